@@ -1,0 +1,42 @@
+"""Nearest-neighbour matching as a statsmodels-style model."""
+
+from te_match.exceptions import (
+    AssumptionWarning,
+    DataError,
+    FormulaError,
+    InvalidBootstrapWarning,
+    LimitError,
+    MatchError,
+    MatchWarning,
+    NotApplicableError,
+    OptionError,
+    SmallSampleWarning,
+    UnmatchedWarning,
+)
+from te_match.models import MatchATC, MatchATE, MatchATET
+from te_match.results import MatchResults
+
+from te_match import inference, r, simulation  # isort: skip
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AssumptionWarning",
+    "DataError",
+    "FormulaError",
+    "InvalidBootstrapWarning",
+    "LimitError",
+    "MatchATC",
+    "MatchATE",
+    "MatchATET",
+    "MatchError",
+    "MatchResults",
+    "MatchWarning",
+    "NotApplicableError",
+    "OptionError",
+    "SmallSampleWarning",
+    "UnmatchedWarning",
+    "inference",
+    "r",
+    "simulation",
+]

@@ -1,0 +1,42 @@
+"""Array types, and numerical helpers that several layers share."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def dot(left: Floats, right: Floats) -> float:
+    """An inner product that, unlike BLAS's, does not depend on the number of threads."""
+    return float(np.einsum("i,i->", left, right))
+
+
+def sum_by(group: Ints, values: Floats, n_groups: int = 0) -> Floats:
+    """Sum the values within each group."""
+    return np.bincount(group, values, n_groups).astype(float, copy=False)
+
+
+def thinned(values: Floats, size: int = 1000) -> Floats:
+    """About ``size`` evenly spaced rows."""
+    return values[:: max(1, len(values) // size)]
+
+
+def typical(values: Floats) -> Floats:
+    """A central value of each column. Subtracting it loses no digits to outliers."""
+    ordered = np.sort(thinned(values), axis=0)
+    return ordered[len(ordered) // 2]
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """``arange(start, start + length)`` for each pair, end to end."""
+    offsets = np.cumsum(lengths) - lengths
+    return np.repeat(starts - offsets, lengths) + np.arange(lengths.sum())
+
+
+def effective_size(weights: Floats, counts: Floats | float = 1.0) -> float:
+    """Kish's effective sample size, for ``counts`` units at each weight."""
+    return float(np.sum(counts * weights) ** 2 / np.sum(counts * weights**2))

@@ -1,0 +1,61 @@
+"""Checks on option values, with messages that show the way out."""
+
+import difflib
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from te_match.exceptions import OptionError
+
+
+def listed(values: Iterable[Any], most: int = 30) -> str:
+    """The values as a comma-separated list, cut short if long."""
+    shown = [repr(v.item() if isinstance(v, np.generic) else v) for v in values]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    folded = {candidate.strip().casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(
+            f"{name} must be one of {listed(choices)}; got {value!r}.{suggestion(value, choices)}"
+        )
+
+
+def check_known(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
+    for name in given:
+        if name not in valid:
+            raise OptionError(
+                f"{owner} has no option {name!r}.{suggestion(name, valid)} "
+                f"Valid options: {', '.join(valid)}."
+            )
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name} must be an integer of at least {least}; got {value!r}.")
+
+
+def check_number(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise OptionError(f"{name} must be a finite number; got {value!r}.")
+
+
+def check_fraction(name: str, value: Any) -> None:
+    check_number(name, value)
+    if not 0 < value < 1:
+        raise OptionError(f"{name} must lie strictly between 0 and 1; got {value!r}.")

@@ -1,0 +1,139 @@
+"""Turn one column of any dtype into numbers or labels, or say why not."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.arrays import Bools, Floats, Ints
+from te_match.checks import listed
+from te_match.exceptions import DataError
+
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_NUMBER_TEXT = re.compile(
+    r"[-+\u2212(<>]?\s*(?:[A-Z]{0,2}[$€£¥]|USD|EUR|GBP)?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"
+    r"(?:[eE][-+]?\d+)?\s*(?:[$€£¥%]|USD|EUR|GBP)?[-)]?"
+)
+_DATE_TEXT = re.compile(r"\d{1,4}[-/](?:\d{1,2}|[A-Za-z]{3})[-/]\d{1,4}(?:[ T].*)?")
+_PLACEHOLDERS = {".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
+
+
+def normalised(column: pd.Series) -> pd.Series:
+    """The column as numpy numbers, booleans or times, or else as a categorical or objects."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+        return column
+    if isinstance(dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
+        return column
+    if dtype.kind in "biuf":
+        return _as_numpy(column, {"b": bool, "i": np.int64, "u": np.uint64, "f": float}[dtype.kind])
+    objects = pd.Series(column.to_numpy(object, na_value=np.nan), column.index, dtype=object)
+    kind = pd.api.types.infer_dtype(objects, skipna=True)
+    if kind.startswith("mixed") and all(_is_number(value) for value in objects):
+        kind = "floating"
+    if kind in _NUMBER_KINDS:
+        return _as_numpy(objects, {"boolean": bool, "integer": np.int64}.get(kind, float))
+    if kind in ("date", "datetime", "datetime64"):
+        return pd.to_datetime(objects, utc=True).dt.tz_localize(None)
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(objects)
+    return objects
+
+
+def missing_rows(column: pd.Series, name: str) -> Bools:
+    """Where a normalised column has no value. Blank text is missing, as in Stata."""
+    if column.dtype.kind != "O":
+        values = column.to_numpy()
+        return np.isnan(values) if values.dtype.kind == "f" else np.asarray(pd.isna(values))
+    try:
+        codes, levels = pd.factorize(column)
+    except TypeError as error:
+        raise DataError(f"{name!r} holds lists or other containers, not single values.") from error
+    blank = [isinstance(level, str) and not level.strip() for level in levels]
+    return np.array([*blank, True])[codes]
+
+
+def is_labels(column: pd.Series) -> bool:
+    return column.dtype.kind == "O"
+
+
+def as_numbers(column: pd.Series, name: str) -> Floats:
+    """A normalised column as float64; times become elapsed days."""
+    if column.dtype.kind in "mM":
+        elapsed = column - column.min() if column.dtype.kind == "M" else column
+        return (elapsed / pd.Timedelta(days=1)).to_numpy(float)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = normalised(column.astype(object))
+    if is_labels(column):
+        refuse_disguised_numbers(column, name, offer_labels=False)
+        raise DataError(
+            f"{name!r} must be numeric, but holds {listed(column.unique(), 5)}. Convert it first."
+        )
+    return column.to_numpy(float)
+
+
+def as_codes(column: pd.Series, name: str) -> tuple[Ints, list[Any]]:
+    """Each row's level number and the levels in use, sorted where they can be."""
+    try:
+        codes, uniques = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, uniques = pd.factorize(column)
+    levels = list(uniques.tolist())
+    if is_labels(column):
+        _refuse_near_duplicates(levels, name)
+    return codes, levels
+
+
+def refuse_disguised_numbers(column: pd.Series, name: str, *, offer_labels: bool = True) -> None:
+    """Text that is mostly numbers or dates would silently become a dummy for each value."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    levels = [v for v in column.unique() if str(v).strip().casefold() not in _PLACEHOLDERS]
+    for pattern, kind, converter in (
+        (_DATE_TEXT, "dates", "pd.to_datetime"),
+        (_NUMBER_TEXT, "numbers", "pd.to_numeric (or read_csv's decimal=, thousands=, na_values=)"),
+    ):
+        alike = sum(bool(pattern.fullmatch(str(level).strip())) for level in levels[:1000])
+        if alike and 2 * alike >= len(levels[:1000]):
+            values = pd.Series(column.unique(), dtype=object)
+            unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
+            examples = dict.fromkeys([*unreadable[:3], *values[:3]])
+            as_labels = f", or write C({name}) if they are categories" if offer_labels else ""
+            raise DataError(
+                f"{name!r} is text that looks like {kind}, such as {listed(examples)}. "
+                f"Convert it with {converter}{as_labels}."
+            )
+
+
+def _refuse_near_duplicates(levels: list[Any], name: str) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[" ".join(str(level).split()).casefold()].append(level)
+    clashes = [level for group in spellings.values() if len(group) > 1 for level in group]
+    if clashes:
+        raise DataError(
+            f"{name!r} has labels that differ only by case, spaces or type: {listed(clashes, 8)}. "
+            "Unify them, for example with .str.strip().str.lower(), or rename them."
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return hasattr(value, "__float__") and not isinstance(value, str | complex | np.ndarray)
+
+
+def _as_numpy(column: pd.Series, dtype: Any) -> pd.Series:
+    missing = column.isna().to_numpy()
+    if not missing.any():
+        try:
+            return pd.Series(column.to_numpy(dtype), column.index)
+        except OverflowError:
+            pass
+    values = column.to_numpy(float, na_value=np.nan)
+    # Floats would merge long identifiers, so those stay Python integers until their gaps are gone.
+    if dtype is not float and np.abs(values[~missing]).max(initial=0) > 2**53:
+        return pd.Series(column.to_numpy(object, na_value=np.nan), column.index, dtype=object)
+    return pd.Series(values, column.index)

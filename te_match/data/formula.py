@@ -1,0 +1,199 @@
+"""Read ``outcome ~ treatment | covariates``, refusing what patsy would silently misread."""
+
+import ast
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+import patsy
+
+from te_match.exceptions import FormulaError, LimitError
+
+MAX_DESIGN_COLUMNS = 1000
+
+_FORM = "Write it as 'outcome ~ treatment | covariate + covariate'."
+_STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_BARE_POWER = re.compile(r"([\w.]+|\(\s*[\w.]+\s*\))\s*\*\*\s*(\d*)")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One Python expression in a formula."""
+
+    code: str
+    variables: tuple[str, ...]
+    # Whether the code only looks up its one variable.
+    is_lookup: bool
+    # Bit operators and level names need integers; everything else is safer in floats.
+    keeps_integers: bool
+
+    @property
+    def label(self) -> str:
+        return self.variables[0] if self.is_lookup else self.code
+
+
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Factor
+    treatment: Factor
+    covariates: tuple[Term, ...]
+
+
+def lookup(name: str) -> Factor:
+    """The factor for a column of any name."""
+    return Factor(f"Q({name!r})", (name,), is_lookup=True, keeps_integers=False)
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str) -> Formula:
+    outline = _outline(text, groups_too=True)
+    if outline.count("~") != 1:
+        raise FormulaError(f"The formula {text!r} needs exactly one '~'. {_FORM}")
+    tilde, bar = outline.index("~"), outline.find("|")
+    if bar < 0:
+        plus = outline.find("+", tilde)
+        guess = f"{text[:plus].strip()} | {text[plus + 1 :].strip()}"
+        raise FormulaError(
+            f"The formula {text!r} has no '|' between the treatment and the covariates. {_FORM}"
+            + (f" Did you mean {guess!r}?" if plus > 0 else "")
+        )
+    if outline.count("|") > 1 or bar < tilde:
+        raise FormulaError(
+            f"The formula {text!r} needs exactly one '|', after the treatment. {_FORM} "
+            "Strata go in exact=, and a logical or inside I()."
+        )
+    return Formula(
+        _single_factor(text[:tilde], "outcome"),
+        _single_factor(text[tilde + 1 : bar], "treatment"),
+        parse_terms(text[bar + 1 :]),
+    )
+
+
+@lru_cache(maxsize=256)
+def parse_terms(text: str) -> tuple[Term, ...]:
+    """The terms of a right-hand side, in the order written and without the intercept."""
+    text = " ".join(text.splitlines()).strip()
+    if not text:
+        raise FormulaError(f"There are no covariates. {_FORM} For strata alone, write '| 1'.")
+    outline = _outline(text)
+    if "~" in outline or "|" in outline:
+        raise FormulaError(
+            f"Expected covariates such as 'age + educ', got {text!r}. Logic goes inside I()."
+        )
+    _refuse_misread_powers(text, outline)
+    if outline.count("+") >= MAX_DESIGN_COLUMNS:
+        raise LimitError(too_many_columns(outline.count("+") + 1))
+    terms = _patsy_terms(text)
+    if "-" in outline:
+        added = "".join("+" if mark == "-" else c for c, mark in zip(text, outline, strict=True))
+        lost = {f for term in _patsy_terms(added) for f in term} - {f for t in terms for f in t}
+        if lost:
+            raise FormulaError(
+                f"In {text!r}, '-' removes {min(f.label for f in lost)!r} instead of subtracting "
+                "it. For a difference write I(a - b)."
+            )
+    return terms
+
+
+def too_many_columns(number: int) -> str:
+    return (
+        f"The covariates make {number:,} design columns; the limit is {MAX_DESIGN_COLUMNS:,}. "
+        "Use fewer terms, or move a factor with many levels to exact=."
+    )
+
+
+def _single_factor(text: str, role: str) -> Factor:
+    text = text.strip()
+    if not text:
+        raise FormulaError(f"The formula has no {role}. {_FORM}")
+    if re.search(r"[-+*/:]", _outline(text)) or len(terms := parse_terms(text)) != 1:
+        raise FormulaError(
+            f"The {role} must be one variable, not {text!r}. {_FORM} Arithmetic goes inside I(), "
+            "and a name with special characters inside Q('')."
+        )
+    return terms[0][0]
+
+
+def _refuse_misread_powers(text: str, outline: str) -> None:
+    unquoted = _without_strings(text)
+    if "^" in unquoted:
+        power = re.search(r"(\w+)\s*\^\s*(\w+)", unquoted)
+        right_form = f"I({power[1]}**{power[2]})" if power else "I(x**2)"
+        raise FormulaError(f"In {text!r}, '^' is not a power. Write {right_form}.")
+    if power := _BARE_POWER.search(outline):
+        written = text[power.start() : power.end()]
+        raise FormulaError(
+            f"In a formula, {written!r} is a term's interaction with itself, not a power. "
+            f"Write I({written})."
+        )
+
+
+def _patsy_terms(text: str) -> tuple[Term, ...]:
+    # Patsy parses by recursion, so a long plain sum is read in pieces.
+    outline = _outline(text, groups_too=True)
+    cuts = [] if "-" in outline else [m.start() for m in re.finditer(r"\+", outline)][99::100]
+    pieces = [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
+    try:
+        terms = [t for piece in pieces for t in patsy.ModelDesc.from_formula(piece).rhs_termlist]
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise FormulaError(f"Cannot read {text!r}: {error}") from error
+    return tuple(
+        tuple(_factor(factor.code) for factor in term.factors)
+        for term in dict.fromkeys(terms)
+        if term.factors
+    )
+
+
+def _factor(code: str) -> Factor:
+    try:
+        root = ast.parse(code, mode="eval").body
+    except SyntaxError as error:
+        raise FormulaError(
+            f"Cannot read {code!r}. If it is a column's name, write Q({code!r})."
+        ) from error
+    nodes = list(ast.walk(root))
+    functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = [_variable(node) for node in nodes if node not in functions]
+    has_bit_operator = any(isinstance(n, ast.BitOr | ast.BitAnd | ast.Invert) for n in nodes)
+    return Factor(
+        code,
+        tuple(dict.fromkeys(name for name in names if name is not None)),
+        is_lookup=_variable(root) is not None,
+        keeps_integers=has_bit_operator or code.startswith("C("),
+    )
+
+
+def _variable(node: ast.AST) -> str | None:
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def _without_strings(text: str) -> str:
+    return _STRING.sub(lambda string: "_" * len(string[0]), text)
+
+
+def _outline(text: str, *, groups_too: bool = False) -> str:
+    """The text with Python code blanked out, so that only formula operators remain."""
+    outline: list[str] = []
+    blanking: list[bool] = []
+    previous = ""
+    for character in _without_strings(text):
+        if character in "([{":
+            is_call = character != "(" or previous.isalnum() or previous in ("_", ")", "]")
+            blanking.append(groups_too or is_call)
+        outline.append("_" if any(blanking) else character)
+        if character in ")]}":
+            if not blanking:
+                raise FormulaError(f"The brackets in {text!r} do not balance.")
+            blanking.pop()
+        previous = previous if character.isspace() else character
+    if blanking:
+        raise FormulaError(f"The brackets in {text!r} do not balance.")
+    return "".join(outline)

@@ -1,0 +1,43 @@
+"""Present arrays as a table and a formula, so that both constructors share one path."""
+
+from typing import Any
+
+import pandas as pd
+
+from te_match.data.formula import MAX_DESIGN_COLUMNS, Formula, lookup, too_many_columns
+from te_match.data.source import Source, as_series, as_table
+from te_match.exceptions import DataError, LimitError
+
+
+def table_and_formula(endog: Any, treatment: Any, exog: Any) -> tuple[Source, Formula]:
+    outcome, arms = as_series(endog, "endog"), as_series(treatment, "treatment")
+    covariates = pd.DataFrame() if exog is None else as_table(exog, "exog")
+    if covariates.shape[1] > MAX_DESIGN_COLUMNS:
+        raise LimitError(too_many_columns(covariates.shape[1]))
+    labelled = [v for v in (endog, treatment, exog) if isinstance(v, pd.Series | pd.DataFrame)]
+    index = labelled[0].index if labelled else outcome.index
+    if any(not other.index.equals(index) for other in labelled[1:]):
+        raise DataError(
+            "endog, treatment and exog have different lengths or indexes. Align them, "
+            "or pass .to_numpy() to pair rows by position."
+        )
+    if len(arms) != len(outcome) or (exog is not None and len(covariates) != len(outcome)):
+        raise DataError(
+            f"endog, treatment and exog must have the same number of rows; "
+            f"got {len(outcome):,}, {len(arms):,} and {len(covariates):,}."
+        )
+    columns = [outcome, arms, *(column for _, column in covariates.items())]
+    defaults = ["y", "treatment", *(f"x{number + 1}" for number in range(covariates.shape[1]))]
+    names = [
+        column.name if isinstance(column.name, str) and column.name else default
+        for column, default in zip(columns, defaults, strict=True)
+    ]
+    for position, role in enumerate(("outcome", "treatment")):
+        if names[position] in names[position + 1 :]:
+            if columns[names.index(names[position], position + 1)].equals(columns[position]):
+                raise DataError(f"The {role} {names[position]!r} is also a covariate. Remove it.")
+            names[position] = f"{names[position]} ({role})"
+    frame = pd.DataFrame(dict(enumerate(column.array for column in columns)), index=index)
+    frame.columns = names
+    outcome_factor, treatment_factor, *others = map(lookup, names)
+    return Source(frame), Formula(outcome_factor, treatment_factor, tuple((f,) for f in others))

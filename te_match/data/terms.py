@@ -1,0 +1,184 @@
+"""Evaluate a formula's factors and code its terms as design columns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from te_match.arrays import Floats
+from te_match.data.columns import (
+    as_codes,
+    as_numbers,
+    is_labels,
+    normalised,
+    refuse_disguised_numbers,
+)
+from te_match.data.formula import MAX_DESIGN_COLUMNS, Factor, Term, too_many_columns
+from te_match.exceptions import DataError, FormulaError, LimitError
+from te_match.notes import counted
+
+MAX_LEVELS = 500
+MAX_DESIGN_VALUES = 10**9
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Design columns, their names, and the term that each comes from."""
+
+    values: Floats
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluator:
+    """Computes factors from complete, normalised columns."""
+
+    columns: Mapping[str, pd.Series]
+    n_rows: int
+    environment: Any
+
+    def variable(self, factor: Factor) -> pd.Series:
+        """A factor that must be a single column, such as the outcome."""
+        value = self._evaluate(factor)
+        value = value.data if _is_marked_categorical(value) else value
+        if np.ndim(value) != 1:
+            raise FormulaError(f"{factor.label!r} must be a single column.")
+        return normalised(pd.Series(value))
+
+    def numbers(self, factor: Factor) -> Floats:
+        return _finite(as_numbers(self.variable(factor), factor.label), factor)
+
+    def design(self, terms: tuple[Term, ...]) -> Design:
+        factors = dict.fromkeys(factor for term in terms for factor in term)
+        coded = {factor: self._code(factor) for factor in factors}
+        n_columns = sum(math.prod(coded[factor][1] for factor in term) for term in terms)
+        if n_columns > MAX_DESIGN_COLUMNS:
+            raise LimitError(too_many_columns(n_columns))
+        if n_columns * self.n_rows > MAX_DESIGN_VALUES:
+            raise LimitError(
+                f"{self.n_rows:,} rows of {n_columns:,} design columns pass the limit of "
+                f"{MAX_DESIGN_VALUES:,} values. Move factors to exact=, or use fewer terms."
+            )
+        values = {factor: value for factor, (value, _) in coded.items()}
+        if any(len(term) > 1 or getattr(values[term[0]], "ndim", 0) != 1 for term in terms):
+            return _patsy_design(terms, values)
+        # Plain numeric terms need no coding, and patsy would be most of a small fit's time.
+        design = np.empty((self.n_rows, len(terms)), order="F")
+        for position, (factor,) in enumerate(terms):
+            design[:, position] = values[factor]
+        labels = tuple(factor.label for (factor,) in terms)
+        return Design(design, labels, labels)
+
+    def _code(self, factor: Factor) -> tuple[Any, int]:
+        """The factor as floats or as patsy's categorical, and its number of columns."""
+        value = self._evaluate(factor)
+        if _is_marked_categorical(value):
+            column = normalised(pd.Series(value.data))
+            return self._categorical(column, factor, value.contrast, value.levels)
+        if np.ndim(value) == 2:
+            matrix = _finite(np.asarray(value, dtype=float), factor)
+            return matrix, matrix.shape[1]
+        column = value if factor.is_lookup else normalised(pd.Series(value))
+        if is_labels(column):
+            refuse_disguised_numbers(column, factor.label)
+            return self._categorical(column, factor, None, None)
+        return _finite(as_numbers(column, factor.label), factor), 1
+
+    def _categorical(
+        self, column: pd.Series, factor: Factor, contrast: Any, order: Any
+    ) -> tuple[Any, int]:
+        if column.isna().any():
+            raise DataError(
+                f"{factor.label!r} is undefined in {counted(column.isna().sum(), 'row')}."
+            )
+        n_levels = column.nunique()
+        if n_levels > MAX_LEVELS or n_levels > max(20, 0.9 * self.n_rows):
+            raise LimitError(
+                f"{factor.label!r} has {n_levels:,} levels in {self.n_rows:,} rows. A factor may "
+                f"have up to {MAX_LEVELS}, and cannot be an identifier. Leave it out, make it "
+                "numeric, or use it in exact=."
+            )
+        codes, levels = as_codes(column, factor.label)
+        categories = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+        return patsy.builtins.C(categories, contrast, order), n_levels
+
+    def _evaluate(self, factor: Factor) -> Any:
+        if factor.is_lookup:
+            return self.columns[factor.variables[0]]
+        data = {
+            name: _widened(self.columns[name], factor.keeps_integers)
+            for name in factor.variables
+            if name in self.columns
+        }
+        expression, state = patsy.EvalFactor(factor.code), {}  # type: ignore[var-annotated]
+        try:
+            with np.errstate(all="ignore"):
+                for number in range(expression.memorize_passes_needed(state, self.environment)):
+                    expression.memorize_chunk(state, number, data)
+                    expression.memorize_finish(state, number)
+                value = expression.eval(state, data)
+        except Exception as error:
+            for name, column in data.items():
+                if is_labels(column):
+                    refuse_disguised_numbers(column, name)
+            cause = getattr(error, "message", error)
+            raise FormulaError(f"Cannot compute {factor.code!r}. {cause}") from error
+        shape = np.shape(value.data if _is_marked_categorical(value) else value)
+        if shape[:1] != (self.n_rows,):
+            raise FormulaError(f"{factor.code!r} does not give one value for each row.")
+        return value
+
+
+def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any]) -> Design:
+    data = {factor.label: value for factor, value in values.items()}
+    patsy_terms = [patsy.Term([patsy.LookupFactor(f.label) for f in term]) for term in terms]
+    try:
+        matrix = patsy.dmatrix(
+            patsy.ModelDesc([], [patsy.INTERCEPT, *patsy_terms]),
+            data,
+            NA_action=patsy.NAAction(NA_types=[]),
+        )
+    except patsy.PatsyError as error:
+        raise FormulaError(f"Cannot code the covariates: {error.message}") from error
+    info = matrix.design_info
+    # Patsy puts factors first; a weight matrix needs the order that the user wrote.
+    owners = {
+        column: term.name()
+        for term in patsy_terms
+        for column in range(matrix.shape[1])[info.term_slices[term]]
+    }
+    return Design(
+        np.asfortranarray(np.asarray(matrix)[:, list(owners)]),
+        tuple(info.column_names[column] for column in owners),
+        tuple(owners.values()),
+    )
+
+
+def _is_marked_categorical(value: Any) -> bool:
+    """Whether this is what patsy's C() returns, whose class is private."""
+    return hasattr(value, "contrast") and hasattr(value, "levels")
+
+
+def _widened(column: pd.Series, keeps_integers: bool) -> pd.Series:
+    """A copy in 64 bits, so that formula code neither overflows nor edits the data."""
+    kind = column.dtype.kind
+    if keeps_integers and kind in "iu" and column.dtype.itemsize < 8:
+        column = column.astype(np.int64)
+    elif kind == "f" or (kind in "biu" and not keeps_integers):
+        column = column.astype(float)
+    return column.reset_index(drop=True).copy()
+
+
+def _finite(values: Floats, factor: Factor) -> Floats:
+    if not factor.is_lookup and not np.isfinite(values).all():
+        n_rows = (~np.isfinite(values)).reshape(len(values), -1).any(axis=1).sum()
+        raise DataError(
+            f"{factor.label!r} is infinite or undefined in {counted(n_rows, 'row')}. "
+            "Change the transformation, or drop those rows first."
+        )
+    return values

@@ -1,0 +1,211 @@
+"""The analytic variance of Abadie and Imbens."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.arrays import Floats, Ints, dot, sum_by, typical
+from te_match.checks import check_count, check_flag
+from te_match.estimation import Estimate
+from te_match.exceptions import (
+    AssumptionWarning,
+    NotApplicableError,
+    OptionError,
+    SmallSampleWarning,
+)
+from te_match.inference.base import Inference, Method
+from te_match.inference.cautions import large_sample_notes, lone_unit
+from te_match.inference.estimated_score import adjustment_obstacle, score_adjustment
+from te_match.inference.references import Normal
+from te_match.matching.matches import GroupMoments
+from te_match.notes import Note, counted
+from te_match.specification import ARM_NOUNS
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AbadieImbens(Method):
+    """``"ai"``: the analytic standard errors of Abadie and Imbens (2006, 2016).
+
+    Parameters
+    ----------
+    conditional : bool
+        Target the effect given the sample's covariates, not the population's.
+    homoskedastic : bool
+        Assume one outcome variance, estimated from the matched pairs.
+    variance_neighbors : int, optional
+        Same-arm neighbours behind each unit's outcome variance; 2 if not given. When an
+        estimated propensity score is accounted for, the unit itself is one of them, as in Stata.
+    known_score : bool
+        Treat a propensity score as known, as R's Matching does.
+    """
+
+    name: ClassVar[str] = "ai"
+
+    conditional: bool = False
+    homoskedastic: bool = False
+    variance_neighbors: int | None = None
+    known_score: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for flag in ("conditional", "homoskedastic", "known_score"):
+            check_flag(flag, getattr(self, flag))
+        if self.variance_neighbors is not None:
+            check_count("variance_neighbors", self.variance_neighbors)
+            if self.homoskedastic:
+                raise OptionError("variance_neighbors would be ignored with homoskedastic=True.")
+
+    def _infer(self, estimate: Estimate) -> Inference:
+        spec = estimate.spec
+        on_propensity = spec.metric_name == "propensity"
+        if self.known_score and not on_propensity:
+            raise OptionError("known_score would be ignored: it needs metric='propensity'.")
+        clustered = not spec.replace and not self.conditional
+        if clustered and (self.homoskedastic or self.variance_neighbors):
+            raise OptionError(
+                "Without replacement the errors are clustered on the matched set, so "
+                "homoskedastic and variance_neighbors would be ignored."
+            )
+        robust_population = not (self.conditional or self.homoskedastic)
+        adjusted = on_propensity and robust_population and not self.known_score
+        notes = []
+        if adjusted and (obstacle := adjustment_obstacle(estimate)):
+            adjusted = False
+            notes.append(
+                Note("", f"The adjustment for an estimated score does not cover {obstacle}.")
+            )
+        neighbors = self.variance_neighbors or 2
+        if adjusted and neighbors < 2:
+            raise NotApplicableError(
+                "With an estimated propensity score, variance_neighbors counts the unit itself "
+                "and must be at least 2."
+            )
+
+        variance = np.nan
+        if reason := lone_unit(estimate):
+            notes.append(
+                Note("no standard error", f"No standard error: {reason}", SmallSampleWarning)
+            )
+        else:
+            variance = self._variance(estimate, neighbors if adjusted else neighbors + 1, notes)
+        if adjusted and np.isfinite(variance):
+            change = score_adjustment(estimate, neighbors)
+            adjusted = variance + change > 0
+            if adjusted:
+                variance += change
+            else:
+                notes.append(_NEGATIVE_VARIANCE)
+        if np.isfinite(variance):
+            notes += large_sample_notes(estimate, score_adjusted=adjusted)
+
+        kind = "homoskedastic" if self.homoskedastic else "robust"
+        label = (
+            f"Abadie-Imbens{' 2016' * bool(adjusted)}, {kind}{', conditional' * self.conditional}"
+        )
+        uses_neighbors = not (clustered or self.homoskedastic)
+        return self._record(
+            "Clustered on the matched set" if clustered else label,
+            "sample" if self.conditional else "population",
+            Normal(estimate.value, float(np.sqrt(variance))),
+            notes,
+            std_error=np.sqrt(variance),
+            **({"variance_neighbors": neighbors} if uses_neighbors else {}),
+        )
+
+    def _variance(self, estimate: Estimate, group_size: int, notes: list[Note]) -> float:
+        coefficients = noise_coefficients(estimate, self.conditional)
+        if self.homoskedastic:
+            noise = coefficients.sum() * _pooled_variance(estimate)
+        else:
+            needed = np.flatnonzero(coefficients)
+            noise = dot(coefficients[needed], _local_variances(estimate, needed, group_size, notes))
+        spread = 0.0 if self.conditional else effect_spread(estimate)
+        return (spread + noise) / estimate.n_focal**2
+
+
+_NEGATIVE_VARIANCE = Note(
+    "score adjustment failed",
+    "Adjusting for the estimated score gave a negative variance, as it can in small samples. "
+    "The unadjusted variance is reported.",
+    AssumptionWarning,
+)
+
+
+def effect_spread(estimate: Estimate) -> float:
+    """The sum of squared deviations of the unit-level effects."""
+    return dot(
+        estimate.sample.counts[estimate.focal_rows], (estimate.effects - estimate.value) ** 2
+    )
+
+
+def noise_coefficients(estimate: Estimate, conditional: bool) -> Floats:
+    """What multiplies each cell's outcome variance in the estimator's variance."""
+    matches = estimate.matches
+    if conditional:
+        per_unit = (matches.focal + matches.usage) ** 2
+    else:
+        per_unit = matches.usage * (matches.usage + 2 * matches.focal) - matches.squared_usage
+        # A unit used once has K squared equal to K', but for rounding.
+        per_unit[per_unit < 1e-12 * matches.squared_usage] = 0
+    per_node = matches.count * per_unit
+    return per_node if estimate.spec.replace else sum_by(estimate.cells.of_row, per_node)
+
+
+def _pooled_variance(estimate: Estimate) -> float:
+    """Half the share-weighted mean of the pairs' squared deviations from the estimate."""
+    sample, matches, rows = estimate.sample, estimate.matches, estimate.focal_rows
+    total = effect_spread(estimate)
+    for arm, residuals in estimate.residuals.items():
+        moments = GroupMoments.of_rows(matches.node, residuals, sample.counts)
+        sets = moments.pooled(matches.pairs, len(matches.count))
+        served = rows[sample.treated[rows] != arm]
+        nodes = matches.node[served]
+        total += dot(sample.counts[served], sets.squares[nodes] / sets.count[nodes])
+    return total / (2 * estimate.n_focal)
+
+
+def _local_variances(
+    estimate: Estimate, needed: Ints, group_size: int, notes: list[Note]
+) -> Floats:
+    """The outcome's variance among the ``group_size`` same-arm units nearest to each cell."""
+    sample, cells = estimate.sample, estimate.cells
+    variances = np.zeros(len(needed))
+    if not len(needed):
+        return variances
+    outcome = sample.outcome - typical(sample.outcome)
+    moments = GroupMoments.of_rows(cells.of_row, outcome, sample.counts)
+
+    def around(sources: Ints, arm: bool) -> Floats:
+        near = moments.pooled(cells.neighbors(sources, arm, group_size), len(sources))
+        undefined = np.full(len(sources), np.nan)
+        return np.divide(near.squares, near.count - 1, out=undefined, where=near.count > 1)
+
+    for arm in (False, True):
+        chosen = (needed >= cells.n_control_cells) == arm
+        if not chosen.any():
+            continue
+        local = around(needed[chosen], arm)
+        if (alone := np.isnan(local)).any():
+            whole_arm = around(cells.of_arm(arm), arm)
+            known = ~np.isnan(whole_arm)
+            counts = cells.points.count[cells.span(arm)][known]
+            local[alone] = dot(counts, whole_arm[known]) / counts.sum() if known.any() else np.nan
+            notes.append(_alone_note(alone.sum(), arm, borrowed=known.any()))
+        variances[chosen] = local
+    return variances
+
+
+def _alone_note(number: float, arm: bool, *, borrowed: bool) -> Note:
+    if borrowed:
+        return Note(
+            "borrowed variances",
+            f"The arm's mean outcome variance stands in for {counted(number, ARM_NOUNS[arm])} "
+            "with no same-arm neighbour in the stratum.",
+        )
+    return Note(
+        "no standard error",
+        f"No standard error: no stratum has two {ARM_NOUNS[arm]}s to estimate the outcome's "
+        "variance from. Use homoskedastic=True, or 'wild'.",
+        SmallSampleWarning,
+    )

@@ -1,0 +1,141 @@
+"""The block bootstraps of de Luna, Johansson and Sjöstedt-de Luna (2010)."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.arrays import Floats
+from te_match.checks import check_choice, check_count
+from te_match.estimation import Estimate
+from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match.inference import cautions
+from te_match.inference.base import Inference, Resampling
+from te_match.inference.multipliers import resampled_sums
+from te_match.inference.references import Bootstrap, Normal, Reference
+from te_match.matching.tie_breaking import lottery
+from te_match.notes import Note
+
+_FEW_BLOCKS = 10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Blocks(Resampling):
+    label: ClassVar[str]
+    caveats: ClassVar[tuple[Note, ...]] = ()
+
+    block_size: int | None = None
+    interval: str = "bootstrap"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("interval", self.interval, ("bootstrap", "normal"))
+        if self.block_size is not None:
+            check_count("block_size", self.block_size)
+
+    @abstractmethod
+    def _terms(self, sums: Floats, block_size: int) -> Floats:
+        """Terms with mean 0 whose mean square is n times the estimate's variance."""
+
+    def _infer(self, estimate: Estimate) -> Inference:
+        cautions.require_one_focal_arm(estimate, self.name)
+        cautions.require_variation(estimate, self.name)
+        if estimate.cells.points.coordinates.shape[1] > 1:
+            raise NotApplicableError(
+                f"{self.name!r} needs a single matching variable. "
+                "Use metric='propensity' or metric='prognostic'."
+            )
+        estimate = estimate.by_unit()
+        n, largest = estimate.n_focal, int(estimate.component_sizes.max())
+        size = self.block_size or math.ceil(1.5 * largest)
+        if 3 * size > n:
+            raise NotApplicableError(
+                f"{self.name!r} needs room for three blocks, but they hold {size:,} of the {n:,} "
+                f"effects (the largest component has {largest:,}). Use 'ai', fewer neighbours "
+                "or a smaller block_size."
+            )
+        residuals = _in_matching_order(estimate) - estimate.value
+        running = np.cumsum(np.r_[0, residuals, residuals[: size - 1]])
+        terms = self._terms(running[size:] - running[:-size], size) / n
+        std_error = float(np.sqrt(np.sum(terms**2)))
+        reference: Reference = Normal(estimate.value, std_error)
+        draws = None
+        if self.interval == "bootstrap":
+            draws = self._draw(partial(resampled_sums, terms), n)
+            reference = Bootstrap(estimate.value, draws)
+        return self._record(
+            self.label,
+            "sample",
+            reference,
+            [*_size_notes(size, largest, n), *self.caveats, *cautions.large_sample_notes(estimate)],
+            std_error=std_error,
+            draws=draws,
+            observed=estimate.value - self.null,
+            block_size=size,
+            largest_component=largest,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Block(_Blocks):
+    """``"block"``: resample circular blocks of effects, ordered by the matching variable.
+
+    Parameters
+    ----------
+    block_size : int, optional
+        By default 1.5 times the largest component, rounded up.
+    interval : {"bootstrap", "normal"}
+        The standard error is a closed form either way.
+    """
+
+    name: ClassVar[str] = "block"
+    label: ClassVar[str] = "Block bootstrap"
+    caveats: ClassVar[tuple[Note, ...]] = (
+        Note(
+            "too wide if effects vary",
+            "'block' overstates the variance when effects vary; 'block-difference' does not.",
+        ),
+    )
+
+    def _terms(self, sums: Floats, block_size: int) -> Floats:
+        return sums / math.sqrt(block_size)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BlockDifference(_Blocks):
+    """``"block-difference"``: as `Block`, on differences of blocks, so effects may vary."""
+
+    name: ClassVar[str] = "block-difference"
+    label: ClassVar[str] = "Block-difference bootstrap"
+
+    def _terms(self, sums: Floats, block_size: int) -> Floats:
+        return (sums - np.roll(sums, -2 * block_size)) / math.sqrt(2 * block_size)
+
+
+def _in_matching_order(estimate: Estimate) -> Floats:
+    """Effects by stratum and then matching variable; equal values are ordered by lot."""
+    rows, points = estimate.focal_rows, estimate.cells.points
+    cell = estimate.cells.of_row[rows]
+    keys = [points.coordinates[cell, 0]]
+    if points.stratum is not None:
+        keys.append(points.stratum[cell])
+    if len(np.unique(keys[0])) < len(rows):
+        keys.insert(0, lottery(estimate.sample)[rows])
+    return estimate.effects[np.lexsort(keys)]
+
+
+def _size_notes(size: int, largest: int, n: int) -> list[Note]:
+    notes = []
+    if n < _FEW_BLOCKS * size:
+        text = f"Only {n // size} blocks of {size:,} fit, so the test may reject too often."
+        notes.append(Note("few blocks", text, SmallSampleWarning))
+    if size < largest:
+        text = (
+            f"Blocks of {size:,} are shorter than the largest component ({largest:,}), so they "
+            "miss part of the dependence between effects."
+        )
+        notes.append(Note("short blocks", text, AssumptionWarning))
+    return notes

@@ -1,0 +1,215 @@
+"""The multiplier bootstraps of Otsu and Rai (2017): matches stay fixed, units are reweighted."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from te_match.arrays import Floats, Ints, effective_size, sum_by
+from te_match.checks import check_choice
+from te_match.estimation import Estimate
+from te_match.exceptions import NotApplicableError, SmallSampleWarning
+from te_match.inference.base import Inference, Resampling
+from te_match.inference.cautions import (
+    FEW_UNITS,
+    VERY_FEW_UNITS,
+    large_sample_notes,
+    require_variation,
+)
+from te_match.inference.references import Bootstrap
+from te_match.matching.moments import linear_fit, standardise
+from te_match.notes import Note
+
+Sampler = Callable[[np.random.Generator, int], Floats]
+
+# The lower point, the upper point, and the chance of the upper.
+_TWO_POINTS = {
+    "mammen": ((1 - 5**0.5) / 2, (1 + 5**0.5) / 2, (5 - 5**0.5) / 10),
+    "rademacher": (-1.0, 1.0, 0.5),
+}
+# With fewer units in an arm, a stratum's own mean would absorb too much of their noise.
+_LARGE_STRATUM = 10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Multiplier(Resampling):
+    label: ClassVar[str]
+
+    @abstractmethod
+    def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
+        """Draws of the multipliers' inner product with the terms and ``n_zero`` zeros."""
+
+    def _clusters(self, estimate: Estimate) -> Ints | None:
+        return None
+
+    def _infer(self, estimate: Estimate) -> Inference:
+        require_variation(estimate, self.name)
+        estimate = estimate.by_unit()
+        terms, group = influence_terms(estimate)
+        notes, tuning = large_sample_notes(estimate), {}
+        if (clusters := self._clusters(estimate)) is not None:
+            group = clusters
+        if group is not None:
+            terms = sum_by(group, terms)[np.bincount(group) > 0]
+            weights = sum_by(group, estimate.unit_weights)
+            noun = "small strata" if clusters is None else "clusters"
+            if np.count_nonzero(weights) < 2:
+                raise NotApplicableError(
+                    f"{self.name!r} gives one multiplier to each of the {noun}, and all matched "
+                    "units are in one. Use 'ai' or 'permutation'."
+                )
+            notes += _few_groups(weights, noun, estimate.n_focal)
+            if clusters is not None:
+                tuning["n_clusters"] = np.count_nonzero(weights)
+        used = terms[terms != 0] / estimate.n_focal
+        width = len(used) if isinstance(self, Wild) else len(terms)
+        draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
+        return self._record(
+            self.label + (", clustered" if clusters is not None else ""),
+            "population",
+            Bootstrap(estimate.value, draws),
+            notes,
+            std_error=draws.std(ddof=1),
+            draws=draws,
+            observed=estimate.value - self.null,
+            **tuning,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Wild(_Multiplier):
+    """``"wild"``: an independent multiplier for each unit, or each cluster.
+
+    Parameters
+    ----------
+    multiplier : {"mammen", "rademacher", "normal"}
+    cluster : str or array, optional
+        A column's name, or a label for each row of the data.
+    """
+
+    name: ClassVar[str] = "wild"
+    label: ClassVar[str] = "Wild bootstrap"
+
+    multiplier: str = "mammen"
+    cluster: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("multiplier", self.multiplier, (*_TWO_POINTS, "normal"))
+
+    def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
+        return partial(wild_sums, terms, self.multiplier)
+
+    def _clusters(self, estimate: Estimate) -> Ints | None:
+        sample = estimate.sample
+        if self.cluster is None:
+            return None
+        assert sample.source is not None
+        return sample.source.group_codes(self.cluster, sample.positions, "cluster")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Weighted(_Multiplier):
+    """``"weighted"``: multinomial counts as multipliers."""
+
+    name: ClassVar[str] = "weighted"
+    label: ClassVar[str] = "Weighted bootstrap"
+
+    def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
+        return partial(resampled_sums, np.r_[terms, np.zeros(n_zero)])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Bayesian(_Multiplier):
+    """``"bayesian"``: flat Dirichlet weights as multipliers."""
+
+    name: ClassVar[str] = "bayesian"
+    label: ClassVar[str] = "Bayesian bootstrap"
+
+    def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
+        return partial(_dirichlet_sums, terms, n_zero)
+
+
+def wild_sums(terms: Floats, multiplier: str, rng: np.random.Generator, size: int) -> Floats:
+    if multiplier == "normal":
+        # A sum of independent normal terms is itself exactly normal.
+        return np.sqrt(np.sum(terms**2)) * rng.standard_normal(size)
+    lower, upper, chance = _TWO_POINTS[multiplier]
+    is_upper = coin_flips(rng, chance, size, len(terms))
+    return lower * terms.sum() + (upper - lower) * np.einsum("ij,j->i", is_upper, terms)
+
+
+def coin_flips(rng: np.random.Generator, chance: float, size: int, n_coins: int) -> Floats:
+    """Ones and zeros from 32 random bits each, at half the cost of uniform floats."""
+    words = rng.bit_generator.random_raw((size * n_coins + 1) // 2).view(np.uint32)
+    heads = words[: size * n_coins] < np.uint32(round(chance * 2**32))
+    return heads.reshape(size, n_coins).astype(float)
+
+
+def resampled_sums(terms: Floats, rng: np.random.Generator, size: int) -> Floats:
+    return terms[rng.integers(len(terms), size=(size, len(terms)))].sum(axis=1)
+
+
+def _dirichlet_sums(terms: Floats, n_zero: int, rng: np.random.Generator, size: int) -> Floats:
+    weights = rng.standard_exponential((size, len(terms)))
+    total = weights.sum(axis=1) + rng.standard_gamma(n_zero, size)
+    return (len(terms) + n_zero) * np.einsum("ij,j->i", weights, terms) / total
+
+
+def influence_terms(estimate: Estimate) -> tuple[Floats, Ints | None]:
+    """Each unit's centred term and, where small strata must share a multiplier, the groups."""
+    sample, spec = estimate.sample, estimate.spec
+    strata, group = sample.strata, None
+    large = np.ones(1, dtype=bool)
+    if strata is not None:
+        sizes = [sum_by(strata, 1.0 * (sample.treated == arm)) for arm in spec.pool_arms]
+        large = np.min(sizes, axis=0) >= _LARGE_STRATUM
+        if not large.all():
+            group = np.where(large[strata], len(large) + np.arange(len(sample)), strata)
+    covariates = None if spec.bias_adjust else standardise(sample.covariates).values
+    terms = np.zeros(len(sample))
+    for arm in spec.pool_arms:
+        in_arm = sample.treated == arm
+        residuals = _regression_residuals(estimate, arm, covariates, large)
+        signed_weights = np.where(in_arm, -estimate.usage, estimate.is_focal)
+        terms += (-1 if arm else 1) * signed_weights * residuals
+    return terms - estimate.is_focal * (terms.sum() / estimate.n_focal), group
+
+
+def _regression_residuals(
+    estimate: Estimate, arm: bool, covariates: Floats | None, large: np.ndarray
+) -> Floats:
+    """The outcome less its regression in one arm, with an intercept for each large stratum."""
+    sample, residuals = estimate.sample, estimate.residuals[arm]
+    in_arm = 1.0 * (sample.treated == arm)
+    strata = sample.strata
+
+    def within(values: Floats) -> Floats:
+        if strata is None:
+            return values
+        means = sum_by(strata, in_arm * values) / np.maximum(sum_by(strata, in_arm), 1)
+        return values - means[strata]
+
+    if covariates is not None:
+        centred = np.column_stack([within(column) for column in covariates.T] or [0 * in_arm])
+        slopes = linear_fit(centred, within(residuals), in_arm)[1][: covariates.shape[1]]
+        residuals = residuals - np.einsum("ij,j->i", covariates, slopes)
+        residuals -= np.sum(in_arm * residuals) / in_arm.sum()
+    return residuals if strata is None else np.where(large[strata], within(residuals), residuals)
+
+
+def _few_groups(weights: Floats, noun: str, n_focal: int) -> list[Note]:
+    number = effective_size(weights)
+    if number >= FEW_UNITS or (noun != "clusters" and number >= n_focal / 2):
+        return []
+    return [
+        Note(
+            f"few {noun}",
+            f"The {noun} each share one multiplier, which leaves in effect only {number:.0f} "
+            "independent terms, so the test may reject too often.",
+            SmallSampleWarning if number < VERY_FEW_UNITS else None,
+        )
+    ]

@@ -1,0 +1,146 @@
+"""Ferman's (2018) randomization tests for few treated units."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.checks import check_flag
+from te_match.estimation import Estimate
+from te_match.exceptions import SmallSampleWarning
+from te_match.inference import cautions
+from te_match.inference.arrangements import Arrangements, Shuffles, Signs
+from te_match.inference.base import Inference, Resampling
+from te_match.inference.inversion import Randomization
+from te_match.notes import Note, counted
+
+_TIE_TOLERANCE = 1e-11
+_USUAL_LEVEL = 0.05
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _RandomizationTest(Resampling):
+    label: ClassVar[str]
+    target: ClassVar[str]
+
+    n_resamples: int = 9999
+    randomized: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("randomized", self.randomized)
+
+    @abstractmethod
+    def _arrangements(self, estimate: Estimate) -> Arrangements: ...
+
+    @abstractmethod
+    def _notes(self, estimate: Estimate) -> list[Note]: ...
+
+    def _infer(self, estimate: Estimate) -> Inference:
+        cautions.require_one_focal_arm(estimate, self.name)
+        estimate = estimate.by_unit()
+        rng = np.random.default_rng(self.rng)
+        arrangements = self._arrangements(estimate)
+        exact = arrangements.at_most(self.n_resamples)
+        if exact:
+            table = arrangements.enumerate()
+        else:
+            drawn = replace(self, rng=rng)._draw(arrangements.draw, arrangements.width)
+            table = np.vstack([(0.0, 1.0), drawn])
+        outcomes = estimate.residuals[estimate.spec.pool_arms[0]][estimate.component >= 0]
+        reference = Randomization(
+            estimate.value,
+            *np.ascontiguousarray(table.T),
+            tolerance=_TIE_TOLERANCE * (float(np.abs(outcomes).mean()) or 1.0),
+            tie_share=1.0,
+        )
+        smallest = reference.smallest_pvalue(self.alternative)
+        notes = self._notes(estimate)
+        if self.randomized:
+            reference = replace(reference, tie_share=rng.random())
+            notes.append(_RANDOMIZED)
+        elif smallest > _USUAL_LEVEL:
+            notes.insert(0, _powerless_note(smallest, exact))
+        return self._record(
+            self.label + ", randomized" * self.randomized,
+            self.target,
+            reference,
+            notes + cautions.matching_notes(estimate),
+            draws=reference.draws(self.null)[0 if exact else 1 :],
+            observed=estimate.value - self.null,
+            exact=exact,
+            n_components=len(estimate.component_sizes),
+            min_pvalue=smallest,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Permutation(_RandomizationTest):
+    """``"permutation"``: shuffle outcomes within each component, keeping the weights.
+
+    Parameters
+    ----------
+    n_resamples : int
+        If there are no more distinct arrangements than this, all are enumerated.
+    randomized : bool
+        Break ties with the statistic at random, which makes the size exact.
+    """
+
+    name: ClassVar[str] = "permutation"
+    label: ClassVar[str] = "Permutation test"
+    target: ClassVar[str] = "sharp"
+
+    def _arrangements(self, estimate: Estimate) -> Arrangements:
+        rows = np.flatnonzero(estimate.component >= 0)
+        treated = estimate.sample.treated[rows]
+        weights = np.where(treated, 1, -1) * estimate.unit_weights[rows] / estimate.n_focal
+        outcome = estimate.residuals[estimate.spec.pool_arms[0]][rows] - estimate.value * treated
+        return Shuffles(estimate.component[rows], weights, np.column_stack([outcome, treated]))
+
+    def _notes(self, estimate: Estimate) -> list[Note]:
+        largest = estimate.component_sizes.max()
+        if largest < 10 or largest < estimate.n_focal / 4:
+            return []
+        return [
+            Note(
+                "one component dominates",
+                f"Shared matches link {counted(largest, estimate.spec.focal_noun)} into one "
+                "component, so outcomes are shuffled between units that may not be alike. "
+                "Use fewer neighbours, or bias_adjust=True.",
+            )
+        ]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SignChange(_RandomizationTest):
+    """``"sign-change"``: flip the sign of each component's effects. Options as `Permutation`."""
+
+    name: ClassVar[str] = "sign-change"
+    label: ClassVar[str] = "Sign-change test"
+    target: ClassVar[str] = "symmetric"
+
+    def _arrangements(self, estimate: Estimate) -> Arrangements:
+        component = estimate.component[estimate.focal_rows]
+        totals = np.bincount(component, estimate.effects - estimate.value)
+        return Signs(np.column_stack([totals, estimate.component_sizes]) / estimate.n_focal)
+
+    def _notes(self, estimate: Estimate) -> list[Note]:
+        if len(estimate.component_sizes) > estimate.n_focal / 2:
+            return []
+        # Unlike a bootstrap, the test stays valid, so this is no warning.
+        notes = cautions.component_notes(estimate, "the test has little power")
+        return [replace(note, warning=None) for note in notes]
+
+
+_RANDOMIZED = Note("", "Ties are broken at random, so the p-value and interval depend on rng.")
+
+
+def _powerless_note(smallest: float, exact: bool) -> Note:
+    advice = "randomized=True, or 'permutation' with more neighbours"
+    return Note(
+        f"p is never below {smallest:.3f}",
+        f"The smallest attainable p-value is {smallest:.3g}, so the test cannot reject at 5% and "
+        f"its 95% interval is infinite. Try {'' if exact else 'more draws, '}{advice}.",
+        SmallSampleWarning,
+    )

@@ -1,0 +1,211 @@
+"""Bootstraps that draw units within each arm and match them again."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.arrays import Floats
+from te_match.checks import check_choice, check_count, check_fraction
+from te_match.estimation import Estimate
+from te_match.exceptions import (
+    AssumptionWarning,
+    InvalidBootstrapWarning,
+    NotApplicableError,
+    OptionError,
+    SmallSampleWarning,
+)
+from te_match.inference import cautions
+from te_match.inference.base import Inference, Resampling
+from te_match.inference.references import Normal
+from te_match.inference.resamples import Resampler
+from te_match.notes import Note, counted
+from te_match.specification import ARM_NOUNS
+
+_DEFAULT_GAMMA = 0.6
+_SMALL_RESAMPLE = 10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Rematching(Resampling):
+    label: ClassVar[str]
+    with_replacement: ClassVar[bool] = True
+
+    center: str = "mean"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("center", self.center, ("estimate", "mean"))
+
+    def _sizes(self, estimate: Estimate) -> dict[bool, int]:
+        return {arm: estimate.sample.arm_size(arm) for arm in (False, True)}
+
+    @abstractmethod
+    def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]: ...
+
+    def _infer(self, estimate: Estimate) -> Inference:
+        if not estimate.spec.replace:
+            raise NotApplicableError(
+                f"{self.name!r} is for matching with replacement. Use 'ai', which clusters on "
+                "the matched set."
+            )
+        cautions.require_variation(estimate, self.name)
+        estimate = estimate.by_unit()
+        sizes = self._sizes(estimate)
+        resampler = Resampler(estimate, sizes, self.with_replacement)
+        table = self._draw(resampler.draw, resampler.width)
+        draws, n_matched = table[np.isfinite(table[:, 0])].T.copy()
+        n_failed = self.n_resamples - len(draws)
+        if len(draws) < 2:
+            raise NotApplicableError(
+                f"{self.name!r} failed in {n_failed:,} of {self.n_resamples:,} resamples: nobody "
+                "was matched, or the score had no solution. Use larger resamples, or 'ai'."
+            )
+        about_estimate = np.mean((draws - estimate.value) ** 2)
+        spread = draws.var(ddof=1) if self.center == "mean" else about_estimate
+        std_error = math.sqrt(spread * n_matched.mean() / estimate.n_focal)
+        return self._record(
+            self.label,
+            "population",
+            Normal(estimate.value, std_error),
+            [
+                *self._notes(estimate, sizes),
+                *_loss_notes(estimate, sizes, n_matched, n_failed),
+                *cautions.large_sample_notes(estimate, score_adjusted=True),
+            ],
+            std_error=std_error,
+            draws=draws,
+            observed=estimate.value,
+            sizes=(sizes[True], sizes[False]),
+            n_failed=n_failed,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Efron(_Rematching):
+    """``"efron"``: the ordinary bootstrap, which is invalid for matching and always warns.
+
+    Parameters
+    ----------
+    center : {"estimate", "mean"}
+        Measure the draws' spread about the estimate or about their own mean.
+    """
+
+    name: ClassVar[str] = "efron"
+    label: ClassVar[str] = "Efron bootstrap (invalid)"
+
+    center: str = "estimate"
+
+    def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
+        text = (
+            "The Efron bootstrap is invalid for matching with a fixed number of neighbours "
+            "(Abadie and Imbens 2008): its variance can be too large or too small. Use 'ai' or "
+            "'wild'."
+        )
+        return [Note("invalid for matching", text, InvalidBootstrapWarning)]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MOutOfN(_Rematching):
+    """``"m-out-of-n"``: small resamples with replacement (Walsh, Jentsch and Hossain 2021).
+
+    Parameters
+    ----------
+    gamma : float, optional
+        Resamples hold ``floor(N ** gamma)`` units, split as the arms are; 0.6 if not given.
+    sizes : (int, int), optional
+        The numbers of treated units and controls to draw, instead of ``gamma``.
+    center : {"mean", "estimate"}
+        Measure the draws' spread about their own mean or about the estimate.
+    """
+
+    name: ClassVar[str] = "m-out-of-n"
+    label: ClassVar[str] = "M-out-of-N bootstrap"
+
+    gamma: float | None = None
+    sizes: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gamma is not None:
+            check_fraction("gamma", self.gamma)
+        if self.sizes is None:
+            return
+        if self.gamma is not None:
+            raise OptionError("Give gamma or sizes, not both.")
+        if np.shape(self.sizes) != (2,):
+            raise OptionError(f"sizes must be (treated, controls); got {self.sizes!r}.")
+        for size in self.sizes:
+            check_count("each of sizes", size)
+
+    def _sizes(self, estimate: Estimate) -> dict[bool, int]:
+        sample, spec = estimate.sample, estimate.spec
+        if self.sizes is None:
+            total = math.floor(len(sample) ** (self.gamma or _DEFAULT_GAMMA) + 1e-9)
+            n_treated = total * sample.arm_size(True) // len(sample)
+            sizes = {False: total - n_treated, True: n_treated}
+        else:
+            sizes = {False: int(self.sizes[1]), True: int(self.sizes[0])}
+        for arm, size in sizes.items():
+            least = spec.n_neighbors if arm in spec.pool_arms else 1
+            if not least <= size <= sample.arm_size(arm):
+                raise NotApplicableError(
+                    f"{self.name!r} would draw {counted(size, ARM_NOUNS[arm])}, but needs from "
+                    f"{least} to {sample.arm_size(arm):,}. Change gamma or sizes, or use 'ai'."
+                )
+        if not self.with_replacement and sum(sizes.values()) == len(sample):
+            raise NotApplicableError("Subsamples must be smaller than the sample. Lower sizes.")
+        return sizes
+
+    def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
+        notes = []
+        arm = min(sizes, key=sizes.__getitem__)
+        if sizes[arm] < _SMALL_RESAMPLE:
+            text = (
+                f"Each resample holds only {counted(sizes[arm], ARM_NOUNS[arm])}, which tends to "
+                "understate the variance. Raise gamma or sizes."
+            )
+            notes.append(Note("small resamples", text, SmallSampleWarning))
+        share = max(size / estimate.sample.arm_size(arm) for arm, size in sizes.items())
+        if share > 0.2:
+            text = f"Resamples take {share:.0%} of an arm; the theory needs a small share."
+            notes.append(Note("large resamples", text, AssumptionWarning))
+        return notes
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Subsampling(MOutOfN):
+    """``"subsampling"``: as `MOutOfN`, but drawing without replacement."""
+
+    name: ClassVar[str] = "subsampling"
+    label: ClassVar[str] = "Subsampling"
+    with_replacement: ClassVar[bool] = False
+
+
+def _loss_notes(
+    estimate: Estimate, sizes: dict[bool, int], n_matched: Floats, n_failed: int
+) -> list[Note]:
+    notes = []
+    if n_failed:
+        notes.append(
+            Note(
+                counted(n_failed, "failed draw"),
+                f"{n_failed:,} of {n_failed + len(n_matched):,} resamples are left out, because "
+                "nobody was matched or the score had no solution.",
+                AssumptionWarning if n_failed > 0.05 * len(n_matched) else None,
+            )
+        )
+    in_sample = estimate.n_focal / (estimate.n_focal + estimate.n_unmatched)
+    in_draws = n_matched.mean() / sum(sizes[arm] for arm in estimate.spec.focal_arms)
+    if in_draws < 0.9 * in_sample:
+        notes.append(
+            Note(
+                "resamples lose matches",
+                f"Resamples match {in_draws:.0%} of their {estimate.spec.focal_noun}s and the "
+                f"sample {in_sample:.0%}, so they describe another population. Use 'ai' or 'wild'.",
+                AssumptionWarning,
+            )
+        )
+    return notes

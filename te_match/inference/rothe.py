@@ -1,0 +1,92 @@
+"""Rothe's (2017) finite-sample interval, on components as in Ferman (2018)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from te_match.arrays import Floats, dot, sum_by
+from te_match.estimation import Estimate
+from te_match.exceptions import NotApplicableError
+from te_match.inference import cautions
+from te_match.inference.base import Inference, Method
+from te_match.inference.references import EqualTailed
+from te_match.matching.matches import GroupMoments
+from te_match.notes import Note
+from te_match.specification import ARM_NOUNS
+
+_LOG_SMALLEST_LEVEL = -100.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Rothe(Method):
+    """``"rothe"``: a conservative interval for normal outcomes, valid in finite samples.
+
+    It is centred on the estimate that weights each component's distinct matches equally,
+    which is in ``res.inference.tuning["center"]``.
+    """
+
+    name: ClassVar[str] = "rothe"
+
+    def _infer(self, estimate: Estimate) -> Inference:
+        cautions.require_one_focal_arm(estimate, self.name)
+        cautions.require_variation(estimate, self.name)
+        sample, pool_arm = estimate.sample, estimate.spec.pool_arms[0]
+        rows = np.flatnonzero(estimate.component >= 0)
+        # The first cell holds the focal units, and each other one a component's matches.
+        cell = np.where(sample.treated[rows] == pool_arm, estimate.component[rows] + 1, 0)
+        cells = GroupMoments.of_rows(cell, estimate.residuals[pool_arm][rows], sample.counts[rows])
+        if n_single := np.count_nonzero(cells.count < 2):
+            raise NotApplicableError(
+                f"'rothe' needs two {ARM_NOUNS[pool_arm]}s in every component, and {n_single:,} "
+                f"of {len(cells.count) - 1:,} have one. Use n_neighbors=4 or more."
+            )
+        weights = np.r_[1, -estimate.component_sizes / estimate.n_focal]
+        center = (-1 if pool_arm else 1) * dot(weights, cells.mean)
+        variances = weights**2 * cells.squares / (cells.count - 1) / cells.count
+        freedom, group = np.unique(cells.count - 1, return_inverse=True)
+        notes = [
+            Note(
+                f"centred on {center:.5g}",
+                f"Rothe's interval is centred on {center:.6g}, the estimate that weights each "
+                f"component's matches equally, not on {estimate.value:.6g}. It assumes normal "
+                "outcomes.",
+            )
+        ]
+        if freedom[0] < 3:
+            text = "Cells of two or three units make the interval very wide. Use more neighbours."
+            notes.append(Note("very conservative", text))
+        return self._record(
+            "Rothe's interval",
+            "population",
+            _StudentCells(center, freedom, sum_by(group, variances)),
+            notes + cautions.matching_notes(estimate),
+            center=center,
+            n_components=len(estimate.component_sizes),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _StudentCells(EqualTailed):
+    """Each cell's variance is scaled by its own Student critical value."""
+
+    freedom: Floats
+    variances: Floats
+
+    def critical(self, level: float, sign: int) -> float:
+        values = special.stdtrit(self.freedom, level)
+        return float(np.sign(0.5 - level) * np.sqrt(dot(values**2, self.variances)))
+
+    def tail(self, error: float, sign: int) -> float:
+        from scipy.optimize import brentq
+
+        def excess(log_level: float) -> float:
+            return self.critical(np.exp(log_level), sign) - abs(error)
+
+        if excess(np.log(0.5)) >= 0:
+            return 0.5
+        log_level = _LOG_SMALLEST_LEVEL
+        if excess(log_level) > 0:
+            log_level = brentq(excess, log_level, np.log(0.5), xtol=1e-13)
+        return float(np.exp(log_level) if error > 0 else -np.expm1(log_level))

@@ -1,0 +1,144 @@
+"""Collapse rows with the same arm, stratum and position into cells, and search among those."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints, sum_by, thinned
+from te_match.matching.points import Pairs, Points
+from te_match.matching.search import Pool
+
+_CURVE_BITS = 20
+_CURVE_AXES = 7
+_CURVE_FROM_ROWS = 2000
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The distinct points: controls first, then by stratum, then with neighbours close by."""
+
+    of_row: Ints
+    points: Points
+    n_control_cells: int
+    tolerance: float
+    reach: float
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def treated(self) -> Bools:
+        return np.arange(len(self)) >= self.n_control_cells
+
+    def span(self, arm: bool) -> slice:
+        return slice(self.n_control_cells, len(self)) if arm else slice(0, self.n_control_cells)
+
+    def of_arm(self, arm: bool) -> Ints:
+        return np.arange(self.span(arm).start, self.span(arm).stop)
+
+    def neighbors(self, cells: Ints, arm: bool, needed: int) -> Pairs:
+        """The nearest ``needed`` units of an arm, or as many as the stratum has.
+
+        Calipers do not apply. Sources are positions in ``cells``.
+        """
+        pairs = self._pools[arm].nearest(
+            self.points[cells], needed, calipers=False, keep_short=True
+        )
+        return pairs._replace(target=pairs.target + self.span(arm).start)
+
+    def matches(self, focal_arm: bool, needed: int) -> Pairs:
+        """The matches of each cell of an arm that has enough admissible ones."""
+        focal, pool = self.span(focal_arm), self.span(not focal_arm)
+        pairs = self._pools[not focal_arm].nearest(
+            self.points[focal], needed, calipers=True, keep_short=False
+        )
+        return Pairs(pairs.source + focal.start, pairs.target + pool.start, pairs.distance)
+
+    def pool_of(self, points: Points) -> Pool:
+        """A search among other points under the same rules."""
+        return Pool(points, self.tolerance, self.reach)
+
+    @cached_property
+    def _pools(self) -> dict[bool, Pool]:
+        return {arm: self.pool_of(self.points[self.span(arm)]) for arm in (False, True)}
+
+
+def collapse(rows: Points, treated: Bools, tolerance: float, reach: float) -> Cells:
+    """Merge equal rows. Should two stay apart, they tie at distance zero and nothing changes."""
+    group = treated.astype(np.intp)
+    if rows.stratum is not None:
+        group = group * (rows.stratum.max() + 1) + rows.stratum
+    order, candidates = _order_rows(rows, group)
+    repeats = np.zeros(len(order), dtype=bool)
+    if len(candidates):
+        # A mostly discrete sample is compared in one sweep, not pair by pair.
+        sweep = len(candidates) > len(order) / 4
+        same = np.ones(len(order) - 1 if sweep else len(candidates), dtype=bool)
+        for values in (group, *_defining_columns(rows)):
+            if sweep:
+                ordered = values[order]
+                same &= ordered[1:] == ordered[:-1]
+            else:
+                same &= values[order[candidates]] == values[order[candidates - 1]]
+        repeats[slice(1, None) if sweep else candidates] = same
+    of_row = np.empty(len(order), dtype=np.intp)
+    if repeats.any():
+        of_row[order] = np.cumsum(~repeats) - 1
+        order = order[~repeats]
+        points = replace(rows[order], count=sum_by(of_row, rows.count))
+    else:
+        of_row[order] = np.arange(len(order))
+        points = rows[order]
+    return Cells(of_row, points, len(order) - np.count_nonzero(treated[order]), tolerance, reach)
+
+
+def _defining_columns(rows: Points) -> list[Floats]:
+    return [*rows.coordinates.T, *(() if rows.box is None else rows.box.T)]
+
+
+def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
+    """An order with equal rows adjacent, and the places in it that may repeat the last row."""
+    if rows.coordinates.shape[1] == 1:
+        values = rows.coordinates[:, 0]
+        order = np.argsort(values)
+        # A narrow integer type gets numpy's radix sort.
+        narrow = group.astype(np.min_scalar_type(group.max()))
+        order = order[np.argsort(narrow[order], kind="stable")]
+        keys = values[order]
+    else:
+        # One key: the group, then a space-filling curve for the cache's sake, then a hash.
+        group_bits = max(1, int(group.max()).bit_length())
+        curve_bits = _CURVE_BITS if len(rows) >= _CURVE_FROM_ROWS and group_bits < 20 else 0
+        key = _hash(_defining_columns(rows)) >> np.uint64(group_bits + curve_bits)
+        key |= group.astype(np.uint64) << np.uint64(64 - group_bits)
+        if curve_bits:
+            key |= _curve(rows.coordinates) << np.uint64(64 - group_bits - curve_bits)
+        order = np.argsort(key)
+        keys = key[order]
+    return order, np.flatnonzero(keys[1:] == keys[:-1]) + 1
+
+
+def _hash(columns: list[Floats]) -> np.ndarray:
+    mixed = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        mixed ^= column.view(np.uint64)
+        mixed ^= mixed >> np.uint64(29)
+        mixed *= _MIXER
+    return mixed
+
+
+def _curve(coordinates: Floats) -> np.ndarray:
+    """Each point's place on a Morton curve through a grid over the bulk of the data."""
+    n_axes = min(coordinates.shape[1], _CURVE_AXES)
+    bits = _CURVE_BITS // n_axes
+    steps = np.arange(2**bits)
+    spread = sum(((steps >> bit) & 1) << (bit * n_axes) for bit in range(bits))
+    lows, highs = np.quantile(thinned(coordinates[:, :n_axes]), [0.02, 0.98], axis=0)
+    place = np.zeros(len(coordinates), dtype=np.uint64)
+    for axis in np.flatnonzero(highs > lows):
+        step = (coordinates[:, axis] - lows[axis]) * (2**bits / (highs[axis] - lows[axis]))
+        np.clip(step, 0, 2**bits - 1, out=step)
+        place |= (spread << axis).astype(np.uint64)[step.astype(np.intp)]
+    return place

@@ -1,0 +1,157 @@
+"""Three exact ways to find the k nearest points of the same stratum.
+
+Each returns distances in ascending order and the points' positions. Where a stratum has fewer
+than k points, the distance is infinite and the position is arbitrary but valid.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from te_match.arrays import Floats, Ints
+
+_PRODUCT_DIMENSIONS = 10
+_PRODUCT_STRATUM_SIZE = 500
+_PRODUCT_BLOCK = 2**22
+_THREADED_QUERIES = 1500
+
+
+class Index(Protocol):
+    def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]: ...
+
+
+def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
+    """Pick by shape. Points come sorted by stratum and, in one dimension, then by value."""
+    n_points, n_dimensions = coordinates.shape
+    if n_dimensions == 1:
+        return SortedIndex(coordinates, stratum)
+    if n_dimensions >= _PRODUCT_DIMENSIONS:
+        n_strata = 1 if stratum is None else 1 + np.count_nonzero(np.diff(stratum))
+        # A tree prunes well again once there are many more points than orthants.
+        if _PRODUCT_STRATUM_SIZE <= n_points / n_strata <= 100 * 2.0 ** min(n_dimensions, 40):
+            return ProductIndex(coordinates, stratum)
+    return TreeIndex(coordinates, stratum)
+
+
+def lexical_key(major: Ints, minor: Floats) -> np.ndarray:
+    """One sortable key for two: numpy orders complex numbers by their real part first."""
+    key = np.empty(len(major), dtype=complex)
+    key.real, key.imag = major, minor
+    return key
+
+
+class SortedIndex:
+    """One dimension: the k nearest lie within k places on either side."""
+
+    def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
+        self.values, self.stratum = coordinates[:, 0], stratum
+        self.keys = self.values if stratum is None else lexical_key(stratum, self.values)
+
+    def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
+        values = coordinates[:, 0]
+        middle = np.searchsorted(
+            self.keys, values if stratum is None else lexical_key(stratum, values)
+        )
+        window = middle[:, None] + np.arange(-k, k)
+        inside = np.clip(window, 0, len(self.values) - 1)
+        distance = np.abs(self.values[inside] - values[:, None])
+        distance[inside != window] = np.inf
+        if self.stratum is not None and stratum is not None:
+            distance[self.stratum[inside] != stratum[:, None]] = np.inf
+        nearest = np.argsort(distance, axis=1, kind="stable")[:, :k]
+        nearest += np.arange(0, distance.size, 2 * k)[:, None]
+        return distance.take(nearest), inside.take(nearest)
+
+
+class TreeIndex:
+    """A few dimensions: one k-d tree, with the strata far apart on an extra axis."""
+
+    def __init__(self, coordinates: Floats, stratum: Ints | None, norm: float = 2) -> None:
+        self.coordinates, self.stratum, self.norm = coordinates, stratum, norm
+        self.spacing = 0.0
+        if stratum is None:
+            self.tree = cKDTree(coordinates, 24, compact_nodes=False, balanced_tree=False)
+
+    def query(
+        self, coordinates: Floats, stratum: Ints | None, k: int, bound: float = np.inf
+    ) -> tuple[Floats, Ints]:
+        if stratum is not None:
+            self._separate_strata(coordinates)
+            coordinates = np.column_stack([coordinates, stratum * self.spacing])
+            bound = min(bound, self.spacing / 2)
+        workers = -1 if len(coordinates) * k >= 2 * _THREADED_QUERIES else 1
+        distance, found = self.tree.query(
+            coordinates, k, p=self.norm, distance_upper_bound=bound, workers=workers
+        )
+        return distance.reshape(-1, k), np.minimum(found, self.tree.n - 1).reshape(-1, k)
+
+    def _separate_strata(self, queries: Floats) -> None:
+        """(Re)build the tree unless its strata are further apart than any query from any point."""
+        assert self.stratum is not None
+        diagonals = 4 * np.sqrt(queries.shape[1])
+        if diagonals * np.abs(queries).max() < self.spacing:
+            return
+        extent = max(np.abs(queries).max(), np.abs(self.coordinates).max()) or 1.0
+        self.spacing = 16 * diagonals * extent
+        separated = np.column_stack([self.coordinates, self.stratum * self.spacing])
+        self.tree = cKDTree(separated, 24, balanced_tree=False)
+
+
+class ProductIndex:
+    """Many dimensions: float32 matrix products draw up a shortlist, and float64 settles it."""
+
+    def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
+        self.coordinates, self.stratum = coordinates, stratum
+
+    def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
+        if self.stratum is None or stratum is None:
+            return _nearest_by_products(coordinates, self.coordinates, k)
+        distance = np.full((len(coordinates), k), np.inf)
+        found = np.zeros((len(coordinates), k), dtype=np.intp)
+        for level in np.intersect1d(stratum, self.stratum):
+            start, stop = np.searchsorted(self.stratum, [level, level + 1])
+            rows, pool = stratum == level, self.coordinates[start:stop]
+            distance[rows], within = _nearest_by_products(coordinates[rows], pool, k)
+            found[rows] = start + within
+        return distance, found
+
+
+def _nearest_by_products(queries: Floats, pool: Floats, k: int) -> tuple[Floats, Ints]:
+    n_pool, n_dimensions = pool.shape
+    n_found = min(k, n_pool)
+    unit = max(np.abs(pool).max(), np.abs(queries).max()) or 1.0
+    pool_norms, query_norms = (((side / unit) ** 2).sum(axis=1) for side in (pool, queries))
+    # A product is the squared distance less the query's squared norm, up to this error.
+    error = (n_dimensions + 8) * 2.0**-23 * (query_norms + 2 * pool_norms.max()) + 1e-30
+    # Points are dealt into groups; the k-th smallest group minimum bounds the k-th distance.
+    depth = int(np.clip(n_pool // (16 * n_found), 1, 32))
+    n_groups = -(-n_pool // depth)
+    right = np.zeros((n_dimensions + 1, depth * n_groups), dtype=np.float32)
+    right[:-1, :n_pool], right[-1, :n_pool], right[-1, n_pool:] = (
+        -2 * pool.T / unit,
+        pool_norms,
+        1e30,
+    )
+    left = np.column_stack([queries / unit, np.ones(len(queries))]).astype(np.float32)
+
+    distance = np.full((len(queries), k), np.inf)
+    found = np.zeros((len(queries), k), dtype=np.intp)
+    step = max(1, _PRODUCT_BLOCK // n_pool)
+    buffer = np.empty((min(step, len(queries)), depth * n_groups), dtype=np.float32)
+    for start in range(0, len(queries), step):
+        block = slice(start, min(start + step, len(queries)))
+        n_rows = block.stop - start
+        products = np.matmul(left[block], right, out=buffer[:n_rows]).reshape(n_rows, depth, -1)
+        minima = products.min(axis=1)
+        cutoff = np.partition(minima, n_found - 1, axis=1)[:, n_found - 1] + 2 * error[block]
+        row, group = np.nonzero(minima <= cutoff[:, None])
+        entry, layer = np.nonzero(products[row, :, group] <= cutoff[row, None])
+        row, candidate = row[entry], layer * n_groups + group[entry]
+        squared = np.zeros(len(row))
+        for query_axis, pool_axis in zip(queries[block].T, pool.T, strict=True):
+            squared += (query_axis[row] - pool_axis[candidate]) ** 2
+        first = np.searchsorted(row, np.arange(n_rows))
+        best = np.lexsort((squared, row))[first[:, None] + np.arange(n_found)]
+        distance[block, :n_found], found[block, :n_found] = np.sqrt(squared[best]), candidate[best]
+    return distance, found

@@ -1,0 +1,139 @@
+"""Matching without replacement that minimises the total distance."""
+
+import numpy as np
+
+from te_match.arrays import Floats, Ints, ranges, sum_by
+from te_match.exceptions import LimitError
+from te_match.matching.cells import Cells
+from te_match.matching.points import Pairs
+from te_match.matching.tie_breaking import on_grid
+
+MAX_CANDIDATE_PAIRS = 20_000_000
+
+_DENSE_ENTRIES = 40_000_000
+_ROWS_AT_ONCE = 200
+
+
+def match_optimally(
+    cells: Cells, focal_arm: bool, needed: int, tickets: Ints, extent: float
+) -> Pairs:
+    """Fill as many of the focal units' slots as can be filled, at the least total distance."""
+    units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
+    units = units[np.argsort(tickets[units])]
+    while True:
+        pairs = _assign(cells, units, not focal_arm, needed, tickets, extent)
+        filled = np.bincount(pairs.source, minlength=len(units))
+        partial = np.flatnonzero((filled > 0) & (filled < needed))
+        if not len(partial):
+            return pairs._replace(source=units[pairs.source])
+        units = np.delete(units, _emptier_half(partial, filled, cells, units))
+
+
+def _emptier_half(partial: Ints, filled: Ints, cells: Cells, units: Ints) -> Ints:
+    """The partly matched units to leave out, so that their matches can complete the others'."""
+    strata = cells.points.stratum
+    stratum = np.zeros_like(partial) if strata is None else strata[cells.of_row[units[partial]]]
+    order = np.lexsort((filled[partial], stratum))
+    stratum = stratum[order]
+    place = np.arange(len(order)) - np.searchsorted(stratum, stratum)
+    return partial[order][place < np.maximum(1, np.bincount(stratum)[stratum] // 2)]
+
+
+def _assign(
+    cells: Cells, units: Ints, pool_arm: bool, needed: int, tickets: Ints, extent: float
+) -> Pairs:
+    """Solve on each unit's nearest candidates, widening the lists until the optimum is proven.
+
+    Each slot may also take a private stand-in that costs as much as its furthest candidate, so
+    no more than any unit outside its list. That relaxes the full problem: a solution that takes
+    no stand-in is optimal for it. Once a list is complete, its stand-in means "unmatched".
+    """
+    members = np.argsort(cells.of_row, kind="stable")
+    sizes = cells.points.count.astype(np.intp)
+    first = np.cumsum(sizes) - sizes
+    by_ticket = np.argsort(tickets)
+    pool = cells.pool_of(cells.points[cells.span(pool_arm)])
+    depth = np.full(len(units), 8 * needed)
+    while True:
+        parts = []
+        _check_size(np.minimum(depth, pool.points.count.sum()).sum() * needed)
+        for k in np.unique(depth):
+            which = np.flatnonzero(depth == k)
+            queries = cells.points[cells.of_row[units[which]]]
+            found = pool.nearest(queries, int(k), calipers=True, keep_short=True)
+            parts.append(found._replace(source=which[found.source]))
+        source, target, distance = Pairs.join(parts)
+        target = target + cells.span(pool_arm).start
+        _check_size(sizes[target].sum() * needed)
+        complete = sum_by(source, sizes[target].astype(float), len(units)) < depth
+        stand_in = np.zeros(len(units))
+        np.maximum.at(stand_in, source, on_grid(distance, extent) + 1)
+        stand_in[complete] = np.inf
+
+        entry = np.repeat(np.arange(len(source)), sizes[target])
+        column = tickets[members[ranges(first[target], sizes[target])]]
+        slot = (source[entry] * needed + np.arange(needed)[:, None]).ravel()
+        entry, column = np.tile(entry, needed), np.tile(column, needed)
+        cost = on_grid(distance, extent)[entry]
+        chosen = _solve(slot, column, cost, np.repeat(stand_in, needed))
+        short = (chosen.reshape(-1, needed) < 0).any(axis=1) & ~complete
+        chosen = chosen[chosen >= 0]
+        pairs = Pairs(source[entry[chosen]], by_ticket[column[chosen]], distance[entry[chosen]])
+        if not short.any():
+            return pairs.select(np.lexsort((pairs.distance, pairs.source)))
+        # Their rivals would be next to run short, so they are widened too.
+        contested = np.zeros(len(cells), dtype=bool)
+        contested[target[short[source]]] = True
+        rivals = np.bincount(source[contested[target]], minlength=len(units)) > 0
+        depth[rivals & ~complete] *= 3
+
+
+def _solve(row: Ints, column: Ints, cost: Floats, stand_in: Floats) -> Ints:
+    """The edge that each row takes in a cheapest assignment, or -1 for its stand-in."""
+    from scipy.sparse import coo_matrix, csgraph
+
+    n_rows = len(stand_in)
+    n_nodes = n_rows + column.max(initial=0) + 1
+    graph = coo_matrix((np.ones(len(row), dtype=bool), (row, n_rows + column)), (n_nodes, n_nodes))
+    component = csgraph.connected_components(graph, directed=False)[1][:n_rows]
+    # Small components are solved a few at a time, large ones alone.
+    block = (np.cumsum(np.bincount(component)) // _ROWS_AT_ONCE)[component]
+    order = np.lexsort((column, row, block[row]))
+    chosen = np.full(n_rows, -1)
+    for edges in np.split(order, np.flatnonzero(np.diff(block[row[order]])) + 1):
+        if len(edges):
+            rows, local_row = np.unique(row[edges], return_inverse=True)
+            columns, local_column = np.unique(column[edges], return_inverse=True)
+            taken = _solve_block(local_row, local_column, cost[edges], stand_in[rows], len(columns))
+            edges = edges[taken[local_row] == local_column]
+            chosen[row[edges]] = edges
+    return chosen
+
+
+def _solve_block(row: Ints, column: Ints, cost: Floats, stand_in: Floats, n_columns: int) -> Ints:
+    from scipy.optimize import linear_sum_assignment
+
+    n_rows = len(stand_in)
+    if n_rows * (n_columns + n_rows) > _DENSE_ENTRIES:
+        raise LimitError(_too_large(f"{n_rows:,} slots compete for the same {n_columns:,} units"))
+    finite = np.isfinite(stand_in)
+    # Dearer than any chain of reassignments that would fill one more slot.
+    unmatched = (max(cost.max(), stand_in[finite].max(initial=0)) + 1) * (n_rows + 1)
+    costs = np.full((n_rows, n_columns + n_rows), np.inf)
+    costs[row, column] = cost
+    costs[np.arange(n_rows), n_columns + np.arange(n_rows)] = np.where(finite, stand_in, unmatched)
+    return linear_sum_assignment(costs)[1]
+
+
+def _check_size(n_pairs: float) -> None:
+    if n_pairs > MAX_CANDIDATE_PAIRS:
+        raise LimitError(
+            _too_large(f"it needs {n_pairs:,.0f} candidate pairs, over {MAX_CANDIDATE_PAIRS:,}")
+        )
+
+
+def _too_large(cause: str) -> str:
+    return (
+        f"Optimal matching is past its size limit: {cause}. Use assignment='greedy', "
+        "or split the problem with exact= or a caliper."
+    )

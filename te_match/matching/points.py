@@ -1,0 +1,54 @@
+"""Records for the neighbour search: weighted points, and pairs between them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Rows or cells in the metric's space."""
+
+    coordinates: Floats
+    stratum: Ints | None
+    count: Floats
+    # The rounding error in a distance measured from each point.
+    slack: Floats
+    # The caliper variables in caliper widths: a pair is admissible when all differ by at most 1.
+    box: Floats | None
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def __getitem__(self, which: Ints | slice) -> "Points":
+        def pick(values: np.ndarray) -> np.ndarray:
+            return values[which] if isinstance(which, slice) else values.take(which, axis=0)
+
+        return Points(
+            pick(self.coordinates),
+            None if self.stratum is None else pick(self.stratum),
+            pick(self.count),
+            pick(self.slack),
+            None if self.box is None else pick(self.box),
+        )
+
+
+class Pairs(NamedTuple):
+    """Links from sources to targets; a source's links are adjacent, nearest first."""
+
+    source: Ints
+    target: Ints
+    distance: Floats
+
+    def select(self, which: Ints | Bools) -> "Pairs":
+        return Pairs(self.source[which], self.target[which], self.distance[which])
+
+    @staticmethod
+    def join(parts: "list[Pairs]") -> "Pairs":
+        if len(parts) == 1:
+            return parts[0]
+        nothing = Pairs(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
+        return Pairs(*(np.concatenate(field) for field in zip(nothing, *parts, strict=True)))

@@ -1,0 +1,138 @@
+"""The neighbour search: counts, ties and calipers on top of a k-nearest index."""
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints
+from te_match.exceptions import LimitError
+from te_match.matching.indexes import Index, TreeIndex, build_index
+from te_match.matching.points import Pairs, Points
+
+MAX_CELL_PAIRS = 100_000_000
+
+# The rounding error of the metric itself, relative to a distance.
+_METRIC_ROUNDING = 1e-12
+_CALIPER_EDGE = 1 + 1e-10
+_CANDIDATES_AT_ONCE = 2**17
+
+
+def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:
+    """The largest distance that ties with ``distance``."""
+    if tolerance:
+        distance = np.sqrt(distance**2 + tolerance)
+    return distance * (1 + _METRIC_ROUNDING) + slack
+
+
+class Pool:
+    """Points to search among, sorted as the indexes need them."""
+
+    def __init__(self, points: Points, tolerance: float, reach: float) -> None:
+        self.points, self.tolerance, self.reach = points, tolerance, reach
+        self._single_units = bool((points.count == 1).all())
+
+    def __reduce__(self) -> tuple[type, tuple[Points, float, float]]:
+        return Pool, (self.points, self.tolerance, self.reach)  # without the indexes
+
+    def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
+        """Link each query to the nearest points that hold ``needed`` units, and all tied.
+
+        A query with too few admissible units gets those few if ``keep_short``, and else none.
+        """
+        calipers = calipers and self.points.box is not None
+        parts: list[Pairs] = []
+        pending = np.arange(len(queries) if len(self.points) else 0)
+        n_pairs = 0
+        for k, by_box in self._attempts(needed, calipers):
+            if not len(pending):
+                break
+            unsettled = []
+            step = max(1, _CANDIDATES_AT_ONCE // k)
+            for start in range(0, len(pending), step):
+                which = pending[start : start + step]
+                everyone = len(pending) == len(queries)
+                batch = queries[slice(start, start + step) if everyone else which]
+                candidates = self._in_box(batch, k) if by_box else self._closest(batch, k, calipers)
+                pairs, settled = self._settle(batch, *candidates, needed, keep_short)
+                parts.append(pairs._replace(source=which[pairs.source]))
+                unsettled.append(which[~settled])
+                n_pairs += len(pairs.source)
+                _check_pair_count(n_pairs, len(pairs.source) / len(which) * (len(pending) - start))
+            pending = np.concatenate(unsettled)
+        return Pairs.join(parts)
+
+    def _attempts(self, needed: int, calipers: bool) -> Iterator[tuple[int, bool]]:
+        """Ever more candidates: the closest, and with narrow calipers those inside the box."""
+        k = needed + 1
+        for attempt in itertools.count():
+            yield min(k, len(self.points)), False
+            if calipers and attempt >= 2:
+                yield min(k, len(self.points)), True
+            k *= 3
+
+    @cached_property
+    def _index(self) -> Index:
+        return build_index(self.points.coordinates, self.points.stratum)
+
+    @cached_property
+    def _box_index(self) -> TreeIndex:
+        assert self.points.box is not None
+        return TreeIndex(self.points.box, self.points.stratum, norm=np.inf)
+
+    def _closest(self, queries: Points, k: int, calipers: bool) -> tuple[Floats, Ints, Floats]:
+        """Candidates' distances and positions, and the distance within which none is missed."""
+        distance, found = self._index.query(queries.coordinates, queries.stratum, k)
+        horizon = distance[:, -1].copy() if k < len(self.points) else np.full(len(found), np.inf)
+        if calipers:
+            horizon[horizon > self.reach * _CALIPER_EDGE**2 + queries.slack] = np.inf
+            distance[~self._admissible(queries, found)] = np.inf
+        return distance, found, horizon
+
+    def _in_box(self, queries: Points, k: int) -> tuple[Floats, Ints, Floats]:
+        """As ``_closest``, from the calipers' side: complete only if the box holds fewer than k."""
+        assert queries.box is not None
+        gap, found = self._box_index.query(queries.box, queries.stratum, k, _CALIPER_EDGE**2)
+        offsets = self.points.coordinates[found] - queries.coordinates[:, None]
+        distance = np.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets))
+        distance[np.isinf(gap) | ~self._admissible(queries, found)] = np.inf
+        order = np.argsort(distance, axis=1)
+        horizon = np.where(np.isinf(gap[:, -1]), np.inf, 0)
+        return np.take_along_axis(distance, order, 1), np.take_along_axis(found, order, 1), horizon
+
+    def _admissible(self, queries: Points, found: Ints) -> Bools:
+        assert self.points.box is not None and queries.box is not None
+        gaps = np.abs(self.points.box.take(found, axis=0) - queries.box[:, None])
+        return np.logical_and.reduce(list(np.moveaxis(gaps <= _CALIPER_EDGE, 2, 0)))
+
+    def _settle(
+        self,
+        queries: Points,
+        distance: Floats,
+        found: Ints,
+        horizon: Floats,
+        needed: int,
+        keep_short: bool,
+    ) -> tuple[Pairs, Bools]:
+        """The pairs of those queries whose candidates reach past the last tie."""
+        admissible = np.isfinite(distance)
+        if self._single_units and needed <= found.shape[1] and admissible.all():
+            last = distance[:, needed - 1]
+        else:
+            enough = np.cumsum(self.points.count[found] * admissible, axis=1) >= needed
+            last = distance[np.arange(len(found)), enough.argmax(axis=1)]
+            last[~enough[:, -1]] = np.inf
+        limit = tie_limit(last, queries.slack, self.tolerance)
+        settled = (horizon > limit) | np.isinf(horizon)
+        limit[~settled if keep_short else ~settled | np.isinf(last)] = -1
+        kept = np.flatnonzero((distance <= limit[:, None]) & admissible)
+        return Pairs(kept // found.shape[1], found.take(kept), distance.take(kept)), settled
+
+
+def _check_pair_count(found: int, still_expected: float) -> None:
+    if max(found, still_expected) > MAX_CELL_PAIRS:
+        raise LimitError(
+            f"The search would keep more than {MAX_CELL_PAIRS:,} pairs of distinct rows. "
+            "Lower tie_tolerance or n_neighbors."
+        )

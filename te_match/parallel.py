@@ -1,0 +1,90 @@
+"""Run numbered random jobs, with the same results however they are spread over workers."""
+
+from collections.abc import Callable, Iterator
+from numbers import Integral
+from time import monotonic
+from typing import Any, TypeVar
+
+import numpy as np
+
+from te_match.checks import check_flag
+from te_match.exceptions import OptionError
+
+Result = TypeVar("Result")
+Seed = int | np.random.Generator | None
+
+_TASKS_PER_WORKER = 16
+_QUIET_SECONDS = 2.0
+
+
+def check_run_options(rng: Any, n_jobs: Any, progress: Any) -> None:
+    is_seed = isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0
+    if not (rng is None or is_seed or isinstance(rng, np.random.Generator)):
+        raise OptionError(f"rng must be a non-negative int or a numpy Generator; got {rng!r}.")
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise OptionError(f"n_jobs must be a non-zero integer (-1: every core); got {n_jobs!r}.")
+    if progress is not None:
+        check_flag("progress", progress)
+
+
+def run_seeded(
+    job: Callable[[int, np.random.Generator], Result],
+    n_calls: int,
+    *,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> list[Result]:
+    """Call ``job(number, generator)`` for each number; each has its own random stream."""
+    entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    results: list[Result] = []
+    bar, started = None, monotonic()
+    try:
+        for finished in _spread(job, n_calls, entropy, n_jobs):
+            results += finished
+            slow = monotonic() - started > _QUIET_SECONDS and len(results) < n_calls
+            if bar is not None:
+                bar.update(len(finished))
+            elif progress or (progress is None and slow):
+                from tqdm import tqdm
+
+                bar = tqdm(total=n_calls, initial=len(results), desc=label, leave=False)
+    finally:
+        if bar is not None:
+            bar.close()
+    return results
+
+
+def _spread(
+    job: Callable[[int, np.random.Generator], Result],
+    n_calls: int,
+    entropy: list[int],
+    n_jobs: int | None,
+) -> Iterator[list[Result]]:
+    if n_jobs != 1:
+        import joblib
+
+        n_workers = joblib.effective_n_jobs(n_jobs)
+        backend, _ = joblib.parallel.get_active_backend()
+        # A cluster with a single worker should still get the work.
+        if n_workers > 1 or type(backend).__name__.startswith("Dask"):
+            # Several calls to a task, so that the job's data are shipped only a few times.
+            step = max(1, n_calls // (_TASKS_PER_WORKER * max(n_workers, 1)))
+            streams = "generator" if backend.supports_return_generator else "list"
+            yield from joblib.Parallel(n_jobs=n_jobs, return_as=streams)(
+                joblib.delayed(_run_range)(job, range(start, min(start + step, n_calls)), entropy)
+                for start in range(0, n_calls, step)
+            )
+            return
+    for number in range(n_calls):
+        yield _run_range(job, range(number, number + 1), entropy)
+
+
+def _run_range(
+    job: Callable[[int, np.random.Generator], Result], numbers: range, entropy: list[int]
+) -> list[Result]:
+    return [
+        job(number, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
+        for number in numbers
+    ]

@@ -1,0 +1,234 @@
+"""The results of a fit, under statsmodels' names."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.checks import check_fraction
+from te_match.exceptions import OptionError
+from te_match.inference.base import Inference
+from te_match.inference.comparison import Comparison, compare_methods
+from te_match.inference.registry import Methods, build_methods
+from te_match.parallel import Seed
+from te_match.report import balance, plots, rows, tables
+from te_match.simulation.placebo import placebo_check
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from te_match.models import _MatchModel
+    from te_match.report.render import MatchSummary
+
+
+class MatchResults:
+    """An estimate with one method's inference. Every attribute returns a fresh copy.
+
+    Attributes
+    ----------
+    model : MatchATET, MatchATE or MatchATC
+    inference : te_match.inference.Inference
+        The method's own record: hypothesis, draws, tuning values and notes.
+    """
+
+    # Read by statsmodels' tables.
+    use_t = False
+    k_constant = 0
+    df_model = 1
+
+    def __init__(self, model: "_MatchModel", inference: Inference) -> None:
+        self.model, self.inference = model, inference
+        self._sample, self._estimate = model._sample, model._estimate
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._estimate.value)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard error; NaN for a pure test."""
+        return self._series(self.inference.std_error)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimate's distance from the null, in standard errors."""
+        return self._series(tables.z_value(self._estimate, self.inference, self.inference.null))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(self.inference.pvalue)
+
+    @property
+    def nobs(self) -> int:
+        """The number of units in the estimation sample, matched or not."""
+        return self._sample.n_units
+
+    @property
+    def df_resid(self) -> int:
+        """For statsmodels' tables only; no test here uses it."""
+        return self.nobs - 1
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The nulls that the fitted method does not reject at level ``alpha``."""
+        return pd.DataFrame([self.inference.interval(alpha)], self.model.exog_names, [0, 1])
+
+    def cov_params(self) -> pd.DataFrame:
+        names = self.model.exog_names
+        return pd.DataFrame([[self.inference.std_error**2]], names, names)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test a restriction such as ``"ATET = 500"`` by the fitted method.
+
+        Takes what statsmodels' ``t_test`` takes, and returns its ``ContrastResults``.
+        """
+        from te_match.report.contrast import test_restriction
+
+        return test_restriction(self._estimate, self.inference, r_matrix)
+
+    def compare(
+        self, methods: Methods = "all", alpha: float = 0.05, **options: Any
+    ) -> pd.DataFrame:
+        """Several inference methods side by side, with the row to report marked.
+
+        Parameters
+        ----------
+        methods : "all", list or dict
+            Names or method objects, or ``{label: method}``. A method that cannot apply gets a
+            row that says why. Doubts go into the table instead of being raised as warnings.
+        alpha : float
+            The intervals' level.
+        **options
+            Each goes to the methods that have it, such as ``rng`` or ``cluster``.
+        """
+        return tables.comparison_frame(
+            self._estimate, self._compare(methods, alpha, options), alpha
+        )
+
+    def summary(
+        self, alpha: float = 0.05, inference: Methods | None = None, **options: Any
+    ) -> "MatchSummary":
+        """A statsmodels ``Summary``, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        ``inference`` and ``options`` add the rows of `compare`.
+        """
+        from te_match.report.summary import summarise
+
+        check_fraction("alpha", alpha)
+        self._refuse_idle_options(inference, options)
+        comparison = None if inference is None else self._compare(inference, alpha, options)
+        return summarise(self._estimate, self.inference, alpha, comparison)
+
+    @property
+    def matches(self) -> pd.DataFrame:
+        """A row for each pair: ``unit`` and ``match`` (index labels), ``distance``, ``weight``."""
+        return rows.pair_table(self._estimate)
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's weight; each arm's weights sum to the number of matched focal units."""
+        return rows.weights(self._sample, self._estimate)
+
+    @property
+    def effects(self) -> pd.Series:
+        """Each matched focal row's treated minus control outcome, one of them imputed."""
+        return rows.effects(self._sample, self._estimate)
+
+    @property
+    def unmatched(self) -> pd.Index:
+        """The labels of the focal rows that had too few admissible matches."""
+        return rows.unmatched(self._sample, self._estimate)
+
+    def matched_data(self, weights: str = "weight") -> pd.DataFrame:
+        """The data's rows that enter the estimate, with their weights in a column of this name."""
+        return rows.matched_data(self._sample, self._estimate, weights)
+
+    def balance(self) -> pd.DataFrame:
+        """Covariate balance before and after matching, with the effective sample sizes."""
+        return balance.balance_table(self._estimate)
+
+    def plot_balance(self, ax: "Axes | None" = None, *, threshold: float | None = 0.1) -> "Axes":
+        """A love plot of standardised differences, with guide lines at ``threshold``."""
+        return plots.plot_balance(self.balance(), ax, threshold)
+
+    def plot_overlap(self, ax: "Axes | None" = None, *, variable: str | None = None) -> "Axes":
+        """Both arms' distributions of a covariate or, by default, the (propensity) score."""
+        return plots.plot_overlap(self._estimate, ax, variable)
+
+    def plot_inference(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        inference: Methods | None = None,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> "Axes":
+        """The intervals of the methods in ``inference``; without it, the fitted method's draws."""
+        self._refuse_idle_options(inference, options)
+        if inference is None and self.inference.draws is not None:
+            return plots.plot_draws(self._estimate, self.inference, ax)
+        comparison = self._compare(
+            self.inference.name if inference is None else inference, alpha, options
+        )
+        return plots.plot_intervals(self._estimate, comparison, alpha, ax)
+
+    def placebo(
+        self,
+        methods: Methods | None = None,
+        n_simulations: int = 1000,
+        *,
+        alpha: float = 0.05,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """How often each method rejects a true null on data like these.
+
+        Each run labels some controls as treated, in proportion to their propensity odds, and
+        refits the model on the controls alone. ``methods`` and ``options`` are as for `compare`;
+        by default the fitted method is checked.
+        """
+        fitted = self.inference.method
+        chosen = build_methods(fitted if methods is None else methods, options, fitted)
+        return placebo_check(self._estimate, chosen, n_simulations, alpha, rng, n_jobs, progress)
+
+    def __repr__(self) -> str:
+        error = self.inference.std_error
+        return (
+            f"<MatchResults: {self.model.estimand} = {self._estimate.value:.6g}, "
+            + ("" if np.isnan(error) else f"std err = {error:.6g}, ")
+            + f"p = {self.inference.pvalue:.3g} ({self.inference.name})>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    # The plug-in format of maketables.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        lower, upper = self.inference.interval(0.05)
+        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+        return pd.DataFrame(columns).assign(ci95l=lower, ci95u=upper)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.model.endog_names
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.nobs, "se_type": self.inference.label}.get(key)
+
+    def _series(self, value: float) -> pd.Series:
+        return pd.Series([value], self.model.exog_names, dtype=float)
+
+    def _compare(self, methods: Methods, alpha: float, options: dict[str, Any]) -> Comparison:
+        check_fraction("alpha", alpha)
+        chosen = build_methods(methods, options, self.inference.method)
+        return compare_methods(self._estimate, chosen, self.inference, alpha)
+
+    @staticmethod
+    def _refuse_idle_options(inference: Methods | None, options: dict[str, Any]) -> None:
+        if inference is None and options:
+            raise OptionError(
+                f"{', '.join(options)} would be ignored: options here go to the methods in "
+                "inference=. To change the fitted method's, call fit again."
+            )

@@ -1,0 +1,137 @@
+"""Check the tests' size on the user's own controls."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from te_match.arrays import Floats, Ints, effective_size, sum_by
+from te_match.data.sample import Sample
+from te_match.estimation import Estimate, estimate_effect
+from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match.inference.base import Method
+from te_match.matching.scores import log_odds
+from te_match.notes import Note, counted, raise_warnings
+from te_match.parallel import Seed
+from te_match.simulation.runs import Trial, run_trials, summarise_runs
+from te_match.specification import ARM_NOUNS, Specification
+
+_COLUMNS = {
+    "rejection_rate": "rejection_rate",
+    "rejection_rate_mc_error": "mc_error",
+    "bias": "bias",
+    "n_runs": "n_runs",
+    "n_failed": "n_failed",
+}
+
+
+def placebo_check(
+    estimate: Estimate,
+    methods: Mapping[str, Method],
+    n_simulations: int,
+    alpha: float,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    sample, spec = estimate.by_unit().sample, estimate.spec
+    # The ATC is the mirror image: pseudo-controls come from the treated.
+    pool_arm = spec.estimand == "ATC"
+    pool = np.flatnonzero(sample.treated == pool_arm)
+    n_picked, notes = _number_to_pick(len(sample) - len(pool), len(pool), spec, pool_arm)
+    odds, odds_notes = _odds(sample, pool, pool_arm, n_picked)
+    notes += odds_notes
+    raise_warnings(notes)
+
+    needs_columns = any(getattr(method, "cluster", None) is not None for method in methods.values())
+    units = (sample if needs_columns else sample.without_source()).units(pool)
+    relabel = _Relabelling(units, spec, pool_arm, inclusion_chances(odds, n_picked))
+    at_zero = {label: replace(method, null=0.0) for label, method in methods.items()}
+    runs = run_trials(
+        Trial(relabel, at_zero, _no_effect, alpha), n_simulations, rng, n_jobs, progress
+    )
+    summary = summarise_runs(runs, alpha, with_power=False)
+    table = summary[list(_COLUMNS)].rename(columns=_COLUMNS)
+    briefs = [note.brief for note in notes]
+    table["note"] = ["; ".join(filter(None, [*briefs, failure])) for failure in summary["failure"]]
+    table.attrs = {"n_picked": n_picked, "notes": [note.text for note in notes]}
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class _Relabelling:
+    units: Sample
+    spec: Specification
+    pool_arm: bool
+    chances: Floats
+
+    def __call__(self, rng: np.random.Generator) -> Estimate:
+        treated = np.full(len(self.units), self.pool_arm)
+        treated[systematic_sample(self.chances, rng)] = not self.pool_arm
+        return estimate_effect(replace(self.units, treated=treated), self.spec)
+
+
+def inclusion_chances(odds: Floats, n_picked: int) -> Floats:
+    """Chances in proportion to the odds that sum to ``n_picked``, none above 1."""
+    certain = np.zeros(len(odds), dtype=bool)
+    while True:
+        chances = np.where(certain, 1, odds * (n_picked - certain.sum()) / odds[~certain].sum())
+        if (chances <= 1 + 1e-12).all():
+            return chances
+        certain = chances >= 1
+
+
+def systematic_sample(chances: Floats, rng: np.random.Generator) -> Ints:
+    """Distinct units with exactly these chances, which drawing one by one would flatten."""
+    order = rng.permutation(len(chances))
+    ends = np.cumsum(chances[order])
+    marks = rng.random() + np.arange(round(ends[-1]))
+    return order[np.minimum(np.searchsorted(ends, marks), len(order) - 1)]
+
+
+def _no_effect(estimand: str) -> float:
+    return 0.0
+
+
+def _number_to_pick(
+    n_other: int, n_pool: int, spec: Specification, pool_arm: bool
+) -> tuple[int, list[Note]]:
+    # Without replacement, each picked unit also uses up its matches.
+    if n_other * (2 if spec.replace else 1 + spec.n_neighbors) <= n_pool:
+        return n_other, []
+    n_picked = n_pool * n_other // (n_pool + n_other)
+    available = counted(n_pool, ARM_NOUNS[pool_arm])
+    if n_picked < 1 or n_pool - n_picked < spec.n_neighbors:
+        raise NotApplicableError(f"A placebo check cannot be made from {available}.")
+    text = (
+        f"There are only {available}, so each run picks {n_picked:,} instead of {n_other:,}, "
+        "which keeps the arms' ratio. The rates describe that smaller study."
+    )
+    return n_picked, [Note(f"scaled down to {n_picked:,}", text, SmallSampleWarning)]
+
+
+def _odds(sample: Sample, pool: Ints, pool_arm: bool, n_picked: int) -> tuple[Floats, list[Note]]:
+    """The pool's odds of being in the other arm."""
+    index, penalised = (
+        log_odds(sample) if sample.covariates.size else (np.zeros(len(sample)), False)
+    )
+    index = -index[pool] if pool_arm else index[pool]
+    odds = np.exp(np.maximum(index - index.max(), -200))
+    if sample.strata is not None:
+        # Each stratum gets its real share of the other arm.
+        strata = sample.strata[pool]
+        wanted = sum_by(sample.strata, 1.0 * (sample.treated != pool_arm))
+        odds *= np.maximum(wanted[strata], 1e-100) / sum_by(strata, odds)[strata]
+    notes = []
+    if penalised:
+        text = "The covariates separate the arms, so the odds come from a ridge-penalised logit."
+        notes.append(Note("penalised odds", text))
+    if (size := effective_size(odds)) < max(2 * n_picked, 10):
+        text = (
+            f"The odds rest on in effect only {counted(size, ARM_NOUNS[pool_arm])}, and each run "
+            f"picks {n_picked:,}. The runs repeat one another and use up the best matches, so "
+            "the rates say little about the tests."
+        )
+        notes.append(Note("odds rest on few units", text, AssumptionWarning))
+    return odds, notes

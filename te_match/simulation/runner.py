@@ -1,0 +1,89 @@
+"""The Monte Carlo runner."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.checks import check_flag, check_number
+from te_match.estimation import Estimate
+from te_match.exceptions import OptionError
+from te_match.inference.registry import Methods, build_methods
+from te_match.parallel import Seed
+from te_match.simulation.designs import Design
+from te_match.simulation.runs import Trial, run_trials, summarise_runs
+
+
+def monte_carlo(
+    design: Design,
+    model: Callable[..., Any],
+    methods: Methods = "ai",
+    n_simulations: int = 1000,
+    *,
+    model_options: Mapping[str, Any] | None = None,
+    alpha: float = 0.05,
+    shift: float | None = None,
+    by_run: bool = False,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit a model to many samples from a design, and report how each method fared.
+
+    Parameters
+    ----------
+    design : Design
+        Such as `FermanDesign`, or any object with ``formula``, ``sample`` and ``true_effect``.
+    model : class or callable
+        ``MatchATET``, ``MatchATE`` or ``MatchATC``, or a function from a frame to a model.
+    methods : "all", list or dict
+        As for `MatchResults.compare`; ``options`` go to the methods that have them.
+    model_options : dict, optional
+        Passed to the model, such as ``{"n_neighbors": 4}``.
+    alpha : float
+        The level of the tests and intervals.
+    shift : float, optional
+        Also report the power against an effect that exceeds the null by this much.
+    by_run : bool
+        Return a row for each run and method instead of the summary.
+    rng, n_jobs, progress
+        Runs go through joblib, and the numbers do not depend on its back end or workers.
+
+    Returns
+    -------
+    DataFrame
+        By method: ``bias``, ``mse``, ``mean_variance``, ``rejection_rate`` (of the method's
+        ``null``), ``coverage`` and ``interval_length``, each with a ``_mc_error``; and
+        ``n_runs``, ``n_failed`` and the commonest ``failure``.
+    """
+    if not all(hasattr(design, member) for member in ("formula", "sample", "true_effect")):
+        raise OptionError("design needs formula, sample(rng) and true_effect(estimand).")
+    if not callable(model):
+        raise OptionError("model must be a class such as MatchATET, or a function of a frame.")
+    check_flag("by_run", by_run)
+    if shift is not None:
+        check_number("shift", shift)
+    trial = Trial(
+        partial(_estimate_on_sample, design, model, dict(model_options or {})),
+        build_methods(methods, options),
+        design.true_effect,
+        alpha,
+        shift,
+    )
+    runs = run_trials(trial, n_simulations, rng, n_jobs, progress)
+    if not by_run:
+        return summarise_runs(runs, alpha, with_power=shift is not None)
+    return runs.drop(columns="pvalue_at_shift") if shift is None else runs
+
+
+def _estimate_on_sample(
+    design: Design, model: Any, model_options: dict[str, Any], rng: np.random.Generator
+) -> Estimate:
+    data = design.sample(rng)
+    if isinstance(model, type) and hasattr(model, "from_formula"):
+        model = partial(model.from_formula, design.formula, eval_env=-1)
+    estimate: Estimate = model(data, **model_options)._estimate
+    return estimate

@@ -1,0 +1,112 @@
+"""The data and calls to time. Each measurement runs in a process of its own."""
+
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+
+from te_match import MatchATET, MatchWarning
+
+
+def make_data(rows, covariates=5, kind="normal"):
+    """Normal covariates with about a quarter treated, or NSW with CPS."""
+    if rows == "nsw":
+        from examples.nsw import COVARIATES, nsw_with_cps
+
+        data = nsw_with_cps().rename(columns={"re78": "y", "treat": "d"})
+        return data[["y", "d", *COVARIATES]].astype(float)
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((covariates, rows))
+    if kind == "dummies":
+        x = 1.0 * (x > 0)
+    treated = rng.random(rows) < 1 / (1 + np.exp(1.15 - 0.5 * (x[0] - x[0].mean())))
+    columns = {f"x{number}": column for number, column in enumerate(x)}
+    data = pd.DataFrame(
+        {"y": x.sum(axis=0) + rng.standard_normal(rows), "d": 1 * treated} | columns
+    )
+    return data.assign(stratum=rng.integers(10_000, size=rows)) if kind == "strata" else data
+
+
+def covariates_of(data):
+    return [name for name in data if name not in ("y", "d", "stratum")]
+
+
+def median_seconds(call, budget=3.0):
+    """The median of repeated calls after one to warm up, unless that one was very long."""
+    times = []
+    while len(times) < 4 or (sum(times[1:]) < budget and len(times) < 300):
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+        if times[0] > 30:
+            return times[0]
+    return float(np.median(times[1:]))
+
+
+def whole_call(data, inference="ai", model_options=None, **options):
+    warnings.simplefilter("ignore", MatchWarning)
+    formula = "y ~ d | " + " + ".join(covariates_of(data))
+    return lambda: MatchATET.from_formula(formula, data, **model_options or {}).fit(
+        inference, **options
+    )
+
+
+def time_fit(shape, inference="ai", model_options=None, **options):
+    """Seconds for the whole call, and the process's peak memory in GiB, the data included."""
+    seconds = median_seconds(whole_call(make_data(*shape), inference, model_options, **options))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def time_bare_search(shape):
+    data = make_data(*shape)
+    x = np.ascontiguousarray(data[covariates_of(data)])
+    treated, controls = x[data["d"] == 1], x[data["d"] == 0]
+    return median_seconds(lambda: cKDTree(controls).query(treated, 2, workers=-1))
+
+
+def time_r(package, shape):
+    """Seconds inside R for the call alone; NaN without R or the package."""
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        make_data(*shape).to_csv(path := Path(folder, "data.csv"), index=False)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), package, path]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        print(f"{package} did not run: {done.stderr.strip()}", file=sys.stderr)
+        return np.nan
+    return float(done.stdout)
+
+
+def memory_growth(shape, inference):
+    """How much more peak memory, in MiB, 9,999 draws take than 999."""
+    data, peaks = make_data(*shape), []
+    for n_resamples in (99, 999, 9999):
+        call = whole_call(
+            data, inference, {"n_neighbors": 1}, n_resamples=n_resamples, rng=0, progress=False
+        )
+        tracemalloc.start()
+        call()
+        peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
+        tracemalloc.stop()
+    return peaks[2] - peaks[1]
+
+
+def time_import():
+    """Seconds that te_match adds to importing numpy, pandas and scipy's k-d tree."""
+    code = (
+        "import time, pandas, scipy.spatial; start = time.perf_counter(); import te_match; "
+        "print(time.perf_counter() - start)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(5)]
+    return float(np.median([float(run) for run in runs]))
