@@ -19,8 +19,8 @@ from te_match.inference.cautions import (
     large_sample_notes,
     require_variation,
 )
+from te_match.inference.influence import influence_terms
 from te_match.inference.references import Bootstrap
-from te_match.matching.moments import linear_fit, standardise
 from te_match.notes import Note
 
 Sampler = Callable[[np.random.Generator, int], Floats]
@@ -30,8 +30,6 @@ _TWO_POINTS = {
     "mammen": ((1 - 5**0.5) / 2, (1 + 5**0.5) / 2, (5 - 5**0.5) / 10),
     "rademacher": (-1.0, 1.0, 0.5),
 }
-# With fewer units in an arm, a stratum's own mean would absorb too much of their noise.
-_LARGE_STRATUM = 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,10 +46,9 @@ class _Multiplier(Resampling):
     def _infer(self, estimate: Estimate) -> Inference:
         require_variation(estimate, self.name)
         estimate = estimate.by_unit()
-        terms, group = influence_terms(estimate)
+        clusters = self._clusters(estimate)
+        terms, group, correction = influence_terms(estimate, clusters)
         notes, tuning = large_sample_notes(estimate), {}
-        if (clusters := self._clusters(estimate)) is not None:
-            group = clusters
         if group is not None:
             terms = sum_by(group, terms)[np.bincount(group) > 0]
             weights = sum_by(group, estimate.unit_weights)
@@ -67,6 +64,8 @@ class _Multiplier(Resampling):
         used = terms[terms != 0] / estimate.n_focal
         width = len(used) if isinstance(self, Wild) else len(terms)
         draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
+        if abs(correction) > draws.std() / 2 > 0:
+            notes.append(_correction_note(correction))
         return self._record(
             self.label + (", clustered" if clusters is not None else ""),
             "population",
@@ -159,48 +158,6 @@ def _dirichlet_sums(terms: Floats, n_zero: int, rng: np.random.Generator, size: 
     return (len(terms) + n_zero) * np.einsum("ij,j->i", weights, terms) / total
 
 
-def influence_terms(estimate: Estimate) -> tuple[Floats, Ints | None]:
-    """Each unit's centred term and, where small strata must share a multiplier, the groups."""
-    sample, spec = estimate.sample, estimate.spec
-    strata, group = sample.strata, None
-    large = np.ones(1, dtype=bool)
-    if strata is not None:
-        sizes = [sum_by(strata, 1.0 * (sample.treated == arm)) for arm in spec.pool_arms]
-        large = np.min(sizes, axis=0) >= _LARGE_STRATUM
-        if not large.all():
-            group = np.where(large[strata], len(large) + np.arange(len(sample)), strata)
-    covariates = None if spec.bias_adjust else standardise(sample.covariates).values
-    terms = np.zeros(len(sample))
-    for arm in spec.pool_arms:
-        in_arm = sample.treated == arm
-        residuals = _regression_residuals(estimate, arm, covariates, large)
-        signed_weights = np.where(in_arm, -estimate.usage, estimate.is_focal)
-        terms += (-1 if arm else 1) * signed_weights * residuals
-    return terms - estimate.is_focal * (terms.sum() / estimate.n_focal), group
-
-
-def _regression_residuals(
-    estimate: Estimate, arm: bool, covariates: Floats | None, large: np.ndarray
-) -> Floats:
-    """The outcome less its regression in one arm, with an intercept for each large stratum."""
-    sample, residuals = estimate.sample, estimate.residuals[arm]
-    in_arm = 1.0 * (sample.treated == arm)
-    strata = sample.strata
-
-    def within(values: Floats) -> Floats:
-        if strata is None:
-            return values
-        means = sum_by(strata, in_arm * values) / np.maximum(sum_by(strata, in_arm), 1)
-        return values - means[strata]
-
-    if covariates is not None:
-        centred = np.column_stack([within(column) for column in covariates.T] or [0 * in_arm])
-        slopes = linear_fit(centred, within(residuals), in_arm)[1][: covariates.shape[1]]
-        residuals = residuals - np.einsum("ij,j->i", covariates, slopes)
-        residuals -= np.sum(in_arm * residuals) / in_arm.sum()
-    return residuals if strata is None else np.where(large[strata], within(residuals), residuals)
-
-
 def _few_groups(weights: Floats, noun: str, n_focal: int) -> list[Note]:
     number = effective_size(weights)
     if number >= FEW_UNITS or (noun != "clusters" and number >= n_focal / 2):
@@ -213,3 +170,11 @@ def _few_groups(weights: Floats, noun: str, n_focal: int) -> list[Note]:
             SmallSampleWarning if number < VERY_FEW_UNITS else None,
         )
     ]
+
+
+def _correction_note(correction: float) -> Note:
+    return Note(
+        "needs bias adjustment",
+        f"The draws describe a regression-adjusted estimate, which differs from this one by "
+        f"{correction:.3g}, over half a standard error. Use bias_adjust=True.",
+    )

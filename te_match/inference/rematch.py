@@ -13,6 +13,9 @@ from te_match.matching.points import Pairs
 from te_match.matching.search import tie_limit
 from te_match.specification import Specification
 
+# Lists are long enough that a resample runs past the end of one about this rarely.
+_OVERRUN_CHANCE = 1e-4
+
 
 class Batch(NamedTuple):
     """Matches between nodes, each a cell within one resample."""
@@ -56,8 +59,9 @@ class NeighborLists:
     def __init__(self, cells: Cells, spec: Specification, share: float) -> None:
         self.n_cells, self.needed = len(cells), spec.n_neighbors
         self.focal = np.concatenate([cells.of_arm(arm) for arm in spec.focal_arms])
-        # Long enough that about one resample in ten thousand runs past the end of a list.
-        depth = int(special.gammainccinv(self.needed, 1e-4 / len(self.focal)) / share) + 1
+        depth = (
+            int(special.gammainccinv(self.needed, _OVERRUN_CHANCE / len(self.focal)) / share) + 1
+        )
         parts = []
         for arm in spec.focal_arms:
             focal, pool = cells.span(arm), cells.span(not arm)

@@ -38,7 +38,8 @@ def match(sample: Sample, spec: Specification, cells: Cells) -> Matches:
         matches = Matches(cells.of_row, cells.points.count, pairs)
     else:
         assign = match_greedily if spec.assignment == "greedy" else match_optimally
-        pairs = assign(cells, spec.focal_arms[0], spec.n_neighbors, lottery(sample), _extent(cells))
+        arm = spec.focal_arms[0]
+        pairs = assign(cells, arm, spec.n_neighbors, lottery(sample, arm), _extent(cells))
         matches = Matches(np.arange(len(sample)), sample.counts, pairs)
     if not len(pairs.source):
         remedies = (
@@ -56,7 +57,8 @@ def match(sample: Sample, spec: Specification, cells: Cells) -> Matches:
 
 def greedy_turns(sample: Sample, spec: Specification, cells: Cells) -> Ints:
     """The focal rows in the order in which greedy matching serves them."""
-    return greedy_order(cells, spec.focal_arms[0], lottery(sample), _extent(cells))
+    arm = spec.focal_arms[0]
+    return greedy_order(cells, arm, lottery(sample, arm), _extent(cells))
 
 
 def _extent(cells: Cells) -> float:

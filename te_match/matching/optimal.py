@@ -9,8 +9,8 @@ from te_match.matching.points import Pairs
 from te_match.matching.tie_breaking import on_grid
 
 MAX_CANDIDATE_PAIRS = 20_000_000
+MAX_RIVAL_SLOTS = 50_000
 
-_DENSE_ENTRIES = 40_000_000
 _ROWS_AT_ONCE = 200
 
 
@@ -20,13 +20,16 @@ def match_optimally(
     """Fill as many of the focal units' slots as can be filled, at the least total distance."""
     units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
     units = units[np.argsort(tickets[units])]
+    depth = np.full(len(units), 8 * needed)
     while True:
-        pairs = _assign(cells, units, not focal_arm, needed, tickets, extent)
+        pairs, depth = _assign(cells, units, depth, not focal_arm, needed, tickets, extent)
         filled = np.bincount(pairs.source, minlength=len(units))
         partial = np.flatnonzero((filled > 0) & (filled < needed))
         if not len(partial):
             return pairs._replace(source=units[pairs.source])
-        units = np.delete(units, _emptier_half(partial, filled, cells, units))
+        stays = filled > 0
+        stays[_emptier_half(partial, filled, cells, units)] = False
+        units, depth = units[stays], depth[stays]
 
 
 def _emptier_half(partial: Ints, filled: Ints, cells: Cells, units: Ints) -> Ints:
@@ -40,9 +43,15 @@ def _emptier_half(partial: Ints, filled: Ints, cells: Cells, units: Ints) -> Int
 
 
 def _assign(
-    cells: Cells, units: Ints, pool_arm: bool, needed: int, tickets: Ints, extent: float
-) -> Pairs:
-    """Solve on each unit's nearest candidates, widening the lists until the optimum is proven.
+    cells: Cells,
+    units: Ints,
+    depth: Ints,
+    pool_arm: bool,
+    needed: int,
+    tickets: Ints,
+    extent: float,
+) -> tuple[Pairs, Ints]:
+    """Solve on each unit's nearest candidates, widening the lists' ``depth`` until the optimum is proven.
 
     Each slot may also take a private stand-in that costs as much as its furthest candidate, so
     no more than any unit outside its list. That relaxes the full problem: a solution that takes
@@ -53,7 +62,6 @@ def _assign(
     first = np.cumsum(sizes) - sizes
     by_ticket = np.argsort(tickets)
     pool = cells.pool_of(cells.points[cells.span(pool_arm)])
-    depth = np.full(len(units), 8 * needed)
     while True:
         parts = []
         _check_size(np.minimum(depth, pool.points.count.sum()).sum() * needed)
@@ -80,12 +88,13 @@ def _assign(
         chosen = chosen[chosen >= 0]
         pairs = Pairs(source[entry[chosen]], by_ticket[column[chosen]], distance[entry[chosen]])
         if not short.any():
-            return pairs.select(np.lexsort((pairs.distance, pairs.source)))
+            return pairs.select(np.lexsort((pairs.distance, pairs.source))), depth
         # Their rivals would be next to run short, so they are widened too.
         contested = np.zeros(len(cells), dtype=bool)
         contested[target[short[source]]] = True
-        rivals = np.bincount(source[contested[target]], minlength=len(units)) > 0
-        depth[rivals & ~complete] *= 3
+        rivals = (np.bincount(source[contested[target]], minlength=len(units)) > 0) & ~complete
+        # A list with room for every slot never runs short.
+        depth = np.where(rivals, np.minimum(3 * depth, len(units) * needed), depth)
 
 
 def _solve(row: Ints, column: Ints, cost: Floats, stand_in: Floats) -> Ints:
@@ -111,18 +120,21 @@ def _solve(row: Ints, column: Ints, cost: Floats, stand_in: Floats) -> Ints:
 
 
 def _solve_block(row: Ints, column: Ints, cost: Floats, stand_in: Floats, n_columns: int) -> Ints:
-    from scipy.optimize import linear_sum_assignment
+    from scipy.sparse import csgraph, csr_matrix
 
     n_rows = len(stand_in)
-    if n_rows * (n_columns + n_rows) > _DENSE_ENTRIES:
-        raise LimitError(_too_large(f"{n_rows:,} slots compete for the same {n_columns:,} units"))
+    if n_rows > MAX_RIVAL_SLOTS:
+        raise LimitError(
+            _too_large(f"{n_rows:,} matches are linked by rivalry, over {MAX_RIVAL_SLOTS:,}")
+        )
     finite = np.isfinite(stand_in)
     # Dearer than any chain of reassignments that would fill one more slot.
     unmatched = (max(cost.max(), stand_in[finite].max(initial=0)) + 1) * (n_rows + 1)
-    costs = np.full((n_rows, n_columns + n_rows), np.inf)
-    costs[row, column] = cost
-    costs[np.arange(n_rows), n_columns + np.arange(n_rows)] = np.where(finite, stand_in, unmatched)
-    return linear_sum_assignment(costs)[1]
+    own = np.arange(n_rows)
+    # The solver takes a weight of zero for a missing edge.
+    weights = np.r_[cost, np.where(finite, stand_in, unmatched)] + 1
+    graph = csr_matrix((weights, (np.r_[row, own], np.r_[column, n_columns + own])))
+    return csgraph.min_weight_full_bipartite_matching(graph)[1]
 
 
 def _check_size(n_pairs: float) -> None:

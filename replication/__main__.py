@@ -1,0 +1,57 @@
+"""Run the papers' simulations, and write the tables and figures into the replication page."""
+
+import argparse
+from contextlib import ExitStack
+from pathlib import Path
+
+import joblib
+import pandas as pd
+
+from replication.studies import CELL_FIELDS, STUDIES, Runner
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m replication", description=__doc__)
+    parser.add_argument(
+        "--runs", type=int, default=2000, help="runs for each cell; the papers use 10000"
+    )
+    parser.add_argument(
+        "--studies",
+        nargs="*",
+        choices=STUDIES,
+        default=STUDIES,
+        help="which to run; the others' saved cells are reused",
+    )
+    parser.add_argument("--jobs", type=int, default=-1, help="worker processes; -1 is every core")
+    parser.add_argument("--scheduler", help="the address of a Dask scheduler to run on")
+    parser.add_argument(
+        "--cells",
+        type=Path,
+        default=Path("build/replication"),
+        help="where each study's cells are saved",
+    )
+    parser.add_argument("--page", type=Path, default=Path("docs/replication.md"))
+    arguments = parser.parse_args()
+
+    arguments.cells.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        if arguments.scheduler:
+            from distributed import Client
+
+            stack.enter_context(Client(arguments.scheduler))
+            stack.enter_context(joblib.parallel_config(backend="dask"))
+        for name in arguments.studies:
+            cells = STUDIES[name](Runner(arguments.runs, arguments.jobs))
+            frame = pd.DataFrame(cells, columns=CELL_FIELDS).assign(runs=arguments.runs)
+            frame.to_csv(arguments.cells / f"{name}.csv", index=False)
+    from replication.page import update_page
+
+    saved = [path for name in STUDIES if (path := arguments.cells / f"{name}.csv").exists()]
+    if not saved:
+        parser.error(f"there are no saved cells in {arguments.cells}; name a study to run")
+    labels = {"row": str, "column": str}
+    update_page(arguments.page, pd.concat(pd.read_csv(path, dtype=labels) for path in saved))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""Data and checks that many tests share."""
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from te_match import MatchATC, MatchATE, MatchATET
+
+MODELS = {"ATET": MatchATET, "ATE": MatchATE, "ATC": MatchATC}
+FORMULA = "y ~ d | a + b"
+
+
+def simulated(n=120, seed=0, ties=False, share=0.35):
+    """Outcome y, treatment d, covariates a and b, strata g and counts w."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.integers(-3, 4, (2, n)) / 2 if ties else rng.standard_normal((2, n))
+    d = 1 * (rng.random(n) < share + 0.15 * np.tanh(a))
+    g, w = rng.integers(3, size=n), rng.integers(1, 4, n)
+    y = a + b**2 / 2 + g + d * (1 + a / 2) + rng.standard_normal(n)
+    return pd.DataFrame({"y": y, "d": d, "a": a, "b": b, "g": g, "w": w})
+
+
+def fit(data, formula=FORMULA, inference="ai", estimand="ATET", **options):
+    return MODELS[estimand].from_formula(formula, data, **options).fit(inference)
+
+
+def numbers(res):
+    return np.array([res.params.iloc[0], res.bse.iloc[0]])
+
+
+def assert_same(res, other, rtol=1e-9):
+    assert np.isfinite(numbers(res)).all()
+    assert_allclose(numbers(res), numbers(other), rtol=rtol)
+
+
+def share_matrix(res, n):
+    """The matches of a fit on rows labelled 0 to n - 1, after checking what must always hold."""
+    pairs, weights = res.matches, res.weights
+    shares = np.zeros((n, n))
+    shares[pairs["unit"], pairs["match"]] = pairs["weight"]
+    assert len(pairs) == np.count_nonzero(shares)
+    assert_allclose(shares.sum(axis=1)[res.effects.index], 1)
+    assert_allclose((shares.sum(axis=0) + shares.sum(axis=1))[weights.index], weights)
+    assert_allclose(res.effects.mean(), res.params.iloc[0], atol=1e-12)
+    assert not set(res.unmatched) & set(pairs["unit"])
+    return shares

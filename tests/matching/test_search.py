@@ -1,0 +1,89 @@
+"""Every search path gives brute force's matches, ties included."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from te_match import LimitError, MatchATE, MatchATET
+from te_match.matching import cells, indexes, search
+from tests import brute_force
+from tests.helpers import fit, numbers, share_matrix, simulated
+
+
+@pytest.mark.parametrize(
+    ("index", "n_columns"),
+    [(indexes.SortedIndex, 1)]
+    + [(index, k) for index in (indexes.TreeIndex, indexes.ProductIndex) for k in (1, 3, 12)],
+)
+@pytest.mark.parametrize("ties", [False, True])
+@pytest.mark.parametrize("extra", [{}, {"exact": True}, {"exact": True, "caliper": 1.9}])
+def test_each_index_agrees_with_brute_force(monkeypatch, index, n_columns, ties, extra):
+    monkeypatch.setattr(search, "build_index", index)
+    monkeypatch.setattr(search, "_CANDIDATES_AT_ONCE", 500)
+    monkeypatch.setattr(cells, "_CURVE_FROM_ROWS", 10)
+    monkeypatch.setattr(indexes, "_PRODUCT_BLOCK", 5000)
+    rng = np.random.default_rng(n_columns)
+    x = rng.integers(3, size=(400, n_columns)) / 10 if ties else rng.normal(size=(400, n_columns))
+    y, d = rng.normal(size=400), rng.random(400) < 0.4
+    if extra:
+        extra = extra | {"exact": np.minimum(rng.geometric(0.5, 400), 7)}
+    choices = {"n_neighbors": 2, "metric": "euclidean"} | extra
+    res = MatchATE(y, d, x, **choices).fit()
+    expected = brute_force.match(y, d, x, "ATE", **choices)
+    assert_allclose(share_matrix(res, 400), expected.shares)
+    assert_allclose(res.bse.iloc[0], brute_force.std_error(expected))
+
+
+def test_products_settle_differences_too_small_for_float32():
+    rng = np.random.default_rng(0)
+    pool = rng.normal(size=(30, 15)).repeat(40, axis=0) + 1e-9 * rng.normal(size=(1200, 15))
+    pool[0] = 1e4
+    queries = pool[1::7] + 1e-9 * rng.normal(size=pool[1::7].shape)
+    assert isinstance(index := indexes.build_index(pool, None), indexes.ProductIndex)
+    distances = np.linalg.norm(queries[:, None] - pool, axis=2)
+    assert (index.query(queries, None, 3)[1] == np.argsort(distances, axis=1)[:, :3]).all()
+
+
+@pytest.mark.parametrize("ties", [False, True])
+def test_a_narrow_caliper_on_one_covariate(ties):
+    data = simulated(900, ties=ties).assign(a=lambda frame: np.arange(900) % 211 / 7)
+    res = fit(data, caliper={"a": 0.01}, n_neighbors=3)
+    expected = brute_force.match(
+        data["y"], data["d"], data[["a", "b"]], n_neighbors=3, caliper=[0.01, np.inf]
+    )
+    assert len(res.unmatched) > 0
+    assert_allclose(share_matrix(res, 900), expected.shares)
+
+
+def test_rounding_error_ties_but_a_real_difference_does_not():
+    assert 0.2 - 0.1 != 0.3 - 0.2
+    tied = MatchATET([0, 1, 3], [1, 0, 0], [0.2, 0.1, 0.3]).fit()
+    apart = MatchATET([0, 1, 3], [1, 0, 0], [0.2, 0.1, 0.3 + 1e-11]).fit()
+    assert (tied.params.iloc[0], apart.params.iloc[0]) == (-2, -1)
+
+
+def test_an_outlier_does_not_blur_the_other_distances():
+    data = simulated(200)
+    far = pd.concat([data, data[data["d"] == 0].head(1).assign(a=1e14)], ignore_index=True)
+    assert fit(far, "y ~ d | a").matches["match"].equals(fit(data, "y ~ d | a").matches["match"])
+
+
+def test_many_identical_rows_are_a_few_cells():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(2, size=(200_000, 4)), columns=["d", "a", "b", "c"])
+    data["y"] = data["a"] * data["d"] + rng.normal(size=len(data))
+    res = fit(data, "y ~ d | a + b + c")
+    groups = data.groupby(["d", "a", "b", "c"])["y"]
+    expected = np.average(groups.mean()[1] - groups.mean()[0], weights=groups.size()[1])
+    assert_allclose(res.params.iloc[0], expected)
+    assert len(res.model._estimate.cells) == 16
+    assert_allclose(numbers(fit(data, "y ~ d | 1", exact=["a", "b", "c"])), numbers(res))
+    with pytest.raises(LimitError, match=r"matched pairs.*\.weights"):
+        _ = res.matches
+
+
+def test_a_tolerance_that_ties_everything_is_refused(monkeypatch):
+    monkeypatch.setattr(search, "MAX_CELL_PAIRS", 1000)
+    with pytest.raises(LimitError, match="Lower tie_tolerance"):
+        fit(simulated(200), tie_tolerance=1e6)

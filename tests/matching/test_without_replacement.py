@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy.optimize import linear_sum_assignment
+
+from te_match import DataError, LimitError, MatchATET, OptionError, UnmatchedWarning
+from te_match.matching import greedy, optimal
+from tests import brute_force
+from tests.helpers import assert_same, fit, numbers, share_matrix, simulated
+
+ASSIGNMENTS = ["optimal", "greedy"]
+
+
+def costs_of(data, columns, exact=None, caliper=np.inf):
+    """Distances from treated rows to all rows; infinite where a match is not allowed."""
+    x = data[columns].to_numpy()
+    costs = np.sqrt(brute_force.squared_distances(x, brute_force.metric_matrix(x, "mahalanobis")))
+    costs[(np.abs(x[:, None] - x) > caliper * x.std(axis=0, ddof=1)).any(axis=2)] = np.inf
+    if exact:
+        costs[data[exact].to_numpy()[:, None] != data[exact].to_numpy()] = np.inf
+    costs[:, data["d"] == 1] = np.inf
+    return costs[data["d"] == 1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("ties", [False, True])
+@pytest.mark.parametrize("columns", [["a"], ["a", "b"]])
+@pytest.mark.parametrize(
+    ("n_neighbors", "limits"),
+    [(1, {}), (2, {}), (1, {"caliper": 0.15}), (1, {"exact": "g", "caliper": 0.8})],
+)
+def test_optimal_equals_the_dense_optimum(seed, ties, columns, n_neighbors, limits):
+    data = simulated(500, seed, ties, share=0.45 if n_neighbors == 1 else 0.27)
+    res = fit(
+        data, "y ~ d | " + "+".join(columns), replace=False, n_neighbors=n_neighbors, **limits
+    )
+    costs = np.minimum(costs_of(data, columns, **limits), 1e5).repeat(n_neighbors, axis=0)
+    best = costs[linear_sum_assignment(costs)]
+    assert res.matches["match"].is_unique
+    assert len(res.matches) == np.sum(best < 1e5)
+    assert_allclose(res.matches["distance"].sum(), best[best < 1e5].sum(), atol=1e-6)
+
+
+@pytest.mark.parametrize("n_neighbors", [1, 2])
+@pytest.mark.parametrize("limits", [{}, {"exact": "g", "caliper": 0.6}])
+def test_greedy_equals_a_plain_loop(monkeypatch, n_neighbors, limits):
+    monkeypatch.setattr(greedy, "_LIST_ENTRIES", 100)
+    data = simulated(400, share=0.45 if n_neighbors == 1 else 0.27)
+    res = fit(data, replace=False, assignment="greedy", n_neighbors=n_neighbors, **limits)
+    costs, expected = costs_of(data, ["a", "b"], **limits), np.zeros((400, 400))
+    for turn in np.argsort(costs.min(axis=1)):
+        picks = np.argsort(costs[turn])[:n_neighbors]
+        if np.isfinite(costs[turn, picks]).all():
+            expected[np.flatnonzero(data["d"])[turn], picks] = 1 / n_neighbors
+            costs[:, picks] = np.inf
+    assert_allclose(share_matrix(res, 400), expected)
+
+
+@pytest.mark.parametrize("assignment", ASSIGNMENTS)
+def test_every_matched_unit_has_a_full_admissible_set(assignment):
+    data = simulated(400, share=0.27)
+    with pytest.warns(UnmatchedWarning):
+        res = fit(data, replace=False, assignment=assignment, n_neighbors=2, caliper=0.4, exact="g")
+    shares = share_matrix(res, 400)
+    assert set(shares[shares > 0]) == {0.5}
+    assert res.matches["match"].is_unique
+    assert np.isfinite(costs_of(data, ["a", "b"], "g", 0.4)[shares[data["d"] == 1] > 0]).all()
+
+
+@pytest.mark.parametrize("assignment", ASSIGNMENTS)
+@pytest.mark.parametrize("formula", ["y ~ d | a", "y ~ d | a + b"])
+@pytest.mark.parametrize("ties", [False, True])
+def test_row_order_units_counts_and_mirroring_change_nothing(assignment, formula, ties):
+    data, choices = simulated(300, ties=ties), {"replace": False, "assignment": assignment}
+    res = fit(data, formula, **choices)
+    assert_same(res, fit(data.sample(frac=1, random_state=0), formula, **choices))
+    assert_same(res, fit(data.assign(a=data["a"] * 37 + 5, y=data["y"] + 9), formula, **choices))
+    weighted = fit(data, formula, freq_weights="w", **choices)
+    assert_same(weighted, fit(data.loc[data.index.repeat(data["w"])], formula, **choices))
+    assert weighted.weights.index.equals(data.index)
+    mirrored = fit(data.assign(d=1 - data["d"]), formula, estimand="ATC", **choices)
+    assert_allclose(numbers(mirrored), numbers(res) * [-1, 1])
+
+
+@pytest.mark.parametrize("assignment", ASSIGNMENTS)
+def test_ties_do_not_favour_high_or_low_outcomes(assignment):
+    rng, d = np.random.default_rng(0), np.repeat([1, 0], [3, 9])
+    estimates = [
+        MatchATET(
+            rng.normal(size=12) * (1 - d),
+            d,
+            np.arange(12) % 3,
+            replace=False,
+            assignment=assignment,
+        )
+        .fit()
+        .params.iloc[0]
+        for _ in range(200)
+    ]
+    assert abs(np.mean(estimates)) < 4 / np.sqrt(3 * 200)
+
+
+@pytest.mark.parametrize("n_neighbors", [1, 2])
+def test_errors_are_clustered_on_the_matched_set(n_neighbors):
+    data = simulated(300, share=0.25)
+    res = fit(data, replace=False, n_neighbors=n_neighbors)
+    matched = res.matched_data()
+    sets = matched.index.to_series().replace(dict(res.matches[["match", "unit"]].to_numpy()))
+    expected = smf.wls("y ~ d", matched, weights=matched["weight"]).fit(
+        cov_type="cluster", cov_kwds={"groups": sets, "use_correction": False}
+    )
+    assert_allclose(
+        [res.params.iloc[0], res.bse.iloc[0]], [expected.params["d"], expected.bse["d"]]
+    )
+
+
+def test_refusals(monkeypatch):
+    data = simulated()
+    with pytest.raises(DataError, match=r"only \d+ controls. Use replace=True"):
+        fit(data, replace=False, n_neighbors=3)
+    with pytest.raises(OptionError, match="not MatchATE"):
+        fit(data, estimand="ATE", replace=False)
+    for limit in ("MAX_CANDIDATE_PAIRS", "MAX_RIVAL_SLOTS"):
+        with monkeypatch.context() as patch, pytest.raises(LimitError, match="assignment='greedy'"):
+            patch.setattr(optimal, limit, 10)
+            fit(data, replace=False)
