@@ -7,6 +7,7 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
+from replication.page import update_page
 from replication.studies import CELL_FIELDS, STUDIES, Runner
 
 
@@ -44,7 +45,6 @@ def main() -> None:
             cells = STUDIES[name](Runner(arguments.runs, arguments.jobs))
             frame = pd.DataFrame(cells, columns=CELL_FIELDS).assign(runs=arguments.runs)
             frame.to_csv(arguments.cells / f"{name}.csv", index=False)
-    from replication.page import update_page
 
     saved = [path for name in STUDIES if (path := arguments.cells / f"{name}.csv").exists()]
     if not saved:

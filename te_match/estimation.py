@@ -84,9 +84,11 @@ class Estimate:
         effects = np.zeros(len(self.sample))
         effects[self.focal_rows] = self.effects
         focal_rows = np.flatnonzero(self.is_focal[rows])
+        score = self.geometry.score
         return replace(
             self,
             sample=self.sample.units(rows),
+            geometry=replace(self.geometry, score=score and score.take(rows)),
             cells=replace(self.cells, of_row=self.cells.of_row[rows]),
             matches=replace(self.matches, node=self.matches.node[rows]),
             residuals={arm: values[rows] for arm, values in self.residuals.items()},

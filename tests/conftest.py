@@ -4,7 +4,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from te_match import r
+from te_match.r import session
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -17,7 +17,7 @@ _R_SKIP = "live R test"
 def live_r():
     """Skip without R, unless TE_MATCH_REQUIRE_R is set."""
     try:
-        r.matching_version()
+        session.connect()
     except ImportError as error:
         if os.environ.get("TE_MATCH_REQUIRE_R"):
             pytest.fail(f"The live R tests are required. {error}")

@@ -24,7 +24,9 @@ variances = st.sampled_from(
 )
 
 
-def options(metrics=("mahalanobis", "inverse-variance", "euclidean", [[2, 1], [1, 3]])):
+def options(
+    metrics=("mahalanobis", "inverse-variance", "euclidean", [[2, 1], [1, 3]], [[1, 1], [1, 1]]),
+):
     return st.fixed_dictionaries(
         {
             "n_neighbors": st.integers(1, 4),

@@ -23,6 +23,8 @@ _PLACEHOLDERS = {".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", 
 def normalised(column: pd.Series) -> pd.Series:
     """The column as numpy numbers, booleans or times, or else as a categorical or objects."""
     dtype = column.dtype
+    if dtype.kind == "c":
+        raise DataError(f"{column.name!r} holds complex numbers. Use its real part or modulus.")
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return column
     if isinstance(dtype, pd.PeriodDtype):

@@ -53,6 +53,9 @@ def place(
         slack = np.full(len(sample), lengths @ covariates.storage_error)
         for length, column in zip(lengths, covariates.values.T, strict=True):
             slack += np.abs(column) * (length * _ARITHMETIC_ROUNDING)
+        if spec.metric_name == "matrix" and transform.shape[1] < np.count_nonzero(lengths):
+            # Under a singular matrix, a neighbour's covariates and their rounding can be any size.
+            slack[:] = slack.max()
         reach = _reach(transform[lengths > 0], calipers[:-1][lengths > 0])
     else:
         scales = scales or Scales(

@@ -51,7 +51,7 @@ def _assign(
     tickets: Ints,
     extent: float,
 ) -> tuple[Pairs, Ints]:
-    """Solve on each unit's nearest candidates, widening the lists' ``depth`` until the optimum is proven.
+    """Solve on each unit's nearest candidates, raising ``depth`` until the optimum is proven.
 
     Each slot may also take a private stand-in that costs as much as its furthest candidate, so
     no more than any unit outside its list. That relaxes the full problem: a solution that takes

@@ -1,13 +1,13 @@
 """Propensity and prognostic scores."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats, typical
+from te_match.arrays import Floats, Ints, typical
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching.moments import Standardised, linear_fit, standardise
@@ -28,6 +28,11 @@ class Score:
     # The derivative of the score in its linear index.
     density: Floats
     covariance: Floats | None = None
+
+    def take(self, rows: Ints) -> "Score":
+        return replace(
+            self, values=self.values[rows], rounding=self.rounding[rows], density=self.density[rows]
+        )
 
 
 def propensity_score(sample: Sample, covariates: Standardised, link: str) -> Score:

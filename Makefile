@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto
+
+.PHONY: demo test lint bench replicate freeze-r with-r test-lowest test-install
+
+demo: $(VENV)/installed-demo
+	$(BIN)/python examples/nsw.py
+
+test: $(VENV)/installed-test
+	$(PYTEST)
+
+lint: $(VENV)/installed-test $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/installed-demo
+	$(BIN)/python -m tests.benchmarks
+
+RUNS ?= 2000
+replicate: $(VENV)/installed-plot
+	$(BIN)/python -m replication --runs $(RUNS)
+
+freeze-r: $(VENV)/installed-demo with-r
+	$(BIN)/python -m r_validation
+
+# Newer rpy2 releases need R 4.5.
+with-r: $(BIN)/python
+	$(BIN)/pip install --quiet "$$(Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2")')"
+
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	grep -v '^r = ' pyproject.toml | sed -nE 's/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
+	$(VENV)-lowest/bin/python -m pytest --numprocesses auto
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

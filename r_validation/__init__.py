@@ -1,0 +1,1 @@
+"""Compare te_match with R's package Matching. ``python -m r_validation`` freezes R's output."""

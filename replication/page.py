@@ -1,0 +1,106 @@
+"""Write the simulated cells into the page, between its ``<!-- name -->`` and ``<!-- end -->``."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from replication.figures import save_histograms
+from replication.studies import FERMAN_COLUMNS, RATIOS
+
+PUBLISHED_RUNS = 10_000
+FLAG_AT = 4
+
+_COLUMNS = {
+    "walsh": [f"{ratio:.3g}" for ratio in RATIOS],
+    "ferman": [f"M={neighbors}, N0={controls}" for neighbors, controls in FERMAN_COLUMNS],
+}
+_KEYS = ["table", "panel", "row", "column"]
+
+
+def update_page(page: Path, cells: pd.DataFrame) -> None:
+    compared = beside_published(cells)
+    blocks = {name: _comparison(rows) for name, rows in compared.groupby("table")}
+    blocks["agreement"] = _agreement(compared)
+    for panel, rows in cells[cells["table"] == "de luna"].groupby("panel"):
+        blocks[f"de luna {panel}"] = _grid(rows, "Design", "{value:.3f} ±{error:.3f}")
+    for panel, rows in cells[cells["table"] == "methods"].groupby("panel"):
+        blocks[f"methods {panel}"] = _grid(
+            rows.assign(value=100 * rows["value"]), "Design", "{value:.1f}"
+        )
+    if len(variances := cells[cells["table"] == "figures"]):
+        save_histograms(variances, page.parent / "figures")
+
+    def fill(found: re.Match[str]) -> str:
+        return (
+            f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->"
+            if found[1] in blocks
+            else found[0]
+        )
+
+    text = re.sub(r"<!-- ([^>]+) -->\n.*?<!-- end -->", fill, page.read_text("utf-8"), flags=re.S)
+    page.write_text(text, "utf-8")
+
+
+def beside_published(cells: pd.DataFrame) -> pd.DataFrame:
+    """The cells with a published value, and the gap in standard errors of the difference."""
+    published = pd.read_csv(Path(__file__).with_name("published.csv"), dtype={"row": str})
+    published = published.melt(_KEYS[:3], var_name="column", value_name="published").dropna()
+    both = cells.merge(published, on=_KEYS)
+    is_rate = both["table"].str.startswith("ferman") & ~both["panel"].isin(["bias", "mse"])
+    share = both["runs"] / PUBLISHED_RUNS
+    # A pooled rate, so that a cell with no rejections still has an error.
+    pooled = ((both["value"] * share + both["published"]) / (1 + share)).where(is_rate)
+    error = both["error"].where(~is_rate, np.sqrt(pooled * (1 - pooled) / both["runs"]))
+    rounding = np.where(is_rate, 0.0005, 0.005)
+    gap = np.maximum((both["value"] - both["published"]).abs() - rounding, 0)
+    with np.errstate(all="ignore"):
+        distance = np.where(gap > 1e-12, gap / (error * np.sqrt(1 + share)), 0)
+    return both.assign(distance=distance, decimals=np.where(is_rate, 3, 2))
+
+
+def _comparison(rows: pd.DataFrame) -> str:
+    def cell(row: pd.Series) -> str:
+        form = f".{row['decimals']}f"
+        error = f" ±{row['error']:{form}}" if row["error"] else ""
+        text = f"{row['value']:{form}}{error} ({row['published']:{form}})"
+        return f"**{text}**" if row["distance"] > FLAG_AT else text
+
+    paper = rows["table"].iloc[0].split()[0]
+    label = rows["row"] if paper == "walsh" else rows["panel"] + ", N1=" + rows["row"]
+    panels = list(dict.fromkeys(rows["panel"]))
+    rows = rows.assign(text=rows.apply(cell, axis=1), label=label)
+    rows = rows.sort_values("panel", key=lambda names: names.map(panels.index), kind="stable")
+    table = rows.pivot(index="label", columns="column", values="text").loc[rows["label"].unique()]
+    return _markdown(table.set_axis(_COLUMNS[paper], axis=1), "")
+
+
+def _grid(rows: pd.DataFrame, corner: str, form: str) -> str:
+    def cell(row: pd.Series) -> str:
+        return "" if np.isnan(row["value"]) else form.format(**row).removesuffix(" ±0.000")
+
+    table = rows.assign(text=rows.apply(cell, axis=1)).pivot(
+        index="row", columns="column", values="text"
+    )
+    table = table.loc[rows["row"].unique(), rows["column"].unique()]
+    return _markdown(table, f"{corner} ({rows['runs'].iloc[0]:,} runs)")
+
+
+def _agreement(compared: pd.DataFrame) -> str:
+    tables = compared.groupby(compared["table"].str.title())
+    summary = pd.DataFrame(
+        {
+            "Runs": tables["runs"].first(),
+            "Cells": tables.size(),
+            "Within 2 standard errors": tables["distance"].agg(lambda gaps: (gaps <= 2).sum()),
+            f"More than {FLAG_AT} off": tables["distance"].agg(lambda gaps: (gaps > FLAG_AT).sum()),
+        }
+    )
+    return _markdown(summary.apply(lambda column: column.map("{:,}".format)), "Table")
+
+
+def _markdown(table: pd.DataFrame, corner: str) -> str:
+    lines = [[corner, *table.columns], ["---", *["--:"] * table.shape[1]]]
+    lines += [[label, *row.fillna("")] for label, row in table.iterrows()]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)

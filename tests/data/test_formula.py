@@ -1,0 +1,81 @@
+import numpy as np
+import patsy
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from te_match import FormulaError, MatchATET
+from tests.helpers import assert_same, fit, simulated
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "a * C(g) + np.exp(b)",
+        "(a + b + w)**2 - a:w",
+        "bs(a, df=4) + center(b)",
+        "I((a > 1) | (b < 0)) + standardize(w)",
+        "C(g, Treatment(2)):a + C(w, Poly)",
+        "I(~(g == 1) & (a > 0)) + np.where(w > 1, a, b)",
+    ],
+)
+def test_designs_equal_patsys(terms):
+    data = simulated()
+    expected = patsy.dmatrix(terms, data)[:, 1:]
+    res = fit(data, f"y ~ d | {terms}", metric="euclidean")
+    assert_same(res, MatchATET(data["y"], data["d"], expected, metric="euclidean").fit())
+
+
+def test_columns_keep_the_order_written():
+    model = MatchATET.from_formula("y ~ d |\n b + C(g)\n + a", simulated())
+    assert model.covariate_names == ["b", "C(g)[T.1]", "C(g)[T.2]", "a"]
+
+
+def test_a_labelled_weight_matrix_is_aligned_by_name():
+    data = simulated()
+    assert_same(
+        fit(data, metric=data[["b", "a"]].cov()),
+        fit(data, metric=data[["a", "b"]].cov().to_numpy()),
+    )
+
+
+def test_names_come_from_the_chosen_namespace():
+    data = simulated()
+    data.loc[3, "b"] = np.nan
+    power, outside = 3, data["b"].to_numpy()  # noqa: F841
+    expected = fit(data, "y ~ d | I(a**3) + b")
+
+    def one_frame_deeper():
+        return MatchATET.from_formula("y ~ d | I(a**power) + outside", data, eval_env=1)
+
+    assert_same(MatchATET.from_formula("y ~ d | I(a**power) + outside", data).fit(), expected)
+    assert_same(one_frame_deeper().fit(), expected)
+    with pytest.raises(FormulaError, match="no column 'power'"):
+        MatchATET.from_formula("y ~ d | I(a**power)", data, eval_env=-1)
+
+
+def test_a_function_that_edits_its_argument_leaves_the_data_alone():
+    def clobber(column):
+        column[:] = column.abs()
+        return column
+
+    data = simulated()
+    res = MatchATET.from_formula("y ~ d | clobber(a) + a", data).fit()
+    assert_frame_equal(data, simulated())
+    assert_same(res, fit(data, "y ~ d | abs(a) + a"))
+
+
+def test_a_change_may_be_matched_on_its_baseline():
+    data = simulated()
+    assert_allclose(
+        fit(data, "I(y - a) ~ d | a").params,
+        fit(data.assign(y=data["y"] - data["a"]), "y ~ d | a").params,
+    )
+
+
+def test_a_long_formula():
+    rng = np.random.default_rng(0)
+    columns = {f"x{number}": rng.normal(size=60) for number in range(700)}
+    data = {"y": rng.normal(size=60), "d": np.arange(60) % 2} | columns
+    model = MatchATET.from_formula("y ~ d | " + " + ".join(columns), data, metric="euclidean")
+    assert model.covariate_names == list(columns)

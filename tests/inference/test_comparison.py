@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from te_match import OptionError, SmallSampleWarning
+from te_match.inference import MOutOfN, Wild
+from te_match.inference.registry import METHODS
+from te_match.simulation import FermanDesign
+from tests.helpers import fit, simulated
+
+
+def ferman(n_treated, n_controls=500, **choices):
+    return fit(FermanDesign(n_treated, n_controls).sample(0), "y ~ d | x", **choices)
+
+
+def test_rows_equal_separate_fits():
+    res = fit(simulated(400))
+    table = res.compare(rng=0, n_resamples=99, null=1, alpha=0.1)
+    assert list(table.index) == list(METHODS)
+    for name in ("wild", "efron", "permutation"):
+        alone = res.model.fit(name, rng=0, n_resamples=99, null=1)
+        expected = [
+            alone.params.iloc[0],
+            alone.bse.iloc[0],
+            alone.pvalues.iloc[0],
+            *alone.conf_int(0.1).iloc[0],
+        ]
+        assert_allclose(table.loc[name].iloc[:5].astype(float), expected)
+    assert np.isnan(table.loc["block", "pvalue"])
+    assert "metric='propensity'" in table.loc["block", "note"]
+    assert "invalid" in table.loc["efron", "note"]
+    assert "shared controls" in table.loc["wild-treated", "note"]
+    assert "matching bias" in table.loc["ai", "note"]
+    assert fit(simulated(400), bias_adjust=True).compare("ai").loc["ai", "note"] == ""
+
+
+def test_the_fitted_method_and_hypothesis_carry_over():
+    res = fit(simulated(400)).model.fit("wild", null=1, alternative="less")
+    table = res.compare(["wild", "ai"])
+    assert table.loc["wild", "pvalue"] == res.pvalues.iloc[0]
+    assert table.loc["ai", "pvalue"] == res.model.fit(null=1, alternative="less").pvalues.iloc[0]
+
+
+def test_labels_and_options():
+    res = fit(simulated(400))
+    twins = [MOutOfN(gamma=0.5), MOutOfN(gamma=0.7)]
+    assert list(res.compare(twins, rng=0).index) == [
+        "m-out-of-n(gamma=0.5)",
+        "m-out-of-n(gamma=0.7)",
+    ]
+    assert list(res.compare({"mine": Wild(rng=0)}).index) == ["mine"]
+    with pytest.raises(OptionError, match="no option 'gamma'"):
+        res.compare(["ai", "wild"], gamma=0.5)
+    with pytest.raises(OptionError, match="listed twice"):
+        res.compare(["ai", "ai"])
+    with pytest.raises(OptionError, match="would be ignored"):
+        res.summary(rng=0)
+
+
+@pytest.mark.parametrize(
+    ("res", "options", "expected"),
+    [
+        (lambda: ferman(200), {}, ["ai"]),
+        (lambda: ferman(200), {"cluster": np.arange(700) % 60}, ["wild"]),
+        (lambda: ferman(20), {}, ["sign-change"]),
+        (lambda: ferman(5, n_neighbors=4), {}, ["permutation"]),
+        (lambda: ferman(25, 50, n_neighbors=10), {}, ["permutation"]),
+        (lambda: ferman(5), {}, []),
+        (lambda: ferman(200), {"methods": ["efron", "wild-treated"]}, []),
+    ],
+)
+def test_the_row_to_report(res, options, expected):
+    assert (
+        list(res().compare(rng=0, n_resamples=399, **options).query("recommended").index)
+        == expected
+    )
+
+
+def test_few_treated_are_pointed_to_randomization_tests():
+    assert "permutation" in str(ferman(49).summary())
+    assert "permutation" not in str(ferman(50).summary())
+    with pytest.warns(SmallSampleWarning, match="only 10 treated units") as caught:
+        ferman(10)
+    assert caught[0].filename.endswith("helpers.py")

@@ -1,0 +1,91 @@
+import csv
+import html
+import io
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from statsmodels.iolib.summary import Summary
+
+from tests.helpers import fit, simulated
+
+NAMES = {"y": "=pay_$ <b>", "a": "âge & 100%", "b": 'x^2 {#1}, "q" ~\\[0]'}
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    data = simulated(300).rename(columns=NAMES)
+    data.loc[0, NAMES["a"]] = np.nan
+    formula = "Q({y!r}) ~ d | Q({a!r}) + Q({b!r})".format(**NAMES)
+    res = fit(data, formula, exact="g", caliper={NAMES["a"]: 0.1}, bias_adjust=True)
+    return res.summary(inference="all", alternative="greater", n_resamples=99, rng=0)
+
+
+def test_the_counts_and_the_specification():
+    data = simulated(300)
+    data.loc[:2, "y"] = np.nan
+    res = fit(data, caliper=0.2, n_neighbors=2)
+    text, used = str(res.summary()), data.dropna()
+    expected = {
+        "Outcome": "y",
+        "Treatment": "d",
+        "Covariates": "a, b",
+        "Metric": "Mahalanobis",
+        "Caliper": "0.2 SD",
+        "Observations": 297,
+        "Rows dropped": 3,
+        "Treated": used["d"].sum(),
+        "Controls": 297 - used["d"].sum(),
+        "Matched": res.matches["unit"].nunique(),
+        "Unmatched": used["d"].sum() - res.matches["unit"].nunique(),
+        "Controls used": res.matches["match"].nunique(),
+    }
+    for label, value in expected.items():
+        assert re.search(rf"{label}: +{value}\s", text), label
+    assert "estimand has changed" in " ".join(text.split())
+    assert isinstance(res.summary(), Summary)
+    assert max(map(len, text.splitlines())) == 78
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1, 12345.678, 1e9])
+def test_numbers_keep_their_digits(unit):
+    data = simulated(300)
+    res = fit(data.assign(y=data["y"] * unit))
+    row = next(line for line in str(res.summary()).splitlines() if line.startswith("ATET"))
+    assert "e" not in row
+    assert float(row.split()[2]) == pytest.approx(res.bse.iloc[0], rel=5e-3)
+
+
+def test_names_stay_text(awkward):
+    cells = {cell.strip() for row in csv.reader(io.StringIO(awkward.as_csv())) for cell in row}
+    assert {NAMES["y"], f"{NAMES['a']}, {NAMES['b']}"} <= cells
+    assert ",=" not in awkward.as_csv()
+    assert all(html.escape(name) in awkward.as_html() for name in NAMES.values())
+    assert NAMES["y"] not in awkward.as_html()
+    assert r"âge \& 100\%" in awkward.as_latex()
+
+
+def test_added_text_is_a_note_in_every_format():
+    summary = fit(simulated()).summary()
+    summary.add_extra_txt(["R&D only"])
+    assert "R&D only" in summary.as_text()
+    assert r"R\&D only" in summary.as_latex()
+    assert "R&amp;D only" in summary._repr_html_()
+
+
+@pytest.mark.skipif(
+    not shutil.which("pdflatex") and not os.environ.get("TE_MATCH_REQUIRE_LATEX"),
+    reason="needs pdflatex",
+)
+def test_the_latex_compiles_and_fits_the_page(awkward, tmp_path):
+    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "table.tex").write_text(preamble + awkward.as_latex() + r"\end{document}", "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "table.tex"]
+    done = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, errors="replace", check=False
+    )
+    assert done.returncode == 0, done.stdout
+    assert r"Overfull \hbox" not in done.stdout

@@ -1,0 +1,29 @@
+"""Stata's teffects on cattaneo2, as logged at carlos-mendez.org/post/stata_matching."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import statsmodels
+
+from tests.helpers import fit, numbers
+
+FORMULA = "bweight ~ mbsmoke_ | mmarried_ + mage + fage + medu + prenatal1_"
+ADJUSTED = {"exact": ["mmarried_", "prenatal1_"], "bias_adjust": "mage + fage + medu"}
+
+
+@pytest.mark.parametrize(
+    ("estimand", "choices", "printed"),
+    [
+        ("ATE", {}, "-210.5435 29.32969"),
+        ("ATET", ADJUSTED, "-238.5204 30.41661"),
+        ("ATE", {"metric": "propensity"}, "-229.4492 25.88746"),
+        ("ATET", {"metric": "propensity"}, "-224.5927 30.55147"),
+    ],
+)
+def test_every_printed_digit(estimand, choices, printed):
+    data = pd.read_csv(Path(statsmodels.__file__).parent / "treatment/tests/results/cataneo2.csv")
+    assert (
+        "{:.4f} {:.5f}".format(*numbers(fit(data, FORMULA, estimand=estimand, **choices)))
+        == printed
+    )
