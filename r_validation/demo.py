@@ -45,4 +45,4 @@ def our_fit(number: int, lalonde: pd.DataFrame) -> MatchResults:
         lalonde,
         **{"metric": "inverse-variance", "tie_tolerance": 1e-5} | model_options,
     )
-    return model.fit(**{"conditional": True, "homoskedastic": True} | fit_options)
+    return model.fit("ai", **{"conditional": True, "homoskedastic": True} | fit_options)

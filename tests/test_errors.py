@@ -34,6 +34,8 @@ def cycle(*values):
         ({"a": cycle(1.5, 2, 3, 4, 5, ".")}, r"such as '\.'"),
         ({"a": cycle("0", "1", "n/a", "?", "-")}, "looks like numbers"),
         ({"a": cycle("2020-01-05", "2021-03-04")}, "looks like dates.*to_datetime"),
+        ({"a": cycle("10.06.2020", "18.09.2021")}, "looks like dates"),
+        ({"a": cycle("Jun 10, 2020", "01jan1960", "3 March 2021")}, "looks like dates"),
         ({"y": cycle("1,5", "2,5")}, "'y' is text that looks like numbers"),
         ({"y": cycle("low", "high")}, "'y' must be numeric"),
         ({"a": cycle([1], [2])}, "'a' holds lists"),

@@ -55,11 +55,13 @@ def build_sample(
         keep[keep] = counts > 0
         counts = counts[counts > 0]
     positions = np.flatnonzero(keep)
+    index = source.frame.index
     if len(positions) < len(source):
+        index = index.take(positions)
         columns = {name: normalised(column.iloc[positions]) for name, column in columns.items()}
     _refuse_infinities(columns)
 
-    evaluator = Evaluator(columns, len(positions), environment)
+    evaluator = Evaluator(columns, index, environment)
     outcome = np.array(evaluator.numbers(formula.outcome))
     treatment = formula.treatment.label
     is_treated = _treatment_indicator(evaluator.variable(formula.treatment), treatment, treated)

@@ -16,7 +16,12 @@ _NUMBER_TEXT = re.compile(
     r"[-+\u2212(<>]?\s*(?:[A-Z]{0,2}[$€£¥]|USD|EUR|GBP)?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"
     r"(?:[eE][-+]?\d+)?\s*(?:[$€£¥%]|USD|EUR|GBP)?[-)]?"
 )
-_DATE_TEXT = re.compile(r"\d{1,4}[-/](?:\d{1,2}|[A-Za-z]{3})[-/]\d{1,4}(?:[ T].*)?")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE_TEXT = re.compile(
+    rf"(?:\d{{1,4}}[-/]\d\d?[-/]\d{{1,4}}|\d\d?\.\d\d?\.\d{{4}}|\d\d?[-/ ]?{_MONTH}[-/ ]?\d+"
+    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[ T].*)?",
+    re.IGNORECASE,
+)
 _PLACEHOLDERS = {".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
 
 

@@ -39,8 +39,13 @@ class Evaluator:
     """Computes factors from complete, normalised columns."""
 
     columns: Mapping[str, pd.Series]
-    n_rows: int
+    # The caller's labels, so that a Series from outside the data lines up with the columns.
+    index: pd.Index
     environment: Any
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.index)
 
     def variable(self, factor: Factor) -> pd.Series:
         """A factor that must be a single column, such as the outcome."""
@@ -111,7 +116,7 @@ class Evaluator:
         if factor.is_lookup:
             return self.columns[factor.variables[0]]
         data = {
-            name: _widened(self.columns[name], factor.keeps_integers)
+            name: _widened(self.columns[name], factor.keeps_integers).set_axis(self.index)
             for name in factor.variables
             if name in self.columns
         }
@@ -131,6 +136,8 @@ class Evaluator:
         shape = np.shape(value.data if _is_marked_categorical(value) else value)
         if shape[:1] != (self.n_rows,):
             raise FormulaError(f"{factor.code!r} does not give one value for each row.")
+        if isinstance(value, pd.Series) and not value.index.equals(self.index):
+            raise FormulaError(f"{factor.code!r} does not have the data's index.")
         return value
 
 
@@ -171,7 +178,7 @@ def _widened(column: pd.Series, keeps_integers: bool) -> pd.Series:
         column = column.astype(np.int64)
     elif kind == "f" or (kind in "biu" and not keeps_integers):
         column = column.astype(float)
-    return column.reset_index(drop=True).copy()
+    return column.copy()
 
 
 def _finite(values: Floats, factor: Factor) -> Floats:

@@ -1,7 +1,7 @@
 """The analytic variance of Abadie and Imbens."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -103,14 +103,16 @@ class AbadieImbens(Method):
         label = (
             f"Abadie-Imbens{' 2016' * bool(adjusted)}, {kind}{', conditional' * self.conditional}"
         )
-        uses_neighbors = not (clustered or self.homoskedastic)
+        tuning: dict[str, Any] = {}
+        if not (clustered or self.homoskedastic):
+            tuning["variance_neighbors"] = neighbors
         return self._record(
             "Clustered on the matched set" if clustered else label,
             "sample" if self.conditional else "population",
             Normal(estimate.value, float(np.sqrt(variance))),
             notes,
             std_error=np.sqrt(variance),
-            **({"variance_neighbors": neighbors} if uses_neighbors else {}),
+            **tuning,
         )
 
     def _variance(self, estimate: Estimate, group_size: int, notes: list[Note]) -> float:
@@ -191,7 +193,7 @@ def _local_variances(
             known = ~np.isnan(whole_arm)
             counts = cells.points.count[cells.span(arm)][known]
             local[alone] = dot(counts, whole_arm[known]) / counts.sum() if known.any() else np.nan
-            notes.append(_alone_note(alone.sum(), arm, borrowed=known.any()))
+            notes.append(_alone_note(alone.sum(), arm, borrowed=bool(known.any())))
         variances[chosen] = local
     return variances
 

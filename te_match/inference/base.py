@@ -169,7 +169,7 @@ class Resampling(Method):
             rng=self.rng,
             n_jobs=self.n_jobs,
             progress=self.progress,
-            label=self.name,
+            label=f"{self.name} (batches of {size:,})",
         )
         return np.concatenate(batches)
 

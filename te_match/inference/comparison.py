@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from te_match.estimation import Estimate
-from te_match.exceptions import NotApplicableError
+from te_match.exceptions import LimitError, NotApplicableError
 from te_match.inference.base import Inference, Method
 from te_match.inference.cautions import FEW_UNITS
 
@@ -33,7 +33,7 @@ def compare_methods(
     for label, method in methods.items():
         try:
             rows[label] = fitted if method is fitted.method else method._infer(estimate)
-        except NotApplicableError as refusal:
+        except (NotApplicableError, LimitError) as refusal:
             rows[label] = str(refusal)
     usable = {
         label: row

@@ -51,7 +51,8 @@ class _RandomizationTest(Resampling):
         outcomes = estimate.residuals[estimate.spec.pool_arms[0]][estimate.component >= 0]
         reference = Randomization(
             estimate.value,
-            *np.ascontiguousarray(table.T),
+            offset=table[:, 0].copy(),
+            slope=table[:, 1].copy(),
             tolerance=_TIE_TOLERANCE * (float(np.abs(outcomes).mean()) or 1.0),
             tie_share=1.0,
         )

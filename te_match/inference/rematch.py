@@ -22,7 +22,7 @@ class Batch(NamedTuple):
 
     # The node of each drawn unit, a row for each resample.
     node: Ints
-    count: Floats
+    units: Floats
     source: Ints
     target: Ints
 

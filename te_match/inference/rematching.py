@@ -155,6 +155,11 @@ class MOutOfN(_Rematching):
                     f"{self.name!r} would draw {counted(size, ARM_NOUNS[arm])}, but needs from "
                     f"{least} to {sample.arm_size(arm):,}. Change gamma or sizes, or use 'ai'."
                 )
+        if _units_per_coefficient(estimate, sizes) < 2:
+            raise NotApplicableError(
+                f"{self.name!r} would draw {sizes[True]:,} treated and {sizes[False]:,} controls, "
+                "too few to refit the bias regression. Raise gamma or sizes, or use 'ai'."
+            )
         if not self.with_replacement and sum(sizes.values()) == len(sample):
             raise NotApplicableError("Subsamples must be smaller than the sample. Lower sizes.")
         return sizes
@@ -168,6 +173,12 @@ class MOutOfN(_Rematching):
                 "understate the variance. Raise gamma or sizes."
             )
             notes.append(Note("small resamples", text, SmallSampleWarning))
+        if _units_per_coefficient(estimate, sizes) < 5:
+            text = (
+                "The bias regression is refitted on few units, which inflates the variance. "
+                "Raise gamma or sizes."
+            )
+            notes.append(Note("noisy bias regression", text, SmallSampleWarning))
         share = max(size / estimate.sample.arm_size(arm) for arm, size in sizes.items())
         if share > 0.2:
             text = f"Resamples take {share:.0%} of an arm; the theory needs a small share."
@@ -182,6 +193,17 @@ class Subsampling(MOutOfN):
     name: ClassVar[str] = "subsampling"
     label: ClassVar[str] = "Subsampling"
     with_replacement: ClassVar[bool] = False
+
+
+def _units_per_coefficient(estimate: Estimate, sizes: dict[bool, int]) -> float:
+    """About how many units a resample has for each coefficient of its bias regression."""
+    spec, terms = estimate.spec, estimate.sample.bias_terms
+    if terms is None:
+        return np.inf
+    n_units = [sizes[arm] for arm in spec.pool_arms]
+    if spec.bias_sample == "matched":
+        n_units += [sizes[arm] * spec.n_neighbors for arm in spec.focal_arms]
+    return min(n_units) / (terms.shape[1] + 1)
 
 
 def _loss_notes(

@@ -91,7 +91,7 @@ def collapse(rows: Points, treated: Bools, tolerance: float, reach: float) -> Ce
     else:
         of_row[order] = np.arange(len(order))
         points = rows[order]
-    return Cells(of_row, points, len(order) - np.count_nonzero(treated[order]), tolerance, reach)
+    return Cells(of_row, points, int(np.count_nonzero(~treated[order])), tolerance, reach)
 
 
 def _defining_columns(rows: Points) -> list[Floats]:
@@ -134,7 +134,7 @@ def _curve(coordinates: Floats) -> np.ndarray:
     n_axes = min(coordinates.shape[1], _CURVE_AXES)
     bits = _CURVE_BITS // n_axes
     steps = np.arange(2**bits)
-    spread = sum(((steps >> bit) & 1) << (bit * n_axes) for bit in range(bits))
+    spread = np.sum([((steps >> bit) & 1) << (bit * n_axes) for bit in range(bits)], axis=0)
     lows, highs = np.quantile(thinned(coordinates[:, :n_axes]), [0.02, 0.98], axis=0)
     place = np.zeros(len(coordinates), dtype=np.uint64)
     for axis in np.flatnonzero(highs > lows):

@@ -47,11 +47,10 @@ def propensity_score(sample: Sample, covariates: Standardised, link: str) -> Sco
         try:
             fitted = model.fit(coefficients, method="newton", maxiter=50, disp=False)
             coefficients, covariance = fitted.params, fitted.cov_params()
-            variances = np.diag(covariance)
-            converged = fitted.mle_retvals["converged"] and (variances > 0).all()
-            # Nearly collinear terms have large variances too, but an index does not.
+            # Nearly collinear terms have large variances too, but their index does not.
             correlation = covariates.correlation[np.ix_(columns, columns)]
-            converged &= np.sum(covariance[1:, 1:] * correlation) < _DIVERGENT_VARIANCE
+            index_variance = float(np.sum(covariance[1:, 1:] * correlation))
+            converged = fitted.mle_retvals["converged"] and 0 < index_variance < _DIVERGENT_VARIANCE
         except (np.linalg.LinAlgError, ValueError):
             pass
     if not converged:

@@ -133,7 +133,7 @@ def _overlap_variable(estimate: Estimate, variable: str | None) -> tuple[Floats,
         return score.values, f"{estimate.spec.metric_name.title()} score"
     if len(names) == 1:
         return sample.covariates[:, 0], names[0]
-    return special.expit(log_odds(sample)[0]), "Propensity score (logit)"
+    return special.expit(log_odds(sample)[0]), "Estimated propensity score"
 
 
 def _axes(ax: "Axes | None", height: float) -> "Axes":

@@ -85,7 +85,7 @@ class MatchSummary(Summary):
                 rf"p{{{wrap}\linewidth}}" if side == "w" else side for side in grid.align
             )
             lines += [
-                r"{\footnotesize\setlength{\tabcolsep}{2pt}"
+                r"{\footnotesize\setlength{\tabcolsep}{3pt}"
                 if grid.header and "w" in grid.align
                 else "{",
                 rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}",

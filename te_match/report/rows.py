@@ -7,7 +7,7 @@ into units, to match without replacement.
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Floats, Ints, ranges, sum_by
+from te_match.arrays import Bools, Floats, Ints, ranges, sum_by
 from te_match.data.sample import Sample
 from te_match.estimation import Estimate
 from te_match.exceptions import LimitError, OptionError
@@ -28,7 +28,7 @@ def weights(sample: Sample, estimate: Estimate) -> pd.Series:
 def effects(sample: Sample, estimate: Estimate) -> pd.Series:
     per_unit = np.zeros(len(estimate.sample))
     per_unit[estimate.focal_rows] = estimate.effects
-    n_matched = _row_totals(sample, estimate, 1.0 * estimate.is_focal)
+    n_matched = _row_totals(sample, estimate, estimate.is_focal)
     rows = np.flatnonzero(n_matched)
     means = _row_totals(sample, estimate, per_unit)[rows] / n_matched[rows]
     return pd.Series(means, labels(sample, rows), name="effect")
@@ -36,7 +36,7 @@ def effects(sample: Sample, estimate: Estimate) -> pd.Series:
 
 def unmatched(sample: Sample, estimate: Estimate) -> pd.Index:
     left_out = np.isin(estimate.sample.treated, estimate.spec.focal_arms) & ~estimate.is_focal
-    return labels(sample, np.flatnonzero(_row_totals(sample, estimate, 1.0 * left_out)))
+    return labels(sample, np.flatnonzero(_row_totals(sample, estimate, left_out)))
 
 
 def scores(sample: Sample, estimate: Estimate) -> pd.Series | None:
@@ -102,5 +102,5 @@ def _owners(sample: Sample, estimate: Estimate) -> Ints:
     return np.arange(len(sample)) if len(estimate.sample) == len(sample) else sample.unit_rows()
 
 
-def _row_totals(sample: Sample, estimate: Estimate, per_unit: Floats) -> Floats:
+def _row_totals(sample: Sample, estimate: Estimate, per_unit: Floats | Bools) -> Floats:
     return sum_by(_owners(sample, estimate), per_unit * estimate.sample.counts)

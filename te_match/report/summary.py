@@ -202,7 +202,7 @@ def _number_format(
     """One number of decimals for every figure in the outcome's units."""
     scales = [inference.std_error, *np.abs(inference.interval(alpha)), abs(estimate.value)]
     scale = next((value for value in scales if 0 < value < np.inf), 1.0)
-    decimals = max(2 - math.floor(math.log10(scale)), 2 if scale >= 1000 else 4)
+    decimals = max(2 - math.floor(math.log10(scale)), 2 if scale >= 100 else 4)
     spec = f".{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
     return lambda value: "" if np.isnan(value) else format(value, "z" + spec)
 

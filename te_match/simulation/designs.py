@@ -190,7 +190,7 @@ class DeLunaDesign:
         else:
             x = self._draw_covariate(np.random.default_rng())
             means = [x[: self.n_treated].mean(), x[self.n_treated :].mean()]
-        return float(self._effect_at(np.average(means, weights=shares[estimand])))
+        return float(np.average(self._effect_at(np.array(means)), weights=shares[estimand]))
 
     def _effect_at(self, x: Floats) -> Floats:
         return 1 + 2 * x if self.mechanism.startswith("3") else np.full_like(x, 2.0)

@@ -54,6 +54,16 @@ def test_names_come_from_the_chosen_namespace():
         MatchATET.from_formula("y ~ d | I(a**power)", data, eval_env=-1)
 
 
+def test_another_frame_lines_up_by_label_or_is_refused():
+    other = simulated()
+    data = other.sample(frac=1, random_state=0)
+    assert_same(
+        MatchATET.from_formula("y ~ d | I(a + data.b)", data).fit(), fit(data, "y ~ d | I(a + b)")
+    )
+    with pytest.raises(FormulaError, match="does not have the data's index"):
+        MatchATET.from_formula("y ~ d | I(a + other.b)", data)
+
+
 def test_a_function_that_edits_its_argument_leaves_the_data_alone():
     def clobber(column):
         column[:] = column.abs()

@@ -106,6 +106,10 @@ def test_failed_draws_are_counted():
 def test_resamples_too_small_to_match_are_refused():
     with pytest.raises(NotApplicableError, match="gamma or sizes"):
         MatchATET.from_formula(FORMULA, simulated(), n_neighbors=9).fit("m-out-of-n", gamma=0.3)
+    with pytest.raises(NotApplicableError, match="too few to refit the bias regression"):
+        MatchATET.from_formula(FORMULA, simulated(), bias_adjust=True).fit(
+            "subsampling", sizes=(4, 30)
+        )
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_the_love_plot_shows_the_table():
 def test_the_overlap_plot_shows_each_arms_shares(variable):
     ax = fit(DATA).plot_overlap(variable=variable)
     assert_allclose([patch.get_data().values.sum() for patch in ax.patches], [1, 1, -1, -1])
-    assert ax.get_xlabel() == (variable or "Propensity score (logit)")
+    assert ax.get_xlabel() == (variable or "Estimated propensity score")
 
 
 def test_the_inference_plot_shows_intervals_or_draws():

@@ -1,0 +1,70 @@
+"""Run the manual's examples. With TE_MATCH_UPDATE_DOCS set, rewrite their output and figures."""
+
+import inspect
+import os
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import te_match
+from te_match.inference.registry import METHODS, option_names
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block of code, and the block of output that follows it at once, if any.
+EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```(?:\n\n```text\n(?P<output>.*?)```)?", re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_examples_print_what_the_page_shows(page, request, tmp_path, monkeypatch, capsys):
+    updating = bool(os.environ.get("TE_MATCH_UPDATE_DOCS"))
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+
+    def run(example):
+        if "cross_check" in example["code"]:
+            request.getfixturevalue("live_r")
+        exec(example["code"], namespace)
+        printed = "".join(line.rstrip() + "\n" for line in capsys.readouterr().out.splitlines())
+        if example["output"] is None:
+            return example[0]
+        if not updating:
+            # Numpy does not promise the same random stream in every version.
+            digits = r"[-<]?\d[\d.,e-]*" if "rng=" in example["code"] else "(?!)"
+            assert (
+                re.sub(digits, "#", printed).split()
+                == re.sub(digits, "#", example["output"]).split()
+            )
+        return f"```python\n{example['code']}```\n\n```text\n{printed}```"
+
+    text = EXAMPLE.sub(run, page.read_text("utf-8"))
+    pyplot.close("all")
+    if updating:
+        page.write_text(text, "utf-8")
+        for figure in tmp_path.glob("*.png"):
+            (ROOT / "docs" / "figures" / figure.name).write_bytes(figure.read_bytes())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    names = {
+        *te_match.__all__,
+        *te_match.inference.__all__,
+        *te_match.simulation.__all__,
+        *te_match.r.__all__,
+    }
+    for owner in (te_match.MatchATET, te_match.MatchResults, te_match.inference.Inference):
+        names |= {name for name in dir(owner) if not name.startswith("_")}
+    for function in (te_match.MatchATET, te_match.simulation.monte_carlo):
+        names |= set(inspect.signature(function).parameters) - {"unknown"}
+    names |= {option for method in METHODS.values() for option in option_names(method)}
+    assert names - set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8"))) == set()
