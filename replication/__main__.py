@@ -7,8 +7,17 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
+from replication.departures import departures
 from replication.page import update_page
-from replication.studies import CELL_FIELDS, STUDIES, Runner
+from replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
+
+STUDIES = {
+    "walsh": walsh,
+    "ferman": ferman,
+    "departures": departures,
+    "de-luna": de_luna,
+    "methods": methods,
+}
 
 
 def main() -> None:

@@ -22,6 +22,8 @@ _KEYS = ["table", "panel", "row", "column"]
 def update_page(page: Path, cells: pd.DataFrame) -> None:
     compared = beside_published(cells)
     blocks = {name: _comparison(rows) for name, rows in compared.groupby("table")}
+    if len(variants := cells[cells["table"].str.contains("/")]):
+        blocks["departures"] = _departures(variants, compared)
     blocks["agreement"] = _agreement(compared)
     for panel, rows in cells[cells["table"] == "de luna"].groupby("panel"):
         blocks[f"de luna {panel}"] = _grid(rows, "Design", "{value:.3f} ±{error:.3f}")
@@ -48,6 +50,8 @@ def beside_published(cells: pd.DataFrame) -> pd.DataFrame:
     published = pd.read_csv(Path(__file__).with_name("published.csv"), dtype={"row": str})
     published = published.melt(_KEYS[:3], var_name="column", value_name="published").dropna()
     both = cells.merge(published, on=_KEYS)
+    # Ferman prints the bias without its sign.
+    both["value"] = both["value"].where(both["panel"] != "bias", both["value"].abs())
     is_rate = both["table"].str.startswith("ferman") & ~both["panel"].isin(["bias", "mse"])
     share = both["runs"] / PUBLISHED_RUNS
     # A pooled rate, so that a cell with no rejections still has an error.
@@ -74,6 +78,30 @@ def _comparison(rows: pd.DataFrame) -> str:
     rows = rows.sort_values("panel", key=lambda names: names.map(panels.index), kind="stable")
     table = rows.pivot(index="label", columns="column", values="text").loc[rows["label"].unique()]
     return _markdown(table.set_axis(_COLUMNS[paper], axis=1), "")
+
+
+def _departures(variants: pd.DataFrame, compared: pd.DataFrame) -> str:
+    parts = variants["table"].str.split("/", expand=True)
+    rows = variants.assign(table=parts[0].array, variant=parts[1].array)
+    rows = rows.merge(compared, on=_KEYS, suffixes=("", "_library"))
+    columns = [_COLUMNS["ferman"][int(column) - 1] for column in rows["column"]]
+    table = pd.DataFrame(
+        {
+            "Cell": "Table "
+            + rows["table"].str[-1]
+            + ", "
+            + rows["panel"]
+            + ", N1="
+            + rows["row"]
+            + ", "
+            + columns,
+            "Library": rows["value_library"].map("{:.3f}".format),
+            "With the variant": rows["value"].map("{:.3f} ±".format)
+            + rows["error"].map("{:.3f}".format),
+            "Published": rows["published"].map("{:.3f}".format),
+        }
+    )
+    return _markdown(table.set_axis(rows["variant"]), "Variant")
 
 
 def _grid(rows: pd.DataFrame, corner: str, form: str) -> str:

@@ -177,6 +177,3 @@ class NoisyTreated(FermanDesign):
 
 def _measured(row: pd.Series, measure: str, unit: float = 1) -> tuple[float, float]:
     return unit * row[measure], unit * row[f"{measure}_mc_error"]
-
-
-STUDIES = {"ferman": ferman, "methods": methods, "de-luna": de_luna, "walsh": walsh}

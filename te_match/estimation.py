@@ -131,9 +131,7 @@ def estimate_effect(sample: Sample, spec: Specification, scales: Scales | None =
         dot(counts, effects) / n_focal,
         notes,
     )
-    if estimate.n_unmatched:
-        return replace(estimate, notes=(_unmatched_note(estimate), *notes))
-    return estimate
+    return replace(estimate, notes=(*_unmatched_notes(estimate), *_lottery_notes(estimate), *notes))
 
 
 def bias_weights(spec: Specification, in_arm: Bools, usage: Floats) -> Floats:
@@ -184,12 +182,27 @@ def _weak_regression_note(units: str, identified: bool) -> Note:
     )
 
 
-def _unmatched_note(estimate: Estimate) -> Note:
+def _unmatched_notes(estimate: Estimate) -> list[Note]:
+    if not estimate.n_unmatched:
+        return []
     total = counted(estimate.n_unmatched + estimate.n_focal, estimate.spec.focal_noun)
-    return Note(
-        "unmatched units",
+    text = (
         f"{estimate.n_unmatched:,} of {total} had too few admissible matches and are left out "
         f"(see .unmatched). The estimand has changed: it is the effect for the other "
-        f"{estimate.n_focal:,}.",
-        UnmatchedWarning,
+        f"{estimate.n_focal:,}."
     )
+    return [Note("unmatched units", text, UnmatchedWarning)]
+
+
+def _lottery_notes(estimate: Estimate) -> list[Note]:
+    """Without replacement, ties cannot all be kept, and the estimate depends on which are."""
+    if estimate.spec.replace:
+        return []
+    cells = estimate.cells
+    used = np.bincount(cells.of_row[estimate.matches.pairs.target], minlength=len(cells))
+    n_by_lot = used[used < cells.points.count].sum()
+    text = (
+        f"In {counted(n_by_lot, 'pair')} the match was chosen by lot among identical units. "
+        "Another choice would be as close, and would give another estimate."
+    )
+    return [Note("ties broken by lot", text)] if n_by_lot else []

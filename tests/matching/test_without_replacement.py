@@ -115,6 +115,11 @@ def test_errors_are_clustered_on_the_matched_set(n_neighbors):
     )
 
 
+def test_a_choice_among_identical_units_is_noted():
+    assert "chosen by lot" in str(fit(simulated(300, ties=True), replace=False).summary())
+    assert "chosen by lot" not in str(fit(simulated(300), replace=False).summary())
+
+
 def test_refusals(monkeypatch):
     data = simulated()
     with pytest.raises(DataError, match=r"only \d+ controls. Use replace=True"):
