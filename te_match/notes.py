@@ -15,6 +15,8 @@ class Note:
     brief: str
     text: str
     warning: type[MatchWarning] | None = None
+    # Whether another method should be preferred, if there is one.
+    demotes: bool = False
 
 
 def raise_warnings(notes: Iterable[Note]) -> None:

@@ -32,6 +32,7 @@ class Specification:
 
     def __post_init__(self) -> None:
         check_count("n_neighbors", self.n_neighbors)
+        object.__setattr__(self, "n_neighbors", int(self.n_neighbors))  # numpy's can overflow
         if isinstance(self.metric, str) or not hasattr(self.metric, "__len__"):
             check_choice("metric (unless a weight matrix)", self.metric, METRICS)
         check_choice("link", self.link, ("logit", "probit"))
@@ -72,6 +73,8 @@ class Specification:
         if self.caliper is None:
             return
         widths = self.caliper.values() if isinstance(self.caliper, Mapping) else [self.caliper]
+        if not widths:
+            raise OptionError("caliper names no variable. Leave it out, or pass None.")
         for width in widths:
             check_number("caliper (or each value of a {name: number} caliper)", width)
             if width <= 0:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from te_match.arrays import Bools, Floats, Ints
-from te_match.checks import check_choice, check_flag, listed
-from te_match.data.columns import as_codes, as_numbers, missing_rows, normalised
+from te_match.arrays import Bools, Floats
+from te_match.checks import check_choice, check_flag
+from te_match.data.columns import as_decimals, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
-from te_match.data.sample import Description, Sample
+from te_match.data.roles import frequency_counts, strata_codes, treatment_indicator
+from te_match.data.sample import MAX_REPEATED_ROWS, Description, Sample
 from te_match.data.source import Source, as_table
 from te_match.data.terms import Design, Evaluator
 from te_match.exceptions import DataError, FormulaError, OptionError
-from te_match.notes import counted
 
 
 def build_sample(
@@ -42,7 +42,8 @@ def build_sample(
 
     columns = strata_columns | count_columns | bias_columns
     term_factors = [factor for term in (*formula.covariates, *bias_terms) for factor in term]
-    for factor in (formula.outcome, formula.treatment, *term_factors):
+    factors = (formula.outcome, formula.treatment, *term_factors)
+    for factor in factors:
         _add_columns(columns, factor, source, environment)
     _refuse_reuse(formula, term_factors, strata_columns, columns)
 
@@ -51,7 +52,7 @@ def build_sample(
     n_dropped = len(source) - int(keep.sum())
     counts = np.ones(len(source) - n_dropped)
     for name in count_columns:
-        counts = _counts(columns[name][keep], name)
+        counts = frequency_counts(columns[name][keep], name)
         keep[keep] = counts > 0
         counts = counts[counts > 0]
     positions = np.flatnonzero(keep)
@@ -62,19 +63,22 @@ def build_sample(
     _refuse_infinities(columns)
 
     evaluator = Evaluator(columns, index, environment)
+    if count_columns and any(f.calls for f in factors) and counts.sum() <= MAX_REPEATED_ROWS:
+        evaluator = evaluator.repeated(counts.astype(np.intp))
     outcome = np.array(evaluator.numbers(formula.outcome))
     treatment = formula.treatment.label
-    is_treated = _treatment_indicator(evaluator.variable(formula.treatment), treatment, treated)
+    is_treated = treatment_indicator(evaluator.variable(formula.treatment), treatment, treated)
     design = evaluator.design(formula.covariates)
-    _refuse_copies(design, {"outcome": outcome, "treatment": is_treated})
     bias = evaluator.design(bias_terms) if bias_terms else design if bias_adjust else None
+    for terms in {design, bias or design}:
+        _refuse_copies(terms, {"outcome": outcome, "treatment": is_treated})
     if bias is not None and not bias.names:
         raise OptionError("bias_adjust=True needs covariates; or give it a formula such as 'age'.")
     return Sample(
         outcome=outcome,
         treated=is_treated,
-        covariates=design.values,
-        strata=_strata({name: columns[name] for name in strata_columns}),
+        covariates=_with_decimals(design, columns),
+        strata=strata_codes({name: columns[name] for name in strata_columns}),
         bias_terms=None if bias is None else bias.values,
         counts=counts,
         positions=positions,
@@ -169,7 +173,7 @@ def _refuse_copies(design: Design, variables: dict[str, Any]) -> None:
         for column in np.flatnonzero((design.values[:50] == values[:50, None]).all(axis=0)):
             if np.array_equal(design.values[:, column], values) and values.min() != values.max():
                 raise DataError(
-                    f"The covariate {design.names[column]!r} is a copy of the {role}. Remove it."
+                    f"The term {design.names[column]!r} is a copy of the {role}. Remove it."
                 )
 
 
@@ -206,49 +210,13 @@ def _by_column(numbers: list[tuple[str, int]]) -> str:
     return ", ".join(f"{number:,} in {name!r}" for name, number in numbers)
 
 
-def _counts(column: pd.Series, name: str) -> Floats:
-    counts = as_numbers(column, name)
-    bad = ~np.isfinite(counts) | (counts < 0) | (counts != np.round(counts))
-    if bad.any():
-        raise DataError(
-            f"freq_weights must be whole numbers of 0 or more, but {name!r} has "
-            f"{listed(np.unique(counts[bad]), 3)}. Sampling weights are not supported."
-        )
-    if not counts.any():
-        raise DataError(f"No rows are left: the freq_weights {name!r} are all 0.")
-    return counts
-
-
-def _treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:
-    if np.ndim(treated):
-        raise OptionError(f"treated= is the one level of {name!r} that marks the treated.")
-    values = column.to_numpy()
-    if treated is None and values.dtype.kind in "biuf":
-        ones = values == 1
-        if 0 < ones.sum() == np.count_nonzero(values) < len(values):
-            return ones
-    codes, levels = as_codes(column, name)
-    if (codes < 0).any():
-        raise DataError(f"The treatment {name!r} is undefined in some rows.")
-    if len(levels) != 2:
-        raise DataError(
-            f"The treatment {name!r} has {counted(len(levels), 'level')} in the rows in use "
-            f"({listed(levels, 8)}); it needs two. Recode it, or choose rows from two arms."
-        )
-    if treated is None and set(levels) != {0, 1}:
-        raise DataError(
-            f"The treatment {name!r} has the levels {listed(levels)}, not 0 and 1. "
-            f"Say which is treated, as in treated={levels[1]!r}."
-        )
-    level = 1 if treated is None else treated
-    if level not in levels:
-        raise DataError(f"treated={treated!r} is not a level of {name!r}: {listed(levels)}.")
-    return codes == levels.index(level)
-
-
-def _strata(columns: dict[str, pd.Series]) -> Ints | None:
-    strata = None
-    for name, column in columns.items():
-        codes, levels = as_codes(column, name)
-        strata = codes if strata is None else pd.factorize(strata * len(levels) + codes, True)[0]
-    return strata
+def _with_decimals(design: Design, columns: dict[str, pd.Series]) -> Floats:
+    narrow = [
+        n
+        for n, name in enumerate(design.names)
+        if name in columns and columns[name].dtype == np.float32
+    ]
+    values = design.values.copy(order="F") if narrow else design.values
+    for number in narrow:
+        values[:, number] = as_decimals(values[:, number])
+    return values

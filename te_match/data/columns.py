@@ -22,6 +22,8 @@ _DATE_TEXT = re.compile(
     rf"|{_MONTH} \d\d?,? \d{{4}})(?:[ T].*)?",
     re.IGNORECASE,
 )
+_LONG_SCALE = 20
+_SHORT_DIGITS = 5
 _PLACEHOLDERS = {".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
 
 
@@ -83,6 +85,18 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
     return column.to_numpy(float)
 
 
+def as_decimals(values: Floats) -> Floats:
+    """Float32 values as the short decimals that they stand for, if they all do.
+
+    Widened as they are, 0.1, 0.2 and 0.3 are not evenly spaced, and ties between them are lost.
+    """
+    extent = np.abs(values).max()
+    if not 0 < extent < 10**_SHORT_DIGITS:
+        return values
+    rounded = values.round(_SHORT_DIGITS - 1 - int(np.floor(np.log10(extent))))
+    return rounded if np.array_equal(rounded.astype(np.float32), values) else values
+
+
 def as_codes(column: pd.Series, name: str) -> tuple[Ints, list[Any]]:
     """Each row's level number and the levels in use, sorted where they can be."""
     try:
@@ -98,7 +112,10 @@ def as_codes(column: pd.Series, name: str) -> tuple[Ints, list[Any]]:
 def refuse_disguised_numbers(column: pd.Series, name: str, *, offer_labels: bool = True) -> None:
     """Text that is mostly numbers or dates would silently become a dummy for each value."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return
+        # Declared categories are believed, unless a long scale of numbers has a few odd labels.
+        column = pd.Series(column.unique(), dtype=object)
+        if len(column) <= _LONG_SCALE or pd.to_numeric(column, errors="coerce").notna().all():
+            return
     levels = [v for v in column.unique() if str(v).strip().casefold() not in _PLACEHOLDERS]
     for pattern, kind, converter in (
         (_DATE_TEXT, "dates", "pd.to_datetime"),

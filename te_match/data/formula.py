@@ -13,6 +13,7 @@ MAX_DESIGN_COLUMNS = 1000
 
 _FORM = "Write it as 'outcome ~ treatment | covariate + covariate'."
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_SELF_PRODUCT = re.compile(r"(?<![\w.])([\w.]+)\s*[:*]\s*\1(?![\w.(])")
 _BARE_POWER = re.compile(r"([\w.]+|\(\s*[\w.]+\s*\))\s*\*\*\s*(\d*)")
 
 
@@ -25,7 +26,11 @@ class Factor:
     # Whether the code only looks up its one variable.
     is_lookup: bool
     # Bit operators and level names need integers; everything else is safer in floats.
-    keeps_integers: bool
+    keeps_integers: bool = False
+    # Adding booleans would be a logical or, but masks and ``~`` need them as they are.
+    keeps_booleans: bool = True
+    # Whether it calls a function, which might look at the whole column, as ``center`` does.
+    calls: bool = False
 
     @property
     def label(self) -> str:
@@ -44,7 +49,7 @@ class Formula:
 
 def lookup(name: str) -> Factor:
     """The factor for a column of any name."""
-    return Factor(f"Q({name!r})", (name,), is_lookup=True, keeps_integers=False)
+    return Factor(f"Q({name!r})", (name,), is_lookup=True)
 
 
 @lru_cache(maxsize=256)
@@ -130,6 +135,13 @@ def _refuse_misread_powers(text: str, outline: str) -> None:
             f"Write I({written})."
         )
 
+    for product in _SELF_PRODUCT.finditer(outline):
+        name = text[product.start(1) : product.end(1)]
+        if text[: product.end()].endswith(name):
+            raise FormulaError(
+                f"In a formula, {name} times itself is just {name}. Write I({name}**2)."
+            )
+
 
 def _patsy_terms(text: str) -> tuple[Term, ...]:
     # Patsy parses by recursion, so a long plain sum is read in pieces.
@@ -157,12 +169,16 @@ def _factor(code: str) -> Factor:
     nodes = list(ast.walk(root))
     functions = {node.func for node in nodes if isinstance(node, ast.Call)}
     names = [_variable(node) for node in nodes if node not in functions]
-    has_bit_operator = any(isinstance(n, ast.BitOr | ast.BitAnd | ast.Invert) for n in nodes)
+    operators = {type(node) for node in nodes}
+    is_arithmetic = operators & {ast.Add, ast.Sub, ast.USub, ast.Div, ast.Pow}
     return Factor(
         code,
         tuple(dict.fromkeys(name for name in names if name is not None)),
         is_lookup=_variable(root) is not None,
-        keeps_integers=has_bit_operator or code.startswith("C("),
+        keeps_integers=code.startswith("C(")
+        or bool(operators & {ast.BitOr, ast.BitAnd, ast.Invert}),
+        keeps_booleans=ast.Invert in operators or not is_arithmetic,
+        calls=any(getattr(function, "id", "") not in ("C", "I", "Q") for function in functions),
     )
 
 

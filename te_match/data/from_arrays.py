@@ -37,6 +37,7 @@ def table_and_formula(endog: Any, treatment: Any, exog: Any) -> tuple[Source, Fo
             if columns[names.index(names[position], position + 1)].equals(columns[position]):
                 raise DataError(f"The {role} {names[position]!r} is also a covariate. Remove it.")
             names[position] = f"{names[position]} ({role})"
+    names = [name if name not in names[:n] else f"{name} ({n - 1})" for n, name in enumerate(names)]
     frame = pd.DataFrame(dict(enumerate(column.array for column in columns)), index=index)
     frame.columns = names
     outcome_factor, treatment_factor, *others = map(lookup, names)

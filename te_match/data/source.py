@@ -37,6 +37,8 @@ class Source:
 
     def describe_unknown(self, name: str) -> str:
         hint = suggestion(name, self.names) or f" The columns are {listed(self.names, 12)}."
+        if dotted := [known for known in self.names if known.startswith(f"{name}.")]:
+            hint = f" For a name with a dot, write Q({dotted[0]!r})."
         if name in self.frame.index.names:
             hint = " It is in the index; call reset_index() first."
         return f"The data have no column {name!r}.{hint}"
@@ -45,7 +47,10 @@ class Source:
         """Values given beside the table, one for each of its rows."""
         column = as_series(values, role)
         if len(column) != len(self):
-            raise DataError(f"{role} has {counted(len(column), 'value')} for {len(self):,} rows.")
+            raise DataError(
+                f"{role} has {counted(len(column), 'value')} for {len(self):,} rows. "
+                "Give a column's name, or one value for each row."
+            )
         if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(
             self.frame.index
         ):
@@ -57,12 +62,14 @@ class Source:
 
     def group_codes(self, groups: Any, positions: Ints, role: str) -> Ints:
         """Number the groups, given as a column's name or as values, on the rows in use."""
+        if isinstance(groups, list | tuple) and len(groups) == 1:
+            [groups] = groups
         name = groups if isinstance(groups, str) else role
         column = self.column(groups) if isinstance(groups, str) else self.aligned(groups, role)
         column = normalised(column.iloc[positions])
         if n_missing := missing_rows(column, name).sum():
             raise DataError(
-                f"{name!r} is missing in {counted(n_missing, 'row')} that the estimate uses. "
+                f"{name!r} is missing in {counted(n_missing, 'row')} of the estimation sample. "
                 "Fill them in, or drop them before matching."
             )
         return as_codes(column, name)[0]

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from te_match.arrays import Floats
+from te_match.arrays import Floats, Ints
 from te_match.data.columns import (
     as_codes,
     as_numbers,
@@ -23,6 +23,10 @@ from te_match.notes import counted
 
 MAX_LEVELS = 500
 MAX_DESIGN_VALUES = 10**9
+
+_R_FUNCTIONS = {name: f". Write np.{name}()." for name in ("log", "exp", "sqrt")} | {
+    "factor": ". Write C()."
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,16 @@ class Evaluator:
     # The caller's labels, so that a Series from outside the data lines up with the columns.
     index: pd.Index
     environment: Any
+    # When the columns hold repeated rows: the first copy of each, which is all that is returned.
+    firsts: Ints | None = None
+
+    def repeated(self, counts: Ints) -> "Evaluator":
+        """An evaluator whose functions see each row as often as its count."""
+        rows = np.repeat(np.arange(self.n_rows), counts)
+        columns = {name: column.iloc[rows] for name, column in self.columns.items()}
+        return Evaluator(
+            columns, self.index.take(rows), self.environment, np.cumsum(counts) - counts
+        )
 
     @property
     def n_rows(self) -> int:
@@ -53,12 +67,19 @@ class Evaluator:
         value = value.data if _is_marked_categorical(value) else value
         if np.ndim(value) != 1:
             raise FormulaError(f"{factor.label!r} must be a single column.")
-        return normalised(pd.Series(value))
+        column = normalised(pd.Series(value))
+        return column if self.firsts is None else column.iloc[self.firsts]
 
     def numbers(self, factor: Factor) -> Floats:
         return _finite(as_numbers(self.variable(factor), factor.label), factor)
 
     def design(self, terms: tuple[Term, ...]) -> Design:
+        design = self._design(terms)
+        if self.firsts is None:
+            return design
+        return replace(design, values=np.asfortranarray(design.values[self.firsts]))
+
+    def _design(self, terms: tuple[Term, ...]) -> Design:
         factors = dict.fromkeys(factor for term in terms for factor in term)
         coded = {factor: self._code(factor) for factor in factors}
         n_columns = sum(math.prod(coded[factor][1] for factor in term) for term in terms)
@@ -116,7 +137,7 @@ class Evaluator:
         if factor.is_lookup:
             return self.columns[factor.variables[0]]
         data = {
-            name: _widened(self.columns[name], factor.keeps_integers).set_axis(self.index)
+            name: _widened(self.columns[name], factor).set_axis(self.index)
             for name in factor.variables
             if name in self.columns
         }
@@ -132,7 +153,8 @@ class Evaluator:
                 if is_labels(column):
                     refuse_disguised_numbers(column, name)
             cause = getattr(error, "message", error)
-            raise FormulaError(f"Cannot compute {factor.code!r}. {cause}") from error
+            hint = _R_FUNCTIONS.get(factor.code.partition("(")[0], "")
+            raise FormulaError(f"Cannot compute {factor.code!r}. {cause}{hint}") from error
         shape = np.shape(value.data if _is_marked_categorical(value) else value)
         if shape[:1] != (self.n_rows,):
             raise FormulaError(f"{factor.code!r} does not give one value for each row.")
@@ -171,14 +193,14 @@ def _is_marked_categorical(value: Any) -> bool:
     return hasattr(value, "contrast") and hasattr(value, "levels")
 
 
-def _widened(column: pd.Series, keeps_integers: bool) -> pd.Series:
+def _widened(column: pd.Series, factor: Factor) -> pd.Series:
     """A copy in 64 bits, so that formula code neither overflows nor edits the data."""
     kind = column.dtype.kind
-    if keeps_integers and kind in "iu" and column.dtype.itemsize < 8:
-        column = column.astype(np.int64)
-    elif kind == "f" or (kind in "biu" and not keeps_integers):
-        column = column.astype(float)
-    return column.copy()
+    if kind not in "biuf" or (kind == "b" and factor.keeps_booleans):
+        return column.copy()
+    if kind == "f" or not factor.keeps_integers:
+        return column.astype(float)
+    return column.astype(np.int64 if column.dtype.itemsize < 8 else column.dtype)
 
 
 def _finite(values: Floats, factor: Factor) -> Floats:

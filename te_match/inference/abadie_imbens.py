@@ -1,6 +1,6 @@
 """The analytic variance of Abadie and Imbens."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +21,8 @@ from te_match.inference.references import Normal
 from te_match.matching.matches import GroupMoments
 from te_match.notes import Note, counted
 from te_match.specification import ARM_NOUNS
+
+_TOO_WIDE = 1.25
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -88,7 +90,9 @@ class AbadieImbens(Method):
                 Note("no standard error", f"No standard error: {reason}", SmallSampleWarning)
             )
         else:
-            variance = self._variance(estimate, neighbors if adjusted else neighbors + 1, notes)
+            group_size = neighbors if adjusted else neighbors + 1
+            variance = self._variance(estimate, group_size, notes)
+            notes += self._raw_outcome_notes(estimate, group_size, variance)
         if adjusted and np.isfinite(variance):
             change = score_adjustment(estimate, neighbors)
             adjusted = variance + change > 0
@@ -115,6 +119,28 @@ class AbadieImbens(Method):
             **tuning,
         )
 
+    def _raw_outcome_notes(
+        self, estimate: Estimate, group_size: int, variance: float
+    ) -> list[Note]:
+        """Bias terms that were not matched on remove noise that the raw outcome still shows."""
+        spec, names, sample = estimate.spec, estimate.sample.description, estimate.sample
+        unmatched_terms = spec.uses_score or not set(names.bias_terms) <= set(names.terms)
+        if self.homoskedastic or not (spec.bias_adjust and unmatched_terms):
+            return []
+        # Each arm's own regression where it has one, and else the other's.
+        residuals = estimate.residuals
+        own = np.where(sample.treated, residuals[max(residuals)], residuals[min(residuals)])
+        on_residuals = replace(estimate, sample=replace(sample, outcome=own))
+        narrower = self._variance(on_residuals, group_size, [])
+        if not variance > _TOO_WIDE**2 * narrower > 0:
+            return []
+        text = (
+            "As in R and Stata, outcome variances come from the raw outcome. The bias terms "
+            "explain much of them, so the standard error is about "
+            f"{np.sqrt(variance / narrower):.1f} times too large. 'wild' uses the residuals."
+        )
+        return [Note("too wide", text, demotes=True)]
+
     def _variance(self, estimate: Estimate, group_size: int, notes: list[Note]) -> float:
         coefficients = noise_coefficients(estimate, self.conditional)
         if self.homoskedastic:
@@ -132,6 +158,12 @@ _NEGATIVE_VARIANCE = Note(
     "The unadjusted variance is reported.",
     AssumptionWarning,
 )
+
+
+def plain_std_error(estimate: Estimate) -> float:
+    """The default standard error with any score taken as known, as a yardstick for others."""
+    known_score = estimate.spec.metric_name == "propensity"
+    return AbadieImbens(known_score=known_score)._infer(estimate).std_error
 
 
 def effect_spread(estimate: Estimate) -> float:

@@ -115,8 +115,15 @@ class Method(ABC):
     alternative: str = "two-sided"
 
     def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.integer):  # narrow ones overflow
+                object.__setattr__(self, name, int(value))
         check_number("null", self.null)
         check_choice("alternative", self.alternative, ALTERNATIVES)
+
+    @property
+    def _is_clustered(self) -> bool:
+        return False
 
     @abstractmethod
     def _infer(self, estimate: Estimate) -> Inference:

@@ -123,7 +123,7 @@ def _in_matching_order(estimate: Estimate) -> Floats:
     if points.stratum is not None:
         keys.append(points.stratum[cell])
     if len(np.unique(keys[0])) < len(rows):
-        keys.insert(0, lottery(estimate.sample, estimate.spec.focal_arms[0])[rows])
+        keys.insert(0, lottery(estimate.sample, estimate.cells, estimate.spec.focal_arms[0])[rows])
     return estimate.effects[np.lexsort(keys)]
 
 

@@ -41,14 +41,27 @@ def compare_methods(
         if isinstance(row, Inference) and np.isfinite(row.interval(alpha)).any()
         if not np.isnan(row.pvalue)
     }
+    if any(method._is_clustered for method in (fitted.method, *methods.values())):
+        return Comparison(rows, *_recommend_clustered(usable))
     return Comparison(rows, *_recommend(estimate, usable))
 
 
-def _recommend(estimate: Estimate, usable: dict[str, Inference]) -> tuple[str | None, str]:
-    """Choose from the design alone, never from the p-values."""
+def _is_demoted(row: Inference) -> bool:
+    return any(note.demotes for note in row._notes)
+
+
+def _recommend_clustered(usable: dict[str, Inference]) -> tuple[str | None, str]:
     for label, row in usable.items():
-        if "n_clusters" in row.tuning:
+        if row.method._is_clustered and not any(note.warning for note in row._notes):
             return label, f"Report {label!r}: no other method allows for the clusters."
+    return None, (
+        "None of these rows is safe to report: only 'wild' with cluster= allows for clusters, "
+        "and it needs many clusters and many units in each arm."
+    )
+
+
+def _recommend(estimate: Estimate, usable: dict[str, Inference]) -> tuple[str | None, str]:
+    """Choose from the design and the methods' own doubts, never from the p-values."""
     spec = estimate.spec
     size = f"{estimate.n_focal:,} matched {spec.focal_noun}{'s' * (estimate.n_focal > 1)}"
     ranking: tuple[str, ...] = _MANY_UNITS
@@ -61,10 +74,10 @@ def _recommend(estimate: Estimate, usable: dict[str, Inference]) -> tuple[str | 
         enough = len(estimate.component_sizes) >= max(_ENOUGH_SIGNS, estimate.n_focal / 2)
         ranking = _FEW_UNITS if enough else ("permutation", "rothe", "sign-change")
         reason = f"with only {size}, large-sample methods reject too often"
-    for name in ranking:
-        for label, row in usable.items():
-            if row.name == name:
-                return label, f"Report {label!r}: {reason}."
+    ranked = [label for name in ranking for label, row in usable.items() if row.name == name]
+    if ranked:
+        best = min(ranked, key=lambda label: _is_demoted(usable[label]))
+        return best, f"Report {best!r}: {reason}."
     if ranking is _MANY_UNITS:
         return None, "None of these rows is a first choice; add 'ai' or 'wild'."
     return None, (

@@ -12,6 +12,7 @@ from te_match.arrays import Floats, Ints, effective_size, sum_by
 from te_match.checks import check_choice
 from te_match.estimation import Estimate
 from te_match.exceptions import NotApplicableError, SmallSampleWarning
+from te_match.inference.abadie_imbens import plain_std_error
 from te_match.inference.base import Inference, Resampling
 from te_match.inference.cautions import (
     FEW_UNITS,
@@ -30,6 +31,8 @@ _TWO_POINTS = {
     "mammen": ((1 - 5**0.5) / 2, (1 + 5**0.5) / 2, (5 - 5**0.5) / 10),
     "rademacher": (-1.0, 1.0, 0.5),
 }
+# A standard error this many times the analytic one is more than chance.
+_MISFIT = 1.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,8 +58,9 @@ class _Multiplier(Resampling):
             noun = "small strata" if clusters is None else "clusters"
             if np.count_nonzero(weights) < 2:
                 raise NotApplicableError(
-                    f"{self.name!r} gives one multiplier to each of the {noun}, and all matched "
-                    "units are in one. Use 'ai' or 'permutation'."
+                    f"{self.name!r} gives one multiplier to each cluster and each small stratum, "
+                    "and all matched units are in one, or linked into one. Use clusters that hold "
+                    "whole strata, or 'ai'."
                 )
             notes += _few_groups(weights, noun, estimate.n_focal)
             if clusters is not None:
@@ -64,8 +68,11 @@ class _Multiplier(Resampling):
         used = terms[terms != 0] / estimate.n_focal
         width = len(used) if isinstance(self, Wild) else len(terms)
         draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
-        if abs(correction) > draws.std() / 2 > 0:
+        spread = float(np.sqrt(np.sum(used**2)))
+        if abs(correction) > spread / 2 > 0:
             notes.append(_correction_note(correction))
+        if clusters is None and estimate.n_focal >= FEW_UNITS:
+            notes += _misfit_notes(spread, plain_std_error(estimate))
         return self._record(
             self.label + (", clustered" if clusters is not None else ""),
             "population",
@@ -101,6 +108,10 @@ class Wild(_Multiplier):
 
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
         return partial(wild_sums, terms, self.multiplier)
+
+    @property
+    def _is_clustered(self) -> bool:
+        return self.cluster is not None
 
     def _clusters(self, estimate: Estimate) -> Ints | None:
         sample = estimate.sample
@@ -177,4 +188,16 @@ def _correction_note(correction: float) -> Note:
         "needs bias adjustment",
         f"The draws describe a regression-adjusted estimate, which differs from this one by "
         f"{correction:.3g}, over half a standard error. Use bias_adjust=True.",
+        demotes=True,
     )
+
+
+def _misfit_notes(spread: float, analytic: float) -> list[Note]:
+    """What the regression misses cancels between matches, but counts as noise in the draws."""
+    if not spread > _MISFIT * analytic > 0:
+        return []
+    text = (
+        f"The standard error is {spread / analytic:.1f} times that of 'ai', because the regression "
+        "behind the draws fits the outcome poorly. Add terms to bias_adjust, or use 'ai'."
+    )
+    return [Note("too wide", text, demotes=True)]

@@ -8,7 +8,7 @@ from te_match.arrays import Floats, sum_by
 from te_match.estimation import Estimate
 from te_match.exceptions import InvalidBootstrapWarning, NotApplicableError
 from te_match.inference import cautions
-from te_match.inference.abadie_imbens import AbadieImbens, effect_spread, noise_coefficients
+from te_match.inference.abadie_imbens import effect_spread, noise_coefficients, plain_std_error
 from te_match.inference.base import Inference, Resampling
 from te_match.inference.multipliers import wild_sums
 from te_match.inference.references import Bootstrap
@@ -50,8 +50,7 @@ class WildTreated(_SignFlips):
         residuals = self._residuals(estimate)
         notes, missing, share = [], 0.0, 0.0
         if noise_coefficients(estimate, conditional=False).any():
-            known = estimate.spec.metric_name == "propensity"
-            full = AbadieImbens(known_score=known)._infer(estimate).std_error ** 2
+            full = plain_std_error(estimate) ** 2
             missing = full - effect_spread(estimate) / estimate.n_focal**2
             share = missing / full if full else 0.0
             shared = ARM_NOUNS[estimate.spec.pool_arms[0]] + "s"

@@ -10,7 +10,7 @@ from te_match.matching.greedy import greedy_order, match_greedily
 from te_match.matching.matches import Matches
 from te_match.matching.optimal import match_optimally
 from te_match.matching.points import Pairs
-from te_match.matching.tie_breaking import lottery
+from te_match.matching.tie_breaking import diameter, lottery
 from te_match.notes import counted
 from te_match.specification import ARM_NOUNS, Specification
 
@@ -39,7 +39,7 @@ def match(sample: Sample, spec: Specification, cells: Cells) -> Matches:
     else:
         assign = match_greedily if spec.assignment == "greedy" else match_optimally
         arm = spec.focal_arms[0]
-        pairs = assign(cells, arm, spec.n_neighbors, lottery(sample, arm), _extent(cells))
+        pairs = assign(cells, arm, spec.n_neighbors, lottery(sample, cells, arm), diameter(cells))
         matches = Matches(np.arange(len(sample)), sample.counts, pairs)
     if not len(pairs.source):
         remedies = (
@@ -58,11 +58,4 @@ def match(sample: Sample, spec: Specification, cells: Cells) -> Matches:
 def greedy_turns(sample: Sample, spec: Specification, cells: Cells) -> Ints:
     """The focal rows in the order in which greedy matching serves them."""
     arm = spec.focal_arms[0]
-    return greedy_order(cells, arm, lottery(sample, arm), _extent(cells))
-
-
-def _extent(cells: Cells) -> float:
-    """A bound on every distance that does not depend on the order of the rows."""
-    coordinates = cells.points.coordinates
-    offsets = coordinates - coordinates.mean(axis=0)
-    return 2 * float(np.linalg.norm(offsets, axis=1).max()) or 1.0
+    return greedy_order(cells, arm, lottery(sample, cells, arm), diameter(cells))

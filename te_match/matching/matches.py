@@ -9,6 +9,14 @@ from te_match.arrays import Bools, Floats, Ints, sum_by
 from te_match.matching.points import Pairs
 
 
+def linked_sets(first: Ints, second: Ints, n_nodes: int) -> Ints:
+    """Number the connected components of the graph with these edges."""
+    from scipy.sparse import coo_matrix, csgraph
+
+    graph = coo_matrix((np.ones(len(first), dtype=bool), (first, second)), (n_nodes, n_nodes))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.intp)
+
+
 @dataclass(frozen=True, eq=False)
 class Matches:
     """Every unit of a pair's source node is matched to every unit of its target node.
@@ -41,12 +49,7 @@ class Matches:
 
     def components(self) -> Ints:
         """Number the sets of nodes that matches link; -1 for nodes without a link."""
-        from scipy.sparse import coo_matrix, csgraph
-
-        source, target, _ = self.pairs
-        n_nodes = len(self.count)
-        graph = coo_matrix((np.ones(len(source), dtype=bool), (source, target)), (n_nodes, n_nodes))
-        labels = csgraph.connected_components(graph, directed=False)[1]
+        labels = linked_sets(self.pairs.source, self.pairs.target, len(self.count))
         linked = np.bincount(labels) > 1
         return np.where(linked, np.cumsum(linked) - 1, -1)[labels]
 

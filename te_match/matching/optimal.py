@@ -5,6 +5,7 @@ import numpy as np
 from te_match.arrays import Floats, Ints, ranges, sum_by
 from te_match.exceptions import LimitError
 from te_match.matching.cells import Cells
+from te_match.matching.matches import linked_sets
 from te_match.matching.points import Pairs
 from te_match.matching.tie_breaking import on_grid
 
@@ -99,12 +100,8 @@ def _assign(
 
 def _solve(row: Ints, column: Ints, cost: Floats, stand_in: Floats) -> Ints:
     """The edge that each row takes in a cheapest assignment, or -1 for its stand-in."""
-    from scipy.sparse import coo_matrix, csgraph
-
     n_rows = len(stand_in)
-    n_nodes = n_rows + column.max(initial=0) + 1
-    graph = coo_matrix((np.ones(len(row), dtype=bool), (row, n_rows + column)), (n_nodes, n_nodes))
-    component = csgraph.connected_components(graph, directed=False)[1][:n_rows]
+    component = linked_sets(row, n_rows + column, n_rows + column.max(initial=0) + 1)[:n_rows]
     # Small components are solved a few at a time, large ones alone.
     block = (np.cumsum(np.bincount(component)) // _ROWS_AT_ONCE)[component]
     order = np.lexsort((column, row, block[row]))

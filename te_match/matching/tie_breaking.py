@@ -6,26 +6,48 @@ import numpy as np
 
 from te_match.arrays import Floats, Ints
 from te_match.data.sample import Sample
+from te_match.matching.cells import Cells
 
 
-def lottery(sample: Sample, focal_arm: bool) -> Ints:
+def lottery(sample: Sample, cells: Cells, focal_arm: bool) -> Ints:
     """A pseudo-random rank for each row that depends only on the data as a set.
 
-    Rows are put in a canonical order and shuffled, with the outcome's ranks as the seed: a fixed
-    seed would favour the same rank in every sample. Changing units changes nothing.
+    Distinct rows are ranked from the design alone. Identical ones differ only in their outcomes,
+    so those are put in order and then shuffled with their ranks as the seed: a fixed seed would
+    favour the same rank in every sample.
     """
     focal = sample.treated == focal_arm
-    strata = () if sample.strata is None else (sample.strata,)
+    position, extent = cells.points.coordinates[cells.of_row], diameter(cells)
+    # Unlike the covariates themselves, distances do not depend on how they are coded.
+    landmarks = [
+        on_grid(np.linalg.norm(position - position[rows].mean(axis=0), axis=1), extent)
+        for rows in (focal, ~focal)
+    ]
+    strata = [] if sample.strata is None else [sample.strata]
+    design = np.array([*sample.covariates.T, *landmarks, *strata, focal])
     bias_terms = () if sample.bias_terms is None else sample.bias_terms.T
-    keys = (*bias_terms, sample.outcome, *sample.covariates.T, *strata, focal)
-    order = np.lexsort(keys)
+    order = np.lexsort((*bias_terms, sample.outcome, *design))
+    kind = np.r_[0, np.cumsum(np.diff(design[:, order]).any(axis=0))]
     ranks = np.lexsort((sample.outcome[order], focal[order]))
-    rng = np.random.default_rng(zlib.crc32(ranks.astype("<i8").tobytes()))
+    among_identical = _shuffled(len(order), zlib.crc32(ranks.astype("<i8").tobytes()))
+    among_distinct = _shuffled(kind[-1] + 1, len(order))[kind]
     tickets = np.empty(len(order), dtype=np.intp)
-    tickets[order] = rng.permutation(len(order))
+    tickets[order[np.lexsort((among_identical, among_distinct))]] = np.arange(len(order))
     return tickets
+
+
+def diameter(cells: Cells) -> float:
+    """A bound on every distance that does not depend on the order of the rows."""
+    coordinates = cells.points.coordinates
+    offsets = coordinates - np.average(coordinates, axis=0, weights=cells.points.count)
+    return 2 * float(np.linalg.norm(offsets, axis=1).max()) or 1.0
 
 
 def on_grid(distance: Floats, extent: float) -> Floats:
     """Distances as whole numbers, so that rounding error does not decide between equals."""
     return np.round(distance * (2.0**32 / extent))
+
+
+def _shuffled(size: int, seed: int) -> Ints:
+    # Raw bits, unlike a Generator's methods, are the same in every numpy version.
+    return np.argsort(np.random.PCG64(seed).random_raw(size))

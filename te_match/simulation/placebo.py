@@ -44,7 +44,7 @@ def placebo_check(
     notes += odds_notes
     raise_warnings(notes)
 
-    needs_columns = any(getattr(method, "cluster", None) is not None for method in methods.values())
+    needs_columns = any(method._is_clustered for method in methods.values())
     units = (sample if needs_columns else sample.without_source()).units(pool)
     relabel = _Relabelling(units, spec, pool_arm, inclusion_chances(odds, n_picked))
     at_zero = {label: replace(method, null=0.0) for label, method in methods.items()}

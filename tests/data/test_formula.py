@@ -89,3 +89,25 @@ def test_a_long_formula():
     data = {"y": rng.normal(size=60), "d": np.arange(60) % 2} | columns
     model = MatchATET.from_formula("y ~ d | " + " + ".join(columns), data, metric="euclidean")
     assert model.covariate_names == list(columns)
+
+
+@pytest.mark.parametrize("terms", ["C(p + q)", "I(p + q + (p & q))", "a.where(p, 0)", "I(a * ~q)"])
+def test_booleans_add_up_and_still_mask(terms):
+    data = simulated().assign(p=lambda f: f["g"] > 0, q=lambda f: f["w"] > 1)
+    p, q = data["p"].astype(int), data["q"].astype(int)
+    plain = {
+        "C(p": (p + q).astype("category"),
+        "I(p": p + q + p * q,
+        "a.w": data["a"] * p,
+        "I(a": data["a"] * (1 - q),
+    }
+    assert_same(
+        fit(data, f"y ~ d | b + {terms}"), fit(data.assign(z=plain[terms[:3]]), "y ~ d | b + z")
+    )
+
+
+def test_functions_of_a_whole_column_see_repeated_rows():
+    data, formula = simulated(), "standardize(y) ~ d | I(center(a)**2) + I(b > b.median()) + C(g)"
+    assert_same(
+        fit(data, formula, freq_weights="w"), fit(data.loc[data.index.repeat(data["w"])], formula)
+    )

@@ -234,3 +234,14 @@ def test_later_edits_do_not_reach_the_model(clean):
         assert_allclose(numbers(model.fit()), values)
         assert_frame_equal(model.fit().matched_data(), matched)
         assert str(model.fit().summary()) == summary
+
+
+def test_short_decimals_keep_their_ties_in_float32():
+    data = simulated(300).assign(a=lambda frame: (3 * frame["a"]).round(1))
+    assert_same(fit(data.astype({"a": "float32"}), "y ~ d | a"), fit(data, "y ~ d | a"))
+
+
+def test_a_covariate_twice_in_arrays_and_narrow_integer_options(clean):
+    model = MatchATET(clean["y"], clean["d"], clean[["a", "b", "a"]], n_neighbors=np.uint8(2))
+    assert_same(model.fit(), fit(clean, n_neighbors=2))
+    assert len(model.fit("efron", n_resamples=np.int8(120), rng=0).inference.draws) == 120

@@ -62,6 +62,8 @@ def test_labels_and_options():
     [
         (lambda: ferman(200), {}, ["ai"]),
         (lambda: ferman(200), {"cluster": np.arange(700) % 60}, ["wild"]),
+        (lambda: ferman(200), {"cluster": np.arange(700) % 3}, []),
+        (lambda: ferman(200).model.fit("wild", cluster=np.arange(700) % 60), {"methods": "ai"}, []),
         (lambda: ferman(20), {}, ["sign-change"]),
         (lambda: ferman(5, n_neighbors=4), {}, ["permutation"]),
         (lambda: ferman(25, 50, n_neighbors=10), {}, ["permutation"]),

@@ -140,3 +140,46 @@ def test_few_components_warn_and_one_is_refused():
         MatchATET.from_formula("y ~ d | 1", simulated(300), exact="g").fit("wild-component", rng=0)
     with pytest.raises(NotApplicableError, match="link all units"):
         MatchATET.from_formula(FORMULA, simulated(), n_neighbors=30).fit("wild-component")
+
+
+def test_stratum_effects_cancel_under_clusters_too():
+    data = GroupShocks(60, 8, False).sample(np.random.default_rng(0)).assign(unit=np.arange(480))
+    model = MatchATET.from_formula("y ~ d | x", data, exact="group")
+    plain = model.fit("wild", n_resamples=DRAWS, rng=0)
+    assert_allclose(
+        model.fit("wild", cluster=["unit"], n_resamples=DRAWS, rng=1).bse, plain.bse, rtol=2 * RTOL
+    )
+    with pytest.raises(NotApplicableError, match="linked into one"):
+        model.fit("wild", cluster=np.arange(480) % 7)
+
+
+class Predictive:
+    """z drives the outcome but not the treatment, so a propensity score does not balance it."""
+
+    formula = "y ~ d | x + z"
+
+    def sample(self, rng):
+        x, z, noise = rng.normal(size=(3, 600))
+        return pd.DataFrame(
+            {"y": 4 * z + noise, "d": rng.logistic(size=600) < x - 1, "x": x, "z": z}
+        )
+
+    def true_effect(self, estimand):
+        return 0
+
+
+def test_a_score_does_not_take_credit_for_its_covariates():
+    options = {"model_options": {"metric": "propensity"}, "n_resamples": 199, "rng": 0}
+    found = monte_carlo(Predictive(), MatchATET, "wild", 150, **options).iloc[0]
+    assert found["rejection_rate"] < 0.08
+
+
+def test_a_standard_error_that_is_too_wide_says_so_and_is_not_recommended():
+    data = Predictive().sample(np.random.default_rng(0))
+    for formula, choices, wide, right in (
+        ("y ~ d | x", {"bias_adjust": "x + z"}, "ai", "wild"),
+        ("y ~ d | z", {"bias_adjust": "x"}, "wild", "ai"),
+    ):
+        table = MatchATET.from_formula(formula, data, **choices).fit().compare([wide, right], rng=0)
+        assert table["note"].str.contains("too wide").tolist() == [True, False]
+        assert table["recommended"].tolist() == [False, True]

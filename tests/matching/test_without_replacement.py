@@ -130,3 +130,12 @@ def test_refusals(monkeypatch):
         with monkeypatch.context() as patch, pytest.raises(LimitError, match="assignment='greedy'"):
             patch.setattr(optimal, limit, 10)
             fit(data, replace=False)
+
+
+@pytest.mark.parametrize("assignment", ASSIGNMENTS)
+def test_ties_are_broken_alike_for_any_coding_and_outcome(assignment):
+    data, choices = simulated(300, ties=True), {"replace": False, "assignment": assignment}
+    res = fit(data, "y ~ d | a + C(g)", **choices)
+    assert_same(res, fit(data, "y ~ d | C(g, Treatment(2)) + I(-a)", **choices))
+    # Only the choice among identical rows may depend on the outcome.
+    assert_allclose(fit(data, "b ~ d | a + C(g)", **choices).balance(), res.balance(), atol=1e-12)
