@@ -74,8 +74,8 @@ def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
     found = f"The {counted(estimate.n_focal, noun)} form {counted(len(sizes), 'component')}"
     if len(sizes) < FEW_COMPONENTS:
         brief, text = "few components", f"{found} (sets linked by shared matches)"
-    elif effective_size(sizes) < FEW_COMPONENTS and sizes.max() > 0.1 * estimate.n_focal:
-        brief = "one component dominates"
+    elif effective_size(sizes) < FEW_COMPONENTS:
+        brief = "large components dominate"
         text = f"{found} (sets linked by shared matches), and the largest holds {sizes.max():,.0f}"
     else:
         return []

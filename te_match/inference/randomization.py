@@ -6,17 +6,20 @@ from typing import ClassVar
 
 import numpy as np
 
+from te_match.arrays import effective_size
 from te_match.checks import check_flag
 from te_match.estimation import Estimate
-from te_match.exceptions import SmallSampleWarning
+from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
 from te_match.inference.arrangements import Arrangements, Shuffles, Signs
 from te_match.inference.base import Inference, Resampling
 from te_match.inference.inversion import Randomization
+from te_match.matching.matches import GroupMoments
 from te_match.notes import Note, counted
 
 _TIE_TOLERANCE = 1e-11
 _USUAL_LEVEL = 0.05
+_LEAST_FOR_SPREAD = 4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,17 +103,7 @@ class Permutation(_RandomizationTest):
         return Shuffles(estimate.component[rows], weights, np.column_stack([outcome, treated]))
 
     def _notes(self, estimate: Estimate) -> list[Note]:
-        largest = estimate.component_sizes.max()
-        if largest < 10 or largest < estimate.n_focal / 4:
-            return []
-        return [
-            Note(
-                "one component dominates",
-                f"Shared matches link {counted(largest, estimate.spec.focal_noun)} into one "
-                "component, so outcomes are shuffled between units that may not be alike. "
-                "Use fewer neighbours, or bias_adjust=True.",
-            )
-        ]
+        return [*_spread_notes(estimate), *_large_component_notes(estimate)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -135,6 +128,36 @@ class SignChange(_RandomizationTest):
 
 
 _RANDOMIZED = Note("", "Ties are broken at random, so the p-value and interval depend on rng.")
+
+
+def _spread_notes(estimate: Estimate) -> list[Note]:
+    """Under the sharp null the matched arms have the same spread; say so if they clearly do not."""
+    sample, weights = estimate.sample, estimate.unit_weights
+    outcome = estimate.residuals[estimate.spec.pool_arms[0]]
+    arms = GroupMoments.of_rows(sample.treated.astype(np.intp), outcome, weights)
+    sizes = np.array([effective_size(weights[sample.treated == arm]) for arm in (False, True)])
+    if sizes.min() < _LEAST_FOR_SPREAD:
+        return []
+    smaller, larger = np.sort(arms.squares / arms.count)
+    # Twice the variance, and three standard errors of a log ratio for normal outcomes.
+    if larger <= smaller * max(2, np.exp(3 * np.sqrt(np.sum(2 / (sizes - 1))))):
+        return []
+    text = (
+        "The outcome's spread differs between the matched arms, so this test may reject even if "
+        "the average effect equals the null. 'sign-change' allows for that."
+    )
+    return [Note("spreads differ", text, AssumptionWarning, demotes=True)]
+
+
+def _large_component_notes(estimate: Estimate) -> list[Note]:
+    largest = estimate.component_sizes.max()
+    if largest < 10 or largest < estimate.n_focal / 4:
+        return []
+    text = (
+        f"Shared matches link {counted(largest, estimate.spec.focal_noun)} into one component, so "
+        "outcomes are shuffled between units that may not be alike. Fewer neighbours would help."
+    )
+    return [Note("one component dominates", text)]
 
 
 def _powerless_note(smallest: float, exact: bool) -> Note:

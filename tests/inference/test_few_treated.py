@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from te_match import MatchATET, NotApplicableError, SmallSampleWarning
+from te_match import AssumptionWarning, MatchATET, NotApplicableError, SmallSampleWarning
 from te_match.simulation import FermanDesign, monte_carlo
 from tests import brute_force
 
@@ -121,3 +121,10 @@ def test_ferman_table_1(n_treated, n_neighbors, published):
     found = monte_carlo(FermanDesign(n_treated, 500), MatchATET, list(published), 1200, **options)
     rates = np.array(list(published.values()))
     assert (np.abs(found["rejection_rate"] - rates) < 4 * np.sqrt(rates * (1 - rates) / 1200)).all()
+
+
+def test_permutation_doubts_a_sharp_null_that_the_spreads_contradict():
+    data = FermanDesign(40, 500).sample(0)
+    assert not MatchATET.from_formula("y ~ d | x", data).fit("permutation", rng=0).inference.notes
+    with pytest.warns(AssumptionWarning, match="spread differs"):
+        MatchATET.from_formula("I(y * (1 + 2 * d)) ~ d | x", data).fit("permutation", rng=0)
