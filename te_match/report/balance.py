@@ -45,6 +45,8 @@ def balance_table(estimate: Estimate) -> pd.DataFrame:
                 focal = [variances[0 if arm else 1] for arm in spec.focal_arms]
                 spread = np.sqrt(np.mean(focal) or np.mean(variances))
             gap = means[0] - means[1]
+            if abs(gap) < 1e-12 * np.abs(means).max():  # exact balance, but for rounding
+                gap = 0.0
             with np.errstate(all="ignore"):
                 ratios = [gap / spread if gap else 0.0, variances[0] / variances[1]]
             distance = _ks_distance(values[order], weights[order], sample.treated[order])
