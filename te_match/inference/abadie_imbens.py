@@ -59,42 +59,20 @@ class AbadieImbens(Method):
                 raise OptionError("variance_neighbors would be ignored with homoskedastic=True.")
 
     def _infer(self, estimate: Estimate) -> Inference:
-        spec = estimate.spec
-        on_propensity = spec.metric_name == "propensity"
-        if self.known_score and not on_propensity:
-            raise OptionError("known_score would be ignored: it needs metric='propensity'.")
-        clustered = not spec.replace and not self.conditional
-        if clustered and (self.homoskedastic or self.variance_neighbors):
-            raise OptionError(
-                "Without replacement the errors are clustered on the matched set, so "
-                "homoskedastic and variance_neighbors would be ignored."
-            )
-        robust_population = not (self.conditional or self.homoskedastic)
-        adjusted = on_propensity and robust_population and not self.known_score
-        notes = []
-        if adjusted and (obstacle := adjustment_obstacle(estimate)):
-            adjusted = False
-            notes.append(
-                Note("", f"The adjustment for an estimated score does not cover {obstacle}.")
-            )
-        neighbors = self.variance_neighbors or 2
-        if adjusted and neighbors < 2:
-            raise NotApplicableError(
-                "With an estimated propensity score, variance_neighbors counts the unit itself "
-                "and must be at least 2."
-            )
-
+        clustered = not estimate.spec.replace and not self.conditional
+        self._refuse_ignored_options(estimate, clustered)
+        notes: list[Note] = []
+        adjusted = self._adjusts_for_score(estimate, notes)
         variance = np.nan
         if reason := lone_unit(estimate):
-            notes.append(
-                Note("no standard error", f"No standard error: {reason}", SmallSampleWarning)
-            )
+            text = f"No standard error: {reason}"
+            notes.append(Note("no standard error", text, SmallSampleWarning))
         else:
-            group_size = neighbors if adjusted else neighbors + 1
+            group_size = self._neighbors if adjusted else self._neighbors + 1
             variance = self._variance(estimate, group_size, notes)
             notes += self._raw_outcome_notes(estimate, group_size, variance)
         if adjusted and np.isfinite(variance):
-            change = score_adjustment(estimate, neighbors)
+            change = score_adjustment(estimate, self._neighbors)
             adjusted = variance + change > 0
             if adjusted:
                 variance += change
@@ -103,21 +81,51 @@ class AbadieImbens(Method):
         if np.isfinite(variance):
             notes += large_sample_notes(estimate, score_adjusted=adjusted)
 
-        kind = "homoskedastic" if self.homoskedastic else "robust"
-        label = (
-            f"Abadie-Imbens{' 2016' * bool(adjusted)}, {kind}{', conditional' * self.conditional}"
-        )
         tuning: dict[str, Any] = {}
         if not (clustered or self.homoskedastic):
-            tuning["variance_neighbors"] = neighbors
+            tuning["variance_neighbors"] = self._neighbors
+        std_error = float(np.sqrt(variance))
         return self._record(
-            "Clustered on the matched set" if clustered else label,
+            "Clustered on the matched set" if clustered else self._label(adjusted),
             "sample" if self.conditional else "population",
-            Normal(estimate.value, float(np.sqrt(variance))),
+            Normal(estimate.value, std_error),
             notes,
-            std_error=np.sqrt(variance),
+            std_error=std_error,
             **tuning,
         )
+
+    @property
+    def _neighbors(self) -> int:
+        return self.variance_neighbors or 2
+
+    def _label(self, adjusted: bool) -> str:
+        source = "Abadie-Imbens 2016" if adjusted else "Abadie-Imbens"
+        kind = "homoskedastic" if self.homoskedastic else "robust"
+        return f"{source}, {kind}" + (", conditional" if self.conditional else "")
+
+    def _refuse_ignored_options(self, estimate: Estimate, clustered: bool) -> None:
+        if self.known_score and estimate.spec.metric_name != "propensity":
+            raise OptionError("known_score would be ignored: it needs metric='propensity'.")
+        if clustered and (self.homoskedastic or self.variance_neighbors):
+            raise OptionError(
+                "Without replacement the errors are clustered on the matched set, so "
+                "homoskedastic and variance_neighbors would be ignored."
+            )
+
+    def _adjusts_for_score(self, estimate: Estimate, notes: list[Note]) -> bool:
+        opted_out = self.known_score or self.conditional or self.homoskedastic
+        if opted_out or estimate.spec.metric_name != "propensity":
+            return False
+        if obstacle := adjustment_obstacle(estimate):
+            text = f"The adjustment for an estimated score does not cover {obstacle}."
+            notes.append(Note("", text))
+            return False
+        if self._neighbors < 2:
+            raise NotApplicableError(
+                "With an estimated propensity score, variance_neighbors counts the unit itself "
+                "and must be at least 2."
+            )
+        return True
 
     def _raw_outcome_notes(
         self, estimate: Estimate, group_size: int, variance: float
