@@ -43,12 +43,14 @@ def walsh_design(n_units: int, ratio: float) -> AbadieImbensDesign:
     return AbadieImbensDesign(n_treated, n_units - n_treated)
 
 
+def walsh_bootstrap(gamma: float, ratio: float) -> MOutOfN:
+    """The paper splits a resample by the nominal ratio, not by the rounded sizes of the arms."""
+    resample = walsh_design(math.floor(2000**gamma), ratio)
+    return MOutOfN(sizes=(resample.n_treated, resample.n_controls), center="estimate")
+
+
 def walsh(run: Runner) -> Iterator[Cell]:
     """Tables 1 to 3, and every run's variance for Figures 1 and 2."""
-    methods = {"efron": Efron()} | {
-        f"m-out-of-n {gamma}": MOutOfN(gamma=gamma, center="estimate")
-        for gamma in (0.4, 0.5, 0.6, 0.7)
-    }
     for column, ratio in enumerate(RATIOS, 1):
         for n_units in (100, 250, 500, 1000, 2000):
             design = walsh_design(n_units, ratio)
@@ -65,6 +67,9 @@ def walsh(run: Runner) -> Iterator[Cell]:
             )
         exact_ratio = AbadieImbensDesign(round(ratio * 10**9), 10**9)
         yield "walsh 3", "variance", "efron limit", column, exact_ratio.bootstrap_limit, 0
+        methods = {"efron": Efron()} | {
+            f"m-out-of-n {gamma}": walsh_bootstrap(gamma, ratio) for gamma in (0.4, 0.5, 0.6, 0.7)
+        }
         runs = run(f"walsh 3, {ratio:.2f}", design, methods, n_resamples=1000, by_run=True)
         for method, errors in runs.groupby("method", sort=False)["std_err"]:
             variances = design.n_treated * errors**2

@@ -15,6 +15,7 @@ _PRODUCT_DIMENSIONS = 10
 _PRODUCT_STRATUM_SIZE = 500
 _PRODUCT_BLOCK = 2**22
 _THREADED_QUERIES = 1500
+_STEPWISE_NEIGHBORS = 4
 
 
 class Index(Protocol):
@@ -53,6 +54,8 @@ class SortedIndex:
         middle = np.searchsorted(
             self.keys, values if stratum is None else lexical_key(stratum, values)
         )
+        if k <= _STEPWISE_NEIGHBORS and stratum is None:
+            return self._step_outwards(values, middle, k)
         window = middle[:, None] + np.arange(-k, k)
         inside = np.clip(window, 0, len(self.values) - 1)
         distance = np.abs(self.values[inside] - values[:, None])
@@ -62,6 +65,20 @@ class SortedIndex:
         nearest = np.argsort(distance, axis=1, kind="stable")[:, :k]
         nearest += np.arange(0, distance.size, 2 * k)[:, None]
         return distance.take(nearest), inside.take(nearest)
+
+    def _step_outwards(self, values: Floats, right: Ints, k: int) -> tuple[Floats, Ints]:
+        """Take the nearer side k times, which for small k beats sorting each window."""
+        distance, found = np.empty((len(values), k)), np.empty((len(values), k), dtype=np.intp)
+        left = right - 1
+        for rank in range(k):
+            below = np.where(left >= 0, values - self.values.take(left, mode="clip"), np.inf)
+            above = self.values.take(right, mode="clip") - values
+            above[right >= len(self.values)] = np.inf
+            goes_left = below <= above
+            distance[:, rank] = np.minimum(below, above)
+            found[:, rank] = np.maximum(right + goes_left * (left - right), 0)
+            left, right = left - goes_left, right + ~goes_left
+        return distance, found
 
 
 class TreeIndex:
