@@ -37,9 +37,10 @@ def influence_terms(estimate: Estimate, clusters: Ints | None) -> Influence:
             own = np.arange(len(sample)) if clusters is None else clusters
             n_own = own.max() + 1
             group = linked_sets(own[tied], n_own + strata[tied], n_own + strata.max() + 1)[own]
-    # Only what was matched on cancels in the estimate: a score, not the covariates behind it.
-    position = estimate.cells.points.coordinates[estimate.cells.of_row]
-    regressors = None if spec.bias_adjust else standardise(position).values
+    regressors = None
+    if not spec.bias_adjust:
+        # Only what was matched on cancels in the estimate: a score, not the covariates behind it.
+        regressors = standardise(estimate.cells.points.coordinates[estimate.cells.of_row]).values
     terms = np.zeros(len(sample))
     for arm in spec.pool_arms:
         residuals = _regression_residuals(estimate, arm, regressors)

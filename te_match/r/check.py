@@ -92,7 +92,7 @@ def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]
         "R also applies the caliper to the variance's neighbours.": spec.caliper is not None
         and not method.homoskedastic,
         "R gives a variance of 0 to units with too few same-arm neighbours in the stratum.": (
-            not method.homoskedastic and _has_thin_stratum(estimate, method.variance_neighbors or 2)
+            not method.homoskedastic and _has_thin_stratum(estimate, method._neighbors)
         ),
     }
     return [text for text, applies in differences.items() if applies]

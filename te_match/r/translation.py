@@ -37,9 +37,7 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
         "M": spec.n_neighbors,
         "replace": spec.replace,
         "sample": method.conditional,
-        "Var.calc": 0
-        if method.homoskedastic or not spec.replace
-        else method.variance_neighbors or 2,
+        "Var.calc": 0 if method.homoskedastic or not spec.replace else method._neighbors,
     }
     if np.isfinite(calipers).any():
         # R's calipers are in standard deviations with ddof 0.
