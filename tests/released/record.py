@@ -1,0 +1,108 @@
+"""What a release promises: its names, arguments and numbers.
+
+``python -m tests.released.record``, run at a release, writes that version's file.
+"""
+
+import inspect
+import itertools
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import te_match
+from tests.helpers import FORMULA, MODELS, simulated
+
+FOLDER = Path(__file__).parent
+MODULES = (te_match, te_match.inference, te_match.simulation, te_match.r)
+# Tied data appear only with replacement, where no lottery decides.
+OPTIONS = [
+    {},
+    {"n_neighbors": 3, "bias_adjust": True},
+    {"metric": "inverse-variance", "exact": "g", "tie_tolerance": 0.05},
+    {"metric": "euclidean", "caliper": 0.4, "n_neighbors": 2},
+    {"metric": [[2, 1], [1, 3]], "freq_weights": "w"},
+    {"metric": "propensity", "n_neighbors": 2},
+    {"metric": "propensity", "link": "probit", "caliper": {"propensity": 0.1, "b": 1}},
+    {"metric": "prognostic", "bias_adjust": "a + I(b**2)", "bias_sample": "all"},
+]
+PAIRS = [{"replace": False}, {"replace": False, "assignment": "greedy", "caliper": 0.5}]
+DRAWN = ["wild", "weighted", "bayesian", "wild-component", "wild-treated", "m-out-of-n"]
+DRAWN += ["subsampling", "efron", "block", "block-difference", "permutation", "sign-change"]
+
+
+def signatures():
+    """Each public name, with the name, kind and default of each of its arguments."""
+    found = {}
+    for module in MODULES:
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = _arguments(value)
+            if inspect.isclass(value) and issubclass(value, Exception):
+                found |= {f"{path} is a {base.__name__}": [] for base in value.__mro__}
+            elif inspect.isclass(value):
+                members = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
+                for member in sorted(m for m in members if not m.startswith("_")):
+                    found[f"{path}.{member}"] = _arguments(getattr(value, member, None))
+    return found
+
+
+def cases():
+    """Calls by label; each returns labelled numbers."""
+    found = {}
+    for estimand, options, ties in itertools.product(MODELS, OPTIONS, (False, True)):
+        found[f"{estimand} {options} {ties=}"] = (_analytic, estimand, options, ties)
+    for options in PAIRS:
+        found[f"ATET {options}"] = (_analytic, "ATET", options, False)
+    for name, options in itertools.product(DRAWN, OPTIONS[:2] + OPTIONS[5:6]):
+        found[f"{name} {options}"] = (_drawn, name, options)
+    return found
+
+
+def _arguments(value):
+    # Records are built by the library, not by its users.
+    records = (te_match.MatchResults, te_match.inference.Inference, te_match.simulation.Design)
+    is_exception = inspect.isclass(value) and issubclass(value, Exception)
+    if not callable(value) or is_exception or value in records:
+        return []
+    return [
+        [p.name, p.kind.name, repr(p.default)]
+        for p in inspect.signature(value).parameters.values()
+        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name != "self"
+    ]
+
+
+def _analytic(estimand, options, ties):
+    model = MODELS[estimand].from_formula(FORMULA, simulated(300, ties=ties), **options)
+    res = model.fit()
+    pairs = res.matches
+    return {
+        "fit": [*res.params, *res.bse, *res.pvalues, *res.conf_int().iloc[0], res.nobs],
+        "conditional": list(model.fit(conditional=True, homoskedastic=True).bse),
+        "matches": [len(pairs), pairs["distance"].sum(), pairs["unit"] @ pairs["match"]],
+        "rows": [res.weights @ res.weights.index, res.effects.std(), len(res.unmatched)],
+        "balance": list(res.balance().iloc[1]),
+        "scores": [] if model.scores is None else [model.scores.sum(), *model.score_model.params],
+    }
+
+
+def _drawn(name, options):
+    model = MODELS["ATET"].from_formula("y ~ d | a", simulated(900, share=0.2), **options)
+    res = model.fit(name, n_resamples=99, rng=0)
+    return {"fit": np.nan_to_num([*res.bse, *res.pvalues, *res.conf_int().iloc[0]]).tolist()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", te_match.MatchWarning)
+    numbers = {
+        label: {part: [float(f"{v:.11g}") for v in values] for part, values in call(*given).items()}
+        for label, (call, *given) in cases().items()
+    }
+    sections = [
+        f'"{title}": {{\n'
+        + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        + "\n}"
+        for title, entries in (("signatures", signatures()), ("numbers", numbers))
+    ]
+    (FOLDER / f"{te_match.__version__}.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")

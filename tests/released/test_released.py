@@ -1,0 +1,35 @@
+"""Programs written against a release keep working, with the same numbers."""
+
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.released import record
+
+RELEASES = {path.stem: json.loads(path.read_text()) for path in record.FOLDER.glob("*.json")}
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_names_and_arguments_stay(version):
+    today = record.signatures()
+    for name, arguments in RELEASES[version]["signatures"].items():
+        current = {
+            argument[0]: (place, *argument[1:]) for place, argument in enumerate(today[name])
+        }
+        for place, (argument, kind, default) in enumerate(arguments):
+            assert current[argument][1] == kind, (name, argument)
+            assert kind == "KEYWORD_ONLY" or current[argument][0] == place, (name, argument)
+            assert "_empty" in default or current[argument][2] == default, (name, argument)
+        added = set(current) - {argument[0] for argument in arguments}
+        assert not [argument for argument in added if "_empty" in current[argument][2]], name
+
+
+@pytest.mark.parametrize(
+    ("version", "label"), [(v, label) for v in RELEASES for label in RELEASES[v]["numbers"]]
+)
+def test_numbers_stay(version, label):
+    call, *given = record.cases()[label]
+    found = call(*given)
+    for part, expected in RELEASES[version]["numbers"][label].items():
+        assert_allclose(found[part], expected, rtol=1e-8, atol=1e-11, err_msg=part)
