@@ -9,12 +9,12 @@ from te_match.arrays import Bools, Floats, Ints, dot, sum_by, thinned, typical
 from te_match.data.sample import Sample
 from te_match.exceptions import AssumptionWarning, UnmatchedWarning
 from te_match.matching.cells import Cells, collapse
-from te_match.matching.match import check_pool_sizes, match
-from te_match.matching.matches import Matches
+from te_match.matching.graph import Matches
 from te_match.matching.metrics import Geometry, Scales, place
 from te_match.matching.moments import linear_fit, standardise
+from te_match.matching.pairing import check_pool_sizes, match
+from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.notes import Note, counted
-from te_match.specification import ARM_NOUNS, Specification
 
 # A covariate with more distinct values than this is treated as continuous.
 _DISCRETE_VALUES = 12

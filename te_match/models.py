@@ -17,10 +17,10 @@ from te_match.estimation import Estimate, estimate_effect
 from te_match.exceptions import FormulaError
 from te_match.inference.base import Method
 from te_match.inference.registry import build_method
+from te_match.matching.specification import Specification
 from te_match.notes import raise_warnings
 from te_match.report import rows, score_model
 from te_match.results import MatchResults
-from te_match.specification import Specification
 
 
 class _MatchModel:

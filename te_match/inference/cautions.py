@@ -5,8 +5,8 @@ import numpy as np
 from te_match.arrays import effective_size
 from te_match.estimation import Estimate
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note, counted
-from te_match.specification import ARM_NOUNS
 
 # Large-sample tests reject somewhat too often below the first size, and clearly below the second.
 FEW_UNITS = 50

@@ -6,26 +6,25 @@ import numpy as np
 
 from te_match.arrays import Ints
 from te_match.matching.cells import Cells
+from te_match.matching.grid import diameter, on_grid
 from te_match.matching.points import Pairs
-from te_match.matching.tie_breaking import on_grid
 
 _LIST_ENTRIES = 50_000
 
 
-def greedy_order(cells: Cells, focal_arm: bool, tickets: Ints, extent: float) -> Ints:
+def greedy_order(cells: Cells, focal_arm: bool, tickets: Ints) -> Ints:
     """Focal units by the distance to their nearest admissible match, closest first."""
     pairs = cells.matches(focal_arm, 1)
     nearest = np.full(len(cells), np.inf)
-    np.minimum.at(nearest, pairs.source, on_grid(pairs.distance, extent))
+    np.minimum.at(nearest, pairs.source, on_grid(pairs.distance, diameter(cells)))
     units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
     return units[np.lexsort((tickets[units], nearest[cells.of_row[units]]))]
 
 
-def match_greedily(
-    cells: Cells, focal_arm: bool, needed: int, tickets: Ints, extent: float
-) -> Pairs:
+def match_greedily(cells: Cells, focal_arm: bool, needed: int, tickets: Ints) -> Pairs:
     """Give each focal unit in turn its nearest unused units."""
-    queue = greedy_order(cells, focal_arm, tickets, extent)
+    queue = greedy_order(cells, focal_arm, tickets)
+    extent = diameter(cells)
     # A cell hands out its units in ticket order, from the end of its stretch of ``members``.
     members = np.lexsort((-tickets, cells.of_row))
     left = cells.points.count.astype(np.intp)

@@ -13,7 +13,7 @@ from te_match.exceptions import DataError, OptionError
 from te_match.matching.moments import RANK_TOLERANCE, Standardised, standardise
 from te_match.matching.points import Points
 from te_match.matching.scores import Score, prognostic_score, propensity_score
-from te_match.specification import Specification
+from te_match.matching.specification import Specification
 
 _ARITHMETIC_ROUNDING = 16 * EPSILON
 

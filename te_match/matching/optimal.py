@@ -5,9 +5,9 @@ import numpy as np
 from te_match.arrays import Floats, Ints, ranges, sum_by
 from te_match.exceptions import LimitError
 from te_match.matching.cells import Cells
-from te_match.matching.matches import linked_sets
+from te_match.matching.graph import linked_sets
+from te_match.matching.grid import diameter, on_grid
 from te_match.matching.points import Pairs
-from te_match.matching.tie_breaking import on_grid
 
 MAX_CANDIDATE_PAIRS = 20_000_000
 MAX_RIVAL_SLOTS = 50_000
@@ -15,10 +15,9 @@ MAX_RIVAL_SLOTS = 50_000
 _ROWS_AT_ONCE = 200
 
 
-def match_optimally(
-    cells: Cells, focal_arm: bool, needed: int, tickets: Ints, extent: float
-) -> Pairs:
+def match_optimally(cells: Cells, focal_arm: bool, needed: int, tickets: Ints) -> Pairs:
     """Fill as many of the focal units' slots as can be filled, at the least total distance."""
+    extent = diameter(cells)
     units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
     units = units[np.argsort(tickets[units])]
     depth = np.full(len(units), 8 * needed)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from te_match.arrays import Floats, Ints, sum_by
 from te_match.estimation import Estimate
-from te_match.inference.abadie_imbens import AbadieImbens
+from te_match.inference.analytic.abadie_imbens import AbadieImbens
 from te_match.r.session import RMatch, run_match
 from te_match.r.translation import match_arguments
 from te_match.report.rows import row_pairs

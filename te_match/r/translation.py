@@ -7,10 +7,10 @@ import numpy as np
 from te_match.arrays import Floats, Ints
 from te_match.estimation import Estimate
 from te_match.exceptions import NotApplicableError
-from te_match.inference.abadie_imbens import AbadieImbens
-from te_match.matching.match import greedy_turns
+from te_match.inference.analytic.abadie_imbens import AbadieImbens
 from te_match.matching.metrics import weight_matrix
 from te_match.matching.moments import standardise
+from te_match.matching.pairing import greedy_turns
 
 # R always ties squared distances this close. Weights are scaled so that this is rounding error.
 _R_TIE = 1e-10

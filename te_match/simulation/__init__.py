@@ -1,6 +1,6 @@
 """The papers' simulation designs, and a Monte Carlo runner for any design."""
 
 from te_match.simulation.designs import AbadieImbensDesign, DeLunaDesign, Design, FermanDesign
-from te_match.simulation.runner import monte_carlo
+from te_match.simulation.studies import monte_carlo
 
 __all__ = ["AbadieImbensDesign", "DeLunaDesign", "Design", "FermanDesign", "monte_carlo"]

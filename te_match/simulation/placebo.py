@@ -12,10 +12,10 @@ from te_match.estimation import Estimate, estimate_effect
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Method
 from te_match.matching.scores import log_odds
+from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.notes import Note, counted, raise_warnings
 from te_match.parallel import Seed
-from te_match.simulation.runs import Trial, run_trials, summarise_runs
-from te_match.specification import ARM_NOUNS, Specification
+from te_match.simulation.trials import Trial, run_trials, summarise_runs
 
 _COLUMNS = {
     "rejection_rate": "rejection_rate",

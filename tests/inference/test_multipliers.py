@@ -16,7 +16,7 @@ from te_match import (
     SmallSampleWarning,
 )
 from te_match.inference import Wild
-from te_match.inference.multipliers import wild_sums
+from te_match.inference.bootstrap.multipliers import wild_sums
 from te_match.simulation import monte_carlo
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, simulated

@@ -4,8 +4,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from te_match import InvalidBootstrapWarning, MatchATET, NotApplicableError
-from te_match.inference import Efron, MOutOfN, rematch
-from te_match.inference.resamples import Resampler
+from te_match.inference import Efron, MOutOfN
+from te_match.inference.bootstrap import batch_search
+from te_match.inference.bootstrap.resamples import Resampler
 from te_match.simulation import AbadieImbensDesign, monte_carlo
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, simulated
@@ -55,7 +56,7 @@ def test_each_resample_equals_matching_it_from_scratch(scheme, estimand, ties, c
 def test_lists_that_run_out_fall_back_on_a_search(monkeypatch):
     model = MatchATET.from_formula(FORMULA, simulated(200))
     expected = model.fit("efron", rng=0, n_resamples=20).inference.draws
-    monkeypatch.setattr(rematch, "_OVERRUN_CHANCE", 50)
+    monkeypatch.setattr(batch_search, "_OVERRUN_CHANCE", 50)
     assert_allclose(model.fit("efron", rng=0, n_resamples=20).inference.draws, expected)
 
 

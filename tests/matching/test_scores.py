@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from te_match import AssumptionWarning, DataError
-from te_match.inference import abadie_imbens
+from te_match.inference.analytic import abadie_imbens
 from tests import brute_force
 from tests.helpers import assert_same, fit, simulated
 

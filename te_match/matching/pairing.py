@@ -6,13 +6,13 @@ from te_match.arrays import Ints
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching.cells import Cells
+from te_match.matching.graph import Matches
 from te_match.matching.greedy import greedy_order, match_greedily
-from te_match.matching.matches import Matches
+from te_match.matching.lottery import lottery
 from te_match.matching.optimal import match_optimally
 from te_match.matching.points import Pairs
-from te_match.matching.tie_breaking import diameter, lottery
+from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.notes import counted
-from te_match.specification import ARM_NOUNS, Specification
 
 
 def check_pool_sizes(sample: Sample, spec: Specification) -> None:
@@ -39,7 +39,7 @@ def match(sample: Sample, spec: Specification, cells: Cells) -> Matches:
     else:
         assign = match_greedily if spec.assignment == "greedy" else match_optimally
         arm = spec.focal_arms[0]
-        pairs = assign(cells, arm, spec.n_neighbors, lottery(sample, cells, arm), diameter(cells))
+        pairs = assign(cells, arm, spec.n_neighbors, lottery(sample, cells, arm))
         matches = Matches(np.arange(len(sample)), sample.counts, pairs)
     if not len(pairs.source):
         remedies = (
@@ -58,4 +58,4 @@ def match(sample: Sample, spec: Specification, cells: Cells) -> Matches:
 def greedy_turns(sample: Sample, spec: Specification, cells: Cells) -> Ints:
     """The focal rows in the order in which greedy matching serves them."""
     arm = spec.focal_arms[0]
-    return greedy_order(cells, arm, lottery(sample, cells, arm), diameter(cells))
+    return greedy_order(cells, arm, lottery(sample, cells, arm))

@@ -8,12 +8,16 @@ from te_match.arrays import Floats, sum_by
 from te_match.estimation import Estimate
 from te_match.exceptions import InvalidBootstrapWarning, NotApplicableError
 from te_match.inference import cautions
-from te_match.inference.abadie_imbens import effect_spread, noise_coefficients, plain_std_error
+from te_match.inference.analytic.abadie_imbens import (
+    effect_spread,
+    noise_coefficients,
+    plain_std_error,
+)
 from te_match.inference.base import Inference, Resampling
-from te_match.inference.multipliers import wild_sums
+from te_match.inference.bootstrap.multipliers import wild_sums
 from te_match.inference.references import Bootstrap
+from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note
-from te_match.specification import ARM_NOUNS
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

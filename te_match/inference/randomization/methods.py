@@ -11,10 +11,10 @@ from te_match.checks import check_flag
 from te_match.estimation import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
-from te_match.inference.arrangements import Arrangements, Shuffles, Signs
 from te_match.inference.base import Inference, Resampling
-from te_match.inference.inversion import Randomization
-from te_match.matching.matches import GroupMoments
+from te_match.inference.randomization.arrangements import Arrangements, Shuffles, Signs
+from te_match.inference.randomization.inversion import Randomization
+from te_match.matching.graph import GroupMoments
 from te_match.notes import Note, counted
 
 _TIE_TOLERANCE = 1e-11

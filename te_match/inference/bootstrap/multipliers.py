@@ -12,15 +12,15 @@ from te_match.arrays import Floats, Ints, effective_size, sum_by
 from te_match.checks import check_choice
 from te_match.estimation import Estimate
 from te_match.exceptions import NotApplicableError, SmallSampleWarning
-from te_match.inference.abadie_imbens import plain_std_error
+from te_match.inference.analytic.abadie_imbens import plain_std_error
 from te_match.inference.base import Inference, Resampling
+from te_match.inference.bootstrap.influence import influence_terms
 from te_match.inference.cautions import (
     FEW_UNITS,
     VERY_FEW_UNITS,
     large_sample_notes,
     require_variation,
 )
-from te_match.inference.influence import influence_terms
 from te_match.inference.references import Bootstrap
 from te_match.notes import Note
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from te_match.arrays import Floats, Ints, dot, sum_by
 from te_match.estimation import Estimate
-from te_match.matching.matches import linked_sets
+from te_match.matching.graph import linked_sets
 from te_match.matching.moments import linear_fit, standardise
 
 # With fewer units in an arm, a stratum's own mean would absorb too much of their noise.

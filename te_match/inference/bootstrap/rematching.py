@@ -19,10 +19,10 @@ from te_match.exceptions import (
 )
 from te_match.inference import cautions
 from te_match.inference.base import Inference, Resampling
+from te_match.inference.bootstrap.resamples import Resampler
 from te_match.inference.references import Normal
-from te_match.inference.resamples import Resampler
+from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note, counted
-from te_match.specification import ARM_NOUNS
 
 _DEFAULT_GAMMA = 0.6
 _SMALL_RESAMPLE = 10

@@ -12,9 +12,9 @@ from te_match.exceptions import NotApplicableError
 from te_match.inference import cautions
 from te_match.inference.base import Inference, Method
 from te_match.inference.references import EqualTailed
-from te_match.matching.matches import GroupMoments
+from te_match.matching.graph import GroupMoments
+from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note
-from te_match.specification import ARM_NOUNS
 
 _LOG_SMALLEST_LEVEL = -100.0
 

@@ -14,13 +14,13 @@ from te_match.exceptions import (
     OptionError,
     SmallSampleWarning,
 )
+from te_match.inference.analytic.estimated_score import adjustment_obstacle, score_adjustment
 from te_match.inference.base import Inference, Method
 from te_match.inference.cautions import large_sample_notes, lone_unit
-from te_match.inference.estimated_score import adjustment_obstacle, score_adjustment
 from te_match.inference.references import Normal
-from te_match.matching.matches import GroupMoments
+from te_match.matching.graph import GroupMoments
+from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note, counted
-from te_match.specification import ARM_NOUNS
 
 _TOO_WIDE = 1.25
 

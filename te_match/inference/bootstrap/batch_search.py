@@ -11,7 +11,7 @@ from te_match.matching.cells import Cells
 from te_match.matching.indexes import lexical_key
 from te_match.matching.points import Pairs
 from te_match.matching.search import tie_limit
-from te_match.specification import Specification
+from te_match.matching.specification import Specification
 
 # Lists are long enough that a resample runs past the end of one about this rarely.
 _OVERRUN_CHANCE = 1e-4

@@ -4,9 +4,10 @@ import zlib
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints
+from te_match.arrays import Ints
 from te_match.data.sample import Sample
 from te_match.matching.cells import Cells
+from te_match.matching.grid import diameter, on_grid
 
 
 def lottery(sample: Sample, cells: Cells, focal_arm: bool) -> Ints:
@@ -34,18 +35,6 @@ def lottery(sample: Sample, cells: Cells, focal_arm: bool) -> Ints:
     tickets = np.empty(len(order), dtype=np.intp)
     tickets[order[np.lexsort((among_identical, among_distinct))]] = np.arange(len(order))
     return tickets
-
-
-def diameter(cells: Cells) -> float:
-    """A bound on every distance that does not depend on the order of the rows."""
-    coordinates = cells.points.coordinates
-    offsets = coordinates - np.average(coordinates, axis=0, weights=cells.points.count)
-    return 2 * float(np.linalg.norm(offsets, axis=1).max()) or 1.0
-
-
-def on_grid(distance: Floats, extent: float) -> Floats:
-    """Distances as whole numbers, so that rounding error does not decide between equals."""
-    return np.round(distance * (2.0**32 / extent))
 
 
 def _shuffled(size: int, seed: int) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from te_match.arrays import Floats, Ints, sum_by
 from te_match.estimation import Estimate, bias_weights, estimate_effect
 from te_match.exceptions import DataError
-from te_match.inference.rematch import Batch, NeighborLists, match_by_search
+from te_match.inference.bootstrap.batch_search import Batch, NeighborLists, match_by_search
 from te_match.matching.moments import linear_fit, standardise
 
 # Above this share of the pool, most units find their match among a few fixed neighbours.

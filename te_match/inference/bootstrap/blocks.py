@@ -14,9 +14,9 @@ from te_match.estimation import Estimate
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.inference import cautions
 from te_match.inference.base import Inference, Resampling
-from te_match.inference.multipliers import resampled_sums
+from te_match.inference.bootstrap.multipliers import resampled_sums
 from te_match.inference.references import Bootstrap, Normal, Reference
-from te_match.matching.tie_breaking import lottery
+from te_match.matching.lottery import lottery
 from te_match.notes import Note
 
 _FEW_BLOCKS = 10

@@ -13,7 +13,7 @@ from te_match.exceptions import OptionError
 from te_match.inference.registry import Methods, build_methods
 from te_match.parallel import Seed
 from te_match.simulation.designs import Design
-from te_match.simulation.runs import Trial, run_trials, summarise_runs
+from te_match.simulation.trials import Trial, run_trials, summarise_runs
 
 
 def monte_carlo(

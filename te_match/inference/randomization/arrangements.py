@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from te_match.arrays import Floats, Ints
-from te_match.inference.multipliers import coin_flips
+from te_match.inference.bootstrap.multipliers import coin_flips
 
 
 class Arrangements(Protocol):

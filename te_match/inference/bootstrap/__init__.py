@@ -1,0 +1,1 @@
+"""Methods that resample units, or reweight them at random."""

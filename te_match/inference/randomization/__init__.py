@@ -1,0 +1,1 @@
+"""Tests that rearrange outcomes within components."""
