@@ -6,178 +6,166 @@ Statsmodels' own writers escape neither notes nor, in every format, cells; hence
 import csv
 import html
 import io
-import itertools
 import re
-import textwrap
-from dataclasses import dataclass
+import unicodedata
+from collections.abc import Iterable
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-_TEXT_WIDTH = 78
-_LEAST_WRAP = 30
-_GAP = 2
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+from te_match.report import latex, text
+from te_match.report.grid import NUMBER, Grid, from_table, one_line, to_table
 
+__all__ = ["Grid", "MatchSummary"]
 
-@dataclass(frozen=True)
-class Grid:
-    """Cells of plain text. Each column is left-aligned (l), right-aligned (r) or wrapped (w)."""
-
-    header: list[str] | None
-    body: list[list[str]]
-    align: str
-
-    @property
-    def rows(self) -> list[list[str]]:
-        return [self.header, *self.body] if self.header else self.body
-
-    @property
-    def widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+_NOTE_NUMBER = re.compile(r"^\[\d+\] ")
+_FORMULA_STARTS = tuple("=+-@|%\N{MINUS SIGN}")
 
 
 class MatchSummary(Summary):
-    """A statsmodels ``Summary`` in which names and notes stay text in every format."""
+    """A statsmodels ``Summary`` in which names and notes stay text in every format.
 
-    def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
+    Every format shows ``tables`` and ``extra_txt`` as they stand, edits included. LaTeX shows
+    the grids and notes of ``paper`` in place of those that the user has left alone.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        grids: list[Grid],
+        notes: list[str],
+        *,
+        paper: tuple[list[Grid], list[str]] | None = None,
+    ) -> None:
         super().__init__()
-        self._title, self._grids, self._notes = title, grids, notes
-        self.tables = [SimpleTable(grid.body, grid.header) for grid in grids]
-        self.extra_txt = "\n".join(f"[{n}] {note}" for n, note in enumerate(notes, 1)) or None
+        self._title, self._grids, self._notes, self._paper = title, grids, notes, paper
+        self._own_tables = [to_table(grid) for grid in grids]
+        self.tables = list(self._own_tables)
+        self.extra_txt: str | None = None
+        self.add_extra_txt(notes)
 
-    def add_extra_txt(self, etext: list[str]) -> None:
-        """Add notes of your own below the others."""
-        MatchSummary.__init__(self, self._title, self._grids, [*self._notes, *etext])
+    def add_extra_txt(self, etext: str | Iterable[str]) -> None:
+        """Add a note, or several, below the others."""
+        lines = self._note_lines()
+        first = 1 + sum(bool(_NOTE_NUMBER.match(line)) for line in lines)
+        lines += _numbered([etext] if isinstance(etext, str) else etext, first)
+        self.extra_txt = "\n".join(lines) or None
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
-        width = max(_TEXT_WIDTH, *map(_least_width, self._grids))
-        lines = [self._title.center(width)]
-        for number, grid in enumerate(self._grids):
-            lines.append(("=" if grid.header or not number else "-") * width)
-            for row_number, row in enumerate(_text_rows(grid, width)):
-                lines += row + ["-" * width] * (bool(grid.header) and row_number == 0)
-        lines.append("=" * width)
-        for note in self._note_lines():
-            lines += textwrap.wrap(note, width, subsequent_indent="    ", break_on_hyphens=False)
-        return "\n".join(line.rstrip() for line in lines)
+        return text.document(self._shown_title(), self._shown_grids(), self._note_lines())
 
     def as_latex(self) -> str:
-        """Tables as wide as the line. They need the booktabs package."""
-        lines = [r"\begin{center}", r"\small", rf"\textbf{{{_latex(self._title)}}}\par\smallskip"]
-        for number, grid in enumerate(self._grids):
-            wrap = {2: 0.8, 4: 0.36}.get(len(grid.align), 0.2)
-            columns = "".join(
-                rf"p{{{wrap}\linewidth}}" if side == "w" else side for side in grid.align
-            )
-            lines += [
-                r"{\footnotesize\setlength{\tabcolsep}{3pt}"
-                if grid.header and "w" in grid.align
-                else "{",
-                rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}",
-                r"\midrule" if number else r"\toprule",
-            ]
-            for row_number, row in enumerate(grid.rows):
-                cells = map(_latex_cell, row, grid.align)
-                lines.append(" & ".join(cells) + r" \tabularnewline")
-                lines += [r"\midrule"] * (bool(grid.header) and row_number == 0)
-            lines += [r"\bottomrule"] * (grid is self._grids[-1])
-            lines.append(r"\end{tabular*}}\par")
-        if self._notes:
-            lines.append(r"\smallskip\begin{minipage}{\linewidth}\footnotesize\raggedright")
-            lines += [_latex(note) + r"\par" for note in self._note_lines()]
-            lines.append(r"\end{minipage}")
-        return "\n".join([*lines, r"\end{center}"])
+        """Tables as wide as the line, split if taller than a page. They need booktabs."""
+        if self._paper is None:
+            return latex.document(self._shown_title(), self._shown_grids(), self._note_lines())
+        grids, notes = self._paper
+        return latex.document(
+            self._shown_title(), self._paper_grids(grids), self._paper_notes(notes)
+        )
 
     def as_html(self) -> str:
-        lines = ['<div style="max-width:56em">', f"<p><b>{html.escape(self._title)}</b></p>"]
-        for grid in self._grids:
-            lines.append(
-                '<table class="simpletable" style="width:100%;table-layout:auto;'
-                'border-collapse:collapse;border-top:1px solid;margin-bottom:0.5em">'
-            )
-            for row in grid.rows:
-                tag = "th" if row is grid.header else "td"
-                cells = [
-                    f'<{tag} style="padding:0.15em 0.5em;vertical-align:top;'
-                    f"text-align:{'right' if side == 'r' else 'left'}"
-                    f'{"" if side == "w" else ";white-space:nowrap"}">{html.escape(cell)}</{tag}>'
-                    for cell, side in zip(row, grid.align, strict=True)
-                ]
-                lines.append(f"<tr>{''.join(cells)}</tr>")
-            lines.append("</table>")
+        title = html.escape(self._shown_title())
+        lines = ['<div style="max-width:56em;overflow-x:auto">', f"<p><b>{title}</b></p>"]
+        lines += map(_html_table, self._shown_grids())
         lines += [f"<small>{html.escape(note)}</small><br>" for note in self._note_lines()]
         return "\n".join([*lines, "</div>"])
 
     def as_csv(self) -> str:
-        rows = [[self._title], *(row for grid in self._grids for row in (*grid.rows, []))]
+        rows = [[self._shown_title()]]
+        rows += [row for grid in self._shown_grids() for row in (*grid.flat_rows, [])]
         rows += [[note] for note in self._note_lines()]
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
-        return text.getvalue()
+        written = io.StringIO()
+        csv.writer(written, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
+        return written.getvalue()
+
+    def _shown_title(self) -> str:
+        """As in statsmodels, the first table's title heads the whole."""
+        given = getattr(self.tables[0], "title", "") if self.tables else ""
+        return one_line(given or self._title)
+
+    def _shown_grids(self, stand_ins: dict[int, list[Grid]] | None = None) -> list[Grid]:
+        """``stand_ins`` replace the summary's own tables, by number, unless those were edited."""
+        grids = []
+        for position, table in enumerate(self.tables):
+            number = self._number_of(table)
+            grid = from_table(table, "" if number is None else self._grids[number].align)
+            if position and table.title:
+                grids.append(Grid(None, [[one_line(table.title)]], "w"))
+            if stand_ins and number is not None and grid == _cleaned(self._grids[number]):
+                grids += map(_cleaned, stand_ins[number])
+            else:
+                grids.append(grid)
+        return [grid for grid in grids if grid.align]
+
+    def _number_of(self, table: SimpleTable) -> int | None:
+        return next((n for n, own in enumerate(self._own_tables) if own is table), None)
+
+    def _paper_grids(self, paper: list[Grid]) -> list[Grid]:
+        """Each grid of the paper stands in for the next table that begins with the same cell."""
+        stand_ins: dict[int, list[Grid]] = {number: [] for number in range(len(self._grids))}
+        number = -1
+        for grid in paper:
+            later = range(number + 1, len(self._grids))
+            alike = (n for n in later if self._grids[n].rows[0][0] == grid.rows[0][0])
+            number = next(alike, later[0] if later else number)
+            stand_ins[number].append(grid)
+        return self._shown_grids(stand_ins)
+
+    def _paper_notes(self, paper: list[str]) -> list[str]:
+        """The paper's notes, less those that the user removed, and then the user's own."""
+        own = list(map(one_line, self._notes))
+        shown = [_NOTE_NUMBER.sub("", line) for line in self._note_lines() if line.strip()]
+        removed = set(own) - set(shown)
+        is_cleared = bool(own) and removed == set(own)
+        kept = [] if is_cleared else [note for note in paper if one_line(note) not in removed]
+        return _numbered([*kept, *(note for note in shown if note not in own)])
 
     def _note_lines(self) -> list[str]:
-        return [f"[{number}] {note}" for number, note in enumerate(self._notes, 1)]
+        return [one_line(line) for line in (self.extra_txt or "").splitlines()]
 
 
-def _least_width(grid: Grid) -> int:
-    widths = zip(grid.widths, grid.align, strict=True)
-    return sum(_GAP + (min(w, _LEAST_WRAP) if side == "w" else w) for w, side in widths) - _GAP
+def _numbered(notes: Iterable[str], first: int = 1) -> list[str]:
+    return [f"[{number}] {one_line(note)}" for number, note in enumerate(notes, first)]
 
 
-def _text_rows(grid: Grid, total: int) -> list[list[str]]:
-    """Each row's lines, stretched or wrapped to the total width."""
-    widths = grid.widths
-    if grid.body[0][0].endswith(":"):
-        widths[0] = max(widths[0], len("Tie tolerance:"))
-    spare = total - sum(widths) - _GAP * (len(widths) - 1)
-    flexible = [grid.align.index("w")] if "w" in grid.align else range(1, len(widths))
-    for turn, column in enumerate(flexible):
-        widths[column] += (spare + turn) // len(flexible)
-    rows = []
+def _cleaned(grid: Grid) -> Grid:
+    return from_table(to_table(grid), grid.align)
+
+
+def _html_table(grid: Grid) -> str:
+    styles = {
+        "l": "text-align:left;white-space:nowrap",
+        "r": "text-align:right;white-space:nowrap",
+        "w": "text-align:left;overflow-wrap:anywhere;min-width:10em",
+    }
+    spanners = [
+        f'<th colspan="{size}" style="padding:0.15em 0.5em"><div style="text-align:center'
+        f'{";border-bottom:1px solid" * bool(title)}">{html.escape(title)}</div></th>'
+        for title, size in grid.spanners
+    ]
+    rows = [spanners] if spanners else []
     for row in grid.rows:
-        cells = [
-            textwrap.wrap(cell, width, break_on_hyphens=False) if side == "w" else [cell]
-            for cell, width, side in zip(row, widths, grid.align, strict=True)
-        ]
+        tag = "th" if row is grid.header else "td"
         rows.append(
             [
-                (" " * _GAP).join(
-                    part.rjust(width) if side == "r" else part.ljust(width)
-                    for part, width, side in zip(parts, widths, grid.align, strict=True)
-                )
-                for parts in itertools.zip_longest(*cells, fillvalue="")
+                f'<{tag} style="padding:0.15em 0.5em;vertical-align:top;{styles[side]}">'
+                f"{html.escape(cell)}</{tag}>"
+                for cell, side in zip(row, grid.align, strict=True)
             ]
         )
-    return rows
+    opening = (
+        '<table class="simpletable" style="width:100%;table-layout:auto;'
+        'border-collapse:collapse;border-top:1px solid;margin-bottom:0.5em">'
+    )
+    return "\n".join([opening, *(f"<tr>{''.join(cells)}</tr>" for cells in rows), "</table>"])
 
 
-def _latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(character, character) for character in text)
-    return re.sub(r"(?<![\w'])'(?=\w)", "`", escaped)
-
-
-def _latex_cell(text: str, side: str) -> str:
-    if side == "r" and re.fullmatch(r"-?(inf|[\d.]+)", text):
-        return "$" + text.replace("inf", r"\infty") + "$"
-    return (r"\raggedright " if side == "w" else "") + _latex(text)
-
-
-def _csv_cell(text: str) -> str:
+def _csv_cell(cell: str) -> str:
     """A spreadsheet would run a name that starts like a formula; a leading space stops it."""
-    is_number = re.fullmatch(r"-(inf|[\d.]+(e[-+]\d+)?)", text)
-    return " " + text if text[:1] in ("=", "+", "-", "@") and not is_number else text
+    # Spreadsheets read full-width signs as plain ones, and skip what cannot be seen.
+    visible = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", cell))).lstrip()
+    could_run = visible.startswith(_FORMULA_STARTS) and not NUMBER.fullmatch(cell)
+    return " " + cell if could_run and not cell.startswith(" ") else cell

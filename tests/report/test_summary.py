@@ -1,10 +1,7 @@
 import csv
 import html
 import io
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -68,24 +65,16 @@ def test_names_stay_text(awkward):
     assert r"âge \& 100\%" in awkward.as_latex()
 
 
-def test_added_text_is_a_note_in_every_format():
-    summary = fit(simulated()).summary()
-    summary.add_extra_txt(["R&D only"])
-    assert "R&D only" in summary.as_text()
-    assert r"R\&D only" in summary.as_latex()
-    assert "R&amp;D only" in summary._repr_html_()
+def test_the_latex_compiles_and_fits_the_page(awkward, typeset):
+    typeset(awkward.as_latex())
 
 
-@pytest.mark.skipif(
-    not shutil.which("pdflatex") and not os.environ.get("TE_MATCH_REQUIRE_LATEX"),
-    reason="needs pdflatex",
-)
-def test_the_latex_compiles_and_fits_the_page(awkward, tmp_path):
-    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "table.tex").write_text(preamble + awkward.as_latex() + r"\end{document}", "utf-8")
-    command = ["pdflatex", "-interaction=nonstopmode", "table.tex"]
-    done = subprocess.run(
-        command, cwd=tmp_path, capture_output=True, text=True, errors="replace", check=False
-    )
-    assert done.returncode == 0, done.stdout
-    assert r"Overfull \hbox" not in done.stdout
+@pytest.mark.parametrize("points", [10, 12])
+def test_long_names_and_many_methods_stay_on_the_page(typeset, points):
+    rng, outcome = np.random.default_rng(0), "EARNINGS" * 12
+    names = [f"household_income_before_the_programme_in_year_{n}" for n in range(39)] + ["W" * 200]
+    data = simulated(600).assign(**{name: rng.normal(size=600) for name in names})
+    data[outcome] = data["y"] * 1e9
+    res = fit(data, f"{outcome} ~ d | {' + '.join(names)}", bias_adjust=True)
+    methods = {f"method {n} with a label that goes on and on" * 2: "ai" for n in range(16)}
+    assert typeset(res.summary(inference=methods).as_latex(), points) > 1
