@@ -2,17 +2,30 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, sum_by, thinned
+from te_match.arrays import EPSILON, Bools, Floats, Ints, ranges, sum_by, thinned
 from te_match.matching.points import Pairs, Points
-from te_match.matching.search import Pool
+from te_match.matching.search import CALIPER_EDGE, Pool
 
 _CURVE_BITS = 20
 _CURVE_AXES = 7
 _CURVE_FROM_ROWS = 2000
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Members(NamedTuple):
+    """Rows grouped by cell, with each cell's start and length among them."""
+
+    rows: Ints
+    start: Ints
+    size: Ints
+
+    def first(self, cells: Ints, how_many: Ints) -> Ints:
+        """The leading rows of each of these cells, end to end."""
+        return self.rows[ranges(self.start[cells], how_many)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +61,44 @@ class Cells:
         )
         return pairs._replace(target=pairs.target + self.span(arm).start)
 
-    def matches(self, focal_arm: bool, needed: int) -> Pairs:
-        """The matches of each cell of an arm that has enough admissible ones."""
-        focal, pool = self.span(focal_arm), self.span(not focal_arm)
-        pairs = self._pools[not focal_arm].nearest(
-            self.points[focal], needed, calipers=True, keep_short=False
-        )
-        return Pairs(pairs.source + focal.start, pairs.target + pool.start, pairs.distance)
+    def matches(self, focal_arm: bool, needed: int | None, least: int | None = None) -> Pairs:
+        """The matches of each cell of an arm that has at least ``least`` admissible units.
+
+        They are the nearest ``needed`` and all tied with the last, or with None every one.
+        """
+        queries, pool = self.points[self.span(focal_arm)], self._pools[not focal_arm]
+        least = least or needed or 1
+        if needed is None:
+            pairs = pool.within_calipers(queries)
+        else:
+            pairs = pool.nearest(queries, needed, calipers=True, keep_short=least < needed)
+        if least not in (1, needed):
+            units = sum_by(pairs.source, pool.points.count[pairs.target])
+            pairs = pairs.select((units >= least)[pairs.source])
+        source, target, distance = pairs
+        source += self.span(focal_arm).start
+        target += self.span(not focal_arm).start
+        return Pairs(source, target, distance)
+
+    def members(self, tickets: Ints) -> "Members":
+        """The rows of each cell, lowest ticket first."""
+        size = np.bincount(self.of_row, minlength=len(self))
+        rows = np.argsort(self.of_row * (tickets.max() + 1) + tickets)
+        return Members(rows, np.cumsum(size) - size, size)
+
+    @cached_property
+    def line_radius(self) -> float | None:
+        """How far a match may be, if the cells lie on a line and calipers bound nothing else."""
+        coordinates, box = self.points.coordinates, self.points.box
+        if coordinates.shape[1] > 1:
+            return None
+        if box is None:
+            return np.inf
+        furthest = np.abs(coordinates).argmax()
+        slopes = box[furthest] / (coordinates[furthest] or 1.0)
+        if (np.abs(coordinates * slopes - box) > 8 * EPSILON * np.abs(box)).any():
+            return None
+        return CALIPER_EDGE / float(np.abs(slopes).max()) if slopes.any() else np.inf
 
     def pool_of(self, points: Points) -> Pool:
         """A search among other points under the same rules."""
@@ -103,6 +147,8 @@ def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
     if rows.coordinates.shape[1] == 1:
         values = rows.coordinates[:, 0]
         order = np.argsort(values)
+        if rows.box is not None and (np.diff(values[order]) == 0).any():
+            order = np.lexsort((_hash(list(rows.box.T)), values))
         # A narrow integer type gets numpy's radix sort.
         narrow = group.astype(np.min_scalar_type(group.max()))
         order = order[np.argsort(narrow[order], kind="stable")]
@@ -123,7 +169,7 @@ def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
 def _hash(columns: list[Floats]) -> np.ndarray:
     mixed = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        mixed ^= column.view(np.uint64)
+        mixed ^= (column + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
         mixed ^= mixed >> np.uint64(29)
         mixed *= _MIXER
     return mixed

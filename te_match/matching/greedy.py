@@ -1,64 +1,130 @@
 """Greedy matching without replacement."""
 
-from dataclasses import replace
+from math import inf
 
 import numpy as np
 
 from te_match.arrays import Ints
 from te_match.matching.cells import Cells
-from te_match.matching.grid import diameter, on_grid
 from te_match.matching.points import Pairs
+from te_match.matching.search import METRIC_ROUNDING, tie_limit
+from te_match.matching.stock import walker
+from te_match.progress import Progress
 
-_LIST_ENTRIES = 50_000
+_TURNS_PER_REPORT = 256
 
 
 def greedy_order(cells: Cells, focal_arm: bool, tickets: Ints) -> Ints:
-    """Focal units by the distance to their nearest admissible match, closest first."""
+    """Focal units by the distance to their nearest admissible match, then by ticket."""
     pairs = cells.matches(focal_arm, 1)
     nearest = np.full(len(cells), np.inf)
-    np.minimum.at(nearest, pairs.source, on_grid(pairs.distance, diameter(cells)))
+    np.minimum.at(nearest, pairs.source, pairs.distance)
     units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
-    return units[np.lexsort((tickets[units], nearest[cells.of_row[units]]))]
+    units = units[np.argsort(nearest[cells.of_row[units]])]
+    distance, slack = nearest[cells.of_row[units]], cells.points.slack[cells.of_row[units]]
+    # Exactly equal distances share their slack, so that their order here decides nothing.
+    first = np.flatnonzero(np.r_[True, distance[1:] != distance[:-1]])
+    distance, slack = distance[first], np.maximum.reduceat(slack, first)
+    further = distance[1:] > tie_limit(distance[:-1], slack[:-1] + slack[1:], 0.0)
+    rank = np.r_[0, np.cumsum(further)].repeat(np.diff(first, append=len(units)))
+    return units[np.argsort(rank * (tickets.max() + 1) + tickets[units])]
 
 
-def match_greedily(cells: Cells, focal_arm: bool, needed: int, tickets: Ints) -> Pairs:
-    """Give each focal unit in turn its nearest unused units."""
-    queue = greedy_order(cells, focal_arm, tickets)
-    extent = diameter(cells)
-    # A cell hands out its units in ticket order, from the end of its stretch of ``members``.
-    members = np.lexsort((-tickets, cells.of_row))
-    left = cells.points.count.astype(np.intp)
-    first = np.cumsum(left) - left
-    cell_ticket = tickets[members[first + left - 1]]
-    pool_cells = cells.of_arm(not focal_arm)
-    links: list[tuple[int, int, float]] = []
-    depth = 4 * needed
-    while len(queue):
-        # List the nearest cells still in stock for the next units, until one's list runs out.
-        stocked = pool_cells[left[pool_cells] > 0]
-        pool = cells.pool_of(replace(cells.points[stocked], count=np.ones(len(stocked))))
-        batch = queue[: max(1, max(_LIST_ENTRIES, len(stocked)) // depth)]
-        lists = pool.nearest(
-            cells.points[cells.of_row[batch]], depth, calipers=True, keep_short=True
+def match_greedily(
+    cells: Cells,
+    focal_arm: bool,
+    needed: int,
+    tickets: Ints,
+    *,
+    least: int | None = None,
+    queue: Ints | None = None,
+    rounds: bool = False,
+) -> Pairs:
+    """Give each focal row of ``queue`` in turn its nearest unused units, by ticket among ties.
+
+    A unit takes up to ``needed`` at its turn, or with ``rounds`` one in each of ``needed`` passes.
+    It takes none if too few are left to bring it to ``least``. Units that end the rounds short of
+    that give theirs back, and in one last pass every unit takes all that it still lacks.
+    """
+    least = least or needed
+    queue = greedy_order(cells, focal_arm, tickets) if queue is None else queue
+    pairs = Pairs.join([])
+    for share in [1] * needed + [needed] * (least > 1) if rounds and needed > 1 else [needed]:
+        if share > 1:
+            pairs = _without_short_sets(pairs, least)
+        held = np.bincount(pairs.source, minlength=len(tickets))[queue]
+        lacking = held < needed
+        wanted, required = np.minimum(needed - held, share), np.maximum(least - held, 1)
+        taken = _serve(
+            cells,
+            not focal_arm,
+            tickets,
+            pairs.target,
+            *(values[lacking] for values in (queue, wanted, required)),
         )
-        target = stocked[lists.target]
-        order = np.lexsort((cell_ticket[target], on_grid(lists.distance, extent), lists.source))
-        bounds = np.searchsorted(lists.source[order], np.arange(len(batch) + 1))
-        target, distance = target[order], lists.distance[order]
-        served = 0
-        for unit, start, stop in zip(batch, bounds[:-1], bounds[1:], strict=True):
-            open_entries = start + np.flatnonzero(left[target[start:stop]])[:needed]
-            picks = [e for e in open_entries for _ in range(min(left[target[e]], needed))][:needed]
-            if len(picks) == needed:
-                for entry in picks:
-                    cell = target[entry]
+        pairs = Pairs.join([pairs, taken])
+    return pairs if needed == 1 else pairs.select(np.lexsort((pairs.distance, pairs.source)))
+
+
+def _without_short_sets(pairs: Pairs, least: int) -> Pairs:
+    return pairs.select(np.bincount(pairs.source)[pairs.source] >= least)
+
+
+def _serve(
+    cells: Cells,
+    pool_arm: bool,
+    tickets: Ints,
+    used: Ints,
+    queue: Ints,
+    wanted: Ints,
+    required: Ints,
+) -> Pairs:
+    """One pass: each unit takes up to ``wanted`` units, if at least ``required`` are on offer."""
+    rows = cells.members(tickets).rows
+    rows = rows[np.isin(rows, used, invert=True, kind="table")]
+    stock = np.bincount(cells.of_row[rows], minlength=len(cells))
+    walk = walker(cells, pool_arm, stock, cells.of_row[queue])
+    # A cell's unused units are the last ``left`` of its stretch of ``rows``.
+    left, end, ticket = stock.data, np.cumsum(stock).data, tickets[rows].data
+    slacks = cells.points.slack[cells.of_row[queue]]
+    stretch = 1 + METRIC_ROUNDING
+    turns, places, distances = [], [], []
+    with Progress("Matching", len(queue)) as progress:
+        for turn, (want, must, slack) in enumerate(
+            zip(wanted.tolist(), required.tolist(), slacks.tolist(), strict=True)
+        ):
+            enough = want if want > must else must
+            offers: list[tuple[float, int, int]] = []
+            limit = inf
+            for distance, cell in walk(turn):
+                if distance > limit:
+                    break
+                stop = end[cell]
+                place = stop - left[cell]
+                offers.append((distance, place, cell))
+                if enough > 1:
+                    others = range(place + 1, min(stop, place + enough))
+                    offers += [(distance, other, cell) for other in others]
+                if limit == inf and len(offers) >= enough:
+                    limit = distance * stretch + slack
+            if len(offers) >= must:
+                if len(offers) > want:
+                    offers = _break_tie(offers, want, slack, ticket)
+                for distance, place, cell in offers:
                     left[cell] -= 1
-                    links.append((unit, members[first[cell] + left[cell]], distance[entry]))
-            elif stop - start >= depth:
-                break
-            served += 1
-        if served < len(batch) / 4:
-            depth *= 2
-        queue = queue[served:]
-    table = np.array(links).reshape(-1, 3)
-    return Pairs(table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2])
+                    turns.append(turn)
+                    places.append(place)
+                    distances.append(distance)
+            if not (turn + 1) % _TURNS_PER_REPORT:
+                progress.advance(_TURNS_PER_REPORT)
+    return Pairs(queue[turns], rows[places], np.array(distances))
+
+
+def _break_tie(
+    offers: list[tuple[float, int, int]], want: int, slack: float, ticket: memoryview
+) -> list[tuple[float, int, int]]:
+    """The offers nearer than the last one wanted, and the lowest tickets of those tied with it."""
+    last, stretch = offers[want - 1][0], 1 + METRIC_ROUNDING
+    near = [offer for offer in offers if offer[0] <= last * stretch + slack]
+    near.sort(key=lambda offer: -1 if offer[0] * stretch + slack < last else ticket[offer[1]])
+    return near[:want]

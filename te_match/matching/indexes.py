@@ -10,11 +10,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from te_match.arrays import Floats, Ints
+from te_match.cores import usable_cores
 
 _PRODUCT_DIMENSIONS = 10
 _PRODUCT_STRATUM_SIZE = 500
 _PRODUCT_BLOCK = 2**22
-_THREADED_QUERIES = 1500
+_THREADED_RESULTS = 3000
 _STEPWISE_NEIGHBORS = 4
 
 
@@ -49,11 +50,14 @@ class SortedIndex:
         self.values, self.stratum = coordinates[:, 0], stratum
         self.keys = self.values if stratum is None else lexical_key(stratum, self.values)
 
+    def place(self, values: Floats, stratum: Ints | None) -> Ints:
+        """How many points come before each value of a stratum."""
+        keys = values if stratum is None else lexical_key(stratum, values)
+        return np.searchsorted(self.keys, keys)
+
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
         values = coordinates[:, 0]
-        middle = np.searchsorted(
-            self.keys, values if stratum is None else lexical_key(stratum, values)
-        )
+        middle = self.place(values, stratum)
         if k <= _STEPWISE_NEIGHBORS and stratum is None:
             return self._step_outwards(values, middle, k)
         window = middle[:, None] + np.arange(-k, k)
@@ -86,33 +90,46 @@ class TreeIndex:
 
     def __init__(self, coordinates: Floats, stratum: Ints | None, norm: float = 2) -> None:
         self.coordinates, self.stratum, self.norm = coordinates, stratum, norm
-        self.spacing = 0.0
+        # A tree and the gap between its strata change together, so threads can share them.
+        self._built: tuple[cKDTree, float] = (None, 0.0)
         if stratum is None:
-            self.tree = cKDTree(coordinates, 24, compact_nodes=False, balanced_tree=False)
+            self._built = cKDTree(coordinates, 24, compact_nodes=False, balanced_tree=False), np.inf
 
     def query(
         self, coordinates: Floats, stratum: Ints | None, k: int, bound: float = np.inf
     ) -> tuple[Floats, Ints]:
-        if stratum is not None:
-            self._separate_strata(coordinates)
-            coordinates = np.column_stack([coordinates, stratum * self.spacing])
-            bound = min(bound, self.spacing / 2)
-        workers = -1 if len(coordinates) * k >= 2 * _THREADED_QUERIES else 1
-        distance, found = self.tree.query(
-            coordinates, k, p=self.norm, distance_upper_bound=bound, workers=workers
+        tree, placed, bound = self._prepare(coordinates, stratum, bound)
+        distance, found = tree.query(
+            placed, k, p=self.norm, distance_upper_bound=bound, workers=_workers(len(placed) * k)
         )
-        return distance.reshape(-1, k), np.minimum(found, self.tree.n - 1).reshape(-1, k)
+        return distance.reshape(-1, k), np.minimum(found, tree.n - 1).reshape(-1, k)
 
-    def _separate_strata(self, queries: Floats) -> None:
-        """(Re)build the tree unless its strata are further apart than any query from any point."""
-        assert self.stratum is not None
+    def count(self, coordinates: Floats, stratum: Ints | None, bound: float) -> Ints:
+        """How many points lie within ``bound`` of each query."""
+        tree, placed, bound = self._prepare(coordinates, stratum, bound)
+        return tree.query_ball_point(
+            placed, bound, p=self.norm, return_length=True, workers=_workers(len(placed))
+        )
+
+    def _prepare(
+        self, queries: Floats, stratum: Ints | None, bound: float
+    ) -> tuple[cKDTree, Floats, float]:
+        """The tree, the queries in its space, and a bound that keeps them in their strata."""
+        tree, spacing = self._built
+        if self.stratum is None or stratum is None:
+            return tree, queries, bound
         diagonals = 4 * np.sqrt(queries.shape[1])
-        if diagonals * np.abs(queries).max() < self.spacing:
-            return
-        extent = max(np.abs(queries).max(), np.abs(self.coordinates).max()) or 1.0
-        self.spacing = 16 * diagonals * extent
-        separated = np.column_stack([self.coordinates, self.stratum * self.spacing])
-        self.tree = cKDTree(separated, 24, balanced_tree=False)
+        if diagonals * np.abs(queries).max() >= spacing:
+            extent = max(np.abs(queries).max(), np.abs(self.coordinates).max()) or 1.0
+            spacing = 16 * diagonals * extent
+            separated = np.column_stack([self.coordinates, self.stratum * spacing])
+            tree = cKDTree(separated, 24, balanced_tree=False)
+            self._built = tree, spacing
+        return tree, np.column_stack([queries, stratum * spacing]), min(bound, spacing / 2)
+
+
+def _workers(n_results: int) -> int:
+    return usable_cores() if n_results >= _THREADED_RESULTS else 1
 
 
 class ProductIndex:

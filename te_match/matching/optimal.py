@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, ranges, sum_by
+from te_match.arrays import Bools, Floats, Ints, ranges, sum_by
 from te_match.exceptions import LimitError
-from te_match.matching.cells import Cells
+from te_match.matching.cells import Cells, Members
 from te_match.matching.graph import linked_sets
 from te_match.matching.grid import diameter, on_grid
 from te_match.matching.points import Pairs
@@ -15,21 +15,38 @@ MAX_RIVAL_SLOTS = 50_000
 _ROWS_AT_ONCE = 200
 
 
-def match_optimally(cells: Cells, focal_arm: bool, needed: int, tickets: Ints) -> Pairs:
-    """Fill as many of the focal units' slots as can be filled, at the least total distance."""
-    extent = diameter(cells)
-    units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
+def match_optimally(
+    cells: Cells, focal_arm: bool, needed: int, tickets: Ints, *, least: int | None = None
+) -> Pairs:
+    """Fill each unit's first ``least`` slots, then the others, at the least total distance."""
+    extent, least = diameter(cells), least or needed
+    units = np.flatnonzero(np.isin(cells.of_row, cells.matches(focal_arm, least).source))
     units = units[np.argsort(tickets[units])]
     depth = np.full(len(units), 8 * needed)
     while True:
-        pairs, depth = _assign(cells, units, depth, not focal_arm, needed, tickets, extent)
+        pairs, depth = _assign(cells, units, depth, not focal_arm, needed, least, tickets, extent)
         filled = np.bincount(pairs.source, minlength=len(units))
-        partial = np.flatnonzero((filled > 0) & (filled < needed))
+        partial = np.flatnonzero((filled > 0) & (filled < least))
         if not len(partial):
-            return pairs._replace(source=units[pairs.source])
+            members = cells.members(tickets)
+            source, target = (
+                _lowest_tickets(cells, members, tickets, rows)
+                for rows in (units[pairs.source], pairs.target)
+            )
+            return Pairs(source, target, pairs.distance)
         stays = filled > 0
         stays[_emptier_half(partial, filled, cells, units)] = False
         units, depth = units[stays], depth[stays]
+
+
+def _lowest_tickets(cells: Cells, members: Members, tickets: Ints, rows: Ints) -> Ints:
+    """Swap rows for identical ones, so that each cell's lowest tickets are those in use."""
+    used, entry = np.unique(rows, return_inverse=True)
+    swapped = np.empty_like(used)
+    swapped[np.lexsort((tickets[used], cells.of_row[used]))] = members.first(
+        *np.unique(cells.of_row[used], return_counts=True)
+    )
+    return swapped[entry]
 
 
 def _emptier_half(partial: Ints, filled: Ints, cells: Cells, units: Ints) -> Ints:
@@ -48,6 +65,7 @@ def _assign(
     depth: Ints,
     pool_arm: bool,
     needed: int,
+    least: int,
     tickets: Ints,
     extent: float,
 ) -> tuple[Pairs, Ints]:
@@ -83,7 +101,8 @@ def _assign(
         slot = (source[entry] * needed + np.arange(needed)[:, None]).ravel()
         entry, column = np.tile(entry, needed), np.tile(column, needed)
         cost = on_grid(distance, extent)[entry]
-        chosen = _solve(slot, column, cost, np.repeat(stand_in, needed))
+        urgent = np.tile(np.arange(needed) < least, len(units))
+        chosen = _solve(slot, column, cost, np.repeat(stand_in, needed), urgent)
         short = (chosen.reshape(-1, needed) < 0).any(axis=1) & ~complete
         chosen = chosen[chosen >= 0]
         pairs = Pairs(source[entry[chosen]], by_ticket[column[chosen]], distance[entry[chosen]])
@@ -97,7 +116,7 @@ def _assign(
         depth = np.where(rivals, np.minimum(3 * depth, len(units) * needed), depth)
 
 
-def _solve(row: Ints, column: Ints, cost: Floats, stand_in: Floats) -> Ints:
+def _solve(row: Ints, column: Ints, cost: Floats, stand_in: Floats, urgent: Bools) -> Ints:
     """The edge that each row takes in a cheapest assignment, or -1 for its stand-in."""
     n_rows = len(stand_in)
     component = linked_sets(row, n_rows + column, n_rows + column.max(initial=0) + 1)[:n_rows]
@@ -109,13 +128,17 @@ def _solve(row: Ints, column: Ints, cost: Floats, stand_in: Floats) -> Ints:
         if len(edges):
             rows, local_row = np.unique(row[edges], return_inverse=True)
             columns, local_column = np.unique(column[edges], return_inverse=True)
-            taken = _solve_block(local_row, local_column, cost[edges], stand_in[rows], len(columns))
+            taken = _solve_block(
+                local_row, local_column, cost[edges], stand_in[rows], urgent[rows], len(columns)
+            )
             edges = edges[taken[local_row] == local_column]
             chosen[row[edges]] = edges
     return chosen
 
 
-def _solve_block(row: Ints, column: Ints, cost: Floats, stand_in: Floats, n_columns: int) -> Ints:
+def _solve_block(
+    row: Ints, column: Ints, cost: Floats, stand_in: Floats, urgent: Bools, n_columns: int
+) -> Ints:
     from scipy.sparse import csgraph, csr_matrix
 
     n_rows = len(stand_in)
@@ -128,7 +151,7 @@ def _solve_block(row: Ints, column: Ints, cost: Floats, stand_in: Floats, n_colu
     unmatched = (max(cost.max(), stand_in[finite].max(initial=0)) + 1) * (n_rows + 1)
     own = np.arange(n_rows)
     # The solver takes a weight of zero for a missing edge.
-    weights = np.r_[cost, np.where(finite, stand_in, unmatched)] + 1
+    weights = np.r_[cost, np.where(finite, stand_in, unmatched * (1 + urgent))] + 1
     graph = csr_matrix((weights, (np.r_[row, own], np.r_[column, n_columns + own])))
     return csgraph.min_weight_full_bipartite_matching(graph)[1]
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,20 +11,22 @@ from te_match.arrays import Bools, Floats, Ints
 from te_match.exceptions import LimitError
 from te_match.matching.indexes import Index, TreeIndex, build_index
 from te_match.matching.points import Pairs, Points
+from te_match.progress import Progress
 
 MAX_CELL_PAIRS = 100_000_000
+CALIPER_EDGE = 1 + 1e-10
 
 # The rounding error of the metric itself, relative to a distance.
-_METRIC_ROUNDING = 1e-12
-_CALIPER_EDGE = 1 + 1e-10
+METRIC_ROUNDING = 1e-12
 _CANDIDATES_AT_ONCE = 2**17
+_SAMPLED_QUERIES = 256
 
 
 def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:
     """The largest distance that ties with ``distance``."""
     if tolerance:
         distance = np.sqrt(distance**2 + tolerance)
-    return distance * (1 + _METRIC_ROUNDING) + slack
+    return distance * (1 + METRIC_ROUNDING) + slack
 
 
 class Pool:
@@ -59,9 +62,44 @@ class Pool:
                 parts.append(pairs._replace(source=which[pairs.source]))
                 unsettled.append(which[~settled])
                 n_pairs += len(pairs.source)
-                _check_pair_count(n_pairs, len(pairs.source) / len(which) * (len(pending) - start))
+                expected = len(pairs.source) / len(which) * (len(pending) - start)
+                _check_pair_count(max(n_pairs, expected), "Lower tie_tolerance or n_neighbors.")
             pending = np.concatenate(unsettled)
         return Pairs.join(parts)
+
+    def within_calipers(self, queries: Points) -> Pairs:
+        """Link each query to every admissible point."""
+        if not len(self.points) or not len(queries):
+            return Pairs.join([])
+        if self.points.box is None:
+            unbounded = replace(self.points, box=np.zeros((len(self.points), 1)))
+            queries = replace(queries, box=np.zeros((len(queries), 1)))
+            return Pool(unbounded, self.tolerance, self.reach).within_calipers(queries)
+        advice = "Narrow the caliper, or give n_neighbors a number."
+        # A sample refuses the hopeless at once; the full count then takes a bounded time.
+        sample = queries[:: max(1, len(queries) // _SAMPLED_QUERIES)]
+        _check_pair_count(self._count_in_box(sample).mean() * len(queries) / 2, advice)
+        sizes = self._count_in_box(queries)
+        total = sizes.sum()
+        _check_pair_count(total, advice)
+        pairs = Pairs(np.empty(total, np.intp), np.empty(total, np.intp), np.empty(total))
+        pending, n_pairs = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)], 0
+        with Progress("Searching", total) as progress:
+            while len(pending):
+                k = int(sizes[pending[0]])
+                which, pending = np.split(pending, [max(1, _CANDIDATES_AT_ONCE // k)])
+                distance, found, _ = self._in_box(queries[which], k)
+                kept = np.flatnonzero(np.isfinite(distance))
+                part = which[kept // k], found.take(kept), distance.take(kept)
+                for field, values in zip(pairs, part, strict=True):
+                    field[n_pairs : n_pairs + len(kept)] = values
+                n_pairs += len(kept)
+                progress.advance(len(kept))
+        return Pairs(pairs.source[:n_pairs], pairs.target[:n_pairs], pairs.distance[:n_pairs])
+
+    def _count_in_box(self, queries: Points) -> Ints:
+        assert queries.box is not None
+        return self._box_index.count(queries.box, queries.stratum, CALIPER_EDGE**2)
 
     def _attempts(self, needed: int, calipers: bool) -> Iterator[tuple[int, bool]]:
         """Ever more candidates: the closest, and with narrow calipers those inside the box."""
@@ -86,14 +124,14 @@ class Pool:
         distance, found = self._index.query(queries.coordinates, queries.stratum, k)
         horizon = distance[:, -1].copy() if k < len(self.points) else np.full(len(found), np.inf)
         if calipers:
-            horizon[horizon > self.reach * _CALIPER_EDGE**2 + queries.slack] = np.inf
+            horizon[horizon > self.reach * CALIPER_EDGE**2 + queries.slack] = np.inf
             distance[~self._admissible(queries, found)] = np.inf
         return distance, found, horizon
 
     def _in_box(self, queries: Points, k: int) -> tuple[Floats, Ints, Floats]:
         """As ``_closest``, from the calipers' side: complete only if the box holds fewer than k."""
         assert queries.box is not None
-        gap, found = self._box_index.query(queries.box, queries.stratum, k, _CALIPER_EDGE**2)
+        gap, found = self._box_index.query(queries.box, queries.stratum, k, CALIPER_EDGE**2)
         offsets = self.points.coordinates[found] - queries.coordinates[:, None]
         distance = np.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets))
         distance[np.isinf(gap) | ~self._admissible(queries, found)] = np.inf
@@ -104,7 +142,7 @@ class Pool:
     def _admissible(self, queries: Points, found: Ints) -> Bools:
         assert self.points.box is not None and queries.box is not None
         gaps = np.abs(self.points.box.take(found, axis=0) - queries.box[:, None])
-        return np.logical_and.reduce(list(np.moveaxis(gaps <= _CALIPER_EDGE, 2, 0)))
+        return np.logical_and.reduce(list(np.moveaxis(gaps <= CALIPER_EDGE, 2, 0)))
 
     def _settle(
         self,
@@ -130,9 +168,8 @@ class Pool:
         return Pairs(kept // found.shape[1], found.take(kept), distance.take(kept)), settled
 
 
-def _check_pair_count(found: int, still_expected: float) -> None:
-    if max(found, still_expected) > MAX_CELL_PAIRS:
+def _check_pair_count(n_pairs: float, advice: str) -> None:
+    if n_pairs > MAX_CELL_PAIRS:
         raise LimitError(
-            f"The search would keep more than {MAX_CELL_PAIRS:,} pairs of distinct rows. "
-            "Lower tie_tolerance or n_neighbors."
+            f"The search would keep more than {MAX_CELL_PAIRS:,} pairs of distinct rows. {advice}"
         )

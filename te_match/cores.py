@@ -1,0 +1,38 @@
+"""How many threads a search may start."""
+
+import os
+import sys
+
+# joblib and Dask set the first three in their worker processes.
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_THREAD_LIMIT",
+    "VECLIB_MAXIMUM_THREADS",
+    "LOKY_MAX_CPU_COUNT",
+)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, within any limit set on its threads."""
+    if _shares_a_process_with_other_tasks():
+        return 1
+    allowed = getattr(os, "sched_getaffinity", None)
+    limits = [len(allowed(0)) if allowed else os.cpu_count() or 1]
+    for name in _THREAD_LIMITS:
+        # OpenMP takes a list, with one number for each level of nesting.
+        value = os.environ.get(name, "").split(",")[0].strip()
+        if value.isdecimal() and int(value) > 0:
+            limits.append(int(value))
+    return min(limits)
+
+
+def _shares_a_process_with_other_tasks() -> bool:
+    """Whether this is a Dask or joblib task that no variable limits. Neither is imported here."""
+    dask_thread = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    if hasattr(dask_thread, "execution_state"):
+        return True
+    active_backend = getattr(sys.modules.get("joblib.parallel"), "get_active_backend", None)
+    in_joblib = active_backend is not None and bool(active_backend()[0].nesting_level)
+    return in_joblib and "OMP_NUM_THREADS" not in os.environ

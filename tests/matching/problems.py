@@ -1,0 +1,56 @@
+"""Small random matching problems, with every distance worked out in full."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from te_match.matching.cells import Cells, collapse
+from te_match.matching.points import Points
+
+
+@dataclass
+class Problem:
+    cells: Cells
+    treated: np.ndarray
+    tickets: np.ndarray
+    # Between rows; infinite within an arm and wherever a match is not allowed.
+    costs: np.ndarray
+
+
+def cells_of(x, treated, stratum=None, box=None, tolerance=0.0):
+    slack = 16 * np.finfo(float).eps * np.abs(x).sum(axis=1)
+    return collapse(Points(x, stratum, np.ones(len(x)), slack, box), treated, tolerance, np.inf)
+
+
+def random_problem(seed, largest=60, dimensions=None, scale=0.1):
+    """Ties, strata, calipers, poor overlap and either arm the larger, each by chance.
+
+    The library sees the values times ``scale``, which spoils their ties by rounding error.
+    """
+    rng = np.random.default_rng(seed)
+    n, k = rng.integers(4, largest), dimensions or rng.choice([1, 1, 2, 3])
+    treated = np.r_[True, False, rng.random(n - 2) < rng.choice([0.15, 0.3, 0.5, 0.7])]
+    x = 2 * rng.normal(size=(n, k + 1)) + rng.choice([0, 1, 4]) * treated[:, None]
+    x = [x, np.round(x), np.round(x / 3), np.round(3 * x)][rng.integers(4)]
+    stratum = rng.integers(3, size=n) if rng.random() < 0.4 else None
+    box = [None, None, x[:, :k], x[:, :k], x[:, k:]][rng.integers(5)]
+    x = x[:, :k]
+    costs = np.sqrt(((x[:, None] - x) ** 2).sum(axis=2))
+    costs[treated[:, None] == treated] = np.inf
+    if stratum is not None:
+        costs[stratum[:, None] != stratum] = np.inf
+    if box is not None:
+        width = rng.choice([0.5, 1, 3])
+        costs[(np.abs(box[:, None] - box) > width).any(axis=2)] = np.inf
+        box = box / width
+    cells = cells_of(x * scale, treated, stratum, box)
+    return Problem(cells, treated, rng.permutation(n), costs * abs(scale))
+
+
+def links(pairs):
+    """The pairs as a sorted list, once their order is seen to keep the record's promise."""
+    source, target, distance = pairs
+    same = source[1:] == source[:-1]
+    assert len(source) - same.sum() == len(set(source))
+    assert (np.diff(distance)[same] >= 0).all()
+    return sorted(zip(source.tolist(), target.tolist(), strict=True))
