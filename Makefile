@@ -26,9 +26,12 @@ replicate: $(VENV)/installed-plot
 freeze-r: $(VENV)/installed-demo with-r
 	$(BIN)/python -m r_validation
 
-# Newer rpy2 releases need R 4.5.
+# The newest rpy2 needs R 4.5. Its three distributions share files with 3.5.17, so none may be left.
 with-r: $(BIN)/python
-	$(BIN)/pip install --quiet "$$(Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2")')"
+	$(BIN)/python -c "import rpy2.robjects as r; r.r('1')" 2>/dev/null || { \
+	  wanted=$$("$${R_HOME:+$$R_HOME/bin/}Rscript" -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2")') && \
+	  $(BIN)/pip uninstall --quiet --yes rpy2 rpy2-rinterface rpy2-robjects && \
+	  $(BIN)/pip install --quiet "$$wanted"; }
 
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest

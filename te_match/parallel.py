@@ -1,20 +1,27 @@
 """Run numbered random jobs, with the same results however they are spread over workers."""
 
+import sys
 from collections.abc import Callable, Iterator
 from numbers import Integral
-from time import monotonic
 from typing import Any, TypeVar
 
 import numpy as np
 
 from te_match.checks import check_flag
 from te_match.exceptions import OptionError
+from te_match.progress import Progress
 
 Result = TypeVar("Result")
 Seed = int | np.random.Generator | None
 
 _TASKS_PER_WORKER = 16
-_QUIET_SECONDS = 2.0
+
+
+class _UnsetJobs(int):
+    """A default that reads as a number, but gives way to ``joblib.parallel_config``."""
+
+
+UNSET_JOBS: int = _UnsetJobs(1)
 
 
 def check_run_options(rng: Any, n_jobs: Any, progress: Any) -> None:
@@ -39,20 +46,10 @@ def run_seeded(
     """Call ``job(number, generator)`` for each number; each has its own random stream."""
     entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
     results: list[Result] = []
-    bar, started = None, monotonic()
-    try:
+    with Progress(label, n_calls, progress) as bar:
         for finished in _spread(job, n_calls, entropy, n_jobs):
             results += finished
-            slow = monotonic() - started > _QUIET_SECONDS and len(results) < n_calls
-            if bar is not None:
-                bar.update(len(finished))
-            elif progress or (progress is None and slow):
-                from tqdm import tqdm
-
-                bar = tqdm(total=n_calls, initial=len(results), desc=label, leave=False)
-    finally:
-        if bar is not None:
-            bar.close()
+            bar.advance(len(finished))
     return results
 
 
@@ -62,6 +59,9 @@ def _spread(
     entropy: list[int],
     n_jobs: int | None,
 ) -> Iterator[list[Result]]:
+    if n_jobs is None or isinstance(n_jobs, _UnsetJobs):
+        # Nobody can have configured joblib without importing it, which is slow.
+        n_jobs = None if "joblib" in sys.modules else 1
     if n_jobs != 1:
         import joblib
 

@@ -1,6 +1,8 @@
 """A progress bar that stays out of sight until work has proved slow."""
 
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from time import monotonic
 from typing import Any, Self
 
@@ -29,15 +31,25 @@ class Progress:
         self._done += steps
         if self._bar is not None:
             self._bar.update(steps)
-        elif sys.stderr is not None and (self._is_due() if self.show is None else self.show):
-            from tqdm.auto import tqdm
-
-            # For tqdm, None means "unless the output is piped".
-            hidden = False if self.show else None
-            self._bar = tqdm(
-                total=self.total, initial=self._done, desc=self.label, leave=False, disable=hidden
+        elif self._is_due():
+            self._bar = _bar_type()(
+                total=self.total, initial=self._done, desc=self.label, leave=False
             )
 
     def _is_due(self) -> bool:
+        if sys.stderr is None or getattr(sys.stderr, "closed", False):
+            return False
+        if self.show is not None:
+            return self.show
         unfinished = self.total is None or self._done < self.total
-        return unfinished and monotonic() - self._started > _QUIET_SECONDS
+        return unfinished and monotonic() - self._started > _QUIET_SECONDS and _is_watched()
+
+
+def _is_watched() -> bool:
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or getattr(sys.stderr, "isatty", bool)()
+
+
+def _bar_type() -> Any:
+    # In a notebook without widgets, tqdm.auto warns before it falls back on text.
+    return import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm

@@ -2,8 +2,11 @@
 
 import os
 import re
+import signal
 import subprocess
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module, metadata
 from typing import Any, NamedTuple
@@ -13,62 +16,96 @@ import numpy as np
 from te_match.arrays import Floats, Ints
 from te_match.exceptions import NotApplicableError
 
-# Newer rpy2 releases call a function that R has only from this version on.
+# From 3.6.7 on, rpy2 calls a function that R has only from this version on.
 _R_FOR_NEW_RPY2 = (4, 5)
+# From 3.6 on, rpy2 is three distributions that share files with the earlier single one, so
+# neither an upgrade nor a downgrade in place leaves it whole.
+_UNINSTALL = "pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects"
 _LIBRARY_PATH = "LD_LIBRARY_PATH"
+# A process has one R, and R has one thread.
+_R_LOCK = threading.RLock()
 
+# Match draws random numbers; the user's own stream must not notice.
 _MATCH = """function(...) {
-    found <- suppressWarnings(Matching::Match(...))
-    if (!is.list(found)) return(NULL)
+    seed <- globalenv()$.Random.seed
+    on.exit(
+        if (is.null(seed)) suppressWarnings(rm(".Random.seed", envir = globalenv()))
+        else assign(".Random.seed", seed, envir = globalenv())
+    )
+    warned <- character()
+    found <- withCallingHandlers(Matching::Match(...), warning = function(condition) {
+        warned <<- c(warned, conditionMessage(condition))
+        invokeRestart("muffleWarning")
+    })
+    if (!is.list(found)) return(list(warned))
     error <- if (is.null(found[["se"]])) found[["se.standard"]] else found[["se"]]
-    list(c(found[["est"]], error), found$index.treated, found$index.control, found$weights)
+    list(warned, c(found[["est"]], error), found$index.treated, found$index.control, found$weights)
 }"""
 
 
 class RMatch(NamedTuple):
-    """What ``Match`` returned; rows count from 0."""
+    """What ``Match`` returned, and the warnings that it gave; rows count from 0."""
 
     estimate: float
     std_error: float
     treated: Ints
     control: Ints
     weight: Floats
+    warnings: tuple[str, ...] = ()
 
 
 @cache
 def connect() -> Any:
     """The module ``rpy2.robjects``, or an ImportError that says what to install."""
-    library_path = os.environ.get(_LIBRARY_PATH)
-    try:
-        robjects = import_module("rpy2.robjects")
-    except Exception as error:  # a mismatch surfaces as one of several types
-        raise ImportError(f"{_what_to_install()} (The cause: {error})") from error
-    finally:
-        # Starting R points this at the system's libraries, which can break Python subprocesses.
-        os.environ.pop(_LIBRARY_PATH, None)
-        if library_path is not None:
-            os.environ[_LIBRARY_PATH] = library_path
-    if not robjects.r("requireNamespace")("Matching", quietly=True)[0]:
+    with _R_LOCK:
+        try:
+            with _process_left_as_found():
+                robjects = import_module("rpy2.robjects")
+            with _plain_conversion(robjects):
+                has_matching = robjects.r("requireNamespace")("Matching", quietly=True)[0]
+        except Exception as error:  # a mismatch surfaces as one of several types
+            raise ImportError(f"{_what_to_install()}\n(The cause: {error})") from error
+    if not has_matching:
         raise ImportError("R lacks the package Matching. In R, run install.packages('Matching').")
     return robjects
 
 
-def call(function: str, arguments: Mapping[str, Any]) -> Any:
-    """Call one of this project's own R functions with Python values."""
+def call(function: str, arguments: Mapping[str, Any]) -> list[Any]:
+    """Call one of this project's own R functions, and give the elements of its result."""
     robjects = connect()
-    # A converter that the user activated would change the types that come back.
-    with robjects.conversion.localconverter(robjects.default_converter):
-        return robjects.r(function)(**{k: _to_r(robjects, v) for k, v in arguments.items()})
+    with _R_LOCK, _plain_conversion(robjects):
+        values = {name: _to_r(robjects, value) for name, value in arguments.items()}
+        # Copies, so that nothing reads R's memory once the lock is released.
+        return [np.array(part) for part in robjects.r(function)(**values)]
 
 
 def run_match(arguments: Mapping[str, Any]) -> RMatch:
-    found = call(_MATCH, arguments)
+    warned, *found = call(_MATCH, arguments)
+    warnings = tuple(dict.fromkeys(" ".join(text.split()) for text in warned))
     if not found:
-        raise NotApplicableError("R's Match found no valid matches.")
-    (estimate, std_error), treated, control, weight = (np.array(part) for part in found)
-    return RMatch(
-        estimate, std_error, treated.astype(np.intp) - 1, control.astype(np.intp) - 1, weight
-    )
+        raise NotApplicableError(" ".join(["R's Match found no valid matches.", *warnings]))
+    (estimate, std_error), treated, control, weight = found
+    rows = treated.astype(np.intp) - 1, control.astype(np.intp) - 1
+    return RMatch(estimate, std_error, *rows, weight, warnings)
+
+
+@contextmanager
+def _process_left_as_found() -> Iterator[None]:
+    """Starting R resets Ctrl-C, and sets a library path that can break Python subprocesses."""
+    library_path, on_interrupt = os.environ.get(_LIBRARY_PATH), signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        os.environ.pop(_LIBRARY_PATH, None)
+        if library_path is not None:
+            os.environ[_LIBRARY_PATH] = library_path
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)
+
+
+def _plain_conversion(robjects: Any) -> Any:
+    """A new thread has no converter, and one that the user activated would change the types."""
+    return robjects.conversion.localconverter(robjects.default_converter)
 
 
 def _to_r(robjects: Any, value: Any) -> Any:
@@ -81,18 +118,26 @@ def _to_r(robjects: Any, value: Any) -> Any:
 def _what_to_install() -> str:
     version = _r_version()
     if version is None:
+        if home := os.environ.get("R_HOME"):
+            return f"R was not found in R_HOME, which is {home!r}. Correct or unset it."
         return "R was not found. Install R, its package Matching, and te_match's [r] extra."
-    wanted = "pip install " + ("rpy2==3.5.17" if version < _R_FOR_NEW_RPY2 else "--upgrade rpy2")
+    wanted = "rpy2==3.5.17" if version < _R_FOR_NEW_RPY2 else "--upgrade rpy2"
     try:
         problem = f"rpy2 {metadata.version('rpy2')} does not start with"
     except metadata.PackageNotFoundError:
         problem = "rpy2 is not installed, and is needed to reach"
-    return f"{problem} R {version[0]}.{version[1]}. Run: {wanted}"
+    return (
+        f"{problem} R {version[0]}.{version[1]}. Run these, and restart Python:\n"
+        f"    {_UNINSTALL}\n    pip install {wanted}"
+    )
 
 
 def _r_version() -> tuple[int, int] | None:
+    """The version of the R that rpy2 starts: that of R_HOME, or else the one on the path."""
+    home = os.environ.get("R_HOME")
+    command = [os.path.join(home, "bin", "R") if home else "R", "--version"]
     try:
-        done = subprocess.run(["R", "--version"], capture_output=True, text=True, check=False)
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
     except OSError:
         return None
     found = re.search(r"version (\d+)\.(\d+)", done.stdout + done.stderr)

@@ -130,15 +130,3 @@ def test_memory_does_not_grow_with_the_draws(monkeypatch, model, name):
         tracemalloc.stop()
     # Keeping one float for each treated unit and draw would take five times this.
     assert peaks[2] - peaks[1] < 2000 * 256
-
-
-def test_progress_shows_on_request_and_for_long_runs(monkeypatch, model, capsys):
-    run(model, "efron", n_resamples=600)
-    assert not capsys.readouterr().err
-    run(model, "efron", progress=True)
-    assert "efron" in capsys.readouterr().err
-    monkeypatch.setattr("te_match.parallel._QUIET_SECONDS", -1)
-    run(model, "efron", n_resamples=600, progress=False)
-    assert not capsys.readouterr().err
-    run(model, "efron", n_resamples=600)
-    assert "efron" in capsys.readouterr().err

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 from te_match import MatchATET, OptionError
-from te_match.parallel import run_seeded
+from te_match.parallel import UNSET_JOBS, run_seeded
 from te_match.simulation import AbadieImbensDesign, DeLunaDesign, FermanDesign, monte_carlo
 from tests.helpers import fit
 
@@ -110,7 +110,10 @@ def test_serial_processes_and_dask_agree_exactly():
         joblib.parallel_config(backend="dask"),
     ):
         outcomes.append(everything(None))
-        assert outcomes[-1][-1] <= set(client.run(os.getpid).values())
+        outcomes.append(everything(UNSET_JOBS))
+        for *_, workers in outcomes[-2:]:
+            assert workers <= set(client.run(os.getpid).values())
+        assert everything(1)[-1] == here
     for *tables, workers in outcomes:
         assert not workers & here
         for table, expected in zip(tables, serial, strict=True):

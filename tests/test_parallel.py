@@ -1,0 +1,67 @@
+import io
+import os
+import pickle
+import sys
+
+import joblib
+import pytest
+
+from te_match.parallel import UNSET_JOBS, run_seeded
+from tests.helpers import fit, simulated
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+def process_ids(n_jobs=1, progress=False):
+    options = {"rng": 0, "n_jobs": n_jobs, "progress": progress, "label": "runs"}
+    return set(run_seeded(lambda *_: os.getpid(), 4, **options))
+
+
+@pytest.mark.parametrize("stream", [Terminal, Notebook, io.StringIO])
+@pytest.mark.parametrize("progress", [None, True, False])
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_a_bar_shows_on_request_or_when_a_watched_run_is_slow(
+    monkeypatch, stream, progress, is_slow
+):
+    monkeypatch.setattr("te_match.progress._QUIET_SECONDS", -1 if is_slow else float("inf"))
+    monkeypatch.setattr(sys, "stderr", stream())
+    process_ids(progress=progress)
+    expected = is_slow and stream is not io.StringIO if progress is None else progress
+    assert ("runs" in sys.stderr.getvalue()) == expected
+
+
+def test_a_resampling_method_labels_its_bar(capsys):
+    fit(simulated()).model.fit("efron", n_resamples=99, rng=0, progress=True)
+    assert "efron" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_work_is_done_without_a_usable_error_stream(monkeypatch, progress):
+    monkeypatch.setattr("te_match.progress._QUIET_SECONDS", -1)
+    closed = Terminal()
+    closed.close()
+    for stream in None, closed:
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert process_ids(progress=progress) == {os.getpid()}
+
+
+def test_only_unset_jobs_follow_the_enclosing_configuration():
+    here, unset = {os.getpid()}, pickle.loads(pickle.dumps(UNSET_JOBS))
+    assert repr(unset) == "1"
+    assert process_ids(unset) == here
+    with joblib.parallel_config(n_jobs=2):
+        assert not process_ids(unset) & here
+        assert process_ids(1) == here
+
+
+def test_unset_jobs_do_not_import_joblib(monkeypatch):
+    monkeypatch.delitem(sys.modules, "joblib")
+    assert process_ids(UNSET_JOBS) == process_ids(None) == {os.getpid()}
+    assert "joblib" not in sys.modules
