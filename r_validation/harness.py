@@ -9,12 +9,13 @@ import pandas as pd
 from examples.nsw import nsw_experiment
 from r_validation import demo
 from r_validation.cases import CASES, Case, dataset
-from te_match.estimation import Estimate
+from te_match.estimation.estimate import Estimate
 from te_match.inference import AbadieImbens
 from te_match.r import session
 from te_match.r.check import refit_in_r
 from te_match.r.session import RMatch
 from te_match.r.translation import match_arguments
+from te_match.views import estimate_of
 
 FROZEN = Path(__file__).with_name("frozen") / "matching.npz"
 
@@ -55,9 +56,9 @@ def run_demo(number: int) -> Output:
 
 def run_balance(case: Case) -> Output:
     """MatchBalance's statistics, by stage, covariate and statistic."""
-    estimate = case.model()._estimate
+    estimate = estimate_of(case.model())
     arguments, _ = match_arguments(estimate, AbadieImbens())
-    found = session.call(_BALANCE, arguments | {"x": estimate.sample.covariates})
+    found = session.call(_BALANCE, arguments | {"x": estimate.sample.covariates.values})
     return {"balance": np.array(found).reshape(2, -1, 5)}
 
 
@@ -99,7 +100,7 @@ def _run_fit(case: Case, bias_adjust: bool, method: AbadieImbens) -> RMatch:
 
 @cache
 def _estimate(case: Case, bias_adjust: bool) -> Estimate:
-    return case.model(bias_adjust)._estimate
+    return estimate_of(case.model(bias_adjust))
 
 
 def _pairs(found: RMatch) -> Output:

@@ -20,6 +20,15 @@ def sum_by(group: Ints, values: Floats, n_groups: int = 0) -> Floats:
     return np.bincount(group, values, n_groups).astype(float, copy=False)
 
 
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """The quotient, or 0 where the denominator is."""
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)
+
+
+def inverse_of(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.inv(matrix), float)
+
+
 def thinned(values: Floats, size: int = 1000) -> Floats:
     """About ``size`` evenly spaced rows."""
     return values[:: max(1, len(values) // size)]

@@ -2,62 +2,111 @@
 
 import copy
 import inspect
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 import patsy
 
 from te_match.checks import check_known
-from te_match.data.build import build_sample
-from te_match.data.formula import Formula, parse_formula
+from te_match.data.build import read_data
+from te_match.data.formula import Formula, parse_formula, with_left_side
 from te_match.data.from_arrays import table_and_formula
+from te_match.data.outcome import read_outcome
 from te_match.data.source import Source
-from te_match.estimation import Estimate, estimate_effect
-from te_match.exceptions import FormulaError
-from te_match.inference.base import Method
+from te_match.estimation.adjustment import adjustment_from
+from te_match.estimation.estimate import estimate_effect, model_notes
+from te_match.exceptions import FormulaError, OptionError
+from te_match.inference.base import Method, apply_method
 from te_match.inference.registry import build_method
-from te_match.matching.specification import Specification
+from te_match.matching.design import match
+from te_match.matching.metrics import DefaultMetric
+from te_match.matching.scores import PROGNOSTIC
+from te_match.matching.specification import specify
 from te_match.notes import raise_warnings
+from te_match.parallel import Seed
 from te_match.report import rows, score_model
 from te_match.results import MatchResults
+from te_match.views import DesignViews, estimate_of
+
+if TYPE_CHECKING:
+    from te_match.report.render import MatchSummary
+
+_MAHALANOBIS = DefaultMetric("mahalanobis")
+_DATA_OPTIONS = (
+    "exact",
+    "bias_adjust",
+    "score",
+    "score_terms",
+    "freq_weights",
+    "sampling_weights",
+    "treated",
+    "missing",
+)
+_BIAS_OPTIONS = ("bias_adjust", "bias_model", "bias_sample")
 
 
-class _MatchModel:
+class MatchModel(DesignViews):
     """
     Parameters
     ----------
-    endog : array_like
-        The outcome.
+    endog : array_like or None
+        The outcome; None for a design, which `with_outcome` completes.
     treatment : array_like
         0/1 or boolean, or two labels with ``treated``.
     exog : array_like or None
-        The covariates; None to match on ``exact`` alone.
-    n_neighbors : int
-        Matches for each unit. All ties at the last distance are kept.
+        The covariates; None to match on ``exact`` or ``score`` alone.
+    n_neighbors : int or "all"
+        Matches for each unit; "all" takes every unit within the caliper.
+    min_neighbors : int, optional
+        A unit with at least this many admissible matches stays. By default ``n_neighbors``.
     metric : str or matrix
-        "mahalanobis", "inverse-variance", "euclidean", "propensity", "prognostic", or a
-        matrix A for the squared distance (a - b)'A(a - b) on the raw covariates.
+        "mahalanobis", "pooled-mahalanobis", "inverse-variance", "euclidean", "propensity",
+        "prognostic", or a matrix A for the squared distance (a - b)'A(a - b) on the raw covariates.
+    score : str or array_like, optional
+        A propensity score of your own, which is matched on unless ``metric`` is given.
+    score_terms : str or array_like, optional
+        The terms of a fitted score, such as ``"age + I(age**2)"``, if not the covariates.
     link : {"logit", "probit"}
         The propensity score's model.
+    score_scale : {"probability", "linear"}
+        Match, and measure calipers, on the propensity or on its logit or probit index.
     exact : str, list of str or array_like, optional
         Columns that define strata; matches stay within a stratum.
     caliper : float or dict, optional
-        The largest difference allowed, in standard deviations: one number for every covariate
-        (or for the score), or ``{name: number}``.
+        The largest difference allowed: one number for every covariate (or for the metric's
+        score), or ``{name: number}``, where "propensity" may be a name under any metric.
+    caliper_units : {"sd", "raw"}
+        Standard deviations of the whole sample, or the variable's own units.
+    trim : "common" or (float, float), optional
+        Keep the propensity scores inside both arms' ranges, or between these probabilities.
+    replace : bool
+        Whether a unit may serve as a match more than once.
+    assignment : {"optimal", "greedy", "rounds"}
+        Without replacement: minimise the total distance, serve each unit in turn, or give every
+        unit a first match before any gets a second.
+    order : {"nearest", "largest", "smallest", "data", "random"}
+        Who is served first: the unit with the nearest match, by score, by row, or by lot.
+    ties : {"all", "random", "first"}, optional
+        Keep all units tied with the last match, or choose by lot or by row order. By default
+        "all" with replacement and "random" without.
+    tie_tolerance : float
+        Squared distances within this of the last match's tie with it. Rounding error always ties.
+    rng : int or Generator
+        Seeds the lottery. A unit's ticket depends only on this and its index label.
     bias_adjust : bool, str or array_like
         Regression-adjust for the covariates (True), or for other terms such as
         ``"age + I(age**2)"``.
+    bias_model : "linear", "flexible" or a regressor
+        That regression's form. "flexible" adds curves and interactions and needs no tuning; an
+        object with scikit-learn's ``fit`` and ``predict`` is cross-fitted. Either turns it on.
     bias_sample : {"matched", "all"}
         Fit that regression on the matches, weighted by use, or on their whole arm.
-    replace : bool
-        Whether a unit may serve as a match more than once.
-    assignment : {"optimal", "greedy"}
-        Without replacement: minimise the total distance, or serve the closest units first.
-    tie_tolerance : float
-        Squared distances within this of the last match's tie with it. Rounding error always ties.
     freq_weights : str or array_like, optional
         Counts; the same as repeating the rows.
+    sampling_weights : str or array_like, optional
+        Survey weights, on any scale. They weight the estimate, but do not change the matches.
     treated : optional
         The treatment's level that marks the treated.
     missing : {"drop", "raise"}
@@ -68,7 +117,7 @@ class _MatchModel:
     formula: str | None = None
 
     def __init_subclass__(cls) -> None:
-        cls.__doc__ = f"{cls.__doc__}\n\n{inspect.getdoc(_MatchModel)}"
+        cls.__doc__ = f"{cls.__doc__}\n\n{inspect.getdoc(MatchModel)}"
 
     def __init__(
         self,
@@ -76,8 +125,8 @@ class _MatchModel:
         treatment: Any,
         exog: Any = None,
         *,
-        n_neighbors: int = 1,
-        metric: Any = "mahalanobis",
+        n_neighbors: int | str = 1,
+        metric: Any = _MAHALANOBIS,
         link: str = "logit",
         exact: Any = None,
         caliper: float | dict[str, float] | None = None,
@@ -89,6 +138,17 @@ class _MatchModel:
         freq_weights: Any = None,
         treated: Any = None,
         missing: str = "drop",
+        min_neighbors: int | None = None,
+        score: Any = None,
+        score_terms: Any = None,
+        score_scale: str = "probability",
+        caliper_units: str = "sd",
+        trim: str | tuple[float, float] | None = None,
+        order: str = "nearest",
+        ties: str | None = None,
+        rng: Seed = 0,
+        bias_model: Any = "linear",
+        sampling_weights: Any = None,
         **unknown: Any,
     ) -> None:
         given = locals()
@@ -103,7 +163,8 @@ class _MatchModel:
         Parameters
         ----------
         formula : str
-            The covariates are patsy terms. A formula runs Python code: take none from strangers.
+            The covariates are patsy terms. ``"~ treatment | covariates"`` makes a design.
+            A formula runs Python code: take none from strangers.
         data : DataFrame
             From pandas or polars, or a dict of columns. It is never changed.
         eval_env : int or patsy.EvalEnvironment
@@ -125,23 +186,67 @@ class _MatchModel:
         model._match(Source(data), parse_formula(formula), environment, _DEFAULTS | options)
         return model
 
+    def with_outcome(self, outcome: Any, **options: Any) -> Self:
+        """A model for an outcome on these same matches.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column's name, an expression such as ``"I(wage > 0)"``, or a value for each row of
+            the data. Only rows outside every match may lack it.
+        **options
+            ``bias_adjust``, ``bias_model`` and ``bias_sample``; those not given carry over.
+        """
+        if fixed := [name for name in options if name in _DEFAULTS and name not in _BIAS_OPTIONS]:
+            raise OptionError(f"{fixed[0]} belongs to the design: give it to from_formula.")
+        check_known("with_outcome", options, _BIAS_OPTIONS)
+        design, earlier = self._design, self._adjustment
+        asked = options.get("bias_adjust", None if earlier is None else earlier.terms)
+        values, terms, observed = read_outcome(
+            design.sample, outcome, asked, patsy.EvalEnvironment.capture(1), design.unit_weights > 0
+        )
+        bias = {name: _DEFAULTS[name] for name in _BIAS_OPTIONS}
+        if earlier is not None and (terms is not None or asked):
+            bias |= {"bias_model": earlier.regression, "bias_sample": earlier.sample}
+        analysed = design.on_rows(observed)
+        adjustment = adjustment_from(analysed.sample, terms, **bias | options)
+        model = copy.copy(self)
+        model._estimate = estimate_effect(analysed, values, adjustment)
+        # What carries over must have every row, so terms read without some of them do not.
+        model._adjustment = earlier if analysed.is_partial else adjustment
+        if self.formula is not None:
+            model.formula = with_left_side(self.formula, values.name)
+        raise_warnings(model._estimate.regression_notes)
+        return model
+
     def fit(self, inference: str | Method = "ai", **options: Any) -> MatchResults:
         """Apply an inference method to the model's matches. The estimate is always the same.
 
         Parameters
         ----------
         inference : str or Method
-            A method's name, or an object from `te_match.inference`.
+            A method's name, or an object from `te_match.inference`. "auto" takes the one that
+            `compare` would recommend. If not given it is "ai", or "sandwich" for a
+            ``bias_model`` other than "linear".
         **options
-            That method's options, such as ``null``, ``alternative``, ``n_resamples`` or ``rng``.
+            That method's options, such as ``null``, ``alternative``, ``cluster`` or ``rng``.
         """
-        found = build_method(inference, options)._infer(self._estimate)
-        raise_warnings(found._notes)
+        estimate = estimate_of(self)
+        found = apply_method(build_method(inference, options), estimate)
+        raise_warnings(found.remarks)
         return MatchResults(self, found)
 
+    def summary(self) -> "MatchSummary":
+        """The design: its options, counts, balance and doubts. It shows nothing of any outcome."""
+        from te_match.report.design_summary import summarise_design
+
+        notes = model_notes(self._design, self._adjustment, None)
+        return summarise_design(self._design, self.endog_names, self._adjustment, notes)
+
     @property
-    def endog_names(self) -> str:
-        return self._sample.description.outcome
+    def endog_names(self) -> str | None:
+        """The outcome's name; None for a design."""
+        return None if self._estimate is None else self._estimate.outcome.name
 
     @property
     def exog_names(self) -> list[str]:
@@ -151,54 +256,66 @@ class _MatchModel:
     @property
     def covariate_names(self) -> list[str]:
         """The design columns, in the order that a weight matrix follows."""
-        return list(self._sample.description.covariates)
+        return list(self._design.sample.covariates.names)
 
     @property
     def scores(self) -> pd.Series | None:
-        """Each row's propensity or prognostic score; None for the other metrics."""
-        return rows.scores(self._sample, self._estimate)
+        """Each row's propensity (as a probability) or prognostic score; None without a score."""
+        return rows.scores(self._design)
 
     @cached_property
     def score_model(self) -> Any:
-        """The fitted statsmodels results behind the score; None for the other metrics."""
-        return score_model.fitted_model(self._sample, self._estimate)
+        """The statsmodels results behind a fitted score; otherwise None."""
+        return score_model.fitted_model(self._design, self._first_outcome)
 
     def __repr__(self) -> str:
-        names = self._sample.description
-        terms = " + ".join(dict.fromkeys(names.terms)) or "1"
-        return f"<{type(self).__name__}: {names.outcome} ~ {names.treatment} | {terms}>"
+        sample = self._design.sample
+        terms = " + ".join(dict.fromkeys(sample.covariates.terms)) or "1"
+        formula = f"{self.endog_names or ''} ~ {sample.description.treatment} | {terms}"
+        return f"<{type(self).__name__}: {formula.strip()}>"
 
     def _match(
         self, source: Source, formula: Formula, environment: Any, options: dict[str, Any]
     ) -> None:
         check_known(type(self).__name__, options, _DEFAULTS)
-        data_options = {
-            name: options.pop(name)
-            for name in ("exact", "bias_adjust", "freq_weights", "treated", "missing")
-        }
-        self._sample = build_sample(source, formula, environment, **data_options)
-        adjusted = self._sample.bias_terms is not None
-        spec = Specification(self.estimand, bias_adjust=adjusted, **copy.deepcopy(options))
-        self._estimate: Estimate = estimate_effect(self._sample, spec)
-        raise_warnings(self._estimate.notes)
+        sample, outcome, terms = read_data(
+            source, formula, environment, **{name: options[name] for name in _DATA_OPTIONS}
+        )
+        spec = specify(self.estimand, sample, options)
+        adjustment = adjustment_from(sample, terms, *(options[name] for name in _BIAS_OPTIONS))
+        if spec.metric.score == PROGNOSTIC:
+            if outcome is None:
+                raise OptionError(
+                    "metric='prognostic' is fitted to an outcome, so it cannot make a design "
+                    "without one. Name the outcome, or use another metric."
+                )
+            sample = replace(sample, score_outcome=outcome.values)
+        if sample.has_counts and not spec.keeps_ties:
+            units = sample.unit_rows()
+            sample, outcome = sample.take(units), outcome and outcome.take(units)
+            adjustment = adjustment and adjustment.take(units)
+        design = match(sample, spec)
+        super().__init__(design, estimate_effect(design, outcome, adjustment) if outcome else None)
+        self._adjustment, self._first_outcome = adjustment, self.endog_names
+        raise_warnings(model_notes(design, adjustment, self._estimate))
 
 
-_DEFAULTS: dict[str, Any] = dict(_MatchModel.__init__.__kwdefaults__ or {})
+_DEFAULTS: dict[str, Any] = dict(MatchModel.__init__.__kwdefaults__ or {})
 
 
-class MatchATET(_MatchModel):
+class MatchATET(MatchModel):
     """The average treatment effect on the treated, by nearest-neighbour matching."""
 
     estimand = "ATET"
 
 
-class MatchATE(_MatchModel):
+class MatchATE(MatchModel):
     """The average treatment effect, by nearest-neighbour matching."""
 
     estimand = "ATE"
 
 
-class MatchATC(_MatchModel):
+class MatchATC(MatchModel):
     """The average treatment effect on the controls, by nearest-neighbour matching."""
 
     estimand = "ATC"

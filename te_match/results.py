@@ -7,21 +7,23 @@ import pandas as pd
 
 from te_match.checks import check_fraction
 from te_match.exceptions import OptionError
-from te_match.inference.base import Inference
+from te_match.inference.base import Findings, Inference
 from te_match.inference.comparison import Comparison, compare_methods
 from te_match.inference.registry import Methods, build_methods
 from te_match.parallel import Seed
-from te_match.report import balance, plots, rows, tables
+from te_match.report import inference_plots, rows, tables
 from te_match.simulation.placebo import placebo_check
+from te_match.views import DesignViews, design_of, estimate_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from te_match.models import _MatchModel
+    from te_match.estimation.estimate import Estimate
+    from te_match.models import MatchModel
     from te_match.report.render import MatchSummary
 
 
-class MatchResults:
+class MatchResults(DesignViews):
     """An estimate with one method's inference. Every attribute returns a fresh copy.
 
     Attributes
@@ -36,9 +38,12 @@ class MatchResults:
     k_constant = 0
     df_model = 1
 
-    def __init__(self, model: "_MatchModel", inference: Inference) -> None:
-        self.model, self.inference = model, inference
-        self._sample, self._estimate = model._sample, model._estimate
+    _estimate: "Estimate"
+
+    def __init__(self, model: "MatchModel", inference: Findings) -> None:
+        super().__init__(design_of(model), estimate_of(model))
+        self.model, self._found = model, inference
+        self.inference: Inference = inference
 
     @property
     def params(self) -> pd.Series:
@@ -52,7 +57,7 @@ class MatchResults:
     @property
     def tvalues(self) -> pd.Series:
         """The estimate's distance from the null, in standard errors."""
-        return self._series(tables.z_value(self._estimate, self.inference, self.inference.null))
+        return self._series(tables.z_value(self._estimate, self.inference))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -61,7 +66,7 @@ class MatchResults:
     @property
     def nobs(self) -> int:
         """The number of units in the estimation sample, matched or not."""
-        return self._sample.n_units
+        return self._design.sample.n_units
 
     @property
     def df_resid(self) -> int:
@@ -116,43 +121,12 @@ class MatchResults:
         check_fraction("alpha", alpha)
         self._refuse_idle_options(inference, options)
         comparison = None if inference is None else self._compare(inference, alpha, options)
-        return summarise(self._estimate, self.inference, alpha, comparison)
-
-    @property
-    def matches(self) -> pd.DataFrame:
-        """A row for each pair: ``unit`` and ``match`` (index labels), ``distance``, ``weight``."""
-        return rows.pair_table(self._estimate)
-
-    @property
-    def weights(self) -> pd.Series:
-        """Each row's weight; each arm's weights sum to the number of matched focal units."""
-        return rows.weights(self._sample, self._estimate)
+        return summarise(self._design, self._estimate, self._found, alpha, comparison)
 
     @property
     def effects(self) -> pd.Series:
         """Each matched focal row's treated minus control outcome, one of them imputed."""
-        return rows.effects(self._sample, self._estimate)
-
-    @property
-    def unmatched(self) -> pd.Index:
-        """The labels of the focal rows that had too few admissible matches."""
-        return rows.unmatched(self._sample, self._estimate)
-
-    def matched_data(self, weights: str = "weight") -> pd.DataFrame:
-        """The data's rows that enter the estimate, with their weights in a column of this name."""
-        return rows.matched_data(self._sample, self._estimate, weights)
-
-    def balance(self) -> pd.DataFrame:
-        """Covariate balance before and after matching, with the effective sample sizes."""
-        return balance.balance_table(self._estimate)
-
-    def plot_balance(self, ax: "Axes | None" = None, *, threshold: float | None = 0.1) -> "Axes":
-        """A love plot of standardised differences, with guide lines at ``threshold``."""
-        return plots.plot_balance(self.balance(), ax, threshold)
-
-    def plot_overlap(self, ax: "Axes | None" = None, *, variable: str | None = None) -> "Axes":
-        """Both arms' distributions of a covariate or, by default, the (propensity) score."""
-        return plots.plot_overlap(self._estimate, ax, variable)
+        return rows.effects(self._estimate)
 
     def plot_inference(
         self,
@@ -165,11 +139,11 @@ class MatchResults:
         """The intervals of the methods in ``inference``; without it, the fitted method's draws."""
         self._refuse_idle_options(inference, options)
         if inference is None and self.inference.draws is not None:
-            return plots.plot_draws(self._estimate, self.inference, ax)
+            return inference_plots.plot_draws(self._estimate, self._found, ax)
         comparison = self._compare(
             self.inference.name if inference is None else inference, alpha, options
         )
-        return plots.plot_intervals(self._estimate, comparison, alpha, ax)
+        return inference_plots.plot_intervals(self._estimate, comparison, alpha, ax)
 
     def placebo(
         self,
@@ -212,7 +186,7 @@ class MatchResults:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self.model.endog_names
+        return self._estimate.outcome.name
 
     def __maketables_stat__(self, key: str) -> Any:
         return {"N": self.nobs, "se_type": self.inference.label}.get(key)
@@ -223,7 +197,7 @@ class MatchResults:
     def _compare(self, methods: Methods, alpha: float, options: dict[str, Any]) -> Comparison:
         check_fraction("alpha", alpha)
         chosen = build_methods(methods, options, self.inference.method)
-        return compare_methods(self._estimate, chosen, self.inference, alpha)
+        return compare_methods(self._estimate, chosen, self._found, alpha)
 
     @staticmethod
     def _refuse_idle_options(inference: Methods | None, options: dict[str, Any]) -> None:

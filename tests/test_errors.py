@@ -75,7 +75,7 @@ def test_number_like_text_may_be_declared_categorical():
         ("y ~ d | a | g", r"exactly one '\|'.*exact="),
         ("y ~ d + g | a", "treatment must be one variable"),
         ("y - b ~ d | a", r"outcome must be one variable.*I\(\)"),
-        ("~ d | a", "no outcome"),
+        ("y ~ | a", "no treatment"),
         ("y ~ d |", "no covariates"),
         ("y ~ d | 1", "nothing to match on"),
         ("y ~ d | a + a^2", r"Write I\(a\*\*2\)"),
@@ -209,11 +209,11 @@ def test_bad_arrays():
     ("column", "named"),
     [
         (DATA["d"] + DATA["b"] / 100, "'s'"),
-        ((DATA["d"] == 0) & (DATA["b"] > 1), "'s'"),
+        ((DATA["d"] == 1) & (DATA["b"] > 1), "'s'"),
         (3 * DATA["d"] + DATA["b"] / 100 - 9 * DATA["a"], "a combination of 'a', 's'"),
         (
-            np.where((DATA["d"] == 0) & (DATA["b"] > 1), "base", cycle("p", "q")),
-            r"combination of 's\[T.p\]', 's\[T.q\]'",
+            np.where((DATA["d"] == 1) & (DATA["b"] > 1), "base", cycle("p", "q")),
+            "s at the level 'base'",
         ),
     ],
 )

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from te_match import DataError
+from te_match.views import estimate_of
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, numbers, share_matrix, simulated
 
@@ -49,7 +50,7 @@ def build(estimand, data, choices):
         assume("Nobody was matched" not in str(error))
         raise
     # A regression that is not identified has no one right answer.
-    assume(not any("bias regression" in note.text for note in model._estimate.notes))
+    assume(not any("bias regression" in note.brief for note in estimate_of(model).regression_notes))
     assume(len(model.fit().effects) > 1)
     return model
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,19 @@ def missing_rows(column: pd.Series, name: str) -> Bools:
         raise DataError(f"{name!r} holds lists or other containers, not single values.") from error
     blank = [isinstance(level, str) and not level.strip() for level in levels]
     return np.array([*blank, True])[codes]
+
+
+def refuse_infinities(columns: Mapping[str, pd.Series]) -> None:
+    floats = {name: column for name, column in columns.items() if column.dtype.kind == "f"}
+    found = [(name, int(np.isinf(column.to_numpy()).sum())) for name, column in floats.items()]
+    if found := [(name, number) for name, number in found if number]:
+        raise DataError(
+            f"Infinite values: {by_column(found)}. Replace them, with NaN to drop their rows."
+        )
+
+
+def by_column(numbers: list[tuple[str, int]]) -> str:
+    return ", ".join(f"{number:,} in {name!r}" for name, number in numbers)
 
 
 def is_labels(column: pd.Series) -> bool:

@@ -42,7 +42,8 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
-    outcome: Factor
+    # None for a design.
+    outcome: Factor | None
     treatment: Factor
     covariates: tuple[Term, ...]
 
@@ -71,8 +72,8 @@ def parse_formula(text: str) -> Formula:
             "Strata go in exact=, and a logical or inside I()."
         )
     return Formula(
-        _single_factor(text[:tilde], "outcome"),
-        _single_factor(text[tilde + 1 : bar], "treatment"),
+        single_factor(text[:tilde], "outcome") if text[:tilde].strip() else None,
+        single_factor(text[tilde + 1 : bar], "treatment"),
         parse_terms(text[bar + 1 :]),
     )
 
@@ -103,6 +104,11 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     return terms
 
 
+def with_left_side(text: str, outcome: str) -> str:
+    """The formula for another outcome."""
+    return f"{outcome} {text[_outline(text, groups_too=True).index('~') :]}"
+
+
 def too_many_columns(number: int) -> str:
     return (
         f"The covariates make {number:,} design columns; the limit is {MAX_DESIGN_COLUMNS:,}. "
@@ -110,7 +116,7 @@ def too_many_columns(number: int) -> str:
     )
 
 
-def _single_factor(text: str, role: str) -> Factor:
+def single_factor(text: str, role: str) -> Factor:
     text = text.strip()
     if not text:
         raise FormulaError(f"The formula has no {role}. {_FORM}")

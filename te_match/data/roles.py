@@ -18,11 +18,24 @@ def frequency_counts(column: pd.Series, name: str) -> Floats:
     if bad.any():
         raise DataError(
             f"freq_weights must be whole numbers of 0 or more, but {name!r} has "
-            f"{listed(np.unique(counts[bad]), 3)}. Sampling weights are not supported."
+            f"{listed(np.unique(counts[bad]), 3)}. Survey weights go in sampling_weights=."
         )
     if not counts.any():
         raise DataError(f"No rows are left: the freq_weights {name!r} are all 0.")
     return counts
+
+
+def survey_weights(column: pd.Series, name: str) -> Floats:
+    weights = as_numbers(column, name)
+    bad = ~np.isfinite(weights) | (weights < 0)
+    if bad.any():
+        raise DataError(
+            f"sampling_weights must be finite and not negative, but {name!r} has "
+            f"{listed(np.unique(weights[bad]), 3)}."
+        )
+    if not weights.any():
+        raise DataError(f"No rows are left: the sampling_weights {name!r} are all 0.")
+    return weights
 
 
 def treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:

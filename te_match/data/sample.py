@@ -1,13 +1,16 @@
-"""The validated estimation sample."""
+"""The validated sample that is matched. The outcome is no part of it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from te_match.arrays import Bools, Floats, Ints
 from te_match.exceptions import LimitError
+from te_match.notes import Note
 
 if TYPE_CHECKING:
     from te_match.data.source import Source
@@ -15,76 +18,116 @@ if TYPE_CHECKING:
 MAX_REPEATED_ROWS = 20_000_000
 
 
+class Levels(NamedTuple):
+    """A factor: each row's level number, and the levels as text."""
+
+    codes: Ints
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A formula's design columns, their names, and the term that each comes from."""
+
+    values: Floats
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    factors: Mapping[str, Levels] = field(default_factory=dict)
+
+    def take(self, rows: Ints) -> "Columns":
+        factors = {name: f._replace(codes=f.codes[rows]) for name, f in self.factors.items()}
+        return Columns(np.asfortranarray(self.values[rows]), self.names, self.terms, factors)
+
+
 @dataclass(frozen=True)
 class Description:
     """The names and counts that reports need."""
 
-    outcome: str
     treatment: str
     # None when the treatment is 0/1 or boolean.
     treated_level: str | None
-    covariates: tuple[str, ...]
-    # The formula term behind each covariate column.
-    terms: tuple[str, ...]
-    exact: tuple[str, ...]
-    bias_terms: tuple[str, ...]
+    # The columns that the treatment, and that the covariates and strata, are computed from.
+    treatment_variables: frozenset[str]
+    conditioned_on: frozenset[str]
+    n_levels: Mapping[str, int]
+    score: str | None
     freq_weights: str | None
+    sampling_weights: str | None
     n_dropped: int
     missing_by_column: tuple[tuple[str, int], ...]
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Complete rows as arrays; each row stands for ``counts`` identical units."""
 
-    outcome: Floats
     treated: Bools
-    covariates: Floats
+    covariates: Columns
     strata: Ints | None
-    bias_terms: Floats | None
+    exact: Mapping[str, pd.Series]
     counts: Floats
-    # Where each row is in the source.
+    sampling_weights: Floats | None
+    # What scores come from: the user's values, terms other than the covariates, and the outcome
+    # that a prognostic score predicts. Only a model with that metric has the last.
+    given_score: Floats | None
+    score_terms: Columns | None
+    score_outcome: Floats | None
+    # Where each row is in the source, and its label there.
     positions: Ints
+    labels: pd.Index
     description: Description
     source: "Source | None"
 
     def __len__(self) -> int:
-        return len(self.outcome)
+        return len(self.treated)
 
     @cached_property
     def n_units(self) -> int:
         return round(self.counts.sum())
 
     @property
-    def weighted(self) -> bool:
+    def has_counts(self) -> bool:
         return self.n_units != len(self)
 
-    def arm_size(self, arm: bool) -> int:
-        n_treated = self.counts[self.treated].sum() if self.weighted else self.treated.sum()
-        return int(n_treated) if arm else self.n_units - int(n_treated)
+    @cached_property
+    def _n_treated(self) -> int:
+        return int(self.counts[self.treated].sum() if self.has_counts else self.treated.sum())
 
-    def units(self, rows: Ints) -> "Sample":
-        """One unit for each entry of ``rows``."""
+    def arm_size(self, arm: bool) -> int:
+        return self._n_treated if arm else self.n_units - self._n_treated
+
+    def take(self, rows: Ints, counts: Floats | None = None) -> "Sample":
+        """These rows, each as one unit unless ``counts`` says otherwise."""
+
+        def pick(values: np.ndarray | None) -> np.ndarray | None:
+            return None if values is None else values[rows]
+
         return replace(
             self,
-            outcome=self.outcome[rows],
             treated=self.treated[rows],
-            covariates=np.asfortranarray(self.covariates[rows]),
-            strata=None if self.strata is None else self.strata[rows],
-            bias_terms=None if self.bias_terms is None else self.bias_terms[rows],
-            counts=np.ones(len(rows)),
+            covariates=self.covariates.take(rows),
+            strata=pick(self.strata),
+            exact={name: column.iloc[rows] for name, column in self.exact.items()},
+            counts=np.ones(len(rows)) if counts is None else counts,
+            sampling_weights=pick(self.sampling_weights),
+            given_score=pick(self.given_score),
+            score_terms=self.score_terms and self.score_terms.take(rows),
+            score_outcome=pick(self.score_outcome),
             positions=self.positions[rows],
+            labels=self.labels.take(rows),
         )
 
     def unit_rows(self) -> Ints:
         """The row of each unit: each row's number, repeated by its count."""
-        if self.weighted and self.n_units > MAX_REPEATED_ROWS:
+        if self.has_counts and self.n_units > MAX_REPEATED_ROWS:
             raise LimitError(
                 f"This works unit by unit, and freq_weights sum to {self.n_units:,}; the limit is "
-                f"{MAX_REPEATED_ROWS:,}. Matching with replacement and 'ai' have no such limit."
+                f"{MAX_REPEATED_ROWS:,}. Matching with replacement and all ties, with 'ai' or "
+                "'sandwich', has no such limit."
             )
         return np.repeat(np.arange(len(self)), self.counts.astype(np.intp))
 
     def without_source(self) -> "Sample":
         """A lighter copy to send to workers."""
-        return replace(self, source=None)
+        return replace(self, source=None, exact={})

@@ -60,8 +60,8 @@ class Source:
             )
         return column
 
-    def group_codes(self, groups: Any, positions: Ints, role: str) -> Ints:
-        """Number the groups, given as a column's name or as values, on the rows in use."""
+    def groups(self, groups: Any, positions: Ints, role: str) -> tuple[Ints, list[Any]]:
+        """The numbers and levels of groups, given by name or as values, on the rows in use."""
         if isinstance(groups, list | tuple) and len(groups) == 1:
             [groups] = groups
         name = groups if isinstance(groups, str) else role
@@ -72,7 +72,7 @@ class Source:
                 f"{name!r} is missing in {counted(n_missing, 'row')} of the estimation sample. "
                 "Fill them in, or drop them before matching."
             )
-        return as_codes(column, name)[0]
+        return as_codes(column, name)
 
 
 def as_series(values: Any, role: str) -> pd.Series:

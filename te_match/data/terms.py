@@ -1,8 +1,8 @@
 """Evaluate a formula's factors and code its terms as design columns."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,10 @@ from te_match.data.columns import (
     is_labels,
     normalised,
     refuse_disguised_numbers,
+    refuse_infinities,
 )
 from te_match.data.formula import MAX_DESIGN_COLUMNS, Factor, Term, too_many_columns
+from te_match.data.sample import MAX_REPEATED_ROWS, Columns, Levels
 from te_match.exceptions import DataError, FormulaError, LimitError
 from te_match.notes import counted
 
@@ -27,15 +29,6 @@ MAX_DESIGN_VALUES = 10**9
 _R_FUNCTIONS = {name: f". Write np.{name}()." for name in ("log", "exp", "sqrt")} | {
     "factor": ". Write C()."
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """Design columns, their names, and the term that each comes from."""
-
-    values: Floats
-    names: tuple[str, ...]
-    terms: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +42,23 @@ class Evaluator:
     # When the columns hold repeated rows: the first copy of each, which is all that is returned.
     firsts: Ints | None = None
 
-    def repeated(self, counts: Ints) -> "Evaluator":
+    @classmethod
+    def on(
+        cls,
+        columns: Mapping[str, pd.Series],
+        index: pd.Index,
+        environment: Any,
+        factors: Iterable[Factor],
+        counts: Floats | None,
+    ) -> "Evaluator":
         """An evaluator whose functions see each row as often as its count."""
-        rows = np.repeat(np.arange(self.n_rows), counts)
-        columns = {name: column.iloc[rows] for name, column in self.columns.items()}
-        return Evaluator(
-            columns, self.index.take(rows), self.environment, np.cumsum(counts) - counts
-        )
+        refuse_infinities(columns)
+        if counts is None or not any(f.calls for f in factors) or counts.sum() > MAX_REPEATED_ROWS:
+            return cls(columns, index, environment)
+        repeats = counts.astype(np.intp)
+        rows = np.repeat(np.arange(len(index)), repeats)
+        columns = {name: column.iloc[rows] for name, column in columns.items()}
+        return cls(columns, index.take(rows), environment, np.cumsum(repeats) - repeats)
 
     @property
     def n_rows(self) -> int:
@@ -73,13 +76,11 @@ class Evaluator:
     def numbers(self, factor: Factor) -> Floats:
         return _finite(as_numbers(self.variable(factor), factor.label), factor)
 
-    def design(self, terms: tuple[Term, ...]) -> Design:
+    def design(self, terms: tuple[Term, ...]) -> Columns:
         design = self._design(terms)
-        if self.firsts is None:
-            return design
-        return replace(design, values=np.asfortranarray(design.values[self.firsts]))
+        return design if self.firsts is None else design.take(self.firsts)
 
-    def _design(self, terms: tuple[Term, ...]) -> Design:
+    def _design(self, terms: tuple[Term, ...]) -> Columns:
         factors = dict.fromkeys(factor for term in terms for factor in term)
         coded = {factor: self._code(factor) for factor in factors}
         n_columns = sum(math.prod(coded[factor][1] for factor in term) for term in terms)
@@ -98,7 +99,7 @@ class Evaluator:
         for position, (factor,) in enumerate(terms):
             design[:, position] = values[factor]
         labels = tuple(factor.label for (factor,) in terms)
-        return Design(design, labels, labels)
+        return Columns(design, labels, labels)
 
     def _code(self, factor: Factor) -> tuple[Any, int]:
         """The factor as floats or as patsy's categorical, and its number of columns."""
@@ -163,7 +164,7 @@ class Evaluator:
         return value
 
 
-def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any]) -> Design:
+def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any]) -> Columns:
     data = {factor.label: value for factor, value in values.items()}
     patsy_terms = [patsy.Term([patsy.LookupFactor(f.label) for f in term]) for term in terms]
     try:
@@ -181,10 +182,15 @@ def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any]) -> Desi
         for term in patsy_terms
         for column in range(matrix.shape[1])[info.term_slices[term]]
     }
-    return Design(
+    return Columns(
         np.asfortranarray(np.asarray(matrix)[:, list(owners)]),
         tuple(info.column_names[column] for column in owners),
         tuple(owners.values()),
+        {
+            label: Levels(value.data.codes.astype(np.intp), tuple(map(str, value.data.categories)))
+            for label, value in data.items()
+            if _is_marked_categorical(value)
+        },
     )
 
 

@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats
+from te_match.arrays import Floats, Ints
 from te_match.checks import check_choice, check_count, check_fraction, check_number
-from te_match.estimation import Estimate
-from te_match.exceptions import LimitError
-from te_match.inference.references import ALTERNATIVES, Reference
-from te_match.notes import Note
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import LimitError, NotApplicableError
+from te_match.inference.references import ALTERNATIVES, Bootstrap, Reference
+from te_match.notes import Note, counted
 from te_match.parallel import Seed, check_run_options, run_seeded
 
 MAX_RESAMPLES = 10_000_000
@@ -21,11 +22,18 @@ MAX_RESAMPLES = 10_000_000
 # Batches this small stay in the processor's cache.
 _BATCH_VALUES = 2**18
 
-HYPOTHESES = {
-    "population": "the average effect in the population equals {null}",
-    "sample": "the average effect given this sample's covariates equals {null}",
-    "sharp": "treatment shifts the outcome by {null} and changes nothing else",
-    "symmetric": "the effect is {null} at every covariate value, with symmetric errors",
+_HYPOTHESES = {
+    "population": "the average effect in the population equals {null:g}",
+    "sample": "the average effect given this sample's covariates equals {null:g}",
+    "sharp": "treatment shifts the outcome by {null:g} and changes nothing else",
+    "symmetric": "the effect is {null:g} at every covariate value, with symmetric errors",
+}
+# When some focal units are left out.
+_NARROWED = {
+    "population": "the average effect among units like the {kept} equals {null:g}",
+    "sample": "the average effect for the {kept}, given their covariates, equals {null:g}",
+    "sharp": "for the {kept}, " + _HYPOTHESES["sharp"],
+    "symmetric": "for the {kept}, " + _HYPOTHESES["symmetric"],
 }
 
 
@@ -48,6 +56,10 @@ class Inference:
         randomization tests, and draws of the estimation error for the other bootstraps.
     tuning : dict
         Values that the method chose or counted, such as a block size or failed draws.
+    hypothesis : str
+        The null hypothesis in words.
+    notes : tuple of str
+        The doubts about these findings.
     """
 
     method: "Method"
@@ -56,10 +68,9 @@ class Inference:
     std_error: float
     draws: Floats | None = field(repr=False)
     tuning: Mapping[str, Any]
+    hypothesis: str = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
     _reference: Reference = field(repr=False)
-    _notes: tuple[Note, ...] = field(repr=False)
-    # The sample's own value on the scale of the draws.
-    _observed: float = field(repr=False)
 
     @property
     def name(self) -> str:
@@ -72,15 +83,6 @@ class Inference:
     @property
     def alternative(self) -> str:
         return self.method.alternative
-
-    @property
-    def hypothesis(self) -> str:
-        """The null hypothesis in words."""
-        return HYPOTHESES[self.target].format(null=f"{self.null:g}")
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(note.text for note in self._notes)
 
     @property
     def pvalue(self) -> float:
@@ -97,6 +99,25 @@ class Inference:
         return self._reference.interval(alpha, self.alternative)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings(Inference):
+    """An `Inference`, with what the reports and the recommendation need besides."""
+
+    remarks: tuple[Note, ...] = field(repr=False)
+    # The tuning values in words.
+    facts: tuple[str, ...] = field(repr=False)
+    # The value that the interval surrounds.
+    center: float = field(repr=False)
+    # Whether the draws are estimates on resamples, and not errors or statistics under the null.
+    draws_are_estimates: bool = field(default=False, repr=False)
+    draws_are_exhaustive: bool = field(default=False, repr=False)
+    # A p-value this small only says that no draw was as extreme as the sample.
+    pvalue_floor: float = field(default=0.0, repr=False)
+    is_invalid: bool = field(default=False, repr=False)
+    # Those of Student's t, if that is the reference.
+    degrees_of_freedom: float | None = field(default=None, repr=False)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Method(ABC):
     """Base class of the inference methods.
@@ -110,6 +131,7 @@ class Method(ABC):
     """
 
     name: ClassVar[str]
+    _takes_sampling_weights: ClassVar[bool] = False
 
     null: float = 0.0
     alternative: str = "two-sided"
@@ -121,13 +143,12 @@ class Method(ABC):
         check_number("null", self.null)
         check_choice("alternative", self.alternative, ALTERNATIVES)
 
-    @property
-    def _is_clustered(self) -> bool:
-        return False
-
     @abstractmethod
-    def _infer(self, estimate: Estimate) -> Inference:
-        """Apply the method, or raise NotApplicableError with what to use instead."""
+    def _infer(self, estimate: Estimate) -> Findings:
+        """Apply the method, or raise a refusal that says what to use instead."""
+
+    def _refusal(self, reason: str) -> "Refusal":
+        return Refusal(self.name, reason)
 
     def _record(
         self,
@@ -138,14 +159,81 @@ class Method(ABC):
         *,
         std_error: float = np.nan,
         draws: Floats | None = None,
-        observed: float = np.nan,
-        **tuning: Any,
-    ) -> Inference:
+        facts: Iterable[str] = (),
+        tuning: Mapping[str, Any] | None = None,
+        **fields: Any,
+    ) -> Findings:
         if draws is not None:
             draws.flags.writeable = False
-        return Inference(
-            self, label, target, float(std_error), draws, tuning, reference, tuple(notes), observed
+        if isinstance(reference, Bootstrap):
+            fields["pvalue_floor"] = reference.floor(self.alternative)
+        return Findings(
+            self,
+            label,
+            target,
+            float(std_error),
+            draws,
+            dict(tuning or {}),
+            "",
+            (),
+            reference,
+            remarks=tuple(notes),
+            facts=tuple(facts),
+            center=reference.center,
+            **fields,
         )
+
+
+class Refusal(NotApplicableError):
+    """A method's refusal. Its ``reason`` reads on from the method's name."""
+
+    def __init__(self, name: str, reason: str) -> None:
+        super().__init__(name, reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.args[0]!r} {self.reason}"
+
+
+def apply_method(method: Method, estimate: Estimate) -> Findings:
+    """The one way in to a method: it adds what holds for all of them."""
+    design = estimate.design
+    if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
+        raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich' or 'ai'.")
+    found = method._infer(estimate)
+    wordings = _NARROWED if design.n_unmatched or design.n_trimmed else _HYPOTHESES
+    kept = f"{counted(design.n_focal, estimate.spec.focal_noun)} kept"
+    hypothesis = wordings[found.target].format(null=found.null, kept=kept)
+    return with_remarks(replace(found, hypothesis=hypothesis), ())
+
+
+def with_remarks(found: Findings, first: Iterable[Note]) -> Findings:
+    remarks = (*first, *found.remarks)
+    return replace(found, remarks=remarks, notes=tuple(note.text for note in remarks))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Clustered(Method):
+    """A method that can allow for shocks shared within clusters."""
+
+    cluster: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # Later edits to the caller's array must not reach the results.
+        is_fixed = isinstance(self.cluster, str | tuple | None)
+        object.__setattr__(self, "cluster", self.cluster if is_fixed else deepcopy(self.cluster))
+
+    def _clusters(self, estimate: Estimate) -> Ints | None:
+        sample = estimate.sample
+        if self.cluster is None:
+            return None
+        assert sample.source is not None
+        return sample.source.groups(self.cluster, sample.positions, "cluster")[0]
+
+
+def is_clustered(method: Method) -> bool:
+    return isinstance(method, Clustered) and method.cluster is not None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from te_match.arrays import effective_size
-from te_match.estimation import Estimate
-from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import AssumptionWarning, SmallSampleWarning
+from te_match.inference.base import Refusal
 from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note, counted
 
@@ -16,20 +17,18 @@ FEW_COMPONENTS = 20
 
 def require_one_focal_arm(estimate: Estimate, name: str) -> None:
     if estimate.spec.estimand == "ATE":
-        raise NotApplicableError(
-            f"{name!r} covers the ATET and ATC only. For the ATE use 'ai' or 'wild'."
-        )
+        raise Refusal(name, "covers the ATET and ATC only. For the ATE use 'ai' or 'wild'.")
 
 
 def require_variation(estimate: Estimate, name: str) -> None:
     if reason := lone_unit(estimate):
-        raise NotApplicableError(f"{name!r} has no variance to estimate: {reason}")
+        raise Refusal(name, f"has no variance to estimate: {reason}")
 
 
 def lone_unit(estimate: Estimate) -> str | None:
     """Why no variance can be estimated, if an arm or the matched set is a single unit."""
     spec = estimate.spec
-    if estimate.n_focal < 2:
+    if estimate.design.n_focal < 2:
         advice = "" if spec.estimand == "ATE" else " Use 'permutation'."
         return f"there is only one matched {spec.focal_noun}.{advice}"
     for arm, other_estimand in ((True, "MatchATET"), (False, "MatchATC")):
@@ -49,29 +48,18 @@ def large_sample_notes(estimate: Estimate, *, score_adjusted: bool = False) -> l
 
 def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[Note]:
     """For every method: what it leaves out about the matching itself."""
-    spec, notes = estimate.spec, []
-    if estimate.n_continuous > 1 and not spec.bias_adjust and estimate.matches.pairs.distance.any():
-        notes.append(
-            Note(
-                "matching bias",
-                f"Matches on {estimate.n_continuous} continuous covariates are inexact, which can "
-                "bias the estimate by more than the interval allows. Consider bias_adjust=True.",
-            )
-        )
-    if spec.uses_score and not score_adjusted:
-        notes.append(
-            Note(
-                "score taken as known",
-                f"This method ignores the estimation error of the {spec.metric_name} score.",
-            )
-        )
-    return notes
+    score = estimate.spec.metric.score
+    if score is None or score_adjusted:
+        return []
+    is_given = estimate.design.geometry.scores[score].model is None
+    which = "the score that was given" if is_given else f"the {score} score"
+    return [Note("score taken as known", f"This method ignores the estimation error of {which}.")]
 
 
 def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
     """For the methods that treat components as the independent observations."""
-    sizes, noun = estimate.component_sizes, estimate.spec.focal_noun
-    found = f"The {counted(estimate.n_focal, noun)} form {counted(len(sizes), 'component')}"
+    sizes, noun = estimate.design.component_sizes, estimate.spec.focal_noun
+    found = f"The {counted(estimate.design.n_focal, noun)} form {counted(len(sizes), 'component')}"
     if len(sizes) < FEW_COMPONENTS:
         brief, text = "few components", f"{found} (sets linked by shared matches)"
     elif effective_size(sizes) < FEW_COMPONENTS:
@@ -84,40 +72,41 @@ def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
 
 def _few_units(estimate: Estimate) -> list[Note]:
     spec = estimate.spec
-    if spec.estimand != "ATE" and estimate.n_focal < FEW_UNITS:
-        arm, size = spec.focal_arms[0], estimate.n_focal
-        advice = " Use a randomization test: fit('permutation') or fit('sign-change')."
+    if spec.estimand != "ATE" and estimate.design.n_focal < FEW_UNITS:
+        arm, size = spec.focal_arms[0], estimate.design.n_focal
+        advice = "Use fit('sandwich'), or a randomization test such as 'permutation'."
     else:
         arm = min((True, False), key=estimate.sample.arm_size)
-        size, advice = estimate.sample.arm_size(arm), ""
+        size, advice = estimate.sample.arm_size(arm), "Use fit('sandwich')."
     if size >= FEW_UNITS:
         return _few_matches(estimate)
     return [
         Note(
             "few treated" if arm else "few controls",
-            f"With only {counted(size, ARM_NOUNS[arm])}, large-sample tests reject too often."
-            + advice,
+            f"With only {counted(size, ARM_NOUNS[arm])}, large-sample tests reject too often.",
             SmallSampleWarning if size < VERY_FEW_UNITS else None,
+            advice,
         )
     ]
 
 
 def _few_matches(estimate: Estimate) -> list[Note]:
     """A large arm is no help when a handful of its units serve as all the matches."""
-    matches, notes = estimate.matches, []
+    design, notes = estimate.design, []
     for arm in estimate.spec.pool_arms if estimate.spec.replace else ():
-        span = estimate.cells.span(arm)
-        if not matches.usage[span].any():
+        rows = np.flatnonzero((design.usage > 0) & (estimate.sample.treated == arm))
+        if not len(rows):
             continue
-        size = effective_size(matches.usage[span], matches.count[span])
-        if size < min(FEW_COMPONENTS, estimate.n_focal / 4):
+        size = effective_size(design.usage[rows], estimate.sample.counts[rows])
+        if size < min(FEW_COMPONENTS, estimate.design.n_focal / 4):
             notes.append(
                 Note(
                     "heavily shared matches",
                     f"Matches are reused so heavily that they are worth only "
                     f"{counted(size, ARM_NOUNS[arm])}, so large-sample tests may reject too "
-                    "often. Check the overlap, or raise n_neighbors.",
+                    "often.",
                     SmallSampleWarning,
+                    "Check the overlap, raise n_neighbors, or use fit('sandwich').",
                 )
             )
     return notes

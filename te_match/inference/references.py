@@ -14,6 +14,9 @@ ALTERNATIVES = ("two-sided", "greater", "less")
 
 
 class Reference(Protocol):
+    @property
+    def center(self) -> float: ...
+
     def pvalue(self, null: float, alternative: str) -> float: ...
 
     def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
@@ -61,10 +64,27 @@ class Normal(EqualTailed):
 
 
 @dataclass(frozen=True, eq=False)
+class Student(EqualTailed):
+    std_error: float
+    freedom: float
+
+    def tail(self, error: float, sign: int) -> float:
+        if self.std_error == 0:
+            return float(error <= 0)
+        return float(special.stdtr(self.freedom, -error / self.std_error))
+
+    def critical(self, level: float, sign: int) -> float:
+        return float(-special.stdtrit(self.freedom, level) * self.std_error)
+
+
+@dataclass(frozen=True, eq=False)
 class Bootstrap(EqualTailed):
     """Draws of the error. The sample counts as one more, so a p-value is never 0."""
 
     errors: Floats
+
+    def floor(self, alternative: str) -> float:
+        return (2 if alternative == "two-sided" else 1) / (1 + len(self.errors))
 
     def tail(self, error: float, sign: int) -> float:
         return (1 + np.count_nonzero(sign * self.errors >= error)) / (1 + len(self.errors))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, sum_by
+from te_match.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.matching.points import Pairs
 
 
@@ -21,41 +21,48 @@ def linked_sets(first: Ints, second: Ints, n_nodes: int) -> Ints:
 class Matches:
     """Every unit of a pair's source node is matched to every unit of its target node.
 
-    A node is a cell when matching with replacement, and a single unit without.
+    A node is a cell when ties are kept, and otherwise a single unit. A match's share of its set
+    is in proportion to its sampling weight w.
     """
 
     node: Ints
-    count: Floats
     pairs: Pairs
+    # Each node's number of units, and their sums of w and of its square.
+    count: Floats
+    mass: Floats
+    squared_mass: Floats
 
     @cached_property
-    def set_size(self) -> Floats:
-        """|J|: how many units each unit of a node is matched to."""
-        return sum_by(self.pairs.source, self.count[self.pairs.target], len(self.count))
+    def set_mass(self) -> Floats:
+        """|J|: the mass of the units that each unit of a node is matched to."""
+        return sum_by(self.pairs.source, self.mass[self.pairs.target], len(self.count))
 
     @cached_property
     def focal(self) -> Bools:
-        return self.set_size > 0
+        return self.set_mass > 0
 
     @cached_property
     def usage(self) -> Floats:
-        """K: the sum of the shares in which each unit of a node serves as a match."""
-        return self._sum_of_shares(1)
+        """K / w: the sum of the shares in which each unit of a node serves as a match."""
+        return self.handed_on(self.mass)
 
     @cached_property
     def squared_usage(self) -> Floats:
-        """K': the sum of those shares' squares."""
-        return self._sum_of_shares(2)
+        """K' / w²: the sum of those shares' squares."""
+        source, target, _ = self.pairs
+        shares = self.squared_mass[source] / self.set_mass[source] ** 2
+        return sum_by(target, shares, len(self.count))
+
+    def handed_on(self, amounts: Floats) -> Floats:
+        """What a unit of mass receives when each node spreads its amount over its matches."""
+        source, target, _ = self.pairs
+        return sum_by(target, amounts[source] / self.set_mass[source], len(self.count))
 
     def components(self) -> Ints:
         """Number the sets of nodes that matches link; -1 for nodes without a link."""
         labels = linked_sets(self.pairs.source, self.pairs.target, len(self.count))
         linked = np.bincount(labels) > 1
         return np.where(linked, np.cumsum(linked) - 1, -1)[labels]
-
-    def _sum_of_shares(self, power: int) -> Floats:
-        source, target, _ = self.pairs
-        return sum_by(target, self.count[source] / self.set_size[source] ** power, len(self.count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +74,18 @@ class GroupMoments:
     squares: Floats
 
     @classmethod
-    def of_rows(cls, group: Ints, values: Floats, counts: Floats) -> "GroupMoments":
-        count = sum_by(group, counts)
-        mean = sum_by(group, counts * values) / np.maximum(count, 1)
+    def of_rows(cls, group: Ints, values: Floats, counts: Floats, size: int = 0) -> "GroupMoments":
+        count = sum_by(group, counts, size)
+        mean = ratio(sum_by(group, counts * values, size), count)
         if len(count) == len(values) and count.all():
             return cls(count, mean, np.zeros(len(count)))
-        return cls(count, mean, sum_by(group, counts * (values - mean[group]) ** 2))
+        return cls(count, mean, sum_by(group, counts * (values - mean[group]) ** 2, size))
 
     def pooled(self, pairs: Pairs, n_sources: int) -> "GroupMoments":
         """For each source, the moments over all its targets together."""
         source, target, _ = pairs
         sizes, means = self.count[target], self.mean[target]
         count = sum_by(source, sizes, n_sources)
-        mean = sum_by(source, sizes * means, len(count)) / np.maximum(count, 1)
+        mean = ratio(sum_by(source, sizes * means, len(count)), count)
         spread = self.squares[target] + sizes * (means - mean[source]) ** 2
         return GroupMoments(count, mean, sum_by(source, spread, len(count)))

@@ -1,114 +1,204 @@
-"""Place each row in a space where the chosen metric is the Euclidean distance."""
+"""The metrics. Each places rows in a space where it is the Euclidean distance."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from te_match.arrays import EPSILON, Floats
-from te_match.checks import listed, suggestion
-from te_match.data.sample import Description, Sample
+from te_match.checks import check_choice, listed
+from te_match.data.sample import Sample
 from te_match.exceptions import DataError, OptionError
-from te_match.matching.moments import RANK_TOLERANCE, Standardised, standardise
-from te_match.matching.points import Points
-from te_match.matching.scores import Score, prognostic_score, propensity_score
-from te_match.matching.specification import Specification
+from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
+from te_match.notes import Note
+from te_match.span import Standardised
 
 _ARITHMETIC_ROUNDING = 16 * EPSILON
 
 
-@dataclass(frozen=True, eq=False)
-class Scales:
-    """The standard deviations behind the metric and calipers, which resamples keep."""
-
-    covariates: Floats
-    score: float
+class DefaultMetric(str):
+    """The name in the models' signature. Unlike one that the user typed, it yields to score=."""
 
 
-@dataclass(frozen=True, eq=False)
-class Geometry:
-    """How rows were placed."""
+class Variables(NamedTuple):
+    """What a metric may measure, with the calipers in standard deviations (infinite for none)."""
 
-    scales: Scales
-    score: Score | None
-    # In standard deviations, for each covariate and then the score; infinite for none.
+    sample: Sample
+    covariates: Standardised
     calipers: Floats
+    scores: Mapping[str, Score]
+    score_scales: Mapping[str, float]
+    score_calipers: Mapping[str, float]
+
+
+class Placement(NamedTuple):
+    coordinates: Floats
+    # The rounding error in a distance measured from each row.
+    slack: Floats
     # No admissible pair is further apart than this.
     reach: float
+    notes: list[Note]
 
 
-def place(
-    sample: Sample, spec: Specification, scales: Scales | None = None
-) -> tuple[Points, Geometry]:
-    counts = sample.counts if sample.weighted else None
-    covariates = standardise(sample.covariates, counts)
-    calipers = caliper_widths(spec, sample.description)
-    score = _fit_score(sample, spec, covariates)
-    if score is None:
-        scales = Scales(covariates.scale, 0.0)
-        transform = _transform(spec, covariates, sample.description.covariates)
-        coordinates = covariates.values @ transform
+class Metric(ABC):
+    name: ClassVar[str]
+    title: ClassVar[str]
+    # The score that it measures, if it does not measure the covariates.
+    score: ClassVar[str | None] = None
+
+    @abstractmethod
+    def place(self, variables: Variables) -> Placement: ...
+
+
+class _OnScore(Metric):
+    def place(self, variables: Variables) -> Placement:
+        scale, score = variables.score_scales[self.name], variables.scores[self.name]
+        per_unit = 1 / scale if scale else 0.0
+        slack = (score.rounding + 4 * EPSILON * np.abs(score.measured)) * per_unit
+        reach = variables.score_calipers.get(self.name, np.inf)
+        return Placement(score.measured[:, None] * per_unit, slack, reach, [])
+
+
+class Propensity(_OnScore):
+    name = score = PROPENSITY
+    title = "Propensity score"
+
+
+class Prognostic(_OnScore):
+    name = score = PROGNOSTIC
+    title = "Prognostic score"
+
+
+class OnCovariates(Metric):
+    @abstractmethod
+    def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        """The map from standardised covariates to coordinates."""
+
+    def place(self, variables: Variables) -> Placement:
+        covariates = variables.covariates
+        transform, notes = self.transform(variables.sample, covariates)
+        if transform.any() and not 1e-120 < np.abs(transform).max() < 1e120:
+            raise DataError(
+                "Distances in these units pass the range of floats. Rescale the covariates."
+            )
         lengths = np.linalg.norm(transform, axis=1)
-        slack = np.full(len(sample), lengths @ covariates.storage_error)
+        slack = np.full(len(variables.sample), lengths @ covariates.storage_error)
         for length, column in zip(lengths, covariates.values.T, strict=True):
             slack += np.abs(column) * (length * _ARITHMETIC_ROUNDING)
-        if spec.metric_name == "matrix" and transform.shape[1] < np.count_nonzero(lengths):
+        if transform.shape[1] < np.count_nonzero(lengths):
             # Under a singular matrix, a neighbour's covariates and their rounding can be any size.
-            slack[:] = slack.max()
-        reach = _reach(transform[lengths > 0], calipers[:-1][lengths > 0])
-    else:
-        scales = scales or Scales(
-            covariates.scale, float(standardise(score.values[:, None], counts).scale[0])
-        )
-        per_unit = 1 / scales.score if scales.score else 0.0
-        coordinates = score.values[:, None] * per_unit
-        slack = (score.rounding + 4 * EPSILON * np.abs(score.values)) * per_unit
-        reach = calipers[-1]
-
-    bounded = np.flatnonzero(np.isfinite(calipers[:-1]) & (scales.covariates > 0))
-    to_widths = covariates.scale[bounded] / scales.covariates[bounded] / calipers[bounded]
-    box = covariates.values[:, bounded] * to_widths
-    if np.isfinite(calipers[-1]):
-        box = np.column_stack([box, coordinates / calipers[-1]])
-    points = Points(
-        coordinates if coordinates.shape[1] else np.zeros((len(sample), 1)),
-        sample.strata,
-        sample.counts,
-        slack,
-        np.ascontiguousarray(box) if box.shape[1] else None,
-    )
-    return points, Geometry(scales, score, calipers, reach)
+            slack[:] = np.minimum(slack.max(), 1000 * np.maximum(slack, np.median(slack)))
+        reach = _reach(transform[lengths > 0], variables.calipers[lengths > 0])
+        return Placement(covariates.values @ transform, slack, reach, notes)
 
 
-def caliper_widths(spec: Specification, description: Description) -> Floats:
-    """Each covariate's caliper and then the score's, in standard deviations."""
-    widths = np.full(len(description.covariates) + 1, np.inf)
-    if spec.caliper is None:
-        return widths
-    if not description.covariates:
-        raise OptionError("caliper would be ignored: the model has no covariates.")
-    if not isinstance(spec.caliper, Mapping):
-        widths[slice(-1, None) if spec.uses_score else slice(-1)] = spec.caliper
-        return widths
-    columns: dict[str, list[int]] = {}
-    for position, names in enumerate(zip(description.terms, description.covariates, strict=True)):
-        for name in dict.fromkeys(names):
-            columns.setdefault(name, []).append(position)
-    if spec.uses_score:
-        columns[spec.metric_name] = [-1]
-    for name, width in spec.caliper.items():
-        if name not in columns:
-            raise OptionError(
-                f"caliper names {name!r}, which is not a covariate.{suggestion(name, columns)} "
-                f"Choose from {listed(columns)}."
+class Mahalanobis(OnCovariates):
+    name, title = "mahalanobis", "Mahalanobis"
+
+    def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        span = covariates.span
+        return span.whitening, span.notes(sample.covariates.names, "The metric")
+
+
+class PooledMahalanobis(Mahalanobis):
+    """On the covariance (ddof 1) of the covariates less their own arm's mean."""
+
+    name, title = "pooled-mahalanobis", "Mahalanobis, pooled within arms"
+
+    def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        whitening, notes = super().transform(sample, covariates)
+        if not whitening.size:
+            return whitening, notes
+        within = covariates.values @ whitening
+        for rows in (sample.treated, ~sample.treated):
+            within[rows] -= np.average(within[rows], axis=0, weights=sample.counts[rows])
+        pooled = (within.T * sample.counts) @ within / covariates.divisor
+        variances, directions = np.linalg.eigh(pooled)
+        if variances[0] < 1e-10:
+            raise DataError(
+                "The pooled covariance is singular: some combination of the covariates is "
+                "constant within each arm. Drop a covariate, or use metric='mahalanobis'."
             )
-        widths[columns[name]] = width
-    return widths
+        return whitening @ directions / np.sqrt(variances), notes
 
 
-def weight_matrix(metric: Any, names: tuple[str, ...]) -> Floats:
+class InverseVariance(OnCovariates):
+    name, title = "inverse-variance", "Inverse variance"
+
+    def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        transform = np.eye(len(covariates.scale))[:, covariates.scale > 0]
+        return transform, _constant_notes(sample, covariates)
+
+
+class Euclidean(OnCovariates):
+    name, title = "euclidean", "Euclidean"
+
+    def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        return np.diag(covariates.scale)[:, covariates.scale > 0], _constant_notes(
+            sample, covariates
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class WeightMatrix(OnCovariates):
+    name, title = "matrix", "Weight matrix"
+
+    matrix: Floats
+
+    def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        # Balanced first, so that weights in very different units are not taken for rounding error.
+        sizes = np.sqrt(np.abs(np.diag(self.matrix)))
+        divisor = np.where(sizes > 0, sizes, 1)
+        balanced = self.matrix / np.outer(divisor, divisor)
+        if not np.allclose(balanced, balanced.T, rtol=0, atol=1e-8):
+            raise OptionError("The weight matrix must be symmetric.")
+        weights, directions = np.linalg.eigh(balanced)
+        if weights[0] < -1e-10:
+            raise OptionError("The weight matrix must be positive semi-definite.")
+        real = weights > 1e-12 * weights[-1]
+        root = sizes[:, None] * directions[:, real] * np.sqrt(weights[real])
+        notes = _constant_notes(sample, covariates)
+        if (weights[~real] > 100 * EPSILON * weights[-1]).any():
+            text = "The weight matrix is nearly singular; its smallest direction counts as 0."
+            notes.append(Note("", text))
+        return covariates.scale[:, None] * root, notes
+
+
+_NAMED: dict[str, type[Metric]] = {
+    metric.name: metric
+    for metric in (
+        Mahalanobis,
+        InverseVariance,
+        Euclidean,
+        Propensity,
+        Prognostic,
+        PooledMahalanobis,
+    )
+}
+
+
+def metric_from(option: Any, sample: Sample) -> Metric:
+    if isinstance(option, DefaultMetric) and sample.given_score is not None:
+        return Propensity()
+    if isinstance(option, str) and sample.source and option in set(sample.source.names) - {*_NAMED}:
+        raise OptionError(
+            f"{option!r} is a column, not a metric. To match on it: score={option!r}."
+        )
+    if isinstance(option, str) or not hasattr(option, "__len__"):
+        check_choice("metric (unless a weight matrix)", option, _NAMED)
+        return _NAMED[option]()
+    return WeightMatrix(_weight_matrix(option, sample.covariates.names))
+
+
+def _weight_matrix(metric: Any, names: tuple[str, ...]) -> Floats:
     """The user's matrix, checked, in the order of the covariates."""
+    if getattr(metric, "shape", (0, 0))[1:] in ((), (1,)) and len(metric) > len(names):
+        raise OptionError(
+            "metric must be a name or a square matrix. To match on a score of your own, pass it "
+            "as score=."
+        )
     if hasattr(metric, "columns") and any(isinstance(label, str) for label in metric.columns):
         if not set(metric.columns) == set(metric.index) == set(names):
             raise OptionError(f"The weight matrix must be labelled {listed(names)} on both axes.")
@@ -120,53 +210,16 @@ def weight_matrix(metric: Any, names: tuple[str, ...]) -> Floats:
     if matrix.shape != (len(names), len(names)):
         raise OptionError(
             f"The weight matrix must be {len(names)} by {len(names)}, for {listed(names)}; "
-            f"its shape is {matrix.shape}."
+            f"its shape is {matrix.shape}. A score of your own goes in score=."
         )
     if not np.isfinite(matrix).all() or not matrix.any():
         raise OptionError("The weight matrix must be finite and not all zero.")
     return matrix
 
 
-def _fit_score(sample: Sample, spec: Specification, covariates: Standardised) -> Score | None:
-    if not spec.uses_score:
-        return None
-    if not covariates.scale.any():
-        raise DataError(f"metric={spec.metric!r} needs at least one covariate that varies.")
-    if spec.metric_name == "propensity":
-        return propensity_score(sample, covariates, spec.link)
-    return prognostic_score(sample, covariates)
-
-
-def _transform(spec: Specification, covariates: Standardised, names: tuple[str, ...]) -> Floats:
-    """The map from standardised covariates to coordinates."""
-    varies = covariates.scale > 0
-    if spec.metric_name == "mahalanobis":
-        return covariates.whitening() * varies[:, None]
-    if spec.metric_name == "inverse-variance":
-        return np.eye(len(names))[:, varies]
-    if spec.metric_name == "euclidean":
-        transform = np.diag(covariates.scale)[:, varies]
-    else:
-        transform = covariates.scale[:, None] * _matrix_root(weight_matrix(spec.metric, names))
-    if transform.any() and not 1e-120 < np.abs(transform).max() < 1e120:
-        raise DataError(
-            "Distances in these units pass the range of floats. Rescale the covariates."
-        )
-    return transform
-
-
-def _matrix_root(matrix: Floats) -> Floats:
-    # Balanced first, so that weights in very different units are not taken for rounding error.
-    sizes = np.sqrt(np.abs(np.diag(matrix)))
-    divisor = np.where(sizes > 0, sizes, 1)
-    balanced = matrix / np.outer(divisor, divisor)
-    if not np.allclose(balanced, balanced.T, rtol=0, atol=1e-8):
-        raise OptionError("The weight matrix must be symmetric.")
-    weights, directions = np.linalg.eigh(balanced)
-    if weights[0] < -1e-10:
-        raise OptionError("The weight matrix must be positive semi-definite.")
-    real = weights > RANK_TOLERANCE * weights[-1]
-    return sizes[:, None] * directions[:, real] * np.sqrt(weights[real])
+def _constant_notes(sample: Sample, covariates: Standardised) -> list[Note]:
+    names = [sample.covariates.names[column] for column in np.flatnonzero(covariates.scale == 0)]
+    return [Note("", f"The metric leaves out what is constant: {listed(names)}.")] if names else []
 
 
 def _reach(transform: Floats, calipers: Floats) -> float:

@@ -1,4 +1,4 @@
-"""Match a sample as its specification says."""
+"""Pair the cells or units of a sample as its specification says."""
 
 import numpy as np
 
@@ -6,56 +6,87 @@ from te_match.arrays import Ints
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching.cells import Cells
-from te_match.matching.graph import Matches
+from te_match.matching.geometry import Geometry
 from te_match.matching.greedy import greedy_order, match_greedily
-from te_match.matching.lottery import lottery
+from te_match.matching.lottery import lottery, ranks
 from te_match.matching.optimal import match_optimally
 from te_match.matching.points import Pairs
 from te_match.matching.specification import ARM_NOUNS, Specification
+from te_match.matching.ties import break_ties
 from te_match.notes import counted
 
 
 def check_pool_sizes(sample: Sample, spec: Specification) -> None:
+    least = spec.min_neighbors
+    option = "n_neighbors" if least == spec.n_neighbors else "min_neighbors"
+    leaves_some_out = (
+        spec.may_run_short or spec.has_caliper or spec.trim or sample.strata is not None
+    )
     for arm in spec.pool_arms:
         n_pool, n_focal = sample.arm_size(arm), sample.arm_size(not arm)
         available = counted(n_pool, ARM_NOUNS[arm])
-        if spec.n_neighbors > n_pool:
+        if least > n_pool:
             raise DataError(
-                f"n_neighbors={spec.n_neighbors} is more than the {available} to match to. "
-                "Lower n_neighbors."
+                f"{option}={least} is more than the {available} to match to. Lower {option}."
             )
-        if not spec.replace and spec.n_neighbors * n_focal > n_pool:
+        if not (spec.replace or leaves_some_out) and least * n_focal > n_pool:
             raise DataError(
-                f"Without replacement, {counted(n_focal, spec.focal_noun)} with "
-                f"n_neighbors={spec.n_neighbors} need {spec.n_neighbors * n_focal:,} matches, but "
-                f"there are only {available}. Use replace=True, or lower n_neighbors."
+                f"Without replacement, {counted(n_focal, spec.focal_noun)} with {option}={least} "
+                f"need {least * n_focal:,} matches, but there are only {available}. Use "
+                f"replace=True, lower {option}, or pass min_neighbors=1 to match those that can be."
             )
 
 
-def match(sample: Sample, spec: Specification, cells: Cells) -> Matches:
+def pair(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Pairs:
+    """Pairs of cells if ties are kept, and otherwise of rows."""
+    most, least = spec.n_neighbors, spec.min_neighbors
     if spec.replace:
-        pairs = Pairs.join([cells.matches(arm, spec.n_neighbors) for arm in spec.focal_arms])
-        matches = Matches(cells.of_row, cells.points.count, pairs)
+        pairs = Pairs.join([cells.matches(arm, most, least) for arm in spec.focal_arms])
+        if not spec.keeps_ties:
+            assert most is not None
+            pairs = break_ties(cells, pairs, most, tickets(sample, spec))
     else:
-        assign = match_greedily if spec.assignment == "greedy" else match_optimally
-        arm = spec.focal_arms[0]
-        pairs = assign(cells, arm, spec.n_neighbors, lottery(sample, cells, arm))
-        matches = Matches(np.arange(len(sample)), sample.counts, pairs)
+        assert most is not None
+        request = cells, spec.focal_arms[0], most, tickets(sample, spec)
+        if spec.assignment == "optimal":
+            pairs = match_optimally(*request, least=least)
+        else:
+            queue = None if spec.order == "nearest" else turns(sample, spec, cells, geometry)
+            rounds = spec.assignment == "rounds"
+            pairs = match_greedily(*request, least=least, queue=queue, rounds=rounds)
     if not len(pairs.source):
         remedies = (
-            ["widen the caliper"] * (spec.caliper is not None)
+            ["widen the caliper"] * spec.has_caliper
             + ["coarsen exact="] * (sample.strata is not None)
-            + ["lower n_neighbors"] * (spec.n_neighbors > 1)
+            + ["lower n_neighbors or min_neighbors"] * (least > 1)
         )
         raise DataError(
             f"Nobody was matched: among {counted(sample.arm_size(True), ARM_NOUNS[True])} and "
             f"{counted(sample.arm_size(False), ARM_NOUNS[False])}, no {spec.focal_noun} has "
-            f"{counted(spec.n_neighbors, 'admissible neighbour')}. Try to {' or '.join(remedies)}."
+            f"{counted(least, 'admissible neighbour')}. Try to {' or '.join(remedies)}."
         )
-    return matches
+    return pairs
 
 
-def greedy_turns(sample: Sample, spec: Specification, cells: Cells) -> Ints:
+def tickets(sample: Sample, spec: Specification) -> Ints:
+    """Each row's rank in a tie; the lowest wins."""
+    return ranks(sample.positions) if spec.ties == "first" else lottery(sample.labels, spec.seed)
+
+
+def turns(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Ints:
     """The focal rows in the order in which greedy matching serves them."""
     arm = spec.focal_arms[0]
-    return greedy_order(cells, arm, lottery(sample, cells, arm))
+    if spec.order == "nearest":
+        return greedy_order(cells, arm, tickets(sample, spec))
+    rows = np.flatnonzero(sample.treated == arm)
+    if spec.order == "data":
+        return rows[np.argsort(sample.positions[rows], kind="stable")]
+    if spec.order == "random":
+        return rows[np.argsort(lottery(sample.labels, spec.seed)[rows])]
+    assert geometry.score is not None
+    values = geometry.score.measured[rows] * (-1 if spec.order == "largest" else 1)
+    # Scores that differ only by rounding error are equal, and go by ticket.
+    order = np.argsort(values)
+    rows, steps = rows[order], np.diff(values[order])
+    level = np.r_[0, np.cumsum(steps > geometry.score.rounding[rows[1:]])]
+    return rows[np.lexsort((tickets(sample, spec)[rows], level))]

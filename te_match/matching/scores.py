@@ -1,148 +1,194 @@
-"""Propensity and prognostic scores."""
+"""Propensity and prognostic scores, fitted or the user's own."""
 
-import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats, Ints, typical
-from te_match.data.sample import Sample
+from te_match.arrays import EPSILON, Bools, Floats, Ints, typical
+from te_match.checks import listed
+from te_match.data.sample import Columns, Sample
 from te_match.exceptions import DataError
-from te_match.matching.moments import Standardised, linear_fit, standardise
+from te_match.matching.binary import BinaryFit, density, fit_binary, probability
+from te_match.notes import Note, counted
+from te_match.span import Span, Standardised, standardise
 
-# On standardised terms, only a likelihood without a maximum is this flat.
-_DIVERGENT_VARIANCE = 1e6
+PROPENSITY, PROGNOSTIC = "propensity", "prognostic"
+
 _INDEX_ROUNDING = 1e-13
+# How far beyond every other index a separated unit's is placed.
+_FAR = 40.0
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreModel:
+    """A score's coefficients for ``span.design``."""
+
+    span: Span
+    coefficients: Floats
+    covariance: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """A fitted score. Its coefficients are for a constant and the standardised ``columns``."""
-
+    name: str
     values: Floats
+    # The score on the scale of distances and calipers, and its rounding error there.
+    measured: Floats
     rounding: Floats
-    columns: list[int]
-    coefficients: Floats
-    # The derivative of the score in its linear index.
-    density: Floats
-    covariance: Floats | None = None
+    # None for the user's own score.
+    model: ScoreModel | None = None
+    # A fitted propensity score's linear index, infinite in separated rows.
+    index: Floats | None = None
+    notes: tuple[Note, ...] = ()
 
     def take(self, rows: Ints) -> "Score":
         return replace(
-            self, values=self.values[rows], rounding=self.rounding[rows], density=self.density[rows]
+            self,
+            values=self.values[rows],
+            measured=self.measured[rows],
+            rounding=self.rounding[rows],
+            index=None if self.index is None else self.index[rows],
         )
 
 
-def propensity_score(sample: Sample, covariates: Standardised, link: str) -> Score:
-    columns = covariates.independent_columns()
-    names = [sample.description.covariates[column] for column in columns]
-    design = score_design(covariates, columns)
-    _refuse_separating_term(design[:, 1:], sample, names)
-    model = binary_model(sample.treated.astype(float), design, sample, link)
-    coefficients, covariance, converged = np.zeros(design.shape[1]), None, False
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            fitted = model.fit(coefficients, method="newton", maxiter=50, disp=False)
-            coefficients, covariance = fitted.params, fitted.cov_params()
-            # Nearly collinear terms have large variances too, but their index does not.
-            correlation = covariates.correlation[np.ix_(columns, columns)]
-            index_variance = float(np.sum(covariance[1:, 1:] * correlation))
-            converged = fitted.mle_retvals["converged"] and 0 < index_variance < _DIVERGENT_VARIANCE
-        except (np.linalg.LinAlgError, ValueError):
-            pass
-    if not converged:
-        sizes = np.nan_to_num(np.abs(coefficients[1:]))
-        suspects = [n for n, size in zip(names, sizes, strict=True) if size >= sizes.max() / 3]
-        raise DataError(_separation_message("a combination of " + ", ".join(map(repr, suspects))))
-    index = np.einsum("ij,j->i", design, coefficients)
-    if link == "logit":
-        values = special.expit(index)
-        density = values * special.expit(-index)
-    else:
-        values, density = special.ndtr(index), np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
-    rounding = density * _index_rounding(covariates, columns, coefficients)
-    return Score(values, rounding, columns, coefficients, density, covariance)
+def terms_of(sample: Sample) -> Columns:
+    return sample.score_terms or sample.covariates
 
 
-def prognostic_score(sample: Sample, covariates: Standardised) -> Score:
-    """The outcome predicted by a linear fit on the controls."""
-    columns = covariates.independent_columns()
-    design = score_design(covariates, columns)
-    level = float(typical(sample.outcome))
-    intercept, slopes, span = linear_fit(
-        design[:, 1:], sample.outcome - level, sample.counts * ~sample.treated
+def given_score(sample: Sample, link: str, *, linear: bool) -> Score:
+    values = sample.given_score
+    assert values is not None
+    if not linear:
+        return Score(PROPENSITY, values, values, 4 * EPSILON * np.abs(values))
+    if not 0 < values.min() <= values.max() < 1:
+        raise DataError(
+            f"score_scale='linear' needs probabilities strictly between 0 and 1, but the score "
+            f"runs from {values.min():.3g} to {values.max():.3g}. If it is an index already, "
+            "leave score_scale out."
+        )
+    index = special.logit(values) if link == "logit" else special.ndtri(values)
+    return Score(PROPENSITY, values, index, 4 * EPSILON * values / density(index, link))
+
+
+def propensity_score(
+    sample: Sample, scaled: Standardised, link: str, *, linear: bool, needy_arms: Collection[bool]
+) -> Score:
+    """``needy_arms`` are those whose units all need counterparts, so none may be separated."""
+    terms = terms_of(sample)
+    _refuse_constant_terms(scaled, PROPENSITY)
+    fit = fit_binary(terms.values, sample.treated, sample.counts, link, scaled.span)
+    separated = fit.separated
+    notes = fit.span.notes(terms.names, "The propensity model")
+    limit = np.where(sample.treated, np.inf, -np.inf)
+    index = np.where(separated, limit, fit.index)
+    if separated.any():
+        culprits = _separating_terms(sample, fit)
+        if separated.all() or np.isin(sample.treated[separated], list(needy_arms)).any():
+            raise DataError(
+                f"The propensity model has no solution (separation): {culprits} predicts the "
+                f"treatment perfectly for {counted(sample.counts[separated].sum(), 'unit')}. Drop "
+                "or coarsen the term, move it to exact=, or use metric='mahalanobis'."
+            )
+        scores = " or ".join(str(int(arm)) for arm in np.unique(sample.treated[separated]))
+        text = (
+            f"In the propensity model, {culprits} predicts the treatment perfectly for "
+            f"{counted(sample.counts[separated].sum(), 'unit')}. They keep the limiting score "
+            f"{scores}, and the model is fitted on the rest."
+        )
+        notes.insert(0, Note("", text))
+    values = probability(index, link)
+    rounding = _index_rounding(terms.values, fit.span, fit.coefficients) * ~separated
+    finite = fit.index[~separated]
+    measured = np.clip(index, finite.min() - _FAR, finite.max() + _FAR) if linear else values
+    return Score(
+        PROPENSITY,
+        values,
+        measured,
+        rounding if linear else rounding * density(index, link),
+        ScoreModel(fit.span, fit.coefficients, fit.covariance),
+        index,
+        tuple(notes),
     )
-    if len(span) < len(columns):
-        unexplained = np.argmin((span**2).sum(axis=0))
+
+
+def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
+    """The outcome predicted by a linear fit on the controls."""
+    assert sample.score_outcome is not None
+    terms, controls = terms_of(sample), np.flatnonzero(~sample.treated)
+    _refuse_constant_terms(scaled, PROGNOSTIC)
+    counts, outcome = sample.counts[controls], sample.score_outcome[controls]
+    span = standardise(terms.values[controls], counts).span
+    if span.dropped and span.outside(terms.values).any():
+        culprits = [c for c in span.dropped if c in scaled.span.kept] or span.dropped
         raise DataError(
             "The prognostic score is not identified: among the controls, "
-            f"{sample.description.covariates[columns[unexplained]]!r} is constant or collinear. "
+            f"{terms.names[culprits[0]]!r} is constant or collinear. "
             "Drop that term, or use another metric."
         )
-    coefficients = np.r_[intercept + level, slopes]
-    ones = np.ones(len(sample))
-    rounding = ones * _index_rounding(covariates, columns, np.r_[0, slopes])
-    return Score(np.einsum("ij,j->i", design, coefficients), rounding, columns, coefficients, ones)
-
-
-def score_design(covariates: Standardised, columns: list[int]) -> Floats:
-    design = np.ones((len(covariates.values), len(columns) + 1), order="F")
-    design[:, 1:] = covariates.values[:, columns]
-    return design
-
-
-def binary_model(treatment: Any, design: Any, sample: Sample, link: str) -> Any:
-    """Statsmodels' logit or probit; its GLM when rows have counts, which only that accepts."""
-    if sample.weighted:
-        from statsmodels.genmod import families
-        from statsmodels.genmod.generalized_linear_model import GLM
-
-        family = families.Binomial(getattr(families.links, link.title())())
-        return GLM(treatment, design, family, freq_weights=sample.counts)
-    from statsmodels.discrete.discrete_model import Logit, Probit
-
-    model = Logit if link == "logit" else Probit
-    return model(treatment, design, check_rank=False, hasconst=True)
-
-
-def _index_rounding(covariates: Standardised, columns: list[int], coefficients: Floats) -> float:
-    sizes = np.abs(coefficients)
-    return float(_INDEX_ROUNDING * sizes.sum() + sizes[1:] @ covariates.storage_error[columns])
-
-
-def _refuse_separating_term(terms: Floats, sample: Sample, names: list[str]) -> None:
-    treated_rows, control_rows = np.flatnonzero(sample.treated), np.flatnonzero(~sample.treated)
-    for name, term in zip(names, terms.T, strict=True):
-        treated, controls = term[treated_rows], term[control_rows]
-        if treated.min() >= controls.max() or treated.max() <= controls.min():
-            raise DataError(_separation_message(repr(name)))
-
-
-def _separation_message(culprit: str) -> str:
-    return (
-        f"The propensity model has no solution (separation): {culprit} predicts the treatment "
-        "perfectly for some units. Drop or coarsen the term, move it to exact=, or use "
-        "metric='mahalanobis'."
+    design, level = span.design(terms.values), float(typical(outcome))
+    weighted = design[controls].T * counts
+    coefficients = np.linalg.solve(
+        weighted @ design[controls], np.einsum("ij,j->i", weighted, outcome - level)
     )
+    rounding = _index_rounding(terms.values, span, coefficients)
+    coefficients[0] += level
+    values = np.einsum("ij,j->i", design, coefficients)
+    notes = tuple(span.notes(terms.names, "The prognostic model"))
+    return Score(PROGNOSTIC, values, values, rounding, ScoreModel(span, coefficients), None, notes)
 
 
 def log_odds(sample: Sample) -> tuple[Floats, bool]:
     """A logit's index for diagnostics, and whether separation called for a ridge penalty."""
-    covariates = standardise(sample.covariates, sample.counts)
-    columns = covariates.independent_columns()
-    design = score_design(covariates, columns)
-    try:
-        return design @ propensity_score(sample, covariates, "logit").coefficients, False
-    except DataError:
-        from statsmodels.genmod import families
-        from statsmodels.genmod.generalized_linear_model import GLM
+    terms = terms_of(sample).values
+    span = standardise(terms, sample.counts).span
+    fit = fit_binary(terms, sample.treated, sample.counts, "logit", span)
+    if not fit.separated.any():
+        return fit.index, False
+    # A standard normal prior on each slope, in uncorrelated coordinates.
+    return fit_binary(terms, sample.treated, sample.counts, "logit", span, ridge=1).index, True
 
-        model = GLM(sample.treated * 1.0, design, families.Binomial(), freq_weights=sample.counts)
-        # A standard normal prior on each standardised slope.
-        penalty = np.r_[0, np.ones(len(columns))] / len(sample)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return design @ model.fit_regularized(alpha=penalty, L1_wt=0).params, True
+
+def _refuse_constant_terms(scaled: Standardised, name: str) -> None:
+    if not scaled.scale.any():
+        raise DataError(f"A {name} score needs at least one covariate that varies.")
+
+
+def _index_rounding(terms: Floats, span: Span, coefficients: Floats) -> Floats:
+    slopes = np.abs(span.whitening) @ np.abs(coefficients[1:])
+    common = _INDEX_ROUNDING * np.abs(coefficients).sum() + slopes @ span.storage_error
+    return common + 8 * EPSILON * np.einsum("ij,j->i", np.abs(span.standardised(terms)), slopes)
+
+
+def _separating_terms(sample: Sample, fit: BinaryFit) -> str:
+    """The levels found in one arm only, or else the terms that split the arms."""
+    terms, treated = terms_of(sample), sample.treated
+    named, explained = [], np.zeros(len(sample), dtype=bool)
+    for factor, (codes, levels) in terms.factors.items():
+        in_arm = [
+            np.bincount(codes[rows], minlength=len(levels)) > 0 for rows in (treated, ~treated)
+        ]
+        lone = (in_arm[0] != in_arm[1]) & (np.bincount(codes, ~fit.separated, len(levels)) == 0)
+        if lone.any():
+            names = listed((levels[number] for number in np.flatnonzero(lone)), 100)
+            named.append(f"{factor} at the level{'s' * (int(lone.sum()) > 1)} {names}")
+            explained |= lone[codes]
+    if not (fit.separated & ~explained).any():
+        return " and ".join(named)
+    for name, term, column in zip(terms.names, terms.terms, terms.values.T, strict=True):
+        if term not in terms.factors and _splits(column, treated):
+            named.append(repr(name))
+    if named:
+        return " and ".join(named)
+    sizes = np.nan_to_num(np.abs(fit.span.whitening @ fit.coefficients[1:]))
+    suspects = np.flatnonzero(sizes >= sizes.max() / 3)
+    involved = np.flatnonzero((np.abs(fit.span.relations) > 1e-6).any(axis=1))
+    return "a combination of " + listed(
+        terms.names[c] for c in (involved if len(involved) else suspects)
+    )
+
+
+def _splits(values: Floats, treated: Bools) -> bool:
+    first, second = values[treated], values[~treated]
+    return bool(np.ptp(values) > 0 and (first.min() >= second.max() or first.max() <= second.min()))

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from te_match.arrays import Floats, Ints, sum_by
-from te_match.estimation import Estimate
-from te_match.inference.analytic.abadie_imbens import AbadieImbens
+from te_match.estimation.estimate import Estimate
+from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
+from te_match.inference.base import apply_method
 from te_match.r.session import RMatch, run_match
 from te_match.r.translation import match_arguments
 from te_match.report.rows import row_pairs
+from te_match.views import estimate_of
 
 if TYPE_CHECKING:
     from te_match.results import MatchResults
@@ -33,13 +35,13 @@ def cross_check(res: "MatchResults") -> pd.DataFrame:
         difference that applies. For ``pairs`` the values are counts, and the difference is the
         largest in any pair's weight.
     """
-    estimate, fitted = res._estimate.by_unit(), res.inference.method
+    estimate, fitted = estimate_of(res).by_unit(), res.inference.method
     method = fitted if isinstance(fitted, AbadieImbens) else AbadieImbens()
-    method = replace(method, known_score=estimate.spec.metric_name == "propensity")
+    method = replace(method, known_score=estimate.spec.uses_propensity)
     theirs = refit_in_r(estimate, method)
-    found = method._infer(estimate)
+    found = apply_method(method, estimate)
 
-    unit, match, _, weight = row_pairs(estimate)
+    unit, match, _, weight = row_pairs(estimate.design)
     is_treated = estimate.sample.treated[unit]
     ours = RMatch(
         estimate.value,
@@ -67,7 +69,14 @@ def cross_check(res: "MatchResults") -> pd.DataFrame:
     error_notes = _variance_differences(estimate, method)
     if not np.isclose(found.std_error, res.inference.std_error, rtol=1e-12, atol=0):
         error_notes.insert(0, f"Compared on '{found.label}', as R lacks the fitted method.")
-    table["note"] = [tie_note, " ".join(error_notes), tie_note]
+    warned = [f"R warned: {' '.join(text.split())}" for text in theirs.warnings]
+    notes = [[tie_note, *warned], [*error_notes, *warned], [tie_note]]
+    for own, agrees in zip(notes, table["agrees"], strict=True):
+        if not agrees and not any(own):
+            own.append(_reason_for_disagreement(estimate, table["agrees"]))
+    if not table["agrees"]["estimate"] and not table["agrees"]["std_error"]:
+        notes[1].append("The estimates differ too.")
+    table["note"] = [" ".join(filter(None, own)) for own in notes]
     return table
 
 
@@ -75,6 +84,17 @@ def refit_in_r(estimate: Estimate, method: AbadieImbens) -> RMatch:
     arguments, order = match_arguments(estimate, method)
     found = run_match(arguments)
     return found._replace(treated=order[found.treated], control=order[found.control])
+
+
+def _reason_for_disagreement(estimate: Estimate, agrees: pd.Series) -> str:
+    if not agrees["pairs"]:
+        return (
+            "The matches differ. R ties all squared distances within 1e-10, and rounds at a "
+            "caliper's edge; if neither applies here, suspect a fault."
+        )
+    if estimate.regression_notes:
+        return "The bias regression leaves out terms or fits exactly, which R handles otherwise."
+    return "No known difference from R explains this; suspect a fault."
 
 
 def _weight_gaps(ours: RMatch, theirs: RMatch, n_rows: int) -> Floats:
@@ -88,11 +108,12 @@ def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]
         comparable = spec.n_neighbors == 1 and not method.conditional
         return [] if comparable else ["R treats all pairs as independent."]
     differences = {
-        "R counts unmatched units in the variance.": estimate.n_unmatched > 0,
-        "R also applies the caliper to the variance's neighbours.": spec.caliper is not None
+        "R counts unmatched units in the variance.": estimate.design.n_unmatched > 0,
+        "R also applies the caliper to the variance's neighbours.": spec.has_caliper
         and not method.homoskedastic,
         "R gives a variance of 0 to units with too few same-arm neighbours in the stratum.": (
-            not method.homoskedastic and _has_thin_stratum(estimate, method._neighbors)
+            not method.homoskedastic
+            and _has_thin_stratum(estimate, method.variance_neighbors or DEFAULT_NEIGHBORS)
         ),
     }
     return [text for text, applies in differences.items() if applies]
@@ -101,4 +122,4 @@ def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]
 def _has_thin_stratum(estimate: Estimate, n_neighbors: int) -> bool:
     sample = estimate.sample
     group = sample.treated + (0 if sample.strata is None else 2 * sample.strata)
-    return bool((np.bincount(group)[group][estimate.unit_weights > 0] <= n_neighbors).any())
+    return bool((np.bincount(group)[group][estimate.design.unit_weights > 0] <= n_neighbors).any())

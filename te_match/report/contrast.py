@@ -7,7 +7,7 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults
 
 from te_match.arrays import Floats
-from te_match.estimation import Estimate
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Inference
 

@@ -1,7 +1,6 @@
 """Row-level results under the caller's own labels.
 
-``sample`` is the model's. The estimate's sample differs from it only when counts were expanded
-into units, to match without replacement.
+A row with a count may have been repeated into single units for matching; here it is one row again.
 """
 
 import numpy as np
@@ -9,71 +8,98 @@ import pandas as pd
 
 from te_match.arrays import Bools, Floats, Ints, ranges, sum_by
 from te_match.data.sample import Sample
-from te_match.estimation import Estimate
-from te_match.exceptions import LimitError, OptionError
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import LimitError, MatchWarning, OptionError
+from te_match.matching.design import MatchedDesign
+from te_match.notes import Note, raise_warnings
 
 MAX_TABLE_PAIRS = 50_000_000
 
-
-def labels(sample: Sample, rows: Ints | slice = slice(None)) -> pd.Index:
-    assert sample.source is not None
-    return sample.source.frame.index.take(sample.positions[rows])
-
-
-def weights(sample: Sample, estimate: Estimate) -> pd.Series:
-    totals = _row_totals(sample, estimate, estimate.unit_weights)
-    return pd.Series(totals, labels(sample), name="weight")
+_REPEATED_LABELS = Note(
+    "repeated labels",
+    "The data's index repeats some labels, so .loc on 'unit' or 'match' picks other rows too.",
+    MatchWarning,
+    "Use .iloc with the columns 'unit_position' and 'match_position', or reset_index() first.",
+)
 
 
-def effects(sample: Sample, estimate: Estimate) -> pd.Series:
-    per_unit = np.zeros(len(estimate.sample))
-    per_unit[estimate.focal_rows] = estimate.effects
-    n_matched = _row_totals(sample, estimate, estimate.is_focal)
+def first_copies(sample: Sample) -> Ints:
+    """The first of the sample's rows for each of the data's."""
+    return np.flatnonzero(np.diff(sample.positions, prepend=-1))
+
+
+def row_totals(sample: Sample, per_unit: Floats | Bools) -> Floats:
+    return np.add.reduceat(per_unit * sample.counts, first_copies(sample))
+
+
+def weights(design: MatchedDesign) -> pd.Series:
+    totals = row_totals(design.sample, design.unit_weights)
+    return pd.Series(totals, _labels(design.sample), name="weight")
+
+
+def effects(estimate: Estimate) -> pd.Series:
+    sample, design = estimate.sample, estimate.design
+    per_unit = sum_by(design.focal_rows, estimate.effects, len(sample))
+    n_matched = row_totals(sample, design.is_focal)
     rows = np.flatnonzero(n_matched)
-    means = _row_totals(sample, estimate, per_unit)[rows] / n_matched[rows]
-    return pd.Series(means, labels(sample, rows), name="effect")
+    means = row_totals(sample, per_unit)[rows] / n_matched[rows]
+    return pd.Series(means, _labels(sample, rows), name="effect")
 
 
-def unmatched(sample: Sample, estimate: Estimate) -> pd.Index:
-    left_out = np.isin(estimate.sample.treated, estimate.spec.focal_arms) & ~estimate.is_focal
-    return labels(sample, np.flatnonzero(_row_totals(sample, estimate, left_out)))
+def unmatched(design: MatchedDesign) -> pd.Index:
+    sought = np.isin(design.sample.treated, design.spec.focal_arms) & ~design.geometry.trimmed
+    return _labels_where(design.sample, sought & ~design.is_focal)
 
 
-def scores(sample: Sample, estimate: Estimate) -> pd.Series | None:
-    score = estimate.geometry.score
+def trimmed(design: MatchedDesign) -> pd.Index:
+    return _labels_where(design.sample, design.geometry.trimmed)
+
+
+def scores(design: MatchedDesign) -> pd.Series | None:
+    score, sample = design.geometry.score, design.sample
     if score is None:
         return None
-    values = np.empty(len(sample))
-    values[_owners(sample, estimate)] = score.values
-    return pd.Series(values, labels(sample), name=estimate.spec.metric_name)
+    return pd.Series(score.values[first_copies(sample)], _labels(sample), name=score.name)
 
 
-def matched_data(sample: Sample, estimate: Estimate, column: str) -> pd.DataFrame:
+def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.DataFrame:
+    sample = design.sample
     assert sample.source is not None
-    if column in sample.source.names:
-        raise OptionError(
-            f"The data already have a column {column!r}. Name the new one, as in "
-            "matched_data(weights='match_weight')."
-        )
-    totals = _row_totals(sample, estimate, estimate.unit_weights)
-    matched = sample.source.frame.iloc[sample.positions[totals > 0]].copy()
-    matched[column] = totals[totals > 0]
+    for option, column, example in (("weights", weights, "match_weight"), ("sets", sets, "pair")):
+        if column is not None and not isinstance(column, str):
+            raise OptionError(f"{option} is the name of a new column, such as {example!r}.")
+        if column in sample.source.names or (option == "sets" and column == weights):
+            raise OptionError(
+                f"The data already have a column {column!r}. Name the new one, as in "
+                f"matched_data({option}={example!r})."
+            )
+    rows = np.flatnonzero(design.unit_weights)
+    # Sets are numbered as they first appear. A row whose units are in several comes once for each.
+    number = pd.factorize(design.component[rows])[0] if sets else np.zeros(len(rows), np.intp)
+    keys, which = np.unique(sample.positions[rows] * len(rows) + number, return_inverse=True)
+    matched = sample.source.frame.iloc[keys // len(rows)].copy()
+    matched[weights] = sum_by(which, (design.unit_weights * sample.counts)[rows])
+    if sets:
+        matched[sets] = keys % len(rows)
     return matched
 
 
-def pair_table(estimate: Estimate) -> pd.DataFrame:
-    unit, match, distance, weight = row_pairs(estimate)
-    unit_labels, match_labels = (
-        labels(estimate.sample, rows).to_flat_index().array for rows in (unit, match)
-    )
-    return pd.DataFrame(
-        {"unit": unit_labels, "match": match_labels, "distance": distance, "weight": weight}
-    )
+def pair_table(design: MatchedDesign) -> pd.DataFrame:
+    sample = design.sample
+    unit, match, distance, weight = row_pairs(design)
+    ends = {"unit": unit, "match": match}
+    columns = {name: sample.labels.take(rows).to_flat_index().array for name, rows in ends.items()}
+    columns |= {"distance": distance, "weight": weight}
+    assert sample.source is not None
+    if not sample.source.frame.index.is_unique:
+        raise_warnings([_REPEATED_LABELS])
+        columns |= {f"{name}_position": sample.positions[rows] for name, rows in ends.items()}
+    return pd.DataFrame(columns)
 
 
-def row_pairs(estimate: Estimate) -> tuple[Ints, Ints, Floats, Floats]:
-    """Every matched pair of the estimate's rows with its distance and weight, in row order."""
-    matches, counts = estimate.matches, estimate.sample.counts
+def row_pairs(design: MatchedDesign) -> tuple[Ints, Ints, Floats, Floats]:
+    """Every matched pair of the sample's rows with its distance and weight, in row order."""
+    matches, mass = design.matches, design.mass
     source, target, distance = matches.pairs
     n_rows = np.bincount(matches.node)
     sizes = n_rows[source] * n_rows[target]
@@ -89,18 +115,13 @@ def row_pairs(estimate: Estimate) -> tuple[Ints, Ints, Floats, Floats]:
     link, unit = link[order], unit[order]
     repeats = n_rows[target[link]]
     match = members[ranges(first[target[link]], repeats)]
-    share = np.repeat(counts[unit] / matches.set_size[source[link]], repeats)
-    return (
-        np.repeat(unit, repeats),
-        match,
-        np.repeat(distance[link], repeats),
-        share * counts[match],
-    )
+    share = np.repeat(mass[unit] / matches.set_mass[source[link]], repeats)
+    return np.repeat(unit, repeats), match, np.repeat(distance[link], repeats), share * mass[match]
 
 
-def _owners(sample: Sample, estimate: Estimate) -> Ints:
-    return np.arange(len(sample)) if len(estimate.sample) == len(sample) else sample.unit_rows()
+def _labels(sample: Sample, rows: Ints | slice = slice(None)) -> pd.Index:
+    return sample.labels.take(first_copies(sample)[rows])
 
 
-def _row_totals(sample: Sample, estimate: Estimate, per_unit: Floats | Bools) -> Floats:
-    return sum_by(_owners(sample, estimate), per_unit * estimate.sample.counts)
+def _labels_where(sample: Sample, chosen: Bools) -> pd.Index:
+    return _labels(sample, np.flatnonzero(row_totals(sample, chosen)))

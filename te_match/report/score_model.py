@@ -1,37 +1,78 @@
-"""The score's model as statsmodels results, in the covariates' own names and units."""
+"""The score's model as statsmodels results, in the terms' own names and units."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from te_match.data.sample import Sample
-from te_match.estimation import Estimate
-from te_match.matching.moments import standardise
-from te_match.matching.scores import binary_model
-from te_match.report.rows import labels
+from te_match.arrays import Floats
+from te_match.matching.design import MatchedDesign
+from te_match.matching.scores import ScoreModel, terms_of
+from te_match.report.rows import first_copies, row_totals
 
 
-def fitted_model(sample: Sample, estimate: Estimate) -> Any:
-    score, names = estimate.geometry.score, sample.description
-    if score is None:
+def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
+    sample, score = design.sample, design.geometry.score
+    if score is None or score.model is None:
         return None
-    design = pd.DataFrame(
-        np.column_stack([np.ones(len(sample)), sample.covariates[:, score.columns]]),
-        labels(sample),
-        ["Intercept", *(names.covariates[column] for column in score.columns)],
+    terms, kept = terms_of(sample), score.model.span.kept
+    exog = pd.DataFrame(
+        np.column_stack([np.ones(len(sample)), terms.values[:, kept]]),
+        sample.labels,
+        ["Intercept", *(terms.names[column] for column in kept)],
     )
-    if estimate.spec.metric_name == "prognostic":
+    if score.index is None:
         from statsmodels.regression.linear_model import OLS
 
+        assert sample.score_outcome is not None
         rows = sample.unit_rows()
         rows = rows[~sample.treated[rows]]
-        outcome = pd.Series(sample.outcome[rows], design.index[rows], name=names.outcome)
-        return OLS(outcome, design.iloc[rows]).fit()
-    # The score was fitted on standardised covariates; start from that solution.
-    scaled = standardise(estimate.sample.covariates, estimate.sample.counts)
-    slopes = score.coefficients[1:] / scaled.scale[score.columns]
-    start = np.r_[score.coefficients[0] - slopes @ scaled.center[score.columns], slopes]
-    treatment = pd.Series(sample.treated.astype(float), design.index, name=names.treatment)
-    model = binary_model(treatment, design, sample, estimate.spec.link)
-    return model.fit(start, method="newton", disp=False)
+        outcome = pd.Series(sample.score_outcome[rows], exog.index[rows], name=outcome_name)
+        model = OLS(outcome, exog.iloc[rows], hasconst=True)
+        # Statsmodels would judge the rank in raw units.
+        model.df_model, model.df_resid = float(len(kept)), float(len(rows) - len(kept) - 1)
+        return model.fit(method="qr")
+    rows, counts = first_copies(sample), row_totals(sample, np.ones(len(sample)))
+    fitted = np.isfinite(score.index[rows])
+    rows, counts = rows[fitted], counts[fitted]
+    name = sample.description.treatment
+    treatment = pd.Series(sample.treated[rows].astype(float), exog.index[rows], name=name)
+    model = _binary_model(treatment, exog.iloc[rows], counts, design.spec.link)
+    return _at_solution(model, score.model)
+
+
+def _binary_model(treatment: pd.Series, exog: pd.DataFrame, counts: Floats, link: str) -> Any:
+    """Statsmodels' logit or probit; its GLM when rows have counts, which only that accepts."""
+    if (counts != 1).any():
+        from statsmodels.genmod import families
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        family = families.Binomial(getattr(families.links, link.title())())
+        model = GLM(treatment, exog, family, freq_weights=counts)
+        model.df_model, model.df_resid = exog.shape[1] - 1, counts.sum() - exog.shape[1]
+        return model
+    from statsmodels.discrete.discrete_model import Logit, Probit
+
+    return (Logit if link == "logit" else Probit)(treatment, exog, check_rank=False, hasconst=True)
+
+
+def _at_solution(model: Any, solution: ScoreModel) -> Any:
+    """Results at our coefficients. Iterating again in raw units would only lose digits."""
+    assert solution.covariance is not None
+    span = solution.span
+    slopes = span.slopes[span.kept]
+    to_raw = np.eye(len(slopes) + 1)
+    to_raw[1:, 1:] = slopes
+    to_raw[0, 1:] = -(span.center + span.mean * span.scale)[span.kept] @ slopes
+    results = model.fit(
+        to_raw @ solution.coefficients,
+        method="bfgs",
+        maxiter=0,
+        gtol=np.inf,
+        skip_hessian=True,
+        warn_convergence=False,
+        disp=False,
+    )
+    results._results.normalized_cov_params = to_raw @ solution.covariance @ to_raw.T
+    results.mle_retvals["converged"] = True
+    return results

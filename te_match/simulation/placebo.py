@@ -8,10 +8,10 @@ import pandas as pd
 
 from te_match.arrays import Floats, Ints, effective_size, sum_by
 from te_match.data.sample import Sample
-from te_match.estimation import Estimate, estimate_effect
+from te_match.estimation.estimate import Estimate, Recipe
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
-from te_match.inference.base import Method
-from te_match.matching.scores import log_odds
+from te_match.inference.base import Method, is_clustered
+from te_match.matching.scores import log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.notes import Note, counted, raise_warnings
 from te_match.parallel import Seed
@@ -35,7 +35,10 @@ def placebo_check(
     n_jobs: int | None,
     progress: bool | None,
 ) -> pd.DataFrame:
-    sample, spec = estimate.by_unit().sample, estimate.spec
+    if estimate.design.is_partial:
+        raise NotApplicableError("A placebo check matches again, and some units lack the outcome.")
+    estimate = estimate.by_unit()
+    sample, spec = estimate.sample, estimate.spec
     # The ATC is the mirror image: pseudo-controls come from the treated.
     pool_arm = spec.estimand == "ATC"
     pool = np.flatnonzero(sample.treated == pool_arm)
@@ -44,9 +47,10 @@ def placebo_check(
     notes += odds_notes
     raise_warnings(notes)
 
-    needs_columns = any(method._is_clustered for method in methods.values())
-    units = (sample if needs_columns else sample.without_source()).units(pool)
-    relabel = _Relabelling(units, spec, pool_arm, inclusion_chances(odds, n_picked))
+    needs_columns = any(is_clustered(method) for method in methods.values())
+    units = sample if needs_columns else sample.without_source()
+    recipe = Recipe(units, spec, estimate.outcome, estimate.adjustment).take(pool)
+    relabel = _Relabelling(recipe, pool_arm, inclusion_chances(odds, n_picked))
     at_zero = {label: replace(method, null=0.0) for label, method in methods.items()}
     runs = run_trials(
         Trial(relabel, at_zero, _no_effect, alpha), n_simulations, rng, n_jobs, progress
@@ -61,15 +65,14 @@ def placebo_check(
 
 @dataclass(frozen=True, eq=False)
 class _Relabelling:
-    units: Sample
-    spec: Specification
+    recipe: Recipe
     pool_arm: bool
     chances: Floats
 
     def __call__(self, rng: np.random.Generator) -> Estimate:
-        treated = np.full(len(self.units), self.pool_arm)
+        treated = np.full(len(self.chances), self.pool_arm)
         treated[systematic_sample(self.chances, rng)] = not self.pool_arm
-        return estimate_effect(replace(self.units, treated=treated), self.spec)
+        return replace(self.recipe, sample=replace(self.recipe.sample, treated=treated)).run()
 
 
 def inclusion_chances(odds: Floats, n_picked: int) -> Floats:
@@ -98,11 +101,11 @@ def _number_to_pick(
     n_other: int, n_pool: int, spec: Specification, pool_arm: bool
 ) -> tuple[int, list[Note]]:
     # Without replacement, each picked unit also uses up its matches.
-    if n_other * (2 if spec.replace else 1 + spec.n_neighbors) <= n_pool:
+    if n_other * (2 if spec.replace else 1 + (spec.n_neighbors or 1)) <= n_pool:
         return n_other, []
     n_picked = n_pool * n_other // (n_pool + n_other)
     available = counted(n_pool, ARM_NOUNS[pool_arm])
-    if n_picked < 1 or n_pool - n_picked < spec.n_neighbors:
+    if n_picked < 1 or n_pool - n_picked < spec.min_neighbors:
         raise NotApplicableError(f"A placebo check cannot be made from {available}.")
     text = (
         f"There are only {available}, so each run picks {n_picked:,} instead of {n_other:,}, "
@@ -114,7 +117,7 @@ def _number_to_pick(
 def _odds(sample: Sample, pool: Ints, pool_arm: bool, n_picked: int) -> tuple[Floats, list[Note]]:
     """The pool's odds of being in the other arm."""
     index, penalised = (
-        log_odds(sample) if sample.covariates.size else (np.zeros(len(sample)), False)
+        log_odds(sample) if terms_of(sample).names else (np.zeros(len(sample)), False)
     )
     index = -index[pool] if pool_arm else index[pool]
     odds = np.exp(np.maximum(index - index.max(), -200))

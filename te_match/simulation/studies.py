@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from te_match.checks import check_flag, check_number
-from te_match.estimation import Estimate
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.registry import Methods, build_methods
 from te_match.parallel import Seed
 from te_match.simulation.designs import Design
 from te_match.simulation.trials import Trial, run_trials, summarise_runs
+from te_match.views import estimate_of
 
 
 def monte_carlo(
@@ -85,5 +86,4 @@ def _estimate_on_sample(
     data = design.sample(rng)
     if isinstance(model, type) and hasattr(model, "from_formula"):
         model = partial(model.from_formula, design.formula, eval_env=-1)
-    estimate: Estimate = model(data, **model_options)._estimate
-    return estimate
+    return estimate_of(model(data, **model_options))

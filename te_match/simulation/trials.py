@@ -1,6 +1,5 @@
 """Apply methods to many random estimates, and summarise how they fared."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -11,9 +10,10 @@ import pandas as pd
 
 from te_match.arrays import Floats
 from te_match.checks import check_count, check_fraction
-from te_match.estimation import Estimate
-from te_match.exceptions import DataError, MatchWarning, NotApplicableError
-from te_match.inference.base import Method, Resampling
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import DataError, NotApplicableError
+from te_match.inference.base import Method, Resampling, apply_method
+from te_match.notes import quietly
 from te_match.parallel import Seed, check_run_options, run_seeded
 
 _FIELDS = (
@@ -40,8 +40,7 @@ class Trial:
     def __call__(self, number: int, rng: np.random.Generator) -> tuple[Floats, list[str], str]:
         values = np.full((len(self.methods), len(_FIELDS)), np.nan)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MatchWarning)
+            with quietly():
                 estimate = self.make_estimate(rng)
         except DataError as error:
             return values, [str(error)] * len(self.methods), ""
@@ -53,7 +52,7 @@ class Trial:
             if isinstance(method, Resampling):
                 method = replace(method, rng=seed, n_jobs=1, progress=False)
             try:
-                found = method._infer(estimate)
+                found = apply_method(method, estimate)
             except NotApplicableError as error:
                 failures.append(str(error))
                 continue

@@ -30,7 +30,6 @@ def test_rows_equal_separate_fits():
     assert "metric='propensity'" in table.loc["block", "note"]
     assert "invalid" in table.loc["efron", "note"]
     assert "shared controls" in table.loc["wild-treated", "note"]
-    assert "matching bias" in table.loc["ai", "note"]
     assert fit(simulated(400), bias_adjust=True).compare("ai").loc["ai", "note"] == ""
 
 

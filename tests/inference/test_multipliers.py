@@ -138,7 +138,7 @@ def test_sign_flips_by_unit_and_by_component():
 def test_few_components_warn_and_one_is_refused():
     with pytest.warns(SmallSampleWarning, match="form 3 components"):
         MatchATET.from_formula("y ~ d | 1", simulated(300), exact="g").fit("wild-component", rng=0)
-    with pytest.raises(NotApplicableError, match="link all units"):
+    with pytest.raises(NotApplicableError, match="link 100% of the units"):
         MatchATET.from_formula(FORMULA, simulated(), n_neighbors=30).fit("wild-component")
 
 

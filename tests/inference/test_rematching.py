@@ -8,6 +8,7 @@ from te_match.inference import Efron, MOutOfN
 from te_match.inference.bootstrap import batch_search
 from te_match.inference.bootstrap.resamples import Resampler
 from te_match.simulation import AbadieImbensDesign, monte_carlo
+from te_match.views import estimate_of
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, simulated
 
@@ -16,10 +17,10 @@ SCHEMES = {"efron": (1, True), "m-out-of-n": (0.25, True), "subsampling": (0.5, 
 
 def resamples(model, scheme, size=6):
     share, with_replacement = SCHEMES[scheme]
-    sizes = {arm: int(share * model._sample.arm_size(arm)) for arm in (False, True)}
-    resampler = Resampler(model._estimate, sizes, with_replacement)
+    sizes = {arm: int(share * estimate_of(model).sample.arm_size(arm)) for arm in (False, True)}
+    resampler = Resampler(estimate_of(model), sizes, with_replacement)
     rows = resampler.draw_rows(np.random.default_rng(0), size)
-    assert (model._sample.treated[rows].sum(axis=1) == sizes[True]).all()
+    assert (estimate_of(model).sample.treated[rows].sum(axis=1) == sizes[True]).all()
     assert (len(np.unique(rows[0])) < rows.shape[1]) == with_replacement
     return rows, resampler.estimates(rows)
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from te_match import LimitError, MatchATE, MatchATET
 from te_match.matching import cells, indexes, search
+from te_match.views import design_of
 from tests import brute_force
 from tests.helpers import fit, numbers, share_matrix, simulated
 
@@ -77,7 +78,7 @@ def test_many_identical_rows_are_a_few_cells():
     groups = data.groupby(["d", "a", "b", "c"])["y"]
     expected = np.average(groups.mean()[1] - groups.mean()[0], weights=groups.size()[1])
     assert_allclose(res.params.iloc[0], expected)
-    assert len(res.model._estimate.cells) == 16
+    assert len(design_of(res).cells) == 16
     assert_allclose(numbers(fit(data, "y ~ d | 1", exact=["a", "b", "c"])), numbers(res))
     with pytest.raises(LimitError, match=r"matched pairs.*\.weights"):
         _ = res.matches

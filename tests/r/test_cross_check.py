@@ -36,10 +36,13 @@ def test_agreement(ties, formula, choices):
 def test_a_wrong_result_would_be_caught():
     res = fit(simulated())
     right = res._estimate
-    pairs = right.matches.pairs
-    wrong = replace(right.matches, pairs=pairs._replace(target=pairs.target[::-1]))
+    pairs = right.design.matches.pairs
+    wrong = replace(right.design.matches, pairs=pairs._replace(target=pairs.target[::-1]))
     res._estimate = replace(
-        right, matches=wrong, value=right.value * (1 + 1e-6), effects=2 * right.effects
+        right,
+        design=replace(right.design, matches=wrong),
+        value=right.value * (1 + 1e-6),
+        effects=2 * right.effects,
     )
     assert not cross_check(res)["agrees"].any()
 

@@ -72,6 +72,6 @@ def test_dollar_signs_are_not_mathematics():
 
 def test_nothing_to_plot():
     with pytest.raises(NotApplicableError, match="no covariates"):
-        fit(DATA, "y ~ d | 1", exact="g").plot_balance()
+        fit(DATA, "y ~ d | 1", exact="g").plot_overlap()
     with pytest.raises(OptionError, match="'a', 'b'"):
         fit(DATA).plot_overlap(variable="z")

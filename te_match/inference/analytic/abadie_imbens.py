@@ -1,13 +1,13 @@
 """The analytic variance of Abadie and Imbens."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, sum_by, typical
+from te_match.arrays import Floats, Ints, dot, sum_by
 from te_match.checks import check_count, check_flag
-from te_match.estimation import Estimate
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
     NotApplicableError,
@@ -15,13 +15,16 @@ from te_match.exceptions import (
     SmallSampleWarning,
 )
 from te_match.inference.analytic.estimated_score import adjustment_obstacle, score_adjustment
-from te_match.inference.base import Inference, Method
+from te_match.inference.base import Findings, Method
 from te_match.inference.cautions import large_sample_notes, lone_unit
 from te_match.inference.references import Normal
+from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import GroupMoments
+from te_match.matching.scores import PROPENSITY
 from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note, counted
 
+DEFAULT_NEIGHBORS = 2
 _TOO_WIDE = 1.25
 
 
@@ -43,6 +46,7 @@ class AbadieImbens(Method):
     """
 
     name: ClassVar[str] = "ai"
+    _takes_sampling_weights: ClassVar[bool] = True
 
     conditional: bool = False
     homoskedastic: bool = False
@@ -58,7 +62,7 @@ class AbadieImbens(Method):
             if self.homoskedastic:
                 raise OptionError("variance_neighbors would be ignored with homoskedastic=True.")
 
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         clustered = not estimate.spec.replace and not self.conditional
         self._refuse_ignored_options(estimate, clustered)
         notes: list[Note] = []
@@ -69,7 +73,9 @@ class AbadieImbens(Method):
             notes.append(Note("no standard error", text, SmallSampleWarning))
         else:
             group_size = self._neighbors if adjusted else self._neighbors + 1
-            variance = self._variance(estimate, group_size, notes)
+            variance = self._variance(
+                estimate, estimate.outcome.values - estimate.level, group_size, notes
+            )
             notes += self._raw_outcome_notes(estimate, group_size, variance)
         if adjusted and np.isfinite(variance):
             change = score_adjustment(estimate, self._neighbors)
@@ -91,12 +97,13 @@ class AbadieImbens(Method):
             Normal(estimate.value, std_error),
             notes,
             std_error=std_error,
-            **tuning,
+            facts=[counted(number, "neighbour") for number in tuning.values()],
+            tuning=tuning,
         )
 
     @property
     def _neighbors(self) -> int:
-        return self.variance_neighbors or 2
+        return self.variance_neighbors or DEFAULT_NEIGHBORS
 
     def _label(self, adjusted: bool) -> str:
         source = "Abadie-Imbens 2016" if adjusted else "Abadie-Imbens"
@@ -104,7 +111,7 @@ class AbadieImbens(Method):
         return f"{source}, {kind}" + (", conditional" if self.conditional else "")
 
     def _refuse_ignored_options(self, estimate: Estimate, clustered: bool) -> None:
-        if self.known_score and estimate.spec.metric_name != "propensity":
+        if self.known_score and not estimate.spec.uses_propensity:
             raise OptionError("known_score would be ignored: it needs metric='propensity'.")
         if clustered and (self.homoskedastic or self.variance_neighbors):
             raise OptionError(
@@ -114,7 +121,8 @@ class AbadieImbens(Method):
 
     def _adjusts_for_score(self, estimate: Estimate, notes: list[Note]) -> bool:
         opted_out = self.known_score or self.conditional or self.homoskedastic
-        if opted_out or estimate.spec.metric_name != "propensity":
+        is_given = estimate.sample.given_score is not None
+        if opted_out or is_given or estimate.spec.metric.score != PROPENSITY:
             return False
         if obstacle := adjustment_obstacle(estimate):
             text = f"The adjustment for an estimated score does not cover {obstacle}."
@@ -131,33 +139,36 @@ class AbadieImbens(Method):
         self, estimate: Estimate, group_size: int, variance: float
     ) -> list[Note]:
         """Bias terms that were not matched on remove noise that the raw outcome still shows."""
-        spec, names, sample = estimate.spec, estimate.sample.description, estimate.sample
-        unmatched_terms = spec.uses_score or not set(names.bias_terms) <= set(names.terms)
-        if self.homoskedastic or not (spec.bias_adjust and unmatched_terms):
+        adjustment, sample = estimate.adjustment, estimate.sample
+        if self.homoskedastic or adjustment is None:
             return []
         # Each arm's own regression where it has one, and else the other's.
         residuals = estimate.residuals
         own = np.where(sample.treated, residuals[max(residuals)], residuals[min(residuals)])
-        on_residuals = replace(estimate, sample=replace(sample, outcome=own))
-        narrower = self._variance(on_residuals, group_size, [])
+        narrower = self._variance(estimate, own, group_size, [])
         if not variance > _TOO_WIDE**2 * narrower > 0:
             return []
         text = (
             "As in R and Stata, outcome variances come from the raw outcome. The bias terms "
             "explain much of them, so the standard error is about "
-            f"{np.sqrt(variance / narrower):.1f} times too large. 'wild' uses the residuals."
+            f"{np.sqrt(variance / narrower):.1f} times too large."
         )
-        return [Note("too wide", text, demotes=True)]
+        return [Note("too wide", text, advice="'sandwich' uses the residuals.", demotes=True)]
 
-    def _variance(self, estimate: Estimate, group_size: int, notes: list[Note]) -> float:
-        coefficients = noise_coefficients(estimate, self.conditional)
+    def _variance(
+        self, estimate: Estimate, noisy: Floats, group_size: int, notes: list[Note]
+    ) -> float:
+        """The variance, with each unit's own taken from the values in ``noisy``."""
+        design = estimate.design
+        coefficients = noise_coefficients(design, self.conditional)
         if self.homoskedastic:
             noise = coefficients.sum() * _pooled_variance(estimate)
         else:
             needed = np.flatnonzero(coefficients)
-            noise = dot(coefficients[needed], _local_variances(estimate, needed, group_size, notes))
+            local = _local_variances(design, noisy, needed, group_size, notes)
+            noise = dot(coefficients[needed], local)
         spread = 0.0 if self.conditional else effect_spread(estimate)
-        return (spread + noise) / estimate.n_focal**2
+        return (spread + noise) / design.n_focal**2
 
 
 _NEGATIVE_VARIANCE = Note(
@@ -168,59 +179,63 @@ _NEGATIVE_VARIANCE = Note(
 )
 
 
-def plain_std_error(estimate: Estimate) -> float:
+def plain_std_error(estimate: Estimate, *, conditional: bool = False) -> float:
     """The default standard error with any score taken as known, as a yardstick for others."""
-    known_score = estimate.spec.metric_name == "propensity"
-    return AbadieImbens(known_score=known_score)._infer(estimate).std_error
-
-
-def effect_spread(estimate: Estimate) -> float:
-    """The sum of squared deviations of the unit-level effects."""
-    return dot(
-        estimate.sample.counts[estimate.focal_rows], (estimate.effects - estimate.value) ** 2
+    method, outcome = (
+        AbadieImbens(conditional=conditional),
+        estimate.outcome.values - estimate.level,
     )
+    return float(np.sqrt(method._variance(estimate, outcome, DEFAULT_NEIGHBORS + 1, [])))
 
 
-def noise_coefficients(estimate: Estimate, conditional: bool) -> Floats:
+def effect_spread(estimate: Estimate, power: int = 2) -> float:
+    """The squared deviations of the unit-level effects, weighted by this power of w."""
+    design, rows = estimate.design, estimate.design.focal_rows
+    weights = estimate.sample.counts[rows] * design.w[rows] ** power
+    return dot(weights, (estimate.effects - estimate.value) ** 2)
+
+
+def noise_coefficients(design: MatchedDesign, conditional: bool) -> Floats:
     """What multiplies each cell's outcome variance in the estimator's variance."""
-    matches = estimate.matches
+    matches = design.matches
     if conditional:
         per_unit = (matches.focal + matches.usage) ** 2
     else:
         per_unit = matches.usage * (matches.usage + 2 * matches.focal) - matches.squared_usage
         # A unit used once has K squared equal to K', but for rounding.
         per_unit[per_unit < 1e-12 * matches.squared_usage] = 0
-    per_node = matches.count * per_unit
-    return per_node if estimate.spec.replace else sum_by(estimate.cells.of_row, per_node)
+    if design.spec.keeps_ties:
+        return matches.squared_mass * per_unit
+    return sum_by(design.cells.of_row, (matches.squared_mass * per_unit)[matches.node])
 
 
 def _pooled_variance(estimate: Estimate) -> float:
     """Half the share-weighted mean of the pairs' squared deviations from the estimate."""
-    sample, matches, rows = estimate.sample, estimate.matches, estimate.focal_rows
-    total = effect_spread(estimate)
+    design = estimate.design
+    matches, rows, mass = design.matches, design.focal_rows, design.mass
+    total = effect_spread(estimate, power=1)
     for arm, residuals in estimate.residuals.items():
-        moments = GroupMoments.of_rows(matches.node, residuals, sample.counts)
+        moments = GroupMoments.of_rows(matches.node, residuals, mass, len(matches.count))
         sets = moments.pooled(matches.pairs, len(matches.count))
-        served = rows[sample.treated[rows] != arm]
+        served = rows[estimate.sample.treated[rows] != arm]
         nodes = matches.node[served]
-        total += dot(sample.counts[served], sets.squares[nodes] / sets.count[nodes])
-    return total / (2 * estimate.n_focal)
+        total += dot(mass[served], sets.squares[nodes] / sets.count[nodes])
+    return total / (2 * design.n_focal)
 
 
 def _local_variances(
-    estimate: Estimate, needed: Ints, group_size: int, notes: list[Note]
+    design: MatchedDesign, values: Floats, needed: Ints, group_size: int, notes: list[Note]
 ) -> Floats:
-    """The outcome's variance among the ``group_size`` same-arm units nearest to each cell."""
-    sample, cells = estimate.sample, estimate.cells
-    variances = np.zeros(len(needed))
+    """The values' variance among the ``group_size`` same-arm units nearest to each cell."""
+    cells, variances = design.cells, np.zeros(len(needed))
     if not len(needed):
         return variances
-    outcome = sample.outcome - typical(sample.outcome)
-    moments = GroupMoments.of_rows(cells.of_row, outcome, sample.counts)
+    moments = GroupMoments.of_rows(cells.of_row, values, design.sample.counts, len(cells))
 
     def around(sources: Ints, arm: bool) -> Floats:
-        near = moments.pooled(cells.neighbors(sources, arm, group_size), len(sources))
-        undefined = np.full(len(sources), np.nan)
+        key = ("variance", arm, group_size, hash(sources.tobytes()))
+        pairs = design.memory.recall(key, lambda: cells.neighbors(sources, arm, group_size))
+        near, undefined = moments.pooled(pairs, len(sources)), np.full(len(sources), np.nan)
         return np.divide(near.squares, near.count - 1, out=undefined, where=near.count > 1)
 
     for arm in (False, True):
@@ -238,6 +253,12 @@ def _local_variances(
     return variances
 
 
+def cell_variances(estimate: Estimate, needed: Ints, group_size: int) -> Floats:
+    """The outcome's variance around each of these cells."""
+    outcome = estimate.outcome.values - estimate.level
+    return _local_variances(estimate.design, outcome, needed, group_size, [])
+
+
 def _alone_note(number: float, arm: bool, *, borrowed: bool) -> Note:
     if borrowed:
         return Note(
@@ -248,6 +269,7 @@ def _alone_note(number: float, arm: bool, *, borrowed: bool) -> Note:
     return Note(
         "no standard error",
         f"No standard error: no stratum has two {ARM_NOUNS[arm]}s to estimate the outcome's "
-        "variance from. Use homoskedastic=True, or 'wild'.",
+        "variance from.",
         SmallSampleWarning,
+        "Use homoskedastic=True, or 'sandwich'.",
     )

@@ -5,42 +5,48 @@ from dataclasses import replace
 import numpy as np
 
 from te_match.arrays import Floats, Ints, sum_by
-from te_match.estimation import Estimate
+from te_match.data.sample import Sample
+from te_match.estimation.estimate import Estimate
+from te_match.matching.binary import density
 from te_match.matching.cells import Cells, collapse
-from te_match.matching.metrics import place
-from te_match.matching.moments import standardise
-from te_match.matching.points import Pairs
-from te_match.matching.scores import score_design
+from te_match.matching.metrics import Euclidean, Variables
+from te_match.matching.points import Pairs, Points
+from te_match.matching.scores import terms_of
+from te_match.memory import Memory
+from te_match.span import standardise
 
 
 def adjustment_obstacle(estimate: Estimate) -> str | None:
     """What puts this model outside the theory, which is for matching on the score alone."""
-    spec = estimate.spec
+    spec, design = estimate.spec, estimate.design
     obstacles = {
         "matching without replacement": not spec.replace,
         "exact strata": estimate.sample.strata is not None,
-        "bias adjustment": spec.bias_adjust,
-        "calipers on covariates": np.isfinite(estimate.geometry.calipers[:-1]).any(),
-        "a caliper that leaves units unmatched": estimate.n_unmatched > 0,
+        "bias adjustment": estimate.adjustment is not None,
+        "calipers on covariates": bool(spec.covariate_calipers),
+        "a caliper that leaves units unmatched": design.n_unmatched > 0,
+        "trimming": design.geometry.trimmed.any(),
+        "radius matching": spec.n_neighbors is None,
+        "sampling weights": estimate.sample.sampling_weights is not None,
+        "an outcome that unmatched units lack": design.is_partial,
     }
     return next((name for name, present in obstacles.items() if present), None)
 
 
 def score_adjustment(estimate: Estimate, group_size: int) -> float:
     """The amount to add to the variance that takes the score as known."""
-    sample, spec, score = estimate.sample, estimate.spec, estimate.geometry.score
-    assert score is not None and score.covariance is not None
-    covariates = standardise(sample.covariates, sample.counts if sample.weighted else None)
-    design = score_design(covariates, score.columns)
+    sample, spec, score = estimate.sample, estimate.spec, estimate.design.geometry.score
+    assert score and score.model and score.model.covariance is not None and score.index is not None
+    design, covariance = score.model.span.design(terms_of(sample).values), score.model.covariance
     outcome = estimate.residuals[spec.pool_arms[0]]
-    weights = sample.counts * score.density / estimate.n_focal
+    weights = sample.counts * density(score.index, spec.link) / estimate.design.n_focal
     # The arms' probabilities; a score that rounds to 0 or 1 has a density of nearly 0.
     chance = {True: np.maximum(score.values, 1e-300), False: np.maximum(1 - score.values, 1e-16)}
-    near = _Neighborhoods(estimate.cells, sample.counts, outcome)
+    near = _Neighborhoods(estimate.design.cells, estimate.design.memory, sample.counts, outcome)
 
     if spec.estimand == "ATE":
         c = sum(near.covariances(design, arm, group_size, weights / chance[arm]) for arm in chance)
-        return float(-c @ score.covariance @ c)
+        return float(-c @ covariance @ c)
 
     focal = spec.focal_arms[0]
     odds = chance[focal] / chance[not focal]
@@ -52,14 +58,14 @@ def score_adjustment(estimate: Estimate, group_size: int) -> float:
         + (1 if focal else -1) * near.covariances(design, not focal, group_size, weights * odds)
     )
     d = np.einsum("i,ij->j", weights * (_effects_by_covariates(estimate) - estimate.value), design)
-    return float(d @ score.covariance @ d - c @ score.covariance @ c)
+    return float(d @ covariance @ d - c @ covariance @ c)
 
 
 class _Neighborhoods:
     """Statistics of the outcome over the units of one arm that are nearest to each row."""
 
-    def __init__(self, cells: Cells, counts: Floats, outcome: Floats) -> None:
-        self.cells, self.counts, self.outcome = cells, counts, outcome
+    def __init__(self, cells: Cells, memory: Memory, counts: Floats, outcome: Floats) -> None:
+        self.cells, self.memory, self.counts, self.outcome = cells, memory, counts, outcome
         self.totals = sum_by(cells.of_row, counts * outcome)
         self._found: dict[tuple[bool, bool, int], tuple[Pairs, Floats, Floats]] = {}
 
@@ -68,7 +74,7 @@ class _Neighborhoods:
         key = (own_arm, arm, size)
         if key not in self._found:
             sources = self.cells.of_arm(own_arm)
-            pairs = self.cells.neighbors(sources, arm, size)
+            pairs = self.memory.recall(key, lambda: self.cells.neighbors(sources, arm, size))
             count = sum_by(pairs.source, self.cells.points.count[pairs.target], len(sources))
             total = sum_by(pairs.source, self.totals[pairs.target], len(sources))
             self._found[key] = pairs, count, total / count
@@ -101,13 +107,24 @@ class _Neighborhoods:
 
 
 def _effects_by_covariates(estimate: Estimate) -> Floats:
-    """Each row's effect when matched by the Euclidean distance on the raw covariates."""
-    sample = estimate.sample
-    spec = replace(estimate.spec, metric="euclidean", link="logit", caliper=None)
-    cells = collapse(place(sample, spec)[0], sample.treated, 0.0, np.inf)
+    """Each row's effect when matched by the Euclidean distance on the score's raw terms."""
+    sample, spec, memory = estimate.sample, estimate.spec, estimate.design.memory
+    assert spec.n_neighbors is not None
+    # Repeating rows by their counts renumbers the rows, so the cells are not shared with that.
+    cells, searches = memory.recall(("raw", len(sample)), lambda: (_raw_cells(sample), Memory()))
     outcome = estimate.residuals[spec.pool_arms[0]]
-    near = _Neighborhoods(cells, sample.counts, outcome)
+    near = _Neighborhoods(cells, searches, sample.counts, outcome)
     imputed = np.concatenate(
         [near.means(arm, not arm, spec.n_neighbors)[2] for arm in (False, True)]
     )
     return np.where(sample.treated, 1, -1) * (outcome - imputed[cells.of_row])
+
+
+def _raw_cells(sample: Sample) -> Cells:
+    sample = replace(sample, covariates=terms_of(sample))
+    scaled = standardise(sample.covariates.values, sample.counts if sample.has_counts else None)
+    placed = Euclidean().place(
+        Variables(sample, scaled, np.full(len(scaled.scale), np.inf), {}, {}, {})
+    )
+    points = Points(placed.coordinates, None, sample.counts, placed.slack, None)
+    return collapse(points, sample.treated, 0.0, np.inf)

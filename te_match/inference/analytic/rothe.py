@@ -7,14 +7,13 @@ import numpy as np
 from scipy import special
 
 from te_match.arrays import Floats, dot, sum_by
-from te_match.estimation import Estimate
-from te_match.exceptions import NotApplicableError
+from te_match.estimation.estimate import Estimate
 from te_match.inference import cautions
-from te_match.inference.base import Inference, Method
+from te_match.inference.base import Findings, Method
 from te_match.inference.references import EqualTailed
 from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note
+from te_match.notes import Note, counted
 
 _LOG_SMALLEST_LEVEL = -100.0
 
@@ -29,20 +28,20 @@ class Rothe(Method):
 
     name: ClassVar[str] = "rothe"
 
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         cautions.require_one_focal_arm(estimate, self.name)
         cautions.require_variation(estimate, self.name)
         sample, pool_arm = estimate.sample, estimate.spec.pool_arms[0]
-        rows = np.flatnonzero(estimate.component >= 0)
+        rows = np.flatnonzero(estimate.design.component >= 0)
         # The first cell holds the focal units, and each other one a component's matches.
-        cell = np.where(sample.treated[rows] == pool_arm, estimate.component[rows] + 1, 0)
+        cell = np.where(sample.treated[rows] == pool_arm, estimate.design.component[rows] + 1, 0)
         cells = GroupMoments.of_rows(cell, estimate.residuals[pool_arm][rows], sample.counts[rows])
         if n_single := np.count_nonzero(cells.count < 2):
-            raise NotApplicableError(
-                f"'rothe' needs two {ARM_NOUNS[pool_arm]}s in every component, and {n_single:,} "
+            raise self._refusal(
+                f"needs two {ARM_NOUNS[pool_arm]}s in every component, and {n_single:,} "
                 f"of {len(cells.count) - 1:,} have one. Use n_neighbors=4 or more."
             )
-        weights = np.r_[1, -estimate.component_sizes / estimate.n_focal]
+        weights = np.r_[1, -estimate.design.component_sizes / estimate.design.n_focal]
         center = (-1 if pool_arm else 1) * dot(weights, cells.mean)
         variances = weights**2 * cells.squares / (cells.count - 1) / cells.count
         freedom, group = np.unique(cells.count - 1, return_inverse=True)
@@ -55,15 +54,15 @@ class Rothe(Method):
             )
         ]
         if freedom[0] < 3:
-            text = "Cells of two or three units make the interval very wide. Use more neighbours."
-            notes.append(Note("very conservative", text))
+            text = "Cells of two or three units make the interval very wide."
+            notes.append(Note("very conservative", text, advice="Use more neighbours."))
         return self._record(
             "Rothe's interval",
             "population",
             _StudentCells(center, freedom, sum_by(group, variances)),
             notes + cautions.matching_notes(estimate),
-            center=center,
-            n_components=len(estimate.component_sizes),
+            facts=[counted(len(cells.count) - 1, "component")],
+            tuning={"center": center, "n_components": len(cells.count) - 1},
         )
 
 

@@ -48,7 +48,7 @@ def match_by_search(cells: Cells, spec: Specification, drawn: Ints) -> Batch:
     parts = []
     for arm in spec.focal_arms:
         pool = cells.pool_of(points[not arm])
-        found = pool.nearest(points[arm], spec.n_neighbors, calipers=True, keep_short=False)
+        found = pool.nearest(points[arm], spec.min_neighbors, calipers=True, keep_short=False)
         parts.append(Pairs(nodes[arm][found.source], nodes[not arm][found.target], found.distance))
     return Batch(node.reshape(drawn.shape), count, *Pairs.join(parts)[:2])
 
@@ -57,7 +57,7 @@ class NeighborLists:
     """Each focal cell's nearest cells, found once. Its matches are the first that were drawn."""
 
     def __init__(self, cells: Cells, spec: Specification, share: float) -> None:
-        self.n_cells, self.needed = len(cells), spec.n_neighbors
+        self.n_cells, self.needed = len(cells), spec.min_neighbors
         self.focal = np.concatenate([cells.of_arm(arm) for arm in spec.focal_arms])
         depth = (
             int(special.gammainccinv(self.needed, _OVERRUN_CHANCE / len(self.focal)) / share) + 1

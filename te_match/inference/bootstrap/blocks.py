@@ -10,10 +10,10 @@ import numpy as np
 
 from te_match.arrays import Floats
 from te_match.checks import check_choice, check_count
-from te_match.estimation import Estimate
-from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
-from te_match.inference.base import Inference, Resampling
+from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.multipliers import resampled_sums
 from te_match.inference.references import Bootstrap, Normal, Reference
 from te_match.matching.lottery import lottery
@@ -40,20 +40,19 @@ class _Blocks(Resampling):
     def _terms(self, sums: Floats, block_size: int) -> Floats:
         """Terms with mean 0 whose mean square is n times the estimate's variance."""
 
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         cautions.require_one_focal_arm(estimate, self.name)
         cautions.require_variation(estimate, self.name)
-        if estimate.cells.points.coordinates.shape[1] > 1:
-            raise NotApplicableError(
-                f"{self.name!r} needs a single matching variable. "
-                "Use metric='propensity' or metric='prognostic'."
+        if estimate.design.cells.points.coordinates.shape[1] > 1:
+            raise self._refusal(
+                "needs a single matching variable. Use metric='propensity' or metric='prognostic'."
             )
         estimate = estimate.by_unit()
-        n, largest = estimate.n_focal, int(estimate.component_sizes.max())
+        n, largest = estimate.design.n_focal, int(estimate.design.component_sizes.max())
         size = self.block_size or math.ceil(1.5 * largest)
         if 3 * size > n:
-            raise NotApplicableError(
-                f"{self.name!r} needs room for three blocks, but they hold {size:,} of the {n:,} "
+            raise self._refusal(
+                f"needs room for three blocks, but they hold {size:,} of the {n:,} "
                 f"effects (the largest component has {largest:,}). Use 'ai', fewer neighbours "
                 "or a smaller block_size."
             )
@@ -73,9 +72,8 @@ class _Blocks(Resampling):
             [*_size_notes(size, largest, n), *self.caveats, *cautions.large_sample_notes(estimate)],
             std_error=std_error,
             draws=draws,
-            observed=estimate.value - self.null,
-            block_size=size,
-            largest_component=largest,
+            facts=[f"blocks of {size:,}"],
+            tuning={"block_size": size, "largest_component": largest},
         )
 
 
@@ -96,7 +94,8 @@ class Block(_Blocks):
     caveats: ClassVar[tuple[Note, ...]] = (
         Note(
             "too wide if effects vary",
-            "'block' overstates the variance when effects vary; 'block-difference' does not.",
+            "The block bootstrap overstates the variance when effects vary.",
+            advice="'block-difference' does not.",
         ),
     )
 
@@ -117,13 +116,13 @@ class BlockDifference(_Blocks):
 
 def _in_matching_order(estimate: Estimate) -> Floats:
     """Effects by stratum and then matching variable; equal values are ordered by lot."""
-    rows, points = estimate.focal_rows, estimate.cells.points
-    cell = estimate.cells.of_row[rows]
+    rows, points = estimate.design.focal_rows, estimate.design.cells.points
+    cell = estimate.design.cells.of_row[rows]
     keys = [points.coordinates[cell, 0]]
     if points.stratum is not None:
         keys.append(points.stratum[cell])
     if len(np.unique(keys[0])) < len(rows):
-        keys.insert(0, lottery(estimate.sample, estimate.cells, estimate.spec.focal_arms[0])[rows])
+        keys.insert(0, lottery(estimate.sample.labels, estimate.spec.seed)[rows])
     return estimate.effects[np.lexsort(keys)]
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.arrays import Floats, Ints, dot, sum_by
-from te_match.estimation import Estimate
+from te_match.estimation.estimate import Estimate
+from te_match.estimation.regression import Linear, Problem
 from te_match.matching.graph import linked_sets
-from te_match.matching.moments import linear_fit, standardise
 
 # With fewer units in an arm, a stratum's own mean would absorb too much of their noise.
-_LARGE_STRATUM = 10
+LARGE_STRATUM = 10
 
 
 class Influence(NamedTuple):
@@ -32,29 +32,30 @@ def influence_terms(estimate: Estimate, clusters: Ints | None) -> Influence:
     in_small, group = np.zeros(len(sample), dtype=bool), clusters
     if strata is not None:
         sizes = [sum_by(strata, 1.0 * (sample.treated == arm)) for arm in spec.pool_arms]
-        in_small = np.min(sizes, axis=0)[strata] < _LARGE_STRATUM
-        if (tied := in_small & (estimate.unit_weights > 0)).any():
+        in_small = np.min(sizes, axis=0)[strata] < LARGE_STRATUM
+        if (tied := in_small & (estimate.design.unit_weights > 0)).any():
             own = np.arange(len(sample)) if clusters is None else clusters
             n_own = own.max() + 1
             group = linked_sets(own[tied], n_own + strata[tied], n_own + strata.max() + 1)[own]
     regressors = None
-    if not spec.bias_adjust:
+    if estimate.adjustment is None:
         # Only what was matched on cancels in the estimate: a score, not the covariates behind it.
-        regressors = standardise(estimate.cells.points.coordinates[estimate.cells.of_row]).values
+        regressors = estimate.design.cells.points.coordinates[estimate.design.cells.of_row]
     terms = np.zeros(len(sample))
     for arm in spec.pool_arms:
         residuals = _regression_residuals(estimate, arm, regressors)
         residuals = np.where(in_small, estimate.residuals[arm], residuals)
-        weights = np.where(sample.treated == arm, -estimate.usage, estimate.is_focal)
+        weights = np.where(sample.treated == arm, -estimate.design.usage, estimate.design.is_focal)
         terms += (-1 if arm else 1) * weights * residuals
-    mean = terms.sum() / estimate.n_focal
-    return Influence(terms - estimate.is_focal * mean, group, mean - estimate.value)
+    mean = terms.sum() / estimate.design.n_focal
+    return Influence(terms - estimate.design.is_focal * mean, group, mean - estimate.value)
 
 
 def _regression_residuals(estimate: Estimate, arm: bool, regressors: Floats | None) -> Floats:
     """The outcome less its regression in one arm, with an intercept for each stratum."""
     residuals, strata = estimate.residuals[arm], estimate.sample.strata
-    in_arm = 1.0 * (estimate.sample.treated == arm)
+    pool = (estimate.sample.treated == arm) & ~estimate.design.geometry.trimmed
+    in_arm = 1.0 * pool
 
     def within(values: Floats) -> Floats:
         if strata is None:
@@ -65,4 +66,5 @@ def _regression_residuals(estimate: Estimate, arm: bool, regressors: Floats | No
     if regressors is None:
         return residuals if strata is None else within(residuals)
     centred, residuals = np.column_stack([within(x) for x in regressors.T]), within(residuals)
-    return residuals - np.einsum("ij,j->i", centred, linear_fit(centred, residuals, in_arm)[1])
+    problem = Problem(centred, residuals, in_arm, estimate.sample.counts, pool)
+    return residuals - Linear().fit(problem).predictions

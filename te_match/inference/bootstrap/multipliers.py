@@ -4,16 +4,16 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, effective_size, sum_by
+from te_match.arrays import Floats, effective_size, sum_by
 from te_match.checks import check_choice
-from te_match.estimation import Estimate
-from te_match.exceptions import NotApplicableError, SmallSampleWarning
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import SmallSampleWarning
 from te_match.inference.analytic.abadie_imbens import plain_std_error
-from te_match.inference.base import Inference, Resampling
+from te_match.inference.base import Clustered, Findings, Resampling
 from te_match.inference.bootstrap.influence import influence_terms
 from te_match.inference.cautions import (
     FEW_UNITS,
@@ -22,7 +22,7 @@ from te_match.inference.cautions import (
     require_variation,
 )
 from te_match.inference.references import Bootstrap
-from te_match.notes import Note
+from te_match.notes import Note, counted
 
 Sampler = Callable[[np.random.Generator, int], Floats]
 
@@ -43,35 +43,31 @@ class _Multiplier(Resampling):
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
         """Draws of the multipliers' inner product with the terms and ``n_zero`` zeros."""
 
-    def _clusters(self, estimate: Estimate) -> Ints | None:
-        return None
-
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         require_variation(estimate, self.name)
         estimate = estimate.by_unit()
-        clusters = self._clusters(estimate)
+        clusters = self._clusters(estimate) if isinstance(self, Clustered) else None
         terms, group, correction = influence_terms(estimate, clusters)
         notes, tuning = large_sample_notes(estimate), {}
         if group is not None:
             terms = sum_by(group, terms)[np.bincount(group) > 0]
-            weights = sum_by(group, estimate.unit_weights)
-            noun = "small strata" if clusters is None else "clusters"
+            weights = sum_by(group, estimate.design.unit_weights)
             if np.count_nonzero(weights) < 2:
-                raise NotApplicableError(
-                    f"{self.name!r} gives one multiplier to each cluster and each small stratum, "
+                raise self._refusal(
+                    "gives one multiplier to each cluster and each small stratum, "
                     "and all matched units are in one, or linked into one. Use clusters that hold "
                     "whole strata, or 'ai'."
                 )
-            notes += _few_groups(weights, noun, estimate.n_focal)
+            notes += _few_groups(weights, clusters is not None, estimate.design.n_focal)
             if clusters is not None:
-                tuning["n_clusters"] = np.count_nonzero(weights)
-        used = terms[terms != 0] / estimate.n_focal
+                tuning["n_clusters"] = int(np.count_nonzero(weights))
+        used = terms[terms != 0] / estimate.design.n_focal
         width = len(used) if isinstance(self, Wild) else len(terms)
         draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
         spread = float(np.sqrt(np.sum(used**2)))
         if abs(correction) > spread / 2 > 0:
             notes.append(_correction_note(correction))
-        if clusters is None and estimate.n_focal >= FEW_UNITS:
+        if clusters is None and estimate.design.n_focal >= FEW_UNITS:
             notes += _misfit_notes(spread, plain_std_error(estimate))
         return self._record(
             self.label + (", clustered" if clusters is not None else ""),
@@ -80,13 +76,13 @@ class _Multiplier(Resampling):
             notes,
             std_error=draws.std(ddof=1),
             draws=draws,
-            observed=estimate.value - self.null,
-            **tuning,
+            facts=[counted(number, "cluster") for number in tuning.values()],
+            tuning=tuning,
         )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Wild(_Multiplier):
+class Wild(_Multiplier, Clustered):
     """``"wild"``: an independent multiplier for each unit, or each cluster.
 
     Parameters
@@ -100,7 +96,6 @@ class Wild(_Multiplier):
     label: ClassVar[str] = "Wild bootstrap"
 
     multiplier: str = "mammen"
-    cluster: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,17 +103,6 @@ class Wild(_Multiplier):
 
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
         return partial(wild_sums, terms, self.multiplier)
-
-    @property
-    def _is_clustered(self) -> bool:
-        return self.cluster is not None
-
-    def _clusters(self, estimate: Estimate) -> Ints | None:
-        sample = estimate.sample
-        if self.cluster is None:
-            return None
-        assert sample.source is not None
-        return sample.source.group_codes(self.cluster, sample.positions, "cluster")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -169,9 +153,9 @@ def _dirichlet_sums(terms: Floats, n_zero: int, rng: np.random.Generator, size: 
     return (len(terms) + n_zero) * np.einsum("ij,j->i", weights, terms) / total
 
 
-def _few_groups(weights: Floats, noun: str, n_focal: int) -> list[Note]:
-    number = effective_size(weights)
-    if number >= FEW_UNITS or (noun != "clusters" and number >= n_focal / 2):
+def _few_groups(weights: Floats, are_clusters: bool, n_focal: int) -> list[Note]:
+    number, noun = effective_size(weights), "clusters" if are_clusters else "small strata"
+    if number >= FEW_UNITS or (not are_clusters and number >= n_focal / 2):
         return []
     return [
         Note(
@@ -187,7 +171,8 @@ def _correction_note(correction: float) -> Note:
     return Note(
         "needs bias adjustment",
         f"The draws describe a regression-adjusted estimate, which differs from this one by "
-        f"{correction:.3g}, over half a standard error. Use bias_adjust=True.",
+        f"{correction:.3g}, over half a standard error.",
+        advice="Use bias_adjust=True.",
         demotes=True,
     )
 
@@ -198,6 +183,6 @@ def _misfit_notes(spread: float, analytic: float) -> list[Note]:
         return []
     text = (
         f"The standard error is {spread / analytic:.1f} times that of 'ai', because the regression "
-        "behind the draws fits the outcome poorly. Add terms to bias_adjust, or use 'ai'."
+        "behind the draws fits the outcome poorly."
     )
-    return [Note("too wide", text, demotes=True)]
+    return [Note("too wide", text, advice="Use bias_model='flexible', or 'ai'.", demotes=True)]

@@ -9,16 +9,15 @@ import numpy as np
 
 from te_match.arrays import Floats
 from te_match.checks import check_choice, check_count, check_fraction
-from te_match.estimation import Estimate
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
     InvalidBootstrapWarning,
-    NotApplicableError,
     OptionError,
     SmallSampleWarning,
 )
 from te_match.inference import cautions
-from te_match.inference.base import Inference, Resampling
+from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.resamples import Resampler
 from te_match.inference.references import Normal
 from te_match.matching.specification import ARM_NOUNS
@@ -26,6 +25,9 @@ from te_match.notes import Note, counted
 
 _DEFAULT_GAMMA = 0.6
 _SMALL_RESAMPLE = 10
+# Once most resamples fail, the rest are unusual ones. It takes this many, and a fifth, to go on.
+_FEW_DRAWS = 100
+_LARGER = "Raise gamma or sizes."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,15 +44,19 @@ class _Rematching(Resampling):
     def _sizes(self, estimate: Estimate) -> dict[bool, int]:
         return {arm: estimate.sample.arm_size(arm) for arm in (False, True)}
 
+    def _label(self, estimate: Estimate) -> str:
+        return self.label
+
     @abstractmethod
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]: ...
 
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         if not estimate.spec.replace:
-            raise NotApplicableError(
-                f"{self.name!r} is for matching with replacement. Use 'ai', which clusters on "
-                "the matched set."
+            raise self._refusal(
+                "is for matching with replacement. Use 'ai', which clusters on the matched set."
             )
+        if estimate.design.is_partial:
+            raise self._refusal("matches again, and some unmatched units lack the outcome.")
         cautions.require_variation(estimate, self.name)
         estimate = estimate.by_unit()
         sizes = self._sizes(estimate)
@@ -58,34 +64,37 @@ class _Rematching(Resampling):
         table = self._draw(resampler.draw, resampler.width)
         draws, n_matched = table[np.isfinite(table[:, 0])].T.copy()
         n_failed = self.n_resamples - len(draws)
-        if len(draws) < 2:
-            raise NotApplicableError(
-                f"{self.name!r} failed in {n_failed:,} of {self.n_resamples:,} resamples: nobody "
+        if len(draws) < max(2, n_failed / 4, min(n_failed, _FEW_DRAWS)):
+            raise self._refusal(
+                f"failed in {n_failed:,} of {self.n_resamples:,} resamples: nobody "
                 "was matched, or the score had no solution. Use larger resamples, or 'ai'."
             )
         about_estimate = np.mean((draws - estimate.value) ** 2)
         spread = draws.var(ddof=1) if self.center == "mean" else about_estimate
-        std_error = math.sqrt(spread * n_matched.mean() / estimate.n_focal)
+        std_error = math.sqrt(spread * n_matched.mean() / estimate.design.n_focal)
         return self._record(
-            self.label,
+            self._label(estimate),
             "population",
             Normal(estimate.value, std_error),
             [
                 *self._notes(estimate, sizes),
                 *_loss_notes(estimate, sizes, n_matched, n_failed),
-                *cautions.large_sample_notes(estimate, score_adjusted=True),
+                *cautions.large_sample_notes(
+                    estimate, score_adjusted=estimate.sample.given_score is None
+                ),
             ],
             std_error=std_error,
             draws=draws,
-            observed=estimate.value,
-            sizes=(sizes[True], sizes[False]),
-            n_failed=n_failed,
+            facts=[f"resamples of {sizes[True]:,} treated and {sizes[False]:,} controls"],
+            tuning={"sizes": (sizes[True], sizes[False]), "n_failed": n_failed},
+            draws_are_estimates=True,
+            is_invalid=isinstance(self, Efron) and estimate.spec.n_neighbors is not None,
         )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Efron(_Rematching):
-    """``"efron"``: the ordinary bootstrap, which is invalid for matching and always warns.
+    """``"efron"``: the ordinary bootstrap, invalid for a fixed number of neighbours.
 
     Parameters
     ----------
@@ -98,13 +107,17 @@ class Efron(_Rematching):
 
     center: str = "estimate"
 
+    def _label(self, estimate: Estimate) -> str:
+        return "Efron bootstrap" if estimate.spec.n_neighbors is None else self.label
+
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
+        if estimate.spec.n_neighbors is None:
+            return []
         text = (
             "The Efron bootstrap is invalid for matching with a fixed number of neighbours "
-            "(Abadie and Imbens 2008): its variance can be too large or too small. Use 'ai' or "
-            "'wild'."
+            "(Abadie and Imbens 2008): its variance can be too large or too small."
         )
-        return [Note("invalid for matching", text, InvalidBootstrapWarning)]
+        return [Note("invalid for matching", text, InvalidBootstrapWarning, "Use 'sandwich'.")]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -142,6 +155,11 @@ class MOutOfN(_Rematching):
 
     def _sizes(self, estimate: Estimate) -> dict[bool, int]:
         sample, spec = estimate.sample, estimate.spec
+        if spec.n_neighbors is None:
+            raise self._refusal(
+                "does not cover radius matching: a small resample holds fewer units within the "
+                "caliper, so its variance does not scale up. Use 'sandwich', 'ai' or 'efron'."
+            )
         if self.sizes is None:
             total = math.floor(len(sample) ** (self.gamma or _DEFAULT_GAMMA) + 1e-9)
             n_treated = total * sample.arm_size(True) // len(sample)
@@ -149,19 +167,19 @@ class MOutOfN(_Rematching):
         else:
             sizes = {False: int(self.sizes[1]), True: int(self.sizes[0])}
         for arm, size in sizes.items():
-            least = spec.n_neighbors if arm in spec.pool_arms else 1
+            least = spec.min_neighbors if arm in spec.pool_arms else 1
             if not least <= size <= sample.arm_size(arm):
-                raise NotApplicableError(
-                    f"{self.name!r} would draw {counted(size, ARM_NOUNS[arm])}, but needs from "
+                raise self._refusal(
+                    f"would draw {counted(size, ARM_NOUNS[arm])}, but needs from "
                     f"{least} to {sample.arm_size(arm):,}. Change gamma or sizes, or use 'ai'."
                 )
         if _units_per_coefficient(estimate, sizes) < 2:
-            raise NotApplicableError(
-                f"{self.name!r} would draw {sizes[True]:,} treated and {sizes[False]:,} controls, "
+            raise self._refusal(
+                f"would draw {sizes[True]:,} treated and {sizes[False]:,} controls, "
                 "too few to refit the bias regression. Raise gamma or sizes, or use 'ai'."
             )
         if not self.with_replacement and sum(sizes.values()) == len(sample):
-            raise NotApplicableError("Subsamples must be smaller than the sample. Lower sizes.")
+            raise self._refusal("needs subsamples smaller than the sample. Lower sizes.")
         return sizes
 
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
@@ -170,15 +188,12 @@ class MOutOfN(_Rematching):
         if sizes[arm] < _SMALL_RESAMPLE:
             text = (
                 f"Each resample holds only {counted(sizes[arm], ARM_NOUNS[arm])}, which tends to "
-                "understate the variance. Raise gamma or sizes."
+                "understate the variance."
             )
-            notes.append(Note("small resamples", text, SmallSampleWarning))
+            notes.append(Note("small resamples", text, SmallSampleWarning, _LARGER))
         if _units_per_coefficient(estimate, sizes) < 5:
-            text = (
-                "The bias regression is refitted on few units, which inflates the variance. "
-                "Raise gamma or sizes."
-            )
-            notes.append(Note("noisy bias regression", text, SmallSampleWarning))
+            text = "The bias regression is refitted on few units, which inflates the variance."
+            notes.append(Note("noisy bias regression", text, SmallSampleWarning, _LARGER))
         share = max(size / estimate.sample.arm_size(arm) for arm, size in sizes.items())
         if share > 0.2:
             text = f"Resamples take {share:.0%} of an arm; the theory needs a small share."
@@ -197,13 +212,13 @@ class Subsampling(MOutOfN):
 
 def _units_per_coefficient(estimate: Estimate, sizes: dict[bool, int]) -> float:
     """About how many units a resample has for each coefficient of its bias regression."""
-    spec, terms = estimate.spec, estimate.sample.bias_terms
-    if terms is None:
+    spec, adjustment = estimate.spec, estimate.adjustment
+    if adjustment is None:
         return np.inf
     n_units = [sizes[arm] for arm in spec.pool_arms]
-    if spec.bias_sample == "matched":
-        n_units += [sizes[arm] * spec.n_neighbors for arm in spec.focal_arms]
-    return min(n_units) / (terms.shape[1] + 1)
+    if adjustment.on_matches:
+        n_units += [sizes[arm] * (spec.n_neighbors or 1) for arm in spec.focal_arms]
+    return min(n_units) / (len(adjustment.terms.names) + 1)
 
 
 def _loss_notes(
@@ -219,15 +234,18 @@ def _loss_notes(
                 AssumptionWarning if n_failed > 0.05 * len(n_matched) else None,
             )
         )
-    in_sample = estimate.n_focal / (estimate.n_focal + estimate.n_unmatched)
+    in_sample = estimate.design.n_focal / sum(
+        map(estimate.sample.arm_size, estimate.spec.focal_arms)
+    )
     in_draws = n_matched.mean() / sum(sizes[arm] for arm in estimate.spec.focal_arms)
     if in_draws < 0.9 * in_sample:
         notes.append(
             Note(
                 "resamples lose matches",
                 f"Resamples match {in_draws:.0%} of their {estimate.spec.focal_noun}s and the "
-                f"sample {in_sample:.0%}, so they describe another population. Use 'ai' or 'wild'.",
+                f"sample {in_sample:.0%}, so they describe another population.",
                 AssumptionWarning,
+                "Use 'sandwich' or 'ai'.",
             )
         )
     return notes

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, sum_by
-from te_match.estimation import Estimate, bias_weights, estimate_effect
+from te_match.arrays import Bools, Floats, Ints, dot, sum_by
+from te_match.estimation.estimate import Estimate, Recipe
+from te_match.estimation.regression import Problem
 from te_match.exceptions import DataError
 from te_match.inference.bootstrap.batch_search import Batch, NeighborLists, match_by_search
-from te_match.matching.moments import linear_fit, standardise
 
 # Above this share of the pool, most units find their match among a few fixed neighbours.
 _DENSE_SHARE = 0.3
@@ -18,21 +18,24 @@ class Resampler:
     """Gives each resample's estimate, NaN if it fails, and its number of matched focal units."""
 
     def __init__(self, estimate: Estimate, sizes: dict[bool, int], with_replacement: bool) -> None:
-        sample, spec = estimate.sample, estimate.spec
-        self.sample, self.spec, self.cells = sample.without_source(), spec, estimate.cells
-        self.scales = estimate.geometry.scales
+        sample, spec, design = estimate.sample, estimate.spec, estimate.design
+        self.recipe = Recipe(sample.without_source(), spec, estimate.outcome, estimate.adjustment)
+        self.spec, self.cells, self.scales = spec, design.cells, design.geometry.scales
         self.sizes, self.with_replacement = sizes, with_replacement
         self.arm_rows = {arm: np.flatnonzero(sample.treated == arm) for arm in sizes}
-        self.outcome = sample.outcome - sample.outcome.mean()
-        self.bias_terms = (
-            None if sample.bias_terms is None else standardise(sample.bias_terms).values
+        self.outcome = estimate.outcome.values - estimate.level
+        # Under the plain rules, a resample is only new counts on the sample's cells.
+        self.on_cells = (
+            not design.geometry.scores
+            and spec.keeps_ties
+            and spec.min_neighbors == spec.n_neighbors
         )
         share = min(sizes[arm] / len(self.arm_rows[arm]) for arm in spec.pool_arms)
         self.lists = None
-        if share > _DENSE_SHARE and not spec.uses_score:
+        if share > _DENSE_SHARE and self.on_cells:
             self.lists = NeighborLists(self.cells, spec, share)
-        self.width = sum(sizes.values()) * max(2, spec.n_neighbors)
-        if spec.uses_score:
+        self.width = sum(sizes.values()) * max(2, spec.min_neighbors)
+        if not self.on_cells:
             self.width = max(self.width, 2**14)  # each draw is slow, so keep batches short
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
@@ -52,7 +55,7 @@ class Resampler:
         return np.hstack(parts)
 
     def estimates(self, rows: Ints) -> Floats:
-        if self.spec.uses_score:
+        if not self.on_cells:
             return np.array([self._refit(resample) for resample in rows])
         drawn = self.cells.of_row[rows]
         batch = self.lists.match(drawn) if self.lists else None
@@ -60,10 +63,10 @@ class Resampler:
         return self._evaluate(batch, rows)
 
     def _refit(self, rows: Ints) -> tuple[float, float]:
-        """A refitted score moves every unit, so nothing carries over but the scales."""
+        """Start again from the rows, with nothing carried over but the scales."""
         with suppress(DataError):
-            estimate = estimate_effect(self.sample.units(rows), self.spec, self.scales)
-            return estimate.value, estimate.n_focal
+            estimate = self.recipe.take(rows).run(self.scales)
+            return estimate.value, estimate.design.n_focal
         return np.nan, 0
 
     def _evaluate(self, batch: Batch, rows: Ints) -> Floats:
@@ -75,15 +78,22 @@ class Resampler:
         outcome = self.outcome[rows]
         totals = np.einsum("ij,ij,j->i", focal + usage, outcome, signs)
         n_matched = np.count_nonzero(focal, axis=1)
-        for draw in np.flatnonzero(n_matched) if self.bias_terms is not None else ():
-            assert self.bias_terms is not None
-            terms = self.bias_terms[rows[draw]]
-            for arm in self.spec.pool_arms:
-                in_arm = (signs > 0) == arm
-                if usage[draw, in_arm].any():
-                    weights = bias_weights(self.spec, in_arm, usage[draw])
-                    slopes = linear_fit(terms, outcome[draw], weights)[1]
-                    balance = signs * np.where(in_arm, usage[draw], focal[draw])
-                    totals[draw] -= np.einsum("i,ij,j->", balance, terms, slopes)
+        for draw in np.flatnonzero(n_matched) if self.recipe.adjustment else ():
+            totals[draw] -= self._bias(rows[draw], signs, focal[draw], usage[draw])
         values = np.divide(totals, n_matched, out=np.full(len(rows), np.nan), where=n_matched > 0)
         return np.column_stack([values, n_matched])
+
+    def _bias(self, rows: Ints, signs: Floats, focal: Bools, usage: Floats) -> float:
+        """What the refitted regressions take from one resample's total."""
+        adjustment, ones, bias = self.recipe.adjustment, np.ones(len(rows)), 0.0
+        assert adjustment is not None
+        terms, labels = adjustment.terms.values[rows], self.recipe.sample.labels.take(rows)
+        for arm in self.spec.pool_arms:
+            pool = (signs > 0) == arm
+            if usage[pool].any():
+                problem = Problem(
+                    terms, self.outcome[rows], ones, ones, pool, labels, self.spec.seed
+                )
+                predictions = adjustment.fit(problem, usage).predictions
+                bias += dot(signs * np.where(pool, usage, focal), predictions)
+        return bias

@@ -2,22 +2,24 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from te_match.arrays import Floats, sum_by
-from te_match.estimation import Estimate
-from te_match.exceptions import InvalidBootstrapWarning, NotApplicableError
+from te_match.arrays import Floats, effective_size, sum_by
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import InvalidBootstrapWarning
 from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import (
     effect_spread,
     noise_coefficients,
     plain_std_error,
 )
-from te_match.inference.base import Inference, Resampling
+from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.multipliers import wild_sums
-from te_match.inference.references import Bootstrap
+from te_match.inference.references import Bootstrap, Reference, Student
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note
+from te_match.notes import Note, counted
+
+_DOMINANT_SHARE = 0.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,22 +27,10 @@ class _SignFlips(Resampling):
     def _residuals(self, estimate: Estimate) -> Floats:
         cautions.require_one_focal_arm(estimate, self.name)
         cautions.require_variation(estimate, self.name)
-        return (estimate.effects - estimate.value) / estimate.n_focal
+        return (estimate.effects - estimate.value) / estimate.design.n_focal
 
-    def _flip(
-        self, estimate: Estimate, terms: Floats, label: str, notes: list[Note], **tuning: Any
-    ) -> Inference:
-        draws = self._draw(partial(wild_sums, terms, "rademacher"), len(terms))
-        return self._record(
-            label,
-            "population",
-            Bootstrap(estimate.value, draws),
-            notes + cautions.large_sample_notes(estimate),
-            std_error=draws.std(ddof=1),
-            draws=draws,
-            observed=estimate.value - self.null,
-            **tuning,
-        )
+    def _flip(self, terms: Floats) -> Floats:
+        return self._draw(partial(wild_sums, terms, "rademacher"), len(terms))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,13 +39,13 @@ class WildTreated(_SignFlips):
 
     name: ClassVar[str] = "wild-treated"
 
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         estimate = estimate.by_unit()
-        residuals = self._residuals(estimate)
-        notes, missing, share = [], 0.0, 0.0
-        if noise_coefficients(estimate, conditional=False).any():
+        draws = self._flip(self._residuals(estimate))
+        notes, missing = [], 0.0
+        if noise_coefficients(estimate.design, conditional=False).any():
             full = plain_std_error(estimate) ** 2
-            missing = full - effect_spread(estimate) / estimate.n_focal**2
+            missing = full - effect_spread(estimate) / estimate.design.n_focal**2
             share = missing / full if full else 0.0
             shared = ARM_NOUNS[estimate.spec.pool_arms[0]] + "s"
             size = f", here {missing:.4g} or {share:.0%} of the Abadie-Imbens variance"
@@ -63,29 +53,60 @@ class WildTreated(_SignFlips):
                 Note(
                     f"too narrow: shared {shared}",
                     f"'wild-treated' leaves out the variance that comes from shared {shared}"
-                    f"{size if share >= 0 else ''}. Use 'wild-component' or 'ai'.",
+                    f"{size if share >= 0 else ''}.",
                     InvalidBootstrapWarning,
+                    "Use 'wild-component' or 'ai'.",
                 )
             )
-        label = "Wild bootstrap, by focal unit"
-        return self._flip(estimate, residuals, label, notes, missing_variance=missing)
+        return self._record(
+            "Wild bootstrap, by focal unit",
+            "population",
+            Bootstrap(estimate.value, draws),
+            notes + cautions.large_sample_notes(estimate),
+            std_error=draws.std(ddof=1),
+            draws=draws,
+            tuning={"missing_variance": missing},
+            is_invalid=bool(notes),
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WildComponent(_SignFlips):
-    """``"wild-component"``: one sign for each set of focal units that share matches."""
+    """``"wild-component"``: one sign for each set of focal units that share matches.
+
+    With few or uneven components, their residuals are scaled up and the interval is Student's.
+    """
 
     name: ClassVar[str] = "wild-component"
 
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         estimate = estimate.by_unit()
-        residuals = self._residuals(estimate)
-        terms = sum_by(estimate.component[estimate.focal_rows], residuals)
-        if len(terms) < 2:
-            raise NotApplicableError(
-                "'wild-component' needs several components, but shared matches link all units "
-                "into one. Use 'ai' or 'wild', or fewer neighbours."
+        residuals, design = self._residuals(estimate), estimate.design
+        terms = sum_by(design.component[design.focal_rows], residuals)
+        shares = design.component_sizes / design.n_focal
+        if shares.max() > _DOMINANT_SHARE:
+            raise self._refusal(
+                f"needs several components, but shared matches link {shares.max():.0%} of the "
+                "units into one. Use 'sandwich' or 'ai', or fewer neighbours."
             )
-        notes = cautions.component_notes(estimate, "the standard error is too small and noisy")
-        label = "Wild bootstrap, by component"
-        return self._flip(estimate, terms, label, notes, n_components=len(terms))
+        notes = cautions.component_notes(estimate, "the interval is Student's, and wide")
+        freedom = None
+        if notes:
+            # Centring takes most from the largest components, whose terms weigh most.
+            terms, freedom = terms / (1 - shares), max(effective_size(shares**1.5) - 1, 1.0)
+        draws = self._flip(terms)
+        std_error = float(draws.std(ddof=1))
+        reference: Reference = Bootstrap(estimate.value, draws)
+        if freedom is not None:
+            reference = Student(estimate.value, std_error, freedom)
+        return self._record(
+            "Wild bootstrap, by component",
+            "population",
+            reference,
+            notes + cautions.large_sample_notes(estimate),
+            std_error=std_error,
+            draws=draws,
+            facts=[counted(len(terms), "component")],
+            tuning={"n_components": len(terms)},
+            degrees_of_freedom=freedom,
+        )

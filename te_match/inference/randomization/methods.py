@@ -8,10 +8,10 @@ import numpy as np
 
 from te_match.arrays import effective_size
 from te_match.checks import check_flag
-from te_match.estimation import Estimate
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
-from te_match.inference.base import Inference, Resampling
+from te_match.inference.base import Findings, Resampling
 from te_match.inference.randomization.arrangements import Arrangements, Shuffles, Signs
 from te_match.inference.randomization.inversion import Randomization
 from te_match.matching.graph import GroupMoments
@@ -40,7 +40,7 @@ class _RandomizationTest(Resampling):
     @abstractmethod
     def _notes(self, estimate: Estimate) -> list[Note]: ...
 
-    def _infer(self, estimate: Estimate) -> Inference:
+    def _infer(self, estimate: Estimate) -> Findings:
         cautions.require_one_focal_arm(estimate, self.name)
         estimate = estimate.by_unit()
         rng = np.random.default_rng(self.rng)
@@ -51,7 +51,7 @@ class _RandomizationTest(Resampling):
         else:
             drawn = replace(self, rng=rng)._draw(arrangements.draw, arrangements.width)
             table = np.vstack([(0.0, 1.0), drawn])
-        outcomes = estimate.residuals[estimate.spec.pool_arms[0]][estimate.component >= 0]
+        outcomes = estimate.residuals[estimate.spec.pool_arms[0]][estimate.design.component >= 0]
         reference = Randomization(
             estimate.value,
             offset=table[:, 0].copy(),
@@ -60,7 +60,7 @@ class _RandomizationTest(Resampling):
             tie_share=1.0,
         )
         smallest = reference.smallest_pvalue(self.alternative)
-        notes = self._notes(estimate)
+        notes, n_components = self._notes(estimate), len(estimate.design.component_sizes)
         if self.randomized:
             reference = replace(reference, tie_share=rng.random())
             notes.append(_RANDOMIZED)
@@ -72,10 +72,13 @@ class _RandomizationTest(Resampling):
             reference,
             notes + cautions.matching_notes(estimate),
             draws=reference.draws(self.null)[0 if exact else 1 :],
-            observed=estimate.value - self.null,
-            exact=exact,
-            n_components=len(estimate.component_sizes),
-            min_pvalue=smallest,
+            facts=[
+                counted(n_components, "component"),
+                f"smallest attainable p-value {smallest:.2g}",
+            ],
+            tuning={"exact": exact, "n_components": n_components, "min_pvalue": smallest},
+            draws_are_exhaustive=exact,
+            pvalue_floor=0.0 if exact or self.randomized else 1 / len(table),
         )
 
 
@@ -96,11 +99,15 @@ class Permutation(_RandomizationTest):
     target: ClassVar[str] = "sharp"
 
     def _arrangements(self, estimate: Estimate) -> Arrangements:
-        rows = np.flatnonzero(estimate.component >= 0)
+        rows = np.flatnonzero(estimate.design.component >= 0)
         treated = estimate.sample.treated[rows]
-        weights = np.where(treated, 1, -1) * estimate.unit_weights[rows] / estimate.n_focal
+        weights = (
+            np.where(treated, 1, -1) * estimate.design.unit_weights[rows] / estimate.design.n_focal
+        )
         outcome = estimate.residuals[estimate.spec.pool_arms[0]][rows] - estimate.value * treated
-        return Shuffles(estimate.component[rows], weights, np.column_stack([outcome, treated]))
+        return Shuffles(
+            estimate.design.component[rows], weights, np.column_stack([outcome, treated])
+        )
 
     def _notes(self, estimate: Estimate) -> list[Note]:
         return [*_spread_notes(estimate), *_large_component_notes(estimate)]
@@ -115,12 +122,14 @@ class SignChange(_RandomizationTest):
     target: ClassVar[str] = "symmetric"
 
     def _arrangements(self, estimate: Estimate) -> Arrangements:
-        component = estimate.component[estimate.focal_rows]
+        component = estimate.design.component[estimate.design.focal_rows]
         totals = np.bincount(component, estimate.effects - estimate.value)
-        return Signs(np.column_stack([totals, estimate.component_sizes]) / estimate.n_focal)
+        return Signs(
+            np.column_stack([totals, estimate.design.component_sizes]) / estimate.design.n_focal
+        )
 
     def _notes(self, estimate: Estimate) -> list[Note]:
-        if len(estimate.component_sizes) > estimate.n_focal / 2:
+        if len(estimate.design.component_sizes) > estimate.design.n_focal / 2:
             return []
         # Unlike a bootstrap, the test stays valid, so this is no warning.
         notes = cautions.component_notes(estimate, "the test has little power")
@@ -132,7 +141,7 @@ _RANDOMIZED = Note("", "Ties are broken at random, so the p-value and interval d
 
 def _spread_notes(estimate: Estimate) -> list[Note]:
     """Under the sharp null the matched arms have the same spread; say so if they clearly do not."""
-    sample, weights = estimate.sample, estimate.unit_weights
+    sample, weights = estimate.sample, estimate.design.unit_weights
     outcome = estimate.residuals[estimate.spec.pool_arms[0]]
     arms = GroupMoments.of_rows(sample.treated.astype(np.intp), outcome, weights)
     sizes = np.array([effective_size(weights[sample.treated == arm]) for arm in (False, True)])
@@ -144,27 +153,29 @@ def _spread_notes(estimate: Estimate) -> list[Note]:
         return []
     text = (
         "The outcome's spread differs between the matched arms, so this test may reject even if "
-        "the average effect equals the null. 'sign-change' allows for that."
+        "the average effect equals the null."
     )
-    return [Note("spreads differ", text, AssumptionWarning, demotes=True)]
+    advice = "'sandwich' and 'sign-change' allow for that."
+    return [Note("spreads differ", text, AssumptionWarning, advice, demotes=True)]
 
 
 def _large_component_notes(estimate: Estimate) -> list[Note]:
-    largest = estimate.component_sizes.max()
-    if largest < 10 or largest < estimate.n_focal / 4:
+    largest = estimate.design.component_sizes.max()
+    if largest < 10 or largest < estimate.design.n_focal / 4:
         return []
     text = (
         f"Shared matches link {counted(largest, estimate.spec.focal_noun)} into one component, so "
-        "outcomes are shuffled between units that may not be alike. Fewer neighbours would help."
+        "outcomes are shuffled between units that may not be alike."
     )
-    return [Note("one component dominates", text)]
+    return [Note("one component dominates", text, advice="Fewer neighbours would help.")]
 
 
 def _powerless_note(smallest: float, exact: bool) -> Note:
-    advice = "randomized=True, or 'permutation' with more neighbours"
+    advice = "'sandwich' or randomized=True"
     return Note(
         f"p is never below {smallest:.3f}",
         f"The smallest attainable p-value is {smallest:.3g}, so the test cannot reject at 5% and "
-        f"its 95% interval is infinite. Try {'' if exact else 'more draws, '}{advice}.",
+        f"its 95% interval is infinite.",
         SmallSampleWarning,
+        f"Try {'' if exact else 'more draws, '}{advice}.",
     )

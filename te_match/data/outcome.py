@@ -1,0 +1,148 @@
+"""The outcome, and whatever else is read from the data once the matches are fixed."""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints
+from te_match.checks import check_flag
+from te_match.data.columns import by_column, missing_rows, normalised
+from te_match.data.formula import Term, lookup, single_factor
+from te_match.data.options import Wanted
+from te_match.data.sample import Columns, Sample
+from te_match.data.terms import Evaluator
+from te_match.exceptions import DataError, FormulaError, OptionError
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    name: str
+    values: Floats
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return bool(((self.values == 0) | (self.values == 1)).all())
+
+    def take(self, rows: Ints) -> "Outcome":
+        return Outcome(self.name, self.values[rows])
+
+
+def read_outcome(
+    sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools
+) -> tuple[Outcome, Columns | None, Ints]:
+    """An outcome and bias terms, on the sample's rows that have them; and which rows those are.
+
+    The ``needed`` rows must all have them. ``bias_adjust`` may be columns read earlier.
+    """
+    assert sample.source is not None
+    wanted, names = Wanted(sample.source, environment), sample.description
+    if isinstance(given, str):
+        factor = lookup(given) if given in sample.source.names else single_factor(given, "outcome")
+    elif name := wanted.add_single(given, "outcome"):
+        factor = lookup(name)
+    else:
+        raise OptionError("with_outcome needs a column's name, an expression or values.")
+    wanted.add_factor(factor)
+    own = set(wanted.columns)
+    is_read = isinstance(bias_adjust, Columns | None)
+    terms = () if is_read else bias_terms_of(wanted, bias_adjust)
+    in_terms = {name for term in terms for part in term for name in part.variables}
+    refuse_reuse("outcome", factor.label, own, names.conditioned_on | in_terms)
+    refuse_reuse("treatment", names.treatment, names.treatment_variables, in_terms)
+    if factor.label == names.treatment:
+        raise FormulaError(f"{factor.label!r} is both the outcome and the treatment.")
+
+    gaps = _gaps(sample, wanted)
+    if lacking := [(name, n) for name, gap in gaps.items() if (n := int((gap & needed).sum()))]:
+        raise DataError(
+            f"Matched rows have missing values: {by_column(lacking)}. Leaving them out would "
+            "change the matches. Fill them in, or drop them from the data and match again."
+        )
+    rows = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
+    evaluator = _evaluator(sample, wanted, rows)
+    label = factor.label if isinstance(given, str) else _own_name(given)
+    outcome = Outcome(label, np.array(evaluator.numbers(factor)))
+    bias_terms = evaluator.design(terms) if terms else None
+    if isinstance(bias_adjust, Columns):
+        bias_terms = bias_adjust.take(rows)
+    if bias_terms is not None:
+        refuse_copies(bias_terms, {"outcome": outcome.values, "treatment": sample.treated[rows]})
+    refuse_copies(sample.covariates.take(rows), {"outcome": outcome.values})
+    return outcome, bias_terms, rows
+
+
+def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
+    """Each further term's columns: NaN where it is missing, and then a column that marks those."""
+    assert sample.source is not None
+    every = Wanted(sample.source, environment)
+    found = []
+    for term in every.add_terms(given, "terms"):
+        wanted = Wanted(sample.source, environment)
+        used = {name for factor in term for name in factor.variables}
+        wanted.columns = {name: column for name, column in every.columns.items() if name in used}
+        wanted.factors = list(term)
+        gap = np.any([np.zeros(len(sample), bool), *_gaps(sample, wanted).values()], axis=0)
+        label = ":".join(factor.label for factor in term)
+        if gap.all():
+            raise DataError(f"{label!r} is missing in every row of the sample.")
+        columns = _evaluator(sample, wanted, np.flatnonzero(~gap)).design((term,))
+        if not gap.any():
+            found.append(columns)
+            continue
+        columns = columns.take(np.maximum(np.cumsum(~gap) - 1, 0))
+        columns.values[gap] = np.nan
+        for levels in columns.factors.values():
+            levels.codes[gap] = -1
+        marker = (f"{label} is missing",)
+        found += [columns, Columns(gap[:, None].astype(float), marker, marker)]
+    return found
+
+
+def bias_terms_of(wanted: Wanted, bias_adjust: Any) -> tuple[Term, ...]:
+    """The terms that ``bias_adjust`` names; none if it is a flag."""
+    if isinstance(bias_adjust, str) or (hasattr(bias_adjust, "__len__") and len(bias_adjust)):
+        return wanted.add_terms(bias_adjust, "bias_adjust")
+    check_flag("bias_adjust (unless a formula)", bias_adjust)
+    return ()
+
+
+def refuse_reuse(role: str, label: str, parts: Set[str], conditioned_on: Set[str]) -> None:
+    # A change such as I(after - before) may be matched on one of its parts.
+    if parts and parts <= conditioned_on:
+        raise FormulaError(
+            f"The {role} {label!r} is also among the covariates, strata or bias terms. "
+            "Remove it there."
+        )
+
+
+def refuse_copies(design: Columns, variables: Mapping[str, Any]) -> None:
+    for role, values in variables.items():
+        for column in np.flatnonzero((design.values[:50] == values[:50, None]).all(axis=0)):
+            if np.array_equal(design.values[:, column], values) and values.min() != values.max():
+                raise DataError(
+                    f"The term {design.names[column]!r} is a copy of the {role}. Remove it."
+                )
+
+
+def _own_name(values: Any) -> str:
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) and name else "y"
+
+
+def _gaps(sample: Sample, wanted: Wanted) -> dict[str, Bools]:
+    return {
+        name: missing_rows(normalised(column.iloc[sample.positions]), name)
+        for name, column in wanted.columns.items()
+    }
+
+
+def _evaluator(sample: Sample, wanted: Wanted, rows: Ints) -> Evaluator:
+    positions = sample.positions[rows]
+    columns = {name: normalised(column.iloc[positions]) for name, column in wanted.columns.items()}
+    counts = sample.counts[rows] if sample.has_counts else None
+    return Evaluator.on(
+        columns, sample.labels.take(rows), wanted.environment, wanted.factors, counts
+    )

@@ -1,0 +1,1 @@
+"""From a matched design and an outcome to the estimate."""

@@ -1,0 +1,85 @@
+"""The validated options of bias adjustment, and its fit in one arm."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from te_match.arrays import Floats, Ints
+from te_match.checks import check_choice, listed
+from te_match.data.sample import Columns, Sample
+from te_match.estimation.regression import Fit, Linear, Problem, Regression
+from te_match.exceptions import AssumptionWarning, OptionError
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+from te_match.notes import Note, counted
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    terms: Columns
+    regression: Regression
+    # Whether the regression is weighted by use as a match, or takes the whole arm alike.
+    on_matches: bool
+
+    @property
+    def sample(self) -> str:
+        return "matched" if self.on_matches else "all"
+
+    def take(self, rows: Ints) -> "Adjustment":
+        return replace(self, terms=self.terms.take(rows))
+
+    def covers(self, columns: Columns) -> bool:
+        return set(columns.terms) <= set(self.terms.terms)
+
+    def fit(self, problem: Problem, usage: Floats) -> Fit:
+        """The regression in one arm. ``problem`` holds the sampling weights, and ``usage`` K."""
+        weights = problem.pool * (usage if self.on_matches else problem.weights)
+        return self.regression.fit(problem._replace(weights=weights))
+
+    def notes(self, design: MatchedDesign, arm: bool, fit: Fit) -> list[Note]:
+        span, sample = fit.span, design.sample
+        if span is None:
+            return []
+        in_arm = sample.treated == arm
+        n_used = sample.counts[in_arm & (design.usage > 0) if self.on_matches else in_arm].sum()
+        units = counted(n_used, ARM_NOUNS[arm])
+        # Collinear terms do no harm unless the focal units lie outside the fitted span.
+        if span.dropped and span.outside(self.terms.values[design.is_focal & ~in_arm]).any():
+            lost = listed((self.terms.names[column] for column in span.dropped), 12)
+            problem = (
+                f"cannot estimate every slope from its {units} and leaves out {lost}, so part of "
+                "the imbalance stays"
+            )
+        elif n_used <= len(span.kept) + 1:
+            problem = f"fits its {units} exactly, so it only extrapolates noise"
+        else:
+            return span.notes(self.terms.names, "The bias regression")
+        advice = "Use fewer terms, more neighbours or bias_sample='all'."
+        text = f"The bias regression {problem}."
+        return [Note("weak bias regression", text, AssumptionWarning, advice)]
+
+
+def adjustment_from(
+    sample: Sample, terms: Columns | None, bias_adjust: Any, bias_model: Any, bias_sample: str
+) -> Adjustment | None:
+    """``terms`` are those that ``bias_adjust`` names, if it is not a flag."""
+    check_choice("bias_sample", bias_sample, ("matched", "all"))
+    regression = _regression_from(bias_model)
+    if terms is None and not bias_adjust and isinstance(regression, Linear):
+        if bias_sample != "matched":
+            raise OptionError(
+                f"bias_sample={bias_sample!r} would be ignored: it needs bias_adjust."
+            )
+        return None
+    terms = terms or (sample.covariates if sample.covariates.names else sample.score_terms)
+    if terms is None:
+        raise OptionError(
+            "Bias adjustment needs covariates; or give bias_adjust a formula such as 'age'."
+        )
+    return Adjustment(terms, regression, bias_sample == "matched")
+
+
+def _regression_from(bias_model: Any) -> Regression:
+    if isinstance(bias_model, Regression):
+        return bias_model
+    check_choice("bias_model", bias_model, ("linear",))
+    return Linear()

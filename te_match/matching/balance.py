@@ -1,0 +1,172 @@
+"""The variables whose balance is judged, and the check for imbalance that matching has left."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from te_match.arrays import Floats, dot, typical
+from te_match.data.columns import as_codes, as_numbers, is_labels
+from te_match.data.sample import Columns, Levels
+from te_match.exceptions import AssumptionWarning
+from te_match.matching.design import MatchedDesign
+from te_match.notes import Note
+
+# Standardised differences that are large, and too large to leave to a regression.
+LARGE_GAP, _VERY_LARGE_GAP = 0.25, 0.5
+# How often chance alone may raise the warning.
+_FALSE_ALARMS = 0.01
+_MOST_EXACT_LEVELS = 100
+
+
+class Variable(NamedTuple):
+    name: str
+    # NaN where it is missing.
+    values: Floats
+    # The formula's term, and for a factor's indicator its level.
+    term: str
+    level: str | None = None
+    level_number: int = 0
+    is_score: bool = False
+
+
+class Imbalance(NamedTuple):
+    name: str
+    term: str
+    is_score: bool
+    std_diff: float
+
+
+def variables(design: MatchedDesign, further: Iterable[Columns] = ()) -> Iterator[Variable]:
+    """The covariates and scores, then omitted levels, the score's terms, strata and ``further``."""
+    seen = set()
+    for group in (_matched_on(design), _strata(design), *map(_all_of, further)):
+        for variable in group:
+            key = variable.name if variable.level is None else (variable.term, variable.level)
+            if key not in seen:
+                seen.add(key)
+                yield variable
+
+
+def yardstick(design: MatchedDesign, variances: dict[bool, float]) -> float:
+    """One spread for before and after matching, so that only a smaller gap looks like progress."""
+    focal = [variances[arm] for arm in design.spec.focal_arms]
+    return float(np.sqrt(np.mean(focal) or np.mean(list(variances.values()))))
+
+
+def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tuple[float, float]:
+    """The weighted mean and variance; unbiased if the rows' ``counts`` are given."""
+    total = weights.sum()
+    if not total:
+        return np.nan, np.nan
+    mean = dot(weights, values) / total
+    if np.ptp(values[weights > 0]) == 0:
+        return mean, 0.0
+    lost = 0 if counts is None else dot(weights, weights / counts) / total
+    return mean, dot(weights, (values - mean) ** 2) / (total - lost)
+
+
+def imbalances(design: MatchedDesign) -> list[Imbalance]:
+    """The standardised differences that are large, and more than random assignment would leave."""
+    sample, weights = design.sample, design.unit_weights
+    shares = sample.counts * weights / design.n_focal
+    signed = np.where(sample.treated, shares, -shares)
+    by_chance = np.sqrt(dot(shares, weights) / design.n_focal)
+    shares /= 2
+    candidates, n_variables = [], 0
+    for variable in _matched_on(design):
+        n_variables += 1
+        centred = variable.values - typical(variable.values)
+        centred /= max(centred.max(), -centred.min()) or 1
+        gap = dot(signed, centred)
+        spread = np.sqrt(max(dot(shares, centred**2) - dot(shares, centred) ** 2, 0))
+        if abs(gap) > 2 * by_chance * spread > 0:
+            variances = {
+                arm: moments(centred, design.mass * (sample.treated == arm), sample.counts)[1]
+                for arm in (False, True)
+            }
+            size = gap / (yardstick(design, variances) or spread)
+            found = Imbalance(variable.name, variable.term, variable.is_score, size)
+            candidates.append((abs(gap) / (by_chance * spread), found))
+    critical = -special.ndtri(_FALSE_ALARMS / 2 / max(n_variables, 1))
+    large = [found for z, found in candidates if z > critical and abs(found.std_diff) > LARGE_GAP]
+    return sorted(large, key=lambda found: -abs(found.std_diff))
+
+
+def balance_notes(design: MatchedDesign, adjusted_for: Iterable[str]) -> list[Note]:
+    """A moderate gap in a term that the bias regression holds is noted without a warning."""
+    found = design.memory.recall("imbalances", lambda: imbalances(design))
+    if not found:
+        return []
+    adjusted = set(adjusted_for)
+    covers_all = bool(adjusted) and adjusted >= set(design.sample.covariates.terms)
+    is_serious = any(
+        abs(gap.std_diff) > _VERY_LARGE_GAP
+        or not (covers_all if gap.is_score else gap.term in adjusted)
+        for gap in found
+    )
+    shown = [f"{gap.std_diff:.2f} in {gap.name}" for gap in found[:3]]
+    more = f", and {len(found) - 3} more above {LARGE_GAP}" * (len(found) > 3)
+    text = f"Matching leaves poor balance: a standardised difference of {', '.join(shown)}{more}."
+    if not is_serious:
+        return [Note("poor balance", text + " The bias regression adjusts for the rest.")]
+    remedies = "a caliper, trim='common'" if design.spec.replace else "replace=True, a caliper"
+    advice = f"See balance_table(), and try {remedies} or another metric."
+    return [Note("poor balance", text, AssumptionWarning, advice)]
+
+
+def _matched_on(design: MatchedDesign) -> Iterator[Variable]:
+    sample = design.sample
+    yield from _columns(sample.covariates)
+    for name, score in design.geometry.scores.items():
+        yield Variable(f"{name} score", score.values, f"{name} score", is_score=True)
+    yield from _omitted_levels(sample.covariates)
+    if sample.score_terms is not None:
+        yield from (v for v in _all_of(sample.score_terms) if v.term not in sample.covariates.terms)
+
+
+def _all_of(columns: Columns) -> Iterator[Variable]:
+    yield from _columns(columns)
+    yield from _omitted_levels(columns)
+
+
+def _columns(columns: Columns) -> Iterator[Variable]:
+    indicators = _indicator_names(columns)
+    for name, term, values in zip(columns.names, columns.terms, columns.values.T, strict=True):
+        yield Variable(name, values, term, *indicators.get(name, (None, 0)))
+
+
+def _indicator_names(columns: Columns) -> dict[str, tuple[str, int]]:
+    """The level, and its number, behind each name that patsy might give to a level's own column."""
+    return {
+        name: (level, number)
+        for factor, levels in columns.factors.items()
+        for number, level in enumerate(levels.names)
+        for name in (f"{factor}[T.{level}]", f"{factor}[{level}]")
+    }
+
+
+def _omitted_levels(columns: Columns) -> Iterator[Variable]:
+    shown = set(columns.names)
+    for factor, levels in columns.factors.items():
+        for number, level in enumerate(levels.names):
+            if not {f"{factor}[T.{level}]", f"{factor}[{level}]"} & shown:
+                yield _indicator(factor, levels, number)
+
+
+def _indicator(factor: str, levels: Levels, number: int) -> Variable:
+    values = np.where(levels.codes < 0, np.nan, levels.codes == number)
+    level = levels.names[number]
+    return Variable(f"{factor}[T.{level}]", values, factor, level, number)
+
+
+def _strata(design: MatchedDesign) -> Iterator[Variable]:
+    for name, column in design.sample.exact.items():
+        if not is_labels(column):
+            yield Variable(name, as_numbers(column, name), name)
+            continue
+        codes, names = as_codes(column, name)
+        levels = Levels(codes, tuple(map(str, names)))
+        commonest = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_EXACT_LEVELS]
+        yield from (_indicator(name, levels, number) for number in np.sort(commonest))

@@ -1,0 +1,180 @@
+"""The matched design: who is compared with whom, settled before any outcome is analysed."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.data.sample import Sample
+from te_match.exceptions import UnmatchedWarning
+from te_match.matching.cells import Cells, collapse
+from te_match.matching.geometry import Geometry, Scales, place
+from te_match.matching.graph import Matches
+from te_match.matching.pairing import check_pool_sizes, pair
+from te_match.matching.specification import ARM_NOUNS, Specification
+from te_match.memory import Memory
+from te_match.notes import Note, counted
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedDesign:
+    """Unless ties are kept, each row of ``sample`` is a single unit."""
+
+    sample: Sample
+    spec: Specification
+    geometry: Geometry
+    cells: Cells
+    matches: Matches
+    # Sampling weights, scaled to average 1 over the matched focal units; 1 without any.
+    w: Floats
+    # The focal units that were matched, that found too few matches, and that were trimmed.
+    n_focal: int
+    n_unmatched: int
+    n_trimmed: int
+    # Whether rows outside every match have been removed since, for want of an outcome.
+    is_partial: bool = False
+    # Searches among the cells, which every outcome and method can share.
+    memory: Memory = field(default_factory=Memory)
+
+    @cached_property
+    def is_focal(self) -> Bools:
+        """Which rows are focal and matched."""
+        return self.matches.focal[self.matches.node]
+
+    @cached_property
+    def focal_rows(self) -> Ints:
+        return np.flatnonzero(self.is_focal)
+
+    @cached_property
+    def usage(self) -> Floats:
+        """K for each row."""
+        return self.matches.usage[self.matches.node] * self.w
+
+    @property
+    def unit_weights(self) -> Floats:
+        """The weight of each of a row's units; each arm's sum to ``n_focal``."""
+        return self.is_focal * self.w + self.usage
+
+    @property
+    def mass(self) -> Floats:
+        return self.sample.counts * self.w
+
+    @cached_property
+    def component(self) -> Ints:
+        """Each row's component: the units linked by shared matches. -1 outside any."""
+        return self.matches.components()[self.matches.node]
+
+    @cached_property
+    def component_sizes(self) -> Floats:
+        """The number of focal units in each component."""
+        return sum_by(self.component[self.focal_rows], self.sample.counts[self.focal_rows])
+
+    @cached_property
+    def notes(self) -> tuple[Note, ...]:
+        own = (*_trimming_notes(self), *_unmatched_notes(self), *_tie_notes(self))
+        return (*self.sample.description.notes, *self.geometry.notes, *own)
+
+    def imputed(self, values: Floats) -> Floats:
+        """For each focal row, the mean of ``values`` over its matches; 0 for other rows."""
+        matches, size = self.matches, len(self.matches.count)
+        totals = sum_by(matches.node, self.mass * values, size)
+        matched = sum_by(matches.pairs.source, totals[matches.pairs.target], size)
+        return ratio(matched, matches.set_mass)[matches.node]
+
+    def usage_by(self, members: Bools) -> Floats:
+        """The part of each row's K that comes from these focal rows."""
+        amounts = sum_by(self.matches.node, self.mass * members, len(self.matches.count))
+        return self.matches.handed_on(amounts)[self.matches.node] * self.w
+
+    def by_unit(self) -> "MatchedDesign":
+        """The same design with each row repeated by its count."""
+        rows = self.sample.unit_rows()
+        return self._take(rows, self.sample.take(rows))
+
+    def on_rows(self, rows: Ints) -> "MatchedDesign":
+        """The same matches without some of the rows that none of them uses."""
+        if len(rows) == len(self.sample):
+            return self
+        taken = self._take(rows, self.sample.take(rows, self.sample.counts[rows]))
+        cells = taken.cells
+        left = replace(cells.points, count=sum_by(cells.of_row, taken.sample.counts, len(cells)))
+        return replace(taken, cells=replace(cells, points=left), is_partial=True, memory=Memory())
+
+    def _take(self, rows: Ints, sample: Sample) -> "MatchedDesign":
+        return replace(
+            self,
+            sample=sample,
+            geometry=self.geometry.take(rows),
+            cells=replace(self.cells, of_row=self.cells.of_row[rows]),
+            matches=replace(self.matches, node=self.matches.node[rows]),
+            w=self.w[rows],
+        )
+
+
+def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> MatchedDesign:
+    assert spec.keeps_ties or not sample.has_counts
+    check_pool_sizes(sample, spec)
+    points, geometry = place(sample, spec, scales)
+    cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
+    del points
+    pairs = pair(sample, spec, cells, geometry)
+    node, count = cells.of_row, cells.points.count
+    if not spec.keeps_ties:
+        node, count = np.arange(len(sample)), sample.counts
+    matches = Matches(node, pairs, count, count, count)
+    focal = sample.counts * matches.focal[node]
+    w = np.broadcast_to(1.0, len(sample))
+    if sample.sampling_weights is not None:
+        w = sample.sampling_weights / sample.sampling_weights.max()
+        w *= focal.sum() / dot(focal, w)
+        masses = (sum_by(node, sample.counts * w**power) for power in (1, 2))
+        matches = Matches(node, pairs, count, *masses)
+    n_focal, trimmed = round(focal.sum()), np.flatnonzero(geometry.trimmed)
+    n_trimmed = round(
+        sample.counts[trimmed][np.isin(sample.treated[trimmed], spec.focal_arms)].sum()
+    )
+    n_unmatched = sum(map(sample.arm_size, spec.focal_arms)) - n_focal - n_trimmed
+    return MatchedDesign(sample, spec, geometry, cells, matches, w, n_focal, n_unmatched, n_trimmed)
+
+
+def _trimming_notes(design: MatchedDesign) -> list[Note]:
+    sample, trimmed = design.sample, design.geometry.trimmed
+    if not trimmed.any():
+        return []
+    lost = [
+        counted(sample.counts[trimmed & (sample.treated == arm)].sum(), noun)
+        for arm, noun in ARM_NOUNS.items()
+    ]
+    change = f" The effect is for the {design.spec.focal_noun}s that remain." * bool(
+        design.n_trimmed
+    )
+    return [Note("trimmed units", f"Trimming removed {lost[0]} and {lost[1]}.{change}")]
+
+
+def _unmatched_notes(design: MatchedDesign) -> list[Note]:
+    if not design.n_unmatched:
+        return []
+    total = counted(design.n_unmatched + design.n_focal, design.spec.focal_noun)
+    text = (
+        f"{design.n_unmatched:,} of {total} had too few admissible matches and are left out. "
+        f"The estimand has changed: it is the effect for the other {design.n_focal:,}."
+    )
+    return [Note("unmatched units", text, UnmatchedWarning, "For their labels, see .unmatched.")]
+
+
+def _tie_notes(design: MatchedDesign) -> list[Note]:
+    """When ties are not all kept, the estimate depends on which are."""
+    spec, cells = design.spec, design.cells
+    if spec.keeps_ties:
+        return []
+    source, target, _ = design.matches.pairs
+    cell = cells.of_row[target]
+    # With replacement, each focal unit has its own pick of a cell.
+    picks = source * len(cells) + cell if spec.replace else cell
+    _, which, taken = np.unique(picks, return_inverse=True, return_counts=True)
+    n_chosen = int(np.sum(taken[which] < cells.points.count[cell]))
+    rule, lever = ("row order", "Another order") if spec.ties == "first" else ("lot", "Another rng")
+    text = f"In {counted(n_chosen, 'pair')} the match was chosen by {rule} among identical units."
+    advice = f"{lever} would match as closely, and give another estimate."
+    return [Note(f"ties broken by {rule}", text, advice=advice)] if n_chosen else []

@@ -1,0 +1,157 @@
+"""Fit the scores, trim, and place each row by the metric and the calipers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints
+from te_match.data.sample import Sample
+from te_match.exceptions import DataError
+from te_match.matching import scores as fitted
+from te_match.matching.metrics import Variables
+from te_match.matching.points import Points
+from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
+from te_match.matching.specification import Specification
+from te_match.notes import Note
+from te_match.span import Standardised, standardise
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The standard deviations behind distances and calipers, which resamples keep."""
+
+    covariates: Floats
+    scores: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """How rows were placed."""
+
+    scales: Scales
+    # By name; the metric's own comes first.
+    scores: Mapping[str, Score]
+    # In standard deviations: for each covariate, infinite for none, and for the scores with one.
+    calipers: Floats
+    score_calipers: Mapping[str, float]
+    trimmed: Bools
+    # No admissible pair is further apart than this.
+    reach: float
+    notes: tuple[Note, ...]
+
+    @property
+    def score(self) -> Score | None:
+        """The metric's score, or else the one behind a caliper, trimming or the order."""
+        return next(iter(self.scores.values()), None)
+
+    def take(self, rows: Ints) -> "Geometry":
+        scores = {name: score.take(rows) for name, score in self.scores.items()}
+        return replace(self, scores=scores, trimmed=self.trimmed[rows])
+
+
+def place(
+    sample: Sample, spec: Specification, scales: Scales | None = None
+) -> tuple[Points, Geometry]:
+    covariates = _standardised(sample, sample.covariates.values)
+    scores = _scores(sample, spec, covariates)
+    if scales is None:
+        spreads = {name: _spread(sample, score) for name, score in scores.items()}
+        scales = Scales(covariates.scale, spreads)
+    is_raw = spec.caliper_units == "raw"
+    calipers = np.full(len(covariates.scale), np.inf)
+    for column, width in spec.covariate_calipers.items():
+        calipers[column] = width / ((is_raw and scales.covariates[column]) or 1)
+    score_calipers = {
+        name: width / ((is_raw and scales.scores[name]) or 1)
+        for name, width in spec.score_calipers.items()
+    }
+    coordinates, slack, reach, notes = spec.metric.place(
+        Variables(sample, covariates, calipers, scores, scales.scores, score_calipers)
+    )
+    if not spec.metric.score and (covariates.scale != scales.covariates).any():
+        reach = np.inf  # the calipers are not in this sample's own deviations
+
+    bounded = np.flatnonzero(np.isfinite(calipers) & (scales.covariates > 0))
+    to_widths = covariates.scale[bounded] / scales.covariates[bounded] / calipers[bounded]
+    box = covariates.values[:, bounded] * to_widths
+    for name, width in score_calipers.items():
+        box = np.column_stack(
+            [box, scores[name].measured / (scales.scores[name] or np.inf) / width]
+        )
+    trimmed = _trimmed(sample, spec, scores)
+    points = Points(
+        coordinates if coordinates.shape[1] else np.zeros((len(sample), 1)),
+        _strata(sample, trimmed),
+        sample.counts,
+        slack,
+        np.ascontiguousarray(box) if box.shape[1] else None,
+    )
+    notes += [note for score in scores.values() for note in score.notes]
+    return points, Geometry(scales, scores, calipers, score_calipers, trimmed, reach, tuple(notes))
+
+
+def _standardised(sample: Sample, values: Floats) -> Standardised:
+    return standardise(values, sample.counts if sample.has_counts else None)
+
+
+def _scores(sample: Sample, spec: Specification, covariates: Standardised) -> dict[str, Score]:
+    terms = covariates
+    if sample.score_terms is not None:
+        terms = _standardised(sample, sample.score_terms.values)
+    scores, linear = {}, spec.score_scale == "linear"
+    if spec.metric.score == PROGNOSTIC:
+        scores[PROGNOSTIC] = fitted.prognostic_score(sample, terms)
+    if spec.uses_propensity and sample.given_score is not None:
+        scores[PROPENSITY] = fitted.given_score(sample, spec.link, linear=linear)
+    elif spec.uses_propensity:
+        # Trimming removes the units whose treatment is certain.
+        needy_arms = () if spec.trim else spec.focal_arms
+        scores[PROPENSITY] = fitted.propensity_score(
+            sample, terms, spec.link, linear=linear, needy_arms=needy_arms
+        )
+    return scores
+
+
+def _spread(sample: Sample, score: Score) -> float:
+    """A separated unit's probability counts, but its linear index has no size."""
+    values, counts = score.measured, sample.counts
+    if score.index is not None and values is not score.values:
+        values, counts = values[np.isfinite(score.index)], counts[np.isfinite(score.index)]
+    return float(standardise(values[:, None], counts if sample.has_counts else None).scale[0])
+
+
+def _trimmed(sample: Sample, spec: Specification, scores: Mapping[str, Score]) -> Bools:
+    if spec.trim is None:
+        return np.zeros(len(sample), dtype=bool)
+    score = scores[PROPENSITY]
+    if isinstance(spec.trim, tuple):
+        values, (low, high) = score.values, spec.trim
+        if values.min() < 0 or values.max() > 1:
+            raise DataError(
+                f"trim={spec.trim} is in probabilities, but the score runs from "
+                f"{values.min():.3g} to {values.max():.3g}. Use trim='common'."
+            )
+    else:
+        # The index tells apart probabilities that round to 1.
+        values = score.values if score.index is None else score.index
+        arms = values[sample.treated], values[~sample.treated]
+        low, high = max(arm.min() for arm in arms), min(arm.max() for arm in arms)
+    margin = 0 if score.index is None else 1e-12  # rounding must not part equal fitted scores
+    trimmed = (values < low - margin * abs(low)) | (values > high + margin * abs(high))
+    if score.index is not None:
+        trimmed |= np.isinf(score.index)
+    if trimmed[sample.treated].all() or trimmed[~sample.treated].all():
+        raise DataError(
+            f"trim={spec.trim!r} leaves one arm empty: the arms' scores hardly overlap there. "
+            "See plot_overlap() on a model without it."
+        )
+    return trimmed
+
+
+def _strata(sample: Sample, trimmed: Bools) -> Ints | None:
+    """Each arm's trimmed units get a stratum of their own, where they find no match."""
+    if not trimmed.any():
+        return sample.strata
+    strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
+    return np.where(trimmed, strata.max() + 1 + sample.treated, strata)

@@ -1,0 +1,150 @@
+"""Figures of balance and overlap."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from te_match.arrays import Floats
+from te_match.checks import check_choice
+from te_match.exceptions import NotApplicableError
+from te_match.matching.balance import Variable, variables
+from te_match.matching.design import MatchedDesign
+from te_match.matching.scores import PROPENSITY, log_odds, terms_of
+from te_match.report.balance import Balance, bare_name, factor_label, label_of
+from te_match.report.figures import BLUE, ORANGE, axes, axes_with_rows, guide, legend, wrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 30
+_ARMS = ((True, "Treated", ORANGE), (False, "Controls", BLUE))
+# Scores nearer to 0 or 1 than these log odds share the outermost bins.
+_FURTHEST_ODDS = 9.0
+_SCORE_TICKS = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
+
+
+def plot_balance(
+    balance: Balance, ax: "Axes | None", threshold: float | None, labels: Any
+) -> "Axes":
+    gaps = balance.frame.xs("std_diff", axis=1, level=1)
+    order = np.argsort(gaps["before"].abs().to_numpy(), kind="stable")
+    gaps, place = gaps.iloc[order], np.arange(len(gaps))
+    ax = axes_with_rows(ax, [label_of(balance.variables[row], labels) for row in order])
+    ax.axvline(0, color="black", linewidth=0.8)
+    for edge in (-threshold, threshold) if threshold else ():
+        guide(ax, edge)
+    ax.hlines(place, gaps["before"], gaps["after"], color="#cccccc", linewidth=1, zorder=1)
+    ax.plot(gaps["before"], place, "o", mfc="white", color=ORANGE, label="Before matching")
+    ax.plot(gaps["after"], place, "o", color=BLUE, label="After matching")
+    ax.set_xlabel("Standardised difference in means (treated \u2212 control)")
+    legend(ax)
+    return ax
+
+
+def plot_overlap(
+    design: MatchedDesign, ax: "Axes | None", variable: str | None, labels: Any
+) -> "Axes":
+    chosen = _default_variable(design) if variable is None else _named_variables(design, variable)
+    if len(chosen) > 1:
+        return _plot_levels(design, ax, chosen, labels)
+    values, ax = chosen[0].values, axes(ax, 3.8)
+    is_chance = chosen[0].is_score and PROPENSITY in chosen[0].name.lower()
+    if is_chance and 0 <= values.min() < values.max() <= 1:
+        values, edges = _on_log_odds(values, ax)
+    else:
+        edges = _edges(values)
+    shares = {}
+    for arm, name, colour in _ARMS:
+        rows = design.sample.treated == arm
+        before, after = (
+            np.histogram(values[rows], edges, weights=w)[0] for w in _stages(design, arm)
+        )
+        shares[arm], sign = before, 1 if arm else -1
+        ax.stairs(sign * before, edges, fill=True, color=colour, alpha=0.3, label=f"{name}, all")
+        ax.stairs(sign * after, edges, color=colour, linewidth=1.4, label=f"{name}, matched")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set_ylabel("Share of the arm")
+    if np.minimum(*shares.values()).sum() < 0.5:
+        # The few units that carry the comparison would otherwise be too thin to see.
+        smallest = min(share[share > 0].min() for share in shares.values())
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(smallest)), linscale=0.7)
+        ax.set_ylabel("Share of the arm (log scale)")
+    ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):.3g}%")
+    ax.set_xlabel(wrapped(label_of(chosen[0], labels), 70))
+    legend(ax)
+    return ax
+
+
+def _plot_levels(
+    design: MatchedDesign, ax: "Axes | None", levels: list[Variable], labels: Any
+) -> "Axes":
+    levels = sorted(levels, key=lambda level: -level.level_number)
+    names = [label_of(v, labels) if v.name in (labels or ()) else str(v.level) for v in levels]
+    ax = axes_with_rows(ax, names)
+    for arm, name, colour in _ARMS:
+        rows, place = design.sample.treated == arm, np.arange(len(levels)) + (0.2 if arm else -0.2)
+        before, after = ([level.values[rows] @ w for level in levels] for w in _stages(design, arm))
+        ax.barh(place, before, 0.36, color=colour, alpha=0.3, label=f"{name}, all")
+        ax.barh(place, after, 0.36, fill=False, edgecolor=colour, lw=1.4, label=f"{name}, matched")
+    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+    ax.set_xlabel("Share of the arm")
+    ax.set_ylabel(wrapped(factor_label(levels[0].term, labels or {}), 25))
+    legend(ax)
+    return ax
+
+
+def _stages(design: MatchedDesign, arm: bool) -> list[Floats]:
+    """Each of the arm's rows' share of it, before matching and after."""
+    rows, counts = design.sample.treated == arm, design.sample.counts
+    weights = [(counts * w)[rows] for w in (design.w, design.unit_weights)]
+    return [w / w.sum() for w in weights]
+
+
+def _edges(values: Floats) -> Floats:
+    distinct = np.unique(values)
+    if 1 < len(distinct) <= 2 * _BINS and (distinct % 1 == 0).all() and np.ptp(distinct) <= 100:
+        return np.arange(distinct[0] - 0.5, distinct[-1] + 1)
+    return np.histogram_bin_edges(values, _BINS)
+
+
+def _on_log_odds(chances: Floats, ax: "Axes") -> tuple[Floats, Floats]:
+    """Put the axis on the log-odds scale, and return the chances within it and the bins' edges."""
+    index = np.clip(special.logit(chances), -_FURTHEST_ODDS, _FURTHEST_ODDS)
+    edges = special.expit(np.linspace(index.min() - 1e-6, index.max() + 1e-6, _BINS + 1))
+    if np.ptp(index) > 3:
+        ax.set_xscale("logit")
+        crowded = (0.25, 0.75) if np.ptp(index) > 10 else ()
+        ticks = [
+            tick for tick in _SCORE_TICKS if edges[0] <= tick <= edges[-1] and tick not in crowded
+        ]
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        ax.set_xticks([], minor=True)
+    return special.expit(index), edges
+
+
+def _default_variable(design: MatchedDesign) -> list[Variable]:
+    sample, score = design.sample, design.geometry.score
+    if score is not None:
+        return [Variable(f"{score.name.title()} score", score.values, "", is_score=True)]
+    terms = terms_of(sample)
+    if not terms.names:
+        raise NotApplicableError("The model has no covariates; strata overlap exactly.")
+    if len(terms.names) == 1:
+        return _named_variables(design, terms.terms[0])
+    chances = special.expit(log_odds(sample)[0])
+    return [Variable("Estimated propensity score", chances, "", is_score=True)]
+
+
+def _named_variables(design: MatchedDesign, name: str) -> list[Variable]:
+    """A row of the balance table, or all the levels of a factor."""
+    known: dict[str, None] = {}
+    found = []
+    for variable in variables(design):
+        names = [variable.name]
+        if variable.level is not None:
+            names += [variable.term, bare_name(variable.term)]
+        known |= dict.fromkeys(names)
+        found += [variable] * (name in names)
+    check_choice("variable", name, known)
+    return [variable for variable in found if variable.name == name][:1] or found

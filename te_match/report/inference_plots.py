@@ -1,0 +1,75 @@
+"""Figures of intervals and draws."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import NotApplicableError
+from te_match.inference.base import Findings
+from te_match.inference.comparison import Comparison
+from te_match.report.figures import BLUE, GREY, ORANGE, axes, axes_with_rows, guide, legend, wrapped
+from te_match.report.tables import format_pvalue
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_intervals(
+    estimate: Estimate, comparison: Comparison, alpha: float, ax: "Axes | None"
+) -> "Axes":
+    rows = {label: row for label, row in comparison.found.items() if not np.isnan(row.pvalue)}
+    if not rows:
+        raise NotApplicableError("None of these methods gives an interval; compare() says why.")
+    bounds = np.array([row.interval(alpha) for row in rows.values()])
+    nulls = {row.null for row in rows.values()}
+    shown = np.r_[bounds[np.isfinite(bounds)], estimate.value, list(nulls)]
+    margin = 0.08 * (np.ptp(shown) or 1)
+    left, right = shown.min() - margin, shown.max() + margin
+    ax = axes_with_rows(ax, [str(label) for label in rows])
+    ax.invert_yaxis()
+    for null in nulls:
+        guide(ax, null)
+    named = set()
+    for place, ((label, row), ends) in enumerate(zip(rows.items(), bounds, strict=True)):
+        name, colour, width, style = None, BLUE, 1.4, "-"
+        if label == comparison.recommended and len(rows) > 1:
+            name, colour, width = "Recommended", ORANGE, 2.5
+        elif row.is_invalid:
+            name, colour, style = "Invalid here", GREY, ":"
+        elif comparison.ignores_clusters(row):
+            name, colour, style = "Ignores the clusters", GREY, "--"
+        clipped, entry = np.clip(ends, left, right), None if name in named else name
+        named.add(name)
+        ax.plot(clipped, [place, place], style, color=colour, linewidth=width, label=entry)
+        ax.plot(row.center, place, "o", color=colour, markersize=5)
+        for end, edge, arrow in zip(ends, clipped, "<>", strict=True):
+            ax.plot(
+                edge, place, marker=arrow if np.isinf(end) else "|", color=colour, clip_on=False
+            )
+    ax.set_xlim(left, right)
+    ax.set_xlabel(f"{effect_name(estimate)}, with {100 * (1 - alpha):.4g}% interval")
+    if any(named):
+        legend(ax)
+    return ax
+
+
+def plot_draws(estimate: Estimate, found: Findings, ax: "Axes | None") -> "Axes":
+    assert found.draws is not None
+    ax = axes(ax, 3.4)
+    shares = np.full(len(found.draws), 1 / len(found.draws))
+    ax.hist(found.draws, 40, weights=shares, color=BLUE, alpha=0.55, label=found.label)
+    observed, meaning = estimate.value, "in each resample"
+    if not found.draws_are_estimates:
+        observed -= found.null
+        meaning = f"less {found.null:g}, " * bool(found.null) + "under the null"
+    ax.axvline(observed, color=ORANGE, linewidth=2, label=f"Observed (p: {format_pvalue(found)})")
+    ax.set_xlabel(f"Estimated {effect_name(estimate)} {meaning}")
+    ax.set_ylabel("Share of draws")
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+    legend(ax)
+    return ax
+
+
+def effect_name(estimate: Estimate) -> str:
+    return f"{estimate.spec.estimand} on {wrapped(estimate.outcome.name)}"
