@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -9,6 +10,13 @@ from typing import Any
 import numpy as np
 
 from te_match.exceptions import OptionError
+
+KINDS_OF_WEIGHTS = (
+    "A model takes survey weights as sampling_weights=, and counts of identical rows as "
+    "freq_weights=. Survey weights given as counts make standard errors far too small."
+)
+# Other tools' names for either. R's Weight.matrix is a metric.
+_WEIGHT_NAME = re.compile(r"(?!.*matrix).*(weig?h?t|wg?ts?$|wgt|svy|survey|^[afips]?w$)", re.I)
 
 
 def listed(values: Iterable[Any], most: int = 30) -> str:
@@ -34,9 +42,9 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def check_known(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
     for name in given:
         if name not in valid:
+            hint = f" {KINDS_OF_WEIGHTS}" if _WEIGHT_NAME.match(name) else suggestion(name, valid)
             raise OptionError(
-                f"{owner} has no option {name!r}.{suggestion(name, valid)} "
-                f"Valid options: {', '.join(valid)}."
+                f"{owner} has no option {name!r}.{hint} Valid options: {', '.join(valid)}."
             )
 
 

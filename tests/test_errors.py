@@ -52,6 +52,13 @@ def cycle(*values):
         ({"d": DATA["g"]}, r"3 levels in the rows in use \(0, 1, 2\)"),
         ({"a": cycle(np.inf, *range(59)), "y": cycle(-np.inf, *range(119))}, "1 in 'y', 2 in 'a'"),
         ({"b": np.nan}, "No rows are left.*120 in 'b'"),
+        (
+            {"b": DATA["b"].where(DATA["d"] == 1)},
+            rf"'d' is not 1 was dropped: {(DATA['d'] == 0).sum()} for missing 'b'",
+        ),
+        ({"y": DATA["y"].where(DATA["d"] == 0)}, "'d' is not 0 was dropped.*missing 'y'"),
+        ({"d": DATA["d"].replace(0, np.nan)}, r"'d' is blank in \d+ rows and 1.0 in all.*fillna"),
+        ({"d": cycle("x", "")}, "'d' is blank in 60 rows and 'x' in all"),
         ({"b": DATA["d"]}, "'b' is a copy of the treatment"),
     ],
 )
@@ -70,6 +77,13 @@ def test_number_like_text_may_be_declared_categorical():
     ("formula", "message"),
     [
         ("y ~ d + a", r"Did you mean 'y ~ d \| a'"),
+        ("d ~ a + b", r"as in MatchIt, write '~ d \| a \+ b'.*outcome, write 'd ~ a \| b'"),
+        ("I(g > 0) ~ a", r"write '~ I\(g > 0\) \| a'"),
+        ("~ d + a", r"Did you mean '~ d \| a'"),
+        ("y ~ d | a + i.g", r"Stata's notation. Write C\(g\)"),
+        ("y ~ d | c.a + ib2.g", "Stata's notation. Write a"),
+        ("y ~ d | i.g##c.a", r"C\(g\)\*x"),
+        ("y ~ d | a b", "joined by '\\+'"),
         ("y ~ d", r"no '\|'"),
         ("d | a", "exactly one '~'"),
         ("y ~ d | a | g", r"exactly one '\|'.*exact="),
@@ -133,6 +147,10 @@ def test_bad_formulas(formula, message):
             r"Nobody was matched: among \d+ treated units.*widen the caliper",
         ),
         ({"exact": "G"}, FormulaError, "Did you mean 'g'"),
+        ({"exact": "g + w"}, FormulaError, r"Write exact=\['g', 'w'\]"),
+        ({"exact": "g, w"}, FormulaError, r"Write exact=\['g', 'w'\]"),
+        ({"exact": "~ C(g)"}, FormulaError, "Write exact='g'"),
+        ({"freq_weights": 1 - DATA["d"]}, DataError, "is not 0 was dropped.*for 0 in"),
         ({"exact": "d"}, FormulaError, "treatment 'd' is also among"),
         ({"exact": np.zeros(5)}, DataError, "5 values for 120 rows"),
         ({"exact": DATA["g"].iloc[::-1]}, DataError, "index of exact differs"),
@@ -140,7 +158,7 @@ def test_bad_formulas(formula, message):
         ({"bias_adjust": DATA[["a", "y"]]}, DataError, "copy of the outcome"),
         ({"caliper": {}}, OptionError, "names no variable"),
         ({"treated": pd.NA}, OptionError, "the one level"),
-        ({"freq_weights": np.full(120, 0.5)}, DataError, "whole numbers.*0.5"),
+        ({"freq_weights": np.full(120, 0.5)}, DataError, "whole numbers.*0.5.*sampling_w"),
         ({"freq_weights": np.full(120, -1)}, DataError, "whole numbers"),
         ({"treated": "yes"}, DataError, "not a level of 'd': 0, 1"),
         ({"missing": "none"}, OptionError, "'drop', 'raise'"),
@@ -173,6 +191,27 @@ def test_bad_model_options(options, error, message):
 def test_bad_method_options(method, options, error, message):
     with pytest.raises(error, match=message):
         MatchATET.from_formula(FORMULA, DATA).fit(method, **options)
+
+
+@pytest.mark.parametrize(
+    "name", ["weights", "pweight", "sample_weight", "s.weights", "wt", "w", "fweights", "WGT"]
+)
+def test_weights_of_an_unknown_kind_are_explained_and_not_guessed(name):
+    with pytest.raises(OptionError, match=r"survey weights as sampling_.*counts.*freq_") as caught:
+        fit(DATA, **{name: "w"})
+    assert "Did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Income (k$)", "Income (k)", "mother's age", "% poor", "2010", "re.74", "n.kids", "\u00b5g"],
+)
+def test_an_awkward_name_gets_a_spelling_that_works(name):
+    data = DATA.rename(columns={"b": name})
+    with pytest.raises(FormulaError) as caught:
+        fit(data, f"y ~ d | a + {name}")
+    assert f"Q({name!r})" in str(caught.value)
+    assert fit(data, f"y ~ d | a + Q({name!r})").params.equals(fit(DATA).params)
 
 
 def test_bad_tables():

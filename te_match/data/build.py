@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from te_match.arrays import Bools, Floats
-from te_match.checks import check_choice
+from te_match.checks import check_choice, listed
 from te_match.data.columns import as_decimals, as_numbers, by_column, missing_rows, normalised
-from te_match.data.formula import Factor, Formula, Term
+from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
+from te_match.data.labels import scale_notes
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
@@ -22,6 +23,7 @@ from te_match.data.sample import Columns, Description, Sample
 from te_match.data.source import Source
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError
+from te_match.notes import counted
 
 
 class Data(NamedTuple):
@@ -46,6 +48,8 @@ def read_data(
     missing: str,
 ) -> Data:
     check_choice("missing", missing, ("drop", "raise"))
+    if formula.without_bar is not None:
+        raise missing_bar(formula.without_bar, _may_be_binary(formula.treatment, source))
     wanted = Wanted(source, environment)
     roles = [factor for factor in (formula.outcome, formula.treatment) if factor]
     for factor in (*roles, *_factors(formula.covariates)):
@@ -60,11 +64,12 @@ def read_data(
         raise FormulaError("There is nothing to match on. Add covariates after '|', or exact=.")
 
     def variables(*factors: Factor) -> frozenset[str]:
-        return frozenset(n for f in factors for n in f.variables if n in wanted.columns)
+        # An option's values are nobody else's, whatever name they came with.
+        shared = wanted.columns.keys() - wanted.given_names
+        return frozenset(name for f in factors for name in f.variables if name in shared)
 
-    conditioned_on = variables(*_factors(formula.covariates + model_terms)).union(
-        strata_names, [score_name] if score_name else []
-    )
+    plain = map(lookup, [*strata_names, *filter(None, [score_name])])
+    conditioned_on = variables(*_factors(formula.covariates + model_terms), *plain)
     for role, own in (("outcome", formula.outcome), ("treatment", formula.treatment)):
         if own is not None:
             used = conditioned_on | variables(*_factors(bias_terms))
@@ -72,7 +77,7 @@ def read_data(
     if formula.outcome and formula.outcome.label == formula.treatment.label:
         raise FormulaError(f"{formula.outcome.label!r} is both the outcome and the treatment.")
 
-    columns = {name: normalised(column) for name, column in wanted.columns.items()}
+    columns = whole = {name: normalised(column) for name, column in wanted.columns.items()}
     keep, missing_by_column = _complete_rows(columns, len(source), missing)
     n_dropped = len(source) - int(keep.sum())
     for name, read in ((count_name, frequency_counts), (weight_name, survey_weights)):
@@ -90,7 +95,10 @@ def read_data(
     counts = numbers(count_name)
     evaluator = Evaluator.on(columns, index, wanted.environment, wanted.factors, counts)
     treatment = formula.treatment.label
-    is_treated = treatment_indicator(evaluator.variable(formula.treatment), treatment, treated)
+    arms = evaluator.variable(formula.treatment)
+    if len(positions) < len(source) and arms.nunique() == 1:
+        _refuse_lost_arm(formula.treatment, arms.iloc[0], whole, [count_name, weight_name])
+    is_treated = treatment_indicator(arms, treatment, treated)
     not_terms: dict[str, Any] = {"treatment": is_treated}
     outcome = None
     if formula.outcome is not None:
@@ -102,6 +110,8 @@ def read_data(
     for design in filter(None, (covariates, for_score, for_bias)):
         refuse_copies(design, not_terms)
         n_levels |= {name: len(levels.names) for name, levels in design.factors.items()}
+    undeclared = {f.label for f in wanted.factors if f.is_lookup} & set(n_levels)
+    notes = [note for name in sorted(undeclared) for note in scale_notes(columns[name], name)]
     exact_columns = {name: columns[name].copy() for name in strata_names}
     sample = Sample(
         treated=is_treated,
@@ -127,6 +137,7 @@ def read_data(
             sampling_weights=weight_name,
             n_dropped=n_dropped,
             missing_by_column=missing_by_column,
+            notes=tuple(notes),
         ),
     )
     return Data(sample, outcome, for_bias)
@@ -134,6 +145,40 @@ def read_data(
 
 def _factors(terms: tuple[Term, ...]) -> list[Factor]:
     return [factor for term in terms for factor in term]
+
+
+def _may_be_binary(factor: Factor, source: Source) -> bool:
+    if not factor.is_lookup or factor.label not in source.names:
+        return True
+    column = normalised(source.column(factor.label))
+    return bool(column[~missing_rows(column, factor.label)].nunique() == 2)
+
+
+def _refuse_lost_arm(
+    treatment: Factor, level: Any, columns: dict[str, pd.Series], weight_names: list[str | None]
+) -> None:
+    """Say which columns took away every row of the other arm, if that is what happened."""
+    name, kept = treatment.label, listed([level])
+    gaps = {column: missing_rows(values, column) for column, values in columns.items()}
+    causes = {f"missing {column!r}": gap for column, gap in gaps.items()}
+    causes |= {f"0 in {w!r}": (columns[w] == 0).to_numpy() for w in weight_names if w}
+    others = np.any(list(causes.values()), axis=0)
+    if treatment.is_lookup:
+        others &= ~gaps[name] & (columns[name] != level).to_numpy()
+    if others.any():
+        counts = sorted(
+            ((int((rows & others).sum()), c) for c, rows in causes.items()), reverse=True
+        )
+        raise DataError(
+            f"Every row in which {name!r} is not {kept} was dropped: "
+            f"{', '.join(f'{number:,} for {cause}' for number, cause in counts if number)}. "
+            "Leave out a column that one arm lacks, or fill it in."
+        )
+    if gaps[name].any():
+        raise DataError(
+            f"The treatment {name!r} is blank in {counted(gaps[name].sum(), 'row')} and {kept} in "
+            "all others. If blank marks the other arm, fill it in, as with .fillna(0)."
+        )
 
 
 def _complete_rows(

@@ -1,31 +1,19 @@
 """Turn one column of any dtype into numbers or labels, or say why not."""
 
-import re
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from te_match.arrays import Bools, Floats, Ints
 from te_match.checks import listed
+from te_match.data.labels import is_blank, refuse_disguised_numbers, refuse_near_duplicates
 from te_match.exceptions import DataError
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-_NUMBER_TEXT = re.compile(
-    r"[-+\u2212(<>]?\s*(?:[A-Z]{0,2}[$€£¥]|USD|EUR|GBP)?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"
-    r"(?:[eE][-+]?\d+)?\s*(?:[$€£¥%]|USD|EUR|GBP)?[-)]?"
-)
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE_TEXT = re.compile(
-    rf"(?:\d{{1,4}}[-/]\d\d?[-/]\d{{1,4}}|\d\d?\.\d\d?\.\d{{4}}|\d\d?[-/ ]?{_MONTH}[-/ ]?\d+"
-    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[ T].*)?",
-    re.IGNORECASE,
-)
-_LONG_SCALE = 20
 _SHORT_DIGITS = 5
-_PLACEHOLDERS = {".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
 
 
 def normalised(column: pd.Series) -> pd.Series:
@@ -43,6 +31,8 @@ def normalised(column: pd.Series) -> pd.Series:
         return _as_numpy(column, {"b": bool, "i": np.int64, "u": np.uint64, "f": float}[dtype.kind])
     objects = pd.Series(column.to_numpy(object, na_value=np.nan), column.index, dtype=object)
     kind = pd.api.types.infer_dtype(objects, skipna=True)
+    if kind.startswith("mixed") and StataMissingValue in set(map(type, objects)):
+        return normalised(_without_stata_codes(objects))
     if kind.startswith("mixed") and all(_is_number(value) for value in objects):
         kind = "floating"
     if kind in _NUMBER_KINDS:
@@ -63,8 +53,7 @@ def missing_rows(column: pd.Series, name: str) -> Bools:
         codes, levels = pd.factorize(column)
     except TypeError as error:
         raise DataError(f"{name!r} holds lists or other containers, not single values.") from error
-    blank = [isinstance(level, str) and not level.strip() for level in levels]
-    return np.array([*blank, True])[codes]
+    return np.array([*map(is_blank, levels), True])[codes]
 
 
 def refuse_infinities(columns: Mapping[str, pd.Series]) -> None:
@@ -119,44 +108,19 @@ def as_codes(column: pd.Series, name: str) -> tuple[Ints, list[Any]]:
         codes, uniques = pd.factorize(column)
     levels = list(uniques.tolist())
     if is_labels(column):
-        _refuse_near_duplicates(levels, name)
+        refuse_near_duplicates(levels, name)
     return codes, levels
 
 
-def refuse_disguised_numbers(column: pd.Series, name: str, *, offer_labels: bool = True) -> None:
-    """Text that is mostly numbers or dates would silently become a dummy for each value."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        # Declared categories are believed, unless a long scale of numbers has a few odd labels.
-        column = pd.Series(column.unique(), dtype=object)
-        if len(column) <= _LONG_SCALE or pd.to_numeric(column, errors="coerce").notna().all():
-            return
-    levels = [v for v in column.unique() if str(v).strip().casefold() not in _PLACEHOLDERS]
-    for pattern, kind, converter in (
-        (_DATE_TEXT, "dates", "pd.to_datetime"),
-        (_NUMBER_TEXT, "numbers", "pd.to_numeric (or read_csv's decimal=, thousands=, na_values=)"),
-    ):
-        alike = sum(bool(pattern.fullmatch(str(level).strip())) for level in levels[:1000])
-        if alike and 2 * alike >= len(levels[:1000]):
-            values = pd.Series(column.unique(), dtype=object)
-            unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
-            examples = dict.fromkeys([*unreadable[:3], *values[:3]])
-            as_labels = f", or write C({name}) if they are categories" if offer_labels else ""
-            raise DataError(
-                f"{name!r} is text that looks like {kind}, such as {listed(examples)}. "
-                f"Convert it with {converter}{as_labels}."
-            )
-
-
-def _refuse_near_duplicates(levels: list[Any], name: str) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        spellings[" ".join(str(level).split()).casefold()].append(level)
-    clashes = [level for group in spellings.values() if len(group) > 1 for level in group]
-    if clashes:
-        raise DataError(
-            f"{name!r} has labels that differ only by case, spaces or type: {listed(clashes, 8)}. "
-            "Unify them, for example with .str.strip().str.lower(), or rename them."
-        )
+def _without_stata_codes(objects: pd.Series) -> pd.Series:
+    """Numbers from ``read_stata(convert_missing=True)``, as they are read without it."""
+    numbers = objects.mask([isinstance(value, StataMissingValue) for value in objects])
+    if not all(map(_is_number, numbers)):
+        return numbers
+    wide = numbers.astype(float)
+    with np.errstate(over="ignore"):
+        narrow = wide.astype(np.float32)
+    return narrow if narrow.astype(float).equals(wide) else wide
 
 
 def _is_number(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """Read ``outcome ~ treatment | covariates``, refusing what patsy would silently misread."""
 
 import ast
+import keyword
 import re
 from dataclasses import dataclass
 from functools import lru_cache
@@ -46,11 +47,19 @@ class Formula:
     outcome: Factor | None
     treatment: Factor
     covariates: tuple[Term, ...]
+    # The text of a formula without '|', here read as MatchIt would. It is refused once the data
+    # can tell which spelling to offer.
+    without_bar: str | None = None
 
 
 def lookup(name: str) -> Factor:
     """The factor for a column of any name."""
     return Factor(f"Q({name!r})", (name,), is_lookup=True)
+
+
+def quoted(name: str) -> str:
+    """How a formula refers to the column."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else lookup(name).code
 
 
 @lru_cache(maxsize=256)
@@ -60,12 +69,10 @@ def parse_formula(text: str) -> Formula:
         raise FormulaError(f"The formula {text!r} needs exactly one '~'. {_FORM}")
     tilde, bar = outline.index("~"), outline.find("|")
     if bar < 0:
-        plus = outline.find("+", tilde)
-        guess = f"{text[:plus].strip()} | {text[plus + 1 :].strip()}"
-        raise FormulaError(
-            f"The formula {text!r} has no '|' between the treatment and the covariates. {_FORM}"
-            + (f" Did you mean {guess!r}?" if plus > 0 else "")
-        )
+        try:
+            return Formula(None, single_factor(text[:tilde], "treatment"), (), without_bar=text)
+        except FormulaError:
+            raise missing_bar(text, left_is_binary=False) from None
     if outline.count("|") > 1 or bar < tilde:
         raise FormulaError(
             f"The formula {text!r} needs exactly one '|', after the treatment. {_FORM} "
@@ -90,6 +97,11 @@ def parse_terms(text: str) -> tuple[Term, ...]:
             f"Expected covariates such as 'age + educ', got {text!r}. Logic goes inside I()."
         )
     _refuse_misread_powers(text, outline)
+    if "#" in _without_strings(text):
+        raise FormulaError(
+            f"In {text!r}, '#' is not an operator. Write Stata's i.g#c.x as C(g):x, i.g##c.x as "
+            "C(g)*x and c.x#c.x as I(x**2), and a name with '#' inside Q('')."
+        )
     if outline.count("+") >= MAX_DESIGN_COLUMNS:
         raise LimitError(too_many_columns(outline.count("+") + 1))
     terms = _patsy_terms(text)
@@ -99,9 +111,25 @@ def parse_terms(text: str) -> tuple[Term, ...]:
         if lost:
             raise FormulaError(
                 f"In {text!r}, '-' removes {min(f.label for f in lost)!r} instead of subtracting "
-                "it. For a difference write I(a - b)."
+                "it. For a difference write I(a - b), and for a name with a hyphen Q('a-b')."
             )
     return terms
+
+
+def missing_bar(text: str, left_is_binary: bool) -> FormulaError:
+    outline = _outline(text, groups_too=True)
+    tilde = outline.index("~")
+    plus = outline.find("+", tilde)
+    guess = f"{text[:plus].strip()} | {text[plus + 1 :].strip()}"
+    hint = f" Did you mean {guess!r}?" * (plus > 0)
+    if left_is_binary:
+        left, right = text[:tilde].strip(), text[tilde + 1 :].strip()
+        hint = f" If {left} is the treatment, as in MatchIt, write {f'~ {left} | {right}'!r}, "
+        hint += "with any outcome before the '~'."
+        hint += f" If it is the outcome, write {guess!r}." * (plus > 0)
+    return FormulaError(
+        f"The formula {text!r} has no '|' between the treatment and the covariates. {_FORM}{hint}"
+    )
 
 
 def with_left_side(text: str, outcome: str) -> str:
@@ -156,22 +184,37 @@ def _patsy_terms(text: str) -> tuple[Term, ...]:
     pieces = [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
     try:
         terms = [t for piece in pieces for t in patsy.ModelDesc.from_formula(piece).rhs_termlist]
-    except (patsy.PatsyError, SyntaxError) as error:
-        raise FormulaError(f"Cannot read {text!r}: {error}") from error
-    return tuple(
-        tuple(_factor(factor.code) for factor in term.factors)
-        for term in dict.fromkeys(terms)
-        if term.factors
-    )
+        return tuple(
+            tuple(_factor(factor.code) for factor in term.factors)
+            for term in dict.fromkeys(terms)
+            if term.factors
+        )
+    # Patsy asserts that it knows each token.
+    except (patsy.PatsyError, SyntaxError, AssertionError) as error:
+        raise FormulaError(_describe_unreadable(text, outline, error)) from error
+
+
+def _describe_unreadable(text: str, outline: str, error: Exception) -> str:
+    """Offer Q() around the first term that is not Python, exactly as it was typed."""
+    for piece in re.finditer(r"[^+]+", outline):
+        term = text[piece.start() : piece.end()].strip()
+        if term not in ("", "0", "1") and not _is_expression(term):
+            return (
+                f"Cannot read {term!r}. If it is a column's name, write Q({term!r}). "
+                "Terms are joined by '+'."
+            )
+    return f"Cannot read {text!r}: {error}"
+
+
+def _is_expression(term: str) -> bool:
+    try:
+        return not isinstance(ast.parse(term.replace(":", "*"), mode="eval").body, ast.Constant)
+    except SyntaxError:
+        return False
 
 
 def _factor(code: str) -> Factor:
-    try:
-        root = ast.parse(code, mode="eval").body
-    except SyntaxError as error:
-        raise FormulaError(
-            f"Cannot read {code!r}. If it is a column's name, write Q({code!r})."
-        ) from error
+    root = ast.parse(code, mode="eval").body
     nodes = list(ast.walk(root))
     functions = {node.func for node in nodes if isinstance(node, ast.Call)}
     names = [_variable(node) for node in nodes if node not in functions]

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from te_match.data.capacity import check_capacity
 from te_match.data.formula import MAX_DESIGN_COLUMNS, Formula, lookup, too_many_columns
 from te_match.data.source import Source, as_series, as_table
 from te_match.exceptions import DataError, LimitError
@@ -15,6 +16,7 @@ def table_and_formula(endog: Any, treatment: Any, exog: Any) -> tuple[Source, Fo
     covariates = pd.DataFrame() if exog is None else as_table(exog, "exog")
     if covariates.shape[1] > MAX_DESIGN_COLUMNS:
         raise LimitError(too_many_columns(covariates.shape[1]))
+    check_capacity(*covariates.shape)
     labelled = [v for v in (endog, treatment, exog) if isinstance(v, pd.Series | pd.DataFrame)]
     index = labelled[0].index if labelled else roles["treatment"].index
     if any(not other.index.equals(index) for other in labelled[1:]):
@@ -41,7 +43,7 @@ def table_and_formula(endog: Any, treatment: Any, exog: Any) -> tuple[Source, Fo
                 raise DataError(f"The {role} {names[position]!r} is also a covariate. Remove it.")
             names[position] = f"{names[position]} ({role})"
     names = [name if name not in names[:n] else f"{name} ({n - 1})" for n, name in enumerate(names)]
-    frame = pd.DataFrame(dict(enumerate(column.array for column in columns)), index=index)
+    frame = pd.DataFrame(dict(enumerate(column.array for column in columns)), index, copy=False)
     frame.columns = names
     factors = [lookup(name) for name in names]
     outcome = None if endog is None else factors.pop(0)

@@ -1,6 +1,7 @@
 """Find the columns behind a formula's factors and behind options given by name or as values."""
 
 import builtins
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from te_match.data.formula import Factor, Term, lookup, parse_terms
 from te_match.data.source import Source, as_table
 from te_match.exceptions import FormulaError, OptionError
 
+_STATA_FACTOR = re.compile(r"(c|i|i?b(?:\d+|n))\.(\w+)")
+
 
 class Wanted:
     """The columns that a model needs, each under a name of its own, on all the source's rows."""
@@ -20,47 +23,48 @@ class Wanted:
         self.environment = environment.with_outer_namespace({"np": np})
         self.columns: dict[str, pd.Series] = {}
         self.factors: list[Factor] = []
+        # The columns that options gave as values, and those values by the name they came with.
+        self.given_names: set[str] = set()
+        self._given: dict[str, pd.Series] = {}
 
-    def add_factor(self, factor: Factor) -> None:
-        """Add its variables that have a value for each row, from the data or the caller."""
+    def add_factor(self, factor: Factor, *, in_option: bool = False) -> None:
+        """Add its variables that have a value for each row, from the data or the caller.
+
+        An option's terms may also use the index, and values that an earlier option gave.
+        """
         self.factors.append(factor)
+        self._refuse_misspelling(factor)
         source, namespace = self.source, self.environment.namespace
         for name in factor.variables:
             if name in self.columns:
                 continue
+            # A loop's leftover variable must not hide a column where only a column makes sense.
+            is_external = name in namespace and factor.code not in (name, f"C({name})")
             if name in source.names:
                 self.columns[name] = source.column(name)
-                continue
-            value = namespace.get(name)
-            is_array = isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value) == 1
-            if is_array and len(value) == len(source):
-                self.columns[name] = source.aligned(value, repr(name))
-            elif factor.is_lookup or not (
-                name in namespace or hasattr(patsy.builtins, name) or hasattr(builtins, name)
-            ):
+            elif self._has_rows(namespace.get(name)):
+                self.columns[name] = source.aligned(namespace[name], repr(name))
+            elif in_option and not is_external and source.has(name):
+                self.columns[name] = source.named(name)
+            elif in_option and not is_external and name in self._given:
+                self.columns[name] = self._given[name]
+            elif factor.is_lookup or not self._is_defined(name):
                 raise FormulaError(source.describe_unknown(name))
 
     def add_option(self, value: Any, option: str) -> list[str]:
         """Add the columns that an option names, or gives as values, and return their names."""
-        source = self.source
         if value is None:
             return []
-        names = [value] if isinstance(value, str) else value
-        if isinstance(names, list | tuple | pd.Index) and all(isinstance(n, str) for n in names):
-            is_label_per_row = len(names) == len(source) and not set(names) <= set(source.names)
-            if not is_label_per_row:
-                self.columns |= {name: source.column(name) for name in names}
-                return list(dict.fromkeys(names))
-        table = as_table(value, option)
-        is_pandas = isinstance(value, pd.Series | pd.DataFrame)
-        added = []
-        for number, (name, column) in enumerate(table.items(), start=1):
-            # Values must not pass for another column of the same name.
-            if not isinstance(name, str) or name in source.names or name in self.columns:
-                name = f"<{option}>" if table.shape[1] == 1 else f"<{option} {number}>"
-            self.columns[name] = source.aligned(column if is_pandas else column.array, option)
-            added.append(name)
-        return added
+        added: list[str] = []
+        for part in value if self.source.lists_variables(value) else [value]:
+            if isinstance(part, str):
+                added.append(self._add_named(part, option))
+                continue
+            is_pandas = isinstance(part, pd.Series | pd.DataFrame)
+            for name, column in as_table(part, option).items():
+                values = self.source.aligned(column if is_pandas else column.array, option)
+                added.append(self._add_values(values, name, option, part))
+        return list(dict.fromkeys(added))
 
     def add_single(self, value: Any, option: str) -> str | None:
         names = self.add_option(value, option)
@@ -70,7 +74,7 @@ class Wanted:
 
     def add_terms(self, value: Any, option: str) -> tuple[Term, ...]:
         """Add an option that is a formula's right-hand side, a list of names, or values."""
-        if isinstance(value, str) and value not in self.source.names:
+        if isinstance(value, str) and not self.source.has(value):
             terms = parse_terms(value)
         else:
             terms = tuple((lookup(name),) for name in self.add_option(value, option))
@@ -78,5 +82,58 @@ class Wanted:
             raise OptionError(f"{option}={value!r} has no terms.")
         for term in terms:
             for factor in term:
-                self.add_factor(factor)
+                self.add_factor(factor, in_option=True)
         return terms
+
+    def _add_named(self, name: str, option: str) -> str:
+        if meant := self.source.names_in(name):
+            written = meant if len(meant) > 1 else meant[0]
+            raise FormulaError(f"The data have no column {name!r}. Write {option}={written!r}.")
+        column = self.source.named(name)
+        if name not in self.source.names and name in self.environment.namespace:
+            return self._add_values(column, name, option, None)
+        self.columns[name] = column
+        return name
+
+    def _add_values(self, column: pd.Series, name: Any, option: str, given: Any) -> str:
+        """Values keep their name only if a formula could mean nothing else by it."""
+        label = f"<{option}>"
+        if isinstance(name, str) and name:
+            self._given.setdefault(name, column)
+            namespace = self.environment.namespace
+            is_shadowed = name in namespace and namespace[name] is not given
+            is_free = not (is_shadowed or self._is_taken(name) or hasattr(patsy.builtins, name))
+            label = name if is_free else f"{name} ({option})"
+        stem, number = label, 1
+        while self._is_taken(label):
+            number += 1
+            label = f"{stem[:-1]} {number}{stem[-1]}"
+        self.columns[label] = column
+        self.given_names.add(label)
+        return label
+
+    def _is_taken(self, name: str) -> bool:
+        return name in self.columns or self.source.has(name)
+
+    def _is_defined(self, name: str) -> bool:
+        is_builtin = hasattr(patsy.builtins, name) or hasattr(builtins, name)
+        return is_builtin or name in self.environment.namespace
+
+    def _has_rows(self, value: Any) -> bool:
+        is_array = isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value) == 1
+        return is_array and len(value) == len(self.source)
+
+    def _refuse_misspelling(self, factor: Factor) -> None:
+        """Python can read ``Income (k)`` and Stata's ``i.g``, but not as they were meant."""
+        if factor.is_lookup:
+            return
+        names, namespace = self.source.names, self.environment.namespace
+        if stata := _STATA_FACTOR.fullmatch(factor.code):
+            prefix, name = stata.groups()
+            if name in names and prefix not in names and not hasattr(namespace.get(prefix), name):
+                meant = name if prefix == "c" else f"C({name})"
+                raise FormulaError(f"{factor.code!r} is Stata's notation. Write {meant}.")
+        if not self._is_defined(first := re.split(r"\W", factor.code)[0]) and first not in names:
+            for name in names:
+                if name.replace(" ", "") == factor.code.replace(" ", ""):
+                    raise FormulaError(f"For the column {name!r}, write Q({name!r}).")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.arrays import Bools, Floats, Ints
-from te_match.checks import listed
+from te_match.checks import KINDS_OF_WEIGHTS, listed
 from te_match.data.columns import as_codes, as_numbers
 from te_match.exceptions import DataError, OptionError
 from te_match.notes import counted
@@ -18,7 +18,7 @@ def frequency_counts(column: pd.Series, name: str) -> Floats:
     if bad.any():
         raise DataError(
             f"freq_weights must be whole numbers of 0 or more, but {name!r} has "
-            f"{listed(np.unique(counts[bad]), 3)}. Survey weights go in sampling_weights=."
+            f"{listed(np.unique(counts[bad]), 3)}. {KINDS_OF_WEIGHTS}"
         )
     if not counts.any():
         raise DataError(f"No rows are left: the freq_weights {name!r} are all 0.")

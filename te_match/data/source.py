@@ -1,7 +1,9 @@
 """The caller's table: its columns by name, and its labels for the output."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -9,17 +11,19 @@ import pandas as pd
 from te_match.arrays import Ints
 from te_match.checks import listed, suggestion
 from te_match.data.columns import as_codes, missing_rows, normalised
+from te_match.data.from_polars import polars_to_pandas
 from te_match.exceptions import DataError, FormulaError
 from te_match.notes import counted
-
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 class Source:
     """A private snapshot of the data, which the caller's later edits do not reach."""
 
     def __init__(self, data: Any) -> None:
-        self.frame = _as_frame(data).copy(deep=not _COPIES_ON_WRITE)
+        # Copy-on-write would not do: it misses edits to an array that the frame was built on.
+        self.frame = _as_frame(data).copy(deep=True)
+        if not isinstance(self.frame.index, pd.RangeIndex):
+            self.frame.index = self.frame.index.copy(deep=True)
         self.names = [str(name) for name in self.frame.columns]
 
     def __len__(self) -> int:
@@ -35,13 +39,31 @@ class Source:
             )
         return self.frame[self.frame.columns[self.names.index(name)]]
 
+    def has(self, name: str) -> bool:
+        """Whether ``named`` would find it."""
+        return name in self.names or name in self.frame.index.names
+
+    def named(self, name: str) -> pd.Series:
+        """The column of this name, or else the level of the index."""
+        if name in self.names or not self.has(name):
+            return self.column(name)
+        return pd.Series(self.frame.index.get_level_values(name), self.frame.index)
+
     def describe_unknown(self, name: str) -> str:
         hint = suggestion(name, self.names) or f" The columns are {listed(self.names, 12)}."
         if dotted := [known for known in self.names if known.startswith(f"{name}.")]:
             hint = f" For a name with a dot, write Q({dotted[0]!r})."
+        if unusual := [known for known in self.names if normalize("NFKC", known) == name]:
+            hint = f" Python changes some characters of a bare name; write Q({unusual[0]!r})."
         if name in self.frame.index.names:
             hint = " It is in the index; call reset_index() first."
         return f"The data have no column {name!r}.{hint}"
+
+    def names_in(self, text: str) -> list[str]:
+        """The names that text such as ``"i.g + C(id)"`` refers to, if it holds nothing else."""
+        bare = re.sub(r"\b(?:C|factor|as\.factor)\(|\bi\.", " ", text)
+        parts = re.findall(r"[^\s~+*:,&|#()]+", bare)
+        return parts if not self.has(text) and all(map(self.has, parts)) else []
 
     def aligned(self, values: Any, role: str) -> pd.Series:
         """Values given beside the table, one for each of its rows."""
@@ -64,8 +86,15 @@ class Source:
         """The numbers and levels of groups, given by name or as values, on the rows in use."""
         if isinstance(groups, list | tuple) and len(groups) == 1:
             [groups] = groups
+        if (number := self._n_variables(groups)) > 1:
+            raise DataError(
+                f"{role} takes one variable, not {number}. Choose one: the coarser, if they are "
+                "nested. For their combinations, pass data.groupby([...]).ngroup()."
+            )
+        if isinstance(groups, str) and (meant := self.names_in(groups)):
+            raise FormulaError(f"{role} takes a column's name. Write {role}={meant[0]!r}.")
         name = groups if isinstance(groups, str) else role
-        column = self.column(groups) if isinstance(groups, str) else self.aligned(groups, role)
+        column = self.named(groups) if isinstance(groups, str) else self.aligned(groups, role)
         column = normalised(column.iloc[positions])
         if n_missing := missing_rows(column, name).sum():
             raise DataError(
@@ -73,6 +102,22 @@ class Source:
                 "Fill them in, or drop them before matching."
             )
         return as_codes(column, name)
+
+    def lists_variables(self, value: Any) -> bool:
+        """Whether this is a list of names or whole columns, and not a value for each row."""
+        if not isinstance(value, list | tuple | pd.Index):
+            return False
+        if len(value) == len(self):
+            return all(
+                isinstance(v, pd.Series) or (isinstance(v, str) and self.has(v)) for v in value
+            )
+        return all(isinstance(v, str) or (np.ndim(v) and len(v) == len(self)) for v in value)
+
+    def _n_variables(self, value: Any) -> int:
+        if isinstance(value, str):
+            return len(self.names_in(value))
+        # A long list of text is more likely labels of the wrong length.
+        return len(value) if self.lists_variables(value) and len(value) <= len(self.names) else 1
 
 
 def as_series(values: Any, role: str) -> pd.Series:
@@ -98,18 +143,15 @@ def as_table(values: Any, role: str) -> pd.DataFrame:
     array = values if isinstance(values, np.ndarray) else np.array(values, dtype=object)
     if array.ndim not in (1, 2):
         raise DataError(f"{role} must hold one value or one row for each unit; got {values!r:.60}.")
-    return pd.DataFrame(array)
+    return pd.DataFrame(array, copy=False)
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "to_pandas"):
-        try:
-            return pd.DataFrame(data.to_pandas())
-        except ImportError:  # polars without pyarrow
-            table = data.to_frame() if hasattr(data, "to_frame") else data
-            return pd.DataFrame(table.to_dict(as_series=False))
+        is_polars = any(kind.__module__.startswith("polars.") for kind in type(data).__mro__)
+        return polars_to_pandas(data) if is_polars else pd.DataFrame(data.to_pandas())
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
             return pd.DataFrame(data)

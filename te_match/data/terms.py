@@ -10,22 +10,24 @@ import pandas as pd
 import patsy
 
 from te_match.arrays import Floats, Ints
+from te_match.data.capacity import check_capacity
 from te_match.data.columns import (
     as_codes,
     as_numbers,
     is_labels,
     normalised,
-    refuse_disguised_numbers,
     refuse_infinities,
 )
 from te_match.data.formula import MAX_DESIGN_COLUMNS, Factor, Term, too_many_columns
+from te_match.data.labels import refuse_disguised_numbers
 from te_match.data.sample import MAX_REPEATED_ROWS, Columns, Levels
 from te_match.exceptions import DataError, FormulaError, LimitError
 from te_match.notes import counted
 
 MAX_LEVELS = 500
-MAX_DESIGN_VALUES = 10**9
 
+_VALUES_AT_ONCE = 2**20
+_NO_NAMES = patsy.EvalEnvironment([])
 _R_FUNCTIONS = {name: f". Write np.{name}()." for name in ("log", "exp", "sqrt")} | {
     "factor": ". Write C()."
 }
@@ -86,14 +88,10 @@ class Evaluator:
         n_columns = sum(math.prod(coded[factor][1] for factor in term) for term in terms)
         if n_columns > MAX_DESIGN_COLUMNS:
             raise LimitError(too_many_columns(n_columns))
-        if n_columns * self.n_rows > MAX_DESIGN_VALUES:
-            raise LimitError(
-                f"{self.n_rows:,} rows of {n_columns:,} design columns pass the limit of "
-                f"{MAX_DESIGN_VALUES:,} values. Move factors to exact=, or use fewer terms."
-            )
+        check_capacity(self.n_rows, n_columns)
         values = {factor: value for factor, (value, _) in coded.items()}
         if any(len(term) > 1 or getattr(values[term[0]], "ndim", 0) != 1 for term in terms):
-            return _patsy_design(terms, values)
+            return _patsy_design(terms, values, self.n_rows)
         # Plain numeric terms need no coding, and patsy would be most of a small fit's time.
         design = np.empty((self.n_rows, len(terms)), order="F")
         for position, (factor,) in enumerate(terms):
@@ -164,26 +162,31 @@ class Evaluator:
         return value
 
 
-def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any]) -> Columns:
+def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any], n_rows: int) -> Columns:
     data = {factor.label: value for factor, value in values.items()}
     patsy_terms = [patsy.Term([patsy.LookupFactor(f.label) for f in term]) for term in terms]
+    nothing_missing = patsy.NAAction(NA_types=[])
     try:
-        matrix = patsy.dmatrix(
-            patsy.ModelDesc([], [patsy.INTERCEPT, *patsy_terms]),
-            data,
-            NA_action=patsy.NAAction(NA_types=[]),
+        [info] = patsy.design_matrix_builders(
+            [[patsy.INTERCEPT, *patsy_terms]], lambda: [data], _NO_NAMES, nothing_missing
         )
+        # Patsy puts factors first; a weight matrix needs the order that the user wrote.
+        owners = {
+            column: term.name()
+            for term in patsy_terms
+            for column in range(len(info.column_names))[info.term_slices[term]]
+        }
+        design = np.empty((n_rows, len(owners)), order="F")
+        # In blocks, so that patsy's own copies stay small.
+        step = _VALUES_AT_ONCE // len(info.column_names)
+        for rows in (slice(start, start + step) for start in range(0, n_rows, step)):
+            block = {label: _rows_of(value, rows) for label, value in data.items()}
+            [matrix] = patsy.build_design_matrices([info], block, nothing_missing)
+            design[rows] = np.asarray(matrix)[:, list(owners)]
     except patsy.PatsyError as error:
         raise FormulaError(f"Cannot code the covariates: {error.message}") from error
-    info = matrix.design_info
-    # Patsy puts factors first; a weight matrix needs the order that the user wrote.
-    owners = {
-        column: term.name()
-        for term in patsy_terms
-        for column in range(matrix.shape[1])[info.term_slices[term]]
-    }
     return Columns(
-        np.asfortranarray(np.asarray(matrix)[:, list(owners)]),
+        design,
         tuple(info.column_names[column] for column in owners),
         tuple(owners.values()),
         {
@@ -192,6 +195,13 @@ def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any]) -> Colu
             if _is_marked_categorical(value)
         },
     )
+
+
+def _rows_of(value: Any, rows: slice) -> Any:
+    if not _is_marked_categorical(value):
+        return value[rows]
+    # Patsy takes a categorical's codes at once, but only if its levels are the design's.
+    return value.data[rows] if value.levels is None else np.asarray(value.data[rows])
 
 
 def _is_marked_categorical(value: Any) -> bool:

@@ -15,7 +15,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, NotApplicableError
 from te_match.inference.references import ALTERNATIVES, Bootstrap, Reference
 from te_match.notes import Note, counted
-from te_match.parallel import Seed, check_run_options, run_seeded
+from te_match.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
 
 MAX_RESAMPLES = 10_000_000
 
@@ -242,7 +242,7 @@ class Resampling(Method):
 
     n_resamples: int = 999
     rng: Seed = None
-    n_jobs: int | None = 1
+    n_jobs: int | None = UNSET_JOBS
     progress: bool | None = None
 
     def __post_init__(self) -> None:

@@ -7,13 +7,16 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults
 
 from te_match.arrays import Floats
+from te_match.checks import check_fraction
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Inference
 
+_OPPOSITE = {"two-sided": "two-sided", "greater": "less", "less": "greater"}
+
 
 class _Contrast(ContrastResults):
-    """Restrictions ``multiple * effect = value``."""
+    """Restrictions ``multiple * effect = value``; an alternative is about their left side."""
 
     def __init__(
         self, estimate: Estimate, inference: Inference, multiples: Floats, values: Floats
@@ -24,11 +27,15 @@ class _Contrast(ContrastResults):
             super().__init__(
                 effect=effect, statistic=(effect - values) / error, sd=error, distribution="norm"
             )
-        self.pvalue = np.squeeze([inference.pvalue_at(null) for null in values / multiples])
-        self._inference, self._multiples = inference, multiples
+        sides = inference.alternative, _OPPOSITE[inference.alternative]
+        self._reference, self._multiples = inference._reference, multiples
+        self._sides = [sides[int(multiple < 0)] for multiple in multiples]
+        self.pvalue = np.squeeze(list(map(self._reference.pvalue, values / multiples, self._sides)))
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        return np.sort(np.outer(self._multiples, self._inference.interval(alpha)), axis=1)
+        check_fraction("alpha", alpha)
+        bounds = np.array([self._reference.interval(alpha, side) for side in self._sides])
+        return np.sort(self._multiples[:, None] * bounds, axis=1)
 
 
 def test_restriction(estimate: Estimate, inference: Inference, restriction: Any) -> Any:
@@ -40,4 +47,6 @@ def test_restriction(estimate: Estimate, inference: Inference, restriction: Any)
         raise OptionError(f"Cannot read {restriction!r}. {advice}") from error
     if not constraint.coefs.all():
         raise OptionError(f"{restriction!r} does not involve the effect. {advice}")
+    if not np.isfinite([constraint.coefs, constraint.constants]).all():
+        raise OptionError(f"The numbers in {restriction!r} must be finite. {advice}")
     return _Contrast(estimate, inference, constraint.coefs[:, 0], constraint.constants[:, 0])
