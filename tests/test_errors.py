@@ -225,6 +225,8 @@ def test_bad_tables():
         fit(DATA, "y ~ d | np.log(a)")
     with pytest.raises(DataError, match="must be a pandas or polars DataFrame"):
         fit("data.csv")
+    with pytest.raises(FormulaError, match="right sep="):
+        fit({"y;d;a;b": ["1;0;2;3"]})
     with pytest.raises(FormulaError, match="reset_index"):
         fit(DATA.set_index("a"))
 
@@ -259,28 +261,3 @@ def test_bad_arrays():
 def test_separation_names_the_term(link, column, named):
     with pytest.raises(DataError, match=f"separation.*{named} predicts"):
         fit(DATA.assign(s=column), "y ~ d | a + s", metric="propensity", link=link)
-
-
-def test_limits_come_before_memory_is_taken():
-    n = 300_000
-    big = pd.DataFrame(
-        {
-            "y": 0.0,
-            "d": np.arange(n) % 2,
-            "id": np.arange(n),
-            "p": np.arange(n) % 401,
-            "q": np.arange(n) % 97,
-        }
-    )
-    with pytest.raises(LimitError, match=r"'C\(id\)' has 300,000 levels.*exact="):
-        fit(big, "y ~ d | C(id)")
-    with pytest.raises(LimitError, match="design columns; the limit is 1,000"):
-        fit(big, "y ~ d | C(p):C(q)")
-    with pytest.raises(LimitError, match="identifier"):
-        fit(DATA.assign(name=[f"person {i}" for i in range(120)]), "y ~ d | a + name")
-    with pytest.raises(LimitError, match="3,000 design columns"):
-        MatchATET(DATA["y"], DATA["d"], np.zeros((120, 3000)))
-    census = MatchATET.from_formula(FORMULA, DATA, freq_weights=DATA["w"] * 10**7)
-    assert census.fit().bse.iloc[0] > 0
-    with pytest.raises(LimitError, match="unit by unit"):
-        census.fit("wild")

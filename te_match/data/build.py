@@ -1,6 +1,6 @@
 """Assemble the sample: find the columns in use, drop incomplete rows, validate the rest."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from te_match.arrays import Bools, Floats
 from te_match.checks import check_choice, listed
+from te_match.data.capacity import working_copies
 from te_match.data.columns import as_decimals, as_numbers, by_column, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
 from te_match.data.labels import scale_notes
@@ -46,7 +47,9 @@ def read_data(
     sampling_weights: Any,
     treated: Any,
     missing: str,
+    matching: Mapping[str, Any] | None = None,
 ) -> Data:
+    """``matching`` is all the model's options, which decide how much memory it will need."""
     check_choice("missing", missing, ("drop", "raise"))
     if formula.without_bar is not None:
         raise missing_bar(formula.without_bar, _may_be_binary(formula.treatment, source))
@@ -93,7 +96,8 @@ def read_data(
         return None if name is None else np.array(as_numbers(columns[name], name))
 
     counts = numbers(count_name)
-    evaluator = Evaluator.on(columns, index, wanted.environment, wanted.factors, counts)
+    copies = working_copies(matching, counts)
+    evaluator = Evaluator.on(columns, index, wanted.environment, wanted.factors, counts, copies)
     treatment = formula.treatment.label
     arms = evaluator.variable(formula.treatment)
     if len(positions) < len(source) and arms.nunique() == 1:
@@ -205,7 +209,6 @@ def _with_decimals(design: Columns, columns: dict[str, pd.Series]) -> Columns:
         for n, name in enumerate(design.names)
         if name in columns and columns[name].dtype == np.float32
     ]
-    values = design.values.copy(order="F") if narrow else design.values
     for number in narrow:
-        values[:, number] = as_decimals(values[:, number])
-    return replace(design, values=values)
+        design.values[:, number] = as_decimals(design.values[:, number])
+    return design

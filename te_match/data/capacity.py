@@ -3,28 +3,55 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+from te_match.arrays import Floats
+from te_match.data.sample import MAX_REPEATED_ROWS
 from te_match.exceptions import LimitError
 
 MAX_DESIGN_VALUES = 10**9
 
-# The measured peak of a model, its fit and its balance: copies of the design, further values for
-# each row, and bytes for buffers and threads.
-_COPIES, _VALUES_PER_ROW, _FIXED_BYTES = 7, 50, 2**27
+# At their peak, a model, its fit and its balance hold some copies of the design and of a few more
+# columns, and some buffers. These are measurements, rounded up.
+PLAIN_COPIES, USUAL_COPIES = 4, 7
+_MORE_COLUMNS, _FIXED_BYTES = 10, 2**27
+# Threads and late imports reserve addresses that they never fill; ulimit counts those too.
+_RESERVED_BYTES = 2**28
 # Asking the system would be much of a small fit's time.
 _SURELY_FREE_BYTES = 2**26
 _ROOT = Path("/")
-_ADVICE = "Move factors with many levels to exact=, which needs no columns, or use fewer terms."
+_ADVICE = "Move factors with many levels to exact=, or use fewer terms or rows."
 
 
-def check_capacity(n_rows: int, n_columns: int) -> None:
+def working_copies(options: Mapping[str, Any] | None, counts: Floats | None) -> float:
+    """The copies of the design that a model with these options holds at its peak."""
+    if options is None:
+        return USUAL_COPIES
+    metric, caliper = options["metric"], options["caliper"]
+    fits_more = (
+        (isinstance(metric, str) and metric in ("propensity", "prognostic", "pooled-mahalanobis"))
+        or (isinstance(caliper, Mapping) and "propensity" in caliper)
+        or options["trim"] is not None
+        or options["order"] in ("largest", "smallest")
+    )
+    copies = USUAL_COPIES if fits_more else PLAIN_COPIES
+    copies += 2 * (caliper is not None) + (options["bias_adjust"] is not False)
+    if options["replace"] is True and options["ties"] in (None, "all"):
+        return copies
+    # Choosing among ties works unit by unit.
+    if counts is None or counts.sum() > MAX_REPEATED_ROWS:
+        return copies + 2
+    return (copies + 2) * float(counts.mean())
+
+
+def check_capacity(n_rows: int, n_columns: int, copies: float) -> None:
     design = f"{n_rows:,} rows of {n_columns:,} design columns"
     if n_rows * n_columns > MAX_DESIGN_VALUES:
         raise LimitError(f"{design} pass the limit of {MAX_DESIGN_VALUES:,} values. {_ADVICE}")
-    needed = 8 * n_rows * (_COPIES * n_columns + _VALUES_PER_ROW)
+    needed = 8 * n_rows * copies * (n_columns + _MORE_COLUMNS)
     if needed > _SURELY_FREE_BYTES and needed + _FIXED_BYTES > (free := free_bytes()):
         raise LimitError(
             f"{design} need up to {(needed + _FIXED_BYTES) / 2**30:.2f} GiB of memory, and "
@@ -48,7 +75,7 @@ def _free_in_machine() -> float:
 def _free_under_ulimits() -> Iterator[int]:
     for kind, in_use in (("Max address space", "VmSize:"), ("Max data size", "VmData:")):
         if (limit := _number("proc/self/limits", kind)) is not None:
-            yield limit - 1024 * (_number("proc/self/status", in_use) or 0)
+            yield limit - 1024 * (_number("proc/self/status", in_use) or 0) - _RESERVED_BYTES
 
 
 def _free_in_cgroups() -> Iterator[int]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from te_match.data.capacity import check_capacity
+from te_match.data.capacity import PLAIN_COPIES, check_capacity
 from te_match.data.formula import MAX_DESIGN_COLUMNS, Formula, lookup, too_many_columns
 from te_match.data.source import Source, as_series, as_table
 from te_match.exceptions import DataError, LimitError
@@ -16,7 +16,7 @@ def table_and_formula(endog: Any, treatment: Any, exog: Any) -> tuple[Source, Fo
     covariates = pd.DataFrame() if exog is None else as_table(exog, "exog")
     if covariates.shape[1] > MAX_DESIGN_COLUMNS:
         raise LimitError(too_many_columns(covariates.shape[1]))
-    check_capacity(*covariates.shape)
+    check_capacity(len(covariates), covariates.shape[1], PLAIN_COPIES)
     labelled = [v for v in (endog, treatment, exog) if isinstance(v, pd.Series | pd.DataFrame)]
     index = labelled[0].index if labelled else roles["treatment"].index
     if any(not other.index.equals(index) for other in labelled[1:]):

@@ -55,6 +55,8 @@ class Source:
             hint = f" For a name with a dot, write Q({dotted[0]!r})."
         if unusual := [known for known in self.names if normalize("NFKC", known) == name]:
             hint = f" Python changes some characters of a bare name; write Q({unusual[0]!r})."
+        if len(self.names) == 1 and name in re.split(r"[;\t|]", self.names[0]):
+            hint += " Read the file again with the right sep=."
         if name in self.frame.index.names:
             hint = " It is in the index; call reset_index() first."
         return f"The data have no column {name!r}.{hint}"

@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 
 from te_match.arrays import Floats, Ints
-from te_match.data.capacity import check_capacity
+from te_match.data.capacity import USUAL_COPIES, check_capacity
 from te_match.data.columns import (
     as_codes,
     as_numbers,
@@ -41,6 +41,8 @@ class Evaluator:
     # The caller's labels, so that a Series from outside the data lines up with the columns.
     index: pd.Index
     environment: Any
+    # How many copies of a design there must be memory for.
+    copies: float
     # When the columns hold repeated rows: the first copy of each, which is all that is returned.
     firsts: Ints | None = None
 
@@ -52,15 +54,16 @@ class Evaluator:
         environment: Any,
         factors: Iterable[Factor],
         counts: Floats | None,
+        copies: float = USUAL_COPIES,
     ) -> "Evaluator":
         """An evaluator whose functions see each row as often as its count."""
         refuse_infinities(columns)
         if counts is None or not any(f.calls for f in factors) or counts.sum() > MAX_REPEATED_ROWS:
-            return cls(columns, index, environment)
+            return cls(columns, index, environment, copies)
         repeats = counts.astype(np.intp)
         rows = np.repeat(np.arange(len(index)), repeats)
         columns = {name: column.iloc[rows] for name, column in columns.items()}
-        return cls(columns, index.take(rows), environment, np.cumsum(repeats) - repeats)
+        return cls(columns, index.take(rows), environment, copies, np.cumsum(repeats) - repeats)
 
     @property
     def n_rows(self) -> int:
@@ -88,7 +91,8 @@ class Evaluator:
         n_columns = sum(math.prod(coded[factor][1] for factor in term) for term in terms)
         if n_columns > MAX_DESIGN_COLUMNS:
             raise LimitError(too_many_columns(n_columns))
-        check_capacity(self.n_rows, n_columns)
+        n_kept = self.n_rows if self.firsts is None else len(self.firsts)
+        check_capacity(n_kept, n_columns, max(self.copies, 2 * self.n_rows / n_kept))
         values = {factor: value for factor, (value, _) in coded.items()}
         if any(len(term) > 1 or getattr(values[term[0]], "ndim", 0) != 1 for term in terms):
             return _patsy_design(terms, values, self.n_rows)
