@@ -6,6 +6,7 @@ import sys
 import joblib
 import pytest
 
+from te_match.inference import Wild
 from te_match.parallel import UNSET_JOBS, run_seeded
 from tests.helpers import fit, simulated
 
@@ -59,6 +60,16 @@ def test_only_unset_jobs_follow_the_enclosing_configuration():
     with joblib.parallel_config(n_jobs=2):
         assert not process_ids(unset) & here
         assert process_ids(1) == here
+
+
+def test_resampling_follows_the_configuration_unless_given_n_jobs(monkeypatch):
+    model, calls, parallel = fit(simulated()).model, [], joblib.Parallel
+    monkeypatch.setattr(joblib, "Parallel", lambda **given: calls.append(1) or parallel(**given))
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        local = model.fit("wild", rng=0, n_jobs=1)
+        assert not calls
+        assert model.fit(Wild(), rng=0).bse.equals(local.bse)
+        assert calls
 
 
 def test_unset_jobs_do_not_import_joblib(monkeypatch):

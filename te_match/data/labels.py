@@ -115,7 +115,7 @@ def scale_notes(column: pd.Series, name: str) -> list[Note]:
         if number > most and 2 * number >= len(texts):
             finding = (
                 f"{name!r} is used as a factor with {len(levels):,} unordered levels, but they "
-                f"look like {kind}: {listed(levels, 3)}."
+                f"look like {kind}, such as {listed(levels[:3])}."
             )
             advice = f"{remedy}. If they are categories, write C({quoted(name)})."
             return [Note("scale as factor", finding, AssumptionWarning, advice)]
@@ -137,7 +137,7 @@ def _mixes_numbers_and_text(levels: Any) -> bool:
 
 def _plain(level: Any) -> str:
     """The label without the differences that a reader would not notice or mean."""
-    text = level.decode("latin-1") if isinstance(level, bytes) else str(level)
+    text = level.decode(errors="surrogateescape") if isinstance(level, bytes) else str(level)
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFKC", text).translate(_PLAIN_MARKS)
         text = "".join(c for c in text if c != "\0" and unicodedata.category(c) != "Cf")

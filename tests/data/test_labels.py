@@ -90,6 +90,7 @@ def test_a_scale_as_a_factor_is_doubted_unless_declared(labels, dtype):
         ((f"{n} to {n + 4}" for n in range(15, 80, 5)), object),
         (pd.interval_range(0, 20), "category"),
         (["placebo", "10 mg", "20 mg", "40 mg"], object),
+        (["à".encode(), "Å".encode(), b"\xe9"], object),
         (["2012-13", "2013-14"], object),
         (["C", "C++", "C#", ".", ".."], object),
     ],
