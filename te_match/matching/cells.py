@@ -96,7 +96,8 @@ class Cells:
             return np.inf
         furthest = np.abs(coordinates).argmax()
         slopes = box[furthest] / (coordinates[furthest] or 1.0)
-        if (np.abs(coordinates * slopes - box) > 8 * EPSILON * np.abs(box)).any():
+        # An error of this size is far inside the margin of ``CALIPER_EDGE``.
+        if (np.abs(coordinates * slopes - box) > 8 * EPSILON * (1000 + np.abs(box))).any():
             return None
         return CALIPER_EDGE / float(np.abs(slopes).max()) if slopes.any() else np.inf
 

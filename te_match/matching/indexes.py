@@ -4,17 +4,20 @@ Each returns distances in ascending order and the points' positions. Where a str
 than k points, the distance is infinite and the position is arbitrary but valid.
 """
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from te_match.arrays import Floats, Ints
+from te_match.arrays import Floats, Ints, typical
 from te_match.cores import usable_cores
 
 _PRODUCT_DIMENSIONS = 10
 _PRODUCT_STRATUM_SIZE = 500
 _PRODUCT_BLOCK = 2**22
+_FLOAT32_EPSILON = 2.0**-23
+_SPARE_GROUPS = 8
 _THREADED_RESULTS = 3000
 _STEPWISE_NEIGHBORS = 4
 
@@ -133,41 +136,60 @@ def _workers(n_results: int) -> int:
 
 
 class ProductIndex:
-    """Many dimensions: float32 matrix products draw up a shortlist, and float64 settles it."""
+    """Many dimensions: float32 matrix products draw up a shortlist, and float64 settles it.
+
+    A tree takes the queries that are too far out for float32 to tell their neighbours apart. That
+    happens when one axis dwarfs the others, which is when a tree prunes well.
+    """
 
     def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
         self.coordinates, self.stratum = coordinates, stratum
 
+    @cached_property
+    def _tree(self) -> TreeIndex:
+        return TreeIndex(self.coordinates, self.stratum)
+
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
         if self.stratum is None or stratum is None:
-            return _nearest_by_products(coordinates, self.coordinates, k)
-        distance = np.full((len(coordinates), k), np.inf)
-        found = np.zeros((len(coordinates), k), dtype=np.intp)
-        for level in np.intersect1d(stratum, self.stratum):
-            start, stop = np.searchsorted(self.stratum, [level, level + 1])
-            rows, pool = stratum == level, self.coordinates[start:stop]
-            distance[rows], within = _nearest_by_products(coordinates[rows], pool, k)
-            found[rows] = start + within
+            distance, found = _nearest_by_products(coordinates, self.coordinates, k)
+        else:
+            distance = np.full((len(coordinates), k), np.inf)
+            found = np.zeros((len(coordinates), k), dtype=np.intp)
+            for level in np.intersect1d(stratum, self.stratum):
+                start, stop = np.searchsorted(self.stratum, [level, level + 1])
+                rows, pool = stratum == level, self.coordinates[start:stop]
+                distance[rows], within = _nearest_by_products(coordinates[rows], pool, k)
+                found[rows] = start + within
+        if len(blurred := np.flatnonzero(np.isnan(distance[:, 0]))):
+            distance[blurred], found[blurred] = self._tree.query(
+                coordinates[blurred], None if stratum is None else stratum[blurred], k
+            )
         return distance, found
 
 
 def _nearest_by_products(queries: Floats, pool: Floats, k: int) -> tuple[Floats, Ints]:
+    """As ``query``, but the distances are NaN where rounding error would shortlist too many.
+
+    The product for a query q and a point p is their squared distance s, less |q|^2, to within
+    c (|q|^2 + 2 |p|^2). Since |p|^2 <= 2 |q|^2 + 2 s, that is within c (5 |q|^2 + 4 s), so a
+    far-off point adds nothing to the error for the others.
+    """
     n_pool, n_dimensions = pool.shape
     n_found = min(k, n_pool)
-    unit = max(np.abs(pool).max(), np.abs(queries).max()) or 1.0
-    pool_norms, query_norms = (((side / unit) ** 2).sum(axis=1) for side in (pool, queries))
-    # A product is the squared distance less the query's squared norm, up to this error.
-    error = (n_dimensions + 8) * 2.0**-23 * (query_norms + 2 * pool_norms.max()) + 1e-30
+    center = typical(pool)
+    near_pool, near_queries = pool - center, queries - center
+    unit = max(np.abs(near_pool).max(), np.abs(near_queries).max()) or 1.0
+    near_pool /= unit
+    near_queries /= unit
+    query_norms = np.einsum("ij,ij->i", near_queries, near_queries)
+    rounding = (n_dimensions + 8) * _FLOAT32_EPSILON
     # Points are dealt into groups; the k-th smallest group minimum bounds the k-th distance.
     depth = int(np.clip(n_pool // (16 * n_found), 1, 32))
     n_groups = -(-n_pool // depth)
     right = np.zeros((n_dimensions + 1, depth * n_groups), dtype=np.float32)
-    right[:-1, :n_pool], right[-1, :n_pool], right[-1, n_pool:] = (
-        -2 * pool.T / unit,
-        pool_norms,
-        1e30,
-    )
-    left = np.column_stack([queries / unit, np.ones(len(queries))]).astype(np.float32)
+    right[:-1, :n_pool] = -2 * near_pool.T
+    right[-1, :n_pool], right[-1, n_pool:] = np.einsum("ij,ij->i", near_pool, near_pool), 1e30
+    left = np.column_stack([near_queries, np.ones(len(queries))]).astype(np.float32)
 
     distance = np.full((len(queries), k), np.inf)
     found = np.zeros((len(queries), k), dtype=np.intp)
@@ -178,14 +200,22 @@ def _nearest_by_products(queries: Floats, pool: Floats, k: int) -> tuple[Floats,
         n_rows = block.stop - start
         products = np.matmul(left[block], right, out=buffer[:n_rows]).reshape(n_rows, depth, -1)
         minima = products.min(axis=1)
-        cutoff = np.partition(minima, n_found - 1, axis=1)[:, n_found - 1] + 2 * error[block]
-        row, group = np.nonzero(minima <= cutoff[:, None])
+        last = np.partition(minima, n_found - 1, axis=1)[:, n_found - 1]
+        fixed_error = 5 * rounding * query_norms[block] + 1e-30
+        furthest = (last + query_norms[block] + fixed_error) / (1 - 4 * rounding)
+        cutoff = last + 2 * (fixed_error + 4 * rounding * furthest)
+        close = minima <= cutoff[:, None]
+        blurred = (8 * fixed_error > furthest) & (close.sum(axis=1) > n_found + _SPARE_GROUPS)
+        close[blurred] = False
+        row, group = np.nonzero(close)
         entry, layer = np.nonzero(products[row, :, group] <= cutoff[row, None])
         row, candidate = row[entry], layer * n_groups + group[entry]
         squared = np.zeros(len(row))
         for query_axis, pool_axis in zip(queries[block].T, pool.T, strict=True):
             squared += (query_axis[row] - pool_axis[candidate]) ** 2
-        first = np.searchsorted(row, np.arange(n_rows))
-        best = np.lexsort((squared, row))[first[:, None] + np.arange(n_found)]
-        distance[block, :n_found], found[block, :n_found] = np.sqrt(squared[best]), candidate[best]
+        sharp = np.flatnonzero(~blurred)
+        best = np.lexsort((squared, row))[np.searchsorted(row, sharp)[:, None] + np.arange(n_found)]
+        distance[start + sharp, :n_found] = np.sqrt(squared[best])
+        found[start + sharp, :n_found] = candidate[best]
+        distance[block][blurred] = np.nan
     return distance, found

@@ -1,6 +1,7 @@
 """The neighbour search: counts, ties and calipers on top of a k-nearest index."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -35,15 +36,30 @@ class Pool:
     def __init__(self, points: Points, tolerance: float, reach: float) -> None:
         self.points, self.tolerance, self.reach = points, tolerance, reach
         self._single_units = bool((points.count == 1).all())
+        self._mean_count = 1.0 if self._single_units else float(points.count.mean())
 
     def __reduce__(self) -> tuple[type, tuple[Points, float, float]]:
         return Pool, (self.points, self.tolerance, self.reach)  # without the indexes
 
-    def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
+    def nearest(
+        self,
+        queries: Points,
+        needed: int,
+        *,
+        calipers: bool,
+        keep_short: bool,
+        progress: Progress | None = None,
+    ) -> Pairs:
         """Link each query to the nearest points that hold ``needed`` units, and all tied.
 
         A query with too few admissible units gets those few if ``keep_short``, and else none.
+        A caller with a bar of its own passes it, to be advanced by one for each query.
         """
+        if progress is None:
+            with Progress("Searching", len(queries)) as own:
+                return self.nearest(
+                    queries, needed, calipers=calipers, keep_short=keep_short, progress=own
+                )
         calipers = calipers and self.points.box is not None
         parts: list[Pairs] = []
         pending = np.arange(len(queries) if len(self.points) else 0)
@@ -61,6 +77,7 @@ class Pool:
                 pairs, settled = self._settle(batch, *candidates, needed, keep_short)
                 parts.append(pairs._replace(source=which[pairs.source]))
                 unsettled.append(which[~settled])
+                progress.advance(len(which) - len(unsettled[-1]))
                 n_pairs += len(pairs.source)
                 expected = len(pairs.source) / len(which) * (len(pending) - start)
                 _check_pair_count(max(n_pairs, expected), "Lower tie_tolerance or n_neighbors.")
@@ -103,7 +120,7 @@ class Pool:
 
     def _attempts(self, needed: int, calipers: bool) -> Iterator[tuple[int, bool]]:
         """Ever more candidates: the closest, and with narrow calipers those inside the box."""
-        k = needed + 1
+        k = min(needed, 2 * math.ceil(needed / self._mean_count)) + 1
         for attempt in itertools.count():
             yield min(k, len(self.points)), False
             if calipers and attempt >= 2:

@@ -12,6 +12,7 @@ import numpy as np
 from te_match.arrays import Ints
 from te_match.matching.cells import Cells
 from te_match.matching.indexes import SortedIndex
+from te_match.progress import Progress
 
 # From a turn in the queue to the admissible cells in stock and their distances, nearest first.
 Walk = Callable[[int], Iterator[tuple[float, int]]]
@@ -115,8 +116,10 @@ class _Lists:
         n_turns = min(max(n_turns, _SMALLEST_BATCH), max(1, _LIST_ENTRIES // self.depth))
         self.turns = range(turn, turn + n_turns)
         focal, which = np.unique(self.queue[turn : turn + n_turns], return_inverse=True)
+        # The caller counts turns, so the search shows no bar of its own.
+        silent = Progress("", None, show=False)
         source, target, distance = self.pool.nearest(
-            self.cells.points[focal], self.depth, calipers=True, keep_short=True
+            self.cells.points[focal], self.depth, calipers=True, keep_short=True, progress=silent
         )
         start = np.zeros(len(focal), dtype=np.intp)
         heads = np.flatnonzero(np.diff(source, prepend=-1))

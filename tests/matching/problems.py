@@ -22,7 +22,9 @@ def cells_of(x, treated, stratum=None, box=None, tolerance=0.0):
     return collapse(Points(x, stratum, np.ones(len(x)), slack, box), treated, tolerance, np.inf)
 
 
-def random_problem(seed, largest=60, dimensions=None, scale=0.1):
+def random_problem(
+    seed, largest=60, dimensions=None, other_caliper=True, scale=0.1, offset=0.0, shuffled=False
+):
     """Ties, strata, calipers, poor overlap and either arm the larger, each by chance.
 
     The library sees the values times ``scale``, which spoils their ties by rounding error.
@@ -33,18 +35,21 @@ def random_problem(seed, largest=60, dimensions=None, scale=0.1):
     x = 2 * rng.normal(size=(n, k + 1)) + rng.choice([0, 1, 4]) * treated[:, None]
     x = [x, np.round(x), np.round(x / 3), np.round(3 * x)][rng.integers(4)]
     stratum = rng.integers(3, size=n) if rng.random() < 0.4 else None
-    box = [None, None, x[:, :k], x[:, :k], x[:, k:]][rng.integers(5)]
-    x = x[:, :k]
+    box = [None, None, x[:, :k], x[:, :k], x[:, k:]][rng.integers(4 + other_caliper)]
+    x, width, tickets = x[:, :k], rng.choice([0.5, 1, 3]), rng.permutation(n)
+    if shuffled:
+        order = rng.permutation(n)
+        x, treated, tickets = x[order], treated[order], tickets[order]
+        stratum, box = (None if values is None else values[order] for values in (stratum, box))
     costs = np.sqrt(((x[:, None] - x) ** 2).sum(axis=2))
     costs[treated[:, None] == treated] = np.inf
     if stratum is not None:
         costs[stratum[:, None] != stratum] = np.inf
     if box is not None:
-        width = rng.choice([0.5, 1, 3])
         costs[(np.abs(box[:, None] - box) > width).any(axis=2)] = np.inf
-        box = box / width
-    cells = cells_of(x * scale, treated, stratum, box)
-    return Problem(cells, treated, rng.permutation(n), costs * abs(scale))
+        box = (box + offset / scale) / width
+    cells = cells_of(x * scale + offset, treated, stratum, box)
+    return Problem(cells, treated, tickets, costs * abs(scale))
 
 
 def links(pairs):

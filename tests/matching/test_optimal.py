@@ -1,12 +1,17 @@
 """Optimal matching, against scipy's dense assignment."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
-from te_match.matching.optimal import match_optimally
-from tests.matching.problems import links, random_problem
+from te_match import LimitError
+from te_match.matching.greedy import match_greedily
+from te_match.matching.optimal import match_optimally, shortlist, space, transport
+from tests.helpers import fit, simulated
+from tests.matching.problems import cells_of, links, random_problem
 
 
 def dense_optimum(costs, needed):
@@ -33,14 +38,38 @@ def checked(problem, arm, needed, least):
     return pairs
 
 
+def assert_optimal(problem, arm, needed):
+    pairs = checked(problem, arm, needed, 1)
+    found = len(set(pairs.source)), len(pairs.source), pairs.distance.sum()
+    expected = dense_optimum(problem.costs[problem.treated == arm], needed)
+    assert_allclose(found, expected, rtol=0, atol=1e-8)
+
+
+@pytest.fixture
+def short_lists(monkeypatch):
+    """Make small problems take the paths of large ones."""
+    monkeypatch.setattr(shortlist, "_SPARE_NEIGHBORS", -1)
+    monkeypatch.setattr(transport, "_OFFERS", 2)
+    monkeypatch.setattr(transport, "_COSTS_AT_ONCE", 100)
+    monkeypatch.setattr(transport, "_PHASES_BEFORE_COARSENING", 3)
+
+
 @pytest.mark.parametrize("needed", [1, 2, 3])
 def test_most_units_then_most_slots_then_least_distance(needed):
-    for seed in range(150):
-        problem, arm = random_problem(seed), bool(seed % 2)
-        pairs = checked(problem, arm, needed, 1)
-        found = len(set(pairs.source)), len(pairs.source), pairs.distance.sum()
-        expected = dense_optimum(problem.costs[problem.treated == arm], needed)
-        assert_allclose(found, expected, rtol=0, atol=1e-7)
+    for seed in range(100):
+        assert_optimal(random_problem(seed), bool(seed % 2), needed)
+
+
+@pytest.mark.parametrize("needed", [1, 2, 3])
+def test_longer_lines(needed):
+    for seed in range(60):
+        assert_optimal(random_problem(seed, 300, dimensions=1, other_caliper=False), True, needed)
+
+
+@pytest.mark.parametrize("needed", [1, 2])
+def test_links_beyond_the_lists_are_found(short_lists, needed):
+    for seed in range(30):
+        assert_optimal(random_problem(seed, 150, dimensions=2), bool(seed % 2), needed)
 
 
 @pytest.mark.parametrize(("needed", "least"), [(2, 2), (3, 2), (3, 3)])
@@ -56,3 +85,90 @@ def test_full_sets_are_optimal_among_the_units_kept(needed, least):
         best = best[np.isfinite(best)]
         assert len(pairs.source) == len(best)
         assert_allclose(pairs.distance.sum(), best.sum(), rtol=0, atol=1e-7)
+
+
+def test_a_heap_of_identical_units_spills_over_its_neighbours():
+    rng = np.random.default_rng(0)
+    x, treated = rng.normal(size=(1500, 2)), rng.random(1500) < 0.1
+    x[:400], treated[:400] = 0, np.arange(400) < 350
+    pairs = match_optimally(cells_of(x, treated), True, 1, rng.permutation(1500))
+    costs = np.linalg.norm(x[treated, None] - x[~treated], axis=2)
+    assert_allclose(pairs.distance.sum(), costs[linear_sum_assignment(costs)].sum(), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("needed", "least"), [(1, 1), (2, 1), (2, 2)])
+def test_the_choice_among_optima_ignores_row_order_units_and_sign(needed, least):
+    for seed in range(60):
+        problem, recoded = random_problem(seed), random_problem(seed, scale=-37.3, offset=11.1)
+        shuffled = random_problem(seed, shuffled=True)
+        expected = links(checked(problem, True, needed, least))
+        assert links(checked(recoded, True, needed, least)) == expected
+        row_of_ticket = np.argsort(problem.tickets)[shuffled.tickets]
+        found = links(checked(shuffled, True, needed, least))
+        assert sorted(tuple(row_of_ticket[[*link]]) for link in found) == expected
+
+
+def test_pairs_on_a_line_do_not_cross():
+    x, treated = np.array([[1.0], [0.0], [3.0], [2.0]]), np.arange(4) < 2
+    for tickets in itertools.permutations(range(4)):
+        pairs = match_optimally(cells_of(x, treated), True, 1, np.array(tickets))
+        assert links(pairs) == [(0, 2), (1, 3)]
+
+
+@pytest.mark.parametrize("assign", [match_optimally, match_greedily])
+@pytest.mark.parametrize("dimensions", [1, 2])
+def test_neither_side_wins_the_ties(assign, dimensions):
+    # Each treated unit lies midway between two controls of its own.
+    values = (10 * np.arange(400)[:, None] + [0, -1, 1]).ravel()
+    x, treated = np.outer(values, [0.1, 0.3][:dimensions]), np.arange(1200) % 3 == 0
+    pairs = assign(cells_of(x, treated), True, 1, np.random.default_rng(0).permutation(1200))
+    steps = values[pairs.target] - values[pairs.source]
+    assert set(steps) == {-1, 1}
+    assert abs(steps.mean()) < 4 / np.sqrt(400)
+
+
+@pytest.mark.parametrize("assign", [match_optimally, match_greedily])
+@pytest.mark.parametrize("dimensions", [1, 2])
+@pytest.mark.parametrize("far_arms", [[False], [True], [True, False, False]])
+@pytest.mark.parametrize("place", [-1e13, 1e13])
+def test_far_off_rows_leave_the_other_pairs_alone(assign, dimensions, far_arms, place):
+    rng = np.random.default_rng(0)
+    x, treated = rng.normal(size=(300, dimensions)), rng.random(300) < 0.4
+    far = np.full((len(far_arms), dimensions), place) + np.arange(len(far_arms))[:, None]
+    everyone = cells_of(np.r_[x, far], np.r_[treated, far_arms])
+    pairs = assign(everyone, True, 1, np.arange(300 + len(far)))
+    near = pairs.source < 300
+    # A far-off treated unit may take one of the near controls.
+    rest = np.setdiff1d(np.arange(300), pairs.target[~near])
+    alone = assign(cells_of(x[rest], treated[rest]), True, 1, np.arange(len(rest)))
+    assert links(pairs.select(near)) == [(rest[i], rest[j]) for i, j in links(alone)]
+
+
+def test_a_far_off_control_that_must_be_used_leaves_the_other_pairs_alone():
+    rng = np.random.default_rng(0)
+    x, treated = rng.normal(size=(201, 2)), np.arange(201) < 120
+    x[-1] = 1e13
+    pairs = match_optimally(cells_of(x, treated), True, 1, np.arange(201))
+    near = pairs.target < 200
+    costs = np.linalg.norm(np.delete(x[:120], pairs.source[~near], 0)[:, None] - x[120:200], axis=2)
+    assert_allclose(pairs.distance[near].sum(), costs[linear_sum_assignment(costs)].sum(), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("limit", "value"), [("MAX_LISTED_PAIRS", 5000), ("MAX_CONTESTED_PAIRS", 100_000)]
+)
+def test_past_a_limit_the_advice_works(monkeypatch, limit, value):
+    monkeypatch.setattr(space, limit, value)
+    monkeypatch.setattr(space, "_TRIAL_CELLS", 400)
+    data = simulated(3000, share=0.45).assign(part=np.arange(3000) % 100)
+    with pytest.raises(LimitError, match=r"assignment='greedy'.*match on a score alone") as refusal:
+        fit(data, replace=False)
+    remedies = [{"assignment": "greedy"}, {"metric": "propensity"}]
+    for remedy in remedies + [{"exact": "part"}] * ("exact=" in str(refusal.value)):
+        assert len(fit(data, replace=False, **remedy).matches) > 1000
+
+
+def test_many_units_that_do_not_compete_are_inside_the_limit(monkeypatch):
+    monkeypatch.setattr(space, "MAX_CONTESTED_PAIRS", 100_000)
+    data = simulated(3000, share=0.1)
+    assert len(fit(data, replace=False).matches) == data["d"].sum()

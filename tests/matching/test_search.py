@@ -1,5 +1,7 @@
 """Every search path gives brute force's matches, ties included."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,14 +38,46 @@ def test_each_index_agrees_with_brute_force(monkeypatch, index, n_columns, ties,
     assert_allclose(res.bse.iloc[0], brute_force.std_error(expected))
 
 
-def test_products_settle_differences_too_small_for_float32():
-    rng = np.random.default_rng(0)
-    pool = rng.normal(size=(30, 15)).repeat(40, axis=0) + 1e-9 * rng.normal(size=(1200, 15))
-    pool[0] = 1e4
-    queries = pool[1::7] + 1e-9 * rng.normal(size=pool[1::7].shape)
-    assert isinstance(index := indexes.build_index(pool, None), indexes.ProductIndex)
+def assert_finds_nearest(index, queries, pool):
     distances = np.linalg.norm(queries[:, None] - pool, axis=2)
     assert (index.query(queries, None, 3)[1] == np.argsort(distances, axis=1)[:, :3]).all()
+
+
+@pytest.mark.parametrize("stray", [0, 9999])
+@pytest.mark.parametrize("offset", [0, 1e-5, 1])
+def test_products_settle_differences_too_small_for_float32(monkeypatch, stray, offset):
+    monkeypatch.setattr(indexes, "TreeIndex", None)  # the products must do it alone
+    rng = np.random.default_rng(0)
+    pool = rng.normal(size=(200, 15)).repeat(6, axis=0) + 1e-7 * rng.normal(size=(1200, 15))
+    queries = pool[1::7] + offset * rng.normal(size=pool[1::7].shape) / 4
+    pool[0, 0] += stray
+    assert_finds_nearest(indexes.build_index(pool, None), queries, pool)
+
+
+def test_a_tree_takes_over_when_one_axis_dwarfs_the_others():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4300, 12))
+    x[:, 0] = rng.lognormal(9, 1, len(x))
+    pool, queries = x[300:], x[:300]
+    assert 0 < np.isnan(indexes._nearest_by_products(queries, pool, 3)[0][:, 0]).mean() < 1
+    assert_finds_nearest(indexes.ProductIndex(pool, None), queries, pool)
+
+
+def test_a_stratified_tree_survives_a_rebuild_by_another_thread(monkeypatch):
+    rng = np.random.default_rng(0)
+    pool, stratum = rng.normal(size=(200, 2)), np.arange(200) // 50
+    index, tree, interrupted = indexes.TreeIndex(pool, stratum), indexes.cKDTree, []
+
+    def build(*args, **options):
+        if not interrupted:
+            interrupted.append(True)
+            with ThreadPoolExecutor(1) as other:
+                other.submit(index.query, 1e6 * pool, stratum, 1).result(timeout=30)
+        return tree(*args, **options)
+
+    monkeypatch.setattr(indexes, "cKDTree", build)
+    for _ in range(2):
+        assert (index.query(pool, stratum, 1)[1].ravel() == np.arange(200)).all()
 
 
 @pytest.mark.parametrize("ties", [False, True])

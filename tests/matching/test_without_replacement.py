@@ -4,12 +4,20 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
-from te_match import DataError, LimitError, MatchATET, OptionError, UnmatchedWarning
-from te_match.matching import optimal, stock
+from te_match import DataError, MatchATET, OptionError, UnmatchedWarning
+from te_match.matching import stock
 from tests import brute_force
 from tests.helpers import assert_same, fit, numbers, share_matrix, simulated
 
 ASSIGNMENTS = ["optimal", "greedy"]
+
+
+def pairs_by(assignment):
+    return {"replace": False, "assignment": assignment}
+
+
+def labelled_pairs(res):
+    return set(zip(res.matches["unit"], res.matches["match"], strict=True))
 
 
 def costs_of(data, columns, exact=None, caliper=np.inf):
@@ -72,9 +80,10 @@ def test_every_matched_unit_has_a_full_admissible_set(assignment):
 @pytest.mark.parametrize("formula", ["y ~ d | a", "y ~ d | a + b"])
 @pytest.mark.parametrize("ties", [False, True])
 def test_row_order_units_counts_and_mirroring_change_nothing(assignment, formula, ties):
-    data, choices = simulated(300, ties=ties), {"replace": False, "assignment": assignment}
+    data, choices = simulated(300, ties=ties), pairs_by(assignment)
     res = fit(data, formula, **choices)
-    assert_same(res, fit(data.sample(frac=1, random_state=0), formula, **choices))
+    shuffled = fit(data.sample(frac=1, random_state=0), formula, **choices)
+    assert labelled_pairs(shuffled) == labelled_pairs(res)
     assert_same(res, fit(data.assign(a=data["a"] * 37 + 5, y=data["y"] + 9), formula, **choices))
     weighted = fit(data, formula, freq_weights="w", **choices)
     assert_same(weighted, fit(data.loc[data.index.repeat(data["w"])], formula, **choices))
@@ -85,20 +94,33 @@ def test_row_order_units_counts_and_mirroring_change_nothing(assignment, formula
 
 @pytest.mark.parametrize("assignment", ASSIGNMENTS)
 def test_ties_do_not_favour_high_or_low_outcomes(assignment):
-    rng, d = np.random.default_rng(0), np.repeat([1, 0], [3, 9])
+    rng, d, x = np.random.default_rng(0), np.repeat([1, 0], [3, 9]), np.arange(12) % 3
     estimates = [
-        MatchATET(
-            rng.normal(size=12) * (1 - d),
-            d,
-            np.arange(12) % 3,
-            replace=False,
-            assignment=assignment,
-        )
+        MatchATET(100 * x + rng.normal(size=12) * (1 - d), d, x, **pairs_by(assignment))
         .fit()
         .params.iloc[0]
         for _ in range(200)
     ]
     assert abs(np.mean(estimates)) < 4 / np.sqrt(3 * 200)
+
+
+@pytest.mark.parametrize("assignment", ASSIGNMENTS)
+def test_a_far_off_control_changes_no_match(assignment):
+    data, choices = simulated(1000), pairs_by(assignment) | {"metric": "euclidean"}
+    stray = data.index == data.index[data["d"] == 0][0]
+    near, far = (
+        fit(data.assign(a=data["a"].mask(stray, value)), "y ~ d | a", **choices)
+        for value in (50, 99999999)
+    )
+    assert labelled_pairs(far) == labelled_pairs(near)
+
+
+@pytest.mark.parametrize("assignment", ASSIGNMENTS)
+def test_row_order_is_no_matter_with_a_caliper_on_a_column_of_no_weight(assignment):
+    data = simulated(300, ties=True)
+    choices = pairs_by(assignment) | {"metric": np.diag([1, 0]), "caliper": {"b": 1}}
+    shuffled = fit(data.sample(frac=1, random_state=0), **choices)
+    assert labelled_pairs(shuffled) == labelled_pairs(fit(data, **choices))
 
 
 @pytest.mark.parametrize("n_neighbors", [1, 2])
@@ -120,22 +142,17 @@ def test_a_choice_among_identical_units_is_noted():
     assert "chosen by lot" not in str(fit(simulated(300), replace=False).summary())
 
 
-def test_refusals(monkeypatch):
+def test_refusals():
     data = simulated()
     with pytest.raises(DataError, match=r"only \d+ controls. Use replace=True"):
         fit(data, replace=False, n_neighbors=3)
     with pytest.raises(OptionError, match="not MatchATE"):
         fit(data, estimand="ATE", replace=False)
-    for limit in ("MAX_CANDIDATE_PAIRS", "MAX_RIVAL_SLOTS"):
-        with monkeypatch.context() as patch, pytest.raises(LimitError, match="assignment='greedy'"):
-            patch.setattr(optimal, limit, 10)
-            fit(data, replace=False)
 
 
 @pytest.mark.parametrize("assignment", ASSIGNMENTS)
 def test_ties_are_broken_alike_for_any_coding_and_outcome(assignment):
-    data, choices = simulated(300, ties=True), {"replace": False, "assignment": assignment}
+    data, choices = simulated(300, ties=True), pairs_by(assignment)
     res = fit(data, "y ~ d | a + C(g)", **choices)
     assert_same(res, fit(data, "y ~ d | C(g, Treatment(2)) + I(-a)", **choices))
-    # Only the choice among identical rows may depend on the outcome.
-    assert_allclose(fit(data, "b ~ d | a + C(g)", **choices).balance(), res.balance(), atol=1e-12)
+    assert labelled_pairs(fit(data, "b ~ d | a + C(g)", **choices)) == labelled_pairs(res)

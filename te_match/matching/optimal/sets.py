@@ -1,0 +1,77 @@
+"""From units to slots, and from filled slots to matched sets."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from te_match.arrays import Ints
+from te_match.matching.cells import Cells
+from te_match.matching.optimal.line import fill_on_line
+from te_match.matching.optimal.slots import Filling, Slots, distances, place_in_run, strata
+from te_match.matching.optimal.space import check_size, fill_in_space
+from te_match.matching.points import Pairs
+from te_match.progress import Progress
+
+
+def match_optimally(
+    cells: Cells, focal_arm: bool, needed: int, tickets: Ints, *, least: int | None = None
+) -> Pairs:
+    """Match as many focal units, and then slots, as can be, at the least total distance.
+
+    With ``least`` above 1, units left short of it are dropped in rounds, so that their matches
+    can complete other sets. The result is then optimal among the units kept.
+    """
+    least = least or needed
+    members = cells.members(tickets)
+    slots = Slots(cells, focal_arm, needed, least, members.size, members, tickets)
+    if cells.line_radius is None:
+        check_size(slots)
+    focal = cells.treated == focal_arm
+    if least > 1:
+        has_enough = np.bincount(cells.matches(focal_arm, least).source, None, len(cells)) > 0
+        slots = replace(slots, units=slots.units * (has_enough | ~focal))
+    with Progress("Matching optimally", None) as progress:
+        while True:
+            filling = _fill(slots, progress)
+            filled = np.bincount(filling.focal, filling.amount, len(cells)).astype(np.intp)
+            # Identical units complete one another's sets, so a cell has at most one short set.
+            served = np.minimum(-(-filled // least), slots.units)
+            short = np.flatnonzero(filled < least * served)
+            if not len(short):
+                return _deal(slots, filling, served)
+            served[_emptier_half(slots, short, filled[short] % least)] -= 1
+            slots = replace(slots, units=np.where(focal, served, slots.units))
+
+
+def _fill(slots: Slots, progress: Progress) -> Filling:
+    progress.advance()
+    if slots.cells.line_radius is not None:
+        return fill_on_line(slots, slots.cells.line_radius, progress)
+    return fill_in_space(slots, progress)
+
+
+def _emptier_half(slots: Slots, short: Ints, held: Ints) -> Ints:
+    """Half of each stratum's short sets, and at least one."""
+    stratum = strata(slots.cells)[short]
+    order = np.lexsort((-slots.cell_ticket[short], held, stratum))
+    stratum = stratum[order]
+    return short[order][place_in_run(stratum) < np.maximum(1, np.bincount(stratum)[stratum] // 2)]
+
+
+def _deal(slots: Slots, filling: Filling, served: Ints) -> Pairs:
+    """Deal each cell's matches round its first ``served`` members, in their partners' order."""
+    focal, pool = filling.focal.repeat(filling.amount), filling.pool.repeat(filling.amount)
+
+    def turn_in_cell(own: Ints, partner: Ints) -> Ints:
+        order = np.argsort(own * len(slots.tickets) + slots.cell_ticket[partner], kind="stable")
+        turn = np.empty_like(order)
+        turn[order] = place_in_run(own[order])
+        return turn
+
+    rows, start, _ = slots.members
+    pairs = Pairs(
+        rows[start[focal] + turn_in_cell(focal, pool) % served[focal]],
+        rows[start[pool] + turn_in_cell(pool, focal)],
+        distances(slots.cells, focal, pool),
+    )
+    return pairs if slots.needed == 1 else pairs.select(np.lexsort((pairs.distance, pairs.source)))

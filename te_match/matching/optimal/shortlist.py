@@ -1,0 +1,92 @@
+"""The links between cells that an optimal matching is first sought among."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from te_match.arrays import Ints
+from te_match.matching.optimal.slots import Slots, place_in_run, strata
+from te_match.matching.points import Pairs
+from te_match.progress import Progress
+
+_SPARE_NEIGHBORS = 6
+_GROUP_GROWTH = 6
+
+
+def distinct(keys: Ints) -> Ints:
+    """``np.unique``, by the sort that recent versions of numpy avoid at a high cost."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
+def list_depth(demand: Ints) -> Ints:
+    """How many units to list for a cell that must place this many."""
+    return 2 * _rounded_up(demand) + _SPARE_NEIGHBORS
+
+
+def _rounded_up(demand: Ints) -> Ints:
+    """To a power of two, so that a few searches serve cells of every size."""
+    return 2 ** np.ceil(np.log2(np.maximum(demand, 1))).astype(np.intp)
+
+
+class Shortlist:
+    """Admissible links. ``size`` is each cell's number of slots or units."""
+
+    def __init__(self, slots: Slots, size: Ints, progress: Progress) -> None:
+        self.cells, self.size, self.progress = slots.cells, size, progress
+        # No cell that is missing from a cell's links is as near as this.
+        self.horizon = np.zeros(len(size))
+        self._keys = np.empty(0, dtype=np.intp)
+
+    def between(self, sources: Ints, targets: Ints) -> tuple[Ints, Ints]:
+        """The links among these cells, as sorted places in the two lists."""
+        place = np.full(len(self.size), -1)
+        place[sources], place[targets] = np.arange(len(sources)), np.arange(len(targets))
+        control, treated = (place[cell] for cell in np.divmod(self._keys, len(place)))
+        from_treated = len(sources) and sources[0] >= self.cells.n_control_cells
+        source, target = (treated, control) if from_treated else (control, treated)
+        keys = (source * len(targets) + target)[(source >= 0) & (target >= 0)]
+        return np.divmod(np.sort(keys), max(len(targets), 1))
+
+    def add_nearest(self, sources: Ints, targets: Ints) -> None:
+        depth = list_depth(self.size)
+        source, target, distance = self._add(sources, targets, depth, self.cells.points.stratum)
+        np.maximum.at(self.horizon, source, distance)
+        listed = np.bincount(source, self.size[target], len(depth))
+        self.horizon[sources[listed[sources] < depth[sources]]] = np.inf
+
+    def add_scattered(self, first: Ints, second: Ints) -> bool:
+        """Link two sets of cells widely, and say if they have any admissible link.
+
+        Distant sets would share a few nearest cells, which carry little. So both are also dealt
+        into ever more groups, and each cell is linked to the nearest of its own group.
+        """
+        sources, targets = sorted((first, second), key=len)
+        stratum, place = strata(self.cells), np.zeros(len(self.size), dtype=np.intp)
+        for cells in (sources, targets):
+            cells = cells[np.argsort(stratum[cells], kind="stable")]
+            place[cells] = place_in_run(stratum[cells])
+        depth, n_groups = _rounded_up(self.size) + 1, 1
+        while len(self._add(sources, targets, depth, stratum * n_groups + place % n_groups).source):
+            n_groups *= _GROUP_GROWTH
+            if n_groups > place[sources].max():
+                break
+        return n_groups > 1
+
+    def _add(self, sources: Ints, targets: Ints, depth: Ints, group: Ints | None) -> Pairs:
+        """Link each source to the nearest targets of its group that hold ``depth`` units."""
+        points = replace(self.cells.points, stratum=group, count=self.size.astype(float))
+        sources, targets = np.sort(sources), np.sort(targets)
+        if group is not None:
+            targets = targets[np.argsort(group[targets], kind="stable")]
+        pool, parts = self.cells.pool_of(points[targets]), []
+        for units in distinct(depth[sources]).tolist():
+            which = sources[depth[sources] == units]
+            source, target, distance = pool.nearest(
+                points[which], units, calipers=True, keep_short=True, progress=self.progress
+            )
+            parts.append(Pairs(which[source], targets[target], distance))
+        pairs = Pairs.join(parts)
+        keys = np.minimum(*pairs[:2]) * len(self.size) + np.maximum(*pairs[:2])
+        self._keys = distinct(np.r_[self._keys, keys])
+        return pairs

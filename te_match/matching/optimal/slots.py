@@ -1,0 +1,67 @@
+"""The problem that the solvers share, and its answer."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.arrays import Floats, Ints
+from te_match.matching.cells import Cells, Members
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """Each focal unit has ``needed`` slots, and each pool unit can fill one.
+
+    The best filling has the most of the units' first ``least`` slots, then the most slots, and
+    then the least total distance.
+    """
+
+    cells: Cells
+    focal_arm: bool
+    needed: int
+    least: int
+    # How many of each cell's units take part. They are its first members.
+    units: Ints
+    members: Members
+    tickets: Ints
+
+    @cached_property
+    def cell_ticket(self) -> Ints:
+        return self.tickets[self.members.rows[self.members.start]]
+
+    def cells_of(self, arm: bool) -> Ints:
+        """The cells of an arm that take part."""
+        cells = self.cells.of_arm(arm)
+        return cells[self.units[cells] > 0]
+
+    def by_ticket(self, cells: Ints) -> Ints:
+        """An order that depends on neither the order of the rows nor the coding of the data."""
+        return cells[np.argsort(self.cell_ticket[cells])]
+
+
+class Filling(NamedTuple):
+    """How many slots of each focal cell a pool cell fills. A pair of cells may repeat."""
+
+    focal: Ints
+    pool: Ints
+    amount: Ints
+
+
+def distances(cells: Cells, first: Ints, second: Ints) -> Floats:
+    squared = np.zeros(len(first))
+    for axis in cells.points.coordinates.T:
+        squared += (axis[first] - axis[second]) ** 2
+    return np.sqrt(squared)
+
+
+def strata(cells: Cells) -> Ints:
+    stratum = cells.points.stratum
+    return np.zeros(len(cells), dtype=np.intp) if stratum is None else stratum
+
+
+def place_in_run(labels: Ints) -> Ints:
+    """Count from zero along each run of equal labels."""
+    start = np.flatnonzero(np.diff(labels, prepend=-1))
+    return np.arange(len(labels)) - start.repeat(np.diff(start, append=len(labels)))
