@@ -66,8 +66,9 @@ def test_longer_lines(needed):
         assert_optimal(random_problem(seed, 300, dimensions=1, other_caliper=False), True, needed)
 
 
-@pytest.mark.parametrize("needed", [1, 2])
-def test_links_beyond_the_lists_are_found(short_lists, needed):
+@pytest.mark.parametrize(("needed", "many_holders"), [(1, 10), (2, 10), (1, 1000), (2, 1000)])
+def test_links_beyond_the_lists_are_found(monkeypatch, short_lists, needed, many_holders):
+    monkeypatch.setattr(transport, "_MANY_HOLDERS", many_holders)
     for seed in range(30):
         assert_optimal(random_problem(seed, 150, dimensions=2), bool(seed % 2), needed)
 

@@ -48,8 +48,8 @@ class Shortlist:
         keys = (source * len(targets) + target)[(source >= 0) & (target >= 0)]
         return np.divmod(np.sort(keys), max(len(targets), 1))
 
-    def add_nearest(self, sources: Ints, targets: Ints) -> None:
-        depth = list_depth(self.size)
+    def add_nearest(self, sources: Ints, targets: Ints, stretch: int = 1) -> None:
+        depth = stretch * list_depth(self.size)
         source, target, distance = self._add(sources, targets, depth, self.cells.points.stratum)
         np.maximum.at(self.horizon, source, distance)
         listed = np.bincount(source, self.size[target], len(depth))

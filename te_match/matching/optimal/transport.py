@@ -24,6 +24,8 @@ _STEPS_IN_A_SHORT_LINK = 2.0**32
 _COARSE_BITS = (4, 6, 8, 11, 14, 17, 21)
 _PHASES_BEFORE_COARSENING = 25
 _OFFERS = 16
+_MANY_HOLDERS = 50_000
+_LONGER_LIST = 10
 _COSTS_AT_ONCE = 2**17
 
 
@@ -57,6 +59,7 @@ class _Transport:
         self.unit = short_link / _STEPS_IN_A_SHORT_LINK
         self.links = Links(bidder, holder, np.rint(length / self.unit), np.zeros_like(bidder))
         self.price, self.outlay = np.zeros(len(holders)), np.zeros(len(bidders))
+        self.has_long_list = np.zeros(len(bidders), dtype=bool)
 
     def solution(self) -> tuple[Ints, Ints, Ints]:
         bidder, holder, _, flow = self.links
@@ -84,15 +87,10 @@ class _Transport:
     def add_offers(self, step: float) -> bool:
         """Link the bidders who could save more than a step, and say if there were any."""
         wanted = self.outlay - step
-        # A price is negative only where a holder has a lower bound.
-        unlisted = np.rint(self.shortlist.horizon[self.bidders] / self.unit)
-        asking = np.flatnonzero(wanted > unlisted + min(self.price.min(), 0))
-        offers = [
-            keys
-            for rows, columns in self._by_stratum(asking)
-            for keys in self._offers(rows, columns, wanted)
-        ]
-        keys = distinct(np.concatenate([asking[:0], *offers]))
+        offers = [self._longer_lists(self._asking(wanted))]
+        for rows, columns in self._by_stratum(self._asking(wanted)):
+            offers += self._offers(rows, columns, wanted)
+        keys = distinct(np.concatenate(offers))
         known = self.links.bidder * len(self.holders) + self.links.holder
         at = np.searchsorted(known, keys)
         new = known.take(at, mode="clip") != keys
@@ -101,6 +99,22 @@ class _Transport:
         added = Links(bidder, holder, np.rint(length / self.unit), np.zeros_like(bidder))
         self.links = Links._make(map(np.insert, self.links, repeat(at[new]), added))
         return bool(new.any())
+
+    def _asking(self, wanted: Floats) -> Ints:
+        """The bidders for whom a holder beyond their lists might cost less than ``wanted``."""
+        unlisted = np.rint(self.shortlist.horizon[self.bidders] / self.unit)
+        # A price is negative only where a holder has a lower bound.
+        return np.flatnonzero(wanted > unlisted + min(self.price.min(), 0))
+
+    def _longer_lists(self, asking: Ints) -> Ints:
+        """Among very many holders, one longer search spares most bidders the full comparison."""
+        asking = asking[~self.has_long_list[asking]]
+        if not len(asking) or np.bincount(strata(self.cells)[self.holders]).max() < _MANY_HOLDERS:
+            return asking[:0]
+        self.has_long_list[asking] = True
+        self.shortlist.add_nearest(self.bidders[asking], self.holders, _LONGER_LIST)
+        bidder, holder = self.shortlist.between(self.bidders[asking], self.holders)
+        return asking[bidder] * len(self.holders) + holder
 
     def _by_stratum(self, asking: Ints) -> Iterator[tuple[Ints, Ints]]:
         """These bidders and all the holders, a stratum at a time."""
