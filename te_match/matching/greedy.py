@@ -48,40 +48,35 @@ def match_greedily(
     """
     least = least or needed
     queue = greedy_order(cells, focal_arm, tickets) if queue is None else queue
-    pairs = Pairs.join([])
-    for share in [1] * needed + [needed] * (least > 1) if rounds and needed > 1 else [needed]:
-        if share > 1:
-            pairs = _without_short_sets(pairs, least)
-        held = np.bincount(pairs.source, minlength=len(tickets))[queue]
-        lacking = held < needed
-        wanted, required = np.minimum(needed - held, share), np.maximum(least - held, 1)
-        taken = _serve(
-            cells,
-            not focal_arm,
-            tickets,
-            pairs.target,
-            *(values[lacking] for values in (queue, wanted, required)),
-        )
-        pairs = Pairs.join([pairs, taken])
+    shares = [1] * needed + [needed] * (least > 1) if rounds and needed > 1 else [needed]
+    pairs, rows = Pairs.join([]), cells.members(tickets).rows
+    with Progress("Matching", len(shares) * len(queue)) as progress:
+        for share in shares:
+            if share > 1:
+                pairs = pairs.select(np.bincount(pairs.source)[pairs.source] >= least)
+            held = np.bincount(pairs.source, minlength=len(tickets))[queue]
+            turns, held = queue[held < needed], held[held < needed]
+            wanted, required = np.minimum(needed - held, share), np.maximum(least - held, 1)
+            unused = rows[np.isin(rows, pairs.target, invert=True)]
+            taken = _serve(cells, not focal_arm, tickets, unused, turns, wanted, required, progress)
+            pairs = Pairs.join([pairs, taken])
     return pairs if needed == 1 else pairs.select(np.lexsort((pairs.distance, pairs.source)))
-
-
-def _without_short_sets(pairs: Pairs, least: int) -> Pairs:
-    return pairs.select(np.bincount(pairs.source)[pairs.source] >= least)
 
 
 def _serve(
     cells: Cells,
     pool_arm: bool,
     tickets: Ints,
-    used: Ints,
+    rows: Ints,
     queue: Ints,
     wanted: Ints,
     required: Ints,
+    progress: Progress,
 ) -> Pairs:
-    """One pass: each unit takes up to ``wanted`` units, if at least ``required`` are on offer."""
-    rows = cells.members(tickets).rows
-    rows = rows[np.isin(rows, used, invert=True, kind="table")]
+    """One pass: each unit takes up to ``wanted`` units, if at least ``required`` are on offer.
+
+    ``rows`` are those still unused, by cell and then by ticket.
+    """
     stock = np.bincount(cells.of_row[rows], minlength=len(cells))
     walk = walker(cells, pool_arm, stock, cells.of_row[queue])
     # A cell's unused units are the last ``left`` of its stretch of ``rows``.
@@ -89,34 +84,33 @@ def _serve(
     slacks = cells.points.slack[cells.of_row[queue]]
     stretch = 1 + METRIC_ROUNDING
     turns, places, distances = [], [], []
-    with Progress("Matching", len(queue)) as progress:
-        for turn, (want, must, slack) in enumerate(
-            zip(wanted.tolist(), required.tolist(), slacks.tolist(), strict=True)
-        ):
-            enough = want if want > must else must
-            offers: list[tuple[float, int, int]] = []
-            limit = inf
-            for distance, cell in walk(turn):
-                if distance > limit:
-                    break
-                stop = end[cell]
-                place = stop - left[cell]
-                offers.append((distance, place, cell))
-                if enough > 1:
-                    others = range(place + 1, min(stop, place + enough))
-                    offers += [(distance, other, cell) for other in others]
-                if limit == inf and len(offers) >= enough:
-                    limit = distance * stretch + slack
-            if len(offers) >= must:
-                if len(offers) > want:
-                    offers = _break_tie(offers, want, slack, ticket)
-                for distance, place, cell in offers:
-                    left[cell] -= 1
-                    turns.append(turn)
-                    places.append(place)
-                    distances.append(distance)
-            if not (turn + 1) % _TURNS_PER_REPORT:
-                progress.advance(_TURNS_PER_REPORT)
+    for turn, (want, must, slack) in enumerate(
+        zip(wanted.tolist(), required.tolist(), slacks.tolist(), strict=True)
+    ):
+        enough = want if want > must else must
+        offers: list[tuple[float, int, int]] = []
+        limit = inf
+        for distance, cell in walk(turn):
+            if distance > limit:
+                break
+            stop = end[cell]
+            place = stop - left[cell]
+            offers.append((distance, place, cell))
+            if enough > 1:
+                others = range(place + 1, min(stop, place + enough))
+                offers += [(distance, other, cell) for other in others]
+            if limit == inf and len(offers) >= enough:
+                limit = distance * stretch + slack
+        if len(offers) >= must:
+            if len(offers) > want:
+                offers = _break_tie(offers, want, slack, ticket)
+            for distance, place, cell in offers:
+                left[cell] -= 1
+                turns.append(turn)
+                places.append(place)
+                distances.append(distance)
+        if not (turn + 1) % _TURNS_PER_REPORT:
+            progress.advance(_TURNS_PER_REPORT)
     return Pairs(queue[turns], rows[places], np.array(distances))
 
 

@@ -21,6 +21,10 @@ CALIPER_EDGE = 1 + 1e-10
 METRIC_ROUNDING = 1e-12
 _CANDIDATES_AT_ONCE = 2**17
 _SAMPLED_QUERIES = 256
+_SAMPLE_MARGIN = 1.2
+# In more dimensions a full batch could take so long that no progress would show.
+_QUICK_DIMENSIONS = 5
+_SLOW_QUERIES_AT_ONCE = 2**13
 
 
 def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:
@@ -55,20 +59,35 @@ class Pool:
         A query with too few admissible units gets those few if ``keep_short``, and else none.
         A caller with a bar of its own passes it, to be advanced by one for each query.
         """
-        if progress is None:
-            with Progress("Searching", len(queries)) as own:
-                return self.nearest(
-                    queries, needed, calipers=calipers, keep_short=keep_short, progress=own
-                )
         calipers = calipers and self.points.box is not None
+        with Progress("Searching", len(queries)) as own:
+            if self.tolerance and len(queries) > 4 * _SAMPLED_QUERIES:
+                # A sample shows at once if the tolerance ties far too many.
+                stride = len(queries) // _SAMPLED_QUERIES
+                silent = Progress("", None, show=False)
+                stands_for = stride / _SAMPLE_MARGIN
+                self._search(queries[::stride], needed, calipers, keep_short, silent, stands_for)
+            return self._search(queries, needed, calipers, keep_short, progress or own)
+
+    def _search(
+        self,
+        queries: Points,
+        needed: int,
+        calipers: bool,
+        keep_short: bool,
+        progress: Progress,
+        stands_for: float = 1,
+    ) -> Pairs:
         parts: list[Pairs] = []
         pending = np.arange(len(queries) if len(self.points) else 0)
         n_pairs = 0
         for k, by_box in self._attempts(needed, calipers):
             if not len(pending):
                 break
-            unsettled = []
+            unsettled, n_to_come = [], 0
             step = max(1, _CANDIDATES_AT_ONCE // k)
+            if queries.coordinates.shape[1] > _QUICK_DIMENSIONS:
+                step = min(step, _SLOW_QUERIES_AT_ONCE)
             for start in range(0, len(pending), step):
                 which = pending[start : start + step]
                 everyone = len(pending) == len(queries)
@@ -79,8 +98,13 @@ class Pool:
                 unsettled.append(which[~settled])
                 progress.advance(len(which) - len(unsettled[-1]))
                 n_pairs += len(pairs.source)
+                if not by_box and len(unsettled[-1]):
+                    n_to_come += int(np.isfinite(candidates[0][~settled]).sum())
                 expected = len(pairs.source) / len(which) * (len(pending) - start)
-                _check_pair_count(max(n_pairs, expected), "Lower tie_tolerance or n_neighbors.")
+                _check_pair_count(
+                    stands_for * max(n_pairs + n_to_come, expected),
+                    "Lower tie_tolerance or n_neighbors.",
+                )
             pending = np.concatenate(unsettled)
         return Pairs.join(parts)
 
@@ -93,9 +117,9 @@ class Pool:
             queries = replace(queries, box=np.zeros((len(queries), 1)))
             return Pool(unbounded, self.tolerance, self.reach).within_calipers(queries)
         advice = "Narrow the caliper, or give n_neighbors a number."
-        # A sample refuses the hopeless at once; the full count then takes a bounded time.
+        # A sample refuses most at once, and the exact count then takes a bounded time.
         sample = queries[:: max(1, len(queries) // _SAMPLED_QUERIES)]
-        _check_pair_count(self._count_in_box(sample).mean() * len(queries) / 2, advice)
+        _check_pair_count(self._count_in_box(sample).mean() * len(queries) / _SAMPLE_MARGIN, advice)
         sizes = self._count_in_box(queries)
         total = sizes.sum()
         _check_pair_count(total, advice)

@@ -122,3 +122,17 @@ def test_a_tolerance_that_ties_everything_is_refused(monkeypatch):
     monkeypatch.setattr(search, "MAX_CELL_PAIRS", 1000)
     with pytest.raises(LimitError, match="Lower tie_tolerance"):
         fit(simulated(200), tie_tolerance=1e6)
+
+
+def test_a_sample_of_the_queries_is_enough_to_refuse_a_tolerance(monkeypatch):
+    searched, closest = [], search.Pool._closest
+
+    def counting(pool, queries, k, calipers):
+        searched.append(len(queries) * k)
+        return closest(pool, queries, k, calipers)
+
+    monkeypatch.setattr(search.Pool, "_closest", counting)
+    monkeypatch.setattr(search, "MAX_CELL_PAIRS", 1_000_000)
+    with pytest.raises(LimitError, match="Lower tie_tolerance"):
+        fit(simulated(30_000), tie_tolerance=1e6)
+    assert sum(searched) < search.MAX_CELL_PAIRS / 10

@@ -4,8 +4,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
-from te_match import DataError, MatchATET, OptionError, UnmatchedWarning
-from te_match.matching import stock
+from te_match import DataError, MatchATET, OptionError, UnmatchedWarning, progress
+from te_match.matching import search, stock
 from tests import brute_force
 from tests.helpers import assert_same, fit, numbers, share_matrix, simulated
 
@@ -156,3 +156,32 @@ def test_ties_are_broken_alike_for_any_coding_and_outcome(assignment):
     res = fit(data, "y ~ d | a + C(g)", **choices)
     assert_same(res, fit(data, "y ~ d | C(g, Treatment(2)) + I(-a)", **choices))
     assert labelled_pairs(fit(data, "b ~ d | a + C(g)", **choices)) == labelled_pairs(res)
+
+
+@pytest.mark.parametrize("formula", ["y ~ d | a", "y ~ d | a + b"])
+@pytest.mark.parametrize(
+    ("assignment", "label"), [("optimal", "Matching optimally"), ("greedy", "Matching")]
+)
+def test_slow_matching_shows_one_bar_at_a_time(monkeypatch, formula, assignment, label):
+    shown, is_open = [], []
+
+    class Bar:
+        def __init__(self, desc, **_):
+            assert not is_open
+            is_open.append(desc)
+            shown.append(desc)
+
+        def update(self, steps):
+            assert steps >= 0
+
+        def close(self):
+            is_open.pop()
+
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
+    monkeypatch.setattr(progress, "_is_watched", lambda: True)
+    monkeypatch.setattr(progress, "_bar_type", lambda: Bar)
+    monkeypatch.setattr(search, "_CANDIDATES_AT_ONCE", 200)
+    fit(simulated(1000), formula, replace=False, assignment=assignment)
+    assert label in shown
+    assert ("Searching" in shown) == (assignment == "greedy")
+    assert not is_open
