@@ -29,7 +29,7 @@ def inverse_of(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.inv(matrix), float)
 
 
-def thinned(values: Floats, size: int = 1000) -> Floats:
+def thinned(values: np.ndarray, size: int = 1000) -> np.ndarray:
     """About ``size`` evenly spaced rows."""
     return values[:: max(1, len(values) // size)]
 

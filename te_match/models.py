@@ -15,13 +15,14 @@ from te_match.data.formula import Formula, parse_formula, with_left_side
 from te_match.data.from_arrays import table_and_formula
 from te_match.data.outcome import read_outcome
 from te_match.data.source import Source
+from te_match.defaults import Default
 from te_match.estimation.adjustment import adjustment_from
 from te_match.estimation.estimate import estimate_effect, model_notes
+from te_match.estimation.regression import Linear
 from te_match.exceptions import FormulaError, OptionError
 from te_match.inference.base import Method, apply_method
 from te_match.inference.registry import build_method
 from te_match.matching.design import match
-from te_match.matching.metrics import DefaultMetric
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import specify
 from te_match.notes import raise_warnings
@@ -33,7 +34,7 @@ from te_match.views import DesignViews, estimate_of
 if TYPE_CHECKING:
     from te_match.report.render import MatchSummary
 
-_MAHALANOBIS = DefaultMetric("mahalanobis")
+_MAHALANOBIS, _AI = Default("mahalanobis"), Default("ai")
 _DATA_OPTIONS = (
     "exact",
     "bias_adjust",
@@ -219,7 +220,7 @@ class MatchModel(DesignViews):
         raise_warnings(model._estimate.regression_notes)
         return model
 
-    def fit(self, inference: str | Method = "ai", **options: Any) -> MatchResults:
+    def fit(self, inference: str | Method = _AI, **options: Any) -> MatchResults:
         """Apply an inference method to the model's matches. The estimate is always the same.
 
         Parameters
@@ -232,6 +233,9 @@ class MatchModel(DesignViews):
             That method's options, such as ``null``, ``alternative``, ``cluster`` or ``rng``.
         """
         estimate = estimate_of(self)
+        adjustment = estimate.adjustment
+        if inference is _AI and adjustment and not isinstance(adjustment.regression, Linear):
+            inference = "sandwich"
         found = apply_method(build_method(inference, options), estimate)
         raise_warnings(found.remarks)
         return MatchResults(self, found)
@@ -279,7 +283,11 @@ class MatchModel(DesignViews):
     ) -> None:
         check_known(type(self).__name__, options, _DEFAULTS)
         sample, outcome, terms = read_data(
-            source, formula, environment, **{name: options[name] for name in _DATA_OPTIONS}
+            source,
+            formula,
+            environment,
+            matching=options,
+            **{name: options[name] for name in _DATA_OPTIONS},
         )
         spec = specify(self.estimand, sample, options)
         adjustment = adjustment_from(sample, terms, *(options[name] for name in _BIAS_OPTIONS))

@@ -16,7 +16,7 @@ MAX_DESIGN_VALUES = 10**9
 
 # At their peak, a model, its fit and its balance hold some copies of the design and of a few more
 # columns, and some buffers. These are measurements, rounded up.
-PLAIN_COPIES, USUAL_COPIES = 4, 7
+PLAIN_COPIES, USUAL_COPIES = 5, 7
 _MORE_COLUMNS, _FIXED_BYTES = 10, 2**27
 # Threads and late imports reserve addresses that they never fill; ulimit counts those too.
 _RESERVED_BYTES = 2**28
@@ -38,7 +38,8 @@ def working_copies(options: Mapping[str, Any] | None, counts: Floats | None) -> 
         or options["order"] in ("largest", "smallest")
     )
     copies = USUAL_COPIES if fits_more else PLAIN_COPIES
-    copies += 2 * (caliper is not None) + (options["bias_adjust"] is not False)
+    is_linear = isinstance(options["bias_model"], str) and options["bias_model"] == "linear"
+    copies += 2 * (caliper is not None) + (options["bias_adjust"] is not False or not is_linear)
     if options["replace"] is True and options["ties"] in (None, "all"):
         return copies
     # Choosing among ties works unit by unit.

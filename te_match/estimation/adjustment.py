@@ -1,14 +1,18 @@
 """The validated options of bias adjustment, and its fit in one arm."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 from te_match.arrays import Floats, Ints
 from te_match.checks import check_choice, listed
 from te_match.data.sample import Columns, Sample
+from te_match.estimation.flexible import Flexible
+from te_match.estimation.learner import Learner
 from te_match.estimation.regression import Fit, Linear, Problem, Regression
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
+from te_match.matching.scores import terms_of
 from te_match.matching.specification import ARM_NOUNS
 from te_match.notes import Note, counted
 
@@ -27,13 +31,15 @@ class Adjustment:
     def take(self, rows: Ints) -> "Adjustment":
         return replace(self, terms=self.terms.take(rows))
 
-    def covers(self, columns: Columns) -> bool:
-        return set(columns.terms) <= set(self.terms.terms)
+    def covers(self, sample: Sample) -> bool:
+        """Whether it holds every term that was matched on."""
+        matched_on = {*sample.covariates.terms, *terms_of(sample).terms}
+        return bool(matched_on) and matched_on <= set(self.terms.terms)
 
-    def fit(self, problem: Problem, usage: Floats) -> Fit:
-        """The regression in one arm. ``problem`` holds the sampling weights, and ``usage`` K."""
-        weights = problem.pool * (usage if self.on_matches else problem.weights)
-        return self.regression.fit(problem._replace(weights=weights))
+    def fit(self, problem: Problem, w: Floats) -> Fit:
+        """The regression in one arm. ``problem`` is weighted by K, and w are sampling weights."""
+        whole_arm = problem._replace(weights=problem.pool * w)
+        return self.regression.fit(problem if self.on_matches else whole_arm)
 
     def notes(self, design: MatchedDesign, arm: bool, fit: Fit) -> list[Note]:
         span, sample = fit.span, design.sample
@@ -75,11 +81,17 @@ def adjustment_from(
         raise OptionError(
             "Bias adjustment needs covariates; or give bias_adjust a formula such as 'age'."
         )
-    return Adjustment(terms, regression, bias_sample == "matched")
+    return Adjustment(
+        terms, regression, bias_sample == "matched" or isinstance(regression, Learner)
+    )
 
 
 def _regression_from(bias_model: Any) -> Regression:
     if isinstance(bias_model, Regression):
         return bias_model
-    check_choice("bias_model", bias_model, ("linear",))
-    return Linear()
+    if all(callable(getattr(bias_model, method, None)) for method in ("fit", "predict")):
+        if isinstance(bias_model, type):
+            raise OptionError(f"bias_model needs an instance, such as {bias_model.__name__}().")
+        return Learner(copy.deepcopy(bias_model))
+    check_choice("bias_model (unless it has fit and predict)", bias_model, ("linear", "flexible"))
+    return Linear() if bias_model == "linear" else Flexible()

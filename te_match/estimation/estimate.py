@@ -80,17 +80,35 @@ def estimate_effect(
     fits, residuals, effects = {}, {}, np.empty(len(rows))
     for arm in design.spec.pool_arms:
         residuals[arm] = centred
-        pool = (sample.treated == arm) & ~design.geometry.trimmed
-        if adjustment is not None and design.usage[pool].any():
-            terms, seed = adjustment.terms.values, design.spec.seed
-            problem = Problem(terms, centred, design.w, sample.counts, pool, sample.labels, seed)
-            fits[arm] = adjustment.fit(problem, design.usage)
+        if adjustment is not None and design.usage[sample.treated == arm].any():
+            problem = problem_in(design, arm, adjustment.terms.values, centred, outcome.values)
+            fits[arm] = adjustment.fit(problem, design.w)
             residuals[arm] = centred - fits[arm].predictions
         served = sample.treated[rows] != arm
         gaps = (residuals[arm] - design.imputed(residuals[arm]))[rows[served]]
         effects[served] = -gaps if arm else gaps
     value = dot(design.mass[rows], effects) / design.n_focal
     return Estimate(design, outcome, adjustment, level, fits, residuals, effects, value)
+
+
+def problem_in(
+    design: MatchedDesign, arm: bool, terms: Floats, outcome: Floats, original: Floats
+) -> Problem:
+    """A regression among one arm's matches, weighted by K, for the units that they serve."""
+    sample = design.sample
+    in_arm = sample.treated == arm
+    return Problem(
+        terms,
+        outcome,
+        original,
+        weights=in_arm * design.usage,
+        targets=(design.is_focal & ~in_arm) * design.w,
+        counts=sample.counts,
+        pool=in_arm & ~design.geometry.trimmed,
+        strata=sample.strata,
+        labels=sample.labels,
+        seed=design.spec.seed,
+    )
 
 
 def model_notes(

@@ -1,33 +1,41 @@
 """The one interface to outcome regressions, and its linear form."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
+from te_match.estimation.series import Series
 from te_match.span import Span, standardise
-
-_VALUES_AT_ONCE = 2**19
 
 
 class Problem(NamedTuple):
     """Fit the outcome on the terms in the rows with a weight, and predict it in every row."""
 
     terms: Floats
+    # The outcome less a typical value, and as it was given.
     outcome: Floats
-    # Each unit's weight, and the number of units in each row.
+    original: Floats
+    # Each unit's weight in the fit, and in the average that the predictions are for.
     weights: Floats
+    targets: Floats
+    # The number of units in each row.
     counts: Floats
     # The rows whose outcomes may be learned from, with or without a weight.
     pool: Bools
-    # For a regression that needs folds: the rows' labels, and the seed that deals them out.
+    strata: Ints | None = None
+    # For a regression that splits the rows: their labels, and the seed that deals them out.
     labels: pd.Index | None = None
     seed: int = 0
+
+    def take(self, rows: Ints) -> "Problem":
+        *by_row, seed = self
+        parts: list[Any] = [None if values is None else values[rows] for values in by_row]
+        return Problem._make([*parts, seed])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,10 @@ class Fit:
     predictions: Floats
     # That of the linear terms in the fit's rows, if it has such terms.
     span: Span | None = field(default=None, kw_only=True)
+    # The effective number of coefficients.
+    freedom: float = field(default=0.0, kw_only=True)
+    # What it expects to have missed, if it can tell.
+    remainder: "Fit | None" = field(default=None, kw_only=True)
 
     def implied_weights(self, contrast: Floats) -> Floats:
         """The weight of each unit's outcome in the sum of ``contrast`` times the predictions."""
@@ -48,14 +60,16 @@ class Fit:
 
 
 class Regression(ABC):
-    title: ClassVar[str]
+    @property
+    @abstractmethod
+    def title(self) -> str: ...
 
     @abstractmethod
     def fit(self, problem: Problem) -> Fit: ...
 
 
 class Linear(Regression):
-    """Weighted least squares."""
+    """Weighted least squares, as in R and Stata: it takes no account of strata."""
 
     title = "linear"
 
@@ -65,48 +79,7 @@ class Linear(Regression):
         span = standardise(problem.terms[rows], mass / mass.min()).span
         series = Series(span.design, len(span.kept) + 1, problem.terms)
         gram = series.gram(rows, mass, problem.outcome)
-        inverse = inverse_of(gram[:-1, :-1])
-        return SeriesFit.of(series, problem, inverse, inverse @ gram[:-1, -1], span)
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """Functions z of the terms, computed for a few rows at a time to save memory."""
-
-    features: Callable[[Floats], Floats]
-    width: int
-    terms: Floats
-
-    def blocks(self, rows: Ints | None = None) -> Iterator[tuple[slice, Floats]]:
-        """Stretches of ``rows``, or of all rows, with their z."""
-        step = max(256, _VALUES_AT_ONCE // self.width)
-        for start in range(0, len(self.terms if rows is None else rows), step):
-            part = slice(start, start + step)
-            which = part if rows is None else rows[part]
-            fits_at_once = len(self.terms) <= step
-            yield part, self._whole[which] if fits_at_once else self.features(self.terms[which])
-
-    def gram(self, rows: Ints, mass: Floats, outcome: Floats) -> Floats:
-        """The weighted cross-products of z and, last, the outcome."""
-        gram = np.zeros((self.width + 1, self.width + 1))
-        for part, z in self.blocks(rows):
-            scaled = np.column_stack([z, outcome[rows[part]]])
-            scaled *= np.sqrt(mass[part])[:, None]
-            gram += scaled.T @ scaled
-        return gram
-
-    def total(self, amounts: Floats) -> Floats:
-        rows = np.flatnonzero(amounts)
-        parts = (np.einsum("i,ij->j", amounts[rows[part]], z) for part, z in self.blocks(rows))
-        return sum(parts, np.zeros(self.width))
-
-    def times(self, coefficients: Floats, rows: Ints | None = None) -> Floats:
-        parts = [np.einsum("ij,j->i", z, coefficients) for _, z in self.blocks(rows)]
-        return np.concatenate([np.empty(0), *parts])
-
-    @cached_property
-    def _whole(self) -> Floats:
-        return self.features(self.terms)
+        return SeriesFit.of(series, problem, inverse_of(gram[:-1, :-1]), gram, span)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,10 +93,16 @@ class SeriesFit(Fit):
 
     @classmethod
     def of(
-        cls, series: Series, problem: Problem, inverse: Floats, coefficients: Floats, span: Span
+        cls, series: Series, problem: Problem, inverse: Floats, gram: Floats, span: Span
     ) -> "SeriesFit":
         return cls(
-            series.times(coefficients), series, problem.weights, problem.counts, inverse, span=span
+            series.times(inverse @ gram[:-1, -1]),
+            series,
+            problem.weights,
+            problem.counts,
+            inverse,
+            span=span,
+            freedom=float(np.sum(inverse * gram[:-1, :-1])),
         )
 
     def implied_weights(self, contrast: Floats) -> Floats:
@@ -137,16 +116,9 @@ class SeriesFit(Fit):
         if group is None:
             return self._unit_leverage
         rows = np.flatnonzero(self.weights)
-        rows = rows[np.argsort(group[rows], kind="stable")]
         mass, owner = self.weights[rows] * self.counts[rows], group[rows]
         absorbed = np.zeros(group.max() + 1)
-        open_group, open_sum = -1, np.zeros(self.series.width)
-        for part, z in self.series.blocks(rows):
-            names, starts = np.unique(owner[part], return_index=True)
-            sums = np.add.reduceat(z * mass[part, None], starts)
-            if names[0] == open_group:
-                sums[0] += open_sum
-            open_group, open_sum = names[-1], sums[-1]
+        for names, sums in self.series.group_totals(group, rows, mass):
             absorbed[names] = np.einsum("ij,ij->i", sums @ self.inverse, sums)
         return ratio(absorbed, sum_by(owner, mass, len(absorbed)))[group]
 

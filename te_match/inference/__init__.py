@@ -2,6 +2,7 @@
 
 from te_match.inference.analytic.abadie_imbens import AbadieImbens
 from te_match.inference.analytic.rothe import Rothe
+from te_match.inference.analytic.sandwich import Sandwich
 from te_match.inference.base import Inference, Method
 from te_match.inference.bootstrap.blocks import Block, BlockDifference
 from te_match.inference.bootstrap.multipliers import Bayesian, Weighted, Wild
@@ -20,6 +21,7 @@ __all__ = [
     "Method",
     "Permutation",
     "Rothe",
+    "Sandwich",
     "SignChange",
     "Subsampling",
     "Weighted",

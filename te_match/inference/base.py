@@ -12,7 +12,9 @@ import numpy as np
 from te_match.arrays import Floats, Ints
 from te_match.checks import check_choice, check_count, check_fraction, check_number
 from te_match.estimation.estimate import Estimate
+from te_match.estimation.leftover import matching_bias
 from te_match.exceptions import LimitError, NotApplicableError
+from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.references import ALTERNATIVES, Bootstrap, Reference
 from te_match.notes import Note, counted
 from te_match.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
@@ -113,6 +115,8 @@ class Findings(Inference):
     draws_are_exhaustive: bool = field(default=False, repr=False)
     # A p-value this small only says that no draw was as extreme as the sample.
     pvalue_floor: float = field(default=0.0, repr=False)
+    # The bias that the interval has made room for.
+    allowance: float = field(default=0.0, repr=False)
     is_invalid: bool = field(default=False, repr=False)
     # Those of Student's t, if that is the reference.
     degrees_of_freedom: float | None = field(default=None, repr=False)
@@ -132,6 +136,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     _takes_sampling_weights: ClassVar[bool] = False
+    _chooses_another: ClassVar[bool] = False
 
     null: float = 0.0
     alternative: str = "two-sided"
@@ -198,13 +203,19 @@ class Refusal(NotApplicableError):
 def apply_method(method: Method, estimate: Estimate) -> Findings:
     """The one way in to a method: it adds what holds for all of them."""
     design = estimate.design
+    if method._chooses_another:
+        return method._infer(estimate)
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
         raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich' or 'ai'.")
     found = method._infer(estimate)
     wordings = _NARROWED if design.n_unmatched or design.n_trimmed else _HYPOTHESES
     kept = f"{counted(design.n_focal, estimate.spec.focal_noun)} kept"
     hypothesis = wordings[found.target].format(null=found.null, kept=kept)
-    return with_remarks(replace(found, hypothesis=hypothesis), ())
+    # A pure test has no standard error, so the effects' own stands in as the yardstick.
+    yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
+    tuning = {**found.tuning, "bias": matching_bias(estimate).value}
+    found = replace(found, hypothesis=hypothesis, tuning=tuning)
+    return with_remarks(found, diagnose(estimate, yardstick, found.allowance))
 
 
 def with_remarks(found: Findings, first: Iterable[Note]) -> Findings:

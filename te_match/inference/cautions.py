@@ -41,7 +41,7 @@ def large_sample_notes(estimate: Estimate, *, score_adjusted: bool = False) -> l
     """For the methods that need many units in both arms."""
     return [
         *_few_units(estimate),
-        *_constant_effects(estimate),
+        *constant_effects(estimate),
         *matching_notes(estimate, score_adjusted=score_adjusted),
     ]
 
@@ -112,7 +112,7 @@ def _few_matches(estimate: Estimate) -> list[Note]:
     return notes
 
 
-def _constant_effects(estimate: Estimate) -> list[Note]:
+def constant_effects(estimate: Estimate) -> list[Note]:
     if np.ptp(estimate.effects) > 0:
         return []
     return [

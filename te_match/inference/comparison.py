@@ -1,28 +1,32 @@
 """Several methods on one estimate, and which of them to report."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import LimitError, MatchError, NotApplicableError
-from te_match.inference.base import Findings, Method, apply_method, is_clustered
+from te_match.exceptions import AssumptionWarning, LimitError, MatchError, NotApplicableError
+from te_match.inference.base import Findings, Method, apply_method, is_clustered, with_remarks
 from te_match.inference.cautions import FEW_UNITS
-from te_match.notes import counted
+from te_match.notes import Note, counted
 
-# Best first, by size and then power in the simulations of docs/replication.md.
+# Best first, by size and then power in the simulations of docs/choosing.md.
 _MANY_UNITS = ("ai", "wild", "weighted", "bayesian", "wild-component", "m-out-of-n", "subsampling")
 _FEW_UNITS = ("sign-change", "permutation", "rothe")
 # With fewer components, sign changes have much less power than permutations.
 _ENOUGH_SIGNS = 8
+
+Row = Findings | MatchError
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Each method's findings or its reason for refusing, by label."""
 
-    rows: dict[str, Findings | MatchError]
+    rows: dict[str, Row]
     recommended: str | None
     advice: str
     has_clusters: bool
@@ -35,63 +39,107 @@ class Comparison:
         return self.has_clusters and not is_clustered(row.method)
 
 
+class _Choice(NamedTuple):
+    """The best row if any is usable, and what stands against reporting it."""
+
+    label: str | None
+    objection: str
+
+
 def compare_methods(
     estimate: Estimate, methods: Mapping[str, Method], fitted: Findings, alpha: float
 ) -> Comparison:
-    rows: dict[str, Findings | MatchError] = {}
-    for label, method in methods.items():
-        try:
-            rows[label] = fitted if method is fitted.method else apply_method(method, estimate)
-        except (NotApplicableError, LimitError) as refusal:
-            rows[label] = refusal.with_traceback(None)
-    usable = {
-        label: row
-        for label, row in rows.items()
-        if isinstance(row, Findings) and np.isfinite(row.interval(alpha)).any()
-        if not np.isnan(row.pvalue)
+    rows = {
+        label: fitted if method is fitted.method else _attempt(method, estimate)
+        for label, method in methods.items()
     }
-    if any(is_clustered(method) for method in (fitted.method, *methods.values())):
-        return Comparison(rows, *_recommend_clustered(usable), True)
-    return Comparison(rows, *_recommend(estimate, usable), False)
+    has_clusters = any(map(is_clustered, (fitted.method, *methods.values())))
+    label, objection = _choose(estimate, methods, rows.__getitem__, has_clusters, alpha)
+    if objection:
+        return Comparison(
+            rows, None, f"None of these rows is safe to report: {objection}", has_clusters
+        )
+    assert label is not None
+    reason = _reason(estimate, methods[label], has_clusters)
+    return Comparison(rows, label, f"Report {label!r}: {reason}.", has_clusters)
+
+
+def best_method(estimate: Estimate, methods: Mapping[str, Method], alpha: float) -> Findings:
+    """The row that `compare_methods` would recommend, running no more methods than it takes."""
+    row_of = cache(lambda label: _attempt(methods[label], estimate))
+    has_clusters = any(map(is_clustered, methods.values()))
+    label, objection = _choose(estimate, methods, row_of, has_clusters, alpha)
+    if label is None:
+        raise NotApplicableError(f"No method applies: {row_of('sandwich')}")
+    found = row_of(label)
+    assert isinstance(found, Findings)
+    if not objection or any(note.disqualifies for note in found.remarks):
+        return found
+    text = f"No method is safe here, and this is only the best of them: {objection}"
+    return with_remarks(found, [Note("not safe to report", text, AssumptionWarning)])
+
+
+def _attempt(method: Method, estimate: Estimate) -> Row:
+    try:
+        return apply_method(method, estimate)
+    except (NotApplicableError, LimitError) as refusal:
+        return refusal.with_traceback(None)
+
+
+def _choose(
+    estimate: Estimate,
+    methods: Mapping[str, Method],
+    row_of: Callable[[str], Row],
+    has_clusters: bool,
+    alpha: float,
+) -> _Choice:
+    """Choose from the design and the methods' own doubts, never from the p-values."""
+    usable: dict[str, Findings] = {}
+    for label in _ranked(estimate, methods, has_clusters):
+        row = row_of(label)
+        if not isinstance(row, Findings) or np.isnan(row.pvalue):
+            continue
+        usable[label] = row
+        if fatal := [note.brief for note in row.remarks if note.disqualifies]:
+            return _Choice(label, f"see the note on {' and on '.join(fatal)}.")
+        if not _objection(row, alpha) and not _is_demoted(row):
+            return _Choice(label, "")
+    if not usable:
+        need = "they ignore the clusters" if has_clusters else "none is a first choice here"
+        return _Choice(None, f"{need}. Add 'sandwich'{' with cluster=' * has_clusters}.")
+    label = min(usable, key=lambda label: bool(_objection(usable[label], alpha)))
+    return _Choice(label, _objection(usable[label], alpha))
+
+
+def _ranked(estimate: Estimate, methods: Mapping[str, Method], has_clusters: bool) -> Iterable[str]:
+    design = estimate.design
+    ranking: tuple[str, ...] = _MANY_UNITS
+    if has_clusters:
+        methods = {label: method for label, method in methods.items() if is_clustered(method)}
+    elif estimate.spec.estimand != "ATE" and design.n_focal < FEW_UNITS:
+        enough = len(design.component_sizes) >= max(_ENOUGH_SIGNS, design.n_focal / 2)
+        ranking = _FEW_UNITS if enough else ("permutation", "rothe", "sign-change")
+    names = ("sandwich", *ranking)
+    return [label for name in names for label, method in methods.items() if method.name == name]
+
+
+def _objection(row: Findings, alpha: float) -> str:
+    if not np.isfinite(row.interval(alpha)).any():
+        return f"{row.name!r} cannot reject any effect at this level."
+    doubts = [note.brief for note in row.remarks if note.warning and not note.demotes]
+    return f"{row.name!r} has a doubt ({'; '.join(doubts)})." if doubts else ""
 
 
 def _is_demoted(row: Findings) -> bool:
     return any(note.demotes for note in row.remarks)
 
 
-def _recommend_clustered(usable: dict[str, Findings]) -> tuple[str | None, str]:
-    for label, row in usable.items():
-        if is_clustered(row.method) and not any(note.warning for note in row.remarks):
-            return label, f"Report {label!r}: no other method allows for the clusters."
-    return None, (
-        "None of these rows is safe to report: only 'wild' with cluster= allows for clusters, "
-        "and it needs many clusters and many units in each arm."
-    )
-
-
-def _recommend(estimate: Estimate, usable: dict[str, Findings]) -> tuple[str | None, str]:
-    """Choose from the design and the methods' own doubts, never from the p-values."""
-    spec = estimate.spec
-    size = counted(estimate.design.n_focal, f"matched {spec.focal_noun}")
-    ranking: tuple[str, ...] = _MANY_UNITS
-    reason = f"with {size}, large-sample methods apply"
-    if spec.estimand == "ATE" and min(map(estimate.sample.arm_size, (False, True))) < FEW_UNITS:
-        reason = (
-            "with an arm this small it may reject too often, but no method for the ATE is safer"
-        )
-    elif spec.estimand != "ATE" and estimate.design.n_focal < FEW_UNITS:
-        enough = len(estimate.design.component_sizes) >= max(
-            _ENOUGH_SIGNS, estimate.design.n_focal / 2
-        )
-        ranking = _FEW_UNITS if enough else ("permutation", "rothe", "sign-change")
-        reason = f"with only {size}, large-sample methods reject too often"
-    ranked = [label for name in ranking for label, row in usable.items() if row.name == name]
-    if ranked:
-        best = min(ranked, key=lambda label: _is_demoted(usable[label]))
-        return best, f"Report {best!r}: {reason}."
-    if ranking is _MANY_UNITS:
-        return None, "None of these rows is a first choice; add 'ai' or 'wild'."
-    return None, (
-        f"None of these rows is safe to report: {reason}. Use 'permutation', with more "
-        "neighbours or randomized=True if it cannot reject."
-    )
+def _reason(estimate: Estimate, method: Method, has_clusters: bool) -> str:
+    if has_clusters:
+        return "it allows for the clusters"
+    if method.name == "sandwich":
+        return "it allows for shared matches, any bias regression and uneven weights"
+    size = counted(estimate.design.n_focal, f"matched {estimate.spec.focal_noun}")
+    if method.name in _FEW_UNITS:
+        return f"with only {size}, large-sample methods reject too often"
+    return f"with {size}, large-sample methods apply"

@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar
 
 from te_match import inference
-from te_match.checks import check_choice, check_known
+from te_match.checks import check_choice, check_fraction, check_known
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
-from te_match.inference.base import Method
+from te_match.inference.base import Clustered, Findings, Method, Resampling
+from te_match.inference.comparison import best_method
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -27,6 +29,7 @@ METHODS: dict[str, type[Method]] = {
         inference.Rothe,
         inference.Efron,
         inference.WildTreated,
+        inference.Sandwich,
     )
 }
 
@@ -34,20 +37,62 @@ Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
 
 # These say how to run, not what to compute, so a list may hold no method that takes them.
 _RUN_OPTIONS = ("n_resamples", "rng", "n_jobs", "progress")
+_AUTO_OPTIONS = ("null", "alternative", "cluster", "alpha", *_RUN_OPTIONS)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Auto(Resampling, Clustered):
+    """``"auto"``: whichever method `compare` would recommend, given the same options."""
+
+    name: ClassVar[str] = "auto"
+    _chooses_another: ClassVar[bool] = True
+
+    alpha: float = 0.05
+    # The options that were given, for the methods that have them.
+    given: tuple[str, ...] = ()
+    others: Mapping[str, Any] = field(default_factory=dict)
+
+    def _infer(self, estimate: Estimate) -> Findings:
+        return best_method(estimate, self.candidates(), self.alpha)
+
+    def candidates(self) -> dict[str, Method]:
+        shared = {"null", "alternative", "cluster", "rng", "n_jobs", "progress", *self.given}
+        return build_methods("all", {n: getattr(self, n) for n in shared} | dict(self.others))
+
+
+def _auto(options: Mapping[str, Any]) -> Auto:
+    own = {name: options[name] for name in options if name in _AUTO_OPTIONS}
+    others = {name: options[name] for name in options if name not in own}
+    check_fraction("alpha", own.get("alpha", 0.05))
+    method = Auto(**own, given=tuple(set(own) & {"n_resamples"}), others=others)
+    method.candidates()  # to refuse bad options at once
+    return method
 
 
 def option_names(method: Method | type[Method]) -> list[str]:
-    return [field.name for field in fields(method)]
+    return list(_AUTO_OPTIONS) if method.name == Auto.name else [f.name for f in fields(method)]
 
 
 def build_method(method: str | Method, options: Mapping[str, Any]) -> Method:
     """One method from its name or an instance, with the options applied."""
     if not isinstance(method, Method):
-        check_choice("inference", method, METHODS)
+        check_choice("inference", method, [*METHODS, Auto.name])
+        if method == Auto.name:
+            return _auto(options)
+        _refuse_idle_clusters(METHODS[method], options)
         check_known(repr(method), options, option_names(METHODS[method]))
         return METHODS[method](**options)
+    _refuse_idle_clusters(type(method), options)
     check_known(repr(method.name), options, option_names(method))
     return replace(method, **options) if options else method
+
+
+def _refuse_idle_clusters(method: type[Method], options: Mapping[str, Any]) -> None:
+    if "cluster" in options and not issubclass(method, Clustered):
+        raise OptionError(
+            f"{method.name!r} has no option 'cluster': only 'sandwich' and 'wild' allow for "
+            "clusters. Use fit('sandwich', cluster=...) or fit('auto', cluster=...)."
+        )
 
 
 def build_methods(
@@ -70,6 +115,8 @@ def build_methods(
             base = fitted
         else:
             base = build_method(method, {"null": fitted.null, "alternative": fitted.alternative})
+            if isinstance(base, Clustered) and isinstance(fitted, Clustered):
+                base = replace(base, cluster=fitted.cluster)
         own = option_names(base)
         valid |= dict.fromkeys(own)
         built.append(build_method(base, {k: v for k, v in options.items() if k in own}))
@@ -86,12 +133,12 @@ def _labels(methods: list[Method]) -> list[str]:
     for method in methods:
         twins = [other for other in methods if other.name == method.name]
         shown = [
-            f"{field.name}={value!r}"
+            f"{option.name}={value!r}"
             if isinstance(value, str | int | float | tuple)
-            else field.name
-            for field in fields(method)
-            if (value := getattr(method, field.name)) is not field.default
-            and any(repr(getattr(twin, field.name)) != repr(value) for twin in twins)
+            else option.name
+            for option in fields(method)
+            if (value := getattr(method, option.name)) is not option.default
+            and any(repr(getattr(twin, option.name)) != repr(value) for twin in twins)
         ]
         labels.append(f"{method.name}({', '.join(shown)})" if shown else method.name)
     label, times = Counter(labels).most_common(1)[0]

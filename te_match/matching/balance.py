@@ -11,6 +11,7 @@ from te_match.data.columns import as_codes, as_numbers, is_labels
 from te_match.data.sample import Columns, Levels
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
+from te_match.matching.scores import PROGNOSTIC
 from te_match.notes import Note
 
 # Standardised differences that are large, and too large to leave to a regression.
@@ -106,11 +107,13 @@ def balance_notes(design: MatchedDesign, adjusted_for: Iterable[str]) -> list[No
         or not (covers_all if gap.is_score else gap.term in adjusted)
         for gap in found
     )
+    # A prognostic score sets out to balance only itself.
+    is_serious &= design.spec.metric.score != PROGNOSTIC or any(gap.is_score for gap in found)
     shown = [f"{gap.std_diff:.2f} in {gap.name}" for gap in found[:3]]
     more = f", and {len(found) - 3} more above {LARGE_GAP}" * (len(found) > 3)
     text = f"Matching leaves poor balance: a standardised difference of {', '.join(shown)}{more}."
     if not is_serious:
-        return [Note("poor balance", text + " The bias regression adjusts for the rest.")]
+        return [Note("poor balance", text + " The bias regression adjusts for it." * covers_all)]
     remedies = "a caliper, trim='common'" if design.spec.replace else "replace=True, a caliper"
     advice = f"See balance_table(), and try {remedies} or another metric."
     return [Note("poor balance", text, AssumptionWarning, advice)]

@@ -41,6 +41,11 @@ def density(index: Floats, link: str) -> Floats:
     return np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
 
 
+def odds_slope(index: Floats, link: str) -> Floats:
+    """The derivative of the log odds in the index."""
+    return _derivatives(index, link)[0] + _derivatives(-index, link)[0]
+
+
 def fit_binary(
     terms: Floats, treated: Bools, counts: Floats, link: str, span: Span, ridge: float = 0
 ) -> BinaryFit:

@@ -10,16 +10,13 @@ import numpy as np
 from te_match.arrays import EPSILON, Floats
 from te_match.checks import check_choice, listed
 from te_match.data.sample import Sample
+from te_match.defaults import Default
 from te_match.exceptions import DataError, OptionError
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
 from te_match.notes import Note
 from te_match.span import Standardised
 
 _ARITHMETIC_ROUNDING = 16 * EPSILON
-
-
-class DefaultMetric(str):
-    """The name in the models' signature. Unlike one that the user typed, it yields to score=."""
 
 
 class Variables(NamedTuple):
@@ -47,12 +44,16 @@ class Metric(ABC):
     title: ClassVar[str]
     # The score that it measures, if it does not measure the covariates.
     score: ClassVar[str | None] = None
+    # Whether a distance of 0 means equal covariates.
+    is_definite: ClassVar[bool] = True
 
     @abstractmethod
     def place(self, variables: Variables) -> Placement: ...
 
 
 class _OnScore(Metric):
+    is_definite = False
+
     def place(self, variables: Variables) -> Placement:
         scale, score = variables.score_scales[self.name], variables.scores[self.name]
         per_unit = 1 / scale if scale else 0.0
@@ -144,6 +145,7 @@ class Euclidean(OnCovariates):
 @dataclass(frozen=True, eq=False)
 class WeightMatrix(OnCovariates):
     name, title = "matrix", "Weight matrix"
+    is_definite = False
 
     matrix: Floats
 
@@ -180,7 +182,7 @@ _NAMED: dict[str, type[Metric]] = {
 
 
 def metric_from(option: Any, sample: Sample) -> Metric:
-    if isinstance(option, DefaultMetric) and sample.given_score is not None:
+    if isinstance(option, Default) and sample.given_score is not None:
         return Propensity()
     if isinstance(option, str) and sample.source and option in set(sample.source.names) - {*_NAMED}:
         raise OptionError(

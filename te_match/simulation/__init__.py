@@ -1,6 +1,15 @@
-"""The papers' simulation designs, and a Monte Carlo runner for any design."""
+"""Simulation designs, and a Monte Carlo runner for any design."""
 
 from te_match.simulation.designs import AbadieImbensDesign, DeLunaDesign, Design, FermanDesign
+from te_match.simulation.hard_designs import ClusterDesign, HardDesign
 from te_match.simulation.studies import monte_carlo
 
-__all__ = ["AbadieImbensDesign", "DeLunaDesign", "Design", "FermanDesign", "monte_carlo"]
+__all__ = [
+    "AbadieImbensDesign",
+    "ClusterDesign",
+    "DeLunaDesign",
+    "Design",
+    "FermanDesign",
+    "HardDesign",
+    "monte_carlo",
+]

@@ -58,7 +58,8 @@ def monte_carlo(
     DataFrame
         By method: ``bias``, ``mse``, ``mean_variance``, ``rejection_rate`` (of the method's
         ``null``), ``coverage`` and ``interval_length``, each with a ``_mc_error``; and
-        ``n_runs``, ``n_failed`` and the commonest ``failure``.
+        ``n_runs``, ``n_failed`` and the commonest ``failure``; then ``warning_rate``, and
+        ``silent_miss_rate`` for the intervals that miss the truth with no warning.
     """
     if not all(hasattr(design, member) for member in ("formula", "sample", "true_effect")):
         raise OptionError("design needs formula, sample(rng) and true_effect(estimand).")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from te_match.arrays import Floats
 from te_match.checks import check_count, check_fraction
-from te_match.estimation.estimate import Estimate
+from te_match.estimation.estimate import Estimate, model_notes
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.inference.base import Method, Resampling, apply_method
 from te_match.notes import quietly
@@ -24,6 +24,7 @@ _FIELDS = (
     "pvalue_at_shift",
     "ci_lower",
     "ci_upper",
+    "warned",
 )
 
 
@@ -46,6 +47,7 @@ class Trial:
             return values, [str(error)] * len(self.methods), ""
         estimand, failures = estimate.spec.estimand, []
         truth = self.true_effect(estimand)
+        doubts = model_notes(estimate.design, estimate.adjustment, estimate)
         # One seed for all, so that a method's numbers do not depend on which others are listed.
         seed = int(rng.integers(2**63))
         for row, method in zip(values, self.methods.values(), strict=True):
@@ -66,6 +68,7 @@ class Trial:
                 at_truth,
                 at_shift,
                 *found.interval(self.alpha),
+                any(note.warning for note in (*doubts, *found.remarks)),
             )
             failures.append(" ".join(found.notes) if np.isnan(pvalue) else "")
         return values, failures, estimand
@@ -88,6 +91,7 @@ def run_trials(
     truths = {name: trial.true_effect(name) if name else np.nan for name in set(estimands)}
     runs.insert(2, "truth", np.repeat([truths[name] for name in estimands], len(trial.methods)))
     runs["failure"] = [failure for run in failures for failure in run]
+    runs["warned"] = runs.pop("warned") == 1
     return runs
 
 
@@ -112,6 +116,9 @@ def summarise_runs(runs: pd.DataFrame, alpha: float, *, with_power: bool) -> pd.
         reasons = Counter(every["failure"][every["failure"] != ""])
         record["n_runs"], record["n_failed"] = len(done), len(every) - len(done)
         record["failure"] = reasons.most_common(1)[0][0] if reasons else ""
+        silent_miss = (done["pvalue_at_truth"] <= alpha) & ~done["warned"]
+        for name, values in (("warning_rate", done["warned"]), ("silent_miss_rate", silent_miss)):
+            record[name], record[f"{name}_mc_error"] = _mean_and_error(np.asarray(values, float))
         records[label] = record
     return pd.DataFrame.from_dict(records, orient="index").rename_axis("method")
 

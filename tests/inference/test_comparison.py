@@ -8,6 +8,9 @@ from te_match.inference.registry import METHODS
 from te_match.simulation import FermanDesign
 from tests.helpers import fit, simulated
 
+SIXTY = np.arange(700) % 60
+OLDER = {"methods": ["ai", "wild", "permutation", "sign-change", "rothe"]}
+
 
 def ferman(n_treated, n_controls=500, **choices):
     return fit(FermanDesign(n_treated, n_controls).sample(0), "y ~ d | x", **choices)
@@ -59,14 +62,19 @@ def test_labels_and_options():
 @pytest.mark.parametrize(
     ("res", "options", "expected"),
     [
-        (lambda: ferman(200), {}, ["ai"]),
-        (lambda: ferman(200), {"cluster": np.arange(700) % 60}, ["wild"]),
-        (lambda: ferman(200), {"cluster": np.arange(700) % 3}, []),
-        (lambda: ferman(200).model.fit("wild", cluster=np.arange(700) % 60), {"methods": "ai"}, []),
-        (lambda: ferman(20), {}, ["sign-change"]),
-        (lambda: ferman(5, n_neighbors=4), {}, ["permutation"]),
-        (lambda: ferman(25, 50, n_neighbors=10), {}, ["permutation"]),
-        (lambda: ferman(5), {}, []),
+        (lambda: ferman(200), {}, ["sandwich"]),
+        (lambda: ferman(200), {"methods": ["wild", "ai"]}, ["ai"]),
+        (lambda: ferman(200), {"cluster": SIXTY}, ["sandwich"]),
+        (lambda: ferman(200), {"cluster": SIXTY, "methods": ["ai", "wild"]}, ["wild"]),
+        (lambda: ferman(200), {"cluster": SIXTY % 3, "methods": ["ai", "wild"]}, []),
+        (lambda: ferman(200).model.fit("wild", cluster=SIXTY), {"methods": "ai"}, []),
+        (lambda: ferman(200).model.fit("wild", cluster=SIXTY), {}, ["sandwich"]),
+        (lambda: ferman(5), {}, ["sandwich"]),
+        (lambda: ferman(20), OLDER, ["sign-change"]),
+        (lambda: ferman(5, n_neighbors=4), OLDER, ["permutation"]),
+        (lambda: ferman(25, 50, n_neighbors=10), OLDER, ["permutation"]),
+        (lambda: ferman(5), OLDER, []),
+        (lambda: ferman(1, n_neighbors=30), {}, ["permutation"]),
         (lambda: ferman(200), {"methods": ["efron", "wild-treated"]}, []),
     ],
 )

@@ -15,7 +15,7 @@ from tests.helpers import simulated
 DATA = simulated(900, share=0.2).assign(a=lambda frame: frame["a"].round(2))
 FORMULA = "y ~ d | a"
 RANDOM = [name for name, method in METHODS.items() if "rng" in option_names(method)]
-FOR_ATE = {"ai", "wild", "weighted", "bayesian", "m-out-of-n", "subsampling", "efron"}
+FOR_ATE = {"ai", "sandwich", "wild", "weighted", "bayesian", "m-out-of-n", "subsampling", "efron"}
 DESIGNS = {
     "plain": {},
     "everything": {"exact": "g", "caliper": 0.1, "bias_adjust": "a + b"},

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.arrays import Floats, Ints, dot, sum_by
-from te_match.estimation.estimate import Estimate
-from te_match.estimation.regression import Linear, Problem
+from te_match.estimation.estimate import Estimate, problem_in
+from te_match.estimation.regression import Linear
 from te_match.matching.graph import linked_sets
 
 # With fewer units in an arm, a stratum's own mean would absorb too much of their noise.
@@ -66,5 +66,7 @@ def _regression_residuals(estimate: Estimate, arm: bool, regressors: Floats | No
     if regressors is None:
         return residuals if strata is None else within(residuals)
     centred, residuals = np.column_stack([within(x) for x in regressors.T]), within(residuals)
-    problem = Problem(centred, residuals, in_arm, estimate.sample.counts, pool)
+    problem = problem_in(estimate.design, arm, centred, residuals, residuals)._replace(
+        weights=in_arm
+    )
     return residuals - Linear().fit(problem).predictions

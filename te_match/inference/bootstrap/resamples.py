@@ -85,15 +85,24 @@ class Resampler:
 
     def _bias(self, rows: Ints, signs: Floats, focal: Bools, usage: Floats) -> float:
         """What the refitted regressions take from one resample's total."""
-        adjustment, ones, bias = self.recipe.adjustment, np.ones(len(rows)), 0.0
+        sample, adjustment, ones = self.recipe.sample, self.recipe.adjustment, np.ones(len(rows))
         assert adjustment is not None
-        terms, labels = adjustment.terms.values[rows], self.recipe.sample.labels.take(rows)
+        bias = 0.0
         for arm in self.spec.pool_arms:
             pool = (signs > 0) == arm
-            if usage[pool].any():
-                problem = Problem(
-                    terms, self.outcome[rows], ones, ones, pool, labels, self.spec.seed
-                )
-                predictions = adjustment.fit(problem, usage).predictions
-                bias += dot(signs * np.where(pool, usage, focal), predictions)
+            problem = Problem(
+                adjustment.terms.values[rows],
+                self.outcome[rows],
+                self.recipe.outcome.values[rows],
+                weights=pool * usage,
+                targets=1.0 * (focal & ~pool),
+                counts=ones,
+                pool=pool,
+                strata=None if sample.strata is None else sample.strata[rows],
+                labels=sample.labels.take(rows),
+                seed=self.spec.seed,
+            )
+            if problem.weights.any():
+                predictions = adjustment.fit(problem, ones).predictions
+                bias += dot(signs * (problem.weights + problem.targets), predictions)
         return bias

@@ -1,0 +1,210 @@
+"""The curves and interactions that the flexible regression may use, in groups.
+
+Each is a bounded function of *axes*: the terms, made symmetric, standardised and clipped a little
+beyond the data, so that a skewed term is resolved where its values lie and nothing grows wildly.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.arrays import Floats, dot, sum_by
+from te_match.span import Span
+
+_SKEW_LEVELS = np.array([0.05, 0.5, 0.95])
+_CURVE_LEVELS, _STEP_LEVELS = (np.arange(7) + 0.5) / 7, (np.arange(18) + 0.5) / 18
+_LEVELS = np.r_[_SKEW_LEVELS, _CURVE_LEVELS, _STEP_LEVELS]
+# The ratio of a term's two tails above which it is logged, and at which it is capped.
+_SKEWED, _MOST_SKEWED = 1.35, 50.0
+_FEW_VALUES = 5
+_EDGE = 4.5
+# How many axes, the strongest first, get curves, products and steps.
+_MOST_CURVED, _MOST_CROSSED, _MOST_STEPPED = 30, 16, 5
+# The units needed for each of those, beyond the linear terms.
+_UNITS_FOR_CURVES, _UNITS_FOR_PRODUCTS, _UNITS_FOR_STEPS = 20, 40, 100
+_EVENTS_A_UNIT = 3
+EVENTS_TO_TUNE = _EVENTS_A_UNIT * _UNITS_FOR_CURVES
+
+
+class Axis(NamedTuple):
+    """u = (g(x - median) - mean) / spread, where g is a shifted logarithm if x is skewed."""
+
+    column: int
+    median: float
+    # g(v) = log(1 + v / shift), continued as a line below ``floor``; 0 for no logarithm.
+    shift: float
+    floor: float
+    mean: float = 0.0
+    spread: float = 1.0
+
+    def __call__(self, x: Floats) -> Floats:
+        u = x - self.median
+        if self.shift:
+            u = u / self.shift + 1
+            u = np.log(np.maximum(u, self.floor)) + np.minimum(u / self.floor - 1, 0)
+        return (u - self.mean) / self.spread
+
+
+class Curve(NamedTuple):
+    """An axis and its rounded distances from the knots."""
+
+    axis: int
+    knots: Floats
+    # Whether the axis is the outcome's own linear index.
+    is_link: bool = False
+
+    @property
+    def width(self) -> int:
+        return len(self.knots) + 1
+
+    def fill(self, axes: Floats, out: Floats) -> None:
+        out[0] = axes[self.axis]
+        np.sqrt((axes[self.axis] - self.knots[:, None]) ** 2 + 0.25, out=out[1:])
+
+
+class Products(NamedTuple):
+    pairs: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return len(self.pairs)
+
+    def fill(self, axes: Floats, out: Floats) -> None:
+        np.multiply(axes[self.pairs[:, 0]], axes[self.pairs[:, 1]], out=out)
+
+
+class Steps(NamedTuple):
+    """Steep steps along an axis, in the outcome's level or in its slope on another axis."""
+
+    axis: int
+    knots: Floats
+    times: int | None
+
+    @property
+    def width(self) -> int:
+        return len(self.knots)
+
+    def fill(self, axes: Floats, out: Floats) -> None:
+        # The closer the knots, the steeper the steps.
+        np.tanh(len(self.knots) / 1.5 * (axes[self.axis] - self.knots[:, None]), out=out)
+        if self.times is not None:
+            out *= axes[self.times]
+
+
+Group = Curve | Products | Steps
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Called on raw terms, it gives a constant, the linear terms and then each group's columns."""
+
+    span: Span
+    axes: tuple[Axis, ...]
+    # Further axes that combine the others, a row for each.
+    indexes: Floats
+    groups: tuple[Group, ...]
+
+    @property
+    def n_linear(self) -> int:
+        return len(self.span.kept) + 1
+
+    @property
+    def width(self) -> int:
+        return self.n_linear + sum(group.width for group in self.groups)
+
+    def __call__(self, raw: Floats) -> Floats:
+        z, start = np.empty((self.width, len(raw))), self.n_linear
+        z[:start] = self.span.design(raw).T
+        if self.groups:
+            axes = _placed(self.axes, raw)
+            axes = np.vstack([axes, self.indexes @ axes])
+        for group in self.groups:
+            group.fill(axes, z[start : start + group.width])
+            start += group.width
+        return z.T
+
+
+def build_basis(
+    span: Span, terms: Floats, outcome: Floats, learn: Floats, predict: Floats, *, with_steps: bool
+) -> Basis:
+    """From the rows to learn from and to predict, each with its weight in that role."""
+    weights = learn / learn.sum() + predict / (predict.sum() or 1)
+    weights /= weights.sum()
+    described = [_describe(column, terms[:, column], weights) for column in span.kept]
+    if not described:
+        return Basis(span, (), np.empty((0, 0)), ())
+    placed = _placed([axis for axis, _, _ in described], terms)
+    shares = learn / learn.sum()
+    slopes = _slopes(placed, outcome, shares)
+    # Rounded, so that noise in the last digits cannot reorder equally strong axes.
+    strength = (np.abs(slopes) / (np.abs(slopes).max() or 1)).round(9)
+    strongest = np.argsort(-strength, kind="stable")[:_MOST_CURVED]
+    axes, curve_knots, step_knots = zip(*(described[n] for n in strongest), strict=True)
+    placed, slopes = placed[strongest], slopes[strongest]
+
+    groups: list[Group] = [Curve(n, knots) for n, knots in enumerate(curve_knots) if len(knots)]
+    # Outcomes often bend along their own linear index, and bias comes from the direction in which
+    # the matches differ from the units that they stand for.
+    indexes: list[Floats] = []
+    for index in (slopes, _slopes(placed, predict / (predict + learn), weights)) * (len(axes) > 1):
+        values = index @ placed
+        spread = np.sqrt(dot(weights, values**2))
+        if spread > 1e-9 * np.abs(index).sum() and np.abs(index).max() > 1e-12 * np.ptp(outcome):
+            knots = np.linspace(-1.4, 1.4, 5)
+            groups.append(Curve(len(axes) + len(indexes), knots, is_link=index is slopes))
+            indexes.append(index / spread)
+    if pairs := list(itertools.combinations(range(min(len(axes), _MOST_CROSSED)), 2)):
+        groups.append(Products(np.array(pairs)))
+    stepped = [n for n, knots in enumerate(step_knots) if len(knots)][:_MOST_STEPPED]
+    for axis in stepped * with_steps:
+        partners = [n for n in range(min(len(axes), _MOST_STEPPED)) if n != axis]
+        groups.append(Steps(axis, step_knots[axis], None))
+        groups += [Steps(axis, step_knots[axis][1::3], times) for times in partners]
+    return Basis(span, axes, np.array(indexes).reshape(-1, len(axes)), tuple(groups))
+
+
+def affordable(basis: Basis, n_spare: float, n_events: float) -> Basis:
+    """Only the groups that so many units, and for a 0/1 outcome so many events, can support."""
+    needs = {Curve: _UNITS_FOR_CURVES, Products: _UNITS_FOR_PRODUCTS, Steps: _UNITS_FOR_STEPS}
+
+    def is_supported(group: Group) -> bool:
+        is_link = isinstance(group, Curve) and group.is_link
+        return min(n_spare, np.inf if is_link else n_events / _EVENTS_A_UNIT) >= needs[type(group)]
+
+    return replace(basis, groups=tuple(filter(is_supported, basis.groups)))
+
+
+def _describe(column: int, x: Floats, weights: Floats) -> tuple[Axis, Floats, Floats]:
+    """A term's axis, and its knots for a curve and for steps."""
+    values, which = np.unique(x, return_inverse=True)
+    mass = sum_by(which, weights)
+    # Interpolated, so that they move smoothly with the weights, and part even at a common value.
+    quantiles = np.asarray(np.interp(_LEVELS, np.cumsum(mass) - mass / 2, values))
+    low, median, high = quantiles[:3]
+    short, long = sorted([median - low, high - median])
+    axis = Axis(column, median, 0.0, 0.0)
+    if len(values) > _FEW_VALUES and long > _SKEWED * short:
+        short = max(short, long / _MOST_SKEWED)
+        # The shift that makes the two tails equally long.
+        shift = short / (1 - short / long)
+        axis = Axis(column, median, np.copysign(shift, high + low - 2 * median), 0.4 * short / long)
+    u = axis(values)
+    mean, size = dot(mass, u), np.abs(u).max()
+    axis = axis._replace(mean=mean, spread=size * np.sqrt(dot(mass, ((u - mean) / size) ** 2)))
+    if len(values) <= _FEW_VALUES:
+        return axis, axis(values[1:-1]), np.empty(0)
+    knots = axis(quantiles[3:])
+    return axis, knots[: len(_CURVE_LEVELS)], knots[len(_CURVE_LEVELS) :]
+
+
+def _placed(axes: "list[Axis] | tuple[Axis, ...]", raw: Floats) -> Floats:
+    return np.clip([axis(raw[:, axis.column]) for axis in axes], -_EDGE, _EDGE)
+
+
+def _slopes(axes: Floats, values: Floats, shares: Floats) -> Floats:
+    centred = axes - (axes @ shares)[:, None]
+    weighted = centred * shares
+    gram = weighted @ centred.T + 1e-6 * np.eye(len(axes))
+    return np.asarray(np.linalg.solve(gram, weighted @ (values - dot(shares, values))), float)

@@ -1,0 +1,223 @@
+"""What the model's residuals still owe to the covariates.
+
+A quick flexible regression of the residuals, in each arm that supplies matches, serves twice. Its
+imbalance is the matching bias that the model leaves, and the rest of it cancels between matches,
+so it is no part of the estimate's noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.estimation.estimate import Estimate, problem_in
+from te_match.estimation.flexible import Flexible
+from te_match.estimation.regression import Fit, Problem
+from te_match.matching.binary import odds_slope
+from te_match.matching.graph import GroupMoments
+from te_match.matching.scores import PROPENSITY, terms_of
+
+# With fewer matches than this, and this many for each term, the whole arm is fitted instead.
+_FEW_MATCHES, _MATCHES_A_TERM = 25, 5
+_AMPLE_MATCHES = 2000
+
+
+class Trend(NamedTuple):
+    """A fit on some of the sample's rows, which include all that enter the estimate."""
+
+    rows: Ints
+    fit: Fit
+    n_rows: int
+    # Scaled up for the degrees of freedom that the fit takes.
+    residuals: Floats
+    # Whether the fit explains clearly more than noise would.
+    is_clear: bool
+
+    def spread(self, values: Floats) -> Floats:
+        """Values for the fit's rows, among zeros for the others."""
+        return sum_by(self.rows, values, self.n_rows)
+
+    @property
+    def predictions(self) -> Floats:
+        return self.spread(self.fit.predictions)
+
+    def leverage(self, group: Ints | None) -> Floats:
+        return self.spread(self.fit.leverage(None if group is None else group[self.rows]))
+
+
+class Bias(NamedTuple):
+    """The estimate's error that is due to imbalance."""
+
+    value: float
+    # The standard error of ``value``, and the imbalance that chance alone would give.
+    noise: float
+    chance: float = 0.0
+    # Whether the residuals clearly vary with the covariates, so that some bias is to be expected.
+    is_expected: bool = False
+
+
+def covariate_trend(estimate: Estimate, arm: bool) -> Trend:
+    sample = estimate.sample
+    terms = sample.covariates.values
+    if sample.score_terms is not None:
+        new = ~np.isin(sample.score_terms.names, sample.covariates.names)
+        terms = np.column_stack([terms, sample.score_terms.values[:, new]])
+    if sample.given_score is not None:
+        terms = np.column_stack([terms, sample.given_score])
+    return estimate.memory.recall(("covariates", arm), lambda: _trend(estimate, arm, terms))
+
+
+def matched_trend(estimate: Estimate, arm: bool) -> Trend:
+    """The trend in what was matched on: the covariates, or only a score."""
+    if estimate.spec.metric.score is None:
+        return covariate_trend(estimate, arm)
+    cells = estimate.design.cells
+    terms = cells.points.coordinates[cells.of_row]
+    return estimate.memory.recall(("score", arm), lambda: _trend(estimate, arm, terms))
+
+
+def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Floats:
+    """Each unit's weight among the focal units that this arm serves, less its K as their match."""
+    design = estimate.design
+    served = (design.is_focal if members is None else members) & (estimate.sample.treated != arm)
+    usage = design.usage if members is None else design.usage_by(members)
+    return served * design.w - (estimate.sample.treated == arm) * usage
+
+
+def serving_arms(estimate: Estimate) -> list[bool]:
+    focal = estimate.sample.treated[estimate.design.focal_rows]
+    return [arm for arm in estimate.spec.pool_arms if (focal != arm).any()]
+
+
+def matching_bias(estimate: Estimate) -> Bias:
+    return estimate.memory.recall("bias", lambda: _matching_bias(estimate))
+
+
+def remainder_bias(estimate: Estimate, members: Bools | None = None) -> Bias:
+    """The bias that the model's own regression expects to have left, times the total weight."""
+    counts, value, variance = estimate.sample.counts, 0.0, 0.0
+    for arm, fit in estimate.fits.items():
+        if fit.remainder is not None:
+            gaps = counts * imbalance(estimate, arm, members)
+            value += (-1 if arm else 1) * dot(gaps, fit.remainder.predictions)
+            variance += dot(
+                counts, (fit.remainder.implied_weights(gaps) * estimate.residuals[arm]) ** 2
+            )
+    return Bias(value, np.sqrt(variance))
+
+
+def _matching_bias(estimate: Estimate) -> Bias:
+    design, counts = estimate.design, estimate.sample.counts
+    adjustment = estimate.adjustment
+    if (
+        adjustment
+        and isinstance(adjustment.regression, Flexible)
+        and adjustment.covers(estimate.sample)
+    ):
+        value, noise, *_ = remainder_bias(estimate)
+        return Bias(value / design.n_focal, noise / design.n_focal)
+    is_exact = estimate.spec.metric.is_definite and not design.matches.pairs.distance.any()
+    if is_exact and estimate.sample.score_terms is None:
+        return Bias(0.0, 0.0)
+    value = noise = 0.0
+    for arm in serving_arms(estimate):
+        trend, weights = covariate_trend(estimate, arm), imbalance(estimate, arm)
+        predictions = trend.predictions
+        value += (-1 if arm else 1) * dot(counts * weights, predictions)
+        implied = trend.spread(trend.fit.implied_weights((counts * weights)[trend.rows]))
+        if arm in estimate.fits:
+            implied -= estimate.fits[arm].implied_weights(counts * implied)
+        noise += dot(counts, (implied * trend.residuals) ** 2)
+    is_on_propensity = estimate.spec.metric.score == PROPENSITY
+    chance = (_chance_on_score if is_on_propensity else _chance_on_pairs)(estimate)
+    value, noise, chance = np.array([value, np.sqrt(noise), np.sqrt(chance)]) / design.n_focal
+    is_clear = any(covariate_trend(estimate, arm).is_clear for arm in serving_arms(estimate))
+    return Bias(value, noise, chance, is_clear)
+
+
+def _chance_on_pairs(estimate: Estimate) -> float:
+    """The variance of the total gap in predictions between the focal units and their matches."""
+    design, rows = estimate.design, estimate.design.focal_rows
+    gaps = np.zeros(len(rows))
+    for arm in serving_arms(estimate):
+        values = covariate_trend(estimate, arm).predictions
+        served = estimate.sample.treated[rows] != arm
+        gaps[served] = (-1 if arm else 1) * (values - design.imputed(values))[rows[served]]
+    gaps -= dot(design.mass[rows], gaps) / design.n_focal
+    # As for Student's t, which has heavy tails when the units are few.
+    inflation = (design.n_focal + 2) / max(design.n_focal - 2, 1)
+    return inflation * dot(estimate.sample.counts[rows], (design.w[rows] * gaps) ** 2)
+
+
+def _chance_on_score(estimate: Estimate) -> float:
+    """A propensity score balances covariates only on average, though better if it was fitted."""
+    sample, score = estimate.sample, estimate.design.geometry.scores[PROPENSITY]
+    terms, served = np.zeros((2, len(sample)))
+    for arm in serving_arms(estimate):
+        weights = imbalance(estimate, arm)
+        apart = weights * _apart_from_score(estimate, covariate_trend(estimate, arm), weights > 0)
+        terms += -apart if arm else apart
+        served += apart * (weights > 0)
+    # The mean square is weighted by less than the squares, which would leave it to a few units.
+    weights, counts = estimate.design.unit_weights, sample.counts
+    mean_square = dot(counts, ratio(terms**2, np.sqrt(weights))) / dot(counts, weights**1.5)
+    variance = dot(counts, weights**2) * mean_square
+    if score.model is None or score.model.covariance is None or score.index is None:
+        return variance
+    rows = np.flatnonzero(served)
+    slopes = (sample.counts * served)[rows] * odds_slope(score.index[rows], estimate.spec.link)
+    shift = np.einsum("i,ij->j", slopes, score.model.span.design(terms_of(sample).values[rows]))
+    return max(variance - shift @ score.model.covariance @ shift, variance / 4)
+
+
+def _apart_from_score(estimate: Estimate, trend: Trend, served: Bools) -> Floats:
+    """The predictions less their mean among the units served that have a like score."""
+    cells, values = estimate.design.cells, trend.fit.predictions
+    score, served = cells.points.coordinates[cells.of_row[trend.rows], 0], served[trend.rows]
+    order = np.flatnonzero(served)[np.argsort(score[served])]
+    n_slices = int(np.clip(len(order) // 15, 1, 100))
+    slices = np.arange(len(order)) * n_slices // len(order)
+    centres, means = (sum_by(slices, v[order]) / np.bincount(slices) for v in (score, values))
+    return trend.spread(values - np.interp(score, centres, means))
+
+
+def _with_bystanders(problem: Problem) -> Problem:
+    """Let unmatched units within the matches' ranges lend precision, but not outweigh them."""
+    is_match, terms = problem.weights > 0, problem.terms
+    low, high = terms[is_match].min(axis=0), terms[is_match].max(axis=0)
+    bystanders = problem.pool & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
+    if not bystanders.any():
+        return problem
+    # The flexible regression weights by the roots.
+    roots = dot(problem.counts, np.sqrt(problem.weights))
+    root = roots / max(problem.counts[bystanders].sum(), 1.5 * problem.counts[is_match].sum())
+    return problem._replace(weights=problem.weights + root**2 * bystanders)
+
+
+def _trend(estimate: Estimate, arm: bool, terms: Floats) -> Trend:
+    residuals = estimate.residuals[arm]
+    problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
+    counts, n_terms = problem.counts, terms.shape[1]
+    n_matches = counts[problem.weights > 0].sum()
+    if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
+        problem = problem._replace(weights=problem.pool.astype(float))
+    elif n_matches < _AMPLE_MATCHES:
+        problem = _with_bystanders(problem)
+    if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
+        problem = problem._replace(terms=terms[:, :0])
+    rows = np.flatnonzero(problem.weights + problem.targets)
+    problem = problem.take(rows)
+    fit = Flexible(with_steps=False).fit(problem)
+    fitted = np.flatnonzero(problem.weights)
+    times, left = problem.counts[fitted], problem.outcome - fit.predictions
+    strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
+    n_slopes = max(fit.freedom - (problem.strata is None), 1)
+    n_spare = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
+    total = GroupMoments.of_rows(strata, problem.outcome[fitted], times).squares.sum()
+    unexplained = dot(times, left[fitted] ** 2)
+    # An F statistic four of its standard deviations above 1.
+    is_clear = (total - unexplained) * n_spare > (
+        n_slopes + 4 * np.sqrt(2 * n_slopes)
+    ) * unexplained
+    left *= np.sqrt(times.sum() / n_spare)
+    return Trend(rows, fit, len(counts), sum_by(rows, left, len(counts)), bool(is_clear))

@@ -1,0 +1,150 @@
+"""Each arm's estimated mean as a sum of independent terms, one for each unit.
+
+For the mean under the arm that supplies matches, with m the bias regression, r = y - m, and u the
+part of r that cancels between matches, the terms are
+
+    a focal unit i     w_i (m_i + the mean of u over its matches - the mean) / √(1 - share_i)
+    a match j          [ K_j (r_j - u_j) + b_j r_j ] / (1 - h_j)
+
+where b_j is the further weight that j gets through the regression, and h_j its leverage there.
+For the focal units' own arm they are w_i (y_i - the mean) / √(1 - share_i).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.estimation.estimate import Estimate, problem_in
+from te_match.estimation.leftover import imbalance, matched_trend, serving_arms
+from te_match.estimation.regression import Fit, Linear
+from te_match.matching.scores import terms_of
+
+# A stratum with fewer matches than this has no mean of its own, and counts as one observation.
+_LARGE_STRATUM = 4
+# A unit that the regression fits exactly has no residual to scale up.
+_MOST_LEVERAGE = 0.99
+
+
+class ArmMeans(NamedTuple):
+    """By arm: the mean outcome less the estimate's level, and its terms, which sum to its error."""
+
+    means: dict[bool, float]
+    terms: dict[bool, Floats]
+    # The size of each unit's weight in its own arm's mean.
+    weights: Floats
+
+
+class _Noise(NamedTuple):
+    """What does not depend on which focal units are averaged."""
+
+    cancelling: Floats
+    # What multiplies K, and what multiplies b.
+    matched: Floats
+    regressed: Floats
+    fits: list[Fit]
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    estimate: Estimate
+    clusters: Ints | None
+
+    @cached_property
+    def group(self) -> Ints | None:
+        """Units whose terms are not independent share a number: a cluster or a small stratum."""
+        strata = self.estimate.sample.strata
+        if self.clusters is not None or strata is None:
+            return self.clusters
+        if not (self._in_small_stratum & (self.estimate.design.unit_weights > 0)).any():
+            return None
+        return np.where(self._in_small_stratum, strata, strata.max() + 1 + np.arange(len(strata)))
+
+    def arm_means(self, members: Bools | None = None) -> ArmMeans:
+        """For all the focal rows, or some of them."""
+        estimate, design = self.estimate, self.estimate.design
+        treated, counts = estimate.sample.treated, estimate.sample.counts
+        w = (design.is_focal if members is None else members) * design.w
+        total, outcome = dot(counts, w), estimate.outcome.values - estimate.level
+        centring = w / np.sqrt(1 - self._share(w, np.zeros(len(w), dtype=np.intp), self.group))
+        means, terms, weights = {}, {}, w.copy()
+        for arm in (False, True):
+            expected, matched = outcome, np.zeros(len(w))
+            means[arm] = dot(counts * w, outcome) / total
+            if arm in self._noise:
+                noise, gaps = self._noise[arm], imbalance(estimate, arm, members)
+                usage = np.maximum(-gaps, 0)
+                further = sum((fit.implied_weights(counts * gaps) for fit in noise.fits), matched)
+                residuals = estimate.residuals[arm]
+                means[arm] -= dot(counts * gaps, residuals) / total
+                imputed = outcome - residuals + design.imputed(noise.cancelling)
+                expected = np.where(treated == arm, outcome, imputed)
+                matched = usage * noise.matched + further * noise.regressed
+                weights += usage + further
+            mean = dot(counts * w, expected) / total
+            terms[arm] = (centring * (expected - mean) + matched) / total
+        return ArmMeans(means, terms, weights / total)
+
+    @cached_property
+    def _in_small_stratum(self) -> Bools:
+        sample, usage = self.estimate.sample, self.estimate.design.usage
+        if sample.strata is None:
+            return np.zeros(len(sample), dtype=bool)
+        sizes = [
+            sum_by(sample.strata, sample.counts * (usage > 0) * (sample.treated == arm))
+            for arm in serving_arms(self.estimate)
+        ]
+        return np.asarray(np.min(sizes, axis=0)[sample.strata] < _LARGE_STRATUM)
+
+    @cached_property
+    def _noise(self) -> dict[bool, _Noise]:
+        return {arm: self._arm_noise(arm) for arm in serving_arms(self.estimate)}
+
+    def _arm_noise(self, arm: bool) -> _Noise:
+        estimate, sample, clusters = self.estimate, self.estimate.sample, self.clusters
+        residuals, adjustment = estimate.residuals[arm], estimate.adjustment
+        fits = [estimate.fits[arm]] if arm in estimate.fits else []
+        kept = 1 - np.minimum(fits[0].leverage(clusters), _MOST_LEVERAGE) if fits else 1.0
+        regressed = residuals / kept
+        cancelling, absorbed = np.zeros(len(sample)), np.zeros(len(sample))
+        if adjustment is None or not adjustment.covers(sample):
+            trend = matched_trend(estimate, arm)
+            cancelling, absorbed = trend.predictions, trend.leverage(clusters)
+            if self.score_is_a_regression and not arm:
+                fits.append(self._prognostic_fit())
+                regressed = (residuals - fits[-1].predictions) / kept
+        # Each stratum's level cancels too, and so does that of the whole arm.
+        strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
+        if sample.strata is not None or (fits and fits[0].span is None):
+            w = np.sqrt(estimate.design.usage * (sample.treated == arm))
+            mass = w * sample.counts
+            levels = ratio(sum_by(strata, mass * (residuals - cancelling)), sum_by(strata, mass))
+            cancelling = cancelling + levels[strata]
+            share = self._share(w, strata, clusters)
+            absorbed = absorbed + np.where(
+                self._in_small_stratum | (share >= _MOST_LEVERAGE), 0, share
+            )
+        matched = (residuals - cancelling) / np.sqrt(1 - np.minimum(absorbed, _MOST_LEVERAGE))
+        return _Noise(cancelling, matched / kept, regressed, fits)
+
+    @property
+    def score_is_a_regression(self) -> bool:
+        """Whether this outcome made the prognostic score, whose slopes then weight the controls."""
+        made_by = self.estimate.sample.score_outcome
+        return made_by is not None and np.array_equal(made_by, self.estimate.outcome.values)
+
+    def _prognostic_fit(self) -> Fit:
+        estimate, residuals = self.estimate, self.estimate.residuals[False]
+        terms = terms_of(estimate.sample).values
+        problem = problem_in(estimate.design, False, terms, residuals, residuals)
+        return Linear().fit(problem._replace(weights=(~estimate.sample.treated).astype(float)))
+
+    def _share(self, w: Floats, strata: Ints, group: Ints | None) -> Floats:
+        """Each unit's share, or its group's, of the weight in its stratum."""
+        mass = w * self.estimate.sample.counts
+        if group is not None:
+            part = np.unique(group * (strata.max() + 1) + strata, return_inverse=True)[1]
+            w = sum_by(part, mass)[part]
+        return np.minimum(ratio(w, sum_by(strata, mass)[strata]), _MOST_LEVERAGE)
