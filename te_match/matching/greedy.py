@@ -58,12 +58,12 @@ def match_greedily(
             turns, held = queue[held < needed], held[held < needed]
             wanted, required = np.minimum(needed - held, share), np.maximum(least - held, 1)
             unused = rows[np.isin(rows, pairs.target, invert=True)]
-            taken = _serve(cells, not focal_arm, tickets, unused, turns, wanted, required, progress)
+            taken = serve(cells, not focal_arm, tickets, unused, turns, wanted, required, progress)
             pairs = Pairs.join([pairs, taken])
     return pairs if needed == 1 else pairs.select(np.lexsort((pairs.distance, pairs.source)))
 
 
-def _serve(
+def serve(
     cells: Cells,
     pool_arm: bool,
     tickets: Ints,

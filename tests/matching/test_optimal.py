@@ -78,8 +78,9 @@ def test_full_sets_are_optimal_among_the_units_kept(needed, least):
     for seed in range(100):
         problem = random_problem(seed)
         pairs = checked(problem, True, needed, least)
-        reachable = np.isfinite(problem.costs[problem.treated]).sum(axis=1) >= least
-        assert reachable.any() == bool(len(pairs.source))
+        dropped = np.setdiff1d(np.flatnonzero(problem.treated), pairs.source)
+        leftovers = np.delete(problem.costs[dropped], pairs.target, axis=1)
+        assert (np.isfinite(leftovers).sum(axis=1) < least).all()
         slots = problem.costs[np.unique(pairs.source)].repeat(needed, axis=0)
         prize = 1e4 * (1 + (np.arange(len(slots)) % needed < least))[:, None]
         best = slots[linear_sum_assignment(np.where(np.isfinite(slots), slots - prize, 0))]

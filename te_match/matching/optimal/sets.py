@@ -6,6 +6,7 @@ import numpy as np
 
 from te_match.arrays import Ints
 from te_match.matching.cells import Cells
+from te_match.matching.greedy import serve
 from te_match.matching.optimal.line import fill_on_line
 from te_match.matching.optimal.slots import Filling, Slots, distances, place_in_run, strata
 from te_match.matching.optimal.space import check_size, fill_in_space
@@ -19,7 +20,8 @@ def match_optimally(
     """Match as many focal units, and then slots, as can be, at the least total distance.
 
     With ``least`` above 1, units left short of it are dropped in rounds, so that their matches
-    can complete other sets. The result is then optimal among the units kept.
+    can complete other sets, and come back if unused units could complete theirs. The result is
+    then optimal among the units kept.
     """
     least = least or needed
     members = cells.members(tickets)
@@ -37,9 +39,13 @@ def match_optimally(
             # Identical units complete one another's sets, so a cell has at most one short set.
             served = np.minimum(-(-filled // least), slots.units)
             short = np.flatnonzero(filled < least * served)
-            if not len(short):
-                return _deal(slots, filling, served)
-            served[_emptier_half(slots, short, filled[short] % least)] -= 1
+            if len(short):
+                served[_emptier_half(slots, short, filled[short] % least)] -= 1
+            else:
+                pairs = _deal(slots, filling, served)
+                if least == 1 or not len(late := _served_by_leftovers(slots, pairs, progress)):
+                    return pairs
+                served += np.bincount(cells.of_row[late], minlength=len(cells))
             slots = replace(slots, units=np.where(focal, served, slots.units))
 
 
@@ -56,6 +62,18 @@ def _emptier_half(slots: Slots, short: Ints, held: Ints) -> Ints:
     order = np.lexsort((-slots.cell_ticket[short], held, stratum))
     stratum = stratum[order]
     return short[order][place_in_run(stratum) < np.maximum(1, np.bincount(stratum)[stratum] // 2)]
+
+
+def _served_by_leftovers(slots: Slots, pairs: Pairs, progress: Progress) -> Ints:
+    """Dropped rows that can come back, since unused units would complete their sets."""
+    cells, rows = slots.cells, slots.members.rows
+    rows = rows[np.isin(rows, np.r_[pairs.source, pairs.target], invert=True)]
+    dropped = rows[cells.treated[cells.of_row[rows]] == slots.focal_arm]
+    if not len(dropped):
+        return dropped
+    queue, least = dropped[np.argsort(slots.tickets[dropped])], np.full(len(dropped), slots.least)
+    found = serve(cells, not slots.focal_arm, slots.tickets, rows, queue, least, least, progress)
+    return found.source[:: slots.least]
 
 
 def _deal(slots: Slots, filling: Filling, served: Ints) -> Pairs:
