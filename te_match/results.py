@@ -7,11 +7,14 @@ import pandas as pd
 
 from te_match.checks import check_fraction
 from te_match.exceptions import OptionError
+from te_match.followup.contrasts import contrasts
+from te_match.followup.sensitivity import Bounds
+from te_match.followup.subgroups import SubgroupResults
 from te_match.inference.base import Findings, Inference
 from te_match.inference.comparison import Comparison, compare_methods
 from te_match.inference.registry import Methods, build_methods
 from te_match.parallel import Seed
-from te_match.report import inference_plots, rows, tables
+from te_match.report import inference_plots, rows, table_hooks, tables
 from te_match.simulation.placebo import placebo_check
 from te_match.views import DesignViews, design_of, estimate_of
 
@@ -44,6 +47,7 @@ class MatchResults(DesignViews):
         super().__init__(design_of(model), estimate_of(model))
         self.model, self._found = model, inference
         self.inference: Inference = inference
+        self.use_t = inference.degrees_of_freedom is not None
 
     @property
     def params(self) -> pd.Series:
@@ -52,6 +56,7 @@ class MatchResults(DesignViews):
     @property
     def bse(self) -> pd.Series:
         """The standard error; NaN for a pure test."""
+        table_hooks.hide_from_maketables_probe()
         return self._series(self.inference.std_error)
 
     @property
@@ -70,12 +75,23 @@ class MatchResults(DesignViews):
 
     @property
     def df_resid(self) -> int:
-        """For statsmodels' tables only; no test here uses it."""
+        """For statsmodels' tables only; the degrees of freedom are ``inference.tuning["df"]``."""
         return self.nobs - 1
+
+    @property
+    def cov_type(self) -> str:
+        """The inference method's label."""
+        return self.inference.label
+
+    @property
+    def default_model_infos(self) -> dict[str, Any]:
+        """The rows that statsmodels' ``summary_col`` adds unless it is given its own."""
+        return table_hooks.model_infos(self._design.n_focal, self._found)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The nulls that the fitted method does not reject at level ``alpha``."""
-        return pd.DataFrame([self.inference.interval(alpha)], self.model.exog_names, [0, 1])
+        ends = pd.DataFrame([self.inference.interval(alpha)], self.model.exog_names, [0, 1])
+        return table_hooks.interval_as_asked(ends, self._found)
 
     def cov_params(self) -> pd.DataFrame:
         names = self.model.exog_names
@@ -88,7 +104,7 @@ class MatchResults(DesignViews):
         """
         from te_match.report.contrast import test_restriction
 
-        return test_restriction(self._estimate, self.inference, r_matrix)
+        return test_restriction(self._estimate, self._found, r_matrix)
 
     def compare(
         self, methods: Methods = "all", alpha: float = 0.05, **options: Any
@@ -127,6 +143,54 @@ class MatchResults(DesignViews):
     def effects(self) -> pd.Series:
         """Each matched focal row's treated minus control outcome, one of them imputed."""
         return rows.effects(self._estimate)
+
+    def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each arm's mean, their difference and ratio and, for a 0/1 outcome, the odds ratio.
+
+        It follows the variance of ``"ai"`` or ``"sandwich"``. A ratio's interval is found on the
+        log scale, and its ``std_err`` is the ratio times the standard error there.
+        """
+        check_fraction("alpha", alpha)
+        return contrasts(self._estimate, self._found, alpha)
+
+    def subgroups(self, by: Any) -> SubgroupResults:
+        """The effect for each level of a variable, given by name or as values.
+
+        It follows the variance of ``"ai"`` or ``"sandwich"``, and allows for shared matches.
+        """
+        return SubgroupResults(self._estimate, self._found, by)
+
+    def sensitivity(
+        self, gammas: Any, alpha: float = 0.05, statistic: str = "mean"
+    ) -> pd.DataFrame:
+        """Rosenbaum's bounds on the p-value, estimate and interval under hidden bias.
+
+        Parameters
+        ----------
+        gammas : float or list of float
+            How many times one unit's odds of treatment may be those of another in its set.
+        alpha : float
+            The interval's level.
+        statistic : {"mean", "huber"}
+            The estimate itself, or an M-statistic that limits the pull of outlying differences.
+        """
+        return Bounds(self._estimate, self._found, statistic).table(gammas, alpha)
+
+    def sensitivity_value(self, alpha: float = 0.05, statistic: str = "mean") -> float:
+        """The gamma at which the finding is lost; 1 if there is none to lose."""
+        return Bounds(self._estimate, self._found, statistic).value(alpha)
+
+    def plot_sensitivity(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        gammas: Any = None,
+        alpha: float = 0.05,
+        statistic: str = "mean",
+    ) -> "Axes":
+        """The bounds against gamma; by default, to somewhat past the sensitivity value."""
+        bounds = Bounds(self._estimate, self._found, statistic)
+        return inference_plots.plot_sensitivity(bounds, gammas, alpha, ax)
 
     def plot_inference(
         self,
@@ -182,14 +246,24 @@ class MatchResults(DesignViews):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         lower, upper = self.inference.interval(0.05)
         columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
-        return pd.DataFrame(columns).assign(ci95l=lower, ci95u=upper)
+        table = pd.DataFrame(columns).assign(ci95l=lower, ci95u=upper)
+        table["ci90l"], table["ci90u"] = self.inference.interval(0.1)
+        return table
 
     @property
     def __maketables_depvar__(self) -> str:
         return self._estimate.outcome.name
 
     def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.nobs, "se_type": self.inference.label}.get(key)
+        return {"N": self.nobs, "matched": self._design.n_focal, "se_type": self.cov_type}.get(key)
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(table_hooks.STAT_LABELS)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", *table_hooks.STAT_LABELS]
 
     def _series(self, value: float) -> pd.Series:
         return pd.Series([value], self.model.exog_names, dtype=float)

@@ -126,9 +126,9 @@ def standardise(raw: Floats, weights: Floats | None = None) -> Standardised:
     # Squares of very large or small values would overflow or vanish.
     values *= np.divide(1, extent, where=varies, out=np.zeros_like(extent))
     n_units = len(raw) if weights is None else weights.sum()
-    weighted = values if weights is None else values * weights[:, None]
-    mean, divisor = weighted.sum(axis=0) / n_units, max(n_units - 1, 1)
-    covariance = (weighted.T @ values - n_units * np.outer(mean, mean)) / divisor
+    totals, products = _sums(values, weights)
+    mean, divisor = totals / n_units, max(n_units - 1, 1)
+    covariance = (products - n_units * np.outer(mean, mean)) / divisor
     deviation = np.sqrt(np.where(varies, np.diag(covariance), 1))
     values /= deviation
     scale = np.where(varies, extent * deviation, 0)
@@ -143,6 +143,17 @@ def standardise(raw: Floats, weights: Floats | None = None) -> Standardised:
         covariance / np.outer(deviation, deviation),
         np.divide(storage_error, scale, where=varies, out=np.zeros_like(scale)),
     )
+
+
+def _sums(values: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The weighted sums of the columns and of their products, without a weighted copy of all."""
+    if weights is None:
+        return values.sum(axis=0), values.T @ values
+    products = np.zeros((values.shape[1],) * 2)
+    for start in range(0, len(values), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        products += (values[rows].T * weights[rows]) @ values[rows]
+    return np.einsum("i,ij->j", weights, values), products
 
 
 def _find_span(columns: Standardised) -> Span:

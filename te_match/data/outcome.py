@@ -70,7 +70,8 @@ def read_outcome(
         bias_terms = bias_adjust.take(rows)
     if bias_terms is not None:
         refuse_copies(bias_terms, {"outcome": outcome.values, "treatment": sample.treated[rows]})
-    refuse_copies(sample.covariates.take(rows), {"outcome": outcome.values})
+    covariates = sample.covariates if len(rows) == len(sample) else sample.covariates.take(rows)
+    refuse_copies(covariates, {"outcome": outcome.values})
     return outcome, bias_terms, rows
 
 

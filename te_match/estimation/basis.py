@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, dot, sum_by
+from te_match.arrays import Floats, Ints, dot, sum_by
 from te_match.span import Span
 
 _SKEW_LEVELS = np.array([0.05, 0.5, 0.95])
@@ -132,15 +132,18 @@ def build_basis(
     """From the rows to learn from and to predict, each with its weight in that role."""
     weights = learn / learn.sum() + predict / (predict.sum() or 1)
     weights /= weights.sum()
-    described = [_describe(column, terms[:, column], weights) for column in span.kept]
+    shares, columns = learn / learn.sum(), span.kept
+    if len(columns) > _MOST_CURVED:
+        # Too many to describe, so those most correlated with the outcome stand for the rest.
+        centred = shares * (outcome - dot(shares, outcome))
+        sizes = [abs(dot(centred, terms[:, c] - span.center[c])) / span.scale[c] for c in columns]
+        columns = [columns[n] for n in _strongest_first(np.array(sizes))[:_MOST_CURVED]]
+    described = [_describe(column, terms[:, column], weights) for column in columns]
     if not described:
         return Basis(span, (), np.empty((0, 0)), ())
     placed = _placed([axis for axis, _, _ in described], terms)
-    shares = learn / learn.sum()
     slopes = _slopes(placed, outcome, shares)
-    # Rounded, so that noise in the last digits cannot reorder equally strong axes.
-    strength = (np.abs(slopes) / (np.abs(slopes).max() or 1)).round(9)
-    strongest = np.argsort(-strength, kind="stable")[:_MOST_CURVED]
+    strongest = _strongest_first(np.abs(slopes))
     axes, curve_knots, step_knots = zip(*(described[n] for n in strongest), strict=True)
     placed, slopes = placed[strongest], slopes[strongest]
 
@@ -174,6 +177,11 @@ def affordable(basis: Basis, n_spare: float, n_events: float) -> Basis:
         return min(n_spare, np.inf if is_link else n_events / _EVENTS_A_UNIT) >= needs[type(group)]
 
     return replace(basis, groups=tuple(filter(is_supported, basis.groups)))
+
+
+def _strongest_first(sizes: Floats) -> Ints:
+    # Rounded, so that noise in the last digits cannot reorder equals.
+    return np.argsort(-(sizes / (sizes.max() or 1)).round(9), kind="stable")
 
 
 def _describe(column: int, x: Floats, weights: Floats) -> tuple[Axis, Floats, Floats]:

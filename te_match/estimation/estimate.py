@@ -51,6 +51,25 @@ class Estimate:
         notes = (adjustment.notes(self.design, arm, fit) for arm, fit in self.fits.items())
         return tuple(dict.fromkeys(note for some in notes for note in some))
 
+    @cached_property
+    def arm_means(self) -> dict[bool, float]:
+        """The focal units' mean outcome with and without treatment, seen or imputed."""
+        rows, mass = self.design.focal_rows, self.design.mass[self.design.focal_rows]
+        untreated = self.outcome.values[rows] - self.sample.treated[rows] * self.effects
+        control = dot(mass, untreated) / self.design.n_focal
+        return {True: control + self.value, False: control}
+
+    def rescaled(self, factors: dict[bool, float]) -> "Estimate":
+        """The estimate for an outcome that is multiplied by a factor in each arm."""
+        design, treated = self.design, self.sample.treated
+        centred = self.outcome.values - self.level
+        scaled = centred * np.where(treated, factors[True], factors[False])
+        residuals = {a: scaled - factors[a] * (centred - r) for a, r in self.residuals.items()}
+        effects = _unit_effects(design, residuals)
+        value = dot(design.mass[design.focal_rows], effects) / design.n_focal
+        outcome = Outcome(self.outcome.name, scaled)
+        return Estimate(design, outcome, self.adjustment, 0.0, {}, residuals, effects, value)
+
     def by_unit(self) -> "Estimate":
         """The same estimate with each row repeated by its count; its fits only predict."""
         return self.memory.recall("by unit", self._repeated) if self.sample.has_counts else self
@@ -77,18 +96,25 @@ def estimate_effect(
     sample, rows = design.sample, design.focal_rows
     level = float(typical(outcome.values))
     centred = outcome.values - level
-    fits, residuals, effects = {}, {}, np.empty(len(rows))
+    fits, residuals = {}, {}
     for arm in design.spec.pool_arms:
         residuals[arm] = centred
         if adjustment is not None and design.usage[sample.treated == arm].any():
             problem = problem_in(design, arm, adjustment.terms.values, centred, outcome.values)
             fits[arm] = adjustment.fit(problem, design.w)
             residuals[arm] = centred - fits[arm].predictions
-        served = sample.treated[rows] != arm
-        gaps = (residuals[arm] - design.imputed(residuals[arm]))[rows[served]]
-        effects[served] = -gaps if arm else gaps
+    effects = _unit_effects(design, residuals)
     value = dot(design.mass[rows], effects) / design.n_focal
     return Estimate(design, outcome, adjustment, level, fits, residuals, effects, value)
+
+
+def _unit_effects(design: MatchedDesign, residuals: dict[bool, Floats]) -> Floats:
+    rows, effects = design.focal_rows, np.empty(len(design.focal_rows))
+    for arm, values in residuals.items():
+        served = design.sample.treated[rows] != arm
+        gaps = (values - design.imputed(values))[rows[served]]
+        effects[served] = -gaps if arm else gaps
+    return effects
 
 
 def problem_in(

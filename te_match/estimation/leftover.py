@@ -21,6 +21,9 @@ from te_match.matching.scores import PROPENSITY, terms_of
 _FEW_MATCHES, _MATCHES_A_TERM = 25, 5
 _AMPLE_MATCHES = 2000
 
+# The estimate, as multiples of the arms' means.
+DIFFERENCE = {True: 1.0, False: -1.0}
+
 
 class Trend(NamedTuple):
     """A fit on some of the sample's rows, which include all that enter the estimate."""
@@ -56,7 +59,7 @@ class Bias(NamedTuple):
     is_expected: bool = False
 
 
-def covariate_trend(estimate: Estimate, arm: bool) -> Trend:
+def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
     sample = estimate.sample
     terms = sample.covariates.values
     if sample.score_terms is not None:
@@ -64,7 +67,9 @@ def covariate_trend(estimate: Estimate, arm: bool) -> Trend:
         terms = np.column_stack([terms, sample.score_terms.values[:, new]])
     if sample.given_score is not None:
         terms = np.column_stack([terms, sample.given_score])
-    return estimate.memory.recall(("covariates", arm), lambda: _trend(estimate, arm, terms))
+    return estimate.memory.recall(
+        ("covariates", arm, closely), lambda: _trend(estimate, arm, terms, closely)
+    )
 
 
 def matched_trend(estimate: Estimate, arm: bool) -> Trend:
@@ -93,13 +98,15 @@ def matching_bias(estimate: Estimate) -> Bias:
     return estimate.memory.recall("bias", lambda: _matching_bias(estimate))
 
 
-def remainder_bias(estimate: Estimate, members: Bools | None = None) -> Bias:
-    """The bias that the model's own regression expects to have left, times the total weight."""
+def remainder_bias(
+    estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
+) -> Bias:
+    """What the bias regression expects to have left in a sum of means, times the total weight."""
     counts, value, variance = estimate.sample.counts, 0.0, 0.0
     for arm, fit in estimate.fits.items():
         if fit.remainder is not None:
-            gaps = counts * imbalance(estimate, arm, members)
-            value += (-1 if arm else 1) * dot(gaps, fit.remainder.predictions)
+            gaps = -slopes[arm] * counts * imbalance(estimate, arm, members)
+            value += dot(gaps, fit.remainder.predictions)
             variance += dot(
                 counts, (fit.remainder.implied_weights(gaps) * estimate.residuals[arm]) ** 2
             )
@@ -107,21 +114,30 @@ def remainder_bias(estimate: Estimate, members: Bools | None = None) -> Bias:
 
 
 def _matching_bias(estimate: Estimate) -> Bias:
-    design, counts = estimate.design, estimate.sample.counts
-    adjustment = estimate.adjustment
+    design, adjustment = estimate.design, estimate.adjustment
     if (
         adjustment
         and isinstance(adjustment.regression, Flexible)
         and adjustment.covers(estimate.sample)
     ):
-        value, noise, *_ = remainder_bias(estimate)
+        value, noise, *_ = remainder_bias(estimate, DIFFERENCE)
         return Bias(value / design.n_focal, noise / design.n_focal)
     is_exact = estimate.spec.metric.is_definite and not design.matches.pairs.distance.any()
     if is_exact and estimate.sample.score_terms is None:
         return Bias(0.0, 0.0)
+    bias = _bias_in_trends(estimate, closely=False)
+    # Beside a score's large chance imbalance, a little more of the outcome's shape can decide.
+    is_near = 1.2 < abs(bias.value) / (np.hypot(bias.noise, bias.chance) or np.inf) < 2
+    if is_near and bias.is_expected and estimate.spec.metric.score == PROPENSITY:
+        return _bias_in_trends(estimate, closely=True)
+    return bias
+
+
+def _bias_in_trends(estimate: Estimate, *, closely: bool) -> Bias:
+    design, counts = estimate.design, estimate.sample.counts
     value = noise = 0.0
     for arm in serving_arms(estimate):
-        trend, weights = covariate_trend(estimate, arm), imbalance(estimate, arm)
+        trend, weights = covariate_trend(estimate, arm, closely), imbalance(estimate, arm)
         predictions = trend.predictions
         value += (-1 if arm else 1) * dot(counts * weights, predictions)
         implied = trend.spread(trend.fit.implied_weights((counts * weights)[trend.rows]))
@@ -194,7 +210,7 @@ def _with_bystanders(problem: Problem) -> Problem:
     return problem._replace(weights=problem.weights + root**2 * bystanders)
 
 
-def _trend(estimate: Estimate, arm: bool, terms: Floats) -> Trend:
+def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) -> Trend:
     residuals = estimate.residuals[arm]
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
     counts, n_terms = problem.counts, terms.shape[1]
@@ -207,7 +223,7 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats) -> Trend:
         problem = problem._replace(terms=terms[:, :0])
     rows = np.flatnonzero(problem.weights + problem.targets)
     problem = problem.take(rows)
-    fit = Flexible(with_steps=False).fit(problem)
+    fit = Flexible(with_steps=closely).fit(problem)
     fitted = np.flatnonzero(problem.weights)
     times, left = problem.counts[fitted], problem.outcome - fit.predictions
     strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]

@@ -1,6 +1,7 @@
 """Inference methods. Pass one of these, or its name, to ``fit``, ``compare`` or ``summary``."""
 
 from te_match.inference.analytic.abadie_imbens import AbadieImbens
+from te_match.inference.analytic.lipschitz import Lipschitz
 from te_match.inference.analytic.rothe import Rothe
 from te_match.inference.analytic.sandwich import Sandwich
 from te_match.inference.base import Inference, Method
@@ -17,6 +18,7 @@ __all__ = [
     "BlockDifference",
     "Efron",
     "Inference",
+    "Lipschitz",
     "MOutOfN",
     "Method",
     "Permutation",

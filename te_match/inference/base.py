@@ -117,9 +117,14 @@ class Findings(Inference):
     pvalue_floor: float = field(default=0.0, repr=False)
     # The bias that the interval has made room for.
     allowance: float = field(default=0.0, repr=False)
+    accounts_for_score: bool = field(default=False, repr=False)
     is_invalid: bool = field(default=False, repr=False)
     # Those of Student's t, if that is the reference.
     degrees_of_freedom: float | None = field(default=None, repr=False)
+
+    @property
+    def reference(self) -> Reference:
+        return self._reference
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -213,7 +218,7 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
     hypothesis = wordings[found.target].format(null=found.null, kept=kept)
     # A pure test has no standard error, so the effects' own stands in as the yardstick.
     yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
-    tuning = {**found.tuning, "bias": matching_bias(estimate).value}
+    tuning = {**found.tuning, "bias": float(matching_bias(estimate).value)}
     found = replace(found, hypothesis=hypothesis, tuning=tuning)
     return with_remarks(found, diagnose(estimate, yardstick, found.allowance))
 

@@ -32,6 +32,8 @@ METHODS: dict[str, type[Method]] = {
         inference.Sandwich,
     )
 }
+# In "all" only when its slopes are given.
+_FURTHER = {"lipschitz": inference.Lipschitz}
 
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
 
@@ -76,12 +78,13 @@ def option_names(method: Method | type[Method]) -> list[str]:
 def build_method(method: str | Method, options: Mapping[str, Any]) -> Method:
     """One method from its name or an instance, with the options applied."""
     if not isinstance(method, Method):
-        check_choice("inference", method, [*METHODS, Auto.name])
+        check_choice("inference", method, [*METHODS, *_FURTHER, Auto.name])
         if method == Auto.name:
             return _auto(options)
-        _refuse_idle_clusters(METHODS[method], options)
-        check_known(repr(method), options, option_names(METHODS[method]))
-        return METHODS[method](**options)
+        kind = (METHODS | _FURTHER)[method]
+        _refuse_idle_clusters(kind, options)
+        check_known(repr(method), options, option_names(kind))
+        return kind(**options)
     _refuse_idle_clusters(type(method), options)
     check_known(repr(method.name), options, option_names(method))
     return replace(method, **options) if options else method
@@ -102,21 +105,16 @@ def build_methods(
 ) -> dict[str, Method]:
     """Several methods by label. Each takes those of the options that it has.
 
-    A name stands for the ``fitted`` method if it is that one's, and else borrows its hypothesis.
+    A name stands for the ``fitted`` method if it is that one's, and else borrows its hypothesis
+    and its clusters.
     """
+    has_slopes = "slopes" in options or isinstance(fitted, inference.Lipschitz)
     if isinstance(methods, str | Method) or not isinstance(methods, Iterable):
-        methods = list(METHODS) if methods == "all" else [methods]
+        methods = [*METHODS, *(_FURTHER if has_slopes else ())] if methods == "all" else [methods]
     built = []
     valid = dict.fromkeys(_RUN_OPTIONS)
     for method in methods.values() if isinstance(methods, Mapping) else methods:
-        if fitted is None or isinstance(method, Method):
-            base = build_method(method, {})
-        elif method == fitted.name:
-            base = fitted
-        else:
-            base = build_method(method, {"null": fitted.null, "alternative": fitted.alternative})
-            if isinstance(base, Clustered) and isinstance(fitted, Clustered):
-                base = replace(base, cluster=fitted.cluster)
+        base = _starting_point(method, options, fitted)
         own = option_names(base)
         valid |= dict.fromkeys(own)
         built.append(build_method(base, {k: v for k, v in options.items() if k in own}))
@@ -125,6 +123,22 @@ def build_methods(
     check_known("This choice of methods", options, valid)
     labels = list(methods) if isinstance(methods, Mapping) else _labels(built)
     return dict(zip(labels, built, strict=True))
+
+
+def _starting_point(
+    method: str | Method, options: Mapping[str, Any], fitted: Method | None
+) -> Method:
+    if fitted is not None and method == fitted.name:
+        return fitted
+    if isinstance(method, Method):
+        return method
+    needed = {"slopes": options.get("slopes")} if method == inference.Lipschitz.name else {}
+    base = build_method(method, needed)
+    if fitted is None:
+        return base
+    if isinstance(base, Clustered) and isinstance(fitted, Clustered):
+        base = replace(base, cluster=fitted.cluster)
+    return replace(base, null=fitted.null, alternative=fitted.alternative)
 
 
 def _labels(methods: list[Method]) -> list[str]:

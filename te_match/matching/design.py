@@ -82,10 +82,11 @@ class MatchedDesign:
         matched = sum_by(matches.pairs.source, totals[matches.pairs.target], size)
         return ratio(matched, matches.set_mass)[matches.node]
 
-    def usage_by(self, members: Bools) -> Floats:
-        """The part of each row's K that comes from these focal rows."""
-        amounts = sum_by(self.matches.node, self.mass * members, len(self.matches.count))
-        return self.matches.handed_on(amounts)[self.matches.node] * self.w
+    def usage_by(self, members: Bools, power: int = 1) -> Floats:
+        """The part of each row's K, or with a power of 2 its K', that is due to these rows."""
+        matches, w = self.matches, self.w**power
+        amounts = sum_by(matches.node, self.sample.counts * w * members, len(matches.count))
+        return matches.handed_on(amounts, power)[matches.node] * w
 
     def by_unit(self) -> "MatchedDesign":
         """The same design with each row repeated by its count."""

@@ -49,14 +49,12 @@ class Matches:
     @cached_property
     def squared_usage(self) -> Floats:
         """K' / w²: the sum of those shares' squares."""
-        source, target, _ = self.pairs
-        shares = self.squared_mass[source] / self.set_mass[source] ** 2
-        return sum_by(target, shares, len(self.count))
+        return self.handed_on(self.squared_mass, power=2)
 
-    def handed_on(self, amounts: Floats) -> Floats:
+    def handed_on(self, amounts: Floats, power: int = 1) -> Floats:
         """What a unit of mass receives when each node spreads its amount over its matches."""
         source, target, _ = self.pairs
-        return sum_by(target, amounts[source] / self.set_mass[source], len(self.count))
+        return sum_by(target, amounts[source] / self.set_mass[source] ** power, len(self.count))
 
     def components(self) -> Ints:
         """Number the sets of nodes that matches link; -1 for nodes without a link."""

@@ -10,7 +10,7 @@ from te_match.arrays import Floats
 from te_match.checks import check_fraction
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
-from te_match.inference.base import Inference
+from te_match.inference.base import Findings
 
 _OPPOSITE = {"two-sided": "two-sided", "greater": "less", "less": "greater"}
 
@@ -19,16 +19,18 @@ class _Contrast(ContrastResults):
     """Restrictions ``multiple * effect = value``; an alternative is about their left side."""
 
     def __init__(
-        self, estimate: Estimate, inference: Inference, multiples: Floats, values: Floats
+        self, estimate: Estimate, inference: Findings, multiples: Floats, values: Floats
     ) -> None:
         effect = multiples * estimate.value
         error = np.abs(multiples) * inference.std_error
         with np.errstate(all="ignore"):
-            super().__init__(
-                effect=effect, statistic=(effect - values) / error, sd=error, distribution="norm"
-            )
+            statistic, freedom = (effect - values) / error, inference.degrees_of_freedom
+            if freedom is None:
+                super().__init__(effect=effect, statistic=statistic, sd=error, distribution="norm")
+            else:
+                super().__init__(effect=effect, t=statistic, sd=error, df_denom=freedom)
         sides = inference.alternative, _OPPOSITE[inference.alternative]
-        self._reference, self._multiples = inference._reference, multiples
+        self._reference, self._multiples = inference.reference, multiples
         self._sides = [sides[int(multiple < 0)] for multiple in multiples]
         self.pvalue = np.squeeze(list(map(self._reference.pvalue, values / multiples, self._sides)))
 
@@ -38,7 +40,7 @@ class _Contrast(ContrastResults):
         return np.sort(self._multiples[:, None] * bounds, axis=1)
 
 
-def test_restriction(estimate: Estimate, inference: Inference, restriction: Any) -> Any:
+def test_restriction(estimate: Estimate, inference: Findings, restriction: Any) -> Any:
     name = estimate.spec.estimand
     advice = f"Write the restriction as in '{name} = 500'."
     try:

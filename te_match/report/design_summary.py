@@ -100,7 +100,7 @@ def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str
         "Trimming": trim,
         "Order": _ORDERS[spec.order],
         "Tie tolerance": f"{spec.tie_tolerance:g}" if spec.tie_tolerance else "",
-        "Bias terms": _describe_adjustment(adjustment),
+        "Bias terms": _describe_adjustment(adjustment, sample.covariates),
         "Frequencies": names.freq_weights or "",
         "Survey weight": names.sampling_weights or "",
     } | more
@@ -152,8 +152,10 @@ def _describe_calipers(design: MatchedDesign) -> str:
     return ", ".join([*parts, *(f"{width:g} {unit} {name}" for name, width in widths.items())])
 
 
-def _describe_adjustment(adjustment: Adjustment | None) -> str:
+def _describe_adjustment(adjustment: Adjustment | None, covariates: Columns) -> str:
     if adjustment is None:
         return ""
     whole_arm = ", fitted on the whole arm" * (not adjustment.on_matches)
-    return f"{_term_list(adjustment.terms)} ({adjustment.regression.title}{whole_arm})"
+    is_repeat = adjustment.terms.names == covariates.names and len(covariates.names) > 4
+    terms = "the covariates" if is_repeat else _term_list(adjustment.terms)
+    return f"{terms} ({adjustment.regression.title}{whole_arm})"

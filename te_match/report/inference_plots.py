@@ -1,11 +1,12 @@
-"""Figures of intervals and draws."""
+"""Figures of intervals, draws and sensitivity."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError
+from te_match.followup.sensitivity import Bounds
 from te_match.inference.base import Findings
 from te_match.inference.comparison import Comparison
 from te_match.report.figures import BLUE, GREY, ORANGE, axes, axes_with_rows, guide, legend, wrapped
@@ -13,6 +14,8 @@ from te_match.report.tables import format_pvalue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_GAMMA = "\N{GREEK CAPITAL LETTER GAMMA}"
 
 
 def plot_intervals(
@@ -67,6 +70,31 @@ def plot_draws(estimate: Estimate, found: Findings, ax: "Axes | None") -> "Axes"
     ax.set_xlabel(f"Estimated {effect_name(estimate)} {meaning}")
     ax.set_ylabel("Share of draws")
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
+    legend(ax)
+    return ax
+
+
+def plot_sensitivity(bounds: Bounds, gammas: Any, alpha: float, ax: "Axes | None") -> "Axes":
+    lost_at = bounds.value(alpha)
+    if gammas is None:
+        gammas = np.linspace(1, max(2, 1.3 * lost_at) if np.isfinite(lost_at) else 10, 21)
+    table, ax = bounds.table(gammas, alpha).sort_index(), axes(ax, 3.8)
+    shown = np.r_[table.iloc[:, 1:].to_numpy().ravel(), bounds.found.null]
+    shown = shown[np.isfinite(shown)]
+    limits = np.array([shown.min(), shown.max()]) + 0.05 * (np.ptp(shown) or 1) * np.array([-1, 1])
+    for kind, name, shade in (
+        ("ci", f"{100 * (1 - alpha):.4g}% interval", 0.2),
+        ("estimate", "Range of estimates", 0.55),
+    ):
+        ends = (table[f"{kind}_{end}"].clip(*limits) for end in ("lower", "upper"))
+        ax.fill_between(table.index, *ends, color=BLUE, alpha=shade, linewidth=0, label=name)
+    ax.axhline(bounds.found.null, color=GREY, linewidth=0.8, linestyle="--")
+    if 1 < lost_at <= table.index[-1]:
+        ax.axvline(lost_at, color=ORANGE, label=f"Finding lost at {_GAMMA} = {lost_at:.2f}")
+    ax.margins(x=0)
+    ax.set_ylim(*limits)
+    ax.set_xlabel(f"Hidden bias {_GAMMA}: the largest odds ratio of treatment within a set")
+    ax.set_ylabel(effect_name(bounds.estimate))
     legend(ax)
     return ax
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, sum_by
+from te_match.arrays import Bools, Floats, Ints, dot, sum_by
 from te_match.checks import check_count, check_flag
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
@@ -99,6 +99,7 @@ class AbadieImbens(Method):
             std_error=std_error,
             facts=[counted(number, "neighbour") for number in tuning.values()],
             tuning=tuning,
+            accounts_for_score=adjusted,
         )
 
     @property
@@ -179,10 +180,10 @@ _NEGATIVE_VARIANCE = Note(
 )
 
 
-def plain_std_error(estimate: Estimate, *, conditional: bool = False) -> float:
+def plain_std_error(estimate: Estimate) -> float:
     """The default standard error with any score taken as known, as a yardstick for others."""
     method, outcome = (
-        AbadieImbens(conditional=conditional),
+        AbadieImbens(),
         estimate.outcome.values - estimate.level,
     )
     return float(np.sqrt(method._variance(estimate, outcome, DEFAULT_NEIGHBORS + 1, [])))
@@ -253,10 +254,39 @@ def _local_variances(
     return variances
 
 
-def cell_variances(estimate: Estimate, needed: Ints, group_size: int) -> Floats:
-    """The outcome's variance around each of these cells."""
-    outcome = estimate.outcome.values - estimate.level
-    return _local_variances(estimate.design, outcome, needed, group_size, [])
+def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None = None) -> Floats:
+    """Each row's s², where the method's variance needs it or ``rows`` asks; 0 elsewhere."""
+    design, cells = estimate.design, estimate.design.cells
+    if method.homoskedastic:
+        return np.full(len(estimate.sample), _pooled_variance(estimate))
+    needed = np.flatnonzero(
+        noise_coefficients(design, method.conditional)
+        if rows is None
+        else sum_by(cells.of_row, rows.astype(float))
+    )
+    outcome, size = estimate.outcome.values - estimate.level, method._neighbors + 1
+    return sum_by(needed, _local_variances(design, outcome, needed, size, []), len(cells))[
+        cells.of_row
+    ]
+
+
+def variance_of_means(method: AbadieImbens, estimate: Estimate, slopes: dict[bool, float]) -> float:
+    """The variance of the sum of the arms' means times these slopes.
+
+    That sum is the estimate for an outcome rescaled in each arm, so the method applies as it is.
+    """
+    rescaled, design = (
+        estimate.rescaled({True: slopes[True], False: -slopes[False]}),
+        estimate.design,
+    )
+    if not method.homoskedastic:
+        return method._infer(rescaled).std_error ** 2
+    coefficients = noise_coefficients(design, method.conditional)
+    noise = sum(
+        slope**2 * coefficients[design.cells.span(arm)].sum() for arm, slope in slopes.items()
+    )
+    spread = 0.0 if method.conditional else effect_spread(rescaled)
+    return float(spread + noise * _pooled_variance(estimate)) / design.n_focal**2
 
 
 def _alone_note(number: float, arm: bool, *, borrowed: bool) -> Note:

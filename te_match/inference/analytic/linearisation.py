@@ -28,11 +28,9 @@ _LARGE_STRATUM = 4
 _MOST_LEVERAGE = 0.99
 
 
-class ArmMeans(NamedTuple):
-    """By arm: the mean outcome less the estimate's level, and its terms, which sum to its error."""
-
-    means: dict[bool, float]
-    terms: dict[bool, Floats]
+class Terms(NamedTuple):
+    # For each arm's mean.
+    by_arm: dict[bool, Floats]
     # The size of each unit's weight in its own arm's mean.
     weights: Floats
 
@@ -62,30 +60,34 @@ class Linearisation:
             return None
         return np.where(self._in_small_stratum, strata, strata.max() + 1 + np.arange(len(strata)))
 
-    def arm_means(self, members: Bools | None = None) -> ArmMeans:
+    def terms(self, members: Bools | None = None) -> Terms:
         """For all the focal rows, or some of them."""
         estimate, design = self.estimate, self.estimate.design
         treated, counts = estimate.sample.treated, estimate.sample.counts
         w = (design.is_focal if members is None else members) * design.w
         total, outcome = dot(counts, w), estimate.outcome.values - estimate.level
         centring = w / np.sqrt(1 - self._share(w, np.zeros(len(w), dtype=np.intp), self.group))
-        means, terms, weights = {}, {}, w.copy()
+        terms, weights = {}, w.copy()
         for arm in (False, True):
             expected, matched = outcome, np.zeros(len(w))
-            means[arm] = dot(counts * w, outcome) / total
             if arm in self._noise:
                 noise, gaps = self._noise[arm], imbalance(estimate, arm, members)
                 usage = np.maximum(-gaps, 0)
                 further = sum((fit.implied_weights(counts * gaps) for fit in noise.fits), matched)
-                residuals = estimate.residuals[arm]
-                means[arm] -= dot(counts * gaps, residuals) / total
-                imputed = outcome - residuals + design.imputed(noise.cancelling)
+                imputed = outcome - estimate.residuals[arm] + design.imputed(noise.cancelling)
                 expected = np.where(treated == arm, outcome, imputed)
                 matched = usage * noise.matched + further * noise.regressed
                 weights += usage + further
             mean = dot(counts * w, expected) / total
             terms[arm] = (centring * (expected - mean) + matched) / total
-        return ArmMeans(means, terms, weights / total)
+        return Terms(terms, weights / total)
+
+    def varies_within(self, members: Bools) -> bool:
+        """Whether these focal rows hold two independent observations."""
+        if self.clusters is None and self.estimate.sample.counts[members].sum() < 2:
+            return False
+        is_grouped = self.clusters is not None or self._in_small_stratum[members].all()
+        return self.group is None or not is_grouped or bool(np.ptp(self.group[members]))
 
     @cached_property
     def _in_small_stratum(self) -> Bools:

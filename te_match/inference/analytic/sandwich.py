@@ -7,15 +7,14 @@ import numpy as np
 
 from te_match.arrays import Bools
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.leftover import remainder_bias
+from te_match.estimation.leftover import DIFFERENCE, remainder_bias
 from te_match.inference import cautions
-from te_match.inference.analytic.linearisation import ArmMeans, Linearisation
+from te_match.inference.analytic.linearisation import Linearisation, Terms
 from te_match.inference.analytic.spread import Spread, independent_terms
 from te_match.inference.base import Clustered, Findings
 from te_match.inference.references import Student
 from te_match.notes import Note, counted
 
-DIFFERENCE = {True: 1.0, False: -1.0}
 _FEW_DEGREES = 3
 
 
@@ -40,14 +39,13 @@ class Sandwich(Clustered):
         tuning: dict[str, float] = {}
         if parts.clusters is not None:
             tuning["n_clusters"] = self._count_clusters(parts)
-        arms = parts.arm_means()
-        spread = spread_of(parts, arms, DIFFERENCE)
-        if not spread.freedom > 0:
+        spread = spread_of(parts, parts.terms(), DIFFERENCE)
+        if not parts.varies_within(estimate.design.is_focal):
             raise self._refusal(
                 "has no variance to estimate: all matched units are in one small stratum. "
                 "Use 'permutation'."
             )
-        allowance = bias_allowance(estimate)
+        allowance = bias_allowance(estimate, DIFFERENCE)
         std_error = float(np.sqrt(spread.variance + allowance**2))
         notes = cautions.constant_effects(estimate)
         if estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
@@ -89,10 +87,10 @@ def linearise(method: Sandwich, estimate: Estimate) -> Linearisation:
     return Linearisation(estimate, method._clusters(estimate))
 
 
-def spread_of(parts: Linearisation, arms: ArmMeans, slopes: dict[bool, float]) -> Spread:
+def spread_of(parts: Linearisation, arms: Terms, slopes: dict[bool, float]) -> Spread:
     """For the sum of the arms' means times these slopes."""
     estimate = parts.estimate
-    terms = slopes[True] * arms.terms[True] + slopes[False] * arms.terms[False]
+    terms = slopes[True] * arms.by_arm[True] + slopes[False] * arms.by_arm[False]
     weights = arms.weights * np.where(estimate.sample.treated, slopes[True], slopes[False])
     return independent_terms(
         terms,
@@ -104,9 +102,11 @@ def spread_of(parts: Linearisation, arms: ArmMeans, slopes: dict[bool, float]) -
     )
 
 
-def bias_allowance(estimate: Estimate, members: Bools | None = None) -> float:
+def bias_allowance(
+    estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
+) -> float:
     """The bias that a flexible regression expects to have left, beyond that figure's noise."""
     design = estimate.design
-    value, noise, *_ = remainder_bias(estimate, members)
+    value, noise, *_ = remainder_bias(estimate, slopes, members)
     total = design.n_focal if members is None else design.mass[members].sum()
     return float(np.sqrt(max(value**2 - noise**2, 0)) / total)

@@ -51,8 +51,6 @@ def independent_terms(
         expected.append(dot(times, own))
         freedoms.append(max(size - 1, size / 2))
     terms *= np.sqrt(counts)
-    if np.count_nonzero(squares) < 2 and counts[squares > 0].sum() < 2:
-        return Spread(np.nan, np.nan, terms)
     freedom = min(_satterthwaite(shares, freedoms) for shares in (found, expected) if any(shares))
     return Spread(dot(terms, terms) + extra, freedom, terms)
 

@@ -1,0 +1,1 @@
+"""Questions after the estimate: ratios, subgroups and hidden bias."""

@@ -1,0 +1,199 @@
+"""Armstrong and Kolesár's (2021) interval, which allows for the worst matching bias."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from te_match.arrays import Floats, dot, sum_by
+from te_match.checks import check_number, listed, suggestion
+from te_match.estimation.estimate import Estimate
+from te_match.estimation.learner import Learner
+from te_match.estimation.leftover import imbalance, serving_arms
+from te_match.exceptions import OptionError
+from te_match.inference import cautions
+from te_match.inference.analytic.abadie_imbens import AbadieImbens, unit_variances
+from te_match.inference.analytic.transport import earth_movers_distance
+from te_match.inference.base import Findings, Method
+from te_match.inference.references import Normal
+from te_match.notes import Note
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Lipschitz(Method):
+    """``"lipschitz"``: valid for every mean outcome that changes no faster than you say.
+
+    The worst bias, ``tuning["max_bias"]``, is the earth mover's distance between the focal units
+    and their weighted matches. The target is the effect given the sample's covariates.
+
+    Parameters
+    ----------
+    slopes : float or dict
+        The most that the unseen arm's mean outcome can change: for each unit of the matching
+        distance, or ``{covariate: slope}`` for each unit of each covariate. The data cannot tell.
+    """
+
+    name: ClassVar[str] = "lipschitz"
+    _takes_sampling_weights: ClassVar[bool] = True
+
+    slopes: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.slopes is None:
+            raise OptionError(
+                "'lipschitz' needs slopes=: how fast the mean outcome can change, as one number "
+                "for the matching distance or as {covariate: slope}. The data cannot choose them."
+            )
+        if hasattr(self.slopes, "items"):
+            object.__setattr__(self, "slopes", dict(self.slopes))
+        for slope in self.slopes.values() if isinstance(self.slopes, dict) else [self.slopes]:
+            check_number("slopes (or each value of {covariate: slope})", slope)
+            if slope < 0:
+                raise OptionError(
+                    f"slopes bound the size of a change, so none is negative; got {slope}."
+                )
+        if self.slopes == {}:
+            raise OptionError("slopes names no covariate.")
+
+    def _infer(self, estimate: Estimate) -> Findings:
+        cautions.require_variation(estimate, self.name)
+        if estimate.adjustment and isinstance(estimate.adjustment.regression, Learner):
+            raise self._refusal("needs the outcomes' weights, which a regressor of your own hides.")
+        design, counts = estimate.design, estimate.sample.counts
+        points, norm, notes = self._space(estimate)
+        weights, max_bias = design.unit_weights, 0.0
+        for arm in serving_arms(estimate):
+            gaps, further = imbalance(estimate, arm), np.zeros(len(counts))
+            if arm in estimate.fits:
+                further = estimate.fits[arm].implied_weights(counts * gaps)
+            weights = weights + further
+            worst = self._worst_bias(estimate, points, counts * (gaps - further), norm)
+            if worst is None:
+                worst = _bound_on_worst_bias(estimate, arm, points, counts * further, norm)
+                notes.append(_BOUNDED)
+            max_bias += float(worst / design.n_focal)
+        variances = unit_variances(AbadieImbens(conditional=True), estimate, weights != 0)
+        std_error = float(np.sqrt(dot(counts * weights**2, variances)) / design.n_focal)
+        if np.isnan(std_error):
+            raise self._refusal("has no variance to estimate: no stratum has two units of an arm.")
+        return self._record(
+            "Armstrong-Kolesár",
+            "sample",
+            _WorstCase(estimate.value, std_error, max_bias),
+            [*dict.fromkeys(notes), *cautions.large_sample_notes(estimate, score_adjusted=True)],
+            std_error=std_error,
+            facts=[f"bias of up to {max_bias:.4g}"],
+            tuning={"max_bias": max_bias},
+            allowance=max_bias,
+        )
+
+    def _space(self, estimate: Estimate) -> tuple[Floats, str, list[Note]]:
+        """Points between which the mean outcome changes by at most their distance in this norm."""
+        cells, covariates = estimate.design.cells, estimate.sample.covariates
+        if not isinstance(self.slopes, Mapping):
+            notes = [_ONLY_THE_SCORE] if estimate.spec.metric.score else []
+            return self.slopes * cells.points.coordinates[cells.of_row], "euclidean", notes
+        known = dict.fromkeys([*covariates.terms, *covariates.names])
+        if unknown := [name for name in self.slopes if name not in known]:
+            raise OptionError(
+                f"slopes names {unknown[0]!r}, which is not a covariate."
+                f"{suggestion(unknown[0], known)} Choose from {listed(known)}."
+            )
+        columns = list(zip(covariates.names, covariates.terms, strict=True))
+        slopes = np.array(
+            [self.slopes.get(name, self.slopes.get(term, 0)) for name, term in columns]
+        )
+        absent = [name for name, term in columns if not {name, term} & set(self.slopes)]
+        text = f"The bound takes the outcome not to depend on {listed(absent, 12)}."
+        notes = [Note("some slopes are 0", text)] if absent else []
+        used = np.flatnonzero(slopes) if slopes.any() else [0]
+        return covariates.values[:, used] * slopes[used], "cityblock", notes
+
+    def _worst_bias(
+        self, estimate: Estimate, points: Floats, mass: Floats, norm: str
+    ) -> float | None:
+        """Strata may differ by any amount, so no mass moves between them."""
+        rows, strata = np.flatnonzero(mass), estimate.sample.strata
+        parts = [rows]
+        if strata is not None:
+            if np.abs(sum_by(strata, mass)).sum() > 1e-7 * np.abs(mass).sum():
+                raise self._refusal(
+                    "has no bound here: the linear bias regression compares units across strata. "
+                    "Use bias_model='flexible', or no adjustment."
+                )
+            rows = rows[np.argsort(strata[rows], kind="stable")]
+            parts = np.split(rows, np.flatnonzero(np.diff(strata[rows])) + 1)
+        total = 0.0
+        for part in parts:
+            if (distance := earth_movers_distance(points[part], mass[part], norm)) is None:
+                return None
+            total += distance
+        return total
+
+
+_BOUNDED = Note(
+    "bias bounded from above",
+    "The sample is too large to find the worst bias exactly, so the interval uses an upper bound.",
+)
+_ONLY_THE_SCORE = Note(
+    "slope on the score",
+    "One slope bounds the outcome as a function of the score alone.",
+    advice="Give {covariate: slope} to allow for the covariates.",
+)
+
+
+def _bound_on_worst_bias(
+    estimate: Estimate, arm: bool, points: Floats, further: Floats, norm: str
+) -> float:
+    """The cost of one plan: along the matches, and the regression's weights through one point."""
+    design, order = estimate.design, {"euclidean": 2, "cityblock": 1}[norm]
+    matches, size = design.matches, len(design.matches.count)
+    # Under a score, a node's rows differ in their covariates, so each goes through their centre.
+    centres = np.column_stack([sum_by(matches.node, design.mass * x, size) for x in points.T])
+    centres /= np.where(matches.mass > 0, matches.mass, 1)[:, None]
+    is_served = np.zeros(size, dtype=bool)
+    is_served[matches.node] = estimate.sample.treated != arm
+    source, target, _ = matches.pairs.select(is_served[matches.pairs.source])
+    flows = matches.mass[source] * matches.mass[target] / matches.set_mass[source]
+    weights = np.abs(estimate.sample.counts * imbalance(estimate, arm))
+    hub = np.average(points, axis=0, weights=weights)
+    legs = (
+        (flows, centres[source] - centres[target]),
+        (weights, points - centres[matches.node]),
+        (np.abs(further), points - hub),
+    )
+    return sum(dot(mass, np.linalg.norm(steps, order, axis=1)) for mass, steps in legs)
+
+
+@dataclass(frozen=True, eq=False)
+class _WorstCase:
+    """A normal error whose mean may be anywhere within ``max_bias`` of 0."""
+
+    center: float
+    std_error: float
+    max_bias: float
+
+    def pvalue(self, null: float, alternative: str) -> float:
+        error, normal = self.center - null, Normal(0.0, self.std_error)
+        if alternative != "two-sided":
+            return normal.tail((error if alternative == "greater" else -error) - self.max_bias, 1)
+        return min(1.0, sum(normal.tail(abs(error) + sign * self.max_bias, 1) for sign in (-1, 1)))
+
+    def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
+        from scipy.optimize import brentq
+
+        beyond = -special.ndtri(alpha)
+        if alternative == "two-sided" and self.std_error:
+            shift = 2 * self.max_bias / self.std_error
+            beyond = brentq(
+                lambda c: special.ndtr(-c) + special.ndtr(-c - shift) - alpha,
+                beyond - 0.1,
+                0.1 - special.ndtri(alpha / 2),
+                xtol=1e-14,
+            )
+        reach = self.max_bias + beyond * self.std_error
+        lower = -np.inf if alternative == "less" else self.center - reach
+        return lower, np.inf if alternative == "greater" else self.center + reach
