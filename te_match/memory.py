@@ -3,7 +3,14 @@
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import numpy as np
+
 Found = TypeVar("Found")
+
+
+def fingerprint(values: np.ndarray) -> int:
+    """A 64-bit key for an array's contents."""
+    return hash(values.tobytes())
 
 
 class Memory:

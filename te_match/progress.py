@@ -1,12 +1,14 @@
 """A progress bar that stays out of sight until work has proved slow."""
 
 import sys
+from contextvars import ContextVar
 from importlib import import_module
 from importlib.util import find_spec
 from time import monotonic
 from typing import Any, Self
 
 _QUIET_SECONDS = 2.0
+_BUSY = ContextVar("busy", default=False)
 
 
 class Progress:
@@ -21,9 +23,12 @@ class Progress:
         self._bar: Any = None
 
     def __enter__(self) -> Self:
+        # Work inside other work leaves the bar to that.
+        self._is_inner, self._outside = _BUSY.get(), _BUSY.set(True)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _BUSY.reset(self._outside)
         if self._bar is not None:
             self._bar.close()
 
@@ -41,6 +46,8 @@ class Progress:
             return False
         if self.show is not None:
             return self.show
+        if self._is_inner:
+            return False
         unfinished = self.total is None or self._done < self.total
         return unfinished and monotonic() - self._started > _QUIET_SECONDS and _is_watched()
 

@@ -114,6 +114,11 @@ class Basis:
     def width(self) -> int:
         return self.n_linear + sum(group.width for group in self.groups)
 
+    @property
+    def owners(self) -> Ints:
+        """The group of each column after the linear ones."""
+        return np.repeat(np.arange(len(self.groups)), [group.width for group in self.groups])
+
     def __call__(self, raw: Floats) -> Floats:
         z, start = np.empty((self.width, len(raw))), self.n_linear
         z[:start] = self.span.design(raw).T

@@ -5,6 +5,7 @@ imbalance is the matching bias that the model leaves, and the rest of it cancels
 so it is no part of the estimate's noise.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ import numpy as np
 from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.estimate import Estimate, problem_in
 from te_match.estimation.flexible import Flexible
-from te_match.estimation.regression import Fit, Problem
+from te_match.estimation.regression import Fit, Problem, Smoother
 from te_match.matching.binary import odds_slope
 from te_match.matching.graph import GroupMoments
 from te_match.matching.scores import PROPENSITY, terms_of
+from te_match.memory import fingerprint
 
 # With fewer matches than this, and this many for each term, the whole arm is fitted instead.
 _FEW_MATCHES, _MATCHES_A_TERM = 25, 5
@@ -102,14 +104,19 @@ def remainder_bias(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> Bias:
     """What the bias regression expects to have left in a sum of means, times the total weight."""
-    counts, value, variance = estimate.sample.counts, 0.0, 0.0
+
+    def in_arm(arm: bool, remainder: Smoother) -> tuple[float, float]:
+        counts = estimate.sample.counts
+        gaps = counts * imbalance(estimate, arm, members)
+        terms = remainder.implied_weights(gaps) * estimate.residuals[arm]
+        return remainder.weighted_sum(gaps), dot(counts, terms**2)
+
+    value = variance = 0.0
     for arm, fit in estimate.fits.items():
         if fit.remainder is not None:
-            gaps = -slopes[arm] * counts * imbalance(estimate, arm, members)
-            value += dot(gaps, fit.remainder.predictions)
-            variance += dot(
-                counts, (fit.remainder.implied_weights(gaps) * estimate.residuals[arm]) ** 2
-            )
+            key = ("remainder", arm, None if members is None else fingerprint(members))
+            own, noise = estimate.memory.recall(key, partial(in_arm, arm, fit.remainder))
+            value, variance = value - slopes[arm] * own, variance + slopes[arm] ** 2 * noise
     return Bias(value, np.sqrt(variance))
 
 

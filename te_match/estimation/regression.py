@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
+from te_match.arrays import Bools, Floats, Ints, dot, inverse_of, ratio, sum_by
 from te_match.estimation.series import Series
 from te_match.span import Span, standardise
 
@@ -48,7 +48,7 @@ class Fit:
     # The effective number of coefficients.
     freedom: float = field(default=0.0, kw_only=True)
     # What it expects to have missed, if it can tell.
-    remainder: "Fit | None" = field(default=None, kw_only=True)
+    remainder: "Smoother | None" = field(default=None, kw_only=True)
 
     def implied_weights(self, contrast: Floats) -> Floats:
         """The weight of each unit's outcome in the sum of ``contrast`` times the predictions."""
@@ -79,31 +79,26 @@ class Linear(Regression):
         span = standardise(problem.terms[rows], mass / mass.min()).span
         series = Series(span.design, len(span.kept) + 1, problem.terms)
         gram = series.gram(rows, mass, problem.outcome)
-        return SeriesFit.of(series, problem, inverse_of(gram[:-1, :-1]), gram, span)
+        smoother = Smoother.of(series, problem, inverse_of(gram[:-1, :-1]), gram)
+        return SeriesFit.of(smoother, gram, span)
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesFit(Fit):
-    """Predictions z'β, with β = G⁻¹ Σ ω z y and G = Σ ω z z' plus any penalty."""
+class Smoother:
+    """The function z'β, with β = G⁻¹ Σ ω z y and G = Σ ω z z' plus any penalty."""
 
     series: Series
     weights: Floats
     counts: Floats
     inverse: Floats
+    coefficients: Floats
 
     @classmethod
-    def of(
-        cls, series: Series, problem: Problem, inverse: Floats, gram: Floats, span: Span
-    ) -> "SeriesFit":
-        return cls(
-            series.times(inverse @ gram[:-1, -1]),
-            series,
-            problem.weights,
-            problem.counts,
-            inverse,
-            span=span,
-            freedom=float(np.sum(inverse * gram[:-1, :-1])),
-        )
+    def of(cls, series: Series, problem: Problem, inverse: Floats, gram: Floats) -> "Smoother":
+        return cls(series, problem.weights, problem.counts, inverse, inverse @ gram[:-1, -1])
+
+    def weighted_sum(self, contrast: Floats) -> float:
+        return dot(self.series.total(contrast), self.coefficients)
 
     def implied_weights(self, contrast: Floats) -> Floats:
         rows, implied = np.flatnonzero(self.weights), np.zeros(len(self.weights))
@@ -111,20 +106,37 @@ class SeriesFit(Fit):
         implied[rows] = self.weights[rows] * self.series.times(direction, rows)
         return implied
 
-    def leverage(self, group: Ints | None = None) -> Floats:
-        """ω z'G⁻¹z; for a group, the same with its total ω and its weighted mean z."""
-        if group is None:
-            return self._unit_leverage
+    def group_leverage(self, group: Ints) -> Floats:
+        """ω z'G⁻¹z, with a group's total ω and its weighted mean z."""
         rows = np.flatnonzero(self.weights)
-        mass, owner = self.weights[rows] * self.counts[rows], group[rows]
-        absorbed = np.zeros(group.max() + 1)
+        mass, absorbed = self.weights[rows] * self.counts[rows], np.zeros(group.max() + 1)
         for names, sums in self.series.group_totals(group, rows, mass):
             absorbed[names] = np.einsum("ij,ij->i", sums @ self.inverse, sums)
-        return ratio(absorbed, sum_by(owner, mass, len(absorbed)))[group]
+        return ratio(absorbed, sum_by(group[rows], mass, len(absorbed)))[group]
 
     @cached_property
-    def _unit_leverage(self) -> Floats:
+    def unit_leverage(self) -> Floats:
         rows, leverage = np.flatnonzero(self.weights), np.zeros(len(self.weights))
         for part, z in self.series.blocks(rows):
             leverage[rows[part]] = np.einsum("ij,ij->i", z @ self.inverse, z)
         return leverage * self.weights
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesFit(Fit):
+    """Predictions that are linear in the outcomes."""
+
+    smoother: Smoother
+
+    @classmethod
+    def of(cls, smoother: Smoother, gram: Floats, span: Span) -> "SeriesFit":
+        freedom = float(np.sum(smoother.inverse * gram[:-1, :-1]))
+        return cls(
+            smoother.series.times(smoother.coefficients), smoother, span=span, freedom=freedom
+        )
+
+    def implied_weights(self, contrast: Floats) -> Floats:
+        return self.smoother.implied_weights(contrast)
+
+    def leverage(self, group: Ints | None = None) -> Floats:
+        return self.smoother.unit_leverage if group is None else self.smoother.group_leverage(group)

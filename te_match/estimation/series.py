@@ -1,11 +1,12 @@
 """Functions z of the terms, computed for a few rows at a time to save memory."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from te_match.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.memory import Memory, fingerprint
 
 _VALUES_AT_ONCE, _VALUES_KEPT = 2**18, 2**20
 
@@ -20,6 +21,7 @@ class Series:
     means: Floats | None = None
     # Every row's z, if that is little.
     whole: Floats | None = None
+    _totals: Memory = field(default_factory=Memory, init=False)
 
     def __post_init__(self) -> None:
         if self.whole is None and len(self.terms) * self.width <= _VALUES_KEPT:
@@ -64,6 +66,10 @@ class Series:
         return gram
 
     def total(self, amounts: Floats) -> Floats:
+        """The sum of the amounts times z."""
+        return self._totals.recall(fingerprint(amounts), lambda: self._total(amounts))
+
+    def _total(self, amounts: Floats) -> Floats:
         rows = np.flatnonzero(amounts)
         parts = (np.einsum("i,ij->j", amounts[rows[part]], z) for part, z in self.blocks(rows))
         return sum(parts, np.zeros(self.width))

@@ -22,6 +22,7 @@ from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import GroupMoments
 from te_match.matching.scores import PROPENSITY
 from te_match.matching.specification import ARM_NOUNS
+from te_match.memory import fingerprint
 from te_match.notes import Note, counted
 
 DEFAULT_NEIGHBORS = 2
@@ -234,7 +235,7 @@ def _local_variances(
     moments = GroupMoments.of_rows(cells.of_row, values, design.sample.counts, len(cells))
 
     def around(sources: Ints, arm: bool) -> Floats:
-        key = ("variance", arm, group_size, hash(sources.tobytes()))
+        key = ("variance", arm, group_size, fingerprint(sources))
         pairs = design.memory.recall(key, lambda: cells.neighbors(sources, arm, group_size))
         near, undefined = moments.pooled(pairs, len(sources)), np.full(len(sources), np.nan)
         return np.divide(near.squares, near.count - 1, out=undefined, where=near.count > 1)
