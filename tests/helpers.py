@@ -2,12 +2,15 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 from te_match import MatchATC, MatchATE, MatchATET
 
 MODELS = {"ATET": MatchATET, "ATE": MatchATE, "ATC": MatchATC}
 FORMULA = "y ~ d | a + b"
+# For tests of arithmetic on small or poorly matched data. Anywhere else a warning is an error.
+ignores_doubts = pytest.mark.filterwarnings("ignore::te_match.MatchWarning")
 
 
 def simulated(n=120, seed=0, ties=False, share=0.35):
@@ -44,3 +47,17 @@ def share_matrix(res, n):
     assert_allclose(res.effects.mean(), res.params.iloc[0], atol=1e-12)
     assert not set(res.unmatched) & set(pairs["unit"])
     return shares
+
+
+def confounded(n=1000):
+    """Strong selection on a and b, an age and counts w."""
+    rng = np.random.default_rng(0)
+    age, a, b = rng.integers(20, 60, n), rng.normal(size=n), rng.normal(size=n)
+    data = pd.DataFrame({"age": age, "a": a, "b": b, "w": rng.integers(1, 5, n)})
+    data["d"] = 1 * (rng.logistic(size=n) < a + b - 1)
+    return data.assign(y=a + 3 * b + age / 10 + data["d"] + rng.normal(size=n))
+
+
+def words(shown):
+    """A summary's text without its line breaks."""
+    return " ".join(str(shown).split())

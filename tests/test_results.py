@@ -13,7 +13,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import te_match
 from te_match import AssumptionWarning, OptionError
-from tests.helpers import fit, numbers, simulated
+from tests.helpers import fit, numbers, simulated, words
 
 DATA = simulated(300)
 
@@ -81,6 +81,28 @@ def test_tables_beside_ols():
     latex = ETable([ols, res, test]).make(type="tex")
     assert f"{res.params.iloc[0]:.3f}" in latex
     assert f"({res.bse.iloc[0]:.3f})" in latex
+
+
+def test_tables_show_the_matched_count_and_the_method_and_no_nan():
+    fits = [fit(DATA, inference=name, caliper=0.3) for name in ("sandwich", "permutation")]
+    matched = str(len(fits[0].effects))
+    table = summary_col(fits, stars=True).tables[0]
+    assert table.loc["Matched"].tolist() == [matched] * 2
+    assert table.loc["Inference"].tolist() == ["sandwich", "permutation"]
+    assert table.iloc[1, 1] == "(p < 0.001)"
+    latex = ETable(fits).make(type="tex")
+    assert f" & {matched} & {matched} " in latex
+    assert "Sandwich & Permutation test" in latex
+    assert "nan" not in latex
+    assert np.isnan(fits[1].bse).all()
+
+
+def test_latex_leaves_out_words_for_the_analyst():
+    summary = fit(DATA, caliper=0.2).summary(inference="all", rng=0, n_resamples=99)
+    for phrase in ("REPORT THIS", ".unmatched", "Report ", "see notes", "Use metric="):
+        assert phrase in words(summary)
+        assert phrase not in summary.as_latex()
+    assert "estimand has changed" in summary.as_latex()
 
 
 @pytest.mark.parametrize("method", ["ai", "wild", "permutation", "rothe"])

@@ -185,7 +185,7 @@ def _chance_on_score(estimate: Estimate) -> float:
     weights, counts = estimate.design.unit_weights, sample.counts
     mean_square = dot(counts, ratio(terms**2, np.sqrt(weights))) / dot(counts, weights**1.5)
     variance = dot(counts, weights**2) * mean_square
-    if score.model is None or score.model.covariance is None or score.index is None:
+    if score.model is None or score.index is None:
         return variance
     rows = np.flatnonzero(served)
     slopes = (sample.counts * served)[rows] * odds_slope(score.index[rows], estimate.spec.link)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from te_match.arrays import EPSILON, Bools, Floats, Ints, typical
+from te_match.arrays import EPSILON, Bools, Floats, Ints, inverse_of, typical
 from te_match.checks import listed
 from te_match.data.sample import Columns, Sample
 from te_match.exceptions import DataError
@@ -27,7 +27,8 @@ class ScoreModel:
 
     span: Span
     coefficients: Floats
-    covariance: Floats | None = None
+    # For a prognostic score, in units of the residual variance.
+    covariance: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,14 +130,15 @@ def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
         )
     design, level = span.design(terms.values), float(typical(outcome))
     weighted = design[controls].T * counts
-    coefficients = np.linalg.solve(
-        weighted @ design[controls], np.einsum("ij,j->i", weighted, outcome - level)
-    )
+    inverse = inverse_of(weighted @ design[controls])
+    coefficients = inverse @ np.einsum("ij,j->i", weighted, outcome - level)
     rounding = _index_rounding(terms.values, span, coefficients)
     coefficients[0] += level
     values = np.einsum("ij,j->i", design, coefficients)
     notes = tuple(span.notes(terms.names, "The prognostic model"))
-    return Score(PROGNOSTIC, values, values, rounding, ScoreModel(span, coefficients), None, notes)
+    return Score(
+        PROGNOSTIC, values, values, rounding, ScoreModel(span, coefficients, inverse), None, notes
+    )
 
 
 def log_odds(sample: Sample) -> tuple[Floats, bool]:

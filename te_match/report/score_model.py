@@ -21,6 +21,7 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
         sample.labels,
         ["Intercept", *(terms.names[column] for column in kept)],
     )
+    coefficients, covariance = _in_raw_units(score.model)
     if score.index is None:
         from statsmodels.regression.linear_model import OLS
 
@@ -31,14 +32,20 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
         model = OLS(outcome, exog.iloc[rows], hasconst=True)
         # Statsmodels would judge the rank in raw units.
         model.df_model, model.df_resid = float(len(kept)), float(len(rows) - len(kept) - 1)
-        return model.fit(method="qr")
+        results = model.fit(method="qr")
+        results._results.normalized_cov_params = covariance
+        return results
     rows, counts = first_copies(sample), row_totals(sample, np.ones(len(sample)))
     fitted = np.isfinite(score.index[rows])
     rows, counts = rows[fitted], counts[fitted]
     name = sample.description.treatment
     treatment = pd.Series(sample.treated[rows].astype(float), exog.index[rows], name=name)
     model = _binary_model(treatment, exog.iloc[rows], counts, design.spec.link)
-    return _at_solution(model, score.model)
+    no_steps = {"method": "bfgs", "maxiter": 0, "gtol": np.inf, "warn_convergence": False}
+    results = model.fit(coefficients, skip_hessian=True, disp=False, **no_steps)
+    results._results.normalized_cov_params = covariance
+    results.mle_retvals["converged"] = True
+    return results
 
 
 def _binary_model(treatment: pd.Series, exog: pd.DataFrame, counts: Floats, link: str) -> Any:
@@ -56,23 +63,11 @@ def _binary_model(treatment: pd.Series, exog: pd.DataFrame, counts: Floats, link
     return (Logit if link == "logit" else Probit)(treatment, exog, check_rank=False, hasconst=True)
 
 
-def _at_solution(model: Any, solution: ScoreModel) -> Any:
-    """Results at our coefficients. Iterating again in raw units would only lose digits."""
-    assert solution.covariance is not None
+def _in_raw_units(solution: ScoreModel) -> tuple[Floats, Floats]:
+    """The coefficients and their covariance. Finding them in raw units would lose digits."""
     span = solution.span
     slopes = span.slopes[span.kept]
     to_raw = np.eye(len(slopes) + 1)
     to_raw[1:, 1:] = slopes
     to_raw[0, 1:] = -(span.center + span.mean * span.scale)[span.kept] @ slopes
-    results = model.fit(
-        to_raw @ solution.coefficients,
-        method="bfgs",
-        maxiter=0,
-        gtol=np.inf,
-        skip_hessian=True,
-        warn_convergence=False,
-        disp=False,
-    )
-    results._results.normalized_cov_params = to_raw @ solution.covariance @ to_raw.T
-    results.mle_retvals["converged"] = True
-    return results
+    return to_raw @ solution.coefficients, to_raw @ solution.covariance @ to_raw.T

@@ -105,6 +105,12 @@ def test_failed_draws_are_counted():
     assert any("another population" in note for note in found.notes)
 
 
+def test_a_few_surviving_draws_are_refused():
+    model = MatchATET.from_formula(FORMULA, simulated(300), caliper=0.05)
+    with pytest.raises(NotApplicableError, match=r"failed in 1\d\d of 199 resamples"):
+        model.fit("m-out-of-n", sizes=(6, 10), n_resamples=199, rng=0)
+
+
 def test_resamples_too_small_to_match_are_refused():
     with pytest.raises(NotApplicableError, match="gamma or sizes"):
         MatchATET.from_formula(FORMULA, simulated(), n_neighbors=9).fit("m-out-of-n", gamma=0.3)

@@ -36,7 +36,7 @@ def adjustment_obstacle(estimate: Estimate) -> str | None:
 def score_adjustment(estimate: Estimate, group_size: int) -> float:
     """The amount to add to the variance that takes the score as known."""
     sample, spec, score = estimate.sample, estimate.spec, estimate.design.geometry.score
-    assert score and score.model and score.model.covariance is not None and score.index is not None
+    assert score and score.model and score.index is not None
     design, covariance = score.model.span.design(terms_of(sample).values), score.model.covariance
     outcome = estimate.residuals[spec.pool_arms[0]]
     weights = sample.counts * density(score.index, spec.link) / estimate.design.n_focal

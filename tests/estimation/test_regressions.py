@@ -1,0 +1,134 @@
+"""The flexible regression, and a regressor of the user's own."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
+
+from te_match import MatchATET, OptionError
+from te_match.estimation import flexible, series
+from te_match.simulation import HardDesign
+from te_match.views import estimate_of
+from tests.helpers import MODELS, assert_same, fit, ignores_doubts, numbers, simulated
+
+pytestmark = ignores_doubts
+
+CURVED = HardDesign("curved")
+DATA = CURVED.sample(0).assign(g=np.arange(1000) % 7, w=np.arange(1000) % 3 + 1)
+
+
+def flexibly(data, estimand="ATET", **options):
+    options = {"n_neighbors": 4, "bias_model": "flexible"} | options
+    return MODELS[estimand].from_formula(CURVED.formula, data, **options).fit()
+
+
+@pytest.mark.parametrize("estimand", MODELS)
+@pytest.mark.parametrize(
+    "shape", ["x1**2 + x1 * x3", "exp(x1 / 2 + x2 / 2)", "abs(x1) + sin(2 * x2) + 9 * g"]
+)
+def test_curves_leave_a_fraction_of_the_linear_bias(estimand, shape):
+    data = DATA.assign(y=DATA.eval(shape) + 2 * DATA["d"])
+    exact = "g" if "g" in shape else None
+    linear = flexibly(data, estimand, bias_model="linear", bias_adjust=True, exact=exact)
+    left = flexibly(data, estimand, exact=exact).effects - 2
+    assert left.abs().mean() < (linear.effects - 2).abs().mean() / 4
+
+
+@pytest.mark.parametrize("estimand", MODELS)
+def test_a_linear_outcome_is_adjusted_exactly(estimand):
+    data = DATA.assign(y=DATA.eval("1e6 + 3 * x1 - x4 + 2 * d"))
+    assert_allclose(flexibly(data, estimand).effects, 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"exact": "g"}, {"estimand": "ATE", "metric": "propensity"}]
+)
+def test_order_units_signs_and_counts_change_nothing(options):
+    res = flexibly(DATA, **options)
+    assert res.inference.name == "sandwich"
+    assert_same(res, flexibly(DATA.sample(frac=1, random_state=0), **options), 1e-6)
+    rescaled = DATA.assign(x1=2000 - 7 * DATA["x1"], x2=DATA["x2"] * 1e-9, y=5 * DATA["y"] - 40)
+    assert_allclose(numbers(flexibly(rescaled, **options)), 5 * numbers(res), rtol=1e-6)
+    repeated = DATA.loc[DATA.index.repeat(DATA["w"])]
+    assert_same(flexibly(DATA, freq_weights="w", **options), flexibly(repeated, **options), 1e-6)
+
+
+@pytest.mark.parametrize("exact", [None, "g"])
+def test_blocks_of_rows_give_the_same_as_all_at_once(monkeypatch, exact):
+    data = (
+        HardDesign("curved", 5000).sample(0).assign(g=np.arange(5000) % 7, c=np.arange(5000) // 90)
+    )
+    whole = flexibly(data, exact=exact).model.fit(cluster="c")
+    monkeypatch.setattr(series, "_VALUES_KEPT", 0)
+    monkeypatch.setattr(series, "_VALUES_AT_ONCE", 0)
+    assert_same(whole, flexibly(data, exact=exact).model.fit(cluster="c"), 1e-7)
+
+
+def test_a_large_sample_is_tuned_on_a_share_that_ignores_row_order(monkeypatch):
+    data = HardDesign("curved", 5000).sample(0)
+    whole = flexibly(data)
+    monkeypatch.setattr(flexible, "_TUNING_UNITS", 1000)
+    part = flexibly(data)
+    assert 0 < abs(part.params - whole.params).item() < whole.bse.item() / 3
+    assert_same(part, flexibly(data.sample(frac=1, random_state=0)), 1e-6)
+
+
+@pytest.mark.parametrize("exact", [None, "g"])
+def test_the_implied_weights_give_back_the_adjustment(exact):
+    res = flexibly(DATA, exact=exact)
+    found, gaps = estimate_of(res).fits[False], (res.weights * (2 * DATA["d"] - 1)).to_numpy()
+    weights = gaps - found.implied_weights(gaps)
+    assert_allclose(weights @ DATA["y"] / DATA["d"].sum(), res.params)
+    assert_allclose(weights @ DATA[["x1", "x2", "x3", "x4"]], 0, atol=1e-5)
+
+
+def test_results_pickle_and_rematch():
+    res = pickle.loads(pickle.dumps(flexibly(DATA)))
+    assert_allclose(
+        res.model.fit("m-out-of-n", gamma=0.8, n_resamples=60, rng=0).bse, res.bse, rtol=0.4
+    )
+
+
+def test_a_regressor_is_cross_fitted_and_left_alone():
+    # One neighbour reproduces its training outcomes, so without folds every residual would be 0.
+    regressor = KNeighborsRegressor(1)
+    res = flexibly(DATA, bias_model=regressor)
+    controls = (DATA["d"] == 0).to_numpy()
+    assert np.abs(estimate_of(res).residuals[False][controls]).min() > 0
+    assert not hasattr(regressor, "n_samples_fit_")
+    assert res.inference.name == "sandwich"
+    assert_same(res, flexibly(DATA.sample(frac=1, random_state=0), bias_model=regressor))
+    assert not res.params.equals(flexibly(DATA, bias_model=regressor, rng=1).params)
+
+
+@pytest.mark.parametrize("estimand", MODELS)
+def test_a_linear_regressor_is_close_to_the_whole_arms_regression(estimand):
+    data = simulated(2000).assign(y=lambda f: f["y"] + 100 + 9 * f["a"])
+    theirs = fit(data, inference="sandwich", estimand=estimand, bias_model=LinearRegression())
+    ours = fit(data, inference="sandwich", estimand=estimand, bias_adjust=True, bias_sample="all")
+    assert_allclose(numbers(theirs), numbers(ours), atol=0.1 * ours.bse.item())
+
+
+def test_a_classifier_gives_probabilities():
+    res = flexibly(DATA.assign(y=DATA["y"] > 0), bias_model=LogisticRegression())
+    assert len(np.unique(estimate_of(res).fits[False].predictions)) > 900
+
+
+def test_bad_regressors_are_refused():
+    class Broken:
+        def fit(self, x, y):
+            return self
+
+        def predict(self, x):
+            return np.full(len(x), np.nan)
+
+    for given, message in (
+        (LinearRegression, "an instance"),
+        ("spline", "'flexible'"),
+        (Broken(), "finite"),
+    ):
+        with pytest.raises(OptionError, match=message):
+            MatchATET.from_formula(CURVED.formula, DATA, bias_model=given)
