@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints
+from te_match.arrays import EPSILON, Bools, Floats, Ints
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching import scores as fitted
@@ -15,6 +15,9 @@ from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
 from te_match.matching.specification import Specification
 from te_match.notes import Note
 from te_match.span import Standardised, standardise
+
+# However far off one value lies, a caliper grows by no more than this share.
+_MOST_WIDENING = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +61,12 @@ def place(
     if scales is None:
         spreads = {name: _spread(sample, score) for name, score in scores.items()}
         scales = Scales(covariates.scale, spreads)
-    is_raw = spec.caliper_units == "raw"
     calipers = np.full(len(covariates.scale), np.inf)
     for column, width in spec.covariate_calipers.items():
-        calipers[column] = width / ((is_raw and scales.covariates[column]) or 1)
+        values = sample.covariates.values[:, column]
+        calipers[column] = _in_deviations(spec, width, values, scales.covariates[column])
     score_calipers = {
-        name: width / ((is_raw and scales.scores[name]) or 1)
+        name: _in_deviations(spec, width, scores[name].measured, scales.scores[name])
         for name, width in spec.score_calipers.items()
     }
     coordinates, slack, reach, notes = spec.metric.place(
@@ -89,6 +92,14 @@ def place(
     )
     notes += [note for score in scores.values() for note in score.notes]
     return points, Geometry(scales, scores, calipers, score_calipers, trimmed, reach, tuple(notes))
+
+
+def _in_deviations(spec: Specification, width: float, values: Floats, deviation: float) -> float:
+    if spec.caliper_units == "sd":
+        return width
+    # Round values often differ by exactly a raw width, and rounding must not put them outside it.
+    rounding = min(8 * EPSILON * float(np.abs(values).max()), _MOST_WIDENING * width)
+    return (width + rounding) / (deviation or 1)
 
 
 def _standardised(sample: Sample, values: Floats) -> Standardised:

@@ -8,7 +8,7 @@ import numpy as np
 
 from te_match.checks import check_choice, check_count, check_flag, check_number, listed, suggestion
 from te_match.data.sample import Sample
-from te_match.exceptions import OptionError
+from te_match.exceptions import DataError, OptionError
 from te_match.matching.metrics import Metric, metric_from
 from te_match.matching.scores import PROPENSITY
 from te_match.parallel import check_run_options
@@ -110,6 +110,11 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
         **{name: options[name] for name in _CHOICES},
     )
     _refuse_ignored_options(spec, sample)
+    if sample.given_score is not None and np.ptp(sample.given_score) == 0:
+        raise DataError(
+            f"The score {sample.description.score!r} is {sample.given_score[0]:g} for every unit, "
+            "so it cannot tell a good match from a bad one."
+        )
     return spec
 
 
@@ -151,7 +156,8 @@ def _ties(options: Mapping[str, Any]) -> str:
 def _trim(trim: Any) -> str | tuple[float, float] | None:
     if trim is None or (isinstance(trim, str) and trim == "common"):
         return trim
-    if isinstance(trim, list | tuple | np.ndarray) and len(trim) == 2:
+    trim = trim.tolist() if hasattr(trim, "tolist") else trim
+    if isinstance(trim, list | tuple) and len(trim) == 2:
         for bound in trim:
             check_number("Each bound of trim", bound)
         if 0 <= trim[0] < trim[1] <= 1:
@@ -192,8 +198,13 @@ def _calipers(
     scores = {name: score for name, score in scores.items() if name not in columns}
     scores |= {metric.score: metric.score} if metric.score else {}
     by_covariate: dict[int, float] = {}
-    by_score = {}
+    by_score: dict[str, float] = {}
     for name, width in caliper.items():
+        if scores.get(name) in by_score:
+            raise OptionError(
+                f"caliper names the score twice, as {sample.description.score!r} and as "
+                f"{PROPENSITY!r}. Keep one."
+            )
         if name in scores:
             by_score[scores[name]] = width
         elif name in columns:
@@ -208,7 +219,7 @@ def _calipers(
 
 
 def _refuse_ignored_options(spec: Specification, sample: Sample) -> None:
-    a_propensity = "metric='propensity', a caliper on 'propensity', or trim="
+    a_propensity = "metric='propensity', a caliper on 'propensity', trim=, or an order by score"
     is_given, is_linear = sample.given_score is not None, spec.score_scale == "linear"
     is_measured = PROPENSITY in (spec.metric.score, *spec.score_calipers)
     is_fitted = spec.uses_propensity and not is_given
