@@ -39,21 +39,11 @@ def check_pool_sizes(sample: Sample, spec: Specification) -> None:
 
 def pair(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Pairs:
     """Pairs of cells if ties are kept, and otherwise of rows."""
-    most, least = spec.n_neighbors, spec.min_neighbors
-    if spec.replace:
-        pairs = Pairs.join([cells.matches(arm, most, least) for arm in spec.focal_arms])
-        if not spec.keeps_ties:
-            assert most is not None
-            pairs = break_ties(cells, pairs, most, tickets(sample, spec))
+    least = spec.min_neighbors
+    if spec.keeps_ties:
+        pairs = _with_all_ties(spec, cells)
     else:
-        assert most is not None
-        request = cells, spec.focal_arms[0], most, tickets(sample, spec)
-        if spec.assignment == "optimal":
-            pairs = match_optimally(*request, least=least)
-        else:
-            queue = None if spec.order == "nearest" else turns(sample, spec, cells, geometry)
-            rounds = spec.assignment == "rounds"
-            pairs = match_greedily(*request, least=least, queue=queue, rounds=rounds)
+        pairs = _by_ticket(sample, spec, cells, geometry, tickets(sample, spec))
     if not len(pairs.source):
         remedies = (
             ["widen the caliper"] * spec.has_caliper
@@ -66,6 +56,36 @@ def pair(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) 
             f"{counted(least, 'admissible neighbour')}. Try to {' or '.join(remedies)}."
         )
     return pairs
+
+
+def ties_were_broken(
+    sample: Sample, spec: Specification, cells: Cells, geometry: Geometry, pairs: Pairs
+) -> bool:
+    """Whether the opposite tickets would have picked other matches, in the same turns."""
+    if spec.keeps_ties:
+        return False
+    other = _by_ticket(sample, spec, cells, geometry, len(sample) - 1 - tickets(sample, spec))
+    before, after = (np.sort(some.source * len(sample) + some.target) for some in (pairs, other))
+    return not np.array_equal(before, after)
+
+
+def _with_all_ties(spec: Specification, cells: Cells) -> Pairs:
+    sizes = spec.n_neighbors, spec.min_neighbors
+    return Pairs.join([cells.matches(arm, *sizes) for arm in spec.focal_arms])
+
+
+def _by_ticket(
+    sample: Sample, spec: Specification, cells: Cells, geometry: Geometry, held: Ints
+) -> Pairs:
+    most, least = spec.n_neighbors, spec.min_neighbors
+    assert most is not None
+    if spec.replace:
+        return break_ties(cells, _with_all_ties(spec, cells), most, held)
+    request = cells, spec.focal_arms[0], most, held
+    if spec.assignment == "optimal":
+        return match_optimally(*request, least=least)
+    queue = turns(sample, spec, cells, geometry)
+    return match_greedily(*request, least=least, queue=queue, rounds=spec.assignment == "rounds")
 
 
 def tickets(sample: Sample, spec: Specification) -> Ints:

@@ -10,8 +10,11 @@ from te_match.arrays import Floats, Ints, sum_by
 from te_match.estimation.estimate import Estimate
 from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
 from te_match.inference.base import apply_method
+from te_match.inference.cautions import lone_unit
+from te_match.matching.design import MatchedDesign
+from te_match.matching.scores import PROPENSITY
 from te_match.r.session import RMatch, run_match
-from te_match.r.translation import match_arguments
+from te_match.r.translation import match_arguments, sends_tickets
 from te_match.report.rows import row_pairs
 from te_match.views import estimate_of
 
@@ -32,12 +35,17 @@ def cross_check(res: "MatchResults") -> pd.DataFrame:
     DataFrame
         Rows ``estimate``, ``std_error`` and ``pairs``; columns ``te_match``, ``R``,
         ``difference``, ``agrees`` (to a relative 1e-8) and ``note``, which names any deliberate
-        difference that applies. For ``pairs`` the values are counts, and the difference is the
-        largest in any pair's weight.
+        difference that applies, R's warnings, and the reason for any disagreement. For ``pairs``
+        the values are counts, and the difference is the largest in any pair's weight.
+
+    Raises
+    ------
+    NotApplicableError
+        If R cannot express the model, such as optimal matching or a partial set.
     """
     estimate, fitted = estimate_of(res).by_unit(), res.inference.method
     method = fitted if isinstance(fitted, AbadieImbens) else AbadieImbens()
-    method = replace(method, known_score=estimate.spec.uses_propensity)
+    method = replace(method, known_score=estimate.spec.metric.score == PROPENSITY)
     theirs = refit_in_r(estimate, method)
     found = apply_method(method, estimate)
 
@@ -65,36 +73,44 @@ def cross_check(res: "MatchResults") -> pd.DataFrame:
     # An estimate of 0 has no size of its own.
     sizes = [np.abs(estimate.effects).mean(), ours.std_error, 1]
     table["agrees"] = table["difference"].abs() <= _TOLERANCE * np.array(sizes)
-    tie_note = "" if estimate.spec.replace else "R breaks ties at random."
     error_notes = _variance_differences(estimate, method)
+    reasons = _reasons(estimate, theirs, table["agrees"], bool(error_notes))
     if not np.isclose(found.std_error, res.inference.std_error, rtol=1e-12, atol=0):
         error_notes.insert(0, f"Compared on '{found.label}', as R lacks the fitted method.")
-    warned = [f"R warned: {' '.join(text.split())}" for text in theirs.warnings]
-    notes = [[tie_note, *warned], [*error_notes, *warned], [tie_note]]
-    for own, agrees in zip(notes, table["agrees"], strict=True):
-        if not agrees and not any(own):
-            own.append(_reason_for_disagreement(estimate, table["agrees"]))
-    if not table["agrees"]["estimate"] and not table["agrees"]["std_error"]:
-        notes[1].append("The estimates differ too.")
-    table["note"] = [" ".join(filter(None, own)) for own in notes]
+    warned = [f"R warned: {text}" for text in theirs.warnings]
+    trimming = ["R got only the units left after trimming."] * bool(
+        estimate.design.geometry.trimmed.any()
+    )
+    notes = {"estimate": warned, "std_error": [*error_notes, *warned], "pairs": trimming}
+    table["note"] = [" ".join([*reasons.get(row, []), *notes[row]]) for row in table.index]
     return table
 
 
 def refit_in_r(estimate: Estimate, method: AbadieImbens) -> RMatch:
-    arguments, order = match_arguments(estimate, method)
+    arguments, rows = match_arguments(estimate, method)
     found = run_match(arguments)
-    return found._replace(treated=order[found.treated], control=order[found.control])
+    return found._replace(treated=rows[found.treated], control=rows[found.control])
 
 
-def _reason_for_disagreement(estimate: Estimate, agrees: pd.Series) -> str:
+def _reasons(
+    estimate: Estimate, theirs: RMatch, agrees: pd.Series, variances_differ: bool
+) -> dict[str, list[str]]:
+    """Why each row disagrees. The first cause found explains the rows that depend on it."""
+    warned = " ".join(theirs.warnings)
     if not agrees["pairs"]:
-        return (
-            "The matches differ. R ties all squared distances within 1e-10, and rounds at a "
-            "caliper's edge; if neither applies here, suspect a fault."
-        )
-    if estimate.regression_notes:
-        return "The bias regression leaves out terms or fits exactly, which R handles otherwise."
-    return "No known difference from R explains this; suspect a fault."
+        known = "R ties all squared distances within 1e-10"
+        if sends_tickets(estimate.design):
+            known = "Ties were broken for R by a tiny extra distance, which can reorder near ties"
+        cause = f"The matches differ. {known}; if that does not apply here, suspect a fault."
+    elif "BiasAdjust" in warned:
+        cause = "R turned the bias adjustment off."
+    elif not agrees["estimate"] and (estimate.regression_notes or "singular" in warned):
+        cause = "The bias regression leaves out terms or fits exactly, which R handles otherwise."
+    elif agrees["estimate"] and variances_differ:
+        return {}
+    else:
+        cause = "No known difference from R explains this; suspect a fault."
+    return {row: [cause] for row in agrees.index[~agrees]}
 
 
 def _weight_gaps(ours: RMatch, theirs: RMatch, n_rows: int) -> Floats:
@@ -103,23 +119,27 @@ def _weight_gaps(ours: RMatch, theirs: RMatch, n_rows: int) -> Floats:
 
 
 def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]:
-    spec = estimate.spec
+    spec, design = estimate.spec, estimate.design
+    if lone_unit(estimate):
+        return ["Too few units for a standard error."]
     if not spec.replace:
         comparable = spec.n_neighbors == 1 and not method.conditional
         return [] if comparable else ["R treats all pairs as independent."]
-    differences = {
-        "R counts unmatched units in the variance.": estimate.design.n_unmatched > 0,
-        "R also applies the caliper to the variance's neighbours.": spec.has_caliper
-        and not method.homoskedastic,
-        "R gives a variance of 0 to units with too few same-arm neighbours in the stratum.": (
-            not method.homoskedastic
-            and _has_thin_stratum(estimate, method.variance_neighbors or DEFAULT_NEIGHBORS)
-        ),
-    }
+    differences = {"R counts unmatched units in the variance.": design.n_unmatched > 0}
+    if not method.homoskedastic:
+        differences |= {
+            "R also applies the caliper to the variance's neighbours.": spec.has_caliper,
+            "R takes every unit in the caliper as such a neighbour.": spec.n_neighbors is None,
+            "R also breaks ties among the variance's neighbours.": sends_tickets(design),
+            "R gives a variance of 0 to units with too few same-arm neighbours in the stratum.": (
+                _has_thin_stratum(design, method.variance_neighbors or DEFAULT_NEIGHBORS)
+            ),
+        }
     return [text for text, applies in differences.items() if applies]
 
 
-def _has_thin_stratum(estimate: Estimate, n_neighbors: int) -> bool:
-    sample = estimate.sample
+def _has_thin_stratum(design: MatchedDesign, n_neighbors: int) -> bool:
+    sample = design.sample
     group = sample.treated + (0 if sample.strata is None else 2 * sample.strata)
-    return bool((np.bincount(group)[group][estimate.design.unit_weights > 0] <= n_neighbors).any())
+    sizes = np.bincount(group, ~design.geometry.trimmed)
+    return bool((sizes[group][design.unit_weights > 0] <= n_neighbors).any())

@@ -1,73 +1,95 @@
 """Express a fit as arguments of R's ``Match``, which then scales and matches for itself."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import linalg
 
-from te_match.arrays import Bools, Floats, Ints
+from te_match.arrays import Floats, Ints
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Linear
 from te_match.exceptions import NotApplicableError
 from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
+from te_match.matching.design import MatchedDesign
 from te_match.matching.metrics import InverseVariance, Mahalanobis, PooledMahalanobis, WeightMatrix
-from te_match.matching.pairing import turns
+from te_match.matching.pairing import tickets, ties_were_broken, turns
 from te_match.matching.scores import PROPENSITY
+from te_match.matching.search import CALIPER_EDGE
 from te_match.span import Standardised, standardise
 
 # R always ties squared distances this close. Weights are scaled so that this is rounding error.
 _R_TIE = 1e-10
-_ROUNDING, _SCORE_ROUNDING = 1e-12, 1e-20
+_ROUNDING, _LEAST_ROUNDING = 1e-12, 1e-20
+# What each place in the lottery adds to a squared distance: just more than rounding error.
+_TICKET = 2e-14
 # R adds a ridge to any weight below its ``tolerance``; these keep both out of sight.
 _TOLERANCE, _NO_WEIGHT = 1e-40, 1e-30
+# R gives up the Mahalanobis metric when the correlations have an eigenvalue near this.
+_NEARLY_SINGULAR = 1e-6
+_EVERYONE_TIES = 1e100
+
+
+class _Block(NamedTuple):
+    """Columns of X, with their weight matrix and calipers in the columns' own units."""
+
+    x: Floats
+    weights: Floats
+    calipers: Floats
 
 
 def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str, Any], Ints]:
-    """The arguments for an estimate on single units, and the order in which rows are sent."""
-    sample, spec = estimate.sample, estimate.spec
+    """The arguments for an estimate on single units, and the rows that are sent, in order."""
+    sample, spec, design = estimate.sample, estimate.spec, estimate.design
     _refuse_what_r_lacks(estimate)
-    order = np.arange(len(sample))
+    rows = np.arange(len(sample))
     if not spec.replace:
         # R serves units in row order.
-        queue = turns(sample, spec, estimate.design.cells, estimate.design.geometry)
-        order = np.r_[queue, np.setdiff1d(order, queue)]
-    x, calipers, arguments = _metric_arguments(estimate)
-    arguments |= {
-        "Y": estimate.outcome.values[order] - estimate.level,
-        "Tr": sample.treated[order],
-        "X": x[order],
+        queue = turns(sample, spec, design.cells, design.geometry)
+        rows = np.r_[queue, np.setdiff1d(rows, queue)]
+    rows = rows[~design.geometry.trimmed[rows]]
+    arguments = _metric_arguments(design, rows) | {
+        "Y": estimate.outcome.values[rows] - estimate.level,
+        "Tr": sample.treated[rows],
         "estimand": spec.estimand.replace("ATET", "ATT"),
-        "M": spec.n_neighbors,
+        "M": spec.n_neighbors or spec.min_neighbors,
         "replace": spec.replace,
         "sample": method.conditional,
         "Var.calc": 0
         if method.homoskedastic or not spec.replace
         else method.variance_neighbors or DEFAULT_NEIGHBORS,
     }
-    if np.isfinite(calipers).any():
-        # R's calipers are in standard deviations with ddof 0.
-        arguments["caliper"] = calipers * np.sqrt(len(sample) / (len(sample) - 1))
-    if sample.strata is not None and sample.strata.any():
-        arguments["exact"] = np.arange(x.shape[1]) == x.shape[1] - 1
+    if spec.n_neighbors is None:
+        arguments["distance.tolerance"] = _EVERYONE_TIES
     if estimate.adjustment is not None:
-        terms = estimate.adjustment.terms.values
-        arguments |= {"BiasAdjust": True, "Z": standardise(terms).span.design(terms[order])[:, 1:]}
-    return arguments, order
+        terms = estimate.adjustment.terms.values[rows]
+        z = standardise(terms).span.design(terms)[:, 1:]
+        arguments |= {"BiasAdjust": True, "Z": z} if z.size else {}
+    return arguments, rows
+
+
+def sends_tickets(design: MatchedDesign) -> bool:
+    """Whether ties must be broken for R, which would keep them all or draw its own lots."""
+    return ties_were_broken(
+        design.sample, design.spec, design.cells, design.geometry, design.matches.pairs
+    )
 
 
 def _refuse_what_r_lacks(estimate: Estimate) -> None:
     spec, design, adjustment = estimate.spec, estimate.design, estimate.adjustment
+    source, target, _ = design.matches.pairs
+    set_sizes = np.bincount(source, design.matches.count[target])[source]
     lacking = {
         "bias_sample='all'": adjustment and not adjustment.on_matches,
         "bias model but the linear one": adjustment
         and not isinstance(adjustment.regression, Linear),
         "optimal matching (assignment='greedy' can be checked)": not spec.replace
         and spec.assignment == "optimal",
-        "matching in rounds": spec.assignment == "rounds" and spec.n_neighbors != 1,
+        "matching in rounds (assignment='greedy' can be checked)": spec.assignment == "rounds"
+        and spec.n_neighbors != 1,
         "bias adjustment without replacement": not spec.replace and adjustment,
-        "radius matching": spec.n_neighbors is None,
-        "partial sets (min_neighbors)": spec.min_neighbors != spec.n_neighbors,
-        "way to choose among ties as we do": spec.replace and not spec.keeps_ties,
-        "trimming on a score that leaves the scales alone": design.geometry.trimmed.any(),
+        "partial sets: it drops the units that min_neighbors keeps": set_sizes.min()
+        < (spec.n_neighbors or 1),
         "sampling weights; its weights= depend on their scale": estimate.sample.sampling_weights
         is not None,
         "way to keep units that lack the outcome": design.is_partial,
@@ -75,68 +97,132 @@ def _refuse_what_r_lacks(estimate: Estimate) -> None:
     for feature, used in lacking.items():
         if used:
             raise NotApplicableError(f"R's Matching has no {feature}.")
+    if spec.tie_tolerance and sends_tickets(design):
+        raise NotApplicableError(
+            "R's Matching has no rule for choosing among units that tie only by tie_tolerance."
+        )
 
 
-def _metric_arguments(estimate: Estimate) -> tuple[Floats, Floats, dict[str, Any]]:
-    """The columns of X, their calipers, and the arguments that weight them."""
-    sample, spec, geometry = estimate.sample, estimate.spec, estimate.design.geometry
-    scaled, metric = standardise(sample.covariates.values), spec.metric
-    calipers = geometry.calipers
-    kept = scaled.scale > 0
-    if metric.score:
-        kept &= np.isfinite(calipers)
-    elif isinstance(metric, Mahalanobis):
-        kept &= np.isin(np.arange(len(kept)), scaled.span.kept) | np.isfinite(calipers)
+def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
+    """X, its calipers, and the arguments that weight it."""
+    sample, spec = design.sample, design.spec
     # R's one-pass variance loses digits far from zero, and its tolerances are absolute.
-    x, calipers = scaled.values[:, kept], calipers[kept]
-    weights = _standardised_weights(estimate, scaled, kept)
-    scores = [name for name in geometry.scores if name in (metric.score, *geometry.score_calipers)]
-    for name in scores:
-        column = geometry.scores[name].measured
-        width = geometry.score_calipers.get(name, np.inf)
-        # R measures the caliper in the column's own deviation, separated units included.
-        width *= geometry.scales.scores[name] / column.std(ddof=1)
-        x, calipers = np.column_stack([x, column]), np.r_[calipers, width]
-        weights = np.pad(weights, (0, 1))
-        weights[-1, -1] = 1 if name == metric.score else _NO_WEIGHT * (weights.max() or 1)
-    has_strata = sample.strata is not None and sample.strata.any()
-    if x.shape[1] > 1 and not has_strata and not scores:
-        if isinstance(metric, InverseVariance):
-            return x, calipers, {"Weight": 1, "distance.tolerance": spec.tie_tolerance}
-        if type(metric) is Mahalanobis and kept.sum() == len(scaled.span.kept):
+    scaled = standardise(sample.covariates.values)
+    blocks = [*_covariate_blocks(design, scaled), *_score_blocks(design)]
+    if sample.strata is not None and sample.strata.any():
+        # Not R's exact=, which merges values that are within distance.tolerance.
+        blocks.append(_column(sample.strata, caliper=0.5))
+    largest = max(block.weights.max(initial=0) for block in blocks)
+    size = max(largest, design.matches.pairs.distance.max() ** 2) or 1
+    rounding = _rounding(design)
+    if sends_tickets(design):
+        blocks += _ticket_blocks(design, _TICKET * size)
+        rounding = _LEAST_ROUNDING
+
+    x, weights, calipers = _restandardised(blocks, rows)
+    arguments: dict[str, Any] = {"X": x}
+    if np.isfinite(calipers).any():
+        # R's calipers are in standard deviations with ddof 0.
+        arguments["caliper"] = calipers * np.sqrt(len(rows) / (len(rows) - 1))
+    if len(blocks) == 1 and x.shape[1] > 1 and len(rows) == len(sample):
+        if isinstance(spec.metric, InverseVariance):
+            return arguments | {"Weight": 1, "distance.tolerance": spec.tie_tolerance}
+        if type(spec.metric) is Mahalanobis:
             # R's own Mahalanobis distance is ours times N / (N - 1).
-            tolerance = spec.tie_tolerance * len(sample) / (len(sample) - 1)
-            return x, calipers, {"Weight": 2, "distance.tolerance": tolerance}
-    # Equal covariates give equal scores, and distinct propensity scores can be very close.
-    rounding = _SCORE_ROUNDING if metric.score == PROPENSITY else _ROUNDING
-    size = max(weights.max(initial=0), estimate.design.matches.pairs.distance.max() ** 2) or 1
+            tolerance = spec.tie_tolerance * len(rows) / (len(rows) - 1)
+            return arguments | {"Weight": 2, "distance.tolerance": tolerance}
     factor = _R_TIE / (rounding * size)
-    weights = weights * factor
-    if has_strata:
-        x, calipers = np.column_stack([x, sample.strata]), np.r_[calipers, np.inf]  # type: ignore[list-item]
-        weights = np.pad(weights, (0, 1))
-        weights[-1, -1] = 1
-    arguments = {"Weight": 3, "Weight.matrix": weights, "tolerance": _TOLERANCE}
-    return x, calipers, arguments | {"distance.tolerance": spec.tie_tolerance * factor}
-
-
-def _standardised_weights(estimate: Estimate, scaled: Standardised, kept: Bools) -> Floats:
-    """The metric's matrix for the standardised covariates that R will see.
-
-    It is worked out afresh, so that the check does not lean on the metric's own arithmetic.
-    """
-    sample, metric, x = estimate.sample, estimate.spec.metric, scaled.values[:, kept]
-    if metric.score or isinstance(metric, InverseVariance) or not kept.any():
-        return np.eye(kept.sum()) * (_NO_WEIGHT if metric.score else 1)
-    if isinstance(metric, Mahalanobis):
-        for rows in (sample.treated, ~sample.treated) * isinstance(metric, PooledMahalanobis):
-            x[rows] -= x[rows].mean(axis=0)
-        weights = np.linalg.pinv(np.atleast_2d(np.cov(x.T)), 1e-12, hermitian=True)
-    else:
-        matrix = metric.matrix if isinstance(metric, WeightMatrix) else np.eye(len(kept))
-        deviations = sample.covariates.values.std(axis=0, ddof=1)
-        weights = (matrix * np.outer(deviations, deviations))[np.ix_(kept, kept)]
     # R takes a Cholesky factor, so a singular matrix needs a trace of ridge.
-    return (weights + weights.T) / 2 + np.diag(
-        4e-15 * np.diag(weights) + _NO_WEIGHT * weights.max()
+    weights = (weights + weights.T) / 2 + np.diag(4e-15 * np.diag(weights) + _NO_WEIGHT * size)
+    return arguments | {
+        "Weight": 3,
+        "Weight.matrix": weights * factor,
+        "tolerance": _TOLERANCE,
+        "distance.tolerance": spec.tie_tolerance * factor,
+    }
+
+
+def _rounding(design: MatchedDesign) -> float:
+    """Distinct propensity scores can be very close, and R must still tell them apart."""
+    if design.spec.metric.score != PROPENSITY:
+        return _ROUNDING
+    gaps = np.diff(np.sort(design.cells.points.coordinates[:, 0]))
+    closest = gaps.min(where=gaps > design.cells.points.slack.max(), initial=1)
+    return float(np.clip(closest**2 / 100, _LEAST_ROUNDING, _ROUNDING))
+
+
+def _covariate_blocks(design: MatchedDesign, scaled: Standardised) -> list[_Block]:
+    """The metric is worked out afresh, so that the check does not lean on its own arithmetic."""
+    sample, metric, calipers = design.sample, design.spec.metric, design.geometry.calipers
+    varies = scaled.scale > 0
+    bounded = varies & np.isfinite(calipers)
+    only_bounds = _Block(
+        scaled.values[:, bounded], np.diag(np.zeros(bounded.sum())), calipers[bounded]
+    )
+    if metric.score or not varies.any():
+        return [only_bounds]
+    if not isinstance(metric, Mahalanobis):
+        weights = np.eye(len(varies))
+        if not isinstance(metric, InverseVariance):
+            matrix = metric.matrix if isinstance(metric, WeightMatrix) else weights
+            deviations = sample.covariates.values.std(axis=0, ddof=1)
+            weights = matrix * np.outer(deviations, deviations)
+        return [_Block(scaled.values[:, varies], weights[np.ix_(varies, varies)], calipers[varies])]
+
+    kept = list(scaled.span.kept)
+    x = scaled.values[:, kept]
+    centred = x - x.mean(axis=0)
+    for arm in (sample.treated, ~sample.treated) * isinstance(metric, PooledMahalanobis):
+        centred[arm] -= centred[arm].mean(axis=0)
+    root = np.linalg.qr(centred, mode="r") / np.sqrt(len(x) - 1)
+    inverse = np.linalg.inv(root)
+    if linalg.svdvals(root).min() ** 2 > _NEARLY_SINGULAR and bounded[kept].sum() == bounded.sum():
+        return [_Block(x, inverse @ inverse.T, calipers[kept])]
+    # Summed column by column, so that equal rows stay equal to the last bit.
+    whitened = sum(np.outer(column, row) for column, row in zip(x.T, inverse, strict=True))
+    return [_Block(np.array(whitened), np.eye(len(kept)), np.full(len(kept), np.inf)), only_bounds]
+
+
+def _score_blocks(design: MatchedDesign) -> list[_Block]:
+    geometry, own = design.geometry, design.spec.metric.score
+    return [
+        _column(
+            score.measured / (geometry.scales.scores[name] or np.inf),
+            weight=name == own,
+            caliper=geometry.score_calipers.get(name, np.inf),
+        )
+        for name, score in geometry.scores.items()
+        if name == own or name in geometry.score_calipers
+    ]
+
+
+def _ticket_blocks(design: MatchedDesign, step: float) -> list[_Block]:
+    """Columns that add ``step`` times a unit's ticket to its squared distances."""
+    places, treated = tickets(design.sample, design.spec), design.sample.treated
+    if _rounding(design) < _ROUNDING:
+        # Among close scores only equal ones tie, and small ranks disturb the others least.
+        score = design.cells.points.coordinates[design.cells.of_row, 0]
+        places = pd.Series(places).groupby([score, treated]).rank().to_numpy() - 1
+    return [_column(np.sqrt(places) * (treated == arm), step) for arm in design.spec.pool_arms]
+
+
+def _column(values: np.ndarray, weight: float = 0, caliper: float = np.inf) -> _Block:
+    return _Block(values[:, None].astype(float), np.full((1, 1), float(weight)), np.r_[caliper])
+
+
+def _restandardised(blocks: list[_Block], rows: Ints) -> _Block:
+    """The same distances and calipers in the deviations of these rows, as R will take them."""
+    x = np.hstack([block.x for block in blocks])[rows]
+    varies = np.ptp(x, axis=0) > 0
+    if not varies.any():
+        raise NotApplicableError("R's Matching has no way to match on constants alone.")
+    x = x[:, varies] - x[:, varies].mean(axis=0)
+    deviations = x.std(axis=0, ddof=1)
+    weights = linalg.block_diag(*(block.weights for block in blocks if block.x.size))
+    calipers = np.concatenate([block.calipers for block in blocks])
+    return _Block(
+        x / deviations,
+        weights[np.ix_(varies, varies)] * np.outer(deviations, deviations),
+        # Both keep a pair at the caliper's very edge, but R allows nothing for rounding.
+        calipers[varies] / deviations * CALIPER_EDGE,
     )
