@@ -21,7 +21,7 @@ bench: $(VENV)/installed-demo
 
 RUNS ?= 2000
 replicate: $(VENV)/installed-plot
-	$(BIN)/python -m replication --runs $(RUNS)
+	$(BIN)/python -m docs.replication --runs $(RUNS)
 
 freeze-r: $(VENV)/installed-demo with-r
 	$(BIN)/python -m r_validation

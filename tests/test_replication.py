@@ -1,7 +1,7 @@
 import pandas as pd
 
-from replication.page import beside_published, update_page
-from replication.studies import CELL_FIELDS, RATIOS, walsh_design
+from docs.replication.page import beside_published, update_pages
+from docs.replication.studies import CELL_FIELDS, RATIOS, walsh_design
 
 
 def cells_of(rows):
@@ -30,7 +30,7 @@ def test_the_page_flags_distant_cells_and_keeps_its_prose(tmp_path):
         ("ferman 1", "ai", 5, column, 0.05 if column == 1 else 0.14, 0.008)
         for column in range(1, 9)
     ]
-    update_page(page, cells_of(rows))
+    update_pages([page], cells_of(rows))
     text = page.read_text("utf-8")
     assert "| ai, N1=5 | **0.050 ±0.008 (0.146)** | 0.140 ±0.008 (0.147) |" in text
     assert (text.count("**"), "stale" in text, text[:6], text[-6:]) == (

@@ -69,7 +69,7 @@ def plot_overlap(
         # The few units that carry the comparison would otherwise be too thin to see.
         smallest = min(share[share > 0].min() for share in shares.values())
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(smallest)), linscale=0.7)
-        ax.set_ylabel("Share of the arm (log scale)")
+        ax.set(ylabel="Share of the arm (log scale)", ylim=(-1.5, 1.5))
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):.3g}%")
     ax.set_xlabel(wrapped(label_of(chosen[0], labels), 70))
     legend(ax)

@@ -29,12 +29,14 @@ class Runner:
     n_runs: int
     n_jobs: int
 
-    def __call__(self, label: str, design: Any, methods: Any, **options: Any) -> pd.DataFrame:
+    def __call__(
+        self, label: str, design: Any, methods: Any, model: Any = MatchATET, **options: Any
+    ) -> pd.DataFrame:
         """One simulation, seeded by its label so that cells are independent and repeatable."""
         print(label, flush=True)
         seed = zlib.crc32(label.encode())
         return monte_carlo(
-            design, MatchATET, methods, self.n_runs, rng=seed, n_jobs=self.n_jobs, **options
+            design, model, methods, self.n_runs, rng=seed, n_jobs=self.n_jobs, **options
         )
 
 

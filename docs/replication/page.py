@@ -1,13 +1,14 @@
-"""Write the simulated cells into the page, between its ``<!-- name -->`` and ``<!-- end -->``."""
+"""Write the simulated cells into the pages, between their ``<!-- name -->`` and ``<!-- end -->``."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from replication.figures import save_histograms
-from replication.studies import FERMAN_COLUMNS, RATIOS
+from docs.replication.figures import save_histograms
+from docs.replication.studies import FERMAN_COLUMNS, RATIOS
 
 PUBLISHED_RUNS = 10_000
 FLAG_AT = 4
@@ -16,33 +17,52 @@ _COLUMNS = {
     "walsh": [f"{ratio:.3g}" for ratio in RATIOS],
     "ferman": [f"M={neighbors}, N0={controls}" for neighbors, controls in FERMAN_COLUMNS],
 }
+_CORNERS = {
+    "recommended": "Design",
+    "other models": "Design",
+    "variants": "Model",
+    "papers": "Design",
+    "followups": "Interval",
+}
 _KEYS = ["table", "panel", "row", "column"]
 
 
-def update_page(page: Path, cells: pd.DataFrame) -> None:
-    compared = beside_published(cells)
-    blocks = {name: _comparison(rows) for name, rows in compared.groupby("table")}
-    if len(variants := cells[cells["table"].str.contains("/")]):
-        blocks["departures"] = _departures(variants, compared)
-    blocks["agreement"] = _agreement(compared)
+def update_pages(pages: Iterable[Path], cells: pd.DataFrame) -> None:
+    """Rewrite the blocks that these cells cover, and leave the others."""
+    blocks = _paper_blocks(cells) | _coverage_blocks(cells)
     for panel, rows in cells[cells["table"] == "de luna"].groupby("panel"):
         blocks[f"de luna {panel}"] = _grid(rows, "Design", "{value:.3f} ±{error:.3f}")
     for panel, rows in cells[cells["table"] == "methods"].groupby("panel"):
-        blocks[f"methods {panel}"] = _grid(
-            rows.assign(value=100 * rows["value"]), "Design", "{value:.1f}"
-        )
+        blocks[f"methods {panel}"] = _grid(rows.assign(value=100 * rows["value"]), "Design")
     if len(variances := cells[cells["table"] == "figures"]):
-        save_histograms(variances, page.parent / "figures")
+        save_histograms(variances, Path(__file__).parent)
 
     def fill(found: re.Match[str]) -> str:
-        return (
-            f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->"
-            if found[1] in blocks
-            else found[0]
+        name = found[1]
+        return f"<!-- {name} -->\n{blocks[name]}\n<!-- end -->" if name in blocks else found[0]
+
+    for page in pages:
+        text = page.read_text("utf-8")
+        page.write_text(
+            re.sub(r"<!-- ([^>]+) -->\n.*?<!-- end -->", fill, text, flags=re.S), "utf-8"
         )
 
-    text = re.sub(r"<!-- ([^>]+) -->\n.*?<!-- end -->", fill, page.read_text("utf-8"), flags=re.S)
-    page.write_text(text, "utf-8")
+
+def _paper_blocks(cells: pd.DataFrame) -> dict[str, str]:
+    compared = beside_published(cells)
+    blocks = {name: _comparison(rows) for name, rows in compared.groupby("table")}
+    if "ferman 1" in blocks and len(variants := cells[cells["table"].str.contains("/")]):
+        blocks["departures"] = _departures(variants, compared)
+    if {"ferman 1", "walsh 1"} <= set(blocks):
+        blocks["agreement"] = _agreement(compared)
+    return blocks
+
+
+def _coverage_blocks(cells: pd.DataFrame) -> dict[str, str]:
+    return {
+        f"{table} {panel}".strip(): _grid(rows, _CORNERS[table])
+        for (table, panel), rows in cells[cells["table"].isin(_CORNERS)].groupby(["table", "panel"])
+    }
 
 
 def beside_published(cells: pd.DataFrame) -> pd.DataFrame:
@@ -104,8 +124,10 @@ def _departures(variants: pd.DataFrame, compared: pd.DataFrame) -> str:
     return _markdown(table.set_axis(rows["variant"]), "Variant")
 
 
-def _grid(rows: pd.DataFrame, corner: str, form: str) -> str:
+def _grid(rows: pd.DataFrame, corner: str, form: str = "{value:.1f}") -> str:
     def cell(row: pd.Series) -> str:
+        if row["column"].endswith("±") and np.isfinite(row["value"]):
+            return f"{row['value']:,.0f}" if row["value"] >= 100 else f"{row['value']:#.3g}"
         return "" if np.isnan(row["value"]) else form.format(**row).removesuffix(" ±0.000")
 
     table = rows.assign(text=rows.apply(cell, axis=1)).pivot(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from replication.studies import RATIOS
+from docs.replication.studies import RATIOS
 
 _FIGURES = {
     "efron": ("walsh-1.png", "Efron bootstrap"),
@@ -15,7 +15,6 @@ _FIGURES = {
 
 
 def save_histograms(variances: pd.DataFrame, folder: Path) -> None:
-    folder.mkdir(exist_ok=True)
     for method, (name, title) in _FIGURES.items():
         figure = Figure(figsize=(8, 4.8), layout="constrained")
         # The paper leaves out the two extreme ratios.

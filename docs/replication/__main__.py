@@ -1,4 +1,4 @@
-"""Run the papers' simulations, and write the tables and figures into the replication page."""
+"""Run the simulations, and write their tables and figures into the manual's pages."""
 
 import argparse
 from contextlib import ExitStack
@@ -7,9 +7,11 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
-from replication.departures import departures
-from replication.page import update_page
-from replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
+from docs.replication.coverage import other_models, recommended, variants
+from docs.replication.departures import departures
+from docs.replication.followups import followups
+from docs.replication.page import update_pages
+from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
 
 STUDIES = {
     "walsh": walsh,
@@ -17,11 +19,15 @@ STUDIES = {
     "departures": departures,
     "de-luna": de_luna,
     "methods": methods,
+    "recommended": recommended,
+    "other-models": other_models,
+    "variants": variants,
+    "followups": followups,
 }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m replication", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m docs.replication", description=__doc__)
     parser.add_argument(
         "--runs", type=int, default=2000, help="runs for each cell; the papers use 10000"
     )
@@ -40,7 +46,6 @@ def main() -> None:
         default=Path("build/replication"),
         help="where each study's cells are saved",
     )
-    parser.add_argument("--page", type=Path, default=Path("docs/replication.md"))
     arguments = parser.parse_args()
 
     arguments.cells.mkdir(parents=True, exist_ok=True)
@@ -59,7 +64,8 @@ def main() -> None:
     if not saved:
         parser.error(f"there are no saved cells in {arguments.cells}; name a study to run")
     labels = {"row": str, "column": str}
-    update_page(arguments.page, pd.concat(pd.read_csv(path, dtype=labels) for path in saved))
+    cells = pd.concat(pd.read_csv(path, dtype=labels) for path in saved)
+    update_pages(Path(__file__).parents[1].rglob("*.md"), cells.fillna({"panel": ""}))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from replication.studies import FERMAN_COLUMNS, Cell, Runner
+from docs.replication.studies import FERMAN_COLUMNS, Cell, Runner
 from te_match import MatchATET, MatchWarning
 from te_match.simulation import FermanDesign
 
