@@ -20,8 +20,8 @@ bench: $(VENV)/installed-demo
 	$(BIN)/python -m tests.benchmarks
 
 RUNS ?= 2000
-replicate: $(VENV)/installed-plot
-	$(BIN)/python -m docs.replication --runs $(RUNS)
+replicate: $(VENV)/installed-plot $(VENV)/installed-demo
+	$(BIN)/python -m docs.replication --runs $(RUNS) $(if $(STUDIES),--studies $(STUDIES))
 
 freeze-r: $(VENV)/installed-demo with-r
 	$(BIN)/python -m r_validation

@@ -1,4 +1,4 @@
-"""The effect of the NSW job-training programme on 1978 earnings, with the CPS as controls.
+"""The NSW job-training programme, with the CPS as controls: one design, two outcomes.
 
 The data are LaLonde's (1986), in Dehejia and Wahba's (1999) sample, from the package causaldata.
 """
@@ -21,8 +21,19 @@ def nsw_with_cps() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    formula = "re78 ~ treat | " + " + ".join(COVARIATES)
-    model = MatchATET.from_formula(formula, nsw_with_cps(), n_neighbors=4, bias_adjust=True)
-    print(model.fit().summary(inference="all", rng=0))
-    means = nsw_experiment().groupby("treat")["re78"].mean()
-    print(f"\nThe randomised experiment found {means[1] - means[0]:,.0f} dollars.")
+    formula = "~ treat | " + " + ".join(COVARIATES)
+    design = MatchATET.from_formula(formula, nsw_with_cps(), n_neighbors=4, bias_model="flexible")
+    print(design.summary(), end="\n\n")
+
+    earnings = design.with_outcome("re78").fit("auto")
+    print(earnings.summary(inference=["sandwich", "ai", "wild", "permutation"], rng=0), end="\n\n")
+
+    employment = design.with_outcome("I(re78 > 0)").fit("auto")
+    print(employment.summary(), employment.contrasts().round(3), sep="\n\n")
+
+    trial = nsw_experiment().assign(employed=lambda data: data["re78"] > 0)
+    effects = trial.groupby("treat")[["re78", "employed"]].mean().diff().loc[1]
+    print(
+        f"\nThe randomised experiment found {effects['re78']:,.0f} dollars, "
+        f"and {effects['employed']:.3f} for having any earnings."
+    )

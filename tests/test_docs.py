@@ -12,7 +12,7 @@ import te_match
 from te_match.inference.registry import METHODS, option_names
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # A block of code, and the block of output that follows it at once, if any.
 EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```(?:\n\n```text\n(?P<output>.*?)```)?", re.S)
 
@@ -33,12 +33,7 @@ def test_examples_print_what_the_page_shows(page, request, tmp_path, monkeypatch
         if example["output"] is None:
             return example[0]
         if not updating:
-            # Numpy does not promise the same random stream in every version.
-            digits = r"[-<]?\d[\d.,e-]*" if "rng=" in example["code"] else "(?!)"
-            assert (
-                re.sub(digits, "#", printed).split()
-                == re.sub(digits, "#", example["output"]).split()
-            )
+            assert printed.split() == example["output"].split()
         return f"```python\n{example['code']}```\n\n```text\n{printed}```"
 
     text = EXAMPLE.sub(run, page.read_text("utf-8"))

@@ -17,7 +17,7 @@ from te_match.simulation import (
     HardDesign,
 )
 
-RECOMMENDED = {"n_neighbors": 4, "bias_model": "flexible"}
+RECOMMENDED: dict[str, Any] = {"n_neighbors": 4, "bias_model": "flexible"}
 _DESIGNS = (
     "kang-schafer",
     "kang-schafer-warped",
@@ -72,7 +72,7 @@ def other_models(run: Runner) -> Iterator[Cell]:
 
 def variants(run: Runner) -> Iterator[Cell]:
     """Further model options on the curved design, and the papers' designs."""
-    pairs = {"replace": False, "bias_model": "flexible"}
+    pairs: dict[str, Any] = {"replace": False, "bias_model": "flexible"}
     models: dict[str, Any] = {
         "ATC": partial(_curved_model, MatchATC, **RECOMMENDED),
         "1 neighbour": partial(_curved_model, MatchATET, bias_model="flexible"),

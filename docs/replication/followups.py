@@ -36,7 +36,7 @@ def followups(run: Runner) -> Iterator[Cell]:
 
 
 def _draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
-    """The effect on y varies with x, and so does the chance of being surveyed. g changes nothing."""
+    """The effect on y varies with x, as does the chance of being surveyed, but not with g."""
     x, z, g = rng.standard_normal(n), rng.random(n) < 0.5, rng.integers(3, size=n)
     d = rng.random(n) < expit(0.6 * x + 0.4 * z - 0.7)
     risks = expit(0.5 * x + 0.3 * z - 1.5), expit(0.7 * x + 0.3 * z - 1)

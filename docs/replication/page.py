@@ -1,4 +1,4 @@
-"""Write the simulated cells into the pages, between their ``<!-- name -->`` and ``<!-- end -->``."""
+"""Write the cells into the pages, between their ``<!-- name -->`` and ``<!-- end -->``."""
 
 import re
 from collections.abc import Iterable
