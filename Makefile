@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto
 .PHONY: demo test lint bench replicate freeze-r with-r test-lowest test-install
 
 demo: $(VENV)/installed-demo
-	$(BIN)/python examples/nsw.py
+	$(BIN)/python docs/examples/nsw.py
 
 test: $(VENV)/installed-test
 	$(PYTEST)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from examples.nsw import nsw_experiment
+from docs.examples.nsw import nsw_experiment
 from te_match import MatchATC, MatchATE, MatchATET
 
 MODELS = {"ATET": MatchATET, "ATE": MatchATE, "ATC": MatchATC}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from examples.nsw import nsw_experiment
+from docs.examples.nsw import nsw_experiment
 from r_validation import demo
 from r_validation.cases import CASES, Case, dataset
 from te_match.estimation.estimate import Estimate

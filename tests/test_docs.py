@@ -10,15 +10,23 @@ from matplotlib import pyplot
 
 import te_match
 from te_match.inference.registry import METHODS, option_names
+from tests.helpers import ignores_doubts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# These pages repeat other programs' analyses. Every other example must run without a warning.
+OTHER_TOOLS = ("matchit-and-psmatch2.md", "r-and-stata.md")
 # A block of code, and the block of output that follows it at once, if any.
 EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```(?:\n\n```text\n(?P<output>.*?)```)?", re.S)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[ignores_doubts] * (page.name in OTHER_TOOLS))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
 )
 def test_examples_print_what_the_page_shows(page, request, tmp_path, monkeypatch, capsys):
     updating = bool(os.environ.get("TE_MATCH_UPDATE_DOCS"))

@@ -8,7 +8,7 @@ import pytest
 
 from te_match.inference import Wild
 from te_match.parallel import UNSET_JOBS, run_seeded
-from tests.helpers import fit, simulated
+from tests.helpers import fit, ignores_doubts, simulated
 
 
 class Terminal(io.StringIO):
@@ -38,6 +38,7 @@ def test_a_bar_shows_on_request_or_when_a_watched_run_is_slow(
     assert ("runs" in sys.stderr.getvalue()) == expected
 
 
+@ignores_doubts
 def test_a_resampling_method_labels_its_bar(capsys):
     fit(simulated()).model.fit("efron", n_resamples=99, rng=0, progress=True)
     assert "efron" in capsys.readouterr().err

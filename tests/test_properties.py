@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 from te_match import DataError
 from te_match.views import estimate_of
 from tests import brute_force
-from tests.helpers import FORMULA, MODELS, numbers, share_matrix, simulated
+from tests.helpers import FORMULA, MODELS, ignores_doubts, numbers, share_matrix, simulated
+
+pytestmark = ignores_doubts
 
 samples = st.builds(simulated, st.integers(50, 90), st.integers(0, 10**6), st.booleans())
 estimands = st.sampled_from(list(MODELS))

@@ -13,7 +13,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import te_match
 from te_match import AssumptionWarning, OptionError
-from tests.helpers import fit, numbers, simulated, words
+from tests.helpers import fit, ignores_doubts, numbers, simulated, words
 
 DATA = simulated(300)
 
@@ -54,6 +54,7 @@ def test_outputs_are_copies():
     assert 99 not in [res.weights.iloc[0], res.effects.iloc[0]]
 
 
+@ignores_doubts
 @pytest.mark.parametrize("estimand", ["ATET", "ATE", "ATC"])
 def test_matched_data_gives_the_estimate_by_weighted_regression(estimand):
     res = fit(DATA, estimand=estimand, n_neighbors=3, caliper=0.5, freq_weights="w")
@@ -83,6 +84,7 @@ def test_tables_beside_ols():
     assert f"({res.bse.iloc[0]:.3f})" in latex
 
 
+@ignores_doubts
 def test_tables_show_the_matched_count_and_the_method_and_no_nan():
     fits = [fit(DATA, inference=name, caliper=0.3) for name in ("sandwich", "permutation")]
     matched = str(len(fits[0].effects))
@@ -97,6 +99,7 @@ def test_tables_show_the_matched_count_and_the_method_and_no_nan():
     assert np.isnan(fits[1].bse).all()
 
 
+@ignores_doubts
 def test_latex_leaves_out_words_for_the_analyst():
     summary = fit(DATA, caliper=0.2).summary(inference="all", rng=0, n_resamples=99)
     for phrase in ("REPORT THIS", ".unmatched", "Report ", "see notes", "Use metric="):
@@ -105,6 +108,7 @@ def test_latex_leaves_out_words_for_the_analyst():
     assert "estimand has changed" in summary.as_latex()
 
 
+@ignores_doubts
 @pytest.mark.parametrize("method", ["ai", "wild", "permutation", "rothe"])
 def test_results_cross_processes(method):
     res = fit(DATA, "y ~ d | bs(a, df=3) + C(g)", method, n_neighbors=3, metric="propensity")

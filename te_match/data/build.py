@@ -93,7 +93,10 @@ def read_data(
         columns = {name: normalised(column.iloc[positions]) for name, column in columns.items()}
 
     def numbers(name: str | None) -> Floats | None:
-        return None if name is None else np.array(as_numbers(columns[name], name))
+        if name is None:
+            return None
+        values = np.array(as_numbers(columns[name], name))
+        return as_decimals(values) if columns[name].dtype == np.float32 else values
 
     counts = numbers(count_name)
     copies = working_copies(matching, counts)

@@ -114,7 +114,7 @@ def refuse_reuse(role: str, label: str, parts: Set[str], conditioned_on: Set[str
     # A change such as I(after - before) may be matched on one of its parts.
     if parts and parts <= conditioned_on:
         raise FormulaError(
-            f"The {role} {label!r} is also among the covariates, strata or bias terms. "
+            f"The {role} {label!r} is also among the covariates, strata, score or bias terms. "
             "Remove it there."
         )
 

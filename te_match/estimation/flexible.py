@@ -31,6 +31,7 @@ class Flexible(Regression):
     with_steps: bool = True
 
     def fit(self, problem: Problem) -> Fit:
+        problem = with_bystanders(problem) if _has_thin_strata(problem) else problem
         # Between equal weights, which are efficient, and K, which fits best where it matters.
         weights, counts = np.sqrt(problem.weights), problem.counts
         weights *= dot(counts, weights) / dot(counts, weights**2)
@@ -71,6 +72,31 @@ class Flexible(Regression):
             (problem.targets * counts)[seen],
             with_steps=self.with_steps,
         )
+
+
+def with_bystanders(problem: Problem) -> Problem:
+    """Let unmatched units within the matches' ranges lend precision, but not outweigh them."""
+    is_match, terms = problem.weights > 0, problem.terms
+    low, high = terms[is_match].min(axis=0), terms[is_match].max(axis=0)
+    bystanders = problem.pool & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
+    if problem.strata is not None:
+        bystanders &= np.isin(problem.strata, problem.strata[is_match])
+    if not bystanders.any():
+        return problem
+    # The fit weights by the roots.
+    roots = dot(problem.counts, np.sqrt(problem.weights))
+    root = roots / max(problem.counts[bystanders].sum(), 1.5 * problem.counts[is_match].sum())
+    return problem._replace(weights=problem.weights + root**2 * bystanders)
+
+
+def _has_thin_strata(problem: Problem) -> bool:
+    """Whether the strata's intercepts would use up a quarter of the matches."""
+    if problem.strata is None:
+        return False
+    rows = np.flatnonzero(problem.weights)
+    return bool(
+        4 * np.count_nonzero(np.bincount(problem.strata[rows])) > problem.counts[rows].sum()
+    )
 
 
 def _tuning_rows(problem: Problem) -> Bools:

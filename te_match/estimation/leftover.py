@@ -12,8 +12,8 @@ import numpy as np
 
 from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.estimate import Estimate, problem_in
-from te_match.estimation.flexible import Flexible
-from te_match.estimation.regression import Fit, Problem, Smoother
+from te_match.estimation.flexible import Flexible, with_bystanders
+from te_match.estimation.regression import Fit, Smoother
 from te_match.matching.binary import odds_slope
 from te_match.matching.graph import GroupMoments
 from te_match.matching.scores import PROPENSITY, terms_of
@@ -204,19 +204,6 @@ def _apart_from_score(estimate: Estimate, trend: Trend, served: Bools) -> Floats
     return trend.spread(values - np.interp(score, centres, means))
 
 
-def _with_bystanders(problem: Problem) -> Problem:
-    """Let unmatched units within the matches' ranges lend precision, but not outweigh them."""
-    is_match, terms = problem.weights > 0, problem.terms
-    low, high = terms[is_match].min(axis=0), terms[is_match].max(axis=0)
-    bystanders = problem.pool & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
-    if not bystanders.any():
-        return problem
-    # The flexible regression weights by the roots.
-    roots = dot(problem.counts, np.sqrt(problem.weights))
-    root = roots / max(problem.counts[bystanders].sum(), 1.5 * problem.counts[is_match].sum())
-    return problem._replace(weights=problem.weights + root**2 * bystanders)
-
-
 def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) -> Trend:
     residuals = estimate.residuals[arm]
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
@@ -225,7 +212,7 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) 
     if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
         problem = problem._replace(weights=problem.pool.astype(float))
     elif n_matches < _AMPLE_MATCHES:
-        problem = _with_bystanders(problem)
+        problem = with_bystanders(problem)
     if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
         problem = problem._replace(terms=terms[:, :0])
     rows = np.flatnonzero(problem.weights + problem.targets)

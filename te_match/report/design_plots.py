@@ -68,8 +68,9 @@ def plot_overlap(
     if np.minimum(*shares.values()).sum() < 0.5:
         # The few units that carry the comparison would otherwise be too thin to see.
         smallest = min(share[share > 0].min() for share in shares.values())
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(smallest)), linscale=0.7)
-        ax.set(ylabel="Share of the arm (log scale)", ylim=(-1.5, 1.5))
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(smallest)), linscale=1.2)
+        reach = 1.5 * max(np.abs(ax.dataLim.intervaly))
+        ax.set(ylabel="Share of the arm (log scale)", ylim=(-reach, reach))
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):.3g}%")
     ax.set_xlabel(wrapped(label_of(chosen[0], labels), 70))
     legend(ax)

@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from te_match import FormulaError, MatchATET
-from tests.helpers import assert_same, fit, simulated
+from tests.helpers import assert_same, fit, ignores_doubts, simulated
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     "terms",
     [
@@ -39,6 +40,7 @@ def test_a_labelled_weight_matrix_is_aligned_by_name():
     )
 
 
+@ignores_doubts
 def test_names_come_from_the_chosen_namespace():
     data = simulated()
     data.loc[3, "b"] = np.nan

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from te_match import AssumptionWarning, DataError
-from tests.helpers import assert_same, fit, simulated
+from tests.helpers import assert_same, fit, ignores_doubts, simulated
 
 DATA = simulated(400)
 MONTHS = pd.period_range("2011-01", periods=24, freq="M")
@@ -48,6 +48,7 @@ def test_value_labels_on_a_scale(values, labels):
     assert_same(assert_quiet(plain, "y ~ d | a + s"), fit(data, "y ~ d | a + s"))
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     ("labels", "dtype"),
     [

@@ -12,7 +12,7 @@ import pytest
 
 from te_match import LimitError, MatchATET
 from te_match.data import capacity
-from tests.helpers import FORMULA, fit, simulated
+from tests.helpers import FORMULA, fit, ignores_doubts, simulated
 
 UNDER_A_CAP = """
 import resource, numpy as np, te_match
@@ -77,6 +77,7 @@ def test_the_limit_on_values_is_inclusive(monkeypatch):
         fit(simulated(121))
 
 
+@ignores_doubts
 def test_identifiers_and_huge_counts():
     data = simulated(120)
     with pytest.raises(LimitError, match="identifier"):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from te_match import MatchATET, UnmatchedWarning
-from tests.helpers import FORMULA, assert_same, fit, numbers, simulated
+from tests.helpers import FORMULA, assert_same, fit, ignores_doubts, numbers, simulated
 
 
 @pytest.fixture
@@ -150,6 +150,7 @@ def test_labelled_treatment_and_boolean_outcome(clean):
     assert_same(fit(labelled, "y ~ I(d == 'NSW') | a + b"), expected)
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     "index",
     [
@@ -183,11 +184,13 @@ def test_awkward_names(clean):
     assert res.model.endog_names == "wage <$>"
 
 
+@ignores_doubts
 def test_more_neighbours_than_treated_units(clean):
     few = pd.concat([clean.query("d == 1").head(3), clean.query("d == 0")])
     assert fit(few, n_neighbors=20).matches.groupby("unit").size().min() >= 20
 
 
+@ignores_doubts
 def test_thousands_of_strata_some_without_a_control():
     data = simulated(9000).assign(g=np.arange(9000) // 3 + 2**60)
     with pytest.warns(UnmatchedWarning, match="estimand has changed"):
@@ -241,6 +244,7 @@ def test_short_decimals_keep_their_ties_in_float32():
     assert_same(fit(data.astype({"a": "float32"}), "y ~ d | a"), fit(data, "y ~ d | a"))
 
 
+@ignores_doubts
 def test_a_covariate_twice_in_arrays_and_narrow_integer_options(clean):
     model = MatchATET(clean["y"], clean["d"], clean[["a", "b", "a"]], n_neighbors=np.uint8(2))
     assert_same(model.fit(), fit(clean, n_neighbors=2))

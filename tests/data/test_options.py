@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from te_match import DataError, FormulaError, MatchATET
-from tests.helpers import MODELS, assert_same, fit, simulated
+from tests.helpers import MODELS, assert_same, fit, ignores_doubts, simulated
 
 DATA = simulated(200)
 METRICS = [
@@ -20,6 +20,7 @@ METRICS = [
 ]
 
 
+@ignores_doubts
 def test_strata_and_bias_terms_of_one_name():
     rng, n = np.random.default_rng(0), 1000
     age, a, b = rng.integers(20, 60, n), rng.normal(size=n), rng.normal(size=n)
@@ -33,6 +34,7 @@ def test_strata_and_bias_terms_of_one_name():
     assert_same(res, fit(data.assign(big=data["w"] > 2), exact="big", freq_weights="w"))
 
 
+@ignores_doubts
 @pytest.mark.parametrize("estimand", MODELS)
 @pytest.mark.parametrize("metric", METRICS, ids=str)
 @pytest.mark.parametrize("seed", range(4))

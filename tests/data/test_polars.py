@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from te_match import MatchATET
-from tests.helpers import assert_same, fit, simulated
+from tests.helpers import assert_same, fit, ignores_doubts, simulated
 
 DATA = simulated(300).assign(a=lambda frame: (3 * frame["a"]).round(1))
 WORDS = np.array(["low", "mid", "high"])[DATA["g"]].tolist()
@@ -46,6 +46,7 @@ def test_each_dtype_with_a_gap(dtype):
     assert_same(model.fit(), expected)
 
 
+@ignores_doubts
 def test_long_identifiers_with_a_gap_stay_apart():
     identifiers = [None, *(2**60 + g for g in DATA["g"].tolist()[1:])]
     table = pl.DataFrame(DATA.to_dict("list") | {"id": identifiers})

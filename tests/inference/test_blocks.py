@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from te_match import MatchATET, NotApplicableError
 from te_match.simulation import DeLunaDesign, monte_carlo
 from tests import brute_force
-from tests.helpers import FORMULA, assert_same, fit, simulated
+from tests.helpers import FORMULA, assert_same, fit, ignores_doubts, simulated
 
 
+@ignores_doubts
 @pytest.mark.parametrize("block_size", [None, 4])
 @pytest.mark.parametrize("exact", [None, "g"])
 def test_variances_equal_the_closed_forms(block_size, exact):
@@ -40,6 +41,7 @@ def test_variances_equal_the_closed_forms(block_size, exact):
         )
 
 
+@ignores_doubts
 def test_equal_values_are_ordered_neither_by_row_nor_by_outcome():
     rng = np.random.default_rng(0)
     data = simulated(6000).assign(a=rng.integers(3, size=6000), y=rng.normal(size=6000))

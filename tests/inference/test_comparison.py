@@ -6,7 +6,7 @@ from te_match import OptionError, SmallSampleWarning
 from te_match.inference import MOutOfN, Wild
 from te_match.inference.registry import METHODS
 from te_match.simulation import FermanDesign
-from tests.helpers import fit, simulated
+from tests.helpers import fit, ignores_doubts, simulated
 
 SIXTY = np.arange(700) % 60
 OLDER = {"methods": ["ai", "wild", "permutation", "sign-change", "rothe"]}
@@ -16,6 +16,7 @@ def ferman(n_treated, n_controls=500, **choices):
     return fit(FermanDesign(n_treated, n_controls).sample(0), "y ~ d | x", **choices)
 
 
+@ignores_doubts
 def test_rows_equal_separate_fits():
     res = fit(simulated(400))
     table = res.compare(rng=0, n_resamples=99, null=1, alpha=0.1)
@@ -59,6 +60,7 @@ def test_labels_and_options():
         res.summary(rng=0)
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     ("res", "options", "expected"),
     [

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 from te_match import MatchATC, MatchATE, MatchATET, NotApplicableError
 from te_match.inference import base
 from te_match.inference.registry import METHODS, option_names
-from tests.helpers import simulated
+from tests.helpers import ignores_doubts, simulated
+
+pytestmark = ignores_doubts
 
 DATA = simulated(900, share=0.2).assign(a=lambda frame: frame["a"].round(2))
 FORMULA = "y ~ d | a"

@@ -10,6 +10,7 @@ from scipy import stats
 from te_match import AssumptionWarning, MatchATET, NotApplicableError, SmallSampleWarning
 from te_match.simulation import FermanDesign, monte_carlo
 from tests import brute_force
+from tests.helpers import ignores_doubts
 
 ALTERNATIVES = ["two-sided", "greater", "less"]
 # The first two treated units share a control, so the controls' weights differ.
@@ -23,6 +24,7 @@ def share_as_extreme(statistics, observed, alternative):
     return np.mean(turn(statistics) >= turn(observed) - 1e-12)
 
 
+@ignores_doubts
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
 @pytest.mark.parametrize("null", [0, 0.7, 2.9])
 @pytest.mark.parametrize("bias_adjust", [False, True])
@@ -44,6 +46,7 @@ def test_exact_tests_equal_enumeration_by_hand(alternative, null, bias_adjust):
         assert_allclose(res.inference.draws.var(), statistics.var())
 
 
+@ignores_doubts
 @pytest.mark.parametrize("name", ["permutation", "sign-change"])
 def test_random_draws_approach_the_exact_test(name):
     design = FermanDesign(6 if name == "permutation" else 17, 3000, effect=0.4)
@@ -65,6 +68,7 @@ def test_shuffles_of_unequal_weights_and_sizes_are_uniform():
     assert stats.ks_2samp(exact.round(9), np.concatenate(drawn).round(9)).pvalue > 1e-3
 
 
+@ignores_doubts
 @pytest.mark.parametrize("name", ["permutation", "sign-change"])
 def test_five_pairs_cannot_reject(name):
     model = MatchATET([9, 8, 7, 9.5, 8.5, 0, 0, 0, 0, 0], [1] * 5 + [0] * 5, [1, 2, 3, 4, 5] * 2)

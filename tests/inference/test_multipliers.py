@@ -19,7 +19,7 @@ from te_match.inference import Wild
 from te_match.inference.bootstrap.multipliers import wild_sums
 from te_match.simulation import monte_carlo
 from tests import brute_force
-from tests.helpers import FORMULA, MODELS, simulated
+from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
 
 DRAWS = 40_000
 # Four standard errors of a standard deviation from that many draws.
@@ -67,6 +67,7 @@ def test_multipliers_have_the_right_moments(multiplier, skew):
     assert_allclose([draws.mean(), draws.var(), stats.skew(draws)], [0, 1, skew], atol=0.016)
 
 
+@ignores_doubts
 def test_clusters_share_a_multiplier():
     data = simulated(180, ties=True).assign(school=[f"s{i % 12}" for i in range(180)])
     expected = np.linalg.norm(pd.Series(otsu_rai_terms(data, "ATET")).groupby(data["school"]).sum())

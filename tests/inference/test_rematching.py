@@ -10,7 +10,9 @@ from te_match.inference.bootstrap.resamples import Resampler
 from te_match.simulation import AbadieImbensDesign, monte_carlo
 from te_match.views import estimate_of
 from tests import brute_force
-from tests.helpers import FORMULA, MODELS, simulated
+from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
+
+pytestmark = ignores_doubts
 
 SCHEMES = {"efron": (1, True), "m-out-of-n": (0.25, True), "subsampling": (0.5, False)}
 

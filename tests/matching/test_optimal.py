@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from te_match import LimitError
 from te_match.matching.greedy import match_greedily
 from te_match.matching.optimal import match_optimally, shortlist, space, transport
-from tests.helpers import fit, simulated
+from tests.helpers import fit, ignores_doubts, simulated
 from tests.matching.problems import cells_of, links, random_problem
 
 
@@ -156,6 +156,7 @@ def test_a_far_off_control_that_must_be_used_leaves_the_other_pairs_alone():
     assert_allclose(pairs.distance[near].sum(), costs[linear_sum_assignment(costs)].sum(), 1e-10)
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     ("limit", "value"), [("MAX_LISTED_PAIRS", 5000), ("MAX_CONTESTED_PAIRS", 100_000)]
 )

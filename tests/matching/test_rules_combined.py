@@ -11,9 +11,11 @@ from te_match import DataError
 from te_match.matching.lottery import lottery
 from te_match.views import design_of
 from tests import brute_force
-from tests.helpers import FORMULA, MODELS, simulated
+from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
 from tests.plain_matcher import PlainMatcher
 from tests.random_models import random_model
+
+pytestmark = ignores_doubts
 
 N_MODELS = int(os.environ.get("TE_MATCH_RANDOM_MODELS", "200"))
 
@@ -54,7 +56,7 @@ def assert_refusal_is_right(plain, error):
 
 
 @pytest.mark.parametrize("seed", range(N_MODELS))
-def test_pairs_estimate_and_standard_error(seed, request):
+def test_pairs_estimate_and_standard_error(seed):
     data, estimand, options = random_model(seed)
     plain = plain_twin(data, estimand, options)
     try:
@@ -86,9 +88,6 @@ def test_pairs_estimate_and_standard_error(seed, request):
     assert_allclose(model.fit(**known).params.iloc[0], expected.estimate, rtol=1e-8, atol=1e-10)
     variances = [{}, {"conditional": True, "variance_neighbors": 1}]
     variances += [{"homoskedastic": True}] * plain.rules.replace
-    stratum_sizes = pd.Series(zip(expected.d, expected.strata, strict=True)).value_counts()
-    if plain.trimmed.any() and stratum_sizes.min() == 1:
-        request.applymarker(pytest.mark.xfail(reason="Borrowed variances use trimmed units."))
     for variance in variances if len(sets) > 1 else ():
         error = brute_force.std_error(expected, **variance)
         assert_allclose(model.fit(**known, **variance).bse.iloc[0], error, rtol=1e-8, atol=1e-10)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from te_match import DataError, MatchATET, NotApplicableError, OptionError, UnmatchedWarning
-from tests.helpers import FORMULA, MODELS, assert_same, fit, numbers, simulated
+from tests.helpers import FORMULA, MODELS, assert_same, fit, ignores_doubts, numbers, simulated
 
 ON_SCORE = {"metric": "propensity"}
 GREEDY = {"replace": False, "assignment": "greedy"}
@@ -43,6 +43,7 @@ def summary_text(fitted):
     return " ".join(str(fitted.summary()).split())
 
 
+@ignores_doubts
 @pytest.mark.parametrize("options", DESIGNS, ids=str)
 def test_every_method_gives_a_number_or_its_reason(data, options):
     res = fit(data, **options)
@@ -61,6 +62,7 @@ def test_every_method_gives_a_number_or_its_reason(data, options):
     assert placebo[["n_runs", "n_failed"]].to_numpy().tolist() == [[4, 0]] * 2
 
 
+@ignores_doubts
 @pytest.mark.parametrize("options", DESIGNS, ids=str)
 def test_a_design_survives_pickling_and_takes_its_outcome_later(data, options):
     res, options = fit(data, **options), dict(options)
@@ -112,6 +114,7 @@ def test_the_2016_adjustment_is_not_claimed_outside_its_theory(data, options):
     assert "The adjustment for an estimated score does not cover" in text
 
 
+@ignores_doubts
 def test_trimmed_units_are_counted_apart_from_unmatched_ones():
     rows = {
         "low control": (0, 0.05, 1),
@@ -147,7 +150,7 @@ def test_trimmed_outcomes_change_nothing(data, method):
     assert_allclose(numbers(cut), numbers(whole))
 
 
-@pytest.mark.xfail(reason="Borrowed variances use trimmed units.", strict=True)
+@ignores_doubts
 def test_a_unit_alone_in_its_stratum_borrows_no_variance_from_trimmed_units():
     frame = pd.DataFrame(
         {
@@ -162,6 +165,7 @@ def test_a_unit_alone_in_its_stratum_borrows_no_variance_from_trimmed_units():
     assert_allclose(res.bse.iloc[0], np.sqrt(21 + 4.5 * (2**2 - 2)) / 4)
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     ("options", "phrases"),
     [

@@ -7,7 +7,7 @@ from scipy import stats
 from te_match import AssumptionWarning, DataError
 from te_match.inference.analytic import abadie_imbens
 from tests import brute_force
-from tests.helpers import assert_same, fit, simulated
+from tests.helpers import assert_same, fit, ignores_doubts, simulated
 
 DATA = simulated(300)
 
@@ -31,6 +31,7 @@ def test_scores_equal_statsmodels(kind, weights):
     )
 
 
+@ignores_doubts
 @pytest.mark.parametrize("metric", ["propensity", "prognostic"])
 @pytest.mark.parametrize("choices", [{"caliper": 0.02}, {"exact": "g"}, {"bias_adjust": "a + b"}])
 def test_score_matching_is_matching_on_that_column_and_says_so(metric, choices):
@@ -39,6 +40,7 @@ def test_score_matching_is_matching_on_that_column_and_says_so(metric, choices):
     assert any("ignores the estimation error" in note for note in res.inference.notes)
 
 
+@ignores_doubts
 def test_calipers_on_the_score_and_a_covariate():
     res = fit(DATA, metric="propensity", caliper={"propensity": 0.3, "b": 0.2})
     x = np.column_stack([res.model.scores, DATA["b"]])

@@ -11,9 +11,10 @@ from te_match import LimitError, MatchATE, MatchATET
 from te_match.matching import cells, indexes, search
 from te_match.views import design_of
 from tests import brute_force
-from tests.helpers import fit, numbers, share_matrix, simulated
+from tests.helpers import fit, ignores_doubts, numbers, share_matrix, simulated
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     ("index", "n_columns"),
     [(indexes.SortedIndex, 1)]
@@ -80,6 +81,7 @@ def test_a_stratified_tree_survives_a_rebuild_by_another_thread(monkeypatch):
         assert (index.query(pool, stratum, 1)[1].ravel() == np.arange(200)).all()
 
 
+@ignores_doubts
 @pytest.mark.parametrize("ties", [False, True])
 def test_a_narrow_caliper_on_one_covariate(ties):
     data = simulated(900, ties=ties).assign(a=lambda frame: np.arange(900) % 211 / 7)
@@ -91,6 +93,7 @@ def test_a_narrow_caliper_on_one_covariate(ties):
     assert_allclose(share_matrix(res, 900), expected.shares)
 
 
+@ignores_doubts
 def test_rounding_error_ties_but_a_real_difference_does_not():
     assert 0.2 - 0.1 != 0.3 - 0.2
     tied = MatchATET([0, 1, 3], [1, 0, 0], [0.2, 0.1, 0.3]).fit()

@@ -7,7 +7,9 @@ from scipy.optimize import linear_sum_assignment
 from te_match import DataError, MatchATET, OptionError, UnmatchedWarning, progress
 from te_match.matching import search, stock
 from tests import brute_force
-from tests.helpers import assert_same, fit, numbers, share_matrix, simulated
+from tests.helpers import assert_same, fit, ignores_doubts, numbers, share_matrix, simulated
+
+pytestmark = ignores_doubts
 
 ASSIGNMENTS = ["optimal", "greedy"]
 

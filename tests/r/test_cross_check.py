@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 
 from te_match import DataError, MatchATE, MatchATET, NotApplicableError
 from te_match.r import cross_check, session
-from tests.helpers import FORMULA, fit, simulated
+from tests.helpers import FORMULA, fit, ignores_doubts, simulated
 from tests.random_models import random_model
+
+pytestmark = ignores_doubts
 
 live = pytest.mark.usefixtures("live_r")
 GREEDY = {"replace": False, "assignment": "greedy"}

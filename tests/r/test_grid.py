@@ -10,7 +10,9 @@ from r_validation import demo, harness
 from r_validation.cases import CASES, COVARIATES, MATRIX, dataset
 from te_match.r import session
 from tests import brute_force
-from tests.helpers import numbers
+from tests.helpers import ignores_doubts, numbers
+
+pytestmark = ignores_doubts
 
 RTOL = 1e-8
 

@@ -5,6 +5,7 @@ import json
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.helpers import ignores_doubts
 from tests.released import record
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in record.FOLDER.glob("*.json")}
@@ -25,6 +26,7 @@ def test_names_and_arguments_stay(version):
         assert not [argument for argument in added if "_empty" in current[argument][2]], name
 
 
+@ignores_doubts
 @pytest.mark.parametrize(
     ("version", "label"), [(v, label) for v in RELEASES for label in RELEASES[v]["numbers"]]
 )

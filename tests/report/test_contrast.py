@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from te_match.inference.registry import METHODS, option_names
-from tests.helpers import fit, simulated
+from tests.helpers import fit, ignores_doubts, simulated
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +26,7 @@ def test_a_one_sided_test_takes_the_tail_of_its_own_statistic(model, restriction
     assert_allclose(less.conf_int(0.1), [[-np.inf, less.effect[0] + margin]])
 
 
+@ignores_doubts
 @pytest.mark.parametrize("name", METHODS)
 def test_a_negated_restriction_is_the_opposite_alternative(model, name):
     options = {"rng": 0, "n_resamples": 49} if "rng" in option_names(METHODS[name]) else {}

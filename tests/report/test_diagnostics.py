@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from te_match import NotApplicableError, OptionError
-from tests.helpers import fit, simulated
+from tests.helpers import fit, ignores_doubts, simulated
 
 DATA = simulated(300, ties=True)
 
@@ -18,6 +18,7 @@ def close_figures():
     pyplot.close("all")
 
 
+@ignores_doubts
 @pytest.mark.parametrize(("estimand", "arms"), [("ATET", [1]), ("ATC", [0]), ("ATE", [0, 1])])
 def test_balance_equals_plain_weighted_statistics(estimand, arms):
     res = fit(DATA, estimand=estimand, n_neighbors=15, caliper=1.0)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from statsmodels.iolib.summary import Summary
 
-from tests.helpers import fit, simulated
+from tests.helpers import fit, ignores_doubts, simulated
+
+pytestmark = ignores_doubts
 
 NAMES = {"y": "=pay_$ <b>", "a": "âge & 100%", "b": 'x^2 {#1}, "q" ~\\[0]'}
 

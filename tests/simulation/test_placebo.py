@@ -6,7 +6,9 @@ from pandas.testing import assert_frame_equal
 from te_match import AssumptionWarning, MatchATET, SmallSampleWarning
 from te_match.simulation import FermanDesign, monte_carlo
 from te_match.simulation.placebo import inclusion_chances, systematic_sample
-from tests.helpers import fit, simulated
+from tests.helpers import fit, ignores_doubts, simulated
+
+pytestmark = ignores_doubts
 
 
 def test_it_finds_the_known_over_rejection():

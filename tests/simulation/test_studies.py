@@ -11,7 +11,7 @@ from scipy import special, stats
 from te_match import MatchATET, OptionError
 from te_match.parallel import UNSET_JOBS, run_seeded
 from te_match.simulation import AbadieImbensDesign, DeLunaDesign, FermanDesign, monte_carlo
-from tests.helpers import fit
+from tests.helpers import fit, ignores_doubts
 
 
 def test_abadie_and_imbens_variances_equal_the_printed_ones_and_the_simulated():
@@ -88,6 +88,7 @@ def process_id(number, rng):
     return os.getpid()
 
 
+@ignores_doubts
 def test_serial_processes_and_dask_agree_exactly():
     design = FermanDesign(20, 100, selection=True)
     res = fit(design.sample(0), design.formula, n_neighbors=2)

@@ -113,7 +113,7 @@ class AbadieImbens(Method):
         return f"{source}, {kind}" + (", conditional" if self.conditional else "")
 
     def _refuse_ignored_options(self, estimate: Estimate, clustered: bool) -> None:
-        if self.known_score and not estimate.spec.uses_propensity:
+        if self.known_score and estimate.spec.metric.score != PROPENSITY:
             raise OptionError("known_score would be ignored: it needs metric='propensity'.")
         if clustered and (self.homoskedastic or self.variance_neighbors):
             raise OptionError(
@@ -247,7 +247,10 @@ def _local_variances(
         local = around(needed[chosen], arm)
         if (alone := np.isnan(local)).any():
             whole_arm = around(cells.of_arm(arm), arm)
-            known = ~np.isnan(whole_arm)
+            is_trimmed = (
+                np.bincount(cells.of_row[design.geometry.trimmed], minlength=len(cells)) > 0
+            )
+            known = ~np.isnan(whole_arm) & ~is_trimmed[cells.span(arm)]
             counts = cells.points.count[cells.span(arm)][known]
             local[alone] = dot(counts, whole_arm[known]) / counts.sum() if known.any() else np.nan
             notes.append(_alone_note(alone.sum(), arm, borrowed=bool(known.any())))
