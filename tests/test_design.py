@@ -200,3 +200,9 @@ def test_the_null_names_the_units_kept():
     res = MatchATET.from_formula("y " + DESIGN, simulated(300), caliper=0.05).fit()
     assert f"like the {len(res.effects)} treated units kept" in res.inference.hypothesis
     assert "in the population" not in words(res.summary(inference=["ai", "sandwich"]))
+
+
+def test_a_scale_read_as_a_factor_warns_in_later_bias_terms_too():
+    data = DATA.assign(age=pd.Categorical(20 + np.arange(300) % 15))
+    with pytest.warns(MatchWarning, match="'age'"):
+        MatchATET.from_formula(DESIGN, data).with_outcome("y", bias_adjust="age")

@@ -11,10 +11,12 @@ from te_match.arrays import Bools, Floats, Ints
 from te_match.checks import check_flag
 from te_match.data.columns import by_column, missing_rows, normalised
 from te_match.data.formula import Term, lookup, single_factor
+from te_match.data.labels import scale_notes
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns, Sample
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError, OptionError
+from te_match.notes import raise_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,9 @@ def read_outcome(
     label = factor.label if isinstance(given, str) else _own_name(given)
     outcome = Outcome(label, np.array(evaluator.numbers(factor)))
     bias_terms = evaluator.design(terms) if terms else None
+    undeclared = {factor.label for term in terms for factor in term if factor.is_lookup}
+    for name in sorted(undeclared & set(bias_terms.factors if bias_terms else ())):
+        raise_warnings(scale_notes(evaluator.columns[name], name))
     if isinstance(bias_adjust, Columns):
         bias_terms = bias_adjust.take(rows)
     if bias_terms is not None:

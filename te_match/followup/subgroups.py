@@ -161,7 +161,8 @@ def _equality_pvalue(effects: Floats, joint: Joint) -> float:
         np.c_[-np.ones(size), np.eye(size)],
     )
     gaps, spread = against_first @ effects[known], against_first @ covariance @ against_first.T
-    if np.linalg.matrix_rank(spread / np.sqrt(np.outer(*[np.diag(spread)] * 2)), 1e-10) < size:
+    sizes = np.sqrt(np.diag(covariance))
+    if np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[0] < 1e-10:
         return np.nan
     statistic, precisions = gaps @ np.linalg.solve(spread, gaps), 1 / np.diag(covariance)
     doubt = np.sum((1 - precisions / precisions.sum()) ** 2 / joint.freedom[known]) / (

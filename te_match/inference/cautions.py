@@ -29,11 +29,11 @@ def lone_unit(estimate: Estimate) -> str | None:
     """Why no variance can be estimated, if an arm or the matched set is a single unit."""
     spec = estimate.spec
     if estimate.design.n_focal < 2:
-        advice = "" if spec.estimand == "ATE" else " Use 'permutation'."
+        advice = "" if spec.estimand == "ATE" else " Use 'permutation', with 20 neighbours or more."
         return f"there is only one matched {spec.focal_noun}.{advice}"
     for arm, other_estimand in ((True, "MatchATET"), (False, "MatchATC")):
         if estimate.sample.arm_size(arm) < 2:
-            return f"there is only one {ARM_NOUNS[arm]}. Use {other_estimand} with 'permutation'."
+            return f"there is only one {ARM_NOUNS[arm]}. Use {other_estimand} with 'permutation', and 20 neighbours or more."
     return None
 
 
@@ -75,7 +75,7 @@ def _few_units(estimate: Estimate) -> list[Note]:
     spec = estimate.spec
     if spec.estimand != "ATE" and estimate.design.n_focal < FEW_UNITS:
         arm, size = spec.focal_arms[0], estimate.design.n_focal
-        advice = "Use fit('sandwich'), or a randomization test such as 'permutation'."
+        advice = "Use fit('sandwich')" + " or fit('permutation')" * _can_permute(estimate) + "."
     else:
         arm = min((True, False), key=estimate.sample.arm_size)
         size, advice = estimate.sample.arm_size(arm), "Use fit('sandwich')."
@@ -89,6 +89,13 @@ def _few_units(estimate: Estimate) -> list[Note]:
             advice,
         )
     ]
+
+
+def _can_permute(estimate: Estimate) -> bool:
+    """Whether the components surely have enough arrangements for a test to reject at 5%."""
+    component, counts = estimate.design.component, estimate.sample.counts
+    sizes = np.bincount(component[component >= 0], counts[component >= 0])
+    return estimate.sample.sampling_weights is None and bool(np.log(sizes).sum() > np.log(40))
 
 
 def _few_matches(estimate: Estimate) -> list[Note]:

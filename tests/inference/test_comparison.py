@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from te_match import OptionError, SmallSampleWarning
 from te_match.inference import MOutOfN, Wild
 from te_match.inference.registry import METHODS
+from te_match.matching.search import Pool
 from te_match.simulation import FermanDesign
 from tests.helpers import fit, ignores_doubts, simulated
 
@@ -90,6 +91,21 @@ def test_the_row_to_report(res, options, expected):
 def test_few_treated_are_pointed_to_randomization_tests():
     assert "permutation" in str(ferman(49).summary())
     assert "permutation" not in str(ferman(50).summary())
+    assert "permutation" not in str(ferman(5).summary())  # five pairs could never reject
     with pytest.warns(SmallSampleWarning, match="only 10 treated units") as caught:
         ferman(10)
     assert caught[0].filename.endswith("helpers.py")
+
+
+@ignores_doubts
+@pytest.mark.parametrize("options", [{}, {"bias_adjust": True, "freq_weights": "w"}])
+def test_all_methods_share_one_search_for_variances(monkeypatch, options):
+    model, searches, search = (
+        fit(simulated(400), inference="sandwich", **options).model,
+        [],
+        Pool.nearest,
+    )
+    monkeypatch.setattr(Pool, "nearest", lambda *a, **k: searches.append(1) or search(*a, **k))
+    fixed_matches = set(METHODS) - {"efron", "m-out-of-n", "subsampling"}
+    model.fit().compare(sorted(fixed_matches), rng=0, n_resamples=19)
+    assert len(searches) == 1

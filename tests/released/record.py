@@ -1,6 +1,7 @@
 """What a release promises: its names, arguments and numbers.
 
-``python -m tests.released.record``, run at a release, writes that version's file.
+``python -m tests.released.record``, run at a release, writes that version's file, with the
+numbers that no earlier one holds.
 """
 
 import inspect
@@ -28,6 +29,12 @@ OPTIONS = [
     {"metric": "prognostic", "bias_adjust": "a + I(b**2)", "bias_sample": "all"},
 ]
 PAIRS = [{"replace": False}, {"replace": False, "assignment": "greedy", "caliper": 0.5}]
+RECOMMENDED = [
+    {},
+    {"n_neighbors": 4, "bias_model": "flexible"},
+    {"n_neighbors": 2, "bias_adjust": True, "exact": "g", "sampling_weights": "w"},
+    {"metric": "propensity", "score_scale": "linear", "trim": "common", "ties": "random"},
+]
 DRAWN = ["wild", "weighted", "bayesian", "wild-component", "wild-treated", "m-out-of-n"]
 DRAWN += ["subsampling", "efron", "block", "block-difference", "permutation", "sign-change"]
 
@@ -57,6 +64,8 @@ def cases():
         found[f"ATET {options}"] = (_analytic, "ATET", options, False)
     for name, options in itertools.product(DRAWN, OPTIONS[:2] + OPTIONS[5:6]):
         found[f"{name} {options}"] = (_drawn, name, options)
+    for estimand, options in itertools.product(MODELS, RECOMMENDED):
+        found[f"auto {estimand} {options}"] = (_recommended, estimand, options)
     return found
 
 
@@ -87,6 +96,17 @@ def _analytic(estimand, options, ties):
     }
 
 
+def _recommended(estimand, options):
+    design = MODELS[estimand].from_formula(FORMULA[1:], simulated(600, ties=True), **options)
+    res = design.with_outcome("y").fit("auto")
+    groups = res.subgroups("g")
+    return {
+        "fit": [*res.params, *res.bse, *res.conf_int().iloc[0]],
+        "subgroups": [*groups.params, *groups.bse],
+        "contrasts": list(design.with_outcome("I(y > 1)").fit("auto").contrasts().loc["ratio"]),
+    }
+
+
 def _drawn(name, options):
     model = MODELS["ATET"].from_formula("y ~ d | a", simulated(900, share=0.2), **options)
     res = model.fit(name, n_resamples=99, rng=0)
@@ -95,9 +115,12 @@ def _drawn(name, options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", te_match.MatchWarning)
+    path = FOLDER / f"{te_match.__version__}.json"
+    earlier = [json.loads(other.read_text()) for other in FOLDER.glob("*.json") if other != path]
     numbers = {
         label: {part: [float(f"{v:.11g}") for v in values] for part, values in call(*given).items()}
         for label, (call, *given) in cases().items()
+        if not any(label in release["numbers"] for release in earlier)
     }
     sections = [
         f'"{title}": {{\n'
@@ -105,4 +128,4 @@ if __name__ == "__main__":
         + "\n}"
         for title, entries in (("signatures", signatures()), ("numbers", numbers))
     ]
-    (FOLDER / f"{te_match.__version__}.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(sections) + "\n}\n")

@@ -43,7 +43,7 @@ class Sandwich(Clustered):
         if not parts.varies_within(estimate.design.is_focal):
             raise self._refusal(
                 "has no variance to estimate: all matched units are in one small stratum. "
-                "Use 'permutation'."
+                "Coarsen exact=, or raise n_neighbors."
             )
         allowance = bias_allowance(estimate, DIFFERENCE)
         std_error = float(np.sqrt(spread.variance + allowance**2))

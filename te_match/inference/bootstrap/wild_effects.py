@@ -8,11 +8,8 @@ from te_match.arrays import Floats, effective_size, sum_by
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import InvalidBootstrapWarning
 from te_match.inference import cautions
-from te_match.inference.analytic.abadie_imbens import (
-    effect_spread,
-    noise_coefficients,
-    plain_std_error,
-)
+from te_match.inference.analytic.abadie_imbens import plain_std_error
+from te_match.inference.analytic.variance_parts import effect_spread, noise_coefficients
 from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.multipliers import wild_sums
 from te_match.inference.references import Bootstrap, Reference, Student

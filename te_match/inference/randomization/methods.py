@@ -155,7 +155,7 @@ def _spread_notes(estimate: Estimate) -> list[Note]:
         "The outcome's spread differs between the matched arms, so this test may reject even if "
         "the average effect equals the null."
     )
-    advice = "'sandwich' and 'sign-change' allow for that."
+    advice = "'sandwich' allows for that."
     return [Note("spreads differ", text, AssumptionWarning, advice, demotes=True)]
 
 
