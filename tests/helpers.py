@@ -8,6 +8,15 @@ from numpy.testing import assert_allclose
 from te_match import MatchATC, MatchATE, MatchATET
 
 MODELS = {"ATET": MatchATET, "ATE": MatchATE, "ATC": MatchATC}
+METRICS = [
+    "mahalanobis",
+    "pooled-mahalanobis",
+    "inverse-variance",
+    "euclidean",
+    "propensity",
+    "prognostic",
+    [[2, 1], [1, 3]],
+]
 FORMULA = "y ~ d | a + b"
 # For tests of arithmetic on small or poorly matched data. Anywhere else a warning is an error.
 ignores_doubts = pytest.mark.filterwarnings("ignore::te_match.MatchWarning")

@@ -15,6 +15,7 @@ from te_match import AssumptionWarning, DataError, MatchATC, MatchATE, MatchATET
 from te_match.simulation import FermanDesign, monte_carlo
 from tests import brute_force
 from tests.helpers import (
+    METRICS,
     MODELS,
     assert_same,
     confounded,
@@ -29,14 +30,6 @@ pytestmark = ignores_doubts
 
 DATA = confounded()
 CUBIC = "t + I(t**2) + I(t**3)"
-METRICS = [
-    "mahalanobis",
-    "pooled-mahalanobis",
-    "inverse-variance",
-    "euclidean",
-    "propensity",
-    "prognostic",
-]
 
 
 def by_year(first=2000, n_years=21, n=400, seed=0):
@@ -58,7 +51,9 @@ def by_year(first=2000, n_years=21, n=400, seed=0):
 def test_a_polynomial_far_from_zero_equals_the_centred_one(seed, years, estimand, metric):
     data = by_year(*years, seed=seed)
     # The other metrics measure each power in its own units, so there it only adjusts.
-    matched_on = "a + " + ("t" if metric in ("inverse-variance", "euclidean") else CUBIC)
+    matched_on = "a + " + (
+        "t" if metric in ("inverse-variance", "euclidean", METRICS[-1]) else CUBIC
+    )
     far, near = (
         fit(frame, f"y ~ d | {matched_on}", estimand=estimand, metric=metric, bias_adjust=CUBIC)
         for frame in (data, data.assign(t=data["t"] - years[0] - years[1] // 2))
@@ -117,7 +112,7 @@ def test_a_unit_that_is_never_matched_does_not_reach_the_regression(
     first, second = (
         fit(
             data.assign(b=data["b"].mask(data.index == 0, value)),
-            "y ~ d | a",
+            "y ~ d | a + w",
             "sandwich",
             estimand,
             metric=metric,

@@ -59,6 +59,12 @@ class Estimate:
         control = dot(mass, untreated) / self.design.n_focal
         return {True: control + self.value, False: control}
 
+    @cached_property
+    def rounding(self) -> float:
+        """A size below which a mean of the outcomes in use, less their level, is only rounding."""
+        used = self.outcome.values[self.design.unit_weights > 0]
+        return 1e-9 * float(np.abs(used - self.level).mean())
+
     def rescaled(self, factors: dict[bool, float]) -> "Estimate":
         """The estimate for an outcome that is multiplied by a factor in each arm."""
         design, treated = self.design, self.sample.treated

@@ -37,8 +37,7 @@ def contrasts(estimate: Estimate, found: Findings, alpha: float) -> pd.DataFrame
     for name, (link, slope, ceiling) in _RATIOS.items():
         if name == "odds_ratio" and not estimate.outcome.is_binary:
             continue
-        # A mean of exactly 0 comes out as rounding error.
-        edge = 1e-12 * np.abs(estimate.outcome.values).mean()
+        edge = estimate.rounding
         if not all(edge < mean < ceiling - edge for mean in means.values()):
             rows[name] = [np.nan] * 4
             raise_warnings([_undefined_note(name, means, ceiling)])

@@ -13,6 +13,7 @@ from te_match.notes import Note, counted
 FEW_UNITS = 50
 VERY_FEW_UNITS = 25
 FEW_COMPONENTS = 20
+_FOR_ONE_UNIT = "'permutation' and 20 neighbours or more."
 
 
 def require_one_focal_arm(estimate: Estimate, name: str) -> None:
@@ -29,11 +30,11 @@ def lone_unit(estimate: Estimate) -> str | None:
     """Why no variance can be estimated, if an arm or the matched set is a single unit."""
     spec = estimate.spec
     if estimate.design.n_focal < 2:
-        advice = "" if spec.estimand == "ATE" else " Use 'permutation', with 20 neighbours or more."
+        advice = "" if spec.estimand == "ATE" else f" Use {_FOR_ONE_UNIT}"
         return f"there is only one matched {spec.focal_noun}.{advice}"
     for arm, other_estimand in ((True, "MatchATET"), (False, "MatchATC")):
         if estimate.sample.arm_size(arm) < 2:
-            return f"there is only one {ARM_NOUNS[arm]}. Use {other_estimand} with 'permutation', and 20 neighbours or more."
+            return f"there is only one {ARM_NOUNS[arm]}. Use {other_estimand} with {_FOR_ONE_UNIT}"
     return None
 
 

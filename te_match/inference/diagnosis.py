@@ -43,9 +43,8 @@ def _bias_notes(estimate: Estimate, std_error: float, allowance: float) -> list[
     # The standard error has chance imbalance in it, so that can be no larger.
     noise = np.hypot(noise, min(chance, std_error))
     noise *= _BEYOND_NOISE if is_expected else _BEYOND_SEARCH
-    rounding = 1e-8 * np.abs(estimate.outcome.values - estimate.level).mean()
     excess = np.sqrt(max(value**2 - allowance**2, 0))
-    if not excess > np.max([MATERIAL_BIAS * std_error, noise, rounding]):
+    if not excess > np.max([MATERIAL_BIAS * std_error, noise, estimate.rounding]):
         return []
     size = f"{abs(value) / std_error:.1f} standard errors" if std_error else "more than any noise"
     text = (

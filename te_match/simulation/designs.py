@@ -31,7 +31,7 @@ class Design(Protocol):
 
 
 @dataclass(frozen=True)
-class _TwoArms:
+class TwoArms:
     n_treated: int
     n_controls: int
 
@@ -49,7 +49,7 @@ class _TwoArms:
 
 
 @dataclass(frozen=True)
-class AbadieImbensDesign(_TwoArms):
+class AbadieImbensDesign(TwoArms):
     """Abadie and Imbens (2008): x is uniform, y(0) standard normal, and y(1) equals ``effect``.
 
     The variances are ``n_treated`` times that of the ATET with one neighbour.
@@ -89,7 +89,7 @@ class AbadieImbensDesign(_TwoArms):
 
 
 @dataclass(frozen=True)
-class FermanDesign(_TwoArms):
+class FermanDesign(TwoArms):
     """Ferman (2018): x is normal, and z = logistic(sqrt(2) x) is the chance of treatment.
 
     Parameters

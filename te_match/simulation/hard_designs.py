@@ -14,6 +14,7 @@ from te_match.checks import check_choice, check_count
 from te_match.exceptions import OptionError
 from te_match.matching.binary import fit_binary
 from te_match.parallel import Seed
+from te_match.simulation.designs import TwoArms
 from te_match.span import standardise
 
 _CPS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
@@ -73,19 +74,12 @@ class HardDesign:
 
 
 @dataclass(frozen=True)
-class ClusterDesign:
-    """Treatment by cluster, with no effect. The column ``cluster`` numbers them.
+class ClusterDesign(TwoArms):
+    """Treatment by cluster, with no effect. The sizes count clusters, which ``cluster`` numbers.
 
     Clusters hold 10 to 40 units, who share a shock with a fifth of the noise's variance and part
     of the first covariate, which is higher in treated clusters.
     """
-
-    n_treated: int
-    n_controls: int
-
-    def __post_init__(self) -> None:
-        check_count("n_treated", self.n_treated)
-        check_count("n_controls", self.n_controls)
 
     @property
     def formula(self) -> str:

@@ -6,18 +6,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from te_match import DataError, FormulaError, MatchATET
-from tests.helpers import MODELS, assert_same, fit, ignores_doubts, simulated
+from tests.helpers import METRICS, MODELS, assert_same, fit, ignores_doubts, simulated
 
 DATA = simulated(200)
-METRICS = [
-    "mahalanobis",
-    "pooled-mahalanobis",
-    "inverse-variance",
-    "euclidean",
-    "propensity",
-    "prognostic",
-    [[2, 1], [1, 3]],
-]
 
 
 @ignores_doubts

@@ -88,6 +88,7 @@ def test_the_row_to_report(res, options, expected):
     )
 
 
+@ignores_doubts
 def test_few_treated_are_pointed_to_randomization_tests():
     assert "permutation" in str(ferman(49).summary())
     assert "permutation" not in str(ferman(50).summary())
