@@ -105,19 +105,22 @@ def remainder_bias(
 ) -> Bias:
     """What the bias regression expects to have left in a sum of means, times the total weight."""
 
-    def in_arm(arm: bool, remainder: Smoother) -> tuple[float, float]:
-        counts = estimate.sample.counts
-        gaps = counts * imbalance(estimate, arm, members)
-        terms = remainder.implied_weights(gaps) * estimate.residuals[arm]
-        return remainder.weighted_sum(gaps), dot(counts, terms**2)
+    def in_arm(arm: bool, remainder: Smoother) -> Floats:
+        counts, gaps = estimate.sample.counts, imbalance(estimate, arm, members)
+        rows = np.flatnonzero(gaps)
+        noise = remainder.implied_weights(counts * gaps) * estimate.residuals[arm]
+        terms = gaps[rows] * remainder.at(rows)
+        return np.array(
+            [dot(counts[rows], terms), dot(counts, noise**2), dot(counts[rows], terms**2)]
+        )
 
-    value = variance = 0.0
+    totals = np.zeros(3)
     for arm, fit in estimate.fits.items():
         if fit.remainder is not None:
             key = ("remainder", arm, None if members is None else fingerprint(members))
-            own, noise = estimate.memory.recall(key, partial(in_arm, arm, fit.remainder))
-            value, variance = value - slopes[arm] * own, variance + slopes[arm] ** 2 * noise
-    return Bias(value, np.sqrt(variance))
+            own = estimate.memory.recall(key, partial(in_arm, arm, fit.remainder))
+            totals += own * [-slopes[arm], slopes[arm] ** 2, slopes[arm] ** 2]
+    return Bias(totals[0], *np.sqrt(totals[1:]))
 
 
 def _matching_bias(estimate: Estimate) -> Bias:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Bools, Floats, Ints, dot, inverse_of, ratio, sum_by
+from te_match.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
 from te_match.estimation.series import Series
 from te_match.span import Span, standardise
 
@@ -97,8 +97,8 @@ class Smoother:
     def of(cls, series: Series, problem: Problem, inverse: Floats, gram: Floats) -> "Smoother":
         return cls(series, problem.weights, problem.counts, inverse, inverse @ gram[:-1, -1])
 
-    def weighted_sum(self, contrast: Floats) -> float:
-        return dot(self.series.total(contrast), self.coefficients)
+    def at(self, rows: Ints | None = None) -> Floats:
+        return self.series.times(self.coefficients, rows)
 
     def implied_weights(self, contrast: Floats) -> Floats:
         rows, implied = np.flatnonzero(self.weights), np.zeros(len(self.weights))
@@ -131,9 +131,7 @@ class SeriesFit(Fit):
     @classmethod
     def of(cls, smoother: Smoother, gram: Floats, span: Span) -> "SeriesFit":
         freedom = float(np.sum(smoother.inverse * gram[:-1, :-1]))
-        return cls(
-            smoother.series.times(smoother.coefficients), smoother, span=span, freedom=freedom
-        )
+        return cls(smoother.at(), smoother, span=span, freedom=freedom)
 
     def implied_weights(self, contrast: Floats) -> Floats:
         return self.smoother.implied_weights(contrast)

@@ -39,10 +39,9 @@ class _Noise(NamedTuple):
     """What does not depend on which focal units are averaged."""
 
     cancelling: Floats
-    # What multiplies K, and what multiplies b.
+    # What multiplies K; and each regression, with what multiplies its b.
     matched: Floats
-    regressed: Floats
-    fits: list[Fit]
+    regressions: list[tuple[Fit, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +72,14 @@ class Linearisation:
             if arm in self._noise:
                 noise, gaps = self._noise[arm], imbalance(estimate, arm, members)
                 usage = np.maximum(-gaps, 0)
-                further = sum((fit.implied_weights(counts * gaps) for fit in noise.fits), matched)
                 imputed = outcome - estimate.residuals[arm] + design.imputed(noise.cancelling)
                 expected = np.where(treated == arm, outcome, imputed)
-                matched = usage * noise.matched + further * noise.regressed
-                weights += usage + further
+                matched = usage * noise.matched
+                weights += usage
+                for fit, residuals in noise.regressions:
+                    further = fit.implied_weights(counts * gaps)
+                    matched += further * residuals
+                    weights += further
             mean = dot(counts * w, expected) / total
             terms[arm] = (centring * (expected - mean) + matched) / total
         return Terms(terms, weights / total)
@@ -107,19 +109,18 @@ class Linearisation:
     def _arm_noise(self, arm: bool) -> _Noise:
         estimate, sample, clusters = self.estimate, self.estimate.sample, self.clusters
         residuals, adjustment = estimate.residuals[arm], estimate.adjustment
-        fits = [estimate.fits[arm]] if arm in estimate.fits else []
-        kept = 1 - np.minimum(fits[0].leverage(clusters), _MOST_LEVERAGE) if fits else 1.0
-        regressed = residuals / kept
+        fit = estimate.fits.get(arm)
+        kept = 1 - np.minimum(fit.leverage(clusters), _MOST_LEVERAGE) if fit else 1.0
+        regressions = [(fit, residuals / kept)] if fit else []
         cancelling, absorbed = np.zeros(len(sample)), np.zeros(len(sample))
         if adjustment is None or not adjustment.covers(sample):
             trend = matched_trend(estimate, arm)
             cancelling, absorbed = trend.predictions, trend.leverage(clusters)
             if self.score_is_a_regression and not arm:
-                fits.append(self._prognostic_fit())
-                regressed = (residuals - fits[-1].predictions) / kept
-        # Each stratum's level cancels too, and so does that of the whole arm.
+                regressions.append(self._prognostic_regression())
+        # Each stratum's level cancels too, as does the whole arm's if a regressor leaves any.
         strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
-        if sample.strata is not None or (fits and fits[0].span is None):
+        if sample.strata is not None or (fit and fit.span is None):
             w = np.sqrt(estimate.design.usage * (sample.treated == arm))
             mass = w * sample.counts
             levels = ratio(sum_by(strata, mass * (residuals - cancelling)), sum_by(strata, mass))
@@ -129,7 +130,7 @@ class Linearisation:
                 self._in_small_stratum | (share >= _MOST_LEVERAGE), 0, share
             )
         matched = (residuals - cancelling) / np.sqrt(1 - np.minimum(absorbed, _MOST_LEVERAGE))
-        return _Noise(cancelling, matched / kept, regressed, fits)
+        return _Noise(cancelling, matched / kept, regressions)
 
     @property
     def score_is_a_regression(self) -> bool:
@@ -137,11 +138,12 @@ class Linearisation:
         made_by = self.estimate.sample.score_outcome
         return made_by is not None and np.array_equal(made_by, self.estimate.outcome.values)
 
-    def _prognostic_fit(self) -> Fit:
-        estimate, residuals = self.estimate, self.estimate.residuals[False]
-        terms = terms_of(estimate.sample).values
-        problem = problem_in(estimate.design, False, terms, residuals, residuals)
-        return Linear().fit(problem._replace(weights=(~estimate.sample.treated).astype(float)))
+    def _prognostic_regression(self) -> tuple[Fit, Floats]:
+        estimate, sample = self.estimate, self.estimate.sample
+        outcome = estimate.outcome.values - estimate.level
+        problem = problem_in(estimate.design, False, terms_of(sample).values, outcome, outcome)
+        fit = Linear().fit(problem._replace(weights=(~sample.treated).astype(float)))
+        return fit, outcome - fit.predictions
 
     def _share(self, w: Floats, strata: Ints, group: Ints | None) -> Floats:
         """Each unit's share, or its group's, of the weight in its stratum."""

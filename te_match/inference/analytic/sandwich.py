@@ -98,15 +98,18 @@ def spread_of(parts: Linearisation, arms: Terms, slopes: dict[bool, float]) -> S
         estimate.sample,
         parts.group,
         are_clusters=parts.clusters is not None,
-        is_binary=estimate.outcome.is_binary,
+        events=estimate.outcome.values if estimate.outcome.is_binary else None,
     )
 
 
 def bias_allowance(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> float:
-    """The bias that a flexible regression expects to have left, beyond that figure's noise."""
+    """The bias that a flexible regression expects to have left, beyond that figure's noise.
+
+    Its parts may cancel by luck, so it is never taken to be less than their usual sum.
+    """
     design = estimate.design
-    value, noise, *_ = remainder_bias(estimate, slopes, members)
+    value, noise, chance, _ = remainder_bias(estimate, slopes, members)
     total = design.n_focal if members is None else design.mass[members].sum()
-    return float(np.sqrt(max(value**2 - noise**2, 0)) / total)
+    return float(np.sqrt(max(value**2 - noise**2, chance**2)) / total)

@@ -9,6 +9,7 @@ from te_match.data.sample import Sample
 
 # An arm's variance is an average of squared residuals, spread over at least this many units.
 _LEAST_UNITS = 12
+_FEW_EVENTS = 25
 _CONTROLS, _TREATED, _MIXED = range(3)
 
 
@@ -26,16 +27,14 @@ def independent_terms(
     group: Ints | None,
     *,
     are_clusters: bool,
-    is_binary: bool,
+    events: Floats | None,
 ) -> Spread:
-    """V = Σ q², with q summed within groups; the rest guards it where few units matter."""
+    """V = Σ q², with q summed within groups; the rest guards it where few units matter.
+
+    ``events`` is the outcome, if that is 0/1.
+    """
     counts, squares, kind = sample.counts, weights**2, sample.treated.astype(np.intp)
-    # Without any events an arm has no residuals, so it is credited with one more.
-    extra = sum(
-        dot(counts * rows, squares**2) / dot(counts * rows, squares)
-        for rows in (~sample.treated, sample.treated) * is_binary
-        if squares[rows].any()
-    )
+    extra = 0.0 if events is None else _one_more_event(events, squares, sample)
     if group is not None:
         terms, squares, counts, kind = _grouped(terms, weights, sample, group, are_clusters)
     terms, found, expected, freedoms = terms.copy(), [], [], []
@@ -53,6 +52,18 @@ def independent_terms(
     terms *= np.sqrt(counts)
     freedom = min(_satterthwaite(shares, freedoms) for shares in (found, expected) if any(shares))
     return Spread(dot(terms, terms) + extra, freedom, terms)
+
+
+def _one_more_event(events: Floats, squares: Floats, sample: Sample) -> float:
+    """Without events an arm has no residuals, so it is credited with one; less once it has many."""
+    extra = 0.0
+    for arm in (False, True):
+        counts = sample.counts * (sample.treated == arm) * (squares > 0)
+        if counts.any():
+            n_rarer = min(dot(counts, events), dot(counts, 1 - events))
+            size = dot(counts, squares**2) / dot(counts, squares)
+            extra += size * _FEW_EVENTS / max(n_rarer, _FEW_EVENTS)
+    return extra
 
 
 def _satterthwaite(variances: list[float], freedoms: list[float]) -> float:
