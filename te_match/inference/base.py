@@ -11,8 +11,8 @@ import numpy as np
 
 from te_match.arrays import Floats, Ints
 from te_match.checks import check_choice, check_count, check_fraction, check_number
+from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.leftover import matching_bias
 from te_match.exceptions import LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.references import ALTERNATIVES, Bootstrap, Reference

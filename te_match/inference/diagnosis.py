@@ -3,9 +3,9 @@
 import numpy as np
 
 from te_match.arrays import Floats, dot
+from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.flexible import Flexible
-from te_match.estimation.leftover import matching_bias
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.matching.overlap import overlap_notes
 from te_match.matching.specification import ARM_NOUNS

@@ -9,9 +9,9 @@ from scipy import special
 
 from te_match.arrays import Floats, dot, sum_by
 from te_match.checks import check_number, listed, suggestion
+from te_match.estimation.bias import imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.learner import Learner
-from te_match.estimation.leftover import imbalance, serving_arms
 from te_match.exceptions import OptionError
 from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import AbadieImbens, unit_variances

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.arrays import Bools
+from te_match.estimation.bias import DIFFERENCE, remainder_bias
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.leftover import DIFFERENCE, remainder_bias
 from te_match.inference import cautions
 from te_match.inference.analytic.linearisation import Linearisation, Terms
 from te_match.inference.analytic.spread import Spread, independent_terms

@@ -1,53 +1,21 @@
-"""What the model's residuals still owe to the covariates.
-
-A quick flexible regression of the residuals, in each arm that supplies matches, serves twice. Its
-imbalance is the matching bias that the model leaves, and the rest of it cancels between matches,
-so it is no part of the estimate's noise.
-"""
+"""Estimate the matching bias that a model leaves, and how far that figure can be trusted."""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
-from te_match.estimation.estimate import Estimate, problem_in
-from te_match.estimation.flexible import Flexible, with_bystanders
-from te_match.estimation.regression import Fit, Smoother
+from te_match.arrays import Bools, Floats, dot, ratio, sum_by
+from te_match.estimation.estimate import Estimate
+from te_match.estimation.flexible import Flexible
+from te_match.estimation.regression import Smoother
+from te_match.estimation.trend import Trend, covariate_trend
 from te_match.matching.binary import odds_slope
-from te_match.matching.graph import GroupMoments
 from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.memory import fingerprint
 
-# With fewer matches than this, and this many for each term, the whole arm is fitted instead.
-_FEW_MATCHES, _MATCHES_A_TERM = 25, 5
-_AMPLE_MATCHES = 2000
-
 # The estimate, as multiples of the arms' means.
 DIFFERENCE = {True: 1.0, False: -1.0}
-
-
-class Trend(NamedTuple):
-    """A fit on some of the sample's rows, which include all that enter the estimate."""
-
-    rows: Ints
-    fit: Fit
-    n_rows: int
-    # Scaled up for the degrees of freedom that the fit takes.
-    residuals: Floats
-    # Whether the fit explains clearly more than noise would.
-    is_clear: bool
-
-    def spread(self, values: Floats) -> Floats:
-        """Values for the fit's rows, among zeros for the others."""
-        return sum_by(self.rows, values, self.n_rows)
-
-    @property
-    def predictions(self) -> Floats:
-        return self.spread(self.fit.predictions)
-
-    def leverage(self, group: Ints | None) -> Floats:
-        return self.spread(self.fit.leverage(None if group is None else group[self.rows]))
 
 
 class Bias(NamedTuple):
@@ -59,28 +27,6 @@ class Bias(NamedTuple):
     chance: float = 0.0
     # Whether the residuals clearly vary with the covariates, so that some bias is to be expected.
     is_expected: bool = False
-
-
-def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
-    sample = estimate.sample
-    terms = sample.covariates.values
-    if sample.score_terms is not None:
-        new = ~np.isin(sample.score_terms.names, sample.covariates.names)
-        terms = np.column_stack([terms, sample.score_terms.values[:, new]])
-    if sample.given_score is not None:
-        terms = np.column_stack([terms, sample.given_score])
-    return estimate.memory.recall(
-        ("covariates", arm, closely), lambda: _trend(estimate, arm, terms, closely)
-    )
-
-
-def matched_trend(estimate: Estimate, arm: bool) -> Trend:
-    """The trend in what was matched on: the covariates, or only a score."""
-    if estimate.spec.metric.score is None:
-        return covariate_trend(estimate, arm)
-    cells = estimate.design.cells
-    terms = cells.points.coordinates[cells.of_row]
-    return estimate.memory.recall(("score", arm), lambda: _trend(estimate, arm, terms))
 
 
 def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Floats:
@@ -205,32 +151,3 @@ def _apart_from_score(estimate: Estimate, trend: Trend, served: Bools) -> Floats
     slices = np.arange(len(order)) * n_slices // len(order)
     centres, means = (sum_by(slices, v[order]) / np.bincount(slices) for v in (score, values))
     return trend.spread(values - np.interp(score, centres, means))
-
-
-def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) -> Trend:
-    residuals = estimate.residuals[arm]
-    problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
-    counts, n_terms = problem.counts, terms.shape[1]
-    n_matches = counts[problem.weights > 0].sum()
-    if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
-        problem = problem._replace(weights=problem.pool.astype(float))
-    elif n_matches < _AMPLE_MATCHES:
-        problem = with_bystanders(problem)
-    if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
-        problem = problem._replace(terms=terms[:, :0])
-    rows = np.flatnonzero(problem.weights + problem.targets)
-    problem = problem.take(rows)
-    fit = Flexible(with_steps=closely).fit(problem)
-    fitted = np.flatnonzero(problem.weights)
-    times, left = problem.counts[fitted], problem.outcome - fit.predictions
-    strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
-    n_slopes = max(fit.freedom - (problem.strata is None), 1)
-    n_spare = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
-    total = GroupMoments.of_rows(strata, problem.outcome[fitted], times).squares.sum()
-    unexplained = dot(times, left[fitted] ** 2)
-    # An F statistic four of its standard deviations above 1.
-    is_clear = (total - unexplained) * n_spare > (
-        n_slopes + 4 * np.sqrt(2 * n_slopes)
-    ) * unexplained
-    left *= np.sqrt(times.sum() / n_spare)
-    return Trend(rows, fit, len(counts), sum_by(rows, left, len(counts)), bool(is_clear))

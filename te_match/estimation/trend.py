@@ -1,0 +1,92 @@
+"""What the model's residuals still owe to the covariates: a quick flexible regression of them.
+
+It serves twice. Its imbalance is the matching bias that the model leaves, and the rest of it
+cancels between matches, so it is no part of the estimate's noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.arrays import Floats, Ints, dot, sum_by
+from te_match.estimation.estimate import Estimate, problem_in
+from te_match.estimation.flexible import Flexible, with_bystanders
+from te_match.estimation.regression import Fit
+from te_match.matching.graph import GroupMoments
+
+# With fewer matches than this, and this many for each term, the whole arm is fitted instead.
+_FEW_MATCHES, _MATCHES_A_TERM = 25, 5
+_AMPLE_MATCHES = 2000
+
+
+class Trend(NamedTuple):
+    """A fit on some of the sample's rows, which include all that enter the estimate."""
+
+    rows: Ints
+    fit: Fit
+    n_rows: int
+    # Scaled up for the degrees of freedom that the fit takes.
+    residuals: Floats
+    # Whether the fit explains clearly more than noise would.
+    is_clear: bool
+
+    def spread(self, values: Floats) -> Floats:
+        """Values for the fit's rows, among zeros for the others."""
+        return sum_by(self.rows, values, self.n_rows)
+
+    @property
+    def predictions(self) -> Floats:
+        return self.spread(self.fit.predictions)
+
+    def leverage(self, group: Ints | None) -> Floats:
+        return self.spread(self.fit.leverage(None if group is None else group[self.rows]))
+
+
+def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
+    sample = estimate.sample
+    terms = sample.covariates.values
+    if sample.score_terms is not None:
+        new = ~np.isin(sample.score_terms.names, sample.covariates.names)
+        terms = np.column_stack([terms, sample.score_terms.values[:, new]])
+    if sample.given_score is not None:
+        terms = np.column_stack([terms, sample.given_score])
+    return estimate.memory.recall(
+        ("covariates", arm, closely), lambda: _trend(estimate, arm, terms, closely)
+    )
+
+
+def matched_trend(estimate: Estimate, arm: bool) -> Trend:
+    """The trend in what was matched on: the covariates, or only a score."""
+    if estimate.spec.metric.score is None:
+        return covariate_trend(estimate, arm)
+    cells = estimate.design.cells
+    terms = cells.points.coordinates[cells.of_row]
+    return estimate.memory.recall(("score", arm), lambda: _trend(estimate, arm, terms))
+
+
+def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) -> Trend:
+    residuals = estimate.residuals[arm]
+    problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
+    counts, n_terms = problem.counts, terms.shape[1]
+    n_matches = counts[problem.weights > 0].sum()
+    if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
+        problem = problem._replace(weights=problem.pool.astype(float))
+    elif n_matches < _AMPLE_MATCHES:
+        problem = with_bystanders(problem)
+    if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
+        problem = problem._replace(terms=terms[:, :0])
+    rows = np.flatnonzero(problem.weights + problem.targets)
+    problem = problem.take(rows)
+    fit = Flexible(with_steps=closely).fit(problem)
+    fitted = np.flatnonzero(problem.weights)
+    times, left = problem.counts[fitted], problem.outcome - fit.predictions
+    strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
+    n_slopes = max(fit.freedom - (problem.strata is None), 1)
+    n_spare = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
+    total = GroupMoments.of_rows(strata, problem.outcome[fitted], times).squares.sum()
+    unexplained = dot(times, left[fitted] ** 2)
+    # An F statistic four of its standard deviations above 1.
+    critical = n_slopes + 4 * np.sqrt(2 * n_slopes)
+    is_clear = (total - unexplained) * n_spare > critical * unexplained
+    left *= np.sqrt(times.sum() / n_spare)
+    return Trend(rows, fit, len(counts), sum_by(rows, left, len(counts)), bool(is_clear))
