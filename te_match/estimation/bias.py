@@ -82,9 +82,10 @@ def _matching_bias(estimate: Estimate) -> Bias:
     if is_exact and estimate.sample.score_terms is None:
         return Bias(0.0, 0.0)
     bias = _bias_in_trends(estimate, closely=False)
-    # Beside a score's large chance imbalance, a little more of the outcome's shape can decide.
+    # What a regression or a score leaves lies in fine detail, so a near case gets a closer look.
+    is_fine = adjustment is not None or estimate.spec.metric.score == PROPENSITY
     is_near = 1.2 < abs(bias.value) / (np.hypot(bias.noise, bias.chance) or np.inf) < 2
-    if is_near and bias.is_expected and estimate.spec.metric.score == PROPENSITY:
+    if is_near and bias.is_expected and is_fine:
         return _bias_in_trends(estimate, closely=True)
     return bias
 
@@ -139,7 +140,8 @@ def _chance_on_score(estimate: Estimate) -> float:
     rows = np.flatnonzero(served)
     slopes = (sample.counts * served)[rows] * odds_slope(score.index[rows], estimate.spec.link)
     shift = np.einsum("i,ij->j", slopes, score.model.span.design(terms_of(sample).values[rows]))
-    return max(variance - shift @ score.model.covariance @ shift, variance / 4)
+    # The reduction is a noisy figure, so no more than half is believed.
+    return max(variance - shift @ score.model.covariance @ shift, variance / 2)
 
 
 def _apart_from_score(estimate: Estimate, trend: Trend, served: Bools) -> Floats:
