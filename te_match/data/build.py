@@ -113,11 +113,11 @@ def read_data(
         not_terms = {"outcome": outcome.values} | not_terms
     covariates = evaluator.design(formula.covariates)
     for_score, for_bias = (evaluator.design(t) if t else None for t in (model_terms, bias_terms))
-    n_levels: dict[str, int] = {}
+    factor_names: set[str] = set()
     for design in filter(None, (covariates, for_score, for_bias)):
         refuse_copies(design, not_terms)
-        n_levels |= {name: len(levels.names) for name, levels in design.factors.items()}
-    undeclared = {f.label for f in wanted.factors if f.is_lookup} & set(n_levels)
+        factor_names.update(design.factors)
+    undeclared = {f.label for f in wanted.factors if f.is_lookup} & factor_names
     notes = [note for name in sorted(undeclared) for note in scale_notes(columns[name], name)]
     exact_columns = {name: columns[name].copy() for name in strata_names}
     sample = Sample(
@@ -138,7 +138,6 @@ def read_data(
             treated_level=None if treated is None else str(treated),
             treatment_variables=variables(formula.treatment),
             conditioned_on=conditioned_on,
-            n_levels=n_levels,
             score=score_name,
             freq_weights=count_name,
             sampling_weights=weight_name,

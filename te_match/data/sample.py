@@ -49,7 +49,6 @@ class Description:
     # The columns that the treatment, and that the covariates and strata, are computed from.
     treatment_variables: frozenset[str]
     conditioned_on: frozenset[str]
-    n_levels: Mapping[str, int]
     score: str | None
     freq_weights: str | None
     sampling_weights: str | None
