@@ -10,6 +10,8 @@ from te_match.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
 from te_match.estimation.basis import EVENTS_TO_TUNE, Basis, Curve, Steps
 
 _ROUNDS = 10
+# With this many units an idle group takes longer to fade, and costs most if it stays.
+_MANY_UNITS = 10_000
 # Penalties as multiples of a group's variance: at the start, and at the least.
 _FIRST_PENALTY, _LEAST_PENALTY = 10.0, 1e-3
 _IDLE_FREEDOM = 0.1
@@ -68,7 +70,7 @@ def _fixed_point(gram: Floats, owner: Ints, n_spare: float, allowed: Bools) -> F
     penalties = np.where(
         allowed & (variances > 1e-7) & ~is_noise, _FIRST_PENALTY * variances, np.inf
     )
-    for turn in range(_ROUNDS):
+    for turn in range(_ROUNDS if n_spare < _MANY_UNITS else 4 * _ROUNDS):
         columns = np.flatnonzero(np.isfinite(penalties[owner]))
         if not len(columns):
             break
