@@ -1,7 +1,12 @@
-"""How many threads a search may start."""
+"""How many threads the work may use."""
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any
 
 # joblib and Dask set the first three in their worker processes.
 _THREAD_LIMITS = (
@@ -36,3 +41,31 @@ def _shares_a_process_with_other_tasks() -> bool:
     active_backend = getattr(sys.modules.get("joblib.parallel"), "get_active_backend", None)
     in_joblib = active_backend is not None and bool(active_backend()[0].nesting_level)
     return in_joblib and "OMP_NUM_THREADS" not in os.environ
+
+
+class _SharedLimit:
+    """BLAS has one limit for the whole process, so the last thread to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._limits: list[Any] = []
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            self._limits.append(_blas().limit(limits=1))
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._limits.pop().restore_original_limits()
+
+
+one_blas_thread = _SharedLimit()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

@@ -3,3 +3,7 @@
 
 class Default(str):
     """A name in a signature that gives way when another option calls for something else."""
+
+
+class DefaultNumber(int):
+    """The same for a number."""

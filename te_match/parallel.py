@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from te_match.checks import check_flag
+from te_match.cores import one_blas_thread
+from te_match.defaults import DefaultNumber
 from te_match.exceptions import OptionError
 from te_match.progress import Progress
 
@@ -15,13 +17,8 @@ Result = TypeVar("Result")
 Seed = int | np.random.Generator | None
 
 _TASKS_PER_WORKER = 16
-
-
-class _UnsetJobs(int):
-    """A default that reads as a number, but gives way to ``joblib.parallel_config``."""
-
-
-UNSET_JOBS: int = _UnsetJobs(1)
+# It gives way to ``joblib.parallel_config``.
+UNSET_JOBS: int = DefaultNumber(1)
 
 
 def check_run_options(rng: Any, n_jobs: Any, progress: Any) -> None:
@@ -59,7 +56,7 @@ def _spread(
     entropy: list[int],
     n_jobs: int | None,
 ) -> Iterator[list[Result]]:
-    if n_jobs is None or isinstance(n_jobs, _UnsetJobs):
+    if n_jobs is None or isinstance(n_jobs, DefaultNumber):
         # Nobody can have configured joblib without importing it, which is slow.
         n_jobs = None if "joblib" in sys.modules else 1
     if n_jobs != 1:
@@ -84,7 +81,9 @@ def _spread(
 def _run_range(
     job: Callable[[int, np.random.Generator], Result], numbers: range, entropy: list[int]
 ) -> list[Result]:
-    return [
-        job(number, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
-        for number in numbers
-    ]
+    # How BLAS rounds depends on its number of threads, which joblib and Dask change in workers.
+    with one_blas_thread():
+        return [
+            job(number, np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
+            for number in numbers
+        ]

@@ -4,8 +4,11 @@ import pickle
 import sys
 
 import joblib
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from te_match.cores import one_blas_thread
 from te_match.inference import Wild
 from te_match.parallel import UNSET_JOBS, run_seeded
 from tests.helpers import fit, ignores_doubts, simulated
@@ -77,3 +80,33 @@ def test_unset_jobs_do_not_import_joblib(monkeypatch):
     monkeypatch.delitem(sys.modules, "joblib")
     assert process_ids(UNSET_JOBS) == process_ids(None) == {os.getpid()}
     assert "joblib" not in sys.modules
+
+
+def blas_threads():
+    """R, if it is loaded, has a BLAS of its own, which the library does not use."""
+    own = [pool for pool in threadpool_info() if "site-packages" in pool["filepath"]]
+    return {pool["num_threads"] for pool in own if pool["user_api"] == "blas"}
+
+
+def test_runs_do_not_depend_on_the_number_of_blas_threads():
+    def invert(_, rng):
+        x = rng.normal(size=(1001, 250))
+        return np.linalg.inv(x.T @ x)
+
+    inverses = []
+    for n_threads in 1, 2:
+        with threadpool_limits(n_threads):
+            inverses += run_seeded(invert, 1, rng=0, n_jobs=1, progress=False, label="")
+    assert np.array_equal(*inverses)
+
+
+def test_the_blas_limit_lasts_until_the_last_of_overlapping_runs_ends():
+    with threadpool_limits(2):
+        if blas_threads() != {2}:
+            pytest.skip("this BLAS takes no limit")
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}
