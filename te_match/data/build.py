@@ -11,7 +11,6 @@ from te_match.checks import check_choice, listed
 from te_match.data.capacity import working_copies
 from te_match.data.columns import as_decimals, as_numbers, by_column, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
-from te_match.data.labels import scale_notes
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
@@ -113,12 +112,9 @@ def read_data(
         not_terms = {"outcome": outcome.values} | not_terms
     covariates = evaluator.design(formula.covariates)
     for_score, for_bias = (evaluator.design(t) if t else None for t in (model_terms, bias_terms))
-    factor_names: set[str] = set()
-    for design in filter(None, (covariates, for_score, for_bias)):
+    designs = list(filter(None, (covariates, for_score, for_bias)))
+    for design in designs:
         refuse_copies(design, not_terms)
-        factor_names.update(design.factors)
-    undeclared = {f.label for f in wanted.factors if f.is_lookup} & factor_names
-    notes = [note for name in sorted(undeclared) for note in scale_notes(columns[name], name)]
     exact_columns = {name: columns[name].copy() for name in strata_names}
     sample = Sample(
         treated=is_treated,
@@ -143,7 +139,7 @@ def read_data(
             sampling_weights=weight_name,
             n_dropped=n_dropped,
             missing_by_column=missing_by_column,
-            notes=tuple(notes),
+            notes=tuple(evaluator.scale_notes(wanted.factors, *designs)),
         ),
     )
     return Data(sample, outcome, for_bias)

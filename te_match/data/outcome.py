@@ -11,7 +11,6 @@ from te_match.arrays import Bools, Floats, Ints
 from te_match.checks import check_flag
 from te_match.data.columns import by_column, missing_rows, normalised
 from te_match.data.formula import Term, lookup, single_factor
-from te_match.data.labels import scale_notes
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns, Sample
 from te_match.data.terms import Evaluator
@@ -68,9 +67,8 @@ def read_outcome(
     label = factor.label if isinstance(given, str) else _own_name(given)
     outcome = Outcome(label, np.array(evaluator.numbers(factor)))
     bias_terms = evaluator.design(terms) if terms else None
-    undeclared = {factor.label for term in terms for factor in term if factor.is_lookup}
-    for name in sorted(undeclared & set(bias_terms.factors if bias_terms else ())):
-        raise_warnings(scale_notes(evaluator.columns[name], name))
+    if bias_terms is not None:
+        raise_warnings(evaluator.scale_notes(wanted.factors, bias_terms))
     if isinstance(bias_adjust, Columns):
         bias_terms = bias_adjust.take(rows)
     if bias_terms is not None:

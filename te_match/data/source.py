@@ -20,10 +20,7 @@ class Source:
     """A private snapshot of the data, which the caller's later edits do not reach."""
 
     def __init__(self, data: Any) -> None:
-        # Copy-on-write would not do: it misses edits to an array that the frame was built on.
-        self.frame = _as_frame(data).copy(deep=True)
-        if not isinstance(self.frame.index, pd.RangeIndex):
-            self.frame.index = self.frame.index.copy(deep=True)
+        self.frame = _snapshot(_as_frame(data))
         self.names = [str(name) for name in self.frame.columns]
 
     def __len__(self) -> int:
@@ -146,6 +143,23 @@ def as_table(values: Any, role: str) -> pd.DataFrame:
     if array.ndim not in (1, 2):
         raise DataError(f"{role} must hold one value or one row for each unit; got {values!r:.60}.")
     return pd.DataFrame(array, copy=False)
+
+
+def _snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    # Copy-on-write would not do: it misses edits to an array that the frame was built on.
+    frame = frame.copy(deep=True)
+    if _wraps_numpy(frame.index.dtype):
+        frame.index = pd.Index(frame.index.array.take(np.arange(len(frame))), name=frame.index.name)
+    elif not isinstance(frame.index, pd.RangeIndex):
+        frame.index = frame.index.copy(deep=True)
+    for position in np.flatnonzero([_wraps_numpy(dtype) for dtype in frame.dtypes]).tolist():
+        frame.isetitem(position, frame.iloc[:, position].array.take(np.arange(len(frame))))
+    return frame
+
+
+def _wraps_numpy(dtype: Any) -> bool:
+    """Arrow may hold a numpy array's own memory, and even a deep copy shares it."""
+    return isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM"
 
 
 def _as_frame(data: Any) -> pd.DataFrame:

@@ -19,10 +19,10 @@ from te_match.data.columns import (
     refuse_infinities,
 )
 from te_match.data.formula import MAX_DESIGN_COLUMNS, Factor, Term, too_many_columns
-from te_match.data.labels import refuse_disguised_numbers
+from te_match.data.labels import refuse_disguised_numbers, scale_notes
 from te_match.data.sample import MAX_REPEATED_ROWS, Columns, Levels
 from te_match.exceptions import DataError, FormulaError, LimitError
-from te_match.notes import counted
+from te_match.notes import Note, counted
 
 MAX_LEVELS = 500
 
@@ -84,6 +84,12 @@ class Evaluator:
     def design(self, terms: tuple[Term, ...]) -> Columns:
         design = self._design(terms)
         return design if self.firsts is None else design.take(self.firsts)
+
+    def scale_notes(self, factors: Iterable[Factor], *designs: Columns) -> list[Note]:
+        """For the columns that became factors without C(), and look like numeric scales."""
+        coded = {name for design in designs for name in design.factors}
+        names = sorted(coded & {factor.label for factor in factors if factor.is_lookup})
+        return [note for name in names for note in scale_notes(self.columns[name], name)]
 
     def _design(self, terms: tuple[Term, ...]) -> Columns:
         factors = dict.fromkeys(factor for term in terms for factor in term)

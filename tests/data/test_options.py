@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -139,3 +140,15 @@ def test_edits_to_the_arrays_behind_the_data_do_not_reach_the_model():
     for model, tables in zip(models, before, strict=True):
         for found, expected in zip(results(model), tables, strict=True):
             assert_frame_equal(found, expected)
+
+
+def test_edits_to_the_array_behind_an_arrow_column_do_not_reach_the_model():
+    values, labels = DATA["y"].to_numpy(copy=True), np.arange(200)
+    data = DATA.set_axis(pd.Index(pd.arrays.ArrowExtensionArray(pyarrow.array(labels))))
+    data["later"] = pd.arrays.ArrowExtensionArray(pyarrow.array(values))
+    design = MatchATET.from_formula("~ d | a + b", data)
+    values *= 2
+    labels += 1
+    assert list(design.weights.index) == list(range(200))
+    assert data["later"].iloc[0] == 2 * DATA["y"].iloc[0]
+    assert_same(design.with_outcome("later").fit(), design.with_outcome("y").fit())
