@@ -30,6 +30,10 @@ _DESIGNS = (
     "nhefs",
     "skewed",
     "varying",
+    "three-way",
+    "radial",
+    "ridge",
+    "threshold",
 )
 _OTHER_MODELS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -2,11 +2,13 @@
 
 Each is a bounded function of *axes*: the terms, made symmetric, standardised and clipped a little
 beyond the data, so that a skewed term is resolved where its values lie and nothing grows wildly.
+After those come their *folds*, or distances from the mean, and then *indexes* that combine both.
 """
 
 import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,10 +22,11 @@ _LEVELS = np.r_[_SKEW_LEVELS, _CURVE_LEVELS, _STEP_LEVELS]
 _SKEWED, _MOST_SKEWED = 1.35, 50.0
 _FEW_VALUES = 5
 _EDGE = 4.5
-# How many axes, the strongest first, get curves, products and steps.
-_MOST_CURVED, _MOST_CROSSED, _MOST_STEPPED = 30, 16, 5
-# The units needed for each of those, beyond the linear terms.
-_UNITS_FOR_CURVES, _UNITS_FOR_PRODUCTS, _UNITS_FOR_STEPS = 20, 40, 100
+_INDEX_KNOTS = np.linspace(-1.4, 1.4, 5)
+# How many axes, the strongest first, get curves, products, higher products and steps.
+_MOST_CURVED, _MOST_CROSSED, _MOST_TANGLED, _MOST_STEPPED = 30, 16, 7, 5
+# The units that a group needs, beyond those for the linear terms.
+_UNITS_FOR_CURVES, _UNITS_FOR_PRODUCTS, _UNITS_FOR_DETAIL = 20, 40, 100
 _EVENTS_A_UNIT = 3
 EVENTS_TO_TUNE = _EVENTS_A_UNIT * _UNITS_FOR_CURVES
 
@@ -54,6 +57,7 @@ class Curve(NamedTuple):
     knots: Floats
     # Whether the axis is the outcome's own linear index.
     is_link: bool = False
+    units_needed: int = _UNITS_FOR_CURVES
 
     @property
     def width(self) -> int:
@@ -61,18 +65,23 @@ class Curve(NamedTuple):
 
     def fill(self, axes: Floats, out: Floats) -> None:
         out[0] = axes[self.axis]
-        np.sqrt((axes[self.axis] - self.knots[:, None]) ** 2 + 0.25, out=out[1:])
+        _rounded_size(axes[self.axis] - self.knots[:, None], out=out[1:])
 
 
 class Products(NamedTuple):
-    pairs: np.ndarray
+    """The product of the axes in each row of ``sets``."""
+
+    sets: Ints
+    units_needed: int
 
     @property
     def width(self) -> int:
-        return len(self.pairs)
+        return len(self.sets)
 
     def fill(self, axes: Floats, out: Floats) -> None:
-        np.multiply(axes[self.pairs[:, 0]], axes[self.pairs[:, 1]], out=out)
+        np.multiply(axes[self.sets[:, 0]], axes[self.sets[:, 1]], out=out)
+        for further in self.sets.T[2:]:
+            out *= axes[further]
 
 
 class Steps(NamedTuple):
@@ -81,6 +90,7 @@ class Steps(NamedTuple):
     axis: int
     knots: Floats
     times: int | None
+    units_needed: int = _UNITS_FOR_DETAIL
 
     @property
     def width(self) -> int:
@@ -102,7 +112,7 @@ class Basis:
 
     span: Span
     axes: tuple[Axis, ...]
-    # Further axes that combine the others, a row for each.
+    # A row for each index, with its slopes on the axes and their folds.
     indexes: Floats
     groups: tuple[Group, ...]
 
@@ -123,7 +133,7 @@ class Basis:
         z, start = np.empty((self.width, len(raw))), self.n_linear
         z[:start] = self.span.design(raw).T
         if self.groups:
-            axes = _placed(self.axes, raw)
+            axes = _with_folds(_placed(self.axes, raw))
             axes = np.vstack([axes, self.indexes @ axes])
         for group in self.groups:
             group.fill(axes, z[start : start + group.width])
@@ -132,9 +142,16 @@ class Basis:
 
 
 def build_basis(
-    span: Span, terms: Floats, outcome: Floats, learn: Floats, predict: Floats, *, with_steps: bool
+    span: Span,
+    terms: Floats,
+    outcome: Floats,
+    counts: Floats,
+    learn: Floats,
+    predict: Floats,
+    *,
+    in_detail: bool,
 ) -> Basis:
-    """From the rows to learn from and to predict, each with its weight in that role."""
+    """From the rows to learn from and to predict, each with its whole weight in that role."""
     weights = learn / learn.sum() + predict / (predict.sum() or 1)
     weights /= weights.sum()
     shares, columns = learn / learn.sum(), span.kept
@@ -150,36 +167,56 @@ def build_basis(
     slopes = _slopes(placed, outcome, shares)
     strongest = _strongest_first(np.abs(slopes))
     axes, curve_knots, step_knots = zip(*(described[n] for n in strongest), strict=True)
-    placed, slopes = placed[strongest], slopes[strongest]
-
+    placed, size = placed[strongest], len(axes)
     groups: list[Group] = [Curve(n, knots) for n, knots in enumerate(curve_knots) if len(knots)]
-    # Outcomes often bend along their own linear index, and bias comes from the direction in which
-    # the matches differ from the units that they stand for.
     indexes: list[Floats] = []
-    for index in (slopes, _slopes(placed, predict / (predict + learn), weights)) * (len(axes) > 1):
-        values = index @ placed
-        spread = np.sqrt(dot(weights, values**2))
-        if spread > 1e-9 * np.abs(index).sum() and np.abs(index).max() > 1e-12 * np.ptp(outcome):
-            knots = np.linspace(-1.4, 1.4, 5)
-            groups.append(Curve(len(axes) + len(indexes), knots, is_link=index is slopes))
-            indexes.append(index / spread)
-    if pairs := list(itertools.combinations(range(min(len(axes), _MOST_CROSSED)), 2)):
-        groups.append(Products(np.array(pairs)))
-    stepped = [n for n, knots in enumerate(step_knots) if len(knots)][:_MOST_STEPPED]
-    for axis in stepped * with_steps:
-        partners = [n for n in range(min(len(axes), _MOST_STEPPED)) if n != axis]
-        groups.append(Steps(axis, step_knots[axis], None))
-        groups += [Steps(axis, step_knots[axis][1::3], times) for times in partners]
-    return Basis(span, axes, np.array(indexes).reshape(-1, len(axes)), tuple(groups))
+
+    def add_index(slopes: Floats, rows: Floats, unit: float = 1.0, **traits: Any) -> None:
+        values = slopes @ rows
+        mean = dot(weights, values)
+        spread = np.sqrt(dot(weights, (values - mean) ** 2))
+        if spread > 1e-9 * np.abs(slopes).sum() and np.abs(slopes).max() > 1e-12 * unit:
+            groups.append(Curve(2 * size + len(indexes), _INDEX_KNOTS + mean / spread, **traits))
+            indexes.append(np.r_[slopes / spread, np.zeros(2 * size - len(slopes))])
+
+    if size > 1:
+        # Outcomes often bend along their own linear index, and bias comes from the direction in
+        # which the matches differ from the units that they stand for.
+        add_index(slopes[strongest], placed, np.ptp(outcome), is_link=True)
+        add_index(_slopes(placed, predict / (predict + learn), weights), placed)
+        groups += _products(range(min(size, _MOST_CROSSED)), 2, _UNITS_FOR_PRODUCTS)
+    if size > 1 and in_detail:
+        # Confounding runs through the chance of treatment, which need not be linear either.
+        folded, n_units = _with_folds(placed), counts.sum()
+        selection = _slopes(folded, np.sign(predict), counts / n_units, ridge=3 / n_units)
+        add_index(selection, folded, units_needed=_UNITS_FOR_DETAIL)
+        curved = [n for n, knots in enumerate(curve_knots) if len(knots)][:_MOST_TANGLED]
+        groups += _products([size + n for n in curved], 2, _UNITS_FOR_DETAIL)
+        groups += _products(range(min(size, _MOST_TANGLED)), 3, _UNITS_FOR_DETAIL)
+    if in_detail:
+        groups += _steps(step_knots)
+    return Basis(span, axes, np.array(indexes).reshape(-1, 2 * size), tuple(groups))
+
+
+def _products(axes: Iterable[int], order: int, units_needed: int) -> list[Products]:
+    sets = list(itertools.combinations(axes, order))
+    return [Products(np.array(sets), units_needed)] if sets else []
+
+
+def _steps(knots_by_axis: Sequence[Floats]) -> Iterator[Steps]:
+    for axis in [n for n, knots in enumerate(knots_by_axis) if len(knots)][:_MOST_STEPPED]:
+        yield Steps(axis, knots_by_axis[axis], None)
+        for times in range(min(len(knots_by_axis), _MOST_STEPPED)):
+            if times != axis:
+                yield Steps(axis, knots_by_axis[axis][1::3], times)
 
 
 def affordable(basis: Basis, n_spare: float, n_events: float) -> Basis:
     """Only the groups that so many units, and for a 0/1 outcome so many events, can support."""
-    needs = {Curve: _UNITS_FOR_CURVES, Products: _UNITS_FOR_PRODUCTS, Steps: _UNITS_FOR_STEPS}
 
     def is_supported(group: Group) -> bool:
         is_link = isinstance(group, Curve) and group.is_link
-        return min(n_spare, np.inf if is_link else n_events / _EVENTS_A_UNIT) >= needs[type(group)]
+        return min(n_spare, np.inf if is_link else n_events / _EVENTS_A_UNIT) >= group.units_needed
 
     return replace(basis, groups=tuple(filter(is_supported, basis.groups)))
 
@@ -212,12 +249,22 @@ def _describe(column: int, x: Floats, weights: Floats) -> tuple[Axis, Floats, Fl
     return axis, knots[: len(_CURVE_LEVELS)], knots[len(_CURVE_LEVELS) :]
 
 
-def _placed(axes: "list[Axis] | tuple[Axis, ...]", raw: Floats) -> Floats:
+def _placed(axes: Sequence[Axis], raw: Floats) -> Floats:
     return np.clip([axis(raw[:, axis.column]) for axis in axes], -_EDGE, _EDGE)
 
 
-def _slopes(axes: Floats, values: Floats, shares: Floats) -> Floats:
+def _with_folds(axes: Floats) -> Floats:
+    # Less about their mean, so that a product of two holds little of either alone.
+    return np.vstack([axes, _rounded_size(axes) - 1])
+
+
+def _rounded_size(values: Floats, out: Floats | None = None) -> Floats:
+    """The absolute value, without its kink."""
+    return np.sqrt(values**2 + 0.25, out=out)
+
+
+def _slopes(axes: Floats, values: Floats, shares: Floats, ridge: float = 1e-6) -> Floats:
     centred = axes - (axes @ shares)[:, None]
     weighted = centred * shares
-    gram = weighted @ centred.T + 1e-6 * np.eye(len(axes))
+    gram = weighted @ centred.T + ridge * np.eye(len(axes))
     return np.asarray(np.linalg.solve(gram, weighted @ (values - dot(shares, values))), float)

@@ -15,7 +15,6 @@ from te_match.estimation.penalties import choose_penalties, penalised_inverse
 from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Smoother
 from te_match.estimation.series import Series
 from te_match.matching.lottery import label_keys
-from te_match.span import standardise
 
 # The basis and penalties are chosen on about this many units; the fit itself uses all.
 _TUNING_UNITS = 40_000
@@ -27,8 +26,8 @@ _REMAINDER = 0.6
 class Flexible(Regression):
     title = "flexible"
 
-    # Steps resolve fine detail, and take most of the time.
-    with_steps: bool = True
+    # Steps and higher products resolve fine detail, and take most of the time.
+    in_detail: bool = True
 
     def fit(self, problem: Problem) -> Fit:
         problem = with_bystanders(problem) if _has_thin_strata(problem) else problem
@@ -61,16 +60,16 @@ class Flexible(Regression):
         return replace(fit, predictions=fit.predictions + levels, remainder=remainder)
 
     def _basis(self, problem: Problem, outcome: Floats, chosen: Bools) -> Basis:
-        weights, counts, rows = problem.weights, problem.counts, np.flatnonzero(problem.weights)
-        mass = (weights * counts)[rows]
+        weights, counts = problem.weights, problem.counts
         seen = np.flatnonzero(chosen & ((weights > 0) | (problem.targets > 0)))
         return build_basis(
-            standardise(problem.terms[rows], mass / mass.min()).span,
+            problem.span(),
             problem.terms if len(seen) == len(chosen) else problem.terms[seen],
             outcome[seen],
+            counts[seen],
             (weights**2 * counts)[seen],
             (problem.targets * counts)[seen],
-            with_steps=self.with_steps,
+            in_detail=self.in_detail,
         )
 
 
@@ -136,10 +135,8 @@ def _n_effective(problem: Problem, rows: Ints) -> float:
 
 
 def _cross_products(basis: Basis, problem: Problem, rows: Ints) -> tuple[Series, Floats]:
-    series, mass = (
-        Series(basis, basis.width, problem.terms),
-        (problem.weights * problem.counts)[rows],
-    )
+    series = Series(basis, basis.width, problem.terms)
+    mass = (problem.weights * problem.counts)[rows]
     if problem.strata is not None:
         series = series.within(problem.strata, rows, mass)
     return series, series.gram(rows, mass, _within_strata(problem, rows))

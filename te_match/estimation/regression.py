@@ -37,6 +37,12 @@ class Problem(NamedTuple):
         parts: list[Any] = [None if values is None else values[rows] for values in by_row]
         return Problem._make([*parts, seed])
 
+    def span(self) -> Span:
+        """That of the terms in the rows with a weight."""
+        rows = np.flatnonzero(self.weights)
+        mass = self.weights[rows] * self.counts[rows]
+        return standardise(self.terms[rows], mass / mass.min()).span
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -75,8 +81,7 @@ class Linear(Regression):
 
     def fit(self, problem: Problem) -> Fit:
         rows = np.flatnonzero(problem.weights)
-        mass = problem.weights[rows] * problem.counts[rows]
-        span = standardise(problem.terms[rows], mass / mass.min()).span
+        mass, span = problem.weights[rows] * problem.counts[rows], problem.span()
         series = Series(span.design, len(span.kept) + 1, problem.terms)
         gram = series.gram(rows, mass, problem.outcome)
         smoother = Smoother.of(series, problem, inverse_of(gram[:-1, :-1]), gram)

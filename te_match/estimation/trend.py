@@ -77,7 +77,7 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) 
         problem = problem._replace(terms=terms[:, :0])
     rows = np.flatnonzero(problem.weights + problem.targets)
     problem = problem.take(rows)
-    fit = Flexible(with_steps=closely).fit(problem)
+    fit = Flexible(in_detail=closely).fit(problem)
     fitted = np.flatnonzero(problem.weights)
     times, left = problem.counts[fitted], problem.outcome - fit.predictions
     strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]

@@ -156,18 +156,15 @@ def _equality_pvalue(effects: Floats, joint: Joint) -> float:
     size = len(known) - 1
     if size < 1:
         return np.nan
-    covariance, against_first = (
-        joint.covariance[np.ix_(known, known)],
-        np.c_[-np.ones(size), np.eye(size)],
-    )
+    covariance = joint.covariance[np.ix_(known, known)]
+    against_first = np.c_[-np.ones(size), np.eye(size)]
     gaps, spread = against_first @ effects[known], against_first @ covariance @ against_first.T
     sizes = np.sqrt(np.diag(covariance))
     if np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))[0] < 1e-10:
         return np.nan
     statistic, precisions = gaps @ np.linalg.solve(spread, gaps), 1 / np.diag(covariance)
-    doubt = np.sum((1 - precisions / precisions.sum()) ** 2 / joint.freedom[known]) / (
-        size * (size + 2)
-    )
+    shares = precisions / precisions.sum()
+    doubt = np.sum((1 - shares) ** 2 / joint.freedom[known]) / (size * (size + 2))
     if not doubt:
         return float(special.chdtrc(size, statistic))
     return float(

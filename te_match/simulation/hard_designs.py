@@ -44,8 +44,9 @@ class HardDesign:
     ----------
     name : str
         "kang-schafer", "kang-schafer-warped", "curved", "ten-covariates", "binary", "rare",
-        "poor-overlap", "skewed", "varying", or "cps" and "nhefs", which draw real rows from the
-        package causaldata. The effect is 0 in all but "varying".
+        "poor-overlap", "skewed", "varying", "three-way", "radial", "ridge", "threshold", or "cps"
+        and "nhefs", which draw real rows from the package causaldata. The effect is 0 in all but
+        "varying".
     n_rows : int, optional
         By default, the design's usual size.
     """
@@ -164,6 +165,32 @@ def _varying_effect(estimand: str) -> float:
     return float(np.average(1 + x1, weights=weights * share))
 
 
+def _three_way(rng: np.random.Generator, n: int) -> _Units:
+    x = rng.standard_normal((3, n))
+    product = x.prod(axis=0)
+    return _Units(x, expit(0.7 * product - 1), product + rng.standard_normal(n))
+
+
+def _radial(rng: np.random.Generator, n: int) -> _Units:
+    x = rng.standard_normal((4, n))
+    radius = np.linalg.norm(x, axis=0)
+    return _Units(x, expit(0.3 * radius**2 - 2), 2 * radius + rng.standard_normal(n) / 2)
+
+
+def _ridge(rng: np.random.Generator, n: int) -> _Units:
+    x1, x2, x3, x4, x5, _ = x = rng.random((6, n))
+    crest = np.sin(np.pi * x1 * x2)
+    mean = crest + 2 * (x3 - 0.5) ** 2 + x4 + x5 / 2
+    return _Units(x, np.clip(crest, 0.1, 0.9), mean + rng.standard_normal(n) / 2)
+
+
+def _threshold(rng: np.random.Generator, n: int) -> _Units:
+    x1, x2, x3, _ = x = rng.random((4, n))
+    is_eligible = (x1 > 0.6) & (x2 > 0.4)
+    mean = 3 * is_eligible + 2 * (x3 > 0.5)
+    return _Units(x, np.where(is_eligible, 0.6, 0.2), mean + rng.standard_normal(n))
+
+
 def _real_rows(rng: np.random.Generator, n: int, source: str) -> _Units:
     units = _population(source)
     if n > len(units.chance):
@@ -206,6 +233,10 @@ _PROCESSES = {
     "poor-overlap": _Process(_poor_overlap, 500, 1),
     "skewed": _Process(_skewed, 1000, 4),
     "varying": _Process(_varying, 1000, 3),
+    "three-way": _Process(_three_way, 1000, 3),
+    "radial": _Process(_radial, 1000, 4),
+    "ridge": _Process(_ridge, 1000, 6),
+    "threshold": _Process(_threshold, 1000, 4),
     "cps": _Process(partial(_real_rows, source="cps"), 3000, len(_CPS)),
     "nhefs": _Process(partial(_real_rows, source="nhefs"), 800, len(_NHEFS)),
 }

@@ -10,7 +10,9 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from te_match import MatchATET, OptionError
 from te_match.estimation import flexible, series
+from te_match.estimation.basis import build_basis
 from te_match.simulation import HardDesign
+from te_match.span import standardise
 from te_match.views import estimate_of
 from tests.helpers import MODELS, assert_same, fit, ignores_doubts, numbers, simulated
 
@@ -27,7 +29,14 @@ def flexibly(data, estimand="ATET", **options):
 
 @pytest.mark.parametrize("estimand", MODELS)
 @pytest.mark.parametrize(
-    "shape", ["x1**2 + x1 * x3", "exp(x1 / 2 + x2 / 2)", "abs(x1) + sin(2 * x2) + 9 * g"]
+    "shape",
+    [
+        "x1**2 + x1 * x3",
+        "exp(x1 / 2 + x2 / 2)",
+        "abs(x1) + sin(2 * x2) + 9 * g",
+        "x1 * x2 * x3",
+        "abs(x1 * x2)",
+    ],
 )
 def test_curves_leave_a_fraction_of_the_linear_bias(estimand, shape):
     data = DATA.assign(y=DATA.eval(shape) + 2 * DATA["d"])
@@ -35,6 +44,16 @@ def test_curves_leave_a_fraction_of_the_linear_bias(estimand, shape):
     linear = flexibly(data, estimand, bias_model="linear", bias_adjust=True, exact=exact)
     left = flexibly(data, estimand, exact=exact).effects - 2
     assert left.abs().mean() < (linear.effects - 2).abs().mean() / 4
+
+
+@pytest.mark.parametrize("in_detail", [True, False])
+def test_only_the_detailed_basis_finds_a_curved_chance_of_treatment(in_detail):
+    # Treatment follows the distance from the centre, which no term or linear index can see.
+    data = HardDesign("radial", 4000).sample(0)
+    x, y, d = data.filter(like="x").to_numpy(), data["y"].to_numpy(), data["d"].to_numpy()
+    basis = build_basis(standardise(x).span, x, y, np.ones(4000), 1 - d, d, in_detail=in_detail)
+    correlations = np.corrcoef(np.linalg.norm(x, axis=1), basis(x)[:, 1:].T)[0, 1:]
+    assert (correlations.max() > 0.9) == in_detail
 
 
 @pytest.mark.parametrize("estimand", MODELS)

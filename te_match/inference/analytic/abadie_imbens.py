@@ -185,11 +185,8 @@ _NEGATIVE_VARIANCE = Note(
 
 def plain_std_error(estimate: Estimate) -> float:
     """The default standard error with any score taken as known, as a yardstick for others."""
-    method, outcome = (
-        AbadieImbens(),
-        estimate.outcome.values - estimate.level,
-    )
-    return float(np.sqrt(method._variance(estimate, outcome, DEFAULT_NEIGHBORS + 1, [])))
+    outcome = estimate.outcome.values - estimate.level
+    return float(np.sqrt(AbadieImbens()._variance(estimate, outcome, DEFAULT_NEIGHBORS + 1, [])))
 
 
 def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None = None) -> Floats:
@@ -203,9 +200,8 @@ def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None 
         else sum_by(cells.of_row, rows.astype(float))
     )
     outcome, size = estimate.outcome.values - estimate.level, method._neighbors + 1
-    return sum_by(needed, local_variances(design, outcome, needed, size, []), len(cells))[
-        cells.of_row
-    ]
+    by_cell = sum_by(needed, local_variances(design, outcome, needed, size, []), len(cells))
+    return by_cell[cells.of_row]
 
 
 def variance_of_means(method: AbadieImbens, estimate: Estimate, slopes: dict[bool, float]) -> float:
@@ -213,10 +209,8 @@ def variance_of_means(method: AbadieImbens, estimate: Estimate, slopes: dict[boo
 
     That sum is the estimate for an outcome rescaled in each arm, so the method applies as it is.
     """
-    rescaled, design = (
-        estimate.rescaled({True: slopes[True], False: -slopes[False]}),
-        estimate.design,
-    )
+    design = estimate.design
+    rescaled = estimate.rescaled({True: slopes[True], False: -slopes[False]})
     if not method.homoskedastic:
         return method._infer(rescaled).std_error ** 2
     coefficients = noise_coefficients(design, method.conditional)
