@@ -185,6 +185,7 @@ def build_basis(
         add_index(slopes[strongest], placed, np.ptp(outcome), is_link=True)
         add_index(_slopes(placed, predict / (predict + learn), weights), placed)
         groups += _products(range(min(size, _MOST_CROSSED)), 2, _UNITS_FOR_PRODUCTS)
+        groups += _products(range(min(size, _MOST_TANGLED)), 3, _UNITS_FOR_DETAIL)
     if size > 1 and in_detail:
         # Confounding runs through the chance of treatment, which need not be linear either.
         folded, n_units = _with_folds(placed), counts.sum()
@@ -192,7 +193,6 @@ def build_basis(
         add_index(selection, folded, units_needed=_UNITS_FOR_DETAIL)
         curved = [n for n, knots in enumerate(curve_knots) if len(knots)][:_MOST_TANGLED]
         groups += _products([size + n for n in curved], 2, _UNITS_FOR_DETAIL)
-        groups += _products(range(min(size, _MOST_TANGLED)), 3, _UNITS_FOR_DETAIL)
     if in_detail:
         groups += _steps(step_knots)
     return Basis(span, axes, np.array(indexes).reshape(-1, 2 * size), tuple(groups))
