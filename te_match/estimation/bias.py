@@ -100,12 +100,19 @@ def _bias_in_trends(estimate: Estimate, *, closely: bool) -> Bias:
         implied = trend.spread(trend.fit.implied_weights((counts * weights)[trend.rows]))
         if arm in estimate.fits:
             implied -= estimate.fits[arm].implied_weights(counts * implied)
-        noise += dot(counts, (implied * trend.residuals) ** 2)
+        noise += _variance_of_sum(implied, trend.residuals, counts)
     is_on_propensity = estimate.spec.metric.score == PROPENSITY
     chance = (_chance_on_score if is_on_propensity else _chance_on_pairs)(estimate)
     value, noise, chance = np.array([value, np.sqrt(noise), np.sqrt(chance)]) / design.n_focal
     is_clear = any(covariate_trend(estimate, arm).is_clear for arm in serving_arms(estimate))
     return Bias(value, noise, chance, is_clear)
+
+
+def _variance_of_sum(weights: Floats, residuals: Floats, counts: Floats) -> float:
+    """A fit bends towards the units at its edge, so theirs count as at least the usual residual."""
+    used = counts * (weights != 0)
+    usual = dot(used, residuals**2) / (used.sum() or 1)
+    return max(dot(counts, (weights * residuals) ** 2), usual * dot(counts, weights**2))
 
 
 def _chance_on_pairs(estimate: Estimate) -> float:

@@ -145,3 +145,12 @@ def test_a_dominant_component_does_not_inflate_rejections():
         0
     ]
     assert (found["n_failed"], found["rejection_rate"] < 0.09) == (0, True)
+
+
+@pytest.mark.parametrize("options", [{}, {"bias_adjust": True}, {"metric": "propensity"}])
+def test_confounding_by_a_product_of_three_terms_is_found(options):
+    design = HardDesign("three-way", 3000)
+    model = MatchATET.from_formula(design.formula, design.sample(0), **options)
+    with pytest.warns(AssumptionWarning, match="leave a bias"):
+        res = model.fit("sandwich")
+    assert abs(res.params.item() - res.inference.tuning["bias"]) < 3 * res.bse.item()
