@@ -13,15 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from te_match.arrays import Floats, Ints, dot, sum_by
+from te_match.estimation.screening import EDGE, Ranking, rank_terms, weighted_slopes
 from te_match.span import Span
 
-_SKEW_LEVELS = np.array([0.05, 0.5, 0.95])
+_SHAPE_LEVELS = np.array([0.05, 0.5, 0.95, 0.1, 0.9])
 _CURVE_LEVELS, _STEP_LEVELS = (np.arange(7) + 0.5) / 7, (np.arange(18) + 0.5) / 18
-_LEVELS = np.r_[_SKEW_LEVELS, _CURVE_LEVELS, _STEP_LEVELS]
+_LEVELS = np.r_[_SHAPE_LEVELS, _CURVE_LEVELS, _STEP_LEVELS]
 # The ratio of a term's two tails above which it is logged, and at which it is capped.
 _SKEWED, _MOST_SKEWED = 1.35, 50.0
 _FEW_VALUES = 5
-_EDGE = 4.5
+# When one value holds this share of the units, the deciles say nothing of the others' spread.
+_NEARLY_ALL = 0.8
 _INDEX_KNOTS = np.linspace(-1.4, 1.4, 5)
 # How many axes, the strongest first, get curves, products, higher products and steps.
 _MOST_CURVED, _MOST_CROSSED, _MOST_TANGLED, _MOST_STEPPED = 30, 16, 7, 5
@@ -154,20 +156,17 @@ def build_basis(
     """From the rows to learn from and to predict, each with its whole weight in that role."""
     weights = learn / learn.sum() + predict / (predict.sum() or 1)
     weights /= weights.sum()
-    shares, columns = learn / learn.sum(), span.kept
-    if len(columns) > _MOST_CURVED:
-        # Too many to describe, so those most correlated with the outcome stand for the rest.
-        centred = shares * (outcome - dot(shares, outcome))
-        sizes = [abs(dot(centred, terms[:, c] - span.center[c])) / span.scale[c] for c in columns]
-        columns = [columns[n] for n in _strongest_first(np.array(sizes))[:_MOST_CURVED]]
-    described = [_describe(column, terms[:, column], weights) for column in columns]
-    if not described:
+    columns, pairs = Ranking(span.kept, [])
+    if len(columns) > _MOST_STEPPED:
+        # By the roots of the weights, as in the fit: a few much-used matches would hide a term.
+        columns, pairs = rank_terms(span, terms, outcome, np.sqrt(learn * counts), counts)
+    # A rare term may be constant in the share of a large sample that is seen here.
+    columns = [column for column in columns[:_MOST_CURVED] if np.ptp(terms[:, column])]
+    if not columns:
         return Basis(span, (), np.empty((0, 0)), ())
-    placed = _placed([axis for axis, _, _ in described], terms)
-    slopes = _slopes(placed, outcome, shares)
-    strongest = _strongest_first(np.abs(slopes))
-    axes, curve_knots, step_knots = zip(*(described[n] for n in strongest), strict=True)
-    placed, size = placed[strongest], len(axes)
+    described = (_describe(column, terms[:, column], weights) for column in columns)
+    axes, curve_knots, step_knots = zip(*described, strict=True)
+    placed, size = _placed(axes, terms), len(axes)
     groups: list[Group] = [Curve(n, knots) for n, knots in enumerate(curve_knots) if len(knots)]
     indexes: list[Floats] = []
 
@@ -182,14 +181,18 @@ def build_basis(
     if size > 1:
         # Outcomes often bend along their own linear index, and bias comes from the direction in
         # which the matches differ from the units that they stand for.
-        add_index(slopes[strongest], placed, np.ptp(outcome), is_link=True)
-        add_index(_slopes(placed, predict / (predict + learn), weights), placed)
+        link = weighted_slopes(placed, outcome, learn / learn.sum())
+        add_index(link, placed, np.ptp(outcome), is_link=True)
+        add_index(weighted_slopes(placed, predict / (predict + learn), weights), placed)
         groups += _products(range(min(size, _MOST_CROSSED)), 2, _UNITS_FOR_PRODUCTS)
         groups += _products(range(min(size, _MOST_TANGLED)), 3, _UNITS_FOR_DETAIL)
+    # Under the penalty of all the idle products, a clear one would be shrunk too far.
+    if clear := [[columns.index(c) for c in pair] for pair in pairs if set(pair) <= set(columns)]:
+        groups.append(Products(np.array(clear), _UNITS_FOR_PRODUCTS))
     if size > 1 and in_detail:
         # Confounding runs through the chance of treatment, which need not be linear either.
         folded, n_units = _with_folds(placed), counts.sum()
-        selection = _slopes(folded, np.sign(predict), counts / n_units, ridge=3 / n_units)
+        selection = weighted_slopes(folded, np.sign(predict), counts / n_units, ridge=3 / n_units)
         add_index(selection, folded, units_needed=_UNITS_FOR_DETAIL)
         curved = [n for n, knots in enumerate(curve_knots) if len(knots)][:_MOST_TANGLED]
         groups += _products([size + n for n in curved], 2, _UNITS_FOR_DETAIL)
@@ -221,18 +224,13 @@ def affordable(basis: Basis, n_spare: float, n_events: float) -> Basis:
     return replace(basis, groups=tuple(filter(is_supported, basis.groups)))
 
 
-def _strongest_first(sizes: Floats) -> Ints:
-    # Rounded, so that noise in the last digits cannot reorder equals.
-    return np.argsort(-(sizes / (sizes.max() or 1)).round(9), kind="stable")
-
-
 def _describe(column: int, x: Floats, weights: Floats) -> tuple[Axis, Floats, Floats]:
     """A term's axis, and its knots for a curve and for steps."""
     values, which = np.unique(x, return_inverse=True)
     mass = sum_by(which, weights)
     # Interpolated, so that they move smoothly with the weights, and part even at a common value.
     quantiles = np.asarray(np.interp(_LEVELS, np.cumsum(mass) - mass / 2, values))
-    low, median, high = quantiles[:3]
+    low, median, high, first_decile, last_decile = quantiles[:5]
     short, long = sorted([median - low, high - median])
     axis = Axis(column, median, 0.0, 0.0)
     if len(values) > _FEW_VALUES and long > _SKEWED * short:
@@ -241,16 +239,20 @@ def _describe(column: int, x: Floats, weights: Floats) -> tuple[Axis, Floats, Fl
         shift = short / (1 - short / long)
         axis = Axis(column, median, np.copysign(shift, high + low - 2 * median), 0.4 * short / long)
     u = axis(values)
+    if mass.max() < _NEARLY_ALL:
+        # A far-off code such as -9999 must not squeeze the real values into a point.
+        bulk = axis(np.array([first_decile, last_decile]))
+        u = np.clip(u, bulk.min() - 2 * np.ptp(bulk), bulk.max() + 2 * np.ptp(bulk))
     mean, size = dot(mass, u), np.abs(u).max()
     axis = axis._replace(mean=mean, spread=size * np.sqrt(dot(mass, ((u - mean) / size) ** 2)))
     if len(values) <= _FEW_VALUES:
         return axis, axis(values[1:-1]), np.empty(0)
-    knots = axis(quantiles[3:])
+    knots = axis(quantiles[5:])
     return axis, knots[: len(_CURVE_LEVELS)], knots[len(_CURVE_LEVELS) :]
 
 
 def _placed(axes: Sequence[Axis], raw: Floats) -> Floats:
-    return np.clip([axis(raw[:, axis.column]) for axis in axes], -_EDGE, _EDGE)
+    return np.clip([axis(raw[:, axis.column]) for axis in axes], -EDGE, EDGE)
 
 
 def _with_folds(axes: Floats) -> Floats:
@@ -261,10 +263,3 @@ def _with_folds(axes: Floats) -> Floats:
 def _rounded_size(values: Floats, out: Floats | None = None) -> Floats:
     """The absolute value, without its kink."""
     return np.sqrt(values**2 + 0.25, out=out)
-
-
-def _slopes(axes: Floats, values: Floats, shares: Floats, ridge: float = 1e-6) -> Floats:
-    centred = axes - (axes @ shares)[:, None]
-    weighted = centred * shares
-    gram = weighted @ centred.T + ridge * np.eye(len(axes))
-    return np.asarray(np.linalg.solve(gram, weighted @ (values - dot(shares, values))), float)

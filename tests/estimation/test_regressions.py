@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -44,6 +45,13 @@ def test_curves_leave_a_fraction_of_the_linear_bias(estimand, shape):
     linear = flexibly(data, estimand, bias_model="linear", bias_adjust=True, exact=exact)
     left = flexibly(data, estimand, exact=exact).effects - 2
     assert left.abs().mean() < (linear.effects - 2).abs().mean() / 4
+
+
+def test_a_far_off_code_does_not_hide_the_curve_in_the_real_values():
+    is_coded = DATA.index % 40 == 0
+    data = DATA.assign(x1=DATA["x1"].mask(is_coded, -9999), y=DATA["x1"] ** 2 * ~is_coded)
+    linear = flexibly(data, bias_model="linear", bias_adjust=True)
+    assert flexibly(data).effects.abs().mean() < linear.effects.abs().mean() / 4
 
 
 @pytest.mark.parametrize("in_detail", [True, False])
@@ -93,6 +101,35 @@ def test_a_large_sample_is_tuned_on_a_share_that_ignores_row_order(monkeypatch):
     part = flexibly(data)
     assert 0 < abs(part.params - whole.params).item() < whole.bse.item() / 3
     assert_same(part, flexibly(data.sample(frac=1, random_state=0)), 1e-6)
+
+
+@pytest.mark.parametrize("further", ["", " + C(g)"])
+def test_a_term_may_be_constant_in_the_share_that_is_tuned_on(monkeypatch, further):
+    data = HardDesign("curved", 5000).sample(0).assign(g=np.arange(5000) % 7)
+    monkeypatch.setattr(flexible, "_TUNING_UNITS", 1000)
+    res = flexibly(data)
+    for row in res.matches["match"].unique()[:4]:
+        terms = f"x1 + x2 + x3 + x4 + lone{further}"
+        with_lone = flexibly(data.assign(lone=data.index == row), bias_adjust=terms)
+        assert_allclose(numbers(with_lone), numbers(res), atol=res.bse.item() / 3)
+
+
+@pytest.mark.parametrize("shape", ["x1**2", "x1 * x2"])
+@pytest.mark.parametrize("others", ["C(state)", " + ".join(f"z{n}" for n in range(35))])
+def test_terms_without_a_linear_effect_are_found_among_many_with_one(shape, others):
+    rng = np.random.default_rng(0)
+    z = pd.DataFrame(rng.standard_normal((3000, 35))).add_prefix("z")
+    data = HardDesign("curved", 3000).sample(rng).join(z).assign(state=np.arange(3000) % 50)
+    confounder = data.eval(shape)
+    linear = data["state"] % 7 * 2 if "state" in others else z.sum(axis=1)
+    data["d"] = rng.logistic(size=3000) < confounder / 2 - 1
+    data["y"] = linear + confounder + rng.standard_normal(3000)
+    design = MatchATET.from_formula(f"~ d | {others} + x1 + x2", data, n_neighbors=4)
+    assert abs(design.with_outcome("y", bias_model="flexible").fit().tvalues.item()) < 3
+    # The linear regression leaves the bias, and the check finds it.
+    res = design.with_outcome("y", bias_adjust=True).fit("sandwich")
+    assert res.tvalues.item() > 4
+    assert any("leave a bias" in note for note in res.inference.notes)
 
 
 @pytest.mark.parametrize("exact", [None, "g"])
