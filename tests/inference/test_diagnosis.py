@@ -154,3 +154,14 @@ def test_confounding_by_a_product_of_three_terms_is_found(options):
     with pytest.warns(AssumptionWarning, match="leave a bias"):
         res = model.fit("sandwich")
     assert abs(res.params.item() - res.inference.tuning["bias"]) < 3 * res.bse.item()
+
+
+def test_a_large_sample_warns_when_its_interval_rests_on_the_allowance_for_bias():
+    def fitted(name):
+        design = HardDesign(name, 15_000)
+        return MatchATET.from_formula(design.formula, design.sample(0), **RECOMMENDED).fit("auto")
+
+    with pytest.warns(AssumptionWarning, match="several times that"):
+        res = fitted("kang-schafer-warped")
+    assert not res.compare(["sandwich", "ai"])["recommended"].any()
+    assert fitted("curved").compare(["sandwich", "ai"])["recommended"].any()

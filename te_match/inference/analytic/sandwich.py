@@ -5,9 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.arrays import Bools
+from te_match.arrays import Bools, sum_by
 from te_match.estimation.bias import DIFFERENCE, remainder_bias
 from te_match.estimation.estimate import Estimate
+from te_match.exceptions import AssumptionWarning
 from te_match.inference import cautions
 from te_match.inference.analytic.linearisation import Linearisation, Terms
 from te_match.inference.analytic.spread import Spread, independent_terms
@@ -16,6 +17,9 @@ from te_match.inference.references import Student
 from te_match.notes import Note, counted
 
 _FEW_DEGREES = 3
+# The regression's resolution is fixed, so with more matches than this in an arm, its bias can
+# outgrow an allowance that is this share of the standard error.
+_MANY_MATCHES, _LARGE_ALLOWANCE = 1000, 0.55
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,12 +54,7 @@ class Sandwich(Clustered):
         notes = cautions.constant_effects(estimate)
         if estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
             notes += cautions.matching_notes(estimate, score_adjusted=parts.score_is_a_regression)
-        if allowance > std_error / 3:
-            text = (
-                f"The outcome has fine detail that the regression may not fully resolve, so the "
-                f"standard error includes an allowance of {allowance:.3g} for bias."
-            )
-            notes.append(Note("allows for bias", text))
+        notes += _allowance_notes(estimate, allowance, std_error)
         if spread.freedom < _FEW_DEGREES:
             text = "Very few units or clusters carry the weight, so the interval is very wide."
             notes.append(Note("few degrees of freedom", text))
@@ -81,6 +80,22 @@ class Sandwich(Clustered):
                     "so its shock cannot be told from the effect."
                 )
         return len(np.unique(parts.clusters[used]))
+
+
+def _allowance_notes(estimate: Estimate, allowance: float, std_error: float) -> list[Note]:
+    if not allowance > std_error / 3:
+        return []
+    text = (
+        f"The outcome has fine detail that the regression may not fully resolve, so the "
+        f"standard error includes an allowance of {allowance:.3g} for bias."
+    )
+    sample = estimate.sample
+    n_matches = sum_by(1 * sample.treated, sample.counts * (estimate.design.usage > 0)).max()
+    if n_matches <= _MANY_MATCHES or allowance < _LARGE_ALLOWANCE * std_error:
+        return [Note("allows for bias", text)]
+    text += " In a sample this large, the bias may be several times that."
+    advice = "Try covariates on which the outcome is smoother, or a bias_model of your own."
+    return [Note("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
 
 
 def linearise(method: Sandwich, estimate: Estimate) -> Linearisation:
