@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.arrays import Floats, Ints, dot, ratio
+from te_match.estimation.axes import EDGE
 from te_match.span import Span
 
-# In standard deviations.
-EDGE = 4.5
 # A dummy for fewer units than this share, such as one state of fifty, can say little in a product.
 _RARE = 0.1
 _MOST_PAIRS = 20
