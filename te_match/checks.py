@@ -17,6 +17,17 @@ KINDS_OF_WEIGHTS = (
 )
 # Other tools' names for either. R's Weight.matrix is a metric.
 _WEIGHT_NAME = re.compile(r"(?!.*matrix).*(weig?h?t|wg?ts?$|wgt|svy|survey|^[afips]?w$)", re.I)
+# Our option for each of those in MatchIt, R's Matching and Stata.
+_OTHER_NAMES = {
+    "n_neighbors": ("ratio", "m", "k", "neighbor", "nneighbor", "nn"),
+    "metric": ("distance", "weight.matrix", "weight_matrix"),
+    "assignment": ("method",),
+    "order": ("m.order", "m_order"),
+    "trim": ("discard", "common", "commonsupport"),
+    "exact": ("ematch", "strata"),
+    "score": ("pscore", "ps"),
+    "caliper_units": ("std.caliper", "std_caliper"),
+}
 
 
 def listed(values: Iterable[Any], most: int = 30) -> str:
@@ -42,10 +53,15 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def check_known(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
     for name in given:
         if name not in valid:
-            hint = f" {KINDS_OF_WEIGHTS}" if _WEIGHT_NAME.match(name) else suggestion(name, valid)
+            hint = f" {KINDS_OF_WEIGHTS}" if _WEIGHT_NAME.match(name) else _ours(name, valid)
             raise OptionError(
                 f"{owner} has no option {name!r}.{hint} Valid options: {', '.join(valid)}."
             )
+
+
+def _ours(name: str, valid: Collection[str]) -> str:
+    meant = [ours for ours in valid if name.casefold() in _OTHER_NAMES.get(ours, ())]
+    return suggestion(meant[0] if meant else name, valid)
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -261,3 +261,19 @@ def test_bad_arrays():
 def test_separation_names_the_term(link, column, named):
     with pytest.raises(DataError, match=f"separation.*{named} predicts"):
         fit(DATA.assign(s=column), "y ~ d | a + s", metric="propensity", link=link)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [("ratio", "n_neighbors"), ("M", "n_neighbors"), ("distance", "metric"), ("discard", "trim")],
+)
+def test_another_tools_option_points_to_ours(theirs, ours):
+    with pytest.raises(OptionError, match=f"no option '{theirs}'. Did you mean '{ours}'"):
+        MatchATET.from_formula("y ~ d | a", simulated(), **{theirs: 2})
+
+
+@pytest.mark.parametrize(("column", "role"), [("y", "outcome"), ("d", "treatment")])
+def test_a_score_that_copies_the_outcome_or_treatment_is_refused(column, role):
+    data = simulated()
+    with pytest.raises(DataError, match=f"'<score>' is a copy of the {role}"):
+        MatchATET.from_formula("y ~ d | a", data, score=data[column].to_numpy())

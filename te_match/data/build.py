@@ -115,6 +115,8 @@ def read_data(
     designs = list(filter(None, (covariates, for_score, for_bias)))
     for design in designs:
         refuse_copies(design, not_terms)
+    if (given_score := numbers(score_name)) is not None:
+        refuse_copies(Columns(given_score[:, None], (str(score_name),), ("",)), not_terms)
     exact_columns = {name: columns[name].copy() for name in strata_names}
     sample = Sample(
         treated=is_treated,
@@ -123,7 +125,7 @@ def read_data(
         exact=exact_columns,
         counts=np.ones(len(positions)) if counts is None else counts,
         sampling_weights=numbers(weight_name),
-        given_score=numbers(score_name),
+        given_score=given_score,
         score_terms=for_score,
         score_outcome=None,
         positions=positions,
