@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import cKDTree
 
-from te_match.arrays import Floats, Ints, typical
+from te_match.arrays import Floats, Ints, thinned, typical
 from te_match.cores import usable_cores
 
 _PRODUCT_DIMENSIONS = 10
@@ -18,6 +18,7 @@ _PRODUCT_STRATUM_SIZE = 500
 _PRODUCT_BLOCK = 2**22
 _FLOAT32_EPSILON = 2.0**-23
 _SPARE_GROUPS = 8
+_PROBED_VALUES = 2**23
 _THREADED_RESULTS = 3000
 _STEPWISE_NEIGHBORS = 4
 
@@ -34,9 +35,19 @@ def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
     if n_dimensions >= _PRODUCT_DIMENSIONS:
         n_strata = 1 if stratum is None else 1 + np.count_nonzero(np.diff(stratum))
         # A tree prunes well again once there are many more points than orthants.
-        if _PRODUCT_STRATUM_SIZE <= n_points / n_strata <= 100 * 2.0 ** min(n_dimensions, 40):
+        size = n_points / n_strata
+        is_sparse = _PRODUCT_STRATUM_SIZE <= size <= 100 * 2.0 ** min(n_dimensions, 40)
+        if is_sparse and not _is_clumped(coordinates):
             return ProductIndex(coordinates, stratum)
     return TreeIndex(coordinates, stratum)
+
+
+def _is_clumped(coordinates: Floats) -> bool:
+    """Whether products would leave most queries to the tree, as in a factor's many levels."""
+    if coordinates.size < _PROBED_VALUES:
+        return False
+    distance, _ = _nearest_by_products(thinned(coordinates, 64), coordinates, 3)
+    return bool(np.isnan(distance[:, 0]).mean() > 0.75)
 
 
 def lexical_key(major: Ints, minor: Floats) -> np.ndarray:
@@ -193,7 +204,8 @@ def _nearest_by_products(queries: Floats, pool: Floats, k: int) -> tuple[Floats,
 
     distance = np.full((len(queries), k), np.inf)
     found = np.zeros((len(queries), k), dtype=np.intp)
-    step = max(1, _PRODUCT_BLOCK // n_pool)
+    # A product reads the whole pool, so a wide one is worth many queries at a time.
+    step = max(1, _PRODUCT_BLOCK // n_pool, n_dimensions // 4)
     buffer = np.empty((min(step, len(queries)), depth * n_groups), dtype=np.float32)
     for start in range(0, len(queries), step):
         block = slice(start, min(start + step, len(queries)))

@@ -139,3 +139,13 @@ def test_a_sample_of_the_queries_is_enough_to_refuse_a_tolerance(monkeypatch):
     with pytest.raises(LimitError, match="Lower tie_tolerance"):
         fit(simulated(30_000), tie_tolerance=1e6)
     assert sum(searched) < search.MAX_CELL_PAIRS / 10
+
+
+def test_a_large_pool_in_tight_clumps_goes_straight_to_the_tree(monkeypatch):
+    monkeypatch.setattr(indexes, "_PROBED_VALUES", 0)
+    rng = np.random.default_rng(0)
+    spread = rng.standard_normal((6000, 30))
+    clumped = 100 * np.eye(30)[np.arange(6000) % 30] + spread * (np.arange(30) == 0)
+    assert isinstance(indexes.build_index(spread, None), indexes.ProductIndex)
+    assert isinstance(index := indexes.build_index(clumped[50:], None), indexes.TreeIndex)
+    assert_finds_nearest(index, clumped[:50], clumped[50:])
