@@ -147,5 +147,6 @@ def test_a_large_pool_in_tight_clumps_goes_straight_to_the_tree(monkeypatch):
     spread = rng.standard_normal((6000, 30))
     clumped = 100 * np.eye(30)[np.arange(6000) % 30] + spread * (np.arange(30) == 0)
     assert isinstance(indexes.build_index(spread, None), indexes.ProductIndex)
-    assert isinstance(index := indexes.build_index(clumped[50:], None), indexes.TreeIndex)
+    index = indexes.build_index(clumped[50:], None)
+    assert isinstance(index, indexes.TreeIndex)
     assert_finds_nearest(index, clumped[:50], clumped[50:])
