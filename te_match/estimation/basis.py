@@ -6,7 +6,7 @@ groups number these in that order.
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +78,38 @@ class Steps(NamedTuple):
             out *= axes[self.times]
 
 
-Group = Curve | Products | Steps
+class Cut(NamedTuple):
+    """1 on one side of a gap in an axis's values, 0 on the other, and a ramp across it."""
+
+    axis: int
+    inside: float
+    outside: float
+
+    def __call__(self, axes: Floats) -> Floats:
+        return np.clip((axes[self.axis] - self.outside) / (self.inside - self.outside), 0, 1)
+
+    def flipped(self) -> "Cut":
+        return Cut(self.axis, self.outside, self.inside)
+
+
+class Jump(NamedTuple):
+    """A dummy for being inside all these cuts."""
+
+    cuts: tuple[Cut, ...]
+    units_needed: int = _UNITS_FOR_CURVES
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def dummy(self, axes: Floats) -> Floats:
+        return np.asarray(np.prod([cut(axes) for cut in self.cuts], axis=0))
+
+    def fill(self, axes: Floats, out: Floats) -> None:
+        out[0] = self.dummy(axes)
+
+
+Group = Curve | Products | Steps | Jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +135,16 @@ class Basis:
         """The group of each column after the linear ones."""
         return np.repeat(np.arange(len(self.groups)), [group.width for group in self.groups])
 
+    def place(self, raw: Floats) -> Floats:
+        """The axes, their folds and the indexes."""
+        axes = with_folds(placed_on(self.axes, raw))
+        return np.vstack([axes, self.indexes @ axes])
+
     def __call__(self, raw: Floats) -> Floats:
         z, start = np.empty((self.width, len(raw))), self.n_linear
         z[:start] = self.span.design(raw).T
         if self.groups:
-            axes = with_folds(placed_on(self.axes, raw))
-            axes = np.vstack([axes, self.indexes @ axes])
+            axes = self.place(raw)
         for group in self.groups:
             group.fill(axes, z[start : start + group.width])
             start += group.width
@@ -211,11 +246,7 @@ def _steps(knots_by_axis: Sequence[Floats]) -> Iterator[Steps]:
                 yield Steps(axis, knots_by_axis[axis][1::3], times)
 
 
-def affordable(basis: Basis, n_spare: float, n_events: float) -> Basis:
-    """Only the groups that so many units, and for a 0/1 outcome so many events, can support."""
-
-    def is_supported(group: Group) -> bool:
-        is_link = isinstance(group, Curve) and group.is_link
-        return min(n_spare, np.inf if is_link else n_events / _EVENTS_A_UNIT) >= group.units_needed
-
-    return replace(basis, groups=tuple(filter(is_supported, basis.groups)))
+def is_affordable(group: Group, n_spare: float, n_events: float) -> bool:
+    """Whether so many units, and for a 0/1 outcome so many events, can support it."""
+    is_link = isinstance(group, Curve) and group.is_link
+    return min(n_spare, np.inf if is_link else n_events / _EVENTS_A_UNIT) >= group.units_needed

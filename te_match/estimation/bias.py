@@ -16,6 +16,10 @@ from te_match.memory import fingerprint
 
 # The estimate, as multiples of the arms' means.
 DIFFERENCE = {True: 1.0, False: -1.0}
+# A bias in multiples of its noise: where it is nearly, and clearly, more than that.
+_NEAR, _SETTLED = 1.2, 2.0
+# With so many, even the blurred part of a jump's bias stands out.
+_AMPLE_FOCAL_UNITS = 10_000
 
 
 class Bias(NamedTuple):
@@ -82,12 +86,22 @@ def _matching_bias(estimate: Estimate) -> Bias:
     if is_exact and estimate.sample.score_terms is None:
         return Bias(0.0, 0.0)
     bias = _bias_in_trends(estimate, closely=False)
-    # What a regression or a score leaves lies in fine detail, so a near case gets a closer look.
-    is_fine = adjustment is not None or estimate.spec.metric.score == PROPENSITY
-    is_near = 1.2 < abs(bias.value) / (np.hypot(bias.noise, bias.chance) or np.inf) < 2
-    if is_near and bias.is_expected and is_fine:
-        return _bias_in_trends(estimate, closely=True)
-    return bias
+    return _bias_in_trends(estimate, closely=True) if _needs_a_closer_look(estimate, bias) else bias
+
+
+def _needs_a_closer_look(estimate: Estimate, bias: Bias) -> bool:
+    """Whether fine detail, which takes long to fit, may settle what the quick fit leaves open."""
+    evidence = abs(bias.value) / (np.hypot(bias.noise, bias.chance) or np.inf)
+    if not bias.is_expected or evidence >= _SETTLED:
+        return False
+    # What a regression or a score leaves lies in fine detail.
+    is_fine = estimate.adjustment is not None or estimate.spec.metric.score == PROPENSITY
+    if is_fine and evidence > _NEAR:
+        return True
+    # Curves may be blurring a jump. Matches on one term are too close for that to matter.
+    is_loose = is_fine or estimate.sample.covariates.values.shape[1] > 1
+    is_curved = any(covariate_trend(estimate, arm).is_curved for arm in serving_arms(estimate))
+    return is_loose and is_curved and estimate.design.n_focal <= _AMPLE_FOCAL_UNITS
 
 
 def _bias_in_trends(estimate: Estimate, *, closely: bool) -> Bias:

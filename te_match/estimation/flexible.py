@@ -6,11 +6,14 @@ basis and the penalties it is linear in the outcome. Each stratum has an interce
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
-from te_match.estimation.basis import Basis, affordable, build_basis
+from te_match.estimation.basis import Basis, Jump, build_basis, is_affordable
+from te_match.estimation.jumps import with_jumps
+from te_match.estimation.leftover import Leftover
 from te_match.estimation.penalties import choose_penalties, penalised_inverse
 from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Smoother
 from te_match.estimation.series import Series
@@ -18,6 +21,8 @@ from te_match.matching.lottery import label_keys
 
 # The basis and penalties are chosen on about this many units; the fit itself uses all.
 _TUNING_UNITS = 40_000
+# Jumps are sought among this many, and kept unless steps still explain this share of the rest.
+_SEARCHED_UNITS, _LEFT_FOR_STEPS = 8_000, 0.25
 # What the steps still miss is taken to be this share of what they add to the rest of the basis.
 _REMAINDER = 0.6
 
@@ -26,7 +31,7 @@ _REMAINDER = 0.6
 class Flexible(Regression):
     title = "flexible"
 
-    # Steps and higher products resolve fine detail, and take most of the time.
+    # Steps, jumps and products of folds resolve fine detail, and take most of the time.
     in_detail: bool = True
 
     def fit(self, problem: Problem) -> Fit:
@@ -35,13 +40,11 @@ class Flexible(Regression):
         weights, counts = np.sqrt(problem.weights), problem.counts
         weights *= dot(counts, weights) / dot(counts, weights**2)
         problem, rows = problem._replace(weights=weights), np.flatnonzero(weights)
-        outcome, chosen = _within_strata(problem, rows), _tuning_rows(problem)
-        tuned_on, n_events = rows[chosen[rows]], _n_events(problem, rows)
-        basis = self._basis(problem, outcome, chosen)
-        n_spare = _n_effective(problem, tuned_on) - basis.n_linear
-        basis = affordable(basis, n_spare, n_events)
-        series, gram = _cross_products(basis, problem, tuned_on)
-        penalties, coarse = choose_penalties(basis, gram, n_spare, n_events, counts[rows].sum())
+        outcome, chosen = _within_strata(problem, rows), _share_of(problem, _TUNING_UNITS)
+        tuned = _Tuned.of(self._basis(problem, outcome, chosen), problem, rows[chosen[rows]])
+        if self.in_detail:
+            tuned = _with_jumps(tuned, problem)
+        basis, tuned_on, series, gram, penalties, coarse = tuned
 
         in_use = np.isfinite(np.minimum(penalties, coarse))
         kept = np.r_[np.ones(basis.n_linear, dtype=bool), in_use[basis.owners], True]
@@ -56,8 +59,13 @@ class Flexible(Regression):
             gain = inverse - penalised_inverse(gram, coarse[in_use][basis.owners])
             remainder = Smoother.of(series, problem, _REMAINDER * gain, gram)
         fit = SeriesFit.of(Smoother.of(series, problem, inverse, gram), gram, basis.span)
-        levels = problem.outcome - outcome
-        return replace(fit, predictions=fit.predictions + levels, remainder=remainder)
+        linear = penalised_inverse(gram, np.full(len(basis.owners), np.inf))
+        return replace(
+            fit,
+            predictions=fit.predictions + (problem.outcome - outcome),
+            curvature=float(gram[-1, :-1] @ (inverse - linear) @ gram[-1, :-1]),
+            remainder=remainder,
+        )
 
     def _basis(self, problem: Problem, outcome: Floats, chosen: Bools) -> Basis:
         weights, counts = problem.weights, problem.counts
@@ -71,6 +79,51 @@ class Flexible(Regression):
             (problem.targets * counts)[seen],
             in_detail=self.in_detail,
         )
+
+
+class _Tuned(NamedTuple):
+    """The groups that some rows can support, with their penalties."""
+
+    basis: Basis
+    rows: Ints
+    series: Series
+    gram: Floats
+    penalties: Floats
+    # Those of the fit without steps.
+    coarse: Floats
+
+    @classmethod
+    def of(cls, basis: Basis, problem: Problem, rows: Ints) -> "_Tuned":
+        matches = np.flatnonzero(problem.weights)
+        sizes = _n_effective(problem, rows) - basis.n_linear, _n_events(problem, matches)
+        basis = replace(basis, groups=tuple(g for g in basis.groups if is_affordable(g, *sizes)))
+        series, gram = _cross_products(basis, problem, rows)
+        penalties = choose_penalties(basis, gram, *sizes, problem.counts[matches].sum())
+        return cls(basis, rows, series, gram, *penalties)
+
+    def leftover(self, problem: Problem, penalties: Floats) -> Leftover:
+        inverse = penalised_inverse(self.gram, penalties[self.basis.owners])
+        smoother = Smoother.of(self.series, problem, inverse, self.gram)
+        return Leftover.of(smoother, self.rows, _within_strata(problem, self.rows)[self.rows])
+
+
+def _with_jumps(tuned: _Tuned, problem: Problem) -> _Tuned:
+    matches = np.flatnonzero(problem.weights)
+    rows = matches[_share_of(problem, _SEARCHED_UNITS)[matches]]
+    sizes = _n_effective(problem, rows) - tuned.basis.n_linear, _n_events(problem, matches)
+    if not tuned.basis.axes or not is_affordable(Jump(()), *sizes):
+        return tuned
+    searched = tuned if len(rows) == len(tuned.rows) else _Tuned.of(tuned.basis, problem, rows)
+    left = searched.leftover(problem, searched.coarse)
+    if left.variance * left.mass.sum() <= 1e-9 * searched.gram[-1, -1]:
+        return tuned
+    basis = with_jumps(tuned.basis, problem.terms[rows], left)
+    if basis is tuned.basis:
+        return tuned
+    jumped = _Tuned.of(basis, problem, tuned.rows)
+    fine, coarse = (jumped.leftover(problem, p).variance for p in (jumped.penalties, jumped.coarse))
+    # Jumps that only patch other fine detail would hide it from the allowance for bias.
+    return jumped if coarse - fine <= _LEFT_FOR_STEPS * coarse else tuned
 
 
 def with_bystanders(problem: Problem) -> Problem:
@@ -98,12 +151,12 @@ def _has_thin_strata(problem: Problem) -> bool:
     )
 
 
-def _tuning_rows(problem: Problem) -> Bools:
-    """All rows, or a share picked by label so that their order does not matter."""
+def _share_of(problem: Problem, size: int) -> Bools:
+    """All rows, or a share with about so many matches, picked by label to be free of row order."""
     n_units = problem.counts[problem.weights > 0].sum()
-    if n_units > _TUNING_UNITS and problem.labels is not None:
-        chosen = label_keys(problem.labels, problem.seed) < 2.0**64 * _TUNING_UNITS / n_units
-        if np.count_nonzero(problem.weights[chosen]) > _TUNING_UNITS / 10:
+    if n_units > size and problem.labels is not None:
+        chosen = label_keys(problem.labels, problem.seed) < 2.0**64 * size / n_units
+        if np.count_nonzero(problem.weights[chosen]) > size / 10:
             return chosen
     return np.ones(len(problem.weights), dtype=bool)
 

@@ -53,6 +53,8 @@ class Fit:
     span: Span | None = field(default=None, kw_only=True)
     # The effective number of coefficients.
     freedom: float = field(default=0.0, kw_only=True)
+    # The sum of squares that it explains beyond its linear terms, less any penalty.
+    curvature: float = field(default=0.0, kw_only=True)
     # What it expects to have missed, if it can tell.
     remainder: "Smoother | None" = field(default=None, kw_only=True)
 

@@ -17,6 +17,8 @@ from te_match.matching.graph import GroupMoments
 # With fewer matches than this, and this many for each term, the whole arm is fitted instead.
 _FEW_MATCHES, _MATCHES_A_TERM = 25, 5
 _AMPLE_MATCHES = 2000
+# In residual variances; curves fitted to noise seldom explain so much.
+_CLEAR_CURVATURE = 40.0
 
 
 class Trend(NamedTuple):
@@ -27,8 +29,9 @@ class Trend(NamedTuple):
     n_rows: int
     # Scaled up for the degrees of freedom that the fit takes.
     residuals: Floats
-    # Whether the fit explains clearly more than noise would.
+    # Whether the fit explains clearly more than noise would, and whether its curves alone do.
     is_clear: bool
+    is_curved: bool
 
     def spread(self, values: Floats) -> Floats:
         """Values for the fit's rows, among zeros for the others."""
@@ -88,5 +91,7 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) 
     # An F statistic four of its standard deviations above 1.
     critical = n_slopes + 4 * np.sqrt(2 * n_slopes)
     is_clear = (total - unexplained) * n_spare > critical * unexplained
+    is_curved = fit.curvature * n_spare > _CLEAR_CURVATURE * unexplained
     left *= np.sqrt(times.sum() / n_spare)
-    return Trend(rows, fit, len(counts), sum_by(rows, left, len(counts)), bool(is_clear))
+    left = sum_by(rows, left, len(counts))
+    return Trend(rows, fit, len(counts), left, bool(is_clear), bool(is_curved))

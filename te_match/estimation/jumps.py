@@ -1,0 +1,121 @@
+"""Find sharp jumps in the outcome: at a cut in one axis, in several at once, or in a weighted sum.
+
+Eligibility rules make these. Smooth columns blur the edge, and so leave a bias just where the
+chance of treatment jumps too.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.arrays import Floats, Ints
+from te_match.estimation.basis import Basis, Cut, Jump
+from te_match.estimation.leftover import Leftover
+
+_MOST_JUMPS, _MOST_CUTS, _MOST_AXES = 5, 3, 7
+# The squared z that a jump must reach, which the search seldom finds in noise, and that which
+# makes a rough rule worth refining.
+_CLEAR, _PROMISING = 22.0, 6.0
+# What a further cut, and each slope of a slanted one, must add to that square.
+_PRICE_OF_A_CUT, _PRICE_OF_A_SLOPE = 8.0, 4.0
+# The widths of the ever steeper steps that close in on a slanted edge.
+_BLURS = np.geomspace(0.4, 0.04, 10)
+# The edge may bend along the folds, as it must where an axis is logged, but this much less freely.
+_STIFFNESS = 25.0
+
+
+class _Rule(NamedTuple):
+    # About the squared z of its dummy, less the price of its cuts.
+    merit: float
+    cuts: tuple[Cut, ...]
+
+
+_NO_RULE = _Rule(-np.inf, ())
+
+
+def with_jumps(basis: Basis, terms: Floats, left: Leftover) -> Basis:
+    """Add the clearest jump for as long as there is a clear one; the same basis if none is."""
+    size, starts, rounding = len(basis.axes), basis.indexes, 1e-9 * left.variance
+    for _ in range(_MOST_JUMPS):
+        if left.variance < rounding:
+            break
+        axes, grown = basis.place(terms), basis
+        rule = _best_corner(axes[: min(size, _MOST_AXES)], left)
+        price = _PRICE_OF_A_CUT * (len(rule.cuts) - 1)
+        for start in starts:
+            slopes = _edge_slopes(axes[: 2 * size], start, left)
+            index = slopes @ axes[: 2 * size]
+            slanted = _best_cut(len(axes), index, np.argsort(index), left)
+            if (merit := slanted.merit - _PRICE_OF_A_SLOPE * size) > rule.merit:
+                rule, price = slanted._replace(merit=merit), _PRICE_OF_A_SLOPE * size
+                grown = replace(basis, indexes=np.vstack([basis.indexes, slopes]))
+        if not rule.cuts:
+            break
+        jump = Jump(rule.cuts)
+        left, evidence = left.adding(jump.dummy(grown.place(terms)))
+        if not evidence - price > _CLEAR:
+            break
+        basis = replace(grown, groups=(*basis.groups, jump))
+    return basis
+
+
+def _best_corner(axes: Floats, left: Leftover) -> _Rule:
+    """To either side of each axis's best cut add another, then move or add one cut at a time."""
+    orders, numbers = np.argsort(axes, axis=1), range(len(axes))
+
+    def narrowed(cuts: tuple[Cut, ...], axis: int) -> _Rule:
+        others, rows = tuple(cut for cut in cuts if cut.axis != axis), orders[axis]
+        if len(others) == _MOST_CUTS:
+            return _NO_RULE
+        if others:
+            rows = rows[Jump(others).dummy(axes)[rows] > 0.5]
+        merit, cuts = _best_cut(axis, axes[axis], rows, left)
+        return _Rule(merit - _PRICE_OF_A_CUT * len(others), others + cuts)
+
+    singles = [narrowed((), axis) for axis in numbers]
+    sides = [side for rule in singles for cut in rule.cuts for side in (cut, cut.flipped())]
+    pairs = [narrowed((cut,), axis) for cut in sides for axis in numbers if axis != cut.axis]
+    best = max([_NO_RULE, *singles, *pairs], key=_rounded_merit)
+    if best.merit > _PROMISING:
+        for axis in [*numbers] * 2:
+            best = max(best, narrowed(best.cuts, axis), key=_rounded_merit)
+    return best
+
+
+def _rounded_merit(rule: _Rule) -> float:
+    # So that noise in the last digits cannot choose between rules that part the same units.
+    return round(rule.merit, 4)
+
+
+def _best_cut(axis: int, values: Floats, rows: Ints, left: Leftover) -> _Rule:
+    """Among these rows, which are sorted along the axis."""
+    values = values[rows]
+    ends = np.flatnonzero(np.diff(values) > 1e-9)
+    if not len(ends) or not (gains := left.split_gains(rows, ends)).any():
+        return _NO_RULE
+    is_above, number = divmod(int(gains.argmax()), len(ends))
+    below = Cut(axis, values[ends[number]], values[ends[number] + 1])
+    return _Rule(float(gains.max()), (below.flipped() if is_above else below,))
+
+
+def _edge_slopes(axes: Floats, slopes: Floats, left: Leftover) -> Floats:
+    """Turn an index of the axes and folds until a cut in it follows the outcome's edge, if any."""
+    index = slopes @ axes
+    merit, cuts = _best_cut(0, index, np.argsort(index), left)
+    if not merit > _PROMISING:
+        return slopes
+    inputs = np.vstack([axes, np.ones(len(index))])
+    edge = np.r_[slopes, -(cuts[0].inside + cuts[0].outside) / 2]
+    prior = np.diag(np.r_[np.repeat([1, _STIFFNESS], len(axes) // 2), 1])
+    for blur in _BLURS:
+        step = np.tanh(edge @ inputs / blur)
+        columns = np.vstack([step, (1 - step**2) / blur * inputs])
+        weighted = left.mass * columns
+        gram, scores = weighted @ left.unexplained(columns).T, weighted @ left.residuals
+        height = scores[0] / max(gram[0, 0], 1e-6 * left.mass.sum())
+        # Gauss-Newton, under a prior that the edge moves by about the blur.
+        curvature = height**2 * gram[1:, 1:] + left.variance / blur**2 * prior
+        edge += np.linalg.solve(curvature, height * (scores[1:] - height * gram[1:, 0]))
+        edge *= np.linalg.norm(slopes) / np.linalg.norm(edge[:-1])
+    return np.asarray(edge[:-1], float)

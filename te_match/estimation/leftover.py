@@ -1,0 +1,71 @@
+"""What a penalised fit leaves of the outcome, for judging further columns without a refit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from te_match.arrays import Floats, Ints, dot, ratio
+from te_match.estimation.regression import Smoother
+
+_FEWEST_UNITS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Leftover:
+    mass: Floats
+    counts: Floats
+    residuals: Floats
+    # The fit of a column is ((mass * column) @ directions) @ directions.T.
+    directions: Floats
+
+    @classmethod
+    def of(cls, smoother: Smoother, rows: Ints, outcome: Floats) -> "Leftover":
+        counts, live = smoother.counts[rows], np.diag(smoother.inverse) > 0
+        mass = smoother.weights[rows] * counts
+        z = np.vstack([z[:, live] for _, z in smoother.series.blocks(rows)])
+        residuals = outcome - z @ smoother.coefficients[live]
+        inverse = smoother.inverse[np.ix_(live, live)]
+        scales = np.sqrt(np.diag(inverse))
+        values, vectors = np.linalg.eigh(inverse / np.outer(scales, scales))
+        root = scales[:, None] * vectors * np.sqrt(values.clip(0))
+        # The constant is taken apart, since within strata its column is 0.
+        constant, centred = np.full(len(z), mass.sum() ** -0.5), z - mass @ z / mass.sum()
+        return cls(mass, counts, residuals, np.column_stack([constant, centred @ root]))
+
+    @cached_property
+    def variance(self) -> float:
+        return dot(self.mass, self.residuals**2) / self.mass.sum()
+
+    def unexplained(self, columns: Floats) -> Floats:
+        return columns - ((self.mass * columns) @ self.directions) @ self.directions.T
+
+    def adding(self, column: Floats) -> tuple["Leftover", float]:
+        """With one more column, and its squared z by the larger of robust and plain errors."""
+        new = self.unexplained(column)
+        size = np.sqrt(dot(self.mass * column, new))
+        new, slope = new / size, dot(self.mass * column, self.residuals) / size
+        directions = np.column_stack([self.directions, new])
+        after = replace(self, residuals=self.residuals - slope * new, directions=directions)
+        squares = (self.mass * new) ** 2 / self.counts
+        plain = max(after.variance, 1e-12 * self.variance) * squares.sum()
+        return after, slope**2 / max(dot(squares, after.residuals**2), plain)
+
+    def split_gains(self, rows: Ints, ends: Ints) -> Floats:
+        """The plain squared z of a dummy for ``rows`` up to each end, and of one for the rest.
+
+        It is 0 where the dummy parts off only a few of ``rows``, or adds nothing to the fit.
+        """
+        sums = np.cumsum(self._summands[rows], axis=0)
+        before, whole = sums[ends], sums[-1]
+        n_units, mass, scores = np.stack([before[:, :3].T, (whole[:3] - before[:, :3]).T], axis=1)
+        fitted, all_fitted = before[:, 3:], whole[3:]
+        squares = np.einsum("ij,ij->i", fitted, fitted)
+        norms = mass - [squares, squares - 2 * fitted @ all_fitted + all_fitted @ all_fitted]
+        is_usable = (n_units.min(axis=0) > _FEWEST_UNITS - 0.5) & (norms > 1e-6 * mass)
+        return ratio(scores**2, self.variance * norms * is_usable)
+
+    @cached_property
+    def _summands(self) -> Floats:
+        weighted = np.column_stack([np.ones(len(self.mass)), self.residuals, self.directions])
+        return np.column_stack([self.counts, self.mass[:, None] * weighted])
