@@ -14,7 +14,7 @@ from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.basis import Basis, Jump, build_basis, is_affordable
 from te_match.estimation.jumps import with_jumps
 from te_match.estimation.leftover import Leftover
-from te_match.estimation.penalties import choose_penalties, penalised_inverse
+from te_match.estimation.penalties import choose_penalties, penalised_inverse, ridge_of
 from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Smoother
 from te_match.estimation.series import Series
 from te_match.matching.lottery import label_keys
@@ -23,6 +23,8 @@ from te_match.matching.lottery import label_keys
 _TUNING_UNITS = 40_000
 # Jumps are sought among this many, and kept unless steps still explain this share of the rest.
 _SEARCHED_UNITS, _LEFT_FOR_STEPS = 8_000, 0.25
+# A jump bends the smooth columns, so none is sought unless they explain this many variances.
+_SOME_CURVATURE = 25.0
 # What the steps still miss is taken to be this share of what they add to the rest of the basis.
 _REMAINDER = 0.6
 
@@ -59,11 +61,10 @@ class Flexible(Regression):
             gain = inverse - penalised_inverse(gram, coarse[in_use][basis.owners])
             remainder = Smoother.of(series, problem, _REMAINDER * gain, gram)
         fit = SeriesFit.of(Smoother.of(series, problem, inverse, gram), gram, basis.span)
-        linear = penalised_inverse(gram, np.full(len(basis.owners), np.inf))
         return replace(
             fit,
             predictions=fit.predictions + (problem.outcome - outcome),
-            curvature=float(gram[-1, :-1] @ (inverse - linear) @ gram[-1, :-1]),
+            curvature=_curvature(gram, inverse, basis),
             remainder=remainder,
         )
 
@@ -102,9 +103,12 @@ class _Tuned(NamedTuple):
         return cls(basis, rows, series, gram, *penalties)
 
     def leftover(self, problem: Problem, penalties: Floats) -> Leftover:
-        inverse = penalised_inverse(self.gram, penalties[self.basis.owners])
-        smoother = Smoother.of(self.series, problem, inverse, self.gram)
-        return Leftover.of(smoother, self.rows, _within_strata(problem, self.rows)[self.rows])
+        # In powers of 2, so that their last digits cannot sway the search.
+        ridge = np.exp2(np.log2(ridge_of(self.gram, penalties[self.basis.owners])).round())
+        live, rows = np.flatnonzero(np.isfinite(ridge))[1:], self.rows
+        z = np.vstack([z[:, live] for _, z in self.series.blocks(rows)])
+        mass, outcome = problem.weights * problem.counts, _within_strata(problem, rows)
+        return Leftover.of(z, ridge[live], outcome[rows], mass[rows], problem.counts[rows])
 
 
 def _with_jumps(tuned: _Tuned, problem: Problem) -> _Tuned:
@@ -113,17 +117,26 @@ def _with_jumps(tuned: _Tuned, problem: Problem) -> _Tuned:
     sizes = _n_effective(problem, rows) - tuned.basis.n_linear, _n_events(problem, matches)
     if not tuned.basis.axes or not is_affordable(Jump(()), *sizes):
         return tuned
+    inverse = penalised_inverse(tuned.gram, tuned.penalties[tuned.basis.owners])
+    scores, n_units = tuned.gram[-1, :-1], _n_effective(problem, tuned.rows)
+    variance = (tuned.gram[-1, -1] - scores @ inverse @ scores) / n_units
+    if _curvature(tuned.gram, inverse, tuned.basis) < _SOME_CURVATURE * variance:
+        return tuned
     searched = tuned if len(rows) == len(tuned.rows) else _Tuned.of(tuned.basis, problem, rows)
     left = searched.leftover(problem, searched.coarse)
-    if left.variance * left.mass.sum() <= 1e-9 * searched.gram[-1, -1]:
-        return tuned
-    basis = with_jumps(tuned.basis, problem.terms[rows], left)
+    negligible = 1e-6 * searched.gram[-1, -1] / left.mass.sum()
+    basis = with_jumps(tuned.basis, problem.terms[rows], left, negligible)
     if basis is tuned.basis:
         return tuned
     jumped = _Tuned.of(basis, problem, tuned.rows)
     fine, coarse = (jumped.leftover(problem, p).variance for p in (jumped.penalties, jumped.coarse))
     # Jumps that only patch other fine detail would hide it from the allowance for bias.
     return jumped if coarse - fine <= _LEFT_FOR_STEPS * coarse else tuned
+
+
+def _curvature(gram: Floats, inverse: Floats, basis: Basis) -> float:
+    linear = penalised_inverse(gram, np.full(len(basis.owners), np.inf))
+    return float(gram[-1, :-1] @ (inverse - linear) @ gram[-1, :-1])
 
 
 def with_bystanders(problem: Problem) -> Problem:

@@ -19,6 +19,7 @@ _MOST_JUMPS, _MOST_CUTS, _MOST_AXES = 5, 3, 7
 _CLEAR, _PROMISING = 22.0, 6.0
 # What a further cut, and each slope of a slanted one, must add to that square.
 _PRICE_OF_A_CUT, _PRICE_OF_A_SLOPE = 8.0, 4.0
+_POSITIONS_A_COLUMN = 4
 # The widths of the ever steeper steps that close in on a slanted edge.
 _BLURS = np.geomspace(0.4, 0.04, 10)
 # The edge may bend along the folds, as it must where an axis is logged, but this much less freely.
@@ -26,37 +27,44 @@ _STIFFNESS = 25.0
 
 
 class _Rule(NamedTuple):
-    # About the squared z of its dummy, less the price of its cuts.
-    merit: float
+    # The plain squared z of its dummy.
+    gain: float
     cuts: tuple[Cut, ...]
+    price: float = 0.0
+    # The slopes of any new index that it cuts.
+    indexes: tuple[Floats, ...] = ()
+
+    @property
+    def merit(self) -> float:
+        return self.gain - self.price
 
 
 _NO_RULE = _Rule(-np.inf, ())
 
 
-def with_jumps(basis: Basis, terms: Floats, left: Leftover) -> Basis:
-    """Add the clearest jump for as long as there is a clear one; the same basis if none is."""
-    size, starts, rounding = len(basis.axes), basis.indexes, 1e-9 * left.variance
+def with_jumps(basis: Basis, terms: Floats, left: Leftover, negligible: float) -> Basis:
+    """Add the clearest jump for as long as there is a clear one; the same basis if none is.
+
+    ``negligible`` is a residual variance that is not worth explaining.
+    """
+    size, starts, n_positions = len(basis.axes), basis.indexes, len(np.unique(terms, axis=0))
+    negligible = max(negligible, 1e-3 * left.variance)
     for _ in range(_MOST_JUMPS):
-        if left.variance < rounding:
+        # Where the fit nearly passes through the data, many rules would complete it equally well.
+        if left.variance <= negligible or n_positions < _POSITIONS_A_COLUMN * left.freedom:
             break
-        axes, grown = basis.place(terms), basis
-        rule = _best_corner(axes[: min(size, _MOST_AXES)], left)
-        price = _PRICE_OF_A_CUT * (len(rule.cuts) - 1)
-        for start in starts:
-            slopes = _edge_slopes(axes[: 2 * size], start, left)
-            index = slopes @ axes[: 2 * size]
-            slanted = _best_cut(len(axes), index, np.argsort(index), left)
-            if (merit := slanted.merit - _PRICE_OF_A_SLOPE * size) > rule.merit:
-                rule, price = slanted._replace(merit=merit), _PRICE_OF_A_SLOPE * size
-                grown = replace(basis, indexes=np.vstack([basis.indexes, slopes]))
+        axes = basis.place(terms)
+        corner = _best_corner(axes[: min(size, _MOST_AXES)], left)
+        slanted = (_best_slant(axes[: 2 * size], len(axes), start, left) for start in starts)
+        rule = _best_of(corner, *slanted)
         if not rule.cuts:
             break
-        jump = Jump(rule.cuts)
+        jump, indexes = Jump(rule.cuts), np.vstack([basis.indexes, *rule.indexes])
+        grown = replace(basis, indexes=indexes, groups=(*basis.groups, jump))
         left, evidence = left.adding(jump.dummy(grown.place(terms)))
-        if not evidence - price > _CLEAR:
+        if not evidence - rule.price > _CLEAR:
             break
-        basis = replace(grown, groups=(*basis.groups, jump))
+        basis = grown
     return basis
 
 
@@ -70,22 +78,26 @@ def _best_corner(axes: Floats, left: Leftover) -> _Rule:
             return _NO_RULE
         if others:
             rows = rows[Jump(others).dummy(axes)[rows] > 0.5]
-        merit, cuts = _best_cut(axis, axes[axis], rows, left)
-        return _Rule(merit - _PRICE_OF_A_CUT * len(others), others + cuts)
+        last = _best_cut(axis, axes[axis], rows, left)
+        return _Rule(last.gain, others + last.cuts, _PRICE_OF_A_CUT * len(others))
 
     singles = [narrowed((), axis) for axis in numbers]
     sides = [side for rule in singles for cut in rule.cuts for side in (cut, cut.flipped())]
     pairs = [narrowed((cut,), axis) for cut in sides for axis in numbers if axis != cut.axis]
-    best = max([_NO_RULE, *singles, *pairs], key=_rounded_merit)
+    best = _best_of(_NO_RULE, *singles, *pairs)
     if best.merit > _PROMISING:
         for axis in [*numbers] * 2:
-            best = max(best, narrowed(best.cuts, axis), key=_rounded_merit)
+            best = _best_of(best, narrowed(best.cuts, axis))
     return best
 
 
-def _rounded_merit(rule: _Rule) -> float:
-    # So that noise in the last digits cannot choose between rules that part the same units.
-    return round(rule.merit, 4)
+def _best_of(*rules: _Rule) -> _Rule:
+    return rules[_first_best(np.array([rule.merit for rule in rules]))]
+
+
+def _first_best(merits: Floats) -> int:
+    # Several rules may part the same units, and noise in the last digits must not choose.
+    return int(np.argmax(merits >= merits.max() - 1e-4 * abs(merits.max())))
 
 
 def _best_cut(axis: int, values: Floats, rows: Ints, left: Leftover) -> _Rule:
@@ -94,17 +106,17 @@ def _best_cut(axis: int, values: Floats, rows: Ints, left: Leftover) -> _Rule:
     ends = np.flatnonzero(np.diff(values) > 1e-9)
     if not len(ends) or not (gains := left.split_gains(rows, ends)).any():
         return _NO_RULE
-    is_above, number = divmod(int(gains.argmax()), len(ends))
+    is_above, number = divmod(_first_best(gains.ravel()), len(ends))
     below = Cut(axis, values[ends[number]], values[ends[number] + 1])
     return _Rule(float(gains.max()), (below.flipped() if is_above else below,))
 
 
-def _edge_slopes(axes: Floats, slopes: Floats, left: Leftover) -> Floats:
-    """Turn an index of the axes and folds until a cut in it follows the outcome's edge, if any."""
+def _best_slant(axes: Floats, number: int, slopes: Floats, left: Leftover) -> _Rule:
+    """Turn an index of the axes and folds until a cut in it follows the outcome's edge."""
     index = slopes @ axes
-    merit, cuts = _best_cut(0, index, np.argsort(index), left)
-    if not merit > _PROMISING:
-        return slopes
+    gain, cuts, *_ = _best_cut(number, index, np.argsort(index), left)
+    if not gain > _PROMISING:
+        return _NO_RULE
     inputs = np.vstack([axes, np.ones(len(index))])
     edge = np.r_[slopes, -(cuts[0].inside + cuts[0].outside) / 2]
     prior = np.diag(np.r_[np.repeat([1, _STIFFNESS], len(axes) // 2), 1])
@@ -118,4 +130,6 @@ def _edge_slopes(axes: Floats, slopes: Floats, left: Leftover) -> Floats:
         curvature = height**2 * gram[1:, 1:] + left.variance / blur**2 * prior
         edge += np.linalg.solve(curvature, height * (scores[1:] - height * gram[1:, 0]))
         edge *= np.linalg.norm(slopes) / np.linalg.norm(edge[:-1])
-    return np.asarray(edge[:-1], float)
+    index = edge[:-1] @ axes
+    rule = _best_cut(number, index, np.argsort(index), left)
+    return rule._replace(price=_PRICE_OF_A_SLOPE * len(axes) / 2, indexes=(edge[:-1],))

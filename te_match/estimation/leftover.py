@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from te_match.arrays import Floats, Ints, dot, ratio
-from te_match.estimation.regression import Smoother
 
 _FEWEST_UNITS = 10
+# The share of a dummy's variance that the fit must leave.
+_LEAST_NEW = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,22 +21,23 @@ class Leftover:
     directions: Floats
 
     @classmethod
-    def of(cls, smoother: Smoother, rows: Ints, outcome: Floats) -> "Leftover":
-        counts, live = smoother.counts[rows], np.diag(smoother.inverse) > 0
-        mass = smoother.weights[rows] * counts
-        z = np.vstack([z[:, live] for _, z in smoother.series.blocks(rows)])
-        residuals = outcome - z @ smoother.coefficients[live]
-        inverse = smoother.inverse[np.ix_(live, live)]
-        scales = np.sqrt(np.diag(inverse))
-        values, vectors = np.linalg.eigh(inverse / np.outer(scales, scales))
-        root = scales[:, None] * vectors * np.sqrt(values.clip(0))
-        # The constant is taken apart, since within strata its column is 0.
-        constant, centred = np.full(len(z), mass.sum() ** -0.5), z - mass @ z / mass.sum()
-        return cls(mass, counts, residuals, np.column_stack([constant, centred @ root]))
+    def of(
+        cls, z: Floats, penalties: Floats, outcome: Floats, mass: Floats, counts: Floats
+    ) -> "Leftover":
+        """After a ridge regression on a constant and the columns of z."""
+        z, ridge = np.column_stack([np.ones(len(z)), z]), np.diag(np.sqrt(np.r_[0, penalties]))
+        # By QR, since a search among many columns would magnify the errors of an inverse.
+        orthonormal = np.linalg.qr(np.vstack([z * np.sqrt(mass)[:, None], ridge]))[0]
+        directions = orthonormal[: len(z)] / np.sqrt(mass)[:, None]
+        return cls(mass, counts, outcome - directions @ ((mass * outcome) @ directions), directions)
 
     @cached_property
     def variance(self) -> float:
         return dot(self.mass, self.residuals**2) / self.mass.sum()
+
+    @property
+    def freedom(self) -> float:
+        return float(np.einsum("i,ij,ij->", self.mass, self.directions, self.directions))
 
     def unexplained(self, columns: Floats) -> Floats:
         return columns - ((self.mass * columns) @ self.directions) @ self.directions.T
@@ -54,7 +56,7 @@ class Leftover:
     def split_gains(self, rows: Ints, ends: Ints) -> Floats:
         """The plain squared z of a dummy for ``rows`` up to each end, and of one for the rest.
 
-        It is 0 where the dummy parts off only a few of ``rows``, or adds nothing to the fit.
+        It is 0 where the dummy parts off only a few of ``rows``, or the fit nearly holds it.
         """
         sums = np.cumsum(self._summands[rows], axis=0)
         before, whole = sums[ends], sums[-1]
@@ -62,7 +64,8 @@ class Leftover:
         fitted, all_fitted = before[:, 3:], whole[3:]
         squares = np.einsum("ij,ij->i", fitted, fitted)
         norms = mass - [squares, squares - 2 * fitted @ all_fitted + all_fitted @ all_fitted]
-        is_usable = (n_units.min(axis=0) > _FEWEST_UNITS - 0.5) & (norms > 1e-6 * mass)
+        is_new = norms > _LEAST_NEW * mass * (1 - mass / self.mass.sum())
+        is_usable = is_new & (n_units.min(axis=0) > _FEWEST_UNITS - 0.5)
         return ratio(scores**2, self.variance * norms * is_usable)
 
     @cached_property

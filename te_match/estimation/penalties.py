@@ -41,10 +41,15 @@ def choose_penalties(
     return penalties, np.minimum(_fixed_point(gram, basis.owners, n_spare, ~is_step), ceiling)
 
 
+def ridge_of(gram: Floats, penalties: Floats) -> Floats:
+    """Λ's diagonal, from the penalties of the columns that follow the linear ones."""
+    n_linear = len(gram) - 1 - len(penalties)
+    return np.asarray(np.r_[_trace_of_ridge(gram, n_linear), _UNDERSMOOTHING * penalties], float)
+
+
 def penalised_inverse(gram: Floats, penalties: Floats) -> Floats:
     """G⁻¹, with rows and columns of 0 where the penalty is infinite."""
-    size, n_linear = len(gram) - 1, len(gram) - 1 - len(penalties)
-    diagonal = np.r_[_trace_of_ridge(gram, n_linear), _UNDERSMOOTHING * penalties]
+    size, diagonal = len(gram) - 1, ridge_of(gram, penalties)
     live = np.ix_(*[np.isfinite(diagonal)] * 2)
     inverse = np.zeros((size, size))
     inverse[live] = inverse_of(gram[live] + np.diag(diagonal[np.isfinite(diagonal)]))

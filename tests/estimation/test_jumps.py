@@ -9,7 +9,6 @@ from te_match import MatchATET
 from te_match.estimation import flexible, jumps
 from te_match.estimation.basis import Jump
 from te_match.estimation.leftover import Leftover
-from te_match.estimation.regression import Linear, Problem
 from te_match.simulation import HardDesign
 from te_match.views import estimate_of
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
@@ -123,8 +122,7 @@ def test_a_splits_gain_is_that_of_refitting_with_its_dummy():
     rng = np.random.default_rng(0)
     x, y, weights = rng.normal(size=(80, 2)), rng.normal(size=80), rng.uniform(1, 2, 80)
     ones, everyone = np.ones(80), np.arange(80)
-    fit = Linear().fit(Problem(x, y, y, weights, ones, ones, ones > 0))
-    left = Leftover.of(fit.smoother, everyone, y)
+    left = Leftover.of(x, np.zeros(2), y, weights, ones)
 
     def squares(*columns):
         z = np.column_stack([ones, x, *columns]) * np.sqrt(weights)[:, None]
