@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import MatchATET
-from te_match.estimation import flexible, jumps
+from te_match.estimation import jumps, tuning
 from te_match.estimation.basis import Jump
 from te_match.estimation.leftover import Leftover
 from te_match.simulation import HardDesign
@@ -89,6 +89,16 @@ def test_order_units_signs_and_counts_change_nothing(rule, options):
     assert_same(flexibly(data, freq_weights="w", **options), flexibly(repeated, **options), 1e-6)
 
 
+@pytest.mark.parametrize("estimand", MODELS)
+@pytest.mark.parametrize("rule", ["a > 0.5", SLANTED])
+def test_row_order_does_not_choose_among_rules_that_fit_equally_well(estimand, rule):
+    # With few units and little noise, many edges part them alike.
+    for seed in range(4):
+        data = eligible(rule, seed, n=200, noise=0.1)
+        shuffled = data.sample(frac=1, random_state=0)
+        assert_same(flexibly(data, estimand), flexibly(shuffled, estimand), 1e-5)
+
+
 def test_an_outcome_without_noise_is_adjusted_exactly():
     data = eligible("age >= 65", noise=0)
     assert flexibly(data).effects.abs().max() < 1e-3
@@ -96,7 +106,7 @@ def test_an_outcome_without_noise_is_adjusted_exactly():
 
 def test_a_large_sample_is_searched_on_a_share_that_ignores_row_order(monkeypatch):
     data = eligible(RULES[1], n=4000)
-    monkeypatch.setattr(flexible, "_SEARCHED_UNITS", 800)
+    monkeypatch.setattr(tuning, "_SEARCHED_UNITS", 800)
     res = flexibly(data)
     assert n_jumps(res)
     assert_same(res, flexibly(data.sample(frac=1, random_state=0)), 1e-6)
