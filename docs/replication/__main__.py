@@ -63,7 +63,7 @@ def main() -> None:
     saved = [path for name in STUDIES if (path := arguments.cells / f"{name}.csv").exists()]
     if not saved:
         parser.error(f"there are no saved cells in {arguments.cells}; name a study to run")
-    labels = {"row": str, "column": str}
+    labels = {"panel": str, "row": str, "column": str}
     cells = pd.concat(pd.read_csv(path, dtype=labels) for path in saved)
     update_pages(Path(__file__).parents[1].rglob("*.md"), cells.fillna({"panel": ""}))
 
