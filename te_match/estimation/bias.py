@@ -18,8 +18,8 @@ from te_match.memory import fingerprint
 DIFFERENCE = {True: 1.0, False: -1.0}
 # A bias in multiples of its noise: where it is nearly, and clearly, more than that.
 _NEAR, _SETTLED = 1.2, 2.0
-# With so many, even the blurred part of a jump's bias stands out.
-_AMPLE_FOCAL_UNITS = 10_000
+# With more, a closer look takes seconds, and the blurred part of a jump's bias mostly stands out.
+_AMPLE_FOCAL_UNITS = 3_000
 
 
 class Bias(NamedTuple):
