@@ -28,7 +28,7 @@ class Tuned(NamedTuple):
     series: Series
     gram: Floats
     penalties: Floats
-    # Those of the fit without steps.
+    # Those of the fit without steps: the same array if it uses none.
     coarse: Floats
 
     @classmethod
@@ -68,6 +68,8 @@ def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
     if basis is tuned.basis:
         return tuned
     jumped = Tuned.of(basis, problem, tuned.rows)
+    if jumped.coarse is jumped.penalties:
+        return jumped
     fine, coarse = (jumped.leftover(problem, p).variance for p in (jumped.penalties, jumped.coarse))
     # Jumps that only patch other fine detail would hide it from the allowance for bias.
     return jumped if coarse - fine <= _LEFT_FOR_STEPS * coarse else tuned
