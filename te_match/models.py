@@ -3,30 +3,30 @@
 import copy
 import inspect
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 import patsy
 
-from te_match.checks import check_known
+from te_match.common.checks import check_known
+from te_match.common.defaults import Default
+from te_match.common.notes import raise_warnings
+from te_match.common.parallel import Seed
 from te_match.data.build import read_data
 from te_match.data.formula import Formula, parse_formula, with_left_side
 from te_match.data.from_arrays import table_and_formula
 from te_match.data.outcome import read_outcome
 from te_match.data.source import Source
-from te_match.defaults import Default
 from te_match.estimation.adjustment import adjustment_from
 from te_match.estimation.estimate import estimate_effect, model_notes
-from te_match.estimation.regression import Linear
 from te_match.exceptions import FormulaError, OptionError
 from te_match.inference.base import Method, apply_method
 from te_match.inference.registry import build_method
 from te_match.matching.design import match
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import specify
-from te_match.notes import raise_warnings
-from te_match.parallel import Seed
+from te_match.options import working_copies
 from te_match.report import rows, score_model
 from te_match.results import MatchResults
 from te_match.views import DesignViews, estimate_of
@@ -42,6 +42,7 @@ _DATA_OPTIONS = (
     "score_terms",
     "freq_weights",
     "sampling_weights",
+    "cluster",
     "treated",
     "missing",
 )
@@ -108,6 +109,9 @@ class MatchModel(DesignViews):
         Counts; the same as repeating the rows.
     sampling_weights : str or array_like, optional
         Survey weights, on any scale. They weight the estimate, but do not change the matches.
+    cluster : str or array_like, optional
+        Groups of units that share shocks or treatment, such as clinics. Standard errors, the
+        checks and cross-fitting all allow for them.
     treated : optional
         The treatment's level that marks the treated.
     missing : {"drop", "raise"}
@@ -150,6 +154,7 @@ class MatchModel(DesignViews):
         rng: Seed = 0,
         bias_model: Any = "linear",
         sampling_weights: Any = None,
+        cluster: Any = None,
         **unknown: Any,
     ) -> None:
         given = locals()
@@ -234,7 +239,7 @@ class MatchModel(DesignViews):
         """
         estimate = estimate_of(self)
         adjustment = estimate.adjustment
-        if inference is _AI and adjustment and not isinstance(adjustment.regression, Linear):
+        if inference is _AI and adjustment and not adjustment.regression.is_least_squares:
             inference = "sandwich"
         found = apply_method(build_method(inference, options), estimate)
         raise_warnings(found.remarks)
@@ -286,7 +291,7 @@ class MatchModel(DesignViews):
             source,
             formula,
             environment,
-            matching=options,
+            working_copies=partial(working_copies, options),
             **{name: options[name] for name in _DATA_OPTIONS},
         )
         spec = specify(self.estimand, sample, options)

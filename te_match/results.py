@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from te_match.checks import check_fraction
+from te_match.common.checks import check_fraction
+from te_match.common.parallel import Seed
 from te_match.exceptions import OptionError
 from te_match.followup.contrasts import contrasts
 from te_match.followup.sensitivity import Bounds
@@ -13,7 +14,6 @@ from te_match.followup.subgroups import SubgroupResults
 from te_match.inference.base import Findings, Inference
 from te_match.inference.comparison import Comparison, compare_methods
 from te_match.inference.registry import Methods, build_methods
-from te_match.parallel import Seed
 from te_match.report import inference_plots, rows, table_hooks, tables
 from te_match.simulation.placebo import placebo_check
 from te_match.views import DesignViews, design_of, estimate_of

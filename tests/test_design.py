@@ -18,7 +18,7 @@ from te_match import (
     NotApplicableError,
     OptionError,
 )
-from te_match.matching.search import Pool
+from te_match.matching.search.pool import Pool
 from tests import brute_force
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers, simulated, words
 

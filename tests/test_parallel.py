@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from te_match.cores import one_blas_thread
+from te_match.common.cores import one_blas_thread
+from te_match.common.parallel import UNSET_JOBS, run_seeded
 from te_match.inference import Wild
-from te_match.parallel import UNSET_JOBS, run_seeded
 from tests.helpers import fit, ignores_doubts, simulated
 
 
@@ -34,7 +34,7 @@ def process_ids(n_jobs=1, progress=False):
 def test_a_bar_shows_on_request_or_when_a_watched_run_is_slow(
     monkeypatch, stream, progress, is_slow
 ):
-    monkeypatch.setattr("te_match.progress._QUIET_SECONDS", -1 if is_slow else float("inf"))
+    monkeypatch.setattr("te_match.common.progress._QUIET_SECONDS", -1 if is_slow else float("inf"))
     monkeypatch.setattr(sys, "stderr", stream())
     process_ids(progress=progress)
     expected = is_slow and stream is not io.StringIO if progress is None else progress
@@ -49,7 +49,7 @@ def test_a_resampling_method_labels_its_bar(capsys):
 
 @pytest.mark.parametrize("progress", [None, True])
 def test_work_is_done_without_a_usable_error_stream(monkeypatch, progress):
-    monkeypatch.setattr("te_match.progress._QUIET_SECONDS", -1)
+    monkeypatch.setattr("te_match.common.progress._QUIET_SECONDS", -1)
     closed = Terminal()
     closed.close()
     for stream in None, closed:

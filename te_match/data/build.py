@@ -1,19 +1,20 @@
 """Assemble the sample: find the columns in use, drop incomplete rows, validate the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Bools, Floats
-from te_match.checks import check_choice, listed
-from te_match.data.capacity import working_copies
+from te_match.common.arrays import Bools, Floats
+from te_match.common.checks import check_choice, listed
+from te_match.common.notes import counted
 from te_match.data.columns import as_decimals, as_numbers, by_column, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
+    clusters_of,
     frequency_counts,
     strata_codes,
     survey_weights,
@@ -23,7 +24,6 @@ from te_match.data.sample import Columns, Description, Sample
 from te_match.data.source import Source
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError
-from te_match.notes import counted
 
 
 class Data(NamedTuple):
@@ -46,9 +46,10 @@ def read_data(
     sampling_weights: Any,
     treated: Any,
     missing: str,
-    matching: Mapping[str, Any] | None = None,
+    cluster: Any,
+    working_copies: Callable[[Floats | None], float],
 ) -> Data:
-    """``matching`` is all the model's options, which decide how much memory it will need."""
+    """``working_copies`` gives, for any counts, the copies of the design that need memory."""
     check_choice("missing", missing, ("drop", "raise"))
     if formula.without_bar is not None:
         raise missing_bar(formula.without_bar, _may_be_binary(formula.treatment, source))
@@ -59,6 +60,7 @@ def read_data(
     strata_names = wanted.add_option(exact, "exact")
     count_name = wanted.add_single(freq_weights, "freq_weights")
     weight_name = wanted.add_single(sampling_weights, "sampling_weights")
+    cluster_name = wanted.add_clusters(cluster)
     score_name = wanted.add_single(score, "score")
     model_terms = wanted.add_terms(score_terms, "score_terms")
     bias_terms = bias_terms_of(wanted, bias_adjust)
@@ -98,7 +100,7 @@ def read_data(
         return as_decimals(values) if columns[name].dtype == np.float32 else values
 
     counts = numbers(count_name)
-    copies = working_copies(matching, counts)
+    copies = working_copies(counts)
     evaluator = Evaluator.on(columns, index, wanted.environment, wanted.factors, counts, copies)
     treatment = formula.treatment.label
     arms = evaluator.variable(formula.treatment)
@@ -125,6 +127,7 @@ def read_data(
         exact=exact_columns,
         counts=np.ones(len(positions)) if counts is None else counts,
         sampling_weights=numbers(weight_name),
+        clusters=None if cluster_name is None else clusters_of(columns[cluster_name], cluster_name),
         given_score=given_score,
         score_terms=for_score,
         score_outcome=None,

@@ -3,13 +3,10 @@
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from te_match.arrays import Floats
-from te_match.data.sample import MAX_REPEATED_ROWS
 from te_match.exceptions import LimitError
 
 MAX_DESIGN_VALUES = 10**9
@@ -24,28 +21,6 @@ _RESERVED_BYTES = 2**28
 _SURELY_FREE_BYTES = 2**26
 _ROOT = Path("/")
 _ADVICE = "Move factors with many levels to exact=, or use fewer terms or rows."
-
-
-def working_copies(options: Mapping[str, Any] | None, counts: Floats | None) -> float:
-    """The copies of the design that a model with these options holds at its peak."""
-    if options is None:
-        return USUAL_COPIES
-    metric, caliper = options["metric"], options["caliper"]
-    fits_more = (
-        (isinstance(metric, str) and metric in ("propensity", "prognostic", "pooled-mahalanobis"))
-        or (isinstance(caliper, Mapping) and "propensity" in caliper)
-        or options["trim"] is not None
-        or options["order"] in ("largest", "smallest")
-    )
-    copies = USUAL_COPIES if fits_more else PLAIN_COPIES
-    is_linear = isinstance(options["bias_model"], str) and options["bias_model"] == "linear"
-    copies += 2 * (caliper is not None) + (options["bias_adjust"] is not False or not is_linear)
-    if options["replace"] is True and options["ties"] in (None, "all"):
-        return copies
-    # Choosing among ties works unit by unit.
-    if counts is None or counts.sum() > MAX_REPEATED_ROWS:
-        return copies + 2
-    return (copies + 2) * float(counts.mean())
 
 
 def check_capacity(n_rows: int, n_columns: int, copies: float) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from te_match.arrays import Bools, Floats, Ints
-from te_match.checks import listed
+from te_match.common.arrays import Bools, Floats, Ints
+from te_match.common.checks import listed
 from te_match.data.labels import is_blank, refuse_disguised_numbers, refuse_near_duplicates
 from te_match.exceptions import DataError
 

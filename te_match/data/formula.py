@@ -15,6 +15,7 @@ MAX_DESIGN_COLUMNS = 1000
 _FORM = "Write it as 'outcome ~ treatment | covariate + covariate'."
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _SELF_PRODUCT = re.compile(r"(?<![\w.])([\w.]+)\s*[:*]\s*\1(?![\w.(])")
+_MARKED_FACTOR = re.compile(r"C\(\s*(?:Q\((['\"])(.*?)\1\)|([\w.]+))\s*(?:,.*)?\)")
 _BARE_POWER = re.compile(r"([\w.]+|\(\s*[\w.]+\s*\))\s*\*\*\s*(\d*)")
 
 
@@ -60,6 +61,12 @@ def lookup(name: str) -> Factor:
 def quoted(name: str) -> str:
     """How a formula refers to the column."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else lookup(name).code
+
+
+def bare_name(term: str) -> str:
+    """``race`` for ``C(race)``."""
+    marked = _MARKED_FACTOR.fullmatch(term)
+    return term if marked is None else marked[2] or marked[3]
 
 
 @lru_cache(maxsize=256)

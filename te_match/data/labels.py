@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from te_match.checks import listed
+from te_match.common.checks import listed
+from te_match.common.notes import Note
 from te_match.data.formula import quoted
 from te_match.exceptions import AssumptionWarning, DataError
-from te_match.notes import Note
 
 _NUMBER_TEXT = re.compile(
     r"[-+\u2212(<>]?\s*(?:[A-Z]{0,2}[$€£¥]|USD|EUR|GBP)?\s*[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*"

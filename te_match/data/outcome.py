@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints
-from te_match.checks import check_flag
+from te_match.common.arrays import Bools, Floats, Ints
+from te_match.common.checks import check_flag
+from te_match.common.notes import raise_warnings
 from te_match.data.columns import by_column, missing_rows, normalised
 from te_match.data.formula import Term, lookup, single_factor
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns, Sample
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError, OptionError
-from te_match.notes import raise_warnings
 
 
 @dataclass(frozen=True, eq=False)

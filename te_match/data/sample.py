@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Bools, Floats, Ints
+from te_match.common.arrays import Bools, Floats, Ints
+from te_match.common.notes import Note
 from te_match.exceptions import LimitError
-from te_match.notes import Note
 
 if TYPE_CHECKING:
     from te_match.data.source import Source
@@ -23,6 +23,18 @@ class Levels(NamedTuple):
 
     codes: Ints
     names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Groups of units that may share shocks: each row's number, and the labels numbered."""
+
+    name: str
+    codes: Ints
+    labels: pd.Index
+
+    def take(self, rows: Ints) -> "Clusters":
+        return replace(self, codes=self.codes[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +79,7 @@ class Sample:
     exact: Mapping[str, pd.Series]
     counts: Floats
     sampling_weights: Floats | None
+    clusters: Clusters | None
     # What scores come from: the user's values, terms other than the covariates, and the outcome
     # that a prognostic score predicts. Only a model with that metric has the last.
     given_score: Floats | None
@@ -110,6 +123,7 @@ class Sample:
             exact={name: column.iloc[rows] for name, column in self.exact.items()},
             counts=np.ones(len(rows)) if counts is None else counts,
             sampling_weights=pick(self.sampling_weights),
+            clusters=self.clusters and self.clusters.take(rows),
             given_score=pick(self.given_score),
             score_terms=self.score_terms and self.score_terms.take(rows),
             score_outcome=pick(self.score_outcome),

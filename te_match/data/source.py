@@ -8,12 +8,12 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Ints
-from te_match.checks import listed, suggestion
+from te_match.common.arrays import Ints
+from te_match.common.checks import listed, suggestion
+from te_match.common.notes import counted
 from te_match.data.columns import as_codes, missing_rows, normalised
 from te_match.data.from_polars import polars_to_pandas
 from te_match.exceptions import DataError, FormulaError
-from te_match.notes import counted
 
 
 class Source:
@@ -85,11 +85,7 @@ class Source:
         """The numbers and levels of groups, given by name or as values, on the rows in use."""
         if isinstance(groups, list | tuple) and len(groups) == 1:
             [groups] = groups
-        if (number := self._n_variables(groups)) > 1:
-            raise DataError(
-                f"{role} takes one variable, not {number}. Choose one: the coarser, if they are "
-                "nested. For their combinations, pass data.groupby([...]).ngroup()."
-            )
+        self.refuse_several(groups, role)
         if isinstance(groups, str) and (meant := self.names_in(groups)):
             raise FormulaError(f"{role} takes a column's name. Write {role}={meant[0]!r}.")
         name = groups if isinstance(groups, str) else role
@@ -101,6 +97,13 @@ class Source:
                 "Fill them in, or drop them before matching."
             )
         return as_codes(column, name)
+
+    def refuse_several(self, groups: Any, role: str) -> None:
+        if (number := self._n_variables(groups)) > 1:
+            raise DataError(
+                f"{role} takes one variable, not {number}. Choose one: the coarser, if they are "
+                "nested. For their combinations, pass data.groupby([...]).ngroup()."
+            )
 
     def lists_variables(self, value: Any) -> bool:
         """Whether this is a list of names or whole columns, and not a value for each row."""

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from te_match.arrays import Floats, Ints
+from te_match.common.arrays import Floats, Ints
+from te_match.common.notes import Note, counted
 from te_match.data.capacity import USUAL_COPIES, check_capacity
 from te_match.data.columns import (
     as_codes,
@@ -22,7 +23,6 @@ from te_match.data.formula import MAX_DESIGN_COLUMNS, Factor, Term, too_many_col
 from te_match.data.labels import refuse_disguised_numbers, scale_notes
 from te_match.data.sample import MAX_REPEATED_ROWS, Columns, Levels
 from te_match.exceptions import DataError, FormulaError, LimitError
-from te_match.notes import Note, counted
 
 MAX_LEVELS = 500
 

@@ -1,20 +1,19 @@
 """The validated options of bias adjustment, and its fit in one arm."""
 
-import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
-from te_match.arrays import Floats, Ints
-from te_match.checks import check_choice, listed
+from te_match.common.arrays import Floats, Ints
+from te_match.common.checks import check_choice, listed
+from te_match.common.notes import Note, counted
 from te_match.data.sample import Columns, Sample
-from te_match.estimation.flexible import Flexible
-from te_match.estimation.learner import Learner
+from te_match.estimation.flexible.fit import Flexible
+from te_match.estimation.learner import Learner, unfitted_copy
 from te_match.estimation.regression import Fit, Linear, Problem, Regression
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import terms_of
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +37,7 @@ class Adjustment:
 
     def fit(self, problem: Problem, w: Floats) -> Fit:
         """The regression in one arm. ``problem`` is weighted by K, and w are sampling weights."""
+        problem = problem._replace(named=self.terms)
         whole_arm = problem._replace(weights=problem.pool * w)
         return self.regression.fit(problem if self.on_matches else whole_arm)
 
@@ -64,13 +64,34 @@ class Adjustment:
         return [Note("weak bias regression", text, AssumptionWarning, advice)]
 
 
+def problem_in(
+    design: MatchedDesign, arm: bool, terms: Floats, outcome: Floats, original: Floats
+) -> Problem:
+    """A regression among one arm's matches, weighted by K, for the units that they serve."""
+    sample = design.sample
+    in_arm = sample.treated == arm
+    return Problem(
+        terms,
+        outcome,
+        original,
+        weights=in_arm * design.usage,
+        targets=(design.is_focal & ~in_arm) * design.w,
+        counts=sample.counts,
+        pool=in_arm & ~design.geometry.trimmed,
+        strata=sample.strata,
+        labels=sample.labels,
+        clusters=sample.clusters,
+        seed=design.spec.seed,
+    )
+
+
 def adjustment_from(
     sample: Sample, terms: Columns | None, bias_adjust: Any, bias_model: Any, bias_sample: str
 ) -> Adjustment | None:
     """``terms`` are those that ``bias_adjust`` names, if it is not a flag."""
     check_choice("bias_sample", bias_sample, ("matched", "all"))
     regression = _regression_from(bias_model)
-    if terms is None and not bias_adjust and isinstance(regression, Linear):
+    if terms is None and not bias_adjust and regression.is_least_squares:
         if bias_sample != "matched":
             raise OptionError(
                 f"bias_sample={bias_sample!r} would be ignored: it needs bias_adjust."
@@ -81,9 +102,7 @@ def adjustment_from(
         raise OptionError(
             "Bias adjustment needs covariates; or give bias_adjust a formula such as 'age'."
         )
-    return Adjustment(
-        terms, regression, bias_sample == "matched" or isinstance(regression, Learner)
-    )
+    return Adjustment(terms, regression, bias_sample == "matched" or regression.is_cross_fitted)
 
 
 def _regression_from(bias_model: Any) -> Regression:
@@ -92,6 +111,6 @@ def _regression_from(bias_model: Any) -> Regression:
     if all(callable(getattr(bias_model, method, None)) for method in ("fit", "predict")):
         if isinstance(bias_model, type):
             raise OptionError(f"bias_model needs an instance, such as {bias_model.__name__}().")
-        return Learner(copy.deepcopy(bias_model))
+        return Learner(unfitted_copy(bias_model))
     check_choice("bias_model (unless it has fit and predict)", bias_model, ("linear", "flexible"))
     return Linear() if bias_model == "linear" else Flexible()

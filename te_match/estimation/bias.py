@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, dot, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, dot, ratio, sum_by
+from te_match.common.memory import fingerprint
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.flexible import Flexible
-from te_match.estimation.regression import Smoother
 from te_match.estimation.trend import Trend, covariate_trend
 from te_match.matching.binary import odds_slope
 from te_match.matching.scores import PROPENSITY, terms_of
-from te_match.memory import fingerprint
 
 # The estimate, as multiples of the arms' means.
 DIFFERENCE = {True: 1.0, False: -1.0}
@@ -55,31 +53,21 @@ def remainder_bias(
 ) -> Bias:
     """What the bias regression expects to have left in a sum of means, times the total weight."""
 
-    def in_arm(arm: bool, remainder: Smoother) -> Floats:
-        counts, gaps = estimate.sample.counts, imbalance(estimate, arm, members)
-        rows = np.flatnonzero(gaps)
-        noise = remainder.implied_weights(counts * gaps) * estimate.residuals[arm]
-        terms = gaps[rows] * remainder.at(rows)
-        return np.array(
-            [dot(counts[rows], terms), dot(counts, noise**2), dot(counts[rows], terms**2)]
-        )
+    def in_arm(arm: bool) -> Floats:
+        gaps, residuals = imbalance(estimate, arm, members), estimate.residuals[arm]
+        return np.array(estimate.fits[arm].unresolved(gaps, estimate.sample.counts, residuals))
 
     totals = np.zeros(3)
-    for arm, fit in estimate.fits.items():
-        if fit.remainder is not None:
-            key = ("remainder", arm, None if members is None else fingerprint(members))
-            own = estimate.memory.recall(key, partial(in_arm, arm, fit.remainder))
-            totals += own * [-slopes[arm], slopes[arm] ** 2, slopes[arm] ** 2]
+    for arm in estimate.fits:
+        key = ("remainder", arm, None if members is None else fingerprint(members))
+        own = estimate.memory.recall(key, partial(in_arm, arm))
+        totals += own * [-slopes[arm], slopes[arm] ** 2, slopes[arm] ** 2]
     return Bias(totals[0], *np.sqrt(totals[1:]))
 
 
 def _matching_bias(estimate: Estimate) -> Bias:
     design, adjustment = estimate.design, estimate.adjustment
-    if (
-        adjustment
-        and isinstance(adjustment.regression, Flexible)
-        and adjustment.covers(estimate.sample)
-    ):
+    if adjustment and adjustment.regression.judges_own_bias and adjustment.covers(estimate.sample):
         value, noise, *_ = remainder_bias(estimate, DIFFERENCE)
         return Bias(value / design.n_focal, noise / design.n_focal)
     is_exact = estimate.spec.metric.is_definite and not design.matches.pairs.distance.any()

@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, typical
+from te_match.common.arrays import Floats, Ints, dot, typical
+from te_match.common.memory import Memory
+from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.data.sample import Sample
-from te_match.estimation.adjustment import Adjustment
-from te_match.estimation.regression import Fit, Problem
+from te_match.estimation.adjustment import Adjustment, problem_in
+from te_match.estimation.regression import Fit
 from te_match.matching.balance import balance_notes
 from te_match.matching.design import MatchedDesign, match
 from te_match.matching.geometry import Scales
 from te_match.matching.specification import Specification
-from te_match.memory import Memory
-from te_match.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,26 +121,6 @@ def _unit_effects(design: MatchedDesign, residuals: dict[bool, Floats]) -> Float
         gaps = (values - design.imputed(values))[rows[served]]
         effects[served] = -gaps if arm else gaps
     return effects
-
-
-def problem_in(
-    design: MatchedDesign, arm: bool, terms: Floats, outcome: Floats, original: Floats
-) -> Problem:
-    """A regression among one arm's matches, weighted by K, for the units that they serve."""
-    sample = design.sample
-    in_arm = sample.treated == arm
-    return Problem(
-        terms,
-        outcome,
-        original,
-        weights=in_arm * design.usage,
-        targets=(design.is_focal & ~in_arm) * design.w,
-        counts=sample.counts,
-        pool=in_arm & ~design.geometry.trimmed,
-        strata=sample.strata,
-        labels=sample.labels,
-        seed=design.spec.seed,
-    )
 
 
 def model_notes(

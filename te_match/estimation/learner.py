@@ -1,23 +1,38 @@
 """Any regressor with scikit-learn's ``fit`` and ``predict``, cross-fitted."""
 
 import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from te_match.arrays import Floats, Ints
+from te_match.common.arrays import Floats, Ints
+from te_match.common.checks import listed
+from te_match.common.notes import counted
+from te_match.data.formula import bare_name
+from te_match.data.sample import MAX_REPEATED_ROWS, Columns
 from te_match.estimation.regression import Fit, Problem, Regression
-from te_match.exceptions import DataError, OptionError
+from te_match.exceptions import DataError, LimitError, OptionError
 from te_match.matching.lottery import label_keys, lottery
-from te_match.notes import counted
 
 _FOLDS = 5
+# The fold of a row whose outcome, and whose cluster's, no copy of the regressor sees.
+_NO_FOLD = -1
+
+# Gives some rows of the terms, in the form that the regressor takes.
+Features = Callable[[Ints], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Learner(Regression):
     """Trained on the whole arm, whose units are each predicted by the copy that left them out."""
+
+    has_implied_weights = False
+    is_cross_fitted = True
 
     regressor: Any
 
@@ -26,42 +41,126 @@ class Learner(Regression):
         return f"{type(self.regressor).__name__}, cross-fitted on the whole arm"
 
     def fit(self, problem: Problem) -> Fit:
-        pool, others = np.flatnonzero(problem.pool), np.flatnonzero(~problem.pool)
-        if len(pool) < 2 * _FOLDS:
-            raise DataError(
-                f"Cross-fitting bias_model needs {2 * _FOLDS} rows in the arm that supplies "
-                f"matches, which has {counted(len(pool), 'row')}. Use bias_adjust=True."
-            )
-        pool, fold = _folds(problem, pool)
-        # The regressor sees the outcome itself, since it may need it to be positive or 0/1.
-        outcome, predictions = problem.original, np.zeros(len(problem.pool))
-        for number in range(_FOLDS):
-            training, held_out = pool[fold != number], pool[fold == number]
+        _check_size(problem)
+        pool, fold = _folds(problem)
+        n_folds, unseen = fold.max() + 1, np.flatnonzero(fold == _NO_FOLD)
+        forms, predictions = list(_forms(problem)), np.zeros(len(fold))
+        for number in range(n_folds):
+            training, held_out = pool[fold[pool] != number], np.flatnonzero(fold == number)
             training = np.repeat(training, problem.counts[training].astype(np.intp))
-            regressor = copy.deepcopy(self.regressor)
-            regressor.fit(problem.terms[training], outcome[training])
-            predictions[held_out] = _predictions(regressor, problem.terms[held_out])
-            predictions[others] += _predictions(regressor, problem.terms[others]) / _FOLDS
-        return Fit(predictions - (outcome[0] - problem.outcome[0]))
+            regressor, features = self._trained(problem, training, forms)
+            forms = [features]
+            predictions[held_out] = _predictions(regressor, features(held_out))
+            if len(unseen):
+                predictions[unseen] += _predictions(regressor, features(unseen)) / n_folds
+        return Fit(predictions - (problem.original[0] - problem.outcome[0]))
+
+    def _trained(self, problem: Problem, rows: Ints, forms: list[Features]) -> tuple[Any, Features]:
+        """A copy fitted on the first form of the terms that it accepts."""
+        # The regressor sees the outcome itself, since it may need it to be positive or 0/1.
+        outcome = problem.original[rows]
+        for features in forms:
+            regressor = unfitted_copy(self.regressor)
+            try:
+                regressor.fit(features(rows), outcome)
+            except Exception as error:
+                failure = error
+            else:
+                return regressor, features
+        if np.ptp(outcome) == 0:
+            cause = f"Every outcome there is {outcome[0]:g}: use bias_model='flexible' instead."
+        else:
+            names = () if problem.named is None else problem.named.names
+            cause = f"It is given the columns {listed(names)}."
+        raise DataError(
+            f"bias_model could not be fitted to a training fold of {counted(len(rows), 'unit')}. "
+            f"{cause} {type(self.regressor).__name__} says: {failure}"
+        ) from failure
 
 
-def _folds(problem: Problem, pool: Ints) -> tuple[Ints, Ints]:
-    """The rows in the order of their tickets, and their folds. Copies of a row stay together."""
+def unfitted_copy(regressor: Any) -> Any:
+    """A clone by scikit-learn's protocol, which forgets any earlier fit; or else a deep copy."""
+    follows_protocol = hasattr(regressor, "get_params") or hasattr(regressor, "__sklearn_clone__")
+    if not (follows_protocol and find_spec("sklearn")):
+        return copy.deepcopy(regressor)
+    try:
+        return import_module("sklearn.base").clone(regressor)
+    except (AttributeError, RuntimeError, TypeError):
+        # Its constructor does not keep its parameters as the protocol requires.
+        return copy.deepcopy(regressor)
+
+
+def _check_size(problem: Problem) -> None:
+    n_rows, n_units = int(problem.pool.sum()), problem.counts[problem.pool].sum()
+    if n_rows < 2 * _FOLDS:
+        raise DataError(
+            f"Cross-fitting bias_model needs {2 * _FOLDS} rows in the arm that supplies "
+            f"matches, which has {counted(n_rows, 'row')}. Use bias_adjust=True."
+        )
+    if n_units > max(MAX_REPEATED_ROWS, n_rows):
+        raise LimitError(
+            f"A regressor of your own is trained unit by unit, and freq_weights sum to "
+            f"{n_units:,.0f} in the arm that supplies matches; the limit is {MAX_REPEATED_ROWS:,}. "
+            "bias_model='flexible' has no such limit."
+        )
+
+
+def _folds(problem: Problem) -> tuple[Ints, Ints]:
+    """The arm's rows in the order of their tickets, and every row's fold.
+
+    Copies of a row stay together. So does a cluster, with its units of the other arm.
+    """
     assert problem.labels is not None
+    pool, fold = np.flatnonzero(problem.pool), np.full(len(problem.pool), _NO_FOLD)
     labels = problem.labels.take(pool)
     rank = np.unique(label_keys(labels, problem.seed), return_inverse=True)[1]
     if rank.max() + 1 < 2 * _FOLDS:
         rank = lottery(labels, problem.seed)
-    order = np.argsort(rank, kind="stable")
-    return pool[order], rank[order] % _FOLDS
+    fold[pool] = rank % _FOLDS
+    if (clusters := problem.clusters) is not None:
+        present = np.unique(clusters.codes[pool])
+        if len(present) < 2:
+            raise DataError(
+                "Cross-fitting bias_model leaves out whole clusters, but the arm that supplies "
+                "matches lies in a single one."
+            )
+        fold_of_cluster = np.full(len(clusters.labels), _NO_FOLD)
+        fold_of_cluster[present] = lottery(clusters.labels.take(present), problem.seed) % _FOLDS
+        fold = fold_of_cluster[clusters.codes]
+    return pool[np.argsort(rank, kind="stable")], fold
 
 
-def _predictions(regressor: Any, terms: Floats) -> Floats:
-    # A classifier's ``predict`` would round the mean to 0 or 1.
-    if hasattr(regressor, "predict_proba") and hasattr(regressor, "classes_"):
-        values = regressor.predict_proba(terms) @ np.asarray(regressor.classes_, dtype=float)
-    else:
-        values = np.asarray(regressor.predict(terms), dtype=float).reshape(-1)
-    if values.shape != (len(terms),) or not np.isfinite(values).all():
+def _forms(problem: Problem) -> Iterator[Features]:
+    """An array; a frame of the same columns; and a frame in which each factor is one column."""
+    yield lambda rows: problem.terms[rows]
+    if (named := problem.named) is not None:
+        yield lambda rows: pd.DataFrame(named.values[rows], columns=list(named.names))
+        if named.factors:
+            yield lambda rows: _with_factors(named.take(rows))
+
+
+def _with_factors(terms: Columns) -> pd.DataFrame:
+    columns = {}
+    for name, term, values in zip(terms.names, terms.terms, terms.values.T, strict=True):
+        if levels := terms.factors.get(term):
+            columns[bare_name(term)] = pd.Categorical.from_codes(levels.codes, levels.names)
+        else:
+            columns[name] = values
+    return pd.DataFrame(columns)
+
+
+def _predictions(regressor: Any, features: Any) -> Floats:
+    try:
+        # A classifier's ``predict`` would round the mean to 0 or 1.
+        if hasattr(regressor, "predict_proba") and hasattr(regressor, "classes_"):
+            values = regressor.predict_proba(features) @ np.asarray(regressor.classes_, dtype=float)
+        else:
+            values = np.asarray(regressor.predict(features), dtype=float).reshape(-1)
+    except Exception as error:
+        raise DataError(
+            "bias_model was fitted, but could not predict the units that were left out of its "
+            f"training fold. {type(regressor).__name__} says: {error}"
+        ) from error
+    if values.shape != (len(features),) or not np.isfinite(values).all():
         raise OptionError("bias_model's predict must give one finite number for each row.")
     return np.asarray(values)

@@ -3,14 +3,15 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, inverse_of, ratio, sum_by
+from te_match.common.span import Span, standardise
+from te_match.data.sample import Clusters, Columns
 from te_match.estimation.series import Series
-from te_match.span import Span, standardise
 
 
 class Problem(NamedTuple):
@@ -28,20 +29,37 @@ class Problem(NamedTuple):
     # The rows whose outcomes may be learned from, with or without a weight.
     pool: Bools
     strata: Ints | None = None
-    # For a regression that splits the rows: their labels, and the seed that deals them out.
+    # For a regression that splits the rows: their labels and clusters, and the seed that deals
+    # them out.
     labels: pd.Index | None = None
+    clusters: Clusters | None = None
     seed: int = 0
+    # The terms with their names, for a regressor that picks columns by name.
+    named: Columns | None = None
 
     def take(self, rows: Ints) -> "Problem":
-        *by_row, seed = self
-        parts: list[Any] = [None if values is None else values[rows] for values in by_row]
-        return Problem._make([*parts, seed])
+        parts: list[Any] = []
+        for value in self:
+            if isinstance(value, Clusters | Columns):
+                parts.append(value.take(rows))
+            else:
+                parts.append(value if value is None or isinstance(value, int) else value[rows])
+        return Problem._make(parts)
 
     def span(self) -> Span:
         """That of the terms in the rows with a weight."""
         rows = np.flatnonzero(self.weights)
         mass = self.weights[rows] * self.counts[rows]
         return standardise(self.terms[rows], mass / mass.min()).span
+
+
+class Unresolved(NamedTuple):
+    """A bias that a fit expects to have left."""
+
+    value: float = 0.0
+    # The variance of that figure, and the square of its usual size if its parts had random signs.
+    noise: float = 0.0
+    chance: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +76,17 @@ class Fit:
     # What it expects to have missed, if it can tell.
     remainder: "Smoother | None" = field(default=None, kw_only=True)
 
+    def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> "Unresolved":
+        """The bias that it expects to have left in the sum of ``gaps`` times the outcome."""
+        if self.remainder is None:
+            return Unresolved()
+        rows = np.flatnonzero(gaps)
+        noise = self.remainder.implied_weights(counts * gaps) * residuals
+        terms = gaps[rows] * self.remainder.at(rows)
+        return Unresolved(
+            dot(counts[rows], terms), dot(counts, noise**2), dot(counts[rows], terms**2)
+        )
+
     def implied_weights(self, contrast: Floats) -> Floats:
         """The weight of each unit's outcome in the sum of ``contrast`` times the predictions."""
         return np.zeros(len(self.predictions))
@@ -68,6 +97,17 @@ class Fit:
 
 
 class Regression(ABC):
+    """A model of one arm's outcome. The layers above ask it these questions, not its type."""
+
+    # Whether it is the plain least squares that R and Stata adjust with.
+    is_least_squares: ClassVar[bool] = False
+    # Whether its fits can tell each outcome's weight in a sum of predictions.
+    has_implied_weights: ClassVar[bool] = True
+    # Whether it is cross-fitted, which it always is on the whole arm.
+    is_cross_fitted: ClassVar[bool] = False
+    # Whether its fits judge the bias that they leave, so that no other regression need look.
+    judges_own_bias: ClassVar[bool] = False
+
     @property
     @abstractmethod
     def title(self) -> str: ...
@@ -80,6 +120,7 @@ class Linear(Regression):
     """Weighted least squares, as in R and Stata: it takes no account of strata."""
 
     title = "linear"
+    is_least_squares = True
 
     def fit(self, problem: Problem) -> Fit:
         rows = np.flatnonzero(problem.weights)

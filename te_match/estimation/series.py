@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, ratio, sum_by
-from te_match.memory import Memory, fingerprint
+from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.common.memory import Memory, fingerprint
 
 _VALUES_AT_ONCE, _VALUES_KEPT = 2**18, 2**20
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from te_match.common.notes import Note, raise_warnings
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning
 from te_match.followup.variances import variances_for
 from te_match.inference.base import Findings
-from te_match.notes import Note, raise_warnings
 
 
 class _Scale(NamedTuple):

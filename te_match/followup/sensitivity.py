@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from te_match.arrays import Floats
-from te_match.checks import check_choice, check_fraction, check_number
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_choice, check_fraction, check_number
+from te_match.common.notes import Note, counted, raise_warnings
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
@@ -24,7 +25,6 @@ from te_match.exceptions import (
 )
 from te_match.inference.base import Findings, is_clustered
 from te_match.inference.cautions import FEW_COMPONENTS
-from te_match.notes import Note, counted, raise_warnings
 
 MAX_HUBER_PAIRS = 20_000_000
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from te_match.arrays import Floats, dot, sum_by
-from te_match.checks import check_fraction, listed
+from te_match.common.arrays import Floats, dot, sum_by
+from te_match.common.checks import check_fraction, listed
+from te_match.common.notes import Note, raise_warnings
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, DataError, LimitError, SmallSampleWarning
 from te_match.followup.variances import Joint, variances_for
 from te_match.inference.base import Findings
 from te_match.inference.cautions import VERY_FEW_UNITS
 from te_match.inference.references import Normal, Student
-from te_match.notes import Note, raise_warnings
 from te_match.report.tables import bound_names, format_pvalue, number_format
 
 if TYPE_CHECKING:

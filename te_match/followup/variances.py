@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, dot
+from te_match.common.arrays import Bools, Floats, dot
 from te_match.estimation.bias import DIFFERENCE
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError

@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints
-from te_match.checks import check_choice, check_count, check_fraction, check_number
+from te_match.common.arrays import Floats, Ints
+from te_match.common.checks import check_choice, check_count, check_fraction, check_number
+from te_match.common.notes import Note, counted
+from te_match.common.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
 from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.references import ALTERNATIVES, Bootstrap, Reference
-from te_match.notes import Note, counted
-from te_match.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
 
 MAX_RESAMPLES = 10_000_000
 

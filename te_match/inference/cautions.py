@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from te_match.arrays import effective_size
+from te_match.common.arrays import effective_size
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference.base import Refusal
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note, counted
 
 # Large-sample tests reject somewhat too often below the first size, and clearly below the second.
 FEW_UNITS = 50

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, MatchError, NotApplicableError
 from te_match.inference.base import Findings, Method, apply_method, is_clustered, with_remarks
 from te_match.inference.cautions import FEW_UNITS
-from te_match.notes import Note, counted
 
 # Best first, by size and then power in the simulations of docs/choosing.md.
 _MANY_UNITS = ("ai", "wild", "weighted", "bayesian", "wild-component", "m-out-of-n", "subsampling")

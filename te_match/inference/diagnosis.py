@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from te_match.arrays import Floats, dot
+from te_match.common.arrays import Floats, dot
+from te_match.common.notes import Note, counted
 from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.flexible import Flexible
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.matching.overlap import overlap_notes
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note, counted
 
 # A bias of this many standard errors takes a 95% interval's coverage to 93%.
 MATERIAL_BIAS = 0.4
@@ -55,7 +54,7 @@ def _bias_notes(estimate: Estimate, std_error: float, allowance: float) -> list[
     advice = "Remove it with bias_model='flexible' on the model, then fit('auto')."
     if adjustment is not None and not adjustment.covers(estimate.sample):
         advice = "Remove it with bias_adjust=True, bias_model='flexible', then fit('auto')."
-    elif adjustment is not None and isinstance(adjustment.regression, Flexible):
+    elif adjustment is not None and adjustment.regression.judges_own_bias:
         advice = "fit('sandwich') allows for it."
     return [Note("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats
+from te_match.common.arrays import Floats
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 from te_match import inference
-from te_match.checks import check_choice, check_fraction, check_known
+from te_match.common.checks import check_choice, check_fraction, check_known
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Clustered, Findings, Method, Resampling

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats, dot, typical
+from te_match.common.arrays import Floats, dot, typical
+from te_match.common.notes import Note
 from te_match.data.columns import as_codes, as_numbers, is_labels
 from te_match.data.sample import Columns, Levels
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROGNOSTIC
-from te_match.notes import Note
 
 # Standardised differences that are large, and too large to leave to a regression.
 LARGE_GAP, _VERY_LARGE_GAP = 0.25, 0.5

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Bools, Floats, dot, inverse_of
-from te_match.span import Span, standardise
+from te_match.common.arrays import Bools, Floats, dot, inverse_of
+from te_match.common.span import Span, standardise
 
 # Newton's method settles in about eight steps. A unit that is separated, or merely far off, gains
 # a factor of e in each, so by the end of a round it is fitted to within _CERTAIN.

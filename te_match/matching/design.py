@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
+from te_match.common.memory import Memory
+from te_match.common.notes import Note, counted
 from te_match.data.sample import Sample
 from te_match.exceptions import UnmatchedWarning
-from te_match.matching.cells import Cells, collapse
 from te_match.matching.geometry import Geometry, Scales, place
 from te_match.matching.graph import Matches
 from te_match.matching.pairing import check_pool_sizes, pair
+from te_match.matching.search.cells import Cells, collapse
 from te_match.matching.specification import ARM_NOUNS, Specification
-from te_match.memory import Memory
-from te_match.notes import Note, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +79,7 @@ class MatchedDesign:
         """For each focal row, the mean of ``values`` over its matches; 0 for other rows."""
         matches, size = self.matches, len(self.matches.count)
         totals = sum_by(matches.node, self.mass * values, size)
-        matched = sum_by(matches.pairs.source, totals[matches.pairs.target], size)
-        return ratio(matched, matches.set_mass)[matches.node]
+        return matches.mean_over_sets(totals)[matches.node]
 
     def usage_by(self, members: Bools, power: int = 1) -> Floats:
         """The part of each row's K, or with a power of 2 its K', that is due to these rows."""
@@ -123,14 +122,15 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
     node, count = cells.of_row, cells.points.count
     if not spec.keeps_ties:
         node, count = np.arange(len(sample)), sample.counts
-    matches = Matches(node, pairs, count, count, count)
+    weight = np.broadcast_to(1.0, len(pairs.source))
+    matches = Matches(node, pairs, weight, count, count, count)
     focal = sample.counts * matches.focal[node]
     w = np.broadcast_to(1.0, len(sample))
     if sample.sampling_weights is not None:
         w = sample.sampling_weights / sample.sampling_weights.max()
         w *= focal.sum() / dot(focal, w)
         masses = (sum_by(node, sample.counts * w**power) for power in (1, 2))
-        matches = Matches(node, pairs, count, *masses)
+        matches = Matches(node, pairs, weight, count, *masses)
     n_focal, trimmed = round(focal.sum()), np.flatnonzero(geometry.trimmed)
     n_trimmed = round(
         sample.counts[trimmed][np.isin(sample.treated[trimmed], spec.focal_arms)].sum()

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from te_match.arrays import EPSILON, Bools, Floats, Ints
+from te_match.common.arrays import EPSILON, Bools, Floats, Ints
+from te_match.common.notes import Note
+from te_match.common.span import Standardised, standardise
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching import scores as fitted
 from te_match.matching.metrics import Variables
-from te_match.matching.points import Points
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
+from te_match.matching.search.points import Points
 from te_match.matching.specification import Specification
-from te_match.notes import Note
-from te_match.span import Standardised, standardise
 
 # However far off one value lies, a caliper grows by no more than this share.
 _MOST_WIDENING = 1e-5

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, ratio, sum_by
-from te_match.matching.points import Pairs
+from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.matching.search.points import Pairs
 
 
 def linked_sets(first: Ints, second: Ints, n_nodes: int) -> Ints:
@@ -19,27 +19,25 @@ def linked_sets(first: Ints, second: Ints, n_nodes: int) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Matches:
-    """Every unit of a pair's source node is matched to every unit of its target node.
+    """Weighted links: every unit of a link's source node is matched to every unit of its target.
 
     A node is a cell when ties are kept, and otherwise a single unit. A match's share of its set
-    is in proportion to its sampling weight w.
+    is in proportion to its link's weight times its own sampling weight w.
     """
 
     node: Ints
     pairs: Pairs
+    # Each link's weight, which is positive. Nearest neighbours all have 1.
+    weight: Floats
     # Each node's number of units, and their sums of w and of its square.
     count: Floats
     mass: Floats
     squared_mass: Floats
 
     @cached_property
-    def set_mass(self) -> Floats:
-        """|J|: the mass of the units that each unit of a node is matched to."""
-        return sum_by(self.pairs.source, self.mass[self.pairs.target], len(self.count))
-
-    @cached_property
     def focal(self) -> Bools:
-        return self.set_mass > 0
+        """Which nodes have matches."""
+        return self._set_total > 0
 
     @cached_property
     def usage(self) -> Floats:
@@ -51,10 +49,27 @@ class Matches:
         """K' / w²: the sum of those shares' squares."""
         return self.handed_on(self.squared_mass, power=2)
 
-    def handed_on(self, amounts: Floats, power: int = 1) -> Floats:
-        """What a unit of mass receives when each node spreads its amount over its matches."""
+    def shares(self) -> Floats:
+        """For each link, the share of its source's set that a match with w = 1 holds."""
+        return self.weight / self._set_total[self.pairs.source]
+
+    def mean_over_sets(self, totals: Floats) -> Floats:
+        """A variable's mean over each node's matches, from its w-weighted total in each node."""
         source, target, _ = self.pairs
-        return sum_by(target, amounts[source] / self.set_mass[source] ** power, len(self.count))
+        return ratio(sum_by(source, self.weight * totals[target], len(self.count)), self._set_total)
+
+    def handed_on(self, amounts: Floats, power: int = 1) -> Floats:
+        """What a unit with w = 1 receives when each node spreads its amount over its matches."""
+        source, target, _ = self.pairs
+        flows = ratio(amounts, self._set_total**power)[source]
+        for _ in range(power):
+            flows *= self.weight
+        return sum_by(target, flows, len(self.count))
+
+    @cached_property
+    def _set_total(self) -> Floats:
+        source, target, _ = self.pairs
+        return sum_by(source, self.weight * self.mass[target], len(self.count))
 
     def components(self) -> Ints:
         """Number the sets of nodes that matches link; -1 for nodes without a link."""
@@ -79,11 +94,11 @@ class GroupMoments:
             return cls(count, mean, np.zeros(len(count)))
         return cls(count, mean, sum_by(group, counts * (values - mean[group]) ** 2, size))
 
-    def pooled(self, pairs: Pairs, n_sources: int) -> "GroupMoments":
-        """For each source, the moments over all its targets together."""
+    def pooled(self, pairs: Pairs, n_sources: int, weight: Floats | float = 1.0) -> "GroupMoments":
+        """For each source, the moments over all its targets together, by the links' weights."""
         source, target, _ = pairs
-        sizes, means = self.count[target], self.mean[target]
+        sizes, means = weight * self.count[target], self.mean[target]
         count = sum_by(source, sizes, n_sources)
         mean = ratio(sum_by(source, sizes * means, len(count)), count)
-        spread = self.squares[target] + sizes * (means - mean[source]) ** 2
+        spread = weight * self.squares[target] + sizes * (means - mean[source]) ** 2
         return GroupMoments(count, mean, sum_by(source, spread, len(count)))

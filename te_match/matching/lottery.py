@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Ints
+from te_match.common.arrays import Ints
 
 
 def lottery(labels: pd.Index, seed: int) -> Ints:

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from te_match.arrays import EPSILON, Floats
-from te_match.checks import check_choice, listed
+from te_match.common.arrays import EPSILON, Floats
+from te_match.common.checks import check_choice, listed
+from te_match.common.defaults import Default
+from te_match.common.notes import Note
+from te_match.common.span import Standardised
 from te_match.data.sample import Sample
-from te_match.defaults import Default
 from te_match.exceptions import DataError, OptionError
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
-from te_match.notes import Note
-from te_match.span import Standardised
 
 _ARITHMETIC_ROUNDING = 16 * EPSILON
 

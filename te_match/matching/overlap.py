@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from te_match.arrays import Floats, thinned
+from te_match.common.arrays import Floats, thinned
+from te_match.common.notes import Note, counted
+from te_match.common.span import standardise
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note, counted
-from te_match.span import standardise
 
 # Overlap fails when more than a share of the focal units lie so many standard deviations beyond
 # all their possible matches: many a little, or a few far.

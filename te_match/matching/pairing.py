@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from te_match.arrays import Ints
+from te_match.common.arrays import Ints
+from te_match.common.notes import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
-from te_match.matching.cells import Cells
 from te_match.matching.geometry import Geometry
-from te_match.matching.greedy import greedy_order, match_greedily
 from te_match.matching.lottery import lottery, ranks
-from te_match.matching.optimal import match_optimally
-from te_match.matching.points import Pairs
+from te_match.matching.search.cells import Cells
+from te_match.matching.search.greedy import greedy_order, match_greedily
+from te_match.matching.search.optimal import match_optimally
+from te_match.matching.search.points import Pairs
+from te_match.matching.search.ties import break_ties
 from te_match.matching.specification import ARM_NOUNS, Specification
-from te_match.matching.ties import break_ties
-from te_match.notes import counted
 
 
 def check_pool_sizes(sample: Sample, spec: Specification) -> None:

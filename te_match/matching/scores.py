@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from te_match.arrays import EPSILON, Bools, Floats, Ints, inverse_of, typical
-from te_match.checks import listed
+from te_match.common.arrays import EPSILON, Bools, Floats, Ints, inverse_of, typical
+from te_match.common.checks import listed
+from te_match.common.notes import Note, counted
+from te_match.common.span import Span, Standardised, standardise
 from te_match.data.sample import Columns, Sample
 from te_match.exceptions import DataError
 from te_match.matching.binary import BinaryFit, density, fit_binary, probability
-from te_match.notes import Note, counted
-from te_match.span import Span, Standardised, standardise
 
 PROPENSITY, PROGNOSTIC = "propensity", "prognostic"
 

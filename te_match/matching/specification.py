@@ -6,12 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from te_match.checks import check_choice, check_count, check_flag, check_number, listed, suggestion
+from te_match.common.checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    listed,
+    suggestion,
+)
+from te_match.common.parallel import check_run_options
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, OptionError
 from te_match.matching.metrics import Metric, metric_from
 from te_match.matching.scores import PROPENSITY
-from te_match.parallel import check_run_options
 
 # An arm is named by its value of "treated".
 ARM_NOUNS = {True: "treated unit", False: "control"}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Floats, Ints, sum_by
+from te_match.common.arrays import Floats, Ints, sum_by
 from te_match.estimation.estimate import Estimate
 from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
 from te_match.inference.base import apply_method

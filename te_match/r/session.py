@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints
+from te_match.common.arrays import Floats, Ints
 from te_match.exceptions import NotApplicableError
 
 # From 3.6.7 on, rpy2 calls a function that R has only from this version on.

@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from te_match.arrays import Floats, Ints
+from te_match.common.arrays import Floats, Ints
+from te_match.common.span import Standardised, standardise
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.regression import Linear
 from te_match.exceptions import NotApplicableError
 from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
 from te_match.matching.design import MatchedDesign
 from te_match.matching.metrics import InverseVariance, Mahalanobis, PooledMahalanobis, WeightMatrix
 from te_match.matching.pairing import tickets, ties_were_broken, turns
 from te_match.matching.scores import PROPENSITY
-from te_match.matching.search import CALIPER_EDGE
-from te_match.span import Standardised, standardise
+from te_match.matching.search.pool import CALIPER_EDGE
 
 # R always ties squared distances this close. Weights are scaled so that this is rounding error.
 _R_TIE = 1e-10
@@ -81,8 +80,7 @@ def _refuse_what_r_lacks(estimate: Estimate) -> None:
     set_sizes = np.bincount(source, design.matches.count[target])[source]
     lacking = {
         "bias_sample='all'": adjustment and not adjustment.on_matches,
-        "bias model but the linear one": adjustment
-        and not isinstance(adjustment.regression, Linear),
+        "bias model but the linear one": adjustment and not adjustment.regression.is_least_squares,
         "optimal matching (assignment='greedy' can be checked)": not spec.replace
         and spec.assignment == "optimal",
         "matching in rounds (assignment='greedy' can be checked)": spec.assignment == "rounds"

@@ -1,14 +1,14 @@
 """Covariate balance before and after matching: every statistic, and a paper's short table."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Bools, Floats, effective_size, typical
+from te_match.common.arrays import Bools, Floats, effective_size, typical
+from te_match.data.formula import bare_name
 from te_match.data.sample import Columns
 from te_match.exceptions import OptionError
 from te_match.matching.balance import Variable, moments, variables, yardstick
@@ -28,7 +28,6 @@ _STATISTICS = (
     "n_treated",
     "n_control",
 )
-_MARKED_FACTOR = re.compile(r"C\(\s*(?:Q\((['\"])(.*?)\1\)|([\w.]+))\s*(?:,.*)?\)")
 
 
 class Balance(NamedTuple):
@@ -124,12 +123,6 @@ def label_of(variable: Variable, labels: Any) -> str:
 
 def factor_label(term: str, labels: Mapping[str, Any]) -> str:
     return str(labels.get(term, labels.get(bare_name(term), bare_name(term))))
-
-
-def bare_name(term: str) -> str:
-    """``race`` for ``C(race)``."""
-    marked = _MARKED_FACTOR.fullmatch(term)
-    return term if marked is None else marked[2] or marked[3]
 
 
 def _reading_order(rows: list[Variable]) -> list[int]:

@@ -6,8 +6,8 @@ import numpy as np
 import patsy
 from statsmodels.stats.contrast import ContrastResults
 
-from te_match.arrays import Floats
-from te_match.checks import check_fraction
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_fraction
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Findings

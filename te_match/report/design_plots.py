@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats
-from te_match.checks import check_choice
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_choice
+from te_match.data.formula import bare_name
 from te_match.exceptions import NotApplicableError
 from te_match.matching.balance import Variable, variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, log_odds, terms_of
-from te_match.report.balance import Balance, bare_name, factor_label, label_of
+from te_match.report.balance import Balance, factor_label, label_of
 from te_match.report.figures import BLUE, ORANGE, axes, axes_with_rows, guide, legend, wrapped
 
 if TYPE_CHECKING:

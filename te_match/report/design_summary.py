@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
+from te_match.common.notes import Note, counted
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, terms_of
-from te_match.notes import Note, counted
 from te_match.report.balance import balance_grid, balance_legend, measure_balance
 from te_match.report.render import Grid, MatchSummary
 

@@ -6,12 +6,12 @@ A row with a count may have been repeated into single units for matching; here i
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Bools, Floats, Ints, ranges, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, ranges, sum_by
+from te_match.common.notes import Note, raise_warnings
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, MatchWarning, OptionError
 from te_match.matching.design import MatchedDesign
-from te_match.notes import Note, raise_warnings
 
 MAX_TABLE_PAIRS = 50_000_000
 
@@ -115,7 +115,7 @@ def row_pairs(design: MatchedDesign) -> tuple[Ints, Ints, Floats, Floats]:
     link, unit = link[order], unit[order]
     repeats = n_rows[target[link]]
     match = members[ranges(first[target[link]], repeats)]
-    share = np.repeat(mass[unit] / matches.set_mass[source[link]], repeats)
+    share = np.repeat(mass[unit] * matches.shares()[link], repeats)
     return np.repeat(unit, repeats), match, np.repeat(distance[link], repeats), share * mass[match]
 
 

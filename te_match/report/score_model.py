@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Floats
+from te_match.common.arrays import Floats
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import ScoreModel, terms_of
 from te_match.report.rows import first_copies, row_totals

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate, model_notes
 from te_match.inference.base import Findings, Refusal
 from te_match.inference.comparison import Comparison
 from te_match.matching.design import MatchedDesign
-from te_match.notes import Note, counted
 from te_match.report import design_summary
 from te_match.report.render import Grid, MatchSummary
 from te_match.report.tables import bound_names, brief_notes, format_pvalue, number_format, z_value

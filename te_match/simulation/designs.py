@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from te_match.arrays import Floats
-from te_match.checks import check_choice, check_count, check_flag, check_number
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_choice, check_count, check_flag, check_number
+from te_match.common.parallel import Seed
 from te_match.exceptions import OptionError
-from te_match.parallel import Seed
 
 _FERMAN_NOISE = math.sqrt(0.1)
 

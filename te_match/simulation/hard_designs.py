@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from te_match.arrays import Floats
-from te_match.checks import check_choice, check_count
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_choice, check_count
+from te_match.common.parallel import Seed
+from te_match.common.span import standardise
 from te_match.exceptions import OptionError
 from te_match.matching.binary import fit_binary
-from te_match.parallel import Seed
 from te_match.simulation.designs import TwoArms
-from te_match.span import standardise
 
 _CPS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 _NHEFS = ["sex", "race", "age", "school", "smokeintensity", "smokeyrs", "wt71"]

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from te_match.arrays import Floats, Ints, effective_size, sum_by
+from te_match.common.arrays import Floats, Ints, effective_size, sum_by
+from te_match.common.notes import Note, counted, raise_warnings
+from te_match.common.parallel import Seed
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate, Recipe
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Method, is_clustered
 from te_match.matching.scores import log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
-from te_match.notes import Note, counted, raise_warnings
-from te_match.parallel import Seed
 from te_match.simulation.trials import Trial, run_trials, summarise_runs
 
 _COLUMNS = {

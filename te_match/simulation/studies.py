@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.checks import check_flag, check_number
+from te_match.common.checks import check_flag, check_number
+from te_match.common.parallel import Seed
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.registry import Methods, build_methods
-from te_match.parallel import Seed
 from te_match.simulation.designs import Design
 from te_match.simulation.trials import Trial, run_trials, summarise_runs
 from te_match.views import estimate_of

@@ -10,10 +10,11 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 from te_match import MatchATET, OptionError
-from te_match.estimation import flexible, series
-from te_match.estimation.basis import build_basis
+from te_match.common.span import standardise
+from te_match.estimation import series
+from te_match.estimation.flexible import fit as flexible
+from te_match.estimation.flexible.basis import build_basis
 from te_match.simulation import HardDesign
-from te_match.span import standardise
 from te_match.views import estimate_of
 from tests.helpers import MODELS, assert_same, fit, ignores_doubts, numbers, simulated
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from te_match import OptionError, SmallSampleWarning
 from te_match.inference import MOutOfN, Wild
 from te_match.inference.registry import METHODS
-from te_match.matching.search import Pool
+from te_match.matching.search.pool import Pool
 from te_match.simulation import FermanDesign
 from tests.helpers import fit, ignores_doubts, simulated
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from te_match.matching.cells import Cells, collapse
-from te_match.matching.points import Points
+from te_match.matching.search.cells import Cells, collapse
+from te_match.matching.search.points import Points
 
 
 @dataclass

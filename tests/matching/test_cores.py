@@ -6,8 +6,8 @@ import joblib
 import numpy as np
 import pytest
 
-from te_match import cores
-from te_match.matching import indexes
+from te_match.common import cores
+from te_match.matching.search import indexes
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
 from te_match import LimitError
-from te_match.matching.greedy import match_greedily
-from te_match.matching.optimal import match_optimally, shortlist, space, transport
+from te_match.matching.search.greedy import match_greedily
+from te_match.matching.search.optimal import match_optimally, shortlist, space, transport
 from tests.helpers import fit, ignores_doubts, simulated
 from tests.matching.problems import cells_of, links, random_problem
 

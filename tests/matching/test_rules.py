@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import LimitError
-from te_match.matching import search, stock
-from te_match.matching.greedy import greedy_order, match_greedily
-from te_match.matching.points import Pairs
-from te_match.matching.ties import break_ties
+from te_match.matching.search import pool as search
+from te_match.matching.search import stock
+from te_match.matching.search.greedy import greedy_order, match_greedily
+from te_match.matching.search.points import Pairs
+from te_match.matching.search.ties import break_ties
 from tests.matching.problems import cells_of, links, random_problem
 
 SIZES = [(1, None), (3, None), (3, 1), (4, 2)]

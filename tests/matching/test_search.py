@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import LimitError, MatchATE, MatchATET
-from te_match.matching import cells, indexes, search
+from te_match.matching.search import cells, indexes
+from te_match.matching.search import pool as search
 from te_match.views import design_of
 from tests import brute_force
 from tests.helpers import fit, ignores_doubts, numbers, share_matrix, simulated

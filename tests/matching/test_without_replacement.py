@@ -4,8 +4,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
-from te_match import DataError, MatchATET, OptionError, UnmatchedWarning, progress
-from te_match.matching import search, stock
+from te_match import DataError, MatchATET, OptionError, UnmatchedWarning
+from te_match.common import progress
+from te_match.matching.search import pool as search
+from te_match.matching.search import stock
 from tests import brute_force
 from tests.helpers import assert_same, fit, ignores_doubts, numbers, share_matrix, simulated
 

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 from te_match import MatchATET, OptionError
-from te_match.parallel import UNSET_JOBS, run_seeded
+from te_match.common.parallel import UNSET_JOBS, run_seeded
 from te_match.simulation import AbadieImbensDesign, DeLunaDesign, FermanDesign, monte_carlo
 from tests.helpers import fit, ignores_doubts
 

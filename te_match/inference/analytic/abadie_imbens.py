@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, dot, sum_by
-from te_match.checks import check_count, check_flag
+from te_match.common.arrays import Bools, Floats, dot, sum_by
+from te_match.common.checks import check_count, check_flag
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
@@ -25,7 +26,6 @@ from te_match.inference.base import Findings, Method
 from te_match.inference.cautions import large_sample_notes, lone_unit
 from te_match.inference.references import Normal
 from te_match.matching.scores import PROPENSITY
-from te_match.notes import Note, counted
 
 DEFAULT_NEIGHBORS = 2
 _TOO_WIDE = 1.25

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, sum_by
+from te_match.common.arrays import Floats, Ints, sum_by
+from te_match.common.memory import Memory
+from te_match.common.span import standardise
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.matching.binary import density
-from te_match.matching.cells import Cells, collapse
 from te_match.matching.metrics import Euclidean, Variables
-from te_match.matching.points import Pairs, Points
 from te_match.matching.scores import terms_of
-from te_match.memory import Memory
-from te_match.span import standardise
+from te_match.matching.search.cells import Cells, collapse
+from te_match.matching.search.points import Pairs, Points
 
 
 def adjustment_obstacle(estimate: Estimate) -> str | None:

@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.estimation.adjustment import problem_in
 from te_match.estimation.bias import imbalance, serving_arms
-from te_match.estimation.estimate import Estimate, problem_in
+from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Fit, Linear
 from te_match.estimation.trend import matched_trend
 from te_match.matching.scores import terms_of

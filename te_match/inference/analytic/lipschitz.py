@@ -7,18 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats, dot, sum_by
-from te_match.checks import check_number, listed, suggestion
+from te_match.common.arrays import Floats, dot, sum_by
+from te_match.common.checks import check_number, listed, suggestion
+from te_match.common.notes import Note
 from te_match.estimation.bias import imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.learner import Learner
 from te_match.exceptions import OptionError
 from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import AbadieImbens, unit_variances
 from te_match.inference.analytic.transport import earth_movers_distance
 from te_match.inference.base import Findings, Method
 from te_match.inference.references import Normal
-from te_match.notes import Note
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,7 +59,7 @@ class Lipschitz(Method):
 
     def _infer(self, estimate: Estimate) -> Findings:
         cautions.require_variation(estimate, self.name)
-        if estimate.adjustment and isinstance(estimate.adjustment.regression, Learner):
+        if estimate.adjustment and not estimate.adjustment.regression.has_implied_weights:
             raise self._refusal("needs the outcomes' weights, which a regressor of your own hides.")
         design, counts = estimate.design, estimate.sample.counts
         points, norm, notes = self._space(estimate)
@@ -156,8 +155,9 @@ def _bound_on_worst_bias(
     centres /= np.where(matches.mass > 0, matches.mass, 1)[:, None]
     is_served = np.zeros(size, dtype=bool)
     is_served[matches.node] = estimate.sample.treated != arm
-    source, target, _ = matches.pairs.select(is_served[matches.pairs.source])
-    flows = matches.mass[source] * matches.mass[target] / matches.set_mass[source]
+    links = is_served[matches.pairs.source]
+    source, target, _ = matches.pairs.select(links)
+    flows = matches.mass[source] * matches.mass[target] * matches.shares()[links]
     weights = np.abs(estimate.sample.counts * imbalance(estimate, arm))
     hub = np.average(points, axis=0, weights=weights)
     legs = (

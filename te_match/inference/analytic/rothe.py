@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats, dot, sum_by
+from te_match.common.arrays import Floats, dot, sum_by
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Method
 from te_match.inference.references import EqualTailed
 from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note, counted
 
 _LOG_SMALLEST_LEVEL = -100.0
 

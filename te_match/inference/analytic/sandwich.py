@@ -5,7 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.arrays import Bools, sum_by
+from te_match.common.arrays import Bools, sum_by
+from te_match.common.notes import Note, counted
 from te_match.estimation.bias import DIFFERENCE, remainder_bias
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning
@@ -14,7 +15,6 @@ from te_match.inference.analytic.linearisation import Linearisation, Terms
 from te_match.inference.analytic.spread import Spread, independent_terms
 from te_match.inference.base import Clustered, Findings
 from te_match.inference.references import Student
-from te_match.notes import Note, counted
 
 _FEW_DEGREES = 3
 # The regression's resolution is fixed, so with more matches than this in an arm, its bias can

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, effective_size, sum_by
+from te_match.common.arrays import Floats, Ints, dot, effective_size, sum_by
 from te_match.data.sample import Sample
 
 # An arm's variance is an average of squared residuals, spread over at least this many units.

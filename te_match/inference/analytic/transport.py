@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from te_match.arrays import Floats, dot, sum_by
+from te_match.common.arrays import Floats, dot, sum_by
 
 MAX_TRANSPORT_PAIRS = 2_000_000
 

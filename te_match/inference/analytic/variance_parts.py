@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, sum_by
+from te_match.common.arrays import Floats, Ints, dot, sum_by
+from te_match.common.memory import fingerprint
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     SmallSampleWarning,
@@ -10,8 +12,6 @@ from te_match.exceptions import (
 from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
-from te_match.memory import fingerprint
-from te_match.notes import Note, counted
 
 
 def effect_spread(estimate: Estimate, power: int = 2) -> float:
@@ -42,7 +42,7 @@ def pooled_variance(estimate: Estimate) -> float:
     total = effect_spread(estimate, power=1)
     for arm, residuals in estimate.residuals.items():
         moments = GroupMoments.of_rows(matches.node, residuals, mass, len(matches.count))
-        sets = moments.pooled(matches.pairs, len(matches.count))
+        sets = moments.pooled(matches.pairs, len(matches.count), matches.weight)
         served = rows[estimate.sample.treated[rows] != arm]
         nodes = matches.node[served]
         total += dot(mass[served], sets.squares[nodes] / sets.count[nodes])

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from te_match.arrays import Floats, Ints
-from te_match.matching.cells import Cells
-from te_match.matching.indexes import lexical_key
-from te_match.matching.points import Pairs
-from te_match.matching.search import tie_limit
+from te_match.common.arrays import Floats, Ints
+from te_match.matching.search.cells import Cells
+from te_match.matching.search.indexes import lexical_key
+from te_match.matching.search.points import Pairs
+from te_match.matching.search.pool import tie_limit
 from te_match.matching.specification import Specification
 
 # Lists are long enough that a resample runs past the end of one about this rarely.

@@ -8,8 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats
-from te_match.checks import check_choice, check_count
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_choice, check_count
+from te_match.common.notes import Note
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
@@ -17,7 +18,6 @@ from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.multipliers import resampled_sums
 from te_match.inference.references import Bootstrap, Normal, Reference
 from te_match.matching.lottery import lottery
-from te_match.notes import Note
 
 _FEW_BLOCKS = 10
 

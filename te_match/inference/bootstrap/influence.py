@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, sum_by
-from te_match.estimation.estimate import Estimate, problem_in
+from te_match.common.arrays import Floats, Ints, dot, sum_by
+from te_match.estimation.adjustment import problem_in
+from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Linear
 from te_match.matching.graph import linked_sets
 

@@ -8,8 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats, effective_size, sum_by
-from te_match.checks import check_choice
+from te_match.common.arrays import Floats, effective_size, sum_by
+from te_match.common.checks import check_choice
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import SmallSampleWarning
 from te_match.inference.analytic.abadie_imbens import plain_std_error
@@ -22,7 +23,6 @@ from te_match.inference.cautions import (
     require_variation,
 )
 from te_match.inference.references import Bootstrap
-from te_match.notes import Note, counted
 
 Sampler = Callable[[np.random.Generator, int], Floats]
 

@@ -7,8 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.arrays import Floats
-from te_match.checks import check_choice, check_count, check_fraction
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_choice, check_count, check_fraction
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
@@ -21,7 +22,6 @@ from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.resamples import Resampler
 from te_match.inference.references import Normal
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note, counted
 
 _DEFAULT_GAMMA = 0.6
 _SMALL_RESAMPLE = 10

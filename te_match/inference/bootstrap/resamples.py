@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, dot, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
 from te_match.estimation.estimate import Estimate, Recipe
 from te_match.estimation.regression import Problem
 from te_match.exceptions import DataError

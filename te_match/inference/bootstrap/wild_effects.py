@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
-from te_match.arrays import Floats, effective_size, sum_by
+from te_match.common.arrays import Floats, effective_size, sum_by
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import InvalidBootstrapWarning
 from te_match.inference import cautions
@@ -14,7 +15,6 @@ from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.multipliers import wild_sums
 from te_match.inference.references import Bootstrap, Reference, Student
 from te_match.matching.specification import ARM_NOUNS
-from te_match.notes import Note, counted
 
 _DOMINANT_SHARE = 0.5
 

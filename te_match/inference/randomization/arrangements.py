@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints
+from te_match.common.arrays import Floats, Ints
 from te_match.inference.bootstrap.multipliers import coin_flips
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from te_match.arrays import Floats
+from te_match.common.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

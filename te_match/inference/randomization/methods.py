@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.arrays import effective_size
-from te_match.checks import check_flag
+from te_match.common.arrays import effective_size
+from te_match.common.checks import check_flag
+from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
@@ -15,7 +16,6 @@ from te_match.inference.base import Findings, Resampling
 from te_match.inference.randomization.arrangements import Arrangements, Shuffles, Signs
 from te_match.inference.randomization.inversion import Randomization
 from te_match.matching.graph import GroupMoments
-from te_match.notes import Note, counted
 
 _TIE_TOLERANCE = 1e-11
 _USUAL_LEVEL = 0.05

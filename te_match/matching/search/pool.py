@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints
+from te_match.common.arrays import Bools, Floats, Ints
+from te_match.common.progress import Progress
 from te_match.exceptions import LimitError
-from te_match.matching.indexes import Index, TreeIndex, build_index
-from te_match.matching.points import Pairs, Points
-from te_match.progress import Progress
+from te_match.matching.search.indexes import Index, TreeIndex, build_index
+from te_match.matching.search.points import Pairs, Points
 
 MAX_CELL_PAIRS = 100_000_000
 CALIPER_EDGE = 1 + 1e-10

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, ratio
+from te_match.common.arrays import Floats, Ints, dot, ratio
 
 _FEWEST_UNITS = 10
 # The share of a dummy's variance that the fit must leave.

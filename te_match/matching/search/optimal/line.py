@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, ranges
-from te_match.matching.indexes import lexical_key
-from te_match.matching.optimal.slots import Filling, Slots
-from te_match.matching.search import METRIC_ROUNDING
-from te_match.progress import Progress
+from te_match.common.arrays import Floats, Ints, ranges
+from te_match.common.progress import Progress
+from te_match.matching.search.indexes import lexical_key
+from te_match.matching.search.optimal.slots import Filling, Slots
+from te_match.matching.search.pool import METRIC_ROUNDING
 
 _CELLS_PER_REPORT = 2**14
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from te_match.arrays import Ints
-from te_match.matching.cells import Cells
-from te_match.matching.greedy import serve
-from te_match.matching.optimal.line import fill_on_line
-from te_match.matching.optimal.slots import Filling, Slots, distances, place_in_run, strata
-from te_match.matching.optimal.space import check_size, fill_in_space
-from te_match.matching.points import Pairs
-from te_match.progress import Progress
+from te_match.common.arrays import Ints
+from te_match.common.progress import Progress
+from te_match.matching.search.cells import Cells
+from te_match.matching.search.greedy import serve
+from te_match.matching.search.optimal.line import fill_on_line
+from te_match.matching.search.optimal.slots import Filling, Slots, distances, place_in_run, strata
+from te_match.matching.search.optimal.space import check_size, fill_in_space
+from te_match.matching.search.points import Pairs
 
 
 def match_optimally(

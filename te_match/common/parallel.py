@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from te_match.checks import check_flag
-from te_match.cores import one_blas_thread
-from te_match.defaults import DefaultNumber
+from te_match.common.checks import check_flag
+from te_match.common.cores import one_blas_thread
+from te_match.common.defaults import DefaultNumber
+from te_match.common.progress import Progress
 from te_match.exceptions import OptionError
-from te_match.progress import Progress
 
 Result = TypeVar("Result")
 Seed = int | np.random.Generator | None

@@ -11,10 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot
-from te_match.estimation.axes import Axis, describe_axis, placed_on, rounded_size, with_folds
-from te_match.estimation.screening import Ranking, rank_terms, weighted_slopes
-from te_match.span import Span
+from te_match.common.arrays import Floats, Ints, dot
+from te_match.common.span import Span
+from te_match.estimation.flexible.axes import (
+    Axis,
+    describe_axis,
+    placed_on,
+    rounded_size,
+    with_folds,
+)
+from te_match.estimation.flexible.screening import Ranking, rank_terms, weighted_slopes
 
 _INDEX_KNOTS = np.linspace(-1.4, 1.4, 5)
 # How many axes, the strongest first, get curves, products, higher products and steps.

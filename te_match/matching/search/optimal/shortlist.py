@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from te_match.arrays import Ints
-from te_match.matching.optimal.slots import Slots, place_in_run, strata
-from te_match.matching.points import Pairs
-from te_match.progress import Progress
+from te_match.common.arrays import Ints
+from te_match.common.progress import Progress
+from te_match.matching.search.optimal.slots import Slots, place_in_run, strata
+from te_match.matching.search.points import Pairs
 
 _SPARE_NEIGHBORS = 6
 _GROUP_GROWTH = 6

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints
+from te_match.common.arrays import Bools, Floats, Ints
 
 
 def largest_flow(bidder: Ints, holder: Ints, flow: Ints, offered: Ints, room: Ints) -> Ints:

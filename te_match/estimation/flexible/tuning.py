@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, dot, ratio, sum_by
-from te_match.estimation.basis import Basis, Jump, is_affordable
-from te_match.estimation.jumps import with_jumps
-from te_match.estimation.leftover import Leftover
-from te_match.estimation.penalties import choose_penalties, penalised_inverse, ridge_of
+from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.estimation.flexible.basis import Basis, Jump, is_affordable
+from te_match.estimation.flexible.jumps import with_jumps
+from te_match.estimation.flexible.leftover import Leftover
+from te_match.estimation.flexible.penalties import choose_penalties, penalised_inverse, ridge_of
 from te_match.estimation.regression import Problem
 from te_match.estimation.series import Series
 from te_match.matching.lottery import label_keys
@@ -92,11 +92,12 @@ def share_of(problem: Problem, size: int) -> Bools:
 
 
 def _n_events(problem: Problem, rows: Ints) -> float:
-    """For a 0/1 outcome, the units with the rarer value, which bound what can be learned."""
+    """For a two-valued outcome, the units with the rarer value, which bound what can be learned."""
     outcome, counts = problem.original[rows], problem.counts[rows]
-    if ((outcome != 0) & (outcome != 1)).any():
+    is_high = outcome > outcome.min()
+    if (outcome[is_high] != outcome.max()).any():
         return np.inf
-    return min(dot(counts, outcome), dot(counts, 1 - outcome))
+    return float(min(counts[is_high].sum(), counts[~is_high].sum()))
 
 
 def within_strata(problem: Problem, rows: Ints) -> Floats:

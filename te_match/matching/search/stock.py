@@ -9,10 +9,10 @@ from math import inf
 
 import numpy as np
 
-from te_match.arrays import Ints
-from te_match.matching.cells import Cells
-from te_match.matching.indexes import SortedIndex
-from te_match.progress import Progress
+from te_match.common.arrays import Ints
+from te_match.common.progress import Progress
+from te_match.matching.search.cells import Cells
+from te_match.matching.search.indexes import SortedIndex
 
 # From a turn in the queue to the admissible cells in stock and their distances, nearest first.
 Walk = Callable[[int], Iterator[tuple[float, int]]]

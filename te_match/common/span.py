@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.arrays import EPSILON, Bools, Floats, thinned, typical
-from te_match.checks import listed
+from te_match.common.arrays import EPSILON, Bools, Floats, thinned, typical
+from te_match.common.checks import listed
+from te_match.common.notes import Note
 from te_match.exceptions import AssumptionWarning
-from te_match.notes import Note
 
 # All relative to a column's standard deviation. What earlier columns leave of it is surely real
 # above the first size, and its square is then safe to work with. Below the other two it is the

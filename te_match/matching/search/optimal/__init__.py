@@ -4,6 +4,6 @@
 and ``space`` otherwise, as a cheapest ``flow`` along the links of a growing ``shortlist``.
 """
 
-from te_match.matching.optimal.sets import match_optimally
+from te_match.matching.search.optimal.sets import match_optimally
 
 __all__ = ["match_optimally"]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import EPSILON, Bools, Floats, Ints, ranges, sum_by, thinned
-from te_match.matching.points import Pairs, Points
-from te_match.matching.search import CALIPER_EDGE, Pool
+from te_match.common.arrays import EPSILON, Bools, Floats, Ints, ranges, sum_by, thinned
+from te_match.matching.search.points import Pairs, Points
+from te_match.matching.search.pool import CALIPER_EDGE, Pool
 
 _CURVE_BITS = 20
 _CURVE_AXES = 7

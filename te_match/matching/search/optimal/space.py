@@ -9,13 +9,13 @@ which would cost the distances their digits.
 
 import numpy as np
 
-from te_match.arrays import Bools, Ints
+from te_match.common.arrays import Bools, Ints
+from te_match.common.progress import Progress
 from te_match.exceptions import LimitError
-from te_match.matching.optimal.flow import bottleneck
-from te_match.matching.optimal.shortlist import Shortlist, list_depth
-from te_match.matching.optimal.slots import Filling, Slots, strata
-from te_match.matching.optimal.transport import transport
-from te_match.progress import Progress
+from te_match.matching.search.optimal.flow import bottleneck
+from te_match.matching.search.optimal.shortlist import Shortlist, list_depth
+from te_match.matching.search.optimal.slots import Filling, Slots, strata
+from te_match.matching.search.optimal.transport import transport
 
 MAX_LISTED_PAIRS = 10_000_000
 MAX_CONTESTED_PAIRS = 2_000_000_000

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints
-from te_match.matching.cells import Cells, Members
+from te_match.common.arrays import Floats, Ints
+from te_match.matching.search.cells import Cells, Members
 
 
 @dataclass(frozen=True, eq=False)

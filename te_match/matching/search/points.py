@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints
+from te_match.common.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import cKDTree
 
-from te_match.arrays import Floats, Ints, thinned, typical
-from te_match.cores import usable_cores
+from te_match.common.arrays import Floats, Ints, thinned, typical
+from te_match.common.cores import usable_cores
 
 _PRODUCT_DIMENSIONS = 10
 _PRODUCT_STRATUM_SIZE = 500

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints, dot, ratio
-from te_match.estimation.axes import EDGE
-from te_match.span import Span
+from te_match.common.arrays import Floats, Ints, dot, ratio
+from te_match.common.span import Span
+from te_match.estimation.flexible.axes import EDGE
 
 # A dummy for fewer units than this share, such as one state of fifty, can say little in a product.
 _RARE = 0.1

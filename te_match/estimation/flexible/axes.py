@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, dot, sum_by
+from te_match.common.arrays import Floats, dot, sum_by
 
 # In standard deviations.
 EDGE = 4.5

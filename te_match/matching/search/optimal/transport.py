@@ -12,11 +12,11 @@ from itertools import chain, repeat
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from te_match.arrays import Floats, Ints
-from te_match.matching.optimal.flow import Links, Market
-from te_match.matching.optimal.shortlist import Shortlist, distinct
-from te_match.matching.optimal.slots import distances, strata
-from te_match.matching.search import CALIPER_EDGE
+from te_match.common.arrays import Floats, Ints
+from te_match.matching.search.optimal.flow import Links, Market
+from te_match.matching.search.optimal.shortlist import Shortlist, distinct
+from te_match.matching.search.optimal.slots import distances, strata
+from te_match.matching.search.pool import CALIPER_EDGE
 
 # Costs are whole numbers, so that rounding error does not decide between equal totals.
 _STEPS_IN_A_SHORT_LINK = 2.0**32

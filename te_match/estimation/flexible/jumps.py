@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.arrays import Floats, Ints
-from te_match.estimation.basis import Basis, Cut, Jump
-from te_match.estimation.leftover import Leftover
+from te_match.common.arrays import Floats, Ints
+from te_match.estimation.flexible.basis import Basis, Cut, Jump
+from te_match.estimation.flexible.leftover import Leftover
 
 _MOST_JUMPS, _MOST_CUTS, _MOST_AXES = 5, 3, 7
 # The squared z that a jump must reach, which the search seldom finds in noise, and that which

@@ -6,8 +6,8 @@ fixed point λ_g = σ² edf_g / |β_g|². A group that explains nothing gets an 
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
-from te_match.estimation.basis import EVENTS_TO_TUNE, Basis, Curve, Steps
+from te_match.common.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
+from te_match.estimation.flexible.basis import EVENTS_TO_TUNE, Basis, Curve, Steps
 
 _ROUNDS = 10
 # With this many units an idle group takes longer to fade, and costs most if it stays.

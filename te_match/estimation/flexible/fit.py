@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from te_match.arrays import Bools, Floats, dot
-from te_match.estimation.basis import Basis, build_basis
-from te_match.estimation.penalties import penalised_inverse
-from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Smoother
-from te_match.estimation.tuning import (
+from te_match.common.arrays import Bools, Floats, dot
+from te_match.estimation.flexible.basis import Basis, build_basis
+from te_match.estimation.flexible.penalties import penalised_inverse
+from te_match.estimation.flexible.tuning import (
     Tuned,
     cross_products,
     curvature,
@@ -21,6 +20,7 @@ from te_match.estimation.tuning import (
     share_of,
     within_strata,
 )
+from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Smoother
 
 # The basis and penalties are chosen on about this many units; the fit itself uses all.
 _TUNING_UNITS = 40_000
@@ -31,6 +31,7 @@ _REMAINDER = 0.6
 @dataclass(frozen=True)
 class Flexible(Regression):
     title = "flexible"
+    judges_own_bias = True
 
     # Steps, jumps and products of folds resolve fine detail, and take most of the time.
     in_detail: bool = True

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from te_match.arrays import Ints, ranges
-from te_match.matching.cells import Cells
-from te_match.matching.points import Pairs
-from te_match.matching.search import tie_limit
+from te_match.common.arrays import Ints, ranges
+from te_match.matching.search.cells import Cells
+from te_match.matching.search.points import Pairs
+from te_match.matching.search.pool import tie_limit
 
 
 def break_ties(cells: Cells, pairs: Pairs, needed: int, tickets: Ints) -> Pairs:

@@ -4,12 +4,12 @@ from math import inf
 
 import numpy as np
 
-from te_match.arrays import Ints
-from te_match.matching.cells import Cells
-from te_match.matching.points import Pairs
-from te_match.matching.search import METRIC_ROUNDING, tie_limit
-from te_match.matching.stock import walker
-from te_match.progress import Progress
+from te_match.common.arrays import Ints
+from te_match.common.progress import Progress
+from te_match.matching.search.cells import Cells
+from te_match.matching.search.points import Pairs
+from te_match.matching.search.pool import METRIC_ROUNDING, tie_limit
+from te_match.matching.search.stock import walker
 
 _TURNS_PER_REPORT = 256
 

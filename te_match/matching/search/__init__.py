@@ -1,0 +1,1 @@
+"""The searches for matches: nearest neighbours, and assignment without replacement."""
