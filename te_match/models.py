@@ -2,9 +2,10 @@
 
 import copy
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from functools import cached_property, partial, wraps
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import pandas as pd
 import patsy
@@ -27,12 +28,15 @@ from te_match.matching.design import match
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import specify
 from te_match.options import working_copies
+from te_match.presets import RECOMMENDED, Settings, preset_options
 from te_match.report import rows, score_model
 from te_match.results import MatchResults
 from te_match.views import DesignViews, estimate_of
 
 if TYPE_CHECKING:
     from te_match.report.render import MatchSummary
+
+Initialiser = TypeVar("Initialiser", bound=Callable[..., None])
 
 _MAHALANOBIS, _AI = Default("mahalanobis"), Default("ai")
 _DATA_OPTIONS = (
@@ -43,10 +47,23 @@ _DATA_OPTIONS = (
     "freq_weights",
     "sampling_weights",
     "cluster",
+    "forbid",
     "treated",
     "missing",
 )
+_ARRAYS = ("endog", "treatment", "exog")
 _BIAS_OPTIONS = ("bias_adjust", "bias_model", "bias_sample")
+
+
+def _noting_typed_options(init: Initialiser) -> Initialiser:
+    """A preset must give way to ``n_neighbors=1``, which ``init`` cannot tell from its default."""
+
+    @wraps(init)
+    def noting(self: Any, *arrays: Any, **keywords: Any) -> None:
+        self._typed_options = {name: keywords[name] for name in keywords if name not in _ARRAYS}
+        init(self, *arrays, **keywords)
+
+    return cast(Initialiser, noting)
 
 
 class MatchModel(DesignViews):
@@ -59,13 +76,17 @@ class MatchModel(DesignViews):
         0/1 or boolean, or two labels with ``treated``.
     exog : array_like or None
         The covariates; None to match on ``exact`` or ``score`` alone.
+    preset : {"recommended", "matchit", "psmatch2", "matching"}, optional
+        Named defaults, which any option that you give overrides. "recommended" is the
+        best-tested analysis, and may improve between releases. The others are those programs'.
     n_neighbors : int or "all"
-        Matches for each unit; "all" takes every unit within the caliper.
+        Matches for each unit; "all" takes every unit within the caliper or coarsened stratum.
     min_neighbors : int, optional
         A unit with at least this many admissible matches stays. By default ``n_neighbors``.
     metric : str or matrix
         "mahalanobis", "pooled-mahalanobis", "inverse-variance", "euclidean", "propensity",
-        "prognostic", or a matrix A for the squared distance (a - b)'A(a - b) on the raw covariates.
+        "prognostic", "genetic" (covariate weights searched for the best balance), or a matrix A
+        for the squared distance (a - b)'A(a - b) on the raw covariates.
     score : str or array_like, optional
         A propensity score of your own, which is matched on unless ``metric`` is given.
     score_terms : str or array_like, optional
@@ -76,18 +97,25 @@ class MatchModel(DesignViews):
         Match, and measure calipers, on the propensity or on its logit or probit index.
     exact : str, list of str or array_like, optional
         Columns that define strata; matches stay within a stratum.
+    coarsen : True or dict, optional
+        Cut covariates into bins that become strata: all of them, or ``{name: bins}`` with a
+        number of bins, a list of edges, or quantiles as in "q4". "propensity" may be a name.
+    forbid : str or array_like, optional
+        Units that share a value of this column, such as a household, are never matched.
     caliper : float or dict, optional
         The largest difference allowed: one number for every covariate (or for the metric's
         score), or ``{name: number}``, where "propensity" may be a name under any metric.
     caliper_units : {"sd", "raw"}
         Standard deviations of the whole sample, or the variable's own units.
+    kernel : {"epanechnikov", "normal", "biweight", "tricube", "uniform"}, optional
+        With ``n_neighbors="all"``, weight the matches by distance. The caliper is the bandwidth.
     trim : "common" or (float, float), optional
         Keep the propensity scores inside both arms' ranges, or between these probabilities.
     replace : bool
         Whether a unit may serve as a match more than once.
-    assignment : {"optimal", "greedy", "rounds"}
+    assignment : {"optimal", "greedy", "rounds", "full"}
         Without replacement: minimise the total distance, serve each unit in turn, or give every
-        unit a first match before any gets a second.
+        unit a first match before any gets a second. "full" puts every unit of both arms in a set.
     order : {"nearest", "largest", "smallest", "data", "random"}
         Who is served first: the unit with the nearest match, by score, by row, or by lot.
     ties : {"all", "random", "first"}, optional
@@ -103,8 +131,9 @@ class MatchModel(DesignViews):
     bias_model : "linear", "flexible" or a regressor
         That regression's form. "flexible" adds curves and interactions and needs no tuning; an
         object with scikit-learn's ``fit`` and ``predict`` is cross-fitted. Either turns it on.
-    bias_sample : {"matched", "all"}
-        Fit that regression on the matches, weighted by use, or on their whole arm.
+    bias_sample : {"matched", "all", "both"}
+        Fit that regression on the matches, weighted by use, or on their whole arm. With "both",
+        the flexible regression learns from the other arm too.
     freq_weights : str or array_like, optional
         Counts; the same as repeating the rows.
     sampling_weights : str or array_like, optional
@@ -124,6 +153,7 @@ class MatchModel(DesignViews):
     def __init_subclass__(cls) -> None:
         cls.__doc__ = f"{cls.__doc__}\n\n{inspect.getdoc(MatchModel)}"
 
+    @_noting_typed_options
     def __init__(
         self,
         endog: Any,
@@ -155,12 +185,16 @@ class MatchModel(DesignViews):
         bias_model: Any = "linear",
         sampling_weights: Any = None,
         cluster: Any = None,
+        preset: str | None = None,
+        forbid: Any = None,
+        coarsen: bool | dict[str, Any] | None = None,
+        kernel: str | None = None,
         **unknown: Any,
     ) -> None:
-        given = locals()
-        options = {name: given[name] for name in _DEFAULTS} | unknown
-        environment = patsy.EvalEnvironment.capture(1)
-        self._match(*table_and_formula(endog, treatment, exog), environment, options)
+        # One frame up is the decorator, which has left the options that the user typed.
+        environment = patsy.EvalEnvironment.capture(2)
+        given = vars(self).pop("_typed_options")
+        self._match(*table_and_formula(endog, treatment, exog), environment, given)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, *, eval_env: Any = 0, **options: Any) -> Self:
@@ -189,7 +223,7 @@ class MatchModel(DesignViews):
         environment = patsy.EvalEnvironment.capture(eval_env, reference=1)
         model = cls.__new__(cls)
         model.formula = formula
-        model._match(Source(data), parse_formula(formula), environment, _DEFAULTS | options)
+        model._match(Source(data), parse_formula(formula), environment, options)
         return model
 
     def with_outcome(self, outcome: Any, **options: Any) -> Self:
@@ -208,18 +242,22 @@ class MatchModel(DesignViews):
         check_known("with_outcome", options, _BIAS_OPTIONS)
         design, earlier = self._design, self._adjustment
         asked = options.get("bias_adjust", None if earlier is None else earlier.terms)
-        values, terms, observed = read_outcome(
+        found = read_outcome(
             design.sample, outcome, asked, patsy.EvalEnvironment.capture(1), design.unit_weights > 0
         )
         bias = {name: _DEFAULTS[name] for name in _BIAS_OPTIONS}
-        if earlier is not None and (terms is not None or asked):
+        if earlier is not None and (found.terms is not None or asked):
             bias |= {"bias_model": earlier.regression, "bias_sample": earlier.sample}
-        analysed = design.on_rows(observed)
-        adjustment = adjustment_from(analysed.sample, terms, **bias | options)
+            if earlier.sample == "both" and options.get("bias_model", "flexible") != "flexible":
+                bias["bias_sample"] = "matched"  # only the flexible regression has that choice
+        bias |= options
+        analysed, values = design.on_rows(found.rows), found.outcome
+        adjustment = adjustment_from(analysed.sample, found.terms, **bias)
         model = copy.copy(self)
         model._estimate = estimate_effect(analysed, values, adjustment)
-        # What carries over must have every row, so terms read without some of them do not.
-        model._adjustment = earlier if analysed.is_partial else adjustment
+        # The next outcome may be known for rows that lack this one.
+        model._adjustment = adjustment_from(design.sample, found.terms_for_all_rows, **bias)
+        model._settings = self._settings.after(model._adjustment, options, _DEFAULTS)
         if self.formula is not None:
             model.formula = with_left_side(self.formula, values.name)
         raise_warnings(model._estimate.regression_notes)
@@ -232,15 +270,15 @@ class MatchModel(DesignViews):
         ----------
         inference : str or Method
             A method's name, or an object from `te_match.inference`. "auto" takes the one that
-            `compare` would recommend. If not given it is "ai", or "sandwich" for a
-            ``bias_model`` other than "linear".
+            `compare` would recommend. If not given it is "auto" under ``preset="recommended"``,
+            "sandwich" for a model with clusters or a ``bias_model`` other than "linear", and
+            otherwise "ai".
         **options
             That method's options, such as ``null``, ``alternative``, ``cluster`` or ``rng``.
         """
         estimate = estimate_of(self)
-        adjustment = estimate.adjustment
-        if inference is _AI and adjustment and not adjustment.regression.is_least_squares:
-            inference = "sandwich"
+        if inference is _AI:
+            inference = self._default_inference()
         found = apply_method(build_method(inference, options), estimate)
         raise_warnings(found.remarks)
         return MatchResults(self, found)
@@ -250,7 +288,9 @@ class MatchModel(DesignViews):
         from te_match.report.design_summary import summarise_design
 
         notes = model_notes(self._design, self._adjustment, None)
-        return summarise_design(self._design, self.endog_names, self._adjustment, notes)
+        return summarise_design(
+            self._design, self.endog_names, self._adjustment, notes, self._settings.preset_line
+        )
 
     @property
     def endog_names(self) -> str | None:
@@ -283,10 +323,18 @@ class MatchModel(DesignViews):
         formula = f"{self.endog_names or ''} ~ {sample.description.treatment} | {terms}"
         return f"<{type(self).__name__}: {formula.strip()}>"
 
+    def _default_inference(self) -> str:
+        if self._settings.preset == RECOMMENDED:
+            return "auto"
+        is_plain = self._adjustment is None or self._adjustment.regression.is_least_squares
+        return "ai" if is_plain and self._design.sample.clusters is None else "sandwich"
+
     def _match(
-        self, source: Source, formula: Formula, environment: Any, options: dict[str, Any]
+        self, source: Source, formula: Formula, environment: Any, given: dict[str, Any]
     ) -> None:
-        check_known(type(self).__name__, options, _DEFAULTS)
+        check_known(type(self).__name__, given, _DEFAULTS)
+        options = _DEFAULTS | preset_options(self.estimand, given, bool(formula.covariates)) | given
+        self._settings = Settings.of(given, options, _DEFAULTS)
         sample, outcome, terms = read_data(
             source,
             formula,
@@ -313,7 +361,7 @@ class MatchModel(DesignViews):
         raise_warnings(model_notes(design, adjustment, self._estimate))
 
 
-_DEFAULTS: dict[str, Any] = dict(MatchModel.__init__.__kwdefaults__ or {})
+_DEFAULTS: dict[str, Any] = dict(inspect.unwrap(MatchModel.__init__).__kwdefaults__)
 
 
 class MatchATET(MatchModel):

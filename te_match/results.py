@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from te_match.common.checks import check_fraction
+from te_match.common.checks import check_fraction, check_text
 from te_match.common.parallel import Seed
 from te_match.exceptions import OptionError
 from te_match.followup.contrasts import contrasts
@@ -126,18 +126,35 @@ class MatchResults(DesignViews):
         )
 
     def summary(
-        self, alpha: float = 0.05, inference: Methods | None = None, **options: Any
+        self,
+        alpha: float = 0.05,
+        inference: Methods | None = None,
+        *,
+        yname: str | None = None,
+        title: str | None = None,
+        **options: Any,
     ) -> "MatchSummary":
         """A statsmodels ``Summary``, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
 
-        ``inference`` and ``options`` add the rows of `compare`.
+        ``inference`` and ``options`` add the rows of `compare`. As in statsmodels, ``yname``
+        replaces the outcome's name and ``title`` the heading.
         """
         from te_match.report.summary import summarise
 
         check_fraction("alpha", alpha)
+        check_text(yname=yname, title=title)
         self._refuse_idle_options(inference, options)
         comparison = None if inference is None else self._compare(inference, alpha, options)
-        return summarise(self._design, self._estimate, self._found, alpha, comparison)
+        return summarise(
+            self._design,
+            self._estimate,
+            self._found,
+            alpha,
+            comparison,
+            preset=self.model._settings.preset_line,
+            yname=yname,
+            title=title,
+        )
 
     @property
     def effects(self) -> pd.Series:

@@ -68,7 +68,7 @@ class DesignViews:
 
         ``labels`` maps the names of variables, factors or single levels to the text to show.
         """
-        from te_match.report.design_summary import balance_table
+        from te_match.report.balance_table import balance_table
 
         return balance_table(self._design, self._further(terms), labels)
 

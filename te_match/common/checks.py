@@ -69,6 +69,12 @@ def check_flag(name: str, value: Any) -> None:
         raise OptionError(f"{name} must be True or False; got {value!r}.")
 
 
+def check_text(**options: Any) -> None:
+    for name, value in options.items():
+        if not isinstance(value, str | None):
+            raise OptionError(f"{name} must be text; got {value!r}.")
+
+
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"{name} must be an integer of at least {least}; got {value!r}.")

@@ -20,7 +20,7 @@ from te_match.data.roles import (
     survey_weights,
     treatment_indicator,
 )
-from te_match.data.sample import Columns, Description, Sample
+from te_match.data.sample import Clusters, Columns, Description, Sample
 from te_match.data.source import Source
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError
@@ -47,6 +47,7 @@ def read_data(
     treated: Any,
     missing: str,
     cluster: Any,
+    forbid: Any,
     working_copies: Callable[[Floats | None], float],
 ) -> Data:
     """``working_copies`` gives, for any counts, the copies of the design that need memory."""
@@ -60,7 +61,8 @@ def read_data(
     strata_names = wanted.add_option(exact, "exact")
     count_name = wanted.add_single(freq_weights, "freq_weights")
     weight_name = wanted.add_single(sampling_weights, "sampling_weights")
-    cluster_name = wanted.add_clusters(cluster)
+    cluster_name = wanted.add_groups(cluster, "cluster")
+    forbid_name = wanted.add_groups(forbid, "forbid")
     score_name = wanted.add_single(score, "score")
     model_terms = wanted.add_terms(score_terms, "score_terms")
     bias_terms = bias_terms_of(wanted, bias_adjust)
@@ -99,6 +101,9 @@ def read_data(
         values = np.array(as_numbers(columns[name], name))
         return as_decimals(values) if columns[name].dtype == np.float32 else values
 
+    def groups(name: str | None) -> Clusters | None:
+        return None if name is None else clusters_of(columns[name], name)
+
     counts = numbers(count_name)
     copies = working_copies(counts)
     evaluator = Evaluator.on(columns, index, wanted.environment, wanted.factors, counts, copies)
@@ -127,7 +132,8 @@ def read_data(
         exact=exact_columns,
         counts=np.ones(len(positions)) if counts is None else counts,
         sampling_weights=numbers(weight_name),
-        clusters=None if cluster_name is None else clusters_of(columns[cluster_name], cluster_name),
+        clusters=groups(cluster_name),
+        forbidden=groups(forbid_name),
         given_score=given_score,
         score_terms=for_score,
         score_outcome=None,

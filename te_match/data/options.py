@@ -72,10 +72,10 @@ class Wanted:
             raise OptionError(f"{option} must be a single column.")
         return names[0] if names else None
 
-    def add_clusters(self, value: Any) -> str | None:
+    def add_groups(self, value: Any, option: str) -> str | None:
         if value is not None:
-            self.source.refuse_several(value, "cluster")
-        return self.add_single(value, "cluster")
+            self.source.refuse_several(value, option)
+        return self.add_single(value, option)
 
     def add_terms(self, value: Any, option: str) -> tuple[Term, ...]:
         """Add an option that is a formula's right-hand side, a list of names, or values."""

@@ -1,9 +1,10 @@
 """The outcome, and whatever else is read from the data once the matches are fixed."""
 
+import copy
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,13 +32,20 @@ class Outcome:
         return Outcome(self.name, self.values[rows])
 
 
+class Reading(NamedTuple):
+    """An outcome and any bias terms, on the sample's ``rows`` that have both."""
+
+    outcome: Outcome
+    rows: Ints
+    terms: Columns | None
+    # The terms for a later outcome, with NaN in the rows that lack them.
+    terms_for_all_rows: Columns | None
+
+
 def read_outcome(
     sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools
-) -> tuple[Outcome, Columns | None, Ints]:
-    """An outcome and bias terms, on the sample's rows that have them; and which rows those are.
-
-    The ``needed`` rows must all have them. ``bias_adjust`` may be columns read earlier.
-    """
+) -> Reading:
+    """The ``needed`` rows may have no gaps. ``bias_adjust`` may be columns read earlier."""
     assert sample.source is not None
     wanted, names = Wanted(sample.source, environment), sample.description
     if isinstance(given, str):
@@ -57,6 +65,8 @@ def read_outcome(
         raise FormulaError(f"{factor.label!r} is both the outcome and the treatment.")
 
     gaps = _gaps(sample, wanted)
+    if isinstance(bias_adjust, Columns):
+        gaps["the bias terms"] = np.isnan(bias_adjust.values).sum(axis=1) > 0
     if lacking := [(name, n) for name, gap in gaps.items() if (n := int((gap & needed).sum()))]:
         raise DataError(
             f"Matched rows have missing values: {by_column(lacking)}. Leaving them out would "
@@ -69,13 +79,16 @@ def read_outcome(
     bias_terms = evaluator.design(terms) if terms else None
     if bias_terms is not None:
         raise_warnings(evaluator.scale_notes(wanted.factors, bias_terms))
+    for_all_rows = bias_terms
     if isinstance(bias_adjust, Columns):
-        bias_terms = bias_adjust.take(rows)
+        bias_terms, for_all_rows = bias_adjust.take(rows), bias_adjust
+    elif terms and len(rows) < len(sample):
+        for_all_rows = _with_gaps(sample, wanted, terms)[0]
     if bias_terms is not None:
         refuse_copies(bias_terms, {"outcome": outcome.values, "treatment": sample.treated[rows]})
     covariates = sample.covariates if len(rows) == len(sample) else sample.covariates.take(rows)
     refuse_copies(covariates, {"outcome": outcome.values})
-    return outcome, bias_terms, rows
+    return Reading(outcome, rows, bias_terms, for_all_rows)
 
 
 def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
@@ -84,25 +97,34 @@ def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
     every = Wanted(sample.source, environment)
     found = []
     for term in every.add_terms(given, "terms"):
-        wanted = Wanted(sample.source, environment)
-        used = {name for factor in term for name in factor.variables}
-        wanted.columns = {name: column for name, column in every.columns.items() if name in used}
-        wanted.factors = list(term)
-        gap = np.any([np.zeros(len(sample), bool), *_gaps(sample, wanted).values()], axis=0)
-        label = ":".join(factor.label for factor in term)
-        if gap.all():
-            raise DataError(f"{label!r} is missing in every row of the sample.")
-        columns = _evaluator(sample, wanted, np.flatnonzero(~gap)).design((term,))
-        if not gap.any():
-            found.append(columns)
-            continue
+        columns, gap = _with_gaps(sample, every, (term,))
+        found.append(columns)
+        if gap.any():
+            marker = (f"{_label(term)} is missing",)
+            found.append(Columns(gap[:, None].astype(float), marker, marker))
+    return found
+
+
+def _with_gaps(sample: Sample, every: Wanted, terms: tuple[Term, ...]) -> tuple[Columns, Bools]:
+    """These terms in all the sample's rows, NaN where one is missing; and which rows those are."""
+    wanted = copy.copy(every)
+    wanted.factors = [factor for term in terms for factor in term]
+    used = {name for factor in wanted.factors for name in factor.variables}
+    wanted.columns = {name: column for name, column in every.columns.items() if name in used}
+    gap = np.any([np.zeros(len(sample), bool), *_gaps(sample, wanted).values()], axis=0)
+    if gap.all():
+        raise DataError(f"{_label(terms[0])!r} is missing in every row of the sample.")
+    columns = _evaluator(sample, wanted, np.flatnonzero(~gap)).design(terms)
+    if gap.any():
         columns = columns.take(np.maximum(np.cumsum(~gap) - 1, 0))
         columns.values[gap] = np.nan
         for levels in columns.factors.values():
             levels.codes[gap] = -1
-        marker = (f"{label} is missing",)
-        found += [columns, Columns(gap[:, None].astype(float), marker, marker)]
-    return found
+    return columns, gap
+
+
+def _label(term: Term) -> str:
+    return ":".join(factor.label for factor in term)
 
 
 def bias_terms_of(wanted: Wanted, bias_adjust: Any) -> tuple[Term, ...]:

@@ -80,6 +80,8 @@ class Sample:
     counts: Floats
     sampling_weights: Floats | None
     clusters: Clusters | None
+    # Units of one of these groups are never matched to each other.
+    forbidden: Clusters | None
     # What scores come from: the user's values, terms other than the covariates, and the outcome
     # that a prognostic score predicts. Only a model with that metric has the last.
     given_score: Floats | None
@@ -124,6 +126,7 @@ class Sample:
             counts=np.ones(len(rows)) if counts is None else counts,
             sampling_weights=pick(self.sampling_weights),
             clusters=self.clusters and self.clusters.take(rows),
+            forbidden=self.forbidden and self.forbidden.take(rows),
             given_score=pick(self.given_score),
             score_terms=self.score_terms and self.score_terms.take(rows),
             score_outcome=pick(self.score_outcome),

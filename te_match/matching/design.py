@@ -34,13 +34,15 @@ class MatchedDesign:
     n_trimmed: int
     # Whether rows outside every match have been removed since, for want of an outcome.
     is_partial: bool = False
+    # The focal rows that a part of the design keeps; None for the whole design.
+    members: Bools | None = None
     # Searches among the cells, which every outcome and method can share.
     memory: Memory = field(default_factory=Memory)
 
     @cached_property
     def is_focal(self) -> Bools:
         """Which rows are focal and matched."""
-        return self.matches.focal[self.matches.node]
+        return self.matches.focal[self.matches.node] if self.members is None else self.members
 
     @cached_property
     def focal_rows(self) -> Ints:
@@ -49,6 +51,8 @@ class MatchedDesign:
     @cached_property
     def usage(self) -> Floats:
         """K for each row."""
+        if self.members is not None:
+            return self.usage_by(self.members)
         return self.matches.usage[self.matches.node] * self.w
 
     @property
@@ -86,6 +90,30 @@ class MatchedDesign:
         matches, w = self.matches, self.w**power
         amounts = sum_by(matches.node, self.sample.counts * w * members, len(matches.count))
         return matches.handed_on(amounts, power)[matches.node] * w
+
+    def among(self, members: Bools) -> "MatchedDesign":
+        """The part of the design that serves these rows' focal units, with the same matches.
+
+        Its weights, balance and checks are those that the part would have alone.
+        """
+        members = members & self.is_focal
+        n_focal, total = self.sample.counts[members].sum(), self.mass[members].sum()
+        scale = n_focal / total
+        matches = replace(
+            self.matches,
+            mass=self.matches.mass * scale,
+            squared_mass=self.matches.squared_mass * scale**2,
+        )
+        return replace(
+            self,
+            matches=self.matches if scale == 1 else matches,
+            w=self.w * scale,
+            n_focal=round(n_focal),
+            n_unmatched=0,
+            n_trimmed=0,
+            members=members,
+            memory=Memory(),
+        )
 
     def by_unit(self) -> "MatchedDesign":
         """The same design with each row repeated by its count."""

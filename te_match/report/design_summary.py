@@ -1,7 +1,6 @@
 """What a summary says about the design: exactly what was matched on, how, and who is left."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from te_match.common.notes import Note, counted
 from te_match.data.sample import Columns
@@ -27,21 +26,20 @@ _ORDERS = {
 
 
 def summarise_design(
-    design: MatchedDesign, outcome: str | None, adjustment: Adjustment | None, notes: list[Note]
+    design: MatchedDesign,
+    outcome: str | None,
+    adjustment: Adjustment | None,
+    notes: list[Note],
+    preset: str,
 ) -> MatchSummary:
     grids = [
         overview(design, outcome),
-        details(design, adjustment, {}),
+        details(design, adjustment, {"Preset": preset}),
         balance_grid(design, measure_balance(design), None),
     ]
     notes = [Note("", balance_legend(design)), *dropped_notes(design), *notes]
     title = f"Matched design for the {ESTIMANDS[design.spec.estimand]}"
     return MatchSummary(title, grids, texts(notes), paper=(grids, findings(notes)))
-
-
-def balance_table(design: MatchedDesign, further: list[Columns], labels: Any) -> MatchSummary:
-    grid = balance_grid(design, measure_balance(design, further), labels)
-    return MatchSummary("Balance before and after matching", [grid], [balance_legend(design)])
 
 
 def texts(notes: Iterable[Note]) -> list[str]:
@@ -103,6 +101,7 @@ def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str
         "Bias terms": _describe_adjustment(adjustment, sample.covariates),
         "Frequencies": names.freq_weights or "",
         "Survey weight": names.sampling_weights or "",
+        "Clusters": sample.clusters.name if sample.clusters else "",
     } | more
     return Grid(None, [[f"{name}:", text] for name, text in lines.items() if text], "lw")
 

@@ -27,14 +27,19 @@ def summarise(
     found: Findings,
     alpha: float,
     comparison: Comparison | None,
+    *,
+    preset: str,
+    yname: str | None,
+    title: str | None,
 ) -> MatchSummary:
     number = number_format([found.std_error, *found.interval(alpha), estimate.value])
     test = {
+        "Preset": preset,
         "Inference": describe_method(found),
         "Null": found.hypothesis + _SIDES[found.alternative],
     }
     grids = [
-        design_summary.overview(design, estimate.outcome.name),
+        design_summary.overview(design, yname or estimate.outcome.name),
         design_summary.details(design, estimate.adjustment, test),
         _result(estimate, found, alpha, number),
     ]
@@ -51,7 +56,7 @@ def summarise(
         notes = [Note("", "", advice=comparison.advice), *notes, *_comparison_notes(comparison)]
     estimand = design_summary.ESTIMANDS[design.spec.estimand]
     return MatchSummary(
-        f"{estimand.capitalize()}, by nearest-neighbour matching",
+        title or f"{estimand.capitalize()}, by nearest-neighbour matching",
         grids,
         design_summary.texts(notes),
         paper=(paper_grids, design_summary.findings(notes)),

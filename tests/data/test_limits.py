@@ -102,7 +102,7 @@ def test_identifiers_and_huge_counts():
 def test_the_estimate_of_memory_covers_the_real_peak(options):
     data = wide(12_000)
     counts = data["w"].to_numpy(float) if "freq_weights" in options else None
-    copies = working_copies(MatchATET.__init__.__kwdefaults__ | options, counts)
+    copies = working_copies(MatchATET.__init__.__wrapped__.__kwdefaults__ | options, counts)
     # Searches take a fixed 16 MiB or so besides.
     with peak_below(copies * 8 * 12_000 * 201 + 2**24):
         fit(data, "y ~ d | a + C(g)", **options).balance()
