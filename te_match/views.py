@@ -1,17 +1,22 @@
 """What models and results both show: the matches, their weights and their balance."""
 
+import itertools
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import patsy
 
+from te_match.common.checks import check_flag
 from te_match.data.outcome import read_terms
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError
+from te_match.matching.balance import Variable, variables
 from te_match.matching.design import MatchedDesign
 from te_match.report import design_plots, rows
-from te_match.report.balance import measure_balance
+from te_match.report.balance import measure_balance, measure_by_level
+from te_match.report.variable_labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,21 +61,81 @@ class DesignViews:
         """
         return rows.matched_data(self._design, weights, sets)
 
-    def balance(self, terms: Any = None) -> pd.DataFrame:
+    def balance(self, terms: Any = None, *, by: Any = None) -> pd.DataFrame:
         """Balance before and after matching, with the effective sample sizes.
 
-        ``terms`` adds a formula's columns, such as ``"income + I(age**2)"``.
+        Parameters
+        ----------
+        terms : str, optional
+            Further columns to judge, as a formula such as ``"income + I(age**2)"``.
+        by : str or array_like, optional
+            Judge balance within each level of this variable that has matched focal units.
+            "Before" is the level's own rows, with all of the other arm if only the focal units
+            have the levels. "After" is the level's focal units and their matches.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variable, under its level if ``by`` is given. The columns are the
+            statistics, under "before" and "after".
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20], "sex": list("FFFMMM")}
+        >>> design = MatchATET.from_formula("~ d | age", data, exact="sex")
+        >>> design.balance(by="sex").loc[("F", "age")].xs("mean_control", level=1).to_dict()
+        {'before': 41.0, 'after': 31.0}
         """
-        return measure_balance(self._design, self._further(terms)).frame
+        further = self._further(terms)
+        if by is None:
+            return measure_balance(self._design, further).frame
+        return measure_by_level(self._design, further, by).frame
 
-    def balance_table(self, terms: Any = None, labels: Any = None) -> "MatchSummary":
-        """A paper's Table 1, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+    def balance_table(
+        self, terms: Any = None, labels: Any = None, *, by: Any = None, detailed: bool = False
+    ) -> "MatchSummary":
+        """A paper's Table 1. A factor with two levels gets one row.
 
-        ``labels`` maps the names of variables, factors or single levels to the text to show.
+        Parameters
+        ----------
+        terms, by
+            As for `balance`.
+        labels : dict, optional
+            The text to show for variables, factors or single levels. A key is a name in the
+            formula, or as the table prints it, such as ``"sex: 1"``.
+        detailed : bool
+            Show the mean (SD) of each measurement, and n (%) for each level or 0/1 variable.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Warns
+        -----
+        MatchWarning
+            If a key of ``labels`` looks like a misspelling of a name that has no label.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20], "sex": list("FFFMMM")}
+        >>> design = MatchATET.from_formula("~ d | age", data, exact="sex")
+        >>> table = design.balance_table(labels={"sex: F": "Women"}, detailed=True)
+        >>> print(table.as_csv().splitlines()[4])
+        Women,1 (50.0%),2 (50.0%),0.00,1 (50.0%),1 (50.0%),0.00
         """
-        from te_match.report.balance_table import balance_table
+        from te_match.report.balance_table import balance_table, balance_table_by_level, level_rows
 
-        return balance_table(self._design, self._further(terms), labels)
+        check_flag("detailed", detailed)
+        design, further = self._design, self._further(terms)
+        if by is None:
+            balance = measure_balance(design, further)
+            return balance_table(design, balance, self._labels(labels, balance.variables), detailed)
+        found = measure_by_level(design, further, by)
+        named = [*next(iter(found.levels.values())).variables, *level_rows(found)]
+        return balance_table_by_level(design, found, self._labels(labels, named), detailed)
 
     def plot_balance(
         self,
@@ -82,13 +147,25 @@ class DesignViews:
     ) -> "Axes":
         """A love plot of standardised differences, with guide lines at ``threshold``."""
         balance = measure_balance(self._design, self._further(terms))
-        return design_plots.plot_balance(balance, ax, threshold, labels)
+        checked = self._labels(labels, balance.variables)
+        return design_plots.plot_balance(balance, ax, threshold, checked)
 
     def plot_overlap(
         self, ax: "Axes | None" = None, *, variable: str | None = None, labels: Any = None
     ) -> "Axes":
-        """Both arms' distributions of a covariate, a factor or, by default, the score."""
-        return design_plots.plot_overlap(self._design, ax, variable, labels)
+        """Both arms' distributions of a covariate, a factor or, by default, the score.
+
+        Where one arm is common and the other's bar is too thin to see, its units are counted.
+        """
+        chosen = design_plots.overlap_variables(self._design, variable)
+        checked = self._labels(labels, itertools.chain(chosen, variables(self._design)))
+        return design_plots.plot_overlap(self._design, ax, chosen, checked)
+
+    def _labels(self, given: Any, named: Iterable[Variable]) -> Labels:
+        labels, source = Labels(given), self._design.sample.source
+        if given:
+            labels.warn_of_slips(named, () if source is None else source.names)
+        return labels
 
     def _further(self, terms: Any) -> list[Columns]:
         if terms is None:

@@ -1,24 +1,21 @@
-"""Covariate balance before and after matching: every statistic, and a paper's short table."""
+"""Covariate balance before and after matching, in the whole sample or within each level."""
 
-import math
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats, effective_size, typical
-from te_match.data.formula import bare_name
+from te_match.common.arrays import Bools, Floats, Ints, effective_size, typical
+from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Columns
-from te_match.exceptions import OptionError
+from te_match.exceptions import LimitError
 from te_match.matching.balance import Variable, moments, variables, yardstick
 from te_match.matching.design import MatchedDesign
-from te_match.matching.specification import ARM_NOUNS
 
-if TYPE_CHECKING:
-    from te_match.report.grid import Grid
+MAX_LEVELS = 200
 
-_STAGES = ("before", "after")
+STAGES = ("before", "after")
 _STATISTICS = (
     "mean_treated",
     "mean_control",
@@ -28,112 +25,160 @@ _STATISTICS = (
     "n_treated",
     "n_control",
 )
+# A variable that stays within this range is taken for a calendar year.
+_YEARS = (1700, 2200)
+
+
+class Particulars(NamedTuple):
+    """What a printed table needs to know of a variable. Arrays are by stage, then by arm."""
+
+    # The standard deviation that standardises its differences.
+    spread: float
+    is_indicator: bool
+    is_year: bool
+    deviations: Floats
+    # The number of units whose value is 1.
+    n_ones: Floats
 
 
 class Balance(NamedTuple):
     """The statistics by variable; the columns are (before, after) by statistic."""
 
     frame: pd.DataFrame
-    # The rows, without their values, and the spreads that standardise them.
+    # The rows, without their values.
     variables: list[Variable]
-    spreads: list[float]
+    particulars: list[Particulars]
+    # By stage, then by arm, with the treated first.
+    n_units: Floats
+    effective_sizes: Floats
 
 
-def measure_balance(design: MatchedDesign, further: Iterable[Columns] = ()) -> Balance:
+class BalanceByLevel(NamedTuple):
+    name: str
+    levels: dict[Any, Balance]
+    # Whether the other arm lacks the levels, so that all of it stands before matching in each.
+    shares_other_arm: bool
+    # Whether some level's matches lie outside it.
+    matches_cross: bool
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        frames = [balance.frame for balance in self.levels.values()]
+        keys = pd.Index(list(self.levels), tupleize_cols=False)
+        return pd.concat(frames, keys=keys, names=[self.name, "variable"])
+
+
+def measure_balance(
+    design: MatchedDesign, further: Iterable[Columns] = (), before: Bools | None = None
+) -> Balance:
+    """``before`` marks the rows that count before matching, if not all do."""
     sample = design.sample
-    arms = {True: sample.treated, False: ~sample.treated}
-    stages = [design.w, design.unit_weights]
-    sizes = [[effective_size(w[arm], sample.counts[arm]) for arm in arms.values()] for w in stages]
-    rows, records, spreads = [], [], []
-    for variable in variables(design, further):
-        known = ~np.isnan(variable.values)
-        level = float(typical(variable.values[known]))
-        centred = np.where(known, variable.values - level, 0)
-        order = np.argsort(centred)
-        record: list[float] = []
-        for unit_weights, size in zip(stages, sizes, strict=True):
-            weights, is_before = unit_weights * sample.counts * known, not record
-            # As in R's MatchBalance: ddof 1 before matching, and none for the matched weights.
-            found = {
-                arm: moments(centred[its], weights[its], sample.counts[its] if is_before else None)
-                for arm, its in arms.items()
-            }
-            means, variances = np.transpose(list(found.values()))
-            if is_before:
-                spreads.append(yardstick(design, dict(zip(arms, variances, strict=True))))
-            gap = means[0] - means[1]
-            if abs(gap) < 1e-12 * max(*np.abs(means), spreads[-1]):  # exact, but for rounding
-                gap = 0.0
-            with np.errstate(all="ignore"):
-                ratios = [np.divide(gap, spreads[-1]) if gap else 0.0, variances[0] / variances[1]]
-                distance = _ks_distance(centred[order], weights[order], sample.treated[order])
-            record += [*(means + level), *ratios, distance, *size]
-        rows.append(variable._replace(values=np.empty(0)))
-        records.append(record)
-    index = pd.Index([row.name for row in rows], name="variable")
-    columns = pd.MultiIndex.from_product([_STAGES, _STATISTICS])
-    return Balance(pd.DataFrame(records, index, columns, dtype=float), rows, spreads)
-
-
-def balance_grid(design: MatchedDesign, balance: Balance, labels: Any) -> "Grid":
-    """Means and standardised differences, with a factor's levels together and in their order."""
-    from te_match.report.grid import Grid
-
-    shown = balance.frame[[(stage, name) for stage in _STAGES for name in _STATISTICS[:3]]]
-    body = []
-    for row in _reading_order(balance.variables):
-        spread = balance.spreads[row] if 0 < balance.spreads[row] < np.inf else 1.0
-        decimals = (
-            0 if spread >= 100 else 2 if spread >= 0.1 else 1 - math.floor(math.log10(spread))
-        )
-        mean = f"z,.{decimals}f" if decimals <= 8 and spread < 1e12 else ".3e"
-        numbers = zip(shown.iloc[row], [mean, mean, "z.2f"] * 2, strict=True)
-        cells = ["" if np.isnan(value) else format(value, form) for value, form in numbers]
-        body.append([label_of(balance.variables[row], labels), *cells])
-    sample, arms = design.sample, (design.sample.treated, ~design.sample.treated)
-    for name, count in (
-        ("Units", lambda w, counts: counts[w > 0].sum()),
-        ("Effective sample size", effective_size),
-    ):
-        cells = []
-        for weights in (design.w, design.unit_weights):
-            cells += [*(f"{count(weights[arm], sample.counts[arm]):,.0f}" for arm in arms), ""]
-        body.append([name, *cells])
-    header = ["", *["Treated", "Control", "Std. diff."] * 2]
-    return Grid(header, body, "wrrrrrr", (("", 1), ("Before matching", 3), ("After matching", 3)))
-
-
-def balance_legend(design: MatchedDesign) -> str:
-    spec = design.spec
-    spread = f"the {ARM_NOUNS[spec.focal_arms[0]]}s' standard deviation"
-    if spec.estimand == "ATE":
-        spread = "the root of the two arms' mean variance"
-    return f"Means, weighted after matching. Std. diff. is their gap over {spread} before matching."
-
-
-def label_of(variable: Variable, labels: Any) -> str:
-    """The user's label for a variable or its factor, or else a name without formula notation."""
-    if not isinstance(labels, Mapping | None):
-        raise OptionError("labels must be a dict from names to the text to show.")
-    labels = labels or {}
-    if variable.name in labels or variable.level is None:
-        return str(labels.get(variable.name, variable.name))
-    return f"{factor_label(variable.term, labels)}: {variable.level}"
-
-
-def factor_label(term: str, labels: Mapping[str, Any]) -> str:
-    return str(labels.get(term, labels.get(bare_name(term), bare_name(term))))
-
-
-def _reading_order(rows: list[Variable]) -> list[int]:
-    terms = list(dict.fromkeys(row.term for row in rows))
-    return sorted(
-        range(len(rows)),
-        key=lambda n: (rows[n].is_score, terms.index(rows[n].term), rows[n].level_number),
+    stages = np.array([design.w if before is None else design.w * before, design.unit_weights])
+    used = slice(None) if before is None else np.flatnonzero(stages.any(axis=0))
+    stages, treated, counts = stages[:, used], sample.treated[used], sample.counts[used]
+    arms = (treated, ~treated)
+    n_units = np.array([[counts[arm & (w > 0)].sum() for arm in arms] for w in stages])
+    sizes = np.array(
+        [[effective_size(w[a], counts[a]) if w[a].any() else 0.0 for a in arms] for w in stages]
     )
+    rows, records, particulars = [], [], []
+    for variable in variables(design, further):
+        statistics, found = _measure(design, variable, used, stages)
+        rows.append(variable._replace(values=np.empty(0)))
+        records.append(np.c_[statistics, sizes].ravel())
+        particulars.append(found)
+    index = pd.Index([row.name for row in rows], name="variable")
+    columns = pd.MultiIndex.from_product([STAGES, _STATISTICS])
+    frame = pd.DataFrame(records, index, columns, dtype=float)
+    return Balance(frame, rows, particulars, n_units, sizes)
+
+
+def measure_by_level(design: MatchedDesign, further: list[Columns], by: Any) -> BalanceByLevel:
+    """Each level that has matched focal units: its own rows before, and their matches after."""
+    name, codes, levels = _read_levels(design, by)
+    served = np.unique(codes[design.focal_rows])
+    if len(served) > MAX_LEVELS:
+        raise LimitError(
+            f"{name!r} has {len(served):,} levels; the limit is {MAX_LEVELS}. Group its values "
+            "first, for example with pd.qcut."
+        )
+    other_arm = ~np.isin(design.sample.treated, design.spec.focal_arms)
+    shares_other_arm = bool(other_arm.any() and not np.isin(codes[other_arm], served).any())
+    found, matches_cross = {}, False
+    for number in served:
+        before = (codes == number) | (other_arm & shares_other_arm)
+        part = design.among(codes == number)
+        found[levels[number]] = measure_balance(part, further, before)
+        matches_cross |= bool(part.usage[~before].any())
+    return BalanceByLevel(name, found, shares_other_arm, matches_cross)
+
+
+def _read_levels(design: MatchedDesign, by: Any) -> tuple[str, Ints, list[Any]]:
+    """The variable's name, each row's level number, and the levels.
+
+    Only the matched focal rows must have a value; any other row without one gets -1.
+    """
+    source, positions = design.sample.source, design.sample.positions
+    assert source is not None
+    source.groups(by, positions[design.focal_rows], "by")  # for its refusals
+    if isinstance(by, list | tuple) and len(by) == 1:
+        [by] = by
+    name = str(by if isinstance(by, str) else getattr(by, "name", None) or "subgroup")
+    column = source.named(by) if isinstance(by, str) else source.aligned(by, "by")
+    known = ~missing_rows(normalised(column.iloc[positions]), name)
+    codes = np.full(len(positions), -1)
+    codes[known], levels = source.groups(by, positions[known], "by")
+    return name, codes, levels
+
+
+def _measure(
+    design: MatchedDesign, variable: Variable, used: Ints | slice, stages: Floats
+) -> tuple[Floats, Particulars]:
+    """For each stage: the two means, standardised difference, variance ratio and KS distance."""
+    values, treated = variable.values[used], design.sample.treated[used]
+    counts, arms = design.sample.counts[used], (treated, ~treated)
+    known = ~np.isnan(values)
+    level = float(typical(values[known])) if known.any() else 0.0
+    centred = np.where(known, values - level, 0)
+    order = np.argsort(centred)
+    statistics, deviations, n_ones = [], [], []
+    for stage, unit_weights in zip(STAGES, stages, strict=True):
+        weights = unit_weights * counts * known
+        means, variances = np.transpose([moments(centred[a], weights[a], counts[a]) for a in arms])
+        deviations.append(np.sqrt(variances))
+        n_ones.append([counts[arm & (weights > 0) & (values == 1)].sum() for arm in arms])
+        # As in R's MatchBalance: ddof 1 before matching, and none for the matched weights.
+        if stage == "before":
+            spread = yardstick(design, {True: variances[0], False: variances[1]})
+        else:
+            variances = np.array([moments(centred[arm], weights[arm])[1] for arm in arms])
+        gap = means[0] - means[1]
+        if abs(gap) < 1e-12 * max(*np.abs(means), spread):  # exact, but for rounding
+            gap = 0.0
+        with np.errstate(all="ignore"):
+            ratios = [np.divide(gap, spread) if gap else 0.0, variances[0] / variances[1]]
+            distance = _ks_distance(centred[order], weights[order], treated[order])
+        statistics.append([*(means + level), *ratios, np.nan if np.isnan(gap) else distance])
+    seen = variable.values[~np.isnan(variable.values)]
+    is_indicator = not variable.is_score and bool(((seen == 0) | (seen == 1)).all())
+    is_year = bool(_YEARS[0] <= seen.min() and seen.max() <= _YEARS[1])
+    found = Particulars(spread, is_indicator, is_year, np.array(deviations), np.array(n_ones))
+    return np.array(statistics), found
 
 
 def _ks_distance(ordered: Floats, weights: Floats, treated: Bools) -> float:
     """The largest gap between the arms' weighted distribution functions."""
     shares = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
     return float(np.abs(np.cumsum(shares)[:-1][np.diff(ordered) > 0]).max(initial=0))
+
+
+def balance_grid(_design: MatchedDesign, balance: Balance, labels: Any) -> Any:
+    from te_match.report import balance_table
+
+    return balance_table.balance_grid(balance, labels)
+
+
+def balance_legend(design: MatchedDesign) -> str:
+    from te_match.report import balance_table
+
+    return balance_table.balance_legend(design)

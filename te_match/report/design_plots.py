@@ -1,6 +1,6 @@
 """Figures of balance and overlap."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -12,8 +12,10 @@ from te_match.exceptions import NotApplicableError
 from te_match.matching.balance import Variable, variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, log_odds, terms_of
-from te_match.report.balance import Balance, factor_label, label_of
+from te_match.matching.specification import ARM_NOUNS
+from te_match.report.balance import Balance
 from te_match.report.figures import BLUE, ORANGE, axes, axes_with_rows, guide, legend, wrapped
+from te_match.report.variable_labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,16 +24,20 @@ _BINS = 30
 _ARMS = ((True, "Treated", ORANGE), (False, "Controls", BLUE))
 # Scores nearer to 0 or 1 than these log odds share the outermost bins.
 _FURTHEST_ODDS = 9.0
+# A bar under this share of the axis cannot be read. Its arm is scarce there if the other arm's
+# share is this many times as large.
+_THINNEST_BAR, _SCARCITY = 0.025, 3
 _SCORE_TICKS = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
 
 
 def plot_balance(
-    balance: Balance, ax: "Axes | None", threshold: float | None, labels: Any
+    balance: Balance, ax: "Axes | None", threshold: float | None, labels: Labels
 ) -> "Axes":
     gaps = balance.frame.xs("std_diff", axis=1, level=1)
-    order = np.argsort(gaps["before"].abs().to_numpy(), kind="stable")
-    gaps, place = gaps.iloc[order], np.arange(len(gaps))
-    ax = axes_with_rows(ax, [label_of(balance.variables[row], labels) for row in order])
+    shown = np.sort(np.array(labels.shown_rows(balance.variables), int))
+    order = shown[np.argsort(gaps["before"].abs().to_numpy()[shown], kind="stable")]
+    gaps, place = gaps.iloc[order], np.arange(len(order))
+    ax = axes_with_rows(ax, [labels.of(balance.variables[row]) for row in order])
     ax.axvline(0, color="black", linewidth=0.8)
     for edge in (-threshold, threshold) if threshold else ():
         guide(ax, edge)
@@ -43,10 +49,14 @@ def plot_balance(
     return ax
 
 
+def overlap_variables(design: MatchedDesign, name: str | None) -> list[Variable]:
+    """What `plot_overlap` is to show: one variable, or the levels of a factor."""
+    return _default_variable(design) if name is None else _named_variables(design, name)
+
+
 def plot_overlap(
-    design: MatchedDesign, ax: "Axes | None", variable: str | None, labels: Any
+    design: MatchedDesign, ax: "Axes | None", chosen: list[Variable], labels: Labels
 ) -> "Axes":
-    chosen = _default_variable(design) if variable is None else _named_variables(design, variable)
     if len(chosen) > 1:
         return _plot_levels(design, ax, chosen, labels)
     values, ax = chosen[0].values, axes(ax, 3.8)
@@ -66,23 +76,61 @@ def plot_overlap(
         ax.stairs(sign * after, edges, color=colour, linewidth=1.4, label=f"{name}, matched")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set_ylabel("Share of the arm")
-    if np.minimum(*shares.values()).sum() < 0.5:
-        # The few units that carry the comparison would otherwise be too thin to see.
-        smallest = min(share[share > 0].min() for share in shares.values())
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(smallest)), linscale=1.2)
-        reach = 1.5 * max(np.abs(ax.dataLim.intervaly))
-        ax.set(ylabel="Share of the arm (log scale)", ylim=(-reach, reach))
+    _count_scarce_units(design, ax, values, edges, shares)
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):.3g}%")
-    ax.set_xlabel(wrapped(label_of(chosen[0], labels), 70))
+    ax.set_xlabel(wrapped(_axis_title(chosen[0], labels), 70))
     legend(ax)
     return ax
 
 
+def _count_scarce_units(
+    design: MatchedDesign, ax: "Axes", values: Floats, edges: Floats, shares: dict[bool, Floats]
+) -> None:
+    """Write the number of units on each bar that is too thin to see, yet supplies matches.
+
+    A log scale would show those bars too, but it makes poor overlap look good.
+    """
+    sample, scale = design.sample, ax.xaxis.get_transform()
+    ends = scale.transform(edges)
+    middles = scale.inverted().transform((ends[:-1] + ends[1:]) / 2)
+    thinnest = _THINNEST_BAR * np.ptp(ax.dataLim.intervaly)
+    for arm, _, colour in _ARMS:
+        rows = sample.treated == arm
+        n_units = np.histogram(values[rows], edges, weights=sample.counts[rows])[0]
+        is_scarce = (shares[arm] < thinnest) & (shares[not arm] > _SCARCITY * shares[arm])
+        is_scarce &= (arm in design.spec.pool_arms) & (shares[not arm] >= thinnest / _SCARCITY)
+        for middle, number in zip(middles[is_scarce], n_units[is_scarce], strict=True):
+            ax.annotate(
+                f"{number:,.0f}",
+                (middle, 0),
+                xytext=(0, 7 if arm else -7),
+                textcoords="offset points",
+                ha="center",
+                va="bottom" if arm else "top",
+                rotation=90 if n_units[is_scarce].max() >= 100 else 0,
+                fontsize=7,
+                color=colour,
+                bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+            )
+        if is_scarce.any():
+            text = f"Figures count the {ARM_NOUNS[arm]}s where they are scarce"
+            corner = {"ha": "left", "va": "top"} if arm else {"ha": "right", "va": "bottom"}
+            place = (0.01, 0.99) if arm else (0.99, 0.01)
+            ax.text(*place, text, corner, transform=ax.transAxes, fontsize=8, color=colour)
+            ax.set_ymargin(0.1)
+
+
+def _axis_title(variable: Variable, labels: Labels) -> str:
+    """A score takes the label of its row in the balance table, where its name is in lower case."""
+    in_table = variable._replace(name=variable.name.lower()) if variable.is_score else variable
+    return labels.own(variable) or labels.own(in_table) or labels.of(variable)
+
+
 def _plot_levels(
-    design: MatchedDesign, ax: "Axes | None", levels: list[Variable], labels: Any
+    design: MatchedDesign, ax: "Axes | None", levels: list[Variable], labels: Labels
 ) -> "Axes":
     levels = sorted(levels, key=lambda level: -level.level_number)
-    names = [label_of(v, labels) if v.name in (labels or ()) else str(v.level) for v in levels]
+    names = [labels.own(level) or str(level.level) for level in levels]
     ax = axes_with_rows(ax, names)
     for arm, name, colour in _ARMS:
         rows, place = design.sample.treated == arm, np.arange(len(levels)) + (0.2 if arm else -0.2)
@@ -91,7 +139,7 @@ def _plot_levels(
         ax.barh(place, after, 0.36, fill=False, edgecolor=colour, lw=1.4, label=f"{name}, matched")
     ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     ax.set_xlabel("Share of the arm")
-    ax.set_ylabel(wrapped(factor_label(levels[0].term, labels or {}), 25))
+    ax.set_ylabel(wrapped(labels.of_factor(levels[0].term), 25))
     legend(ax)
     return ax
 

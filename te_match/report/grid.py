@@ -46,6 +46,19 @@ class Grid:
         above = [text for text, size in self.spanners for _ in range(size)]
         return [above, *self.rows] if above else self.rows
 
+    def without_empty_columns(self) -> "Grid":
+        """Without the columns that have nothing below their heading, unless all are such."""
+        is_used = [any(map(str.strip, column)) for column in zip(*self.body, strict=True)]
+        if not any(is_used):
+            return self
+        spanners = ((text, sum(is_used[columns])) for text, columns in self.spans)
+        return Grid(
+            self.header and list(itertools.compress(self.header, is_used)),
+            [list(itertools.compress(row, is_used)) for row in self.body],
+            "".join(itertools.compress(self.align, is_used)),
+            tuple((text, size) for text, size in spanners if size),
+        )
+
 
 def one_line(text: Any) -> str:
     """Tabs and line breaks in a name would start a new cell, row or paragraph."""

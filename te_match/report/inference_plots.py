@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from te_match.common.arrays import Bools, Floats
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError
 from te_match.followup.sensitivity import Bounds
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GAMMA = "\N{GREEK CAPITAL LETTER GAMMA}"
+# An interval runs off the axis if it reaches this many times as far as the median one.
+_FURTHEST_END = 3
 
 
 def plot_intervals(
@@ -26,7 +29,8 @@ def plot_intervals(
         raise NotApplicableError("None of these methods gives an interval; compare() says why.")
     bounds = np.array([row.interval(alpha) for row in rows.values()])
     nulls = {row.null for row in rows.values()}
-    shown = np.r_[bounds[np.isfinite(bounds)], estimate.value, list(nulls)]
+    is_reported = np.array([label == comparison.recommended for label in rows])
+    shown = np.r_[_ends_to_show(bounds, estimate.value, is_reported), estimate.value, list(nulls)]
     margin = 0.08 * (np.ptp(shown) or 1)
     left, right = shown.min() - margin, shown.max() + margin
     ax = axes_with_rows(ax, [str(label) for label in rows])
@@ -47,14 +51,38 @@ def plot_intervals(
         ax.plot(clipped, [place, place], style, color=colour, linewidth=width, label=entry)
         ax.plot(row.center, place, "o", color=colour, markersize=5)
         for end, edge, arrow in zip(ends, clipped, "<>", strict=True):
-            ax.plot(
-                edge, place, marker=arrow if np.isinf(end) else "|", color=colour, clip_on=False
-            )
+            ax.plot(edge, place, marker="|" if end == edge else arrow, color=colour, clip_on=False)
+            if np.isfinite(end) and end != edge:
+                _write_end(ax, end, (edge, place), colour)
     ax.set_xlim(left, right)
     ax.set_xlabel(f"{effect_name(estimate)}, with {100 * (1 - alpha):.4g}% interval")
     if any(named):
         legend(ax)
     return ax
+
+
+def _ends_to_show(bounds: Floats, value: float, is_reported: Bools) -> Floats:
+    """The finite ends, less any so far out that the other intervals would shrink to dots."""
+    reaches = np.where(np.isfinite(bounds), np.abs(bounds - value), 0)
+    longest = np.sort(reaches.max(axis=1)[reaches.any(axis=1)])
+    usual = longest[(len(longest) - 1) // 2] if len(longest) else 0.0
+    is_near = (reaches <= _FURTHEST_END * usual) | is_reported[:, None]
+    return bounds[np.isfinite(bounds) & is_near]
+
+
+def _write_end(ax: "Axes", end: float, place: tuple[float, int], colour: str) -> None:
+    """Give the value of an end that lies off the axis."""
+    is_left = end < place[0]
+    ax.annotate(
+        f"{end:,.0f}" if 100 <= abs(end) < 1e9 else f"{end:.3g}",
+        place,
+        xytext=(6 if is_left else -6, 2),
+        textcoords="offset points",
+        ha="left" if is_left else "right",
+        va="bottom",
+        fontsize=8,
+        color=colour,
+    )
 
 
 def plot_draws(estimate: Estimate, found: Findings, ax: "Axes | None") -> "Axes":

@@ -19,6 +19,8 @@ _CELL_LINES = 12
 _GAP_EMS = 0.8
 _LEAST_WRAP_EMS = 7.5
 _WIDEST_UNWRAPPED_EMS = 12.0
+# As in "-0.25 (1.10)" and "12 (4.5%)".
+_NUMBER_PAIR = re.compile(r"(-?\d[\d,.]*) \((\d[\d,.]*%?)\)", re.ASCII)
 _CHARACTER_EMS = {
     **dict.fromkeys("abcdeghknopqsuvxyz", 0.53),
     **dict.fromkeys("0123456789_$/", 0.51),
@@ -42,9 +44,27 @@ class _Layout:
         return _LINE_EMS[self.size] - sum(self.widths) - _GAP_EMS * (len(self.widths) - 1)
 
 
-def document(title: str, grids: list[Grid], notes: list[str]) -> str:
+def document(
+    title: str,
+    grids: list[Grid],
+    notes: list[str],
+    caption: str | None = None,
+    label: str | None = None,
+) -> str:
+    """With a caption or a label, a numbered table; the caption then stands in for the title."""
     line = _LINE_EMS["small"]
-    lines = [rf"\textbf{{{_escape(title, 0.8 * line)}}}\par\nopagebreak\smallskip"]
+    grids = [grid.without_empty_columns() for grid in grids]
+    heading = _escape(title if caption is None else caption, 0.8 * line)
+    opening, closing = [r"\begin{center}"], r"\end{center}"
+    lines = [rf"\textbf{{{heading}}}\par\nopagebreak\smallskip"]
+    if caption is not None or label is not None:
+        lines = [rf"\caption{{{heading}}}" + rf"\label{{{label}}}" * (label is not None)]
+        lines.append(r"\nopagebreak\smallskip")
+        if _n_lines_in_all(grids, [caption or title, *notes]) <= _PAGE_LINES:
+            opening, closing = [r"\begin{table}[htbp]", r"\centering"], r"\end{table}"
+        else:
+            # A float cannot break across pages, so a tall table is numbered where it stands.
+            opening.append(r"\expandafter\def\csname @captype\endcsname{table}")
     for number, grid in enumerate(grids):
         lines += _tables(grid, is_first=number == 0, is_last=number == len(grids) - 1)
     if notes:
@@ -53,7 +73,15 @@ def document(title: str, grids: list[Grid], notes: list[str]) -> str:
         lines.append("}")
     if any(FALLBACK in line for line in lines):
         lines.insert(0, FALLBACK_DEFINITION)
-    return "\n".join([r"\begin{center}", r"\small", *lines, r"\end{center}"])
+    return "\n".join([*opening, r"\small", *lines, closing])
+
+
+def _n_lines_in_all(grids: list[Grid], texts: list[str]) -> int:
+    n_lines = sum(_n_lines(text, _LINE_EMS["small"]) for text in texts)
+    for grid in grids:
+        widths = _layout(grid).widths
+        n_lines += 1 + bool(grid.spanners) + sum(max(map(_n_lines, r, widths)) for r in grid.rows)
+    return n_lines
 
 
 def _tables(grid: Grid, is_first: bool, is_last: bool) -> Iterator[str]:
@@ -189,6 +217,8 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
             cells.append(rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{halves}\end{{tabular}}")
         elif side == "r" and NUMBER.fullmatch(text) and "e" not in text:
             cells.append(_number(text))
+        elif side == "r" and (pair := _NUMBER_PAIR.fullmatch(text)):
+            cells.append(f"{_number(pair[1])} ({_number(pair[2])})")
         else:
             cells.append(_escape(text))
     return " & ".join(cells) + r" \tabularnewline"

@@ -13,12 +13,15 @@ from collections.abc import Iterable
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from te_match.common.checks import check_text
+from te_match.exceptions import OptionError
 from te_match.report import latex, text
 from te_match.report.grid import NUMBER, Grid, from_table, one_line, to_table
 
 __all__ = ["Grid", "MatchSummary"]
 
 _NOTE_NUMBER = re.compile(r"^\[\d+\] ")
+_LATEX_LABEL = re.compile(r"[^\\{}%#~^$&\x00-\x1f]+")
 _FORMULA_STARTS = tuple("=+-@|%\N{MINUS SIGN}")
 
 
@@ -57,14 +60,42 @@ class MatchSummary(Summary):
     def as_text(self) -> str:
         return text.document(self._shown_title(), self._shown_grids(), self._note_lines())
 
-    def as_latex(self) -> str:
-        """Tables as wide as the line, split if taller than a page. They need booktabs."""
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        r"""Tables as wide as the line, split if taller than a page, without empty columns.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text, which makes this a numbered table and replaces the title. The table
+            floats unless it is too tall for one page.
+        label : str, optional
+            The key for ``\ref``. Without a caption, the title serves as one.
+
+        Returns
+        -------
+        str
+            LaTeX that needs no package but booktabs.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> design = MatchATET.from_formula("~ d | age", {"d": [1, 0, 0], "age": [30, 31, 51]})
+        >>> latex = design.balance_table().as_latex(caption="Balance", label="tab:balance")
+        >>> print(latex.splitlines()[3])
+        \caption{Balance}\label{tab:balance}
+        """
+        check_text(caption=caption, label=label)
+        if label is not None and not _LATEX_LABEL.fullmatch(label):
+            raise OptionError(
+                f"label must be a key such as 'tab:balance', without any of \\{{}}%#~^$&; "
+                f"got {label!r}."
+            )
         if self._paper is None:
-            return latex.document(self._shown_title(), self._shown_grids(), self._note_lines())
-        grids, notes = self._paper
-        return latex.document(
-            self._shown_title(), self._paper_grids(grids), self._paper_notes(notes)
-        )
+            grids, notes = self._shown_grids(), self._note_lines()
+        else:
+            grids, notes = self._paper_grids(self._paper[0]), self._paper_notes(self._paper[1])
+        caption = None if caption is None else one_line(caption)
+        return latex.document(self._shown_title(), grids, notes, caption, label)
 
     def as_html(self) -> str:
         title = html.escape(self._shown_title())

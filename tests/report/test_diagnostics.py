@@ -76,3 +76,15 @@ def test_nothing_to_plot():
         fit(DATA, "y ~ d | 1", exact="g").plot_overlap()
     with pytest.raises(OptionError, match="'a', 'b'"):
         fit(DATA).plot_overlap(variable="z")
+
+
+@pytest.mark.parametrize("methods", ["all", ["sandwich", "lipschitz"]])
+def test_one_huge_interval_leaves_the_others_readable(methods):
+    res, options = fit(simulated(200)), {"slopes": 3000, "rng": 0, "n_resamples": 49}
+    ax = res.plot_inference(inference=methods, **options)
+    table = res.compare(["sandwich", "lipschitz"], **options)[["ci_lower", "ci_upper"]]
+    widths = table["ci_upper"] - table["ci_lower"]
+    assert widths["lipschitz"] > 20 * widths["sandwich"]
+    assert widths["sandwich"] > 0.2 * np.ptp(ax.get_xlim())
+    written = [float(text.get_text()) for text in ax.texts]
+    assert_allclose(written, table.loc["lipschitz"], rtol=0.01)

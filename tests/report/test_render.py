@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from statsmodels.iolib.table import SimpleTable
 
+from te_match import OptionError
 from te_match.report.render import Grid, MatchSummary
 from tests.helpers import simulated
 
@@ -145,3 +146,39 @@ def test_a_tall_table_breaks_across_pages_under_its_header(typeset, number):
     assert typeset(latex) > 1
     assert latex.count("Before matching") == latex.count(r"\begin{tabular*}")
     assert latex.count("wave") == 70
+
+
+def test_latex_takes_a_caption_and_a_label(typeset, tmp_path):
+    latex = summary().as_latex(caption="50% of R&D", label="tab:main_1")
+    assert latex.startswith(r"\begin{table}")
+    assert r"\caption{50\% of R\&D}\label{tab:main_1}" in latex
+    assert "Title" not in latex
+    assert r"\caption{Title}\label{other}" in summary().as_latex(label="other")
+    assert r"\label" not in summary().as_latex(caption="Alone")
+    assert typeset(latex) == 1
+    assert r"\newlabel{tab:main_1}{{1}" in (tmp_path / "table.aux").read_text()
+
+
+@pytest.mark.parametrize("n_rows", [32, 33, 90])
+def test_a_tall_table_with_a_caption_stays_on_its_pages(typeset, tmp_path, n_rows):
+    latex = balance([f"wave {n}" for n in range(n_rows)]).as_latex("Tall", "tall")
+    assert typeset(latex, points=12) >= n_rows / 45
+    assert "Float too large" not in (tmp_path / "table.log").read_text(errors="replace")
+    assert r"\newlabel{tall}{{1}" in (tmp_path / "table.aux").read_text()
+
+
+@pytest.mark.parametrize("options", [{"caption": 3}, {"label": "a}b"}, {"label": ""}])
+def test_a_caption_or_label_that_cannot_compile_is_refused(options):
+    with pytest.raises(OptionError, match=next(iter(options))):
+        summary().as_latex(**options)
+
+
+def test_latex_drops_an_empty_column(typeset):
+    spanners = (("", 1), ("Kept", 2), ("Gone", 1))
+    grid = Grid(["method", "error", "p", "note"], [["ai", "", "0.5", ""]], "lrrw", spanners)
+    found = MatchSummary("Title", [grid], [])
+    latex = found.as_latex()
+    assert r"method & p \tabularnewline" in latex
+    assert r"\multicolumn{1}{c}{Kept} \tabularnewline" in latex
+    assert "note" in found.as_text()
+    typeset(latex)

@@ -1,0 +1,102 @@
+"""What tables and figures call a variable, and which of a factor's levels they show."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from difflib import SequenceMatcher
+from typing import Any
+
+from te_match.common.notes import Note, raise_warnings
+from te_match.data.formula import bare_name
+from te_match.exceptions import MatchWarning, OptionError
+from te_match.matching.balance import Variable
+
+# How alike a key and a name must be to suggest a slip: one wrong letter in four just qualifies.
+_LEAST_LIKENESS = 0.75
+
+
+class Labels:
+    """The user's ``labels``. A key is a name in formula notation, or as a table prints it."""
+
+    def __init__(self, given: Any = None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise OptionError("labels must be a dict from names to the text to show.")
+        self._texts = {str(key): str(text) for key, text in (given or {}).items()}
+
+    def of(self, variable: Variable) -> str:
+        """The user's label for a variable or its factor, or else a name without notation."""
+        own = self.own(variable)
+        return self._keys(variable)[0] if own is None else own
+
+    def own(self, variable: Variable) -> str | None:
+        """The label given to this very row, and not to its factor."""
+        return self._first(self._keys(variable))
+
+    def of_factor(self, term: str) -> str:
+        found = self._first([term, bare_name(term)])
+        return bare_name(term) if found is None else found
+
+    def shown_rows(self, rows: list[Variable]) -> list[int]:
+        """The positions of the rows to show, with a factor's levels together and in their order.
+
+        One level of two says everything, so the first is left out unless only it has a label.
+        """
+        by_term = defaultdict(list)
+        for position, row in enumerate(rows):
+            by_term[row.is_score, row.term].append(position)
+        shown = []
+        for key in sorted(by_term, key=lambda key: key[0]):
+            own = sorted(by_term[key], key=lambda position: rows[position].level_number)
+            if len(own) == 2 and all(rows[position].level is not None for position in own):
+                own = [p for p in own if self.own(rows[p]) is not None][-1:] or own[-1:]
+            shown += own
+        return shown
+
+    def warn_of_slips(self, rows: Iterable[Variable], columns: Collection[str]) -> None:
+        """Warn of each unused key that is close to a name without a label.
+
+        One dictionary may serve many tables, so other unused keys pass in silence, as do the
+        names of the data's ``columns``.
+        """
+        known, unlabelled = set(columns), []
+        for row in rows:
+            factor = [] if row.level is None else [bare_name(row.term), row.term]
+            for keys in (self._keys(row), factor):
+                known.update(keys)
+                unlabelled += keys if self._first(keys) is None else []
+        used, notes = set(map(_unspaced, known)), []
+        for key in self._texts:
+            if _unspaced(key) in used or bare_name(key) in known or not unlabelled:
+                continue
+            likeness = {name: _likeness(key, name) for name in unlabelled}
+            if likeness[nearest := max(likeness, key=likeness.__getitem__)] >= _LEAST_LIKENESS:
+                text = f"labels has the key {key!r}, which names nothing here."
+                notes.append(Note("", text, MatchWarning, f"Did you mean {nearest!r}?"))
+        raise_warnings(notes)
+
+    def _keys(self, variable: Variable) -> list[str]:
+        """Every name for the row, beginning with the one that is printed."""
+        if variable.level is None:
+            return [variable.name]
+        term, level = variable.term, variable.level
+        factors = (self.of_factor(term), bare_name(term), term)
+        return [*(f"{name}: {level}" for name in factors), variable.name, f"{term}[{level}]"]
+
+    def _first(self, keys: list[str]) -> str | None:
+        # Patsy respaces a term, so that I(age**2) is printed as I(age ** 2).
+        unspaced = {_unspaced(key): text for key, text in self._texts.items()}
+        found = [self._texts.get(key) for key in keys] + [unspaced.get(_unspaced(k)) for k in keys]
+        return next((text for text in found if text is not None), None)
+
+
+def _unspaced(name: str) -> str:
+    """Without the spaces beside signs and brackets."""
+    return re.sub(r" *([^\w ]) *", r"\1", name)
+
+
+def _likeness(key: str, name: str) -> float:
+    key, name = key.casefold(), name.casefold()
+    if key != name and re.sub(r"\d", "", key) == re.sub(r"\d", "", name):
+        return 0.0  # another wave or year of the same variable
+    is_shuffled = sorted(key) == sorted(name)
+    return max(SequenceMatcher(None, key, name).ratio(), _LEAST_LIKENESS * is_shuffled)

@@ -1,0 +1,105 @@
+"""How Table 1 and the figures name and format their rows."""
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from te_match import MatchATET, MatchWarning, OptionError
+from tests.helpers import simulated, words
+
+DATA = simulated(400).assign(
+    sex=lambda f: f.index % 2,
+    age=lambda f: 50 + 10 * f["a"],
+    year=lambda f: 1990 + f.index % 7,
+    wage74=lambda f: 2000 + 900 * f["b"],
+    region=lambda f: np.array(["east", "north", "west"])[f["g"]],
+    page=0,
+)
+FORMULA = "~ d | age + C(sex) + year + wage74 + region"
+DESIGN = MatchATET.from_formula(FORMULA, DATA, metric="propensity", n_neighbors=2)
+VIEWS = [DESIGN.balance_table, DESIGN.plot_balance, DESIGN.plot_overlap]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def rows_of(table):
+    return {row[0].data: [cell.data for cell in row[1:]] for row in table.tables[0][2:]}
+
+
+def ticks_of(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+def test_a_binary_factor_has_one_row_and_balance_keeps_both():
+    for names in (rows_of(DESIGN.balance_table()), ticks_of(DESIGN.plot_balance())):
+        assert [name for name in names if name.startswith("sex")] == ["sex: 1"]
+        assert sum(name.startswith("region") for name in names) == 3
+    assert {"C(sex)[T.0]", "C(sex)[T.1]"} <= set(DESIGN.balance().index)
+
+
+@pytest.mark.parametrize(
+    ("key", "level"),
+    [("sex: 1", 1), ("sex: 0", 0), ("Gender: 1", 1), ("C(sex): 1", 1), ("C(sex)[T.0]", 0)],
+)
+def test_a_level_takes_a_label_under_any_of_its_names(key, level):
+    labels = {"sex": "Gender", key: "Chosen"}
+    rows = rows_of(DESIGN.balance_table(labels=labels))
+    assert rows["Chosen"][0] == f"{(DATA.query('d == 1')['sex'] == level).mean():.2f}"
+    assert not any(name.startswith("Gender") for name in rows)
+    assert "Chosen" in ticks_of(DESIGN.plot_balance(labels=labels))
+    assert "Chosen" in ticks_of(DESIGN.plot_overlap(variable="sex", labels=labels))
+
+
+def test_a_term_takes_its_label_as_typed_and_the_score_as_printed():
+    labels = {"I(age**2)": "Age squared", "propensity score": "Chance"}
+    assert {"Age squared", "Chance"} <= set(rows_of(DESIGN.balance_table("I(age**2)", labels)))
+    assert DESIGN.plot_overlap(labels=labels).get_xlabel() == "Chance"
+
+
+@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [("aeg", "age"), ("Year", "year"), ("regoin", "region"), ("region: nort", "region: north")],
+)
+def test_a_misspelt_key_warns(view, key, meant):
+    with pytest.warns(MatchWarning, match=f"{key!r}.*Did you mean {meant!r}"):
+        view(labels={key: "Text"})
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_keys_for_other_tables_do_not(view, recwarn):
+    # Unrelated, a column of the data, another year's, and close to a name that has its label.
+    view(labels=dict.fromkeys(["income", "page", "wage75", "years", "year"], "Text"))
+    assert not [found for found in recwarn if issubclass(found.category, MatchWarning)]
+
+
+def test_a_year_has_no_comma():
+    rows, treated = rows_of(DESIGN.balance_table()), DATA.query("d == 1")
+    assert rows["year"][0] == f"{treated['year'].mean():.2f}"
+    assert rows["wage74"][0] == f"{treated['wage74'].mean():,.0f}"
+
+
+def test_details_are_deviations_and_counts(typeset):
+    design = MatchATET.from_formula(FORMULA, DATA, replace=False)
+    table, matched = design.balance_table(detailed=True), design.matched_data()
+    rows = rows_of(table)
+    for column, frame, arm in [(0, DATA, 1), (1, DATA, 0), (3, matched, 1), (4, matched, 0)]:
+        own = frame[frame["d"] == arm]
+        assert rows["age"][column] == f"{own['age'].mean():.2f} ({own['age'].std():.2f})"
+        assert rows["sex: 1"][column] == f"{own['sex'].sum()} ({own['sex'].mean():.1%})"
+    typeset(table.as_latex())
+    with pytest.raises(OptionError, match="True or False"):
+        design.balance_table(detailed="sd")
+
+
+def test_survey_weights_are_said_to_weight_the_means_before_matching():
+    design = MatchATET.from_formula(FORMULA, DATA, sampling_weights="w")
+    table, controls = design.balance_table(), DATA.query("d == 0")
+    assert rows_of(table)["age"][1] == f"{np.average(controls['age'], weights=controls['w']):.2f}"
+    for shown in (table, design.summary()):
+        assert "weighted by the survey weights (w) before matching" in words(shown)
+    assert "survey" not in words(DESIGN.balance_table())
