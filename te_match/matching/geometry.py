@@ -90,6 +90,8 @@ def place(
         slack,
         np.ascontiguousarray(box) if box.shape[1] else None,
     )
+    if sample.given_score is not None and spec.depends_on_score_direction:
+        notes += fitted.direction_notes(sample)
     notes += [note for score in scores.values() for note in score.notes]
     return points, Geometry(scales, scores, calipers, score_calipers, trimmed, reach, tuple(notes))
 

@@ -72,6 +72,17 @@ class Prognostic(_OnScore):
     title = "Prognostic score"
 
 
+class WholeStratum(Metric):
+    """When a unit is matched to its whole stratum, all in it are equally near."""
+
+    name, title = "stratum", "None (whole strata)"
+    is_definite = False
+
+    def place(self, variables: Variables) -> Placement:
+        n_rows = len(variables.sample)
+        return Placement(np.zeros((n_rows, 1)), np.zeros(n_rows), np.inf, [])
+
+
 class OnCovariates(Metric):
     @abstractmethod
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
@@ -133,6 +144,21 @@ class InverseVariance(OnCovariates):
         return transform, _constant_notes(sample, covariates)
 
 
+@dataclass(frozen=True, eq=False)
+class Genetic(InverseVariance):
+    """The squared distance is Σ weight * (difference in standard deviations)²."""
+
+    name, title = "genetic", "Genetic"
+
+    # One for each covariate; None until the search has found them. Resamples keep them.
+    weights: Floats | None = None
+
+    def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        assert self.weights is not None
+        transform, notes = super().transform(sample, covariates)
+        return np.sqrt(self.weights)[:, None] * transform, notes
+
+
 class Euclidean(OnCovariates):
     name, title = "euclidean", "Euclidean"
 
@@ -177,6 +203,7 @@ _NAMED: dict[str, type[Metric]] = {
         Propensity,
         Prognostic,
         PooledMahalanobis,
+        Genetic,
     )
 }
 

@@ -11,7 +11,7 @@ from te_match.common.checks import listed
 from te_match.common.notes import Note, counted
 from te_match.common.span import Span, Standardised, standardise
 from te_match.data.sample import Columns, Sample
-from te_match.exceptions import DataError
+from te_match.exceptions import AssumptionWarning, DataError
 from te_match.matching.binary import BinaryFit, density, fit_binary, probability
 
 PROPENSITY, PROGNOSTIC = "propensity", "prognostic"
@@ -19,6 +19,8 @@ PROPENSITY, PROGNOSTIC = "propensity", "prognostic"
 _INDEX_ROUNDING = 1e-13
 # How far beyond every other index a separated unit's is placed.
 _FAR = 40.0
+# In standard errors: a score that is unrelated to treatment passes this once in 700 samples.
+_CLEARLY_LOWER = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,26 @@ def given_score(sample: Sample, link: str, *, linear: bool) -> Score:
         )
     index = special.logit(values) if link == "logit" else special.ndtri(values)
     return Score(PROPENSITY, values, index, 4 * EPSILON * values / density(index, link))
+
+
+def direction_notes(sample: Sample) -> list[Note]:
+    """A warning if the treated clearly score lower, as on the controls' probability."""
+    values, counts = sample.given_score, sample.counts
+    assert values is not None
+    treated, control = (
+        np.average(values[rows], weights=counts[rows]) for rows in (sample.treated, ~sample.treated)
+    )
+    deviation = standardise(values[:, None], counts).scale[0]
+    std_error = deviation * np.sqrt(1 / sample.arm_size(True) + 1 / sample.arm_size(False))
+    if control - treated <= _CLEARLY_LOWER * std_error:
+        return []
+    text = (
+        f"The treated score lower than the controls on {sample.description.score!r} (means of "
+        f"{treated:.3g} and {control:.3g}), so it may be the probability of being a control. "
+        "Trimming, bins and an order by score read it as the probability of treatment."
+    )
+    advice = "If so, pass one minus that score."
+    return [Note("score reversed", text, AssumptionWarning, advice)]
 
 
 def propensity_score(

@@ -14,11 +14,14 @@ from te_match.common.checks import (
     listed,
     suggestion,
 )
+from te_match.common.defaults import Default
 from te_match.common.parallel import check_run_options
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, OptionError
-from te_match.matching.metrics import Metric, metric_from
-from te_match.matching.scores import PROPENSITY
+from te_match.matching.coarsening import Coarsening, coarsening_from, positions_by_name
+from te_match.matching.kernels import KERNELS, Kernel
+from te_match.matching.metrics import Genetic, Mahalanobis, Metric, WholeStratum, metric_from
+from te_match.matching.scores import PROGNOSTIC, PROPENSITY
 
 # An arm is named by its value of "treated".
 ARM_NOUNS = {True: "treated unit", False: "control"}
@@ -27,7 +30,7 @@ _CHOICES = {
     "link": ("logit", "probit"),
     "score_scale": ("probability", "linear"),
     "caliper_units": ("sd", "raw"),
-    "assignment": ("optimal", "greedy", "rounds"),
+    "assignment": ("optimal", "greedy", "rounds", "full"),
     "order": ("nearest", "largest", "smallest", "data", "random"),
 }
 
@@ -38,12 +41,12 @@ class Specification:
 
     estimand: str
     metric: Metric
-    # None for every unit within the calipers.
+    # None for every unit within the calipers, or in the unit's set under full matching.
     n_neighbors: int | None
     min_neighbors: int
     # Whether the user has accepted that the pool may run out.
     may_run_short: bool
-    # Whether the metric, a caliper, trimming or the order needs a propensity score.
+    # Whether the metric, a caliper, bins, trimming or the order needs a propensity score.
     uses_propensity: bool
     link: str
     score_scale: str
@@ -52,6 +55,9 @@ class Specification:
     score_calipers: Mapping[str, float]
     caliper_units: str
     trim: str | tuple[float, float] | None
+    coarsening: Coarsening | None
+    kernel: Kernel | None
+    # Whether a unit may serve several others, as it may in full matching.
     replace: bool
     assignment: str
     order: str
@@ -82,12 +88,60 @@ class Specification:
         """If so, identical units are interchangeable, and matches link cells instead of units."""
         return self.ties == "all"
 
+    @property
+    def is_full(self) -> bool:
+        return self.assignment == "full"
+
+    @property
+    def takes_whole_strata(self) -> bool:
+        return isinstance(self.metric, WholeStratum)
+
+    @property
+    def matched_score(self) -> str | None:
+        """The score that the metric, a caliper or the bins measure, if any."""
+        is_cut = self.coarsening is not None and self.coarsening.propensity is not None
+        return self.metric.score or next(iter(self.score_calipers), PROPENSITY if is_cut else None)
+
+    @property
+    def depends_on_score_direction(self) -> bool:
+        """Whether an option takes a higher score to mean that treatment is more likely."""
+        is_ordered = self.order in ("largest", "smallest") and self.metric.score != PROGNOSTIC
+        bins = self.coarsening.propensity if self.coarsening else None
+        return self.trim is not None or is_ordered or (bins is not None and bins.kind == "edges")
+
+    @property
+    def kernel_variable(self) -> str | int:
+        """What a kernel measures: a score by its name, or else a covariate by its position."""
+        if self.metric.score and self.metric.score in self.score_calipers:
+            return self.metric.score
+        variables: list[str | int] = [*self.score_calipers, *self.covariate_calipers]
+        return variables[0]
+
+    @property
+    def method_name(self) -> str:
+        """The design's usual name, as it reads within a sentence."""
+        if self.takes_whole_strata:
+            if self.coarsening is None:
+                return "exact matching"
+            if self.coarsening.has_covariates:
+                return "coarsened exact matching"
+            return "propensity score subclassification"
+        is_genetic = isinstance(self.metric, Genetic)
+        if self.is_full:
+            name = "genetic full" if is_genetic else "full"
+        elif self.n_neighbors is None:
+            name = "radius" if self.kernel is None else "kernel"
+        else:
+            name = "genetic" if is_genetic else "nearest-neighbour"
+        return f"{name} matching" + " within coarsened strata" * (self.coarsening is not None)
+
 
 def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specification:
     for name, choices in _CHOICES.items():
         check_choice(name, options[name], choices)
     check_flag("replace", replace := options["replace"])
-    if not replace and estimand == "ATE":
+    is_full = options["assignment"] == "full"
+    if not (replace or is_full) and estimand == "ATE":
         raise OptionError("replace=False is for MatchATET and MatchATC, not MatchATE.")
     check_number("tie_tolerance", tolerance := options["tie_tolerance"])
     if tolerance < 0:
@@ -95,7 +149,13 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
     check_run_options(options["rng"], None, None)
     metric = metric_from(options["metric"], sample)
     by_covariate, by_score = _calipers(options["caliper"], metric, sample)
-    n_neighbors, min_neighbors = _neighbors(options)
+    coarsening = coarsening_from(options["coarsen"], sample)
+    kernel = _kernel(options)
+    cuts_propensity = coarsening is not None and coarsening.propensity is not None
+    has_strata = coarsening is not None or sample.strata is not None
+    n_neighbors, min_neighbors = _full_sets(options) if is_full else _neighbors(options, has_strata)
+    if n_neighbors is None and not is_full:
+        metric = _metric_for_all_neighbors(options, metric, cuts_propensity)
     trim = _trim(options["trim"])
     orders_by_propensity = options["order"] in ("largest", "smallest") and not metric.score
     spec = Specification(
@@ -106,17 +166,27 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
         may_run_short=options["min_neighbors"] is not None or options["order"] != "nearest",
         uses_propensity=PROPENSITY in (metric.score, *by_score)
         or orders_by_propensity
+        or cuts_propensity
         or bool(trim),
         covariate_calipers=by_covariate,
         score_calipers=by_score,
         trim=trim,
-        replace=bool(replace),
+        coarsening=coarsening,
+        kernel=kernel,
+        replace=bool(replace) or is_full,
         ties=_ties(options),
         tie_tolerance=tolerance,
         seed=int(np.random.default_rng(options["rng"]).bit_generator.random_raw()),
         **{name: options[name] for name in _CHOICES},
     )
     _refuse_ignored_options(spec, sample)
+    if kernel is not None and not by_score and (metric.score or len(by_covariate) > 1):
+        raise OptionError(
+            "A kernel weights the difference in one variable, whose caliper is the bandwidth. "
+            "Use metric='propensity' with a caliper on that score, or a caliper on one covariate."
+        )
+    if kernel or coarsening or is_full or sample.forbidden or isinstance(metric, Genetic):
+        raise OptionError("coarsen, kernel, forbid, full and genetic matching are not available.")
     if sample.given_score is not None and np.ptp(sample.given_score) == 0:
         raise DataError(
             f"The score {sample.description.score!r} is {sample.given_score[0]:g} for every unit, "
@@ -125,13 +195,67 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
     return spec
 
 
-def _neighbors(options: Mapping[str, Any]) -> tuple[int | None, int]:
+def _takes_all(options: Mapping[str, Any]) -> bool:
+    return isinstance(options["n_neighbors"], str) and options["n_neighbors"] == "all"
+
+
+def _kernel(options: Mapping[str, Any]) -> Kernel | None:
+    if options["kernel"] is None:
+        return None
+    check_choice("kernel", options["kernel"], KERNELS)
+    if options["assignment"] == "full":
+        raise OptionError("Full matching weights a set's units equally. Leave out kernel.")
+    if not _takes_all(options) or options["caliper"] is None:
+        raise OptionError(
+            "A kernel weights all the units within a bandwidth. Give n_neighbors='all', and the "
+            "bandwidth as caliper=."
+        )
+    return KERNELS[options["kernel"]]
+
+
+def _full_sets(options: Mapping[str, Any]) -> tuple[None, int]:
+    if not _takes_all(options):
+        check_count("n_neighbors", options["n_neighbors"])
+    for name, is_given in {
+        "n_neighbors": options["n_neighbors"] not in (1, "all"),
+        "min_neighbors": options["min_neighbors"] is not None,
+        "order": options["order"] != "nearest",
+        "ties": options["ties"] == "all",
+        "tie_tolerance": options["tie_tolerance"] > 0,
+    }.items():
+        if is_given:
+            raise OptionError(
+                f"{name}={options[name]!r} would be ignored: full matching puts each unit in one "
+                "set, and chooses the sets and their sizes for the least total distance."
+            )
+    return None, 1
+
+
+def _metric_for_all_neighbors(
+    options: Mapping[str, Any], metric: Metric, cuts_propensity: bool
+) -> Metric:
+    """When every admissible unit is a match, the metric chooses nobody."""
+    if options["caliper"] is not None and not isinstance(metric, Genetic):
+        return metric
+    is_default = isinstance(options["metric"], Default) or type(metric) is Mahalanobis
+    if not (is_default or (cuts_propensity and metric.score == PROPENSITY)):
+        raise OptionError(
+            f"metric={metric.name!r} would be ignored: with n_neighbors='all', a unit is matched "
+            "to everyone in its stratum and caliper. Leave it out, or give n_neighbors a number."
+        )
+    return WholeStratum()
+
+
+def _neighbors(options: Mapping[str, Any], has_strata: bool) -> tuple[int | None, int]:
     most, least = options["n_neighbors"], options["min_neighbors"]
     if least is not None:
         check_count("min_neighbors", least)
-    if isinstance(most, str) and most == "all":
-        if options["caliper"] is None:
-            raise OptionError("n_neighbors='all' takes every unit within a caliper; give caliper=.")
+    if _takes_all(options):
+        if options["caliper"] is None and not has_strata:
+            raise OptionError(
+                "n_neighbors='all' takes every unit within a caliper or a stratum; give caliper=, "
+                "coarsen= or exact=."
+            )
         if (
             not options["replace"]
             or options["ties"] not in (None, "all")
@@ -150,7 +274,7 @@ def _neighbors(options: Mapping[str, Any]) -> tuple[int | None, int]:
 
 def _ties(options: Mapping[str, Any]) -> str:
     if options["ties"] is None:
-        return "all" if options["replace"] else "random"
+        return "all" if options["replace"] and options["assignment"] != "full" else "random"
     check_choice("ties", options["ties"], ("all", "random", "first"))
     if options["ties"] == "all" and not options["replace"]:
         raise OptionError(
@@ -197,10 +321,7 @@ def _calipers(
         if not covariates.names:
             raise OptionError("caliper would be ignored: the model has no covariates.")
         return dict.fromkeys(range(len(covariates.names)), caliper), {}
-    columns: dict[str, list[int]] = {}
-    for position, names in enumerate(zip(covariates.terms, covariates.names, strict=True)):
-        for name in dict.fromkeys(names):
-            columns.setdefault(name, []).append(position)
+    columns = positions_by_name(sample)
     scores = {name: PROPENSITY for name in (PROPENSITY, sample.description.score) if name}
     scores = {name: score for name, score in scores.items() if name not in columns}
     scores |= {metric.score: metric.score} if metric.score else {}
@@ -228,7 +349,9 @@ def _calipers(
 def _refuse_ignored_options(spec: Specification, sample: Sample) -> None:
     a_propensity = "metric='propensity', a caliper on 'propensity', trim=, or an order by score"
     is_given, is_linear = sample.given_score is not None, spec.score_scale == "linear"
-    is_measured = PROPENSITY in (spec.metric.score, *spec.score_calipers)
+    is_measured = PROPENSITY in (spec.metric.score, *spec.score_calipers) or bool(
+        spec.coarsening and spec.coarsening.propensity
+    )
     is_fitted = spec.uses_propensity and not is_given
     for ignored, option, needs in (
         (is_given and not spec.uses_propensity, "score", a_propensity),
@@ -249,7 +372,7 @@ def _refuse_ignored_options(spec: Specification, sample: Sample) -> None:
         ),
         (spec.caliper_units == "raw" and not spec.has_caliper, "caliper_units='raw'", "caliper="),
         (
-            spec.assignment != "optimal" and spec.replace,
+            spec.assignment in ("greedy", "rounds") and spec.replace,
             f"assignment={spec.assignment!r}",
             "replace=False",
         ),

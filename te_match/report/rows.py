@@ -6,14 +6,17 @@ A row with a count may have been repeated into single units for matching; here i
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats, Ints, ranges, sum_by
-from te_match.common.notes import Note, raise_warnings
+from te_match.common.arrays import Bools, Floats, Ints, effective_size, ranges, sum_by
+from te_match.common.notes import Note, counted, raise_warnings
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import LimitError, MatchWarning, OptionError
+from te_match.exceptions import LimitError, MatchWarning, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
 
 MAX_TABLE_PAIRS = 50_000_000
+
+# The usual rule of thumb for how many clusters of equal size a cluster-robust error needs.
+_ENOUGH_SETS = 30
 
 _REPEATED_LABELS = Note(
     "repeated labels",
@@ -81,7 +84,26 @@ def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.Da
     matched[weights] = sum_by(which, (design.unit_weights * sample.counts)[rows])
     if sets:
         matched[sets] = keys % len(rows)
+        raise_warnings(_set_notes(design))
     return matched
+
+
+def _set_notes(design: MatchedDesign) -> list[Note]:
+    """Shared matches can chain most units into a few sets, which are too few to cluster on."""
+    sizes = design.component_sizes
+    worth = effective_size(sizes)
+    if not design.spec.replace or sizes.max() == 1 or worth >= _ENOUGH_SETS:
+        return []
+    text = (
+        f"Shared matches link the units into {counted(len(sizes), 'set')}, and the largest holds "
+        f"{sizes.max() / design.n_focal:.0%} of the matched {design.spec.focal_noun}s. They are "
+        f"worth only {counted(round(worth), 'set')} of equal size, so standard errors clustered on "
+        "them will be too small."
+    )
+    advice = (
+        "Use fit('sandwich'), or the weights with robust errors that are not clustered on sets."
+    )
+    return [Note("few sets", text, SmallSampleWarning, advice)]
 
 
 def pair_table(design: MatchedDesign) -> pd.DataFrame:

@@ -56,7 +56,7 @@ def summarise(
         notes = [Note("", "", advice=comparison.advice), *notes, *_comparison_notes(comparison)]
     estimand = design_summary.ESTIMANDS[design.spec.estimand]
     return MatchSummary(
-        title or f"{estimand.capitalize()}, by nearest-neighbour matching",
+        title or f"{estimand.capitalize()}, by {design.spec.method_name}",
         grids,
         design_summary.texts(notes),
         paper=(paper_grids, design_summary.findings(notes)),

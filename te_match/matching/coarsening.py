@@ -1,0 +1,217 @@
+"""Cut covariates, or the propensity score, into bins that become strata."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import EPSILON, Floats, Ints
+from te_match.common.checks import check_number, listed, suggestion
+from te_match.data.sample import Sample
+from te_match.exceptions import OptionError
+from te_match.matching.scores import PROPENSITY, Score
+
+MAX_BINS = 1_000_000
+
+_QUANTILES = re.compile(r"q([0-9]{1,18})")
+_BINS_ADVICE = "a number of bins, a list of edges, quantiles as in 'q4', or True"
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A rule for one variable's bins. Each bin holds its lower edge."""
+
+    # "width", "quantiles", or "edges" for the user's own.
+    kind: str
+    number: int
+    given_edges: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        if self.kind == "edges":
+            return "cut at " + ", ".join(f"{edge:g}" for edge in self.given_edges)
+        return f"in {self.number:,} " + ("equal bins" if self.kind == "width" else "quantile bins")
+
+    def edges(self, values: Floats, counts: Floats) -> Floats:
+        """The edges between bins, for values that each stand for ``counts`` units."""
+        if self.kind == "edges":
+            return np.array(self.given_edges)
+        steps = np.arange(1, self.number)
+        if self.kind == "width":
+            return values.min() + np.ptp(values) / self.number * steps
+        # numpy's default rule for quantiles, as if the rows were repeated.
+        order = np.argsort(values)
+        ends = np.cumsum(counts[order])
+        place, remainder = np.divmod((ends[-1] - 1) * steps, self.number)
+        below, above = (
+            values[order.take(np.searchsorted(ends, place + step, "right"), mode="clip")]
+            for step in (0, 1)
+        )
+        return below + (above - below) * (remainder / self.number)
+
+
+@dataclass(frozen=True)
+class Coarsening:
+    """What is cut, and what joins the strata as it is."""
+
+    # By the covariate's position.
+    columns: Mapping[int, Bins]
+    two_valued: tuple[int, ...]
+    factors: tuple[str, ...]
+    propensity: Bins | None
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self.columns or self.two_valued or self.factors)
+
+
+@dataclass(frozen=True, eq=False)
+class CoarsenedSample(Sample):
+    """A sample whose strata include its bins. A resample of it is cut afresh."""
+
+    # The strata of ``exact`` alone.
+    exact_strata: Ints | None
+
+    def take(self, rows: Ints, counts: Floats | None = None) -> Sample:
+        taken = super().take(rows, counts)
+        assert isinstance(taken, CoarsenedSample)
+        return replace(
+            taken, exact_strata=None if self.exact_strata is None else self.exact_strata[rows]
+        )
+
+
+def coarsened(
+    sample: Sample, coarsening: Coarsening, score: Score | None, focal_arms: tuple[bool, ...]
+) -> Sample:
+    exact = sample.exact_strata if isinstance(sample, CoarsenedSample) else sample.strata
+    strata = np.zeros(len(sample), dtype=np.intp) if exact is None else exact
+    for codes in _bin_numbers(sample, coarsening, score, focal_arms):
+        if int(strata.max()) * int(codes.max() + 1) > 2**62:
+            strata = _renumbered(strata)
+        strata = strata * (codes.max() + 1) + codes
+    values = {field.name: getattr(sample, field.name) for field in fields(Sample)}
+    values["strata"] = _renumbered(strata)
+    return CoarsenedSample(**values, exact_strata=exact)
+
+
+def _bin_numbers(
+    sample: Sample, coarsening: Coarsening, score: Score | None, focal_arms: tuple[bool, ...]
+) -> Iterator[Ints]:
+    covariates = sample.covariates
+    for name in coarsening.factors:
+        yield covariates.factors[name].codes
+    for column in coarsening.two_valued:
+        values = covariates.values[:, column]
+        yield (values > values.min()).astype(np.intp)
+    for column, bins in coarsening.columns.items():
+        values = covariates.values[:, column]
+        edges = bins.edges(values, sample.counts)
+        # A value on an edge belongs above it, whatever rounding has done to either.
+        size = max(-values.min(), values.max()) if bins.kind == "width" else np.abs(edges)
+        yield np.searchsorted(edges - 4 * EPSILON * size, values, "right")
+    if (rule := coarsening.propensity) is not None:
+        assert score is not None
+        rows = np.isin(sample.treated, focal_arms) | (rule.kind != "quantiles")
+        edges = rule.edges(score.measured[rows], sample.counts[rows])
+        yield np.searchsorted(edges, score.measured + score.rounding, "right")
+
+
+def _renumbered(codes: Ints) -> Ints:
+    """From 0 without gaps, in the same order."""
+    if codes.max() > 8 * len(codes):
+        return np.asarray(pd.factorize(codes, sort=True)[0], dtype=np.intp)
+    is_used = np.zeros(codes.max() + 1, dtype=bool)
+    is_used[codes] = True
+    return (np.cumsum(is_used) - 1)[codes]
+
+
+def coarsening_from(option: Any, sample: Sample) -> Coarsening | None:
+    covariates = sample.covariates
+    if isinstance(option, bool | np.bool_ | None):
+        if not option:
+            return None
+        if not covariates.names:
+            raise OptionError("coarsen would be ignored: the model has no covariates.")
+        option = dict.fromkeys(covariates.terms, True)
+    if not isinstance(option, Mapping) or not option:
+        raise OptionError(
+            "coarsen must be True, for every covariate, or {name: bins}, such as "
+            f"{{'age': [25, 35], 'income': 'q4'}}; got {option!r}."
+        )
+    positions = positions_by_name(sample)
+    scores = [
+        name for name in (PROPENSITY, sample.description.score) if name and name not in positions
+    ]
+    columns, two_valued, factors, propensity = {}, [], [], None
+    for name, value in option.items():
+        if name not in positions and name not in scores:
+            known = [*positions, *scores]
+            raise OptionError(
+                f"coarsen names {name!r}, which is not a covariate.{suggestion(name, known)} "
+                f"Choose from {listed(known)}."
+            )
+        bins = _bins_from(name, value, sample.n_units)
+        if name in scores:
+            if propensity is not None:
+                raise OptionError(f"coarsen names the score twice, as {listed(scores)}. Keep one.")
+            propensity = bins
+        elif name in covariates.factors:
+            if not isinstance(value, bool | np.bool_):
+                raise OptionError(
+                    f"{name!r} is a factor, so it cannot be cut into bins. To match on its levels, "
+                    f"use exact={name!r}; to merge some of them, recode it first."
+                )
+            factors.append(name)
+        else:
+            for column in positions[name]:
+                if bins.kind != "edges" and _is_two_valued(covariates.values[:, column]):
+                    two_valued.append(column)
+                else:
+                    columns[column] = bins
+    return Coarsening(columns, tuple(two_valued), tuple(factors), propensity)
+
+
+def positions_by_name(sample: Sample) -> dict[str, list[int]]:
+    """The design columns that each term, and each column's own name, stands for."""
+    covariates = sample.covariates
+    positions: dict[str, list[int]] = {}
+    for position, names in enumerate(zip(covariates.terms, covariates.names, strict=True)):
+        for name in dict.fromkeys(names):
+            positions.setdefault(name, []).append(position)
+    return positions
+
+
+def _is_two_valued(values: Floats) -> bool:
+    return bool(((values == values.min()) | (values == values.max())).all())
+
+
+def _bins_from(name: str, value: Any, n_units: int) -> Bins:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if value is True:
+        return Bins("width", math.ceil(math.log2(n_units) + 1))  # Sturges' rule
+    if isinstance(value, list | tuple | range) and len(value):
+        edges = [edge for edge in value if edge not in (-math.inf, math.inf)]
+        for edge in edges:
+            check_number(f"Each edge in coarsen for {name!r}", edge)
+        if not edges or (np.diff(value) <= 0).any():
+            raise OptionError(
+                f"The edges in coarsen for {name!r} must rise, and one must be finite; "
+                f"got {value!r}."
+            )
+        return Bins("edges", len(edges) + 1, tuple(map(float, edges)))
+    if isinstance(value, str) and (quantiles := _QUANTILES.fullmatch(value)):
+        bins = Bins("quantiles", int(quantiles[1]))
+    elif isinstance(value, Integral) and value is not False:
+        bins = Bins("width", int(value))
+    else:
+        raise OptionError(f"coarsen for {name!r} must be {_BINS_ADVICE}; got {value!r}.")
+    if not 2 <= bins.number <= MAX_BINS:
+        raise OptionError(
+            f"coarsen for {name!r} needs from 2 to {MAX_BINS:,} bins; got {value!r}. A single edge "
+            "goes in a list, and exact= matches on equal values."
+        )
+    return bins
