@@ -3,9 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from te_match.common.arrays import Floats, Ints
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.checks import check_choice, listed
 from te_match.common.notes import Note, counted
+from te_match.common.span import Span
 from te_match.data.sample import Columns, Sample
 from te_match.estimation.flexible.fit import Flexible
 from te_match.estimation.learner import Learner, unfitted_copy
@@ -14,6 +18,10 @@ from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import terms_of
 from te_match.matching.specification import ARM_NOUNS
+
+# Focal units for which a slope is missing matter if they move the estimate by this many standard
+# errors, or have this share of the weight, since too few others are then left to compare with.
+_MATERIAL_SHIFT, _MATERIAL_SHARE = 0.25, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +47,10 @@ class Adjustment:
         """The regression in one arm. ``problem`` is weighted by K, and w are sampling weights."""
         problem = problem._replace(named=self.terms)
         whole_arm = problem._replace(weights=problem.pool * w)
-        return self.regression.fit(problem if self.on_matches else whole_arm)
+        fit = self.regression.fit(problem if self.on_matches else whole_arm)
+        if fit.span is None or not fit.span.dropped:
+            return fit
+        return replace(fit, shift_outside_span=_shift_outside(fit.span, fit.predictions, problem))
 
     def notes(self, design: MatchedDesign, arm: bool, fit: Fit) -> list[Note]:
         span, sample = fit.span, design.sample
@@ -49,7 +60,7 @@ class Adjustment:
         n_used = sample.counts[in_arm & (design.usage > 0) if self.on_matches else in_arm].sum()
         units = counted(n_used, ARM_NOUNS[arm])
         # Collinear terms do no harm unless the focal units lie outside the fitted span.
-        if span.dropped and span.outside(self.terms.values[design.is_focal & ~in_arm]).any():
+        if fit.shift_outside_span > _MATERIAL_SHIFT:
             lost = listed((self.terms.names[column] for column in span.dropped), 12)
             problem = (
                 f"cannot estimate every slope from its {units} and leaves out {lost}, so part of "
@@ -62,6 +73,31 @@ class Adjustment:
         advice = "Use fewer terms, more neighbours or bias_sample='all'."
         text = f"The bias regression {problem}."
         return [Note("weak bias regression", text, AssumptionWarning, advice)]
+
+
+def _shift_outside(span: Span, predictions: Floats, problem: Problem) -> float:
+    """How far the focal units outside the span move the estimate, in rough standard errors."""
+    rows, matches = np.flatnonzero(problem.targets), np.flatnonzero(problem.weights)
+    outside, mass = span.outside(problem.terms[rows]), (problem.targets * problem.counts)[rows]
+    if not outside.any():
+        return 0.0
+    if mass[outside].sum() > _MATERIAL_SHARE * mass.sum():
+        return np.inf
+    residuals = problem.outcome - predictions
+    effects = residuals[rows] - np.average(residuals[rows], weights=mass * ~outside)
+    variance = dot(mass * problem.targets[rows], effects**2)
+    variance += dot(problem.counts[matches], (problem.weights * residuals)[matches] ** 2)
+    rounding = 1e-9 * dot(mass, np.abs(problem.outcome[rows]))
+    return abs(dot(mass * outside, effects)) / (np.sqrt(variance) + rounding or np.inf)
+
+
+def _exact_levels(sample: Sample) -> tuple[Ints, ...]:
+    if sample.strata is None or len(sample.exact) < 2:
+        return ()
+    member = np.zeros(sample.strata.max() + 1, dtype=np.intp)
+    member[sample.strata] = np.arange(len(sample))
+    columns = (column.iloc[member] for column in sample.exact.values())
+    return tuple(pd.factorize(column, use_na_sentinel=False)[0] for column in columns)
 
 
 def problem_in(
@@ -82,6 +118,7 @@ def problem_in(
         labels=sample.labels,
         clusters=sample.clusters,
         seed=design.spec.seed,
+        exact_levels=_exact_levels(sample),
     )
 
 

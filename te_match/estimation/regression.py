@@ -36,14 +36,20 @@ class Problem(NamedTuple):
     seed: int = 0
     # The terms with their names, for a regressor that picks columns by name.
     named: Columns | None = None
+    # If strata cross several exact variables: for each of those, every stratum's level.
+    exact_levels: tuple[Ints, ...] = ()
+    # Variables on which every stratum has slopes of its own, each with a penalty of 1.
+    varying: Floats | None = None
 
     def take(self, rows: Ints) -> "Problem":
         parts: list[Any] = []
         for value in self:
             if isinstance(value, Clusters | Columns):
                 parts.append(value.take(rows))
+            elif value is None or isinstance(value, int | tuple):
+                parts.append(value)
             else:
-                parts.append(value if value is None or isinstance(value, int) else value[rows])
+                parts.append(value[rows])
         return Problem._make(parts)
 
     def span(self) -> Span:
@@ -62,6 +68,18 @@ class Unresolved(NamedTuple):
     chance: float = 0.0
 
 
+class Shapes(NamedTuple):
+    """What clearly contributes to a flexible fit, by the columns' numbers among the terms."""
+
+    # Terms with a curve, of their own or along a weighted sum of them.
+    bent: tuple[int, ...]
+    # Pairs or triples that interact.
+    crossed: tuple[tuple[int, ...], ...]
+    # Terms in which the outcome jumps.
+    cut: tuple[int, ...]
+    slopes_vary_by_stratum: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """Predictions whose dependence on any one outcome is negligible, as after cross-fitting."""
@@ -75,6 +93,13 @@ class Fit:
     curvature: float = field(default=0.0, kw_only=True)
     # What it expects to have missed, if it can tell.
     remainder: "Smoother | None" = field(default=None, kw_only=True)
+    # How far the focal units for which a slope is missing move the estimate, in standard errors.
+    shift_outside_span: float = field(default=0.0, kw_only=True)
+
+    @property
+    def shapes(self) -> Shapes | None:
+        """None unless the regression is the flexible one."""
+        return None
 
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> "Unresolved":
         """The bias that it expects to have left in the sum of ``gaps`` times the outcome."""
@@ -86,6 +111,10 @@ class Fit:
         return Unresolved(
             dot(counts[rows], terms), dot(counts, noise**2), dot(counts[rows], terms**2)
         )
+
+    def fitted(self, values: Floats) -> Floats:
+        """Its predictions for another outcome, with nothing chosen afresh."""
+        raise NotImplementedError
 
     def implied_weights(self, contrast: Floats) -> Floats:
         """The weight of each unit's outcome in the sum of ``contrast`` times the predictions."""
@@ -128,7 +157,7 @@ class Linear(Regression):
         series = Series(span.design, len(span.kept) + 1, problem.terms)
         gram = series.gram(rows, mass, problem.outcome)
         smoother = Smoother.of(series, problem, inverse_of(gram[:-1, :-1]), gram)
-        return SeriesFit.of(smoother, gram, span)
+        return SeriesFit(smoother.at(), smoother, span=span, freedom=smoother.freedom(gram))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +173,10 @@ class Smoother:
     @classmethod
     def of(cls, series: Series, problem: Problem, inverse: Floats, gram: Floats) -> "Smoother":
         return cls(series, problem.weights, problem.counts, inverse, inverse @ gram[:-1, -1])
+
+    def freedom(self, gram: Floats) -> float:
+        """The effective number of coefficients."""
+        return float(np.sum(self.inverse * gram[:-1, :-1]))
 
     def at(self, rows: Ints | None = None) -> Floats:
         return self.series.times(self.coefficients, rows)
@@ -175,11 +208,6 @@ class SeriesFit(Fit):
     """Predictions that are linear in the outcomes."""
 
     smoother: Smoother
-
-    @classmethod
-    def of(cls, smoother: Smoother, gram: Floats, span: Span) -> "SeriesFit":
-        freedom = float(np.sum(smoother.inverse * gram[:-1, :-1]))
-        return cls(smoother.at(), smoother, span=span, freedom=freedom)
 
     def implied_weights(self, contrast: Floats) -> Floats:
         return self.smoother.implied_weights(contrast)

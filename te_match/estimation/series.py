@@ -21,6 +21,9 @@ class Series:
     means: Floats | None = None
     # Every row's z, if that is little.
     whole: Floats | None = None
+    # Any further variables, a row for each, and each stratum's slopes of z on them, taken likewise.
+    along: Floats | None = None
+    slopes: Floats | None = None
     _totals: Memory = field(default_factory=Memory, init=False)
 
     def __post_init__(self) -> None:
@@ -36,6 +39,9 @@ class Series:
             z = self.features(self.terms[which]) if self.whole is None else self.whole[which]
             if self.strata is not None and self.means is not None:
                 z = z - self.means[self.strata[which]]
+                if self.along is not None and self.slopes is not None:
+                    for values, slopes in zip(self.along, self.slopes, strict=True):
+                        z -= values[which, None] * slopes[self.strata[which]]
             yield part, z
 
     def within(self, strata: Ints, rows: Ints, mass: Floats) -> "Series":
@@ -52,8 +58,10 @@ class Series:
 
     def narrowed(self, features: Callable[[Floats], Floats], kept: Bools) -> "Series":
         """With only the ``kept`` columns, which ``features`` computes."""
-        means, whole = (None if z is None else z[:, kept] for z in (self.means, self.whole))
-        return Series(features, int(kept.sum()), self.terms, self.strata, means, whole)
+        parts = self.means, self.whole, self.slopes
+        means, whole, slopes = (None if z is None else z[..., kept] for z in parts)
+        width = int(kept.sum())
+        return Series(features, width, self.terms, self.strata, means, whole, self.along, slopes)
 
     def gram(self, rows: Ints, mass: Floats, outcome: Floats) -> Floats:
         """The weighted cross-products of z and, last, the outcome."""

@@ -115,12 +115,33 @@ class Jump(NamedTuple):
         out[0] = self.dummy(axes)
 
 
-Group = Curve | Products | Steps | Jump
+class Slopes(NamedTuple):
+    """A slope on one of the basis's directions, for each level in a column of the terms."""
+
+    column: int
+    direction: int
+    n_levels: int
+    units_needed: int = _UNITS_FOR_PRODUCTS
+
+    @property
+    def width(self) -> int:
+        return self.n_levels
+
+    def fill(self, raw: Floats, directions: Floats, out: Floats) -> None:
+        rows = np.flatnonzero(raw[:, self.column] >= 0)
+        out[:] = 0
+        out[raw[rows, self.column].astype(np.intp), rows] = directions[self.direction, rows]
+
+
+Group = Curve | Products | Steps | Jump | Slopes
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Called on raw terms, it gives a constant, the linear terms and then each group's columns."""
+    """Called on raw terms, it gives a constant, the linear terms and then each group's columns.
+
+    Any columns that `Slopes` read follow the span's own among the raw terms.
+    """
 
     span: Span
     axes: tuple[Axis, ...]
@@ -141,18 +162,33 @@ class Basis:
         """The group of each column after the linear ones."""
         return np.repeat(np.arange(len(self.groups)), [group.width for group in self.groups])
 
+    def linear(self, raw: Floats) -> Floats:
+        return self.span.design(raw[:, : len(self.span.scale)])
+
     def place(self, raw: Floats) -> Floats:
         """The axes, their folds and the indexes."""
         axes = with_folds(placed_on(self.axes, raw))
         return np.vstack([axes, self.indexes @ axes])
 
+    def directions(self, raw: Floats, placed: Floats) -> Floats:
+        """As `place`, but with the axes' own terms, standardised, neither logged nor clipped."""
+        columns = [axis.column for axis in self.axes]
+        terms = self.span.standardised(raw[:, : len(self.span.scale)]).T[columns]
+        return np.vstack([terms, placed[len(columns) :]])
+
     def __call__(self, raw: Floats) -> Floats:
         z, start = np.empty((self.width, len(raw))), self.n_linear
-        z[:start] = self.span.design(raw).T
+        z[:start] = self.linear(raw).T
         if self.groups:
             axes = self.place(raw)
+        if any(isinstance(group, Slopes) for group in self.groups):
+            directions = self.directions(raw, axes)
         for group in self.groups:
-            group.fill(axes, z[start : start + group.width])
+            out = z[start : start + group.width]
+            if isinstance(group, Slopes):
+                group.fill(raw, directions, out)
+            else:
+                group.fill(axes, out)
             start += group.width
         return z.T
 

@@ -1,7 +1,8 @@
 """The flexible regression: linear terms, plus curves and interactions under ridge penalties.
 
 Groups that explain nothing drop out, so on linear data the fit is nearly the linear one. Given the
-basis and the penalties it is linear in the outcome. Each stratum has an intercept of its own.
+basis and the penalties it is linear in the outcome. Each stratum has an intercept of its own,
+and slopes of its own where the data call for them.
 """
 
 import itertools
@@ -9,9 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, dot
+from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.flexible.basis import Basis, build_basis
 from te_match.estimation.flexible.penalties import penalised_inverse
+from te_match.estimation.flexible.random_slopes import RandomSlopes, varying_directions
+from te_match.estimation.flexible.shapes import shapes_of
+from te_match.estimation.flexible.strata import MOST_LEVELS, with_varying_slopes
 from te_match.estimation.flexible.tuning import (
     Tuned,
     cross_products,
@@ -20,12 +24,45 @@ from te_match.estimation.flexible.tuning import (
     share_of,
     within_strata,
 )
-from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Smoother
+from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Shapes, Smoother
 
 # The basis and penalties are chosen on about this many units; the fit itself uses all.
 _TUNING_UNITS = 40_000
 # What the steps still miss is taken to be this share of what they add to the rest of the basis.
 _REMAINDER = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class FlexibleFit(SeriesFit):
+    basis: Basis
+    gram: Floats
+    own_slopes: RandomSlopes | None
+
+    def fitted(self, values: Floats) -> Floats:
+        smoother, series = self.smoother, self.smoother.series
+        mass = smoother.weights * smoother.counts
+        fitted = series.times(smoother.inverse @ series.total(mass * values))
+        if series.strata is None:
+            return fitted
+        levels = ratio(sum_by(series.strata, mass * values), sum_by(series.strata, mass))
+        fitted += levels[series.strata]
+        return fitted if self.own_slopes is None else fitted + self.own_slopes.fitted(values)
+
+    def implied_weights(self, contrast: Floats) -> Floats:
+        common, own = super().implied_weights(contrast), self.own_slopes
+        return common if own is None else common + own.implied_weights(contrast)
+
+    def leverage(self, group: Ints | None = None) -> Floats:
+        common, own = super().leverage(group), self.own_slopes
+        return common if own is None else common + own.leverage(group)
+
+    @property
+    def shapes(self) -> Shapes:
+        smoother, total = self.smoother, self.gram[-1, -1]
+        unexplained = max(total - smoother.coefficients @ self.gram[-1, :-1], 1e-9 * total)
+        n_spare = max(dot(smoother.weights, smoother.counts) - self.freedom, 1)
+        shapes = shapes_of(self.basis, smoother, self.gram, unexplained / n_spare)
+        return shapes if self.own_slopes is None else shapes._replace(slopes_vary_by_stratum=True)
 
 
 @dataclass(frozen=True)
@@ -41,9 +78,16 @@ class Flexible(Regression):
         # Between equal weights, which are efficient, and K, which fits best where it matters.
         weights, counts = np.sqrt(problem.weights), problem.counts
         weights *= dot(counts, weights) / dot(counts, weights**2)
-        problem, rows = problem._replace(weights=weights), np.flatnonzero(weights)
+        problem = problem._replace(weights=weights)
+        fit = self._fit_basis(problem)
+        varying = _varying_directions(fit, problem)
+        return fit if varying is None else self._fit_basis(problem._replace(varying=varying))
+
+    def _fit_basis(self, problem: Problem) -> FlexibleFit:
+        rows = np.flatnonzero(problem.weights)
         outcome, chosen = within_strata(problem, rows), share_of(problem, _TUNING_UNITS)
         tuned = Tuned.of(self._basis(problem, outcome, chosen), problem, rows[chosen[rows]])
+        tuned, problem = with_varying_slopes(tuned, problem)
         if self.in_detail:
             tuned = retuned_with_jumps(tuned, problem)
         basis, tuned_on, series, gram, penalties, coarse = tuned
@@ -60,10 +104,19 @@ class Flexible(Regression):
         if coarse is not penalties:
             gain = inverse - penalised_inverse(gram, coarse[in_use][basis.owners])
             remainder = Smoother.of(series, problem, _REMAINDER * gain, gram)
-        fit = SeriesFit.of(Smoother.of(series, problem, inverse, gram), gram, basis.span)
-        return replace(
-            fit,
-            predictions=fit.predictions + (problem.outcome - outcome),
+        smoother = Smoother.of(series, problem, inverse, gram)
+        own_slopes, freedom = None, smoother.freedom(gram)
+        if problem.varying is not None and series.strata is not None:
+            own_slopes = RandomSlopes.of(problem, rows, series.strata)
+            freedom += dot(problem.counts, own_slopes.leverage(None))
+        return FlexibleFit(
+            smoother.at() + (problem.outcome - outcome),
+            smoother,
+            basis,
+            gram,
+            own_slopes,
+            span=basis.span,
+            freedom=freedom,
             curvature=curvature(gram, inverse, basis),
             remainder=remainder,
         )
@@ -97,11 +150,24 @@ def with_bystanders(problem: Problem) -> Problem:
     return problem._replace(weights=problem.weights + root**2 * bystanders)
 
 
+def _varying_directions(fit: FlexibleFit, problem: Problem) -> Floats | None:
+    if _n_strata(problem) <= MOST_LEVELS or not fit.basis.axes:
+        return None
+    residuals = problem.outcome - fit.predictions
+    if dot(problem.weights * problem.counts, residuals**2) <= 1e-9 * fit.gram[-1, -1]:
+        return None
+    columns = [axis.column for axis in fit.basis.axes]
+    terms = fit.basis.span.standardised(problem.terms).T[columns]
+    return varying_directions(problem, terms, residuals)
+
+
+def _n_strata(problem: Problem) -> int:
+    """Those with any matches."""
+    if problem.strata is None:
+        return 0
+    return int(np.count_nonzero(np.bincount(problem.strata[problem.weights > 0])))
+
+
 def _has_thin_strata(problem: Problem) -> bool:
     """Whether the strata's intercepts would use up a quarter of the matches."""
-    if problem.strata is None:
-        return False
-    rows = np.flatnonzero(problem.weights)
-    return bool(
-        4 * np.count_nonzero(np.bincount(problem.strata[rows])) > problem.counts[rows].sum()
-    )
+    return bool(4 * _n_strata(problem) > problem.counts[problem.weights > 0].sum())

@@ -22,7 +22,7 @@ _LINK_PENALTY, _RARE = 7.5, 0.075
 # A group is charged this many further degrees of freedom, so that noise seldom keeps it in.
 _SCEPTICISM = 0.5
 # Bias matters more in an average than in a prediction, so the best predictor's penalty is halved.
-_UNDERSMOOTHING = 0.5
+UNDERSMOOTHING = 0.5
 
 
 def choose_penalties(
@@ -44,7 +44,7 @@ def choose_penalties(
 def ridge_of(gram: Floats, penalties: Floats) -> Floats:
     """Λ's diagonal, from the penalties of the columns that follow the linear ones."""
     n_linear = len(gram) - 1 - len(penalties)
-    return np.asarray(np.r_[_trace_of_ridge(gram, n_linear), _UNDERSMOOTHING * penalties], float)
+    return np.asarray(np.r_[_trace_of_ridge(gram, n_linear), UNDERSMOOTHING * penalties], float)
 
 
 def penalised_inverse(gram: Floats, penalties: Floats) -> Floats:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
-from te_match.estimation.flexible.basis import Basis, Jump, is_affordable
+from te_match.estimation.flexible.basis import Basis, Group, Jump, is_affordable
 from te_match.estimation.flexible.jumps import with_jumps
 from te_match.estimation.flexible.leftover import Leftover
 from te_match.estimation.flexible.penalties import choose_penalties, penalised_inverse, ridge_of
+from te_match.estimation.flexible.random_slopes import RandomSlopes
 from te_match.estimation.regression import Problem
 from te_match.estimation.series import Series
 from te_match.matching.lottery import label_keys
@@ -39,6 +40,16 @@ class Tuned(NamedTuple):
         series, gram = cross_products(basis, problem, rows)
         penalties = choose_penalties(basis, gram, *sizes, problem.counts[matches].sum())
         return cls(basis, rows, series, gram, *penalties)
+
+    def affords(self, group: Group, problem: Problem) -> bool:
+        n_spare = _n_effective(problem, self.rows) - self.basis.n_linear
+        return is_affordable(group, n_spare, _n_events(problem, np.flatnonzero(problem.weights)))
+
+    def residuals(self, problem: Problem) -> Floats:
+        """Those of the rows that it was tuned on."""
+        inverse = penalised_inverse(self.gram, self.penalties[self.basis.owners])
+        fitted = self.series.times(inverse @ self.gram[-1, :-1], self.rows)
+        return within_strata(problem, self.rows)[self.rows] - fitted
 
     def leftover(self, problem: Problem, penalties: Floats) -> Leftover:
         # In powers of 2, so that their last digits cannot sway the search.
@@ -101,12 +112,15 @@ def _n_events(problem: Problem, rows: Ints) -> float:
 
 
 def within_strata(problem: Problem, rows: Ints) -> Floats:
-    """The outcome less its stratum's weighted mean in these rows."""
+    """The outcome less its stratum's weighted mean in these rows, and any random slopes."""
     if problem.strata is None:
         return problem.outcome
     mass, strata = (problem.weights * problem.counts)[rows], problem.strata
     totals = [sum_by(strata[rows], mass * v, strata.max() + 1) for v in (problem.outcome[rows], 1)]
-    return problem.outcome - ratio(*totals)[strata]
+    centred = problem.outcome - ratio(*totals)[strata]
+    if problem.varying is None:
+        return centred
+    return centred - RandomSlopes.of(problem, rows, strata).fitted(centred)
 
 
 def _n_effective(problem: Problem, rows: Ints) -> float:
@@ -120,7 +134,10 @@ def _n_effective(problem: Problem, rows: Ints) -> float:
 
 def cross_products(basis: Basis, problem: Problem, rows: Ints) -> tuple[Series, Floats]:
     series = Series(basis, basis.width, problem.terms)
-    mass = (problem.weights * problem.counts)[rows]
+    mass, penalty = (problem.weights * problem.counts)[rows], np.zeros(1)
     if problem.strata is not None:
         series = series.within(problem.strata, rows, mass)
-    return series, series.gram(rows, mass, within_strata(problem, rows))
+    if problem.varying is not None and series.strata is not None:
+        slopes = RandomSlopes.of(problem, rows, series.strata)
+        series, penalty = slopes.taken_from(series, problem.outcome)
+    return series, series.gram(rows, mass, within_strata(problem, rows)) + penalty
