@@ -1,5 +1,6 @@
 """Nearest-neighbour matching as a statsmodels-style model."""
 
+from te_match.effects import Effects
 from te_match.exceptions import (
     AssumptionWarning,
     DataError,
@@ -13,6 +14,7 @@ from te_match.exceptions import (
     SmallSampleWarning,
     UnmatchedWarning,
 )
+from te_match.joining import joint
 from te_match.models import MatchATC, MatchATE, MatchATET
 from te_match.results import MatchResults
 
@@ -23,6 +25,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AssumptionWarning",
     "DataError",
+    "Effects",
     "FormulaError",
     "InvalidBootstrapWarning",
     "LimitError",
@@ -37,6 +40,7 @@ __all__ = [
     "SmallSampleWarning",
     "UnmatchedWarning",
     "inference",
+    "joint",
     "r",
     "simulation",
 ]

@@ -7,10 +7,11 @@ import pandas as pd
 
 from te_match.common.checks import check_fraction, check_text
 from te_match.common.parallel import Seed
+from te_match.effects import SubgroupResults
 from te_match.exceptions import OptionError
 from te_match.followup.contrasts import contrasts
 from te_match.followup.sensitivity import Bounds
-from te_match.followup.subgroups import SubgroupResults
+from te_match.followup.subgroups import subgroups
 from te_match.inference.base import Findings, Inference
 from te_match.inference.comparison import Comparison, compare_methods
 from te_match.inference.registry import Methods, build_methods
@@ -171,11 +172,22 @@ class MatchResults(DesignViews):
         return contrasts(self._estimate, self._found, alpha)
 
     def subgroups(self, by: Any) -> SubgroupResults:
-        """The effect for each level of a variable, given by name or as values.
+        """The effect for each level of a variable.
 
-        It follows the variance of ``"ai"`` or ``"sandwich"``, and allows for shared matches.
+        It follows the variance of ``"ai"`` or ``"sandwich"``, and allows for shared matches. Each
+        level gets the checks on bias, balance, overlap and events that it would get alone.
+
+        Parameters
+        ----------
+        by : str or array_like
+            A column's name, or a value for each row of the data. Match exactly on it.
+
+        Returns
+        -------
+        Effects
+            By level, with ``equality_pvalue`` for the null that all the effects are equal.
         """
-        return SubgroupResults(self._estimate, self._found, by)
+        return SubgroupResults(subgroups(self._estimate, self._found, by))
 
     def sensitivity(
         self, gammas: Any, alpha: float = 0.05, statistic: str = "mean"

@@ -20,6 +20,13 @@ def sum_by(group: Ints, values: Floats, n_groups: int = 0) -> Floats:
     return np.bincount(group, values, n_groups).astype(float, copy=False)
 
 
+def are_nested(inner: Ints, outer: Ints) -> bool:
+    """Whether every group of ``inner`` lies within one group of ``outer``."""
+    home = np.zeros(inner.max() + 1, dtype=outer.dtype)
+    home[inner] = outer
+    return bool((home[inner] == outer).all())
+
+
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """The quotient, or 0 where the denominator is."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats
-from te_match.common.checks import check_choice, listed
-from te_match.common.notes import counted
-from te_match.data.columns import as_decimals, as_numbers, by_column, missing_rows, normalised
+from te_match.common.checks import check_choice
+from te_match.data.columns import as_decimals, as_numbers, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
+from te_match.data.gaps import complete_rows, loss_notes, refuse_lost_arm
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
@@ -23,7 +23,7 @@ from te_match.data.roles import (
 from te_match.data.sample import Clusters, Columns, Description, Sample
 from te_match.data.source import Source
 from te_match.data.terms import Evaluator
-from te_match.exceptions import DataError, FormulaError
+from te_match.exceptions import FormulaError, MatchError
 
 
 class Data(NamedTuple):
@@ -84,7 +84,8 @@ def read_data(
         raise FormulaError(f"{formula.outcome.label!r} is both the outcome and the treatment.")
 
     columns = whole = {name: normalised(column) for name, column in wanted.columns.items()}
-    keep, missing_by_column = _complete_rows(columns, len(source), missing)
+    complete, missing_by_column = complete_rows(columns, len(source), missing)
+    keep = complete.copy()
     n_dropped = len(source) - int(keep.sum())
     for name, read in ((count_name, frequency_counts), (weight_name, survey_weights)):
         if name is not None:
@@ -110,7 +111,7 @@ def read_data(
     treatment = formula.treatment.label
     arms = evaluator.variable(formula.treatment)
     if len(positions) < len(source) and arms.nunique() == 1:
-        _refuse_lost_arm(formula.treatment, arms.iloc[0], whole, [count_name, weight_name])
+        refuse_lost_arm(formula.treatment, arms.iloc[0], whole, [count_name, weight_name])
     is_treated = treatment_indicator(arms, treatment, treated)
     not_terms: dict[str, Any] = {"treatment": is_treated}
     outcome = None
@@ -124,6 +125,13 @@ def read_data(
         refuse_copies(design, not_terms)
     if (given_score := numbers(score_name)) is not None:
         refuse_copies(Columns(given_score[:, None], (str(score_name),), ("",)), not_terms)
+    notes = evaluator.scale_notes(wanted.factors, *designs)
+    if n_dropped:
+        worst = max(missing_by_column, key=lambda gap: gap[1])[0]
+        levels = arms[is_treated].iloc[0], arms[~is_treated].iloc[0]
+        notes += loss_notes(
+            complete, _arms_in_all_rows(formula.treatment, levels, whole, wanted), worst
+        )
     exact_columns = {name: columns[name].copy() for name in strata_names}
     sample = Sample(
         treated=is_treated,
@@ -150,7 +158,7 @@ def read_data(
             sampling_weights=weight_name,
             n_dropped=n_dropped,
             missing_by_column=missing_by_column,
-            notes=tuple(evaluator.scale_notes(wanted.factors, *designs)),
+            notes=tuple(notes),
         ),
     )
     return Data(sample, outcome, for_bias)
@@ -167,49 +175,22 @@ def _may_be_binary(factor: Factor, source: Source) -> bool:
     return bool(column[~missing_rows(column, factor.label)].nunique() == 2)
 
 
-def _refuse_lost_arm(
-    treatment: Factor, level: Any, columns: dict[str, pd.Series], weight_names: list[str | None]
-) -> None:
-    """Say which columns took away every row of the other arm, if that is what happened."""
-    name, kept = treatment.label, listed([level])
-    gaps = {column: missing_rows(values, column) for column, values in columns.items()}
-    causes = {f"missing {column!r}": gap for column, gap in gaps.items()}
-    causes |= {f"0 in {w!r}": (columns[w] == 0).to_numpy() for w in weight_names if w}
-    others = np.any(list(causes.values()), axis=0)
-    if treatment.is_lookup:
-        others &= ~gaps[name] & (columns[name] != level).to_numpy()
-    if others.any():
-        counts = sorted(
-            ((int((rows & others).sum()), c) for c, rows in causes.items()), reverse=True
-        )
-        raise DataError(
-            f"Every row in which {name!r} is not {kept} was dropped: "
-            f"{', '.join(f'{number:,} for {cause}' for number, cause in counts if number)}. "
-            "Leave out a column that one arm lacks, or fill it in."
-        )
-    if gaps[name].any():
-        raise DataError(
-            f"The treatment {name!r} is blank in {counted(gaps[name].sum(), 'row')} and {kept} in "
-            "all others. If blank marks the other arm, fill it in, as with .fillna(0)."
-        )
-
-
-def _complete_rows(
-    columns: dict[str, pd.Series], n_rows: int, missing: str
-) -> tuple[Bools, tuple[tuple[str, int], ...]]:
-    keep = np.ones(n_rows, dtype=bool)
-    gaps = []
-    for name, column in columns.items():
-        absent = missing_rows(column, name)
-        if absent.any():
-            keep &= ~absent
-            gaps.append((name, int(absent.sum())))
-    if gaps and missing == "raise":
-        raise DataError(f"Missing values: {by_column(gaps)}. Fill them in, or pass missing='drop'.")
-    if not keep.any():
-        cause = f"each has a missing value ({by_column(gaps)})" if gaps else "the data are empty"
-        raise DataError(f"No rows are left: {cause}.")
-    return keep, tuple(gaps)
+def _arms_in_all_rows(
+    treatment: Factor, levels: tuple[Any, Any], columns: dict[str, pd.Series], wanted: Wanted
+) -> dict[str, Bools]:
+    """Each arm's rows before any were dropped; nothing if the treatment cannot be told there."""
+    own = {name: columns[name] for name in treatment.variables if name in columns}
+    index = wanted.source.frame.index
+    known = complete_rows(own, len(index), "drop")[0]
+    own = {name: normalised(column[known]) for name, column in own.items()}
+    try:
+        values = Evaluator.on(own, index[known], wanted.environment, [], None).variable(treatment)
+    except MatchError:
+        return {}
+    arms = {name: known.copy() for name in ("treated units", "controls")}
+    for rows, level in zip(arms.values(), levels, strict=True):
+        rows[known] = (values == level).to_numpy()
+    return arms if all(rows.any() for rows in arms.values()) else {}
 
 
 def _with_decimals(design: Columns, columns: dict[str, pd.Series]) -> Columns:

@@ -2,15 +2,15 @@
 
 import copy
 from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints
-from te_match.common.checks import check_flag
-from te_match.common.notes import raise_warnings
+from te_match.common.checks import check_flag, listed
+from te_match.common.notes import Note, raise_warnings
 from te_match.data.columns import by_column, missing_rows, normalised
 from te_match.data.formula import Term, lookup, single_factor
 from te_match.data.options import Wanted
@@ -23,13 +23,31 @@ from te_match.exceptions import DataError, FormulaError, OptionError
 class Outcome:
     name: str
     values: Floats
+    # For a pseudo-outcome, the statistic that each arm's weighted mean is, such as "the median".
+    statistic: str | None = None
+    # Doubts about the outcome itself, which every fit repeats.
+    notes: tuple[Note, ...] = ()
+
+    @cached_property
+    def two_values(self) -> tuple[float, float] | None:
+        """The lower and the higher, if it takes no others; (0, 1) even if only one is seen."""
+        if self.statistic is not None:
+            return None
+        low, high = (0.0, 1.0) if self.is_binary else (self.values.min(), self.values.max())
+        is_two_valued = low < high and ((self.values == low) | (self.values == high)).all()
+        return (float(low), float(high)) if is_two_valued else None
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The values that a mean must lie between, if it is a risk."""
+        return self.two_values
 
     @cached_property
     def is_binary(self) -> bool:
         return bool(((self.values == 0) | (self.values == 1)).all())
 
     def take(self, rows: Ints) -> "Outcome":
-        return Outcome(self.name, self.values[rows])
+        return replace(self, values=self.values[rows])
 
 
 class Reading(NamedTuple):
@@ -137,11 +155,16 @@ def bias_terms_of(wanted: Wanted, bias_adjust: Any) -> tuple[Term, ...]:
 
 def refuse_reuse(role: str, label: str, parts: Set[str], conditioned_on: Set[str]) -> None:
     # A change such as I(after - before) may be matched on one of its parts.
-    if parts and parts <= conditioned_on:
-        raise FormulaError(
-            f"The {role} {label!r} is also among the covariates, strata, score or bias terms. "
-            "Remove it there."
-        )
+    if not parts or not parts <= conditioned_on:
+        return
+    where = "among the covariates, strata, score or bias terms"
+    if label in parts:
+        raise FormulaError(f"The {role} {label!r} is also {where}. Remove it there.")
+    raise FormulaError(
+        f"The {role} {label!r} is computed only from variables that are {where} "
+        f"({listed(sorted(parts))}), so matching would make the arms alike in it by construction. "
+        f"Remove {'one of them' if len(parts) > 1 else 'that variable'} there."
+    )
 
 
 def refuse_copies(design: Columns, variables: Mapping[str, Any]) -> None:

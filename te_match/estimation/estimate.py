@@ -1,11 +1,11 @@
 """One outcome's analysis on a matched design."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, dot, typical
+from te_match.common.arrays import Bools, Floats, Ints, dot, typical
 from te_match.common.memory import Memory
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
@@ -16,6 +16,9 @@ from te_match.matching.balance import balance_notes
 from te_match.matching.design import MatchedDesign, match
 from te_match.matching.geometry import Scales
 from te_match.matching.specification import Specification
+
+# The estimate, as multiples of the treated and the untreated mean.
+DIFFERENCE = {True: 1.0, False: -1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +57,29 @@ class Estimate:
     @cached_property
     def arm_means(self) -> dict[bool, float]:
         """The focal units' mean outcome with and without treatment, seen or imputed."""
-        rows, mass = self.design.focal_rows, self.design.mass[self.design.focal_rows]
+        return {arm: self.sum_of_means({arm: 1.0, not arm: 0.0}) for arm in (True, False)}
+
+    def sum_of_means(self, slopes: dict[bool, float], members: Bools | None = None) -> float:
+        """Those two means times ``slopes``, over all or some of the focal rows."""
+        rows = self.design.focal_rows
+        mass = self.design.mass[rows] * (1 if members is None else members[rows])
+        total = self.design.n_focal if members is None else mass.sum()
         untreated = self.outcome.values[rows] - self.sample.treated[rows] * self.effects
-        control = dot(mass, untreated) / self.design.n_focal
-        return {True: control + self.value, False: control}
+        effect, control = (dot(mass, values) / total for values in (self.effects, untreated))
+        return float(slopes[True] * effect + (slopes[True] + slopes[False]) * control)
 
     @cached_property
     def rounding(self) -> float:
         """A size below which a mean of the outcomes in use, less their level, is only rounding."""
         used = self.outcome.values[self.design.unit_weights > 0]
         return 1e-9 * float(np.abs(used - self.level).mean())
+
+    def among(self, members: Bools) -> "Estimate":
+        """The estimate for these rows' focal units, with the same matches and regressions."""
+        design = self.design.among(members)
+        effects = self.effects[members[self.design.focal_rows]]
+        value = dot(design.mass[design.focal_rows], effects) / design.n_focal
+        return replace(self, design=design, effects=effects, value=value, memory=Memory())
 
     def rescaled(self, factors: dict[bool, float]) -> "Estimate":
         """The estimate for an outcome that is multiplied by a factor in each arm."""
@@ -129,7 +145,8 @@ def model_notes(
     """All the doubts about a model that come before inference."""
     adjusted_for = () if adjustment is None else adjustment.terms.terms
     regression = () if estimate is None else estimate.regression_notes
-    return [*design.notes, *balance_notes(design, adjusted_for), *regression]
+    clusters = None if design.sample.clusters is None else design.sample.clusters.codes
+    return [*design.notes, *balance_notes(design, adjusted_for, clusters), *regression]
 
 
 @dataclass(frozen=True, eq=False)

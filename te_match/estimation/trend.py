@@ -12,7 +12,7 @@ from te_match.common.arrays import Floats, Ints, dot, sum_by
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.flexible.fit import Flexible, with_bystanders
-from te_match.estimation.regression import Fit
+from te_match.estimation.regression import Fit, Problem
 from te_match.matching.graph import GroupMoments
 
 # With fewer matches than this, and this many for each term, the whole arm is fitted instead.
@@ -47,15 +47,9 @@ class Trend(NamedTuple):
 
 
 def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
-    sample = estimate.sample
-    terms = sample.covariates.values
-    if sample.score_terms is not None:
-        new = ~np.isin(sample.score_terms.names, sample.covariates.names)
-        terms = np.column_stack([terms, sample.score_terms.values[:, new]])
-    if sample.given_score is not None:
-        terms = np.column_stack([terms, sample.given_score])
+    key = ("covariates", arm, closely)
     return estimate.memory.recall(
-        ("covariates", arm, closely), lambda: _trend(estimate, arm, terms, closely)
+        key, lambda: _trend(estimate, arm, _covariates(estimate), closely)
     )
 
 
@@ -63,14 +57,46 @@ def matched_trend(estimate: Estimate, arm: bool) -> Trend:
     """The trend in what was matched on: the covariates, or only a score."""
     if estimate.spec.metric.score is None:
         return covariate_trend(estimate, arm)
+    return estimate.memory.recall(("score", arm), lambda: _trend(estimate, arm, _score(estimate)))
+
+
+def focal_trend(estimate: Estimate, arm: bool, values: Floats, strata: Ints | None) -> Trend:
+    """The trend of these values among an arm's focal units, in whatever the estimate balances."""
+    design, adjustment = estimate.design, estimate.adjustment
+    is_adjusted = adjustment is not None and adjustment.covers(estimate.sample)
+    is_on_score = design.spec.metric.score is not None and not is_adjusted
+    terms = _score(estimate) if is_on_score else _covariates(estimate)
+    weights = (design.is_focal & (estimate.sample.treated == arm)) * design.w
+    problem = problem_in(design, arm, terms, values, estimate.outcome.values)
+    problem = problem._replace(weights=weights, targets=weights, pool=weights > 0, strata=strata)
+    if problem.counts[problem.pool].sum() < _MATCHES_A_TERM * terms.shape[1]:
+        problem = problem._replace(terms=terms[:, :0])
+    return _fitted(problem, closely=False)
+
+
+def _covariates(estimate: Estimate) -> Floats:
+    sample = estimate.sample
+    terms = sample.covariates.values
+    if sample.score_terms is not None:
+        new = ~np.isin(sample.score_terms.names, sample.covariates.names)
+        terms = np.column_stack([terms, sample.score_terms.values[:, new]])
+    if sample.given_score is not None:
+        terms = np.column_stack([terms, sample.given_score])
+    return terms
+
+
+def _score(estimate: Estimate) -> Floats:
     cells = estimate.design.cells
-    terms = cells.points.coordinates[cells.of_row]
-    return estimate.memory.recall(("score", arm), lambda: _trend(estimate, arm, terms))
+    return cells.points.coordinates[cells.of_row]
 
 
 def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) -> Trend:
     residuals = estimate.residuals[arm]
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
+    if estimate.design.members is not None and problem.strata is not None:
+        # A subgroup that has strata of its own learns nothing from the others.
+        is_near = np.isin(problem.strata, problem.strata[estimate.design.members])
+        problem = problem._replace(pool=problem.pool & is_near)
     counts, n_terms = problem.counts, terms.shape[1]
     n_matches = counts[problem.weights > 0].sum()
     if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
@@ -79,6 +105,11 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) 
         problem = with_bystanders(problem)
     if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
         problem = problem._replace(terms=terms[:, :0])
+    return _fitted(problem, closely)
+
+
+def _fitted(problem: Problem, closely: bool) -> Trend:
+    counts = problem.counts
     rows = np.flatnonzero(problem.weights + problem.targets)
     problem = problem.take(rows)
     fit = Flexible(in_detail=closely).fit(problem)

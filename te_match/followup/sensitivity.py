@@ -23,13 +23,17 @@ from te_match.exceptions import (
     OptionError,
     SmallSampleWarning,
 )
-from te_match.inference.base import Findings, is_clustered
+from te_match.inference.analytic.sandwich import Sandwich
+from te_match.inference.base import Findings, Refusal
 from te_match.inference.cautions import FEW_COMPONENTS
 
 MAX_HUBER_PAIRS = 20_000_000
 
 _HUBER_TRIM = 3.0
 _LARGEST_GAMMA = 1e9
+# If the true standard error is this many times the bounds' own, a 95% interval covers 92%.
+_TOO_NARROW = 1.12
+_ALTERNATIVES = "robustness_value() and e_value() judge hidden bias for any design."
 
 
 class Bounds:
@@ -44,7 +48,7 @@ class Bounds:
                 f"statistic='huber' compares all units within a set, which here makes over "
                 f"{MAX_HUBER_PAIRS:,} pairs. Use statistic='mean'."
             )
-        raise_warnings(_doubts(estimate, found))
+        raise_warnings([*_doubts(estimate, found), *self._narrowness_notes()])
 
     def table(self, gammas: Any, alpha: float) -> pd.DataFrame:
         check_fraction("alpha", alpha)
@@ -84,6 +88,26 @@ class Bounds:
         reach = np.log(_LARGEST_GAMMA)
         return float(np.exp(_root(lambda log: alpha - self.pvalue(np.exp(log)), 0, 0.5, reach)))
 
+    def _narrowness_notes(self) -> list[Note]:
+        """The bounds shuffle a set's outcomes as if those were alike in spread and independent."""
+        estimate = self.estimate
+        try:
+            sandwich = Sandwich()._infer(estimate).std_error
+        except Refusal:
+            return []
+        own = np.sqrt(sum(q.var(axis=1).sum() for q in self._mean_scores(estimate.value, 1)))
+        if self.found.clusters is not None or not sandwich > _TOO_NARROW * own > 0:
+            return []
+        ignored = "that the arms' outcomes may differ in spread"
+        if estimate.adjustment is not None:
+            ignored = f"the error of the bias regression, and {ignored}"
+        text = (
+            f"These bounds are too narrow: they ignore {ignored}. Without any hidden bias their "
+            f"standard error is {own:.3g}, where that of 'sandwich' is {sandwich:.3g}."
+        )
+        advice = "Use robustness_value() or e_value() on the results of fit('sandwich')."
+        return [Note("too narrow", text, AssumptionWarning, advice)]
+
     @property
     def _tails(self) -> tuple[int, ...]:
         return {"two-sided": (1, -1), "greater": (1,), "less": (-1,)}[self.found.alternative]
@@ -114,16 +138,22 @@ class Bounds:
             variance += np.where(is_worst, squares - means**2, 0).max(axis=1).sum()
         return float(excess / np.sqrt(variance)) if variance > 0 else 0.0
 
-    def _scores(self, effect: float, tail: int) -> list[Floats]:
+    def _under_null(self, effect: float, tail: int) -> list[Floats]:
         adjusted = [tail * outcomes for outcomes, _ in self.sets]
         for outcomes in adjusted:
             outcomes[:, 0] -= tail * effect
+        return adjusted
+
+    def _mean_scores(self, effect: float, tail: int) -> list[Floats]:
+        return [
+            (y - y.mean(axis=1, keepdims=True)) * (y.shape[1] / (y.shape[1] - 1) * share)[:, None]
+            for y, (_, share) in zip(self._under_null(effect, tail), self.sets, strict=True)
+        ]
+
+    def _scores(self, effect: float, tail: int) -> list[Floats]:
         if not self.is_huber:
-            return [
-                (y - y.mean(axis=1, keepdims=True))
-                * (y.shape[1] / (y.shape[1] - 1) * share)[:, None]
-                for y, (_, share) in zip(adjusted, self.sets, strict=True)
-            ]
+            return self._mean_scores(effect, tail)
+        adjusted = self._under_null(effect, tail)
         gaps = [y[:, :, None] - y[:, None] for y in adjusted]
         apart = [np.abs(g[:, *np.triu_indices(g.shape[1], 1)]).ravel() for g in gaps]
         scale = _HUBER_TRIM * np.median(np.concatenate(apart))
@@ -143,10 +173,21 @@ def _matched_sets(estimate: Estimate) -> list[tuple[Floats, Floats]]:
     if estimate.spec.estimand == "ATE":
         raise NotApplicableError(
             "Rosenbaum's bounds need disjoint matched sets, which the ATE's two-way matches do not "
-            "form. Use MatchATET or MatchATC."
+            f"form. Use MatchATET or MatchATC. {_ALTERNATIVES}"
         )
     if estimate.sample.sampling_weights is not None:
-        raise NotApplicableError("Rosenbaum's bounds do not take sampling_weights.")
+        raise NotApplicableError(
+            f"Rosenbaum's bounds do not take sampling_weights. {_ALTERNATIVES}"
+        )
+    if estimate.outcome.statistic is not None:
+        raise NotApplicableError(
+            f"Rosenbaum's bounds compare observed outcomes, so they do not cover "
+            f"{estimate.outcome.statistic}. {_ALTERNATIVES}"
+        )
+    if np.ptp(estimate.design.matches.weight):
+        raise NotApplicableError(
+            f"Rosenbaum's bounds need the matches in a set to count equally. {_ALTERNATIVES}"
+        )
     estimate = estimate.by_unit()
     design = estimate.design
     rows = np.flatnonzero(design.component >= 0)
@@ -156,7 +197,7 @@ def _matched_sets(estimate: Estimate) -> list[tuple[Floats, Floats]]:
         raise NotApplicableError(
             "Rosenbaum's bounds need matched sets with a single unit in one arm, but shared or "
             f"tied matches give {counted(n_mixed, 'set')} several of both. Use replace=False, or "
-            "n_neighbors=1 with ties='random'."
+            f"n_neighbors=1 with ties='random'. {_ALTERNATIVES}"
         )
     single_is_treated = (n_treated == 1)[component]
     outcomes = (
@@ -171,10 +212,11 @@ def _matched_sets(estimate: Estimate) -> list[tuple[Floats, Floats]]:
 
 
 def _doubts(estimate: Estimate, found: Findings) -> list[Note]:
-    notes, n_sets = [], len(estimate.design.component_sizes)
-    if is_clustered(found.method):
+    notes = [note for note in found.remarks if note.disqualifies]
+    n_sets = len(estimate.design.component_sizes)
+    if found.clusters is not None:
         text = "Rosenbaum's bounds take the matched sets as independent, and ignore the clusters."
-        notes.append(Note("ignores the clusters", text, AssumptionWarning))
+        notes.append(Note("ignores the clusters", text, AssumptionWarning, _ALTERNATIVES))
     if n_sets < FEW_COMPONENTS:
         text = (
             f"The bounds use a normal approximation, which is rough for {counted(n_sets, 'set')}."

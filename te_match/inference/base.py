@@ -8,21 +8,27 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
-from te_match.common.arrays import Floats, Ints
+from te_match.common.arrays import Floats, Ints, are_nested
 from te_match.common.checks import check_choice, check_count, check_fraction, check_number
 from te_match.common.notes import Note, counted
 from te_match.common.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
+from te_match.data.sample import Clusters, Sample
 from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import LimitError, NotApplicableError
+from te_match.exceptions import AssumptionWarning, LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
+from te_match.inference.influence import Linearised
 from te_match.inference.references import ALTERNATIVES, Bootstrap, Reference
+from te_match.matching.specification import ARM_NOUNS
 
 MAX_RESAMPLES = 10_000_000
 
 # Batches this small stay in the processor's cache.
 _BATCH_VALUES = 2**18
+
+IGNORES_CLUSTERS = "ignores the clusters"
 
 _HYPOTHESES = {
     "population": "the average effect in the population equals {null:g}",
@@ -121,6 +127,16 @@ class Findings(Inference):
     is_invalid: bool = field(default=False, repr=False)
     # Those of Student's t, if that is the reference.
     degrees_of_freedom: float | None = field(default=None, repr=False)
+    # The method's own clusters or else the model's, whether or not the method allows for them.
+    clusters: Clusters | None = field(default=None, repr=False)
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.clusters is not None and isinstance(self.method, Clustered)
+
+    @property
+    def cluster_codes(self) -> Ints | None:
+        return None if self.clusters is None else self.clusters.codes
 
     @property
     def reference(self) -> Reference:
@@ -141,6 +157,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     _takes_sampling_weights: ClassVar[bool] = False
+    _takes_pseudo_outcomes: ClassVar[bool] = False
     _chooses_another: ClassVar[bool] = False
 
     null: float = 0.0
@@ -156,6 +173,10 @@ class Method(ABC):
     @abstractmethod
     def _infer(self, estimate: Estimate) -> Findings:
         """Apply the method, or raise a refusal that says what to use instead."""
+
+    def _linearise(self, estimate: Estimate) -> Linearised | None:
+        """The estimate's influence terms, if the method's variance is made of such."""
+        return None
 
     def _refusal(self, reason: str) -> "Refusal":
         return Refusal(self.name, reason)
@@ -212,15 +233,63 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
         return method._infer(estimate)
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
         raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich' or 'ai'.")
-    found = method._infer(estimate)
+    if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
+        reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
+        raise Refusal(method.name, f"{reason} Use 'sandwich'.")
+    clusters = clusters_for(method, estimate.sample)
+    if clusters is not None and isinstance(method, Clustered):
+        _require_clusters_in_each_arm(method, estimate, clusters)
+    found = replace(method._infer(estimate), clusters=clusters)
     wordings = _NARROWED if design.n_unmatched or design.n_trimmed else _HYPOTHESES
     kept = f"{counted(design.n_focal, estimate.spec.focal_noun)} kept"
     hypothesis = wordings[found.target].format(null=found.null, kept=kept)
     # A pure test has no standard error, so the effects' own stands in as the yardstick.
     yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
-    tuning = {**found.tuning, "bias": float(matching_bias(estimate).value)}
+    tuning = {**found.tuning, "bias": float(matching_bias(estimate, found.cluster_codes).value)}
     found = replace(found, hypothesis=hypothesis, tuning=tuning)
-    return with_remarks(found, diagnose(estimate, yardstick, found.allowance))
+    doubts = diagnose(estimate, yardstick, found.allowance, found.cluster_codes)
+    return with_remarks(found, [*doubts, *estimate.outcome.notes, *_cluster_notes(estimate, found)])
+
+
+def linearised(estimate: Estimate, found: Findings, task: str) -> Linearised:
+    """The fitted method's influence terms, for a follow-up that goes by the name ``task``."""
+    parts = found.method._linearise(estimate)
+    if parts is None or not np.isfinite(found.std_error):
+        raise NotApplicableError(
+            f"{task}() follows the variance of 'sandwich' or 'ai', and this fit by {found.name!r} "
+            "has none to follow. Use fit('sandwich'), which also takes cluster=."
+        )
+    return parts
+
+
+def _require_clusters_in_each_arm(method: Method, estimate: Estimate, clusters: Clusters) -> None:
+    used, treated = estimate.design.unit_weights > 0, estimate.sample.treated
+    for arm, noun in ARM_NOUNS.items():
+        if np.ptp(clusters.codes[used & (treated == arm)]) == 0:
+            raise method._refusal(
+                f"needs two or more clusters in each arm, but all matched {noun}s are in one, "
+                "so its shock cannot be told from the effect."
+            )
+
+
+def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
+    """For clusters that the method, or a cross-fitted regressor, knows nothing of."""
+    clusters, adjustment, folded_by = found.clusters, estimate.adjustment, estimate.sample.clusters
+    if clusters is None:
+        return []
+    if not found.is_clustered:
+        text = f"{found.name!r} ignores the model's clusters, so its interval may be far too short."
+        return [Note(IGNORES_CLUSTERS, text, AssumptionWarning, "Use fit('sandwich').")]
+    if adjustment is None or not adjustment.regression.is_cross_fitted:
+        return []
+    if folded_by is not None and are_nested(clusters.codes, folded_by.codes):
+        return []
+    text = (
+        "The cross-fitting folds of bias_model split the clusters, so the regressor can learn "
+        "their shocks, and the interval may be too short."
+    )
+    advice = "Give cluster= to the model instead of to fit()."
+    return [Note("folds split the clusters", text, AssumptionWarning, advice)]
 
 
 def with_remarks(found: Findings, first: Iterable[Note]) -> Findings:
@@ -241,15 +310,22 @@ class Clustered(Method):
         object.__setattr__(self, "cluster", self.cluster if is_fixed else deepcopy(self.cluster))
 
     def _clusters(self, estimate: Estimate) -> Ints | None:
-        sample = estimate.sample
-        if self.cluster is None:
-            return None
-        assert sample.source is not None
-        return sample.source.groups(self.cluster, sample.positions, "cluster")[0]
+        clusters = clusters_for(self, estimate.sample)
+        return None if clusters is None else clusters.codes
 
 
-def is_clustered(method: Method) -> bool:
+def names_clusters(method: Method) -> bool:
+    """Whether it was given clusters of its own, in place of any that the model has."""
     return isinstance(method, Clustered) and method.cluster is not None
+
+
+def clusters_for(method: Method, sample: Sample) -> Clusters | None:
+    if not isinstance(method, Clustered) or method.cluster is None:
+        return sample.clusters
+    assert sample.source is not None
+    codes, labels = sample.source.groups(method.cluster, sample.positions, "cluster")
+    name = method.cluster if isinstance(method.cluster, str) else "<cluster>"
+    return Clusters(name, codes, pd.Index(labels))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -7,6 +7,7 @@ from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference.base import Refusal
+from te_match.matching.balance import effective_matches
 from te_match.matching.specification import ARM_NOUNS
 
 # Large-sample tests reject somewhat too often below the first size, and clearly below the second.
@@ -81,7 +82,7 @@ def _few_units(estimate: Estimate) -> list[Note]:
         arm = min((True, False), key=estimate.sample.arm_size)
         size, advice = estimate.sample.arm_size(arm), "Use fit('sandwich')."
     if size >= FEW_UNITS:
-        return _few_matches(estimate)
+        return shared_match_notes(estimate)
     return [
         Note(
             "few treated" if arm else "few controls",
@@ -99,14 +100,10 @@ def _can_permute(estimate: Estimate) -> bool:
     return estimate.sample.sampling_weights is None and bool(np.log(sizes).sum() > np.log(40))
 
 
-def _few_matches(estimate: Estimate) -> list[Note]:
+def shared_match_notes(estimate: Estimate) -> list[Note]:
     """A large arm is no help when a handful of its units serve as all the matches."""
-    design, notes = estimate.design, []
-    for arm in estimate.spec.pool_arms if estimate.spec.replace else ():
-        rows = np.flatnonzero((design.usage > 0) & (estimate.sample.treated == arm))
-        if not len(rows):
-            continue
-        size = effective_size(design.usage[rows], estimate.sample.counts[rows])
+    notes = []
+    for arm, size in effective_matches(estimate.design).items():
         if size < min(FEW_COMPONENTS, estimate.design.n_focal / 4):
             notes.append(
                 Note(

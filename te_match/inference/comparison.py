@@ -10,7 +10,14 @@ import numpy as np
 from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, MatchError, NotApplicableError
-from te_match.inference.base import Findings, Method, apply_method, is_clustered, with_remarks
+from te_match.inference.base import (
+    Clustered,
+    Findings,
+    Method,
+    apply_method,
+    names_clusters,
+    with_remarks,
+)
 from te_match.inference.cautions import FEW_UNITS
 
 # Best first, by size and then power in the simulations of docs/choosing.md.
@@ -36,7 +43,7 @@ class Comparison:
         return {label: row for label, row in self.rows.items() if isinstance(row, Findings)}
 
     def ignores_clusters(self, row: Findings) -> bool:
-        return self.has_clusters and not is_clustered(row.method)
+        return self.has_clusters and not row.is_clustered
 
 
 class _Choice(NamedTuple):
@@ -53,7 +60,7 @@ def compare_methods(
         label: fitted if method is fitted.method else _attempt(method, estimate)
         for label, method in methods.items()
     }
-    has_clusters = any(map(is_clustered, (fitted.method, *methods.values())))
+    has_clusters = _has_clusters(estimate, [fitted.method, *methods.values()])
     label, objection = _choose(estimate, methods, rows.__getitem__, has_clusters, alpha)
     if objection:
         return Comparison(
@@ -67,7 +74,7 @@ def compare_methods(
 def best_method(estimate: Estimate, methods: Mapping[str, Method], alpha: float) -> Findings:
     """The row that `compare_methods` would recommend, running no more methods than it takes."""
     row_of = cache(lambda label: _attempt(methods[label], estimate))
-    has_clusters = any(map(is_clustered, methods.values()))
+    has_clusters = _has_clusters(estimate, methods.values())
     label, objection = _choose(estimate, methods, row_of, has_clusters, alpha)
     if label is None:
         raise NotApplicableError(f"No method applies: {row_of('sandwich')}")
@@ -77,6 +84,10 @@ def best_method(estimate: Estimate, methods: Mapping[str, Method], alpha: float)
         return found
     text = f"No method is safe here, and this is only the best of them: {objection}"
     return with_remarks(found, [Note("not safe to report", text, AssumptionWarning)])
+
+
+def _has_clusters(estimate: Estimate, methods: Iterable[Method]) -> bool:
+    return estimate.sample.clusters is not None or any(map(names_clusters, methods))
 
 
 def _attempt(method: Method, estimate: Estimate) -> Row:
@@ -115,7 +126,12 @@ def _ranked(estimate: Estimate, methods: Mapping[str, Method], has_clusters: boo
     design = estimate.design
     ranking: tuple[str, ...] = _MANY_UNITS
     if has_clusters:
-        methods = {label: method for label, method in methods.items() if is_clustered(method)}
+        on_model = estimate.sample.clusters is not None
+        methods = {
+            label: method
+            for label, method in methods.items()
+            if names_clusters(method) or (on_model and isinstance(method, Clustered))
+        }
     elif estimate.spec.estimand != "ATE" and design.n_focal < FEW_UNITS:
         enough = len(design.component_sizes) >= max(_ENOUGH_SIGNS, design.n_focal / 2)
         ranking = _FEW_UNITS if enough else ("permutation", "rothe", "sign-change")

@@ -1,11 +1,16 @@
-"""Checks on the estimate that no method of inference can make up for."""
+"""Checks on an estimate that no method of inference can make up for.
+
+Each takes an estimate, which may be that among some of the focal units, and the clusters.
+"""
+
+import itertools
 
 import numpy as np
 
-from te_match.common.arrays import Floats, dot
+from te_match.common.arrays import Ints, dot, sum_by
 from te_match.common.notes import Note, counted
 from te_match.estimation.bias import matching_bias
-from te_match.estimation.estimate import Estimate
+from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.matching.overlap import overlap_notes
 from te_match.matching.specification import ARM_NOUNS
@@ -16,14 +21,19 @@ MATERIAL_BIAS = 0.4
 # it was then found by searching many curves.
 _BEYOND_NOISE, _BEYOND_SEARCH = 1.75, 2.5
 _FEW_EVENTS = 8
+# The regression's resolution is fixed, so with more matches than this in an arm, its bias can
+# outgrow an allowance that is this share of the standard error.
+_MANY_MATCHES, _LARGE_ALLOWANCE = 1000, 0.55
 
 
-def diagnose(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
+def diagnose(
+    estimate: Estimate, std_error: float, allowance: float, clusters: Ints | None
+) -> list[Note]:
     """``allowance`` is the bias that the method's interval has already made room for."""
     return [
-        *_bias_notes(estimate, std_error, allowance),
-        *overlap_notes(estimate.design),
-        *_event_notes(estimate),
+        *bias_notes(estimate, std_error, allowance, clusters),
+        *overlap_notes(estimate.design, clusters),
+        *_event_notes(estimate, clusters),
     ]
 
 
@@ -37,43 +47,77 @@ def rough_std_error(estimate: Estimate) -> float:
     return float(np.sqrt(variance * dot(counts, design.unit_weights**2)) / design.n_focal)
 
 
-def _bias_notes(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
-    value, noise, chance, is_expected = matching_bias(estimate)
+def bias_notes(
+    estimate: Estimate,
+    std_error: float,
+    allowance: float,
+    clusters: Ints | None,
+    slopes: dict[bool, float] = DIFFERENCE,
+    subject: str = "the estimate",
+) -> list[Note]:
+    """For the sum of the arms' means times ``slopes``, which the note calls ``subject``."""
+    value, noise, chance, is_expected = matching_bias(estimate, clusters, slopes)
     # The standard error has chance imbalance in it, so that can be no larger.
     noise = np.hypot(noise, min(chance, std_error))
     noise *= _BEYOND_NOISE if is_expected else _BEYOND_SEARCH
     excess = np.sqrt(max(value**2 - allowance**2, 0))
-    if not excess > np.max([MATERIAL_BIAS * std_error, noise, estimate.rounding]):
+    rounding = estimate.rounding * max(map(abs, slopes.values()))
+    if not excess > np.max([MATERIAL_BIAS * std_error, noise, rounding]):
         return []
     size = f"{abs(value) / std_error:.1f} standard errors" if std_error else "more than any noise"
     text = (
-        f"Inexact matches leave a bias of about {value:.3g} in the estimate, or {size}, so the "
+        f"Inexact matches leave a bias of about {value:.3g} in {subject}, or {size}, so the "
         "interval may well miss the effect."
     )
+    return [Note("matching bias", text, AssumptionWarning, _remedy(estimate), disqualifies=True)]
+
+
+def _remedy(estimate: Estimate) -> str:
     adjustment = estimate.adjustment
-    advice = "Remove it with bias_model='flexible' on the model, then fit('auto')."
     if adjustment is not None and not adjustment.covers(estimate.sample):
-        advice = "Remove it with bias_adjust=True, bias_model='flexible', then fit('auto')."
-    elif adjustment is not None and adjustment.regression.judges_own_bias:
-        advice = "fit('sandwich') allows for it."
+        return "Remove it with preset='recommended', adjusting for every covariate."
+    if adjustment is not None and adjustment.regression.judges_own_bias:
+        return "fit('sandwich') allows for it."
+    return "Remove it with preset='recommended', or its bias_model='flexible', on the model."
+
+
+def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
+    """For a standard error that makes room for what a flexible regression may have missed."""
+    if not allowance > std_error / 3:
+        return []
+    text = (
+        f"The outcome has fine detail that the regression may not fully resolve, so the "
+        f"standard error includes an allowance of {allowance:.3g} for bias."
+    )
+    sample = estimate.sample
+    n_matches = sum_by(1 * sample.treated, sample.counts * (estimate.design.usage > 0)).max()
+    if n_matches <= _MANY_MATCHES or allowance < _LARGE_ALLOWANCE * std_error:
+        return [Note("allows for bias", text)]
+    text += " In a sample this large, the bias may be several times that."
+    advice = "Try covariates on which the outcome is smoother, or a bias_model of your own."
     return [Note("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
 
 
-def _event_notes(estimate: Estimate) -> list[Note]:
-    if not estimate.outcome.is_binary:
-        return []
-    sample, outcome = estimate.sample, estimate.outcome.values
-    used: Floats = sample.counts * (estimate.design.unit_weights > 0)
-    number, arm, value = min(
-        (used[(sample.treated == arm) & (outcome == value)].sum(), arm, value)
-        for arm in (False, True)
-        for value in (1, 0)
-    )
-    if number >= _FEW_EVENTS:
+def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
+    """For an outcome with two values, either of which may be the rare one."""
+    sample, used = estimate.sample, estimate.design.unit_weights > 0
+    shortages = []
+    for arm, value in itertools.product((False, True), estimate.outcome.two_values or ()):
+        in_arm, noun = used & (sample.treated == arm), f"matched {ARM_NOUNS[arm]}"
+        rows = in_arm & (estimate.outcome.values == value)
+        if (number := sample.counts[rows].sum()) < _FEW_EVENTS:
+            shortages.append((number, f"{value:g} for only {counted(number, noun)}"))
+        elif clusters is not None:
+            # Events that come in a few outbreaks are as few as those outbreaks.
+            number, n_clusters = (len(np.unique(clusters[some])) for some in (rows, in_arm))
+            if number < min(_FEW_EVENTS, n_clusters / 2):
+                where = f"{noun}s in only {counted(number, 'cluster')}"
+                shortages.append((number, f"{value:g} for {where}"))
+    if not shortages:
         return []
     text = (
-        f"There are too few events: the outcome is {value} for only "
-        f"{counted(number, 'matched ' + ARM_NOUNS[arm])}, so no interval here is reliable."
+        f"There are too few events: the outcome is {min(shortages)[1]}, so no interval here is "
+        "reliable."
     )
     advice = "More neighbours, or a commoner outcome, would give more."
     return [Note("few events", text, SmallSampleWarning, advice, disqualifies=True)]

@@ -77,6 +77,10 @@ class Student(EqualTailed):
         return float(-special.stdtrit(self.freedom, level) * self.std_error)
 
 
+def normal_or_student(center: float, std_error: float, df: float) -> Normal | Student:
+    return Student(center, std_error, df) if np.isfinite(df) else Normal(center, std_error)
+
+
 @dataclass(frozen=True, eq=False)
 class Bootstrap(EqualTailed):
     """Draws of the error. The sample counts as one more, so a p-value is never 0."""

@@ -6,18 +6,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from te_match.common.arrays import Floats, dot, typical
-from te_match.common.notes import Note
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, sum_by, typical
+from te_match.common.memory import fingerprint
+from te_match.common.notes import Note, counted
 from te_match.data.columns import as_codes, as_numbers, is_labels
 from te_match.data.sample import Columns, Levels
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
+from te_match.matching.remedies import tighter_calipers
 from te_match.matching.scores import PROGNOSTIC
+from te_match.matching.specification import ARM_NOUNS
 
 # Standardised differences that are large, and too large to leave to a regression.
 LARGE_GAP, _VERY_LARGE_GAP = 0.25, 0.5
 # How often chance alone may raise the warning.
 _FALSE_ALARMS = 0.01
+# One neighbour on a score commonly gives each match about this many units to serve.
+_USUAL_REUSE = 3
+# Matches are too few when they are worth under so many units, and each serves over so many.
+_FEW_MATCHES, _HEAVY_REUSE = 50, 10
 _MOST_EXACT_LEVELS = 100
 
 
@@ -68,41 +75,72 @@ def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tu
     return mean, dot(weights, (values - mean) ** 2) / (total - lost)
 
 
-def imbalances(design: MatchedDesign) -> list[Imbalance]:
+def effective_matches(design: MatchedDesign) -> dict[bool, float]:
+    """For each arm whose units serve more than once: how many equally used matches it is worth."""
+    sizes = {}
+    for arm in design.spec.pool_arms if design.spec.replace else ():
+        rows = np.flatnonzero((design.usage > 0) & (design.sample.treated == arm))
+        if len(rows):
+            sizes[arm] = effective_size(design.usage[rows], design.sample.counts[rows])
+    return sizes
+
+
+def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
     """The standardised differences that are large, and more than random assignment would leave."""
     sample, weights = design.sample, design.unit_weights
     shares = sample.counts * weights / design.n_focal
     signed = np.where(sample.treated, shares, -shares)
-    by_chance = np.sqrt(dot(shares, weights) / design.n_focal)
+    # Heavy reuse of a few matches makes large gaps likely, but does not excuse them.
+    by_chance = np.sqrt(min(dot(shares, weights), _most_chance(design)) / design.n_focal)
     shares /= 2
-    candidates, n_variables = [], 0
+    candidates, n_variables, before = [], 0, _rows_before_matching(design)
     for variable in _matched_on(design):
         n_variables += 1
         centred = variable.values - typical(variable.values)
         centred /= max(centred.max(), -centred.min()) or 1
-        gap = dot(signed, centred)
-        spread = np.sqrt(max(dot(shares, centred**2) - dot(shares, centred) ** 2, 0))
-        if abs(gap) > 2 * by_chance * spread > 0:
+        gap, mean = dot(signed, centred), dot(shares, centred)
+        spread = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
+        noise = by_chance * spread
+        if clusters is not None and abs(gap) > 2 * noise:
+            within_arm = centred - mean - np.where(sample.treated, gap, -gap) / 2
+            noise = max(noise, np.linalg.norm(sum_by(clusters, signed * within_arm)))
+        if abs(gap) > 2 * noise > 0:
             variances = {
-                arm: moments(centred, design.mass * (sample.treated == arm), sample.counts)[1]
+                arm: moments(
+                    centred, design.mass * before * (sample.treated == arm), sample.counts
+                )[1]
                 for arm in (False, True)
             }
             size = gap / (yardstick(design, variances) or spread)
             found = Imbalance(variable.name, variable.term, variable.is_score, size)
-            candidates.append((abs(gap) / (by_chance * spread), found))
+            candidates.append((abs(gap) / noise, found))
     critical = -special.ndtri(_FALSE_ALARMS / 2 / max(n_variables, 1))
     large = [found for z, found in candidates if z > critical and abs(found.std_diff) > LARGE_GAP]
     return sorted(large, key=lambda found: -abs(found.std_diff))
 
 
-def balance_notes(design: MatchedDesign, adjusted_for: Iterable[str]) -> list[Note]:
+def _most_chance(design: MatchedDesign) -> float:
+    """Σ weight² / F if every match served ``_USUAL_REUSE`` units."""
+    focal = dot(design.mass * design.is_focal, design.w) / design.n_focal
+    return focal * (1 + _USUAL_REUSE) * len(design.spec.pool_arms)
+
+
+def _rows_before_matching(design: MatchedDesign) -> Bools | bool:
+    """Those that set the yardstick: all, or for a subgroup its own units and their matches."""
+    return design.members is None or design.unit_weights > 0
+
+
+def balance_notes(
+    design: MatchedDesign, adjusted_for: Iterable[str], clusters: Ints | None
+) -> list[Note]:
     """A moderate gap in a term that the bias regression holds is noted without a warning."""
-    found = design.memory.recall("imbalances", lambda: imbalances(design))
+    key = ("imbalances", None if clusters is None else fingerprint(clusters))
+    found, reuse = design.memory.recall(key, lambda: imbalances(design, clusters)), _reuse(design)
     if not found:
-        return []
+        return [Note("few effective matches", reuse)] if reuse else []
     adjusted = set(adjusted_for)
     covers_all = bool(adjusted) and adjusted >= set(design.sample.covariates.terms)
-    is_serious = any(
+    is_serious = bool(reuse) or any(
         abs(gap.std_diff) > _VERY_LARGE_GAP
         or not (covers_all if gap.is_score else gap.term in adjusted)
         for gap in found
@@ -112,11 +150,35 @@ def balance_notes(design: MatchedDesign, adjusted_for: Iterable[str]) -> list[No
     shown = [f"{gap.std_diff:.2f} in {gap.name}" for gap in found[:3]]
     more = f", and {len(found) - 3} more above {LARGE_GAP}" * (len(found) > 3)
     text = f"Matching leaves poor balance: a standardised difference of {', '.join(shown)}{more}."
+    text = f"{text} {reuse}".strip()
     if not is_serious:
         return [Note("poor balance", text + " The bias regression adjusts for it." * covers_all)]
-    remedies = "a caliper, trim='common'" if design.spec.replace else "replace=True, a caliper"
-    advice = f"See balance_table(), and try {remedies} or another metric."
-    return [Note("poor balance", text, AssumptionWarning, advice)]
+    return [Note("poor balance", text, AssumptionWarning, _advice(design, found, covers_all))]
+
+
+def _reuse(design: MatchedDesign) -> str:
+    """A sentence if a few matches carry the comparison for many focal units."""
+    sample = design.sample
+    for arm, size in effective_matches(design).items():
+        n_served = sample.counts[design.is_focal & (sample.treated != arm)].sum()
+        if size < min(_FEW_MATCHES, n_served / _HEAVY_REUSE):
+            return (
+                f"The matches for {counted(n_served, ARM_NOUNS[not arm])} are reused so heavily "
+                f"that they are worth only {counted(size, ARM_NOUNS[arm])}."
+            )
+    return ""
+
+
+def _advice(design: MatchedDesign, found: list[Imbalance], is_adjusted: bool) -> str:
+    names = [gap.name.removesuffix(" score") if gap.is_score else gap.name for gap in found[:3]]
+    known = {*design.sample.covariates.names, *design.geometry.scores}
+    caliper = next(tighter_calipers(design, [name for name in names if name in known]), None)
+    remedies = ["replace=True"] * (not design.spec.replace)
+    remedies += [f"{caliper}, which leaves out units without close matches"] * bool(caliper)
+    advice = "See balance_table()" + (f", and try {' or '.join(remedies)}." if remedies else ".")
+    if not remedies:
+        advice += " Hardly any unit has close matches, so these arms may not be comparable."
+    return advice + " preset='recommended' adjusts for the gaps that remain." * (not is_adjusted)
 
 
 def _matched_on(design: MatchedDesign) -> Iterator[Variable]:

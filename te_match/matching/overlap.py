@@ -1,14 +1,17 @@
-"""The check that the focal units have counterparts at all."""
+"""The check that the focal units have counterparts at all, in the strata where they seek them."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import Floats, thinned
+from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by, thinned
+from te_match.common.memory import fingerprint
 from te_match.common.notes import Note, counted
 from te_match.common.span import standardise
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
+from te_match.matching.remedies import caliper_setting
 from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.matching.specification import ARM_NOUNS
 
@@ -16,86 +19,174 @@ from te_match.matching.specification import ARM_NOUNS
 # all their possible matches: many a little, or a few far.
 _LIMITS = ((0.5, 0.15), (1.0, 0.05))
 _LEAST_UNITS = 3
+# About 2 / n of the units lie outside the range of n others by chance; this allows thrice that.
+_OUTSIDE_BY_CHANCE = 6
+# With fewer units for each term in an arm, some combination of the terms parts the arms by chance.
+_UNITS_A_TERM = 5
 # Stata's teffects stops at this score.
 _CERTAIN = 1e-5
 _INDEX_ROWS = 20_000
+_COMBINATION = "a combination of the covariates"
 
 
-def overlap_notes(design: MatchedDesign) -> list[Note]:
-    text = design.memory.recall("overlap", lambda: _certain_scores(design) or _beyond_range(design))
+class _Side(NamedTuple):
+    """The focal rows that one arm serves, and that arm's rows, sorted by stratum."""
+
+    served: Ints
+    pool: Ints
+    # By stratum: their numbers of units.
+    n_served: Floats
+    n_pool: Floats
+
+
+def overlap_notes(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
+    key = ("overlap", None if clusters is None else fingerprint(clusters))
+    text, variable = design.memory.recall(
+        key, lambda: _certain_scores(design) or _beyond_range(design, clusters) or ("", "")
+    )
     if not text:
         return []
-    advice = "See plot_overlap(), and leave such units out with trim= or a caliper."
+    advice = f"See plot_overlap(), and leave such units out with {_remedy(design, variable)}."
     return [
         Note("no overlap", f"Overlap fails: {text}.", AssumptionWarning, advice, disqualifies=True)
     ]
 
 
-def _certain_scores(design: MatchedDesign) -> str:
+def _remedy(design: MatchedDesign, variable: str) -> str:
+    if variable in design.sample.covariates.names:
+        return caliper_setting(design, variable, _LIMITS[0][0] / 2)
+    # Trimming looks at the whole sample's scores, so it cannot see a failure within strata.
+    if design.spec.trim is None and design.sample.strata is None:
+        return "trim='common'"
+    return "a caliper on the covariates that differ most in balance()"
+
+
+def _certain_scores(design: MatchedDesign) -> tuple[str, str] | None:
     sample, score = design.sample, design.geometry.scores.get(PROPENSITY)
     if score is None or score.values.min() < 0 or score.values.max() > 1:
-        return ""
+        return None
     of_other_arm = np.where(sample.treated, 1 - score.values, score.values)
     number = sample.counts[design.is_focal & (of_other_arm < _CERTAIN)].sum()
     if not number or score.model is None:
-        return ""
-    return (
-        f"the propensity score is within {_CERTAIN:g} of 0 or 1 for "
-        f"{counted(number, 'matched ' + design.spec.focal_noun)}"
-    )
+        return None
+    units = counted(number, f"matched {design.spec.focal_noun}")
+    return f"the propensity score is within {_CERTAIN:g} of 0 or 1 for {units}", ""
 
 
-def _beyond_range(design: MatchedDesign) -> str:
+def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, str] | None:
+    """The finding and its variable, if many focal units lie far outside their pool's range."""
     sample = design.sample
-    arms = {arm: np.flatnonzero(sample.treated == arm) for arm in (False, True)}
-    served = {arm: arms[not arm][design.is_focal[arms[not arm]]] for arm in design.spec.pool_arms}
-    for name, values in _directions(design):
-        excess, mass, counts = [], [], []
-        for arm, rows in served.items():
-            pool, own = values[arms[arm]], values[rows]
-            gaps = np.maximum(own - pool.max(), pool.min() - own)
-            outside = np.flatnonzero(gaps > 0)
-            # In a small pool's sample, one unit in so many falls outside by chance.
-            if sample.counts[rows[outside]].sum() * sample.arm_size(arm) > 6 * len(rows):
-                excess += [gaps[outside]]
-                mass += [design.mass[rows[outside]]]
-                counts += [sample.counts[rows[outside]]]
-        if not excess or sum(map(np.sum, mass)) < _LIMITS[-1][1] * design.n_focal:
-            continue
-        whole, matched = (
-            standardise(values[:, None], sample.counts * w).scale[0]
-            for w in (np.ones(len(sample)), design.unit_weights)
+    strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
+    sides = [_side(design, strata, arm) for arm in design.spec.pool_arms]
+    is_judged = np.any([(s.n_served > 0) & (s.n_pool > _OUTSIDE_BY_CHANCE) for s in sides], axis=0)
+    judged = is_judged[strata]
+    if not is_judged.any():
+        return None
+    for name, values in _directions(design, strata, judged):
+        rows, excess = map(
+            np.concatenate,
+            zip(*(_outside(design, values, strata, side) for side in sides), strict=True),
         )
-        spread = min(whole, 2 * matched)  # a few wild values must not hide a failure
-        for distance, share in _LIMITS:
-            far = np.concatenate(excess) > distance * spread
-            found = np.concatenate(mass)[far].sum() / design.n_focal
-            margin = 1.65 * np.sqrt(found * max(1 - found, 0) / design.n_focal)
-            if found - margin > share and np.concatenate(counts)[far].sum() >= _LEAST_UNITS:
-                pool_noun = ARM_NOUNS[design.spec.pool_arms[0]]
-                others = "the other arm" if len(served) > 1 else f"every {pool_noun}"
-                return (
-                    f"{found:.0%} of the matched {design.spec.focal_noun}s lie well beyond "
+        if design.mass[rows].sum() < _LIMITS[-1][1] * design.n_focal:
+            continue
+        spread = _spread_within_strata(design, values, strata, judged)
+        for distance, limit in _LIMITS:
+            far = rows[excess > distance * spread]
+            share = design.mass[far].sum() / design.n_focal
+            margin = 1.65 * _std_error_of_share(design, far, share, clusters)
+            if share - margin > limit and sample.counts[far].sum() >= _LEAST_UNITS:
+                others = f"every {ARM_NOUNS[design.spec.pool_arms[0]]}"
+                others = "the other arm" if len(sides) > 1 else others
+                others += " of their stratum" * (sample.strata is not None)
+                text = (
+                    f"{share:.0%} of the matched {design.spec.focal_noun}s lie well beyond "
                     f"{others} in {name}, so their outcomes are extrapolated"
                 )
-    return ""
+                return text, name
+    return None
 
 
-def _directions(design: MatchedDesign) -> Iterator[tuple[str, Floats]]:
-    """Each covariate, and the combination of them that best tells the arms apart."""
+def _side(design: MatchedDesign, strata: Ints, arm: bool) -> _Side:
+    sample = design.sample
+    served = np.flatnonzero(design.is_focal & (sample.treated != arm))
+    pool = np.flatnonzero(sample.treated == arm)
+    if sample.strata is not None:
+        pool = pool[np.argsort(strata[pool], kind="stable")]
+    sizes = (sum_by(strata[rows], sample.counts[rows], strata.max() + 1) for rows in (served, pool))
+    return _Side(served, pool, *sizes)
+
+
+def _outside(
+    design: MatchedDesign, values: Floats, strata: Ints, side: _Side
+) -> tuple[Ints, Floats]:
+    """The rows outside their pool's range, where chance would not explain it, and how far."""
+    own, pool = values[side.served], values[side.pool]
+    if design.sample.strata is None:
+        gaps = np.maximum(own - pool.max(), pool.min() - own)
+    else:
+        starts = np.flatnonzero(np.diff(strata[side.pool], prepend=-1))
+        place = (np.cumsum(side.n_pool > 0) - 1)[strata[side.served]]
+        lowest, highest = (ends.reduceat(pool, starts)[place] for ends in (np.minimum, np.maximum))
+        gaps = np.maximum(own - highest, lowest - own)
+    rows, gaps = side.served[gaps > 0], gaps[gaps > 0]
+    n_outside = sum_by(strata[rows], design.sample.counts[rows], len(side.n_pool))
+    is_telling = (n_outside * side.n_pool > _OUTSIDE_BY_CHANCE * side.n_served)[strata[rows]]
+    return rows[is_telling], gaps[is_telling]
+
+
+def _spread_within_strata(
+    design: MatchedDesign, values: Floats, strata: Ints, judged: Bools
+) -> float:
+    values, strata, counts = values[judged], strata[judged], design.sample.counts[judged]
+    spreads = []
+    for weights in (counts, counts * design.unit_weights[judged]):
+        means = ratio(sum_by(strata, weights * values), sum_by(strata, weights))
+        spreads.append(standardise((values - means[strata])[:, None], weights).scale[0])
+    return float(min(spreads[0], 2 * spreads[1]))  # a few wild values must not hide a failure
+
+
+def _std_error_of_share(
+    design: MatchedDesign, rows: Ints, share: float, clusters: Ints | None
+) -> float:
+    variance = share * max(1 - share, 0) / design.n_focal
+    if clusters is not None:
+        focal, size = design.focal_rows, clusters.max() + 1
+        found, whole = (sum_by(clusters[some], design.mass[some], size) for some in (rows, focal))
+        surplus = (found - share * whole) / design.n_focal
+        variance = max(variance, dot(surplus, surplus))
+    return float(np.sqrt(variance))
+
+
+def _directions(design: MatchedDesign, strata: Ints, judged: Bools) -> Iterator[tuple[str, Floats]]:
+    """Each covariate; the combination that best tells the arms apart; and each stratum's own."""
     sample, terms = design.sample, terms_of(design.sample)
     yield from zip(terms.names, terms.values.T, strict=True)
     if len(terms.names) < 2:
         return
-    rows = np.concatenate(
-        [thinned(np.flatnonzero(sample.treated == arm), _INDEX_ROWS) for arm in (False, True)]
-    )
+    if design.members is not None:
+        judged = judged & (design.members | np.isin(sample.treated, design.spec.pool_arms))
+    arms = [thinned(np.flatnonzero(judged & (sample.treated == a)), _INDEX_ROWS) for a in (0, 1)]
+    rows, least = np.concatenate(arms), _UNITS_A_TERM * len(terms.names)
     treated, counts = sample.treated[rows], sample.counts[rows]
-    weights = counts / np.where(treated, counts[treated].sum(), counts[~treated].sum())
-    # With many terms and few units, some combination parts the arms by chance.
-    if min(counts[treated].sum(), counts[~treated].sum()) < 5 * len(terms.names):
+    if min(counts[treated].sum(), counts[~treated].sum()) < least:
         return
+    weights = counts / np.where(treated, counts[treated].sum(), counts[~treated].sum())
     scaled = standardise(terms.values[rows], weights / weights.min())
-    gaps = np.einsum("i,ij->j", np.where(treated, weights, -weights), scaled.values)
-    slopes = scaled.span.slopes @ (gaps @ scaled.span.whitening)
-    yield "a combination of the covariates", np.einsum("ij,j->i", terms.values, slopes)
+    whitening, slopes = scaled.span.whitening, scaled.span.slopes
+    overall = np.einsum("i,ij->j", np.where(treated, weights, -weights), scaled.values) @ whitening
+    yield _COMBINATION, np.einsum("ij,j->i", terms.values, slopes @ overall)
+    if sample.strata is None:
+        return
+    own, size = strata[rows], strata.max() + 1
+    n_controls, n_treated = (sum_by(own, counts * (treated == a), size) for a in (False, True))
+    large = np.flatnonzero(np.minimum(n_controls, n_treated) >= least)
+    if len(large):
+        signed = ratio(counts, np.where(treated, n_treated[own], -n_controls[own]))
+        gaps = np.column_stack([sum_by(own, signed * x, size)[large] for x in scaled.values.T])
+        directions = np.vstack([overall, gaps @ whitening])
+        directions = ratio(directions, np.linalg.norm(directions, axis=1, keepdims=True))
+        number = np.zeros(size, dtype=np.intp)
+        number[large] = 1 + np.arange(len(large))
+        which = number[strata]
+        columns = zip(terms.values.T, slopes @ directions.T, strict=True)
+        yield _COMBINATION, np.sum([x * slope[which] for x, slope in columns], axis=0)

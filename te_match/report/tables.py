@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.estimation.estimate import Estimate
-from te_match.inference.base import Findings, Inference
+from te_match.inference.base import IGNORES_CLUSTERS, Findings, Inference
 from te_match.inference.comparison import Comparison
 
 _NUMBERS = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
@@ -20,7 +20,7 @@ def z_value(estimate: Estimate, inference: Inference) -> float:
 
 def brief_notes(comparison: Comparison, row: Findings) -> list[str]:
     briefs = [note.brief for note in row.remarks if note.brief]
-    return ["ignores the clusters"] * comparison.ignores_clusters(row) + briefs
+    return list(dict.fromkeys([IGNORES_CLUSTERS] * comparison.ignores_clusters(row) + briefs))
 
 
 def comparison_frame(estimate: Estimate, comparison: Comparison, alpha: float) -> pd.DataFrame:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats, Ints, effective_size, sum_by
+from te_match.common.arrays import Floats, Ints, are_nested, effective_size, sum_by
 from te_match.common.notes import Note, counted, raise_warnings
 from te_match.common.parallel import Seed
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate, Recipe
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
-from te_match.inference.base import Method, is_clustered
+from te_match.inference.base import Method, clusters_for, names_clusters
 from te_match.matching.scores import log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.simulation.trials import Trial, run_trials, summarise_runs
@@ -35,6 +35,11 @@ def placebo_check(
     n_jobs: int | None,
     progress: bool | None,
 ) -> pd.DataFrame:
+    if estimate.outcome.statistic is not None:
+        raise NotApplicableError(
+            "A placebo check relabels observed outcomes, so it cannot check "
+            f"{estimate.outcome.statistic}."
+        )
     if estimate.design.is_partial:
         raise NotApplicableError("A placebo check matches again, and some units lack the outcome.")
     estimate = estimate.by_unit()
@@ -42,15 +47,19 @@ def placebo_check(
     # The ATC is the mirror image: pseudo-controls come from the treated.
     pool_arm = spec.estimand == "ATC"
     pool = np.flatnonzero(sample.treated == pool_arm)
-    n_picked, notes = _number_to_pick(len(sample) - len(pool), len(pool), spec, pool_arm)
-    odds, odds_notes = _odds(sample, pool, pool_arm, n_picked)
-    notes += odds_notes
+    assigned, noun = _units_of_assignment(sample, methods, pool_arm)
+    n_other = len(np.unique(assigned[sample.treated != pool_arm]))
+    assigned = np.unique(assigned[pool], return_inverse=True)[1]
+    n_picked, notes = _number_to_pick(n_other, assigned.max() + 1, spec, noun)
+    odds, odds_notes = _odds(sample, pool, pool_arm)
+    odds = sum_by(assigned, odds) / np.bincount(assigned)
+    notes += odds_notes + _repetition_notes(odds, n_picked, noun)
     raise_warnings(notes)
 
-    needs_columns = any(is_clustered(method) for method in methods.values())
+    needs_columns = any(names_clusters(method) for method in methods.values())
     units = sample if needs_columns else sample.without_source()
     recipe = Recipe(units, spec, estimate.outcome, estimate.adjustment).take(pool)
-    relabel = _Relabelling(recipe, pool_arm, inclusion_chances(odds, n_picked))
+    relabel = _Relabelling(recipe, pool_arm, assigned, inclusion_chances(odds, n_picked))
     at_zero = {label: replace(method, null=0.0) for label, method in methods.items()}
     runs = run_trials(
         Trial(relabel, at_zero, _no_effect, alpha), n_simulations, rng, n_jobs, progress
@@ -67,12 +76,15 @@ def placebo_check(
 class _Relabelling:
     recipe: Recipe
     pool_arm: bool
+    # Each row's unit of assignment, and each such unit's chance of being picked.
+    assigned: Ints
     chances: Floats
 
     def __call__(self, rng: np.random.Generator) -> Estimate:
         treated = np.full(len(self.chances), self.pool_arm)
         treated[systematic_sample(self.chances, rng)] = not self.pool_arm
-        return replace(self.recipe, sample=replace(self.recipe.sample, treated=treated)).run()
+        sample = replace(self.recipe.sample, treated=treated[self.assigned])
+        return replace(self.recipe, sample=sample).run()
 
 
 def inclusion_chances(odds: Floats, n_picked: int) -> Floats:
@@ -93,18 +105,29 @@ def systematic_sample(chances: Floats, rng: np.random.Generator) -> Ints:
     return order[np.minimum(np.searchsorted(ends, marks), len(order) - 1)]
 
 
+def _units_of_assignment(
+    sample: Sample, methods: Mapping[str, Method], pool_arm: bool
+) -> tuple[Ints, str]:
+    """Clusters if whole clusters were treated, and else rows; and what to call one of the pool."""
+    for method in methods.values():
+        clusters = clusters_for(method, sample)
+        if clusters is not None and are_nested(clusters.codes, 1 * sample.treated):
+            return clusters.codes, "treated cluster" if pool_arm else "control cluster"
+    return np.arange(len(sample)), ARM_NOUNS[pool_arm]
+
+
 def _no_effect(estimand: str) -> float:
     return 0.0
 
 
 def _number_to_pick(
-    n_other: int, n_pool: int, spec: Specification, pool_arm: bool
+    n_other: int, n_pool: int, spec: Specification, noun: str
 ) -> tuple[int, list[Note]]:
     # Without replacement, each picked unit also uses up its matches.
     if n_other * (2 if spec.replace else 1 + (spec.n_neighbors or 1)) <= n_pool:
         return n_other, []
     n_picked = n_pool * n_other // (n_pool + n_other)
-    available = counted(n_pool, ARM_NOUNS[pool_arm])
+    available = counted(n_pool, noun)
     if n_picked < 1 or n_pool - n_picked < spec.min_neighbors:
         raise NotApplicableError(f"A placebo check cannot be made from {available}.")
     text = (
@@ -114,7 +137,7 @@ def _number_to_pick(
     return n_picked, [Note(f"scaled down to {n_picked:,}", text, SmallSampleWarning)]
 
 
-def _odds(sample: Sample, pool: Ints, pool_arm: bool, n_picked: int) -> tuple[Floats, list[Note]]:
+def _odds(sample: Sample, pool: Ints, pool_arm: bool) -> tuple[Floats, list[Note]]:
     """The pool's odds of being in the other arm."""
     index, penalised = (
         log_odds(sample) if terms_of(sample).names else (np.zeros(len(sample)), False)
@@ -130,11 +153,15 @@ def _odds(sample: Sample, pool: Ints, pool_arm: bool, n_picked: int) -> tuple[Fl
     if penalised:
         text = "The covariates separate the arms, so the odds come from a ridge-penalised logit."
         notes.append(Note("penalised odds", text))
-    if (size := effective_size(odds)) < max(2 * n_picked, 10):
-        text = (
-            f"The odds rest on in effect only {counted(size, ARM_NOUNS[pool_arm])}, and each run "
-            f"picks {n_picked:,}. The runs repeat one another and use up the best matches, so "
-            "the rates say little about the tests."
-        )
-        notes.append(Note("odds rest on few units", text, AssumptionWarning))
     return odds, notes
+
+
+def _repetition_notes(odds: Floats, n_picked: int, noun: str) -> list[Note]:
+    if (size := effective_size(odds)) >= max(2 * n_picked, 10):
+        return []
+    text = (
+        f"Each run picks {n_picked:,}, but only about {counted(size, noun)} resemble the other arm "
+        "enough to be picked often. The runs therefore repeat one another and use up the best "
+        "matches, so the rates say little about the tests."
+    )
+    return [Note("odds rest on few units", text, AssumptionWarning)]

@@ -81,7 +81,7 @@ def test_clusters_share_a_multiplier():
         assert model.fit("wild", cluster=values, n_resamples=DRAWS, rng=0).bse.equals(res.bse)
     with pytest.raises(DataError, match="missing in 1 row"):
         model.fit("wild", cluster=data["school"].mask(data.index == 5))
-    with pytest.raises(NotApplicableError, match="all matched units are in one"):
+    with pytest.raises(NotApplicableError, match="two or more clusters in each arm"):
         model.fit("wild", cluster=np.zeros(181))
 
 

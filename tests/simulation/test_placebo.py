@@ -74,5 +74,5 @@ def test_concentrated_odds_warn_even_under_separation():
         ),
         "y ~ d | x",
     )
-    with pytest.warns(AssumptionWarning, match="odds rest on"):
+    with pytest.warns(AssumptionWarning, match="repeat one another"):
         assert "penalised odds" in res.placebo("ai", 5, rng=0).loc["ai", "note"]

@@ -1,6 +1,7 @@
 """The analytic variance of Abadie and Imbens."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, dot, sum_by
 from te_match.common.checks import check_count, check_flag
 from te_match.common.notes import Note, counted
-from te_match.estimation.estimate import Estimate
+from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import (
     AssumptionWarning,
     NotApplicableError,
@@ -24,6 +25,7 @@ from te_match.inference.analytic.variance_parts import (
 )
 from te_match.inference.base import Findings, Method
 from te_match.inference.cautions import large_sample_notes, lone_unit
+from te_match.inference.influence import Influence, Units
 from te_match.inference.references import Normal
 from te_match.matching.scores import PROPENSITY
 
@@ -50,6 +52,7 @@ class AbadieImbens(Method):
 
     name: ClassVar[str] = "ai"
     _takes_sampling_weights: ClassVar[bool] = True
+    _takes_pseudo_outcomes: ClassVar[bool] = True
 
     conditional: bool = False
     homoskedastic: bool = False
@@ -64,6 +67,9 @@ class AbadieImbens(Method):
             check_count("variance_neighbors", self.variance_neighbors)
             if self.homoskedastic:
                 raise OptionError("variance_neighbors would be ignored with homoskedastic=True.")
+
+    def _linearise(self, estimate: Estimate) -> "_ByNeighbors":
+        return _ByNeighbors(self, estimate)
 
     def _infer(self, estimate: Estimate) -> Findings:
         clustered = not estimate.spec.replace and not self.conditional
@@ -204,7 +210,48 @@ def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None 
     return by_cell[cells.of_row]
 
 
-def variance_of_means(method: AbadieImbens, estimate: Estimate, slopes: dict[bool, float]) -> float:
+@dataclass(frozen=True, eq=False)
+class _ByNeighbors:
+    """Terms s (f + K), whose products are the covariances of different units' effects."""
+
+    method: AbadieImbens
+    estimate: Estimate
+
+    @property
+    def units(self) -> Units:
+        return Units(self.estimate.sample.counts)
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return unit_variances(self.method, self.estimate)
+
+    def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
+        """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+        estimate, design, counts = self.estimate, self.estimate.design, self.estimate.sample.counts
+        value = estimate.sum_of_means(slopes, members)
+        rows = design.is_focal if members is None else members
+        focal, total = rows * design.w, design.mass[rows].sum()
+        sizes = np.where(estimate.sample.treated, slopes[True], slopes[False])
+        weights = sizes * (focal + design.usage_by(rows)) / total
+        terms = weights * np.sqrt(self._variances)
+        if members is None:
+            variance = _variance_of_means(self.method, estimate, slopes)
+            return Influence(value, terms, weights, variance, np.inf)
+        assert slopes == DIFFERENCE
+        variance = self.units.variance(terms)
+        if not self.method.conditional:
+            # The effects' own spread replaces the part of the noise that it holds.
+            spread = dot((counts * focal**2)[design.focal_rows], (estimate.effects - value) ** 2)
+            held = dot(counts * self._variances, focal**2 + design.usage_by(rows, power=2))
+            variance += (spread - held) / total**2
+        return Influence(
+            value, terms, weights, variance, np.inf if counts[rows].sum() > 1 else np.nan
+        )
+
+
+def _variance_of_means(
+    method: AbadieImbens, estimate: Estimate, slopes: dict[bool, float]
+) -> float:
     """The variance of the sum of the arms' means times these slopes.
 
     That sum is the estimate for an outcome rescaled in each arm, so the method applies as it is.

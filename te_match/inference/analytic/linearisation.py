@@ -8,6 +8,9 @@ part of r that cancels between matches, the terms are
 
 where b_j is the further weight that j gets through the regression, and h_j its leverage there.
 For the focal units' own arm they are w_i (y_i - the mean) / √(1 - share_i).
+
+Given the sample's covariates, the spread of the focal units' means is no error. Their terms are
+then w_i times the leave-one-out residual from a flexible fit within their own arm.
 """
 
 from dataclasses import dataclass
@@ -18,23 +21,18 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.adjustment import problem_in
-from te_match.estimation.bias import imbalance, serving_arms
+from te_match.estimation.bias import bias_allowance, imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Fit, Linear
-from te_match.estimation.trend import matched_trend
+from te_match.estimation.trend import focal_trend, matched_trend
+from te_match.inference.analytic.small_samples import one_more_event, steadied_terms
+from te_match.inference.influence import Influence, Units
 from te_match.matching.scores import terms_of
 
 # A stratum with fewer matches than this has no mean of its own, and counts as one observation.
 _LARGE_STRATUM = 4
 # A unit that the regression fits exactly has no residual to scale up.
 _MOST_LEVERAGE = 0.99
-
-
-class Terms(NamedTuple):
-    # For each arm's mean.
-    by_arm: dict[bool, Floats]
-    # The size of each unit's weight in its own arm's mean.
-    weights: Floats
 
 
 class _Noise(NamedTuple):
@@ -50,24 +48,45 @@ class _Noise(NamedTuple):
 class Linearisation:
     estimate: Estimate
     clusters: Ints | None
+    conditional: bool = False
 
     @cached_property
-    def group(self) -> Ints | None:
-        """Units whose terms are not independent share a number: a cluster or a small stratum."""
-        strata = self.estimate.sample.strata
+    def units(self) -> Units:
+        """Clusters are dependent; without those, so are the units of a small stratum."""
+        counts, strata = self.estimate.sample.counts, self.estimate.sample.strata
         if self.clusters is not None or strata is None:
-            return self.clusters
+            return Units(counts, self.clusters, are_clusters=self.clusters is not None)
         if not (self._in_small_stratum & (self.estimate.design.unit_weights > 0)).any():
-            return None
-        return np.where(self._in_small_stratum, strata, strata.max() + 1 + np.arange(len(strata)))
+            return Units(counts)
+        alone = strata.max() + 1 + np.arange(len(strata))
+        return Units(counts, np.where(self._in_small_stratum, strata, alone))
 
-    def terms(self, members: Bools | None = None) -> Terms:
-        """For all the focal rows, or some of them."""
+    def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
+        """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+        estimate, sample = self.estimate, self.estimate.sample
+        by_arm, weights = self._whole if members is None else self._terms(members)
+        weights = weights * np.where(sample.treated, slopes[True], slopes[False])
+        terms = slopes[True] * by_arm[True] + slopes[False] * by_arm[False]
+        terms, df = steadied_terms(terms, weights, sample.treated, self.units)
+        allowance = bias_allowance(estimate, slopes, members)
+        variance = self.units.variance(terms) + allowance**2
+        variance += one_more_event(estimate.outcome, weights, sample.treated, sample.counts)
+        df = df if self._varies(members) else np.nan
+        return Influence(
+            estimate.sum_of_means(slopes, members), terms, weights, variance, df, allowance
+        )
+
+    @cached_property
+    def _whole(self) -> tuple[dict[bool, Floats], Floats]:
+        return self._terms(None)
+
+    def _terms(self, members: Bools | None) -> tuple[dict[bool, Floats], Floats]:
+        """The terms of each arm's mean, and each unit's weight in its own arm's."""
         estimate, design = self.estimate, self.estimate.design
         treated, counts = estimate.sample.treated, estimate.sample.counts
         w = (design.is_focal if members is None else members) * design.w
         total, outcome = dot(counts, w), estimate.outcome.values - estimate.level
-        centring = w / np.sqrt(1 - self._share(w, np.zeros(len(w), dtype=np.intp), self.group))
+        share = self._share(w, np.zeros(len(w), dtype=np.intp), self.units.group)
         terms, weights = {}, w.copy()
         for arm in (False, True):
             expected, matched = outcome, np.zeros(len(w))
@@ -82,16 +101,53 @@ class Linearisation:
                     further = fit.implied_weights(counts * gaps)
                     matched += further * residuals
                     weights += further
-            mean = dot(counts * w, expected) / total
-            terms[arm] = (centring * (expected - mean) + matched) / total
-        return Terms(terms, weights / total)
+            if self.conditional:
+                deviations = self._focal_noise * (treated == arm)
+            else:
+                deviations = expected - dot(counts * w, expected) / total
+            terms[arm] = (w / np.sqrt(1 - share) * deviations + matched) / total
+        return terms, weights / total
 
-    def varies_within(self, members: Bools) -> bool:
-        """Whether these focal rows hold two independent observations."""
-        if self.clusters is None and self.estimate.sample.counts[members].sum() < 2:
+    def _varies(self, members: Bools | None) -> bool:
+        """Whether these focal rows, and each arm behind them, hold two independent observations."""
+        design, sample, group = self.estimate.design, self.estimate.sample, self.units.group
+        focal = design.is_focal if members is None else members
+        if self.clusters is not None:
+            used = focal | ((design.usage if members is None else design.usage_by(members)) > 0)
+            return all(np.ptp(self.clusters[used & (sample.treated == a)]) for a in (False, True))
+        if sample.counts[focal].sum() < 2:
             return False
-        is_grouped = self.clusters is not None or self._in_small_stratum[members].all()
-        return self.group is None or not is_grouped or bool(np.ptp(self.group[members]))
+        return (
+            group is None or not self._in_small_stratum[focal].all() or bool(np.ptp(group[focal]))
+        )
+
+    @cached_property
+    def _focal_noise(self) -> Floats:
+        """Each focal unit's outcome less what the other units of its arm predict for it.
+
+        The prediction starts from the other arm's, so that only the effect has to be learned.
+        """
+        estimate, design, sample = self.estimate, self.estimate.design, self.estimate.sample
+        noise, everyone = np.zeros(len(sample)), np.zeros(len(sample), dtype=np.intp)
+        for other_arm, matches in self._noise.items():
+            own = design.is_focal & (sample.treated != other_arm)
+            effects = estimate.residuals[other_arm] - design.imputed(matches.cancelling)
+            strata = sample.strata
+            if strata is not None and self._share(1.0 * own, strata, self.clusters).max() > 0.25:
+                strata = None  # an intercept for so few units would absorb their noise
+            trend, w = (
+                focal_trend(estimate, not other_arm, effects, strata),
+                np.sqrt(design.w) * own,
+            )
+            leverage = trend.leverage(self.clusters)
+            if strata is not None:
+                leverage = leverage + self._share(w, strata, self.clusters)
+            # The terms are scaled up for the overall mean in any case.
+            kept = (1 - np.minimum(leverage, _MOST_LEVERAGE)) / (
+                1 - self._share(w, everyone, self.clusters)
+            )
+            noise += own * (effects - trend.predictions) / kept
+        return noise
 
     @cached_property
     def _in_small_stratum(self) -> Bools:

@@ -38,6 +38,7 @@ _MISFIT = 1.5
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Multiplier(Resampling):
     label: ClassVar[str]
+    _takes_pseudo_outcomes: ClassVar[bool] = True
 
     @abstractmethod
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:

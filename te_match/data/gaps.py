@@ -1,0 +1,86 @@
+"""Drop the rows with missing values, and say when that may change the answer."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Bools
+from te_match.common.checks import listed
+from te_match.common.notes import Note, counted
+from te_match.data.columns import by_column, missing_rows
+from te_match.data.formula import Factor
+from te_match.exceptions import AssumptionWarning, DataError
+
+# Dropping this share of the rows, or shares of the arms that differ by this much and by three
+# standard errors, earns a warning.
+_LARGE_SHARE, _LARGE_DIFFERENCE = 0.3, 0.1
+
+
+def loss_notes(complete: Bools, arms: Mapping[str, Bools], worst_column: str) -> list[Note]:
+    """``arms`` marks each arm's rows, complete or not, where the treatment is known."""
+    lost = 1 - complete.mean()
+    sizes = np.array([rows.sum() for rows in arms.values()])
+    shares = np.array([1 - complete[rows].mean() for rows in arms.values()])
+    is_uneven = False
+    if len(shares) == 2:
+        pooled = np.average(shares, weights=sizes)
+        noise = np.sqrt(pooled * (1 - pooled) * np.sum(1 / sizes))
+        is_uneven = np.ptp(shares) > max(_LARGE_DIFFERENCE, 3 * noise)
+    if lost < _LARGE_SHARE and not is_uneven:
+        return []
+    by_arm = " and ".join(f"{s:.0%} of the {name}" for name, s in zip(arms, shares, strict=True))
+    removed = by_arm or f"{lost:.0%} of the rows"
+    text = (
+        f"Missing values, most often in {worst_column!r}, removed {removed}. "
+        "The estimate is for the complete rows only, and is biased if going missing depends on "
+        "the outcome."
+    )
+    advice = "Consider imputing them, and combining the results with te_match.pool."
+    return [Note("many rows dropped", text, AssumptionWarning, advice)]
+
+
+def refuse_lost_arm(
+    treatment: Factor, level: Any, columns: dict[str, pd.Series], weight_names: list[str | None]
+) -> None:
+    """Say which columns took away every row of the other arm, if that is what happened."""
+    name, kept = treatment.label, listed([level])
+    gaps = {column: missing_rows(values, column) for column, values in columns.items()}
+    causes = {f"missing {column!r}": gap for column, gap in gaps.items()}
+    causes |= {f"0 in {w!r}": (columns[w] == 0).to_numpy() for w in weight_names if w}
+    others = np.any(list(causes.values()), axis=0)
+    if treatment.is_lookup:
+        others &= ~gaps[name] & (columns[name] != level).to_numpy()
+    if others.any():
+        counts = sorted(
+            ((int((rows & others).sum()), c) for c, rows in causes.items()), reverse=True
+        )
+        raise DataError(
+            f"Every row in which {name!r} is not {kept} was dropped: "
+            f"{', '.join(f'{number:,} for {cause}' for number, cause in counts if number)}. "
+            "Leave out a column that one arm lacks, or fill it in."
+        )
+    if gaps[name].any():
+        raise DataError(
+            f"The treatment {name!r} is blank in {counted(gaps[name].sum(), 'row')} and {kept} in "
+            "all others. If blank marks the other arm, fill it in, as with .fillna(0)."
+        )
+
+
+def complete_rows(
+    columns: dict[str, pd.Series], n_rows: int, missing: str
+) -> tuple[Bools, tuple[tuple[str, int], ...]]:
+    keep = np.ones(n_rows, dtype=bool)
+    gaps = []
+    for name, column in columns.items():
+        absent = missing_rows(column, name)
+        if absent.any():
+            keep &= ~absent
+            gaps.append((name, int(absent.sum())))
+    if gaps and missing == "raise":
+        raise DataError(f"Missing values: {by_column(gaps)}. Fill them in, or pass missing='drop'.")
+    if not keep.any():
+        cause = f"each has a missing value ({by_column(gaps)})" if gaps else "the data are empty"
+        raise DataError(f"No rows are left: {cause}.")
+    return keep, tuple(gaps)

@@ -1,0 +1,90 @@
+"""Guard the variance Σ q² where few units carry the weight, and find its degrees of freedom."""
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, sum_by
+from te_match.data.outcome import Outcome
+from te_match.inference.influence import Units
+
+# An arm's variance is an average of squared residuals, spread over at least this many units.
+_LEAST_UNITS = 12
+_FEW_EVENTS = 25
+_CONTROLS, _TREATED, _MIXED = range(3)
+
+
+def steadied_terms(
+    terms: Floats, weights: Floats, treated: Bools, units: Units
+) -> tuple[Floats, float]:
+    """The terms, rescaled so that a few units cannot decide the variance; and its df.
+
+    With a the weights, each arm has (Σa²)² / Σa⁴ - 1, and Satterthwaite's rule combines them.
+    """
+    totals, copies = units.totals(terms), units.copies
+    squares, kind = _expected_squares(terms, weights, treated, units)
+    scale, found, expected, df_by_kind = np.ones(len(totals)), [], [], []
+    for number in (_CONTROLS, _TREATED, _MIXED):
+        rows = np.flatnonzero((kind == number) & (squares > 0))
+        if not len(rows):
+            continue
+        own, times = squares[rows], copies[rows]
+        shares = own if units.are_clusters else _levelled(own, times)
+        scale[rows] = np.sqrt(shares / own * dot(times, own) / dot(times, shares))
+        size = effective_size(shares, times)
+        found.append(dot(times, (scale * totals)[rows] ** 2))
+        expected.append(dot(times, own))
+        df_by_kind.append(max(size - 1, size / 2))
+    df = min(_satterthwaite(shares, df_by_kind) for shares in (found, expected) if any(shares))
+    return terms * (scale if units.group is None else scale[units.group]), df
+
+
+def one_more_event(outcome: Outcome, weights: Floats, treated: Bools, counts: Floats) -> float:
+    """Without events an arm has no residuals, so it is credited with one; less once it has many."""
+    if outcome.two_values is None:
+        return 0.0
+    low, high = outcome.two_values
+    extra, squares, is_high = 0.0, weights**2, outcome.values == high
+    for arm in (False, True):
+        used = counts * (treated == arm) * (squares > 0)
+        if used.any():
+            n_rarer = min(used[is_high].sum(), used[~is_high].sum())
+            size = dot(used, squares**2) / dot(used, squares)
+            extra += size * _FEW_EVENTS / max(n_rarer, _FEW_EVENTS)
+    return extra * (high - low) ** 2
+
+
+def _satterthwaite(variances: list[float], df: list[float]) -> float:
+    shares = np.array(variances) / sum(variances)
+    return float(1 / np.sum(shares**2 / df))
+
+
+def _levelled(squares: Floats, counts: Floats) -> Floats:
+    """The squared weights, with the largest cut down if they would leave too few units."""
+    wanted = min(_LEAST_UNITS, counts.sum() / 2)
+    if effective_size(squares, counts) >= wanted:
+        return squares
+    low, high = np.log(squares.min()), np.log(squares.max())
+    for _ in range(40):
+        middle = (low + high) / 2
+        if effective_size(np.minimum(squares, np.exp(middle)), counts) >= wanted:
+            low = middle
+        else:
+            high = middle
+    return np.minimum(squares, np.exp(low))
+
+
+def _expected_squares(
+    terms: Floats, weights: Floats, treated: Bools, units: Units
+) -> tuple[Floats, Ints]:
+    """Each group's expected squared term, up to a factor, and which arms it holds."""
+    if units.group is None:
+        return weights**2, treated.astype(np.intp)
+    squares, alone = units.totals(weights**2), units.totals(terms**2)
+    # A shared shock adds in proportion to the products of different units' weights.
+    products = units.totals(weights) ** 2 - squares
+    correlation = 0.0
+    if products.sum() > 0 and alone.any():
+        shared = (units.totals(terms) ** 2 - alone).sum() / products.sum()
+        correlation = shared / (alone.sum() / squares.sum())
+    has = [sum_by(units.group, 1.0 * (weights != 0) * (treated == a)) > 0 for a in (False, True)]
+    kind = np.where(has[0] & has[1], _MIXED, has[1])
+    return squares + np.clip(correlation, 0, 0.9) * products, kind

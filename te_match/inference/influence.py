@@ -1,0 +1,107 @@
+"""Estimates as sums of one term for each unit, and the covariance that those terms give.
+
+If estimate a has the error Σ q_i^a, and Q_g^a is the sum of its terms within group g (a cluster,
+or else a single unit), then
+
+    cov(a, b) = Σ_g Q_g^a Q_g^b
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.inference.joint_distribution import JointDistribution
+from te_match.inference.references import Normal, Student, normal_or_student
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Which rows are independent of each other."""
+
+    # The number of units in each row.
+    counts: Floats
+    # Rows that share a number are dependent; None if no rows are.
+    group: Ints | None = None
+    are_clusters: bool = False
+
+    @cached_property
+    def copies(self) -> Floats:
+        """How many independent groups each group stands for.
+
+        A row with a count is that many groups, unless it is in a cluster or has company.
+        """
+        if self.group is None:
+            return self.counts
+        is_single = (np.bincount(self.group) == 1) & (not self.are_clusters)
+        return np.where(is_single, sum_by(self.group, self.counts), 1)
+
+    def totals(self, per_unit: Floats) -> Floats:
+        """The sum over the units of one copy of each group."""
+        if self.group is None:
+            return per_unit
+        return sum_by(self.group, self.counts * per_unit) / self.copies
+
+    def variance(self, terms: Floats) -> float:
+        return dot(self.copies, self.totals(terms) ** 2)
+
+
+class Influence(NamedTuple):
+    """One estimate, with the term that each of a row's units adds to its error."""
+
+    value: float
+    terms: Floats
+    # Each unit's weight in the estimate, which tells whose residuals its variance rests on.
+    weights: Floats
+    # That of the terms, and any part that no other estimate shares.
+    variance: float
+    # Infinite for the normal distribution, and NaN if no variance can be estimated.
+    df: float
+    # The bias that the variance makes room for.
+    allowance: float = 0.0
+
+    @property
+    def std_error(self) -> float:
+        return np.nan if np.isnan(self.df) else float(np.sqrt(max(self.variance, 0)))
+
+    @property
+    def reference(self) -> Normal | Student:
+        return normal_or_student(self.value, self.std_error, self.df)
+
+
+class Linearised(Protocol):
+    """What a method with influence terms makes of an estimate."""
+
+    @property
+    def units(self) -> Units: ...
+
+    def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
+        """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+
+
+def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDistribution:
+    """The covariance and degrees of freedom of any number of estimates on the same rows."""
+    from scipy import sparse
+
+    root, records, terms, squares = np.sqrt(units.copies), [], [], []
+    # One at a time, and kept sparse, since a subgroup's terms are mostly 0.
+    for influence in influences:
+        records.append((influence.value, influence.std_error, influence.df))
+        terms.append(sparse.csr_array((root * units.totals(influence.terms))[None]))
+        squares.append(sparse.csr_array((root * units.totals(influence.weights**2))[None]))
+    values, errors, df = np.array(records).T
+    covariance, shared = (
+        (rows @ rows.T).toarray() for rows in (sparse.vstack(terms), sparse.vstack(squares))
+    )
+    np.fill_diagonal(covariance, errors**2)
+    covariance[np.isnan(errors)] = covariance[:, np.isnan(errors)] = np.nan
+    sizes = np.sqrt(np.diag(shared))
+    return JointDistribution(values, covariance, df, ratio(shared, np.outer(sizes, sizes)))
+
+
+def with_own_errors(found: JointDistribution, errors: Floats, df: Floats) -> JointDistribution:
+    """The same correlations, with these standard errors and degrees of freedom."""
+    return replace(found, covariance=found.correlation * np.outer(errors, errors), df=df)

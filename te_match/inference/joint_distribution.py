@@ -1,0 +1,151 @@
+"""Tests and intervals for several estimates whose covariance is itself estimated."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from te_match.common.arrays import Floats, Ints, ratio
+from te_match.exceptions import NotApplicableError
+from te_match.inference.references import Normal, Student, normal_or_student
+
+# An eigenvalue of a correlation matrix below this is rounding error.
+_SINGULAR = 1e-10
+# 2 ** 15 directions fix a simultaneous critical value to about 0.002.
+_LOG2_DIRECTIONS = 15
+
+
+class Wald(NamedTuple):
+    """The statistic is χ² if ``df_denominator`` is infinite, and otherwise F."""
+
+    statistic: float
+    df_numerator: int
+    df_denominator: float
+    pvalue: float
+
+
+@dataclass(frozen=True, eq=False)
+class JointDistribution:
+    """Estimates that are jointly normal about their targets."""
+
+    values: Floats
+    # NaN in the row and column of an estimate without a standard error.
+    covariance: Floats
+    # Those of each variance; infinite if it counts as known.
+    df: Floats
+    # How far two variances rest on the same units, from 0 to 1; None if no two do.
+    overlap: Floats | None
+
+    @property
+    def std_errors(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def correlation(self) -> Floats:
+        correlation = ratio(self.covariance, np.outer(self.std_errors, self.std_errors))
+        np.fill_diagonal(correlation, np.where(np.isnan(self.std_errors), np.nan, 1))
+        return correlation
+
+    def references(self) -> list[Normal | Student]:
+        return list(map(normal_or_student, self.values, self.std_errors, self.df))
+
+    def take(self, which: Ints) -> "JointDistribution":
+        both = np.ix_(which, which)
+        overlap = None if self.overlap is None else self.overlap[both]
+        return JointDistribution(self.values[which], self.covariance[both], self.df[which], overlap)
+
+    def combination(self, coefficients: Floats) -> Normal | Student:
+        """The distribution of a weighted sum, with Satterthwaite's degrees of freedom."""
+        used = np.flatnonzero(coefficients)
+        part, coefficients = self.take(used), coefficients[used]
+        error = np.sqrt(np.maximum(coefficients @ part.covariance @ coefficients, 0))
+        df = np.inf
+        if error > 0:
+            direction = coefficients * part.std_errors
+            noise = part._noise_in_covariance(direction[None] / np.linalg.norm(direction))
+            df = 2 / noise if noise else np.inf
+        return normal_or_student(float(coefficients @ part.values), float(error), df)
+
+    def wald(self, restrictions: Floats, constants: Floats) -> Wald:
+        """Test that ``restrictions @ effects`` equals ``constants``.
+
+        With q independent restrictions, Wald's statistic Q is scaled to an F statistic. Variances
+        from separate units follow Welch (1951); otherwise Q is taken as Hotelling's T² on
+        q (q + 1) / noise degrees of freedom, which is exact for plain means of the same units.
+        """
+        used = np.flatnonzero(restrictions.any(axis=0))
+        part = self.take(used)
+        if not (part.std_errors > 0).all():
+            raise NotApplicableError("The restrictions involve an effect without a standard error.")
+        directions, gaps = _orthonormal(
+            restrictions[:, used] * part.std_errors, restrictions[:, used] @ part.values - constants
+        )
+        q, covariance = len(gaps), directions @ part.correlation @ directions.T
+        noise = part._noise_in_covariance(directions)
+        df = q * (q + 1) / noise - q + 1 if noise else np.inf
+        if np.linalg.eigvalsh(covariance)[0] < _SINGULAR or (df <= 0 and part.overlap is not None):
+            raise NotApplicableError(
+                f"These {q} restrictions cannot be tested together: some of the estimates repeat "
+                "others, or there are too few units or clusters. Test fewer at a time."
+            )
+        statistic = float(gaps @ np.linalg.solve(covariance, gaps))
+        if not noise:
+            return Wald(statistic, q, np.inf, float(special.chdtrc(q, statistic)))
+        if part.overlap is None:
+            statistic /= q + noise * (q - 1) / (q + 2)
+            df = 2 * q * (q + 2) / (3 * noise)
+        else:
+            statistic *= df / (q * (df + q - 1))
+        return Wald(statistic, q, df, float(special.fdtrc(q, df, statistic)))
+
+    def pointwise_level(self, alpha: float, *, two_sided: bool) -> float:
+        """The level for each interval at which all of them cover with the chance 1 - alpha.
+
+        It comes from the largest of k correlated normals. That is a χ variable times the largest
+        coordinate of a random direction, so only the direction has to be averaged over.
+        """
+        from scipy.optimize import brentq
+        from scipy.stats import qmc
+
+        part = self.take(np.flatnonzero(self.std_errors > 0))
+        k, n_tails = len(part.values), 1 + two_sided
+        if k < 2:
+            return alpha
+        variances, axes = np.linalg.eigh(part.correlation)
+        # The symmetric root is unique, so rounding cannot turn it.
+        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+        points = special.ndtri(qmc.Sobol(k, seed=0).random_base2(_LOG2_DIRECTIONS) + 2.0**-31)
+        draws = points @ root / np.linalg.norm(points, axis=1, keepdims=True)
+        largest = np.maximum((np.abs(draws) if two_sided else draws).max(axis=1), 1e-9)
+
+        def excess(level: float) -> float:
+            critical = -special.ndtri(level / n_tails)
+            return float(special.chdtrc(k, (critical / largest) ** 2).mean()) - alpha
+
+        # It lies between Bonferroni's level and alpha itself.
+        if excess(alpha / k) >= 0:
+            return alpha / k
+        return alpha if excess(alpha) <= 0 else float(brentq(excess, alpha / k, alpha, xtol=1e-15))
+
+    def _noise_in_covariance(self, directions: Floats) -> float:
+        """The summed variances of the estimated covariance of these orthonormal combinations.
+
+        With P their projection, it is Σ_ab (P_ab² + P_aa P_bb) overlap_ab / √(df_a df_b).
+        """
+        projection = directions.T @ directions
+        shares, roots = np.diag(projection), 1 / np.sqrt(self.df)
+        overlap = np.eye(len(shares)) if self.overlap is None else self.overlap
+        return float(roots @ ((projection**2 + np.outer(shares, shares)) * overlap) @ roots)
+
+
+def _orthonormal(restrictions: Floats, gaps: Floats) -> tuple[Floats, Floats]:
+    """The same hypothesis as orthonormal rows, without any that follow from the others."""
+    sizes = np.linalg.norm(restrictions, axis=1)
+    restrictions, gaps = restrictions / sizes[:, None], gaps / sizes
+    left, singular, right = np.linalg.svd(restrictions, full_matrices=False)
+    rank = np.count_nonzero(singular > 1e-12 * singular[0])
+    turned = left[:, :rank].T @ gaps
+    if np.abs(gaps - left[:, :rank] @ turned).max() > 1e-6 * max(np.abs(gaps).max(), 1):
+        raise NotApplicableError("The restrictions contradict each other.")
+    return right[:rank], turned / singular[:rank]

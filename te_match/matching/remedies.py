@@ -1,0 +1,58 @@
+"""Settings that would mend a design, spelt out so that they can be typed as they stand."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from te_match.common.arrays import Floats, ratio, sum_by
+from te_match.matching.design import MatchedDesign
+
+# In standard deviations. The widest still halves a gap that is worth a warning.
+_WIDTHS = (0.1, 0.25, 0.5)
+# A caliper is only advised if this share of the focal units already has all its matches inside.
+_SURELY_KEPT = 0.1
+
+
+def caliper_setting(design: MatchedDesign, name: str, width: float) -> str:
+    """A caliper of so many standard deviations on a covariate or a score, in the model's units."""
+    if design.spec.caliper_units == "raw":
+        width *= _scale(design, name)
+    entry = f"{name!r}: {width:.2g}"
+    return f"{entry} in the caliper" if design.spec.has_caliper else f"caliper={{{entry}}}"
+
+
+def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[str]:
+    """For each of these covariates or scores, the tightest caliper that surely leaves matches."""
+    for name in names:
+        values, scale = _values(design, name), _scale(design, name)
+        if not scale:
+            continue
+        widest = _widest_gaps(design, values)[design.focal_rows] / scale
+        for width in _WIDTHS:
+            if _SURELY_KEPT <= np.mean(widest <= width) < 1:
+                yield caliper_setting(design, name, width)
+                break
+
+
+def _values(design: MatchedDesign, name: str) -> Floats:
+    covariates = design.sample.covariates
+    if name in covariates.names:
+        return covariates.values[:, covariates.names.index(name)]
+    return design.geometry.scores[name].measured
+
+
+def _scale(design: MatchedDesign, name: str) -> float:
+    names, scales = design.sample.covariates.names, design.geometry.scales
+    return float(scales.covariates[names.index(name)] if name in names else scales.scores[name])
+
+
+def _widest_gaps(design: MatchedDesign, values: Floats) -> Floats:
+    """For each focal row, how far the furthest of its matches is in these values."""
+    matches, size = design.matches, len(design.matches.count)
+    source, target, _ = matches.pairs
+    # A node's rows can differ only in what was not matched on, and then their mean stands in.
+    by_node = ratio(sum_by(matches.node, design.sample.counts * values, size), matches.count)
+    highest, lowest = np.full(size, -np.inf), np.full(size, np.inf)
+    np.maximum.at(highest, source, by_node[target])
+    np.minimum.at(lowest, source, by_node[target])
+    return np.maximum(highest[matches.node] - values, values - lowest[matches.node])
