@@ -170,15 +170,3 @@ def _ks_distance(ordered: Floats, weights: Floats, treated: Bools) -> float:
     """The largest gap between the arms' weighted distribution functions."""
     shares = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
     return float(np.abs(np.cumsum(shares)[:-1][np.diff(ordered) > 0]).max(initial=0))
-
-
-def balance_grid(_design: MatchedDesign, balance: Balance, labels: Any) -> Any:
-    from te_match.report import balance_table
-
-    return balance_table.balance_grid(balance, labels)
-
-
-def balance_legend(design: MatchedDesign) -> str:
-    from te_match.report import balance_table
-
-    return balance_table.balance_legend(design)

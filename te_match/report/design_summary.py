@@ -7,7 +7,8 @@ from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, terms_of
-from te_match.report.balance import balance_grid, balance_legend, measure_balance
+from te_match.report.balance import measure_balance
+from te_match.report.balance_table import balance_grid, balance_legend
 from te_match.report.render import Grid, MatchSummary
 
 ESTIMANDS = {
@@ -35,7 +36,7 @@ def summarise_design(
     grids = [
         overview(design, outcome),
         details(design, adjustment, {"Preset": preset}),
-        balance_grid(design, measure_balance(design), None),
+        balance_grid(measure_balance(design)),
     ]
     notes = [Note("", balance_legend(design)), *dropped_notes(design), *notes]
     title = f"Matched design for the {ESTIMANDS[design.spec.estimand]}"
