@@ -8,7 +8,7 @@ from te_match.common.notes import Note
 from te_match.data.formula import bare_name
 from te_match.matching.balance import Variable
 from te_match.matching.design import MatchedDesign
-from te_match.matching.specification import ARM_NOUNS
+from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, Balance, BalanceByLevel, Particulars
 from te_match.report.render import Grid, MatchSummary
 from te_match.report.variable_labels import Labels
@@ -82,11 +82,15 @@ def balance_grid(
     return Grid(header, body, "wrrrrrr", (("", 1), ("Before matching", 3), ("After matching", 3)))
 
 
-def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
-    spec, survey = design.spec, design.sample.description.sampling_weights
-    spread = f"the {ARM_NOUNS[spec.focal_arms[0]]}s' standard deviation"
+def yardstick_name(spec: Specification) -> str:
+    """What a standardised difference is divided by."""
     if spec.estimand == "ATE":
-        spread = "the root of the two arms' mean variance"
+        return "the root of the two arms' mean variance"
+    return f"the {ARM_NOUNS[spec.focal_arms[0]]}s' standard deviation"
+
+
+def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
+    spread, survey = yardstick_name(design.spec), design.sample.description.sampling_weights
     weighted = "weighted after matching"
     if design.sample.sampling_weights is not None:
         weighted = (

@@ -1,0 +1,79 @@
+"""The sources that a methods paragraph may cite, and the list of those that it did."""
+
+from collections.abc import Iterator
+
+# Each key is the text of a citation, without its brackets.
+SOURCES = {
+    "Abadie and Imbens 2006": (
+        "Abadie, A. and Imbens, G. W. (2006). Large sample properties of matching estimators for "
+        "average treatment effects. Econometrica 74, 235-267."
+    ),
+    "Abadie and Imbens 2008": (
+        "Abadie, A. and Imbens, G. W. (2008). On the failure of the bootstrap for matching "
+        "estimators. Econometrica 76, 1537-1557."
+    ),
+    "Abadie and Imbens 2011": (
+        "Abadie, A. and Imbens, G. W. (2011). Bias-corrected matching estimators for average "
+        "treatment effects. Journal of Business and Economic Statistics 29, 1-11."
+    ),
+    "Abadie and Imbens 2016": (
+        "Abadie, A. and Imbens, G. W. (2016). Matching on the estimated propensity score. "
+        "Econometrica 84, 781-807."
+    ),
+    "Armstrong and Kolesár 2021": (
+        "Armstrong, T. B. and Kolesár, M. (2021). Finite-sample optimal estimation and inference "
+        "on average treatment effects under unconfoundedness. Econometrica 89, 1141-1177."
+    ),
+    "de Luna, Johansson and Sjöstedt-de Luna 2010": (
+        "de Luna, X., Johansson, P. and Sjöstedt-de Luna, S. (2010). Bootstrap inference for "
+        "K-nearest neighbour matching estimators. Working paper."
+    ),
+    "Diamond and Sekhon 2013": (
+        "Diamond, A. and Sekhon, J. S. (2013). Genetic matching for estimating causal effects: a "
+        "general multivariate matching method for achieving balance in observational studies. "
+        "Review of Economics and Statistics 95, 932-945."
+    ),
+    "Ferman 2018": (
+        "Ferman, B. (2018). Matching estimators with few treated and many control observations. "
+        "MPRA Paper 85013."
+    ),
+    "Hansen 2008": (
+        "Hansen, B. B. (2008). The prognostic analogue of the propensity score. Biometrika 95, "
+        "481-488."
+    ),
+    "Heckman, Ichimura and Todd 1998": (
+        "Heckman, J. J., Ichimura, H. and Todd, P. (1998). Matching as an econometric evaluation "
+        "estimator. Review of Economic Studies 65, 261-294."
+    ),
+    "Iacus, King and Porro 2012": (
+        "Iacus, S. M., King, G. and Porro, G. (2012). Causal inference without balance checking: "
+        "coarsened exact matching. Political Analysis 20, 1-24."
+    ),
+    "Otsu and Rai 2017": (
+        "Otsu, T. and Rai, Y. (2017). Bootstrap inference of matching estimators for average "
+        "treatment effects. Journal of the American Statistical Association 112, 1720-1732."
+    ),
+    "Rosenbaum 1991": (
+        "Rosenbaum, P. R. (1991). A characterization of optimal designs for observational "
+        "studies. Journal of the Royal Statistical Society B 53, 597-610."
+    ),
+    "Rosenbaum and Rubin 1983": (
+        "Rosenbaum, P. R. and Rubin, D. B. (1983). The central role of the propensity score in "
+        "observational studies for causal effects. Biometrika 70, 41-55."
+    ),
+    "Rothe 2017": (
+        "Rothe, C. (2017). Robust confidence intervals for average treatment effects under "
+        "limited overlap. Econometrica 85, 645-660."
+    ),
+    "Walsh, Jentsch and Hossain 2021": (
+        "Walsh, C., Jentsch, C. and Hossain, S. T. (2021). Nearest neighbor matching: does the "
+        "M-out-of-N bootstrap work when the naive bootstrap fails? SFB 823 Discussion Paper "
+        "5/2021."
+    ),
+}
+
+
+def references(text: str) -> Iterator[str]:
+    """The sources that the text cites, as "Ferman 2018" or as "Ferman (2018)"."""
+    plain = text.replace("(", "")
+    return (source for citation, source in SOURCES.items() if citation in plain)
