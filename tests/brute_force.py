@@ -90,8 +90,11 @@ def match(
 
 def std_error(fit, conditional=False, homoskedastic=False, variance_neighbors=2):
     n, n_focal = len(fit.y), fit.focal.sum()
+    w = getattr(fit, "w", np.ones(n))
     if homoskedastic:
-        variances = np.sum(fit.shares * (fit.differences - fit.estimate) ** 2) / n_focal / 2
+        variances = (
+            np.sum(w[:, None] * fit.shares * (fit.differences - fit.estimate) ** 2) / n_focal / 2
+        )
     else:
         variances = np.full(n, np.nan)
         for i in range(n):
@@ -102,9 +105,10 @@ def std_error(fit, conditional=False, homoskedastic=False, variance_neighbors=2)
         for arm in (0, 1):
             variances[np.isnan(variances) & (fit.d == arm)] = np.nanmean(variances[fit.d == arm])
     if conditional:
-        return np.sqrt(np.sum(variances * (fit.focal + fit.usage) ** 2)) / n_focal
-    shared = fit.usage**2 + 2 * fit.focal * fit.usage - (fit.shares**2).sum(axis=0)
-    return np.sqrt(np.sum((fit.effects - fit.estimate) ** 2) + np.sum(variances * shared)) / n_focal
+        return np.sqrt(np.sum(variances * (w * fit.focal + fit.usage) ** 2)) / n_focal
+    shared = fit.usage**2 + 2 * w * fit.focal * fit.usage - w**2 @ fit.shares**2
+    spread = np.sum((w[fit.focal] * (fit.effects - fit.estimate)) ** 2)
+    return np.sqrt(spread + np.sum(variances * shared)) / n_focal
 
 
 def components(fit):

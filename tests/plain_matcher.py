@@ -31,6 +31,16 @@ DEFAULTS = {
     "tie_tolerance": 0,
     "bias_adjust": False,
     "bias_sample": "matched",
+    "coarsen": None,
+    "kernel": None,
+    "forbid": None,
+    "sampling_weights": None,
+}
+KERNELS = {
+    "epanechnikov": lambda u: 3 / 4 * (1 - u**2),
+    "biweight": lambda u: 15 / 16 * (1 - u**2) ** 2,
+    "tricube": lambda u: 70 / 81 * (1 - u**3) ** 3,
+    "uniform": lambda u: np.full(u.shape, 1 / 2),
 }
 _LINKS = {"logit": (sm.Logit, stats.logistic), "probit": (sm.Probit, stats.norm)}
 
@@ -57,7 +67,8 @@ class PlainMatcher:
         assert set(options) <= set(DEFAULTS)
         self.rules = rules = SimpleNamespace(**DEFAULTS | options)
         rules.metric = options.get("metric", "propensity" if rules.score else "mahalanobis")
-        rules.ties = rules.ties or ("all" if rules.replace else "random")
+        self.is_full = rules.assignment == "full"
+        rules.ties = rules.ties or ("all" if rules.replace and not self.is_full else "random")
         self.data, self.lots, n = data, lots, len(data)
         self.d, self.x = data["d"].to_numpy(), data[COVARIATES].to_numpy(float)
         self.most = n if rules.n_neighbors == "all" else rules.n_neighbors
@@ -67,10 +78,16 @@ class PlainMatcher:
 
         self.probability, self.variables = self._variables()
         self.trimmed = self._trimmed()
-        self.strata = np.where(self.trimmed, -1, data[rules.exact] if rules.exact else 0)
+        self.strata = np.where(self.trimmed, -1, self._strata(brute_force.FOCAL_ARMS[estimand]))
         self.distances = self._squared_distances()
         self.admissible = (self.d[:, None] != self.d) & (self.strata[:, None] == self.strata)
         self.admissible &= self._within_calipers() & ~self.trimmed
+        if rules.forbid:
+            self.admissible &= (
+                data[rules.forbid].to_numpy()[:, None] != data[rules.forbid].to_numpy()
+            )
+        self.kernel_weights = self._kernel_weights()
+        self.admissible &= self.kernel_weights > 0
         self.seekers = np.flatnonzero(
             np.isin(self.d, brute_force.FOCAL_ARMS[estimand]) & ~self.trimmed
         )
@@ -95,17 +112,34 @@ class PlainMatcher:
         n_sets = np.count_nonzero(slot[rows[real]] == self.least - 1)
         return n_sets, real.sum(), costs[rows, columns][real].sum()
 
+    def cheapest_cover(self):
+        """The least total distance of links that reach every unit they can, by linear programme."""
+        first, second = np.nonzero(self.admissible & (self.d[:, None] > self.d))
+        touches = np.zeros((len(self.d), len(first)))
+        touches[first, np.arange(len(first))] = touches[second, np.arange(len(first))] = 1
+        touches = touches[touches.any(axis=1)]
+        return optimize.linprog(
+            np.sqrt(self.distances[first, second]),
+            A_ub=-touches,
+            b_ub=-np.ones(len(touches)),
+            options={"dual_feasibility_tolerance": 1e-10},
+        ).fun
+
     def analyse(self, sets):
         """The estimate, on the untrimmed units and in the form for `brute_force.std_error`."""
         y, d, n, rules = self.data["y"].to_numpy(float), self.d, len(self.d), self.rules
-        shares = np.zeros((n, n))
+        w = self.data[rules.sampling_weights].to_numpy() if rules.sampling_weights else np.ones(n)
+        w, shares = w / w[list(sets)].mean(), np.zeros((n, n))
         for i, picks in sets.items():
-            shares[i, picks] = 1 / len(picks)
-        focal, usage = shares.any(axis=1), shares.sum(axis=0)
+            weights = self.kernel_weights[i, picks] * w[picks]
+            shares[i, picks] = weights / weights.sum()
+        focal, usage = shares.any(axis=1), w @ shares
         residuals, is_identified = {0: y, 1: y}, True
         for arm in np.unique(d[usage > 0]) if rules.bias_adjust else ():
             terms = self._design(None if rules.bias_adjust is True else rules.bias_adjust)
-            root = np.sqrt((d == arm) * (~self.trimmed if rules.bias_sample == "all" else usage))
+            root = np.sqrt(
+                (d == arm) * (w * ~self.trimmed if rules.bias_sample == "all" else usage)
+            )
             slopes, _, rank, _ = np.linalg.lstsq(terms * root[:, None], y * root, rcond=1e-9)
             residuals[arm] = y - terms @ slopes
             is_identified &= rank == terms.shape[1]
@@ -126,7 +160,8 @@ class PlainMatcher:
             usage=usage[kept],
             differences=differences[kept][:, kept],
             effects=effects,
-            estimate=effects.mean(),
+            w=w[kept],
+            estimate=np.average(effects, weights=w[focal]),
             is_identified=is_identified,
         )
 
@@ -156,8 +191,24 @@ class PlainMatcher:
         low, high = common if self.rules.trim == "common" else self.rules.trim or (0, 1)
         return ~(at_most(low, self.probability) & at_most(self.probability, high))
 
+    def _strata(self, focal_arms):
+        rules, n = self.rules, len(self.d)
+        keys = [self.data[rules.exact] if rules.exact else np.zeros(n)]
+        sturges = dict.fromkeys(COVARIATES, int(np.ceil(np.log2(n) + 1)))
+        for name, bins in (sturges if rules.coarsen is True else rules.coarsen or {}).items():
+            values, edges = self.variables[name], bins
+            if isinstance(bins, int):
+                edges = np.linspace(values.min(), values.max(), bins + 1)[1:-1]
+            elif isinstance(bins, str):
+                among = values[np.isin(self.d, focal_arms)] if name == "propensity" else values
+                edges = np.quantile(among, np.linspace(0, 1, int(bins[1:]) + 1)[1:-1])
+            keys.append(sum(edge <= values + 1e-13 for edge in edges))
+        return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+
     def _squared_distances(self):
         x, metric = self.x, self.rules.metric
+        if self.rules.n_neighbors == "all" and not self.rules.caliper:
+            return np.zeros((len(x), len(x)))
         if self.metric_name in self.variables:
             x, metric = self.variables[metric][:, None], "inverse-variance"
         elif self.metric_name == "pooled-mahalanobis":
@@ -165,17 +216,40 @@ class PlainMatcher:
             metric = np.linalg.inv(np.cov(within.T))
         return brute_force.squared_distances(x, brute_force.metric_matrix(x, metric))
 
-    def _within_calipers(self):
+    def _gaps(self):
+        """For each variable with a caliper, every pair's difference in widths of it."""
         widths = self.rules.caliper or {}
         if not isinstance(widths, dict):
             on_score = self.metric_name in self.variables
             widths = dict.fromkeys([self.metric_name] if on_score else COVARIATES, widths)
-        within = True
+        gaps = {}
         for name, width in widths.items():
             values = self.variables[name]
             unit = 1 if self.rules.caliper_units == "raw" else values.std(ddof=1)
-            within = within & at_most(np.abs(values[:, None] - values), width * unit)
-        return within
+            gaps[name] = np.abs(values[:, None] - values) / (width * unit)
+        return gaps
+
+    def _kernel_variable(self):
+        return next(
+            name for name in (self.metric_name, "propensity", *COVARIATES) if name in self._gaps()
+        )
+
+    def _within_calipers(self):
+        gaps = self._gaps()
+        if self.rules.kernel == "normal":
+            del gaps[self._kernel_variable()]
+        return np.all([at_most(gap, 1) for gap in gaps.values()], axis=0)
+
+    def _kernel_weights(self):
+        kernel = self.rules.kernel
+        if kernel is None:
+            return np.ones(self.admissible.shape)
+        gaps = self._gaps()[self._kernel_variable()]
+        if kernel != "normal":
+            return KERNELS[kernel](gaps) * (kernel == "uniform" or ~at_most(1, gaps))
+        # In logarithms, since a remote unit's densities would all round to 0.
+        logs = np.where(self.admissible, stats.norm.logpdf(gaps), -1e300)
+        return np.exp(logs - logs.max(axis=1, keepdims=True))
 
     def _nearest(self, unit, allowed, number):
         offers, distances = np.flatnonzero(allowed), self.distances[unit]

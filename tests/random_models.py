@@ -3,6 +3,7 @@
 import numpy as np
 
 from tests.helpers import simulated
+from tests.plain_matcher import KERNELS
 
 _SCORES = ("propensity", "prognostic")
 _METRICS = ("mahalanobis", "pooled-mahalanobis", "inverse-variance", "euclidean", "matrix")
@@ -45,6 +46,80 @@ def random_model(seed):
             options["link"] = pick("logit", "probit")
     elif metric == "prognostic":
         options |= pick({}, {"score_terms": "a + c"})
+    return data, estimand, options
+
+
+def random_design(seed):
+    """As `random_model`, with bins, a kernel, full or genetic matching, or forbidden pairs.
+
+    The frame adds households h, and survey weights s.
+    """
+    data, estimand, options = random_model(seed)
+    rng = np.random.default_rng([seed, 1])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    def drop(*names):
+        for name in names:
+            options.pop(name, None)
+
+    # Households are drawn at random, or hold the very units that would be each other's matches.
+    n_rows = len(data)
+    data["h"] = pick(
+        *(rng.integers(k, size=n_rows) for k in (3, 25)), data["a"].round(), data["b"] > 0
+    )
+    data["s"] = rng.uniform(0.3, 3, n_rows)
+    kind = pick("neighbours", "neighbours", "strata", "kernel", "full", "full", "genetic")
+    options |= pick({}, {}, {"sampling_weights": "s"})
+    if pick(True, False, kind == "neighbours"):
+        options["forbid"] = "h"
+    if kind == "strata" or pick(True, False, False):
+        bins = [{"a": 3}, {"a": "q3", "b": [-0.5, 0.5]}, {"propensity": pick("q4", 3), "b": 2}]
+        options["coarsen"] = pick(*bins, {"propensity": "q5"}, *[True] * (kind == "strata"))
+
+    if kind in ("strata", "kernel", "full"):
+        drop(
+            "n_neighbors",
+            "min_neighbors",
+            "replace",
+            "assignment",
+            "order",
+            "ties",
+            "tie_tolerance",
+        )
+    if kind in ("strata", "kernel"):
+        options |= {"n_neighbors": "all", "min_neighbors": pick(None, None, 3)}
+    if kind == "strata":
+        drop("caliper", "caliper_units")
+        options["metric"] = "mahalanobis"
+    elif kind == "kernel":
+        options["metric"] = metric = pick("propensity", "propensity", options["metric"])
+        widths = (
+            [0.2, 0.5, {metric: 0.3, "b": 1}]
+            if metric in _SCORES
+            else [{"a": 1}, {"propensity": 0.3}]
+        )
+        options |= {"kernel": pick(*KERNELS, "normal", "normal"), "caliper": pick(*widths)}
+    elif kind == "full":
+        options |= {"assignment": "full", "ties": pick(None, "first")}
+        options["metric"] = pick("propensity", options["metric"])
+    elif kind == "genetic" and options["n_neighbors"] != "all":
+        options["metric"] = "genetic"
+
+    # The score's options are kept only if the new design still uses them.
+    named = [
+        name
+        for key in ("caliper", "coarsen")
+        if isinstance(options.get(key), dict)
+        for name in options[key]
+    ]
+    if "propensity" not in (options["metric"], *named):
+        drop("score_scale")
+        if "trim" not in options:
+            drop("score", "score_terms", "link")
+    if "score" in options and options.get("score_scale") != "linear":
+        drop("link")
     return data, estimand, options
 
 

@@ -10,8 +10,10 @@ from te_match.common.memory import Memory
 from te_match.common.notes import Note, counted
 from te_match.data.sample import Sample
 from te_match.exceptions import UnmatchedWarning
+from te_match.matching.genetic import with_best_weights
 from te_match.matching.geometry import Geometry, Scales, place
 from te_match.matching.graph import Matches
+from te_match.matching.metrics import Genetic
 from te_match.matching.pairing import check_pool_sizes, pair
 from te_match.matching.search.cells import Cells, collapse
 from te_match.matching.specification import ARM_NOUNS, Specification
@@ -91,6 +93,15 @@ class MatchedDesign:
         amounts = sum_by(matches.node, self.sample.counts * w * members, len(matches.count))
         return matches.handed_on(amounts, power)[matches.node] * w
 
+    def sum_by_cell(self, of_nodes: Floats) -> Floats:
+        """The total in each cell of a value for each node of the matches."""
+        if self.spec.keeps_ties and len(of_nodes) == len(self.cells):
+            return of_nodes
+        # A node whose rows have all been removed is in no match, so its value is 0.
+        cell = np.zeros(len(of_nodes), dtype=np.intp)
+        cell[self.matches.node] = self.cells.of_row
+        return sum_by(cell, of_nodes, len(self.cells))
+
     def among(self, members: Bools) -> "MatchedDesign":
         """The part of the design that serves these rows' focal units, with the same matches.
 
@@ -142,29 +153,42 @@ class MatchedDesign:
 
 def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> MatchedDesign:
     assert spec.keeps_ties or not sample.has_counts
+    if isinstance(spec.metric, Genetic) and spec.metric.weights is None:
+        return with_best_weights(sample, spec, match)
     check_pool_sizes(sample, spec)
-    points, geometry = place(sample, spec, scales)
+    sample, points, geometry = place(sample, spec, scales)
     cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
     del points
-    pairs = pair(sample, spec, cells, geometry)
-    node, count = cells.of_row, cells.points.count
-    if not spec.keeps_ties:
-        node, count = np.arange(len(sample)), sample.counts
-    weight = np.broadcast_to(1.0, len(pairs.source))
-    matches = Matches(node, pairs, weight, count, count, count)
+    node, count, links = pair(sample, spec, cells, geometry)
+    matches = Matches(node, links, count, count, count)
     focal = sample.counts * matches.focal[node]
     w = np.broadcast_to(1.0, len(sample))
     if sample.sampling_weights is not None:
         w = sample.sampling_weights / sample.sampling_weights.max()
         w *= focal.sum() / dot(focal, w)
         masses = (sum_by(node, sample.counts * w**power) for power in (1, 2))
-        matches = Matches(node, pairs, weight, count, *masses)
+        matches = Matches(node, links, count, *masses)
     n_focal, trimmed = round(focal.sum()), np.flatnonzero(geometry.trimmed)
     n_trimmed = round(
         sample.counts[trimmed][np.isin(sample.treated[trimmed], spec.focal_arms)].sum()
     )
     n_unmatched = sum(map(sample.arm_size, spec.focal_arms)) - n_focal - n_trimmed
     return MatchedDesign(sample, spec, geometry, cells, matches, w, n_focal, n_unmatched, n_trimmed)
+
+
+def rematching_notes(spec: Specification) -> list[Note]:
+    """What is repeated, and what is held fixed, whenever other units are matched by these rules."""
+    texts = []
+    if isinstance(spec.metric, Genetic):
+        texts.append("Matching again holds the genetic weights fixed: the search is not repeated.")
+    if spec.coarsening is not None:
+        texts.append(
+            "Matching again refits any score and cuts the bins afresh. The number of bins, and any "
+            "edges that were given, are held fixed."
+        )
+    if spec.kernel is not None:
+        texts.append("Matching again refits any score, and holds the kernel and caliper fixed.")
+    return [Note("", text) for text in texts]
 
 
 def _trimming_notes(design: MatchedDesign) -> list[Note]:

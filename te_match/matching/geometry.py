@@ -11,9 +11,11 @@ from te_match.common.span import Standardised, standardise
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching import scores as fitted
+from te_match.matching.coarsening import coarsened
 from te_match.matching.metrics import Variables
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
 from te_match.matching.search.points import Points
+from te_match.matching.search.pool import CALIPER_EDGE
 from te_match.matching.specification import Specification
 
 # However far off one value lies, a caliper grows by no more than this share.
@@ -41,6 +43,8 @@ class Geometry:
     trimmed: Bools
     # No admissible pair is further apart than this.
     reach: float
+    # A kernel's bandwidth, in the units of the first column of the calipers' box; 1 without one.
+    bandwidth: float
     notes: tuple[Note, ...]
 
     @property
@@ -55,9 +59,12 @@ class Geometry:
 
 def place(
     sample: Sample, spec: Specification, scales: Scales | None = None
-) -> tuple[Points, Geometry]:
+) -> tuple[Sample, Points, Geometry]:
+    """The sample comes back with any bins among its strata."""
     covariates = _standardised(sample, sample.covariates.values)
     scores = _scores(sample, spec, covariates)
+    if spec.coarsening is not None:
+        sample = coarsened(sample, spec.coarsening, scores.get(PROPENSITY), spec.focal_arms)
     if scales is None:
         spreads = {name: _spread(sample, score) for name, score in scores.items()}
         scales = Scales(covariates.scale, spreads)
@@ -82,6 +89,10 @@ def place(
         box = np.column_stack(
             [box, scores[name].measured / (scales.scores[name] or np.inf) / width]
         )
+    bandwidth = 1.0
+    if spec.kernel is not None:
+        box, bandwidth = _kernel_box(spec, box, [*bounded.tolist(), *score_calipers])
+        reach = np.inf
     trimmed = _trimmed(sample, spec, scores)
     points = Points(
         coordinates if coordinates.shape[1] else np.zeros((len(sample), 1)),
@@ -93,7 +104,23 @@ def place(
     if sample.given_score is not None and spec.depends_on_score_direction:
         notes += fitted.direction_notes(sample)
     notes += [note for score in scores.values() for note in score.notes]
-    return points, Geometry(scales, scores, calipers, score_calipers, trimmed, reach, tuple(notes))
+    geometry = Geometry(
+        scales, scores, calipers, score_calipers, trimmed, reach, bandwidth, tuple(notes)
+    )
+    return sample, points, geometry
+
+
+def _kernel_box(spec: Specification, box: Floats, names: list[int | str]) -> tuple[Floats, float]:
+    """The box with the kernel's variable first, scaled to admit just the pairs with a weight."""
+    assert spec.kernel is not None
+    is_own = np.array([name == spec.kernel_variable for name in names], dtype=bool)
+    position = box[:, is_own].sum(axis=1)  # all 0 for a constant, which has no column
+    if spec.kernel.is_normal:
+        bandwidth = 1 / (2 * float(np.ptp(position)) + 1)
+    else:
+        # All but the uniform kernel are 0 at the very edge.
+        bandwidth = 1.0 if spec.kernel.degree == 0 else CALIPER_EDGE**2
+    return np.column_stack([position * bandwidth, box[:, ~is_own]]), bandwidth
 
 
 def _in_deviations(spec: Specification, width: float, values: Floats, deviation: float) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.matching.search.links import Links, ListedLinks
 from te_match.matching.search.points import Pairs
 
 
@@ -21,18 +22,31 @@ def linked_sets(first: Ints, second: Ints, n_nodes: int) -> Ints:
 class Matches:
     """Weighted links: every unit of a link's source node is matched to every unit of its target.
 
-    A node is a cell when ties are kept, and otherwise a single unit. A match's share of its set
-    is in proportion to its link's weight times its own sampling weight w.
+    When ties are kept, a node is a cell, or the part of one in a group of ``forbid``. Otherwise it
+    is a single unit. A match's share of its set is in proportion to its link's weight times its own
+    sampling weight w.
     """
 
     node: Ints
-    pairs: Pairs
-    # Each link's weight, which is positive. Nearest neighbours all have 1.
-    weight: Floats
+    links: Links
     # Each node's number of units, and their sums of w and of its square.
     count: Floats
     mass: Floats
     squared_mass: Floats
+
+    @property
+    def pairs(self) -> Pairs:
+        """The links one by one. A kernel's may be too many, so prefer the sums below."""
+        return self._listed.pairs
+
+    @property
+    def weight(self) -> Floats:
+        """The weight of each of ``pairs``, which is positive. Nearest neighbours all have 1."""
+        return self._listed.weight
+
+    @cached_property
+    def _listed(self) -> ListedLinks:
+        return self.links.listed()
 
     @cached_property
     def focal(self) -> Bools:
@@ -55,25 +69,19 @@ class Matches:
 
     def mean_over_sets(self, totals: Floats) -> Floats:
         """A variable's mean over each node's matches, from its w-weighted total in each node."""
-        source, target, _ = self.pairs
-        return ratio(sum_by(source, self.weight * totals[target], len(self.count)), self._set_total)
+        return ratio(self.links.sum_at_sources(totals), self._set_total)
 
     def handed_on(self, amounts: Floats, power: int = 1) -> Floats:
         """What a unit with w = 1 receives when each node spreads its amount over its matches."""
-        source, target, _ = self.pairs
-        flows = ratio(amounts, self._set_total**power)[source]
-        for _ in range(power):
-            flows *= self.weight
-        return sum_by(target, flows, len(self.count))
+        return self.links.sum_at_targets(ratio(amounts, self._set_total**power), power)
 
     @cached_property
     def _set_total(self) -> Floats:
-        source, target, _ = self.pairs
-        return sum_by(source, self.weight * self.mass[target], len(self.count))
+        return self.links.sum_at_sources(self.mass)
 
     def components(self) -> Ints:
         """Number the sets of nodes that matches link; -1 for nodes without a link."""
-        labels = linked_sets(self.pairs.source, self.pairs.target, len(self.count))
+        labels = linked_sets(*self.links.edges(), len(self.count))
         linked = np.bincount(labels) > 1
         return np.where(linked, np.cumsum(linked) - 1, -1)[labels]
 

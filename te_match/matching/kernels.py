@@ -7,6 +7,9 @@ import numpy as np
 
 from te_match.common.arrays import Floats
 
+# Rounding must not take the weight from a pair that the search has found inside the bandwidth.
+_JUST_INSIDE = 1 - 1e-12
+
 
 class Kernel(NamedTuple):
     name: str
@@ -23,7 +26,7 @@ class Kernel(NamedTuple):
     def weights(self, gaps: Floats, nearest: Floats) -> Floats:
         """For absolute gaps, given the gap to the same unit's nearest match."""
         if self.profile is not None:
-            return self.profile(gaps)
+            return self.profile(np.minimum(gaps, _JUST_INSIDE))
         # In proportion to the nearest match's, so that a remote unit's weights do not underflow.
         return np.exp((nearest - gaps) * (nearest + gaps) / 2)
 

@@ -46,6 +46,8 @@ class Metric(ABC):
     score: ClassVar[str | None] = None
     # Whether a distance of 0 means equal covariates.
     is_definite: ClassVar[bool] = True
+    # Whether near units have like covariates, and not just a like score or stratum.
+    measures_covariates: ClassVar[bool] = False
 
     @abstractmethod
     def place(self, variables: Variables) -> Placement: ...
@@ -84,6 +86,8 @@ class WholeStratum(Metric):
 
 
 class OnCovariates(Metric):
+    measures_covariates = True
+
     @abstractmethod
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         """The map from standardised covariates to coordinates."""
@@ -152,11 +156,12 @@ class Genetic(InverseVariance):
 
     # One for each covariate; None until the search has found them. Resamples keep them.
     weights: Floats | None = None
+    search_notes: tuple[Note, ...] = ()
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         assert self.weights is not None
         transform, notes = super().transform(sample, covariates)
-        return np.sqrt(self.weights)[:, None] * transform, notes
+        return np.sqrt(self.weights)[:, None] * transform, [*notes, *self.search_notes]
 
 
 class Euclidean(OnCovariates):

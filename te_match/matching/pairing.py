@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from te_match.common.arrays import Ints
+from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching.geometry import Geometry
 from te_match.matching.lottery import lottery, ranks
 from te_match.matching.search.cells import Cells
+from te_match.matching.search.full import match_fully
 from te_match.matching.search.greedy import greedy_order, match_greedily
+from te_match.matching.search.links import Links, ListedLinks
 from te_match.matching.search.optimal import match_optimally
 from te_match.matching.search.points import Pairs
 from te_match.matching.search.ties import break_ties
+from te_match.matching.shared_matches import link_all_ties
 from te_match.matching.specification import ARM_NOUNS, Specification
 
 
@@ -20,7 +23,12 @@ def check_pool_sizes(sample: Sample, spec: Specification) -> None:
     least = spec.min_neighbors
     option = "n_neighbors" if least == spec.n_neighbors else "min_neighbors"
     leaves_some_out = (
-        spec.may_run_short or spec.has_caliper or spec.trim or sample.strata is not None
+        spec.may_run_short
+        or spec.has_caliper
+        or spec.trim
+        or sample.strata is not None
+        or spec.coarsening
+        or sample.forbidden
     )
     for arm in spec.pool_arms:
         n_pool, n_focal = sample.arm_size(arm), sample.arm_size(not arm)
@@ -37,17 +45,28 @@ def check_pool_sizes(sample: Sample, spec: Specification) -> None:
             )
 
 
-def pair(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Pairs:
-    """Pairs of cells if ties are kept, and otherwise of rows."""
-    least = spec.min_neighbors
+def split_by_group(sample: Sample, cells: Cells) -> Cells:
+    return cells.split(sample.forbidden.codes if sample.forbidden else None, sample.counts)
+
+
+def pair(
+    sample: Sample, spec: Specification, cells: Cells, geometry: Geometry
+) -> tuple[Ints, Floats, Links]:
+    """Each row's node, each node's number of units, and the links between the nodes."""
+    least, parts = spec.min_neighbors, split_by_group(sample, cells)
     if spec.keeps_ties:
-        pairs = _with_all_ties(spec, cells)
+        node, count = parts.of_row, parts.points.count
+        links = link_all_ties(spec, cells, parts, geometry.bandwidth)
     else:
-        pairs = _by_ticket(sample, spec, cells, geometry, tickets(sample, spec))
-    if not len(pairs.source):
+        node, count = np.arange(len(sample)), sample.counts
+        pairs = _by_ticket(sample, spec, parts, geometry, tickets(sample, spec))
+        links = ListedLinks.unweighted(pairs)
+    if not len(links):
         remedies = (
             ["widen the caliper"] * spec.has_caliper
-            + ["coarsen exact="] * (sample.strata is not None)
+            + ["coarsen exact="] * (sample.strata is not None and not spec.coarsening)
+            + ["use fewer bins or variables in the strata"] * (spec.coarsening is not None)
+            + ["use smaller groups in forbid="] * (sample.forbidden is not None)
             + ["lower n_neighbors or min_neighbors"] * (least > 1)
         )
         raise DataError(
@@ -55,7 +74,7 @@ def pair(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) 
             f"{counted(sample.arm_size(False), ARM_NOUNS[False])}, no {spec.focal_noun} has "
             f"{counted(least, 'admissible neighbour')}. Try to {' or '.join(remedies)}."
         )
-    return pairs
+    return node, count, links
 
 
 def ties_were_broken(
@@ -64,23 +83,22 @@ def ties_were_broken(
     """Whether the opposite tickets would have picked other matches, in the same turns."""
     if spec.keeps_ties:
         return False
-    other = _by_ticket(sample, spec, cells, geometry, len(sample) - 1 - tickets(sample, spec))
+    parts = split_by_group(sample, cells)
+    other = _by_ticket(sample, spec, parts, geometry, len(sample) - 1 - tickets(sample, spec))
     before, after = (np.sort(some.source * len(sample) + some.target) for some in (pairs, other))
     return not np.array_equal(before, after)
-
-
-def _with_all_ties(spec: Specification, cells: Cells) -> Pairs:
-    sizes = spec.n_neighbors, spec.min_neighbors
-    return Pairs.join([cells.matches(arm, *sizes) for arm in spec.focal_arms])
 
 
 def _by_ticket(
     sample: Sample, spec: Specification, cells: Cells, geometry: Geometry, held: Ints
 ) -> Pairs:
+    if spec.is_full:
+        return match_fully(cells, spec.focal_arms, held)
     most, least = spec.n_neighbors, spec.min_neighbors
     assert most is not None
     if spec.replace:
-        return break_ties(cells, _with_all_ties(spec, cells), most, held)
+        tied = Pairs.join([cells.matches(arm, most, least) for arm in spec.focal_arms])
+        return break_ties(cells, tied, most, held)
     request = cells, spec.focal_arms[0], most, held
     if spec.assignment == "optimal":
         return match_optimally(*request, least=least)

@@ -185,8 +185,6 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
             "A kernel weights the difference in one variable, whose caliper is the bandwidth. "
             "Use metric='propensity' with a caliper on that score, or a caliper on one covariate."
         )
-    if kernel or coarsening or is_full or sample.forbidden or isinstance(metric, Genetic):
-        raise OptionError("coarsen, kernel, forbid, full and genetic matching are not available.")
     if sample.given_score is not None and np.ptp(sample.given_score) == 0:
         raise DataError(
             f"The score {sample.description.score!r} is {sample.given_score[0]:g} for every unit, "

@@ -8,11 +8,18 @@ from scipy import linalg
 
 from te_match.common.arrays import Floats, Ints
 from te_match.common.span import Standardised, standardise
+from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError
 from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
 from te_match.matching.design import MatchedDesign
-from te_match.matching.metrics import InverseVariance, Mahalanobis, PooledMahalanobis, WeightMatrix
+from te_match.matching.metrics import (
+    Genetic,
+    InverseVariance,
+    Mahalanobis,
+    PooledMahalanobis,
+    WeightMatrix,
+)
 from te_match.matching.pairing import tickets, ties_were_broken, turns
 from te_match.matching.scores import PROPENSITY
 from te_match.matching.search.pool import CALIPER_EDGE
@@ -58,6 +65,8 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
         if method.homoskedastic or not spec.replace
         else method.variance_neighbors or DEFAULT_NEIGHBORS,
     }
+    if sample.forbidden is not None and len(forbidden := _forbidden_pairs(sample, rows)):
+        arguments["restrict"] = forbidden
     if spec.n_neighbors is None:
         arguments["distance.tolerance"] = _EVERYONE_TIES
     if estimate.adjustment is not None:
@@ -65,6 +74,15 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
         z = standardise(terms).span.design(terms)[:, 1:]
         arguments |= {"BiasAdjust": True, "Z": z} if z.size else {}
     return arguments, rows
+
+
+def _forbidden_pairs(sample: Sample, rows: Ints) -> Floats:
+    """R's ``restrict``: two rows, counted from 1, and -1 to keep them apart."""
+    assert sample.forbidden is not None
+    units = pd.DataFrame({"group": sample.forbidden.codes[rows], "row": np.arange(len(rows)) + 1})
+    treated = sample.treated[rows]
+    pairs = units[treated].merge(units[~treated], on="group")
+    return np.column_stack([pairs["row_x"], pairs["row_y"], np.full(len(pairs), -1.0)])
 
 
 def sends_tickets(design: MatchedDesign) -> bool:
@@ -76,9 +94,11 @@ def sends_tickets(design: MatchedDesign) -> bool:
 
 def _refuse_what_r_lacks(estimate: Estimate) -> None:
     spec, design, adjustment = estimate.spec, estimate.design, estimate.adjustment
-    source, target, _ = design.matches.pairs
-    set_sizes = np.bincount(source, design.matches.count[target])[source]
+    matches = design.matches
+    set_sizes = matches.links.sum_at_sources(matches.count)[matches.focal]
     lacking = {
+        "full matching": spec.is_full,
+        "kernel but the uniform one": spec.kernel and spec.kernel.degree != 0,
         "bias_sample='all'": adjustment and not adjustment.on_matches,
         "bias model but the linear one": adjustment and not adjustment.regression.is_least_squares,
         "optimal matching (assignment='greedy' can be checked)": not spec.replace
@@ -123,7 +143,7 @@ def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
         # R's calipers are in standard deviations with ddof 0.
         arguments["caliper"] = calipers * np.sqrt(len(rows) / (len(rows) - 1))
     if len(blocks) == 1 and x.shape[1] > 1 and len(rows) == len(sample):
-        if isinstance(spec.metric, InverseVariance):
+        if type(spec.metric) is InverseVariance:
             return arguments | {"Weight": 1, "distance.tolerance": spec.tie_tolerance}
         if type(spec.metric) is Mahalanobis:
             # R's own Mahalanobis distance is ours times N / (N - 1).
@@ -157,11 +177,13 @@ def _covariate_blocks(design: MatchedDesign, scaled: Standardised) -> list[_Bloc
     only_bounds = _Block(
         scaled.values[:, bounded], np.diag(np.zeros(bounded.sum())), calipers[bounded]
     )
-    if metric.score or not varies.any():
+    if metric.score or design.spec.takes_whole_strata or not varies.any():
         return [only_bounds]
     if not isinstance(metric, Mahalanobis):
         weights = np.eye(len(varies))
-        if not isinstance(metric, InverseVariance):
+        if isinstance(metric, Genetic) and metric.weights is not None:
+            weights = np.diag(metric.weights)
+        elif not isinstance(metric, InverseVariance):
             matrix = metric.matrix if isinstance(metric, WeightMatrix) else weights
             deviations = sample.covariates.values.std(axis=0, ddof=1)
             weights = matrix * np.outer(deviations, deviations)

@@ -2,11 +2,16 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
+from te_match.common.arrays import sum_by
 from te_match.common.notes import Note, counted
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
 from te_match.matching.design import MatchedDesign
+from te_match.matching.metrics import Genetic
 from te_match.matching.scores import PROPENSITY, terms_of
+from te_match.matching.specification import Specification
 from te_match.report.balance import measure_balance
 from te_match.report.balance_table import balance_grid, balance_legend
 from te_match.report.render import Grid, MatchSummary
@@ -40,6 +45,8 @@ def summarise_design(
     ]
     notes = [Note("", balance_legend(design)), *dropped_notes(design), *notes]
     title = f"Matched design for the {ESTIMANDS[design.spec.estimand]}"
+    if design.spec.method_name != "nearest-neighbour matching":
+        title += f", by {design.spec.method_name}"
     return MatchSummary(title, grids, texts(notes), paper=(grids, findings(notes)))
 
 
@@ -55,18 +62,13 @@ def findings(notes: Iterable[Note]) -> list[str]:
 def overview(design: MatchedDesign, outcome: str | None) -> Grid:
     sample, spec, names = design.sample, design.spec, design.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
-    neighbors = "all within the caliper"
-    if spec.n_neighbors is not None:
-        fewest = f"{spec.min_neighbors} to " * (spec.min_neighbors < spec.n_neighbors)
-        neighbors = f"{fewest}{spec.n_neighbors}, {_TIES[spec.ties]}"
-    elif spec.min_neighbors > 1:
-        neighbors += f", at least {spec.min_neighbors}"
+    replacement = "Yes" if spec.replace else f"No ({spec.assignment})"
     left = {
         "Outcome:": "none yet" if outcome is None else outcome,
         "Treatment:": names.treatment + level,
         "Metric:": spec.metric.title,
-        "Neighbours:": neighbors,
-        "Replacement:": "Yes" if spec.replace else f"No ({spec.assignment})",
+        "Neighbours:": _describe_neighbors(spec),
+        "Replacement:": "Only within a set" if spec.is_full else replacement,
         "Rows dropped:": f"{names.n_dropped:,}",
     } | ({"": ""} if spec.trim else {})
     used_label = {"ATET": "Controls used", "ATC": "Treated used", "ATE": "Used as matches"}
@@ -95,7 +97,13 @@ def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str
         "Covariates": _term_list(sample.covariates) or "none",
         "Score": "; ".join(_describe_score(design, name) for name in design.geometry.scores),
         "Exact on": ", ".join(sample.exact),
+        "Coarsened": _describe_coarsening(design),
+        "Strata": _describe_strata(design) if spec.coarsening or spec.takes_whole_strata else "",
+        "Never matched": f"units with the same {sample.forbidden.name}" if sample.forbidden else "",
+        "Metric weights": _describe_genetic_weights(design),
+        "Kernel": _describe_kernel(design),
         "Caliper": _describe_calipers(design),
+        "Matched sets": _describe_sets(design) if spec.is_full else "",
         "Trimming": trim,
         "Order": _ORDERS[spec.order],
         "Tie tolerance": f"{spec.tie_tolerance:g}" if spec.tie_tolerance else "",
@@ -118,6 +126,67 @@ def dropped_notes(design: MatchedDesign) -> list[Note]:
 def _term_list(columns: Columns) -> str:
     sizes = {name: f" ({len(levels.names)} levels)" for name, levels in columns.factors.items()}
     return ", ".join(term + sizes.get(term, "") for term in dict.fromkeys(columns.terms))
+
+
+def _describe_neighbors(spec: Specification) -> str:
+    if spec.is_full:
+        return f"all in the set, {_TIES[spec.ties]}"
+    if spec.n_neighbors is not None:
+        fewest = f"{spec.min_neighbors} to " * (spec.min_neighbors < spec.n_neighbors)
+        return f"{fewest}{spec.n_neighbors}, {_TIES[spec.ties]}"
+    everyone = "all, weighted by a kernel" if spec.kernel else "all within the caliper"
+    everyone = "all in the stratum" if spec.takes_whole_strata else everyone
+    return everyone + f", at least {spec.min_neighbors}" * (spec.min_neighbors > 1)
+
+
+def _describe_coarsening(design: MatchedDesign) -> str:
+    coarsening, names = design.spec.coarsening, design.sample.covariates.names
+    if coarsening is None:
+        return ""
+    by_rule: dict[str, list[str]] = {}
+    for column, bins in coarsening.columns.items():
+        by_rule.setdefault(str(bins), []).append(names[column])
+    if coarsening.propensity is not None:
+        by_rule.setdefault(str(coarsening.propensity), []).append("the score")
+    if uncut := [*coarsening.factors, *(names[column] for column in coarsening.two_valued)]:
+        by_rule["exactly"] = uncut
+    return "; ".join(f"{', '.join(variables)} {rule}" for rule, variables in by_rule.items())
+
+
+def _describe_strata(design: MatchedDesign) -> str:
+    strata = design.sample.strata
+    assert strata is not None
+    n_matched, n_all = (np.count_nonzero(np.bincount(s)) for s in (strata[design.is_focal], strata))
+    return f"{n_all:,}, of which {n_matched:,} with matches"
+
+
+def _describe_genetic_weights(design: MatchedDesign) -> str:
+    metric = design.spec.metric
+    if not isinstance(metric, Genetic) or metric.weights is None:
+        return ""
+    weights = zip(design.sample.covariates.names, metric.weights, strict=True)
+    return ", ".join(f"{name} {weight:.3g}" for name, weight in weights)
+
+
+def _describe_kernel(design: MatchedDesign) -> str:
+    if (kernel := design.spec.kernel) is None:
+        return ""
+    variable = design.spec.kernel_variable
+    names = design.sample.covariates.names
+    name = f"the {variable} score" if isinstance(variable, str) else names[variable]
+    return f"{kernel.title}, on {name}, whose caliper is the bandwidth" + (
+        " and no limit" * kernel.is_normal
+    )
+
+
+def _describe_sets(design: MatchedDesign) -> str:
+    rows = np.flatnonzero(design.component >= 0)
+    treated, controls = (
+        sum_by(design.component[rows], 1.0 * (design.sample.treated[rows] == arm))
+        for arm in (True, False)
+    )
+    largest = f"{counted(treated.max(), 'treated unit')} or {counted(controls.max(), 'control')}"
+    return f"{len(treated):,}, with up to {largest}"
 
 
 def _describe_score(design: MatchedDesign, name: str) -> str:

@@ -12,6 +12,7 @@ from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, MatchWarning, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
+from te_match.matching.metrics import Genetic
 
 MAX_TABLE_PAIRS = 50_000_000
 
@@ -63,6 +64,13 @@ def scores(design: MatchedDesign) -> pd.Series | None:
     if score is None:
         return None
     return pd.Series(score.values[first_copies(sample)], _labels(sample), name=score.name)
+
+
+def genetic_weights(design: MatchedDesign) -> pd.Series | None:
+    metric = design.spec.metric
+    if not isinstance(metric, Genetic):
+        return None
+    return pd.Series(metric.weights, design.sample.covariates.names, name="weight", copy=True)
 
 
 def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.DataFrame:

@@ -8,12 +8,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import DataError
+from te_match.matching import genetic
 from te_match.matching.lottery import lottery
+from te_match.matching.search import runs
+from te_match.report.rows import genetic_weights
 from te_match.views import design_of
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
 from tests.plain_matcher import PlainMatcher
-from tests.random_models import random_model
+from tests.random_models import random_design, random_model
 
 pytestmark = ignores_doubts
 
@@ -44,6 +47,21 @@ def assert_optimal(plain, model):
     return sets
 
 
+def assert_full(plain, model):
+    """The model's own sets must be stars that hold every unit they can, at the least total."""
+    links = np.zeros(plain.admissible.shape, dtype=bool)
+    links[design_of(model).matches.pairs[:2]] = True
+    sets = {unit: np.flatnonzero(links[unit]) for unit in plain.seekers if links[unit].any()}
+    links |= links.T
+    n_links = links.sum(axis=1)
+    assert not (links & ~plain.admissible).any()
+    assert ((n_links > 0) == plain.admissible.any(axis=1)).all()
+    assert (np.minimum.outer(n_links, n_links)[links] == 1).all()
+    total = np.sqrt(plain.distances[links]).sum() / 2
+    assert_allclose(total, plain.cheapest_cover(), rtol=1e-8, atol=1e-9)
+    return sets
+
+
 def assert_refusal_is_right(plain, error):
     n_pool = np.count_nonzero(plain.d != plain.d[plain.seekers[0]]) if len(plain.seekers) else 0
     if "leaves one arm empty" in str(error):
@@ -57,25 +75,45 @@ def assert_refusal_is_right(plain, error):
 
 @pytest.mark.parametrize("seed", range(N_MODELS))
 def test_pairs_estimate_and_standard_error(seed):
-    data, estimand, options = random_model(seed)
-    plain = plain_twin(data, estimand, options)
+    assert_agrees_with_the_plain_matcher(*random_model(seed))
+
+
+@pytest.mark.parametrize("seed", range(N_MODELS))
+def test_bins_kernels_forbidden_pairs_and_full_and_genetic_matching(seed, monkeypatch):
+    if seed % 2:
+        # Links are then summed in blocks, as in a large sample.
+        monkeypatch.setattr(runs.RunLinks, "simplest", lambda links: links)
+    # Any weights will do here.
+    monkeypatch.setattr(genetic.search, "_GENERATIONS", 2)
+    monkeypatch.setattr(genetic.search, "_REMATCHED_GENERATIONS", 1)
+    assert_agrees_with_the_plain_matcher(*random_design(seed))
+
+
+def assert_agrees_with_the_plain_matcher(data, estimand, options):
+    is_genetic = options["metric"] == "genetic"
+    plain = plain_twin(data, estimand, options | {"metric": "euclidean"} if is_genetic else options)
     try:
         model = MODELS[estimand].from_formula(FORMULA, data, **options)
     except DataError as error:
         assert_refusal_is_right(plain, error)
         return
-    is_optimal = options.get("assignment") == "optimal"
-    sets = assert_optimal(plain, model) if is_optimal else plain.sets()
+    if is_genetic:
+        matrix = np.diag(genetic_weights(design_of(model)) / plain.x.var(axis=0, ddof=1))
+        plain = plain_twin(data, estimand, options | {"metric": matrix})
+    check = {"optimal": assert_optimal, "full": assert_full}.get(options.get("assignment"))
+    sets = check(plain, model) if check else plain.sets()
     expected, labels = plain.analyse(sets), plain.data.index
 
     unit, match = np.nonzero(expected.shares)
     pairs = pd.DataFrame({"unit": expected.units[unit], "match": expected.units[match]})
     pairs["distance"] = np.sqrt(expected.distances[unit, match])
-    pairs["weight"] = expected.shares[unit, match]
+    pairs["weight"] = expected.w[unit] * expected.shares[unit, match]
     ours, theirs = (
         table.groupby(["unit", "match"]).agg({"distance": "max", "weight": "sum"})
         for table in (model.matches, pairs)
     )
+    if options.get("kernel") == "normal":
+        ours, theirs = (table[table["weight"] > 1e-15] for table in (ours, theirs))
     assert ours.index.tolist() == theirs.index.tolist()
     assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
     assert set(model.trimmed) == set(labels[plain.trimmed])

@@ -21,12 +21,14 @@ def adjustment_obstacle(estimate: Estimate) -> str | None:
     spec, design = estimate.spec, estimate.design
     obstacles = {
         "matching without replacement": not spec.replace,
+        "coarsened strata": spec.coarsening is not None,
         "exact strata": estimate.sample.strata is not None,
         "bias adjustment": estimate.adjustment is not None,
         "calipers on covariates": bool(spec.covariate_calipers),
         "a caliper that leaves units unmatched": design.n_unmatched > 0,
         "trimming": design.geometry.trimmed.any(),
-        "radius matching": spec.n_neighbors is None,
+        spec.method_name: spec.n_neighbors is None,
+        "forbidden pairs": estimate.sample.forbidden is not None,
         "sampling weights": estimate.sample.sampling_weights is not None,
         "an outcome that unmatched units lack": design.is_partial,
     }

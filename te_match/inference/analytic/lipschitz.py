@@ -93,6 +93,11 @@ class Lipschitz(Method):
         """Points between which the mean outcome changes by at most their distance in this norm."""
         cells, covariates = estimate.design.cells, estimate.sample.covariates
         if not isinstance(self.slopes, Mapping):
+            if estimate.spec.takes_whole_strata and covariates.names:
+                raise self._refusal(
+                    "has no distance for a single slope to apply to, since units are matched to "
+                    "whole strata. Give slopes={covariate: slope}."
+                )
             notes = [_ONLY_THE_SCORE] if estimate.spec.metric.score else []
             return self.slopes * cells.points.coordinates[cells.of_row], "euclidean", notes
         known = dict.fromkeys([*covariates.terms, *covariates.names])

@@ -21,6 +21,7 @@ from te_match.inference import cautions
 from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.resamples import Resampler
 from te_match.inference.references import Normal
+from te_match.matching.design import rematching_notes
 from te_match.matching.specification import ARM_NOUNS
 
 _DEFAULT_GAMMA = 0.6
@@ -51,6 +52,11 @@ class _Rematching(Resampling):
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]: ...
 
     def _infer(self, estimate: Estimate) -> Findings:
+        if estimate.spec.is_full:
+            raise self._refusal(
+                "does not cover full matching, whose sets are too small to be drawn again. "
+                "Use 'sandwich', or 'wild-component', which resamples whole sets."
+            )
         if not estimate.spec.replace:
             raise self._refusal(
                 "is for matching with replacement. Use 'ai', which clusters on the matched set."
@@ -78,6 +84,7 @@ class _Rematching(Resampling):
             Normal(estimate.value, std_error),
             [
                 *self._notes(estimate, sizes),
+                *rematching_notes(estimate.spec),
                 *_loss_notes(estimate, sizes, n_matched, n_failed),
                 *cautions.large_sample_notes(
                     estimate, score_adjusted=estimate.sample.given_score is None
@@ -157,8 +164,9 @@ class MOutOfN(_Rematching):
         sample, spec = estimate.sample, estimate.spec
         if spec.n_neighbors is None:
             raise self._refusal(
-                "does not cover radius matching: a small resample holds fewer units within the "
-                "caliper, so its variance does not scale up. Use 'sandwich', 'ai' or 'efron'."
+                f"does not cover {spec.method_name}: a small resample holds fewer units within the "
+                f"{'stratum' if spec.takes_whole_strata else 'caliper'}, so its variance does not "
+                "scale up. Use 'sandwich', 'ai' or 'efron'."
             )
         if self.sizes is None:
             total = math.floor(len(sample) ** (self.gamma or _DEFAULT_GAMMA) + 1e-9)

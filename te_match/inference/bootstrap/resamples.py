@@ -28,6 +28,8 @@ class Resampler:
         self.on_cells = (
             not design.geometry.scores
             and spec.keeps_ties
+            and spec.coarsening is None
+            and sample.forbidden is None
             and spec.min_neighbors == spec.n_neighbors
         )
         share = min(sizes[arm] / len(self.arm_rows[arm]) for arm in spec.pool_arms)

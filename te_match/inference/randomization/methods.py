@@ -99,6 +99,11 @@ class Permutation(_RandomizationTest):
     target: ClassVar[str] = "sharp"
 
     def _arrangements(self, estimate: Estimate) -> Arrangements:
+        if estimate.spec.kernel is not None:
+            raise self._refusal(
+                "needs small sets of like units to shuffle outcomes within, but a kernel links "
+                "unlike units into one. Use 'sandwich' or 'efron'."
+            )
         rows = np.flatnonzero(estimate.design.component >= 0)
         treated = estimate.sample.treated[rows]
         weights = (

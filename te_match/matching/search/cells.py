@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import EPSILON, Bools, Floats, Ints, ranges, sum_by, thinned
+from te_match.matching.search.forbidden import ForbiddingPool, Holdings, barring_groups
 from te_match.matching.search.points import Pairs, Points
 from te_match.matching.search.pool import CALIPER_EDGE, Pool
 
@@ -86,6 +87,32 @@ class Cells:
         rows = np.argsort(self.of_row * (tickets.max() + 1) + tickets)
         return Members(rows, np.cumsum(size) - size, size)
 
+    def distances(self, first: Ints, second: Ints) -> Floats:
+        squared = np.zeros(len(first))
+        for axis in self.points.coordinates.T:
+            squared += (axis[first] - axis[second]) ** 2
+        return np.sqrt(squared)
+
+    def split(self, codes: Ints | None, counts: Floats) -> "Cells":
+        """The cells, each split by the groups within which ``forbid`` allows no match."""
+        if codes is None or not (of_row := barring_groups(codes, self.treated[self.of_row])).any():
+            return self
+        group = np.empty(len(self), dtype=np.intp)
+        group[self.of_row] = of_row
+        if np.array_equal(group[self.of_row], of_row):
+            return replace(self, points=replace(self.points, group=group))
+        keys, part = np.unique((self.of_row << 32) + of_row, return_inverse=True)
+        cell, group = np.divmod(keys, 2**32)
+        points = replace(self.points[cell], count=sum_by(part, counts), group=group)
+        n_controls = int(np.searchsorted(cell, self.n_control_cells))
+        return replace(self, of_row=part, points=points, n_control_cells=n_controls)
+
+    def cell_of(self, parts: "Cells") -> Ints:
+        """The cell that each part was split from."""
+        cell = np.empty(len(parts), dtype=np.intp)
+        cell[parts.of_row] = self.of_row
+        return cell
+
     @cached_property
     def line_radius(self) -> float | None:
         """How far a match may be, if the cells lie on a line and calipers bound nothing else."""
@@ -101,9 +128,26 @@ class Cells:
             return None
         return CALIPER_EDGE / float(np.abs(slopes).max()) if slopes.any() else np.inf
 
+    @property
+    def open_line_radius(self) -> float | None:
+        """``line_radius``, if no pair is forbidden, so that two pairs can always be uncrossed."""
+        return self.line_radius if self.points.group is None else None
+
     def pool_of(self, points: Points) -> Pool:
         """A search among other points under the same rules."""
-        return Pool(points, self.tolerance, self.reach)
+        if points.group is None:
+            return Pool(points, self.tolerance, self.reach)
+        holdings = Holdings(np.arange(len(points)), points.group, points.count)
+        return ForbiddingPool(points, self.tolerance, self.reach, holdings)
+
+    def pool_of_arm(self, arm: bool, parts: "Cells") -> Pool:
+        """A search among an arm's whole cells, which knows the groups of their parts."""
+        held = parts.points[parts.span(arm)]
+        if held.group is None:
+            return self._pools[arm]
+        cell = self.cell_of(parts)[parts.span(arm)] - self.span(arm).start
+        holdings = Holdings(cell, held.group, held.count)
+        return ForbiddingPool(self.points[self.span(arm)], self.tolerance, self.reach, holdings)
 
     @cached_property
     def _pools(self) -> dict[bool, Pool]:

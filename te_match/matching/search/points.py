@@ -19,6 +19,8 @@ class Points:
     slack: Floats
     # The caliper variables in caliper widths: a pair is admissible when all differ by at most 1.
     box: Floats | None
+    # Points of one group, unless that is 0, are never matched to each other.
+    group: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.count)
@@ -33,7 +35,13 @@ class Points:
             pick(self.count),
             pick(self.slack),
             None if self.box is None else pick(self.box),
+            None if self.group is None else pick(self.group),
         )
+
+    def shares_group(self, others: "Points") -> Bools:
+        """A table of which of these points may not be matched to which of the others."""
+        assert self.group is not None
+        return np.asarray(np.where(self.group > 0, self.group, -1)[:, None] == others.group)
 
 
 class Pairs(NamedTuple):

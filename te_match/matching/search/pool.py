@@ -25,6 +25,7 @@ _SAMPLE_MARGIN = 1.2
 # In more dimensions a full batch could take so long that no progress would show.
 _QUICK_DIMENSIONS = 5
 _SLOW_QUERIES_AT_ONCE = 2**13
+_ON_GROUPS = " With forbid=, equal rows of different groups count as distinct unless ties='all'."
 
 
 def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:
@@ -42,7 +43,7 @@ class Pool:
         self._single_units = bool((points.count == 1).all())
         self._mean_count = 1.0 if self._single_units else float(points.count.mean())
 
-    def __reduce__(self) -> tuple[type, tuple[Points, float, float]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Pool, (self.points, self.tolerance, self.reach)  # without the indexes
 
     def nearest(
@@ -103,10 +104,15 @@ class Pool:
                 expected = len(pairs.source) / len(which) * (len(pending) - start)
                 _check_pair_count(
                     stands_for * max(n_pairs + n_to_come, expected),
-                    "Lower tie_tolerance or n_neighbors.",
+                    "Lower tie_tolerance or n_neighbors."
+                    + _ON_GROUPS * (self.points.group is not None),
                 )
             pending = np.concatenate(unsettled)
         return Pairs.join(parts)
+
+    def admissible_units(self, queries: Points, pairs: Pairs) -> Floats:
+        """For each pair, how many of the target's units the query may be matched to."""
+        return self.points.count[pairs.target]
 
     def within_calipers(self, queries: Points) -> Pairs:
         """Link each query to every admissible point."""

@@ -26,7 +26,16 @@ def walker(cells: Cells, pool_arm: bool, left: Ints, queue: Ints) -> Walk:
     """``queue`` holds the focal cell of each turn. Turns must come in order."""
     if cells.line_radius is None:
         return _Lists(cells, pool_arm, left, queue).walk
-    return _along_line(cells, pool_arm, left, queue, cells.line_radius)
+    walk = _along_line(cells, pool_arm, left, queue, cells.line_radius)
+    if cells.points.group is None:
+        return walk
+    group, own = cells.points.group.data, cells.points.group[queue].data
+
+    def outside_own_group(turn: int) -> Iterator[tuple[float, int]]:
+        barred = own[turn] or -1
+        return (step for step in walk(turn) if group[step[1]] != barred)
+
+    return outside_own_group
 
 
 def _along_line(cells: Cells, pool_arm: bool, left: Ints, queue: Ints, radius: float) -> Walk:

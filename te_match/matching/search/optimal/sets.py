@@ -9,7 +9,7 @@ from te_match.common.progress import Progress
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.greedy import serve
 from te_match.matching.search.optimal.line import fill_on_line
-from te_match.matching.search.optimal.slots import Filling, Slots, distances, place_in_run, strata
+from te_match.matching.search.optimal.slots import Filling, Slots, place_in_run, strata
 from te_match.matching.search.optimal.space import check_size, fill_in_space
 from te_match.matching.search.points import Pairs
 
@@ -26,7 +26,7 @@ def match_optimally(
     least = least or needed
     members = cells.members(tickets)
     slots = Slots(cells, focal_arm, needed, least, members.size, members, tickets)
-    if cells.line_radius is None:
+    if cells.open_line_radius is None:
         check_size(slots)
     focal = cells.treated == focal_arm
     if least > 1:
@@ -51,8 +51,8 @@ def match_optimally(
 
 def _fill(slots: Slots, progress: Progress) -> Filling:
     progress.advance()
-    if slots.cells.line_radius is not None:
-        return fill_on_line(slots, slots.cells.line_radius, progress)
+    if (radius := slots.cells.open_line_radius) is not None:
+        return fill_on_line(slots, radius, progress)
     return fill_in_space(slots, progress)
 
 
@@ -90,6 +90,6 @@ def _deal(slots: Slots, filling: Filling, served: Ints) -> Pairs:
     pairs = Pairs(
         rows[start[focal] + turn_in_cell(focal, pool) % served[focal]],
         rows[start[pool] + turn_in_cell(pool, focal)],
-        distances(slots.cells, focal, pool),
+        slots.cells.distances(focal, pool),
     )
     return pairs if slots.needed == 1 else pairs.select(np.lexsort((pairs.distance, pairs.source)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints
+from te_match.common.arrays import Ints
 from te_match.matching.search.cells import Cells, Members
 
 
@@ -47,13 +47,6 @@ class Filling(NamedTuple):
     focal: Ints
     pool: Ints
     amount: Ints
-
-
-def distances(cells: Cells, first: Ints, second: Ints) -> Floats:
-    squared = np.zeros(len(first))
-    for axis in cells.points.coordinates.T:
-        squared += (axis[first] - axis[second]) ** 2
-    return np.sqrt(squared)
 
 
 def strata(cells: Cells) -> Ints:

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from te_match.common.arrays import Floats, Ints
 from te_match.matching.search.optimal.flow import Links, Market
 from te_match.matching.search.optimal.shortlist import Shortlist, distinct
-from te_match.matching.search.optimal.slots import distances, strata
+from te_match.matching.search.optimal.slots import strata
 from te_match.matching.search.pool import CALIPER_EDGE
 
 # Costs are whole numbers, so that rounding error does not decide between equal totals.
@@ -54,7 +54,7 @@ class _Transport:
         self.shortlist, self.cells, self.progress = shortlist, shortlist.cells, shortlist.progress
         self.bidders, self.holders, self.low, self.high = bidders, holders, low, high
         bidder, holder = shortlist.between(bidders, holders)
-        length = distances(self.cells, bidders[bidder], holders[holder])
+        length = self.cells.distances(bidders[bidder], holders[holder])
         short_link = _short_link(bidder, length, self.cells.points.slack[bidders])
         self.unit = short_link / _STEPS_IN_A_SHORT_LINK
         self.links = Links(bidder, holder, np.rint(length / self.unit), np.zeros_like(bidder))
@@ -95,7 +95,7 @@ class _Transport:
         at = np.searchsorted(known, keys)
         new = known.take(at, mode="clip") != keys
         bidder, holder = np.divmod(keys[new], len(self.holders))
-        length = distances(self.cells, self.bidders[bidder], self.holders[holder])
+        length = self.cells.distances(self.bidders[bidder], self.holders[holder])
         added = Links(bidder, holder, np.rint(length / self.unit), np.zeros_like(bidder))
         self.links = Links._make(map(np.insert, self.links, repeat(at[new]), added))
         return bool(new.any())
@@ -146,6 +146,8 @@ class _Transport:
             total += price
             if bidders.box is not None:
                 total[cdist(bidders.box, holders.box, "chebyshev") > CALIPER_EDGE] = np.inf
+            if bidders.group is not None:
+                total[bidders.shares_group(holders)] = np.inf
             saves = total.min(axis=1) < wanted[block]
             if not saves.any():
                 continue

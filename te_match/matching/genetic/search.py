@@ -1,0 +1,152 @@
+"""Differential evolution on the logarithms of the covariates' weights."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from te_match.common.arrays import Floats
+from te_match.common.notes import Note, counted
+from te_match.common.progress import Progress
+from te_match.data.sample import Sample
+from te_match.exceptions import DataError
+from te_match.matching.genetic.imbalance import loss_of
+from te_match.matching.genetic.shortlists import Loss, Shortlists
+from te_match.matching.lottery import lottery
+from te_match.matching.metrics import Genetic
+from te_match.matching.specification import Specification
+
+if TYPE_CHECKING:
+    from te_match.matching.design import MatchedDesign
+
+Matcher = Callable[[Sample, Specification], "MatchedDesign"]
+
+# The most rows that a search uses, if each trial must match afresh.
+MAX_REMATCHED_ROWS = 1000
+
+# A weight may be up to e^4, about 55, times larger or smaller than the middle of the range.
+_LOG_RANGE = 4.0
+_POPULATION = 32
+_ROUNDS, _GENERATIONS = 4, 16
+_REMATCHED_POPULATION, _REMATCHED_GENERATIONS = 16, 24
+
+
+def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> "MatchedDesign":
+    """The design under the best weights found, or under equal ones if those balance as well."""
+
+    def design_with(weights: Floats, units: Sample = sample, *notes: Note) -> "MatchedDesign":
+        return match(units, replace(spec, metric=Genetic(weights, notes)))
+
+    varies = np.ptp(sample.covariates.values, axis=0) > 0
+    equal = design_with(1.0 * varies)
+    if varies.sum() < 2:
+        return equal
+    search = _Search(varies, spec.seed)
+    if spec.replace and not spec.is_full:
+        n_used, noun = _search_on_shortlists(search, equal), spec.focal_noun
+        n_all = equal.n_focal
+    else:
+        part = _thinned(equal.sample, spec.seed)
+        _search_by_rematching(search, lambda weights: design_with(weights, part))
+        n_used, n_all, noun = part.n_units, sample.n_units, "unit"
+    notes = []
+    if n_used < n_all:
+        text = f"The genetic weights were searched on {n_used:,} of {counted(n_all, noun)}."
+        notes.append(Note("", f"{text} They were drawn by lot, so rng changes them."))
+    best = design_with(search.best, sample, *notes)
+    if loss_of(best) < loss_of(equal):
+        return best
+    text = "The genetic search found no weights that balance better than equal ones."
+    return replace(
+        equal, geometry=replace(equal.geometry, notes=(*equal.geometry.notes, Note("", text)))
+    )
+
+
+class _Search:
+    """A population of log weights for the covariates that vary, and the best weights so far."""
+
+    def __init__(self, varies: np.ndarray, seed: int) -> None:
+        self.varies, self.rng = varies, np.random.default_rng(seed)
+        self.best, self.least_loss = 1.0 * varies, np.inf
+        self.population = np.zeros((1, varies.sum()))
+
+    def weights(self, logs: Floats) -> Floats:
+        """A row for each trial, with a mean of 1 over the covariates that vary."""
+        weights = np.zeros((len(logs), len(self.varies)))
+        weights[:, self.varies] = np.exp(logs) / np.exp(logs).mean(axis=1, keepdims=True)
+        return weights
+
+    def evolve(self, loss: Loss, size: int, n_generations: int, progress: Progress) -> Floats:
+        """Carry the population on under this loss, and return its best weights."""
+        from scipy.optimize import differential_evolution
+
+        n_terms, tried, losses = self.population.shape[1], [], []
+        newcomers = self.rng.normal(0, _LOG_RANGE / 3, (size - len(self.population), n_terms))
+
+        def record(logs: Floats) -> Floats:
+            tried.append(logs.T.copy())
+            losses.append(loss(self.weights(logs.T)))
+            progress.advance()
+            return losses[-1]
+
+        differential_evolution(
+            record,
+            [(-_LOG_RANGE, _LOG_RANGE)] * n_terms,
+            maxiter=n_generations - 1,
+            init=np.vstack([self.population, newcomers]),
+            tol=0,
+            seed=self.rng,
+            polish=False,
+            updating="deferred",
+            vectorized=True,
+        )
+        # The better half of the next population are the best trials that differ in their matches.
+        ranked = np.unique(np.concatenate(losses), return_index=True)[1]
+        self.population = np.vstack(tried)[ranked[: size // 2]]
+        return self.weights(self.population[:1])[0]
+
+    def offer(self, weights: Floats, loss: float) -> None:
+        if loss < self.least_loss:
+            self.best, self.least_loss = weights, loss
+
+
+def _search_on_shortlists(search: _Search, design: "MatchedDesign") -> int:
+    """With replacement, a trial need only rank each focal unit's few plausible matches.
+
+    After each round the lists are drawn afresh under the best weights, which also gives their
+    true loss. Returns the number of focal units used.
+    """
+    lists = Shortlists(design)
+    with Progress("Searching for weights", _ROUNDS * _GENERATIONS) as progress:
+        weights = search.best
+        for number in range(_ROUNDS + 1):
+            loss = lists.loss_around(weights)
+            search.offer(weights, loss(weights[None])[0])
+            if number < _ROUNDS:
+                weights = search.evolve(loss, _POPULATION, _GENERATIONS, progress)
+    return round(lists.count.sum())
+
+
+def _search_by_rematching(
+    search: _Search, design_with: Callable[[Floats], "MatchedDesign"]
+) -> None:
+    def loss(trials: Floats) -> Floats:
+        return np.array([loss_of(design_with(weights)) for weights in trials])
+
+    # If nobody in a part of the sample can be matched, the weights stay equal.
+    with suppress(DataError), Progress("Searching for weights", _REMATCHED_GENERATIONS) as progress:
+        search.best = search.evolve(loss, _REMATCHED_POPULATION, _REMATCHED_GENERATIONS, progress)
+
+
+def _thinned(sample: Sample, seed: int) -> Sample:
+    """Rows drawn by lot; or whole strata, if those are so small that thinning would empty them."""
+    if len(sample) <= MAX_REMATCHED_ROWS:
+        return sample
+    turn = lottery(sample.labels, seed)
+    if sample.strata is not None and sample.strata.max() > MAX_REMATCHED_ROWS / 20:
+        lots = np.random.default_rng(seed).permutation(sample.strata.max() + 1)
+        turn = lots[sample.strata] * len(sample) + turn
+    rows = np.sort(np.argsort(turn)[:MAX_REMATCHED_ROWS])
+    return sample.take(rows) if 0 < sample.treated[rows].sum() < len(rows) else sample
