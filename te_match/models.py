@@ -257,7 +257,7 @@ class MatchModel(DesignViews):
         model._estimate = estimate_effect(analysed, values, adjustment)
         # The next outcome may be known for rows that lack this one.
         model._adjustment = adjustment_from(design.sample, found.terms_for_all_rows, **bias)
-        model._settings = self._settings.after(model._adjustment, options, _DEFAULTS)
+        model._settings = self._settings.after(outcome, model._adjustment, options, _DEFAULTS)
         if self.formula is not None:
             model.formula = with_left_side(self.formula, values.name)
         raise_warnings(model._estimate.regression_notes)

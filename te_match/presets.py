@@ -41,6 +41,8 @@ class Settings:
     # Those that came from the preset, and all that differ from the plain defaults.
     from_preset: Mapping[str, str]
     explicit: Mapping[str, str]
+    # The outcome that was given to `with_outcome`, if it was used.
+    later_outcome: str | None = None
 
     @classmethod
     def of(
@@ -55,7 +57,11 @@ class Settings:
         return cls(options["preset"], from_preset, explicit)
 
     def after(
-        self, adjustment: Adjustment | None, given: Mapping[str, Any], defaults: Mapping[str, Any]
+        self,
+        outcome: Any,
+        adjustment: Adjustment | None,
+        given: Mapping[str, Any],
+        defaults: Mapping[str, Any],
     ) -> "Settings":
         """The record once `with_outcome`, with the options ``given``, has made this adjustment."""
         explicit = dict(self.explicit) | {name: as_code(value) for name, value in given.items()}
@@ -71,7 +77,7 @@ class Settings:
             if name == "metric" or text != as_code(defaults[name])
         }
         kept = {name: text for name, text in self.from_preset.items() if explicit.get(name) == text}
-        return Settings(self.preset, kept, explicit)
+        return Settings(self.preset, kept, explicit, as_code(outcome))
 
     @property
     def preset_line(self) -> str:

@@ -1,0 +1,212 @@
+"""The methods paragraph: what it says, what it cites, and that its call repeats the fit."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.ensemble import RandomForestRegressor
+
+import te_match
+from te_match import MatchATET, MatchWarning
+from te_match.inference.registry import METHODS, option_names
+from te_match.report.methods.citations import SOURCES
+from tests.helpers import METRICS, MODELS, fit, ignores_doubts, simulated
+
+DATA = simulated(400).assign(
+    site=lambda f: f.index % 40,
+    arm=lambda f: np.where(f["d"], "drug", "placebo"),
+    chance=lambda f: 0.35 + 0.15 * np.tanh(f["a"]),
+    patchy=lambda f: f["y"].mask(f.index % 9 == 0),
+    gappy=lambda f: (f["b"] ** 2).mask(f.index % 11 == 0),
+)
+pytestmark = ignores_doubts
+
+# Options, and phrases that they must bring about.
+DESIGNS = [
+    ({}, ["to its nearest", "Mahalanobis distance in a and b", "all kept", "No regression"]),
+    ({"n_neighbors": 3, "ties": "random", "rng": 5}, ["its 3 nearest", "broken at random"]),
+    ({"exact": "g", "tie_tolerance": 0.01}, ["exact on g", "to within 0.01"]),
+    ({"metric": "propensity", "link": "probit"}, ["a probit regression of the treatment on a and"]),
+    ({"metric": "propensity", "score_terms": "a + I(a**2)"}, ["treatment on a and I(a ** 2)"]),
+    ({"score": "chance", "score_scale": "linear"}, ["supplied as chance", "the logit of the"]),
+    ({"caliper": 0.5}, ["at most 0.5 standard deviations in each covariate"]),
+    ({"caliper": {"a": 0.3}, "caliper_units": "raw"}, ["at most 0.3 in a."]),
+    ({"caliper": 0.3, "n_neighbors": "all"}, ["radius matching", "compared with all the"]),
+    ({"caliper": 0.3, "n_neighbors": 3, "min_neighbors": 2}, ["kept if it had at least 2"]),
+    ({"trim": (0.25, 0.45)}, ["scores from 0.25 to 0.45", "remained after trimming"]),
+    ({"bias_adjust": "a + gappy"}, ["a linear regression of the outcome on a and gappy", "37 in"]),
+    ({"bias_adjust": True, "bias_sample": "all"}, ["fitted to all the"]),
+    ({"freq_weights": "w"}, ["frequency weight (w)", f"{DATA.query('d == 1')['w'].sum()} treated"]),
+    ({"sampling_weights": "w"}, ["Survey weights (w)"]),
+    ({"preset": "psmatch2"}, ["'psmatch2' preset", "by the order of the data"]),
+]
+
+
+def parts_of(res):
+    """The paragraph, the code and the references."""
+    paragraph, *code = res.describe().split("\n\n")
+    sources = code.pop().splitlines()[1:] if code[-1].startswith("References") else []
+    return paragraph, "\n".join(code), sources
+
+
+def assert_call_repeats(res, data=DATA):
+    code = parts_of(res)[1]
+    exec(code, namespace := {"data": data})
+    again = namespace["res"]
+    assert "preset" not in code
+    assert "auto" not in code
+    assert_array_equal([*again.params, *again.bse], [*res.params, *res.bse])
+    assert_array_equal(again.conf_int(), res.conf_int())
+    assert again.nobs == res.nobs
+
+
+def cited(res):
+    paragraph, _, sources = parts_of(res)
+    names = {name for name, source in SOURCES.items() if source in sources}
+    assert len(names) == len(set(re.findall(r"\w+ \(?(?:19|20)\d\d\)", paragraph.replace("(", ""))))
+    return names
+
+
+@pytest.mark.parametrize("estimand", MODELS)
+@pytest.mark.parametrize(("options", "phrases"), DESIGNS, ids=str)
+def test_the_paragraph_and_the_call_follow_the_design(estimand, options, phrases):
+    res = fit(DATA, inference="auto", estimand=estimand, **options)
+    paragraph = parts_of(res)[0]
+    for phrase in [*phrases, f"({estimand})", f"te_match {te_match.__version__}"]:
+        assert phrase in paragraph
+    assert not re.search(r"\bnan\b|None|  |\.\.|\{", paragraph)
+    assert_call_repeats(res)
+
+
+@pytest.mark.parametrize("metric", METRICS, ids=str)
+def test_each_metric_has_its_own_words(metric):
+    res = fit(DATA, metric=metric, replace=False)
+    word = {"inverse-variance": "divided by its", "pooled-mahalanobis": "pooled"}.get(str(metric))
+    word = word or (metric if isinstance(metric, str) else "weight matrix")
+    for phrase in (word, "without replacement", "total distance", "clustered on the matched set"):
+        assert phrase in parts_of(res)[0].lower()
+    assert_call_repeats(res)
+
+
+@pytest.mark.parametrize("name", [*METHODS, "lipschitz"])
+def test_every_method_is_described_and_repeated(name):
+    data = simulated(500, share=0.15)
+    options = {"slopes": 1.5} if name == "lipschitz" else {}
+    if name in METHODS and "rng" in option_names(METHODS[name]):
+        options = {"rng": 3, "n_resamples": 59}
+    if name == "rothe":
+        data = data.assign(a=data["a"].round())
+    res = MatchATET.from_formula("y ~ d | a", data).fit(name, null=0.25, **options)
+    assert f"came from {res.inference.label}" not in res.describe()
+    assert "for an effect of 0.25" in res.describe()
+    assert ("simulations" in res.describe()) == (name in ("sandwich", "wild-component"))
+    assert cited(res)
+    assert_call_repeats(res, data)
+
+
+def test_the_numbers_are_the_fits_own():
+    res = fit(DATA, "patchy ~ arm | a + b", treated="drug", n_neighbors=2, caliper=0.2)
+    text, kept, balance = res.describe(alpha=0.1), DATA.dropna(subset="patchy"), res.balance()
+    n_treated, gaps = kept["d"].sum(), balance.xs("std_diff", axis=1, level=1).abs()
+    lower, upper = res.conf_int(0.1).iloc[0]
+    for phrase in (
+        "the effect of arm = drug on patchy",
+        f"dropped 45 rows with missing values (45 in patchy), the sample held {n_treated} treated "
+        f"units and {len(kept) - n_treated} controls",
+        f"Of the {n_treated} treated units, {len(res.effects)} were matched, to "
+        f"{res.matches['match'].nunique()} distinct controls (an effective sample size of "
+        f"{balance['after', 'n_control'].iloc[0]:.0f})",
+        f"{gaps['before'].max():.2f} before matching and {gaps['after'].max():.2f} after",
+        f"was {res.params.iloc[0]:.3f} (standard error {res.bse.iloc[0]:.3f}; 90% confidence "
+        f"interval {lower:.3f} to {upper:.3f}; p ",
+        "units like those that were matched",
+    ):
+        assert phrase in text
+
+
+def test_only_the_sources_that_apply_are_cited():
+    plain, score = {"Abadie and Imbens 2006"}, {"Rosenbaum and Rubin 1983"}
+    assert cited(fit(DATA)) == plain
+    assert cited(fit(DATA, replace=False)) == set()
+    assert cited(fit(DATA, bias_adjust=True)) == plain | {"Abadie and Imbens 2011"}
+    assert cited(fit(DATA, metric="propensity")) == plain | score | {"Abadie and Imbens 2016"}
+    assert cited(fit(DATA, score="chance")) == plain | score
+    assert cited(fit(DATA, inference="wild")) == plain | {"Otsu and Rai 2017"}
+
+
+def test_every_warning_is_reported_without_its_advice():
+    with pytest.warns(MatchWarning) as raised:
+        res = fit(DATA.head(40), inference="efron", caliper=0.4)
+    text = res.describe()
+    assert f"gave {len(raised)} warnings" in text
+    assert all(str(warning.message).split(". ")[0] in text for warning in raised)
+    assert ".unmatched" not in text
+    assert "had no seed" in text
+    assert "gave no warning" in fit(DATA, "y ~ d | a").describe()
+
+
+@pytest.mark.parametrize("model", ["flexible", RandomForestRegressor(5, random_state=0)], ids=str)
+def test_a_curved_adjustment_has_the_linear_estimate_beside_it(model):
+    res = fit(DATA, inference="sandwich", bias_model=model)
+    linear = fit(DATA, bias_adjust=True).params.iloc[0]
+    assert f"linear adjustment on the same matches it was {linear:.3f}." in res.describe()
+    assert "simulations, not from a theorem" in res.describe()
+    assert_call_repeats(res)
+
+
+def test_the_terms_that_were_bent_or_crossed_are_named():
+    rng = np.random.default_rng(1)  # simulated() draws a and b from seed 0
+    data = simulated(2000).assign(**{name: rng.normal(size=2000) for name in ("c", "idle")})
+    noise = rng.normal(size=2000)
+    for outcome, expected in (
+        (data["a"] + data["c"], "found no clear curve, interaction or jump."),
+        (data["a"] + data["b"] ** 2, "found curves in b."),
+        (data["a"] * data["c"], "the interaction of a by c"),
+    ):
+        formula, options = "y ~ d | a + b + c + idle", {"bias_model": "flexible", "n_neighbors": 4}
+        assert (
+            expected in fit(data.assign(y=outcome + noise), formula, "auto", **options).describe()
+        )
+
+
+def test_clusters_and_one_sided_intervals():
+    model = MatchATET.from_formula("y ~ d | a + b", DATA)
+    res = model.fit("auto", cluster="site", alternative="greater")
+    own = MatchATET.from_formula("y ~ d | a + b", DATA, cluster="site").fit()
+    for text in (res.describe(), own.describe()):
+        assert "(40 clusters" in text
+        assert "clustering by site" in text
+    assert_call_repeats(own)
+    assert "clustering by" not in own.model.fit("ai").describe()
+    assert "ignores the model's clusters" in own.model.fit("ai").describe()
+    assert f"lower 95% confidence limit {res.conf_int().iloc[0, 0]:.3f}" in res.describe()
+    assert_call_repeats(res)
+
+
+def test_the_call_keeps_the_rows_and_matches_of_an_earlier_outcome():
+    first = MatchATET.from_formula("patchy ~ d | a + b", DATA, metric="prognostic")
+    assert_call_repeats(first.with_outcome("I(y > 1)", bias_adjust=True).fit())
+    first = MatchATET.from_formula("y ~ d | a + b", DATA, bias_adjust="gappy")
+    assert_call_repeats(first.with_outcome("y", bias_adjust=False).fit())
+    assert_call_repeats(first.with_outcome("w").fit())
+
+
+def test_an_outcome_that_only_the_matched_units_have():
+    weights = MatchATET.from_formula("~ d | a + b", DATA).weights
+    data = DATA.assign(y=DATA["y"].where(weights > 0))
+    res = MatchATET.from_formula("~ d | a + b", data).with_outcome("y").fit()
+    assert f"left out {(weights == 0).sum()} units outside every match" in res.describe()
+    assert_call_repeats(res, data)
+
+
+def test_values_given_without_a_name_are_not_passed_off_as_a_column():
+    design = MatchATET.from_formula("~ d | a + b", DATA)
+    for res, shown in (
+        (design.with_outcome(2 * DATA["y"]).fit(), "with_outcome(...)"),
+        (design.with_outcome("y").fit("sandwich", cluster=DATA["site"]), "cluster=..."),
+        (MatchATET(DATA["y"], DATA["d"], DATA[["a", "b"]]).fit(), "endog=..."),
+    ):
+        assert shown in res.describe()
+        assert "not given by name" in res.describe()
+    assert "not given by name" not in fit(DATA).describe()
