@@ -21,6 +21,12 @@ MATERIAL_BIAS = 0.4
 # it was then found by searching many curves.
 _BEYOND_NOISE, _BEYOND_SEARCH = 1.75, 2.5
 _FEW_EVENTS = 8
+# An estimate with the skewness g misses on one side as if it had a bias of g (2 z² + 1) / 6
+# standard errors (the Edgeworth expansion of a t statistic). This is that factor for z = 1.96.
+_BIAS_PER_SKEWNESS = 1.45
+# The note needs an outcome as skewed as wealth or medical costs, which does at least this much
+# itself, and this much with the bias. These separate the 401(k) data from the hard designs.
+_LONG_TAIL, _LEAST_FROM_SKEW, _MATERIAL_WITH_SKEW = 3.0, 0.2, 0.45
 # The regression's resolution is fixed, so with more matches than this in an arm, its bias can
 # outgrow an allowance that is this share of the standard error.
 _MANY_MATCHES, _LARGE_ALLOWANCE = 1000, 0.55
@@ -31,7 +37,10 @@ def diagnose(
 ) -> list[Note]:
     """``allowance`` is the bias that the method's interval has already made room for."""
     return [
-        *bias_notes(estimate, std_error, allowance, clusters),
+        *(
+            bias_notes(estimate, std_error, allowance, clusters)
+            or _skew_notes(estimate, std_error, clusters)
+        ),
         *overlap_notes(estimate.design, clusters),
         *_event_notes(estimate, clusters),
     ]
@@ -70,6 +79,38 @@ def bias_notes(
         "interval may well miss the effect."
     )
     return [Note("matching bias", text, AssumptionWarning, _remedy(estimate), disqualifies=True)]
+
+
+def _skew_notes(estimate: Estimate, std_error: float, clusters: Ints | None) -> list[Note]:
+    """A long tail and heavily used matches skew the estimate, and a small bias then matters."""
+    design, sample, outcome = estimate.design, estimate.sample, estimate.outcome
+    if outcome.two_values or outcome.statistic or not std_error > 0:
+        return []
+    arm = design.spec.pool_arms[0]
+    rows = np.flatnonzero(design.is_focal & (sample.treated != arm))
+    if len(rows) < 2 or not np.ptp(values := estimate.residuals[arm][rows]):
+        return []
+    shares = sample.counts[rows] / sample.counts[rows].sum()
+    values = (values - dot(shares, values)) / np.ptp(values)
+    skewness = dot(shares, values**3) / dot(shares, values**2) ** 1.5
+    if abs(skewness) < _LONG_TAIL:
+        return []
+    weights = np.where(sample.treated, 1, -1) * design.unit_weights
+    shift = -_BIAS_PER_SKEWNESS * skewness * dot(sample.counts, weights**3)
+    shift /= dot(sample.counts, weights**2) ** 1.5
+    if clusters is not None:
+        shift *= min(rough_std_error(estimate) / std_error, 1) ** 3  # shared shocks dilute it
+    with_bias = shift + matching_bias(estimate, clusters).value / std_error
+    if abs(shift) < _LEAST_FROM_SKEW or with_bias * np.sign(shift) < _MATERIAL_WITH_SKEW:
+        return []
+    text = (
+        f"The outcome has a long tail (a skewness of {skewness:.1f}) and some matches carry much "
+        "weight, so the interval misses the effect more often than it should."
+    )
+    advice = "More neighbours would spread the weight, as in preset='recommended'."
+    if (design.spec.n_neighbors or 4) >= 4:
+        advice = "More neighbours would spread the weight; or analyse a less skewed outcome."
+    return [Note("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
 
 
 def _remedy(estimate: Estimate) -> str:
