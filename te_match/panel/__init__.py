@@ -1,0 +1,1 @@
+"""Matching in panels: stack the events with their candidates, and hand them to `MatchATET`."""

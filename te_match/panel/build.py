@@ -1,0 +1,147 @@
+"""From a panel, a formula and options to the stacked rows, and the model's call on those."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Bools, Ints
+from te_match.data.columns import normalised
+from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
+from te_match.data.gaps import complete_rows
+from te_match.data.options import Wanted
+from te_match.data.outcome import refuse_reuse
+from te_match.data.roles import frequency_counts, survey_weights, treatment_indicator
+from te_match.exceptions import DataError, FormulaError
+from te_match.panel.changes import Changes, read_variable
+from te_match.panel.events import UNKNOWN, Stack, Window, stack_events
+from te_match.panel.lags import Lags
+from te_match.panel.layout import Panel
+from te_match.panel.stacked import StackedSource
+
+HISTORY = "treatment history"
+
+_TERM_OPTIONS = ("score_terms", "bias_adjust")
+_WEIGHTS = {"freq_weights": frequency_counts, "sampling_weights": survey_weights}
+# Their keys are covariates' names.
+_KEYED_OPTIONS = ("caliper", "coarsen")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """All that is known of a panel's events before any matching."""
+
+    panel: Panel
+    window: Window
+    # For each of the panel's rows: 0, 1 or UNKNOWN.
+    treatment: Ints
+    treatment_name: str
+    stack: Stack
+    covariates: tuple[Term, ...]
+    # The columns, each with its lag, that are matched on or adjusted for.
+    conditioned_on: frozenset[tuple[str, int]]
+
+
+class Call(NamedTuple):
+    """What `MatchATET` is built from."""
+
+    source: StackedSource
+    formula: Formula
+    options: dict[str, Any]
+
+
+def prepare(
+    panel: Panel, window: Window, formula: Formula, environment: Any, given: Mapping[str, Any]
+) -> tuple[Study, Changes | None, Call]:
+    roles = Wanted(panel.source, environment)
+    treatment = _read_treatment(panel, formula.treatment, roles, given.get("treated"))
+    changes = Changes.of(panel, formula.outcome, roles) if formula.outcome else None
+    if changes and changes.name == formula.treatment.label:
+        raise FormulaError(f"{changes.name!r} is both the outcome and the treatment.")
+
+    lags = Lags(panel, environment)
+    lags.add_terms(formula.covariates)
+    terms = {
+        o: lags.add_option_terms(given[o], o) for o in _TERM_OPTIONS if has_terms(given.get(o))
+    }
+    named = {option: lags.add_option(given.get(option), option) for option in ("exact", "score")}
+    conditioned_on = frozenset(lags.origins.values())
+    named |= {o: lags.add_option(given.get(o), o) for o in (*_WEIGHTS, "cluster", "forbid")}
+    label = formula.treatment.label
+    refuse_reuse("treatment", label, {label}, set(lags.origins))
+    if given.get("missing") == "raise":
+        used = roles.columns | lags.wanted.columns
+        complete_rows({n: normalised(c) for n, c in used.items()}, len(panel.source), "raise")
+
+    def is_complete(rows: Ints) -> Bools:
+        if changes:
+            return lags.are_known(rows) & changes.are_known(rows, window.leads)
+        present = [panel.shifted(rows, lead) >= 0 for lead in window.leads]
+        return lags.are_known(rows) & np.all(present, axis=0)
+
+    def has_weight(rows: Ints) -> Bools:
+        positive = np.ones(len(rows), dtype=bool)
+        for option, read in _WEIGHTS.items():
+            for factor in named[option] if len(rows) else ():
+                column = lags.columns(rows)[lags.stacked(factor).label]
+                positive &= read(normalised(column), factor.label) > 0
+        return positive
+
+    stack = stack_events(panel, treatment, window, lags.deepest, is_complete, has_weight)
+    columns: dict[str, Any] = {**lags.columns(stack.rows), label: stack.is_event.astype(np.int8)}
+    strata = [panel.time_name]
+    if len(stack.histories.categories) > 1:
+        columns[HISTORY] = stack.histories
+        strata.append(HISTORY)
+    outcome = None
+    if changes:
+        leads = window.later_leads or window.leads
+        outcome = lookup(changes.label(leads))
+        columns[outcome.label] = changes.mean_over(stack.rows, leads)
+
+    options = {name: value for name, value in given.items() if name != "treated"}
+    options |= {option: lags.text(own) for option, own in terms.items()}
+    for option, factors in named.items():
+        names = [lags.stacked(factor).label for factor in factors]
+        if option == "exact":
+            options[option] = list(dict.fromkeys([*strata, *names]))
+        elif names:
+            options[option] = names if len(names) > 1 else names[0]
+    if not named["cluster"]:
+        options["cluster"] = panel.unit_name
+    for option in _KEYED_OPTIONS:
+        if isinstance(options.get(option), Mapping):
+            options[option] = {lags.label(key): value for key, value in options[option].items()}
+
+    study = Study(panel, window, treatment, label, stack, formula.covariates, conditioned_on)
+    stacked_formula = Formula(outcome, lookup(label), parse_terms(lags.text(formula.covariates)))
+    return study, changes, Call(StackedSource(panel, stack.rows, columns), stacked_formula, options)
+
+
+def has_terms(value: Any) -> bool:
+    """Whether an option names terms or gives their values, and is not just a flag."""
+    return hasattr(value, "__len__") and len(value) > 0
+
+
+def refuse_split_units(study: Study, positions: Ints, clusters: Ints, name: str) -> None:
+    """``clusters`` are those of the stacked rows at these ``positions``."""
+    rows = study.stack.rows[positions]
+    units = study.panel.unit[rows]
+    # The stacked rows are sorted by unit.
+    moves = np.flatnonzero((np.diff(units) == 0) & (np.diff(clusters) != 0))
+    if len(moves):
+        raise DataError(
+            f"A unit's rows are dependent, so each unit must stay in one cluster, but {name!r} "
+            f"changes for {study.panel.describe(rows[moves[0] + 1])}. Cluster on the unit, which "
+            "is the default, or on groups of whole units."
+        )
+
+
+def _read_treatment(panel: Panel, factor: Factor, wanted: Wanted, treated: Any) -> Ints:
+    values: pd.Series = read_variable(factor, wanted, "treatment")
+    known = values.notna().to_numpy() & (panel.unit >= 0)
+    treatment = np.full(len(values), UNKNOWN, dtype=np.intp)
+    treatment[known] = treatment_indicator(normalised(values[known]), factor.label, treated)
+    return treatment

@@ -1,0 +1,89 @@
+"""The outcome's change from the period before an event to each lead."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats, Ints
+from te_match.data.columns import as_numbers, normalised
+from te_match.data.formula import Factor
+from te_match.data.options import Wanted
+from te_match.data.sample import Columns
+from te_match.exceptions import FormulaError
+from te_match.panel.lags import evaluate, has_lag
+from te_match.panel.layout import Panel
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """An outcome in each of the panel's rows, with NaN where it is missing."""
+
+    panel: Panel
+    name: str
+    levels: Floats
+    # The columns that it is computed from.
+    variables: frozenset[str]
+
+    @classmethod
+    def of(cls, panel: Panel, factor: Factor, wanted: Wanted, name: str | None = None) -> "Changes":
+        values = read_variable(factor, wanted, "outcome")
+        known, levels = values.notna().to_numpy(), np.full(len(values), np.nan)
+        levels[known] = as_numbers(normalised(values[known]), factor.label)
+        variables = frozenset(factor.variables) & frozenset(wanted.columns)
+        return cls(panel, name or factor.label, levels, variables)
+
+    def mean_over(self, rows: Ints, leads: Sequence[int]) -> Floats:
+        """The mean of y(t + lead) - y(t - 1), where each row is a period t."""
+        base = self._at(rows, -1)
+        return np.asarray(sum(self._at(rows, lead) - base for lead in leads)) / len(leads)
+
+    def are_known(self, rows: Ints, leads: Sequence[int]) -> Bools:
+        return ~np.isnan(self.mean_over(rows, leads))
+
+    def label(self, leads: Sequence[int]) -> str:
+        which = "change" if len(leads) == 1 else "mean change"
+        return f"{which} in {self.name} at {describe_leads(leads)}"
+
+    def lags_among(
+        self, origins: Iterable[tuple[str, int]], designs: Iterable[Columns], rows: Ints, reach: int
+    ) -> list[int]:
+        """Each k for which y(t - k) is matched on or adjusted for.
+
+        That shows in the columns that were read (``origins``) or, if the user has made a lagged
+        column under another name, in the values of the ``designs``, which are for ``rows``.
+        """
+        read, columns = set(origins), [column for d in designs for column in d.values.T]
+        found = []
+        for lag in range(1, reach + 1):
+            first = self._at(rows[:50], -lag)
+            alike = (column for column in columns if np.array_equal(column[:50], first))
+            is_copied = any(np.array_equal(column, self._at(rows, -lag)) for column in alike)
+            if is_copied or all((name, lag) in read for name in self.variables):
+                found.append(lag)
+        return found
+
+    def _at(self, rows: Ints, offset: int) -> Floats:
+        return self.panel.read(self.levels, rows, offset, np.nan)
+
+
+def read_variable(factor: Factor, wanted: Wanted, role: str) -> Any:
+    """The outcome or the treatment in each of the panel's rows."""
+    if not factor.is_lookup and has_lag(factor.code):
+        raise FormulaError(
+            f"The {role} {factor.label!r} cannot use lag(). Give the {role} as it is in each "
+            "period; the model takes the changes itself."
+        )
+    wanted.add_factor(factor, in_option=True)
+    return evaluate(factor, wanted.columns, len(wanted.source), wanted.environment)
+
+
+def describe_leads(leads: Sequence[int]) -> str:
+    """'lead 0', 'leads -3 and -2', 'leads 0 to 4'."""
+    *others, last = leads
+    if not others:
+        return f"lead {last}"
+    if len(leads) > 2 and last - others[0] == len(others):
+        return f"leads {others[0]} to {last}"
+    return f"leads {', '.join(map(str, others))} and {last}"

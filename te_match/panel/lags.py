@@ -1,0 +1,200 @@
+"""Read covariates and options from the periods before an event.
+
+A bare name is read at t - 1, and ``lag(v, k)`` at t - k. Each becomes a column of the stacked rows,
+and the terms are rewritten to name those columns.
+"""
+
+import ast
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Bools, Ints
+from te_match.data.columns import missing_rows, normalised
+from te_match.data.formula import Factor, Term, lookup, quoted, single_factor
+from te_match.data.options import Wanted
+from te_match.data.terms import Evaluator
+from te_match.exceptions import FormulaError
+from te_match.panel.layout import Panel
+
+_LAG_CALL = re.compile(r"(?<![\w.])lag\s*\(")
+_USAGE = "Write lag(variable, k), where k is a whole number of periods, such as lag(y, 2)."
+
+
+class Lags:
+    """The columns that some terms and options need, and the period that each is read from."""
+
+    def __init__(self, panel: Panel, environment: Any) -> None:
+        self.panel, self.wanted = panel, Wanted(panel.source, environment)
+        # For each column of the stacked rows: the panel's column, and the periods before t.
+        self.origins: dict[str, tuple[str, int]] = {}
+        # The factors that hold lag(), in terms of those columns.
+        self._rewritten: dict[Factor, Factor] = {}
+        # Those that have become columns themselves.
+        self._computed: set[Factor] = set()
+
+    @property
+    def deepest(self) -> int:
+        return max((lag for _, lag in self.origins.values()), default=1)
+
+    def add_terms(self, terms: Iterable[Term]) -> None:
+        for term in terms:
+            for factor in term:
+                self._add_factor(factor)
+
+    def add_option_terms(self, value: Any, option: str) -> tuple[Term, ...]:
+        """Add an option that is a formula's right-hand side, a list of names, or values."""
+        if isinstance(value, str):
+            terms = self.wanted.add_terms(value, option)
+            self.add_terms(terms)
+            return terms
+        return tuple((factor,) for factor in self.add_option(value, option))
+
+    def add_option(self, value: Any, option: str) -> list[Factor]:
+        """Add the columns that an option names, lags of them, or values for the panel's rows."""
+        source, factors = self.panel.source, []
+        for part in value if source.lists_variables(value) else [value]:
+            if has_lag(part) and not source.has(part):
+                factors.append(single_factor(part, option))
+            else:
+                factors += map(lookup, self.wanted.add_option(part, option))
+        self.add_terms([tuple(factors)])
+        return factors
+
+    def are_known(self, rows: Ints) -> Bools:
+        """Which of these rows, taken as period t, have every value that is needed before it."""
+        known = np.ones(len(rows), dtype=bool)
+        for name, lag in set(self.origins.values()):
+            present = ~missing_rows(normalised(self.wanted.columns[name]), name)
+            known &= self.panel.read(present, rows, -lag, False)
+        return known
+
+    def columns(self, rows: Ints) -> dict[str, pd.Series]:
+        """The stacked columns for these rows as period t, with missing values in any gap."""
+        columns = {}
+        for label, (name, lag) in self.origins.items():
+            column = self.wanted.columns[name].reset_index(drop=True)
+            columns[label] = column.reindex(self.panel.shifted(rows, -lag)).reset_index(drop=True)
+        for factor, rewritten in self._rewritten.items():
+            if rewritten.is_lookup or rewritten.code.startswith("C("):
+                continue
+            # Computed here, a term keeps the name that the user gave it. One with several
+            # columns, or with a mistake in it, is left to the model.
+            with suppress(FormulaError):
+                values = evaluate(rewritten, columns, len(rows), self.wanted.environment)
+                columns[factor.code] = values
+                self._computed.add(factor)
+        return columns
+
+    def stacked(self, factor: Factor) -> Factor:
+        """The factor as the stacked rows know it, once `columns` has been called."""
+        if factor in self._computed:
+            return lookup(factor.code)
+        return self._rewritten.get(factor, factor)
+
+    def text(self, terms: Iterable[Term]) -> str:
+        """Those factors as a formula's right-hand side."""
+        return " + ".join(":".join(self.stacked(f).code for f in term) for term in terms) or "1"
+
+    def label(self, name: Any) -> Any:
+        """The model's name for a covariate that the user may have spaced differently."""
+        if not has_lag(name):
+            return name
+        with suppress(FormulaError):
+            return self.stacked(single_factor(name, "name")).label
+        return name
+
+    def _add_factor(self, factor: Factor) -> None:
+        self.wanted.add_factor(factor, in_option=True)
+        if factor.is_lookup or not has_lag(factor.code):
+            for name in factor.variables:
+                if name in self.wanted.columns:
+                    self.origins[name] = name, int(name != self.panel.time_name)
+            return
+        tree = _Rewriter(self, factor.code).visit(ast.parse(factor.code, mode="eval").body)
+        code = ast.unparse(tree)
+        self._rewritten[factor] = single_factor(
+            code if isinstance(tree, ast.Call) else f"I({code})", "term"
+        )
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Turns ``lag(np.log(x), 2)`` into ``np.log(Q('lag(x, 2)'))``, and registers the columns."""
+
+    def __init__(self, lags: Lags, code: str) -> None:
+        self._lags, self._code = lags, code
+        self._lag: int | None = None
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return self._variable(node.id, node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                return self._variable(name, node)
+            case ast.Call(func=ast.Name(id="lag")):
+                return self._lagged(node)
+        function = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
+        return ast.Call(function, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
+
+    def _lagged(self, call: ast.Call) -> ast.AST:
+        arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+        is_plain = all(keyword.arg == "k" for keyword in call.keywords)
+        if self._lag is not None or not (is_plain and call.args and len(arguments) <= 2):
+            raise FormulaError(f"Cannot read {self._code!r}. {_USAGE}")
+        self._lag = self._periods(arguments[1]) if len(arguments) == 2 else 1
+        inner: ast.AST = self.visit(arguments[0])
+        self._lag = None
+        return inner
+
+    def _periods(self, node: ast.expr) -> int:
+        try:
+            lag = self._lags.wanted.environment.eval(ast.unparse(node))
+        except Exception as error:
+            raise FormulaError(f"Cannot read {self._code!r}. {_USAGE}") from error
+        if isinstance(lag, bool) or not isinstance(lag, Integral):
+            raise FormulaError(f"Cannot read {self._code!r}. {_USAGE} Each lag is a term.")
+        if int(lag) < 1:
+            raise FormulaError(
+                f"In {self._code!r}, the lag must be 1 or more. From the period of the event on, "
+                "the treatment may already have changed the variable."
+            )
+        return int(lag)
+
+    def _variable(self, name: str, node: ast.AST) -> ast.AST:
+        if name not in self._lags.wanted.columns:
+            return node
+        if self._lag is None:
+            self._lags.add_terms([(lookup(name),)])
+            return node
+        label = f"lag({quoted(name)}, {self._lag})"
+        self._lags.origins[label] = name, self._lag
+        return ast.parse(lookup(label).code, mode="eval").body
+
+
+def has_lag(text: Any) -> bool:
+    return isinstance(text, str) and bool(_LAG_CALL.search(text))
+
+
+def evaluate(
+    factor: Factor, columns: Mapping[str, pd.Series], n_rows: int, environment: Any
+) -> pd.Series:
+    """A factor of one column, numbered by row, and missing wherever one of its variables is."""
+    own = {name: normalised(columns[name]) for name in factor.variables if name in columns}
+    known = np.ones(n_rows, dtype=bool)
+    for name, column in own.items():
+        known &= ~missing_rows(column, name)
+    index = pd.RangeIndex(n_rows)[known]
+    if not known.any():
+        return pd.Series(np.nan, pd.RangeIndex(n_rows))
+    own = {name: normalised(column[known]) for name, column in own.items()}
+    evaluator = Evaluator.on(own, index, environment, [], None)
+    values = evaluator.variable(factor)
+    if values.dtype.kind == "f":
+        evaluator.numbers(factor)  # to refuse a result that is infinite or undefined
+    return values.set_axis(index).reindex(pd.RangeIndex(n_rows))

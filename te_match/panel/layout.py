@@ -1,0 +1,103 @@
+"""Which row of the data holds which unit in which period."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Ints
+from te_match.common.checks import listed
+from te_match.common.notes import counted
+from te_match.data.columns import as_codes, normalised
+from te_match.data.gaps import complete_rows
+from te_match.data.source import Source
+from te_match.exceptions import DataError, OptionError
+from te_match.panel.periods import as_text, read_periods
+
+# If a smaller share of the units' successive rows are one step apart, the step is an accident.
+_LEAST_ADJACENT = 0.2
+
+
+class Panel:
+    """The rows of a source by unit and period. Rows are known by their positions in the source."""
+
+    def __init__(self, source: Source, unit: Any, time: Any, missing: str) -> None:
+        for option, name in (("unit", unit), ("time", time)):
+            if not isinstance(name, str):
+                raise OptionError(
+                    f"{option} must be the name of a column or of a level of the index; got "
+                    f"{type(name).__name__}."
+                )
+        if unit == time:
+            raise OptionError(f"unit and time must be different columns, but both are {unit!r}.")
+        self.source, self.unit_name, self.time_name = source, unit, time
+        units, times = normalised(source.named(unit)), source.named(time)
+        placed = np.flatnonzero(complete_rows({unit: units, time: times}, len(source), missing)[0])
+        unit_codes, labels = as_codes(normalised(units.iloc[placed]), unit)
+        time_codes, self.periods = read_periods(times.iloc[placed], time)
+        self.unit_labels = pd.Index(labels, tupleize_cols=False)
+        self.n_periods = int(self.periods.numbers[-1]) + 1
+
+        # Each row's unit, place among the distinct times, and period; -1 if it lacks either.
+        self.unit, self._time, self.period = np.full((3, len(source)), -1)
+        self.unit[placed], self._time[placed] = unit_codes, time_codes
+        self.period[placed] = self.periods.numbers[time_codes]
+        keys = self._key(placed)
+        order = np.argsort(keys)
+        # The rows that have a unit and a period, sorted by both.
+        self.rows, self._sorted_keys = placed[order], keys[order]
+        self._refuse_repeats()
+        self._refuse_accidental_step()
+
+    def shifted(self, rows: Ints, offset: int) -> Ints:
+        """The same units' rows ``offset`` periods later; -1 where there is none."""
+        wanted, period = self._key(rows) + offset, self.period[rows] + offset
+        places = np.minimum(np.searchsorted(self._sorted_keys, wanted), len(self.rows) - 1)
+        exists = (self._sorted_keys[places] == wanted) & (period >= 0) & (period < self.n_periods)
+        return np.where(exists, self.rows[places], -1)
+
+    def read(self, values: np.ndarray, rows: Ints, offset: int, absent: Any) -> np.ndarray:
+        """``values`` for these rows' units, ``offset`` periods later; ``absent`` in a gap."""
+        shifted = self.shifted(rows, offset)
+        return np.where(shifted < 0, absent, values[shifted])
+
+    def labels(self, rows: Ints) -> pd.MultiIndex:
+        return pd.MultiIndex(
+            [self.unit_labels, self.periods.labels],
+            [self.unit[rows], self._time[rows]],
+            names=[self.unit_name, self.time_name],
+            verify_integrity=False,
+        )
+
+    def describe(self, row: int) -> str:
+        unit, time = self.unit_labels[self.unit[row]], self.periods.labels[self._time[row]]
+        return f"{self.unit_name} {listed([unit])} in {self.time_name} {as_text(time)}"
+
+    def _key(self, rows: Ints) -> Ints:
+        return self.unit[rows] * self.n_periods + self.period[rows]
+
+    def _refuse_repeats(self) -> None:
+        repeats = np.flatnonzero(np.diff(self._sorted_keys) == 0)
+        if len(repeats):
+            first, extra = self.describe(self.rows[repeats[0]]), counted(len(repeats), "extra row")
+            raise DataError(
+                f"A panel has one row for each unit and period, but {first} has more than one "
+                f"({extra} in all). Drop or combine the repeats, or check unit= and time=."
+            )
+
+    def _refuse_accidental_step(self) -> None:
+        distances = np.diff(self._sorted_keys)[np.diff(self.unit[self.rows]) == 0]
+        if not len(distances):
+            raise DataError(
+                f"Each value of {self.unit_name!r} has a single row, so these data are not a "
+                "panel. Check unit=, or use MatchATET."
+            )
+        if (share := np.mean(distances == 1)) < _LEAST_ADJACENT:
+            nearest = np.argmin(np.diff(self.periods.numbers))
+            first, second = map(as_text, self.periods.labels[nearest : nearest + 2])
+            raise DataError(
+                f"The step of {self.time_name!r} cannot be told. From {first} to {second} is "
+                f"{self.periods.step}, but only {share:.0%} of the units' successive rows are that "
+                "close. Correct any stray times, or put all units on the same periods, as with "
+                ".dt.to_period('M')."
+            )

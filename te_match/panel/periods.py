@@ -1,0 +1,158 @@
+"""Number the periods of a time variable, so that a period without data leaves a gap."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Ints
+from te_match.common.checks import listed
+from te_match.common.notes import counted
+from te_match.data.columns import normalised
+from te_match.exceptions import DataError
+
+# Fractional years such as 2001.083 are rounded, so a step may be off by this share of itself.
+_ROUNDING = 0.02
+# The first or last working day of a month moves by up to this many days.
+_DRIFT_IN_DAYS = 6
+# No window reaches across a gap of this many steps, and counting on could overflow.
+_LONGEST_GAP = 10**6
+# Whole numbers that spell a date: the factor on the year, and the range of the digits after it.
+_DATE_CODES = {"YYYYQ": (10, 1, 4), "YYYYMM": (100, 1, 12), "YYYYMMDD": (10_000, 101, 1231)}
+_YEARS = (1700, 2200)
+_TIME_UNITS = {"week": "7D", "day": "1D", "hour": "1h", "minute": "1min", "second": "1s"}
+
+
+class Periods(NamedTuple):
+    """The distinct times in order, how many steps each is from the first, and the step in words."""
+
+    labels: pd.Index
+    numbers: Ints
+    step: str
+
+
+def read_periods(column: pd.Series, name: str) -> tuple[Ints, Periods]:
+    """Each row's place among the distinct times, and those times. No value may be missing."""
+    codes, distinct = pd.factorize(column)
+    labels = _as_times(pd.Series(distinct), name)
+    if len(labels) < 2:
+        raise DataError(f"{name!r} takes a single value, but a panel needs two periods or more.")
+    order = labels.argsort()
+    labels = labels.take(order)
+    steps, step = _steps_between(labels, name)
+    numbers = np.r_[0, np.cumsum(np.minimum(steps, _LONGEST_GAP))].astype(np.intp)
+    return np.argsort(order)[codes], Periods(labels, numbers, step)
+
+
+def as_text(label: Any) -> str:
+    """A period as people write it, without the time of day if that is midnight."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return f"{label:.10g}" if isinstance(label, float) else str(label)
+
+
+def _as_times(distinct: pd.Series, name: str) -> pd.Index:
+    if isinstance(distinct.dtype, pd.CategoricalDtype):
+        distinct = pd.Series(distinct.tolist())
+    distinct = distinct.infer_objects()
+    if not isinstance(distinct.dtype, pd.PeriodDtype):
+        distinct = normalised(distinct)
+        if distinct.dtype.kind not in "iufmM":
+            raise DataError(
+                f"The time {name!r} must hold numbers, dates or periods, but it holds "
+                f"{listed(distinct, 3)}. Convert it with pd.to_numeric, pd.to_datetime or "
+                "pd.PeriodIndex."
+            )
+    if distinct.dtype.kind == "f" and np.isinf(distinct).any():
+        raise DataError(f"The time {name!r} has infinite values.")
+    return pd.Index(distinct)
+
+
+def _steps_between(labels: pd.Index, name: str) -> tuple[Ints, str]:
+    """The number of steps from each time to the next. The step is the shortest such distance."""
+    found: tuple[Ints, str] | None
+    if isinstance(labels, pd.DatetimeIndex):
+        found = _date_steps(labels)
+    elif isinstance(labels, pd.TimedeltaIndex):
+        found = _duration_steps(labels)
+    elif isinstance(labels, pd.PeriodIndex):
+        steps, size = _multiples(labels.asi8)
+        found = None if steps is None else (steps, f"{counted(size, 'period')} ({labels.freqstr})")
+    else:
+        _refuse_coded_dates(labels.to_numpy(), name)
+        steps, size = _multiples(labels.to_numpy(float if labels.dtype.kind == "f" else np.int64))
+        found = None if steps is None else (steps, f"{size:.4g}" if size % 1 else f"{size:.0f}")
+    if found is None:
+        shown = ", ".join(map(as_text, labels[:6])) + ", ..." * (len(labels) > 6)
+        raise DataError(
+            f"The step of {name!r} cannot be told, because its values ({shown}) are not evenly "
+            f"spaced. Round dates to periods, as with .dt.to_period('M'). If each value is simply "
+            f"the next wave, number the waves with data[{name!r}].rank(method='dense')."
+        )
+    return found
+
+
+def _multiples(values: np.ndarray) -> tuple[Ints | None, Any]:
+    """The differences as multiples of the smallest, or None if they are not; and the smallest."""
+    differences = np.diff(values)
+    size = differences.min()
+    steps = np.round(differences / size)
+    if values.dtype.kind == "f" and (values % 1).any():
+        is_even = (np.abs(differences / (size * steps) - 1) < _ROUNDING).all()
+    else:
+        is_even = not (differences % size).any()
+    return (steps.astype(np.intp) if is_even else None), size
+
+
+def _duration_steps(elapsed: pd.TimedeltaIndex) -> tuple[Ints, str] | None:
+    steps, _ = _multiples(elapsed.asi8)
+    if steps is None:
+        return None
+    size = (elapsed[1:] - elapsed[:-1]).min()
+    for noun, length in _TIME_UNITS.items():
+        if not size % pd.Timedelta(length):
+            return steps, counted(size / pd.Timedelta(length), noun)
+    return steps, str(size)
+
+
+def _date_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
+    """Months and years differ in length, and so do days when the clocks change."""
+    local = dates.tz_localize(None)
+    by_month = _month_steps(local)
+    if by_month and (local.day.nunique() == 1 or local.is_month_end.all()):
+        return by_month
+    days = local.normalize()
+    elapsed = days - days[0] if days.is_unique else dates - dates[0]
+    fixed = _duration_steps(elapsed)
+    if fixed and fixed[1] == "1 day" and local.dayofweek.max() < 5 and elapsed[-1].days > 14:
+        on_calendar = local.to_numpy().astype("datetime64[D]")
+        return np.busday_count(on_calendar[:-1], on_calendar[1:]), "1 weekday"
+    drift = min(np.ptp(np.asarray(day)) for day in (local.day, local.days_in_month - local.day))
+    return fixed or (by_month if drift <= _DRIFT_IN_DAYS else None)
+
+
+def _month_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
+    months = np.asarray(12 * dates.year + dates.month, dtype=np.int64)
+    if not np.diff(months).all():
+        return None
+    steps, size = _multiples(months)
+    noun, length = ("year", 12) if size % 12 == 0 else ("quarter", 3) if size == 3 else ("month", 1)
+    return None if steps is None else (steps, counted(size // length, noun))
+
+
+def _refuse_coded_dates(values: np.ndarray, name: str) -> None:
+    """Read as numbers, 201912 and 202001 would be 89 periods apart."""
+    if (values % 1).any() or np.ptp(np.diff(values)) == 0:
+        return
+    for form, (factor, low, high) in _DATE_CODES.items():
+        years, rest = np.divmod(values.astype(np.int64), factor)
+        is_coded = _YEARS[0] <= years[0] and years[-1] <= _YEARS[1]
+        is_coded &= low <= rest.min() <= rest.max() <= high
+        # The numbers jump where the month or the year turns.
+        turns = values // min(factor, 100)
+        if is_coded and np.ptp(turns) > 0 and np.ptp(rest) > 0:
+            raise DataError(
+                f"The time {name!r} looks like dates written as {form} ({listed(values, 3)}), "
+                "which are not evenly spaced as numbers. Convert it to dates or periods, or to a "
+                "count of periods that starts at 0."
+            )
