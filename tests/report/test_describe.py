@@ -105,6 +105,12 @@ def test_every_method_is_described_and_repeated(name):
     assert_call_repeats(res, data)
 
 
+def test_without_covariates_a_unit_faces_its_whole_stratum():
+    res = fit(DATA, "y ~ d | 1", exact="g")
+    assert "compared with all the controls in its stratum." in res.describe()
+    assert_call_repeats(res)
+
+
 def test_the_numbers_are_the_fits_own():
     res = fit(DATA, "patchy ~ arm | a + b", treated="drug", n_neighbors=2, caliper=0.2)
     text, kept, balance = res.describe(alpha=0.1), DATA.dropna(subset="patchy"), res.balance()

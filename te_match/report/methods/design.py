@@ -109,13 +109,15 @@ def _matching(design: MatchedDesign) -> Iterator[str]:
     one, several = other, f"{other}s"
     if spec.estimand == "ATE":
         one, several = "unit of the other arm", "units of the other arm"
+    has_distance = bool(spec.metric.score or design.sample.covariates.names)
     if spec.is_full:
         yield (
             "Units were divided into sets, each with a single unit from one arm and one or more "
             f"from the other, at the least total distance within sets, by {_distance(design)}."
         )
-    elif spec.n_neighbors is None:
-        whom = f"all the {several} " + ("in its stratum" if spec.takes_whole_strata else "near it")
+    elif spec.n_neighbors is None or (spec.keeps_ties and not has_distance):
+        is_whole = spec.takes_whole_strata or not (has_distance or spec.has_caliper)
+        whom = f"all the {several} " + ("in its stratum" if is_whole else "within its caliper")
         if spec.kernel is not None:
             whom = f"a weighted mean of the {several}"
         needed = f", and needed at least {spec.min_neighbors}" * (spec.min_neighbors > 1)
@@ -150,7 +152,7 @@ def _distance(design: MatchedDesign) -> str:
     if metric.score:
         return f"the difference in {_score_name(design.spec, metric.score)}"
     if not covariates.names:
-        return "its stratum alone"
+        return "stratum alone"
     if len(covariates.names) == 1:
         return f"the difference in {term_names(covariates)}"
     return _DISTANCES[metric.name].format(term_names(covariates))
