@@ -40,6 +40,20 @@ DESIGNS = [
     ({"freq_weights": "w"}, ["frequency weight (w)", f"{DATA.query('d == 1')['w'].sum()} treated"]),
     ({"sampling_weights": "w"}, ["Survey weights (w)"]),
     ({"preset": "psmatch2"}, ["'psmatch2' preset", "by the order of the data"]),
+    (
+        {"coarsen": {"a": 4, "b": [0, 1]}, "n_neighbors": "all"},
+        ["coarsened exact matching (Iacus", "a (in 4 equal bins) and by b (cut at 0, 1)"],
+    ),
+    (
+        {"coarsen": {"propensity": "q5"}, "n_neighbors": "all"},
+        ["by propensity score subclassification.", "score (in 5 quantile bins)"],
+    ),
+    (
+        {"kernel": "tricube", "n_neighbors": "all", "caliper": {"propensity": 0.2, "b": 1}},
+        ["kernel matching (Heckman", "tricube kernel, with a bandwidth of 0.2", "deviation in b."],
+    ),
+    ({"assignment": "full"}, ["full matching (Rosenbaum 1991)", "divided into sets"]),
+    ({"forbid": "site"}, ["same site were never matched"]),
 ]
 
 
@@ -138,6 +152,9 @@ def test_only_the_sources_that_apply_are_cited():
     assert cited(fit(DATA, bias_adjust=True)) == plain | {"Abadie and Imbens 2011"}
     assert cited(fit(DATA, metric="propensity")) == plain | score | {"Abadie and Imbens 2016"}
     assert cited(fit(DATA, score="chance")) == plain | score
+    genetic = fit(DATA.head(120), inference="sandwich", metric="genetic")
+    assert cited(genetic) == {"Diamond and Sekhon 2013"}
+    assert_call_repeats(genetic, DATA.head(120))
     assert cited(fit(DATA, inference="wild")) == plain | {"Otsu and Rai 2017"}
 
 

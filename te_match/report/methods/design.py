@@ -56,7 +56,7 @@ def method_with_source(spec: Specification) -> str:
         return f"{name} (Heckman, Ichimura and Todd 1998)"
     if spec.coarsening is not None and spec.coarsening.has_covariates:
         return f"{name} (Iacus, King and Porro 2012)"
-    if spec.n_neighbors is not None and spec.replace:
+    if spec.n_neighbors is not None and spec.replace and spec.metric.name != "genetic":
         return f"{name} (Abadie and Imbens 2006)"
     return name
 
@@ -113,7 +113,8 @@ def _matching(design: MatchedDesign) -> Iterator[str]:
     if spec.is_full:
         yield (
             "Units were divided into sets, each with a single unit from one arm and one or more "
-            f"from the other, at the least total distance within sets, by {_distance(design)}."
+            f"from the other, so as to minimise the total distance within sets, "
+            f"as measured by {_distance(design)}."
         )
     elif spec.n_neighbors is None or (spec.keeps_ties and not has_distance):
         is_whole = spec.takes_whole_strata or not (has_distance or spec.has_caliper)
