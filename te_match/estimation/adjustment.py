@@ -11,6 +11,7 @@ from te_match.common.checks import check_choice, listed
 from te_match.common.notes import Note, counted
 from te_match.common.span import Span
 from te_match.data.sample import Columns, Sample
+from te_match.estimation.flexible.both_arms import BothArms
 from te_match.estimation.flexible.fit import Flexible
 from te_match.estimation.learner import Learner, unfitted_copy
 from te_match.estimation.regression import Fit, Linear, Problem, Regression
@@ -28,12 +29,13 @@ _MATERIAL_SHIFT, _MATERIAL_SHARE = 0.25, 0.1
 class Adjustment:
     terms: Columns
     regression: Regression
-    # Whether the regression is weighted by use as a match, or takes the whole arm alike.
-    on_matches: bool
+    # The option bias_sample: "matched", "all" or "both".
+    sample: str
 
     @property
-    def sample(self) -> str:
-        return "matched" if self.on_matches else "all"
+    def on_matches(self) -> bool:
+        """Whether the regression is weighted by use as a match, or takes the whole arm alike."""
+        return self.sample != "all"
 
     def take(self, rows: Ints) -> "Adjustment":
         return replace(self, terms=self.terms.take(rows))
@@ -126,8 +128,15 @@ def adjustment_from(
     sample: Sample, terms: Columns | None, bias_adjust: Any, bias_model: Any, bias_sample: str
 ) -> Adjustment | None:
     """``terms`` are those that ``bias_adjust`` names, if it is not a flag."""
-    check_choice("bias_sample", bias_sample, ("matched", "all"))
+    check_choice("bias_sample", bias_sample, ("matched", "all", "both"))
     regression = _regression_from(bias_model)
+    if isinstance(regression, Flexible | BothArms):
+        regression = BothArms() if bias_sample == "both" else Flexible()
+    elif bias_sample == "both":
+        raise OptionError(
+            "bias_sample='both' needs bias_model='flexible', the only regression that can learn "
+            "from both arms. With another bias_model, use bias_sample='matched' or 'all'."
+        )
     if terms is None and not bias_adjust and regression.is_least_squares:
         if bias_sample != "matched":
             raise OptionError(
@@ -139,7 +148,7 @@ def adjustment_from(
         raise OptionError(
             "Bias adjustment needs covariates; or give bias_adjust a formula such as 'age'."
         )
-    return Adjustment(terms, regression, bias_sample == "matched" or regression.is_cross_fitted)
+    return Adjustment(terms, regression, "matched" if regression.is_cross_fitted else bias_sample)
 
 
 def _regression_from(bias_model: Any) -> Regression:

@@ -112,10 +112,6 @@ class Fit:
             dot(counts[rows], terms), dot(counts, noise**2), dot(counts[rows], terms**2)
         )
 
-    def fitted(self, values: Floats) -> Floats:
-        """Its predictions for another outcome, with nothing chosen afresh."""
-        raise NotImplementedError
-
     def implied_weights(self, contrast: Floats) -> Floats:
         """The weight of each unit's outcome in the sum of ``contrast`` times the predictions."""
         return np.zeros(len(self.predictions))

@@ -2,6 +2,7 @@
 
 from te_match.simulation.designs import AbadieImbensDesign, DeLunaDesign, Design, FermanDesign
 from te_match.simulation.hard_designs import ClusterDesign, HardDesign
+from te_match.simulation.random_designs import RandomDesign
 from te_match.simulation.studies import monte_carlo
 
 __all__ = [
@@ -11,5 +12,6 @@ __all__ = [
     "Design",
     "FermanDesign",
     "HardDesign",
+    "RandomDesign",
     "monte_carlo",
 ]

@@ -11,14 +11,16 @@ from te_match.common.checks import check_flag, check_number
 from te_match.common.parallel import Seed
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
+from te_match.inference.base import Method
 from te_match.inference.registry import Methods, build_methods
 from te_match.simulation.designs import Design
-from te_match.simulation.trials import Trial, run_trials, summarise_runs
+from te_match.simulation.random_designs import RandomDesign
+from te_match.simulation.trials import DrawnTrial, Trial, run_trials, summarise_runs
 from te_match.views import estimate_of
 
 
 def monte_carlo(
-    design: Design,
+    design: Design | RandomDesign,
     model: Callable[..., Any],
     methods: Methods = "ai",
     n_simulations: int = 1000,
@@ -38,6 +40,7 @@ def monte_carlo(
     ----------
     design : Design
         Such as `FermanDesign`, or any object with ``formula``, ``sample`` and ``true_effect``.
+        Or a family such as `RandomDesign`, whose ``draw(rng)`` gives such a design for each run.
     model : class or callable
         ``MatchATET``, ``MatchATE`` or ``MatchATC``, or a function from a frame to a model.
     methods : "all", list or dict
@@ -61,24 +64,53 @@ def monte_carlo(
         ``n_runs``, ``n_failed`` and the commonest ``failure``; then ``warning_rate``, and
         ``silent_miss_rate`` for the intervals that miss the truth with no warning.
     """
-    if not all(hasattr(design, member) for member in ("formula", "sample", "true_effect")):
-        raise OptionError("design needs formula, sample(rng) and true_effect(estimand).")
+    is_family = not _is_design(design) and hasattr(design, "draw")
+    if not is_family:
+        _check_design(design)
     if not callable(model):
         raise OptionError("model must be a class such as MatchATET, or a function of a frame.")
     check_flag("by_run", by_run)
     if shift is not None:
         check_number("shift", shift)
-    trial = Trial(
-        partial(_estimate_on_sample, design, model, dict(model_options or {})),
-        build_methods(methods, options),
-        design.true_effect,
-        alpha,
-        shift,
-    )
+    built = build_methods(methods, options)
+    trial_on = partial(_trial_on, model, dict(model_options or {}), built, alpha, shift)
+    if is_family:
+        trial: Trial | DrawnTrial = DrawnTrial(partial(_drawn, design, trial_on), built, alpha)
+    else:
+        trial = trial_on(design)
     runs = run_trials(trial, n_simulations, rng, n_jobs, progress)
     if not by_run:
         return summarise_runs(runs, alpha, with_power=shift is not None)
     return runs.drop(columns="pvalue_at_shift") if shift is None else runs
+
+
+def _is_design(design: Any) -> bool:
+    return all(hasattr(design, member) for member in ("formula", "sample", "true_effect"))
+
+
+def _check_design(design: Any) -> None:
+    if not _is_design(design):
+        raise OptionError(
+            "design needs formula, sample(rng) and true_effect(estimand), or a draw(rng) that "
+            "gives such a design."
+        )
+
+
+def _trial_on(
+    model: Any,
+    model_options: dict[str, Any],
+    methods: Mapping[str, Method],
+    alpha: float,
+    shift: float | None,
+    design: Any,
+) -> Trial:
+    _check_design(design)
+    make_estimate = partial(_estimate_on_sample, design, model, model_options)
+    return Trial(make_estimate, methods, design.true_effect, alpha, shift)
+
+
+def _drawn(family: Any, trial_on: Callable[[Any], Trial], rng: np.random.Generator) -> Trial:
+    return trial_on(family.draw(rng))
 
 
 def _estimate_on_sample(

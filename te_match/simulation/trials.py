@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,14 @@ _FIELDS = (
 )
 
 
+class Outcomes(NamedTuple):
+    """A row of ``_FIELDS`` and a failure, or "", for each method."""
+
+    values: Floats
+    failures: list[str]
+    truth: float
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """One run: a random estimate, and every method's verdict on it."""
@@ -38,15 +46,14 @@ class Trial:
     alpha: float
     shift: float | None = None
 
-    def __call__(self, number: int, rng: np.random.Generator) -> tuple[Floats, list[str], str]:
+    def __call__(self, number: int, rng: np.random.Generator) -> Outcomes:
         values = np.full((len(self.methods), len(_FIELDS)), np.nan)
         try:
             with quietly():
                 estimate = self.make_estimate(rng)
         except DataError as error:
-            return values, [str(error)] * len(self.methods), ""
-        estimand, failures = estimate.spec.estimand, []
-        truth = self.true_effect(estimand)
+            return Outcomes(values, [str(error)] * len(self.methods), np.nan)
+        truth, failures = self.true_effect(estimate.spec.estimand), []
         doubts = model_notes(estimate.design, estimate.adjustment, estimate)
         # One seed for all, so that a method's numbers do not depend on which others are listed.
         seed = int(rng.integers(2**63))
@@ -71,11 +78,27 @@ class Trial:
                 any(note.warning for note in (*doubts, *found.remarks)),
             )
             failures.append(" ".join(found.notes) if np.isnan(pvalue) else "")
-        return values, failures, estimand
+        return Outcomes(values, failures, truth)
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnTrial:
+    """A run that first draws its own design, and with it the truth."""
+
+    draw: Callable[[np.random.Generator], Trial]
+    methods: Mapping[str, Method]
+    alpha: float
+
+    def __call__(self, number: int, rng: np.random.Generator) -> Outcomes:
+        return self.draw(rng)(number, rng)
 
 
 def run_trials(
-    trial: Trial, n_simulations: int, rng: Seed, n_jobs: int | None, progress: bool | None
+    trial: Trial | DrawnTrial,
+    n_simulations: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> pd.DataFrame:
     """A row for each run and method."""
     check_count("n_simulations", n_simulations, least=2)
@@ -84,12 +107,11 @@ def run_trials(
     results = run_seeded(
         trial, n_simulations, rng=rng, n_jobs=n_jobs, progress=progress, label="runs"
     )
-    values, failures, estimands = zip(*results, strict=True)
+    values, failures, truths = zip(*results, strict=True)
     runs = pd.DataFrame(np.vstack(values), columns=_FIELDS)
     runs.insert(0, "run", np.repeat(np.arange(n_simulations), len(trial.methods)))
     runs.insert(1, "method", list(trial.methods) * n_simulations)
-    truths = {name: trial.true_effect(name) if name else np.nan for name in set(estimands)}
-    runs.insert(2, "truth", np.repeat([truths[name] for name in estimands], len(trial.methods)))
+    runs.insert(2, "truth", np.repeat(truths, len(trial.methods)))
     runs["failure"] = [failure for run in failures for failure in run]
     runs["warned"] = runs.pop("warned") == 1
     return runs

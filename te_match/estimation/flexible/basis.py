@@ -133,7 +133,22 @@ class Slopes(NamedTuple):
         out[raw[rows, self.column].astype(np.intp), rows] = directions[self.direction, rows]
 
 
-Group = Curve | Products | Steps | Jump | Slopes
+class Modifiers(NamedTuple):
+    """A dummy among the terms, times each of some of the basis's directions."""
+
+    column: int
+    directions: Ints
+    units_needed: int = _UNITS_FOR_CURVES
+
+    @property
+    def width(self) -> int:
+        return len(self.directions)
+
+    def fill(self, raw: Floats, directions: Floats, out: Floats) -> None:
+        np.multiply(directions[self.directions], raw[:, self.column], out=out)
+
+
+Group = Curve | Products | Steps | Jump | Slopes | Modifiers
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,11 +196,11 @@ class Basis:
         z[:start] = self.linear(raw).T
         if self.groups:
             axes = self.place(raw)
-        if any(isinstance(group, Slopes) for group in self.groups):
+        if any(isinstance(group, Slopes | Modifiers) for group in self.groups):
             directions = self.directions(raw, axes)
         for group in self.groups:
             out = z[start : start + group.width]
-            if isinstance(group, Slopes):
+            if isinstance(group, Slopes | Modifiers):
                 group.fill(raw, directions, out)
             else:
                 group.fill(axes, out)
@@ -202,14 +217,19 @@ def build_basis(
     predict: Floats,
     *,
     in_detail: bool,
+    arm_column: int | None = None,
 ) -> Basis:
-    """From the rows to learn from and to predict, each with its whole weight in that role."""
+    """From the rows to learn from and to predict, each with its whole weight in that role.
+
+    If the rows come from both arms, ``arm_column`` is the term that tells them apart.
+    """
     weights = learn / learn.sum() + predict / (predict.sum() or 1)
     weights /= weights.sum()
     columns, pairs = Ranking(span.kept, [])
     if len(columns) > _MOST_STEPPED:
         # By the roots of the weights, as in the fit: a few much-used matches would hide a term.
         columns, pairs = rank_terms(span, terms, outcome, np.sqrt(learn * counts), counts)
+    columns = [column for column in columns if column != arm_column]
     # A rare term may be constant in the share of a large sample that is seen here.
     columns = [column for column in columns[:_MOST_CURVED] if np.ptp(terms[:, column])]
     if not columns:
@@ -238,6 +258,9 @@ def build_basis(
     if in_detail:
         groups += _products([size + n for n in curved[:_MOST_TANGLED]], 2, _UNITS_FOR_DETAIL)
         groups += _steps(step_knots)
+    if arm_column is not None:
+        for directions in (np.arange(size), size + np.array(curved, dtype=np.intp)):
+            groups += [Modifiers(arm_column, directions)] * bool(len(directions))
     return Basis(span, axes, np.array(indexes).reshape(-1, 2 * size), tuple(groups))
 
 

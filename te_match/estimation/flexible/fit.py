@@ -24,7 +24,7 @@ from te_match.estimation.flexible.tuning import (
     share_of,
     within_strata,
 )
-from te_match.estimation.regression import Fit, Problem, Regression, SeriesFit, Shapes, Smoother
+from te_match.estimation.regression import Problem, Regression, SeriesFit, Shapes, Smoother
 
 # The basis and penalties are chosen on about this many units; the fit itself uses all.
 _TUNING_UNITS = 40_000
@@ -39,6 +39,7 @@ class FlexibleFit(SeriesFit):
     own_slopes: RandomSlopes | None
 
     def fitted(self, values: Floats) -> Floats:
+        """Its predictions for another outcome, with nothing chosen afresh."""
         smoother, series = self.smoother, self.smoother.series
         mass = smoother.weights * smoother.counts
         fitted = series.times(smoother.inverse @ series.total(mass * values))
@@ -72,8 +73,10 @@ class Flexible(Regression):
 
     # Steps, jumps and products of folds resolve fine detail, and take most of the time.
     in_detail: bool = True
+    # If the rows come from both arms, the term that tells them apart.
+    arm_column: int | None = None
 
-    def fit(self, problem: Problem) -> Fit:
+    def fit(self, problem: Problem) -> FlexibleFit:
         problem = with_bystanders(problem) if _has_thin_strata(problem) else problem
         # Between equal weights, which are efficient, and K, which fits best where it matters.
         weights, counts = np.sqrt(problem.weights), problem.counts
@@ -132,6 +135,7 @@ class Flexible(Regression):
             (weights**2 * counts)[seen],
             (problem.targets * counts)[seen],
             in_detail=self.in_detail,
+            arm_column=self.arm_column,
         )
 
 

@@ -5,6 +5,7 @@ chance of treatment jumps too.
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def with_jumps(basis: Basis, terms: Floats, left: Leftover, negligible: float) -
 
     ``negligible`` is a residual variance that is not worth explaining.
     """
-    size, starts, n_positions = len(basis.axes), basis.indexes, len(np.unique(terms, axis=0))
+    size, starts, n_positions = len(basis.axes), basis.indexes, _n_distinct(terms)
     negligible = max(negligible, 1e-3 * left.variance)
     for _ in range(_MOST_JUMPS):
         # Where the fit nearly passes through the data, many rules would complete it equally well.
@@ -68,14 +69,21 @@ def with_jumps(basis: Basis, terms: Floats, left: Leftover, negligible: float) -
     return basis
 
 
+def _n_distinct(terms: Floats) -> int:
+    return len({row.tobytes() for row in terms + 0.0})  # the sum turns -0 into 0
+
+
 def _best_corner(axes: Floats, left: Leftover) -> _Rule:
     """To either side of each axis's best cut add another, then move or add one cut at a time."""
     orders, numbers = np.argsort(axes, axis=1), range(len(axes))
 
     def narrowed(cuts: tuple[Cut, ...], axis: int) -> _Rule:
-        others, rows = tuple(cut for cut in cuts if cut.axis != axis), orders[axis]
-        if len(others) == _MOST_CUTS:
-            return _NO_RULE
+        others = tuple(cut for cut in cuts if cut.axis != axis)
+        return _NO_RULE if len(others) == _MOST_CUTS else with_cut(others, axis)
+
+    @cache
+    def with_cut(others: tuple[Cut, ...], axis: int) -> _Rule:
+        rows = orders[axis]
         if others:
             rows = rows[Jump(others).dummy(axes)[rows] > 0.5]
         last = _best_cut(axis, axes[axis], rows, left)
@@ -122,9 +130,7 @@ def _best_slant(axes: Floats, number: int, slopes: Floats, left: Leftover) -> _R
     prior = np.diag(np.r_[np.repeat([1, _STIFFNESS], len(axes) // 2), 1])
     for blur in _BLURS:
         step = np.tanh(edge @ inputs / blur)
-        columns = np.vstack([step, (1 - step**2) / blur * inputs])
-        weighted = left.mass * columns
-        gram, scores = weighted @ left.unexplained(columns).T, weighted @ left.residuals
+        gram, scores = left.cross_products(np.vstack([step, (1 - step**2) / blur * inputs]))
         height = scores[0] / max(gram[0, 0], 1e-6 * left.mass.sum())
         # Gauss-Newton, under a prior that the edge moves by about the blur.
         curvature = height**2 * gram[1:, 1:] + left.variance / blur**2 * prior

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from te_match.common.arrays import Floats, Ints, dot, ratio
 
@@ -42,6 +43,12 @@ class Leftover:
     def unexplained(self, columns: Floats) -> Floats:
         return columns - ((self.mass * columns) @ self.directions) @ self.directions.T
 
+    def cross_products(self, columns: Floats) -> tuple[Floats, Floats]:
+        """Those of what the fit leaves of these rows: with the rows, and with the outcome."""
+        weighted = self.mass * columns
+        fitted = weighted @ self.directions
+        return weighted @ columns.T - fitted @ fitted.T, weighted @ self.residuals
+
     def adding(self, column: Floats) -> tuple["Leftover", float]:
         """With one more column, and its squared z by the larger of robust and plain errors."""
         new = self.unexplained(column)
@@ -58,12 +65,12 @@ class Leftover:
 
         It is 0 where the dummy parts off only a few of ``rows``, or the fit nearly holds it.
         """
-        sums = np.cumsum(self._summands[rows], axis=0)
-        before, whole = sums[ends], sums[-1]
+        sums = _running_sums(self._summands, rows, np.r_[0, ends + 1, len(rows)])
+        before, whole = sums[:-1], sums[-1]
         n_units, mass, scores = np.stack([before[:, :3].T, (whole[:3] - before[:, :3]).T], axis=1)
         fitted, all_fitted = before[:, 3:], whole[3:]
         squares = np.einsum("ij,ij->i", fitted, fitted)
-        norms = mass - [squares, squares - 2 * fitted @ all_fitted + all_fitted @ all_fitted]
+        norms = mass - [squares, squares - 2 * (fitted @ all_fitted) + all_fitted @ all_fitted]
         is_new = norms > _LEAST_NEW * mass * (1 - mass / self.mass.sum())
         is_usable = is_new & (n_units.min(axis=0) > _FEWEST_UNITS - 0.5)
         return ratio(scores**2, self.variance * norms * is_usable)
@@ -71,4 +78,20 @@ class Leftover:
     @cached_property
     def _summands(self) -> Floats:
         weighted = np.column_stack([np.ones(len(self.mass)), self.residuals, self.directions])
-        return np.column_stack([self.counts, self.mass[:, None] * weighted])
+        return np.ascontiguousarray(np.column_stack([self.counts, self.mass[:, None] * weighted]))
+
+
+def _running_sums(values: Floats, rows: Ints, bounds: Ints) -> Floats:
+    """The sum of ``values[rows[:bound]]`` for each bound after the first.
+
+    Adding whole rows within short runs is several times faster than ``cumsum`` down the columns.
+    """
+    size = len(bounds) - 1
+    length = int(np.sqrt(size)) + 1
+    bounds = np.r_[bounds, np.full(-size % length, len(rows))]
+    parts = sparse.csr_matrix((np.ones(len(rows)), rows, bounds), (len(bounds) - 1, len(values)))
+    runs = np.asarray(parts @ values).reshape(-1, length, values.shape[1])
+    for place in range(1, length):
+        runs[:, place] += runs[:, place - 1]
+    runs[1:] += np.cumsum(runs[:-1, -1], axis=0)[:, None]
+    return runs.reshape(-1, values.shape[1])[:size]

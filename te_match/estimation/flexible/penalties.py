@@ -5,6 +5,7 @@ fixed point λ_g = σ² edf_g / |β_g|². A group that explains nothing gets an 
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from te_match.common.arrays import Bools, Floats, Ints, inverse_of, ratio, sum_by
 from te_match.estimation.flexible.basis import EVENTS_TO_TUNE, Basis, Curve, Steps
@@ -61,6 +62,19 @@ def _trace_of_ridge(gram: Floats, n_linear: int) -> Floats:
     return np.full(n_linear, 1e-11 * max(np.diag(gram)[:n_linear].max(), 1.0))
 
 
+def _ridge_solution(gram: Floats, ridge: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """The coefficients and the diagonal of the inverse, in a quarter of an inverse's time."""
+    matrix = gram.copy()
+    matrix.flat[:: len(matrix) + 1] += ridge
+    root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed:
+        inverse = inverse_of(gram + np.diag(ridge))
+        return np.einsum("ij,j->i", inverse, scores), np.diag(inverse)
+    root = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    halfway = np.einsum("ij,j->i", root, scores)
+    return np.einsum("ij,i->j", root, halfway), np.einsum("ij,ij->j", root, root)
+
+
 def _fixed_point(gram: Floats, owner: Ints, n_spare: float, allowed: Bools) -> Floats:
     """Each group's penalty; infinite for one that is not allowed or not needed."""
     n_groups, n_linear = len(allowed), len(gram) - 1 - len(owner)
@@ -75,15 +89,17 @@ def _fixed_point(gram: Floats, owner: Ints, n_spare: float, allowed: Bools) -> F
     penalties = np.where(
         allowed & (variances > 1e-7) & ~is_noise, _FIRST_PENALTY * variances, np.inf
     )
+    live = np.empty((0, 0))
     for turn in range(_ROUNDS if n_spare < _MANY_UNITS else 4 * _ROUNDS):
         columns = np.flatnonzero(np.isfinite(penalties[owner]))
         if not len(columns):
             break
         group, scores = owner[columns], rest[columns, -1]
         ridge = penalties[group]
-        inverse = inverse_of(rest[columns][:, columns] + np.diag(ridge))
-        coefficients = np.einsum("ij,j->i", inverse, scores)
-        freedom = sum_by(group, 1 - ridge * np.diag(inverse), n_groups)
+        if len(columns) != len(live):
+            live = rest[columns][:, columns]
+        coefficients, diagonal = _ridge_solution(live, ridge, scores)
+        freedom = sum_by(group, 1 - ridge * diagonal, n_groups)
         sizes = sum_by(group, coefficients**2, n_groups)
         squares = rest[-1, -1] - coefficients @ (scores + ridge * coefficients)
         noise = max(squares, 0) / max(n_spare - freedom.sum(), 1)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from te_match.common.arrays import Floats
-from te_match.estimation.flexible.basis import Basis, Curve, Group, Jump, Products, Steps
+from te_match.estimation.flexible.basis import Basis, Curve, Group, Jump, Products, Slopes, Steps
 from te_match.estimation.regression import Shapes, Smoother
 
 # The Wald statistic, less its degrees of freedom, at which columns really contribute. Chance
@@ -15,7 +15,7 @@ _CLEAR = 12.0
 # An index consists of the terms that have at least this share of the largest squared slope.
 _MAIN_TERM = 0.1
 
-_BENT, _CROSSED, _CUT, _BY_STRATUM = range(4)
+_BENT, _CROSSED, _CUT, _BY_STRATUM, _BY_ARM = range(5)
 
 
 def shapes_of(basis: Basis, smoother: Smoother, gram: Floats, noise: float) -> Shapes:
@@ -55,7 +55,7 @@ def _labels(basis: Basis, group: Group) -> Iterator[tuple[int, tuple[int, ...]]]
     elif isinstance(group, Curve | Steps):
         label = _BENT, terms(group.axis)
     else:
-        label = _BY_STRATUM, ()
+        label = _BY_STRATUM if isinstance(group, Slopes) else _BY_ARM, ()
     yield from [label] * group.width
 
 

@@ -1,0 +1,132 @@
+"""Let the focal units teach the flexible regression too: they lie where their matches are thin.
+
+The first fit, m, sees only the matches. A second, g, sees both arms, with an effect that may vary.
+With S the first fit's smoother, g - Sg is what the first would miss if g were the truth. A share of
+that is added to m, and its whole imbalance is allowed for as a bias that may be left.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
+from te_match.estimation.flexible.basis import Modifiers
+from te_match.estimation.flexible.fit import Flexible, FlexibleFit, with_bystanders
+from te_match.estimation.regression import Fit, Problem, Regression, Shapes, Unresolved
+
+# The best blend for predicting single matches leans too far towards the first fit, whose errors
+# there are mostly noise that cancels in an average. So g's share in it is multiplied by this.
+_BOLDNESS = 2.0
+# With more units than this, unmatched ones add more time than precision.
+_AMPLE_UNITS = 2000
+# With more, leverages are so small that their mean serves for all.
+_MANY_UNITS = 40_000
+# A stratum's own mean effect counts for half when it rests on this many focal units.
+_UNITS_FOR_OWN_EFFECT = 10
+_MOST_LEVERAGE = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class BothArmsFit(Fit):
+    """Its implied weights and leverages are the first fit's; the allowance answers for the rest."""
+
+    first: FlexibleFit
+    # g - Sg, and the share of it that the predictions include.
+    missed: Floats
+    share: float
+    second_shapes: Shapes
+
+    @property
+    def shapes(self) -> Shapes:
+        first, second = self.first.shapes, self.second_shapes
+        if not self.share:
+            return first
+        return Shapes(
+            tuple(sorted({*first.bent, *second.bent})),
+            tuple(sorted({*first.crossed, *second.crossed})),
+            tuple(sorted({*first.cut, *second.cut})),
+            first.slopes_vary_by_stratum or second.slopes_vary_by_stratum,
+        )
+
+    def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> Unresolved:
+        value, noise, chance = self.first.unresolved(gaps, counts, residuals)
+        missed = dot(counts * gaps, self.missed)
+        return Unresolved(
+            float(np.copysign(np.hypot(value, missed), value + missed)),
+            noise,
+            max(value**2 - noise, chance) + missed**2,
+        )
+
+    def implied_weights(self, contrast: Floats) -> Floats:
+        return self.first.implied_weights(contrast)
+
+    def leverage(self, group: Ints | None = None) -> Floats:
+        return self.first.leverage(group)
+
+
+class BothArms(Regression):
+    title = "flexible, learned from both arms"
+    judges_own_bias = True
+    has_implied_weights = False
+
+    def fit(self, problem: Problem) -> Fit:
+        first, is_focal = Flexible().fit(problem), problem.targets > 0
+        pooled = _pooled(problem, is_focal, problem.outcome - first.predictions)
+        column = problem.terms.shape[1]
+        second = Flexible(arm_column=column).fit(pooled)
+        predictions = second.predictions - _effects(second, column, is_focal)
+        missed = predictions - first.fitted(predictions)
+        share = _share_of_second(problem, first, second)
+        return BothArmsFit(
+            first.predictions + share * missed,
+            first,
+            missed,
+            share,
+            second.shapes,
+            span=first.span,
+            freedom=first.freedom,
+            curvature=first.curvature,
+        )
+
+
+def _pooled(problem: Problem, is_focal: Bools, residuals: Floats) -> Problem:
+    """Matches and focal units alike. The latter lose their mean effect; a last term marks them."""
+    mass = problem.counts * is_focal
+    effect = np.full(len(mass), dot(mass, residuals) / mass.sum())
+    if (strata := problem.strata) is not None:
+        sizes = sum_by(strata, mass) + _UNITS_FOR_OWN_EFFECT
+        effect += (sum_by(strata, mass * (residuals - effect)) / sizes)[strata]
+    pooled = problem._replace(weights=(is_focal | (problem.weights > 0)).astype(float))
+    if dot(pooled.counts, pooled.weights) < _AMPLE_UNITS:
+        pooled = with_bystanders(pooled)
+    terms = np.empty((len(mass), problem.terms.shape[1] + 1), order="F")
+    terms[:, :-1], terms[:, -1] = problem.terms, is_focal
+    return pooled._replace(terms=terms, outcome=problem.outcome - is_focal * effect)
+
+
+def _effects(fit: FlexibleFit, column: int, is_focal: Bools) -> Floats:
+    """What being in the other arm adds to each focal unit's prediction."""
+    basis, coefficients = fit.basis, fit.smoother.coefficients
+    varies = np.array([isinstance(group, Modifiers) for group in basis.groups], dtype=bool)
+    kept = np.r_[np.ones(basis.n_linear, dtype=bool), varies[basis.owners]]
+    basis = replace(basis, groups=tuple(g for g in basis.groups if isinstance(g, Modifiers)))
+    terms, effects = fit.smoother.series.terms[is_focal], np.zeros(len(is_focal))
+    effects[is_focal] = np.einsum("ij,j->i", basis(terms), coefficients[kept])
+    terms[:, column] = 0
+    effects[is_focal] -= np.einsum("ij,j->i", basis(terms), coefficients[kept])
+    return effects
+
+
+def _share_of_second(problem: Problem, first: FlexibleFit, second: FlexibleFit) -> float:
+    """From the blend of the fits that best predicts each match without its own outcome."""
+
+    def errors(fit: FlexibleFit) -> Floats:
+        n_units = dot(problem.counts, fit.smoother.weights)
+        leverage = fit.leverage() if n_units < _MANY_UNITS else fit.freedom / n_units
+        return (problem.outcome - fit.predictions) / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+
+    mass, alone = problem.weights * problem.counts, errors(first)
+    gain = alone - errors(second)
+    rounding = 1e-12 * dot(mass, problem.outcome**2)
+    best = dot(mass * alone, gain) / (dot(mass, gain**2) + rounding or np.inf)
+    return float(np.clip(_BOLDNESS * best, 0, 1))
