@@ -312,6 +312,15 @@ class MatchModel(DesignViews):
         """Each row's propensity (as a probability) or prognostic score; None without a score."""
         return rows.scores(self._design)
 
+    @property
+    def genetic_weights(self) -> pd.Series | None:
+        """Each covariate's weight under ``metric="genetic"``, with a mean of 1; otherwise None.
+
+        The squared distance is the sum of these weights times the squared differences, in
+        standard deviations.
+        """
+        return rows.genetic_weights(self._design)
+
     @cached_property
     def score_model(self) -> Any:
         """The statsmodels results behind a fitted score; otherwise None."""

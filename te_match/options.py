@@ -14,13 +14,15 @@ def working_copies(options: Mapping[str, Any], counts: Floats | None) -> float:
     fits_more = (
         (isinstance(metric, str) and metric in ("propensity", "prognostic", "pooled-mahalanobis"))
         or (isinstance(caliper, Mapping) and "propensity" in caliper)
+        or (isinstance(options["coarsen"], Mapping) and "propensity" in options["coarsen"])
         or options["trim"] is not None
         or options["order"] in ("largest", "smallest")
     )
     copies = USUAL_COPIES if fits_more else PLAIN_COPIES
     is_linear = isinstance(options["bias_model"], str) and options["bias_model"] == "linear"
     copies += 2 * (caliper is not None) + (options["bias_adjust"] is not False or not is_linear)
-    if options["replace"] is True and options["ties"] in (None, "all"):
+    keeps_ties = options["replace"] is True and options["ties"] in (None, "all")
+    if keeps_ties and options["assignment"] != "full":
         return copies
     # Choosing among ties works unit by unit.
     if counts is None or counts.sum() > MAX_REPEATED_ROWS:

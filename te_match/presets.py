@@ -125,12 +125,14 @@ def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool
         drop("tie_tolerance")
     else:
         drop("assignment", "order")
-    if is_set("assignment", "optimal"):
+    if is_set("assignment", "optimal", "full"):
         drop("order")
-    caliper = given.get("caliper")
+    caliper, coarsen = given.get("caliper"), given.get("coarsen")
+    if is_set("n_neighbors", "all") and caliper is None:
+        drop("metric")  # units are matched to whole strata
     has_propensity = (
         is_set("metric", "propensity")
-        or (isinstance(caliper, Mapping) and "propensity" in caliper)
+        or any(isinstance(names, Mapping) and "propensity" in names for names in (caliper, coarsen))
         or any(given.get(name) is not None for name in ("score", "score_terms", "trim"))
     )
     if given.get("score") is not None:

@@ -86,7 +86,7 @@ def _matching_bias(estimate: Estimate, clusters: Ints | None, slopes: dict[bool,
     if adjustment and adjustment.regression.judges_own_bias and adjustment.covers(estimate.sample):
         value, noise, *_ = remainder_bias(estimate, slopes)
         return Bias(value / design.n_focal, noise / design.n_focal)
-    is_exact = estimate.spec.metric.is_definite and not design.matches.pairs.distance.any()
+    is_exact = estimate.spec.metric.is_definite and design.matches.links.are_exact()
     if is_exact and estimate.sample.score_terms is None:
         return Bias(0.0, 0.0)
     bias = _bias_in_trends(estimate, clusters, slopes, closely=False)

@@ -54,8 +54,8 @@ def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Tre
 
 
 def matched_trend(estimate: Estimate, arm: bool) -> Trend:
-    """The trend in what was matched on: the covariates, or only a score."""
-    if estimate.spec.metric.score is None:
+    """The trend in what was matched on: the covariates, only a score, or only the strata."""
+    if estimate.spec.metric.measures_covariates:
         return covariate_trend(estimate, arm)
     return estimate.memory.recall(("score", arm), lambda: _trend(estimate, arm, _score(estimate)))
 
@@ -64,7 +64,7 @@ def focal_trend(estimate: Estimate, arm: bool, values: Floats, strata: Ints | No
     """The trend of these values among an arm's focal units, in whatever the estimate balances."""
     design, adjustment = estimate.design, estimate.adjustment
     is_adjusted = adjustment is not None and adjustment.covers(estimate.sample)
-    is_on_score = design.spec.metric.score is not None and not is_adjusted
+    is_on_score = not (design.spec.metric.measures_covariates or is_adjusted)
     terms = _score(estimate) if is_on_score else _covariates(estimate)
     weights = (design.is_focal & (estimate.sample.treated == arm)) * design.w
     problem = problem_in(design, arm, terms, values, estimate.outcome.values)

@@ -170,10 +170,12 @@ def _matched_sets(estimate: Estimate) -> list[tuple[Floats, Floats]]:
 
     A set whose single unit is a control is negated, so that the effect always raises the first.
     """
-    if estimate.spec.estimand == "ATE":
+    # Full matching makes disjoint sets for the ATE too, but has a bias regression in each arm.
+    if estimate.spec.estimand == "ATE" and (estimate.adjustment or not estimate.spec.is_full):
         raise NotApplicableError(
             "Rosenbaum's bounds need disjoint matched sets, which the ATE's two-way matches do not "
-            f"form. Use MatchATET or MatchATC. {_ALTERNATIVES}"
+            "form. Use MatchATET or MatchATC, or assignment='full' without bias adjustment. "
+            f"{_ALTERNATIVES}"
         )
     if estimate.sample.sampling_weights is not None:
         raise NotApplicableError(
@@ -184,7 +186,7 @@ def _matched_sets(estimate: Estimate) -> list[tuple[Floats, Floats]]:
             f"Rosenbaum's bounds compare observed outcomes, so they do not cover "
             f"{estimate.outcome.statistic}. {_ALTERNATIVES}"
         )
-    if np.ptp(estimate.design.matches.weight):
+    if not estimate.design.matches.links.are_equal():
         raise NotApplicableError(
             f"Rosenbaum's bounds need the matches in a set to count equally. {_ALTERNATIVES}"
         )

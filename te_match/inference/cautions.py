@@ -50,8 +50,7 @@ def large_sample_notes(estimate: Estimate, *, score_adjusted: bool = False) -> l
 
 def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[Note]:
     """For every method: what it leaves out about the matching itself."""
-    spec = estimate.spec
-    score = spec.metric.score or next(iter(spec.score_calipers), None)
+    score = estimate.spec.matched_score
     if score is None or score_adjusted:
         return []
     is_given = estimate.design.geometry.scores[score].model is None

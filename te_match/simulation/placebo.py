@@ -13,6 +13,7 @@ from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate, Recipe
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Method, clusters_for, names_clusters
+from te_match.matching.design import rematching_notes
 from te_match.matching.scores import log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.simulation.trials import Trial, run_trials, summarise_runs
@@ -53,7 +54,7 @@ def placebo_check(
     n_picked, notes = _number_to_pick(n_other, assigned.max() + 1, spec, noun)
     odds, odds_notes = _odds(sample, pool, pool_arm)
     odds = sum_by(assigned, odds) / np.bincount(assigned)
-    notes += odds_notes + _repetition_notes(odds, n_picked, noun)
+    notes += odds_notes + _repetition_notes(odds, n_picked, noun) + rematching_notes(spec)
     raise_warnings(notes)
 
     needs_columns = any(names_clusters(method) for method in methods.values())
@@ -66,7 +67,7 @@ def placebo_check(
     )
     summary = summarise_runs(runs, alpha, with_power=False)
     table = summary[list(_COLUMNS)].rename(columns=_COLUMNS)
-    briefs = [note.brief for note in notes]
+    briefs = [note.brief for note in notes if note.brief]
     table["note"] = ["; ".join(filter(None, [*briefs, failure])) for failure in summary["failure"]]
     table.attrs = {"n_picked": n_picked, "notes": [note.text for note in notes]}
     return table

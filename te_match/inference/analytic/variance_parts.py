@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, dot, sum_by
+from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.memory import fingerprint
 from te_match.common.notes import Note, counted
 from te_match.estimation.estimate import Estimate
@@ -30,9 +30,7 @@ def noise_coefficients(design: MatchedDesign, conditional: bool) -> Floats:
         per_unit = matches.usage * (matches.usage + 2 * matches.focal) - matches.squared_usage
         # A unit used once has K squared equal to K', but for rounding.
         per_unit[per_unit < 1e-12 * matches.squared_usage] = 0
-    if design.spec.keeps_ties:
-        return matches.squared_mass * per_unit
-    return sum_by(design.cells.of_row, (matches.squared_mass * per_unit)[matches.node])
+    return design.sum_by_cell(matches.squared_mass * per_unit)
 
 
 def pooled_variance(estimate: Estimate) -> float:
