@@ -17,6 +17,7 @@ from te_match.exceptions import (
 from te_match.joining import joint
 from te_match.models import MatchATC, MatchATE, MatchATET
 from te_match.panel.model import MatchPanel
+from te_match.pooling import pool
 from te_match.results import MatchResults
 
 from te_match import inference, r, simulation  # isort: skip
@@ -43,6 +44,7 @@ __all__ = [
     "UnmatchedWarning",
     "inference",
     "joint",
+    "pool",
     "r",
     "simulation",
 ]

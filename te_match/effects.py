@@ -150,7 +150,12 @@ class Effects:
         check_flag("simultaneous", simultaneous)
         check_text(title=title)
         return summarise_effects(
-            self._estimates, alpha, simultaneous=simultaneous, title=title, tests=self._tests()
+            self._estimates,
+            alpha,
+            simultaneous=simultaneous,
+            title=title,
+            tests=self._tests(),
+            columns=self._columns(),
         )
 
     def plot(
@@ -183,6 +188,10 @@ class Effects:
     def _tests(self) -> list[str]:
         """Sentences for the summary's first note."""
         return []
+
+    def _columns(self) -> dict[str, list[str]]:
+        """Further columns for the summary's table."""
+        return {}
 
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(np.array(values, dtype=float), self._estimates.index.copy())

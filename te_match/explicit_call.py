@@ -10,6 +10,7 @@ import te_match
 from te_match.data.formula import with_left_side
 from te_match.inference.base import Findings, Resampling
 from te_match.presets import as_code
+from te_match.views import estimate_of
 
 if TYPE_CHECKING:
     from te_match.models import MatchModel
@@ -34,8 +35,15 @@ def explicit_call(model: "MatchModel", found: Findings) -> tuple[str, str]:
     fit_options = _method_options(found)
     lines = [*_regressor_imports(model), f"from te_match import {kind}", ""]
     lines.append(_call(f"model = {start}", [*arguments, *_keywords(options)]))
-    lines += [_call("model = model.with_outcome", later)] * bool(later)
-    lines.append(_call("res = model.fit", [repr(found.name), *_keywords(fit_options)]))
+    inference = [repr(found.name), *_keywords(fit_options)]
+    if statistic := model._settings.survival_statistic:
+        horizon = estimate_of(model).outcome.horizon
+        time = [] if horizon is None else [repr(horizon).removesuffix(".0")]
+        lines.append(_call("survival = model.survival", later))
+        lines.append(_call(f"res = survival.{statistic}", [*time, *inference]))
+    else:
+        lines += [_call("model = model.with_outcome", later)] * bool(later)
+        lines.append(_call("res = model.fit", inference))
 
     sentences = [f"The analysis used te_match {te_match.__version__}"]
     if preset := model._settings.preset:

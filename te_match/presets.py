@@ -41,8 +41,10 @@ class Settings:
     # Those that came from the preset, and all that differ from the plain defaults.
     from_preset: Mapping[str, str]
     explicit: Mapping[str, str]
-    # The outcome that was given to `with_outcome`, if it was used.
+    # The outcome that was given to `with_outcome` or `survival`, if one of them was used.
     later_outcome: str | None = None
+    # After `survival`, the method that gave the statistic.
+    survival_statistic: str | None = None
 
     @classmethod
     def of(
@@ -58,7 +60,7 @@ class Settings:
 
     def after(
         self,
-        outcome: Any,
+        outcome: str,
         adjustment: Adjustment | None,
         given: Mapping[str, Any],
         defaults: Mapping[str, Any],
@@ -77,7 +79,7 @@ class Settings:
             if name == "metric" or text != as_code(defaults[name])
         }
         kept = {name: text for name, text in self.from_preset.items() if explicit.get(name) == text}
-        return Settings(self.preset, kept, explicit, as_code(outcome))
+        return Settings(self.preset, kept, explicit, outcome)
 
     @property
     def preset_line(self) -> str:

@@ -1,32 +1,51 @@
 """The outcome, and whatever else is read from the data once the matches are fixed."""
 
 import copy
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Collection, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import check_flag, listed
 from te_match.common.notes import Note, raise_warnings
 from te_match.data.columns import by_column, missing_rows, normalised
-from te_match.data.formula import Term, lookup, single_factor
+from te_match.data.formula import Factor, Term, lookup, single_factor
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns, Sample
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError, OptionError
+
+# The statistics that a pseudo-outcome can stand for.
+SURVIVAL, RESTRICTED_MEAN, LOG_HAZARD_RATIO, QUANTILE = (
+    "survival",
+    "restricted mean",
+    "log hazard ratio",
+    "quantile",
+)
+
+Read = TypeVar("Read")
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     name: str
     values: Floats
-    # For a pseudo-outcome, the statistic that each arm's weighted mean is, such as "the median".
+    # For a pseudo-outcome, what the difference between the arms' weighted means is, in words.
     statistic: str | None = None
     # Doubts about the outcome itself, which every fit repeats.
     notes: tuple[Note, ...] = ()
+    # For a statistic of the arms' distributions: which of those above it is, and the function that
+    # makes the pseudo-outcome afresh from a part of the design.
+    kind: str | None = None
+    for_design: Callable[[Any], "Outcome"] | None = None
+    # For a statistic of survival times: the rows whose events count towards it, and the time that
+    # it is taken at.
+    events: Bools | None = None
+    horizon: float | None = None
 
     @cached_property
     def two_values(self) -> tuple[float, float] | None:
@@ -40,47 +59,86 @@ class Outcome:
     @property
     def limits(self) -> tuple[float, float] | None:
         """The values that a mean must lie between, if it is a risk."""
-        return self.two_values
+        return (0.0, 1.0) if self.kind == SURVIVAL else self.two_values
+
+    @property
+    def possibly_rare(self) -> dict[str, Bools]:
+        """The rows with each result of which an arm may have too few, by its description."""
+        if self.events is not None:
+            return {"the event is seen": self.events}
+        return {f"the outcome is {v:g}": self.values == v for v in self.two_values or ()}
 
     @cached_property
     def is_binary(self) -> bool:
         return bool(((self.values == 0) | (self.values == 1)).all())
 
     def take(self, rows: Ints) -> "Outcome":
-        return replace(self, values=self.values[rows])
+        events = None if self.events is None else self.events[rows]
+        return replace(self, values=self.values[rows], events=events, for_design=None)
 
 
-class Reading(NamedTuple):
+class Reading(NamedTuple, Generic[Read]):
     """An outcome and any bias terms, on the sample's ``rows`` that have both."""
 
-    outcome: Outcome
+    outcome: Read
     rows: Ints
     terms: Columns | None
     # The terms for a later outcome, with NaN in the rows that lack them.
     terms_for_all_rows: Columns | None
 
 
+class Variables(NamedTuple):
+    """The variables that make up an outcome, by their roles."""
+
+    evaluator: Evaluator
+    factors: dict[str, Factor]
+    labels: dict[str, str]
+
+    def column(self, role: str) -> pd.Series:
+        return self.evaluator.variable(self.factors[role])
+
+    def numbers(self, role: str) -> Floats:
+        return np.array(self.evaluator.numbers(self.factors[role]))
+
+
 def read_outcome(
     sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools
-) -> Reading:
+) -> Reading[Outcome]:
     """The ``needed`` rows may have no gaps. ``bias_adjust`` may be columns read earlier."""
+    if given is None:
+        raise OptionError("with_outcome needs a column's name, an expression or values.")
+    found = read_variables(sample, {"outcome": given}, bias_adjust, environment, needed)
+    outcome = Outcome(found.outcome.labels["outcome"], found.outcome.numbers("outcome"))
+    refuse_copies_among_terms(sample, found, {"outcome": outcome.values})
+    return Reading(outcome, *found[1:])
+
+
+def read_variables(
+    sample: Sample,
+    given: Mapping[str, Any],
+    bias_adjust: Any,
+    environment: Any,
+    needed: Bools,
+    known_at_baseline: Collection[str] = (),
+) -> Reading[Variables]:
+    """As `read_outcome`, by role. Only the roles ``known_at_baseline`` may also be covariates."""
     assert sample.source is not None
     wanted, names = Wanted(sample.source, environment), sample.description
-    if isinstance(given, str):
-        factor = lookup(given) if given in sample.source.names else single_factor(given, "outcome")
-    elif name := wanted.add_single(given, "outcome"):
-        factor = lookup(name)
-    else:
-        raise OptionError("with_outcome needs a column's name, an expression or values.")
-    wanted.add_factor(factor)
-    own = set(wanted.columns)
+    factors = {role: _add_variable(wanted, value, role) for role, value in given.items()}
+    columns_of = {
+        role: set(factor.variables) & set(wanted.columns)
+        for role, factor in factors.items()
+        if role not in known_at_baseline
+    }
     is_read = isinstance(bias_adjust, Columns | None)
     terms = () if is_read else bias_terms_of(wanted, bias_adjust)
     in_terms = {name for term in terms for part in term for name in part.variables}
-    refuse_reuse("outcome", factor.label, own, names.conditioned_on | in_terms)
+    for role, own in columns_of.items():
+        refuse_reuse(role, factors[role].label, own, names.conditioned_on | in_terms)
     refuse_reuse("treatment", names.treatment, names.treatment_variables, in_terms)
-    if factor.label == names.treatment:
-        raise FormulaError(f"{factor.label!r} is both the outcome and the treatment.")
+    for role, factor in factors.items():
+        if factor.label == names.treatment:
+            raise FormulaError(f"{factor.label!r} is both the {role} and the treatment.")
 
     gaps = _gaps(sample, wanted)
     if isinstance(bias_adjust, Columns):
@@ -90,10 +148,12 @@ def read_outcome(
             f"Matched rows have missing values: {by_column(lacking)}. Leaving them out would "
             "change the matches. Fill them in, or drop them from the data and match again."
         )
-    rows = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
+    rows = np.flatnonzero(~np.any([np.zeros(len(sample), bool), *gaps.values()], axis=0))
     evaluator = _evaluator(sample, wanted, rows)
-    label = factor.label if isinstance(given, str) else _own_name(given)
-    outcome = Outcome(label, np.array(evaluator.numbers(factor)))
+    labels = {
+        role: factors[role].label if isinstance(value, str) else _own_name(value, role)
+        for role, value in given.items()
+    }
     bias_terms = evaluator.design(terms) if terms else None
     if bias_terms is not None:
         raise_warnings(evaluator.scale_notes(wanted.factors, bias_terms))
@@ -102,11 +162,29 @@ def read_outcome(
         bias_terms, for_all_rows = bias_adjust.take(rows), bias_adjust
     elif terms and len(rows) < len(sample):
         for_all_rows = _with_gaps(sample, wanted, terms)[0]
-    if bias_terms is not None:
-        refuse_copies(bias_terms, {"outcome": outcome.values, "treatment": sample.treated[rows]})
+    return Reading(Variables(evaluator, factors, labels), rows, bias_terms, for_all_rows)
+
+
+def refuse_copies_among_terms(
+    sample: Sample, found: Reading[Variables], values: Mapping[str, Floats]
+) -> None:
+    """Neither a covariate nor a bias term may repeat these variables."""
+    rows = found.rows
+    if found.terms is not None:
+        refuse_copies(found.terms, {**values, "treatment": sample.treated[rows]})
     covariates = sample.covariates if len(rows) == len(sample) else sample.covariates.take(rows)
-    refuse_copies(covariates, {"outcome": outcome.values})
-    return Reading(outcome, rows, bias_terms, for_all_rows)
+    refuse_copies(covariates, values)
+
+
+def _add_variable(wanted: Wanted, given: Any, role: str) -> Factor:
+    if isinstance(given, str):
+        factor = lookup(given) if given in wanted.source.names else single_factor(given, role)
+    elif name := wanted.add_single(given, role):
+        factor = lookup(name)
+    else:
+        raise OptionError(f"The {role} must be a column's name, an expression or values.")
+    wanted.add_factor(factor)
+    return factor
 
 
 def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
@@ -176,9 +254,10 @@ def refuse_copies(design: Columns, variables: Mapping[str, Any]) -> None:
                 )
 
 
-def _own_name(values: Any) -> str:
-    name = getattr(values, "name", None)
-    return name if isinstance(name, str) and name else "y"
+def _own_name(values: Any, role: str) -> str:
+    if isinstance(name := getattr(values, "name", None), str) and name:
+        return name
+    return "y" if role == "outcome" else role
 
 
 def _gaps(sample: Sample, wanted: Wanted) -> dict[str, Bools]:

@@ -1,6 +1,6 @@
 """Each arm's mean, and their difference, ratio and odds ratio by the delta method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,79 +8,123 @@ import pandas as pd
 from scipy import special
 
 from te_match.common.notes import Note, raise_warnings
+from te_match.data.outcome import LOG_HAZARD_RATIO, SURVIVAL, Outcome
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import AssumptionWarning
+from te_match.exceptions import AssumptionWarning, NotApplicableError
 from te_match.inference.base import Findings, linearised
 from te_match.inference.diagnosis import bias_notes
-from te_match.inference.influence import Influence
+from te_match.inference.references import Normal, Student, normal_or_student
+
+Distribution = Normal | Student
 
 
 class _Scale(NamedTuple):
     link: Callable[[float], float]
     slope: Callable[[float], float]
-    # Both means must lie strictly between 0 and this.
+    # Both means must lie strictly between these, as the words say.
+    floor: float
     ceiling: float
+    words: str
 
 
 _RATIOS = {
-    "ratio": _Scale(np.log, lambda mean: 1 / mean, np.inf),
-    "odds_ratio": _Scale(special.logit, lambda mean: 1 / (mean * (1 - mean)), 1.0),
+    "ratio": _Scale(np.log, lambda mean: 1 / mean, 0.0, np.inf, "positive"),
+    "odds_ratio": _Scale(
+        special.logit, lambda mean: 1 / (mean * (1 - mean)), 0.0, 1.0, "strictly between 0 and 1"
+    ),
+    # Of having had the event, when the means are chances of survival.
+    "risk_ratio": _Scale(
+        lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -np.inf, 1.0, "below 1"
+    ),
 }
+ARM_NAMES = {True: "treated", False: "control"}
 # A risk within this many standard errors of 0 or 1 rests on about its square in events, which
 # are too few for a symmetric interval.
 _NEAR_LIMIT = 5.0
 
 
 def contrasts(estimate: Estimate, found: Findings, alpha: float) -> pd.DataFrame:
+    rows, notes = contrast_distributions(estimate, found)
+    raise_warnings(notes)
+    return contrast_table(rows, alpha, found.alternative, estimate.outcome.limits)
+
+
+def contrast_distributions(
+    estimate: Estimate, found: Findings
+) -> tuple[dict[str, Distribution], list[Note]]:
+    """Each row's distribution, which for a ratio is that of its log; and the doubts about them."""
+    if estimate.outcome.kind == LOG_HAZARD_RATIO:
+        raise NotApplicableError(
+            "A hazard ratio compares the arms directly, so they have no means to contrast. "
+            "summary() shows the ratio, and at() and restricted_mean() have contrasts()."
+        )
     parts, means = linearised(estimate, found, "contrasts"), estimate.arm_means
     rows, notes = {}, [note for note in found.remarks if note.disqualifies]
 
-    def checked(slopes: dict[bool, float], subject: str) -> Influence:
+    def checked(value: float, slopes: dict[bool, float], subject: str) -> Distribution:
         """Biases that cancel in the difference may remain in each mean, and in a ratio."""
         influence = parts.influence(slopes)
         if not any(note.disqualifies for note in notes):
             sizes = influence.std_error, influence.allowance
             notes.extend(bias_notes(estimate, *sizes, found.cluster_codes, slopes, subject))
-        return influence
+        return influence._replace(value=value).reference
 
-    for name, arm in (("treated", True), ("control", False)):
-        mean = checked({arm: 1.0, not arm: 0.0}, f"the {name} mean")
-        ends = _interval_of_mean(mean, alpha, estimate.outcome.limits)
-        rows[name] = [means[arm], mean.std_error, *ends]
-    rows["difference"] = [estimate.value, found.std_error, *found.interval(alpha)]
-    for name, (link, slope, ceiling) in _RATIOS.items():
-        if name == "odds_ratio" and estimate.outcome.limits != (0, 1):
-            continue
+    for arm, name in ARM_NAMES.items():
+        rows[name] = checked(means[arm], {arm: 1.0, not arm: 0.0}, f"the {name} mean")
+    df = found.degrees_of_freedom or np.inf
+    rows["difference"] = normal_or_student(estimate.value, found.std_error, df)
+    for name in _ratio_names(estimate.outcome):
+        link, slope, floor, ceiling, needed = _RATIOS[name]
         edge = estimate.rounding
-        if not all(edge < mean < ceiling - edge for mean in means.values()):
-            rows[name] = [np.nan] * 4
-            notes.append(_undefined_note(name, means, ceiling))
+        if not all(floor + edge < mean < ceiling - edge for mean in means.values()):
+            rows[name] = Normal(np.nan, np.nan)
+            notes.append(_undefined_note(name, means, needed))
             continue
         slopes = {True: slope(means[True]), False: -slope(means[False])}
-        log = checked(slopes, f"the log {name.replace('_', ' ')}")
-        log = log._replace(value=link(means[True]) - link(means[False]))
-        with np.errstate(over="ignore"):
-            value, *ratio_ends = np.exp(
-                [log.value, *log.reference.interval(alpha, found.alternative)]
-            )
-        rows[name] = [value, value * log.std_error, *ratio_ends]
-    raise_warnings(notes)
+        log = link(means[True]) - link(means[False])
+        rows[name] = checked(log, slopes, f"the log {name.replace('_', ' ')}")
+    return rows, notes
+
+
+def contrast_table(
+    rows: Mapping[str, Distribution],
+    alpha: float,
+    alternative: str,
+    limits: tuple[float, float] | None,
+) -> pd.DataFrame:
+    table = {}
+    for name, row in rows.items():
+        if name in ARM_NAMES.values():
+            table[name] = [row.center, row.std_error, *_interval_of_mean(row, alpha, limits)]
+        elif name not in _RATIOS:
+            table[name] = [row.center, row.std_error, *row.interval(alpha, alternative)]
+        elif np.isnan(row.center):
+            table[name] = [np.nan] * 4
+        else:
+            with np.errstate(over="ignore"):
+                value, *ends = np.exp([row.center, *row.interval(alpha, alternative)])
+            table[name] = [value, value * row.std_error, *ends]
     columns = ["estimate", "std_err", "ci_lower", "ci_upper"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    return pd.DataFrame.from_dict(table, orient="index", columns=columns)
+
+
+def _ratio_names(outcome: Outcome) -> list[str]:
+    has_odds, is_survival = outcome.limits == (0, 1), outcome.kind == SURVIVAL
+    return ["ratio", *["odds_ratio"] * has_odds, *["risk_ratio"] * is_survival]
 
 
 def _interval_of_mean(
-    mean: Influence, alpha: float, limits: tuple[float, float] | None
+    mean: Distribution, alpha: float, limits: tuple[float, float] | None
 ) -> tuple[float, float]:
     """Symmetric, unless it is a risk near its limits.
 
     Then it is Wilson's interval for the sample size n = p (1 - p) / se² that the error implies.
     """
-    lower, upper = mean.reference.interval(alpha, "two-sided")
+    lower, upper = mean.interval(alpha, "two-sided")
     if limits is None or not mean.std_error:
         return lower, upper
     low, width, reach = limits[0], limits[1] - limits[0], (upper - lower) / 2
-    risk = float(np.clip((mean.value - low) / width, 0, 1))
+    risk = float(np.clip((mean.center - low) / width, 0, 1))
     if min(risk, 1 - risk) * width > max(_NEAR_LIMIT * mean.std_error, reach):
         return lower, upper
     ends = np.clip(risk + np.array([-reach, reach]) / width, 0, 1)
@@ -91,8 +135,7 @@ def _interval_of_mean(
     return low + width * ends[0], low + width * ends[1]
 
 
-def _undefined_note(name: str, means: dict[bool, float], ceiling: float) -> Note:
-    needed = "positive" if np.isinf(ceiling) else "strictly between 0 and 1"
+def _undefined_note(name: str, means: dict[bool, float], needed: str) -> Note:
     text = (
         f"The {name.replace('_', ' ')} needs both means to be {needed}, but they are "
         f"{means[True]:.3g} and {means[False]:.3g}, so its row is NaN."

@@ -11,6 +11,7 @@ from te_match.common.arrays import Floats
 from te_match.common.checks import check_fraction, listed
 from te_match.common.notes import Note
 from te_match.inference.joint_distribution import JointDistribution
+from te_match.matching.design import MatchedDesign
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +31,10 @@ class Estimates:
     # The number of matched focal units behind each.
     n_matched: Floats
     notes: tuple[Note, ...] = ()
+    # The designs behind them, whose balance is judged when imputations are pooled.
+    designs: tuple[MatchedDesign, ...] = ()
+    # The places of those that are log hazard ratios, which a table also shows as ratios.
+    log_ratios: tuple[int, ...] = ()
 
     @property
     def pvalues(self) -> list[float]:

@@ -13,6 +13,7 @@ import pandas as pd
 from te_match.common.arrays import Floats, Ints, sum_by
 from te_match.common.notes import Note
 from te_match.data.one_frame import rows_in_one_frame
+from te_match.data.outcome import LOG_HAZARD_RATIO
 from te_match.estimation.estimate import DIFFERENCE, Estimate, model_notes
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.followup.estimates import Estimates, labelled_notes
@@ -61,6 +62,7 @@ def join(fits: Mapping[Any, Fitted], name: str = "") -> Estimates:
     estimands = " and ".join(dict.fromkeys(fit.estimate.spec.estimand for fit in fits.values()))
     outcomes = list(dict.fromkeys(fit.estimate.outcome.name for fit in fits.values()))
     quantity = estimands + (f" on {outcomes[0]}" if len(outcomes) == 1 else "")
+    kinds = [fit.estimate.outcome.kind for fit in fits.values()]
     return Estimates(
         distribution=with_own_errors(joint_distribution(influences(), units), errors, df),
         index=pd.Index(labels, name=name or None, tupleize_cols=False),
@@ -71,6 +73,8 @@ def join(fits: Mapping[Any, Fitted], name: str = "") -> Estimates:
         alternative=found[0].alternative,
         n_matched=np.array([fit.estimate.design.n_focal for fit in fits.values()], dtype=float),
         notes=tuple(_notes(fits, name)),
+        designs=tuple(dict.fromkeys(fit.estimate.design for fit in fits.values())),
+        log_ratios=tuple(place for place, kind in enumerate(kinds) if kind == LOG_HAZARD_RATIO),
     )
 
 

@@ -14,7 +14,7 @@ from te_match.common.arrays import Floats, dot
 from te_match.common.checks import check_fraction
 from te_match.common.notes import quietly
 from te_match.common.span import Span, standardise
-from te_match.data.outcome import Outcome
+from te_match.data.outcome import LOG_HAZARD_RATIO, SURVIVAL, Outcome
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate, estimate_effect
 from te_match.exceptions import NotApplicableError
@@ -25,6 +25,8 @@ from te_match.matching.scores import terms_of
 
 # VanderWeele and Ding's rule: a standardised difference d is like a risk ratio of exp(0.91 d).
 LOG_RATIO_PER_DEVIATION = 0.91
+# They call an event rare, so that a hazard ratio is a risk ratio, if under this share have it.
+_RARE_EVENT = 0.15
 # A residual variance of the treatment below this is rounding error.
 _NO_VARIANCE = 1e-12
 
@@ -91,9 +93,11 @@ def e_value(ratio: float) -> float:
 def risk_ratio(estimate: Estimate, found: Findings, alpha: float | None) -> RiskRatio:
     """The finding on the scale of the E-value, by the rule that suits its kind of outcome."""
     outcome = estimate.outcome
+    if outcome.kind in (SURVIVAL, LOG_HAZARD_RATIO):
+        return _ratio_from_survival(estimate, found, alpha)
     if outcome.statistic is not None:
         raise NotApplicableError(
-            f"The E-value needs a risk ratio, and a difference in {outcome.statistic} gives none. "
+            f"The E-value needs a risk ratio, and {outcome.statistic} gives none. "
             "Use robustness_value()."
         )
     if outcome.two_values is not None:
@@ -102,19 +106,46 @@ def risk_ratio(estimate: Estimate, found: Findings, alpha: float | None) -> Risk
     return _ratio_from_difference(estimate, found, alpha)
 
 
-def _ratio_of_risks(
-    estimate: Estimate, found: Findings, alpha: float | None, events: Floats
-) -> RiskRatio:
+def _require_no_effect_as_null(found: Findings) -> None:
     if found.null:
         raise NotApplicableError(
             f"The E-value of a risk ratio is for no effect, but this fit has null={found.null:g}. "
             "Fit again without it."
         )
-    if not np.array_equal(events, estimate.outcome.values):
+
+
+def _ratio_from_survival(estimate: Estimate, found: Findings, alpha: float | None) -> RiskRatio:
+    """The ratio of the risks of the event by a time, or else the hazard ratio converted."""
+    outcome = estimate.outcome
+    if outcome.kind == SURVIVAL:
+        return _ratio_of_risks(estimate, found, alpha, None)
+    _require_no_effect_as_null(found)
+    logs = [
+        estimate.value,
+        math.copysign(_distance_from_null(estimate, found, alpha), estimate.value),
+    ]
+    weights = estimate.design.unit_weights * estimate.sample.counts
+    assert outcome.events is not None
+    rule = f"from a hazard ratio h of {math.exp(estimate.value):.3g}"
+    if weights[outcome.events].sum() < _RARE_EVENT * weights.sum():
+        return RiskRatio(
+            math.exp(logs[0]), math.exp(logs[1]), f"{rule}: h itself, since the event is rare"
+        )
+    roots = np.exp(np.array(logs) / 2)
+    ratio, limit = ((1 - 0.5**roots) / (1 - 0.5 ** (1 / roots))).tolist()
+    return RiskRatio(ratio, limit, f"{rule}: (1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))")
+
+
+def _ratio_of_risks(
+    estimate: Estimate, found: Findings, alpha: float | None, events: Floats | None
+) -> RiskRatio:
+    """``events`` is a 0/1 outcome; None if the estimate's own means are chances of survival."""
+    _require_no_effect_as_null(found)
+    if events is not None and not np.array_equal(events, estimate.outcome.values):
         recoded = Outcome(estimate.outcome.name, events)
         estimate = estimate_effect(estimate.design, recoded, estimate.adjustment)
         found = found if alpha is None else apply_method(found.method, estimate)
-    risks = estimate.arm_means
+    risks = {arm: 1 - m if events is None else m for arm, m in estimate.arm_means.items()}
     if min(risks.values()) <= estimate.rounding:
         raise NotApplicableError(
             f"The E-value needs a risk ratio, but the risks are {risks[True]:.3g} and "
@@ -124,9 +155,10 @@ def _ratio_of_risks(
     if alpha is None:
         return RiskRatio(ratio, ratio)
     check_fraction("alpha", alpha)
+    name = "risk_ratio" if events is None else "ratio"
     try:
         with quietly():  # a doubt about the odds ratio does not concern the E-value
-            row = contrasts(estimate, found, alpha).loc["ratio"].to_dict()
+            row = contrasts(estimate, found, alpha).loc[name].to_dict()
     except NotApplicableError as refusal:
         raise NotApplicableError(
             f"With alpha, the E-value needs the risk ratio's interval from contrasts(). {refusal}"

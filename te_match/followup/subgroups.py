@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import dot, sum_by
+from te_match.common.arrays import Bools, dot, sum_by
 from te_match.common.checks import listed
 from te_match.common.notes import Note, raise_warnings
-from te_match.estimation.estimate import DIFFERENCE, Estimate
-from te_match.exceptions import AssumptionWarning, DataError, LimitError, SmallSampleWarning
+from te_match.data.outcome import LOG_HAZARD_RATIO
+from te_match.estimation.estimate import DIFFERENCE, Estimate, estimate_effect
+from te_match.exceptions import (
+    AssumptionWarning,
+    DataError,
+    LimitError,
+    MatchError,
+    SmallSampleWarning,
+)
 from te_match.followup.estimates import Estimates, labelled_notes
 from te_match.inference.base import Findings, linearised
 from te_match.inference.cautions import VERY_FEW_UNITS, shared_match_notes
@@ -43,8 +50,11 @@ def subgroups(estimate: Estimate, found: Findings, by: Any) -> Estimates:
 
     def influences() -> Iterator[Influence]:
         for number, level in enumerate(levels):
-            influence = parts.influence(DIFFERENCE, members := level_of_row == number)
-            doubts.append((level, _doubts(estimate.among(members), influence, found)))
+            members = level_of_row == number
+            own = _for_level(estimate, members, f"{name} = {level!r}")
+            own_parts = parts if own is estimate else linearised(own, found, "subgroups")
+            influence = own_parts.influence(DIFFERENCE, members)
+            doubts.append((level, _doubts(own.among(members), influence, found)))
             yield influence
 
     distribution = joint_distribution(influences(), parts.units)
@@ -60,6 +70,8 @@ def subgroups(estimate: Estimate, found: Findings, by: Any) -> Estimates:
         nulls=np.full(len(levels), found.null),
         alternative=found.alternative,
         n_matched=sum_by(codes, sample.counts[rows]),
+        designs=(estimate.design,),
+        log_ratios=tuple(range(len(levels))) if estimate.outcome.kind == LOG_HAZARD_RATIO else (),
     )
     notes = [*_crossing_notes(estimate, by, str(name)), *_size_notes(estimates)]
     notes += labelled_notes(doubts, f"{name} = ")
@@ -67,9 +79,22 @@ def subgroups(estimate: Estimate, found: Findings, by: Any) -> Estimates:
         notes.append(Note("", "These standard errors take the score as known."))
     # A doubt about the whole fit holds for its parts, unless they have been given their own.
     own = {note.brief for note in notes if note.warning}
+    if estimate.outcome.for_design is not None:
+        own |= {note.brief for note in estimate.outcome.notes}
     notes += [note for note in found.remarks if note.warning and note.brief not in own]
     raise_warnings(notes)
     return replace(estimates, notes=tuple(notes))
+
+
+def _for_level(estimate: Estimate, members: Bools, level: str) -> Estimate:
+    """A pseudo-outcome is made afresh from the level's own curves. Any other serves as it is."""
+    if estimate.outcome.for_design is None:
+        return estimate
+    try:
+        outcome = estimate.outcome.for_design(estimate.design.among(members))
+    except MatchError as error:
+        raise type(error)(f"For {level}: {error}") from None
+    return estimate_effect(estimate.design, outcome, estimate.adjustment)
 
 
 def _doubts(part: Estimate, influence: Influence, found: Findings) -> list[Note]:
@@ -82,6 +107,7 @@ def _doubts(part: Estimate, influence: Influence, found: Findings) -> list[Note]
         *diagnose(part, *sizes, clusters),
         *allowance_notes(part, *sizes),
         *balance_notes(part.design, adjusted_for, clusters),
+        *(() if part.outcome.for_design is None else part.outcome.notes),
         *(shared_match_notes(part) if np.isinf(influence.df) else ()),
     ]
     return [note for note in notes if note.warning]

@@ -243,6 +243,8 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
     wordings = _NARROWED if design.n_unmatched or design.n_trimmed else _HYPOTHESES
     kept = f"{counted(design.n_focal, estimate.spec.focal_noun)} kept"
     hypothesis = wordings[found.target].format(null=found.null, kept=kept)
+    if estimate.outcome.kind is not None and estimate.outcome.statistic is not None:
+        hypothesis = hypothesis.replace("the average effect", estimate.outcome.statistic)
     # A pure test has no standard error, so the effects' own stands in as the yardstick.
     yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
     tuning = {**found.tuning, "bias": float(matching_bias(estimate, found.cluster_codes).value)}

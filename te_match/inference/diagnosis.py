@@ -140,25 +140,24 @@ def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> l
 
 
 def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
-    """For an outcome with two values, either of which may be the rare one."""
+    """For survival times, and an outcome with two values, either of which may be the rare one."""
     sample, used = estimate.sample, estimate.design.unit_weights > 0
     shortages = []
-    for arm, value in itertools.product((False, True), estimate.outcome.two_values or ()):
+    for arm, (result, has_it) in itertools.product(
+        (False, True), estimate.outcome.possibly_rare.items()
+    ):
         in_arm, noun = used & (sample.treated == arm), f"matched {ARM_NOUNS[arm]}"
-        rows = in_arm & (estimate.outcome.values == value)
+        rows = in_arm & has_it
         if (number := sample.counts[rows].sum()) < _FEW_EVENTS:
-            shortages.append((number, f"{value:g} for only {counted(number, noun)}"))
+            shortages.append((number, f"{result} for only {counted(number, noun)}"))
         elif clusters is not None:
             # Events that come in a few outbreaks are as few as those outbreaks.
             number, n_clusters = (len(np.unique(clusters[some])) for some in (rows, in_arm))
             if number < min(_FEW_EVENTS, n_clusters / 2):
                 where = f"{noun}s in only {counted(number, 'cluster')}"
-                shortages.append((number, f"{value:g} for {where}"))
+                shortages.append((number, f"{result} for {where}"))
     if not shortages:
         return []
-    text = (
-        f"There are too few events: the outcome is {min(shortages)[1]}, so no interval here is "
-        "reliable."
-    )
+    text = f"There are too few events: {min(shortages)[1]}, so no interval here is reliable."
     advice = "More neighbours, or a commoner outcome, would give more."
     return [Note("few events", text, SmallSampleWarning, advice, disqualifies=True)]

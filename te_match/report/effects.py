@@ -1,6 +1,6 @@
 """A table and a forest plot of several estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,13 +28,18 @@ def summarise_effects(
     simultaneous: bool,
     title: str | None = None,
     tests: Sequence[str] = (),
+    columns: Mapping[str, Sequence[str]] | None = None,
 ) -> "MatchSummary":
-    """``tests`` are sentences that follow the name of the inference method."""
+    """``tests`` are sentences that follow the name of the inference method.
+
+    ``columns`` are added at the right of the table.
+    """
     from te_match.report.design_summary import findings, texts
     from te_match.report.render import Grid, MatchSummary
+    from te_match.report.survival_statistics import hazard_ratio_grid
 
     values, errors = estimates.distribution.values, estimates.distribution.std_errors
-    known = errors[errors > 0]
+    known, columns = errors[errors > 0], columns or {}
     is_one_scale = len(known) < 2 or known.max() < _SAME_SCALE * known.min()
     ends, body = estimates.intervals(alpha, simultaneous=simultaneous), []
     for row, (label, pvalue) in enumerate(zip(estimates.index, estimates.pvalues, strict=True)):
@@ -43,9 +48,13 @@ def summarise_effects(
         )
         cells = [f"{estimates.n_matched[row]:,.0f}", number(values[row]), number(errors[row])]
         body.append([str(label), *cells, format_pvalue(pvalue), *map(number, ends[row])])
+        body[-1] += [column[row] for column in columns.values()]
     corner = "" if estimates.index.name is None else str(estimates.index.name)
     bounds = bound_names(alpha, {estimates.alternative})
-    grids = [Grid([corner, "matched", "coef", "std err", "p-value", *bounds], body, "wrrrrrr")]
+    header = [corner, "matched", "coef", "std err", "p-value", *bounds, *columns]
+    grids = [Grid(header, body, "w" + "r" * (len(header) - 1))]
+    if ratios := [(body[row][0], [values[row], *ends[row]]) for row in estimates.log_ratios]:
+        grids.append(hazard_ratio_grid(ratios, alpha, estimates.alternative, corner))
     remarks = [f"Inference: {estimates.inference}.", *_hypotheses(estimates), *tests]
     if simultaneous:
         remarks.append(

@@ -12,6 +12,7 @@ from te_match.inference.comparison import Comparison
 from te_match.matching.design import MatchedDesign
 from te_match.report import design_summary
 from te_match.report.render import Grid, MatchSummary
+from te_match.report.survival_statistics import statistic_grids, subject
 from te_match.report.tables import bound_names, brief_notes, format_pvalue, number_format, z_value
 
 _SIDES = {
@@ -36,12 +37,13 @@ def summarise(
     test = {
         "Preset": preset,
         "Inference": describe_method(found),
-        "Null": found.hypothesis + _SIDES[found.alternative],
+        "Null": null_line(found),
     }
     grids = [
         design_summary.overview(design, yname or estimate.outcome.name),
         design_summary.details(design, estimate.adjustment, test),
         _result(estimate, found, alpha, number),
+        *statistic_grids([estimate], found.interval(alpha), alpha, found.alternative),
     ]
     paper_grids = list(grids)
     notes = [
@@ -54,13 +56,16 @@ def summarise(
         if comparison.found:
             paper_grids.append(_comparison(comparison, alpha, number, for_analyst=False))
         notes = [Note("", "", advice=comparison.advice), *notes, *_comparison_notes(comparison)]
-    estimand = design_summary.ESTIMANDS[design.spec.estimand]
     return MatchSummary(
-        title or f"{estimand.capitalize()}, by {design.spec.method_name}",
+        title or f"{subject(estimate)}, by {design.spec.method_name}",
         grids,
         design_summary.texts(notes),
         paper=(paper_grids, design_summary.findings(notes)),
     )
+
+
+def null_line(found: Findings) -> str:
+    return found.hypothesis + _SIDES[found.alternative]
 
 
 def describe_method(found: Findings) -> str:

@@ -39,10 +39,11 @@ def steadied_terms(
 
 def one_more_event(outcome: Outcome, weights: Floats, treated: Bools, counts: Floats) -> float:
     """Without events an arm has no residuals, so it is credited with one; less once it has many."""
-    if outcome.two_values is None:
+    if outcome.limits is None:
         return 0.0
-    low, high = outcome.two_values
-    extra, squares, is_high = 0.0, weights**2, outcome.values == high
+    low, high = outcome.limits
+    is_high = outcome.values == high if outcome.events is None else ~outcome.events
+    extra, squares = 0.0, weights**2
     for arm in (False, True):
         used = counts * (treated == arm) * (squares > 0)
         if used.any():

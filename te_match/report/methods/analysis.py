@@ -13,6 +13,7 @@ from te_match.estimation.regression import Shapes
 from te_match.inference import AbadieImbens
 from te_match.inference.base import Findings
 from te_match.matching.specification import ARM_NOUNS
+from te_match.report.methods.survival import hazard_ratio_sentences
 from te_match.report.methods.words import joined, term_names
 from te_match.report.tables import format_pvalue
 
@@ -173,12 +174,15 @@ def result_sentences(estimate: Estimate, found: Findings, alpha: float) -> Itera
         relation = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
         details.append(f"p {relation}{null}{_SIDES[found.alternative]}")
     effect = "difference in proportions" if estimate.outcome.two_values == (0, 1) else "effect"
+    if estimate.outcome.kind is not None and estimate.outcome.statistic is not None:
+        effect = estimate.outcome.statistic.removeprefix("the ")
     yield f"The estimated {effect} was {number(estimate.value)} ({'; '.join(details)})."
     adjustment = estimate.adjustment
     if adjustment is not None and not adjustment.regression.is_least_squares:
         linear = adjustment_from(estimate.sample, adjustment.terms, True, "linear", "matched")
         beside = estimate_effect(estimate.design, estimate.outcome, linear).value
         yield f"With a linear adjustment on the same matches it was {number(beside)}."
+    yield from hazard_ratio_sentences(estimate, (lower, upper), level)
 
 
 def evidence_sentences(estimate: Estimate, found: Findings) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from te_match.common.notes import counted
+from te_match.data.outcome import LOG_HAZARD_RATIO
 from te_match.estimation.estimate import Estimate, model_notes
 from te_match.inference.base import Findings
 from te_match.matching.design import MatchedDesign
@@ -10,6 +11,7 @@ from te_match.report.design_summary import ESTIMANDS, findings
 from te_match.report.methods import analysis
 from te_match.report.methods.citations import references
 from te_match.report.methods.design import design_sentences, method_with_source
+from te_match.report.methods.survival import survival_sentences
 
 
 def describe(
@@ -29,6 +31,7 @@ def describe(
         _aim(estimate),
         *design_sentences(design),
         *_rows_without_outcome(design, estimate),
+        *survival_sentences(estimate),
         *analysis.adjustment_sentences(estimate),
         *analysis.inference_sentences(estimate, found),
         *analysis.result_sentences(estimate, found, alpha),
@@ -44,8 +47,10 @@ def describe(
 def _aim(estimate: Estimate) -> str:
     spec, names = estimate.spec, estimate.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
+    outcome = estimate.outcome
+    name = "survival" if outcome.kind == LOG_HAZARD_RATIO else outcome.name
     return (
-        f"We estimated the effect of {names.treatment}{level} on {estimate.outcome.name} by "
+        f"We estimated the effect of {names.treatment}{level} on {name} by "
         f"{method_with_source(spec)}. The estimand was the {ESTIMANDS[spec.estimand]} "
         f"({spec.estimand}){_narrowing(estimate.design)}."
     )

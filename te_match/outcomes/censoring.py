@@ -1,0 +1,105 @@
+"""Check that the covariates do not predict censoring, as a Kaplan-Meier curve assumes.
+
+Within each matched arm, this is the robust score test of a Cox model in which censoring is the
+event (Lin and Wei 1989).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.common.notes import Note
+from te_match.data.event_times import EventTimes
+from te_match.exceptions import AssumptionWarning
+from te_match.matching.balance import variables
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+from te_match.outcomes.kaplan_meier import sums_from_end
+
+# How often chance alone may raise the warning, in each arm.
+_FALSE_ALARMS = 0.001
+# Dependence counts if the log hazard of censoring has this standard deviation across units, and if
+# this share of the arm is censored. In a large sample, far less would be significant.
+_MATERIAL_SPREAD, _MATERIAL_SHARE = 0.15, 0.05
+# An arm is judged on at most this many of its rows, which show any dependence that counts.
+_MOST_ROWS = 20_000
+
+
+class _Dependence(NamedTuple):
+    pvalue: float
+    spread: float
+    strongest: int
+
+
+def censoring_notes(design: MatchedDesign, times: EventTimes, until: float) -> list[Note]:
+    """For the censoring before the time ``until``."""
+    sample, used = design.sample, design.unit_weights > 0
+    censored = ~times.event & (times.time < until)
+    for arm, noun in ARM_NOUNS.items():
+        rows = np.flatnonzero(used & (sample.treated == arm))
+        share = np.average(censored[rows], weights=sample.counts[rows])
+        if share < _MATERIAL_SHARE:
+            continue
+        if len(rows) > _MOST_ROWS:
+            rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
+        columns = {v.name: v.values[rows] for v in variables(design) if not v.is_score}
+        if sample.given_score is not None:
+            columns["the score"] = sample.given_score[rows]
+        columns = {name: values for name, values in columns.items() if np.ptp(values) > 0}
+        if not columns:
+            continue
+        counts = sample.counts[rows]
+        terms = np.column_stack([(v - v.min()) / np.ptp(v) for v in columns.values()])
+        residuals = _score_residuals(terms, times.time[rows], censored[rows], counts)
+        clusters = None if sample.clusters is None else sample.clusters.codes[rows]
+        found = _dependence(residuals, counts, clusters, counts[censored[rows]].sum())
+        if found.pvalue < _FALSE_ALARMS and found.spread > _MATERIAL_SPREAD:
+            text = (
+                f"The covariates, above all {list(columns)[found.strongest]}, predict which "
+                f"matched {noun}s are censored ({share:.0%} are, before "
+                f"{times.clock.text(until)}). If they also predict the event, the result is biased."
+            )
+            advice = (
+                "Use an earlier time, or match exactly on groups of that covariate and compare "
+                "subgroups(), which each get curves of their own."
+            )
+            return [Note("censoring depends on covariates", text, AssumptionWarning, advice)]
+    return []
+
+
+def _score_residuals(terms: Floats, time: Floats, ends: Bools, counts: Floats) -> Floats:
+    """∫ (x - the mean x at risk) dM for each row, where M counts ``ends`` less their hazard."""
+    rank = np.unique(time, return_inverse=True)[1]
+    at_risk = sums_from_end(sum_by(rank, counts))
+    totals = np.column_stack([sum_by(rank, counts * column) for column in terms.T])
+    means = sums_from_end(totals) / at_risk[:, None]
+    hazard = (sum_by(rank, counts * ends) / at_risk)[:, None]
+    expected = terms * np.cumsum(hazard, axis=0)[rank] - np.cumsum(hazard * means, axis=0)[rank]
+    return np.asarray(ends[:, None] * (terms - means[rank]) - expected)
+
+
+def _dependence(
+    residuals: Floats, counts: Floats, clusters: Ints | None, n_censored: float
+) -> _Dependence:
+    score, information = counts @ residuals, residuals.T @ (counts[:, None] * residuals)
+    statistic, df = _chi_squared(score, information)
+    # The statistic's excess over chance is the number censored times the log hazard's variance.
+    spread = np.sqrt(max(statistic - df, 0) / max(n_censored, 1))
+    z = np.abs(ratio(score, np.sqrt(np.diag(information))))
+    pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
+    if clusters is not None and df:
+        totals = np.column_stack([sum_by(clusters, counts * column) for column in residuals.T])
+        statistic, df = _chi_squared(score, totals.T @ totals)
+        # Few clusters cannot test all terms at once, so the strongest is also tested alone.
+        alone = np.abs(ratio(score, np.linalg.norm(totals, axis=0))).max()
+        pvalue = min(special.chdtrc(max(df, 1), statistic), 2 * len(z) * special.ndtr(-alone))
+    return _Dependence(pvalue, spread, int(z.argmax()))
+
+
+def _chi_squared(score: Floats, covariance: Floats) -> tuple[float, int]:
+    """The quadratic form and its rank, since a factor's levels are collinear."""
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > max(1e-10 * variances[-1], 1e-20)
+    return float(np.sum((score @ axes[:, kept]) ** 2 / variances[kept])), int(kept.sum())

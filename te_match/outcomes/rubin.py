@@ -1,0 +1,84 @@
+"""Rubin's rules for estimates from m imputed frames.
+
+With U the mean of their covariances and B the covariance between them, the mean estimate has the
+covariance T = U + (1 + 1/m) B. The fraction of missing information is λ = (1 + 1/m) B / T. If the
+fits have k degrees of freedom on average, the pooled ones are those of Barnard and Rubin (1999):
+
+    1 / df = λ² / (m - 1) + (k + 3) / ((k + 1) k (1 - λ))
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.common.arrays import Floats, ratio
+from te_match.common.notes import Note
+from te_match.inference.joint_distribution import JointDistribution
+from te_match.inference.references import Normal, Student, normal_or_student
+
+
+class Pooled(NamedTuple):
+    distribution: JointDistribution
+    missing_information: Floats
+
+
+def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
+    m, values = len(fits), np.array([fit.values for fit in fits])
+    # Measured from the first, so that equal estimates have no variance at all.
+    between = (1 + 1 / m) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
+    total = np.mean([fit.covariance for fit in fits], axis=0) + between
+    missing = ratio(np.diag(between).copy(), np.diag(total))
+    df = np.mean([fit.df for fit in fits], axis=0)
+    from_between = missing**2 / (m - 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        from_within = np.where(np.isinf(df), 0, (1 + 2 / (df + 1)) / (df * (1 - missing)))
+        # With no variance within the fits, only B is left to be uncertain about.
+        noise = from_between + np.where(missing == 1, 0, from_within)
+        pooled_df = 1 / noise
+    # All the variances in B rest on the same m frames, and those in U overlap as they did.
+    share = np.clip(ratio(from_between, noise), 0, 1)
+    own = np.mean([np.eye(len(df)) if f.overlap is None else f.overlap for f in fits], axis=0)
+    overlap = np.sqrt(np.outer(share, share)) + np.sqrt(np.outer(1 - share, 1 - share)) * own
+    is_apart = all(fit.overlap is None for fit in fits) and not between.any()
+    return Pooled(
+        JointDistribution(values.mean(axis=0), total, pooled_df, None if is_apart else overlap),
+        missing,
+    )
+
+
+def as_joint(fit: Normal | Student) -> JointDistribution:
+    df = fit.freedom if isinstance(fit, Student) else np.inf
+    return JointDistribution(
+        np.array([fit.center]), np.array([[fit.std_error**2]]), np.array([df]), None
+    )
+
+
+def pooled_distribution(fits: Sequence[Normal | Student]) -> Normal | Student:
+    """For a single estimate. One fit alone stays as it is."""
+    if len(fits) == 1:
+        return fits[0]
+    pooled = rubins_rules([as_joint(fit) for fit in fits]).distribution
+    return normal_or_student(pooled.values[0], pooled.std_errors[0], pooled.df[0])
+
+
+def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
+    """Each kind of note once, in the words of the first fit that has it."""
+    by_kind: dict[tuple[str, bool], dict[int, list[Note]]] = {}
+    for number, notes in enumerate(notes_by_fit):
+        for note in notes:
+            kind = (note.brief or note.finding, note.warning is None)
+            by_kind.setdefault(kind, {}).setdefault(number, []).append(note)
+    merged, m = [], len(notes_by_fit)
+    for found in by_kind.values():
+        number, first = next(iter(found.items()))
+        where = f"In imputation {number + 1}"
+        if len(found) > 1:
+            others = "all the others" if len(found) == m else f"{len(found) - 1} more of the {m}"
+            where += f", and likewise in {others}"
+        if len(found) == m and all(notes == first for notes in found.values()):
+            merged += first
+        else:
+            merged += [replace(note, finding=f"{where}: {note.finding}") for note in first]
+    return merged

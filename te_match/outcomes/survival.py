@@ -1,0 +1,163 @@
+"""The pseudo-outcomes for survival at a time, the restricted mean and the log hazard ratio."""
+
+from functools import partial
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats
+from te_match.common.notes import Note, counted
+from te_match.data.event_times import EventTimes
+from te_match.data.outcome import LOG_HAZARD_RATIO, RESTRICTED_MEAN, SURVIVAL, Outcome
+from te_match.exceptions import DataError, OptionError, SmallSampleWarning
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+from te_match.outcomes import cox
+from te_match.outcomes.censoring import censoring_notes
+from te_match.outcomes.kaplan_meier import KaplanMeier
+
+# With fewer at risk, one more event would move the curve by over a tenth of its height.
+FEW_AT_RISK = 10
+
+
+def matched_arms(design: MatchedDesign) -> dict[bool, Bools]:
+    """The rows of each arm that have a weight."""
+    used = design.unit_weights > 0
+    return {arm: used & (design.sample.treated == arm) for arm in (True, False)}
+
+
+def kaplan_meier_curves(design: MatchedDesign, times: EventTimes) -> dict[bool, KaplanMeier]:
+    weights, treated = design.unit_weights * design.sample.counts, design.sample.treated
+    return {arm: KaplanMeier.of(times, weights * (treated == arm)) for arm in (True, False)}
+
+
+def end_of_follow_up(design: MatchedDesign, times: EventTimes) -> float:
+    """The last time at which both matched arms have a unit at risk."""
+    return float(min(times.time[rows].max() for rows in matched_arms(design).values()))
+
+
+def require_events(design: MatchedDesign, times: EventTimes) -> None:
+    for arm, rows in matched_arms(design).items():
+        if not times.event[rows].any():
+            size = counted(design.sample.counts[rows].sum(), f"matched {ARM_NOUNS[arm]}")
+            raise DataError(
+                f"There are no events among the {size}: {times.event_name!r} is 0 for all of them. "
+                "That arm's curve then has no standard error, and the hazard ratio is 0 or "
+                "infinite. Check that 1 marks the event, or analyse the event as a 0/1 outcome."
+            )
+
+
+def survival_at(design: MatchedDesign, times: EventTimes, time: float) -> Outcome:
+    events = _events_until(design, times, time, times.time <= time)
+    for arm, rows in matched_arms(design).items():
+        if not (rows & ~events & (times.time >= time)).any():
+            raise OptionError(
+                f"No matched {ARM_NOUNS[arm]} survives past {times.clock.text(time)}, so that "
+                "arm's curve is 0 and has no standard error. Choose an earlier time."
+            )
+    what = f"survival at {times.clock.text(time)}"
+    return Outcome(
+        f"{what} ({times.name})",
+        survival_values(design, kaplan_meier_curves(design, times), time),
+        statistic=f"the difference in {what}",
+        notes=(*_doubts(design, times, time), *_at_risk_notes(design, times, time)),
+        kind=SURVIVAL,
+        for_design=partial(survival_at, times=times, time=time),
+        events=events,
+        horizon=time,
+    )
+
+
+def survival_values(design: MatchedDesign, curves: dict[bool, KaplanMeier], time: float) -> Floats:
+    """The pseudo-outcomes alone, for a time at or after the first in the sample."""
+    distinct = curves[True].times.distinct
+    is_latest = np.arange(len(distinct)) == np.searchsorted(distinct, time, "right") - 1
+    return _in_own_arm(design, curves, 1.0 * is_latest)
+
+
+def restricted_mean(design: MatchedDesign, times: EventTimes, time: float) -> Outcome:
+    events = _events_until(design, times, time, times.time < time)
+    # The curve is 1 up to the first time, and then keeps each height for one of these lengths.
+    lengths = np.diff(np.minimum(times.distinct, time), append=time)
+    what = f"restricted mean survival to {times.clock.text(time)}"
+    return Outcome(
+        f"{what} ({times.name})",
+        times.distinct[0] + _in_own_arm(design, kaplan_meier_curves(design, times), lengths),
+        statistic=f"the difference in {what}",
+        notes=(*_doubts(design, times, time), *_at_risk_notes(design, times, time)),
+        kind=RESTRICTED_MEAN,
+        for_design=partial(restricted_mean, times=times, time=time),
+        events=events,
+        horizon=time,
+    )
+
+
+def log_hazard_ratio(design: MatchedDesign, times: EventTimes) -> Outcome:
+    """The treated get β + F ∂β/∂w and the controls -F ∂β/∂w, where F is an arm's total weight."""
+    require_events(design, times)
+    end = end_of_follow_up(design, times)
+    events = times.event & (times.time <= end)
+    for arm, rows in matched_arms(design).items():
+        if not events[rows].any():
+            raise DataError(
+                f"No matched {ARM_NOUNS[arm]} has an event while a {ARM_NOUNS[not arm]} is still "
+                "at risk, so the hazard ratio is 0 or infinite."
+            )
+    curves, treated = kaplan_meier_curves(design, times), design.sample.treated
+    log_ratio = cox.log_hazard_ratio(curves)
+    steps = design.n_focal * cox.weight_derivatives(curves, log_ratio, treated)
+    meaning = (
+        "The hazard ratio is marginal: it compares the whole arms. If it changes over time, this "
+        "is an average that depends on the length of follow-up."
+    )
+    return Outcome(
+        f"log hazard ratio ({times.name})",
+        np.where(treated, log_ratio + steps, -steps),
+        statistic="the log hazard ratio",
+        notes=(*_doubts(design, times, end), Note("", meaning)),
+        kind=LOG_HAZARD_RATIO,
+        for_design=partial(log_hazard_ratio, times=times),
+        events=events,
+    )
+
+
+def _in_own_arm(
+    design: MatchedDesign, curves: dict[bool, KaplanMeier], coefficients: Floats
+) -> Floats:
+    treated, control = (curves[arm].pseudo_outcomes(coefficients) for arm in (True, False))
+    return np.where(design.sample.treated, treated, control)
+
+
+def _events_until(design: MatchedDesign, times: EventTimes, time: float, in_time: Bools) -> Bools:
+    """The events that count, after checking that the data can speak about this time."""
+    text, end = times.clock.text, end_of_follow_up(design, times)
+    if time > end:
+        arm = next(a for a, rows in matched_arms(design).items() if times.time[rows].max() == end)
+        raise OptionError(
+            f"The time {text(time)} is beyond follow-up: the last matched {ARM_NOUNS[arm]} is seen "
+            f"at {text(end)}. Choose an earlier time."
+        )
+    events = times.event & in_time
+    if not events[design.unit_weights > 0].any():
+        raise OptionError(
+            f"No matched unit has an event before {text(time)}, so there is nothing to compare. "
+            "Choose a later time."
+        )
+    return events
+
+
+def _doubts(design: MatchedDesign, times: EventTimes, until: float) -> list[Note]:
+    return [*times.notes, *censoring_notes(design, times, until)]
+
+
+def _at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list[Note]:
+    counts, is_followed = design.sample.counts, times.time >= time
+    number, arm = min(
+        (counts[rows & is_followed].sum(), arm) for arm, rows in matched_arms(design).items()
+    )
+    if number >= FEW_AT_RISK:
+        return []
+    text = (
+        f"Too few are at risk at {times.clock.text(time)}: only "
+        f"{counted(number, f'matched {ARM_NOUNS[arm]}')}, so the curve there is unreliable."
+    )
+    return [Note("few at risk", text, SmallSampleWarning, "Choose an earlier time.")]

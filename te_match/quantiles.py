@@ -1,0 +1,51 @@
+"""Quantile treatment effects."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from te_match.common.checks import check_flag
+from te_match.effects import Effects
+from te_match.followup.estimates import Estimates
+from te_match.report.quantiles import plot_quantiles
+from te_match.report.tables import number_format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class QuantileEffects(Effects):
+    """The `Effects` on several quantiles, which `MatchResults.quantiles` returns."""
+
+    def __init__(self, estimates: Estimates, arms: pd.DataFrame) -> None:
+        self._estimates, self._arms = estimates, arms
+
+    @property
+    def arms(self) -> pd.DataFrame:
+        """Each arm's own quantiles, in the columns ``treated`` and ``control``."""
+        return self._arms.copy()
+
+    def plot(
+        self, ax: "Axes | None" = None, *, alpha: float = 0.05, simultaneous: bool = True
+    ) -> "Axes":
+        """The effects against their probabilities, with bands.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        alpha : float
+            The bands' level.
+        simultaneous : bool
+            Whether to draw the band that covers all these quantiles at once behind the other.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_flag("simultaneous", simultaneous)
+        return plot_quantiles(self._estimates, ax, alpha, simultaneous=simultaneous)
+
+    def _columns(self) -> dict[str, list[str]]:
+        number = number_format(sorted(self._estimates.distribution.std_errors))
+        return super()._columns() | {arm: list(map(number, self._arms[arm])) for arm in self._arms}
