@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import te_match
 from te_match.data.formula import with_left_side
@@ -21,6 +21,19 @@ _RUN_OPTIONS = ("n_jobs", "progress")
 _DATA = "..."
 
 
+class Step(NamedTuple):
+    """A statement that ends in a call: all that precedes its bracket, and its arguments."""
+
+    start: str
+    arguments: list[str]
+
+    def __str__(self) -> str:
+        line = f"{self.start}({', '.join(self.arguments)})"
+        if len(line) <= _LINE_WIDTH:
+            return line
+        return "\n".join([f"{self.start}(", *(f"    {text}," for text in self.arguments), ")"])
+
+
 def explicit_call(model: "MatchModel", found: Findings) -> tuple[str, str]:
     """A sentence that names the software and introduces the code, and the code."""
     kind, options = f"Match{model.estimand}", dict(model._settings.explicit)
@@ -32,25 +45,29 @@ def explicit_call(model: "MatchModel", found: Findings) -> tuple[str, str]:
         if later:
             formula = with_left_side(formula, model._first_outcome or "").strip()
         start, arguments = f"{kind}.from_formula", [repr(formula), _rows(model, formula, options)]
-    fit_options = _method_options(found)
-    lines = [*_regressor_imports(model), f"from te_match import {kind}", ""]
-    lines.append(_call(f"model = {start}", [*arguments, *_keywords(options)]))
-    inference = [repr(found.name), *_keywords(fit_options)]
+    steps = [Step(f"model = {start}", [*arguments, *keywords(options)])]
     if statistic := model._settings.survival_statistic:
         horizon = estimate_of(model).outcome.horizon
         time = [] if horizon is None else [repr(horizon).removesuffix(".0")]
-        lines.append(_call("survival = model.survival", later))
-        lines.append(_call(f"res = survival.{statistic}", [*time, *inference]))
+        steps.append(Step("survival = model.survival", later))
+        steps.append(Step(f"res = survival.{statistic}", [*time, *fit_arguments(found)]))
     else:
-        lines += [_call("model = model.with_outcome", later)] * bool(later)
-        lines.append(_call("res = model.fit", inference))
+        steps += [Step("model = model.with_outcome", later)] * bool(later)
+        steps.append(Step("res = model.fit", fit_arguments(found)))
+    return written_out(kind, steps, model, found)
 
+
+def written_out(
+    kind: str, steps: list[Step], model: "MatchModel", found: Findings
+) -> tuple[str, str]:
+    """As `explicit_call`, for these steps, which begin by building the class named ``kind``."""
+    lines = [*_regressor_imports(model), f"from te_match import {kind}", "", *map(str, steps)]
     sentences = [f"The analysis used te_match {te_match.__version__}"]
     if preset := model._settings.preset:
         sentences[0] += f" with its {preset!r} preset, which the call below spells out."
     else:
         sentences[0] += ", with the call below."
-    values = [*arguments, *later, *options.values(), *fit_options.values()]
+    values = [argument for step in steps for argument in step.arguments]
     if any(re.search(r"(^|[=\[( ])\.\.\.($|[\]),}])", value) for value in values):
         sentences.append(f"There, {_DATA} stands for values that were not given by name.")
     if isinstance(found.method, Resampling) and found.method.rng is None:
@@ -64,7 +81,7 @@ def _later_outcome(model: "MatchModel", options: dict[str, str]) -> list[str]:
     if outcome is None:
         return []
     bias = {name: options.pop(name) for name in list(options) if name.startswith("bias_")}
-    return [outcome, *_keywords(bias)]
+    return [outcome, *keywords(bias)]
 
 
 def _rows(model: "MatchModel", formula: str, options: Mapping[str, str]) -> str:
@@ -79,15 +96,14 @@ def _rows(model: "MatchModel", formula: str, options: Mapping[str, str]) -> str:
     return f"data.dropna(subset={unnamed!r})" if unnamed else "data"
 
 
-def _method_options(found: Findings) -> dict[str, str]:
-    texts = {
-        field.name: (as_code(getattr(found.method, field.name)), as_code(field.default))
-        for field in dataclasses.fields(found.method)
-        if field.name not in _RUN_OPTIONS
-    }
-    return {
-        name: text for name, (text, default) in texts.items() if text != default or text == _DATA
-    }
+def fit_arguments(found: Findings) -> list[str]:
+    """The method's name, and the options that differ from its defaults."""
+    arguments = [repr(found.name)]
+    for field in dataclasses.fields(found.method):
+        text = as_code(getattr(found.method, field.name))
+        if field.name not in _RUN_OPTIONS and (text == _DATA or text != as_code(field.default)):
+            arguments.append(f"{field.name}={text}")
+    return arguments
 
 
 def _regressor_imports(model: "MatchModel") -> Iterator[str]:
@@ -102,12 +118,5 @@ def _regressor_imports(model: "MatchModel") -> Iterator[str]:
             yield f"from {module} import {kind.__name__}"
 
 
-def _keywords(options: Mapping[str, str]) -> list[str]:
+def keywords(options: Mapping[str, str]) -> list[str]:
     return [f"{name}={text}" for name, text in options.items()]
-
-
-def _call(start: str, arguments: list[str]) -> str:
-    line = f"{start}({', '.join(arguments)})"
-    if len(line) <= _LINE_WIDTH:
-        return line
-    return "\n".join([f"{start}(", *(f"    {argument}," for argument in arguments), ")"])

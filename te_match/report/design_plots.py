@@ -1,6 +1,6 @@
 """Figures of balance and overlap."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -86,7 +86,7 @@ def plot_overlap(
 def _count_scarce_units(
     design: MatchedDesign, ax: "Axes", values: Floats, edges: Floats, shares: dict[bool, Floats]
 ) -> None:
-    """Write the number of units on each bar that is too thin to see, yet supplies matches.
+    """Give the number of units in each bar that is too thin to see, yet supplies matches.
 
     A log scale would show those bars too, but it makes poor overlap look good.
     """
@@ -99,25 +99,40 @@ def _count_scarce_units(
         n_units = np.histogram(values[rows], edges, weights=sample.counts[rows])[0]
         is_scarce = (shares[arm] < thinnest) & (shares[not arm] > _SCARCITY * shares[arm])
         is_scarce &= (arm in design.spec.pool_arms) & (shares[not arm] >= thinnest / _SCARCITY)
-        for middle, number in zip(middles[is_scarce], n_units[is_scarce], strict=True):
-            ax.annotate(
-                f"{number:,.0f}",
-                (middle, 0),
-                xytext=(0, 7 if arm else -7),
-                textcoords="offset points",
-                ha="center",
-                va="bottom" if arm else "top",
-                rotation=90 if n_units[is_scarce].max() >= 100 else 0,
-                fontsize=7,
-                color=colour,
-                bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
-            )
         if is_scarce.any():
-            text = f"Figures count the {ARM_NOUNS[arm]}s where they are scarce"
-            corner = {"ha": "left", "va": "top"} if arm else {"ha": "right", "va": "bottom"}
-            place = (0.01, 0.99) if arm else (0.99, 0.01)
-            ax.text(*place, text, corner, transform=ax.transAxes, fontsize=8, color=colour)
-            ax.set_ymargin(0.1)
+            _write_counts(ax, arm, colour, middles[is_scarce], n_units[is_scarce])
+
+
+def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: Floats) -> None:
+    """In a strip that is added beyond the arm's bars, under or over a line that explains it."""
+    is_crowded = n_units.max() >= 100
+    (bottom, top), strip = ax.get_ylim(), 0.2 if is_crowded else 0.15
+    room = strip * (top - bottom) / (1 - strip)
+    ax.set_ylim(bottom - room * (not arm), top + room * arm)
+    style: dict[str, Any] = {"color": colour, "va": "top" if arm else "bottom"}
+    for place, number in zip(places, n_units, strict=True):
+        ax.text(
+            place,
+            0.99 if arm else 0.01,
+            f"{number:,.0f}",
+            transform=ax.get_xaxis_transform(),
+            ha="center",
+            rotation=90 * is_crowded,
+            fontsize=7,
+            **style,
+        )
+    is_left = (
+        ax.transLimits.transform(ax.transScale.transform([(np.median(places), 0)]))[0, 0] < 0.5
+    )
+    ax.text(
+        0.02 if is_left else 0.98,
+        1.08 - strip if arm else strip - 0.08,
+        f"Number of {ARM_NOUNS[arm]}s, where they are scarce",
+        transform=ax.transAxes,
+        ha="left" if is_left else "right",
+        fontsize=8,
+        **style,
+    )
 
 
 def _axis_title(variable: Variable, labels: Labels) -> str:

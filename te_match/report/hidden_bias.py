@@ -113,9 +113,7 @@ def _subject(estimate: Estimate, alpha: float | None) -> str:
 
 def _goal(found: Findings, alpha: float | None) -> str:
     moved = "estimate" if alpha is None else f"{100 * (1 - alpha):.4g}% interval"
-    return f"bring the {moved} to " + (
-        f"an effect of {found.null:g}" if found.null else "no effect"
-    )
+    return f"bring the {moved} to " + (f"an effect of {found.null:g}" if found.null else "the null")
 
 
 def _nothing_to_lose(found: Findings, alpha: float | None) -> str:

@@ -138,7 +138,7 @@ def assert_scarce_controls_are_counted(ax, scores, treated):
     """On a linear axis, with the true number of controls under each bar that is too thin."""
     assert ax.get_yscale() == "linear"
     edges = ax.patches[2].get_data().edges
-    figures = {np.searchsorted(edges, t.xy[0]) - 1: t.get_text() for t in ax.texts[:-1]}
+    figures = {np.searchsorted(edges, t.get_position()[0]) - 1: t.get_text() for t in ax.texts[:-1]}
     counts = np.histogram(scores[~treated], edges)[0]
     assert figures == {place: str(counts[place]) for place in figures}
     assert set(np.flatnonzero(edges[:-1] > 0.65)) <= set(figures)

@@ -53,6 +53,13 @@ DESIGNS = [
         ["kernel matching (Heckman", "tricube kernel, with a bandwidth of 0.2", "deviation in b."],
     ),
     ({"assignment": "full"}, ["full matching (Rosenbaum 1991)", "divided into sets"]),
+    (
+        {"preset": "recommended"},
+        [
+            "a flexible regression of the outcome on a and b, which learned from both arms.",
+            "linear",
+        ],
+    ),
     ({"forbid": "site"}, ["same site were never matched"]),
 ]
 
@@ -191,6 +198,31 @@ def test_the_terms_that_were_bent_or_crossed_are_named():
         assert (
             expected in fit(data.assign(y=outcome + noise), formula, "auto", **options).describe()
         )
+
+
+@pytest.mark.parametrize("method", ["ai", "sandwich"])
+def test_the_effect_in_the_sample_is_told_from_the_populations(method):
+    model = MatchATET.from_formula("y ~ d | a + b", DATA)
+    res = model.fit(method, conditional=True)
+    assert "the effect in this sample" in res.describe()
+    assert "for the population" in model.fit(method).describe()
+    assert_call_repeats(res)
+
+
+@pytest.mark.parametrize(
+    ("statistic", "times", "phrase"),
+    [
+        ("at", [0.5], "estimated difference in survival at 0.5 was"),
+        ("restricted_mean", [1], "area under its Kaplan-Meier curve"),
+        ("log_hazard_ratio", [], "The hazard ratio was"),
+    ],
+)
+def test_survival_statistics(statistic, times, phrase):
+    data = DATA.assign(days=np.exp(DATA["y"] / 2 - 1), died=1 * (DATA["w"] > 1))
+    design = MatchATET.from_formula("~ d | a + b", data, bias_adjust=True)
+    res = getattr(design.survival("days", "died"), statistic)(*times)
+    assert phrase in res.describe()
+    assert_call_repeats(res, data)
 
 
 def test_clusters_and_one_sided_intervals():

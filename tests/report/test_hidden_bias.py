@@ -136,6 +136,25 @@ def test_other_outcomes_use_the_standardised_difference_and_say_so():
     assert "approximation exp(0.91 d)" in words(res.e_value())
 
 
+@pytest.mark.parametrize("follow_up", [0.08, 2])
+def test_survival_results_supply_their_own_ratio(follow_up):
+    rng = np.random.default_rng(1)
+    data = simulated(4000)
+    days = rng.exponential(1 / (1 + data["d"]))
+    data = data.assign(days=np.minimum(days, follow_up), died=days < follow_up)
+    survival = MatchATET.from_formula("~ d | a + b", data).survival("days", "died")
+    res = survival.log_hazard_ratio()
+    for alpha, log in ((None, res.params.iloc[0]), (0.05, res.conf_int().iloc[0, 0])):
+        h = np.exp(log)
+        ratio = h if follow_up < 1 else (1 - 0.5 ** np.sqrt(h)) / (1 - 0.5 ** np.sqrt(1 / h))
+        assert_allclose(res.e_value(alpha), from_ratio(ratio))
+    at = survival.at(follow_up / 2)
+    risks = 1 - at.contrasts()["estimate"]
+    assert_allclose(at.e_value(), from_ratio(risks["treated"] / risks["control"]))
+    with pytest.raises(NotApplicableError, match="robustness_value"):
+        survival.restricted_mean(follow_up / 2).e_value()
+
+
 @pytest.mark.parametrize("name", ["robustness_value", "e_value"])
 def test_each_is_a_number_that_explains_itself(name, typeset):
     value = getattr(fit(DATA, caliper=0.1), name)()

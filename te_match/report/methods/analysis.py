@@ -79,7 +79,8 @@ def adjustment_sentences(estimate: Estimate) -> Iterator[str]:
         "all": f"fitted to all the {arm}",
         "both": "which learned from both arms",
     }[adjustment.sample]
-    model = f"a {regression.title} regression of the outcome on {terms}, {fitted}"
+    form = "linear" if regression.is_least_squares else "flexible"
+    model = f"a {form} regression of the outcome on {terms}, {fitted}"
     if regression.is_cross_fitted:
         model = f"predicting the outcome from {terms} with {regression.title}"
     yield (

@@ -43,8 +43,8 @@ _NOTABLE_GAP = 0.1
 
 
 def design_sentences(design: MatchedDesign) -> Iterator[str]:
-    """The sample, then each step of the design in the order in which it was taken."""
-    for part in (_sample, _scores, _trimming, _matching, _restrictions, _counts, _balance):
+    """Each step of the design, in the order in which it was taken."""
+    for part in (_scores, _trimming, _matching, _restrictions, _counts, _balance):
         yield from part(design)
 
 
@@ -61,7 +61,7 @@ def method_with_source(spec: Specification) -> str:
     return name
 
 
-def _sample(design: MatchedDesign) -> Iterator[str]:
+def sample_sentences(design: MatchedDesign) -> Iterator[str]:
     sample, names = design.sample, design.sample.description
     arms = joined(counted(sample.arm_size(arm), noun) for arm, noun in ARM_NOUNS.items())
     if names.freq_weights:

@@ -1,6 +1,6 @@
 """The whole text: the paragraph, the call that repeats the analysis, and the references."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from te_match.common.notes import counted
 from te_match.data.outcome import LOG_HAZARD_RATIO
@@ -10,7 +10,7 @@ from te_match.matching.design import MatchedDesign
 from te_match.report.design_summary import ESTIMANDS, findings
 from te_match.report.methods import analysis
 from te_match.report.methods.citations import references
-from te_match.report.methods.design import design_sentences, method_with_source
+from te_match.report.methods.design import design_sentences, method_with_source, sample_sentences
 from te_match.report.methods.survival import survival_sentences
 
 
@@ -22,13 +22,15 @@ def describe(
     *,
     software: str,
     call: str,
+    opening: Sequence[str] = (),
 ) -> str:
     """``design`` has every row that could be matched; the estimate's may lack some unused ones.
 
-    ``software`` is the closing sentence, which leads into the ``call``.
+    ``software`` is the closing sentence, which leads into the ``call``. ``opening`` replaces
+    the sentences on the aim and the sample.
     """
     sentences = [
-        _aim(estimate),
+        *(opening or [_aim(estimate), *sample_sentences(design)]),
         *design_sentences(design),
         *_rows_without_outcome(design, estimate),
         *survival_sentences(estimate),
