@@ -18,7 +18,7 @@ from docs.replication.coverage import percent
 from docs.replication.studies import Cell, Runner
 from te_match import MatchATE, MatchATET, MatchWarning, NotApplicableError, joint
 
-_N_ROWS, _LEVELS, _HORIZONS = 1200, 3, ("h1", "h2", "h3", "h4")
+_N_ROWS, _LEVELS, _HORIZONS = 900, 3, ("h1", "h2", "h3", "h4")
 _FORMULA = "~ d | a + b + c + z"
 
 
@@ -59,12 +59,14 @@ ANALYSES: dict[str, Callable[[], dict[str, Any]]] = {
     "linear": lambda: {"n_neighbors": 2, "bias_adjust": True},
     "forest": _forest,
 }
+_FOR_FOREST = ("3 strata", "survey weights", "60 clusters, treated whole")
 
 
 def crossed(run: Runner) -> Iterator[Cell]:
     """The share of samples in which a follow-up misses the truth and nothing warns."""
     for analysis in ANALYSES:
-        for row in SETTINGS:
+        # The forest is slow, so it meets only the settings that could trouble cross-fitting.
+        for row in _FOR_FOREST if analysis == "forest" else SETTINGS:
             for column, events in _repeat(run, _silent_misses, row, analysis).items():
                 yield "crossed", analysis, row, column, *percent(events.dropna())
 
@@ -116,7 +118,7 @@ def draw(rng: np.random.Generator, setting: Setting, slopes: Any, n: int) -> pd.
 def _silent_misses(row: str, analysis: str, seed: list[int]) -> dict[str, Any]:
     rng, setting = np.random.default_rng(seed), SETTINGS[row]
     slopes = rng.standard_normal((2, 1, 3)) * 0.6 + rng.standard_normal((2, _LEVELS, 3)) * 0.5
-    data, everyone = (draw(rng, setting, slopes, n) for n in (_N_ROWS, 50 * _N_ROWS))
+    data, everyone = (draw(rng, setting, slopes, n) for n in (_N_ROWS, 40 * _N_ROWS))
     focal = everyone if setting.model is MatchATE else everyone[everyone["d"]]
     risk = np.average(focal["risk"], weights=focal["weight"])
     options = {"exact": "g"} | ANALYSES[analysis]() | setting.options

@@ -291,7 +291,7 @@ def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
         "their shocks, and the interval may be too short."
     )
     advice = "Give cluster= to the model instead of to fit()."
-    return [Note("folds split the clusters", text, AssumptionWarning, advice)]
+    return [Note("folds split the clusters", text, AssumptionWarning, advice, disqualifies=True)]
 
 
 def with_remarks(found: Findings, first: Iterable[Note]) -> Findings:

@@ -175,9 +175,11 @@ def _advice(design: MatchedDesign, found: list[Imbalance], is_adjusted: bool) ->
     caliper = next(tighter_calipers(design, [name for name in names if name in known]), None)
     remedies = ["replace=True"] * (not design.spec.replace)
     remedies += [f"{caliper}, which leaves out units without close matches"] * bool(caliper)
-    advice = "See balance_table()" + (f", and try {' or '.join(remedies)}." if remedies else ".")
+    if not remedies and (design.spec.n_neighbors or 1) > 1:
+        remedies = ["n_neighbors=1"]
+    advice = f"See balance_table(), and try {' or '.join(remedies)}."
     if not remedies:
-        advice += " Hardly any unit has close matches, so these arms may not be comparable."
+        advice = "See balance_table(), and the manual's page on poor balance."
     return advice + " preset='recommended' adjusts for the gaps that remain." * (not is_adjusted)
 
 

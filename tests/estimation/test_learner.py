@@ -1,0 +1,80 @@
+"""A regressor of the user's own: its copies, its folds, its columns and its failures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+
+from te_match import AssumptionWarning, DataError, LimitError, MatchATET
+from tests.helpers import FORMULA, assert_same, fit, ignores_doubts, simulated
+
+DATA = simulated(400).assign(place=np.arange(400) % 20, kind=lambda f: f["g"].map("k{}".format))
+
+
+class Memoriser:
+    """Predicts 1,000 for a place that it was trained on, and otherwise 0."""
+
+    def fit(self, x, y):
+        self.places = set(x[:, 0])
+
+    def predict(self, x):
+        return 1000.0 * np.isin(x[:, 0], list(self.places)) * x[:, 1]
+
+
+@ignores_doubts
+def test_no_unit_is_predicted_by_a_copy_that_saw_its_cluster():
+    options = {"bias_model": Memoriser(), "bias_adjust": "place + a", "inference": "sandwich"}
+    plain = fit(DATA).params.item()
+    assert fit(DATA, cluster="place", **options).params.item() == pytest.approx(plain)
+    assert fit(DATA, **options).params.item() != pytest.approx(plain)
+
+
+def test_clusters_given_only_to_fit_say_that_the_folds_split_them():
+    model = MatchATET.from_formula(FORMULA, DATA, n_neighbors=4, bias_model=LinearRegression())
+    with pytest.warns(AssumptionWarning, match="folds.*split the clusters.*cluster= to the model"):
+        model.fit("auto", cluster="place")
+
+
+@ignores_doubts
+def test_a_fitted_regressor_is_cloned_without_its_fit():
+    def forest():
+        return RandomForestRegressor(5, warm_start=True, random_state=0)
+
+    fitted = forest().fit(DATA[["a", "b"]].to_numpy(), 100 * DATA["b"])
+    assert_same(fit(DATA, bias_model=fitted), fit(DATA, bias_model=forest()))
+    assert len(fitted.estimators_) == 5
+
+
+@ignores_doubts
+@pytest.mark.parametrize(
+    "columns",
+    [
+        [("passthrough", ["a", "kind[T.k1]", "kind[T.k2]"])],
+        [("passthrough", ["a"]), (OneHotEncoder(drop="first"), ["kind"])],
+    ],
+)
+def test_a_pipeline_may_pick_columns_by_name(columns):
+    pipeline = make_pipeline(make_column_transformer(*columns), LinearRegression())
+    formula = "y ~ d | a + b + kind"
+    expected = fit(DATA, formula, bias_model=LinearRegression(), bias_adjust="a + kind")
+    assert fit(DATA, formula, bias_model=pipeline).params.item() == pytest.approx(
+        expected.params.item()
+    )
+
+
+def test_a_regressors_failures_are_explained():
+    lone = DATA.assign(y=1 * (DATA.index == DATA["d"].idxmin()))
+    with pytest.raises(DataError, match=r"Every outcome there is 0.*LogisticRegression says"):
+        fit(lone, bias_model=LogisticRegression())
+    misspelt = make_pipeline(make_column_transformer(("passthrough", ["age"])), LinearRegression())
+    with pytest.raises(DataError, match="given the columns 'a', 'b'"):
+        fit(DATA, bias_model=misspelt)
+
+
+def test_counts_past_the_limit_are_refused_before_rows_are_repeated():
+    with pytest.raises(LimitError, match="the limit is 20,000,000"):
+        fit(DATA, bias_model=LinearRegression(), freq_weights=pd.Series(125_000, DATA.index))
