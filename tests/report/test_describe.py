@@ -128,6 +128,7 @@ def test_every_method_is_described_and_repeated(name):
 
 def test_without_covariates_a_unit_faces_its_whole_stratum():
     res = fit(DATA, "y ~ d | 1", exact="g")
+    assert "on y by exact matching." in res.describe()
     assert "compared with all the controls in its stratum." in res.describe()
     assert_call_repeats(res)
 

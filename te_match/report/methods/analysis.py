@@ -187,7 +187,7 @@ def result_sentences(estimate: Estimate, found: Findings, alpha: float) -> Itera
 
 
 def evidence_sentences(estimate: Estimate, found: Findings) -> Iterator[str]:
-    """What no theorem covers, and what no analysis of this kind can check."""
+    """What no theorem covers."""
     regression = estimate.adjustment and estimate.adjustment.regression
     own = []
     if regression and not regression.is_least_squares:
@@ -201,10 +201,6 @@ def evidence_sentences(estimate: Estimate, found: Findings) -> Iterator[str]:
             f"The evidence for {' and '.join(own)} comes from the software's own simulations, "
             "not from a theorem, so the interval's coverage is not guaranteed."
         )
-    yield (
-        "A causal reading assumes that there is no unmeasured confounding, and that the arms "
-        "overlap in the covariates."
-    )
 
 
 def _rounding(scales: list[float]) -> Callable[[float], str]:

@@ -48,8 +48,10 @@ def design_sentences(design: MatchedDesign) -> Iterator[str]:
         yield from part(design)
 
 
-def method_with_source(spec: Specification) -> str:
-    name = spec.method_name
+def method_with_source(design: MatchedDesign) -> str:
+    spec, name = design.spec, design.spec.method_name
+    if not (_has_distance(design) or design.geometry.scores):
+        return "exact matching"
     if spec.is_full:
         return f"{name} (Rosenbaum 1991)"
     if spec.kernel is not None:
@@ -109,7 +111,7 @@ def _matching(design: MatchedDesign) -> Iterator[str]:
     one, several = other, f"{other}s"
     if spec.estimand == "ATE":
         one, several = "unit of the other arm", "units of the other arm"
-    has_distance = bool(spec.metric.score or design.sample.covariates.names)
+    has_distance = _has_distance(design)
     if spec.is_full:
         yield (
             "Units were divided into sets, each with a single unit from one arm and one or more "
@@ -138,6 +140,10 @@ def _matching(design: MatchedDesign) -> Iterator[str]:
             spec.tie_tolerance
         )
         yield f"{_TIES[spec.ties]}{within}."
+
+
+def _has_distance(design: MatchedDesign) -> bool:
+    return bool(design.spec.metric.score or design.sample.covariates.names)
 
 
 def _assignment(spec: Specification) -> str:
@@ -247,7 +253,7 @@ def _balance(design: MatchedDesign) -> Iterator[str]:
         row for row in labels.shown_rows(balance.variables) if not balance.variables[row].is_score
     ]
     before, after = np.abs(balance.frame[[(s, "std_diff") for s in STAGES]].to_numpy()[rows]).T
-    if not np.isfinite(after).any():
+    if not (terms_of(design.sample).names and np.isfinite(after).any()):
         return
     worst = labels.of(balance.variables[rows[np.nanargmax(after)]])
     n_notable = int(np.sum(after > _NOTABLE_GAP))

@@ -23,6 +23,7 @@ def describe(
     software: str,
     call: str,
     opening: Sequence[str] = (),
+    assumption: str = "there is no unmeasured confounding",
 ) -> str:
     """``design`` has every row that could be matched; the estimate's may lack some unused ones.
 
@@ -39,6 +40,7 @@ def describe(
         *analysis.result_sentences(estimate, found, alpha),
         *_doubts(design, estimate, found),
         *analysis.evidence_sentences(estimate, found),
+        f"A causal reading assumes that {assumption}, and that the arms overlap in the covariates.",
         software,
     ]
     paragraph = " ".join(sentences)
@@ -53,7 +55,7 @@ def _aim(estimate: Estimate) -> str:
     name = "survival" if outcome.kind == LOG_HAZARD_RATIO else outcome.name
     return (
         f"We estimated the effect of {names.treatment}{level} on {name} by "
-        f"{method_with_source(spec)}. The estimand was the {ESTIMANDS[spec.estimand]} "
+        f"{method_with_source(estimate.design)}. The estimand was the {ESTIMANDS[spec.estimand]} "
         f"({spec.estimand}){_narrowing(estimate.design)}."
     )
 
