@@ -19,11 +19,13 @@ from te_match.data.sample import Columns
 from te_match.data.source import Source
 from te_match.estimation.estimate import estimate_effect, model_notes
 from te_match.exceptions import DataError, FormulaError, NotApplicableError, OptionError
+from te_match.explicit_call import Step
 from te_match.followup.joint import Fitted, join
 from te_match.inference.base import Method, apply_method
 from te_match.inference.registry import build_method
 from te_match.models import _DEFAULTS, MatchATET
 from te_match.panel import remarks
+from te_match.panel.average import AverageResults, first_step, outcome_step
 from te_match.panel.balance import balance_by_lag, further_terms, with_lags
 from te_match.panel.build import Study, has_terms, prepare, refuse_split_units
 from te_match.panel.changes import Changes
@@ -32,7 +34,6 @@ from te_match.panel.events import Window
 from te_match.panel.lags import Lags
 from te_match.panel.layout import Panel
 from te_match.report import rows
-from te_match.results import MatchResults
 from te_match.views import DesignViews, estimate_of
 
 if TYPE_CHECKING:
@@ -61,6 +62,8 @@ class MatchPanel(DesignViews):
     _stacked: MatchATET
     _notes: list[Note]
     _leads_matched_on: list[int]
+    # The calls that made it, for `describe`.
+    _steps: list[Step]
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         raise OptionError("Build the model with MatchPanel.from_formula(formula, data, ...).")
@@ -161,6 +164,7 @@ class MatchPanel(DesignViews):
         refuse_split_units(study, sample.positions, sample.clusters.codes, sample.clusters.name)
         model = cls.__new__(cls)
         model._hold(formula, study, changes, stacked)
+        model._steps = [first_step(formula, study, options, stacked)]
         raise_warnings(model._notes)
         return model
 
@@ -191,7 +195,7 @@ class MatchPanel(DesignViews):
         [20, 20]
         """
         study, environment = self._study, patsy.EvalEnvironment.capture(1)
-        changes = self._read_changes(outcome, environment)
+        changes, step = self._read_changes(outcome, environment), outcome_step(outcome, options)
         stacked = copy.copy(self._stacked)
         if has_terms(options.get("bias_adjust")):
             lags = Lags(study.panel, environment)
@@ -214,6 +218,7 @@ class MatchPanel(DesignViews):
         model = copy.copy(self)
         formula = with_left_side(self.formula, changes.name)
         model._hold(formula, study, changes, stacked.with_outcome(values, **options))
+        model._steps = [*self._steps, step]
         return model
 
     def fit(self, inference: str | Method = "sandwich", **options: Any) -> PanelEffects:
@@ -274,7 +279,7 @@ class MatchPanel(DesignViews):
             quantity=f"Effect on {changes.name}",
             notes=(*self._notes, *joined.notes),
         )
-        average = MatchResults(self._stacked, found) if window.later_leads else None
+        average = AverageResults(self, found) if window.later_leads else None
         return PanelEffects(self, estimates, average, self._leads_matched_on)
 
     def summary(self) -> "MatchSummary":
