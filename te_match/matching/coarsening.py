@@ -18,6 +18,8 @@ from te_match.matching.scores import PROPENSITY, Score
 
 MAX_BINS = 1_000_000
 
+# Up to this many edges, comparing with each is quicker than a binary search.
+_FEW_EDGES = 64
 _QUANTILES = re.compile(r"q([0-9]{1,18})")
 _BINS_ADVICE = "a number of bins, a list of edges, quantiles as in 'q4', or True"
 
@@ -90,9 +92,10 @@ def coarsened(
     exact = sample.exact_strata if isinstance(sample, CoarsenedSample) else sample.strata
     strata = np.zeros(len(sample), dtype=np.intp) if exact is None else exact
     for codes in _bin_numbers(sample, coarsening, score, focal_arms):
-        if int(strata.max()) * int(codes.max() + 1) > 2**62:
+        n_codes = int(codes.max()) + 1
+        if (int(strata.max()) + 1) * n_codes > 2**62:
             strata = _renumbered(strata)
-        strata = strata * (codes.max() + 1) + codes
+        strata = strata * n_codes + codes
     values = {field.name: getattr(sample, field.name) for field in fields(Sample)}
     values["strata"] = _renumbered(strata)
     return CoarsenedSample(**values, exact_strata=exact)
@@ -112,12 +115,21 @@ def _bin_numbers(
         edges = bins.edges(values, sample.counts)
         # A value on an edge belongs above it, whatever rounding has done to either.
         size = max(-values.min(), values.max()) if bins.kind == "width" else np.abs(edges)
-        yield np.searchsorted(edges - 4 * EPSILON * size, values, "right")
+        yield _edges_passed(values, edges - 4 * EPSILON * size)
     if (rule := coarsening.propensity) is not None:
         assert score is not None
         rows = np.isin(sample.treated, focal_arms) | (rule.kind != "quantiles")
         edges = rule.edges(score.measured[rows], sample.counts[rows])
-        yield np.searchsorted(edges, score.measured + score.rounding, "right")
+        yield _edges_passed(score.measured + score.rounding, edges)
+
+
+def _edges_passed(values: Floats, edges: Floats) -> Ints:
+    if len(edges) > _FEW_EDGES:
+        return np.searchsorted(edges, values, "right")
+    passed = np.zeros(len(values), dtype=np.uint8)
+    for edge in edges:
+        passed += values >= edge
+    return passed.astype(np.intp)
 
 
 def _renumbered(codes: Ints) -> Ints:
@@ -186,7 +198,8 @@ def positions_by_name(sample: Sample) -> dict[str, list[int]]:
 
 
 def _is_two_valued(values: Floats) -> bool:
-    return bool(((values == values.min()) | (values == values.max())).all())
+    others = values != values[0]
+    return not (others & (values != values[others.argmax()])).any()
 
 
 def _bins_from(name: str, value: Any, n_units: int) -> Bins:

@@ -5,7 +5,7 @@ import numpy as np
 from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import counted
 from te_match.data.sample import Sample
-from te_match.exceptions import DataError
+from te_match.exceptions import DataError, LimitError
 from te_match.matching.geometry import Geometry
 from te_match.matching.lottery import lottery, ranks
 from te_match.matching.search.cells import Cells
@@ -14,9 +14,11 @@ from te_match.matching.search.greedy import greedy_order, match_greedily
 from te_match.matching.search.links import Links, ListedLinks
 from te_match.matching.search.optimal import match_optimally
 from te_match.matching.search.points import Pairs
-from te_match.matching.search.ties import break_ties
+from te_match.matching.search.ties import match_by_ticket
 from te_match.matching.shared_matches import link_all_ties
 from te_match.matching.specification import ARM_NOUNS, Specification
+
+MAX_TIED_GROUPS = 10_000_000
 
 
 def check_pool_sizes(sample: Sample, spec: Specification) -> None:
@@ -59,7 +61,7 @@ def pair(
         links = link_all_ties(spec, cells, parts, geometry.bandwidth)
     else:
         node, count = np.arange(len(sample)), sample.counts
-        pairs = _by_ticket(sample, spec, parts, geometry, tickets(sample, spec))
+        pairs = _by_ticket(sample, spec, cells, parts, geometry, tickets(sample, spec))
         links = ListedLinks.unweighted(pairs)
     if not len(links):
         remedies = (
@@ -84,26 +86,43 @@ def ties_were_broken(
     if spec.keeps_ties:
         return False
     parts = split_by_group(sample, cells)
-    other = _by_ticket(sample, spec, parts, geometry, len(sample) - 1 - tickets(sample, spec))
+    other = _by_ticket(
+        sample, spec, cells, parts, geometry, len(sample) - 1 - tickets(sample, spec)
+    )
     before, after = (np.sort(some.source * len(sample) + some.target) for some in (pairs, other))
     return not np.array_equal(before, after)
 
 
 def _by_ticket(
-    sample: Sample, spec: Specification, cells: Cells, geometry: Geometry, held: Ints
+    sample: Sample, spec: Specification, cells: Cells, parts: Cells, geometry: Geometry, held: Ints
 ) -> Pairs:
-    if spec.is_full:
-        return match_fully(cells, spec.focal_arms, held)
     most, least = spec.n_neighbors, spec.min_neighbors
-    assert most is not None
-    if spec.replace:
-        tied = Pairs.join([cells.matches(arm, most, least) for arm in spec.focal_arms])
-        return break_ties(cells, tied, most, held)
-    request = cells, spec.focal_arms[0], most, held
+    if spec.replace and most is not None:
+        return match_by_ticket(cells, parts, spec.focal_arms, most, least, held)
+    _check_tied_groups(cells, parts, spec.focal_arms[0])
+    if most is None:
+        return match_fully(parts, spec.focal_arms, held)
+    request = parts, spec.focal_arms[0], most, held
     if spec.assignment == "optimal":
         return match_optimally(*request, least=least)
-    queue = turns(sample, spec, cells, geometry)
+    queue = turns(sample, spec, parts, geometry)
     return match_greedily(*request, least=least, queue=queue, rounds=spec.assignment == "rounds")
+
+
+def _check_tied_groups(cells: Cells, parts: Cells, focal_arm: bool) -> None:
+    """Identical units are interchangeable only within a group, so many groups make many ties."""
+    if len(parts) == len(cells):
+        return
+    n_parts = np.bincount(cells.cell_of(parts))
+    if n_parts.max() * len(parts) <= MAX_TIED_GROUPS:
+        return
+    source, target, _ = cells.matches(focal_arm, 1)
+    if (n_tied := n_parts[source] @ (n_parts[target] - 1)) > MAX_TIED_GROUPS:
+        raise LimitError(
+            f"With forbid=, identical rows of different groups make {n_tied:,} tied pairs. The "
+            f"limit without replacement and for full matching is {MAX_TIED_GROUPS:,}. Match with "
+            "replacement, or add a covariate that tells the rows apart."
+        )
 
 
 def tickets(sample: Sample, spec: Specification) -> Ints:

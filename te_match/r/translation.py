@@ -20,7 +20,7 @@ from te_match.matching.metrics import (
     PooledMahalanobis,
     WeightMatrix,
 )
-from te_match.matching.pairing import tickets, ties_were_broken, turns
+from te_match.matching.pairing import split_by_group, tickets, ties_were_broken, turns
 from te_match.matching.scores import PROPENSITY
 from te_match.matching.search.pool import CALIPER_EDGE
 
@@ -51,7 +51,7 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
     rows = np.arange(len(sample))
     if not spec.replace:
         # R serves units in row order.
-        queue = turns(sample, spec, design.cells, design.geometry)
+        queue = turns(sample, spec, split_by_group(sample, design.cells), design.geometry)
         rows = np.r_[queue, np.setdiff1d(rows, queue)]
     rows = rows[~design.geometry.trimmed[rows]]
     arguments = _metric_arguments(design, rows) | {

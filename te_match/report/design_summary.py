@@ -174,9 +174,8 @@ def _describe_kernel(design: MatchedDesign) -> str:
     variable = design.spec.kernel_variable
     names = design.sample.covariates.names
     name = f"the {variable} score" if isinstance(variable, str) else names[variable]
-    return f"{kernel.title}, on {name}, whose caliper is the bandwidth" + (
-        " and no limit" * kernel.is_normal
-    )
+    cut_off = ", and there is no cut-off" * kernel.is_normal
+    return f"{kernel.title}, on {name}; its caliper is the bandwidth{cut_off}"
 
 
 def _describe_sets(design: MatchedDesign) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, sum_by
+from te_match.common.arrays import Floats, Ints, sum_by, typical
 from te_match.common.span import standardise
 from te_match.data.sample import Sample
 
@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 # The norm of the imbalances: high enough that the worst one dominates.
 _POWER = 6
+# How much more a standardised difference counts than a Kolmogorov-Smirnov distance. At this ratio
+# both come out smaller than R's GenMatch leaves them on LaLonde's data.
+_MEAN_EMPHASIS = 1.3
 # Distributions are compared at up to this many values, which is within 0.001 of comparing at all.
 _GRID_POINTS = 1000
 
@@ -23,7 +26,8 @@ class Imbalance:
 
     def __init__(self, design: "MatchedDesign", rows: Ints) -> None:
         sample = design.sample
-        self.values = _balanced_variables(sample, rows) / _yardsticks(design)
+        values = _balanced_variables(sample, rows)
+        self.values = (values - typical(values)) * (_MEAN_EMPHASIS / _yardsticks(design))
         # The largest gap between the distributions lies at or just below a focal unit's value.
         is_focal = np.isin(sample.treated[rows], design.spec.focal_arms)
         self.levels = []

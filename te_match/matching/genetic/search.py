@@ -28,16 +28,17 @@ MAX_REMATCHED_ROWS = 1000
 
 # A weight may be up to e^4, about 55, times larger or smaller than the middle of the range.
 _LOG_RANGE = 4.0
-_POPULATION = 32
-_ROUNDS, _GENERATIONS = 4, 16
+# More trials than these gained little on LaLonde's, the NHEFS and the 401(k) data.
+_POPULATION = 80
+_ROUNDS, _GENERATIONS = 4, 20
 _REMATCHED_POPULATION, _REMATCHED_GENERATIONS = 16, 24
 
 
 def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> "MatchedDesign":
     """The design under the best weights found, or under equal ones if those balance as well."""
 
-    def design_with(weights: Floats, units: Sample = sample, *notes: Note) -> "MatchedDesign":
-        return match(units, replace(spec, metric=Genetic(weights, notes)))
+    def design_with(weights: Floats, *notes: Note) -> "MatchedDesign":
+        return match(sample, replace(spec, metric=Genetic(weights, notes)))
 
     varies = np.ptp(sample.covariates.values, axis=0) > 0
     equal = design_with(1.0 * varies)
@@ -49,13 +50,15 @@ def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> "M
         n_all = equal.n_focal
     else:
         part = _thinned(equal.sample, spec.seed)
-        _search_by_rematching(search, lambda weights: design_with(weights, part))
+        # Greedy pairs stand in for optimal ones, which take ten times as long.
+        quick = replace(spec, assignment="greedy") if spec.assignment == "optimal" else spec
+        _search_by_rematching(search, lambda w: match(part, replace(quick, metric=Genetic(w))))
         n_used, n_all, noun = part.n_units, sample.n_units, "unit"
     notes = []
     if n_used < n_all:
         text = f"The genetic weights were searched on {n_used:,} of {counted(n_all, noun)}."
         notes.append(Note("", f"{text} They were drawn by lot, so rng changes them."))
-    best = design_with(search.best, sample, *notes)
+    best = design_with(search.best, *notes)
     if loss_of(best) < loss_of(equal):
         return best
     text = "The genetic search found no weights that balance better than equal ones."

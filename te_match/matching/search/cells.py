@@ -194,9 +194,9 @@ def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
         order = np.argsort(values)
         if rows.box is not None and (np.diff(values[order]) == 0).any():
             order = np.lexsort((_hash(list(rows.box.T)), values))
-        # A narrow integer type gets numpy's radix sort.
-        narrow = group.astype(np.min_scalar_type(group.max()))
-        order = order[np.argsort(narrow[order], kind="stable")]
+        # Sixteen bits at a time, which get numpy's radix sort.
+        for shift in range(0, int(group.max()).bit_length(), 16):
+            order = order[np.argsort((group >> shift).astype(np.uint16)[order], kind="stable")]
         keys = values[order]
     else:
         # One key: the group, then a space-filling curve for the cache's sake, then a hash.

@@ -67,7 +67,9 @@ def _nearest_cells(cells: Cells, cell_ticket: Ints) -> tuple[Floats, Ints]:
     if len(source):
         heads = np.flatnonzero(np.diff(source, prepend=-1))
         nearest[source[heads]] = distance[heads]
-        lowest = np.minimum.reduceat(cell_ticket[target] * len(cells) + target, heads)
+        # The next ticket after a cell's own wins, so that tied cells do not all choose the same.
+        turn = (cell_ticket[target] - cell_ticket[source]) % (cell_ticket.max() + 1)
+        lowest = np.minimum.reduceat(turn * len(cells) + target, heads)
         partner[source[heads]] = lowest % len(cells)
     return nearest, partner
 

@@ -25,7 +25,6 @@ _SAMPLE_MARGIN = 1.2
 # In more dimensions a full batch could take so long that no progress would show.
 _QUICK_DIMENSIONS = 5
 _SLOW_QUERIES_AT_ONCE = 2**13
-_ON_GROUPS = " With forbid=, equal rows of different groups count as distinct unless ties='all'."
 
 
 def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:
@@ -104,8 +103,7 @@ class Pool:
                 expected = len(pairs.source) / len(which) * (len(pending) - start)
                 _check_pair_count(
                     stands_for * max(n_pairs + n_to_come, expected),
-                    "Lower tie_tolerance or n_neighbors."
-                    + _ON_GROUPS * (self.points.group is not None),
+                    "Lower tie_tolerance or n_neighbors.",
                 )
             pending = np.concatenate(unsettled)
         return Pairs.join(parts)

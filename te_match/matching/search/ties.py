@@ -2,10 +2,38 @@
 
 import numpy as np
 
-from te_match.common.arrays import Ints, ranges
+from te_match.common.arrays import Ints, ranges, sum_by
 from te_match.matching.search.cells import Cells
+from te_match.matching.search.optimal.slots import place_in_run
 from te_match.matching.search.points import Pairs
 from te_match.matching.search.pool import tie_limit
+
+
+def match_by_ticket(
+    cells: Cells, parts: Cells, focal_arms: tuple[bool, ...], needed: int, least: int, tickets: Ints
+) -> Pairs:
+    """With replacement: each focal row's nearest units, and the lowest tickets among ties.
+
+    ``parts`` are the cells split by the groups of ``forbid``.
+    """
+    if len(parts) == len(cells):
+        found = [parts.matches(arm, needed, least) for arm in focal_arms]
+        return break_ties(parts, Pairs.join(found), needed, tickets)
+    # A unit is barred from one part of a cell at most, so the others with the lowest tickets do.
+    cell, lowest = cells.cell_of(parts), np.full(len(parts), tickets.max())
+    np.minimum.at(lowest, parts.of_row, tickets)
+    rank = np.empty(len(parts), dtype=np.intp)
+    rank[np.lexsort((lowest, cell))] = place_in_run(cell)
+    found = []
+    for arm in focal_arms:
+        offered = np.flatnonzero((rank <= needed) & (parts.treated != arm))
+        source, target, distance = parts.pool_of(parts.points[offered]).nearest(
+            parts.points[parts.span(arm)], needed, calipers=True, keep_short=True
+        )
+        pairs = Pairs(source + parts.span(arm).start, offered[target], distance)
+        units = sum_by(source, parts.points.count[pairs.target])
+        found.append(pairs.select(units[source] >= least))
+    return break_ties(parts, Pairs.join(found), needed, tickets)
 
 
 def break_ties(cells: Cells, pairs: Pairs, needed: int, tickets: Ints) -> Pairs:
