@@ -43,6 +43,7 @@ def our_fit(number: int, lalonde: pd.DataFrame) -> MatchResults:
     model = MODELS[in_r.get("estimand", "ATE").replace("ATT", "ATET")].from_formula(
         "I(re78 / 1000) ~ treat | " + " + ".join(in_r.get("X", _FOUR)),
         lalonde,
-        **{"metric": "inverse-variance", "tie_tolerance": 1e-5} | model_options,
+        preset="matching",
+        **model_options,
     )
     return model.fit("ai", **{"conditional": True, "homoskedastic": True} | fit_options)

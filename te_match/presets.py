@@ -9,6 +9,7 @@ import numpy as np
 from te_match.common.checks import check_choice
 from te_match.estimation.adjustment import Adjustment
 from te_match.exceptions import OptionError
+from te_match.options import DEFAULTS
 
 RECOMMENDED = "recommended"
 
@@ -47,12 +48,10 @@ class Settings:
     survival_statistic: str | None = None
 
     @classmethod
-    def of(
-        cls, given: Mapping[str, Any], options: Mapping[str, Any], defaults: Mapping[str, Any]
-    ) -> "Settings":
+    def of(cls, given: Mapping[str, Any], options: Mapping[str, Any]) -> "Settings":
         """``options`` are those in force: the defaults, a preset's, and those ``given``."""
         texts = {name: as_code(value) for name, value in options.items() if name != "preset"}
-        explicit = {name: text for name, text in texts.items() if text != as_code(defaults[name])}
+        explicit = {name: text for name, text in texts.items() if text != as_code(DEFAULTS[name])}
         if options["score"] is not None and "metric" in given:
             explicit["metric"] = texts["metric"]  # without it, the score would be matched on
         from_preset = {name: text for name, text in explicit.items() if name not in given}
@@ -63,7 +62,6 @@ class Settings:
         outcome: str,
         adjustment: Adjustment | None,
         given: Mapping[str, Any],
-        defaults: Mapping[str, Any],
     ) -> "Settings":
         """The record once `with_outcome`, with the options ``given``, has made this adjustment."""
         explicit = dict(self.explicit) | {name: as_code(value) for name, value in given.items()}
@@ -76,7 +74,7 @@ class Settings:
         explicit = {
             name: text
             for name, text in explicit.items()
-            if name == "metric" or text != as_code(defaults[name])
+            if name == "metric" or text != as_code(DEFAULTS[name])
         }
         kept = {name: text for name, text in self.from_preset.items() if explicit.get(name) == text}
         return Settings(self.preset, kept, explicit, outcome)

@@ -3,6 +3,8 @@
 import ast
 import doctest
 import importlib
+import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -56,3 +58,9 @@ def test_docstring_examples_run(name):
     found = doctest.testmod(importlib.import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE)
     pyplot.close("all")
     assert found.attempted and not found.failed
+
+
+@pytest.mark.parametrize("maker", [te_match.MatchATE, te_match.MatchATET.from_formula])
+def test_help_lists_every_option(maker):
+    documented = re.findall(r"(?m)^(\w+) : ", inspect.getdoc(maker).partition("See Also")[0])
+    assert set(documented) == set(inspect.signature(maker).parameters) >= {"caliper", "preset"}

@@ -63,7 +63,7 @@ def test_the_recommended_fit_is_auto_and_its_summary_spells_it_out():
     res = MatchATE.from_formula(FORMULA, DATA, preset="recommended").fit()
     assert_same(res, fit(DATA, inference="auto", estimand="ATE", **RECOMMENDED))
     assert (
-        "Preset: recommended (n_neighbors=4, bias_sample='both', bias_model='flexible')"
+        "Preset: recommended (n_neighbors=4, bias_model='flexible', bias_sample='both')"
         in words(res.summary())
     )
     assert res.model.fit(conditional=True).inference.target == "sample"

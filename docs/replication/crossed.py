@@ -48,6 +48,7 @@ SETTINGS = {
     "survey weights": Setting({"sampling_weights": "weight"}, is_survey=True),
     "60 clusters, treated whole": Setting({"cluster": "cluster"}, 60, True),
     "20 clusters, treated whole": Setting({"cluster": "cluster"}, 20, True),
+    "60 clusters, treated within": Setting({"cluster": "cluster"}, 60),
     "15 clusters, treated within": Setting({"cluster": "cluster"}, 15),
     "score, clusters and weights": Setting(
         _PROPENSITY | {"cluster": "cluster", "sampling_weights": "weight"}, 60, True, True
@@ -72,10 +73,9 @@ def crossed(run: Runner) -> Iterator[Cell]:
 
 
 def joint_coverage(run: Runner) -> Iterator[Cell]:
-    for row in ("3 strata", "60 clusters, treated whole", "15 clusters, treated within"):
-        for analysis in ("recommended", "linear"):
-            for column, events in _repeat(run, _jointly_covered, row, analysis).items():
-                yield "joint", "", f"{row}; {analysis}", column, *percent(events)
+    for row in ("3 strata", "60 clusters, treated whole", "60 clusters, treated within"):
+        for column, events in _repeat(run, _jointly_covered, row, "recommended").items():
+            yield "joint", "", row, column, *percent(events)
 
 
 def _repeat(run: Runner, trial: Callable[..., dict[str, Any]], *names: str) -> pd.DataFrame:
@@ -147,7 +147,8 @@ def _silent_misses(row: str, analysis: str, seed: list[int]) -> dict[str, Any]:
         pairs = partial(build, "y " + _FORMULA, replace=False, n_neighbors=1)
         bounds, in_bounds = attempt(lambda: pairs().fit().sensitivity([1]))
         misses["sensitivity"] = not in_bounds and bounds["pvalue"].item() <= 0.05
-    if analysis != "default":  # there the check is meant to reject, since the estimate is biased
+    # The other two analyses are biased on these data, so there the check is meant to reject.
+    if analysis in ("recommended", "forest"):
         rates, _ = attempt(lambda: res.placebo(None, 2, rng=rng, n_jobs=1))
         misses["placebo"] = np.nan if rates is None else rates["rejection_rate"].item()
     return misses
@@ -158,8 +159,7 @@ def _jointly_covered(row: str, analysis: str, seed: list[int]) -> dict[str, bool
     rng, setting = np.random.default_rng(seed), SETTINGS[row]
     slopes = rng.standard_normal((2, 1, 3)).repeat(_LEVELS, axis=1) * 0.7
     data = draw(rng, setting, slopes, _N_ROWS)
-    # The square is named, so that the linear model is right too.
-    build = partial(MatchATET.from_formula, _FORMULA + " + I(a**2)", data, exact="g")
+    build: Callable[..., MatchATET] = partial(MatchATET.from_formula, _FORMULA, data, exact="g")
     options = ANALYSES[analysis]() | setting.options
     design = build(**options)
     fits = {name: design.with_outcome(name).fit() for name in _HORIZONS}

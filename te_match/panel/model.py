@@ -23,7 +23,8 @@ from te_match.explicit_call import Step
 from te_match.followup.joint import Fitted, join
 from te_match.inference.base import Method, apply_method
 from te_match.inference.registry import build_method
-from te_match.models import _DEFAULTS, MatchATET
+from te_match.models import MatchATET
+from te_match.options import DEFAULTS
 from te_match.panel import remarks
 from te_match.panel.average import AverageResults, first_step, outcome_step
 from te_match.panel.balance import balance_by_lag, further_terms, with_lags
@@ -149,7 +150,7 @@ class MatchPanel(DesignViews):
             )
         if (parsed := parse_formula(formula)).without_bar is not None:
             raise missing_bar(formula, left_is_binary=False)
-        check_known(cls.__name__, options, [*_DEFAULTS, "leads", "history", "controls"])
+        check_known(cls.__name__, options, [*DEFAULTS, "leads", "history", "controls"])
         check_choice("missing", missing := options.get("missing", "drop"), ("drop", "raise"))
         window = Window.of(leads, history, controls)
         if eval_env == -1:

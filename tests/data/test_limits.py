@@ -12,7 +12,8 @@ import pytest
 
 from te_match import LimitError, MatchATET
 from te_match.data import capacity
-from te_match.options import working_copies
+from te_match.memory_needs import working_copies
+from te_match.options import DEFAULTS
 from tests.helpers import FORMULA, fit, ignores_doubts, simulated
 
 UNDER_A_CAP = """
@@ -102,7 +103,7 @@ def test_identifiers_and_huge_counts():
 def test_the_estimate_of_memory_covers_the_real_peak(options):
     data = wide(12_000)
     counts = data["w"].to_numpy(float) if "freq_weights" in options else None
-    copies = working_copies(MatchATET.__init__.__wrapped__.__kwdefaults__ | options, counts)
+    copies = working_copies(DEFAULTS | options, counts)
     # Searches take a fixed 16 MiB or so besides.
     with peak_below(copies * 8 * 12_000 * 201 + 2**24):
         fit(data, "y ~ d | a + C(g)", **options).balance()
