@@ -8,6 +8,7 @@ import joblib
 import pandas as pd
 
 from docs.replication.coverage import other_models, recommended, variants
+from docs.replication.crossed import crossed, joint_coverage
 from docs.replication.departures import departures
 from docs.replication.followups import followups
 from docs.replication.page import update_pages
@@ -23,6 +24,8 @@ STUDIES = {
     "other-models": other_models,
     "variants": variants,
     "followups": followups,
+    "crossed": crossed,
+    "joint": joint_coverage,
 }
 
 

@@ -23,6 +23,8 @@ _CORNERS = {
     "variants": "Model",
     "papers": "Design",
     "followups": "Interval",
+    "crossed": "Data",
+    "joint": "Data",
 }
 _KEYS = ["table", "panel", "row", "column"]
 
