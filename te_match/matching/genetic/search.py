@@ -32,6 +32,8 @@ _LOG_RANGE = 4.0
 _POPULATION = 80
 _ROUNDS, _GENERATIONS = 4, 20
 _REMATCHED_POPULATION, _REMATCHED_GENERATIONS = 16, 24
+# The range of a mutation's size, and the chance that a weight takes it: scipy's defaults.
+_STEP, _CROSSOVER = (0.5, 1.0), 0.7
 
 
 def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> "MatchedDesign":
@@ -82,32 +84,28 @@ class _Search:
         return weights
 
     def evolve(self, loss: Loss, size: int, n_generations: int, progress: Progress) -> Floats:
-        """Carry the population on under this loss, and return its best weights."""
-        from scipy.optimize import differential_evolution
+        """Carry the population on under this loss, and return its best weights.
 
-        n_terms, tried, losses = self.population.shape[1], [], []
-        newcomers = self.rng.normal(0, _LOG_RANGE / 3, (size - len(self.population), n_terms))
-
-        def record(logs: Floats) -> Floats:
-            tried.append(logs.T.copy())
-            losses.append(loss(self.weights(logs.T)))
+        This is Storn and Price's scheme "best/1/bin". scipy has it too, but draws its random
+        numbers differently from one version to the next, and a seed must give the same matches.
+        """
+        rng, n_terms = self.rng, self.population.shape[1]
+        newcomers = rng.normal(0, _LOG_RANGE / 3, (size - len(self.population), n_terms))
+        population = np.vstack([self.population, newcomers.clip(-_LOG_RANGE, _LOG_RANGE)])
+        losses = loss(self.weights(population))
+        for _ in range(n_generations - 1):
             progress.advance()
-            return losses[-1]
-
-        differential_evolution(
-            record,
-            [(-_LOG_RANGE, _LOG_RANGE)] * n_terms,
-            maxiter=n_generations - 1,
-            init=np.vstack([self.population, newcomers]),
-            tol=0,
-            seed=self.rng,
-            polish=False,
-            updating="deferred",
-            vectorized=True,
-        )
-        # The better half of the next population are the best trials that differ in their matches.
-        ranked = np.unique(np.concatenate(losses), return_index=True)[1]
-        self.population = np.vstack(tried)[ranked[: size // 2]]
+            first, second = (population[rng.permutation(size)] for _ in range(2))
+            mutants = population[losses.argmin()] + rng.uniform(*_STEP) * (first - second)
+            is_crossed = rng.random((size, n_terms)) < _CROSSOVER
+            is_crossed[np.arange(size), rng.integers(n_terms, size=size)] = True
+            trials = np.where(is_crossed, mutants.clip(-_LOG_RANGE, _LOG_RANGE), population)
+            found = loss(self.weights(trials))
+            wins = found <= losses
+            population[wins], losses[wins] = trials[wins], found[wins]
+        progress.advance()
+        # The better half goes on, without those that only repeat another's matches.
+        self.population = population[np.unique(losses, return_index=True)[1][: size // 2]]
         return self.weights(self.population[:1])[0]
 
     def offer(self, weights: Floats, loss: float) -> None:
