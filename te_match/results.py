@@ -95,8 +95,7 @@ class MatchResults(DesignViews):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The nulls that the fitted method does not reject at level ``alpha``."""
-        ends = pd.DataFrame([self.inference.interval(alpha)], self.model.exog_names, [0, 1])
-        return table_hooks.interval_as_asked(ends, self._found)
+        return pd.DataFrame([self.inference.interval(alpha)], self.model.exog_names, [0, 1])
 
     def cov_params(self) -> pd.DataFrame:
         names = self.model.exog_names
@@ -449,7 +448,8 @@ class MatchResults(DesignViews):
     def _compare(self, methods: Methods, alpha: float, options: dict[str, Any]) -> Comparison:
         check_fraction("alpha", alpha)
         chosen = build_methods(methods, options, self.inference.method)
-        return compare_methods(self._estimate, chosen, self._found, alpha)
+        comparison = compare_methods(self._estimate, chosen, self._found, alpha)
+        return comparison.with_clusters_first(chosen) if methods == "all" else comparison
 
     @staticmethod
     def _refuse_idle_options(inference: Methods | None, options: dict[str, Any]) -> None:

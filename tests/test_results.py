@@ -91,7 +91,7 @@ def test_tables_show_the_matched_count_and_the_method_and_no_nan():
     table = summary_col(fits, stars=True).tables[0]
     assert table.loc["Matched"].tolist() == [matched] * 2
     assert table.loc["Inference"].tolist() == ["sandwich", "permutation"]
-    assert table.iloc[1, 1] == "(p < 0.001)"
+    assert table.loc["p-value"].tolist() == ["", "<0.001"]
     latex = ETable(fits).make(type="tex")
     assert f" & {matched} & {matched} " in latex
     assert "Sandwich & Permutation test" in latex

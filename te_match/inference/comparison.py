@@ -1,7 +1,7 @@
 """Several methods on one estimate, and which of them to report."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -37,6 +37,9 @@ class Comparison:
     recommended: str | None
     advice: str
     has_clusters: bool
+    # The labels of methods that ignore the clusters and were not asked for by name. A summary
+    # lists them in one note instead of giving each a row.
+    set_aside: tuple[str, ...] = ()
 
     @property
     def found(self) -> dict[str, Findings]:
@@ -44,6 +47,18 @@ class Comparison:
 
     def ignores_clusters(self, row: Findings) -> bool:
         return self.has_clusters and not row.is_clustered
+
+    def with_clusters_first(self, methods: Mapping[str, Method]) -> "Comparison":
+        """Lead with the row to report, and set aside the methods that ignore any clusters."""
+        if not self.has_clusters:
+            return self
+        aside = tuple(label for label in self.rows if not isinstance(methods[label], Clustered))
+        order = sorted(self.rows, key=lambda label: (label != self.recommended, label in aside))
+        return replace(self, rows={label: self.rows[label] for label in order}, set_aside=aside)
+
+    def without_set_aside(self) -> "Comparison":
+        rows = {label: row for label, row in self.rows.items() if label not in self.set_aside}
+        return replace(self, rows=rows)
 
 
 class _Choice(NamedTuple):

@@ -12,6 +12,11 @@ from te_match.report.rows import first_copies, row_totals
 
 
 def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
+    """None unless a score was fitted.
+
+    The results hold the solution that the matching used. Statsmodels is not asked to fit again,
+    because in raw units it can fail on terms such as the cube of a year.
+    """
     sample, score = design.sample, design.geometry.score
     if score is None or score.model is None:
         return None
@@ -22,45 +27,67 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
         ["Intercept", *(terms.names[column] for column in kept)],
     )
     coefficients, covariance = _in_raw_units(score.model)
-    if score.index is None:
-        from statsmodels.regression.linear_model import OLS
-
+    if score.index is None:  # a prognostic score, which is fitted to the controls
         assert sample.score_outcome is not None
         rows = sample.unit_rows()
         rows = rows[~sample.treated[rows]]
         outcome = pd.Series(sample.score_outcome[rows], exog.index[rows], name=outcome_name)
-        model = OLS(outcome, exog.iloc[rows], hasconst=True)
-        # Statsmodels would judge the rank in raw units.
-        model.df_model, model.df_resid = float(len(kept)), float(len(rows) - len(kept) - 1)
-        results = model.fit(method="qr")
-        results._results.normalized_cov_params = covariance
-        return results
+        return _ols_results(outcome, exog.iloc[rows], covariance)
     rows, counts = first_copies(sample), row_totals(sample, np.ones(len(sample)))
     fitted = np.isfinite(score.index[rows])
     rows, counts = rows[fitted], counts[fitted]
     name = sample.description.treatment
     treatment = pd.Series(sample.treated[rows].astype(float), exog.index[rows], name=name)
-    model = _binary_model(treatment, exog.iloc[rows], counts, design.spec.link)
-    no_steps = {"method": "bfgs", "maxiter": 0, "gtol": np.inf, "warn_convergence": False}
-    results = model.fit(coefficients, skip_hessian=True, disp=False, **no_steps)
-    results._results.normalized_cov_params = covariance
-    results.mle_retvals["converged"] = True
-    return results
-
-
-def _binary_model(treatment: pd.Series, exog: pd.DataFrame, counts: Floats, link: str) -> Any:
-    """Statsmodels' logit or probit; its GLM when rows have counts, which only that accepts."""
+    exog, link = exog.iloc[rows], design.spec.link
     if (counts != 1).any():
-        from statsmodels.genmod import families
-        from statsmodels.genmod.generalized_linear_model import GLM
+        return _glm_results(treatment, exog, counts, link, coefficients, covariance)
+    return _binary_results(treatment, exog, link, coefficients, covariance)
 
-        family = families.Binomial(getattr(families.links, link.title())())
-        model = GLM(treatment, exog, family, freq_weights=counts)
-        model.df_model, model.df_resid = exog.shape[1] - 1, counts.sum() - exog.shape[1]
-        return model
-    from statsmodels.discrete.discrete_model import Logit, Probit
 
-    return (Logit if link == "logit" else Probit)(treatment, exog, check_rank=False, hasconst=True)
+def _ols_results(outcome: pd.Series, exog: pd.DataFrame, covariance: Floats) -> Any:
+    from statsmodels.regression.linear_model import OLS, OLSResults, RegressionResultsWrapper
+
+    model = OLS(outcome, exog, hasconst=True)
+    # Statsmodels would judge the rank in raw units.
+    model.df_model, model.df_resid = exog.shape[1] - 1.0, float(len(exog) - exog.shape[1])
+    coefficients = model.fit(method="qr").params.to_numpy()
+    return RegressionResultsWrapper(OLSResults(model, coefficients, covariance))
+
+
+def _binary_results(
+    treatment: pd.Series, exog: pd.DataFrame, link: str, coefficients: Floats, covariance: Floats
+) -> Any:
+    from statsmodels.base.model import LikelihoodModelResults
+    from statsmodels.discrete import discrete_model as discrete
+
+    model_class, results_class = {
+        "logit": (discrete.Logit, discrete.LogitResults),
+        "probit": (discrete.Probit, discrete.ProbitResults),
+    }[link]
+    model = model_class(treatment, exog, check_rank=False, hasconst=True)
+    solution = LikelihoodModelResults(model, coefficients, covariance)
+    solution.mle_retvals, solution.mle_settings = {"converged": True}, {"optimizer": "newton"}
+    return discrete.BinaryResultsWrapper(results_class(model, solution))
+
+
+def _glm_results(
+    treatment: pd.Series,
+    exog: pd.DataFrame,
+    counts: Floats,
+    link: str,
+    coefficients: Floats,
+    covariance: Floats,
+) -> Any:
+    """Of statsmodels' binary models, only the GLM takes frequency weights."""
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+
+    family = families.Binomial(getattr(families.links, link.title())())
+    model = GLM(treatment, exog, family, freq_weights=counts)
+    model.df_model, model.df_resid = exog.shape[1] - 1, counts.sum() - exog.shape[1]
+    results = GLMResults(model, coefficients, covariance, scale=1.0)
+    results.method, results.fit_history = "newton", {"iteration": 0}  # its summary prints these
+    return GLMResultsWrapper(results)
 
 
 def _in_raw_units(solution: ScoreModel) -> tuple[Floats, Floats]:

@@ -52,6 +52,7 @@ def summarise(
         *found.remarks,
     ]
     if comparison is not None:
+        comparison = comparison.without_set_aside()
         grids.append(_comparison(comparison, alpha, number, for_analyst=True))
         if comparison.found:
             paper_grids.append(_comparison(comparison, alpha, number, for_analyst=False))
@@ -131,6 +132,12 @@ def _comparison_notes(comparison: Comparison) -> list[Note]:
             refusals[row.reason if isinstance(row, Refusal) else str(row)].append(label)
     for reason, labels in refusals.items():
         text = f"{', '.join(map(repr, labels))}: {'each ' * (len(labels) > 1)}{reason}"
+        notes.append(Note("", "", advice=text))
+    if comparison.set_aside:
+        text = (
+            f"The other {len(comparison.set_aside)} methods ignore the clusters, so they are not "
+            "shown. compare() lists them."
+        )
         notes.append(Note("", "", advice=text))
     if legend := dict.fromkeys(f"{row.target}: {row.hypothesis}" for row in found):
         sides = {row.alternative for row in found}

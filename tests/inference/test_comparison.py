@@ -7,7 +7,7 @@ from te_match.inference import MOutOfN, Wild
 from te_match.inference.registry import METHODS
 from te_match.matching.search.pool import Pool
 from te_match.simulation import FermanDesign
-from tests.helpers import fit, ignores_doubts, simulated
+from tests.helpers import fit, ignores_doubts, simulated, words
 
 SIXTY = np.arange(700) % 60
 OLDER = {"methods": ["ai", "wild", "permutation", "sign-change", "rothe"]}
@@ -36,6 +36,22 @@ def test_rows_equal_separate_fits():
     assert "invalid" in table.loc["efron", "note"]
     assert "shared controls" in table.loc["wild-treated", "note"]
     assert fit(simulated(400), bias_adjust=True).compare("ai").loc["ai", "note"] == ""
+
+
+@pytest.mark.parametrize("on_model", [True, False])
+def test_methods_that_allow_for_the_clusters_come_first(on_model):
+    data = FermanDesign(200, 500).sample(0).assign(school=SIXTY)
+    on, later = [{}, {"cluster": "school"}][:: -1 if on_model else 1]
+    res = fit(data, "y ~ d | x", "sandwich", **on).model.fit("sandwich", **later)
+    table = res.compare(rng=0, n_resamples=99)
+    assert list(table.index[:2]) == ["sandwich", "wild"]
+    assert sorted(table.index) == sorted(METHODS)
+    shown = words(res.summary(inference="all", rng=0, n_resamples=99))
+    assert "The other 13 methods ignore the clusters" in shown
+    assert "bayesian" not in shown
+    # Methods that are named keep their rows and their order.
+    assert list(res.compare(["ai", "sandwich"]).index) == ["ai", "sandwich"]
+    assert "ignores the clusters" in words(res.summary(inference=["ai", "sandwich"]))
 
 
 def test_the_fitted_method_and_hypothesis_carry_over():
