@@ -118,12 +118,6 @@ class PooledResults(PooledEffects):
         super().__init__([as_estimates(res) for res in results], notes)
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard error, which allows for the variation between imputations."""
-        table_hooks.hide_from_maketables_probe()
-        return super().bse
-
-    @property
     def nobs(self) -> int:
         """The number of units in each estimation sample, on average."""
         return round(np.mean([res.nobs for res in self.results]))
@@ -238,30 +232,6 @@ class PooledResults(PooledEffects):
     @property
     def _n_matched(self) -> int:
         return round(self._estimates.n_matched[0])
-
-    # The plug-in format of maketables.
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
-        for level, alpha in ((95, 0.05), (90, 0.1)):
-            ends = self.conf_int(alpha)
-            columns[f"ci{level}l"], columns[f"ci{level}u"] = ends[0], ends[1]
-        return pd.DataFrame(columns)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.results[0].__maketables_depvar__
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.nobs, "matched": self._n_matched, "se_type": self.cov_type}.get(key)
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return self.results[0].__maketables_stat_labels__
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return self.results[0].__maketables_default_stat_keys__
 
 
 def as_estimates(res: MatchResults) -> Estimates:

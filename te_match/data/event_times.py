@@ -167,7 +167,7 @@ def _common_start_note(name: str, start: pd.Timestamp) -> Note:
         f"{start:%Y-%m-%d}. That is wrong if units entered the study at different times."
     )
     advice = "Give origin= the column of entry dates, or the one date on which all entered."
-    return Note("common start", text, AssumptionWarning, advice)
+    return Note("common start", text, AssumptionWarning, advice, disqualifies=True)
 
 
 def _events(column: pd.Series, name: str) -> Bools:

@@ -65,7 +65,7 @@ def censoring_notes(design: MatchedDesign, times: EventTimes, until: float) -> l
                 "Use an earlier time, or match exactly on groups of that covariate and compare "
                 "subgroups(), which each get curves of their own."
             )
-            return [Note("censoring depends on covariates", text, AssumptionWarning, advice)]
+            return [Note("dependent censoring", text, AssumptionWarning, advice, disqualifies=True)]
     return []
 
 

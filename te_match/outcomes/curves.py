@@ -69,13 +69,18 @@ class PlainCurves:
             for arm, curve in kaplan_meier_curves(design, own).items():
                 heights = np.r_[1, curve.survival][latest]
                 can_anchor &= heights > 0
-                survival[arm] += heights / len(samples)
+                survival[arm] += heights
                 errors[arm] += np.r_[0, curve.greenwood_error][latest] / len(samples)
+        survival = {arm: total / len(samples) for arm, total in survival.items()}
         at_risk = numbers_at_risk(samples, times)
         has_enough = can_anchor & (np.minimum(*at_risk.values()) >= FEW_AT_RISK)
         places = np.flatnonzero(has_enough if has_enough.any() else can_anchor)
         if len(places) > len(_ANCHOR_SHARES):
             places = places[np.ceil(_ANCHOR_SHARES * len(places)).astype(np.intp) - 1]
+        # An arm whose events all come late still needs an anchor after one of them.
+        both_fell = np.flatnonzero(can_anchor & (np.maximum(*survival.values()) < 1))
+        if len(both_fell) and both_fell[0] > places[-1]:
+            places = np.r_[places, both_fell[0]]
         return cls(times, survival, errors, at_risk, np.unique(places).tolist())
 
     def through(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from te_match.outcomes.kaplan_meier import KaplanMeier
 
 # With fewer at risk, one more event would move the curve by over a tenth of its height.
 FEW_AT_RISK = 10
+_ROUNDING = 1e-10
 
 
 def matched_arms(design: MatchedDesign) -> dict[bool, Bools]:
@@ -71,7 +72,11 @@ def survival_values(design: MatchedDesign, curves: dict[bool, KaplanMeier], time
     """The pseudo-outcomes alone, for a time at or after the first in the sample."""
     distinct = curves[True].times.distinct
     is_latest = np.arange(len(distinct)) == np.searchsorted(distinct, time, "right") - 1
-    return _in_own_arm(design, curves, 1.0 * is_latest)
+    values = _in_own_arm(design, curves, 1.0 * is_latest)
+    # Without censoring they are 0 or 1, and should then be analysed exactly as such an outcome is.
+    for exact in (0.0, 1.0):
+        values[np.abs(values - exact) < _ROUNDING] = exact
+    return values
 
 
 def restricted_mean(design: MatchedDesign, times: EventTimes, time: float) -> Outcome:
@@ -160,4 +165,5 @@ def _at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> lis
         f"Too few are at risk at {times.clock.text(time)}: only "
         f"{counted(number, f'matched {ARM_NOUNS[arm]}')}, so the curve there is unreliable."
     )
-    return [Note("few at risk", text, SmallSampleWarning, "Choose an earlier time.")]
+    advice = "Choose an earlier time."
+    return [Note("few at risk", text, SmallSampleWarning, advice, disqualifies=True)]
