@@ -11,7 +11,7 @@ from tests.outcomes.plain import FORMULA, arms, patients, statistics
 
 pytestmark = [ignores_doubts, pytest.mark.usefixtures("live_r")]
 
-# The errors are the infinitesimal jackknife's, clustered on the matched set, which suits pairs only.
+# The errors are the infinitesimal jackknife's, clustered on the set, which suits pairs only.
 IN_R = """function(time, event, arm, w, set, until) {
     y <- survival::Surv(time, event)
     # Written into the call, since residuals() looks for the data there.
