@@ -1,4 +1,13 @@
-"""Estimate the matching bias that a model leaves, and how far that figure can be trusted."""
+"""Estimate the bias that inexact matches leave, and how far that figure can be trusted.
+
+Let r be the outcome less any bias regression, and g a flexible fit of r on the covariates among
+the matches. With f_i = 1 for a focal unit and K_j a match's weight, the bias of the ATET is
+
+    B = (Σ f_i g(x_i) - Σ K_j g(x_j)) / F
+
+which is the matching estimate for g. B is not 0 even in an experiment, for two reasons: g is
+estimated, and the arms differ by chance. Each gets a standard deviation of its own.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,10 +21,12 @@ from te_match.estimation.trend import Trend, covariate_trend
 from te_match.matching.binary import odds_slope
 from te_match.matching.scores import PROPENSITY, terms_of
 
-# A bias in multiples of its noise: where it is nearly, and clearly, more than that.
-_NEAR, _SETTLED = 1.2, 2.0
-# With more, a closer look takes seconds, and the blurred part of a jump's bias mostly stands out.
-_AMPLE_FOCAL_UNITS = 3_000
+# A bias between these two z scores is undecided, so g may be fitted again in more detail.
+_UNDECIDED_FROM, _UNDECIDED_UP_TO = 1.2, 2.0
+# With more focal units the detailed fit takes seconds, and the quick fit already shows most of the
+# bias that a jump in the outcome causes.
+_MANY_FOCAL_UNITS = 3_000
+# Residuals are divided by one minus the leverage, so it is capped.
 _MOST_LEVERAGE = 0.9
 
 
@@ -23,15 +34,16 @@ class Bias(NamedTuple):
     """The estimate's error that is due to imbalance."""
 
     value: float
-    # The standard error of ``value``, and the imbalance that chance alone would give.
+    # The standard error of ``value`` that comes from estimating g.
     noise: float
+    # Its standard deviation if the arms differed only by chance.
     chance: float = 0.0
     # Whether the residuals clearly vary with the covariates, so that some bias is to be expected.
     is_expected: bool = False
 
 
 def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Floats:
-    """Each unit's weight among the focal units that this arm serves, less its K as their match."""
+    """The weights f - K, which contrast focal units with their matches in this arm."""
     design = estimate.design
     served = (design.is_focal if members is None else members) & (estimate.sample.treated != arm)
     usage = design.usage if members is None else design.usage_by(members)
@@ -39,6 +51,7 @@ def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Fl
 
 
 def serving_arms(estimate: Estimate) -> list[bool]:
+    """The arms that supply at least one match."""
     focal = estimate.sample.treated[estimate.design.focal_rows]
     return [arm for arm in estimate.spec.pool_arms if (focal != arm).any()]
 
@@ -46,7 +59,7 @@ def serving_arms(estimate: Estimate) -> list[bool]:
 def matching_bias(
     estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float] = DIFFERENCE
 ) -> Bias:
-    """The bias in the sum of the arms' means times these slopes."""
+    """The bias in a linear combination of the arms' means, whose coefficients are ``slopes``."""
     key = ("bias", None if clusters is None else fingerprint(clusters), slopes[True], slopes[False])
     return estimate.memory.recall(key, lambda: _matching_bias(estimate, clusters, slopes))
 
@@ -54,7 +67,7 @@ def matching_bias(
 def remainder_bias(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> Bias:
-    """What the bias regression expects to have left in a sum of means, times the total weight."""
+    """F times the bias that the flexible regression itself expects to have left."""
 
     def in_arm(arm: bool) -> Floats:
         gaps, residuals = imbalance(estimate, arm, members), estimate.residuals[arm]
@@ -71,9 +84,10 @@ def remainder_bias(
 def bias_allowance(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> float:
-    """The bias that a flexible regression expects to have left, beyond that figure's noise.
+    """The bias for which the standard error of a flexible model makes room.
 
-    Its parts may cancel by luck, so it is never taken to be less than their usual sum.
+    It is √(B² - noise²), which removes the estimation error from B². The units' parts of B may
+    cancel by luck, so it is never less than their root sum of squares.
     """
     design = estimate.design
     value, noise, chance, _ = remainder_bias(estimate, slopes, members)
@@ -96,24 +110,26 @@ def _matching_bias(estimate: Estimate, clusters: Ints | None, slopes: dict[bool,
 
 
 def _needs_a_closer_look(estimate: Estimate, bias: Bias) -> bool:
-    """Whether fine detail, which takes long to fit, may settle what the quick fit leaves open."""
-    evidence = abs(bias.value) / (np.hypot(bias.noise, bias.chance) or np.inf)
-    if not bias.is_expected or evidence >= _SETTLED:
+    """Whether the slow fit, with steps and jumps, may find a bias that the quick fit missed."""
+    z = abs(bias.value) / (np.hypot(bias.noise, bias.chance) or np.inf)
+    if not bias.is_expected or z >= _UNDECIDED_UP_TO:
         return False
-    # What a regression or a score leaves lies in fine detail.
-    is_fine = estimate.adjustment is not None or estimate.spec.metric.score == PROPENSITY
-    if is_fine and evidence > _NEAR:
+    # A regression or a propensity score removes the linear bias, so the rest lies in the details.
+    removes_linear_bias = (
+        estimate.adjustment is not None or estimate.spec.metric.score == PROPENSITY
+    )
+    if removes_linear_bias and z > _UNDECIDED_FROM:
         return True
-    # Curves may be blurring a jump. Matches on one term are too close for that to matter.
-    is_loose = is_fine or estimate.sample.covariates.values.shape[1] > 1
+    # A curve may be a blurred jump. Matches on one covariate are too close for that to matter.
+    may_be_far = removes_linear_bias or estimate.sample.covariates.values.shape[1] > 1
     is_curved = any(covariate_trend(estimate, arm).is_curved for arm in serving_arms(estimate))
-    return is_loose and is_curved and estimate.design.n_focal <= _AMPLE_FOCAL_UNITS
+    return may_be_far and is_curved and estimate.design.n_focal <= _MANY_FOCAL_UNITS
 
 
 def _bias_in_trends(
     estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float], *, closely: bool
 ) -> Bias:
-    """The matching estimate for the residuals' fitted trend in the covariates."""
+    """B and its two standard deviations. B is Σ b_j r_j for some weights b, so var B = Σ b² e²."""
     design, counts = estimate.design, estimate.sample.counts
     value = noise = 0.0
     for arm in serving_arms(estimate):
@@ -144,14 +160,17 @@ def _clustered(terms: Floats, counts: Floats, clusters: Ints) -> float:
 
 
 def _variance_of_sum(weights: Floats, residuals: Floats, counts: Floats) -> float:
-    """A fit bends towards the units at its edge, so theirs count as at least the usual residual."""
+    """Σ b² e², or the same with one pooled e² if that is larger.
+
+    The largest weights b are at the edge of the data, where the fit shrinks the residuals e.
+    """
     used = counts * (weights != 0)
     usual = dot(used, residuals**2) / (used.sum() or 1)
     return max(dot(counts, (weights * residuals) ** 2), usual * dot(counts, weights**2))
 
 
 def _chance_on_pairs(estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float]) -> float:
-    """The variance of the total gap in predictions between the focal units and their matches."""
+    """The variance of F B, from how the gap in g varies between matched sets."""
     design, rows = estimate.design, estimate.design.focal_rows
     gaps = np.zeros(len(rows))
     for arm in serving_arms(estimate):
@@ -168,12 +187,15 @@ def _chance_on_pairs(estimate: Estimate, clusters: Ints | None, slopes: dict[boo
 
 
 def _heavy_tails(n_independent: int) -> float:
-    """A factor for a variance from so few observations, as for Student's t."""
+    """Inflate a variance that rests on few observations, much as Student's t does."""
     return (n_independent + 2) / max(n_independent - 2, 1)
 
 
 def _chance_on_score(estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float]) -> float:
-    """A propensity score balances covariates only on average, though better if it was fitted."""
+    """The variance of F B after matching on a propensity score, which balances only on average.
+
+    Fitting the score balances its terms better than the true score would, which lowers this.
+    """
     sample, score = estimate.sample, estimate.design.geometry.scores[PROPENSITY]
     terms, served = np.zeros((2, len(sample)))
     for arm in serving_arms(estimate):
@@ -181,7 +203,7 @@ def _chance_on_score(estimate: Estimate, clusters: Ints | None, slopes: dict[boo
         apart = weights * _apart_from_score(estimate, covariate_trend(estimate, arm), weights > 0)
         terms -= slopes[arm] * apart
         served += abs(slopes[arm]) * apart * (weights > 0)
-    # The mean square is weighted by less than the squares, which would leave it to a few units.
+    # Squared weights would let a few units decide the mean square, so the power is 1.5.
     weights, counts = estimate.design.unit_weights, sample.counts
     mean_square = dot(counts, ratio(terms**2, np.sqrt(weights))) / dot(counts, weights**1.5)
     variance = dot(counts, weights**2) * mean_square
@@ -192,12 +214,12 @@ def _chance_on_score(estimate: Estimate, clusters: Ints | None, slopes: dict[boo
     rows = np.flatnonzero(served)
     rates = (sample.counts * served)[rows] * odds_slope(score.index[rows], estimate.spec.link)
     shift = np.einsum("i,ij->j", rates, score.model.span.design(terms_of(sample).values[rows]))
-    # The reduction is a noisy figure, so no more than half is believed.
+    # The reduction is itself noisy, so it may remove at most half of the variance.
     return max(variance - shift @ score.model.covariance @ shift, variance / 2)
 
 
 def _apart_from_score(estimate: Estimate, trend: Trend, served: Bools) -> Floats:
-    """The predictions less their mean among the units served that have a like score."""
+    """g - E[g | score] among the focal units: the part of g that the score cannot balance."""
     cells, values = estimate.design.cells, trend.fit.predictions
     score, served = cells.points.coordinates[cells.of_row[trend.rows], 0], served[trend.rows]
     order = np.flatnonzero(served)[np.argsort(score[served])]

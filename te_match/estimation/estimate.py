@@ -1,4 +1,9 @@
-"""One outcome's analysis on a matched design."""
+"""The matching estimate for one outcome on a matched design.
+
+A focal unit's effect e_i is its own residual less the weighted mean residual of its matches, with
+the sign reversed for a control. Residuals are outcomes less any bias regression. The estimate is
+the mean of e_i, weighted by any sampling weights.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,7 +33,7 @@ class Estimate:
     design: MatchedDesign
     outcome: Outcome
     adjustment: Adjustment | None
-    # Taken from the outcome before any arithmetic, to keep its digits.
+    # A typical outcome. It is subtracted first, so that a large offset costs no precision.
     level: float
     # For each arm that supplies matches: its bias regression, and every row's outcome less that.
     fits: dict[bool, Fit]
@@ -60,7 +65,7 @@ class Estimate:
         return {arm: self.sum_of_means({arm: 1.0, not arm: 0.0}) for arm in (True, False)}
 
     def sum_of_means(self, slopes: dict[bool, float], members: Bools | None = None) -> float:
-        """Those two means times ``slopes``, over all or some of the focal rows."""
+        """A linear combination of those two means, over all or some of the focal rows."""
         rows = self.design.focal_rows
         mass = self.design.mass[rows] * (1 if members is None else members[rows])
         total = self.design.n_focal if members is None else mass.sum()
@@ -70,7 +75,7 @@ class Estimate:
 
     @cached_property
     def rounding(self) -> float:
-        """A size below which a mean of the outcomes in use, less their level, is only rounding."""
+        """A difference in means that is smaller than this is only rounding error."""
         used = self.outcome.values[self.design.unit_weights > 0]
         return 1e-9 * float(np.abs(used - self.level).mean())
 
@@ -93,7 +98,7 @@ class Estimate:
         return Estimate(design, outcome, self.adjustment, 0.0, {}, residuals, effects, value)
 
     def by_unit(self) -> "Estimate":
-        """The same estimate with each row repeated by its count; its fits only predict."""
+        """The same estimate with each row repeated by its count. It keeps only the residuals."""
         return self.memory.recall("by unit", self._repeated) if self.sample.has_counts else self
 
     def _repeated(self) -> "Estimate":

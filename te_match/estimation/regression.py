@@ -18,19 +18,20 @@ class Problem(NamedTuple):
     """Fit the outcome on the terms in the rows with a weight, and predict it in every row."""
 
     terms: Floats
-    # The outcome less a typical value, and as it was given.
+    # The outcome less a typical value, which keeps its precision.
     outcome: Floats
+    # The outcome as it was given, for a regressor that needs its own values, such as 0 and 1.
     original: Floats
-    # Each unit's weight in the fit, and in the average that the predictions are for.
+    # Each unit's weight in the fit.
     weights: Floats
+    # Each focal unit's weight in the average that the predictions are for.
     targets: Floats
     # The number of units in each row.
     counts: Floats
     # The rows whose outcomes may be learned from, with or without a weight.
     pool: Bools
     strata: Ints | None = None
-    # For a regression that splits the rows: their labels and clusters, and the seed that deals
-    # them out.
+    # Cross-fitting assigns rows to folds by their labels, their clusters and this seed.
     labels: pd.Index | None = None
     clusters: Clusters | None = None
     seed: int = 0
@@ -53,7 +54,7 @@ class Problem(NamedTuple):
         return Problem._make(parts)
 
     def span(self) -> Span:
-        """That of the terms in the rows with a weight."""
+        """The linear span of the terms, among the rows with a weight."""
         rows = np.flatnonzero(self.weights)
         mass = self.weights[rows] * self.counts[rows]
         return standardise(self.terms[rows], mass / mass.min()).span
@@ -63,8 +64,9 @@ class Unresolved(NamedTuple):
     """A bias that a fit expects to have left."""
 
     value: float = 0.0
-    # The variance of that figure, and the square of its usual size if its parts had random signs.
+    # The variance of that figure.
     noise: float = 0.0
+    # The sum of the squares of the units' parts: its expected square if they had random signs.
     chance: float = 0.0
 
 
@@ -85,13 +87,13 @@ class Fit:
     """Predictions whose dependence on any one outcome is negligible, as after cross-fitting."""
 
     predictions: Floats
-    # That of the linear terms in the fit's rows, if it has such terms.
+    # The span of the linear terms in the fit's rows, if it has such terms.
     span: Span | None = field(default=None, kw_only=True)
     # The effective number of coefficients.
     freedom: float = field(default=0.0, kw_only=True)
     # The sum of squares that it explains beyond its linear terms, less any penalty.
     curvature: float = field(default=0.0, kw_only=True)
-    # What it expects to have missed, if it can tell.
+    # An estimate of the detail that the fit has smoothed over, if it has one.
     remainder: "Smoother | None" = field(default=None, kw_only=True)
     # How far the focal units for which a slope is missing move the estimate, in standard errors.
     shift_outside_span: float = field(default=0.0, kw_only=True)

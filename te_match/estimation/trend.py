@@ -1,7 +1,7 @@
-"""What the model's residuals still owe to the covariates: a quick flexible regression of them.
+"""The trend in a model's residuals: a quick flexible regression of them on the covariates.
 
-It serves twice. Its imbalance is the matching bias that the model leaves, and the rest of it
-cancels between matches, so it is no part of the estimate's noise.
+It has two uses. The trend's imbalance between focal units and their matches is the bias that the
+model leaves. The rest of the trend cancels within matched sets, so it adds nothing to the variance.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,9 @@ from te_match.matching.graph import GroupMoments
 
 # With fewer matches than this, and this many for each term, the whole arm is fitted instead.
 _FEW_MATCHES, _MATCHES_A_TERM = 25, 5
+# With fewer matches than this, the unmatched units near them join the fit.
 _AMPLE_MATCHES = 2000
-# In residual variances; curves fitted to noise seldom explain so much.
+# A sum of squares, in residual variances, that curves fitted to pure noise seldom explain.
 _CLEAR_CURVATURE = 40.0
 
 
@@ -35,8 +36,10 @@ class Trend(NamedTuple):
     is_curved: bool
 
     def spread(self, values: Floats) -> Floats:
-        """Values for the fit's rows, among zeros for the others."""
-        return sum_by(self.rows, values, self.n_rows)
+        """Place values for the fit's rows in an array for all rows, with 0 elsewhere."""
+        everywhere = np.zeros(self.n_rows)
+        everywhere[self.rows] = values
+        return everywhere
 
     @property
     def predictions(self) -> Floats:
@@ -47,6 +50,7 @@ class Trend(NamedTuple):
 
 
 def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
+    """The trend in all covariates; with ``closely`` it also has steps and jumps."""
     key = ("covariates", arm, closely)
     return estimate.memory.recall(
         key, lambda: _trend(estimate, arm, _covariates(estimate), closely)
@@ -117,13 +121,13 @@ def _fitted(problem: Problem, closely: bool) -> Trend:
     times, left = problem.counts[fitted], problem.outcome - fit.predictions
     strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
     n_slopes = max(fit.freedom - (problem.strata is None), 1)
-    n_spare = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
+    df_resid = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
     total = GroupMoments.of_rows(strata, problem.outcome[fitted], times).squares.sum()
     unexplained = dot(times, left[fitted] ** 2)
-    # An F statistic four of its standard deviations above 1.
+    # The regression's F statistic must pass 1 by four of its standard deviations, √(2 / slopes).
     critical = n_slopes + 4 * np.sqrt(2 * n_slopes)
-    is_clear = (total - unexplained) * n_spare > critical * unexplained
-    is_curved = fit.curvature * n_spare > _CLEAR_CURVATURE * unexplained
-    left *= np.sqrt(times.sum() / n_spare)
+    is_clear = (total - unexplained) * df_resid > critical * unexplained
+    is_curved = fit.curvature * df_resid > _CLEAR_CURVATURE * unexplained
+    left *= np.sqrt(times.sum() / df_resid)
     left = sum_by(rows, left, len(counts))
     return Trend(rows, fit, len(counts), left, bool(is_clear), bool(is_curved))

@@ -49,7 +49,7 @@ def large_sample_notes(estimate: Estimate, *, score_adjusted: bool = False) -> l
 
 
 def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[Note]:
-    """For every method: what it leaves out about the matching itself."""
+    """Say so if a method treats an estimated score as known."""
     score = estimate.spec.matched_score
     if score is None or score_adjusted:
         return []
@@ -107,9 +107,8 @@ def shared_match_notes(estimate: Estimate) -> list[Note]:
             notes.append(
                 Note(
                     "heavily shared matches",
-                    f"Matches are reused so heavily that they are worth only "
-                    f"{counted(size, ARM_NOUNS[arm])}, so large-sample tests may reject too "
-                    "often.",
+                    "Matches are reused so heavily that their effective sample size is only "
+                    f"{counted(size, ARM_NOUNS[arm])}, so large-sample tests may reject too often.",
                     SmallSampleWarning,
                     "Check the overlap, raise n_neighbors, or use fit('sandwich').",
                 )

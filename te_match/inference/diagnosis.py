@@ -17,18 +17,20 @@ from te_match.matching.specification import ARM_NOUNS
 
 # A bias of this many standard errors takes a 95% interval's coverage to 93%.
 MATERIAL_BIAS = 0.4
-# Multiples of its noise that a bias must pass: more if the residuals show no clear trend, because
-# it was then found by searching many curves.
+# The z score that a bias must pass. It is higher if the residuals show no clear trend, because the
+# bias was then found by searching many curves.
 _BEYOND_NOISE, _BEYOND_SEARCH = 1.75, 2.5
 _FEW_EVENTS = 8
 # An estimate with the skewness g misses on one side as if it had a bias of g (2 z² + 1) / 6
 # standard errors (the Edgeworth expansion of a t statistic). This is that factor for z = 1.96.
 _BIAS_PER_SKEWNESS = 1.45
-# The note needs an outcome as skewed as wealth or medical costs, which does at least this much
-# itself, and this much with the bias. These separate the 401(k) data from the hard designs.
-_LONG_TAIL, _LEAST_FROM_SKEW, _MATERIAL_WITH_SKEW = 3.0, 0.2, 0.45
-# The regression's resolution is fixed, so with more matches than this in an arm, its bias can
-# outgrow an allowance that is this share of the standard error.
+# The three thresholds below were chosen to tell the 401(k) data from the hard designs. A skewness
+# this large is typical of wealth or medical costs.
+_LONG_TAIL = 3.0
+# The shift in standard errors that skewness must cause alone, and together with the bias.
+_LEAST_FROM_SKEW, _MATERIAL_WITH_SKEW = 0.2, 0.45
+# The flexible regression gains no knots as the sample grows, so its bias does not shrink. With more
+# matches than this in an arm, an allowance above this share of the standard error may be too small.
 _MANY_MATCHES, _LARGE_ALLOWANCE = 1000, 0.55
 
 
@@ -47,7 +49,7 @@ def diagnose(
 
 
 def rough_std_error(estimate: Estimate) -> float:
-    """As if all outcomes had one variance, told from the effects. NaN for a single unit."""
+    """A standard error that assumes one variance for all outcomes. NaN for a single unit."""
     design, counts = estimate.design, estimate.sample.counts
     if design.n_focal < 2:
         return np.nan
@@ -64,9 +66,9 @@ def bias_notes(
     slopes: dict[bool, float] = DIFFERENCE,
     subject: str = "the estimate",
 ) -> list[Note]:
-    """For the sum of the arms' means times ``slopes``, which the note calls ``subject``."""
+    """Warn of bias in a linear combination of the arms' means, which is called ``subject``."""
     value, noise, chance, is_expected = matching_bias(estimate, clusters, slopes)
-    # The standard error has chance imbalance in it, so that can be no larger.
+    # Chance imbalance is one part of the standard error, so it cannot be the larger of the two.
     noise = np.hypot(noise, min(chance, std_error))
     noise *= _BEYOND_NOISE if is_expected else _BEYOND_SEARCH
     excess = np.sqrt(max(value**2 - allowance**2, 0))
@@ -123,12 +125,12 @@ def _remedy(estimate: Estimate) -> str:
 
 
 def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
-    """For a standard error that makes room for what a flexible regression may have missed."""
+    """Say so if much of the standard error is an allowance for the regression's bias."""
     if not allowance > std_error / 3:
         return []
     text = (
-        f"The outcome has fine detail that the regression may not fully resolve, so the "
-        f"standard error includes an allowance of {allowance:.3g} for bias."
+        "The regression may have smoothed over fine detail in the outcome, so the standard "
+        f"error includes an allowance of {allowance:.3g} for bias."
     )
     sample = estimate.sample
     n_matches = sum_by(1 * sample.treated, sample.counts * (estimate.design.usage > 0)).max()
@@ -140,7 +142,7 @@ def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> l
 
 
 def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
-    """For survival times, and an outcome with two values, either of which may be the rare one."""
+    """Warn of few events. Either value of a two-valued outcome may be the rare one."""
     sample, used = estimate.sample, estimate.design.unit_weights > 0
     shortages = []
     for arm, (result, has_it) in itertools.product(

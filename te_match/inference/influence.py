@@ -54,9 +54,9 @@ class Influence(NamedTuple):
 
     value: float
     terms: Floats
-    # Each unit's weight in the estimate, which tells whose residuals its variance rests on.
+    # Each unit's weight in the estimate. The degrees of freedom depend on how even these are.
     weights: Floats
-    # That of the terms, and any part that no other estimate shares.
+    # The variance of the terms' sum, plus any part that no other estimate shares.
     variance: float
     # Infinite for the normal distribution, and NaN if no variance can be estimated.
     df: float
@@ -79,7 +79,7 @@ class Linearised(Protocol):
     def units(self) -> Units: ...
 
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
-        """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+        """For a linear combination of the arms' means, over all or some of the focal rows."""
 
 
 def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDistribution:

@@ -23,7 +23,8 @@ LARGE_GAP, _VERY_LARGE_GAP = 0.25, 0.5
 _FALSE_ALARMS = 0.01
 # One neighbour on a score commonly gives each match about this many units to serve.
 _USUAL_REUSE = 3
-# Matches are too few when they are worth under so many units, and each serves over so many.
+# Matches are too few when their effective sample size is under the first number, and the focal
+# units outnumber it by more than the second.
 _FEW_MATCHES, _HEAVY_REUSE = 50, 10
 _MOST_EXACT_LEVELS = 100
 
@@ -58,7 +59,10 @@ def variables(design: MatchedDesign, further: Iterable[Columns] = ()) -> Iterato
 
 
 def yardstick(design: MatchedDesign, variances: dict[bool, float]) -> float:
-    """One spread for before and after matching, so that only a smaller gap looks like progress."""
+    """The standard deviation that standardises a difference: the focal units' before matching.
+
+    It is the same after matching, so that only a smaller difference looks like progress.
+    """
     focal = [variances[arm] for arm in design.spec.focal_arms]
     return float(np.sqrt(np.mean(focal) or np.mean(list(variances.values()))))
 
@@ -76,7 +80,7 @@ def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tu
 
 
 def effective_matches(design: MatchedDesign) -> dict[bool, float]:
-    """For each arm whose units serve more than once: how many equally used matches it is worth."""
+    """Kish's effective sample size of the matches, for each arm whose units can be reused."""
     sizes = {}
     for arm in design.spec.pool_arms if design.spec.replace else ():
         rows = np.flatnonzero((design.usage > 0) & (design.sample.treated == arm))
@@ -99,8 +103,8 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
         centred = variable.values - typical(variable.values)
         centred /= max(centred.max(), -centred.min()) or 1
         gap, mean = dot(signed, centred), dot(shares, centred)
-        spread = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
-        noise = by_chance * spread
+        deviation = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
+        noise = by_chance * deviation
         if clusters is not None and abs(gap) > 2 * noise:
             within_arm = centred - mean - np.where(sample.treated, gap, -gap) / 2
             noise = max(noise, np.linalg.norm(sum_by(clusters, signed * within_arm)))
@@ -111,7 +115,7 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
                 )[1]
                 for arm in (False, True)
             }
-            size = gap / (yardstick(design, variances) or spread)
+            size = gap / (yardstick(design, variances) or deviation)
             found = Imbalance(variable.name, variable.term, variable.is_score, size)
             candidates.append((abs(gap) / noise, found))
     critical = -special.ndtri(_FALSE_ALARMS / 2 / max(n_variables, 1))
@@ -126,7 +130,7 @@ def _most_chance(design: MatchedDesign) -> float:
 
 
 def _rows_before_matching(design: MatchedDesign) -> Bools | bool:
-    """Those that set the yardstick: all, or for a subgroup its own units and their matches."""
+    """The rows behind the standard deviation: all, or a subgroup's units and their matches."""
     return design.members is None or design.unit_weights > 0
 
 
@@ -164,7 +168,7 @@ def _reuse(design: MatchedDesign) -> str:
         if size < min(_FEW_MATCHES, n_served / _HEAVY_REUSE):
             return (
                 f"The matches for {counted(n_served, ARM_NOUNS[not arm])} are reused so heavily "
-                f"that they are worth only {counted(size, ARM_NOUNS[arm])}."
+                f"that their effective sample size is only {counted(size, ARM_NOUNS[arm])}."
             )
     return ""
 

@@ -64,8 +64,8 @@ def fit_binary(
         if not doubtful.any():
             information = None
             break
-        # Only the doubtful rows still inform the fit. Any others that they do not span can be
-        # pushed on for ever at no cost.
+        # Only rows whose arm is still in doubt inform the fit. A row outside their span is
+        # separated: its index can grow without limit, and the likelihood only gains.
         inner = standardise(terms[doubtful], counts[doubtful]).span
         beyond = ~doubtful & ~separated & (len(inner.kept) < len(span.kept))
         beyond[beyond] = inner.outside(terms[beyond])
@@ -109,7 +109,7 @@ def _newton(
 
 
 def _derivatives(margin: Floats, link: str) -> tuple[Floats, Floats]:
-    """The first, and minus the second, of the log chance of a row's own arm."""
+    """The first derivative of a row's log-likelihood in its index, and minus the second."""
     if link == "logit":
         miss = special.expit(-margin)
         return miss, miss * (1 - miss)

@@ -30,7 +30,7 @@ class MatchedDesign:
     matches: Matches
     # Sampling weights, scaled to average 1 over the matched focal units; 1 without any.
     w: Floats
-    # The focal units that were matched, that found too few matches, and that were trimmed.
+    # The numbers of focal units that were matched, found too few matches, or were trimmed.
     n_focal: int
     n_unmatched: int
     n_trimmed: int
@@ -52,19 +52,20 @@ class MatchedDesign:
 
     @cached_property
     def usage(self) -> Floats:
-        """K for each row."""
+        """K for each row: the total weight with which each of its units serves as a match."""
         if self.members is not None:
             return self.usage_by(self.members)
         return self.matches.usage[self.matches.node] * self.w
 
-    @property
+    @cached_property
     def unit_weights(self) -> Floats:
         """The weight of each of a row's units; each arm's sum to ``n_focal``."""
-        return self.is_focal * self.w + self.usage
+        return read_only(self.is_focal * self.w + self.usage)
 
-    @property
+    @cached_property
     def mass(self) -> Floats:
-        return self.sample.counts * self.w
+        """Each row's number of units times their sampling weight."""
+        return read_only(self.sample.counts * self.w)
 
     @cached_property
     def component(self) -> Ints:
@@ -85,7 +86,10 @@ class MatchedDesign:
         """For each focal row, the mean of ``values`` over its matches; 0 for other rows."""
         matches, size = self.matches, len(self.matches.count)
         totals = sum_by(matches.node, self.mass * values, size)
-        return matches.mean_over_sets(totals)[matches.node]
+        imputed = np.zeros(len(values))
+        rows = self.focal_rows if self.members is None else slice(None)
+        imputed[rows] = matches.mean_over_sets(totals)[matches.node[rows]]
+        return imputed
 
     def usage_by(self, members: Bools, power: int = 1) -> Floats:
         """The part of each row's K, or with a power of 2 its K', that is due to these rows."""
@@ -149,6 +153,12 @@ class MatchedDesign:
             matches=replace(self.matches, node=self.matches.node[rows]),
             w=self.w[rows],
         )
+
+
+def read_only(values: Floats) -> Floats:
+    """Protect an array that every outcome and method shares."""
+    values.flags.writeable = False
+    return values
 
 
 def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> MatchedDesign:

@@ -32,7 +32,7 @@ class Scales:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """How rows were placed."""
+    """The scales, scores and calipers by which the rows were placed in the metric's space."""
 
     scales: Scales
     # By name; the metric's own comes first.
@@ -60,14 +60,14 @@ class Geometry:
 def place(
     sample: Sample, spec: Specification, scales: Scales | None = None
 ) -> tuple[Sample, Points, Geometry]:
-    """The sample comes back with any bins among its strata."""
+    """Each row's coordinates. The sample is returned too, with any bins added to its strata."""
     covariates = _standardised(sample, sample.covariates.values)
     scores = _scores(sample, spec, covariates)
     if spec.coarsening is not None:
         sample = coarsened(sample, spec.coarsening, scores.get(PROPENSITY), spec.focal_arms)
     if scales is None:
-        spreads = {name: _spread(sample, score) for name, score in scores.items()}
-        scales = Scales(covariates.scale, spreads)
+        deviations = {name: _score_deviation(sample, score) for name, score in scores.items()}
+        scales = Scales(covariates.scale, deviations)
     calipers = np.full(len(covariates.scale), np.inf)
     for column, width in spec.covariate_calipers.items():
         values = sample.covariates.values[:, column]
@@ -146,15 +146,15 @@ def _scores(sample: Sample, spec: Specification, covariates: Standardised) -> di
         scores[PROPENSITY] = fitted.given_score(sample, spec.link, linear=linear)
     elif spec.uses_propensity:
         # Trimming removes the units whose treatment is certain.
-        needy_arms = () if spec.trim else spec.focal_arms
+        arms_to_match = () if spec.trim else spec.focal_arms
         scores[PROPENSITY] = fitted.propensity_score(
-            sample, terms, spec.link, linear=linear, needy_arms=needy_arms
+            sample, terms, spec.link, linear=linear, arms_to_match=arms_to_match
         )
     return scores
 
 
-def _spread(sample: Sample, score: Score) -> float:
-    """A separated unit's probability counts, but its linear index has no size."""
+def _score_deviation(sample: Sample, score: Score) -> float:
+    """A score's standard deviation, leaving out any linear index that is infinite."""
     values, counts = score.measured, sample.counts
     if score.index is not None and values is not score.values:
         values, counts = values[np.isfinite(score.index)], counts[np.isfinite(score.index)]

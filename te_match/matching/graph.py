@@ -72,7 +72,7 @@ class Matches:
         return ratio(self.links.sum_at_sources(totals), self._set_total)
 
     def handed_on(self, amounts: Floats, power: int = 1) -> Floats:
-        """What a unit with w = 1 receives when each node spreads its amount over its matches."""
+        """What a unit with w = 1 receives when each node shares its amount among its matches."""
         return self.links.sum_at_targets(ratio(amounts, self._set_total**power), power)
 
     @cached_property
@@ -108,5 +108,5 @@ class GroupMoments:
         sizes, means = weight * self.count[target], self.mean[target]
         count = sum_by(source, sizes, n_sources)
         mean = ratio(sum_by(source, sizes * means, len(count)), count)
-        spread = weight * self.squares[target] + sizes * (means - mean[source]) ** 2
-        return GroupMoments(count, mean, sum_by(source, spread, len(count)))
+        squares = weight * self.squares[target] + sizes * (means - mean[source]) ** 2
+        return GroupMoments(count, mean, sum_by(source, squares, len(count)))

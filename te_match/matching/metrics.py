@@ -46,7 +46,7 @@ class Metric(ABC):
     score: ClassVar[str | None] = None
     # Whether a distance of 0 means equal covariates.
     is_definite: ClassVar[bool] = True
-    # Whether near units have like covariates, and not just a like score or stratum.
+    # Whether near units have similar covariates, and not just a similar score or stratum.
     measures_covariates: ClassVar[bool] = False
 
     @abstractmethod
@@ -111,6 +111,8 @@ class OnCovariates(Metric):
 
 
 class Mahalanobis(OnCovariates):
+    """d² = Δ' S⁻¹ Δ, for a difference Δ and the whole sample's covariance matrix S."""
+
     name, title = "mahalanobis", "Mahalanobis"
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
@@ -119,7 +121,7 @@ class Mahalanobis(OnCovariates):
 
 
 class PooledMahalanobis(Mahalanobis):
-    """On the covariance (ddof 1) of the covariates less their own arm's mean."""
+    """The same, where S is the covariance of the covariates less their own arm's mean."""
 
     name, title = "pooled-mahalanobis", "Mahalanobis, pooled within arms"
 
@@ -141,6 +143,8 @@ class PooledMahalanobis(Mahalanobis):
 
 
 class InverseVariance(OnCovariates):
+    """d² = Σ (Δ_k / s_k)², where s_k is a covariate's standard deviation."""
+
     name, title = "inverse-variance", "Inverse variance"
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
@@ -150,7 +154,7 @@ class InverseVariance(OnCovariates):
 
 @dataclass(frozen=True, eq=False)
 class Genetic(InverseVariance):
-    """The squared distance is Σ weight * (difference in standard deviations)²."""
+    """d² = Σ w_k (Δ_k / s_k)², with the weights w that balance the covariates best."""
 
     name, title = "genetic", "Genetic"
 
@@ -165,6 +169,8 @@ class Genetic(InverseVariance):
 
 
 class Euclidean(OnCovariates):
+    """d² = Σ Δ_k², in the covariates' own units."""
+
     name, title = "euclidean", "Euclidean"
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
@@ -175,13 +181,16 @@ class Euclidean(OnCovariates):
 
 @dataclass(frozen=True, eq=False)
 class WeightMatrix(OnCovariates):
+    """d² = Δ' W Δ, for the user's matrix W."""
+
     name, title = "matrix", "Weight matrix"
     is_definite = False
 
     matrix: Floats
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
-        # Balanced first, so that weights in very different units are not taken for rounding error.
+        # Scaled to a unit diagonal first, so that weights in very different units are not
+        # taken for rounding error.
         sizes = np.sqrt(np.abs(np.diag(self.matrix)))
         divisor = np.where(sizes > 0, sizes, 1)
         balanced = self.matrix / np.outer(divisor, divisor)

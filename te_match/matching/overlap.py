@@ -15,8 +15,8 @@ from te_match.matching.remedies import caliper_setting
 from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.matching.specification import ARM_NOUNS
 
-# Overlap fails when more than a share of the focal units lie so many standard deviations beyond
-# all their possible matches: many a little, or a few far.
+# Pairs of a distance in standard deviations and a share. Overlap fails when more than that share of
+# the focal units lie that far beyond all their possible matches.
 _LIMITS = ((0.5, 0.15), (1.0, 0.05))
 _LEAST_UNITS = 3
 # About 2 / n of the units lie outside the range of n others by chance; this allows thrice that.
@@ -30,7 +30,7 @@ _COMBINATION = "a combination of the covariates"
 
 
 class _Side(NamedTuple):
-    """The focal rows that one arm serves, and that arm's rows, sorted by stratum."""
+    """Focal rows, and the other arm's rows among which they seek matches, sorted by stratum."""
 
     served: Ints
     pool: Ints
@@ -89,9 +89,9 @@ def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, st
         )
         if design.mass[rows].sum() < _LIMITS[-1][1] * design.n_focal:
             continue
-        spread = _spread_within_strata(design, values, strata, judged)
+        deviation = _deviation_within_strata(design, values, strata, judged)
         for distance, limit in _LIMITS:
-            far = rows[excess > distance * spread]
+            far = rows[excess > distance * deviation]
             share = design.mass[far].sum() / design.n_focal
             margin = 1.65 * _std_error_of_share(design, far, share, clusters)
             if share - margin > limit and sample.counts[far].sum() >= _LEAST_UNITS:
@@ -134,15 +134,16 @@ def _outside(
     return rows[is_telling], gaps[is_telling]
 
 
-def _spread_within_strata(
+def _deviation_within_strata(
     design: MatchedDesign, values: Floats, strata: Ints, judged: Bools
 ) -> float:
     values, strata, counts = values[judged], strata[judged], design.sample.counts[judged]
-    spreads = []
+    deviations = []
     for weights in (counts, counts * design.unit_weights[judged]):
         means = ratio(sum_by(strata, weights * values), sum_by(strata, weights))
-        spreads.append(standardise((values - means[strata])[:, None], weights).scale[0])
-    return float(min(spreads[0], 2 * spreads[1]))  # a few wild values must not hide a failure
+        deviations.append(standardise((values - means[strata])[:, None], weights).scale[0])
+    # The second is among the matched units, so that a few wild values cannot hide a failure.
+    return float(min(deviations[0], 2 * deviations[1]))
 
 
 def _std_error_of_share(

@@ -96,9 +96,14 @@ def direction_notes(sample: Sample) -> list[Note]:
 
 
 def propensity_score(
-    sample: Sample, scaled: Standardised, link: str, *, linear: bool, needy_arms: Collection[bool]
+    sample: Sample,
+    scaled: Standardised,
+    link: str,
+    *,
+    linear: bool,
+    arms_to_match: Collection[bool],
 ) -> Score:
-    """``needy_arms`` are those whose units all need counterparts, so none may be separated."""
+    """Separation is an error in ``arms_to_match``, since those units all need counterparts."""
     terms = terms_of(sample)
     _refuse_constant_terms(scaled, PROPENSITY)
     fit = fit_binary(terms.values, sample.treated, sample.counts, link, scaled.span)
@@ -108,7 +113,7 @@ def propensity_score(
     index = np.where(separated, limit, fit.index)
     if separated.any():
         culprits = _separating_terms(sample, fit)
-        if separated.all() or np.isin(sample.treated[separated], list(needy_arms)).any():
+        if separated.all() or np.isin(sample.treated[separated], list(arms_to_match)).any():
             raise DataError(
                 f"The propensity model has no solution (separation): {culprits} predicts the "
                 f"treatment perfectly for {counted(sample.counts[separated].sum(), 'unit')}. Drop "
