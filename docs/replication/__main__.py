@@ -11,6 +11,8 @@ from docs.replication.coverage import other_models, recommended, variants
 from docs.replication.crossed import crossed, joint_coverage
 from docs.replication.departures import departures
 from docs.replication.followups import followups
+from docs.replication.other_designs import other_designs
+from docs.replication.outcomes import outcomes
 from docs.replication.page import update_pages
 from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
 
@@ -26,6 +28,8 @@ STUDIES = {
     "followups": followups,
     "crossed": crossed,
     "joint": joint_coverage,
+    "outcomes": outcomes,
+    "other-designs": other_designs,
 }
 
 

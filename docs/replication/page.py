@@ -25,6 +25,8 @@ _CORNERS = {
     "followups": "Interval",
     "crossed": "Data",
     "joint": "Data",
+    "outcomes": "Interval",
+    "other designs": "Design",
 }
 _KEYS = ["table", "panel", "row", "column"]
 

@@ -1,11 +1,8 @@
 """Time te_match beside its peers, and print the tables of docs/performance.md."""
 
 import argparse
-import multiprocessing
 import os
 import platform
-from concurrent.futures import ProcessPoolExecutor
-from functools import cache
 from importlib.util import find_spec
 
 import numpy as np
@@ -13,32 +10,9 @@ import scipy
 
 from te_match.inference.registry import METHODS, option_names
 from tests.benchmarks import workloads as w
-
-MILLION = 1_000_000
-SCORE = {"metric": "propensity"}
-
-
-def alone(function, *args, **kwargs):
-    """Call in a fresh process, so that peak memory is this call's."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args, **kwargs).result()
-
-
-def table(*header):
-    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def duration(seconds):
-    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
-
-
-@cache
-def plain_fit():
-    return alone(w.time_fit, (MILLION,))
+from tests.benchmarks.designs import genetic, other_designs
+from tests.benchmarks.outcomes import outcomes
+from tests.benchmarks.tables import MILLION, SCORE, alone, duration, plain_fit, row, table
 
 
 def peers():
@@ -153,7 +127,8 @@ def imports():
 
 
 if __name__ == "__main__":
-    in_order = peers, scale, designs, hard_data, analyses, draws, assignment, imports
+    in_order = [peers, scale, designs, hard_data, analyses, outcomes, other_designs, genetic]
+    in_order += [draws, assignment, imports]
     parts = {part.__name__: part for part in in_order}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

@@ -8,5 +8,5 @@ covariates <- data[setdiff(names(data), c("y", "d"))]
 set.seed(seed)
 seconds <- system.time(found <- suppressWarnings(GenMatch(
   data$d, covariates, pop.size = 200, print.level = 0, unif.seed = seed, int.seed = seed
-)))[["elapsed"]]
+)))[["user.self"]]
 cat("\n", seconds, format(diag(found$Weight.matrix), digits = 15))

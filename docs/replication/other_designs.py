@@ -11,16 +11,16 @@ from docs.replication.studies import Cell, Runner
 from te_match import MatchATE, MatchATET
 from te_match.simulation import HardDesign
 
-# Each model's options, from the covariates of a sample.
+# Each model's options, from the covariates of a sample. A fit that leaves a unit unmatched always
+# warns, and could then never miss in silence. So the bins are wide, and the kernel has no cut-off.
 _MODELS: dict[str, Callable[[pd.DataFrame], dict[str, Any]]] = {
-    # Bins this coarse leave bias but few units unmatched, which would warn in any case.
     "coarsened": lambda x: {"coarsen": dict.fromkeys(x.columns[:3], "q3"), "n_neighbors": "all"},
     "subclasses": lambda x: {"coarsen": {"propensity": "q6"}, "n_neighbors": "all"},
     "kernel": lambda x: {
         "metric": "propensity",
         "n_neighbors": "all",
-        "kernel": "epanechnikov",
-        "caliper": 0.06,
+        "kernel": "normal",
+        "caliper": 0.03,
         "caliper_units": "raw",
     },
     "full": lambda x: {"metric": "propensity", "assignment": "full"},
@@ -34,7 +34,7 @@ _ANALYSES: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
-def designs(run: Runner) -> Iterator[Cell]:
+def other_designs(run: Runner) -> Iterator[Cell]:
     for analysis in _ANALYSES:
         # A genetic search takes 25 times as long as the rest of a run.
         for name in (name for name in _MODELS if name != "genetic" or analysis == "ATET"):
@@ -48,7 +48,7 @@ def design_cells(run: Runner, analysis: str, name: str, row: str) -> Iterator[Ce
     rates = _rates(run(f"designs {analysis} {name} {row}", design, "auto", model, by_run=True))
     panel = name if name == "genetic" else analysis
     for measure in ("covers", "warns", "silent"):
-        yield "designs", panel, row, f"{name}: {measure}", *rates[measure]
+        yield "other designs", panel, row, f"{name}: {measure}", *rates[measure]
 
 
 def _model(formula: str, analysis: str, name: str, data: pd.DataFrame) -> Any:
