@@ -14,6 +14,7 @@ from docs.replication.followups import followups
 from docs.replication.other_designs import other_designs
 from docs.replication.outcomes import outcomes
 from docs.replication.page import update_pages
+from docs.replication.panels import panels
 from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
 
 STUDIES = {
@@ -30,6 +31,7 @@ STUDIES = {
     "joint": joint_coverage,
     "outcomes": outcomes,
     "other-designs": other_designs,
+    "panels": panels,
 }
 
 

@@ -27,6 +27,7 @@ _CORNERS = {
     "joint": "Data",
     "outcomes": "Interval",
     "other designs": "Design",
+    "panels": "Panel",
 }
 _KEYS = ["table", "panel", "row", "column"]
 

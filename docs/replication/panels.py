@@ -1,4 +1,4 @@
-"""The coverage of an event study: each lead, all leads at once, their average and the trend test."""
+"""The coverage of an event study: its leads, their average and the test of trends."""
 
 import warnings
 from collections.abc import Iterator
@@ -10,8 +10,7 @@ import pandas as pd
 
 from docs.replication.coverage import percent
 from docs.replication.studies import Cell, Runner
-from te_match import MatchWarning
-from te_match.panel.model import MatchPanel
+from te_match import MatchPanel, MatchWarning
 
 N_PERIODS, LEADS = 14, range(-3, 4)
 # The periods in which an event has its whole window.

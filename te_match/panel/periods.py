@@ -124,7 +124,7 @@ def _date_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
     days = local.normalize()
     elapsed = days - days[0] if days.is_unique else dates - dates[0]
     fixed = _duration_steps(elapsed)
-    if fixed and fixed[1] == "1 day" and local.dayofweek.max() < 5 and elapsed[-1].days > 14:
+    if fixed and fixed[1] == "1 day" and local.day_of_week.max() < 5 and elapsed[-1].days > 14:
         on_calendar = local.to_numpy().astype("datetime64[D]")
         return np.busday_count(on_calendar[:-1], on_calendar[1:]), "1 weekday"
     drift = min(np.ptp(np.asarray(day)) for day in (local.day, local.days_in_month - local.day))

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from te_match import MatchWarning
-from te_match.panel.model import MatchPanel
+from te_match import MatchPanel, MatchWarning
 from tests.benchmarks import workloads as w
+from tests.benchmarks.tables import alone, duration, row, table
 
 N_UNITS, N_PERIODS = 100_000, 20
 
@@ -39,8 +39,6 @@ def time_panel(leads, **options):
 
 
 def panels():
-    from tests.benchmarks.__main__ import alone, duration, row, table
-
     n_rows = N_UNITS * N_PERIODS
     table(f"{N_UNITS:,} units over {N_PERIODS} periods", "te_match", "In plain fits", "Peak memory")
     plain, peak = alone(w.time_fit, (n_rows,))

@@ -1,0 +1,151 @@
+"""Events, their matches and their effects, beside a plain loop and the recorded values."""
+
+import os
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from te_match import AssumptionWarning, MatchPanel
+from tests.helpers import ignores_doubts, words
+from tests.panel.plain_loop import build, plain_loop, random_panel
+
+SUMMARY_LINES = {
+    "Used": "used",
+    "Outside the window": "outside the window",
+    "Lost to gaps": "gap",
+    "No candidates": "no candidates",
+    "Unmatched": "unmatched",
+}
+COVARIATES = {
+    "1": (),
+    "x": (("x", 1),),
+    "x + lag(z, 2) + lag(y, 3)": (("x", 1), ("z", 2), ("y", 3)),
+}
+
+
+def count_in(summary, name):
+    return int(re.search(rf"{name}: +(\d+)", str(summary))[1])
+
+
+@ignores_doubts
+@pytest.mark.parametrize("controls", ["clean", "never", "current"])
+@pytest.mark.parametrize("terms", COVARIATES)
+@pytest.mark.parametrize(
+    ("leads", "history"), [([0], 1), ([-3, -2, 0, 1, 2], 2), ([2], 4), ([-2], 3)]
+)
+def test_a_plain_loop_agrees_on_messy_panels(controls, terms, leads, history):
+    seed = 100 * history + 10 * len(controls) + len(terms)
+    data = random_panel(seed, n_periods=12, holes=0.04, switch_off=0.4)
+    options = {"leads": leads, "history": history, "controls": controls}
+    options["n_neighbors"] = 1 if terms == "1" else 1 + seed % 3
+    expected = plain_loop(data, covariates=COVARIATES[terms], **options)
+    model = build(data, f"y ~ d | {terms}", metric="euclidean", **options)
+
+    assert model.events.set_index(["unit", "time"])["status"].to_dict() == expected.statuses
+    assert model.matches.groupby(["unit", "time"])["match"].agg(set).to_dict() == expected.matches
+    effects = model.fit()
+    assert effects.params.index.tolist() == leads
+    assert_allclose(effects.params, expected.effects.mean(), atol=1e-12)
+    if later := [lead for lead in leads if lead >= 0]:
+        by_event = expected.effects[later].mean(axis=1)
+        assert effects.average().effects.to_dict() == pytest.approx(by_event.to_dict())
+        assert effects.average().params.item() == pytest.approx(by_event.mean())
+
+    counts = Counter(expected.statuses.values())
+    for summary in (model.summary(), effects.summary()):
+        shown = {status: count_in(summary, line) for line, status in SUMMARY_LINES.items()}
+        assert Counter(shown) == counts
+        assert count_in(summary, "Events") == sum(shown.values())
+
+
+def from_histories(**histories):
+    """A unit's treatment as text, with a space for a period that it lacks."""
+    rng = np.random.default_rng(0)
+    records = [
+        (unit, time, int(state), *rng.normal(size=2))
+        for unit, states in histories.items()
+        for time, state in enumerate(states)
+        if state != " "
+    ]
+    return pd.DataFrame(records, columns=["unit", "time", "d", "x", "y"])
+
+
+@ignores_doubts
+@pytest.mark.parametrize(
+    ("controls", "matches"), [("current", "bcde"), ("clean", "cde"), ("never", "e")]
+)
+def test_who_is_a_candidate(controls, matches):
+    data = from_histories(a="00111", b="00011", c="00001", d="10000", e="00000", f="01000")
+    pairs = build(data, "~ d | 1", leads=[0, 1], controls=controls).matches
+    assert "".join(sorted(pairs.loc[pairs["unit"] == "a", "match"])) == matches
+
+
+@ignores_doubts
+def test_every_fate_of_an_event_is_counted():
+    data = from_histories(
+        early="011111",
+        gap="0001 1",
+        light="000111",
+        alone="010111",
+        far="000111",
+        near="000111",
+        hidden="00 111",
+        control="000000",
+    )
+    data = data.assign(x=9.0 * (data["unit"] == "far"), w=1 * (data["unit"] != "light"))
+    model = build(data, "~ d | x", leads=[0, 1], history=2, sampling_weights="w", caliper={"x": 1})
+    assert model.events.set_index(["unit", "time"])["status"].to_dict() == {
+        ("early", 1): "outside the window",
+        ("alone", 1): "outside the window",
+        ("gap", 3): "gap",
+        ("light", 3): "zero weight",
+        ("alone", 3): "no candidates",
+        ("far", 3): "unmatched",
+        ("near", 3): "used",
+    }
+    assert count_in(model.summary(), "Zero weight") == 1
+    assert "In 1 case treatment began during a gap" in words(model.summary())
+
+
+def test_losing_many_events_to_gaps_is_a_warning():
+    data = from_histories(a="0011", b="0011", c="001 ", d="001 ", e="0000", f="0000")
+    with pytest.warns(AssumptionWarning, match="2 of the 4 events.*2 with a missing period"):
+        build(data, "~ d | 1", leads=[0, 1])
+
+
+@ignores_doubts
+def test_the_summary_says_when_treatment_changes_within_the_window():
+    data = from_histories(a="00010", b="00011", c="00001", d="10000", e="00000", f="00000")
+    text = words(build(data, "~ d | 1", leads=[-3, 0, 1], controls="current").summary())
+    assert "In 1 event the treatment is switched off again by lead 1" in text
+    assert "Matches with 25% of the weight are themselves treated by lead 1" in text
+    assert "in 1 case an event's unit or a match was treated then" in text
+
+
+@ignores_doubts
+@pytest.mark.skipif("TE_MATCH_DEMOCRACY" not in os.environ, reason="needs PanelMatch's data `dem`")
+@pytest.mark.parametrize(
+    ("history", "n_events", "estimates"),
+    [
+        # PanelMatch's recorded estimate, and then those of a direct implementation.
+        (1, 114, [-1.20423408195]),
+        (4, 97, [-1.25532208895, -1.51263637139, -1.25232873834, -0.81166855826]),
+    ],
+)
+def test_democracy_and_growth(history, n_events, estimates):
+    """TE_MATCH_DEMOCRACY names a CSV file of the data `dem` from R's PanelMatch."""
+    effects = MatchPanel.from_formula(
+        "y ~ dem | 1",
+        pd.read_csv(os.environ["TE_MATCH_DEMOCRACY"]),
+        unit="wbcode2",
+        time="year",
+        leads=range(len(estimates)),
+        history=history,
+        controls="current",
+    ).fit()
+    assert (effects.nobs == n_events).all()
+    assert_allclose(effects.params, estimates, rtol=0, atol=5e-12)
