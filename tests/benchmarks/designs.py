@@ -86,7 +86,7 @@ def lalonde():
 
 
 def balance_on_lalonde(**options):
-    """Seconds to match, the worst standardised difference and the worst distance in distribution."""
+    """Seconds to match, the worst standardised difference and distance in distribution."""
     warnings.simplefilter("ignore", MatchWarning)
     data = lalonde()
     started = time.perf_counter()
