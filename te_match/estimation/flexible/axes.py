@@ -80,4 +80,6 @@ def with_folds(axes: Floats) -> Floats:
 
 def rounded_size(values: Floats, out: Floats | None = None) -> Floats:
     """The absolute value, without its kink."""
-    return np.sqrt(values**2 + 0.25, out=out)
+    squares = np.square(values, out=out)
+    squares += 0.25
+    return np.sqrt(squares, out=squares)

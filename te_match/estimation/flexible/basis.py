@@ -46,7 +46,7 @@ class Curve(NamedTuple):
 
     def fill(self, axes: Floats, out: Floats) -> None:
         out[0] = axes[self.axis]
-        rounded_size(axes[self.axis] - self.knots[:, None], out=out[1:])
+        rounded_size(np.subtract(axes[self.axis], self.knots[:, None], out=out[1:]), out=out[1:])
 
 
 class Products(NamedTuple):
@@ -79,7 +79,9 @@ class Steps(NamedTuple):
 
     def fill(self, axes: Floats, out: Floats) -> None:
         # The closer the knots, the steeper the steps.
-        np.tanh(len(self.knots) / 1.5 * (axes[self.axis] - self.knots[:, None]), out=out)
+        np.subtract(axes[self.axis], self.knots[:, None], out=out)
+        out *= len(self.knots) / 1.5
+        np.tanh(out, out=out)
         if self.times is not None:
             out *= axes[self.times]
 

@@ -5,12 +5,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas, lapack
 
 from te_match.common.arrays import Floats, Ints, dot, ratio
 
 _FEWEST_UNITS = 10
 # The share of a dummy's variance that the fit must leave.
 _LEAST_NEW = 0.01
+# While earlier columns leave each this share of its sum of squares, Cholesky's method is accurate.
+_CLEARLY_NEW = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +29,8 @@ class Leftover:
         cls, z: Floats, penalties: Floats, outcome: Floats, mass: Floats, counts: Floats
     ) -> "Leftover":
         """After a ridge regression on a constant and the columns of z."""
-        z, ridge = np.column_stack([np.ones(len(z)), z]), np.diag(np.sqrt(np.r_[0, penalties]))
-        # By QR, since a search among many columns would magnify the errors of an inverse.
-        orthonormal = np.linalg.qr(np.vstack([z * np.sqrt(mass)[:, None], ridge]))[0]
-        directions = orthonormal[: len(z)] / np.sqrt(mass)[:, None]
+        z = np.column_stack([np.ones(len(z)), z])
+        directions = _orthonormal(z, np.sqrt(mass)[:, None], np.r_[0, penalties])
         return cls(mass, counts, outcome - directions @ ((mass * outcome) @ directions), directions)
 
     @cached_property
@@ -79,6 +80,18 @@ class Leftover:
     def _summands(self) -> Floats:
         weighted = np.column_stack([np.ones(len(self.mass)), self.residuals, self.directions])
         return np.ascontiguousarray(np.column_stack([self.counts, self.mass[:, None] * weighted]))
+
+
+def _orthonormal(z: Floats, roots: Floats, ridge: Floats) -> Floats:
+    """Combinations of z's columns whose weighted and penalised cross-products are the identity."""
+    scaled = z * roots
+    gram = scaled.T @ scaled + np.diag(ridge)
+    root, failed = lapack.dpotrf(gram)
+    if not failed and (np.diag(root) ** 2 > _CLEARLY_NEW * np.diag(gram)).all():
+        return np.asarray(blas.dtrmm(1.0, lapack.dtrtri(root)[0], z.T, trans_a=True).T)
+    # QR is slower, but a search among many columns would magnify the errors of an inverse.
+    orthonormal = np.linalg.qr(np.vstack([scaled, np.diag(np.sqrt(ridge))]))[0]
+    return np.asarray(orthonormal[: len(z)] / roots)
 
 
 def _running_sums(values: Floats, rows: Ints, bounds: Ints) -> Floats:

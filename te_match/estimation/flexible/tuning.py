@@ -52,12 +52,23 @@ class Tuned(NamedTuple):
         return within_strata(problem, self.rows)[self.rows] - fitted
 
     def leftover(self, problem: Problem, penalties: Floats) -> Leftover:
-        # In powers of 2, so that their last digits cannot sway the search.
-        ridge = np.exp2(np.log2(ridge_of(self.gram, penalties[self.basis.owners])).round())
+        ridge = self._rounded_ridge(penalties)
         live, rows = np.flatnonzero(np.isfinite(ridge))[1:], self.rows
         z = np.vstack([z[:, live] for _, z in self.series.blocks(rows)])
         mass, outcome = problem.weights * problem.counts, within_strata(problem, rows)
         return Leftover.of(z, ridge[live], outcome[rows], mass[rows], problem.counts[rows])
+
+    def unexplained(self, penalties: Floats) -> float:
+        """The residual sum of squares."""
+        ridge = self._rounded_ridge(penalties)
+        live = np.flatnonzero(np.isfinite(ridge))
+        gram, scores = self.gram[np.ix_(live, live)], self.gram[-1, live]
+        slopes = np.linalg.solve(gram + np.diag(ridge[live]), scores)
+        return float(self.gram[-1, -1] - slopes @ (2 * scores - gram @ slopes))
+
+    def _rounded_ridge(self, penalties: Floats) -> Floats:
+        # In powers of 2, so that their last digits cannot sway the search.
+        return np.exp2(np.log2(ridge_of(self.gram, penalties[self.basis.owners])).round())
 
 
 def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
@@ -81,7 +92,7 @@ def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
     jumped = Tuned.of(basis, problem, tuned.rows)
     if jumped.coarse is jumped.penalties:
         return jumped
-    fine, coarse = (jumped.leftover(problem, p).variance for p in (jumped.penalties, jumped.coarse))
+    fine, coarse = map(jumped.unexplained, (jumped.penalties, jumped.coarse))
     # Jumps that only patch other fine detail would hide it from the allowance for bias.
     return jumped if coarse - fine <= _LEFT_FOR_STEPS * coarse else tuned
 
