@@ -25,39 +25,105 @@ if TYPE_CHECKING:
 
 
 class DesignViews:
-    """Every attribute returns a fresh copy."""
+    """The part of a model and of its results that shows the design.
+
+    Every attribute returns a fresh copy. The *focal* units are those that look for matches: the
+    treated for the ATET, the controls for the ATC, and all units for the ATE.
+    """
 
     def __init__(self, design: MatchedDesign, estimate: Estimate | None) -> None:
         self._design, self._estimate = design, estimate
 
     @property
     def matches(self) -> pd.DataFrame:
-        """A row for each pair: ``unit`` and ``match`` (index labels), ``distance``, ``weight``.
+        """A DataFrame with a row for each matched pair.
 
-        If the data's labels repeat, ``unit_position`` and ``match_position`` follow.
+        ``unit`` and ``match`` are the two rows' index labels, ``distance`` is the distance between
+        them, and ``weight`` is the match's share of the unit's imputed outcome. If the data's
+        labels repeat, ``unit_position`` and ``match_position`` follow.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> MatchATET.from_formula("~ d | age", data).matches[["unit", "match", "weight"]]
+           unit  match  weight
+        0     0      1     1.0
+        1     3      4     1.0
         """
         return rows.pair_table(self._design)
 
     @property
     def weights(self) -> pd.Series:
-        """Each row's weight; each arm's weights sum to the number of matched focal units."""
+        """Each row's weight, as a Series by the data's labels.
+
+        Before any bias adjustment, the estimate is the difference of the arms' weighted means.
+        Each arm's weights sum to the number of units that the effect is averaged over.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> MatchATET.from_formula("~ d | age", data).weights.tolist()
+        [1.0, 1.0, 0.0, 1.0, 1.0, 0.0]
+        """
         return rows.weights(self._design)
 
     @property
     def unmatched(self) -> pd.Index:
-        """The labels of the focal rows that had too few admissible matches."""
+        """The index labels of the rows that found too few matches, and are left out.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> with warnings.catch_warnings(action="ignore"):  # leaving a unit out always warns
+        ...     design = MatchATET.from_formula("~ d | age", data, caliper=1.5, caliper_units="raw")
+        >>> design.unmatched.tolist()
+        [3]
+        """
         return rows.unmatched(self._design)
 
     @property
     def trimmed(self) -> pd.Index:
-        """The labels of the rows, of either arm, that ``trim`` removed."""
+        """The index labels of the rows, of either arm, that ``trim`` removed.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "p": [0.5, 0.52, 0.02, 0.7, 0.68, 0.6]}
+        >>> MatchATET.from_formula("~ d", data, score="p", trim=(0.1, 0.9)).trimmed.tolist()
+        ???
+        """
         return rows.trimmed(self._design)
 
     def matched_data(self, weights: str = "weight", sets: str | None = None) -> pd.DataFrame:
-        """The data's rows that enter the estimate, with their weights in a column of this name.
+        """The rows of the data that enter the estimate, with their weights.
 
-        ``sets`` names a further column that numbers the matched sets: the units linked by
-        matches, directly or through others.
+        Parameters
+        ----------
+        weights : str
+            The name of the new column of weights.
+        sets : str, optional
+            The name of a further column that numbers the matched sets. A set holds the units that
+            are linked by matches, directly or through other units.
+
+        Returns
+        -------
+        DataFrame
+            A copy of those rows, with all their columns.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> MatchATET.from_formula("~ d | age", data).matched_data(sets="pair")
+           d  age  weight  pair
+        0  1   30     1.0     0
+        1  0   31     1.0     0
+        3  1   40     1.0     1
+        4  0   38     1.0     1
         """
         return rows.matched_data(self._design, weights, sets)
 
@@ -69,15 +135,16 @@ class DesignViews:
         terms : str, optional
             Further columns to judge, as a formula such as ``"income + I(age**2)"``.
         by : str or array_like, optional
-            Judge balance within each level of this variable that has matched focal units.
-            "Before" is the level's own rows, with all of the other arm if only the focal units
-            have the levels. "After" is the level's focal units and their matches.
+            Judge balance within each level of this variable. For the ATET, "after" compares the
+            level's treated units with their matches. "Before" compares them with the level's own
+            controls, or with all controls if those have no level.
 
         Returns
         -------
         DataFrame
-            A row for each variable, under its level if ``by`` is given. The columns are the
-            statistics, under "before" and "after".
+            A row for each variable, under its level if ``by`` is given. Under "before" and "after"
+            are the arms' means, the standardised difference ``std_diff``, the variance ratio
+            ``var_ratio``, the Kolmogorov-Smirnov distance ``ks`` and the effective sample sizes.
 
         Examples
         --------
@@ -145,7 +212,31 @@ class DesignViews:
         terms: Any = None,
         labels: Any = None,
     ) -> "Axes":
-        """A love plot of standardised differences, with guide lines at ``threshold``."""
+        """A love plot: each variable's standardised difference before and after matching.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        threshold : float or None
+            Draw guide lines at this standardised difference.
+        terms : str, optional
+            Further columns to judge, as for `balance`.
+        labels : dict, optional
+            The text to show for variables, as for `balance_table`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> ax = MatchATET.from_formula("~ d | age", data).plot_balance(labels={"age": "Age"})
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['Age']
+        """
         balance = measure_balance(self._design, self._further(terms))
         checked = self._labels(labels, balance.variables)
         return design_plots.plot_balance(balance, ax, threshold, checked)
@@ -153,9 +244,30 @@ class DesignViews:
     def plot_overlap(
         self, ax: "Axes | None" = None, *, variable: str | None = None, labels: Any = None
     ) -> "Axes":
-        """Both arms' distributions of a covariate, a factor or, by default, the score.
+        """Plot both arms' distributions of the score, a covariate or a factor.
 
         Where one arm is common and the other's bar is too thin to see, its units are counted.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        variable : str, optional
+            A covariate or factor. By default it is the model's score, or a propensity score that
+            is fitted for the plot.
+        labels : dict, optional
+            The text to show for variables, as for `balance_table`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> MatchATET.from_formula("~ d | age", data).plot_overlap(variable="age").get_xlabel()
+        'age'
         """
         chosen = design_plots.overlap_variables(self._design, variable)
         checked = self._labels(labels, itertools.chain(chosen, variables(self._design)))

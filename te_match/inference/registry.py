@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from te_match import inference
 from te_match.common.checks import check_choice, check_fraction, check_known
@@ -35,6 +35,12 @@ METHODS: dict[str, type[Method]] = {
 # In "all" only when its slopes are given.
 _FURTHER = {"lipschitz": inference.Lipschitz}
 
+# The names again, as a type, so that an editor can complete them.
+MethodName = Literal[
+    "auto", "sandwich", "ai", "lipschitz", "wild", "weighted", "bayesian", "wild-component",
+    "wild-treated", "m-out-of-n", "subsampling", "efron", "block", "block-difference",
+    "permutation", "sign-change", "rothe",
+]  # fmt: skip
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
 
 # These say how to run, not what to compute, so a list may hold no method that takes them.
