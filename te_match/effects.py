@@ -33,22 +33,10 @@ class Effects:
     >>> effects.params.round(2).to_dict()
     {0: 1.75, 1: 3.69}
     >>> effects.bse.round(2).to_dict()
-       Effects effects.params.round(2).to_dict() -> {0: 1.75, 1: 3.69}
     {0: 0.78, 1: 1.65}
-    >>> effects.tvalues.round(2).to_dict()
-       Effects effects.bse.round(2).to_dict() ->    Effects effects.params.round(2).to_dict() -> {0: 1.75, 1: 3.69}
-    {0: 0.78, 1: 1.65}
-    {0: 2.25, 1: 2.24}
     >>> effects.pvalues.round(2).to_dict()
-       Effects effects.tvalues.round(2).to_dict() ->    Effects effects.bse.round(2).to_dict() ->    Effects effects.params.round(2).to_dict() -> {0: 1.75, 1: 3.69}
-    {0: 0.78, 1: 1.65}
-    {0: 2.25, 1: 2.24}
     {0: 0.02, 1: 0.03}
     >>> effects.nobs.to_dict()
-       Effects effects.pvalues.round(2).to_dict() ->    Effects effects.tvalues.round(2).to_dict() ->    Effects effects.bse.round(2).to_dict() ->    Effects effects.params.round(2).to_dict() -> {0: 1.75, 1: 3.69}
-    {0: 0.78, 1: 1.65}
-    {0: 2.25, 1: 2.24}
-    {0: 0.02, 1: 0.03}
     {0: 150, 1: 35}
     """
 
@@ -131,7 +119,6 @@ class Effects:
         >>> effects.conf_int().loc[0].round(1).tolist()
         [0.2, 3.3]
         >>> effects.conf_int(simultaneous=True).loc[0].round(1).tolist()
-           Effects.conf_int effects.conf_int().loc[0].round(1).tolist() -> [0.2, 3.3]
         [0.0, 3.5]
         """
         check_flag("simultaneous", simultaneous)

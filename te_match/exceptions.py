@@ -158,8 +158,8 @@ class InvalidBootstrapWarning(MatchWarning):
     >>> with warnings.catch_warnings(record=True, action="ignore") as caught:
     ...     warnings.simplefilter("always", te_match.InvalidBootstrapWarning)
     ...     res = model.fit("efron", n_resamples=19, rng=0)
-    >>> print(str(caught[0].message).split(". ")[0])
-    The Efron bootstrap is invalid for matching with a fixed number of neighbours (Abadie and Imbens 2008): its variance can be too large or too small
+    >>> print(str(caught[0].message).split(" (")[0])
+    The Efron bootstrap is invalid for matching with a fixed number of neighbours
     """
 
 

@@ -18,7 +18,7 @@ from te_match.followup.estimates import Estimates
 from te_match.inference.references import normal_or_student
 from te_match.outcomes.rubin import as_joint, pooled_distribution, pooled_notes, rubins_rules
 from te_match.quantiles import QuantileEffects
-from te_match.report import table_hooks
+from te_match.report import tables
 from te_match.results import MatchResults
 
 if TYPE_CHECKING:
@@ -26,7 +26,19 @@ if TYPE_CHECKING:
 
 
 class PooledEffects(Effects):
-    """`Effects` pooled by Rubin's rules. Every attribute returns a fresh copy."""
+    """`Effects` pooled by Rubin's rules. Every attribute returns a fresh copy.
+
+    Examples
+    --------
+    Three roundings of a covariate stand in for three imputed frames here.
+
+    >>> from te_match import MatchATET, pool, simulation
+    >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+    >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+    >>> fits = [MatchATET.from_formula("y ~ d | x", frame).fit() for frame in frames]
+    >>> pool([res.quantiles([0.25, 0.75]) for res in fits]).frac_miss_info.index.tolist()
+    [0.25, 0.75]
+    """
 
     def __init__(self, parts: Sequence[Estimates], notes: Sequence[Note] = ()) -> None:
         from te_match.report.imputations import more_imputations_notes
@@ -72,6 +84,17 @@ class PooledEffects(Effects):
         DataFrame
             The mean before and after matching, the worst after matching, and the number of the
             imputation that has it, counted from 1.
+
+        Examples
+        --------
+        Three roundings of a covariate stand in for three imputed frames here.
+
+        >>> from te_match import MatchATET, pool, simulation
+        >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+        >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+        >>> pooled = pool([MatchATET.from_formula("y ~ d | x", frame).fit() for frame in frames])
+        >>> list(pooled.balance().columns)
+        ['mean_before', 'mean_after', 'worst_after', 'worst_imputation']
         """
         return self._balance.copy()
 
@@ -111,6 +134,23 @@ class PooledResults(PooledEffects):
         The fit in each imputed frame.
     model : MatchATET, MatchATE or MatchATC
         The first of their models, which statsmodels' tables ask for the names.
+
+    References
+    ----------
+    Barnard and Rubin (1999), "Small-sample degrees of freedom with multiple imputation",
+    Biometrika 86.
+
+    Examples
+    --------
+    Three roundings of a covariate stand in for three imputed frames here.
+
+    >>> from te_match import MatchATET, pool, simulation
+    >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+    >>> data["late"] = data.index % 2
+    >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+    >>> pooled = pool([MatchATET.from_formula("y ~ d | x", frame).fit() for frame in frames])
+    >>> pooled.n_imputations, pooled.params.round(1).item()
+    (3, 0.9)
     """
 
     def __init__(self, results: Sequence[MatchResults], notes: Sequence[Note] = ()) -> None:
@@ -130,7 +170,7 @@ class PooledResults(PooledEffects):
     @property
     def default_model_infos(self) -> dict[str, Any]:
         """The rows that statsmodels' ``summary_col`` adds unless it is given its own."""
-        infos = table_hooks.model_infos(self._n_matched, self.results[0]._found)
+        infos = tables.model_infos(self._n_matched, self.results[0]._found)
         return infos | {"Imputations": lambda _: f"{self.n_imputations:,}"}
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -144,6 +184,17 @@ class PooledResults(PooledEffects):
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        Three roundings of a covariate stand in for three imputed frames here.
+
+        >>> from te_match import MatchATET, pool, simulation
+        >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+        >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+        >>> pooled = pool([MatchATET.from_formula("y ~ d | x", frame).fit() for frame in frames])
+        >>> print(f"{pooled.contrasts().loc['treated', 'estimate']:.1f}")
+        1.0
         """
         check_fraction("alpha", alpha)
         found = [contrast_distributions(res._estimate, res._found) for res in self.results]
@@ -165,6 +216,18 @@ class PooledResults(PooledEffects):
         Returns
         -------
         Effects
+
+        Examples
+        --------
+        Three roundings of a covariate stand in for three imputed frames here.
+
+        >>> from te_match import MatchATET, pool, simulation
+        >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+        >>> data["late"] = data.index % 2
+        >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+        >>> models = [MatchATET.from_formula("y ~ d | x", frame, exact="late") for frame in frames]
+        >>> pool([model.fit() for model in models]).subgroups("late").params.round(1).to_dict()
+        {0: 0.9, 1: 1.0}
         """
         with quietly():
             pooled = PooledSubgroups([res.subgroups(by)._estimates for res in self.results])
@@ -182,6 +245,17 @@ class PooledResults(PooledEffects):
         Returns
         -------
         Effects
+
+        Examples
+        --------
+        Three roundings of a covariate stand in for three imputed frames here.
+
+        >>> from te_match import MatchATET, pool, simulation
+        >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+        >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+        >>> pooled = pool([MatchATET.from_formula("y ~ d | x", frame).fit() for frame in frames])
+        >>> pooled.quantiles([0.25, 0.75]).params.round(1).to_dict()
+        {0.25: 0.8, 0.75: 1.0}
         """
         with quietly():
             pooled = PooledQuantiles([res.quantiles(probabilities) for res in self.results])
@@ -204,6 +278,17 @@ class PooledResults(PooledEffects):
         -------
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        Three roundings of a covariate stand in for three imputed frames here.
+
+        >>> from te_match import MatchATET, pool, simulation
+        >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+        >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+        >>> pooled = pool([MatchATET.from_formula("y ~ d | x", frame).fit() for frame in frames])
+        >>> print(pooled.summary(title="Pooled").as_text().splitlines()[0].strip())
+        Pooled
         """
         from te_match.report.imputations import Imputation, imputation_lines, summarise_pooled
         from te_match.report.summary import null_line

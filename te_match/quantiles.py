@@ -15,7 +15,18 @@ if TYPE_CHECKING:
 
 
 class QuantileEffects(Effects):
-    """The `Effects` on several quantiles, which `MatchResults.quantiles` returns."""
+    """The `Effects` on several quantiles, which `MatchResults.quantiles` returns.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, simulation
+    >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+    >>> effects = MatchATET.from_formula("y ~ d | x", data).fit().quantiles([0.25, 0.5, 0.75])
+    >>> effects.params.round(1).to_dict()
+    {0.25: 0.7, 0.5: 1.0, 0.75: 1.2}
+    >>> effects.arms.loc[0.5].round(1).to_dict()
+    {'treated': 1.0, 'control': -0.0}
+    """
 
     def __init__(self, estimates: Estimates, arms: pd.DataFrame) -> None:
         self._estimates, self._arms = estimates, arms
@@ -42,6 +53,14 @@ class QuantileEffects(Effects):
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from te_match import MatchATET, simulation
+        >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+        >>> effects = MatchATET.from_formula("y ~ d | x", data).fit().quantiles([0.25, 0.5, 0.75])
+        >>> effects.plot().get_xlabel()
+        'Quantile'
         """
         check_flag("simultaneous", simultaneous)
         return plot_quantiles(self._estimates, ax, alpha, simultaneous=simultaneous)

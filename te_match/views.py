@@ -93,8 +93,8 @@ class DesignViews:
         --------
         >>> from te_match import MatchATET
         >>> data = {"d": [1, 0, 0, 1, 0, 0], "p": [0.5, 0.52, 0.02, 0.7, 0.68, 0.6]}
-        >>> MatchATET.from_formula("~ d", data, score="p", trim=(0.1, 0.9)).trimmed.tolist()
-        ???
+        >>> MatchATET.from_formula("~ d | p", data, score="p", trim=(0.1, 0.9)).trimmed.tolist()
+        [2]
         """
         return rows.trimmed(self._design)
 

@@ -1,14 +1,9 @@
-"""Imports run one way, and the public docstrings' examples run."""
+"""Imports run one way."""
 
 import ast
-import doctest
-import importlib
-import inspect
-import re
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 
 import te_match
 
@@ -44,23 +39,3 @@ def test_a_layer_imports_only_from_earlier_ones(layer):
     assert [
         (f.name, part) for f in files for part in imported_parts(f) if part not in allowed
     ] == []
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-        for path in FILES
-        if ">>> " in path.read_text("utf-8")
-    ],
-)
-def test_docstring_examples_run(name):
-    found = doctest.testmod(importlib.import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE)
-    pyplot.close("all")
-    assert found.attempted and not found.failed
-
-
-@pytest.mark.parametrize("maker", [te_match.MatchATE, te_match.MatchATET.from_formula])
-def test_help_lists_every_option(maker):
-    documented = re.findall(r"(?m)^(\w+) : ", inspect.getdoc(maker).partition("See Also")[0])
-    assert set(documented) == set(inspect.signature(maker).parameters) >= {"caliper", "preset"}

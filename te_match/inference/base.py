@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,14 @@ class Inference:
         The null hypothesis in words.
     notes : tuple of str
         The doubts about these findings.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> found = MatchATET.from_formula("y ~ d | x", data).fit("wild", rng=0).inference
+    >>> found.name, found.target, len(found.draws)
+    ('wild', 'population', 999)
     """
 
     method: "Method"
@@ -82,27 +90,68 @@ class Inference:
 
     @property
     def name(self) -> str:
+        """The method's name, as ``fit`` takes it."""
         return self.method.name
 
     @property
     def null(self) -> float:
+        """The effect under the null hypothesis."""
         return float(self.method.null)
 
     @property
     def alternative(self) -> str:
+        """The alternative hypothesis: "two-sided", "greater" or "less"."""
         return self.method.alternative
 
     @property
     def pvalue(self) -> float:
+        """The p-value for ``null`` against ``alternative``."""
         return self.pvalue_at(self.null)
 
     def pvalue_at(self, null: float) -> float:
-        """The p-value for another null, from the same draws."""
+        """The p-value for another null, from the same draws.
+
+        Parameters
+        ----------
+        null : float
+            The effect to test.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from te_match import MatchATET, simulation
+        >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+        >>> found = MatchATET.from_formula("y ~ d | x", data).fit("wild", rng=0).inference
+        >>> found.pvalue_at(1) < 0.01
+        True
+        """
         check_number("null", null)
         return self._reference.pvalue(null, self.alternative)
 
     def interval(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The nulls whose p-value exceeds ``alpha``."""
+        """The confidence interval: the effects whose p-value exceeds ``alpha``.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level; 0.05 gives a 95% interval.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper limits.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET, simulation
+        >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+        >>> found = MatchATET.from_formula("y ~ d | x", data).fit("wild", rng=0).inference
+        >>> print("{:.1f} to {:.1f}".format(*found.interval(0.1)))
+        -0.2 to 0.2
+        """
         check_fraction("alpha", alpha)
         return self._reference.interval(alpha, self.alternative)
 
@@ -145,7 +194,9 @@ class Findings(Inference):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Method(ABC):
-    """Base class of the inference methods.
+    """The base class of the inference methods. Pass an instance, or its name, to a model's ``fit``.
+
+    Every method takes the first two options. Those that make random draws also take the others.
 
     Parameters
     ----------
@@ -153,6 +204,26 @@ class Method(ABC):
         The effect under the null hypothesis.
     alternative : {"two-sided", "greater", "less"}
         A one-sided test has a one-sided interval.
+
+    Other Parameters
+    ----------------
+    n_resamples : int
+        The number of draws.
+    rng : int or Generator, optional
+        Seeds the draws.
+    n_jobs : int, optional
+        The number of joblib workers. The results do not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default, a terminal shows one after two seconds.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Sandwich(null=0.5, alternative="less"))
+    >>> res.inference.hypothesis
+    'the average effect in the population equals 0.5'
     """
 
     name: ClassVar[str]
@@ -161,7 +232,7 @@ class Method(ABC):
     _chooses_another: ClassVar[bool] = False
 
     null: float = 0.0
-    alternative: str = "two-sided"
+    alternative: Literal["two-sided", "greater", "less"] = "two-sided"
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

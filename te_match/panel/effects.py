@@ -35,6 +35,17 @@ class PanelEffects(Effects):
     Attributes
     ----------
     model : MatchPanel
+
+    Examples
+    --------
+    >>> from causaldata import castle
+    >>> from te_match import MatchPanel
+    >>> states = castle.load_pandas().data
+    >>> panel = MatchPanel.from_formula(
+    ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=range(-3, 2)
+    ... )
+    >>> print(f"{panel.fit().pretrend_pvalue:.2f}")
+    0.10
     """
 
     def __init__(
@@ -92,7 +103,29 @@ class PanelEffects(Effects):
     def summary(
         self, alpha: float = 0.05, simultaneous: bool = False, *, title: str | None = None
     ) -> "MatchSummary":
-        """The design, the account of its events and the effect at each lead. See `Effects`."""
+        """The design, what became of its events, and the effect at each lead.
+
+        Parameters
+        ----------
+        alpha, simultaneous, title
+            As for `Effects.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> from te_match import MatchPanel
+        >>> states = castle.load_pandas().data
+        >>> panel = MatchPanel.from_formula(
+        ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=range(-3, 2)
+        ... )
+        >>> print(panel.fit().summary().as_text().splitlines()[0].strip())
+        Effect of post on l_homicide by lead, by matching
+        """
         from te_match.report.panel_summary import headed_by
 
         return headed_by(self.model._grids(), super().summary(alpha, simultaneous, title=title))
@@ -114,6 +147,17 @@ class PanelEffects(Effects):
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> from te_match import MatchPanel
+        >>> states = castle.load_pandas().data
+        >>> panel = MatchPanel.from_formula(
+        ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=range(-3, 2)
+        ... )
+        >>> panel.fit().plot().get_ylabel()
+        'Effect on l_homicide'
         """
         check_flag("simultaneous", simultaneous)
         return plot_event_study(

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from te_match.followup.joint import Fitted, join
 from te_match.inference.base import Method, apply_method
 from te_match.inference.registry import build_method
 from te_match.models import MatchATET
-from te_match.options import DEFAULTS
+from te_match.options import DEFAULTS, ModelOptions, spelling_out_options
 from te_match.panel import remarks
 from te_match.panel.average import AverageResults, first_step, outcome_step
 from te_match.panel.balance import balance_by_lag, further_terms, with_lags
@@ -54,6 +54,21 @@ class MatchPanel(DesignViews):
     Attributes
     ----------
     formula : str
+
+    Examples
+    --------
+    >>> from causaldata import castle
+    >>> from te_match import MatchPanel
+    >>> states = castle.load_pandas().data
+    >>> panel = MatchPanel.from_formula(
+    ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=range(-3, 2)
+    ... )
+    >>> panel
+    <MatchPanel: l_homicide ~ post | 1, 20 events>
+    >>> panel.events.head(2)
+       unit  time status
+    0     1  2007   used
+    1     2  2007   used
     """
 
     formula: str
@@ -70,6 +85,7 @@ class MatchPanel(DesignViews):
         raise OptionError("Build the model with MatchPanel.from_formula(formula, data, ...).")
 
     @classmethod
+    @spelling_out_options
     def from_formula(
         cls,
         formula: str,
@@ -81,7 +97,7 @@ class MatchPanel(DesignViews):
         history: int = 1,
         controls: Literal["clean", "never", "current"] = "clean",
         eval_env: Any = 0,
-        **options: Any,
+        **options: Unpack[ModelOptions],
     ) -> Self:
         """Find the events in a panel, and match each to candidates in its period.
 
@@ -110,9 +126,6 @@ class MatchPanel(DesignViews):
         eval_env : int or patsy.EvalEnvironment
             As for `MatchATET.from_formula`.
         **options
-            Those of `MatchATET`. Columns and values are read in the period before the event, and
-            ``lag()`` may be used wherever a column is named. ``cluster`` is the unit by default,
-            and may be any groups of whole units.
 
         Returns
         -------
@@ -123,6 +136,12 @@ class MatchPanel(DesignViews):
         DataError
             If a unit has two rows in one period, the step of time cannot be told, or no event
             can be used.
+
+        Notes
+        -----
+        The columns and values that options name are read in the period before the event, and
+        ``lag()`` may be used wherever a column is named. ``cluster`` is the unit by default, and
+        may be any groups of whole units.
 
         References
         ----------
@@ -284,7 +303,24 @@ class MatchPanel(DesignViews):
         return PanelEffects(self, estimates, average, self._leads_matched_on)
 
     def summary(self) -> "MatchSummary":
-        """The design: what became of every event, the options, the balance and any doubts."""
+        """The design: what became of every event, the options, the balance and any doubts.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> from te_match import MatchPanel
+        >>> states = castle.load_pandas().data
+        >>> panel = MatchPanel.from_formula(
+        ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=range(-3, 2)
+        ... )
+        >>> print(panel.summary().as_text().splitlines()[0].strip())
+        Matched design for the events in a panel
+        """
         from te_match.report.panel_summary import summarise_panel
 
         notes = [*self._notes, *model_notes(self._design, self._stacked._adjustment, None)]

@@ -42,6 +42,21 @@ def cross_check(res: "MatchResults") -> pd.DataFrame:
     ------
     NotApplicableError
         If R cannot express the model, such as optimal matching or a partial set.
+
+    References
+    ----------
+    Sekhon (2011), "Multivariate and propensity score matching software with automated balance
+    optimization: the Matching package for R", Journal of Statistical Software 42.
+
+    Examples
+    --------
+    This needs R, its package Matching, and the ``[r]`` extra.
+
+    >>> import te_match
+    >>> data = te_match.simulation.FermanDesign(n_treated=100, n_controls=500).sample(0)
+    >>> res = te_match.MatchATET.from_formula("y ~ d | x", data).fit()
+    >>> te_match.r.cross_check(res)["agrees"].tolist()
+    [True, True, True]
     """
     estimate, fitted = estimate_of(res).by_unit(), res.inference.method
     method = fitted if isinstance(fitted, AbadieImbens) else AbadieImbens()

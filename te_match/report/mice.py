@@ -1,4 +1,4 @@
-"""What statsmodels' ``MICE`` reads from a model and its results.
+"""What statsmodels' ``MICE`` reads from a fit.
 
 It cannot combine a model with a single parameter. So it is given a second one, the focal units'
 mean outcome without treatment, which is the intercept of the equivalent regression.
@@ -14,8 +14,8 @@ from te_match.exceptions import NotApplicableError
 from te_match.inference.analytic.linearisation import Linearisation
 from te_match.inference.base import Findings
 from te_match.inference.influence import joint_distribution
-from te_match.report.table_hooks import _asked_by
 
+SECOND_PARAMETER = "control mean"
 _CONTROL_MEAN = {True: 0.0, False: 1.0}
 
 
@@ -27,16 +27,8 @@ class TwoParameters(NamedTuple):
         return self.covariance.copy()
 
 
-def names_as_asked(names: list[str]) -> list[str]:
-    """The parameters' names, with the second one if ``MICE`` is asking."""
-    is_mice = _asked_by("statsmodels.imputation.mice", "MICE.fit", depth=2)
-    return [*names, "control mean"] if is_mice else names
-
-
 def two_parameters(estimate: Estimate, found: Findings) -> TwoParameters:
     """The effect has the fitted method's error; the mean and the correlation are the sandwich's."""
-    if not _asked_by("statsmodels.imputation.mice", "MICE.combine", depth=2):
-        raise AttributeError("_results")  # other libraries take it for a wrapped statsmodels fit
     if not np.isfinite(found.std_error):
         raise NotApplicableError(
             f"MICE needs a standard error, and {found.name!r} gives none. "

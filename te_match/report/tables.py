@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,3 +67,11 @@ def bound_names(alpha: float, alternatives: set[str]) -> list[str]:
         return [f"[{1 - alpha:.4g}", "interval]"]
     lower = {"two-sided": alpha / 2, "greater": alpha, "less": 0}[alternatives.pop()]
     return [f"[{lower:.6g}", f"{lower + 1 - alpha:.6g}]"]
+
+
+def model_infos(matched: int, found: Findings) -> dict[str, Callable[[Any], str]]:
+    """The rows below the coefficients in ``summary_col``. A pure test adds its p-value."""
+    rows = {"Matched": lambda _: f"{matched:,}", "Inference": lambda _: found.name}
+    if np.isnan(found.std_error) and (pvalue := format_pvalue(found)):
+        rows["p-value"] = lambda _: pvalue
+    return rows

@@ -6,6 +6,7 @@ import numpy as np
 
 from te_match.common.checks import check_fraction, check_text
 from te_match.inference.registry import Methods
+from te_match.report import mice
 from te_match.results.comparisons import MethodComparisons
 from te_match.results.followups import FollowUps
 from te_match.results.hidden_bias import HiddenBias
@@ -138,3 +139,11 @@ class MatchResults(MethodComparisons, FollowUps, HiddenBias):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class ImputationResults(MatchResults):
+    """The fit of one imputed frame, with what statsmodels' ``MICE`` needs to combine such fits."""
+
+    @property
+    def _results(self) -> mice.TwoParameters:
+        return mice.two_parameters(self._estimate, self._found)

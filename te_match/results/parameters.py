@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from te_match.inference.base import Findings, Inference
-from te_match.report import mice, table_hooks, tables
+from te_match.report import tables
 from te_match.views import DesignViews, design_of, estimate_of
 
 if TYPE_CHECKING:
@@ -58,7 +58,6 @@ class ParameterViews(DesignViews):
         >>> res.bse.round(2).to_dict()
         {'ATET': 0.71}
         """
-        table_hooks.hide_from_maketables_probe()
         return self._series(self.inference.std_error)
 
     @property
@@ -154,7 +153,7 @@ class ParameterViews(DesignViews):
         >>> {row: show(res) for row, show in res.default_model_infos.items()}
         {'Matched': '185', 'Inference': 'ai'}
         """
-        return table_hooks.model_infos(self._design.n_focal, self._found)
+        return tables.model_infos(self._design.n_focal, self._found)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The confidence interval: the effects that the fitted method does not reject.
@@ -179,7 +178,7 @@ class ParameterViews(DesignViews):
         >>> res.conf_int(alpha=0.1).loc["ATET"].round(2).tolist()
         [0.91, 3.23]
         """
-        return pd.DataFrame([self.inference.interval(alpha)], self.model.exog_names, [0, 1])
+        return pd.DataFrame([self.inference.interval(alpha)], [self.model.estimand], [0, 1])
 
     def cov_params(self) -> pd.DataFrame:
         """The estimate's variance, in the shape that statsmodels gives it.
@@ -199,7 +198,7 @@ class ParameterViews(DesignViews):
               ATET
         ATET   0.5
         """
-        names = self.model.exog_names
+        names = [self.model.estimand]
         return pd.DataFrame([[self.inference.std_error**2]], names, names)
 
     def t_test(self, r_matrix: Any) -> Any:
@@ -228,33 +227,5 @@ class ParameterViews(DesignViews):
 
         return test_restriction(self._estimate, self._found, r_matrix)
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        lower, upper = self.inference.interval(0.05)
-        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
-        table = pd.DataFrame(columns).assign(ci95l=lower, ci95u=upper)
-        table["ci90l"], table["ci90u"] = self.inference.interval(0.1)
-        return table
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._estimate.outcome.name
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.nobs, "matched": self._design.n_focal, "se_type": self.cov_type}.get(key)
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return dict(table_hooks.STAT_LABELS)
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", *table_hooks.STAT_LABELS]
-
-    @property
-    def _results(self) -> mice.TwoParameters:
-        """What statsmodels' ``MICE`` combines."""
-        return mice.two_parameters(self._estimate, self._found)
-
     def _series(self, value: float) -> pd.Series:
-        return pd.Series([value], self.model.exog_names, dtype=float)
+        return pd.Series([value], [self.model.estimand], dtype=float)

@@ -17,7 +17,23 @@ _FERMAN_NOISE = math.sqrt(0.1)
 
 
 class Design(Protocol):
-    """What `monte_carlo` needs of a design. Any object with these three members will do."""
+    """What `monte_carlo` needs of a design. Any object with these three members will do.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from te_match import MatchATET
+    >>> from te_match.simulation import monte_carlo
+    >>> class Experiment:
+    ...     formula = "y ~ d | x"
+    ...     def sample(self, rng):
+    ...         d, x = rng.random(300) < 0.3, rng.normal(size=300)
+    ...         return pd.DataFrame({"d": d, "x": x, "y": 2 * d + rng.normal(x)})
+    ...     def true_effect(self, estimand):
+    ...         return 2.0
+    >>> monte_carlo(Experiment(), MatchATET, n_simulations=5, rng=0)["n_runs"].item()
+    5
+    """
 
     @property
     def formula(self) -> str:
@@ -53,6 +69,20 @@ class AbadieImbensDesign(TwoArms):
     """Abadie and Imbens (2008): x is uniform, y(0) standard normal, and y(1) equals ``effect``.
 
     The variances are ``n_treated`` times that of the ATET with one neighbour.
+
+    References
+    ----------
+    Abadie and Imbens (2008), "On the failure of the bootstrap for matching estimators",
+    Econometrica 76.
+
+    Examples
+    --------
+    >>> from te_match.simulation import AbadieImbensDesign
+    >>> design = AbadieImbensDesign(n_treated=100, n_controls=400)
+    >>> design.formula, design.sample(0).shape, design.true_effect("ATET")
+    ('y ~ d | x', (500, 3), 1.0)
+    >>> print(f"{design.exact_variance:.2f}, {design.bootstrap_limit:.2f}")
+    1.37, 2.05
     """
 
     effect: float = 1.0
@@ -100,6 +130,18 @@ class FermanDesign(TwoArms):
         Added to the treated units' outcomes.
     n_covariates : int
         Covariates past the first are independent normals that only make matching harder.
+
+    References
+    ----------
+    Ferman (2018), "Matching estimators with few treated and many control observations", MPRA
+    Paper 85013.
+
+    Examples
+    --------
+    >>> from te_match.simulation import FermanDesign
+    >>> design = FermanDesign(n_treated=10, n_controls=500, selection=True)
+    >>> design.formula, design.sample(0).shape, design.true_effect("ATET")
+    ('y ~ d | x', (510, 3), 0.0)
     """
 
     selection: bool = False
@@ -151,6 +193,18 @@ class DeLunaDesign:
     covariate_seed : int or None
         As in the paper, x and the treatment are drawn once, from this seed, and the true effect
         is the one given them. None draws them anew and targets the population.
+
+    References
+    ----------
+    de Luna, Johansson and Sjöstedt-de Luna (2010), "Bootstrap inference for K-nearest neighbour
+    matching estimators", working paper.
+
+    Examples
+    --------
+    >>> from te_match.simulation import DeLunaDesign
+    >>> design = DeLunaDesign("1b", n_treated=50)
+    >>> design.formula, design.sample(0).shape, design.true_effect("ATET")
+    ('y ~ d | x', (550, 3), 2.0)
     """
 
     mechanism: str

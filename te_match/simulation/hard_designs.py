@@ -49,6 +49,13 @@ class HardDesign:
         "varying".
     n_rows : int, optional
         By default, the design's usual size.
+
+    Examples
+    --------
+    >>> from te_match.simulation import HardDesign
+    >>> design = HardDesign("curved", n_rows=500)
+    >>> design.formula, design.sample(0).shape, design.true_effect("ATET")
+    ('y ~ d | x1 + x2 + x3 + x4', (500, 6), 0.0)
     """
 
     name: str
@@ -80,6 +87,13 @@ class ClusterDesign(TwoArms):
 
     Clusters hold 10 to 40 units, who share a shock with a fifth of the noise's variance and part
     of the first covariate, which is higher in treated clusters.
+
+    Examples
+    --------
+    >>> from te_match.simulation import ClusterDesign
+    >>> design = ClusterDesign(n_treated=10, n_controls=30)
+    >>> design.formula, design.sample(0)["cluster"].nunique()
+    ('y ~ d | x1 + x2', 40)
     """
 
     @property

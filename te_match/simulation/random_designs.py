@@ -138,6 +138,12 @@ class RandomDesign:
         Design
             It has ``formula``, ``sample`` and ``true_effect``; and ``n_rows``, ``effects_vary`` and
             ``confounders``, which describe it.
+
+        Examples
+        --------
+        >>> from te_match.simulation import RandomDesign
+        >>> RandomDesign().draw(0).confounders
+        ('bend(x3, x6)', 'step(x4, x5, x6)')
         """
         rng = np.random.default_rng(rng)
         n_rows, varies = round(500 * 6 ** rng.random()), bool(rng.random() < 0.5)

@@ -63,6 +63,17 @@ def monte_carlo(
         ``null``), ``coverage`` and ``interval_length``, each with a ``_mc_error``; and
         ``n_runs``, ``n_failed`` and the commonest ``failure``; then ``warning_rate``, and
         ``silent_miss_rate`` for the intervals that miss the truth with no warning.
+
+    Examples
+    --------
+    Use 1,000 runs or more in practice.
+
+    >>> from te_match import MatchATET
+    >>> from te_match.simulation import FermanDesign, monte_carlo
+    >>> design = FermanDesign(n_treated=50, n_controls=500)
+    >>> table = monte_carlo(design, MatchATET, ["ai", "sandwich"], n_simulations=10, rng=0)
+    >>> table["interval_length"].round(1).to_dict()
+    {'ai': 1.0, 'sandwich': 1.0}
     """
     is_family = not _is_design(design) and hasattr(design, "draw")
     if not is_family:

@@ -48,6 +48,22 @@ class AbadieImbens(Method):
         estimated propensity score is accounted for, the unit itself is one of them, as in Stata.
     known_score : bool
         Treat a propensity score as known, as R's Matching does.
+
+    References
+    ----------
+    Abadie and Imbens (2006), "Large sample properties of matching estimators for average
+    treatment effects", Econometrica 74.
+
+    Abadie and Imbens (2016), "Matching on the estimated propensity score", Econometrica 84.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.AbadieImbens(homoskedastic=True))
+    >>> print(f"{res.bse.item():.2f}")
+    0.15
     """
 
     name: ClassVar[str] = "ai"

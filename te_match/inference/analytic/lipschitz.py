@@ -32,6 +32,20 @@ class Lipschitz(Method):
     slopes : float or dict
         The most that the unseen arm's mean outcome can change: for each unit of the matching
         distance, or ``{covariate: slope}`` for each unit of each covariate. The data cannot tell.
+
+    References
+    ----------
+    Armstrong and Kolesár (2021), "Finite-sample optimal estimation and inference on average
+    treatment effects under unconfoundedness", Econometrica 89.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Lipschitz(slopes={"x": 2}))
+    >>> res.conf_int().round(1).iloc[0].tolist()
+    [-0.3, 0.3]
     """
 
     name: ClassVar[str] = "lipschitz"

@@ -24,6 +24,23 @@ class Rothe(Method):
 
     It is centred on the estimate that weights each component's distinct matches equally,
     which is in ``res.inference.tuning["center"]``.
+
+    References
+    ----------
+    Rothe (2017), "Robust confidence intervals for average treatment effects under limited
+    overlap", Econometrica 85.
+
+    Ferman (2018), "Matching estimators with few treated and many control observations", MPRA
+    Paper 85013.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=10, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data, n_neighbors=4)
+    >>> res = model.fit(inference.Rothe())
+    >>> res.conf_int().round(1).iloc[0].tolist()
+    [-1.2, 0.7]
     """
 
     name: ClassVar[str] = "rothe"

@@ -28,6 +28,20 @@ class Sandwich(Clustered):
         A column's name, or a label for each row of the data. By default, the model's clusters.
     conditional : bool
         Target the effect given this sample's covariates, not the population's.
+
+    References
+    ----------
+    Bell and McCaffrey (2002), "Bias reduction in standard errors for linear regression with
+    multi-stage samples", Survey Methodology 28.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Sandwich(conditional=True))
+    >>> print(f"{res.bse.item():.2f}")
+    0.15
     """
 
     name: ClassVar[str] = "sandwich"

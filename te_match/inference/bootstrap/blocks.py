@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class _Blocks(Resampling):
     caveats: ClassVar[tuple[Note, ...]] = ()
 
     block_size: int | None = None
-    interval: str = "bootstrap"
+    interval: Literal["bootstrap", "normal"] = "bootstrap"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +87,20 @@ class Block(_Blocks):
         By default 1.5 times the largest component, rounded up.
     interval : {"bootstrap", "normal"}
         The standard error is a closed form either way.
+
+    References
+    ----------
+    de Luna, Johansson and Sjöstedt-de Luna (2010), "Bootstrap inference for K-nearest neighbour
+    matching estimators", working paper.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Block(interval="normal"))
+    >>> print(f"{res.bse.item():.2f}")
+    0.13
     """
 
     name: ClassVar[str] = "block"
@@ -105,7 +119,24 @@ class Block(_Blocks):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlockDifference(_Blocks):
-    """``"block-difference"``: as `Block`, on differences of blocks, so effects may vary."""
+    """``"block-difference"``: a block bootstrap that allows the effect to vary.
+
+    It resamples the differences between nearby blocks of effects. Its options are those of `Block`.
+
+    References
+    ----------
+    de Luna, Johansson and Sjöstedt-de Luna (2010), "Bootstrap inference for K-nearest neighbour
+    matching estimators", working paper.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.BlockDifference(interval="normal"))
+    >>> print(f"{res.bse.item():.2f}")
+    0.11
+    """
 
     name: ClassVar[str] = "block-difference"
     label: ClassVar[str] = "Block-difference bootstrap"

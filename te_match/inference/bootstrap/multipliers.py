@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -91,12 +91,26 @@ class Wild(_Multiplier, Clustered):
     multiplier : {"mammen", "rademacher", "normal"}
     cluster : str or array, optional
         A column's name, or a label for each row of the data.
+
+    References
+    ----------
+    Otsu and Rai (2017), "Bootstrap inference of matching estimators for average treatment
+    effects", Journal of the American Statistical Association 112.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Wild(multiplier="rademacher", rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.15
     """
 
     name: ClassVar[str] = "wild"
     label: ClassVar[str] = "Wild bootstrap"
 
-    multiplier: str = "mammen"
+    multiplier: Literal["mammen", "rademacher", "normal"] = "mammen"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,7 +122,24 @@ class Wild(_Multiplier, Clustered):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Weighted(_Multiplier):
-    """``"weighted"``: multinomial counts as multipliers."""
+    """``"weighted"``: the multiplier bootstrap with multinomial counts as the units' weights.
+
+    The matches stay fixed. Its options are those of `Method`.
+
+    References
+    ----------
+    Otsu and Rai (2017), "Bootstrap inference of matching estimators for average treatment
+    effects", Journal of the American Statistical Association 112.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Weighted(rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.14
+    """
 
     name: ClassVar[str] = "weighted"
     label: ClassVar[str] = "Weighted bootstrap"
@@ -119,7 +150,24 @@ class Weighted(_Multiplier):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Bayesian(_Multiplier):
-    """``"bayesian"``: flat Dirichlet weights as multipliers."""
+    """``"bayesian"``: the multiplier bootstrap with flat Dirichlet weights on the units.
+
+    The matches stay fixed. Its options are those of `Method`.
+
+    References
+    ----------
+    Otsu and Rai (2017), "Bootstrap inference of matching estimators for average treatment
+    effects", Journal of the American Statistical Association 112.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Bayesian(rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.14
+    """
 
     name: ClassVar[str] = "bayesian"
     label: ClassVar[str] = "Bayesian bootstrap"

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class _Rematching(Resampling):
     label: ClassVar[str]
     with_replacement: ClassVar[bool] = True
 
-    center: str = "mean"
+    center: Literal["mean", "estimate"] = "mean"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -107,12 +107,28 @@ class Efron(_Rematching):
     ----------
     center : {"estimate", "mean"}
         Measure the draws' spread about the estimate or about their own mean.
+
+    References
+    ----------
+    Abadie and Imbens (2008), "On the failure of the bootstrap for matching estimators",
+    Econometrica 76.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore"):  # it warns that it is invalid
+    ...     res = model.fit(inference.Efron(n_resamples=99, rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.18
     """
 
     name: ClassVar[str] = "efron"
     label: ClassVar[str] = "Efron bootstrap (invalid)"
 
-    center: str = "estimate"
+    center: Literal["mean", "estimate"] = "estimate"
 
     def _label(self, estimate: Estimate) -> str:
         return "Efron bootstrap" if estimate.spec.n_neighbors is None else self.label
@@ -139,6 +155,20 @@ class MOutOfN(_Rematching):
         The numbers of treated units and controls to draw, instead of ``gamma``.
     center : {"mean", "estimate"}
         Measure the draws' spread about their own mean or about the estimate.
+
+    References
+    ----------
+    Walsh, Jentsch and Hossain (2021), "Nearest neighbor matching: does the M-out-of-N bootstrap
+    work when the naive bootstrap fails?", SFB 823 Discussion Paper 5/2021.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.MOutOfN(gamma=0.7, rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.16
     """
 
     name: ClassVar[str] = "m-out-of-n"
@@ -211,7 +241,24 @@ class MOutOfN(_Rematching):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Subsampling(MOutOfN):
-    """``"subsampling"``: as `MOutOfN`, but drawing without replacement."""
+    """``"subsampling"``: match again in small resamples that are drawn without replacement.
+
+    Its options are those of `MOutOfN`.
+
+    References
+    ----------
+    Walsh, Jentsch and Hossain (2021), "Nearest neighbor matching: does the M-out-of-N bootstrap
+    work when the naive bootstrap fails?", SFB 823 Discussion Paper 5/2021.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Subsampling(sizes=(15, 150), rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.15
+    """
 
     name: ClassVar[str] = "subsampling"
     label: ClassVar[str] = "Subsampling"

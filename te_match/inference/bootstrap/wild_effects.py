@@ -32,7 +32,26 @@ class _SignFlips(Resampling):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WildTreated(_SignFlips):
-    """``"wild-treated"``: one sign for each focal unit. Too narrow when matches are shared."""
+    """``"wild-treated"``: a wild bootstrap with one random sign for each matched unit's effect.
+
+    Its interval is too narrow when matches are shared. It is here to reproduce published results.
+
+    References
+    ----------
+    Ferman (2018), "Matching estimators with few treated and many control observations", MPRA
+    Paper 85013.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore"):  # it warns of shared matches
+    ...     res = model.fit(inference.WildTreated(rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.14
+    """
 
     name: ClassVar[str] = "wild-treated"
 
@@ -72,6 +91,20 @@ class WildComponent(_SignFlips):
     """``"wild-component"``: one sign for each set of focal units that share matches.
 
     With few or uneven components, their residuals are scaled up and the interval is Student's.
+
+    References
+    ----------
+    Ferman (2018), "Matching estimators with few treated and many control observations", MPRA
+    Paper 85013.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.WildComponent(rng=0))
+    >>> print(f"{res.bse.item():.2f}")
+    0.16
     """
 
     name: ClassVar[str] = "wild-component"

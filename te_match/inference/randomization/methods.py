@@ -92,6 +92,20 @@ class Permutation(_RandomizationTest):
         If there are no more distinct arrangements than this, all are enumerated.
     randomized : bool
         Break ties with the statistic at random, which makes the size exact.
+
+    References
+    ----------
+    Ferman (2018), "Matching estimators with few treated and many control observations", MPRA
+    Paper 85013.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=10, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.Permutation(rng=0))
+    >>> res.conf_int().round(1).iloc[0].tolist()
+    [-1.4, 0.3]
     """
 
     name: ClassVar[str] = "permutation"
@@ -120,7 +134,25 @@ class Permutation(_RandomizationTest):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SignChange(_RandomizationTest):
-    """``"sign-change"``: flip the sign of each component's effects. Options as `Permutation`."""
+    """``"sign-change"``: a test that flips the signs of the effects in each component.
+
+    A component is a set of units that are linked by shared matches. The test keeps its size with
+    few treated units if the errors are symmetric. Its options are those of `Permutation`.
+
+    References
+    ----------
+    Ferman (2018), "Matching estimators with few treated and many control observations", MPRA
+    Paper 85013.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, inference, simulation
+    >>> data = simulation.FermanDesign(n_treated=10, n_controls=1000).sample(0)
+    >>> model = MatchATET.from_formula("y ~ d | x", data)
+    >>> res = model.fit(inference.SignChange(rng=0))
+    >>> res.conf_int().round(1).iloc[0].tolist()
+    [-1.4, 0.3]
+    """
 
     name: ClassVar[str] = "sign-change"
     label: ClassVar[str] = "Sign-change test"
