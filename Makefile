@@ -21,7 +21,8 @@ bench: $(VENV)/installed-demo
 
 RUNS ?= 2000
 replicate: $(VENV)/installed-plot $(VENV)/installed-demo
-	$(BIN)/python -m docs.replication --runs $(RUNS) $(if $(STUDIES),--studies $(STUDIES))
+	$(BIN)/python -m docs.replication --runs $(RUNS) $(if $(STUDIES),--studies $(STUDIES)) \
+	  $(if $(ACIC),--acic "$(ACIC)")
 
 freeze-r: $(VENV)/installed-demo with-r
 	$(BIN)/python -m r_validation

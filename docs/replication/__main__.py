@@ -2,6 +2,7 @@
 
 import argparse
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import joblib
@@ -16,6 +17,7 @@ from docs.replication.outcomes import outcomes
 from docs.replication.page import update_pages
 from docs.replication.panels import panels
 from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
+from docs.replication.yardsticks import acic, random_designs, zones
 
 STUDIES = {
     "walsh": walsh,
@@ -23,6 +25,8 @@ STUDIES = {
     "departures": departures,
     "de-luna": de_luna,
     "methods": methods,
+    "random": random_designs,
+    "zones": zones,
     "recommended": recommended,
     "other-models": other_models,
     "variants": variants,
@@ -44,9 +48,9 @@ def main() -> None:
         "--studies",
         nargs="*",
         choices=STUDIES,
-        default=STUDIES,
-        help="which to run; the others' saved cells are reused",
+        help="by default all, or none with --acic; the others' saved cells are reused",
     )
+    parser.add_argument("--acic", type=Path, help="score the ACIC 2016 data in this folder too")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes; -1 is every core")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler to run on")
     parser.add_argument(
@@ -57,6 +61,10 @@ def main() -> None:
     )
     arguments = parser.parse_args()
 
+    studies, chosen = dict(STUDIES), arguments.studies or ([] if arguments.acic else list(STUDIES))
+    if arguments.acic:
+        studies["acic"], chosen = partial(acic, folder=arguments.acic), [*chosen, "acic"]
+
     arguments.cells.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         if arguments.scheduler:
@@ -64,12 +72,12 @@ def main() -> None:
 
             stack.enter_context(Client(arguments.scheduler))
             stack.enter_context(joblib.parallel_config(backend="dask"))
-        for name in arguments.studies:
-            cells = STUDIES[name](Runner(arguments.runs, arguments.jobs))
+        for name in chosen:
+            cells = studies[name](Runner(arguments.runs, arguments.jobs))
             frame = pd.DataFrame(cells, columns=CELL_FIELDS).assign(runs=arguments.runs)
             frame.to_csv(arguments.cells / f"{name}.csv", index=False)
 
-    saved = [path for name in STUDIES if (path := arguments.cells / f"{name}.csv").exists()]
+    saved = [path for name in studies if (path := arguments.cells / f"{name}.csv").exists()]
     if not saved:
         parser.error(f"there are no saved cells in {arguments.cells}; name a study to run")
     labels = {"panel": str, "row": str, "column": str}

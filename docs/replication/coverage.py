@@ -17,7 +17,8 @@ from te_match.simulation import (
     HardDesign,
 )
 
-RECOMMENDED: dict[str, Any] = {"n_neighbors": 4, "bias_model": "flexible"}
+RECOMMENDED: dict[str, Any] = {"preset": "recommended"}
+FLEXIBLE: dict[str, Any] = {"n_neighbors": 4, "bias_model": "flexible"}
 _DESIGNS = (
     "kang-schafer",
     "kang-schafer-warped",
@@ -78,13 +79,13 @@ def variants(run: Runner) -> Iterator[Cell]:
     """Further model options on the curved design, and the papers' designs."""
     pairs: dict[str, Any] = {"replace": False, "bias_model": "flexible"}
     models: dict[str, Any] = {
-        "ATC": partial(_curved_model, MatchATC, **RECOMMENDED),
+        "ATC": partial(_curved_model, MatchATC, **FLEXIBLE),
         "1 neighbour": partial(_curved_model, MatchATET, bias_model="flexible"),
-        "caliper": partial(_curved_model, MatchATET, **RECOMMENDED, caliper=1),
-        "20 strata": partial(_curved_model, MatchATET, **RECOMMENDED, n_strata=20),
+        "caliper": partial(_curved_model, MatchATET, **FLEXIBLE, caliper=1),
+        "20 strata": partial(_curved_model, MatchATET, **FLEXIBLE, n_strata=20),
         "200 strata": partial(_curved_model, MatchATET, bias_model="flexible", n_strata=200),
         "pairs": partial(_curved_model, MatchATET, **pairs),
-        "propensity": partial(_curved_model, MatchATET, **RECOMMENDED, metric="propensity"),
+        "propensity": partial(_curved_model, MatchATET, **FLEXIBLE, metric="propensity"),
         "pairs, not adjusted": partial(_curved_model, MatchATET, replace=False),
         "prognostic, not adjusted": partial(_curved_model, MatchATET, metric="prognostic"),
         "radius, not adjusted": partial(
@@ -108,7 +109,7 @@ def variants(run: Runner) -> Iterator[Cell]:
         "F 200/500, k=4": FermanDesign(200, 500, True, n_covariates=4),
     }
     for row, design in papers.items():
-        runs = run(f"papers {row}", design, "auto", model_options=RECOMMENDED, by_run=True)
+        runs = run(f"papers {row}", design, "auto", model_options=FLEXIBLE, by_run=True)
         yield from (("papers", "", row, name, *value) for name, value in _rates(runs).items())
         # The interval moves with the estimate, so a larger effect needs no new runs.
         null = runs["truth"] - 2.5 * runs["estimate"].std()

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from docs.replication.coverage import RECOMMENDED, percent
+from docs.replication.coverage import FLEXIBLE, percent
 from docs.replication.studies import Cell, Runner
 from te_match import MatchATC, MatchATE, MatchATET, MatchWarning
 
 _ANALYSES: dict[str, dict[str, Any]] = {
     "ai": {"n_neighbors": 2, "bias_adjust": True},
-    "sandwich": RECOMMENDED,
+    "sandwich": FLEXIBLE,
 }
 _POPULATION = 4_000_000
 

@@ -28,6 +28,7 @@ _CORNERS = {
     "outcomes": "Interval",
     "other designs": "Design",
     "panels": "Panel",
+    "yardsticks": "",
 }
 _KEYS = ["table", "panel", "row", "column"]
 
@@ -131,7 +132,7 @@ def _departures(variants: pd.DataFrame, compared: pd.DataFrame) -> str:
 
 def _grid(rows: pd.DataFrame, corner: str, form: str = "{value:.1f}") -> str:
     def cell(row: pd.Series) -> str:
-        if row["column"].endswith("±") and np.isfinite(row["value"]):
+        if row["column"].endswith(("±", "RMSE", "length")) and np.isfinite(row["value"]):
             return f"{row['value']:,.0f}" if row["value"] >= 100 else f"{row['value']:#.3g}"
         return "" if np.isnan(row["value"]) else form.format(**row).removesuffix(" ±0.000")
 
@@ -139,7 +140,9 @@ def _grid(rows: pd.DataFrame, corner: str, form: str = "{value:.1f}") -> str:
         index="row", columns="column", values="text"
     )
     table = table.loc[rows["row"].unique(), rows["column"].unique()]
-    return _markdown(table, f"{corner} ({rows['runs'].iloc[0]:,} runs)")
+    if rows["panel"].iloc[0].startswith("acic"):  # these samples are given, not drawn
+        return _markdown(table, "")
+    return _markdown(table, f"{corner} ({rows['runs'].iloc[0]:,} runs)".strip())
 
 
 def _agreement(compared: pd.DataFrame) -> str:

@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from te_match.common.arrays import Ints, dot, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
 from te_match.common.notes import Note, counted
 from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import DIFFERENCE, Estimate
@@ -26,7 +26,7 @@ _FEW_EVENTS = 8
 _BIAS_PER_SKEWNESS = 1.45
 # The three thresholds below were chosen to tell the 401(k) data from the hard designs. A skewness
 # this large is typical of wealth or medical costs.
-_LONG_TAIL = 3.0
+_LONG_TAIL, _SOME_TAIL = 3.0, 2.0
 # The shift in standard errors that skewness must cause alone, and together with the bias.
 _LEAST_FROM_SKEW, _MATERIAL_WITH_SKEW = 0.2, 0.45
 # The flexible regression gains no knots as the sample grows, so its bias does not shrink. With more
@@ -89,13 +89,12 @@ def _skew_notes(estimate: Estimate, std_error: float, clusters: Ints | None) -> 
     if outcome.two_values or outcome.statistic or not std_error > 0:
         return []
     arm = design.spec.pool_arms[0]
-    rows = np.flatnonzero(design.is_focal & (sample.treated != arm))
-    if len(rows) < 2 or not np.ptp(values := estimate.residuals[arm][rows]):
-        return []
-    shares = sample.counts[rows] / sample.counts[rows].sum()
-    values = (values - dot(shares, values)) / np.ptp(values)
-    skewness = dot(shares, values**3) / dot(shares, values**2) ** 1.5
+    in_pool, residuals = sample.treated == arm, estimate.residuals[arm]
+    skewness = _skewness(residuals, sample.counts, design.is_focal & ~in_pool)
     if abs(skewness) < _LONG_TAIL:
+        return []
+    # A tail that the other arm lacks lies in the effects, and heavy matches cannot magnify it.
+    if np.sign(skewness) * _skewness(residuals, sample.counts, in_pool) < _SOME_TAIL:
         return []
     weights = np.where(sample.treated, 1, -1) * design.unit_weights
     shift = -_BIAS_PER_SKEWNESS * skewness * dot(sample.counts, weights**3)
@@ -113,6 +112,15 @@ def _skew_notes(estimate: Estimate, std_error: float, clusters: Ints | None) -> 
     if (design.spec.n_neighbors or 4) >= 4:
         advice = "More neighbours would spread the weight; or analyse a less skewed outcome."
     return [Note("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
+
+
+def _skewness(values: Floats, counts: Floats, rows: Bools) -> float:
+    values, counts = values[rows], counts[rows]
+    if len(values) < 2 or not np.ptp(values):
+        return 0.0
+    shares = counts / counts.sum()
+    values = (values - dot(shares, values)) / np.ptp(values)
+    return float(dot(shares, values**3) / dot(shares, values**2) ** 1.5)
 
 
 def _remedy(estimate: Estimate) -> str:

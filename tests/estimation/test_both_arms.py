@@ -69,13 +69,27 @@ def test_the_treated_show_a_zone_in_which_controls_are_thin():
     assert abs(together) < 0.75 * alone
 
 
-def test_the_standard_error_allows_for_the_whole_disagreement_of_the_two_fits():
-    res, alone = both(DATA), both(DATA, bias_sample="matched")
+def test_the_standard_error_allows_for_the_pooled_fits_correction():
+    res = both(DATA)
     fit = estimate_of(res).fits[False]
+    gaps = (res.weights * (2 * DATA["d"] - 1)).to_numpy() / DATA["d"].sum()
+    uncorrected = gaps @ (DATA["y"] - fit.own.predictions)
+    assert res.inference.allowance > abs(res.params.item() - uncorrected) > 1e-6
+
+
+def test_the_prior_variance_is_the_mean_squared_bias_over_coefficients_drawn_from_the_prior():
+    res = both(DATA)
+    fit = estimate_of(res).fits[False].own
     gaps = (res.weights * (2 * DATA["d"] - 1)).to_numpy()
-    missed = gaps @ fit.missed / DATA["d"].sum()
-    assert_allclose(res.params, alone.params - fit.share * missed)
-    assert res.inference.allowance >= abs(missed) > 0
+    live = np.flatnonzero(np.diag(fit.smoother.inverse))
+    pairs = np.ix_(live, live)
+    penalties = np.diag(np.linalg.inv(fit.smoother.inverse[pairs]) - fit.gram[pairs])
+    columns = fit.basis(fit.smoother.series.terms)[:, live]
+    # Independent coefficients add their squared biases. The linear terms have no penalty or bias.
+    biases = np.array([gaps @ (column - fit.fitted(column)) for column in columns.T])
+    curved = live >= fit.basis.n_linear
+    expected = np.sum(biases[curved] ** 2 / penalties[curved])
+    assert_allclose(fit.prior_variance(gaps, np.ones(len(DATA))), expected, rtol=1e-4)
 
 
 def test_five_treated_units_get_an_interval_much_like_the_first_fits():

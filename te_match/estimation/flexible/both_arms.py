@@ -1,8 +1,12 @@
 """Let the focal units teach the flexible regression too: they lie where their matches are thin.
 
-The first fit, m, sees only the matches. A second, g, sees both arms, with an effect that may vary.
-With S the first fit's smoother, g - Sg is what the first would miss if g were the truth. A share of
-that is added to m, and its whole imbalance is allowed for as a bias that may be left.
+The pooled fit, g, sees both arms, with an effect that may vary. It chooses the curves, products
+and jumps. The own fit, m, then estimates their coefficients from the matches alone. With S the own
+fit's smoother, g - Sg is what it would miss if g were the truth. The predictions are
+
+    m + λ (g - Sg)
+
+where λ, between 0 and 1, is higher the better g predicts the matches.
 """
 
 from dataclasses import dataclass, replace
@@ -12,11 +16,12 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
 from te_match.estimation.flexible.basis import Modifiers
 from te_match.estimation.flexible.fit import Flexible, FlexibleFit, with_bystanders
-from te_match.estimation.regression import Fit, Problem, Regression, Shapes, Unresolved
+from te_match.estimation.regression import Fit, Linear, Problem, Regression, Shapes, Unresolved
 
-# The best blend for predicting single matches leans too far towards the first fit, whose errors
+# The best blend for predicting single matches leans too far towards the own fit, whose errors
 # there are mostly noise that cancels in an average. So g's share in it is multiplied by this.
 _BOLDNESS = 2.0
+_PRIOR_VARIANCES = 10.0
 # With more units than this, unmatched ones add more time than precision.
 _AMPLE_UNITS = 2000
 # With more, leverages are so small that their mean serves for all.
@@ -28,40 +33,42 @@ _MOST_LEVERAGE = 0.99
 
 @dataclass(frozen=True, eq=False)
 class BothArmsFit(Fit):
-    """Its implied weights and leverages are the first fit's; the allowance answers for the rest."""
+    """Its implied weights and leverages are the own fit's; the allowance answers for the rest."""
 
-    first: FlexibleFit
+    own: FlexibleFit
     # g - Sg, and the share of it that the predictions include.
     missed: Floats
     share: float
-    second_shapes: Shapes
+    pooled_shapes: Shapes
 
     @property
     def shapes(self) -> Shapes:
-        first, second = self.first.shapes, self.second_shapes
+        own, pooled = self.own.shapes, self.pooled_shapes
         if not self.share:
-            return first
+            return own
         return Shapes(
-            tuple(sorted({*first.bent, *second.bent})),
-            tuple(sorted({*first.crossed, *second.crossed})),
-            tuple(sorted({*first.cut, *second.cut})),
-            first.slopes_vary_by_stratum or second.slopes_vary_by_stratum,
+            tuple(sorted({*own.bent, *pooled.bent})),
+            tuple(sorted({*own.crossed, *pooled.crossed})),
+            tuple(sorted({*own.cut, *pooled.cut})),
+            own.slopes_vary_by_stratum or pooled.slopes_vary_by_stratum,
         )
 
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> Unresolved:
-        value, noise, chance = self.first.unresolved(gaps, counts, residuals)
-        missed = dot(counts * gaps, self.missed)
+        """The own fit's, with the correction λ (g - Sg) and what the penalties hold back."""
+        value, noise, chance = self.own.unresolved(gaps, counts, residuals)
+        correction = self.share * dot(counts * gaps, self.missed)
+        held_back = _PRIOR_VARIANCES * self.own.prior_variance(counts * gaps, residuals)
         return Unresolved(
-            float(np.copysign(np.hypot(value, missed), value + missed)),
+            float(np.copysign(np.hypot(value, correction), value + correction)),
             noise,
-            max(value**2 - noise, chance) + missed**2,
+            max(value**2 - noise, chance) + correction**2 + held_back,
         )
 
     def implied_weights(self, contrast: Floats) -> Floats:
-        return self.first.implied_weights(contrast)
+        return self.own.implied_weights(contrast)
 
     def leverage(self, group: Ints | None = None) -> Floats:
-        return self.first.leverage(group)
+        return self.own.leverage(group)
 
 
 class BothArms(Regression):
@@ -70,28 +77,29 @@ class BothArms(Regression):
     has_implied_weights = False
 
     def fit(self, problem: Problem) -> Fit:
-        first, is_focal = Flexible().fit(problem), problem.targets > 0
-        pooled = _pooled(problem, is_focal, problem.outcome - first.predictions)
+        is_focal = problem.targets > 0
+        both = _with_both_arms(problem, is_focal)
         column = problem.terms.shape[1]
-        second = Flexible(arm_column=column).fit(pooled)
-        predictions = second.predictions - _effects(second, column, is_focal)
-        missed = predictions - first.fitted(predictions)
-        share = _share_of_second(problem, first, second)
+        pooled = Flexible(arm_column=column).fit(both)
+        own = Flexible(proposed=pooled.basis).fit(problem)
+        predictions = pooled.predictions - _effects(pooled, column, is_focal)
+        missed = predictions - own.fitted(predictions)
+        share = _share_of_pooled(problem, own, pooled)
         return BothArmsFit(
-            first.predictions + share * missed,
-            first,
+            own.predictions + share * missed,
+            own,
             missed,
             share,
-            second.shapes,
-            span=first.span,
-            freedom=first.freedom,
-            curvature=first.curvature,
+            pooled.shapes,
+            span=own.span,
+            freedom=own.freedom,
+            curvature=own.curvature,
         )
 
 
-def _pooled(problem: Problem, is_focal: Bools, residuals: Floats) -> Problem:
+def _with_both_arms(problem: Problem, is_focal: Bools) -> Problem:
     """Matches and focal units alike. The latter lose their mean effect; a last term marks them."""
-    mass = problem.counts * is_focal
+    mass, residuals = problem.counts * is_focal, problem.outcome - Linear().fit(problem).predictions
     effect = np.full(len(mass), dot(mass, residuals) / mass.sum())
     if (strata := problem.strata) is not None:
         sizes = sum_by(strata, mass) + _UNITS_FOR_OWN_EFFECT
@@ -117,7 +125,7 @@ def _effects(fit: FlexibleFit, column: int, is_focal: Bools) -> Floats:
     return effects
 
 
-def _share_of_second(problem: Problem, first: FlexibleFit, second: FlexibleFit) -> float:
+def _share_of_pooled(problem: Problem, own: FlexibleFit, pooled: FlexibleFit) -> float:
     """From the blend of the fits that best predicts each match without its own outcome."""
 
     def errors(fit: FlexibleFit) -> Floats:
@@ -125,8 +133,8 @@ def _share_of_second(problem: Problem, first: FlexibleFit, second: FlexibleFit) 
         leverage = fit.leverage() if n_units < _MANY_UNITS else fit.freedom / n_units
         return (problem.outcome - fit.predictions) / (1 - np.minimum(leverage, _MOST_LEVERAGE))
 
-    mass, alone = problem.weights * problem.counts, errors(first)
-    gain = alone - errors(second)
+    mass, alone = problem.weights * problem.counts, errors(own)
+    gain = alone - errors(pooled)
     rounding = 1e-12 * dot(mass, problem.outcome**2)
     best = dot(mass * alone, gain) / (dot(mass, gain**2) + rounding or np.inf)
     return float(np.clip(_BOLDNESS * best, 0, 1))

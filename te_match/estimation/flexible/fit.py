@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
-from te_match.estimation.flexible.basis import Basis, build_basis
+from te_match.estimation.flexible.basis import Basis, Modifiers, Slopes, build_basis
 from te_match.estimation.flexible.penalties import penalised_inverse
 from te_match.estimation.flexible.random_slopes import RandomSlopes, varying_directions
 from te_match.estimation.flexible.shapes import shapes_of
@@ -49,6 +49,17 @@ class FlexibleFit(SeriesFit):
         fitted += levels[series.strata]
         return fitted if self.own_slopes is None else fitted + self.own_slopes.fitted(values)
 
+    def prior_variance(self, contrast: Floats, residuals: Floats) -> float:
+        """The expected squared bias that the penalties cause in Σ ``contrast`` * predictions.
+
+        A ridge penalty Λ stands for coefficients with the variances σ² / Λ. Under those it is
+        σ² u'Λu, where u = G⁻¹ Z' contrast and G = Z'WZ + Λ (Wahba 1983).
+        """
+        smoother = self.smoother
+        totals, mass = smoother.series.total(contrast), smoother.weights * smoother.counts
+        u, noise = smoother.inverse @ totals, dot(mass, residuals**2) / mass.sum()
+        return max(noise * float(totals @ u - u @ self.gram[:-1, :-1] @ u), 0.0)
+
     def implied_weights(self, contrast: Floats) -> Floats:
         common, own = super().implied_weights(contrast), self.own_slopes
         return common if own is None else common + own.implied_weights(contrast)
@@ -75,6 +86,8 @@ class Flexible(Regression):
     in_detail: bool = True
     # If the rows come from both arms, the term that tells them apart.
     arm_column: int | None = None
+    # The curves, products and jumps that another fit chose. With these, none is sought afresh.
+    proposed: Basis | None = None
 
     def fit(self, problem: Problem) -> FlexibleFit:
         problem = with_bystanders(problem) if _has_thin_strata(problem) else problem
@@ -91,7 +104,7 @@ class Flexible(Regression):
         outcome, chosen = within_strata(problem, rows), share_of(problem, _TUNING_UNITS)
         tuned = Tuned.of(self._basis(problem, outcome, chosen), problem, rows[chosen[rows]])
         tuned, problem = with_varying_slopes(tuned, problem)
-        if self.in_detail:
+        if self.in_detail and self.proposed is None:
             tuned = retuned_with_jumps(tuned, problem)
         basis, tuned_on, series, gram, penalties, coarse = tuned
 
@@ -125,6 +138,9 @@ class Flexible(Regression):
         )
 
     def _basis(self, problem: Problem, outcome: Floats, chosen: Bools) -> Basis:
+        if self.proposed is not None:
+            shared = (g for g in self.proposed.groups if not isinstance(g, Slopes | Modifiers))
+            return replace(self.proposed, span=problem.span(), groups=tuple(shared))
         weights, counts = problem.weights, problem.counts
         seen = np.flatnonzero(chosen & ((weights > 0) | (problem.targets > 0)))
         return build_basis(
