@@ -296,10 +296,10 @@ class PooledResults(PooledEffects):
         check_fraction("alpha", alpha)
         check_text(yname=yname, title=title)
         df = self._estimates.distribution.df[0]
-        freedom = f" ({df:,.{1 if df < 100 else 0}f} degrees of freedom)" * bool(np.isfinite(df))
+        df_text = f" ({df:,.{1 if df < 100 else 0}f} degrees of freedom)" * bool(np.isfinite(df))
         lines = {
             "Preset": self.model._settings.preset_line,
-            "Inference": self._estimates.inference + freedom,
+            "Inference": self._estimates.inference + df_text,
             "Null": null_line(self.results[0]._found),
         } | imputation_lines(self.n_imputations, self._balance)
         fits = [Imputation(res._design, res._estimate) for res in self.results]

@@ -135,7 +135,7 @@ def _bias_in_trends(
     for arm in serving_arms(estimate):
         trend, weights = covariate_trend(estimate, arm, closely), imbalance(estimate, arm)
         value -= slopes[arm] * dot(counts * weights, trend.predictions)
-        implied = trend.spread(trend.fit.implied_weights((counts * weights)[trend.rows]))
+        implied = trend.on_all_rows(trend.fit.implied_weights((counts * weights)[trend.rows]))
         if arm in estimate.fits:
             implied -= estimate.fits[arm].implied_weights(counts * implied)
         variance = _variance_of_sum(implied, trend.residuals, counts)
@@ -226,4 +226,4 @@ def _apart_from_score(estimate: Estimate, trend: Trend, served: Bools) -> Floats
     n_slices = int(np.clip(len(order) // 15, 1, 100))
     slices = np.arange(len(order)) * n_slices // len(order)
     centres, means = (sum_by(slices, v[order]) / np.bincount(slices) for v in (score, values))
-    return trend.spread(values - np.interp(score, centres, means))
+    return trend.on_all_rows(values - np.interp(score, centres, means))

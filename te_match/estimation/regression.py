@@ -90,7 +90,7 @@ class Fit:
     # The span of the linear terms in the fit's rows, if it has such terms.
     span: Span | None = field(default=None, kw_only=True)
     # The effective number of coefficients.
-    freedom: float = field(default=0.0, kw_only=True)
+    edf: float = field(default=0.0, kw_only=True)
     # The sum of squares that it explains beyond its linear terms, less any penalty.
     curvature: float = field(default=0.0, kw_only=True)
     # An estimate of the detail that the fit has smoothed over, if it has one.
@@ -155,7 +155,7 @@ class Linear(Regression):
         series = Series(span.design, len(span.kept) + 1, problem.terms)
         gram = series.gram(rows, mass, problem.outcome)
         smoother = Smoother.of(series, problem, inverse_of(gram[:-1, :-1]), gram)
-        return SeriesFit(smoother.at(), smoother, span=span, freedom=smoother.freedom(gram))
+        return SeriesFit(smoother.at(), smoother, span=span, edf=smoother.edf(gram))
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +172,7 @@ class Smoother:
     def of(cls, series: Series, problem: Problem, inverse: Floats, gram: Floats) -> "Smoother":
         return cls(series, problem.weights, problem.counts, inverse, inverse @ gram[:-1, -1])
 
-    def freedom(self, gram: Floats) -> float:
+    def edf(self, gram: Floats) -> float:
         """The effective number of coefficients."""
         return float(np.sum(self.inverse * gram[:-1, :-1]))
 

@@ -11,7 +11,7 @@ import numpy as np
 from te_match.common.arrays import Floats, Ints, dot, sum_by
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.flexible.fit import Flexible, with_bystanders
+from te_match.estimation.flexible.fit import Flexible, with_unmatched_units
 from te_match.estimation.regression import Fit, Problem
 from te_match.matching.graph import GroupMoments
 
@@ -35,7 +35,7 @@ class Trend(NamedTuple):
     is_clear: bool
     is_curved: bool
 
-    def spread(self, values: Floats) -> Floats:
+    def on_all_rows(self, values: Floats) -> Floats:
         """Place values for the fit's rows in an array for all rows, with 0 elsewhere."""
         everywhere = np.zeros(self.n_rows)
         everywhere[self.rows] = values
@@ -43,10 +43,10 @@ class Trend(NamedTuple):
 
     @property
     def predictions(self) -> Floats:
-        return self.spread(self.fit.predictions)
+        return self.on_all_rows(self.fit.predictions)
 
     def leverage(self, group: Ints | None) -> Floats:
-        return self.spread(self.fit.leverage(None if group is None else group[self.rows]))
+        return self.on_all_rows(self.fit.leverage(None if group is None else group[self.rows]))
 
 
 def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
@@ -106,7 +106,7 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) 
     if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
         problem = problem._replace(weights=problem.pool.astype(float))
     elif n_matches < _AMPLE_MATCHES:
-        problem = with_bystanders(problem)
+        problem = with_unmatched_units(problem)
     if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
         problem = problem._replace(terms=terms[:, :0])
     return _fitted(problem, closely)
@@ -120,7 +120,7 @@ def _fitted(problem: Problem, closely: bool) -> Trend:
     fitted = np.flatnonzero(problem.weights)
     times, left = problem.counts[fitted], problem.outcome - fit.predictions
     strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
-    n_slopes = max(fit.freedom - (problem.strata is None), 1)
+    n_slopes = max(fit.edf - (problem.strata is None), 1)
     df_resid = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
     total = GroupMoments.of_rows(strata, problem.outcome[fitted], times).squares.sum()
     unexplained = dot(times, left[fitted] ** 2)

@@ -66,15 +66,15 @@ class Normal(EqualTailed):
 @dataclass(frozen=True, eq=False)
 class Student(EqualTailed):
     std_error: float
-    freedom: float
+    df: float
 
     def tail(self, error: float, sign: int) -> float:
         if self.std_error == 0:
             return float(error <= 0)
-        return float(special.stdtr(self.freedom, -error / self.std_error))
+        return float(special.stdtr(self.df, -error / self.std_error))
 
     def critical(self, level: float, sign: int) -> float:
-        return float(-special.stdtrit(self.freedom, level) * self.std_error)
+        return float(-special.stdtrit(self.df, level) * self.std_error)
 
 
 def normal_or_student(center: float, std_error: float, df: float) -> Normal | Student:

@@ -22,14 +22,14 @@ from te_match.outcomes.kaplan_meier import sums_from_end
 _FALSE_ALARMS = 0.001
 # Dependence counts if the log hazard of censoring has this standard deviation across units, and if
 # this share of the arm is censored. In a large sample, far less would be significant.
-_MATERIAL_SPREAD, _MATERIAL_SHARE = 0.15, 0.05
+_MATERIAL_SD, _MATERIAL_SHARE = 0.15, 0.05
 # An arm is judged on at most this many of its rows, which show any dependence that counts.
 _MOST_ROWS = 20_000
 
 
 class _Dependence(NamedTuple):
     pvalue: float
-    spread: float
+    sd: float
     strongest: int
 
 
@@ -55,7 +55,7 @@ def censoring_notes(design: MatchedDesign, times: EventTimes, until: float) -> l
         residuals = _score_residuals(terms, times.time[rows], censored[rows], counts)
         clusters = None if sample.clusters is None else sample.clusters.codes[rows]
         found = _dependence(residuals, counts, clusters, counts[censored[rows]].sum())
-        if found.pvalue < _FALSE_ALARMS and found.spread > _MATERIAL_SPREAD:
+        if found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD:
             text = (
                 f"The covariates, above all {list(columns)[found.strongest]}, predict which "
                 f"matched {noun}s are censored ({share:.0%} are, before "
@@ -86,7 +86,7 @@ def _dependence(
     score, information = counts @ residuals, residuals.T @ (counts[:, None] * residuals)
     statistic, df = _chi_squared(score, information)
     # The statistic's excess over chance is the number censored times the log hazard's variance.
-    spread = np.sqrt(max(statistic - df, 0) / max(n_censored, 1))
+    sd = np.sqrt(max(statistic - df, 0) / max(n_censored, 1))
     z = np.abs(ratio(score, np.sqrt(np.diag(information))))
     pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
     if clusters is not None and df:
@@ -95,7 +95,7 @@ def _dependence(
         # Few clusters cannot test all terms at once, so the strongest is also tested alone.
         alone = np.abs(ratio(score, np.linalg.norm(totals, axis=0))).max()
         pvalue = min(special.chdtrc(max(df, 1), statistic), 2 * len(z) * special.ndtr(-alone))
-    return _Dependence(pvalue, spread, int(z.argmax()))
+    return _Dependence(pvalue, sd, int(z.argmax()))
 
 
 def _chi_squared(score: Floats, covariance: Floats) -> tuple[float, int]:

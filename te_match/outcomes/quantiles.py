@@ -171,7 +171,7 @@ def _tail_notes(arms: dict[bool, _Distribution], p: float) -> list[Note]:
     if (n_beyond := smaller.effective_size * min(p, 1 - p)) >= _FEW_BEYOND:
         return []
     text = (
-        f"The weight beyond this quantile is worth only {counted(round(n_beyond), smaller.noun)}, "
-        "so its interval is unreliable."
+        f"The effective sample size beyond this quantile is only "
+        f"{counted(round(n_beyond), smaller.noun)}, so its interval is unreliable."
     )
     return [Note("few beyond the quantile", text, SmallSampleWarning, "Stay nearer to the median.")]

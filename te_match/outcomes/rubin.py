@@ -49,7 +49,7 @@ def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
 
 
 def as_joint(fit: Normal | Student) -> JointDistribution:
-    df = fit.freedom if isinstance(fit, Student) else np.inf
+    df = fit.df if isinstance(fit, Student) else np.inf
     return JointDistribution(
         np.array([fit.center]), np.array([[fit.std_error**2]]), np.array([df]), None
     )

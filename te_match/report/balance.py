@@ -33,7 +33,7 @@ class Particulars(NamedTuple):
     """What a printed table needs to know of a variable. Arrays are by stage, then by arm."""
 
     # The standard deviation that standardises its differences.
-    spread: float
+    sd: float
     is_indicator: bool
     is_year: bool
     deviations: Floats
@@ -149,20 +149,20 @@ def _measure(
         n_ones.append([counts[arm & (weights > 0) & (values == 1)].sum() for arm in arms])
         # As in R's MatchBalance: ddof 1 before matching, and none for the matched weights.
         if stage == "before":
-            spread = yardstick(design, {True: variances[0], False: variances[1]})
+            sd = yardstick(design, {True: variances[0], False: variances[1]})
         else:
             variances = np.array([moments(centred[arm], weights[arm])[1] for arm in arms])
         gap = means[0] - means[1]
-        if abs(gap) < 1e-12 * max(*np.abs(means), spread):  # exact, but for rounding
+        if abs(gap) < 1e-12 * max(*np.abs(means), sd):  # exact, but for rounding
             gap = 0.0
         with np.errstate(all="ignore"):
-            ratios = [np.divide(gap, spread) if gap else 0.0, variances[0] / variances[1]]
+            ratios = [np.divide(gap, sd) if gap else 0.0, variances[0] / variances[1]]
             distance = _ks_distance(centred[order], weights[order], treated[order])
         statistics.append([*(means + level), *ratios, np.nan if np.isnan(gap) else distance])
     seen = variable.values[~np.isnan(variable.values)]
     is_indicator = not variable.is_score and bool(((seen == 0) | (seen == 1)).all())
     is_year = bool(_YEARS[0] <= seen.min() and seen.max() <= _YEARS[1])
-    found = Particulars(spread, is_indicator, is_year, np.array(deviations), np.array(n_ones))
+    found = Particulars(sd, is_indicator, is_year, np.array(deviations), np.array(n_ones))
     return np.array(statistics), found
 
 

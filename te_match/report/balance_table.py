@@ -90,7 +90,7 @@ def yardstick_name(spec: Specification) -> str:
 
 
 def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
-    spread, survey = yardstick_name(design.spec), design.sample.description.sampling_weights
+    sd, survey = yardstick_name(design.spec), design.sample.description.sampling_weights
     weighted = "weighted after matching"
     if design.sample.sampling_weights is not None:
         weighted = (
@@ -101,7 +101,7 @@ def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
     if detailed:
         shown = f"Mean (SD) or n (%). n counts the units; the rest is {weighted}."
         gap = "the gap in means"
-    return f"{shown} Std. diff. is {gap} over {spread} before matching."
+    return f"{shown} Std. diff. is {gap} over {sd} before matching."
 
 
 def _cell(mean: float, particulars: Particulars, place: tuple[int, int], detailed: bool) -> str:
@@ -110,8 +110,8 @@ def _cell(mean: float, particulars: Particulars, place: tuple[int, int], detaile
         return ""
     if detailed and particulars.is_indicator:
         return f"{particulars.n_ones[place]:,.0f} ({100 * mean:z.1f}%)"
-    spread = particulars.spread if 0 < particulars.spread < np.inf else 1.0
-    decimals = 0 if spread >= 100 else 2 if spread >= 0.1 else 1 - math.floor(math.log10(spread))
+    sd = particulars.sd if 0 < particulars.sd < np.inf else 1.0
+    decimals = 0 if sd >= 100 else 2 if sd >= 0.1 else 1 - math.floor(math.log10(sd))
     separator = "" if particulars.is_year else ","
-    form = f"z{separator}.{decimals}f" if decimals <= 8 and spread < 1e12 else ".3e"
+    form = f"z{separator}.{decimals}f" if decimals <= 8 and sd < 1e12 else ".3e"
     return format(mean, form) + f" ({particulars.deviations[place]:{form}})" * detailed

@@ -71,7 +71,7 @@ def t_tests(estimates: Estimates, restrictions: Any) -> Any:
         np.array([own.center for own in sums]),
         np.array([own.std_error for own in sums]),
         values,
-        np.array([own.freedom if isinstance(own, Student) else np.inf for own in sums]),
+        np.array([own.df if isinstance(own, Student) else np.inf for own in sums]),
         [own.pvalue(value, side) for own, value in zip(sums, values, strict=True)],
         [partial(_interval, own, side, 1.0) for own in sums],
     )

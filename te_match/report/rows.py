@@ -99,13 +99,13 @@ def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.Da
 def _set_notes(design: MatchedDesign) -> list[Note]:
     """Shared matches can chain most units into a few sets, which are too few to cluster on."""
     sizes = design.component_sizes
-    worth = effective_size(sizes)
-    if not design.spec.replace or sizes.max() == 1 or worth >= _ENOUGH_SETS:
+    n_effective = effective_size(sizes)
+    if not design.spec.replace or sizes.max() == 1 or n_effective >= _ENOUGH_SETS:
         return []
     text = (
         f"Shared matches link the units into {counted(len(sizes), 'set')}, and the largest holds "
-        f"{sizes.max() / design.n_focal:.0%} of the matched {design.spec.focal_noun}s. They are "
-        f"worth only {counted(round(worth), 'set')} of equal size, so standard errors clustered on "
+        f"{sizes.max() / design.n_focal:.0%} of the matched {design.spec.focal_noun}s. The "
+        f"effective number of sets is only {round(n_effective)}, so standard errors clustered on "
         "them will be too small."
     )
     advice = (

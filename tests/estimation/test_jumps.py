@@ -72,7 +72,7 @@ def test_a_slanted_rule_leaves_a_fraction_of_the_smooth_fits_bias(monkeypatch):
         return np.mean([flexibly(data).params - knowing_the_rule(data).params for data in samples])
 
     left = bias()
-    monkeypatch.setattr(jumps, "_MOST_JUMPS", 0)
+    monkeypatch.setattr(jumps, "MOST_JUMPS", 0)
     assert abs(left) < bias() / 3
 
 
@@ -106,7 +106,7 @@ def test_an_outcome_without_noise_is_adjusted_exactly():
 
 def test_a_large_sample_is_searched_on_a_share_that_ignores_row_order(monkeypatch):
     data = eligible(RULES[1], n=4000)
-    monkeypatch.setattr(tuning, "_SEARCHED_UNITS", 800)
+    monkeypatch.setattr(tuning, "SEARCHED_UNITS", 800)
     res = flexibly(data)
     assert n_jumps(res)
     assert_same(res, flexibly(data.sample(frac=1, random_state=0)), 1e-6)

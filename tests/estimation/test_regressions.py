@@ -98,7 +98,7 @@ def test_blocks_of_rows_give_the_same_as_all_at_once(monkeypatch, exact):
 def test_a_large_sample_is_tuned_on_a_share_that_ignores_row_order(monkeypatch):
     data = HardDesign("curved", 5000).sample(0)
     whole = flexibly(data)
-    monkeypatch.setattr(flexible, "_TUNING_UNITS", 1000)
+    monkeypatch.setattr(flexible, "TUNING_UNITS", 1000)
     part = flexibly(data)
     assert 0 < abs(part.params - whole.params).item() < whole.bse.item() / 3
     assert_same(part, flexibly(data.sample(frac=1, random_state=0)), 1e-6)
@@ -107,7 +107,7 @@ def test_a_large_sample_is_tuned_on_a_share_that_ignores_row_order(monkeypatch):
 @pytest.mark.parametrize("further", ["", " + C(g)"])
 def test_a_term_may_be_constant_in_the_share_that_is_tuned_on(monkeypatch, further):
     data = HardDesign("curved", 5000).sample(0).assign(g=np.arange(5000) % 7)
-    monkeypatch.setattr(flexible, "_TUNING_UNITS", 1000)
+    monkeypatch.setattr(flexible, "TUNING_UNITS", 1000)
     res = flexibly(data)
     for row in res.matches["match"].unique()[:4]:
         terms = f"x1 + x2 + x3 + x4 + lone{further}"

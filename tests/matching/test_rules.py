@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from te_match import LimitError
 from te_match.matching.search import pool as search
-from te_match.matching.search import stock
+from te_match.matching.search import unused
 from te_match.matching.search.greedy import greedy_order, match_greedily
 from te_match.matching.search.points import Pairs
 from te_match.matching.search.ties import break_ties
@@ -92,8 +92,8 @@ def plain_greedy(problem, queue, needed, least, rounds):
 @pytest.mark.parametrize("rounds", [False, True])
 @pytest.mark.parametrize(("needed", "least"), SIZES)
 def test_greedy_in_any_order(monkeypatch, needed, least, rounds):
-    monkeypatch.setattr(stock, "_FIRST_DEPTH", 2)
-    monkeypatch.setattr(stock, "_LIST_ENTRIES", 30)
+    monkeypatch.setattr(unused, "_FIRST_DEPTH", 2)
+    monkeypatch.setattr(unused, "_LIST_ENTRIES", 30)
     for seed in range(80):
         problem, arm = random_problem(seed), bool(seed % 2)
         queue = np.random.default_rng(seed).permutation(np.flatnonzero(problem.treated == arm))

@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from te_match import DataError, MatchATET, OptionError, UnmatchedWarning
 from te_match.common import progress
 from te_match.matching.search import pool as search
-from te_match.matching.search import stock
+from te_match.matching.search import unused
 from tests import brute_force
 from tests.helpers import assert_same, fit, ignores_doubts, numbers, share_matrix, simulated
 
@@ -57,7 +57,7 @@ def test_optimal_equals_the_dense_optimum(seed, ties, columns, n_neighbors, limi
 @pytest.mark.parametrize("n_neighbors", [1, 2])
 @pytest.mark.parametrize("limits", [{}, {"exact": "g", "caliper": 0.6}])
 def test_greedy_equals_a_plain_loop(monkeypatch, n_neighbors, limits):
-    monkeypatch.setattr(stock, "_LIST_ENTRIES", 100)
+    monkeypatch.setattr(unused, "_LIST_ENTRIES", 100)
     data = simulated(400, share=0.45 if n_neighbors == 1 else 0.27)
     res = fit(data, replace=False, assignment="greedy", n_neighbors=n_neighbors, **limits)
     costs, expected = costs_of(data, ["a", "b"], **limits), np.zeros((400, 400))

@@ -9,22 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Floats, dot, sum_by
+from te_match.estimation.flexible.constants import (
+    CURVE_QUANTILES,
+    EDGE,
+    FEW_VALUES,
+    MOST_SKEWED,
+    NEARLY_ALL,
+    SKEWED,
+    STEP_QUANTILES,
+)
 
-# In standard deviations.
-EDGE = 4.5
-
-_SHAPE_LEVELS = np.array([0.05, 0.5, 0.95, 0.1, 0.9])
-_CURVE_LEVELS, _STEP_LEVELS = (np.arange(7) + 0.5) / 7, (np.arange(18) + 0.5) / 18
-_LEVELS = np.r_[_SHAPE_LEVELS, _CURVE_LEVELS, _STEP_LEVELS]
-# The ratio of a term's two tails above which it is logged, and at which it is capped.
-_SKEWED, _MOST_SKEWED = 1.35, 50.0
-_FEW_VALUES = 5
-# When one value holds this share of the units, the deciles say nothing of the others' spread.
-_NEARLY_ALL = 0.8
+# The first five describe the term's tails and its centre.
+_QUANTILES = np.r_[0.05, 0.5, 0.95, 0.1, 0.9, CURVE_QUANTILES, STEP_QUANTILES]
 
 
 class Axis(NamedTuple):
-    """u = (g(x - median) - mean) / spread, where g is a shifted logarithm if x is skewed."""
+    """u = (g(x - median) - mean) / sd, where g is a shifted logarithm if x is skewed."""
 
     column: int
     median: float
@@ -32,14 +32,14 @@ class Axis(NamedTuple):
     shift: float
     floor: float
     mean: float = 0.0
-    spread: float = 1.0
+    sd: float = 1.0
 
     def __call__(self, x: Floats) -> Floats:
         u = x - self.median
         if self.shift:
             u = u / self.shift + 1
             u = np.log(np.maximum(u, self.floor)) + np.minimum(u / self.floor - 1, 0)
-        return (u - self.mean) / self.spread
+        return (u - self.mean) / self.sd
 
 
 def describe_axis(column: int, x: Floats, weights: Floats) -> tuple[Axis, Floats, Floats]:
@@ -47,34 +47,34 @@ def describe_axis(column: int, x: Floats, weights: Floats) -> tuple[Axis, Floats
     values, which = np.unique(x, return_inverse=True)
     mass = sum_by(which, weights)
     # Interpolated, so that they move smoothly with the weights, and part even at a common value.
-    quantiles = np.asarray(np.interp(_LEVELS, np.cumsum(mass) - mass / 2, values))
+    quantiles = np.asarray(np.interp(_QUANTILES, np.cumsum(mass) - mass / 2, values))
     low, median, high, first_decile, last_decile = quantiles[:5]
     short, long = sorted([median - low, high - median])
     axis = Axis(column, median, 0.0, 0.0)
-    if len(values) > _FEW_VALUES and long > _SKEWED * short:
-        short = max(short, long / _MOST_SKEWED)
+    if len(values) > FEW_VALUES and long > SKEWED * short:
+        short = max(short, long / MOST_SKEWED)
         # The shift that makes the two tails equally long.
         shift = short / (1 - short / long)
         axis = Axis(column, median, np.copysign(shift, high + low - 2 * median), 0.4 * short / long)
     u = axis(values)
-    if mass.max() < _NEARLY_ALL:
+    if mass.max() < NEARLY_ALL:
         # A far-off code such as -9999 must not squeeze the real values into a point.
         bulk = axis(np.array([first_decile, last_decile]))
         u = np.clip(u, bulk.min() - 2 * np.ptp(bulk), bulk.max() + 2 * np.ptp(bulk))
     mean, size = dot(mass, u), np.abs(u).max()
-    axis = axis._replace(mean=mean, spread=size * np.sqrt(dot(mass, ((u - mean) / size) ** 2)))
-    if len(values) <= _FEW_VALUES:
+    axis = axis._replace(mean=mean, sd=size * np.sqrt(dot(mass, ((u - mean) / size) ** 2)))
+    if len(values) <= FEW_VALUES:
         return axis, axis(values[1:-1]), np.empty(0)
     knots = axis(quantiles[5:])
-    return axis, knots[: len(_CURVE_LEVELS)], knots[len(_CURVE_LEVELS) :]
+    return axis, knots[: len(CURVE_QUANTILES)], knots[len(CURVE_QUANTILES) :]
 
 
 def placed_on(axes: Sequence[Axis], raw: Floats) -> Floats:
     return np.clip([axis(raw[:, axis.column]) for axis in axes], -EDGE, EDGE)
 
 
-def with_folds(axes: Floats) -> Floats:
-    """The axes and then their *folds*: the distances from 0, less about their mean."""
+def with_magnitudes(axes: Floats) -> Floats:
+    """The axes and then their *magnitudes*: the distances from 0, less about their mean."""
     return np.vstack([axes, rounded_size(axes) - 1])
 
 

@@ -1,6 +1,6 @@
 """The curves and interactions that the flexible regression may use, in groups.
 
-Each is a function of the terms' axes, of their folds, or of *indexes* that combine both. The
+Each is a function of the terms' axes, of their magnitudes, or of *indexes* that combine both. The
 groups number these in that order.
 """
 
@@ -18,17 +18,22 @@ from te_match.estimation.flexible.axes import (
     describe_axis,
     placed_on,
     rounded_size,
-    with_folds,
+    with_magnitudes,
+)
+from te_match.estimation.flexible.constants import (
+    EVENTS_PER_UNIT,
+    INDEX_KNOTS,
+    MOST_CURVED,
+    MOST_IN_PAIRS,
+    MOST_IN_TRIPLES,
+    MOST_STEPPED,
+    UNITS_FOR_CURVES,
+    UNITS_FOR_DETAIL,
+    UNITS_FOR_PRODUCTS,
 )
 from te_match.estimation.flexible.screening import Ranking, rank_terms, weighted_slopes
 
-_INDEX_KNOTS = np.linspace(-1.4, 1.4, 5)
-# How many axes, the strongest first, get curves, products, higher products and steps.
-_MOST_CURVED, _MOST_CROSSED, _MOST_TANGLED, _MOST_STEPPED = 30, 16, 7, 5
-# The units that a group needs, beyond those for the linear terms.
-_UNITS_FOR_CURVES, _UNITS_FOR_PRODUCTS, _UNITS_FOR_DETAIL = 20, 40, 100
-_EVENTS_A_UNIT = 3
-EVENTS_TO_TUNE = _EVENTS_A_UNIT * _UNITS_FOR_CURVES
+EVENTS_TO_TUNE = EVENTS_PER_UNIT * UNITS_FOR_CURVES
 
 
 class Curve(NamedTuple):
@@ -38,7 +43,7 @@ class Curve(NamedTuple):
     knots: Floats
     # Whether the axis is the outcome's own linear index.
     is_link: bool = False
-    units_needed: int = _UNITS_FOR_CURVES
+    units_needed: int = UNITS_FOR_CURVES
 
     @property
     def width(self) -> int:
@@ -71,7 +76,7 @@ class Steps(NamedTuple):
     axis: int
     knots: Floats
     times: int | None
-    units_needed: int = _UNITS_FOR_DETAIL
+    units_needed: int = UNITS_FOR_DETAIL
 
     @property
     def width(self) -> int:
@@ -104,7 +109,7 @@ class Jump(NamedTuple):
     """A dummy for being inside all these cuts."""
 
     cuts: tuple[Cut, ...]
-    units_needed: int = _UNITS_FOR_CURVES
+    units_needed: int = UNITS_FOR_CURVES
 
     @property
     def width(self) -> int:
@@ -123,7 +128,7 @@ class Slopes(NamedTuple):
     column: int
     direction: int
     n_levels: int
-    units_needed: int = _UNITS_FOR_PRODUCTS
+    units_needed: int = UNITS_FOR_PRODUCTS
 
     @property
     def width(self) -> int:
@@ -140,7 +145,7 @@ class Modifiers(NamedTuple):
 
     column: int
     directions: Ints
-    units_needed: int = _UNITS_FOR_CURVES
+    units_needed: int = UNITS_FOR_CURVES
 
     @property
     def width(self) -> int:
@@ -162,7 +167,7 @@ class Basis:
 
     span: Span
     axes: tuple[Axis, ...]
-    # A row for each index, with its slopes on the axes and their folds.
+    # A row for each index, with its slopes on the axes and their magnitudes.
     indexes: Floats
     groups: tuple[Group, ...]
 
@@ -183,8 +188,8 @@ class Basis:
         return self.span.design(raw[:, : len(self.span.scale)])
 
     def place(self, raw: Floats) -> Floats:
-        """The axes, their folds and the indexes."""
-        axes = with_folds(placed_on(self.axes, raw))
+        """The axes, their magnitudes and the indexes."""
+        axes = with_magnitudes(placed_on(self.axes, raw))
         return np.vstack([axes, self.indexes @ axes])
 
     def directions(self, raw: Floats, placed: Floats) -> Floats:
@@ -228,12 +233,12 @@ def build_basis(
     weights = learn / learn.sum() + predict / (predict.sum() or 1)
     weights /= weights.sum()
     columns, pairs = Ranking(span.kept, [])
-    if len(columns) > _MOST_STEPPED:
+    if len(columns) > MOST_STEPPED:
         # By the roots of the weights, as in the fit: a few much-used matches would hide a term.
         columns, pairs = rank_terms(span, terms, outcome, np.sqrt(learn * counts), counts)
     columns = [column for column in columns if column != arm_column]
     # A rare term may be constant in the share of a large sample that is seen here.
-    columns = [column for column in columns[:_MOST_CURVED] if np.ptp(terms[:, column])]
+    columns = [column for column in columns[:MOST_CURVED] if np.ptp(terms[:, column])]
     if not columns:
         return Basis(span, (), np.empty((0, 0)), ())
     described = (describe_axis(column, terms[:, column], weights) for column in columns)
@@ -246,19 +251,19 @@ def build_basis(
     for index in _indexes(placed, outcome, counts, learn, predict, weights, in_detail=in_detail):
         values = index.slopes @ index.inputs
         mean, sizes = dot(weights, values), np.abs(index.slopes)
-        spread = np.sqrt(dot(weights, (values - mean) ** 2))
-        if spread > 1e-9 * sizes.sum() and sizes.max() > 1e-12 * index.target_range:
-            number, knots = 2 * size + len(indexes), _INDEX_KNOTS + mean / spread
+        sd = np.sqrt(dot(weights, (values - mean) ** 2))
+        if sd > 1e-9 * sizes.sum() and sizes.max() > 1e-12 * index.target_range:
+            number, knots = 2 * size + len(indexes), INDEX_KNOTS + mean / sd
             groups.append(Curve(number, knots, index.is_link, index.units_needed))
-            indexes.append(np.r_[index.slopes / spread, np.zeros(2 * size - len(sizes))])
+            indexes.append(np.r_[index.slopes / sd, np.zeros(2 * size - len(sizes))])
 
-    groups += _products(range(min(size, _MOST_CROSSED)), 2, _UNITS_FOR_PRODUCTS)
-    groups += _products(range(min(size, _MOST_TANGLED)), 3, _UNITS_FOR_DETAIL)
+    groups += _products(range(min(size, MOST_IN_PAIRS)), 2, UNITS_FOR_PRODUCTS)
+    groups += _products(range(min(size, MOST_IN_TRIPLES)), 3, UNITS_FOR_DETAIL)
     # Under the penalty of all the idle products, a clear one would be shrunk too far.
     if clear := [[columns.index(c) for c in pair] for pair in pairs if set(pair) <= set(columns)]:
-        groups.append(Products(np.array(clear), _UNITS_FOR_PRODUCTS))
+        groups.append(Products(np.array(clear), UNITS_FOR_PRODUCTS))
     if in_detail:
-        groups += _products([size + n for n in curved[:_MOST_TANGLED]], 2, _UNITS_FOR_DETAIL)
+        groups += _products([size + n for n in curved[:MOST_IN_TRIPLES]], 2, UNITS_FOR_DETAIL)
         groups += _steps(step_knots)
     if arm_column is not None:
         for directions in (np.arange(size), size + np.array(curved, dtype=np.intp)):
@@ -267,13 +272,13 @@ def build_basis(
 
 
 class _Index(NamedTuple):
-    """A linear fit on the axes, or on those and their folds."""
+    """A linear fit on the axes, or on those and their magnitudes."""
 
     inputs: Floats
     slopes: Floats
     target_range: float = 1.0
     is_link: bool = False
-    units_needed: int = _UNITS_FOR_CURVES
+    units_needed: int = UNITS_FOR_CURVES
 
 
 def _indexes(
@@ -295,9 +300,9 @@ def _indexes(
     yield _Index(placed, weighted_slopes(placed, predict / (predict + learn), weights))
     if in_detail:
         # Confounding runs through the chance of treatment, which need not be linear either.
-        folded, n_units = with_folds(placed), counts.sum()
-        selection = weighted_slopes(folded, np.sign(predict), counts / n_units, ridge=3 / n_units)
-        yield _Index(folded, selection, units_needed=_UNITS_FOR_DETAIL)
+        inputs, n_units = with_magnitudes(placed), counts.sum()
+        selection = weighted_slopes(inputs, np.sign(predict), counts / n_units, ridge=3 / n_units)
+        yield _Index(inputs, selection, units_needed=UNITS_FOR_DETAIL)
 
 
 def _products(axes: Iterable[int], order: int, units_needed: int) -> list[Products]:
@@ -306,14 +311,14 @@ def _products(axes: Iterable[int], order: int, units_needed: int) -> list[Produc
 
 
 def _steps(knots_by_axis: Sequence[Floats]) -> Iterator[Steps]:
-    for axis in [n for n, knots in enumerate(knots_by_axis) if len(knots)][:_MOST_STEPPED]:
+    for axis in [n for n, knots in enumerate(knots_by_axis) if len(knots)][:MOST_STEPPED]:
         yield Steps(axis, knots_by_axis[axis], None)
-        for times in range(min(len(knots_by_axis), _MOST_STEPPED)):
+        for times in range(min(len(knots_by_axis), MOST_STEPPED)):
             if times != axis:
                 yield Steps(axis, knots_by_axis[axis][1::3], times)
 
 
-def is_affordable(group: Group, n_spare: float, n_events: float) -> bool:
+def is_affordable(group: Group, df_resid: float, n_events: float) -> bool:
     """Whether so many units, and for a 0/1 outcome so many events, can support it."""
     is_link = isinstance(group, Curve) and group.is_link
-    return min(n_spare, np.inf if is_link else n_events / _EVENTS_A_UNIT) >= group.units_needed
+    return min(df_resid, np.inf if is_link else n_events / EVENTS_PER_UNIT) >= group.units_needed

@@ -15,19 +15,16 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
 from te_match.estimation.flexible.basis import Modifiers
-from te_match.estimation.flexible.fit import Flexible, FlexibleFit, with_bystanders
+from te_match.estimation.flexible.constants import (
+    AMPLE_UNITS,
+    POOLED_SHARE_FACTOR,
+    PRIOR_VARIANCES,
+    UNITS_FOR_MEAN_LEVERAGE,
+    UNITS_FOR_OWN_EFFECT,
+)
+from te_match.estimation.flexible.fit import Flexible, FlexibleFit, with_unmatched_units
 from te_match.estimation.regression import Fit, Linear, Problem, Regression, Shapes, Unresolved
 
-# The best blend for predicting single matches leans too far towards the own fit, whose errors
-# there are mostly noise that cancels in an average. So g's share in it is multiplied by this.
-_BOLDNESS = 2.0
-_PRIOR_VARIANCES = 10.0
-# With more units than this, unmatched ones add more time than precision.
-_AMPLE_UNITS = 2000
-# With more, leverages are so small that their mean serves for all.
-_MANY_UNITS = 40_000
-# A stratum's own mean effect counts for half when it rests on this many focal units.
-_UNITS_FOR_OWN_EFFECT = 10
 _MOST_LEVERAGE = 0.99
 
 
@@ -57,7 +54,7 @@ class BothArmsFit(Fit):
         """The own fit's, with the correction λ (g - Sg) and what the penalties hold back."""
         value, noise, chance = self.own.unresolved(gaps, counts, residuals)
         correction = self.share * dot(counts * gaps, self.missed)
-        held_back = _PRIOR_VARIANCES * self.own.prior_variance(counts * gaps, residuals)
+        held_back = PRIOR_VARIANCES * self.own.prior_variance(counts * gaps, residuals)
         return Unresolved(
             float(np.copysign(np.hypot(value, correction), value + correction)),
             noise,
@@ -92,7 +89,7 @@ class BothArms(Regression):
             share,
             pooled.shapes,
             span=own.span,
-            freedom=own.freedom,
+            edf=own.edf,
             curvature=own.curvature,
         )
 
@@ -102,11 +99,11 @@ def _with_both_arms(problem: Problem, is_focal: Bools) -> Problem:
     mass, residuals = problem.counts * is_focal, problem.outcome - Linear().fit(problem).predictions
     effect = np.full(len(mass), dot(mass, residuals) / mass.sum())
     if (strata := problem.strata) is not None:
-        sizes = sum_by(strata, mass) + _UNITS_FOR_OWN_EFFECT
+        sizes = sum_by(strata, mass) + UNITS_FOR_OWN_EFFECT
         effect += (sum_by(strata, mass * (residuals - effect)) / sizes)[strata]
     pooled = problem._replace(weights=(is_focal | (problem.weights > 0)).astype(float))
-    if dot(pooled.counts, pooled.weights) < _AMPLE_UNITS:
-        pooled = with_bystanders(pooled)
+    if dot(pooled.counts, pooled.weights) < AMPLE_UNITS:
+        pooled = with_unmatched_units(pooled)
     terms = np.empty((len(mass), problem.terms.shape[1] + 1), order="F")
     terms[:, :-1], terms[:, -1] = problem.terms, is_focal
     return pooled._replace(terms=terms, outcome=problem.outcome - is_focal * effect)
@@ -130,11 +127,11 @@ def _share_of_pooled(problem: Problem, own: FlexibleFit, pooled: FlexibleFit) ->
 
     def errors(fit: FlexibleFit) -> Floats:
         n_units = dot(problem.counts, fit.smoother.weights)
-        leverage = fit.leverage() if n_units < _MANY_UNITS else fit.freedom / n_units
+        leverage = fit.leverage() if n_units < UNITS_FOR_MEAN_LEVERAGE else fit.edf / n_units
         return (problem.outcome - fit.predictions) / (1 - np.minimum(leverage, _MOST_LEVERAGE))
 
     mass, alone = problem.weights * problem.counts, errors(own)
     gain = alone - errors(pooled)
     rounding = 1e-12 * dot(mass, problem.outcome**2)
     best = dot(mass * alone, gain) / (dot(mass, gain**2) + rounding or np.inf)
-    return float(np.clip(_BOLDNESS * best, 0, 1))
+    return float(np.clip(POOLED_SHARE_FACTOR * best, 0, 1))

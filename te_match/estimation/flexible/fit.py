@@ -12,10 +12,11 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.flexible.basis import Basis, Modifiers, Slopes, build_basis
+from te_match.estimation.flexible.constants import MOST_LEVELS, STILL_MISSED, TUNING_UNITS
 from te_match.estimation.flexible.penalties import penalised_inverse
 from te_match.estimation.flexible.random_slopes import RandomSlopes, varying_directions
 from te_match.estimation.flexible.shapes import shapes_of
-from te_match.estimation.flexible.strata import MOST_LEVELS, with_varying_slopes
+from te_match.estimation.flexible.strata import with_varying_slopes
 from te_match.estimation.flexible.tuning import (
     Tuned,
     cross_products,
@@ -25,11 +26,6 @@ from te_match.estimation.flexible.tuning import (
     within_strata,
 )
 from te_match.estimation.regression import Problem, Regression, SeriesFit, Shapes, Smoother
-
-# The basis and penalties are chosen on about this many units; the fit itself uses all.
-_TUNING_UNITS = 40_000
-# What the steps still miss is taken to be this share of what they add to the rest of the basis.
-_REMAINDER = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +68,8 @@ class FlexibleFit(SeriesFit):
     def shapes(self) -> Shapes:
         smoother, total = self.smoother, self.gram[-1, -1]
         unexplained = max(total - smoother.coefficients @ self.gram[-1, :-1], 1e-9 * total)
-        n_spare = max(dot(smoother.weights, smoother.counts) - self.freedom, 1)
-        shapes = shapes_of(self.basis, smoother, self.gram, unexplained / n_spare)
+        df_resid = max(dot(smoother.weights, smoother.counts) - self.edf, 1)
+        shapes = shapes_of(self.basis, smoother, self.gram, unexplained / df_resid)
         return shapes if self.own_slopes is None else shapes._replace(slopes_vary_by_stratum=True)
 
 
@@ -82,7 +78,7 @@ class Flexible(Regression):
     title = "flexible"
     judges_own_bias = True
 
-    # Steps, jumps and products of folds resolve fine detail, and take most of the time.
+    # Steps, jumps and products of magnitudes resolve fine detail, and take most of the time.
     in_detail: bool = True
     # If the rows come from both arms, the term that tells them apart.
     arm_column: int | None = None
@@ -90,7 +86,7 @@ class Flexible(Regression):
     proposed: Basis | None = None
 
     def fit(self, problem: Problem) -> FlexibleFit:
-        problem = with_bystanders(problem) if _has_thin_strata(problem) else problem
+        problem = with_unmatched_units(problem) if _has_thin_strata(problem) else problem
         # Between equal weights, which are efficient, and K, which fits best where it matters.
         weights, counts = np.sqrt(problem.weights), problem.counts
         weights *= dot(counts, weights) / dot(counts, weights**2)
@@ -101,7 +97,7 @@ class Flexible(Regression):
 
     def _fit_basis(self, problem: Problem) -> FlexibleFit:
         rows = np.flatnonzero(problem.weights)
-        outcome, chosen = within_strata(problem, rows), share_of(problem, _TUNING_UNITS)
+        outcome, chosen = within_strata(problem, rows), share_of(problem, TUNING_UNITS)
         tuned = Tuned.of(self._basis(problem, outcome, chosen), problem, rows[chosen[rows]])
         tuned, problem = with_varying_slopes(tuned, problem)
         if self.in_detail and self.proposed is None:
@@ -119,12 +115,12 @@ class Flexible(Regression):
         remainder = None
         if coarse is not penalties:
             gain = inverse - penalised_inverse(gram, coarse[in_use][basis.owners])
-            remainder = Smoother.of(series, problem, _REMAINDER * gain, gram)
+            remainder = Smoother.of(series, problem, STILL_MISSED * gain, gram)
         smoother = Smoother.of(series, problem, inverse, gram)
-        own_slopes, freedom = None, smoother.freedom(gram)
+        own_slopes, edf = None, smoother.edf(gram)
         if problem.varying is not None and series.strata is not None:
             own_slopes = RandomSlopes.of(problem, rows, series.strata)
-            freedom += dot(problem.counts, own_slopes.leverage(None))
+            edf += dot(problem.counts, own_slopes.leverage(None))
         return FlexibleFit(
             smoother.at() + (problem.outcome - outcome),
             smoother,
@@ -132,7 +128,7 @@ class Flexible(Regression):
             gram,
             own_slopes,
             span=basis.span,
-            freedom=freedom,
+            edf=edf,
             curvature=curvature(gram, inverse, basis),
             remainder=remainder,
         )
@@ -155,19 +151,19 @@ class Flexible(Regression):
         )
 
 
-def with_bystanders(problem: Problem) -> Problem:
+def with_unmatched_units(problem: Problem) -> Problem:
     """Let unmatched units within the matches' ranges lend precision, but not outweigh them."""
     is_match, terms = problem.weights > 0, problem.terms
     low, high = terms[is_match].min(axis=0), terms[is_match].max(axis=0)
-    bystanders = problem.pool & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
+    unmatched = problem.pool & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
     if problem.strata is not None:
-        bystanders &= np.isin(problem.strata, problem.strata[is_match])
-    if not bystanders.any():
+        unmatched &= np.isin(problem.strata, problem.strata[is_match])
+    if not unmatched.any():
         return problem
     # The fit weights by the roots.
     roots = dot(problem.counts, np.sqrt(problem.weights))
-    root = roots / max(problem.counts[bystanders].sum(), 1.5 * problem.counts[is_match].sum())
-    return problem._replace(weights=problem.weights + root**2 * bystanders)
+    root = roots / max(problem.counts[unmatched].sum(), 1.5 * problem.counts[is_match].sum())
+    return problem._replace(weights=problem.weights + root**2 * unmatched)
 
 
 def _varying_directions(fit: FlexibleFit, problem: Problem) -> Floats | None:

@@ -12,19 +12,19 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints
 from te_match.estimation.flexible.basis import Basis, Cut, Jump
+from te_match.estimation.flexible.constants import (
+    CLEAR_JUMP,
+    EDGE_STIFFNESS,
+    EDGE_WIDTHS,
+    MOST_CUT_AXES,
+    MOST_CUTS,
+    MOST_JUMPS,
+    PRICE_OF_A_CUT,
+    PRICE_OF_A_SLOPE,
+    PROMISING_JUMP,
+    ROWS_PER_COEFFICIENT,
+)
 from te_match.estimation.flexible.leftover import Leftover
-
-_MOST_JUMPS, _MOST_CUTS, _MOST_AXES = 5, 3, 7
-# The squared z that a jump must reach, which the search seldom finds in noise, and that which
-# makes a rough rule worth refining.
-_CLEAR, _PROMISING = 22.0, 6.0
-# What a further cut, and each slope of a slanted one, must add to that square.
-_PRICE_OF_A_CUT, _PRICE_OF_A_SLOPE = 8.0, 4.0
-_POSITIONS_A_COLUMN = 4
-# The widths of the ever steeper steps that close in on a slanted edge.
-_BLURS = np.geomspace(0.4, 0.04, 10)
-# The edge may bend along the folds, as it must where an axis is logged, but this much less freely.
-_STIFFNESS = 25.0
 
 
 class _Rule(NamedTuple):
@@ -50,12 +50,12 @@ def with_jumps(basis: Basis, terms: Floats, left: Leftover, negligible: float) -
     """
     size, starts, n_positions = len(basis.axes), basis.indexes, _n_distinct(terms)
     negligible = max(negligible, 1e-3 * left.variance)
-    for _ in range(_MOST_JUMPS):
+    for _ in range(MOST_JUMPS):
         # Where the fit nearly passes through the data, many rules would complete it equally well.
-        if left.variance <= negligible or n_positions < _POSITIONS_A_COLUMN * left.freedom:
+        if left.variance <= negligible or n_positions < ROWS_PER_COEFFICIENT * left.edf:
             break
         axes = basis.place(terms)
-        corner = _best_corner(axes[: min(size, _MOST_AXES)], left)
+        corner = _best_corner(axes[: min(size, MOST_CUT_AXES)], left)
         slanted = (_best_slant(axes[: 2 * size], len(axes), start, left) for start in starts)
         rule = _best_of(corner, *slanted)
         if not rule.cuts:
@@ -63,7 +63,7 @@ def with_jumps(basis: Basis, terms: Floats, left: Leftover, negligible: float) -
         jump, indexes = Jump(rule.cuts), np.vstack([basis.indexes, *rule.indexes])
         grown = replace(basis, indexes=indexes, groups=(*basis.groups, jump))
         left, evidence = left.adding(jump.dummy(grown.place(terms)))
-        if not evidence - rule.price > _CLEAR:
+        if not evidence - rule.price > CLEAR_JUMP:
             break
         basis = grown
     return basis
@@ -79,7 +79,7 @@ def _best_corner(axes: Floats, left: Leftover) -> _Rule:
 
     def narrowed(cuts: tuple[Cut, ...], axis: int) -> _Rule:
         others = tuple(cut for cut in cuts if cut.axis != axis)
-        return _NO_RULE if len(others) == _MOST_CUTS else with_cut(others, axis)
+        return _NO_RULE if len(others) == MOST_CUTS else with_cut(others, axis)
 
     @cache
     def with_cut(others: tuple[Cut, ...], axis: int) -> _Rule:
@@ -87,13 +87,13 @@ def _best_corner(axes: Floats, left: Leftover) -> _Rule:
         if others:
             rows = rows[Jump(others).dummy(axes)[rows] > 0.5]
         last = _best_cut(axis, axes[axis], rows, left)
-        return _Rule(last.gain, others + last.cuts, _PRICE_OF_A_CUT * len(others))
+        return _Rule(last.gain, others + last.cuts, PRICE_OF_A_CUT * len(others))
 
     singles = [narrowed((), axis) for axis in numbers]
     sides = [side for rule in singles for cut in rule.cuts for side in (cut, cut.flipped())]
     pairs = [narrowed((cut,), axis) for cut in sides for axis in numbers if axis != cut.axis]
     best = _best_of(_NO_RULE, *singles, *pairs)
-    if best.merit > _PROMISING:
+    if best.merit > PROMISING_JUMP:
         for axis in [*numbers] * 2:
             best = _best_of(best, narrowed(best.cuts, axis))
     return best
@@ -120,15 +120,15 @@ def _best_cut(axis: int, values: Floats, rows: Ints, left: Leftover) -> _Rule:
 
 
 def _best_slant(axes: Floats, number: int, slopes: Floats, left: Leftover) -> _Rule:
-    """Turn an index of the axes and folds until a cut in it follows the outcome's edge."""
+    """Turn an index of the axes and magnitudes until a cut in it follows the outcome's edge."""
     index = slopes @ axes
     gain, cuts, *_ = _best_cut(number, index, np.argsort(index), left)
-    if not gain > _PROMISING:
+    if not gain > PROMISING_JUMP:
         return _NO_RULE
     inputs = np.vstack([axes, np.ones(len(index))])
     edge = np.r_[slopes, -(cuts[0].inside + cuts[0].outside) / 2]
-    prior = np.diag(np.r_[np.repeat([1, _STIFFNESS], len(axes) // 2), 1])
-    for blur in _BLURS:
+    prior = np.diag(np.r_[np.repeat([1, EDGE_STIFFNESS], len(axes) // 2), 1])
+    for blur in EDGE_WIDTHS:
         step = np.tanh(edge @ inputs / blur)
         gram, scores = left.cross_products(np.vstack([step, (1 - step**2) / blur * inputs]))
         height = scores[0] / max(gram[0, 0], 1e-6 * left.mass.sum())
@@ -138,4 +138,4 @@ def _best_slant(axes: Floats, number: int, slopes: Floats, left: Leftover) -> _R
         edge *= np.linalg.norm(slopes) / np.linalg.norm(edge[:-1])
     index = edge[:-1] @ axes
     rule = _best_cut(number, index, np.argsort(index), left)
-    return rule._replace(price=_PRICE_OF_A_SLOPE * len(axes) / 2, indexes=(edge[:-1],))
+    return rule._replace(price=PRICE_OF_A_SLOPE * len(axes) / 2, indexes=(edge[:-1],))

@@ -8,10 +8,8 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from te_match.common.arrays import Floats, Ints, dot, ratio
+from te_match.estimation.flexible.constants import FEWEST_BESIDE_A_CUT, LEAST_NEW_VARIANCE
 
-_FEWEST_UNITS = 10
-# The share of a dummy's variance that the fit must leave.
-_LEAST_NEW = 0.01
 # While earlier columns leave each this share of its sum of squares, Cholesky's method is accurate.
 _CLEARLY_NEW = 1e-5
 
@@ -38,7 +36,7 @@ class Leftover:
         return dot(self.mass, self.residuals**2) / self.mass.sum()
 
     @property
-    def freedom(self) -> float:
+    def edf(self) -> float:
         return float(np.einsum("i,ij,ij->", self.mass, self.directions, self.directions))
 
     def unexplained(self, columns: Floats) -> Floats:
@@ -72,8 +70,8 @@ class Leftover:
         fitted, all_fitted = before[:, 3:], whole[3:]
         squares = np.einsum("ij,ij->i", fitted, fitted)
         norms = mass - [squares, squares - 2 * (fitted @ all_fitted) + all_fitted @ all_fitted]
-        is_new = norms > _LEAST_NEW * mass * (1 - mass / self.mass.sum())
-        is_usable = is_new & (n_units.min(axis=0) > _FEWEST_UNITS - 0.5)
+        is_new = norms > LEAST_NEW_VARIANCE * mass * (1 - mass / self.mass.sum())
+        is_usable = is_new & (n_units.min(axis=0) > FEWEST_BESIDE_A_CUT - 0.5)
         return ratio(scores**2, self.variance * norms * is_usable)
 
     @cached_property

@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot, ratio, sum_by
-from te_match.estimation.flexible.penalties import UNDERSMOOTHING
+from te_match.estimation.flexible.constants import (
+    CLEAR_RANDOM_SLOPE,
+    MOST_RANDOM_DIRECTIONS,
+    MOST_RANDOM_TERMS,
+    RANDOM_SLOPE_ROUNDS,
+    UNDERSMOOTHING,
+)
 from te_match.estimation.regression import Problem
 from te_match.estimation.series import Series
-
-_MOST_TERMS, _MOST_DIRECTIONS, _ROUNDS = 10, 5, 8
-# The z that a direction must reach. Of ten, chance gives one so much in about 1% of samples.
-_CLEAR = 4.0
 
 
 def varying_directions(problem: Problem, terms: Floats, residuals: Floats) -> Floats | None:
@@ -25,7 +27,7 @@ def varying_directions(problem: Problem, terms: Floats, residuals: Floats) -> Fl
     """
     assert problem.strata is not None
     strata, mass = problem.strata, problem.weights * problem.counts
-    z = _centred(terms[:_MOST_TERMS], strata, mass)
+    z = _centred(terms[:MOST_RANDOM_TERMS], strata, mass)
     # A stratum's intercept takes up the rest of each residual.
     kept = 1 - ratio(problem.weights, sum_by(strata, mass)[strata])
     variances = ratio((mass * residuals) ** 2 / problem.counts, kept * (kept > 1e-9))
@@ -110,23 +112,25 @@ def _widest_spreads(z: Floats, strata: Ints, scores: Floats, variances: Floats) 
     """Combinations of z's rows, along which the strata's scores spread more than noise would."""
     totals = _totals(z, strata, scores)
     directions = np.linalg.eigh(totals.T @ totals - (z * variances) @ z.T)[1].T[::-1]
-    directions, evidence = directions[:_MOST_DIRECTIONS], []
+    directions, evidence = directions[:MOST_RANDOM_DIRECTIONS], []
     for direction in directions:
         excess = (totals @ direction) ** 2 - sum_by(strata, variances * (direction @ z) ** 2)
         evidence.append(excess.sum() / (np.linalg.norm(excess) or np.inf))
     # Once some slopes clearly differ, any that seem to are let in.
-    return np.asarray(directions[np.array(evidence) > (1 if max(evidence) > _CLEAR else np.inf)])
+    return np.asarray(
+        directions[np.array(evidence) > (1 if max(evidence) > CLEAR_RANDOM_SLOPE else np.inf)]
+    )
 
 
-def _penalties(gram: Floats, scores: Floats, squares: float, n_spare: float) -> Floats:
+def _penalties(gram: Floats, scores: Floats, squares: float, df_resid: float) -> Floats:
     """One for each direction, by the same fixed point as the basis's groups."""
-    variances = np.einsum("sii->i", gram) / n_spare
+    variances = np.einsum("sii->i", gram) / df_resid
     ridge = variances
-    for _ in range(_ROUNDS):
+    for _ in range(RANDOM_SLOPE_ROUNDS):
         inverses = np.linalg.inv(gram + np.diag(ridge))
         slopes = np.einsum("sij,sj->si", inverses, scores)
-        freedom = len(gram) - ridge * np.einsum("sii->i", inverses)
+        edf = len(gram) - ridge * np.einsum("sii->i", inverses)
         left = max(squares - np.sum(slopes * (scores + ridge * slopes)), 0)
-        noise = left / max(n_spare - freedom.sum(), 1)
-        ridge = np.maximum(noise * freedom / (slopes**2).sum(axis=0), 1e-3 * variances)
+        noise = left / max(df_resid - edf.sum(), 1)
+        ridge = np.maximum(noise * edf / (slopes**2).sum(axis=0), 1e-3 * variances)
     return np.asarray(ridge)

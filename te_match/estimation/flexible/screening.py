@@ -10,11 +10,7 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot, ratio
 from te_match.common.span import Span
-from te_match.estimation.flexible.axes import EDGE
-
-# A dummy for fewer units than this share, such as one state of fifty, can say little in a product.
-_RARE = 0.1
-_MOST_PAIRS = 20
+from te_match.estimation.flexible.constants import EDGE, MOST_CLEAR_PAIRS, RARE_DUMMY
 
 
 class Ranking(NamedTuple):
@@ -61,14 +57,14 @@ def _clear_products(values: Floats, scores: Floats, counts: Floats) -> Ints:
     evidence = ratio(totals**2, (squares @ squares.T)[first, second])
     # Chance has far fewer squares than products to draw from.
     evidence /= 2 * np.log(np.where(first == second, len(values), len(first))) + 2
-    best = _strongest_first(evidence)[:_MOST_PAIRS]
+    best = _strongest_first(evidence)[:MOST_CLEAR_PAIRS]
     best = best[evidence[best] > 1]
     return np.column_stack([first[best], second[best]])
 
 
 def _is_rare_dummy(values: Floats, shares: Floats) -> bool:
     is_low, is_high = values == values.min(), values == values.max()
-    return bool((is_low | is_high).all()) and not _RARE < shares[is_low].sum() < 1 - _RARE
+    return bool((is_low | is_high).all()) and not RARE_DUMMY < shares[is_low].sum() < 1 - RARE_DUMMY
 
 
 def _strongest_first(sizes: Floats) -> Ints:

@@ -7,13 +7,8 @@ import numpy as np
 
 from te_match.common.arrays import Floats
 from te_match.estimation.flexible.basis import Basis, Curve, Group, Jump, Products, Slopes, Steps
+from te_match.estimation.flexible.constants import CLEAR_SHAPE, MAIN_TERM
 from te_match.estimation.regression import Shapes, Smoother
-
-# The Wald statistic, less its degrees of freedom, at which columns really contribute. Chance
-# seldom gives it to any of the hundred or so sets that are judged.
-_CLEAR = 12.0
-# An index consists of the terms that have at least this share of the largest squared slope.
-_MAIN_TERM = 0.1
 
 _BENT, _CROSSED, _CUT, _BY_STRATUM, _BY_ARM = range(5)
 
@@ -33,7 +28,7 @@ def shapes_of(basis: Basis, smoother: Smoother, gram: Floats, noise: float) -> S
     for (kind, terms), own in sorted(columns.items()):
         slopes = smoother.coefficients[own]
         loss = slopes @ np.linalg.solve(smoother.inverse[np.ix_(own, own)], slopes)
-        if loss > (_CLEAR + shares[own].sum()) * noise:
+        if loss > (CLEAR_SHAPE + shares[own].sum()) * noise:
             found[kind].append(terms)
     bent, cut = (tuple(sorted(set().union(*found[kind]))) for kind in (_BENT, _CUT))
     return Shapes(bent, tuple(found[_CROSSED]), cut, bool(found[_BY_STRATUM]))
@@ -60,11 +55,9 @@ def _labels(basis: Basis, group: Group) -> Iterator[tuple[int, tuple[int, ...]]]
 
 
 def _terms_in(basis: Basis, number: int) -> list[int]:
-    """The columns behind an axis, a fold or an index."""
+    """The columns behind an axis, a magnitude or an index."""
     size = len(basis.axes)
     if number < 2 * size:
         return [int(basis.axes[number % size].column)]
     squares = (basis.indexes[number - 2 * size] ** 2).reshape(2, size).sum(axis=0)
-    return [
-        int(basis.axes[n].column) for n in np.flatnonzero(squares >= _MAIN_TERM * squares.max())
-    ]
+    return [int(basis.axes[n].column) for n in np.flatnonzero(squares >= MAIN_TERM * squares.max())]

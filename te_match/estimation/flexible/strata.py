@@ -12,17 +12,15 @@ from scipy.special import ndtri
 
 from te_match.common.arrays import Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.flexible.basis import Basis, Curve, Slopes
+from te_match.estimation.flexible.constants import (
+    CLEAR_CURVE,
+    FALSE_ALARMS,
+    FEWEST_MATCHES,
+    MOST_LEVELS,
+    MOST_SLOPE_COLUMNS,
+)
 from te_match.estimation.flexible.tuning import Tuned
 from te_match.estimation.regression import Problem
-
-# The chance that anything is proposed when all strata have the same slopes.
-_FALSE_ALARMS = 0.05
-# The z at which a curve, too, may differ between levels whose slopes do.
-_CLEAR_CURVE = 3.0
-# A level with fewer matches shares the common slopes.
-_FEWEST_MATCHES = 5
-# These bound the time, which grows with the square of the columns.
-MOST_LEVELS, _MOST_COLUMNS = 60, 400
 
 
 class _Proposal(NamedTuple):
@@ -41,8 +39,8 @@ def with_varying_slopes(tuned: Tuned, problem: Problem) -> tuple[Tuned, Problem]
     partitions = [strata, *(levels[strata] for levels in problem.exact_levels)]
     factors = [_large_levels(levels, problem) for levels in partitions]
     columns = [column for column in factors if 0 < column.max() < MOST_LEVELS]
-    directions, room = _directions(tuned.basis), _MOST_COLUMNS
-    critical = -ndtri(_FALSE_ALARMS / (max(len(columns), 1) * len(directions)))
+    directions, room = _directions(tuned.basis), MOST_SLOPE_COLUMNS
+    critical = -ndtri(FALSE_ALARMS / (max(len(columns), 1) * len(directions)))
     while columns and (scores := _Scores.of(tuned, problem, strata)) is not None:
         proposals = [scores.for_levels(column, directions, room) for column in columns]
         best = max(proposals, key=lambda proposal: proposal.evidence)
@@ -59,12 +57,12 @@ def with_varying_slopes(tuned: Tuned, problem: Problem) -> tuple[Tuned, Problem]
 def _large_levels(levels: Ints, problem: Problem) -> Floats:
     """Number the levels that can have slopes of their own from 0, and give the others -1."""
     sizes = sum_by(levels, problem.counts * (problem.weights > 0))
-    is_large = sizes >= _FEWEST_MATCHES
+    is_large = sizes >= FEWEST_MATCHES
     return np.where(is_large, np.cumsum(is_large) - 1.0, -1.0)[levels]
 
 
 def _directions(basis: Basis) -> list[int]:
-    """The rows of `Basis.directions` worth testing: a dummy's fold says nothing new."""
+    """The rows of `Basis.directions` worth testing: a dummy's magnitude says nothing new."""
     size = len(basis.axes)
     curved = [g.axis for g in basis.groups if isinstance(g, Curve) and g.axis < size]
     return [
@@ -110,7 +108,7 @@ class _Scores(NamedTuple):
         groups = [
             Slopes(self.place, directions[n], n_levels)
             for n in np.argsort(-evidence.round(6), kind="stable")
-            if np.isfinite(evidence[n]) and (directions[n] < size or evidence[n] > _CLEAR_CURVE)
+            if np.isfinite(evidence[n]) and (directions[n] < size or evidence[n] > CLEAR_CURVE)
         ][: room // n_levels]
         return _Proposal(evidence.max() if groups else -np.inf, column, groups)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.estimation.flexible.basis import Basis, Group, Jump, is_affordable
+from te_match.estimation.flexible.constants import LEFT_FOR_STEPS, SEARCHED_UNITS, SOME_CURVATURE
 from te_match.estimation.flexible.jumps import with_jumps
 from te_match.estimation.flexible.leftover import Leftover
 from te_match.estimation.flexible.penalties import choose_penalties, penalised_inverse, ridge_of
@@ -14,11 +15,6 @@ from te_match.estimation.flexible.random_slopes import RandomSlopes
 from te_match.estimation.regression import Problem
 from te_match.estimation.series import Series
 from te_match.matching.lottery import label_keys
-
-# Jumps are sought among this many, and kept unless steps still explain this share of the rest.
-_SEARCHED_UNITS, _LEFT_FOR_STEPS = 8_000, 0.25
-# A jump bends the smooth columns, so none is sought unless they explain this many variances.
-_SOME_CURVATURE = 25.0
 
 
 class Tuned(NamedTuple):
@@ -42,8 +38,8 @@ class Tuned(NamedTuple):
         return cls(basis, rows, series, gram, *penalties)
 
     def affords(self, group: Group, problem: Problem) -> bool:
-        n_spare = _n_effective(problem, self.rows) - self.basis.n_linear
-        return is_affordable(group, n_spare, _n_events(problem, np.flatnonzero(problem.weights)))
+        df_resid = _n_effective(problem, self.rows) - self.basis.n_linear
+        return is_affordable(group, df_resid, _n_events(problem, np.flatnonzero(problem.weights)))
 
     def residuals(self, problem: Problem) -> Floats:
         """Those of the rows that it was tuned on."""
@@ -74,14 +70,14 @@ class Tuned(NamedTuple):
 def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
     """The same if the outcome has no jumps that are worth keeping."""
     matches = np.flatnonzero(problem.weights)
-    rows = matches[share_of(problem, _SEARCHED_UNITS)[matches]]
+    rows = matches[share_of(problem, SEARCHED_UNITS)[matches]]
     sizes = _n_effective(problem, rows) - tuned.basis.n_linear, _n_events(problem, matches)
     if not tuned.basis.axes or not is_affordable(Jump(()), *sizes):
         return tuned
     inverse = penalised_inverse(tuned.gram, tuned.penalties[tuned.basis.owners])
     scores, n_units = tuned.gram[-1, :-1], _n_effective(problem, tuned.rows)
     variance = (tuned.gram[-1, -1] - scores @ inverse @ scores) / n_units
-    if curvature(tuned.gram, inverse, tuned.basis) < _SOME_CURVATURE * variance:
+    if curvature(tuned.gram, inverse, tuned.basis) < SOME_CURVATURE * variance:
         return tuned
     searched = tuned if len(rows) == len(tuned.rows) else Tuned.of(tuned.basis, problem, rows)
     left = searched.leftover(problem, searched.coarse)
@@ -94,7 +90,7 @@ def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
         return jumped
     fine, coarse = map(jumped.unexplained, (jumped.penalties, jumped.coarse))
     # Jumps that only patch other fine detail would hide it from the allowance for bias.
-    return jumped if coarse - fine <= _LEFT_FOR_STEPS * coarse else tuned
+    return jumped if coarse - fine <= LEFT_FOR_STEPS * coarse else tuned
 
 
 def curvature(gram: Floats, inverse: Floats, basis: Basis) -> float:

@@ -18,7 +18,7 @@ from te_match.exceptions import (
 )
 from te_match.inference.analytic.estimated_score import adjustment_obstacle, score_adjustment
 from te_match.inference.analytic.variance_parts import (
-    effect_spread,
+    effects_sum_of_squares,
     local_variances,
     noise_coefficients,
     pooled_variance,
@@ -193,8 +193,8 @@ class AbadieImbens(Method):
             needed = np.flatnonzero(coefficients)
             local = local_variances(design, noisy, needed, group_size, notes)
             noise = dot(coefficients[needed], local)
-        spread = 0.0 if self.conditional else effect_spread(estimate)
-        return (spread + noise) / design.n_focal**2
+        between = 0.0 if self.conditional else effects_sum_of_squares(estimate)
+        return (between + noise) / design.n_focal**2
 
 
 _NEGATIVE_VARIANCE = Note(
@@ -256,10 +256,10 @@ class _ByNeighbors:
         assert slopes == DIFFERENCE
         variance = self.units.variance(terms)
         if not self.method.conditional:
-            # The effects' own spread replaces the part of the noise that it holds.
-            spread = dot((counts * focal**2)[design.focal_rows], (estimate.effects - value) ** 2)
+            # The effects' own variance replaces the part of the noise that it holds.
+            between = dot((counts * focal**2)[design.focal_rows], (estimate.effects - value) ** 2)
             held = dot(counts * self._variances, focal**2 + design.usage_by(rows, power=2))
-            variance += (spread - held) / total**2
+            variance += (between - held) / total**2
         return Influence(
             value, terms, weights, variance, np.inf if counts[rows].sum() > 1 else np.nan
         )
@@ -280,5 +280,5 @@ def _variance_of_means(
     noise = sum(
         slope**2 * coefficients[design.cells.span(arm)].sum() for arm, slope in slopes.items()
     )
-    spread = 0.0 if method.conditional else effect_spread(rescaled)
-    return float(spread + noise * pooled_variance(estimate)) / design.n_focal**2
+    between = 0.0 if method.conditional else effects_sum_of_squares(rescaled)
+    return float(between + noise * pooled_variance(estimate)) / design.n_focal**2

@@ -67,7 +67,7 @@ class Rothe(Method):
         weights = np.r_[1, -estimate.design.component_sizes / estimate.design.n_focal]
         center = (-1 if pool_arm else 1) * dot(weights, cells.mean)
         variances = weights**2 * cells.squares / (cells.count - 1) / cells.count
-        freedom, group = np.unique(cells.count - 1, return_inverse=True)
+        df, group = np.unique(cells.count - 1, return_inverse=True)
         notes = [
             Note(
                 f"centred on {center:.5g}",
@@ -76,13 +76,13 @@ class Rothe(Method):
                 "outcomes.",
             )
         ]
-        if freedom[0] < 3:
+        if df[0] < 3:
             text = "Cells of two or three units make the interval very wide."
             notes.append(Note("very conservative", text, advice="Use more neighbours."))
         return self._record(
             "Rothe's interval",
             "population",
-            _StudentCells(center, freedom, sum_by(group, variances)),
+            _StudentCells(center, df, sum_by(group, variances)),
             notes + cautions.matching_notes(estimate),
             facts=[counted(len(cells.count) - 1, "component")],
             tuning={"center": center, "n_components": len(cells.count) - 1},
@@ -93,11 +93,11 @@ class Rothe(Method):
 class _StudentCells(EqualTailed):
     """Each cell's variance is scaled by its own Student critical value."""
 
-    freedom: Floats
+    df: Floats
     variances: Floats
 
     def critical(self, level: float, sign: int) -> float:
-        values = special.stdtrit(self.freedom, level)
+        values = special.stdtrit(self.df, level)
         return float(np.sign(0.5 - level) * np.sqrt(dot(values**2, self.variances)))
 
     def tail(self, error: float, sign: int) -> float:

@@ -14,7 +14,7 @@ from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
 
 
-def effect_spread(estimate: Estimate, power: int = 2) -> float:
+def effects_sum_of_squares(estimate: Estimate, power: int = 2) -> float:
     """The squared deviations of the unit-level effects, weighted by this power of w."""
     design, rows = estimate.design, estimate.design.focal_rows
     weights = estimate.sample.counts[rows] * design.w[rows] ** power
@@ -37,7 +37,7 @@ def pooled_variance(estimate: Estimate) -> float:
     """Half the share-weighted mean of the pairs' squared deviations from the estimate."""
     design = estimate.design
     matches, rows, mass = design.matches, design.focal_rows, design.mass
-    total = effect_spread(estimate, power=1)
+    total = effects_sum_of_squares(estimate, power=1)
     for arm, residuals in estimate.residuals.items():
         moments = GroupMoments.of_rows(matches.node, residuals, mass, len(matches.count))
         sets = moments.pooled(matches.pairs, len(matches.count), matches.weight)

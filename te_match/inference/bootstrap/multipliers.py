@@ -65,11 +65,11 @@ class _Multiplier(Resampling):
         used = terms[terms != 0] / estimate.design.n_focal
         width = len(used) if isinstance(self, Wild) else len(terms)
         draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
-        spread = float(np.sqrt(np.sum(used**2)))
-        if abs(correction) > spread / 2 > 0:
+        sd = float(np.sqrt(np.sum(used**2)))
+        if abs(correction) > sd / 2 > 0:
             notes.append(_correction_note(correction))
         if clusters is None and estimate.design.n_focal >= FEW_UNITS:
-            notes += _misfit_notes(spread, plain_std_error(estimate))
+            notes += _misfit_notes(sd, plain_std_error(estimate))
         return self._record(
             self.label + (", clustered" if clusters is not None else ""),
             "population",
@@ -226,12 +226,12 @@ def _correction_note(correction: float) -> Note:
     )
 
 
-def _misfit_notes(spread: float, analytic: float) -> list[Note]:
+def _misfit_notes(sd: float, analytic: float) -> list[Note]:
     """What the regression misses cancels between matches, but counts as noise in the draws."""
-    if not spread > _MISFIT * analytic > 0:
+    if not sd > _MISFIT * analytic > 0:
         return []
     text = (
-        f"The standard error is {spread / analytic:.1f} times that of 'ai', because the regression "
+        f"The standard error is {sd / analytic:.1f} times that of 'ai', because the regression "
         "behind the draws fits the outcome poorly."
     )
     return [Note("too wide", text, advice="Use bias_model='flexible', or 'ai'.", demotes=True)]

@@ -76,8 +76,8 @@ class _Rematching(Resampling):
                 "was matched, or the score had no solution. Use larger resamples, or 'ai'."
             )
         about_estimate = np.mean((draws - estimate.value) ** 2)
-        spread = draws.var(ddof=1) if self.center == "mean" else about_estimate
-        std_error = math.sqrt(spread * n_matched.mean() / estimate.design.n_focal)
+        variance = draws.var(ddof=1) if self.center == "mean" else about_estimate
+        std_error = math.sqrt(variance * n_matched.mean() / estimate.design.n_focal)
         return self._record(
             self._label(estimate),
             "population",

@@ -10,7 +10,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import InvalidBootstrapWarning
 from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import plain_std_error
-from te_match.inference.analytic.variance_parts import effect_spread, noise_coefficients
+from te_match.inference.analytic.variance_parts import effects_sum_of_squares, noise_coefficients
 from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.multipliers import wild_sums
 from te_match.inference.references import Bootstrap, Reference, Student
@@ -61,7 +61,7 @@ class WildTreated(_SignFlips):
         notes, missing = [], 0.0
         if noise_coefficients(estimate.design, conditional=False).any():
             full = plain_std_error(estimate) ** 2
-            missing = full - effect_spread(estimate) / estimate.design.n_focal**2
+            missing = full - effects_sum_of_squares(estimate) / estimate.design.n_focal**2
             share = missing / full if full else 0.0
             shared = ARM_NOUNS[estimate.spec.pool_arms[0]] + "s"
             size = f", here {missing:.4g} or {share:.0%} of the Abadie-Imbens variance"
@@ -120,15 +120,15 @@ class WildComponent(_SignFlips):
                 "units into one. Use 'sandwich' or 'ai', or fewer neighbours."
             )
         notes = cautions.component_notes(estimate, "the interval is Student's, and wide")
-        freedom = None
+        df = None
         if notes:
             # Centring takes most from the largest components, whose terms weigh most.
-            terms, freedom = terms / (1 - shares), max(effective_size(shares**1.5) - 1, 1.0)
+            terms, df = terms / (1 - shares), max(effective_size(shares**1.5) - 1, 1.0)
         draws = self._flip(terms)
         std_error = float(draws.std(ddof=1))
         reference: Reference = Bootstrap(estimate.value, draws)
-        if freedom is not None:
-            reference = Student(estimate.value, std_error, freedom)
+        if df is not None:
+            reference = Student(estimate.value, std_error, df)
         return self._record(
             "Wild bootstrap, by component",
             "population",
@@ -138,5 +138,5 @@ class WildComponent(_SignFlips):
             draws=draws,
             facts=[counted(len(terms), "component")],
             tuning={"n_components": len(terms)},
-            degrees_of_freedom=freedom,
+            degrees_of_freedom=df,
         )

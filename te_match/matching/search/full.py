@@ -77,18 +77,18 @@ def _nearest_cells(cells: Cells, cell_ticket: Ints) -> tuple[Floats, Ints]:
 def _stars(first: Ints, second: Ints, tickets: Ints) -> tuple[Ints, Ints]:
     """Drop, by lot, the links whose ends both have another. They join identical units."""
     degree = np.bincount(np.r_[first, second], minlength=len(tickets))
-    spare = np.flatnonzero((degree[first] > 1) & (degree[second] > 1))
-    ends = tickets[first[spare]], tickets[second[spare]]
+    redundant = np.flatnonzero((degree[first] > 1) & (degree[second] > 1))
+    ends = tickets[first[redundant]], tickets[second[redundant]]
     # Two units that chose each other have the link twice. All such copies go first.
     keys = np.maximum(*ends) * (tickets.max() + 1) + np.minimum(*ends)
-    distinct = spare[np.unique(keys, return_index=True)[1]]
+    distinct = redundant[np.unique(keys, return_index=True)[1]]
     is_kept = np.ones(len(first), dtype=bool)
-    is_kept[spare], is_kept[distinct] = False, True
+    is_kept[redundant], is_kept[distinct] = False, True
     degree = np.bincount(np.r_[first[is_kept], second[is_kept]], minlength=len(tickets))
-    spare = distinct[(degree[first[distinct]] > 1) & (degree[second[distinct]] > 1)]
+    redundant = distinct[(degree[first[distinct]] > 1) & (degree[second[distinct]] > 1)]
     links = degree.data
     for link, one, other in zip(
-        *(v.tolist() for v in (spare, first[spare], second[spare])), strict=True
+        *(v.tolist() for v in (redundant, first[redundant], second[redundant])), strict=True
     ):
         if links[one] > 1 and links[other] > 1:
             is_kept[link] = False

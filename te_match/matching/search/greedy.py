@@ -9,7 +9,7 @@ from te_match.common.progress import Progress
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.points import Pairs
 from te_match.matching.search.pool import METRIC_ROUNDING, tie_limit
-from te_match.matching.search.stock import walker
+from te_match.matching.search.unused import walker
 
 _TURNS_PER_REPORT = 256
 
@@ -77,10 +77,10 @@ def serve(
 
     ``rows`` are those still unused, by cell and then by ticket.
     """
-    stock = np.bincount(cells.of_row[rows], minlength=len(cells))
-    walk = walker(cells, pool_arm, stock, cells.of_row[queue])
+    n_unused = np.bincount(cells.of_row[rows], minlength=len(cells))
+    walk = walker(cells, pool_arm, n_unused, cells.of_row[queue])
     # A cell's unused units are the last ``left`` of its stretch of ``rows``.
-    left, end, ticket = stock.data, np.cumsum(stock).data, tickets[rows].data
+    left, end, ticket = n_unused.data, np.cumsum(n_unused).data, tickets[rows].data
     slacks = cells.points.slack[cells.of_row[queue]]
     stretch = 1 + METRIC_ROUNDING
     turns, places, distances = [], [], []

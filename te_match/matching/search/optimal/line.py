@@ -46,24 +46,24 @@ class _Matching(NamedTuple):
 def fill_on_line(slots: Slots, radius: float, progress: Progress) -> Filling:
     direction = _direction(slots)
     focal, pool = (_arm(slots, arm, direction) for arm in (slots.focal_arm, not slots.focal_arm))
-    units, stock = slots.units[focal.cell], slots.units[pool.cell]
-    parts = [(0 * units, slots.least * units, stock)]
+    units, supply = slots.units[focal.cell], slots.units[pool.cell]
+    parts = [(0 * units, slots.least * units, supply)]
     if slots.least < slots.needed:
         # Units that compete even for their first slots get no more; the rest are sure of those.
-        early, late = _extremes(focal, slots.least * units, pool, stock, radius)
+        early, late = _extremes(focal, slots.least * units, pool, supply, radius)
         fixed = np.bincount(early.focal[early.focal == late.focal], minlength=len(units))
         crowded = fixed < slots.least * units
-        scarce = np.bincount(early.pool[crowded[early.focal]], minlength=len(stock))
+        scarce = np.bincount(early.pool[crowded[early.focal]], minlength=len(supply))
         parts = [
             (0 * units, slots.least * units * crowded, scarce),
-            (slots.least * units * ~crowded, slots.needed * units * ~crowded, stock - scarce),
+            (slots.least * units * ~crowded, slots.needed * units * ~crowded, supply - scarce),
         ]
-    filled, used = 0 * units, 0 * stock
+    filled, used = 0 * units, 0 * supply
     for low, high, available in parts:
         early, late = _extremes(focal, high, pool, available, radius)
         filled += _choose(focal, low, high, early.focal, late.focal, pool, early.pool, progress)
         used += _choose(
-            pool, 0 * stock, available, early.pool, late.pool, focal, early.focal, progress
+            pool, 0 * supply, available, early.pool, late.pool, focal, early.focal, progress
         )
     return Filling(focal.cell.repeat(filled), pool.cell.repeat(used), np.ones(used.sum(), np.intp))
 
@@ -85,10 +85,10 @@ def _arm(slots: Slots, arm: bool, direction: int) -> _Arm:
 
 
 def _extremes(
-    focal: _Arm, demand: Ints, pool: _Arm, stock: Ints, radius: float
+    focal: _Arm, demand: Ints, pool: _Arm, supply: Ints, radius: float
 ) -> tuple[_Matching, _Matching]:
     """The largest matchings with the earliest and with the latest places."""
-    place = np.arange(len(stock)).repeat(stock)
+    place = np.arange(len(supply)).repeat(supply)
     keys = pool.key()[place]
     start = np.searchsorted(keys, focal.key(-radius))
     stop = np.searchsorted(keys, focal.key(radius), side="right")

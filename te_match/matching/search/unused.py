@@ -14,7 +14,7 @@ from te_match.common.progress import Progress
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.indexes import SortedIndex
 
-# From a turn in the queue to the admissible cells in stock and their distances, nearest first.
+# From a turn in the queue to the admissible cells that still have units, nearest first.
 Walk = Callable[[int], Iterator[tuple[float, int]]]
 
 _LIST_ENTRIES = 2**17
@@ -49,13 +49,13 @@ def _along_line(cells: Cells, pool_arm: bool, left: Ints, queue: Ints, radius: f
         for shift in (-inf, 0, inf)
     )
     origins = points.coordinates[queue, 0].data
-    value, stock = np.ascontiguousarray(points.coordinates[:, 0]).data, left.data
+    value, n_unused = np.ascontiguousarray(points.coordinates[:, 0]).data, left.data
     # From an empty cell, a cell further down or up with only empty ones between.
     down, up = np.arange(-1, len(cells) - 1).data, np.arange(1, len(cells) + 1).data
 
     def skip(cell: int, jump: memoryview, end: int) -> int:
         found = cell
-        while found != end and not stock[found]:
+        while found != end and not n_unused[found]:
             found = jump[found]
         while cell != found:
             jump[cell], cell = found, jump[cell]
@@ -66,9 +66,9 @@ def _along_line(cells: Cells, pool_arm: bool, left: Ints, queue: Ints, radius: f
         above = middles[turn]
         below = above - 1
         while True:
-            if below != floor and not stock[below]:
+            if below != floor and not n_unused[below]:
                 below = skip(below, down, floor)
-            if above != ceiling and not stock[above]:
+            if above != ceiling and not n_unused[above]:
                 above = skip(above, up, ceiling)
             to_below = inf if below == floor else origin - value[below]
             to_above = inf if above == ceiling else value[above] - origin
@@ -89,36 +89,36 @@ class _Lists:
 
     def __init__(self, cells: Cells, pool_arm: bool, left: Ints, queue: Ints) -> None:
         self.cells, self.left, self.queue = cells, left, queue
-        self.stocked = cells.of_arm(pool_arm)
+        self.open_cells = cells.of_arm(pool_arm)
         self.depth, self.turns = _FIRST_DEPTH, range(0)
-        self._index_stock()
+        self._index_open_cells()
 
     def walk(self, turn: int) -> Iterator[tuple[float, int]]:
         if turn not in self.turns:
             self._search(turn, 2 * len(self.turns) or len(self.queue))
-        stock, seen = self.left.data, set[int]()
+        n_unused, seen = self.left.data, set[int]()
         while True:
             which = self.list_of_turn[turn - self.turns.start]
             start, stop = self.starts[which], self.stops[which]
             for entry in range(start, stop):
                 cell = self.targets[entry]
-                if stock[cell] and cell not in seen:
+                if n_unused[cell] and cell not in seen:
                     yield self.distances[entry], cell
-            if stop - start < self.depth or stop - start == len(self.stocked):
+            if stop - start < self.depth or stop - start == len(self.open_cells):
                 return
             seen.update(self.targets[start:stop])
             served = turn - self.turns.start
             # A fresh index costs about as much as one entry for each of its cells.
-            if served and self.n_listed > len(self.stocked):
-                self._index_stock()
+            if served and self.n_listed > len(self.open_cells):
+                self._index_open_cells()
                 self.depth = max(_FIRST_DEPTH, self.depth // 2)
             else:
                 self.depth *= 2
             self._search(turn, 2 * served)
 
-    def _index_stock(self) -> None:
-        self.stocked = self.stocked[self.left[self.stocked] > 0]
-        single = replace(self.cells.points[self.stocked], count=np.ones(len(self.stocked)))
+    def _index_open_cells(self) -> None:
+        self.open_cells = self.open_cells[self.left[self.open_cells] > 0]
+        single = replace(self.cells.points[self.open_cells], count=np.ones(len(self.open_cells)))
         self.pool, self.n_listed = self.cells.pool_of(single), 0
 
     def _search(self, turn: int, n_turns: int) -> None:
@@ -134,6 +134,6 @@ class _Lists:
         heads = np.flatnonzero(np.diff(source, prepend=-1))
         start[source[heads]] = heads
         self.starts, self.stops = start.data, (start + np.bincount(source, None, len(focal))).data
-        self.list_of_turn, self.targets = which.data, self.stocked[target].data
+        self.list_of_turn, self.targets = which.data, self.open_cells[target].data
         self.distances = distance.data
         self.n_listed += len(source)
