@@ -12,6 +12,7 @@ from te_match.inference.registry import METHODS, option_names
 from tests.benchmarks import workloads as w
 from tests.benchmarks.designs import genetic, other_designs
 from tests.benchmarks.outcomes import outcomes
+from tests.benchmarks.panels import panels
 from tests.benchmarks.tables import MILLION, SCORE, alone, duration, plain_fit, row, table
 
 
@@ -77,15 +78,24 @@ def hard_data():
 
 def analyses():
     table("1,000,000 rows, 5 covariates", "te_match", "In plain fits", "Peak memory")
-    flexible = {"n_neighbors": 4, "bias_model": "flexible"}
     greedy = SCORE | {"replace": False, "assignment": "greedy"}
     for name, measure, arguments in (
         ("Greedy pairs on a score", w.time_fit, ("ai", greedy)),
-        ('`n_neighbors=4, bias_model="flexible"`, `fit("auto")`', w.time_fit, ("auto", flexible)),
         ('`compare("all")`', w.time_comparison, ()),
     ):
         seconds, peak = alone(measure, (MILLION,), *arguments)
         row(name, duration(seconds), f"{seconds / plain_fit()[0]:.1f}", f"{peak:.2f} GiB")
+
+
+def flexible():
+    table("1,000,000 rows", "Flexible alone", "The preset", "Ratio", "The preset's peak memory")
+    analyses = {"n_neighbors": 4, "bias_model": "flexible"}, {"preset": "recommended"}
+    for name, shape in (
+        ("5 covariates, a linear outcome", (MILLION,)),
+        ("8 covariates, a curved outcome with jumps", (MILLION, 8, "jumps")),
+    ):
+        (own, _), (both, peak) = (alone(w.time_fit, shape, "auto", each) for each in analyses)
+        row(name, duration(own), duration(both), f"{both / own:.1f}", f"{peak:.2f} GiB")
 
 
 def assignment():
@@ -127,8 +137,8 @@ def imports():
 
 
 if __name__ == "__main__":
-    in_order = [peers, scale, designs, hard_data, analyses, outcomes, other_designs, genetic]
-    in_order += [draws, assignment, imports]
+    in_order = [peers, scale, designs, hard_data, analyses, flexible, outcomes, panels]
+    in_order += [other_designs, genetic, draws, assignment, imports]
     parts = {part.__name__: part for part in in_order}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

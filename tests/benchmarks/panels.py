@@ -51,7 +51,3 @@ def panels():
     ):
         seconds, peak = alone(time_panel, leads, **options)
         row(name, duration(seconds), f"{seconds / plain:.1f}", f"{peak:.2f} GiB")
-
-
-if __name__ == "__main__":
-    panels()

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
@@ -117,3 +118,12 @@ def test_it_is_named_carried_over_and_pickled():
 def test_other_regressions_are_refused(options):
     with pytest.raises(OptionError, match="needs bias_model='flexible'"):
         MatchATET.from_formula(CURVED.formula, DATA, bias_sample="both", **options)
+
+
+def test_with_clusters_the_noise_of_each_stratums_level_counts_once():
+    """One treated unit and four controls in each of 400 strata make 400 independent effects."""
+    rows, rng = np.arange(2000), np.random.default_rng(0)
+    x, y = rng.standard_normal((2, 2000))
+    data = pd.DataFrame({"d": rows % 5 == 0, "g": rows // 5, "x": x, "y": y, "id": rows})
+    res = both(data, formula="y ~ d | x", exact="g", cluster="id")
+    assert_allclose(res.bse.item() ** 2, res.effects.var() / 400, rtol=0.03)

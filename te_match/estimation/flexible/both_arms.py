@@ -72,6 +72,7 @@ class BothArms(Regression):
     title = "flexible, learned from both arms"
     judges_own_bias = True
     has_implied_weights = False
+    counts_levels_once = True
 
     def fit(self, problem: Problem) -> Fit:
         is_focal = problem.targets > 0

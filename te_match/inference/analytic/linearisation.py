@@ -25,6 +25,7 @@ from te_match.estimation.bias import bias_allowance, imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Fit, Linear
 from te_match.estimation.trend import focal_trend, matched_trend
+from te_match.inference.analytic.shared_levels import level_variances, variance_from_levels
 from te_match.inference.analytic.small_samples import one_more_event, steadied_terms
 from te_match.inference.influence import Influence, Units
 from te_match.matching.scores import terms_of
@@ -42,6 +43,8 @@ class _Noise(NamedTuple):
     # What multiplies K; and each regression, with what multiplies its b.
     matched: Floats
     regressions: list[tuple[Fit, Floats]]
+    # The variance of each stratum's estimated level, if the terms allow for that.
+    level_variances: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +104,26 @@ class Linearisation:
                     further = fit.implied_weights(counts * gaps)
                     matched += further * residuals
                     weights += further
+                matched *= self._not_yet_counted(arm, w, share, matched)
             if self.conditional:
                 deviations = self._focal_noise * (treated == arm)
             else:
                 deviations = expected - dot(counts * w, expected) / total
             terms[arm] = (w / np.sqrt(1 - share) * deviations + matched) / total
         return terms, weights / total
+
+    def _not_yet_counted(self, arm: bool, w: Floats, share: Floats, matched: Floats) -> float:
+        """The factor that takes from the matches' terms what the focal units' already hold."""
+        variances, sample = self._noise[arm].level_variances, self.estimate.sample
+        if variances is None or self.conditional:
+            return 1.0
+        assert sample.strata is not None and self.clusters is not None
+        scale, served = 1 / np.sqrt(1 - share), 1.0 * (sample.treated != arm)
+        counted = variance_from_levels(
+            variances, w * sample.counts, scale, served, sample.strata, self.clusters
+        )
+        found = self.units.variance(matched)
+        return float(np.sqrt(1 - counted / found)) if found > counted else 0.0
 
     def _varies(self, members: Bools | None) -> bool:
         """Whether these focal rows, and each arm behind them, hold two independent observations."""
@@ -188,7 +205,12 @@ class Linearisation:
                 self._in_small_stratum | (share >= _MOST_LEVERAGE), 0, share
             )
         matched = (residuals - cancelling) / np.sqrt(1 - np.minimum(absorbed, _MOST_LEVERAGE))
-        return _Noise(cancelling, matched / kept, regressions)
+        variances = None
+        counts_once = adjustment is not None and adjustment.regression.counts_levels_once
+        if counts_once and clusters is not None and sample.strata is not None:
+            in_level = ratio(mass, sum_by(strata, mass)[strata]) * ~self._in_small_stratum
+            variances = level_variances(in_level * matched, strata, clusters)
+        return _Noise(cancelling, matched / kept, regressions, variances)
 
     @property
     def score_is_a_regression(self) -> bool:
