@@ -124,7 +124,7 @@ def test_bad_formulas(formula, message):
         (
             {"n_neighbours": 2},
             OptionError,
-            "Did you mean 'n_neighbors'.*Valid options: n_neighbors, metric",
+            "Did you mean 'n_neighbors'.*Valid options: preset, n_neighbors",
         ),
         ({"n_neighbors": 1.5}, OptionError, "integer of at least 1"),
         ({"n_neighbors": 500}, DataError, r"more than the \d+ controls.*Lower n_neighbors"),

@@ -22,7 +22,7 @@ def nsw_with_cps() -> pd.DataFrame:
 
 if __name__ == "__main__":
     formula = "~ treat | " + " + ".join(COVARIATES)
-    design = MatchATET.from_formula(formula, nsw_with_cps(), n_neighbors=4, bias_model="flexible")
+    design = MatchATET.from_formula(formula, nsw_with_cps(), preset="recommended")
     print(design.summary(), end="\n\n")
 
     earnings = design.with_outcome("re78").fit("auto")

@@ -118,6 +118,7 @@ def test_one_label_in_two_forms_is_refused(twins, options):
         fit(with_labels([*twins, "other"]), **options)
 
 
+@ignores_doubts  # a third of the rows are blank, which warns
 @pytest.mark.parametrize("blank", [b"", b"  ", b"\0", "\u200b", "\u3000"])
 def test_blank_bytes_and_invisible_text_are_missing(blank):
     levels = [b"p", b"q"] if isinstance(blank, bytes) else ["p", "q"]

@@ -18,6 +18,7 @@ _PRODUCT_STRATUM_SIZE = 500
 _PRODUCT_BLOCK = 2**22
 _FLOAT32_EPSILON = 2.0**-23
 _SPARE_GROUPS = 8
+_DWARFS = 100
 _PROBED_VALUES = 2**23
 _THREADED_RESULTS = 3000
 _STEPWISE_NEIGHBORS = 4
@@ -37,9 +38,16 @@ def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
         # A tree prunes well again once there are many more points than orthants.
         size = n_points / n_strata
         is_sparse = _PRODUCT_STRATUM_SIZE <= size <= 100 * 2.0 ** min(n_dimensions, 40)
-        if is_sparse and not _is_clumped(coordinates):
+        if is_sparse and not _is_nearly_a_line(coordinates) and not _is_clumped(coordinates):
             return ProductIndex(coordinates, stratum)
     return TreeIndex(coordinates, stratum)
+
+
+def _is_nearly_a_line(coordinates: Floats) -> bool:
+    """Whether one axis dwarfs the rest, as an income in dollars does. A tree then prunes well."""
+    quartiles = np.quantile(thinned(coordinates, 256), [0.25, 0.75], axis=0)
+    widths = np.sort(quartiles[1] - quartiles[0])
+    return bool(widths[-1] > _DWARFS * widths[:-1].sum() > 0)
 
 
 def _is_clumped(coordinates: Floats) -> bool:
