@@ -28,7 +28,7 @@ _CORNERS = {
     "outcomes": "Interval",
     "other designs": "Design",
     "panels": "Panel",
-    "yardsticks": "",
+    "yardsticks": "Case",
 }
 _KEYS = ["table", "panel", "row", "column"]
 
@@ -142,7 +142,7 @@ def _grid(rows: pd.DataFrame, corner: str, form: str = "{value:.1f}") -> str:
     table = table.loc[rows["row"].unique(), rows["column"].unique()]
     if rows["panel"].iloc[0].startswith("acic"):  # these samples are given, not drawn
         return _markdown(table, "")
-    return _markdown(table, f"{corner} ({rows['runs'].iloc[0]:,} runs)".strip())
+    return _markdown(table, f"{corner} ({rows['runs'].iloc[0]:,} runs)")
 
 
 def _agreement(compared: pd.DataFrame) -> str:
