@@ -120,7 +120,7 @@ class UnmatchedWarning(MatchWarning):
     ...     warnings.simplefilter("always", te_match.UnmatchedWarning)
     ...     design = te_match.MatchATET.from_formula("~ d | age", data, caliper=0.15)
     >>> print(str(caught[0].message).split(". ")[0])
-    1 of 2 treated units had too few admissible matches and are left out
+    1 of 2 treated units had no eligible match and are left out
     """
 
 

@@ -39,7 +39,7 @@ class ModelOptions(BiasOptions, total=False):
     n_neighbors : int or "all"
         Matches for each unit; "all" takes every unit within the caliper or coarsened stratum.
     min_neighbors : int, optional
-        A unit with at least this many admissible matches stays. By default ``n_neighbors``.
+        A unit with at least this many eligible matches stays. By default ``n_neighbors``.
     metric : str or matrix
         "mahalanobis", "pooled-mahalanobis", "inverse-variance", "euclidean", "propensity",
         "prognostic", "genetic" (covariate weights searched for the best balance), or a matrix A

@@ -307,6 +307,52 @@ class PooledResults(PooledEffects):
             fits, self._estimates, self._missing, lines, alpha, yname=yname, title=title
         )
 
+    def describe(self, alpha: float = 0.05) -> str:
+        """The methods paragraph of a paper, as in `MatchResults.describe`, with the pooled result.
+
+        The method, the counts and the call are those of the first imputed frame. Add how you
+        imputed, which the results cannot know.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level of the interval.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        Three roundings of a covariate stand in for three imputed frames here.
+
+        >>> from te_match import MatchATET, pool, simulation
+        >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+        >>> frames = [data.assign(x=data["x"].round(digits)) for digits in (1, 2, 3)]
+        >>> pooled = pool([MatchATET.from_formula("y ~ d | x", frame).fit() for frame in frames])
+        >>> "in each of 3 imputed data sets" in pooled.describe()
+        True
+        """
+        from te_match.explicit_call import explicit_call
+        from te_match.report.imputations import Imputation
+        from te_match.report.methods.analysis import Result
+        from te_match.report.methods.imputed import describe_pooled
+
+        lower, upper = self.conf_int(alpha).iloc[0]
+        pvalue, found = tables.format_pvalue(self.pvalues.item()), self.results[0]._found
+        software, call = explicit_call(self.model, found)
+        return describe_pooled(
+            [Imputation(res._design, res._estimate) for res in self.results],
+            found,
+            self._estimates,
+            Result(self.params.item(), self.bse.item(), (lower, upper), pvalue),
+            alpha,
+            missing_information=self._missing[0],
+            balance=self._balance,
+            software=software,
+            call=call,
+        )
+
     def __repr__(self) -> str:
         return (
             f"<PooledResults: {self.model.estimand} = {self.params.iloc[0]:.6g}, std err = "

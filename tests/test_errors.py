@@ -107,6 +107,7 @@ def test_number_like_text_may_be_declared_categorical():
         ("y ~ d | np.log(income)", "no column 'income'"),
         ("y ~ d | a + id", "no column 'id'"),
         ("y ~ d | log(w)", "Cannot compute 'log"),
+        ("Surv(y, w) ~ d | a", r"call .survival\(time, event\)"),
         ("y ~ d | np.mean(a)", "one value for each row"),
         ("y ~ d | a + y", "outcome 'y' is also among"),
         ("y ~ d | a + d:b", "treatment 'd' is also among"),

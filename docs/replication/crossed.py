@@ -75,7 +75,7 @@ def crossed(run: Runner) -> Iterator[Cell]:
 def joint_coverage(run: Runner) -> Iterator[Cell]:
     for row in ("3 strata", "60 clusters, treated whole", "60 clusters, treated within"):
         for column, events in _repeat(run, _jointly_covered, row, "recommended").items():
-            yield "joint", "", row, column, *percent(events)
+            yield "joint", "", row, column, *percent(events.dropna())
 
 
 def _repeat(run: Runner, trial: Callable[..., dict[str, Any]], *names: str) -> pd.DataFrame:
@@ -154,7 +154,7 @@ def _silent_misses(row: str, analysis: str, seed: list[int]) -> dict[str, Any]:
     return misses
 
 
-def _jointly_covered(row: str, analysis: str, seed: list[int]) -> dict[str, bool]:
+def _jointly_covered(row: str, analysis: str, seed: list[int]) -> dict[str, Any]:
     warnings.simplefilter("ignore", MatchWarning)
     rng, setting = np.random.default_rng(seed), SETTINGS[row]
     slopes = rng.standard_normal((2, 1, 3)).repeat(_LEVELS, axis=1) * 0.7
@@ -169,9 +169,14 @@ def _jointly_covered(row: str, analysis: str, seed: list[int]) -> dict[str, bool
     def all_cover(effects: Any) -> bool:
         return bool((effects.conf_int(simultaneous=True).prod(axis=1) <= 0).all())
 
+    try:
+        keeps_null, is_refused = horizons.wald_test(np.eye(4)).pvalue > 0.05, False
+    except NotApplicableError:
+        keeps_null, is_refused = np.nan, True
     return {
         "mean of 4 horizons": horizons.t_test(" + ".join(_HORIZONS)).pvalue > 0.05,
-        "Wald test of all 4": horizons.wald_test(np.eye(4)).pvalue > 0.05,
+        "Wald test of all 4": keeps_null,
+        "Wald test refused": is_refused,
         "simultaneous, horizons": all_cover(horizons),
         "simultaneous, subgroups": all_cover(fits["h1"].subgroups("g")),
         "two designs agree": designs.t_test("one = other").pvalue > 0.05,

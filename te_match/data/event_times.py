@@ -17,6 +17,8 @@ from te_match.data.outcome import Reading, Variables, read_variables, refuse_cop
 from te_match.data.sample import Sample
 from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
+# An event column with more values than this is more likely a time than a list of causes.
+_MOST_CAUSES = 20
 _DAY = pd.Timedelta(days=1)
 _DATES, _DURATIONS = (datetime.date, np.datetime64), (datetime.timedelta, np.timedelta64)
 
@@ -176,14 +178,19 @@ def _events(column: pd.Series, name: str) -> Bools:
     if not is_labels(column) and column.dtype.kind in "biuf" and column.isin([0, 1]).all():
         return np.asarray(column.to_numpy() == 1)
     values = sorted(column.unique().tolist(), key=str)
-    variable = name if name.isidentifier() else f"Q({name!r})"
+    variable = name if name.isidentifier() or name.endswith(")") else f"Q({name!r})"
     example = f'"I({variable} == {values[-1]!r})"'
+    if len(values) > _MOST_CAUSES:
+        raise DataError(
+            f"The event {name!r} must be 1 for the event and 0 for censoring, but it takes "
+            f"{len(values):,} values. Check that the time and the event are given in that order."
+        )
     if len(values) > 2:
         raise DataError(
             f"The event {name!r} must take two values, 1 for the event and 0 for censoring, but it "
             f"takes {len(values):,}: {listed(values, 6)}. Competing risks are out of scope: "
             "treating the other causes as censoring would overstate the risk. Combine the causes "
-            "into one event, or check that the time and the event are given in that order."
+            "into one event."
         )
     raise DataError(
         f"The event {name!r} must be 1 or True for the event and 0 or False for censoring, but it "

@@ -29,7 +29,8 @@ MAX_LEVELS = 500
 _VALUES_AT_ONCE = 2**20
 _NO_NAMES = patsy.EvalEnvironment([])
 _R_FUNCTIONS = {name: f". Write np.{name}()." for name in ("log", "exp", "sqrt")} | {
-    "factor": ". Write C()."
+    "factor": ". Write C().",
+    "Surv": ". Leave the outcome out of the formula, and call .survival(time, event) on the model.",
 }
 
 

@@ -198,8 +198,9 @@ def _matched_sets(estimate: Estimate) -> list[tuple[Floats, Floats]]:
     if n_mixed := int(np.sum((n_treated > 1) & (sizes - n_treated > 1))):
         raise NotApplicableError(
             "Rosenbaum's bounds need matched sets with a single unit in one arm, but shared or "
-            f"tied matches give {counted(n_mixed, 'set')} several of both. Use replace=False, or "
-            f"n_neighbors=1 with ties='random'. {_ALTERNATIVES}"
+            "tied matches put several treated units and several controls in "
+            f"{counted(n_mixed, 'set')}. Use replace=False, or n_neighbors=1 with "
+            f"ties='random'. {_ALTERNATIVES}"
         )
     single_is_treated = (n_treated == 1)[component]
     outcomes = (

@@ -117,12 +117,14 @@ def shared_match_notes(estimate: Estimate) -> list[Note]:
 
 
 def constant_effects(estimate: Estimate) -> list[Note]:
-    if np.ptp(estimate.effects) > 0:
+    if np.ptp(estimate.effects) > estimate.rounding:
         return []
+    advice = "Check that no covariate was measured after treatment, or computed from the outcome."
     return [
         Note(
             "no variation",
             "All unit-level effects are equal, so the data say little about their variance.",
             AssumptionWarning,
+            advice if estimate.adjustment is not None else "",
         )
     ]

@@ -77,8 +77,8 @@ def bias_notes(
         return []
     size = f"{abs(value) / std_error:.1f} standard errors" if std_error else "more than any noise"
     text = (
-        f"Inexact matches leave a bias of about {value:.3g} in {subject}, or {size}, so the "
-        "interval may well miss the effect."
+        f"A regression suggests that inexact matches leave a bias of about {value:.3g} in "
+        f"{subject}, or {size}, so the interval may well miss the effect."
     )
     return [Note("matching bias", text, AssumptionWarning, _remedy(estimate), disqualifies=True)]
 
@@ -126,10 +126,10 @@ def _skewness(values: Floats, counts: Floats, rows: Bools) -> float:
 def _remedy(estimate: Estimate) -> str:
     adjustment = estimate.adjustment
     if adjustment is not None and not adjustment.covers(estimate.sample):
-        return "Remove it with preset='recommended', adjusting for every covariate."
+        return "To reduce it, give the model preset='recommended', and adjust for every covariate."
     if adjustment is not None and adjustment.regression.judges_own_bias:
         return "fit('sandwich') allows for it."
-    return "Remove it with preset='recommended', or its bias_model='flexible', on the model."
+    return "To reduce it, give the model preset='recommended', or just bias_model='flexible'."
 
 
 def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
@@ -137,8 +137,8 @@ def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> l
     if not allowance > std_error / 3:
         return []
     text = (
-        "The regression may have smoothed over fine detail in the outcome, so the standard "
-        f"error includes an allowance of {allowance:.3g} for bias."
+        "The regression may not have removed all of the matching bias, so the standard error "
+        f"includes an allowance of {allowance:.3g} for the rest."
     )
     sample = estimate.sample
     n_matches = sum_by(1 * sample.treated, sample.counts * (estimate.design.usage > 0)).max()
@@ -159,15 +159,18 @@ def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
         in_arm, noun = used & (sample.treated == arm), f"matched {ARM_NOUNS[arm]}"
         rows = in_arm & has_it
         if (number := sample.counts[rows].sum()) < _FEW_EVENTS:
-            shortages.append((number, f"{result} for only {counted(number, noun)}"))
+            shortages.append((number, f"{result} for only {counted(number, noun)}", arm))
         elif clusters is not None:
             # Events that come in a few outbreaks are as few as those outbreaks.
             number, n_clusters = (len(np.unique(clusters[some])) for some in (rows, in_arm))
             if number < min(_FEW_EVENTS, n_clusters / 2):
                 where = f"{noun}s in only {counted(number, 'cluster')}"
-                shortages.append((number, f"{result} for {where}"))
+                shortages.append((number, f"{result} for {where}", arm))
     if not shortages:
         return []
-    text = f"There are too few events: {min(shortages)[1]}, so no interval here is reliable."
-    advice = "More neighbours, or a commoner outcome, would give more."
+    _, shortage, arm = min(shortages)
+    text = f"There are too few events: {shortage}, so no interval here is reliable."
+    advice = "A more common outcome would give more."
+    if arm not in estimate.spec.focal_arms:
+        advice = "More neighbours, or a more common outcome, would give more."
     return [Note("few events", text, SmallSampleWarning, advice, disqualifies=True)]

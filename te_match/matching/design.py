@@ -219,11 +219,15 @@ def _unmatched_notes(design: MatchedDesign) -> list[Note]:
     if not design.n_unmatched:
         return []
     total = counted(design.n_unmatched + design.n_focal, design.spec.focal_noun)
+    least = design.spec.min_neighbors
+    shortage = "no eligible match" if least == 1 else f"fewer than {least} eligible matches"
     text = (
-        f"{design.n_unmatched:,} of {total} had too few admissible matches and are left out. "
+        f"{design.n_unmatched:,} of {total} had {shortage} and are left out. "
         f"The estimand has changed: it is the effect for the other {design.n_focal:,}."
     )
-    return [Note("unmatched units", text, UnmatchedWarning, "For their labels, see .unmatched.")]
+    advice = "For their labels, see .unmatched."
+    advice += " min_neighbors=1 would keep any that have a match at all." * (least > 1)
+    return [Note("unmatched units", text, UnmatchedWarning, advice)]
 
 
 def _tie_notes(design: MatchedDesign) -> list[Note]:

@@ -69,12 +69,12 @@ def pair(
             + ["coarsen exact="] * (sample.strata is not None and not spec.coarsening)
             + ["use fewer bins or variables in the strata"] * (spec.coarsening is not None)
             + ["use smaller groups in forbid="] * (sample.forbidden is not None)
-            + ["lower n_neighbors or min_neighbors"] * (least > 1)
+            + ["set min_neighbors=1"] * (least > 1)
         )
         raise DataError(
             f"Nobody was matched: among {counted(sample.arm_size(True), ARM_NOUNS[True])} and "
             f"{counted(sample.arm_size(False), ARM_NOUNS[False])}, no {spec.focal_noun} has "
-            f"{counted(least, 'admissible neighbour')}. Try to {' or '.join(remedies)}."
+            f"{counted(least, 'eligible neighbour')}. Try to {' or '.join(remedies)}."
         )
     return node, count, links
 

@@ -75,8 +75,8 @@ def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
         number, first = next(iter(found.items()))
         where = f"In imputation {number + 1}"
         if len(found) > 1:
-            others = "all the others" if len(found) == m else f"{len(found) - 1} more of the {m}"
-            where += f", and likewise in {others}"
+            some = "all" if len(found) == m else f"{len(found)} of the"
+            where = f"In {some} {m} imputations (the figures are from imputation {number + 1})"
         if len(found) == m and all(notes == first for notes in found.values()):
             merged += first
         else:

@@ -141,7 +141,7 @@ def describe_losses(counts: dict[str, int]) -> str:
         NO_WEIGHT: "with a weight of 0",
         NO_CANDIDATES: "without candidates",
         TRIMMED: "trimmed",
-        UNMATCHED: "with too few admissible matches",
+        UNMATCHED: "with too few eligible matches",
     }
     return "; ".join(f"{counts[key]:,} {text}" for key, text in reasons.items() if counts[key])
 

@@ -274,8 +274,9 @@ class MatchPanel(DesignViews):
         method = build_method("sandwich" if inference == "auto" else inference, options)
         if method.name != "sandwich":
             raise NotApplicableError(
-                f"{method.name!r} gives no joint covariance of the leads that allows for each "
-                "unit's repeated rows. Use fit(), and fit().average().compare() for other methods."
+                "A panel needs a joint covariance of the leads that is clustered by unit, which "
+                f"{method.name!r} does not give. Use fit(). For other methods, use "
+                "fit().average().compare()."
             )
         found = apply_method(method, mean)
         assert found.clusters is not None

@@ -90,7 +90,7 @@ def overview(design: MatchedDesign, outcome: str | None) -> Grid:
 
 def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str, str]) -> Grid:
     sample, spec, names = design.sample, design.spec, design.sample.description
-    trim = "to the scores that both arms' ranges hold" if spec.trim else ""
+    trim = "to the common support of the score" if spec.trim else ""
     if isinstance(spec.trim, tuple):
         trim = f"to propensity scores from {spec.trim[0]:g} to {spec.trim[1]:g}"
     lines = {

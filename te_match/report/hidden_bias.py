@@ -51,8 +51,8 @@ class RobustnessValue(_Explained):
         self._benchmarks, strongest = benchmarks, benchmarks.head(_BENCHMARKS_SHOWN)
         self._title = f"Robustness value for {_subject(estimate, alpha)}: {value:.4f}"
         self._rows = [
-            ["Share of residual variance explained", "treatment", "outcome", "as strong as"],
-            ["Needed of a hidden confounder", *[_percent(value)] * 3],
+            ["Share of residual variance explained", "treatment", "outcome", "equivalent"],
+            ["A hidden confounder would need", *[_percent(value)] * 3],
             *([f"Observed: {name}", *map(_percent, row)] for name, row in strongest.iterrows()),
         ]
         meaning = (
@@ -64,7 +64,7 @@ class RobustnessValue(_Explained):
             self._notes.append(
                 "Each of the strongest observed terms is shown as if it had been left out. Its "
                 "share of the treatment is approximated from its imbalance before matching, and "
-                "the last column is the equal share of both that would cause the same bias."
+                "the last column is the robustness value that it would just reach."
             )
         self._notes += _doubts(estimate, found)
         return self

@@ -81,7 +81,7 @@ def more_imputations_notes(m: int, missing: Floats) -> list[Note]:
         ]
     if (wanted := int(np.ceil(largest / _MISSING_FOR_EACH))) <= m:
         return []
-    advice = f"With this much missing information, {wanted} imputations would be steadier."
+    advice = f"With this much missing information, use at least {wanted} imputations."
     return [Note("", "", advice=advice)]
 
 

@@ -57,6 +57,7 @@ def test_any_two_codes_give_the_same_estimate_rescaled(no, yes):
     assert_allclose(coded.effects, (yes - no) * plain.effects, atol=1e-6 * abs(yes - no))
 
 
+@pytest.mark.simulation
 def test_the_treated_show_a_zone_in_which_controls_are_thin():
     errors = []
     for seed in range(12):

@@ -64,6 +64,7 @@ def test_an_unknown_rule_is_adjusted_for_about_as_well_as_a_known_one(estimand, 
     assert ((found.effects - told.effects).abs() > 1).mean() < 0.04
 
 
+@pytest.mark.simulation
 def test_a_slanted_rule_leaves_a_fraction_of_the_smooth_fits_bias(monkeypatch):
     # Its edge has several slopes to estimate, so some units always fall on the wrong side.
     samples = [eligible(SLANTED, seed) for seed in range(10)]
@@ -113,6 +114,7 @@ def test_a_large_sample_is_searched_on_a_share_that_ignores_row_order(monkeypatc
 
 
 @pytest.mark.parametrize("name", ["kang-schafer", "skewed", "binary", "kang-schafer-warped"])
+@pytest.mark.simulation
 def test_smooth_outcomes_seldom_get_jumps(name):
     design = HardDesign(name)
     fits = (flexibly(design.sample(seed), formula=design.formula) for seed in range(20))

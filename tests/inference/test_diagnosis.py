@@ -43,6 +43,7 @@ def test_material_bias_is_sized_warned_of_and_removed_by_the_call_named():
         (FermanDesign(60, 400, n_covariates=3), {}, "ai"),
     ],
 )
+@pytest.mark.simulation
 def test_sound_designs_seldom_warn(design, options, method):
     found = monte_carlo(design, MatchATET, method, 100, model_options=options, rng=0).iloc[0]
     assert found["warning_rate"] <= 0.12
@@ -165,3 +166,17 @@ def test_a_large_sample_warns_when_its_interval_rests_on_the_allowance_for_bias(
         res = fitted("kang-schafer-warped")
     assert not res.compare(["sandwich", "ai"])["recommended"].any()
     assert fitted("curved").compare(["sandwich", "ai"])["recommended"].any()
+
+
+def test_an_outcome_that_the_covariates_determine_is_warned_of():
+    data = simulated(400).assign(y=lambda f: 0.1 * f["a"] - 0.7 * f["b"])
+    with pytest.warns(AssumptionWarning, match="effects are equal.*measured after treatment"):
+        fit(data, inference="sandwich", bias_adjust=True)
+
+
+@pytest.mark.parametrize(("arm", "helps"), [(0, True), (1, False)])
+def test_more_neighbours_are_advised_only_when_the_matches_lack_events(arm, helps):
+    data = simulated(400).assign(y=lambda f: (f.index % 2 == 0) & (f["d"] != arm))
+    with pytest.warns(SmallSampleWarning, match="too few events") as caught:
+        fit(data, inference="sandwich")
+    assert any("More neighbours" in str(warning.message) for warning in caught) is helps

@@ -322,3 +322,11 @@ def test_limits_are_refused_with_a_way_out(monkeypatch):
     assert np.isfinite([kernel.fit(method).bse for method in ("ai", "sandwich")]).all()
     with pytest.raises(LimitError, match="list of all"):
         _ = kernel.matches
+
+
+def test_the_warning_says_how_to_keep_units_with_fewer_matches():
+    data = pd.DataFrame({"d": [1, 0, 0, 1, 0], "g": [0, 0, 0, 1, 1], "x": [1.0, 1, 1, 2, 2]})
+    options = {"exact": "g", "n_neighbors": 2}
+    with pytest.warns(UnmatchedWarning, match="fewer than 2 eligible matches.*min_neighbors=1"):
+        MatchATET.from_formula("~ d | x", data, **options)
+    assert MatchATET.from_formula("~ d | x", data, min_neighbors=1, **options).unmatched.empty

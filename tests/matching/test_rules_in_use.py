@@ -111,7 +111,7 @@ def test_the_2016_adjustment_follows_the_scores_own_terms(data, estimand):
 def test_the_2016_adjustment_is_not_claimed_outside_its_theory(data, options):
     text = summary_text(fit(data, **ON_SCORE, **options))
     assert "2016" not in text
-    assert "The adjustment for an estimated score does not cover" in text
+    assert "no correction for estimating the score is available" in text
 
 
 @ignores_doubts

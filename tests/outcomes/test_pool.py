@@ -153,3 +153,27 @@ def test_what_cannot_be_pooled_is_refused(models):
     shorter = MatchATET.from_formula("y " + FORMULA, DATA[:300]).fit()
     with pytest.warns(AssumptionWarning, match="cannot combine separate studies"):
         pool([res, shorter])
+
+
+def test_the_methods_paragraph_reports_the_pooled_result(models):
+    fits = [model.fit("sandwich") for model in models]
+    df = np.mean([res.inference.tuning["df"] for res in fits])
+    value, error, df, missing = by_hand(
+        [res.params.item() for res in fits], [res.bse.item() for res in fits], df
+    )
+    lower, upper = stats.t.interval(0.9, df, value, error)
+    text = pool(fits).describe(alpha=0.1)
+    assert (
+        f"The estimated effect was {value:.3f} (standard error {error:.3f}; 90% confidence "
+        f"interval {lower:.3f} to {upper:.3f}"
+    ) in text
+    assert text.count("The estimated effect") == 1
+    assert f"{df:,.1f} degrees of freedom (Barnard and Rubin 1999)" in text
+    assert f"missing information was {missing:.2f}" in text
+    assert "Barnard, J. and Rubin, D. B. (1999)" in text
+
+
+def test_the_methods_paragraph_gives_the_pooled_hazard_ratio(models):
+    pooled = pool([model.survival("t", "e") for model in models]).log_hazard_ratio()
+    ratio = np.exp(np.mean([res.params.item() for res in pooled.results]))
+    assert f"The hazard ratio was {ratio:#.3g} (" in pooled.describe()

@@ -33,6 +33,7 @@ def design(data=DATA, **options):
         ({"t": "long"}, DataError, "must be numeric"),
         ({"t": DATA["a"].abs(), "a": DATA["a"].abs()}, DataError, "copy of the time"),
         ({"e": DATA["e"] + DATA["g"]}, DataError, "Competing risks are out of scope"),
+        ({"e": DATA["t"], "t": DATA["e"]}, DataError, r"values\. Check that the time and the ev"),
         ({"e": DATA["e"] + 1}, DataError, r"I\(e == 2\)"),
         ({"e": DATA["e"].map({0: "alive", 1: "dead"})}, DataError, r"I\(e == 'dead'\)"),
         ({"e": DATA["e"] * DATA["d"]}, DataError, r"no events among the \d+ matched controls"),
@@ -151,3 +152,10 @@ def test_censoring_that_a_covariate_predicts_is_warned_of_once_it_starts(cluster
     for call in (lambda: survival.at(6), survival.log_hazard_ratio, survival.curves):
         with pytest.warns(AssumptionWarning, match="above all b, predict which matched"):
             call()
+
+
+def test_the_advice_for_an_event_in_a_formula_can_be_typed():
+    with pytest.raises(DataError, match=r'"I\(I\(e \+ 1\) == 2.0\)"'):
+        design(DATA).survival("t", "I(e + 1)")
+    recoded, plain = (design(DATA).survival("t", e).at(2) for e in ("I(I(e + 1) == 2.0)", "e"))
+    assert recoded.params.item() == plain.params.item()

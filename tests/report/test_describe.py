@@ -145,7 +145,8 @@ def test_the_numbers_are_the_fits_own():
         f"Of the {n_treated} treated units, {len(res.effects)} were matched, to "
         f"{res.matches['match'].nunique()} distinct controls (an effective sample size of "
         f"{balance['after', 'n_control'].iloc[0]:.0f})",
-        f"{gaps['before'].max():.2f} before matching and {gaps['after'].max():.2f} after",
+        f"{gaps['before'].max():.2f} before matching. After matching, the largest was "
+        f"{gaps['after'].max():.2f}",
         f"was {res.params.iloc[0]:.3f} (standard error {res.bse.iloc[0]:.3f}; 90% confidence "
         f"interval {lower:.3f} to {upper:.3f}; p ",
         "units like those that were matched",
@@ -181,7 +182,7 @@ def test_every_warning_is_reported_without_its_advice():
 def test_a_curved_adjustment_has_the_linear_estimate_beside_it(model):
     res = fit(DATA, inference="sandwich", bias_model=model)
     linear = fit(DATA, bias_adjust=True).params.iloc[0]
-    assert f"linear adjustment on the same matches it was {linear:.3f}." in res.describe()
+    assert f"linear adjustment fitted to the same matches it was {linear:.3f}." in res.describe()
     assert "simulations, not from a theorem" in res.describe()
     assert_call_repeats(res)
 

@@ -151,7 +151,7 @@ class AbadieImbens(Method):
         if opted_out or is_given or estimate.spec.metric.score != PROPENSITY:
             return False
         if obstacle := adjustment_obstacle(estimate):
-            text = f"The adjustment for an estimated score does not cover {obstacle}."
+            text = f"With {obstacle}, no correction for estimating the score is available."
             notes.append(Note("", text))
             return False
         if self._neighbors < 2:

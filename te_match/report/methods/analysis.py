@@ -1,11 +1,13 @@
 """The sentences on the bias adjustment, the inference and the result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from te_match.common.notes import counted
 from te_match.data.formula import bare_name
+from te_match.data.outcome import LOG_HAZARD_RATIO
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import adjustment_from
 from te_match.estimation.estimate import Estimate, estimate_effect
@@ -13,7 +15,7 @@ from te_match.estimation.regression import Shapes
 from te_match.inference import AbadieImbens
 from te_match.inference.base import Findings
 from te_match.matching.specification import ARM_NOUNS
-from te_match.report.methods.survival import hazard_ratio_sentences
+from te_match.report.methods.survival import hazard_ratio_sentence
 from te_match.report.methods.words import joined, term_names
 from te_match.report.tables import format_pvalue
 
@@ -60,6 +62,15 @@ _SIDES = {
     "greater": ", against a greater effect",
     "less": ", against a lesser effect",
 }
+
+
+class Result(NamedTuple):
+    """The figures that the paragraph reports. The p-value is already text."""
+
+    value: float
+    std_error: float
+    interval: tuple[float, float]
+    pvalue: str
 
 
 def adjustment_sentences(estimate: Estimate) -> Iterator[str]:
@@ -158,11 +169,19 @@ def _analytic_variance(estimate: Estimate, found: Findings, method: AbadieImbens
 
 
 def result_sentences(estimate: Estimate, found: Findings, alpha: float) -> Iterator[str]:
-    lower, upper = found.interval(alpha)
-    number = _rounding([found.std_error, (upper - lower) / 4, estimate.value / 10])
+    result = Result(estimate.value, found.std_error, found.interval(alpha), format_pvalue(found))
+    return effect_sentences(result, [estimate], found, alpha)
+
+
+def effect_sentences(
+    result: Result, estimates: Sequence[Estimate], found: Findings, alpha: float
+) -> Iterator[str]:
+    """``estimates`` are one fit's, or those of the imputations that the result pools."""
+    estimate, (lower, upper) = estimates[0], result.interval
+    number = _rounding([result.std_error, (upper - lower) / 4, result.value / 10])
     level, details = f"{100 * (1 - alpha):.4g}%", []
-    if np.isfinite(found.std_error):
-        details.append(f"standard error {number(found.std_error)}")
+    if np.isfinite(result.std_error):
+        details.append(f"standard error {number(result.std_error)}")
     if np.isfinite([lower, upper]).all():
         details.append(f"{level} confidence interval {number(lower)} to {number(upper)}")
     elif np.isfinite(lower) or np.isfinite(upper):
@@ -170,20 +189,27 @@ def result_sentences(estimate: Estimate, found: Findings, alpha: float) -> Itera
         details.append(f"{side} {level} confidence limit {number(end)}")
     else:
         details.append(f"no finite {level} confidence interval")
-    if pvalue := format_pvalue(found):
+    if pvalue := result.pvalue:
         null = f" for an effect of {found.null:g}" * bool(found.null)
         relation = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
         details.append(f"p {relation}{null}{_SIDES[found.alternative]}")
     effect = "difference in proportions" if estimate.outcome.two_values == (0, 1) else "effect"
     if estimate.outcome.kind is not None and estimate.outcome.statistic is not None:
         effect = estimate.outcome.statistic.removeprefix("the ")
-    yield f"The estimated {effect} was {number(estimate.value)} ({'; '.join(details)})."
+    yield f"The estimated {effect} was {number(result.value)} ({'; '.join(details)})."
     adjustment = estimate.adjustment
     if adjustment is not None and not adjustment.regression.is_least_squares:
-        linear = adjustment_from(estimate.sample, adjustment.terms, True, "linear", "matched")
-        beside = estimate_effect(estimate.design, estimate.outcome, linear).value
-        yield f"With a linear adjustment on the same matches it was {number(beside)}."
-    yield from hazard_ratio_sentences(estimate, (lower, upper), level)
+        beside = float(np.mean([_with_linear_adjustment(each) for each in estimates]))
+        yield f"With a linear adjustment fitted to the same matches it was {number(beside)}."
+    if estimate.outcome.kind == LOG_HAZARD_RATIO:
+        yield hazard_ratio_sentence(result.value, result.interval, level)
+
+
+def _with_linear_adjustment(estimate: Estimate) -> float:
+    if estimate.adjustment is None:
+        return estimate.value
+    linear = adjustment_from(estimate.sample, estimate.adjustment.terms, True, "linear", "matched")
+    return estimate_effect(estimate.design, estimate.outcome, linear).value
 
 
 def evidence_sentences(estimate: Estimate, found: Findings) -> Iterator[str]:

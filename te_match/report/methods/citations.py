@@ -24,6 +24,10 @@ SOURCES = {
         "Armstrong, T. B. and Kolesár, M. (2021). Finite-sample optimal estimation and inference "
         "on average treatment effects under unconfoundedness. Econometrica 89, 1141-1177."
     ),
+    "Barnard and Rubin 1999": (
+        "Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple "
+        "imputation. Biometrika 86, 948-955."
+    ),
     "de Luna, Johansson and Sjöstedt-de Luna 2010": (
         "de Luna, X., Johansson, P. and Sjöstedt-de Luna, S. (2010). Bootstrap inference for "
         "K-nearest neighbour matching estimators. Working paper."

@@ -260,8 +260,8 @@ def _balance(design: MatchedDesign) -> Iterator[str]:
     where = f" (in {worst})" * bool(np.nanmax(after) >= 0.005 and len(rows) > 1)
     yield (
         "The largest absolute standardised difference in a covariate's means (their gap over "
-        f"{yardstick_name(design.spec)}) was {np.nanmax(before):.2f} before matching and "
-        f"{np.nanmax(after):.2f} after{where}."
+        f"{yardstick_name(design.spec)}) was {np.nanmax(before):.2f} before matching. After "
+        f"matching, the largest was {np.nanmax(after):.2f}{where}."
     )
     if n_notable > 1:
-        yield f"After matching, {n_notable} of the {len(rows)} differences exceeded {_NOTABLE_GAP}."
+        yield f"Of the {len(rows)} differences, {n_notable} still exceeded {_NOTABLE_GAP}."

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from te_match.common.notes import counted
+from te_match.common.notes import Note, counted
 from te_match.data.outcome import LOG_HAZARD_RATIO
 from te_match.estimation.estimate import Estimate, model_notes
 from te_match.inference.base import Findings
@@ -24,21 +24,25 @@ def describe(
     call: str,
     opening: Sequence[str] = (),
     assumption: str = "there is no unmeasured confounding",
+    result: Sequence[str] = (),
+    notes: Sequence[Note] | None = None,
 ) -> str:
     """``design`` has every row that could be matched; the estimate's may lack some unused ones.
 
     ``software`` is the closing sentence, which leads into the ``call``. ``opening`` replaces
-    the sentences on the aim and the sample.
+    the sentences on the aim and the sample, and ``result`` and ``notes`` replace this fit's own.
     """
+    if notes is None:
+        notes = [*model_notes(design, estimate.adjustment, estimate), *found.remarks]
     sentences = [
-        *(opening or [_aim(estimate), *sample_sentences(design)]),
+        *(opening or [aim(estimate), *sample_sentences(design)]),
         *design_sentences(design),
         *_rows_without_outcome(design, estimate),
         *survival_sentences(estimate),
         *analysis.adjustment_sentences(estimate),
         *analysis.inference_sentences(estimate, found),
-        *analysis.result_sentences(estimate, found, alpha),
-        *_doubts(design, estimate, found),
+        *(result or analysis.result_sentences(estimate, found, alpha)),
+        *_doubts(notes),
         *analysis.evidence_sentences(estimate, found),
         f"A causal reading assumes that {assumption}, and that the arms overlap in the covariates.",
         software,
@@ -48,7 +52,7 @@ def describe(
     return "\n\n".join([paragraph, call, *["\n".join(["References", *sources])] * bool(sources)])
 
 
-def _aim(estimate: Estimate) -> str:
+def aim(estimate: Estimate) -> str:
     spec, names = estimate.spec, estimate.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
     outcome = estimate.outcome
@@ -74,9 +78,8 @@ def _rows_without_outcome(design: MatchedDesign, estimate: Estimate) -> Iterator
         )
 
 
-def _doubts(design: MatchedDesign, estimate: Estimate, found: Findings) -> Iterator[str]:
+def _doubts(notes: Sequence[Note]) -> Iterator[str]:
     """Every note of the summary, in its own words and without the advice to the analyst."""
-    notes = [*model_notes(design, estimate.adjustment, estimate), *found.remarks]
     warned = findings(note for note in notes if note.warning)
     noted = findings(n for n in notes if not n.warning and n.brief != "trimmed units")
     if warned:

@@ -33,16 +33,16 @@ def survival_sentences(estimate: Estimate) -> Iterator[str]:
         f"{control:,.0f} among the matched controls, and assumed that censoring within each arm "
         "was unrelated to the event."
     )
-    yield "In what follows, the outcome is each unit's pseudo-value for that statistic."
+    yield (
+        "In what follows, a unit's outcome is that statistic plus the unit's influence on it, "
+        "which is known as a pseudo-value."
+    )
 
 
-def hazard_ratio_sentences(
-    estimate: Estimate, interval: tuple[float, float], level: str
-) -> Iterator[str]:
-    if estimate.outcome.kind == LOG_HAZARD_RATIO:
-        with np.errstate(over="ignore"):
-            ratio, lower, upper = np.exp([estimate.value, *interval])
-        yield (
-            f"The hazard ratio was {ratio:#.3g} ({level} confidence interval {lower:#.3g} to "
-            f"{upper:#.3g})."
-        )
+def hazard_ratio_sentence(log_ratio: float, interval: tuple[float, float], level: str) -> str:
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp([log_ratio, *interval])
+    return (
+        f"The hazard ratio was {ratio:#.3g} ({level} confidence interval {lower:#.3g} to "
+        f"{upper:#.3g})."
+    )
