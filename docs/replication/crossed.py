@@ -60,6 +60,10 @@ ANALYSES: dict[str, Callable[[], dict[str, Any]]] = {
     "linear": lambda: {"n_neighbors": 2, "bias_adjust": True},
     "forest": _forest,
 }
+JOINT_ANALYSES: dict[str, dict[str, Any]] = {
+    "right terms": {"n_neighbors": 4, "bias_adjust": "a + b + c + z + I(a**2)"},
+    "recommended": {"preset": "recommended"},
+}
 _FOR_FOREST = ("3 strata", "survey weights", "60 clusters, treated whole")
 
 
@@ -73,9 +77,10 @@ def crossed(run: Runner) -> Iterator[Cell]:
 
 
 def joint_coverage(run: Runner) -> Iterator[Cell]:
-    for row in ("3 strata", "60 clusters, treated whole", "60 clusters, treated within"):
-        for column, events in _repeat(run, _jointly_covered, row, "recommended").items():
-            yield "joint", "", row, column, *percent(events.dropna())
+    for analysis in JOINT_ANALYSES:
+        for row in ("3 strata", "60 clusters, treated whole", "60 clusters, treated within"):
+            for column, events in _repeat(run, _jointly_covered, row, analysis).items():
+                yield "joint", analysis, row, column, *percent(events.dropna())
 
 
 def _repeat(run: Runner, trial: Callable[..., dict[str, Any]], *names: str) -> pd.DataFrame:
@@ -160,10 +165,10 @@ def _jointly_covered(row: str, analysis: str, seed: list[int]) -> dict[str, Any]
     slopes = rng.standard_normal((2, 1, 3)).repeat(_LEVELS, axis=1) * 0.7
     data = draw(rng, setting, slopes, _N_ROWS)
     build: Callable[..., MatchATET] = partial(MatchATET.from_formula, _FORMULA, data, exact="g")
-    options = ANALYSES[analysis]() | setting.options
+    options = JOINT_ANALYSES[analysis] | setting.options
     design = build(**options)
-    fits = {name: design.with_outcome(name).fit() for name in _HORIZONS}
-    other = build(**options | _PROPENSITY).with_outcome("h1").fit()
+    fits = {name: design.with_outcome(name).fit("auto") for name in _HORIZONS}
+    other = build(**options | _PROPENSITY).with_outcome("h1").fit("auto")
     horizons, designs = joint(fits), joint({"one": fits["h1"], "other": other})
 
     def all_cover(effects: Any) -> bool:
