@@ -22,7 +22,7 @@ from te_match.results import MatchResults
 
 from te_match import inference, r, simulation  # isort: skip
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AssumptionWarning",

@@ -14,6 +14,8 @@ import numpy as np
 
 import te_match
 from tests.helpers import FORMULA, MODELS, simulated
+from tests.outcomes.plain import patients
+from tests.panel.plain_loop import build, random_panel
 
 FOLDER = Path(__file__).parent
 MODULES = (te_match, te_match.inference, te_match.simulation, te_match.r)
@@ -35,6 +37,14 @@ RECOMMENDED = [
     {"n_neighbors": 2, "bias_adjust": True, "exact": "g", "sampling_weights": "w"},
     {"metric": "propensity", "score_scale": "linear", "trim": "common", "ties": "random"},
 ]
+PRESET = {"preset": "recommended"}
+SCORE, ALL = {"metric": "propensity"}, {"n_neighbors": "all"}
+RECOMMENDED += [
+    PRESET,
+    ALL | {"coarsen": {"a": "q3"}, "bias_adjust": True},
+    SCORE | ALL | {"kernel": "epanechnikov", "caliper": 0.3},
+    {"forbid": "w"},
+]
 DRAWN = ["wild", "weighted", "bayesian", "wild-component", "wild-treated", "m-out-of-n"]
 DRAWN += ["subsampling", "efron", "block", "block-difference", "permutation", "sign-change"]
 
@@ -49,10 +59,28 @@ def signatures():
             if inspect.isclass(value) and issubclass(value, Exception):
                 found |= {f"{path} is a {base.__name__}": [] for base in value.__mro__}
             elif inspect.isclass(value):
-                members = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
-                for member in sorted(m for m in members if not m.startswith("_")):
-                    found[f"{path}.{member}"] = _arguments(getattr(value, member, None))
+                found |= _members(path, value)
+    for call, result in _returned().items():
+        found |= _members(call, type(result))
     return found
+
+
+def _members(path, owner):
+    names = {*dir(owner), *getattr(owner, "__dataclass_fields__", ())}
+    public = sorted(name for name in names if not name.startswith("_"))
+    return {f"{path}.{name}": _arguments(getattr(owner, name, None)) for name in public}
+
+
+def _returned():
+    """Results whose classes are not exported, by the call that gives them."""
+    frames = [patients(400, seed) for seed in range(2)]
+    models = [te_match.MatchATET.from_formula(FORMULA, frame, **PRESET) for frame in frames]
+    return {
+        "survival()": models[0].survival("t", "e"),
+        "quantiles()": models[0].fit().quantiles([0.25, 0.5]),
+        "pool()": te_match.pool([model.fit() for model in models]),
+        "MatchPanel.fit()": build(random_panel(), leads=[-2, 0, 1]).fit(),
+    }
 
 
 def cases():
@@ -66,12 +94,14 @@ def cases():
         found[f"{name} {options}"] = (_drawn, name, options)
     for estimand, options in itertools.product(MODELS, RECOMMENDED):
         found[f"auto {estimand} {options}"] = (_recommended, estimand, options)
+    found["survival, quantiles, pool and panel"] = (_whole_studies,)
     return found
 
 
 def _arguments(value):
     # Records are built by the library, not by its users.
     records = (te_match.MatchResults, te_match.inference.Inference, te_match.simulation.Design)
+    records += (te_match.Effects,)
     is_exception = inspect.isclass(value) and issubclass(value, Exception)
     if not callable(value) or is_exception or value in records:
         return []
@@ -104,6 +134,21 @@ def _recommended(estimand, options):
         "fit": [*res.params, *res.bse, *res.conf_int().iloc[0]],
         "subgroups": [*groups.params, *groups.bse],
         "contrasts": list(design.with_outcome("I(y > 1)").fit("auto").contrasts().loc["ratio"]),
+    }
+
+
+def _whole_studies():
+    results = _returned()
+    survival = results.pop("survival()")
+    statistics = {
+        "at": survival.at(3),
+        "restricted mean": survival.restricted_mean(3),
+        "log hazard ratio": survival.log_hazard_ratio(),
+    }
+    results |= statistics | {"joint": te_match.joint(statistics)}
+    return {
+        name: [*res.params, *res.bse, *res.conf_int().to_numpy().ravel()]
+        for name, res in results.items()
     }
 
 

@@ -11,6 +11,7 @@ from tests.released import record
 RELEASES = {path.stem: json.loads(path.read_text()) for path in record.FOLDER.glob("*.json")}
 
 
+@ignores_doubts
 @pytest.mark.parametrize("version", RELEASES)
 def test_names_and_arguments_stay(version):
     today = record.signatures()
