@@ -30,7 +30,7 @@ _MODELS: dict[str, Callable[[pd.DataFrame], dict[str, Any]]] = {
 _ANALYSES: dict[str, tuple[Any, dict[str, Any]]] = {
     "ATET": (MatchATET, {}),
     "ATE": (MatchATE, {}),
-    "adjusted": (MatchATET, {"bias_model": "flexible"}),
+    "adjusted": (MatchATET, {"bias_model": "flexible", "bias_sample": "both"}),
 }
 
 
