@@ -4,16 +4,16 @@ BIN := $(VENV)/bin
 # Each core has a worker already, so threads inside the linear algebra would only wait for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto
 
-.PHONY: demo test test-simulations lint bench replicate freeze-r with-r test-lowest test-install
+.PHONY: demo test test-slow lint bench replicate freeze-r with-r test-lowest test-install
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python docs/examples/nsw.py
 
 test: $(VENV)/installed-test
-	$(PYTEST) -m "not simulation"
+	$(PYTEST) -m "not slow"
 
-test-simulations: $(VENV)/installed-test
-	$(PYTEST) -m simulation
+test-slow: $(VENV)/installed-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -42,7 +42,7 @@ test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	grep -v '^r = ' pyproject.toml | sed -nE 's/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
-	$(VENV)-lowest/bin/python -m pytest --numprocesses auto -m "not simulation"
+	$(VENV)-lowest/bin/python -m pytest --numprocesses auto -m "not slow"
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

@@ -30,6 +30,7 @@ def test_strata_and_bias_terms_of_one_name():
 @pytest.mark.parametrize("estimand", MODELS)
 @pytest.mark.parametrize("metric", METRICS, ids=str)
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_no_shared_name_changes_a_result(estimand, metric, seed):
     rng = np.random.default_rng([seed, METRICS.index(metric), len(estimand)])
     data = simulated(200, seed)

@@ -34,6 +34,7 @@ def test_linear_outcomes_with_linear_effects_are_adjusted_exactly(estimand, exac
 
 
 @pytest.mark.parametrize("options", [{}, {"exact": "g"}, {"estimand": "ATE"}])
+@pytest.mark.slow
 def test_order_units_counts_and_a_constant_effect_change_nothing(options):
     res = both(DATA, **options)
     assert_same(res, both(DATA.sample(frac=1, random_state=0), **options), 1e-6)
@@ -57,7 +58,7 @@ def test_any_two_codes_give_the_same_estimate_rescaled(no, yes):
     assert_allclose(coded.effects, (yes - no) * plain.effects, atol=1e-6 * abs(yes - no))
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_the_treated_show_a_zone_in_which_controls_are_thin():
     errors = []
     for seed in range(12):

@@ -64,7 +64,7 @@ def test_an_unknown_rule_is_adjusted_for_about_as_well_as_a_known_one(estimand, 
     assert ((found.effects - told.effects).abs() > 1).mean() < 0.04
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_a_slanted_rule_leaves_a_fraction_of_the_smooth_fits_bias(monkeypatch):
     # Its edge has several slopes to estimate, so some units always fall on the wrong side.
     samples = [eligible(SLANTED, seed) for seed in range(10)]
@@ -79,6 +79,7 @@ def test_a_slanted_rule_leaves_a_fraction_of_the_smooth_fits_bias(monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"exact": "g"}, {"estimand": "ATE"}])
 @pytest.mark.parametrize("rule", [RULES[1], SLANTED])
+@pytest.mark.slow
 def test_order_units_signs_and_counts_change_nothing(rule, options):
     data = eligible(rule, n=800)
     res = flexibly(data, **options)
@@ -114,7 +115,7 @@ def test_a_large_sample_is_searched_on_a_share_that_ignores_row_order(monkeypatc
 
 
 @pytest.mark.parametrize("name", ["kang-schafer", "skewed", "binary", "kang-schafer-warped"])
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_smooth_outcomes_seldom_get_jumps(name):
     design = HardDesign(name)
     fits = (flexibly(design.sample(seed), formula=design.formula) for seed in range(20))

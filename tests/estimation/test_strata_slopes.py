@@ -57,7 +57,7 @@ def test_without_noise_every_units_effect_is_recovered(n_levels, slope, options)
 
 
 @ignores_doubts
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_subgroups_and_the_whole_estimate_are_centred_on_the_truth():
     t_values = []
     for seed in range(25):
@@ -90,7 +90,7 @@ def test_the_bias_check_sees_slopes_that_differ():
 
 @ignores_doubts
 @pytest.mark.parametrize("n_levels", [6, 100])
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_equal_slopes_are_seldom_split(n_levels):
     samples = (stratified(n_levels, np.ones_like, seed, n=600) for seed in range(30))
     assert sum(shapes(flexibly(data, exact="g")).slopes_vary_by_stratum for data in samples) <= 4

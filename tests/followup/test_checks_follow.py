@@ -136,7 +136,7 @@ def test_bounds_that_ignore_the_regression_say_so():
         res.sensitivity_value()
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_a_long_tail_covers_or_warns():
     chances = MatchATET.from_formula("~ e401k | inc + age", SAVERS, metric="propensity").scores
     controls = SAVERS.assign(chance=chances).query("e401k == 0")

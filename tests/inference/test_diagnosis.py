@@ -43,7 +43,7 @@ def test_material_bias_is_sized_warned_of_and_removed_by_the_call_named():
         (FermanDesign(60, 400, n_covariates=3), {}, "ai"),
     ],
 )
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_sound_designs_seldom_warn(design, options, method):
     found = monte_carlo(design, MatchATET, method, 100, model_options=options, rng=0).iloc[0]
     assert found["warning_rate"] <= 0.12

@@ -79,7 +79,7 @@ def test_five_pairs_cannot_reject(name):
     assert_allclose(res.conf_int(0.1), [[7, 9.5]])
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_randomizing_makes_the_size_exact():
     methods = ["permutation", "sign-change"]
     found = monte_carlo(
@@ -121,7 +121,7 @@ def test_rothe_equals_its_closed_form():
         (10, 2, {"ai": 0.093, "permutation": 0.050, "sign-change": 0.050, "wild": 0.066}),
     ],
 )
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_ferman_table_1(n_treated, n_neighbors, published):
     options = {"model_options": {"n_neighbors": n_neighbors}, "n_resamples": 399, "rng": 0}
     found = monte_carlo(FermanDesign(n_treated, 500), MatchATET, list(published), 1200, **options)

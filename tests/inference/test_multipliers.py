@@ -103,7 +103,7 @@ class GroupShocks:
         return 0
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_the_clustered_bootstrap_keeps_its_size_where_the_plain_one_does_not():
     methods = {"plain": Wild(), "clustered": Wild(cluster="group")}
     found = monte_carlo(GroupShocks(150, 10, True), MatchATET, methods, 800, n_resamples=399, rng=0)
@@ -113,7 +113,7 @@ def test_the_clustered_bootstrap_keeps_its_size_where_the_plain_one_does_not():
 
 @pytest.mark.parametrize("model", [MatchATET, MatchATE])
 @pytest.mark.parametrize(("n_strata", "size"), [(4, 150), (150, 4)])
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_stratum_effects_do_not_distort_the_variance(model, n_strata, size):
     design = GroupShocks(n_strata, size, False)
     found = monte_carlo(

@@ -126,7 +126,7 @@ def test_resamples_too_small_to_match_are_refused():
     ("n_treated", "published"),
     [(1818, [14.00, 10.92, 14.65]), (1000, [2.97, 2.31, 2.52]), (333, [1.98, 1.19, 1.35])],
 )
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_walsh_table_3(n_treated, published):
     methods = [Efron(), *(MOutOfN(gamma=gamma, center="estimate") for gamma in (0.4, 0.6))]
     design = AbadieImbensDesign(n_treated, 2000 - n_treated)

@@ -127,7 +127,7 @@ def test_a_single_treated_cluster_is_refused():
         (ClusterDesign(6, 12), {"n_neighbors": 2, "bias_adjust": True}, {"cluster": "cluster"}),
     ],
 )
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_it_covers_without_being_idle(design, model_options, options):
     found = monte_carlo(
         design, MatchATET, "auto", 250, model_options=model_options, rng=0, **options

@@ -11,7 +11,7 @@ from tests.helpers import fit, ignores_doubts, simulated
 pytestmark = ignores_doubts
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_it_finds_the_known_over_rejection():
     # Rates are conditional on one data set, so several are pooled.
     design = FermanDesign(5, 500, effect=3)
@@ -37,7 +37,7 @@ def test_units_are_picked_in_proportion_to_their_odds():
 
 
 @pytest.mark.parametrize("bias_adjust", [False, True])
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_it_tracks_the_over_rejection_from_poor_matches(bias_adjust):
     design = FermanDesign(100, 1000, selection=True, n_covariates=6)
     choices = {"n_neighbors": 8, "bias_adjust": bias_adjust}

@@ -14,7 +14,7 @@ from te_match.simulation import AbadieImbensDesign, DeLunaDesign, FermanDesign, 
 from tests.helpers import fit, ignores_doubts
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_abadie_and_imbens_variances_equal_the_printed_ones_and_the_simulated():
     design = AbadieImbensDesign(90, 10)
     assert round(design.exact_variance, 2) == 13.81
@@ -90,7 +90,7 @@ def process_id(number, rng):
 
 
 @ignores_doubts
-@pytest.mark.simulation
+@pytest.mark.slow
 def test_serial_processes_and_dask_agree_exactly():
     design = FermanDesign(20, 100, selection=True)
     res = fit(design.sample(0), design.formula, n_neighbors=2)
