@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These pages repeat other programs' analyses. Every other example must run without a warning.
 OTHER_TOOLS = ("matchit-and-psmatch2.md", "r-and-stata.md")
+MARKS = dict.fromkeys(OTHER_TOOLS, ignores_doubts) | {"simulation.md": pytest.mark.slow}
 # A block of code, and the block of output that follows it at once, if any.
 EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```(?:\n\n```text\n(?P<output>.*?)```)?", re.S)
 
@@ -23,7 +24,7 @@ EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```(?:\n\n```text\n(?P<output>.*?
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[ignores_doubts] * (page.name in OTHER_TOOLS))
+        pytest.param(page, id=page.name, marks=MARKS.get(page.name, ()))
         for page in PAGES
         if "```python" in page.read_text("utf-8")
     ],
