@@ -15,8 +15,8 @@ from te_match.exceptions import (
     UnmatchedWarning,
 )
 from te_match.joining import joint
-from te_match.models import MatchATC, MatchATE, MatchATET
-from te_match.panel.model import MatchPanel
+from te_match.model.models import MatchATC, MatchATE, MatchATET
+from te_match.model.panel import MatchPanel
 from te_match.pooling import pool
 from te_match.results import MatchResults
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import te_match
 from te_match.data.formula import with_left_side
 from te_match.inference.base import Findings, Resampling
-from te_match.presets import as_code
+from te_match.model.presets import as_code
 from te_match.views import estimate_of
 
 if TYPE_CHECKING:
-    from te_match.models import MatchModel
+    from te_match.model.models import MatchModel
 
 _LINE_WIDTH = 88
 # These say how to run, and do not change the result.

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.contrasts import contrast_distributions, contrast_table
 from te_match.common.checks import check_fraction, check_text
 from te_match.common.notes import Note, quietly, raise_warnings
 from te_match.effects import Effects, SubgroupResults
 from te_match.estimation.estimate import model_notes
 from te_match.exceptions import NotApplicableError
-from te_match.followup.contrasts import contrast_distributions, contrast_table
 from te_match.followup.estimates import Estimates
 from te_match.inference.references import normal_or_student
-from te_match.outcomes.rubin import as_joint, pooled_distribution, pooled_notes, rubins_rules
+from te_match.inference.rubin import as_joint, pooled_distribution, pooled_notes, rubins_rules
 from te_match.quantiles import QuantileEffects
 from te_match.report import tables
 from te_match.results import MatchResults

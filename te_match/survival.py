@@ -8,19 +8,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from te_match.common.checks import check_flag, check_fraction, check_text
-from te_match.common.memory import Memory
-from te_match.common.notes import Note, quietly, raise_warnings
-from te_match.data.event_times import Clock, EventTimes
-from te_match.data.outcome import Outcome
-from te_match.estimation.adjustment import Adjustment
-from te_match.estimation.estimate import estimate_effect
-from te_match.exceptions import OptionError
-from te_match.followup.contrasts import ARM_NAMES, Distribution, contrast_table
-from te_match.inference.base import Method
-from te_match.matching.design import MatchedDesign
-from te_match.outcomes import survival as statistics
-from te_match.outcomes.curves import (
+from te_match.analyses.contrasts import ARM_NAMES, Distribution, contrast_table
+from te_match.analyses.survival import statistics
+from te_match.analyses.survival.curves import (
     Followed,
     PlainCurves,
     arms_at,
@@ -28,14 +18,24 @@ from te_match.outcomes.curves import (
     default_time,
     numbers_at_risk,
 )
-from te_match.outcomes.rubin import pooled_distribution, pooled_notes
+from te_match.analyses.survival.times import Clock, EventTimes
+from te_match.common.checks import check_flag, check_fraction, check_text
+from te_match.common.memory import Memory
+from te_match.common.notes import Note, quietly, raise_warnings
+from te_match.data.outcome import Outcome
+from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.estimate import estimate_effect
+from te_match.exceptions import OptionError
+from te_match.inference.base import Method
+from te_match.inference.rubin import pooled_distribution, pooled_notes
+from te_match.matching.design import MatchedDesign
 from te_match.pooled import PooledResults
 from te_match.results import MatchResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from te_match.models import MatchModel
+    from te_match.model.models import MatchModel
     from te_match.report.render import MatchSummary
 
 Results = TypeVar("Results", MatchResults, PooledResults)

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
+from te_match.analyses.survival.curves import Followed
 from te_match.common.notes import Note
 from te_match.data.outcome import LOG_HAZARD_RATIO
 from te_match.followup.estimates import labelled_notes
-from te_match.outcomes.curves import Followed
 from te_match.pooled import PooledResults, as_estimates
 from te_match.report import design_summary, imputations
 from te_match.report.render import MatchSummary

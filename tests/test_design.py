@@ -18,7 +18,7 @@ from te_match import (
     NotApplicableError,
     OptionError,
 )
-from te_match.matching.search.pool import Pool
+from te_match.matching.search.reservoir import Reservoir
 from tests import brute_force
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers, simulated, words
 
@@ -98,7 +98,7 @@ def test_a_ticket_does_not_depend_on_the_other_rows():
 def test_more_outcomes_cost_no_more_searches(monkeypatch):
     design = MatchATET.from_formula(DESIGN, simulated(300), metric="propensity")
     design.with_outcome("y").fit()
-    monkeypatch.setattr(Pool, "nearest", None)
+    monkeypatch.setattr(Reservoir, "nearest", None)
     assert np.isfinite(design.with_outcome("I(y > 0)").fit().bse).all()
 
 

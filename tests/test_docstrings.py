@@ -10,8 +10,8 @@ from matplotlib import pyplot
 
 import te_match
 from te_match import MatchATE, MatchATET, MatchPanel
+from te_match.analyses.panel.effects import PanelEffects
 from te_match.effects import SubgroupResults
-from te_match.panel.effects import PanelEffects
 from te_match.pooled import PooledEffects, PooledResults
 from te_match.quantiles import QuantileEffects
 from te_match.survival import Survival

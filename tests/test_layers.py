@@ -16,9 +16,6 @@ LAYERS = [
     "matching",
     "estimation",
     "inference",
-    "followup",
-    "outcomes",
-    "report",
 ]
 FILES = sorted(PACKAGE.rglob("*.py"))
 

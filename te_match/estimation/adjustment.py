@@ -14,7 +14,7 @@ from te_match.data.sample import Columns, Sample
 from te_match.estimation.flexible.both_arms import BothArms
 from te_match.estimation.flexible.fit import Flexible
 from te_match.estimation.learner import Learner, unfitted_copy
-from te_match.estimation.regression import Fit, Linear, Problem, Regression
+from te_match.estimation.regression import Linear, Problem, Regression, RegressionFit
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import terms_of
@@ -45,16 +45,16 @@ class Adjustment:
         matched_on = {*sample.covariates.terms, *terms_of(sample).terms}
         return bool(matched_on) and matched_on <= set(self.terms.terms)
 
-    def fit(self, problem: Problem, w: Floats) -> Fit:
+    def fit(self, problem: Problem, w: Floats) -> RegressionFit:
         """The regression in one arm. ``problem`` is weighted by K, and w are sampling weights."""
         problem = problem._replace(named=self.terms)
-        whole_arm = problem._replace(weights=problem.pool * w)
+        whole_arm = problem._replace(weights=problem.reservoir * w)
         fit = self.regression.fit(problem if self.on_matches else whole_arm)
         if fit.span is None or not fit.span.dropped:
             return fit
         return replace(fit, shift_outside_span=_shift_outside(fit.span, fit.predictions, problem))
 
-    def notes(self, design: MatchedDesign, arm: bool, fit: Fit) -> list[Note]:
+    def notes(self, design: MatchedDesign, arm: bool, fit: RegressionFit) -> list[Note]:
         span, sample = fit.span, design.sample
         if span is None:
             return []
@@ -115,7 +115,7 @@ def problem_in(
         weights=in_arm * design.usage,
         targets=(design.is_focal & ~in_arm) * design.w,
         counts=sample.counts,
-        pool=in_arm & ~design.geometry.trimmed,
+        reservoir=in_arm & ~design.geometry.trimmed,
         strata=sample.strata,
         labels=sample.labels,
         clusters=sample.clusters,

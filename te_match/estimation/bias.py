@@ -53,7 +53,7 @@ def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Fl
 def serving_arms(estimate: Estimate) -> list[bool]:
     """The arms that supply at least one match."""
     focal = estimate.sample.treated[estimate.design.focal_rows]
-    return [arm for arm in estimate.spec.pool_arms if (focal != arm).any()]
+    return [arm for arm in estimate.spec.reservoir_arms if (focal != arm).any()]
 
 
 def matching_bias(

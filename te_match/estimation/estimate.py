@@ -16,7 +16,7 @@ from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.data.sample import Sample
 from te_match.estimation.adjustment import Adjustment, problem_in
-from te_match.estimation.regression import Fit
+from te_match.estimation.regression import RegressionFit
 from te_match.matching.balance import balance_notes
 from te_match.matching.design import MatchedDesign, match
 from te_match.matching.geometry import Scales
@@ -36,7 +36,7 @@ class Estimate:
     # A typical outcome. It is subtracted first, so that a large offset costs no precision.
     level: float
     # For each arm that supplies matches: its bias regression, and every row's outcome less that.
-    fits: dict[bool, Fit]
+    fits: dict[bool, RegressionFit]
     residuals: dict[bool, Floats]
     # The unit-level effects of the design's focal rows.
     effects: Floats
@@ -124,7 +124,7 @@ def estimate_effect(
     level = float(typical(outcome.values))
     centred = outcome.values - level
     fits, residuals = {}, {}
-    for arm in design.spec.pool_arms:
+    for arm in design.spec.reservoir_arms:
         residuals[arm] = centred
         if adjustment is not None and design.usage[sample.treated == arm].any():
             problem = problem_in(design, arm, adjustment.terms.values, centred, outcome.values)

@@ -15,7 +15,7 @@ from te_match.common.checks import listed
 from te_match.common.notes import counted
 from te_match.data.formula import bare_name
 from te_match.data.sample import MAX_REPEATED_ROWS, Columns
-from te_match.estimation.regression import Fit, Problem, Regression
+from te_match.estimation.regression import Problem, Regression, RegressionFit
 from te_match.exceptions import DataError, LimitError, OptionError
 from te_match.matching.lottery import label_keys, lottery
 
@@ -40,20 +40,23 @@ class Learner(Regression):
     def title(self) -> str:
         return f"{type(self.regressor).__name__}, cross-fitted on the whole arm"
 
-    def fit(self, problem: Problem) -> Fit:
+    def fit(self, problem: Problem) -> RegressionFit:
         _check_size(problem)
-        pool, fold = _folds(problem)
+        reservoir, fold = _folds(problem)
         n_folds, unseen = fold.max() + 1, np.flatnonzero(fold == _NO_FOLD)
         forms, predictions = list(_forms(problem)), np.zeros(len(fold))
         for number in range(n_folds):
-            training, held_out = pool[fold[pool] != number], np.flatnonzero(fold == number)
+            training, held_out = (
+                reservoir[fold[reservoir] != number],
+                np.flatnonzero(fold == number),
+            )
             training = np.repeat(training, problem.counts[training].astype(np.intp))
             regressor, features = self._trained(problem, training, forms)
             forms = [features]
             predictions[held_out] = _predictions(regressor, features(held_out))
             if len(unseen):
                 predictions[unseen] += _predictions(regressor, features(unseen)) / n_folds
-        return Fit(predictions - (problem.original[0] - problem.outcome[0]))
+        return RegressionFit(predictions - (problem.original[0] - problem.outcome[0]))
 
     def _trained(self, problem: Problem, rows: Ints, forms: list[Features]) -> tuple[Any, Features]:
         """A copy fitted on the first form of the terms that it accepts."""
@@ -91,7 +94,7 @@ def unfitted_copy(regressor: Any) -> Any:
 
 
 def _check_size(problem: Problem) -> None:
-    n_rows, n_units = int(problem.pool.sum()), problem.counts[problem.pool].sum()
+    n_rows, n_units = int(problem.reservoir.sum()), problem.counts[problem.reservoir].sum()
     if n_rows < 2 * _FOLDS:
         raise DataError(
             f"Cross-fitting bias_model needs {2 * _FOLDS} rows in the arm that supplies "
@@ -111,14 +114,14 @@ def _folds(problem: Problem) -> tuple[Ints, Ints]:
     Copies of a row stay together. So does a cluster, with its units of the other arm.
     """
     assert problem.labels is not None
-    pool, fold = np.flatnonzero(problem.pool), np.full(len(problem.pool), _NO_FOLD)
-    labels = problem.labels.take(pool)
+    reservoir, fold = np.flatnonzero(problem.reservoir), np.full(len(problem.reservoir), _NO_FOLD)
+    labels = problem.labels.take(reservoir)
     rank = np.unique(label_keys(labels, problem.seed), return_inverse=True)[1]
     if rank.max() + 1 < 2 * _FOLDS:
         rank = lottery(labels, problem.seed)
-    fold[pool] = rank % _FOLDS
+    fold[reservoir] = rank % _FOLDS
     if (clusters := problem.clusters) is not None:
-        present = np.unique(clusters.codes[pool])
+        present = np.unique(clusters.codes[reservoir])
         if len(present) < 2:
             raise DataError(
                 "Cross-fitting bias_model leaves out whole clusters, but the arm that supplies "
@@ -127,7 +130,7 @@ def _folds(problem: Problem) -> tuple[Ints, Ints]:
         fold_of_cluster = np.full(len(clusters.labels), _NO_FOLD)
         fold_of_cluster[present] = lottery(clusters.labels.take(present), problem.seed) % _FOLDS
         fold = fold_of_cluster[clusters.codes]
-    return pool[np.argsort(rank, kind="stable")], fold
+    return reservoir[np.argsort(rank, kind="stable")], fold
 
 
 def _forms(problem: Problem) -> Iterator[Features]:

@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     # The number of units in each row.
     counts: Floats
     # The rows whose outcomes may be learned from, with or without a weight.
-    pool: Bools
+    reservoir: Bools
     strata: Ints | None = None
     # Cross-fitting assigns rows to folds by their labels, their clusters and this seed.
     labels: pd.Index | None = None
@@ -83,7 +83,7 @@ class Shapes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class RegressionFit:
     """Predictions whose dependence on any one outcome is negligible, as after cross-fitting."""
 
     predictions: Floats
@@ -143,7 +143,7 @@ class Regression(ABC):
     def title(self) -> str: ...
 
     @abstractmethod
-    def fit(self, problem: Problem) -> Fit: ...
+    def fit(self, problem: Problem) -> RegressionFit: ...
 
 
 class Linear(Regression):
@@ -152,7 +152,7 @@ class Linear(Regression):
     title = "linear"
     is_least_squares = True
 
-    def fit(self, problem: Problem) -> Fit:
+    def fit(self, problem: Problem) -> RegressionFit:
         rows = np.flatnonzero(problem.weights)
         mass, span = problem.weights[rows] * problem.counts[rows], problem.span()
         series = Series(span.design, len(span.kept) + 1, problem.terms)
@@ -205,7 +205,7 @@ class Smoother:
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesFit(Fit):
+class SeriesFit(RegressionFit):
     """Predictions that are linear in the outcomes."""
 
     smoother: Smoother

@@ -12,7 +12,7 @@ from te_match.common.arrays import Floats, Ints, dot, sum_by
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.flexible.fit import Flexible, with_unmatched_units
-from te_match.estimation.regression import Fit, Problem
+from te_match.estimation.regression import Problem, RegressionFit
 from te_match.matching.graph import GroupMoments
 
 # With fewer matches than this, and this many for each term, the whole arm is fitted instead.
@@ -27,7 +27,7 @@ class Trend(NamedTuple):
     """A fit on some of the sample's rows, which include all that enter the estimate."""
 
     rows: Ints
-    fit: Fit
+    fit: RegressionFit
     n_rows: int
     # Scaled up for the degrees of freedom that the fit takes.
     residuals: Floats
@@ -72,8 +72,10 @@ def focal_trend(estimate: Estimate, arm: bool, values: Floats, strata: Ints | No
     terms = _score(estimate) if is_on_score else _covariates(estimate)
     weights = (design.is_focal & (estimate.sample.treated == arm)) * design.w
     problem = problem_in(design, arm, terms, values, estimate.outcome.values)
-    problem = problem._replace(weights=weights, targets=weights, pool=weights > 0, strata=strata)
-    if problem.counts[problem.pool].sum() < _MATCHES_A_TERM * terms.shape[1]:
+    problem = problem._replace(
+        weights=weights, targets=weights, reservoir=weights > 0, strata=strata
+    )
+    if problem.counts[problem.reservoir].sum() < _MATCHES_A_TERM * terms.shape[1]:
         problem = problem._replace(terms=terms[:, :0])
     return _fitted(problem, closely=False)
 
@@ -100,11 +102,11 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) 
     if estimate.design.members is not None and problem.strata is not None:
         # A subgroup that has strata of its own learns nothing from the others.
         is_near = np.isin(problem.strata, problem.strata[estimate.design.members])
-        problem = problem._replace(pool=problem.pool & is_near)
+        problem = problem._replace(reservoir=problem.reservoir & is_near)
     counts, n_terms = problem.counts, terms.shape[1]
     n_matches = counts[problem.weights > 0].sum()
     if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
-        problem = problem._replace(weights=problem.pool.astype(float))
+        problem = problem._replace(weights=problem.reservoir.astype(float))
     elif n_matches < _AMPLE_MATCHES:
         problem = with_unmatched_units(problem)
     if counts[problem.weights > 0].sum() < 2 * n_terms + 2:

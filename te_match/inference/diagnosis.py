@@ -88,13 +88,13 @@ def _skew_notes(estimate: Estimate, std_error: float, clusters: Ints | None) -> 
     design, sample, outcome = estimate.design, estimate.sample, estimate.outcome
     if outcome.two_values or outcome.statistic or not std_error > 0:
         return []
-    arm = design.spec.pool_arms[0]
-    in_pool, residuals = sample.treated == arm, estimate.residuals[arm]
-    skewness = _skewness(residuals, sample.counts, design.is_focal & ~in_pool)
+    arm = design.spec.reservoir_arms[0]
+    in_reservoir, residuals = sample.treated == arm, estimate.residuals[arm]
+    skewness = _skewness(residuals, sample.counts, design.is_focal & ~in_reservoir)
     if abs(skewness) < _LONG_TAIL:
         return []
     # A tail that the other arm lacks lies in the effects, and heavy matches cannot magnify it.
-    if np.sign(skewness) * _skewness(residuals, sample.counts, in_pool) < _SOME_TAIL:
+    if np.sign(skewness) * _skewness(residuals, sample.counts, in_reservoir) < _SOME_TAIL:
         return []
     weights = np.where(sample.treated, 1, -1) * design.unit_weights
     shift = -_BIAS_PER_SKEWNESS * skewness * dot(sample.counts, weights**3)

@@ -82,7 +82,7 @@ def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tu
 def effective_matches(design: MatchedDesign) -> dict[bool, float]:
     """Kish's effective sample size of the matches, for each arm whose units can be reused."""
     sizes = {}
-    for arm in design.spec.pool_arms if design.spec.replace else ():
+    for arm in design.spec.reservoir_arms if design.spec.replace else ():
         rows = np.flatnonzero((design.usage > 0) & (design.sample.treated == arm))
         if len(rows):
             sizes[arm] = effective_size(design.usage[rows], design.sample.counts[rows])
@@ -126,7 +126,7 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
 def _most_chance(design: MatchedDesign) -> float:
     """Σ weight² / F if every match served ``_USUAL_REUSE`` units."""
     focal = dot(design.mass * design.is_focal, design.w) / design.n_focal
-    return focal * (1 + _USUAL_REUSE) * len(design.spec.pool_arms)
+    return focal * (1 + _USUAL_REUSE) * len(design.spec.reservoir_arms)
 
 
 def _rows_before_matching(design: MatchedDesign) -> Bools | bool:

@@ -14,7 +14,7 @@ from te_match.matching.genetic import with_best_weights
 from te_match.matching.geometry import Geometry, Scales, place
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
-from te_match.matching.pairing import check_pool_sizes, pair
+from te_match.matching.pairing import check_reservoir_sizes, pair
 from te_match.matching.search.cells import Cells, collapse
 from te_match.matching.specification import ARM_NOUNS, Specification
 
@@ -165,7 +165,7 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
     assert spec.keeps_ties or not sample.has_counts
     if isinstance(spec.metric, Genetic) and spec.metric.weights is None:
         return with_best_weights(sample, spec, match)
-    check_pool_sizes(sample, spec)
+    check_reservoir_sizes(sample, spec)
     sample, points, geometry = place(sample, spec, scales)
     cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
     del points

@@ -15,7 +15,7 @@ from te_match.matching.coarsening import coarsened
 from te_match.matching.metrics import Variables
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
 from te_match.matching.search.points import Points
-from te_match.matching.search.pool import CALIPER_EDGE
+from te_match.matching.search.reservoir import CALIPER_EDGE
 from te_match.matching.specification import Specification
 
 # However far off one value lies, a caliper grows by no more than this share.

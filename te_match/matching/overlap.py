@@ -33,10 +33,10 @@ class _Side(NamedTuple):
     """Focal rows, and the other arm's rows among which they seek matches, sorted by stratum."""
 
     served: Ints
-    pool: Ints
+    reservoir: Ints
     # By stratum: their numbers of units.
     n_served: Floats
-    n_pool: Floats
+    n_reservoir: Floats
 
 
 def overlap_notes(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
@@ -74,11 +74,13 @@ def _certain_scores(design: MatchedDesign) -> tuple[str, str] | None:
 
 
 def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, str] | None:
-    """The finding and its variable, if many focal units lie far outside their pool's range."""
+    """The finding and its variable, if many focal units lie far outside their reservoir's range."""
     sample = design.sample
     strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
-    sides = [_side(design, strata, arm) for arm in design.spec.pool_arms]
-    is_judged = np.any([(s.n_served > 0) & (s.n_pool > _OUTSIDE_BY_CHANCE) for s in sides], axis=0)
+    sides = [_side(design, strata, arm) for arm in design.spec.reservoir_arms]
+    is_judged = np.any(
+        [(s.n_served > 0) & (s.n_reservoir > _OUTSIDE_BY_CHANCE) for s in sides], axis=0
+    )
     judged = is_judged[strata]
     if not is_judged.any():
         return None
@@ -95,7 +97,7 @@ def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, st
             share = design.mass[far].sum() / design.n_focal
             margin = 1.65 * _std_error_of_share(design, far, share, clusters)
             if share - margin > limit and sample.counts[far].sum() >= _LEAST_UNITS:
-                others = f"every {ARM_NOUNS[design.spec.pool_arms[0]]}"
+                others = f"every {ARM_NOUNS[design.spec.reservoir_arms[0]]}"
                 others = "the other arm" if len(sides) > 1 else others
                 others += " of their stratum" * (sample.strata is not None)
                 text = (
@@ -109,28 +111,32 @@ def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, st
 def _side(design: MatchedDesign, strata: Ints, arm: bool) -> _Side:
     sample = design.sample
     served = np.flatnonzero(design.is_focal & (sample.treated != arm))
-    pool = np.flatnonzero(sample.treated == arm)
+    reservoir = np.flatnonzero(sample.treated == arm)
     if sample.strata is not None:
-        pool = pool[np.argsort(strata[pool], kind="stable")]
-    sizes = (sum_by(strata[rows], sample.counts[rows], strata.max() + 1) for rows in (served, pool))
-    return _Side(served, pool, *sizes)
+        reservoir = reservoir[np.argsort(strata[reservoir], kind="stable")]
+    sizes = (
+        sum_by(strata[rows], sample.counts[rows], strata.max() + 1) for rows in (served, reservoir)
+    )
+    return _Side(served, reservoir, *sizes)
 
 
 def _outside(
     design: MatchedDesign, values: Floats, strata: Ints, side: _Side
 ) -> tuple[Ints, Floats]:
-    """The rows outside their pool's range, where chance would not explain it, and how far."""
-    own, pool = values[side.served], values[side.pool]
+    """The rows outside their reservoir's range, where chance would not explain it, and how far."""
+    own, reservoir = values[side.served], values[side.reservoir]
     if design.sample.strata is None:
-        gaps = np.maximum(own - pool.max(), pool.min() - own)
+        gaps = np.maximum(own - reservoir.max(), reservoir.min() - own)
     else:
-        starts = np.flatnonzero(np.diff(strata[side.pool], prepend=-1))
-        place = (np.cumsum(side.n_pool > 0) - 1)[strata[side.served]]
-        lowest, highest = (ends.reduceat(pool, starts)[place] for ends in (np.minimum, np.maximum))
+        starts = np.flatnonzero(np.diff(strata[side.reservoir], prepend=-1))
+        place = (np.cumsum(side.n_reservoir > 0) - 1)[strata[side.served]]
+        lowest, highest = (
+            ends.reduceat(reservoir, starts)[place] for ends in (np.minimum, np.maximum)
+        )
         gaps = np.maximum(own - highest, lowest - own)
     rows, gaps = side.served[gaps > 0], gaps[gaps > 0]
-    n_outside = sum_by(strata[rows], design.sample.counts[rows], len(side.n_pool))
-    is_telling = (n_outside * side.n_pool > _OUTSIDE_BY_CHANCE * side.n_served)[strata[rows]]
+    n_outside = sum_by(strata[rows], design.sample.counts[rows], len(side.n_reservoir))
+    is_telling = (n_outside * side.n_reservoir > _OUTSIDE_BY_CHANCE * side.n_served)[strata[rows]]
     return rows[is_telling], gaps[is_telling]
 
 
@@ -165,7 +171,7 @@ def _directions(design: MatchedDesign, strata: Ints, judged: Bools) -> Iterator[
     if len(terms.names) < 2:
         return
     if design.members is not None:
-        judged = judged & (design.members | np.isin(sample.treated, design.spec.pool_arms))
+        judged = judged & (design.members | np.isin(sample.treated, design.spec.reservoir_arms))
     arms = [thinned(np.flatnonzero(judged & (sample.treated == a)), _INDEX_ROWS) for a in (0, 1)]
     rows, least = np.concatenate(arms), _UNITS_A_TERM * len(terms.names)
     treated, counts = sample.treated[rows], sample.counts[rows]

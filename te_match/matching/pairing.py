@@ -21,7 +21,7 @@ from te_match.matching.specification import ARM_NOUNS, Specification
 MAX_TIED_GROUPS = 10_000_000
 
 
-def check_pool_sizes(sample: Sample, spec: Specification) -> None:
+def check_reservoir_sizes(sample: Sample, spec: Specification) -> None:
     least = spec.min_neighbors
     option = "n_neighbors" if least == spec.n_neighbors else "min_neighbors"
     leaves_some_out = (
@@ -32,14 +32,14 @@ def check_pool_sizes(sample: Sample, spec: Specification) -> None:
         or spec.coarsening
         or sample.forbidden
     )
-    for arm in spec.pool_arms:
-        n_pool, n_focal = sample.arm_size(arm), sample.arm_size(not arm)
-        available = counted(n_pool, ARM_NOUNS[arm])
-        if least > n_pool:
+    for arm in spec.reservoir_arms:
+        n_reservoir, n_focal = sample.arm_size(arm), sample.arm_size(not arm)
+        available = counted(n_reservoir, ARM_NOUNS[arm])
+        if least > n_reservoir:
             raise DataError(
                 f"{option}={least} is more than the {available} to match to. Lower {option}."
             )
-        if not (spec.replace or leaves_some_out) and least * n_focal > n_pool:
+        if not (spec.replace or leaves_some_out) and least * n_focal > n_reservoir:
             raise DataError(
                 f"Without replacement, {counted(n_focal, spec.focal_noun)} with {option}={least} "
                 f"need {least * n_focal:,} matches, but there are only {available}. Use "

@@ -12,7 +12,7 @@ from te_match.matching.search.cells import Cells
 from te_match.matching.search.indexes import SortedIndex
 from te_match.matching.search.links import Links, ListedLinks
 from te_match.matching.search.points import Pairs
-from te_match.matching.search.pool import CALIPER_EDGE
+from te_match.matching.search.reservoir import CALIPER_EDGE
 from te_match.matching.search.runs import MAX_LISTED_LINKS, RunLinks, Runs, Weighting
 from te_match.matching.specification import Specification
 
@@ -64,9 +64,9 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
         """For each node, where its position plus the shift falls among the other arm's."""
         found, shifted = np.zeros(len(nodes), dtype=np.intp), position + shift
         for arm in spec.focal_arms:
-            own, pool = nodes.span(arm), nodes.span(not arm)
-            index = SortedIndex(position[pool, None], points[pool].stratum)
-            found[own] = pool.start + index.place(shifted[own], points[own].stratum)
+            own, reservoir = nodes.span(arm), nodes.span(not arm)
+            index = SortedIndex(position[reservoir, None], points[reservoir].stratum)
+            found[own] = reservoir.start + index.place(shifted[own], points[own].stratum)
         return found
 
     reach = CALIPER_EDGE / bandwidth
@@ -91,11 +91,11 @@ def _runs_over_cells(spec: Specification, cells: Cells, nodes: Cells) -> Runs:
     """Search among whole cells, so that their many groups do not all tie."""
     first_node, parts = np.searchsorted(cells.cell_of(nodes), np.arange(len(cells) + 1)), []
     for arm in spec.focal_arms:
-        queries, pool = nodes.points[nodes.span(arm)], cells.pool_of_arm(not arm, nodes)
+        queries, reservoir = nodes.points[nodes.span(arm)], cells.reservoir_of_arm(not arm, nodes)
         if spec.n_neighbors is None:
-            pairs = pool.within_calipers(queries)
+            pairs = reservoir.within_calipers(queries)
         else:
-            pairs = pool.nearest(queries, spec.n_neighbors, calipers=True, keep_short=True)
+            pairs = reservoir.nearest(queries, spec.n_neighbors, calipers=True, keep_short=True)
         cell = pairs.target + cells.span(not arm).start
         parts.append(
             Runs(pairs.source + nodes.span(arm).start, first_node[cell], first_node[cell + 1])

@@ -44,7 +44,7 @@ class Specification:
     # None for every unit within the calipers, or in the unit's set under full matching.
     n_neighbors: int | None
     min_neighbors: int
-    # Whether the user has accepted that the pool may run out.
+    # Whether the user has accepted that the reservoir may run out.
     may_run_short: bool
     # Whether the metric, a caliper, bins, trimming or the order needs a propensity score.
     uses_propensity: bool
@@ -71,7 +71,7 @@ class Specification:
         return _FOCAL_ARMS[self.estimand]
 
     @property
-    def pool_arms(self) -> tuple[bool, ...]:
+    def reservoir_arms(self) -> tuple[bool, ...]:
         """The arms that supply matches."""
         return tuple(not arm for arm in self.focal_arms)
 

@@ -22,7 +22,7 @@ from te_match.matching.metrics import (
 )
 from te_match.matching.pairing import split_by_group, tickets, ties_were_broken, turns
 from te_match.matching.scores import PROPENSITY
-from te_match.matching.search.pool import CALIPER_EDGE
+from te_match.matching.search.reservoir import CALIPER_EDGE
 
 # R always ties squared distances this close. Weights are scaled so that this is rounding error.
 _R_TIE = 1e-10
@@ -223,7 +223,7 @@ def _ticket_blocks(design: MatchedDesign, step: float) -> list[_Block]:
         # Among close scores only equal ones tie, and small ranks disturb the others least.
         score = design.cells.points.coordinates[design.cells.of_row, 0]
         places = pd.Series(places).groupby([score, treated]).rank().to_numpy() - 1
-    return [_column(np.sqrt(places) * (treated == arm), step) for arm in design.spec.pool_arms]
+    return [_column(np.sqrt(places) * (treated == arm), step) for arm in design.spec.reservoir_arms]
 
 
 def _column(values: np.ndarray, weight: float = 0, caliper: float = np.inf) -> _Block:

@@ -35,7 +35,7 @@ def balance_table_by_level(
     if found.shares_other_arm:
         within += (
             f" Only the {spec.focal_noun}s have these levels, so before matching each is compared "
-            f"with all the {ARM_NOUNS[spec.pool_arms[0]]}s."
+            f"with all the {ARM_NOUNS[spec.reservoir_arms[0]]}s."
         )
     notes = [Note("", f"{balance_legend(design, detailed)} {within}")]
     if found.matches_cross:

@@ -98,7 +98,7 @@ def _count_scarce_units(
         rows = sample.treated == arm
         n_units = np.histogram(values[rows], edges, weights=sample.counts[rows])[0]
         is_scarce = (shares[arm] < thinnest) & (shares[not arm] > _SCARCITY * shares[arm])
-        is_scarce &= (arm in design.spec.pool_arms) & (shares[not arm] >= thinnest / _SCARCITY)
+        is_scarce &= (arm in design.spec.reservoir_arms) & (shares[not arm] >= thinnest / _SCARCITY)
         if is_scarce.any():
             _write_counts(ax, arm, colour, middles[is_scarce], n_units[is_scarce])
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
+from te_match.analyses.robustness import e_value, risk_ratio, robustness
 from te_match.estimation.estimate import Estimate, model_notes
-from te_match.followup.robustness import e_value, risk_ratio, robustness
 from te_match.inference.base import Findings
 
 if TYPE_CHECKING:

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from te_match.analyses.sensitivity import Bounds
 from te_match.common.arrays import Bools, Floats
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError
-from te_match.followup.sensitivity import Bounds
 from te_match.inference.base import Findings
 from te_match.inference.comparison import Comparison
 from te_match.report.figures import BLUE, GREY, ORANGE, axes, axes_with_rows, guide, legend, wrapped

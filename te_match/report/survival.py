@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.contrasts import ARM_NAMES
+from te_match.analyses.survival.curves import Followed
+from te_match.analyses.survival.statistics import matched_arms
 from te_match.common.arrays import Floats
 from te_match.common.checks import listed
 from te_match.exceptions import OptionError
-from te_match.followup.contrasts import ARM_NAMES
-from te_match.outcomes.curves import Followed
-from te_match.outcomes.survival import matched_arms
 from te_match.report.figures import BLUE, ORANGE, axes, wrapped
 from te_match.report.grid import Grid
 from te_match.report.tables import bound_names, format_pvalue, number_format

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from te_match.analyses.placebo import placebo_check
 from te_match.common.checks import check_fraction
 from te_match.common.parallel import Seed
 from te_match.exceptions import OptionError
@@ -11,7 +12,6 @@ from te_match.inference.comparison import Comparison, compare_methods
 from te_match.inference.registry import Methods, build_methods
 from te_match.report import inference_plots, tables
 from te_match.results.parameters import ParameterViews
-from te_match.simulation.placebo import placebo_check
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

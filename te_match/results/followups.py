@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
+from te_match.analyses.contrasts import contrasts
+from te_match.analyses.quantiles import quantile_estimates
+from te_match.analyses.subgroups import subgroups
 from te_match.common.checks import check_fraction
 from te_match.effects import SubgroupResults
-from te_match.followup.contrasts import contrasts
-from te_match.followup.subgroups import subgroups
-from te_match.outcomes.quantiles import quantile_estimates
 from te_match.quantiles import QuantileEffects
 from te_match.report import rows
 from te_match.results.parameters import ParameterViews

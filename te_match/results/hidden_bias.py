@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
-from te_match.followup.sensitivity import Bounds
+from te_match.analyses.sensitivity import Bounds
 from te_match.report import inference_plots
 from te_match.report.hidden_bias import EValue, RobustnessValue
 from te_match.results.parameters import ParameterViews

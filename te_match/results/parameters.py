@@ -10,7 +10,7 @@ from te_match.views import DesignViews, design_of, estimate_of
 
 if TYPE_CHECKING:
     from te_match.estimation.estimate import Estimate
-    from te_match.models import MatchModel
+    from te_match.model.models import MatchModel
 
 
 class ParameterViews(DesignViews):

@@ -12,8 +12,8 @@ import pytest
 
 from te_match import LimitError, MatchATET
 from te_match.data import capacity
-from te_match.memory_needs import working_copies
-from te_match.options import DEFAULTS
+from te_match.model.memory_needs import working_copies
+from te_match.model.options import DEFAULTS
 from tests.helpers import FORMULA, fit, ignores_doubts, simulated
 
 UNDER_A_CAP = """

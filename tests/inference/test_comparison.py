@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from te_match import OptionError, SmallSampleWarning
 from te_match.inference import MOutOfN, Wild
 from te_match.inference.registry import METHODS
-from te_match.matching.search.pool import Pool
+from te_match.matching.search.reservoir import Reservoir
 from te_match.simulation import FermanDesign
 from tests.helpers import fit, ignores_doubts, simulated, words
 
@@ -120,9 +120,9 @@ def test_all_methods_share_one_search_for_variances(monkeypatch, options):
     model, searches, search = (
         fit(simulated(400), inference="sandwich", **options).model,
         [],
-        Pool.nearest,
+        Reservoir.nearest,
     )
-    monkeypatch.setattr(Pool, "nearest", lambda *a, **k: searches.append(1) or search(*a, **k))
+    monkeypatch.setattr(Reservoir, "nearest", lambda *a, **k: searches.append(1) or search(*a, **k))
     fixed_matches = set(METHODS) - {"efron", "m-out-of-n", "subsampling"}
     model.fit().compare(sorted(fixed_matches), rng=0, n_resamples=19)
     assert len(searches) == 1

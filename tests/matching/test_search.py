@@ -129,13 +129,13 @@ def test_a_tolerance_that_ties_everything_is_refused(monkeypatch):
 
 
 def test_a_sample_of_the_queries_is_enough_to_refuse_a_tolerance(monkeypatch):
-    searched, closest = [], search.Pool._closest
+    searched, closest = [], search.Reservoir._closest
 
     def counting(pool, queries, k, calipers):
         searched.append(len(queries) * k)
         return closest(pool, queries, k, calipers)
 
-    monkeypatch.setattr(search.Pool, "_closest", counting)
+    monkeypatch.setattr(search.Reservoir, "_closest", counting)
     monkeypatch.setattr(search, "MAX_CELL_PAIRS", 1_000_000)
     with pytest.raises(LimitError, match="Lower tie_tolerance"):
         fit(simulated(30_000), tie_tolerance=1e6)

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from te_match import AssumptionWarning, MatchATET, SmallSampleWarning
+from te_match.analyses.placebo import inclusion_chances, systematic_sample
 from te_match.simulation import FermanDesign, monte_carlo
-from te_match.simulation.placebo import inclusion_chances, systematic_sample
 from tests.helpers import fit, ignores_doubts, simulated
 
 pytestmark = ignores_doubts

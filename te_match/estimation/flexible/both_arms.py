@@ -23,13 +23,20 @@ from te_match.estimation.flexible.constants import (
     UNITS_FOR_OWN_EFFECT,
 )
 from te_match.estimation.flexible.fit import Flexible, FlexibleFit, with_unmatched_units
-from te_match.estimation.regression import Fit, Linear, Problem, Regression, Shapes, Unresolved
+from te_match.estimation.regression import (
+    Linear,
+    Problem,
+    Regression,
+    RegressionFit,
+    Shapes,
+    Unresolved,
+)
 
 _MOST_LEVERAGE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
-class BothArmsFit(Fit):
+class BothArmsFit(RegressionFit):
     """Its implied weights and leverages are the own fit's; the allowance answers for the rest."""
 
     own: FlexibleFit
@@ -74,7 +81,7 @@ class BothArms(Regression):
     has_implied_weights = False
     counts_levels_once = True
 
-    def fit(self, problem: Problem) -> Fit:
+    def fit(self, problem: Problem) -> RegressionFit:
         is_focal = problem.targets > 0
         both = _with_both_arms(problem, is_focal)
         column = problem.terms.shape[1]

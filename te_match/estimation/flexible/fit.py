@@ -155,7 +155,7 @@ def with_unmatched_units(problem: Problem) -> Problem:
     """Let unmatched units within the matches' ranges lend precision, but not outweigh them."""
     is_match, terms = problem.weights > 0, problem.terms
     low, high = terms[is_match].min(axis=0), terms[is_match].max(axis=0)
-    unmatched = problem.pool & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
+    unmatched = problem.reservoir & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
     if problem.strata is not None:
         unmatched &= np.isin(problem.strata, problem.strata[is_match])
     if not unmatched.any():

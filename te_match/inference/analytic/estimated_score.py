@@ -40,7 +40,7 @@ def score_adjustment(estimate: Estimate, group_size: int) -> float:
     sample, spec, score = estimate.sample, estimate.spec, estimate.design.geometry.score
     assert score and score.model and score.index is not None
     design, covariance = score.model.span.design(terms_of(sample).values), score.model.covariance
-    outcome = estimate.residuals[spec.pool_arms[0]]
+    outcome = estimate.residuals[spec.reservoir_arms[0]]
     weights = sample.counts * density(score.index, spec.link) / estimate.design.n_focal
     # The arms' probabilities; a score that rounds to 0 or 1 has a density of nearly 0.
     chance = {True: np.maximum(score.values, 1e-300), False: np.maximum(1 - score.values, 1e-16)}
@@ -114,7 +114,7 @@ def _effects_by_covariates(estimate: Estimate) -> Floats:
     assert spec.n_neighbors is not None
     # Repeating rows by their counts renumbers the rows, so the cells are not shared with that.
     cells, searches = memory.recall(("raw", len(sample)), lambda: (_raw_cells(sample), Memory()))
-    outcome = estimate.residuals[spec.pool_arms[0]]
+    outcome = estimate.residuals[spec.reservoir_arms[0]]
     near = _Neighborhoods(cells, searches, sample.counts, outcome)
     imputed = np.concatenate(
         [near.means(arm, not arm, spec.n_neighbors)[2] for arm in (False, True)]

@@ -23,7 +23,7 @@ from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.bias import bias_allowance, imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
-from te_match.estimation.regression import Fit, Linear
+from te_match.estimation.regression import Linear, RegressionFit
 from te_match.estimation.trend import focal_trend, matched_trend
 from te_match.inference.analytic.shared_levels import level_variances, variance_from_levels
 from te_match.inference.analytic.small_samples import one_more_event, steadied_terms
@@ -42,7 +42,7 @@ class _Noise(NamedTuple):
     cancelling: Floats
     # What multiplies K; and each regression, with what multiplies its b.
     matched: Floats
-    regressions: list[tuple[Fit, Floats]]
+    regressions: list[tuple[RegressionFit, Floats]]
     # The variance of each stratum's estimated level, if the terms allow for that.
     level_variances: Floats | None
 
@@ -218,7 +218,7 @@ class Linearisation:
         made_by = self.estimate.sample.score_outcome
         return made_by is not None and np.array_equal(made_by, self.estimate.outcome.values)
 
-    def _prognostic_regression(self) -> tuple[Fit, Floats]:
+    def _prognostic_regression(self) -> tuple[RegressionFit, Floats]:
         estimate, sample = self.estimate, self.estimate.sample
         outcome = estimate.outcome.values - estimate.level
         problem = problem_in(estimate.design, False, terms_of(sample).values, outcome, outcome)

@@ -53,19 +53,23 @@ class Rothe(Method):
                 "weights all the matches of a component equally, which would undo the kernel. "
                 "Use 'sandwich' or 'efron'."
             )
-        sample, pool_arm = estimate.sample, estimate.spec.pool_arms[0]
+        sample, reservoir_arm = estimate.sample, estimate.spec.reservoir_arms[0]
         rows = np.flatnonzero(estimate.design.component >= 0)
         # The first cell holds the focal units, and each other one a component's matches.
-        cell = np.where(sample.treated[rows] == pool_arm, estimate.design.component[rows] + 1, 0)
-        cells = GroupMoments.of_rows(cell, estimate.residuals[pool_arm][rows], sample.counts[rows])
+        cell = np.where(
+            sample.treated[rows] == reservoir_arm, estimate.design.component[rows] + 1, 0
+        )
+        cells = GroupMoments.of_rows(
+            cell, estimate.residuals[reservoir_arm][rows], sample.counts[rows]
+        )
         if n_single := np.count_nonzero(cells.count < 2):
             advice = "n_neighbors=4 or more" if estimate.spec.n_neighbors else "'sandwich'"
             raise self._refusal(
-                f"needs two {ARM_NOUNS[pool_arm]}s in every component, and {n_single:,} "
+                f"needs two {ARM_NOUNS[reservoir_arm]}s in every component, and {n_single:,} "
                 f"of {len(cells.count) - 1:,} have one. Use {advice}."
             )
         weights = np.r_[1, -estimate.design.component_sizes / estimate.design.n_focal]
-        center = (-1 if pool_arm else 1) * dot(weights, cells.mean)
+        center = (-1 if reservoir_arm else 1) * dot(weights, cells.mean)
         variances = weights**2 * cells.squares / (cells.count - 1) / cells.count
         df, group = np.unique(cells.count - 1, return_inverse=True)
         notes = [

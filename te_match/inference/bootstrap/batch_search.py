@@ -10,7 +10,7 @@ from te_match.common.arrays import Floats, Ints
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.indexes import lexical_key
 from te_match.matching.search.points import Pairs
-from te_match.matching.search.pool import tie_limit
+from te_match.matching.search.reservoir import tie_limit
 from te_match.matching.specification import Specification
 
 # Lists are long enough that a resample runs past the end of one about this rarely.
@@ -47,8 +47,8 @@ def match_by_search(cells: Cells, spec: Specification, drawn: Ints) -> Batch:
     }
     parts = []
     for arm in spec.focal_arms:
-        pool = cells.pool_of(points[not arm])
-        found = pool.nearest(points[arm], spec.min_neighbors, calipers=True, keep_short=False)
+        reservoir = cells.reservoir_of(points[not arm])
+        found = reservoir.nearest(points[arm], spec.min_neighbors, calipers=True, keep_short=False)
         parts.append(Pairs(nodes[arm][found.source], nodes[not arm][found.target], found.distance))
     return Batch(node.reshape(drawn.shape), count, *Pairs.join(parts)[:2])
 
@@ -64,13 +64,15 @@ class NeighborLists:
         )
         parts = []
         for arm in spec.focal_arms:
-            focal, pool = cells.span(arm), cells.span(not arm)
-            single = replace(cells.points[pool], count=np.ones(pool.stop - pool.start))
-            found = cells.pool_of(single).nearest(
+            focal, reservoir = cells.span(arm), cells.span(not arm)
+            single = replace(
+                cells.points[reservoir], count=np.ones(reservoir.stop - reservoir.start)
+            )
+            found = cells.reservoir_of(single).nearest(
                 cells.points[focal], depth, calipers=True, keep_short=True
             )
             parts.append(
-                Pairs(found.source + focal.start, found.target + pool.start, found.distance)
+                Pairs(found.source + focal.start, found.target + reservoir.start, found.distance)
             )
         pairs = Pairs.join(parts)
         source, self.target, distance = pairs.select(np.argsort(pairs.source, kind="stable"))

@@ -15,7 +15,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import SmallSampleWarning
 from te_match.inference.analytic.abadie_imbens import plain_std_error
 from te_match.inference.base import Clustered, Findings, Resampling
-from te_match.inference.bootstrap.influence import influence_terms
+from te_match.inference.bootstrap.terms import influence_terms
 from te_match.inference.cautions import (
     FEW_UNITS,
     VERY_FEW_UNITS,

@@ -205,7 +205,7 @@ class MOutOfN(_Rematching):
         else:
             sizes = {False: int(self.sizes[1]), True: int(self.sizes[0])}
         for arm, size in sizes.items():
-            least = spec.min_neighbors if arm in spec.pool_arms else 1
+            least = spec.min_neighbors if arm in spec.reservoir_arms else 1
             if not least <= size <= sample.arm_size(arm):
                 raise self._refusal(
                     f"would draw {counted(size, ARM_NOUNS[arm])}, but needs from "
@@ -270,7 +270,7 @@ def _units_per_coefficient(estimate: Estimate, sizes: dict[bool, int]) -> float:
     spec, adjustment = estimate.spec, estimate.adjustment
     if adjustment is None:
         return np.inf
-    n_units = [sizes[arm] for arm in spec.pool_arms]
+    n_units = [sizes[arm] for arm in spec.reservoir_arms]
     if adjustment.on_matches:
         n_units += [sizes[arm] * (spec.n_neighbors or 1) for arm in spec.focal_arms]
     return min(n_units) / (len(adjustment.terms.names) + 1)

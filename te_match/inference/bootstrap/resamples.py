@@ -10,7 +10,7 @@ from te_match.estimation.regression import Problem
 from te_match.exceptions import DataError
 from te_match.inference.bootstrap.batch_search import Batch, NeighborLists, match_by_search
 
-# Above this share of the pool, most units find their match among a few fixed neighbours.
+# Above this share of the reservoir, most units find their match among a few fixed neighbours.
 _DENSE_SHARE = 0.3
 
 
@@ -32,7 +32,7 @@ class Resampler:
             and sample.forbidden is None
             and spec.min_neighbors == spec.n_neighbors
         )
-        share = min(sizes[arm] / len(self.arm_rows[arm]) for arm in spec.pool_arms)
+        share = min(sizes[arm] / len(self.arm_rows[arm]) for arm in spec.reservoir_arms)
         self.lists = None
         if share > _DENSE_SHARE and self.on_cells:
             self.lists = NeighborLists(self.cells, spec, share)
@@ -90,16 +90,16 @@ class Resampler:
         sample, adjustment, ones = self.recipe.sample, self.recipe.adjustment, np.ones(len(rows))
         assert adjustment is not None
         bias = 0.0
-        for arm in self.spec.pool_arms:
-            pool = (signs > 0) == arm
+        for arm in self.spec.reservoir_arms:
+            reservoir = (signs > 0) == arm
             problem = Problem(
                 adjustment.terms.values[rows],
                 self.outcome[rows],
                 self.recipe.outcome.values[rows],
-                weights=pool * usage,
-                targets=1.0 * (focal & ~pool),
+                weights=reservoir * usage,
+                targets=1.0 * (focal & ~reservoir),
                 counts=ones,
-                pool=pool,
+                reservoir=reservoir,
                 strata=None if sample.strata is None else sample.strata[rows],
                 labels=sample.labels.take(rows),
                 seed=self.spec.seed,

@@ -63,7 +63,7 @@ class WildTreated(_SignFlips):
             full = plain_std_error(estimate) ** 2
             missing = full - effects_sum_of_squares(estimate) / estimate.design.n_focal**2
             share = missing / full if full else 0.0
-            shared = ARM_NOUNS[estimate.spec.pool_arms[0]] + "s"
+            shared = ARM_NOUNS[estimate.spec.reservoir_arms[0]] + "s"
             size = f", here {missing:.4g} or {share:.0%} of the Abadie-Imbens variance"
             notes.append(
                 Note(

@@ -51,7 +51,9 @@ class _RandomizationTest(Resampling):
         else:
             drawn = replace(self, rng=rng)._draw(arrangements.draw, arrangements.width)
             table = np.vstack([(0.0, 1.0), drawn])
-        outcomes = estimate.residuals[estimate.spec.pool_arms[0]][estimate.design.component >= 0]
+        outcomes = estimate.residuals[estimate.spec.reservoir_arms[0]][
+            estimate.design.component >= 0
+        ]
         reference = Randomization(
             estimate.value,
             offset=table[:, 0].copy(),
@@ -123,7 +125,9 @@ class Permutation(_RandomizationTest):
         weights = (
             np.where(treated, 1, -1) * estimate.design.unit_weights[rows] / estimate.design.n_focal
         )
-        outcome = estimate.residuals[estimate.spec.pool_arms[0]][rows] - estimate.value * treated
+        outcome = (
+            estimate.residuals[estimate.spec.reservoir_arms[0]][rows] - estimate.value * treated
+        )
         return Shuffles(
             estimate.design.component[rows], weights, np.column_stack([outcome, treated])
         )
@@ -179,7 +183,7 @@ _RANDOMIZED = Note("", "Ties are broken at random, so the p-value and interval d
 def _spread_notes(estimate: Estimate) -> list[Note]:
     """Under the sharp null the matched arms have the same spread; say so if they clearly do not."""
     sample, weights = estimate.sample, estimate.design.unit_weights
-    outcome = estimate.residuals[estimate.spec.pool_arms[0]]
+    outcome = estimate.residuals[estimate.spec.reservoir_arms[0]]
     arms = GroupMoments.of_rows(sample.treated.astype(np.intp), outcome, weights)
     sizes = np.array([effective_size(weights[sample.treated == arm]) for arm in (False, True)])
     if sizes.min() < _LEAST_FOR_SPREAD:

@@ -105,9 +105,9 @@ class Shortlists:
             queries = replace(
                 points[self.cell[which]], group=None if group is None else group[which]
             )
-            pool = cells.pool_of_arm(not arm, self.nodes)
-            pairs = pool.nearest(queries, self.depth, calipers=True, keep_short=True)
-            units.append(pool.admissible_units(queries, pairs))
+            reservoir = cells.reservoir_of_arm(not arm, self.nodes)
+            pairs = reservoir.nearest(queries, self.depth, calipers=True, keep_short=True)
+            units.append(reservoir.admissible_units(queries, pairs))
             target = pairs.target + cells.span(not arm).start
             parts.append(Pairs(which[pairs.source], target, pairs.distance))
         return Pairs.join(parts), np.concatenate(units)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import EPSILON, Bools, Floats, Ints, ranges, sum_by, thinned
-from te_match.matching.search.forbidden import ForbiddingPool, Holdings, barring_groups
+from te_match.matching.search.forbidden import ForbiddingReservoir, Holdings, barring_groups
 from te_match.matching.search.points import Pairs, Points
-from te_match.matching.search.pool import CALIPER_EDGE, Pool
+from te_match.matching.search.reservoir import CALIPER_EDGE, Reservoir
 
 _CURVE_BITS = 20
 _CURVE_AXES = 7
@@ -57,7 +57,7 @@ class Cells:
 
         Calipers do not apply. Sources are positions in ``cells``.
         """
-        pairs = self._pools[arm].nearest(
+        pairs = self._reservoirs[arm].nearest(
             self.points[cells], needed, calipers=False, keep_short=True
         )
         return pairs._replace(target=pairs.target + self.span(arm).start)
@@ -67,14 +67,14 @@ class Cells:
 
         They are the nearest ``needed`` and all tied with the last, or with None every one.
         """
-        queries, pool = self.points[self.span(focal_arm)], self._pools[not focal_arm]
+        queries, reservoir = self.points[self.span(focal_arm)], self._reservoirs[not focal_arm]
         least = least or needed or 1
         if needed is None:
-            pairs = pool.within_calipers(queries)
+            pairs = reservoir.within_calipers(queries)
         else:
-            pairs = pool.nearest(queries, needed, calipers=True, keep_short=least < needed)
+            pairs = reservoir.nearest(queries, needed, calipers=True, keep_short=least < needed)
         if least not in (1, needed):
-            units = sum_by(pairs.source, pool.points.count[pairs.target])
+            units = sum_by(pairs.source, reservoir.points.count[pairs.target])
             pairs = pairs.select((units >= least)[pairs.source])
         source, target, distance = pairs
         source += self.span(focal_arm).start
@@ -133,25 +133,27 @@ class Cells:
         """``line_radius``, if no pair is forbidden, so that two pairs can always be uncrossed."""
         return self.line_radius if self.points.group is None else None
 
-    def pool_of(self, points: Points) -> Pool:
+    def reservoir_of(self, points: Points) -> Reservoir:
         """A search among other points under the same rules."""
         if points.group is None:
-            return Pool(points, self.tolerance, self.reach)
+            return Reservoir(points, self.tolerance, self.reach)
         holdings = Holdings(np.arange(len(points)), points.group, points.count)
-        return ForbiddingPool(points, self.tolerance, self.reach, holdings)
+        return ForbiddingReservoir(points, self.tolerance, self.reach, holdings)
 
-    def pool_of_arm(self, arm: bool, parts: "Cells") -> Pool:
+    def reservoir_of_arm(self, arm: bool, parts: "Cells") -> Reservoir:
         """A search among an arm's whole cells, which knows the groups of their parts."""
         held = parts.points[parts.span(arm)]
         if held.group is None:
-            return self._pools[arm]
+            return self._reservoirs[arm]
         cell = self.cell_of(parts)[parts.span(arm)] - self.span(arm).start
         holdings = Holdings(cell, held.group, held.count)
-        return ForbiddingPool(self.points[self.span(arm)], self.tolerance, self.reach, holdings)
+        return ForbiddingReservoir(
+            self.points[self.span(arm)], self.tolerance, self.reach, holdings
+        )
 
     @cached_property
-    def _pools(self) -> dict[bool, Pool]:
-        return {arm: self.pool_of(self.points[self.span(arm)]) for arm in (False, True)}
+    def _reservoirs(self) -> dict[bool, Reservoir]:
+        return {arm: self.reservoir_of(self.points[self.span(arm)]) for arm in (False, True)}
 
 
 def collapse(rows: Points, treated: Bools, tolerance: float, reach: float) -> Cells:

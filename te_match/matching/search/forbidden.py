@@ -13,7 +13,7 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, Ints, sum_by
 from te_match.common.progress import Progress
 from te_match.matching.search.points import Pairs, Points
-from te_match.matching.search.pool import Pool, tie_limit
+from te_match.matching.search.reservoir import Reservoir, tie_limit
 
 
 class Holdings(NamedTuple):
@@ -30,7 +30,7 @@ def barring_groups(codes: Ints, treated: Bools) -> Ints:
     return np.where(has_both_arms, np.cumsum(has_both_arms), 0)[codes]
 
 
-class ForbiddingPool(Pool):
+class ForbiddingReservoir(Reservoir):
     """Search as usual, and again for each query whose nearest hold units of its own group."""
 
     def __init__(self, points: Points, tolerance: float, reach: float, holdings: Holdings) -> None:
@@ -38,7 +38,7 @@ class ForbiddingPool(Pool):
         self.holdings = holdings
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return ForbiddingPool, (self.points, self.tolerance, self.reach, self.holdings)
+        return ForbiddingReservoir, (self.points, self.tolerance, self.reach, self.holdings)
 
     def nearest(
         self,
@@ -112,9 +112,9 @@ class ForbiddingPool(Pool):
                 count = sum_by(held.point, held.units * differs, len(self.points))
                 if len(which) and len(others := np.flatnonzero(count)):
                     points = replace(self.points[others], count=count[others])
-                    source, target, distance = Pool(points, self.tolerance, self.reach).nearest(
-                        queries[which], needed, calipers=calipers, keep_short=True
-                    )
+                    source, target, distance = Reservoir(
+                        points, self.tolerance, self.reach
+                    ).nearest(queries[which], needed, calipers=calipers, keep_short=True)
                     parts.append(Pairs(which[source], others[target], distance))
         pairs = Pairs.join(parts)
         keys = pairs.source * len(self.points) + pairs.target

@@ -17,7 +17,7 @@ from te_match.matching.search.cells import Cells, Members, collapse
 from te_match.matching.search.indexes import lexical_key
 from te_match.matching.search.optimal.slots import place_in_run, strata
 from te_match.matching.search.points import Pairs
-from te_match.matching.search.pool import CALIPER_EDGE, METRIC_ROUNDING
+from te_match.matching.search.reservoir import CALIPER_EDGE, METRIC_ROUNDING
 
 # For sets that are not on a line: the pairs of a treated unit and a control in one stratum, which
 # take 8 bytes each, and in all strata.

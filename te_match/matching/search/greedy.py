@@ -8,7 +8,7 @@ from te_match.common.arrays import Ints
 from te_match.common.progress import Progress
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.points import Pairs
-from te_match.matching.search.pool import METRIC_ROUNDING, tie_limit
+from te_match.matching.search.reservoir import METRIC_ROUNDING, tie_limit
 from te_match.matching.search.unused import walker
 
 _TURNS_PER_REPORT = 256
@@ -65,7 +65,7 @@ def match_greedily(
 
 def serve(
     cells: Cells,
-    pool_arm: bool,
+    reservoir_arm: bool,
     tickets: Ints,
     rows: Ints,
     queue: Ints,
@@ -78,7 +78,7 @@ def serve(
     ``rows`` are those still unused, by cell and then by ticket.
     """
     n_unused = np.bincount(cells.of_row[rows], minlength=len(cells))
-    walk = walker(cells, pool_arm, n_unused, cells.of_row[queue])
+    walk = walker(cells, reservoir_arm, n_unused, cells.of_row[queue])
     # A cell's unused units are the last ``left`` of its stretch of ``rows``.
     left, end, ticket = n_unused.data, np.cumsum(n_unused).data, tickets[rows].data
     slacks = cells.points.slack[cells.of_row[queue]]

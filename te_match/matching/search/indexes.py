@@ -176,8 +176,8 @@ class ProductIndex:
             found = np.zeros((len(coordinates), k), dtype=np.intp)
             for level in np.intersect1d(stratum, self.stratum):
                 start, stop = np.searchsorted(self.stratum, [level, level + 1])
-                rows, pool = stratum == level, self.coordinates[start:stop]
-                distance[rows], within = _nearest_by_products(coordinates[rows], pool, k)
+                rows, reservoir = stratum == level, self.coordinates[start:stop]
+                distance[rows], within = _nearest_by_products(coordinates[rows], reservoir, k)
                 found[rows] = start + within
         if len(blurred := np.flatnonzero(np.isnan(distance[:, 0]))):
             distance[blurred], found[blurred] = self._tree.query(
@@ -186,34 +186,37 @@ class ProductIndex:
         return distance, found
 
 
-def _nearest_by_products(queries: Floats, pool: Floats, k: int) -> tuple[Floats, Ints]:
+def _nearest_by_products(queries: Floats, reservoir: Floats, k: int) -> tuple[Floats, Ints]:
     """As ``query``, but the distances are NaN where rounding error would shortlist too many.
 
     The product for a query q and a point p is their squared distance s, less |q|^2, to within
     c (|q|^2 + 2 |p|^2). Since |p|^2 <= 2 |q|^2 + 2 s, that is within c (5 |q|^2 + 4 s), so a
     far-off point adds nothing to the error for the others.
     """
-    n_pool, n_dimensions = pool.shape
-    n_found = min(k, n_pool)
-    center = typical(pool)
-    near_pool, near_queries = pool - center, queries - center
-    unit = max(np.abs(near_pool).max(), np.abs(near_queries).max()) or 1.0
-    near_pool /= unit
+    n_reservoir, n_dimensions = reservoir.shape
+    n_found = min(k, n_reservoir)
+    center = typical(reservoir)
+    near_reservoir, near_queries = reservoir - center, queries - center
+    unit = max(np.abs(near_reservoir).max(), np.abs(near_queries).max()) or 1.0
+    near_reservoir /= unit
     near_queries /= unit
     query_norms = np.einsum("ij,ij->i", near_queries, near_queries)
     rounding = (n_dimensions + 8) * _FLOAT32_EPSILON
     # Points are dealt into groups; the k-th smallest group minimum bounds the k-th distance.
-    depth = int(np.clip(n_pool // (16 * n_found), 1, 32))
-    n_groups = -(-n_pool // depth)
+    depth = int(np.clip(n_reservoir // (16 * n_found), 1, 32))
+    n_groups = -(-n_reservoir // depth)
     right = np.zeros((n_dimensions + 1, depth * n_groups), dtype=np.float32)
-    right[:-1, :n_pool] = -2 * near_pool.T
-    right[-1, :n_pool], right[-1, n_pool:] = np.einsum("ij,ij->i", near_pool, near_pool), 1e30
+    right[:-1, :n_reservoir] = -2 * near_reservoir.T
+    right[-1, :n_reservoir], right[-1, n_reservoir:] = (
+        np.einsum("ij,ij->i", near_reservoir, near_reservoir),
+        1e30,
+    )
     left = np.column_stack([near_queries, np.ones(len(queries))]).astype(np.float32)
 
     distance = np.full((len(queries), k), np.inf)
     found = np.zeros((len(queries), k), dtype=np.intp)
-    # A product reads the whole pool, so a wide one is worth many queries at a time.
-    step = max(1, _PRODUCT_BLOCK // n_pool, n_dimensions // 4)
+    # A product reads the whole reservoir, so a wide one is worth many queries at a time.
+    step = max(1, _PRODUCT_BLOCK // n_reservoir, n_dimensions // 4)
     buffer = np.empty((min(step, len(queries)), depth * n_groups), dtype=np.float32)
     for start in range(0, len(queries), step):
         block = slice(start, min(start + step, len(queries)))
@@ -231,8 +234,8 @@ def _nearest_by_products(queries: Floats, pool: Floats, k: int) -> tuple[Floats,
         entry, layer = np.nonzero(products[row, :, group] <= cutoff[row, None])
         row, candidate = row[entry], layer * n_groups + group[entry]
         squared = np.zeros(len(row))
-        for query_axis, pool_axis in zip(queries[block].T, pool.T, strict=True):
-            squared += (query_axis[row] - pool_axis[candidate]) ** 2
+        for query_axis, reservoir_axis in zip(queries[block].T, reservoir.T, strict=True):
+            squared += (query_axis[row] - reservoir_axis[candidate]) ** 2
         sharp = np.flatnonzero(~blurred)
         best = np.lexsort((squared, row))[np.searchsorted(row, sharp)[:, None] + np.arange(n_found)]
         distance[start + sharp, :n_found] = np.sqrt(squared[best])

@@ -6,7 +6,7 @@ from te_match.common.arrays import Ints, ranges, sum_by
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.optimal.slots import place_in_run
 from te_match.matching.search.points import Pairs
-from te_match.matching.search.pool import tie_limit
+from te_match.matching.search.reservoir import tie_limit
 
 
 def match_by_ticket(
@@ -27,7 +27,7 @@ def match_by_ticket(
     found = []
     for arm in focal_arms:
         offered = np.flatnonzero((rank <= needed) & (parts.treated != arm))
-        source, target, distance = parts.pool_of(parts.points[offered]).nearest(
+        source, target, distance = parts.reservoir_of(parts.points[offered]).nearest(
             parts.points[parts.span(arm)], needed, calipers=True, keep_short=True
         )
         pairs = Pairs(source + parts.span(arm).start, offered[target], distance)

@@ -1,4 +1,4 @@
-"""Walk outwards from a focal cell through the pool cells that still have units.
+"""Walk outwards from a focal cell through the reservoir cells that still have units.
 
 ``left`` is the caller's count of each cell's units. It may fall between walks, but never rise.
 """
@@ -22,11 +22,11 @@ _FIRST_DEPTH = 6
 _SMALLEST_BATCH = 16
 
 
-def walker(cells: Cells, pool_arm: bool, left: Ints, queue: Ints) -> Walk:
+def walker(cells: Cells, reservoir_arm: bool, left: Ints, queue: Ints) -> Walk:
     """``queue`` holds the focal cell of each turn. Turns must come in order."""
     if cells.line_radius is None:
-        return _Lists(cells, pool_arm, left, queue).walk
-    walk = _along_line(cells, pool_arm, left, queue, cells.line_radius)
+        return _Lists(cells, reservoir_arm, left, queue).walk
+    walk = _along_line(cells, reservoir_arm, left, queue, cells.line_radius)
     if cells.points.group is None:
         return walk
     group, own = cells.points.group.data, cells.points.group[queue].data
@@ -38,11 +38,14 @@ def walker(cells: Cells, pool_arm: bool, left: Ints, queue: Ints) -> Walk:
     return outside_own_group
 
 
-def _along_line(cells: Cells, pool_arm: bool, left: Ints, queue: Ints, radius: float) -> Walk:
+def _along_line(cells: Cells, reservoir_arm: bool, left: Ints, queue: Ints, radius: float) -> Walk:
     """Step to the nearer side, jumping over runs of empty cells."""
-    span, points = cells.span(pool_arm), cells.points
+    span, points = cells.span(reservoir_arm), cells.points
     index = SortedIndex(points.coordinates[span], points[span].stratum)
-    focal, turn_cell = points[cells.span(not pool_arm)], queue - cells.span(not pool_arm).start
+    focal, turn_cell = (
+        points[cells.span(not reservoir_arm)],
+        queue - cells.span(not reservoir_arm).start,
+    )
     # Python reads a memoryview faster than an array, and the queue's own are read in order.
     lows, middles, highs = (
         (index.place(focal.coordinates[:, 0] + shift, focal.stratum)[turn_cell] + span.start).data
@@ -87,9 +90,9 @@ def _along_line(cells: Cells, pool_arm: bool, left: Ints, queue: Ints, radius: f
 class _Lists:
     """Search for the next units' nearest cells together, and again when a list runs out."""
 
-    def __init__(self, cells: Cells, pool_arm: bool, left: Ints, queue: Ints) -> None:
+    def __init__(self, cells: Cells, reservoir_arm: bool, left: Ints, queue: Ints) -> None:
         self.cells, self.left, self.queue = cells, left, queue
-        self.open_cells = cells.of_arm(pool_arm)
+        self.open_cells = cells.of_arm(reservoir_arm)
         self.depth, self.turns = _FIRST_DEPTH, range(0)
         self._index_open_cells()
 
@@ -119,7 +122,7 @@ class _Lists:
     def _index_open_cells(self) -> None:
         self.open_cells = self.open_cells[self.left[self.open_cells] > 0]
         single = replace(self.cells.points[self.open_cells], count=np.ones(len(self.open_cells)))
-        self.pool, self.n_listed = self.cells.pool_of(single), 0
+        self.reservoir, self.n_listed = self.cells.reservoir_of(single), 0
 
     def _search(self, turn: int, n_turns: int) -> None:
         n_turns = min(max(n_turns, _SMALLEST_BATCH), max(1, _LIST_ENTRIES // self.depth))
@@ -127,7 +130,7 @@ class _Lists:
         focal, which = np.unique(self.queue[turn : turn + n_turns], return_inverse=True)
         # The caller counts turns, so the search shows no bar of its own.
         silent = Progress("", None, show=False)
-        source, target, distance = self.pool.nearest(
+        source, target, distance = self.reservoir.nearest(
             self.cells.points[focal], self.depth, calipers=True, keep_short=True, progress=silent
         )
         start = np.zeros(len(focal), dtype=np.intp)

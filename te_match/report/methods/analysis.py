@@ -84,7 +84,7 @@ def adjustment_sentences(estimate: Estimate) -> Iterator[str]:
         and len(adjustment.terms.names) > 2
     ):
         terms = "the same covariates"
-    arm = "units of each arm" if spec.estimand == "ATE" else f"{ARM_NOUNS[spec.pool_arms[0]]}s"
+    arm = "units of each arm" if spec.estimand == "ATE" else f"{ARM_NOUNS[spec.reservoir_arms[0]]}s"
     fitted = {
         "matched": f"fitted to the matched {arm}",
         "all": f"fitted to all the {arm}",

@@ -107,7 +107,7 @@ def _trimming(design: MatchedDesign) -> Iterator[str]:
 
 def _matching(design: MatchedDesign) -> Iterator[str]:
     spec = design.spec
-    each, other = f"Each {spec.focal_noun} was", ARM_NOUNS[spec.pool_arms[0]]
+    each, other = f"Each {spec.focal_noun} was", ARM_NOUNS[spec.reservoir_arms[0]]
     one, several = other, f"{other}s"
     if spec.estimand == "ATE":
         one, several = "unit of the other arm", "units of the other arm"
@@ -235,7 +235,7 @@ def _counts(design: MatchedDesign) -> Iterator[str]:
         worth = joined(counted(round(sizes[arm]), noun) for arm, noun in ARM_NOUNS.items())
         yield f"{matched}, and the effective sample sizes were {worth}."
     else:
-        [arm] = spec.pool_arms
+        [arm] = spec.reservoir_arms
         n_used = round(sample.counts[design.usage > 0].sum())
         worth = f" (an effective sample size of {sizes[arm]:,.0f})" * (round(sizes[arm]) < n_used)
         used = counted(n_used, "distinct " * spec.replace + ARM_NOUNS[arm])

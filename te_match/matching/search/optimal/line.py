@@ -17,7 +17,7 @@ from te_match.common.arrays import Floats, Ints, ranges
 from te_match.common.progress import Progress
 from te_match.matching.search.indexes import lexical_key
 from te_match.matching.search.optimal.slots import Filling, Slots
-from te_match.matching.search.pool import METRIC_ROUNDING
+from te_match.matching.search.reservoir import METRIC_ROUNDING
 
 _CELLS_PER_REPORT = 2**14
 
@@ -40,32 +40,45 @@ class _Matching(NamedTuple):
     """Each pair's places in the two arms, in order."""
 
     focal: Ints
-    pool: Ints
+    reservoir: Ints
 
 
 def fill_on_line(slots: Slots, radius: float, progress: Progress) -> Filling:
     direction = _direction(slots)
-    focal, pool = (_arm(slots, arm, direction) for arm in (slots.focal_arm, not slots.focal_arm))
-    units, supply = slots.units[focal.cell], slots.units[pool.cell]
+    focal, reservoir = (
+        _arm(slots, arm, direction) for arm in (slots.focal_arm, not slots.focal_arm)
+    )
+    units, supply = slots.units[focal.cell], slots.units[reservoir.cell]
     parts = [(0 * units, slots.least * units, supply)]
     if slots.least < slots.needed:
         # Units that compete even for their first slots get no more; the rest are sure of those.
-        early, late = _extremes(focal, slots.least * units, pool, supply, radius)
+        early, late = _extremes(focal, slots.least * units, reservoir, supply, radius)
         fixed = np.bincount(early.focal[early.focal == late.focal], minlength=len(units))
         crowded = fixed < slots.least * units
-        scarce = np.bincount(early.pool[crowded[early.focal]], minlength=len(supply))
+        scarce = np.bincount(early.reservoir[crowded[early.focal]], minlength=len(supply))
         parts = [
             (0 * units, slots.least * units * crowded, scarce),
             (slots.least * units * ~crowded, slots.needed * units * ~crowded, supply - scarce),
         ]
     filled, used = 0 * units, 0 * supply
     for low, high, available in parts:
-        early, late = _extremes(focal, high, pool, available, radius)
-        filled += _choose(focal, low, high, early.focal, late.focal, pool, early.pool, progress)
-        used += _choose(
-            pool, 0 * supply, available, early.pool, late.pool, focal, early.focal, progress
+        early, late = _extremes(focal, high, reservoir, available, radius)
+        filled += _choose(
+            focal, low, high, early.focal, late.focal, reservoir, early.reservoir, progress
         )
-    return Filling(focal.cell.repeat(filled), pool.cell.repeat(used), np.ones(used.sum(), np.intp))
+        used += _choose(
+            reservoir,
+            0 * supply,
+            available,
+            early.reservoir,
+            late.reservoir,
+            focal,
+            early.focal,
+            progress,
+        )
+    return Filling(
+        focal.cell.repeat(filled), reservoir.cell.repeat(used), np.ones(used.sum(), np.intp)
+    )
 
 
 def _direction(slots: Slots) -> int:
@@ -85,18 +98,18 @@ def _arm(slots: Slots, arm: bool, direction: int) -> _Arm:
 
 
 def _extremes(
-    focal: _Arm, demand: Ints, pool: _Arm, supply: Ints, radius: float
+    focal: _Arm, demand: Ints, reservoir: _Arm, supply: Ints, radius: float
 ) -> tuple[_Matching, _Matching]:
     """The largest matchings with the earliest and with the latest places."""
     place = np.arange(len(supply)).repeat(supply)
-    keys = pool.key()[place]
+    keys = reservoir.key()[place]
     start = np.searchsorted(keys, focal.key(-radius))
     stop = np.searchsorted(keys, focal.key(radius), side="right")
     early = _sweep(start, stop, demand)
     late = _sweep(len(keys) - stop[::-1], len(keys) - start[::-1], demand[::-1])
     return (
-        _Matching(early.focal, place[early.pool]),
-        _Matching(len(demand) - 1 - late.focal[::-1], place[::-1][late.pool[::-1]]),
+        _Matching(early.focal, place[early.reservoir]),
+        _Matching(len(demand) - 1 - late.focal[::-1], place[::-1][late.reservoir[::-1]]),
     )
 
 

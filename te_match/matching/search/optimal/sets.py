@@ -78,7 +78,10 @@ def _served_by_leftovers(slots: Slots, pairs: Pairs, progress: Progress) -> Ints
 
 def _deal(slots: Slots, filling: Filling, served: Ints) -> Pairs:
     """Deal each cell's matches round its first ``served`` members, in their partners' order."""
-    focal, pool = filling.focal.repeat(filling.amount), filling.pool.repeat(filling.amount)
+    focal, reservoir = (
+        filling.focal.repeat(filling.amount),
+        filling.reservoir.repeat(filling.amount),
+    )
 
     def turn_in_cell(own: Ints, partner: Ints) -> Ints:
         order = np.argsort(own * len(slots.tickets) + slots.cell_ticket[partner], kind="stable")
@@ -88,8 +91,8 @@ def _deal(slots: Slots, filling: Filling, served: Ints) -> Pairs:
 
     rows, start, _ = slots.members
     pairs = Pairs(
-        rows[start[focal] + turn_in_cell(focal, pool) % served[focal]],
-        rows[start[pool] + turn_in_cell(pool, focal)],
-        slots.cells.distances(focal, pool),
+        rows[start[focal] + turn_in_cell(focal, reservoir) % served[focal]],
+        rows[start[reservoir] + turn_in_cell(reservoir, focal)],
+        slots.cells.distances(focal, reservoir),
     )
     return pairs if slots.needed == 1 else pairs.select(np.lexsort((pairs.distance, pairs.source)))

@@ -79,10 +79,10 @@ class Shortlist:
         sources, targets = np.sort(sources), np.sort(targets)
         if group is not None:
             targets = targets[np.argsort(group[targets], kind="stable")]
-        pool, parts = self.cells.pool_of(points[targets]), []
+        reservoir, parts = self.cells.reservoir_of(points[targets]), []
         for units in distinct(depth[sources]).tolist():
             which = sources[depth[sources] == units]
-            source, target, distance = pool.nearest(
+            source, target, distance = reservoir.nearest(
                 points[which], units, calipers=True, keep_short=True, progress=self.progress
             )
             parts.append(Pairs(which[source], targets[target], distance))

@@ -12,7 +12,7 @@ from te_match.matching.search.cells import Cells, Members
 
 @dataclass(frozen=True, eq=False)
 class Slots:
-    """Each focal unit has ``needed`` slots, and each pool unit can fill one.
+    """Each focal unit has ``needed`` slots, and each reservoir unit can fill one.
 
     The best filling has the most of the units' first ``least`` slots, then the most slots, and
     then the least total distance.
@@ -42,10 +42,10 @@ class Slots:
 
 
 class Filling(NamedTuple):
-    """How many slots of each focal cell a pool cell fills. A pair of cells may repeat."""
+    """How many slots of each focal cell a reservoir cell fills. A pair of cells may repeat."""
 
     focal: Ints
-    pool: Ints
+    reservoir: Ints
     amount: Ints
 
 

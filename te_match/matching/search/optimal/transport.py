@@ -16,7 +16,7 @@ from te_match.common.arrays import Floats, Ints
 from te_match.matching.search.optimal.flow import Links, Market
 from te_match.matching.search.optimal.shortlist import Shortlist, distinct
 from te_match.matching.search.optimal.slots import strata
-from te_match.matching.search.pool import CALIPER_EDGE
+from te_match.matching.search.reservoir import CALIPER_EDGE
 
 # Costs are whole numbers, so that rounding error does not decide between equal totals.
 _STEPS_IN_A_SHORT_LINK = 2.0**32
@@ -67,7 +67,7 @@ class _Transport:
 
     def settle(self, step: float, patience: float = np.inf) -> bool:
         """Find the cheapest flow on the links, unless that takes ``patience`` phases."""
-        # Most of a large pool has no link, and would only slow each phase.
+        # Most of a large reservoir has no link, and would only slow each phase.
         linked = np.bincount(self.links.holder, minlength=len(self.holders)) > 0
         market = Market(
             self.links._replace(holder=(np.cumsum(linked) - 1)[self.links.holder]),

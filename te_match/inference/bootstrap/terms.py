@@ -14,7 +14,7 @@ from te_match.matching.graph import linked_sets
 LARGE_STRATUM = 10
 
 
-class Influence(NamedTuple):
+class BootstrapTerms(NamedTuple):
     # Centred, so that they sum to 0.
     terms: Floats
     # Units of one group must share a multiplier; None if each has its own.
@@ -23,7 +23,7 @@ class Influence(NamedTuple):
     correction: float
 
 
-def influence_terms(estimate: Estimate, clusters: Ints | None) -> Influence:
+def influence_terms(estimate: Estimate, clusters: Ints | None) -> BootstrapTerms:
     """Stratum effects cancel in the estimate, so they must cancel in its terms too.
 
     A large stratum gets an intercept of its own. A small one stays within a single group, where
@@ -32,7 +32,7 @@ def influence_terms(estimate: Estimate, clusters: Ints | None) -> Influence:
     sample, spec, strata = estimate.sample, estimate.spec, estimate.sample.strata
     in_small, group = np.zeros(len(sample), dtype=bool), clusters
     if strata is not None:
-        sizes = [sum_by(strata, 1.0 * (sample.treated == arm)) for arm in spec.pool_arms]
+        sizes = [sum_by(strata, 1.0 * (sample.treated == arm)) for arm in spec.reservoir_arms]
         in_small = np.min(sizes, axis=0)[strata] < LARGE_STRATUM
         if (tied := in_small & (estimate.design.unit_weights > 0)).any():
             own = np.arange(len(sample)) if clusters is None else clusters
@@ -43,20 +43,20 @@ def influence_terms(estimate: Estimate, clusters: Ints | None) -> Influence:
         # Only what was matched on cancels in the estimate: a score, not the covariates behind it.
         regressors = estimate.design.cells.points.coordinates[estimate.design.cells.of_row]
     terms = np.zeros(len(sample))
-    for arm in spec.pool_arms:
+    for arm in spec.reservoir_arms:
         residuals = _regression_residuals(estimate, arm, regressors)
         residuals = np.where(in_small, estimate.residuals[arm], residuals)
         weights = np.where(sample.treated == arm, -estimate.design.usage, estimate.design.is_focal)
         terms += (-1 if arm else 1) * weights * residuals
     mean = terms.sum() / estimate.design.n_focal
-    return Influence(terms - estimate.design.is_focal * mean, group, mean - estimate.value)
+    return BootstrapTerms(terms - estimate.design.is_focal * mean, group, mean - estimate.value)
 
 
 def _regression_residuals(estimate: Estimate, arm: bool, regressors: Floats | None) -> Floats:
     """The outcome less its regression in one arm, with an intercept for each stratum."""
     residuals, strata = estimate.residuals[arm], estimate.sample.strata
-    pool = (estimate.sample.treated == arm) & ~estimate.design.geometry.trimmed
-    in_arm = 1.0 * pool
+    reservoir = (estimate.sample.treated == arm) & ~estimate.design.geometry.trimmed
+    in_arm = 1.0 * reservoir
 
     def within(values: Floats) -> Floats:
         if strata is None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.contrasts import contrasts
 from te_match.common.arrays import Floats, dot
 from te_match.common.checks import check_fraction
 from te_match.common.notes import quietly
@@ -18,7 +19,6 @@ from te_match.data.outcome import LOG_HAZARD_RATIO, SURVIVAL, Outcome
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate, estimate_effect
 from te_match.exceptions import NotApplicableError
-from te_match.followup.contrasts import contrasts
 from te_match.inference.base import Findings, apply_method
 from te_match.matching.balance import moments
 from te_match.matching.scores import terms_of

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from te_match.analyses.panel.lags import evaluate, has_lag
+from te_match.analyses.panel.layout import Panel
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.data.columns import as_numbers, normalised
 from te_match.data.formula import Factor
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns
 from te_match.exceptions import FormulaError
-from te_match.panel.lags import evaluate, has_lag
-from te_match.panel.layout import Panel
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ chance p = e^β n¹ / (e^β n¹ + n⁰). The estimate β makes Σ d p equal the 
 import numpy as np
 from scipy import special
 
+from te_match.analyses.survival.kaplan_meier import KaplanMeier
 from te_match.common.arrays import Bools, Floats, dot, ratio
-from te_match.outcomes.kaplan_meier import KaplanMeier
 
 # No hazard ratio that data can support has a log beyond this.
 _LARGEST_LOG = 100.0

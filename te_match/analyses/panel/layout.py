@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.panel.periods import as_text, read_periods
 from te_match.common.arrays import Ints
 from te_match.common.checks import listed
 from te_match.common.notes import counted
@@ -12,7 +13,6 @@ from te_match.data.columns import as_codes, normalised
 from te_match.data.gaps import complete_rows
 from te_match.data.source import Source
 from te_match.exceptions import DataError, OptionError
-from te_match.panel.periods import as_text, read_periods
 
 # If a smaller share of the units' successive rows are one step apart, the step is an accident.
 _LEAST_ADJACENT = 0.2

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from te_match.analyses.panel import events
+from te_match.analyses.panel.build import PanelEvents
+from te_match.analyses.panel.changes import describe_leads
+from te_match.analyses.panel.events import UNKNOWN
+from te_match.analyses.panel.periods import as_text
 from te_match.common.arrays import Bools, Ints
 from te_match.common.notes import Note, counted
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
-from te_match.panel import events
-from te_match.panel.build import Study
-from te_match.panel.changes import describe_leads
-from te_match.panel.events import UNKNOWN
-from te_match.panel.periods import as_text
 
 # As for the rows of any model, losing this share to missing values earns a warning.
 _LARGE_SHARE = 0.3
 
 
-def statuses(study: Study, design: MatchedDesign) -> np.ndarray:
+def statuses(study: PanelEvents, design: MatchedDesign) -> np.ndarray:
     """What has become of each event."""
     rows, found = study.stack.rows[design.sample.positions], study.stack.statuses.copy()
     was_sought = found == events.UNMATCHED
@@ -30,7 +30,7 @@ def statuses(study: Study, design: MatchedDesign) -> np.ndarray:
     return found
 
 
-def counts(study: Study, design: MatchedDesign) -> dict[str, int]:
+def counts(study: PanelEvents, design: MatchedDesign) -> dict[str, int]:
     """The account of the events in a summary. The rarer reasons appear only if they apply."""
     found = events.account(statuses(study, design))
     names = {events.GAP: "Lost to gaps"}
@@ -41,7 +41,7 @@ def counts(study: Study, design: MatchedDesign) -> dict[str, int]:
     }
 
 
-def facts(study: Study, outcome: str | None) -> dict[str, str]:
+def facts(study: PanelEvents, outcome: str | None) -> dict[str, str]:
     """The lines that describe the panel and the window in a summary."""
     panel, window = study.panel, study.window
     first, last = map(as_text, panel.periods.labels[[0, -1]])
@@ -57,7 +57,7 @@ def facts(study: Study, outcome: str | None) -> dict[str, str]:
     }
 
 
-def design_notes(study: Study, design: MatchedDesign) -> list[Note]:
+def design_notes(study: PanelEvents, design: MatchedDesign) -> list[Note]:
     rows = study.stack.rows[design.sample.positions]
     return [
         *_loss_notes(events.account(statuses(study, design))),
@@ -101,7 +101,7 @@ def _loss_notes(counts: dict[str, int]) -> list[Note]:
     return [Note("many events lost to gaps", text, AssumptionWarning, advice)]
 
 
-def _data_notes(study: Study) -> list[Note]:
+def _data_notes(study: PanelEvents) -> list[Note]:
     panel, sentences = study.panel, []
     if unplaced := len(panel.source) - len(panel.rows):
         sentences.append(f"Dropped {counted(unplaced, 'row')} without a unit or a time.")
@@ -117,7 +117,7 @@ def _data_notes(study: Study) -> list[Note]:
     return [Note("gaps in the panel", " ".join(sentences))] if sentences else []
 
 
-def _switching_notes(study: Study, design: MatchedDesign, rows: Ints) -> list[Note]:
+def _switching_notes(study: PanelEvents, design: MatchedDesign, rows: Ints) -> list[Note]:
     window, is_used = study.window, design.unit_weights > 0
     rows, is_event = rows[is_used], design.sample.treated[is_used]
     weights = (design.unit_weights * design.sample.counts)[is_used] / design.n_focal

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from te_match.analyses.survival.kaplan_meier import sums_from_end
+from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.common.notes import Note
-from te_match.data.event_times import EventTimes
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.balance import variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
-from te_match.outcomes.kaplan_meier import sums_from_end
 
 # How often chance alone may raise the warning, in each arm.
 _FALSE_ALARMS = 0.001

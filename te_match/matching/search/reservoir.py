@@ -34,7 +34,7 @@ def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:
     return distance * (1 + METRIC_ROUNDING) + slack
 
 
-class Pool:
+class Reservoir:
     """Points to search among, sorted as the indexes need them."""
 
     def __init__(self, points: Points, tolerance: float, reach: float) -> None:
@@ -43,7 +43,7 @@ class Pool:
         self._mean_count = 1.0 if self._single_units else float(points.count.mean())
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Pool, (self.points, self.tolerance, self.reach)  # without the indexes
+        return Reservoir, (self.points, self.tolerance, self.reach)  # without the indexes
 
     def nearest(
         self,
@@ -119,7 +119,7 @@ class Pool:
         if self.points.box is None:
             unbounded = replace(self.points, box=np.zeros((len(self.points), 1)))
             queries = replace(queries, box=np.zeros((len(queries), 1)))
-            return Pool(unbounded, self.tolerance, self.reach).within_calipers(queries)
+            return Reservoir(unbounded, self.tolerance, self.reach).within_calipers(queries)
         advice = "Narrow the caliper, or give n_neighbors a number."
         # A sample refuses most at once, and the exact count then takes a bounded time.
         sample = queries[:: max(1, len(queries) // _SAMPLED_QUERIES)]

@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
+from te_match.analyses.survival import cox
+from te_match.analyses.survival.censoring import censoring_notes
+from te_match.analyses.survival.kaplan_meier import KaplanMeier
+from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note, counted
-from te_match.data.event_times import EventTimes
 from te_match.data.outcome import LOG_HAZARD_RATIO, RESTRICTED_MEAN, SURVIVAL, Outcome
 from te_match.exceptions import DataError, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
-from te_match.outcomes import cox
-from te_match.outcomes.censoring import censoring_notes
-from te_match.outcomes.kaplan_meier import KaplanMeier
 
 # With fewer at risk, one more event would move the curve by over a tenth of its height.
 FEW_AT_RISK = 10

@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
+from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Floats, dot, ratio, sum_by
-from te_match.data.event_times import EventTimes
 
 
 def sums_from_end(values: Floats) -> Floats:

@@ -11,19 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats, ratio, sum_by
-from te_match.common.notes import Note
-from te_match.data.event_times import EventTimes
-from te_match.data.outcome import SURVIVAL
-from te_match.estimation.adjustment import Adjustment
-from te_match.estimation.estimate import estimate_effect
-from te_match.exceptions import NotApplicableError
-from te_match.followup.contrasts import ARM_NAMES, Distribution, contrast_distributions
-from te_match.inference.base import Method, apply_method, linearised
-from te_match.inference.registry import build_method
-from te_match.matching.design import MatchedDesign
-from te_match.outcomes.kaplan_meier import sums_from_end
-from te_match.outcomes.survival import (
+from te_match.analyses.contrasts import ARM_NAMES, Distribution, contrast_distributions
+from te_match.analyses.survival.kaplan_meier import sums_from_end
+from te_match.analyses.survival.statistics import (
     FEW_AT_RISK,
     end_of_follow_up,
     kaplan_meier_curves,
@@ -32,6 +22,16 @@ from te_match.outcomes.survival import (
     survival_at,
     survival_values,
 )
+from te_match.analyses.survival.times import EventTimes
+from te_match.common.arrays import Floats, ratio, sum_by
+from te_match.common.notes import Note
+from te_match.data.outcome import SURVIVAL
+from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.estimate import estimate_effect
+from te_match.exceptions import NotApplicableError
+from te_match.inference.base import Method, apply_method, linearised
+from te_match.inference.registry import build_method
+from te_match.matching.design import MatchedDesign
 
 # The anchors are the times by which these shares of the events have happened.
 _ANCHOR_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.panel.layout import Panel
 from te_match.common.arrays import Bools, Ints
 from te_match.common.checks import check_choice, check_count
 from te_match.common.notes import counted
 from te_match.exceptions import DataError, OptionError
-from te_match.panel.layout import Panel
 
 # A row's treatment is 0, 1 or this.
 UNKNOWN = -1

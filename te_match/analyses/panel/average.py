@@ -3,19 +3,19 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from te_match.analyses.panel import events, remarks
+from te_match.analyses.panel.build import PanelEvents
 from te_match.common.checks import check_fraction
 from te_match.common.notes import counted
 from te_match.explicit_call import Step, fit_arguments, keywords, written_out
 from te_match.inference.base import Findings
-from te_match.models import MatchATET
-from te_match.panel import events, remarks
-from te_match.panel.build import Study
-from te_match.presets import as_code
+from te_match.model.models import MatchATET
+from te_match.model.presets import as_code
 from te_match.report.methods.words import joined
 from te_match.results import MatchResults
 
 if TYPE_CHECKING:
-    from te_match.panel.model import MatchPanel
+    from te_match.model.panel import MatchPanel
 
 # Why an event never reached the matching.
 _LOSSES = {
@@ -96,7 +96,9 @@ class AverageResults(MatchResults):
         yield from sample_sentences(design)
 
 
-def first_step(formula: str, study: Study, options: Mapping[str, Any], stacked: MatchATET) -> Step:
+def first_step(
+    formula: str, study: PanelEvents, options: Mapping[str, Any], stacked: MatchATET
+) -> Step:
     """The call that built the model, with any preset spelt out."""
     panel, window = study.panel, study.window
     texts = {"unit": repr(panel.unit_name), "time": repr(panel.time_name)}

@@ -6,19 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from te_match.analyses.panel.build import PanelEvents
+from te_match.analyses.panel.lags import Lags, has_lag
+from te_match.analyses.panel.stacked import StackedSource
 from te_match.common.checks import check_count
 from te_match.data.formula import Factor, Term, lookup, parse_terms, single_factor
 from te_match.data.outcome import read_terms
 from te_match.data.sample import Columns
 from te_match.exceptions import FormulaError, NotApplicableError, OptionError
 from te_match.matching.design import MatchedDesign
-from te_match.panel.build import Study
-from te_match.panel.lags import Lags, has_lag
-from te_match.panel.stacked import StackedSource
 from te_match.report.balance import measure_balance
 
 
-def with_lags(study: Study, design: MatchedDesign, lags: Lags) -> MatchedDesign:
+def with_lags(study: PanelEvents, design: MatchedDesign, lags: Lags) -> MatchedDesign:
     """The same design, on stacked rows that also hold the columns of ``lags``."""
     source, columns = design.sample.source, lags.columns(study.stack.rows)
     assert isinstance(source, StackedSource)
@@ -27,14 +27,14 @@ def with_lags(study: Study, design: MatchedDesign, lags: Lags) -> MatchedDesign:
 
 
 def further_terms(
-    study: Study, design: MatchedDesign, lags: Lags, terms: Iterable[Term]
+    study: PanelEvents, design: MatchedDesign, lags: Lags, terms: Iterable[Term]
 ) -> list[Columns]:
     sample = with_lags(study, design, lags).sample
     return read_terms(sample, lags.text(terms), lags.wanted.environment)
 
 
 def balance_by_lag(
-    study: Study, design: MatchedDesign, terms: Any, periods: Any, environment: Any
+    study: PanelEvents, design: MatchedDesign, terms: Any, periods: Any, environment: Any
 ) -> pd.DataFrame:
     if periods is None:
         deepest = max((lag for _, lag in study.conditioned_on), default=1)
@@ -64,7 +64,7 @@ def balance_by_lag(
     return balance.frame.iloc[[rows[key] for key in keys]].set_axis(index)
 
 
-def _variables(study: Study, terms: Any) -> list[Factor]:
+def _variables(study: PanelEvents, terms: Any) -> list[Factor]:
     """The factors of ``terms``; or else the covariates, without their lags."""
     if terms is not None:
         if not isinstance(terms, str) or has_lag(terms):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from te_match.analyses.panel.changes import describe_leads
 from te_match.common.checks import check_flag
 from te_match.effects import Effects
 from te_match.exceptions import NotApplicableError
 from te_match.followup.estimates import Estimates
-from te_match.panel.changes import describe_leads
 from te_match.report.event_study import plot_event_study
 from te_match.report.tables import format_pvalue, number_format
 from te_match.results import MatchResults
@@ -19,7 +19,7 @@ from te_match.results import MatchResults
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from te_match.panel.model import MatchPanel
+    from te_match.model.panel import MatchPanel
     from te_match.report.render import MatchSummary
 
 # A standard error below this share of the largest is rounding error.

@@ -13,10 +13,10 @@ from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate, Recipe
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Method, clusters_for, names_clusters
+from te_match.inference.trials import Trial, run_trials, summarise_runs
 from te_match.matching.design import rematching_notes
 from te_match.matching.scores import log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
-from te_match.simulation.trials import Trial, run_trials, summarise_runs
 
 _COLUMNS = {
     "rejection_rate": "rejection_rate",
@@ -46,21 +46,21 @@ def placebo_check(
     estimate = estimate.by_unit()
     sample, spec = estimate.sample, estimate.spec
     # The ATC is the mirror image: pseudo-controls come from the treated.
-    pool_arm = spec.estimand == "ATC"
-    pool = np.flatnonzero(sample.treated == pool_arm)
-    assigned, noun = _units_of_assignment(sample, methods, pool_arm)
-    n_other = len(np.unique(assigned[sample.treated != pool_arm]))
-    assigned = np.unique(assigned[pool], return_inverse=True)[1]
+    reservoir_arm = spec.estimand == "ATC"
+    reservoir = np.flatnonzero(sample.treated == reservoir_arm)
+    assigned, noun = _units_of_assignment(sample, methods, reservoir_arm)
+    n_other = len(np.unique(assigned[sample.treated != reservoir_arm]))
+    assigned = np.unique(assigned[reservoir], return_inverse=True)[1]
     n_picked, notes = _number_to_pick(n_other, assigned.max() + 1, spec, noun)
-    odds, odds_notes = _odds(sample, pool, pool_arm)
+    odds, odds_notes = _odds(sample, reservoir, reservoir_arm)
     odds = sum_by(assigned, odds) / np.bincount(assigned)
     notes += odds_notes + _repetition_notes(odds, n_picked, noun) + rematching_notes(spec)
     raise_warnings(notes)
 
     needs_columns = any(names_clusters(method) for method in methods.values())
     units = sample if needs_columns else sample.without_source()
-    recipe = Recipe(units, spec, estimate.outcome, estimate.adjustment).take(pool)
-    relabel = _Relabelling(recipe, pool_arm, assigned, inclusion_chances(odds, n_picked))
+    recipe = Recipe(units, spec, estimate.outcome, estimate.adjustment).take(reservoir)
+    relabel = _Relabelling(recipe, reservoir_arm, assigned, inclusion_chances(odds, n_picked))
     at_zero = {label: replace(method, null=0.0) for label, method in methods.items()}
     runs = run_trials(
         Trial(relabel, at_zero, _no_effect, alpha), n_simulations, rng, n_jobs, progress
@@ -76,14 +76,14 @@ def placebo_check(
 @dataclass(frozen=True, eq=False)
 class _Relabelling:
     recipe: Recipe
-    pool_arm: bool
+    reservoir_arm: bool
     # Each row's unit of assignment, and each such unit's chance of being picked.
     assigned: Ints
     chances: Floats
 
     def __call__(self, rng: np.random.Generator) -> Estimate:
-        treated = np.full(len(self.chances), self.pool_arm)
-        treated[systematic_sample(self.chances, rng)] = not self.pool_arm
+        treated = np.full(len(self.chances), self.reservoir_arm)
+        treated[systematic_sample(self.chances, rng)] = not self.reservoir_arm
         sample = replace(self.recipe.sample, treated=treated[self.assigned])
         return replace(self.recipe, sample=sample).run()
 
@@ -107,14 +107,14 @@ def systematic_sample(chances: Floats, rng: np.random.Generator) -> Ints:
 
 
 def _units_of_assignment(
-    sample: Sample, methods: Mapping[str, Method], pool_arm: bool
+    sample: Sample, methods: Mapping[str, Method], reservoir_arm: bool
 ) -> tuple[Ints, str]:
-    """Clusters if whole clusters were treated, and else rows; and what to call one of the pool."""
+    """Clusters if whole clusters were treated, and else rows; and the noun for one of them."""
     for method in methods.values():
         clusters = clusters_for(method, sample)
         if clusters is not None and are_nested(clusters.codes, 1 * sample.treated):
-            return clusters.codes, "treated cluster" if pool_arm else "control cluster"
-    return np.arange(len(sample)), ARM_NOUNS[pool_arm]
+            return clusters.codes, "treated cluster" if reservoir_arm else "control cluster"
+    return np.arange(len(sample)), ARM_NOUNS[reservoir_arm]
 
 
 def _no_effect(estimand: str) -> float:
@@ -122,14 +122,14 @@ def _no_effect(estimand: str) -> float:
 
 
 def _number_to_pick(
-    n_other: int, n_pool: int, spec: Specification, noun: str
+    n_other: int, n_reservoir: int, spec: Specification, noun: str
 ) -> tuple[int, list[Note]]:
     # Without replacement, each picked unit also uses up its matches.
-    if n_other * (2 if spec.replace else 1 + (spec.n_neighbors or 1)) <= n_pool:
+    if n_other * (2 if spec.replace else 1 + (spec.n_neighbors or 1)) <= n_reservoir:
         return n_other, []
-    n_picked = n_pool * n_other // (n_pool + n_other)
-    available = counted(n_pool, noun)
-    if n_picked < 1 or n_pool - n_picked < spec.min_neighbors:
+    n_picked = n_reservoir * n_other // (n_reservoir + n_other)
+    available = counted(n_reservoir, noun)
+    if n_picked < 1 or n_reservoir - n_picked < spec.min_neighbors:
         raise NotApplicableError(f"A placebo check cannot be made from {available}.")
     text = (
         f"There are only {available}, so each run picks {n_picked:,} instead of {n_other:,}, "
@@ -138,17 +138,17 @@ def _number_to_pick(
     return n_picked, [Note(f"scaled down to {n_picked:,}", text, SmallSampleWarning)]
 
 
-def _odds(sample: Sample, pool: Ints, pool_arm: bool) -> tuple[Floats, list[Note]]:
-    """The pool's odds of being in the other arm."""
+def _odds(sample: Sample, reservoir: Ints, reservoir_arm: bool) -> tuple[Floats, list[Note]]:
+    """The reservoir's odds of being in the other arm."""
     index, penalised = (
         log_odds(sample) if terms_of(sample).names else (np.zeros(len(sample)), False)
     )
-    index = -index[pool] if pool_arm else index[pool]
+    index = -index[reservoir] if reservoir_arm else index[reservoir]
     odds = np.exp(np.maximum(index - index.max(), -200))
     if sample.strata is not None:
         # Each stratum gets its real share of the other arm.
-        strata = sample.strata[pool]
-        wanted = sum_by(sample.strata, 1.0 * (sample.treated != pool_arm))
+        strata = sample.strata[reservoir]
+        wanted = sum_by(sample.strata, 1.0 * (sample.treated != reservoir_arm))
         odds *= np.maximum(wanted[strata], 1e-100) / sum_by(strata, odds)[strata]
     notes = []
     if penalised:

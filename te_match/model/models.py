@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 import pandas as pd
 import patsy
 
+from te_match.analyses.survival.times import read_event_times
 from te_match.common.checks import check_known
 from te_match.common.defaults import Default
 from te_match.common.notes import raise_warnings
 from te_match.data.build import read_data
-from te_match.data.event_times import read_event_times
 from te_match.data.formula import Formula, parse_formula, with_left_side
 from te_match.data.from_arrays import table_and_formula
 from te_match.data.outcome import Reading, read_outcome
@@ -26,8 +26,8 @@ from te_match.inference.registry import MethodName, build_method
 from te_match.matching.design import MatchedDesign, match
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import specify
-from te_match.memory_needs import working_copies
-from te_match.options import (
+from te_match.model.memory_needs import working_copies
+from te_match.model.options import (
     BIAS_OPTIONS,
     DEFAULTS,
     BiasOptions,
@@ -35,7 +35,7 @@ from te_match.options import (
     spelling_out_options,
     with_option_entries,
 )
-from te_match.presets import RECOMMENDED, Settings, as_code, preset_options
+from te_match.model.presets import RECOMMENDED, Settings, as_code, preset_options
 from te_match.report import mice, rows, score_model
 from te_match.results import ImputationResults, MatchResults
 from te_match.survival import Analysis, Survival

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from te_match.analyses.panel.layout import Panel
 from te_match.common.arrays import Ints
 from te_match.data.source import Source
-from te_match.panel.layout import Panel
 
 
 class StackedSource(Source):

@@ -9,6 +9,15 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from te_match.analyses.panel import remarks
+from te_match.analyses.panel.average import AverageResults, first_step, outcome_step
+from te_match.analyses.panel.balance import balance_by_lag, further_terms, with_lags
+from te_match.analyses.panel.build import PanelEvents, has_terms, prepare, refuse_split_units
+from te_match.analyses.panel.changes import Changes
+from te_match.analyses.panel.effects import PanelEffects
+from te_match.analyses.panel.events import Window
+from te_match.analyses.panel.lags import Lags
+from te_match.analyses.panel.layout import Panel
 from te_match.common.arrays import Ints
 from te_match.common.checks import check_choice, check_known
 from te_match.common.notes import Note, counted, raise_warnings
@@ -23,17 +32,8 @@ from te_match.explicit_call import Step
 from te_match.followup.joint import Fitted, join
 from te_match.inference.base import Method, apply_method
 from te_match.inference.registry import build_method
-from te_match.models import MatchATET
-from te_match.options import DEFAULTS, ModelOptions, spelling_out_options
-from te_match.panel import remarks
-from te_match.panel.average import AverageResults, first_step, outcome_step
-from te_match.panel.balance import balance_by_lag, further_terms, with_lags
-from te_match.panel.build import Study, has_terms, prepare, refuse_split_units
-from te_match.panel.changes import Changes
-from te_match.panel.effects import PanelEffects
-from te_match.panel.events import Window
-from te_match.panel.lags import Lags
-from te_match.panel.layout import Panel
+from te_match.model.models import MatchATET
+from te_match.model.options import DEFAULTS, ModelOptions, spelling_out_options
 from te_match.report import rows
 from te_match.views import DesignViews, estimate_of
 
@@ -72,7 +72,7 @@ class MatchPanel(DesignViews):
     """
 
     formula: str
-    _study: Study
+    _study: PanelEvents
     _changes: Changes | None
     # The model on the stacked rows. Its outcome is the mean change over the leads from 0 on.
     _stacked: MatchATET
@@ -402,7 +402,7 @@ class MatchPanel(DesignViews):
         return f"<MatchPanel: {self.formula.strip()}, {counted(self._design.n_focal, 'event')}>"
 
     def _hold(
-        self, formula: str, study: Study, changes: Changes | None, stacked: MatchATET
+        self, formula: str, study: PanelEvents, changes: Changes | None, stacked: MatchATET
     ) -> None:
         self.formula, self._study, self._changes, self._stacked = formula, study, changes, stacked
         self._notes, self._leads_matched_on = remarks.design_notes(study, stacked._design), []

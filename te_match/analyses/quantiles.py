@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from te_match.analyses.contrasts import ARM_NAMES
 from te_match.common.arrays import Bools, Floats, effective_size, sum_by
 from te_match.common.checks import check_fraction
 from te_match.common.notes import Note, counted, raise_warnings
 from te_match.data.outcome import QUANTILE, Outcome
 from te_match.estimation.estimate import Estimate, estimate_effect, model_notes
 from te_match.exceptions import LimitError, NotApplicableError, OptionError, SmallSampleWarning
-from te_match.followup.contrasts import ARM_NAMES
 from te_match.followup.estimates import Estimates
 from te_match.followup.joint import Fitted, join
 from te_match.inference.base import Findings, apply_method, linearised

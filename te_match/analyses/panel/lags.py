@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.panel.layout import Panel
 from te_match.common.arrays import Bools, Ints
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.formula import Factor, Term, lookup, quoted, single_factor
 from te_match.data.options import Wanted
 from te_match.data.terms import Evaluator
 from te_match.exceptions import FormulaError
-from te_match.panel.layout import Panel
 
 _LAG_CALL = re.compile(r"(?<![\w.])lag\s*\(")
 _USAGE = "Write lag(variable, k), where k is a whole number of periods, such as lag(y, 2)."

@@ -9,7 +9,7 @@ import numpy as np
 from te_match.common.checks import check_choice
 from te_match.estimation.adjustment import Adjustment
 from te_match.exceptions import OptionError
-from te_match.options import DEFAULTS
+from te_match.model.options import DEFAULTS
 
 RECOMMENDED = "recommended"
 

@@ -7,6 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.panel.changes import Changes, read_variable
+from te_match.analyses.panel.events import UNKNOWN, Stack, Window, stack_events
+from te_match.analyses.panel.lags import Lags
+from te_match.analyses.panel.layout import Panel
+from te_match.analyses.panel.stacked import StackedSource
 from te_match.common.arrays import Bools, Ints
 from te_match.data.columns import normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
@@ -15,11 +20,6 @@ from te_match.data.options import Wanted
 from te_match.data.outcome import refuse_reuse
 from te_match.data.roles import frequency_counts, survey_weights, treatment_indicator
 from te_match.exceptions import DataError, FormulaError
-from te_match.panel.changes import Changes, read_variable
-from te_match.panel.events import UNKNOWN, Stack, Window, stack_events
-from te_match.panel.lags import Lags
-from te_match.panel.layout import Panel
-from te_match.panel.stacked import StackedSource
 
 HISTORY = "treatment history"
 
@@ -30,7 +30,7 @@ _KEYED_OPTIONS = ("caliper", "coarsen")
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class PanelEvents:
     """All that is known of a panel's events before any matching."""
 
     panel: Panel
@@ -54,7 +54,7 @@ class Call(NamedTuple):
 
 def prepare(
     panel: Panel, window: Window, formula: Formula, environment: Any, given: Mapping[str, Any]
-) -> tuple[Study, Changes | None, Call]:
+) -> tuple[PanelEvents, Changes | None, Call]:
     roles = Wanted(panel.source, environment)
     treatment = _read_treatment(panel, formula.treatment, roles, given.get("treated"))
     changes = Changes.of(panel, formula.outcome, roles) if formula.outcome else None
@@ -115,7 +115,7 @@ def prepare(
         if isinstance(options.get(option), Mapping):
             options[option] = {lags.label(key): value for key, value in options[option].items()}
 
-    study = Study(panel, window, treatment, label, stack, formula.covariates, conditioned_on)
+    study = PanelEvents(panel, window, treatment, label, stack, formula.covariates, conditioned_on)
     stacked_formula = Formula(outcome, lookup(label), parse_terms(lags.text(formula.covariates)))
     return study, changes, Call(StackedSource(panel, stack.rows, columns), stacked_formula, options)
 
@@ -125,7 +125,7 @@ def has_terms(value: Any) -> bool:
     return hasattr(value, "__len__") and len(value) > 0
 
 
-def refuse_split_units(study: Study, positions: Ints, clusters: Ints, name: str) -> None:
+def refuse_split_units(study: PanelEvents, positions: Ints, clusters: Ints, name: str) -> None:
     """``clusters`` are those of the stacked rows at these ``positions``."""
     rows = study.stack.rows[positions]
     units = study.panel.unit[rows]

@@ -204,7 +204,8 @@ def _matched_sets(estimate: Estimate) -> list[tuple[Floats, Floats]]:
         )
     single_is_treated = (n_treated == 1)[component]
     outcomes = (
-        np.where(single_is_treated, 1, -1) * estimate.residuals[estimate.spec.pool_arms[0]][rows]
+        np.where(single_is_treated, 1, -1)
+        * estimate.residuals[estimate.spec.reservoir_arms[0]][rows]
     )
     order = np.lexsort((treated != single_is_treated, component, sizes[component]))
     sets = []

@@ -1,0 +1,1 @@
+"""Times to an event, analysed as pseudo-outcomes on a matched design."""

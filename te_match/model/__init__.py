@@ -1,0 +1,1 @@
+"""The models, their options and their presets."""
