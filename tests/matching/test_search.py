@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from te_match import LimitError, MatchATE, MatchATET
 from te_match.matching.search import cells, indexes
-from te_match.matching.search import pool as search
+from te_match.matching.search import reservoir as search
 from te_match.views import design_of
 from tests import brute_force
 from tests.helpers import fit, ignores_doubts, numbers, share_matrix, simulated
@@ -40,8 +40,8 @@ def test_each_index_agrees_with_brute_force(monkeypatch, index, n_columns, ties,
     assert_allclose(res.bse.iloc[0], brute_force.std_error(expected))
 
 
-def assert_finds_nearest(index, queries, pool):
-    distances = np.linalg.norm(queries[:, None] - pool, axis=2)
+def assert_finds_nearest(index, queries, reservoir):
+    distances = np.linalg.norm(queries[:, None] - reservoir, axis=2)
     assert (index.query(queries, None, 3)[1] == np.argsort(distances, axis=1)[:, :3]).all()
 
 
@@ -50,36 +50,36 @@ def assert_finds_nearest(index, queries, pool):
 def test_products_settle_differences_too_small_for_float32(monkeypatch, stray, offset):
     monkeypatch.setattr(indexes, "TreeIndex", None)  # the products must do it alone
     rng = np.random.default_rng(0)
-    pool = rng.normal(size=(200, 15)).repeat(6, axis=0) + 1e-7 * rng.normal(size=(1200, 15))
-    queries = pool[1::7] + offset * rng.normal(size=pool[1::7].shape) / 4
-    pool[0, 0] += stray
-    assert_finds_nearest(indexes.build_index(pool, None), queries, pool)
+    reservoir = rng.normal(size=(200, 15)).repeat(6, axis=0) + 1e-7 * rng.normal(size=(1200, 15))
+    queries = reservoir[1::7] + offset * rng.normal(size=reservoir[1::7].shape) / 4
+    reservoir[0, 0] += stray
+    assert_finds_nearest(indexes.build_index(reservoir, None), queries, reservoir)
 
 
 def test_a_tree_takes_over_when_one_axis_dwarfs_the_others():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(4300, 12))
     x[:, 0] = rng.lognormal(9, 1, len(x))
-    pool, queries = x[300:], x[:300]
-    assert 0 < np.isnan(indexes._nearest_by_products(queries, pool, 3)[0][:, 0]).mean() < 1
-    assert_finds_nearest(indexes.ProductIndex(pool, None), queries, pool)
+    reservoir, queries = x[300:], x[:300]
+    assert 0 < np.isnan(indexes._nearest_by_products(queries, reservoir, 3)[0][:, 0]).mean() < 1
+    assert_finds_nearest(indexes.ProductIndex(reservoir, None), queries, reservoir)
 
 
 def test_a_stratified_tree_survives_a_rebuild_by_another_thread(monkeypatch):
     rng = np.random.default_rng(0)
-    pool, stratum = rng.normal(size=(200, 2)), np.arange(200) // 50
-    index, tree, interrupted = indexes.TreeIndex(pool, stratum), indexes.cKDTree, []
+    reservoir, stratum = rng.normal(size=(200, 2)), np.arange(200) // 50
+    index, tree, interrupted = indexes.TreeIndex(reservoir, stratum), indexes.cKDTree, []
 
     def build(*args, **options):
         if not interrupted:
             interrupted.append(True)
             with ThreadPoolExecutor(1) as other:
-                other.submit(index.query, 1e6 * pool, stratum, 1).result(timeout=30)
+                other.submit(index.query, 1e6 * reservoir, stratum, 1).result(timeout=30)
         return tree(*args, **options)
 
     monkeypatch.setattr(indexes, "cKDTree", build)
     for _ in range(2):
-        assert (index.query(pool, stratum, 1)[1].ravel() == np.arange(200)).all()
+        assert (index.query(reservoir, stratum, 1)[1].ravel() == np.arange(200)).all()
 
 
 @ignores_doubts
@@ -131,9 +131,9 @@ def test_a_tolerance_that_ties_everything_is_refused(monkeypatch):
 def test_a_sample_of_the_queries_is_enough_to_refuse_a_tolerance(monkeypatch):
     searched, closest = [], search.Reservoir._closest
 
-    def counting(pool, queries, k, calipers):
+    def counting(reservoir, queries, k, calipers):
         searched.append(len(queries) * k)
-        return closest(pool, queries, k, calipers)
+        return closest(reservoir, queries, k, calipers)
 
     monkeypatch.setattr(search.Reservoir, "_closest", counting)
     monkeypatch.setattr(search, "MAX_CELL_PAIRS", 1_000_000)
