@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import LimitError
-from te_match.matching.search import pool as search
+from te_match.matching.search import reservoir as search
 from te_match.matching.search import unused
 from te_match.matching.search.greedy import greedy_order, match_greedily
 from te_match.matching.search.points import Pairs

@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 from te_match import DataError, MatchATET, OptionError, UnmatchedWarning
 from te_match.common import progress
-from te_match.matching.search import pool as search
+from te_match.matching.search import reservoir as search
 from te_match.matching.search import unused
 from tests import brute_force
 from tests.helpers import assert_same, fit, ignores_doubts, numbers, share_matrix, simulated
