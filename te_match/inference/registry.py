@@ -10,7 +10,7 @@ from te_match.common.checks import check_choice, check_fraction, check_known
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Clustered, Findings, Method, Resampling
-from te_match.inference.comparison import best_method
+from te_match.inference.comparison import Comparison, best_method, compare_methods
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -129,6 +129,20 @@ def build_methods(
     check_known("This choice of methods", options, valid)
     labels = list(methods) if isinstance(methods, Mapping) else _labels(built)
     return dict(zip(labels, built, strict=True))
+
+
+def compare(
+    estimate: Estimate,
+    fitted: Findings,
+    methods: Methods,
+    options: Mapping[str, Any],
+    alpha: float,
+) -> Comparison:
+    """The methods that a user asked for, applied to the estimate, and which of them to report."""
+    check_fraction("alpha", alpha)
+    chosen = build_methods(methods, options, fitted.method)
+    comparison = compare_methods(estimate, chosen, fitted, alpha)
+    return comparison.with_clusters_first(chosen) if methods == "all" else comparison
 
 
 def _starting_point(
