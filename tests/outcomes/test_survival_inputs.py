@@ -32,7 +32,7 @@ def design(data=DATA, **options):
         ({"t": DATA["t"].where(DATA["d"] == 0, np.inf)}, DataError, "Infinite values"),
         ({"t": "long"}, DataError, "must be numeric"),
         ({"t": DATA["a"].abs(), "a": DATA["a"].abs()}, DataError, "copy of the time"),
-        ({"e": DATA["e"] + DATA["g"]}, DataError, "Competing risks are out of scope"),
+        ({"e": DATA["e"] + DATA["g"]}, DataError, "give cause= the value of the event of int"),
         ({"e": DATA["t"], "t": DATA["e"]}, DataError, r"values\. Check that the time and the ev"),
         ({"e": DATA["e"] + 1}, DataError, r"I\(e == 2\)"),
         ({"e": DATA["e"].map({0: "alive", 1: "dead"})}, DataError, r"I\(e == 'dead'\)"),

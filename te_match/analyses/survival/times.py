@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.survival.event_codes import read_events
+from te_match.analyses.survival.rounding import calendar_days, rounding_error, without_rounding
 from te_match.common.arrays import Bools, Floats, Ints
-from te_match.common.checks import check_number, listed
+from te_match.common.checks import check_number
 from te_match.common.notes import Note, counted
-from te_match.data.columns import as_numbers, is_labels, normalised
+from te_match.data.columns import as_numbers
 from te_match.data.outcome import Reading, Variables, read_variables, refuse_copies_among_terms
 from te_match.data.sample import Sample
 from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
-# An event column with more values than this is more likely a time than a list of causes.
-_MOST_CAUSES = 20
 _DAY = pd.Timedelta(days=1)
-_DATES, _DURATIONS = (datetime.date, np.datetime64), (datetime.timedelta, np.timedelta64)
+_DATES = (datetime.date, np.datetime64)
+_DURATIONS = (datetime.timedelta, np.timedelta64)
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,14 @@ class Clock:
     def title(self) -> str:
         """For a plot's axis and a summary."""
         since = self.origin if self.start is None else f"{self.start:%Y-%m-%d}"
-        unit = " ".join(["days"] * self.is_in_days + [f"since {since}"] * (since is not None))
-        return f"{self.name} ({unit})" if unit else self.name
+        words = ["days"] if self.is_in_days else []
+        if since is not None:
+            words.append(f"since {since}")
+        return f"{self.name} ({' '.join(words)})" if words else self.name
 
     def text(self, time: float) -> str:
-        return f"{time:.10g}" + (" day" if time == 1 else " days") * self.is_in_days
+        unit = "day" if time == 1 else "days"
+        return f"{time:.10g} {unit}" if self.is_in_days else f"{time:.10g}"
 
     def read(self, time: Any) -> float:
         """A time that the user asks about, as a number on this clock."""
@@ -57,7 +61,7 @@ class Clock:
         elif isinstance(time, _DATES) or (isinstance(time, str) and self.start is not None):
             value = self._days_until(time)
         elif not isinstance(time, Real):
-            kinds = "one number" + " of days, or a duration" * self.is_in_days
+            kinds = "one number of days, or a duration" if self.is_in_days else "one number"
             raise OptionError(f"The time must be {kinds}; got {time!r:.60}.")
         check_number("The time", value)
         if value < 0:
@@ -74,20 +78,31 @@ class Clock:
             stamp = pd.Timestamp(date)
             if stamp.tz is None and self.start.tz is not None:
                 stamp = stamp.tz_localize(self.start.tz)
-            return float((stamp - self.start) / _DAY)
+            days = float((stamp - self.start) / _DAY)
         except (TypeError, ValueError) as error:
             raise OptionError(f"Cannot read {date!r} as a date like those in the data.") from error
+        is_same_hour = stamp.time() == self.start.time()
+        return float(calendar_days(np.array(days))) if is_same_hour else days
 
 
 @dataclass(frozen=True, eq=False)
 class EventTimes:
-    """How long each row was followed, and whether that ended in the event."""
+    """When each row was under observation, and how that ended."""
 
     time: Floats
+    # Whether it ended in an event of any kind, and whether in the event of interest.
     event: Bools
+    is_cause: Bools
     clock: Clock
     event_name: str
     notes: tuple[Note, ...] = ()
+    # The event of interest in words, if other events compete with it.
+    cause: str | None = None
+    # With delayed entry, a row is at risk after its entry, up to and including its time.
+    entry: Floats | None = None
+    entry_name: str | None = None
+    # Times that are no further apart than this differ only by how they were stored.
+    rounding: float = 0.0
 
     @property
     def name(self) -> str:
@@ -104,6 +119,18 @@ class EventTimes:
         return self._ranked[1]
 
     @cached_property
+    def first_rank(self) -> Ints:
+        """The place of the first distinct time at which each row is at risk."""
+        if self.entry is None:
+            return np.zeros_like(self.rank)
+        return np.searchsorted(self.distinct, self.entry, "right")
+
+    def as_stored(self, time: float) -> float:
+        """The time in the data that differs from this one only by rounding, or else this one."""
+        nearest = self.distinct[np.abs(self.distinct - time).argmin()]
+        return float(nearest) if abs(nearest - time) <= self.rounding else time
+
+    @cached_property
     def _ranked(self) -> tuple[Floats, Ints]:
         return np.unique(self.time, return_inverse=True)
 
@@ -116,40 +143,86 @@ def read_event_times(
     bias_adjust: Any,
     environment: Any,
     needed: Bools,
+    *,
+    cause: Any = None,
+    censored: Any = 0,
+    entry: Any = None,
 ) -> Reading[EventTimes]:
     """``origin`` is when follow-up starts: None, one date, or a variable."""
     given = {"time": time, "event": event}
     if origin is not None and not isinstance(origin, _DATES):
         given["origin"] = origin
-    found = read_variables(sample, given, bias_adjust, environment, needed, ("origin",))
+    if entry is not None:
+        given["entry"] = entry
+    found = read_variables(sample, given, bias_adjust, environment, needed, ("origin", "entry"))
     variables = found.outcome
-    events = _events(variables.column("event"), variables.labels["event"])
-    times, clock, notes = _times(variables, origin)
-    if n_negative := int((times < 0).sum()):
+    labels = variables.labels
+    events = read_events(variables.column("event"), labels["event"], cause, censored)
+    clock, clock_notes = _clock(variables, origin)
+    elapsed, rounding = _elapsed(variables, clock)
+    _refuse_impossible_times(elapsed, labels)
+    refuse_copies_among_terms(sample, found, {"time": elapsed["time"], "event": 1.0 * events.seen})
+    times = EventTimes(
+        elapsed["time"],
+        events.seen,
+        events.is_cause,
+        clock,
+        labels["event"],
+        notes=(*clock_notes, *events.notes),
+        cause=events.cause,
+        entry=elapsed.get("entry"),
+        entry_name=labels.get("entry"),
+        rounding=rounding,
+    )
+    return Reading(times, *found[1:])
+
+
+def _clock(variables: Variables, origin: Any) -> tuple[Clock, tuple[Note, ...]]:
+    column = variables.column("time")
+    name = variables.labels["time"]
+    has_entry = "entry" in variables.factors
+    if has_entry and _kind(variables.column("entry")) != _kind(column):
         raise DataError(
-            f"{clock.title} is negative in {counted(n_negative, 'row')}, as low as "
-            f"{times.min():g}. A time must count from the start of follow-up: correct those rows, "
-            "or drop them and match again."
+            f"The entry must be on the clock of the time, but {variables.labels['entry']!r} holds "
+            f"{_kind(variables.column('entry'))} and {name!r} holds {_kind(column)}."
         )
-    refuse_copies_among_terms(sample, found, {"time": times, "event": events.astype(float)})
-    return Reading(EventTimes(times, events, clock, variables.labels["event"], notes), *found[1:])
-
-
-def _times(variables: Variables, origin: Any) -> tuple[Floats, Clock, tuple[Note, ...]]:
-    column, name = variables.column("time"), variables.labels["time"]
-    if origin is None and column.dtype.kind != "M":
-        return variables.numbers("time"), Clock(name, column.dtype.kind == "m"), ()
-    notes: tuple[Note, ...] = ()
     if "origin" in variables.factors:
-        start = variables.column("origin").array
-        clock = Clock(name, column.dtype.kind in "mM", origin=variables.labels["origin"])
+        return Clock(name, column.dtype.kind in "mM", origin=variables.labels["origin"]), ()
+    if origin is not None:
+        return Clock(name, is_in_days=True, start=pd.Timestamp(origin)), ()
+    if column.dtype.kind != "M":
+        return Clock(name, is_in_days=column.dtype.kind == "m"), ()
+    start = variables.column("entry" if has_entry else "time").min()
+    return Clock(name, is_in_days=True, start=start), (_common_start_note(name, start, has_entry),)
+
+
+def _kind(column: pd.Series) -> str:
+    return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
+
+
+def _elapsed(variables: Variables, clock: Clock) -> tuple[dict[str, Floats], float]:
+    """The time and any entry as numbers on the clock, and the rounding that they have lost."""
+    roles = [role for role in ("time", "entry") if role in variables.factors]
+    elapsed = np.concatenate([_since_start(variables, role, clock) for role in roles])
+    if clock.is_in_days:
+        elapsed = calendar_days(elapsed)
+        rounding = rounding_error([elapsed])
     else:
-        start = column.min() if origin is None else pd.Timestamp(origin)
-        clock = Clock(name, is_in_days=True, start=start)
-        notes = (_common_start_note(name, start),) * (origin is None)
+        stored = [variables.numbers(role) for role in variables.factors if role != "event"]
+        rounding = rounding_error(stored)
+    parts = np.split(without_rounding(elapsed, rounding), len(roles))
+    return dict(zip(roles, parts, strict=True)), rounding
+
+
+def _since_start(variables: Variables, role: str, clock: Clock) -> Floats:
+    if clock.start is None and clock.origin is None:
+        return variables.numbers(role)
+    column = variables.column(role)
+    name = variables.labels[role]
+    start = variables.column("origin").array if clock.start is None else clock.start
     try:
         # Unsigned integers would wrap round, and hide a negative time.
-        elapsed = (column.astype(float) if column.dtype.kind in "biu" else column) - start
+        elapsed = (column.astype(float) if column.dtype.kind in "biuf" else column) - start
     except TypeError:
         elapsed = None
     if elapsed is None or elapsed.dtype.kind not in "fm":
@@ -157,42 +230,41 @@ def _times(variables: Variables, origin: Any) -> tuple[Floats, Clock, tuple[Note
             f"The origin cannot be subtracted from {name!r}. Both must be dates in one time zone, "
             "or both durations, or both numbers. pd.to_datetime turns text into dates."
         )
-    times = np.array(as_numbers(elapsed, name))
+    times = as_numbers(elapsed, name)
     if not np.isfinite(times).all():
         raise DataError(f"The time from the origin to {name!r} is undefined in some rows.")
-    return times, clock, notes
+    return times
 
 
-def _common_start_note(name: str, start: pd.Timestamp) -> Note:
-    text = (
-        f"{name!r} holds dates, so every unit is taken to be followed from the earliest of them, "
-        f"{start:%Y-%m-%d}. That is wrong if units entered the study at different times."
-    )
-    advice = "Give origin= the column of entry dates, or the one date on which all entered."
+def _refuse_impossible_times(elapsed: dict[str, Floats], labels: dict[str, str]) -> None:
+    since = f", counted from {labels['origin']}," if "origin" in labels else ""
+    for role, values in elapsed.items():
+        if n_negative := int((values < 0).sum()):
+            raise DataError(
+                f"{labels[role]}{since} is negative in {counted(n_negative, 'row')}, as low as "
+                f"{values.min():g}. The {role} must count from the start of follow-up: correct "
+                "those rows, or drop them and match again."
+            )
+    if "entry" in elapsed and (n_late := int((elapsed["entry"] >= elapsed["time"]).sum())):
+        raise DataError(
+            f"The entry {labels['entry']!r} is at or after the exit {labels['time']!r} in "
+            f"{counted(n_late, 'row')}, which would never be at risk. Both must be on one clock: "
+            "with an age at entry, the time is the age at exit. If they are, correct those rows, "
+            "or drop them and match again."
+        )
+
+
+def _common_start_note(name: str, start: pd.Timestamp, has_entry: bool) -> Note:
+    if has_entry:
+        text = (
+            f"{name!r} holds dates, so time is taken to be calendar time since the first entry, "
+            f"{start:%Y-%m-%d}. That is wrong if each unit's time starts at its own entry."
+        )
+        advice = "In that case give those dates as origin=, not entry=; otherwise give one date."
+    else:
+        text = (
+            f"{name!r} holds dates, so every unit is taken to be followed from the earliest of "
+            f"them, {start:%Y-%m-%d}. That is wrong if units entered the study at different times."
+        )
+        advice = "Give origin= the column of entry dates, or the one date on which all entered."
     return Note("common start", text, AssumptionWarning, advice, disqualifies=True)
-
-
-def _events(column: pd.Series, name: str) -> Bools:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = normalised(column.astype(object))
-    if not is_labels(column) and column.dtype.kind in "biuf" and column.isin([0, 1]).all():
-        return np.asarray(column.to_numpy() == 1)
-    values = sorted(column.unique().tolist(), key=str)
-    variable = name if name.isidentifier() or name.endswith(")") else f"Q({name!r})"
-    example = f'"I({variable} == {values[-1]!r})"'
-    if len(values) > _MOST_CAUSES:
-        raise DataError(
-            f"The event {name!r} must be 1 for the event and 0 for censoring, but it takes "
-            f"{len(values):,} values. Check that the time and the event are given in that order."
-        )
-    if len(values) > 2:
-        raise DataError(
-            f"The event {name!r} must take two values, 1 for the event and 0 for censoring, but it "
-            f"takes {len(values):,}: {listed(values, 6)}. Competing risks are out of scope: "
-            "treating the other causes as censoring would overstate the risk. Combine the causes "
-            "into one event."
-        )
-    raise DataError(
-        f"The event {name!r} must be 1 or True for the event and 0 or False for censoring, but it "
-        f"holds {listed(values)}. Say which value is the event, as in {example}."
-    )

@@ -1,0 +1,105 @@
+"""Read how each row's follow-up ended. What a code means is never guessed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Bools
+from te_match.common.checks import listed, suggestion
+from te_match.common.notes import Note
+from te_match.data.columns import as_codes, is_labels, normalised
+from te_match.exceptions import AssumptionWarning, DataError, OptionError
+
+# An event column with more values than this is more likely a time than a list of causes.
+_MOST_CAUSES = 20
+
+
+class Events(NamedTuple):
+    # The rows with an event of any kind, and with the event of interest.
+    seen: Bools
+    is_cause: Bools
+    # The event of interest in words, if others compete with it.
+    cause: str | None
+    notes: tuple[Note, ...]
+
+
+def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Events:
+    """``cause`` and ``censored`` are each one of the column's values, or a list of them."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = normalised(column.astype(object))
+    codes, values = as_codes(column, name)
+    if len(values) > _MOST_CAUSES:
+        raise DataError(
+            f"The event {name!r} must say how follow-up ended, as 1 for the event and 0 for "
+            f"censoring, but it takes {len(values):,} values. Check that the time and the event "
+            "are given in that order."
+        )
+    censored = [] if censored is None else _as_list(censored, "censored")
+    is_default = censored == [0]
+    if cause is None:
+        causes = [value for value in values if value not in censored]
+        if len(causes) > 1 or (is_default and causes not in ([], [1])):
+            raise DataError(_ask_for_meanings(name, values))
+    else:
+        causes = _as_list(cause, "cause")
+        if not causes or any(value in censored for value in causes):
+            raise OptionError(
+                f"cause must name an event, and censored the value that means none; got "
+                f"cause={cause!r} and censored={listed(censored)}."
+            )
+        _require_among(values, causes, "cause", name)
+    # A column of numbers may lack the usual 0 because nobody is censored.
+    if not is_default or is_labels(column):
+        _require_among(values, censored, "censored", name)
+    seen = np.array([value not in censored for value in values])[codes]
+    is_cause = np.array([value in causes for value in values])[codes]
+    if np.array_equal(seen, is_cause):
+        return Events(seen, is_cause, None, ())
+    words = " or ".join(map(str, causes))
+    notes = (_nobody_censored_note(name, values),) if is_default and seen.all() else ()
+    return Events(seen, is_cause, words if is_labels(column) else f"{name} {words}", notes)
+
+
+def _as_list(given: Any, option: str) -> list[Any]:
+    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    if len(values) > _MOST_CAUSES or not all(np.isscalar(value) for value in values):
+        raise OptionError(
+            f"{option} must be a value of the event column, or a list of them; got {given!r:.60}."
+        )
+    return values
+
+
+def _require_among(values: list[Any], wanted: list[Any], option: str, name: str) -> None:
+    for value in wanted:
+        if value not in values:
+            hint = suggestion(value, [known for known in values if isinstance(known, str)])
+            if option == "censored":
+                hint += " Give censored= the value that means no event, or None if all had one."
+            raise DataError(
+                f"{option}={listed([value])} never occurs in {name!r}, which holds "
+                f"{listed(values)}.{hint}"
+            )
+
+
+def _ask_for_meanings(name: str, values: list[Any]) -> str:
+    variable = name if name.isidentifier() or name.endswith(")") else f"Q({name!r})"
+    problem = (
+        f"The event {name!r} must be 1 or True for the event and 0 or False for censoring, but it "
+        f"holds {listed(values)}."
+    )
+    if len(values) <= 2:
+        ways = [f'If {v!r} is the event, write "I({variable} == {v!r})".' for v in values]
+        return " ".join([problem, *ways])
+    return (
+        f"{problem} Say what they mean: give cause= the value of the event of interest, and "
+        "censored= the value, or the list of values, for which follow-up ended without any event. "
+        "Other values are then competing events. Do not count a competing event as censoring, "
+        "which overstates the risk."
+    )
+
+
+def _nobody_censored_note(name: str, values: list[Any]) -> Note:
+    text = f"No row of {name!r} is 0, so each of {listed(values)} is taken to be an event."
+    advice = "Give censored= the value that means no event, or None if all had one."
+    return Note("nobody censored", text, AssumptionWarning, advice)

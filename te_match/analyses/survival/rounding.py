@@ -1,0 +1,49 @@
+"""Undo what storage does to times, since a curve steps at them and ties among them count.
+
+In single precision 0.2 is a little more than 0.2, and 65.3 - 60.1 is not 45.2 - 40.0 in any.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from te_match.common.arrays import Floats
+
+# Relative errors. That of doubles leaves room for the arithmetic that made the times.
+_SINGLE = float(np.finfo(np.float32).eps)
+_DOUBLE = 1e-13
+# A time may have been computed as a difference of ages, and then has the error of an age.
+_OLDEST = 128.0
+
+
+def calendar_days(days: Floats) -> Floats:
+    """Whole days, if the durations are all that but for the hour that summer time moves."""
+    hours_off = 24 * np.abs(days - days.round())
+    return days.round() if np.isin(hours_off.round(6), [0, 1]).all() else days
+
+
+def rounding_error(stored: Sequence[Floats]) -> float:
+    """How far a time that is computed from these columns may be from the true one."""
+    inexact = [np.abs(values) for values in stored if (values != values.round()).any()]
+    if not inexact:
+        return 0.0
+    with np.errstate(over="ignore"):
+        is_single = any(np.array_equal(values.astype(np.float32), values) for values in inexact)
+    # A few huge times must not blur the others.
+    size = max(min(values.max(), 100 * np.median(values[values > 0])) for values in inexact)
+    return float((_SINGLE if is_single else _DOUBLE) * max(size, min(_OLDEST, 100 * size)))
+
+
+def without_rounding(times: Floats, error: float) -> Floats:
+    """The short decimals that the times all stand for; failing that, near ties are made exact."""
+    if not error:
+        return times
+    # Adding 0 turns the -0.0 of a time that was barely negative into 0.
+    decimals = times.round(int(-np.log10(10 * error))) + 0.0
+    if (np.abs(decimals - times) <= error).all():
+        return decimals
+    distinct, rank = np.unique(times, return_inverse=True)
+    is_new = np.diff(distinct, prepend=-np.inf) > error
+    tied = distinct[is_new][np.cumsum(is_new) - 1]
+    # Where times are so dense that they form chains, they were never tied.
+    return tied[rank] if (distinct - tied <= error).all() else times
