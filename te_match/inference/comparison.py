@@ -23,8 +23,17 @@ from te_match.inference.cautions import FEW_UNITS
 # Best first, by size and then power in the simulations of docs/choosing.md.
 _MANY_UNITS = ("ai", "wild", "weighted", "bayesian", "wild-component", "m-out-of-n", "subsampling")
 _FEW_UNITS = ("sign-change", "permutation", "rothe")
+RANKED = ("sandwich", *_MANY_UNITS, *_FEW_UNITS)
 # With fewer components, sign changes have much less power than permutations.
 _ENOUGH_SIGNS = 8
+
+# The families that "main" shows. The other multiplier bootstraps refuse and warn with 'wild', and
+# those that match again are slow.
+_FAMILIES = {
+    "Abadie-Imbens variance": ("ai",),
+    "bootstrap": ("wild", "wild-component"),
+    "randomization test": ("sign-change", "permutation"),
+}
 
 Row = Findings | MatchError
 
@@ -71,24 +80,75 @@ class _Choice(NamedTuple):
 def compare_methods(
     estimate: Estimate, methods: Mapping[str, Method], fitted: Findings, alpha: float
 ) -> Comparison:
-    rows = {
-        label: fitted if method is fitted.method else _attempt(method, estimate)
-        for label, method in methods.items()
-    }
+    row_of = _runner(estimate, methods, fitted)
+    rows = {label: row_of(label) for label in methods}
     has_clusters = _has_clusters(estimate, [fitted.method, *methods.values()])
-    label, objection = _choose(estimate, methods, rows.__getitem__, has_clusters, alpha)
-    if objection:
-        return Comparison(
-            rows, None, f"None of these rows is safe to report: {objection}", has_clusters
-        )
-    assert label is not None
-    reason = _reason(estimate, methods[label], has_clusters)
-    return Comparison(rows, label, f"Report {label!r}: {reason}.", has_clusters)
+    choice = _choose(estimate, methods, row_of, has_clusters, alpha)
+    return _advised(estimate, rows, choice, has_clusters)
+
+
+def compare_families(
+    estimate: Estimate, methods: Mapping[str, Method], fitted: Findings, alpha: float
+) -> Comparison:
+    """The row to report, then the best of each family. ``methods`` are labelled by their names."""
+    row_of = _runner(estimate, methods, fitted)
+    has_clusters = _has_clusters(estimate, [fitted.method, *methods.values()])
+    choice = _choose(estimate, methods, row_of, has_clusters, alpha)
+    labels = [choice.label] if choice.label else []
+    absences = []
+    for family, names in _FAMILIES.items():
+        if choice.label in names:
+            continue
+        allowed = [n for n in names if isinstance(methods[n], Clustered) or not has_clusters]
+        if not allowed:
+            absences.append(f"No {family} allows for the clusters.")
+            continue
+        if "permutation" in allowed and not _has_enough_signs(estimate):
+            allowed.reverse()
+        if best := _best_of(allowed, row_of, alpha):
+            labels.append(best)
+        else:
+            absences.append(f"No {family} applies: {_why_unusable(row_of(allowed[0]))}")
+    if not labels:
+        raise NotApplicableError(f"No method applies: {_why_unusable(row_of('sandwich'))}")
+    comparison = _advised(estimate, {n: row_of(n) for n in labels}, choice, has_clusters)
+    return replace(comparison, advice=" ".join([comparison.advice, *absences]))
+
+
+def _best_of(labels: list[str], row_of: Callable[[str], Row], alpha: float) -> str | None:
+    """The first that can reject and is not demoted; or else the one that comes nearest to that."""
+    flaws = {}
+    for label in labels:
+        row = row_of(label)
+        if isinstance(row, Findings) and not np.isnan(row.pvalue):
+            flaws[label] = (_is_powerless(row, alpha), _is_demoted(row))
+            if not any(flaws[label]):
+                return label
+    return min(flaws, key=flaws.__getitem__, default=None)
+
+
+def _why_unusable(row: Row) -> str:
+    if isinstance(row, Findings):
+        return " ".join([f"{row.name!r} gives no p-value here.", *row.notes])
+    return str(row)
+
+
+def _advised(
+    estimate: Estimate, rows: dict[str, Row], choice: _Choice, has_clusters: bool
+) -> Comparison:
+    if choice.objection:
+        advice = f"None of these rows is safe to report: {choice.objection}"
+        return Comparison(rows, None, advice, has_clusters)
+    assert choice.label is not None
+    row = rows[choice.label]
+    assert isinstance(row, Findings)
+    advice = f"Report {choice.label!r}: {_reason(estimate, row.method, has_clusters)}."
+    return Comparison(rows, choice.label, advice, has_clusters)
 
 
 def best_method(estimate: Estimate, methods: Mapping[str, Method], alpha: float) -> Findings:
     """The row that `compare_methods` would recommend, running no more methods than it takes."""
-    row_of = cache(lambda label: _attempt(methods[label], estimate))
+    row_of = _runner(estimate, methods)
     has_clusters = _has_clusters(estimate, methods.values())
     label, objection = _choose(estimate, methods, row_of, has_clusters, alpha)
     if label is None:
@@ -105,11 +165,21 @@ def _has_clusters(estimate: Estimate, methods: Iterable[Method]) -> bool:
     return estimate.sample.clusters is not None or any(map(names_clusters, methods))
 
 
-def _attempt(method: Method, estimate: Estimate) -> Row:
-    try:
-        return apply_method(method, estimate)
-    except (NotApplicableError, LimitError) as refusal:
-        return refusal.with_traceback(None)
+def _runner(
+    estimate: Estimate, methods: Mapping[str, Method], fitted: Findings | None = None
+) -> Callable[[str], Row]:
+    """A function from a label to its row, which runs each method once at most."""
+
+    @cache
+    def row_of(label: str) -> Row:
+        if fitted is not None and methods[label] is fitted.method:
+            return fitted
+        try:
+            return apply_method(methods[label], estimate)
+        except (NotApplicableError, LimitError) as refusal:
+            return refusal.with_traceback(None)
+
+    return row_of
 
 
 def _choose(
@@ -131,8 +201,9 @@ def _choose(
         if not _objection(row, alpha) and not _is_demoted(row):
             return _Choice(label, "")
     if not usable:
-        need = "they ignore the clusters" if has_clusters else "none is a first choice here"
-        return _Choice(None, f"{need}. Add 'sandwich'{' with cluster=' * has_clusters}.")
+        if has_clusters:
+            return _Choice(None, "they ignore the clusters. Add 'sandwich' with cluster=.")
+        return _Choice(None, "none is a first choice here. Add 'sandwich'.")
     label = min(usable, key=lambda label: bool(_objection(usable[label], alpha)))
     return _Choice(label, _objection(usable[label], alpha))
 
@@ -148,14 +219,23 @@ def _ranked(estimate: Estimate, methods: Mapping[str, Method], has_clusters: boo
             if names_clusters(method) or (on_model and isinstance(method, Clustered))
         }
     elif estimate.spec.estimand != "ATE" and design.n_focal < FEW_UNITS:
-        enough = len(design.component_sizes) >= max(_ENOUGH_SIGNS, design.n_focal / 2)
+        enough = _has_enough_signs(estimate)
         ranking = _FEW_UNITS if enough else ("permutation", "rothe", "sign-change")
     names = ("sandwich", *ranking)
     return [label for name in names for label, method in methods.items() if method.name == name]
 
 
+def _has_enough_signs(estimate: Estimate) -> bool:
+    design = estimate.design
+    return len(design.component_sizes) >= max(_ENOUGH_SIGNS, design.n_focal / 2)
+
+
+def _is_powerless(row: Findings, alpha: float) -> bool:
+    return not np.isfinite(row.interval(alpha)).any()
+
+
 def _objection(row: Findings, alpha: float) -> str:
-    if not np.isfinite(row.interval(alpha)).any():
+    if _is_powerless(row, alpha):
         return f"{row.name!r} cannot reject any effect at this level."
     doubts = [note.brief for note in row.remarks if note.warning and not note.demotes]
     return f"{row.name!r} has a doubt ({'; '.join(doubts)})." if doubts else ""

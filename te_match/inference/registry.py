@@ -10,7 +10,13 @@ from te_match.common.checks import check_choice, check_fraction, check_known
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Clustered, Findings, Method, Resampling
-from te_match.inference.comparison import Comparison, best_method, compare_methods
+from te_match.inference.comparison import (
+    RANKED,
+    Comparison,
+    best_method,
+    compare_families,
+    compare_methods,
+)
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -34,6 +40,8 @@ METHODS: dict[str, type[Method]] = {
 }
 # In "all" only when its slopes are given.
 _FURTHER = {"lipschitz": inference.Lipschitz}
+# What "main" stands for where the rows must be fixed before the data are seen, as in a simulation.
+_MAIN = ("sandwich", "ai", "wild", "sign-change", "permutation")
 
 # The names again, as a type, so that an editor can complete them.
 MethodName = Literal[
@@ -115,8 +123,11 @@ def build_methods(
     and its clusters.
     """
     has_slopes = "slopes" in options or isinstance(fitted, inference.Lipschitz)
-    if isinstance(methods, str | Method) or not isinstance(methods, Iterable):
-        methods = [*METHODS, *(_FURTHER if has_slopes else ())] if methods == "all" else [methods]
+    if isinstance(methods, str):
+        sets = {"all": [*METHODS, *(_FURTHER if has_slopes else ())], "main": list(_MAIN)}
+        methods = sets.get(methods, [methods])
+    elif isinstance(methods, Method) or not isinstance(methods, Iterable):
+        methods = [methods]
     built = []
     valid = dict.fromkeys(_RUN_OPTIONS)
     for method in methods.values() if isinstance(methods, Mapping) else methods:
@@ -125,7 +136,7 @@ def build_methods(
         valid |= dict.fromkeys(own)
         built.append(build_method(base, {k: v for k, v in options.items() if k in own}))
     if not built:
-        raise OptionError("Name at least one inference method, or 'all'.")
+        raise OptionError("Name at least one inference method, or 'main' or 'all'.")
     check_known("This choice of methods", options, valid)
     labels = list(methods) if isinstance(methods, Mapping) else _labels(built)
     return dict(zip(labels, built, strict=True))
@@ -140,9 +151,13 @@ def compare(
 ) -> Comparison:
     """The methods that a user asked for, applied to the estimate, and which of them to report."""
     check_fraction("alpha", alpha)
+    keyword = methods if isinstance(methods, str) else None
+    if keyword == "main":
+        candidates = build_methods(RANKED, options, fitted.method)
+        return compare_families(estimate, candidates, fitted, alpha)
     chosen = build_methods(methods, options, fitted.method)
     comparison = compare_methods(estimate, chosen, fitted, alpha)
-    return comparison.with_clusters_first(chosen) if methods == "all" else comparison
+    return comparison.with_clusters_first(chosen) if keyword == "all" else comparison
 
 
 def _starting_point(
