@@ -1,6 +1,6 @@
 """Drop the rows with missing values, and say when that may change the answer."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,13 @@ from te_match.exceptions import AssumptionWarning, DataError
 _LARGE_SHARE, _LARGE_DIFFERENCE = 0.3, 0.1
 
 
-def loss_notes(complete: Bools, arms: Mapping[str, Bools], worst_column: str) -> list[Note]:
-    """``arms`` marks each arm's rows, complete or not, where the treatment is known."""
+def loss_notes(
+    complete: Bools, arms: Mapping[str, Bools], worst_column: str, groups: Collection[Any] = ()
+) -> list[Note]:
+    """``arms`` marks each arm's rows, complete or not, where the treatment is known.
+
+    ``groups`` names the columns of ``cluster`` and ``forbid``, which nobody should impute.
+    """
     lost = 1 - complete.mean()
     sizes = np.array([rows.sum() for rows in arms.values()])
     shares = np.array([1 - complete[rows].mean() for rows in arms.values()])
@@ -38,7 +43,26 @@ def loss_notes(complete: Bools, arms: Mapping[str, Bools], worst_column: str) ->
         "the outcome."
     )
     advice = "Consider imputing them, and combining the results with te_match.pool."
+    if worst_column in groups:
+        advice = _own_groups(worst_column)
     return [Note("many rows dropped", text, AssumptionWarning, advice)]
+
+
+def blank_group_notes(gaps: Iterable[tuple[str, int]], forbid: str | None) -> list[Note]:
+    """A column of families is often blank on purpose, so even a small loss is worth a warning."""
+    number = dict(gaps).get(forbid or "")
+    if forbid is None or not number:
+        return []
+    text = f"A blank in {forbid!r}, the column of forbid=, removed {counted(number, 'row')}."
+    return [Note("blank groups", text, AssumptionWarning, _own_groups(forbid))]
+
+
+def _own_groups(name: str) -> str:
+    return (
+        f"If a blank in {name!r} means that the unit is in no group, keep it by giving it a group "
+        "of its own: replace that column with [f'row {i}' if pd.isna(v) or not str(v).strip() "
+        "else str(v) for i, v in enumerate(column)]."
+    )
 
 
 def refuse_lost_arm(
@@ -69,7 +93,7 @@ def refuse_lost_arm(
 
 
 def complete_rows(
-    columns: dict[str, pd.Series], n_rows: int, missing: str
+    columns: dict[str, pd.Series], n_rows: int, missing: str, groups: Collection[Any] = ()
 ) -> tuple[Bools, tuple[tuple[str, int], ...]]:
     keep = np.ones(n_rows, dtype=bool)
     gaps = []
@@ -79,7 +103,9 @@ def complete_rows(
             keep &= ~absent
             gaps.append((name, int(absent.sum())))
     if gaps and missing == "raise":
-        raise DataError(f"Missing values: {by_column(gaps)}. Fill them in, or pass missing='drop'.")
+        advice = ["Fill them in, or pass missing='drop'."]
+        advice += [_own_groups(name) for name, _ in gaps if name in groups]
+        raise DataError(f"Missing values: {by_column(gaps)}. {' '.join(advice)}")
     if not keep.any():
         cause = f"each has a missing value ({by_column(gaps)})" if gaps else "the data are empty"
         raise DataError(f"No rows are left: {cause}.")

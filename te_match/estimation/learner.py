@@ -22,6 +22,7 @@ from te_match.matching.lottery import label_keys, lottery
 _FOLDS = 5
 # The fold of a row whose outcome, and whose cluster's, no copy of the regressor sees.
 _NO_FOLD = -1
+_FACTOR_DTYPES = ("category", "object", "string")
 
 # Gives some rows of the terms, in the form that the regressor takes.
 Features = Callable[[Ints], Any]
@@ -43,13 +44,13 @@ class Learner(Regression):
     def fit(self, problem: Problem) -> RegressionFit:
         _check_size(problem)
         reservoir, fold = _folds(problem)
-        n_folds, unseen = fold.max() + 1, np.flatnonzero(fold == _NO_FOLD)
-        forms, predictions = list(_forms(problem)), np.zeros(len(fold))
+        n_folds = fold.max() + 1
+        unseen = np.flatnonzero(fold == _NO_FOLD)
+        forms = list(_forms(problem, self.regressor))
+        predictions = np.zeros(len(fold))
         for number in range(n_folds):
-            training, held_out = (
-                reservoir[fold[reservoir] != number],
-                np.flatnonzero(fold == number),
-            )
+            held_out = np.flatnonzero(fold == number)
+            training = reservoir[fold[reservoir] != number]
             training = np.repeat(training, problem.counts[training].astype(np.intp))
             regressor, features = self._trained(problem, training, forms)
             forms = [features]
@@ -79,6 +80,14 @@ class Learner(Regression):
             f"bias_model could not be fitted to a training fold of {counted(len(rows), 'unit')}. "
             f"{cause} {type(self.regressor).__name__} says: {failure}"
         ) from failure
+
+
+def is_regressor(candidate: Any) -> bool:
+    """Whether it has ``fit`` and ``predict``. A stack shows ``predict`` only once it is fitted."""
+    return all(
+        any(callable(getattr(owner, method, None)) for owner in (candidate, type(candidate)))
+        for method in ("fit", "predict")
+    )
 
 
 def unfitted_copy(regressor: Any) -> Any:
@@ -133,20 +142,58 @@ def _folds(problem: Problem) -> tuple[Ints, Ints]:
     return reservoir[np.argsort(rank, kind="stable")], fold
 
 
-def _forms(problem: Problem) -> Iterator[Features]:
-    """An array; a frame of the same columns; and a frame in which each factor is one column."""
+def _forms(problem: Problem, regressor: Any) -> Iterator[Features]:
+    """An array; a frame of the same columns; and a frame in which each factor is one column.
+
+    A regressor that picks its factors by dtype gets only the last. It would accept a frame of
+    indicators too, and find no factor there.
+    """
+    named = problem.named
+    if named is not None and (dtype := _factor_dtype(regressor, named)):
+        yield lambda rows: _with_factors(named.take(rows), dtype)
+        return
     yield lambda rows: problem.terms[rows]
-    if (named := problem.named) is not None:
+    if named is not None:
         yield lambda rows: pd.DataFrame(named.values[rows], columns=list(named.names))
         if named.factors:
-            yield lambda rows: _with_factors(named.take(rows))
+            yield lambda rows: _with_factors(named.take(rows), "category")
 
 
-def _with_factors(terms: Columns) -> pd.DataFrame:
+def _factor_dtype(regressor: Any, terms: Columns) -> str | None:
+    """The dtype by which some column selector, at any depth, tells a factor from a number."""
+    parameters = regressor.get_params() if hasattr(regressor, "get_params") else {}
+    selectors = [
+        step[-1]
+        for name, steps in parameters.items()
+        if name.rpartition("__")[2] == "transformers" and isinstance(steps, list)
+        for step in steps
+        if isinstance(step, tuple) and callable(step[-1])
+    ]
+    if not (selectors and terms.factors):
+        return None
+    for dtype in _FACTOR_DTYPES:
+        frame = _with_factors(terms.take(np.arange(1)), dtype)
+        numbers = pd.DataFrame(0.0, frame.index, frame.columns)
+        if any(_picked(select, frame) - _picked(select, numbers) for select in selectors):
+            return dtype
+    return None
+
+
+def _picked(select: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> set[str]:
+    """The columns that a selector picks, by name, position or mask."""
+    try:
+        picks = np.asarray(select(frame))
+        return set(frame.columns[picks] if picks.dtype.kind in "biu" else picks)
+    except Exception:  # it wants other columns; fitting will say so if no form suits it
+        return set()
+
+
+def _with_factors(terms: Columns, dtype: str) -> pd.DataFrame:
     columns = {}
     for name, term, values in zip(terms.names, terms.terms, terms.values.T, strict=True):
         if levels := terms.factors.get(term):
-            columns[bare_name(term)] = pd.Categorical.from_codes(levels.codes, levels.names)
+            factor = pd.Categorical.from_codes(levels.codes, levels.names)
+            columns[bare_name(term)] = pd.Series(factor).astype(dtype)
         else:
             columns[name] = values
     return pd.DataFrame(columns)

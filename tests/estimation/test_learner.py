@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.compose import make_column_transformer
+from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
@@ -64,6 +65,34 @@ def test_a_pipeline_may_pick_columns_by_name(columns):
     assert fit(DATA, formula, bias_model=pipeline).params.item() == pytest.approx(
         expected.params.item()
     )
+
+
+@ignores_doubts
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize(
+    "dtypes",
+    [{"dtype_include": "category"}, {"dtype_include": object}, {"dtype_exclude": "number"}],
+)
+@pytest.mark.parametrize("factor", ["kind", "C(g)"])
+def test_a_pipeline_may_pick_its_factors_by_dtype(factor, dtypes, nested):
+    factors = (OneHotEncoder(drop="first"), make_column_selector(**dtypes))
+    pipeline = make_pipeline(
+        make_column_transformer(("passthrough", ["a"]), factors), LinearRegression()
+    )
+    regressor = GridSearchCV(pipeline, {}, cv=2) if nested else pipeline
+    options = {"bias_adjust": f"a + {factor}"}
+    expected = fit(DATA, bias_model=LinearRegression(), **options).params.item()
+    assert fit(DATA, bias_model=regressor, **options).params.item() == pytest.approx(expected)
+
+
+@ignores_doubts
+@pytest.mark.parametrize("selector", [{"dtype_include": "number"}, {"pattern": "^a|^C|^g"}])
+def test_a_selector_that_seeks_no_factor_still_gets_the_indicators(selector):
+    columns = make_column_transformer(("passthrough", make_column_selector(**selector)))
+    pipeline = make_pipeline(columns, LinearRegression())
+    options = {"bias_adjust": "a + C(g)"}
+    expected = fit(DATA, bias_model=LinearRegression(), **options).params.item()
+    assert fit(DATA, bias_model=pipeline, **options).params.item() == pytest.approx(expected)
 
 
 def test_a_regressors_failures_are_explained():
