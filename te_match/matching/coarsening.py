@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
@@ -12,8 +12,9 @@ import pandas as pd
 
 from te_match.common.arrays import EPSILON, Floats, Ints
 from te_match.common.checks import check_number, listed, suggestion
+from te_match.common.notes import Note, counted
 from te_match.data.sample import Sample
-from te_match.exceptions import OptionError
+from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.scores import PROPENSITY, Score
 
 MAX_BINS = 1_000_000
@@ -32,11 +33,44 @@ class Bins:
     kind: str
     number: int
     given_edges: tuple[float, ...] = ()
+    # Once a sample is cut: how many of the bins hold units, and whether any holds unequal values.
+    n_filled: int | None = None
+    mixes_values: bool = False
 
     def __str__(self) -> str:
         if self.kind == "edges":
-            return "cut at " + ", ".join(f"{edge:g}" for edge in self.given_edges)
-        return f"in {self.number:,} " + ("equal bins" if self.kind == "width" else "quantile bins")
+            cuts = "cut at " + ", ".join(f"{edge:g}" for edge in self.given_edges)
+            return f"{cuts}, which leaves a single bin" if self.n_filled == 1 else cuts
+        if self.kind == "width":
+            return f"in {self.number:,} equal bins"
+        if self.n_filled is None or self.n_filled == self.number:
+            return f"in {self.number:,} quantile bins"
+        return f"in {counted(self.n_filled, 'quantile bin')}, merged from {self.number:,} by ties"
+
+    def filled_by(self, values: Floats, codes: Ints) -> "Bins":
+        """The same rule, with the record of how these values fell into its bins."""
+        n_filled = np.count_nonzero(np.bincount(codes))
+        one_of_each = np.empty(codes.max() + 1)
+        one_of_each[codes] = values
+        mixes_values = bool((values != one_of_each[codes]).any())
+        return replace(self, n_filled=int(n_filled), mixes_values=mixes_values)
+
+    def notes(self, name: str) -> list[Note]:
+        """A warning if the variable is cut more coarsely than was asked."""
+        if not self.mixes_values:
+            return []
+        if self.kind == "edges" and self.n_filled == 1:
+            text = f"The edges for {name} leave all units in one bin, so they restrict no match."
+            advice = "Give edges within its range."
+        elif self.kind == "quantiles" and self.n_filled and self.n_filled < self.number:
+            text = (
+                f"Tied values of {name} merge its {self.number:,} quantile bins into "
+                f"{self.n_filled:,}, so the strata are coarser than was asked."
+            )
+            advice = "Give coarsen a list of edges, with one just above each common value."
+        else:
+            return []
+        return [Note("bins merged", text, AssumptionWarning, advice)]
 
     def edges(self, values: Floats, counts: Floats) -> Floats:
         """The edges between bins, for values that each stand for ``counts`` units."""
@@ -70,6 +104,12 @@ class Coarsening:
     def has_covariates(self) -> bool:
         return bool(self.columns or self.two_valued or self.factors)
 
+    def notes(self, names: tuple[str, ...]) -> list[Note]:
+        cut = [(repr(names[column]), bins) for column, bins in self.columns.items()]
+        if self.propensity is not None:
+            cut.append(("the propensity score", self.propensity))
+        return [note for name, bins in cut for note in bins.notes(name)]
+
 
 @dataclass(frozen=True, eq=False)
 class CoarsenedSample(Sample):
@@ -77,6 +117,8 @@ class CoarsenedSample(Sample):
 
     # The strata of ``exact`` alone.
     exact_strata: Ints | None
+    # The rules, with the record of how they cut the rows.
+    coarsening: Coarsening
 
     def take(self, rows: Ints, counts: Floats | None = None) -> Sample:
         taken = super().take(rows, counts)
@@ -91,36 +133,42 @@ def coarsened(
 ) -> Sample:
     exact = sample.exact_strata if isinstance(sample, CoarsenedSample) else sample.strata
     strata = np.zeros(len(sample), dtype=np.intp) if exact is None else exact
-    for codes in _bin_numbers(sample, coarsening, score, focal_arms):
+    coarsening, variables = _cut(sample, coarsening, score, focal_arms)
+    for codes in variables:
         n_codes = int(codes.max()) + 1
         if (int(strata.max()) + 1) * n_codes > 2**62:
             strata = _renumbered(strata)
         strata = strata * n_codes + codes
     values = {field.name: getattr(sample, field.name) for field in fields(Sample)}
     values["strata"] = _renumbered(strata)
-    return CoarsenedSample(**values, exact_strata=exact)
+    return CoarsenedSample(**values, exact_strata=exact, coarsening=coarsening)
 
 
-def _bin_numbers(
+def _cut(
     sample: Sample, coarsening: Coarsening, score: Score | None, focal_arms: tuple[bool, ...]
-) -> Iterator[Ints]:
+) -> tuple[Coarsening, list[Ints]]:
+    """The rules as they turned out, and each row's bin in each variable."""
     covariates = sample.covariates
-    for name in coarsening.factors:
-        yield covariates.factors[name].codes
+    variables = [covariates.factors[name].codes for name in coarsening.factors]
     for column in coarsening.two_valued:
         values = covariates.values[:, column]
-        yield (values > values.min()).astype(np.intp)
+        variables.append((values > values.min()).astype(np.intp))
+    columns = {}
     for column, bins in coarsening.columns.items():
         values = covariates.values[:, column]
         edges = bins.edges(values, sample.counts)
         # A value on an edge belongs above it, whatever rounding has done to either.
         size = max(-values.min(), values.max()) if bins.kind == "width" else np.abs(edges)
-        yield _edges_passed(values, edges - 4 * EPSILON * size)
+        variables.append(_edges_passed(values, edges - 4 * EPSILON * size))
+        # Bins of equal width may well be empty.
+        columns[column] = bins if bins.kind == "width" else bins.filled_by(values, variables[-1])
     if (rule := coarsening.propensity) is not None:
         assert score is not None
         rows = np.isin(sample.treated, focal_arms) | (rule.kind != "quantiles")
         edges = rule.edges(score.measured[rows], sample.counts[rows])
-        yield _edges_passed(score.measured + score.rounding, edges)
+        variables.append(_edges_passed(score.measured + score.rounding, edges))
+        rule = rule.filled_by(score.measured[rows], variables[-1][rows])
+    return replace(coarsening, columns=columns, propensity=rule), variables
 
 
 def _edges_passed(values: Floats, edges: Floats) -> Ints:

@@ -10,11 +10,12 @@ from te_match.common.memory import Memory
 from te_match.common.notes import Note, counted
 from te_match.data.sample import Sample
 from te_match.exceptions import UnmatchedWarning
+from te_match.matching.coarsening import CoarsenedSample
 from te_match.matching.genetic import with_best_weights
 from te_match.matching.geometry import Geometry, Scales, place
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
-from te_match.matching.pairing import check_reservoir_sizes, pair
+from te_match.matching.pairing import check_reservoir_sizes, count_crowded_out, pair
 from te_match.matching.search.cells import Cells, collapse
 from te_match.matching.specification import ARM_NOUNS, Specification
 
@@ -34,6 +35,8 @@ class MatchedDesign:
     n_focal: int
     n_unmatched: int
     n_trimmed: int
+    # Those of the unmatched whose eligible matches went to other units, without replacement.
+    n_crowded_out: int = 0
     # Whether rows outside every match have been removed since, for want of an outcome.
     is_partial: bool = False
     # The focal rows that a part of the design keeps; None for the whole design.
@@ -79,7 +82,9 @@ class MatchedDesign:
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        own = (*_trimming_notes(self), *_unmatched_notes(self), *_tie_notes(self))
+        own = [*_trimming_notes(self), *_unmatched_notes(self), *_tie_notes(self)]
+        if self.spec.coarsening is not None:
+            own = self.spec.coarsening.notes(self.sample.covariates.names) + own
         return (*self.sample.description.notes, *self.geometry.notes, *own)
 
     def imputed(self, values: Floats) -> Floats:
@@ -126,6 +131,7 @@ class MatchedDesign:
             n_focal=round(n_focal),
             n_unmatched=0,
             n_trimmed=0,
+            n_crowded_out=0,
             members=members,
             memory=Memory(),
         )
@@ -167,6 +173,8 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
         return with_best_weights(sample, spec, match)
     check_reservoir_sizes(sample, spec)
     sample, points, geometry = place(sample, spec, scales)
+    if isinstance(sample, CoarsenedSample):
+        spec = replace(spec, coarsening=sample.coarsening)
     cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
     del points
     node, count, links = pair(sample, spec, cells, geometry)
@@ -178,12 +186,22 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
         w *= focal.sum() / dot(focal, w)
         masses = (sum_by(node, sample.counts * w**power) for power in (1, 2))
         matches = Matches(node, links, count, *masses)
-    n_focal, trimmed = round(focal.sum()), np.flatnonzero(geometry.trimmed)
-    n_trimmed = round(
-        sample.counts[trimmed][np.isin(sample.treated[trimmed], spec.focal_arms)].sum()
+    left_out = np.flatnonzero(focal == 0)
+    left_out = left_out[np.isin(sample.treated[left_out], spec.focal_arms)]
+    is_trimmed = geometry.trimmed[left_out]
+    unmatched = left_out[~is_trimmed]
+    return MatchedDesign(
+        sample,
+        spec,
+        geometry,
+        cells,
+        matches,
+        w,
+        n_focal=round(focal.sum()),
+        n_unmatched=round(sample.counts[unmatched].sum()),
+        n_trimmed=round(sample.counts[left_out[is_trimmed]].sum()),
+        n_crowded_out=count_crowded_out(sample, spec, cells, unmatched),
     )
-    n_unmatched = sum(map(sample.arm_size, spec.focal_arms)) - n_focal - n_trimmed
-    return MatchedDesign(sample, spec, geometry, cells, matches, w, n_focal, n_unmatched, n_trimmed)
 
 
 def rematching_notes(spec: Specification) -> list[Note]:
@@ -221,12 +239,23 @@ def _unmatched_notes(design: MatchedDesign) -> list[Note]:
     total = counted(design.n_unmatched + design.n_focal, design.spec.focal_noun)
     least = design.spec.min_neighbors
     shortage = "no eligible match" if least == 1 else f"fewer than {least} eligible matches"
+    taken = "eligible matches that were taken by other units"
+    n_short = design.n_unmatched - design.n_crowded_out
+    if not design.n_crowded_out:
+        fate = f"had {shortage} and are left out"
+    elif not n_short:
+        fate = f"had {taken}, and are left out"
+    else:
+        fate = f"are left out: {design.n_crowded_out:,} had {taken}, and {n_short:,} had {shortage}"
     text = (
-        f"{design.n_unmatched:,} of {total} had {shortage} and are left out. "
+        f"{design.n_unmatched:,} of {total} {fate}. "
         f"The estimand has changed: it is the effect for the other {design.n_focal:,}."
     )
     advice = "For their labels, see .unmatched."
-    advice += " min_neighbors=1 would keep any that have a match at all." * (least > 1)
+    if design.n_crowded_out:
+        advice += " Matching with replacement would keep those whose matches were taken."
+    if least > 1:
+        advice += " min_neighbors=1 would keep any that have a match at all."
     return [Note("unmatched units", text, UnmatchedWarning, advice)]
 
 

@@ -79,6 +79,19 @@ def pair(
     return node, count, links
 
 
+def count_crowded_out(sample: Sample, spec: Specification, cells: Cells, unmatched: Ints) -> int:
+    """How many of these focal rows had enough eligible matches, but lost them to other units."""
+    if spec.replace or not len(unmatched):
+        return 0
+    parts = split_by_group(sample, cells)
+    sought, n_rows = np.unique(parts.of_row[unmatched], return_counts=True)
+    reservoir = cells.reservoir_of_arm(spec.reservoir_arms[0], parts)
+    pairs = reservoir.nearest(
+        parts.points[sought], spec.min_neighbors, calipers=True, keep_short=False
+    )
+    return int(n_rows[np.unique(pairs.source)].sum())
+
+
 def ties_were_broken(
     sample: Sample, spec: Specification, cells: Cells, geometry: Geometry, pairs: Pairs
 ) -> bool:

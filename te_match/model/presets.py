@@ -127,7 +127,10 @@ def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool
         drop("assignment", "order")
     if is_set("assignment", "optimal", "full"):
         drop("order")
-    caliper, coarsen = given.get("caliper"), given.get("coarsen")
+    if "order" in added and estimand == "ATC":
+        added["order"] = "smallest"  # the controls that are hardest to match
+    caliper = given.get("caliper")
+    coarsen = given.get("coarsen")
     if is_set("n_neighbors", "all") and caliper is None:
         drop("metric")  # units are matched to whole strata
     has_propensity = (
