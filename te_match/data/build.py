@@ -8,13 +8,19 @@ import pandas as pd
 
 from te_match.common.arrays import Bools, Floats
 from te_match.common.checks import check_choice
+from te_match.data.clusters import (
+    EACH_ROW,
+    clusters_of,
+    clusters_within,
+    each_row,
+    survey_strata_of,
+)
 from te_match.data.columns import as_decimals, as_numbers, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
 from te_match.data.gaps import complete_rows, loss_notes, refuse_lost_arm
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
-    clusters_of,
     frequency_counts,
     strata_codes,
     survey_weights,
@@ -23,7 +29,7 @@ from te_match.data.roles import (
 from te_match.data.sample import Clusters, Columns, Description, Sample
 from te_match.data.source import Source
 from te_match.data.terms import Evaluator
-from te_match.exceptions import FormulaError, MatchError
+from te_match.exceptions import FormulaError, MatchError, OptionError
 
 
 class Data(NamedTuple):
@@ -47,6 +53,7 @@ def read_data(
     treated: Any,
     missing: str,
     cluster: Any,
+    survey_strata: Any = None,
     forbid: Any,
     working_copies: Callable[[Floats | None], float],
 ) -> Data:
@@ -62,6 +69,12 @@ def read_data(
     count_name = wanted.add_single(freq_weights, "freq_weights")
     weight_name = wanted.add_single(sampling_weights, "sampling_weights")
     cluster_name = wanted.add_groups(cluster, "cluster")
+    survey_name = wanted.add_groups(survey_strata, "survey_strata")
+    if survey_name and count_name and not cluster_name:
+        raise OptionError(
+            "With freq_weights, survey_strata needs cluster=, to say which units were sampled "
+            "together. If they were sampled one by one, repeat the rows instead."
+        )
     forbid_name = wanted.add_groups(forbid, "forbid")
     score_name = wanted.add_single(score, "score")
     model_terms = wanted.add_terms(score_terms, "score_terms")
@@ -105,6 +118,17 @@ def read_data(
     def groups(name: str | None) -> Clusters | None:
         return None if name is None else clusters_of(columns[name], name)
 
+    def clusters() -> Clusters | None:
+        if survey_name is None:
+            return groups(cluster_name)
+        # A row with a count of 0 stands for nobody, unlike one with a gap or a weight of 0.
+        is_sampled = np.ones(len(source), dtype=bool)
+        if count_name is not None:
+            is_sampled = as_numbers(whole[count_name], count_name) != 0
+        strata = survey_strata_of(whole[survey_name], survey_name, is_sampled)
+        column = whole[cluster_name] if cluster_name else each_row(source.frame.index)
+        return clusters_within(strata, column, cluster_name or EACH_ROW, positions)
+
     counts = numbers(count_name)
     copies = working_copies(counts)
     evaluator = Evaluator.on(columns, index, wanted.environment, wanted.factors, counts, copies)
@@ -140,7 +164,7 @@ def read_data(
         exact=exact_columns,
         counts=np.ones(len(positions)) if counts is None else counts,
         sampling_weights=numbers(weight_name),
-        clusters=groups(cluster_name),
+        clusters=clusters(),
         forbidden=groups(forbid_name),
         given_score=given_score,
         score_terms=for_score,

@@ -1,4 +1,4 @@
-"""Read the columns that have a role of their own: counts, the treatment, strata and clusters."""
+"""Read the columns that have a role of their own: counts, weights, the treatment and strata."""
 
 from typing import Any
 
@@ -9,7 +9,6 @@ from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import KINDS_OF_WEIGHTS, listed
 from te_match.common.notes import counted
 from te_match.data.columns import as_codes, as_numbers
-from te_match.data.sample import Clusters
 from te_match.exceptions import DataError, OptionError
 
 
@@ -64,11 +63,6 @@ def treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:
     if level not in levels:
         raise DataError(f"treated={treated!r} is not a level of {name!r}: {listed(levels)}.")
     return codes == levels.index(level)
-
-
-def clusters_of(column: pd.Series, name: str) -> Clusters:
-    codes, labels = as_codes(column, name)
-    return Clusters(name, codes, pd.Index(labels))
 
 
 def strata_codes(columns: dict[str, pd.Series]) -> Ints | None:

@@ -25,13 +25,28 @@ class Levels(NamedTuple):
     names: tuple[str, ...]
 
 
+class SurveyStrata(NamedTuple):
+    """A survey's strata, with a code for each of the source's rows: -1 if it has none."""
+
+    name: str
+    codes: Ints
+    labels: pd.Index
+
+
 @dataclass(frozen=True, eq=False)
 class Clusters:
     """Groups of units that may share shocks: each row's number, and the labels numbered."""
 
     name: str
     codes: Ints
+    # With strata, each label is a pair: the stratum, and the cluster's code within it.
     labels: pd.Index
+    strata: SurveyStrata | None = None
+
+    @cached_property
+    def stratum(self) -> Ints | None:
+        """For each label, the number of the survey's stratum that it was sampled in."""
+        return None if self.strata is None else pd.factorize(self.labels.get_level_values(0))[0]
 
     def take(self, rows: Ints) -> "Clusters":
         return replace(self, codes=self.codes[rows])

@@ -81,16 +81,22 @@ class Source:
             )
         return column
 
-    def groups(self, groups: Any, positions: Ints, role: str) -> tuple[Ints, list[Any]]:
-        """The numbers and levels of groups, given by name or as values, on the rows in use."""
+    def grouping(self, groups: Any, role: str) -> pd.Series:
+        """The one variable that gives each row's group, by name or as values."""
         if isinstance(groups, list | tuple) and len(groups) == 1:
             [groups] = groups
         self.refuse_several(groups, role)
         if isinstance(groups, str) and (meant := self.names_in(groups)):
             raise FormulaError(f"{role} takes a column's name. Write {role}={meant[0]!r}.")
-        name = groups if isinstance(groups, str) else role
-        column = self.named(groups) if isinstance(groups, str) else self.aligned(groups, role)
-        column = normalised(column.iloc[positions])
+        if isinstance(groups, str):
+            return self.named(groups).rename(groups)
+        return self.aligned(groups, role).rename(role)
+
+    def groups(self, groups: Any, positions: Ints, role: str) -> tuple[Ints, list[Any]]:
+        """The numbers and levels of those groups, on the rows in use."""
+        whole = self.grouping(groups, role)
+        name = str(whole.name)
+        column = normalised(whole.iloc[positions])
         if n_missing := missing_rows(column, name).sum():
             raise DataError(
                 f"{name!r} is missing in {counted(n_missing, 'row')} of the estimation sample. "

@@ -4,6 +4,10 @@ If estimate a has the error Σ q_i^a, and Q_g^a is the sum of its terms within g
 or else a single unit), then
 
     cov(a, b) = Σ_g Q_g^a Q_g^b
+
+If a survey sampled n clusters within a stratum, their Q are first centred on the stratum's mean,
+and multiplied by √(n / (n - 1)). A cluster that is alone in its stratum keeps its Q. That counts
+the stratum's own level as noise, which errs on the safe side.
 """
 
 from collections.abc import Iterable
@@ -27,6 +31,8 @@ class Units:
     # Rows that share a number are dependent; None if no rows are.
     group: Ints | None = None
     are_clusters: bool = False
+    # The survey's stratum for each cluster's number, even for the clusters that have no row here.
+    strata: Ints | None = None
 
     @cached_property
     def copies(self) -> Floats:
@@ -45,8 +51,44 @@ class Units:
             return per_unit
         return sum_by(self.group, self.counts * per_unit) / self.copies
 
+    def deviations(self, terms: Floats) -> Floats:
+        """One number for each group. Their squares sum to the variance."""
+        if self.strata is None:
+            return np.sqrt(self.copies) * self.totals(terms)
+        totals = self._for_every_cluster(self.totals(terms))
+        n = np.bincount(self.strata)[self.strata]
+        means = sum_by(self.strata, totals)[self.strata] / n
+        return np.where(n > 1, (totals - means) * np.sqrt(n / np.maximum(n - 1, 1)), totals)
+
     def variance(self, terms: Floats) -> float:
-        return dot(self.copies, self.totals(terms) ** 2)
+        deviations = self.deviations(terms)
+        return dot(deviations, deviations)
+
+    def variance_noise(self, squares: Floats) -> Floats:
+        """The independent parts of an estimated variance's error, given each group's variance.
+
+        The inner product of two of these is half the covariance of two estimated variances.
+        Centring adds a part for each stratum, from the products of its clusters' totals.
+        """
+        if self.strata is None:
+            return np.sqrt(self.copies) * squares
+        squares = self._for_every_cluster(squares)
+        n_others = np.bincount(self.strata) - 1.0
+        mixing = ratio(np.ones(len(n_others)), n_others)
+        own = np.sqrt(1 - mixing**2)[self.strata] * squares
+        return np.concatenate([own, mixing * sum_by(self.strata, squares)])
+
+    def df_within_strata(self, df: float, squares: Floats) -> float:
+        """What centring leaves of ``df``, given each group's variance up to a factor."""
+        if self.strata is None:
+            return df
+        noise = self.variance_noise(squares)
+        most = len(self.strata) - len(np.unique(self.strata))
+        return min(df * dot(squares, squares) / dot(noise, noise), float(most))
+
+    def _for_every_cluster(self, values: Floats) -> Floats:
+        assert self.strata is not None
+        return np.pad(values, (0, len(self.strata) - len(values)))
 
 
 class Influence(NamedTuple):
@@ -86,12 +128,15 @@ def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDi
     """The covariance and degrees of freedom of any number of estimates on the same rows."""
     from scipy import sparse
 
-    root, records, terms, squares = np.sqrt(units.copies), [], [], []
+    records = []
+    terms = []
+    squares = []
     # One at a time, and kept sparse, since a subgroup's terms are mostly 0.
     for influence in influences:
         records.append((influence.value, influence.std_error, influence.df))
-        terms.append(sparse.csr_array((root * units.totals(influence.terms))[None]))
-        squares.append(sparse.csr_array((root * units.totals(influence.weights**2))[None]))
+        terms.append(sparse.csr_array(units.deviations(influence.terms)[None]))
+        noise = units.variance_noise(units.totals(influence.weights**2))
+        squares.append(sparse.csr_array(noise[None]))
     values, errors, df = np.array(records).T
     covariance, shared = (
         (rows @ rows.T).toarray() for rows in (sparse.vstack(terms), sparse.vstack(squares))

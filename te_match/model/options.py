@@ -98,6 +98,9 @@ class ModelOptions(BiasOptions, total=False):
     cluster : str or array_like, optional
         Groups of units that share shocks or treatment, such as clinics. Standard errors, the
         checks and cross-fitting all allow for them.
+    survey_strata : str or array_like, optional
+        The strata within which a survey sampled the clusters, or the rows if there are no
+        clusters. A cluster's code counts within its stratum. It changes only the variance.
     treated : optional
         The treatment's level that marks the treated.
     missing : {"drop", "raise"}
@@ -142,6 +145,7 @@ class ModelOptions(BiasOptions, total=False):
     freq_weights: Annotated[Variable, None]
     sampling_weights: Annotated[Variable, None]
     cluster: Annotated[Variable, None]
+    survey_strata: Annotated[Variable, None]
     treated: Annotated[Any, None]
     missing: Annotated[Literal["drop", "raise"], "drop"]
 

@@ -67,6 +67,25 @@ def test_multipliers_have_the_right_moments(multiplier, skew):
     assert_allclose([draws.mean(), draws.var(), stats.skew(draws)], [0, 1, skew], atol=0.016)
 
 
+def test_webbs_six_points_are_equally_likely():
+    draws = wild_sums(np.ones(1), "webb", np.random.default_rng(0), 60_000)
+    points, counts = np.unique(draws, return_counts=True)
+    assert_allclose(points * np.abs(points), [-1.5, -1, -0.5, 0.5, 1, 1.5])
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+@ignores_doubts
+def test_webbs_points_give_few_clusters_many_draws_with_the_same_variance():
+    data = simulated(180, ties=True).assign(school=np.arange(180) % 5)
+    expected = np.linalg.norm(pd.Series(otsu_rai_terms(data, "ATET")).groupby(data["school"]).sum())
+    model = MatchATET.from_formula(FORMULA, data, n_neighbors=2, cluster="school")
+    webb = model.fit("wild", multiplier="webb", n_resamples=DRAWS, rng=0)
+    signs = model.fit("wild", multiplier="rademacher", n_resamples=DRAWS, rng=0)
+    assert_allclose(webb.bse, expected, rtol=RTOL)
+    assert len(np.unique(signs.inference.draws.round(12))) <= 2**5
+    assert len(np.unique(webb.inference.draws.round(12))) > 6**5 / 2
+
+
 @ignores_doubts
 def test_clusters_share_a_multiplier():
     data = simulated(180, ties=True).assign(school=[f"s{i % 12}" for i in range(180)])

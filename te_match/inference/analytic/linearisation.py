@@ -13,7 +13,7 @@ Given the sample's covariates, the spread of the focal units' means is no error.
 then w_i times the leave-one-out residual from a flexible fit within their own arm.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -52,14 +52,17 @@ class Linearisation:
     estimate: Estimate
     clusters: Ints | None
     conditional: bool = False
+    # The survey's stratum for each cluster's number.
+    survey_strata: Ints | None = None
 
     @cached_property
     def units(self) -> Units:
         """Clusters are dependent; without those, so are the units of a small stratum."""
-        counts, strata = self.estimate.sample.counts, self.estimate.sample.strata
-        if self.clusters is not None or strata is None:
-            return Units(counts, self.clusters, are_clusters=self.clusters is not None)
-        if not (self._in_small_stratum & (self.estimate.design.unit_weights > 0)).any():
+        counts = self.estimate.sample.counts
+        strata = self.estimate.sample.strata
+        if self.clusters is not None:
+            return Units(counts, self.clusters, are_clusters=True, strata=self.survey_strata)
+        if strata is None or not self.estimate.design.unit_weights[self._in_small_stratum].any():
             return Units(counts)
         alone = strata.max() + 1 + np.arange(len(strata))
         return Units(counts, np.where(self._in_small_stratum, strata, alone))
@@ -122,7 +125,8 @@ class Linearisation:
         counted = variance_from_levels(
             variances, w * sample.counts, scale, served, sample.strata, self.clusters
         )
-        found = self.units.variance(matched)
+        # Like that count, this one leaves aside the survey's strata.
+        found = replace(self.units, strata=None).variance(matched)
         return float(np.sqrt(1 - counted / found)) if found > counted else 0.0
 
     def _varies(self, members: Bools | None) -> bool:

@@ -6,12 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.common.checks import check_flag
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.inference import cautions
 from te_match.inference.analytic.linearisation import Linearisation
-from te_match.inference.base import Clustered, Findings
+from te_match.inference.base import Clustered, Findings, clusters_for
 from te_match.inference.diagnosis import allowance_notes
+from te_match.inference.survey import clusters_in_words, survey_notes
 
 _FEW_DEGREES = 3
 
@@ -26,6 +27,7 @@ class Sandwich(Clustered):
     ----------
     cluster : str or array, optional
         A column's name, or a label for each row of the data. By default, the model's clusters.
+        They count within the model's ``survey_strata``, if it has any.
     conditional : bool
         Target the effect given this sample's covariates, not the population's.
 
@@ -55,13 +57,14 @@ class Sandwich(Clustered):
         check_flag("conditional", self.conditional)
 
     def _linearise(self, estimate: Estimate) -> Linearisation:
-        return Linearisation(estimate, self._clusters(estimate), self.conditional)
+        clusters = clusters_for(self, estimate.sample)
+        if clusters is None:
+            return Linearisation(estimate, None, self.conditional)
+        return Linearisation(estimate, clusters.codes, self.conditional, clusters.stratum)
 
     def _infer(self, estimate: Estimate) -> Findings:
         cautions.require_variation(estimate, self.name)
-        parts, tuning = self._linearise(estimate), {}
-        if parts.clusters is not None:
-            tuning["n_clusters"] = len(np.unique(parts.clusters[estimate.design.unit_weights > 0]))
+        parts = self._linearise(estimate)
         found = parts.influence(DIFFERENCE)
         if np.isnan(found.df):
             raise self._refusal(
@@ -75,13 +78,21 @@ class Sandwich(Clustered):
         if found.df < _FEW_DEGREES:
             text = "Very few units or clusters carry the weight, so the interval is very wide."
             notes.append(Note("few degrees of freedom", text))
+        label = "Sandwich"
+        tuning = {}
+        facts = []
+        if (clusters := clusters_for(self, estimate.sample)) is not None:
+            label += ", clustered"
+            tuning["n_clusters"] = len(np.unique(clusters.codes[estimate.design.unit_weights > 0]))
+            facts.append(clusters_in_words(clusters, tuning["n_clusters"]))
+            notes += survey_notes(clusters, estimate.sample)
         return self._record(
-            "Sandwich" + ", clustered" * bool(tuning) + ", conditional" * self.conditional,
+            f"{label}, conditional" if self.conditional else label,
             "sample" if self.conditional else "population",
             found.reference,
             notes,
             std_error=found.std_error,
-            facts=[counted(number, "cluster") for number in tuning.values()],
+            facts=facts,
             tuning=tuning | {"df": found.df},
             degrees_of_freedom=found.df,
             allowance=found.allowance,

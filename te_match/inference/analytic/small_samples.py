@@ -19,14 +19,18 @@ def steadied_terms(
 
     With a the weights, each arm has (Σa²)² / Σa⁴ - 1, and Satterthwaite's rule combines them.
     """
-    totals, copies = units.totals(terms), units.copies
+    totals = units.totals(terms)
     squares, kind = _expected_squares(terms, weights, treated, units)
-    scale, found, expected, df_by_kind = np.ones(len(totals)), [], [], []
+    scale = np.ones(len(totals))
+    found = []
+    expected = []
+    df_by_kind = []
     for number in (_CONTROLS, _TREATED, _MIXED):
         rows = np.flatnonzero((kind == number) & (squares > 0))
         if not len(rows):
             continue
-        own, times = squares[rows], copies[rows]
+        own = squares[rows]
+        times = units.copies[rows]
         shares = own if units.are_clusters else _levelled(own, times)
         scale[rows] = np.sqrt(shares / own * dot(times, own) / dot(times, shares))
         size = effective_size(shares, times)
@@ -34,6 +38,7 @@ def steadied_terms(
         expected.append(dot(times, own))
         df_by_kind.append(max(size - 1, size / 2))
     df = min(_satterthwaite(shares, df_by_kind) for shares in (found, expected) if any(shares))
+    df = units.df_within_strata(df, squares)
     return terms * (scale if units.group is None else scale[units.group]), df
 
 

@@ -8,13 +8,14 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from te_match.common.arrays import Floats, effective_size, sum_by
+from te_match.common.arrays import Floats, Ints, effective_size, sum_by
 from te_match.common.checks import check_choice
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note
+from te_match.data.sample import Clusters
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import SmallSampleWarning
 from te_match.inference.analytic.abadie_imbens import plain_std_error
-from te_match.inference.base import Clustered, Findings, Resampling
+from te_match.inference.base import Clustered, Findings, Resampling, clusters_for
 from te_match.inference.bootstrap.terms import influence_terms
 from te_match.inference.cautions import (
     FEW_UNITS,
@@ -22,7 +23,9 @@ from te_match.inference.cautions import (
     large_sample_notes,
     require_variation,
 )
+from te_match.inference.influence import Units
 from te_match.inference.references import Bootstrap
+from te_match.inference.survey import clusters_in_words, survey_notes
 
 Sampler = Callable[[np.random.Generator, int], Floats]
 
@@ -31,6 +34,8 @@ _TWO_POINTS = {
     "mammen": ((1 - 5**0.5) / 2, (1 + 5**0.5) / 2, (5 - 5**0.5) / 10),
     "rademacher": (-1.0, 1.0, 0.5),
 }
+# Six equally likely points give few clusters many more distinct draws than two points do.
+_WEBB_POINTS = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 # A standard error this many times the analytic one is more than chance.
 _MISFIT = 1.5
 
@@ -47,11 +52,12 @@ class _Multiplier(Resampling):
     def _infer(self, estimate: Estimate) -> Findings:
         require_variation(estimate, self.name)
         estimate = estimate.by_unit()
-        clusters = self._clusters(estimate) if isinstance(self, Clustered) else None
-        terms, group, correction = influence_terms(estimate, clusters)
-        notes, tuning = large_sample_notes(estimate), {}
+        clusters = clusters_for(self, estimate.sample) if isinstance(self, Clustered) else None
+        terms, group, correction = influence_terms(estimate, clusters and clusters.codes)
+        notes = large_sample_notes(estimate)
+        tuning = {}
+        facts = []
         if group is not None:
-            terms = sum_by(group, terms)[np.bincount(group) > 0]
             weights = sum_by(group, estimate.design.unit_weights)
             if np.count_nonzero(weights) < 2:
                 raise self._refusal(
@@ -59,9 +65,16 @@ class _Multiplier(Resampling):
                     "and all matched units are in one, or linked into one. Use clusters that hold "
                     "whole strata, or 'ai'."
                 )
-            notes += _few_groups(weights, clusters is not None, estimate.design.n_focal)
+            units = Units(np.ones(len(group)), group, True, _strata_of_groups(group, clusters))
+            terms = units.deviations(terms)
+            if units.strata is None:
+                terms = terms[np.bincount(group) > 0]
+            number = units.df_within_strata(effective_size(weights), weights)
+            notes += _few_groups(number, clusters is not None, estimate.design.n_focal)
             if clusters is not None:
                 tuning["n_clusters"] = int(np.count_nonzero(weights))
+                facts.append(clusters_in_words(clusters, tuning["n_clusters"]))
+                notes += survey_notes(clusters, estimate.sample)
         used = terms[terms != 0] / estimate.design.n_focal
         width = len(used) if isinstance(self, Wild) else len(terms)
         draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
@@ -77,7 +90,7 @@ class _Multiplier(Resampling):
             notes,
             std_error=draws.std(ddof=1),
             draws=draws,
-            facts=[counted(number, "cluster") for number in tuning.values()],
+            facts=facts,
             tuning=tuning,
         )
 
@@ -88,7 +101,9 @@ class Wild(_Multiplier, Clustered):
 
     Parameters
     ----------
-    multiplier : {"mammen", "rademacher", "normal"}
+    multiplier : {"mammen", "rademacher", "normal", "webb"}
+        "webb" has six points, so a few clusters still give many distinct draws. It does not make
+        up for their noisy variance, as the degrees of freedom of "sandwich" do.
     cluster : str or array, optional
         A column's name, or a label for each row of the data.
 
@@ -96,6 +111,9 @@ class Wild(_Multiplier, Clustered):
     ----------
     Otsu and Rai (2017), "Bootstrap inference of matching estimators for average treatment
     effects", Journal of the American Statistical Association 112.
+
+    Webb (2013), "Reworking wild bootstrap based inference for clustered errors", Queen's Economics
+    Department Working Paper 1315.
 
     Examples
     --------
@@ -110,11 +128,11 @@ class Wild(_Multiplier, Clustered):
     name: ClassVar[str] = "wild"
     label: ClassVar[str] = "Wild bootstrap"
 
-    multiplier: Literal["mammen", "rademacher", "normal"] = "mammen"
+    multiplier: Literal["mammen", "rademacher", "normal", "webb"] = "mammen"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("multiplier", self.multiplier, (*_TWO_POINTS, "normal"))
+        check_choice("multiplier", self.multiplier, (*_TWO_POINTS, "normal", "webb"))
 
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
         return partial(wild_sums, terms, self.multiplier)
@@ -180,6 +198,8 @@ def wild_sums(terms: Floats, multiplier: str, rng: np.random.Generator, size: in
     if multiplier == "normal":
         # A sum of independent normal terms is itself exactly normal.
         return np.sqrt(np.sum(terms**2)) * rng.standard_normal(size)
+    if multiplier == "webb":
+        return np.einsum("ij,j->i", rng.choice(_WEBB_POINTS, (size, len(terms))), terms)
     lower, upper, chance = _TWO_POINTS[multiplier]
     is_upper = coin_flips(rng, chance, size, len(terms))
     return lower * terms.sum() + (upper - lower) * np.einsum("ij,j->i", is_upper, terms)
@@ -202,8 +222,23 @@ def _dirichlet_sums(terms: Floats, n_zero: int, rng: np.random.Generator, size: 
     return (len(terms) + n_zero) * np.einsum("ij,j->i", weights, terms) / total
 
 
-def _few_groups(weights: Floats, are_clusters: bool, n_focal: int) -> list[Note]:
-    number, noun = effective_size(weights), "clusters" if are_clusters else "small strata"
+def _strata_of_groups(group: Ints, clusters: Clusters | None) -> Ints | None:
+    """The survey's stratum for each group that shares a multiplier, and then each empty cluster.
+
+    Clusters that small matching strata link into one group leave their strata, and stand alone.
+    """
+    if clusters is None or clusters.stratum is None:
+        return None
+    present, first_row = np.unique(clusters.codes, return_index=True)
+    own = group[first_row]
+    is_single = np.bincount(own)[own] == 1
+    strata = clusters.stratum.max() + 1 + np.arange(group.max() + 1)
+    strata[own[is_single]] = clusters.stratum[present[is_single]]
+    return np.concatenate([strata, np.delete(clusters.stratum, present)])
+
+
+def _few_groups(number: float, are_clusters: bool, n_focal: int) -> list[Note]:
+    noun = "clusters" if are_clusters else "small strata"
     if number >= FEW_UNITS or (not are_clusters and number >= n_focal / 2):
         return []
     return [
