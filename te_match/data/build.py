@@ -118,17 +118,6 @@ def read_data(
     def groups(name: str | None) -> Clusters | None:
         return None if name is None else clusters_of(columns[name], name)
 
-    def clusters() -> Clusters | None:
-        if survey_name is None:
-            return groups(cluster_name)
-        # A row with a count of 0 stands for nobody, unlike one with a gap or a weight of 0.
-        is_sampled = np.ones(len(source), dtype=bool)
-        if count_name is not None:
-            is_sampled = as_numbers(whole[count_name], count_name) != 0
-        strata = survey_strata_of(whole[survey_name], survey_name, is_sampled)
-        column = whole[cluster_name] if cluster_name else each_row(source.frame.index)
-        return clusters_within(strata, column, cluster_name or EACH_ROW, positions)
-
     counts = numbers(count_name)
     copies = working_copies(counts)
     evaluator = Evaluator.on(columns, index, wanted.environment, wanted.factors, counts, copies)
@@ -150,12 +139,30 @@ def read_data(
     if (given_score := numbers(score_name)) is not None:
         refuse_copies(Columns(given_score[:, None], (str(score_name),), ("",)), not_terms)
     notes = evaluator.scale_notes(wanted.factors, *designs)
+    all_arms: dict[str, Bools] = {}
+    if len(positions) < len(source):
+        levels = arms[is_treated].iloc[0], arms[~is_treated].iloc[0]
+        all_arms = _arms_in_all_rows(formula.treatment, levels, whole, wanted)
     if n_dropped:
         worst = max(missing_by_column, key=lambda gap: gap[1])[0]
-        levels = arms[is_treated].iloc[0], arms[~is_treated].iloc[0]
-        notes += loss_notes(
-            complete, _arms_in_all_rows(formula.treatment, levels, whole, wanted), worst
-        )
+        notes += loss_notes(complete, all_arms, worst)
+    # A row whose frequency is missing counts once.
+    sizes = np.ones(len(source))
+    if count_name is not None:
+        sizes = np.nan_to_num(as_numbers(whole[count_name], count_name), nan=1, posinf=1, neginf=1)
+
+    def units_by_arm(rows: Bools) -> tuple[int, int]:
+        found = [round(sizes[rows & arm].sum()) for arm in all_arms.values()]
+        return (found[0], found[1]) if found else (0, 0)
+
+    def clusters() -> Clusters | None:
+        if survey_name is None:
+            return groups(cluster_name)
+        # A row with a count of 0 stands for nobody, unlike one with a gap or a weight of 0.
+        strata = survey_strata_of(whole[survey_name], survey_name, sizes > 0)
+        column = whole[cluster_name] if cluster_name else each_row(source.frame.index)
+        return clusters_within(strata, column, cluster_name or EACH_ROW, positions)
+
     exact_columns = {name: columns[name].copy() for name in strata_names}
     sample = Sample(
         treated=is_treated,
@@ -172,6 +179,7 @@ def read_data(
         positions=positions,
         labels=index,
         source=source,
+        periods=source.periods and source.periods.take(positions),
         description=Description(
             treatment=treatment,
             treated_level=None if treated is None else str(treated),
@@ -183,6 +191,9 @@ def read_data(
             n_dropped=n_dropped,
             missing_by_column=missing_by_column,
             notes=tuple(notes),
+            n_incomplete=units_by_arm(~complete),
+            n_weightless=units_by_arm(complete & ~keep),
+            n_unassigned=int(np.sum(~np.any([keep, *all_arms.values()], axis=0))),
         ),
     )
     return Data(sample, outcome, for_bias)

@@ -82,6 +82,11 @@ class Description:
     n_dropped: int
     missing_by_column: tuple[tuple[str, int], ...]
     notes: tuple[Note, ...] = ()
+    # The units, treated and control, that were left out for a missing value or a weight of 0.
+    n_incomplete: tuple[int, int] = (0, 0)
+    n_weightless: tuple[int, int] = (0, 0)
+    # The rows that were left out and cannot be put in either arm.
+    n_unassigned: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +112,8 @@ class Sample:
     labels: pd.Index
     description: Description
     source: "Source | None"
+    # In a panel, each row's period, within which the events have the same candidates.
+    periods: Clusters | None
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -142,6 +149,7 @@ class Sample:
             sampling_weights=pick(self.sampling_weights),
             clusters=self.clusters and self.clusters.take(rows),
             forbidden=self.forbidden and self.forbidden.take(rows),
+            periods=self.periods and self.periods.take(rows),
             given_score=pick(self.given_score),
             score_terms=self.score_terms and self.score_terms.take(rows),
             score_outcome=pick(self.score_outcome),

@@ -19,6 +19,9 @@ from te_match.exceptions import DataError, FormulaError
 class Source:
     """A private snapshot of the data, which the caller's later edits do not reach."""
 
+    # Only the stacked rows of a panel have periods.
+    periods: Any = None
+
     def __init__(self, data: Any) -> None:
         self.frame = _snapshot(_as_frame(data))
         self.names = [str(name) for name in self.frame.columns]
@@ -88,9 +91,7 @@ class Source:
         self.refuse_several(groups, role)
         if isinstance(groups, str) and (meant := self.names_in(groups)):
             raise FormulaError(f"{role} takes a column's name. Write {role}={meant[0]!r}.")
-        if isinstance(groups, str):
-            return self.named(groups).rename(groups)
-        return self.aligned(groups, role).rename(role)
+        return self.group_column(groups, role).rename(groups if isinstance(groups, str) else role)
 
     def groups(self, groups: Any, positions: Ints, role: str) -> tuple[Ints, list[Any]]:
         """The numbers and levels of those groups, on the rows in use."""
@@ -103,6 +104,10 @@ class Source:
                 "Fill them in, or drop them before matching."
             )
         return as_codes(column, name)
+
+    def group_column(self, groups: Any, role: str) -> pd.Series:
+        """Each row's group, from a name or from values."""
+        return self.named(groups) if isinstance(groups, str) else self.aligned(groups, role)
 
     def refuse_several(self, groups: Any, role: str) -> None:
         if (number := self._n_variables(groups)) > 1:
