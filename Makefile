@@ -40,7 +40,7 @@ with-r: $(BIN)/python
 
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
-	grep -v '^r = ' pyproject.toml | sed -nE 's/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' > $(VENV)-lowest/pins.txt
+	grep -v '^r = ' pyproject.toml | sed -nE 's/.*"([a-z][a-z0-9_-]*)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
 	$(VENV)-lowest/bin/python -m pytest --numprocesses auto -m "not slow"
 
