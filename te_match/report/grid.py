@@ -1,27 +1,31 @@
-"""A table of plain text, and its round trip through statsmodels' editable ``SimpleTable``."""
+"""The table that every format writes."""
 
 import itertools
 import re
 from dataclasses import dataclass
-from typing import Any
-
-from statsmodels.iolib.table import Cell, SimpleTable
+from typing import Any, NamedTuple
 
 NUMBER = re.compile(r"[-+]?(inf|\.?\d[\d,.]*(e[-+]?\d+)?%?)", re.ASCII)
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+# A number or several, as in "-0.25**", "12 (4.5%)" and "(-1.2 to 3.4)".
+FIGURES = re.compile(r"(?=.*(\d|inf))([-+\d,.%()<≥* ]|inf|\bto\b)+")
+# It starts the name of a row that belongs to the one above.
+INDENT = "  "
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells of plain text. Each column is left-aligned (l), right-aligned (r) or wrapped (w).
+    """Cells of plain text. Each column is set left (l), right (r), centred (c) or wrapped (w).
 
     ``spanners`` is a row above the header: each cell's text and the number of columns it covers.
+    A rule sets off the last ``n_footer`` rows of the body.
     """
 
     header: list[str] | None
     body: list[list[str]]
     align: str
     spanners: tuple[tuple[str, int], ...] = ()
+    n_footer: int = 0
 
     @property
     def rows(self) -> list[list[str]]:
@@ -30,6 +34,9 @@ class Grid:
     @property
     def columns(self) -> list[tuple[str, ...]]:
         return list(zip(*self.rows, strict=True))
+
+    def starts_footer(self, row: list[str]) -> bool:
+        return 0 < self.n_footer < len(self.body) and row is self.body[-self.n_footer]
 
     @property
     def spans(self) -> list[tuple[str, slice]]:
@@ -57,49 +64,18 @@ class Grid:
             [list(itertools.compress(row, is_used)) for row in self.body],
             "".join(itertools.compress(self.align, is_used)),
             tuple((text, size) for text, size in spanners if size),
+            self.n_footer,
         )
+
+
+class Table(NamedTuple):
+    """All that a format writes: grids one above another, between a title and notes."""
+
+    title: str
+    grids: list[Grid]
+    notes: list[str]
 
 
 def one_line(text: Any) -> str:
     """Tabs and line breaks in a name would start a new cell, row or paragraph."""
     return _CONTROL.sub(" ", str(text))
-
-
-def to_table(grid: Grid) -> SimpleTable:
-    rows = grid.flat_rows
-    table = SimpleTable(rows)
-    for row in table[: len(rows) - len(grid.body)]:
-        row.datatype = "header"
-    if grid.header:
-        table[bool(grid.spanners)].dec_below = "header_dec_below"
-    for row in table[: bool(grid.spanners)]:
-        row.dec_below = None
-    return table
-
-
-def from_table(table: SimpleTable, align: str = "") -> Grid:
-    """The table as it now stands. ``align`` is used if it still has that many columns."""
-    if not isinstance(table, SimpleTable):
-        raise TypeError(f"A summary's tables must be SimpleTables; got a {type(table).__name__}.")
-    n_columns = max(map(len, table), default=0)
-    headers: list[list[str]] = []
-    body: list[list[str]] = []
-    for row in table:
-        is_header = getattr(row, "datatype", None) == "header" and not body and len(headers) < 2
-        cells = [_cell_text(cell) for cell in row]
-        (headers if is_header else body).append(cells + [""] * (n_columns - len(cells)))
-    if len(align) != n_columns:
-        align = "".join(_side([row[column] for row in body]) for column in range(n_columns))
-    above = headers[0] if len(headers) == 2 else []
-    spanners = tuple((text, len(list(run))) for text, run in itertools.groupby(above))
-    return Grid(headers[-1] if headers else None, body, align, spanners)
-
-
-def _cell_text(cell: Any) -> str:
-    if not isinstance(cell, Cell):
-        return one_line(cell)
-    return one_line(cell.data if isinstance(cell.data, str) else cell.format(0, "txt").strip())
-
-
-def _side(cells: list[str]) -> str:
-    return "r" if all(NUMBER.fullmatch(cell.strip() or "0") for cell in cells) else "w"

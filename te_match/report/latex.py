@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from te_match.report.grid import NUMBER, Grid
+from te_match.report.grid import FIGURES, INDENT, NUMBER, Grid, Table
 from te_match.report.latex_characters import FALLBACK, FALLBACK_DEFINITION, characters, spell
 
 # The shortest line of the article class, at 10 to 12 points.
@@ -17,10 +17,10 @@ _LINE_EMS = {"small": 35.5, "footnotesize": 38.5, "scriptsize": 42.0, "tiny": 48
 _PAGE_LINES = 36
 _CELL_LINES = 12
 _GAP_EMS = 0.8
+_BREAK = r"\allowbreak{}"
 _LEAST_WRAP_EMS = 7.5
 _WIDEST_UNWRAPPED_EMS = 12.0
-# As in "-0.25 (1.10)" and "12 (4.5%)".
-_NUMBER_PAIR = re.compile(r"(-?\d[\d,.]*) \((\d[\d,.]*%?)\)", re.ASCII)
+_ALIGNMENTS = {"l": "raggedright", "w": "raggedright", "r": "raggedleft", "c": "centering"}
 _CHARACTER_EMS = {
     **dict.fromkeys("abcdeghknopqsuvxyz", 0.53),
     **dict.fromkeys("0123456789_$/", 0.51),
@@ -37,34 +37,34 @@ class _Layout:
     size: str
     widths: list[float]
     wraps: list[bool]
-    stacks_header: bool = False
+    # Whether a cell that is wider than its column is set on two lines.
+    stacks: bool = False
 
     @property
     def spare(self) -> float:
         return _LINE_EMS[self.size] - sum(self.widths) - _GAP_EMS * (len(self.widths) - 1)
 
 
-def document(
-    title: str,
-    grids: list[Grid],
-    notes: list[str],
-    caption: str | None = None,
-    label: str | None = None,
-) -> str:
+def document(table: Table, caption: str | None, label: str | None) -> str:
     """With a caption or a label, a numbered table; the caption then stands in for the title."""
+    title, grids, notes = table
     line = _LINE_EMS["small"]
     grids = [grid.without_empty_columns() for grid in grids]
     heading = _escape(title if caption is None else caption, 0.8 * line)
-    opening, closing = [r"\begin{center}"], r"\end{center}"
+    opening = [r"\begin{center}"]
+    closing = r"\end{center}"
     lines = [rf"\textbf{{{heading}}}\par\nopagebreak\smallskip"]
     if caption is not None or label is not None:
-        lines = [rf"\caption{{{heading}}}" + rf"\label{{{label}}}" * (label is not None)]
-        lines.append(r"\nopagebreak\smallskip")
+        key = "" if label is None else rf"\label{{{label}}}"
+        lines = [rf"\caption{{{heading}}}{key}", r"\nopagebreak\smallskip"]
         if _n_lines_in_all(grids, [caption or title, *notes]) <= _PAGE_LINES:
-            opening, closing = [r"\begin{table}[htbp]", r"\centering"], r"\end{table}"
+            opening = [r"\begin{table}[htbp]", r"\centering"]
+            closing = r"\end{table}"
         else:
             # A float cannot break across pages, so a tall table is numbered where it stands.
             opening.append(r"\expandafter\def\csname @captype\endcsname{table}")
+            # In a box, the caption cannot be left behind at the foot of a page.
+            lines[0] = rf"\parbox{{\linewidth}}{{{lines[0]}}}\par"
     for number, grid in enumerate(grids):
         lines += _tables(grid, is_first=number == 0, is_last=number == len(grids) - 1)
     if notes:
@@ -96,35 +96,51 @@ def _tables(grid: Grid, is_first: bool, is_last: bool) -> Iterator[str]:
         if grid.header or not number:
             yield r"\toprule" if is_first else r"\midrule"
         yield from _heading(grid, layout)
-        yield from (_row(row, grid, layout) for row in part)
+        for row in part:
+            if grid.starts_footer(row):
+                yield r"\midrule"
+            yield _row(row, grid, layout)
         if (is_end and is_last) or (grid.header and not is_end):
             yield r"\bottomrule"
-        yield r"\end{tabular*}}\par" + r"\medskip" * (bool(grid.header) and not is_end)
+        yield r"\end{tabular*}}\par"
+        if grid.header and not is_end:
+            yield r"\medskip"
 
 
 def _layout(grid: Grid) -> _Layout:
-    """The largest type in which the table fits, with its text wrapped if need be."""
-    natural = _natural_widths(grid)
+    """The largest type in which the table fits, with its text wrapped or stacked if need be."""
+    natural = _widths(grid, n_stacked=0)
     whole = _Layout("small", natural, [False] * len(natural))
     if whole.spare >= 0 and grid.align != "lw":
         return whole
-    stacked = _natural_widths(grid, stacks_header=True)
-    wraps = [
-        side == "w" or (side == "l" and width > _WIDEST_UNWRAPPED_EMS)
-        for side, width in zip(grid.align, stacked, strict=True)
-    ]
-    least = [min(w, _LEAST_WRAP_EMS) if wrap else w for w, wrap in zip(stacked, wraps, strict=True)]
-    for size in list(_LINE_EMS)[bool(grid.header) :]:
-        layout = _Layout(size, least, wraps, stacks_header=True)
+    sizes = list(_LINE_EMS)[bool(grid.header) : -1]
+    # Only to escape the smallest type are the cells of the body set on two lines.
+    choices = [(size, n) for n in (bool(grid.header), len(grid.rows)) for size in sizes]
+    for size, n_stacked in [*choices, ("tiny", len(grid.rows))]:
+        stacked = _widths(grid, n_stacked)
+        wraps = [
+            side == "w" or (side == "l" and width > _WIDEST_UNWRAPPED_EMS)
+            for side, width in zip(grid.align, stacked, strict=True)
+        ]
+        least = [
+            min(width, _LEAST_WRAP_EMS) if wrap else width
+            for width, wrap in zip(stacked, wraps, strict=True)
+        ]
+        layout = _Layout(size, least, wraps, stacks=True)
         if layout.spare >= 0:
             return _fill_line(layout, stacked)
     return _fill_line(_Layout("tiny", [0] * len(least), [True] * len(least)), least)
 
 
-def _natural_widths(grid: Grid, stacks_header: bool = False) -> list[float]:
-    rows = grid.rows
-    if grid.header and stacks_header:
-        rows = [[max(_halves(cell), key=_ems) for cell in grid.header], *grid.body]
+def _widths(grid: Grid, n_stacked: int) -> list[float]:
+    """Each column's width, if so many rows from the top may set their cells on two lines."""
+    rows = [
+        [
+            cell if side == "w" or number >= n_stacked else max(_halves(cell), key=_ems)
+            for cell, side in zip(row, grid.align, strict=True)
+        ]
+        for number, row in enumerate(grid.rows)
+    ]
     widths = [max(0.5, *map(_ems, column)) for column in zip(*rows, strict=True)]
     for text, columns in grid.spans:
         # TeX gives the last column what a spanner lacks.
@@ -170,6 +186,8 @@ def _parts(grid: Grid, layout: _Layout) -> list[list[list[str]]]:
 
 def _pieces(row: list[str], layout: _Layout) -> list[list[str]]:
     """A row, continued in further rows if it is very tall, since no page can end inside one."""
+    if max(map(_n_lines, row, layout.widths)) <= _CELL_LINES:
+        return [row]
     cells = []
     for cell, width in zip(row, layout.widths, strict=True):
         length = math.ceil(len(cell) * _CELL_LINES / _n_lines(cell, width))
@@ -182,12 +200,15 @@ def _pieces(row: list[str], layout: _Layout) -> list[list[str]]:
 
 
 def _n_lines(text: str, width: float) -> int:
-    lines, used = 0, 0.0
+    lines = 0
+    used = 0.0
     for word in map(_ems, text.split()):
         if used and used + word > width + 1e-6:
-            lines, used = lines + 1, 0.0
+            lines += 1
+            used = 0.0
         full = max(math.ceil(word / width - 1e-6) - 1, 0)
-        lines, used = lines + full, used + word - full * width + _ems(" ")
+        lines += full
+        used += word - full * width + _ems(" ")
     return lines + 1
 
 
@@ -207,30 +228,39 @@ def _heading(grid: Grid, layout: _Layout) -> Iterator[str]:
 
 def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
     cells: list[str] = []
+    is_header = row is grid.header
     for text, side, width, wraps in zip(row, grid.align, layout.widths, layout.wraps, strict=True):
+        write = _figures if side in "rc" and not is_header and FIGURES.fullmatch(text) else _escape
+        indent = r"\quad " if text.startswith(INDENT) and not cells else ""
         if wraps:
-            style = r"\raggedleft " if side == "r" else r"\raggedright "
             # An indent tells the rest of a row's name from the next row's.
-            cells.append(style + r"\hangindent=1em " * (not cells) + _escape(text, width - 1))
-        elif row is grid.header and layout.stacks_header and _ems(text) > width:
-            halves = r"\\".join(map(_escape, _halves(text)))
-            cells.append(rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{halves}\end{{tabular}}")
-        elif side == "r" and NUMBER.fullmatch(text) and "e" not in text:
-            cells.append(_number(text))
-        elif side == "r" and (pair := _NUMBER_PAIR.fullmatch(text)):
-            cells.append(f"{_number(pair[1])} ({_number(pair[2])})")
+            hanging = "" if cells else r"\hangindent=1em "
+            cells.append(rf"\{_ALIGNMENTS[side]} {hanging}{indent}{_escape(text, width - 1)}")
+        elif layout.stacks and _ems(text) > width:
+            halves = r"\\".join(map(write, _halves(text)))
+            place = "b" if is_header else "t"
+            cells.append(rf"\begin{{tabular}}[{place}]{{@{{}}{side}@{{}}}}{halves}\end{{tabular}}")
         else:
-            cells.append(_escape(text))
+            cells.append(indent + write(text))
     return " & ".join(cells) + r" \tabularnewline"
 
 
-def _number(text: str) -> str:
-    return "$" + text.replace("inf", r"\infty").replace(",", "{,}").replace("%", r"\%") + "$"
+def _figures(text: str) -> str:
+    """Numbers are set as mathematics, for its minus sign. Stars hang, so that digits line up."""
+    written = []
+    for piece in re.findall(r"-?inf|-?\d+(?:[,.]\d+)*%?|\*+|.", text):
+        if NUMBER.fullmatch(piece):
+            number = piece.replace("inf", r"\infty").replace(",", "{,}").replace("%", r"\%")
+            written.append(f"${number}$")
+        else:
+            written.append(rf"\rlap{{$^{{{piece}}}$}}" if "*" in piece else spell(piece))
+    return "".join(written)
 
 
 def _halves(text: str) -> list[str]:
-    """The text on two lines as even as its spaces allow."""
-    splits = [[text[:at], text[at + 1 :]] for at, letter in enumerate(text) if letter == " "]
+    """The text on two lines: apart from what it has in brackets, or as even as its spaces allow."""
+    spaces = list(re.finditer(r" (?=\()", text)) or re.finditer(r" (?!to )", text)
+    splits = [[text[: space.start()], text[space.end() :]] for space in spaces]
     return min(splits, key=lambda lines: max(map(_ems, lines)), default=[text])
 
 
@@ -239,12 +269,11 @@ def _escape(text: str, width: float = math.inf) -> str:
     words = []
     for word in text.split(" "):
         pieces = re.split(r"(?<=[-_.:/=(\[])(?=.)", word) if _ems(word) > width else [word]
-        words.append(
-            r"\allowbreak{}".join(
-                (r"\allowbreak{}" * (_ems(piece) > width)).join(map(spell, characters(piece)))
-                for piece in pieces
-            )
-        )
+        spelt = [
+            (_BREAK if _ems(piece) > width else "").join(map(spell, characters(piece)))
+            for piece in pieces
+        ]
+        words.append(_BREAK.join(spelt))
     # TeX would join these into dashes and low quotation marks.
     return re.sub(r"([-,])(?=\1)", r"\1{}", " ".join(words))
 

@@ -114,4 +114,5 @@ def _accented(base: str, marks: list[str]) -> str | None:
 
 
 def _code_point(character: str) -> str:
-    return f"{FALLBACK}{{{character * character.isprintable()}}}{{{ord(character):04X}}}"
+    shown = character if character.isprintable() else ""
+    return f"{FALLBACK}{{{shown}}}{{{ord(character):04X}}}"

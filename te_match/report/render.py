@@ -1,35 +1,35 @@
-"""The summary as text, LaTeX, HTML and CSV.
+"""The object that users hold: a table that can be edited, and written in any format.
 
-Statsmodels' own writers escape neither notes nor, in every format, cells; hence these.
+Statsmodels' own writers escape neither notes nor, in every format, cells; hence ours.
 """
 
-import csv
-import html
-import io
+import itertools
+import os
 import re
-import unicodedata
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import IO, Any
 
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Cell, SimpleTable
 
 from te_match.common.checks import check_text
 from te_match.exceptions import OptionError
-from te_match.report import latex, text
-from te_match.report.grid import NUMBER, Grid, from_table, one_line, to_table
+from te_match.report import latex, markup, text, word
+from te_match.report.grid import NUMBER, Grid, Table, one_line
 
 __all__ = ["Grid", "MatchSummary"]
 
 _NOTE_NUMBER = re.compile(r"^\[\d+\] ")
 _LATEX_LABEL = re.compile(r"[^\\{}%#~^$&\x00-\x1f]+")
-_FORMULA_STARTS = tuple("=+-@|%\N{MINUS SIGN}")
 
 
 class MatchSummary(Summary):
     """A statsmodels ``Summary`` in which names and notes stay text in every format.
 
-    Every format shows ``tables`` and ``extra_txt`` as they stand, edits included. LaTeX shows
-    the grids and notes of ``paper`` in place of those that the user has left alone.
+    Every format shows ``tables`` and ``extra_txt`` as they stand, edits included. LaTeX and Word
+    show the grids and notes of ``paper`` in place of those that the user has left alone. Its grids
+    stand for ``grids`` in order, and any that it lacks at the end are left out.
     """
 
     def __init__(
@@ -41,8 +41,11 @@ class MatchSummary(Summary):
         paper: tuple[list[Grid], list[str]] | None = None,
     ) -> None:
         super().__init__()
-        self._title, self._grids, self._notes, self._paper = title, grids, notes, paper
-        self._own_tables = [to_table(grid) for grid in grids]
+        self._title = title
+        self._grids = grids
+        self._notes = notes
+        self._paper = paper
+        self._own_tables = [_to_table(grid) for grid in grids]
         self.tables = list(self._own_tables)
         self.extra_txt: str | None = None
         self.add_extra_txt(notes)
@@ -58,7 +61,7 @@ class MatchSummary(Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        return text.document(self._shown_title(), self._shown_grids(), self._note_lines())
+        return text.document(self._table(self._grids))
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
         r"""Tables as wide as the line, split if taller than a page, without empty columns.
@@ -90,60 +93,62 @@ class MatchSummary(Summary):
                 f"label must be a key such as 'tab:balance', without any of \\{{}}%#~^$&; "
                 f"got {label!r}."
             )
-        if self._paper is None:
-            grids, notes = self._shown_grids(), self._note_lines()
-        else:
-            grids, notes = self._paper_grids(self._paper[0]), self._paper_notes(self._paper[1])
         caption = None if caption is None else one_line(caption)
-        return latex.document(self._shown_title(), grids, notes, caption, label)
+        return latex.document(self._for_paper(), caption, label)
+
+    def as_docx(self, path: str | os.PathLike[str] | IO[bytes], caption: str | None = None) -> None:
+        """Write a Word file with the table as a journal sets it, as `as_latex` has it.
+
+        It needs python-docx, which the ``[word]`` extra installs.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. A file that is there is replaced.
+        caption : str, optional
+            Plain text that replaces the title, such as ``"Table 1. The patients"``.
+
+        Examples
+        --------
+        >>> import io
+        >>> from te_match import MatchATET
+        >>> design = MatchATET.from_formula("~ d | age", {"d": [1, 0, 0], "age": [30, 31, 51]})
+        >>> design.balance_table().as_docx(io.BytesIO(), caption="Table 1. Balance")
+        """
+        check_text(caption=caption)
+        if not isinstance(path, str | os.PathLike) and not hasattr(path, "write"):
+            raise OptionError(f"path must name a file, such as 'table1.docx'; got {path!r:.60}.")
+        table = self._for_paper()
+        word.write(table if caption is None else table._replace(title=one_line(caption)), path)
 
     def as_html(self) -> str:
-        title = html.escape(self._shown_title())
-        lines = ['<div style="max-width:56em;overflow-x:auto">', f"<p><b>{title}</b></p>"]
-        lines += map(_html_table, self._shown_grids())
-        lines += [f"<small>{html.escape(note)}</small><br>" for note in self._note_lines()]
-        return "\n".join([*lines, "</div>"])
+        return markup.as_html(self._table(self._grids))
 
     def as_csv(self) -> str:
-        rows = [[self._shown_title()]]
-        rows += [row for grid in self._shown_grids() for row in (*grid.flat_rows, [])]
-        rows += [[note] for note in self._note_lines()]
-        written = io.StringIO()
-        csv.writer(written, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
-        return written.getvalue()
+        return markup.as_csv(self._table(self._grids))
 
-    def _shown_title(self) -> str:
-        """As in statsmodels, the first table's title heads the whole."""
-        given = getattr(self.tables[0], "title", "") if self.tables else ""
-        return one_line(given or self._title)
-
-    def _shown_grids(self, stand_ins: dict[int, list[Grid]] | None = None) -> list[Grid]:
-        """``stand_ins`` replace the summary's own tables, by number, unless those were edited."""
+    def _table(self, unedited: list[Grid]) -> Table:
+        """As it now stands. ``unedited`` is shown for those of its own tables that are so."""
+        numbers = {id(table): number for number, table in enumerate(self._own_tables)}
         grids = []
         for position, table in enumerate(self.tables):
-            number = self._number_of(table)
-            grid = from_table(table, "" if number is None else self._grids[number].align)
+            number = numbers.get(id(table))
+            grid = _from_table(table, None if number is None else self._grids[number])
             if position and table.title:
                 grids.append(Grid(None, [[one_line(table.title)]], "w"))
-            if stand_ins and number is not None and grid == _cleaned(self._grids[number]):
-                grids += map(_cleaned, stand_ins[number])
+            if number is not None and grid == _cleaned(self._grids[number]):
+                grids += map(_cleaned, unedited[number : number + 1])
             else:
                 grids.append(grid)
-        return [grid for grid in grids if grid.align]
+        # As in statsmodels, the first table's title heads the whole.
+        title = one_line((self.tables and self.tables[0].title) or self._title)
+        return Table(title, [grid for grid in grids if grid.align], self._note_lines())
 
-    def _number_of(self, table: SimpleTable) -> int | None:
-        return next((n for n, own in enumerate(self._own_tables) if own is table), None)
-
-    def _paper_grids(self, paper: list[Grid]) -> list[Grid]:
-        """Each grid of the paper stands in for the next table that begins with the same cell."""
-        stand_ins: dict[int, list[Grid]] = {number: [] for number in range(len(self._grids))}
-        number = -1
-        for grid in paper:
-            later = range(number + 1, len(self._grids))
-            alike = (n for n in later if self._grids[n].rows[0][0] == grid.rows[0][0])
-            number = next(alike, later[0] if later else number)
-            stand_ins[number].append(grid)
-        return self._shown_grids(stand_ins)
+    def _for_paper(self) -> Table:
+        if self._paper is None:
+            return self._table(self._grids)
+        grids, notes = self._paper
+        return self._table(grids)._replace(notes=self._paper_notes(notes))
 
     def _paper_notes(self, paper: list[str]) -> list[str]:
         """The paper's notes, less those that the user removed, and then the user's own."""
@@ -163,40 +168,48 @@ def _numbered(notes: Iterable[str], first: int = 1) -> list[str]:
 
 
 def _cleaned(grid: Grid) -> Grid:
-    return from_table(to_table(grid), grid.align)
+    return _from_table(_to_table(grid), grid)
 
 
-def _html_table(grid: Grid) -> str:
-    styles = {
-        "l": "text-align:left;white-space:nowrap",
-        "r": "text-align:right;white-space:nowrap",
-        "w": "text-align:left;overflow-wrap:anywhere;min-width:10em",
-    }
-    spanners = [
-        f'<th colspan="{size}" style="padding:0.15em 0.5em"><div style="text-align:center'
-        f'{";border-bottom:1px solid" * bool(title)}">{html.escape(title)}</div></th>'
-        for title, size in grid.spanners
-    ]
-    rows = [spanners] if spanners else []
-    for row in grid.rows:
-        tag = "th" if row is grid.header else "td"
-        rows.append(
-            [
-                f'<{tag} style="padding:0.15em 0.5em;vertical-align:top;{styles[side]}">'
-                f"{html.escape(cell)}</{tag}>"
-                for cell, side in zip(row, grid.align, strict=True)
-            ]
-        )
-    opening = (
-        '<table class="simpletable" style="width:100%;table-layout:auto;'
-        'border-collapse:collapse;border-top:1px solid;margin-bottom:0.5em">'
-    )
-    return "\n".join([opening, *(f"<tr>{''.join(cells)}</tr>" for cells in rows), "</table>"])
+def _to_table(grid: Grid) -> SimpleTable:
+    rows = grid.flat_rows
+    table = SimpleTable(rows)
+    for row in table[: len(rows) - len(grid.body)]:
+        row.datatype = "header"
+    if grid.header:
+        table[bool(grid.spanners)].dec_below = "header_dec_below"
+    for row in table[: bool(grid.spanners)]:
+        row.dec_below = None
+    return table
 
 
-def _csv_cell(cell: str) -> str:
-    """A spreadsheet would run a name that starts like a formula; a leading space stops it."""
-    # Spreadsheets read full-width signs as plain ones, and skip what cannot be seen.
-    visible = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", cell))).lstrip()
-    could_run = visible.startswith(_FORMULA_STARTS) and not NUMBER.fullmatch(cell)
-    return " " + cell if could_run and not cell.startswith(" ") else cell
+def _from_table(table: SimpleTable, origin: Grid | None = None) -> Grid:
+    """The table as it now stands, laid out as its ``origin`` as far as that still fits."""
+    if not isinstance(table, SimpleTable):
+        raise TypeError(f"A summary's tables must be SimpleTables; got a {type(table).__name__}.")
+    n_columns = max(map(len, table), default=0)
+    headers: list[list[str]] = []
+    body: list[list[str]] = []
+    for row in table:
+        is_header = getattr(row, "datatype", None) == "header" and not body and len(headers) < 2
+        cells = [_cell_text(cell) for cell in row]
+        (headers if is_header else body).append(cells + [""] * (n_columns - len(cells)))
+    align = "".join(_side([row[column] for row in body]) for column in range(n_columns))
+    above = headers[0] if len(headers) == 2 else []
+    spanners = tuple((text, len(list(run))) for text, run in itertools.groupby(above))
+    grid = Grid(headers[-1] if headers else None, body, align, spanners)
+    if origin is None or len(origin.align) != n_columns:
+        return grid
+    # Rows that were added at the end join the footer.
+    n_footer = origin.n_footer and origin.n_footer + len(body) - len(origin.body)
+    return replace(grid, align=origin.align, n_footer=n_footer)
+
+
+def _cell_text(cell: Any) -> str:
+    if not isinstance(cell, Cell):
+        return one_line(cell)
+    return one_line(cell.data if isinstance(cell.data, str) else cell.format(0, "txt").strip())
+
+
+def _side(cells: list[str]) -> str:
+    return "r" if all(NUMBER.fullmatch(cell.strip() or "0") for cell in cells) else "w"

@@ -4,15 +4,17 @@ import itertools
 import textwrap
 from collections.abc import Iterator
 
-from te_match.report.grid import Grid
+from te_match.report.grid import Grid, Table
 
 _PAGE_WIDTH = 78
 _LEAST_WRAP = 30
 _LEAST_WRAP_OF_NAMES = 60
 _GAP = "  "
+_JUSTIFY = {"l": str.ljust, "w": str.ljust, "r": str.rjust, "c": str.center}
 
 
-def document(title: str, grids: list[Grid], notes: list[str]) -> str:
+def document(table: Table) -> str:
+    title, grids, notes = table
     # Stretching would pull a spanner's columns apart.
     is_natural = bool(grids) and all(grid.spanners for grid in grids)
     least = min(len(title), _PAGE_WIDTH) if is_natural else _PAGE_WIDTH
@@ -33,6 +35,8 @@ def _table(grid: Grid, widths: list[int]) -> Iterator[str]:
         yield _GAP.join(text.center(width) for text, width in spans)
         yield _GAP.join(("-" if text else " ") * width for text, width in spans)
     for row in grid.rows:
+        if grid.starts_footer(row):
+            yield "-" * _joined(widths)
         # An indent tells the rest of a row's name from the next row's.
         cells = [
             _wrap(cell, width, indent=2 * (column == 0)) if side == "w" else [cell]
@@ -40,7 +44,7 @@ def _table(grid: Grid, widths: list[int]) -> Iterator[str]:
         ]
         for parts in itertools.zip_longest(*cells, fillvalue=""):
             yield _GAP.join(
-                part.rjust(width) if side == "r" else part.ljust(width)
+                _JUSTIFY[side](part, width)
                 for part, width, side in zip(parts, widths, grid.align, strict=True)
             )
         if row is grid.header:
@@ -51,7 +55,7 @@ def _least_widths(grid: Grid) -> list[int]:
     widths = [max(1, *map(len, column)) for column in grid.columns]
     if grid.align[0] == "l" and grid.rows[0][0].endswith(":"):
         widths[0] = max(widths[0], len("Tie tolerance:"))
-    wrap = _LEAST_WRAP_OF_NAMES if grid.spanners else _LEAST_WRAP
+    wrap = _LEAST_WRAP_OF_NAMES if grid.spanners or grid.n_footer else _LEAST_WRAP
     widths = [min(w, wrap) if s == "w" else w for w, s in zip(widths, grid.align, strict=True)]
     for text, columns in grid.spans:
         widths[columns.start] += max(len(text) - _joined(widths[columns]), 0)

@@ -182,3 +182,22 @@ def test_latex_drops_an_empty_column(typeset):
     assert r"\multicolumn{1}{c}{Kept} \tabularnewline" in latex
     assert "note" in found.as_text()
     typeset(latex)
+
+
+def test_a_footer_an_indent_and_centred_columns_reach_every_format(typeset):
+    body = [["Effect", "-0.25**"], ["  Interval", "(-inf to 1,200)"], ["Units", "30"]]
+    found = MatchSummary("Title", [Grid(["", "Pairs"], body, "wc", n_footer=1)], [])
+    assert set(found.as_text().splitlines()[-3]) == {"-"}
+    assert found.as_html().count('border-top:1px solid">') == 2
+    assert "&emsp;" in found.as_html()
+    latex = found.as_latex()
+    assert r"$-0.25$\rlap{$^{**}$}" in latex
+    assert "\\quad   Interval & ($-\\infty$ to $1{,}200$) \\tabularnewline\n\\midrule" in latex
+    typeset(latex)
+
+
+def test_wide_cells_go_on_two_lines_before_the_type_gets_tiny(typeset):
+    latex = balance(["Earnings"], "-13,743.25 (9,476.50)").as_latex()
+    assert r"$-13{,}743.25$\\($9{,}476.50$)" in latex
+    assert r"\tiny" not in latex
+    typeset(latex)
