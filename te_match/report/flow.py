@@ -1,0 +1,122 @@
+"""What became of every unit that was supplied."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Bools
+from te_match.common.notes import counted
+from te_match.matching.design import MatchedDesign
+from te_match.report.grid import INDENT, Grid
+
+if TYPE_CHECKING:
+    from te_match.report.render import MatchSummary
+
+_FORMATS = ("as_text", "as_latex", "as_html", "as_csv", "as_docx")
+
+
+class Headcount(NamedTuple):
+    """Numbers of treated units and of controls. Those supplied are the sum of them all."""
+
+    # By reason for leaving, in the order in which they left.
+    losses: Mapping[str, tuple[float, float]]
+    analysed: tuple[float, float]
+    notes: tuple[str, ...] = ()
+
+
+def headcount(design: MatchedDesign) -> Headcount:
+    sample = design.sample
+    names = sample.description
+    is_used = design.unit_weights > 0
+    is_trimmed = design.geometry.trimmed & ~is_used
+    is_unmatched = np.isin(sample.treated, design.spec.focal_arms) & ~design.is_focal & ~is_trimmed
+
+    def by_arm(rows: Bools) -> tuple[float, float]:
+        counts = sample.counts * rows
+        return counts[sample.treated].sum(), counts[~sample.treated].sum()
+
+    # Only one arm seeks matches where any can be crowded out, since that is without replacement.
+    unmatched = np.array(by_arm(is_unmatched & ~is_used))
+    crowded_out = design.n_crowded_out * (unmatched > 0)
+    losses = {
+        "Missing values": names.n_incomplete,
+        "Weight of zero": names.n_weightless,
+        "Trimmed": by_arm(is_trimmed),
+        "No eligible match" if design.spec.min_neighbors == 1 else "Too few eligible matches": (
+            tuple(unmatched - crowded_out)
+        ),
+        "Matches taken by others": tuple(crowded_out),
+        "Not used as a match": by_arm(~(is_used | is_trimmed | is_unmatched)),
+    }
+    notes = []
+    if names.n_unassigned:
+        rows = counted(names.n_unassigned, "further row")
+        notes.append(f"Neither column holds the {rows} whose treatment is unknown.")
+    if n_serving := sum(by_arm(is_unmatched & is_used)):
+        units = counted(n_serving, "unit")
+        notes.append(f"Those analysed include {units} left unmatched, but used as matches.")
+    return Headcount(losses, by_arm(is_used), tuple(notes))
+
+
+class Flow(pd.DataFrame):
+    """A DataFrame of counts that prints as a table, and has the formats of a summary.
+
+    The first row, less the rows for each reason for leaving, gives the last.
+    """
+
+    _metadata: ClassVar[list[str]] = ["_notes"]
+
+    @classmethod
+    def of(cls, counts: Sequence[Headcount]) -> "Flow":
+        """From each imputation's counts."""
+        reasons = list(dict.fromkeys(reason for own in counts for reason in own.losses))
+        each = np.array(
+            [[*(own.losses.get(r, (0, 0)) for r in reasons), own.analysed] for own in counts]
+        )
+        # It is the numbers that remain which are rounded, so that the losses add up.
+        remaining = np.cumsum(each.mean(axis=0)[::-1], axis=0)[::-1].round().astype(int)
+        rows = {"Supplied": remaining[0]}
+        for reason, lost in zip(reasons, -np.diff(remaining, axis=0), strict=True):
+            if lost.any():
+                rows[reason] = lost
+        rows["Analysed"] = remaining[-1]
+        flow = cls(list(rows.values()), list(rows), ["treated", "control"])
+        shared = [note for note in counts[0].notes if all(note in own.notes for own in counts)]
+        first = [note for note in counts[0].notes if note not in shared]
+        flow._notes = shared + [f"{note[:-1]} (in the first imputed data set)." for note in first]
+        if np.ptp(each, axis=0).any():
+            flow._notes.append(f"Counts are means over {len(counts)} imputed data sets, rounded.")
+        return flow
+
+    @property
+    def _constructor(self) -> Callable[..., pd.DataFrame]:
+        """Whatever is computed from it is a plain frame."""
+        return pd.DataFrame
+
+    def summary(self) -> "MatchSummary":
+        """The table, which takes edits and further notes."""
+        from te_match.report.render import MatchSummary
+
+        body = [
+            [f"{INDENT if 0 < number < len(self) - 1 else ''}{name}", *map("{:,}".format, row)]
+            for number, (name, *row) in enumerate(self.itertuples())
+        ]
+        header = ["", *(str(name).capitalize() for name in self.columns)]
+        grid = Grid(header, body, "w".ljust(len(header), "r"), n_footer=1)
+        return MatchSummary("From the units supplied to those analysed", [grid], self._notes)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _FORMATS:
+            return getattr(self.summary(), name)
+        return super().__getattr__(name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *_FORMATS]
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
