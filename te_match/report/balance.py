@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats, Ints, effective_size, typical
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, typical
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Columns
 from te_match.exceptions import LimitError
@@ -37,8 +37,12 @@ class Particulars(NamedTuple):
     is_indicator: bool
     is_year: bool
     deviations: Floats
-    # The number of units whose value is 1.
+    # The weighted number of units whose value is 1, where the weights sum to the arm's units.
     n_ones: Floats
+    # The three quartiles are last.
+    quartiles: Floats
+    # The larger in size of the two arms' skewness, before matching.
+    skewness: float
 
 
 class Balance(NamedTuple):
@@ -75,15 +79,19 @@ def measure_balance(
     sample = design.sample
     stages = np.array([design.w if before is None else design.w * before, design.unit_weights])
     used = slice(None) if before is None else np.flatnonzero(stages.any(axis=0))
-    stages, treated, counts = stages[:, used], sample.treated[used], sample.counts[used]
+    stages = stages[:, used]
+    treated = sample.treated[used]
+    counts = sample.counts[used]
     arms = (treated, ~treated)
     n_units = np.array([[counts[arm & (w > 0)].sum() for arm in arms] for w in stages])
     sizes = np.array(
         [[effective_size(w[a], counts[a]) if w[a].any() else 0.0 for a in arms] for w in stages]
     )
-    rows, records, particulars = [], [], []
+    rows = []
+    records = []
+    particulars = []
     for variable in variables(design, further):
-        statistics, found = _measure(design, variable, used, stages)
+        statistics, found = _measure(design, variable, used, stages, n_units)
         rows.append(variable._replace(values=np.empty(0)))
         records.append(np.c_[statistics, sizes].ravel())
         particulars.append(found)
@@ -104,7 +112,8 @@ def measure_by_level(design: MatchedDesign, further: list[Columns], by: Any) -> 
         )
     other_arm = ~np.isin(design.sample.treated, design.spec.focal_arms)
     shares_other_arm = bool(other_arm.any() and not np.isin(codes[other_arm], served).any())
-    found, matches_cross = {}, False
+    found = {}
+    matches_cross = False
     for number in served:
         before = (codes == number) | (other_arm & shares_other_arm)
         part = design.among(codes == number)
@@ -118,13 +127,14 @@ def _read_levels(design: MatchedDesign, by: Any) -> tuple[str, Ints, list[Any]]:
 
     Only the matched focal rows must have a value; any other row without one gets -1.
     """
-    source, positions = design.sample.source, design.sample.positions
+    source = design.sample.source
+    positions = design.sample.positions
     assert source is not None
     source.groups(by, positions[design.focal_rows], "by")  # for its refusals
     if isinstance(by, list | tuple) and len(by) == 1:
         [by] = by
     name = str(by if isinstance(by, str) else getattr(by, "name", None) or "subgroup")
-    column = source.named(by) if isinstance(by, str) else source.aligned(by, "by")
+    column = source.group_column(by, "by")
     known = ~missing_rows(normalised(column.iloc[positions]), name)
     codes = np.full(len(positions), -1)
     codes[known], levels = source.groups(by, positions[known], "by")
@@ -132,21 +142,29 @@ def _read_levels(design: MatchedDesign, by: Any) -> tuple[str, Ints, list[Any]]:
 
 
 def _measure(
-    design: MatchedDesign, variable: Variable, used: Ints | slice, stages: Floats
+    design: MatchedDesign, variable: Variable, used: Ints | slice, stages: Floats, n_units: Floats
 ) -> tuple[Floats, Particulars]:
     """For each stage: the two means, standardised difference, variance ratio and KS distance."""
-    values, treated = variable.values[used], design.sample.treated[used]
-    counts, arms = design.sample.counts[used], (treated, ~treated)
+    values = variable.values[used]
+    treated = design.sample.treated[used]
+    counts = design.sample.counts[used]
+    arms = (treated, ~treated)
     known = ~np.isnan(values)
     level = float(typical(values[known])) if known.any() else 0.0
     centred = np.where(known, values - level, 0)
     order = np.argsort(centred)
-    statistics, deviations, n_ones = [], [], []
+    in_order = [order[arm[order]] for arm in arms]
+    statistics = []
+    deviations = []
+    shares = []
+    quartiles = []
     for stage, unit_weights in zip(STAGES, stages, strict=True):
         weights = unit_weights * counts * known
         means, variances = np.transpose([moments(centred[a], weights[a], counts[a]) for a in arms])
         deviations.append(np.sqrt(variances))
-        n_ones.append([counts[arm & (weights > 0) & (values == 1)].sum() for arm in arms])
+        mass = unit_weights * counts
+        shares.append([mass[arm & (values == 1)].sum() / (mass[arm].sum() or 1) for arm in arms])
+        quartiles.append([_quartiles(values[rows], weights[rows]) for rows in in_order])
         # As in R's MatchBalance: ddof 1 before matching, and none for the matched weights.
         if stage == "before":
             sd = yardstick(design, {True: variances[0], False: variances[1]})
@@ -162,8 +180,35 @@ def _measure(
     seen = variable.values[~np.isnan(variable.values)]
     is_indicator = not variable.is_score and bool(((seen == 0) | (seen == 1)).all())
     is_year = bool(_YEARS[0] <= seen.min() and seen.max() <= _YEARS[1])
-    found = Particulars(sd, is_indicator, is_year, np.array(deviations), np.array(n_ones))
+    found = Particulars(
+        sd,
+        is_indicator,
+        is_year,
+        deviations=np.array(deviations),
+        n_ones=np.array(shares) * n_units,
+        quartiles=np.array(quartiles),
+        skewness=max(_skewness(design, variable.values, arm) for arm in (True, False)),
+    )
     return np.array(statistics), found
+
+
+def _quartiles(ordered: Floats, weights: Floats) -> Floats:
+    """Where the weight below a value is just a quarter, the mean of that value and the next."""
+    if not weights.any():
+        return np.full(3, np.nan)
+    below = np.cumsum(weights) / weights.sum()
+    ends = np.searchsorted(below, np.add.outer([-1e-11, 1e-11], [0.25, 0.5, 0.75]))
+    return ordered[ends].mean(axis=0)
+
+
+def _skewness(design: MatchedDesign, values: Floats, arm: bool) -> float:
+    """Its size in the whole arm, so that the tables of all levels have the same rows."""
+    rows = (design.sample.treated == arm) & ~np.isnan(values)
+    if not rows.any() or not np.ptp(values[rows]):
+        return 0.0
+    weights = design.mass[rows] / design.mass[rows].sum()
+    centred = (values[rows] - dot(weights, values[rows])) / np.ptp(values[rows])
+    return abs(dot(weights * centred, centred**2)) / dot(weights, centred**2) ** 1.5
 
 
 def _ks_distance(ordered: Floats, weights: Floats, treated: Bools) -> float:

@@ -1,26 +1,42 @@
 """A paper's Table 1."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
+from te_match.common.arrays import Bools
 from te_match.common.notes import Note
 from te_match.data.formula import bare_name
 from te_match.matching.balance import Variable
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, Balance, BalanceByLevel, Particulars
-from te_match.report.render import Grid, MatchSummary
+from te_match.report.grid import INDENT, Grid
+from te_match.report.missing_shares import MissingShares, missing_shares
+from te_match.report.render import MatchSummary
 from te_match.report.variable_labels import Labels
 
 _TITLE = "Balance before and after matching"
+# The usual mark of a highly skewed variable, whose mean says little of the typical unit.
+_SKEWED = 1.0
 
 
 def balance_table(
-    design: MatchedDesign, balance: Balance, labels: Labels, detailed: bool
+    design: MatchedDesign,
+    balance: Balance,
+    labels: Labels,
+    detailed: bool,
+    missing: MissingShares | None = None,
 ) -> MatchSummary:
-    grid = balance_grid(balance, labels, detailed=detailed)
-    return MatchSummary(_TITLE, [grid], [balance_legend(design, detailed)])
+    """``missing`` is by default what the design's own data lack."""
+    notes = [balance_legend(design, detailed)]
+    if detailed and missing is None:
+        missing = missing_shares([design.sample.source], balance.variables)
+    if missing is not None and missing.legend:
+        notes.append(missing.legend)
+    grid = balance_grid(balance, labels, detailed=detailed, missing=missing and missing.cells)
+    return MatchSummary(_TITLE, [grid], notes)
 
 
 def balance_table_by_level(
@@ -30,7 +46,7 @@ def balance_table_by_level(
         balance_grid(balance, labels, detailed=detailed, level=level)
         for level, balance in zip(level_rows(found), found.levels.values(), strict=True)
     ]
-    name, spec = labels.of_factor(found.name), design.spec
+    spec = design.spec
     within = "Each level is standardised by its own rows."
     if found.shares_other_arm:
         within += (
@@ -42,7 +58,7 @@ def balance_table_by_level(
         text = "After matching, a level includes any matches that it drew from other levels."
         notes.append(Note("", text, advice="To match within levels, add the variable to exact=."))
     return MatchSummary(
-        f"{_TITLE}, by {name}",
+        f"{_TITLE}, by {labels.of_factor(found.name)}",
         grids,
         [note.text for note in notes],
         paper=(grids, [note.finding for note in notes]),
@@ -61,25 +77,51 @@ def balance_grid(
     *,
     detailed: bool = False,
     level: Variable | None = None,
+    missing: Mapping[str, str] | None = None,
 ) -> Grid:
-    """Means and standardised differences, in the whole sample or within one ``level``."""
-    labels, body = labels or Labels(), []
+    """Means and standardised differences, in the whole sample or within one ``level``.
+
+    ``missing`` has a cell for each term, if they are to have a column.
+    """
+    labels = labels or Labels()
+    missing = dict(missing or {})
+    more = ["Missing"] if missing else []
+    body = []
+    # Weighted counts need a decimal, if they are to agree with the shares and add up.
+    counts = np.array([own.n_ones for own in balance.particulars if own.is_indicator])
+    is_weighted = np.asarray((np.abs(counts - counts.round()) > 1e-6).reshape(-1, 2, 2).any(axis=0))
     means = balance.frame[[(s, f"mean_{arm}") for s in STAGES for arm in ("treated", "control")]]
     gaps = balance.frame[[(stage, "std_diff") for stage in STAGES]].to_numpy()
     for row in labels.shown_rows(balance.variables):
-        variable, particulars = balance.variables[row], balance.particulars[row]
+        variable = balance.variables[row]
+        particulars = balance.particulars[row]
         if level is not None and bare_name(variable.term) == level.term:
             continue
         cells = [labels.of(variable)]
+        medians = [f"{INDENT}Median"]
+        quartiles = [f"{INDENT}Quartiles"]
         for stage, own in enumerate(means.iloc[row].to_numpy().reshape(2, 2)):
-            cells += [_cell(own[arm], particulars, (stage, arm), detailed) for arm in range(2)]
+            for arm, mean in enumerate(own):
+                cells.append(_cell(mean, particulars, (stage, arm), detailed, is_weighted))
+                lower, median, upper = _quartiles(particulars, (stage, arm))
+                medians.append(median)
+                quartiles.append(median and f"{lower} to {upper}")
             cells.append("" if np.isnan(gaps[row, stage]) else f"{gaps[row, stage]:z.2f}")
-        body.append(cells)
+            medians.append("")
+            quartiles.append("")
+        # A factor's share stands beside its first level only.
+        body.append([*cells, missing.pop(variable.term, "")])
+        is_measurement = not (particulars.is_indicator or variable.is_score)
+        if detailed and is_measurement and particulars.skewness > _SKEWED:
+            body += [medians, quartiles]
     sizes = {"Units": balance.n_units, "Effective sample size": balance.effective_sizes}
     for name, (before, after) in sizes.items():
         body.append([name, *(f"{n:,.0f}" for n in before), "", *(f"{n:,.0f}" for n in after), ""])
     header = ["" if level is None else labels.of(level), *["Treated", "Control", "Std. diff."] * 2]
-    return Grid(header, body, "wrrrrrr", (("", 1), ("Before matching", 3), ("After matching", 3)))
+    spanners = [("", 1), ("Before matching", 3), ("After matching", 3), *(("", 1) for _ in more)]
+    header += more
+    body = [[*cells, ""][: len(header)] for cells in body]
+    return Grid(header, body, "w".ljust(len(header), "r"), tuple(spanners))
 
 
 def yardstick_name(spec: Specification) -> str:
@@ -90,28 +132,45 @@ def yardstick_name(spec: Specification) -> str:
 
 
 def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
-    sd, survey = yardstick_name(design.spec), design.sample.description.sampling_weights
+    sd = yardstick_name(design.spec)
+    survey = design.sample.description.sampling_weights
     weighted = "weighted after matching"
     if design.sample.sampling_weights is not None:
         weighted = (
             f"weighted by the survey weights ({survey}) before matching, and by those and the "
             "matches after it"
         )
-    shown, gap = f"Means, {weighted}.", "their gap"
-    if detailed:
-        shown = f"Mean (SD) or n (%). n counts the units; the rest is {weighted}."
-        gap = "the gap in means"
-    return f"{shown} Std. diff. is {gap} over {sd} before matching."
+    if not detailed:
+        return f"Means, {weighted}. Std. diff. is their gap over {sd} before matching."
+    return (
+        f"Mean (SD) or n (%), {weighted}. Each column's weights sum to its number of units. "
+        f"Std. diff. is the gap in means over {sd} before matching."
+    )
 
 
-def _cell(mean: float, particulars: Particulars, place: tuple[int, int], detailed: bool) -> str:
+def _cell(
+    mean: float, found: Particulars, place: tuple[int, int], detailed: bool, is_weighted: Bools
+) -> str:
     """One arm's entry at one stage; ``place`` is their position."""
     if np.isnan(mean):
         return ""
-    if detailed and particulars.is_indicator:
-        return f"{particulars.n_ones[place]:,.0f} ({100 * mean:z.1f}%)"
-    sd = particulars.sd if 0 < particulars.sd < np.inf else 1.0
-    decimals = 0 if sd >= 100 else 2 if sd >= 0.1 else 1 - math.floor(math.log10(sd))
-    separator = "" if particulars.is_year else ","
-    form = f"z{separator}.{decimals}f" if decimals <= 8 and sd < 1e12 else ".3e"
-    return format(mean, form) + f" ({particulars.deviations[place]:{form}})" * detailed
+    form = _form(found)
+    if not detailed:
+        return format(mean, form)
+    if found.is_indicator:
+        return f"{found.n_ones[place]:,.{1 if is_weighted[place] else 0}f} ({100 * mean:z.1f}%)"
+    return f"{mean:{form}} ({found.deviations[place]:{form}})"
+
+
+def _quartiles(found: Particulars, place: tuple[int, int]) -> list[str]:
+    # The quartiles of counts and ages are mostly whole.
+    form = _form(found, is_whole=not np.any(found.quartiles % 1 > 0))
+    return ["" if np.isnan(value) else format(value, form) for value in found.quartiles[place]]
+
+
+def _form(found: Particulars, is_whole: bool = False) -> str:
+    """A format that shows differences of about a tenth of a standard deviation, or less."""
+    sd = found.sd if 0 < found.sd < np.inf else 1.0
+    decimals = 0 if sd >= 100 or is_whole else 2 if sd >= 0.1 else 1 - math.floor(math.log10(sd))
+    separator = "" if found.is_year else ","
+    return f"z{separator}.{decimals}f" if decimals <= 8 and sd < 1e12 else ".3e"

@@ -103,3 +103,51 @@ def test_survey_weights_are_said_to_weight_the_means_before_matching():
     for shown in (table, design.summary()):
         assert "weighted by the survey weights (w) before matching" in words(shown)
     assert "survey" not in words(DESIGN.balance_table())
+
+
+@pytest.mark.parametrize("options", [{}, {"sampling_weights": "w"}, {"n_neighbors": 3}])
+def test_counts_agree_with_their_shares_and_add_up_to_the_units(options):
+    design = MatchATET.from_formula(FORMULA, DATA, metric="propensity", **options)
+    rows, matched = rows_of(design.balance_table(detailed=True)), design.matched_data()
+    controls = matched.query("d == 0")
+    assert rows["Units"][4] == str(len(controls))
+    total = 0
+    for level in ("east", "north", "west"):
+        share = np.average(controls["region"] == level, weights=controls["weight"])
+        assert rows[f"region: {level}"][4] == f"{share * len(controls):.1f} ({share:.1%})"
+        total += float(rows[f"region: {level}"][4].split()[0])
+    assert total == pytest.approx(len(controls), abs=0.15)
+
+
+def test_a_skewed_variable_gains_its_median_and_quartiles(typeset):
+    data = DATA.assign(cost=np.exp(8 + DATA["a"]), n=1 + DATA.index % 3)
+    design = MatchATET.from_formula("~ d | cost + wage74 + sex", data, freq_weights="n")
+    table, matched = design.balance_table(detailed=True), design.matched_data()
+    names = [row[0].data.strip() for row in table.tables[0][2:]]
+    assert names[:5] == ["cost", "Median", "Quartiles", "wage74", "sex"]
+    rows = rows_of(table)
+    for column, frame, arm in [(0, data, 1), (1, data, 0), (3, matched, 1), (4, matched, 0)]:
+        own = frame[frame["d"] == arm]
+        units = np.repeat(
+            own["cost"], own["n"] if column < 2 else own["weight"].round().astype(int)
+        )
+        # R's quantile(type = 2), and the default of Stata and SAS.
+        low, median, high = np.quantile(units, [0.25, 0.5, 0.75], method="averaged_inverted_cdf")
+        assert rows["  Median"][column] == f"{median:,.0f}"
+        assert rows["  Quartiles"][column] == f"{low:,.0f} to {high:,.0f}"
+    assert "Median" not in design.balance_table().as_text()
+    typeset(table.as_latex())
+
+
+def test_the_missing_share_is_of_the_rows_supplied():
+    data = DATA.assign(
+        age=DATA["age"].mask(DATA.index < 20),
+        region=DATA["region"].mask(DATA.index.isin(range(10, 40))),
+        b=DATA["b"].mask(DATA.index >= 396),
+    )
+    design = MatchATET.from_formula(FORMULA, data, metric="propensity", n_neighbors=2)
+    rows = rows_of(design.balance_table("age:b", detailed=True))
+    shares = {name: rows[name][6] for name in ("age", "region: east", "year", "age:b")}
+    assert shares == {"age": "5.0%", "region: east": "7.5%", "year": "0%", "age:b": "6.0%"}
+    assert rows["region: west"][6] == rows["propensity score"][6] == ""
+    assert "Missing" not in DESIGN.balance_table(detailed=True).as_text()

@@ -1,0 +1,73 @@
+"""The share of each variable that was missing, for Table 1."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from te_match.data.columns import missing_rows, normalised
+from te_match.data.formula import parse_terms
+from te_match.data.source import Source
+from te_match.exceptions import MatchError
+from te_match.matching.balance import Variable
+
+_SUPPLIED = "Missing is the share of all the rows supplied that lacked the variable."
+_DIFFERING = (
+    "Missing is the share of all rows in which the variable differs between the imputed data "
+    "sets. A value that was imputed alike in all of them cannot be told from an observed one"
+)
+_UNKNOWN = "The share that was missing cannot be told from the imputed data sets."
+
+
+class MissingShares(NamedTuple):
+    # By term; empty if nothing is known to have been missing.
+    cells: dict[str, str]
+    legend: str
+
+
+def missing_shares(sources: Sequence[Source | None], rows: list[Variable]) -> MissingShares:
+    """From the data as supplied, or from what differs between several imputed copies of them."""
+    known = [source for source in sources if source is not None]
+    is_imputed = len(known) > 1
+    nothing = MissingShares({}, _UNKNOWN if is_imputed else "")
+    if not all(source.frame.index.equals(known[0].frame.index) for source in known):
+        return nothing
+    cells = {}
+    for term in dict.fromkeys(row.term for row in rows if not row.is_score):
+        if names := _columns_of(term, known):
+            cells[term] = _share(names, known)
+    if set(cells.values()) <= {"0%"}:
+        return nothing
+    if not is_imputed:
+        return MissingShares(cells, _SUPPLIED)
+    is_bound = any(cell.startswith("≥") for cell in cells.values())
+    return MissingShares(cells, _DIFFERING + (", so ≥ marks a lower bound." if is_bound else "."))
+
+
+def _share(names: list[str], sources: list[Source]) -> str:
+    absent = np.zeros(len(sources[0]), dtype=bool)
+    repeats = False
+    for name in names:
+        copies = [normalised(source.named(name)) for source in sources]
+        absent |= np.any([missing_rows(copy, name) for copy in copies], axis=0)
+        codes = pd.factorize(pd.concat(copies))[0].reshape(len(copies), -1)
+        differs = np.ptp(codes, axis=0) > 0
+        absent |= differs
+        # If imputed values recur, all the imputations may have drawn the same for some row.
+        repeats |= bool(np.isin(codes[:, differs], codes[0, ~differs]).any())
+    if not absent.any():
+        return "0%"
+    share = f"{absent.mean():.1%}" if absent.mean() >= 0.0005 else f"{100 * absent.mean():.1g}%"
+    return f"≥{share}" if repeats else share
+
+
+def _columns_of(term: str, sources: list[Source]) -> list[str]:
+    """The data's columns that a term is computed from."""
+    names = [term]
+    if not any(source.has(term) for source in sources):
+        try:
+            names = [name for own in parse_terms(term) for part in own for name in part.variables]
+        except MatchError:  # The name of an array, or of the row that marks a term's gaps.
+            return []
+    return [name for name in names if sources and all(source.has(name) for source in sources)]
