@@ -13,8 +13,8 @@ from te_match.common.span import Span
 from te_match.data.sample import Columns, Sample
 from te_match.estimation.flexible.both_arms import BothArms
 from te_match.estimation.flexible.fit import Flexible
-from te_match.estimation.learner import Learner, unfitted_copy
-from te_match.estimation.regression import Linear, Problem, Regression, RegressionFit
+from te_match.estimation.learner import Learner, is_regressor, unfitted_copy
+from te_match.estimation.regression import Linear, Problem, Regression, RegressionFit, SeriesFit
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import terms_of
@@ -48,11 +48,19 @@ class Adjustment:
     def fit(self, problem: Problem, w: Floats) -> RegressionFit:
         """The regression in one arm. ``problem`` is weighted by K, and w are sampling weights."""
         problem = problem._replace(named=self.terms)
+        shocks: Floats | float = 0.0
+        if problem.periods is not None and not self.regression.is_least_squares:
+            shocks = _period_shocks(problem)
+            outcome = problem.outcome - shocks
+            problem = problem._replace(outcome=outcome, original=outcome)
         whole_arm = problem._replace(weights=problem.reservoir * w)
         fit = self.regression.fit(problem if self.on_matches else whole_arm)
-        if fit.span is None or not fit.span.dropped:
-            return fit
-        return replace(fit, shift_outside_span=_shift_outside(fit.span, fit.predictions, problem))
+        if fit.span is not None and fit.span.dropped:
+            if problem.periods is not None and self.regression.is_least_squares:
+                problem = problem._replace(terms=problem.terms_within_periods())
+            shift = _shift_outside(fit.span, fit.predictions, problem)
+            fit = replace(fit, shift_outside_span=shift)
+        return replace(fit, predictions=fit.predictions + shocks)
 
     def notes(self, design: MatchedDesign, arm: bool, fit: RegressionFit) -> list[Note]:
         span, sample = fit.span, design.sample
@@ -75,6 +83,16 @@ class Adjustment:
         advice = "Use fewer terms, more neighbours or bias_sample='all'."
         text = f"The bias regression {problem}."
         return [Note("weak bias regression", text, AssumptionWarning, advice)]
+
+
+def _period_shocks(problem: Problem) -> Floats:
+    """Each period's mean outcome, less the part that is due to its mean terms."""
+    fit = Linear().fit(problem._replace(weights=problem.reservoir.astype(float)))
+    assert isinstance(fit, SeriesFit) and fit.span is not None
+    from_terms = fit.span.design(problem.terms) @ fit.smoother.coefficients
+    shocks = problem.period_means(problem.outcome - from_terms)
+    # What is left of the outcome has a mean of 0, wherever the terms have their origin.
+    return shocks + from_terms[problem.reservoir].mean()
 
 
 def _shift_outside(span: Span, predictions: Floats, problem: Problem) -> float:
@@ -121,6 +139,7 @@ def problem_in(
         clusters=sample.clusters,
         seed=design.spec.seed,
         exact_levels=_exact_levels(sample),
+        periods=None if sample.periods is None else sample.periods.codes,
     )
 
 
@@ -154,7 +173,7 @@ def adjustment_from(
 def _regression_from(bias_model: Any) -> Regression:
     if isinstance(bias_model, Regression):
         return bias_model
-    if all(callable(getattr(bias_model, method, None)) for method in ("fit", "predict")):
+    if is_regressor(bias_model):
         if isinstance(bias_model, type):
             raise OptionError(f"bias_model needs an instance, such as {bias_model.__name__}().")
         return Learner(unfitted_copy(bias_model))

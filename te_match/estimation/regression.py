@@ -41,6 +41,8 @@ class Problem(NamedTuple):
     exact_levels: tuple[Ints, ...] = ()
     # Variables on which every stratum has slopes of its own, each with a penalty of 1.
     varying: Floats | None = None
+    # In a panel, each row's period. What is common to a period must not reach the slopes.
+    periods: Ints | None = None
 
     def take(self, rows: Ints) -> "Problem":
         parts: list[Any] = []
@@ -52,6 +54,24 @@ class Problem(NamedTuple):
             else:
                 parts.append(value[rows])
         return Problem._make(parts)
+
+    def period_means(self, values: Floats) -> Floats:
+        """For each row, the mean of these values in its period, over the whole arm."""
+        assert self.periods is not None
+        mass = self.reservoir * self.counts
+        means = ratio(sum_by(self.periods, mass * values), sum_by(self.periods, mass))
+        return means[self.periods]
+
+    def terms_within_periods(self) -> Floats:
+        """The terms less their periods' means. One that only marks the period stays as it is."""
+        assert self.periods is not None
+        terms = self.terms.copy(order="F")
+        one_row = np.zeros(self.periods.max() + 1, dtype=np.intp)
+        one_row[self.periods] = np.arange(len(terms))
+        for column in terms.T:
+            if (column != column[one_row][self.periods]).any():
+                column -= self.period_means(column)
+        return terms
 
     def span(self) -> Span:
         """The linear span of the terms, among the rows with a weight."""
@@ -147,18 +167,29 @@ class Regression(ABC):
 
 
 class Linear(Regression):
-    """Weighted least squares, as in R and Stata: it takes no account of strata."""
+    """Weighted least squares, as in R and Stata: it takes no account of strata.
+
+    In a panel, the outcome and the terms are measured from the mean of their period's candidates.
+    An intercept for each period would do the same, but a period may have only one match.
+    """
 
     title = "linear"
     is_least_squares = True
 
     def fit(self, problem: Problem) -> RegressionFit:
+        levels: Floats | float = 0.0
+        if problem.periods is not None:
+            levels = problem.period_means(problem.outcome)
+            problem = problem._replace(
+                terms=problem.terms_within_periods(), outcome=problem.outcome - levels
+            )
         rows = np.flatnonzero(problem.weights)
-        mass, span = problem.weights[rows] * problem.counts[rows], problem.span()
+        mass = problem.weights[rows] * problem.counts[rows]
+        span = problem.span()
         series = Series(span.design, len(span.kept) + 1, problem.terms)
         gram = series.gram(rows, mass, problem.outcome)
         smoother = Smoother.of(series, problem, inverse_of(gram[:-1, :-1]), gram)
-        return SeriesFit(smoother.at(), smoother, span=span, edf=smoother.edf(gram))
+        return SeriesFit(smoother.at() + levels, smoother, span=span, edf=smoother.edf(gram))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, sum_by, typical
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, ratio, sum_by, typical
 from te_match.common.memory import fingerprint
 from te_match.common.notes import Note, counted
 from te_match.data.columns import as_codes, as_numbers, is_labels
@@ -56,6 +56,21 @@ def variables(design: MatchedDesign, further: Iterable[Columns] = ()) -> Iterato
             if key not in seen:
                 seen.add(key)
                 yield variable
+
+
+def weights_before(design: MatchedDesign, among: Bools | None = None) -> Floats:
+    """Each unit's weight before matching, in all rows or ``among`` some.
+
+    In a panel, each period's candidates count as much as its events do.
+    """
+    sample = design.sample
+    w = design.w if among is None else design.w * among
+    if sample.periods is None:
+        return w
+    periods = sample.periods.codes
+    events = sum_by(periods, w * sample.counts * sample.treated)
+    candidates = sum_by(periods, w * sample.counts * ~sample.treated)
+    return np.where(sample.treated, w, w * ratio(events, candidates)[periods])
 
 
 def yardstick(design: MatchedDesign, variances: dict[bool, float]) -> float:
@@ -233,7 +248,10 @@ def _indicator(factor: str, levels: Levels, number: int) -> Variable:
 
 
 def _strata(design: MatchedDesign) -> Iterator[Variable]:
+    periods = design.sample.periods
     for name, column in design.sample.exact.items():
+        if periods is not None and name == periods.name:
+            continue
         if not is_labels(column):
             yield Variable(name, as_numbers(column, name), name)
             continue

@@ -118,6 +118,45 @@ def test_losing_many_events_to_gaps_is_a_warning():
 
 
 @ignores_doubts
+def test_units_with_a_blank_start_are_counted_and_the_advice_brings_them_back():
+    data = random_panel(3)
+    data["first"] = data["time"].where(data["d"] == 1).groupby(data["unit"]).transform("min")
+    n_never = data.loc[data["first"].isna(), "unit"].nunique()
+    formula = "y ~ I(time >= first) | 1"
+    with pytest.warns(AssumptionWarning, match=f"missing in every period for {n_never} units"):
+        build(data, formula, leads=[0])
+    filled = build(data.fillna({"first": 99}), formula, leads=[0])
+    assert_allclose(filled.fit().params, plain_loop(data, [0]).effects.mean())
+
+
+def test_lost_candidates_are_counted_by_column():
+    data = from_histories(a="0011", b="0011", c="0000", d="0000", e="0000", f="0000", g="0 00")
+    data.loc[data["unit"].isin(["c", "d"]), "x"] = np.nan
+    data.loc[(data["unit"] == "e") & (data["time"] == 3), "y"] = np.nan
+    counts = "4 of the 5 possible candidates.*2 missing x; 1 with a missing period; 1 missing y"
+    with pytest.warns(AssumptionWarning, match=counts):
+        build(data, "y ~ d | x", leads=[0, 1], caliper=99)
+
+
+def test_starts_that_are_hidden_in_gaps_are_a_warning():
+    data = from_histories(a="011 1 1", b="000 1 1", c="000 0 1", d="000 0 0", e="000 0 0")
+    with pytest.warns(AssumptionWarning, match="In 2 cases.*67% of all starts.*rank"):
+        build(data, "~ d | 1", leads=[0])
+    waves = build(data.assign(time=data["time"].rank(method="dense")), "~ d | 1", leads=[0])
+    assert waves.events["status"].tolist() == ["used"] * 3
+
+
+@ignores_doubts
+def test_groups_are_read_in_the_period_of_the_event():
+    data = random_panel(4, n_units=120).eval("late = time >= 3")
+    average = build(data, "y ~ d | 1", leads=[0]).fit().average()
+    by_event = plain_loop(data, [0]).effects[0]
+    expected = by_event.groupby(by_event.index.get_level_values(1) >= 3).mean()
+    for by in ("late", data["late"], data["late"].to_numpy()):
+        assert_allclose(average.subgroups(by).params, expected)
+
+
+@ignores_doubts
 def test_the_summary_says_when_treatment_changes_within_the_window():
     data = from_histories(a="00010", b="00011", c="00001", d="10000", e="00000", f="00000")
     text = words(build(data, "~ d | 1", leads=[-3, 0, 1], controls="current").summary())

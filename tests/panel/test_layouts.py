@@ -36,6 +36,12 @@ TIMES = {
     "last working days": (dates(pd.offsets.BMonthEnd()), "1 month"),
     "weeks": (dates("7D"), "1 week"),
     "weekdays": (dates("B"), "1 weekday"),
+    "days from Sunday to Thursday": (
+        dates(pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu")),
+        "1 weekday",
+    ),
+    "tenths of years": (2015 + STEPS / 10, "0.1"),
+    "quarters as fractions": (2015.25 + STEPS / 4, "0.25"),
     "days as the clocks change": (dates("D", "2021-03-20", tz="Europe/Paris"), "1 day"),
     "hours": (dates(pd.offsets.Hour(6)), "6 hours"),
     "date objects": (dates("MS").date, "1 month"),
@@ -71,6 +77,14 @@ def test_any_regular_time_gives_the_same_study(form):
 )
 def test_any_layout_gives_the_same_study(data):
     assert_allclose(build(data).fit().params, EXPECTED.effects.mean())
+
+
+def test_two_weeks_of_weekdays_have_no_gap():
+    data = random_panel()
+    days = pd.bdate_range("2021-03-01", periods=10)
+    assert_allclose(
+        build(data.assign(time=days[data["time"]])).fit().params, build(data).fit().params
+    )
 
 
 def test_polars():
@@ -115,6 +129,10 @@ BAD_PANELS = {
         time=10 * DATA["time"] + DATA["unit"] % 2
     ),
     "dates written as YYYYMM ": timed(dates("MS").strftime("%Y%m").astype(int)),
+    "dates written as YYYYWW ": timed(dates("7D").strftime("%G%V").astype(int)),
+    "dates written as YYYYDDD ": timed(dates("D", "2019-12-25").strftime("%Y%j").astype(int)),
+    "dates written as YYYY.MM ": timed(dates("MS").strftime("%Y.%m").astype("float32")),
+    "dates written as YYYY.Q ": timed(2015 + STEPS // 4 + (STEPS % 4 + 1) / 10),
     "must hold numbers, dates or periods": timed(dates("MS").strftime("%b %Y")),
     "infinite": timed([*STEPS[:-1], np.inf]),
     "takes a single value": DATA.query("time == 3"),
@@ -151,12 +169,25 @@ def test_a_bad_panel_is_refused(message):
         ({"formula": "y ~ d | lag(x, 0)"}, FormulaError, "1 or more"),
         ({"formula": "y ~ d | lag(x, [1, 2])"}, FormulaError, "Each lag is a term"),
         ({"formula": "y ~ d | lag(lag(x))"}, FormulaError, r"Write lag\(variable, k\)"),
+        ({"formula": "y ~ d | I(x.shift(1).fillna(0))"}, FormulaError, r"write lag\("),
+        ({"formula": "y ~ d | I(x.shift())"}, FormulaError, r"write lag\("),
+        ({"formula": "y ~ d | I(x.groupby(unit).cumsum())"}, FormulaError, r"write lag\("),
+        ({"formula": "y ~ d | x.groupby(unit).transform('mean')"}, FormulaError, "other rows"),
+        ({"formula": "y ~ d | bs(np.cumsum(lag(x, 2)), df=4)"}, FormulaError, "other rows"),
+        ({"formula": "I(y.diff().fillna(0)) ~ d | x"}, FormulaError, "other rows"),
+        ({"bias_adjust": "I(z.rolling(2, 1).mean())"}, FormulaError, "other rows"),
         ({"formula": "I(y - lag(y)) ~ d | x"}, FormulaError, "takes the changes itself"),
     ],
 )
 def test_a_bad_call_is_refused(options, error, message):
     with pytest.raises(error, match=message):
         build(DATA, **options)
+
+
+def test_terms_that_use_the_whole_column_are_not_refused():
+    terms = "center(x) + bs(z, df=4) + C(pd.qcut(z, 2)) + I(x > x.median())"
+    model = MatchPanel.from_formula(f"y ~ d | {terms}", DATA, unit="unit", time="time", leads=[0])
+    assert len(model.covariate_names) == 7
 
 
 def test_what_a_panel_cannot_do_is_refused():

@@ -36,11 +36,9 @@ def stacked_by_hand():
     "options",
     [
         {"n_neighbors": 3},
-        {"preset": "recommended"},
         {"preset": "recommended", "n_neighbors": 2, "bias_sample": "matched"},
         {"preset": "matchit"},
         {"metric": "propensity", "caliper": 0.5, "trim": "common"},
-        {"bias_adjust": "x + I(z**2)", "n_neighbors": 4},
         {"exact": "region", "caliper": {"x": 0.5}},
         {"cluster": "firm", "forbid": "firm"},
         {"sampling_weights": "w"},
@@ -64,6 +62,27 @@ def test_options_act_as_on_rows_stacked_by_hand(options):
     assert_allclose(effects.cov_params(), expected.cov_params())
     assert_allclose(effects.average().conf_int(), average.conf_int())
     assert effects.pretrend_pvalue == pytest.approx(expected.wald_test(np.eye(4)[:2]).pvalue)
+
+
+def test_the_linear_regression_measures_from_the_mean_of_each_period():
+    rows, changes = stacked_by_hand()
+    table = changes.assign(a=rows["x"], b=rows["z"] ** 2)
+    means = table[rows["d"] == 0].groupby(rows["time"]).mean()
+    table -= means.loc[rows["time"]].to_numpy()
+    design = MatchATET.from_formula(
+        "~ d | x + z2",
+        rows.join(table[["a", "b"]]),
+        exact="time",
+        cluster="unit",
+        n_neighbors=4,
+        bias_adjust="a + b",
+    )
+    expected = joint({lead: design.with_outcome(table[lead]).fit() for lead in LEADS})
+    effects = build(
+        DATA, "y ~ d | x + lag(z, 2)", leads=LEADS, n_neighbors=4, bias_adjust="x + I(z**2)"
+    ).fit()
+    assert_allclose(effects.params, expected.params)
+    assert_allclose(effects.cov_params(), expected.cov_params())
 
 
 def test_one_cohort_with_all_candidates_is_a_difference_in_differences():

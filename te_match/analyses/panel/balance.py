@@ -38,7 +38,7 @@ def balance_by_lag(
 ) -> pd.DataFrame:
     if periods is None:
         deepest = max((lag for _, lag in study.conditioned_on), default=1)
-        periods = range(1, study.window.reach(deepest) + 1)
+        periods = range(1, study.window.reach(deepest) - study.window.anticipation + 1)
     if not isinstance(periods, Iterable) or not (periods := list(periods)):
         raise OptionError("lags must list the numbers of periods before the event, as in [1, 2].")
     for period in periods:

@@ -10,7 +10,7 @@ import pandas as pd
 from te_match.analyses.panel.changes import Changes, read_variable
 from te_match.analyses.panel.events import UNKNOWN, Stack, Window, stack_events
 from te_match.analyses.panel.lags import Lags
-from te_match.analyses.panel.layout import Panel
+from te_match.analyses.panel.layout import Need, Panel
 from te_match.analyses.panel.stacked import StackedSource
 from te_match.common.arrays import Bools, Ints
 from te_match.data.columns import normalised
@@ -75,21 +75,16 @@ def prepare(
         used = roles.columns | lags.wanted.columns
         complete_rows({n: normalised(c) for n, c in used.items()}, len(panel.source), "raise")
 
-    def is_complete(rows: Ints) -> Bools:
-        if changes:
-            return lags.are_known(rows) & changes.are_known(rows, window.leads)
-        present = [panel.shifted(rows, lead) >= 0 for lead in window.leads]
-        return lags.are_known(rows) & np.all(present, axis=0)
-
     def has_weight(rows: Ints) -> Bools:
         positive = np.ones(len(rows), dtype=bool)
-        for option, read in _WEIGHTS.items():
-            for factor in named[option] if len(rows) else ():
-                column = lags.columns(rows)[lags.stacked(factor).label]
-                positive &= read(normalised(column), factor.label) > 0
+        weights = [(factor, read) for o, read in _WEIGHTS.items() for factor in named[o]]
+        columns = lags.columns(rows) if weights and len(rows) else {}
+        for factor, read in weights if columns else ():
+            positive &= read(normalised(columns[lags.stacked(factor).label]), factor.label) > 0
         return positive
 
-    stack = stack_events(panel, treatment, window, lags.deepest, is_complete, has_weight)
+    levels = Need(changes.name, ~np.isnan(changes.levels), 0) if changes else None
+    stack = stack_events(panel, treatment, label, window, lags.needs(), levels, has_weight)
     columns: dict[str, Any] = {**lags.columns(stack.rows), label: stack.is_event.astype(np.int8)}
     strata = [panel.time_name]
     if len(stack.histories.categories) > 1:
@@ -117,7 +112,7 @@ def prepare(
 
     study = PanelEvents(panel, window, treatment, label, stack, formula.covariates, conditioned_on)
     stacked_formula = Formula(outcome, lookup(label), parse_terms(lags.text(formula.covariates)))
-    return study, changes, Call(StackedSource(panel, stack.rows, columns), stacked_formula, options)
+    return study, changes, Call(StackedSource(panel, stack, columns), stacked_formula, options)
 
 
 def has_terms(value: Any) -> bool:

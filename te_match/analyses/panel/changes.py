@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from te_match.analyses.panel.lags import evaluate, has_lag
+from te_match.analyses.panel.lags import evaluate, has_lag, refuse_use_of_other_rows
 from te_match.analyses.panel.layout import Panel
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.data.columns import as_numbers, normalised
@@ -29,14 +29,15 @@ class Changes:
     @classmethod
     def of(cls, panel: Panel, factor: Factor, wanted: Wanted, name: str | None = None) -> "Changes":
         values = read_variable(factor, wanted, "outcome")
-        known, levels = values.notna().to_numpy(), np.full(len(values), np.nan)
+        known = values.notna().to_numpy()
+        levels = np.full(len(values), np.nan)
         levels[known] = as_numbers(normalised(values[known]), factor.label)
         variables = frozenset(factor.variables) & frozenset(wanted.columns)
         return cls(panel, name or factor.label, levels, variables)
 
     def mean_over(self, rows: Ints, leads: Sequence[int]) -> Floats:
-        """The mean of y(t + lead) - y(t - 1), where each row is a period t."""
-        base = self._at(rows, -1)
+        """The mean of y(t + lead) - y(base period), where each row is a period t."""
+        base = self._at(rows, self.panel.offset_of(1))
         return np.asarray(sum(self._at(rows, lead) - base for lead in leads)) / len(leads)
 
     def are_known(self, rows: Ints, leads: Sequence[int]) -> Bools:
@@ -49,18 +50,21 @@ class Changes:
     def lags_among(
         self, origins: Iterable[tuple[str, int]], designs: Iterable[Columns], rows: Ints, reach: int
     ) -> list[int]:
-        """Each k for which y(t - k) is matched on or adjusted for.
+        """Each k for which lag(y, k) is matched on or adjusted for.
 
         That shows in the columns that were read (``origins``) or, if the user has made a lagged
         column under another name, in the values of the ``designs``, which are for ``rows``.
         """
-        read, columns = set(origins), [column for d in designs for column in d.values.T]
+        read = set(origins)
+        columns = [column for design in designs for column in design.values.T]
         found = []
         for lag in range(1, reach + 1):
-            first = self._at(rows[:50], -lag)
+            offset = self.panel.offset_of(lag)
+            first = self._at(rows[:50], offset)
             alike = (column for column in columns if np.array_equal(column[:50], first))
-            is_copied = any(np.array_equal(column, self._at(rows, -lag)) for column in alike)
-            if is_copied or all((name, lag) in read for name in self.variables):
+            is_copied = any(np.array_equal(column, self._at(rows, offset)) for column in alike)
+            is_read = bool(self.variables) and all((name, lag) in read for name in self.variables)
+            if is_copied or is_read:
                 found.append(lag)
         return found
 
@@ -76,6 +80,10 @@ def read_variable(factor: Factor, wanted: Wanted, role: str) -> Any:
             "period; the model takes the changes itself."
         )
     wanted.add_factor(factor, in_option=True)
+    own = [wanted.columns[name] for name in factor.variables if name in wanted.columns]
+    if any(column.isna().any() for column in own):
+        # Only the complete rows are evaluated, so a row's neighbours are not those in the frame.
+        refuse_use_of_other_rows(factor, factor, wanted.columns, wanted.environment)
     return evaluate(factor, wanted.columns, len(wanted.source), wanted.environment)
 
 

@@ -1,16 +1,18 @@
 """Find the events and their candidates, and account for the events that cannot be used."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, reduce
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.panel.layout import Panel
+from te_match.analyses.panel.layout import Need, Panel
 from te_match.common.arrays import Bools, Ints
-from te_match.common.checks import check_choice, check_count
+from te_match.common.checks import check_choice, check_count, check_flag
 from te_match.common.notes import counted
 from te_match.exceptions import DataError, OptionError
 
@@ -31,6 +33,8 @@ WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, TRIMMED, UNMATCHED, USED = STATUSES = (
     "unmatched",
     "used",
 )
+# Why a candidate is lost, beside the columns that it may lack.
+ABSENT = "missing period"
 
 
 @dataclass(frozen=True)
@@ -40,23 +44,29 @@ class Window:
     leads: tuple[int, ...]
     history: int
     controls: str
+    balanced: bool
+    anticipation: int
 
     @classmethod
-    def of(cls, leads: Any, history: Any, controls: Any) -> "Window":
+    def of(
+        cls, leads: Any, history: Any, controls: Any, balanced: Any = True, anticipation: Any = 0
+    ) -> "Window":
         check_count("history", history)
         check_choice("controls", controls, CONTROLS)
-        given: list[Any] = list(leads) if isinstance(leads, Iterable) else [None]
-        if not all(isinstance(lead, Integral) and not isinstance(lead, bool) for lead in given):
+        check_flag("balanced", balanced)
+        check_count("anticipation", anticipation, least=0)
+        base = -1 - int(anticipation)
+        if not (kept := sorted(set(read_leads(leads)) - {base})):
             raise OptionError(
-                f"leads must list whole numbers of periods, as in [0] or range(-3, 5); got "
-                f"{leads!r:.60}."
+                f"leads needs a lead other than {base}, the period that every change is measured "
+                "from. The period of the event is lead 0."
             )
-        if not (kept := sorted({int(lead) for lead in given} - {-1})):
-            raise OptionError(
-                "leads needs a lead other than -1, the period that every change is measured from. "
-                "The period of the event is lead 0."
-            )
-        return cls(tuple(kept), int(history), controls)
+        return cls(tuple(kept), int(history), controls, bool(balanced), int(anticipation))
+
+    @property
+    def base(self) -> int:
+        """The lead that every change is measured from."""
+        return -1 - self.anticipation
 
     @property
     def last(self) -> int:
@@ -66,9 +76,44 @@ class Window:
     def later_leads(self) -> list[int]:
         return [lead for lead in self.leads if lead >= 0]
 
+    @property
+    def shared_past(self) -> int:
+        """For how many periods before t a candidate's treatment is the same as the event's."""
+        return self.history + self.anticipation
+
+    @property
+    def untreated_through(self) -> int:
+        """The last lead at which a candidate must be untreated."""
+        last = 0 if self.controls == "current" else self.leads[-1]
+        return max(last + self.anticipation, 0)
+
     def reach(self, deepest_lag: int) -> int:
         """How many periods before an event are read."""
-        return max(self.history, -self.leads[0], deepest_lag)
+        return max(self.shared_past, -self.leads[0], deepest_lag + self.anticipation)
+
+    def parts(self) -> list["Window"]:
+        """The sets of leads that share their events and their matches."""
+        return [self] if self.balanced else [replace(self, leads=(lead,)) for lead in self.leads]
+
+
+def read_leads(leads: Any) -> list[int]:
+    given: list[Any] = list(leads) if isinstance(leads, Iterable) else [None]
+    if not all(isinstance(lead, Integral) and not isinstance(lead, bool) for lead in given):
+        raise OptionError(
+            f"leads must list whole numbers of periods, as in [0] or range(-3, 5); got "
+            f"{leads!r:.60}."
+        )
+    return sorted({int(lead) for lead in given})
+
+
+class Selection(NamedTuple):
+    """The events and candidates that have all that some leads need."""
+
+    leads: tuple[int, ...]
+    # Which of the stacked rows they are.
+    chosen: Bools
+    # Every event's status, as far as that is known before matching.
+    statuses: np.ndarray
 
 
 class Stack(NamedTuple):
@@ -78,53 +123,146 @@ class Stack(NamedTuple):
     is_event: Bools
     # The treatment over the periods before t, earliest first, as in "0100".
     histories: pd.Categorical
-    # Every event's row, and its status as far as that is known before matching.
+    # Rows with the same period and history share a number.
+    strata: Ints
+    # Every event's row.
     events: Ints
-    statuses: np.ndarray
+    selections: tuple[Selection, ...]
+    # Of the rows that may have been candidates in the period of an event: how many no lead can
+    # use, by the first thing that they lack; and how many have a weight of 0, or no event with
+    # their history.
+    lost_candidates: dict[str, int]
+    n_weightless: int
+    n_without_event: int
+
+    @property
+    def statuses(self) -> np.ndarray:
+        return furthest([selection.statuses for selection in self.selections])
+
+
+def furthest(statuses: list[np.ndarray]) -> np.ndarray:
+    """Each event's status at the lead where it got furthest."""
+    ranks = [pd.Categorical(own, STATUSES).codes for own in statuses]
+    return np.array(STATUSES, dtype=object)[np.max(ranks, axis=0)]
+
+
+class _Screen:
+    """The rows in the periods of the events that may be events or candidates."""
+
+    def __init__(self, panel: Panel, treatment: Ints, name: str, needs: list[Need]) -> None:
+        now = treatment[panel.rows]
+        before = panel.read(treatment, panel.rows, -1, UNKNOWN)
+        is_event = (before == 0) & (now == 1)
+        if not is_event.any():
+            raise DataError(
+                "There are no events: no unit is untreated in one period and treated in the next "
+                f"(the step of {panel.time_name!r} is {panel.periods.step}). The treatment must be "
+                "0 before a unit is treated, and 1 while it is."
+            )
+        period = panel.period[panel.rows]
+        kept = (is_event | ((before != 1) & (now != 1))) & np.isin(period, period[is_event])
+        self.rows = panel.rows[kept]
+        self.is_event = is_event[kept]
+        self.period = period[kept]
+        self._panel = panel
+        self._treatment = treatment.astype(np.int8)
+        self._name = name
+        self._needs = needs
+        self._shifted = cache(lambda offset: panel.shifted(self.rows, offset))
+        self._memory: dict[Any, np.ndarray] = {}
+
+    def treatment(self, offset: int) -> np.ndarray:
+        return self._read(self._name, self._treatment, offset, UNKNOWN)
+
+    def stays_untreated(self, window: Window) -> Bools:
+        """Whether nothing that is known of its treatment rules a candidate out."""
+        stays = np.ones(len(self.rows), dtype=bool)
+        for lead in range(1, window.untreated_through + 1):
+            stays &= self.treatment(lead) != 1
+        if window.controls == "never":
+            unit = self._panel.unit
+            stays &= ~np.isin(unit[self.rows], unit[self._treatment == 1])
+        return stays
+
+    def gaps(self, window: Window, outcome: Need | None) -> Iterator[tuple[str, Bools]]:
+        """Each thing that the window needs, and the rows that lack it."""
+        past = range(-window.shared_past, 1)
+        needs = [*self._needs]
+        if outcome is not None:
+            needs += [outcome._replace(offset=lead) for lead in (window.base, *window.leads)]
+        for offset in {*past, *window.leads, *(need.offset for need in needs)}:
+            yield ABSENT, self._shifted(offset) < 0
+        # A candidate whose treatment is missing in a period may have been treated in it. Past the
+        # end of the panel nobody is known to be.
+        for lead in range(1, window.untreated_through + 1):
+            matters = ~self.is_event & (self.period + lead < self._panel.n_periods)
+            yield ABSENT, matters & (self._shifted(lead) < 0)
+            yield self._name, matters & (self.treatment(lead) == UNKNOWN)
+        for offset in past:
+            yield self._name, self.treatment(offset) == UNKNOWN
+        for column, present, offset in needs:
+            if not present.all():
+                yield column, ~self._read((column, "is present"), present, offset, False)
+
+    def _read(self, key: Any, values: np.ndarray, offset: int, absent: Any) -> np.ndarray:
+        """As `Panel.read`, but only once for all the leads."""
+        if (key, offset) not in self._memory:
+            shifted = self._shifted(offset)
+            self._memory[key, offset] = np.where(shifted < 0, absent, values[shifted])
+        return self._memory[key, offset]
 
 
 def stack_events(
     panel: Panel,
     treatment: Ints,
+    treatment_name: str,
     window: Window,
-    deepest_lag: int,
-    is_complete: Callable[[Ints], Bools],
+    needs: list[Need],
+    outcome: Need | None,
     has_weight: Callable[[Ints], Bools],
 ) -> Stack:
-    """The two functions say which rows have all the values they need, and a weight above 0."""
-    rows = panel.rows[treatment[panel.rows] != UNKNOWN]
-    rows = rows[panel.read(treatment, rows, -1, UNKNOWN) == 0]
-    events = rows[treatment[rows] == 1]
-    if not len(events):
-        raise DataError(
-            f"There are no events: no unit is untreated in one period and treated in the next (the "
-            f"step of {panel.time_name!r} is {panel.periods.step}). The treatment must be 0 before "
-            "a unit is treated, and 1 while it is."
-        )
-    period, statuses = panel.period[events], np.full(len(events), WINDOW, dtype=object)
-    fits = (period >= window.reach(deepest_lag)) & (period + window.last < panel.n_periods)
-    if not fits.any():
-        raise _nothing_left(statuses, window, deepest_lag)
-    statuses[fits] = GAP
+    """``needs`` are those of every lead, and ``has_weight`` tells the rows that weigh above 0."""
+    screen = _Screen(panel, treatment, treatment_name, needs)
+    is_event = screen.is_event
+    deepest = max([1, *(-need.offset - window.anticipation for need in needs)])
+    parts = window.parts()
+    eligible = [_eligible(screen, part, deepest, panel.n_periods) for part in parts]
+    complete = [
+        own & ~reduce(np.logical_or, (lacks for _, lacks in screen.gaps(part, outcome)))
+        for part, own in zip(parts, eligible, strict=True)
+    ]
+    ever_complete = np.any(complete, axis=0)
+    usable = ever_complete.copy()
+    usable[usable] = has_weight(screen.rows[usable])
+    histories = _histories(screen, usable, window.shared_past)
+    strata = np.zeros(len(usable), dtype=np.intp)
+    strata[usable] = pd.factorize(
+        screen.period[usable] * len(histories.categories) + histories.codes
+    )[0]
 
-    rows = rows[np.isin(panel.period[rows], np.unique(period[fits]))]
-    rows = rows[(treatment[rows] == 1) | _stay_untreated(panel, treatment, rows, window)]
-    for lag in range(2, window.history + 1):
-        rows = rows[panel.read(treatment, rows, -lag, UNKNOWN) != UNKNOWN]
-    rows = rows[is_complete(rows)]
-    statuses[np.isin(events, rows)] = NO_WEIGHT
-    rows = rows[has_weight(rows)]
-    statuses[np.isin(events, rows)] = NO_CANDIDATES
+    selections = []
+    for part, fits, is_complete in zip(parts, eligible, complete, strict=True):
+        own = is_complete & usable
+        has_event = np.bincount(strata, own & is_event)[strata] > 0
+        has_candidate = np.bincount(strata, own & ~is_event)[strata] > 0
+        passed = [stage[is_event] for stage in (fits, is_complete, own, own & has_candidate)]
+        statuses = np.array([WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, UNMATCHED], dtype=object)
+        selections.append(Selection(part.leads, own & has_event, statuses[np.sum(passed, axis=0)]))
+    if not any(UNMATCHED in selection.statuses for selection in selections):
+        raise _nothing_left(selections, window, deepest)
 
-    histories, is_event = _histories(panel, treatment, rows, window.history), treatment[rows] == 1
-    strata = pd.factorize(panel.period[rows] * len(histories.categories) + histories.codes)[0]
-    n_events, n_candidates = (np.bincount(strata, arm)[strata] for arm in (is_event, ~is_event))
-    statuses[np.isin(events, rows[is_event & (n_candidates > 0)])] = UNMATCHED
-    if UNMATCHED not in statuses:
-        raise _nothing_left(statuses, window, deepest_lag)
-    kept = n_events > 0
+    lost = _lost_candidates(screen, parts, eligible, ~ever_complete & ~is_event, outcome)
+    kept = np.any([selection.chosen for selection in selections], axis=0)
     return Stack(
-        rows[kept], is_event[kept], histories[kept].remove_unused_categories(), events, statuses
+        rows=screen.rows[kept],
+        is_event=is_event[kept],
+        histories=histories[kept[usable]].remove_unused_categories(),
+        strata=pd.factorize(strata[kept])[0],
+        events=screen.rows[is_event],
+        selections=tuple(own._replace(chosen=own.chosen[kept]) for own in selections),
+        lost_candidates=lost,
+        n_weightless=int(np.sum(ever_complete & ~usable & ~is_event)),
+        n_without_event=int(np.sum(usable & ~kept)),
     )
 
 
@@ -141,40 +279,53 @@ def describe_losses(counts: dict[str, int]) -> str:
         NO_WEIGHT: "with a weight of 0",
         NO_CANDIDATES: "without candidates",
         TRIMMED: "trimmed",
-        UNMATCHED: "with too few eligible matches",
+        UNMATCHED: "left with too few matches",
     }
     return "; ".join(f"{counts[key]:,} {text}" for key, text in reasons.items() if counts[key])
 
 
-def _stay_untreated(panel: Panel, treatment: Ints, rows: Ints, window: Window) -> Bools:
-    """A unit whose treatment is missing in a period may have been treated in it."""
-    stays = np.ones(len(rows), dtype=bool)
-    if window.controls != "current":
-        for lead in range(1, window.last + 1):
-            stays &= panel.read(treatment, rows, lead, UNKNOWN) == 0
-    if window.controls == "never":
-        stays &= ~np.isin(panel.unit[rows], panel.unit[treatment == 1])
-    return stays
+def _eligible(screen: _Screen, window: Window, deepest_lag: int, n_periods: int) -> Bools:
+    """The events whose window lies within the panel, and the rows that may be their candidates."""
+    fits = (screen.period >= window.reach(deepest_lag)) & (screen.period + window.last < n_periods)
+    return fits & (screen.is_event | screen.stays_untreated(window))
 
 
-def _histories(panel: Panel, treatment: Ints, rows: Ints, length: int) -> pd.Categorical:
-    codes, names = np.zeros(len(rows), dtype=np.intp), [""]
+def _lost_candidates(
+    screen: _Screen, parts: list[Window], eligible: list[Bools], lost: Bools, outcome: Need | None
+) -> dict[str, int]:
+    """Each of the ``lost`` rows counts once, under the first thing that it lacks."""
+    counts: Counter[str] = Counter()
+    for part, own in zip(parts, eligible, strict=True):
+        for name, lacks in screen.gaps(part, outcome) if (lost & own).any() else ():
+            found = lost & own & lacks
+            counts[name] += int(found.sum())
+            lost = lost & ~found
+    return dict((+counts).most_common())
+
+
+def _histories(screen: _Screen, rows: Bools, length: int) -> pd.Categorical:
+    codes = np.zeros(rows.sum(), dtype=np.intp)
+    names = [""]
     for lag in range(length, 1, -1):
-        codes, found = pd.factorize(2 * codes + treatment[panel.shifted(rows, -lag)], sort=True)
+        codes, found = pd.factorize(2 * codes + screen.treatment(-lag)[rows], sort=True)
         names = [f"{names[number // 2]}{number % 2}" for number in found]
     return pd.Categorical.from_codes(codes, pd.Index([f"{name}0" for name in names]))
 
 
-def _nothing_left(statuses: np.ndarray, window: Window, deepest_lag: int) -> DataError:
-    counts = account(statuses)
-    advice = (
-        f"An event needs {counted(window.reach(deepest_lag), 'period')} before it and "
-        f"{window.last} after it. Try fewer leads or lags, or a shorter history"
-    )
+def _nothing_left(selections: list[Selection], window: Window, deepest_lag: int) -> DataError:
+    counts = account(furthest([selection.statuses for selection in selections]))
+    advice = "Try other leads, fewer lags or a shorter history"
+    if window.balanced:
+        advice = (
+            f"An event needs {counted(window.reach(deepest_lag), 'period')} before it and "
+            f"{window.last} after it. Try fewer leads or lags, or a shorter history"
+        )
     if counts[NO_CANDIDATES] and window.controls != "current":
         looser = "clean" if window.controls == "never" else "current"
         advice += f", or controls={looser!r}"
+    if window.balanced and len(window.leads) > 1:
+        advice += ". With balanced=False, each lead uses the events that have it"
     return DataError(
-        f"No event can be used. Of {counted(len(statuses), 'event')}: {describe_losses(counts)}. "
-        f"{advice}."
+        f"No event can be used. Of {counted(sum(counts.values()), 'event')}: "
+        f"{describe_losses(counts)}. {advice}."
     )

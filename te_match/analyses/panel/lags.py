@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.panel.layout import Panel
-from te_match.common.arrays import Bools, Ints
+from te_match.analyses.panel.layout import Need, Panel
+from te_match.common.arrays import Ints
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.formula import Factor, Term, lookup, quoted, single_factor
 from te_match.data.options import Wanted
 from te_match.data.terms import Evaluator
-from te_match.exceptions import FormulaError
+from te_match.exceptions import FormulaError, MatchError
 
 _LAG_CALL = re.compile(r"(?<![\w.])lag\s*\(")
 _USAGE = "Write lag(variable, k), where k is a whole number of periods, such as lag(y, 2)."
@@ -30,17 +30,16 @@ class Lags:
     """The columns that some terms and options need, and the period that each is read from."""
 
     def __init__(self, panel: Panel, environment: Any) -> None:
-        self.panel, self.wanted = panel, Wanted(panel.source, environment)
+        self.panel = panel
+        self.wanted = Wanted(panel.source, environment)
+        # The factors that are more than a column's name.
+        self._expressions: list[Factor] = []
         # For each column of the stacked rows: the panel's column, and the periods before t.
         self.origins: dict[str, tuple[str, int]] = {}
         # The factors that hold lag(), in terms of those columns.
         self._rewritten: dict[Factor, Factor] = {}
         # Those that have become columns themselves.
         self._computed: set[Factor] = set()
-
-    @property
-    def deepest(self) -> int:
-        return max((lag for _, lag in self.origins.values()), default=1)
 
     def add_terms(self, terms: Iterable[Term]) -> None:
         for term in terms:
@@ -66,20 +65,26 @@ class Lags:
         self.add_terms([tuple(factors)])
         return factors
 
-    def are_known(self, rows: Ints) -> Bools:
-        """Which of these rows, taken as period t, have every value that is needed before it."""
-        known = np.ones(len(rows), dtype=bool)
-        for name, lag in set(self.origins.values()):
-            present = ~missing_rows(normalised(self.wanted.columns[name]), name)
-            known &= self.panel.read(present, rows, -lag, False)
-        return known
+    def needs(self) -> list[Need]:
+        """The values that a row must have, taken as period t."""
+        present = {
+            name: ~missing_rows(normalised(self.wanted.columns[name]), name)
+            for name, _ in self.origins.values()
+        }
+        origins = dict.fromkeys(self.origins.values())
+        return [Need(name, present[name], self.panel.offset_of(lag)) for name, lag in origins]
 
     def columns(self, rows: Ints) -> dict[str, pd.Series]:
         """The stacked columns for these rows as period t, with missing values in any gap."""
+        lags = {lag for _, lag in self.origins.values()}
+        earlier = {lag: self.panel.shifted(rows, self.panel.offset_of(lag)) for lag in lags}
         columns = {}
         for label, (name, lag) in self.origins.items():
             column = self.wanted.columns[name].reset_index(drop=True)
-            columns[label] = column.reindex(self.panel.shifted(rows, -lag)).reset_index(drop=True)
+            columns[label] = column.reindex(earlier[lag]).reset_index(drop=True)
+        for factor in self._expressions:
+            rewritten = self._rewritten.get(factor, factor)
+            refuse_use_of_other_rows(factor, rewritten, columns, self.wanted.environment)
         for factor, rewritten in self._rewritten.items():
             if rewritten.is_lookup or rewritten.code.startswith("C("):
                 continue
@@ -111,6 +116,8 @@ class Lags:
 
     def _add_factor(self, factor: Factor) -> None:
         self.wanted.add_factor(factor, in_option=True)
+        if not factor.is_lookup:
+            self._expressions.append(factor)
         if factor.is_lookup or not has_lag(factor.code):
             for name in factor.variables:
                 if name in self.wanted.columns:
@@ -179,6 +186,43 @@ class _Rewriter(ast.NodeTransformer):
 
 def has_lag(text: Any) -> bool:
     return isinstance(text, str) and bool(_LAG_CALL.search(text))
+
+
+def refuse_use_of_other_rows(
+    given: Factor, factor: Factor, columns: Mapping[str, pd.Series], environment: Any
+) -> None:
+    """Refuse a term such as ``x.shift()``, which would take the wrong rows for its neighbours.
+
+    It shows by changing with the order of the rows. ``given`` is how the user wrote the factor.
+    """
+    own = pd.DataFrame({name: columns[name].array for name in factor.variables if name in columns})
+    own = own.dropna().reset_index(drop=True)
+
+    def values_in(rows: pd.DataFrame) -> pd.DataFrame:
+        data = {name: normalised(rows[name]) for name in rows}
+        evaluator = Evaluator.on(data, pd.RangeIndex(len(rows)), environment, [], None)
+        try:
+            values = evaluator.variable(factor).to_numpy()
+        except FormulaError:
+            values = evaluator.design(((factor,),)).values
+        return pd.DataFrame(values, rows.index).sort_index()
+
+    if factor.is_lookup or own.empty:
+        return
+    try:
+        pd.testing.assert_frame_equal(values_in(own), values_in(own[::-1]))
+    except MatchError:
+        return  # the model says what is wrong with it
+    except AssertionError:
+        pass
+    else:
+        if ".groupby(" not in factor.code:
+            return
+    raise FormulaError(
+        f"{given.code!r} takes values from other rows, and here it would not see the rows of your "
+        "frame. For a covariate's earlier value, write lag(variable, k). Compute anything else as "
+        "a column first."
+    )
 
 
 def evaluate(

@@ -1,12 +1,12 @@
 """Which row of the data holds which unit in which period."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.analyses.panel.periods import as_text, read_periods
-from te_match.common.arrays import Ints
+from te_match.common.arrays import Bools, Ints
 from te_match.common.checks import listed
 from te_match.common.notes import counted
 from te_match.data.columns import as_codes, normalised
@@ -18,10 +18,21 @@ from te_match.exceptions import DataError, OptionError
 _LEAST_ADJACENT = 0.2
 
 
+class Need(NamedTuple):
+    """A value that an event or a candidate in period t must have in period t + ``offset``."""
+
+    column: str
+    # Which of the panel's rows have it.
+    present: Bools
+    offset: int
+
+
 class Panel:
     """The rows of a source by unit and period. Rows are known by their positions in the source."""
 
-    def __init__(self, source: Source, unit: Any, time: Any, missing: str) -> None:
+    def __init__(
+        self, source: Source, unit: Any, time: Any, missing: str, anticipation: int = 0
+    ) -> None:
         for option, name in (("unit", unit), ("time", time)):
             if not isinstance(name, str):
                 raise OptionError(
@@ -30,8 +41,12 @@ class Panel:
                 )
         if unit == time:
             raise OptionError(f"unit and time must be different columns, but both are {unit!r}.")
-        self.source, self.unit_name, self.time_name = source, unit, time
-        units, times = normalised(source.named(unit)), source.named(time)
+        self.source = source
+        self.unit_name = unit
+        self.time_name = time
+        self._anticipation = anticipation
+        units = normalised(source.named(unit))
+        times = source.named(time)
         placed = np.flatnonzero(complete_rows({unit: units, time: times}, len(source), missing)[0])
         unit_codes, labels = as_codes(normalised(units.iloc[placed]), unit)
         time_codes, self.periods = read_periods(times.iloc[placed], time)
@@ -42,18 +57,33 @@ class Panel:
         self.unit, self._time, self.period = np.full((3, len(source)), -1)
         self.unit[placed], self._time[placed] = unit_codes, time_codes
         self.period[placed] = self.periods.numbers[time_codes]
-        keys = self._key(placed)
+        keys = self.unit[placed] * self.n_periods + self.period[placed]
         order = np.argsort(keys)
-        # The rows that have a unit and a period, sorted by both.
-        self.rows, self._sorted_keys = placed[order], keys[order]
+        # The rows that have a unit and a period, sorted by both, and each row's place among those.
+        self.rows = placed[order]
+        self._sorted_keys = keys[order]
+        self._place = np.full(len(source), -1)
+        self._place[self.rows] = np.arange(len(self.rows))
         self._refuse_repeats()
         self._refuse_accidental_step()
 
+    def offset_of(self, lag: int) -> int:
+        """Where ``lag(v, k)`` is read, counted from t. Lag 1 is the base period."""
+        return -(lag + self._anticipation) if lag else 0
+
     def shifted(self, rows: Ints, offset: int) -> Ints:
         """The same units' rows ``offset`` periods later; -1 where there is none."""
-        wanted, period = self._key(rows) + offset, self.period[rows] + offset
-        places = np.minimum(np.searchsorted(self._sorted_keys, wanted), len(self.rows) - 1)
-        exists = (self._sorted_keys[places] == wanted) & (period >= 0) & (period < self.n_periods)
+        places = self._place[rows]
+        keys = self._sorted_keys[places]
+        period = keys % self.n_periods + offset
+        exists = (period >= 0) & (period < self.n_periods)
+        # Unless there is a gap on the way, the row is that many places further on.
+        last = len(self.rows) - 1
+        places = np.clip(places + offset, 0, last)
+        wanted = keys + offset
+        missed = np.flatnonzero(exists & (self._sorted_keys[places] != wanted))
+        places[missed] = np.minimum(np.searchsorted(self._sorted_keys, wanted[missed]), last)
+        exists[missed] = self._sorted_keys[places[missed]] == wanted[missed]
         return np.where(exists, self.rows[places], -1)
 
     def read(self, values: np.ndarray, rows: Ints, offset: int, absent: Any) -> np.ndarray:
@@ -72,9 +102,6 @@ class Panel:
     def describe(self, row: int) -> str:
         unit, time = self.unit_labels[self.unit[row]], self.periods.labels[self._time[row]]
         return f"{self.unit_name} {listed([unit])} in {self.time_name} {as_text(time)}"
-
-    def _key(self, rows: Ints) -> Ints:
-        return self.unit[rows] * self.n_periods + self.period[rows]
 
     def _refuse_repeats(self) -> None:
         repeats = np.flatnonzero(np.diff(self._sorted_keys) == 0)

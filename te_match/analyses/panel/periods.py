@@ -15,10 +15,21 @@ from te_match.exceptions import DataError
 _ROUNDING = 0.02
 # The first or last working day of a month moves by up to this many days.
 _DRIFT_IN_DAYS = 6
+_FORTNIGHT = 14
 # No window reaches across a gap of this many steps, and counting on could overflow.
 _LONGEST_GAP = 10**6
-# Whole numbers that spell a date: the factor on the year, and the range of the digits after it.
-_DATE_CODES = {"YYYYQ": (10, 1, 4), "YYYYMM": (100, 1, 12), "YYYYMMDD": (10_000, 101, 1231)}
+# Numbers that spell a date: the factor that makes them whole, the factor on the year in that, and
+# the largest number after the year.
+_DATE_CODES = {
+    "YYYYQ": (1, 10, 4),
+    "YYYYMM": (1, 100, 12),
+    "YYYYWW": (1, 100, 53),
+    "YYYYDDD": (1, 1000, 366),
+    "YYYYMMDD": (1, 10_000, 1231),
+    "YYYY.Q": (10, 10, 4),
+    "YYYY.MM": (100, 100, 12),
+    "YYYY.WW": (100, 100, 53),
+}
 _YEARS = (1700, 2200)
 _TIME_UNITS = {"week": "7D", "day": "1D", "hour": "1h", "minute": "1min", "second": "1s"}
 
@@ -124,9 +135,16 @@ def _date_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
     days = local.normalize()
     elapsed = days - days[0] if days.is_unique else dates - dates[0]
     fixed = _duration_steps(elapsed)
-    if fixed and fixed[1] == "1 day" and local.day_of_week.max() < 5 and elapsed[-1].days > 14:
-        on_calendar = local.to_numpy().astype("datetime64[D]")
-        return np.busday_count(on_calendar[:-1], on_calendar[1:]), "1 weekday"
+    if fixed and fixed[1] == "1 day" and (fixed[0] > 1).any():
+        is_open = np.isin(np.arange(7), local.day_of_week)
+        # A short panel may miss a day of the week by chance, unless that is the weekend.
+        if not is_open[5:].any():
+            is_open[:5] |= elapsed[-1].days <= _FORTNIGHT
+        elif elapsed[-1].days <= _FORTNIGHT:
+            return fixed
+        if not is_open.all():
+            days_seen = local.to_numpy().astype("datetime64[D]")
+            return np.busday_count(days_seen[:-1], days_seen[1:], is_open), "1 weekday"
     drift = min(np.ptp(np.asarray(day)) for day in (local.day, local.days_in_month - local.day))
     return fixed or (by_month if drift <= _DRIFT_IN_DAYS else None)
 
@@ -142,15 +160,16 @@ def _month_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
 
 def _refuse_coded_dates(values: np.ndarray, name: str) -> None:
     """Read as numbers, 201912 and 202001 would be 89 periods apart."""
-    if (values % 1).any() or np.ptp(np.diff(values)) == 0:
-        return
-    for form, (factor, low, high) in _DATE_CODES.items():
-        years, rest = np.divmod(values.astype(np.int64), factor)
+    for form, (scale, factor, largest) in _DATE_CODES.items():
+        codes = np.round(values.astype(float) * scale)
+        if np.abs(codes - values * float(scale)).max() > _ROUNDING or not np.ptp(np.diff(codes)):
+            continue
+        years, rest = np.divmod(codes, factor)
         is_coded = _YEARS[0] <= years[0] and years[-1] <= _YEARS[1]
-        is_coded &= low <= rest.min() <= rest.max() <= high
-        # The numbers jump where the month or the year turns.
-        turns = values // min(factor, 100)
-        if is_coded and np.ptp(turns) > 0 and np.ptp(rest) > 0:
+        is_coded &= 1 <= rest.min() < rest.max() <= largest
+        # The numbers jump where the year turns, or in a whole date the month.
+        turns = codes // 100 if form == "YYYYMMDD" else years
+        if is_coded and np.ptp(turns) > 0:
             raise DataError(
                 f"The time {name!r} looks like dates written as {form} ({listed(values, 3)}), "
                 "which are not evenly spaced as numbers. Convert it to dates or periods, or to a "

@@ -16,11 +16,13 @@ from te_match.matching.design import MatchedDesign
 
 # As for the rows of any model, losing this share to missing values earns a warning.
 _LARGE_SHARE = 0.3
+# Starts that fall in gaps are in no count of events, so a smaller share of them does.
+_MANY_HIDDEN = 0.2
 
 
 def statuses(study: PanelEvents, design: MatchedDesign) -> np.ndarray:
     """What has become of each event."""
-    rows, found = study.stack.rows[design.sample.positions], study.stack.statuses.copy()
+    rows, found = study.stack.rows[design.sample.positions], study.stack.statuses
     was_sought = found == events.UNMATCHED
     for status, which in (
         (events.TRIMMED, design.geometry.trimmed),
@@ -61,6 +63,7 @@ def design_notes(study: PanelEvents, design: MatchedDesign) -> list[Note]:
     rows = study.stack.rows[design.sample.positions]
     return [
         *_loss_notes(events.account(statuses(study, design))),
+        *_candidate_notes(study),
         *_data_notes(study),
         *_switching_notes(study, design, rows),
     ]
@@ -101,20 +104,76 @@ def _loss_notes(counts: dict[str, int]) -> list[Note]:
     return [Note("many events lost to gaps", text, AssumptionWarning, advice)]
 
 
+def describe_lost_candidates(study: PanelEvents) -> str:
+    """'40 with a missing period; 12 missing x'."""
+    return "; ".join(
+        f"{number:,} with a {name}" if name == events.ABSENT else f"{number:,} missing {name}"
+        for name, number in study.stack.lost_candidates.items()
+    )
+
+
+def _candidate_notes(study: PanelEvents) -> list[Note]:
+    panel = study.panel
+    stack = study.stack
+    if not (lost := sum(stack.lost_candidates.values())):
+        return []
+    total = lost + stack.n_weightless + stack.n_without_event + int(np.sum(~stack.is_event))
+    text = (
+        f"Gaps removed {lost:,} of the {counted(total, 'possible candidate')}, each a unit in one "
+        f"period: {describe_lost_candidates(study)}."
+    )
+    n_unknown = len(panel.unit_labels) - len(np.unique(panel.unit[study.treatment != UNKNOWN]))
+    if n_unknown:
+        text += f" The treatment is missing in every period for {counted(n_unknown, 'unit')}."
+        advice = (
+            "If a blank means never treated, fill it in: the treatment with 0, or the time of the "
+            "start with one after the panel's end."
+        )
+    elif lost >= _LARGE_SHARE * total:
+        text += " The effects are biased if going missing depends on the outcome."
+        advice = "Use fewer leads or lags, leave out a covariate with many gaps, or impute it."
+    else:
+        return [Note("candidates lost to gaps", text)]
+    return [Note("many candidates lost to gaps", text, AssumptionWarning, advice)]
+
+
+def n_hidden_starts(study: PanelEvents) -> int:
+    """How often a unit is untreated before a gap, and treated after it."""
+    rows = study.panel.rows[study.treatment[study.panel.rows] != UNKNOWN]
+    switches_on = (np.diff(study.panel.unit[rows]) == 0) & (np.diff(study.treatment[rows]) == 1)
+    return int(switches_on.sum()) - len(study.stack.events)
+
+
 def _data_notes(study: PanelEvents) -> list[Note]:
-    panel, sentences = study.panel, []
+    panel = study.panel
+    sentences = []
     if unplaced := len(panel.source) - len(panel.rows):
         sentences.append(f"Dropped {counted(unplaced, 'row')} without a unit or a time.")
     if empty := panel.n_periods - len(panel.periods.labels):
         sentences.append(f"No unit is seen in {empty:,} of the {panel.n_periods:,} periods.")
-    rows = panel.rows[study.treatment[panel.rows] != UNKNOWN]
-    switches_on = (np.diff(panel.unit[rows]) == 0) & (np.diff(study.treatment[rows]) == 1)
-    if hidden := switches_on.sum() - len(study.stack.events):
+    if hidden := n_hidden_starts(study):
         sentences.append(
             f"In {counted(hidden, 'case')} treatment began during a gap in the data, which is no "
             "event, because its period is unknown."
         )
-    return [Note("gaps in the panel", " ".join(sentences))] if sentences else []
+    share = hidden / (hidden + len(study.stack.events))
+    if share >= _MANY_HIDDEN:
+        sentences.append(f"That is {share:.0%} of all starts.")
+    notes = []
+    if share >= _MANY_HIDDEN or empty >= _LARGE_SHARE * panel.n_periods:
+        advice = (
+            "To count leads in waves, whatever the time between them, number the waves with "
+            f"data[{panel.time_name!r}].rank(method='dense')."
+        )
+        text = " ".join(sentences)
+        notes.append(Note("gaps in the panel", text, AssumptionWarning, advice if empty else ""))
+    elif sentences:
+        notes.append(Note("gaps in the panel", " ".join(sentences)))
+    known = panel.unit[study.treatment != UNKNOWN]
+    if n_always := len(np.setdiff1d(known, panel.unit[study.treatment == 0])):
+        text = f"Left out {counted(n_always, 'unit')} that had the treatment whenever seen."
+        notes.append(Note("always treated", text))
+    return notes
 
 
 def _switching_notes(study: PanelEvents, design: MatchedDesign, rows: Ints) -> list[Note]:
@@ -141,13 +200,15 @@ def _switching_notes(study: PanelEvents, design: MatchedDesign, rows: Ints) -> l
             f"{window.last}, so later leads compare with partly treated units."
         )
         notes.append(Note("matches treated later", text, advice="controls='clean' avoids that."))
-    if n_earlier := len(np.unique(rows[ever(1, range(window.leads[0], -window.history))])):
+    if n_earlier := len(np.unique(rows[ever(1, range(window.leads[0], -window.shared_past))])):
         text = (
             f"The negative leads reach further back than the history, and in "
             f"{counted(n_earlier, 'case')} an event's unit or a match was treated then. Those "
             "leads may show the effect of that earlier treatment."
         )
-        advice = f"history={-window.leads[0]} compares units with the same past."
+        advice = (
+            f"history={-window.leads[0] - window.anticipation} compares units with the same past."
+        )
         notes.append(Note("earlier treatment", text, advice=advice))
     return notes
 

@@ -1,23 +1,31 @@
 """The stacked rows as a table that the matching model can read."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from te_match.analyses.panel.events import Stack
 from te_match.analyses.panel.layout import Panel
-from te_match.common.arrays import Ints
+from te_match.data.sample import Clusters
 from te_match.data.source import Source
 
 
 class StackedSource(Source):
     """A row for each event and candidate, labelled by its unit and its period t.
 
-    It holds the panel's columns as they were at t - 1, and then ``columns``.
+    It holds the panel's columns as they were in the base period, and then ``columns``.
     """
 
-    def __init__(self, panel: Panel, rows: Ints, columns: Mapping[str, Any]) -> None:
-        self._panel, self._rows = panel.source, panel.shifted(rows, -1)
+    def __init__(self, panel: Panel, stack: Stack, columns: Mapping[str, Any]) -> None:
+        rows = stack.rows
+        self._panel = panel.source
+        self._own_rows = rows
+        self._rows = panel.shifted(rows, panel.offset_of(1))
+        self.periods = Clusters(
+            panel.time_name, stack.strata, pd.RangeIndex(stack.strata.max() + 1)
+        )
         labels = panel.labels(rows)
         replaced = {*columns, *labels.names}
         frame = panel.source.frame.take(self._rows)
@@ -28,16 +36,26 @@ class StackedSource(Source):
 
     def with_columns(self, columns: Mapping[str, Any]) -> "StackedSource":
         """A copy that also holds these columns."""
-        wider = StackedSource.__new__(StackedSource)
-        wider._panel, wider._rows = self._panel, self._rows
+        wider = copy.copy(self)
         wider._hold(self.frame, columns)
         return wider
 
     def aligned(self, values: Any, role: str) -> pd.Series:
-        """Values for the panel's own rows are read at t - 1, like its columns."""
+        """Values for the panel's own rows are read in the base period, like its columns."""
         if not hasattr(values, "__len__") or len(values) == len(self):
             return super().aligned(values, role)
         return self._panel.aligned(values, role).iloc[self._rows].set_axis(self.frame.index)
+
+    def group_column(self, groups: Any, role: str) -> pd.Series:
+        """Groups are read in the period of the event, as its cohort is."""
+        if isinstance(groups, str):
+            is_in_panel = self._panel.has(groups)
+        else:
+            is_in_panel = hasattr(groups, "__len__") and len(groups) != len(self)
+        if not is_in_panel:
+            return super().group_column(groups, role)
+        column = self._panel.group_column(groups, role)
+        return column.iloc[self._own_rows].set_axis(self.frame.index)
 
     def _hold(self, frame: pd.DataFrame, columns: Mapping[str, Any]) -> None:
         # These rows are already a private copy, so the snapshot that a Source takes is not needed.
