@@ -7,6 +7,8 @@ the mean of e_i, weighted by any sampling weights.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +44,8 @@ class Estimate:
     effects: Floats
     value: float
     memory: Memory = field(default_factory=Memory)
+    # The estimates that this one is the plain mean of, if it is, such as a panel's leads.
+    parts: tuple["Part", ...] = ()
 
     @property
     def sample(self) -> Sample:
@@ -66,6 +70,9 @@ class Estimate:
 
     def sum_of_means(self, slopes: dict[bool, float], members: Bools | None = None) -> float:
         """A linear combination of those two means, over all or some of the focal rows."""
+        if self.parts:
+            parts = (part for part in self.parts if part.has_any(members))
+            return fmean(part.estimate.sum_of_means(slopes, part.own(members)) for part in parts)
         rows = self.design.focal_rows
         mass = self.design.mass[rows] * (1 if members is None else members[rows])
         total = self.design.n_focal if members is None else mass.sum()
@@ -84,7 +91,16 @@ class Estimate:
         design = self.design.among(members)
         effects = self.effects[members[self.design.focal_rows]]
         value = dot(design.mass[design.focal_rows], effects) / design.n_focal
-        return replace(self, design=design, effects=effects, value=value, memory=Memory())
+        parts = tuple(
+            part._replace(estimate=part.estimate.among(members[part.rows]))
+            for part in self.parts
+            if part.has_any(members)
+        )
+        if parts:
+            value = fmean(part.estimate.value for part in parts)
+        return replace(
+            self, design=design, effects=effects, value=value, memory=Memory(), parts=parts
+        )
 
     def rescaled(self, factors: dict[bool, float]) -> "Estimate":
         """The estimate for an outcome that is multiplied by a factor in each arm."""
@@ -115,6 +131,21 @@ class Estimate:
             effects[rows[design.focal_rows]],
             self.value,
         )
+
+
+class Part(NamedTuple):
+    """An estimate, and where its rows are among those of a mean that it enters."""
+
+    estimate: Estimate
+    rows: Ints
+
+    def own(self, members: Bools | None) -> Bools | None:
+        """Its focal rows among the mean's ``members``."""
+        return None if members is None else members[self.rows] & self.estimate.design.is_focal
+
+    def has_any(self, members: Bools | None) -> bool:
+        own = self.own(members)
+        return own is None or bool(own.any())
 
 
 def estimate_effect(

@@ -120,7 +120,7 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
         gap, mean = dot(signed, centred), dot(shares, centred)
         deviation = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
         noise = by_chance * deviation
-        if clusters is not None and abs(gap) > 2 * noise:
+        if clusters is not None and abs(gap) > 2 * noise > 0:
             within_arm = centred - mean - np.where(sample.treated, gap, -gap) / 2
             noise = max(noise, np.linalg.norm(sum_by(clusters, signed * within_arm)))
         if abs(gap) > 2 * noise > 0:

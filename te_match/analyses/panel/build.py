@@ -68,7 +68,10 @@ def prepare(
     }
     named = {option: lags.add_option(given.get(option), option) for option in ("exact", "score")}
     conditioned_on = frozenset(lags.origins.values())
-    named |= {o: lags.add_option(given.get(o), o) for o in (*_WEIGHTS, "cluster", "forbid")}
+    named |= {
+        o: lags.add_option(given.get(o), o)
+        for o in (*_WEIGHTS, "cluster", "survey_strata", "forbid")
+    }
     label = formula.treatment.label
     refuse_reuse("treatment", label, {label}, set(lags.origins))
     if given.get("missing") == "raise":
