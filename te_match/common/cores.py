@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from threading import Lock
@@ -62,6 +63,14 @@ class _SharedLimit:
 
 
 one_blas_thread = _SharedLimit()
+
+
+@contextmanager
+def threads(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """A ``map`` over at most so many threads, for many small matrix products."""
+    n_threads = min(most, usable_cores())
+    with one_blas_thread(), ThreadPoolExecutor(max(n_threads, 1)) as pool:
+        yield pool.map if n_threads > 1 else map
 
 
 @cache

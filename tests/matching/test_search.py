@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 from te_match import LimitError, MatchATE, MatchATET
-from te_match.matching.search import cells, indexes
+from te_match.common import cores
+from te_match.matching.search import cells, indexes, leaves
 from te_match.matching.search import reservoir as search
 from te_match.views import design_of
 from tests import brute_force
@@ -27,7 +29,9 @@ def test_each_index_agrees_with_brute_force(monkeypatch, index, n_columns, ties,
     monkeypatch.setattr(search, "build_index", index)
     monkeypatch.setattr(search, "_CANDIDATES_AT_ONCE", 500)
     monkeypatch.setattr(cells, "_CURVE_FROM_ROWS", 10)
-    monkeypatch.setattr(indexes, "_PRODUCT_BLOCK", 5000)
+    monkeypatch.setattr(indexes, "SMALLEST_LEAF", 1)
+    monkeypatch.setattr(indexes, "QUERIES_AT_ONCE", 70)
+    monkeypatch.setattr(leaves, "_PRODUCTS_AT_ONCE", 100)
     rng = np.random.default_rng(n_columns)
     x = rng.integers(3, size=(400, n_columns)) / 10 if ties else rng.normal(size=(400, n_columns))
     y, d = rng.normal(size=400), rng.random(400) < 0.4
@@ -45,24 +49,58 @@ def assert_finds_nearest(index, queries, reservoir):
     assert (index.query(queries, None, 3)[1] == np.argsort(distances, axis=1)[:, :3]).all()
 
 
-@pytest.mark.parametrize("stray", [0, 9999])
+@pytest.mark.parametrize("stray", [0, 9999, 1e14, 1e60])
 @pytest.mark.parametrize("offset", [0, 1e-5, 1])
-def test_products_settle_differences_too_small_for_float32(monkeypatch, stray, offset):
-    monkeypatch.setattr(indexes, "TreeIndex", None)  # the products must do it alone
+def test_products_settle_differences_too_small_for_float32(stray, offset):
     rng = np.random.default_rng(0)
     reservoir = rng.normal(size=(200, 15)).repeat(6, axis=0) + 1e-7 * rng.normal(size=(1200, 15))
     queries = reservoir[1::7] + offset * rng.normal(size=reservoir[1::7].shape) / 4
     reservoir[0, 0] += stray
-    assert_finds_nearest(indexes.build_index(reservoir, None), queries, reservoir)
-
-
-def test_a_tree_takes_over_when_one_axis_dwarfs_the_others():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(4300, 12))
-    x[:, 0] = rng.lognormal(9, 1, len(x))
-    reservoir, queries = x[300:], x[:300]
-    assert 0 < np.isnan(indexes._nearest_by_products(queries, reservoir, 3)[0][:, 0]).mean() < 1
     assert_finds_nearest(indexes.ProductIndex(reservoir, None), queries, reservoir)
+
+
+def awkward_points(kind, n_points, rng):
+    x = rng.normal(size=(n_points, 12))
+    if kind == "income":
+        x[:, 0] = rng.lognormal(9, 1, n_points)
+    if kind == "clumps":
+        x = 100 * np.eye(12)[np.arange(n_points) % 12] + x * (np.arange(12) == 0)
+    if kind == "dummies":
+        x[:, 2:] = 3 * (x[:, 2:] > 1.5)
+    if kind == "lattice":
+        x = np.round(x / 2) / 10
+    if kind == "all scales":
+        x *= 10.0 ** rng.integers(-60, 60, size=(n_points, 1))
+    return x + 1e9 * (kind == "far off")
+
+
+@pytest.mark.parametrize("k", [1, 5, 300])
+@pytest.mark.parametrize(
+    "kind", ["normal", "income", "clumps", "dummies", "lattice", "all scales", "far off"]
+)
+def test_products_find_the_nearest_distances_on_awkward_data(monkeypatch, kind, k):
+    monkeypatch.setattr(indexes, "SMALLEST_LEAF", 1)
+    queries, reservoir = np.split(awkward_points(kind, 3200, np.random.default_rng(k)), [200])
+    distance, found = indexes.ProductIndex(reservoir, None).query(queries, None, k)
+    every = cdist(queries, reservoir)
+    assert_allclose(distance, np.sort(every)[:, :k], rtol=1e-14)
+    assert_allclose(np.take_along_axis(every, found, 1), distance, rtol=1e-14)
+    assert (np.diff(np.sort(found)) > 0).all()
+
+
+def test_products_order_ties_alike_on_any_number_of_threads(monkeypatch):
+    points = awkward_points("lattice", 5000, np.random.default_rng(0))
+    found = []
+    for n_cores in (1, 2):
+        monkeypatch.setattr(cores, "usable_cores", lambda n_cores=n_cores: n_cores)
+        found.append(indexes.ProductIndex(points[2500:], None).query(points[:2500], None, 4)[1])
+    assert (found[0] == found[1]).all()
+
+
+@pytest.mark.parametrize("kind", ["normal", "income", "clumps", "dummies"])
+def test_products_are_chosen_only_where_the_points_fill_their_dimensions(kind):
+    index = indexes.build_index(awkward_points(kind, 6000, np.random.default_rng(0)), None)
+    assert isinstance(index, indexes.ProductIndex if kind == "normal" else indexes.TreeIndex)
 
 
 def test_a_stratified_tree_survives_a_rebuild_by_another_thread(monkeypatch):
@@ -140,14 +178,3 @@ def test_a_sample_of_the_queries_is_enough_to_refuse_a_tolerance(monkeypatch):
     with pytest.raises(LimitError, match="Lower tie_tolerance"):
         fit(simulated(30_000), tie_tolerance=1e6)
     assert sum(searched) < search.MAX_CELL_PAIRS / 10
-
-
-def test_a_large_pool_in_tight_clumps_goes_straight_to_the_tree(monkeypatch):
-    monkeypatch.setattr(indexes, "_PROBED_VALUES", 0)
-    rng = np.random.default_rng(0)
-    spread = rng.standard_normal((6000, 30))
-    clumped = 100 * np.eye(30)[np.arange(6000) % 30] + spread * (np.arange(30) == 0)
-    assert isinstance(indexes.build_index(spread, None), indexes.ProductIndex)
-    index = indexes.build_index(clumped[50:], None)
-    assert isinstance(index, indexes.TreeIndex)
-    assert_finds_nearest(index, clumped[:50], clumped[50:])

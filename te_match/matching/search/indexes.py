@@ -4,22 +4,23 @@ Each returns distances in ascending order and the points' positions. Where a str
 than k points, the distance is infinite and the position is arbitrary but valid.
 """
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
-from te_match.common.arrays import Floats, Ints, thinned, typical
+from te_match.common.arrays import Floats, Ints, thinned
 from te_match.common.cores import usable_cores
+from te_match.common.memory import Memory
+from te_match.matching.search.leaves import QUERIES_AT_ONCE, SMALLEST_LEAF, LeafTree
 
-_PRODUCT_DIMENSIONS = 10
-_PRODUCT_STRATUM_SIZE = 500
-_PRODUCT_BLOCK = 2**22
-_FLOAT32_EPSILON = 2.0**-23
-_SPARE_GROUPS = 8
-_DWARFS = 100
-_PROBED_VALUES = 2**23
+# With fewer dimensions than this, or fewer coordinates in a stratum, a tree is always quick.
+_PRODUCT_DIMENSIONS = 7
+_PRODUCT_VALUES = 2**14
+# Products overtake a tree at about this many rivals, or the root of the stratum's size if more.
+_PRODUCT_RIVALS = 500
+_PROBES = 32
 _THREADED_RESULTS = 3000
 _STEPWISE_NEIGHBORS = 4
 
@@ -29,33 +30,36 @@ class Index(Protocol):
 
 
 def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
-    """Pick by shape. Points come sorted by stratum and, in one dimension, then by value."""
+    """Pick the fastest. Points come sorted by stratum and, in one dimension, then by value."""
     n_points, n_dimensions = coordinates.shape
     if n_dimensions == 1:
         return SortedIndex(coordinates, stratum)
     if n_dimensions >= _PRODUCT_DIMENSIONS:
         n_strata = 1 if stratum is None else 1 + np.count_nonzero(np.diff(stratum))
-        # A tree prunes well again once there are many more points than orthants.
-        size = n_points / n_strata
-        is_sparse = _PRODUCT_STRATUM_SIZE <= size <= 100 * 2.0 ** min(n_dimensions, 40)
-        if is_sparse and not _is_nearly_a_line(coordinates) and not _is_clumped(coordinates):
-            return ProductIndex(coordinates, stratum)
+        if coordinates.size / n_strata >= _PRODUCT_VALUES:
+            too_many = max(_PRODUCT_RIVALS, np.sqrt(n_points / n_strata))
+            if _mean_rivals(coordinates, stratum) > too_many:
+                return ProductIndex(coordinates, stratum)
     return TreeIndex(coordinates, stratum)
 
 
-def _is_nearly_a_line(coordinates: Floats) -> bool:
-    """Whether one axis dwarfs the rest, as an income in dollars does. A tree then prunes well."""
-    quartiles = np.quantile(thinned(coordinates, 256), [0.25, 0.75], axis=0)
-    widths = np.sort(quartiles[1] - quartiles[0])
-    return bool(widths[-1] > _DWARFS * widths[:-1].sum() > 0)
+def _mean_rivals(coordinates: Floats, stratum: Ints | None) -> float:
+    """How many points lie within twice the distance to a point's fifth neighbour, on average.
+
+    A tree's time follows this count, and not the number of columns: dummies, tight clumps and an
+    axis that dwarfs the rest all keep it small.
+    """
+    counts = []
+    for probe in thinned(np.arange(len(coordinates)), _PROBES):
+        peers = coordinates if stratum is None else coordinates[_span(stratum, stratum[probe])]
+        squared = cdist(coordinates[[probe]], peers, "sqeuclidean")[0]
+        fifth = min(5, len(peers) - 1)
+        counts.append(np.count_nonzero(squared <= 4 * np.partition(squared, fifth)[fifth]))
+    return float(np.mean(counts))
 
 
-def _is_clumped(coordinates: Floats) -> bool:
-    """Whether products would leave most queries to the tree, as in a factor's many levels."""
-    if coordinates.size < _PROBED_VALUES:
-        return False
-    distance, _ = _nearest_by_products(thinned(coordinates, 64), coordinates, 3)
-    return bool(np.isnan(distance[:, 0]).mean() > 0.75)
+def _span(stratum: Ints, level: int) -> slice:
+    return slice(*np.searchsorted(stratum, [level, level + 1]))
 
 
 def lexical_key(major: Ints, minor: Floats) -> np.ndarray:
@@ -155,90 +159,29 @@ def _workers(n_results: int) -> int:
 
 
 class ProductIndex:
-    """Many dimensions: float32 matrix products draw up a shortlist, and float64 settles it.
-
-    A tree takes the queries that are too far out for float32 to tell their neighbours apart. That
-    happens when one axis dwarfs the others, which is when a tree prunes well.
-    """
+    """Many dimensions: matrix products with the leaves of a ``LeafTree`` for each stratum."""
 
     def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
-        self.coordinates, self.stratum = coordinates, stratum
-
-    @cached_property
-    def _tree(self) -> TreeIndex:
-        return TreeIndex(self.coordinates, self.stratum)
+        self.coordinates = coordinates
+        self.stratum = np.zeros(len(coordinates), dtype=np.intp) if stratum is None else stratum
+        self._trees = Memory()
 
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
-        if self.stratum is None or stratum is None:
-            distance, found = _nearest_by_products(coordinates, self.coordinates, k)
-        else:
-            distance = np.full((len(coordinates), k), np.inf)
-            found = np.zeros((len(coordinates), k), dtype=np.intp)
-            for level in np.intersect1d(stratum, self.stratum):
-                start, stop = np.searchsorted(self.stratum, [level, level + 1])
-                rows, reservoir = stratum == level, self.coordinates[start:stop]
-                distance[rows], within = _nearest_by_products(coordinates[rows], reservoir, k)
-                found[rows] = start + within
-        if len(blurred := np.flatnonzero(np.isnan(distance[:, 0]))):
-            distance[blurred], found[blurred] = self._tree.query(
-                coordinates[blurred], None if stratum is None else stratum[blurred], k
-            )
+        if stratum is None:
+            stratum = np.zeros(len(coordinates), dtype=np.intp)
+        distance = np.full((len(coordinates), k), np.inf)
+        found = np.zeros((len(coordinates), k), dtype=np.intp)
+        for level in np.unique(stratum):
+            span = _span(self.stratum, level)
+            if n_found := min(k, span.stop - span.start):
+                tree = self._tree(span, max(n_found, SMALLEST_LEAF))
+                asking = np.flatnonzero(stratum == level)
+                for rows in np.split(asking, range(QUERIES_AT_ONCE, len(asking), QUERIES_AT_ONCE)):
+                    distance[rows, :n_found], within = tree.nearest(coordinates[rows], n_found)
+                    found[rows, :n_found] = span.start + within
         return distance, found
 
-
-def _nearest_by_products(queries: Floats, reservoir: Floats, k: int) -> tuple[Floats, Ints]:
-    """As ``query``, but the distances are NaN where rounding error would shortlist too many.
-
-    The product for a query q and a point p is their squared distance s, less |q|^2, to within
-    c (|q|^2 + 2 |p|^2). Since |p|^2 <= 2 |q|^2 + 2 s, that is within c (5 |q|^2 + 4 s), so a
-    far-off point adds nothing to the error for the others.
-    """
-    n_reservoir, n_dimensions = reservoir.shape
-    n_found = min(k, n_reservoir)
-    center = typical(reservoir)
-    near_reservoir, near_queries = reservoir - center, queries - center
-    unit = max(np.abs(near_reservoir).max(), np.abs(near_queries).max()) or 1.0
-    near_reservoir /= unit
-    near_queries /= unit
-    query_norms = np.einsum("ij,ij->i", near_queries, near_queries)
-    rounding = (n_dimensions + 8) * _FLOAT32_EPSILON
-    # Points are dealt into groups; the k-th smallest group minimum bounds the k-th distance.
-    depth = int(np.clip(n_reservoir // (16 * n_found), 1, 32))
-    n_groups = -(-n_reservoir // depth)
-    right = np.zeros((n_dimensions + 1, depth * n_groups), dtype=np.float32)
-    right[:-1, :n_reservoir] = -2 * near_reservoir.T
-    right[-1, :n_reservoir], right[-1, n_reservoir:] = (
-        np.einsum("ij,ij->i", near_reservoir, near_reservoir),
-        1e30,
-    )
-    left = np.column_stack([near_queries, np.ones(len(queries))]).astype(np.float32)
-
-    distance = np.full((len(queries), k), np.inf)
-    found = np.zeros((len(queries), k), dtype=np.intp)
-    # A product reads the whole reservoir, so a wide one is worth many queries at a time.
-    step = max(1, _PRODUCT_BLOCK // n_reservoir, n_dimensions // 4)
-    buffer = np.empty((min(step, len(queries)), depth * n_groups), dtype=np.float32)
-    for start in range(0, len(queries), step):
-        block = slice(start, min(start + step, len(queries)))
-        n_rows = block.stop - start
-        products = np.matmul(left[block], right, out=buffer[:n_rows]).reshape(n_rows, depth, -1)
-        minima = products.min(axis=1)
-        last = np.partition(minima, n_found - 1, axis=1)[:, n_found - 1]
-        fixed_error = 5 * rounding * query_norms[block] + 1e-30
-        furthest = (last + query_norms[block] + fixed_error) / (1 - 4 * rounding)
-        cutoff = last + 2 * (fixed_error + 4 * rounding * furthest)
-        close = minima <= cutoff[:, None]
-        blurred = (8 * fixed_error > furthest) & (close.sum(axis=1) > n_found + _SPARE_GROUPS)
-        close[blurred] = False
-        row, group = np.nonzero(close)
-        entry, layer = np.nonzero(products[row, :, group] <= cutoff[row, None])
-        row, candidate = row[entry], layer * n_groups + group[entry]
-        squared = np.zeros(len(row))
-        for query_axis, reservoir_axis in zip(queries[block].T, reservoir.T, strict=True):
-            squared += (query_axis[row] - reservoir_axis[candidate]) ** 2
-        sharp = np.flatnonzero(~blurred)
-        best = np.lexsort((squared, row))[np.searchsorted(row, sharp)[:, None] + np.arange(n_found)]
-        distance[start + sharp, :n_found] = np.sqrt(squared[best])
-        found[start + sharp, :n_found] = candidate[best]
-        distance[block][blurred] = np.nan
-    return distance, found
+    def _tree(self, span: slice, smallest_leaf: int) -> LeafTree:
+        return self._trees.recall(
+            (span.start, smallest_leaf), lambda: LeafTree(self.coordinates[span], smallest_leaf)
+        )

@@ -24,7 +24,7 @@ _SAMPLED_QUERIES = 256
 _SAMPLE_MARGIN = 1.2
 # In more dimensions a full batch could take so long that no progress would show.
 _QUICK_DIMENSIONS = 5
-_SLOW_QUERIES_AT_ONCE = 2**13
+_SLOW_QUERIES_AT_ONCE = 2**14
 
 
 def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:

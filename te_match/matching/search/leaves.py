@@ -1,0 +1,173 @@
+"""The exact nearest points in many dimensions, by matrix products with the leaves of a tree.
+
+A k-d tree with a few hundred large leaves rules out those that are too far from a query. Each
+leaf then meets all its remaining queries in a float32 product, which draws up a shortlist with
+room for its own rounding error, and float64 settles that.
+"""
+
+from collections.abc import Iterator
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.common.arrays import Floats, Ints, thinned, typical
+from te_match.common.cores import threads
+
+SMALLEST_LEAF = 256
+# Queries are numbered in sixteen bits, which get numpy's radix sort.
+QUERIES_AT_ONCE = 2**14
+# So many products stay in the processor's cache until they are compared.
+_PRODUCTS_AT_ONCE = 2**17
+_LEVELS_PER_ROUND = 3
+_QUERIES_PER_THREAD = 1000
+_FLOAT32_EPSILON = 2.0**-23
+# Far above float32's underflow, and far below its overflow.
+_TINY = 1e-30
+_HUGE = 1e30
+
+
+class _Shortlist(NamedTuple):
+    """Pairs of a query and a point, with their squared distances."""
+
+    query: Ints
+    point: Ints
+    squared: Floats
+
+
+class _Leaf:
+    """Points about their own centre and in their own unit, where float32 resolves them best.
+
+    A point p is within a bound b of a query q if -2 q.p + |p|^2 + (|q|^2 - b) is not positive.
+    As a float32 product, that sum is off by less than ``rounding`` (|p|^2 + |q|^2 + b), so each
+    of those three is moved by this share, in the direction that keeps the point.
+    """
+
+    def __init__(self, coordinates: Floats, members: Ints, least_unit: float) -> None:
+        self.members = members
+        self.points = coordinates.take(members, axis=0)
+        self.center = typical(thinned(self.points, 16))
+        self.unit = max(np.abs(self.points - self.center).max(), least_unit)
+        self.rounding = (coordinates.shape[1] + 8) * _FLOAT32_EPSILON
+        offsets = (self.points - self.center) / self.unit
+        norms = (1 - self.rounding) * _squared_norms(offsets)
+        self.factor = np.vstack([-2 * offsets.T, norms, np.ones(len(members))]).astype("f4", "C")
+
+    def bound(self, queries: Floats, k: int) -> Floats:
+        """A squared distance from each query within which k of these points lie."""
+        near = np.argpartition(self._left_factor(queries, 0.0) @ self.factor, k - 1)[:, :k]
+        return _squared_norms(self.points[near] - queries[:, None]).max(axis=1)
+
+    def within(self, rows: Ints, queries: Floats, bound: Floats) -> _Shortlist:
+        """For these rows of the queries, every point within their bound, and a few just past it."""
+        queries = queries.take(rows, axis=0)
+        left = self._left_factor(queries, bound[rows])
+        size = len(self.points)
+        step = max(_PRODUCTS_AT_ONCE // size, len(self.factor))
+        close = [
+            start * size + np.flatnonzero(left[start : start + step] @ self.factor <= _TINY)
+            for start in range(0, len(rows), step)
+        ]
+        query, point = np.divmod(np.concatenate(close), size)
+        squared = _squared_norms(queries.take(query, axis=0) - self.points.take(point, axis=0))
+        return _Shortlist(rows[query], self.members[point], squared)
+
+    def _left_factor(self, queries: Floats, bound: Floats | float) -> np.ndarray:
+        offsets = queries - self.center
+        offsets *= 1 / self.unit
+        norms = _squared_norms(offsets)
+        # For a query so far out that it is clipped, the last term decides alone.
+        if norms.max() > _HUGE**1.5:
+            offsets = offsets.clip(-(_HUGE**0.75), _HUGE**0.75)
+        last = (1 - self.rounding) * norms - (1 + self.rounding) * bound / self.unit / self.unit
+        left = np.ones((len(queries), len(self.factor)), dtype=np.float32)
+        left[:, :-2] = offsets
+        left[:, -1] = np.maximum(np.minimum(last, _HUGE), -_HUGE)
+        return left
+
+
+class LeafTree:
+    """Points halved at the median of their widest axis, down to leaves of some hundreds."""
+
+    def __init__(self, coordinates: Floats, smallest_leaf: int) -> None:
+        n_points, n_dimensions = coordinates.shape
+        # In more dimensions fewer leaves are ruled out, and a visit to one costs more.
+        leaf_size = max(smallest_leaf, np.sqrt(n_points) * n_dimensions / 10)
+        self.depth = max(0, int(np.log2(n_points / leaf_size)))
+        # The axis and value of each cut. The halves of node i are nodes 2i + 1 and 2i + 2.
+        self.cuts: list[tuple[int, float]] = []
+        nodes = [np.arange(n_points)]
+        for _ in range(2**self.depth - 1):
+            members = nodes.pop(0)
+            axis = int(coordinates[thinned(members, 256)].var(axis=0).argmax())
+            middle = len(members) // 2
+            members = members[np.argpartition(coordinates[members, axis], middle)]
+            self.cuts.append((axis, coordinates[members[middle], axis]))
+            nodes += [members[:middle], members[middle:]]
+        least_unit = _TINY * np.abs(coordinates).max() or 1.0
+        self.leaves = [_Leaf(coordinates, members, least_unit) for members in nodes]
+
+    def nearest(self, queries: Floats, k: int) -> tuple[Floats, Ints]:
+        """Distances and positions, nearest first, for a k that is no larger than a leaf.
+
+        A query starts in its own leaf. Each round takes in a larger branch around that leaf, and
+        tightens the bound on the k-th distance for the next.
+        """
+        gaps = np.array(list(self._gaps(queries.T.copy(), 0, np.zeros(len(queries)), {})))
+        home = (gaps == 0).argmax(axis=0)
+        bound = np.empty(len(queries))
+        for number in np.unique(home):
+            rows = np.flatnonzero(home == number)
+            bound[rows] = self.leaves[number].bound(queries[rows], k)
+        kept: list[_Shortlist] = []
+        with threads(len(queries) // _QUERIES_PER_THREAD) as spread:
+            for height in reversed(range(self.depth, -1, -_LEVELS_PER_ROUND)):
+                # The gaps have a rounding error of their own.
+                bound = bound * (1 + 1e-12)
+                leaves, visitors = self._visits(gaps, bound, home, height)
+                found = spread(_Leaf.within, leaves, visitors, repeat(queries), repeat(bound))
+                kept = [_keep_nearest([*kept, *found], len(queries), k)]
+                bound = kept[0].squared[k - 1 :: k]
+        return np.sqrt(kept[0].squared).reshape(-1, k), kept[0].point.reshape(-1, k)
+
+    def _visits(
+        self, gaps: Floats, bound: Floats, home: Ints, height: int
+    ) -> tuple[list[_Leaf], list[Ints]]:
+        """The leaves to visit in branches of this height, and by whom. Their gaps become NaN."""
+        leaves = []
+        visitors = []
+        branch = home >> height
+        for number, leaf in enumerate(self.leaves):
+            rows = np.flatnonzero((branch == number >> height) & (gaps[number] <= bound))
+            if len(rows):
+                leaves.append(leaf)
+                visitors.append(rows)
+                gaps[number, rows] = np.nan
+        return leaves, visitors
+
+    def _gaps(
+        self, axes: Floats, node: int, gap: Floats, by_axis: dict[int, Floats]
+    ) -> Iterator[Floats]:
+        """For each leaf under a node, the queries' squared distances to the box of its cuts."""
+        if node >= len(self.cuts):
+            yield gap
+            return
+        axis, value = self.cuts[node]
+        before = by_axis.get(axis, 0.0)
+        for half, beyond in enumerate((axes[axis] - value, value - axes[axis]), 2 * node + 1):
+            after = np.maximum(before, np.maximum(beyond, 0) ** 2)
+            yield from self._gaps(axes, half, gap + (after - before), by_axis | {axis: after})
+
+
+def _keep_nearest(parts: list[_Shortlist], n_queries: int, k: int) -> _Shortlist:
+    """The k nearest of each query in turn, nearest first."""
+    query, point, squared = (np.concatenate(field) for field in zip(*parts, strict=True))
+    order = np.argsort(squared)
+    order = order[np.argsort(query.astype(np.uint16)[order], kind="stable")]
+    first = np.searchsorted(query[order], np.arange(n_queries))
+    kept = order[(first[:, None] + np.arange(k)).ravel()]
+    return _Shortlist(query[kept], point[kept], squared[kept])
+
+
+def _squared_norms(vectors: Floats) -> Floats:
+    return np.einsum("...j,...j->...", vectors, vectors)
