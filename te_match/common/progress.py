@@ -1,60 +1,96 @@
 """A progress bar that stays out of sight until work has proved slow."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
 from importlib.util import find_spec
+from threading import Event, Lock, Thread
 from time import monotonic
 from typing import Any, Self
 
 _QUIET_SECONDS = 2.0
+_TICK_SECONDS = 0.5
 _BUSY = ContextVar("busy", default=False)
+_DRAWING = Lock()
 
 
 class Progress:
     """Use in a ``with`` block, and call ``advance`` as work is done.
 
     With ``show=None`` the bar appears after two seconds, and only in a terminal or a notebook.
+    Without a total it shows the time alone.
     """
 
     def __init__(self, label: str, total: int | None, show: bool | None = None) -> None:
-        self.label, self.total, self.show = label, total, show
-        self._done, self._started = 0, monotonic()
+        self.label = label
+        self.total = total
+        self.show = show
+        self._done = 0
+        self._started = monotonic()
         self._bar: Any = None
 
     def __enter__(self) -> Self:
         # Work inside other work leaves the bar to that.
-        self._is_inner, self._outside = _BUSY.get(), _BUSY.set(True)
+        if self.show is None and (_BUSY.get() or not _is_watched()):
+            self.show = False
+        self._outside = _BUSY.set(True)
+        self._finished = Event()
+        if self.show is not False:
+            Thread(target=self._keep_time, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         _BUSY.reset(self._outside)
-        if self._bar is not None:
-            self._bar.close()
+        with _DRAWING:
+            self._finished.set()
+            if self._bar is not None:
+                self._bar.close()
 
     def advance(self, steps: int = 1) -> None:
-        self._done += steps
-        if self._bar is not None:
-            self._bar.update(steps)
-        elif self._is_due():
-            self._bar = _bar_type()(
-                total=self.total, initial=self._done, desc=self.label, leave=False
-            )
+        if self.show is False:
+            return
+        with _DRAWING:
+            self._done += steps
+            if self._bar is not None:
+                self._bar.update(steps)
+            elif self._is_due():
+                self._bar = _bar_type()(
+                    total=self.total,
+                    initial=self._done,
+                    desc=self.label,
+                    leave=False,
+                    miniters=0,
+                    bar_format="{desc}: {elapsed}" if self.total is None else None,
+                )
+
+    def _keep_time(self) -> None:
+        """Show the bar, and move its clock, while one long step has nothing to report."""
+        while not self._finished.wait(_TICK_SECONDS):
+            self.advance(0)
 
     def _is_due(self) -> bool:
-        if sys.stderr is None or getattr(sys.stderr, "closed", False):
-            return False
-        if self.show is not None:
-            return self.show
-        if self._is_inner:
+        if self._finished.is_set() or not _can_write():
             return False
         unfinished = self.total is None or self._done < self.total
-        return unfinished and monotonic() - self._started > _QUIET_SECONDS and _is_watched()
+        return self.show or (unfinished and monotonic() - self._started > _QUIET_SECONDS)
+
+
+@contextmanager
+def slow_step(label: str) -> Iterator[None]:
+    """A decorator or block for work that may take long, but has no steps to count."""
+    with Progress(label, None):
+        yield
+
+
+def _can_write() -> bool:
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 
 def _is_watched() -> bool:
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or getattr(sys.stderr, "isatty", bool)()
+    return _can_write() and (in_notebook or getattr(sys.stderr, "isatty", bool)())
 
 
 def _bar_type() -> Any:

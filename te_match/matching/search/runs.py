@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from te_match.common.arrays import Bools, Floats, Ints, ranges, ratio, sum_by
+from te_match.common.progress import slow_step
 from te_match.exceptions import LimitError
 from te_match.matching.kernels import Kernel
 from te_match.matching.search.cells import Cells
@@ -83,6 +84,7 @@ class RunLinks:
     def simplest(self) -> Links:
         return self.listed() if len(self) <= max(_FEW_LINKS, 2 * len(self.runs.source)) else self
 
+    @slow_step("Weighting the matches")
     def sum_at_sources(self, values: Floats) -> Floats:
         totals = np.zeros(len(values))
         for blocks in self._blocks(1):
@@ -95,6 +97,7 @@ class RunLinks:
             totals += sum_by(blocks.source, sums, len(values))
         return totals
 
+    @slow_step("Weighting the matches")
     def sum_at_targets(self, values: Floats, power: int) -> Floats:
         totals = np.zeros(len(values))
         for blocks in self._blocks(power):
