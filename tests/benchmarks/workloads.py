@@ -44,6 +44,9 @@ def make_data(rows, covariates=5, kind="normal"):
     if kind == "jumps":
         data["y"] += np.sin(2 * x[0]) + x[1] * x[2] + x[3] ** 2 / 2
         data["y"] += 2 * ((x[0] > 0.5) & (x[1] > 0)) + 1.5 * (x[4] + x[5] > 1)
+    if kind == "costs":
+        log_cost = x.sum(axis=0) / np.sqrt(covariates) + treated * x[1]
+        data["y"] = np.exp(log_cost / 2 + rng.standard_normal(rows))
     if kind == "income":
         data[f"x{covariates - 1}"] = np.exp(10 + x[-1])
     if kind == "stray":

@@ -103,7 +103,7 @@ class AbadieImbens(Method):
             )
             notes += self._raw_outcome_notes(estimate, group_size, variance)
         if adjusted and np.isfinite(variance):
-            change = score_adjustment(estimate, self._neighbors)
+            change = score_adjustment(estimate, self._neighbors, variance)
             adjusted = variance + change > 0
             if adjusted:
                 variance += change

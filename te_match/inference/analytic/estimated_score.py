@@ -1,6 +1,8 @@
 """How estimating the propensity score changes the variance (Abadie and Imbens 2016)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,11 @@ from te_match.matching.metrics import Euclidean, Variables
 from te_match.matching.scores import terms_of
 from te_match.matching.search.cells import Cells, collapse
 from te_match.matching.search.points import Pairs, Points
+
+_ALL_MATCHED_UP_TO = 100_000
+_FIRST_SAMPLE = 2**13
+# The typical error that sampling may leave in the variance: 0.1% of the standard error.
+_SAMPLING_ERROR = 0.002
 
 
 def adjustment_obstacle(estimate: Estimate) -> str | None:
@@ -35,11 +42,14 @@ def adjustment_obstacle(estimate: Estimate) -> str | None:
     return next((name for name, present in obstacles.items() if present), None)
 
 
-def score_adjustment(estimate: Estimate, group_size: int) -> float:
-    """The amount to add to the variance that takes the score as known."""
-    sample, spec, score = estimate.sample, estimate.spec, estimate.design.geometry.score
+def score_adjustment(estimate: Estimate, group_size: int, variance: float) -> float:
+    """The amount to add to ``variance``, which takes the score as known."""
+    sample = estimate.sample
+    spec = estimate.spec
+    score = estimate.design.geometry.score
     assert score and score.model and score.index is not None
-    design, covariance = score.model.span.design(terms_of(sample).values), score.model.covariance
+    design = score.model.span.design(terms_of(sample).values)
+    covariance = score.model.covariance
     outcome = estimate.residuals[spec.reservoir_arms[0]]
     weights = sample.counts * density(score.index, spec.link) / estimate.design.n_focal
     # The arms' probabilities; a score that rounds to 0 or 1 has a density of nearly 0.
@@ -59,8 +69,9 @@ def score_adjustment(estimate: Estimate, group_size: int) -> float:
         + (1 if focal else -1) * near.covariances(design, focal, group_size, weights)
         + (1 if focal else -1) * near.covariances(design, not focal, group_size, weights * odds)
     )
-    d = np.einsum("i,ij->j", weights * (_effects_by_covariates(estimate) - estimate.value), design)
-    return float(d @ covariance @ d - c @ covariance @ c)
+    gain = c @ covariance @ c
+    d = _slope_of_effect(estimate, design, covariance, weights, variance - gain)
+    return float(d @ covariance @ d - gain)
 
 
 class _Neighborhoods:
@@ -108,18 +119,87 @@ class _Neighborhoods:
         return np.einsum("i,ij->j", multiplier, design)
 
 
-def _effects_by_covariates(estimate: Estimate) -> Floats:
-    """Each row's effect when matched by the Euclidean distance on the score's raw terms."""
-    sample, spec, memory = estimate.sample, estimate.spec, estimate.design.memory
-    assert spec.n_neighbors is not None
+def _slope_of_effect(
+    estimate: Estimate, design: Floats, covariance: Floats, weights: Floats, other_variance: float
+) -> Floats:
+    """d: the weighted sum of the design's rows times their effects, less the estimate.
+
+    A row's effect comes from its matches by the Euclidean distance on the score's raw terms. To
+    find them all takes a time that grows with the square of the rows, so large data match only a
+    sample, which doubles until its error hardly moves the whole variance.
+    """
+    sample = estimate.sample
+    outcome = estimate.residuals[estimate.spec.reservoir_arms[0]]
     # Repeating rows by their counts renumbers the rows, so the cells are not shared with that.
-    cells, searches = memory.recall(("raw", len(sample)), lambda: (_raw_cells(sample), Memory()))
-    outcome = estimate.residuals[spec.reservoir_arms[0]]
-    near = _Neighborhoods(cells, searches, sample.counts, outcome)
-    imputed = np.concatenate(
-        [near.means(arm, not arm, spec.n_neighbors)[2] for arm in (False, True)]
-    )
-    return np.where(sample.treated, 1, -1) * (outcome - imputed[cells.of_row])
+    raw = estimate.design.memory.recall(("raw", len(sample)), lambda: _RawMatches(estimate))
+    sign = np.where(sample.treated, 1, -1)
+    own_part = (weights * (sign * outcome - estimate.value)) @ design
+    cell_weights = sum_by(raw.cells.of_row, weights * sign)
+    cell_design = design[raw.row]
+
+    for chance, drawn, imputed in raw.samples(sample.counts * outcome):
+        if (chance == 1).all():
+            break
+        # A regression stands in for every cell's matches, and the cells drawn correct it.
+        guess = np.empty(len(raw.cells))
+        for arm in (False, True):
+            known = drawn[raw.cells.treated[drawn] == arm]
+            slopes = np.linalg.lstsq(cell_design[known], imputed[known], rcond=None)[0]
+            guess[raw.cells.span(arm)] = cell_design[raw.cells.span(arm)] @ slopes
+        corrections = (cell_weights * (imputed - guess))[drawn] / chance[drawn]
+        terms = corrections[:, None] * cell_design[drawn]
+        d = own_part - (cell_weights * guess) @ cell_design - terms.sum(axis=0)
+        # The sample's error in d adds both noise and a bias to d'Wd.
+        error = (terms.T * (1 - chance[drawn])) @ terms
+        noise = 2 * np.sqrt(abs(d @ covariance @ error @ covariance @ d))
+        bias = np.trace(covariance @ error)
+        if noise + bias <= _SAMPLING_ERROR * abs(other_variance + d @ covariance @ d):
+            return d
+    return own_part - (cell_weights * imputed) @ cell_design
+
+
+class _RawMatches:
+    """Matches on the raw terms, for ever larger samples of the cells. No outcome enters."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        score = estimate.design.geometry.score
+        assert score and score.index is not None and estimate.spec.n_neighbors is not None
+        self.n_neighbors = estimate.spec.n_neighbors
+        self.cells = _raw_cells(estimate.sample)
+        # One row of each cell.
+        self.row = np.empty(len(self.cells), dtype=np.intp)
+        self.row[self.cells.of_row] = np.arange(len(estimate.sample))
+        index = score.index[self.row]
+        weight = self.cells.points.count * density(index, estimate.spec.link)
+        self._share = weight / weight.sum()
+        # Dealt in the order of the score, the tickets do not depend on the order of the rows.
+        self._ticket = np.empty(len(self.cells))
+        order = np.lexsort((index, self.cells.treated))
+        self._ticket[order] = np.random.default_rng(0).random(len(order))
+        self._searches = Memory()
+
+    def samples(self, weighted_outcome: Floats) -> Iterator[tuple[Floats, Ints, Floats]]:
+        """Each cell's chance to be in the sample, those in it, and their matches' mean outcome.
+
+        Each sample holds the one before, and the last has every cell.
+        """
+        totals = sum_by(self.cells.of_row, weighted_outcome)
+        n_cells = len(self.cells)
+        size = _FIRST_SAMPLE if n_cells > _ALL_MATCHED_UP_TO else n_cells
+        imputed = np.zeros(n_cells)
+        was_drawn = np.zeros(n_cells, dtype=bool)
+        while not was_drawn.all():
+            chance = np.minimum(1, size * self._share) if size < n_cells else np.ones(n_cells)
+            is_drawn = self._ticket < chance
+            for arm in (False, True):
+                new = np.flatnonzero(is_drawn & ~was_drawn & (self.cells.treated == arm))
+                search = partial(self.cells.neighbors, new, not arm, self.n_neighbors)
+                source, target, _ = self._searches.recall((size, arm), search)
+                count = sum_by(source, self.cells.points.count[target])
+                imputed[new] = sum_by(source, totals[target]) / count
+            yield chance, np.flatnonzero(is_drawn), imputed
+            was_drawn = is_drawn
+            size *= 2
 
 
 def _raw_cells(sample: Sample) -> Cells:
