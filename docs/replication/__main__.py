@@ -8,6 +8,7 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
+from docs.replication.cohorts import few_clusters, surveys
 from docs.replication.coverage import other_models, recommended, variants
 from docs.replication.crossed import crossed, joint_coverage
 from docs.replication.departures import departures
@@ -31,6 +32,8 @@ STUDIES = {
     "other-models": other_models,
     "variants": variants,
     "followups": followups,
+    "surveys": surveys,
+    "few-clusters": few_clusters,
     "crossed": crossed,
     "joint": joint_coverage,
     "outcomes": outcomes,
