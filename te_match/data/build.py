@@ -17,7 +17,7 @@ from te_match.data.clusters import (
 )
 from te_match.data.columns import as_decimals, as_numbers, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
-from te_match.data.gaps import complete_rows, loss_notes, refuse_lost_arm
+from te_match.data.gaps import blank_group_notes, complete_rows, loss_notes, refuse_lost_arm
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
@@ -97,7 +97,9 @@ def read_data(
         raise FormulaError(f"{formula.outcome.label!r} is both the outcome and the treatment.")
 
     columns = whole = {name: normalised(column) for name, column in wanted.columns.items()}
-    complete, missing_by_column = complete_rows(columns, len(source), missing)
+    # A blank in these may mean that the unit is in no group.
+    group_names = (None if survey_name else cluster_name, forbid_name)
+    complete, missing_by_column = complete_rows(columns, len(source), missing, group_names)
     keep = complete.copy()
     n_dropped = len(source) - int(keep.sum())
     for name, read in ((count_name, frequency_counts), (weight_name, survey_weights)):
@@ -145,7 +147,8 @@ def read_data(
         all_arms = _arms_in_all_rows(formula.treatment, levels, whole, wanted)
     if n_dropped:
         worst = max(missing_by_column, key=lambda gap: gap[1])[0]
-        notes += loss_notes(complete, all_arms, worst)
+        notes += loss_notes(complete, all_arms, worst, group_names)
+        notes += blank_group_notes(missing_by_column, forbid_name)
     # A row whose frequency is missing counts once.
     sizes = np.ones(len(source))
     if count_name is not None:

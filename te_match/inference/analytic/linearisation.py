@@ -25,6 +25,7 @@ from te_match.estimation.bias import bias_allowance, imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Linear, RegressionFit
 from te_match.estimation.trend import focal_trend, matched_trend
+from te_match.inference.analytic.mean_of_parts import mean_influence
 from te_match.inference.analytic.shared_levels import level_variances, variance_from_levels
 from te_match.inference.analytic.small_samples import one_more_event, steadied_terms
 from te_match.inference.influence import Influence, Units
@@ -69,7 +70,10 @@ class Linearisation:
 
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
         """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
-        estimate, sample = self.estimate, self.estimate.sample
+        estimate = self.estimate
+        if estimate.parts:
+            return mean_influence(estimate, self._parts, self.units, slopes, members)
+        sample = estimate.sample
         by_arm, weights = self._whole if members is None else self._terms(members)
         weights = weights * np.where(sample.treated, slopes[True], slopes[False])
         terms = slopes[True] * by_arm[True] + slopes[False] * by_arm[False]
@@ -81,6 +85,15 @@ class Linearisation:
         return Influence(
             estimate.sum_of_means(slopes, members), terms, weights, variance, df, allowance
         )
+
+    @cached_property
+    def _parts(self) -> list["Linearisation"]:
+        """Those of the estimates that this one is the mean of."""
+        clusters = self.clusters
+        return [
+            replace(self, estimate=own, clusters=None if clusters is None else clusters[rows])
+            for own, rows in self.estimate.parts
+        ]
 
     @cached_property
     def _whole(self) -> tuple[dict[bool, Floats], Floats]:

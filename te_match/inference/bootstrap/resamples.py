@@ -103,6 +103,7 @@ class Resampler:
                 strata=None if sample.strata is None else sample.strata[rows],
                 labels=sample.labels.take(rows),
                 seed=self.spec.seed,
+                periods=None if sample.periods is None else sample.periods.codes[rows],
             )
             if problem.weights.any():
                 predictions = adjustment.fit(problem, ones).predictions
