@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Each core has a worker already, so threads inside the linear algebra would only wait for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto
 
-.PHONY: demo test test-slow lint bench replicate freeze-r with-r test-lowest test-install
+.PHONY: demo test test-slow lint docs bench replicate freeze-r with-r test-lowest test-install
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python docs/examples/nsw.py
@@ -20,7 +20,13 @@ lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/installed-demo
+# From nothing, since Sphinx warns only about the pages that it rebuilds.
+docs: $(VENV)/installed-docs
+	rm -rf build/docs docs/generated
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/docs/.doctrees docs build/docs
+	@echo "Open build/docs/index.html"
+
+bench: $(VENV)/installed-demo $(VENV)/installed-bench
 	$(BIN)/python -m tests.benchmarks
 
 RUNS ?= 2000

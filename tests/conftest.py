@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import matplotlib
 import pytest
@@ -10,8 +11,6 @@ matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
 
-_R_SKIP = "live R test"
-
 
 @pytest.fixture(scope="session")
 def live_r():
@@ -21,15 +20,15 @@ def live_r():
     except ImportError as error:
         if os.environ.get("TE_MATCH_REQUIRE_R"):
             pytest.fail(f"The live R tests are required. {error}")
-        pytest.skip(f"{_R_SKIP}: {error}")
+        pytest.skip(
+            "the live R tests need R, Matching and rpy2 (`make with-r`); "
+            "the comparison with R's frozen output does not"
+        )
 
 
 def pytest_terminal_summary(terminalreporter):
-    skipped = [r for r in terminalreporter.stats.get("skipped", []) if _R_SKIP in str(r.longrepr)]
-    if skipped:
-        terminalreporter.write_line(
-            f"The {len(skipped)} LIVE R TESTS WERE SKIPPED: R, Matching or rpy2 is missing. "
-            "The comparison with R's frozen output does not need them. See docs/development.md.",
-            yellow=True,
-            bold=True,
-        )
+    """One line for each reason to skip, however many tests have it."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    for reason, count in reasons.most_common():
+        terminalreporter.write_line(f"SKIPPED {count}: {reason}", yellow=True, bold=True)
