@@ -8,18 +8,15 @@ that the k-th pair can have. No pair has a choice on both sides, or the two swee
 into a larger matching. So each arm is chosen alone, against fixed *anchors* in the other.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, ranges
-from te_match.common.progress import Progress
 from te_match.matching.search.indexes import lexical_key
+from te_match.matching.search.optimal.line_costs import Slopes
 from te_match.matching.search.optimal.slots import Filling, Slots
 from te_match.matching.search.reservoir import METRIC_ROUNDING
-
-_CELLS_PER_REPORT = 2**14
 
 
 class _Arm(NamedTuple):
@@ -43,47 +40,54 @@ class _Matching(NamedTuple):
     reservoir: Ints
 
 
-def fill_on_line(slots: Slots, radius: float, progress: Progress) -> Filling:
+class _Problem(NamedTuple):
+    """Each focal cell gets from ``least`` to ``most`` units, of the reservoir cells' ``supply``."""
+
+    least: Ints
+    most: Ints
+    supply: Ints
+
+
+def fill_on_line(slots: Slots, radius: float) -> Filling:
     direction = _direction(slots)
-    focal, reservoir = (
-        _arm(slots, arm, direction) for arm in (slots.focal_arm, not slots.focal_arm)
-    )
-    units, supply = slots.units[focal.cell], slots.units[reservoir.cell]
-    parts = [(0 * units, slots.least * units, supply)]
-    if slots.least < slots.needed:
-        # Units that compete even for their first slots get no more; the rest are sure of those.
-        early, late = _extremes(focal, slots.least * units, reservoir, supply, radius)
-        fixed = np.bincount(early.focal[early.focal == late.focal], minlength=len(units))
-        crowded = fixed < slots.least * units
-        scarce = np.bincount(early.reservoir[crowded[early.focal]], minlength=len(supply))
-        parts = [
-            (0 * units, slots.least * units * crowded, scarce),
-            (slots.least * units * ~crowded, slots.needed * units * ~crowded, supply - scarce),
-        ]
-    filled, used = 0 * units, 0 * supply
-    for low, high, available in parts:
-        early, late = _extremes(focal, high, reservoir, available, radius)
-        filled += _choose(
-            focal, low, high, early.focal, late.focal, reservoir, early.reservoir, progress
-        )
+    focal = _arm(slots, slots.focal_arm, direction)
+    reservoir = _arm(slots, not slots.focal_arm, direction)
+    filled = np.zeros(len(focal.cell), dtype=np.intp)
+    used = np.zeros(len(reservoir.cell), dtype=np.intp)
+    for least, most, supply in _problems(slots, focal, reservoir, radius):
+        early, late = _extremes(focal, most, reservoir, supply, radius)
+        filled += _choose(focal, least, most, early.focal, late.focal, reservoir, early.reservoir)
+        none = np.zeros_like(supply)
         used += _choose(
-            reservoir,
-            0 * supply,
-            available,
-            early.reservoir,
-            late.reservoir,
-            focal,
-            early.focal,
-            progress,
+            reservoir, none, supply, early.reservoir, late.reservoir, focal, early.focal
         )
     return Filling(
         focal.cell.repeat(filled), reservoir.cell.repeat(used), np.ones(used.sum(), np.intp)
     )
 
 
+def _problems(slots: Slots, focal: _Arm, reservoir: _Arm, radius: float) -> list[_Problem]:
+    """One problem, or two if each unit's first slots come before anybody's further ones."""
+    units = slots.units[focal.cell]
+    supply = slots.units[reservoir.cell]
+    first_slots = slots.least * units
+    if slots.least == slots.needed:
+        return [_Problem(np.zeros_like(units), first_slots, supply)]
+    # Units that compete even for their first slots get no more; the rest are sure of those.
+    early, late = _extremes(focal, first_slots, reservoir, supply, radius)
+    certain = np.bincount(early.focal[early.focal == late.focal], minlength=len(units))
+    crowded = certain < first_slots
+    scarce = np.bincount(early.reservoir[crowded[early.focal]], minlength=len(supply))
+    return [
+        _Problem(np.zeros_like(units), first_slots * crowded, scarce),
+        _Problem(first_slots * ~crowded, slots.needed * units * ~crowded, supply - scarce),
+    ]
+
+
 def _direction(slots: Slots) -> int:
     """Let the tickets say which way the line runs, so that its sign cannot decide a tie."""
-    value, ticket = slots.cells.points.coordinates[:, 0], slots.cell_ticket
+    value = slots.cells.points.coordinates[:, 0]
+    ticket = slots.cell_ticket
     offset = value - value[ticket.argmin()]
     return -1 if offset[np.where(offset != 0, ticket, ticket.max() + 1).argmin()] < 0 else 1
 
@@ -115,7 +119,8 @@ def _extremes(
 
 def _sweep(starts: Ints, stops: Ints, demand: Ints) -> _Matching:
     """Give each range in turn its first free places."""
-    ends, free = [], 0
+    ends = []
+    free = 0
     for start, stop, wanted in zip(starts.tolist(), stops.tolist(), demand.tolist(), strict=True):
         free = (start if start > free else free) + wanted
         if free > stop:
@@ -127,74 +132,42 @@ def _sweep(starts: Ints, stops: Ints, demand: Ints) -> _Matching:
 
 
 def _choose(
-    arm: _Arm,
-    low: Ints,
-    high: Ints,
-    earliest: Ints,
-    latest: Ints,
-    other: _Arm,
-    anchors: Ints,
-    progress: Progress,
+    arm: _Arm, least: Ints, most: Ints, earliest: Ints, latest: Ints, other: _Arm, anchors: Ints
 ) -> Ints:
-    """How many to take from each cell, so that they are closest to the anchors.
+    """How many units to take from each cell, so that they are closest to the anchors.
 
-    With S(t) taken and A(t) anchors before t, the total distance is the integral of |S - A|. The
-    least cost up to t is convex in S(t), so it is held as its ascending slopes, one for each
-    optional unit passed. Slopes up to A(t) fall as t advances and the others rise, which never
-    reorders them. A new unit's slope is 0, and the lowest slopes are in the end those taken.
+    ``earliest`` and ``latest`` are this arm's places in the two extreme matchings, and ``anchors``
+    are places in the ``other`` arm.
     """
-    most, fewest = (np.bincount(place, minlength=len(low)) for place in (earliest, latest))
-    if np.array_equal(most, fewest):
-        return most
-    # The calipers, and the end of a stratum, settle the lowest and the highest slopes early.
-    n_taken = np.maximum.accumulate(np.r_[0, np.cumsum(fewest - low)])
-    n_refused = np.maximum.accumulate(np.r_[0, np.cumsum(high - most)])
-    n_anchors = np.searchsorted(other.key()[anchors], arm.key())
-    columns = arm.value, arm.nudge, low, high - low, np.diff(n_taken), np.diff(n_refused), n_anchors
+    if_early = np.bincount(earliest, minlength=len(least))
+    if_late = np.bincount(latest, minlength=len(least))
+    if np.array_equal(if_early, if_late):
+        return if_early
+    # By each cell, at least as many are taken as in the latest matching, and at least as many
+    # refused as in the earliest. That is how calipers and the ends of strata come in.
+    to_take = _rises_of_record(if_late - least)
+    to_refuse = _rises_of_record(most - if_early)
+    anchors_before = np.searchsorted(other.key()[anchors], arm.key())
+    columns = (arm.value, arm.nudge, least, most - least, to_take, to_refuse, anchors_before)
+    # A memoryview gives Python's own numbers, which are quicker in a loop, without a copy.
+    cells = zip(*(np.ascontiguousarray(column).data for column in columns), strict=True)
 
-    # A slope is stored as the t at which it is 0. In ascending order of slope they are ``used``,
-    # ``regretted`` (falling, but still positive), and from the back ``pressing`` (rising, but
-    # still negative) and ``spare``. ``owed`` is how many the first two lack to reach A(t).
-    used, regretted, spare, pressing = (deque[tuple[float, int]]() for _ in range(4))
-    anchor, taken, owed, passed = other.value[anchors].tolist(), [], 0, 0
-    for place, (t, nudge, sure, optional, n_take, n_refuse, before) in enumerate(
-        zip(*(np.ascontiguousarray(column).data for column in columns), strict=True)
-    ):
-        while passed < before:
-            if owed >= 0 and (pressing or spare):
-                zero, unit = (pressing or spare).pop()
-                regretted.append((2 * anchor[passed] - zero, unit))
-            else:
-                owed += 1
-            passed += 1
-        while regretted and regretted[0][0] < t + nudge:
-            used.append(regretted.popleft())
-        while pressing and pressing[0][0] < t - nudge:
-            spare.append(pressing.popleft())
-        owed -= sure + optional if regretted else sure
-        (used if regretted else spare).extend([(t, place)] * optional)
-        while owed < 0 and (regretted or used):
-            zero, unit = (regretted or used).pop()
-            pressing.append((2 * t - zero, unit))
-            owed += 1
-        while owed > 0 and (pressing or spare):
-            zero, unit = (pressing or spare).pop()
-            regretted.append((2 * t - zero, unit))
-            owed -= 1
-        while n_take:
-            if used or regretted:
-                taken.append((used or regretted).popleft()[1])
-            else:
-                taken.append((pressing or spare).pop()[1])
-                owed -= 1
-            n_take -= 1
-        while n_refuse:
-            if spare or pressing:
-                (spare or pressing).popleft()
-            else:
-                (regretted or used).pop()
-                owed += 1
-            n_refuse -= 1
-        if not place % _CELLS_PER_REPORT:
-            progress.advance()
-    return low + np.bincount(np.array(taken, dtype=np.intp), minlength=len(low))
+    slopes = Slopes()
+    anchor_values = other.value[anchors].tolist()
+    n_passed = 0
+    taken = []
+    for place, (value, nudge, sure, optional, n_take, n_refuse, n_before) in enumerate(cells):
+        while n_passed < n_before:
+            slopes.pass_anchor(anchor_values[n_passed])
+            n_passed += 1
+        slopes.pass_units(value, nudge, place, sure, optional)
+        for _ in range(n_take):
+            taken.append(slopes.take_lowest())
+        for _ in range(n_refuse):
+            slopes.refuse_highest()
+    return least + np.bincount(np.array(taken, dtype=np.intp), minlength=len(least))
+
+
+def _rises_of_record(steps: Ints) -> Ints:
+    """By how much each step lifts the running total above its highest so far."""
+    return np.diff(np.maximum.accumulate(np.r_[0, np.cumsum(steps)]))

@@ -52,7 +52,7 @@ def match_optimally(
 def _fill(slots: Slots, progress: Progress) -> Filling:
     progress.advance()
     if (radius := slots.cells.open_line_radius) is not None:
-        return fill_on_line(slots, radius, progress)
+        return fill_on_line(slots, radius)
     return fill_in_space(slots, progress)
 
 
