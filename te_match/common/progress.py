@@ -39,6 +39,7 @@ class Progress:
         self._finished = Event()
         if self.show is not False:
             Thread(target=self._keep_time, daemon=True).start()
+        self.advance(0)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -62,6 +63,7 @@ class Progress:
                     desc=self.label,
                     leave=False,
                     miniters=0,
+                    smoothing=0,
                     bar_format="{desc}: {elapsed}" if self.total is None else None,
                 )
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, sum_by
-from te_match.common.progress import Progress
 from te_match.matching.search.points import Pairs, Points
 from te_match.matching.search.reservoir import Reservoir, tie_limit
 
@@ -40,18 +39,8 @@ class ForbiddingReservoir(Reservoir):
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return ForbiddingReservoir, (self.points, self.tolerance, self.reach, self.holdings)
 
-    def nearest(
-        self,
-        queries: Points,
-        needed: int,
-        *,
-        calipers: bool,
-        keep_short: bool,
-        progress: Progress | None = None,
-    ) -> Pairs:
-        pairs = super().nearest(
-            queries, needed, calipers=calipers, keep_short=keep_short, progress=progress
-        )
+    def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
+        pairs = super().nearest(queries, needed, calipers=calipers, keep_short=keep_short)
         is_pending = np.zeros(len(queries), dtype=bool)
         is_pending[pairs.source[self._barred_units(queries, pairs) > 0]] = True
         parts, pending = [pairs.select(~is_pending[pairs.source])], np.flatnonzero(is_pending)

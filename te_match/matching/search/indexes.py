@@ -51,7 +51,7 @@ def _mean_rivals(coordinates: Floats, stratum: Ints | None) -> float:
     """
     counts = []
     for probe in thinned(np.arange(len(coordinates)), _PROBES):
-        peers = coordinates if stratum is None else coordinates[_span(stratum, stratum[probe])]
+        peers = coordinates if stratum is None else coordinates[_span(stratum, int(stratum[probe]))]
         squared = cdist(coordinates[[probe]], peers, "sqeuclidean")[0]
         fifth = min(5, len(peers) - 1)
         counts.append(np.count_nonzero(squared <= 4 * np.partition(squared, fifth)[fifth]))

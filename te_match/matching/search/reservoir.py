@@ -45,29 +45,20 @@ class Reservoir:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Reservoir, (self.points, self.tolerance, self.reach)  # without the indexes
 
-    def nearest(
-        self,
-        queries: Points,
-        needed: int,
-        *,
-        calipers: bool,
-        keep_short: bool,
-        progress: Progress | None = None,
-    ) -> Pairs:
+    def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
         """Link each query to the nearest points that hold ``needed`` units, and all tied.
 
         A query with too few admissible units gets those few if ``keep_short``, and else none.
-        A caller with a bar of its own passes it, to be advanced by one for each query.
         """
         calipers = calipers and self.points.box is not None
-        with Progress("Searching", len(queries)) as own:
+        with Progress("Searching", len(queries)) as progress:
             if self.tolerance and len(queries) > 4 * _SAMPLED_QUERIES:
                 # A sample shows at once if the tolerance ties far too many.
                 stride = len(queries) // _SAMPLED_QUERIES
                 silent = Progress("", None, show=False)
                 stands_for = stride / _SAMPLE_MARGIN
                 self._search(queries[::stride], needed, calipers, keep_short, silent, stands_for)
-            return self._search(queries, needed, calipers, keep_short, progress or own)
+            return self._search(queries, needed, calipers, keep_short, progress)
 
     def _search(
         self,

@@ -10,7 +10,6 @@ from math import inf
 import numpy as np
 
 from te_match.common.arrays import Ints
-from te_match.common.progress import Progress
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.indexes import SortedIndex
 
@@ -128,10 +127,8 @@ class _Lists:
         n_turns = min(max(n_turns, _SMALLEST_BATCH), max(1, _LIST_ENTRIES // self.depth))
         self.turns = range(turn, turn + n_turns)
         focal, which = np.unique(self.queue[turn : turn + n_turns], return_inverse=True)
-        # The caller counts turns, so the search shows no bar of its own.
-        silent = Progress("", None, show=False)
         source, target, distance = self.reservoir.nearest(
-            self.cells.points[focal], self.depth, calipers=True, keep_short=True, progress=silent
+            self.cells.points[focal], self.depth, calipers=True, keep_short=True
         )
         start = np.zeros(len(focal), dtype=np.intp)
         heads = np.flatnonzero(np.diff(source, prepend=-1))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from te_match.common.arrays import Ints
-from te_match.common.progress import Progress
+from te_match.common.progress import Progress, slow_step
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.greedy import serve
 from te_match.matching.search.optimal.line import fill_on_line
@@ -32,9 +32,9 @@ def match_optimally(
     if least > 1:
         has_enough = np.bincount(cells.matches(focal_arm, least).source, None, len(cells)) > 0
         slots = replace(slots, units=slots.units * (has_enough | ~focal))
-    with Progress("Matching optimally", None) as progress:
+    with slow_step("Matching optimally"):
         while True:
-            filling = _fill(slots, progress)
+            filling = _fill(slots)
             filled = np.bincount(filling.focal, filling.amount, len(cells)).astype(np.intp)
             # Identical units complete one another's sets, so a cell has at most one short set.
             served = np.minimum(-(-filled // least), slots.units)
@@ -43,17 +43,16 @@ def match_optimally(
                 served[_emptier_half(slots, short, filled[short] % least)] -= 1
             else:
                 pairs = _deal(slots, filling, served)
-                if least == 1 or not len(late := _served_by_leftovers(slots, pairs, progress)):
+                if least == 1 or not len(late := _served_by_leftovers(slots, pairs)):
                     return pairs
                 served += np.bincount(cells.of_row[late], minlength=len(cells))
             slots = replace(slots, units=np.where(focal, served, slots.units))
 
 
-def _fill(slots: Slots, progress: Progress) -> Filling:
-    progress.advance()
+def _fill(slots: Slots) -> Filling:
     if (radius := slots.cells.open_line_radius) is not None:
         return fill_on_line(slots, radius)
-    return fill_in_space(slots, progress)
+    return fill_in_space(slots)
 
 
 def _emptier_half(slots: Slots, short: Ints, held: Ints) -> Ints:
@@ -64,7 +63,7 @@ def _emptier_half(slots: Slots, short: Ints, held: Ints) -> Ints:
     return short[order][place_in_run(stratum) < np.maximum(1, np.bincount(stratum)[stratum] // 2)]
 
 
-def _served_by_leftovers(slots: Slots, pairs: Pairs, progress: Progress) -> Ints:
+def _served_by_leftovers(slots: Slots, pairs: Pairs) -> Ints:
     """Dropped rows that can come back, since unused units would complete their sets."""
     cells, rows = slots.cells, slots.members.rows
     rows = rows[np.isin(rows, np.r_[pairs.source, pairs.target], invert=True)]
@@ -72,7 +71,8 @@ def _served_by_leftovers(slots: Slots, pairs: Pairs, progress: Progress) -> Ints
     if not len(dropped):
         return dropped
     queue, least = dropped[np.argsort(slots.tickets[dropped])], np.full(len(dropped), slots.least)
-    found = serve(cells, not slots.focal_arm, slots.tickets, rows, queue, least, least, progress)
+    silent = Progress("", None, show=False)
+    found = serve(cells, not slots.focal_arm, slots.tickets, rows, queue, least, least, silent)
     return found.source[:: slots.least]
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from te_match.common.arrays import Ints
-from te_match.common.progress import Progress
 from te_match.matching.search.optimal.slots import Slots, place_in_run, strata
 from te_match.matching.search.points import Pairs
 
@@ -32,8 +31,9 @@ def _rounded_up(demand: Ints) -> Ints:
 class Shortlist:
     """Admissible links. ``size`` is each cell's number of slots or units."""
 
-    def __init__(self, slots: Slots, size: Ints, progress: Progress) -> None:
-        self.cells, self.size, self.progress = slots.cells, size, progress
+    def __init__(self, slots: Slots, size: Ints) -> None:
+        self.cells = slots.cells
+        self.size = size
         # No cell that is missing from a cell's links is as near as this.
         self.horizon = np.zeros(len(size))
         self._keys = np.empty(0, dtype=np.intp)
@@ -83,7 +83,7 @@ class Shortlist:
         for units in distinct(depth[sources]).tolist():
             which = sources[depth[sources] == units]
             source, target, distance = reservoir.nearest(
-                points[which], units, calipers=True, keep_short=True, progress=self.progress
+                points[which], units, calipers=True, keep_short=True
             )
             parts.append(Pairs(which[source], targets[target], distance))
         pairs = Pairs.join(parts)

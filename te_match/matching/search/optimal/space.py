@@ -10,7 +10,6 @@ penalty, which would cost the distances their digits.
 import numpy as np
 
 from te_match.common.arrays import Bools, Ints
-from te_match.common.progress import Progress
 from te_match.exceptions import LimitError
 from te_match.matching.search.optimal.flow import bottleneck
 from te_match.matching.search.optimal.shortlist import Shortlist, list_depth
@@ -23,9 +22,9 @@ MAX_CONTESTED_PAIRS = 2_000_000_000
 _TRIAL_CELLS = 10_000
 
 
-def fill_in_space(slots: Slots, progress: Progress) -> Filling:
+def fill_in_space(slots: Slots) -> Filling:
     focal, reservoir = _sides(slots, slots.units)
-    shortlist = Shortlist(slots, _sizes(slots, slots.units), progress)
+    shortlist = Shortlist(slots, _sizes(slots, slots.units))
     shortlist.add_nearest(focal, reservoir)
     parts, assured = [], 0
     for share in sorted({slots.least, slots.needed}):
@@ -60,7 +59,6 @@ def _shortage(
         crowded, scarce = bottleneck(
             *shortlist.between(focal, reservoir), demand, shortlist.size[reservoir]
         )
-        shortlist.progress.advance()
         unfinished = crowded & (shortlist.horizon[focal] < np.inf)
         if not shortlist.add_scattered(focal[unfinished], reservoir[~scarce]):
             return crowded, scarce
@@ -97,7 +95,7 @@ def _contested_share(slots: Slots, choices: Ints, step: int) -> float:
     rows = np.argsort(slots.tickets + len(slots.tickets) * slots.cells.treated[slots.cells.of_row])
     units = np.bincount(slots.cells.of_row[rows[::step]], minlength=len(choices))
     focal, reservoir = _sides(slots, units)
-    trial = Shortlist(slots, _sizes(slots, units), Progress("", None, show=False))
+    trial = Shortlist(slots, _sizes(slots, units))
     trial.add_nearest(focal, reservoir)
     crowded, _ = bottleneck(*trial.between(focal, reservoir), trial.size[focal], units[reservoir])
     contested = focal[crowded & (trial.horizon[focal] < np.inf)]

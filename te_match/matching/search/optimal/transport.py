@@ -51,7 +51,8 @@ class _Transport:
     def __init__(
         self, shortlist: Shortlist, bidders: Ints, holders: Ints, low: Ints, high: Ints
     ) -> None:
-        self.shortlist, self.cells, self.progress = shortlist, shortlist.cells, shortlist.progress
+        self.shortlist = shortlist
+        self.cells = shortlist.cells
         self.bidders, self.holders, self.low, self.high = bidders, holders, low, high
         bidder, holder = shortlist.between(bidders, holders)
         length = self.cells.distances(bidders[bidder], holders[holder])
@@ -78,7 +79,6 @@ class _Transport:
             step,
         )
         while patience and market.phase():
-            self.progress.advance()
             patience -= 1
         self.links = self.links._replace(flow=market.flow)
         self.price[linked], self.outlay = market.price, market.outlay
@@ -139,7 +139,6 @@ class _Transport:
         best, best_bidder = np.zeros(len(columns)), np.zeros_like(columns)
         step = max(1, _COSTS_AT_ONCE // len(columns))
         for block in np.split(rows, range(step, len(rows), step)):
-            self.progress.advance()
             bidders = self.cells.points[self.bidders[block]]
             total = cdist(bidders.coordinates / self.unit, placed)
             np.rint(total, out=total)
