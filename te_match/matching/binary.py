@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Bools, Floats, dot, inverse_of
+from te_match.common.progress import slow_step
 from te_match.common.span import Span, standardise
 
 # Newton's method settles in about eight steps. A unit that is separated, or merely far off, gains
@@ -46,6 +47,7 @@ def odds_slope(index: Floats, link: str) -> Floats:
     return _derivatives(index, link)[0] + _derivatives(-index, link)[0]
 
 
+@slow_step("Fitting the propensity score")
 def fit_binary(
     terms: Floats, treated: Bools, counts: Floats, link: str, span: Span, ridge: float = 0
 ) -> BinaryFit:

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.ensemble import RandomForestRegressor, StackingRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -93,6 +93,13 @@ def test_a_selector_that_seeks_no_factor_still_gets_the_indicators(selector):
     options = {"bias_adjust": "a + C(g)"}
     expected = fit(DATA, bias_model=LinearRegression(), **options).params.item()
     assert fit(DATA, bias_model=pipeline, **options).params.item() == pytest.approx(expected)
+
+
+@ignores_doubts
+def test_a_stack_needs_no_final_estimator():
+    steps = [("line", LinearRegression())]
+    spelt_out = fit(DATA, bias_model=StackingRegressor(steps, RidgeCV()))
+    assert_same(fit(DATA, bias_model=StackingRegressor(steps)), spelt_out)
 
 
 def test_a_regressors_failures_are_explained():
