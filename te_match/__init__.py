@@ -1,6 +1,7 @@
 """Nearest-neighbour matching as a statsmodels-style model."""
 
-from te_match.effects import Effects
+from te_match.analyses.one_effect import MatchResults
+from te_match.common.version import VERSION
 from te_match.exceptions import (
     AssumptionWarning,
     DataError,
@@ -14,15 +15,14 @@ from te_match.exceptions import (
     SmallSampleWarning,
     UnmatchedWarning,
 )
-from te_match.joining import joint
 from te_match.model.models import MatchATC, MatchATE, MatchATET
 from te_match.model.panel import MatchPanel
-from te_match.pooling import pool
-from te_match.results import MatchResults
+from te_match.results.combine import joint, pool
+from te_match.results.effects import Effects
 
 from te_match import inference, r, simulation  # isort: skip
 
-__version__ = "0.3.0"
+__version__ = VERSION
 
 __all__ = [
     "AssumptionWarning",

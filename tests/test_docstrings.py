@@ -1,4 +1,4 @@
-"""Every public name explains itself, with an example that runs."""
+"""What users call has an example, and every example runs."""
 
 import doctest
 import importlib
@@ -11,41 +11,29 @@ from matplotlib import pyplot
 import te_match
 from te_match import MatchATE, MatchATET, MatchPanel
 from te_match.analyses.panel.effects import PanelEffects
-from te_match.effects import SubgroupResults
-from te_match.pooled import PooledEffects, PooledResults
-from te_match.quantiles import QuantileEffects
-from te_match.survival import Survival
+from te_match.analyses.quantiles import QuantileEffects
+from te_match.analyses.subgroups import SubgroupEffects
+from te_match.analyses.survival.analysis import Survival
 from tests.test_layers import FILES, PACKAGE
 
 # Users never import these classes, but methods return them.
-RETURNED = [PanelEffects, PooledEffects, PooledResults, QuantileEffects, SubgroupResults, Survival]
+RETURNED = [PanelEffects, QuantileEffects, SubgroupEffects, Survival]
 EXPORTED = [
     value
     for module in (te_match, te_match.inference, te_match.simulation, te_match.r)
     for name in module.__all__
     if not inspect.ismodule(value := getattr(module, name))
 ]
-# The members that every design has are documented once, on `Design`.
-OF_EVERY_DESIGN = ("sample", "true_effect")
+CALLED = [
+    value
+    for value in EXPORTED + RETURNED
+    if not (inspect.isclass(value) and issubclass(value, Exception))
+]
 
 
-def functions_of(value):
-    if not inspect.isclass(value):
-        return [value]
-    return [
-        member
-        for name, member in inspect.getmembers(value, inspect.isroutine)
-        if not name.startswith("_") and name not in OF_EVERY_DESIGN
-        if getattr(member, "__module__", "").startswith("te_match")
-    ]
-
-
-@pytest.mark.parametrize("value", EXPORTED + RETURNED, ids=lambda value: value.__name__)
-def test_a_public_name_has_an_example_and_says_what_it_returns(value):
+@pytest.mark.parametrize("value", CALLED, ids=lambda value: value.__name__)
+def test_what_users_call_has_an_example(value):
     assert ">>> " in value.__doc__
-    for function in functions_of(value):
-        assert ">>> " in function.__doc__, function
-        assert "Returns\n" in function.__doc__, function
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from te_match import DataError
-from te_match.views import estimate_of
+from te_match.results.views import estimate_of
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, numbers, share_matrix, simulated
 

@@ -90,7 +90,7 @@ def test_tables_show_the_matched_count_and_the_method_and_no_nan():
     matched = str(len(fits[0].effects))
     table = summary_col(fits, stars=True).tables[0]
     assert table.loc["Matched"].tolist() == [matched] * 2
-    assert table.loc["Inference"].tolist() == ["sandwich", "permutation"]
+    assert table.loc["Inference"].tolist() == ["Sandwich", "Permutation test"]
     assert table.loc["p-value"].tolist() == ["", "<0.001"]
     latex = ETable(fits, model_stats=["N", "se_type"]).make(type="tex")
     assert "Sandwich & Permutation test" in latex

@@ -1,65 +1,50 @@
 """Each arm's mean, and their difference, ratio and odds ratio by the delta method."""
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from te_match.common.checks import check_fraction
 from te_match.common.notes import Note, raise_warnings
-from te_match.data.outcome import LOG_HAZARD_RATIO, SURVIVAL, Outcome
-from te_match.estimation.estimate import Estimate
-from te_match.exceptions import AssumptionWarning, NotApplicableError
-from te_match.inference.base import Findings, linearised
+from te_match.exceptions import AssumptionWarning
+from te_match.inference.base import linearised
 from te_match.inference.diagnosis import bias_notes
 from te_match.inference.references import Normal, Student, normal_or_student
+from te_match.inference.rubin import pooled_distribution, pooled_notes
+from te_match.matching.specification import ARM_NAMES
+from te_match.results.fits import FitSet
+from te_match.results.study import Fit
 
 Distribution = Normal | Student
 
-
-class _Scale(NamedTuple):
-    link: Callable[[float], float]
-    slope: Callable[[float], float]
-    # Both means must lie strictly between these, as the words say.
-    floor: float
-    ceiling: float
-    words: str
-
-
-_RATIOS = {
-    "ratio": _Scale(np.log, lambda mean: 1 / mean, 0.0, np.inf, "positive"),
-    "odds_ratio": _Scale(
-        special.logit, lambda mean: 1 / (mean * (1 - mean)), 0.0, 1.0, "strictly between 0 and 1"
-    ),
-    # Of having had the event, when the means are chances of survival.
-    "risk_ratio": _Scale(
-        lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -np.inf, 1.0, "below 1"
-    ),
-}
-ARM_NAMES = {True: "treated", False: "control"}
 # A risk within this many standard errors of 0 or 1 rests on about its square in events, which
 # are too few for a symmetric interval.
 _NEAR_LIMIT = 5.0
 
 
-def contrasts(estimate: Estimate, found: Findings, alpha: float) -> pd.DataFrame:
-    rows, notes = contrast_distributions(estimate, found)
-    raise_warnings(notes)
-    return contrast_table(rows, alpha, found.alternative, estimate.outcome.limits)
+def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
+    """Ratios are pooled over any imputations on the log scale."""
+    check_fraction("alpha", alpha)
+    [imputations] = fits.by_label
+    tables, notes = zip(*map(contrast_distributions, imputations), strict=True)
+    raise_warnings(pooled_notes(notes))
+    names = [name for name in tables[0] if all(name in rows for rows in tables)]
+    pooled = {name: pooled_distribution([rows[name] for rows in tables]) for name in names}
+    limits = {fit.estimate.outcome.limits for fit in imputations}
+    common_limits = limits.pop() if len(limits) == 1 else None
+    return contrast_table(pooled, alpha, fits.alternative, common_limits)
 
 
-def contrast_distributions(
-    estimate: Estimate, found: Findings
-) -> tuple[dict[str, Distribution], list[Note]]:
+def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note]]:
     """Each row's distribution, which for a ratio is that of its log; and the doubts about them."""
-    if estimate.outcome.kind == LOG_HAZARD_RATIO:
-        raise NotApplicableError(
-            "A hazard ratio compares the arms directly, so they have no means to contrast. "
-            "summary() shows the ratio, and at() and restricted_mean() have contrasts()."
-        )
-    parts, means = linearised(estimate, found, "contrasts"), estimate.arm_means
-    rows, notes = {}, [note for note in found.remarks if note.disqualifies]
+    estimate = fit.estimate
+    found = fit.found
+    ratios = fit.study.statistic.ratios(estimate.outcome)
+    parts = linearised(estimate, found, "contrasts")
+    means = estimate.arm_means
+    rows = {}
+    notes = [note for note in found.remarks if note.disqualifies]
 
     def checked(value: float, slopes: dict[bool, float], subject: str) -> Distribution:
         """Biases that cancel in the difference may remain in each mean, and in a ratio."""
@@ -73,15 +58,14 @@ def contrast_distributions(
         rows[name] = checked(means[arm], {arm: 1.0, not arm: 0.0}, f"the {name} mean")
     df = found.degrees_of_freedom or np.inf
     rows["difference"] = normal_or_student(estimate.value, found.std_error, df)
-    for name in _ratio_names(estimate.outcome):
-        link, slope, floor, ceiling, needed = _RATIOS[name]
+    for name, ratio in ratios.items():
         edge = estimate.rounding
-        if not all(floor + edge < mean < ceiling - edge for mean in means.values()):
+        if not all(ratio.floor + edge < mean < ratio.ceiling - edge for mean in means.values()):
             rows[name] = Normal(np.nan, np.nan)
-            notes.append(_undefined_note(name, means, needed))
+            notes.append(_undefined_note(name, means, ratio.words))
             continue
-        slopes = {True: slope(means[True]), False: -slope(means[False])}
-        log = link(means[True]) - link(means[False])
+        slopes = {True: ratio.slope(means[True]), False: -ratio.slope(means[False])}
+        log = ratio.link(means[True]) - ratio.link(means[False])
         rows[name] = checked(log, slopes, f"the log {name.replace('_', ' ')}")
     return rows, notes
 
@@ -96,7 +80,7 @@ def contrast_table(
     for name, row in rows.items():
         if name in ARM_NAMES.values():
             table[name] = [row.center, row.std_error, *_interval_of_mean(row, alpha, limits)]
-        elif name not in _RATIOS:
+        elif name == "difference":
             table[name] = [row.center, row.std_error, *row.interval(alpha, alternative)]
         elif np.isnan(row.center):
             table[name] = [np.nan] * 4
@@ -106,11 +90,6 @@ def contrast_table(
             table[name] = [value, value * row.std_error, *ends]
     columns = ["estimate", "std_err", "ci_lower", "ci_upper"]
     return pd.DataFrame.from_dict(table, orient="index", columns=columns)
-
-
-def _ratio_names(outcome: Outcome) -> list[str]:
-    has_odds, is_survival = outcome.limits == (0, 1), outcome.kind == SURVIVAL
-    return ["ratio", *["odds_ratio"] * has_odds, *["risk_ratio"] * is_survival]
 
 
 def _interval_of_mean(

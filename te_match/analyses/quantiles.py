@@ -5,24 +5,35 @@ Its pseudo-outcome is Q + (F(Q) - [y ≤ Q]) / f, where the density f at Q comes
 at p - h and p + h, with the bandwidth h of Hall and Sheather (1988).
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from te_match.analyses.contrasts import ARM_NAMES
 from te_match.common.arrays import Bools, Floats, effective_size, sum_by
 from te_match.common.checks import check_fraction
-from te_match.common.notes import Note, counted, raise_warnings
-from te_match.data.outcome import QUANTILE, Outcome
-from te_match.estimation.estimate import Estimate, estimate_effect, model_notes
+from te_match.common.memory import Memory
+from te_match.common.notes import Note, counted
+from te_match.data.outcome import Outcome
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, NotApplicableError, OptionError, SmallSampleWarning
-from te_match.followup.estimates import Estimates
-from te_match.followup.joint import Fitted, join
-from te_match.inference.base import Findings, apply_method, linearised
-from te_match.matching.specification import ARM_NOUNS
+from te_match.inference.base import apply_method, linearised
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
+from te_match.report.figures import axes, legend, wrapped
+from te_match.report.intervals import plot_estimates
+from te_match.report.variable_labels import Labels
+from te_match.results.call import Step, chained
+from te_match.results.effects import Effects
+from te_match.results.fits import Fits
+from te_match.results.statistic import RCode, Statistic
+from te_match.results.study import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MAX_QUANTILES = 200
 
@@ -37,47 +48,126 @@ _MASS_POINT_REACH = 2.0
 _FEW_BEYOND = 8
 # Sums of weights that should equal p exactly may fall short of it by rounding.
 _ROUNDING = 1e-11
+_IN_R = """function(weight, treated, y, p) {
+    in_arm <- function(rows) {
+        reached <- cumsum(weight[rows][order(y[rows])]) / sum(weight[rows])
+        sort(y[rows])[which(reached >= p - 1e-11)[1]]
+    }
+    in_arm(treated == 1) - in_arm(treated == 0)
+}"""
 
 
-class QuantileEstimates(NamedTuple):
-    differences: Estimates
-    # Each arm's own quantiles, with any bias adjustment.
-    arms: pd.DataFrame
+class QuantileEffects(Effects):
+    """The `Effects` on several quantiles, which `MatchResults.quantiles` returns.
+
+    Its ``plot()`` draws them against their probabilities, with bands.
+
+    Examples
+    --------
+    >>> from te_match import MatchATET, simulation
+    >>> data = simulation.FermanDesign(n_treated=200, n_controls=2000, effect=1).sample(0)
+    >>> effects = MatchATET.from_formula("y ~ d | x", data).fit().quantiles([0.25, 0.5, 0.75])
+    >>> effects.params.round(1).to_dict()
+    {0.25: 0.7, 0.5: 1.0, 0.75: 1.2}
+    >>> effects.arms.loc[0.5].round(1).to_dict()
+    {'treated': 1.0, 'control': -0.0}
+    """
+
+    _for_one_estimate = "Ask the fit that these quantiles came from, which is about the mean."
+
+    @property
+    def arms(self) -> pd.DataFrame:
+        """Each arm's own quantiles, in the columns ``treated`` and ``control``."""
+        index = self._fits.first.index.copy()
+        return pd.DataFrame(self._fits.arm_figures, index, list(ARM_NAMES.values()))
+
+    def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
+        fits = self._fits
+        probabilities = fits.first.index.to_numpy()
+        order = np.argsort(probabilities)
+        ax = axes(ax, 4.0)
+        plot_estimates(
+            ax,
+            probabilities[order],
+            fits.values[order],
+            {name: ends[order] for name, ends in bands.items()},
+            fits.nulls,
+            upright=True,
+            as_ribbons=len(order) > 1,
+            **style,
+        )
+        ax.set(xlim=(0, 1), xlabel="Quantile", ylabel=wrapped(fits.first.quantity, 45))
+        legend(ax)
+        return ax
 
 
-def quantile_estimates(estimate: Estimate, found: Findings, given: Any) -> QuantileEstimates:
-    """The difference at each probability, by the fitted method, and their joint distribution."""
-    outcome, design = estimate.outcome, estimate.design
+@dataclass(frozen=True, eq=False)
+class Quantile(Statistic):
+    arm_label: ClassVar[str] = "quantile"
+
+    observed: Outcome
+    probability: float
+    # The arms' distributions, which all the probabilities share.
+    memory: Memory
+
+    def arms(self, design: MatchedDesign) -> dict[bool, "_Distribution"]:
+        return self.memory.recall(
+            design, lambda: {arm: _Distribution.of(design, self.observed, arm) for arm in ARM_NAMES}
+        )
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        arms = self.arms(design)
+        values = [
+            own.pseudo_outcomes(self.observed.values, self.probability) for own in arms.values()
+        ]
+        return Outcome(
+            self.observed.name,
+            np.where(design.sample.treated, *values),
+            statistic=f"the difference in the {self.probability:g} quantile",
+            notes=(*self.observed.notes, *_tail_notes(arms, self.probability)),
+        )
+
+    def subject(self, labels: Labels) -> str:
+        return f"the quantiles of {labels.of_factor(self.observed.name)}"
+
+    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        yield (
+            "We compared the arms' weighted quantiles, which are not quantiles of the units' own "
+            "effects. In what follows, a unit's outcome is the quantile plus its influence on it."
+        )
+
+    def in_r(self) -> RCode:
+        arguments = {"y": self.observed.values, "p": self.probability}
+        return RCode(_IN_R, arguments, "weighted quantiles", "the outcome")
+
+
+def quantile_fits(whole: Fits, given: Any) -> Fits:
+    """The difference at each probability, by the fitted method."""
+    [fit] = whole.fits
+    outcome = fit.estimate.outcome
     if outcome.statistic is not None:
         raise NotApplicableError(
             f"quantiles() needs an observed outcome, and this result is {outcome.statistic}. "
             "For the quantiles of a survival time, see curves()."
         )
     probabilities = _probabilities(given)
-    linearised(estimate, found, "quantiles")
-    arms = {arm: _Distribution.of(estimate, arm) for arm in ARM_NAMES}
-    # All are made first, so that a refusal comes before any slow regression.
-    slopes = {p: {arm: arms[arm].inverse_density(p) for arm in arms} for p in probabilities}
-    fits = {}
-    for p in probabilities:
-        values = [arms[arm].pseudo_outcomes(outcome.values, p, slopes[p][arm]) for arm in arms]
-        pseudo = Outcome(
-            outcome.name,
-            np.where(design.sample.treated, *values),
-            statistic=f"the difference in the {p:g} quantile",
-            notes=(*outcome.notes, *_tail_notes(arms, p)),
-            kind=QUANTILE,
-        )
-        own = estimate_effect(design, pseudo, estimate.adjustment)
-        fits[p] = Fitted(own, apply_method(found.method, own))
-    joined = join(fits, "quantile")
-    known = model_notes(design, estimate.adjustment, estimate)
-    raise_warnings(note for note in joined.notes if note not in known)
-    quantity = f"Difference in quantiles of {outcome.name}"
-    title = f"Quantile treatment effects on {outcome.name} ({design.spec.estimand})"
-    means = [fit.estimate.arm_means for fit in fits.values()]
-    table = pd.DataFrame({n: [m[arm] for m in means] for arm, n in ARM_NAMES.items()}, joined.index)
-    return QuantileEstimates(replace(joined, title=title, quantity=quantity), table)
+    linearised(fit.estimate, fit.found, "quantiles")
+    memory = Memory()
+    statistics = [Quantile(outcome, probability, memory) for probability in probabilities]
+    # Any refusal should come before the first slow regression.
+    for statistic in statistics:
+        for arm in statistic.arms(fit.estimate.design).values():
+            arm.inverse_density(statistic.probability)
+    studies = map(fit.study.estimating, statistics)
+    return Fits(
+        fits=tuple(Fit(own, apply_method(fit.found.method, own.estimate)) for own in studies),
+        index=pd.Index(probabilities, name="quantile"),
+        title=f"Quantile treatment effects on {outcome.name} ({fit.estimate.spec.estimand})",
+        quantity=f"Difference in quantiles of {outcome.name}",
+        steps=chained(
+            whole.steps, Step.of("res", ".quantiles", options={"probabilities": probabilities})
+        ),
+    )
 
 
 def _probabilities(given: Any) -> list[float]:
@@ -109,30 +199,33 @@ class _Distribution:
     effective_size: float
 
     @classmethod
-    def of(cls, estimate: Estimate, arm: bool) -> "_Distribution":
-        sample, weights = estimate.sample, estimate.design.unit_weights
-        rows = np.flatnonzero((weights > 0) & (sample.treated == arm))
-        weights, counts = weights[rows], sample.counts[rows]
-        values, rank = np.unique(estimate.outcome.values[rows], return_inverse=True)
-        mass, heaviest = sum_by(rank, weights * counts), np.zeros(len(values))
+    def of(cls, design: MatchedDesign, outcome: Outcome, arm: bool) -> "_Distribution":
+        rows = np.flatnonzero((design.unit_weights > 0) & (design.sample.treated == arm))
+        weights = design.unit_weights[rows]
+        counts = design.sample.counts[rows]
+        values, rank = np.unique(outcome.values[rows], return_inverse=True)
+        mass = sum_by(rank, weights * counts)
+        heaviest = np.zeros(len(values))
         np.maximum.at(heaviest, rank, weights)
         cumulative = np.cumsum(mass)
         tied = (mass - heaviest) * (sum_by(rank, counts) >= _LEAST_TIES) / cumulative[-1]
         size = effective_size(weights, counts)
         noun = f"matched {ARM_NOUNS[arm]}"
-        return cls(estimate.outcome.name, noun, values, cumulative / cumulative[-1], tied, size)
+        return cls(outcome.name, noun, values, cumulative / cumulative[-1], tied, size)
 
     def place(self, p: float) -> int:
         return int(np.searchsorted(self.cumulative, p - _ROUNDING))
 
-    def pseudo_outcomes(self, outcomes: Floats, p: float, inverse_density: float) -> Floats:
-        quantile, reached = self.values[self.place(p)], self.cumulative[self.place(p)]
-        return np.asarray(quantile + (reached - (outcomes <= quantile)) * inverse_density)
+    def pseudo_outcomes(self, outcomes: Floats, p: float) -> Floats:
+        quantile = self.values[self.place(p)]
+        reached = self.cumulative[self.place(p)]
+        return np.asarray(quantile + (reached - (outcomes <= quantile)) * self.inverse_density(p))
 
     def inverse_density(self, p: float) -> float:
         """The slope of the quantile function, between the mass points on either side."""
         error = np.sqrt(p * (1 - p) / self.effective_size)
-        is_mass_point, starts = self.tied > error, np.r_[0, self.cumulative[:-1]]
+        is_mass_point = self.tied > error
+        starts = np.r_[0, self.cumulative[:-1]]
         reach = _MASS_POINT_REACH * error
         self._refuse_mass_points(
             p, is_mass_point & (starts < p + reach) & (self.cumulative > p - reach)

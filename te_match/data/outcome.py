@@ -1,7 +1,7 @@
 """The outcome, and whatever else is read from the data once the matches are fixed."""
 
 import copy
-from collections.abc import Callable, Collection, Mapping, Set
+from collections.abc import Collection, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -19,14 +19,6 @@ from te_match.data.sample import Columns, Sample
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError, OptionError
 
-# The statistics that a pseudo-outcome can stand for.
-SURVIVAL, RESTRICTED_MEAN, LOG_HAZARD_RATIO, QUANTILE = (
-    "survival",
-    "restricted mean",
-    "log hazard ratio",
-    "quantile",
-)
-
 Read = TypeVar("Read")
 
 
@@ -38,14 +30,10 @@ class Outcome:
     statistic: str | None = None
     # Doubts about the outcome itself, which every fit repeats.
     notes: tuple[Note, ...] = ()
-    # For a statistic of the arms' distributions: which of those above it is, and the function that
-    # makes the pseudo-outcome afresh from a part of the design.
-    kind: str | None = None
-    for_design: Callable[[Any], "Outcome"] | None = None
-    # For a statistic of survival times: the rows whose events count towards it, and the time that
-    # it is taken at.
+    # For a pseudo-outcome: the rows whose events count towards it, if it rests on events, and the
+    # values that an arm's figure must lie between, if it is a risk.
     events: Bools | None = None
-    horizon: float | None = None
+    bounds: tuple[float, float] | None = None
 
     @cached_property
     def two_values(self) -> tuple[float, float] | None:
@@ -59,7 +47,7 @@ class Outcome:
     @property
     def limits(self) -> tuple[float, float] | None:
         """The values that a mean must lie between, if it is a risk."""
-        return (0.0, 1.0) if self.kind == SURVIVAL else self.two_values
+        return self.bounds or self.two_values
 
     @property
     def possibly_rare(self) -> dict[str, Bools]:
@@ -74,7 +62,7 @@ class Outcome:
 
     def take(self, rows: Ints) -> "Outcome":
         events = None if self.events is None else self.events[rows]
-        return replace(self, values=self.values[rows], events=events, for_design=None)
+        return replace(self, values=self.values[rows], events=events)
 
 
 class Reading(NamedTuple, Generic[Read]):

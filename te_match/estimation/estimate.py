@@ -20,8 +20,9 @@ from te_match.data.sample import Sample
 from te_match.estimation.adjustment import Adjustment, problem_in
 from te_match.estimation.regression import RegressionFit
 from te_match.matching.balance import balance_notes
-from te_match.matching.design import MatchedDesign, match
+from te_match.matching.design import MatchedDesign
 from te_match.matching.geometry import Scales
+from te_match.matching.match import match
 from te_match.matching.specification import Specification
 
 # The estimate, as multiples of the treated and the untreated mean.

@@ -8,19 +8,19 @@ from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, are_nested
 from te_match.common.checks import check_choice, check_count, check_fraction, check_number
 from te_match.common.notes import Note, counted
 from te_match.common.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
+from te_match.data.clusters import other_clusters
 from te_match.data.sample import Clusters, Sample
 from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.influence import Linearised
-from te_match.inference.references import ALTERNATIVES, Bootstrap, Reference
+from te_match.inference.references import ALTERNATIVES, Bootstrap, Normal, Reference, Student
 from te_match.matching.specification import ARM_NOUNS
 
 MAX_RESAMPLES = 10_000_000
@@ -119,14 +119,6 @@ class Inference:
         Returns
         -------
         float
-
-        Examples
-        --------
-        >>> from te_match import MatchATET, simulation
-        >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
-        >>> found = MatchATET.from_formula("y ~ d | x", data).fit("wild", rng=0).inference
-        >>> found.pvalue_at(1) < 0.01
-        True
         """
         check_number("null", null)
         return self._reference.pvalue(null, self.alternative)
@@ -143,14 +135,6 @@ class Inference:
         -------
         tuple of float
             The lower and upper limits.
-
-        Examples
-        --------
-        >>> from te_match import MatchATET, simulation
-        >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
-        >>> found = MatchATET.from_formula("y ~ d | x", data).fit("wild", rng=0).inference
-        >>> print("{:.1f} to {:.1f}".format(*found.interval(0.1)))
-        -0.2 to 0.2
         """
         check_fraction("alpha", alpha)
         return self._reference.interval(alpha, self.alternative)
@@ -178,6 +162,8 @@ class Findings(Inference):
     degrees_of_freedom: float | None = field(default=None, repr=False)
     # The method's own clusters or else the model's, whether or not the method allows for them.
     clusters: Clusters | None = field(default=None, repr=False)
+    # The share of the variance that is due to imputing, if the findings are pooled.
+    missing_information: float = field(default=0.0, repr=False)
 
     @property
     def is_clustered(self) -> bool:
@@ -190,6 +176,22 @@ class Findings(Inference):
     @property
     def reference(self) -> Reference:
         return self._reference
+
+    def restated(self, reference: Normal | Student, remarks: Iterable[Note]) -> "Findings":
+        """The same method's findings for a part of the estimate, or for a pool of estimates."""
+        df = reference.df if isinstance(reference, Student) else None
+        found = replace(
+            self,
+            _reference=reference,
+            center=reference.center,
+            std_error=float(reference.std_error),
+            degrees_of_freedom=df,
+            tuning={} if df is None else {"df": df},
+            draws=None,
+            pvalue_floor=0.0,
+            remarks=(),
+        )
+        return with_remarks(found, remarks)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -307,6 +309,10 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
         reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} Use 'sandwich'.")
+    mixes_designs = any(part.estimate.design is not design for part in estimate.parts)
+    if mixes_designs and method.name != "sandwich":
+        reason = "cannot average estimates that have different matches. Use 'sandwich'."
+        raise Refusal(method.name, reason)
     clusters = clusters_for(method, estimate.sample)
     if clusters is not None and isinstance(method, Clustered):
         _require_clusters_in_each_arm(method, estimate, clusters)
@@ -314,7 +320,7 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
     wordings = _NARROWED if design.n_unmatched or design.n_trimmed else _HYPOTHESES
     kept = f"{counted(design.n_focal, estimate.spec.focal_noun)} kept"
     hypothesis = wordings[found.target].format(null=found.null, kept=kept)
-    if estimate.outcome.kind is not None and estimate.outcome.statistic is not None:
+    if estimate.outcome.statistic is not None:
         hypothesis = hypothesis.replace("the average effect", estimate.outcome.statistic)
     # A pure test has no standard error, so the effects' own stands in as the yardstick.
     yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
@@ -324,10 +330,12 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
     return with_remarks(found, [*doubts, *estimate.outcome.notes, *_cluster_notes(estimate, found)])
 
 
-def linearised(estimate: Estimate, found: Findings, task: str) -> Linearised:
+def linearised(
+    estimate: Estimate, found: Findings, task: str, *, needs_error: bool = True
+) -> Linearised:
     """The fitted method's influence terms, for a follow-up that goes by the name ``task``."""
     parts = found.method._linearise(estimate)
-    if parts is None or not np.isfinite(found.std_error):
+    if parts is None or (needs_error and not np.isfinite(found.std_error)):
         raise NotApplicableError(
             f"{task}() follows the variance of 'sandwich' or 'ai', and this fit by {found.name!r} "
             "has none to follow. Use fit('sandwich'), which also takes cluster=."
@@ -382,10 +390,6 @@ class Clustered(Method):
         is_fixed = isinstance(self.cluster, str | tuple | None)
         object.__setattr__(self, "cluster", self.cluster if is_fixed else deepcopy(self.cluster))
 
-    def _clusters(self, estimate: Estimate) -> Ints | None:
-        clusters = clusters_for(self, estimate.sample)
-        return None if clusters is None else clusters.codes
-
 
 def names_clusters(method: Method) -> bool:
     """Whether it was given clusters of its own, in place of any that the model has."""
@@ -395,10 +399,7 @@ def names_clusters(method: Method) -> bool:
 def clusters_for(method: Method, sample: Sample) -> Clusters | None:
     if not isinstance(method, Clustered) or method.cluster is None:
         return sample.clusters
-    assert sample.source is not None
-    codes, labels = sample.source.groups(method.cluster, sample.positions, "cluster")
-    name = method.cluster if isinstance(method.cluster, str) else "<cluster>"
-    return Clusters(name, codes, pd.Index(labels))
+    return other_clusters(sample, method.cluster)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

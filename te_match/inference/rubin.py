@@ -15,8 +15,9 @@ import numpy as np
 
 from te_match.common.arrays import Floats, ratio
 from te_match.common.notes import Note
+from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
-from te_match.inference.references import Normal, Student, normal_or_student
+from te_match.inference.references import Normal, Student
 
 
 class Pooled(NamedTuple):
@@ -25,7 +26,8 @@ class Pooled(NamedTuple):
 
 
 def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
-    m, values = len(fits), np.array([fit.values for fit in fits])
+    m = len(fits)
+    values = np.array([fit.values for fit in fits])
     # Measured from the first, so that equal estimates have no variance at all.
     between = (1 + 1 / m) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
     total = np.mean([fit.covariance for fit in fits], axis=0) + between
@@ -48,10 +50,25 @@ def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
     )
 
 
-def as_joint(fit: Normal | Student) -> JointDistribution:
-    df = fit.df if isinstance(fit, Student) else np.inf
-    return JointDistribution(
-        np.array([fit.center]), np.array([[fit.std_error**2]]), np.array([df]), None
+def marginals(values: Sequence[float], findings: Sequence[Findings]) -> JointDistribution:
+    """The estimates as if they were independent, which serves for each one alone."""
+    variances = [found.std_error**2 for found in findings]
+    df = [found.degrees_of_freedom or np.inf for found in findings]
+    return JointDistribution(np.array(values), np.diag(variances), np.array(df), None)
+
+
+def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Findings:
+    """For a single estimate. One fit alone stays as it is."""
+    first = findings[0]
+    if len(findings) == 1:
+        return first
+    pooled = rubins_rules([marginals([v], [f]) for v, f in zip(values, findings, strict=True)])
+    [reference] = pooled.distribution.references()
+    return replace(
+        first.restated(reference, pooled_notes([found.remarks for found in findings])),
+        label="; ".join(dict.fromkeys(found.label for found in findings)),
+        facts=tuple(fact for fact in first.facts if all(fact in f.facts for f in findings)),
+        missing_information=float(pooled.missing_information[0]),
     )
 
 
@@ -59,8 +76,14 @@ def pooled_distribution(fits: Sequence[Normal | Student]) -> Normal | Student:
     """For a single estimate. One fit alone stays as it is."""
     if len(fits) == 1:
         return fits[0]
-    pooled = rubins_rules([as_joint(fit) for fit in fits]).distribution
-    return normal_or_student(pooled.values[0], pooled.std_errors[0], pooled.df[0])
+    return rubins_rules([_as_joint(fit) for fit in fits]).distribution.references()[0]
+
+
+def _as_joint(fit: Normal | Student) -> JointDistribution:
+    df = fit.df if isinstance(fit, Student) else np.inf
+    return JointDistribution(
+        np.array([fit.center]), np.array([[fit.std_error**2]]), np.array([df]), None
+    )
 
 
 def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
@@ -70,7 +93,8 @@ def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
         for note in notes:
             kind = (note.brief or note.finding, note.warning is None)
             by_kind.setdefault(kind, {}).setdefault(number, []).append(note)
-    merged, m = [], len(notes_by_fit)
+    merged = []
+    m = len(notes_by_fit)
     for found in by_kind.values():
         number, first = next(iter(found.items()))
         where = f"In imputation {number + 1}"
@@ -80,5 +104,8 @@ def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
         if len(found) == m and all(notes == first for notes in found.values()):
             merged += first
         else:
-            merged += [replace(note, finding=f"{where}: {note.finding}") for note in first]
+            merged += [
+                replace(note, finding=f"{where}: {note.finding}") if note.finding else note
+                for note in first
+            ]
     return merged

@@ -5,18 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, sum_by
 from te_match.common.memory import Memory
 from te_match.common.notes import Note, counted
 from te_match.data.sample import Sample
 from te_match.exceptions import UnmatchedWarning
-from te_match.matching.coarsening import CoarsenedSample
-from te_match.matching.genetic import with_best_weights
-from te_match.matching.geometry import Geometry, Scales, place
+from te_match.matching.geometry import Geometry
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
-from te_match.matching.pairing import check_reservoir_sizes, count_crowded_out, pair
-from te_match.matching.search.cells import Cells, collapse
+from te_match.matching.search.cells import Cells
 from te_match.matching.specification import ARM_NOUNS, Specification
 
 
@@ -165,43 +162,6 @@ def read_only(values: Floats) -> Floats:
     """Protect an array that every outcome and method shares."""
     values.flags.writeable = False
     return values
-
-
-def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> MatchedDesign:
-    assert spec.keeps_ties or not sample.has_counts
-    if isinstance(spec.metric, Genetic) and spec.metric.weights is None:
-        return with_best_weights(sample, spec, match)
-    check_reservoir_sizes(sample, spec)
-    sample, points, geometry = place(sample, spec, scales)
-    if isinstance(sample, CoarsenedSample):
-        spec = replace(spec, coarsening=sample.coarsening)
-    cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
-    del points
-    node, count, links = pair(sample, spec, cells, geometry)
-    matches = Matches(node, links, count, count, count)
-    focal = sample.counts * matches.focal[node]
-    w = np.broadcast_to(1.0, len(sample))
-    if sample.sampling_weights is not None:
-        w = sample.sampling_weights / sample.sampling_weights.max()
-        w *= focal.sum() / dot(focal, w)
-        masses = (sum_by(node, sample.counts * w**power) for power in (1, 2))
-        matches = Matches(node, links, count, *masses)
-    left_out = np.flatnonzero(focal == 0)
-    left_out = left_out[np.isin(sample.treated[left_out], spec.focal_arms)]
-    is_trimmed = geometry.trimmed[left_out]
-    unmatched = left_out[~is_trimmed]
-    return MatchedDesign(
-        sample,
-        spec,
-        geometry,
-        cells,
-        matches,
-        w,
-        n_focal=round(focal.sum()),
-        n_unmatched=round(sample.counts[unmatched].sum()),
-        n_trimmed=round(sample.counts[left_out[is_trimmed]].sum()),
-        n_crowded_out=count_crowded_out(sample, spec, cells, unmatched),
-    )
 
 
 def rematching_notes(spec: Specification) -> list[Note]:

@@ -25,6 +25,8 @@ from te_match.matching.scores import PROGNOSTIC, PROPENSITY
 
 # An arm is named by its value of "treated".
 ARM_NOUNS = {True: "treated unit", False: "control"}
+# The same arms as the rows or columns of a table.
+ARM_NAMES = {True: "treated", False: "control"}
 _FOCAL_ARMS = {"ATET": (True,), "ATC": (False,), "ATE": (False, True)}
 _CHOICES = {
     "link": ("logit", "probit"),

@@ -1,47 +1,45 @@
-"""The model for panels. It makes the stacked rows, and `MatchATET` does the rest."""
+"""The model for panels. It makes the stacked rows, and matches those as a cross-section."""
 
-import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from te_match.analyses.panel import remarks
-from te_match.analyses.panel.average import AverageResults, first_step, outcome_step
-from te_match.analyses.panel.balance import balance_by_lag, further_terms, with_lags
-from te_match.analyses.panel.build import PanelEvents, has_terms, prepare, refuse_split_units
+from te_match.analyses.panel.balance import balance_by_lag, with_lags
+from te_match.analyses.panel.build import has_terms, prepare, refuse_split_units
 from te_match.analyses.panel.changes import Changes
-from te_match.analyses.panel.effects import PanelEffects
+from te_match.analyses.panel.effects import PanelEffects, lead_fits
 from te_match.analyses.panel.events import Window
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Panel
+from te_match.analyses.panel.study import PanelStudy
 from te_match.common.arrays import Ints
 from te_match.common.checks import check_choice, check_known
-from te_match.common.notes import Note, counted, raise_warnings
-from te_match.data.formula import lookup, missing_bar, parse_formula, single_factor, with_left_side
+from te_match.common.notes import counted, raise_warnings
+from te_match.data.formula import lookup, missing_bar, single_factor
 from te_match.data.options import Wanted
-from te_match.data.outcome import Outcome
-from te_match.data.sample import Columns
+from te_match.data.outcome import read_outcome
 from te_match.data.source import Source
-from te_match.estimation.estimate import estimate_effect, model_notes
 from te_match.exceptions import DataError, FormulaError, NotApplicableError, OptionError
-from te_match.explicit_call import Step
-from te_match.followup.joint import Fitted, join
-from te_match.inference.base import Method, apply_method
+from te_match.inference.base import Method
 from te_match.inference.registry import build_method
+from te_match.inference.rubin import pooled_notes
+from te_match.model import build
+from te_match.model.base import Model
 from te_match.model.models import MatchATET
 from te_match.model.options import DEFAULTS, ModelOptions, spelling_out_options
 from te_match.report import rows
-from te_match.views import DesignViews, estimate_of
+from te_match.results.call import DATA, Step
+from te_match.results.pooling import balance_across
+from te_match.results.result import warned_of
+from te_match.results.statistic import Mean
 
-if TYPE_CHECKING:
-    from te_match.report.render import Grid, MatchSummary
 
-
-class MatchPanel(DesignViews):
+class MatchPanel(Model[PanelStudy]):
     """The effect of starting a treatment, for units that start it in different periods.
 
     An event is a unit that is untreated in period t - 1 and treated in t. It is matched to
@@ -50,10 +48,6 @@ class MatchPanel(DesignViews):
 
     Weights and other results by row are labelled by unit and period t. Every attribute returns a
     fresh copy.
-
-    Attributes
-    ----------
-    formula : str
 
     Examples
     --------
@@ -70,16 +64,6 @@ class MatchPanel(DesignViews):
     0     1  2007   used
     1     2  2007   used
     """
-
-    formula: str
-    _study: PanelEvents
-    _changes: Changes | None
-    # The model on the stacked rows. Its outcome is the mean change over the leads from 0 on.
-    _stacked: MatchATET
-    _notes: list[Note]
-    _leads_matched_on: list[int]
-    # The calls that made it, for `describe`.
-    _steps: list[Step]
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         raise OptionError("Build the model with MatchPanel.from_formula(formula, data, ...).")
@@ -162,31 +146,30 @@ class MatchPanel(DesignViews):
         >>> panel.fit().params.index.tolist()
         [-3, -2, 0, 1, 2]
         """
-        if not isinstance(formula, str):
-            raise FormulaError(
-                f"The first argument is the formula, such as 'y ~ d | x'; "
-                f"got {type(formula).__name__}."
-            )
-        if (parsed := parse_formula(formula)).without_bar is not None:
+        parsed, environment = build.read_formula(formula, eval_env)
+        if parsed.without_bar is not None:
             raise missing_bar(formula, left_is_binary=False)
         check_known(cls.__name__, options, [*DEFAULTS, "leads", "history", "controls"])
         check_choice("missing", missing := options.get("missing", "drop"), ("drop", "raise"))
         window = Window.of(leads, history, controls)
-        if eval_env == -1:
-            eval_env = patsy.EvalEnvironment([{}])
-        environment = patsy.EvalEnvironment.capture(eval_env, reference=1)
         panel = Panel(Source(data), unit, time, missing)
-        study, changes, call = prepare(panel, window, parsed, environment, options)
-        stacked = MatchATET.__new__(MatchATET)
-        stacked._match(call.source, call.formula, environment, call.options)
-        sample = stacked._design.sample
+        events, changes, stacked = prepare(panel, window, parsed, environment, options)
+        own: dict[str, Any] = {"unit": unit, "time": time, "leads": list(window.leads)}
+        own |= {"history": window.history, "controls": controls}
+        scope = (panel.source.names, environment)
+        step = Step.of("", "MatchPanel.from_formula", [formula, DATA], own, scope)
+        call = build.first_call(step, MatchATET.estimand, parsed, options, scope)
+        matched = build.matched_study(
+            MatchATET, stacked.source, stacked.formula, environment, stacked.options, call, formula
+        )
+        sample = matched.design.sample
         assert sample.clusters is not None
-        refuse_split_units(study, sample.positions, sample.clusters.codes, sample.clusters.name)
-        model = cls.__new__(cls)
-        model._hold(formula, study, changes, stacked)
-        model._steps = [first_step(formula, study, options, stacked)]
-        raise_warnings(model._notes)
-        return model
+        refuse_split_units(events, sample.positions, sample.clusters.codes, sample.clusters.name)
+        fields: dict[str, Any] = vars(matched) | {"model_class": cls}
+        fields |= {"events": events, "changes": changes}
+        study = _with_notes(PanelStudy(**fields, panel_notes=(), outcome_lags=()))
+        raise_warnings(study.notes)
+        return cls._holding([study])
 
     def with_outcome(self, outcome: Any, **options: Any) -> Self:
         """A model for an outcome on these same matches.
@@ -214,32 +197,10 @@ class MatchPanel(DesignViews):
         >>> design.with_outcome("np.log(burglary)").fit().nobs.tolist()
         [20, 20]
         """
-        study, environment = self._study, patsy.EvalEnvironment.capture(1)
-        changes, step = self._read_changes(outcome, environment), outcome_step(outcome, options)
-        stacked = copy.copy(self._stacked)
-        if has_terms(options.get("bias_adjust")):
-            lags = Lags(study.panel, environment)
-            terms = lags.add_option_terms(options["bias_adjust"], "bias_adjust")
-            stacked._design = with_lags(study, self._design, lags)
-            study = replace(study, conditioned_on=study.conditioned_on | {*lags.origins.values()})
-            options["bias_adjust"] = lags.text(terms)
-        leads = study.window.later_leads or study.window.leads
-        mean = changes.mean_over(study.stack.rows, leads)
-        mean[~changes.are_known(study.stack.rows, study.window.leads)] = np.nan
-        used = np.unique(self._design.sample.positions[self._design.unit_weights > 0])
-        if len(lacking := used[np.isnan(mean[used])]):
-            first = study.panel.describe(study.stack.rows[lacking[0]])
-            raise DataError(
-                f"{changes.name!r} is missing within the window for {len(lacking):,} of the events "
-                f"and their matches, such as {first}. Leaving them out would change the matches. "
-                "Name the outcome in the formula, and match again."
-            )
-        values = pd.Series(mean, study.panel.labels(study.stack.rows), name=changes.label(leads))
-        model = copy.copy(self)
-        formula = with_left_side(self.formula, changes.name)
-        model._hold(formula, study, changes, stacked.with_outcome(values, **options))
-        model._steps = [*self._steps, step]
-        return model
+        environment = patsy.EvalEnvironment.capture(1)
+        studies = [_with_outcome(study, outcome, options, environment) for study in self._parts]
+        raise_warnings(pooled_notes([study.estimate.regression_notes for study in studies]))
+        return self._holding(studies)
 
     def fit(self, inference: str | Method = "sandwich", **options: Any) -> PanelEffects:
         """Estimate the effect at each lead, with their joint covariance.
@@ -269,8 +230,6 @@ class MatchPanel(DesignViews):
         >>> effects.params.round(2).to_dict()
         {-3: -0.01, -2: -0.09, 0: 0.04, 1: 0.01}
         """
-        mean, changes, window = estimate_of(self), self._changes, self._study.window
-        assert changes is not None
         method = build_method("sandwich" if inference == "auto" else inference, options)
         if method.name != "sandwich":
             raise NotApplicableError(
@@ -278,54 +237,8 @@ class MatchPanel(DesignViews):
                 f"{method.name!r} does not give. Use fit(). For other methods, use "
                 "fit().average().compare()."
             )
-        found = apply_method(method, mean)
-        assert found.clusters is not None
-        positions = mean.sample.positions
-        refuse_split_units(self._study, positions, found.clusters.codes, found.clusters.name)
-        fits = {}
-        for lead in window.leads:
-            values = changes.mean_over(self._study.stack.rows[positions], [lead])
-            outcome = Outcome(changes.label([lead]), values)
-            estimate = estimate_effect(mean.design, outcome, mean.adjustment)
-            own = apply_method(method, estimate)
-            # Doubts about a lead's bias are beside the point if it only shows balance.
-            own = replace(own, remarks=()) if lead in self._leads_matched_on else own
-            fits[lead] = Fitted(estimate, own)
-        joined = join(fits, name="lead")
-        raised = model_notes(self._design, mean.adjustment, mean)
-        raise_warnings(note for note in joined.notes if note not in raised)
-        estimates = replace(
-            joined,
-            title=f"Effect of {self._study.treatment_name} on {changes.name} by lead, by matching",
-            quantity=f"Effect on {changes.name}",
-            notes=(*self._notes, *joined.notes),
-        )
-        average = AverageResults(self, found) if window.later_leads else None
-        return PanelEffects(self, estimates, average, self._leads_matched_on)
-
-    def summary(self) -> "MatchSummary":
-        """The design: what became of every event, the options, the balance and any doubts.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
-
-        Examples
-        --------
-        >>> from causaldata import castle
-        >>> from te_match import MatchPanel
-        >>> states = castle.load_pandas().data
-        >>> panel = MatchPanel.from_formula(
-        ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=range(-3, 2)
-        ... )
-        >>> print(panel.summary().as_text().splitlines()[0].strip())
-        Matched design for the events in a panel
-        """
-        from te_match.report.panel_summary import summarise_panel
-
-        notes = [*self._notes, *model_notes(self._design, self._stacked._adjustment, None)]
-        return summarise_panel(self._grids(), self._design, notes)
+        parts = [lead_fits(study, method, MatchATET) for study in self._parts]
+        return warned_of(PanelEffects, parts, self._parts)
 
     @property
     def events(self) -> pd.DataFrame:
@@ -334,38 +247,20 @@ class MatchPanel(DesignViews):
         The status is "used", or says why not: "outside the window", "gap", "zero weight",
         "no candidates", "trimmed" or "unmatched".
         """
-        table = self._labels_of(self._study.stack.events)
-        return table.assign(status=remarks.statuses(self._study, self._design).astype(str))
+        self._only_study("events")
+        [study] = self._parts
+        statuses = remarks.statuses(study.events, study.design).astype(str)
+        return _labels_of(study, study.events.stack.events).assign(status=statuses)
 
     @property
     def matches(self) -> pd.DataFrame:
         """A row for each pair: ``unit``, ``time``, ``match``, ``distance`` and ``weight``."""
-        event, match, distance, weight = rows.row_pairs(self._design)
-        placed = self._study.stack.rows[self._design.sample.positions]
-        matched = self._labels_of(placed[match])["unit"]
-        return self._labels_of(placed[event]).assign(
-            match=matched, distance=distance, weight=weight
-        )
-
-    @property
-    def scores(self) -> pd.Series | None:
-        """The propensity or prognostic score of each event and candidate; None without one."""
-        return self._stacked.scores
-
-    @property
-    def score_model(self) -> Any:
-        """The statsmodels results behind a fitted score; otherwise None."""
-        return self._stacked.score_model
-
-    @property
-    def covariate_names(self) -> list[str]:
-        """The design columns, in the order that a weight matrix follows."""
-        return self._stacked.covariate_names
-
-    @property
-    def endog_names(self) -> str | None:
-        """The outcome's name; None for a design."""
-        return None if self._changes is None else self._changes.name
+        event, match, distance, weight = rows.row_pairs(self._only_study("matches").design)
+        [study] = self._parts
+        placed = study.events.stack.rows[study.design.sample.positions]
+        matched = _labels_of(study, placed[match])["unit"]
+        pairs = _labels_of(study, placed[event])
+        return pairs.assign(match=matched, distance=distance, weight=weight)
 
     def balance_by_lag(self, terms: str | None = None, lags: Any = None) -> pd.DataFrame:
         """Balance in each of the periods before the events.
@@ -396,60 +291,80 @@ class MatchPanel(DesignViews):
         [('poverty', 1), ('poverty', 2)]
         """
         environment = patsy.EvalEnvironment.capture(1)
-        return balance_by_lag(self._study, self._design, terms, lags, environment)
+        frames = [balance_by_lag(s.events, s.design, terms, lags, environment) for s in self._parts]
+        return frames[0] if len(frames) == 1 else balance_across([[frame] for frame in frames])
 
     def __repr__(self) -> str:
-        return f"<MatchPanel: {self.formula.strip()}, {counted(self._design.n_focal, 'event')}>"
+        n_events = counted(self._parts[0].design.n_focal, "event")
+        pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""
+        return f"<MatchPanel: {str(self.formula).strip()}, {n_events}{pooled}>"
 
-    def _hold(
-        self, formula: str, study: PanelEvents, changes: Changes | None, stacked: MatchATET
-    ) -> None:
-        self.formula, self._study, self._changes, self._stacked = formula, study, changes, stacked
-        self._notes, self._leads_matched_on = remarks.design_notes(study, stacked._design), []
-        if changes is not None:
-            mean, window = estimate_of(stacked), study.window
-            bias_terms = mean.adjustment.terms if mean.adjustment else None
-            lags = changes.lags_among(
-                study.conditioned_on,
-                filter(None, (mean.sample.covariates, mean.sample.score_terms, bias_terms)),
-                study.stack.rows[mean.sample.positions],
-                window.reach(1),
-            )
-            self._leads_matched_on = [lead for lead in window.leads if -lead in lags]
-            # The average repeats all but the note on the negative leads.
-            notes = (*self._notes, *remarks.outcome_notes(changes.name, lags, ()))
-            stacked._estimate = replace(mean, outcome=replace(mean.outcome, notes=notes))
-            self._notes += remarks.outcome_notes(changes.name, lags, window.leads)
-        super().__init__(stacked._design, stacked._estimate)
 
-    def _read_changes(self, outcome: Any, environment: Any) -> Changes:
-        panel = self._study.panel
-        wanted, name = Wanted(panel.source, environment), None
-        if isinstance(outcome, str):
-            factor = (
-                lookup(outcome) if panel.source.has(outcome) else single_factor(outcome, "outcome")
-            )
-        elif label := wanted.add_single(outcome, "outcome"):
-            factor, name = lookup(label), str(getattr(outcome, "name", None) or "y")
-        else:
-            raise OptionError("with_outcome needs a column's name, an expression or values.")
-        if factor.label == self._study.treatment_name:
-            raise FormulaError(f"{factor.label!r} is both the outcome and the treatment.")
-        return Changes.of(panel, factor, wanted, name)
+def _with_outcome(
+    study: PanelStudy, outcome: Any, given: Mapping[str, Any], environment: Any
+) -> PanelStudy:
+    events = study.events
+    changes = _read_changes(study, outcome, environment)
+    step = build.next_step(study, "model", "with_outcome", [outcome], given, environment)
+    options = dict(given)
+    if has_terms(options.get("bias_adjust")):
+        lags = Lags(events.panel, environment)
+        terms = lags.add_option_terms(options["bias_adjust"], "bias_adjust")
+        design = with_lags(events, study.design, lags)
+        events = replace(events, conditioned_on=events.conditioned_on | {*lags.origins.values()})
+        study = replace(study, design=design, events=events)
+        options["bias_adjust"] = lags.text(terms)
+    leads = events.window.later_leads or events.window.leads
+    mean = changes.mean_over(events.stack.rows, leads)
+    mean[~changes.are_known(events.stack.rows, events.window.leads)] = np.nan
+    needed = study.design.unit_weights > 0
+    used = np.unique(study.design.sample.positions[needed])
+    if len(lacking := used[np.isnan(mean[used])]):
+        first = events.panel.describe(events.stack.rows[lacking[0]])
+        raise DataError(
+            f"{changes.name!r} is missing within the window for {len(lacking):,} of the events "
+            f"and their matches, such as {first}. Leaving them out would change the matches. "
+            "Name the outcome in the formula, and match again."
+        )
+    values = pd.Series(mean, events.panel.labels(events.stack.rows), name=changes.label(leads))
+    bias_terms = build.bias_terms_for(study, "with_outcome", options)
+    found = read_outcome(study.design.sample, values, bias_terms, environment, needed)
+    awaiting = build.awaiting_outcome(study, found, options, step, changes.name)
+    return _with_notes(replace(awaiting, changes=changes).estimating(Mean(found.outcome)))
 
-    def _further(self, terms: Any) -> list[Columns]:
-        if terms is None:
-            return []
-        lags = Lags(self._study.panel, patsy.EvalEnvironment.capture(2))
-        return further_terms(self._study, self._design, lags, lags.add_option_terms(terms, "terms"))
 
-    def _grids(self) -> list["Grid"]:
-        from te_match.report.panel_summary import panel_grids
+def _with_notes(study: PanelStudy) -> PanelStudy:
+    events = study.events
+    notes = remarks.design_notes(events, study.design)
+    lags: list[int] = []
+    if study.changes is not None:
+        mean = study.estimate
+        bias_terms = mean.adjustment.terms if mean.adjustment else None
+        lags = study.changes.lags_among(
+            events.conditioned_on,
+            filter(None, (mean.sample.covariates, mean.sample.score_terms, bias_terms)),
+            events.stack.rows[mean.sample.positions],
+            events.window.reach(1),
+        )
+        notes += remarks.outcome_notes(study.changes.name, lags, ())
+    return replace(study, panel_notes=tuple(notes), outcome_lags=tuple(lags))
 
-        study, design, stacked = self._study, self._design, self._stacked
-        facts, counts = remarks.facts(study, self.endog_names), remarks.counts(study, design)
-        preset = stacked._settings.preset_line
-        return panel_grids(facts, counts, design, stacked._adjustment, preset)
 
-    def _labels_of(self, rows: Ints) -> pd.DataFrame:
-        return self._study.panel.labels(rows).to_frame(index=False, name=["unit", "time"])
+def _read_changes(study: PanelStudy, outcome: Any, environment: Any) -> Changes:
+    panel = study.events.panel
+    wanted = Wanted(panel.source, environment)
+    name = None
+    if isinstance(outcome, str):
+        factor = lookup(outcome) if panel.source.has(outcome) else single_factor(outcome, "outcome")
+    elif label := wanted.add_single(outcome, "outcome"):
+        factor = lookup(label)
+        name = str(getattr(outcome, "name", None) or "y")
+    else:
+        raise OptionError("with_outcome needs a column's name, an expression or values.")
+    if factor.label == study.events.treatment_name:
+        raise FormulaError(f"{factor.label!r} is both the outcome and the treatment.")
+    return Changes.of(panel, factor, wanted, name)
+
+
+def _labels_of(study: PanelStudy, rows: Ints) -> pd.DataFrame:
+    return study.events.panel.labels(rows).to_frame(index=False, name=["unit", "time"])

@@ -1,17 +1,13 @@
-"""Named sets of defaults, and the record of the options that a model was built with."""
+"""Named sets of defaults."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from te_match.common.checks import check_choice
-from te_match.estimation.adjustment import Adjustment
 from te_match.exceptions import OptionError
-from te_match.model.options import DEFAULTS
-
-RECOMMENDED = "recommended"
+from te_match.results.study import RECOMMENDED
 
 # Only the first may change between releases. The others are those programs' own defaults.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -32,74 +28,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     "psmatch2": {"metric": "propensity", "link": "probit", "ties": "first", "min_neighbors": 1},
     "matching": {"metric": "inverse-variance", "tie_tolerance": 1e-5},
 }
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A model's options as Python text, which holds none of the caller's data."""
-
-    preset: str | None
-    # Those that came from the preset, and all that differ from the plain defaults.
-    from_preset: Mapping[str, str]
-    explicit: Mapping[str, str]
-    # The outcome that was given to `with_outcome` or `survival`, if one of them was used.
-    later_outcome: str | None = None
-    # After `survival`, the method that gave the statistic.
-    survival_statistic: str | None = None
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any], options: Mapping[str, Any]) -> "Settings":
-        """``options`` are those in force: the defaults, a preset's, and those ``given``."""
-        texts = {name: as_code(value) for name, value in options.items() if name != "preset"}
-        explicit = {name: text for name, text in texts.items() if text != as_code(DEFAULTS[name])}
-        if options["score"] is not None and "metric" in given:
-            explicit["metric"] = texts["metric"]  # without it, the score would be matched on
-        from_preset = {name: text for name, text in explicit.items() if name not in given}
-        return cls(options["preset"], from_preset, explicit)
-
-    def after(
-        self,
-        outcome: str,
-        adjustment: Adjustment | None,
-        given: Mapping[str, Any],
-    ) -> "Settings":
-        """The record once `with_outcome`, with the options ``given``, has made this adjustment."""
-        explicit = dict(self.explicit) | {name: as_code(value) for name, value in given.items()}
-        if adjustment is None:
-            explicit = {name: explicit[name] for name in explicit if not name.startswith("bias_")}
-        else:
-            explicit["bias_sample"] = as_code(adjustment.sample)
-            if adjustment.regression.is_least_squares:
-                explicit.setdefault("bias_adjust", "True")
-        explicit = {
-            name: text
-            for name, text in explicit.items()
-            if name == "metric" or text != as_code(DEFAULTS[name])
-        }
-        kept = {name: text for name, text in self.from_preset.items() if explicit.get(name) == text}
-        return Settings(self.preset, kept, explicit, outcome)
-
-    @property
-    def preset_line(self) -> str:
-        """What the preset stood for, for a summary; empty without one."""
-        if self.preset is None:
-            return ""
-        meaning = ", ".join(f"{name}={text}" for name, text in self.from_preset.items())
-        return f"{self.preset} ({meaning or 'every option overridden'})"
-
-
-def as_code(value: Any) -> str:
-    """Python for an option's value. Data, which have no short form, become ``...``."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, str | int | float | None):
-        return repr(value)
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{as_code(k)}: {as_code(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list | tuple) and len(value) <= 30:
-        items = ", ".join(map(as_code, value))
-        return f"[{items}]" if isinstance(value, list) or len(value) < 2 else f"({items})"
-    return " ".join(repr(value).split()) if hasattr(value, "get_params") else "..."
 
 
 def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool) -> dict[str, Any]:

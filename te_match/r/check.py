@@ -16,10 +16,10 @@ from te_match.matching.scores import PROPENSITY
 from te_match.r.session import RMatch, run_match
 from te_match.r.translation import match_arguments, sends_tickets
 from te_match.report.rows import row_pairs
-from te_match.views import estimate_of
+from te_match.results.views import estimate_of
 
 if TYPE_CHECKING:
-    from te_match.results import MatchResults
+    from te_match.analyses.one_effect import MatchResults
 
 _TOLERANCE = 1e-8
 

@@ -1,1 +1,1 @@
-"""Tables and figures from an estimate and its inference."""
+"""Tables, figures and sentences. Nothing here knows any particular analysis."""

@@ -14,14 +14,23 @@ from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.balance import Balance
-from te_match.report.figures import BLUE, ORANGE, axes, axes_with_rows, guide, legend, wrapped
+from te_match.report.figures import (
+    ARM_COLOURS,
+    BLUE,
+    ORANGE,
+    axes,
+    axes_with_rows,
+    guide,
+    legend,
+    wrapped,
+)
 from te_match.report.variable_labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 30
-_ARMS = ((True, "Treated", ORANGE), (False, "Controls", BLUE))
+_ARMS = ((True, "Treated", ARM_COLOURS[True]), (False, "Controls", ARM_COLOURS[False]))
 # Scores nearer to 0 or 1 than these log odds share the outermost bins.
 _FURTHEST_ODDS = 9.0
 # A bar under this share of the axis cannot be read. Its arm is scarce there if the other arm's

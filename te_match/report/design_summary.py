@@ -1,7 +1,5 @@
 """What a summary says about the design: exactly what was matched on, how, and who is left."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from te_match.common.arrays import sum_by
@@ -12,15 +10,14 @@ from te_match.matching.design import MatchedDesign
 from te_match.matching.metrics import Genetic
 from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.matching.specification import Specification
-from te_match.report.balance import measure_balance
-from te_match.report.balance_table import balance_grid, balance_legend
-from te_match.report.render import Grid, MatchSummary
+from te_match.report.grid import Grid
 
 ESTIMANDS = {
     "ATET": "average treatment effect on the treated",
     "ATE": "average treatment effect",
     "ATC": "average treatment effect on the controls",
 }
+POPULATIONS = {"ATET": "among the treated", "ATE": "among all units", "ATC": "among the controls"}
 _TIES = {"all": "ties kept", "random": "ties by lot", "first": "first of any ties"}
 _ORDERS = {
     "nearest": "",
@@ -29,34 +26,6 @@ _ORDERS = {
     "data": "as in the data",
     "random": "by lot",
 }
-
-
-def summarise_design(
-    design: MatchedDesign,
-    outcome: str | None,
-    adjustment: Adjustment | None,
-    notes: list[Note],
-    preset: str,
-) -> MatchSummary:
-    grids = [
-        overview(design, outcome),
-        details(design, adjustment, {"Preset": preset}),
-        balance_grid(measure_balance(design)),
-    ]
-    notes = [Note("", balance_legend(design)), *dropped_notes(design), *notes]
-    title = f"Matched design for the {ESTIMANDS[design.spec.estimand]}"
-    if design.spec.method_name != "nearest-neighbour matching":
-        title += f", by {design.spec.method_name}"
-    return MatchSummary(title, grids, texts(notes), paper=(grids, findings(notes)))
-
-
-def texts(notes: Iterable[Note]) -> list[str]:
-    return list(dict.fromkeys(note.text for note in notes))
-
-
-def findings(notes: Iterable[Note]) -> list[str]:
-    """The notes without their advice to the analyst."""
-    return list(dict.fromkeys(note.finding for note in notes if note.finding))
 
 
 def overview(design: MatchedDesign, outcome: str | None) -> Grid:
@@ -120,7 +89,8 @@ def dropped_notes(design: MatchedDesign) -> list[Note]:
     if not names.n_dropped:
         return []
     gaps = ", ".join(f"{number:,} in {name}" for name, number in names.missing_by_column)
-    return [Note("", f"Dropped {counted(names.n_dropped, 'row')} with missing values ({gaps}).")]
+    text = f"Dropped {counted(names.n_dropped, 'row')} with missing values ({gaps})."
+    return [Note("dropped rows", text)]
 
 
 def _term_list(columns: Columns) -> str:

@@ -7,8 +7,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Distinct for colour-blind readers and in greyscale.
-BLUE, ORANGE, GREY = "#0b5394", "#d55e00", "#777777"
-_LABEL_WIDTH, _LABEL_LINES = 40, 3
+BLUE = "#0b5394"
+ORANGE = "#d55e00"
+GREY = "#777777"
+# For the treated and the controls, in every figure.
+ARM_COLOURS = {True: ORANGE, False: BLUE}
+_LABEL_WIDTH = 40
+_LABEL_LINES = 3
 
 
 def axes(ax: "Axes | None", height: float, width: float = 6.4) -> "Axes":

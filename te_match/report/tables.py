@@ -1,52 +1,86 @@
-"""Inference results as plain numbers, frames and text."""
+"""Numbers as text, and the one coefficient table."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from te_match.estimation.estimate import Estimate
-from te_match.inference.base import IGNORES_CLUSTERS, Findings, Inference
-from te_match.inference.comparison import Comparison
+from te_match.common.arrays import Floats
+from te_match.common.notes import counted
+from te_match.inference.base import Findings
+from te_match.report.grid import Grid
 
-_NUMBERS = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
+# What follows a null hypothesis, by its alternative.
+SIDES = {
+    "two-sided": "",
+    "greater": ", against a greater effect",
+    "less": ", against a lesser effect",
+}
+# Estimates whose errors differ by more than this factor are in different units.
+_SAME_SCALE = 100
+
+NumberFormat = Callable[[float], str]
 
 
-def z_value(estimate: Estimate, inference: Inference) -> float:
-    with np.errstate(all="ignore"):
-        return float(np.float64(estimate.value - inference.null) / inference.std_error)
+def coefficient_columns(
+    values: Floats,
+    findings: Sequence[Findings],
+    ends: Floats,
+    alpha: float,
+    formats: Sequence[NumberFormat],
+) -> dict[str, list[str]]:
+    """The estimate, its standard error, its p-value and its interval, by their headings."""
+
+    def column(numbers: Iterable[float]) -> list[str]:
+        return [number(value) for number, value in zip(formats, numbers, strict=True)]
+
+    lower, upper = bound_names(alpha, {found.alternative for found in findings})
+    return {
+        "coef": column(values),
+        "std err": column(found.std_error for found in findings),
+        "p-value": [format_pvalue(found) for found in findings],
+        lower: column(row[0] for row in ends),
+        upper: column(row[1] for row in ends),
+    }
 
 
-def brief_notes(comparison: Comparison, row: Findings) -> list[str]:
-    briefs = [note.brief for note in row.remarks if note.brief]
-    return list(dict.fromkeys([IGNORES_CLUSTERS] * comparison.ignores_clusters(row) + briefs))
+def labelled_grid(index: pd.Index, columns: Mapping[str, Sequence[str]], align: str = "") -> Grid:
+    """A row for each label. By default the labels may wrap, and the columns hold numbers."""
+    corner = ", ".join(str(name) for name in index.names if name is not None)
+    body = [list(row) for row in zip(map(label_text, index), *columns.values(), strict=True)]
+    return Grid([corner, *columns], body, align or "w" + "r" * len(columns))
 
 
-def comparison_frame(estimate: Estimate, comparison: Comparison, alpha: float) -> pd.DataFrame:
-    records = []
-    for label, row in comparison.rows.items():
-        if isinstance(row, Findings):
-            numbers = [estimate.value, row.std_error, row.pvalue, *row.interval(alpha)]
-            target, detail = row.target, " ".join(row.notes)
-            note = "; ".join(brief_notes(comparison, row))
-        else:
-            numbers = [estimate.value, np.nan, np.nan, np.nan, np.nan]
-            target, note, detail = "", str(row), str(row)
-        records.append([*numbers, target, label == comparison.recommended, note, detail])
-    frame = pd.DataFrame(
-        records,
-        pd.Index(list(comparison.rows), name="method"),
-        [*_NUMBERS, "target", "recommended", "note", "detail"],
-    )
-    frame.attrs["advice"] = comparison.advice
-    return frame
+def label_text(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def number_formats(values: Floats, errors: Floats, ends: Any = ()) -> list[NumberFormat]:
+    """One for each estimate. They share their decimals unless they are in different units."""
+    known = errors[errors > 0]
+    if len(known) < 2 or known.max() < _SAME_SCALE * known.min():
+        return [number_format([*np.sort(errors), *np.ravel(ends), *values])] * len(values)
+    return [number_format(sizes) for sizes in zip(errors, values, strict=True)]
+
+
+def number_format(scales: Iterable[float]) -> NumberFormat:
+    """One number of decimals for every figure, from the first of these sizes that is usable."""
+    scale = next((abs(value) for value in scales if 0 < abs(value) < np.inf), 1.0)
+    decimals = max(2 - math.floor(math.log10(scale)), 2 if scale >= 100 else 4)
+    spec = f".{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
+    return lambda value: "" if np.isnan(value) else format(value, "z" + spec)
+
+
+def format_ratio(value: float) -> str:
+    return "" if np.isnan(value) else format(value, ".3f" if 0.01 <= value < 1000 else ".3g")
 
 
 def format_pvalue(found: Findings | float) -> str:
     """As a bound if it is tiny, or if no draw was as extreme as the sample."""
-    value, floor = (found.pvalue, found.pvalue_floor) if isinstance(found, Findings) else (found, 0)
+    value = found.pvalue if isinstance(found, Findings) else found
+    floor = found.pvalue_floor if isinstance(found, Findings) else 0
     if value < 0.0005:
         return "<0.001"
     if value <= floor * (1 + 1e-9):
@@ -54,12 +88,9 @@ def format_pvalue(found: Findings | float) -> str:
     return "" if np.isnan(value) else f"{value:.3f}"
 
 
-def number_format(scales: Iterable[float]) -> Callable[[float], str]:
-    """One number of decimals for every figure, from the first of these sizes that is usable."""
-    scale = next((abs(value) for value in scales if 0 < abs(value) < np.inf), 1.0)
-    decimals = max(2 - math.floor(math.log10(scale)), 2 if scale >= 100 else 4)
-    spec = f".{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
-    return lambda value: "" if np.isnan(value) else format(value, "z" + spec)
+def confidence(alpha: float) -> str:
+    """'95%' for 0.05."""
+    return f"{100 * (1 - alpha):.4g}%"
 
 
 def bound_names(alpha: float, alternatives: set[str]) -> list[str]:
@@ -69,9 +100,13 @@ def bound_names(alpha: float, alternatives: set[str]) -> list[str]:
     return [f"[{lower:.6g}", f"{lower + 1 - alpha:.6g}]"]
 
 
-def model_infos(matched: int, found: Findings) -> dict[str, Callable[[Any], str]]:
-    """The rows below the coefficients in ``summary_col``. A pure test adds its p-value."""
-    rows = {"Matched": lambda _: f"{matched:,}", "Inference": lambda _: found.name}
-    if np.isnan(found.std_error) and (pvalue := format_pvalue(found)):
-        rows["p-value"] = lambda _: pvalue
-    return rows
+def method_facts(found: Findings) -> list[str]:
+    """Its draws, its tuning values and its degrees of freedom, in words."""
+    facts = list(found.facts)
+    if found.draws is not None and found.draws_are_exhaustive:
+        facts.insert(0, f"all {counted(len(found.draws), 'arrangement')}")
+    elif found.draws is not None:
+        facts.insert(0, counted(len(found.draws), "draw"))
+    if (freedom := found.degrees_of_freedom) is not None:
+        facts.append(f"{freedom:,.{1 if freedom < 100 else 0}f} degrees of freedom")
+    return facts

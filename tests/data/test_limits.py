@@ -12,7 +12,7 @@ import pytest
 
 from te_match import LimitError, MatchATET
 from te_match.data import capacity
-from te_match.model.memory_needs import working_copies
+from te_match.model.build import working_copies
 from te_match.model.options import DEFAULTS
 from tests.helpers import FORMULA, fit, ignores_doubts, simulated
 

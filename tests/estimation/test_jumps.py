@@ -9,8 +9,8 @@ from te_match import MatchATET
 from te_match.estimation.flexible import jumps, tuning
 from te_match.estimation.flexible.basis import Jump
 from te_match.estimation.flexible.leftover import Leftover
+from te_match.results.views import estimate_of
 from te_match.simulation import HardDesign
-from te_match.views import estimate_of
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
 
 pytestmark = ignores_doubts

@@ -14,8 +14,8 @@ from te_match.common.span import standardise
 from te_match.estimation import series
 from te_match.estimation.flexible import fit as flexible
 from te_match.estimation.flexible.basis import build_basis
+from te_match.results.views import estimate_of
 from te_match.simulation import HardDesign
-from te_match.views import estimate_of
 from tests.helpers import MODELS, assert_same, fit, ignores_doubts, numbers, simulated
 
 pytestmark = ignores_doubts

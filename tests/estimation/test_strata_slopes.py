@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from te_match import AssumptionWarning, MatchATET
+from te_match.results.views import estimate_of
 from te_match.simulation import HardDesign
-from te_match.views import estimate_of
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
 
 FORMULA = "y ~ d | x0 + x1 + x2"

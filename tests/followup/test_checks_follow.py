@@ -67,7 +67,11 @@ def test_each_level_gets_the_bias_that_it_would_get_alone(method):
     assert float(bias.split("about ")[1].split()[0]) == pytest.approx(
         alone.inference.tuning["bias"], abs=0.02
     )
-    assert "The same doubt holds for g = 1" in bias
+    other = data.query("g == 1")
+    alone = fit(other, inference=method, score=res.model.scores[other.index], exact="g")
+    assert float(bias.split("For g = 1")[1].split("about ")[1].split()[0]) == pytest.approx(
+        alone.inference.tuning["bias"], abs=0.02
+    )
     assert "poor balance" in words(groups.summary().as_latex())
 
 

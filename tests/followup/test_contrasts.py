@@ -138,7 +138,7 @@ def test_subgroups_of_pairs_are_welchs_analysis_of_variance():
 @pytest.mark.parametrize("name", ["ai", "sandwich"])
 def test_a_lone_unit_has_no_error_and_only_focal_units_need_a_level(name):
     kind = DATA["g"].mask(DATA.index == DATA["d"].idxmax(), 9).where(DATA["d"] == 1)
-    with pytest.warns(SmallSampleWarning, match="no standard error: 9"):
+    with pytest.warns(SmallSampleWarning, match="g = 9.0: One unit or cluster gives no standard"):
         groups = fit(DATA, inference=name).subgroups(kind)
     assert groups.bse.isna().tolist() == [False, False, False, True]
     assert 0 < groups.equality_pvalue < 1

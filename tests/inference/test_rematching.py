@@ -7,8 +7,8 @@ from te_match import InvalidBootstrapWarning, MatchATET, NotApplicableError
 from te_match.inference import Efron, MOutOfN
 from te_match.inference.bootstrap import batch_search
 from te_match.inference.bootstrap.resamples import Resampler
+from te_match.results.views import estimate_of
 from te_match.simulation import AbadieImbensDesign, monte_carlo
-from te_match.views import estimate_of
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
 

@@ -21,7 +21,7 @@ from te_match.inference.bootstrap.resamples import Resampler
 from te_match.matching import pairing
 from te_match.matching.genetic import search, shortlists
 from te_match.matching.search import full, runs
-from te_match.views import estimate_of
+from te_match.results.views import estimate_of
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated, words
 from tests.plain_matcher import PlainMatcher
 

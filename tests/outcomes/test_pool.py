@@ -147,7 +147,7 @@ def test_what_cannot_be_pooled_is_refused(models):
     ):
         with pytest.raises(NotApplicableError, match=reason):
             pool(pair)
-    for given in (res, [], [res], models, {"a": res}, [pool([res, res])] * 2):
+    for given in (res, [], [res], FRAMES, {"a": res}, [pool([res, res])] * 2):
         with pytest.raises(OptionError, match="pool"):
             pool(given)
     shorter = MatchATET.from_formula("y " + FORMULA, DATA[:300]).fit()
@@ -176,4 +176,4 @@ def test_the_methods_paragraph_reports_the_pooled_result(models):
 def test_the_methods_paragraph_gives_the_pooled_hazard_ratio(models):
     pooled = pool([model.survival("t", "e") for model in models]).log_hazard_ratio()
     ratio = np.exp(np.mean([res.params.item() for res in pooled.results]))
-    assert f"The hazard ratio was {ratio:#.3g} (" in pooled.describe()
+    assert f"estimated hazard ratio was {ratio:#.3g} (" in pooled.describe()

@@ -174,7 +174,7 @@ def test_the_described_call_repeats_the_fit():
         exec(code, namespace := {"data": data})
         assert_same(namespace["res"], res)
         assert "censoring within each arm" in paragraph
-    assert f"The hazard ratio was {np.exp(res.params.iloc[0]):#.3g}" in paragraph
+    assert f"estimated hazard ratio was {np.exp(res.params.iloc[0]):#.3g}" in paragraph
 
 
 def test_results_survive_a_pickle():

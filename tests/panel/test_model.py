@@ -165,10 +165,10 @@ def test_the_plot_draws_the_estimates_and_both_intervals():
     ax = effects.plot(alpha=0.1)
     points = next(line for line in ax.lines if line.get_marker() == "o")
     assert_allclose(points.get_xydata(), np.c_[LEADS, effects.params])
-    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 1], effects.conf_int(0.1))
-    bands = [(bar.get_y(), bar.get_y() + bar.get_height()) for bar in ax.patches]
-    assert_allclose(bands, effects.conf_int(0.1, simultaneous=True))
-    assert not effects.plot(simultaneous=False).patches
+    band, pointwise = (np.array(lines.get_segments())[:, :, 1] for lines in ax.collections)
+    assert_allclose(pointwise, effects.conf_int(0.1))
+    assert_allclose(band, effects.conf_int(0.1, simultaneous=True))
+    assert len(effects.plot(simultaneous=False).collections) == 1
     pyplot.close("all")
 
 

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 from te_match import DataError, MatchATE, MatchATET, NotApplicableError
 from te_match.matching.search.links import ListedLinks
 from te_match.r import cross_check, session
+from te_match.results.fits import Fits
+from te_match.results.result import fits_of
+from te_match.results.views import estimate_of
 from tests.helpers import FORMULA, fit, ignores_doubts, simulated
 from tests.random_models import random_model
 
@@ -141,11 +144,17 @@ def test_r_turning_off_the_bias_adjustment_is_shown():
     assert_allclose(row["R"], MatchATET(*arrays, n_neighbors=4).fit().params.iloc[0])
 
 
+def with_estimate(res, estimate):
+    [[fit]] = fits_of(res).by_label
+    study = replace(fit.study, found_estimate=estimate)
+    return res._holding([Fits.single(replace(fit, study=study))])
+
+
 @live
 @pytest.mark.parametrize("choices", [{}, GREEDY, GREEDY | {"estimand": "ATC", "order": "data"}])
 def test_no_other_note_hides_an_unexplained_disagreement(choices):
     res = fit(simulated(), inference="wild", **choices)
-    res._estimate = replace(res._estimate, value=res._estimate.value + 0.01)
+    res = with_estimate(res, replace(estimate_of(res), value=estimate_of(res).value + 0.01))
     table = cross_check(res)
     assert table["agrees"].tolist() == [False, False, True]
     assert table["note"][:2].str.contains("suspect a fault").all()
@@ -154,17 +163,17 @@ def test_no_other_note_hides_an_unexplained_disagreement(choices):
 @live
 def test_a_wrong_result_would_be_caught():
     res = fit(simulated())
-    right = res._estimate
+    right = estimate_of(res)
     pairs = right.design.matches.pairs
     links = ListedLinks.unweighted(pairs._replace(target=pairs.target[::-1]))
     wrong = replace(right.design.matches, links=links)
-    res._estimate = replace(
+    tampered = replace(
         right,
         design=replace(right.design, matches=wrong),
         value=right.value * (1 + 1e-6),
         effects=2 * right.effects,
     )
-    assert not cross_check(res)["agrees"].any()
+    assert not cross_check(with_estimate(res, tampered))["agrees"].any()
 
 
 @live

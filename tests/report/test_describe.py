@@ -34,12 +34,12 @@ DESIGNS = [
     ({"caliper": {"a": 0.3}, "caliper_units": "raw"}, ["at most 0.3 in a."]),
     ({"caliper": 0.3, "n_neighbors": "all"}, ["radius matching", "compared with all the"]),
     ({"caliper": 0.3, "n_neighbors": 3, "min_neighbors": 2}, ["kept if it had at least 2"]),
-    ({"trim": (0.25, 0.45)}, ["scores from 0.25 to 0.45", "remained after trimming"]),
-    ({"bias_adjust": "a + gappy"}, ["a linear regression of the outcome on a and gappy", "37 in"]),
+    ({"trim": (0.25, 0.45)}, ["scores from 0.25 to 0.45", "effect among those"]),
+    ({"bias_adjust": "a + gappy"}, ["a linear regression on a and gappy", "37 in"]),
     ({"bias_adjust": True, "bias_sample": "all"}, ["fitted to all the"]),
     ({"freq_weights": "w"}, ["frequency weight (w)", f"{DATA.query('d == 1')['w'].sum()} treated"]),
     ({"sampling_weights": "w"}, ["Survey weights (w)"]),
-    ({"preset": "psmatch2"}, ["'psmatch2' preset", "by the order of the data"]),
+    ({"preset": "psmatch2"}, ["psmatch2 preset", "by the order of the data"]),
     (
         {"coarsen": {"a": 4, "b": [0, 1]}, "n_neighbors": "all"},
         ["coarsened exact matching (Iacus", "a (in 4 equal bins) and by b (cut at 0, 1)"],
@@ -56,7 +56,7 @@ DESIGNS = [
     (
         {"preset": "recommended"},
         [
-            "a flexible regression of the outcome on a and b, which learned from both arms.",
+            "flexible regression on a and b, fitted to both arms.",
             "linear",
         ],
     ),
@@ -128,7 +128,7 @@ def test_every_method_is_described_and_repeated(name):
 
 def test_without_covariates_a_unit_faces_its_whole_stratum():
     res = fit(DATA, "y ~ d | 1", exact="g")
-    assert "on y by exact matching." in res.describe()
+    assert "on y among the treated (ATET) by exact matching." in res.describe()
     assert "compared with all the controls in its stratum." in res.describe()
     assert_call_repeats(res)
 
@@ -139,17 +139,16 @@ def test_the_numbers_are_the_fits_own():
     n_treated, gaps = kept["d"].sum(), balance.xs("std_diff", axis=1, level=1).abs()
     lower, upper = res.conf_int(0.1).iloc[0]
     for phrase in (
-        "the effect of arm = drug on patchy",
+        "the effect of arm (drug) on patchy",
         f"dropped 45 rows with missing values (45 in patchy), the sample held {n_treated} treated "
         f"units and {len(kept) - n_treated} controls",
         f"Of the {n_treated} treated units, {len(res.effects)} were matched, to "
         f"{res.matches['match'].nunique()} distinct controls (an effective sample size of "
         f"{balance['after', 'n_control'].iloc[0]:.0f})",
-        f"{gaps['before'].max():.2f} before matching. After matching, the largest was "
-        f"{gaps['after'].max():.2f}",
+        f"{gaps['before'].max():.2f} before matching and {gaps['after'].max():.2f} after",
         f"was {res.params.iloc[0]:.3f} (standard error {res.bse.iloc[0]:.3f}; 90% confidence "
         f"interval {lower:.3f} to {upper:.3f}; p ",
-        "units like those that were matched",
+        f"the effect among those {len(res.effects)}",
     ):
         assert phrase in text
 
@@ -171,8 +170,15 @@ def test_every_warning_is_reported_without_its_advice():
     with pytest.warns(MatchWarning) as raised:
         res = fit(DATA.head(40), inference="efron", caliper=0.4)
     text = res.describe()
-    assert f"gave {len(raised)} warnings" in text
-    assert all(str(warning.message).split(". ")[0] in text for warning in raised)
+    # The paragraph has words of its own for these three.
+    own_words = {
+        "left out": "is therefore the effect among those",
+        "poor balance": "Balance after matching was poor.",
+        "Efron": "That bootstrap is not valid",
+    }
+    for message in (str(warning.message).split(". ")[0] for warning in raised):
+        assert next((own_words[key] for key in own_words if key in message), message) in text
+    assert len(raised) > 3 and "no warning" not in text and '"' not in text
     assert ".unmatched" not in text
     assert "had no seed" in text
     assert "gave no warning" in fit(DATA, "y ~ d | a").describe()
@@ -182,7 +188,7 @@ def test_every_warning_is_reported_without_its_advice():
 def test_a_curved_adjustment_has_the_linear_estimate_beside_it(model):
     res = fit(DATA, inference="sandwich", bias_model=model)
     linear = fit(DATA, bias_adjust=True).params.iloc[0]
-    assert f"linear adjustment fitted to the same matches it was {linear:.3f}." in res.describe()
+    assert f"linear adjustment it was {linear:.3f}." in res.describe()
     assert "simulations, not from a theorem" in res.describe()
     assert_call_repeats(res)
 
@@ -216,7 +222,7 @@ def test_the_effect_in_the_sample_is_told_from_the_populations(method):
     [
         ("at", [0.5], "estimated difference in survival at 0.5 was"),
         ("restricted_mean", [1], "area under its Kaplan-Meier curve"),
-        ("log_hazard_ratio", [], "The hazard ratio was"),
+        ("log_hazard_ratio", [], "estimated hazard ratio was"),
     ],
 )
 def test_survival_statistics(statistic, times, phrase):

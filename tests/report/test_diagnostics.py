@@ -54,7 +54,9 @@ def test_the_inference_plot_shows_intervals_or_draws():
     res = fit(DATA)
     ax = res.plot_inference(inference=["ai", "wild", "block"], rng=0)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["ai", "wild"]
-    assert_allclose(ax.get_legend_handles_labels()[0][0].get_xdata(), res.conf_int().iloc[0])
+    assert_allclose(
+        ax.get_legend_handles_labels()[0][0].get_segments()[0][:, 0], res.conf_int().iloc[0]
+    )
     ax = res.model.fit("permutation", null=0.5, rng=0).plot_inference()
     assert_allclose(ax.lines[0].get_xdata(), res.params.iloc[0] - 0.5)
     assert_allclose(sum(bar.get_height() for bar in ax.patches), 1)

@@ -8,6 +8,7 @@ import pytest
 
 from te_match import MatchATC, MatchATE, MatchATET
 from te_match.report.flow import Flow, headcount
+from te_match.results.views import design_of
 from tests.helpers import ignores_doubts, simulated
 
 pytestmark = ignores_doubts
@@ -20,7 +21,7 @@ DATA = simulated(300).assign(
 
 
 def flow_of(model):
-    return Flow.of([headcount(model._design)])
+    return Flow.of([headcount(design_of(model))])
 
 
 def by_arm(rows, sizes=None):

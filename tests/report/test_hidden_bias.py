@@ -9,7 +9,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from te_match import MatchATET, NotApplicableError, OptionError
-from te_match.analyses.robustness import e_value, equal_share
+from te_match.analyses.hidden_bias.e_value import e_value
+from te_match.analyses.hidden_bias.robustness_value import equal_share
 from tests.helpers import MODELS, fit, ignores_doubts, simulated, words
 
 DATA = simulated(600).assign(event=lambda f: 1 * (f["y"] > 2.5), site=lambda f: f.index % 40)

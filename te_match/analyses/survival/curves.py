@@ -11,27 +11,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.contrasts import ARM_NAMES, Distribution, contrast_distributions
+from te_match.analyses.contrasts import Distribution, contrast_distributions
 from te_match.analyses.survival.kaplan_meier import sums_from_end
 from te_match.analyses.survival.statistics import (
     FEW_AT_RISK,
+    RestrictedMean,
+    SurvivalAt,
     end_of_follow_up,
     kaplan_meier_curves,
     matched_arms,
-    restricted_mean,
-    survival_at,
     survival_values,
 )
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Floats, ratio, sum_by
 from te_match.common.notes import Note
-from te_match.data.outcome import SURVIVAL
-from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import estimate_effect
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method, apply_method, linearised
 from te_match.inference.registry import build_method
 from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NAMES
+from te_match.results.study import Fit, Study
 
 # The anchors are the times by which these shares of the events have happened.
 _ANCHOR_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])
@@ -112,11 +112,7 @@ class PlainCurves:
 
 
 def arms_at(
-    design: MatchedDesign,
-    times: EventTimes,
-    adjustment: Adjustment | None,
-    inference: str | Method,
-    anchors: Floats,
+    study: Study, times: EventTimes, inference: str | Method, anchors: Floats
 ) -> tuple[list[dict[str, Distribution]], list[Note]]:
     """Each arm's survival at these times, and the doubts about the curves up to the last.
 
@@ -128,25 +124,25 @@ def arms_at(
             "The arms have no time in common at which there has been an event and both still have "
             "survivors, so the curves cannot be compared."
         )
+    design = study.analysed_design
     # An area needs an event before its limit, which a lone anchor may not have.
     until = anchors[-1] if len(anchors) > 1 else end_of_follow_up(design, times)
-    if until > anchors[0]:
-        outcome = restricted_mean(design, times, until)
-    else:
-        outcome = survival_at(design, times, until)
-    whole = estimate_effect(design, outcome, adjustment)
+    kind = RestrictedMean if until > anchors[0] else SurvivalAt
+    study = study.estimating(kind(times, until))
+    whole = study.estimate
     found = apply_method(build_method(inference, {}), whole)
     linearised(whole, found, "curves")
-    notes = [*whole.regression_notes, *found.remarks, *contrast_distributions(whole, found)[1]]
-    curves, arms = kaplan_meier_curves(design, times), []
+    notes = [*whole.regression_notes, *found.remarks, *contrast_distributions(Fit(study, found))[1]]
+    curves = kaplan_meier_curves(design, times)
+    arms = []
     for time in anchors:
         at_time = replace(
-            outcome,
+            whole.outcome,
             values=survival_values(design, curves, time),
-            kind=SURVIVAL,
+            bounds=(0.0, 1.0),
             events=times.event & (times.time <= time),
         )
-        parts = linearised(estimate_effect(design, at_time, adjustment), found, "curves")
+        parts = linearised(estimate_effect(design, at_time, whole.adjustment), found, "curves")
         arms.append(
             {
                 name: parts.influence({arm: 1.0, not arm: 0.0}).reference

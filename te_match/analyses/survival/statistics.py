@@ -1,6 +1,10 @@
-"""The pseudo-outcomes for survival at a time, the restricted mean and the log hazard ratio."""
+"""Survival at a time, the restricted mean and the log hazard ratio, as pseudo-outcomes."""
 
-from functools import partial
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,14 +14,117 @@ from te_match.analyses.survival.kaplan_meier import KaplanMeier
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note, counted
-from te_match.data.outcome import LOG_HAZARD_RATIO, RESTRICTED_MEAN, SURVIVAL, Outcome
-from te_match.exceptions import DataError, OptionError, SmallSampleWarning
+from te_match.data.outcome import Outcome
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import DataError, NotApplicableError, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
+from te_match.report.variable_labels import Labels
+from te_match.results.statistic import Conversion, Ratio, RiskRow, Statistic
 
 # With fewer at risk, one more event would move the curve by over a tenth of its height.
 FEW_AT_RISK = 10
 _ROUNDING = 1e-10
+# VanderWeele and Ding call an event rare, so that a hazard ratio is a risk ratio, below this share.
+_RARE_EVENT = 0.15
+# Of having had the event, when the arms' figures are chances of survival.
+_RISK_RATIO = Ratio(
+    lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -np.inf, 1.0, "below 1"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class OfEventTimes(Statistic):
+    """What the statistics of survival times share."""
+
+    # How it was estimated, as a sentence.
+    source: ClassVar[str]
+
+    times: EventTimes
+
+    def subject(self, labels: Labels) -> str:
+        return f"the time to {labels.of_factor(self.times.event_name)}"
+
+    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        counts = estimate.sample.counts
+        arms = matched_arms(estimate.design).values()
+        treated, control = (counts[rows & self.times.event].sum() for rows in arms)
+        yield (
+            f"Follow-up held {counted(treated, 'event')} among the matched treated units and "
+            f"{control:,.0f} among the matched controls."
+        )
+        yield "Adjustment and inference used pseudo-values (Andersen and Perme 2010)."
+        yield self.source
+
+    def assumptions(self) -> Iterator[str]:
+        yield "censoring within each arm is unrelated to the event"
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalAt(OfEventTimes):
+    arm_label: ClassVar[str] = "survival"
+    source: ClassVar[str] = (
+        "Each arm's survival came from its weighted Kaplan-Meier curve (Kaplan and Meier 1958)."
+    )
+
+    time: float
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        return survival_at(design, self.times, self.time)
+
+    def ratios(self, outcome: Outcome) -> dict[str, Ratio]:
+        return super().ratios(outcome) | {"risk_ratio": _RISK_RATIO}
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
+        return RiskRow("risk_ratio", risk=lambda survival: 1 - survival)
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedMean(OfEventTimes):
+    arm_label: ClassVar[str] = "restricted mean"
+    source: ClassVar[str] = (
+        "Each arm's restricted mean was the area under its Kaplan-Meier curve, with the matching "
+        "weights."
+    )
+
+    time: float
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        return restricted_mean(design, self.times, self.time)
+
+
+@dataclass(frozen=True, eq=False)
+class LogHazardRatio(OfEventTimes):
+    ratio_name: ClassVar[str] = "hazard ratio"
+    source: ClassVar[str] = (
+        "The hazard ratio came from a weighted Cox model (Cox 1972) of the treatment alone, with "
+        "Breslow's rule for ties."
+    )
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        return log_hazard_ratio(design, self.times)
+
+    def ratios(self, outcome: Outcome) -> dict[str, Ratio]:
+        raise NotApplicableError(
+            "A hazard ratio compares the arms directly, so they have no means to contrast. "
+            "summary() shows the ratio, and at() and restricted_mean() have contrasts()."
+        )
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> Conversion:
+        rule = f"from a hazard ratio h of {math.exp(effect):.3g}"
+        if fmean(map(_share_with_event, estimates)) < _RARE_EVENT:
+            return Conversion(math.exp, f"{rule}: h itself, since the event is rare")
+        return Conversion(_as_risk_ratio, f"{rule}: (1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))")
+
+
+def _share_with_event(estimate: Estimate) -> float:
+    weights = estimate.design.unit_weights * estimate.sample.counts
+    return float(weights[estimate.outcome.events].sum() / weights.sum())
+
+
+def _as_risk_ratio(log_hazard_ratio: float) -> float:
+    root = math.exp(log_hazard_ratio / 2)
+    return float((1 - 0.5**root) / (1 - 0.5 ** (1 / root)))
 
 
 def matched_arms(design: MatchedDesign) -> dict[bool, Bools]:
@@ -61,10 +168,8 @@ def survival_at(design: MatchedDesign, times: EventTimes, time: float) -> Outcom
         survival_values(design, kaplan_meier_curves(design, times), time),
         statistic=f"the difference in {what}",
         notes=(*_doubts(design, times, time), *_at_risk_notes(design, times, time)),
-        kind=SURVIVAL,
-        for_design=partial(survival_at, times=times, time=time),
+        bounds=(0.0, 1.0),
         events=events,
-        horizon=time,
     )
 
 
@@ -89,10 +194,7 @@ def restricted_mean(design: MatchedDesign, times: EventTimes, time: float) -> Ou
         times.distinct[0] + _in_own_arm(design, kaplan_meier_curves(design, times), lengths),
         statistic=f"the difference in {what}",
         notes=(*_doubts(design, times, time), *_at_risk_notes(design, times, time)),
-        kind=RESTRICTED_MEAN,
-        for_design=partial(restricted_mean, times=times, time=time),
         events=events,
-        horizon=time,
     )
 
 
@@ -119,8 +221,6 @@ def log_hazard_ratio(design: MatchedDesign, times: EventTimes) -> Outcome:
         np.where(treated, log_ratio + steps, -steps),
         statistic="the log hazard ratio",
         notes=(*_doubts(design, times, end), Note("", meaning)),
-        kind=LOG_HAZARD_RATIO,
-        for_design=partial(log_hazard_ratio, times=times),
         events=events,
     )
 

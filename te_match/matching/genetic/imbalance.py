@@ -1,16 +1,13 @@
 """The loss: a smooth stand-in for the worst standardised difference or Kolmogorov-Smirnov gap."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, sum_by, typical
 from te_match.common.span import standardise
 from te_match.data.sample import Sample
-
-if TYPE_CHECKING:
-    from te_match.matching.design import MatchedDesign
+from te_match.matching.design import MatchedDesign
 
 # The norm of the imbalances: high enough that the worst one dominates.
 _POWER = 6
@@ -24,7 +21,7 @@ _GRID_POINTS = 1000
 class Imbalance:
     """The loss for weights on some rows, which are positive for the treated and sum to 0."""
 
-    def __init__(self, design: "MatchedDesign", rows: Ints) -> None:
+    def __init__(self, design: MatchedDesign, rows: Ints) -> None:
         sample = design.sample
         values = _balanced_variables(sample, rows)
         self.values = (values - typical(values)) * (_MEAN_EMPHASIS / _yardsticks(design))
@@ -55,7 +52,7 @@ def _balanced_variables(sample: Sample, rows: Ints) -> Floats:
     return np.vstack(columns).T
 
 
-def _yardsticks(design: "MatchedDesign") -> Floats:
+def _yardsticks(design: MatchedDesign) -> Floats:
     """The standard deviations that the balance table divides by."""
 
     def variances(arm: bool) -> Floats:
@@ -69,7 +66,7 @@ def _yardsticks(design: "MatchedDesign") -> Floats:
     return np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
-def loss_of(design: "MatchedDesign") -> float:
+def loss_of(design: MatchedDesign) -> float:
     """Sampling weights are left out, since they never change the matches."""
     sample, count = design.sample, design.matches.count
     matches = replace(design.matches, mass=count, squared_mass=count)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,16 +11,14 @@ from te_match.common.notes import Note, counted
 from te_match.common.progress import Progress
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
+from te_match.matching.design import MatchedDesign
 from te_match.matching.genetic.imbalance import loss_of
 from te_match.matching.genetic.shortlists import Loss, Shortlists
 from te_match.matching.lottery import lottery
 from te_match.matching.metrics import Genetic
 from te_match.matching.specification import Specification
 
-if TYPE_CHECKING:
-    from te_match.matching.design import MatchedDesign
-
-Matcher = Callable[[Sample, Specification], "MatchedDesign"]
+Matcher = Callable[[Sample, Specification], MatchedDesign]
 
 # The most rows that a search uses, if each trial must match afresh.
 MAX_REMATCHED_ROWS = 1000
@@ -36,10 +33,10 @@ _REMATCHED_POPULATION, _REMATCHED_GENERATIONS = 16, 24
 _STEP, _CROSSOVER = (0.5, 1.0), 0.7
 
 
-def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> "MatchedDesign":
+def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> MatchedDesign:
     """The design under the best weights found, or under equal ones if those balance as well."""
 
-    def design_with(weights: Floats, *notes: Note) -> "MatchedDesign":
+    def design_with(weights: Floats, *notes: Note) -> MatchedDesign:
         return match(sample, replace(spec, metric=Genetic(weights, notes)))
 
     varies = np.ptp(sample.covariates.values, axis=0) > 0
@@ -113,7 +110,7 @@ class _Search:
             self.best, self.least_loss = weights, loss
 
 
-def _search_on_shortlists(search: _Search, design: "MatchedDesign") -> int:
+def _search_on_shortlists(search: _Search, design: MatchedDesign) -> int:
     """With replacement, a trial need only rank each focal unit's few plausible matches.
 
     After each round the lists are drawn afresh under the best weights, which also gives their
@@ -130,9 +127,7 @@ def _search_on_shortlists(search: _Search, design: "MatchedDesign") -> int:
     return round(lists.count.sum())
 
 
-def _search_by_rematching(
-    search: _Search, design_with: Callable[[Floats], "MatchedDesign"]
-) -> None:
+def _search_by_rematching(search: _Search, design_with: Callable[[Floats], MatchedDesign]) -> None:
     def loss(trials: Floats) -> Floats:
         return np.array([loss_of(design_with(weights)) for weights in trials])
 

@@ -2,19 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from te_match.common.arrays import Floats, ratio, sum_by
+from te_match.matching.design import MatchedDesign
 from te_match.matching.genetic.imbalance import Imbalance
 from te_match.matching.lottery import lottery
 from te_match.matching.pairing import split_by_group
 from te_match.matching.search.optimal.slots import place_in_run
 from te_match.matching.search.points import Pairs
-
-if TYPE_CHECKING:
-    from te_match.matching.design import MatchedDesign
 
 # From weights, a row for each trial, to their losses.
 Loss = Callable[[Floats], Floats]
@@ -28,7 +25,7 @@ _LISTED_VALUES = 2**24
 class Shortlists:
     """The admissible candidates of the focal nodes, or of some drawn by lot."""
 
-    def __init__(self, design: "MatchedDesign") -> None:
+    def __init__(self, design: MatchedDesign) -> None:
         sample, cells = design.sample, design.cells
         assert design.spec.n_neighbors is not None
         self.design, self.needed = design, design.spec.n_neighbors

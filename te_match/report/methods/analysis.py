@@ -1,31 +1,25 @@
 """The sentences on the bias adjustment, the inference and the result."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from te_match.common.notes import counted
-from te_match.data.formula import bare_name
-from te_match.data.outcome import LOG_HAZARD_RATIO
 from te_match.data.sample import Columns
-from te_match.estimation.adjustment import adjustment_from
-from te_match.estimation.estimate import Estimate, estimate_effect
+from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Shapes
-from te_match.inference import AbadieImbens
+from te_match.inference.analytic.abadie_imbens import AbadieImbens
 from te_match.inference.base import Findings
 from te_match.matching.specification import ARM_NOUNS
-from te_match.report.methods.survival import hazard_ratio_sentence
-from te_match.report.methods.words import joined, term_names
-from te_match.report.tables import format_pvalue
+from te_match.report.methods.design import has_nearest_neighbours
+from te_match.report.methods.words import joined, pvalue_clause, rounding, term_names
+from te_match.report.tables import SIDES, confidence, format_pvalue, method_facts
+from te_match.report.variable_labels import Labels
 
 _DE_LUNA = "de Luna, Johansson and Sjöstedt-de Luna (2010)"
 # What each method's interval came from. That of "ai" depends on the design.
 _METHODS = {
-    "sandwich": (
-        "Student's t and a sandwich variance, built from each outcome's residual and its weight in "
-        "the estimate"
-    ),
+    "sandwich": "a sandwich variance and Student's t",
     "wild": "the wild bootstrap of Otsu and Rai (2017)",
     "weighted": "the weighted bootstrap of Otsu and Rai (2017), with multinomial weights",
     "bayesian": "the weighted bootstrap of Otsu and Rai (2017), with Dirichlet weights",
@@ -39,114 +33,97 @@ _METHODS = {
     "efron": "the ordinary bootstrap, with the matching repeated in each resample",
     "block": f"the block bootstrap of {_DE_LUNA}",
     "block-difference": f"the block-difference bootstrap of {_DE_LUNA}",
-    "permutation": "inverting the permutation test of Ferman (2018)",
-    "sign-change": "inverting the sign-change test of Ferman (2018)",
-    "rothe": "the method of Rothe (2017), as Ferman (2018) applies it to matching",
+    "permutation": "inverting the permutation test of Ferman (2021)",
+    "sign-change": "inverting the sign-change test of Ferman (2021)",
+    "rothe": "the method of Rothe (2017), adapted to matching",
     "lipschitz": (
         "the method of Armstrong and Kolesár (2021), which allows for the worst bias under a "
         "bound that we set on the outcome's slopes"
     ),
 }
 _TARGETS = {
-    "population": "Inference is for the population from which the units were drawn.",
-    "sample": "Inference is for the effect in this sample, conditional on its covariates.",
+    "population": "Inference for the population",
+    "sample": "Inference for the effect in this sample, given its covariates,",
+}
+_ASSUMPTIONS = {
     "sharp": "The test assumes that treatment shifts every outcome by the same amount.",
     "symmetric": "The test assumes the same effect at every covariate value, and symmetric errors.",
 }
-_NARROWED_TARGETS = {
-    "population": "Inference is for the population of units like those that were matched.",
-    "sample": "Inference is for the units that were matched, conditional on their covariates.",
-}
-_SIDES = {
-    "two-sided": "",
-    "greater": ", against a greater effect",
-    "less": ", against a lesser effect",
-}
 
 
-class Result(NamedTuple):
-    """The figures that the paragraph reports. The p-value is already text."""
-
-    value: float
-    std_error: float
-    interval: tuple[float, float]
-    pvalue: str
-
-
-def adjustment_sentences(estimate: Estimate) -> Iterator[str]:
-    adjustment, spec = estimate.adjustment, estimate.spec
+def adjustment_sentence(estimate: Estimate, labels: Labels) -> str:
+    adjustment = estimate.adjustment
     if adjustment is None:
-        yield "No regression adjusted for the differences that remained within matches."
-        return
-    regression, terms = adjustment.regression, term_names(adjustment.terms)
-    if (
-        adjustment.terms.names == estimate.sample.covariates.names
-        and len(adjustment.terms.names) > 2
-    ):
-        terms = "the same covariates"
-    arm = "units of each arm" if spec.estimand == "ATE" else f"{ARM_NOUNS[spec.reservoir_arms[0]]}s"
+        return "No regression adjusted for the differences that remained within matches."
+    regression = adjustment.regression
+    terms = term_names(adjustment.terms, labels)
+    if adjustment.terms.names == estimate.sample.covariates.names:
+        terms = "the same covariates" if len(set(adjustment.terms.terms)) > 2 else terms
+    arms = [f"{ARM_NOUNS[arm]}s" for arm in estimate.spec.reservoir_arms]
+    arm = arms[0] if len(arms) == 1 else "units of each arm"
     fitted = {
         "matched": f"fitted to the matched {arm}",
         "all": f"fitted to all the {arm}",
-        "both": "which learned from both arms",
+        "both": "fitted to both arms",
     }[adjustment.sample]
-    form = "linear" if regression.is_least_squares else "flexible"
-    model = f"a {form} regression of the outcome on {terms}, {fitted}"
+    model = f"a linear regression on {terms}, {fitted}"
     if regression.is_cross_fitted:
         model = f"predicting the outcome from {terms} with {regression.title}"
-    yield (
-        "We adjusted for the differences that remained within matches (Abadie and Imbens 2011) "
-        f"by {model}."
-    )
-    if any(fit.shapes is not None for fit in estimate.fits.values()):
-        yield (
-            "It adds curves, interactions and jumps to the linear terms, with penalties that the "
-            "data choose."
-        )
-    for served_by, fit in estimate.fits.items():
-        if fit.shapes is not None:
-            whose = f"For the {ARM_NOUNS[served_by]}s, the" if len(estimate.fits) > 1 else "The"
-            yield f"{whose} {_shapes(fit.shapes, adjustment.terms)}."
+    elif not regression.is_least_squares:
+        model = f"a penalised flexible regression on {terms}, {fitted}"
+    source = " (Abadie and Imbens 2011)" if has_nearest_neighbours(estimate.design) else ""
+    return f"We adjusted for the remaining differences{source} by {model}."
 
 
-def _shapes(shapes: Shapes, terms: Columns) -> str:
+def shape_sentences(estimate: Estimate, labels: Labels) -> Iterator[str]:
     """Which terms a flexible regression bent, crossed or cut."""
-    names, found = [bare_name(term) for term in terms.terms], []
-    if shapes.bent:
-        found.append(f"curves in {joined(names[column] for column in shapes.bent)}")
+    for arm, fit in estimate.fits.items():
+        if fit.shapes is not None and estimate.adjustment is not None:
+            whose = f"For the {ARM_NOUNS[arm]}s it" if len(estimate.fits) > 1 else "It"
+            yield f"{whose} found {_shapes(fit.shapes, estimate.adjustment.terms, labels)}."
+
+
+def _shapes(shapes: Shapes, terms: Columns, labels: Labels) -> str:
+    names = [labels.of_factor(term) for term in terms.terms]
+    # A factor or a 0/1 term has no curve or jump of its own. It can only take part in one.
+    is_measured = [len(np.unique(column)) > 2 for column in terms.values.T]
+    found = []
+    if bent := [names[column] for column in shapes.bent if is_measured[column]]:
+        found.append(f"curves in {joined(bent, 6)}")
     products = (sorted({names[c] for c in columns}, key=names.index) for columns in shapes.crossed)
-    if crossed := [" by ".join(factors) for factors in products if len(factors) > 1]:
+    crossed = list(dict.fromkeys(" by ".join(own) for own in products if len(own) > 1))
+    if crossed:
         found.append(
-            f"{'interactions' if len(crossed) > 1 else 'the interaction'} of {joined(crossed, 8)}"
+            f"{'interactions' if len(crossed) > 1 else 'the interaction'} of {joined(crossed, 3)}"
         )
-    if shapes.cut:
-        found.append(f"jumps in {joined(names[column] for column in shapes.cut)}")
+    if cut := [names[column] for column in shapes.cut if is_measured[column]]:
+        found.append(f"jumps in {joined(cut, 6)}")
     if shapes.slopes_vary_by_stratum:
         found.append("slopes that differ between strata")
+    if not found and (shapes.bent or shapes.cut):
+        return "that the effects of the categorical terms do not simply add"
     if not found:
-        return "regression found no clear curve, interaction or jump"
-    return f"regression found {'; '.join(found[:-1])}{'; and ' * (len(found) > 1)}{found[-1]}"
+        return "no clear curve, interaction or jump"
+    return "; and ".join(filter(None, ["; ".join(found[:-1]), found[-1]]))
 
 
-def inference_sentences(estimate: Estimate, found: Findings) -> Iterator[str]:
-    method = found.method
-    source, facts = _METHODS.get(found.name, found.label), list(found.facts)
-    if isinstance(method, AbadieImbens):
-        source, facts = _analytic_variance(estimate, found, method), []
-    if found.draws is not None:
-        drawn = counted(len(found.draws), "arrangement" if found.draws_are_exhaustive else "draw")
-        facts.insert(0, "all " * found.draws_are_exhaustive + drawn)
-    if found.degrees_of_freedom is not None:
-        facts.append(f"{found.degrees_of_freedom:,.1f} degrees of freedom")
-    details = f", with {joined(facts)}" if source.endswith(")") else f" ({'; '.join(facts)})"
-    yield f"The confidence interval came from {source}{details * bool(facts)}."
+def inference_sentences(
+    estimate: Estimate, found: Findings, labels: Labels, *, with_df: bool
+) -> Iterator[str]:
+    """Degrees of freedom are left out where they differ between the estimates or imputations."""
+    source = _METHODS.get(found.name, found.label)
+    facts = [fact for fact in method_facts(found) if with_df or "degrees of freedom" not in fact]
+    if isinstance(found.method, AbadieImbens):
+        source = _analytic_variance(estimate, found, found.method)
+        facts = []
+    if facts:
+        source += f", with {joined(facts)}" if source.endswith(")") else f" ({'; '.join(facts)})"
     if found.is_clustered and found.clusters is not None:
-        name = found.clusters.name
-        yield f"It allowed for clustering by {'group' if name.startswith('<') else name}."
-    if found.allowance and found.name == "sandwich":
-        yield "The standard error includes an allowance for bias that the regression may have left."
-    is_narrowed = estimate.design.n_unmatched or estimate.design.n_trimmed
-    yield (_TARGETS | _NARROWED_TARGETS if is_narrowed else _TARGETS)[found.target]
+        name = "group" if found.clusters.name.startswith("<") else found.clusters.name
+        source += f", and allowed for clustering by {labels.of_factor(name)}"
+    yield f"{_TARGETS.get(found.target, 'Inference')} came from {source}."
+    if found.target in _ASSUMPTIONS:
+        yield _ASSUMPTIONS[found.target]
     if found.name == "efron" and found.is_invalid:
         yield "That bootstrap is not valid for nearest-neighbour matching (Abadie and Imbens 2008)."
 
@@ -154,7 +131,8 @@ def inference_sentences(estimate: Estimate, found: Findings) -> Iterator[str]:
 def _analytic_variance(estimate: Estimate, found: Findings, method: AbadieImbens) -> str:
     if not estimate.spec.replace and not method.conditional:
         return "a standard error clustered on the matched set"
-    if found.accounts_for_score:
+    is_theirs = has_nearest_neighbours(estimate.design)
+    if found.accounts_for_score and is_theirs:
         return (
             "the standard error of Abadie and Imbens (2016), which allows for the estimation of "
             "the propensity score"
@@ -163,75 +141,55 @@ def _analytic_variance(estimate: Estimate, found: Findings, method: AbadieImbens
     if not method.homoskedastic:
         neighbours = counted(found.tuning["variance_neighbors"], "neighbour")
         variances = f"each unit's outcome variance estimated from {neighbours} in its own arm"
-    if estimate.spec.metric.score:
-        variances += ", and the score taken as known"
-    return f"the standard error of Abadie and Imbens (2006), with {variances}"
+    if found.accounts_for_score:
+        variances += ", and a correction for the estimation of the propensity score"
+    if is_theirs:
+        return f"the standard error of Abadie and Imbens (2006), with {variances}"
+    return f"a standard error built from the matching weights, with {variances}"
 
 
-def result_sentences(estimate: Estimate, found: Findings, alpha: float) -> Iterator[str]:
-    result = Result(estimate.value, found.std_error, found.interval(alpha), format_pvalue(found))
-    return effect_sentences(result, [estimate], found, alpha)
-
-
-def effect_sentences(
-    result: Result, estimates: Sequence[Estimate], found: Findings, alpha: float
-) -> Iterator[str]:
-    """``estimates`` are one fit's, or those of the imputations that the result pools."""
-    estimate, (lower, upper) = estimates[0], result.interval
-    number = _rounding([result.std_error, (upper - lower) / 4, result.value / 10])
-    level, details = f"{100 * (1 - alpha):.4g}%", []
-    if np.isfinite(result.std_error):
-        details.append(f"standard error {number(result.std_error)}")
+def effect_sentence(
+    name: str, value: float, found: Findings, alpha: float, ratio_name: str | None = None
+) -> str:
+    """If the estimate is the log of a ratio with this name, the ratio is what is reported."""
+    lower, upper = found.interval(alpha)
+    number = rounding([found.std_error, (upper - lower) / 4, value / 10])
+    details = []
+    null = f"an effect of {found.null:g}"
+    if ratio_name is not None:
+        with np.errstate(over="ignore"):
+            value, lower, upper = np.exp([value, lower, upper])
+        lower = lower or -np.inf
+        name = name.replace(f"log {ratio_name}", ratio_name)
+        null = f"a ratio of {np.exp(found.null):.3g}"
+        number = rounding([value])
+    elif np.isfinite(found.std_error):
+        details.append(f"standard error {number(found.std_error)}")
+    level = confidence(alpha)
     if np.isfinite([lower, upper]).all():
         details.append(f"{level} confidence interval {number(lower)} to {number(upper)}")
-    elif np.isfinite(lower) or np.isfinite(upper):
-        side, end = ("lower", lower) if np.isfinite(lower) else ("upper", upper)
-        details.append(f"{side} {level} confidence limit {number(end)}")
+    elif np.isfinite(lower):
+        details.append(f"lower {level} confidence limit {number(lower)}")
+    elif np.isfinite(upper):
+        details.append(f"upper {level} confidence limit {number(upper)}")
     else:
         details.append(f"no finite {level} confidence interval")
-    if pvalue := result.pvalue:
-        null = f" for an effect of {found.null:g}" * bool(found.null)
-        relation = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
-        details.append(f"p {relation}{null}{_SIDES[found.alternative]}")
-    effect = "difference in proportions" if estimate.outcome.two_values == (0, 1) else "effect"
-    if estimate.outcome.kind is not None and estimate.outcome.statistic is not None:
-        effect = estimate.outcome.statistic.removeprefix("the ")
-    yield f"The estimated {effect} was {number(result.value)} ({'; '.join(details)})."
-    adjustment = estimate.adjustment
-    if adjustment is not None and not adjustment.regression.is_least_squares:
-        beside = float(np.mean([_with_linear_adjustment(each) for each in estimates]))
-        yield f"With a linear adjustment fitted to the same matches it was {number(beside)}."
-    if estimate.outcome.kind == LOG_HAZARD_RATIO:
-        yield hazard_ratio_sentence(result.value, result.interval, level)
+    if shown := format_pvalue(found):
+        clause = f"{pvalue_clause(shown)} for {null}" if found.null else pvalue_clause(shown)
+        details.append(clause + SIDES[found.alternative])
+    return f"The estimated {name} was {number(value)} ({'; '.join(details)})."
 
 
-def _with_linear_adjustment(estimate: Estimate) -> float:
-    if estimate.adjustment is None:
-        return estimate.value
-    linear = adjustment_from(estimate.sample, estimate.adjustment.terms, True, "linear", "matched")
-    return estimate_effect(estimate.design, estimate.outcome, linear).value
-
-
-def evidence_sentences(estimate: Estimate, found: Findings) -> Iterator[str]:
+def unproven_parts(estimate: Estimate, found: Findings) -> Iterator[str]:
     """What no theorem covers."""
     regression = estimate.adjustment and estimate.adjustment.regression
-    own = []
-    if regression and not regression.is_least_squares:
-        own.append(
-            "this use of a regressor" if regression.is_cross_fitted else "the flexible regression"
-        )
-    if found.name in ("sandwich", "wild-component"):
-        own.append("the sandwich variance" if found.name == "sandwich" else "this bootstrap")
-    if own:
-        yield (
-            f"The evidence for {' and '.join(own)} comes from the software's own simulations, "
-            "not from a theorem, so the interval's coverage is not guaranteed."
-        )
-
-
-def _rounding(scales: list[float]) -> Callable[[float], str]:
-    """To three digits of the first of these sizes that is usable, as a paper would print."""
-    scale = next((abs(value) for value in scales if 0 < abs(value) < np.inf), 1.0)
-    decimals = max(2 - int(np.floor(np.log10(scale))), 0)
-    spec = f"z,.{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
-    return lambda value: format(value, spec)
+    if regression and regression.is_cross_fitted:
+        yield "this use of a regressor"
+    elif regression and not regression.is_least_squares:
+        yield "the flexible regression"
+    if found.name == "sandwich":
+        yield "the sandwich variance"
+    elif found.name == "wild-component":
+        yield "this bootstrap"
+    elif found.name == "ai" and estimate.spec.replace and estimate.spec.n_neighbors is None:
+        yield "this standard error"

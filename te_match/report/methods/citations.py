@@ -4,6 +4,15 @@ from collections.abc import Iterator
 
 # Each key is the text of a citation, without its brackets.
 SOURCES = {
+    "Aalen and Johansen 1978": (
+        "Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous "
+        "Markov chains based on censored observations. Scandinavian Journal of Statistics 5, "
+        "141-150."
+    ),
+    "Abadie 2005": (
+        "Abadie, A. (2005). Semiparametric difference-in-differences estimators. Review of "
+        "Economic Studies 72, 1-19."
+    ),
     "Abadie and Imbens 2006": (
         "Abadie, A. and Imbens, G. W. (2006). Large sample properties of matching estimators for "
         "average treatment effects. Econometrica 74, 235-267."
@@ -20,6 +29,10 @@ SOURCES = {
         "Abadie, A. and Imbens, G. W. (2016). Matching on the estimated propensity score. "
         "Econometrica 84, 781-807."
     ),
+    "Andersen and Perme 2010": (
+        "Andersen, P. K. and Perme, M. P. (2010). Pseudo-observations in survival analysis. "
+        "Statistical Methods in Medical Research 19, 71-99."
+    ),
     "Armstrong and Kolesár 2021": (
         "Armstrong, T. B. and Kolesár, M. (2021). Finite-sample optimal estimation and inference "
         "on average treatment effects under unconfoundedness. Econometrica 89, 1141-1177."
@@ -27,6 +40,14 @@ SOURCES = {
     "Barnard and Rubin 1999": (
         "Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple "
         "imputation. Biometrika 86, 948-955."
+    ),
+    "Callaway and Sant'Anna 2021": (
+        "Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-differences with multiple "
+        "time periods. Journal of Econometrics 225, 200-230."
+    ),
+    "Cox 1972": (
+        "Cox, D. R. (1972). Regression models and life-tables. Journal of the Royal Statistical "
+        "Society B 34, 187-220."
     ),
     "de Luna, Johansson and Sjöstedt-de Luna 2010": (
         "de Luna, X., Johansson, P. and Sjöstedt-de Luna, S. (2010). Bootstrap inference for "
@@ -37,9 +58,9 @@ SOURCES = {
         "general multivariate matching method for achieving balance in observational studies. "
         "Review of Economics and Statistics 95, 932-945."
     ),
-    "Ferman 2018": (
-        "Ferman, B. (2018). Matching estimators with few treated and many control observations. "
-        "MPRA Paper 85013."
+    "Ferman 2021": (
+        "Ferman, B. (2021). Matching estimators with few treated and many control observations. "
+        "Journal of Econometrics 225, 295-307."
     ),
     "Hansen 2008": (
         "Hansen, B. B. (2008). The prognostic analogue of the propensity score. Biometrika 95, "
@@ -52,6 +73,14 @@ SOURCES = {
     "Iacus, King and Porro 2012": (
         "Iacus, S. M., King, G. and Porro, G. (2012). Causal inference without balance checking: "
         "coarsened exact matching. Political Analysis 20, 1-24."
+    ),
+    "Imai, Kim and Wang 2023": (
+        "Imai, K., Kim, I. S. and Wang, E. H. (2023). Matching methods for causal inference with "
+        "time-series cross-sectional data. American Journal of Political Science 67, 587-605."
+    ),
+    "Kaplan and Meier 1958": (
+        "Kaplan, E. L. and Meier, P. (1958). Nonparametric estimation from incomplete "
+        "observations. Journal of the American Statistical Association 53, 457-481."
     ),
     "Otsu and Rai 2017": (
         "Otsu, T. and Rai, Y. (2017). Bootstrap inference of matching estimators for average "
@@ -78,6 +107,6 @@ SOURCES = {
 
 
 def references(text: str) -> Iterator[str]:
-    """The sources that the text cites, as "Ferman 2018" or as "Ferman (2018)"."""
+    """The sources that the text cites, as "Ferman 2021" or as "Ferman (2021)"."""
     plain = text.replace("(", "")
     return (source for citation, source in SOURCES.items() if citation in plain)

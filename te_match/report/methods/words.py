@@ -1,12 +1,19 @@
-"""Lists and names as they read within a sentence."""
+"""Lists, names and numbers as they read within a sentence."""
 
-from collections.abc import Iterable
+import math
+import re
+from collections.abc import Callable, Iterable
 
-from te_match.data.formula import bare_name
+import numpy as np
+
 from te_match.data.sample import Columns
+from te_match.matching.balance import Variable
+from te_match.report.variable_labels import Labels
 
 # A longer list is cut short; the call below the paragraph has every name.
 _MOST_NAMES = 20
+_LONG_NUMBER = re.compile(r"(?<![\w.,])\d+\.\d+")
+_MOST_DIGITS = 6
 
 
 def joined(items: Iterable[str], most: int = _MOST_NAMES) -> str:
@@ -17,9 +24,55 @@ def joined(items: Iterable[str], most: int = _MOST_NAMES) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def term_names(columns: Columns) -> str:
-    return joined(map(bare_name, columns.terms))
+def term_names(columns: Columns, labels: Labels) -> str:
+    return joined(map(labels.of_factor, columns.terms))
+
+
+def level_name(variable: str, level: object, labels: Labels) -> str:
+    """The level's own label, or else 'sex = 1'."""
+    row = Variable(f"{variable}[T.{level}]", np.empty(0), variable, str(level))
+    return labels.own(row) or f"{labels.of_factor(variable)} = {level}"
+
+
+def with_labels(text: str, names: Iterable[str], labels: Labels) -> str:
+    """A note's text, with labels where it clearly names variables, as in "0.3 in age."."""
+    for name in names:
+        if (label := labels.of_factor(name)) != name:
+            named = rf"\b(in|of|on|by|all|and|For) '?{re.escape(name)}'?(?=[.,;:]| [=(]| and\b)"
+            text = re.sub(named, r"\1 " + label.replace("\\", r"\\"), text)
+    return text
 
 
 def deviations(number: float) -> str:
-    return f"{number:g} standard deviation" + "s" * (number != 1)
+    return "1 standard deviation" if number == 1 else f"{number:g} standard deviations"
+
+
+def after_preface(preface: str, sentence: str) -> str:
+    """'For men' and 'The effect was 1.' make 'For men, the effect was 1.'."""
+    is_plain_word = re.match(r"[A-Z]([a-z]*[ ,]|[a-z]+$)", sentence)
+    return f"{preface}, {sentence[0].lower() if is_plain_word else sentence[0]}{sentence[1:]}"
+
+
+def with_short_numbers(text: str) -> str:
+    """A name such as "survival at 13.68651608" with its number as a paper would print it."""
+
+    def shortened(number: re.Match[str]) -> str:
+        whole, _, decimals = number[0].partition(".")
+        if len((whole + decimals).strip("0")) <= _MOST_DIGITS:
+            return number[0]
+        return f"{float(number[0]):.{max(4, len(whole))}g}"
+
+    return _LONG_NUMBER.sub(shortened, text)
+
+
+def rounding(scales: Iterable[float]) -> Callable[[float], str]:
+    """To three digits of the first of these sizes that is usable, as a paper would print."""
+    scale = next((abs(value) for value in scales if 0 < abs(value) < np.inf), 1.0)
+    decimals = max(2 - math.floor(math.log10(scale)), 0)
+    spec = f"z,.{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
+    return lambda value: format(value, spec)
+
+
+def pvalue_clause(shown: str) -> str:
+    """'p = 0.012' or 'p < 0.001', from a p-value as a table prints it."""
+    return f"p < {shown[1:]}" if shown.startswith("<") else f"p = {shown}"

@@ -1,0 +1,1 @@
+"""How strong an unmeasured confounder must be to change a finding."""

@@ -1,0 +1,84 @@
+"""A measure of hidden bias, as a number that explains itself when it is printed."""
+
+import math
+from typing import TYPE_CHECKING, Self
+
+from te_match.common.notes import Note
+from te_match.exceptions import NotApplicableError
+from te_match.report.grid import Grid
+from te_match.report.tables import confidence
+from te_match.results.fits import FitSet
+from te_match.results.summary import document
+
+if TYPE_CHECKING:
+    from te_match.report.render import MatchSummary
+
+
+class Explained(float):
+    """A float that prints as a small table. Arithmetic and format strings see only the number."""
+
+    _title: str
+    _grid: Grid
+    _notes: list[Note]
+
+    @classmethod
+    def explaining(
+        cls, value: float, fits: FitSet, title: str, rows: list[list[str]], sentences: list[str]
+    ) -> Self:
+        """The fit's own warnings follow, since the value is no better than the estimate."""
+        number = cls(value)
+        header, *body = rows
+        doubts = [note.finding for note in fits.notes if note.warning]
+        if fits.is_pooled:
+            doubts.insert(
+                0, f"It is for the result pooled over {len(fits.imputations)} imputations."
+            )
+        number._title = title
+        number._grid = Grid(header, body, "w" + "r" * (len(header) - 1))
+        number._notes = [Note("", text) for text in (*sentences, *doubts)]
+        return number
+
+    def summary(self) -> "MatchSummary":
+        """The table, with ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``."""
+        return document(self._title, [self._grid], self._notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec)
+
+
+def distance_from_null(fits: FitSet, alpha: float | None) -> float:
+    """The bias that would bring the estimate or, with ``alpha``, its interval to the null."""
+    [found] = fits.findings
+    judged = fits.values[0] if alpha is None else nearest_to(found.null, *found.interval(alpha))
+    return float(abs(judged - found.null))
+
+
+def nearest_to(null: float, lower: float, upper: float) -> float:
+    if math.isnan(lower) or math.isnan(upper):
+        raise NotApplicableError(
+            "This fit has no interval, so it has no significance to lose. Leave out alpha."
+        )
+    return float(min(max(null, lower), upper))
+
+
+def subject(fits: FitSet, alpha: float | None) -> str:
+    effect = f"the {fits.first.quantity}"
+    return effect if alpha is None else f"the significance of {effect}"
+
+
+def goal(fits: FitSet, alpha: float | None) -> str:
+    [null] = fits.nulls
+    moved = "estimate" if alpha is None else f"{confidence(alpha)} interval"
+    return f"bring the {moved} to " + (f"an effect of {null:g}" if null else "the null")
+
+
+def nothing_to_lose(fits: FitSet, alpha: float | None) -> str:
+    if alpha is None:
+        return f"The estimate is already {fits.nulls[0]:g}."
+    return f"The {confidence(alpha)} interval already holds the null, so no confounder is needed."

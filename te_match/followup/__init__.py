@@ -1,1 +1,0 @@
-"""Questions after the estimate: ratios, subgroups and hidden bias."""

@@ -1,0 +1,94 @@
+"""What every model shows of its study, pooled or not."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from te_match.common.notes import Note
+from te_match.inference.rubin import pooled_notes
+from te_match.model.build import AnyStudy
+from te_match.report import rows, score_model
+from te_match.results import summary
+from te_match.results.pooling import frame_notes
+from te_match.results.study import Study
+from te_match.results.views import DesignViews, balance_of
+
+if TYPE_CHECKING:
+    from te_match.report.render import MatchSummary
+
+
+class Model(DesignViews[AnyStudy]):
+    """It holds a study for each imputed frame, and never changes them."""
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, with the present outcome on its left; None for a model of arrays."""
+        return self._parts[0].formula
+
+    @property
+    def endog_names(self) -> str | None:
+        """The outcome's name, or None for a design without an outcome."""
+        return self._parts[0].outcome_name
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The names of the covariates' columns, in the order that a matrix ``metric`` follows."""
+        return list(self._parts[0].design.sample.covariates.names)
+
+    @property
+    def scores(self) -> pd.Series | None:
+        """Each row's propensity score (as a probability) or prognostic score; None without one."""
+        return rows.scores(self._only_study("scores").design)
+
+    @cached_property
+    def score_model(self) -> Any:
+        """The statsmodels results behind a fitted score, or None if no score was fitted.
+
+        They are a logit's or a probit's, a GLM's with ``freq_weights``, and those of least squares
+        for a prognostic score.
+        """
+        study = self._only_study("score_model")
+        return score_model.fitted_model(study.design, study.first_outcome)
+
+    def summary(self) -> "MatchSummary":
+        """The design's options, counts and balance, with a note for every doubt about it.
+
+        It shows nothing of any outcome, so the design can be settled before an estimate is seen.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> summary = MatchATET.from_formula("~ d | age", data).summary()
+        >>> print(summary.as_text().splitlines()[0].strip())
+        Matched design for the average treatment effect on the treated
+        """
+        from te_match.report.balance_table import balance_grid, balance_legend
+
+        first = self._parts[0]
+        grids = [
+            *summary.heading(self._parts, self.endog_names, {}),
+            balance_grid(balance_of(self._parts)),
+        ]
+        legend = [balance_legend(first.design), *first.balance_remarks]
+        if self.n_imputations > 1:
+            legend.append("Each figure is the mean over the imputations.")
+        notes = [
+            Note("", " ".join(legend)),
+            *frame_notes(self._all_studies),
+            *pooled_notes([study.design_notes for study in self._parts]),
+        ]
+        return summary.document(first.design_title, grids, notes)
+
+    def _studies_in(self, part: AnyStudy) -> Sequence[Study]:
+        return [part]
+
+    def _pooling_facts(self) -> dict[str, Any]:
+        return self._design_facts() | {"the outcome": self.endog_names}

@@ -1,0 +1,203 @@
+"""From a model's arguments to the record of its study."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import patsy
+
+from te_match.common.arrays import Floats
+from te_match.common.checks import check_known
+from te_match.data.build import read_data
+from te_match.data.capacity import PLAIN_COPIES, USUAL_COPIES
+from te_match.data.formula import Formula, parse_formula, quoted, with_left_side
+from te_match.data.outcome import Reading
+from te_match.data.sample import MAX_REPEATED_ROWS
+from te_match.data.source import Source
+from te_match.estimation.adjustment import Adjustment, adjustment_from
+from te_match.exceptions import FormulaError, OptionError
+from te_match.matching.match import match
+from te_match.matching.scores import PROGNOSTIC
+from te_match.matching.specification import specify
+from te_match.model.options import BIAS_OPTIONS, DEFAULTS
+from te_match.model.presets import preset_options
+from te_match.results.call import Call, Step
+from te_match.results.code import option_code
+from te_match.results.statistic import Mean
+from te_match.results.study import Study
+
+AnyStudy = TypeVar("AnyStudy", bound=Study)
+
+_DATA_OPTIONS = [name for name in inspect.signature(read_data).parameters if name in DEFAULTS]
+_DEFAULT_CODE = {name: option_code(name, value) for name, value in DEFAULTS.items()}
+
+
+def read_formula(formula: Any, eval_env: Any) -> tuple[Formula, Any]:
+    """The formula, and the environment of whoever called the caller of this function."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The first argument is the formula, such as 'y ~ d | x'; got {type(formula).__name__}."
+        )
+    if eval_env == -1:
+        eval_env = patsy.EvalEnvironment([{}])
+    return parse_formula(formula), patsy.EvalEnvironment.capture(eval_env, reference=2)
+
+
+def first_call(
+    step: Step, estimand: str, formula: Formula, given: Mapping[str, Any], scope: Any
+) -> Call:
+    """The ``step`` that builds a model, with every option in force that is not a default."""
+    options = preset_options(estimand, given, bool(formula.covariates)) | dict(given)
+    preset = options.pop("preset", None)
+    codes = {name: option_code(name, options[name]) for name in DEFAULTS if name in options}
+    shown = {name: options[name] for name in codes if codes[name] != _DEFAULT_CODE[name]}
+    if options.get("score") is not None and "metric" in given:
+        shown["metric"] = given["metric"]  # without it, the score would be matched on
+    own = Step.of("", "", options=shown, scope=scope)
+    step = replace(
+        step,
+        target="model" if formula.outcome else "design",
+        arguments=step.arguments + own.arguments,
+        preamble=step.preamble + own.preamble,
+    )
+    return Call((step,), preset, {name: codes[name] for name in shown if name not in given})
+
+
+def matched_study(
+    model_class: Any,
+    source: Source,
+    formula: Formula,
+    environment: Any,
+    given: Mapping[str, Any],
+    call: Call,
+    formula_text: str | None,
+) -> Study:
+    """Read the data, match, and estimate the effect on any outcome. It raises no warning."""
+    estimand = model_class.estimand
+    options = DEFAULTS | preset_options(estimand, given, bool(formula.covariates)) | dict(given)
+    sample, outcome, terms = read_data(
+        source,
+        formula,
+        environment,
+        working_copies=partial(working_copies, options),
+        **{name: options[name] for name in _DATA_OPTIONS},
+    )
+    spec = specify(estimand, sample, options)
+    adjustment = adjustment_from(sample, terms, *(options[name] for name in BIAS_OPTIONS))
+    if spec.metric.score == PROGNOSTIC:
+        if outcome is None:
+            raise OptionError(
+                "metric='prognostic' is fitted to an outcome, so it cannot make a design "
+                "without one. Name the outcome, or use another metric."
+            )
+        sample = replace(sample, score_outcome=outcome.values)
+    if sample.has_counts and not spec.keeps_ties:
+        units = sample.unit_rows()
+        sample = sample.take(units)
+        outcome = outcome and outcome.take(units)
+        adjustment = adjustment and adjustment.take(units)
+    design = match(sample, spec)
+    study = Study(
+        design=design,
+        adjustment=adjustment,
+        analysed_design=design,
+        analysed_adjustment=adjustment,
+        call=call,
+        model_class=model_class,
+        formula=formula_text,
+        first_outcome=None if outcome is None else outcome.name,
+    )
+    return study if outcome is None else study.estimating(Mean(outcome))
+
+
+def bias_terms_for(study: Study, method: str, options: Mapping[str, Any]) -> Any:
+    """The bias terms for a new outcome: those in its ``options``, or else the study's."""
+    if fixed := [name for name in options if name in DEFAULTS and name not in BIAS_OPTIONS]:
+        raise OptionError(
+            f"{fixed[0]} belongs to the design, which {method} cannot change. "
+            "Give it to from_formula."
+        )
+    check_known(method, options, BIAS_OPTIONS)
+    return options.get("bias_adjust", None if study.adjustment is None else study.adjustment.terms)
+
+
+def next_step(
+    study: Study,
+    target: str,
+    method: str,
+    values: Sequence[Any],
+    options: Mapping[str, Any],
+    environment: Any,
+) -> Step:
+    """A call of one of the model's methods."""
+    scope = ([str(name) for name in study.frame.columns], environment)
+    return Step.of(target, f"{study.call.model_name}.{method}", values, options, scope)
+
+
+def awaiting_outcome(
+    study: AnyStudy, found: Reading[Any], options: Mapping[str, Any], step: Step, name: str
+) -> AnyStudy:
+    """The same matches, with the rows and the adjustment for a new outcome that is called ``name``.
+
+    The bias ``options`` that were not given carry over.
+    """
+    earlier = study.adjustment
+    bias = {option: DEFAULTS[option] for option in BIAS_OPTIONS}
+    if earlier is not None and (found.terms is not None or options.get("bias_adjust")):
+        bias |= {"bias_model": earlier.regression, "bias_sample": earlier.sample}
+        if earlier.sample == "both" and options.get("bias_model", "flexible") != "flexible":
+            bias["bias_sample"] = "matched"  # only the flexible regression has that choice
+    bias |= options
+    analysed = study.design.on_rows(found.rows)
+    # Keep the terms of all rows, since a further outcome may be known where this one is not.
+    adjustment = adjustment_from(study.design.sample, found.terms_for_all_rows, **bias)
+    from_preset = {
+        option: code
+        for option, code in study.call.from_preset.items()
+        if option not in BIAS_OPTIONS or _stays(option, code, options, adjustment)
+    }
+    left_side = quoted(name) if name in study.frame.columns else name
+    return replace(
+        study,
+        adjustment=adjustment,
+        analysed_design=analysed,
+        analysed_adjustment=adjustment_from(analysed.sample, found.terms, **bias),
+        call=Call((*study.call.steps, step), study.call.preset, from_preset),
+        formula=study.formula and with_left_side(study.formula, left_side),
+        further_parameters=(),
+        chosen_statistic=None,
+        found_estimate=None,
+    )
+
+
+def _stays(option: str, code: str, given: Mapping[str, Any], now: Adjustment | None) -> bool:
+    """Whether one of the preset's bias options still holds."""
+    if now is None:
+        return False
+    in_force = {**given, "bias_sample": now.sample}
+    return option not in in_force or option_code(option, in_force[option]) == code
+
+
+def working_copies(options: Mapping[str, Any], counts: Floats | None) -> float:
+    """The copies of the design that a model with these options holds at its peak."""
+    metric = options["metric"]
+    caliper = options["caliper"]
+    fits_more = (
+        (isinstance(metric, str) and metric in ("propensity", "prognostic", "pooled-mahalanobis"))
+        or (isinstance(caliper, Mapping) and "propensity" in caliper)
+        or (isinstance(options["coarsen"], Mapping) and "propensity" in options["coarsen"])
+        or options["trim"] is not None
+        or options["order"] in ("largest", "smallest")
+    )
+    copies = USUAL_COPIES if fits_more else PLAIN_COPIES
+    is_linear = isinstance(options["bias_model"], str) and options["bias_model"] == "linear"
+    copies += 2 * (caliper is not None) + (options["bias_adjust"] is not False or not is_linear)
+    keeps_ties = options["replace"] is True and options["ties"] in (None, "all")
+    if keeps_ties and options["assignment"] != "full":
+        return copies
+    # Choosing among ties works unit by unit.
+    if counts is None or counts.sum() > MAX_REPEATED_ROWS:
+        return copies + 2
+    return (copies + 2) * float(counts.mean())

@@ -1,0 +1,92 @@
+"""The one plot of estimates and their intervals, along either axis."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats
+from te_match.report.figures import BLUE, GREY
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# An interval this many times as long as the median one runs off the plot.
+_OUTSIZE = 8
+_MARGIN = 0.08
+
+
+def plot_estimates(
+    ax: "Axes",
+    places: Floats,
+    values: Floats,
+    bands: Mapping[str, Floats],
+    nulls: Floats,
+    *,
+    upright: bool = False,
+    as_ribbons: bool = False,
+    is_hollow: Bools | None = None,
+    color: Any = None,
+    label: str | None = None,
+) -> None:
+    """Draw the estimates at their ``places``, with ``bands`` of intervals by name, widest first.
+
+    The intervals lie along the x axis unless they are ``upright``. Estimates that the axes hold
+    already stay in view.
+    """
+    color = BLUE if color is None else color
+    limits = axis_limits(np.r_[values, nulls], next(iter(bands.values())))
+    if ax.collections:
+        earlier = ax.get_ylim() if upright else ax.get_xlim()
+        limits = min(limits[0], earlier[0]), max(limits[1], earlier[1])
+    for null in np.unique(nulls):
+        (ax.axhline if upright else ax.axvline)(null, color=GREY, linewidth=0.8, linestyle="--")
+    named = ax.get_legend_handles_labels()[1]
+    for number, (name, ends) in enumerate(bands.items(), 1):
+        is_inner = number == len(bands)
+        style: dict[str, Any] = {"color": color, "label": None if name in named else name}
+        if as_ribbons:
+            shade = 0.28 if is_inner else 0.12
+            ax.fill_between(places, *np.clip(ends, *limits).T, alpha=shade, linewidth=0, **style)
+        else:
+            width = 2.6 if is_inner else 0.9
+            draw_intervals(ax, places, ends, limits, upright=upright, linewidth=width, **style)
+    points = np.array([places, values] if upright else [values, places])
+    is_hollow = np.zeros(len(values), dtype=bool) if is_hollow is None else is_hollow
+    marker = "o-" if as_ribbons else "o"
+    size = 6.5 if len(values) < 25 else 2.5
+    ax.plot(*points[:, ~is_hollow], marker, color=color, markersize=size, label=label)
+    if is_hollow.any():
+        ax.plot(*points[:, is_hollow], "o", color=color, markerfacecolor="white", markersize=size)
+    (ax.set_ylim if upright else ax.set_xlim)(*limits)
+
+
+def axis_limits(points: Floats, ends: Floats, outsize: float = _OUTSIZE) -> tuple[float, float]:
+    """Room for the points, and for any interval that would not shrink the others to dots."""
+    lengths = np.diff(ends).ravel()
+    finite = np.sort(lengths[np.isfinite(lengths)])
+    usual = finite[(len(finite) - 1) // 2] if len(finite) else np.inf
+    is_outsize = np.isfinite(lengths) & (lengths > outsize * (usual or np.inf))
+    shown = np.r_[points, ends[~is_outsize].ravel()]
+    shown = shown[np.isfinite(shown)]
+    margin = _MARGIN * (np.ptp(shown) or 1)
+    return shown.min() - margin, shown.max() + margin
+
+
+def draw_intervals(
+    ax: "Axes",
+    places: Floats,
+    ends: Floats,
+    limits: tuple[float, float],
+    *,
+    upright: bool = False,
+    **style: Any,
+) -> None:
+    """An interval that passes the ``limits`` ends in an arrow."""
+    (ax.vlines if upright else ax.hlines)(places, *np.clip(ends, *limits).T, **style)
+    cut_off = [ends[:, 0] < limits[0], ends[:, 1] > limits[1]]
+    for rows, edge, arrow in zip(cut_off, limits, "v^" if upright else "<>", strict=True):
+        if rows.any():
+            edges = np.full(rows.sum(), edge)
+            points = [places[rows], edges] if upright else [edges, places[rows]]
+            ax.plot(*points, arrow, color=style["color"], clip_on=False)

@@ -1,0 +1,109 @@
+"""Write the values that a user gave as Python, without any of the user's data."""
+
+import datetime
+import inspect
+import itertools
+import math
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# Stands for what cannot be written out, such as a value for each row.
+PLACEHOLDER = "..."
+
+# A longer list is taken for data, unless the option never takes a value for each row.
+_LONGEST_LIST = 30
+_NEVER_DATA = ("metric", "coarsen", "caliper", "trim", "slopes", "sizes", "leads", "probabilities")
+_EXPRESSION = re.compile(r"[~(+*:]")
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+# A name, unless it is an attribute or a keyword argument.
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*\b(?!\s*=[^=])")
+_FORMULA_FUNCTIONS = ("C", "I", "Q", "lag")
+
+
+class Verbatim(str):
+    """Text that is code already, such as the name of a variable."""
+
+
+class CodeWriter:
+    """It collects the imports and definitions that its code needs, in ``preamble``."""
+
+    def __init__(self) -> None:
+        self.preamble: list[str] = []
+
+    def option(self, name: str, value: Any) -> str:
+        return self.value(value, is_setting=name in _NEVER_DATA)
+
+    def value(self, value: Any, is_setting: bool = False) -> str:
+        """An array is written out only as part of a setting."""
+        if isinstance(value, datetime.date | np.datetime64):
+            return self._date(pd.Timestamp(value))
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, str):
+            return str(value) if isinstance(value, Verbatim) else str.__repr__(value)
+        if isinstance(value, float) and not math.isfinite(value):
+            return f"float('{value}')"
+        if isinstance(value, int | float | range | None):
+            return repr(value)
+        if isinstance(value, Mapping):
+            pairs = (f"{self.value(k)}: {self.value(v, is_setting)}" for k, v in value.items())
+            return "{" + ", ".join(pairs) + "}"
+        if is_setting and isinstance(value, np.ndarray | pd.Series | pd.Index | pd.DataFrame):
+            return self.value(np.asarray(value).tolist(), is_setting)
+        if isinstance(value, list | tuple) and (is_setting or len(value) <= _LONGEST_LIST):
+            items = ", ".join(self.value(item, is_setting) for item in value)
+            return f"[{items}]" if isinstance(value, list) or len(value) < 2 else f"({items})"
+        if hasattr(value, "get_params") and not isinstance(value, type):
+            return self._regressor(value)
+        return self._imported(value) if callable(value) else PLACEHOLDER
+
+    def define_names_in(self, text: Any, columns: Collection[str], environment: Any) -> None:
+        """Define what a formula or an expression takes from the caller's own variables."""
+        if not isinstance(text, str) or text in columns or not _EXPRESSION.search(text):
+            return
+        for name in _NAME.findall(_QUOTED.sub("", text)):
+            if name in columns or name in _FORMULA_FUNCTIONS or name not in environment.namespace:
+                continue
+            value = environment.namespace[name]
+            if inspect.ismodule(value):
+                alias = "" if value.__name__ == name else f" as {name}"
+                self.preamble.append(f"import {value.__name__}{alias}")
+            elif (code := self.value(value)) != name:
+                self.preamble.append(f"{name} = {code}")
+
+    def _date(self, stamp: pd.Timestamp) -> str:
+        self.preamble.append("import pandas as pd")
+        text = repr(stamp.isoformat().removesuffix("T00:00:00"))
+        zone = getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)
+        return f"pd.Timestamp({text}, tz={zone!r})" if zone else f"pd.Timestamp({text})"
+
+    def _regressor(self, regressor: Any) -> str:
+        """From its parameters, because scikit-learn's own text is cut short and does not run."""
+        name = self._imported(type(regressor))
+        if name == PLACEHOLDER:
+            return name
+        signature = inspect.signature(type(regressor)).parameters
+        arguments = []
+        for key, value in regressor.get_params(deep=False).items():
+            default = signature[key].default if key in signature else None
+            if value is not default and repr(value) != repr(default):
+                arguments.append(f"{key}={self.value(value, is_setting=True)}")
+        return f"{name}({', '.join(arguments)})"
+
+    def _imported(self, value: Any) -> str:
+        """The name of a class or a function that a package offers."""
+        name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
+        path = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
+        public = itertools.takewhile(lambda part: part[0] != "_", (path or "_").split("."))
+        if not name.isidentifier() or not (module := ".".join(public)):
+            return PLACEHOLDER
+        self.preamble.append(f"from {module} import {name}")
+        return name
+
+
+def option_code(name: str, value: Any) -> str:
+    return CodeWriter().option(name, value)

@@ -1,0 +1,216 @@
+"""Combine results: `joint` adds labels, and `pool` adds imputations."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from te_match.common.notes import raise_warnings
+from te_match.exceptions import NotApplicableError, OptionError
+from te_match.report.tables import label_text
+from te_match.results.call import joined_steps, on_other_data
+from te_match.results.effects import Effects
+from te_match.results.fits import Fits, FitSet
+from te_match.results.joining import join, with_own_blocks
+from te_match.results.pooling import frame_notes
+from te_match.results.result import Result, fits_of
+from te_match.results.study import Fit
+from te_match.results.views import DesignViews
+
+Pooled = TypeVar("Pooled", bound=DesignViews[Any])
+
+
+def joint(results: Mapping[Any, Result[Any]]) -> Effects:
+    """The joint covariance of several results from one frame, like Stata's ``suest``.
+
+    The results may be for different outcomes, designs or estimands, and for different parts of
+    the frame. Each keeps its own standard errors. Pooled results are joined within each
+    imputation, so all must be pooled over the same frames in the same order.
+
+    Parameters
+    ----------
+    results : dict
+        ``{label: result}``, each fitted by "sandwich" or "ai", and all with the same clusters. A
+        result with several estimates gives a row for each, labelled as in ``"men[0.5]"``.
+
+    Returns
+    -------
+    Effects
+        With tests of any restriction, simultaneous intervals, a table and a forest plot.
+
+    Raises
+    ------
+    DataError
+        If rows with the same index label differ between the results' data.
+    NotApplicableError
+        If the results differ in their clusters, target, alternative or number of imputations.
+
+    Examples
+    --------
+    >>> import te_match
+    >>> from causaldata import nhefs_complete
+    >>> data = nhefs_complete.load_pandas().data
+    >>> formula = "~ qsmk | sex + age + wt71"
+    >>> design = te_match.MatchATET.from_formula(formula, data, preset="recommended")
+    >>> both = te_match.joint({y: design.with_outcome(y).fit() for y in ("wt82_71", "death")})
+    >>> bool(both.wald_test("wt82_71 = 0, death = 0").pvalue < 0.001)
+    True
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise OptionError("joint takes a dict of results by label, such as {'cost': cost_results}.")
+    for label, res in results.items():
+        if not isinstance(res, Result):
+            raise OptionError(
+                f"joint takes the results of fit(), but {label!r} is a {type(res).__name__}."
+            )
+    fits = side_by_side(results)
+    fits.distribution  # noqa: B018 (what cannot be joined is refused at once)
+    return Effects._holding(fits.imputations)
+
+
+def side_by_side(results: Mapping[Any, Result[Any]]) -> FitSet:
+    """The estimates of all these results. Their covariance is found when it is asked for."""
+    sizes = {label: res.n_imputations for label, res in results.items()}
+    if len(set(sizes.values())) > 1:
+        raise NotApplicableError(
+            f"These results cannot be joined, since their numbers of imputations differ: {sizes}. "
+            "Fit each in the same imputed frames, and pool each."
+        )
+    by_label = [fits_of(res).imputations for res in results.values()]
+    imputations = (dict(zip(results, own, strict=True)) for own in zip(*by_label, strict=True))
+    return FitSet(tuple(map(_joined, imputations)))
+
+
+def _joined(parts: Mapping[Any, Fits]) -> Fits:
+    fits: dict[Any, Fit] = {}
+    for label, part in parts.items():
+        for own, fit in zip(part.index, part.fits, strict=True):
+            name = label if len(part.fits) == 1 else f"{label}[{label_text(own)}]"
+            if name in fits:
+                raise OptionError(f"Two estimates would have the label {name!r}. Rename one.")
+            fits[name] = fit
+    distribution = None
+    if len(fits) > len(parts) or len(fits) == 1:
+        distribution = with_own_blocks(join(fits), [part.distribution for part in parts.values()])
+    estimands = dict.fromkeys(fit.estimate.spec.estimand for fit in fits.values())
+    quantities = {part.quantity for part in parts.values()}
+    outcomes = {fit.estimate.outcome.name for fit in fits.values()}
+    quantity = " and ".join(estimands)
+    if len(quantities) == 1:
+        quantity = quantities.pop()
+    elif len(outcomes) == 1:
+        quantity += f" on {outcomes.pop()}"
+    whole = max((fit.study.frame for fit in fits.values()), key=len)
+    steps = {
+        label: part.steps if _is_on(part, whole) else on_other_data(part.steps)
+        for label, part in parts.items()
+    }
+    return Fits(
+        fits=tuple(fits.values()),
+        index=pd.Index(list(fits), tupleize_cols=False),
+        title=f"{quantity}, estimated jointly",
+        quantity=quantity,
+        steps=joined_steps(steps),
+        remarks=tuple(dict.fromkeys(note for part in parts.values() for note in part.remarks)),
+        known_distribution=distribution,
+    )
+
+
+def _is_on(part: Fits, frame: pd.DataFrame) -> bool:
+    own = part.fits[0].study.frame
+    return bool(own.index.equals(frame.index) and own.columns.isin(frame.columns).all())
+
+
+def pool(results: Iterable[Pooled]) -> Pooled:
+    """Rubin's rules for the same analysis of each of several imputed frames.
+
+    Match within each frame, and pool the models or any of their results. An estimate is the mean
+    of the frames' estimates. Its variance adds that between the frames to their own, with the
+    degrees of freedom of Barnard and Rubin.
+
+    Parameters
+    ----------
+    results : list
+        Two or more designs, models or results of one kind.
+
+    Returns
+    -------
+    design, model or result
+        Of the same kind, and everything that is asked of it is pooled too. Only what belongs to
+        one frame, such as the matches, is refused. A result also has ``frac_miss_info`` and
+        ``df``, and ``results`` holds each frame's own.
+
+    Raises
+    ------
+    NotApplicableError
+        If the results differ in their estimand, outcome, labels, null or target, or if their
+        method gives no standard error.
+
+    Warns
+    -----
+    AssumptionWarning
+        If the frames differ in length or are all the same, if one of them is the incomplete
+        frame, or if the models differ in their covariates or options.
+
+    References
+    ----------
+    Barnard and Rubin (1999), "Small-sample degrees of freedom with multiple imputation",
+    Biometrika 86.
+
+    Examples
+    --------
+    >>> import te_match
+    >>> from causaldata import nhefs_complete
+    >>> from statsmodels.imputation.mice import MICEData
+    >>> columns = ["wt82_71", "qsmk", "age", "wt71", "cholesterol"]
+    >>> imputer = MICEData(nhefs_complete.load_pandas().data[columns].astype(float))
+    >>> imputed = [imputer.next_sample().copy() for _ in range(5)]
+    >>> formula = "wt82_71 ~ qsmk | age + wt71 + cholesterol"
+    >>> model = te_match.pool(
+    ...     te_match.MatchATET.from_formula(formula, frame, bias_adjust=True) for frame in imputed
+    ... )
+    >>> res = model.fit()
+    >>> res.n_imputations, bool(res.pvalues["ATET"] < 0.001)
+    (5, True)
+    """
+    members = _members(results)
+    _require_alike([{"their kind": type(member).__name__} for member in members])
+    _require_alike([member._pooling_facts() for member in members])
+    pooled = members[0]._holding(member._parts[0] for member in members)
+    pooled._pooled_from = tuple(members)
+    raise_warnings(frame_notes(pooled._all_studies))
+    return pooled
+
+
+def _members(results: Iterable[Pooled]) -> list[Pooled]:
+    if isinstance(results, Mapping | str) or not isinstance(results, Iterable):
+        raise OptionError(
+            f"pool takes a list of results, one for each imputed frame; got a "
+            f"{type(results).__name__}."
+        )
+    members = list(results)
+    for number, member in enumerate(members, 1):
+        if not isinstance(member, DesignViews):
+            raise OptionError(
+                f"pool takes te_match's designs, models or results, but number {number} is a "
+                f"{type(member).__name__}."
+            )
+        if member.n_imputations > 1:
+            raise OptionError(f"Result {number} is already pooled. Pool all the fits at once.")
+    if len(members) < 2:
+        raise OptionError(
+            f"pool needs the results of two or more imputed frames; got {len(members)}. One "
+            "imputation cannot show how uncertain the imputed values are."
+        )
+    return members
+
+
+def _require_alike(facts: Sequence[dict[str, Any]]) -> None:
+    for number, own in enumerate(facts, 1):
+        for name, value in own.items():
+            if value != facts[0][name]:
+                raise NotApplicableError(
+                    f"Results 1 and {number} cannot be pooled, since they differ in {name}: "
+                    f"{facts[0][name]!r:.200} and {value!r:.200}. pool takes the same analysis of "
+                    "each imputed frame. To compare different analyses, use te_match.joint."
+                )

@@ -1,0 +1,228 @@
+"""The methods paragraph of any result, the call that repeats it, and its references."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from te_match.common.notes import Note, counted
+from te_match.common.version import VERSION
+from te_match.estimation.estimate import Estimate, estimate_effect
+from te_match.estimation.regression import Linear
+from te_match.inference.base import Resampling
+from te_match.inference.rubin import pooled_notes
+from te_match.report.methods import analysis
+from te_match.report.methods.citations import references
+from te_match.report.methods.design import design_sentences
+from te_match.report.methods.words import (
+    after_preface,
+    joined,
+    level_name,
+    rounding,
+    with_labels,
+    with_short_numbers,
+)
+from te_match.report.tables import label_text
+from te_match.report.variable_labels import Labels
+from te_match.results.call import has_placeholder, program
+from te_match.results.fits import Fits, FitSet
+from te_match.results.pooling import frame_notes, worst_balance
+from te_match.results.study import Fit
+
+# With more estimates than this, the paragraph leaves them to the table.
+_MOST_ESTIMATES = 8
+# The paragraph gives the figures of these notes in its own words. Some leave a verdict to add.
+_SAID_ALREADY = {
+    "dropped rows": "",
+    "trimmed units": "",
+    "unmatched units": "",
+    "events left out": "",
+    "invalid for matching": "",
+    "allows for bias": "The standard error allows for bias that the regression may have left.",
+}
+_POOR_BALANCE = "Balance after matching was poor."
+
+
+def describe(fits: FitSet, findings: Sequence[str], labels: Labels) -> str:
+    """``findings`` are the result's own sentences on what was estimated."""
+    first = fits.first
+    code = program(first.steps, fits.is_pooled)
+    sentences = [
+        *_methods(fits, labels),
+        *_pooling(fits),
+        *findings,
+        *_doubts(fits, labels),
+        *_evidence(first),
+        _assumptions(fits),
+        *_software(fits, code),
+    ]
+    paragraph = " ".join(sentences)
+    if sources := list(references(paragraph)):
+        return "\n\n".join([paragraph, code, "\n".join(["References", *sources])])
+    return "\n\n".join([paragraph, code])
+
+
+def estimate_sentences(fits: FitSet, alpha: float, labels: Labels) -> Iterator[str]:
+    first = fits.first
+    if len(first.fits) > _MOST_ESTIMATES:
+        yield f"The {len(first.fits):,} estimates are given in the table."
+        return
+    names = [fit.study.statistic.effect_name(fit.estimate) for fit in first.fits]
+    for row, (fit, found) in enumerate(zip(first.fits, fits.findings, strict=True)):
+        name = with_short_numbers(names[row])
+        ratio_name = fit.study.statistic.ratio_name
+        text = analysis.effect_sentence(name, fits.values[row], found, alpha, ratio_name)
+        is_clear = len(set(names)) == len(names) and len(first.studies) == 1
+        is_clear &= len({own.study.statistic.subject(labels) for own in first.fits}) == 1
+        yield text if is_clear else after_preface(f"For {_row_name(first, row, labels)}", text)
+    if len(first.fits) == 1:
+        yield from _beside_linear_adjustment(fits)
+
+
+def _row_name(fits: Fits, row: int, labels: Labels) -> str:
+    label = fits.index[row]
+    if fits.index.name is None:
+        return labels.of_factor(label_text(label))
+    return level_name(str(fits.index.name), label, labels)
+
+
+def _methods(fits: FitSet, labels: Labels) -> Iterator[str]:
+    """For each design in turn: its aim, its sample, its matches, and how it was analysed."""
+    first = fits.first
+    for study in first.studies:
+        rows = [row for row, fit in enumerate(first.fits) if fit.study.has_design_of(study)]
+        own = [first.fits[row] for row in rows]
+        subject = with_short_numbers(joined(fit.study.statistic.subject(labels) for fit in own))
+        aim, *sample = study.opening(subject, labels)
+        yield aim if len(first.studies) == 1 else _for_rows(first, rows, aim, labels)
+        if fits.is_pooled and study is first.studies[0]:
+            yield (
+                f"We repeated the analysis in each of {len(fits.imputations):,} imputed data sets, "
+                "and give the counts and balance of the first."
+            )
+        yield from sample
+        yield from design_sentences(study.design, labels)
+        said = (text for fit in own for text in _outcome_sentences(fit, labels))
+        yield from map(with_short_numbers, dict.fromkeys(said))
+        ways: dict[tuple[str, ...], list[int]] = {}
+        for row in rows:
+            ways.setdefault(tuple(_analysis(fits, first.fits[row], labels)), []).append(row)
+        for (opening, *rest), analysed in ways.items():
+            yield opening if len(ways) == 1 else _for_rows(first, analysed, opening, labels)
+            yield from rest
+
+
+def _for_rows(fits: Fits, rows: Sequence[int], sentence: str, labels: Labels) -> str:
+    return after_preface(f"For {joined(_row_name(fits, row, labels) for row in rows)}", sentence)
+
+
+def _outcome_sentences(fit: Fit, labels: Labels) -> Iterator[str]:
+    if lost := fit.study.design.sample.n_units - fit.estimate.sample.n_units:
+        yield (
+            f"The analysis left out {counted(lost, 'unit')} outside every match for lack of the "
+            "outcome or an adjustment term."
+        )
+    yield from fit.study.statistic.sentences(fit.estimate, labels)
+
+
+def _analysis(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
+    is_alone = len(fits.first.fits) == 1 and not fits.is_pooled
+    yield analysis.adjustment_sentence(fit.estimate, labels)
+    if is_alone:
+        yield from analysis.shape_sentences(fit.estimate, labels)
+    yield from analysis.inference_sentences(fit.estimate, fit.found, labels, with_df=is_alone)
+
+
+def _pooling(fits: FitSet) -> Iterator[str]:
+    if not fits.is_pooled:
+        return
+    df = "the degrees of freedom of Barnard and Rubin (1999)"
+    missing = f"at most {np.nanmax([0, *fits.missing_information]):.2f}"
+    if len(fits.findings) == 1:
+        missing = missing.removeprefix("at most ")
+        if (freedom := fits.findings[0].degrees_of_freedom) is not None:
+            df = f"{freedom:,.1f} degrees of freedom (Barnard and Rubin 1999)"
+    yield f"We pooled the results by Rubin's rules, with {df}."
+    yield f"The fraction of missing information was {missing}."
+    if worst := worst_balance([own.studies for own in fits.imputations]):
+        yield f"The worst balance after matching was {worst}."
+
+
+def _beside_linear_adjustment(fits: FitSet) -> Iterator[str]:
+    [own] = fits.by_label
+    adjustment = own[0].estimate.adjustment
+    if adjustment is None or adjustment.regression.is_least_squares:
+        return
+    value = float(np.mean([_with_linear_adjustment(fit.estimate) for fit in own]))
+    number = rounding([fits.std_errors[0], value / 10])
+    if own[0].study.statistic.ratio_name is not None:
+        value = np.exp(value)
+        number = rounding([value])
+    yield f"With a linear adjustment it was {number(value)}."
+
+
+def _with_linear_adjustment(estimate: Estimate) -> float:
+    if estimate.adjustment is None:
+        return estimate.value
+    linear = replace(estimate.adjustment, regression=Linear(), sample="matched")
+    return estimate_effect(estimate.design, estimate.outcome, linear).value
+
+
+def _doubts(fits: FitSet, labels: Labels) -> Iterator[str]:
+    """Every note of the summary that the paragraph has not covered, without advice."""
+    notes = [
+        *frame_notes([own.studies for own in fits.imputations]),
+        *pooled_notes([[_for_paper(note, own) for note in own.notes] for own in fits.imputations]),
+    ]
+    names = {str(name) for name in fits.first.studies[0].frame.columns}
+    if not any(note.warning for note in fits.notes):
+        yield "Checks of bias, balance and overlap gave no warning."
+    for finding in dict.fromkeys(note.finding for note in notes if note.finding):
+        for name in {fit.found.name for fit in fits.first.fits}:
+            finding = re.sub(rf"(^|(?<=[.:] )){name!r}", "The method", finding)
+            finding = finding.replace(repr(name), "the method")
+        finding = re.sub(
+            r"\b((?:For|In) [^.:]*(?:\.\d[^.:]*)*): (\w+ )",
+            lambda start: after_preface(start[1], start[2]),
+            with_labels(finding, names, labels),
+        )
+        yield with_short_numbers(finding)
+
+
+def _for_paper(note: Note, fits: Fits) -> Note:
+    if note.brief in _SAID_ALREADY:
+        return replace(note, finding=_SAID_ALREADY[note.brief])
+    if note.brief == "poor balance" and note in fits.fits[0].study.design_notes:
+        return replace(note, finding=_POOR_BALANCE)
+    return note
+
+
+def _evidence(fits: Fits) -> Iterator[str]:
+    parts = joined(p for fit in fits.fits for p in analysis.unproven_parts(fit.estimate, fit.found))
+    if parts:
+        yield f"The evidence for {parts} comes from simulations, not from a theorem."
+
+
+def _assumptions(fits: FitSet) -> str:
+    clauses = [clause for study in fits.first.studies for clause in study.assumptions()]
+    clauses += [clause for fit in fits.first.fits for clause in fit.study.statistic.assumptions()]
+    if fits.is_pooled:
+        clauses.append("the imputation model is right")
+    return f"A causal reading assumes {joined(f'that {clause}' for clause in clauses)}."
+
+
+def _software(fits: FitSet, code: str) -> Iterator[str]:
+    first = fits.first
+    presets = {fit.study.call.preset for fit in first.fits}
+    if len(presets) == 1 and (preset := presets.pop()):
+        yield f"We used te_match {VERSION} with its {preset} preset, spelt out below."
+    else:
+        yield f"We used te_match {VERSION}, with the call below."
+    if has_placeholder([code]):
+        yield "There, ... stands for values that were not given by name, and must be supplied."
+    if any(own.steps != first.steps for own in fits.imputations):
+        yield "The call differed between imputations, and this is that of the first."
+    methods = [fit.found.method for fit in first.fits]
+    if any(isinstance(method, Resampling) and method.rng is None for method in methods):
+        yield "The random draws had no seed, so a rerun may give another interval."

@@ -1,0 +1,197 @@
+"""What is compared between the arms: the mean of an outcome, or any other statistic.
+
+A statistic θ of an arm's weighted distribution gives each unit of the arm, matched or not, the
+pseudo-outcome θ + Σw ∂θ/∂w_i. Its weighted mean is θ, and its spread is that of θ's error, so bias
+adjustment, the variances and the checks all treat it as they would any other outcome.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from te_match.common.arrays import Bools
+from te_match.data.outcome import Outcome
+from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.estimate import Estimate, estimate_effect
+from te_match.exceptions import NotApplicableError
+from te_match.matching.balance import moments
+from te_match.matching.design import MatchedDesign
+from te_match.report.design_summary import ESTIMANDS, POPULATIONS
+from te_match.report.variable_labels import Labels
+
+# VanderWeele and Ding's rule: a standardised difference d is like a risk ratio of exp(0.91 d).
+_LOG_RATIO_PER_DEVIATION = 0.91
+
+
+class Ratio(NamedTuple):
+    """A ratio between the arms, whose log is the difference in ``link`` of their figures."""
+
+    link: Callable[[float], float]
+    slope: Callable[[float], float]
+    # Both figures must lie strictly between these, as the words say.
+    floor: float
+    ceiling: float
+    words: str
+
+
+RATIO = Ratio(np.log, lambda mean: 1 / mean, 0.0, np.inf, "positive")
+ODDS_RATIO = Ratio(
+    special.logit, lambda mean: 1 / (mean * (1 - mean)), 0.0, 1.0, "strictly between 0 and 1"
+)
+
+
+class RiskRow(NamedTuple):
+    """The finding has a risk ratio already, in this row of its contrasts."""
+
+    name: str
+    # Turns an arm's figure into its risk.
+    risk: Callable[[float], float] = float
+    # Turns the outcome into the 0/1 outcome whose contrasts have the row, if it is not that yet.
+    recode: Callable[[Outcome], Outcome] | None = None
+
+
+class Conversion(NamedTuple):
+    """An approximate risk ratio for any distance of the effect from its null, and its source."""
+
+    to_ratio: Callable[[float], float]
+    words: str
+    takes_any_null: bool = False
+
+
+class RCode(NamedTuple):
+    """How R finds the difference between the arms from their weights, with no pseudo-outcome."""
+
+    # An R function of `weight`, `treated` and the ``arguments``, on the rows that have a weight.
+    function: str
+    # An array has a value for each row of the design. Anything else is passed as it is.
+    arguments: Mapping[str, Any]
+    # In words: what R computes, and what it is handed besides the weights.
+    computed: str
+    handed: str
+
+
+class Statistic(ABC):
+    """It owns its pseudo-outcomes, its label, its scale, its rules for ratios and its sentences.
+
+    Only `outcome` and `subject` must be written. Nothing else asks which statistic it has.
+    """
+
+    # What each arm's own figure is called, if tables should show those beside the difference.
+    arm_label: ClassVar[str | None] = None
+    # The name of the ratio, if the estimate is the log of one. Tables then show the ratio too.
+    ratio_name: ClassVar[str | None] = None
+    # Whether one outcome serves for every subgroup. A pseudo-outcome is made afresh for each.
+    suits_any_subgroup: ClassVar[bool] = False
+
+    @abstractmethod
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        """The values to analyse, for the whole design or for the part that serves a subgroup."""
+
+    @abstractmethod
+    def subject(self, labels: Labels) -> str:
+        """What completes the words "the effect of the treatment on"."""
+
+    def estimate(
+        self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
+    ) -> Estimate:
+        """On the whole design, with the outcome as it is for all focal rows or for ``members``."""
+        outcome = self.outcome(design if members is None else design.among(members))
+        return estimate_effect(design, outcome, adjustment)
+
+    def effect_name(self, estimate: Estimate) -> str:
+        """What completes the words "the estimated"."""
+        return str(estimate.outcome.statistic).removeprefix("the ")
+
+    def title(self, estimate: Estimate) -> str:
+        name = self.effect_name(estimate)
+        return f"{name[0].upper()}{name[1:]} {POPULATIONS[estimate.spec.estimand]}"
+
+    def ratios(self, outcome: Outcome) -> dict[str, Ratio]:
+        """The rows of ``contrasts()`` that follow the difference."""
+        if outcome.limits == (0, 1):
+            return {"ratio": RATIO, "odds_ratio": ODDS_RATIO}
+        return {"ratio": RATIO}
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow | Conversion:
+        """How the E-value gets its risk ratio.
+
+        There is an estimate for each imputation, and ``effect`` is their mean less the null.
+        """
+        raise NotApplicableError(
+            f"The E-value needs a risk ratio, and {estimates[0].outcome.statistic} gives none. "
+            "Use robustness_value()."
+        )
+
+    def sentences(self, estimate: Estimate, labels: Labels) -> Iterable[str]:
+        """How it was estimated, for the methods paragraph. Repeated sentences appear once."""
+        return ()
+
+    def assumptions(self) -> Iterable[str]:
+        """Its own, each as a clause that completes the words "a causal reading assumes that"."""
+        return ()
+
+    def in_r(self) -> RCode | None:
+        """Its own R code for `cross_check`. Without any, R only averages the outcome's values."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(Statistic):
+    """The mean of an observed outcome, which is its own pseudo-outcome."""
+
+    suits_any_subgroup: ClassVar[bool] = True
+
+    observed: Outcome
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        return self.observed
+
+    def subject(self, labels: Labels) -> str:
+        return labels.of_factor(self.observed.name)
+
+    def effect_name(self, estimate: Estimate) -> str:
+        return "difference in proportions" if self.observed.two_values == (0, 1) else "effect"
+
+    def title(self, estimate: Estimate) -> str:
+        return ESTIMANDS[estimate.spec.estimand].capitalize()
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow | Conversion:
+        if all(estimate.outcome.two_values == (0, 1) for estimate in estimates):
+            return RiskRow("ratio")
+        if all(estimate.outcome.two_values for estimate in estimates):
+            return RiskRow("ratio", recode=_has_higher_value)
+        deviation = fmean(map(_deviation_within_arms, estimates))
+        if not deviation:
+            raise NotApplicableError(
+                "The E-value needs the outcome's standard deviation, which is 0 in both matched "
+                "arms."
+            )
+        words = (
+            f"exp({_LOG_RATIO_PER_DEVIATION} d), from a standardised difference d of "
+            f"{effect / deviation:.3g}"
+        )
+        return Conversion(
+            lambda gap: np.exp(_LOG_RATIO_PER_DEVIATION * gap / deviation),
+            words,
+            takes_any_null=True,
+        )
+
+
+def _has_higher_value(outcome: Outcome) -> Outcome:
+    return Outcome(outcome.name, (outcome.values == outcome.values.max()).astype(float))
+
+
+def _deviation_within_arms(estimate: Estimate) -> float:
+    """The root of the matched arms' mean variance, as in Cohen's d."""
+    sample = estimate.sample
+    centred = estimate.outcome.values - estimate.level
+    scale = np.abs(centred).max()  # squares of very large or small values would fail
+    weights = estimate.design.unit_weights * sample.counts
+    variances = [moments(centred / scale, weights * (sample.treated == arm))[1] for arm in (0, 1)]
+    return float(scale * math.sqrt(np.mean(variances)))

@@ -1,0 +1,205 @@
+"""The immutable record of a study on one frame, and of one estimate with its inference."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Bools
+from te_match.common.notes import Note
+from te_match.data.outcome import read_terms
+from te_match.data.sample import Columns
+from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.estimate import Estimate, model_notes
+from te_match.exceptions import NotApplicableError
+from te_match.inference.base import Findings
+from te_match.matching.design import MatchedDesign
+from te_match.report import design_summary
+from te_match.report.flow import Headcount, headcount
+from te_match.report.grid import Grid
+from te_match.report.methods.design import aim_sentences, sample_sentences
+from te_match.report.variable_labels import Labels
+from te_match.results.call import Call, Step
+from te_match.results.statistic import Statistic
+
+RECOMMENDED = "recommended"
+# The brief of every note that says why a standard error is NaN.
+NO_STANDARD_ERROR = "no standard error"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Study:
+    """A cross-section. Another kind of study overrides the methods that describe this one."""
+
+    # What the rows of the design are, for a reader.
+    rows_in_words: ClassVar[str] = "the rows"
+    # What a reader must know to read its balance table.
+    balance_remarks: ClassVar[tuple[str, ...]] = ()
+
+    # Both are on every row that could be matched, so that they serve any later outcome.
+    design: MatchedDesign
+    adjustment: Adjustment | None
+    # The same, without any unused rows that lack the present outcome.
+    analysed_design: MatchedDesign
+    analysed_adjustment: Adjustment | None
+    call: Call
+    # The public class that shows this study as a model, and that model's formula.
+    model_class: Any
+    formula: str | None
+    # The outcome that the design was built with, which a prognostic score predicts.
+    first_outcome: str | None = None
+    # Parameters after the effect, which only statsmodels' MICE asks for.
+    further_parameters: tuple[str, ...] = ()
+    # Both are None for a design.
+    chosen_statistic: Statistic | None = None
+    found_estimate: Estimate | None = None
+
+    @property
+    def statistic(self) -> Statistic:
+        if self.chosen_statistic is None:
+            raise _no_outcome()
+        return self.chosen_statistic
+
+    @property
+    def estimate(self) -> Estimate:
+        if self.found_estimate is None:
+            raise _no_outcome()
+        return self.found_estimate
+
+    def estimating(self, statistic: Statistic, members: Bools | None = None) -> Self:
+        """The study of this statistic, as it is among all the focal rows or these ``members``."""
+        estimate = statistic.estimate(self.analysed_design, self.analysed_adjustment, members)
+        return replace(self, chosen_statistic=statistic, found_estimate=estimate)
+
+    def fitted_by(self, *steps: Step) -> Self:
+        """The study whose result is asked for by these steps, in place of ``model.fit``."""
+        return replace(self, call=replace(self.call, fitting=steps))
+
+    @property
+    def default_inference(self) -> str:
+        if self.call.preset == RECOMMENDED:
+            return "auto"
+        is_plain = self.adjustment is None or self.adjustment.regression.is_least_squares
+        return "ai" if is_plain and self.design.sample.clusters is None else "sandwich"
+
+    @property
+    def outcome_name(self) -> str | None:
+        return None if self.found_estimate is None else self.found_estimate.outcome.name
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The private copy of the user's data."""
+        assert self.design.sample.source is not None
+        return self.design.sample.source.frame
+
+    @property
+    def design_notes(self) -> tuple[Note, ...]:
+        """All that is said of the design, which owes nothing to the outcome."""
+        design = self.design
+        terms = None if self.adjustment is None else self.adjustment.terms.terms
+        checks = partial(model_notes, design, self.adjustment, None)
+        found = design.memory.recall(("notes before the outcome", terms), checks)
+        return (*design_summary.dropped_notes(design), *found)
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """All that is said before inference."""
+        if self.found_estimate is None:
+            return self.design_notes
+        return (*self.design_notes, *self.found_estimate.regression_notes)
+
+    def has_design_of(self, other: "Study") -> bool:
+        """Whether both match the same rows in the same way, even if they were built apart."""
+        own = self.design
+        theirs = other.design
+        return own is theirs or (
+            self.call.steps[0].arguments[1:] == other.call.steps[0].arguments[1:]
+            and own.sample.covariates.names == theirs.sample.covariates.names
+            and own.sample.labels.equals(theirs.sample.labels)
+            and np.array_equal(own.unit_weights, theirs.unit_weights)
+        )
+
+    def headcount(self) -> Headcount:
+        """What became of the units that were supplied."""
+        return headcount(self.design)
+
+    def further_terms(self, terms: Any, environment: Any) -> list[Columns]:
+        """The columns of a formula that a balance table is to add."""
+        return read_terms(self.design.sample, terms, environment)
+
+    @property
+    def design_title(self) -> str:
+        spec = self.design.spec
+        title = f"Matched design for the {design_summary.ESTIMANDS[spec.estimand]}"
+        is_usual = spec.method_name == "nearest-neighbour matching"
+        return title if is_usual else f"{title}, by {spec.method_name}"
+
+    def overview(self, outcome: str | None) -> Grid:
+        """The first table of a summary, which holds the counts."""
+        return design_summary.overview(self.design, outcome)
+
+    def details(self, lines: Mapping[str, str]) -> Grid:
+        """The second table of a summary: the options, and then these ``lines``."""
+        lines = {"Preset": self.call.preset_line, **lines}
+        return design_summary.details(self.design, self.analysed_adjustment, lines)
+
+    def opening(self, subject: str, labels: Labels) -> Iterator[str]:
+        """The paragraph's first sentences: its aim, which is the effect on ``subject``."""
+        yield from aim_sentences(self.design, subject, labels)
+        yield from sample_sentences(self.design, labels)
+
+    def assumptions(self) -> Iterator[str]:
+        """Each is a clause that completes the words "a causal reading assumes that"."""
+        yield "there is no unmeasured confounding"
+        yield "the arms overlap in the covariates"
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One estimate on one frame, with its inference."""
+
+    study: Study
+    found: Findings
+    # The rows whose focal units the effect is averaged over; None for all of them.
+    members: Bools | None = None
+
+    @property
+    def estimate(self) -> Estimate:
+        """That of the whole design, even if the fit is for some ``members``."""
+        return self.study.estimate
+
+    @property
+    def value(self) -> float:
+        return self.estimate.value if self.members is None else self.found.center
+
+    @property
+    def n_matched(self) -> float:
+        if self.members is None:
+            return self.estimate.design.n_focal
+        return float(self.estimate.sample.counts[self.members].sum())
+
+    @property
+    def arm_figures(self) -> list[float]:
+        """The statistic with treatment and without, whose difference is the estimate."""
+        sum_of_means = self.estimate.sum_of_means
+        return [sum_of_means({arm: 1.0, not arm: 0.0}, self.members) for arm in (True, False)]
+
+    @property
+    def notes(self) -> list[Note]:
+        notes = [*self.study.notes, *self.found.remarks]
+        is_explained = any(note.brief == NO_STANDARD_ERROR for note in notes)
+        if np.isnan(self.found.std_error) and not is_explained:
+            reason = "is a test" if np.isfinite(self.found.pvalue) else "found no variance"
+            text = f"There is no standard error, because {self.found.name!r} {reason}."
+            notes.append(Note(NO_STANDARD_ERROR, text))
+        return notes
+
+
+def _no_outcome() -> NotApplicableError:
+    return NotApplicableError(
+        "This is a design without an outcome. Give it one first, as in "
+        "design.with_outcome('y').fit()."
+    )

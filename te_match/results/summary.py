@@ -1,0 +1,118 @@
+"""The parts that every summary is made of."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Floats
+from te_match.common.notes import Note
+from te_match.matching.specification import ARM_NAMES
+from te_match.report import tables
+from te_match.report.grid import Grid
+from te_match.results.fits import FitSet
+from te_match.results.pooling import with_ranges, worst_balance
+from te_match.results.study import Study
+
+if TYPE_CHECKING:
+    from te_match.report.render import MatchSummary
+
+
+def document(
+    title: str, grids: list[Grid], notes: Iterable[Note], paper_grids: list[Grid] | None = None
+) -> "MatchSummary":
+    """A paper's formats show the notes without their advice to the analyst."""
+    from te_match.report.render import MatchSummary  # statsmodels is slow to import
+
+    notes = list(notes)
+    texts = list(dict.fromkeys(note.text for note in notes))
+    findings = list(dict.fromkeys(note.finding for note in notes if note.finding))
+    return MatchSummary(title, grids, texts, paper=(paper_grids or grids, findings))
+
+
+def heading(studies: Sequence[Study], outcome: str | None, lines: Mapping[str, str]) -> list[Grid]:
+    """The counts and options of a design, which has a study for each imputation."""
+    lines = dict(lines)
+    if len(studies) > 1:
+        lines["Imputations"] = f"{len(studies):,}, pooled by Rubin's rules"
+        lines["Worst balance"] = worst_balance([[study] for study in studies])
+    return [with_ranges([study.overview(outcome) for study in studies]), studies[0].details(lines)]
+
+
+def inference_lines(fits: FitSet) -> dict[str, str]:
+    """What the heading says of a single estimate's method and hypothesis."""
+    [found] = fits.findings
+    facts = "; ".join(tables.method_facts(found))
+    lines = {
+        "Inference": f"{found.label} ({facts})" if facts else found.label,
+        "Null": found.hypothesis + tables.SIDES[found.alternative],
+    }
+    if fits.is_pooled:
+        lines["Missing information"] = f"{found.missing_information:.1%} of the variance"
+    return lines
+
+
+def single_estimate(fits: FitSet, alpha: float) -> list[Grid]:
+    """Its coefficient table in statsmodels' layout, and then its ratio or each arm's figure."""
+    [found] = fits.findings
+    ends = fits.intervals(alpha)
+    with np.errstate(all="ignore"):
+        [distance] = (fits.values - fits.nulls) / fits.std_errors
+    name = "z" if found.degrees_of_freedom is None else "t"
+    columns = list(coefficients(fits, alpha, ends).items())
+    columns.insert(2, (name, ["" if np.isnan(distance) else f"{distance:.3f}"]))
+    grids = [tables.labelled_grid(fits.first.index, dict(columns), "lrrrrrr")]
+    if arm_label := fits.first.fits[0].study.statistic.arm_label:
+        grids.append(tables.labelled_grid(pd.Index([arm_label]), arm_columns(fits), "lrr"))
+    return [*grids, *ratio_grids(fits, alpha, ends)]
+
+
+def coefficients(fits: FitSet, alpha: float, ends: Floats) -> dict[str, list[str]]:
+    """The columns of the coefficient table, with these ``ends`` for the intervals."""
+    formats = tables.number_formats(fits.values, fits.std_errors, ends)
+    return tables.coefficient_columns(fits.values, fits.findings, ends, alpha, formats)
+
+
+def arm_columns(fits: FitSet) -> dict[str, list[str]]:
+    """Each arm's own figure, for the statistics that show theirs."""
+    is_shown = [fit.study.statistic.arm_label is not None for fit in fits.first.fits]
+    if not any(is_shown):
+        return {}
+    figures = np.where(is_shown, fits.arm_figures.T, np.nan)
+    formats = tables.number_formats(fits.values, fits.std_errors)
+    return {
+        name: [number(value) for number, value in zip(formats, column, strict=True)]
+        for name, column in zip(ARM_NAMES.values(), figures, strict=True)
+    }
+
+
+def pooling_columns(fits: FitSet) -> dict[str, list[str]]:
+    if not fits.is_pooled:
+        return {}
+    return {"FMI": ["" if np.isnan(s) else f"{s:.2f}" for s in fits.missing_information]}
+
+
+def ratio_grids(fits: FitSet, alpha: float, ends: Floats) -> list[Grid]:
+    """The ratios themselves, for any estimates that are the logs of ratios."""
+    names = [fit.study.statistic.ratio_name for fit in fits.first.fits]
+    grids = []
+    for name in dict.fromkeys(filter(None, names)):
+        rows = [row for row, own in enumerate(names) if own == name]
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.c_[fits.values, ends][rows])
+        headers = [name, *tables.bound_names(alpha, {fits.alternative})]
+        cells = [[tables.format_ratio(ratio) for ratio in column] for column in ratios.T]
+        columns = dict(zip(headers, cells, strict=True))
+        grids.append(tables.labelled_grid(fits.first.index[rows], columns))
+    return grids
+
+
+def hypothesis_sentences(fits: FitSet) -> list[str]:
+    """Said only if the p-values are not the usual two-sided ones for no effect."""
+    if fits.alternative == "two-sided" and not fits.nulls.any():
+        return []
+    nulls = fits.nulls if np.ptp(fits.nulls) else fits.nulls[:1]
+    side = {"two-sided": "any other", "greater": "a greater", "less": "a lesser"}
+    shown = ", ".join(f"{null:g}" for null in nulls)
+    return [f"The p-values test {shown} against {side[fits.alternative]} effect."]

@@ -1,0 +1,347 @@
+"""What models and results both show: the matches, their weights and their balance."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+import pandas as pd
+import patsy
+
+from te_match.common.checks import check_flag
+from te_match.data.sample import Columns
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import NotApplicableError
+from te_match.matching.balance import Variable, variables
+from te_match.matching.design import MatchedDesign
+from te_match.report import design_plots, rows
+from te_match.report.balance import Balance, measure_balance, measure_by_level
+from te_match.report.variable_labels import Labels
+from te_match.results.pooling import balance_across, mean_balance, mean_balance_by_level
+from te_match.results.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from te_match.report.render import MatchSummary
+
+# What an object holds for each imputed frame: a study for a model, and fits for a result.
+Part = TypeVar("Part")
+
+
+class DesignViews(Generic[Part]):
+    """The part of every model and result that shows the design, pooled or not.
+
+    Every attribute returns a fresh copy. The *focal* units are those that look for matches: the
+    treated for the ATET, the controls for the ATC, and all units for the ATE.
+    """
+
+    # One for each imputed frame. Without imputation there is just one.
+    _parts: tuple[Part, ...]
+    # The very objects that `pool` was given, if it made this one.
+    _pooled_from: tuple[Any, ...] = ()
+
+    @classmethod
+    def _holding(cls, parts: Iterable[Part]) -> Self:
+        views = cls.__new__(cls)
+        views._parts = tuple(parts)
+        return views
+
+    @property
+    def n_imputations(self) -> int:
+        """The number of imputed frames that were pooled; 1 if nothing was."""
+        return len(self._parts)
+
+    @property
+    def matches(self) -> pd.DataFrame:
+        """A DataFrame with a row for each matched pair.
+
+        ``unit`` and ``match`` are the two rows' index labels, ``distance`` is the distance between
+        them, and ``weight`` is the match's share of the unit's imputed outcome. If the data's
+        labels repeat, ``unit_position`` and ``match_position`` follow.
+        """
+        return rows.pair_table(self._only_study("matches").design)
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's weight, as a Series by the data's labels.
+
+        Before any bias adjustment, the estimate is the difference of the arms' weighted means.
+        Each arm's weights sum to the number of units that the effect is averaged over.
+        """
+        return rows.weights(self._only_study("weights").design)
+
+    @property
+    def unmatched(self) -> pd.Index:
+        """The index labels of the rows that found too few matches, and are left out."""
+        return rows.unmatched(self._only_study("unmatched").design)
+
+    @property
+    def trimmed(self) -> pd.Index:
+        """The index labels of the rows, of either arm, that ``trim`` removed."""
+        return rows.trimmed(self._only_study("trimmed").design)
+
+    def matched_data(self, weights: str = "weight", sets: str | None = None) -> pd.DataFrame:
+        """The rows of the data that enter the estimate, with their weights.
+
+        Parameters
+        ----------
+        weights : str
+            The name of the new column of weights.
+        sets : str, optional
+            The name of a further column that numbers the matched sets. A set holds the units that
+            are linked by matches, directly or through other units.
+
+        Returns
+        -------
+        DataFrame
+            A copy of those rows, with all their columns.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> MatchATET.from_formula("~ d | age", data).matched_data(sets="pair")
+           d  age  weight  pair
+        0  1   30     1.0     0
+        1  0   31     1.0     0
+        3  1   40     1.0     1
+        4  0   38     1.0     1
+        """
+        return rows.matched_data(self._only_study("matched_data()").design, weights, sets)
+
+    def balance(self, terms: Any = None, *, by: Any = None) -> pd.DataFrame:
+        """Balance before and after matching, with the effective sample sizes.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Further columns to judge, as a formula such as ``"income + I(age**2)"``.
+        by : str or array_like, optional
+            Judge balance within each level of this variable. For the ATET, "after" compares the
+            level's treated units with their matches. "Before" compares them with the level's own
+            controls, or with all controls if those have no level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variable, under its level if ``by`` is given. Under "before" and "after"
+            are the arms' means, the standardised difference ``std_diff``, the variance ratio
+            ``var_ratio``, the Kolmogorov-Smirnov distance ``ks`` and the effective sample sizes.
+            After `te_match.pool`, the columns are about the standardised difference across the
+            imputations: ``mean_before``, ``mean_after``, ``worst_after`` and ``worst_imputation``.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20], "sex": list("FFFMMM")}
+        >>> design = MatchATET.from_formula("~ d | age", data, exact="sex")
+        >>> design.balance(by="sex").loc[("F", "age")].xs("mean_control", level=1).to_dict()
+        {'before': 41.0, 'after': 31.0}
+        """
+        environment = patsy.EvalEnvironment.capture(1)
+
+        def measured(study: Study) -> pd.DataFrame:
+            further = _further(study, terms, environment)
+            if by is None:
+                return measure_balance(study.design, further).frame
+            return measure_by_level(study.design, further, by).frame
+
+        if self.n_imputations == 1:
+            return measured(self._only_study("balance()"))
+        return balance_across([list(map(measured, own)) for own in self._all_studies])
+
+    def balance_table(
+        self, terms: Any = None, labels: Any = None, *, by: Any = None, detailed: bool = False
+    ) -> "MatchSummary":
+        """A paper's Table 1. A factor with two levels gets one row.
+
+        After `te_match.pool`, each figure is the mean over the imputations.
+
+        Parameters
+        ----------
+        terms, by
+            As for `balance`.
+        labels : dict, optional
+            The text to show for variables, factors or single levels. A key is a name in the
+            formula, or as the table prints it, such as ``"sex: 1"``.
+        detailed : bool
+            Show the mean (SD) of each measurement, and n (%) for each level or 0/1 variable.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+
+        Warns
+        -----
+        MatchWarning
+            If a key of ``labels`` looks like a misspelling of a name that has no label.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20], "sex": list("FFFMMM")}
+        >>> design = MatchATET.from_formula("~ d | age", data, exact="sex")
+        >>> table = design.balance_table(labels={"sex: F": "Women"}, detailed=True)
+        >>> print(table.as_csv().splitlines()[4])
+        Women,1 (50.0%),2 (50.0%),0.00,1 (50.0%),1 (50.0%),0.00
+        """
+        from te_match.report.balance_table import balance_table, balance_table_by_level, level_rows
+
+        check_flag("detailed", detailed)
+        environment = patsy.EvalEnvironment.capture(1)
+        studies = self._studies("balance_table()")
+        design = studies[0].design
+        if by is None:
+            balance = balance_of(studies, terms, environment)
+            checked = self._labels(labels, balance.variables)
+            table = balance_table(design, balance, checked, detailed)
+        else:
+            found = mean_balance_by_level(
+                [measure_by_level(s.design, _further(s, terms, environment), by) for s in studies]
+            )
+            named = [*next(iter(found.levels.values())).variables, *level_rows(found)]
+            table = balance_table_by_level(design, found, self._labels(labels, named), detailed)
+        if len(studies) > 1:
+            table.add_extra_txt(f"Each figure is the mean over {len(studies):,} imputations.")
+        return table
+
+    def plot_balance(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        threshold: float | None = 0.1,
+        terms: Any = None,
+        labels: Any = None,
+    ) -> "Axes":
+        """A love plot: each variable's standardised difference before and after matching.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        threshold : float or None
+            Draw guide lines at this standardised difference.
+        terms : str, optional
+            Further columns to judge, as for `balance`.
+        labels : dict, optional
+            The text to show for variables, as for `balance_table`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> ax = MatchATET.from_formula("~ d | age", data).plot_balance(labels={"age": "Age"})
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['Age']
+        """
+        studies = self._studies("plot_balance()")
+        balance = balance_of(studies, terms, patsy.EvalEnvironment.capture(1))
+        checked = self._labels(labels, balance.variables)
+        ax = design_plots.plot_balance(balance, ax, threshold, checked)
+        if len(studies) > 1:
+            ax.set_xlabel(f"{ax.get_xlabel()},\naveraged over {len(studies):,} imputations")
+        return ax
+
+    def plot_overlap(
+        self, ax: "Axes | None" = None, *, variable: str | None = None, labels: Any = None
+    ) -> "Axes":
+        """Plot both arms' distributions of the score, a covariate or a factor.
+
+        Where one arm is common and the other's bar is too thin to see, its units are counted.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure.
+        variable : str, optional
+            A covariate or factor. By default it is the model's score, or a propensity score that
+            is fitted for the plot.
+        labels : dict, optional
+            The text to show for variables, as for `balance_table`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, 20]}
+        >>> MatchATET.from_formula("~ d | age", data).plot_overlap(variable="age").get_xlabel()
+        'age'
+        """
+        design = self._only_study("plot_overlap()").design
+        chosen = design_plots.overlap_variables(design, variable)
+        checked = self._labels(labels, itertools.chain(chosen, variables(design)))
+        return design_plots.plot_overlap(design, ax, chosen, checked)
+
+    def _studies_in(self, part: Part) -> Sequence[Study]:
+        """One for each different design that this part rests on."""
+        raise NotImplementedError
+
+    def _pooling_facts(self) -> dict[str, Any]:
+        """What must be the same in all that are pooled, by the words for it."""
+        raise NotImplementedError
+
+    def _design_facts(self) -> dict[str, Any]:
+        studies = self._all_studies[0]
+        names = [study.design.sample.description for study in studies]
+        return {
+            "the estimand": sorted({study.design.spec.estimand for study in studies}),
+            "the treatment": sorted({own.treatment for own in names}),
+            "whether they have clusters": studies[0].design.sample.clusters is not None,
+            "the treated level": sorted({own.treated_level or "" for own in names}),
+        }
+
+    @property
+    def _all_studies(self) -> list[Sequence[Study]]:
+        return [self._studies_in(part) for part in self._parts]
+
+    def _studies(self, task: str) -> list[Study]:
+        """The one design's study in each imputation."""
+        if any(len(own) > 1 for own in self._all_studies):
+            raise NotApplicableError(
+                f"These estimates rest on different designs, so {task} is not the same for all. "
+                "Ask each of the results that you joined."
+            )
+        return [own[0] for own in self._all_studies]
+
+    def _only_study(self, task: str) -> Study:
+        if self.n_imputations > 1:
+            raise NotApplicableError(
+                f"Each imputed frame has its own matches, so {task} cannot be pooled. Ask one of "
+                "the models or results that you pooled, such as results[0]."
+            )
+        return self._studies(task)[0]
+
+    def _labels(self, given: Any, named: Iterable[Variable]) -> Labels:
+        labels = Labels(given)
+        if given:
+            columns = self._all_studies[0][0].frame.columns
+            labels.warn_of_slips(named, [str(name) for name in columns])
+        return labels
+
+
+def balance_of(studies: Sequence[Study], terms: Any = None, environment: Any = None) -> Balance:
+    """That of one design, averaged over any imputations."""
+    return mean_balance(
+        [measure_balance(study.design, _further(study, terms, environment)) for study in studies]
+    )
+
+
+def _further(study: Study, terms: Any, environment: Any) -> list[Columns]:
+    return [] if terms is None else study.further_terms(terms, environment)
+
+
+def estimate_of(views: DesignViews[Any]) -> Estimate:
+    """The analysis behind a model or its results."""
+    return views._only_study("this").estimate
+
+
+def design_of(views: DesignViews[Any]) -> MatchedDesign:
+    return views._only_study("this").design
