@@ -20,7 +20,7 @@ _ANALYSES: dict[str, dict[str, Any]] = {
     "preset": {"preset": "recommended"},
 }
 # The number of strata, the clusters in each, and the mean size of a cluster.
-_SURVEYS = {"15 strata of 2": (15, 2, 30), "40 strata of 3": (40, 3, 8)}
+_SURVEYS = {"15 × 2": (15, 2, 30), "40 × 3": (40, 3, 8)}  # noqa: RUF001
 _POPULATION = 2_000_000
 
 
