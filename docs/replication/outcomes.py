@@ -40,6 +40,9 @@ _ROWS, _POPULATION, _CLINICS, _IMPUTATIONS = 1000, 2_000_000, 50, 5
 # Survival times are Weibull. Censoring is uniform up to the first time, and certain at the second.
 _SHAPE, _LAST_CENSORING, _END_OF_STUDY = 1.3, 15.0, 8.0
 _HORIZON, _CURVE_TIMES = 5.0, (1.0, 6.0)
+# With delayed entry, half of the patients come under observation at random up to this time.
+_LAST_ENTRY = 3.0
+_EARLY = 3.0
 _PROBABILITIES = [0.1, 0.5, 0.9]
 # Earnings are 0 for 22% of the treated, and would be 0 for 30% of them without treatment.
 _NEAR_MASS_POINT = (0.3, 0.35, 0.4, 0.5)
@@ -156,6 +159,83 @@ def statistics_covered(
     return found | {"False alarm on censoring": any("are censored" in note for note in notes)}
 
 
+def _other_rate(data: pd.DataFrame) -> np.ndarray:
+    """Of a competing event, on which the treatment has no effect."""
+    return np.exp(0.5 * data["x1"].to_numpy() + 0.3 * data["x3"].to_numpy() - 3.0)
+
+
+def draw_cohort(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    """The status is 1 for the event, 2 for a competing one, and 0 for censoring."""
+    data = draw(rng, n)
+    other = (rng.exponential(size=n) / _other_rate(data)) ** (1 / _SHAPE)
+    return data.assign(
+        status=np.where(other < data["time"], 2, data["event"]),
+        time=np.minimum(data["time"], other),
+        entry=np.maximum(rng.uniform(-_LAST_ENTRY, _LAST_ENTRY, n), 0),
+    )
+
+
+@cache
+def cohort_truth() -> dict[str, Any]:
+    """For all who are treated at time 0, even if they never enter; again without te_match."""
+    treated = draw(np.random.default_rng(0), _POPULATION // 5).query("d == 1")
+    grid = np.linspace(0, _END_OF_STUDY, 401)
+    # With one shape for both hazards, a patient's share of each cause does not change over time.
+    free, risks = np.zeros((2, 2, len(grid)))
+    for arm in (0, 1):
+        own = treated[f"rate{arm}"].to_numpy()
+        total = own + _other_rate(treated)
+        for place, time in enumerate(grid):
+            left = np.exp(-total * time**_SHAPE)
+            free[arm, place] = left.mean()
+            risks[arm, place] = np.mean(own / total * (1 - left))
+    middles = (grid[1:] + grid[:-1]) / 2
+    heights = (free[:, 1:] + free[:, :-1]) / 2
+    uncensored = 1 - middles / _LAST_CENSORING
+    entered = np.minimum((1 + middles / _LAST_ENTRY) / 2, 1)
+
+    def cox(observed: np.ndarray) -> float:
+        seen = np.diff(risks) * observed
+        log_odds = np.log(heights[1] / heights[0])
+        return brentq(lambda b: np.sum(seen[1] - seen.sum(axis=0) * expit(b + log_odds)), -5, 5)
+
+    return {
+        "risk": np.interp(_HORIZON, grid, risks[1] - risks[0]),
+        "median": np.diff([np.interp(0.5, 1 - own, grid) for own in free])[0],
+        "ratio": cox(uncensored),
+        "early ratio": cox(uncensored * (middles < _EARLY)),
+        "ratio with entry": cox(uncensored * entered),
+        "treated": np.interp(_CURVE_TIMES, grid, risks[1]),
+        "control": np.interp(_CURVE_TIMES, grid, risks[0]),
+    }
+
+
+def cohort_covered(name: str, _: dict[Any, Any], rng: np.random.Generator) -> dict[str, Any]:
+    warnings.simplefilter("ignore", MatchWarning)
+    model, options, _in_full = ANALYSES[name]
+    truth = cohort_truth()
+    data = draw_cohort(rng, _ROWS)
+    survival = model.from_formula(_FORMULA, data, **options).survival("time", "status", cause=1)
+    design = model.from_formula(_FORMULA, data.query("entry < time"), **options)
+    delayed = design.survival("time", "status", cause=1, entry="entry")
+    fits = {
+        "Risk of the cause": (survival.risk(_HORIZON), "risk"),
+        "Median": (survival.median(), "median"),
+        "Cause-specific log hazard ratio": (survival.log_hazard_ratio(), "ratio"),
+        "The same until time 3": (survival.log_hazard_ratio(until=_EARLY), "early ratio"),
+        "Delayed entry: risk": (delayed.risk(_HORIZON), "risk"),
+        "Delayed entry: median": (delayed.median(), "median"),
+        "Delayed entry: log hazard ratio": (delayed.log_hazard_ratio(), "ratio with entry"),
+    }
+    found = {row: _holds(res.conf_int(), truth[key])[0] for row, (res, key) in fits.items()}
+    curves = survival.curves().reindex(_CURVE_TIMES, method="ffill")
+    for arm in ("treated", "control"):
+        bands = _holds(curves[[f"{arm}_lower", f"{arm}_upper"]], truth[arm])
+        for time, holds in zip(_CURVE_TIMES, bands, strict=True):
+            found[f"{arm.capitalize()} incidence at {time:g}"] = holds
+    return found
+
+
 def pooled_covered(name: str, truth: dict[Any, Any], rng: np.random.Generator) -> dict[str, Any]:
     """The main confounder is missing for about a third, more often if treated or if y is high."""
     warnings.simplefilter("ignore", MatchWarning)
@@ -212,6 +292,7 @@ def ties_handled(name: str, truth: dict[Any, Any], rng: np.random.Generator) -> 
 PANELS = {
     "pairs": (statistics_covered, ["Pairs", "Pairs, clusters"]),
     "recommended": (statistics_covered, ["Recommended", "ATE, clusters", "ATC, survey weights"]),
+    "cohort": (cohort_covered, ["Pairs", "Recommended"]),
     "imputed": (pooled_covered, ["Pairs", "Recommended"]),
     "ties": (ties_handled, ["Pairs"]),
 }

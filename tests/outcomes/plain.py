@@ -30,6 +30,32 @@ def patients(n=300, seed=0, step=None):
     )
 
 
+def cohort(n=300, seed=0, step=None):
+    """As `patients`, with a status s that is 2 for a competing event, and a delayed entry."""
+    data = patients(n, seed, step)
+    rng = np.random.default_rng(seed + 1000)
+    entry = np.maximum(rng.uniform(-3, 3, n), 0)
+    entry = entry if step is None else np.floor(entry / step) * step
+    competes = rng.logistic(size=n) < 0.5 * data["b"] - 0.7
+    data = data.assign(s=data["e"] * (1 + competes), entry=entry)
+    return data[data["entry"] < data["t"]].reset_index(drop=True)
+
+
+def risk(t, s, w, time, entry=-1.0):
+    """Of status 1 by that time, one risk set at a time."""
+    free = 1.0
+    total = 0.0
+    for u in np.unique(t[(s > 0) & (t <= time)]):
+        if at_risk := w[(entry < u) & (t >= u)].sum():
+            total += free * w[(t == u) & (s == 1)].sum() / at_risk
+            free *= 1 - w[(t == u) & (s > 0)].sum() / at_risk
+    return total
+
+
+def median(t, s, w, entry=-1.0):
+    return next(u for u in np.unique(t) if risk(t, 1 * (s > 0), w, u, entry) >= 0.5 - 1e-12)
+
+
 def survival_at(t, e, w, time):
     height = 1.0
     for u in np.unique(t[(e == 1) & (t <= time)]):
@@ -42,10 +68,10 @@ def restricted_mean(t, e, w, time):
     return sum(survival_at(t, e, w, u) * gap for u, gap in zip(edges, np.diff(edges), strict=False))
 
 
-def log_hazard_ratio(t, e, w, d):
+def log_hazard_ratio(t, e, w, d, entry=-1.0):
     """The root of Cox's score with Breslow's ties, one risk set at a time."""
     events = np.flatnonzero((e == 1) & (w != 0))
-    at_risk = t[None] >= t[events, None]
+    at_risk = (t[None] >= t[events, None]) & (entry < t[events, None])
 
     def score(log):
         risks = at_risk * w * np.exp(log * d)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from te_match.analyses.survival.kaplan_meier import sums_from_end
+from te_match.analyses.survival import risk_sets
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.common.notes import Note
@@ -22,7 +22,8 @@ from te_match.matching.specification import ARM_NOUNS
 _FALSE_ALARMS = 0.001
 # Dependence counts if the log hazard of censoring has this standard deviation across units, and if
 # this share of the arm is censored. In a large sample, far less would be significant.
-_MATERIAL_SD, _MATERIAL_SHARE = 0.15, 0.05
+_MATERIAL_SD = 0.15
+_MATERIAL_SHARE = 0.05
 # An arm is judged on at most this many of its rows, which show any dependence that counts.
 _MOST_ROWS = 20_000
 
@@ -33,9 +34,12 @@ class _Dependence(NamedTuple):
     strongest: int
 
 
-def censoring_notes(design: MatchedDesign, times: EventTimes, until: float) -> list[Note]:
-    """For the censoring before the time ``until``."""
-    sample, used = design.sample, design.unit_weights > 0
+def censoring_notes(
+    design: MatchedDesign, times: EventTimes, until: float, shorter: str
+) -> list[Note]:
+    """For the censoring before the time ``until``. ``shorter`` says how to end sooner."""
+    sample = design.sample
+    used = design.unit_weights > 0
     censored = ~times.event & (times.time < until)
     for arm, noun in ARM_NOUNS.items():
         rows = np.flatnonzero(used & (sample.treated == arm))
@@ -52,7 +56,7 @@ def censoring_notes(design: MatchedDesign, times: EventTimes, until: float) -> l
             continue
         counts = sample.counts[rows]
         terms = np.column_stack([(v - v.min()) / np.ptp(v) for v in columns.values()])
-        residuals = _score_residuals(terms, times.time[rows], censored[rows], counts)
+        residuals = _score_residuals(terms, times.take(rows), censored[rows], counts)
         clusters = None if sample.clusters is None else sample.clusters.codes[rows]
         found = _dependence(residuals, counts, clusters, counts[censored[rows]].sum())
         if found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD:
@@ -62,28 +66,30 @@ def censoring_notes(design: MatchedDesign, times: EventTimes, until: float) -> l
                 f"{times.clock.text(until)}). If they also predict the event, the result is biased."
             )
             advice = (
-                "Use an earlier time, or match exactly on groups of that covariate and compare "
+                f"{shorter}, or match exactly on groups of that covariate and compare "
                 "subgroups(), which each get curves of their own."
             )
             return [Note("dependent censoring", text, AssumptionWarning, advice, disqualifies=True)]
     return []
 
 
-def _score_residuals(terms: Floats, time: Floats, ends: Bools, counts: Floats) -> Floats:
+def _score_residuals(terms: Floats, times: EventTimes, ends: Bools, counts: Floats) -> Floats:
     """∫ (x - the mean x at risk) dM for each row, where M counts ``ends`` less their hazard."""
-    rank = np.unique(time, return_inverse=True)[1]
-    at_risk = sums_from_end(sum_by(rank, counts))
-    totals = np.column_stack([sum_by(rank, counts * column) for column in terms.T])
-    means = sums_from_end(totals) / at_risk[:, None]
-    hazard = (sum_by(rank, counts * ends) / at_risk)[:, None]
-    expected = terms * np.cumsum(hazard, axis=0)[rank] - np.cumsum(hazard * means, axis=0)[rank]
-    return np.asarray(ends[:, None] * (terms - means[rank]) - expected)
+    at_risk = risk_sets.at_risk(times, counts)
+    hazard = risk_sets.leaving(times, counts * ends) / at_risk
+    surprises = risk_sets.residual_sums(times, ends, hazard, np.ones(len(hazard)))
+    columns = []
+    for column in terms.T:
+        means = risk_sets.at_risk(times, counts * column) / at_risk
+        columns.append(column * surprises - risk_sets.residual_sums(times, ends, hazard, means))
+    return np.column_stack(columns)
 
 
 def _dependence(
     residuals: Floats, counts: Floats, clusters: Ints | None, n_censored: float
 ) -> _Dependence:
-    score, information = counts @ residuals, residuals.T @ (counts[:, None] * residuals)
+    score = counts @ residuals
+    information = residuals.T @ (counts[:, None] * residuals)
     statistic, df = _chi_squared(score, information)
     # The statistic's excess over chance is the number censored times the log hazard's variance.
     sd = np.sqrt(max(statistic - df, 0) / max(n_censored, 1))

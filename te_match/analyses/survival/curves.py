@@ -1,34 +1,30 @@
-"""Whole survival curves with bands, from the engine's estimates at a few anchor times.
+"""Whole curves of risk with their bands, pooled over any imputations.
 
-Between the anchors, an arm's curve steps where its weighted Kaplan-Meier curve does. Its height is
-interpolated as a function of that curve's height, so without bias adjustment the two are the same.
-The band's widths are interpolated as multiples of Greenwood's standard error.
+The engine finds the bands at a few anchor times. Between those, their widths are interpolated as
+multiples of a rough standard error, which with one cause is Greenwood's.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.contrasts import Distribution, contrast_distributions
-from te_match.analyses.survival.kaplan_meier import sums_from_end
-from te_match.analyses.survival.statistics import (
-    FEW_AT_RISK,
-    RestrictedMean,
-    SurvivalAt,
-    end_of_follow_up,
-    kaplan_meier_curves,
-    matched_arms,
-    survival_values,
-)
+from te_match.analyses.contrasts import Distribution, contrast_distributions, contrast_table
+from te_match.analyses.survival import arms
+from te_match.analyses.survival.adjusted_risk import Risks, adjusted_risks
+from te_match.analyses.survival.risk import Risk
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Floats, ratio, sum_by
-from te_match.common.notes import Note
+from te_match.common.memory import Memory
+from te_match.common.notes import Note, raise_warnings
+from te_match.common.progress import slow_step
 from te_match.estimation.estimate import estimate_effect
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method, apply_method, linearised
 from te_match.inference.registry import build_method
+from te_match.inference.rubin import pooled_distribution, pooled_notes
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.study import Fit, Study
@@ -37,153 +33,246 @@ from te_match.results.study import Fit, Study
 _ANCHOR_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])
 _AT_RISK_BY_DEFAULT = 0.25
 
-Followed = tuple[MatchedDesign, EventTimes]
+Inference = str | Method | None
+# At one anchor: the distribution of each arm's risk, by the arm's name.
+Anchor = dict[str, Distribution]
 
 
 @dataclass(frozen=True, eq=False)
-class PlainCurves:
-    """The weighted Kaplan-Meier curves, averaged over any imputations.
+class FollowUp:
+    """One frame's study, which awaits a statistic, and its times."""
 
-    They are given at 0, at each event of a matched unit, and at the end of follow-up.
-    """
+    study: Study
+    times: EventTimes
 
-    times: Floats
-    survival: dict[bool, Floats]
-    greenwood_error: dict[bool, Floats]
-    # The number of matched units at risk, not their weight.
-    at_risk: dict[bool, Floats]
-    # The places in ``times`` where the engine is asked.
-    anchors: list[int]
+    def __post_init__(self) -> None:
+        arms.require_events(self.design, self.times)
 
-    @classmethod
-    def of(cls, samples: Sequence[Followed]) -> "PlainCurves":
-        end = min(end_of_follow_up(*sample) for sample in samples)
-        events = [own.time[own.event & (design.unit_weights > 0)] for design, own in samples]
-        times = np.unique(np.concatenate([[0, end], *events]))
-        times = times[times <= end]
-        survival, errors = ({arm: np.zeros(len(times)) for arm in ARM_NAMES} for _ in range(2))
-        can_anchor = np.ones(len(times), dtype=bool)
-        for (design, own), own_events in zip(samples, events, strict=True):
-            latest = np.searchsorted(own.distinct, times, "right")
-            can_anchor &= times >= own_events.min()
-            for arm, curve in kaplan_meier_curves(design, own).items():
-                heights = np.r_[1, curve.survival][latest]
-                can_anchor &= heights > 0
-                survival[arm] += heights
-                errors[arm] += np.r_[0, curve.greenwood_error][latest] / len(samples)
-        survival = {arm: total / len(samples) for arm, total in survival.items()}
-        at_risk = numbers_at_risk(samples, times)
-        has_enough = can_anchor & (np.minimum(*at_risk.values()) >= FEW_AT_RISK)
+    @property
+    def design(self) -> MatchedDesign:
+        return self.study.analysed_design
+
+    @property
+    def is_adjusted(self) -> bool:
+        return self.study.analysed_adjustment is not None
+
+    @cached_property
+    def risks(self) -> Risks:
+        """The one curve of the event of interest."""
+        return adjusted_risks(self.design, self.times, self.study.analysed_adjustment)
+
+    @cached_property
+    def risks_of_any_event(self) -> Risks:
+        if self.times.others is None:
+            return self.risks
+        return adjusted_risks(self.design, self.times.of_any_event, self.study.analysed_adjustment)
+
+    def first_event(self, kind: np.ndarray) -> float:
+        """The time of the first of these rows that is matched."""
+        return float(self.times.time[kind & (self.design.unit_weights > 0)].min())
+
+    def anchored(self, anchors: Floats, inference: Inference) -> tuple[list[Anchor], list[Note]]:
+        """The risks at these times, and the doubts about the curves up to the last.
+
+        The checks run there alone. At every anchor they would raise many false alarms.
+        """
+        design = self.design
+        study = self.study.estimating(Risk(self.times, anchors[-1], risks=self.risks))
+        last = study.estimate
+        method = build_method(study.default_inference if inference is None else inference, {})
+        found = apply_method(method, last)
+        linearised(last, found, "curves")
+        notes = [*last.regression_notes, *found.remarks]
+        notes += [n for n in contrast_distributions(Fit(study, found))[1] if n.brief != "no ratio"]
+        curves = arms.incidences(design, self.times)
+        distributions = []
+        for time in anchors:
+            statistic = Risk(self.times, time)
+            values = statistic.values(curves, design.sample.treated)
+            events = self.times.is_cause & (self.times.time <= time)
+            outcome = replace(last.outcome, values=values, events=events)
+            own = last if time == anchors[-1] else estimate_effect(design, outcome, last.adjustment)
+            parts = linearised(own, found, "curves")
+            anchor = {}
+            for arm, name in ARM_NAMES.items():
+                influence = parts.influence({arm: 1.0, not arm: 0.0})
+                anchor[name] = influence._replace(value=statistic.figure(self.risks[arm])).reference
+            distributions.append(anchor)
+        until = f"For the curves up to {self.times.clock.text(anchors[-1])}: "
+        return distributions, [
+            replace(note, finding=until + note.finding) if note.brief == "few events" else note
+            for note in dict.fromkeys(notes)
+            if note.warning
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """They are given at 0, at each step, and at the end of follow-up."""
+
+    parts: Sequence[FollowUp]
+
+    @cached_property
+    def times(self) -> Floats:
+        end = min(arms.end_of_follow_up(part.design, part.times) for part in self.parts)
+        steps = [np.array([0, end])]
+        for part in self.parts:
+            own = part.times
+            steps.append(own.time[own.is_cause & (part.design.unit_weights > 0)])
+            # A regression may give a weight to the events of unmatched units too.
+            steps += [own.distinct[np.diff(risk, prepend=0) > 0] for risk in part.risks.values()]
+        times = np.unique(np.concatenate(steps))
+        return times[times <= end]
+
+    def table(self, alpha: float, inference: Inference) -> pd.DataFrame:
+        anchors, notes = self._memory.recall(repr(inference), lambda: self._anchored(inference))
+        raise_warnings(notes)
+        tables = [contrast_table(anchor, alpha, "two-sided", (0.0, 1.0)) for anchor in anchors]
+        columns = {
+            arm: self._with_bands(arm, np.array([table.loc[name] for table in tables]))
+            for arm, name in ARM_NAMES.items()
+        }
+        return self.framed(self.times, columns)
+
+    def framed(self, times: Floats, columns: dict[bool, Floats]) -> pd.DataFrame:
+        """``columns`` holds each arm's risk, error and limits. Without a cause, show survival."""
+        if self.parts[0].times.cause is None:
+            columns = {
+                arm: np.c_[1 - own[:, 0], own[:, 1], 1 - own[:, 3], 1 - own[:, 2]]
+                for arm, own in columns.items()
+            }
+        at_risk = self.numbers_at_risk(times)
+        table = {name: np.clip(columns[arm][:, 0], 0, 1) for arm, name in ARM_NAMES.items()}
+        for arm, name in ARM_NAMES.items():
+            table[f"{name}_std_err"] = columns[arm][:, 1]
+            table[f"{name}_lower"] = np.clip(columns[arm][:, 2], 0, 1)
+            table[f"{name}_upper"] = np.clip(columns[arm][:, 3], 0, 1)
+            table[f"{name}_at_risk"] = np.rint(at_risk[arm]).astype(int)
+        return pd.DataFrame(table, pd.Index(times, name="time"))
+
+    @property
+    def start(self) -> float:
+        """When the first matched unit comes under observation."""
+        return min(
+            0.0
+            if part.times.entry is None
+            else part.times.entry[part.design.unit_weights > 0].min()
+            for part in self.parts
+        )
+
+    def numbers_at_risk(self, times: Floats) -> dict[bool, Floats]:
+        """The matched units of each arm that are under observation then, on average."""
+        numbers = {arm: np.zeros(len(times)) for arm in ARM_NAMES}
+        order = np.argsort(times)
+        for part in self.parts:
+            own = part.times
+            # Each row is at risk for a run of these times. Those who enter first count at once.
+            last = np.searchsorted(times[order], own.distinct + own.rounding, "right")[own.rank]
+            first = np.full(len(last), np.searchsorted(times[order], self.start))
+            if own.entry is not None:
+                later = np.searchsorted(times[order], own.entry + own.rounding, "right")
+                first = np.where(own.entry > self.start, later, first)
+            for arm, rows in arms.matched_arms(part.design).items():
+                counts = part.design.sample.counts * rows
+                net = sum_by(first, counts, len(times) + 1) - sum_by(last, counts, len(times) + 1)
+                numbers[arm][order] += np.cumsum(net)[:-1]
+        return {arm: total / len(self.parts) for arm, total in numbers.items()}
+
+    def default_time(self) -> Floats:
+        """A round time with a quarter of each arm at risk; none if no event comes so early."""
+        if not self._anchors:
+            return np.empty(0)
+        shares = np.minimum(*(numbers / numbers.max() for numbers in self._at_risk.values()))
+        latest = self.times[(shares >= _AT_RISK_BY_DEFAULT) & self._has_survivors].max(initial=0)
+        if latest <= (earliest := self.times[self._anchors[0]]):
+            return np.empty(0)
+        step = 10.0 ** np.floor(np.log10(latest - self.start))
+        rounded = float(f"{np.floor(latest / step) * step:.12g}")
+        return np.array([rounded if earliest < rounded <= latest else latest])
+
+    @cached_property
+    def _memory(self) -> Memory:
+        return Memory()
+
+    @cached_property
+    def _at_risk(self) -> dict[bool, Floats]:
+        return self.numbers_at_risk(self.times)
+
+    @cached_property
+    def _has_survivors(self) -> np.ndarray:
+        """Whether both arms have a unit that is known to be free of events after each time."""
+        found = np.ones(len(self.times), dtype=bool)
+        for part in self.parts:
+            for rows in arms.matched_arms(part.design).values():
+                last = part.times.time[rows].max()
+                if part.times.event[rows & (part.times.time == last)].all():
+                    found &= self.times < last
+        return found
+
+    @cached_property
+    def _plain(self) -> dict[bool, tuple[Floats, Floats]]:
+        """Each arm's risk before any adjustment, and its rough standard error."""
+        curves = [arms.incidences(part.design, part.times) for part in self.parts]
+        return {
+            arm: (
+                self._mean([own[arm].risk for own in curves]),
+                self._mean([own[arm].rough_error for own in curves]),
+            )
+            for arm in ARM_NAMES
+        }
+
+    @cached_property
+    def _anchors(self) -> list[int]:
+        """The places in `times` where the engine is asked."""
+        first = max(part.first_event(part.times.is_cause) for part in self.parts)
+        can_anchor = self._has_survivors & (self.times >= first)
+        has_enough = can_anchor & (np.minimum(*self._at_risk.values()) >= arms.FEW_AT_RISK)
         places = np.flatnonzero(has_enough if has_enough.any() else can_anchor)
         if len(places) > len(_ANCHOR_SHARES):
             places = places[np.ceil(_ANCHOR_SHARES * len(places)).astype(np.intp) - 1]
         # An arm whose events all come late still needs an anchor after one of them.
-        both_fell = np.flatnonzero(can_anchor & (np.maximum(*survival.values()) < 1))
-        if len(both_fell) and both_fell[0] > places[-1]:
-            places = np.r_[places, both_fell[0]]
-        return cls(times, survival, errors, at_risk, np.unique(places).tolist())
+        lower_risk = np.minimum(*(risk for risk, _ in self._plain.values()))
+        both_moved = np.flatnonzero(can_anchor & (lower_risk > 0))
+        if len(both_moved) and both_moved[0] > places[-1]:
+            places = np.r_[places, both_moved[0]]
+        return [int(place) for place in np.unique(places)]
 
-    def through(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-        """The curves that agree with these tables of the arms' means, one for each anchor."""
-        columns = {}
-        for arm, name in ARM_NAMES.items():
-            anchored = pd.DataFrame([table.loc[name] for table in tables])
-            columns[arm] = self._arm_through(arm, anchored)
-        return curve_table(self.times, columns, self.at_risk)
+    def _mean(self, curves: Sequence[Floats]) -> Floats:
+        """At `times`, of a curve for each imputation that is given at its own distinct times."""
+        places = (np.searchsorted(part.times.distinct, self.times, "right") for part in self.parts)
+        heights = [np.r_[0, curve][own] for curve, own in zip(curves, places, strict=True)]
+        return np.asarray(np.mean(heights, axis=0))
 
-    def _arm_through(self, arm: bool, anchored: pd.DataFrame) -> Floats:
-        """The estimate, standard error and limits at every time, in four columns."""
-        risk, scale = 1 - self.survival[arm], self.greenwood_error[arm]
-        # Anchors between which this arm's curve is flat count as one; it is exactly 1 at first.
-        known, first = np.unique(risk[self.anchors], return_index=True)
-        first, known = first[known > 0], known[known > 0]
-        estimate, error, lower, upper = anchored.to_numpy()[first].T
-        heights = np.minimum.accumulate(np.clip(estimate, 0, 1))
-        curve = np.interp(risk, np.r_[0, known, 1], np.r_[1, heights, 0])
-        if not len(known):
+    @slow_step("Estimating the curves")
+    def _anchored(self, inference: Inference) -> tuple[list[Anchor], list[Note]]:
+        if not self._anchors:
+            raise NotApplicableError(
+                "The arms have no time in common at which there has been an event and both still "
+                "have survivors, so the curves cannot be compared."
+            )
+        found = [part.anchored(self.times[self._anchors], inference) for part in self.parts]
+        by_imputation, notes = zip(*found, strict=True)
+        anchors = [
+            {name: pooled_distribution([own[name] for own in every]) for name in every[0]}
+            for every in zip(*by_imputation, strict=True)
+        ]
+        return anchors, pooled_notes(notes)
+
+    def _with_bands(self, arm: bool, anchored: Floats) -> Floats:
+        """The risk, standard error and limits at every time, from those four at the anchors."""
+        curve = self._mean([part.risks[arm] for part in self.parts])
+        risk, scale = self._plain[arm]
+        # Anchors between which this arm's curve is flat count as one; it is exactly 0 at first.
+        known, first = np.unique(risk[self._anchors], return_index=True)
+        is_useful = scale[self._anchors][first] > 0
+        if not is_useful.any():
             return np.c_[curve, np.full((len(curve), 3), np.nan)]
+        first = first[is_useful]
+        height, error, lower, upper = anchored[first].T
         error, below, above = (
-            scale * np.interp(risk, known, ratio(width, scale[self.anchors][first]))
-            for width in (error, np.maximum(heights - lower, 0), np.maximum(upper - heights, 0))
+            scale * np.interp(risk, known[is_useful], ratio(width, scale[self._anchors][first]))
+            for width in (error, np.maximum(height - lower, 0), np.maximum(upper - height, 0))
         )
-        # A curve that has fallen to 0 is not known to be 0.
+        # A risk that has reached 1 is not known to be 1.
         unknown = np.where(risk < 1, 0, np.nan)
-        return np.c_[curve, error + unknown, curve - below, curve + above + unknown]
-
-
-def arms_at(
-    study: Study, times: EventTimes, inference: str | Method, anchors: Floats
-) -> tuple[list[dict[str, Distribution]], list[Note]]:
-    """Each arm's survival at these times, and the doubts about the curves up to the last.
-
-    The checks run once, on the area under the curves. At every anchor they would raise many
-    false alarms.
-    """
-    if not len(anchors):
-        raise NotApplicableError(
-            "The arms have no time in common at which there has been an event and both still have "
-            "survivors, so the curves cannot be compared."
-        )
-    design = study.analysed_design
-    # An area needs an event before its limit, which a lone anchor may not have.
-    until = anchors[-1] if len(anchors) > 1 else end_of_follow_up(design, times)
-    kind = RestrictedMean if until > anchors[0] else SurvivalAt
-    study = study.estimating(kind(times, until))
-    whole = study.estimate
-    found = apply_method(build_method(inference, {}), whole)
-    linearised(whole, found, "curves")
-    notes = [*whole.regression_notes, *found.remarks, *contrast_distributions(Fit(study, found))[1]]
-    curves = kaplan_meier_curves(design, times)
-    arms = []
-    for time in anchors:
-        at_time = replace(
-            whole.outcome,
-            values=survival_values(design, curves, time),
-            bounds=(0.0, 1.0),
-            events=times.event & (times.time <= time),
-        )
-        parts = linearised(estimate_effect(design, at_time, whole.adjustment), found, "curves")
-        arms.append(
-            {
-                name: parts.influence({arm: 1.0, not arm: 0.0}).reference
-                for arm, name in ARM_NAMES.items()
-            }
-        )
-    return arms, [note for note in dict.fromkeys(notes) if note.warning]
-
-
-def default_time(curves: PlainCurves) -> Floats:
-    """A round time at which a quarter of each arm is at risk; none if no event comes so early."""
-    if not curves.anchors:
-        return np.empty(0)
-    shares = np.minimum(*(numbers / numbers[0] for numbers in curves.at_risk.values()))
-    is_open = np.minimum(*curves.survival.values()) > 0
-    latest = curves.times[(shares >= _AT_RISK_BY_DEFAULT) & is_open].max(initial=0)
-    if latest <= (earliest := curves.times[curves.anchors[0]]):
-        return np.empty(0)
-    step = 10.0 ** np.floor(np.log10(latest))
-    rounded = float(f"{np.floor(latest / step) * step:.12g}")
-    return np.array([rounded if earliest < rounded <= latest else latest])
-
-
-def numbers_at_risk(samples: Sequence[Followed], times: Floats) -> dict[bool, Floats]:
-    """The matched units of each arm that are followed at least this long, on average."""
-    numbers = {arm: np.zeros(len(times)) for arm in ARM_NAMES}
-    for design, own in samples:
-        earliest = np.searchsorted(own.distinct, times)
-        for arm, rows in matched_arms(design).items():
-            leaving = sum_by(own.rank, design.sample.counts * rows, len(own.distinct) + 1)
-            numbers[arm] += sums_from_end(leaving)[earliest]
-    return {arm: total / len(samples) for arm, total in numbers.items()}
-
-
-def curve_table(
-    times: Floats, columns: dict[bool, Floats], at_risk: dict[bool, Floats]
-) -> pd.DataFrame:
-    """``columns`` holds each arm's estimate, standard error and two limits."""
-    table = {name: np.clip(columns[arm][:, 0], 0, 1) for arm, name in ARM_NAMES.items()}
-    for arm, name in ARM_NAMES.items():
-        table[f"{name}_std_err"] = columns[arm][:, 1]
-        table[f"{name}_lower"], table[f"{name}_upper"] = np.clip(columns[arm][:, 2:], 0, 1).T
-        table[f"{name}_at_risk"] = np.rint(at_risk[arm]).astype(int)
-    return pd.DataFrame(table, pd.Index(times, name="time"))
+        return np.c_[curve, error + unknown, curve - below + unknown, curve + above]

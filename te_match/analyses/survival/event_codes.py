@@ -19,8 +19,9 @@ class Events(NamedTuple):
     # The rows with an event of any kind, and with the event of interest.
     seen: Bools
     is_cause: Bools
-    # The event of interest in words, if others compete with it.
+    # In words: the cause, if one was named, and any events that compete with it.
     cause: str | None
+    others: str | None
     notes: tuple[Note, ...]
 
 
@@ -54,11 +55,20 @@ def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Even
         _require_among(values, censored, "censored", name)
     seen = np.array([value not in censored for value in values])[codes]
     is_cause = np.array([value in causes for value in values])[codes]
-    if np.array_equal(seen, is_cause):
-        return Events(seen, is_cause, None, ())
-    words = " or ".join(map(str, causes))
-    notes = (_nobody_censored_note(name, values),) if is_default and seen.all() else ()
-    return Events(seen, is_cause, words if is_labels(column) else f"{name} {words}", notes)
+    others = [value for value in values if value not in [*censored, *causes]]
+    is_doubtful = bool(others) and is_default and seen.all()
+
+    def in_words(kinds: list[Any]) -> str:
+        words = " or ".join(f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in kinds)
+        return words if is_labels(column) else f"{name} {words}"
+
+    return Events(
+        seen,
+        is_cause,
+        None if cause is None else in_words(causes),
+        in_words(others) if others else None,
+        (_nobody_censored_note(name, values),) if is_doubtful else (),
+    )
 
 
 def _as_list(given: Any, option: str) -> list[Any]:

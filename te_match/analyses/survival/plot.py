@@ -19,7 +19,8 @@ _STYLES = {True: (ARM_COLOURS[True], "-"), False: (ARM_COLOURS[False], "--")}
 # More steps than this cannot be seen, and make a vector figure very large.
 _MOST_STEPS = 4000
 # In points: from the axis down to the heading of the numbers at risk, and between their rows.
-_TABLE_TOP, _TABLE_ROW = 42, 14
+_TABLE_TOP = 42
+_TABLE_ROW = 14
 
 
 def arm_labels(given: Any) -> dict[bool, str]:
@@ -36,29 +37,36 @@ def plot_curves(
     at_risk: Callable[[Floats], dict[bool, Floats]] | None,
     ax: "Axes | None",
     *,
+    start: float,
     until: float,
     ticks: Sequence[float] | None,
     labels: dict[bool, str],
     time_label: str,
     alpha: float,
     cumulative: bool,
+    cause: str | None,
 ) -> "Axes":
-    """``at_risk`` gives the numbers to print under the ticks; None leaves them out."""
+    """``at_risk`` gives the numbers to print under the ticks; None leaves them out.
+
+    The curves hold the risk of a ``cause`` if there is one, and otherwise survival.
+    """
     ax = axes(ax, 4.2 if at_risk is None else 4.9)
     n_shown = int(np.searchsorted(curves.index, until, "right"))
     rows = np.unique(np.linspace(0, n_shown - 1, _MOST_STEPS).round().astype(int))
-    shown, times = curves.iloc[np.r_[rows, rows[-1]]], np.r_[curves.index[rows], until]
+    shown = curves.iloc[np.r_[rows, rows[-1]]]
+    times = np.r_[curves.index[rows], until]
     for arm, name in ARM_NAMES.items():
         heights = shown[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
-        curve, lower, upper = 1 - heights if cumulative else heights
+        curve, lower, upper = 1 - heights if cumulative and cause is None else heights
         colour, dashes = _STYLES[arm]
         ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
         label = wrapped(labels[arm], 30)
         ax.step(times, curve, where="post", color=colour, linestyle=dashes, label=label)
-    ax.set_xlim(0, until)
-    ax.set_ylim(0, min(ax.get_ylim()[1], 1.02) if cumulative else 1.02)
+    ax.set_xlim(start, until)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 1.02) if cumulative or cause else 1.02)
     ax.set_xlabel(wrapped(time_label, 70))
-    ax.set_ylabel("Cumulative risk" if cumulative else "Survival probability")
+    quantity = "Cumulative risk" if cumulative else "Survival probability"
+    ax.set_ylabel(quantity if cause is None else wrapped(f"Cumulative incidence of {cause}", 40))
     legend = ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
@@ -68,7 +76,7 @@ def plot_curves(
     )
     legend.get_title().set_fontsize("small")
     places = np.array(ax.get_xticks() if ticks is None else ticks, dtype=float)
-    places = places[(places >= 0) & (places <= until)]
+    places = places[(places >= start) & (places <= until)]
     ax.set_xticks(places)
     if at_risk is not None:
         _write_numbers_at_risk(ax, places, at_risk(places), labels)
@@ -79,6 +87,8 @@ def _write_numbers_at_risk(
     ax: "Axes", times: Floats, numbers: dict[bool, Floats], labels: dict[bool, str]
 ) -> None:
     """Under the ticks, as text that belongs to the axes, so that they fit into any figure."""
+
+    left = ax.get_xlim()[0]
 
     def write(text: str, time: float, row: int, shift: float = 0, **style: Any) -> None:
         ax.annotate(
@@ -95,9 +105,9 @@ def _write_numbers_at_risk(
 
     # The labels end to the left of the widest number, of which half stands left of the axis.
     margin = 8 + 3 * len(f"{max(own.max(initial=0) for own in numbers.values()):,.0f}")
-    write("At risk", 0, 0, -margin, ha="right", fontweight="bold")
+    write("At risk", left, 0, -margin, ha="right", fontweight="bold")
     for row, arm in enumerate(ARM_NAMES, 1):
         label = wrapped(labels[arm], 200)
-        write(label, 0, row, -margin, ha="right", color=_STYLES[arm][0])
+        write(label, left, row, -margin, ha="right", color=_STYLES[arm][0])
         for time, number in zip(times, numbers[arm], strict=True):
             write(f"{number:,.0f}", time, row, ha="center")

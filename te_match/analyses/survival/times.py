@@ -1,7 +1,7 @@
 """Times to an event, some of them censored, and the clock that they are measured on."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -96,8 +96,9 @@ class EventTimes:
     clock: Clock
     event_name: str
     notes: tuple[Note, ...] = ()
-    # The event of interest in words, if other events compete with it.
+    # In words: the cause, if one was named, and any events that compete with it.
     cause: str | None = None
+    others: str | None = None
     # With delayed entry, a row is at risk after its entry, up to and including its time.
     entry: Floats | None = None
     entry_name: str | None = None
@@ -107,6 +108,17 @@ class EventTimes:
     @property
     def name(self) -> str:
         return f"{self.clock.name}, {self.event_name}"
+
+    @property
+    def survival(self) -> str:
+        """What it is called to have had no event."""
+        return "survival" if self.others is None else "event-free survival"
+
+    @cached_property
+    def of_any_event(self) -> "EventTimes":
+        if self.others is None:
+            return self
+        return replace(self, is_cause=self.event, cause=None, others=None)
 
     @property
     def distinct(self) -> Floats:
@@ -129,6 +141,16 @@ class EventTimes:
         """The time in the data that differs from this one only by rounding, or else this one."""
         nearest = self.distinct[np.abs(self.distinct - time).argmin()]
         return float(nearest) if abs(nearest - time) <= self.rounding else time
+
+    def take(self, rows: Ints) -> "EventTimes":
+        entry = None if self.entry is None else self.entry[rows]
+        return replace(
+            self,
+            time=self.time[rows],
+            event=self.event[rows],
+            is_cause=self.is_cause[rows],
+            entry=entry,
+        )
 
     @cached_property
     def _ranked(self) -> tuple[Floats, Ints]:
@@ -161,7 +183,8 @@ def read_event_times(
     clock, clock_notes = _clock(variables, origin)
     elapsed, rounding = _elapsed(variables, clock)
     _refuse_impossible_times(elapsed, labels)
-    refuse_copies_among_terms(sample, found, {"time": elapsed["time"], "event": 1.0 * events.seen})
+    numbers = {"time": elapsed["time"], "event": events.seen.astype(float)}
+    refuse_copies_among_terms(sample, found, numbers)
     times = EventTimes(
         elapsed["time"],
         events.seen,
@@ -170,6 +193,7 @@ def read_event_times(
         labels["event"],
         notes=(*clock_notes, *events.notes),
         cause=events.cause,
+        others=events.others,
         entry=elapsed.get("entry"),
         entry_name=labels.get("entry"),
         rounding=rounding,

@@ -1,0 +1,109 @@
+"""The matched arms over time: who is at risk, and whether they are enough to speak of a time."""
+
+import numpy as np
+
+from te_match.analyses.survival import risk_sets
+from te_match.analyses.survival.incidence import Incidence
+from te_match.analyses.survival.times import EventTimes
+from te_match.common.arrays import Bools, Floats
+from te_match.common.notes import Note, counted
+from te_match.exceptions import DataError, OptionError, SmallSampleWarning
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+
+# With fewer at risk, one more event would move the curve by over a tenth of its height.
+FEW_AT_RISK = 10
+
+
+def matched_arms(design: MatchedDesign) -> dict[bool, Bools]:
+    """The rows of each arm that have a weight."""
+    used = design.unit_weights > 0
+    return {arm: used & (design.sample.treated == arm) for arm in (True, False)}
+
+
+def incidences(design: MatchedDesign, times: EventTimes) -> dict[bool, Incidence]:
+    weights = design.unit_weights * design.sample.counts
+    return {arm: Incidence.of(times, weights * rows) for arm, rows in matched_arms(design).items()}
+
+
+def units_at_risk(design: MatchedDesign, times: EventTimes) -> dict[bool, Floats]:
+    """The number of matched units, not their weight, at each of the sample's distinct times."""
+    counts = design.sample.counts
+    arms = matched_arms(design)
+    return {arm: risk_sets.at_risk(times, counts * rows) for arm, rows in arms.items()}
+
+
+def end_of_follow_up(design: MatchedDesign, times: EventTimes) -> float:
+    """The last time at which both matched arms have a unit at risk."""
+    return float(min(times.time[rows].max() for rows in matched_arms(design).values()))
+
+
+def require_events(design: MatchedDesign, times: EventTimes) -> None:
+    for arm, rows in matched_arms(design).items():
+        if not times.is_cause[rows].any():
+            size = counted(design.sample.counts[rows].sum(), f"matched {ARM_NOUNS[arm]}")
+            kind = "" if times.cause is None else f" of this cause ({times.cause})"
+            raise DataError(
+                f"There are no events{kind} among the {size}. That arm's curve then has no "
+                "standard error, and the hazard ratio is 0 or infinite. Check how "
+                f"{times.event_name!r} marks the event, or analyse the event as a 0/1 outcome."
+            )
+
+
+def require_time_in_follow_up(design: MatchedDesign, times: EventTimes, time: float) -> None:
+    for arm, rows in matched_arms(design).items():
+        if time > (last := times.time[rows].max()) and last == end_of_follow_up(design, times):
+            raise OptionError(
+                f"The time {times.clock.text(time)} is beyond follow-up: the last matched "
+                f"{ARM_NOUNS[arm]} is seen at {times.clock.text(last)}. Choose an earlier time."
+            )
+
+
+def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list[Note]:
+    """The doubts about the curves up to this time that come from having few at risk."""
+    numbers = units_at_risk(design, times)
+    notes = _thin_start_notes(design, times, numbers, time)
+    place = np.searchsorted(times.distinct, time)
+    number, arm = min((own[place], arm) for arm, own in numbers.items())
+    if number >= FEW_AT_RISK or (notes and place < numbers[arm].argmax()):
+        return notes
+    text = (
+        f"Too few are at risk at {times.clock.text(time)}: only "
+        f"{counted(number, f'matched {ARM_NOUNS[arm]}')}, so the curve there is unreliable."
+    )
+    advice = "Choose an earlier time."
+    return [*notes, Note("few at risk", text, SmallSampleWarning, advice, disqualifies=True)]
+
+
+def _thin_start_notes(
+    design: MatchedDesign, times: EventTimes, numbers: dict[bool, Floats], until: float
+) -> list[Note]:
+    """Before most units have entered, one event can take a whole curve to 0."""
+    if times.entry is None:
+        return []
+    places = np.arange(len(times.distinct))
+    has_event = risk_sets.leaving(times, design.unit_weights * times.event) > 0
+    counts_here = has_event & (times.distinct <= until)
+    thin = [
+        (own[place], place, arm)
+        for arm, own in numbers.items()
+        for place in np.flatnonzero(counts_here & (own < FEW_AT_RISK) & (places < own.argmax()))
+    ]
+    if not thin:
+        return []
+    number, place, arm = min(thin)
+    text = (
+        f"Early on, too few have entered: at {times.clock.text(times.distinct[place])} there is "
+        f"an event with only {counted(number, f'matched {ARM_NOUNS[arm]}')} at risk. One such "
+        "event moves the whole curve, and can take it to 0."
+    )
+    fewest = np.minimum(*numbers.values())
+    # Matching again changes the controls, so the new start leaves room.
+    start = times.distinct[np.argmax(fewest >= min(2 * FEW_AT_RISK, fewest.max()))]
+    advice = (
+        f"Start later, at {times.clock.text(start)}: keep the units that are followed past then, "
+        "match again, and raise every earlier entry to that time"
+    )
+    if times.clock.origin is None and not times.clock.is_in_days:
+        advice += f', as in entry="np.maximum({times.entry_name}, {start:.10g})"'
+    return [Note("few have entered", text, SmallSampleWarning, f"{advice}.", disqualifies=True)]

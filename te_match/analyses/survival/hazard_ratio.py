@@ -1,0 +1,139 @@
+"""The log of the marginal hazard ratio, over all of follow-up or until a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from te_match.analyses.survival import arms
+from te_match.analyses.survival.cox import Cox
+from te_match.analyses.survival.statistic import OfEventTimes
+from te_match.analyses.survival.times import EventTimes
+from te_match.common.arrays import Bools
+from te_match.common.notes import Note
+from te_match.data.outcome import Outcome
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import DataError, NotApplicableError
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+from te_match.results.statistic import Conversion, Ratio
+
+# VanderWeele and Ding call an event rare, so that a hazard ratio is a risk ratio, below this risk.
+_RARE_EVENT = 0.15
+# How often chance alone may bring the note that the ratio changes.
+_FALSE_ALARMS = 0.01
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _WithTimes(Outcome):
+    """The E-value's rule sees every imputation's outcome, and needs its times."""
+
+    times: EventTimes
+
+
+@dataclass(frozen=True, eq=False)
+class LogHazardRatio(OfEventTimes):
+    ratio_name: ClassVar[str] = "hazard ratio"
+    shorter_follow_up: ClassVar[str] = "End earlier, with log_hazard_ratio(until=...)"
+
+    until: float | None = None
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        """The treated get β + F ∂β/∂w and the controls -F ∂β/∂w, where F is an arm's weight."""
+        times = self.times
+        sample = design.sample
+        end = self._end(design)
+        events = self._compared_events(design, end)
+        cox = Cox(times, events, sample.treated, design.unit_weights, sample.counts)
+        steps = design.n_focal * cox.weight_derivatives
+        trend = cox.trend(None if sample.clusters is None else sample.clusters.codes)
+        what = "log hazard ratio"
+        if times.cause is not None:
+            what = f"cause-specific {what} of {times.cause}"
+        if self.until is not None:
+            what += f" until {times.clock.text(self.until)}"
+        return _WithTimes(
+            f"{what} ({times.name})",
+            np.where(sample.treated, cox.log_ratio + steps, -steps),
+            statistic=f"the {what}",
+            notes=(*self._doubts(design, end), _meaning(trend)),
+            events=events,
+            times=times,
+        )
+
+    def source(self) -> Iterator[str]:
+        yield (
+            "The hazard ratio came from a weighted Cox model (Cox 1972) of the treatment alone, "
+            "with Breslow's rule for ties."
+        )
+        if self.times.others is not None:
+            yield "It was cause-specific: a competing event ended a unit's time at risk."
+
+    def ratios(self, outcome: Outcome) -> dict[str, Ratio]:
+        raise NotApplicableError(
+            "A hazard ratio compares the arms directly, so they have no means to contrast. "
+            "summary() shows the ratio, and risk(), at() and restricted_mean() have contrasts()."
+        )
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> Conversion:
+        rule = f"from a hazard ratio h of {math.exp(effect):.3g}"
+        if fmean(map(_last_sound_risk, estimates)) < _RARE_EVENT:
+            return Conversion(math.exp, f"{rule}: h itself, since the event is rare")
+        return Conversion(_as_risk_ratio, f"{rule}: (1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))")
+
+    def _end(self, design: MatchedDesign) -> float:
+        if self.until is None:
+            return arms.end_of_follow_up(design, self.times)
+        until = self.times.as_stored(self.until)
+        arms.require_time_in_follow_up(design, self.times, until)
+        return until
+
+    def _compared_events(self, design: MatchedDesign, end: float) -> Bools:
+        """Those that happen while both arms are at risk. No others say anything of the ratio."""
+        times = self.times
+        arms.require_events(design, times)
+        is_compared = np.minimum(*arms.units_at_risk(design, times).values()) > 0
+        events = times.is_cause & (times.time <= end) & is_compared[times.rank]
+        for arm, rows in arms.matched_arms(design).items():
+            if not events[rows].any():
+                when = "" if self.until is None else f" by {times.clock.text(end)}"
+                raise DataError(
+                    f"No matched {ARM_NOUNS[arm]} has an event{when} while a {ARM_NOUNS[not arm]} "
+                    "is at risk, so the hazard ratio is 0 or infinite."
+                )
+        return events
+
+
+def _meaning(trend: float) -> Note:
+    marginal = "The hazard ratio is marginal: it compares the whole arms."
+    average = "an average that depends on the length of follow-up."
+    pvalue = 2 * special.ndtr(-abs(trend))
+    if pvalue >= _FALSE_ALARMS:
+        return Note("", f"{marginal} If it changes over time, this is {average}")
+    shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+    text = (
+        f"{marginal} It changes over time, {'rising' if trend > 0 else 'falling'} (a test of "
+        f"proportional hazards gives {shown}), so this is {average}"
+    )
+    advice = "Report risk(time) or restricted_mean(time), or end it earlier with until=."
+    return Note("changing hazard ratio", text, advice=advice)
+
+
+def _last_sound_risk(estimate: Estimate) -> float:
+    """The arms' mean risk at the last event, or at the last one with enough at risk."""
+    outcome = estimate.outcome
+    assert isinstance(outcome, _WithTimes)
+    times = outcome.times
+    places = np.unique(times.rank[outcome.events])
+    fewest = np.minimum(*arms.units_at_risk(estimate.design, times).values())[places]
+    place = places[fewest >= min(arms.FEW_AT_RISK, fewest.max())][-1]
+    return fmean(own.risk[place] for own in arms.incidences(estimate.design, times).values())
+
+
+def _as_risk_ratio(log_hazard_ratio: float) -> float:
+    root = math.exp(log_hazard_ratio / 2)
+    return float((1 - 0.5**root) / (1 - 0.5 ** (1 / root)))

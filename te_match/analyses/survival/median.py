@@ -1,0 +1,114 @@
+"""The first time at which an arm's survival is at or below a half.
+
+Its pseudo-outcome is that of the risk at that time, times the slope of time against risk. As for
+any quantile, the slope is taken over the bandwidth of Hall and Sheather (1988).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.analyses.survival import arms
+from te_match.analyses.survival.incidence import Incidence
+from te_match.analyses.survival.statistic import OfCurve
+from te_match.common.arrays import Floats, dot
+from te_match.common.notes import Note
+from te_match.data.outcome import Outcome
+from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+
+# A product that should be exactly a half may miss it by rounding.
+_ROUNDING = 1e-11
+# Their bandwidth for a median and a 95% interval is this times the risk's error to the power 2/3.
+_BANDWIDTH = 1.542
+# Tied events matter if they are this many, and move the curve by more than its standard error.
+_LEAST_TIES = 5
+_INSTEAD = "Compare the arms by at(time) or restricted_mean(time)."
+
+
+@dataclass(frozen=True, eq=False)
+class Median(OfCurve):
+    arm_label: ClassVar[str] = "median"
+    shorter_follow_up: ClassVar[str] = "Use at() with an earlier time"
+
+    # What else must be said of it.
+    notes: tuple[Note, ...] = ()
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        times = self.curve_times
+        values = np.zeros(len(times.time))
+        medians = []
+        notes = list(self.notes)
+        for arm, curve in arms.incidences(design, times).items():
+            self._require_half(curve.risk, arm)
+            if self.risks is not None:
+                self._require_half(self.risks[arm], arm)
+            place = _first_reaching(curve.risk, 0.5)
+            is_there = np.arange(len(curve.risk)) == place
+            surprises = curve.pseudo_outcomes(1.0 * is_there) - curve.risk[place]
+            rows = design.sample.treated == arm
+            terms = rows * design.unit_weights * surprises / design.n_focal
+            error = np.sqrt(dot(design.sample.counts, terms**2))
+            medians.append(times.distinct[place])
+            values[rows] = medians[-1] - surprises[rows] * _slope(curve, error, arm)
+            n_tied = dot(design.sample.counts, 1.0 * (terms != 0) * (times.rank == place))
+            notes += _doubts_about(curve, error, n_tied, arm)
+        time = min(max(medians), arms.end_of_follow_up(design, times))
+        what = f"median {self.times.survival}"
+        outcome = self._outcome(design, what, values, time, times.time <= time)
+        # No earlier time can be chosen for a median.
+        usual = [
+            replace(n, advice=_INSTEAD) if n.brief == "few at risk" else n for n in outcome.notes
+        ]
+        return replace(outcome, notes=(*usual, *notes))
+
+    def figure(self, risk: Floats) -> float:
+        return float(self.times.distinct[_first_reaching(risk, 0.5)])
+
+    def source(self) -> Iterator[str]:
+        yield from super().source()
+        yield "The median was the first time at which survival was at or below a half."
+
+    def _require_half(self, risk: Floats, arm: bool) -> None:
+        if risk[-1] < 0.5 - _ROUNDING:
+            raise NotApplicableError(
+                f"The median is not reached: the matched {ARM_NOUNS[arm]}s' survival only falls to "
+                f"{1 - risk[-1]:.3g}. {_INSTEAD}"
+            )
+
+
+def _first_reaching(risk: Floats, level: float) -> int:
+    return int(np.searchsorted(risk, level - _ROUNDING))
+
+
+def _slope(curve: Incidence, error: float, arm: bool) -> float:
+    bandwidth = _BANDWIDTH * error ** (2 / 3)
+    low = max(0.5 - bandwidth, 2 * _ROUNDING)
+    high = min(0.5 + bandwidth, curve.risk[-1])
+    first, last = (curve.times.distinct[_first_reaching(curve.risk, p)] for p in (low, high))
+    if first == last:
+        raise NotApplicableError(
+            f"The median has no standard error: the matched {ARM_NOUNS[arm]}s' curve passes a half "
+            f"in one large step, at {curve.times.clock.text(first)}. {_INSTEAD}"
+        )
+    return float((last - first) / (high - low))
+
+
+def _doubts_about(curve: Incidence, error: float, n_tied: float, arm: bool) -> Iterator[Note]:
+    whose = f"The matched {ARM_NOUNS[arm]}s' curve"
+    step = np.diff(curve.risk, prepend=0)[_first_reaching(curve.risk, 0.5)]
+    if n_tied >= _LEAST_TIES and step > error:
+        text = (
+            f"{whose} drops by {step:.2g} at its median, where many times are tied, so the "
+            "median's interval is unreliable."
+        )
+        yield Note("tied at the median", text, AssumptionWarning, _INSTEAD, disqualifies=True)
+    if curve.risk[-1] < 0.5 + 2 * error:
+        text = (
+            f"{whose} ends at {1 - curve.risk[-1]:.2g}, not clearly below a half, so the true "
+            "median may lie beyond follow-up and its interval is unreliable."
+        )
+        yield Note("median barely reached", text, SmallSampleWarning, _INSTEAD, disqualifies=True)

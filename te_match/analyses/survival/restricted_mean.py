@@ -1,0 +1,40 @@
+"""The mean time that is survived up to a limit, which is the area under the curve."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.analyses.survival.arms import incidences
+from te_match.analyses.survival.incidence import pseudo_outcomes
+from te_match.analyses.survival.statistic import OfCurve
+from te_match.common.arrays import Floats, dot
+from te_match.data.outcome import Outcome
+from te_match.matching.design import MatchedDesign
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedMean(OfCurve):
+    arm_label: ClassVar[str] = "restricted mean"
+
+    time: float
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        times = self.curve_times
+        time = times.as_stored(self.time)
+        lost = pseudo_outcomes(incidences(design, times), design.sample.treated, self._lengths)
+        what = f"restricted mean {self.times.survival} to {times.clock.text(self.time)}"
+        return self._outcome(design, what, self.time - lost, time, times.time < time)
+
+    def figure(self, risk: Floats) -> float:
+        return self.time - dot(self._lengths, risk)
+
+    def source(self) -> Iterator[str]:
+        yield from super().source()
+        yield "The restricted mean was the area under the survival curve."
+
+    @property
+    def _lengths(self) -> Floats:
+        """How long the curve keeps each height."""
+        return np.diff(np.minimum(self.times.distinct, self.time), append=self.time)

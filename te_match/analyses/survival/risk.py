@@ -1,0 +1,95 @@
+"""The risk of the event by a time, and its complement, survival past that time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.analyses.survival import arms
+from te_match.analyses.survival.incidence import Incidence, pseudo_outcomes
+from te_match.analyses.survival.statistic import OfCurve
+from te_match.common.arrays import Bools, Floats
+from te_match.data.outcome import Outcome
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import OptionError
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+from te_match.results.statistic import Ratio, RiskRow
+
+_ROUNDING = 1e-10
+# Of having had the event, when the arms' figures are chances of survival.
+_RISK_RATIO = Ratio(
+    lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -np.inf, 1.0, "below 1"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Risk(OfCurve):
+    arm_label: ClassVar[str] = "risk"
+    contrast_heading: ClassVar[str] = "risk of the event"
+    is_about_any_event: ClassVar[bool] = False
+
+    time: float
+
+    @property
+    def label(self) -> str:
+        cause = "" if self.times.cause is None else f" of {self.times.cause}"
+        return f"risk{cause} by {self.times.clock.text(self.time)}"
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        times = self.curve_times
+        time = times.as_stored(self.time)
+        values = self.values(arms.incidences(design, times), design.sample.treated)
+        outcome = self._outcome(design, self.label, values, time, times.time <= time)
+        goes_on = (times.time > time) | ((times.time == time) & ~times.event)
+        for arm, rows in arms.matched_arms(design).items():
+            if times.others is None and not goes_on[rows].any():
+                raise OptionError(
+                    f"No matched {ARM_NOUNS[arm]} survives past {times.clock.text(time)}, so that "
+                    "arm's curve is 0 and has no standard error. Choose an earlier time."
+                )
+        return replace(outcome, bounds=(0.0, 1.0))
+
+    def values(self, curves: dict[bool, Incidence], treated: Bools) -> Floats:
+        """The pseudo-outcomes alone."""
+        is_latest = np.arange(len(self.times.distinct)) == self._place
+        values = pseudo_outcomes(curves, treated, 1.0 * is_latest)
+        # Without censoring they are 0 or 1, and are then analysed exactly as such an outcome is.
+        for exact in (0.0, 1.0):
+            values[np.abs(values - exact) < _ROUNDING] = exact
+        return values
+
+    def figure(self, risk: Floats) -> float:
+        return float(risk[self._place])
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
+        return RiskRow("ratio")
+
+    @property
+    def _place(self) -> int:
+        times = self.times
+        return int(np.searchsorted(times.distinct, times.as_stored(self.time), "right")) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalAt(Risk):
+    arm_label: ClassVar[str] = "survival"
+    contrast_heading: ClassVar[str] = "survival (risk_ratio: the event)"
+    is_about_any_event: ClassVar[bool] = True
+
+    @property
+    def label(self) -> str:
+        return f"{self.times.survival} at {self.times.clock.text(self.time)}"
+
+    def values(self, curves: dict[bool, Incidence], treated: Bools) -> Floats:
+        return 1 - super().values(curves, treated)
+
+    def figure(self, risk: Floats) -> float:
+        return 1 - super().figure(risk)
+
+    def ratios(self, outcome: Outcome) -> dict[str, Ratio]:
+        return super().ratios(outcome) | {"risk_ratio": _RISK_RATIO}
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
+        return RiskRow("risk_ratio", risk=lambda survival: 1 - survival)

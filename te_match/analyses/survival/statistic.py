@@ -1,0 +1,147 @@
+"""What the statistics of survival times share."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from te_match.analyses.survival import arms
+from te_match.analyses.survival.adjusted_risk import Risks, moved_to, with_weights_of
+from te_match.analyses.survival.censoring import censoring_notes
+from te_match.analyses.survival.times import EventTimes
+from te_match.common.arrays import Bools, Floats
+from te_match.common.notes import Note, counted
+from te_match.data.outcome import Outcome
+from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import OptionError
+from te_match.matching.design import MatchedDesign
+from te_match.report.variable_labels import Labels
+from te_match.results.statistic import Statistic
+
+_OFF_CURVE = Note(
+    "off the curve",
+    "",
+    advice=(
+        "This statistic has a bias adjustment of its own, so it differs a little from the one "
+        "curve behind curves(), plot() and the survival table. on_curve=True reads it from that."
+    ),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class OfEventTimes(Statistic):
+    # What to do about censoring that the covariates predict.
+    shorter_follow_up: ClassVar[str] = "Use an earlier time"
+
+    times: EventTimes
+
+    @abstractmethod
+    def source(self) -> Iterator[str]:
+        """How it was estimated, in sentences."""
+
+    def subject(self, labels: Labels) -> str:
+        return f"the time to {self._event(labels)}"
+
+    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        times = self.times
+
+        def by_arm(kind: Bools, noun: str) -> str:
+            matched = arms.matched_arms(estimate.design).values()
+            treated, control = (estimate.sample.counts[rows & kind].sum() for rows in matched)
+            return (
+                f"{counted(treated, noun)} among the matched treated units and {control:,.0f} "
+                "among the matched controls"
+            )
+
+        yield f"Follow-up held {by_arm(times.is_cause, 'event')}."
+        if times.others is None:
+            yield "Any other end of follow-up was treated as censoring."
+        else:
+            yield f"We treated {labels.of_factor(times.others)} as a competing event."
+            yield f"There were {by_arm(times.event & ~times.is_cause, 'competing event')}."
+        if times.entry_name is not None:
+            yield f"A unit was at risk only after its entry ({labels.of_factor(times.entry_name)})."
+        yield "Estimation used pseudo-values (Andersen and Perme 2010)."
+        yield from self.source()
+
+    def assumptions(self) -> Iterator[str]:
+        yield "treatment is known when follow-up starts"
+        if self.times.entry is None:
+            yield "censoring within each arm is unrelated to the event"
+        else:
+            yield "entry and censoring within each arm are unrelated to the event"
+
+    def _event(self, labels: Labels) -> str:
+        return labels.of_factor(self.times.cause or self.times.event_name)
+
+    def _doubts(self, design: MatchedDesign, until: float) -> tuple[Note, ...]:
+        found = censoring_notes(design, self.times, until, self.shorter_follow_up)
+        return (*self.times.notes, *found)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OfCurve(OfEventTimes):
+    """A figure that can be read from each arm's curve."""
+
+    # Whether it is about survival free of every kind of event, or about the risk of the cause.
+    is_about_any_event: ClassVar[bool] = True
+
+    # The one adjusted curve, if the figures are to be read from that.
+    risks: Risks | None = None
+
+    @abstractmethod
+    def figure(self, risk: Floats) -> float:
+        """Of an arm with this risk at each of the sample's distinct times."""
+
+    @property
+    def curve_times(self) -> EventTimes:
+        return self.times.of_any_event if self.is_about_any_event else self.times
+
+    def estimate(
+        self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
+    ) -> Estimate:
+        own = super().estimate(design, adjustment, members)
+        # A subgroup has no figure or table of curves to agree with.
+        if adjustment is None or members is not None:
+            return own
+        if self.risks is not None:
+            return moved_to(own, {arm: self.figure(risk) for arm, risk in self.risks.items()})
+        if adjustment.regression.is_least_squares:
+            risks = with_weights_of(own, arms.incidences(design, self.curve_times))
+            gaps = [self.figure(risk) - own.arm_means[arm] for arm, risk in risks.items()]
+            if np.abs(gaps).max() <= own.rounding:
+                return own
+        return replace(own, outcome=replace(own.outcome, notes=(*own.outcome.notes, _OFF_CURVE)))
+
+    def source(self) -> Iterator[str]:
+        if self.times.others is not None and self.is_about_any_event:
+            yield "Survival meant having had no event of any kind."
+        if self.times.others is None or self.is_about_any_event:
+            yield "Each arm had its own weighted Kaplan-Meier curve (Kaplan and Meier 1958)."
+        else:
+            yield "Each arm had its own weighted cumulative incidence (Aalen and Johansen 1978)."
+        if self.risks is not None:
+            yield "Each curve was adjusted as a whole, and kept monotone."
+
+    def _outcome(
+        self, design: MatchedDesign, what: str, values: Floats, time: float, in_time: Bools
+    ) -> Outcome:
+        """For a statistic of the curves up to this time, if the data can speak about it."""
+        times = self.curve_times
+        arms.require_time_in_follow_up(design, times, time)
+        events = times.is_cause & in_time
+        if not events[design.unit_weights > 0].any():
+            raise OptionError(
+                f"No matched unit has an event before {times.clock.text(time)}, so there is "
+                "nothing to compare. Choose a later time."
+            )
+        return Outcome(
+            f"{what} ({times.name})",
+            values,
+            statistic=f"the difference in {what}",
+            notes=(*self._doubts(design, time), *arms.at_risk_notes(design, times, time)),
+            events=events,
+        )

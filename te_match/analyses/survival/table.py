@@ -1,0 +1,83 @@
+"""The table of a survival analysis."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from te_match.analyses.survival.arms import matched_arms
+from te_match.analyses.survival.curves import FollowUp
+from te_match.common.notes import Note
+from te_match.matching.specification import ARM_NAMES
+from te_match.report.design_summary import POPULATIONS
+from te_match.report.grid import Grid
+from te_match.report.tables import labelled_grid
+from te_match.results import summary
+from te_match.results.fits import FitSet
+
+if TYPE_CHECKING:
+    from te_match.report.render import MatchSummary
+
+
+def survival_table(
+    parts: Sequence[FollowUp], fits: FitSet, alpha: float, title: str | None
+) -> "MatchSummary":
+    times = parts[0].times
+    lines = {
+        "Time": times.clock.title,
+        "Entry": times.entry_name or "",
+        "Event": times.cause or times.event_name,
+        "Competing": times.others or "",
+        "Inference": fits.inference,
+    }
+    ends = fits.intervals(alpha)
+    coefficients = summary.coefficients(fits, alpha, ends)
+    columns = {
+        **summary.arm_columns(fits),
+        "effect": coefficients.pop("coef"),
+        **coefficients,
+        **summary.pooling_columns(fits),
+    }
+    grids = [
+        *summary.heading([part.study for part in parts], "survival", lines),
+        _events_grid(parts),
+        labelled_grid(fits.first.index, columns),
+        *summary.ratio_grids(fits, alpha, ends),
+    ]
+    legend = ["The effects are the treated less the controls.", *summary.hypothesis_sentences(fits)]
+    if times.others is not None:
+        legend.append(
+            "The restricted mean is the time free of any event. The hazard ratio is "
+            f"cause-specific, for {times.cause}."
+        )
+    if fits.is_pooled:
+        legend.append(
+            "The numbers of units and events are averages over the imputations. FMI is the "
+            "fraction of missing information."
+        )
+    spec = parts[0].design.spec
+    heading = f"Survival {POPULATIONS[spec.estimand]} ({spec.estimand}), by {spec.method_name}"
+    return summary.document(title or heading, grids, [Note("", " ".join(legend)), *fits.notes])
+
+
+def _events_grid(parts: Sequence[FollowUp]) -> Grid:
+    """Numbers of matched units, not their weights; averaged over any imputations."""
+    header = ["", "matched", "events", "competing", "censored", "longest follow-up"]
+    body = []
+    for arm, name in ARM_NAMES.items():
+        figures = []
+        for part in parts:
+            times = part.times
+            counts = part.design.sample.counts * matched_arms(part.design)[arm]
+            followed = times.time if times.entry is None else times.time - times.entry
+            totals = [counts[times.is_cause].sum(), counts[times.event].sum(), counts.sum()]
+            figures.append([*totals, followed[counts > 0].max()])
+        *means, longest = np.mean(figures, axis=0)
+        # Running totals are rounded, so that the parts add up.
+        totals = np.round(means)
+        shown = [f"{number:,.0f}" for number in (totals[-1], *np.diff(totals, prepend=0))]
+        body.append([name, *shown, f"{longest:,.6g}"])
+    if parts[0].times.others is None:
+        for row in (header, *body):
+            del row[3]
+    return Grid(header, body, "l" + "r" * (len(header) - 1))

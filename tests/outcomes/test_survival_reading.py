@@ -1,0 +1,161 @@
+"""Times as they are stored in practice, the codes of events, and entry."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from te_match import AssumptionWarning, DataError, MatchATET, OptionError
+from tests.helpers import assert_same, ignores_doubts
+from tests.outcomes import plain
+from tests.outcomes.plain import FORMULA, arms, cohort, patients
+
+pytestmark = ignores_doubts
+COHORT = cohort(400, step=0.25)
+NAMES = {0: "well", 1: "relapse", 2: "death"}
+
+
+def design(data=COHORT):
+    return MatchATET.from_formula(FORMULA, data)
+
+
+def assert_alike(found, expected, time):
+    for res, other in zip(*(plain.statistics(s, time) for s in (found, expected)), strict=True):
+        assert_same(res, other, rtol=1e-5)
+
+
+def test_single_precision_does_not_put_events_past_their_time():
+    times = np.tile(np.float32([0.1, 0.2, 0.3]), 40)
+    data = pd.DataFrame({"t": times, "e": 1, "d": np.arange(120) // 60, "x": np.arange(120) % 60})
+    model = MatchATET.from_formula("~ d | x", data)
+    for time in ("t", times.astype(float)):
+        survival = model.survival(time, "e")
+        assert_allclose(survival.curves([0.2])[["treated", "control"]], 1 / 3)
+        assert survival.curves().index.tolist() == [0, 0.1, 0.2, 0.3]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("steps", [10, 12])
+def test_differences_of_ages_are_the_exact_durations(dtype, steps):
+    """Ages with one decimal, or in whole months."""
+    data = patients(400)
+    lasted = np.ceil(data["t"] * steps)
+    born = np.random.default_rng(0).integers(30 * steps, 80 * steps, 400)
+    ages = {"first": born / steps, "last": (born + lasted) / steps}
+    model = design(data.assign(**{name: age.astype(dtype) for name, age in ages.items()}))
+    exact = model.survival(lasted / steps, "e")
+    for found in (
+        model.survival("last", "e", origin="first"),
+        model.survival("I(last - first)", "e"),
+    ):
+        for number in (7, 23, 31):
+            assert_alike(found, exact, number / steps)
+
+
+def test_times_that_only_look_close_stay_apart():
+    data = patients(400)
+    model = design(data)
+    expected = model.survival("t", "e").log_hazard_ratio()
+    ranks = data["t"].rank()
+    for time in (np.exp(3 * data["t"]), 1e-12 * data["t"], 5 + 1e-7 * ranks, 1.6e9 + ranks):
+        assert_same(model.survival(time, "e").log_hazard_ratio(), expected)
+
+
+def test_summer_time_does_not_move_calendar_days():
+    data = patients(400)
+    days = np.ceil(40 * data["t"])
+    start = pd.Timestamp("2021-01-01")
+    first = start + pd.to_timedelta(np.arange(400), "D")
+    dates = {
+        "first": pd.Series(first),
+        "last": first + pd.to_timedelta(days, "D"),
+        "end": start + pd.to_timedelta(days, "D"),
+    }
+    zoned = {name: column.dt.tz_localize("Europe/Berlin") for name, column in dates.items()}
+    model = design(data.assign(**zoned))
+    exact = model.survival(days, "e")
+    from_start = model.survival("end", "e", origin=start.tz_localize("Europe/Berlin"))
+    for found in (
+        model.survival("last", "e", origin="first"),
+        model.survival("I(last - first)", "e"),
+        from_start,
+    ):
+        assert_alike(found, exact, 120)
+    assert_same(from_start.at("2021-05-01"), exact.at(120))
+
+
+def test_following_the_advice_on_two_labels_gives_the_event_that_was_meant():
+    model = design(COHORT.assign(vital=COHORT["e"].map({1: "DECEASED", 0: "LIVING"})))
+    with pytest.raises(DataError) as caught:
+        model.survival("t", "vital")
+    offers = dict(re.findall(r"If '(\w+)' is the event, write \"(.*?)\"", str(caught.value)))
+    assert set(offers) == {"DECEASED", "LIVING"}
+    expected = model.survival("t", "e")
+    assert_alike(model.survival("t", offers["DECEASED"]), expected, 4)
+    assert_alike(model.survival("t", "vital", censored="LIVING"), expected, 4)
+
+
+def test_following_the_advice_on_a_censoring_flag():
+    """As in trials' files, 0 is the event and each reason for censoring has a number."""
+    model = design(COHORT.assign(flag=(1 - COHORT["e"]) * (1 + COHORT["g"])))
+    with pytest.raises(DataError, match=r"cause= the value of the event.*or the list of values"):
+        model.survival("t", "flag")
+    found = model.survival("t", "flag", cause=0, censored=[1, 2])
+    assert_alike(found, model.survival("t", "e"), 4)
+
+
+def test_causes_may_be_labels_categories_or_lists():
+    model = design()
+    expected = model.survival("t", "s", cause=1).risk(4)
+    labels = COHORT["s"].map(NAMES)
+    for status in (labels, labels.astype("category"), labels.astype("string")):
+        assert_same(model.survival("t", status, cause="relapse", censored="well").risk(4), expected)
+    both = model.survival("t", "s", cause=[1, 2]).risk(4)
+    assert_allclose(arms(both), 1 - arms(model.survival("t", "e").at(4)))
+
+
+@pytest.mark.parametrize(
+    ("event", "options", "error", "message"),
+    [
+        ("s", {"cause": 3}, DataError, "cause=3 never occurs in 's', which holds 0, 1, 2"),
+        ("s", {"cause": "1"}, DataError, "cause='1' never occurs"),
+        ("s", {"cause": 0}, OptionError, "cause must name an event"),
+        ("s", {"cause": []}, OptionError, "cause must name an event"),
+        ("s", {"cause": COHORT["s"]}, OptionError, "must be a value of the event column"),
+        ("s", {"cause": 1, "censored": 9}, DataError, "censored=9 never occurs"),
+        ("named", {"cause": "Relapse", "censored": "well"}, DataError, "Did you mean 'relapse'"),
+        ("named", {"cause": "relapse"}, DataError, "Give censored= the value that means no event"),
+        ("named", {"censored": "well"}, DataError, "give cause="),
+        ("I(s * (1 + d))", {"cause": 1}, DataError, r"no events .*among the \d+ matched treated"),
+        ("e", {"entry": "t"}, DataError, "at or after the exit 't'"),
+        ("e", {"entry": "I(entry + 1)"}, DataError, r"at or after the exit 't' in \d+ rows"),
+        ("e", {"entry": "I(entry - 1)"}, DataError, "The entry must count from the start"),
+        ("e", {"entry": "waited"}, DataError, "holds durations and 't' holds numbers"),
+    ],
+)
+def test_bad_causes_and_entries_are_refused(event, options, error, message):
+    data = COHORT.assign(named=COHORT["s"].map(NAMES), waited=pd.to_timedelta(COHORT["entry"], "D"))
+    with pytest.raises(error, match=message):
+        design(data).survival("t", event, **options)
+
+
+def test_codes_without_a_zero_are_not_silently_all_events():
+    model = design()
+    with pytest.warns(AssumptionWarning, match="each of 1.0, 2.0, 3.0 is taken to be an event"):
+        model.survival("t", "I(s + 1)", cause=2).risk(4)
+    meant = model.survival("t", "I(s + 1)", cause=2, censored=1).risk(4)
+    assert_same(meant, model.survival("t", "s", cause=1).risk(4))
+    said = model.survival("t", "I(s + 1)", cause=2, censored=None).risk(4)
+    assert not any("taken to be" in note for note in said.inference.notes)
+
+
+def test_entry_is_on_the_clock_of_the_time():
+    born = pd.Timestamp("1950-01-01") + pd.to_timedelta(np.arange(len(COHORT)), "D")
+    came, left = (born + pd.to_timedelta(COHORT[name], "D") for name in ("entry", "t"))
+    model = design(COHORT.assign(born=born, came=came, left=left))
+    found = model.survival("left", "e", origin="born", entry="came")
+    assert_alike(found, model.survival("t", "e", entry="entry"), 4)
+    with pytest.warns(AssumptionWarning, match="calendar time since the first entry"):
+        model.survival("left", "e", entry="came").log_hazard_ratio()
