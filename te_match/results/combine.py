@@ -11,7 +11,7 @@ from te_match.report.tables import label_text
 from te_match.results.call import joined_steps, on_other_data
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet
-from te_match.results.joining import join, with_own_blocks
+from te_match.results.joining import require_joinable
 from te_match.results.pooling import frame_notes
 from te_match.results.result import Result, fits_of
 from te_match.results.study import Fit
@@ -64,7 +64,9 @@ def joint(results: Mapping[Any, Result[Any]]) -> Effects:
                 f"joint takes the results of fit(), but {label!r} is a {type(res).__name__}."
             )
     fits = side_by_side(results)
-    fits.distribution  # noqa: B018 (what cannot be joined is refused at once)
+    for own in fits.imputations:
+        require_joinable(dict(zip(own.index, own.fits, strict=True)))
+    fits.distribution  # noqa: B018 (frames that do not belong together are refused at once)
     return Effects._holding(fits.imputations)
 
 
@@ -89,9 +91,6 @@ def _joined(parts: Mapping[Any, Fits]) -> Fits:
             if name in fits:
                 raise OptionError(f"Two estimates would have the label {name!r}. Rename one.")
             fits[name] = fit
-    distribution = None
-    if len(fits) > len(parts) or len(fits) == 1:
-        distribution = with_own_blocks(join(fits), [part.distribution for part in parts.values()])
     estimands = dict.fromkeys(fit.estimate.spec.estimand for fit in fits.values())
     quantities = {part.quantity for part in parts.values()}
     outcomes = {fit.estimate.outcome.name for fit in fits.values()}
@@ -112,7 +111,7 @@ def _joined(parts: Mapping[Any, Fits]) -> Fits:
         quantity=quantity,
         steps=joined_steps(steps),
         remarks=tuple(dict.fromkeys(note for part in parts.values() for note in part.remarks)),
-        known_distribution=distribution,
+        blocks=tuple(parts.values()),
     )
 
 

@@ -4,7 +4,7 @@ A plain fit is one label by one imputation. `joint` adds labels, and `pool` adds
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,13 +18,17 @@ from te_match.common.notes import Note
 from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import marginals, pooled_findings, pooled_notes, rubins_rules
+from te_match.report.methods.words import joined, level_name
+from te_match.report.tables import label_text
+from te_match.report.variable_labels import Labels
 from te_match.results.call import Steps
-from te_match.results.joining import join
+from te_match.results.joining import join, with_own_blocks
 from te_match.results.pooling import frame_notes, more_imputations_notes
 from te_match.results.study import NO_STANDARD_ERROR, Fit, Study
 
 # Beyond this many, a doubt names the further estimates that it is about without their figures.
 _MOST_SPELT_OUT = 6
+_MOST_NAMED = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,6 +47,8 @@ class Fits:
     remarks: tuple[Note, ...] = ()
     # Their joint distribution, if the analysis has found it on the way.
     known_distribution: JointDistribution | None = None
+    # The smaller sets that these are made of, each of which keeps its own covariance.
+    blocks: tuple["Fits", ...] = ()
 
     @classmethod
     def single(cls, fit: Fit) -> "Fits":
@@ -61,7 +67,19 @@ class Fits:
             return self.known_distribution
         if len(self.fits) == 1:
             return marginals([self.fits[0].value], [self.fits[0].found])
-        return join(dict(zip(self.index, self.fits, strict=True)))
+        whole = join(dict(zip(self.index, self.fits, strict=True)))
+        if all(len(block.fits) == 1 for block in self.blocks):
+            return whole
+        return with_own_blocks(whole, [block.distribution for block in self.blocks])
+
+    def row_name(self, row: int, labels: Labels) -> str:
+        """How a sentence refers to one estimate, as in "cost" or "sex = 1"."""
+        label = self.index[row]
+        if self.index.names == [None]:
+            return labels.of_factor(label_text(label))
+        levels = label if isinstance(self.index, pd.MultiIndex) else [label]
+        pairs = zip(self.index.names, levels, strict=True)
+        return " and ".join(level_name(str(name), level, labels) for name, level in pairs)
 
     @cached_property
     def studies(self) -> list[Study]:
@@ -77,12 +95,36 @@ class Fits:
         """A note that every fit has stands as it is. Any other says which fits it is about."""
         by_fit = [fit.notes for fit in self.fits]
         shared = [note for note in by_fit[0] if all(note in notes for notes in by_fit)]
-        own = [
-            (label, [note for note in notes if note not in shared and _matters_alone(note, fit)])
-            for label, fit, notes in zip(self.index, self.fits, by_fit, strict=True)
+        by_kind: dict[tuple[str, Any], list[tuple[int, Note]]] = {}
+        for row, (fit, notes) in enumerate(zip(self.fits, by_fit, strict=True)):
+            for note in notes:
+                if note not in shared and _matters_alone(note, fit):
+                    kind = (note.brief or note.finding, note.warning)
+                    by_kind.setdefault(kind, []).append((row, note))
+        return [*shared, *self.remarks, *map(self._merged, by_kind.values())]
+
+    def _merged(self, notes: Sequence[tuple[int, Note]]) -> Note:
+        """One note of a kind, which gives each row's own figures."""
+        rows_by_finding: dict[str, list[int]] = {}
+        for row, note in notes:
+            rows_by_finding.setdefault(note.finding, []).append(row)
+        groups = list(rows_by_finding.values())
+        # The sentences that close every finding alike are said once, at the end.
+        sentences = [re.split(r"(?<=\.) (?=[A-Z])", finding) for finding in rows_by_finding]
+        closing = [text for text in sentences[0][1:] if all(text in own for own in sentences)]
+        texts = [
+            f"For {self._named(rows)}: {' '.join(text for text in own if text not in closing)}"
+            for rows, own in zip(groups[:_MOST_SPELT_OUT], sentences, strict=False)
         ]
-        noun = "" if self.index.name is None else f"{self.index.name} = "
-        return [*shared, *self.remarks, *labelled_notes(own, noun)]
+        if rest := [row for rows in groups[_MOST_SPELT_OUT:] for row in rows]:
+            texts.append(f"With other figures, the same doubt holds for {self._named(rest)}.")
+        return replace(notes[0][1], finding=" ".join([*texts, *closing]))
+
+    def _named(self, rows: list[int]) -> str:
+        if isinstance(self.index, pd.MultiIndex):
+            return joined((self.row_name(row, Labels()) for row in rows), _MOST_NAMED)
+        named = listed(self.index[rows], _MOST_NAMED)
+        return named if self.index.name is None else f"{self.index.name} = {named}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,34 +211,6 @@ class FitSet:
             two_sided = self.alternative == "two-sided"
             alpha = self.distribution.pointwise_level(alpha, two_sided=two_sided)
         return np.array([found.interval(alpha) for found in self.findings])
-
-
-def labelled_notes(
-    notes_by_label: Iterable[tuple[Any, Iterable[Note]]], noun: str = ""
-) -> list[Note]:
-    """One note of each kind, which says what was found for which estimates."""
-    by_kind: dict[tuple[str, Any], list[tuple[Any, Note]]] = {}
-    for label, notes in notes_by_label:
-        for note in notes:
-            by_kind.setdefault((note.brief or note.finding, note.warning), []).append((label, note))
-    return [_merged(same_kind, noun) for same_kind in by_kind.values()]
-
-
-def _merged(notes: Sequence[tuple[Any, Note]], noun: str) -> Note:
-    labels_by_finding: dict[str, list[Any]] = {}
-    for label, note in notes:
-        labels_by_finding.setdefault(note.finding, []).append(label)
-    findings = list(labels_by_finding)
-    # The sentences that close every finding alike are said once, at the end.
-    sentences = [re.split(r"(?<=\.) (?=[A-Z])", finding) for finding in findings]
-    closing = [text for text in sentences[0][1:] if all(text in own for own in sentences)]
-    texts = []
-    for finding, own in zip(findings[:_MOST_SPELT_OUT], sentences, strict=False):
-        particular = " ".join(text for text in own if text not in closing)
-        texts.append(f"For {noun}{listed(labels_by_finding[finding], 8)}: {particular}")
-    if rest := [label for text in findings[_MOST_SPELT_OUT:] for label in labels_by_finding[text]]:
-        texts.append(f"The same kind of doubt, with other figures, holds for {listed(rest, 8)}.")
-    return replace(notes[0][1], finding=" ".join([*texts, *closing]))
 
 
 def _matters_alone(note: Note, fit: Fit) -> bool:

@@ -34,7 +34,7 @@ class _Placement(NamedTuple):
 
 
 def join(fits: Mapping[Any, Fit]) -> JointDistribution:
-    _refuse_mixed_inference(fits)
+    require_joinable(fits)
     placements, counts = _placements(fits)
     # The levels of a subgroup analysis share one estimate, and so the costly part of their terms.
     by_estimate = {fit.estimate: sandwich_terms(fit) for fit in fits.values()}
@@ -89,7 +89,7 @@ def sandwich_terms(fit: Fit) -> Linearisation:
     return Linearisation(fit.estimate, clusters.codes, is_conditional, clusters.stratum)
 
 
-def _refuse_mixed_inference(fits: Mapping[Any, Fit]) -> None:
+def require_joinable(fits: Mapping[Any, Fit]) -> None:
     first_label, first = next(iter(fits.items()))
     for label, fit in fits.items():
         try:

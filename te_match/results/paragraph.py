@@ -18,12 +18,10 @@ from te_match.report.methods.design import design_sentences
 from te_match.report.methods.words import (
     after_preface,
     joined,
-    level_name,
     rounding,
     with_labels,
     with_short_numbers,
 )
-from te_match.report.tables import label_text
 from te_match.report.variable_labels import Labels
 from te_match.results.call import has_placeholder, program
 from te_match.results.fits import Fits, FitSet
@@ -44,7 +42,7 @@ _SAID_ALREADY = {
 _POOR_BALANCE = "Balance after matching was poor."
 
 
-def describe(fits: FitSet, findings: Sequence[str], labels: Labels) -> str:
+def describe(fits: FitSet, findings: Sequence[str], notes: Sequence[Note], labels: Labels) -> str:
     """``findings`` are the result's own sentences on what was estimated."""
     first = fits.first
     code = program(first.steps, fits.is_pooled)
@@ -52,7 +50,7 @@ def describe(fits: FitSet, findings: Sequence[str], labels: Labels) -> str:
         *_methods(fits, labels),
         *_pooling(fits),
         *findings,
-        *_doubts(fits, labels),
+        *_doubts(fits, notes, labels),
         *_evidence(first),
         _assumptions(fits),
         *_software(fits, code),
@@ -75,16 +73,9 @@ def estimate_sentences(fits: FitSet, alpha: float, labels: Labels) -> Iterator[s
         text = analysis.effect_sentence(name, fits.values[row], found, alpha, ratio_name)
         is_clear = len(set(names)) == len(names) and len(first.studies) == 1
         is_clear &= len({own.study.statistic.subject(labels) for own in first.fits}) == 1
-        yield text if is_clear else after_preface(f"For {_row_name(first, row, labels)}", text)
+        yield text if is_clear else after_preface(f"For {first.row_name(row, labels)}", text)
     if len(first.fits) == 1:
         yield from _beside_linear_adjustment(fits)
-
-
-def _row_name(fits: Fits, row: int, labels: Labels) -> str:
-    label = fits.index[row]
-    if fits.index.name is None:
-        return labels.of_factor(label_text(label))
-    return level_name(str(fits.index.name), label, labels)
 
 
 def _methods(fits: FitSet, labels: Labels) -> Iterator[str]:
@@ -114,7 +105,7 @@ def _methods(fits: FitSet, labels: Labels) -> Iterator[str]:
 
 
 def _for_rows(fits: Fits, rows: Sequence[int], sentence: str, labels: Labels) -> str:
-    return after_preface(f"For {joined(_row_name(fits, row, labels) for row in rows)}", sentence)
+    return after_preface(f"For {joined(fits.row_name(row, labels) for row in rows)}", sentence)
 
 
 def _outcome_sentences(fit: Fit, labels: Labels) -> Iterator[str]:
@@ -169,14 +160,15 @@ def _with_linear_adjustment(estimate: Estimate) -> float:
     return estimate_effect(estimate.design, estimate.outcome, linear).value
 
 
-def _doubts(fits: FitSet, labels: Labels) -> Iterator[str]:
+def _doubts(fits: FitSet, every: Sequence[Note], labels: Labels) -> Iterator[str]:
     """Every note of the summary that the paragraph has not covered, without advice."""
     notes = [
         *frame_notes([own.studies for own in fits.imputations]),
         *pooled_notes([[_for_paper(note, own) for note in own.notes] for own in fits.imputations]),
+        *(note for note in every if note not in fits.notes),
     ]
     names = {str(name) for name in fits.first.studies[0].frame.columns}
-    if not any(note.warning for note in fits.notes):
+    if not any(note.warning for note in every):
         yield "Checks of bias, balance and overlap gave no warning."
     for finding in dict.fromkeys(note.finding for note in notes if note.finding):
         for name in {fit.found.name for fit in fits.first.fits}:

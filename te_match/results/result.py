@@ -9,7 +9,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_flag, check_fraction, check_text
-from te_match.common.notes import raise_warnings
+from te_match.common.notes import Note, raise_warnings
 from te_match.exceptions import NotApplicableError
 from te_match.inference.rubin import pooled_notes
 from te_match.report.figures import axes_with_rows, legend, wrapped
@@ -246,7 +246,8 @@ class Result(DesignViews[Part]):
         """
         check_fraction("alpha", alpha)
         checked = Labels(labels)
-        return paragraph.describe(self._fits, list(self._result_sentences(alpha, checked)), checked)
+        findings = list(self._result_sentences(alpha, checked))
+        return paragraph.describe(self._fits, findings, self._notes, checked)
 
     def plot(
         self,
@@ -313,6 +314,11 @@ class Result(DesignViews[Part]):
     def _fits(self) -> FitSet:
         """The parts are the fits, unless an analysis makes those only when they are asked for."""
         return FitSet(cast(tuple[Fits, ...], self._parts))
+
+    @property
+    def _notes(self) -> list[Note]:
+        """An analysis may add doubts that rest on its pooled numbers."""
+        return self._fits.notes
 
     def _studies_in(self, part: Any) -> Sequence[Study]:
         return cast(Fits, part).studies
