@@ -254,10 +254,11 @@ def test_the_advice_on_a_hazard_ratios_censoring_can_be_followed():
 
 
 def test_late_entry_is_not_taken_for_censoring_that_covariates_predict():
-    """On the scale of age, the old are censored at greater ages, but no sooner once at risk."""
+    """On the scale of age, the old are censored at greater ages, but no sooner after entry."""
     rng = np.random.default_rng(0)
     data = patients(1500)
-    lost, lifetime = rng.exponential(5, (2, 1500))
+    lost = rng.uniform(4, 8, 1500)
+    lifetime = rng.exponential(5, 1500)
     data = data.assign(came=50 + 8 * data["a"], e=lifetime < lost)
     data["left"] = data["came"] + np.minimum(lost, lifetime)
     model = MatchATET.from_formula(FORMULA, data)

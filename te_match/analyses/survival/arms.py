@@ -4,6 +4,7 @@ import numpy as np
 
 from te_match.analyses.survival import risk_sets
 from te_match.analyses.survival.incidence import Incidence
+from te_match.analyses.survival.rounding import shortened
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note, counted
@@ -31,6 +32,11 @@ def units_at_risk(design: MatchedDesign, times: EventTimes) -> dict[bool, Floats
     counts = design.sample.counts
     arms = matched_arms(design)
     return {arm: risk_sets.at_risk(times, counts * rows) for arm, rows in arms.items()}
+
+
+def start_of_follow_up(design: MatchedDesign, times: EventTimes) -> float:
+    """When the first matched unit comes under observation."""
+    return 0.0 if times.entry is None else float(times.entry[design.unit_weights > 0].min())
 
 
 def end_of_follow_up(design: MatchedDesign, times: EventTimes) -> float:
@@ -68,7 +74,7 @@ def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list
     if number >= FEW_AT_RISK or (notes and place < numbers[arm].argmax()):
         return notes
     text = (
-        f"Too few are at risk at {times.clock.text(time)}: only "
+        f"Too few are at risk at {times.clock.about(time)}: only "
         f"{counted(number, f'matched {ARM_NOUNS[arm]}')}, so the curve there is unreliable."
     )
     advice = "Choose an earlier time."
@@ -93,13 +99,13 @@ def _thin_start_notes(
         return []
     number, place, arm = min(thin)
     text = (
-        f"Early on, too few have entered: at {times.clock.text(times.distinct[place])} there is "
+        f"Early on, too few have entered: at {times.clock.about(times.distinct[place])} there is "
         f"an event with only {counted(number, f'matched {ARM_NOUNS[arm]}')} at risk. One such "
         "event moves the whole curve, and can take it to 0."
     )
     fewest = np.minimum(*numbers.values())
     # Matching again changes the controls, so the new start leaves room.
-    start = times.distinct[np.argmax(fewest >= min(2 * FEW_AT_RISK, fewest.max()))]
+    start = shortened(times.distinct[np.argmax(fewest >= min(2 * FEW_AT_RISK, fewest.max()))])
     advice = (
         f"Start later, at {times.clock.text(start)}: keep the units that are followed past then, "
         "match again, and raise every earlier entry to that time"

@@ -4,6 +4,7 @@ Within each matched arm, this is the robust score test of a Cox model in which c
 event (Lin and Wei 1989).
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,14 +57,21 @@ def censoring_notes(
             continue
         counts = sample.counts[rows]
         terms = np.column_stack([(v - v.min()) / np.ptp(v) for v in columns.values()])
-        residuals = _score_residuals(terms, times.take(rows), censored[rows], counts)
         clusters = None if sample.clusters is None else sample.clusters.codes[rows]
-        found = _dependence(residuals, counts, clusters, counts[censored[rows]].sum())
-        if found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD:
+        every = [
+            _dependence(
+                _score_residuals(terms, own, censored[rows], counts),
+                counts,
+                clusters,
+                counts[censored[rows]].sum(),
+            )
+            for own in _on_each_clock(times.take(rows))
+        ]
+        if all(found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD for found in every):
             text = (
-                f"The covariates, above all {list(columns)[found.strongest]}, predict which "
+                f"The covariates, above all {list(columns)[every[0].strongest]}, predict which "
                 f"matched {noun}s are censored ({share:.0%} are, before "
-                f"{times.clock.text(until)}). If they also predict the event, the result is biased."
+                f"{times.clock.about(until)}). If they also predict the event, the result is biased."
             )
             advice = (
                 f"{shorter}, or match exactly on groups of that covariate and compare "
@@ -71,6 +79,13 @@ def censoring_notes(
             )
             return [Note("dependent censoring", text, AssumptionWarning, advice, disqualifies=True)]
     return []
+
+
+def _on_each_clock(times: EventTimes) -> list[EventTimes]:
+    """Censoring may depend on the entry, as when the old are censored at greater ages."""
+    if times.entry is None:
+        return [times]
+    return [times, replace(times, time=times.time - times.entry, entry=None)]
 
 
 def _score_residuals(terms: Floats, times: EventTimes, ends: Bools, counts: Floats) -> Floats:

@@ -98,7 +98,7 @@ class FollowUp:
                 influence = parts.influence({arm: 1.0, not arm: 0.0})
                 anchor[name] = influence._replace(value=statistic.figure(self.risks[arm])).reference
             distributions.append(anchor)
-        until = f"For the curves up to {self.times.clock.text(anchors[-1])}: "
+        until = f"For the curves up to {self.times.clock.about(anchors[-1])}: "
         return distributions, [
             replace(note, finding=until + note.finding) if note.brief == "few events" else note
             for note in dict.fromkeys(notes)
@@ -150,15 +150,9 @@ class Curves:
             table[f"{name}_at_risk"] = np.rint(at_risk[arm]).astype(int)
         return pd.DataFrame(table, pd.Index(times, name="time"))
 
-    @property
+    @cached_property
     def start(self) -> float:
-        """When the first matched unit comes under observation."""
-        return min(
-            0.0
-            if part.times.entry is None
-            else part.times.entry[part.design.unit_weights > 0].min()
-            for part in self.parts
-        )
+        return min(arms.start_of_follow_up(part.design, part.times) for part in self.parts)
 
     def numbers_at_risk(self, times: Floats) -> dict[bool, Floats]:
         """The matched units of each arm that are under observation then, on average."""

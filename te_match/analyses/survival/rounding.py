@@ -47,3 +47,8 @@ def without_rounding(times: Floats, error: float) -> Floats:
     tied = distinct[is_new][np.cumsum(is_new) - 1]
     # Where times are so dense that they form chains, they were never tied.
     return tied[rank] if (distinct - tied <= error).all() else times
+
+
+def shortened(time: float) -> float:
+    """To four digits, or to a whole number if that has more."""
+    return float(f"{time:.4g}" if time < 1000 else round(time))

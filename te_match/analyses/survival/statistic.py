@@ -138,10 +138,16 @@ class OfCurve(OfEventTimes):
                 f"No matched unit has an event before {times.clock.text(time)}, so there is "
                 "nothing to compare. Choose a later time."
             )
+        notes = [*self._doubts(design, time), *arms.at_risk_notes(design, times, time)]
+        if start := arms.start_of_follow_up(design, times):
+            text = (
+                f"The curves are for those who reach {times.clock.about(start)}, the first entry."
+            )
+            notes.append(Note("", text))
         return Outcome(
             f"{what} ({times.name})",
             values,
             statistic=f"the difference in {what}",
-            notes=(*self._doubts(design, time), *arms.at_risk_notes(design, times, time)),
+            notes=tuple(notes),
             events=events,
         )

@@ -1,6 +1,7 @@
 """The table of a survival analysis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,11 +39,12 @@ def survival_table(
         **coefficients,
         **summary.pooling_columns(fits),
     }
+    [ratio] = summary.ratio_grids(fits, alpha, ends)
     grids = [
         *summary.heading([part.study for part in parts], "survival", lines),
         _events_grid(parts),
         labelled_grid(fits.first.index, columns),
-        *summary.ratio_grids(fits, alpha, ends),
+        replace(ratio, body=[["treated / control", *ratio.body[0][1:]]]),
     ]
     legend = ["The effects are the treated less the controls.", *summary.hypothesis_sentences(fits)]
     if times.others is not None:

@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from te_match.analyses.survival.event_codes import read_events
-from te_match.analyses.survival.rounding import calendar_days, rounding_error, without_rounding
+from te_match.analyses.survival.rounding import (
+    calendar_days,
+    rounding_error,
+    shortened,
+    without_rounding,
+)
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import check_number
 from te_match.common.notes import Note, counted
@@ -47,6 +52,10 @@ class Clock:
     def text(self, time: float) -> str:
         unit = "day" if time == 1 else "days"
         return f"{time:.10g} {unit}" if self.is_in_days else f"{time:.10g}"
+
+    def about(self, time: float) -> str:
+        """As `text`, for a time that comes from the data and may have any number of digits."""
+        return self.text(shortened(time))
 
     def read(self, time: Any) -> float:
         """A time that the user asks about, as a number on this clock."""
