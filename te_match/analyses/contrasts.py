@@ -1,4 +1,4 @@
-"""Each arm's mean, and their difference, ratio and odds ratio by the delta method."""
+"""Each arm's mean, and their difference, ratios and number needed to treat."""
 
 from collections.abc import Mapping
 
@@ -14,6 +14,7 @@ from te_match.inference.references import Normal, Student, normal_or_student
 from te_match.inference.rubin import pooled_distribution, pooled_notes
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.fits import FitSet
+from te_match.results.statistic import RiskRow
 from te_match.results.study import Fit
 
 Distribution = Normal | Student
@@ -33,7 +34,16 @@ def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
     pooled = {name: pooled_distribution([rows[name] for rows in tables]) for name in names}
     limits = {fit.estimate.outcome.limits for fit in imputations}
     common_limits = limits.pop() if len(limits) == 1 else None
-    return contrast_table(pooled, alpha, fits.alternative, common_limits)
+    table = contrast_table(pooled, alpha, fits.alternative, common_limits)
+    if common_limits == (0, 1):
+        estimates = [fit.estimate for fit in imputations]
+        rule = imputations[0].study.statistic.risk_ratio_rule(estimates, fits.values[0])
+        if isinstance(rule, RiskRow):
+            # The arms' figures may be chances of survival, which rise as the risk falls.
+            sign = rule.risk(0) - rule.risk(1)
+            row = _number_needed(table.loc["difference"], sign, estimates[0].rounding)
+            table.loc["number_needed_to_treat"] = row
+    return table
 
 
 def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note]]:
@@ -92,26 +102,43 @@ def contrast_table(
     return pd.DataFrame.from_dict(table, orient="index", columns=columns)
 
 
+def _number_needed(difference: pd.Series, sign: float, rounding: float) -> list[float]:
+    """One over the risk that treatment takes away, so it is negative for a treatment that harms.
+
+    If the difference may be 0, the number may be arbitrarily large with either sign, and the
+    only interval that holds all such numbers is the whole line.
+    """
+    if abs(difference["estimate"]) <= rounding:
+        return [np.inf, np.inf, -np.inf, np.inf]
+    number = sign / difference["estimate"]
+    ends = difference[["ci_lower", "ci_upper"]].to_numpy().clip(-1, 1)
+    interval = [-np.inf, np.inf] if ends[0] <= 0 <= ends[1] else sorted(sign / ends)
+    return [number, difference["std_err"] * number**2, *interval]
+
+
 def _interval_of_mean(
     mean: Distribution, alpha: float, limits: tuple[float, float] | None
 ) -> tuple[float, float]:
-    """Symmetric, unless it is a risk near its limits.
+    """Symmetric, unless it is a risk or a rate near its limits.
 
     Then it is Wilson's interval for the sample size n = p (1 - p) / se² that the error implies.
+    Without an upper limit, that becomes the score interval of a Poisson count.
     """
     lower, upper = mean.interval(alpha, "two-sided")
     if limits is None or not mean.std_error:
         return lower, upper
-    low, width, reach = limits[0], limits[1] - limits[0], (upper - lower) / 2
-    risk = float(np.clip((mean.center - low) / width, 0, 1))
-    if min(risk, 1 - risk) * width > max(_NEAR_LIMIT * mean.std_error, reach):
+    low, high = limits
+    width = high - low
+    reach = (upper - lower) / 2
+    height = float(np.clip(mean.center - low, 0, width))
+    if min(height, width - height) > max(_NEAR_LIMIT * mean.std_error, reach):
         return lower, upper
-    ends = np.clip(risk + np.array([-reach, reach]) / width, 0, 1)
-    if 0 < risk < 1:
-        pull = (reach / width) ** 2 / (risk * (1 - risk))  # the critical value squared, over n
-        half = np.sqrt(pull * risk * (1 - risk) + pull**2 / 4)
-        ends = (risk + pull / 2 + np.array([-half, half])) / (1 + pull)
-    return low + width * ends[0], low + width * ends[1]
+    ends = np.clip(height + np.array([-reach, reach]), 0, width)
+    if 0 < height < width:
+        pull = reach**2 / (height * (1 - height / width))  # for a risk, the critical value² over n
+        half = np.hypot(reach, pull / 2)
+        ends = (height + pull / 2 + np.array([-half, half])) / (1 + pull / width)
+    return low + ends[0], low + ends[1]
 
 
 def _undefined_note(name: str, means: dict[bool, float], needed: str) -> Note:

@@ -31,22 +31,27 @@ class Outcome:
     # Doubts about the outcome itself, which every fit repeats.
     notes: tuple[Note, ...] = ()
     # For a pseudo-outcome: the rows whose events count towards it, if it rests on events, and the
-    # values that an arm's figure must lie between, if it is a risk.
+    # values that an arm's figure must lie between, if it is a risk or a rate.
     events: Bools | None = None
     bounds: tuple[float, float] | None = None
+    # What one more event would add to a unit's value, unless that is the width of the limits.
+    event_size: float | None = None
 
     @cached_property
     def two_values(self) -> tuple[float, float] | None:
         """The lower and the higher, if it takes no others; (0, 1) even if only one is seen."""
         if self.statistic is not None:
             return None
-        low, high = (0.0, 1.0) if self.is_binary else (self.values.min(), self.values.max())
+        if self.is_binary:
+            return (0.0, 1.0)
+        low = self.values.min()
+        high = self.values.max()
         is_two_valued = low < high and ((self.values == low) | (self.values == high)).all()
         return (float(low), float(high)) if is_two_valued else None
 
     @property
     def limits(self) -> tuple[float, float] | None:
-        """The values that a mean must lie between, if it is a risk."""
+        """The values that a mean must lie between, if it is a risk or a rate."""
         return self.bounds or self.two_values
 
     @property
@@ -93,8 +98,6 @@ def read_outcome(
     sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools
 ) -> Reading[Outcome]:
     """The ``needed`` rows may have no gaps. ``bias_adjust`` may be columns read earlier."""
-    if given is None:
-        raise OptionError("with_outcome needs a column's name, an expression or values.")
     found = read_variables(sample, {"outcome": given}, bias_adjust, environment, needed)
     outcome = Outcome(found.outcome.labels["outcome"], found.outcome.numbers("outcome"))
     refuse_copies_among_terms(sample, found, {"outcome": outcome.values})
@@ -108,10 +111,15 @@ def read_variables(
     environment: Any,
     needed: Bools,
     known_at_baseline: Collection[str] = (),
+    if_missing: Mapping[str, str] | None = None,
 ) -> Reading[Variables]:
-    """As `read_outcome`, by role. Only the roles ``known_at_baseline`` may also be covariates."""
+    """As `read_outcome`, by role. Only the roles ``known_at_baseline`` may also be covariates.
+
+    ``if_missing`` has advice for the roles whose gaps the usual advice does not suit.
+    """
     assert sample.source is not None
-    wanted, names = Wanted(sample.source, environment), sample.description
+    wanted = Wanted(sample.source, environment)
+    names = sample.description
     factors = {role: _add_variable(wanted, value, role) for role, value in given.items()}
     columns_of = {
         role: set(factor.variables) & set(wanted.columns)
@@ -132,9 +140,15 @@ def read_variables(
     if isinstance(bias_adjust, Columns):
         gaps["the bias terms"] = np.isnan(bias_adjust.values).sum(axis=1) > 0
     if lacking := [(name, n) for name, gap in gaps.items() if (n := int((gap & needed).sum()))]:
+        own_advice = [
+            text
+            for role, text in (if_missing or {}).items()
+            if role in factors and dict(lacking).keys() & factors[role].variables
+        ]
+        advice = " ".join(own_advice) or "Fill them in, or drop them from the data and match again."
         raise DataError(
             f"Matched rows have missing values: {by_column(lacking)}. Leaving them out would "
-            "change the matches. Fill them in, or drop them from the data and match again."
+            f"change the matches. {advice}"
         )
     rows = np.flatnonzero(~np.any([np.zeros(len(sample), bool), *gaps.values()], axis=0))
     evaluator = _evaluator(sample, wanted, rows)
@@ -147,7 +161,8 @@ def read_variables(
         raise_warnings(evaluator.scale_notes(wanted.factors, bias_terms))
     for_all_rows = bias_terms
     if isinstance(bias_adjust, Columns):
-        bias_terms, for_all_rows = bias_adjust.take(rows), bias_adjust
+        bias_terms = bias_adjust.take(rows)
+        for_all_rows = bias_adjust
     elif terms and len(rows) < len(sample):
         for_all_rows = _with_gaps(sample, wanted, terms)[0]
     return Reading(Variables(evaluator, factors, labels), rows, bias_terms, for_all_rows)

@@ -9,6 +9,7 @@ import patsy
 
 from te_match.analyses import mice
 from te_match.analyses.one_effect import MatchResults, fit_studies
+from te_match.analyses.rates import read_rate
 from te_match.analyses.survival.analysis import FollowUp, Survival
 from te_match.analyses.survival.times import read_event_times
 from te_match.common.checks import check_known
@@ -16,7 +17,7 @@ from te_match.common.defaults import Default
 from te_match.common.notes import raise_warnings
 from te_match.data.formula import Formula
 from te_match.data.from_arrays import table_and_formula
-from te_match.data.outcome import read_outcome
+from te_match.data.outcome import Reading, read_outcome
 from te_match.data.source import Source
 from te_match.inference.base import Method
 from te_match.inference.registry import MethodName
@@ -32,7 +33,7 @@ from te_match.model.options import (
 )
 from te_match.report import rows
 from te_match.results.call import DATA, Step
-from te_match.results.statistic import Mean
+from te_match.results.statistic import Mean, Statistic
 from te_match.results.study import Study
 
 _AI = Default("ai")
@@ -126,7 +127,9 @@ class MatchModel(Model[Study]):
         step = Step.of("", function, [formula, DATA], scope=(source.names, environment))
         return cls._holding([cls._matched(source, parsed, environment, options, step, formula)])
 
-    def with_outcome(self, outcome: Any, **options: Unpack[BiasOptions]) -> Self:
+    def with_outcome(
+        self, outcome: Any, *, exposure: Any = None, **options: Unpack[BiasOptions]
+    ) -> Self:
         """A model for an outcome on these same matches.
 
         Parameters
@@ -134,6 +137,10 @@ class MatchModel(Model[Study]):
         outcome : str or array_like
             A column's name, an expression such as ``"I(wage > 0)"``, or a value for each row of
             the data. Only rows outside every match may lack it.
+        exposure : str or array_like, optional
+            Each row's time or population at risk, given in the same way; durations count in
+            days. The outcome is then a count, and the effect is the difference in rates: each
+            arm's total count over its total exposure. ``contrasts()`` also has their ratio.
         **options
             ``bias_adjust``, ``bias_model`` and ``bias_sample``; those not given carry over.
 
@@ -151,14 +158,23 @@ class MatchModel(Model[Study]):
         'I(re78 > 0)'
         """
         environment = patsy.EvalEnvironment.capture(1)
+        given = options if exposure is None else {"exposure": exposure, **options}
+        found: Reading[Any]
+        statistic: Statistic
         studies = []
         for study in self._parts:
             terms = build.bias_terms_for(study, "with_outcome", options)
+            sample = study.design.sample
             needed = study.design.unit_weights > 0
-            found = read_outcome(study.design.sample, outcome, terms, environment, needed)
-            step = build.next_step(study, "model", "with_outcome", [outcome], options, environment)
+            if exposure is None:
+                found = read_outcome(sample, outcome, terms, environment, needed)
+                statistic = Mean(found.outcome)
+            else:
+                found = read_rate(sample, outcome, exposure, terms, environment, needed)
+                statistic = found.outcome
+            step = build.next_step(study, "model", "with_outcome", [outcome], given, environment)
             awaiting = build.awaiting_outcome(study, found, options, step, found.outcome.name)
-            studies.append(awaiting.estimating(Mean(found.outcome)))
+            studies.append(awaiting.estimating(statistic))
         raise_warnings(pooled_notes([study.estimate.regression_notes for study in studies]))
         return self._holding(studies)
 

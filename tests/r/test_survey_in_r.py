@@ -1,4 +1,4 @@
-"""Variances within a survey's strata, repeated by R's survey on its extract of NHANES."""
+"""Survey strata on an extract of NHANES, and rates, repeated by R's survey."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from te_match import MatchATET
 from te_match.inference.influence import Units
 from te_match.r import session
 from tests.helpers import ignores_doubts
+from tests.outcomes import rotterdam
 
 pytestmark = [ignores_doubts, pytest.mark.usefixtures("live_r")]
 
@@ -33,6 +34,12 @@ JACKKNIFE = """function(y, d, w, psu, stratum, cell) {
     }
     found <- survey::withReplicates(survey::as.svrepdesign(design, type = "JKn"), atet)
     c(coef(found), survey::SE(found))
+}"""
+
+POISSON = """function(y, exposure, d, set) {
+    design <- survey::svydesign(~set, probs = ~1, data = data.frame(y, exposure, d, set))
+    fit <- survey::svyglm(y ~ d + offset(log(exposure)), design, family = quasipoisson())
+    c(exp(coef(fit)), survey::SE(fit)[2])
 }"""
 
 
@@ -93,3 +100,14 @@ def test_the_error_is_near_that_of_a_jackknife_that_matches_again(nhanes):
     weights = res.weights[nhanes["d"] == 1]
     shares = weights.groupby([nhanes["SDMVSTRA"], nhanes["SDMVPSU"]]).sum() / weights.sum()
     assert error < res.bse.item() < error / np.sqrt(1 - shares.max())
+
+
+def test_rates_are_those_of_a_poisson_regression_clustered_on_the_pair():
+    design = rotterdam.design(**rotterdam.PAIRS)
+    rows = design.matched_data("match_weight", "set")
+    expected = in_r(POISSON, rows["death"], rows["dtime"] / 365.25, rows["hormon"], rows["set"])
+    table = design.with_outcome("death", exposure="I(dtime / 365.25)").fit().contrasts()
+    ratio, error = table.loc["ratio", ["estimate", "std_err"]]
+    # R's variance has the factor n / (n - 1) for its 339 pairs.
+    ours = [table.loc["control", "estimate"], ratio, error / ratio * np.sqrt(339 / 338)]
+    assert_allclose(ours, expected, rtol=1e-5)

@@ -48,14 +48,15 @@ def one_more_event(outcome: Outcome, weights: Floats, treated: Bools, counts: Fl
         return 0.0
     low, high = outcome.limits
     is_high = outcome.values == high if outcome.events is None else ~outcome.events
-    extra, squares = 0.0, weights**2
+    extra = 0.0
+    squares = weights**2
     for arm in (False, True):
         used = counts * (treated == arm) * (squares > 0)
         if used.any():
             n_rarer = min(used[is_high].sum(), used[~is_high].sum())
             size = dot(used, squares**2) / dot(used, squares)
             extra += size * _FEW_EVENTS / max(n_rarer, _FEW_EVENTS)
-    return extra * (high - low) ** 2
+    return extra * (outcome.event_size or high - low) ** 2
 
 
 def _satterthwaite(variances: list[float], df: list[float]) -> float:

@@ -1,0 +1,114 @@
+"""Rates: each arm's weighted count of events over its weighted exposure.
+
+A rate θ = Σwy / ΣwT has the pseudo-outcome θ + (y - θT) / the weighted mean of T.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats, dot
+from te_match.common.notes import counted
+from te_match.data.outcome import Outcome, Reading, read_variables, refuse_copies_among_terms
+from te_match.data.sample import Sample
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import DataError
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+from te_match.report.variable_labels import Labels
+from te_match.results.statistic import RCode, RiskRow, Statistic
+
+_IN_R = """function(weight, treated, count, exposure) {
+    rate <- function(arm) sum((weight * count)[arm]) / sum((weight * exposure)[arm])
+    rate(treated == 1) - rate(treated == 0)
+}"""
+
+
+@dataclass(frozen=True, eq=False)
+class Rate(Statistic):
+    arm_label: ClassVar[str] = "rate"
+
+    count_name: str
+    count: Floats
+    exposure_name: str
+    exposure: Floats
+
+    @property
+    def name(self) -> str:
+        return f"{self.count_name} per unit of {self.exposure_name}"
+
+    def outcome(self, design: MatchedDesign) -> Outcome:
+        values = np.empty(len(self.count))
+        mean_exposures = []
+        for arm, noun in ARM_NOUNS.items():
+            rows = design.sample.treated == arm
+            weights = design.unit_weights * design.sample.counts * rows
+            total = dot(weights, self.exposure)
+            if not total:
+                raise DataError(
+                    f"{self.exposure_name!r} is 0 for every matched {noun}, so they have no rate."
+                )
+            rate = dot(weights, self.count) / total
+            mean_exposures.append(total / weights.sum())
+            values[rows] = rate + (self.count - rate * self.exposure)[rows] / mean_exposures[-1]
+        events = self.count > 0
+        return Outcome(
+            self.name,
+            values,
+            statistic="the difference in rates",
+            events=events,
+            bounds=(0.0, np.inf),
+            event_size=self.count[events].min() / min(mean_exposures),
+        )
+
+    def subject(self, labels: Labels) -> str:
+        count, exposure = map(labels.of_factor, (self.count_name, self.exposure_name))
+        return f"the rate of {count} per unit of {exposure}"
+
+    def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
+        """VanderWeele and Ding's bound holds for a ratio of rates as it does for one of risks."""
+        return RiskRow("ratio")
+
+    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        yield (
+            "Each arm's rate was its weighted total count over its weighted total exposure. "
+            "Adjustment and inference used its linearisation, with no Poisson assumption."
+        )
+
+    def assumptions(self) -> Iterator[str]:
+        yield "the treatment was known when exposure began"
+
+    def in_r(self) -> RCode:
+        arguments = {"count": self.count, "exposure": self.exposure}
+        return RCode(_IN_R, arguments, "each arm's rate", "the counts and exposures")
+
+
+def read_rate(
+    sample: Sample, count: Any, exposure: Any, bias_adjust: Any, environment: Any, needed: Bools
+) -> Reading[Rate]:
+    """An exposure such as a town's population may have been matched on."""
+    given = {"outcome": count, "exposure": exposure}
+    found = read_variables(sample, given, bias_adjust, environment, needed, ["exposure"])
+    names = found.outcome.labels
+    values = {role: found.outcome.numbers(role) for role in given}
+    for role, name in names.items():
+        if found.outcome.column(role).dtype.kind == "M":
+            raise DataError(f"{name!r} holds dates. An exposure is a duration: subtract its start.")
+        if n_negative := np.count_nonzero(values[role] < 0):
+            raise DataError(
+                f"{name!r} is negative in {counted(n_negative, 'row')}. A rate needs counts and "
+                "exposures of 0 or more; if such values are codes for a gap, make them NaN."
+            )
+    rate = Rate(names["outcome"], values["outcome"], names["exposure"], values["exposure"])
+    if not rate.count.any():
+        raise DataError(f"{rate.count_name!r} is 0 in every row, so there are no rates to compare.")
+    if n_unexposed := np.count_nonzero(rate.count[rate.exposure == 0]):
+        raise DataError(
+            f"The exposure must be positive where there are events, but {rate.exposure_name!r} is "
+            f"0 in {counted(n_unexposed, 'such row')}. If it was rounded down, give them the time "
+            "that they were at risk, such as half a day."
+        )
+    refuse_copies_among_terms(sample, found, {"outcome": rate.count})
+    return Reading(rate, *found[1:])
