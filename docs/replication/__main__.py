@@ -8,7 +8,7 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
-from docs.replication.cohorts import few_clusters, surveys
+from docs.replication.cohorts import few_clusters, rates, surveys
 from docs.replication.coverage import other_models, recommended, variants
 from docs.replication.crossed import crossed, joint_coverage
 from docs.replication.departures import departures
@@ -32,6 +32,7 @@ STUDIES = {
     "other-models": other_models,
     "variants": variants,
     "followups": followups,
+    "rates": rates,
     "surveys": surveys,
     "few-clusters": few_clusters,
     "crossed": crossed,

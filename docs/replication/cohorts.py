@@ -21,7 +21,16 @@ _ANALYSES: dict[str, dict[str, Any]] = {
 }
 # The number of strata, the clusters in each, and the mean size of a cluster.
 _SURVEYS = {"15 × 2": (15, 2, 30), "40 × 3": (40, 3, 8)}  # noqa: RUF001
+# The log of a typical rate, and whether follow-up ends at the first event.
+_COHORTS = {"Deaths": (-2.0, True), "Repeated events": (-0.5, False)}
 _POPULATION = 2_000_000
+
+
+def rates(run: Runner) -> Iterator[Cell]:
+    for cohort in _COHORTS:
+        for analysis in _ANALYSES:
+            column = f"{cohort}, {analysis}"
+            yield from _cells(run, "rates", column, _rates_covered, cohort, analysis)
 
 
 def surveys(run: Runner) -> Iterator[Cell]:
@@ -62,6 +71,47 @@ def _people(rng: np.random.Generator, n: int) -> pd.DataFrame:
 @cache
 def _treated_population() -> pd.DataFrame:
     return _people(np.random.default_rng(0), _POPULATION).query("d == 1")
+
+
+def _followed(
+    rng: np.random.Generator, people: pd.DataFrame, treated: Any, cohort: str
+) -> pd.DataFrame:
+    """A frailty spreads the counts more than Poisson's, and follow-up is longer where z is 1."""
+    level, is_fatal = _COHORTS[cohort]
+    frailty = rng.gamma(2, 1 / 2, len(people))
+    rate = frailty * np.exp(level + 0.4 * people["x"] + 0.3 * people["z"] - 0.6 * treated)
+    years = rng.uniform(0.1, 4 + 2 * people["z"])
+    if not is_fatal:
+        return people.assign(events=rng.poisson(rate * years), years=years)
+    lifetime = rng.exponential(1 / rate)
+    return people.assign(events=1 * (lifetime < years), years=np.minimum(lifetime, years))
+
+
+@cache
+def _true_contrasts(cohort: str) -> dict[str, float]:
+    rng = np.random.default_rng(0)
+    arms = [_followed(rng, _treated_population(), arm, cohort) for arm in (1, 0)]
+    treated, control = (arm["events"].sum() / arm["years"].sum() for arm in arms)
+    risks = [(arm["events"] > 0).mean() for arm in arms]
+    return {
+        "treated": treated,
+        "control": control,
+        "difference": treated - control,
+        "ratio": treated / control,
+        "number_needed_to_treat": 1 / (risks[1] - risks[0]),
+    }
+
+
+def _rates_covered(rng: np.random.Generator, cohort: str, analysis: str) -> dict[str, bool]:
+    warnings.simplefilter("ignore", MatchWarning)
+    people = _people(rng, 1500)
+    data = _followed(rng, people, people["d"], cohort)
+    design = MatchATET.from_formula(FORMULA, data, **_ANALYSES[analysis])
+    of_rates = design.with_outcome("events", exposure="years").fit().contrasts()
+    of_risks = design.with_outcome("I(events > 0)").fit().contrasts()
+    rows = pd.concat([of_rates, of_risks.loc[["number_needed_to_treat"]]])
+    truth = _true_contrasts(cohort)
+    return {f"`{name}`": _holds(row, truth[name]) for name, row in rows.iterrows()}
 
 
 def draw_survey(

@@ -204,10 +204,10 @@ class MatchModel(Model[Study]):
         origin : str, array_like or date, optional
             When follow-up starts, for each row or for all. It is subtracted from ``time``.
         cause : optional
-            With competing events, the value of ``event`` that marks the one of interest. Every
-            value but ``censored`` is then an event.
+            With competing events, the value of ``event`` that marks the one of interest, or a list
+            of values. Every value but ``censored`` is then an event.
         censored : optional
-            With ``cause``, the value of ``event`` that marks censoring.
+            The value of ``event`` that marks censoring, or a list; None if nobody is censored.
         entry : str or array_like, optional
             When each row came under observation, on the clock of ``time``.
         **options
@@ -216,8 +216,8 @@ class MatchModel(Model[Study]):
         Returns
         -------
         Survival
-            With ``curves``, ``plot`` and ``summary``; and ``at``, ``restricted_mean`` and
-            ``log_hazard_ratio``, which each give `MatchResults`.
+            With ``curves``, ``plot`` and ``summary``; and ``risk``, ``at``, ``restricted_mean``,
+            ``median`` and ``log_hazard_ratio``, which each give `MatchResults`.
 
         Raises
         ------
@@ -240,7 +240,7 @@ class MatchModel(Model[Study]):
         coding = {"cause": cause, "censored": censored, "entry": entry}
         given = {"origin": origin, "cause": cause, "entry": entry}
         given = {name: value for name, value in given.items() if value is not None}
-        if cause is not None:
+        if cause is not None or not (isinstance(censored, int) and censored == 0):
             given["censored"] = censored
         parts = []
         for study in self._parts:
