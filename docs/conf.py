@@ -7,6 +7,7 @@ from docutils import nodes
 from sphinx.addnodes import pending_xref
 
 import te_match
+from te_match.results.result import Result
 
 project = "te_match"
 release = te_match.__version__
@@ -23,6 +24,7 @@ default_role = "code"
 
 autosummary_ignore_module_all = False
 autodoc_typehints = "none"
+add_module_names = False
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 
@@ -51,5 +53,12 @@ def _link_public_names(_: Any, page: Any) -> None:
             link += code
 
 
+def _hide_internal_arguments(_: Any, kind: str, name: str, value: Any, *rest: Any) -> Any:
+    """Users are handed results, and never build them."""
+    is_result = kind == "class" and issubclass(value, Result | te_match.inference.Inference)
+    return ("", None) if is_result else None
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-signature", _hide_internal_arguments)
     app.connect("doctree-read", _link_public_names)

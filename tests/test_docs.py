@@ -11,6 +11,7 @@ from matplotlib import pyplot
 import te_match
 from te_match.inference.registry import METHODS, option_names
 from tests.helpers import ignores_doubts
+from tests.test_docstrings import RETURNED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -73,9 +74,16 @@ def test_the_reference_names_everything_public():
         *te_match.simulation.__all__,
         *te_match.r.__all__,
     }
-    for owner in (te_match.MatchATET, te_match.MatchResults, te_match.inference.Inference):
+    models = (te_match.MatchATET, te_match.MatchPanel)
+    for owner in (*models, te_match.MatchResults, te_match.inference.Inference, *RETURNED):
         names |= {name for name in dir(owner) if not name.startswith("_")}
     for function in (te_match.MatchATET, te_match.simulation.monte_carlo):
         names |= set(inspect.signature(function).parameters) - {"unknown"}
     names |= {option for method in METHODS.values() for option in option_names(method)}
     assert names - set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8"))) == set()
+
+
+def test_the_site_has_the_docstring_of_every_top_level_name_and_returned_class():
+    page = (ROOT / "docs" / "docstrings.rst").read_text("utf-8")
+    listed = set(re.findall(r"^   (?:~\S+\.)?(\w+)$", page, re.M))
+    assert {*te_match.__all__, *(kind.__name__ for kind in RETURNED)} - listed == set()
