@@ -3,13 +3,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import OptionError, SmallSampleWarning
-from te_match.inference import MOutOfN, Wild
+from te_match.inference import MOutOfN, Wild, comparison
+from te_match.inference.base import apply_method
 from te_match.inference.registry import METHODS
 from te_match.matching.search.reservoir import Reservoir
 from te_match.simulation import FermanDesign
 from tests.helpers import fit, ignores_doubts, simulated, words
 
 SIXTY = np.arange(700) % 60
+REMATCHING = {"m-out-of-n", "subsampling", "efron"}
 OLDER = {"methods": ["ai", "wild", "permutation", "sign-change", "rothe"]}
 
 
@@ -52,6 +54,57 @@ def test_methods_that_allow_for_the_clusters_come_first(on_model):
     # Methods that are named keep their rows and their order.
     assert list(res.compare(["ai", "sandwich"]).index) == ["ai", "sandwich"]
     assert "ignores the clusters" in words(res.summary(inference=["ai", "sandwich"]))
+
+
+@ignores_doubts
+@pytest.mark.parametrize(
+    ("n_treated", "options", "rows", "absence"),
+    [
+        (200, {}, ["sandwich", "ai", "wild", "sign-change"], ""),
+        (5, {"n_neighbors": 4}, ["sandwich", "ai", "wild", "permutation"], ""),
+        (200, {"estimand": "ATE"}, ["sandwich", "ai", "wild"], "No randomization test applies"),
+        (200, {"cluster": SIXTY}, ["sandwich", "wild"], "No randomization test allows for the"),
+        (200, {"sampling_weights": 1 + SIXTY}, ["sandwich", "ai"], "No bootstrap applies"),
+        (1, {"n_neighbors": 30}, ["permutation"], "No Abadie-Imbens variance applies"),
+    ],
+)
+def test_main_has_a_full_row_for_each_family_that_applies(n_treated, options, rows, absence):
+    res = ferman(n_treated, **options)
+    table = res.compare("main", rng=0, n_resamples=199)
+    assert list(table.index) == rows
+    assert table["pvalue"].notna().all()
+    everything = res.compare([*METHODS.keys() - REMATCHING], rng=0, n_resamples=199)
+    assert table.equals(everything.loc[rows])
+    shown = words(res.summary(inference="main", rng=0, n_resamples=199))
+    assert absence in table.attrs["advice"]
+    assert absence in shown
+    assert "does not apply; see notes" not in shown
+
+
+@ignores_doubts
+def test_main_runs_only_the_methods_that_it_shows(monkeypatch):
+    res = ferman(200, inference="sandwich")
+    ran = []
+
+    def counting(method, estimate):
+        ran.append(method.name)
+        return apply_method(method, estimate)
+
+    monkeypatch.setattr(comparison, "apply_method", counting)
+    assert list(res.compare("main", rng=0).index[1:]) == ran
+
+
+def test_main_takes_clusters_and_refuses_idle_options():
+    res = ferman(200)
+    assert list(res.compare("main", cluster=SIXTY, rng=0).index) == ["sandwich", "wild"]
+    with pytest.raises(OptionError, match="no option 'slopes'"):
+        res.compare("main", slopes=1)
+
+
+@ignores_doubts
+def test_a_simulation_takes_the_main_methods_by_name():
+    table = ferman(30).placebo("main", 2, rng=0, n_resamples=19)
+    assert list(table.index) == ["sandwich", "ai", "wild", "sign-change", "permutation"]
 
 
 def test_the_fitted_method_and_hypothesis_carry_over():
