@@ -12,7 +12,6 @@ from r_validation.cases import CASES, Case, dataset
 from te_match.estimation.estimate import Estimate
 from te_match.inference import AbadieImbens
 from te_match.r import session
-from te_match.r.check import refit_in_r
 from te_match.r.session import RMatch
 from te_match.r.translation import match_arguments
 from te_match.results.views import estimate_of
@@ -89,7 +88,8 @@ def _frozen_outputs() -> dict[str, Output]:
 def _run_fit(case: Case, bias_adjust: bool, method: AbadieImbens) -> RMatch:
     estimate = _estimate(case, bias_adjust)
     if case.variant != "weights":
-        return refit_in_r(estimate, method)
+        arguments, sent = match_arguments(estimate, method)
+        return session.run_match(arguments).among(sent)
     # R's own weights, not repeated rows: it gets one row for each of the data's.
     arguments, _ = match_arguments(estimate.by_unit(), method)
     counts = dataset(case.data)["w"].to_numpy()

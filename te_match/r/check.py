@@ -1,47 +1,62 @@
-"""Refit in R, and tabulate both fits."""
+"""Set a result beside R's, whatever its kind."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats, Ints, sum_by
-from te_match.estimation.estimate import Estimate
-from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
-from te_match.inference.base import apply_method
-from te_match.inference.cautions import lone_unit
-from te_match.matching.design import MatchedDesign
-from te_match.matching.scores import PROPENSITY
-from te_match.r.session import RMatch, run_match
-from te_match.r.translation import match_arguments, sends_tickets
-from te_match.report.rows import row_pairs
-from te_match.results.views import estimate_of
+from te_match.analyses.one_effect import MatchResults
+from te_match.estimation.estimate import Estimate, Part
+from te_match.exceptions import NotApplicableError
+from te_match.inference.base import Method
+from te_match.inference.references import Normal
+from te_match.inference.rubin import pooled_distribution
+from te_match.r.refit import TOLERANCE, Refit, Row
+from te_match.r.session import call
+from te_match.results.result import Result, fits_of
+from te_match.results.study import Fit
 
-if TYPE_CHECKING:
-    from te_match.analyses.one_effect import MatchResults
+_COLUMNS = ["te_match", "R", "difference", "agrees", "note", "r_computed", "r_was_handed"]
+_RUBIN = """function(estimate, error) {
+    sqrt(mean(error^2) + (1 + 1 / length(estimate)) * var(estimate))
+}"""
 
-_TOLERANCE = 1e-8
+# The rows for one estimate, by quantity.
+Check = dict[str, Row]
 
 
-def cross_check(res: "MatchResults") -> pd.DataFrame:
-    """Refit ``res`` with R's ``Matching::Match`` and compare the two.
+def cross_check(res: Result[Any]) -> pd.DataFrame:
+    """Repeat a result in R, and compare the two.
 
-    R has only the Abadie-Imbens variance with any score taken as known, so that is the standard
-    error compared. R's time grows with the square of the number of rows.
+    R's ``Matching::Match`` finds the matches, and fits a linear bias regression. For any other
+    regression it is handed our residuals. A quantile, a rate or a survival statistic is computed
+    in R from the matches' weights. R has only the Abadie-Imbens variance with any score taken as
+    known, so that is the standard error compared. R's time grows with the square of the number of
+    rows.
+
+    Parameters
+    ----------
+    res : MatchResults, Effects or Survival
+        Any result, pooled or not.
 
     Returns
     -------
     DataFrame
-        Rows ``estimate``, ``std_error`` and ``pairs``; columns ``te_match``, ``R``,
-        ``difference``, ``agrees`` (to a relative 1e-8) and ``note``, which names any deliberate
-        difference that applies, R's warnings, and the reason for any disagreement. For ``pairs``
-        the values are counts, and the difference is the largest in any pair's weight.
+        Rows ``estimate``, ``std_error`` and ``pairs``, under each label if there are several
+        estimates. A row that R cannot give, such as a subgroup's error, is left out. The columns
+        are ``te_match``, ``R``, ``difference``, ``agrees`` (to a relative 1e-8), ``note``,
+        ``r_computed`` and ``r_was_handed``. The note names any deliberate difference that applies,
+        R's warnings, and the reason for any disagreement. For ``pairs`` the values are counts, and
+        the difference is the largest in any pair's weight. A pooled row agrees only if it does in
+        every imputation.
 
     Raises
     ------
     NotApplicableError
-        If R cannot express the model, such as optimal matching or a partial set.
+        If R would have nothing to compute: for a mean, on a design that it cannot express, such as
+        optimal matching.
 
     References
     ----------
@@ -54,107 +69,84 @@ def cross_check(res: "MatchResults") -> pd.DataFrame:
 
     >>> import te_match
     >>> data = te_match.simulation.FermanDesign(n_treated=100, n_controls=500).sample(0)
-    >>> res = te_match.MatchATET.from_formula("y ~ d | x", data).fit()
+    >>> res = te_match.MatchATET.from_formula("y ~ d | x", data, preset="recommended").fit()
     >>> te_match.r.cross_check(res)["agrees"].tolist()
     [True, True, True]
     """
-    estimate, fitted = estimate_of(res).by_unit(), res.inference.method
-    method = fitted if isinstance(fitted, AbadieImbens) else AbadieImbens()
-    method = replace(method, known_score=estimate.spec.metric.score == PROPENSITY)
-    theirs = refit_in_r(estimate, method)
-    found = apply_method(method, estimate)
+    if not isinstance(res, Result):
+        raise NotApplicableError(
+            f"cross_check takes a result, such as model.fit(); got {type(res).__name__}."
+        )
+    fit_set = fits_of(res)
+    refits: dict[tuple[Estimate, Method], Refit] = {}
+    tables = []
+    for fits, value in zip(fit_set.by_label, fit_set.values, strict=True):
+        checks = [_check(fit, refits) for fit in fits]
+        tables.append(_table(_pooled(checks, value) if fit_set.is_pooled else checks[0]))
+    if isinstance(res, MatchResults):
+        return tables[0]
+    index = fit_set.first.index
+    return pd.concat(tables, keys=index, names=[*index.names, "quantity"])
 
-    unit, match, _, weight = row_pairs(estimate.design)
-    is_treated = estimate.sample.treated[unit]
-    ours = RMatch(
-        estimate.value,
-        found.std_error,
-        np.where(is_treated, unit, match),
-        np.where(is_treated, match, unit),
-        weight,
+
+def _check(fit: Fit, refits: dict[tuple[Estimate, Method], Refit]) -> Check:
+    """``refits`` keeps R's matches, so that the subgroups of one estimate share them."""
+    if parts := [part for part in fit.estimate.parts if part.has_any(fit.members)]:
+        return _averaged([_check(_fit_of(part, fit), refits) for part in parts], fit.value)
+    return refits.setdefault((fit.estimate, fit.found.method), Refit(fit)).rows(fit)
+
+
+def _fit_of(part: Part, mean: Fit) -> Fit:
+    members = part.own(mean.members)
+    value = part.estimate.value if members is None else part.estimate.among(members).value
+    study = replace(mean.study, found_estimate=part.estimate)
+    return Fit(study, replace(mean.found, center=value), members)
+
+
+def _averaged(checks: Sequence[Check], value: float) -> Check:
+    """For a ``value`` that is the mean of these checks' estimates. Their pairs are added up."""
+    rows = [check["estimate"] for check in checks]
+    averaged = {"estimate": _combined(rows, value, float(np.mean([row.theirs for row in rows])))}
+    if all("pairs" in check for check in checks):
+        rows = [check["pairs"] for check in checks]
+        total = _combined(rows, sum(row.ours for row in rows), sum(row.theirs for row in rows))
+        averaged["pairs"] = total._replace(difference=max(row.difference for row in rows))
+    return averaged
+
+
+def _pooled(checks: Sequence[Check], value: float) -> Check:
+    """Each program applies Rubin's rules to its own figures."""
+    averaged = _averaged(checks, value)
+    if not all("std_error" in check for check in checks):
+        return averaged
+    errors = [check["std_error"] for check in checks]
+    ours = [Normal(check["estimate"].ours, check["std_error"].ours) for check in checks]
+    theirs = {
+        "estimate": np.array([check["estimate"].theirs for check in checks]),
+        "error": np.array([row.theirs for row in errors]),
+    }
+    error = _combined(errors, pooled_distribution(ours).std_error, float(call(_RUBIN, theirs)[0]))
+    error = error._replace(computed=(*error.computed, "Rubin's rules"))
+    return {"estimate": averaged["estimate"], "std_error": error, "pairs": averaged["pairs"]}
+
+
+def _combined(rows: Sequence[Row], ours: float, theirs: float) -> Row:
+    """It agrees only if every one of the rows does, so that their errors cannot cancel."""
+    slack = max(abs(row.difference) + TOLERANCE * abs(row.ours) for row in rows)
+    return Row(
+        ours,
+        theirs,
+        ours - theirs,
+        agrees=all(row.agrees for row in rows) and abs(ours - theirs) <= slack,
+        computed=tuple(dict.fromkeys(text for row in rows for text in row.computed)),
+        handed=tuple(dict.fromkeys(text for row in rows for text in row.handed)),
+        notes=tuple(dict.fromkeys(text for row in rows for text in row.notes)),
     )
-    table = pd.DataFrame(
-        {
-            "te_match": [ours.estimate, ours.std_error, len(ours.weight)],
-            "R": [theirs.estimate, theirs.std_error, len(theirs.weight)],
-            "difference": [
-                ours.estimate - theirs.estimate,
-                ours.std_error - theirs.std_error,
-                np.abs(_weight_gaps(ours, theirs, len(estimate.sample))).max(),
-            ],
-        },
-        index=["estimate", "std_error", "pairs"],
-    )
-    # An estimate of 0 has no size of its own.
-    sizes = [np.abs(estimate.effects).mean(), ours.std_error, 1]
-    table["agrees"] = table["difference"].abs() <= _TOLERANCE * np.array(sizes)
-    error_notes = _variance_differences(estimate, method)
-    reasons = _reasons(estimate, theirs, table["agrees"], bool(error_notes))
-    if not np.isclose(found.std_error, res.inference.std_error, rtol=1e-12, atol=0):
-        error_notes.insert(0, f"Compared on '{found.label}', as R lacks the fitted method.")
-    warned = [f"R warned: {text}" for text in theirs.warnings]
-    trimming = ["R got only the units left after trimming."] * bool(
-        estimate.design.geometry.trimmed.any()
-    )
-    notes = {"estimate": warned, "std_error": [*error_notes, *warned], "pairs": trimming}
-    table["note"] = [" ".join([*reasons.get(row, []), *notes[row]]) for row in table.index]
-    return table
 
 
-def refit_in_r(estimate: Estimate, method: AbadieImbens) -> RMatch:
-    arguments, rows = match_arguments(estimate, method)
-    found = run_match(arguments)
-    return found._replace(treated=rows[found.treated], control=rows[found.control])
-
-
-def _reasons(
-    estimate: Estimate, theirs: RMatch, agrees: pd.Series, variances_differ: bool
-) -> dict[str, list[str]]:
-    """Why each row disagrees. The first cause found explains the rows that depend on it."""
-    warned = " ".join(theirs.warnings)
-    if not agrees["pairs"]:
-        known = "R ties all squared distances within 1e-10"
-        if sends_tickets(estimate.design):
-            known = "Ties were broken for R by a tiny extra distance, which can reorder near ties"
-        cause = f"The matches differ. {known}; if that does not apply here, suspect a fault."
-    elif "BiasAdjust" in warned:
-        cause = "R turned the bias adjustment off."
-    elif not agrees["estimate"] and (estimate.regression_notes or "singular" in warned):
-        cause = "The bias regression leaves out terms or fits exactly, which R handles otherwise."
-    elif agrees["estimate"] and variances_differ:
-        return {}
-    else:
-        cause = "No known difference from R explains this; suspect a fault."
-    return {row: [cause] for row in agrees.index[~agrees]}
-
-
-def _weight_gaps(ours: RMatch, theirs: RMatch, n_rows: int) -> Floats:
-    keys: Ints = np.concatenate([side.treated * n_rows + side.control for side in (ours, theirs)])
-    return sum_by(np.unique(keys, return_inverse=True)[1], np.r_[ours.weight, -theirs.weight])
-
-
-def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]:
-    spec, design = estimate.spec, estimate.design
-    if lone_unit(estimate):
-        return ["Too few units for a standard error."]
-    if not spec.replace:
-        comparable = spec.n_neighbors == 1 and not method.conditional
-        return [] if comparable else ["R treats all pairs as independent."]
-    differences = {"R counts unmatched units in the variance.": design.n_unmatched > 0}
-    if not method.homoskedastic:
-        differences |= {
-            "R also applies the caliper to the variance's neighbours.": spec.has_caliper,
-            "R takes every unit in the caliper as such a neighbour.": spec.n_neighbors is None,
-            "R also breaks ties among the variance's neighbours.": sends_tickets(design),
-            "R gives a variance of 0 to units with too few same-arm neighbours in the stratum.": (
-                _has_thin_stratum(design, method.variance_neighbors or DEFAULT_NEIGHBORS)
-            ),
-        }
-    return [text for text, applies in differences.items() if applies]
-
-
-def _has_thin_stratum(design: MatchedDesign, n_neighbors: int) -> bool:
-    sample = design.sample
-    group = sample.treated + (0 if sample.strata is None else 2 * sample.strata)
-    sizes = np.bincount(group, ~design.geometry.trimmed)
-    return bool((sizes[group][design.unit_weights > 0] <= n_neighbors).any())
+def _table(check: Check) -> pd.DataFrame:
+    records = [
+        (*row[:4], " ".join(row.notes), "; ".join(row.computed), "; ".join(row.handed))
+        for row in check.values()
+    ]
+    return pd.DataFrame(records, list(check), _COLUMNS)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints
+from te_match.common.arrays import Bools, Floats, Ints
 from te_match.exceptions import NotApplicableError
 
 # From 3.6.7 on, rpy2 calls a function that R has only from this version on.
@@ -39,7 +39,8 @@ _MATCH = """function(...) {
     })
     if (!is.list(found)) return(list(warned))
     error <- if (is.null(found[["se"]])) found[["se.standard"]] else found[["se"]]
-    list(warned, c(found[["est"]], error), found$index.treated, found$index.control, found$weights)
+    rows <- list(found$index.treated, found$index.control, found$MatchLoopC[, 1])
+    c(list(warned, c(found[["est"]], error), found$weights), rows)
 }"""
 
 
@@ -50,8 +51,26 @@ class RMatch(NamedTuple):
     std_error: float
     treated: Ints
     control: Ints
+    # For each pair, whichever of those two sought the match.
+    focal: Ints
     weight: Floats
     warnings: tuple[str, ...] = ()
+
+    def among(self, rows: Ints) -> "RMatch":
+        """In the numbering of a sample of which R was sent these rows."""
+        return self._replace(
+            treated=rows[self.treated], control=rows[self.control], focal=rows[self.focal]
+        )
+
+    def serving(self, members: Bools | None) -> "RMatch":
+        """Only the pairs of these focal rows."""
+        kept = slice(None) if members is None else members[self.focal]
+        return self._replace(
+            treated=self.treated[kept],
+            control=self.control[kept],
+            focal=self.focal[kept],
+            weight=self.weight[kept],
+        )
 
 
 @cache
@@ -84,9 +103,9 @@ def run_match(arguments: Mapping[str, Any]) -> RMatch:
     warnings = tuple(dict.fromkeys(" ".join(text.split()) for text in warned))
     if not found:
         raise NotApplicableError(" ".join(["R's Match found no valid matches.", *warnings]))
-    (estimate, std_error), treated, control, weight = found
-    rows = treated.astype(np.intp) - 1, control.astype(np.intp) - 1
-    return RMatch(estimate, std_error, *rows, weight, warnings)
+    (estimate, std_error), weight, *rows = found
+    treated, control, focal = (numbers.astype(np.intp) - 1 for numbers in rows)
+    return RMatch(estimate, std_error, treated, control, focal, weight, warnings)
 
 
 @contextmanager

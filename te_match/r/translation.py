@@ -1,5 +1,6 @@
 """Express a fit as arguments of R's ``Match``, which then scales and matches for itself."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,8 +47,11 @@ class _Block(NamedTuple):
 
 def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str, Any], Ints]:
     """The arguments for an estimate on single units, and the rows that are sent, in order."""
-    sample, spec, design = estimate.sample, estimate.spec, estimate.design
-    _refuse_what_r_lacks(estimate)
+    sample = estimate.sample
+    spec = estimate.spec
+    design = estimate.design
+    if lacking := what_r_lacks(design):
+        raise NotApplicableError(lacking)
     rows = np.arange(len(sample))
     if not spec.replace:
         # R serves units in row order.
@@ -69,11 +73,40 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
         arguments["restrict"] = forbidden
     if spec.n_neighbors is None:
         arguments["distance.tolerance"] = _EVERYONE_TIES
-    if estimate.adjustment is not None:
+    if estimate.adjustment is not None and r_has_regression(estimate):
         terms = estimate.adjustment.terms.values[rows]
         z = standardise(terms).span.design(terms)[:, 1:]
         arguments |= {"BiasAdjust": True, "Z": z} if z.size else {}
     return arguments, rows
+
+
+def r_has_regression(estimate: Estimate) -> bool:
+    """Whether ``Match`` can fit the bias regression, if there is one.
+
+    A panel's takes out each period's shock, and a statistic may adjust its pseudo-outcomes further.
+    """
+    adjustment = estimate.adjustment
+    return adjustment is None or (
+        adjustment.regression.is_least_squares
+        and adjustment.on_matches
+        and estimate.spec.replace
+        and estimate.sample.periods is None
+        and estimate.outcome.statistic is None
+    )
+
+
+def handed_for_matching(design: MatchedDesign, arguments: Mapping[str, Any]) -> list[str]:
+    """In words, whatever R matches on that is our own work."""
+    spec = design.spec
+    is_weighted = not (spec.metric.score or spec.takes_whole_strata) and arguments["Weight"] == 3
+    is_fitted = {PROPENSITY: design.sample.given_score is None}
+    ours = {f"our {name} score": is_fitted.get(name, True) for name in design.geometry.scores} | {
+        "our metric's weight matrix": is_weighted and design.sample.covariates.names,
+        "our bins": spec.coarsening is not None,
+        "our order of turns": not spec.replace,
+        "our order among ties": sends_tickets(design),
+    }
+    return [words for words, is_used in ours.items() if is_used]
 
 
 def _forbidden_pairs(sample: Sample, rows: Ints) -> Floats:
@@ -92,33 +125,30 @@ def sends_tickets(design: MatchedDesign) -> bool:
     )
 
 
-def _refuse_what_r_lacks(estimate: Estimate) -> None:
-    spec, design, adjustment = estimate.spec, estimate.design, estimate.adjustment
+def what_r_lacks(design: MatchedDesign) -> str:
+    """Why R cannot find these matches; empty if it can."""
+    spec = design.spec
     matches = design.matches
     set_sizes = matches.links.sum_at_sources(matches.count)[matches.focal]
     lacking = {
         "full matching": spec.is_full,
         "kernel but the uniform one": spec.kernel and spec.kernel.degree != 0,
-        "bias_sample='all'": adjustment and not adjustment.on_matches,
-        "bias model but the linear one": adjustment and not adjustment.regression.is_least_squares,
         "optimal matching (assignment='greedy' can be checked)": not spec.replace
         and spec.assignment == "optimal",
         "matching in rounds (assignment='greedy' can be checked)": spec.assignment == "rounds"
         and spec.n_neighbors != 1,
-        "bias adjustment without replacement": not spec.replace and adjustment,
         "partial sets: it drops the units that min_neighbors keeps": set_sizes.min()
         < (spec.n_neighbors or 1),
-        "sampling weights; its weights= depend on their scale": estimate.sample.sampling_weights
+        "sampling weights; its weights= depend on their scale": design.sample.sampling_weights
         is not None,
         "way to keep units that lack the outcome": design.is_partial,
     }
     for feature, used in lacking.items():
         if used:
-            raise NotApplicableError(f"R's Matching has no {feature}.")
+            return f"R's Matching has no {feature}."
     if spec.tie_tolerance and sends_tickets(design):
-        raise NotApplicableError(
-            "R's Matching has no rule for choosing among units that tie only by tie_tolerance."
-        )
+        return "R's Matching has no rule for choosing among units that tie only by tie_tolerance."
+    return ""
 
 
 def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:

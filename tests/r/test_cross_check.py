@@ -206,10 +206,7 @@ def test_names_never_become_r_code():
     ("choices", "reason"),
     [
         ({"replace": False}, "optimal matching"),
-        ({"bias_adjust": True, "bias_sample": "all"}, "bias_sample"),
-        ({"bias_model": "flexible"}, "bias model"),
         ({"sampling_weights": "w"}, "sampling weights"),
-        (GREEDY | {"bias_adjust": True}, "bias adjustment without replacement"),
         (GREEDY | {"assignment": "rounds", "n_neighbors": 2, "min_neighbors": 1}, "matching in"),
         ({"n_neighbors": 3, "min_neighbors": 1, "caliper": 0.3}, "partial sets"),
         ({"ties": "first", "tie_tolerance": 0.1}, "rule for choosing"),

@@ -11,6 +11,7 @@ from scipy import special
 
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.cox import Cox
+from te_match.analyses.survival.in_r import from_cox_model
 from te_match.analyses.survival.statistic import OfEventTimes
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools
@@ -20,7 +21,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
-from te_match.results.statistic import Conversion, Ratio
+from te_match.results.statistic import Conversion, Ratio, RCode
 
 # VanderWeele and Ding call an event rare, so that a hazard ratio is a risk ratio, below this risk.
 _RARE_EVENT = 0.15
@@ -64,6 +65,9 @@ class LogHazardRatio(OfEventTimes):
             events=events,
             times=times,
         )
+
+    def in_r(self) -> RCode:
+        return from_cox_model(self.times, self.until)
 
     def source(self) -> Iterator[str]:
         yield (

@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.analyses.survival import arms
+from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence
 from te_match.analyses.survival.statistic import OfCurve
 from te_match.common.arrays import Floats, dot
@@ -19,6 +20,7 @@ from te_match.data.outcome import Outcome
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
+from te_match.results.statistic import RCode
 
 # A product that should be exactly a half may miss it by rounding.
 _ROUNDING = 1e-11
@@ -67,6 +69,9 @@ class Median(OfCurve):
 
     def figure(self, risk: Floats) -> float:
         return float(self.times.distinct[_first_reaching(risk, 0.5)])
+
+    def in_r(self) -> RCode:
+        return from_curves(self.curve_times, f"at[which(risk >= 0.5 - {_ROUNDING})[1]]")
 
     def source(self) -> Iterator[str]:
         yield from super().source()

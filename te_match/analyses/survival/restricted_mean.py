@@ -7,11 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.analyses.survival.arms import incidences
+from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import pseudo_outcomes
 from te_match.analyses.survival.statistic import OfCurve
 from te_match.common.arrays import Floats, dot
 from te_match.data.outcome import Outcome
 from te_match.matching.design import MatchedDesign
+from te_match.results.statistic import RCode
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,10 @@ class RestrictedMean(OfCurve):
 
     def figure(self, risk: Floats) -> float:
         return self.time - dot(self._lengths, risk)
+
+    def in_r(self) -> RCode:
+        area = "until - sum(risk * diff(pmin(c(at, until), until)))"
+        return from_curves(self.curve_times, area, self.time)
 
     def source(self) -> Iterator[str]:
         yield from super().source()

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.analyses.survival import arms
+from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence, pseudo_outcomes
 from te_match.analyses.survival.statistic import OfCurve
 from te_match.common.arrays import Bools, Floats
@@ -15,9 +16,10 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
-from te_match.results.statistic import Ratio, RiskRow
+from te_match.results.statistic import Ratio, RCode, RiskRow
 
 _ROUNDING = 1e-10
+_RISK_IN_R = "c(0, risk)[findInterval(until, at) + 1]"
 # Of having had the event, when the arms' figures are chances of survival.
 _RISK_RATIO = Ratio(
     lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -np.inf, 1.0, "below 1"
@@ -63,6 +65,9 @@ class Risk(OfCurve):
     def figure(self, risk: Floats) -> float:
         return float(risk[self._place])
 
+    def in_r(self) -> RCode:
+        return from_curves(self.curve_times, _RISK_IN_R, self.time)
+
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
         return RiskRow("ratio")
 
@@ -87,6 +92,9 @@ class SurvivalAt(Risk):
 
     def figure(self, risk: Floats) -> float:
         return 1 - super().figure(risk)
+
+    def in_r(self) -> RCode:
+        return from_curves(self.curve_times, f"1 - {_RISK_IN_R}", self.time)
 
     def ratios(self, outcome: Outcome) -> dict[str, Ratio]:
         return super().ratios(outcome) | {"risk_ratio": _RISK_RATIO}

@@ -1,0 +1,50 @@
+"""The statistics as R's package survival finds them from the weights, for `cross_check`."""
+
+import numpy as np
+
+from te_match.analyses.survival.times import EventTimes
+from te_match.results.statistic import RCode
+
+# Each statistic supplies the R expression for an arm's ``figure``.
+_FROM_CURVES = """function(weight, treated, entry, time, state, until) {
+    in_arm <- function(arm) {
+        rows <- data.frame(weight, entry, time, state, id = seq_along(time))[treated == arm, ]
+        competes <- any(rows$state == 2)
+        rows$end <- if (competes) factor(rows$state, 0:2) else rows$state
+        curve <- survival::survfit(
+            survival::Surv(entry, time, end) ~ 1, rows,
+            weights = weight, id = id, se.fit = FALSE, timefix = FALSE
+        )
+        at <- curve$time
+        risk <- if (competes) curve$pstate[, 2] else 1 - curve$surv
+        figure
+    }
+    in_arm(1) - in_arm(0)
+}"""
+_COX = """function(weight, treated, entry, time, state, until) {
+    coef(survival::coxph(
+        survival::Surv(entry, time, state == 1 & time <= until) ~ treated,
+        weights = weight, ties = "breslow", robust = FALSE,
+        control = survival::coxph.control(eps = 1e-11, iter.max = 50, timefix = FALSE)
+    ))
+}"""
+
+
+def from_curves(times: EventTimes, figure: str, until: float = np.inf) -> RCode:
+    """``figure`` is R code in the curve's ``risk``, the times ``at`` its steps, and ``until``."""
+    return _code(_FROM_CURVES.replace("figure", figure), "survfit", times, until)
+
+
+def from_cox_model(times: EventTimes, until: float | None) -> RCode:
+    return _code(_COX, "coxph", times, np.inf if until is None else until)
+
+
+def _code(function: str, name: str, times: EventTimes, until: float) -> RCode:
+    arguments = {
+        # R needs an entry strictly before each time, and a time may be 0.
+        "entry": np.full(len(times.time), -1.0) if times.entry is None else times.entry,
+        "time": times.time,
+        "state": np.where(times.is_cause, 1, 2 * times.event),
+        "until": times.as_stored(until) if np.isfinite(until) else until,
+    }
+    return RCode(function, arguments, f"the statistic, by survival::{name}", "the times and events")

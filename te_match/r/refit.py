@@ -1,0 +1,268 @@
+"""Repeat one fit in R, with as little of our own work as R needs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import NotApplicableError
+from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
+from te_match.inference.base import apply_method
+from te_match.inference.cautions import lone_unit
+from te_match.matching.design import MatchedDesign
+from te_match.matching.scores import PROPENSITY
+from te_match.r import translation
+from te_match.r.session import RMatch, call, run_match
+from te_match.report.rows import row_pairs
+from te_match.results.statistic import RCode
+from te_match.results.study import Fit
+
+TOLERANCE = 1e-8
+_UNEXPLAINED = "No known difference from R explains this; suspect a fault."
+
+# From R's pairs: the mean of the units' effects, and the term that their spread adds to the
+# variance. As in Match with replacement, each of the unmatched counts there with an effect of 0.
+_EFFECTS = """function(treated, control, focal, weight, for_treated, for_controls, n_sought) {
+    gap <- function(y) y[treated] - y[control]
+    effect <- rowsum(weight * ifelse(focal == treated, gap(for_treated), gap(for_controls)), focal)
+    padded <- c(effect, numeric(n_sought - length(effect)))
+    c(mean(effect), sum((padded - mean(effect))^2) / n_sought^2)
+}"""
+
+
+class Row(NamedTuple):
+    """One quantity, as each program has it."""
+
+    ours: float
+    theirs: float
+    difference: float
+    agrees: bool
+    # What R worked out for itself, and what it was given for that.
+    computed: tuple[str, ...]
+    handed: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """R's ``Match`` for one estimate, which serves the fits for all of its subgroups."""
+
+    fit: Fit
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return self.fit.estimate.by_unit()
+
+    @cached_property
+    def method(self) -> AbadieImbens:
+        """The variance that is nearest to the fitted one, among those that R has."""
+        method = self.fit.found.method
+        if not isinstance(method, AbadieImbens):
+            method = AbadieImbens()
+        if not translation.r_has_regression(self.estimate):
+            method = replace(method, homoskedastic=False)
+        return replace(method, known_score=self.estimate.spec.metric.score == PROPENSITY)
+
+    @cached_property
+    def in_r(self) -> tuple[RMatch, tuple[str, ...]]:
+        """What R found, and what it was handed to match on."""
+        arguments, rows = translation.match_arguments(self.estimate, self.method)
+        ours = translation.handed_for_matching(self.estimate.design, arguments)
+        return run_match(arguments).among(rows), (self.fit.study.rows_in_words, *ours)
+
+    def rows(self, fit: Fit) -> dict[str, Row]:
+        """The comparison for a fit of this estimate, among all its focal units or some."""
+        code = fit.study.statistic.in_r()
+        if lacking := translation.what_r_lacks(self.estimate.design):
+            if code is None:
+                raise NotApplicableError(lacking)
+            return {"estimate": _from_our_weights(fit, code, lacking)}
+        members = None if fit.members is None else fit.members[fit.estimate.sample.unit_rows()]
+        rows = {"estimate": self._estimate_row(fit, code, members)}
+        if members is None:
+            rows["std_error"] = self._error_row(fit)
+        rows["pairs"] = self._pairs_row(members)
+        return self._explained(rows)
+
+    def _estimate_row(self, fit: Fit, code: RCode | None, members: Bools | None) -> Row:
+        estimate = self.estimate
+        found, handed = self.in_r
+        pairs = found.serving(members)
+        computed = ("the matches",)
+        values = _values_in_words(estimate)
+        if members is None and translation.r_has_regression(estimate):
+            theirs = found.estimate
+            if estimate.adjustment is not None:
+                computed += ("the bias regression",)
+        else:
+            theirs = self._effects(pairs, estimate.residuals)[0]
+            if estimate.adjustment is not None:
+                values = "our regression's residuals"
+        if code is None:
+            return _row(fit, theirs, (*computed, "the mean difference"), (*handed, values))
+        # Of the pseudo-outcomes' mean difference, only the bias adjustment is kept.
+        adjustment = theirs - self._effects(pairs, self._unadjusted)[0]
+        units = fit.estimate.sample.unit_rows()[np.r_[pairs.treated, pairs.control]]
+        weights = sum_by(units, np.tile(pairs.weight, 2), len(fit.estimate.sample))
+        handed += (code.handed,)
+        if estimate.adjustment is not None:
+            handed += ("our pseudo-outcomes and their residuals, for the bias adjustment only",)
+        theirs = _statistic(fit, code, weights) + adjustment
+        return _row(fit, theirs, (*computed, code.computed), handed)
+
+    def _error_row(self, fit: Fit) -> Row:
+        estimate = self.estimate
+        found, handed = self.in_r
+        handed += (_values_in_words(estimate),)
+        theirs = found.std_error
+        if not (translation.r_has_regression(estimate) or self.method.conditional):
+            # A regression changes the spread of the effects, and no other term of the variance.
+            spreads = [self._effects(found, y)[1] for y in (estimate.residuals, self._unadjusted)]
+            theirs = float(np.sqrt(max(theirs**2 + spreads[0] - spreads[1], 0)))
+            handed += ("our regression's residuals",)
+        ours = apply_method(self.method, estimate)
+        notes = _variance_differences(estimate, self.method)
+        if not np.isclose(ours.std_error, fit.found.std_error, rtol=1e-12, atol=0):
+            notes.insert(0, f"Compared on '{ours.label}', as R lacks the fitted method.")
+        gap = ours.std_error - theirs
+        agrees = abs(gap) <= TOLERANCE * ours.std_error
+        computed = ("the matches", "the Abadie-Imbens variance")
+        return Row(ours.std_error, theirs, gap, agrees, computed, handed, tuple(notes))
+
+    def _pairs_row(self, members: Bools | None) -> Row:
+        design = self.estimate.design
+        found, handed = self.in_r
+        unit, match, _, weight = row_pairs(design)
+        is_treated = design.sample.treated[unit]
+        treated = np.where(is_treated, unit, match)
+        control = np.where(is_treated, match, unit)
+        ours = RMatch(np.nan, np.nan, treated, control, unit, weight).serving(members)
+        theirs = found.serving(members)
+        gap = float(np.abs(_weight_gaps(ours, theirs, len(design.sample))).max())
+        counts = len(ours.weight), len(theirs.weight)
+        row = Row(*counts, gap, gap <= TOLERANCE, ("the matches",), handed)
+        if design.geometry.trimmed.any():
+            return row._replace(notes=("R got only the units left after trimming.",))
+        return row
+
+    @property
+    def _unadjusted(self) -> dict[bool, Floats]:
+        estimate = self.estimate
+        return dict.fromkeys(estimate.residuals, estimate.outcome.values - estimate.level)
+
+    def _effects(self, pairs: RMatch, residuals: dict[bool, Floats]) -> list[float]:
+        """``residuals`` are by the arm that supplies the matches."""
+        design = self.estimate.design
+        arguments = {
+            "treated": pairs.treated + 1,
+            "control": pairs.control + 1,
+            "focal": pairs.focal + 1,
+            "weight": pairs.weight,
+            "for_treated": residuals[min(residuals)],
+            "for_controls": residuals[max(residuals)],
+            "n_sought": design.n_focal + (design.n_unmatched if design.spec.replace else 0),
+        }
+        return [float(number) for number in call(_EFFECTS, arguments)]
+
+    def _explained(self, rows: dict[str, Row]) -> dict[str, Row]:
+        """With R's warnings, and the reason for any disagreement."""
+        warned = tuple(f"R warned: {text}" for text in self.in_r[0].warnings)
+        cause = self._cause(rows["estimate"].agrees, rows["pairs"].agrees)
+        explained = {}
+        for name, row in rows.items():
+            notes = row.notes if name == "pairs" else row.notes + warned
+            explained[name] = row._replace(notes=notes if row.agrees else cause + notes)
+        return explained
+
+    def _cause(self, estimates_agree: bool, pairs_agree: bool) -> tuple[str, ...]:
+        """The first cause found explains the rows that depend on it."""
+        estimate = self.estimate
+        warned = " ".join(self.in_r[0].warnings)
+        if not pairs_agree:
+            known = "R ties all squared distances within 1e-10"
+            if translation.sends_tickets(estimate.design):
+                known = (
+                    "Ties were broken for R by a tiny extra distance, which can reorder near ties"
+                )
+            return (f"The matches differ. {known}; if that does not apply here, suspect a fault.",)
+        if "BiasAdjust" in warned:
+            return ("R turned the bias adjustment off.",)
+        is_weak = translation.r_has_regression(estimate) and self.fit.estimate.regression_notes
+        if not estimates_agree and (is_weak or "singular" in warned):
+            return (
+                "The bias regression leaves out terms or fits exactly, which R handles otherwise.",
+            )
+        if estimates_agree and _variance_differences(estimate, self.method):
+            return ()
+        return (_UNEXPLAINED,)
+
+
+def _from_our_weights(fit: Fit, code: RCode, lacking: str) -> Row:
+    """R cannot find the matches, but it can still find the statistic from them."""
+    estimate = fit.estimate
+    design = estimate.design if fit.members is None else estimate.design.among(fit.members)
+    weights = design.unit_weights * design.sample.counts
+    theirs = _statistic(fit, code, weights)
+    handed: tuple[str, ...] = ("our weights", code.handed)
+    if estimate.adjustment is not None:
+        signed = np.where(design.sample.treated, weights, -weights) / design.n_focal
+        theirs += fit.value - dot(signed, estimate.outcome.values - estimate.level)
+        handed += ("our bias adjustment",)
+    row = _row(fit, theirs, (code.computed,), handed)
+    return row._replace(notes=(lacking,) if row.agrees else (_UNEXPLAINED, lacking))
+
+
+def _statistic(fit: Fit, code: RCode, weights: Floats) -> float:
+    used = weights > 0
+    arguments = {"weight": weights, "treated": fit.estimate.sample.treated, **code.arguments}
+    for name, value in arguments.items():
+        arguments[name] = value[used] if isinstance(value, np.ndarray) else value
+    return float(call(code.function, arguments)[0])
+
+
+def _row(fit: Fit, theirs: float, computed: tuple[str, ...], handed: tuple[str, ...]) -> Row:
+    gap = fit.value - theirs
+    # An estimate of 0 has no size of its own.
+    agrees = abs(gap) <= TOLERANCE * np.abs(fit.estimate.effects).mean()
+    return Row(fit.value, theirs, gap, agrees, computed, handed)
+
+
+def _values_in_words(estimate: Estimate) -> str:
+    return "the outcome" if estimate.outcome.statistic is None else "our pseudo-outcomes"
+
+
+def _weight_gaps(ours: RMatch, theirs: RMatch, n_rows: int) -> Floats:
+    keys: Ints = np.concatenate([side.treated * n_rows + side.control for side in (ours, theirs)])
+    return sum_by(np.unique(keys, return_inverse=True)[1], np.r_[ours.weight, -theirs.weight])
+
+
+def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]:
+    spec = estimate.spec
+    design = estimate.design
+    if lone_unit(estimate):
+        return ["Too few units for a standard error."]
+    if not spec.replace:
+        comparable = spec.n_neighbors == 1 and not method.conditional
+        return [] if comparable else ["R treats all pairs as independent."]
+    differences = {"R counts unmatched units in the variance.": design.n_unmatched > 0}
+    if not method.homoskedastic:
+        breaks_ties = translation.sends_tickets(design)
+        differences |= {
+            "R also applies the caliper to the variance's neighbours.": spec.has_caliper,
+            "R takes every unit in the caliper as such a neighbour.": spec.n_neighbors is None,
+            "R also breaks ties among the variance's neighbours.": breaks_ties,
+            "R gives a variance of 0 to units with too few same-arm neighbours in the stratum.": (
+                _has_thin_stratum(design, method.variance_neighbors or DEFAULT_NEIGHBORS)
+            ),
+        }
+    return [text for text, applies in differences.items() if applies]
+
+
+def _has_thin_stratum(design: MatchedDesign, n_neighbors: int) -> bool:
+    sample = design.sample
+    group = sample.treated + (0 if sample.strata is None else 2 * sample.strata)
+    sizes = np.bincount(group, ~design.geometry.trimmed)
+    return bool((sizes[group][design.unit_weights > 0] <= n_neighbors).any())
