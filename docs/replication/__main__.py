@@ -18,7 +18,7 @@ from docs.replication.outcomes import outcomes
 from docs.replication.page import update_pages
 from docs.replication.panels import panels
 from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
-from docs.replication.yardsticks import acic, random_designs, zones
+from docs.replication.yardsticks import acic, neighbours, random_designs, tails, zones
 
 STUDIES = {
     "walsh": walsh,
@@ -27,7 +27,9 @@ STUDIES = {
     "de-luna": de_luna,
     "methods": methods,
     "random": random_designs,
+    "neighbours": neighbours,
     "zones": zones,
+    "tails": tails,
     "recommended": recommended,
     "other-models": other_models,
     "variants": variants,

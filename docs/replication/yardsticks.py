@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from docs.replication.coverage import FLEXIBLE, RECOMMENDED, percent
+from docs.replication.failures import HiddenZone, LongTail, RandomZone
 from docs.replication.studies import Cell, Runner
 from te_match import MatchATET, MatchWarning
+from te_match.common.notes import counted
 from te_match.simulation import RandomDesign
 
 _ANALYSES: dict[str, dict[str, Any]] = {
@@ -30,27 +32,62 @@ def random_designs(run: Runner) -> Iterator[Cell]:
         yield from _scores("random", row, runs)
 
 
-@dataclass(frozen=True)
-class HiddenZone:
-    """The outcome jumps by 3 in a zone where the chance of treatment is 0.6 instead of 0.2."""
-
-    rule: str
-    formula = "y ~ d | x1 + x2 + x3 + x4"
-
-    def sample(self, rng: np.random.Generator) -> pd.DataFrame:
-        data = pd.DataFrame(rng.standard_normal((1000, 4)), columns=["x1", "x2", "x3", "x4"])
-        inside = data.eval(self.rule)
-        treated = rng.random(len(data)) < np.where(inside, 0.6, 0.2)
-        return data.assign(d=treated, y=3 * inside + rng.standard_normal(len(data)))
-
-    def true_effect(self, estimand: str) -> float:
-        return 0.0
+def neighbours(run: Runner) -> Iterator[Cell]:
+    """The preset with other numbers of neighbours, on the same designs and samples."""
+    for number in (1, 4, 16):
+        options = RECOMMENDED | {"n_neighbors": number}
+        runs = run("neighbours", RandomDesign(), "auto", model_options=options, by_run=True)
+        yield from _scores("neighbours", counted(number, "neighbour"), runs)
 
 
 def zones(run: Runner) -> Iterator[Cell]:
-    for row, rule in (("A disc", "x1**2 + x2**2 < 1"), ("A three-way sign", "x1 * x2 * x3 > 0")):
-        runs = run(row, HiddenZone(rule), "auto", model_options=RECOMMENDED, by_run=True)
+    sign = HiddenZone("x1 * x2 * x3 > 0")
+    cases: dict[str, Any] = {
+        "A disc": HiddenZone("x1**2 + x2**2 < 1"),
+        "A three-way sign": sign,
+        "Zones drawn at random": RandomZone(),
+    }
+    for row, design in cases.items():
+        runs = run(row, design, "auto", model_options=RECOMMENDED, by_run=True)
         yield from _scores("zones", row, runs)
+    for row, design in (
+        ("A three-way sign", replace(sign, is_known=True)),
+        ("Zones drawn at random", RandomZone(is_known=True)),
+    ):
+        runs = run(row, design, "auto", model_options=RECOMMENDED, by_run=True)
+        yield from _scores("zones", f"{row}, with the rule in the formula", runs)
+
+
+def tails(run: Runner) -> Iterator[Cell]:
+    """Four designs, and then the first with each of the remedies that the warning names."""
+    cases = {
+        f"{n_treated} treated, z {'seen' if is_seen else 'unseen'}": LongTail(n_treated, is_seen)
+        for n_treated in (30, 50)
+        for is_seen in (False, True)
+    }
+    for row, design in cases.items():
+        runs = run(row, design, "auto", model_options=RECOMMENDED, by_run=True)
+        yield from _scores("tails", row, runs)
+    row, design = next(iter(cases.items()))
+    runs = run(row, replace(design, cap=5), "auto", model_options=RECOMMENDED, by_run=True)
+    yield from _scores("tails", f"{row}: the outcome capped at 5", runs)
+    medians = joblib.Parallel(run.n_jobs)(
+        joblib.delayed(_median_fit)(design, seed) for seed in range(run.n_runs)
+    )
+    runs = pd.DataFrame(medians).assign(truth=design.difference_in(np.median))
+    yield from _scores("tails", f"{row}: the median", runs)
+
+
+def _median_fit(design: LongTail, seed: int) -> dict[str, Any]:
+    data = design.sample(np.random.default_rng(seed))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MatchWarning)
+        res = MatchATET.from_formula(design.formula, data, **RECOMMENDED).fit()
+        caught.clear()
+        median = res.quantiles([0.5])
+    lower, upper = median.conf_int().iloc[0]
+    estimate = median.params.item()
+    return {"estimate": estimate, "ci_lower": lower, "ci_upper": upper, "warned": bool(caught)}
 
 
 def acic(run: Runner, folder: Path) -> Iterator[Cell]:

@@ -7,6 +7,8 @@ the matches. With f_i = 1 for a focal unit and K_j a match's weight, the bias of
 
 which is the matching estimate for g. B is not 0 even in an experiment, for two reasons: g is
 estimated, and the arms differ by chance. Each gets a standard deviation of its own.
+
+What no such fit can follow, `missed_bias` seeks by setting near neighbours against far ones.
 """
 
 from functools import partial
@@ -14,11 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, ratio, sum_by
 from te_match.common.memory import fingerprint
+from te_match.common.progress import slow_step
+from te_match.data.sample import Sample
 from te_match.estimation.estimate import DIFFERENCE, Estimate
-from te_match.estimation.trend import Trend, covariate_trend
+from te_match.estimation.near_and_far import near_against_far
+from te_match.estimation.trend import CLEAR_CURVATURE, Trend, covariate_trend, trend_on
 from te_match.matching.binary import odds_slope
+from te_match.matching.graph import GroupMoments
 from te_match.matching.scores import PROPENSITY, terms_of
 
 # A bias between these two z scores is undecided, so g may be fitted again in more detail.
@@ -28,6 +34,8 @@ _UNDECIDED_FROM, _UNDECIDED_UP_TO = 1.2, 2.0
 _MANY_FOCAL_UNITS = 3_000
 # Residuals are divided by one minus the leverage, so it is capped.
 _MOST_LEVERAGE = 0.9
+# A regression's own gap between near and far neighbours is clear beyond this many standard errors.
+_CLEAR_GAP = 4.0
 
 
 class Bias(NamedTuple):
@@ -64,6 +72,36 @@ def matching_bias(
     return estimate.memory.recall(key, lambda: _matching_bias(estimate, clusters, slopes))
 
 
+def missed_bias(
+    estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float] = DIFFERENCE
+) -> Bias:
+    """The bias that no regression sees, from the residuals of near against far neighbours."""
+    key = ("missed", None if clusters is None else fingerprint(clusters), *sorted(slopes.items()))
+
+    def work() -> Bias:
+        bias = _missed_bias(estimate, clusters, slopes, less_trend=False)
+        if judges_own_bias(estimate) or abs(bias.value) <= _UNDECIDED_UP_TO * bias.noise:
+            return bias
+        # A smooth trend parts near from far too, and `matching_bias` has sized its bias already.
+        return _missed_bias(estimate, clusters, slopes, less_trend=True)
+
+    return Bias(0.0, 0.0) if _is_exact(estimate) else estimate.memory.recall(key, work)
+
+
+def unchecked_share(estimate: Estimate) -> float:
+    """The larger of the arms' shares of focal units of whom `missed_bias` can say nothing."""
+    arms = [] if _is_exact(estimate) else serving_arms(estimate)
+    return max((near_against_far(estimate.design, arm).unchecked for arm in arms), default=0.0)
+
+
+def judges_own_bias(estimate: Estimate) -> bool:
+    """Whether the regression is a flexible one on every covariate."""
+    adjustment = estimate.adjustment
+    if adjustment is None:
+        return False
+    return adjustment.regression.judges_own_bias and adjustment.covers(estimate.sample)
+
+
 def remainder_bias(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> Bias:
@@ -95,18 +133,71 @@ def bias_allowance(
     return float(np.sqrt(max(value**2 - noise**2, chance**2)) / total)
 
 
+@slow_step("Checking for bias")
 def _matching_bias(estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float]) -> Bias:
-    design, adjustment = estimate.design, estimate.adjustment
-    if adjustment and adjustment.regression.judges_own_bias and adjustment.covers(estimate.sample):
+    design = estimate.design
+    if judges_own_bias(estimate):
         value, noise, *_ = remainder_bias(estimate, slopes)
         return Bias(value / design.n_focal, noise / design.n_focal)
-    is_exact = estimate.spec.metric.is_definite and design.matches.links.are_exact()
-    if is_exact and estimate.sample.score_terms is None:
+    if _is_exact(estimate):
         return Bias(0.0, 0.0)
     bias = _bias_in_trends(estimate, clusters, slopes, closely=False)
     if _needs_a_closer_look(estimate, bias):
         return _bias_in_trends(estimate, clusters, slopes, closely=True)
     return bias
+
+
+def _is_exact(estimate: Estimate) -> bool:
+    if not estimate.spec.metric.is_definite or estimate.sample.score_terms is not None:
+        return False
+    return estimate.design.matches.links.are_exact()
+
+
+@slow_step("Checking for bias")
+def _missed_bias(
+    estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float], *, less_trend: bool
+) -> Bias:
+    value = removed = variance = 0.0
+    for arm in serving_arms(estimate):
+        contrast = near_against_far(estimate.design, arm)
+        rows = contrast.rows
+        if not len(rows) or not slopes[arm]:
+            continue
+        counts = estimate.sample.counts[rows]
+        weights = -slopes[arm] * contrast.weights / estimate.design.n_focal
+        residuals = estimate.residuals[arm][rows]
+        residuals = _less_levels(
+            estimate.sample, rows, residuals - (trend_on(estimate, arm, rows) if less_trend else 0)
+        )
+        value += dot(counts * weights, residuals)
+        own = _variance_of_sum(weights, residuals, counts)
+        if clusters is not None:
+            own = max(own, _spread_between_clusters(weights, residuals, counts, clusters[rows]))
+        variance += own
+        fit = estimate.fits.get(arm)
+        if fit and fit.curvature > CLEAR_CURVATURE * np.average(residuals**2, weights=counts):
+            removed += dot(counts * weights, fit.predictions[rows])
+    # A regression that had to bend to remove a gap is likely to have left some of the same sign.
+    noise = float(np.sqrt(variance))
+    return Bias(value, noise, is_expected=bool(np.sign(value) * removed > _CLEAR_GAP * noise))
+
+
+def _less_levels(sample: Sample, rows: Ints, values: Floats) -> Floats:
+    """These rows' values less their stratum's mean, scaled up for the variance that it takes."""
+    strata = np.zeros_like(rows) if sample.strata is None else sample.strata[rows]
+    moments = GroupMoments.of_rows(strata, values, sample.counts[rows])
+    sizes = moments.count[strata]
+    return (values - moments.mean[strata]) * np.sqrt(ratio(sizes, sizes - 1))
+
+
+def _spread_between_clusters(
+    weights: Floats, residuals: Floats, counts: Floats, clusters: Ints
+) -> float:
+    """The variance of Σ weights * residuals, from how far the clusters' parts of it disagree."""
+    totals = sum_by(clusters, counts * weights * residuals)
+    sizes = sum_by(clusters, counts * weights**2)
+    totals -= totals.sum() * sizes / sizes.sum()
+    return _heavy_tails(round(effective_size(sizes))) * dot(totals, totals)
 
 
 def _needs_a_closer_look(estimate: Estimate, bias: Bias) -> bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot, sum_by
+from te_match.data.sample import Sample
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.flexible.fit import Flexible, with_unmatched_units
@@ -20,7 +21,7 @@ _FEW_MATCHES, _MATCHES_A_TERM = 25, 5
 # With fewer matches than this, the unmatched units near them join the fit.
 _AMPLE_MATCHES = 2000
 # A sum of squares, in residual variances, that curves fitted to pure noise seldom explain.
-_CLEAR_CURVATURE = 40.0
+CLEAR_CURVATURE = 40.0
 
 
 class Trend(NamedTuple):
@@ -53,7 +54,7 @@ def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Tre
     """The trend in all covariates; with ``closely`` it also has steps and jumps."""
     key = ("covariates", arm, closely)
     return estimate.memory.recall(
-        key, lambda: _trend(estimate, arm, _covariates(estimate), closely)
+        key, lambda: _trend(estimate, arm, all_covariates(estimate.sample), closely)
     )
 
 
@@ -69,7 +70,7 @@ def focal_trend(estimate: Estimate, arm: bool, values: Floats, strata: Ints | No
     design, adjustment = estimate.design, estimate.adjustment
     is_adjusted = adjustment is not None and adjustment.covers(estimate.sample)
     is_on_score = not (design.spec.metric.measures_covariates or is_adjusted)
-    terms = _score(estimate) if is_on_score else _covariates(estimate)
+    terms = _score(estimate) if is_on_score else all_covariates(estimate.sample)
     weights = (design.is_focal & (estimate.sample.treated == arm)) * design.w
     problem = problem_in(design, arm, terms, values, estimate.outcome.values)
     problem = problem._replace(
@@ -80,8 +81,19 @@ def focal_trend(estimate: Estimate, arm: bool, values: Floats, strata: Ints | No
     return _fitted(problem, closely=False)
 
 
-def _covariates(estimate: Estimate) -> Floats:
-    sample = estimate.sample
+def trend_on(estimate: Estimate, arm: bool, rows: Ints) -> Floats:
+    """The trend in all covariates among just these rows of the arm, which count alike."""
+    terms = all_covariates(estimate.sample)
+    residuals = estimate.residuals[arm]
+    problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values).take(rows)
+    if problem.counts.sum() < _MATCHES_A_TERM * terms.shape[1]:
+        return np.zeros(len(rows))
+    alike = np.ones(len(rows))
+    return Flexible(in_detail=False).fit(problem._replace(weights=alike, targets=alike)).predictions
+
+
+def all_covariates(sample: Sample) -> Floats:
+    """The covariates, any further terms of a score, and any score that was given."""
     terms = sample.covariates.values
     if sample.score_terms is not None:
         new = ~np.isin(sample.score_terms.names, sample.covariates.names)
@@ -129,7 +141,7 @@ def _fitted(problem: Problem, closely: bool) -> Trend:
     # The regression's F statistic must pass 1 by four of its standard deviations, √(2 / slopes).
     critical = n_slopes + 4 * np.sqrt(2 * n_slopes)
     is_clear = (total - unexplained) * df_resid > critical * unexplained
-    is_curved = fit.curvature * df_resid > _CLEAR_CURVATURE * unexplained
+    is_curved = fit.curvature * df_resid > CLEAR_CURVATURE * unexplained
     left *= np.sqrt(times.sum() / df_resid)
     left = sum_by(rows, left, len(counts))
     return Trend(rows, fit, len(counts), left, bool(is_clear), bool(is_curved))

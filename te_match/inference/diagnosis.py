@@ -7,11 +7,12 @@ import itertools
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
+from te_match.common.arrays import Ints, dot, sum_by
 from te_match.common.notes import Note, counted
-from te_match.estimation.bias import matching_bias
+from te_match.estimation.bias import Bias, matching_bias, missed_bias, unchecked_share
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
+from te_match.inference.tails import tail_notes
 from te_match.matching.overlap import overlap_notes
 from te_match.matching.specification import ARM_NOUNS
 
@@ -21,14 +22,6 @@ MATERIAL_BIAS = 0.4
 # bias was then found by searching many curves.
 _BEYOND_NOISE, _BEYOND_SEARCH = 1.75, 2.5
 _FEW_EVENTS = 8
-# An estimate with the skewness g misses on one side as if it had a bias of g (2 z² + 1) / 6
-# standard errors (the Edgeworth expansion of a t statistic). This is that factor for z = 1.96.
-_BIAS_PER_SKEWNESS = 1.45
-# The three thresholds below were chosen to tell the 401(k) data from the hard designs. A skewness
-# this large is typical of wealth or medical costs.
-_LONG_TAIL, _SOME_TAIL = 3.0, 2.0
-# The shift in standard errors that skewness must cause alone, and together with the bias.
-_LEAST_FROM_SKEW, _MATERIAL_WITH_SKEW = 0.2, 0.45
 # The flexible regression gains no knots as the sample grows, so its bias does not shrink. With more
 # matches than this in an arm, an allowance above this share of the standard error may be too small.
 _MANY_MATCHES, _LARGE_ALLOWANCE = 1000, 0.55
@@ -38,14 +31,11 @@ def diagnose(
     estimate: Estimate, std_error: float, allowance: float, clusters: Ints | None
 ) -> list[Note]:
     """``allowance`` is the bias that the method's interval has already made room for."""
-    return [
-        *(
-            bias_notes(estimate, std_error, allowance, clusters)
-            or _skew_notes(estimate, std_error, clusters)
-        ),
-        *overlap_notes(estimate.design, clusters),
-        *_event_notes(estimate, clusters),
-    ]
+    notes = bias_notes(estimate, std_error, allowance, clusters)
+    if not notes:
+        notes += tail_notes(estimate, std_error, clusters, rough_std_error(estimate))
+        notes += _unchecked_notes(estimate)
+    return [*notes, *overlap_notes(estimate.design, clusters), *_event_notes(estimate, clusters)]
 
 
 def rough_std_error(estimate: Estimate) -> float:
@@ -67,60 +57,49 @@ def bias_notes(
     subject: str = "the estimate",
 ) -> list[Note]:
     """Warn of bias in a linear combination of the arms' means, which is called ``subject``."""
-    value, noise, chance, is_expected = matching_bias(estimate, clusters, slopes)
+    least = np.max([MATERIAL_BIAS * std_error, estimate.rounding * max(map(abs, slopes.values()))])
+    bias = matching_bias(estimate, clusters, slopes)
+    if _stands_out(bias, std_error, allowance, least):
+        errors = abs(bias.value) / (std_error or np.inf)
+        size = f"{errors:.1f} standard errors" if std_error else "more than any noise"
+        text = (
+            f"A regression suggests that inexact matches leave a bias of about {bias.value:.3g} in "
+            f"{subject}, or {size}, so the interval may well miss the effect."
+        )
+        advice = _remedy(estimate)
+    # The allowance is for what the regression knows that it has left, so it does not count here.
+    elif _stands_out(bias := missed_bias(estimate, clusters, slopes), std_error, 0.0, least):
+        text = (
+            "Near and far neighbours differ in their residuals "
+            f"(z = {abs(bias.value) / bias.noise:.1f}), so the outcome has a pattern that no "
+            f"regression here follows. Inexact matches then leave {subject} too "
+            f"{'high' if bias.value > 0 else 'low'}, and the interval may well miss the effect."
+        )
+        advice = (
+            "If a rule or a threshold in the covariates affects both treatment and outcome, add it "
+            "to the formula, as in I(x1 * x2 > 0)."
+        )
+    else:
+        return []
+    return [Note("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
+
+
+def _stands_out(bias: Bias, std_error: float, allowance: float, least: float) -> bool:
+    """Whether the bias beyond the allowance exceeds both its own noise and ``least``."""
     # Chance imbalance is one part of the standard error, so it cannot be the larger of the two.
-    noise = np.hypot(noise, min(chance, std_error))
-    noise *= _BEYOND_NOISE if is_expected else _BEYOND_SEARCH
-    excess = np.sqrt(max(value**2 - allowance**2, 0))
-    rounding = estimate.rounding * max(map(abs, slopes.values()))
-    if not excess > np.max([MATERIAL_BIAS * std_error, noise, rounding]):
-        return []
-    size = f"{abs(value) / std_error:.1f} standard errors" if std_error else "more than any noise"
-    text = (
-        f"A regression suggests that inexact matches leave a bias of about {value:.3g} in "
-        f"{subject}, or {size}, so the interval may well miss the effect."
-    )
-    return [Note("matching bias", text, AssumptionWarning, _remedy(estimate), disqualifies=True)]
+    noise = np.hypot(bias.noise, min(bias.chance, std_error))
+    noise *= _BEYOND_NOISE if bias.is_expected else _BEYOND_SEARCH
+    return bool(np.sqrt(max(bias.value**2 - allowance**2, 0)) > np.max([noise, least]))
 
 
-def _skew_notes(estimate: Estimate, std_error: float, clusters: Ints | None) -> list[Note]:
-    """A long tail and heavily used matches skew the estimate, and a small bias then matters."""
-    design, sample, outcome = estimate.design, estimate.sample, estimate.outcome
-    if outcome.two_values or outcome.statistic or not std_error > 0:
-        return []
-    arm = design.spec.reservoir_arms[0]
-    in_reservoir, residuals = sample.treated == arm, estimate.residuals[arm]
-    skewness = _skewness(residuals, sample.counts, design.is_focal & ~in_reservoir)
-    if abs(skewness) < _LONG_TAIL:
-        return []
-    # A tail that the other arm lacks lies in the effects, and heavy matches cannot magnify it.
-    if np.sign(skewness) * _skewness(residuals, sample.counts, in_reservoir) < _SOME_TAIL:
-        return []
-    weights = np.where(sample.treated, 1, -1) * design.unit_weights
-    shift = -_BIAS_PER_SKEWNESS * skewness * dot(sample.counts, weights**3)
-    shift /= dot(sample.counts, weights**2) ** 1.5
-    if clusters is not None:
-        shift *= min(rough_std_error(estimate) / std_error, 1) ** 3  # shared shocks dilute it
-    with_bias = shift + matching_bias(estimate, clusters).value / std_error
-    if abs(shift) < _LEAST_FROM_SKEW or with_bias * np.sign(shift) < _MATERIAL_WITH_SKEW:
+def _unchecked_notes(estimate: Estimate) -> list[Note]:
+    if unchecked_share(estimate) <= 0.5:
         return []
     text = (
-        f"The outcome has a long tail (a skewness of {skewness:.1f}) and some matches carry much "
-        "weight, so the interval misses the effect more often than it should."
+        "The check of near against far neighbours did not run for most units, because all of "
+        "their possible matches are equally far."
     )
-    advice = "More neighbours would spread the weight, as in preset='recommended'."
-    if (design.spec.n_neighbors or 4) >= 4:
-        advice = "More neighbours would spread the weight; or analyse a less skewed outcome."
-    return [Note("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
-
-
-def _skewness(values: Floats, counts: Floats, rows: Bools) -> float:
-    values, counts = values[rows], counts[rows]
-    if len(values) < 2 or not np.ptp(values):
-        return 0.0
-    shares = counts / counts.sum()
-    values = (values - dot(shares, values)) / np.ptp(values)
-    return float(dot(shares, values**3) / dot(shares, values**2) ** 1.5)
+    return [Note("", text)]
 
 
 def _remedy(estimate: Estimate) -> str:

@@ -157,6 +157,7 @@ def test_confounding_by_a_product_of_three_terms_is_found(options):
     assert abs(res.params.item() - res.inference.tuning["bias"]) < 3 * res.bse.item()
 
 
+@pytest.mark.filterwarnings("ignore:Near and far neighbours differ")
 def test_a_large_sample_warns_when_its_interval_rests_on_the_allowance_for_bias():
     def fitted(name):
         design = HardDesign(name, 15_000)

@@ -1,0 +1,115 @@
+"""The warning for a long tail, which skews the estimate and then acts like a bias."""
+
+import numpy as np
+
+from te_match.common.arrays import Floats, Ints, dot
+from te_match.common.notes import Note
+from te_match.estimation.bias import matching_bias, serving_arms
+from te_match.estimation.estimate import Estimate
+from te_match.exceptions import AssumptionWarning
+from te_match.matching.specification import ARM_NOUNS
+
+# An estimate with the skewness g misses on one side as if it had a bias of g (2 z² + 1) / 6
+# standard errors (the Edgeworth expansion of a t statistic). This is that factor for z = 1.96.
+_BIAS_PER_SKEWNESS = 1.45
+# The least shift, in standard errors, that the tail must cause. It is low because the samples that
+# miss are those that drew little of the tail.
+_LEAST_SHIFT = 0.2
+# A tail in the effects must have this z score, and the matches' arm must be less skewed than this.
+_BEYOND_NOISE = 2.0
+_NO_TAIL = 1.0
+# A unit with this share of the effects' sum of squares is an outlier, and not yet a tail.
+_LONE_OUTLIER = 0.6
+# For a tail in both arms: the skewness of each, and the shift together with the bias. These were
+# chosen to tell the 401(k) data from the hard designs. Wealth and medical costs are this skewed.
+_LONG_TAIL = 3.0
+_SOME_TAIL = 2.0
+_SHIFT_WITH_BIAS = 0.45
+
+
+def tail_notes(
+    estimate: Estimate, std_error: float, clusters: Ints | None, rough_std_error: float
+) -> list[Note]:
+    """A tail in the effects skews the estimate. One in both arms does if the weights are uneven."""
+    outcome = estimate.outcome
+    if outcome.two_values or outcome.statistic or not std_error > estimate.rounding:
+        return []
+    advice = "Cap the outcome, or compare medians with quantiles(); either changes the estimand."
+    shift = _shift_from_both_arms(estimate)
+    if shift and clusters is not None:
+        shift *= min(rough_std_error / std_error, 1) ** 3  # shared shocks dilute it
+    with_bias = shift + matching_bias(estimate, clusters).value / std_error
+    if abs(shift) >= _LEAST_SHIFT and with_bias * np.sign(shift) >= _SHIFT_WITH_BIAS:
+        cause = "The outcome has a long tail and some units carry much of the weight"
+        if (estimate.spec.n_neighbors or 4) < 4:
+            advice = "More neighbours would spread the weight, as in preset='recommended'."
+    else:
+        shifts = {
+            not a: _shift_from_effects(estimate, a, std_error) for a in serving_arms(estimate)
+        }
+        shift = sum(shifts.values())
+        arm = max(shifts, key=lambda arm: abs(shifts[arm]))
+        cause = f"The unit-level effects of the {ARM_NOUNS[arm]}s have a long tail"
+    if abs(shift) < _LEAST_SHIFT:
+        return []
+    side = "high" if shift > 0 else "low"
+    text = f"{cause}, so the interval lies too {side} more often than it should."
+    return [Note("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
+
+
+def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float) -> float:
+    """For the units that this arm serves; 0 if their tail may be chance, or the arm has it too."""
+    design = estimate.design
+    sample = estimate.sample
+    is_served = sample.treated[design.focal_rows] != arm
+    rows = design.focal_rows[is_served]
+    counts = sample.counts[rows]
+    effects = (estimate.effects[is_served] - estimate.value) / std_error
+    skewness = _skewness(effects, counts)
+    in_arm = sample.treated == arm
+    others = _standardised(estimate.residuals[arm][in_arm], sample.counts[in_arm])
+    cubes = others**2 * others
+    side = np.sign(skewness) * (-1 if arm else 1)
+    if side * np.average(cubes, weights=sample.counts[in_arm]) > _NO_TAIL:
+        return 0.0
+    # The skewness of n symmetric values has this variance over n. It is 6 if they are normal.
+    variance = max(np.average((cubes - 3 * others) ** 2, weights=sample.counts[in_arm]), 6)
+    squares = effects**2
+    # A lone outlier widens the interval by about as much as it moves the estimate.
+    is_outlier = squares > _LONE_OUTLIER * dot(counts, squares)
+    evidence = np.sign(skewness) * _skewness(effects[~is_outlier], counts[~is_outlier])
+    if evidence < _BEYOND_NOISE * np.sqrt(variance / counts.sum()):
+        return 0.0
+    weights = design.unit_weights[rows] / design.n_focal
+    third_moment = skewness * np.average(squares, weights=counts) ** 1.5
+    return float(-_BIAS_PER_SKEWNESS * third_moment * dot(counts, weights**3))
+
+
+def _shift_from_both_arms(estimate: Estimate) -> float:
+    """0 unless both arms have the tail. Even weights would then cancel it."""
+    design = estimate.design
+    sample = estimate.sample
+    arm = design.spec.reservoir_arms[0]
+    in_arm = sample.treated == arm
+    served = design.is_focal & ~in_arm
+    residuals = estimate.residuals[arm]
+    skewness = _skewness(residuals[served], sample.counts[served])
+    if abs(skewness) < _LONG_TAIL:
+        return 0.0
+    if np.sign(skewness) * _skewness(residuals[in_arm], sample.counts[in_arm]) < _SOME_TAIL:
+        return 0.0
+    weights = np.where(sample.treated, 1, -1) * design.unit_weights
+    shift = -_BIAS_PER_SKEWNESS * skewness * dot(sample.counts, weights**3)
+    return float(shift / dot(sample.counts, weights**2) ** 1.5)
+
+
+def _skewness(values: Floats, counts: Floats) -> float:
+    values = _standardised(values, counts)
+    return dot(counts, values**2 * values) / (counts.sum() or 1)
+
+
+def _standardised(values: Floats, counts: Floats) -> Floats:
+    if len(values) < 2 or not np.ptp(values):
+        return np.zeros(len(values))
+    values = (values - np.average(values, weights=counts)) / np.ptp(values)
+    return np.asarray(values / np.sqrt(np.average(values**2, weights=counts)))
