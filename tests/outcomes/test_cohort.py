@@ -261,10 +261,14 @@ def test_late_entry_is_not_taken_for_censoring_that_covariates_predict():
     lifetime = rng.exponential(5, 1500)
     data = data.assign(came=50 + 8 * data["a"], e=lifetime < lost)
     data["left"] = data["came"] + np.minimum(lost, lifetime)
-    model = MatchATET.from_formula(FORMULA, data)
-    for entry, is_warned in ((None, True), ("came", False)):
-        res = model.survival("left", "e", entry=entry).log_hazard_ratio()
+    model = MatchATET.from_formula(FORMULA, data[data["left"] > 48])
+    for entry, is_warned in ((None, True), ("came", False), ("np.maximum(came, 48)", False)):
+        res = model.survival("left", "e", entry=entry).risk(56)
         assert ("are censored" in words(res.summary())) == is_warned
+    lost = lost * np.exp(-data["b"])
+    data = data.assign(e=lifetime < lost, left=data["came"] + np.minimum(lost, lifetime))
+    survival = MatchATET.from_formula(FORMULA, data).survival("left", "e", entry="came")
+    assert "are censored" in words(survival.log_hazard_ratio().summary())
 
 
 def test_an_event_is_rare_by_its_risk_and_not_by_how_many_are_seen():

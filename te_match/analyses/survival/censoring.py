@@ -4,6 +4,7 @@ Within each matched arm, this is the robust score test of a Cox model in which c
 event (Lin and Wei 1989).
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,18 +56,13 @@ def censoring_notes(
         columns = {name: values for name, values in columns.items() if np.ptp(values) > 0}
         if not columns:
             continue
-        counts = sample.counts[rows]
         terms = np.column_stack([(v - v.min()) / np.ptp(v) for v in columns.values()])
-        clusters = None if sample.clusters is None else sample.clusters.codes[rows]
-        every = [
-            _dependence(
-                _score_residuals(terms, own, censored[rows], counts),
-                counts,
-                clusters,
-                counts[censored[rows]].sum(),
-            )
-            for own in _on_each_clock(times.take(rows))
-        ]
+        every = []
+        for kept, own, ends in _on_each_clock(times.take(rows), censored[rows]):
+            counts = sample.counts[rows[kept]]
+            residuals = _score_residuals(terms[kept], own, ends, counts)
+            clusters = None if sample.clusters is None else sample.clusters.codes[rows[kept]]
+            every.append(_dependence(residuals, counts, clusters, counts[ends].sum()))
         if all(found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD for found in every):
             text = (
                 f"The covariates, above all {list(columns)[every[0].strongest]}, predict which "
@@ -81,11 +77,18 @@ def censoring_notes(
     return []
 
 
-def _on_each_clock(times: EventTimes) -> list[EventTimes]:
-    """Censoring may depend on the entry, as when the old are censored at greater ages."""
-    if times.entry is None:
-        return [times]
-    return [times, replace(times, time=times.time - times.entry, entry=None)]
+def _on_each_clock(times: EventTimes, censored: Bools) -> Iterator[tuple[Ints, EventTimes, Bools]]:
+    """Censoring may depend on the entry, as when the old are censored at greater ages.
+
+    So the dependence must also show in the time since entry. The earliest entries are left out
+    there, since they may have been raised to a common start.
+    """
+    yield np.arange(len(times.time)), times, censored
+    if times.entry is not None:
+        late = np.flatnonzero(times.entry > times.entry.min())
+        if len(late) > _MATERIAL_SHARE * len(times.time):
+            since_entry = replace(times, time=times.time - times.entry, entry=None).take(late)
+            yield late, since_entry, ~since_entry.event
 
 
 def _score_residuals(terms: Floats, times: EventTimes, ends: Bools, counts: Floats) -> Floats:
