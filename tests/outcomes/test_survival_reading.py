@@ -106,6 +106,15 @@ def test_following_the_advice_on_a_censoring_flag():
     assert_alike(found, model.survival("t", "e"), 4)
 
 
+def test_following_the_advice_on_times_that_are_blank_for_the_censored():
+    data = COHORT.assign(died=COHORT["t"].where(COHORT["e"] == 1), last_seen=COHORT["t"])
+    model = design(data)
+    with pytest.raises(DataError, match=r"when it was last seen.*Do not drop"):
+        model.survival("died", "e")
+    filled = data["died"].fillna(data["last_seen"])
+    assert_alike(model.survival(filled, "e"), model.survival("t", "e"), 4)
+
+
 def test_causes_may_be_labels_categories_or_lists():
     model = design()
     expected = model.survival("t", "s", cause=1).risk(4)

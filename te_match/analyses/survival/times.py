@@ -27,6 +27,15 @@ from te_match.exceptions import AssumptionWarning, DataError, OptionError
 _DAY = pd.Timedelta(days=1)
 _DATES = (datetime.date, np.datetime64)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
+# Blanks in these are usually those of one kind of unit, so dropping the rows would bias the curves.
+_IF_MISSING = {
+    "time": (
+        "A censored unit needs a time too: when it was last seen. Do not drop the units without an "
+        "event, which would overstate the risk."
+    ),
+    "event": "If a blank means that no event was seen, give it the value for censoring.",
+    "entry": "A unit that was observed from the start of follow-up has that start as its entry.",
+}
 
 
 @dataclass(frozen=True)
@@ -185,7 +194,9 @@ def read_event_times(
         given["origin"] = origin
     if entry is not None:
         given["entry"] = entry
-    found = read_variables(sample, given, bias_adjust, environment, needed, ("origin", "entry"))
+    found = read_variables(
+        sample, given, bias_adjust, environment, needed, ("origin", "entry"), _IF_MISSING
+    )
     variables = found.outcome
     labels = variables.labels
     events = read_events(variables.column("event"), labels["event"], cause, censored)
