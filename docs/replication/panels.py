@@ -1,4 +1,4 @@
-"""The coverage of an event study: its leads, their average and the test of trends."""
+"""The coverage of an event study: its leads, their average, and its tests of trends and groups."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,32 +12,37 @@ from docs.replication.coverage import percent
 from docs.replication.studies import Cell, Runner
 from te_match import MatchPanel, MatchWarning
 
-N_PERIODS, LEADS = 14, range(-3, 4)
-# The periods in which an event has its whole window.
-_EVENT_PERIODS = np.arange(3, 11)
+N_PERIODS = 14
+LEADS = range(-3, 4)
 _SERIAL_CORRELATION = 0.6
+# The periods in which events have the whole window, and a few cohorts of which only one has it.
+_INNER_PERIODS = tuple(range(3, 11))
+_FOUR_COHORTS = (2, 6, 11, 13)
 
 
 class Case(NamedTuple):
     n_events: int
     n_untreated: int
-    # The share of those other units that start treatment too late to be an event.
-    late_share: float = 0.0
-    # Whether trends depend on the covariates, so that an analysis has to match on them.
-    is_confounded: bool = True
+    options: dict[str, Any]
+    cohorts: tuple[int, ...] = _INNER_PERIODS
+    # Without covariates in the formula, trends do not depend on them.
     covariates: str = "x1 + x2"
-    options: tuple[tuple[str, Any], ...] = (("preset", "recommended"),)
 
 
-_LINEAR = (("n_neighbors", 4), ("bias_adjust", True))
+_PRESET = {"preset": "recommended"}
+_LINEAR = {"n_neighbors": 4, "bias_adjust": True}
+_UNBALANCED = {"balanced": False}
 CASES = {
-    "10 events, 40 other units": Case(10, 40),
-    "10 events, 200 other units": Case(10, 200),
-    "20 events, 30 other units": Case(20, 30),
-    "80 events, 200 other units": Case(80, 200),
-    "20 events, 30 others, linear regression": Case(20, 30, options=_LINEAR),
-    "10 events, 40 others, all candidates": Case(10, 40, 0, False, "1", ()),
-    "10 events, 40 others, one neighbour": Case(10, 40, 0, False, options=()),
+    "10 events, 40 others, preset": Case(10, 40, _PRESET),
+    "80 events, 200 others, preset": Case(80, 200, _PRESET),
+    "20 events, 30 others, linear": Case(20, 30, _LINEAR),
+    "10 events, 40 others, all candidates": Case(10, 40, {}, covariates="1"),
+    "Unbalanced, 120 and 200, preset": Case(120, 200, _PRESET | _UNBALANCED, _FOUR_COHORTS),
+    "Unbalanced, 120 and 200, linear, anticipation": Case(
+        120, 200, _LINEAR | _UNBALANCED | {"anticipation": 1}, _FOUR_COHORTS
+    ),
+    "Unbalanced, 120 and 200, all candidates": Case(120, 200, _UNBALANCED, _FOUR_COHORTS, "1"),
+    "Unbalanced, 30 and 40, all candidates": Case(30, 40, _UNBALANCED, tuple(range(1, 14)), "1"),
 }
 
 
@@ -45,57 +50,80 @@ def panels(run: Runner) -> Iterator[Cell]:
     for number, (row, case) in enumerate(CASES.items()):
         print("panels", row, flush=True)
         runs = joblib.Parallel(run.n_jobs)(
-            joblib.delayed(_covered)(case, [number, n]) for n in range(run.n_runs)
+            joblib.delayed(covered)(case, [number, n]) for n in range(run.n_runs)
         )
         for column, events in pd.DataFrame(runs).items():
-            yield "panels", "", row, column, *percent(events)
+            yield "panels", "", row, column, *percent(events.dropna().astype(bool))
+
+
+def mean_effect(start: Any, lead: Any, anticipation: int) -> Any:
+    """It grows with the lead, and the first cohort's is about three times the last one's."""
+    size = np.where(lead >= 0, 1 + lead / 2, 0.5 * (lead >= -anticipation))
+    return size * (1.5 - start / N_PERIODS)
 
 
 def draw(case: Case, rng: np.random.Generator) -> pd.DataFrame:
-    """A staggered panel. The effect at a lead f of 0 or more is 1 + f / 2 on average."""
-    n_units, time = case.n_events + case.n_untreated, np.arange(N_PERIODS)
+    """A staggered panel, with a shock in each period and two regions that do not differ."""
+    n_units = case.n_events + case.n_untreated
+    time = np.arange(N_PERIODS)
     x1, x2, level, response = rng.standard_normal((4, n_units, 1))
     # Units with higher covariates are likelier to be treated.
     ranking = np.argsort(-(0.5 * x1 + 0.4 * x2).ravel() - rng.gumbel(size=n_units))
-    start = np.full((n_units, 1), np.inf)
-    start[ranking[: case.n_events], 0] = rng.choice(_EVENT_PERIODS, case.n_events)
+    start = np.full((n_units, 1), 10 * N_PERIODS)
+    start[ranking[: case.n_events], 0] = rng.choice(case.cohorts, case.n_events)
     noise = rng.standard_normal((n_units, N_PERIODS))
     for period in time[1:]:
         noise[:, period] *= np.sqrt(1 - _SERIAL_CORRELATION**2)
         noise[:, period] += _SERIAL_CORRELATION * noise[:, period - 1]
-    trend = case.is_confounded * (0.3 * x1 + 0.2 * x2) * time
-    effect = (time >= start) * (1 + np.maximum(time - start, 0) / 2) * (1 + 0.3 * response)
+    trend = (case.covariates != "1") * (0.3 * x1 + 0.2 * x2) * time
+    effect = mean_effect(start, time - start, case.options.get("anticipation", 0))
+    shocks = 5 * rng.standard_normal(N_PERIODS)
+    unit = np.arange(n_units)[:, None]
     columns = {
-        "unit": np.arange(n_units)[:, None],
+        "unit": unit,
+        "region": unit % 2,
         "time": time,
         "x1": x1,
         "x2": x2,
         "d": 1 * (time >= start),
-        "y": level + x1 + rng.standard_normal(N_PERIODS) + trend + effect + noise,
+        "y": level + x1 + shocks + trend + effect * (1 + 0.3 * response) + noise,
     }
     return pd.DataFrame({k: np.broadcast_to(v, noise.shape).ravel() for k, v in columns.items()})
 
 
-def analyse(case: Case, seed: list[int]) -> Any:
+def covered(case: Case, seed: list[int]) -> dict[str, bool | None]:
     warnings.simplefilter("ignore", MatchWarning)
-    data, formula = draw(case, np.random.default_rng(seed)), f"y ~ d | {case.covariates}"
-    return MatchPanel.from_formula(
-        formula, data, unit="unit", time="time", leads=LEADS, **dict(case.options)
+    data = draw(case, np.random.default_rng(seed))
+    effects = MatchPanel.from_formula(
+        f"y ~ d | {case.covariates}", data, unit="unit", time="time", leads=LEADS, **case.options
     ).fit()
+    anticipation = case.options.get("anticipation", 0)
 
-
-def _covered(case: Case, seed: list[int]) -> dict[str, bool]:
-    effects = analyse(case, seed)
-    leads = effects.params.index
-    truth = pd.Series((leads >= 0) * (1 + leads / 2), leads)
+    def effect_at(lead: int) -> float:
+        """The mean over the cohorts that have this lead, which are equally likely."""
+        cohorts = np.array(case.cohorts)
+        has_it = (cohorts + min(lead, -1 - anticipation) >= 0) & (cohorts + lead < N_PERIODS)
+        return float(mean_effect(cohorts[has_it], lead, anticipation).mean())
 
     def holds(ends: pd.DataFrame, value: Any) -> pd.Series:
         return (ends[0] <= value) & (value <= ends[1])
 
+    def passes(pvalue: float) -> bool | None:
+        return None if np.isnan(pvalue) else bool(pvalue >= 0.05)
+
+    truth = effects.params.index.to_series().map(effect_at)
     each = holds(effects.conf_int(), truth)
-    return {
+    found = {
         **{f"Lead {lead}": bool(each[lead]) for lead in (-3, 0, 3)},
         "Average": bool(holds(effects.average().conf_int(), truth.loc[0:].mean()).item()),
         "All leads at once": bool(holds(effects.conf_int(simultaneous=True), truth).all()),
-        "Trend test passes": not effects.pretrend_pvalue < 0.05,
+        "Trends": passes(effects.pretrend_pvalue),
+        "Equal regions": passes(effects.subgroups("region").equality_pvalue),
     }
+    if case.cohorts == _FOUR_COHORTS:
+        # Cohorts do differ. Without the mean effects, they have only their noise.
+        start = data["time"].where(data["d"] == 1).groupby(data["unit"]).transform("min")
+        known = np.nan_to_num(mean_effect(start, data["time"] - start, anticipation))
+        alike = effects.model.with_outcome(data["y"] - known).fit()
+        found["Equal cohorts"] = passes(alike.subgroups("time").equality_pvalue)
+    return found

@@ -9,6 +9,7 @@ import pandas as pd
 from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.checks import check_choice, listed
 from te_match.common.notes import Note, counted
+from te_match.common.progress import slow_step
 from te_match.common.span import Span
 from te_match.data.sample import Columns, Sample
 from te_match.estimation.flexible.both_arms import BothArms
@@ -45,6 +46,7 @@ class Adjustment:
         matched_on = {*sample.covariates.terms, *terms_of(sample).terms}
         return bool(matched_on) and matched_on <= set(self.terms.terms)
 
+    @slow_step("Fitting the outcome regression")
     def fit(self, problem: Problem, w: Floats) -> RegressionFit:
         """The regression in one arm. ``problem`` is weighted by K, and w are sampling weights."""
         problem = problem._replace(named=self.terms)

@@ -14,6 +14,12 @@ from te_match.data.sample import Clusters, Columns
 from te_match.estimation.series import Series
 
 
+def mean_by(group: Ints, values: Floats, weights: Floats | Bools) -> Floats:
+    """For each row, the weighted mean of the values in its group."""
+    weights = np.asarray(weights, dtype=float)
+    return ratio(sum_by(group, weights * values), sum_by(group, weights))[group]
+
+
 class Problem(NamedTuple):
     """Fit the outcome on the terms in the rows with a weight, and predict it in every row."""
 
@@ -58,9 +64,7 @@ class Problem(NamedTuple):
     def period_means(self, values: Floats) -> Floats:
         """For each row, the mean of these values in its period, over the whole arm."""
         assert self.periods is not None
-        mass = self.reservoir * self.counts
-        means = ratio(sum_by(self.periods, mass * values), sum_by(self.periods, mass))
-        return means[self.periods]
+        return mean_by(self.periods, values, self.reservoir * self.counts)
 
     def terms_within_periods(self) -> Floats:
         """The terms less their periods' means. One that only marks the period stays as it is."""

@@ -8,23 +8,29 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from te_match.analyses.panel import remarks
 from te_match.analyses.panel.balance import balance_by_lag, with_lags
-from te_match.analyses.panel.build import has_terms, prepare, refuse_split_units
-from te_match.analyses.panel.changes import Changes
-from te_match.analyses.panel.effects import PanelEffects, lead_fits
+from te_match.analyses.panel.build import has_terms, match_leads, prepare, refuse_split_units
+from te_match.analyses.panel.changes import Changes, describe_leads
+from te_match.analyses.panel.effects import PanelEffects
 from te_match.analyses.panel.events import Window
+from te_match.analyses.panel.fits import lead_fits
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Panel
 from te_match.analyses.panel.study import PanelStudy
 from te_match.common.arrays import Ints
 from te_match.common.checks import check_choice, check_known
-from te_match.common.notes import counted, raise_warnings
+from te_match.common.notes import Note, counted, raise_warnings
 from te_match.data.formula import lookup, missing_bar, single_factor
 from te_match.data.options import Wanted
-from te_match.data.outcome import read_outcome
+from te_match.data.outcome import read_variables, refuse_copies_among_terms
 from te_match.data.source import Source
-from te_match.exceptions import DataError, FormulaError, NotApplicableError, OptionError
+from te_match.exceptions import (
+    DataError,
+    FormulaError,
+    NotApplicableError,
+    OptionError,
+    UnmatchedWarning,
+)
 from te_match.inference.base import Method
 from te_match.inference.registry import build_method
 from te_match.inference.rubin import pooled_notes
@@ -36,7 +42,6 @@ from te_match.report import rows
 from te_match.results.call import DATA, Step
 from te_match.results.pooling import balance_across
 from te_match.results.result import warned_of
-from te_match.results.statistic import Mean
 
 
 class MatchPanel(Model[PanelStudy]):
@@ -80,6 +85,8 @@ class MatchPanel(Model[PanelStudy]):
         leads: Iterable[int],
         history: int = 1,
         controls: Literal["clean", "never", "current"] = "clean",
+        balanced: bool = True,
+        anticipation: int = 0,
         eval_env: Any = 0,
         **options: Unpack[ModelOptions],
     ) -> Self:
@@ -100,13 +107,21 @@ class MatchPanel(Model[PanelStudy]):
             periods, at any regular step.
         leads : iterable of int
             The periods at which to estimate the effect, counted from the event, as in
-            ``range(-3, 5)``. Lead -1 is left out. An event or candidate needs the outcome at all.
+            ``range(-3, 5)``. The base period, which is lead -1, is left out.
         history : int
             The number of periods before the event in which a candidate's treatment must be the
             same as the treated unit's.
         controls : {"clean", "never", "current"}
             Candidates stay untreated through the last lead, in every period, or only in the
             period of the event.
+        balanced : bool
+            If true, an event or candidate needs the outcome at every lead, and all leads share
+            their matches. If false, each lead is matched separately with every event that has it,
+            as in Stata's csdid and R's did.
+        anticipation : int
+            The number of periods before an event in which the outcome may already respond. The
+            base period and the covariates move back by that many, and candidates must stay
+            untreated that much longer.
         eval_env : int or patsy.EvalEnvironment
             As for `MatchATET.from_formula`.
         **options
@@ -149,13 +164,19 @@ class MatchPanel(Model[PanelStudy]):
         parsed, environment = build.read_formula(formula, eval_env)
         if parsed.without_bar is not None:
             raise missing_bar(formula, left_is_binary=False)
-        check_known(cls.__name__, options, [*DEFAULTS, "leads", "history", "controls"])
+        own: dict[str, Any] = {"leads": leads, "history": history, "controls": controls}
+        own |= {"balanced": balanced, "anticipation": anticipation}
+        check_known(cls.__name__, options, [*DEFAULTS, *own])
         check_choice("missing", missing := options.get("missing", "drop"), ("drop", "raise"))
-        window = Window.of(leads, history, controls)
-        panel = Panel(Source(data), unit, time, missing)
+        window = Window.of(**own)
+        panel = Panel(Source(data), unit, time, missing, window.anticipation)
         events, changes, stacked = prepare(panel, window, parsed, environment, options)
-        own: dict[str, Any] = {"unit": unit, "time": time, "leads": list(window.leads)}
-        own |= {"history": window.history, "controls": controls}
+        own = {"unit": unit, "time": time} | vars(events.window)
+        own["leads"] = list(own["leads"])
+        if window.balanced:
+            del own["balanced"]
+        if not window.anticipation:
+            del own["anticipation"]
         scope = (panel.source.names, environment)
         step = Step.of("", "MatchPanel.from_formula", [formula, DATA], own, scope)
         call = build.first_call(step, MatchATET.estimand, parsed, options, scope)
@@ -166,8 +187,12 @@ class MatchPanel(Model[PanelStudy]):
         assert sample.clusters is not None
         refuse_split_units(events, sample.positions, sample.clusters.codes, sample.clusters.name)
         fields: dict[str, Any] = vars(matched) | {"model_class": cls}
-        fields |= {"events": events, "changes": changes}
-        study = _with_notes(PanelStudy(**fields, panel_notes=(), outcome_lags=()))
+        fields |= {"chosen_statistic": None, "found_estimate": None}
+        study = PanelStudy(**fields, events=events, changes=changes, lead_designs={})
+        study = study.on_leads(match_leads(events.stack, matched.design)).with_notes()
+        if absent := sorted({*window.leads} - {*events.window.leads}):
+            text = f"No event can be used at {describe_leads(absent)}, so there is no estimate."
+            raise_warnings([Note("leads without events", text, UnmatchedWarning)])
         raise_warnings(study.notes)
         return cls._holding([study])
 
@@ -199,7 +224,9 @@ class MatchPanel(Model[PanelStudy]):
         """
         environment = patsy.EvalEnvironment.capture(1)
         studies = [_with_outcome(study, outcome, options, environment) for study in self._parts]
-        raise_warnings(pooled_notes([study.estimate.regression_notes for study in studies]))
+        pairs = zip(studies, self._parts, strict=True)
+        new = [[note for note in own.notes if note not in old.notes] for own, old in pairs]
+        raise_warnings(pooled_notes(new))
         return self._holding(studies)
 
     def fit(self, inference: str | Method = "sandwich", **options: Any) -> PanelEffects:
@@ -217,7 +244,7 @@ class MatchPanel(Model[PanelStudy]):
         Returns
         -------
         Effects
-            By lead, with ``average()``, ``pretrend_pvalue`` and the event-study ``plot()``.
+            By lead, with ``average()``, ``subgroups()``, ``pretrend_pvalue`` and ``plot()``.
 
         Examples
         --------
@@ -245,22 +272,32 @@ class MatchPanel(Model[PanelStudy]):
         """A row for each event: its ``unit``, its ``time`` and its ``status``.
 
         The status is "used", or says why not: "outside the window", "gap", "zero weight",
-        "no candidates", "trimmed" or "unmatched".
+        "no candidates", "trimmed" or "unmatched". With ``balanced=False``, an event counts as used
+        if any lead uses it.
         """
         self._only_study("events")
         [study] = self._parts
-        statuses = remarks.statuses(study.events, study.design).astype(str)
-        return _labels_of(study, study.events.stack.events).assign(status=statuses)
+        return _labels_of(study, study.events.stack.events).assign(
+            status=study.statuses.astype(str)
+        )
 
     @property
     def matches(self) -> pd.DataFrame:
-        """A row for each pair: ``unit``, ``time``, ``match``, ``distance`` and ``weight``."""
-        event, match, distance, weight = rows.row_pairs(self._only_study("matches").design)
+        """A row for each pair: ``unit``, ``time``, ``match``, ``distance`` and ``weight``.
+
+        With ``balanced=False`` each lead has its own pairs, and the column ``lead`` follows.
+        """
+        self._only_study("matches")
         [study] = self._parts
-        placed = study.events.stack.rows[study.design.sample.positions]
-        matched = _labels_of(study, placed[match])["unit"]
-        pairs = _labels_of(study, placed[event])
-        return pairs.assign(match=matched, distance=distance, weight=weight)
+        tables = []
+        for leads, (design, _) in study.lead_designs.items():
+            event, match, distance, weight = rows.row_pairs(design)
+            placed = study.events.stack.rows[design.sample.positions]
+            matched = _labels_of(study, placed[match])["unit"]
+            pairs = _labels_of(study, placed[event])
+            pairs = pairs.assign(match=matched, distance=distance, weight=weight)
+            tables.append(pairs if study.events.window.balanced else pairs.assign(lead=leads[0]))
+        return pd.concat(tables, ignore_index=True)
 
     def balance_by_lag(self, terms: str | None = None, lags: Any = None) -> pd.DataFrame:
         """Balance in each of the periods before the events.
@@ -314,40 +351,20 @@ def _with_outcome(
         events = replace(events, conditioned_on=events.conditioned_on | {*lags.origins.values()})
         study = replace(study, design=design, events=events)
         options["bias_adjust"] = lags.text(terms)
-    leads = events.window.later_leads or events.window.leads
-    mean = changes.mean_over(events.stack.rows, leads)
-    mean[~changes.are_known(events.stack.rows, events.window.leads)] = np.nan
-    needed = study.design.unit_weights > 0
-    used = np.unique(study.design.sample.positions[needed])
-    if len(lacking := used[np.isnan(mean[used])]):
-        first = events.panel.describe(events.stack.rows[lacking[0]])
-        raise DataError(
-            f"{changes.name!r} is missing within the window for {len(lacking):,} of the events "
-            f"and their matches, such as {first}. Leaving them out would change the matches. "
-            "Name the outcome in the formula, and match again."
-        )
-    values = pd.Series(mean, events.panel.labels(events.stack.rows), name=changes.label(leads))
+    for leads, (design, _) in study.lead_designs.items():
+        used = events.stack.rows[np.unique(design.sample.positions[design.unit_weights > 0])]
+        if len(lacking := used[np.isnan(changes.mean_over(used, leads))]):
+            raise DataError(
+                f"{changes.name!r} is missing within the window for {len(lacking):,} of the events "
+                f"and their matches, such as {events.panel.describe(lacking[0])}. Leaving them out "
+                "would change the matches. Name the outcome in the formula, and match again."
+            )
     bias_terms = build.bias_terms_for(study, "with_outcome", options)
-    found = read_outcome(study.design.sample, values, bias_terms, environment, needed)
+    needed = study.design.unit_weights > 0
+    found = read_variables(study.design.sample, {}, bias_terms, environment, needed)
+    refuse_copies_among_terms(study.design.sample, found, {})
     awaiting = build.awaiting_outcome(study, found, options, step, changes.name)
-    return _with_notes(replace(awaiting, changes=changes).estimating(Mean(found.outcome)))
-
-
-def _with_notes(study: PanelStudy) -> PanelStudy:
-    events = study.events
-    notes = remarks.design_notes(events, study.design)
-    lags: list[int] = []
-    if study.changes is not None:
-        mean = study.estimate
-        bias_terms = mean.adjustment.terms if mean.adjustment else None
-        lags = study.changes.lags_among(
-            events.conditioned_on,
-            filter(None, (mean.sample.covariates, mean.sample.score_terms, bias_terms)),
-            events.stack.rows[mean.sample.positions],
-            events.window.reach(1),
-        )
-        notes += remarks.outcome_notes(study.changes.name, lags, ())
-    return replace(study, panel_notes=tuple(notes), outcome_lags=tuple(lags))
+    return replace(awaiting, changes=changes).with_notes()
 
 
 def _read_changes(study: PanelStudy, outcome: Any, environment: Any) -> Changes:

@@ -45,9 +45,10 @@ def panels():
     row(f"The plain fit of {n_rows:,} rows", duration(plain), "1.0", f"{peak:.2f} GiB")
     for name, leads, options in (
         ("`leads=[0]`", [0], {}),
-        ("`leads=range(-3, 5)`", range(-3, 5), {}),
-        ("The same with all candidates", range(-3, 5), {"covariates": "1"}),
-        ('The same with `preset="recommended"`', range(-3, 5), {"preset": "recommended"}),
+        ("`leads=range(-4, 5)`, which is eight leads", range(-4, 5), {}),
+        ("The same with `balanced=False`", range(-4, 5), {"balanced": False}),
+        ("Eight leads with all candidates", range(-4, 5), {"covariates": "1"}),
+        ('Eight leads with `preset="recommended"`', range(-4, 5), {"preset": "recommended"}),
     ):
         seconds, peak = alone(time_panel, leads, **options)
         row(name, duration(seconds), f"{seconds / plain:.1f}", f"{peak:.2f} GiB")

@@ -37,10 +37,17 @@ class Looped(NamedTuple):
     effects: pd.DataFrame
 
 
-def plain_loop(data, leads, history=1, controls="clean", covariates=(), n_neighbors=1):
+def plain_loop(
+    data, leads, history=1, controls="clean", covariates=(), n_neighbors=1, anticipation=0
+):
     """``covariates`` are pairs of a column and a lag, and the distance is Euclidean."""
     cells = {(row["unit"], row["time"]): row for row in data.to_dict("records")}
-    units, last_lead = sorted(set(data["unit"])), max(*leads, 0)
+    units = sorted(set(data["unit"]))
+    ever_treated = set(data.loc[data["d"] == 1, "unit"])
+    last_lead = max(*leads, 0)
+    last_time = data["time"].max()
+    history += anticipation
+    covariates = [(name, lag + anticipation) for name, lag in covariates]
     reach = max(history, -min(leads), *(lag for _, lag in covariates))
 
     def value(name, unit, time):
@@ -53,18 +60,21 @@ def plain_loop(data, leads, history=1, controls="clean", covariates=(), n_neighb
         return np.array([value(name, unit, time - lag) for name, lag in covariates])
 
     def changes(unit, time):
-        return np.array([value("y", unit, time + f) - value("y", unit, time - 1) for f in leads])
+        base = value("y", unit, time - 1 - anticipation)
+        return np.array([value("y", unit, time + lead) - base for lead in leads])
 
     def is_complete(unit, time):
         return not np.isnan([*past(unit, time), *point(unit, time), *changes(unit, time)]).any()
 
     def stays_untreated(unit, time):
-        span = 0 if controls == "current" else last_lead
-        if controls == "never" and (data.loc[data["unit"] == unit, "d"] == 1).any():
+        span = max((0 if controls == "current" else max(leads)) + anticipation, 0)
+        if controls == "never" and unit in ever_treated:
             return False
-        return all(value("d", unit, time + lead) == 0 for lead in range(span + 1))
+        return all(value("d", unit, t) == 0 for t in range(time, min(time + span, last_time) + 1))
 
-    statuses, matches, effects = {}, {}, {}
+    statuses = {}
+    matches = {}
+    effects = {}
     for event in sorted(cells):
         unit, time = event
         if (value("d", unit, time - 1), value("d", unit, time)) != (0, 1):
@@ -76,7 +86,7 @@ def plain_loop(data, leads, history=1, controls="clean", covariates=(), n_neighb
             and is_complete(other, time)
             and stays_untreated(other, time)
         ]
-        if time - reach < data["time"].min() or time + last_lead > data["time"].max():
+        if time - reach < data["time"].min() or time + last_lead > last_time:
             statuses[event] = "outside the window"
         elif not is_complete(unit, time):
             statuses[event] = "gap"
@@ -91,3 +101,8 @@ def plain_loop(data, leads, history=1, controls="clean", covariates=(), n_neighb
             statuses[event], matches[event] = "used", set(candidates)
             effects[event] = changes(*event) - np.mean([changes(c, time) for c in candidates], 0)
     return Looped(statuses, matches, pd.DataFrame(effects, index=leads).T)
+
+
+def lead_by_lead(data, leads, **options):
+    """Each event's effect at each lead that it has, and NaN at the others."""
+    return pd.concat([plain_loop(data, [lead], **options).effects for lead in leads], axis=1)

@@ -56,7 +56,9 @@ def test_a_plain_loop_agrees_on_messy_panels(controls, terms, leads, history):
         assert effects.average().params.item() == pytest.approx(by_event.mean())
 
     counts = Counter(expected.statuses.values())
-    for summary in (model.summary(), effects.summary()):
+    assert len(model.unmatched) == counts["unmatched"]
+    assert f"held {counts['used'] + counts['unmatched']} treated" in effects.describe()
+    for summary in (model.summary(), effects.summary(), effects.average(leads).summary()):
         shown = {status: count_in(summary, line) for line, status in SUMMARY_LINES.items()}
         assert Counter(shown) == counts
         assert count_in(summary, "Events") == sum(shown.values())

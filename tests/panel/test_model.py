@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from te_match import DataError, MatchATET, joint
+from te_match import AssumptionWarning, DataError, MatchATET, joint
 from tests.helpers import ignores_doubts, words
 from tests.panel.plain_loop import build, plain_loop, random_panel
 
@@ -60,7 +60,11 @@ def test_options_act_as_on_rows_stacked_by_hand(options):
     effects = build(DATA, "y ~ d | x + lag(z, 2)", leads=LEADS, **options).fit()
     assert_allclose(effects.params, expected.params)
     assert_allclose(effects.cov_params(), expected.cov_params())
-    assert_allclose(effects.average().conf_int(), average.conf_int())
+    if "bias_sample" in options:  # the flexible regression of a mean is not the mean of theirs
+        error = np.sqrt(expected.cov_params().to_numpy()[2:, 2:].mean())
+        assert effects.average().bse.item() == pytest.approx(error)
+    else:
+        assert_allclose(effects.average().conf_int(), average.conf_int())
     assert effects.pretrend_pvalue == pytest.approx(expected.wald_test(np.eye(4)[:2]).pvalue)
 
 
@@ -149,9 +153,30 @@ def test_matching_on_the_last_outcome_is_remarked_on():
     effects = model.fit()
     for shown in (model, effects, effects.average()):
         assert "regression to the mean" in words(shown.summary())
-    # The regression holds both ends of this change, which leaves nothing to estimate.
-    assert effects.params[-2] == 0
-    assert np.isnan([effects.bse[-2], effects.pretrend_pvalue]).all()
+    # The regression holds both ends of this change, so it would hide the gap that is left.
+    unadjusted = build(DATA, "y ~ d | y + lag(y, 2)", n_neighbors=3).fit()
+    assert effects.conf_int().loc[-2].tolist() == pytest.approx(
+        unadjusted.conf_int().loc[-2].tolist()
+    )
+    assert "0 by construction" in words(effects.summary())
+    assert np.isnan(effects.pretrend_pvalue)
+
+
+@pytest.mark.parametrize("term", ["y", "lag(y, 2)"])
+def test_matching_on_past_outcomes_warns_if_the_arms_differ_in_level(term):
+    is_ever_treated = DATA.groupby("unit")["d"].transform("max")
+    with pytest.warns(AssumptionWarning, match="regression to the mean.*levels differ by"):
+        build(DATA.assign(y=DATA["y"] + 2 * is_ever_treated), f"y ~ d | {term}")
+
+
+def test_a_failed_test_of_trends_is_a_warning_that_follows_the_results():
+    data = DATA.assign(y=DATA["y"] + 9 * DATA["time"] * DATA.groupby("unit")["d"].transform("max"))
+    with pytest.warns(AssumptionWarning, match="leads -3 and -2 rejects parallel trends"):
+        effects = build(data, "y ~ d | 1", leads=LEADS, controls="never").fit()
+    average = effects.average()
+    for result in (effects, average, effects.subgroups("region"), joint({"all": average})):
+        assert "rejects parallel trends (p < 0.001)" in result.describe()
+        assert "no warning" not in result.describe()
 
 
 def test_the_average_gives_the_effect_of_each_cohort():

@@ -1,25 +1,30 @@
 """From a panel, a formula and options to the stacked rows, and the model's call on those."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.panel.changes import Changes, read_variable
-from te_match.analyses.panel.events import UNKNOWN, Stack, Window, stack_events
+from te_match.analyses.panel.changes import Changes, describe_leads, read_variable
+from te_match.analyses.panel.events import UNKNOWN, UNMATCHED, Stack, Window, stack_events
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Need, Panel
+from te_match.analyses.panel.mean import Designs
 from te_match.analyses.panel.stacked import StackedSource
-from te_match.common.arrays import Bools, Ints
+from te_match.common.arrays import Bools, Floats, Ints, ratio
 from te_match.data.columns import normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
 from te_match.data.gaps import complete_rows
 from te_match.data.options import Wanted
 from te_match.data.outcome import refuse_reuse
 from te_match.data.roles import frequency_counts, survey_weights, treatment_indicator
+from te_match.estimation.regression import mean_by
 from te_match.exceptions import DataError, FormulaError
+from te_match.matching.design import MatchedDesign
+from te_match.matching.match import match
+from te_match.matching.scores import PROGNOSTIC
 
 HISTORY = "treatment history"
 
@@ -94,10 +99,9 @@ def prepare(
         columns[HISTORY] = stack.histories
         strata.append(HISTORY)
     outcome = None
-    if changes:
-        leads = window.later_leads or window.leads
-        outcome = lookup(changes.label(leads))
-        columns[outcome.label] = changes.mean_over(stack.rows, leads)
+    if changes and isinstance(given.get("metric"), str) and given["metric"] == PROGNOSTIC:
+        outcome = lookup(changes.label(window.later_leads or window.leads))
+        columns[outcome.label] = _to_predict(changes, stack, window)
 
     options = {name: value for name, value in given.items() if name != "treated"}
     options |= {option: lags.text(own) for option, own in terms.items()}
@@ -113,9 +117,52 @@ def prepare(
         if isinstance(options.get(option), Mapping):
             options[option] = {lags.label(key): value for key, value in options[option].items()}
 
+    window = replace(window, leads=tuple(lead for own in stack.selections for lead in own.leads))
     study = PanelEvents(panel, window, treatment, label, stack, formula.covariates, conditioned_on)
     stacked_formula = Formula(outcome, lookup(label), parse_terms(lags.text(formula.covariates)))
     return study, changes, Call(StackedSource(panel, stack, columns), stacked_formula, options)
+
+
+def match_leads(stack: Stack, whole: MatchedDesign) -> Designs:
+    """The design of each set of leads, and its rows among those of ``whole``, which has all."""
+    designs = {}
+    for leads, chosen, statuses in stack.selections:
+        if not leads:
+            continue
+        design = whole
+        rows = np.flatnonzero(chosen[whole.sample.positions])
+        if len(rows) < len(whole.sample):
+            try:
+                design = match(whole.sample.take(rows, whole.sample.counts[rows]), whole.spec)
+            except DataError as error:
+                raise DataError(f"At {describe_leads(leads)}: {error}") from None
+        # Events without candidates have their own line in every count, so they leave the design.
+        is_sought = ~stack.is_event
+        is_sought[np.isin(stack.rows, stack.events[statuses == UNMATCHED])] = True
+        kept = np.flatnonzero(is_sought[design.sample.positions])
+        designs[leads] = _on_rows(design, kept), rows[kept]
+    return designs
+
+
+def _on_rows(design: MatchedDesign, rows: Ints) -> MatchedDesign:
+    if len(rows) == len(design.sample):
+        return design
+    design = design.on_rows(rows)
+    events = design.sample.counts * design.sample.treated
+    n_trimmed = round(events[design.geometry.trimmed].sum())
+    n_unmatched = round(events.sum()) - design.n_focal - n_trimmed
+    return replace(design, n_trimmed=n_trimmed, n_unmatched=n_unmatched, is_partial=False)
+
+
+def _to_predict(changes: Changes, stack: Stack, window: Window) -> Floats:
+    """For a prognostic score: each row's mean change, less that of its period's candidates."""
+    totals, n_leads = np.zeros((2, len(stack.rows)))
+    for leads, chosen, _ in stack.selections:
+        for lead in set(leads) & set(window.later_leads or window.leads):
+            change = np.where(chosen, changes.mean_over(stack.rows, [lead]), 0)
+            totals += chosen * (change - mean_by(stack.strata, change, chosen * ~stack.is_event))
+            n_leads += chosen
+    return ratio(totals, n_leads)
 
 
 def has_terms(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """The outcome's change from the period before an event to each lead."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,16 @@ import numpy as np
 
 from te_match.analyses.panel.lags import evaluate, has_lag, refuse_use_of_other_rows
 from te_match.analyses.panel.layout import Panel
-from te_match.common.arrays import Bools, Floats, Ints
+from te_match.common.arrays import Floats, Ints
 from te_match.data.columns import as_numbers, normalised
 from te_match.data.formula import Factor
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import FormulaError
+from te_match.report.methods.words import joined
+from te_match.report.variable_labels import Labels
+from te_match.results.statistic import Mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +43,6 @@ class Changes:
         """The mean of y(t + lead) - y(base period), where each row is a period t."""
         base = self._at(rows, self.panel.offset_of(1))
         return np.asarray(sum(self._at(rows, lead) - base for lead in leads)) / len(leads)
-
-    def are_known(self, rows: Ints, leads: Sequence[int]) -> Bools:
-        return ~np.isnan(self.mean_over(rows, leads))
 
     def label(self, leads: Sequence[int]) -> str:
         which = "change" if len(leads) == 1 else "mean change"
@@ -70,6 +71,29 @@ class Changes:
 
     def _at(self, rows: Ints, offset: int) -> Floats:
         return self.panel.read(self.levels, rows, offset, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Change(Mean):
+    """The mean change in an outcome at one lead, or over several."""
+
+    name: str
+    leads: tuple[int, ...]
+
+    def subject(self, labels: Labels) -> str:
+        return labels.of_factor(self.name)
+
+    def effect_name(self, estimate: Estimate) -> str:
+        which = "effect at" if len(self.leads) == 1 else "average effect over"
+        return f"{which} {describe_leads(self.leads)}"
+
+    def title(self, estimate: Estimate) -> str:
+        return self.effect_name(estimate).capitalize()
+
+    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        if len(self.leads) > 1:
+            leads = joined(map(str, self.leads))
+            yield f"We averaged the effects over the leads f = {leads}, with equal weights."
 
 
 def read_variable(factor: Factor, wanted: Wanted, role: str) -> Any:

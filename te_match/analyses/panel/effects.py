@@ -1,61 +1,50 @@
 """The effects at each lead: an event study."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import pandas as pd
 
 from te_match.analyses.one_effect import MatchResults
-from te_match.analyses.panel import remarks
-from te_match.analyses.panel.build import refuse_split_units
 from te_match.analyses.panel.changes import describe_leads
-from te_match.analyses.panel.study import PanelStudy
-from te_match.common.arrays import Bools, Floats, Ints
-from te_match.common.notes import Note
-from te_match.data.outcome import Outcome
-from te_match.exceptions import NotApplicableError
-from te_match.inference.base import Method, apply_method
-from te_match.inference.references import Normal
-from te_match.report.figures import GREY, axes, legend, wrapped
+from te_match.analyses.panel.events import read_leads
+from te_match.analyses.panel.fits import (
+    DerivedFits,
+    LeadFits,
+    average_fits,
+    group_fits,
+    trend_notes,
+    trend_test,
+)
+from te_match.analyses.panel.plot import SPACING, plot_event_study
+from te_match.common.arrays import Floats
+from te_match.common.notes import raise_warnings
+from te_match.exceptions import NotApplicableError, OptionError
+from te_match.report.figures import axes
 from te_match.report.grid import Grid
-from te_match.report.intervals import plot_estimates
-from te_match.report.methods.words import pvalue_clause
+from te_match.report.methods.words import level_name, pvalue_clause
 from te_match.report.tables import format_pvalue, number_format
 from te_match.report.variable_labels import Labels
-from te_match.results import summary
+from te_match.results import paragraph, summary
 from te_match.results.call import Step
 from te_match.results.effects import Effects
-from te_match.results.fits import Fits
-from te_match.results.result import fits_of
-from te_match.results.statistic import Mean
-from te_match.results.study import NO_STANDARD_ERROR, Fit
+from te_match.results.fits import Fits, FitSet
+from te_match.results.result import Result, fits_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A standard error below this share of the largest is rounding error.
-_ROUNDING = 1e-9
-_REFERENCE_LEAD = -1
-# With more leads than this, matplotlib chooses which to label.
-_MOST_TICKS = 16
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LeadFits(Fits):
-    """The fit at each lead in one frame, with the study that they came from."""
-
-    study: PanelStudy
-    # For the mean change over the leads from 0 on; None if there are none.
-    average: Fit | None
+# Groups share this much of the room between two leads.
+_WIDEST = 0.7
 
 
 class PanelEffects(Effects):
     """The `Effects` by lead that `MatchPanel.fit` returns.
 
-    Lead 0 is the period of the event. Lead -1 is where each change starts, so it has no row. In a
-    restriction, write a lead as in ``"lead[0] = lead[2]"``.
+    Lead 0 is the period of the event. Each change starts in the base period, which has no row. In
+    a restriction, write a lead as in ``"lead[0] = lead[2]"``.
 
     Examples
     --------
@@ -77,11 +66,13 @@ class PanelEffects(Effects):
         studies = [fits.study for fits in self._lead_fits]
         return studies[0].model_class._holding(studies)
 
-    def average(self) -> MatchResults:
-        """The effect on the mean change over the leads from 0 on.
+    def average(self, leads: Iterable[int] | None = None) -> MatchResults:
+        """The mean of the effects at some leads, each of which counts alike.
 
-        It is the mean of those leads' estimates. With a ``bias_model`` other than "linear" it can
-        differ from that a little, because the mean change gets a regression of its own.
+        Parameters
+        ----------
+        leads : iterable of int, optional
+            By default, those from 0 on.
 
         Returns
         -------
@@ -100,125 +91,200 @@ class PanelEffects(Effects):
         >>> print(f"{effects.average().params.item():.3f}, {effects.params.mean():.3f}")
         0.025, 0.025
         """
-        averages = [fits.average for fits in self._lead_fits if fits.average is not None]
-        if not averages:
+        return self._derived(self._average if leads is None else self._average_over(leads))
+
+    def subgroups(self, by: Any) -> "GroupEffects":
+        """An event study for each level of a variable, with the same matches.
+
+        Parameters
+        ----------
+        by : str or array_like
+            A column's name, or a value for each row of the panel. It is read in the period of the
+            event, so the time column gives the cohorts. Name any other in the model's ``exact``
+            too, so that events are compared within their own level.
+
+        Returns
+        -------
+        Effects
+            By level and lead, with ``equality_pvalue``. Its ``plot()`` draws them side by side.
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> from te_match import MatchPanel
+        >>> states = castle.load_pandas().data.eval("odd = sid % 2")
+        >>> effects = MatchPanel.from_formula(
+        ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=[0, 1], exact="odd"
+        ... ).fit()
+        >>> effects.subgroups("odd").params.index.tolist()
+        [(0, 0), (0, 1), (1, 0), (1, 1)]
+        """
+        groups = [group_fits(fits, by) for fits in self._lead_fits]
+        if any(not fits.index.equals(groups[0].index) for fits in groups):
             raise NotApplicableError(
-                "The average is over the leads from 0 on, and all of these leads are negative."
+                "The imputed frames differ in which levels have events at which leads, so these "
+                "cannot be pooled. Use coarser groups."
             )
-        return MatchResults._holding(map(Fits.single, averages))
+        return self._derived(GroupEffects._holding(groups))
 
     @property
     def pretrend_pvalue(self) -> float:
-        """For the null of no effect at any negative lead, other than those that were matched on.
+        """For the null of no effect at any lead before the base period that was not matched on.
 
         NaN if there is no such lead, or if there are too few events to test them together.
         """
-        return self._joint_pvalue(self._tested, np.eye(len(self._tested)))
+        return _trend_test(self._lead_fits)[1]
 
     @property
     def _lead_fits(self) -> tuple[LeadFits, ...]:
         return cast(tuple[LeadFits, ...], self._parts)
 
-    @property
-    def _is_matched_on(self) -> Bools:
-        return self._fits.first.index.isin(self._lead_fits[0].study.leads_matched_on)
+    @cached_property
+    def _average(self) -> MatchResults:
+        if not (leads := self._lead_fits[0].study.events.window.later_leads):
+            raise NotApplicableError(
+                "The average is over the leads from 0 on, and all of these leads are negative. "
+                "Name them, as in average(leads=[-2])."
+            )
+        step = Step("res", ".average")
+        return AverageResults._holding(average_fits(fits, leads, step) for fits in self._lead_fits)
 
-    @property
-    def _tested(self) -> Ints:
-        is_earlier = self._fits.first.index < 0
-        return np.flatnonzero(is_earlier & ~self._is_matched_on & (self._fits.std_errors > 0))
+    def _average_over(self, given: Any) -> MatchResults:
+        window = self._lead_fits[0].study.events.window
+        # A range may pass over the base period, as it may for the model.
+        leads = [lead for lead in read_leads(given) if lead != window.base]
+        if not leads or not set(leads) <= set(window.leads):
+            raise OptionError(
+                f"leads must be among those that were estimated, {list(window.leads)}; got "
+                f"{given!r:.60}."
+            )
+        step = Step.of("res", ".average", options={"leads": leads})
+        return AverageResults._holding(average_fits(fits, leads, step) for fits in self._lead_fits)
+
+    def _derived(self, result: Any) -> Any:
+        """The result, after a warning of each kind that this one did not give."""
+        known = {note.brief for note in self._notes if note.warning}
+        raise_warnings(note for note in fits_of(result).notes if note.brief not in known)
+        return result
 
     def _heading(self) -> list[Grid]:
-        studies = [fits.study for fits in self._lead_fits]
-        return summary.heading(studies, studies[0].outcome_name, {})
+        return _heading(self._lead_fits)
+
+    def _shown_average(self) -> FitSet | None:
+        """None if it would only repeat a lead, or if a lead has no standard error."""
+        if len(self._lead_fits[0].study.events.window.later_leads) > 1:
+            with suppress(NotApplicableError):
+                return fits_of(self._average)
+        return None
 
     def _test_sentences(self) -> Iterator[str]:
-        leads = self._fits.first.index
-        if (leads >= 0).sum() > 1:
-            average = fits_of(self.average())
+        window = self._lead_fits[0].study.events.window
+        if average := self._shown_average():
             [found] = average.findings
             number = number_format([found.std_error, average.values[0]])
             yield (
-                f"Average over {describe_leads(leads[leads >= 0])}: {number(average.values[0])} "
+                f"Average over {describe_leads(window.later_leads)}: {number(average.values[0])} "
                 f"(std err {number(found.std_error)}, p-value {format_pvalue(found)})."
             )
-        if len(self._tested):
-            shown = format_pvalue(self.pretrend_pvalue) or "not available with so few events"
-            tested = describe_leads(leads[self._tested])
-            yield f"Test of parallel trends at {tested}: p-value {shown}."
-        elif leads[0] < 0:
+        leads, pvalue = _trend_test(self._lead_fits)
+        if leads:
+            shown = format_pvalue(pvalue) or "not available with so few events"
+            yield f"Test of parallel trends at {describe_leads(leads)}: p-value {shown}."
+        elif window.leads[0] < 0:
             yield "No negative lead is left to test parallel trends."
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
-        if shown := format_pvalue(self.pretrend_pvalue):
-            leads = describe_leads(self._fits.first.index[self._tested])
-            yield f"A test of parallel trends at {leads} gave {pvalue_clause(shown)}."
+        if average := self._shown_average():
+            yield next(paragraph.estimate_sentences(average, alpha, labels))
+        yield from _trend_sentences(self._lead_fits)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
-        fits = self._fits
-        leads = fits.first.index.to_numpy()
-        is_hollow = self._is_matched_on
         ax = axes(ax, 4.0)
-        plot_estimates(
-            ax, leads, fits.values, bands, np.zeros(1), upright=True, is_hollow=is_hollow, **style
-        )
-        ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--")
-        ax.plot(_REFERENCE_LEAD, 0, "s", color=GREY, markersize=5, label="Reference period")
-        if is_hollow.any():
-            name = "Matched on: no test of trends"
-            ax.plot([], [], "o", color=GREY, markerfacecolor="white", label=name)
-        first = min(leads[0], _REFERENCE_LEAD)
-        last = max(leads[-1], 0)
-        if last - first < _MOST_TICKS:
-            ax.set_xticks(range(first, last + 1))
-        else:
-            ax.locator_params("x", integer=True)
-        ax.set_xlim(first - 0.6, last + 0.6)
-        ax.set_xlabel("Periods since the treatment began")
-        ax.set_ylabel(wrapped(fits.first.quantity))
-        legend(ax)
+        leads = self._fits.first.index.to_numpy()
+        plot_event_study(ax, self._lead_fits[0].study, leads, self._fits.values, bands, **style)
         return ax
 
 
-def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFits:
-    """``stacked_class`` shows the stacked rows as a cross-section, which the average's model is."""
-    found = apply_method(method, study.estimate)
-    changes = study.changes
-    assert changes is not None and found.clusters is not None
-    positions = study.estimate.sample.positions
-    refuse_split_units(study.events, positions, found.clusters.codes, found.clusters.name)
-    window = study.events.window
-    fits = []
-    for lead in window.leads:
-        values = changes.mean_over(study.events.stack.rows[positions], [lead])
-        own = study.estimating(Mean(Outcome(changes.label([lead]), values)))
-        fits.append(Fit(own, apply_method(method, own.estimate)))
-    rounding = _ROUNDING * np.nanmax([fit.found.std_error for fit in fits])
-    average = replace(study, model_class=stacked_class).fitted_by(
-        Step("effects", ".fit"), Step("res", ".average")
-    )
-    return LeadFits(
-        fits=tuple(
-            _showing_balance(fit, rounding) if lead in study.leads_matched_on else fit
-            for lead, fit in zip(window.leads, fits, strict=True)
-        ),
-        index=pd.Index(window.leads, name="lead"),
-        title=f"Effect of {study.events.treatment_name} on {changes.name} by lead, by matching",
-        quantity=f"Effect on {changes.name}",
-        steps=study.call.to_result(method),
-        remarks=tuple(remarks.outcome_notes(changes.name, study.outcome_lags, window.leads)[-1:])
-        if study.leads_matched_on
-        else (),
-        study=study,
-        average=Fit(average, found) if window.later_leads else None,
-    )
+class AverageResults(MatchResults):
+    """The `MatchResults` for a mean over leads. Its paragraph reports their test of trends."""
+
+    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+        yield from super()._result_sentences(alpha, labels)
+        yield from _trend_sentences(_leads_behind(self))
 
 
-def _showing_balance(fit: Fit, rounding: float) -> Fit:
-    """Doubts about a lead's bias are beside the point if it only shows balance."""
-    if not max(fit.found.std_error, abs(fit.value)) < rounding:
-        return Fit(fit.study, replace(fit.found, remarks=()))
-    text = "The bias regression holds this change among its terms, so it is 0 and has no error."
-    found = fit.found.restated(Normal(0.0, np.nan), [Note(NO_STANDARD_ERROR, text)])
-    return Fit(fit.study, found, fit.estimate.design.is_focal)
+class GroupEffects(Effects):
+    """The `Effects` by level and lead that `PanelEffects.subgroups` returns."""
+
+    _for_one_estimate = "Use average() on the whole event study."
+
+    @property
+    def equality_pvalue(self) -> float:
+        """The p-value of Wald's test that at each lead from 0 on, all levels have the same effect.
+
+        Estimates without a standard error are left out. It is NaN if no test is possible.
+        """
+        leads = self._fits.first.index.get_level_values(1)
+        rows = np.flatnonzero((leads >= 0) & (self._fits.std_errors > 0))
+        rows = rows[np.argsort(leads[rows], kind="stable")]
+        differences = np.diff(np.eye(len(rows)), axis=0)
+        return self._joint_pvalue(rows, differences[np.diff(leads[rows]) == 0])
+
+    def _heading(self) -> list[Grid]:
+        return _heading(_leads_behind(self))
+
+    def _test_sentences(self) -> Iterator[str]:
+        shown = format_pvalue(self.equality_pvalue) or "not available"
+        yield f"Test of equal effects at each lead from 0 on: p-value {shown}."
+
+    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+        name = labels.of_factor(str(self._fits.first.index.names[0]))
+        yield f"We estimated the effects in each level of {name}, with the same matches."
+        yield f"The {len(self.params):,} estimates are given in the table."
+        if shown := format_pvalue(self.equality_pvalue):
+            yield f"A Wald test of equal effects from lead 0 on gave {pvalue_clause(shown)}."
+        yield from _trend_sentences(_leads_behind(self))
+
+    def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
+        ax = axes(ax, 4.4)
+        index = self._fits.first.index
+        levels = index.unique(0)
+        spacing = min(SPACING, _WIDEST / len(levels))
+        for number, level in enumerate(levels):
+            rows = index.get_level_values(0) == level
+            name = level_name(str(index.names[0]), level, Labels())
+            plot_event_study(
+                ax,
+                _leads_behind(self)[0].study,
+                index.get_level_values(1).to_numpy()[rows],
+                self._fits.values[rows],
+                {band: ends[rows] for band, ends in bands.items()},
+                label=f"{style['label']}, {name}" if style["label"] else name,
+                color=style["color"],
+                shift=spacing * (number - (len(levels) - 1) / 2),
+            )
+        return ax
+
+
+def _leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:
+    return tuple(cast(DerivedFits, fits).leads for fits in fits_of(result).imputations)
+
+
+def _heading(imputations: tuple[LeadFits, ...]) -> list[Grid]:
+    studies = [fits.study for fits in imputations]
+    return summary.heading(studies, studies[0].outcome_name, {})
+
+
+def _trend_test(imputations: tuple[LeadFits, ...]) -> tuple[list[int], float]:
+    return trend_test(imputations[0].study, FitSet(imputations).distribution)
+
+
+def _trend_sentences(imputations: tuple[LeadFits, ...]) -> Iterator[str]:
+    leads, pvalue = _trend_test(imputations)
+    if np.isnan(pvalue):
+        yield "Parallel trends before the events were not tested."
+    # In one frame, a failed test is reported with the other doubts.
+    elif len(imputations) > 1 or not trend_notes(leads, pvalue):
+        shown = pvalue_clause(format_pvalue(pvalue))
+        yield f"A test of parallel trends at {describe_leads(leads)} gave {shown}."

@@ -49,7 +49,7 @@ class Window:
 
     @classmethod
     def of(
-        cls, leads: Any, history: Any, controls: Any, balanced: Any = True, anticipation: Any = 0
+        cls, leads: Any, history: Any, controls: Any, balanced: Any, anticipation: Any
     ) -> "Window":
         check_count("history", history)
         check_choice("controls", controls, CONTROLS)
@@ -91,6 +91,14 @@ class Window:
         """How many periods before an event are read."""
         return max(self.shared_past, -self.leads[0], deepest_lag + self.anticipation)
 
+    @property
+    def candidates(self) -> str:
+        """The rule for them, in words."""
+        rule = CONTROLS[self.controls].replace("the last", "the last" if self.balanced else "each")
+        if self.controls == "never" or not self.anticipation:
+            return rule
+        return f"{rule} and for {counted(self.anticipation, 'more period')}"
+
     def parts(self) -> list["Window"]:
         """The sets of leads that share their events and their matches."""
         return [self] if self.balanced else [replace(self, leads=(lead,)) for lead in self.leads]
@@ -129,15 +137,10 @@ class Stack(NamedTuple):
     events: Ints
     selections: tuple[Selection, ...]
     # Of the rows that may have been candidates in the period of an event: how many no lead can
-    # use, by the first thing that they lack; and how many have a weight of 0, or no event with
-    # their history.
+    # use, by the first thing that they lack; how many have a weight of 0; and how many are left.
     lost_candidates: dict[str, int]
     n_weightless: int
-    n_without_event: int
-
-    @property
-    def statuses(self) -> np.ndarray:
-        return furthest([selection.statuses for selection in self.selections])
+    n_usable: int
 
 
 def furthest(statuses: list[np.ndarray]) -> np.ndarray:
@@ -252,6 +255,11 @@ def stack_events(
         raise _nothing_left(selections, window, deepest)
 
     lost = _lost_candidates(screen, parts, eligible, ~ever_complete & ~is_event, outcome)
+    # A lead that no event has gets no rows, but still says why its events were lost.
+    selections = [
+        own if UNMATCHED in own.statuses else own._replace(leads=(), chosen=own.chosen & False)
+        for own in selections
+    ]
     kept = np.any([selection.chosen for selection in selections], axis=0)
     return Stack(
         rows=screen.rows[kept],
@@ -262,7 +270,7 @@ def stack_events(
         selections=tuple(own._replace(chosen=own.chosen[kept]) for own in selections),
         lost_candidates=lost,
         n_weightless=int(np.sum(ever_complete & ~usable & ~is_event)),
-        n_without_event=int(np.sum(usable & ~kept)),
+        n_usable=int(np.sum(usable & ~is_event)),
     )
 
 

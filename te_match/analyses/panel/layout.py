@@ -31,7 +31,7 @@ class Panel:
     """The rows of a source by unit and period. Rows are known by their positions in the source."""
 
     def __init__(
-        self, source: Source, unit: Any, time: Any, missing: str, anticipation: int = 0
+        self, source: Source, unit: Any, time: Any, missing: str, anticipation: int
     ) -> None:
         for option, name in (("unit", unit), ("time", time)):
             if not isinstance(name, str):

@@ -1,115 +1,150 @@
 """What a panel's summaries say beyond the matching model's own: its events, and its doubts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from te_match.analyses.panel import events
 from te_match.analyses.panel.build import PanelEvents
-from te_match.analyses.panel.changes import describe_leads
+from te_match.analyses.panel.changes import Changes, describe_leads
 from te_match.analyses.panel.events import UNKNOWN
-from te_match.analyses.panel.periods import as_text
-from te_match.common.arrays import Bools, Ints
+from te_match.analyses.panel.mean import Designs
+from te_match.common.arrays import Bools, dot, sum_by
 from te_match.common.notes import Note, counted
-from te_match.exceptions import AssumptionWarning
+from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.estimate import model_notes
+from te_match.estimation.regression import mean_by
+from te_match.exceptions import AssumptionWarning, UnmatchedWarning
+from te_match.matching.balance import weights_before
 from te_match.matching.design import MatchedDesign
+from te_match.report.methods.words import after_preface
 
 # As for the rows of any model, losing this share to missing values earns a warning.
 _LARGE_SHARE = 0.3
 # Starts that fall in gaps are in no count of events, so a smaller share of them does.
 _MANY_HIDDEN = 0.2
+# A gap in the outcome's levels of this many standard errors makes matching on them a warning.
+_CLEAR_GAP = 1.645
 
 
-def statuses(study: PanelEvents, design: MatchedDesign) -> np.ndarray:
-    """What has become of each event."""
-    rows, found = study.stack.rows[design.sample.positions], study.stack.statuses
-    was_sought = found == events.UNMATCHED
-    for status, which in (
-        (events.TRIMMED, design.geometry.trimmed),
-        (events.USED, design.is_focal),
-    ):
-        found[was_sought & np.isin(study.stack.events, rows[which])] = status
-    return found
+def statuses(study: PanelEvents, designs: Designs) -> np.ndarray:
+    """What has become of each event, at the lead where it got furthest."""
+    stack = study.stack
+    by_leads = []
+    for leads, _, before in stack.selections:
+        found = before.copy()
+        if leads in designs:
+            design, _ = designs[leads]
+            for status, which in (
+                (events.TRIMMED, design.geometry.trimmed),
+                (events.USED, design.is_focal),
+            ):
+                found[np.isin(stack.events, stack.rows[design.sample.positions[which]])] = status
+        elif leads:
+            continue
+        by_leads.append(found)
+    return events.furthest(by_leads)
 
 
-def counts(study: PanelEvents, design: MatchedDesign) -> dict[str, int]:
-    """The account of the events in a summary. The rarer reasons appear only if they apply."""
-    found = events.account(statuses(study, design))
-    names = {events.GAP: "Lost to gaps"}
-    return {"Events": sum(found.values())} | {
-        names.get(status, status.capitalize()): number
-        for status, number in found.items()
-        if number or status not in (events.NO_WEIGHT, events.TRIMMED)
-    }
-
-
-def facts(study: PanelEvents, outcome: str | None) -> dict[str, str]:
-    """The lines that describe the panel and the window in a summary."""
-    panel, window = study.panel, study.window
-    first, last = map(as_text, panel.periods.labels[[0, -1]])
-    return {
-        "Outcome": outcome or "none yet",
-        "Treatment": study.treatment_name,
-        "Units": f"{panel.unit_name} ({len(panel.unit_labels):,})",
-        "Periods": f"{panel.time_name}, {first} to {last}",
-        "Step": panel.periods.step,
-        "Leads": ", ".join(map(str, window.leads)),
-        "History": counted(window.history, "period"),
-        "Candidates": events.CONTROLS[window.controls],
-    }
-
-
-def design_notes(study: PanelEvents, design: MatchedDesign) -> list[Note]:
-    rows = study.stack.rows[design.sample.positions]
+def design_notes(study: PanelEvents, designs: Designs) -> list[Note]:
+    """What is said of the events and candidates of these leads."""
+    counts = events.account(statuses(study, designs))
+    leads = sorted(designs)
     return [
-        *_loss_notes(events.account(statuses(study, design))),
+        *_loss_notes(study, counts),
+        *_mix_notes(counts[events.USED], [design.n_focal for design, _ in designs.values()]),
         *_candidate_notes(study),
         *_data_notes(study),
-        *_switching_notes(study, design, rows),
+        *_switching_notes(study, designs[leads[-1]][0], leads[-1][-1]),
+        *_earlier_spell_notes(study, designs[leads[0]][0], leads[0][0]),
     ]
 
 
-def outcome_notes(name: str, lags: Sequence[int], leads: Sequence[int]) -> list[Note]:
-    """For the ``lags`` of the outcome that are matched on or adjusted for."""
-    notes = []
-    if 1 in lags:
-        text = (
-            f"The design conditions on {name} in the period before the event, which is also where "
-            "each change starts. If treated units and candidates differ in their lasting levels, "
-            "this picks matches that are at a passing high or low, and their regression to the "
-            "mean biases every lead."
-        )
-        notes.append(Note("regression to the mean", text, advice="Compare the results without it."))
-    if matched_on := [lead for lead in leads if -lead in lags]:
-        text = (
-            f"The design conditions on {name} at {describe_leads(matched_on)}, so the estimates "
-            "there show balance and are no test of earlier trends. The joint test leaves them out."
-        )
-        notes.append(Note("leads matched on", text))
+def matching_notes(designs: Designs, adjustment: Adjustment | None) -> list[Note]:
+    """What any model says of its matches. A warning that differs by lead is given once."""
+    by_lead = {leads[0]: model_notes(own, adjustment, None) for leads, (own, _) in designs.items()}
+    every = [note for notes in by_lead.values() for note in notes]
+    notes = [note for note in dict.fromkeys(every) if every.count(note) >= len(designs)]
+    for brief in dict.fromkeys(note.brief for note in every if note.warning and note not in notes):
+        found = {
+            lead: n for lead, own in by_lead.items() for n in own if n.brief == brief and n.warning
+        }
+        lead = min(found, key=abs)
+        where = f"At lead {lead}"
+        if len(found) > 1:
+            where = f"At {describe_leads(list(found))} (the figures are for lead {lead})"
+        # Under its usual name, the paragraph would take it for the counts that it gives already.
+        finding = after_preface(where, found[lead].finding)
+        notes.append(replace(found[lead], brief=f"{brief} at some leads", finding=finding))
     return notes
 
 
-def _loss_notes(counts: dict[str, int]) -> list[Note]:
-    total, used, lost = sum(counts.values()), counts[events.USED], counts[events.GAP]
-    if used == total:
+def _mix_notes(n_used: int, sizes: list[int]) -> list[Note]:
+    if min(sizes) == max(sizes) >= n_used:
         return []
     text = (
-        f"The effects are for {used:,} of the {counted(total, 'event')}, the same at every lead. "
+        f"The number of events at a lead runs from {min(sizes):,} to {max(sizes):,}. The mix of "
+        "events changes from lead to lead, and that alone can change the effect."
+    )
+    advice = "balanced=True keeps the same events, and subgroups by the time shows each cohort."
+    return [Note("mix of events", text, advice=advice)]
+
+
+def outcome_notes(
+    study: PanelEvents, design: MatchedDesign, changes: Changes, lags: Sequence[int]
+) -> list[Note]:
+    """For the ``lags`` of the outcome that are matched on or adjusted for."""
+    if not lags:
+        return []
+    text = (
+        f"The design conditions on past values of {changes.name}. If treated units and candidates "
+        "differ in their lasting levels, this picks matches that are at a passing high or low, "
+        "and their regression to the mean biases every lead."
+    )
+    advice = "Compare the results without those terms."
+    gap, error = _gap_in_levels(study, design, changes, lags)
+    if not abs(gap) > _CLEAR_GAP * error:
+        return [Note("regression to the mean", text, advice=advice)] if 1 in lags else []
+    text += f" Before matching, their levels differ by {gap:.3g} (standard error {error:.3g})."
+    return [Note("regression to the mean", text, AssumptionWarning, advice)]
+
+
+def _gap_in_levels(
+    study: PanelEvents, design: MatchedDesign, changes: Changes, lags: Sequence[int]
+) -> tuple[float, float]:
+    """How far the events' past outcomes are above their candidates', and the error of that."""
+    sample = design.sample
+    assert sample.periods is not None
+    panel = study.panel
+    rows = study.stack.rows[sample.positions]
+    past = [panel.read(changes.levels, rows, panel.offset_of(lag), np.nan) for lag in lags]
+    levels = np.mean(past, axis=0)
+    weights = weights_before(design, ~np.isnan(levels)) * sample.counts
+    weights /= weights[sample.treated].sum()
+    levels = np.nan_to_num(levels)
+    levels -= mean_by(sample.periods.codes, levels, weights * ~sample.treated)
+    gap = dot(weights * sample.treated, levels)
+    terms = weights * np.where(sample.treated, levels - gap, -levels)
+    return gap, float(np.linalg.norm(sum_by(panel.unit[rows], terms)))
+
+
+def _loss_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
+    total = sum(counts.values())
+    used = counts[events.USED]
+    if used == total:
+        return []
+    which = "the same at every lead" if study.window.balanced else "each at one lead or more"
+    text = (
+        f"The effects are for {used:,} of the {counted(total, 'event')}, {which}. "
         f"Left out: {events.describe_losses(counts)}."
     )
-    if lost < _LARGE_SHARE * (total - counts[events.WINDOW]):
-        return [Note("events left out", text, advice="See .events.")]
-    text += " They are biased if going missing depends on the outcome."
+    if counts[events.GAP] < _LARGE_SHARE * (total - counts[events.WINDOW]):
+        warning = UnmatchedWarning if counts[events.NO_CANDIDATES] else None
+        return [Note("events left out", text, warning, "See .events.")]
+    text += " The effects are biased if going missing depends on the outcome."
     advice = "See .events. Fewer leads or lags would lose fewer."
     return [Note("many events lost to gaps", text, AssumptionWarning, advice)]
-
-
-def describe_lost_candidates(study: PanelEvents) -> str:
-    """'40 with a missing period; 12 missing x'."""
-    return "; ".join(
-        f"{number:,} with a {name}" if name == events.ABSENT else f"{number:,} missing {name}"
-        for name, number in study.stack.lost_candidates.items()
-    )
 
 
 def _candidate_notes(study: PanelEvents) -> list[Note]:
@@ -117,10 +152,14 @@ def _candidate_notes(study: PanelEvents) -> list[Note]:
     stack = study.stack
     if not (lost := sum(stack.lost_candidates.values())):
         return []
-    total = lost + stack.n_weightless + stack.n_without_event + int(np.sum(~stack.is_event))
+    total = lost + stack.n_weightless + stack.n_usable
+    reasons = "; ".join(
+        f"{number:,} with a {name}" if name == events.ABSENT else f"{number:,} missing {name}"
+        for name, number in stack.lost_candidates.items()
+    )
     text = (
         f"Gaps removed {lost:,} of the {counted(total, 'possible candidate')}, each a unit in one "
-        f"period: {describe_lost_candidates(study)}."
+        f"period: {reasons}."
     )
     n_unknown = len(panel.unit_labels) - len(np.unique(panel.unit[study.treatment != UNKNOWN]))
     if n_unknown:
@@ -137,13 +176,6 @@ def _candidate_notes(study: PanelEvents) -> list[Note]:
     return [Note("many candidates lost to gaps", text, AssumptionWarning, advice)]
 
 
-def n_hidden_starts(study: PanelEvents) -> int:
-    """How often a unit is untreated before a gap, and treated after it."""
-    rows = study.panel.rows[study.treatment[study.panel.rows] != UNKNOWN]
-    switches_on = (np.diff(study.panel.unit[rows]) == 0) & (np.diff(study.treatment[rows]) == 1)
-    return int(switches_on.sum()) - len(study.stack.events)
-
-
 def _data_notes(study: PanelEvents) -> list[Note]:
     panel = study.panel
     sentences = []
@@ -151,7 +183,9 @@ def _data_notes(study: PanelEvents) -> list[Note]:
         sentences.append(f"Dropped {counted(unplaced, 'row')} without a unit or a time.")
     if empty := panel.n_periods - len(panel.periods.labels):
         sentences.append(f"No unit is seen in {empty:,} of the {panel.n_periods:,} periods.")
-    if hidden := n_hidden_starts(study):
+    rows = panel.rows[study.treatment[panel.rows] != UNKNOWN]
+    switches_on = (np.diff(panel.unit[rows]) == 0) & (np.diff(study.treatment[rows]) == 1)
+    if hidden := int(switches_on.sum()) - len(study.stack.events):
         sentences.append(
             f"In {counted(hidden, 'case')} treatment began during a gap in the data, which is no "
             "event, because its period is unknown."
@@ -169,49 +203,53 @@ def _data_notes(study: PanelEvents) -> list[Note]:
         notes.append(Note("gaps in the panel", text, AssumptionWarning, advice if empty else ""))
     elif sentences:
         notes.append(Note("gaps in the panel", " ".join(sentences)))
-    known = panel.unit[study.treatment != UNKNOWN]
-    if n_always := len(np.setdiff1d(known, panel.unit[study.treatment == 0])):
-        text = f"Left out {counted(n_always, 'unit')} that had the treatment whenever seen."
+    is_treated = study.treatment[rows] == 1
+    n_seen, n_treated = (np.bincount(panel.unit[rows], some) for some in (None, is_treated))
+    if n_always := int(np.sum((n_treated == n_seen) & (n_seen > 0))):
+        text = f"We left out {counted(n_always, 'unit')} that had the treatment throughout."
         notes.append(Note("always treated", text))
     return notes
 
 
-def _switching_notes(study: PanelEvents, design: MatchedDesign, rows: Ints) -> list[Note]:
-    window, is_used = study.window, design.unit_weights > 0
-    rows, is_event = rows[is_used], design.sample.treated[is_used]
-    weights = (design.unit_weights * design.sample.counts)[is_used] / design.n_focal
+def _ever(study: PanelEvents, design: MatchedDesign, state: int, leads: range) -> Bools:
+    """The events and matches whose treatment is in this state at any of these leads."""
+    used = np.flatnonzero(design.unit_weights)
+    rows = study.stack.rows[design.sample.positions[used]]
+    found = np.zeros(len(design.sample), dtype=bool)
+    for lead in leads:
+        found[used] |= study.panel.read(study.treatment, rows, lead, UNKNOWN) == state
+    return found
 
-    def ever(state: int, offsets: range) -> Bools:
-        found = np.zeros(len(rows), dtype=bool)
-        for offset in offsets:
-            found |= study.panel.read(study.treatment, rows, offset, UNKNOWN) == state
-        return found
 
-    later, notes = range(1, window.last + 1), []
-    if n_ended := len(np.unique(rows[is_event & ever(0, later)])):
+def _switching_notes(study: PanelEvents, design: MatchedDesign, last: int) -> list[Note]:
+    sample = design.sample
+    later = range(1, last + 1)
+    notes = []
+    has_ended = sample.treated & _ever(study, design, 0, later)
+    if n_ended := len(np.unique(sample.positions[has_ended])):
         text = (
             f"In {counted(n_ended, 'event')} the treatment is switched off again by lead "
-            f"{window.last}. They stay in, so each lead is the effect of starting treatment."
+            f"{last}. They stay in, so each lead is the effect of starting treatment."
         )
         notes.append(Note("treatment switches off", text))
-    if share := weights[~is_event & ever(1, later)].sum():
+    if share := dot(design.usage * _ever(study, design, 1, later), sample.counts) / design.n_focal:
+        percent = f"{share:.0%}" if share >= 0.01 else "under 1%"
         text = (
-            f"Matches with {_percent(share)} of the weight are themselves treated by lead "
-            f"{window.last}, so later leads compare with partly treated units."
+            f"Matches with {percent} of the weight are themselves treated by lead {last}, so "
+            "later leads compare with partly treated units."
         )
         notes.append(Note("matches treated later", text, advice="controls='clean' avoids that."))
-    if n_earlier := len(np.unique(rows[ever(1, range(window.leads[0], -window.shared_past))])):
-        text = (
-            f"The negative leads reach further back than the history, and in "
-            f"{counted(n_earlier, 'case')} an event's unit or a match was treated then. Those "
-            "leads may show the effect of that earlier treatment."
-        )
-        advice = (
-            f"history={-window.leads[0] - window.anticipation} compares units with the same past."
-        )
-        notes.append(Note("earlier treatment", text, advice=advice))
     return notes
 
 
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.01 else "under 1%"
+def _earlier_spell_notes(study: PanelEvents, design: MatchedDesign, first: int) -> list[Note]:
+    was_treated = _ever(study, design, 1, range(first, -study.window.shared_past))
+    if not (n_cases := len(np.unique(design.sample.positions[was_treated]))):
+        return []
+    text = (
+        f"The negative leads reach further back than the history, and in "
+        f"{counted(n_cases, 'case')} an event's unit or a match was treated then. Those "
+        "leads may show the effect of that earlier treatment."
+    )
+    advice = f"history={-first - study.window.anticipation} compares units with the same past."
+    return [Note("earlier treatment", text, advice=advice)]

@@ -1,10 +1,11 @@
 """The study of a panel, which speaks of its events and rests on parallel trends."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from te_match.analyses.panel import events, remarks
@@ -12,8 +13,11 @@ from te_match.analyses.panel.balance import further_terms
 from te_match.analyses.panel.build import PanelEvents
 from te_match.analyses.panel.changes import Changes
 from te_match.analyses.panel.lags import Lags
+from te_match.analyses.panel.mean import Designs, mean_design
+from te_match.analyses.panel.periods import as_text
 from te_match.common.notes import Note, counted
 from te_match.data.sample import Columns
+from te_match.report.flow import Headcount
 from te_match.report.grid import Grid
 from te_match.report.methods.design import method_with_source, sample_sentences
 from te_match.report.methods.words import joined
@@ -29,22 +33,60 @@ _LOSSES = {
 }
 # The lines of a design's overview that mean the same for a panel.
 _MATCHING_LINES = ("Metric:", "Neighbours:", "Replacement:")
+_ROWS = "A unit counts once for each period in which it has an event or is a candidate."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PanelStudy(Study):
-    """Its design is on the stacked rows, and its outcome is a change over some leads."""
+    """Its design is on the stacked rows. If leads have their own designs, it is their mean."""
 
     rows_in_words: ClassVar[str] = "our stacked rows of events and candidates"
     balance_remarks: ClassVar[tuple[str, ...]] = (
-        "A unit counts once for each period in which it has an event or is a candidate.",
+        _ROWS,
+        "Before matching, each period's candidates are weighted by its number of events.",
     )
 
     events: PanelEvents
     changes: Changes | None
-    panel_notes: tuple[Note, ...]
-    # Each k for which the outcome at t - k is matched on or adjusted for.
-    outcome_lags: tuple[int, ...]
+    lead_designs: Designs
+    # What is said of the events and of each lead's matches.
+    panel_notes: tuple[Note, ...] = ()
+    # Each k for which lag(outcome, k) is matched on or adjusted for.
+    outcome_lags: tuple[int, ...] = ()
+    # What is said of the outcome and its trends, which holds for every estimate from them.
+    outcome_notes: tuple[Note, ...] = ()
+
+    def on_leads(self, designs: Designs) -> Self:
+        """The study with the mean of these designs, which are on some of the present rows."""
+        design, rows = mean_design(self.design, list(designs.values()))
+        adjustment = self.adjustment
+        if len(rows) < len(self.design.sample):
+            adjustment = adjustment and adjustment.take(rows)
+            designs = {key: (own, rows.searchsorted(at)) for key, (own, at) in designs.items()}
+        return replace(
+            self,
+            design=design,
+            adjustment=adjustment,
+            analysed_design=design,
+            analysed_adjustment=adjustment,
+            lead_designs=designs,
+        )
+
+    def with_notes(self) -> Self:
+        notes = remarks.design_notes(self.events, self.lead_designs)
+        notes += remarks.matching_notes(self.lead_designs, self.adjustment)
+        if self.changes is None:
+            return replace(self, panel_notes=tuple(notes))
+        sample = self.design.sample
+        bias_terms = self.adjustment.terms if self.adjustment else None
+        lags = self.changes.lags_among(
+            self.events.conditioned_on,
+            filter(None, (sample.covariates, sample.score_terms, bias_terms)),
+            self.events.stack.rows[sample.positions],
+            max([-self.events.window.leads[0], *(lag for _, lag in self.events.conditioned_on), 1]),
+        )
+        notes += remarks.outcome_notes(self.events, self.design, self.changes, lags)
+        return replace(self, panel_notes=tuple(notes), outcome_lags=tuple(lags))
 
     @property
     def outcome_name(self) -> str | None:
@@ -56,7 +98,16 @@ class PanelStudy(Study):
 
     @property
     def design_notes(self) -> tuple[Note, ...]:
-        return (*self.panel_notes, *super().design_notes)
+        return self.panel_notes
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return (*super().notes, *self.outcome_notes)
+
+    @property
+    def n_lacking_outcome(self) -> int:
+        """With a design for each lead there is no one such number."""
+        return super().n_lacking_outcome if len(self.lead_designs) == 1 else 0
 
     @property
     def design_title(self) -> str:
@@ -64,18 +115,66 @@ class PanelStudy(Study):
 
     @property
     def leads_matched_on(self) -> list[int]:
-        return [lead for lead in self.events.window.leads if -lead in self.outcome_lags]
+        offsets = set(map(self.events.panel.offset_of, self.outcome_lags))
+        return [lead for lead in self.events.window.leads if lead in offsets]
+
+    @property
+    def statuses(self) -> np.ndarray:
+        return remarks.statuses(self.events, self.lead_designs)
 
     def further_terms(self, terms: Any, environment: Any) -> list[Columns]:
         lags = Lags(self.events.panel, environment)
         return further_terms(self.events, self.design, lags, lags.add_option_terms(terms, "terms"))
 
+    def headcount(self) -> Headcount:
+        stack = self.events.stack
+        sample = self.design.sample
+        account = events.account(self.statuses)
+        n_candidates = len(np.unique(sample.positions[~sample.treated]))
+        losses: dict[str, tuple[float, float]] = {
+            "Too near the first or last period": (account[events.WINDOW], 0),
+            "Missing period or value": (account[events.GAP], sum(stack.lost_candidates.values())),
+            "Zero weight": (account[events.NO_WEIGHT], stack.n_weightless),
+            "None in the other arm with the same period and history": (
+                account[events.NO_CANDIDATES],
+                stack.n_usable - n_candidates,
+            ),
+        }
+        matched = super().headcount()
+        notes = ["The treated are events, and the controls are candidates.", _ROWS]
+        if len(self.lead_designs) > 1:
+            notes.append("Those analysed are used at one lead or more.")
+        if sample.description.freq_weights:
+            notes.append("Frequency weights count only in the rows that reached the matching.")
+        losses |= matched.losses
+        return Headcount(losses, matched.analysed, (" ".join(notes), *matched.notes))
+
     def overview(self, outcome: str | None) -> Grid:
         """The panel's facts beside the counts of its events."""
-        facts = remarks.facts(self.events, outcome)
-        counts = remarks.counts(self.events, self.design)
-        left = [[f"{name}:", text] for name, text in facts.items()]
-        right = [[f"{name}:", f"{count:,}"] for name, count in counts.items()]
+        panel = self.events.panel
+        window = self.events.window
+        first, last = map(as_text, panel.periods.labels[[0, -1]])
+        left = [
+            ["Outcome:", outcome or "none yet"],
+            ["Treatment:", self.events.treatment_name],
+            ["Units:", f"{panel.unit_name} ({len(panel.unit_labels):,})"],
+            ["Periods:", f"{panel.time_name}, {first} to {last}"],
+            ["Step:", panel.periods.step],
+            ["Leads:", ", ".join(map(str, window.leads))],
+            ["History:", counted(window.history, "period")],
+            ["Candidates:", window.candidates],
+        ]
+        if window.anticipation:
+            left.append(["Anticipation:", counted(window.anticipation, "period")])
+        if not window.balanced:
+            left.append(["Balanced:", "no, each lead has its own matches"])
+        account = events.account(self.statuses)
+        right = [["Events:", f"{sum(account.values()):,}"]]
+        for status, number in account.items():
+            # The rarer reasons appear only if they apply.
+            if number or status not in (events.NO_WEIGHT, events.TRIMMED):
+                name = "Lost to gaps" if status == events.GAP else status.capitalize()
+                right.append([f"{name}:", f"{number:,}"])
         body = [[*one, *other] for one, other in zip_longest(left, right, fillvalue=["", ""])]
         return Grid(None, body, "lwlr")
 
@@ -91,28 +190,36 @@ class PanelStudy(Study):
     def opening(self, subject: str, labels: Labels) -> Iterator[str]:
         panel = self.events.panel
         window = self.events.window
-        treatment = labels.of_factor(self.events.treatment_name)
         yield (
-            f"We estimated the effect of {treatment} on {labels.of_factor(str(self.outcome_name))} "
-            f"by {method_with_source(self.design)}, in a panel of "
-            f"{counted(len(panel.unit_labels), 'unit')} ({labels.of_factor(panel.unit_name)}) over "
+            f"We estimated the effect of {labels.of_factor(self.events.treatment_name)} on "
+            f"{subject} by difference in differences (Abadie 2005; Callaway and Sant'Anna 2021)."
+        )
+        yield (
+            f"The data were a panel of {counted(len(panel.unit_labels), 'unit')} "
+            f"({labels.of_factor(panel.unit_name)}) over "
             f"{counted(len(panel.periods.labels), 'period')} ({labels.of_factor(panel.time_name)})."
         )
-        history = "period" if window.history == 1 else f"{window.history} periods"
+        yield "An event was a unit that was untreated in period t - 1 and treated in t."
         yield (
-            "An event was a unit that was untreated in period t - 1 and treated in t. Its "
-            f"candidates shared its treatment in the {history} before t, "
-            f"and were {events.CONTROLS[window.controls]}."
+            "Following Imai, Kim and Wang (2023), we compared each event with candidates from its "
+            f"own period, by {method_with_source(self.design)}."
         )
-        yield "The outcome at a lead f was the change from t - 1 to t + f."
-        if self.model_class.__name__ != "MatchPanel":
-            yield f"We averaged it over the leads f = {joined(map(str, window.later_leads))}."
+        past = "period" if window.shared_past == 1 else f"{window.shared_past} periods"
+        yield f"Candidates shared its treatment in the {past} before t."
+        yield f"They were {window.candidates}."
+        base = f"t - {-window.base}"
+        if window.anticipation:
+            yield f"We allowed for {counted(window.anticipation, 'period')} of anticipation."
+        yield f"The outcome at lead f was the change from {base} to t + f."
         if self.design.sample.covariates.names:
-            yield "Covariates were read at t - 1, unless a lag is named."
-        account = events.account(remarks.statuses(self.events, self.design))
+            yield f"Covariates were read at {base}, or earlier where a lag is named."
+        account = events.account(self.statuses)
         lost = joined(f"{account[s]:,} {why}" for s, why in _LOSSES.items() if account[s])
         left_out = f", of which we left out {lost}" if lost else ""
         yield f"There were {counted(sum(account.values()), 'event')} in all{left_out}."
+        if len(self.lead_designs) > 1:
+            yield "Each lead used every event that had it, and was matched separately."
+            yield "The counts below cover all leads, and balance is averaged over them."
         yield (
             "In what follows, a treated unit is an event, and a control is a candidate in one "
             "period."
@@ -121,5 +228,8 @@ class PanelStudy(Study):
 
     def assumptions(self) -> Iterator[str]:
         yield "without treatment the events and their matches would have followed parallel trends"
-        yield "no unit anticipated its treatment"
-        yield "the arms overlap in the covariates"
+        ahead = self.events.window.anticipation
+        by = f" by more than {counted(ahead, 'period')}" if ahead else ""
+        yield f"no unit anticipated its treatment{by}"
+        if self.design.sample.covariates.names:
+            yield "the arms overlap in the covariates"

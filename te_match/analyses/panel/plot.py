@@ -1,0 +1,64 @@
+"""The event-study plot. Several studies can stand side by side on one axes."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from te_match.analyses.panel.study import PanelStudy
+from te_match.common.arrays import Floats, Ints
+from te_match.report.figures import BLUE, GREY, ORANGE, legend, wrapped
+from te_match.report.intervals import plot_estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The id of the line at the start of treatment, which each study draws once.
+_START = "start of treatment"
+# After the first two, Okabe and Ito's colours for colour-blind readers.
+_COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+# The distance, in leads, between studies that stand side by side.
+SPACING = 0.18
+# With more leads than this, matplotlib chooses which to label.
+_MOST_TICKS = 16
+
+
+def plot_event_study(
+    ax: "Axes",
+    study: PanelStudy,
+    leads: Ints,
+    values: Floats,
+    bands: Mapping[str, Floats],
+    *,
+    label: str | None,
+    color: Any,
+    shift: float | None = None,
+) -> None:
+    """By default each further study is shifted beside those that the axes hold, in a new colour."""
+    n_earlier = sum(line.get_gid() == _START for line in ax.lines)
+    if shift is None:
+        shift = SPACING * ((n_earlier + 1) // 2) * (1 if n_earlier % 2 else -1)
+    color = _COLOURS[n_earlier % len(_COLOURS)] if color is None else color
+    base = study.events.window.base
+    first = min(leads[0], base)
+    last = max(leads[-1], 0)
+    if n_earlier:
+        first = min(first, int(np.ceil(ax.get_xlim()[0])))
+        last = max(last, int(ax.get_xlim()[1]))
+    is_hollow = np.isin(leads, study.leads_matched_on)
+    style = {"upright": True, "is_hollow": is_hollow, "label": label, "color": color}
+    plot_estimates(ax, leads.astype(float) + shift, values, bands, np.zeros(1), **style)
+    ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--", gid=_START)
+    named = ax.get_legend_handles_labels()[1]
+    name = None if "Reference period" in named else "Reference period"
+    ax.plot(base, 0, "s", color=GREY, markersize=5, label=name)
+    if is_hollow.any() and (name := "Matched on: no test of trends") not in named:
+        ax.plot([], [], "o", color=GREY, markerfacecolor="white", label=name)
+    if last - first < _MOST_TICKS:
+        ax.set_xticks(range(first, last + 1))
+    else:
+        ax.locator_params("x", integer=True)
+    ax.set_xlim(first - 0.6, last + 0.6)
+    ax.set_xlabel("Periods since the treatment began")
+    ax.set_ylabel(wrapped(f"Effect on {study.outcome_name}"))
+    legend(ax)
