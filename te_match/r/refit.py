@@ -91,7 +91,7 @@ class Refit:
         estimate = self.estimate
         found, handed = self.in_r
         pairs = found.serving(members)
-        computed = ("the matches",)
+        computed: tuple[str, ...] = ("the matches",)
         values = _values_in_words(estimate)
         if members is None and translation.r_has_regression(estimate):
             theirs = found.estimate
