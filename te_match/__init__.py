@@ -19,6 +19,7 @@ from te_match.model.models import MatchATC, MatchATE, MatchATET
 from te_match.model.panel import MatchPanel
 from te_match.results.combine import joint, pool
 from te_match.results.effects import Effects
+from te_match.results.paper_table import table
 
 from te_match import inference, r, simulation  # isort: skip
 
@@ -47,4 +48,5 @@ __all__ = [
     "pool",
     "r",
     "simulation",
+    "table",
 ]

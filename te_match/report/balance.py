@@ -10,7 +10,7 @@ from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, typ
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Columns
 from te_match.exceptions import LimitError
-from te_match.matching.balance import Variable, moments, variables, yardstick
+from te_match.matching.balance import Variable, moments, variables, weights_before, yardstick
 from te_match.matching.design import MatchedDesign
 
 MAX_LEVELS = 200
@@ -77,7 +77,7 @@ def measure_balance(
 ) -> Balance:
     """``before`` marks the rows that count before matching, if not all do."""
     sample = design.sample
-    stages = np.array([design.w if before is None else design.w * before, design.unit_weights])
+    stages = np.array([weights_before(design, before), design.unit_weights])
     used = slice(None) if before is None else np.flatnonzero(stages.any(axis=0))
     stages = stages[:, used]
     treated = sample.treated[used]

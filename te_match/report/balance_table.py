@@ -13,9 +13,9 @@ from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, Balance, BalanceByLevel, Particulars
 from te_match.report.grid import INDENT, Grid
-from te_match.report.missing_shares import MissingShares, missing_shares
+from te_match.report.missing_shares import MissingShares
 from te_match.report.render import MatchSummary
-from te_match.report.variable_labels import Labels
+from te_match.report.variable_labels import Labels, level_row
 
 _TITLE = "Balance before and after matching"
 # The usual mark of a highly skewed variable, whose mean says little of the typical unit.
@@ -27,24 +27,21 @@ def balance_table(
     balance: Balance,
     labels: Labels,
     detailed: bool,
-    missing: MissingShares | None = None,
+    missing: MissingShares,
+    remarks: list[str],
 ) -> MatchSummary:
-    """``missing`` is by default what the design's own data lack."""
-    notes = [balance_legend(design, detailed)]
-    if detailed and missing is None:
-        missing = missing_shares([design.sample.source], balance.variables)
-    if missing is not None and missing.legend:
-        notes.append(missing.legend)
-    grid = balance_grid(balance, labels, detailed=detailed, missing=missing and missing.cells)
-    return MatchSummary(_TITLE, [grid], notes)
+    """``remarks`` continue the legend."""
+    grid = balance_grid(balance, labels, detailed=detailed, missing=missing.cells)
+    legend = " ".join([balance_legend(design, detailed), *remarks])
+    return MatchSummary(_TITLE, [grid], filter(None, [legend, missing.legend]))
 
 
 def balance_table_by_level(
-    design: MatchedDesign, found: BalanceByLevel, labels: Labels, detailed: bool
+    design: MatchedDesign, found: BalanceByLevel, labels: Labels, detailed: bool, remarks: list[str]
 ) -> MatchSummary:
     grids = [
-        balance_grid(balance, labels, detailed=detailed, level=level)
-        for level, balance in zip(level_rows(found), found.levels.values(), strict=True)
+        balance_grid(balance, labels, detailed=detailed, level=level_row(found.name, level))
+        for level, balance in found.levels.items()
     ]
     spec = design.spec
     within = "Each level is standardised by its own rows."
@@ -53,22 +50,11 @@ def balance_table_by_level(
             f" Only the {spec.focal_noun}s have these levels, so before matching each is compared "
             f"with all the {ARM_NOUNS[spec.reservoir_arms[0]]}s."
         )
-    notes = [Note("", f"{balance_legend(design, detailed)} {within}")]
+    notes = [Note("", " ".join([balance_legend(design, detailed), within, *remarks]))]
     if found.matches_cross:
         text = "After matching, a level includes any matches that it drew from other levels."
         notes.append(Note("", text, advice="To match within levels, add the variable to exact=."))
-    return MatchSummary(
-        f"{_TITLE}, by {labels.of_factor(found.name)}",
-        grids,
-        [note.text for note in notes],
-        paper=(grids, [note.finding for note in notes]),
-    )
-
-
-def level_rows(found: BalanceByLevel) -> list[Variable]:
-    """The levels as if they were a factor's rows, so that they take labels in the same way."""
-    name = found.name
-    return [Variable(f"{name}[T.{level}]", np.empty(0), name, str(level)) for level in found.levels]
+    return MatchSummary(f"{_TITLE}, by {labels.of_factor(found.name)}", grids, notes)
 
 
 def balance_grid(

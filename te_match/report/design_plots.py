@@ -9,15 +9,14 @@ from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice
 from te_match.data.formula import bare_name
 from te_match.exceptions import NotApplicableError
-from te_match.matching.balance import Variable, variables
+from te_match.matching.balance import Variable, variables, weights_before
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.balance import Balance
 from te_match.report.figures import (
     ARM_COLOURS,
-    BLUE,
-    ORANGE,
+    GREY,
     axes,
     axes_with_rows,
     guide,
@@ -45,14 +44,15 @@ def plot_balance(
     gaps = balance.frame.xs("std_diff", axis=1, level=1)
     shown = np.sort(np.array(labels.shown_rows(balance.variables), int))
     order = shown[np.argsort(gaps["before"].abs().to_numpy()[shown], kind="stable")]
-    gaps, place = gaps.iloc[order], np.arange(len(order))
+    gaps = gaps.iloc[order]
+    place = np.arange(len(order))
     ax = axes_with_rows(ax, [labels.of(balance.variables[row]) for row in order])
     ax.axvline(0, color="black", linewidth=0.8)
     for edge in (-threshold, threshold) if threshold else ():
         guide(ax, edge)
     ax.hlines(place, gaps["before"], gaps["after"], color="#cccccc", linewidth=1, zorder=1)
-    ax.plot(gaps["before"], place, "o", mfc="white", color=ORANGE, label="Before matching")
-    ax.plot(gaps["after"], place, "o", color=BLUE, label="After matching")
+    ax.plot(gaps["before"], place, "o", mfc="white", color=GREY, label="Before matching")
+    ax.plot(gaps["after"], place, "o", color="black", label="After matching")
     ax.set_xlabel("Standardised difference in means (treated \u2212 control)")
     legend(ax)
     return ax
@@ -68,7 +68,8 @@ def plot_overlap(
 ) -> "Axes":
     if len(chosen) > 1:
         return _plot_levels(design, ax, chosen, labels)
-    values, ax = chosen[0].values, axes(ax, 3.8)
+    values = chosen[0].values
+    ax = axes(ax, 3.8)
     is_chance = chosen[0].is_score and PROPENSITY in chosen[0].name.lower()
     if is_chance and 0 <= values.min() < values.max() <= 1:
         values, edges = _on_log_odds(values, ax)
@@ -80,7 +81,8 @@ def plot_overlap(
         before, after = (
             np.histogram(values[rows], edges, weights=w)[0] for w in _stages(design, arm)
         )
-        shares[arm], sign = before, 1 if arm else -1
+        shares[arm] = before
+        sign = 1 if arm else -1
         ax.stairs(sign * before, edges, fill=True, color=colour, alpha=0.3, label=f"{name}, all")
         ax.stairs(sign * after, edges, color=colour, linewidth=1.4, label=f"{name}, matched")
     ax.axhline(0, color="black", linewidth=0.8)
@@ -99,7 +101,8 @@ def _count_scarce_units(
 
     A log scale would show those bars too, but it makes poor overlap look good.
     """
-    sample, scale = design.sample, ax.xaxis.get_transform()
+    sample = design.sample
+    scale = ax.xaxis.get_transform()
     ends = scale.transform(edges)
     middles = scale.inverted().transform((ends[:-1] + ends[1:]) / 2)
     thinnest = _THINNEST_BAR * np.ptp(ax.dataLim.intervaly)
@@ -115,7 +118,8 @@ def _count_scarce_units(
 def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: Floats) -> None:
     """In a strip that is added beyond the arm's bars, under or over a line that explains it."""
     is_crowded = n_units.max() >= 100
-    (bottom, top), strip = ax.get_ylim(), 0.2 if is_crowded else 0.15
+    bottom, top = ax.get_ylim()
+    strip = 0.2 if is_crowded else 0.15
     room = strip * (top - bottom) / (1 - strip)
     ax.set_ylim(bottom - room * (not arm), top + room * arm)
     style: dict[str, Any] = {"color": colour, "va": "top" if arm else "bottom"}
@@ -157,7 +161,8 @@ def _plot_levels(
     names = [labels.own(level) or str(level.level) for level in levels]
     ax = axes_with_rows(ax, names)
     for arm, name, colour in _ARMS:
-        rows, place = design.sample.treated == arm, np.arange(len(levels)) + (0.2 if arm else -0.2)
+        rows = design.sample.treated == arm
+        place = np.arange(len(levels)) + (0.2 if arm else -0.2)
         before, after = ([level.values[rows] @ w for level in levels] for w in _stages(design, arm))
         ax.barh(place, before, 0.36, color=colour, alpha=0.3, label=f"{name}, all")
         ax.barh(place, after, 0.36, fill=False, edgecolor=colour, lw=1.4, label=f"{name}, matched")
@@ -170,8 +175,9 @@ def _plot_levels(
 
 def _stages(design: MatchedDesign, arm: bool) -> list[Floats]:
     """Each of the arm's rows' share of it, before matching and after."""
-    rows, counts = design.sample.treated == arm, design.sample.counts
-    weights = [(counts * w)[rows] for w in (design.w, design.unit_weights)]
+    rows = design.sample.treated == arm
+    counts = design.sample.counts
+    weights = [(counts * w)[rows] for w in (weights_before(design), design.unit_weights)]
     return [w / w.sum() for w in weights]
 
 
@@ -198,7 +204,8 @@ def _on_log_odds(chances: Floats, ax: "Axes") -> tuple[Floats, Floats]:
 
 
 def _default_variable(design: MatchedDesign) -> list[Variable]:
-    sample, score = design.sample, design.geometry.score
+    sample = design.sample
+    score = design.geometry.score
     if score is not None:
         return [Variable(f"{score.name.title()} score", score.values, "", is_score=True)]
     terms = terms_of(sample)

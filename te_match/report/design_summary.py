@@ -4,6 +4,7 @@ import numpy as np
 
 from te_match.common.arrays import sum_by
 from te_match.common.notes import Note, counted
+from te_match.data.clusters import EACH_ROW
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
 from te_match.matching.design import MatchedDesign
@@ -29,7 +30,9 @@ _ORDERS = {
 
 
 def overview(design: MatchedDesign, outcome: str | None) -> Grid:
-    sample, spec, names = design.sample, design.spec, design.sample.description
+    sample = design.sample
+    spec = design.spec
+    names = design.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
     replacement = "Yes" if spec.replace else f"No ({spec.assignment})"
     left = {
@@ -58,7 +61,10 @@ def overview(design: MatchedDesign, outcome: str | None) -> Grid:
 
 
 def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str, str]) -> Grid:
-    sample, spec, names = design.sample, design.spec, design.sample.description
+    sample = design.sample
+    spec = design.spec
+    names = design.sample.description
+    clusters = sample.clusters
     trim = "to the common support of the score" if spec.trim else ""
     if isinstance(spec.trim, tuple):
         trim = f"to propensity scores from {spec.trim[0]:g} to {spec.trim[1]:g}"
@@ -79,7 +85,8 @@ def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str
         "Bias terms": _describe_adjustment(adjustment, sample.covariates),
         "Frequencies": names.freq_weights or "",
         "Survey weight": names.sampling_weights or "",
-        "Clusters": sample.clusters.name if sample.clusters else "",
+        "Clusters": clusters.name if clusters and clusters.name != EACH_ROW else "",
+        "Survey strata": clusters.strata.name if clusters and clusters.strata else "",
     } | more
     return Grid(None, [[f"{name}:", text] for name, text in lines.items() if text], "lw")
 
@@ -102,15 +109,16 @@ def _describe_neighbors(spec: Specification) -> str:
     if spec.is_full:
         return f"all in the set, {_TIES[spec.ties]}"
     if spec.n_neighbors is not None:
-        fewest = f"{spec.min_neighbors} to " * (spec.min_neighbors < spec.n_neighbors)
+        fewest = f"{spec.min_neighbors} to " if spec.min_neighbors < spec.n_neighbors else ""
         return f"{fewest}{spec.n_neighbors}, {_TIES[spec.ties]}"
     everyone = "all, weighted by a kernel" if spec.kernel else "all within the caliper"
     everyone = "all in the stratum" if spec.takes_whole_strata else everyone
-    return everyone + f", at least {spec.min_neighbors}" * (spec.min_neighbors > 1)
+    return f"{everyone}, at least {spec.min_neighbors}" if spec.min_neighbors > 1 else everyone
 
 
 def _describe_coarsening(design: MatchedDesign) -> str:
-    coarsening, names = design.spec.coarsening, design.sample.covariates.names
+    coarsening = design.spec.coarsening
+    names = design.sample.covariates.names
     if coarsening is None:
         return ""
     by_rule: dict[str, list[str]] = {}
@@ -144,7 +152,7 @@ def _describe_kernel(design: MatchedDesign) -> str:
     variable = design.spec.kernel_variable
     names = design.sample.covariates.names
     name = f"the {variable} score" if isinstance(variable, str) else names[variable]
-    cut_off = ", and there is no cut-off" * kernel.is_normal
+    cut_off = ", and there is no cut-off" if kernel.is_normal else ""
     return f"{kernel.title}, on {name}; its caliper is the bandwidth{cut_off}"
 
 
@@ -159,7 +167,8 @@ def _describe_sets(design: MatchedDesign) -> str:
 
 
 def _describe_score(design: MatchedDesign, name: str) -> str:
-    sample, spec = design.sample, design.spec
+    sample = design.sample
+    spec = design.spec
     terms = "the covariates" if sample.score_terms is None else _term_list(terms_of(sample))
     if name != PROPENSITY:
         return f"the controls' outcome, predicted linearly from {terms}"
@@ -177,8 +186,10 @@ def _score_scale(design: MatchedDesign) -> str:
 
 
 def _describe_calipers(design: MatchedDesign) -> str:
-    spec, covariates = design.spec, design.sample.covariates
-    is_raw, parts = spec.caliper_units == "raw", []
+    spec = design.spec
+    covariates = design.sample.covariates
+    is_raw = spec.caliper_units == "raw"
+    parts = []
     for name, width in spec.score_calipers.items():
         scale = _score_scale(design) if name == PROPENSITY else f"the {name} score"
         size = width * design.geometry.scales.scores[name]
@@ -193,7 +204,7 @@ def _describe_calipers(design: MatchedDesign) -> str:
 def _describe_adjustment(adjustment: Adjustment | None, covariates: Columns) -> str:
     if adjustment is None:
         return ""
-    whole_arm = ", fitted on the whole arm" * (not adjustment.on_matches)
+    whole_arm = "" if adjustment.on_matches else ", fitted on the whole arm"
     is_repeat = adjustment.terms.names == covariates.names and len(covariates.names) > 4
     terms = "the covariates" if is_repeat else _term_list(adjustment.terms)
     return f"{terms} ({adjustment.regression.title}{whole_arm})"

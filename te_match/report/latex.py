@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from te_match.report.grid import FIGURES, INDENT, NUMBER, Grid, Table
+from te_match.report.grid import FIGURES, INDENT, MARKS, NUMBER, Grid, Table
 from te_match.report.latex_characters import FALLBACK, FALLBACK_DEFINITION, characters, spell
 
 # The shortest line of the article class, at 10 to 12 points.
@@ -246,14 +246,16 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
 
 
 def _figures(text: str) -> str:
-    """Numbers are set as mathematics, for its minus sign. Stars hang, so that digits line up."""
+    """Numbers are set as mathematics, for its minus sign. Marks hang, so that digits line up."""
     written = []
-    for piece in re.findall(r"-?inf|-?\d+(?:[,.]\d+)*%?|\*+|.", text):
+    for piece in re.findall(rf"-?inf|-?\d+(?:[,.]\d+)*%?|[*{MARKS}]+|.", text):
         if NUMBER.fullmatch(piece):
             number = piece.replace("inf", r"\infty").replace(",", "{,}").replace("%", r"\%")
             written.append(f"${number}$")
+        elif piece[0] in f"*{MARKS}":
+            written.append(rf"\rlap{{{_escape(piece)}}}")
         else:
-            written.append(rf"\rlap{{$^{{{piece}}}$}}" if "*" in piece else spell(piece))
+            written.append(spell(piece))
     return "".join(written)
 
 

@@ -1,15 +1,16 @@
 """The share of each variable that was missing, for Table 1."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.formula import parse_terms
+from te_match.data.sample import Sample
 from te_match.data.source import Source
-from te_match.exceptions import MatchError
+from te_match.exceptions import DataError, MatchError
 from te_match.matching.balance import Variable
 
 _SUPPLIED = "Missing is the share of all the rows supplied that lacked the variable."
@@ -26,9 +27,19 @@ class MissingShares(NamedTuple):
     legend: str
 
 
-def missing_shares(sources: Sequence[Source | None], rows: list[Variable]) -> MissingShares:
-    """From the data as supplied, or from what differs between several imputed copies of them."""
-    known = [source for source in sources if source is not None]
+def missing_shares(
+    samples: Sequence[Sample], rows: list[Variable], incomplete: Any = None
+) -> MissingShares:
+    """From the data as supplied or ``incomplete``, or from what differs between imputations."""
+    known = [sample.source for sample in samples if sample.source is not None]
+    if incomplete is not None:
+        n_rows = len(known[0])
+        known = [Source(incomplete)]
+        if len(known[0]) != n_rows:
+            raise DataError(
+                f"incomplete has {len(known[0]):,} rows, and the data that were matched have "
+                f"{n_rows:,}. Give the same rows, as they were before imputing."
+            )
     is_imputed = len(known) > 1
     nothing = MissingShares({}, _UNKNOWN if is_imputed else "")
     if not all(source.frame.index.equals(known[0].frame.index) for source in known):
@@ -70,4 +81,4 @@ def _columns_of(term: str, sources: list[Source]) -> list[str]:
             names = [name for own in parse_terms(term) for part in own for name in part.variables]
         except MatchError:  # The name of an array, or of the row that marks a term's gaps.
             return []
-    return [name for name in names if sources and all(source.has(name) for source in sources)]
+    return [name for name in names if all(source.has(name) for source in sources)]

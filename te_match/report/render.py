@@ -10,15 +10,16 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import IO, Any
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import Cell, SimpleTable
 
 from te_match.common.checks import check_text
+from te_match.common.notes import Note
 from te_match.exceptions import OptionError
 from te_match.report import latex, markup, text, word
+from te_match.report.doubts import footnotes
 from te_match.report.grid import NUMBER, Grid, Table, one_line
-
-__all__ = ["Grid", "MatchSummary"]
 
 _NOTE_NUMBER = re.compile(r"^\[\d+\] ")
 _LATEX_LABEL = re.compile(r"[^\\{}%#~^$&\x00-\x1f]+")
@@ -27,28 +28,28 @@ _LATEX_LABEL = re.compile(r"[^\\{}%#~^$&\x00-\x1f]+")
 class MatchSummary(Summary):
     """A statsmodels ``Summary`` in which names and notes stay text in every format.
 
-    Every format shows ``tables`` and ``extra_txt`` as they stand, edits included. LaTeX and Word
-    show the grids and notes of ``paper`` in place of those that the user has left alone. Its grids
-    stand for ``grids`` in order, and any that it lacks at the end are left out.
+    Every format shows ``tables`` and ``extra_txt`` as they stand, edits included. Of those that
+    the user has left alone, LaTeX and Word show the notes without their advice, and the grids of
+    ``paper``. These stand for ``grids`` in order, and any that it lacks at the end are left out.
     """
 
     def __init__(
         self,
         title: str,
         grids: list[Grid],
-        notes: list[str],
-        *,
-        paper: tuple[list[Grid], list[str]] | None = None,
+        notes: Iterable[Note | str],
+        paper: list[Grid] | None = None,
     ) -> None:
         super().__init__()
         self._title = title
         self._grids = grids
-        self._notes = notes
-        self._paper = paper
+        self._paper = grids if paper is None else paper
+        given = (Note("", note) if isinstance(note, str) else note for note in notes)
+        self._notes = {one_line(note.text): note for note in given}
         self._own_tables = [_to_table(grid) for grid in grids]
         self.tables = list(self._own_tables)
         self.extra_txt: str | None = None
-        self.add_extra_txt(notes)
+        self.add_extra_txt(self._notes)
 
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add a note, or several, below the others."""
@@ -145,22 +146,31 @@ class MatchSummary(Summary):
         return Table(title, [grid for grid in grids if grid.align], self._note_lines())
 
     def _for_paper(self) -> Table:
-        if self._paper is None:
-            return self._table(self._grids)
-        grids, notes = self._paper
-        return self._table(grids)._replace(notes=self._paper_notes(notes))
-
-    def _paper_notes(self, paper: list[str]) -> list[str]:
-        """The paper's notes, less those that the user removed, and then the user's own."""
-        own = list(map(one_line, self._notes))
+        """Its own notes, less those that the user removed, come before the user's."""
         shown = [_NOTE_NUMBER.sub("", line) for line in self._note_lines() if line.strip()]
-        removed = set(own) - set(shown)
-        is_cleared = bool(own) and removed == set(own)
-        kept = [] if is_cleared else [note for note in paper if one_line(note) not in removed]
-        return _numbered([*kept, *(note for note in shown if note not in own)])
+        own = footnotes(self._notes[text] for text in shown if text in self._notes)
+        notes = _numbered([*own, *(text for text in shown if text not in self._notes)])
+        return self._table(self._paper)._replace(notes=notes)
 
     def _note_lines(self) -> list[str]:
         return [one_line(line) for line in (self.extra_txt or "").splitlines()]
+
+
+class PaperTable(MatchSummary):
+    """What `te_match.table` returns. Its notes have marks of their own, in place of numbers."""
+
+    def __init__(self, title: str, grid: Grid, notes: list[str], index: list[str]) -> None:
+        super().__init__(title, [grid], [])
+        self._index = index
+        self.extra_txt = "\n".join(map(one_line, notes))
+
+    def as_frame(self) -> pd.DataFrame:
+        """The cells as text, before any edit. For numbers, see each result's ``summary_frame``."""
+        heading, *rows = (row[1:] for row in self._grids[0].rows)
+        return pd.DataFrame(rows, self._index, heading)
+
+    def _for_paper(self) -> Table:
+        return self._table(self._grids)
 
 
 def _numbered(notes: Iterable[str], first: int = 1) -> list[str]:

@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 from difflib import SequenceMatcher
 from typing import Any
 
+import numpy as np
+
 from te_match.common.notes import Note, raise_warnings
 from te_match.data.formula import bare_name
 from te_match.exceptions import MatchWarning, OptionError
@@ -36,6 +38,9 @@ class Labels:
         found = self._first([term, bare_name(term)])
         return bare_name(term) if found is None else found
 
+    def of_level(self, name: str, level: Any) -> str:
+        return self.of(level_row(name, level))
+
     def shown_rows(self, rows: list[Variable]) -> list[int]:
         """The positions of the rows to show, with a factor's levels together and in their order.
 
@@ -58,13 +63,15 @@ class Labels:
         One dictionary may serve many tables, so other unused keys pass in silence, as do the
         names of the data's ``columns``.
         """
-        known, unlabelled = set(columns), []
+        known = set(columns)
+        unlabelled = []
         for row in rows:
             factor = [] if row.level is None else [bare_name(row.term), row.term]
             for keys in (self._keys(row), factor):
                 known.update(keys)
                 unlabelled += keys if self._first(keys) is None else []
-        used, notes = set(map(_unspaced, known)), []
+        used = set(map(_unspaced, known))
+        notes = []
         for key in self._texts:
             if _unspaced(key) in used or bare_name(key) in known or not unlabelled:
                 continue
@@ -78,7 +85,8 @@ class Labels:
         """Every name for the row, beginning with the one that is printed."""
         if variable.level is None:
             return [variable.name]
-        term, level = variable.term, variable.level
+        term = variable.term
+        level = variable.level
         factors = (self.of_factor(term), bare_name(term), term)
         return [*(f"{name}: {level}" for name in factors), variable.name, f"{term}[{level}]"]
 
@@ -89,13 +97,19 @@ class Labels:
         return next((text for text in found if text is not None), None)
 
 
+def level_row(name: str, level: Any) -> Variable:
+    """A level as if it were a factor's row, so that it takes labels in the same way."""
+    return Variable(f"{name}[T.{level}]", np.empty(0), name, str(level))
+
+
 def _unspaced(name: str) -> str:
     """Without the spaces beside signs and brackets."""
     return re.sub(r" *([^\w ]) *", r"\1", name)
 
 
 def _likeness(key: str, name: str) -> float:
-    key, name = key.casefold(), name.casefold()
+    key = key.casefold()
+    name = name.casefold()
     if key != name and re.sub(r"\d", "", key) == re.sub(r"\d", "", name):
         return 0.0  # another wave or year of the same variable
     is_shuffled = sorted(key) == sorted(name)

@@ -1,6 +1,7 @@
 """The parts that every summary is made of."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,13 +23,14 @@ if TYPE_CHECKING:
 def document(
     title: str, grids: list[Grid], notes: Iterable[Note], paper_grids: list[Grid] | None = None
 ) -> "MatchSummary":
-    """A paper's formats show the notes without their advice to the analyst."""
+    """A paper's formats leave out the preset, whose meaning the other lines give in words."""
     from te_match.report.render import MatchSummary  # statsmodels is slow to import
 
-    notes = list(notes)
-    texts = list(dict.fromkeys(note.text for note in notes))
-    findings = list(dict.fromkeys(note.finding for note in notes if note.finding))
-    return MatchSummary(title, grids, texts, paper=(paper_grids or grids, findings))
+    paper = [
+        replace(grid, body=[row for row in grid.body if grid.header or row[0] != "Preset:"])
+        for grid in paper_grids or grids
+    ]
+    return MatchSummary(title, grids, notes, paper)
 
 
 def heading(studies: Sequence[Study], outcome: str | None, lines: Mapping[str, str]) -> list[Grid]:

@@ -10,12 +10,14 @@ import patsy
 from te_match.common.checks import check_flag
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import NotApplicableError
+from te_match.exceptions import NotApplicableError, OptionError
 from te_match.matching.balance import Variable, variables
 from te_match.matching.design import MatchedDesign
 from te_match.report import design_plots, rows
 from te_match.report.balance import Balance, measure_balance, measure_by_level
-from te_match.report.variable_labels import Labels
+from te_match.report.flow import Flow
+from te_match.report.missing_shares import MissingShares, missing_shares
+from te_match.report.variable_labels import Labels, level_row
 from te_match.results.pooling import balance_across, mean_balance, mean_balance_by_level
 from te_match.results.study import Study
 
@@ -151,7 +153,13 @@ class DesignViews(Generic[Part]):
         return balance_across([list(map(measured, own)) for own in self._all_studies])
 
     def balance_table(
-        self, terms: Any = None, labels: Any = None, *, by: Any = None, detailed: bool = False
+        self,
+        terms: Any = None,
+        labels: Any = None,
+        *,
+        by: Any = None,
+        detailed: bool = False,
+        incomplete: Any = None,
     ) -> "MatchSummary":
         """A paper's Table 1. A factor with two levels gets one row.
 
@@ -166,6 +174,11 @@ class DesignViews(Generic[Part]):
             formula, or as the table prints it, such as ``"sex: 1"``.
         detailed : bool
             Show the mean (SD) of each measurement, and n (%) for each level or 0/1 variable.
+            A measurement whose skewness passes 1 in either arm gains its median and quartiles.
+            Without ``by``, a last column has the share of each variable that was missing, if any.
+        incomplete : DataFrame, optional
+            The data before they were imputed, for the shares that were missing. Without it, they
+            are judged from the values that differ between the imputed frames.
 
         Returns
         -------
@@ -186,25 +199,52 @@ class DesignViews(Generic[Part]):
         >>> print(table.as_csv().splitlines()[4])
         Women,1 (50.0%),2 (50.0%),0.00,1 (50.0%),1 (50.0%),0.00
         """
-        from te_match.report.balance_table import balance_table, balance_table_by_level, level_rows
+        from te_match.report.balance_table import balance_table, balance_table_by_level
 
         check_flag("detailed", detailed)
+        if incomplete is not None and (by is not None or not detailed):
+            raise OptionError("incomplete= is for a table with detailed=True, and without by=.")
         environment = patsy.EvalEnvironment.capture(1)
         studies = self._studies("balance_table()")
         design = studies[0].design
-        if by is None:
-            balance = balance_of(studies, terms, environment)
-            checked = self._labels(labels, balance.variables)
-            table = balance_table(design, balance, checked, detailed)
-        else:
+        remarks = list(studies[0].balance_remarks)
+        if len(studies) > 1:
+            remarks.append(f"Each figure is the mean over {len(studies):,} imputations.")
+        if by is not None:
             found = mean_balance_by_level(
                 [measure_by_level(s.design, _further(s, terms, environment), by) for s in studies]
             )
-            named = [*next(iter(found.levels.values())).variables, *level_rows(found)]
-            table = balance_table_by_level(design, found, self._labels(labels, named), detailed)
-        if len(studies) > 1:
-            table.add_extra_txt(f"Each figure is the mean over {len(studies):,} imputations.")
-        return table
+            levels = [level_row(found.name, level) for level in found.levels]
+            checked = self._labels(labels, [*next(iter(found.levels.values())).variables, *levels])
+            return balance_table_by_level(design, found, checked, detailed, remarks)
+        balance = balance_of(studies, terms, environment)
+        missing = MissingShares({}, "")
+        if detailed:
+            missing = missing_shares(
+                [s.design.sample for s in studies], balance.variables, incomplete
+            )
+        checked = self._labels(labels, balance.variables)
+        return balance_table(design, balance, checked, detailed, missing, remarks)
+
+    def flow(self) -> Flow:
+        """What became of the units, from those supplied to those analysed.
+
+        Returns
+        -------
+        DataFrame
+            The columns are ``treated`` and ``control``. The first row, "Supplied", less a row for
+            each reason that any left for, gives the last, "Analysed". After `te_match.pool` they
+            are means over the imputations. It prints as a table, and has ``as_text``,
+            ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> data = {"d": [1, 0, 0, 1, 0, 0], "age": [30, 31, 51, 40, 38, None]}
+        >>> MatchATET.from_formula("~ d | age", data).flow()["control"].to_dict()
+        {'Supplied': 4, 'Missing values': 1, 'Not used as a match': 1, 'Analysed': 2}
+        """
+        return Flow.of([study.headcount() for study in self._studies("flow()")])
 
     def plot_balance(
         self,

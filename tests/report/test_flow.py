@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from te_match import MatchATC, MatchATE, MatchATET
-from te_match.report.flow import Flow, headcount
-from te_match.results.views import design_of
+from te_match import MatchATC, MatchATE, MatchATET, pool
 from tests.helpers import ignores_doubts, simulated
 
 pytestmark = ignores_doubts
@@ -18,10 +16,6 @@ DATA = simulated(300).assign(
     w=lambda f: f["w"].mask(f.index % 13 == 0, 0),
     n=lambda f: f.index % 3,
 )
-
-
-def flow_of(model):
-    return Flow.of([headcount(design_of(model))])
 
 
 def by_arm(rows, sizes=None):
@@ -42,7 +36,7 @@ def by_arm(rows, sizes=None):
 )
 def test_each_row_counts_the_units_that_it_names(kind, options):
     model = kind.from_formula("y ~ d | a + b", DATA, **options)
-    flow, analysed = flow_of(model), model.matched_data()
+    flow, analysed = model.flow(), model.matched_data()
     left_out = model.unmatched.difference(analysed.index)
     weightless = (DATA["w"] == 0) & DATA["a"].notna() & ("sampling_weights" in options)
     shortage = "Too few eligible matches" if "n_neighbors" in options else "No eligible match"
@@ -63,7 +57,7 @@ def test_each_row_counts_the_units_that_it_names(kind, options):
 
 
 def test_frequencies_count_as_units():
-    flow = flow_of(MatchATET.from_formula("y ~ d | a + b", DATA, freq_weights="n"))
+    flow = MatchATET.from_formula("y ~ d | a + b", DATA, freq_weights="n").flow()
     assert flow.loc["Supplied"].tolist() == by_arm(DATA, "n")
     assert flow.loc["Missing values"].tolist() == by_arm(DATA[DATA["a"].isna()], "n")
 
@@ -71,7 +65,7 @@ def test_frequencies_count_as_units():
 def test_a_unit_whose_matches_were_taken_is_told_from_one_that_had_none():
     data = {"d": [1, 1, 1, 0, 0, 0, np.nan], "x": [1, 1.1, 50, 1, 20, 30, 2]}
     model = MatchATET.from_formula("~ d | x", data, replace=False, caliper=1, caliper_units="raw")
-    flow = flow_of(model)
+    flow = model.flow()
     assert flow.T.to_dict("list") == {
         "Supplied": [3, 3],
         "No eligible match": [1, 0],
@@ -83,7 +77,7 @@ def test_a_unit_whose_matches_were_taken_is_told_from_one_that_had_none():
 
 
 def test_it_is_a_frame_with_a_summarys_formats(typeset, tmp_path):
-    flow = pickle.loads(pickle.dumps(flow_of(MatchATET.from_formula("y ~ d | a + b", DATA))))
+    flow = pickle.loads(pickle.dumps(MatchATET.from_formula("y ~ d | a + b", DATA).flow()))
     assert isinstance(flow, pd.DataFrame)
     assert type(flow / 2) is type(flow.copy()) is type(flow.T) is pd.DataFrame
     assert str(flow) == flow.as_text()
@@ -92,3 +86,23 @@ def test_it_is_a_frame_with_a_summarys_formats(typeset, tmp_path):
     typeset(flow.as_latex(caption="Flow"))
     flow.as_docx(tmp_path / "flow.docx")
     assert (tmp_path / "flow.docx").exists()
+
+
+def test_a_result_has_its_designs_flow_even_if_unused_controls_lack_the_outcome():
+    design = MatchATET.from_formula("~ d | a + b", DATA)
+    outcome = DATA["y"].where(DATA.index.isin(design.matched_data().index))
+    res = design.with_outcome(outcome).fit()
+    assert res.flow().equals(design.flow())
+    assert res.subgroups("g").flow().equals(design.flow())
+
+
+def test_pooled_counts_are_rounded_means_that_still_add_up():
+    draws = np.random.default_rng(0).normal(size=(3, len(DATA)))
+    frames = [DATA.assign(a=DATA["a"].fillna(pd.Series(draw))) for draw in draws]
+    designs = [MatchATET.from_formula("y ~ d | a + b", frame, caliper=0.15) for frame in frames]
+    mean = sum(design.flow() for design in designs) / 3
+    assert (mean % 1 > 0).any(axis=None)
+    for flow in (pool(designs).flow(), pool([design.fit() for design in designs]).flow()):
+        assert flow.iloc[0].tolist() == flow.iloc[1:].sum().tolist() == by_arm(DATA)
+        assert ((flow - mean).abs() < 1).all(axis=None)
+        assert "means over 3 imputed data sets" in flow.as_text()

@@ -1,13 +1,16 @@
 import csv
 import io
 import pickle
+import re
 
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.iolib.table import SimpleTable
 
-from te_match import OptionError
-from te_match.report.render import Grid, MatchSummary
+from te_match import AssumptionWarning, OptionError
+from te_match.common.notes import Note
+from te_match.report.grid import Grid
+from te_match.report.render import MatchSummary
 from tests.helpers import simulated
 
 FORMATS = ["as_text", "as_latex", "as_html", "as_csv"]
@@ -17,8 +20,10 @@ BARE_METHODS = Grid(["method", "std err"], [["ai", "0.25"]], "lr")
 
 
 def summary(for_paper=False):
-    paper = ([DETAILS, BARE_METHODS], ["Caveat", "Source"]) if for_paper else None
-    return MatchSummary("Title", [DETAILS, METHODS], ["Advice", "Caveat"], paper=paper)
+    if not for_paper:
+        return MatchSummary("Title", [DETAILS, METHODS], ["Advice", "Caveat"])
+    notes = [Note("", "", advice="Advice"), Note("", "Caveat")]
+    return MatchSummary("Title", [DETAILS, METHODS], notes, paper=[DETAILS, BARE_METHODS])
 
 
 def named(*names):
@@ -68,7 +73,7 @@ def test_removed_tables_and_notes_are_gone(form, for_paper):
     found.extra_txt = None
     written = getattr(found, form)()
     assert "0.25" in written
-    assert not any(word in written for word in ["wage", "Advice", "Caveat", "Source"])
+    assert not any(word in written for word in ["wage", "Advice", "Caveat"])
     found.tables = []
     assert "0.25" not in getattr(found, form)()
 
@@ -79,10 +84,23 @@ def test_only_latex_shows_the_paper_version():
     found.add_extra_txt("Mine")
     latex = found.as_latex()
     assert "advice" not in latex.lower()
-    assert "{[}1{]} Caveat\\par\n{[}2{]} Source\\par\n{[}3{]} Mine" in latex
+    assert "{[}1{]} Caveat\\par\n{[}2{]} Mine" in latex
     for written in found.as_text(), found.as_html(), found.as_csv():
         assert "ADVICE" in written
-        assert "Source" not in written
+        assert "Advice" in written
+
+
+def test_a_paper_has_at_most_four_footnotes_and_loses_no_finding():
+    remarks = [Note("", f"Remark {n}.") for n in range(3)]
+    doubts = [Note("", f"Doubt {n}.", AssumptionWarning, "Advice.") for n in range(5)]
+    found = MatchSummary("Title", [DETAILS], [*doubts, *remarks, *doubts])
+    found.extra_txt = found.extra_txt.replace("[1] Doubt 0. Advice.\n", "")
+    assert re.findall(r"\{\]\} (.*)\\par", found.as_latex()) == [
+        "Remark 0. Remark 1. Remark 2.",
+        "Doubt 1.",
+        "Doubt 2.",
+        "Doubt 3. Doubt 4.",
+    ]
 
 
 def test_tables_from_statsmodels_can_be_appended(typeset):
@@ -191,7 +209,7 @@ def test_a_footer_an_indent_and_centred_columns_reach_every_format(typeset):
     assert found.as_html().count('border-top:1px solid">') == 2
     assert "&emsp;" in found.as_html()
     latex = found.as_latex()
-    assert r"$-0.25$\rlap{$^{**}$}" in latex
+    assert r"$-0.25$\rlap{{*}{*}}" in latex
     assert "\\quad   Interval & ($-\\infty$ to $1{,}200$) \\tabularnewline\n\\midrule" in latex
     typeset(latex)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from te_match import MatchATET, MatchWarning, OptionError
+from te_match import DataError, MatchATET, MatchWarning, OptionError, pool
 from tests.helpers import simulated, words
 
 DATA = simulated(400).assign(
@@ -151,3 +151,29 @@ def test_the_missing_share_is_of_the_rows_supplied():
     assert shares == {"age": "5.0%", "region: east": "7.5%", "year": "0%", "age:b": "6.0%"}
     assert rows["region: west"][6] == rows["propensity score"][6] == ""
     assert "Missing" not in DESIGN.balance_table(detailed=True).as_text()
+
+
+def test_after_pooling_the_missing_share_is_exact_or_says_that_it_is_a_bound():
+    rng = np.random.default_rng(0)
+    gaps = DATA.assign(age=DATA["age"].mask(DATA.index < 40), sex=DATA["sex"].mask(DATA.index < 80))
+    frames = [
+        gaps.assign(
+            age=gaps["age"].fillna(50 + 10 * DATA["b"] + rng.normal(size=400)),
+            sex=gaps["sex"].where(gaps["sex"].notna(), rng.integers(2, size=400)),
+        )
+        for _ in range(3)
+    ]
+    designs = [MatchATET.from_formula("~ d | age + sex + year", frame) for frame in frames]
+    table = pool(designs).balance_table(detailed=True)
+    differs = np.ptp([frame["sex"] for frame in frames], axis=0).mean()
+    shares = [rows_of(table)[name][6] for name in ("age", "sex", "year")]
+    assert shares == ["10.0%", f"≥{differs:.1%}", "0%"]
+    assert "marks a lower bound" in words(table)
+    exact = rows_of(pool(designs).balance_table(detailed=True, incomplete=gaps))
+    assert [exact[name][6] for name in ("age", "sex", "year")] == ["10.0%", "20.0%", "0%"]
+    shuffled = MatchATET.from_formula("~ d | age + sex + year", frames[0].iloc[::-1])
+    assert "cannot be told" in words(pool([designs[1], shuffled]).balance_table(detailed=True))
+    with pytest.raises(DataError, match="same rows"):
+        designs[0].balance_table(detailed=True, incomplete=gaps.dropna())
+    with pytest.raises(OptionError, match="detailed=True"):
+        designs[0].balance_table(incomplete=gaps)

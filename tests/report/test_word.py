@@ -8,7 +8,8 @@ import pytest
 from docx.oxml.ns import qn
 
 from te_match import OptionError
-from te_match.report.render import Grid, MatchSummary
+from te_match.report.grid import Grid
+from te_match.report.render import MatchSummary
 from tests.report.test_render import balance, named, summary
 
 
@@ -57,7 +58,7 @@ def test_it_shows_the_paper_version_with_edits_and_a_caption():
         [["method", "std err"], ["ai", "0.25"]],
     ]
     texts = [paragraph.text for paragraph in document.paragraphs if paragraph.text]
-    assert texts == ["Table 2. R&D", "[1] Caveat", "[2] Source", "[3] Mine"]
+    assert texts == ["Table 2. R&D", "[1] Caveat", "[2] Mine"]
 
 
 def test_names_stay_text():

@@ -1,0 +1,40 @@
+"""The footnotes of a paper's tables."""
+
+from collections.abc import Iterable
+
+from te_match.common.notes import Note
+
+_MOST_FOOTNOTES = 4
+# The commonest doubts, by their briefs, without any one fit's figures.
+_SENTENCES = {
+    "poor balance": "Matching left some covariates poorly balanced.",
+    "matching bias": "Inexact matches may have left a bias that the interval does not allow for.",
+    "no overlap": "The arms overlap poorly in the covariates.",
+    "unmatched units": "Some units were left unmatched, so the effect is for the others.",
+    "many rows dropped": "Missing values removed many rows, or more of one arm than the other.",
+    "few treated": "There are too few treated units for the interval to be reliable.",
+    "few controls": "There are too few controls for the interval to be reliable.",
+    "few clusters": "There are too few clusters for the interval to be reliable.",
+    "few events": "There are too few events for the interval to be reliable.",
+    "few at risk": "Too few units were still at risk for the estimate to be reliable.",
+    "heavily shared matches": "Matches are reused so often that the interval may be too short.",
+    "skewed outcome": "The outcome is so skewed that the interval may not cover.",
+    "dependent censoring": "The covariates predict censoring, which may bias the estimate.",
+    "ignores the clusters": "The standard error ignores the clusters.",
+    "matches cross": "Some units were matched outside their own subgroup.",
+}
+
+
+def plain_words(note: Note) -> str:
+    return _SENTENCES.get(note.brief, note.finding)
+
+
+def footnotes(notes: Iterable[Note]) -> list[str]:
+    """The findings, without their advice. Too many make one of the remarks, and then the doubts."""
+    is_doubt = {note.finding: bool(note.warning) for note in notes if note.finding}
+    if len(is_doubt) <= _MOST_FOOTNOTES:
+        return list(is_doubt)
+    remarks = " ".join(text for text in is_doubt if not is_doubt[text])
+    texts = list(filter(None, [remarks, *filter(is_doubt.get, is_doubt)]))
+    last = min(len(texts), _MOST_FOOTNOTES) - 1
+    return [*texts[:last], " ".join(texts[last:])]

@@ -1,0 +1,192 @@
+"""What a paper's table shows of one analysis: one of ours, or a regression from statsmodels."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.checks import listed
+from te_match.common.notes import Note
+from te_match.data.formula import bare_name
+from te_match.data.sample import Description
+from te_match.exceptions import OptionError
+from te_match.report.balance import measure_balance
+from te_match.report.tables import format_pvalue
+from te_match.report.variable_labels import Labels
+from te_match.results.effects import Effects
+from te_match.results.result import Result, fits_of
+from te_match.results.study import NO_STANDARD_ERROR, Fit
+from te_match.results.summary import hypothesis_sentences
+
+# The row of a plain difference in means.
+EFFECT = "Effect"
+# The lines beneath the estimates.
+OUTCOME = "Outcome"
+ESTIMAND = "Estimand"
+IMBALANCE = "Largest imbalance"
+_ERRORS = "Standard error"
+# The tests that a result may have made of its estimates together, by their attributes.
+_TESTS = {"equality_pvalue": "Equal effects", "pretrend_pvalue": "Parallel trends"}
+_COVARIANCES = {
+    "nonrobust": "Conventional",
+    "fixed scale": "Conventional",
+    "naive": "Conventional",
+    "cluster": "Clustered",
+    "robust": "Robust",
+    "bias_reduced": "Robust",
+}
+
+
+class Entry(NamedTuple):
+    """One estimate. If it has the name of a ``ratio``, its figures are the logs of that."""
+
+    row: str
+    subject: str
+    ratio: str | None
+    value: float
+    std_error: float
+    pvalue: float
+    ends: Iterable[float]
+    doubts: tuple[Note, ...] = ()
+    # A lead or quantile has its place among those of the other columns.
+    rank: float = np.inf
+
+
+class Column(NamedTuple):
+    entries: list[Entry]
+    # The lines beneath the estimates, by their names.
+    lines: dict[str, str]
+    doubts: tuple[Note, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+
+def matching_column(result: Result[Any], labels: Labels) -> Column:
+    fits = fits_of(result)
+    index = fits.first.index
+    is_numbered = index.dtype.kind in "if" and index.name not in (
+        None,
+        *fits.first.studies[0].frame,
+    )
+    entries = []
+    for label, own, value, found in zip(
+        index, fits.by_label, fits.values, fits.findings, strict=True
+    ):
+        row, subject = _names(own[0], labels)
+        if isinstance(result, Effects):
+            row = _label(index.names, label, own[0].study.frame, labels)
+        figures = value, found.std_error, found.pvalue, found.interval(0.05)
+        # A test lacks a standard error as a matter of course; anything else needs its reason.
+        lacks = (NO_STANDARD_ERROR,) if np.isnan(found.pvalue) else ()
+        doubts = tuple(n for fit in own for n in fit.notes if n.warning or n.brief in lacks)
+        rank = label if is_numbered else np.inf
+        ratio = own[0].study.statistic.ratio_name
+        entries.append(Entry(row, subject, ratio, *figures, doubts, rank))
+    by_design = list(zip(*(own.studies for own in fits.imputations), strict=False))
+    sizes = np.array([np.mean([s.headcount().analysed for s in own], 0) for own in by_design])
+    balances = [measure_balance(study.design) for own in by_design for study in own]
+    gaps = pd.Series(
+        abs(gap)
+        for balance in balances
+        for gap, variable in zip(balance.frame["after", "std_diff"], balance.variables, strict=True)
+        if not variable.is_score
+    ).dropna()
+    lines = {
+        ESTIMAND: ", ".join(dict.fromkeys(own[0].design.spec.estimand for own in by_design)),
+        "Observations": "",
+        "Matched treated": _span(sizes[:, 0]),
+        "Matched controls": _span(sizes[:, 1]),
+        IMBALANCE: f"{gaps.max():.2f}" if len(gaps) else "",
+        "Imputations": f"{len(fits.imputations):,}" if fits.is_pooled else "",
+        # What stands in brackets after a method's name is its tuning.
+        _ERRORS: re.sub(r" \(.*?\)", "", fits.inference),
+    }
+    for attribute, name in _TESTS.items():
+        test = getattr(result, attribute, np.nan)
+        for of, pvalue in test.items() if isinstance(test, pd.Series) else [("", test)]:
+            about = f" by {labels.of_factor(of)}" if of else ""
+            lines[f"{name}{about}, p-value"] = format_pvalue(pvalue)
+    doubts = tuple(note for entry in entries for note in entry.doubts)
+    doubts += tuple(note for note in fits.notes if note.warning)
+    return Column(entries, lines, doubts, tuple(hypothesis_sentences(fits)))
+
+
+def _span(counts: Any) -> str:
+    return " to ".join(dict.fromkeys(f"{count:,.0f}" for count in (min(counts), max(counts))))
+
+
+def _names(fit: Fit, labels: Labels) -> tuple[str, str]:
+    """The row of an estimate that has no label, and what it is an effect on."""
+    statistic = fit.study.statistic
+    outcome = fit.estimate.outcome
+    if outcome.statistic is not None:
+        row = statistic.effect_name(fit.estimate)
+        row = row.replace("log ", "", 1) if statistic.ratio_name else row
+        return labels.of_factor(row[0].upper() + row[1:]), statistic.subject(labels)
+    name = str(fit.study.outcome_name)
+    subject = labels.of_factor(name)
+    if outcome.name == name:
+        return EFFECT, subject
+    # A study may analyse something that is made from the outcome, such as its change.
+    row = re.sub(rf"(?<!\S){re.escape(name)}(?!\S)", lambda _: subject, outcome.name, count=1)
+    return labels.of_factor(f"Effect on the {row}"), subject
+
+
+def _label(names: Any, label: Any, data: pd.DataFrame, labels: Labels) -> str:
+    """As in "Earnings", "sex: F" and "Lead 2"."""
+    texts = []
+    for name, part in zip(names, label if len(names) > 1 else [label], strict=True):
+        if name is None:
+            texts.append(labels.of_factor(str(part)))
+        elif name in data.columns:
+            texts.append(labels.of_level(name, part))
+        else:
+            texts.append(labels.of_factor(f"{name if texts else str(name).capitalize()} {part}"))
+    return ", ".join(texts)
+
+
+def regression_column(
+    label: Any, result: Any, term: str | None, ours: list[Description], labels: Labels
+) -> Column:
+    """``ours`` describes the table's own analyses, whose treatment is the default ``term``."""
+    model: Any = getattr(result, "model", None)
+    if not hasattr(model, "exog_names") or np.ndim(getattr(result, "params", 0)) != 1:
+        raise OptionError(
+            f"{label!r} is a {type(result).__name__}. A column takes a result of te_match, or of "
+            "statsmodels for one equation. If it is a model, call fit() first."
+        )
+    place = _place_of_term(label, list(model.exog_names), term, ours)
+    columns = (result.params, result.bse, result.pvalues, result.conf_int())
+    figures = [np.asarray(column)[place] for column in columns]
+    covariance = getattr(result, "cov_type", None) or "nonrobust"
+    link = getattr(model, "link", None) or getattr(getattr(model, "family", None), "link", None)
+    scale = type(link).__name__.lower()
+    entry = Entry(EFFECT, labels.of_factor(str(model.endog_names)), None, *figures)
+    if type(model).__name__ == "PHReg":
+        # Its outcome's name is that of the time, where ours is that of the event.
+        entry = Entry("Hazard ratio", "", "hazard ratio", *figures)
+        covariance = "nonrobust" if model.groups is None else "cluster"
+    errors = _COVARIANCES.get(covariance.lower(), f"Robust ({covariance})")
+    lines = {
+        "Link": "" if link is None or scale == "identity" else scale.capitalize(),
+        "Observations": f"{len(model.endog):,}" if hasattr(model, "endog") else "",
+        _ERRORS: "Rubin's rules" if hasattr(result, "frac_miss_info") else errors,
+    }
+    return Column([entry], lines)
+
+
+def _place_of_term(label: Any, names: list[str], term: str | None, ours: list[Description]) -> int:
+    """A factor's coefficient serves only for the treated level; another has the wrong sign."""
+    if term in names:
+        return names.index(term)
+    wanted = {term: None} if term else {own.treatment: own.treated_level for own in ours}
+    for place, name in enumerate(names):
+        factor, _, level = name.removesuffix("]").partition("[T.")
+        for treatment, treated in wanted.items():
+            levels = ("", "1", "1.0", "True") if treated is None else (treated,)
+            is_plain = treated in ("1", "1.0") and not level
+            if bare_name(factor) == bare_name(treatment) and (level in levels or is_plain):
+                return place
+    sought = f"has no coefficient for {listed(list(wanted))}" if wanted else "needs a term"
+    raise OptionError(f"{label!r} {sought}. Give term= one of its own: {listed(names, 12)}.")
