@@ -72,7 +72,9 @@ def test_without_censoring_they_are_ordinary_outcomes(options):
     survival = model.survival("t", "e")
     alive = model.with_outcome("I(t > 4)").fit("sandwich")
     assert_same(survival.at(4, "sandwich"), alive, rtol=1e-6)
-    assert_allclose(survival.at(4, "sandwich").contrasts().iloc[:5], alive.contrasts(), rtol=1e-6)
+    assert_allclose(
+        survival.at(4, "sandwich").contrasts().iloc[:5], alive.contrasts().iloc[:5], rtol=1e-6
+    )
     dead = model.with_outcome("I(t <= 4)").fit("sandwich")
     risk_ratio = survival.at(4, "sandwich").contrasts().loc["risk_ratio"]
     assert_allclose(risk_ratio, dead.contrasts().loc["ratio"], rtol=1e-6)

@@ -67,7 +67,8 @@ def censoring_notes(
             text = (
                 f"The covariates, above all {list(columns)[every[0].strongest]}, predict which "
                 f"matched {noun}s are censored ({share:.0%} are, before "
-                f"{times.clock.about(until)}). If they also predict the event, the result is biased."
+                f"{times.clock.about(until)}). If they also predict the event, the result is "
+                "biased."
             )
             advice = (
                 f"{shorter}, or match exactly on groups of that covariate and compare "

@@ -63,8 +63,11 @@ class Incidence:
         direct = ratio(later * self._survival_before, self.at_risk)
         still_to_come = sums_from_end(coefficients * self.risk) - later * self.risk
         indirect = ratio(still_to_come, self.survivors)
-        slopes = residual_sums(times, times.is_cause, self.cause_hazard, direct)
-        slopes -= residual_sums(times, times.event, self.hazard, indirect)
+        if times.others is None:
+            slopes = residual_sums(times, times.event, self.hazard, direct - indirect)
+        else:
+            slopes = residual_sums(times, times.is_cause, self.cause_hazard, direct)
+            slopes -= residual_sums(times, times.event, self.hazard, indirect)
         return dot(coefficients, self.risk) + self.total_weight * slopes
 
     def change(self, further_weights: Floats) -> Floats:

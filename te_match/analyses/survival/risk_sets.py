@@ -40,7 +40,8 @@ def at_risk(times: EventTimes, weights: Floats) -> Floats:
 
 def residual_sums(times: EventTimes, ends: Bools, hazard: Floats, factor: Floats) -> Floats:
     """For each row, ∫ factor dM, where M counts its event in ``ends`` less the hazard it ran."""
-    expected = np.r_[0, np.cumsum(factor * hazard)]
+    cumulative = np.cumsum(factor * hazard)
+    sums = ends * factor[times.rank] - cumulative[times.rank]
     return np.asarray(
-        ends * factor[times.rank] - expected[times.rank + 1] + expected[times.first_rank]
+        sums if times.entry is None else sums + np.r_[0, cumulative][times.first_rank]
     )

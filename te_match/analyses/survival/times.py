@@ -150,9 +150,8 @@ class EventTimes:
 
     @cached_property
     def first_rank(self) -> Ints:
-        """The place of the first distinct time at which each row is at risk."""
-        if self.entry is None:
-            return np.zeros_like(self.rank)
+        """With delayed entry, the place of the first distinct time at which each row is at risk."""
+        assert self.entry is not None
         return np.searchsorted(self.distinct, self.entry, "right")
 
     def as_stored(self, time: float) -> float:
