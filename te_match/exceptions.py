@@ -44,7 +44,7 @@ class MatchWarning(UserWarning):
 
 
 class UnmatchedWarning(MatchWarning):
-    """Some units found no match or were trimmed, so the effect is for the remaining ones."""
+    """Some units found no match, so the effect is for the remaining ones."""
 
 
 class SmallSampleWarning(MatchWarning):

@@ -12,7 +12,7 @@ import te_match
 from te_match import MatchATE, MatchATET, MatchPanel
 from te_match.analyses.panel.effects import PanelEffects
 from te_match.analyses.quantiles import QuantileEffects
-from te_match.analyses.subgroups import SubgroupEffects
+from te_match.analyses.subgroups.effects import SubgroupEffects
 from te_match.analyses.survival.analysis import Survival
 from tests.test_layers import FILES, PACKAGE
 

@@ -14,7 +14,7 @@ from te_match.analyses.hidden_bias.robustness_value import RobustnessValue, robu
 from te_match.analyses.hidden_bias.sensitivity import Bounds, plot_sensitivity
 from te_match.analyses.placebo import placebo_check
 from te_match.analyses.quantiles import QuantileEffects, quantile_fits
-from te_match.analyses.subgroups import SubgroupEffects, subgroup_fits
+from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.checks import check_fraction, check_text
 from te_match.common.notes import Note
 from te_match.common.parallel import Seed
@@ -159,7 +159,7 @@ class MatchResults(Result[Fits]):
             *summary.single_estimate(fits, alpha),
         ]
         if inference is None:
-            return summary.document(title or fits.first.title, grids, fits.notes)
+            return summary.document(title or fits.first.title, grids, self._notes)
         compared = comparison.compare(fits, inference, alpha, options).without_set_aside()
         [number] = tables.number_formats(fits.values, fits.std_errors, fits.intervals(alpha))
         paper = list(grids)
@@ -167,7 +167,7 @@ class MatchResults(Result[Fits]):
             paper.append(comparison.comparison_grid(compared, alpha, number, for_analyst=False))
         grids.append(comparison.comparison_grid(compared, alpha, number, for_analyst=True))
         advice = Note("", "", advice=compared.advice)
-        notes = [advice, *fits.notes, *comparison.comparison_notes(compared)]
+        notes = [advice, *self._notes, *comparison.comparison_notes(compared)]
         return summary.document(title or fits.first.title, grids, notes, paper)
 
     def compare(
@@ -328,8 +328,9 @@ class MatchResults(Result[Fits]):
         -------
         DataFrame
             The rows ``treated``, ``control``, ``difference``, ``ratio`` and ``odds_ratio``, with
-            ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``. For survival at a time, the
-            last row is the ``risk_ratio`` of having had the event.
+            ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``. Survival at a time also
+            has the ``risk_ratio`` of having had the event, and any risk ends with the
+            ``number_needed_to_treat``.
 
         Raises
         ------
@@ -341,6 +342,10 @@ class MatchResults(Result[Fits]):
         A ratio's interval is found on the log scale by the delta method. Its ``std_err`` is the
         ratio times the standard error of its log. A risk near 0 or 1 gets Wilson's interval.
         Over imputations, a ratio is pooled on the log scale too.
+
+        The number needed to treat is one over the risk that treatment takes away, where the event
+        is an outcome of 1. It is negative if treatment makes that event more common, even if the
+        event is a good one. If the difference's interval holds 0, its interval is infinite.
 
         Examples
         --------
@@ -354,7 +359,7 @@ class MatchResults(Result[Fits]):
         return contrasts(self._fits, alpha)
 
     def subgroups(self, by: Any) -> SubgroupEffects:
-        """The effect in each level of a variable.
+        """The effect in each level of a variable, or of several variables in turn.
 
         The covariance allows for matches that the levels share. Each level gets the checks on
         bias, balance, overlap and events that it would get alone. For a statistic of survival
@@ -362,14 +367,15 @@ class MatchResults(Result[Fits]):
 
         Parameters
         ----------
-        by : str or array_like
-            A column's name, or a value for each row of the data. Name it in the model's ``exact``
-            too, so that units are compared within their own level.
+        by : str, array_like or list
+            A column's name, a value for each row of the data, or a list of those. Name them in
+            the model's ``exact`` too, so that units are compared within their own level.
 
         Returns
         -------
         Effects
             By level, with ``equality_pvalue`` for the null that all the effects are equal.
+            For a list it is by variable and level, and its ``plot()`` is a journal's forest plot.
 
         Raises
         ------

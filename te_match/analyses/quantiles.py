@@ -133,7 +133,7 @@ class Quantile(Statistic):
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
         yield (
             "We compared the arms' weighted quantiles, which are not quantiles of the units' own "
-            "effects. In what follows, a unit's outcome is the quantile plus its influence on it."
+            "effects. Adjustment and inference used each quantile's influence function."
         )
 
     def in_r(self) -> RCode:
@@ -148,7 +148,7 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
     if outcome.statistic is not None:
         raise NotApplicableError(
             f"quantiles() needs an observed outcome, and this result is {outcome.statistic}. "
-            "For the quantiles of a survival time, see curves()."
+            "Use a fit of the outcome itself or, for a survival time, median() and curves()."
         )
     probabilities = _probabilities(given)
     linearised(fit.estimate, fit.found, "quantiles")

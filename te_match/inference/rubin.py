@@ -7,6 +7,7 @@ fits have k degrees of freedom on average, the pooled ones are those of Barnard 
     1 / df = λ² / (m - 1) + (k + 3) / ((k + 1) k (1 - λ))
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -64,8 +65,12 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
         return first
     pooled = rubins_rules([marginals([v], [f]) for v, f in zip(values, findings, strict=True)])
     [reference] = pooled.distribution.references()
+    hypothesis = first.hypothesis
+    if any(found.hypothesis != hypothesis for found in findings):
+        hypothesis = re.sub(r"\bthe [\d,]+ ", "the ", hypothesis)  # each kept another number
     return replace(
         first.restated(reference, pooled_notes([found.remarks for found in findings])),
+        hypothesis=hypothesis,
         label="; ".join(dict.fromkeys(found.label for found in findings)),
         facts=tuple(fact for fact in first.facts if all(fact in f.facts for f in findings)),
         missing_information=float(pooled.missing_information[0]),

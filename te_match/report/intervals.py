@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 # An interval this many times as long as the median one runs off the plot.
 _OUTSIZE = 8
 _MARGIN = 0.08
+# The ticks of a log axis within one power of ten, from fine to coarse.
+_ROUND_RATIOS = ([1, 1.1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9], [1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1])
+_MOST_TICKS = 7
 
 
 def plot_estimates(
@@ -25,17 +28,25 @@ def plot_estimates(
     *,
     upright: bool = False,
     as_ribbons: bool = False,
+    as_ratios: bool = False,
     is_hollow: Bools | None = None,
     color: Any = None,
     label: str | None = None,
 ) -> None:
     """Draw the estimates at their ``places``, with ``bands`` of intervals by name, widest first.
 
-    The intervals lie along the x axis unless they are ``upright``. Estimates that the axes hold
-    already stay in view.
+    The intervals lie along the x axis unless they are ``upright``. With ``as_ratios`` all the
+    figures are logs, and are drawn as ratios on a log axis. Estimates that the axes hold already
+    stay in view.
     """
     color = BLUE if color is None else color
     limits = axis_limits(np.r_[values, nulls], next(iter(bands.values())))
+    if as_ratios:
+        with np.errstate(over="ignore"):
+            bands = {name: np.exp(ends) for name, ends in bands.items()}
+        values = np.exp(values)
+        nulls = np.exp(nulls)
+        limits = np.exp(limits[0]), np.exp(limits[1])
     if ax.collections:
         earlier = ax.get_ylim() if upright else ax.get_xlim()
         limits = min(limits[0], earlier[0]), max(limits[1], earlier[1])
@@ -58,7 +69,22 @@ def plot_estimates(
     ax.plot(*points[:, ~is_hollow], marker, color=color, markersize=size, label=label)
     if is_hollow.any():
         ax.plot(*points[:, is_hollow], "o", color=color, markerfacecolor="white", markersize=size)
+    if as_ratios:
+        _log_axis(ax, limits)
     (ax.set_ylim if upright else ax.set_xlim)(*limits)
+
+
+def _log_axis(ax: "Axes", limits: tuple[float, float]) -> None:
+    """With a few round ratios as its ticks, written as plain numbers."""
+    ax.set_xscale("log")
+    powers = 10.0 ** np.arange(np.floor(np.log10(limits[0])), np.log10(limits[1]) + 1)
+    for steps in _ROUND_RATIOS:
+        ticks = np.outer(powers, steps).ravel()
+        ticks = ticks[(limits[0] <= ticks) & (ticks <= limits[1])]
+        if len(ticks) <= _MOST_TICKS:
+            break
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.set_xticks([], minor=True)
 
 
 def axis_limits(points: Floats, ends: Floats, outsize: float = _OUTSIZE) -> tuple[float, float]:

@@ -1,20 +1,18 @@
 """Several estimates with a joint covariance."""
 
 from collections.abc import Iterable
-from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats, Ints
 from te_match.common.checks import check_flag, check_text
 from te_match.common.notes import Note
-from te_match.exceptions import NotApplicableError
 from te_match.report.grid import Grid
 from te_match.report.tables import confidence, labelled_grid
 from te_match.results import summary
 from te_match.results.fits import Fits
+from te_match.results.maketables import offer_to_maketables
 from te_match.results.pooling import worst_balance
 from te_match.results.result import Result
 
@@ -119,9 +117,10 @@ class Effects(Result[Fits]):
         return ()
 
     def _joint_pvalue(self, rows: Ints, restrictions: Floats) -> float:
-        """For the null that these sums of these rows are all 0; NaN if no test is possible."""
-        if len(restrictions):
-            with suppress(NotApplicableError):
-                distribution = self._fits.distribution.take(rows)
-                return distribution.wald(restrictions, np.zeros(len(restrictions))).pvalue
-        return np.nan
+        return self._fits.joint_pvalue(rows, restrictions)
+
+    def _series(self, values: Any) -> pd.Series:
+        # maketables reads ``params`` to choose how to read the rest, and may have been imported
+        # only just now.
+        offer_to_maketables(Effects)
+        return super()._series(values)

@@ -5,6 +5,7 @@ A plain fit is one label by one imputation. `joint` adds labels, and `pool` adds
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,14 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats
-from te_match.common.checks import check_fraction, listed
+from te_match.common.arrays import Floats, Ints
+from te_match.common.checks import check_flag, check_fraction, listed
 from te_match.common.notes import Note
+from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import marginals, pooled_findings, pooled_notes, rubins_rules
 from te_match.report.methods.words import joined, level_name
-from te_match.report.tables import label_text
+from te_match.report.tables import confidence, label_text
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Steps
 from te_match.results.joining import join, with_own_blocks
@@ -176,6 +178,12 @@ class FitSet:
         return "; ".join(dict.fromkeys(found.label for found in self.findings))
 
     @property
+    def ratio_name(self) -> str | None:
+        """That of the ratio that every estimate is the log of, if there is one."""
+        names = {fit.study.statistic.ratio_name for fit in self.first.fits}
+        return names.pop() if len(names) == 1 else None
+
+    @property
     def missing_information(self) -> Floats:
         return np.array([found.missing_information for found in self.findings])
 
@@ -211,6 +219,26 @@ class FitSet:
             two_sided = self.alternative == "two-sided"
             alpha = self.distribution.pointwise_level(alpha, two_sided=two_sided)
         return np.array([found.interval(alpha) for found in self.findings])
+
+    def joint_pvalue(self, rows: Ints, restrictions: Floats) -> float:
+        """For the null that these sums of these rows are all 0; NaN if no test is possible."""
+        if len(restrictions):
+            with suppress(NotApplicableError):
+                zeros = np.zeros(len(restrictions))
+                return self.distribution.take(rows).wald(restrictions, zeros).pvalue
+        return np.nan
+
+    def bands(self, alpha: float, simultaneous: bool) -> dict[str, Floats]:
+        """The intervals of a plot by name, widest first."""
+        check_flag("simultaneous", simultaneous)
+        pointwise = self.intervals(alpha)
+        level = confidence(alpha)
+        if len(pointwise) == 1 or not simultaneous:
+            return {f"{level} interval": pointwise}
+        return {
+            f"{level} simultaneous interval": self.intervals(alpha, simultaneous=True),
+            f"{level} pointwise interval": pointwise,
+        }
 
 
 def _matters_alone(note: Note, fit: Fit) -> bool:

@@ -26,7 +26,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results.call import has_placeholder, program
 from te_match.results.fits import Fits, FitSet
 from te_match.results.pooling import frame_notes, worst_balance
-from te_match.results.study import Fit
+from te_match.results.study import NO_STANDARD_ERROR, Fit
 
 # With more estimates than this, the paragraph leaves them to the table.
 _MOST_ESTIMATES = 8
@@ -37,7 +37,10 @@ _SAID_ALREADY = {
     "unmatched units": "",
     "events left out": "",
     "invalid for matching": "",
-    "allows for bias": "The standard error allows for bias that the regression may have left.",
+    "ties broken by lot": "",
+    "ties broken by row order": "",
+    "allows for bias": "The standard error allows for leftover bias.",
+    "score taken as known": "Inference takes the score as known.",
 }
 _POOR_BALANCE = "Balance after matching was poor."
 
@@ -109,7 +112,7 @@ def _for_rows(fits: Fits, rows: Sequence[int], sentence: str, labels: Labels) ->
 
 
 def _outcome_sentences(fit: Fit, labels: Labels) -> Iterator[str]:
-    if lost := fit.study.design.sample.n_units - fit.estimate.sample.n_units:
+    if lost := fit.study.n_lacking_outcome:
         yield (
             f"The analysis left out {counted(lost, 'unit')} outside every match for lack of the "
             "outcome or an adjustment term."
@@ -185,6 +188,8 @@ def _doubts(fits: FitSet, every: Sequence[Note], labels: Labels) -> Iterator[str
 def _for_paper(note: Note, fits: Fits) -> Note:
     if note.brief in _SAID_ALREADY:
         return replace(note, finding=_SAID_ALREADY[note.brief])
+    if note.brief == NO_STANDARD_ERROR and not note.warning:
+        return replace(note, finding="")
     if note.brief == "poor balance" and note in fits.fits[0].study.design_notes:
         return replace(note, finding=_POOR_BALANCE)
     return note
@@ -193,7 +198,7 @@ def _for_paper(note: Note, fits: Fits) -> Note:
 def _evidence(fits: Fits) -> Iterator[str]:
     parts = joined(p for fit in fits.fits for p in analysis.unproven_parts(fit.estimate, fit.found))
     if parts:
-        yield f"The evidence for {parts} comes from simulations, not from a theorem."
+        yield f"Support for {parts} comes from simulations, not from a theorem."
 
 
 def _assumptions(fits: FitSet) -> str:

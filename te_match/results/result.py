@@ -14,7 +14,7 @@ from te_match.exceptions import NotApplicableError
 from te_match.inference.rubin import pooled_notes
 from te_match.report.figures import axes_with_rows, legend, wrapped
 from te_match.report.intervals import plot_estimates
-from te_match.report.tables import confidence, label_text
+from te_match.report.tables import label_text
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.fits import Fits, FitSet
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from te_match.report.render import MatchSummary
+
+_APART = 0.18
 
 
 class Result(DesignViews[Part]):
@@ -260,7 +262,8 @@ class Result(DesignViews[Part]):
     ) -> "Axes":
         """Plot the estimates and their intervals.
 
-        It is a forest plot, unless the estimates are by quantile or by lead.
+        It is a forest plot, unless the estimates are by quantile or by lead. Ratios stand on a log
+        axis.
 
         Parameters
         ----------
@@ -289,7 +292,7 @@ class Result(DesignViews[Part]):
         2
         """
         check_text(label=label)
-        return self._draw(ax, self._bands(alpha, simultaneous), label=label, color=color)
+        return self._draw(ax, self._fits.bands(alpha, simultaneous), label=label, color=color)
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Only for one estimate; see `MatchResults.contrasts`."""
@@ -344,27 +347,17 @@ class Result(DesignViews[Part]):
         """What the methods paragraph says was found."""
         return paragraph.estimate_sentences(self._fits, alpha, labels)
 
-    def _bands(self, alpha: float, simultaneous: bool) -> dict[str, Floats]:
-        """The intervals of a plot by name, widest first."""
-        check_flag("simultaneous", simultaneous)
-        pointwise = self._fits.intervals(alpha)
-        level = confidence(alpha)
-        if len(pointwise) == 1:
-            return {f"{level} interval": pointwise}
-        bands = {f"{level} pointwise interval": pointwise}
-        if not simultaneous:
-            return bands
-        joint = self._fits.intervals(alpha, simultaneous=True)
-        return {f"{level} simultaneous interval": joint} | bands
-
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         """A forest plot, unless the analysis has a figure of its own."""
         fits = self._fits
         ax = axes_with_rows(ax, [label_text(label) for label in fits.first.index])
         ax.invert_yaxis()
-        places = np.arange(len(fits.values), dtype=float)
-        plot_estimates(ax, places, fits.values, bands, fits.nulls, **style)
-        ax.set_xlabel(wrapped(fits.first.quantity, 70))
+        # Results that share the axes stand a little apart within each row.
+        n_earlier = sum(line.get_marker() == "o" for line in ax.lines)
+        places = np.arange(len(fits.values)) + _APART * n_earlier
+        ratio = fits.ratio_name
+        plot_estimates(ax, places, fits.values, bands, fits.nulls, as_ratios=bool(ratio), **style)
+        ax.set_xlabel(wrapped(ratio.capitalize() if ratio else fits.first.quantity, 70))
         if fits.first.index.name is not None:
             ax.set_ylabel(wrapped(str(fits.first.index.name), 25))
         legend(ax)

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from te_match.common.arrays import Bools
+from te_match.common.arrays import Bools, Floats
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate, estimate_effect
@@ -86,6 +86,8 @@ class Statistic(ABC):
     arm_label: ClassVar[str | None] = None
     # The name of the ratio, if the estimate is the log of one. Tables then show the ratio too.
     ratio_name: ClassVar[str | None] = None
+    # What the rows of ``contrasts()`` are of, if that needs saying.
+    contrast_heading: ClassVar[str | None] = None
     # Whether one outcome serves for every subgroup. A pseudo-outcome is made afresh for each.
     suits_any_subgroup: ClassVar[bool] = False
 
@@ -127,6 +129,12 @@ class Statistic(ABC):
             f"The E-value needs a risk ratio, and {estimates[0].outcome.statistic} gives none. "
             "Use robustness_value()."
         )
+
+    def event_counts(self, outcome: Outcome) -> Floats | None:
+        """The number of events that each of a row's units had, if the statistic rests on events."""
+        if outcome.events is not None:
+            return outcome.events.astype(float)
+        return outcome.values if outcome.two_values == (0, 1) else None
 
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterable[str]:
         """How it was estimated, for the methods paragraph. Repeated sentences appear once."""

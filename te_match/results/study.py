@@ -90,6 +90,11 @@ class Study:
         return None if self.found_estimate is None else self.found_estimate.outcome.name
 
     @property
+    def n_lacking_outcome(self) -> int:
+        """The units outside every match that lack the outcome or an adjustment term."""
+        return self.design.sample.n_units - self.estimate.sample.n_units
+
+    @property
     def frame(self) -> pd.DataFrame:
         """The private copy of the user's data."""
         assert self.design.sample.source is not None
@@ -176,10 +181,13 @@ class Fit:
         return self.estimate.value if self.members is None else self.found.center
 
     @property
+    def rows(self) -> Bools:
+        """The matched focal rows that the effect is averaged over."""
+        return self.estimate.design.is_focal if self.members is None else self.members
+
+    @property
     def n_matched(self) -> float:
-        if self.members is None:
-            return self.estimate.design.n_focal
-        return float(self.estimate.sample.counts[self.members].sum())
+        return float(self.estimate.sample.counts[self.rows].sum())
 
     @property
     def arm_figures(self) -> list[float]:

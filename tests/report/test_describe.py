@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from causaldata import nhefs_complete
 from numpy.testing import assert_array_equal
 from sklearn.ensemble import RandomForestRegressor
 
@@ -24,7 +25,7 @@ pytestmark = ignores_doubts
 
 # Options, and phrases that they must bring about.
 DESIGNS = [
-    ({}, ["to its nearest", "Mahalanobis distance in a and b", "all kept", "No regression"]),
+    ({}, ["to its nearest", "Mahalanobis distance in a and b", "keeping ties", "No regression"]),
     ({"n_neighbors": 3, "ties": "random", "rng": 5}, ["its 3 nearest", "broken at random"]),
     ({"exact": "g", "tie_tolerance": 0.01}, ["exact on g", "to within 0.01"]),
     ({"metric": "propensity", "link": "probit"}, ["a probit regression of the treatment on a and"]),
@@ -34,7 +35,7 @@ DESIGNS = [
     ({"caliper": {"a": 0.3}, "caliper_units": "raw"}, ["at most 0.3 in a."]),
     ({"caliper": 0.3, "n_neighbors": "all"}, ["radius matching", "compared with all the"]),
     ({"caliper": 0.3, "n_neighbors": 3, "min_neighbors": 2}, ["kept if it had at least 2"]),
-    ({"trim": (0.25, 0.45)}, ["scores from 0.25 to 0.45", "effect among those"]),
+    ({"trim": (0.25, 0.45)}, ["scores from 0.25 to 0.45", "effect among the remaining"]),
     ({"bias_adjust": "a + gappy"}, ["a linear regression on a and gappy", "37 in"]),
     ({"bias_adjust": True, "bias_sample": "all"}, ["fitted to all the"]),
     ({"freq_weights": "w"}, ["frequency weight (w)", f"{DATA.query('d == 1')['w'].sum()} treated"]),
@@ -142,13 +143,13 @@ def test_the_numbers_are_the_fits_own():
         "the effect of arm (drug) on patchy",
         f"dropped 45 rows with missing values (45 in patchy), the sample held {n_treated} treated "
         f"units and {len(kept) - n_treated} controls",
-        f"Of the {n_treated} treated units, {len(res.effects)} were matched, to "
-        f"{res.matches['match'].nunique()} distinct controls (an effective sample size of "
+        f"Of the {n_treated} treated units, {len(res.effects)} were matched.",
+        f"used {res.matches['match'].nunique()} controls (effective sample size "
         f"{balance['after', 'n_control'].iloc[0]:.0f})",
         f"{gaps['before'].max():.2f} before matching and {gaps['after'].max():.2f} after",
         f"was {res.params.iloc[0]:.3f} (standard error {res.bse.iloc[0]:.3f}; 90% confidence "
         f"interval {lower:.3f} to {upper:.3f}; p ",
-        f"the effect among those {len(res.effects)}",
+        f"the effect among the remaining {len(res.effects)}",
     ):
         assert phrase in text
 
@@ -172,7 +173,7 @@ def test_every_warning_is_reported_without_its_advice():
     text = res.describe()
     # The paragraph has words of its own for these three.
     own_words = {
-        "left out": "is therefore the effect among those",
+        "left out": "is therefore the effect among the remaining",
         "poor balance": "Balance after matching was poor.",
         "Efron": "That bootstrap is not valid",
     }
@@ -221,7 +222,7 @@ def test_the_effect_in_the_sample_is_told_from_the_populations(method):
     ("statistic", "times", "phrase"),
     [
         ("at", [0.5], "estimated difference in survival at 0.5 was"),
-        ("restricted_mean", [1], "area under its Kaplan-Meier curve"),
+        ("restricted_mean", [1], "area under"),
         ("log_hazard_ratio", [], "estimated hazard ratio was"),
     ],
 )
@@ -273,3 +274,46 @@ def test_values_given_without_a_name_are_not_passed_off_as_a_column():
         assert shown in res.describe()
         assert "not given by name" in res.describe()
     assert "not given by name" not in fit(DATA).describe()
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "recommended"}, {"preset": "matchit"}])
+def test_a_plain_fit_takes_under_220_words(options):
+    data = nhefs_complete.load_pandas().data
+    formula = "wt82_71 ~ qsmk | sex + age + smokeintensity + wt71"
+    paragraph = parts_of(MatchATET.from_formula(formula, data, **options).fit())[0]
+    assert len(paragraph.split()) < 220
+
+
+def test_labels_replace_every_name_of_a_variable():
+    data = DATA.rename(columns={"y": "y_9", "d": "d_9", "a": "a_9", "b": "b_9", "site": "site_9"})
+    labels = {"y_9": "pay", "d_9": "training", "a_9": "age", "b_9": "skill", "site_9": "clinic"}
+    data["a_9"] += 2 * data["d_9"]
+    res = fit(data, "y_9 ~ d_9 | a_9 + b_9", "sandwich", cluster="site_9", caliper={"b_9": 0.5})
+    paragraph = res.describe(labels=labels).split("\n\n")[0]
+    assert "_9" not in paragraph and all(label in paragraph for label in labels.values())
+
+
+def test_a_factor_has_no_curve():
+    data = simulated(2000).assign(kind=lambda frame: frame["g"].map(dict(enumerate("pqr"))))
+    data["y"] = (data["a"] + 2 * (data["kind"] == "q")) ** 2 + data["y"] / 4
+    text = fit(data, "y ~ d | a + kind", "sandwich", preset="recommended").describe()
+    assert "curves in a" in text and not re.search(r"curves in [^;.]*kind", text)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"assignment": "full"},
+        {"coarsen": {"a": 4, "b": 4}, "n_neighbors": "all"},
+        {"kernel": "tricube", "n_neighbors": "all", "caliper": {"propensity": 0.2}},
+    ],
+)
+def test_abadie_and_imbens_are_cited_only_for_their_own_matching(options):
+    assert "Abadie" not in fit(DATA, bias_adjust=True, **options).describe()
+
+
+def test_names_and_numbers_are_as_a_journal_prints_them():
+    data = DATA.assign(days=np.exp(DATA["y"] / 2 - 1), died=1 * (DATA["w"] > 1))
+    design = MatchATET.from_formula("~ d | a + b", data, exact=data["g"].rename("a"))
+    paragraph = parts_of(design.survival("days", "died").at(1.368651608))[0]
+    assert "survival at 1.369 was" in paragraph and "exact on a." in paragraph

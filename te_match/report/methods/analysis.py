@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from te_match.common.notes import counted
-from te_match.data.sample import Columns
+from te_match.data.clusters import EACH_ROW
+from te_match.data.sample import Clusters, Columns
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Shapes
 from te_match.inference.analytic.abadie_imbens import AbadieImbens
@@ -54,7 +55,7 @@ _ASSUMPTIONS = {
 def adjustment_sentence(estimate: Estimate, labels: Labels) -> str:
     adjustment = estimate.adjustment
     if adjustment is None:
-        return "No regression adjusted for the differences that remained within matches."
+        return "No regression adjustment was made."
     regression = adjustment.regression
     terms = term_names(adjustment.terms, labels)
     if adjustment.terms.names == estimate.sample.covariates.names:
@@ -70,17 +71,23 @@ def adjustment_sentence(estimate: Estimate, labels: Labels) -> str:
     if regression.is_cross_fitted:
         model = f"predicting the outcome from {terms} with {regression.title}"
     elif not regression.is_least_squares:
-        model = f"a penalised flexible regression on {terms}, {fitted}"
+        model = f"a flexible regression on {terms}, {fitted}"
     source = " (Abadie and Imbens 2011)" if has_nearest_neighbours(estimate.design) else ""
-    return f"We adjusted for the remaining differences{source} by {model}."
+    return f"We adjusted for remaining differences{source} by {model}."
 
 
 def shape_sentences(estimate: Estimate, labels: Labels) -> Iterator[str]:
     """Which terms a flexible regression bent, crossed or cut."""
-    for arm, fit in estimate.fits.items():
-        if fit.shapes is not None and estimate.adjustment is not None:
-            whose = f"For the {ARM_NOUNS[arm]}s it" if len(estimate.fits) > 1 else "It"
-            yield f"{whose} found {_shapes(fit.shapes, estimate.adjustment.terms, labels)}."
+    adjustment = estimate.adjustment
+    found = {
+        arm: _shapes(fit.shapes, adjustment.terms, labels)
+        for arm, fit in estimate.fits.items()
+        if fit.shapes is not None and adjustment is not None
+    }
+    if len(set(found.values())) == 1:
+        yield f"It found {joined(found.values())}."
+    else:
+        yield from (f"For the {ARM_NOUNS[arm]}s it found {text}." for arm, text in found.items())
 
 
 def _shapes(shapes: Shapes, terms: Columns, labels: Labels) -> str:
@@ -89,15 +96,15 @@ def _shapes(shapes: Shapes, terms: Columns, labels: Labels) -> str:
     is_measured = [len(np.unique(column)) > 2 for column in terms.values.T]
     found = []
     if bent := [names[column] for column in shapes.bent if is_measured[column]]:
-        found.append(f"curves in {joined(bent, 6)}")
+        found.append(f"curves in {joined(bent, 4)}")
     products = (sorted({names[c] for c in columns}, key=names.index) for columns in shapes.crossed)
     crossed = list(dict.fromkeys(" by ".join(own) for own in products if len(own) > 1))
     if crossed:
         found.append(
-            f"{'interactions' if len(crossed) > 1 else 'the interaction'} of {joined(crossed, 3)}"
+            f"{'interactions' if len(crossed) > 1 else 'the interaction'} of {joined(crossed, 2)}"
         )
     if cut := [names[column] for column in shapes.cut if is_measured[column]]:
-        found.append(f"jumps in {joined(cut, 6)}")
+        found.append(f"jumps in {joined(cut, 4)}")
     if shapes.slopes_vary_by_stratum:
         found.append("slopes that differ between strata")
     if not found and (shapes.bent or shapes.cut):
@@ -119,13 +126,23 @@ def inference_sentences(
     if facts:
         source += f", with {joined(facts)}" if source.endswith(")") else f" ({'; '.join(facts)})"
     if found.is_clustered and found.clusters is not None:
-        name = "group" if found.clusters.name.startswith("<") else found.clusters.name
-        source += f", and allowed for clustering by {labels.of_factor(name)}"
+        source += f", and allowed for {_dependence(found.clusters, labels)}"
     yield f"{_TARGETS.get(found.target, 'Inference')} came from {source}."
     if found.target in _ASSUMPTIONS:
         yield _ASSUMPTIONS[found.target]
     if found.name == "efron" and found.is_invalid:
         yield "That bootstrap is not valid for nearest-neighbour matching (Abadie and Imbens 2008)."
+
+
+def _dependence(clusters: Clusters, labels: Labels) -> str:
+    # The name of a variable that was given as values is in angle brackets.
+    name = "group" if clusters.name.startswith("<") else labels.of_factor(clusters.name)
+    if clusters.strata is None:
+        return f"clustering by {name}"
+    sampled = "single units" if clusters.name == EACH_ROW else f"clusters ({name})"
+    strata = clusters.strata.name
+    within = "strata" if strata.startswith("<") else f"strata ({labels.of_factor(strata)})"
+    return f"the sampling of {sampled} within {within}"
 
 
 def _analytic_variance(estimate: Estimate, found: Findings, method: AbadieImbens) -> str:

@@ -33,9 +33,9 @@ _TURNS = {
     "random": "in random order",
 }
 _TIES = {
-    "all": "Ties were all kept",
-    "random": "Ties were broken at random",
-    "first": "Ties were broken by the order of the data",
+    "all": "keeping ties",
+    "random": "with ties broken at random",
+    "first": "with ties broken by the order of the data",
 }
 # The usual threshold for a standardised difference that is worth a reader's attention.
 _NOTABLE_GAP = 0.1
@@ -150,7 +150,9 @@ def _matching(design: MatchedDesign, labels: Labels) -> Iterator[str]:
             whom += f", and needed at least {spec.min_neighbors}"
         yield f"{each} compared with {whom}."
     else:
-        by = f"by {_distance(design, labels)}"
+        by = f"by {_distance(design, labels)}, {_TIES[spec.ties]}"
+        if spec.tie_tolerance:
+            by += f" to within {spec.tie_tolerance:g} in squared distance"
         is_one = spec.n_neighbors == 1
         if spec.replace:
             whom = f"nearest {one}" if is_one else f"{spec.n_neighbors} nearest {several}"
@@ -161,10 +163,6 @@ def _matching(design: MatchedDesign, labels: Labels) -> Iterator[str]:
             yield _assignment(spec)
         if spec.min_neighbors < spec.n_neighbors:
             yield f"One that found fewer was kept if it had at least {spec.min_neighbors}."
-        ties = _TIES[spec.ties]
-        if spec.tie_tolerance:
-            ties += f", to within {spec.tie_tolerance:g} in squared distance"
-        yield f"{ties}."
 
 
 def _has_distance(design: MatchedDesign) -> bool:
@@ -257,30 +255,26 @@ def _caliper_widths(design: MatchedDesign, labels: Labels) -> dict[str | int, st
 def _counts(design: MatchedDesign, labels: Labels) -> Iterator[str]:
     sample = design.sample
     spec = design.spec
-    sought = counted(design.n_focal + design.n_unmatched, spec.focal_noun)
-    verb = "was" if design.n_focal == 1 else "were"
     if design.n_unmatched:
-        matched = f"Of the {sought}{' left' if design.n_trimmed else ''}, {design.n_focal:,}"
-    elif design.n_trimmed:
-        matched = f"The remaining {sought}"
-    else:
-        matched = f"The {spec.focal_noun}" if design.n_focal == 1 else f"All {spec.focal_noun}s"
+        sought = counted(design.n_focal + design.n_unmatched, spec.focal_noun)
+        left = " left" if design.n_trimmed else ""
+        verb = "was" if design.n_focal == 1 else "were"
+        yield f"Of the {sought}{left}, {design.n_focal:,} {verb} matched."
+    if design.n_unmatched or design.n_trimmed:
+        kept = counted(design.n_focal, spec.focal_noun)
+        yield f"The estimand is therefore the effect among the remaining {kept}."
     sizes = {
         arm: effective_size(design.unit_weights * (sample.treated == arm), sample.counts)
         for arm in ARM_NOUNS
     }
     if spec.estimand == "ATE":
         worth = joined(counted(round(sizes[arm]), noun) for arm, noun in ARM_NOUNS.items())
-        yield f"{matched} {verb} matched, and the effective sample sizes were {worth}."
+        yield f"The effective sample sizes were {worth}."
     else:
         [arm] = spec.reservoir_arms
         n_used = round(sample.counts[design.usage > 0].sum())
-        used = counted(n_used, f"distinct {ARM_NOUNS[arm]}" if spec.replace else ARM_NOUNS[arm])
-        if round(sizes[arm]) < n_used:
-            used += f" (an effective sample size of {sizes[arm]:,.0f})"
-        yield f"{matched} {verb} matched, to {used}."
-    if design.n_unmatched or design.n_trimmed:
-        yield f"The estimand is therefore the effect among those {design.n_focal:,}."
+        worth = f" (effective sample size {sizes[arm]:,.0f})" if round(sizes[arm]) < n_used else ""
+        yield f"The matches used {counted(n_used, ARM_NOUNS[arm])}{worth}."
     if (survey := sample.description.sampling_weights) is not None:
         yield (
             f"Survey weights ({labels.of_factor(survey)}) weighted the estimate and the balance, "
@@ -301,7 +295,8 @@ def _balance(design: MatchedDesign, labels: Labels) -> Iterator[str]:
         f"before matching and {np.nanmax(after):.2f} after"
     )
     if np.nanmax(after) >= 0.005 and len(rows) > 1:
-        text += f" (in {labels.of(balance.variables[rows[np.nanargmax(after)]])})"
+        worst = balance.variables[rows[np.nanargmax(after)]]
+        text += f" (in {labels.of(worst) if worst.level is None else labels.of_factor(worst.term)})"
     if (n_notable := int(np.sum(after > _NOTABLE_GAP))) > 1:
         text += f", and {n_notable} of the {len(rows)} still exceeded {_NOTABLE_GAP}"
     yield f"{text}."

@@ -30,8 +30,21 @@ def term_names(columns: Columns, labels: Labels) -> str:
 
 def level_name(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else 'sex = 1'."""
-    row = Variable(f"{variable}[T.{level}]", np.empty(0), variable, str(level))
-    return labels.own(row) or f"{labels.of_factor(variable)} = {level}"
+    return _own_label(variable, level, labels) or _with_variable(labels.of_factor(variable), level)
+
+
+def _with_variable(variable: str, level: object) -> str:
+    is_comparison = str(level).startswith(("<", ">", "\N{LESS-THAN OR EQUAL TO}"))
+    return f"{variable} {level}" if is_comparison else f"{variable} = {level}"
+
+
+def level_label(variable: str, level: object, labels: Labels) -> str:
+    """The level's own label, or else the level itself."""
+    return _own_label(variable, level, labels) or str(level)
+
+
+def _own_label(variable: str, level: object, labels: Labels) -> str | None:
+    return labels.own(Variable(f"{variable}[T.{level}]", np.empty(0), variable, str(level)))
 
 
 def with_labels(text: str, names: Iterable[str], labels: Labels) -> str:

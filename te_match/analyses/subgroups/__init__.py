@@ -1,0 +1,1 @@
+"""Effects by the levels of one variable or several, and their forest plot."""
