@@ -11,7 +11,7 @@ from te_match.analyses.panel.build import refuse_split_units
 from te_match.analyses.panel.changes import Change, describe_leads
 from te_match.analyses.panel.mean import mean_estimate
 from te_match.analyses.panel.study import PanelStudy
-from te_match.analyses.subgroups import subgroup_fits
+from te_match.analyses.subgroups.levels import level_fits
 from te_match.common.arrays import Ints
 from te_match.common.notes import Note
 from te_match.common.progress import Progress
@@ -226,7 +226,7 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     for lead, fit in zip(whole.index, whole.fits, strict=True):
         # A lead without a standard error still has levels, each of which says that it has none.
         found = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
-        levels = subgroup_fits(Fits.single(Fit(fit.study, found)), by)
+        levels = level_fits(Fits.single(Fit(fit.study, found)), by)
         for level, own in zip(levels.index, levels.fits, strict=True):
             is_raw = lead in whole.study.leads_matched_on and own.found.std_error > 0
             fits[level, lead] = (
