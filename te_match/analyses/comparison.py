@@ -15,7 +15,7 @@ from te_match.inference.base import IGNORES_CLUSTERS, Findings, Refusal
 from te_match.inference.comparison import Comparison, Row
 from te_match.inference.rubin import pooled_findings
 from te_match.report import tables
-from te_match.report.figures import BLUE, GREY, ORANGE, axes, axes_with_rows, guide, legend, wrapped
+from te_match.report.figures import BLUE, GREY, axes, axes_with_rows, guide, legend, wrapped
 from te_match.report.grid import Grid
 from te_match.report.intervals import axis_limits, draw_intervals
 from te_match.results.fits import FitSet
@@ -38,13 +38,17 @@ def compare(
     values = [fit.value for fit in imputations]
     labels = [label for label in found[0].rows if all(label in own.rows for own in found)]
     rows = {label: _pooled(values, [own.rows[label] for own in found]) for label in labels}
+    recommended = found[0].recommended
+    advice = found[0].advice
+    is_agreed = all(own.recommended == recommended for own in found)
+    if not (is_agreed and isinstance(rows.get(recommended or ""), Findings)):
+        recommended = None
+        advice = "None of these rows is safe to report in every imputation: see their notes."
     if methods == "main":
         rows = {label: row for label, row in rows.items() if isinstance(row, Findings)}
-    recommended = {own.recommended for own in found}
-    if len(recommended) == 1 and isinstance(rows.get(found[0].recommended or ""), Findings):
-        return replace(found[0], rows=rows)
-    advice = "None of these rows is safe to report in every imputation: see their notes."
-    return replace(found[0], rows=rows, recommended=None, advice=advice)
+        if len(rows) < len(found[0].rows):
+            advice += " A method is left out unless it has a standard error in every imputation."
+    return replace(found[0], rows=rows, recommended=recommended, advice=advice)
 
 
 def _pooled(values: list[float], rows: list[Row]) -> Row:
@@ -95,7 +99,10 @@ def comparison_grid(
     columns = tables.coefficient_columns(centers, rows, ends, alpha, [number] * len(rows))
     del columns["coef"]  # no method changes the estimate
     columns |= {"target": [row.target for row in rows], "note": notes}
-    grid = tables.labelled_grid(pd.Index(list(found), name="method"), columns, "lrrrrlw")
+    names = [
+        row.label if key == row.name and not for_analyst else key for key, row in found.items()
+    ]
+    grid = tables.labelled_grid(pd.Index(names, name="method"), columns, "lrrrrlw")
     if not for_analyst:
         return grid
     cells = dict(zip(found, grid.body, strict=True))
@@ -155,7 +162,7 @@ def plot_methods(fits: FitSet, comparison: Comparison, alpha: float, ax: "Axes |
     for place, (label, row) in enumerate(rows.items()):
         style: dict[str, Any] = {"color": BLUE, "linewidth": 1.4}
         if label == comparison.recommended and len(rows) > 1:
-            style = {"label": "Recommended", "color": ORANGE, "linewidth": 2.5}
+            style = {"label": "Recommended", "color": "black", "linewidth": 2.5}
         elif row.is_invalid:
             style |= {"label": "Invalid here", "color": GREY, "linestyle": ":"}
         elif comparison.ignores_clusters(row):
@@ -201,7 +208,7 @@ def plot_draws(fits: FitSet, ax: "Axes | None") -> "Axes":
         observed -= found.null
         meaning = f"less {found.null:g}, under the null" if found.null else "under the null"
     label = f"Observed (p: {tables.format_pvalue(found)})"
-    ax.axvline(observed, color=ORANGE, linewidth=2, label=label)
+    ax.axvline(observed, color="black", linewidth=2, label=label)
     ax.set_xlabel(f"Estimated {wrapped(fits.first.quantity, 50)} {meaning}")
     ax.set_ylabel("Share of draws")
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")

@@ -25,6 +25,8 @@ class Note:
     demotes: bool = False
     # Whether the row is unfit to report.
     disqualifies: bool = False
+    # The estimates that it is about, in words, if it gives different figures for several.
+    about: str = ""
 
     @property
     def text(self) -> str:

@@ -359,14 +359,14 @@ def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
     if clusters is None:
         return []
     if not found.is_clustered:
-        text = f"{found.name!r} ignores the model's clusters, so its interval may be far too short."
+        text = "This method ignores the model's clusters, so its interval may be far too short."
         return [Note(IGNORES_CLUSTERS, text, AssumptionWarning, "Use fit('sandwich').")]
     if adjustment is None or not adjustment.regression.is_cross_fitted:
         return []
     if folded_by is not None and are_nested(clusters.codes, folded_by.codes):
         return []
     text = (
-        "The cross-fitting folds of bias_model split the clusters, so the regressor can learn "
+        "The bias regression's cross-fitting folds split the clusters, so the regressor can learn "
         "their shocks, and the interval may be too short."
     )
     advice = "Give cluster= to the model instead of to fit()."

@@ -31,10 +31,16 @@ def plain_words(note: Note) -> str:
 
 def footnotes(notes: Iterable[Note]) -> list[str]:
     """The findings, without their advice. Too many make one of the remarks, and then the doubts."""
-    is_doubt = {note.finding: bool(note.warning) for note in notes if note.finding}
+    is_doubt = {_once(note): bool(note.warning) for note in notes if note.finding}
     if len(is_doubt) <= _MOST_FOOTNOTES:
         return list(is_doubt)
     remarks = " ".join(text for text in is_doubt if not is_doubt[text])
     texts = list(filter(None, [remarks, *filter(is_doubt.get, is_doubt)]))
     last = min(len(texts), _MOST_FOOTNOTES) - 1
     return [*texts[:last], " ".join(texts[last:])]
+
+
+def _once(note: Note) -> str:
+    """A doubt with other figures for each of several estimates is said in words alone."""
+    is_repeated = note.about and note.brief in _SENTENCES
+    return f"For {note.about}: {plain_words(note)}" if is_repeated else note.finding

@@ -120,7 +120,8 @@ class Fits:
         ]
         if rest := [row for rows in groups[_MOST_SPELT_OUT:] for row in rows]:
             texts.append(f"With other figures, the same doubt holds for {self._named(rest)}.")
-        return replace(notes[0][1], finding=" ".join([*texts, *closing]))
+        about = self._named([row for row, _ in notes]) if len(groups) > 1 else ""
+        return replace(notes[0][1], finding=" ".join([*texts, *closing]), about=about)
 
     def _named(self, rows: list[int]) -> str:
         if isinstance(self.index, pd.MultiIndex):

@@ -22,6 +22,7 @@ from te_match.report.methods.words import (
     with_labels,
     with_short_numbers,
 )
+from te_match.report.tables import method_facts
 from te_match.report.variable_labels import Labels
 from te_match.results.call import has_placeholder, program
 from te_match.results.fits import Fits, FitSet
@@ -99,12 +100,13 @@ def _methods(fits: FitSet, labels: Labels) -> Iterator[str]:
         yield from design_sentences(study.design, labels)
         said = (text for fit in own for text in _outcome_sentences(fit, labels))
         yield from map(with_short_numbers, dict.fromkeys(said))
-        ways: dict[tuple[str, ...], list[int]] = {}
-        for row in rows:
-            ways.setdefault(tuple(_analysis(fits, first.fits[row], labels)), []).append(row)
-        for (opening, *rest), analysed in ways.items():
-            yield opening if len(ways) == 1 else _for_rows(first, analysed, opening, labels)
-            yield from rest
+        for part in (_adjustment, _inference):
+            ways: dict[tuple[str, ...], list[int]] = {}
+            for row in rows:
+                ways.setdefault(tuple(part(fits, first.fits[row], labels)), []).append(row)
+            for (opening, *rest), analysed in ways.items():
+                yield opening if len(ways) == 1 else _for_rows(first, analysed, opening, labels)
+                yield from rest
 
 
 def _for_rows(fits: Fits, rows: Sequence[int], sentence: str, labels: Labels) -> str:
@@ -120,12 +122,20 @@ def _outcome_sentences(fit: Fit, labels: Labels) -> Iterator[str]:
     yield from fit.study.statistic.sentences(fit.estimate, labels)
 
 
-def _analysis(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
-    is_alone = len(fits.first.fits) == 1 and not fits.is_pooled
+def _adjustment(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
     yield analysis.adjustment_sentence(fit.estimate, labels)
-    if is_alone:
+    if len(fits.first.fits) == 1 and not fits.is_pooled:
         yield from analysis.shape_sentences(fit.estimate, labels)
-    yield from analysis.inference_sentences(fit.estimate, fit.found, labels, with_df=is_alone)
+
+
+def _inference(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
+    """A figure that differs between the estimates or the imputations is left out."""
+    every = [own.found for part in fits.imputations for own in part.fits]
+    alike = [method_facts(found) for found in every if found.name == fit.found.name]
+    facts = [fact for fact in method_facts(fit.found) if all(fact in own for own in alike)]
+    if fits.is_pooled:
+        facts = [fact for fact in facts if "degrees of freedom" not in fact]
+    return analysis.inference_sentences(fit.estimate, fit.found, labels, facts)
 
 
 def _pooling(fits: FitSet) -> Iterator[str]:

@@ -201,7 +201,7 @@ class Fit:
         is_explained = any(note.brief == NO_STANDARD_ERROR for note in notes)
         if np.isnan(self.found.std_error) and not is_explained:
             reason = "is a test" if np.isfinite(self.found.pvalue) else "found no variance"
-            text = f"There is no standard error, because {self.found.name!r} {reason}."
+            text = f"There is no standard error, because this method {reason}."
             notes.append(Note(NO_STANDARD_ERROR, text))
         return notes
 

@@ -1,6 +1,7 @@
 """A measure of hidden bias, as a number that explains itself when it is printed."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
 from te_match.common.notes import Note
@@ -28,14 +29,13 @@ class Explained(float):
         """The fit's own warnings follow, since the value is no better than the estimate."""
         number = cls(value)
         header, *body = rows
-        doubts = [note.finding for note in fits.notes if note.warning]
+        doubts = [replace(note, advice="") for note in fits.notes if note.warning]
         if fits.is_pooled:
-            doubts.insert(
-                0, f"It is for the result pooled over {len(fits.imputations)} imputations."
-            )
+            pooled = f"It is for the result pooled over {len(fits.imputations)} imputations."
+            sentences = [*sentences, pooled]
         number._title = title
         number._grid = Grid(header, body, "w" + "r" * (len(header) - 1))
-        number._notes = [Note("", text) for text in (*sentences, *doubts)]
+        number._notes = [*(Note("", text) for text in sentences), *doubts]
         return number
 
     def summary(self) -> "MatchSummary":

@@ -26,7 +26,7 @@ from te_match.exceptions import (
 from te_match.inference.analytic.sandwich import Sandwich
 from te_match.inference.base import Findings, Refusal
 from te_match.inference.cautions import FEW_COMPONENTS
-from te_match.report.figures import BLUE, GREY, ORANGE, axes, legend, wrapped
+from te_match.report.figures import BLUE, GREY, axes, legend, wrapped
 from te_match.report.intervals import axis_limits
 from te_match.report.tables import confidence
 
@@ -112,7 +112,7 @@ class Bounds:
             ignored = f"the error of the bias regression, and {ignored}"
         text = (
             f"These bounds are too narrow: they ignore {ignored}. Without any hidden bias their "
-            f"standard error is {own:.3g}, where that of 'sandwich' is {sandwich:.3g}."
+            f"standard error is {own:.3g}, where the sandwich's is {sandwich:.3g}."
         )
         advice = "Use robustness_value() or e_value() on the results of fit('sandwich')."
         return [Note("too narrow", text, AssumptionWarning, advice)]
@@ -190,7 +190,7 @@ def plot_sensitivity(bounds: Bounds, gammas: Any, alpha: float, ax: "Axes | None
         ax.fill_between(table.index, *ends, color=BLUE, alpha=shade, linewidth=0, label=name)
     ax.axhline(bounds.found.null, color=GREY, linewidth=0.8, linestyle="--")
     if 1 < lost_at <= table.index[-1]:
-        ax.axvline(lost_at, color=ORANGE, label=f"Finding lost at {_GAMMA} = {lost_at:.2f}")
+        ax.axvline(lost_at, color="black", label=f"Finding lost at {_GAMMA} = {lost_at:.2f}")
     ax.margins(x=0)
     ax.set_ylim(*limits)
     ax.set_xlabel(f"Hidden bias {_GAMMA}: the largest odds ratio of treatment within a set")

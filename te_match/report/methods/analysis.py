@@ -14,7 +14,7 @@ from te_match.inference.base import Findings
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.design import has_nearest_neighbours
 from te_match.report.methods.words import joined, pvalue_clause, rounding, term_names
-from te_match.report.tables import SIDES, confidence, format_pvalue, method_facts
+from te_match.report.tables import SIDES, confidence, format_pvalue
 from te_match.report.variable_labels import Labels
 
 _DE_LUNA = "de Luna, Johansson and Sjöstedt-de Luna (2010)"
@@ -115,11 +115,10 @@ def _shapes(shapes: Shapes, terms: Columns, labels: Labels) -> str:
 
 
 def inference_sentences(
-    estimate: Estimate, found: Findings, labels: Labels, *, with_df: bool
+    estimate: Estimate, found: Findings, labels: Labels, facts: list[str]
 ) -> Iterator[str]:
-    """Degrees of freedom are left out where they differ between the estimates or imputations."""
+    """``facts`` are the method's figures to quote, such as its number of draws."""
     source = _METHODS.get(found.name, found.label)
-    facts = [fact for fact in method_facts(found) if with_df or "degrees of freedom" not in fact]
     if isinstance(found.method, AbadieImbens):
         source = _analytic_variance(estimate, found, found.method)
         facts = []
