@@ -22,6 +22,16 @@ _SENTENCES = {
     "dependent censoring": "The covariates predict censoring, which may bias the estimate.",
     "ignores the clusters": "The standard error ignores the clusters.",
     "matches cross": "Some units were matched outside their own subgroup.",
+    "events left out": "Some events had no candidates, so the effects are for the others.",
+    "many events lost to gaps": "Gaps in the data removed many events.",
+    "many candidates lost to gaps": "Gaps in the data removed many possible controls.",
+    "trends not parallel": "The earlier leads reject parallel trends.",
+    "regression to the mean": "Matching on past outcomes may leave regression to the mean.",
+}
+# These are no warnings, but a table of bare estimates would mislead without them.
+QUALIFIERS = {
+    "trimmed units": "Units outside a range of the score were trimmed.",
+    "leads matched on": "The leads that were matched on show balance, and are no test of trends.",
 }
 
 

@@ -6,7 +6,7 @@ Without tabularx and longtable, widths and heights are estimated here, in ems an
 import math
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from te_match.report.grid import FIGURES, INDENT, MARKS, NUMBER, Grid, Table
@@ -37,7 +37,7 @@ class _Layout:
     size: str
     widths: list[float]
     wraps: list[bool]
-    # Whether a cell that is wider than its column is set on two lines.
+    # Whether a cell that is wider than its column is set on several lines.
     stacks: bool = False
 
     @property
@@ -96,9 +96,11 @@ def _tables(grid: Grid, is_first: bool, is_last: bool) -> Iterator[str]:
         if grid.header or not number:
             yield r"\toprule" if is_first else r"\midrule"
         yield from _heading(grid, layout)
-        for row in part:
+        for above, row in zip(part[:1] + part, part, strict=False):
             if grid.starts_footer(row):
                 yield r"\midrule"
+            elif grid.n_footer and row[0] and not above[0]:
+                yield r"\addlinespace"
             yield _row(row, grid, layout)
         if (is_end and is_last) or (grid.header and not is_end):
             yield r"\bottomrule"
@@ -109,15 +111,16 @@ def _tables(grid: Grid, is_first: bool, is_last: bool) -> Iterator[str]:
 
 def _layout(grid: Grid) -> _Layout:
     """The largest type in which the table fits, with its text wrapped or stacked if need be."""
-    natural = _widths(grid, n_stacked=0)
+    natural = _widths(grid, lambda cell: False)
     whole = _Layout("small", natural, [False] * len(natural))
     if whole.spare >= 0 and grid.align != "lw":
         return whole
     sizes = list(_LINE_EMS)[bool(grid.header) : -1]
-    # Only to escape the smallest type are the cells of the body set on two lines.
-    choices = [(size, n) for n in (bool(grid.header), len(grid.rows)) for size in sizes]
-    for size, n_stacked in [*choices, ("tiny", len(grid.rows))]:
-        stacked = _widths(grid, n_stacked)
+    in_words = _widths(grid, lambda cell: not FIGURES.fullmatch(cell))
+    in_all = _widths(grid, lambda cell: True)
+    # Figures are stacked only to escape the smallest type.
+    choices = [(size, widths) for widths in (in_words, in_all) for size in sizes]
+    for size, stacked in [*choices, ("tiny", in_words), ("tiny", in_all)]:
         wraps = [
             side == "w" or (side == "l" and width > _WIDEST_UNWRAPPED_EMS)
             for side, width in zip(grid.align, stacked, strict=True)
@@ -128,18 +131,18 @@ def _layout(grid: Grid) -> _Layout:
         ]
         layout = _Layout(size, least, wraps, stacks=True)
         if layout.spare >= 0:
-            return _fill_line(layout, stacked)
+            return _fill_line(layout, natural)
     return _fill_line(_Layout("tiny", [0] * len(least), [True] * len(least)), least)
 
 
-def _widths(grid: Grid, n_stacked: int) -> list[float]:
-    """Each column's width, if so many rows from the top may set their cells on two lines."""
+def _widths(grid: Grid, may_stack: Callable[[str], bool]) -> list[float]:
+    """Each column's width, if these cells may take several lines. Text columns wrap instead."""
     rows = [
         [
-            cell if side == "w" or number >= n_stacked else max(_halves(cell), key=_ems)
+            max(_stack(cell, 0), key=_ems) if side in "rc" and may_stack(cell) else cell
             for cell, side in zip(row, grid.align, strict=True)
         ]
-        for number, row in enumerate(grid.rows)
+        for row in grid.rows
     ]
     widths = [max(0.5, *map(_ems, column)) for column in zip(*rows, strict=True)]
     for text, columns in grid.spans:
@@ -149,8 +152,11 @@ def _widths(grid: Grid, n_stacked: int) -> list[float]:
 
 
 def _fill_line(layout: _Layout, natural: list[float]) -> _Layout:
-    """Share the spare width among the wrapped columns, most to those with the most text."""
-    needs = [min(width, 40) * wraps for width, wraps in zip(natural, layout.wraps, strict=True)]
+    """Share the spare width among the columns, most to those that lack the most."""
+    needs = [
+        max(min(whole, 40) - width, 0) + (1 if wraps else 0)
+        for whole, width, wraps in zip(natural, layout.widths, layout.wraps, strict=True)
+    ]
     share = layout.spare / (sum(needs) or 1)
     widths = [width + share * need for width, need in zip(layout.widths, needs, strict=True)]
     return replace(layout, widths=widths)
@@ -177,7 +183,8 @@ def _parts(grid: Grid, layout: _Layout) -> list[list[list[str]]]:
     parts: list[list[list[str]]] = [[]]
     used = 0
     for row, height in zip(rows, heights, strict=True):
-        if used + height / 2 > even * len(parts) and parts[-1]:
+        # Above a footer, a row without a name belongs to an estimate, and stays with it.
+        if used + height / 2 > even * len(parts) and parts[-1] and (row[0] or not grid.n_footer):
             parts.append([])
         parts[-1].append(row)
         used += height
@@ -237,9 +244,9 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
             hanging = "" if cells else r"\hangindent=1em "
             cells.append(rf"\{_ALIGNMENTS[side]} {hanging}{indent}{_escape(text, width - 1)}")
         elif layout.stacks and _ems(text) > width:
-            halves = r"\\".join(map(write, _halves(text)))
+            lines = r"\\".join(map(write, _stack(text, width)))
             place = "b" if is_header else "t"
-            cells.append(rf"\begin{{tabular}}[{place}]{{@{{}}{side}@{{}}}}{halves}\end{{tabular}}")
+            cells.append(rf"\begin{{tabular}}[{place}]{{@{{}}{side}@{{}}}}{lines}\end{{tabular}}")
         else:
             cells.append(indent + write(text))
     return " & ".join(cells) + r" \tabularnewline"
@@ -259,11 +266,15 @@ def _figures(text: str) -> str:
     return "".join(written)
 
 
-def _halves(text: str) -> list[str]:
-    """The text on two lines: apart from what it has in brackets, or as even as its spaces allow."""
-    spaces = list(re.finditer(r" (?=\()", text)) or re.finditer(r" (?!to )", text)
-    splits = [[text[: space.start()], text[space.end() :]] for space in spaces]
-    return min(splits, key=lambda lines: max(map(_ems, lines)), default=[text])
+def _stack(text: str, width: float) -> list[str]:
+    """The text in lines of this width. Figures break only before a bracket or after "to"."""
+    breaks = r"(?<= )(?=\()|(?<=to )" if FIGURES.fullmatch(text) else r"(?<= )|(?<=[a-z]-)"
+    lines = [""]
+    for piece in re.split(breaks, text):
+        if lines[-1] and _ems((lines[-1] + piece).strip()) > width:
+            lines.append("")
+        lines[-1] += piece
+    return [line.strip() for line in lines]
 
 
 def _escape(text: str, width: float = math.inf) -> str:

@@ -38,9 +38,6 @@ class Labels:
         found = self._first([term, bare_name(term)])
         return bare_name(term) if found is None else found
 
-    def of_level(self, name: str, level: Any) -> str:
-        return self.of(level_row(name, level))
-
     def shown_rows(self, rows: list[Variable]) -> list[int]:
         """The positions of the rows to show, with a factor's levels together and in their order.
 

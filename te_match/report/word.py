@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import zip_longest
 from typing import IO, Any
 
 from te_match.report.grid import FIGURES, INDENT, Grid, Table
@@ -65,7 +66,7 @@ def _add_grid(document: Any, grid: Grid, number: int, n_grids: int) -> None:
                 borders = _add(paragraph._p.pPr, "pBdr")
                 paragraph._p.pPr.insert(1, borders)  # The standard puts it after keepNext.
                 _add(borders, "bottom", val="single", sz=_LIGHT, space=1)
-    for row in grid.rows:
+    for row, following in zip_longest(grid.rows, grid.rows[1:], fillvalue=[""]):
         is_header = row is grid.header
         above = top if row is grid.rows[0] and not grid.spanners else 0
         below = _HEAVY if row is grid.rows[-1] and number == n_grids - 1 else 0
@@ -74,8 +75,8 @@ def _add_grid(document: Any, grid: Grid, number: int, n_grids: int) -> None:
             paragraph = _fill(cell.paragraphs[0], shown.removeprefix(INDENT), size, side)
             if text.startswith(INDENT):
                 paragraph.paragraph_format.left_indent = _points(size)
-            # A table that may fill a page must be free to break.
-            paragraph.paragraph_format.keep_with_next = is_header or row is grid.rows[-1]
+            # A page may end only above a row that has a name.
+            paragraph.paragraph_format.keep_with_next = is_header or not following[0]
             _rule(
                 cell,
                 top=_LIGHT if grid.starts_footer(row) else above,

@@ -13,6 +13,7 @@ from te_match.data.formula import bare_name
 from te_match.data.sample import Description
 from te_match.exceptions import OptionError
 from te_match.report.balance import measure_balance
+from te_match.report.doubts import QUALIFIERS
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
@@ -70,20 +71,21 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
         *fits.first.studies[0].frame,
     )
     entries = []
-    for label, own, value, found in zip(
-        index, fits.by_label, fits.values, fits.findings, strict=True
-    ):
+    for place, (label, own) in enumerate(zip(index, fits.by_label, strict=True)):
         row, subject = _names(own[0], labels)
-        if isinstance(result, Effects):
-            row = _label(index.names, label, own[0].study.frame, labels)
-        figures = value, found.std_error, found.pvalue, found.interval(0.05)
+        if is_numbered:
+            row = labels.of_factor(f"{str(index.name).capitalize()} {label}")
+        elif isinstance(result, Effects):
+            row = fits.first.row_name(place, labels)
+        found = fits.findings[place]
+        figures = fits.values[place], found.std_error, found.pvalue, found.interval(0.05)
         # A test lacks a standard error as a matter of course; anything else needs its reason.
         lacks = (NO_STANDARD_ERROR,) if np.isnan(found.pvalue) else ()
         doubts = tuple(n for fit in own for n in fit.notes if n.warning or n.brief in lacks)
         rank = label if is_numbered else np.inf
         ratio = own[0].study.statistic.ratio_name
         entries.append(Entry(row, subject, ratio, *figures, doubts, rank))
-    by_design = list(zip(*(own.studies for own in fits.imputations), strict=False))
+    by_design = list(zip(*result._all_studies, strict=False))
     sizes = np.array([np.mean([s.headcount().analysed for s in own], 0) for own in by_design])
     balances = [measure_balance(study.design) for own in by_design for study in own]
     gaps = pd.Series(
@@ -108,8 +110,9 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
             about = f" by {labels.of_factor(of)}" if of else ""
             lines[f"{name}{about}, p-value"] = format_pvalue(pvalue)
     doubts = tuple(note for entry in entries for note in entry.doubts)
-    doubts += tuple(note for note in fits.notes if note.warning)
-    return Column(entries, lines, doubts, tuple(hypothesis_sentences(fits)))
+    doubts += tuple(note for note in result._notes if note.warning)
+    remarks = [QUALIFIERS[note.brief] for note in result._notes if note.brief in QUALIFIERS]
+    return Column(entries, lines, doubts, (*hypothesis_sentences(fits), *remarks))
 
 
 def _span(counts: Any) -> str:
@@ -131,19 +134,6 @@ def _names(fit: Fit, labels: Labels) -> tuple[str, str]:
     # A study may analyse something that is made from the outcome, such as its change.
     row = re.sub(rf"(?<!\S){re.escape(name)}(?!\S)", lambda _: subject, outcome.name, count=1)
     return labels.of_factor(f"Effect on the {row}"), subject
-
-
-def _label(names: Any, label: Any, data: pd.DataFrame, labels: Labels) -> str:
-    """As in "Earnings", "sex: F" and "Lead 2"."""
-    texts = []
-    for name, part in zip(names, label if len(names) > 1 else [label], strict=True):
-        if name is None:
-            texts.append(labels.of_factor(str(part)))
-        elif name in data.columns:
-            texts.append(labels.of_level(name, part))
-        else:
-            texts.append(labels.of_factor(f"{name if texts else str(name).capitalize()} {part}"))
-    return ", ".join(texts)
 
 
 def regression_column(

@@ -176,6 +176,7 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
                 row = EFFECT
             elif row == EFFECT and len(same) == 1:
                 row = same.pop()
+                outcome = ""
             entries.append(entry._replace(row=row))
         shared.append(column._replace(entries=entries, lines={OUTCOME: outcome} | column.lines))
     return shared
@@ -241,7 +242,7 @@ def _lines(columns: list[Column], marks: Mapping[str, str]) -> dict[str, list[st
     # A matching column comes first, since it has the lines in the order to show.
     for column in sorted(columns, key=lambda column: ESTIMAND not in column.lines):
         lines |= {name: [own.lines.get(name, "") for own in columns] for name in column.lines}
-    if len(_subjects(columns)) == 1 and len(set(lines[OUTCOME]) - {""}) == 1:
+    if set(lines[OUTCOME]) <= {"", *_subjects(columns)} and len(_subjects(columns)) == 1:
         del lines[OUTCOME]
     if len(_estimands(columns)) == 1:
         del lines[ESTIMAND]
@@ -300,10 +301,9 @@ def _legend(headings: list[str], columns: list[Column], stars: bool) -> str:
             f"sample{', in the worst imputation' if is_pooled else ''}."
         )
     if stars:
-        sentences.append("* p < 0.1, ** p < 0.05, *** p < 0.01.")
-        for text in dict.fromkeys(text for column in columns for text in column.remarks):
-            about = [
-                name for name, own in zip(headings, columns, strict=True) if text in own.remarks
-            ]
-            sentences.append(f"In {' and '.join(about)}: {text}")
+        sentences.append("*p<0.1, **p<0.05, ***p<0.01.")
+    for text in dict.fromkeys(text for column in columns for text in column.remarks):
+        about = [name for name, own in zip(headings, columns, strict=True) if text in own.remarks]
+        is_of_all = len(about) == len(columns)
+        sentences.append(text if is_of_all else f"In {' and '.join(about)}: {text}")
     return " ".join(sentences)

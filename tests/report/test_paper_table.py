@@ -120,8 +120,13 @@ def test_stars_follow_each_results_own_p_value():
         fits[str(z)] = DESIGN.with_outcome("y").fit("ai", null=value - z * error)
     found = table(fits, stars=True)
     assert [cell.count("*") for cell in found.as_frame().loc["Effect"]][1:] == [0, 1, 2, 3]
-    assert "In 1.5: The p-values test" in words(found)
     assert "*" not in table(fits).as_text()
+    assert "In 1.5: The p-values test" in words(table(fits))
+
+
+def test_trimming_is_said_although_it_does_not_warn():
+    res = MatchATET.from_formula("y ~ d | a", DATA, metric="propensity", trim=(0.2, 0.5)).fit()
+    assert "In Trimmed: Units outside a range" in words(table({"OLS": OLS, "Trimmed": res}))
 
 
 def test_several_outcomes_make_rows_that_regressions_share():
