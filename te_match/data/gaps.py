@@ -53,7 +53,10 @@ def blank_group_notes(gaps: Iterable[tuple[str, int]], forbid: str | None) -> li
     number = dict(gaps).get(forbid or "")
     if forbid is None or not number:
         return []
-    text = f"A blank in {forbid!r}, the column of forbid=, removed {counted(number, 'row')}."
+    text = (
+        f"A blank in {forbid!r}, which marks the units that may not be matched to each other, "
+        f"removed {counted(number, 'row')}."
+    )
     return [Note("blank groups", text, AssumptionWarning, _own_groups(forbid))]
 
 

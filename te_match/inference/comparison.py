@@ -150,14 +150,15 @@ def best_method(estimate: Estimate, methods: Mapping[str, Method], alpha: float)
     """The row that `compare_methods` would recommend, running no more methods than it takes."""
     row_of = _runner(estimate, methods)
     has_clusters = _has_clusters(estimate, methods.values())
-    label, objection = _choose(estimate, methods, row_of, has_clusters, alpha)
+    label = _choose(estimate, methods, row_of, has_clusters, alpha).label
     if label is None:
         raise NotApplicableError(f"No method applies: {row_of('sandwich')}")
     found = row_of(label)
     assert isinstance(found, Findings)
+    objection = _objection(found, alpha)
     if not objection or any(note.disqualifies for note in found.remarks):
         return found
-    text = f"No method is safe here, and this is only the best of them: {objection}"
+    text = f"No method is safe here, and this is only the best of them: it {objection}"
     return with_remarks(found, [Note("not safe to report", text, AssumptionWarning)])
 
 
@@ -205,7 +206,8 @@ def _choose(
             return _Choice(None, "they ignore the clusters. Add 'sandwich' with cluster=.")
         return _Choice(None, "none is a first choice here. Add 'sandwich'.")
     label = min(usable, key=lambda label: bool(_objection(usable[label], alpha)))
-    return _Choice(label, _objection(usable[label], alpha))
+    objection = _objection(usable[label], alpha)
+    return _Choice(label, f"{usable[label].name!r} {objection}" if objection else "")
 
 
 def _ranked(estimate: Estimate, methods: Mapping[str, Method], has_clusters: bool) -> Iterable[str]:
@@ -236,9 +238,9 @@ def _is_powerless(row: Findings, alpha: float) -> bool:
 
 def _objection(row: Findings, alpha: float) -> str:
     if _is_powerless(row, alpha):
-        return f"{row.name!r} cannot reject any effect at this level."
+        return "cannot reject any effect at this level."
     doubts = [note.brief for note in row.remarks if note.warning and not note.demotes]
-    return f"{row.name!r} has a doubt ({'; '.join(doubts)})." if doubts else ""
+    return f"has a doubt ({'; '.join(doubts)})." if doubts else ""
 
 
 def _is_demoted(row: Findings) -> bool:

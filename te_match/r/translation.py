@@ -265,7 +265,8 @@ def _restandardised(blocks: list[_Block], rows: Ints) -> _Block:
     x = np.hstack([block.x for block in blocks])[rows]
     varies = np.ptp(x, axis=0) > 0
     if not varies.any():
-        raise NotApplicableError("R's Matching has no way to match on constants alone.")
+        # R needs a column that varies. One without weight leaves everyone tied.
+        return _restandardised([_column(np.arange(len(blocks[0].x)))], rows)
     x = x[:, varies] - x[:, varies].mean(axis=0)
     deviations = x.std(axis=0, ddof=1)
     weights = linalg.block_diag(*(block.weights for block in blocks if block.x.size))

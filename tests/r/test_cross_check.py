@@ -36,6 +36,7 @@ CUBIC = "a + year + I(year**2) + I(year**3)"
         ("y ~ d | I(a + 1e6) + I(b / 1e9)", {"metric": "inverse-variance"}),
         ("y ~ d | I(a / 1e7) + I(b / 1e7)", {"metric": "euclidean"}),
         ("y ~ d | 1", {"exact": ["g", "w"]}),
+        ("y ~ d | I(0 * a)", {"estimand": "ATE"}),
     ],
 )
 def test_agreement(ties, formula, choices):
