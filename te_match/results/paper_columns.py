@@ -53,6 +53,8 @@ class Entry(NamedTuple):
     doubts: tuple[Note, ...] = ()
     # A lead or quantile has its place among those of the other columns.
     rank: float = np.inf
+    # The number of units that it is averaged over, if that differs between the rows.
+    size: str = ""
 
 
 class Column(NamedTuple):
@@ -70,6 +72,7 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
         None,
         *fits.first.studies[0].frame,
     )
+    n_matched = fits.n_matched
     entries = []
     for place, (label, own) in enumerate(zip(index, fits.by_label, strict=True)):
         row, subject = _names(own[0], labels)
@@ -84,7 +87,8 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
         doubts = tuple(n for fit in own for n in fit.notes if n.warning or n.brief in lacks)
         rank = label if is_numbered else np.inf
         ratio = own[0].study.statistic.ratio_name
-        entries.append(Entry(row, subject, ratio, *figures, doubts, rank))
+        size = f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else ""
+        entries.append(Entry(row, subject, ratio, *figures, doubts, rank, size))
     by_design = list(zip(*result._all_studies, strict=False))
     sizes = np.array([np.mean([s.headcount().analysed for s in own], 0) for own in by_design])
     balances = [measure_balance(study.design) for own in by_design for study in own]

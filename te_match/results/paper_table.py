@@ -104,8 +104,7 @@ def table(
     lines = _lines(columns, marks)
     body = [[name if not part else "", *cells] for (name, part), cells in estimates.items()]
     body += [[name, *cells] for name, cells in lines.items()]
-    entries = [entry for column in columns for entry in column.entries]
-    unnamed = {e.ratio for e in entries if not e.ratio or e.ratio not in e.row.lower()}
+    unnamed = {e.ratio for e in _entries(columns) if not e.ratio or e.ratio not in e.row.lower()}
     corner = (unnamed.pop() or "").capitalize() if len(unnamed) == 1 else ""
     grid = Grid([corner, *headings], body, "w" + "c" * len(headings), n_footer=len(lines))
     treatments = dict.fromkeys(own.treatment for own in ours) or [str(term)]
@@ -153,13 +152,10 @@ def _stacked(parts: Mapping[Any, Column], labels: Labels) -> Column:
 def _on_shared_rows(columns: list[Column]) -> list[Column]:
     """The same columns, with the effects that are to be compared on one row.
 
-    If each column has one estimate, all differences share a row, and a line beneath says what they
-    are differences in. Otherwise a lone effect joins the row of its outcome, if there is just one.
+    If each column has one estimate, all on a scale share a row, and a line beneath says what they
+    are. Otherwise a lone effect joins the row of its outcome, if there is just one.
     """
-    differences = [entry for column in columns for entry in column.entries if not entry.ratio]
-    are_lone = all(len(column.entries) == 1 for column in columns)
-    are_unlike = len({entry.row for entry in differences}) > 1
-    are_all_alike = len({entry.ratio for own in columns for entry in own.entries}) == 1
+    every = _entries(columns)
     shared = []
     for column in columns:
         subjects = _subjects([column])
@@ -167,31 +163,34 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
         entries = []
         for entry in column.entries:
             row = entry.row
-            same = {own.row for own in differences if own.subject == entry.subject} - {EFFECT}
-            if entry.ratio:
-                is_named = are_all_alike or entry.ratio in row.lower()
-                row = row if is_named else f"{row} ({entry.ratio})"
-            elif are_lone and are_unlike:
-                outcome = outcome if row == EFFECT else row
-                row = EFFECT
-            elif row == EFFECT and len(same) == 1:
-                row = same.pop()
+            on_scale = [own for own in every if own.ratio == entry.ratio]
+            on_outcome = {own.row for own in on_scale if own.subject == entry.subject} - {EFFECT}
+            if len(every) == len(columns) and len({own.row for own in on_scale}) > 1:
+                row = (entry.ratio or EFFECT).capitalize()
+                outcome = outcome if row == entry.row else entry.row.removeprefix("Effect on the ")
+            elif row == EFFECT and len(on_outcome) == 1:
+                row = on_outcome.pop()
                 outcome = ""
+            elif entry.ratio and entry.ratio not in row.lower() and len(on_scale) < len(every):
+                row = f"{row} ({entry.ratio})"
             entries.append(entry._replace(row=row))
         shared.append(column._replace(entries=entries, lines={OUTCOME: outcome} | column.lines))
     return shared
+
+
+def _entries(columns: Iterable[Column]) -> list[Entry]:
+    return [entry for column in columns for entry in column.entries]
 
 
 def _estimate_rows(
     columns: list[Column], marks: Mapping[str, str], digits: int | None, stars: bool
 ) -> dict[tuple[str, str], list[str]]:
     """The cells by the name of the estimate and of the part of it that they show."""
-    entries = [entry for column in columns for entry in column.entries]
-    errors = np.array([entry.std_error for entry in entries if not entry.ratio])
+    errors = np.array([entry.std_error for entry in _entries(columns) if not entry.ratio])
     rows: dict[tuple[str, str], list[str]] = {}
     longest_first = sorted(columns, key=lambda column: -len(column.entries))
-    for entry in sorted((e for own in longest_first for e in own.entries), key=lambda e: e.rank):
-        for part in ("", "standard error", "95% interval"):
+    for entry in sorted(_entries(longest_first), key=lambda entry: entry.rank):
+        for part in ("", "standard error", "95% interval", "n"):
             rows[entry.row, part] = [""] * len(columns)
     for place, column in enumerate(columns):
         kinds = [_marks(entry.doubts, marks) for entry in column.entries]
@@ -206,6 +205,7 @@ def _estimate_rows(
             rows[name, ""][place] = value
             rows[name, "standard error"][place] = error and f"({error})"
             rows[name, "95% interval"][place] = lower and f"[{lower} to {upper}]"
+            rows[name, "n"][place] = entry.size and f"n = {entry.size}"
     return {key: cells for key, cells in rows.items() if any(cells)}
 
 
@@ -228,7 +228,7 @@ def _figures(entry: Entry, errors: Any, digits: int | None) -> list[str]:
 
 
 def _subjects(columns: Iterable[Column]) -> list[str]:
-    return list(dict.fromkeys(e.subject for own in columns for e in own.entries if e.subject))
+    return list(dict.fromkeys(entry.subject for entry in _entries(columns) if entry.subject))
 
 
 def _estimands(columns: Iterable[Column]) -> list[str]:
@@ -285,7 +285,7 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, st
 
 def _legend(headings: list[str], columns: list[Column], stars: bool) -> str:
     sentences = ["95% confidence intervals are in square brackets."]
-    if any(e.std_error >= 0 and not e.ratio for column in columns for e in column.entries):
+    if any(e.std_error >= 0 and not e.ratio for e in _entries(columns)):
         sentences = [
             "Standard errors are in parentheses, and 95% confidence intervals in brackets."
         ]
@@ -300,6 +300,8 @@ def _legend(headings: list[str], columns: list[Column], stars: bool) -> str:
             "Imbalance is a covariate's absolute standardised difference in the whole matched "
             f"sample{', in the worst imputation' if is_pooled else ''}."
         )
+    if any(entry.size for entry in _entries(columns)):
+        sentences.append("Each n counts the units that a row's effect is averaged over.")
     if stars:
         sentences.append("*p<0.1, **p<0.05, ***p<0.01.")
     for text in dict.fromkeys(text for column in columns for text in column.remarks):

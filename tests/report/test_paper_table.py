@@ -157,6 +157,19 @@ def test_lone_effects_on_unlike_scales_say_what_they_are():
     assert frame.loc["Link", "Logit"] == "Logit"
 
 
+def test_rows_for_different_units_give_their_numbers():
+    frame = table({"Ours": DESIGN.with_outcome("y").fit().subgroups("g")}).as_frame()
+    for level, size in DATA.groupby("g")["d"].sum().items():
+        assert frame.loc[f"g = {level}, n", "Ours"] == f"n = {size}"
+
+
+def test_hazard_ratios_share_a_row_whatever_they_are_called():
+    early = DESIGN.survival("time", "died").log_hazard_ratio(until=1.5)
+    frame = table({"Cox": smf.phreg("time ~ d", DATA).fit(), "Early": early}).as_frame()
+    assert all(frame.loc["Hazard ratio"])
+    assert "1.5" in frame.loc["Outcome", "Early"]
+
+
 def test_leads_keep_their_order_across_columns():
     frame = table({"Late": panel([0, 1, 2]).fit(), "Early": panel([-2, 1]).fit()}).as_frame()
     leads = [name for name in frame.index if re.fullmatch(r"Lead -?\d", name)]
