@@ -6,7 +6,7 @@ The data are LaLonde's (1986), in Dehejia and Wahba's (1999) sample, from the pa
 import pandas as pd
 from causaldata import cps_mixtape, nsw_mixtape
 
-from te_match import MatchATET
+from te_match import MatchATET, joint, table
 
 COVARIATES = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
@@ -29,7 +29,8 @@ if __name__ == "__main__":
     print(earnings.summary(inference=["sandwich", "ai", "wild", "permutation"], rng=0), end="\n\n")
 
     employment = design.with_outcome("I(re78 > 0)").fit("auto")
-    print(employment.summary(), employment.contrasts().round(3), sep="\n\n")
+    print(table({"Matching": joint({"Earnings": earnings, "Employed": employment})}), end="\n\n")
+    print(employment.contrasts().loc[["treated", "control", "ratio"]].round(3))
 
     trial = nsw_experiment().assign(employed=lambda data: data["re78"] > 0)
     effects = trial.groupby("treat")[["re78", "employed"]].mean().diff().loc[1]
