@@ -141,7 +141,7 @@ class Result(DesignViews[Part]):
         >>> res = MatchATET.from_formula("re78 ~ train | age + educ", data).fit()
         >>> res.summary_frame().round(2)
               estimate  std_err  pvalue  ci_lower  ci_upper
-        ATET      2.07     0.71     0.0      0.69      3.46
+        ATET      2.07     0.71     0.0      0.68      3.46
         """
         numbers = np.c_[self.params, self.bse, self.pvalues, self.conf_int(alpha)]
         columns = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]

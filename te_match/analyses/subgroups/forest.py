@@ -76,7 +76,13 @@ def plot_forest(
     ax = axes(ax, 1.2 + _ROW_INCHES * len(names), inches)
     nulls = sections[0].fits.nulls
     plot_estimates(
-        ax, np.array(places, float), values, bands, nulls, as_ratios=bool(ratio_name), **style
+        ax,
+        np.array(places, dtype=np.float64),
+        values,
+        bands,
+        nulls,
+        as_ratios=bool(ratio_name),
+        **style,
     )
     left_width = sum(columns[: len(left)])
     _write_names(ax, names, names_width + left_width)

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from te_match.data.sample import Columns
-from te_match.matching.balance import Variable
-from te_match.report.variable_labels import Labels
+from te_match.report.variable_labels import Labels, level_row
 
 # A longer list is cut short; the call below the paragraph has every name.
 _MOST_NAMES = 20
@@ -30,7 +29,9 @@ def term_names(columns: Columns, labels: Labels) -> str:
 
 def level_name(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else 'sex = 1'."""
-    return _own_label(variable, level, labels) or _with_variable(labels.of_factor(variable), level)
+    return labels.own(level_row(variable, level)) or _with_variable(
+        labels.of_factor(variable), level
+    )
 
 
 def _with_variable(variable: str, level: object) -> str:
@@ -40,11 +41,7 @@ def _with_variable(variable: str, level: object) -> str:
 
 def level_label(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else the level itself."""
-    return _own_label(variable, level, labels) or str(level)
-
-
-def _own_label(variable: str, level: object, labels: Labels) -> str | None:
-    return labels.own(Variable(f"{variable}[T.{level}]", np.empty(0), variable, str(level)))
+    return labels.own(level_row(variable, level)) or str(level)
 
 
 def with_labels(text: str, names: Iterable[str], labels: Labels) -> str:
