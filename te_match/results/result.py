@@ -354,7 +354,7 @@ class Result(DesignViews[Part]):
         ax.invert_yaxis()
         # Results that share the axes stand a little apart within each row.
         n_earlier = sum(line.get_marker() == "o" for line in ax.lines)
-        places = np.arange(len(fits.values)) + _APART * n_earlier
+        places: Floats = np.arange(len(fits.values), dtype=np.float64) + _APART * n_earlier
         ratio = fits.ratio_name
         plot_estimates(ax, places, fits.values, bands, fits.nulls, as_ratios=bool(ratio), **style)
         ax.set_xlabel(wrapped(ratio.capitalize() if ratio else fits.first.quantity, 70))

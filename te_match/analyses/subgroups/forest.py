@@ -159,7 +159,7 @@ def _write_columns(
     """Beside the axes, from ``start`` points to the right of their left (0) or right (1) edge."""
     middles = start + np.cumsum(widths) - np.array(widths) / 2
     for (heading, cells), middle in zip(columns.items(), middles, strict=True):
-        for place, text in {-1.5: heading, **cells}.items():
+        for place, text in [(-1.5, heading), *cells.items()]:
             ax.annotate(
                 text.replace("$", r"\$"),
                 (side, place),
