@@ -96,7 +96,7 @@ def read_rate(
     for role, name in names.items():
         if found.outcome.column(role).dtype.kind == "M":
             raise DataError(f"{name!r} holds dates. An exposure is a duration: subtract its start.")
-        if n_negative := np.count_nonzero(values[role] < 0):
+        if n_negative := np.sum(values[role] < 0):
             raise DataError(
                 f"{name!r} is negative in {counted(n_negative, 'row')}. A rate needs counts and "
                 "exposures of 0 or more; if such values are codes for a gap, make them NaN."
@@ -104,7 +104,7 @@ def read_rate(
     rate = Rate(names["outcome"], values["outcome"], names["exposure"], values["exposure"])
     if not rate.count.any():
         raise DataError(f"{rate.count_name!r} is 0 in every row, so there are no rates to compare.")
-    if n_unexposed := np.count_nonzero(rate.count[rate.exposure == 0]):
+    if n_unexposed := np.sum((rate.count > 0) & (rate.exposure == 0)):
         raise DataError(
             f"The exposure must be positive where there are events, but {rate.exposure_name!r} is "
             f"0 in {counted(n_unexposed, 'such row')}. If it was rounded down, give them the time "

@@ -39,7 +39,7 @@ def survey_strata_of(column: pd.Series, name: str, is_sampled: Bools) -> SurveyS
 
 def each_row(index: pd.Index) -> pd.Series:
     """A cluster for each row, which other selections from the same frame label alike."""
-    return pd.Series(index.to_flat_index() if index.is_unique else np.arange(len(index)))
+    return pd.util.hash_pandas_object(index) if index.is_unique else pd.Series(range(len(index)))
 
 
 def clusters_within(

@@ -73,7 +73,7 @@ class Units:
         if self.strata is None:
             return np.sqrt(self.copies) * squares
         squares = self._for_every_cluster(squares)
-        n_others = np.bincount(self.strata) - 1.0
+        n_others = np.bincount(self.strata).astype(float) - 1
         mixing = ratio(np.ones(len(n_others)), n_others)
         own = np.sqrt(1 - mixing**2)[self.strata] * squares
         return np.concatenate([own, mixing * sum_by(self.strata, squares)])

@@ -53,7 +53,8 @@ class _Multiplier(Resampling):
         require_variation(estimate, self.name)
         estimate = estimate.by_unit()
         clusters = clusters_for(self, estimate.sample) if isinstance(self, Clustered) else None
-        terms, group, correction = influence_terms(estimate, clusters and clusters.codes)
+        codes = None if clusters is None else clusters.codes
+        terms, group, correction = influence_terms(estimate, codes)
         notes = large_sample_notes(estimate)
         tuning = {}
         facts = []
