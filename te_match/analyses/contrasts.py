@@ -35,15 +35,16 @@ def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
     limits = {fit.estimate.outcome.limits for fit in imputations}
     common_limits = limits.pop() if len(limits) == 1 else None
     table = contrast_table(pooled, alpha, fits.alternative, common_limits)
+    statistic = imputations[0].study.statistic
     if common_limits == (0, 1):
         estimates = [fit.estimate for fit in imputations]
-        rule = imputations[0].study.statistic.risk_ratio_rule(estimates, fits.values[0])
+        rule = statistic.risk_ratio_rule(estimates, fits.values[0])
         if isinstance(rule, RiskRow):
             # The arms' figures may be chances of survival, which rise as the risk falls.
             sign = rule.risk(0) - rule.risk(1)
             row = _number_needed(table.loc["difference"], sign, estimates[0].rounding)
             table.loc["number_needed_to_treat"] = row
-    return table
+    return table.rename_axis(statistic.contrast_heading)
 
 
 def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note]]:

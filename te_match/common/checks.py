@@ -24,9 +24,15 @@ _OTHER_NAMES = {
     "assignment": ("method",),
     "order": ("m.order", "m_order"),
     "trim": ("discard", "common", "commonsupport"),
-    "exact": ("ematch", "strata"),
+    "exact": ("ematch",),
     "score": ("pscore", "ps"),
     "caliper_units": ("std.caliper", "std_caliper"),
+}
+# Options that are easily given in the wrong place, or confused with another.
+_HINTS = {
+    "strata": " A model takes strata to match within as exact=, and a survey's as survey_strata=.",
+    "survey_strata": " Give it to the model.",
+    "exposure": " For a rate, use design.with_outcome(count, exposure=...).",
 }
 
 
@@ -55,7 +61,8 @@ def check_known(owner: str, given: Iterable[str], valid: Collection[str]) -> Non
         if name not in valid:
             hint = f" {KINDS_OF_WEIGHTS}" if _WEIGHT_NAME.match(name) else _ours(name, valid)
             raise OptionError(
-                f"{owner} has no option {name!r}.{hint} Valid options: {', '.join(valid)}."
+                f"{owner} has no option {name!r}.{_HINTS.get(name, hint)} "
+                f"Valid options: {', '.join(valid)}."
             )
 
 

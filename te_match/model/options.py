@@ -100,7 +100,7 @@ class ModelOptions(BiasOptions, total=False):
         checks and cross-fitting all allow for them.
     survey_strata : str or array_like, optional
         The strata within which a survey sampled the clusters, or the rows if there are no
-        clusters. A cluster's code counts within its stratum. It changes only the variance.
+        clusters. A cluster's code counts within its stratum. Matches may cross these strata.
     treated : optional
         The treatment's level that marks the treated.
     missing : {"drop", "raise"}

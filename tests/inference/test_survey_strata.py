@@ -213,3 +213,10 @@ def test_codes_that_repeat_across_strata_are_noticed_and_the_advice_helps():
         MatchATET.from_formula(FORMULA, survey(), **options).fit()
     res = MatchATET.from_formula(FORMULA, survey(), survey_strata="stratum", **options).fit()
     assert res.inference.tuning["n_clusters"] == 20
+
+
+def test_an_option_under_another_name_or_in_another_place_is_shown_the_way():
+    with pytest.raises(OptionError, match="a survey's as survey_strata="):
+        MatchATET.from_formula(FORMULA, survey(), strata="stratum")
+    with pytest.raises(OptionError, match="Give it to the model"):
+        MatchATET.from_formula(FORMULA, survey()).fit("sandwich", survey_strata="stratum")

@@ -267,7 +267,7 @@ def _misfit_notes(sd: float, analytic: float) -> list[Note]:
     if not sd > _MISFIT * analytic > 0:
         return []
     text = (
-        f"The standard error is {sd / analytic:.1f} times that of 'ai', because the regression "
-        "behind the draws fits the outcome poorly."
+        f"The standard error is {sd / analytic:.1f} times that of Abadie and Imbens, because the "
+        "regression behind the draws fits the outcome poorly."
     )
     return [Note("too wide", text, advice="Use bias_model='flexible', or 'ai'.", demotes=True)]

@@ -68,7 +68,7 @@ class WildTreated(_SignFlips):
             notes.append(
                 Note(
                     f"too narrow: shared {shared}",
-                    f"'wild-treated' leaves out the variance that comes from shared {shared}"
+                    f"This bootstrap leaves out the variance that comes from shared {shared}"
                     f"{size if share >= 0 else ''}.",
                     InvalidBootstrapWarning,
                     "Use 'wild-component' or 'ai'.",
