@@ -56,6 +56,7 @@ def test_a_plain_loop_agrees_on_messy_panels(controls, terms, leads, history):
         assert effects.average().params.item() == pytest.approx(by_event.mean())
 
     counts = Counter(expected.statuses.values())
+    assert model.flow()["treated"].iloc[[0, -1]].tolist() == [counts.total(), counts["used"]]
     assert len(model.unmatched) == counts["unmatched"]
     assert f"held {counts['used'] + counts['unmatched']} treated" in effects.describe()
     for summary in (model.summary(), effects.summary(), effects.average(leads).summary()):

@@ -179,6 +179,16 @@ def test_a_failed_test_of_trends_is_a_warning_that_follows_the_results():
         assert "no warning" not in result.describe()
 
 
+def test_balance_before_matching_is_among_the_candidates_of_each_period():
+    data = DATA.eval("x = x + time")
+    cells = data.set_index(["unit", "time"])["x"]
+    candidates = plain_loop(data, [0]).matches
+    means = [np.mean([cells[c, time - 1] for c in own]) for (_, time), own in candidates.items()]
+    balance = build(data, leads=[0]).balance()
+    assert balance.index.tolist() == ["x"]
+    assert balance.loc["x", ("before", "mean_control")] == pytest.approx(np.mean(means))
+
+
 def test_the_average_gives_the_effect_of_each_cohort():
     by_event = plain_loop(DATA, [0, 1]).effects.mean(axis=1)
     cohorts = build(DATA, "y ~ d | 1", leads=[0, 1]).fit().average().subgroups("time")
