@@ -106,28 +106,34 @@ def effective_matches(design: MatchedDesign) -> dict[bool, float]:
 
 def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
     """The standardised differences that are large, and more than random assignment would leave."""
-    sample, weights = design.sample, design.unit_weights
-    shares = sample.counts * weights / design.n_focal
-    signed = np.where(sample.treated, shares, -shares)
+    sample = design.sample
+    used = np.flatnonzero(design.unit_weights)
+    weights = design.unit_weights[used]
+    treated = sample.treated[used]
+    shares = sample.counts[used] * weights / design.n_focal
+    signed = np.where(treated, shares, -shares)
     # Heavy reuse of a few matches makes large gaps likely, but does not excuse them.
     by_chance = np.sqrt(min(dot(shares, weights), _most_chance(design)) / design.n_focal)
     shares /= 2
-    candidates, n_variables, before = [], 0, _rows_before_matching(design)
+    before = design.mass * _rows_before_matching(design)
+    candidates = []
+    n_variables = 0
     for variable in _matched_on(design):
         n_variables += 1
-        centred = variable.values - typical(variable.values)
-        centred /= max(centred.max(), -centred.min()) or 1
-        gap, mean = dot(signed, centred), dot(shares, centred)
+        level = typical(variable.values)
+        scale = max(variable.values.max() - level, level - variable.values.min()) or 1
+        centred = (variable.values[used] - level) / scale
+        gap = dot(signed, centred)
+        mean = dot(shares, centred)
         deviation = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
         noise = by_chance * deviation
         if clusters is not None and abs(gap) > 2 * noise > 0:
-            within_arm = centred - mean - np.where(sample.treated, gap, -gap) / 2
-            noise = max(noise, np.linalg.norm(sum_by(clusters, signed * within_arm)))
+            within_arm = centred - mean - np.where(treated, gap, -gap) / 2
+            noise = max(noise, np.linalg.norm(sum_by(clusters[used], signed * within_arm)))
         if abs(gap) > 2 * noise > 0:
+            everyone = (variable.values - level) / scale
             variances = {
-                arm: moments(
-                    centred, design.mass * before * (sample.treated == arm), sample.counts
-                )[1]
+                arm: moments(everyone, before * (sample.treated == arm), sample.counts)[1]
                 for arm in (False, True)
             }
             size = gap / (yardstick(design, variances) or deviation)

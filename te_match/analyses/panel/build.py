@@ -13,13 +13,14 @@ from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Need, Panel
 from te_match.analyses.panel.mean import Designs
 from te_match.analyses.panel.stacked import StackedSource
-from te_match.common.arrays import Bools, Floats, Ints, ratio
+from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.data.columns import normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
 from te_match.data.gaps import complete_rows
 from te_match.data.options import Wanted
 from te_match.data.outcome import refuse_reuse
 from te_match.data.roles import frequency_counts, survey_weights, treatment_indicator
+from te_match.estimation.near_and_far import near_against_far
 from te_match.estimation.regression import mean_by
 from te_match.exceptions import DataError, FormulaError
 from te_match.matching.design import MatchedDesign
@@ -140,18 +141,35 @@ def match_leads(stack: Stack, whole: MatchedDesign) -> Designs:
         is_sought = ~stack.is_event
         is_sought[np.isin(stack.rows, stack.events[statuses == UNMATCHED])] = True
         kept = np.flatnonzero(is_sought[design.sample.positions])
-        designs[leads] = _on_rows(design, kept), rows[kept]
+        if len(kept) < len(rows):
+            design = _on_rows(design, kept)
+            rows = rows[kept]
+        if len(stack.selections) > 1:
+            design = _lightened(design, whole, rows)
+        designs[leads] = design, rows
     return designs
 
 
 def _on_rows(design: MatchedDesign, rows: Ints) -> MatchedDesign:
-    if len(rows) == len(design.sample):
-        return design
     design = design.on_rows(rows)
     events = design.sample.counts * design.sample.treated
     n_trimmed = round(events[design.geometry.trimmed].sum())
     n_unmatched = round(events.sum()) - design.n_focal - n_trimmed
     return replace(design, n_trimmed=n_trimmed, n_unmatched=n_unmatched, is_partial=False)
+
+
+def _lightened(design: MatchedDesign, whole: MatchedDesign, rows: Ints) -> MatchedDesign:
+    """A lead's design without its own coordinates and search tree, which are a third of it.
+
+    Only checks search it again, and for them the whole's nearly equal coordinates will do.
+    """
+    if design.spec.metric.score:
+        return design
+    near_against_far(design, False)  # it is remembered, and quick while the tree is there
+    of_row = whole.cells.of_row[rows]
+    count = sum_by(of_row, design.sample.counts, len(whole.cells))
+    points = replace(whole.cells.points, count=count)
+    return replace(design, cells=replace(whole.cells, of_row=of_row, points=points))
 
 
 def _to_predict(changes: Changes, stack: Stack, window: Window) -> Floats:

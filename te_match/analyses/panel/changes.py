@@ -41,8 +41,8 @@ class Changes:
 
     def mean_over(self, rows: Ints, leads: Sequence[int]) -> Floats:
         """The mean of y(t + lead) - y(base period), where each row is a period t."""
-        base = self._at(rows, self.panel.offset_of(1))
-        return np.asarray(sum(self._at(rows, lead) - base for lead in leads)) / len(leads)
+        base = self.at(rows, self.panel.offset_of(1))
+        return np.asarray(sum(self.at(rows, lead) - base for lead in leads)) / len(leads)
 
     def label(self, leads: Sequence[int]) -> str:
         which = "change" if len(leads) == 1 else "mean change"
@@ -61,15 +61,16 @@ class Changes:
         found = []
         for lag in range(1, reach + 1):
             offset = self.panel.offset_of(lag)
-            first = self._at(rows[:50], offset)
+            first = self.at(rows[:50], offset)
             alike = (column for column in columns if np.array_equal(column[:50], first))
-            is_copied = any(np.array_equal(column, self._at(rows, offset)) for column in alike)
+            is_copied = any(np.array_equal(column, self.at(rows, offset)) for column in alike)
             is_read = bool(self.variables) and all((name, lag) in read for name in self.variables)
             if is_copied or is_read:
                 found.append(lag)
         return found
 
-    def _at(self, rows: Ints, offset: int) -> Floats:
+    def at(self, rows: Ints, offset: int) -> Floats:
+        """y(t + offset), where each row is a period t."""
         return self.panel.read(self.levels, rows, offset, np.nan)
 
 

@@ -1,15 +1,15 @@
 """The fits of an event study in one frame: for each lead, for their mean, and for each group."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from te_match.analyses.panel.build import refuse_split_units
-from te_match.analyses.panel.changes import Change, describe_leads
-from te_match.analyses.panel.mean import mean_estimate
+from te_match.analyses.panel.changes import Change, Changes, describe_leads
+from te_match.analyses.panel.mean import Designs, mean_estimate
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.subgroups.levels import level_fits
 from te_match.common.arrays import Ints
@@ -25,6 +25,7 @@ from te_match.report.methods.words import pvalue_clause
 from te_match.report.tables import format_pvalue
 from te_match.results.call import Step, chained
 from te_match.results.fits import Fits
+from te_match.results.joining import join
 from te_match.results.study import NO_STANDARD_ERROR, Fit
 
 FAILED_TRENDS = "trends not parallel"
@@ -50,94 +51,92 @@ class DerivedFits(Fits):
 
 
 def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFits:
-    if study.changes is None:
+    if (changes := study.changes) is None:
         study.estimate  # noqa: B018 (a design says that it needs an outcome)
+    assert changes is not None
     clusters = clusters_for(method, study.design.sample)
-    assert study.changes is not None and clusters is not None
+    assert clusters is not None
     refuse_split_units(study.events, study.design.sample.positions, clusters.codes, clusters.name)
     leads = study.events.window.leads
-    studies, rows = zip(*_lead_studies(study), strict=True)
-    fits = []
-    for lead, own, found in zip(leads, studies, _findings(studies, method), strict=True):
-        # Doubts about a lead's bias are beside the point if it only shows balance.
-        fits.append(
-            Fit(own, replace(found, remarks=()) if lead in study.leads_matched_on else found)
-        )
-    name = study.changes.name
-    found_fits = LeadFits(
-        fits=tuple(fits),
+    with Progress("Leads", 2 * len(leads)) as bar:
+        studies, rows = zip(*_advancing(bar, _lead_studies(study, changes)), strict=True)
+        findings = _findings(_advancing(bar, studies), method)
+    fits = {}
+    for lead, own in zip(leads, studies, strict=True):
+        fits[lead] = _shown(Fit(own, findings[own]), lead in study.leads_matched_on)
+    distribution = join(fits)
+    doubts = tuple(trend_notes(*trend_test(study, distribution)))
+    return LeadFits(
+        fits=tuple(
+            Fit(replace(own, trend_notes=doubts), fit.found)
+            for own, fit in zip(studies, fits.values(), strict=True)
+        ),
         index=pd.Index(leads, name="lead"),
-        title=f"Effect of {study.events.treatment_name} on {name} by lead, by matching",
-        quantity=f"Effect on {name}",
+        title=f"Effect of {study.events.treatment_name} on {changes.name} by lead, by matching",
+        quantity=f"Effect on {changes.name}",
         steps=study.call.to_result(method),
         remarks=tuple(_matched_on_notes(study)),
+        known_distribution=distribution,
         study=study,
         rows=rows,
         stacked_class=stacked_class,
     )
-    distribution = found_fits.distribution
-    doubts = tuple(trend_notes(*trend_test(study, distribution)))
-    return replace(
-        found_fits,
-        fits=tuple(
-            Fit(replace(own, outcome_notes=doubts), fit.found)
-            for own, fit in zip(studies, fits, strict=True)
-        ),
-        known_distribution=distribution,
-    )
 
 
-def _lead_studies(study: PanelStudy) -> list[tuple[PanelStudy, Ints]]:
-    """The estimate at each lead, on the rows of its design that have the outcome and bias terms."""
-    changes = study.changes
-    assert changes is not None
-    found = []
-    with Progress("Leads", len(study.events.window.leads)) as bar:
-        for leads, (design, rows) in study.lead_designs.items():
-            stacked = study.events.stack.rows[design.sample.positions]
-            values = {lead: changes.mean_over(stacked, [lead]) for lead in leads}
-            lacks = np.isnan(sum(values.values()))
-            adjustment = study.adjustment
-            if adjustment is not None:
-                lacks |= np.isnan(adjustment.terms.values.sum(axis=1))[rows]
-            kept = np.flatnonzero(~lacks)
-            if adjustment is not None and len(kept) < len(study.design.sample):
-                adjustment = adjustment.take(rows[kept])
-            own = replace(
-                study, analysed_design=design.on_rows(kept), analysed_adjustment=adjustment
-            )
-            for lead in leads:
-                change = Change(
-                    Outcome(changes.label([lead]), values[lead][kept]), changes.name, (lead,)
-                )
-                # A regression that holds the change itself would hide the matches' gap.
-                is_raw = lead in study.leads_matched_on
-                analysed = replace(own, analysed_adjustment=None) if is_raw else own
-                estimated = analysed.estimating(change)
-                found.append((replace(estimated, analysed_adjustment=adjustment), rows[kept]))
-                bar.advance()
-    return found
+def _advancing(bar: Progress, items: Iterable[Any]) -> Iterator[Any]:
+    for item in items:
+        yield item
+        bar.advance()
 
 
-def _findings(studies: Sequence[PanelStudy], method: Method) -> list[Findings]:
+def _shown(fit: Fit, is_matched_on: bool) -> Fit:
+    """Doubts about a lead's bias are beside the point if it only shows balance."""
+    if is_matched_on and fit.found.std_error > 0:
+        return replace(fit, found=replace(fit.found, remarks=()))
+    return fit
+
+
+def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelStudy, Ints]]:
+    """The estimate at each lead, and its rows: those of its design that lack no value."""
+    stacked = study.events.stack.rows[study.design.sample.positions]
+    base = changes.at(stacked, study.events.window.base)
+    for leads, (design, rows) in study.lead_designs.items():
+        values = np.array([changes.at(stacked[rows], lead) - base[rows] for lead in leads])
+        lacks = np.isnan(values.sum(axis=0))
+        adjustment = study.adjustment
+        if adjustment is not None:
+            lacks |= np.isnan(adjustment.terms.values.sum(axis=1))[rows]
+        kept = np.flatnonzero(~lacks)
+        analysed = rows[kept] if lacks.any() else rows
+        if adjustment is not None and len(analysed) < len(stacked):
+            adjustment = adjustment.take(analysed)
+        own = replace(study, analysed_design=design.on_rows(kept), analysed_adjustment=adjustment)
+        for lead, change in zip(leads, values, strict=True):
+            statistic = Change(Outcome(changes.label([lead]), change[kept]), changes.name, (lead,))
+            # A regression that holds the change itself would hide the matches' gap.
+            regression = None if lead in study.leads_matched_on else adjustment
+            estimate = statistic.estimate(own.analysed_design, regression)
+            yield replace(own, chosen_statistic=statistic, found_estimate=estimate), analysed
+
+
+def _findings(studies: Iterable[PanelStudy], method: Method) -> dict[PanelStudy, Findings]:
     """A lead with too few events for a standard error keeps its estimate, if another has one."""
     found = {}
-    refusals = []
+    refused = {}
     for study in studies:
         try:
             found[study] = apply_method(method, study.estimate)
         except Refusal as refusal:
-            refusals.append(refusal)
+            refused[study] = refusal
     if not found:
-        raise refusals[0]
+        raise next(iter(refused.values()))
     usual = next(iter(found.values()))
-    note = Note(
-        NO_STANDARD_ERROR, "One unit or cluster gives no standard error.", SmallSampleWarning
-    )
-    for study in set(studies) - set(found):
-        own = usual.restated(Normal(study.estimate.value, np.nan), [note])
+    text = "One unit or cluster gives no standard error."
+    for study in refused:
+        unknown = Normal(study.estimate.value, np.nan)
+        own = usual.restated(unknown, [Note(NO_STANDARD_ERROR, text, SmallSampleWarning)])
         found[study] = replace(own, clusters=clusters_for(method, study.estimate.sample))
-    return [found[study] for study in studies]
+    return found
 
 
 def _matched_on_notes(study: PanelStudy) -> list[Note]:
@@ -180,33 +179,28 @@ def trend_notes(leads: Sequence[int], pvalue: float) -> list[Note]:
 
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
     """``step`` is the call that asked for the mean over these leads."""
-    places = [whole.index.get_loc(lead) for lead in leads]
-    fits = [whole.fits[place] for place in places]
-    if known := [
-        lead for lead, fit in zip(leads, fits, strict=True) if not np.isnan(fit.found.std_error)
-    ]:
-        advice = f"Use average(leads={known})."
-    else:
-        advice = "Choose other leads."
-    if len(known) < len(leads):
-        lone = describe_leads([lead for lead in leads if lead not in known])
-        raise NotApplicableError(f"Too few events give no standard error at {lone}. {advice}")
-    study = fits[0].study
-    assert isinstance(study, PanelStudy) and study.changes is not None
-    changes = study.changes
-    placed = [(fit.estimate.design, whole.rows[n]) for fit, n in zip(fits, places, strict=True)]
-    parts = [Part(fit.estimate, np.arange(len(fit.estimate.sample))) for fit in fits]
-    if not study.events.window.balanced:
-        study = study.on_leads({(lead,): own for lead, own in zip(leads, placed, strict=True)})
-        study = study.with_notes()
-        parts = [
-            Part(fit.estimate, study.lead_designs[lead,][1])
-            for lead, fit in zip(leads, fits, strict=True)
-        ]
-    is_adjusted = any(fit.estimate.adjustment is not None for fit in fits)
+    places = {lead: whole.index.get_loc(lead) for lead in leads}
+    fits = {lead: whole.fits[place] for lead, place in places.items()}
+    if lone := [lead for lead, fit in fits.items() if np.isnan(fit.found.std_error)]:
+        others = [lead for lead in leads if lead not in lone]
+        advice = f"Use average(leads={others})." if others else "Choose other leads."
+        raise NotApplicableError(
+            f"Too few events give no standard error at {describe_leads(lone)}. {advice}"
+        )
+    first = fits[leads[0]]
+    study = cast(PanelStudy, first.study)
+    changes = cast(Changes, study.changes)
+    parts = [Part(fit.estimate, np.arange(len(fit.estimate.sample))) for fit in fits.values()]
+    if len(study.lead_designs) > 1:
+        designs: Designs = {
+            (lead,): (fit.estimate.design, whole.rows[places[lead]]) for lead, fit in fits.items()
+        }
+        study = study.on_leads(designs).with_notes()
+        parts = [Part(fit.estimate, study.lead_designs[lead,][1]) for lead, fit in fits.items()]
+    is_adjusted = any(part.estimate.adjustment is not None for part in parts)
     adjustment = study.analysed_adjustment if is_adjusted else None
-    estimate = fits[0].estimate
-    if len(fits) > 1:
+    estimate = first.estimate
+    if len(fits) > 1 or estimate.design is not study.analysed_design:
         estimate = mean_estimate(study.analysed_design, parts, changes.label(leads), adjustment)
     study = replace(
         study,
@@ -215,7 +209,7 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
         chosen_statistic=Change(estimate.outcome, changes.name, tuple(leads)),
         found_estimate=estimate,
     ).fitted_by(Step("effects", ".fit"), step)
-    single = Fits.single(Fit(study, apply_method(fits[0].found.method, estimate)))
+    single = Fits.single(Fit(study, apply_method(first.found.method, estimate)))
     return DerivedFits(**vars(single), leads=whole)
 
 
@@ -228,10 +222,7 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
         found = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
         levels = level_fits(Fits.single(Fit(fit.study, found)), by)
         for level, own in zip(levels.index, levels.fits, strict=True):
-            is_raw = lead in whole.study.leads_matched_on and own.found.std_error > 0
-            fits[level, lead] = (
-                replace(own, found=replace(own.found, remarks=())) if is_raw else own
-            )
+            fits[level, lead] = _shown(own, lead in whole.study.leads_matched_on)
         remarks |= {note.brief: note for note in levels.remarks}
     sample = whole.study.design.sample
     assert sample.source is not None

@@ -91,17 +91,17 @@ def _as_event(design: MatchedDesign) -> Floats:
     return design.is_focal * design.w / design.n_focal
 
 
-def mean_design(whole: MatchedDesign, designs: Sequence[Placed]) -> tuple[MatchedDesign, Ints]:
-    """One design with the mean of the weights of these, and its rows among those of ``whole``."""
-    if all(design is designs[0][0] for design, _ in designs):
-        return designs[0]
+def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, Ints, Designs]:
+    """One design with the mean of these ones' weights, and its rows among those of ``whole``.
+
+    The designs come back too, with their rows among its own.
+    """
     as_event, n_designs, n_trimmed = np.zeros((3, len(whole.sample)))
-    for design, rows in designs:
+    for design, rows in designs.values():
         as_event[rows] += _as_event(design)
         n_designs[rows] += 1
         n_trimmed[rows] += design.geometry.trimmed
     kept = np.flatnonzero(n_designs)
-    places = np.cumsum(n_designs > 0) - 1
     whole = whole.on_rows(kept)
     sample = whole.sample
     as_event = as_event[kept]
@@ -109,8 +109,11 @@ def mean_design(whole: MatchedDesign, designs: Sequence[Placed]) -> tuple[Matche
     n_focal = round(sample.counts[as_event > 0].sum())
     w = np.where(as_event > 0, as_event * n_focal / len(designs), whole.w)
     mass = w * sample.counts
-    placed = [(design, places[rows]) for design, rows in designs]
-    links = _MixedLinks(placed, as_event, w, sample.counts)
+    if len(kept) < len(n_designs):
+        designs = {
+            key: (design, kept.searchsorted(rows)) for key, (design, rows) in designs.items()
+        }
+    links = _MixedLinks(list(designs.values()), as_event, w, sample.counts)
     n_events_trimmed = round(sample.counts[is_trimmed & sample.treated].sum())
     mixed = replace(
         whole,
@@ -124,7 +127,7 @@ def mean_design(whole: MatchedDesign, designs: Sequence[Placed]) -> tuple[Matche
         is_partial=True,
         memory=Memory(),
     )
-    return mixed, kept
+    return mixed, kept, designs
 
 
 def mean_estimate(

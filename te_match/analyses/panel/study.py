@@ -53,16 +53,19 @@ class PanelStudy(Study):
     panel_notes: tuple[Note, ...] = ()
     # Each k for which lag(outcome, k) is matched on or adjusted for.
     outcome_lags: tuple[int, ...] = ()
-    # What is said of the outcome and its trends, which holds for every estimate from them.
-    outcome_notes: tuple[Note, ...] = ()
+    # A failed test of trends, which is a doubt about every estimate from these leads.
+    trend_notes: tuple[Note, ...] = ()
 
     def on_leads(self, designs: Designs) -> Self:
         """The study with the mean of these designs, which are on some of the present rows."""
-        design, rows = mean_design(self.design, list(designs.values()))
+        if len(designs) > 1 or len(self.lead_designs) > 1:
+            design, rows, designs = mean_design(self.design, designs)
+        else:
+            [(leads, (design, rows))] = designs.items()
+            designs = {leads: (design, np.arange(len(rows)))}
         adjustment = self.adjustment
-        if len(rows) < len(self.design.sample):
-            adjustment = adjustment and adjustment.take(rows)
-            designs = {key: (own, rows.searchsorted(at)) for key, (own, at) in designs.items()}
+        if adjustment is not None and len(rows) < len(self.design.sample):
+            adjustment = adjustment.take(rows)
         return replace(
             self,
             design=design,
@@ -102,7 +105,7 @@ class PanelStudy(Study):
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return (*super().notes, *self.outcome_notes)
+        return (*super().notes, *self.trend_notes)
 
     @property
     def n_lacking_outcome(self) -> int:
