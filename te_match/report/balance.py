@@ -154,6 +154,7 @@ def _measure(
     centred = np.where(known, values - level, 0)
     order = np.argsort(centred)
     in_order = [order[arm[order]] for arm in arms]
+    is_one = values == 1
     statistics = []
     deviations = []
     shares = []
@@ -163,7 +164,7 @@ def _measure(
         means, variances = np.transpose([moments(centred[a], weights[a], counts[a]) for a in arms])
         deviations.append(np.sqrt(variances))
         mass = unit_weights * counts
-        shares.append([mass[arm & (values == 1)].sum() / (mass[arm].sum() or 1) for arm in arms])
+        shares.append([mass.sum(where=arm & is_one) / (mass.sum(where=arm) or 1) for arm in arms])
         quartiles.append([_quartiles(values[rows], weights[rows]) for rows in in_order])
         # As in R's MatchBalance: ddof 1 before matching, and none for the matched weights.
         if stage == "before":
@@ -204,10 +205,13 @@ def _quartiles(ordered: Floats, weights: Floats) -> Floats:
 def _skewness(design: MatchedDesign, values: Floats, arm: bool) -> float:
     """Its size in the whole arm, so that the tables of all levels have the same rows."""
     rows = (design.sample.treated == arm) & ~np.isnan(values)
-    if not rows.any() or not np.ptp(values[rows]):
+    own = values[rows]
+    # Quartiles say nothing new of a variable with two values.
+    if not len(own) or ((own == own.min()) | (own == own.max())).all():
         return 0.0
-    weights = design.mass[rows] / design.mass[rows].sum()
-    centred = (values[rows] - dot(weights, values[rows])) / np.ptp(values[rows])
+    weights = design.mass[rows]
+    weights /= weights.sum()
+    centred = (own - dot(weights, own)) / np.ptp(own)
     return abs(dot(weights * centred, centred**2)) / dot(weights, centred**2) ** 1.5
 
 

@@ -97,8 +97,7 @@ def balance_grid(
             quartiles.append("")
         # A factor's share stands beside its first level only.
         body.append([*cells, missing.pop(variable.term, "")])
-        is_measurement = not (particulars.is_indicator or variable.is_score)
-        if detailed and is_measurement and particulars.skewness > _SKEWED:
+        if detailed and not variable.is_score and particulars.skewness > _SKEWED:
             body += [medians, quartiles]
     sizes = {"Units": balance.n_units, "Effective sample size": balance.effective_sizes}
     for name, (before, after) in sizes.items():

@@ -30,6 +30,7 @@ _SENTENCES = {
 }
 # These are no warnings, but a table of bare estimates would mislead without them.
 QUALIFIERS = {
+    "changing hazard ratio": "The hazard ratio changes over time, so it is an average.",
     "trimmed units": "Units outside a range of the score were trimmed.",
     "leads matched on": "The leads that were matched on show balance, and are no test of trends.",
 }

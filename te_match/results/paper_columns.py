@@ -115,7 +115,8 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
             lines[f"{name}{about}, p-value"] = format_pvalue(pvalue)
     doubts = tuple(note for entry in entries for note in entry.doubts)
     doubts += tuple(note for note in result._notes if note.warning)
-    remarks = [QUALIFIERS[note.brief] for note in result._notes if note.brief in QUALIFIERS]
+    notes = [*result._notes, *(note for fit in fits.first.fits for note in fit.notes)]
+    remarks = [QUALIFIERS[note.brief] for note in notes if note.brief in QUALIFIERS]
     return Column(entries, lines, doubts, (*hypothesis_sentences(fits), *remarks))
 
 

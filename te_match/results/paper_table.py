@@ -250,23 +250,28 @@ def _lines(columns: list[Column], marks: Mapping[str, str]) -> dict[str, list[st
     return {name: cells for name, cells in lines.items() if any(cells)}
 
 
+def _kind(note: Note) -> str:
+    return note.brief or note.finding
+
+
 def _marks(doubts: Iterable[Note], marks: Mapping[str, str]) -> str:
-    own = {marks.get(note.brief or note.finding) for note in doubts}
+    own = {marks.get(_kind(note)) for note in doubts}
     return "".join(mark for mark in MARKS if mark in own)
 
 
 def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, str], list[str]]:
     """The mark for each kind of doubt, and a footnote for each mark.
 
-    If there are more kinds than marks, those that are about the very same columns share one.
+    If there are more kinds than marks, those that are about the very same cells share one.
     """
     kinds: dict[str, dict[str, Note]] = {}
     for heading, column in zip(headings, columns, strict=True):
         for note in column.doubts:
-            kinds.setdefault(note.brief or note.finding, {}).setdefault(heading, note)
+            kinds.setdefault(_kind(note), {}).setdefault(heading, note)
     groups: dict[Any, list[str]] = {}
     for kind, notes in kinds.items():
-        groups.setdefault(kind if len(kinds) <= len(MARKS) else tuple(notes), []).append(kind)
+        cells = [kind in map(_kind, entry.doubts) for entry in _entries(columns)]
+        groups.setdefault(kind if len(kinds) <= len(MARKS) else (*notes, *cells), []).append(kind)
     marks = {}
     texts: dict[str, list[str]] = {}
     for number, group in enumerate(groups.values()):
@@ -284,8 +289,8 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, st
 
 
 def _legend(headings: list[str], columns: list[Column], stars: bool) -> str:
-    sentences = ["95% confidence intervals are in square brackets."]
-    if any(e.std_error >= 0 and not e.ratio for e in _entries(columns)):
+    sentences = ["95% confidence intervals are in brackets."]
+    if any(entry.std_error >= 0 and not entry.ratio for entry in _entries(columns)):
         sentences = [
             "Standard errors are in parentheses, and 95% confidence intervals in brackets."
         ]

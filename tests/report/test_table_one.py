@@ -120,11 +120,13 @@ def test_counts_agree_with_their_shares_and_add_up_to_the_units(options):
 
 
 def test_a_skewed_variable_gains_its_median_and_quartiles(typeset):
-    data = DATA.assign(cost=np.exp(8 + DATA["a"]), n=1 + DATA.index % 3)
+    data = DATA.assign(
+        cost=np.exp(8 + DATA["a"]), n=1 + DATA.index % 3, sex=2 + (DATA.index % 9 > 0)
+    )
     design = MatchATET.from_formula("~ d | cost + wage74 + sex", data, freq_weights="n")
     table, matched = design.balance_table(detailed=True), design.matched_data()
     names = [row[0].data.strip() for row in table.tables[0][2:]]
-    assert names[:5] == ["cost", "Median", "Quartiles", "wage74", "sex"]
+    assert names[:6] == ["cost", "Median", "Quartiles", "wage74", "sex", "Units"]
     rows = rows_of(table)
     for column, frame, arm in [(0, data, 1), (1, data, 0), (3, matched, 1), (4, matched, 0)]:
         own = frame[frame["d"] == arm]
