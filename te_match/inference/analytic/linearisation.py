@@ -130,11 +130,13 @@ class Linearisation:
 
     def _not_yet_counted(self, arm: bool, w: Floats, share: Floats, matched: Floats) -> float:
         """The factor that takes from the matches' terms what the focal units' already hold."""
-        variances, sample = self._noise[arm].level_variances, self.estimate.sample
+        variances = self._noise[arm].level_variances
+        sample = self.estimate.sample
         if variances is None or self.conditional:
             return 1.0
         assert sample.strata is not None and self.clusters is not None
-        scale, served = 1 / np.sqrt(1 - share), 1.0 * (sample.treated != arm)
+        scale = 1 / np.sqrt(1 - share)
+        served = 1.0 * (sample.treated != arm)
         counted = variance_from_levels(
             variances, w * sample.counts, scale, served, sample.strata, self.clusters
         )
