@@ -153,8 +153,9 @@ def _measure(
     level = float(typical(values[known])) if known.any() else 0.0
     centred = np.where(known, values - level, 0)
     order = np.argsort(centred)
-    in_order = [order[arm[order]] for arm in arms]
-    is_one = values == 1
+    ordered = values[order]
+    centred_in_order = centred[order]
+    arms_in_order = [arm[order] for arm in arms]
     statistics = []
     deviations = []
     shares = []
@@ -164,8 +165,9 @@ def _measure(
         means, variances = np.transpose([moments(centred[a], weights[a], counts[a]) for a in arms])
         deviations.append(np.sqrt(variances))
         mass = unit_weights * counts
-        shares.append([mass.sum(where=arm & is_one) / (mass.sum(where=arm) or 1) for arm in arms])
-        quartiles.append([_quartiles(values[rows], weights[rows]) for rows in in_order])
+        shares.append([np.vdot(mass * a, values == 1) / (np.vdot(mass, a) or 1) for a in arms])
+        in_order = weights[order]
+        quartiles.append([_quartiles(ordered, in_order * arm) for arm in arms_in_order])
         # As in R's MatchBalance: ddof 1 before matching, and none for the matched weights.
         if stage == "before":
             sd = yardstick(design, {True: variances[0], False: variances[1]})
@@ -176,7 +178,7 @@ def _measure(
             gap = 0.0
         with np.errstate(all="ignore"):
             ratios = [np.divide(gap, sd) if gap else 0.0, variances[0] / variances[1]]
-            distance = _ks_distance(centred[order], weights[order], treated[order])
+            distance = _ks_distance(centred_in_order, in_order, arms_in_order[0])
         statistics.append([*(means + level), *ratios, np.nan if np.isnan(gap) else distance])
     seen = variable.values[~np.isnan(variable.values)]
     is_indicator = not variable.is_score and bool(((seen == 0) | (seen == 1)).all())
@@ -197,8 +199,8 @@ def _quartiles(ordered: Floats, weights: Floats) -> Floats:
     """Where the weight below a value is just a quarter, the mean of that value and the next."""
     if not weights.any():
         return np.full(3, np.nan)
-    below = np.cumsum(weights) / weights.sum()
-    ends = np.searchsorted(below, np.add.outer([-1e-11, 1e-11], [0.25, 0.5, 0.75]))
+    below = np.cumsum(weights)
+    ends = np.searchsorted(below, below[-1] * np.add.outer([-1e-11, 1e-11], [0.25, 0.5, 0.75]))
     return ordered[ends].mean(axis=0)
 
 

@@ -51,7 +51,7 @@ def _add_grid(document: Any, grid: Grid, number: int, n_grids: int) -> None:
     for column, width in zip(table.columns, widths, strict=True):
         column.width = _points(width)
     margins = _add(table._tbl.tblPr, "tblCellMar")
-    table._tbl.tblPr.insert(-1, margins)  # The standard puts the table's look last.
+    margins.addnext(margins.getprevious())  # The standard puts the table's look last.
     for side in ("left", "right"):
         _add(margins, side, w=10 * _PADDING, type="dxa")
     top = _LIGHT if number else _HEAVY

@@ -46,6 +46,9 @@ def test_a_table_has_a_journals_rules_and_repeats_its_header(tmp_path):
     assert list(map(rules, table.rows)) == [{"top"}, {"bottom"}, set(), set(), {"top", "bottom"}]
     repeats = [row._tr.trPr.find(qn("w:tblHeader")) is not None for row in table.rows]
     assert repeats == [True, True, False, False, False]
+    # Word may refuse properties that are out of the order of ECMA-376.
+    order = [element.tag.split("}")[1] for element in table._tbl.tblPr]
+    assert order == ["tblW", "tblLayout", "tblCellMar", "tblLook"]
 
 
 def test_it_shows_the_paper_version_with_edits_and_a_caption():
