@@ -288,6 +288,8 @@ def test_contrasts_say_which_direction_they_have():
     at = survival.at(4).contrasts()
     assert (risk.loc[["ratio", "odds_ratio"], "estimate"] < 1).all()
     assert_allclose(risk.loc["ratio"], at.loc["risk_ratio"])
+    assert "risk of the event" in str(risk)
+    assert "survival (risk_ratio: the event)" in str(at)
 
 
 def test_a_warning_about_the_curves_names_its_time():

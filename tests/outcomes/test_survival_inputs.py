@@ -13,7 +13,7 @@ from te_match import (
     OptionError,
     SmallSampleWarning,
 )
-from tests.helpers import assert_same, words
+from tests.helpers import assert_same, ignores_doubts, words
 from tests.outcomes.plain import FORMULA, patients
 
 DATA = patients(400, step=1 / 8)
@@ -154,6 +154,7 @@ def test_censoring_that_a_covariate_predicts_is_warned_of_once_it_starts(cluster
             call()
 
 
+@ignores_doubts
 def test_the_advice_for_an_event_in_a_formula_can_be_typed():
     with pytest.raises(DataError, match=r'"I\(I\(e \+ 1\) == 2.0\)"'):
         design(DATA).survival("t", "I(e + 1)")
