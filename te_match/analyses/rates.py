@@ -96,7 +96,7 @@ def read_rate(
     for role, name in names.items():
         if found.outcome.column(role).dtype.kind == "M":
             raise DataError(f"{name!r} holds dates. An exposure is a duration: subtract its start.")
-        if n_negative := np.sum(values[role] < 0):
+        if n_negative := int(np.sum(values[role] < 0)):
             raise DataError(
                 f"{name!r} is negative in {counted(n_negative, 'row')}. A rate needs counts and "
                 "exposures of 0 or more; if such values are codes for a gap, make them NaN."

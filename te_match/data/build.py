@@ -53,7 +53,7 @@ def read_data(
     treated: Any,
     missing: str,
     cluster: Any,
-    survey_strata: Any = None,
+    survey_strata: Any,
     forbid: Any,
     working_copies: Callable[[Floats | None], float],
 ) -> Data:

@@ -63,7 +63,7 @@ class Columns:
 
     def take(self, rows: Ints) -> "Columns":
         factors = {name: f._replace(codes=f.codes[rows]) for name, f in self.factors.items()}
-        return Columns(np.asfortranarray(self.values[rows]), self.names, self.terms, factors)
+        return Columns(self.values.T.take(rows, axis=1).T, self.names, self.terms, factors)
 
 
 @dataclass(frozen=True)
