@@ -85,5 +85,5 @@ def test_the_reference_names_everything_public():
 
 def test_the_site_has_the_docstring_of_every_top_level_name_and_returned_class():
     page = (ROOT / "docs" / "docstrings.rst").read_text("utf-8")
-    listed = set(re.findall(r"^   (?:~\S+\.)?(\w+)$", page, re.M))
-    assert {*te_match.__all__, *(kind.__name__ for kind in RETURNED)} - listed == set()
+    returned = {f"{kind.__module__}.{kind.__name__}".replace("te_match.", "~") for kind in RETURNED}
+    assert {*te_match.__all__, *returned} - set(page.split()) == set()
