@@ -51,6 +51,8 @@ KINDS = {
     "fit": (design, fit),
     "risk": (design, lambda m: fit(m, "high")),
     "subgroups": (design, lambda m: fit(m).subgroups("g")),
+    "subgroups by ai": (design, lambda m: m.with_outcome("y").fit("ai").subgroups("g")),
+    "rate": (design, lambda m: m.with_outcome("e", exposure="t").fit()),
     "several subgroups": (design, lambda m: fit(m).subgroups(["g", "older"])),
     "quantiles": (design, lambda m: fit(m).quantiles([0.3, 0.6])),
     "joint": (design, lambda m: joint({"y": fit(m), "high": fit(m, "high")})),
@@ -60,8 +62,10 @@ KINDS = {
     ),
     "survival": (design, survival),
     "survival at a time": (design, lambda m: survival(m).at(3)),
+    "median survival": (design, lambda m: survival(m).median()),
     "hazard ratio": (design, lambda m: survival(m).log_hazard_ratio()),
     "event study": (panel, lambda m: m.fit()),
+    "event studies by group": (panel, lambda m: m.fit().subgroups("g")),
     "panel average": (panel, lambda m: m.fit().average()),
 }
 

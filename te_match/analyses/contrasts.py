@@ -10,7 +10,7 @@ from te_match.common.notes import Note, raise_warnings
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.base import linearised
 from te_match.inference.diagnosis import bias_notes
-from te_match.inference.references import Normal, Student, normal_or_student
+from te_match.inference.references import Normal, Student
 from te_match.inference.rubin import pooled_distribution, pooled_notes
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.fits import FitSet
@@ -67,8 +67,7 @@ def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note
 
     for arm, name in ARM_NAMES.items():
         rows[name] = checked(means[arm], {arm: 1.0, not arm: 0.0}, f"the {name} mean")
-    df = found.degrees_of_freedom or np.inf
-    rows["difference"] = normal_or_student(estimate.value, found.std_error, df)
+    rows["difference"] = found.about(estimate.value)
     for name, ratio in ratios.items():
         edge = estimate.rounding
         if not all(ratio.floor + edge < mean < ratio.ceiling - edge for mean in means.values()):

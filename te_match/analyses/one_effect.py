@@ -69,11 +69,6 @@ class MatchResults(Result[Fits]):
         return self._fits.findings[0]
 
     @property
-    def nobs(self) -> int:
-        """The number of units in the estimation sample, matched or not."""
-        return round(np.mean([study.design.sample.n_units for study in self._studies("nobs")]))
-
-    @property
     def effects(self) -> pd.Series:
         """Each matched unit's treated minus control outcome, as a Series by the data's labels.
 

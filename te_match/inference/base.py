@@ -20,7 +20,14 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.influence import Linearised
-from te_match.inference.references import ALTERNATIVES, Bootstrap, Normal, Reference, Student
+from te_match.inference.references import (
+    ALTERNATIVES,
+    Bootstrap,
+    Normal,
+    Reference,
+    Student,
+    normal_or_student,
+)
 from te_match.matching.specification import ARM_NOUNS
 
 MAX_RESAMPLES = 10_000_000
@@ -177,16 +184,21 @@ class Findings(Inference):
     def reference(self) -> Reference:
         return self._reference
 
+    def about(self, value: float) -> Normal | Student:
+        """The distribution that the standard error implies, whatever the method's own."""
+        return normal_or_student(value, self.std_error, self.degrees_of_freedom or np.inf)
+
     def restated(self, reference: Normal | Student, remarks: Iterable[Note]) -> "Findings":
         """The same method's findings for a part of the estimate, or for a pool of estimates."""
         df = reference.df if isinstance(reference, Student) else None
+        tuning = {name: value for name, value in self.tuning.items() if name not in ("bias", "df")}
         found = replace(
             self,
             _reference=reference,
             center=reference.center,
             std_error=float(reference.std_error),
             degrees_of_freedom=df,
-            tuning={} if df is None else {"df": df},
+            tuning=tuning if df is None else tuning | {"df": df},
             draws=None,
             pvalue_floor=0.0,
             remarks=(),

@@ -51,11 +51,12 @@ def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
     )
 
 
-def marginals(values: Sequence[float], findings: Sequence[Findings]) -> JointDistribution:
-    """The estimates as if they were independent, which serves for each one alone."""
-    variances = [found.std_error**2 for found in findings]
-    df = [found.degrees_of_freedom or np.inf for found in findings]
-    return JointDistribution(np.array(values), np.diag(variances), np.array(df), None)
+def alone(fit: Normal | Student) -> JointDistribution:
+    """One estimate as a joint distribution."""
+    df = fit.df if isinstance(fit, Student) else np.inf
+    return JointDistribution(
+        np.array([fit.center]), np.array([[fit.std_error**2]]), np.array([df]), None
+    )
 
 
 def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Findings:
@@ -63,7 +64,7 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
     first = findings[0]
     if len(findings) == 1:
         return first
-    pooled = rubins_rules([marginals([v], [f]) for v, f in zip(values, findings, strict=True)])
+    pooled = rubins_rules([alone(f.about(v)) for v, f in zip(values, findings, strict=True)])
     [reference] = pooled.distribution.references()
     hypothesis = first.hypothesis
     if any(found.hypothesis != hypothesis for found in findings):
@@ -81,14 +82,7 @@ def pooled_distribution(fits: Sequence[Normal | Student]) -> Normal | Student:
     """For a single estimate. One fit alone stays as it is."""
     if len(fits) == 1:
         return fits[0]
-    return rubins_rules([_as_joint(fit) for fit in fits]).distribution.references()[0]
-
-
-def _as_joint(fit: Normal | Student) -> JointDistribution:
-    df = fit.df if isinstance(fit, Student) else np.inf
-    return JointDistribution(
-        np.array([fit.center]), np.array([[fit.std_error**2]]), np.array([df]), None
-    )
+    return rubins_rules([alone(fit) for fit in fits]).distribution.references()[0]
 
 
 def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:

@@ -19,7 +19,7 @@ from te_match.common.notes import Note
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
-from te_match.inference.rubin import marginals, pooled_findings, pooled_notes, rubins_rules
+from te_match.inference.rubin import alone, pooled_findings, pooled_notes, rubins_rules
 from te_match.report.methods.words import joined, level_name
 from te_match.report.tables import confidence, label_text
 from te_match.report.variable_labels import Labels
@@ -68,7 +68,7 @@ class Fits:
         if self.known_distribution is not None:
             return self.known_distribution
         if len(self.fits) == 1:
-            return marginals([self.fits[0].value], [self.fits[0].found])
+            return alone(self.fits[0].found.about(self.fits[0].value))
         whole = join(dict(zip(self.index, self.fits, strict=True)))
         if all(len(block.fits) == 1 for block in self.blocks):
             return whole
@@ -240,6 +240,28 @@ class FitSet:
             f"{level} simultaneous interval": self.intervals(alpha, simultaneous=True),
             f"{level} pointwise interval": pointwise,
         }
+
+
+def require_poolable(imputations: Sequence[Fits]) -> None:
+    """For the same analysis of each frame, whose labels may still depend on the frame."""
+    first, *others = imputations
+    for number, fits in enumerate(others, 2):
+        require_std_error(fits)
+        if not fits.index.equals(first.index):
+            unshared = listed(sorted({*fits.index} ^ {*first.index}, key=str), _MOST_NAMED)
+            raise NotApplicableError(
+                f"Imputations 1 and {number} cannot be pooled, since only one of them has an "
+                f"estimate for {unshared}. Merge each rare level with another."
+            )
+
+
+def require_std_error(fits: Fits) -> None:
+    [fit, *others] = fits.fits
+    if not others and not np.isfinite(fit.found.std_error):
+        raise NotApplicableError(
+            f"Rubin's rules need a standard error, and {fit.found.name!r} gives none. "
+            "Use fit('sandwich')."
+        )
 
 
 def _matters_alone(note: Note, fit: Fit) -> bool:

@@ -38,12 +38,16 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     placements, counts = _placements(fits)
     # The levels of a subgroup analysis share one estimate, and so the costly part of their terms.
     by_estimate = {fit.estimate: sandwich_terms(fit) for fit in fits.values()}
-    parts = [by_estimate[fit.estimate] for fit in fits.values()]
-    units = _common_units(fits, parts, placements, counts)
+    units = _common_units(
+        fits, [by_estimate[f.estimate] for f in fits.values()], placements, counts
+    )
+    last_use = {fit.estimate: label for label, fit in fits.items()}
 
     def influences() -> Iterator[Influence]:
-        for fit, part, (rows, places) in zip(fits.values(), parts, placements, strict=True):
-            own = part.influence(DIFFERENCE, fit.members)
+        for (label, fit), (rows, places) in zip(fits.items(), placements, strict=True):
+            own = by_estimate[fit.estimate].influence(DIFFERENCE, fit.members)
+            if last_use[fit.estimate] is label:
+                del by_estimate[fit.estimate]  # its terms take much memory
             terms = sum_by(places, own.terms[rows], len(counts))
             weights = sum_by(places, own.weights[rows], len(counts))
             # Any allowance for bias is taken to be correlated like the noise.

@@ -12,6 +12,7 @@ from te_match.estimation.estimate import Estimate, estimate_effect
 from te_match.estimation.regression import Linear
 from te_match.inference.base import Resampling
 from te_match.inference.rubin import pooled_notes
+from te_match.report.doubts import plain_words
 from te_match.report.methods import analysis
 from te_match.report.methods.citations import references
 from te_match.report.methods.design import design_sentences
@@ -43,7 +44,6 @@ _SAID_ALREADY = {
     "allows for bias": "The standard error allows for leftover bias.",
     "score taken as known": "Inference takes the score as known.",
 }
-_POOR_BALANCE = "Balance after matching was poor."
 
 
 def describe(fits: FitSet, findings: Sequence[str], notes: Sequence[Note], labels: Labels) -> str:
@@ -201,7 +201,7 @@ def _for_paper(note: Note, fits: Fits) -> Note:
     if note.brief == NO_STANDARD_ERROR and not note.warning:
         return replace(note, finding="")
     if note.brief == "poor balance" and note in fits.fits[0].study.design_notes:
-        return replace(note, finding=_POOR_BALANCE)
+        return replace(note, finding=plain_words(note))
     return note
 
 

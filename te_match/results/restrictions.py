@@ -105,6 +105,8 @@ def read_restrictions(restrictions: Any, index: pd.Index) -> tuple[Floats, Float
     """The matrix and the constants. A label that reads as a number is written ``name[label]``."""
     prefix = "effect" if index.name is None else str(index.name)
     names = [f"{prefix}[{label_text(label)}]" for label in index]
+    if index.names == ["variable", "level"]:
+        names = [f"{variable}[{level}]" for variable, level in index]
     if len(set(names)) < len(names):
         names = [f"{prefix}[{label!r}]" for label in index]
     spellings = {name: position for position, name in enumerate(names)}

@@ -17,7 +17,7 @@ from te_match.report.intervals import plot_estimates
 from te_match.report.tables import label_text
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
-from te_match.results.fits import Fits, FitSet
+from te_match.results.fits import Fits, FitSet, require_poolable, require_std_error
 from te_match.results.study import Study
 from te_match.results.views import DesignViews, Part
 
@@ -54,6 +54,11 @@ class Result(DesignViews[Part]):
     def pvalues(self) -> pd.Series:
         """Each estimate's own p-value, for the null and alternative that it was fitted with."""
         return self._series([found.pvalue for found in self._fits.findings])
+
+    @property
+    def nobs(self) -> Any:
+        """The number of units in the estimation sample, matched or not."""
+        return round(np.mean([study.design.sample.n_units for study in self._studies("nobs")]))
 
     @property
     def df(self) -> pd.Series:
@@ -327,12 +332,8 @@ class Result(DesignViews[Part]):
         return cast(Fits, part).studies
 
     def _pooling_facts(self) -> dict[str, Any]:
+        require_std_error(self._fits.first)
         fits = self._fits.first.fits
-        if len(fits) == 1 and not np.isfinite(fits[0].found.std_error):
-            raise NotApplicableError(
-                f"Rubin's rules need a standard error, and {fits[0].found.name!r} gives none. "
-                "Use fit('sandwich')."
-            )
         return self._design_facts() | {
             "their effects' labels": self._fits.first.index.tolist(),
             "the outcome": [fit.estimate.outcome.name for fit in fits],
@@ -378,6 +379,7 @@ Kind = TypeVar("Kind", bound=Result[Fits])
 
 def warned_of(kind: type[Kind], parts: Sequence[Fits], before: Sequence[Study]) -> Kind:
     """A new result. It warns of any doubt that the studies ``before`` it did not have."""
+    require_poolable(parts)
     known = [study.notes for study in before]
     pairs = zip(parts, known, strict=True)
     raise_warnings(pooled_notes([[n for n in fits.notes if n not in old] for fits, old in pairs]))

@@ -331,10 +331,12 @@ class DesignViews(Generic[Part]):
     def _design_facts(self) -> dict[str, Any]:
         studies = self._all_studies[0]
         names = [study.design.sample.description for study in studies]
+        clusters = studies[0].design.sample.clusters
         return {
             "the estimand": sorted({study.design.spec.estimand for study in studies}),
             "the treatment": sorted({own.treatment for own in names}),
-            "whether they have clusters": studies[0].design.sample.clusters is not None,
+            "whether they have clusters": clusters is not None,
+            "whether they have survey_strata": bool(clusters and clusters.strata),
             "the treated level": sorted({own.treated_level or "" for own in names}),
         }
 

@@ -174,7 +174,7 @@ def test_every_warning_is_reported_without_its_advice():
     # The paragraph has words of its own for these three.
     own_words = {
         "left out": "is therefore the effect among the remaining",
-        "poor balance": "Balance after matching was poor.",
+        "poor balance": "left some covariates poorly balanced.",
         "Efron": "That bootstrap is not valid",
     }
     for message in (str(warning.message).split(". ")[0] for warning in raised):

@@ -118,6 +118,20 @@ def test_proper_imputations_pool_in_silence():
     assert not {"alike", "same,", "Frame"} & set(words(pool(fits).summary()).split())
 
 
+def test_a_pooled_design_refuses_what_pooled_results_would():
+    frames = [frame.assign(k=(frame["b"] > 0) * level) for level, frame in enumerate(IMPUTED, 1)]
+    model = pool(MatchATET.from_formula("y ~ d | a + b", frame) for frame in frames)
+    with pytest.raises(NotApplicableError, match="only one of them has an estimate for 1, 2"):
+        model.fit().subgroups("k")
+    with pytest.raises(NotApplicableError, match="need a standard error"):
+        model.fit("sign-change", rng=0)
+
+
+def test_subgroups_do_not_claim_the_wholes_allowance_for_the_score():
+    res = fit(DATA, metric="propensity")
+    assert "2016" in res.describe() and "2016" not in res.subgroups("g").describe()
+
+
 def test_methods_are_compared_after_pooling():
     models = [MatchATET.from_formula("y ~ d | a + b", f, bias_adjust=True) for f in IMPUTED]
     table = pool(models).fit().compare(["ai", "sandwich", "sign-change"], rng=0)

@@ -62,7 +62,11 @@ def level_fits(whole: Fits, by: Any) -> Fits:
             doubts = _doubts(own.among(members), influence, found)
             if own is not estimate:
                 doubts += own.outcome.notes
-            fits.append(Fit(study, found.restated(influence.reference, doubts), members))
+            # A level's standard error takes any score as known.
+            restated = replace(
+                found.restated(influence.reference, doubts), accounts_for_score=False
+            )
+            fits.append(Fit(study, restated, members))
             yield influence
 
     distribution = joint_distribution(influences(), parts.units)
