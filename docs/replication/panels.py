@@ -34,14 +34,11 @@ _LINEAR = {"n_neighbors": 4, "bias_adjust": True}
 _UNBALANCED = {"balanced": False}
 CASES = {
     "10 events, 40 others, preset": Case(10, 40, _PRESET),
-    "80 events, 200 others, preset": Case(80, 200, _PRESET),
     "20 events, 30 others, linear": Case(20, 30, _LINEAR),
-    "10 events, 40 others, all candidates": Case(10, 40, {}, covariates="1"),
     "Unbalanced, 120 and 200, preset": Case(120, 200, _PRESET | _UNBALANCED, _FOUR_COHORTS),
     "Unbalanced, 120 and 200, linear, anticipation": Case(
         120, 200, _LINEAR | _UNBALANCED | {"anticipation": 1}, _FOUR_COHORTS
     ),
-    "Unbalanced, 120 and 200, all candidates": Case(120, 200, _UNBALANCED, _FOUR_COHORTS, "1"),
     "Unbalanced, 30 and 40, all candidates": Case(30, 40, _UNBALANCED, tuple(range(1, 14)), "1"),
 }
 
@@ -113,17 +110,23 @@ def covered(case: Case, seed: list[int]) -> dict[str, bool | None]:
 
     truth = effects.params.index.to_series().map(effect_at)
     each = holds(effects.conf_int(), truth)
-    found = {
+    return {
         **{f"Lead {lead}": bool(each[lead]) for lead in (-3, 0, 3)},
         "Average": bool(holds(effects.average().conf_int(), truth.loc[0:].mean()).item()),
         "All leads at once": bool(holds(effects.conf_int(simultaneous=True), truth).all()),
         "Trends": passes(effects.pretrend_pvalue),
-        "Equal regions": passes(effects.subgroups("region").equality_pvalue),
+        "Groups": passes(_group_pvalue(effects, case)),
     }
-    if case.cohorts == _FOUR_COHORTS:
-        # Cohorts do differ. Without the mean effects, they have only their noise.
-        start = data["time"].where(data["d"] == 1).groupby(data["unit"]).transform("min")
-        known = np.nan_to_num(mean_effect(start, data["time"] - start, anticipation))
-        alike = effects.model.with_outcome(data["y"] - known).fit()
-        found["Equal cohorts"] = passes(alike.subgroups("time").equality_pvalue)
-    return found
+
+
+def _group_pvalue(effects: Any, case: Case) -> float:
+    """The test that regions are equal; or, with large cohorts, that those differ as they do."""
+    if case.cohorts != _FOUR_COHORTS:
+        return float(effects.subgroups("region").equality_pvalue)
+    cohorts = effects.subgroups("time")
+    start, lead = cohorts.params.index.to_frame().to_numpy().T
+    rows = np.flatnonzero(lead >= 0)
+    rows = rows[np.argsort(lead[rows], kind="stable")]
+    differences = np.diff(np.eye(len(lead))[rows], axis=0)[np.diff(lead[rows]) == 0]
+    truth = differences @ mean_effect(start, lead, 0)
+    return float(cohorts.wald_test((differences, truth)).pvalue)

@@ -16,8 +16,8 @@ from te_match.estimation.series import Series
 
 def mean_by(group: Ints, values: Floats, weights: Floats | Bools) -> Floats:
     """For each row, the weighted mean of the values in its group."""
-    weights = np.asarray(weights, dtype=float)
-    return ratio(sum_by(group, weights * values), sum_by(group, weights))[group]
+    mass: Floats = np.asarray(weights, dtype=float)
+    return ratio(sum_by(group, mass * values), sum_by(group, mass))[group]
 
 
 class Problem(NamedTuple):

@@ -10,7 +10,7 @@ import patsy
 
 from te_match.analyses.panel.balance import balance_by_lag, with_lags
 from te_match.analyses.panel.build import has_terms, match_leads, prepare, refuse_split_units
-from te_match.analyses.panel.changes import Changes, describe_leads
+from te_match.analyses.panel.changes import Changes
 from te_match.analyses.panel.effects import PanelEffects
 from te_match.analyses.panel.events import Window
 from te_match.analyses.panel.fits import lead_fits
@@ -19,7 +19,7 @@ from te_match.analyses.panel.layout import Panel
 from te_match.analyses.panel.study import PanelStudy
 from te_match.common.arrays import Ints
 from te_match.common.checks import check_choice, check_known
-from te_match.common.notes import Note, counted, raise_warnings
+from te_match.common.notes import counted, raise_warnings
 from te_match.data.formula import lookup, missing_bar, single_factor
 from te_match.data.options import Wanted
 from te_match.data.outcome import read_variables, refuse_copies_among_terms
@@ -29,7 +29,6 @@ from te_match.exceptions import (
     FormulaError,
     NotApplicableError,
     OptionError,
-    UnmatchedWarning,
 )
 from te_match.inference.base import Method
 from te_match.inference.registry import build_method
@@ -171,7 +170,7 @@ class MatchPanel(Model[PanelStudy]):
         window = Window.of(**own)
         panel = Panel(Source(data), unit, time, missing, window.anticipation)
         events, changes, stacked = prepare(panel, window, parsed, environment, options)
-        own = {"unit": unit, "time": time} | vars(events.window)
+        own = {"unit": unit, "time": time} | vars(window)
         own["leads"] = list(own["leads"])
         if window.balanced:
             del own["balanced"]
@@ -190,9 +189,6 @@ class MatchPanel(Model[PanelStudy]):
         fields |= {"chosen_statistic": None, "found_estimate": None}
         study = PanelStudy(**fields, events=events, changes=changes, lead_designs={})
         study = study.on_leads(match_leads(events.stack, matched.design)).with_notes()
-        if absent := sorted({*window.leads} - {*events.window.leads}):
-            text = f"No event can be used at {describe_leads(absent)}, so there is no estimate."
-            raise_warnings([Note("leads without events", text, UnmatchedWarning)])
         raise_warnings(study.notes)
         return cls._holding([study])
 

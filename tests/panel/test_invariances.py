@@ -21,6 +21,9 @@ ANALYSES = [
     {"preset": "recommended"},
     {"n_neighbors": 4, "bias_model": KNeighborsRegressor()},
     {"metric": "propensity", "bias_adjust": True},
+    {"metric": "prognostic"},
+    {"preset": "recommended", "balanced": False},
+    {"metric": "prognostic", "bias_adjust": True, "balanced": False, "anticipation": 2},
 ]
 
 

@@ -1,11 +1,14 @@
 """Leads with their own events, anticipation, averages and groups, beside a plain loop and did."""
 
 import os
+import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.neighbors import KNeighborsRegressor
 
 from te_match import (
@@ -16,6 +19,7 @@ from te_match import (
     OptionError,
     UnmatchedWarning,
     joint,
+    pool,
 )
 from tests.helpers import ignores_doubts, words
 from tests.panel.plain_loop import build, lead_by_lead, plain_loop, random_panel
@@ -134,8 +138,6 @@ def test_each_group_has_the_mean_of_its_own_events(by):
 
 
 def test_the_test_of_equal_groups_is_welchs_for_one_cohort_and_lead():
-    from scipy import stats
-
     data = random_panel(8, n_units=200).eval("d = (unit < 100) & (time >= 4)\ng = unit % 2")
     wide = data.pivot(index="unit", columns="time", values="y")
     changes = (wide[4] - wide[3])[:100]
@@ -150,6 +152,82 @@ def test_anticipation_moves_the_base_and_leaves_the_test_of_trends():
     assert effects.params.index.tolist() == [-3, -1, 0, 1]
     assert effects.pretrend_pvalue == pytest.approx(effects.pvalues[-3])
     assert effects.average().params.item() == pytest.approx(effects.params[[0, 1]].mean())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "epanechnikov", "metric": "propensity", "caliper": 1, "n_neighbors": "all"},
+        {"assignment": "full", "replace": False},
+        {"cluster": "firm", "forbid": "firm", "n_neighbors": 2},
+        {"replace": False, "assignment": "optimal", "anticipation": 1},
+    ],
+    ids=str,
+)
+def test_other_designs_and_a_later_outcome(options):
+    data = random_panel(9, n_units=120).eval("firm = unit // 3")
+    options = {"leads": [-3, 0, 2], "balanced": False} | options
+    expected = build(data, "y ~ d | x + z", **options, bias_adjust="lag(z, 1)").fit()
+    design = pickle.loads(pickle.dumps(build(data, "~ d | x + z", **options)))
+    effects = design.with_outcome("y", bias_adjust="lag(z, 1)").fit()
+    assert_allclose(effects.conf_int(), expected.conf_int())
+    assert_allclose(effects.average().conf_int(), expected.average().conf_int())
+    assert design.matches.groupby("lead")["weight"].sum().to_dict() == pytest.approx(
+        effects.nobs.to_dict()
+    )
+
+
+def test_pooling_loses_nothing():
+    rng = np.random.default_rng(0)
+    frames = [DATA.assign(x=DATA["x"] + rng.normal(size=len(DATA))) for _ in range(3)]
+    models = [build(frame, leads=LEADS, balanced=False, exact="region") for frame in frames]
+    each = [model.fit() for model in models]
+    for pooled in (pool(models).fit(), pool(each)):
+        assert_allclose(pooled.params, np.mean([own.params for own in each], axis=0))
+        averages = [own.average([0, 4]) for own in each]
+        within = np.mean([own.bse.item() ** 2 for own in averages])
+        between = np.var([own.params.item() for own in averages], ddof=1)
+        assert pooled.average([0, 4]).bse.item() ** 2 == pytest.approx(within + 4 / 3 * between)
+        groups = pool(own.subgroups("region") for own in each)
+        assert pooled.subgroups("region").equality_pvalue == pytest.approx(groups.equality_pvalue)
+        trends = f"parallel trends at leads -4 and -2 gave p = {pooled.pretrend_pvalue:.3f}"
+        assert trends in pooled.average().describe()
+
+
+def test_studies_with_different_base_periods_can_be_joined():
+    studies = {
+        n: build(DATA, "y ~ d | x + lag(z, 2)", leads=[0], anticipation=n).fit() for n in (0, 1)
+    }
+    assert_allclose(joint(studies).bse, [own.bse.item() for own in studies.values()])
+
+
+def test_the_paragraph_repeats_the_call():
+    model = build(DATA, leads=range(-3, 3), balanced=False, anticipation=1, exact="region")
+    effects = model.fit()
+    for result in (effects, effects.average([1, 2]), effects.subgroups("region")):
+        for phrase in ("difference in differences", "mix of events", "from t - 2 to t + f"):
+            assert phrase in result.describe()
+        assert "lack of the outcome" not in result.describe()
+        scope = {"data": DATA}
+        exec(result.describe().split("\n\n", 1)[1].split("\n\nReferences")[0], scope)
+        assert_allclose(scope["res"].conf_int(), result.conf_int())
+
+
+def test_groups_and_studies_stand_side_by_side():
+    effects = build(DATA, "y ~ d | 1", leads=LEADS, exact="region", balanced=False).fit()
+    groups = effects.subgroups("region")
+    points = {line.get_label(): line for line in groups.plot().lines}
+    for level, side in ((0, -1), (1, 1)):
+        places, values = points[f"region = {level}"].get_data()
+        assert_allclose(values, groups.params[level])
+        assert (np.sign(places - LEADS) == side).all()
+
+    short = build(DATA, leads=[0]).fit()
+    ax = short.plot(effects.plot(label="Long"), label="Short", color="red")
+    points = {line.get_label(): line for line in ax.lines}
+    assert points["Short"].get_color() == "red" != points["Long"].get_color()
+    assert ax.get_xticks().tolist() == list(range(-4, 5))
+    pyplot.close("all")
 
 
 # From R's did 2.5.1 with base_period="universal": the estimate and analytic error at each lead,

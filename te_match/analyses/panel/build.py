@@ -48,6 +48,8 @@ class PanelEvents:
     covariates: tuple[Term, ...]
     # The columns, each with its lag, that are matched on or adjusted for.
     conditioned_on: frozenset[tuple[str, int]]
+    # They were asked for, and are not in the window.
+    leads_without_events: list[int]
 
 
 class Call(NamedTuple):
@@ -118,8 +120,12 @@ def prepare(
         if isinstance(options.get(option), Mapping):
             options[option] = {lags.label(key): value for key, value in options[option].items()}
 
-    window = replace(window, leads=tuple(lead for own in stack.selections for lead in own.leads))
-    study = PanelEvents(panel, window, treatment, label, stack, formula.covariates, conditioned_on)
+    kept = tuple(lead for selection in stack.selections for lead in selection.leads)
+    absent = [lead for lead in window.leads if lead not in kept]
+    window = replace(window, leads=kept)
+    study = PanelEvents(
+        panel, window, treatment, label, stack, formula.covariates, conditioned_on, absent
+    )
     stacked_formula = Formula(outcome, lookup(label), parse_terms(lags.text(formula.covariates)))
     return study, changes, Call(StackedSource(panel, stack, columns), stacked_formula, options)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from te_match.analyses.panel.build import refuse_split_units
 from te_match.analyses.panel.changes import Change, Changes, describe_leads
 from te_match.analyses.panel.mean import Designs, mean_estimate
+from te_match.analyses.panel.remarks import across_leads
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.subgroups.levels import level_fits
 from te_match.common.arrays import Ints
@@ -216,14 +217,14 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
 def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     """Each lead's fit among each level's events, with the same matches."""
     fits = {}
-    remarks = {note.brief: note for note in whole.remarks}
+    by_lead = {}
     for lead, fit in zip(whole.index, whole.fits, strict=True):
         # A lead without a standard error still has levels, each of which says that it has none.
         found = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
         levels = level_fits(Fits.single(Fit(fit.study, found)), by)
         for level, own in zip(levels.index, levels.fits, strict=True):
             fits[level, lead] = _shown(own, lead in whole.study.leads_matched_on)
-        remarks |= {note.brief: note for note in levels.remarks}
+        by_lead[lead] = levels.remarks
     sample = whole.study.design.sample
     assert sample.source is not None
     _, order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")
@@ -234,6 +235,6 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
         title=whole.title.replace("by lead", f"by {levels.index.name} and lead"),
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
-        remarks=tuple(remarks.values()),
+        remarks=(*whole.remarks, *across_leads(by_lead)),
         leads=whole,
     )

@@ -1,6 +1,6 @@
 """What a panel's summaries say beyond the matching model's own: its events, and its doubts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,33 +47,42 @@ def statuses(study: PanelEvents, designs: Designs) -> np.ndarray:
     return events.furthest(by_leads)
 
 
-def design_notes(study: PanelEvents, designs: Designs) -> list[Note]:
-    """What is said of the events and candidates of these leads."""
+def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | None) -> list[Note]:
+    """What is said of the events, the candidates and the matches of these leads."""
     counts = events.account(statuses(study, designs))
     leads = sorted(designs)
+    notes = []
+    if study.leads_without_events:
+        absent = describe_leads(study.leads_without_events)
+        text = f"No event can be used at {absent}, so there is no estimate."
+        notes.append(Note("leads without events", text, UnmatchedWarning))
+    on_matches = {key[0]: model_notes(own, adjustment, None) for key, (own, _) in designs.items()}
     return [
+        *notes,
         *_loss_notes(study, counts),
         *_mix_notes(counts[events.USED], [design.n_focal for design, _ in designs.values()]),
         *_candidate_notes(study),
         *_data_notes(study),
         *_switching_notes(study, designs[leads[-1]][0], leads[-1][-1]),
         *_earlier_spell_notes(study, designs[leads[0]][0], leads[0][0]),
+        *across_leads(on_matches),
     ]
 
 
-def matching_notes(designs: Designs, adjustment: Adjustment | None) -> list[Note]:
-    """What any model says of its matches. A warning that differs by lead is given once."""
-    by_lead = {leads[0]: model_notes(own, adjustment, None) for leads, (own, _) in designs.items()}
+def across_leads(by_lead: Mapping[int, Sequence[Note]]) -> list[Note]:
+    """A note that every lead has stands as it is. Any other warning is given for one lead."""
     every = [note for notes in by_lead.values() for note in notes]
-    notes = [note for note in dict.fromkeys(every) if every.count(note) >= len(designs)]
-    for brief in dict.fromkeys(note.brief for note in every if note.warning and note not in notes):
-        found = {
-            lead: n for lead, own in by_lead.items() for n in own if n.brief == brief and n.warning
-        }
+    notes = [note for note in dict.fromkeys(every) if every.count(note) >= len(by_lead)]
+    by_brief: dict[str, dict[int, Note]] = {}
+    for lead, own in by_lead.items():
+        for note in own:
+            if note.warning and note not in notes:
+                by_brief.setdefault(note.brief, {})[lead] = note
+    for brief, found in by_brief.items():
         lead = min(found, key=abs)
-        where = f"At lead {lead}"
+        where = f"At {describe_leads(list(found))}"
         if len(found) > 1:
-            where = f"At {describe_leads(list(found))} (the figures are for lead {lead})"
+            where += f" (the figures are for lead {lead})"
         # Under its usual name, the paragraph would take it for the counts that it gives already.
         finding = after_preface(where, found[lead].finding)
         notes.append(replace(found[lead], brief=f"{brief} at some leads", finding=finding))

@@ -34,6 +34,10 @@ class StackedSource(Source):
         frame = frame.loc[:, [str(name) not in replaced for name in frame.columns]]
         self._hold(frame.set_axis(labels), columns)
 
+    @property
+    def original(self) -> Source:
+        return self._panel
+
     def with_columns(self, columns: Mapping[str, Any]) -> "StackedSource":
         """A copy that also holds these columns."""
         wider = copy.copy(self)

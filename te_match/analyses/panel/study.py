@@ -76,8 +76,7 @@ class PanelStudy(Study):
         )
 
     def with_notes(self) -> Self:
-        notes = remarks.design_notes(self.events, self.lead_designs)
-        notes += remarks.matching_notes(self.lead_designs, self.adjustment)
+        notes = remarks.design_notes(self.events, self.lead_designs, self.adjustment)
         if self.changes is None:
             return replace(self, panel_notes=tuple(notes))
         sample = self.design.sample
