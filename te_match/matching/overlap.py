@@ -30,7 +30,7 @@ _COMBINATION = "a combination of the covariates"
 
 
 class _Side(NamedTuple):
-    """Focal rows, and the other arm's rows among which they seek matches, sorted by stratum."""
+    """Focal rows, and the other arm's rows among which they seek matches."""
 
     served: Ints
     reservoir: Ints
@@ -112,8 +112,6 @@ def _side(design: MatchedDesign, strata: Ints, arm: bool) -> _Side:
     sample = design.sample
     served = np.flatnonzero(design.is_focal & (sample.treated != arm))
     reservoir = np.flatnonzero(sample.treated == arm)
-    if sample.strata is not None:
-        reservoir = reservoir[np.argsort(strata[reservoir], kind="stable")]
     sizes = (
         sum_by(strata[rows], sample.counts[rows], strata.max() + 1) for rows in (served, reservoir)
     )
@@ -128,12 +126,12 @@ def _outside(
     if design.sample.strata is None:
         gaps = np.maximum(own - reservoir.max(), reservoir.min() - own)
     else:
-        starts = np.flatnonzero(np.diff(strata[side.reservoir], prepend=-1))
-        place = (np.cumsum(side.n_reservoir > 0) - 1)[strata[side.served]]
-        lowest, highest = (
-            ends.reduceat(reservoir, starts)[place] for ends in (np.minimum, np.maximum)
-        )
-        gaps = np.maximum(own - highest, lowest - own)
+        lowest = np.full(len(side.n_reservoir), np.inf)
+        highest = -lowest
+        theirs = strata[side.reservoir]
+        np.minimum.at(lowest, theirs, reservoir)
+        np.maximum.at(highest, theirs, reservoir)
+        gaps = np.maximum(own - highest[strata[side.served]], lowest[strata[side.served]] - own)
     rows, gaps = side.served[gaps > 0], gaps[gaps > 0]
     n_outside = sum_by(strata[rows], design.sample.counts[rows], len(side.n_reservoir))
     is_telling = (n_outside * side.n_reservoir > _OUTSIDE_BY_CHANCE * side.n_served)[strata[rows]]
