@@ -1,4 +1,4 @@
-"""Checks on option values, with messages that show the way out."""
+"""Option values: their defaults, and checks with messages that show the way out."""
 
 import difflib
 import math
@@ -96,3 +96,11 @@ def check_fraction(name: str, value: Any) -> None:
     check_number(name, value)
     if not 0 < value < 1:
         raise OptionError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
+
+
+class Default(str):
+    """A default name, which unlike the same one typed by the user gives way to other options."""
+
+
+class DefaultNumber(int):
+    """The same for a number."""

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from te_match.common.checks import check_flag
+from te_match.common.checks import DefaultNumber, check_flag
 from te_match.common.cores import one_blas_thread
-from te_match.common.defaults import DefaultNumber
 from te_match.common.progress import Progress
 from te_match.exceptions import OptionError
 

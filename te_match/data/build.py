@@ -8,21 +8,19 @@ import pandas as pd
 
 from te_match.common.arrays import Bools, Floats
 from te_match.common.checks import check_choice
-from te_match.data.clusters import (
-    EACH_ROW,
-    clusters_of,
-    clusters_within,
-    each_row,
-    survey_strata_of,
-)
 from te_match.data.columns import as_decimals, as_numbers, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
 from te_match.data.gaps import blank_group_notes, complete_rows, loss_notes, refuse_lost_arm
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
+    EACH_ROW,
+    clusters_of,
+    clusters_within,
+    each_row,
     frequency_counts,
     strata_codes,
+    survey_strata_of,
     survey_weights,
     treatment_indicator,
 )

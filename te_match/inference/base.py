@@ -13,7 +13,7 @@ from te_match.common.arrays import Floats, Ints, are_nested
 from te_match.common.checks import check_choice, check_count, check_fraction, check_number
 from te_match.common.notes import Note, counted
 from te_match.common.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
-from te_match.data.clusters import other_clusters
+from te_match.data.roles import other_clusters
 from te_match.data.sample import Clusters, Sample
 from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate

@@ -8,7 +8,7 @@ from te_match.common.arrays import dot, sum_by
 from te_match.data.sample import Sample
 from te_match.matching.coarsening import CoarsenedSample
 from te_match.matching.design import MatchedDesign
-from te_match.matching.genetic import with_best_weights
+from te_match.matching.genetic.search import with_best_weights
 from te_match.matching.geometry import Scales, place
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic

@@ -8,8 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from te_match.common.arrays import EPSILON, Floats
-from te_match.common.checks import check_choice, listed
-from te_match.common.defaults import Default
+from te_match.common.checks import Default, check_choice, listed
 from te_match.common.notes import Note
 from te_match.common.span import Standardised
 from te_match.data.sample import Sample

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from te_match.common.checks import (
+    Default,
     check_choice,
     check_count,
     check_flag,
@@ -14,7 +15,6 @@ from te_match.common.checks import (
     listed,
     suggestion,
 )
-from te_match.common.defaults import Default
 from te_match.common.parallel import check_run_options
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, OptionError

@@ -12,8 +12,7 @@ from te_match.analyses.one_effect import MatchResults, fit_studies
 from te_match.analyses.rates import read_rate
 from te_match.analyses.survival.analysis import FollowUp, Survival
 from te_match.analyses.survival.times import read_event_times
-from te_match.common.checks import check_known
-from te_match.common.defaults import Default
+from te_match.common.checks import Default, check_known
 from te_match.common.notes import raise_warnings
 from te_match.data.formula import Formula
 from te_match.data.from_arrays import table_and_formula

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Protocol, TypeAlias, TypedDict, Type
 
 from numpy.typing import ArrayLike
 
-from te_match.common.defaults import Default
+from te_match.common.checks import Default
 from te_match.common.parallel import Seed
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -4,7 +4,7 @@ import numpy as np
 
 from te_match.common.arrays import sum_by
 from te_match.common.notes import Note, counted
-from te_match.data.clusters import EACH_ROW
+from te_match.data.roles import EACH_ROW
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
 from te_match.matching.design import MatchedDesign

@@ -26,8 +26,12 @@ from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Linear, RegressionFit
 from te_match.estimation.trend import focal_trend, matched_trend
 from te_match.inference.analytic.mean_of_parts import mean_influence
-from te_match.inference.analytic.shared_levels import level_variances, variance_from_levels
-from te_match.inference.analytic.small_samples import one_more_event, steadied_terms
+from te_match.inference.analytic.small_samples import (
+    level_variances,
+    one_more_event,
+    steadied_terms,
+    variance_from_levels,
+)
 from te_match.inference.influence import Influence, Units
 from te_match.matching.scores import terms_of
 

@@ -14,7 +14,7 @@ from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Resampling
 from te_match.inference.randomization.arrangements import Arrangements, Shuffles, Signs
-from te_match.inference.randomization.inversion import Randomization
+from te_match.inference.references import Randomization
 from te_match.matching.graph import GroupMoments
 
 _TIE_TOLERANCE = 1e-11

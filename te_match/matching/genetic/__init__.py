@@ -3,7 +3,3 @@
 ``search`` tries weights, ``imbalance`` judges the matches that they give, and ``shortlists`` finds
 those matches quickly. None of them reads an outcome.
 """
-
-from te_match.matching.genetic.search import with_best_weights
-
-__all__ = ["with_best_weights"]

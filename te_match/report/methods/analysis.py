@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from te_match.common.notes import counted
-from te_match.data.clusters import EACH_ROW
+from te_match.data.roles import EACH_ROW
 from te_match.data.sample import Clusters, Columns
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Shapes
