@@ -118,6 +118,8 @@ def test_losing_many_events_to_gaps_is_a_warning():
     data = from_histories(a="0011", b="0011", c="001 ", d="001 ", e="0000", f="0000")
     with pytest.warns(AssumptionWarning, match="2 of the 4 events.*2 with a missing period"):
         build(data, "~ d | 1", leads=[0, 1])
+    with pytest.warns(AssumptionWarning, match="At lead 1, gaps removed 2 events"):
+        build(data, "~ d | 1", leads=[0, 1], balanced=False)
 
 
 @ignores_doubts

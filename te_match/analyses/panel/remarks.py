@@ -26,6 +26,7 @@ _LARGE_SHARE = 0.3
 _MANY_HIDDEN = 0.2
 # A gap in the outcome's levels of this many standard errors makes matching on them a warning.
 _CLEAR_GAP = 1.645
+_IF_NOT_AT_RANDOM = "The effects are biased if going missing depends on the outcome."
 
 
 def statuses(study: PanelEvents, designs: Designs) -> np.ndarray:
@@ -56,7 +57,11 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
         absent = describe_leads(study.leads_without_events)
         text = f"No event can be used at {absent}, so there is no estimate."
         notes.append(Note("leads without events", text, UnmatchedWarning))
-    on_matches = {key[0]: model_notes(own, adjustment, None) for key, (own, _) in designs.items()}
+    by_lead = {key[0]: model_notes(own, adjustment, None) for key, (own, _) in designs.items()}
+    for key, _, before in study.stack.selections:
+        if key in designs and len(designs) > 1 and _has_many_gaps(own := events.account(before)):
+            text = f"Gaps removed {counted(own[events.GAP], 'event')}. {_IF_NOT_AT_RANDOM}"
+            by_lead[key[0]].append(Note("many events lost to gaps", text, AssumptionWarning))
     return [
         *notes,
         *_loss_notes(study, counts),
@@ -65,7 +70,7 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
         *_data_notes(study),
         *_switching_notes(study, designs[leads[-1]][0], leads[-1][-1]),
         *_earlier_spell_notes(study, designs[leads[0]][0], leads[0][0]),
-        *across_leads(on_matches),
+        *across_leads(by_lead),
     ]
 
 
@@ -138,6 +143,10 @@ def _gap_in_levels(
     return gap, float(np.linalg.norm(sum_by(panel.unit[rows], terms)))
 
 
+def _has_many_gaps(counts: dict[str, int]) -> bool:
+    return counts[events.GAP] >= _LARGE_SHARE * (sum(counts.values()) - counts[events.WINDOW])
+
+
 def _loss_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
     total = sum(counts.values())
     used = counts[events.USED]
@@ -148,10 +157,10 @@ def _loss_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
         f"The effects are for {used:,} of the {counted(total, 'event')}, {which}. "
         f"Left out: {events.describe_losses(counts)}."
     )
-    if counts[events.GAP] < _LARGE_SHARE * (total - counts[events.WINDOW]):
+    if not _has_many_gaps(counts):
         warning = UnmatchedWarning if counts[events.NO_CANDIDATES] else None
         return [Note("events left out", text, warning, "See .events.")]
-    text += " The effects are biased if going missing depends on the outcome."
+    text += f" {_IF_NOT_AT_RANDOM}"
     advice = "See .events. Fewer leads or lags would lose fewer."
     return [Note("many events lost to gaps", text, AssumptionWarning, advice)]
 
@@ -178,7 +187,7 @@ def _candidate_notes(study: PanelEvents) -> list[Note]:
             "start with one after the panel's end."
         )
     elif lost >= _LARGE_SHARE * total:
-        text += " The effects are biased if going missing depends on the outcome."
+        text += f" {_IF_NOT_AT_RANDOM}"
         advice = "Use fewer leads or lags, leave out a covariate with many gaps, or impute it."
     else:
         return [Note("candidates lost to gaps", text)]
