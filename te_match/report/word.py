@@ -75,6 +75,8 @@ def _add_grid(document: Any, grid: Grid, number: int, n_grids: int) -> None:
             paragraph = _fill(cell.paragraphs[0], shown.removeprefix(INDENT), size, side)
             if text.startswith(INDENT):
                 paragraph.paragraph_format.left_indent = _points(size)
+            if grid.n_footer and not row[0] and following[0] and not is_header:
+                paragraph.paragraph_format.space_after = _points(size / 2)  # An estimate ends.
             # A page may end only above a row that has a name.
             paragraph.paragraph_format.keep_with_next = is_header or not following[0]
             _rule(

@@ -117,6 +117,8 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
     doubts += tuple(note for note in result._notes if note.warning)
     notes = [*result._notes, *(note for fit in fits.first.fits for note in fit.notes)]
     remarks = [QUALIFIERS[note.brief] for note in notes if note.brief in QUALIFIERS]
+    # The first says what counts as a unit, where that is not a row of the data.
+    remarks += by_design[0][0].balance_remarks[:1]
     return Column(entries, lines, doubts, (*hypothesis_sentences(fits), *remarks))
 
 

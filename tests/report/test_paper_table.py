@@ -171,7 +171,9 @@ def test_hazard_ratios_share_a_row_whatever_they_are_called():
 
 
 def test_leads_keep_their_order_across_columns():
-    frame = table({"Late": panel([0, 1, 2]).fit(), "Early": panel([-2, 1]).fit()}).as_frame()
+    found = table({"Late": panel([0, 1, 2]).fit(), "Early": panel([-2, 1]).fit()})
+    assert "A unit counts once for each period" in words(found)
+    frame = found.as_frame()
     leads = [name for name in frame.index if re.fullmatch(r"Lead -?\d", name)]
     assert leads == ["Lead -2", "Lead 0", "Lead 1", "Lead 2"]
 
