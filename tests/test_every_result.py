@@ -17,6 +17,7 @@ from tests.outcomes.plain import patients
 from tests.panel.plain_loop import build, random_panel
 
 pytestmark = ignores_doubts
+MEANINGLESS = [("hazard ratio", "contrasts"), ("median survival", "e_value")]
 COLUMNS = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
 
 
@@ -142,7 +143,7 @@ def test_balance_is_that_of_the_design(kind, is_pooled):
 @pytest.mark.parametrize("name", ["contrasts", "subgroups", "e_value", "robustness_value"])
 def test_follow_ups_answer_or_say_what_to_use(kind, is_pooled, name):
     res = result(kind, is_pooled)
-    is_answered = isinstance(res, MatchResults) and (kind, name) != ("hazard ratio", "contrasts")
+    is_answered = isinstance(res, MatchResults) and (kind, name) not in MEANINGLESS
     is_answered |= (kind, name) == ("event study", "subgroups")
     arguments = ["g"] if name == "subgroups" else []
     if not is_answered:
