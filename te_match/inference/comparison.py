@@ -1,8 +1,8 @@
 """Several methods on one estimate, and which of them to report."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,14 +57,6 @@ class Comparison:
     def ignores_clusters(self, row: Findings) -> bool:
         return self.has_clusters and not row.is_clustered
 
-    def with_clusters_first(self, methods: Mapping[str, Method]) -> "Comparison":
-        """Lead with the row to report, and set aside the methods that ignore any clusters."""
-        if not self.has_clusters:
-            return self
-        aside = tuple(label for label in self.rows if not isinstance(methods[label], Clustered))
-        order = sorted(self.rows, key=lambda label: (label != self.recommended, label in aside))
-        return replace(self, rows={label: self.rows[label] for label in order}, set_aside=aside)
-
     def without_set_aside(self) -> "Comparison":
         rows = {label: row for label, row in self.rows.items() if label not in self.set_aside}
         return replace(self, rows=rows)
@@ -74,157 +66,151 @@ class _Choice(NamedTuple):
     """The best row if any is usable, and what stands against reporting it."""
 
     label: str | None
+    found: Findings | None
     objection: str
 
 
-def compare_methods(
-    estimate: Estimate, methods: Mapping[str, Method], fitted: Findings, alpha: float
-) -> Comparison:
-    row_of = _runner(estimate, methods, fitted)
-    rows = {label: row_of(label) for label in methods}
-    has_clusters = _has_clusters(estimate, [fitted.method, *methods.values()])
-    choice = _choose(estimate, methods, row_of, has_clusters, alpha)
-    return _advised(estimate, rows, choice, has_clusters)
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Labelled methods for one estimate. Each runs only when it is needed, and once at most."""
 
+    estimate: Estimate
+    methods: Mapping[str, Method]
+    alpha: float
+    fitted: Findings | None = None
+    _rows: dict[str, Row] = field(default_factory=dict)
 
-def compare_families(
-    estimate: Estimate, methods: Mapping[str, Method], fitted: Findings, alpha: float
-) -> Comparison:
-    """The row to report, then the best of each family. ``methods`` are labelled by their names."""
-    row_of = _runner(estimate, methods, fitted)
-    has_clusters = _has_clusters(estimate, [fitted.method, *methods.values()])
-    choice = _choose(estimate, methods, row_of, has_clusters, alpha)
-    labels = [choice.label] if choice.label else []
-    absences = []
-    for family, names in _FAMILIES.items():
-        if choice.label in names:
-            continue
-        allowed = [n for n in names if isinstance(methods[n], Clustered) or not has_clusters]
-        if not allowed:
-            absences.append(f"No {family} allows for the clusters.")
-            continue
-        if "permutation" in allowed and not _has_enough_signs(estimate):
-            allowed.reverse()
-        if best := _best_of(allowed, row_of, alpha):
-            labels.append(best)
-        else:
-            absences.append(f"No {family} applies: {_why_unusable(row_of(allowed[0]))}")
-    if not labels:
-        raise NotApplicableError(f"No method applies: {_why_unusable(row_of('sandwich'))}")
-    comparison = _advised(estimate, {n: row_of(n) for n in labels}, choice, has_clusters)
-    return replace(comparison, advice=" ".join([comparison.advice, *absences]))
+    def compare_each(self) -> Comparison:
+        return self._compared(list(self.methods))
 
+    def compare_with_clusters_first(self) -> Comparison:
+        """Lead with the row to report, and set aside the methods that ignore any clusters."""
+        each = self.compare_each()
+        if not self._has_clusters:
+            return each
+        aside = tuple(label for label in each.rows if label not in self._clustered)
+        order = sorted(each.rows, key=lambda label: (label != each.recommended, label in aside))
+        return replace(self._compared(order), set_aside=aside)
 
-def _best_of(labels: list[str], row_of: Callable[[str], Row], alpha: float) -> str | None:
-    """The first that can reject and is not demoted; or else the one that comes nearest to that."""
-    flaws = {}
-    for label in labels:
-        row = row_of(label)
-        if isinstance(row, Findings) and not np.isnan(row.pvalue):
-            flaws[label] = (_is_powerless(row, alpha), _is_demoted(row))
+    def compare_families(self) -> Comparison:
+        """The row to report, then the best of each family. The labels must be methods' names."""
+        labels = [self._choice.label] if self._choice.label else []
+        absences = []
+        for family, names in _FAMILIES.items():
+            if self._choice.label in names:
+                continue
+            allowed = [name for name in names if name in self._clustered or not self._has_clusters]
+            if not allowed:
+                absences.append(f"No {family} allows for the clusters.")
+                continue
+            if "permutation" in allowed and not _has_enough_signs(self.estimate):
+                allowed.reverse()
+            if best := self._best_of(allowed):
+                labels.append(best)
+            else:
+                absences.append(f"No {family} applies: {_why_unusable(self._row(allowed[0]))}")
+        if not labels:
+            raise NotApplicableError(f"No method applies: {_why_unusable(self._row('sandwich'))}")
+        comparison = self._compared(labels)
+        return replace(comparison, advice=" ".join([comparison.advice, *absences]))
+
+    def best(self) -> Findings:
+        """The row that a comparison would recommend, running no more methods than it takes."""
+        found = self._choice.found
+        if found is None:
+            raise NotApplicableError(f"No method applies: {self._row('sandwich')}")
+        objection = _objection(found, self.alpha)
+        if not objection or any(note.disqualifies for note in found.remarks):
+            return found
+        text = f"No method is safe here, and this is only the best of them: it {objection}"
+        return with_remarks(found, [Note("not safe to report", text, AssumptionWarning)])
+
+    def _compared(self, labels: list[str]) -> Comparison:
+        rows = {label: self._row(label) for label in labels}
+        label, found, objection = self._choice
+        if found is None or objection:
+            advice = f"None of these rows is safe to report: {objection}"
+            return Comparison(rows, None, advice, self._has_clusters)
+        advice = f"Report {label!r}: {_reason(self.estimate, found.method, self._has_clusters)}."
+        return Comparison(rows, label, advice, self._has_clusters)
+
+    def _row(self, label: str) -> Row:
+        if self.fitted is not None and self.methods[label] is self.fitted.method:
+            return self.fitted
+        if label not in self._rows:
+            try:
+                self._rows[label] = apply_method(self.methods[label], self.estimate)
+            except (NotApplicableError, LimitError) as refusal:
+                self._rows[label] = refusal.with_traceback(None)
+        return self._rows[label]
+
+    def _usable(self, labels: list[str]) -> Iterator[tuple[str, Findings]]:
+        """The rows that have a p-value. A method runs only when its turn comes."""
+        for label in labels:
+            row = self._row(label)
+            if isinstance(row, Findings) and not np.isnan(row.pvalue):
+                yield label, row
+
+    def _best_of(self, labels: list[str]) -> str | None:
+        """The first that can reject and is not demoted; or else the one that comes nearest."""
+        flaws = {}
+        for label, row in self._usable(labels):
+            flaws[label] = (_is_powerless(row, self.alpha), _is_demoted(row))
             if not any(flaws[label]):
                 return label
-    return min(flaws, key=flaws.__getitem__, default=None)
+        return min(flaws, key=flaws.__getitem__, default=None)
+
+    @cached_property
+    def _choice(self) -> _Choice:
+        """Choose from the design and the methods' own doubts, never from the p-values."""
+        doubted = []
+        for label, row in self._usable(self._ranked()):
+            if fatal := [note.brief for note in row.remarks if note.disqualifies]:
+                return _Choice(label, row, f"see the note on {' and on '.join(fatal)}.")
+            objection = _objection(row, self.alpha)
+            if not objection and not _is_demoted(row):
+                return _Choice(label, row, "")
+            doubted.append(_Choice(label, row, f"{row.name!r} {objection}" if objection else ""))
+        if doubted:
+            return min(doubted, key=lambda choice: bool(choice.objection))
+        if self._has_clusters:
+            return _Choice(None, None, "they ignore the clusters. Add 'sandwich' with cluster=.")
+        return _Choice(None, None, "none is a first choice here. Add 'sandwich'.")
+
+    def _ranked(self) -> list[str]:
+        estimate = self.estimate
+        methods = self.methods
+        ranking: tuple[str, ...] = _MANY_UNITS
+        if self._has_clusters:
+            on_model = estimate.sample.clusters is not None
+            methods = {
+                label: method
+                for label, method in methods.items()
+                if names_clusters(method) or (on_model and isinstance(method, Clustered))
+            }
+        elif estimate.spec.estimand != "ATE" and estimate.design.n_focal < FEW_UNITS:
+            enough = _has_enough_signs(estimate)
+            ranking = _FEW_UNITS if enough else ("permutation", "rothe", "sign-change")
+        names = ("sandwich", *ranking)
+        return [label for name in names for label in methods if methods[label].name == name]
+
+    @cached_property
+    def _clustered(self) -> set[str]:
+        """The labels of the methods that can allow for clusters."""
+        return {label for label, method in self.methods.items() if isinstance(method, Clustered)}
+
+    @cached_property
+    def _has_clusters(self) -> bool:
+        if self.fitted is not None and names_clusters(self.fitted.method):
+            return True
+        on_model = self.estimate.sample.clusters is not None
+        return on_model or any(map(names_clusters, self.methods.values()))
 
 
 def _why_unusable(row: Row) -> str:
     if isinstance(row, Findings):
         return " ".join([f"{row.name!r} gives no p-value here.", *row.notes])
     return str(row)
-
-
-def _advised(
-    estimate: Estimate, rows: dict[str, Row], choice: _Choice, has_clusters: bool
-) -> Comparison:
-    if choice.objection:
-        advice = f"None of these rows is safe to report: {choice.objection}"
-        return Comparison(rows, None, advice, has_clusters)
-    assert choice.label is not None
-    row = rows[choice.label]
-    assert isinstance(row, Findings)
-    advice = f"Report {choice.label!r}: {_reason(estimate, row.method, has_clusters)}."
-    return Comparison(rows, choice.label, advice, has_clusters)
-
-
-def best_method(estimate: Estimate, methods: Mapping[str, Method], alpha: float) -> Findings:
-    """The row that `compare_methods` would recommend, running no more methods than it takes."""
-    row_of = _runner(estimate, methods)
-    has_clusters = _has_clusters(estimate, methods.values())
-    label = _choose(estimate, methods, row_of, has_clusters, alpha).label
-    if label is None:
-        raise NotApplicableError(f"No method applies: {row_of('sandwich')}")
-    found = row_of(label)
-    assert isinstance(found, Findings)
-    objection = _objection(found, alpha)
-    if not objection or any(note.disqualifies for note in found.remarks):
-        return found
-    text = f"No method is safe here, and this is only the best of them: it {objection}"
-    return with_remarks(found, [Note("not safe to report", text, AssumptionWarning)])
-
-
-def _has_clusters(estimate: Estimate, methods: Iterable[Method]) -> bool:
-    return estimate.sample.clusters is not None or any(map(names_clusters, methods))
-
-
-def _runner(
-    estimate: Estimate, methods: Mapping[str, Method], fitted: Findings | None = None
-) -> Callable[[str], Row]:
-    """A function from a label to its row, which runs each method once at most."""
-
-    @cache
-    def row_of(label: str) -> Row:
-        if fitted is not None and methods[label] is fitted.method:
-            return fitted
-        try:
-            return apply_method(methods[label], estimate)
-        except (NotApplicableError, LimitError) as refusal:
-            return refusal.with_traceback(None)
-
-    return row_of
-
-
-def _choose(
-    estimate: Estimate,
-    methods: Mapping[str, Method],
-    row_of: Callable[[str], Row],
-    has_clusters: bool,
-    alpha: float,
-) -> _Choice:
-    """Choose from the design and the methods' own doubts, never from the p-values."""
-    usable: dict[str, Findings] = {}
-    for label in _ranked(estimate, methods, has_clusters):
-        row = row_of(label)
-        if not isinstance(row, Findings) or np.isnan(row.pvalue):
-            continue
-        usable[label] = row
-        if fatal := [note.brief for note in row.remarks if note.disqualifies]:
-            return _Choice(label, f"see the note on {' and on '.join(fatal)}.")
-        if not _objection(row, alpha) and not _is_demoted(row):
-            return _Choice(label, "")
-    if not usable:
-        if has_clusters:
-            return _Choice(None, "they ignore the clusters. Add 'sandwich' with cluster=.")
-        return _Choice(None, "none is a first choice here. Add 'sandwich'.")
-    label = min(usable, key=lambda label: bool(_objection(usable[label], alpha)))
-    objection = _objection(usable[label], alpha)
-    return _Choice(label, f"{usable[label].name!r} {objection}" if objection else "")
-
-
-def _ranked(estimate: Estimate, methods: Mapping[str, Method], has_clusters: bool) -> Iterable[str]:
-    design = estimate.design
-    ranking: tuple[str, ...] = _MANY_UNITS
-    if has_clusters:
-        on_model = estimate.sample.clusters is not None
-        methods = {
-            label: method
-            for label, method in methods.items()
-            if names_clusters(method) or (on_model and isinstance(method, Clustered))
-        }
-    elif estimate.spec.estimand != "ATE" and design.n_focal < FEW_UNITS:
-        enough = _has_enough_signs(estimate)
-        ranking = _FEW_UNITS if enough else ("permutation", "rothe", "sign-change")
-    names = ("sandwich", *ranking)
-    return [label for name in names for label, method in methods.items() if method.name == name]
 
 
 def _has_enough_signs(estimate: Estimate) -> bool:

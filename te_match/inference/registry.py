@@ -10,13 +10,7 @@ from te_match.common.checks import check_choice, check_fraction, check_known
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Clustered, Findings, Method, Resampling
-from te_match.inference.comparison import (
-    RANKED,
-    Comparison,
-    best_method,
-    compare_families,
-    compare_methods,
-)
+from te_match.inference.comparison import RANKED, Candidates, Comparison
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -69,7 +63,7 @@ class Auto(Resampling, Clustered):
     others: Mapping[str, Any] = field(default_factory=dict)
 
     def _infer(self, estimate: Estimate) -> Findings:
-        return best_method(estimate, self.candidates(), self.alpha)
+        return Candidates(estimate, self.candidates(), self.alpha).best()
 
     def candidates(self) -> dict[str, Method]:
         shared = {"null", "alternative", "cluster", "rng", "n_jobs", "progress", *self.given}
@@ -113,9 +107,7 @@ def _refuse_idle_clusters(method: type[Method], options: Mapping[str, Any]) -> N
 
 
 def build_methods(
-    methods: Methods,
-    options: Mapping[str, Any],
-    fitted: Method | None = None,
+    methods: Methods, options: Mapping[str, Any], fitted: Method | None = None
 ) -> dict[str, Method]:
     """Several methods by label. Each takes those of the options that it has.
 
@@ -152,12 +144,13 @@ def compare(
     """The methods that a user asked for, applied to the estimate, and which of them to report."""
     check_fraction("alpha", alpha)
     keyword = methods if isinstance(methods, str) else None
+    built = build_methods(RANKED if keyword == "main" else methods, options, fitted.method)
+    candidates = Candidates(estimate, built, alpha, fitted)
     if keyword == "main":
-        candidates = build_methods(RANKED, options, fitted.method)
-        return compare_families(estimate, candidates, fitted, alpha)
-    chosen = build_methods(methods, options, fitted.method)
-    comparison = compare_methods(estimate, chosen, fitted, alpha)
-    return comparison.with_clusters_first(chosen) if keyword == "all" else comparison
+        return candidates.compare_families()
+    if keyword == "all":
+        return candidates.compare_with_clusters_first()
+    return candidates.compare_each()
 
 
 def _starting_point(
