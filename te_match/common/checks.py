@@ -56,6 +56,14 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         )
 
 
+def check_covariate(option: str, name: Any, known: Collection[str]) -> None:
+    if name not in known:
+        raise OptionError(
+            f"{option} names {name!r}, which is not a covariate.{suggestion(name, known)} "
+            f"Choose from {listed(known)}."
+        )
+
+
 def check_known(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
     for name in given:
         if name not in valid:

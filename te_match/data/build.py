@@ -15,12 +15,12 @@ from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
     EACH_ROW,
+    clusters_among,
     clusters_of,
     clusters_within,
     each_row,
     frequency_counts,
     strata_codes,
-    survey_strata_of,
     survey_weights,
     treatment_indicator,
 )
@@ -160,7 +160,7 @@ def read_data(
         if survey_name is None:
             return groups(cluster_name)
         # A row with a count of 0 stands for nobody, unlike one with a gap or a weight of 0.
-        strata = survey_strata_of(whole[survey_name], survey_name, sizes > 0)
+        strata = clusters_among(whole[survey_name], survey_name, sizes > 0)
         column = whole[cluster_name] if cluster_name else each_row(source.frame.index)
         return clusters_within(strata, column, cluster_name or EACH_ROW, positions)
 

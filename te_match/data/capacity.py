@@ -9,6 +9,7 @@ from pathlib import Path
 
 from te_match.exceptions import LimitError
 
+MAX_DESIGN_COLUMNS = 1000
 MAX_DESIGN_VALUES = 10**9
 
 # At their peak, a model, its fit and its balance hold some copies of the design and of a few more
@@ -23,7 +24,16 @@ _ROOT = Path("/")
 _ADVICE = "Move factors with many levels to exact=, or use fewer terms or rows."
 
 
+def check_width(n_columns: int) -> None:
+    if n_columns > MAX_DESIGN_COLUMNS:
+        raise LimitError(
+            f"The covariates make {n_columns:,} design columns; the limit is "
+            f"{MAX_DESIGN_COLUMNS:,}. Use fewer terms, or move a factor with many levels to exact=."
+        )
+
+
 def check_capacity(n_rows: int, n_columns: int, copies: float) -> None:
+    check_width(n_columns)
     design = f"{n_rows:,} rows of {n_columns:,} design columns"
     if n_rows * n_columns > MAX_DESIGN_VALUES:
         raise LimitError(f"{design} pass the limit of {MAX_DESIGN_VALUES:,} values. {_ADVICE}")

@@ -8,9 +8,8 @@ from functools import lru_cache
 
 import patsy
 
-from te_match.exceptions import FormulaError, LimitError
-
-MAX_DESIGN_COLUMNS = 1000
+from te_match.data.capacity import check_width
+from te_match.exceptions import FormulaError
 
 _FORM = "Write it as 'outcome ~ treatment | covariate + covariate'."
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
@@ -109,8 +108,7 @@ def parse_terms(text: str) -> tuple[Term, ...]:
             f"In {text!r}, '#' is not an operator. Write Stata's i.g#c.x as C(g):x, i.g##c.x as "
             "C(g)*x and c.x#c.x as I(x**2), and a name with '#' inside Q('')."
         )
-    if outline.count("+") >= MAX_DESIGN_COLUMNS:
-        raise LimitError(too_many_columns(outline.count("+") + 1))
+    check_width(outline.count("+") + 1)
     terms = _patsy_terms(text)
     if "-" in outline:
         added = "".join("+" if mark == "-" else c for c, mark in zip(text, outline, strict=True))
@@ -142,13 +140,6 @@ def missing_bar(text: str, left_is_binary: bool) -> FormulaError:
 def with_left_side(text: str, outcome: str) -> str:
     """The formula for another outcome."""
     return f"{outcome} {text[_outline(text, groups_too=True).index('~') :]}"
-
-
-def too_many_columns(number: int) -> str:
-    return (
-        f"The covariates make {number:,} design columns; the limit is {MAX_DESIGN_COLUMNS:,}. "
-        "Use fewer terms, or move a factor with many levels to exact=."
-    )
 
 
 def single_factor(text: str, role: str) -> Factor:

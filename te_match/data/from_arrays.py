@@ -5,17 +5,15 @@ from typing import Any
 import pandas as pd
 
 from te_match.data.capacity import PLAIN_COPIES, check_capacity
-from te_match.data.formula import MAX_DESIGN_COLUMNS, Formula, lookup, too_many_columns
+from te_match.data.formula import Formula, lookup
 from te_match.data.source import Source, as_series, as_table
-from te_match.exceptions import DataError, LimitError
+from te_match.exceptions import DataError
 
 
 def table_and_formula(endog: Any, treatment: Any, exog: Any) -> tuple[Source, Formula]:
     roles = {} if endog is None else {"outcome": as_series(endog, "endog")}
     roles["treatment"] = as_series(treatment, "treatment")
     covariates = pd.DataFrame() if exog is None else as_table(exog, "exog")
-    if covariates.shape[1] > MAX_DESIGN_COLUMNS:
-        raise LimitError(too_many_columns(covariates.shape[1]))
     check_capacity(len(covariates), covariates.shape[1], PLAIN_COPIES)
     labelled = [v for v in (endog, treatment, exog) if isinstance(v, pd.Series | pd.DataFrame)]
     index = labelled[0].index if labelled else roles["treatment"].index

@@ -9,7 +9,7 @@ from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import KINDS_OF_WEIGHTS, listed
 from te_match.common.notes import counted
 from te_match.data.columns import as_codes, as_numbers, missing_rows, normalised
-from te_match.data.sample import Clusters, Sample, SurveyStrata
+from te_match.data.sample import Clusters, Sample
 from te_match.exceptions import DataError, OptionError
 
 # The clusters' name when a survey sampled its units one by one.
@@ -93,11 +93,13 @@ def other_clusters(sample: Sample, given: Any) -> Clusters:
     return clusters_within(sample.clusters.strata, column, name, sample.positions)
 
 
-def survey_strata_of(column: pd.Series, name: str, is_sampled: Bools) -> SurveyStrata:
-    known = is_sampled & ~missing_rows(column, name)
+def clusters_among(column: pd.Series, name: str, rows: Bools) -> Clusters:
+    """Those of these rows. The other rows, and any that have no value, get the code -1."""
+    known = rows & ~missing_rows(normalised(column), name)
+    found = clusters_of(normalised(column[known]), name)
     codes = np.full(len(column), -1)
-    codes[known], labels = as_codes(normalised(column[known]), name)
-    return SurveyStrata(name, codes, pd.Index(labels))
+    codes[known] = found.codes
+    return Clusters(name, codes, found.labels)
 
 
 def each_row(index: pd.Index) -> pd.Series:
@@ -105,17 +107,16 @@ def each_row(index: pd.Index) -> pd.Series:
     return pd.util.hash_pandas_object(index) if index.is_unique else pd.Series(range(len(index)))
 
 
-def clusters_within(
-    strata: SurveyStrata, column: pd.Series, name: str, positions: Ints
-) -> Clusters:
+def clusters_within(strata: Clusters, column: pd.Series, name: str, positions: Ints) -> Clusters:
     """Every cluster of the source gets a label, even if none of its rows is at ``positions``.
 
     It was sampled all the same, and that it holds nobody to analyse is part of the variation.
     """
-    known = (strata.codes >= 0) & ~missing_rows(normalised(column), name)
-    own = clusters_of(normalised(column[known]), name)
+    own = clusters_among(column, name, strata.codes >= 0)
+    known = own.codes >= 0
     codes = np.full(len(column), -1)
-    codes[known], pairs = pd.factorize(strata.codes[known] * len(own.labels) + own.codes, sort=True)
+    keys = strata.codes[known] * len(own.labels) + own.codes[known]
+    codes[known], pairs = pd.factorize(keys, sort=True)
     stratum, within = np.divmod(pairs, len(own.labels))
     if len(pairs) == len(np.unique(stratum)):
         raise DataError(

@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.notes import Note
+from te_match.data.source import Source
 from te_match.exceptions import LimitError
-
-if TYPE_CHECKING:
-    from te_match.data.source import Source
 
 MAX_REPEATED_ROWS = 20_000_000
 
@@ -25,14 +23,6 @@ class Levels(NamedTuple):
     names: tuple[str, ...]
 
 
-class SurveyStrata(NamedTuple):
-    """A survey's strata, with a code for each of the source's rows: -1 if it has none."""
-
-    name: str
-    codes: Ints
-    labels: pd.Index
-
-
 @dataclass(frozen=True, eq=False)
 class Clusters:
     """Groups of units that may share shocks: each row's number, and the labels numbered."""
@@ -41,7 +31,8 @@ class Clusters:
     codes: Ints
     # With strata, each label is a pair: the stratum, and the cluster's code within it.
     labels: pd.Index
-    strata: SurveyStrata | None = None
+    # A survey's strata, with a code for each of the source's rows: -1 if it has none.
+    strata: "Clusters | None" = None
 
     @cached_property
     def stratum(self) -> Ints | None:
@@ -64,6 +55,14 @@ class Columns:
     def take(self, rows: Ints) -> "Columns":
         factors = {name: f._replace(codes=f.codes[rows]) for name, f in self.factors.items()}
         return Columns(self.values.T.take(rows, axis=1).T, self.names, self.terms, factors)
+
+    def positions_by_name(self) -> dict[str, list[int]]:
+        """The columns that each term, and each column's own name, stands for."""
+        positions: dict[str, list[int]] = {}
+        for position, names in enumerate(zip(self.terms, self.names, strict=True)):
+            for name in dict.fromkeys(names):
+                positions.setdefault(name, []).append(position)
+        return positions
 
 
 @dataclass(frozen=True)
@@ -111,9 +110,11 @@ class Sample:
     positions: Ints
     labels: pd.Index
     description: Description
-    source: "Source | None"
+    source: Source | None
     # In a panel, each row's period, within which the events have the same candidates.
     periods: Clusters | None
+    # Once bins are added to the strata: those without them, so that a resample is cut afresh.
+    uncut_strata: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -125,6 +126,11 @@ class Sample:
     @property
     def has_counts(self) -> bool:
         return self.n_units != len(self)
+
+    @property
+    def stratum(self) -> Ints:
+        """Each row's stratum; 0 for all if there are none."""
+        return np.zeros(len(self), dtype=np.intp) if self.strata is None else self.strata
 
     @cached_property
     def _n_treated(self) -> int:
@@ -144,6 +150,7 @@ class Sample:
             treated=self.treated[rows],
             covariates=self.covariates.take(rows),
             strata=pick(self.strata),
+            uncut_strata=pick(self.uncut_strata),
             exact={name: column.iloc[rows] for name, column in self.exact.items()},
             counts=np.ones(len(rows)) if counts is None else counts,
             sampling_weights=pick(self.sampling_weights),

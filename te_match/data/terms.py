@@ -19,7 +19,7 @@ from te_match.data.columns import (
     normalised,
     refuse_infinities,
 )
-from te_match.data.formula import MAX_DESIGN_COLUMNS, Factor, Term, too_many_columns
+from te_match.data.formula import Factor, Term
 from te_match.data.labels import refuse_disguised_numbers, scale_notes
 from te_match.data.sample import MAX_REPEATED_ROWS, Columns, Levels
 from te_match.exceptions import DataError, FormulaError, LimitError
@@ -96,8 +96,6 @@ class Evaluator:
         factors = dict.fromkeys(factor for term in terms for factor in term)
         coded = {factor: self._code(factor) for factor in factors}
         n_columns = sum(math.prod(coded[factor][1] for factor in term) for term in terms)
-        if n_columns > MAX_DESIGN_COLUMNS:
-            raise LimitError(too_many_columns(n_columns))
         n_kept = self.n_rows if self.firsts is None else len(self.firsts)
         check_capacity(n_kept, n_columns, max(self.copies, 2 * self.n_rows / n_kept))
         values = {factor: value for factor, (value, _) in coded.items()}

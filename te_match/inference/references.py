@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -13,21 +12,27 @@ from te_match.common.arrays import Floats
 ALTERNATIVES = ("two-sided", "greater", "less")
 
 
-class Reference(Protocol):
-    @property
-    def center(self) -> float: ...
+@dataclass(frozen=True, eq=False)
+class Reference(ABC):
+    center: float
 
+    @abstractmethod
     def pvalue(self, null: float, alternative: str) -> float: ...
+
+    @abstractmethod
+    def reach(self, alpha: float, side: int, alternative: str) -> float:
+        """How far the interval runs below the centre, for a ``side`` of -1, or above it, for 1."""
 
     def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
         """The nulls with a p-value above alpha."""
+        center = self.center
+        lower = -np.inf if alternative == "less" else center - self.reach(alpha, -1, alternative)
+        upper = np.inf if alternative == "greater" else center + self.reach(alpha, 1, alternative)
+        return lower, upper
 
 
-@dataclass(frozen=True, eq=False)
-class EqualTailed(ABC):
+class EqualTailed(Reference):
     """A distribution for the error ``center - effect``, with half of alpha in each tail."""
-
-    center: float
 
     @abstractmethod
     def tail(self, error: float, sign: int) -> float:
@@ -43,11 +48,8 @@ class EqualTailed(ABC):
             return float(np.minimum(1, 2 * np.minimum(self.tail(error, 1), self.tail(-error, -1))))
         return self.tail(error, 1) if alternative == "greater" else self.tail(-error, -1)
 
-    def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
-        level = alpha / 2 if alternative == "two-sided" else alpha
-        lower = -np.inf if alternative == "less" else self.center - self.critical(level, 1)
-        upper = np.inf if alternative == "greater" else self.center + self.critical(level, -1)
-        return lower, upper
+    def reach(self, alpha: float, side: int, alternative: str) -> float:
+        return self.critical(alpha / 2 if alternative == "two-sided" else alpha, -side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class Bootstrap(EqualTailed):
 
 
 @dataclass(frozen=True, eq=False)
-class Randomization:
+class Randomization(Reference):
     """Under the null ``center + s``, the statistic is ``-s`` and draw b is ``offset - s * slope``.
 
     Slopes lie in [-1, 1], so each draw is at least as extreme as the statistic up to some
@@ -107,7 +109,6 @@ class Randomization:
     their quantiles. The sample's own arrangement is among the draws.
     """
 
-    center: float
     offset: Floats
     slope: Floats
     tolerance: float
@@ -127,20 +128,11 @@ class Randomization:
         sides = {"two-sided": (-1, 1), "greater": (-1,), "less": (1,)}[alternative]
         return min(self._share_beyond(np.inf, side, alternative) for side in sides)
 
-    def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
-        lower = (
-            -np.inf if alternative == "less" else self.center - self._end(alpha, -1, alternative)
-        )
-        upper = (
-            np.inf if alternative == "greater" else self.center + self._end(alpha, 1, alternative)
-        )
-        return lower, upper
-
     def _share_beyond(self, distance: float, side: int, alternative: str) -> float:
         ends, weights = self._ends(side, alternative)
         return float(weights[ends >= distance].sum() / len(self.offset))
 
-    def _end(self, alpha: float, side: int, alternative: str) -> float:
+    def reach(self, alpha: float, side: int, alternative: str) -> float:
         ends, weights = self._ends(side, alternative)
         order = np.argsort(-ends)
         accepted = np.cumsum(weights[order]) / len(self.offset) > alpha

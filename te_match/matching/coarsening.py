@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import EPSILON, Floats, Ints
-from te_match.common.checks import check_number, listed, suggestion
+from te_match.common.checks import check_covariate, check_number, listed
 from te_match.common.notes import Note, counted
 from te_match.data.sample import Sample
 from te_match.exceptions import AssumptionWarning, OptionError
@@ -111,37 +111,19 @@ class Coarsening:
         return [note for name, bins in cut for note in bins.notes(name)]
 
 
-@dataclass(frozen=True, eq=False)
-class CoarsenedSample(Sample):
-    """A sample whose strata include its bins. A resample of it is cut afresh."""
-
-    # The strata of ``exact`` alone.
-    exact_strata: Ints | None
-    # The rules, with the record of how they cut the rows.
-    coarsening: Coarsening
-
-    def take(self, rows: Ints, counts: Floats | None = None) -> Sample:
-        taken = super().take(rows, counts)
-        assert isinstance(taken, CoarsenedSample)
-        return replace(
-            taken, exact_strata=None if self.exact_strata is None else self.exact_strata[rows]
-        )
-
-
 def coarsened(
     sample: Sample, coarsening: Coarsening, score: Score | None, focal_arms: tuple[bool, ...]
-) -> Sample:
-    exact = sample.exact_strata if isinstance(sample, CoarsenedSample) else sample.strata
-    strata = np.zeros(len(sample), dtype=np.intp) if exact is None else exact
+) -> tuple[Sample, Coarsening]:
+    """The sample with the bins added to its strata, and the rules as they turned out."""
+    uncut = sample.stratum if sample.uncut_strata is None else sample.uncut_strata
     coarsening, variables = _cut(sample, coarsening, score, focal_arms)
+    strata = uncut
     for codes in variables:
         n_codes = int(codes.max()) + 1
         if (int(strata.max()) + 1) * n_codes > 2**62:
             strata = _renumbered(strata)
         strata = strata * n_codes + codes
-    values = {field.name: getattr(sample, field.name) for field in fields(Sample)}
-    values["strata"] = _renumbered(strata)
-    return CoarsenedSample(**values, exact_strata=exact, coarsening=coarsening)
+    return replace(sample, strata=_renumbered(strata), uncut_strata=uncut), coarsening
 
 
 def _cut(
@@ -202,18 +184,16 @@ def coarsening_from(option: Any, sample: Sample) -> Coarsening | None:
             "coarsen must be True, for every covariate, or {name: bins}, such as "
             f"{{'age': [25, 35], 'income': 'q4'}}; got {option!r}."
         )
-    positions = positions_by_name(sample)
+    positions = covariates.positions_by_name()
     scores = [
         name for name in (PROPENSITY, sample.description.score) if name and name not in positions
     ]
-    columns, two_valued, factors, propensity = {}, [], [], None
+    columns = {}
+    two_valued = []
+    factors = []
+    propensity = None
     for name, value in option.items():
-        if name not in positions and name not in scores:
-            known = [*positions, *scores]
-            raise OptionError(
-                f"coarsen names {name!r}, which is not a covariate.{suggestion(name, known)} "
-                f"Choose from {listed(known)}."
-            )
+        check_covariate("coarsen", name, [*positions, *scores])
         bins = _bins_from(name, value, sample.n_units)
         if name in scores:
             if propensity is not None:
@@ -233,16 +213,6 @@ def coarsening_from(option: Any, sample: Sample) -> Coarsening | None:
                 else:
                     columns[column] = bins
     return Coarsening(columns, tuple(two_valued), tuple(factors), propensity)
-
-
-def positions_by_name(sample: Sample) -> dict[str, list[int]]:
-    """The design columns that each term, and each column's own name, stands for."""
-    covariates = sample.covariates
-    positions: dict[str, list[int]] = {}
-    for position, names in enumerate(zip(covariates.terms, covariates.names, strict=True)):
-        for name in dict.fromkeys(names):
-            positions.setdefault(name, []).append(position)
-    return positions
 
 
 def _is_two_valued(values: Floats) -> bool:

@@ -59,12 +59,13 @@ class Geometry:
 
 def place(
     sample: Sample, spec: Specification, scales: Scales | None = None
-) -> tuple[Sample, Points, Geometry]:
-    """Each row's coordinates. The sample is returned too, with any bins added to its strata."""
+) -> tuple[Sample, Specification, Points, Geometry]:
+    """Each row's coordinates. The sample and its specification are returned with any bins cut."""
     covariates = _standardised(sample, sample.covariates.values)
     scores = _scores(sample, spec, covariates)
     if spec.coarsening is not None:
-        sample = coarsened(sample, spec.coarsening, scores.get(PROPENSITY), spec.focal_arms)
+        sample, cut = coarsened(sample, spec.coarsening, scores.get(PROPENSITY), spec.focal_arms)
+        spec = replace(spec, coarsening=cut)
     if scales is None:
         deviations = {name: _score_deviation(sample, score) for name, score in scores.items()}
         scales = Scales(covariates.scale, deviations)
@@ -107,7 +108,7 @@ def place(
     geometry = Geometry(
         scales, scores, calipers, score_calipers, trimmed, reach, bandwidth, tuple(notes)
     )
-    return sample, points, geometry
+    return sample, spec, points, geometry
 
 
 def _kernel_box(spec: Specification, box: Floats, names: list[int | str]) -> tuple[Floats, float]:
@@ -193,5 +194,4 @@ def _strata(sample: Sample, trimmed: Bools) -> Ints | None:
     """Each arm's trimmed units get a stratum of their own, where they find no match."""
     if not trimmed.any():
         return sample.strata
-    strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
-    return np.where(trimmed, strata.max() + 1 + sample.treated, strata)
+    return np.where(trimmed, sample.stratum.max() + 1 + sample.treated, sample.stratum)

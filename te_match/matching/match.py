@@ -1,12 +1,9 @@
 """Match a sample by a specification."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from te_match.common.arrays import dot, sum_by
 from te_match.data.sample import Sample
-from te_match.matching.coarsening import CoarsenedSample
 from te_match.matching.design import MatchedDesign
 from te_match.matching.genetic.search import with_best_weights
 from te_match.matching.geometry import Scales, place
@@ -22,9 +19,7 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
     if isinstance(spec.metric, Genetic) and spec.metric.weights is None:
         return with_best_weights(sample, spec, match)
     check_reservoir_sizes(sample, spec)
-    sample, points, geometry = place(sample, spec, scales)
-    if isinstance(sample, CoarsenedSample):
-        spec = replace(spec, coarsening=sample.coarsening)
+    sample, spec, points, geometry = place(sample, spec, scales)
     cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
     del points
     node, count, links = pair(sample, spec, cells, geometry)

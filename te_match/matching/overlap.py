@@ -76,7 +76,7 @@ def _certain_scores(design: MatchedDesign) -> tuple[str, str] | None:
 def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, str] | None:
     """The finding and its variable, if many focal units lie far outside their reservoir's range."""
     sample = design.sample
-    strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
+    strata = sample.stratum
     sides = [_side(design, strata, arm) for arm in design.spec.reservoir_arms]
     is_judged = np.any(
         [(s.n_served > 0) & (s.n_reservoir > _OUTSIDE_BY_CHANCE) for s in sides], axis=0

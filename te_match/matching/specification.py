@@ -10,15 +10,14 @@ from te_match.common.checks import (
     Default,
     check_choice,
     check_count,
+    check_covariate,
     check_flag,
     check_number,
-    listed,
-    suggestion,
 )
 from te_match.common.parallel import check_run_options
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, OptionError
-from te_match.matching.coarsening import Coarsening, coarsening_from, positions_by_name
+from te_match.matching.coarsening import Coarsening, coarsening_from
 from te_match.matching.kernels import KERNELS, Kernel
 from te_match.matching.metrics import Genetic, Mahalanobis, Metric, WholeStratum, metric_from
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY
@@ -321,7 +320,7 @@ def _calipers(
         if not covariates.names:
             raise OptionError("caliper would be ignored: the model has no covariates.")
         return dict.fromkeys(range(len(covariates.names)), caliper), {}
-    columns = positions_by_name(sample)
+    columns = covariates.positions_by_name()
     scores = {name: PROPENSITY for name in (PROPENSITY, sample.description.score) if name}
     scores = {name: score for name, score in scores.items() if name not in columns}
     scores |= {metric.score: metric.score} if metric.score else {}
@@ -335,14 +334,9 @@ def _calipers(
             )
         if name in scores:
             by_score[scores[name]] = width
-        elif name in columns:
-            by_covariate |= dict.fromkeys(columns[name], float(width))
         else:
-            known = [*columns, *scores]
-            raise OptionError(
-                f"caliper names {name!r}, which is not a covariate.{suggestion(name, known)} "
-                f"Choose from {listed(known)}."
-            )
+            check_covariate("caliper", name, [*columns, *scores])
+            by_covariate |= dict.fromkeys(columns[name], float(width))
     return by_covariate, by_score
 
 

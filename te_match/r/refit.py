@@ -263,6 +263,6 @@ def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]
 
 def _has_thin_stratum(design: MatchedDesign, n_neighbors: int) -> bool:
     sample = design.sample
-    group = sample.treated + (0 if sample.strata is None else 2 * sample.strata)
+    group = sample.treated + 2 * sample.stratum
     sizes = np.bincount(group, ~design.geometry.trimmed)
     return bool((sizes[group][design.unit_weights > 0] <= n_neighbors).any())

@@ -217,7 +217,7 @@ class Linearisation:
             if self.score_is_a_regression and not arm:
                 regressions.append(self._prognostic_regression())
         # Each stratum's level cancels too, as does the whole arm's if a regressor leaves any.
-        strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
+        strata = sample.stratum
         if sample.strata is not None or (fit and fit.span is None):
             w = np.sqrt(estimate.design.usage * (sample.treated == arm))
             mass = w * sample.counts

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Floats, dot, sum_by
-from te_match.common.checks import check_number, listed, suggestion
+from te_match.common.checks import check_covariate, check_number, listed
 from te_match.common.notes import Note
 from te_match.estimation.bias import imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
@@ -17,7 +17,7 @@ from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import AbadieImbens, unit_variances
 from te_match.inference.analytic.transport import earth_movers_distance
 from te_match.inference.base import Findings, Method
-from te_match.inference.references import Normal
+from te_match.inference.references import Normal, Reference
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -105,7 +105,8 @@ class Lipschitz(Method):
 
     def _space(self, estimate: Estimate) -> tuple[Floats, str, list[Note]]:
         """Points between which the mean outcome changes by at most their distance in this norm."""
-        cells, covariates = estimate.design.cells, estimate.sample.covariates
+        cells = estimate.design.cells
+        covariates = estimate.sample.covariates
         if not isinstance(self.slopes, Mapping):
             if estimate.spec.takes_whole_strata and covariates.names:
                 raise self._refusal(
@@ -115,11 +116,8 @@ class Lipschitz(Method):
             notes = [_ONLY_THE_SCORE] if estimate.spec.metric.score else []
             return self.slopes * cells.points.coordinates[cells.of_row], "euclidean", notes
         known = dict.fromkeys([*covariates.terms, *covariates.names])
-        if unknown := [name for name in self.slopes if name not in known]:
-            raise OptionError(
-                f"slopes names {unknown[0]!r}, which is not a covariate."
-                f"{suggestion(unknown[0], known)} Choose from {listed(known)}."
-            )
+        for name in self.slopes:
+            check_covariate("slopes", name, known)
         columns = list(zip(covariates.names, covariates.terms, strict=True))
         slopes = np.array(
             [self.slopes.get(name, self.slopes.get(term, 0)) for name, term in columns]
@@ -188,10 +186,9 @@ def _bound_on_worst_bias(
 
 
 @dataclass(frozen=True, eq=False)
-class _WorstCase:
+class _WorstCase(Reference):
     """A normal error whose mean may be anywhere within ``max_bias`` of 0."""
 
-    center: float
     std_error: float
     max_bias: float
 
@@ -201,7 +198,7 @@ class _WorstCase:
             return normal.tail((error if alternative == "greater" else -error) - self.max_bias, 1)
         return min(1.0, sum(normal.tail(abs(error) + sign * self.max_bias, 1) for sign in (-1, 1)))
 
-    def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
+    def reach(self, alpha: float, side: int, alternative: str) -> float:
         from scipy.optimize import brentq
 
         beyond = -special.ndtri(alpha)
@@ -213,6 +210,4 @@ class _WorstCase:
                 0.1 - special.ndtri(alpha / 2),
                 xtol=1e-14,
             )
-        reach = self.max_bias + beyond * self.std_error
-        lower = -np.inf if alternative == "less" else self.center - reach
-        return lower, np.inf if alternative == "greater" else self.center + reach
+        return self.max_bias + beyond * self.std_error

@@ -1,30 +1,18 @@
 """The rearrangements behind the randomization tests, listed in full or drawn at random.
 
 Each gives rows of two numbers: the rearranged statistic when the null is the estimate itself,
-and how fast it falls as the null rises.
+and how fast it falls as the null rises. ``width`` is how many values one draw takes to make, and
+``at_most`` says whether there are no more than so many distinct arrangements.
 """
 
 import itertools
 import math
 from functools import lru_cache, reduce
-from typing import Protocol
 
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints
 from te_match.inference.bootstrap.multipliers import coin_flips
-
-
-class Arrangements(Protocol):
-    # How many values one draw takes to make.
-    width: int
-
-    def at_most(self, limit: int) -> bool:
-        """Whether there are no more than ``limit`` distinct arrangements."""
-
-    def enumerate(self) -> Floats: ...
-
-    def draw(self, rng: np.random.Generator, size: int) -> Floats: ...
 
 
 class Signs:

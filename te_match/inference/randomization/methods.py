@@ -13,7 +13,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Resampling
-from te_match.inference.randomization.arrangements import Arrangements, Shuffles, Signs
+from te_match.inference.randomization.arrangements import Shuffles, Signs
 from te_match.inference.references import Randomization
 from te_match.matching.graph import GroupMoments
 
@@ -35,7 +35,7 @@ class _RandomizationTest(Resampling):
         check_flag("randomized", self.randomized)
 
     @abstractmethod
-    def _arrangements(self, estimate: Estimate) -> Arrangements: ...
+    def _arrangements(self, estimate: Estimate) -> Shuffles | Signs: ...
 
     @abstractmethod
     def _notes(self, estimate: Estimate) -> list[Note]: ...
@@ -114,7 +114,7 @@ class Permutation(_RandomizationTest):
     label: ClassVar[str] = "Permutation test"
     target: ClassVar[str] = "sharp"
 
-    def _arrangements(self, estimate: Estimate) -> Arrangements:
+    def _arrangements(self, estimate: Estimate) -> Shuffles:
         if estimate.spec.kernel is not None:
             raise self._refusal(
                 "needs small sets of like units to shuffle outcomes within, but a kernel links "
@@ -162,7 +162,7 @@ class SignChange(_RandomizationTest):
     label: ClassVar[str] = "Sign-change test"
     target: ClassVar[str] = "symmetric"
 
-    def _arrangements(self, estimate: Estimate) -> Arrangements:
+    def _arrangements(self, estimate: Estimate) -> Signs:
         component = estimate.design.component[estimate.design.focal_rows]
         totals = np.bincount(component, estimate.effects - estimate.value)
         return Signs(
