@@ -6,6 +6,7 @@ from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, LimitError
+from te_match.matching.design import MatchedDesign
 from te_match.matching.geometry import Geometry
 from te_match.matching.lottery import lottery, ranks
 from te_match.matching.search.cells import Cells
@@ -92,17 +93,17 @@ def count_crowded_out(sample: Sample, spec: Specification, cells: Cells, unmatch
     return int(n_rows[np.unique(pairs.source)].sum())
 
 
-def ties_were_broken(
-    sample: Sample, spec: Specification, cells: Cells, geometry: Geometry, pairs: Pairs
-) -> bool:
+def ties_were_broken(design: MatchedDesign) -> bool:
     """Whether the opposite tickets would have picked other matches, in the same turns."""
+    sample = design.sample
+    spec = design.spec
     if spec.keeps_ties:
         return False
-    parts = split_by_group(sample, cells)
-    other = _by_ticket(
-        sample, spec, cells, parts, geometry, len(sample) - 1 - tickets(sample, spec)
-    )
-    before, after = (np.sort(some.source * len(sample) + some.target) for some in (pairs, other))
+    parts = split_by_group(sample, design.cells)
+    opposite = len(sample) - 1 - tickets(sample, spec)
+    ours = design.matches.pairs
+    other = _by_ticket(sample, spec, design.cells, parts, design.geometry, opposite)
+    before, after = (np.sort(some.source * len(sample) + some.target) for some in (ours, other))
     return not np.array_equal(before, after)
 
 

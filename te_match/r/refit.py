@@ -13,6 +13,7 @@ from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieI
 from te_match.inference.base import apply_method
 from te_match.inference.cautions import lone_unit
 from te_match.matching.design import MatchedDesign
+from te_match.matching.pairing import ties_were_broken
 from te_match.matching.scores import PROPENSITY
 from te_match.r import translation
 from te_match.r.session import RMatch, call, run_match
@@ -183,7 +184,7 @@ class Refit:
         warned = " ".join(self.in_r[0].warnings)
         if not pairs_agree:
             known = "R ties all squared distances within 1e-10"
-            if translation.sends_tickets(estimate.design):
+            if ties_were_broken(estimate.design):
                 known = (
                     "Ties were broken for R by a tiny extra distance, which can reorder near ties"
                 )
@@ -249,7 +250,7 @@ def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]
         return [] if comparable else ["R treats all pairs as independent."]
     differences = {"R counts unmatched units in the variance.": design.n_unmatched > 0}
     if not method.homoskedastic:
-        breaks_ties = translation.sends_tickets(design)
+        breaks_ties = ties_were_broken(design)
         differences |= {
             "R also applies the caliper to the variance's neighbours.": spec.has_caliper,
             "R takes every unit in the caliper as such a neighbour.": spec.n_neighbors is None,

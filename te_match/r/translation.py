@@ -104,7 +104,7 @@ def handed_for_matching(design: MatchedDesign, arguments: Mapping[str, Any]) -> 
         "our metric's weight matrix": is_weighted and design.sample.covariates.names,
         "our bins": spec.coarsening is not None,
         "our order of turns": not spec.replace,
-        "our order among ties": sends_tickets(design),
+        "our order among ties": ties_were_broken(design),
     }
     return [words for words, is_used in ours.items() if is_used]
 
@@ -116,13 +116,6 @@ def _forbidden_pairs(sample: Sample, rows: Ints) -> Floats:
     treated = sample.treated[rows]
     pairs = units[treated].merge(units[~treated], on="group")
     return np.column_stack([pairs["row_x"], pairs["row_y"], np.full(len(pairs), -1.0)])
-
-
-def sends_tickets(design: MatchedDesign) -> bool:
-    """Whether ties must be broken for R, which would keep them all or draw its own lots."""
-    return ties_were_broken(
-        design.sample, design.spec, design.cells, design.geometry, design.matches.pairs
-    )
 
 
 def what_r_lacks(design: MatchedDesign) -> str:
@@ -146,7 +139,7 @@ def what_r_lacks(design: MatchedDesign) -> str:
     for feature, used in lacking.items():
         if used:
             return f"R's Matching has no {feature}."
-    if spec.tie_tolerance and sends_tickets(design):
+    if spec.tie_tolerance and ties_were_broken(design):
         return "R's Matching has no rule for choosing among units that tie only by tie_tolerance."
     return ""
 
@@ -163,7 +156,7 @@ def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
     largest = max(block.weights.max(initial=0) for block in blocks)
     size = max(largest, design.matches.pairs.distance.max() ** 2) or 1
     rounding = _rounding(design)
-    if sends_tickets(design):
+    if ties_were_broken(design):  # R would keep all ties, or draw its own lots
         blocks += _ticket_blocks(design, _TICKET * size)
         rounding = _LEAST_ROUNDING
 

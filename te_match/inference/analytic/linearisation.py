@@ -25,14 +25,13 @@ from te_match.estimation.bias import bias_allowance, imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import Linear, RegressionFit
 from te_match.estimation.trend import focal_trend, matched_trend
-from te_match.inference.analytic.mean_of_parts import mean_influence
 from te_match.inference.analytic.small_samples import (
     level_variances,
     one_more_event,
     steadied_terms,
     variance_from_levels,
 )
-from te_match.inference.influence import Influence, Units
+from te_match.inference.influence import Influence, Units, joint_distribution
 from te_match.matching.scores import terms_of
 
 # A stratum with fewer matches than this has no mean of its own, and counts as one observation.
@@ -76,7 +75,7 @@ class Linearisation:
         """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
         estimate = self.estimate
         if estimate.parts:
-            return mean_influence(estimate, self._parts, self.units, slopes, members)
+            return self._mean_of_parts(slopes, members)
         sample = estimate.sample
         by_arm, weights = self._whole if members is None else self._terms(members)
         weights = weights * np.where(sample.treated, slopes[True], slopes[False])
@@ -88,6 +87,44 @@ class Linearisation:
         df = df if self._varies(members) else np.nan
         return Influence(
             estimate.sum_of_means(slopes, members), terms, weights, variance, df, allowance
+        )
+
+    def _mean_of_parts(self, slopes: dict[bool, float], members: Bools | None) -> Influence:
+        """For a plain mean of estimates, without those that have none of the ``members``.
+
+        Its variance is that of the mean under the parts' joint covariance.
+        """
+        terms = np.zeros(len(self.estimate.sample))
+        weights = np.zeros(len(terms))
+        allowances = []
+
+        def placed(part: Linearisation, rows: Ints, own_members: Bools | None) -> Influence:
+            own = part.influence(slopes, own_members)
+            own_terms, own_weights = np.zeros((2, len(terms)))
+            # Any allowance for bias is taken to be correlated like the noise.
+            scale = np.sqrt(own.variance / (part.units.variance(own.terms) or 1))
+            own_terms[rows] = own.terms * scale
+            own_weights[rows] = own.weights
+            terms[:] += own_terms
+            weights[:] += own_weights
+            allowances.append(own.allowance)
+            return own._replace(terms=own_terms, weights=own_weights)
+
+        influences = (
+            placed(linearised, part.rows, part.own(members))
+            for linearised, part in zip(self._parts, self.estimate.parts, strict=True)
+            if part.has_any(members)
+        )
+        joint = joint_distribution(influences, self.units)
+        size = len(joint.values)
+        df = getattr(joint.combination(np.ones(size)), "df", np.inf)
+        return Influence(
+            float(joint.values.mean()),
+            terms / size,
+            weights / size,
+            self.units.variance(terms / size),
+            np.nan if np.isnan(joint.df).any() else df,
+            float(np.mean(allowances)),
         )
 
     @cached_property
