@@ -99,7 +99,8 @@ def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, st
             if share - margin > limit and sample.counts[far].sum() >= _LEAST_UNITS:
                 others = f"every {ARM_NOUNS[design.spec.reservoir_arms[0]]}"
                 others = "the other arm" if len(sides) > 1 else others
-                others += " of their stratum" * (sample.strata is not None)
+                if sample.strata is not None:
+                    others += " of their stratum"
                 text = (
                     f"{share:.0%} of the matched {design.spec.focal_noun}s lie well beyond "
                     f"{others} in {name}, so their outcomes are extrapolated"
@@ -122,7 +123,8 @@ def _outside(
     design: MatchedDesign, values: Floats, strata: Ints, side: _Side
 ) -> tuple[Ints, Floats]:
     """The rows outside their reservoir's range, where chance would not explain it, and how far."""
-    own, reservoir = values[side.served], values[side.reservoir]
+    own = values[side.served]
+    reservoir = values[side.reservoir]
     if design.sample.strata is None:
         gaps = np.maximum(own - reservoir.max(), reservoir.min() - own)
     else:
@@ -132,7 +134,8 @@ def _outside(
         np.minimum.at(lowest, theirs, reservoir)
         np.maximum.at(highest, theirs, reservoir)
         gaps = np.maximum(own - highest[strata[side.served]], lowest[strata[side.served]] - own)
-    rows, gaps = side.served[gaps > 0], gaps[gaps > 0]
+    rows = side.served[gaps > 0]
+    gaps = gaps[gaps > 0]
     n_outside = sum_by(strata[rows], design.sample.counts[rows], len(side.n_reservoir))
     is_telling = (n_outside * side.n_reservoir > _OUTSIDE_BY_CHANCE * side.n_served)[strata[rows]]
     return rows[is_telling], gaps[is_telling]

@@ -242,15 +242,20 @@ class Linearisation:
         return {arm: self._arm_noise(arm) for arm in serving_arms(self.estimate)}
 
     def _arm_noise(self, arm: bool) -> _Noise:
-        estimate, sample, clusters = self.estimate, self.estimate.sample, self.clusters
-        residuals, adjustment = estimate.residuals[arm], estimate.adjustment
+        estimate = self.estimate
+        sample = estimate.sample
+        clusters = self.clusters
+        residuals = estimate.residuals[arm]
+        adjustment = estimate.adjustment
         fit = estimate.fits.get(arm)
         kept = 1 - np.minimum(fit.leverage(clusters), _MOST_LEVERAGE) if fit else 1.0
         regressions = [(fit, residuals / kept)] if fit else []
-        cancelling, absorbed = np.zeros(len(sample)), np.zeros(len(sample))
+        cancelling = np.zeros(len(sample))
+        absorbed = np.zeros(len(sample))
         if adjustment is None or not adjustment.covers(sample):
             trend = matched_trend(estimate, arm)
-            cancelling, absorbed = trend.predictions, trend.leverage(clusters)
+            cancelling = trend.predictions
+            absorbed = trend.leverage(clusters)
             if self.score_is_a_regression and not arm:
                 regressions.append(self._prognostic_regression())
         # Each stratum's level cancels too, as does the whole arm's if a regressor leaves any.
