@@ -14,7 +14,7 @@ import numpy as np
 
 import te_match
 from tests.helpers import FORMULA, MODELS, simulated
-from tests.outcomes.plain import patients
+from tests.outcomes.plain import cohort, patients
 from tests.panel.plain_loop import build, random_panel
 
 FOLDER = Path(__file__).parent
@@ -62,7 +62,10 @@ def signatures():
                 found |= _members(path, value)
     for call, result in _returned().items():
         found |= _members(call, type(result))
-    return found
+    for call, result in _returned_for_cohorts_and_groups().items():
+        if "subgroups" in call:
+            found |= _members(call, type(result))
+    return found | _members("table()", type(te_match.table({"a": _returned()["pool()"]})))
 
 
 def _members(path, owner):
@@ -83,6 +86,32 @@ def _returned():
     }
 
 
+def _returned_for_cohorts_and_groups():
+    """As `_returned`, whose numbers an earlier release holds and so cannot grow."""
+    frames = [cohort(500, seed) for seed in range(2)]
+    options = {"n_neighbors": 2, "bias_adjust": True, "exact": "g"}
+    designs = [te_match.MatchATET.from_formula(FORMULA, frame, **options) for frame in frames]
+    competing = designs[0].survival("t", "s", cause=1, entry="entry")
+    panel = random_panel(n_units=90).eval("g = unit % 2")
+    events = build(panel, exact="g", balanced=False, anticipation=1, bias_adjust=True).fit()
+    survey = te_match.MatchATET.from_formula(
+        FORMULA, frames[0].eval("psu = index % 20"), cluster="psu", survey_strata="g"
+    )
+    return {
+        "risk()": competing.risk(3),
+        "log_hazard_ratio(until)": competing.log_hazard_ratio(until=5),
+        "median()": designs[0].survival("t", "e").median(),
+        "with_outcome(exposure)": designs[0].with_outcome("e", exposure="t").fit(),
+        "fit() with survey strata": survey.fit(),
+        "subgroups()": designs[0].fit().subgroups("g"),
+        "subgroups([])": designs[0].fit().subgroups(["g", "k"]),
+        "pool(models).fit()": te_match.pool(designs).fit(),
+        "unbalanced MatchPanel.fit()": events,
+        "MatchPanel.fit().average()": events.average(leads=[0, 1]),
+        "MatchPanel.fit().subgroups()": events.subgroups("g"),
+    }
+
+
 def cases():
     """Calls by label; each returns labelled numbers."""
     found = {}
@@ -95,6 +124,7 @@ def cases():
     for estimand, options in itertools.product(MODELS, RECOMMENDED):
         found[f"auto {estimand} {options}"] = (_recommended, estimand, options)
     found["survival, quantiles, pool and panel"] = (_whole_studies,)
+    found["cohorts, rates, surveys and groups"] = (_cohorts_and_groups,)
     return found
 
 
@@ -145,7 +175,14 @@ def _whole_studies():
         "restricted mean": survival.restricted_mean(3),
         "log hazard ratio": survival.log_hazard_ratio(),
     }
-    results |= statistics | {"joint": te_match.joint(statistics)}
+    return _numbers(results | statistics | {"joint": te_match.joint(statistics)})
+
+
+def _cohorts_and_groups():
+    return _numbers(_returned_for_cohorts_and_groups())
+
+
+def _numbers(results):
     return {
         name: [*res.params, *res.bse, *res.conf_int().to_numpy().ravel()]
         for name, res in results.items()
