@@ -22,6 +22,10 @@ FORMULA = "y ~ d | a + b"
 ignores_doubts = pytest.mark.filterwarnings("ignore::te_match.MatchWarning")
 
 
+def design_of(model):
+    return model._only_study("this").design
+
+
 def simulated(n=120, seed=0, ties=False, share=0.35):
     """Outcome y, treatment d, covariates a and b, strata g and counts w."""
     rng = np.random.default_rng(seed)

@@ -30,7 +30,7 @@ from te_match.results.study import NO_STANDARD_ERROR, Fit, Study
 
 # Beyond this many, a doubt names the further estimates that it is about without their figures.
 _MOST_SPELT_OUT = 6
-_MOST_NAMED = 8
+MOST_NAMED = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,19 +115,26 @@ class Fits:
         sentences = [re.split(r"(?<=\.) (?=[A-Z])", finding) for finding in rows_by_finding]
         closing = [text for text in sentences[0][1:] if all(text in own for own in sentences)]
         texts = [
-            f"For {self._named(rows)}: {' '.join(text for text in own if text not in closing)}"
+            f"For {self.rows_name(rows)}: {' '.join(text for text in own if text not in closing)}"
             for rows, own in zip(groups[:_MOST_SPELT_OUT], sentences, strict=False)
         ]
         if rest := [row for rows in groups[_MOST_SPELT_OUT:] for row in rows]:
-            texts.append(f"With other figures, the same doubt holds for {self._named(rest)}.")
-        about = self._named([row for row, _ in notes]) if len(groups) > 1 else ""
+            texts.append(f"With other figures, the same doubt holds for {self.rows_name(rest)}.")
+        about = self.rows_name([row for row, _ in notes]) if len(groups) > 1 else ""
         return replace(notes[0][1], finding=" ".join([*texts, *closing]), about=about)
 
-    def _named(self, rows: list[int]) -> str:
-        if isinstance(self.index, pd.MultiIndex):
-            return joined((self.row_name(row, Labels()) for row in rows), _MOST_NAMED)
-        named = listed(self.index[rows], _MOST_NAMED)
-        return named if self.index.name is None else f"{self.index.name} = {named}"
+    def rows_name(self, rows: list[int]) -> str:
+        """As in "sex = 0, 1"; or with two kinds of label, "sex = 0 (lead = 1, 2)"."""
+        labels = self.index[rows]
+        if labels.nlevels == 1:
+            return _levels_in_words(labels)
+        outer = labels.get_level_values(0)
+        inner = labels.get_level_values(1)
+        groups = (
+            f"{outer.name} = {level} ({_levels_in_words(inner[outer == level])})"
+            for level in outer.unique()
+        )
+        return joined(groups, MOST_NAMED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,7 +255,7 @@ def require_poolable(imputations: Sequence[Fits]) -> None:
     for number, fits in enumerate(others, 2):
         require_std_error(fits)
         if not fits.index.equals(first.index):
-            unshared = listed(sorted({*fits.index} ^ {*first.index}, key=str), _MOST_NAMED)
+            unshared = listed(sorted({*fits.index} ^ {*first.index}, key=str), MOST_NAMED)
             raise NotApplicableError(
                 f"Imputations 1 and {number} cannot be pooled, since only one of them has an "
                 f"estimate for {unshared}. Merge each rare level with another."
@@ -262,6 +269,11 @@ def require_std_error(fits: Fits) -> None:
             f"Rubin's rules need a standard error, and {fit.found.name!r} gives none. "
             "Use fit('sandwich')."
         )
+
+
+def _levels_in_words(levels: pd.Index) -> str:
+    named = listed(levels, MOST_NAMED)
+    return named if levels.name is None else f"{levels.name} = {named}"
 
 
 def _matters_alone(note: Note, fit: Fit) -> bool:

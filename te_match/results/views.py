@@ -12,7 +12,6 @@ from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.matching.balance import Variable, variables
-from te_match.matching.design import MatchedDesign
 from te_match.report import design_plots, rows
 from te_match.report.balance import Balance, measure_balance, measure_by_level
 from te_match.report.flow import Flow
@@ -383,7 +382,3 @@ def _further(study: Study, terms: Any, environment: Any) -> list[Columns]:
 def estimate_of(views: DesignViews[Any]) -> Estimate:
     """The analysis behind a model or its results."""
     return views._only_study("this").estimate
-
-
-def design_of(views: DesignViews[Any]) -> MatchedDesign:
-    return views._only_study("this").design

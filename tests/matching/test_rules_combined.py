@@ -12,9 +12,8 @@ from te_match.matching import genetic
 from te_match.matching.lottery import lottery
 from te_match.matching.search import runs
 from te_match.report.rows import genetic_weights
-from te_match.results.views import design_of
 from tests import brute_force
-from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
+from tests.helpers import FORMULA, MODELS, design_of, ignores_doubts, simulated
 from tests.plain_matcher import PlainMatcher
 from tests.random_models import random_design, random_model
 

@@ -12,9 +12,8 @@ from te_match import LimitError, MatchATE, MatchATET
 from te_match.common import cores
 from te_match.matching.search import cells, indexes, leaves
 from te_match.matching.search import reservoir as search
-from te_match.results.views import design_of
 from tests import brute_force
-from tests.helpers import fit, ignores_doubts, numbers, share_matrix, simulated
+from tests.helpers import design_of, fit, ignores_doubts, numbers, share_matrix, simulated
 
 
 @ignores_doubts

@@ -18,7 +18,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
-from te_match.results.fits import Fits, FitSet
+from te_match.results.fits import MOST_NAMED, Fits, FitSet
 from te_match.results.statistic import Ratio, RiskRow
 
 if TYPE_CHECKING:
@@ -37,6 +37,11 @@ class SubgroupFits(Fits):
         places = [(block, own) for block in self.blocks for own in range(len(block.fits))]
         block, own = places[row]
         return block.row_name(own, labels)
+
+    def rows_name(self, rows: list[int]) -> str:
+        if len(self.blocks) == 1:
+            return super().rows_name(rows)
+        return joined((self.row_name(row, Labels()) for row in rows), MOST_NAMED)
 
 
 def subgroup_fits(whole: Fits, by: Any) -> SubgroupFits:
