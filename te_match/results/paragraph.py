@@ -167,6 +167,8 @@ def _beside_linear_adjustment(fits: FitSet) -> Iterator[str]:
 
 
 def _with_linear_adjustment(estimate: Estimate) -> float:
+    if estimate.parts:
+        return float(np.mean([_with_linear_adjustment(part.estimate) for part in estimate.parts]))
     if estimate.adjustment is None:
         return estimate.value
     linear = replace(estimate.adjustment, regression=Linear(), sample="matched")
