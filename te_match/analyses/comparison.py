@@ -1,7 +1,7 @@
 """Several inference methods side by side, as a frame, a table and a figure."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -110,9 +110,10 @@ def comparison_grid(
     return replace(grid, body=[cells.get(label, [label, *refused]) for label in comparison.rows])
 
 
-def comparison_notes(comparison: Comparison) -> list[Note]:
+def comparison_notes(comparison: Comparison, said: Iterable[Note]) -> list[Note]:
+    """``said`` are the notes on the fitted method, whose doubts need no repeating."""
     found = list(comparison.found.values())
-    shared = _shared_briefs(comparison)
+    shared = _shared_briefs(comparison) - {note.brief for note in said}
     notes = [note for row in found[:1] for note in row.remarks if note.brief in shared]
     # One note for all the methods that refuse in the same words.
     refusals = defaultdict(list)

@@ -162,7 +162,7 @@ class MatchResults(Result[Fits]):
             paper.append(comparison.comparison_grid(compared, alpha, number, for_analyst=False))
         grids.append(comparison.comparison_grid(compared, alpha, number, for_analyst=True))
         advice = Note("", "", advice=compared.advice)
-        notes = [advice, *self._notes, *comparison.comparison_notes(compared)]
+        notes = [advice, *self._notes, *comparison.comparison_notes(compared, self._notes)]
         return summary.document(title or fits.first.title, grids, notes, paper)
 
     def compare(

@@ -267,4 +267,6 @@ def _tail_notes(arms: dict[bool, _Distribution], p: float) -> list[Note]:
         f"The effective sample size beyond this quantile is only "
         f"{counted(round(n_beyond), smaller.noun)}, so its interval is unreliable."
     )
-    return [Note("few beyond the quantile", text, SmallSampleWarning, "Stay nearer to the median.")]
+    helps = smaller.effective_size / 2 >= _FEW_BEYOND
+    advice = "Stay nearer to the median." if helps else "Compare the means instead."
+    return [Note("few beyond the quantile", text, SmallSampleWarning, advice)]

@@ -34,10 +34,12 @@ class Rate(Statistic):
     count: Floats
     exposure_name: str
     exposure: Floats
+    # "day" if the exposure was given as durations.
+    unit: str
 
     @property
     def name(self) -> str:
-        return f"{self.count_name} per unit of {self.exposure_name}"
+        return f"{self.count_name} per {self.unit} of {self.exposure_name}"
 
     def outcome(self, design: MatchedDesign) -> Outcome:
         values = np.empty(len(self.count))
@@ -65,7 +67,7 @@ class Rate(Statistic):
 
     def subject(self, labels: Labels) -> str:
         count, exposure = map(labels.of_factor, (self.count_name, self.exposure_name))
-        return f"the rate of {count} per unit of {exposure}"
+        return f"the rate of {count} per {self.unit} of {exposure}"
 
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
         """VanderWeele and Ding's bound holds for a ratio of rates as it does for one of risks."""
@@ -101,7 +103,8 @@ def read_rate(
                 f"{name!r} is negative in {counted(n_negative, 'row')}. A rate needs counts and "
                 "exposures of 0 or more; if such values are codes for a gap, make them NaN."
             )
-    rate = Rate(names["outcome"], values["outcome"], names["exposure"], values["exposure"])
+    unit = "day" if found.outcome.column("exposure").dtype.kind == "m" else "unit"
+    rate = Rate(names["outcome"], values["outcome"], names["exposure"], values["exposure"], unit)
     if not rate.count.any():
         raise DataError(f"{rate.count_name!r} is 0 in every row, so there are no rates to compare.")
     if n_unexposed := np.sum((rate.count > 0) & (rate.exposure == 0)):

@@ -317,7 +317,7 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
     if method._chooses_another:
         return method._infer(estimate)
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
-        raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich' or 'ai'.")
+        raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich'.")
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
         reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} Use 'sandwich'.")

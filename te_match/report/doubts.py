@@ -28,9 +28,11 @@ _SENTENCES = {
     "trends not parallel": "The earlier leads reject parallel trends.",
     "regression to the mean": "Matching on past outcomes may leave regression to the mean.",
 }
-# These are no warnings, but a table of bare estimates would mislead without them.
+# These are no warnings, but a table of bare estimates would mislead without them. Where there
+# is no sentence, the note's own finding is printed.
 QUALIFIERS = {
     "changing hazard ratio": "The hazard ratio changes over time, so it is an average.",
+    "allows for bias": "The standard error includes an allowance for leftover bias.",
     "trimmed units": "Units outside a range of the score were trimmed.",
     "leads matched on": "The leads that were matched on show balance, and are no test of trends.",
 }

@@ -107,6 +107,10 @@ class Fits:
 
     def _merged(self, notes: Sequence[tuple[int, Note]]) -> Note:
         """One note of a kind, which gives each row's own figures."""
+        if not any(note.finding for _, note in notes):
+            note = notes[0][1]
+            named = self.rows_name([row for row, _ in notes])
+            return replace(note, advice=f"For {named}: {note.advice}")
         rows_by_finding: dict[str, list[int]] = {}
         for row, note in notes:
             rows_by_finding.setdefault(note.finding, []).append(row)

@@ -11,7 +11,7 @@ from te_match.common.checks import listed
 from te_match.common.notes import Note
 from te_match.data.formula import bare_name
 from te_match.data.sample import Description
-from te_match.exceptions import OptionError
+from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.report.balance import measure_balance
 from te_match.report.doubts import QUALIFIERS
 from te_match.report.tables import format_pvalue
@@ -28,6 +28,8 @@ OUTCOME = "Outcome"
 ESTIMAND = "Estimand"
 IMBALANCE = "Largest imbalance"
 _ERRORS = "Standard error"
+# A coefficient with one of these levels, or with none, is that of a treatment coded 1.
+_USUAL_LEVELS = {"", "1", "1.0", "True"}
 # The tests that a result may have made of its estimates together, by their attributes.
 _TESTS = {"equality_pvalue": "Equal effects", "pretrend_pvalue": "Parallel trends"}
 _COVARIANCES = {
@@ -65,7 +67,7 @@ class Column(NamedTuple):
     remarks: tuple[str, ...] = ()
 
 
-def matching_column(result: Result[Any], labels: Labels) -> Column:
+def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column:
     fits = fits_of(result)
     index = fits.first.index
     is_numbered = index.dtype.kind in "if" and index.name not in (
@@ -81,7 +83,7 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
         elif isinstance(result, Effects):
             row = fits.first.row_name(place, labels)
         found = fits.findings[place]
-        figures = fits.values[place], found.std_error, found.pvalue, found.interval(0.05)
+        figures = fits.values[place], found.std_error, found.pvalue, found.interval(alpha)
         # A test lacks a standard error as a matter of course; anything else needs its reason.
         lacks = (NO_STANDARD_ERROR,) if np.isnan(found.pvalue) else ()
         doubts = tuple(n for fit in own for n in fit.notes if n.warning or n.brief in lacks)
@@ -98,7 +100,13 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
         for gap, variable in zip(balance.frame["after", "std_diff"], balance.variables, strict=True)
         if not variable.is_score
     ).dropna()
+    levels = {own[0].design.sample.description.treated_level or "" for own in by_design}
+    kinds = {_names(fit, labels)[0] for fit in fits.first.fits}
+    # Rows that are named after their levels do not say what was estimated.
+    is_unsaid = len(kinds) == 1 and kinds.isdisjoint([EFFECT, *(e.row for e in entries)])
     lines = {
+        "Estimate": kinds.pop() if is_unsaid else "",
+        "Treated level": ", ".join(sorted(levels - _USUAL_LEVELS)),
         ESTIMAND: ", ".join(dict.fromkeys(own[0].design.spec.estimand for own in by_design)),
         "Observations": "",
         "Matched treated": _span(sizes[:, 0]),
@@ -116,7 +124,7 @@ def matching_column(result: Result[Any], labels: Labels) -> Column:
     doubts = tuple(note for entry in entries for note in entry.doubts)
     doubts += tuple(note for note in result._notes if note.warning)
     notes = [*result._notes, *(note for fit in fits.first.fits for note in fit.notes)]
-    remarks = [QUALIFIERS[note.brief] for note in notes if note.brief in QUALIFIERS]
+    remarks = [QUALIFIERS[n.brief] or n.finding for n in notes if n.brief in QUALIFIERS]
     # The first says what counts as a unit, where that is not a row of the data.
     remarks += by_design[0][0].balance_remarks[:1]
     return Column(entries, lines, doubts, (*hypothesis_sentences(fits), *remarks))
@@ -131,7 +139,7 @@ def _names(fit: Fit, labels: Labels) -> tuple[str, str]:
     statistic = fit.study.statistic
     outcome = fit.estimate.outcome
     if outcome.statistic is not None:
-        row = statistic.effect_name(fit.estimate)
+        row = statistic.labelled_name(fit.estimate, labels)
         row = row.replace("log ", "", 1) if statistic.ratio_name else row
         return labels.of_factor(row[0].upper() + row[1:]), statistic.subject(labels)
     name = str(fit.study.outcome_name)
@@ -144,7 +152,12 @@ def _names(fit: Fit, labels: Labels) -> tuple[str, str]:
 
 
 def regression_column(
-    label: Any, result: Any, term: str | None, ours: list[Description], labels: Labels
+    label: Any,
+    result: Any,
+    term: str | None,
+    ours: list[Description],
+    labels: Labels,
+    alpha: float,
 ) -> Column:
     """``ours`` describes the table's own analyses, whose treatment is the default ``term``."""
     model: Any = getattr(result, "model", None)
@@ -153,16 +166,16 @@ def regression_column(
             f"{label!r} is a {type(result).__name__}. A column takes a result of te_match, or of "
             "statsmodels for one equation. If it is a model, call fit() first."
         )
-    place = _place_of_term(label, list(model.exog_names), term, ours)
-    columns = (result.params, result.bse, result.pvalues, result.conf_int())
+    names = list(model.exog_names)
+    place = _place_of_term(label, names, term, ours)
+    columns = (result.params, result.bse, result.pvalues, result.conf_int(alpha))
     figures = [np.asarray(column)[place] for column in columns]
     covariance = getattr(result, "cov_type", None) or "nonrobust"
     link = getattr(model, "link", None) or getattr(getattr(model, "family", None), "link", None)
     scale = type(link).__name__.lower()
     entry = Entry(EFFECT, labels.of_factor(str(model.endog_names)), None, *figures)
     if type(model).__name__ == "PHReg":
-        # Its outcome's name is that of the time, where ours is that of the event.
-        entry = Entry("Hazard ratio", "", "hazard ratio", *figures)
+        entry = entry._replace(row="Hazard ratio", ratio="hazard ratio")
         covariance = "nonrobust" if model.groups is None else "cluster"
     errors = _COVARIANCES.get(covariance.lower(), f"Robust ({covariance})")
     lines = {
@@ -170,20 +183,49 @@ def regression_column(
         "Observations": f"{len(model.endog):,}" if hasattr(model, "endog") else "",
         _ERRORS: "Rubin's rules" if hasattr(result, "frac_miss_info") else errors,
     }
-    return Column([entry], lines)
+    variable = _variable_of(names[place].partition("[T.")[0])
+    is_other = ours and variable not in [_variable_of(own.treatment) for own in ours]
+    remarks = (f"The estimate is the coefficient of {labels.of_factor(names[place])}.",)
+    doubts = _interaction_doubts(names[place], names)
+    return Column([entry], lines, doubts, remarks if is_other else ())
 
 
 def _place_of_term(label: Any, names: list[str], term: str | None, ours: list[Description]) -> int:
     """A factor's coefficient serves only for the treated level; another has the wrong sign."""
-    if term in names:
-        return names.index(term)
-    wanted = {term: None} if term else {own.treatment: own.treated_level for own in ours}
-    for place, name in enumerate(names):
+    wanted = {own.treatment: own.treated_level for own in ours}
+    candidates = [term] if term in names else names
+    if term is not None and term not in names:
+        wanted = {term: wanted.get(term)}
+    reversals = []
+    for name in candidates:
         factor, _, level = name.removesuffix("]").partition("[T.")
         for treatment, treated in wanted.items():
-            levels = ("", "1", "1.0", "True") if treated is None else (treated,)
-            is_plain = treated in ("1", "1.0") and not level
-            if bare_name(factor) == bare_name(treatment) and (level in levels or is_plain):
-                return place
+            if ":" in name or _variable_of(factor) != _variable_of(treatment):
+                continue
+            if level == treated or {level, treated or ""} <= _USUAL_LEVELS:
+                return names.index(name)
+            reversals.append(f"{name!r} is not the effect of {treatment} = {treated or 1}")
+    if reversals:
+        raise OptionError(
+            f"In {label!r}, {reversals[0]}, which is the treated level of the matching. Fit the "
+            "regression on a column that is 1 for the treated, and give its name as term=."
+        )
+    if term in names:
+        return names.index(term)
     sought = f"has no coefficient for {listed(list(wanted))}" if wanted else "needs a term"
     raise OptionError(f"{label!r} {sought}. Give term= one of its own: {listed(names, 12)}.")
+
+
+def _variable_of(factor: str) -> str:
+    """'arm', from "C(arm, Treatment('placebo'))"."""
+    return bare_name(re.sub(r"^C\(([^,]+),.*\)$", r"\1", factor))
+
+
+def _interaction_doubts(name: str, names: list[str]) -> tuple[Note, ...]:
+    if not any(name in other.split(":") for other in names if other != name):
+        return ()
+    text = (
+        "The regression interacts the treatment with other terms, so this is its effect where "
+        "those are 0, and not an average."
+    )
+    return (Note("interacted treatment", text, AssumptionWarning),)

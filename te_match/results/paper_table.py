@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from te_match.common.checks import check_count, check_flag, check_text
+from te_match.common.checks import check_count, check_flag, check_fraction, check_text
 from te_match.common.notes import Note
 from te_match.exceptions import OptionError
 from te_match.report.design_summary import ESTIMANDS
 from te_match.report.doubts import plain_words
 from te_match.report.grid import MARKS, Grid
+from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
 from te_match.results import paper_columns
 from te_match.results.paper_columns import EFFECT, ESTIMAND, IMBALANCE, OUTCOME, Column, Entry
@@ -34,10 +35,11 @@ def table(
     labels: Any = None,
     digits: int | None = None,
     stars: bool = False,
+    alpha: float = 0.05,
 ) -> "PaperTable":
     """The table for a paper, with a column for each analysis.
 
-    An estimate stands above its standard error and 95% interval. Several outcomes, levels or
+    An estimate stands above its standard error and interval. Several outcomes, levels or
     leads make several rows, and a hazard ratio is shown as a ratio. Beneath are the numbers
     matched, the largest standardised difference that is left, the kind of standard error, and a
     mark for each warning.
@@ -57,6 +59,8 @@ def table(
         The number of decimals. By default the standard errors keep two significant digits.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01.
+    alpha : float
+        The significance level of the intervals.
 
     Returns
     -------
@@ -77,6 +81,8 @@ def table(
     from te_match.report.render import PaperTable  # statsmodels is slow to import
 
     _check(results, term, digits, stars)
+    check_fraction("alpha", alpha)
+    level = confidence(alpha)
     names = Labels(labels)
     # A plain result is read as a dict of one, which gives its row no label.
     given = [own if isinstance(own, Mapping) else {None: own} for own in results.values()]
@@ -90,8 +96,8 @@ def table(
 
     def read(heading: Any, result: Any) -> Column:
         if isinstance(result, Result):
-            return paper_columns.matching_column(result, names)
-        return paper_columns.regression_column(heading, result, term, ours, names)
+            return paper_columns.matching_column(result, names, alpha)
+        return paper_columns.regression_column(heading, result, term, ours, names, alpha)
 
     headings = [str(heading) for heading in results]
     columns = [
@@ -100,7 +106,7 @@ def table(
     ]
     columns = _on_shared_rows(columns)
     marks, footnotes = _footnotes(headings, columns)
-    estimates = _estimate_rows(columns, marks, digits, stars)
+    estimates = _estimate_rows(columns, marks, digits, stars, level)
     lines = _lines(columns, marks)
     body = [[name if not part else "", *cells] for (name, part), cells in estimates.items()]
     body += [[name, *cells] for name, cells in lines.items()]
@@ -112,7 +118,7 @@ def table(
     if len(subjects := _subjects(columns)) == 1:
         title += f" on {subjects[0]}"
     index = [", ".join(filter(None, key)) for key in estimates] + list(lines)
-    return PaperTable(title, grid, [_legend(headings, columns, stars), *footnotes], index)
+    return PaperTable(title, grid, [_legend(headings, columns, stars, level), *footnotes], index)
 
 
 def _check(results: Any, term: Any, digits: Any, stars: Any) -> None:
@@ -183,14 +189,14 @@ def _entries(columns: Iterable[Column]) -> list[Entry]:
 
 
 def _estimate_rows(
-    columns: list[Column], marks: Mapping[str, str], digits: int | None, stars: bool
+    columns: list[Column], marks: Mapping[str, str], digits: int | None, stars: bool, level: str
 ) -> dict[tuple[str, str], list[str]]:
     """The cells by the name of the estimate and of the part of it that they show."""
     errors = np.array([entry.std_error for entry in _entries(columns) if not entry.ratio])
     rows: dict[tuple[str, str], list[str]] = {}
     longest_first = sorted(columns, key=lambda column: -len(column.entries))
     for entry in sorted(_entries(longest_first), key=lambda entry: entry.rank):
-        for part in ("", "standard error", "95% interval", "n"):
+        for part in ("", "standard error", f"{level} interval", "n"):
             rows[entry.row, part] = [""] * len(columns)
     for place, column in enumerate(columns):
         kinds = [_marks(entry.doubts, marks) for entry in column.entries]
@@ -199,12 +205,12 @@ def _estimate_rows(
             if rows[name, ""][place]:
                 raise OptionError(f"Two estimates in one column have the label {name!r}.")
             value, error, lower, upper = _figures(entry, errors, digits)
-            value += "".join("*" for level in _STARS if stars and entry.pvalue < level)
+            value += "".join("*" for bound in _STARS if stars and entry.pvalue < bound)
             # A doubt about some rows alone is marked in them too.
             value += "".join(mark for mark in own if not all(mark in other for other in kinds))
             rows[name, ""][place] = value
             rows[name, "standard error"][place] = error and f"({error})"
-            rows[name, "95% interval"][place] = lower and f"[{lower} to {upper}]"
+            rows[name, f"{level} interval"][place] = lower and f"[{lower} to {upper}]"
             rows[name, "n"][place] = entry.size and f"n = {entry.size}"
     return {key: cells for key, cells in rows.items() if any(cells)}
 
@@ -288,11 +294,11 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, st
     return marks, [" ".join(own) for own in texts.values()]
 
 
-def _legend(headings: list[str], columns: list[Column], stars: bool) -> str:
-    sentences = ["95% confidence intervals are in brackets."]
+def _legend(headings: list[str], columns: list[Column], stars: bool, level: str) -> str:
+    sentences = [f"{level} confidence intervals are in brackets."]
     if any(entry.std_error >= 0 and not entry.ratio for entry in _entries(columns)):
         sentences = [
-            "Standard errors are in parentheses, and 95% confidence intervals in brackets."
+            f"Standard errors are in parentheses, and {level} confidence intervals in brackets."
         ]
     named = _estimands(columns)
     if len(named) == 1:

@@ -70,7 +70,7 @@ def estimate_sentences(fits: FitSet, alpha: float, labels: Labels) -> Iterator[s
     if len(first.fits) > _MOST_ESTIMATES:
         yield f"The {len(first.fits):,} estimates are given in the table."
         return
-    names = [fit.study.statistic.effect_name(fit.estimate) for fit in first.fits]
+    names = [fit.study.statistic.labelled_name(fit.estimate, labels) for fit in first.fits]
     for row, (fit, found) in enumerate(zip(first.fits, fits.findings, strict=True)):
         name = with_short_numbers(names[row])
         ratio_name = fit.study.statistic.ratio_name
@@ -163,7 +163,7 @@ def _beside_linear_adjustment(fits: FitSet) -> Iterator[str]:
     if own[0].study.statistic.ratio_name is not None:
         value = np.exp(value)
         number = rounding([value])
-    yield f"With a linear adjustment it was {number(value)}."
+    yield f"With a linear regression on the matches it was {number(value)}."
 
 
 def _with_linear_adjustment(estimate: Estimate) -> float:

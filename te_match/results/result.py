@@ -303,6 +303,10 @@ class Result(DesignViews[Part]):
         """Only for one estimate; see `MatchResults.contrasts`."""
         raise self._needs_one_estimate("contrasts")
 
+    def compare(self, methods: Any = "all", alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Only for one estimate; see `MatchResults.compare`."""
+        raise self._needs_one_estimate("compare")
+
     def subgroups(self, by: Any) -> Any:
         """Only for one estimate; see `MatchResults.subgroups`."""
         raise self._needs_one_estimate("subgroups")
@@ -351,12 +355,16 @@ class Result(DesignViews[Part]):
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         """A forest plot, unless the analysis has a figure of its own."""
         fits = self._fits
-        ax = axes_with_rows(ax, [label_text(label) for label in fits.first.index])
+        ratio = fits.ratio_name
+        names = [label_text(label) for label in fits.first.index]
+        for row, fit in enumerate(fits.first.fits):
+            if fit.study.statistic.ratio_name and not ratio:
+                names[row] += " (log scale)"
+        ax = axes_with_rows(ax, names)
         ax.invert_yaxis()
         # Results that share the axes stand a little apart within each row.
         n_earlier = sum(line.get_marker() == "o" for line in ax.lines)
         places: Floats = np.arange(len(fits.values), dtype=np.float64) + _APART * n_earlier
-        ratio = fits.ratio_name
         plot_estimates(ax, places, fits.values, bands, fits.nulls, as_ratios=bool(ratio), **style)
         ax.set_xlabel(wrapped(ratio.capitalize() if ratio else fits.first.quantity, 70))
         if fits.first.index.name is not None:

@@ -110,6 +110,10 @@ class Statistic(ABC):
         """What completes the words "the estimated"."""
         return str(estimate.outcome.statistic).removeprefix("the ")
 
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        """The `effect_name` for a paper, with the user's words for any variables in it."""
+        return self.effect_name(estimate)
+
     def title(self, estimate: Estimate) -> str:
         name = self.effect_name(estimate)
         return f"{name[0].upper()}{name[1:]} {POPULATIONS[estimate.spec.estimand]}"

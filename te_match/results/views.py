@@ -1,7 +1,7 @@
 """What models and results both show: the matches, their weights and their balance."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import pandas as pd
@@ -376,6 +376,8 @@ def balance_of(studies: Sequence[Study], terms: Any = None, environment: Any = N
 
 
 def _further(study: Study, terms: Any, environment: Any) -> list[Columns]:
+    if isinstance(terms, Mapping) and terms and all(isinstance(v, str) for v in terms.values()):
+        raise OptionError("The first argument is for further terms. Give labels as labels=.")
     return [] if terms is None else study.further_terms(terms, environment)
 
 

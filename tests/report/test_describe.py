@@ -189,7 +189,7 @@ def test_every_warning_is_reported_without_its_advice():
 def test_a_curved_adjustment_has_the_linear_estimate_beside_it(model):
     res = fit(DATA, inference="sandwich", bias_model=model)
     linear = fit(DATA, bias_adjust=True).params.iloc[0]
-    assert f"linear adjustment it was {linear:.3f}." in res.describe()
+    assert f"linear regression on the matches it was {linear:.3f}." in res.describe()
     assert "simulations, not from a theorem" in res.describe()
     assert_call_repeats(res)
 

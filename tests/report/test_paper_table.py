@@ -203,11 +203,38 @@ def test_many_doubts_take_three_marks_and_each_is_said_once():
 
 def test_a_factors_coefficient_must_be_that_of_the_treated_level():
     res = MatchATET.from_formula("y ~ arm | a", DATA, treated="drug").fit()
-    with pytest.raises(OptionError, match=r"Give term=.*arm\[T.placebo\]"):
-        table({"OLS": smf.ols("y ~ arm", DATA).fit(), "Ours": res})
-    ols = smf.ols("y ~ C(arm, Treatment('placebo'))", DATA).fit()
-    frame = table({"OLS": ols, "Ours": res}, term=ols.params.index[1], digits=4).as_frame()
-    assert frame.loc["Effect", "OLS"] == f"{ols.params.iloc[1]:.4f}"
+    for term in (None, "arm", "arm[T.placebo]"):
+        with pytest.raises(OptionError, match="is not the effect of arm = drug"):
+            table({"OLS": smf.ols("y ~ arm", DATA).fit(), "Ours": res}, term=term)
+    recoded = smf.ols("y ~ C(arm, Treatment('placebo'))", DATA).fit()
+    for ols, term in ((recoded, None), (smf.ols("y ~ d", DATA).fit(), "d")):
+        frame = table({"OLS": ols, "Ours": res}, term=term, digits=4).as_frame()
+        assert frame.loc["Effect", "OLS"] == f"{recoded.params.iloc[1]:.4f}"
+        assert frame.loc["Treated level", "Ours"] == "drug"
+    reverse = MatchATET.from_formula("y ~ d | a", DATA, treated=0).fit()
+    with pytest.raises(OptionError, match="'d' is not the effect of d = 0"):
+        table({"OLS": OLS, "Ours": reverse})
+
+
+def test_a_coefficient_that_is_no_average_effect_of_the_treatment_says_so():
+    res = DESIGN.with_outcome("y").fit()
+    for formula in ("y ~ d * a", "y ~ a * C(d)"):
+        shown = table({"OLS": smf.ols(formula, DATA).fit(), "Ours": res})
+        assert "its effect where those are 0" in words(shown)
+        assert shown.as_frame().loc["Warnings", "OLS"]
+    assert "In OLS: The estimate is the coefficient of a." in words(
+        table({"OLS": OLS, "Ours": res}, term="a")
+    )
+    assert "coefficient" not in words(table({"OLS": OLS, "Ours": res}))
+
+
+def test_alpha_sets_every_columns_interval():
+    res = DESIGN.with_outcome("y").fit()
+    shown = table({"OLS": OLS, "Ours": res}, alpha=0.1, digits=3)
+    ends = [OLS.conf_int(0.1).loc["d"], res.conf_int(0.1).iloc[0]]
+    expected = [f"[{lower:.3f} to {upper:.3f}]" for lower, upper in ends]
+    assert shown.as_frame().loc["Effect, 90% interval"].tolist() == expected
+    assert "95%" not in words(shown)
 
 
 def test_regressions_alone_need_a_term():

@@ -77,7 +77,7 @@ def test_risk_ratios_are_those_of_each_level_alone(design):
     # The levels share no unit, so the test follows from the two intervals that are drawn.
     errors = np.diff(np.log(ends[1:])).ravel() / 2 / stats.norm.ppf(0.975)
     pvalue = 2 * stats.norm.sf(abs(np.log(ratios[0] / ratios[1])) / np.hypot(*errors))
-    assert float(texts(ax)[-1]) == pytest.approx(pvalue, abs=0.005)
+    assert float(texts(ax)[-2]) == pytest.approx(pvalue, abs=0.005)
     with pytest.raises(NotApplicableError, match="0/1 outcome"):
         design.with_outcome("y").fit().subgroups(GROUPS).plot(ratio=True)
 
@@ -92,3 +92,9 @@ def test_hazard_ratios_stand_on_a_log_axis_pooled_or_not(design):
         lower, upper = np.exp(ratio.conf_int().iloc[0])
         assert f"{np.exp(ratio.params.item()):.2f} ({lower:.2f} to {upper:.2f})" in texts(ax)
         assert_allclose(points(ratio.subgroups("g").plot()), np.exp(ratio.subgroups("g").params))
+
+
+def test_the_caption_says_when_the_levels_counts_exceed_the_whole(design):
+    res = design.with_outcome("y").fit()
+    assert "in every level" not in texts(res.subgroups(GROUPS).plot())[-1]
+    assert "in every level" in texts(res.subgroups(["k"]).plot())[-1]

@@ -73,7 +73,7 @@ def plot_forest(
         _width([heading, *cells.values()]) + _GAP for heading, cells in (left | right).items()
     ]
     inches = _INTERVALS_INCHES + (names_width + sum(columns)) / 72
-    ax = axes(ax, 1.2 + _ROW_INCHES * len(names), inches)
+    ax = axes(ax, 1.5 + _ROW_INCHES * len(names), inches)
     nulls = sections[0].fits.nulls
     plot_estimates(
         ax,
@@ -90,8 +90,10 @@ def plot_forest(
     _write_columns(ax, right, columns[len(left) :], 1, 0)
     fit = by_row[0][0]
     statistic = fit.study.statistic
-    difference = f"{statistic.effect_name(fit.estimate).capitalize()}: {statistic.subject(labels)}"
+    name = statistic.labelled_name(fit.estimate, labels)
+    difference = f"{name[0].upper()}{name[1:]}: {statistic.subject(labels)}"
     ax.set_xlabel(wrapped(quantity if ratio_name else difference), fontsize=_FONT_SIZE)
+    _write_caption(ax, sections)
     if simultaneous or style["label"]:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="x-small")
     return ax
@@ -119,6 +121,28 @@ def _counts(fit: Fit, whole: Fit) -> list[tuple[float, float]]:
     events = whole.study.statistic.event_counts(whole.estimate.outcome)
     in_arms = [used * (sample.treated == arm) for arm in ARM_NAMES]
     return [(own.sum(), np.nan if events is None else own @ events) for own in in_arms]
+
+
+def _write_caption(ax: "Axes", sections: Sequence[Section]) -> None:
+    """Say why the counts may not add up, or may not reproduce the estimates."""
+    [wholes] = sections[0].fits.by_label
+    sentences = ["The counts are of matched units, without their weights."]
+    if len(wholes) > 1:
+        sentences.append("They are rounded means over the imputations.")
+    for fits, _ in sections[1:]:
+        levels = np.sum([_counts(fit, wholes[0]) for fit in fits.first.fits], axis=0)
+        if (levels > np.array(_counts(wholes[0], wholes[0]))).any():
+            sentences.append("A match counts in every level that it serves.")
+    ax.annotate(
+        "\n".join(dict.fromkeys(sentences)),
+        (0.5, 0),
+        (0, -5),
+        xycoords=ax.xaxis.label,
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        fontsize=_FONT_SIZE - 2,
+    )
 
 
 def _estimate_texts(values: np.ndarray, ends: np.ndarray, *, is_ratio: bool) -> list[str]:

@@ -89,10 +89,14 @@ def sample_sentences(design: MatchedDesign, labels: Labels) -> Iterator[str]:
     if names.freq_weights:
         weight = labels.of_factor(names.freq_weights)
         arms += f", with each row counted as often as its frequency weight ({weight})"
+    dropped = []
     if names.n_dropped:
         gaps = joined(f"{n:,} in {labels.of_factor(name)}" for name, n in names.missing_by_column)
-        dropped = counted(names.n_dropped, "row")
-        yield f"After we dropped {dropped} with missing values ({gaps}), the sample held {arms}."
+        dropped.append(f"{counted(names.n_dropped, 'row')} with missing values ({gaps})")
+    if n_weightless := sum(names.n_weightless):
+        dropped.append(f"{counted(n_weightless, 'unit')} with a weight of zero")
+    if dropped:
+        yield f"After we dropped {joined(dropped)}, the sample held {arms}."
     else:
         yield f"The sample held {arms}."
 
