@@ -14,12 +14,14 @@ from te_match.analyses.survival.median import Median
 from te_match.analyses.survival.plot import arm_labels, plot_curves
 from te_match.analyses.survival.restricted_mean import RestrictedMean
 from te_match.analyses.survival.risk import Risk, SurvivalAt
+from te_match.analyses.survival.statistic import event_words
 from te_match.analyses.survival.table import survival_table
 from te_match.analyses.survival.times import Clock
 from te_match.common.checks import check_flag, check_fraction, check_text
-from te_match.common.notes import Note, quietly
+from te_match.common.notes import Note, quietly, raise_warnings
 from te_match.exceptions import OptionError
 from te_match.matching.specification import ARM_NAMES
+from te_match.report.variable_labels import Labels
 from te_match.results.call import Step
 from te_match.results.combine import side_by_side
 from te_match.results.fits import FitSet
@@ -142,7 +144,7 @@ class Survival(Result[FollowUp]):
         Parameters
         ----------
         time : float, duration or date
-            The limit. It is checked as in `at`.
+            The limit. It is checked as in `at`. With delayed entry, the area begins at the first.
         inference, on_curve, **options
             As for `at`.
 
@@ -196,7 +198,7 @@ class Survival(Result[FollowUp]):
 
         def make(part: FollowUp) -> Median:
             risks = part.risks_of_any_event if part.is_adjusted else None
-            return Median(part.times, notes, risks=risks)
+            return Median(part.times, notes, risks=risks, start=self._curves.start)
 
         return self._fit(make, Step("res", ".median"), inference, options)
 
@@ -231,6 +233,11 @@ class Survival(Result[FollowUp]):
         >>> print(f"{survival.log_hazard_ratio().params.item():.2f}")
         -0.32
         """
+        if not isinstance(inference, Inference):
+            raise OptionError(
+                f"The first argument is the inference method; got {inference!r:.60}. Give a time "
+                "as until=."
+            )
         end = None if until is None else self._clock.read(until)
         step = Step.of("res", ".log_hazard_ratio", [], {} if end is None else {"until": end})
         return self._fit(lambda part: LogHazardRatio(part.times, end), step, inference, options)
@@ -275,7 +282,12 @@ class Survival(Result[FollowUp]):
         if times is None:
             return self._curves.table(alpha, inference)
         chosen = self._read_times(times)
-        tables = [self.risk(time, inference, on_curve=True).contrasts(alpha) for time in chosen]
+        tables = [
+            self._curves.before_events(time)
+            if time + self._parts[0].times.rounding < self._curves.first_event
+            else self.risk(time, inference, on_curve=True).contrasts(alpha)
+            for time in chosen
+        ]
         columns = {
             arm: np.array([table.loc[name] for table in tables]) for arm, name in ARM_NAMES.items()
         }
@@ -304,7 +316,8 @@ class Survival(Result[FollowUp]):
         ticks : list, optional
             The times to mark on the axis, which are also those of the numbers at risk.
         labels : dict, optional
-            The arms' names, as in ``{"treated": "Drug", "control": "Usual care"}``.
+            The arms' names, as in ``{"treated": "Drug", "control": "Usual care"}``. Labels for
+            the time and the cause are used too.
         at_risk : bool
             Whether to print the numbers at risk.
         cumulative : bool
@@ -339,6 +352,9 @@ class Survival(Result[FollowUp]):
                 f"{self._clock.text(end)}; got {until!r}."
             )
         places = None if ticks is None else list(self._read_times(ticks))
+        times = self._parts[0].times
+        words = Labels(labels)
+        is_named = times.clock.name in (labels or ())
         return plot_curves(
             self.curves(alpha=alpha, inference=inference),
             self._curves.numbers_at_risk if at_risk else None,
@@ -347,10 +363,10 @@ class Survival(Result[FollowUp]):
             until=last,
             ticks=places,
             labels=names,
-            time_label=self._clock.title,
+            time_label=words.of_factor(times.clock.name) if is_named else times.clock.title,
             alpha=alpha,
             cumulative=cumulative,
-            cause=self._parts[0].times.cause,
+            cause=None if times.cause is None else event_words(times, times.cause, words),
         )
 
     def summary(
@@ -393,7 +409,8 @@ class Survival(Result[FollowUp]):
         """
         check_fraction("alpha", alpha)
         check_text(title=title)
-        fits = self._fits if times is None and inference is None else self._table(times, inference)
+        is_default = times is None and inference is None
+        fits = self._default_table if is_default else self._table(times, inference)
         return survival_table(self._parts, fits, alpha, title)
 
     def __repr__(self) -> str:
@@ -407,6 +424,13 @@ class Survival(Result[FollowUp]):
 
     @cached_property
     def _fits(self) -> FitSet:
+        """For the views that do not print the doubts, and so must warn of them."""
+        known = {note.brief for part in self._parts for note in part.study.notes}
+        raise_warnings(note for note in self._default_table.notes if note.brief not in known)
+        return self._default_table
+
+    @cached_property
+    def _default_table(self) -> FitSet:
         return self._table(None, None)
 
     def _table(self, times: Any, inference: Inference) -> FitSet:
@@ -422,7 +446,9 @@ class Survival(Result[FollowUp]):
                 results[SurvivalAt(own, time).label] = self.at(time, inference, on_curve=True)
             # Up to the first event, everyone's restricted mean is the same.
             for time in chosen[chosen > first_event + own.rounding]:
-                label = f"restricted mean to {own.clock.text(time)}"
+                label = (
+                    f"restricted mean {RestrictedMean(own, time, start=self._curves.start).period}"
+                )
                 results[label] = self.restricted_mean(time, inference, on_curve=True)
             results["log hazard ratio"] = self.log_hazard_ratio(inference)
         return side_by_side(results)
@@ -441,10 +467,10 @@ class Survival(Result[FollowUp]):
         on_curve = on_curve and self._parts[0].is_adjusted
 
         def make(part: FollowUp) -> Statistic:
-            if not on_curve:
-                return kind(part.times, read)
-            risks = part.risks_of_any_event if kind.is_about_any_event else part.risks
-            return kind(part.times, read, risks=risks)
+            risks = None
+            if on_curve:
+                risks = part.risks_of_any_event if kind.is_about_any_event else part.risks
+            return kind(part.times, read, risks=risks, start=self._curves.start)
 
         step = Step.of("res", method, [read], {"on_curve": True} if on_curve else {})
         return self._fit(make, step, inference, options)

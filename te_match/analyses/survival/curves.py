@@ -77,7 +77,8 @@ class FollowUp:
         The checks run there alone. At every anchor they would raise many false alarms.
         """
         design = self.design
-        study = self.study.estimating(Risk(self.times, anchors[-1], risks=self.risks))
+        start = arms.start_of_follow_up(design, self.times)
+        study = self.study.estimating(Risk(self.times, anchors[-1], risks=self.risks, start=start))
         last = study.estimate
         method = build_method(study.default_inference if inference is None else inference, {})
         found = apply_method(method, last)
@@ -154,6 +155,17 @@ class Curves:
     def start(self) -> float:
         return min(arms.start_of_follow_up(part.design, part.times) for part in self.parts)
 
+    @cached_property
+    def first_event(self) -> float:
+        """The time by which every imputation has an event among its matches."""
+        return max(part.first_event(part.times.is_cause) for part in self.parts)
+
+    def before_events(self, time: float) -> pd.DataFrame:
+        """The arms' rows, as in a table of contrasts, at a time when nothing varies yet."""
+        place = np.searchsorted(self.times, time, "right") - 1
+        risks = [self._mean([part.risks[arm] for part in self.parts])[place] for arm in ARM_NAMES]
+        return pd.DataFrame(np.outer(risks, [1, 0, 1, 1]), list(ARM_NAMES.values()))
+
     def numbers_at_risk(self, times: Floats) -> dict[bool, Floats]:
         """The matched units of each arm that are under observation then, on average."""
         numbers = {arm: np.zeros(len(times)) for arm in ARM_NAMES}
@@ -218,8 +230,7 @@ class Curves:
     @cached_property
     def _anchors(self) -> list[int]:
         """The places in `times` where the engine is asked."""
-        first = max(part.first_event(part.times.is_cause) for part in self.parts)
-        can_anchor = self._has_survivors & (self.times >= first)
+        can_anchor = self._has_survivors & (self.times >= self.first_event)
         has_enough = can_anchor & (np.minimum(*self._at_risk.values()) >= arms.FEW_AT_RISK)
         places = np.flatnonzero(has_enough if has_enough.any() else can_anchor)
         if len(places) > len(_ANCHOR_SHARES):

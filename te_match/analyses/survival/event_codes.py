@@ -1,5 +1,6 @@
 """Read how each row's follow-up ended. What a code means is never guessed."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +16,24 @@ from te_match.exceptions import AssumptionWarning, DataError, OptionError
 _MOST_CAUSES = 20
 
 
+@dataclass(frozen=True)
+class Kinds:
+    """Some values of the event column. A number says nothing alone, so it has a prefix."""
+
+    levels: tuple[str, ...]
+    prefix: str
+
+    def __str__(self) -> str:
+        return self.prefix + " or ".join(self.levels)
+
+
 class Events(NamedTuple):
     # The rows with an event of any kind, and with the event of interest.
     seen: Bools
     is_cause: Bools
-    # In words: the cause, if one was named, and any events that compete with it.
-    cause: str | None
-    others: str | None
+    # The cause, if one was named, and any events that compete with it.
+    cause: Kinds | None
+    others: Kinds | None
     notes: tuple[Note, ...]
 
 
@@ -58,15 +70,15 @@ def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Even
     others = [value for value in values if value not in [*censored, *causes]]
     is_doubtful = bool(others) and is_default and seen.all()
 
-    def in_words(kinds: list[Any]) -> str:
-        words = " or ".join(f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in kinds)
-        return words if is_labels(column) else f"{name} {words}"
+    def kinds(own: list[Any]) -> Kinds:
+        levels = tuple(f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in own)
+        return Kinds(levels, "" if is_labels(column) else f"{name} ")
 
     return Events(
         seen,
         is_cause,
-        None if cause is None else in_words(causes),
-        in_words(others) if others else None,
+        None if cause is None else kinds(causes),
+        kinds(others) if others else None,
         (_nobody_censored_note(name, values),) if is_doubtful else (),
     )
 
@@ -112,4 +124,4 @@ def _ask_for_meanings(name: str, values: list[Any]) -> str:
 def _nobody_censored_note(name: str, values: list[Any]) -> Note:
     text = f"No row of {name!r} is 0, so each of {listed(values)} is taken to be an event."
     advice = "Give censored= the value that means no event, or None if all had one."
-    return Note("nobody censored", text, AssumptionWarning, advice)
+    return Note("nobody censored", text, AssumptionWarning, advice, disqualifies=True)

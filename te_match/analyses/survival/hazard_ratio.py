@@ -12,21 +12,28 @@ from scipy import special
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.cox import Cox
 from te_match.analyses.survival.in_r import from_cox_model
-from te_match.analyses.survival.statistic import OfEventTimes
+from te_match.analyses.survival.statistic import OfEventTimes, by_arm
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
+from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
+from te_match.report.variable_labels import Labels
 from te_match.results.statistic import Conversion, Ratio, RCode
 
 # VanderWeele and Ding call an event rare, so that a hazard ratio is a risk ratio, below this risk.
 _RARE_EVENT = 0.15
 # How often chance alone may bring the note that the ratio changes.
 _FALSE_ALARMS = 0.01
+_MARGINAL = Note(
+    "",
+    "The hazard ratio is marginal: it compares the whole arms. If it changes over time, this is an "
+    "average that depends on the length of follow-up.",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,7 +60,7 @@ class LogHazardRatio(OfEventTimes):
         steps = design.n_focal * cox.weight_derivatives
         trend = cox.trend(None if sample.clusters is None else sample.clusters.codes)
         what = "log hazard ratio"
-        if times.cause is not None:
+        if times.others is not None:
             what = f"cause-specific {what} of {times.cause}"
         if self.until is not None:
             what += f" until {times.clock.text(self.until)}"
@@ -61,10 +68,24 @@ class LogHazardRatio(OfEventTimes):
             f"{what} ({times.name})",
             np.where(sample.treated, cox.log_ratio + steps, -steps),
             statistic=f"the {what}",
-            notes=(*self._doubts(design, end), _meaning(trend)),
+            notes=(*self._doubts(design, end), _MARGINAL, *_trend_notes(trend)),
             events=events,
             times=times,
         )
+
+    def estimate(
+        self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
+    ) -> Estimate:
+        # A subgroup's follow-up may end sooner, as it may without any limit.
+        if self.until is not None and members is None:
+            arms.require_time_in_follow_up(design, self.times, self.times.as_stored(self.until))
+        return super().estimate(design, adjustment, members)
+
+    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        yield from super().sentences(estimate, labels)
+        if self.until is not None and estimate.outcome.events is not None:
+            events = by_arm(estimate, estimate.outcome.events, "event")
+            yield f"Up to {self.times.clock.text(self.until)}, it rested on {events}."
 
     def in_r(self) -> RCode:
         return from_cox_model(self.times, self.until)
@@ -90,11 +111,8 @@ class LogHazardRatio(OfEventTimes):
         return Conversion(_as_risk_ratio, f"{rule}: (1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))")
 
     def _end(self, design: MatchedDesign) -> float:
-        if self.until is None:
-            return arms.end_of_follow_up(design, self.times)
-        until = self.times.as_stored(self.until)
-        arms.require_time_in_follow_up(design, self.times, until)
-        return until
+        end = arms.end_of_follow_up(design, self.times)
+        return end if self.until is None else min(self.times.as_stored(self.until), end)
 
     def _compared_events(self, design: MatchedDesign, end: float) -> Bools:
         """Those that happen while both arms are at risk. No others say anything of the ratio."""
@@ -112,19 +130,16 @@ class LogHazardRatio(OfEventTimes):
         return events
 
 
-def _meaning(trend: float) -> Note:
-    marginal = "The hazard ratio is marginal: it compares the whole arms."
-    average = "an average that depends on the length of follow-up."
+def _trend_notes(trend: float) -> Iterator[Note]:
     pvalue = 2 * special.ndtr(-abs(trend))
-    if pvalue >= _FALSE_ALARMS:
-        return Note("", f"{marginal} If it changes over time, this is {average}")
-    shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
-    text = (
-        f"{marginal} It changes over time, {'rising' if trend > 0 else 'falling'} (a test of "
-        f"proportional hazards gives {shown}), so this is {average}"
-    )
-    advice = "Report risk(time) or restricted_mean(time), or end it earlier with until=."
-    return Note("changing hazard ratio", text, advice=advice)
+    if pvalue < _FALSE_ALARMS:
+        shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+        text = (
+            f"The hazard ratio {'rises' if trend > 0 else 'falls'} over time: a test of "
+            f"proportional hazards gives {shown}."
+        )
+        advice = "Report risk(time) or restricted_mean(time), or end it earlier with until=."
+        yield Note("changing hazard ratio", text, advice=advice)
 
 
 def _last_sound_risk(estimate: Estimate) -> float:

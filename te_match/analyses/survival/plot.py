@@ -25,9 +25,10 @@ _TABLE_ROW = 14
 
 def arm_labels(given: Any) -> dict[bool, str]:
     given = {} if given is None else given
-    if not isinstance(given, Mapping) or not set(given) <= set(ARM_NAMES.values()):
+    if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
         raise OptionError(
-            f"labels must be a dict with the keys {listed(ARM_NAMES.values())}; got {given!r:.80}."
+            f"labels must be a dict from names, such as {listed(ARM_NAMES.values())}, to the text "
+            f"to show; got {given!r:.80}."
         )
     return {arm: str(given.get(name, name.capitalize())) for arm, name in ARM_NAMES.items()}
 

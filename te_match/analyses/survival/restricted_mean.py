@@ -22,15 +22,22 @@ class RestrictedMean(OfCurve):
 
     time: float
 
+    @property
+    def period(self) -> str:
+        """With delayed entry it begins at the first, since nobody is observed before."""
+        clock = self.times.clock
+        since = f"from {clock.about(self.start)} " if self.start else ""
+        return f"{since}to {clock.text(self.time)}"
+
     def outcome(self, design: MatchedDesign) -> Outcome:
         times = self.curve_times
         time = times.as_stored(self.time)
         lost = pseudo_outcomes(incidences(design, times), design.sample.treated, self._lengths)
-        what = f"restricted mean {self.times.survival} to {times.clock.text(self.time)}"
-        return self._outcome(design, what, self.time - lost, time, times.time < time)
+        what = f"restricted mean {self.times.survival} {self.period}"
+        return self._outcome(design, what, self.time - self.start - lost, time, times.time < time)
 
     def figure(self, risk: Floats) -> float:
-        return self.time - dot(self._lengths, risk)
+        return self.time - self.start - dot(self._lengths, risk)
 
     def in_r(self) -> RCode:
         area = "until - sum(risk * diff(pmin(c(at, until), until)))"

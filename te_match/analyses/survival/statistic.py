@@ -1,5 +1,6 @@
 """What the statistics of survival times share."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,15 +11,16 @@ import numpy as np
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.adjusted_risk import Risks, moved_to, with_weights_of
 from te_match.analyses.survival.censoring import censoring_notes
+from te_match.analyses.survival.event_codes import Kinds
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note, counted
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import OptionError
+from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
-from te_match.report.variable_labels import Labels
+from te_match.report.variable_labels import Labels, level_row
 from te_match.results.statistic import Statistic
 
 _OFF_CURVE = Note(
@@ -29,6 +31,24 @@ _OFF_CURVE = Note(
         "curve behind curves(), plot() and the survival table. on_curve=True reads it from that."
     ),
 )
+
+
+def event_words(times: EventTimes, kinds: Kinds | None, labels: Labels) -> str:
+    """These kinds of event, or else the only one, with any labels that the user gave."""
+    name = times.event_name
+    if kinds is None:
+        return labels.of_factor(name)
+    own = [labels.own(level_row(name, level)) or labels.of_factor(level) for level in kinds.levels]
+    return str(kinds) if tuple(own) == kinds.levels else " or ".join(own)
+
+
+def by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
+    matched = arms.matched_arms(estimate.design).values()
+    treated, control = (estimate.sample.counts[own & rows].sum() for own in matched)
+    return (
+        f"{counted(treated, noun)} among the matched treated units and {control:,.0f} among the "
+        "matched controls"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,25 +63,24 @@ class OfEventTimes(Statistic):
         """How it was estimated, in sentences."""
 
     def subject(self, labels: Labels) -> str:
-        return f"the time to {self._event(labels)}"
+        return f"the time to {event_words(self.times, self.times.cause, labels)}"
+
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        times = self.times
+        name = self.effect_name(estimate)
+        if not times.clock.is_in_days:
+            name = re.sub(r"\b(by|at|from|to|until) (?=\d)", r"\1 time ", name)
+        return name.replace(f"of {times.cause}", f"of {event_words(times, times.cause, labels)}")
 
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
         times = self.times
-
-        def by_arm(kind: Bools, noun: str) -> str:
-            matched = arms.matched_arms(estimate.design).values()
-            treated, control = (estimate.sample.counts[rows & kind].sum() for rows in matched)
-            return (
-                f"{counted(treated, noun)} among the matched treated units and {control:,.0f} "
-                "among the matched controls"
-            )
-
-        yield f"Follow-up held {by_arm(times.is_cause, 'event')}."
+        yield f"Follow-up held {by_arm(estimate, times.is_cause, 'event')}."
         if times.others is None:
             yield "Any other end of follow-up was treated as censoring."
         else:
-            yield f"We treated {labels.of_factor(times.others)} as a competing event."
-            yield f"There were {by_arm(times.event & ~times.is_cause, 'competing event')}."
+            yield f"We treated {event_words(times, times.others, labels)} as a competing event."
+            competes = times.event & ~times.is_cause
+            yield f"There were {by_arm(estimate, competes, 'competing event')}."
         if times.entry_name is not None:
             yield f"A unit was at risk only after its entry ({labels.of_factor(times.entry_name)})."
         yield "Estimation used pseudo-values (Andersen and Perme 2010)."
@@ -73,9 +92,6 @@ class OfEventTimes(Statistic):
             yield "censoring within each arm is unrelated to the event"
         else:
             yield "entry and censoring within each arm are unrelated to the event"
-
-    def _event(self, labels: Labels) -> str:
-        return labels.of_factor(self.times.cause or self.times.event_name)
 
     def _doubts(self, design: MatchedDesign, until: float) -> tuple[Note, ...]:
         found = censoring_notes(design, self.times, until, self.shorter_follow_up)
@@ -91,6 +107,8 @@ class OfCurve(OfEventTimes):
 
     # The one adjusted curve, if the figures are to be read from that.
     risks: Risks | None = None
+    # The first entry in the whole design, where its curves start.
+    start: float = 0.0
 
     @abstractmethod
     def figure(self, risk: Floats) -> float:
@@ -99,6 +117,12 @@ class OfCurve(OfEventTimes):
     @property
     def curve_times(self) -> EventTimes:
         return self.times.of_any_event if self.is_about_any_event else self.times
+
+    def subject(self, labels: Labels) -> str:
+        subject = super().subject(labels)
+        if self.times.others is None or not self.is_about_any_event:
+            return subject
+        return f"{subject} or {event_words(self.times, self.times.others, labels)}"
 
     def estimate(
         self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
@@ -139,11 +163,7 @@ class OfCurve(OfEventTimes):
                 "nothing to compare. Choose a later time."
             )
         notes = [*self._doubts(design, time), *arms.at_risk_notes(design, times, time)]
-        if start := arms.start_of_follow_up(design, times):
-            text = (
-                f"The curves are for those who reach {times.clock.about(start)}, the first entry."
-            )
-            notes.append(Note("", text))
+        notes += self._start_notes(design)
         return Outcome(
             f"{what} ({times.name})",
             values,
@@ -151,3 +171,20 @@ class OfCurve(OfEventTimes):
             notes=tuple(notes),
             events=events,
         )
+
+    def _start_notes(self, design: MatchedDesign) -> Iterator[Note]:
+        times = self.times
+        about = times.clock.about
+        start = arms.start_of_follow_up(design, times)
+        # A later start matters only if there are events before it.
+        if (times.event & (times.time > self.start) & (times.time <= start)).any():
+            text = (
+                f"Nobody here enters before {about(start)}, although the whole design starts at "
+                f"{about(self.start)}. These curves are for those who reach the later time, so "
+                "they cannot be compared with the others."
+            )
+            advice = "Compare hazard ratios, or start every group at the later time."
+            yield Note("later start", text, AssumptionWarning, advice, disqualifies=True)
+        elif self.start:
+            text = f"The curves are for those who reach {about(self.start)}, the first entry."
+            yield Note("delayed start", text)

@@ -27,8 +27,8 @@ def survival_table(
     lines = {
         "Time": times.clock.title,
         "Entry": times.entry_name or "",
-        "Event": times.cause or times.event_name,
-        "Competing": times.others or "",
+        "Event": str(times.cause or times.event_name),
+        "Competing": str(times.others or ""),
         "Inference": fits.inference,
     }
     ends = fits.intervals(alpha)

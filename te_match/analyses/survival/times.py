@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.survival.event_codes import read_events
+from te_match.analyses.survival.event_codes import Kinds, read_events
 from te_match.analyses.survival.rounding import (
     calendar_days,
     rounding_error,
@@ -114,9 +114,9 @@ class EventTimes:
     clock: Clock
     event_name: str
     notes: tuple[Note, ...] = ()
-    # In words: the cause, if one was named, and any events that compete with it.
-    cause: str | None = None
-    others: str | None = None
+    # The cause, if one was named, and any events that compete with it.
+    cause: Kinds | None = None
+    others: Kinds | None = None
     # With delayed entry, a row is at risk after its entry, up to and including its time.
     entry: Floats | None = None
     entry_name: str | None = None
