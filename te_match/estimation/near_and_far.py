@@ -54,7 +54,10 @@ def _contrast(design: MatchedDesign, arm: bool) -> Contrast:
     # A score of a single covariate has the same neighbours as that covariate.
     most_terms = 1 if metric.score else 0
     are_near = metric.measures_covariates or all_covariates(sample).shape[1] <= most_terms
-    rows, cells = (np.arange(len(sample)), design.cells) if are_near else _on_covariates(design)
+    rows = np.arange(len(sample))
+    cells = design.cells
+    if not are_near:
+        rows, cells = _on_covariates(design)
     mass = sum_by(cells.of_row, (design.mass * served)[rows], len(cells))
     sources = np.flatnonzero(mass)
     sources = _drawn(sources, _FOCAL_UNITS + round(_FOCAL_SHARE * len(sources)))

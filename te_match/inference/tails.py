@@ -20,6 +20,9 @@ _BEYOND_NOISE = 2.0
 _NO_TAIL = 1.0
 # A unit with this share of the effects' sum of squares is an outlier, and not yet a tail.
 _LONE_OUTLIER = 0.6
+# If the effects' spread alone gives this many times the variance, the interval is for the sample's
+# own effect and the covariates explain the spread. Its tail is then no error.
+_UNCOUNTED_SPREAD = 1.6
 # For a tail in both arms: the skewness of each, and the shift together with the bias. These were
 # chosen to tell the 401(k) data from the hard designs. Wealth and medical costs are this skewed.
 _LONG_TAIL = 3.0
@@ -65,6 +68,9 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float) -> floa
     rows = design.focal_rows[is_served]
     counts = sample.counts[rows]
     effects = (estimate.effects[is_served] - estimate.value) / std_error
+    squares = effects**2
+    if dot(counts * (design.w[rows] / design.n_focal) ** 2, squares) > _UNCOUNTED_SPREAD:
+        return 0.0
     skewness = _skewness(effects, counts)
     in_arm = sample.treated == arm
     others = _standardised(estimate.residuals[arm][in_arm], sample.counts[in_arm])
@@ -74,7 +80,6 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float) -> floa
         return 0.0
     # The skewness of n symmetric values has this variance over n. It is 6 if they are normal.
     variance = max(np.average((cubes - 3 * others) ** 2, weights=sample.counts[in_arm]), 6)
-    squares = effects**2
     # A lone outlier widens the interval by about as much as it moves the estimate.
     is_outlier = squares > _LONE_OUTLIER * dot(counts, squares)
     evidence = np.sign(skewness) * _skewness(effects[~is_outlier], counts[~is_outlier])

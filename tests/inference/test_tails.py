@@ -68,3 +68,14 @@ def test_a_lone_outlier_is_not_a_tail():
     res = MatchATET(np.r_[effects, np.zeros(31)], treated, np.tile(np.arange(31), 2))
     lower, upper = res.fit("sandwich").conf_int().iloc[0]
     assert lower < 0 < upper
+
+
+def test_a_tail_that_a_covariate_explains_is_no_error_in_the_samples_own_effect():
+    rng = np.random.default_rng(0)
+    x = rng.exponential(size=400)
+    treated = np.arange(400) < 60
+    model = MatchATET(10 * treated * x + rng.standard_normal(400), treated, x, **PRESET)
+    with pytest.warns(AssumptionWarning, match="long tail"):
+        model.fit("sandwich")
+    lower, upper = model.fit("sandwich", conditional=True).conf_int().iloc[0]
+    assert lower < 10 * x[treated].mean() < upper
