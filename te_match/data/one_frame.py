@@ -61,10 +61,11 @@ def _difference(one: Sample, rows: Ints, other: Sample, other_rows: Ints) -> str
         for names in (one.description, other.description)
         for name in names.conditioned_on | names.treatment_variables
     }
-    shared = sorted(used & {*one.source.names} & {*other.source.names})
+    shared = sorted(used & {*one.source.original.names} & {*other.source.original.names})
     for name in shared:
-        ours = normalised(one.source.column(name).iloc[rows])
-        if not _are_equal(ours, normalised(other.source.column(name).iloc[other_rows])):
+        ours = normalised(one.source.group_column(name, name).iloc[rows])
+        theirs = normalised(other.source.group_column(name, name).iloc[other_rows])
+        if not _are_equal(ours, theirs):
             return f"rows with the same label differ in {name!r}"
     return "" if shared else "they have no treatment or covariate in common"
 

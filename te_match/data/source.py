@@ -29,6 +29,11 @@ class Source:
     def __len__(self) -> int:
         return len(self.frame)
 
+    @property
+    def original(self) -> "Source":
+        """The caller's table, which a panel's stacked rows are made from."""
+        return self
+
     def column(self, name: str) -> pd.Series:
         if name not in self.names:
             raise FormulaError(self.describe_unknown(name))

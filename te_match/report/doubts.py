@@ -31,6 +31,10 @@ _SENTENCES = {
 # These are no warnings, but a table of bare estimates would mislead without them. Where there
 # is no sentence, the note's own finding is printed.
 QUALIFIERS = {
+    "anticipation": "",
+    "different leads": "",
+    "matches treated later": "Some matches are themselves treated by the later leads.",
+    "earlier treatment": "The negative leads may show the effect of an earlier treatment.",
     "changing hazard ratio": "The hazard ratio changes over time, so it is an average.",
     "allows for bias": "The standard error includes an allowance for leftover bias.",
     "trimmed units": "Units outside a range of the score were trimmed.",

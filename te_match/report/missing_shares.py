@@ -31,7 +31,7 @@ def missing_shares(
     samples: Sequence[Sample], rows: list[Variable], incomplete: Any = None
 ) -> MissingShares:
     """From the data as supplied or ``incomplete``, or from what differs between imputations."""
-    known = [sample.source for sample in samples if sample.source is not None]
+    known = [sample.source.original for sample in samples if sample.source is not None]
     if incomplete is not None:
         n_rows = len(known[0])
         known = [Source(incomplete)]

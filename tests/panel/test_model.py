@@ -144,7 +144,8 @@ def test_a_lead_that_was_matched_on_is_no_test_of_trends(term):
     data = DATA.assign(last_year=DATA.sort_values("time").groupby("unit")["y"].shift())
     effects = build(data, f"y ~ d | {term}", leads=LEADS, n_neighbors=3).fit()
     assert effects.pretrend_pvalue == pytest.approx(effects.pvalues[-3])
-    assert "conditions on y at lead -2" in words(effects.summary())
+    assert "At lead -2 the design conditions on y," in words(effects.summary())
+    assert "conditions on sales," in effects.describe(labels={"y": "sales"})
     assert "regression to the mean" not in words(effects.summary())
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 from sklearn.neighbors import KNeighborsRegressor
 
 from te_match import (
+    AssumptionWarning,
     DataError,
     MatchPanel,
     MatchResults,
@@ -20,6 +21,7 @@ from te_match import (
     UnmatchedWarning,
     joint,
     pool,
+    table,
 )
 from tests.helpers import ignores_doubts, words
 from tests.panel.plain_loop import build, lead_by_lead, plain_loop, random_panel
@@ -228,6 +230,48 @@ def test_groups_and_studies_stand_side_by_side():
     assert points["Short"].get_color() == "red" != points["Long"].get_color()
     assert ax.get_xticks().tolist() == list(range(-4, 5))
     pyplot.close("all")
+
+
+def test_cohorts_that_lack_some_leads_say_so():
+    start = DATA["unit"].map(lambda unit: 5 if unit < 20 else 9 if unit < 40 else 99)
+    data = DATA.assign(d=1 * (DATA["time"] >= start))
+    effects = build(data, "y ~ d | 1", leads=[0, 1, 2], balanced=False).fit()
+    cohorts = effects.average().subgroups("time")
+    assert "For time = 9, the estimated average effect over its own leads was" in cohorts.describe()
+    for shown in (cohorts.summary(), cohorts.describe(), table({"Cohorts": cohorts})):
+        assert "only lead 0 for time = 9" in words(shown)
+
+
+@pytest.mark.parametrize("lead", [-2, 4])
+def test_the_flow_of_one_lead_is_that_of_its_own_study(lead):
+    effects = build(DATA, leads=[*LEADS, 20], balanced=False).fit()
+    alone = build(DATA, leads=[lead])
+    assert effects.average([lead]).flow().to_dict() == alone.flow().to_dict()
+
+
+def test_groups_that_change_can_be_read_in_the_base_period():
+    effects = build(DATA.eval("high = z > 0"), leads=[0], exact="high").fit()
+    for result in (effects, effects.average()):
+        with pytest.warns(AssumptionWarning, match=r"subgroups\('lag\(high\)'\)"):
+            result.subgroups("high")
+        assert "cross the levels" not in words(result.subgroups("lag(high)").summary())
+
+
+def test_groups_test_their_own_trends():
+    effects = build(DATA, "y ~ d | 1", leads=[-2, 0], exact="region").fit()
+    groups = effects.subgroups("region")
+    assert groups.pretrend_pvalue == pytest.approx(groups.wald_test(np.eye(4)[[0, 2]]).pvalue)
+    with pytest.raises(NotApplicableError, match=r"average\(\).subgroups"):
+        groups.average()
+
+
+def test_a_papers_tables_keep_the_caveats_and_the_missing_shares():
+    data = random_panel(3, switch_off=0.4)
+    effects = build(data, leads=[-4, 0, 2], controls="current", anticipation=1, n_neighbors=8).fit()
+    for phrase in ("measured from lead -2", "treated by the later leads", "earlier treatment"):
+        assert phrase in words(table({"All": effects}))
+    incomplete = data.assign(x=data["x"].mask(data["unit"] < 6))
+    assert "10.0%" in words(effects.balance_table(detailed=True, incomplete=incomplete))
 
 
 # From R's did 2.5.1 with base_period="universal": the estimate and analytic error at each lead,

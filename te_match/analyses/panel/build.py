@@ -133,7 +133,7 @@ def prepare(
 def match_leads(stack: Stack, whole: MatchedDesign) -> Designs:
     """The design of each set of leads, and its rows among those of ``whole``, which has all."""
     designs = {}
-    for leads, chosen, statuses in stack.selections:
+    for leads, chosen, statuses, _ in stack.selections:
         if not leads:
             continue
         design = whole
@@ -181,7 +181,7 @@ def _lightened(design: MatchedDesign, whole: MatchedDesign, rows: Ints) -> Match
 def _to_predict(changes: Changes, stack: Stack, window: Window) -> Floats:
     """For a prognostic score: each row's mean change, less that of its period's candidates."""
     totals, n_leads = np.zeros((2, len(stack.rows)))
-    for leads, chosen, _ in stack.selections:
+    for leads, chosen, *_ in stack.selections:
         for lead in set(leads) & set(window.later_leads or window.leads):
             change = np.where(chosen, changes.mean_over(stack.rows, [lead]), 0)
             totals += chosen * (change - mean_by(stack.strata, change, chosen * ~stack.is_event))

@@ -80,11 +80,15 @@ class Change(Mean):
 
     name: str
     leads: tuple[int, ...]
+    # Whether it is for the levels of a variable, some of which lack some of the leads.
+    varies_by_level: bool = False
 
     def subject(self, labels: Labels) -> str:
         return labels.of_factor(self.name)
 
     def effect_name(self, estimate: Estimate) -> str:
+        if self.varies_by_level:
+            return "average effect over its own leads"
         which = "effect at" if len(self.leads) == 1 else "average effect over"
         return f"{which} {describe_leads(self.leads)}"
 

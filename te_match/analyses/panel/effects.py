@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,14 +12,17 @@ from te_match.analyses.one_effect import MatchResults
 from te_match.analyses.panel.changes import describe_leads
 from te_match.analyses.panel.events import read_leads
 from te_match.analyses.panel.fits import (
+    DIFFERENT_LEADS,
     DerivedFits,
     LeadFits,
     average_fits,
+    for_panel,
     group_fits,
     trend_notes,
     trend_test,
 )
 from te_match.analyses.panel.plot import SPACING, plot_event_study
+from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.arrays import Floats
 from te_match.common.notes import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
@@ -31,7 +35,7 @@ from te_match.results import paragraph, summary
 from te_match.results.call import Step
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet
-from te_match.results.result import Result, fits_of
+from te_match.results.result import Result, fits_of, warned_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,8 +104,8 @@ class PanelEffects(Effects):
         ----------
         by : str or array_like
             A column's name, or a value for each row of the panel. It is read in the period of the
-            event, so the time column gives the cohorts. Name any other in the model's ``exact``
-            too, so that events are compared within their own level.
+            event, so the time column gives the cohorts; ``"lag(name)"`` reads the base period.
+            Name it in the model's ``exact`` too, so that events are compared within their level.
 
         Returns
         -------
@@ -209,6 +213,19 @@ class PanelEffects(Effects):
 class AverageResults(MatchResults):
     """The `MatchResults` for a mean over leads. Its paragraph reports their test of trends."""
 
+    def subgroups(self, by: Any) -> SubgroupEffects:
+        """As `MatchResults.subgroups`. Each level is averaged over the leads that it has."""
+        parts = []
+        for whole in self._parts:
+            found = subgroup_fits(whole, by)
+            blocks = tuple(map(for_panel, found.blocks))
+            remarks = tuple(dict.fromkeys(note for block in blocks for note in block.remarks))
+            is_short = any(note.brief == DIFFERENT_LEADS for note in remarks)
+            title = f"{found.title}, at the leads that each level has" if is_short else found.title
+            fits = tuple(fit for block in blocks for fit in block.fits)
+            parts.append(replace(found, fits=fits, blocks=blocks, remarks=remarks, title=title))
+        return warned_of(SubgroupEffects, parts, self._studies("subgroups()"))
+
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
         yield from _trend_sentences(_leads_behind(self))
@@ -230,6 +247,20 @@ class GroupEffects(Effects):
         rows = rows[np.argsort(leads[rows], kind="stable")]
         differences = np.diff(np.eye(len(rows)), axis=0)
         return self._joint_pvalue(rows, differences[np.diff(leads[rows]) == 0])
+
+    @property
+    def pretrend_pvalue(self) -> float:
+        """For the null of no effect in any level at the leads that test for parallel trends."""
+        tested, _ = _trend_test(_leads_behind(self))
+        leads = self._fits.first.index.get_level_values(1)
+        rows = np.flatnonzero(leads.isin(tested) & (self._fits.std_errors > 0))
+        return self._joint_pvalue(rows, np.eye(len(rows)))
+
+    def average(self, leads: Iterable[int] | None = None) -> MatchResults:
+        """Only for the whole event study; see `PanelEffects.average`."""
+        raise NotApplicableError(
+            "For each level's average, use average().subgroups(by) on the whole event study."
+        )
 
     def _heading(self) -> list[Grid]:
         return _heading(_leads_behind(self))

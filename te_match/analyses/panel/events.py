@@ -1,9 +1,8 @@
 """Find the events and their candidates, and account for the events that cannot be used."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -35,6 +34,7 @@ WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, TRIMMED, UNMATCHED, USED = STATUSES = (
 )
 # Why a candidate is lost, beside the columns that it may lack.
 ABSENT = "missing period"
+USABLE = "usable candidate"
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,9 @@ class Selection(NamedTuple):
     chosen: Bools
     # Every event's status, as far as that is known before matching.
     statuses: np.ndarray
+    # What became of each row that may be a candidate at any lead, as a place among the stack's
+    # ``fates``; -1 if it is none at these.
+    candidates: np.ndarray
 
 
 class Stack(NamedTuple):
@@ -136,11 +139,20 @@ class Stack(NamedTuple):
     # Every event's row.
     events: Ints
     selections: tuple[Selection, ...]
-    # Of the rows that may have been candidates in the period of an event: how many no lead can
-    # use, by the first thing that they lack; how many have a weight of 0; and how many are left.
-    lost_candidates: dict[str, int]
-    n_weightless: int
-    n_usable: int
+    # The things that a candidate may lack, and then NO_WEIGHT and USABLE.
+    fates: tuple[str, ...]
+
+    def selected(self, leads: Collection[tuple[int, ...]]) -> list[Selection]:
+        """Those for these sets of leads. With all of them come those that found no event."""
+        chosen = [own for own in self.selections if own.leads in leads]
+        is_all = len(chosen) == sum(bool(own.leads) for own in self.selections)
+        return list(self.selections) if is_all else chosen
+
+    def candidates(self, leads: Collection[tuple[int, ...]]) -> dict[str, int]:
+        """The number of candidates with each fate, at the lead where each got furthest."""
+        places = np.max([own.candidates for own in self.selected(leads)], axis=0)
+        counts = np.bincount(places[places >= 0], minlength=len(self.fates))
+        return dict(zip(self.fates, counts.tolist(), strict=True))
 
 
 def furthest(statuses: list[np.ndarray]) -> np.ndarray:
@@ -230,11 +242,15 @@ def stack_events(
     deepest = max([1, *(-need.offset - window.anticipation for need in needs)])
     parts = window.parts()
     eligible = [_eligible(screen, part, deepest, panel.n_periods) for part in parts]
-    complete = [
-        own & ~reduce(np.logical_or, (lacks for _, lacks in screen.gaps(part, outcome)))
-        for part, own in zip(parts, eligible, strict=True)
-    ]
-    ever_complete = np.any(complete, axis=0)
+    columns = [need.column for need in (*needs, outcome) if need is not None]
+    fates = (*dict.fromkeys([ABSENT, treatment_name, *columns]), NO_WEIGHT, USABLE)
+    places = []
+    for part, own in zip(parts, eligible, strict=True):
+        place = np.where(own, len(fates) - 1, -1).astype(np.int16)
+        for name, lacks in screen.gaps(part, outcome):
+            place[lacks] = np.minimum(place[lacks], fates.index(name))
+        places.append(place)
+    ever_complete = np.max(places, axis=0) == len(fates) - 1
     usable = ever_complete.copy()
     usable[usable] = has_weight(screen.rows[usable])
     histories = _histories(screen, usable, window.shared_past)
@@ -244,17 +260,19 @@ def stack_events(
     )[0]
 
     selections = []
-    for part, fits, is_complete in zip(parts, eligible, complete, strict=True):
+    for part, fits, place in zip(parts, eligible, places, strict=True):
+        is_complete = place == len(fates) - 1
+        place[is_complete & ~usable] = fates.index(NO_WEIGHT)
         own = is_complete & usable
         has_event = np.bincount(strata, own & is_event)[strata] > 0
         has_candidate = np.bincount(strata, own & ~is_event)[strata] > 0
         passed = [stage[is_event] for stage in (fits, is_complete, own, own & has_candidate)]
         statuses = np.array([WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, UNMATCHED], dtype=object)
-        selections.append(Selection(part.leads, own & has_event, statuses[np.sum(passed, axis=0)]))
+        found = statuses[np.sum(passed, axis=0)]
+        selections.append(Selection(part.leads, own & has_event, found, place[~is_event]))
     if not any(UNMATCHED in selection.statuses for selection in selections):
         raise _nothing_left(selections, window, deepest)
 
-    lost = _lost_candidates(screen, parts, eligible, ~ever_complete & ~is_event, outcome)
     # A lead that no event has gets no rows, but still says why its events were lost.
     selections = [
         own if UNMATCHED in own.statuses else own._replace(leads=(), chosen=own.chosen & False)
@@ -268,9 +286,7 @@ def stack_events(
         strata=pd.factorize(strata[kept])[0],
         events=screen.rows[is_event],
         selections=tuple(own._replace(chosen=own.chosen[kept]) for own in selections),
-        lost_candidates=lost,
-        n_weightless=int(np.sum(ever_complete & ~usable & ~is_event)),
-        n_usable=int(np.sum(usable & ~is_event)),
+        fates=fates,
     )
 
 
@@ -296,19 +312,6 @@ def _eligible(screen: _Screen, window: Window, deepest_lag: int, n_periods: int)
     """The events whose window lies within the panel, and the rows that may be their candidates."""
     fits = (screen.period >= window.reach(deepest_lag)) & (screen.period + window.last < n_periods)
     return fits & (screen.is_event | screen.stays_untreated(window))
-
-
-def _lost_candidates(
-    screen: _Screen, parts: list[Window], eligible: list[Bools], lost: Bools, outcome: Need | None
-) -> dict[str, int]:
-    """Each of the ``lost`` rows counts once, under the first thing that it lacks."""
-    counts: Counter[str] = Counter()
-    for part, own in zip(parts, eligible, strict=True):
-        for name, lacks in screen.gaps(part, outcome) if (lost & own).any() else ():
-            found = lost & own & lacks
-            counts[name] += int(found.sum())
-            lost = lost & ~found
-    return dict((+counts).most_common())
 
 
 def _histories(screen: _Screen, rows: Bools, length: int) -> pd.Categorical:

@@ -30,6 +30,7 @@ from te_match.results.joining import join
 from te_match.results.study import NO_STANDARD_ERROR, Fit
 
 FAILED_TRENDS = "trends not parallel"
+DIFFERENT_LEADS = "different leads"
 _TREND_LEVEL = 0.05
 
 
@@ -144,8 +145,8 @@ def _matched_on_notes(study: PanelStudy) -> list[Note]:
     if not (leads := study.leads_matched_on):
         return []
     text = (
-        f"The design conditions on {study.outcome_name} at {describe_leads(leads)}, so those are "
-        "no test of earlier trends. They show the gaps that the matches leave"
+        f"At {describe_leads(leads)} the design conditions on {study.outcome_name}, so the "
+        "estimates there are no test of earlier trends. They show the gaps that the matches leave"
     )
     if study.adjustment is not None:
         text += ", without the regression, which could make them 0 by construction"
@@ -214,6 +215,51 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
     return DerivedFits(**vars(single), leads=whole)
 
 
+def for_panel(levels: Fits) -> Fits:
+    """One variable's subgroups, with what a panel has to say of their timing and their leads."""
+    name = str(levels.index.name)
+    first = levels.fits[0]
+    remarks = tuple(_with_timing(note, first, name) for note in levels.remarks)
+    change = cast(Change, first.study.statistic)
+    parts = dict(zip(change.leads, first.estimate.parts, strict=False))
+    short = []
+    for level, fit in zip(levels.index, levels.fits, strict=True):
+        seen = [lead for lead, part in parts.items() if part.has_any(fit.members)]
+        if len(seen) < len(parts):
+            short.append(f"{describe_leads(seen)} for {name} = {level}")
+    if not short:
+        return replace(levels, remarks=remarks)
+    text = (
+        f"Each level is averaged over the leads that it has: only {'; '.join(short)}. A "
+        "difference between levels, and its test, may therefore be one between leads."
+    )
+    advice = "subgroups() on the whole event study compares them lead by lead."
+    study = replace(first.study, chosen_statistic=replace(change, varies_by_level=True))
+    return replace(
+        levels,
+        fits=tuple(replace(fit, study=study) for fit in levels.fits),
+        remarks=(*remarks, Note(DIFFERENT_LEADS, text, advice=advice)),
+    )
+
+
+def _with_timing(note: Note, fit: Fit, name: str) -> Note:
+    """``exact`` reads the base period, so it cannot keep matches within a group that changes."""
+    sample = fit.estimate.sample
+    assert sample.source is not None
+    if note.brief != "matches cross" or not sample.source.original.has(name):
+        return note
+    rows = sample.positions[fit.estimate.design.unit_weights > 0]
+    now, before = (sample.source.group_column(by, "by").iloc[rows] for by in (name, f"lag({name})"))
+    if now.equals(before):
+        return note
+    finding = (
+        f"{note.finding} The groups are read in the period of the event, when the treatment may "
+        "already have changed them."
+    )
+    advice = f"For those of the base period, use subgroups('lag({name})') with exact={name!r}."
+    return replace(note, finding=finding, advice=advice)
+
+
 def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     """Each lead's fit among each level's events, with the same matches."""
     fits = {}
@@ -224,7 +270,7 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
         levels = level_fits(Fits.single(Fit(fit.study, found)), by)
         for level, own in zip(levels.index, levels.fits, strict=True):
             fits[level, lead] = _shown(own, lead in whole.study.leads_matched_on)
-        by_lead[lead] = levels.remarks
+        by_lead[lead] = for_panel(levels).remarks
     sample = whole.study.design.sample
     assert sample.source is not None
     _, order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")

@@ -1,5 +1,6 @@
 """What a panel's summaries say beyond the matching model's own: its events, and its doubts."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -26,6 +27,7 @@ _LARGE_SHARE = 0.3
 _MANY_HIDDEN = 0.2
 # A gap in the outcome's levels of this many standard errors makes matching on them a warning.
 _CLEAR_GAP = 1.645
+_SEE_EVENTS = "The model's .events lists them."
 _IF_NOT_AT_RANDOM = "The effects are biased if going missing depends on the outcome."
 
 
@@ -33,17 +35,15 @@ def statuses(study: PanelEvents, designs: Designs) -> np.ndarray:
     """What has become of each event, at the lead where it got furthest."""
     stack = study.stack
     by_leads = []
-    for leads, _, before in stack.selections:
-        found = before.copy()
-        if leads in designs:
-            design, _ = designs[leads]
+    for selection in stack.selected(designs):
+        found = selection.statuses.copy()
+        if selection.leads:
+            design, _ = designs[selection.leads]
             for status, which in (
                 (events.TRIMMED, design.geometry.trimmed),
                 (events.USED, design.is_focal),
             ):
                 found[np.isin(stack.events, stack.rows[design.sample.positions[which]])] = status
-        elif leads:
-            continue
         by_leads.append(found)
     return events.furthest(by_leads)
 
@@ -57,8 +57,14 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
         absent = describe_leads(study.leads_without_events)
         text = f"No event can be used at {absent}, so there is no estimate."
         notes.append(Note("leads without events", text, UnmatchedWarning))
+    if ahead := study.window.anticipation:
+        text = (
+            f"Each change is measured from lead {study.window.base}, to allow for "
+            f"{counted(ahead, 'period')} of anticipation."
+        )
+        notes.append(Note("anticipation", text))
     by_lead = {key[0]: model_notes(own, adjustment, None) for key, (own, _) in designs.items()}
-    for key, _, before in study.stack.selections:
+    for key, _, before, _ in study.stack.selections:
         if key in designs and len(designs) > 1 and _has_many_gaps(own := events.account(before)):
             text = f"Gaps removed {counted(own[events.GAP], 'event')}. {_IF_NOT_AT_RANDOM}"
             by_lead[key[0]].append(Note("many events lost to gaps", text, AssumptionWarning))
@@ -66,7 +72,7 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
         *notes,
         *_loss_notes(study, counts),
         *_mix_notes(counts[events.USED], [design.n_focal for design, _ in designs.values()]),
-        *_candidate_notes(study),
+        *_candidate_notes(study, study.stack.candidates(designs)),
         *_data_notes(study),
         *_switching_notes(study, designs[leads[-1]][0], leads[-1][-1]),
         *_earlier_spell_notes(study, designs[leads[0]][0], leads[0][0]),
@@ -159,21 +165,21 @@ def _loss_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
     )
     if not _has_many_gaps(counts):
         warning = UnmatchedWarning if counts[events.NO_CANDIDATES] else None
-        return [Note("events left out", text, warning, "See .events.")]
+        return [Note("events left out", text, warning, _SEE_EVENTS)]
     text += f" {_IF_NOT_AT_RANDOM}"
-    advice = "See .events. Fewer leads or lags would lose fewer."
+    advice = f"{_SEE_EVENTS} Fewer leads or lags would lose fewer."
     return [Note("many events lost to gaps", text, AssumptionWarning, advice)]
 
 
-def _candidate_notes(study: PanelEvents) -> list[Note]:
+def _candidate_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
     panel = study.panel
-    stack = study.stack
-    if not (lost := sum(stack.lost_candidates.values())):
+    total = sum(counts.values())
+    by_column = Counter({name: counts[name] for name in study.stack.fates[:-2] if counts[name]})
+    if not (lost := by_column.total()):
         return []
-    total = lost + stack.n_weightless + stack.n_usable
     reasons = "; ".join(
         f"{number:,} with a {name}" if name == events.ABSENT else f"{number:,} missing {name}"
-        for name, number in stack.lost_candidates.items()
+        for name, number in by_column.most_common()
     )
     text = (
         f"Gaps removed {lost:,} of the {counted(total, 'possible candidate')}, each a unit in one "

@@ -1,6 +1,7 @@
 """The stacked rows as a table that the matching model can read."""
 
 import copy
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,8 +52,10 @@ class StackedSource(Source):
         return self._panel.aligned(values, role).iloc[self._rows].set_axis(self.frame.index)
 
     def group_column(self, groups: Any, role: str) -> pd.Series:
-        """Groups are read in the period of the event, as its cohort is."""
+        """Groups are read in the period of the event, and ``lag(name)`` in the base period."""
         if isinstance(groups, str):
+            if (lagged := re.fullmatch(r"lag\((.+)\)", groups)) and self._panel.has(lagged[1]):
+                return self._panel.named(lagged[1]).iloc[self._rows].set_axis(self.frame.index)
             is_in_panel = self._panel.has(groups)
         else:
             is_in_panel = hasattr(groups, "__len__") and len(groups) != len(self)

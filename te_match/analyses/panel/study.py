@@ -129,17 +129,17 @@ class PanelStudy(Study):
         return further_terms(self.events, self.design, lags, lags.add_option_terms(terms, "terms"))
 
     def headcount(self) -> Headcount:
-        stack = self.events.stack
+        *lacking, n_weightless, n_usable = self.events.stack.candidates(self.lead_designs).values()
         sample = self.design.sample
         account = events.account(self.statuses)
         n_candidates = len(np.unique(sample.positions[~sample.treated]))
         losses: dict[str, tuple[float, float]] = {
             "Too near the first or last period": (account[events.WINDOW], 0),
-            "Missing period or value": (account[events.GAP], sum(stack.lost_candidates.values())),
-            "Zero weight": (account[events.NO_WEIGHT], stack.n_weightless),
+            "Missing period or value": (account[events.GAP], sum(lacking)),
+            "Zero weight": (account[events.NO_WEIGHT], n_weightless),
             "None in the other arm with the same period and history": (
                 account[events.NO_CANDIDATES],
-                stack.n_usable - n_candidates,
+                n_usable - n_candidates,
             ),
         }
         matched = super().headcount()
@@ -210,8 +210,6 @@ class PanelStudy(Study):
         yield f"Candidates shared its treatment in the {past} before t."
         yield f"They were {window.candidates}."
         base = f"t - {-window.base}"
-        if window.anticipation:
-            yield f"We allowed for {counted(window.anticipation, 'period')} of anticipation."
         yield f"The outcome at lead f was the change from {base} to t + f."
         if self.design.sample.covariates.names:
             yield f"Covariates were read at {base}, or earlier where a lag is named."

@@ -99,7 +99,8 @@ class Linearisation:
         allowances = []
 
         def placed(part: Linearisation, rows: Ints, own_members: Bools | None) -> Influence:
-            own = part.influence(slopes, own_members)
+            # What a part remembers takes much memory, and is worth keeping only for subgroups.
+            own = (replace(part) if own_members is None else part).influence(slopes, own_members)
             own_terms, own_weights = np.zeros((2, len(terms)))
             # Any allowance for bias is taken to be correlated like the noise.
             scale = np.sqrt(own.variance / (part.units.variance(own.terms) or 1))
