@@ -37,6 +37,7 @@ QUALIFIERS = {
     "earlier treatment": "The negative leads may show the effect of an earlier treatment.",
     "changing hazard ratio": "The hazard ratio changes over time, so it is an average.",
     "allows for bias": "The standard error includes an allowance for leftover bias.",
+    "delayed start": "",
     "trimmed units": "Units outside a range of the score were trimmed.",
     "leads matched on": "The leads that were matched on show balance, and are no test of trends.",
 }
