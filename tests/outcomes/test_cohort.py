@@ -354,6 +354,7 @@ def test_the_paragraph_and_the_figure_name_the_events_that_count():
     n_treated = len(data.query("d == 1 and s == 1 and t <= 2"))
     assert f"Up to 2, it rested on {n_treated} events among the matched treated" in early
     assert "the time to relapse among" in early
+    assert "risk of relapse by time 4 was" in survival.risk(4).describe(labels=labels)
     either = model.survival("t", "s", cause=[1, 2]).log_hazard_ratio()
     assert "cause-specific" not in either.describe()
     ax = survival.plot(labels=labels)

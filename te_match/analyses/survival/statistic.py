@@ -69,7 +69,7 @@ class OfEventTimes(Statistic):
         times = self.times
         name = self.effect_name(estimate)
         if not times.clock.is_in_days:
-            name = re.sub(r"\b(by|at|from|to|until) (?=\d)", r"\1 time ", name)
+            name = re.sub(r"\b(by|from|until) (?=\d)", r"\1 time ", name)
         return name.replace(f"of {times.cause}", f"of {event_words(times, times.cause, labels)}")
 
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
