@@ -40,6 +40,7 @@ CASES = {
         120, 200, _LINEAR | _UNBALANCED | {"anticipation": 1}, _FOUR_COHORTS
     ),
     "Unbalanced, 30 and 40, all candidates": Case(30, 40, _UNBALANCED, tuple(range(1, 14)), "1"),
+    "80 events, 200 others, preset": Case(80, 200, _PRESET),
 }
 
 
@@ -54,7 +55,7 @@ def panels(run: Runner) -> Iterator[Cell]:
 
 
 def mean_effect(start: Any, lead: Any, anticipation: int) -> Any:
-    """It grows with the lead, and the first cohort's is about three times the last one's."""
+    """It grows with the lead, and is larger in the earlier cohorts."""
     size = np.where(lead >= 0, 1 + lead / 2, 0.5 * (lead >= -anticipation))
     return size * (1.5 - start / N_PERIODS)
 
