@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from te_match.common.arrays import Floats, Ints
 from te_match.common.checks import check_flag, check_text
 from te_match.common.notes import Note
 from te_match.report.grid import Grid
@@ -115,9 +114,6 @@ class Effects(Result[Fits]):
     def _test_sentences(self) -> Iterable[str]:
         """What the summary says of the estimates together."""
         return ()
-
-    def _joint_pvalue(self, rows: Ints, restrictions: Floats) -> float:
-        return self._fits.joint_pvalue(rows, restrictions)
 
     def _series(self, values: Any) -> pd.Series:
         # maketables reads ``params`` to choose how to read the rest, and may have been imported

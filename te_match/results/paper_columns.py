@@ -30,8 +30,6 @@ IMBALANCE = "Largest imbalance"
 _ERRORS = "Standard error"
 # A coefficient with one of these levels, or with none, is that of a treatment coded 1.
 _USUAL_LEVELS = {"", "1", "1.0", "True"}
-# The tests that a result may have made of its estimates together, by their attributes.
-_TESTS = {"equality_pvalue": "Equal effects", "pretrend_pvalue": "Parallel trends"}
 _COVARIANCES = {
     "nonrobust": "Conventional",
     "fixed scale": "Conventional",
@@ -116,11 +114,8 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         # What stands in brackets after a method's name is its tuning.
         _ERRORS: re.sub(r" \(.*?\)", "", fits.inference),
     }
-    for attribute, name in _TESTS.items():
-        test = getattr(result, attribute, np.nan)
-        for of, pvalue in test.items() if isinstance(test, pd.Series) else [("", test)]:
-            about = f" by {labels.of_factor(of)}" if of else ""
-            lines[f"{name}{about}, p-value"] = format_pvalue(pvalue)
+    for name, pvalue in result._joint_tests(labels).items():
+        lines[f"{name}, p-value"] = format_pvalue(pvalue)
     doubts = tuple(note for entry in entries for note in entry.doubts)
     doubts += tuple(note for note in result._notes if note.warning)
     notes = [*result._notes, *(note for fit in fits.first.fits for note in fit.notes)]

@@ -352,6 +352,10 @@ class Result(DesignViews[Part]):
         """What the methods paragraph says was found."""
         return paragraph.estimate_sentences(self._fits, alpha, labels)
 
+    def _joint_tests(self, labels: Labels) -> dict[str, float]:
+        """The p-values of any tests of the estimates together, by their names in a table."""
+        return {}
+
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         """A forest plot, unless the analysis has a figure of its own."""
         fits = self._fits

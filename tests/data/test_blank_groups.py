@@ -32,7 +32,9 @@ def test_the_advice_for_a_blank_forbid_column_keeps_every_unit(blank, share):
     assert "imputing" not in advice
     res = fit(DATA.assign(family=followed(advice, family)), "y ~ d | a", forbid="family")
     assert res.nobs == len(DATA)
-    assert_same(res, fit(DATA, "y ~ d | a", forbid=FAMILY.mask(is_alone, -1 - DATA.index)))
+    assert_same(
+        res, fit(DATA, "y ~ d | a", forbid=FAMILY.mask(is_alone, -1 - DATA.index.to_numpy()))
+    )
     assert res.params.item() != fit(DATA, "y ~ d | a").params.item()
 
 

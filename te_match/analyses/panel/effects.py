@@ -181,6 +181,9 @@ class PanelEffects(Effects):
                 return fits_of(self._average)
         return None
 
+    def _joint_tests(self, labels: Labels) -> dict[str, float]:
+        return {"Parallel trends": self.pretrend_pvalue}
+
     def _test_sentences(self) -> Iterator[str]:
         window = self._lead_fits[0].study.events.window
         if average := self._shown_average():
@@ -246,7 +249,7 @@ class GroupEffects(Effects):
         rows = np.flatnonzero((leads >= 0) & (self._fits.std_errors > 0))
         rows = rows[np.argsort(leads[rows], kind="stable")]
         differences = np.diff(np.eye(len(rows)), axis=0)
-        return self._joint_pvalue(rows, differences[np.diff(leads[rows]) == 0])
+        return self._fits.joint_pvalue(rows, differences[np.diff(leads[rows]) == 0])
 
     @property
     def pretrend_pvalue(self) -> float:
@@ -254,7 +257,7 @@ class GroupEffects(Effects):
         tested, _ = _trend_test(_leads_behind(self))
         leads = self._fits.first.index.get_level_values(1)
         rows = np.flatnonzero(leads.isin(tested) & (self._fits.std_errors > 0))
-        return self._joint_pvalue(rows, np.eye(len(rows)))
+        return self._fits.joint_pvalue(rows, np.eye(len(rows)))
 
     def average(self, leads: Iterable[int] | None = None) -> MatchResults:
         """Only for the whole event study; see `PanelEffects.average`."""
@@ -264,6 +267,9 @@ class GroupEffects(Effects):
 
     def _heading(self) -> list[Grid]:
         return _heading(_leads_behind(self))
+
+    def _joint_tests(self, labels: Labels) -> dict[str, float]:
+        return {"Equal effects": self.equality_pvalue, "Parallel trends": self.pretrend_pvalue}
 
     def _test_sentences(self) -> Iterator[str]:
         shown = format_pvalue(self.equality_pvalue) or "not available"

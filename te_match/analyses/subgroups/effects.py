@@ -168,6 +168,12 @@ class SubgroupEffects(Effects):
     def _equality_pvalues(self) -> dict[str, float]:
         return {str(own.first.index.name): _equality_pvalue(own) for own in self._by_variable}
 
+    def _joint_tests(self, labels: Labels) -> dict[str, float]:
+        pvalues = self._equality_pvalues
+        if len(pvalues) == 1:
+            return {"Equal effects": self.equality_pvalue}
+        return {f"Equal effects by {labels.of_factor(name)}": p for name, p in pvalues.items()}
+
     def _test_sentences(self) -> Iterator[str]:
         shown = {n: format_pvalue(p) or "not available" for n, p in self._equality_pvalues.items()}
         if len(shown) == 1:
