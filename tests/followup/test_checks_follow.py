@@ -72,7 +72,7 @@ def test_each_level_gets_the_bias_that_it_would_get_alone(method):
     assert float(bias.split("For g = 1")[1].split("about ")[1].split()[0]) == pytest.approx(
         alone.inference.tuning["bias"], abs=0.02
     )
-    assert "poor balance" in words(groups.summary().as_latex())
+    assert "poorly balanced" in words(groups.summary().as_latex())
 
 
 def test_a_level_with_few_events_warns_though_the_whole_does_not():
@@ -176,7 +176,7 @@ def test_the_models_clusters_reach_every_fit_and_follow_up():
     assert res.bse.item() > 2 * plain.fit("sandwich").bse.item()
     assert "Clusters: cluster" in words(res.summary())
     assert res.compare(["ai", "sandwich"])["note"]["ai"].count("ignores the clusters") == 1
-    with pytest.warns(AssumptionWarning, match="'ai' ignores the model's clusters"):
+    with pytest.warns(AssumptionWarning, match="This method ignores the model's clusters"):
         model.fit("ai")
 
 

@@ -27,10 +27,11 @@ def n_matched(monkeypatch):
     asked = []
     neighbors = Cells.neighbors
 
-    def counting(cells, sources, *args):
-        if cells.points.coordinates.shape[1] == 2:
+    def counting(cells, sources, arm, size):
+        # The bias check searches those covariates too, for many more neighbours.
+        if cells.points.coordinates.shape[1] == 2 and size < 10:
             asked.append(len(sources))
-        return neighbors(cells, sources, *args)
+        return neighbors(cells, sources, arm, size)
 
     monkeypatch.setattr(Cells, "neighbors", counting)
     return asked
