@@ -59,7 +59,6 @@ def recommended(run: Runner) -> Iterator[Cell]:
             found = _rates(runs)
             yield "recommended", "", row, f"{model.estimand} covers", *found["covers"]
             yield "recommended", "", row, f"{model.estimand} ±", *found["±"]
-            yield "recommended", "", row, f"{model.estimand} warns", *found["warns"]
 
 
 def other_models(run: Runner) -> Iterator[Cell]:

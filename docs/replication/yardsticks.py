@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import causaldata
 import joblib
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from docs.replication.coverage import FLEXIBLE, RECOMMENDED, percent
 from docs.replication.failures import HiddenZone, LongTail, RandomZone
 from docs.replication.studies import Cell, Runner
 from te_match import MatchATET, MatchWarning
-from te_match.common.notes import counted
+from te_match.common.notes import counted, quietly
 from te_match.simulation import RandomDesign
 
 _ANALYSES: dict[str, dict[str, Any]] = {
@@ -29,15 +30,24 @@ def random_designs(run: Runner) -> Iterator[Cell]:
     """Every analysis meets the same designs and samples."""
     for row, options in _ANALYSES.items():
         runs = run("random designs", RandomDesign(), "auto", model_options=options, by_run=True)
-        yield from _scores("random", row, runs)
+        shown = runs if options is RECOMMENDED else runs.drop(columns="warned")
+        yield from _scores("random", row, shown)
 
 
 def neighbours(run: Runner) -> Iterator[Cell]:
     """The preset with other numbers of neighbours, on the same designs and samples."""
+    trainees = causaldata.nsw_mixtape.load_pandas().data.query("treat == 1")
+    survey = pd.concat([trainees, causaldata.cps_mixtape.load_pandas().data], ignore_index=True)
+    formula = "~ treat | age + educ + black + hisp + marr + nodegree + re74 + re75"
     for number in (1, 4, 16):
         options = RECOMMENDED | {"n_neighbors": number}
         runs = run("neighbours", RandomDesign(), "auto", model_options=options, by_run=True)
-        yield from _scores("neighbours", counted(number, "neighbour"), runs)
+        row = counted(number, "neighbour")
+        yield from _scores("neighbours", row, runs)
+        with quietly():
+            balance = MatchATET.from_formula(formula, survey, **options).balance()
+        worst = 100 * balance["after", "std_diff"].abs().max()
+        yield "yardsticks", "neighbours", row, "Imbalance on the CPS", worst, 0
 
 
 def zones(run: Runner) -> Iterator[Cell]:
