@@ -49,9 +49,10 @@ def test_the_rates_are_those_of_a_weighted_poisson_regression(estimand):
     res = rates(data, estimand, n_neighbors=3, sampling_weights="w", exact="g").fit()
 
     def poisson(rows):
-        terms = sm.add_constant(rows["d"])
-        given = {"exposure": rows["years"], "var_weights": res.weights[rows.index]}
-        return np.exp(sm.GLM(rows["visits"], terms, sm.families.Poisson(), **given).fit().params)
+        visits, treated, years = rows[["visits", "d", "years"]].to_numpy(float).T
+        given = {"exposure": years, "var_weights": res.weights[rows.index].to_numpy()}
+        model = sm.GLM(visits, sm.add_constant(treated), sm.families.Poisson(), **given)
+        return np.exp(model.fit().params)
 
     used = data[res.weights > 0]
     assert_allclose(res.contrasts().loc[["control", "ratio"], "estimate"], poisson(used))

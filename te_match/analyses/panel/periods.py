@@ -144,7 +144,7 @@ def _date_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
             return fixed
         if not is_open.all():
             days_seen = local.to_numpy().astype("datetime64[D]")
-            return np.busday_count(days_seen[:-1], days_seen[1:], is_open), "1 weekday"
+            return np.busday_count(days_seen[:-1], days_seen[1:], is_open.tolist()), "1 weekday"
     drift = min(np.ptp(np.asarray(day)) for day in (local.day, local.days_in_month - local.day))
     return fixed or (by_month if drift <= _DRIFT_IN_DAYS else None)
 
