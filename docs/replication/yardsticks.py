@@ -40,7 +40,7 @@ def neighbours(run: Runner) -> Iterator[Cell]:
     survey = pd.concat([trainees, causaldata.cps_mixtape.load_pandas().data], ignore_index=True)
     formula = "~ treat | age + educ + black + hisp + marr + nodegree + re74 + re75"
     for number in (1, 4, 16):
-        options = RECOMMENDED | {"n_neighbors": number}
+        options: dict[str, Any] = RECOMMENDED | {"n_neighbors": number}
         runs = run("neighbours", RandomDesign(), "auto", model_options=options, by_run=True)
         row = counted(number, "neighbour")
         yield from _scores("neighbours", row, runs)
