@@ -175,17 +175,18 @@ def _whole_studies():
         "restricted mean": survival.restricted_mean(3),
         "log hazard ratio": survival.log_hazard_ratio(),
     }
-    return _numbers(results | statistics | {"joint": te_match.joint(statistics)})
-
-
-def _cohorts_and_groups():
-    return _numbers(_returned_for_cohorts_and_groups())
-
-
-def _numbers(results):
+    results |= statistics | {"joint": te_match.joint(statistics)}
     return {
         name: [*res.params, *res.bse, *res.conf_int().to_numpy().ravel()]
         for name, res in results.items()
+    }
+
+
+def _cohorts_and_groups():
+    # These fix each interval, whose limits would also carry the error of scipy's quantile of t.
+    return {
+        name: [*res.params, *res.bse, *(1 / res.df)]
+        for name, res in _returned_for_cohorts_and_groups().items()
     }
 
 
