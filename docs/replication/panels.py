@@ -1,7 +1,8 @@
 """The coverage of an event study: its leads, their average, and its tests of trends and groups."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import joblib
@@ -10,11 +11,10 @@ import pandas as pd
 
 from docs.replication.coverage import percent
 from docs.replication.studies import Cell, Runner
-from te_match import MatchPanel, MatchWarning
+from te_match import MatchPanel, MatchWarning, NotApplicableError
 
 N_PERIODS = 14
-LEADS = range(-3, 4)
-_SERIAL_CORRELATION = 0.6
+FIRST_LEAD = -3
 # The periods in which events have the whole window, and a few cohorts of which only one has it.
 _INNER_PERIODS = tuple(range(3, 11))
 _FOUR_COHORTS = (2, 6, 11, 13)
@@ -27,6 +27,14 @@ class Case(NamedTuple):
     cohorts: tuple[int, ...] = _INNER_PERIODS
     # Without covariates in the formula, trends do not depend on them.
     covariates: str = "x1 + x2"
+    last_lead: int = 3
+    serial_correlation: float = 0.6
+    # Each region's share of the units, and the standard deviation of its noise.
+    region_shares: tuple[float, ...] = (0.5, 0.5)
+    region_noise: tuple[float, ...] = (1.0, 1.0)
+    # How much the logarithm of that standard deviation varies between units.
+    noise_spread: float = 0.0
+    has_heavy_tails: bool = False
 
 
 _PRESET = {"preset": "recommended"}
@@ -35,23 +43,62 @@ _UNBALANCED = {"balanced": False}
 CASES = {
     "10 events, 40 others, preset": Case(10, 40, _PRESET),
     "20 events, 30 others, linear": Case(20, 30, _LINEAR),
+    "80 events, 200 others, preset": Case(80, 200, _PRESET),
+    "Unbalanced, 30 and 40, all candidates": Case(30, 40, _UNBALANCED, tuple(range(1, 14)), "1"),
     "Unbalanced, 120 and 200, preset": Case(120, 200, _PRESET | _UNBALANCED, _FOUR_COHORTS),
     "Unbalanced, 120 and 200, linear, anticipation": Case(
         120, 200, _LINEAR | _UNBALANCED | {"anticipation": 1}, _FOUR_COHORTS
     ),
-    "Unbalanced, 30 and 40, all candidates": Case(30, 40, _UNBALANCED, tuple(range(1, 14)), "1"),
-    "80 events, 200 others, preset": Case(80, 200, _PRESET),
+}
+
+
+def random_case(fewest: int, most: int, rng: np.random.Generator) -> Case:
+    """A panel and an analysis of it, with a number of events between these limits."""
+
+    def between(low: int, high: int) -> int:
+        return round(low * (high / low) ** rng.random())
+
+    n_events = between(fewest, most)
+    n_untreated = between(25, 250)
+    n_regions = int(rng.integers(2, 4))
+    last_lead = int(rng.integers(1, 5))
+    options, covariates = [(_PRESET, "x1 + x2"), (_LINEAR, "x1 + x2"), ({}, "1")][rng.integers(3)]
+    options = options | {"balanced": bool(rng.random() < 0.5)}
+    if n_untreated >= 20 * n_regions and rng.random() < 0.6:
+        options["exact"] = "region"
+    periods = range(3, N_PERIODS - last_lead) if options["balanced"] else range(1, N_PERIODS)
+    # The cohort of period 6 has every lead.
+    cohorts = {6, *rng.choice(periods, rng.integers(1, 8), replace=False).tolist()}
+    return Case(
+        n_events,
+        n_untreated,
+        options,
+        tuple(sorted(cohorts)),
+        covariates,
+        last_lead,
+        serial_correlation=rng.uniform(0, 0.9),
+        region_shares=tuple(rng.dirichlet([6] * n_regions)),
+        region_noise=tuple(np.exp(rng.uniform(-0.4, 0.4, n_regions))),
+        noise_spread=rng.uniform(0, 0.4),
+        has_heavy_tails=bool(rng.random() < 0.3),
+    )
+
+
+ROWS: dict[str, Case | Callable[[np.random.Generator], Case]] = {
+    **CASES,
+    "Drawn at random, 10 to 30 events": partial(random_case, 10, 30),
+    "Drawn at random, 30 to 150 events": partial(random_case, 30, 150),
 }
 
 
 def panels(run: Runner) -> Iterator[Cell]:
-    for number, (row, case) in enumerate(CASES.items()):
+    for number, (row, case) in enumerate(ROWS.items()):
         print("panels", row, flush=True)
         runs = joblib.Parallel(run.n_jobs)(
             joblib.delayed(covered)(case, [number, n]) for n in range(run.n_runs)
         )
-        for column, events in pd.DataFrame(runs).items():
-            yield "panels", "", row, column, *percent(events.dropna().astype(bool))
+        for (table, column), events in pd.DataFrame(runs).items():
+            yield "panels", table, row, column, *percent(events.dropna().astype(bool))
 
 
 def mean_effect(start: Any, lead: Any, anticipation: int) -> Any:
@@ -61,40 +108,72 @@ def mean_effect(start: Any, lead: Any, anticipation: int) -> Any:
 
 
 def draw(case: Case, rng: np.random.Generator) -> pd.DataFrame:
-    """A staggered panel, with a shock in each period and two regions that do not differ."""
+    """A staggered panel, with a shock in each period and regions whose effects do not differ."""
     n_units = case.n_events + case.n_untreated
     time = np.arange(N_PERIODS)
-    x1, x2, level, response = rng.standard_normal((4, n_units, 1))
+    x1, x2, level, response, log_noise = rng.standard_normal((5, n_units, 1))
     # Units with higher covariates are likelier to be treated.
     ranking = np.argsort(-(0.5 * x1 + 0.4 * x2).ravel() - rng.gumbel(size=n_units))
     start = np.full((n_units, 1), 10 * N_PERIODS)
     start[ranking[: case.n_events], 0] = rng.choice(case.cohorts, case.n_events)
-    noise = rng.standard_normal((n_units, N_PERIODS))
+    unit = np.arange(n_units)[:, None]
+    region = np.searchsorted(np.cumsum(case.region_shares), (unit + 0.5) / n_units)
+    shape = (n_units, N_PERIODS)
+    noise = rng.standard_t(6, shape) if case.has_heavy_tails else rng.standard_normal(shape)
     for period in time[1:]:
-        noise[:, period] *= np.sqrt(1 - _SERIAL_CORRELATION**2)
-        noise[:, period] += _SERIAL_CORRELATION * noise[:, period - 1]
+        noise[:, period] *= np.sqrt(1 - case.serial_correlation**2)
+        noise[:, period] += case.serial_correlation * noise[:, period - 1]
+    noise *= np.take(case.region_noise, region) * np.exp(case.noise_spread * log_noise)
     trend = (case.covariates != "1") * (0.3 * x1 + 0.2 * x2) * time
     effect = mean_effect(start, time - start, case.options.get("anticipation", 0))
     shocks = 5 * rng.standard_normal(N_PERIODS)
-    unit = np.arange(n_units)[:, None]
     columns = {
         "unit": unit,
-        "region": unit % 2,
+        "region": region,
         "time": time,
         "x1": x1,
         "x2": x2,
         "d": 1 * (time >= start),
+        "cohort_effect": effect,
         "y": level + x1 + shocks + trend + effect * (1 + 0.3 * response) + noise,
     }
-    return pd.DataFrame({k: np.broadcast_to(v, noise.shape).ravel() for k, v in columns.items()})
+    return pd.DataFrame({k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()})
 
 
-def covered(case: Case, seed: list[int]) -> dict[str, bool | None]:
-    warnings.simplefilter("ignore", MatchWarning)
-    data = draw(case, np.random.default_rng(seed))
-    effects = MatchPanel.from_formula(
-        f"y ~ d | {case.covariates}", data, unit="unit", time="time", leads=LEADS, **case.options
-    ).fit()
+def covered(row: Any, seed: list[int]) -> dict[tuple[str, str], bool | None]:
+    """By table and column. None stands for an interval or a test that could not be made."""
+    rng = np.random.default_rng(seed)
+    case = row if isinstance(row, Case) else row(rng)
+    data = draw(case, rng)
+    leads = range(FIRST_LEAD, case.last_lead + 1)
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", MatchWarning)
+        model = MatchPanel.from_formula(
+            f"y ~ d | {case.covariates}",
+            data,
+            unit="unit",
+            time="time",
+            leads=leads,
+            **case.options,
+        )
+        n_before = len(raised)
+        effects = model.fit()
+        alarms = [w for w in raised[n_before:] if "parallel trends" not in str(w.message)]
+        # Less its cohort's true mean, every event has the same expected effect.
+        cohorts = model.with_outcome("I(y - cohort_effect)").fit().subgroups("time")
+        regions = effects.subgroups("region")
+        tests = {
+            "Regions": _passes(regions.equality_pvalue),
+            "Cohorts": _passes(cohorts.equality_pvalue),
+            "Trends": _passes(effects.pretrend_pvalue),
+            "Trends in each region": _passes(regions.pretrend_pvalue),
+            "No other warning": not alarms,
+        }
+        tables = {"intervals": _intervals_hold(case, effects), "tests": tests}
+    return {(name, column): v for name, table in tables.items() for column, v in table.items()}
+
+
+def _intervals_hold(case: Case, effects: Any) -> dict[str, bool | None]:
     anticipation = case.options.get("anticipation", 0)
 
     def effect_at(lead: int) -> float:
@@ -103,31 +182,23 @@ def covered(case: Case, seed: list[int]) -> dict[str, bool | None]:
         has_it = (cohorts + min(lead, -1 - anticipation) >= 0) & (cohorts + lead < N_PERIODS)
         return float(mean_effect(cohorts[has_it], lead, anticipation).mean())
 
-    def holds(ends: pd.DataFrame, value: Any) -> pd.Series:
-        return (ends[0] <= value) & (value <= ends[1])
-
-    def passes(pvalue: float) -> bool | None:
-        return None if np.isnan(pvalue) else bool(pvalue >= 0.05)
+    def holds(ends: pd.DataFrame, value: Any) -> bool | None:
+        inside = ((ends[0] <= value) & (value <= ends[1]))[ends[0].notna()]
+        return bool(inside.all()) if len(inside) else None
 
     truth = effects.params.index.to_series().map(effect_at)
-    each = holds(effects.conf_int(), truth)
+    ends = effects.conf_int()
+    try:
+        average = holds(effects.average().conf_int(), truth.loc[0:].mean())
+    except NotApplicableError:
+        average = None
+    leads = {"First lead": FIRST_LEAD, "Lead 0": 0, "Last lead": case.last_lead}
     return {
-        **{f"Lead {lead}": bool(each[lead]) for lead in (-3, 0, 3)},
-        "Average": bool(holds(effects.average().conf_int(), truth.loc[0:].mean()).item()),
-        "All leads at once": bool(holds(effects.conf_int(simultaneous=True), truth).all()),
-        "Trends": passes(effects.pretrend_pvalue),
-        "Groups": passes(_group_pvalue(effects, case)),
+        **{name: holds(ends.reindex([lead]), effect_at(lead)) for name, lead in leads.items()},
+        "Average": average,
+        "All leads at once": holds(effects.conf_int(simultaneous=True), truth),
     }
 
 
-def _group_pvalue(effects: Any, case: Case) -> float:
-    """The test that regions are equal; or, with large cohorts, that those differ as they do."""
-    if case.cohorts != _FOUR_COHORTS:
-        return float(effects.subgroups("region").equality_pvalue)
-    cohorts = effects.subgroups("time")
-    start, lead = cohorts.params.index.to_frame().to_numpy().T
-    rows = np.flatnonzero(lead >= 0)
-    rows = rows[np.argsort(lead[rows], kind="stable")]
-    differences = np.diff(np.eye(len(lead))[rows], axis=0)[np.diff(lead[rows]) == 0]
-    truth = differences @ mean_effect(start, lead, 0)
-    return float(cohorts.wald_test((differences, truth)).pvalue)
+def _passes(pvalue: float) -> bool | None:
+    return None if np.isnan(pvalue) else bool(pvalue >= 0.05)

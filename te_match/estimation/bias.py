@@ -79,6 +79,13 @@ def missed_bias(
     key = ("missed", None if clusters is None else fingerprint(clusters), *sorted(slopes.items()))
 
     def work() -> Bias:
+        if estimate.parts and not estimate.fits:
+            # Each part has its own matches. Their mean is no noisier than they are.
+            parts = [
+                missed_bias(own, None if clusters is None else clusters[rows], slopes)
+                for own, rows in estimate.parts
+            ]
+            return Bias(*np.mean([(part.value, part.noise) for part in parts], axis=0))
         bias = _missed_bias(estimate, clusters, slopes, less_trend=False)
         if judges_own_bias(estimate) or abs(bias.value) <= _UNDECIDED_UP_TO * bias.noise:
             return bias
@@ -170,9 +177,9 @@ def _missed_bias(
             estimate.sample, rows, residuals - (trend_on(estimate, arm, rows) if less_trend else 0)
         )
         value += dot(counts * weights, residuals)
-        own = _variance_of_sum(weights, residuals, counts)
-        if clusters is not None:
-            own = max(own, _spread_between_clusters(weights, residuals, counts, clusters[rows]))
+        own = _variance_of_contrast(estimate.sample, rows, weights, residuals, clusters)
+        if judges_own_bias(estimate):
+            own = max(own, _variance_with_regression(estimate, arm, rows, weights, clusters))
         variance += own
         fit = estimate.fits.get(arm)
         if fit and fit.curvature > CLEAR_CURVATURE * np.average(residuals**2, weights=counts):
@@ -190,14 +197,34 @@ def _less_levels(sample: Sample, rows: Ints, values: Floats) -> Floats:
     return (values - moments.mean[strata]) * np.sqrt(ratio(sizes, sizes - 1))
 
 
-def _spread_between_clusters(
-    weights: Floats, residuals: Floats, counts: Floats, clusters: Ints
+def _variance_with_regression(
+    estimate: Estimate, arm: bool, rows: Ints, weights: Floats, clusters: Ints | None
 ) -> float:
-    """The variance of Σ weights * residuals, from how far the clusters' parts of it disagree."""
-    totals = sum_by(clusters, counts * weights * residuals)
-    sizes = sum_by(clusters, counts * weights**2)
+    """That of a weighted sum of residuals, with the error that the regression puts into them.
+
+    A regression on few matches has noisy slopes, which part near from far among the many other
+    units of the arm. The standard error allows for that noise, so it is no missed bias.
+    """
+    sample = estimate.sample
+    in_all = sum_by(rows, weights, len(sample))
+    in_all -= estimate.fits[arm].implied_weights(sample.counts * in_all)
+    rows = np.flatnonzero(in_all)
+    residuals = _less_levels(sample, rows, estimate.residuals[arm][rows])
+    return _variance_of_contrast(sample, rows, in_all[rows], residuals, clusters)
+
+
+def _variance_of_contrast(
+    sample: Sample, rows: Ints, weights: Floats, residuals: Floats, clusters: Ints | None
+) -> float:
+    """That of Σ weights * residuals; or, if it is larger, that from how clusters disagree."""
+    counts = sample.counts[rows]
+    variance = _variance_of_sum(weights, residuals, counts)
+    if clusters is None:
+        return variance
+    totals = sum_by(clusters[rows], counts * weights * residuals)
+    sizes = sum_by(clusters[rows], counts * weights**2)
     totals -= totals.sum() * sizes / sizes.sum()
-    return _heavy_tails(round(effective_size(sizes))) * dot(totals, totals)
+    return max(variance, _heavy_tails(round(effective_size(sizes))) * dot(totals, totals))
 
 
 def _needs_a_closer_look(estimate: Estimate, bias: Bias) -> bool:

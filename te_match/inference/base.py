@@ -311,8 +311,8 @@ class Refusal(NotApplicableError):
         return f"{self.args[0]!r} {self.reason}"
 
 
-def apply_method(method: Method, estimate: Estimate) -> Findings:
-    """The one way in to a method: it adds what holds for all of them."""
+def apply_method(method: Method, estimate: Estimate, n_together: int = 1) -> Findings:
+    """The one way in to a method: it adds what holds for all of them, and `diagnose`'s doubts."""
     design = estimate.design
     if method._chooses_another:
         return method._infer(estimate)
@@ -338,7 +338,7 @@ def apply_method(method: Method, estimate: Estimate) -> Findings:
     yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
     tuning = {**found.tuning, "bias": float(matching_bias(estimate, found.cluster_codes).value)}
     found = replace(found, hypothesis=hypothesis, tuning=tuning)
-    doubts = diagnose(estimate, yardstick, found.allowance, found.cluster_codes)
+    doubts = diagnose(estimate, yardstick, found.allowance, found.cluster_codes, n_together)
     return with_remarks(found, [*doubts, *estimate.outcome.notes, *_cluster_notes(estimate, found)])
 
 

@@ -28,12 +28,15 @@ _MANY_MATCHES, _LARGE_ALLOWANCE = 1000, 0.55
 
 
 def diagnose(
-    estimate: Estimate, std_error: float, allowance: float, clusters: Ints | None
+    estimate: Estimate, std_error: float, allowance: float, clusters: Ints | None, n_together: int
 ) -> list[Note]:
-    """``allowance`` is the bias that the method's interval has already made room for."""
+    """``allowance`` is the bias that the method's interval has already made room for.
+
+    ``n_together`` counts the estimates that are checked in one go, as a panel's leads are.
+    """
     notes = bias_notes(estimate, std_error, allowance, clusters)
     if not notes:
-        notes += tail_notes(estimate, std_error, clusters, rough_std_error(estimate))
+        notes += tail_notes(estimate, std_error, clusters, rough_std_error(estimate), n_together)
         notes += _unchecked_notes(estimate)
     return [*notes, *overlap_notes(estimate.design, clusters), *_event_notes(estimate, clusters)]
 

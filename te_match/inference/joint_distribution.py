@@ -1,5 +1,6 @@
 """Tests and intervals for several estimates whose covariance is itself estimated."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -99,6 +100,39 @@ class JointDistribution:
             statistic *= df / (q * (df + q - 1))
         return Wald(statistic, q, df, float(special.fdtrc(q, df, statistic)))
 
+    def wald_pvalue(self, restrictions: Floats) -> float:
+        """For the null that these sums are all 0; NaN if no test is possible."""
+        if len(restrictions):
+            with suppress(NotApplicableError):
+                return self.wald(restrictions, np.zeros(len(restrictions))).pvalue
+        return np.nan
+
+    def anova_pvalue(self, restrictions: Floats, sizes: Floats) -> float:
+        """The same null, by the F test of a repeated-measures analysis of variance.
+
+        Wald's test inverts the estimated covariance, and with many restrictions and few units it
+        hardly ever rejects. This one divides the sum of squares, in which each estimate has the
+        weight of its ``sizes``, by its expected value. Box's approximation gives the degrees of
+        freedom, with the correction of Huynh and Feldt (1976). The restrictions are independent.
+        """
+        q = len(restrictions)
+        if q < 2:
+            return self.wald_pvalue(restrictions)
+        form = restrictions.T @ np.linalg.solve(restrictions / sizes @ restrictions.T, restrictions)
+        spread = form @ self.covariance
+        expected = np.trace(spread)
+        if not expected > _SINGULAR * np.diag(form) @ self.std_errors**2:
+            return np.nan
+        shares = np.diag(spread) / expected
+        products = spread * spread.T / expected**2
+        # Noise in the covariance inflates the sum of its squared eigenvalues. Under two degrees of
+        # freedom, the correction for that would divide by 0.
+        noise = self._shared_noise(np.maximum(self.df, 2) + 1)
+        square = products.sum() - np.sum(products * noise) - shares @ noise @ shares
+        square = np.clip(square / (1 - 2 * np.sum(products * noise)), 1 / q, 1)
+        df = products.sum() / (square * np.sum(products * self._shared_noise(self.df)))
+        return float(special.fdtrc(1 / square, df, self.values @ form @ self.values / expected))
+
     def pointwise_level(self, alpha: float, *, two_sided: bool) -> float:
         """The level for each interval at which all of them cover with the chance 1 - alpha.
 
@@ -134,9 +168,13 @@ class JointDistribution:
         With P their projection, it is Σ_ab (P_ab² + P_aa P_bb) overlap_ab / √(df_a df_b).
         """
         projection = directions.T @ directions
-        shares, roots = np.diag(projection), 1 / np.sqrt(self.df)
-        overlap = np.eye(len(shares)) if self.overlap is None else self.overlap
-        return float(roots @ ((projection**2 + np.outer(shares, shares)) * overlap) @ roots)
+        shares = np.diag(projection)
+        products = projection**2 + np.outer(shares, shares)
+        return float(np.sum(products * self._shared_noise(self.df)))
+
+    def _shared_noise(self, df: Floats) -> Floats:
+        overlap = np.eye(len(df)) if self.overlap is None else self.overlap
+        return overlap / np.sqrt(np.outer(df, df))
 
 
 def _orthonormal(restrictions: Floats, gaps: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """The warning for a long tail, which skews the estimate and then acts like a bias."""
 
 import numpy as np
+from scipy import special
 
 from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.notes import Note
@@ -31,7 +32,11 @@ _SHIFT_WITH_BIAS = 0.45
 
 
 def tail_notes(
-    estimate: Estimate, std_error: float, clusters: Ints | None, rough_std_error: float
+    estimate: Estimate,
+    std_error: float,
+    clusters: Ints | None,
+    rough_std_error: float,
+    n_together: int,
 ) -> list[Note]:
     """A tail in the effects skews the estimate. One in both arms does if the weights are uneven."""
     outcome = estimate.outcome
@@ -47,9 +52,10 @@ def tail_notes(
         if (estimate.spec.n_neighbors or 4) < 4:
             advice = "More neighbours would spread the weight, as in preset='recommended'."
     else:
-        shifts = {
-            not a: _shift_from_effects(estimate, a, std_error) for a in serving_arms(estimate)
-        }
+        # By Bonferroni's rule, chance shows a tail in any of the estimates as seldom as in one.
+        least_z = -float(special.ndtri(special.ndtr(-_BEYOND_NOISE) / n_together))
+        arms = serving_arms(estimate)
+        shifts = {not a: _shift_from_effects(estimate, a, std_error, least_z) for a in arms}
         shift = sum(shifts.values())
         arm = max(shifts, key=lambda arm: abs(shifts[arm]))
         cause = f"The unit-level effects of the {ARM_NOUNS[arm]}s have a long tail"
@@ -60,7 +66,7 @@ def tail_notes(
     return [Note("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
 
 
-def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float) -> float:
+def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z: float) -> float:
     """For the units that this arm serves; 0 if their tail may be chance, or the arm has it too."""
     design = estimate.design
     sample = estimate.sample
@@ -83,7 +89,7 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float) -> floa
     # A lone outlier widens the interval by about as much as it moves the estimate.
     is_outlier = squares > _LONE_OUTLIER * dot(counts, squares)
     evidence = np.sign(skewness) * _skewness(effects[~is_outlier], counts[~is_outlier])
-    if evidence < _BEYOND_NOISE * np.sqrt(variance / counts.sum()):
+    if evidence < least_z * np.sqrt(variance / counts.sum()):
         return 0.0
     weights = design.unit_weights[rows] / design.n_focal
     third_moment = skewness * np.average(squares, weights=counts) ** 1.5

@@ -9,6 +9,7 @@ from te_match.common.checks import check_flag, check_text
 from te_match.common.notes import Note
 from te_match.report.grid import Grid
 from te_match.report.tables import confidence, labelled_grid
+from te_match.report.variable_labels import Labels
 from te_match.results import summary
 from te_match.results.fits import Fits
 from te_match.results.maketables import offer_to_maketables
@@ -113,7 +114,7 @@ class Effects(Result[Fits]):
 
     def _test_sentences(self) -> Iterable[str]:
         """What the summary says of the estimates together."""
-        return ()
+        return [test.sentence for test in self._joint_tests(Labels())]
 
     def _series(self, values: Any) -> pd.Series:
         # maketables reads ``params`` to choose how to read the rest, and may have been imported

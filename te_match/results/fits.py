@@ -5,7 +5,6 @@ A plain fit is one label by one imputation. `joint` adds labels, and `pool` adds
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats, Ints
+from te_match.common.arrays import Floats
 from te_match.common.checks import check_flag, check_fraction, listed
 from te_match.common.notes import Note
 from te_match.exceptions import NotApplicableError
@@ -231,14 +230,6 @@ class FitSet:
             two_sided = self.alternative == "two-sided"
             alpha = self.distribution.pointwise_level(alpha, two_sided=two_sided)
         return np.array([found.interval(alpha) for found in self.findings])
-
-    def joint_pvalue(self, rows: Ints, restrictions: Floats) -> float:
-        """For the null that these sums of these rows are all 0; NaN if no test is possible."""
-        if len(restrictions):
-            with suppress(NotApplicableError):
-                zeros = np.zeros(len(restrictions))
-                return self.distribution.take(rows).wald(restrictions, zeros).pvalue
-        return np.nan
 
     def bands(self, alpha: float, simultaneous: bool) -> dict[str, Floats]:
         """The intervals of a plot by name, widest first."""

@@ -73,9 +73,10 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         *fits.first.studies[0].frame,
     )
     n_matched = fits.n_matched
+    names = [_names(fit, labels) for fit in fits.first.fits]
     entries = []
     for place, (label, own) in enumerate(zip(index, fits.by_label, strict=True)):
-        row, subject = _names(own[0], labels)
+        row, subject = names[place]
         if is_numbered:
             row = labels.of_factor(f"{str(index.name).capitalize()} {label}")
         elif isinstance(result, Effects):
@@ -99,7 +100,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         if not variable.is_score
     ).dropna()
     levels = {own[0].design.sample.description.treated_level or "" for own in by_design}
-    kinds = {_names(fit, labels)[0] for fit in fits.first.fits}
+    kinds = {row for row, _ in names}
     # Rows that are named after their levels do not say what was estimated.
     is_unsaid = len(kinds) == 1 and kinds.isdisjoint([EFFECT, *(e.row for e in entries)])
     lines = {
@@ -114,8 +115,8 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         # What stands in brackets after a method's name is its tuning.
         _ERRORS: re.sub(r" \(.*?\)", "", fits.inference),
     }
-    for name, pvalue in result._joint_tests(labels).items():
-        lines[f"{name}, p-value"] = format_pvalue(pvalue)
+    for null, pvalue, _ in result._joint_tests(labels):
+        lines[f"{null[0].upper()}{null[1:]}, p-value"] = format_pvalue(pvalue)
     doubts = tuple(note for entry in entries for note in entry.doubts)
     doubts += tuple(note for note in result._notes if note.warning)
     notes = [*result._notes, *(note for fit in fits.first.fits for note in fit.notes)]

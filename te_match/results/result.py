@@ -19,6 +19,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.fits import Fits, FitSet, require_poolable, require_std_error
 from te_match.results.study import Study
+from te_match.results.summary import JointTest
 from te_match.results.views import DesignViews, Part
 
 if TYPE_CHECKING:
@@ -352,9 +353,9 @@ class Result(DesignViews[Part]):
         """What the methods paragraph says was found."""
         return paragraph.estimate_sentences(self._fits, alpha, labels)
 
-    def _joint_tests(self, labels: Labels) -> dict[str, float]:
-        """The p-values of any tests of the estimates together, by their names in a table."""
-        return {}
+    def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        """Any tests of the estimates together, for the summary and a paper's table."""
+        return []
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         """A forest plot, unless the analysis has a figure of its own."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,20 @@ from te_match.results.study import Study
 
 if TYPE_CHECKING:
     from te_match.report.render import MatchSummary
+
+
+class JointTest(NamedTuple):
+    """A test of several estimates together."""
+
+    # What completes the words "a test of", and then any words for the estimates that it covers.
+    null: str
+    pvalue: float
+    scope: str = ""
+
+    @property
+    def sentence(self) -> str:
+        subject = f"{self.null} {self.scope}".strip()
+        return f"Test of {subject}: p-value {tables.format_pvalue(self.pvalue) or 'not available'}."
 
 
 def document(

@@ -257,10 +257,8 @@ def test_groups_that_change_can_be_read_in_the_base_period():
         assert "cross the levels" not in words(result.subgroups("lag(high)").summary())
 
 
-def test_groups_test_their_own_trends():
-    effects = build(DATA, "y ~ d | 1", leads=[-2, 0], exact="region").fit()
-    groups = effects.subgroups("region")
-    assert groups.pretrend_pvalue == pytest.approx(groups.wald_test(np.eye(4)[[0, 2]]).pvalue)
+def test_groups_have_no_average_of_their_own():
+    groups = build(DATA, "y ~ d | 1", leads=[-2, 0], exact="region").fit().subgroups("region")
     with pytest.raises(NotApplicableError, match=r"average\(\).subgroups"):
         groups.average()
 

@@ -13,6 +13,7 @@ from te_match.analyses.panel.changes import describe_leads
 from te_match.analyses.panel.events import read_leads
 from te_match.analyses.panel.fits import (
     DIFFERENT_LEADS,
+    TRENDS,
     DerivedFits,
     LeadFits,
     average_fits,
@@ -23,12 +24,12 @@ from te_match.analyses.panel.fits import (
 )
 from te_match.analyses.panel.plot import SPACING, plot_event_study
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
-from te_match.common.arrays import Floats
-from te_match.common.notes import raise_warnings
+from te_match.common.arrays import Floats, Ints
+from te_match.common.notes import Note, raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.report.figures import axes
 from te_match.report.grid import Grid
-from te_match.report.methods.words import level_name, pvalue_clause
+from te_match.report.methods.words import after_preface, level_name, pvalue_clause
 from te_match.report.tables import format_pvalue, number_format
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph, summary
@@ -36,6 +37,7 @@ from te_match.results.call import Step
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet
 from te_match.results.result import Result, fits_of, warned_of
+from te_match.results.summary import JointTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,7 +139,7 @@ class PanelEffects(Effects):
 
         NaN if there is no such lead, or if there are too few events to test them together.
         """
-        return _trend_test(self._lead_fits)[1]
+        return _pvalue_of(_trend_test(self._lead_fits))
 
     @property
     def _lead_fits(self) -> tuple[LeadFits, ...]:
@@ -167,9 +169,21 @@ class PanelEffects(Effects):
 
     def _derived(self, result: Any) -> Any:
         """The result, after a warning of each kind that this one did not give."""
-        known = {note.brief for note in self._notes if note.warning}
-        raise_warnings(note for note in fits_of(result).notes if note.brief not in known)
+        known = {note.brief for note in self._fits.notes if note.warning}
+        raise_warnings(note for note in result._notes if note.brief not in known)
         return result
+
+    @property
+    def _notes(self) -> list[Note]:
+        """The summary and the paragraph give the average, and so any doubt that only it has."""
+        notes = self._fits.notes
+        average = self._shown_average()
+        known = {note.brief for note in notes}
+        remarks = average.findings[0].remarks if average else ()
+        own = [note for note in remarks if note.warning and note.brief not in known]
+        return notes + [
+            replace(n, finding=after_preface("For the average", n.finding)) for n in own
+        ]
 
     def _heading(self) -> list[Grid]:
         return _heading(self._lead_fits)
@@ -181,8 +195,9 @@ class PanelEffects(Effects):
                 return fits_of(self._average)
         return None
 
-    def _joint_tests(self, labels: Labels) -> dict[str, float]:
-        return {"Parallel trends": self.pretrend_pvalue}
+    def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        test = _trend_test(self._lead_fits)
+        return [test] if test else []
 
     def _test_sentences(self) -> Iterator[str]:
         window = self._lead_fits[0].study.events.window
@@ -193,18 +208,16 @@ class PanelEffects(Effects):
                 f"Average over {describe_leads(window.later_leads)}: {number(average.values[0])} "
                 f"(std err {number(found.std_error)}, p-value {format_pvalue(found)})."
             )
-        leads, pvalue = _trend_test(self._lead_fits)
-        if leads:
-            shown = format_pvalue(pvalue) or "not available with so few events"
-            yield f"Test of parallel trends at {describe_leads(leads)}: p-value {shown}."
-        elif window.leads[0] < 0:
+        tests = list(super()._test_sentences())
+        yield from tests
+        if not tests and window.leads[0] < 0:
             yield "No negative lead is left to test parallel trends."
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
         if average := self._shown_average():
             yield next(paragraph.estimate_sentences(average, alpha, labels))
-        yield from _trend_sentences(self._lead_fits)
+        yield from _trend_sentences(_trend_test(self._lead_fits), self._notes)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         ax = axes(ax, 4.0)
@@ -231,7 +244,7 @@ class AverageResults(MatchResults):
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
-        yield from _trend_sentences(_leads_behind(self))
+        yield from _trend_sentences(_trend_test(_leads_behind(self)), self._notes)
 
 
 class GroupEffects(Effects):
@@ -241,23 +254,21 @@ class GroupEffects(Effects):
 
     @property
     def equality_pvalue(self) -> float:
-        """The p-value of Wald's test that at each lead from 0 on, all levels have the same effect.
+        """The p-value for the null that at each lead from 0 on, all levels have the same effect.
 
-        Estimates without a standard error are left out. It is NaN if no test is possible.
+        It is the F test of a repeated-measures analysis of variance, which keeps its level with
+        few events. Estimates without a standard error are left out. NaN if no test is possible.
         """
         leads = self._fits.first.index.get_level_values(1)
         rows = np.flatnonzero((leads >= 0) & (self._fits.std_errors > 0))
         rows = rows[np.argsort(leads[rows], kind="stable")]
         differences = np.diff(np.eye(len(rows)), axis=0)
-        return self._fits.joint_pvalue(rows, differences[np.diff(leads[rows]) == 0])
+        return self._anova_pvalue(rows, differences[np.diff(leads[rows]) == 0])
 
     @property
     def pretrend_pvalue(self) -> float:
-        """For the null of no effect in any level at the leads that test for parallel trends."""
-        tested, _ = _trend_test(_leads_behind(self))
-        leads = self._fits.first.index.get_level_values(1)
-        rows = np.flatnonzero(leads.isin(tested) & (self._fits.std_errors > 0))
-        return self._fits.joint_pvalue(rows, np.eye(len(rows)))
+        """By the same test, for the null of no effect in any level before the base period."""
+        return _pvalue_of(self._trend_test)
 
     def average(self, leads: Iterable[int] | None = None) -> MatchResults:
         """Only for the whole event study; see `PanelEffects.average`."""
@@ -268,20 +279,38 @@ class GroupEffects(Effects):
     def _heading(self) -> list[Grid]:
         return _heading(_leads_behind(self))
 
-    def _joint_tests(self, labels: Labels) -> dict[str, float]:
-        return {"Equal effects": self.equality_pvalue, "Parallel trends": self.pretrend_pvalue}
+    def _anova_pvalue(self, rows: Ints, restrictions: Floats) -> float:
+        sizes = self._fits.n_matched[rows]
+        return self._fits.distribution.take(rows).anova_pvalue(restrictions, sizes)
 
-    def _test_sentences(self) -> Iterator[str]:
-        shown = format_pvalue(self.equality_pvalue) or "not available"
-        yield f"Test of equal effects at each lead from 0 on: p-value {shown}."
+    @cached_property
+    def _trend_test(self) -> JointTest | None:
+        leads = self._fits.first.index.get_level_values(1)
+        is_tested = leads.isin(_leads_behind(self)[0].study.trend_leads)
+        rows = np.flatnonzero(is_tested & (self._fits.std_errors > 0))
+        if not len(rows):
+            return None
+        scope = f"within the levels at {describe_leads(sorted(set(leads[rows])))}"
+        return JointTest(TRENDS, self._anova_pvalue(rows, np.eye(len(rows))), scope)
+
+    @property
+    def _notes(self) -> list[Note]:
+        return [*self._fits.notes, *trend_notes(self._trend_test)]
+
+    def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
+        return [equality, self._trend_test] if self._trend_test else [equality]
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         name = labels.of_factor(str(self._fits.first.index.names[0]))
         yield f"We estimated the effects in each level of {name}, with the same matches."
         yield f"The {len(self.params):,} estimates are given in the table."
         if shown := format_pvalue(self.equality_pvalue):
-            yield f"A Wald test of equal effects from lead 0 on gave {pvalue_clause(shown)}."
-        yield from _trend_sentences(_leads_behind(self))
+            yield (
+                "An F test of equal effects from lead 0 on, with the correction of Huynh and Feldt "
+                f"(1976), gave {pvalue_clause(shown)}."
+            )
+        yield from _trend_sentences(self._trend_test, self._notes)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         ax = axes(ax, 4.4)
@@ -313,15 +342,18 @@ def _heading(imputations: tuple[LeadFits, ...]) -> list[Grid]:
     return summary.heading(studies, studies[0].outcome_name, {})
 
 
-def _trend_test(imputations: tuple[LeadFits, ...]) -> tuple[list[int], float]:
+def _trend_test(imputations: tuple[LeadFits, ...]) -> JointTest | None:
     return trend_test(imputations[0].study, FitSet(imputations).distribution)
 
 
-def _trend_sentences(imputations: tuple[LeadFits, ...]) -> Iterator[str]:
-    leads, pvalue = _trend_test(imputations)
-    if np.isnan(pvalue):
+def _pvalue_of(test: JointTest | None) -> float:
+    return np.nan if test is None else test.pvalue
+
+
+def _trend_sentences(test: JointTest | None, notes: list[Note]) -> Iterator[str]:
+    if test is None or np.isnan(test.pvalue):
         yield "Parallel trends before the events were not tested."
-    # In one frame, a failed test is reported with the other doubts.
-    elif len(imputations) > 1 or not trend_notes(leads, pvalue):
-        shown = pvalue_clause(format_pvalue(pvalue))
-        yield f"A test of parallel trends at {describe_leads(leads)} gave {shown}."
+    # A failed test that stands among the doubts is reported there.
+    elif not set(trend_notes(test)) & set(notes):
+        shown = pvalue_clause(format_pvalue(test.pvalue))
+        yield f"A test of parallel trends {test.scope} gave {shown}."

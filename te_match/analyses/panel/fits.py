@@ -28,8 +28,9 @@ from te_match.results.call import Step, chained
 from te_match.results.fits import Fits
 from te_match.results.joining import join
 from te_match.results.study import NO_STANDARD_ERROR, Fit
+from te_match.results.summary import JointTest
 
-FAILED_TRENDS = "trends not parallel"
+TRENDS = "parallel trends"
 DIFFERENT_LEADS = "different leads"
 _TREND_LEVEL = 0.05
 
@@ -62,12 +63,12 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
     leads = study.events.window.leads
     with Progress("Leads", 2 * len(leads)) as bar:
         studies, rows = zip(*_advancing(bar, _lead_studies(study, changes)), strict=True)
-        findings = _findings(_advancing(bar, studies), method)
+        findings = _findings(_advancing(bar, studies), method, len(leads))
     fits = {}
     for lead, own in zip(leads, studies, strict=True):
         fits[lead] = _shown(Fit(own, findings[own]), lead in study.leads_matched_on)
     distribution = join(fits)
-    doubts = tuple(trend_notes(*trend_test(study, distribution)))
+    doubts = tuple(trend_notes(trend_test(study, distribution)))
     return LeadFits(
         fits=tuple(
             Fit(replace(own, trend_notes=doubts), fit.found)
@@ -121,13 +122,15 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
             yield replace(own, chosen_statistic=statistic, found_estimate=estimate), analysed
 
 
-def _findings(studies: Iterable[PanelStudy], method: Method) -> dict[PanelStudy, Findings]:
+def _findings(
+    studies: Iterable[PanelStudy], method: Method, n_leads: int
+) -> dict[PanelStudy, Findings]:
     """A lead with too few events for a standard error keeps its estimate, if another has one."""
     found = {}
     refused = {}
     for study in studies:
         try:
-            found[study] = apply_method(method, study.estimate)
+            found[study] = apply_method(method, study.estimate, n_leads)
         except Refusal as refusal:
             refused[study] = refusal
     if not found:
@@ -153,30 +156,25 @@ def _matched_on_notes(study: PanelStudy) -> list[Note]:
     return [Note("leads matched on", f"{text}.")]
 
 
-def trend_test(study: PanelStudy, distribution: JointDistribution) -> tuple[list[int], float]:
-    """The leads before the base period that can test for parallel trends, and the p-value."""
-    window = study.events.window
-    leads = np.array(window.leads)
-    is_test = (leads < window.base) & ~np.isin(leads, study.leads_matched_on)
-    rows = np.flatnonzero(is_test & (distribution.std_errors > 0))
+def trend_test(study: PanelStudy, distribution: JointDistribution) -> JointTest | None:
+    """None if no lead can test for parallel trends."""
+    leads = np.array(study.events.window.leads)
+    rows = np.flatnonzero(np.isin(leads, study.trend_leads) & (distribution.std_errors > 0))
     if not len(rows):
-        return [], np.nan
-    try:
-        pvalue = distribution.take(rows).wald(np.eye(len(rows)), np.zeros(len(rows))).pvalue
-    except NotApplicableError:
-        pvalue = np.nan
-    return leads[rows].tolist(), pvalue
+        return None
+    pvalue = distribution.take(rows).wald_pvalue(np.eye(len(rows)))
+    return JointTest(TRENDS, pvalue, f"at {describe_leads(leads[rows].tolist())}")
 
 
-def trend_notes(leads: Sequence[int], pvalue: float) -> list[Note]:
-    if not pvalue < _TREND_LEVEL:
+def trend_notes(test: JointTest | None) -> list[Note]:
+    if test is None or not test.pvalue < _TREND_LEVEL:
         return []
     text = (
-        f"The test at {describe_leads(leads)} rejects parallel trends "
-        f"({pvalue_clause(format_pvalue(pvalue))}), so the effects may be biased."
+        f"The test {test.scope} rejects parallel trends "
+        f"({pvalue_clause(format_pvalue(test.pvalue))}), so the effects may be biased."
     )
     advice = "See plot(). If units act before the event, set anticipation."
-    return [Note(FAILED_TRENDS, text, AssumptionWarning, advice)]
+    return [Note("trends not parallel", text, AssumptionWarning, advice)]
 
 
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
@@ -267,7 +265,7 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     for lead, fit in zip(whole.index, whole.fits, strict=True):
         # A lead without a standard error still has levels, each of which says that it has none.
         found = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
-        levels = level_fits(Fits.single(Fit(fit.study, found)), by)
+        levels = level_fits(Fits.single(Fit(fit.study, found)), by, len(whole.fits))
         for level, own in zip(levels.index, levels.fits, strict=True):
             fits[level, lead] = _shown(own, lead in whole.study.leads_matched_on)
         by_lead[lead] = for_panel(levels).remarks

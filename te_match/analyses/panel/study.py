@@ -121,6 +121,12 @@ class PanelStudy(Study):
         return [lead for lead in self.events.window.leads if lead in offsets]
 
     @property
+    def trend_leads(self) -> list[int]:
+        """Those that can test for parallel trends: before the base period, and not matched on."""
+        window = self.events.window
+        return [f for f in window.leads if f < window.base and f not in self.leads_matched_on]
+
+    @property
     def statuses(self) -> np.ndarray:
         return remarks.statuses(self.events, self.lead_designs)
 

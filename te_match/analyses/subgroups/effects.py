@@ -20,6 +20,7 @@ from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
 from te_match.results.fits import MOST_NAMED, Fits, FitSet
 from te_match.results.statistic import Ratio, RiskRow
+from te_match.results.summary import JointTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -168,19 +169,11 @@ class SubgroupEffects(Effects):
     def _equality_pvalues(self) -> dict[str, float]:
         return {str(own.first.index.name): _equality_pvalue(own) for own in self._by_variable}
 
-    def _joint_tests(self, labels: Labels) -> dict[str, float]:
+    def _joint_tests(self, labels: Labels) -> list[JointTest]:
         pvalues = self._equality_pvalues
         if len(pvalues) == 1:
-            return {"Equal effects": self.equality_pvalue}
-        return {f"Equal effects by {labels.of_factor(name)}": p for name, p in pvalues.items()}
-
-    def _test_sentences(self) -> Iterator[str]:
-        shown = {n: format_pvalue(p) or "not available" for n, p in self._equality_pvalues.items()}
-        if len(shown) == 1:
-            yield f"Test of equal effects: p-value {joined(shown.values())}."
-        else:
-            tests = joined(f"{pvalue} for {name}" for name, pvalue in shown.items())
-            yield f"Tests of equal effects: p-value {tests}."
+            return [JointTest("equal effects", self.equality_pvalue)]
+        return [JointTest(f"equal effects by {labels.of_factor(n)}", p) for n, p in pvalues.items()]
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         shown = {labels.of_factor(n): format_pvalue(p) for n, p in self._equality_pvalues.items()}
@@ -195,7 +188,7 @@ class SubgroupEffects(Effects):
 
 def _equality_pvalue(levels: FitSet) -> float:
     known = np.flatnonzero(levels.std_errors > 0)
-    return levels.joint_pvalue(known, np.diff(np.eye(len(known)), axis=0))
+    return levels.distribution.take(known).wald_pvalue(np.diff(np.eye(len(known)), axis=0))
 
 
 def _ratio_of(whole: FitSet) -> tuple[str, Ratio]:

@@ -31,7 +31,7 @@ from te_match.results.study import NO_STANDARD_ERROR, Fit, Study
 MAX_SUBGROUPS = 200
 
 
-def level_fits(whole: Fits, by: Any) -> Fits:
+def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     """The effect among each level's matched focal units, checked as if it stood alone."""
     [fit] = whole.fits
     estimate = fit.estimate
@@ -59,7 +59,7 @@ def level_fits(whole: Fits, by: Any) -> Fits:
             own = study.estimate
             own_parts = parts if own is estimate else linearised(own, found, "subgroups")
             influence = own_parts.influence(DIFFERENCE, members)
-            doubts = _doubts(own.among(members), influence, found)
+            doubts = _doubts(own.among(members), influence, found, n_together)
             if own is not estimate:
                 doubts += own.outcome.notes
             # A level's standard error takes any score as known.
@@ -122,7 +122,7 @@ def _for_level(study: Study, members: Bools, level: str) -> Study:
         raise type(error)(f"For {level}: {error}") from None
 
 
-def _doubts(part: Estimate, influence: Influence, found: Findings) -> list[Note]:
+def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: int) -> list[Note]:
     """The warnings that a level would get alone."""
     if np.isnan(influence.std_error):
         text = "One unit or cluster gives no standard error."
@@ -130,7 +130,7 @@ def _doubts(part: Estimate, influence: Influence, found: Findings) -> list[Note]
     sizes = influence.std_error, influence.allowance
     adjusted_for = () if part.adjustment is None else part.adjustment.terms.terms
     notes = [
-        *diagnose(part, *sizes, found.cluster_codes),
+        *diagnose(part, *sizes, found.cluster_codes, n_together),
         *allowance_notes(part, *sizes),
         *balance_notes(part.design, adjusted_for, found.cluster_codes),
     ]

@@ -70,6 +70,11 @@ SOURCES = {
         "Heckman, J. J., Ichimura, H. and Todd, P. (1998). Matching as an econometric evaluation "
         "estimator. Review of Economic Studies 65, 261-294."
     ),
+    "Huynh and Feldt 1976": (
+        "Huynh, H. and Feldt, L. S. (1976). Estimation of the Box correction for degrees of "
+        "freedom from sample data in randomized block and split-plot designs. Journal of "
+        "Educational Statistics 1, 69-82."
+    ),
     "Iacus, King and Porro 2012": (
         "Iacus, S. M., King, G. and Porro, G. (2012). Causal inference without balance checking: "
         "coarsened exact matching. Political Analysis 20, 1-24."

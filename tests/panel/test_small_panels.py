@@ -1,0 +1,144 @@
+"""The tests of groups keep their level with few events, and checks at many leads stay quiet."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, stats
+
+from docs.replication.panels import CASES, Case, draw
+from te_match import AssumptionWarning, MatchPanel, table
+from te_match.inference.joint_distribution import JointDistribution
+from tests.helpers import ignores_doubts, words
+from tests.panel.plain_loop import build
+
+pytestmark = ignores_doubts
+
+
+def means_of(*groups):
+    """The joint distribution of the columns' means in separate groups of rows."""
+    sizes = np.concatenate([[len(group)] * group.shape[1] for group in groups])
+    distribution = JointDistribution(
+        np.concatenate([group.mean(axis=0) for group in groups]),
+        linalg.block_diag(*(np.cov(group.T) / len(group) for group in groups)),
+        sizes - 1.0,
+        linalg.block_diag(*(np.ones((group.shape[1],) * 2) for group in groups)),
+    )
+    return distribution, sizes
+
+
+def panel_of(changes, n_controls=30):
+    """One cohort, whose changes from the base period are these columns at leads -2, 0, 1, ..."""
+    rng = np.random.default_rng(0)
+    levels = np.insert(changes, 1, 0, axis=1)
+    levels = np.vstack([levels, rng.normal(size=(n_controls, levels.shape[1]))])
+    data = pd.DataFrame(levels).rename_axis(index="unit", columns="time").stack().rename("y")
+    return data.reset_index().eval(f"d = (unit < {len(changes)}) & (time >= 2)\ng = unit % 2")
+
+
+def test_the_f_test_is_huynh_and_feldts():
+    values = [[3, 1, 4, 1, 5, 9, 2, 6], [5, 3, 5, 2, 9, 9, 3, 8], [2, 3, 8, -4, 6, 12, 6, 4]]
+    distribution, sizes = means_of(np.transpose(values) - 3)
+    # From anova(lm(Y ~ 1), test = "Spherical") in R 4.2.2.
+    assert distribution.anova_pvalue(np.eye(3), sizes) == pytest.approx(0.177714644078)
+
+
+@pytest.mark.parametrize(("n_first", "n_second"), [(5, 5), (5, 20), (12, 8)])
+def test_the_f_test_keeps_its_level_with_few_units(n_first, n_second):
+    rng = np.random.default_rng(0)
+    differences = np.hstack([np.eye(4), -np.eye(4)])
+    pvalues = []
+    for _ in range(2000):
+        first = 1.5 * rng.normal(size=(n_first, 4)).cumsum(axis=1)
+        distribution, sizes = means_of(first, rng.normal(size=(n_second, 4)).cumsum(axis=1))
+        pvalues.append(distribution.anova_pvalue(differences, sizes))
+    assert 0.03 < np.mean(np.array(pvalues) < 0.05) < 0.07
+
+
+def test_a_panels_groups_get_that_test_of_their_events_changes():
+    changes = np.random.default_rng(1).normal(size=(16, 4)).cumsum(axis=1)
+    changes[::2, 1:] += 1.5
+    groups = build(panel_of(changes), "y ~ d | 1", leads=[-2, 0, 1, 2]).fit().subgroups("g")
+    # The groups share their matches, whose noise cancels in the statistic.
+    first = changes[::2, 1:]
+    second = changes[1::2, 1:]
+    gaps = first.mean(axis=0) - second.mean(axis=0)
+    covariance = (np.cov(first.T) + np.cov(second.T)) / 8
+    rough = np.trace(covariance) ** 2 / np.sum(covariance**2)
+    df = (15 * rough - 2) / (14 - rough)
+    expected = stats.f.sf(gaps @ gaps / np.trace(covariance), df, 14 * df)
+    assert groups.equality_pvalue == pytest.approx(expected, rel=0.1)
+    assert "Huynh, H. and Feldt" in groups.describe()
+
+
+def test_groups_with_more_leads_than_events_are_still_tested():
+    changes = np.random.default_rng(2).normal(size=(6, 9))
+    changes[::2, 1:] += 10
+    groups = build(panel_of(changes), "y ~ d | 1", leads=range(-2, 8)).fit().subgroups("g")
+    assert groups.equality_pvalue < 0.01
+
+
+def test_trends_that_cancel_between_groups_are_reported_by_every_view():
+    changes = np.random.default_rng(3).normal(size=(40, 2))
+    changes[:, 0] += np.tile([2, -2], 20)
+    effects = build(panel_of(changes), "y ~ d | 1", leads=[-2, 0]).fit()
+    assert effects.pretrend_pvalue > 0.05
+    finding = "within the levels at lead -2 rejects parallel trends"
+    with pytest.warns(AssumptionWarning, match=finding):
+        groups = effects.subgroups("g")
+    assert groups.pretrend_pvalue < 0.001
+    assert finding in words(groups.summary())
+    assert finding in groups.describe()
+    assert "reject parallel trends" in words(table({"By group": groups}))
+
+
+def doubts_of(case, data):
+    model = MatchPanel.from_formula(
+        f"y ~ d | {case.covariates}",
+        data,
+        unit="unit",
+        time="time",
+        leads=range(-3, 4),
+        **case.options,
+    )
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        effects = model.fit()
+    return effects, " ".join(str(warning.message) for warning in raised)
+
+
+@pytest.mark.slow
+def test_a_regressions_own_noise_is_not_taken_for_a_pattern_that_it_missed():
+    case = CASES["10 events, 40 others, preset"]
+    doubts = [doubts_of(case, draw(case, np.random.default_rng(n)))[1] for n in range(40)]
+    assert np.mean(["Near and far" in text for text in doubts]) <= 0.05
+
+
+@pytest.mark.slow
+def test_a_tail_is_seldom_seen_at_any_lead_by_chance_and_mostly_when_it_is_there():
+    case = Case(30, 40, {}, covariates="1")
+    by_chance = []
+    with_tail = []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        data = draw(case, rng)
+        by_chance.append("long tail" in doubts_of(case, data)[1])
+        if seed < 30:
+            data["y"] += data["d"] * 2 * np.exp(1.5 * rng.normal(size=70))[data["unit"]]
+            with_tail.append("long tail" in doubts_of(case, data)[1])
+    assert np.mean(by_chance) < 0.07
+    assert np.mean(with_tail) > 0.8
+
+
+def test_a_doubt_that_only_the_average_has_is_given_beside_it():
+    rng = np.random.default_rng(4)
+    # Noise hides the effects' tail at each lead, and cancels in their mean.
+    noise = 20 * rng.normal(size=30)
+    effect = stats.lognorm(1.2).ppf(np.linspace(0.02, 0.98, 30))
+    changes = np.column_stack([rng.normal(size=30), effect + noise, effect - noise])
+    effects = build(panel_of(changes), "y ~ d | 1", leads=[-2, 0, 1]).fit()
+    doubt = "For the average, the unit-level effects of the treated units have a long tail"
+    assert doubt in words(effects.summary())
+    assert doubt in effects.describe()
+    assert "gave no warning" not in effects.describe()
