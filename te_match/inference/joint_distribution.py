@@ -15,6 +15,9 @@ from te_match.inference.references import Normal, Student, normal_or_student
 _SINGULAR = 1e-10
 # 2 ** 15 directions fix a simultaneous critical value to about 0.002.
 _LOG2_DIRECTIONS = 15
+# With fewer degrees of freedom, Huynh and Feldt's full correction is too noisy: six groups of three
+# normal units then reject in 9% of samples.
+_LEAST_CORRECTED_DF = 5
 
 
 class Wald(NamedTuple):
@@ -125,9 +128,8 @@ class JointDistribution:
             return np.nan
         shares = np.diag(spread) / expected
         products = spread * spread.T / expected**2
-        # Noise in the covariance inflates the sum of its squared eigenvalues. Under two degrees of
-        # freedom, the correction for that would divide by 0.
-        noise = self._shared_noise(np.maximum(self.df, 2) + 1)
+        # Noise in the covariance inflates the sum of its squared eigenvalues.
+        noise = self._shared_noise(np.maximum(self.df, _LEAST_CORRECTED_DF) + 1)
         square = products.sum() - np.sum(products * noise) - shares @ noise @ shares
         square = np.clip(square / (1 - 2 * np.sum(products * noise)), 1 / q, 1)
         df = products.sum() / (square * np.sum(products * self._shared_noise(self.df)))
