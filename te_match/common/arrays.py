@@ -20,11 +20,16 @@ def sum_by(group: Ints, values: Floats, n_groups: int = 0) -> Floats:
     return np.bincount(group, values, n_groups).astype(float, copy=False)
 
 
+def one_of_each(group: Ints) -> Ints:
+    """A row of each group; row 0 for a number that no row has."""
+    rows = np.zeros(group.max() + 1, dtype=np.intp)
+    rows[group] = np.arange(len(group))
+    return rows
+
+
 def are_nested(inner: Ints, outer: Ints) -> bool:
     """Whether every group of ``inner`` lies within one group of ``outer``."""
-    home = np.zeros(inner.max() + 1, dtype=outer.dtype)
-    home[inner] = outer
-    return bool((home[inner] == outer).all())
+    return bool((outer[one_of_each(inner)][inner] == outer).all())
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:

@@ -67,7 +67,7 @@ one_blas_thread = _SharedLimit()
 
 @contextmanager
 def threads(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
-    """A ``map`` over at most so many threads, for many small matrix products."""
+    """A ``map`` over at most so many threads, each of which keeps BLAS to one."""
     n_threads = min(most, usable_cores())
     with one_blas_thread(), ThreadPoolExecutor(max(n_threads, 1)) as pool:
         yield pool.map if n_threads > 1 else map

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats
+from te_match.common.arrays import Bools, Floats, one_of_each
 from te_match.common.checks import check_choice
 from te_match.data.columns import as_decimals, as_numbers, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
@@ -164,12 +164,13 @@ def read_data(
         column = whole[cluster_name] if cluster_name else each_row(source.frame.index)
         return clusters_within(strata, column, cluster_name or EACH_ROW, positions)
 
-    exact_columns = {name: columns[name].copy() for name in strata_names}
+    strata = strata_codes({name: columns[name] for name in strata_names})
+    members = [] if strata is None else one_of_each(strata)
     sample = Sample(
         treated=is_treated,
         covariates=_with_decimals(covariates, columns),
-        strata=strata_codes(exact_columns),
-        exact=exact_columns,
+        strata=strata,
+        exact={name: columns[name].iloc[members] for name in strata_names},
         counts=np.ones(len(positions)) if counts is None else counts,
         sampling_weights=numbers(weight_name),
         clusters=clusters(),

@@ -95,6 +95,7 @@ class Sample:
     treated: Bools
     covariates: Columns
     strata: Ints | None
+    # Each exact variable's value in each stratum, as the strata were before any bins were added.
     exact: Mapping[str, pd.Series]
     counts: Floats
     sampling_weights: Floats | None
@@ -136,6 +137,10 @@ class Sample:
     def _n_treated(self) -> int:
         return int(self.counts[self.treated].sum() if self.has_counts else self.treated.sum())
 
+    def exact_values(self, name: str, rows: Ints | slice = slice(None)) -> pd.Series:
+        strata = self.stratum if self.uncut_strata is None else self.uncut_strata
+        return self.exact[name].iloc[strata[rows]]
+
     def arm_size(self, arm: bool) -> int:
         return self._n_treated if arm else self.n_units - self._n_treated
 
@@ -151,7 +156,6 @@ class Sample:
             covariates=self.covariates.take(rows),
             strata=pick(self.strata),
             uncut_strata=pick(self.uncut_strata),
-            exact={name: column.iloc[rows] for name, column in self.exact.items()},
             counts=np.ones(len(rows)) if counts is None else counts,
             sampling_weights=pick(self.sampling_weights),
             clusters=self.clusters and self.clusters.take(rows),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats, Ints, dot
+from te_match.common.arrays import Floats, Ints, dot, one_of_each
 from te_match.common.checks import check_choice, listed
 from te_match.common.notes import Note, counted
 from te_match.common.progress import slow_step
@@ -116,9 +116,7 @@ def _shift_outside(span: Span, predictions: Floats, problem: Problem) -> float:
 def _exact_levels(sample: Sample) -> tuple[Ints, ...]:
     if sample.strata is None or len(sample.exact) < 2:
         return ()
-    member = np.zeros(sample.strata.max() + 1, dtype=np.intp)
-    member[sample.strata] = np.arange(len(sample))
-    columns = (column.iloc[member] for column in sample.exact.values())
+    columns = (sample.exact_values(name, one_of_each(sample.strata)) for name in sample.exact)
     return tuple(pd.factorize(column, use_na_sentinel=False)[0] for column in columns)
 
 

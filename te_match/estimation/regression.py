@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, inverse_of, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, inverse_of, one_of_each, ratio, sum_by
 from te_match.common.span import Span, standardise
 from te_match.data.sample import Clusters, Columns
 from te_match.estimation.series import Series
@@ -70,8 +70,7 @@ class Problem(NamedTuple):
         """The terms less their periods' means. One that only marks the period stays as it is."""
         assert self.periods is not None
         terms = self.terms.copy(order="F")
-        one_row = np.zeros(self.periods.max() + 1, dtype=np.intp)
-        one_row[self.periods] = np.arange(len(terms))
+        one_row = one_of_each(self.periods)
         for column in terms.T:
             if (column != column[one_row][self.periods]).any():
                 column -= self.period_means(column)

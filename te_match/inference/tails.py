@@ -61,6 +61,11 @@ def tail_notes(
         cause = f"The unit-level effects of the {ARM_NOUNS[arm]}s have a long tail"
     if abs(shift) < _LEAST_SHIFT:
         return []
+    if estimate.sample.periods is not None:
+        advice = (
+            "average(leads=...).effects shows which events stand out. If the outcome is skewed, "
+            "its logarithm may have no such tail, but changes the estimand."
+        )
     side = "high" if shift > 0 else "low"
     text = f"{cause}, so the interval lies too {side} more often than it should."
     return [Note("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]

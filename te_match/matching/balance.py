@@ -255,9 +255,10 @@ def _indicator(factor: str, levels: Levels, number: int) -> Variable:
 
 def _strata(design: MatchedDesign) -> Iterator[Variable]:
     periods = design.sample.periods
-    for name, column in design.sample.exact.items():
+    for name in design.sample.exact:
         if periods is not None and name == periods.name:
             continue
+        column = design.sample.exact_values(name)
         if not is_labels(column):
             yield Variable(name, as_numbers(column, name), name)
             continue

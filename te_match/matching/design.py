@@ -65,7 +65,8 @@ class MatchedDesign:
     @cached_property
     def mass(self) -> Floats:
         """Each row's number of units times their sampling weight."""
-        return read_only(self.sample.counts * self.w)
+        counts = self.sample.counts
+        return read_only(counts.view() if (self.w == 1).all() else counts * self.w)
 
     @cached_property
     def component(self) -> Ints:

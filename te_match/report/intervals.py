@@ -32,15 +32,16 @@ def plot_estimates(
     is_hollow: Bools | None = None,
     color: Any = None,
     label: str | None = None,
+    limits: tuple[float, float] | None = None,
 ) -> None:
     """Draw the estimates at their ``places``, with ``bands`` of intervals by name, widest first.
 
     The intervals lie along the x axis unless they are ``upright``. With ``as_ratios`` all the
     figures are logs, and are drawn as ratios on a log axis. Estimates that the axes hold already
-    stay in view.
+    stay in view. Estimates that are drawn in several calls can be given the ``limits`` of all.
     """
     color = BLUE if color is None else color
-    limits = axis_limits(np.r_[values, nulls], next(iter(bands.values())))
+    limits = limits or axis_limits(np.r_[values, nulls], next(iter(bands.values())))
     if as_ratios:
         with np.errstate(over="ignore"):
             bands = {name: np.exp(ends) for name, ends in bands.items()}

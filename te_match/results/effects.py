@@ -44,7 +44,12 @@ class Effects(Result[Fits]):
         return self._series(self._fits.n_matched).round().astype(int)
 
     def summary(
-        self, alpha: float = 0.05, simultaneous: bool = False, *, title: str | None = None
+        self,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        title: str | None = None,
+        inference: Any = None,
     ) -> "MatchSummary":
         """A table of the estimates, with every doubt about them below it.
 
@@ -54,6 +59,8 @@ class Effects(Result[Fits]):
             As for `conf_int`.
         title : str, optional
             Replaces the heading.
+        inference : None
+            Methods are set side by side only for one estimate; see `MatchResults.summary`.
 
         Returns
         -------
@@ -70,6 +77,8 @@ class Effects(Result[Fits]):
         >>> effects.summary(title="By marital status").as_text().splitlines()[0].strip()
         'By marital status'
         """
+        if inference is not None:
+            raise self._needs_one_estimate("summary(inference=...)")
         check_flag("simultaneous", simultaneous)
         check_text(title=title)
         fits = self._fits

@@ -29,7 +29,7 @@ _SINGULAR = 1e-10
 class _Placement(NamedTuple):
     """Which of a fit's rows stands at which place among the units of all the fits."""
 
-    rows: Ints
+    rows: Ints | slice
     places: Ints
 
 
@@ -127,7 +127,8 @@ def _placements(fits: Mapping[Any, Fit]) -> tuple[list[_Placement], Floats]:
     for rows in frame_rows:
         is_used[rows] = True
     numbers = np.cumsum(is_used) - 1
-    frame_rows = [numbers[rows] for rows in frame_rows]
+    for rows in frame_rows:
+        rows[:] = numbers[rows]
     counts = np.zeros(is_used.sum())
     for (label, sample), rows in zip(samples.items(), frame_rows, strict=True):
         own = sum_by(rows, sample.counts, len(counts))
@@ -137,7 +138,7 @@ def _placements(fits: Mapping[Any, Fit]) -> tuple[list[_Placement], Floats]:
             )
         counts = np.maximum(counts, own)
     if not any((np.diff(sample.positions) == 0).any() for sample in samples.values()):
-        return [_Placement(np.arange(len(rows)), rows) for rows in frame_rows], counts
+        return [_Placement(slice(None), rows) for rows in frame_rows], counts
     # Some design has matched a row's units one by one, so each unit needs a place of its own.
     starts = (np.cumsum(counts) - counts).astype(np.intp)
     placements = []

@@ -302,23 +302,23 @@ class Result(DesignViews[Part]):
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Only for one estimate; see `MatchResults.contrasts`."""
-        raise self._needs_one_estimate("contrasts")
+        raise self._needs_one_estimate("contrasts()")
 
     def compare(self, methods: Any = "all", alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Only for one estimate; see `MatchResults.compare`."""
-        raise self._needs_one_estimate("compare")
+        raise self._needs_one_estimate("compare()")
 
     def subgroups(self, by: Any) -> Any:
         """Only for one estimate; see `MatchResults.subgroups`."""
-        raise self._needs_one_estimate("subgroups")
+        raise self._needs_one_estimate("subgroups()")
 
     def e_value(self, alpha: float | None = None) -> float:
         """Only for one estimate; see `MatchResults.e_value`."""
-        raise self._needs_one_estimate("e_value")
+        raise self._needs_one_estimate("e_value()")
 
     def robustness_value(self, alpha: float | None = None) -> float:
         """Only for one estimate; see `MatchResults.robustness_value`."""
-        raise self._needs_one_estimate("robustness_value")
+        raise self._needs_one_estimate("robustness_value()")
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -380,9 +380,9 @@ class Result(DesignViews[Part]):
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(np.array(values, dtype=float), self._fits.first.index.copy())
 
-    def _needs_one_estimate(self, task: str) -> NotApplicableError:
+    def _needs_one_estimate(self, call: str) -> NotApplicableError:
         return NotApplicableError(
-            f"{task}() is for one estimate, and this result is a set of them. "
+            f"{call} is for one estimate, and this result is a set of them. "
             f"{self._for_one_estimate}"
         )
 

@@ -20,7 +20,11 @@ from tests.helpers import design_of, fit, ignores_doubts, numbers, share_matrix,
 @pytest.mark.parametrize(
     ("index", "n_columns"),
     [(indexes.SortedIndex, 1)]
-    + [(index, k) for index in (indexes.TreeIndex, indexes.ProductIndex) for k in (1, 3, 12)],
+    + [
+        (index, k)
+        for index in (indexes.TreeIndex, indexes.ForestIndex, indexes.ProductIndex)
+        for k in (1, 3, 12)
+    ],
 )
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize("extra", [{}, {"exact": True}, {"exact": True, "caliper": 1.9}])

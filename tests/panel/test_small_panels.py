@@ -84,13 +84,15 @@ def test_trends_that_cancel_between_groups_are_reported_by_every_view():
     changes[:, 0] += np.tile([2, -2], 20)
     effects = build(panel_of(changes), "y ~ d | 1", leads=[-2, 0]).fit()
     assert effects.pretrend_pvalue > 0.05
-    finding = "within the levels at lead -2 rejects parallel trends"
+    finding = "at lead -2 rejects parallel trends in each level"
     with pytest.warns(AssumptionWarning, match=finding):
         groups = effects.subgroups("g")
     assert groups.pretrend_pvalue < 0.001
     assert finding in words(groups.summary())
     assert finding in groups.describe()
-    assert "reject parallel trends" in words(table({"By group": groups}))
+    shown = words(table({"By group": groups}))
+    assert f"Parallel trends, p-value {effects.pretrend_pvalue:.3f}" in shown
+    assert "Parallel trends in each level, p-value <0.001" in shown
 
 
 def doubts_of(case, data):
@@ -141,4 +143,6 @@ def test_a_doubt_that_only_the_average_has_is_given_beside_it():
     doubt = "For the average, the unit-level effects of the treated units have a long tail"
     assert doubt in words(effects.summary())
     assert doubt in effects.describe()
+    assert ".effects shows which events" in words(effects.summary())
+    assert effects.average(leads=[0, 1]).effects.idxmax()[0] == 29
     assert "gave no warning" not in effects.describe()

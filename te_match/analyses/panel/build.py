@@ -2,18 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.analyses.panel.changes import Changes, describe_leads, read_variable
-from te_match.analyses.panel.events import UNKNOWN, UNMATCHED, Stack, Window, stack_events
+from te_match.analyses.panel.events import (
+    UNKNOWN,
+    UNMATCHED,
+    Selection,
+    Stack,
+    Window,
+    stack_events,
+)
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Need, Panel
-from te_match.analyses.panel.mean import Designs
+from te_match.analyses.panel.mean import Designs, Placed
 from te_match.analyses.panel.stacked import StackedSource
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.common.cores import threads
 from te_match.data.columns import normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
 from te_match.data.gaps import complete_rows
@@ -33,6 +42,8 @@ _TERM_OPTIONS = ("score_terms", "bias_adjust")
 _WEIGHTS = {"freq_weights": frequency_counts, "sampling_weights": survey_weights}
 # Their keys are covariates' names.
 _KEYED_OPTIONS = ("caliper", "coarsen")
+# Each search holds a lead's coordinates and trees, so more at once would raise the peak of memory.
+_LEADS_AT_ONCE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,28 +143,31 @@ def prepare(
 
 def match_leads(stack: Stack, whole: MatchedDesign) -> Designs:
     """The design of each set of leads, and its rows among those of ``whole``, which has all."""
-    designs = {}
-    for leads, chosen, statuses, _ in stack.selections:
-        if not leads:
-            continue
-        design = whole
-        rows = np.flatnonzero(chosen[whole.sample.positions])
-        if len(rows) < len(whole.sample):
-            try:
-                design = match(whole.sample.take(rows, whole.sample.counts[rows]), whole.spec)
-            except DataError as error:
-                raise DataError(f"At {describe_leads(leads)}: {error}") from None
-        # Events without candidates have their own line in every count, so they leave the design.
-        is_sought = ~stack.is_event
-        is_sought[np.isin(stack.rows, stack.events[statuses == UNMATCHED])] = True
-        kept = np.flatnonzero(is_sought[design.sample.positions])
-        if len(kept) < len(rows):
-            design = _on_rows(design, kept)
-            rows = rows[kept]
-        if len(stack.selections) > 1:
-            design = _lightened(design, whole, rows)
-        designs[leads] = design, rows
-    return designs
+    selections = [selection for selection in stack.selections if selection.leads]
+    with threads(_LEADS_AT_ONCE) as spread:
+        designs = spread(partial(_match_selection, stack, whole), selections)
+        return {own.leads: placed for own, placed in zip(selections, designs, strict=True)}
+
+
+def _match_selection(stack: Stack, whole: MatchedDesign, selection: Selection) -> Placed:
+    leads, chosen, statuses, _ = selection
+    design = whole
+    rows = np.flatnonzero(chosen[whole.sample.positions])
+    if len(rows) < len(whole.sample):
+        try:
+            design = match(whole.sample.take(rows, whole.sample.counts[rows]), whole.spec)
+        except DataError as error:
+            raise DataError(f"At {describe_leads(leads)}: {error}") from None
+    # Events without candidates have their own line in every count, so they leave the design.
+    is_sought = ~stack.is_event
+    is_sought[np.isin(stack.rows, stack.events[statuses == UNMATCHED])] = True
+    kept = np.flatnonzero(is_sought[design.sample.positions])
+    if len(kept) < len(rows):
+        design = _on_rows(design, kept)
+        rows = rows[kept]
+    if len(stack.selections) > 1:
+        design = _lightened(design, whole, rows)
+    return design, rows
 
 
 def _on_rows(design: MatchedDesign, rows: Ints) -> MatchedDesign:

@@ -29,6 +29,7 @@ from te_match.common.notes import Note, raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.report.figures import axes
 from te_match.report.grid import Grid
+from te_match.report.intervals import axis_limits
 from te_match.report.methods.words import after_preface, level_name, pvalue_clause
 from te_match.report.tables import format_pvalue, number_format
 from te_match.report.variable_labels import Labels
@@ -290,16 +291,19 @@ class GroupEffects(Effects):
         rows = np.flatnonzero(is_tested & (self._fits.std_errors > 0))
         if not len(rows):
             return None
-        scope = f"within the levels at {describe_leads(sorted(set(leads[rows])))}"
-        return JointTest(TRENDS, self._anova_pvalue(rows, np.eye(len(rows))), scope)
+        pvalue = self._anova_pvalue(rows, np.eye(len(rows)))
+        scope = f"at {describe_leads(sorted(set(leads[rows])))}"
+        return JointTest(f"{TRENDS} in each level", pvalue, scope)
 
     @property
     def _notes(self) -> list[Note]:
-        return [*self._fits.notes, *trend_notes(self._trend_test)]
+        """A failed test of the levels' trends adds a doubt only if the whole study passed its."""
+        has_failed = trend_notes(_trend_test(_leads_behind(self)))
+        return [*self._fits.notes, *([] if has_failed else trend_notes(self._trend_test))]
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
         equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
-        return [equality, self._trend_test] if self._trend_test else [equality]
+        return [equality, *filter(None, [_trend_test(_leads_behind(self)), self._trend_test])]
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         name = labels.of_factor(str(self._fits.first.index.names[0]))
@@ -310,13 +314,16 @@ class GroupEffects(Effects):
                 "An F test of equal effects from lead 0 on, with the correction of Huynh and Feldt "
                 f"(1976), gave {pvalue_clause(shown)}."
             )
-        yield from _trend_sentences(self._trend_test, self._notes)
+        yield from _trend_sentences(_trend_test(_leads_behind(self)), self._notes)
+        if not np.isnan(self.pretrend_pvalue):
+            yield from _trend_sentences(self._trend_test, self._notes)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         ax = axes(ax, 4.4)
         index = self._fits.first.index
         levels = index.unique(0)
         spacing = min(SPACING, _WIDEST / len(levels))
+        limits = axis_limits(np.r_[self._fits.values, 0], next(iter(bands.values())))
         for number, level in enumerate(levels):
             rows = index.get_level_values(0) == level
             name = level_name(str(index.names[0]), level, Labels())
@@ -328,6 +335,7 @@ class GroupEffects(Effects):
                 {band: ends[rows] for band, ends in bands.items()},
                 label=f"{style['label']}, {name}" if style["label"] else name,
                 color=style["color"],
+                limits=limits,
                 shift=spacing * (number - (len(levels) - 1) / 2),
             )
         return ax
@@ -356,4 +364,4 @@ def _trend_sentences(test: JointTest | None, notes: list[Note]) -> Iterator[str]
     # A failed test that stands among the doubts is reported there.
     elif not set(trend_notes(test)) & set(notes):
         shown = pvalue_clause(format_pvalue(test.pvalue))
-        yield f"A test of parallel trends {test.scope} gave {shown}."
+        yield f"A test of {test.null} {test.scope} gave {shown}."

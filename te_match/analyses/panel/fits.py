@@ -170,7 +170,7 @@ def trend_notes(test: JointTest | None) -> list[Note]:
     if test is None or not test.pvalue < _TREND_LEVEL:
         return []
     text = (
-        f"The test {test.scope} rejects parallel trends "
+        f"The test {test.scope} rejects {test.null} "
         f"({pvalue_clause(format_pvalue(test.pvalue))}), so the effects may be biased."
     )
     advice = "See plot(). If units act before the event, set anticipation."

@@ -30,9 +30,9 @@ def plot_event_study(
     values: Floats,
     bands: Mapping[str, Floats],
     *,
-    label: str | None,
     color: Any,
     shift: float | None = None,
+    **style: Any,
 ) -> None:
     """By default each further study is shifted beside those that the axes hold, in a new colour."""
     n_earlier = sum(line.get_gid() == _START for line in ax.lines)
@@ -46,14 +46,14 @@ def plot_event_study(
         first = min(first, int(np.ceil(ax.get_xlim()[0])))
         last = max(last, int(ax.get_xlim()[1]))
     is_hollow = np.isin(leads, study.leads_matched_on)
-    style = {"upright": True, "is_hollow": is_hollow, "label": label, "color": color}
-    plot_estimates(ax, leads.astype(float) + shift, values, bands, np.zeros(1), **style)
     ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--", gid=_START)
     named = ax.get_legend_handles_labels()[1]
     name = None if "Reference period" in named else "Reference period"
     ax.plot(base, 0, "s", color=GREY, markersize=5, label=name)
     if is_hollow.any() and (name := "Matched on: no test of trends") not in named:
         ax.plot([], [], "o", color=GREY, markerfacecolor="white", label=name)
+    style |= {"upright": True, "is_hollow": is_hollow, "color": color}
+    plot_estimates(ax, leads.astype(float) + shift, values, bands, np.zeros(1), **style)
     if last - first < _MOST_TICKS:
         ax.set_xticks(range(first, last + 1))
     else:

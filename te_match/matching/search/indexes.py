@@ -1,9 +1,10 @@
-"""Three exact ways to find the k nearest points of the same stratum.
+"""Exact ways to find the k nearest points of the same stratum.
 
 Each returns distances in ascending order and the points' positions. Where a stratum has fewer
 than k points, the distance is infinite and the position is arbitrary but valid.
 """
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -15,9 +16,10 @@ from te_match.common.cores import usable_cores
 from te_match.common.memory import Memory
 from te_match.matching.search.leaves import QUERIES_AT_ONCE, SMALLEST_LEAF, LeafTree
 
-# With fewer dimensions than this, or fewer coordinates in a stratum, a tree is always quick.
+# Strata with this many coordinates, on average, are worth an index each.
+_LARGE_STRATUM = 2**14
+# With fewer dimensions than this, a tree is always quick.
 _PRODUCT_DIMENSIONS = 7
-_PRODUCT_VALUES = 2**14
 # Products overtake a tree at about this many rivals, or the root of the stratum's size if more.
 _PRODUCT_RIVALS = 500
 _PROBES = 32
@@ -34,13 +36,13 @@ def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
     n_points, n_dimensions = coordinates.shape
     if n_dimensions == 1:
         return SortedIndex(coordinates, stratum)
-    if n_dimensions >= _PRODUCT_DIMENSIONS:
-        n_strata = 1 if stratum is None else 1 + np.count_nonzero(np.diff(stratum))
-        if coordinates.size / n_strata >= _PRODUCT_VALUES:
-            too_many = max(_PRODUCT_RIVALS, np.sqrt(n_points / n_strata))
-            if _mean_rivals(coordinates, stratum) > too_many:
-                return ProductIndex(coordinates, stratum)
-    return TreeIndex(coordinates, stratum)
+    n_strata = 1 if stratum is None else 1 + np.count_nonzero(np.diff(stratum))
+    if coordinates.size / n_strata < _LARGE_STRATUM:
+        return TreeIndex(coordinates, stratum)
+    too_many = max(_PRODUCT_RIVALS, np.sqrt(n_points / n_strata))
+    if n_dimensions >= _PRODUCT_DIMENSIONS and _mean_rivals(coordinates, stratum) > too_many:
+        return ProductIndex(coordinates, stratum)
+    return (TreeIndex if stratum is None else ForestIndex)(coordinates, stratum)
 
 
 def _mean_rivals(coordinates: Floats, stratum: Ints | None) -> float:
@@ -158,8 +160,8 @@ def _workers(n_results: int) -> int:
     return usable_cores() if n_results >= _THREADED_RESULTS else 1
 
 
-class ProductIndex:
-    """Many dimensions: matrix products with the leaves of a ``LeafTree`` for each stratum."""
+class ForestIndex:
+    """Large strata: a tree for each, which is built when it is first asked."""
 
     def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
         self.coordinates = coordinates
@@ -174,14 +176,22 @@ class ProductIndex:
         for level in np.unique(stratum):
             span = _span(self.stratum, level)
             if n_found := min(k, span.stop - span.start):
-                tree = self._tree(span, max(n_found, SMALLEST_LEAF))
                 asking = np.flatnonzero(stratum == level)
                 for rows in np.split(asking, range(QUERIES_AT_ONCE, len(asking), QUERIES_AT_ONCE)):
-                    distance[rows, :n_found], within = tree.nearest(coordinates[rows], n_found)
+                    gaps, within = self._nearest(span, coordinates[rows], n_found)
+                    distance[rows, :n_found] = gaps
                     found[rows, :n_found] = span.start + within
         return distance, found
 
-    def _tree(self, span: slice, smallest_leaf: int) -> LeafTree:
-        return self._trees.recall(
-            (span.start, smallest_leaf), lambda: LeafTree(self.coordinates[span], smallest_leaf)
-        )
+    def _nearest(self, span: slice, queries: Floats, k: int) -> tuple[Floats, Ints]:
+        tree = self._trees.recall(span.start, lambda: TreeIndex(self.coordinates[span], None))
+        return tree.query(queries, None, k)
+
+
+class ProductIndex(ForestIndex):
+    """Many dimensions: matrix products with the leaves of a ``LeafTree`` for each stratum."""
+
+    def _nearest(self, span: slice, queries: Floats, k: int) -> tuple[Floats, Ints]:
+        leaf = max(k, SMALLEST_LEAF)
+        build = partial(LeafTree, self.coordinates[span], leaf)
+        return self._trees.recall((span.start, leaf), build).nearest(queries, k)
