@@ -40,6 +40,8 @@ class Case(NamedTuple):
 _PRESET = {"preset": "recommended"}
 _LINEAR = {"n_neighbors": 4, "bias_adjust": True}
 _UNBALANCED = {"balanced": False}
+# The last has no covariates, and takes all candidates.
+_ANALYSES: list[dict[str, Any]] = [_PRESET, _LINEAR, {}]
 CASES = {
     "10 events, 40 others, preset": Case(10, 40, _PRESET),
     "20 events, 30 others, linear": Case(20, 30, _LINEAR),
@@ -62,8 +64,9 @@ def random_case(fewest: int, most: int, rng: np.random.Generator) -> Case:
     n_untreated = between(25, 250)
     n_regions = int(rng.integers(2, 4))
     last_lead = int(rng.integers(1, 5))
-    options, covariates = [(_PRESET, "x1 + x2"), (_LINEAR, "x1 + x2"), ({}, "1")][rng.integers(3)]
-    options = options | {"balanced": bool(rng.random() < 0.5)}
+    options = dict(_ANALYSES[rng.integers(len(_ANALYSES))])
+    covariates = "x1 + x2" if options else "1"
+    options["balanced"] = bool(rng.random() < 0.5)
     if n_untreated >= 20 * n_regions and rng.random() < 0.6:
         options["exact"] = "region"
     periods = range(3, N_PERIODS - last_lead) if options["balanced"] else range(1, N_PERIODS)

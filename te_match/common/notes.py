@@ -27,6 +27,8 @@ class Note:
     disqualifies: bool = False
     # The estimates that it is about, in words, if it gives different figures for several.
     about: str = ""
+    # The imputations that it holds in, in words, if it does not hold in all.
+    holds_in: str = ""
 
     @property
     def text(self) -> str:

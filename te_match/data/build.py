@@ -165,7 +165,7 @@ def read_data(
         return clusters_within(strata, column, cluster_name or EACH_ROW, positions)
 
     strata = strata_codes({name: columns[name] for name in strata_names})
-    members = [] if strata is None else one_of_each(strata)
+    members = positions[:0] if strata is None else one_of_each(strata)
     sample = Sample(
         treated=is_treated,
         covariates=_with_decimals(covariates, columns),

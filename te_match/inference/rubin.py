@@ -100,11 +100,14 @@ def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
         if len(found) > 1:
             some = "all" if len(found) == m else f"{len(found)} of the"
             where = f"In {some} {m} imputations (the figures are from imputation {number + 1})"
+        holds_in = f"{len(found)} of the {m} imputations" if len(found) < m else ""
         if len(found) == m and all(notes == first for notes in found.values()):
             merged += first
         else:
             merged += [
-                replace(note, finding=f"{where}: {note.finding}") if note.finding else note
+                replace(
+                    note, finding=note.finding and f"{where}: {note.finding}", holds_in=holds_in
+                )
                 for note in first
             ]
     return merged

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from te_match.common.notes import Note
+from te_match.report.methods.words import after_preface
 
 _MOST_FOOTNOTES = 4
 # The commonest doubts, by their briefs, without any one fit's figures.
@@ -44,7 +45,10 @@ QUALIFIERS = {
 
 
 def plain_words(note: Note) -> str:
-    return _SENTENCES.get(note.brief, note.finding)
+    if note.brief not in _SENTENCES:
+        return note.finding
+    sentence = _SENTENCES[note.brief]
+    return after_preface(f"In {note.holds_in}", sentence) if note.holds_in else sentence
 
 
 def footnotes(notes: Iterable[Note]) -> list[str]:

@@ -31,6 +31,7 @@ def plot_estimates(
     as_ratios: bool = False,
     is_hollow: Bools | None = None,
     color: Any = None,
+    marker: str = "o",
     label: str | None = None,
     limits: tuple[float, float] | None = None,
 ) -> None:
@@ -65,11 +66,13 @@ def plot_estimates(
             draw_intervals(ax, places, ends, limits, upright=upright, linewidth=width, **style)
     points = np.array([places, values] if upright else [values, places])
     is_hollow = np.zeros(len(values), dtype=bool) if is_hollow is None else is_hollow
-    marker = "o-" if as_ribbons else "o"
+    form = f"{marker}-" if as_ribbons else marker
     size = 6.5 if len(values) < 25 else 2.5
-    ax.plot(*points[:, ~is_hollow], marker, color=color, markersize=size, label=label)
+    ax.plot(*points[:, ~is_hollow], form, color=color, markersize=size, label=label)
     if is_hollow.any():
-        ax.plot(*points[:, is_hollow], "o", color=color, markerfacecolor="white", markersize=size)
+        ax.plot(
+            *points[:, is_hollow], marker, color=color, markerfacecolor="white", markersize=size
+        )
     if as_ratios:
         _log_axis(ax, limits)
     (ax.set_ylim if upright else ax.set_xlim)(*limits)

@@ -19,6 +19,7 @@ from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import alone, pooled_findings, pooled_notes, rubins_rules
+from te_match.report.doubts import QUALIFIERS
 from te_match.report.methods.words import joined, level_name
 from te_match.report.tables import confidence, label_text
 from te_match.report.variable_labels import Labels
@@ -274,4 +275,10 @@ def _levels_in_words(levels: pd.Index) -> str:
 def _matters_alone(note: Note, fit: Fit) -> bool:
     """Among several estimates, a routine remark on one of them would only crowd the table."""
     is_about_outcome = note in fit.estimate.outcome.notes
-    return bool(note.warning) or is_about_outcome or note.brief == NO_STANDARD_ERROR
+    qualifies_design = note.brief in QUALIFIERS and note in fit.study.notes
+    return (
+        bool(note.warning)
+        or is_about_outcome
+        or qualifies_design
+        or note.brief == NO_STANDARD_ERROR
+    )

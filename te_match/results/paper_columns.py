@@ -12,6 +12,7 @@ from te_match.common.notes import Note
 from te_match.data.formula import bare_name
 from te_match.data.sample import Description
 from te_match.exceptions import AssumptionWarning, OptionError
+from te_match.inference.rubin import pooled_notes
 from te_match.report.balance import measure_balance
 from te_match.report.doubts import QUALIFIERS
 from te_match.report.tables import format_pvalue
@@ -85,7 +86,8 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         figures = fits.values[place], found.std_error, found.pvalue, found.interval(alpha)
         # A test lacks a standard error as a matter of course; anything else needs its reason.
         lacks = (NO_STANDARD_ERROR,) if np.isnan(found.pvalue) else ()
-        doubts = tuple(n for fit in own for n in fit.notes if n.warning or n.brief in lacks)
+        notes = pooled_notes([fit.notes for fit in own])
+        doubts = tuple(note for note in notes if note.warning or note.brief in lacks)
         rank = label if is_numbered else np.inf
         ratio = own[0].study.statistic.ratio_name
         size = f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else ""

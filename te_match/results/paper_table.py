@@ -286,7 +286,7 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, st
             marks[kind] = mark
             heading, note = next(iter(kinds[kind].items()))
             text = plain_words(note)
-            if text == note.finding and any(own.finding != text for own in kinds[kind].values()):
+            if any(plain_words(own) != text for own in kinds[kind].values()):
                 text = f"{text[:-1]} (the figures are for {heading})."
             if mark == MARKS[-1] and len(groups) > len(MARKS):
                 text = f"In {' and '.join(kinds[kind])}: {text}"

@@ -184,10 +184,10 @@ def _whole_studies():
 
 def _cohorts_and_groups():
     # These fix each interval, whose limits would also carry the error of scipy's quantile of t.
-    return {
-        name: [*res.params, *res.bse, *(1 / res.df)]
-        for name, res in _returned_for_cohorts_and_groups().items()
-    }
+    results = _returned_for_cohorts_and_groups()
+    numbers = {name: [*res.params, *res.bse, *(1 / res.df)] for name, res in results.items()}
+    groups = results["MatchPanel.fit().subgroups()"]
+    return numbers | {"tests of a panel's groups": [groups.equality_pvalue]}
 
 
 def _drawn(name, options):

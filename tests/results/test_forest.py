@@ -38,7 +38,7 @@ def test_each_variable_is_as_it_would_be_alone(design, inference):
         assert_allclose(both.summary_frame().loc[name], alone.summary_frame())
         assert_allclose(both.cov_params().loc[name, name], alone.cov_params())
         assert both.equality_pvalue[name] == alone.equality_pvalue
-        assert f"{alone.equality_pvalue:.3f} for {name}" in words(both.summary())
+        assert f"by {name}: p-value {alone.equality_pvalue:.3f}" in words(both.summary())
     assert both.t_test("g[0] = g[1]").pvalue == pytest.approx(both.equality_pvalue["g"], rel=1e-3)
     assert np.linalg.eigvalsh(both.cov_params()).min() > -1e-12
     assert res.subgroups(["g"]).equality_pvalue == res.subgroups("g").equality_pvalue

@@ -22,11 +22,11 @@ from te_match.analyses.panel.fits import (
     trend_notes,
     trend_test,
 )
-from te_match.analyses.panel.plot import SPACING, plot_event_study
+from te_match.analyses.panel.plot import MOST_STUDIES, SPACING, plot_event_study
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import Note, raise_warnings
-from te_match.exceptions import NotApplicableError, OptionError
+from te_match.exceptions import LimitError, NotApplicableError, OptionError
 from te_match.report.figures import axes
 from te_match.report.grid import Grid
 from te_match.report.intervals import axis_limits
@@ -176,15 +176,15 @@ class PanelEffects(Effects):
 
     @property
     def _notes(self) -> list[Note]:
-        """The summary and the paragraph give the average, and so any doubt that only it has."""
-        notes = self._fits.notes
+        """With any doubt that only the average has, or only the pooled test of trends."""
         average = self._shown_average()
-        known = {note.brief for note in notes}
-        remarks = average.findings[0].remarks if average else ()
-        own = [note for note in remarks if note.warning and note.brief not in known]
-        return notes + [
-            replace(n, finding=after_preface("For the average", n.finding)) for n in own
-        ]
+        further = trend_notes(_trend_test(self._lead_fits))
+        for note in average.findings[0].remarks if average else ():
+            if note.warning:
+                finding = after_preface("For the average", note.finding)
+                further.append(replace(note, finding=finding))
+        known = {note.brief for note in self._fits.notes}
+        return [*self._fits.notes, *(note for note in further if note.brief not in known)]
 
     def _heading(self) -> list[Grid]:
         return _heading(self._lead_fits)
@@ -238,9 +238,11 @@ class AverageResults(MatchResults):
             blocks = tuple(map(for_panel, found.blocks))
             remarks = tuple(dict.fromkeys(note for block in blocks for note in block.remarks))
             is_short = any(note.brief == DIFFERENT_LEADS for note in remarks)
-            title = f"{found.title}, at the leads that each level has" if is_short else found.title
+            if is_short:
+                which = ", at the leads that each level has"
+                found = replace(found, title=found.title + which, quantity=found.quantity + which)
             fits = tuple(fit for block in blocks for fit in block.fits)
-            parts.append(replace(found, fits=fits, blocks=blocks, remarks=remarks, title=title))
+            parts.append(replace(found, fits=fits, blocks=blocks, remarks=whole.remarks + remarks))
         return warned_of(SubgroupEffects, parts, self._studies("subgroups()"))
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
@@ -319,9 +321,14 @@ class GroupEffects(Effects):
             yield from _trend_sentences(self._trend_test, self._notes)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
-        ax = axes(ax, 4.4)
         index = self._fits.first.index
         levels = index.unique(0)
+        if len(levels) > MOST_STUDIES:
+            raise LimitError(
+                f"A plot can tell {MOST_STUDIES} levels apart, and {index.names[0]!r} has "
+                f"{len(levels):,}. Group them first, as in subgroups(pd.cut(data[name], 4))."
+            )
+        ax = axes(ax, 4.2 + 0.11 * len(levels))
         spacing = min(SPACING, _WIDEST / len(levels))
         limits = axis_limits(np.r_[self._fits.values, 0], next(iter(bands.values())))
         for number, level in enumerate(levels):

@@ -78,7 +78,7 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
         title=f"Effect of {study.events.treatment_name} on {changes.name} by lead, by matching",
         quantity=f"Effect on {changes.name}",
         steps=study.call.to_result(method),
-        remarks=tuple(_matched_on_notes(study)),
+        remarks=_matched_on_notes(study, leads),
         known_distribution=distribution,
         study=study,
         rows=rows,
@@ -144,16 +144,16 @@ def _findings(
     return found
 
 
-def _matched_on_notes(study: PanelStudy) -> list[Note]:
-    if not (leads := study.leads_matched_on):
-        return []
+def _matched_on_notes(study: PanelStudy, among: Sequence[int]) -> tuple[Note, ...]:
+    if not (leads := [lead for lead in study.leads_matched_on if lead in among]):
+        return ()
     text = (
         f"At {describe_leads(leads)} the design conditions on {study.outcome_name}, so the "
         "estimates there are no test of earlier trends. They show the gaps that the matches leave"
     )
     if study.adjustment is not None:
         text += ", without the regression, which could make them 0 by construction"
-    return [Note("leads matched on", f"{text}.")]
+    return (Note("leads matched on", f"{text}."),)
 
 
 def trend_test(study: PanelStudy, distribution: JointDistribution) -> JointTest | None:
@@ -185,7 +185,7 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
         others = [lead for lead in leads if lead not in lone]
         advice = f"Use average(leads={others})." if others else "Choose other leads."
         raise NotApplicableError(
-            f"Too few events give no standard error at {describe_leads(lone)}. {advice}"
+            f"At {describe_leads(lone)}, one unit or cluster gives no standard error. {advice}"
         )
     first = fits[leads[0]]
     study = cast(PanelStudy, first.study)
@@ -210,6 +210,7 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
         found_estimate=estimate,
     ).fitted_by(Step("effects", ".fit"), step)
     single = Fits.single(Fit(study, apply_method(first.found.method, estimate)))
+    single = replace(single, remarks=_matched_on_notes(whole.study, leads))
     return DerivedFits(**vars(single), leads=whole)
 
 
@@ -260,6 +261,9 @@ def _with_timing(note: Note, fit: Fit, name: str) -> Note:
 
 def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     """Each lead's fit among each level's events, with the same matches."""
+    sample = whole.study.design.sample
+    assert sample.source is not None
+    _, order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")
     fits = {}
     by_lead = {}
     for lead, fit in zip(whole.index, whole.fits, strict=True):
@@ -269,13 +273,13 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
         for level, own in zip(levels.index, levels.fits, strict=True):
             fits[level, lead] = _shown(own, lead in whole.study.leads_matched_on)
         by_lead[lead] = for_panel(levels).remarks
-    sample = whole.study.design.sample
-    assert sample.source is not None
-    _, order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")
     labels = sorted(fits, key=lambda label: order.index(label[0]))
+    index = pd.MultiIndex.from_tuples(labels, names=[levels.index.name, "lead"])
+    if isinstance(kind := sample.source.grouping(by, "by").dtype, pd.PeriodDtype):
+        index = index.set_levels(index.levels[0].to_period(kind.freq), level=0)
     return DerivedFits(
         fits=tuple(fits[label] for label in labels),
-        index=pd.MultiIndex.from_tuples(labels, names=[levels.index.name, "lead"]),
+        index=index,
         title=whole.title.replace("by lead", f"by {levels.index.name} and lead"),
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),

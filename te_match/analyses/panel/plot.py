@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 _START = "start of treatment"
 # After the first two, Okabe and Ito's colours for colour-blind readers.
 _COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+# The second shape is for the studies that have a colour again.
+_MARKERS = "oD"
+MOST_STUDIES = len(_COLOURS) * len(_MARKERS)
 # The distance, in leads, between studies that stand side by side.
 SPACING = 0.18
 # With more leads than this, matplotlib chooses which to label.
@@ -53,6 +56,7 @@ def plot_event_study(
     if is_hollow.any() and (name := "Matched on: no test of trends") not in named:
         ax.plot([], [], "o", color=GREY, markerfacecolor="white", label=name)
     style |= {"upright": True, "is_hollow": is_hollow, "color": color}
+    style["marker"] = _MARKERS[n_earlier // len(_COLOURS) % len(_MARKERS)]
     plot_estimates(ax, leads.astype(float) + shift, values, bands, np.zeros(1), **style)
     if last - first < _MOST_TICKS:
         ax.set_xticks(range(first, last + 1))

@@ -71,7 +71,7 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
     return [
         *notes,
         *_loss_notes(study, counts),
-        *_mix_notes(counts[events.USED], [design.n_focal for design, _ in designs.values()]),
+        *_mix_notes(counts[events.USED], [_n_events(design) for design, _ in designs.values()]),
         *_candidate_notes(study, study.stack.candidates(designs)),
         *_data_notes(study),
         *_switching_notes(study, designs[leads[-1]][0], leads[-1][-1]),
@@ -98,6 +98,11 @@ def across_leads(by_lead: Mapping[int, Sequence[Note]]) -> list[Note]:
         finding = after_preface(where, found[lead].finding)
         notes.append(replace(found[lead], brief=f"{brief} at some leads", finding=finding))
     return notes
+
+
+def _n_events(design: MatchedDesign) -> int:
+    """Without any frequency weights, like the other counts of events."""
+    return len(np.unique(design.sample.positions[design.focal_rows]))
 
 
 def _mix_notes(n_used: int, sizes: list[int]) -> list[Note]:

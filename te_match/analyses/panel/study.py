@@ -153,7 +153,10 @@ class PanelStudy(Study):
         if len(self.lead_designs) > 1:
             notes.append("Those analysed are used at one lead or more.")
         if sample.description.freq_weights:
-            notes.append("Frequency weights count only in the rows that reached the matching.")
+            notes.append(
+                "Rows that reached the matching count by their frequency weights. Those left out "
+                "before it count once each, since their weights may be unknown."
+            )
         losses |= matched.losses
         return Headcount(losses, matched.analysed, (" ".join(notes), *matched.notes))
 
@@ -177,7 +180,10 @@ class PanelStudy(Study):
         if not window.balanced:
             left.append(["Balanced:", "no, each lead has its own matches"])
         account = events.account(self.statuses)
-        right = [["Events:", f"{sum(account.values()):,}"]]
+        is_weighted = self.design.sample.description.freq_weights
+        right = [
+            ["Events, unweighted:" if is_weighted else "Events:", f"{sum(account.values()):,}"]
+        ]
         for status, number in account.items():
             # The rarer reasons appear only if they apply.
             if number or status not in (events.NO_WEIGHT, events.TRIMMED):

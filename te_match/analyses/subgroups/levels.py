@@ -1,7 +1,6 @@
 """Effects by level of a variable, with the covariance that shared matches give them."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +9,10 @@ import pandas as pd
 
 from te_match.common.arrays import Bools, dot
 from te_match.common.notes import Note
+from te_match.data.columns import missing_rows, normalised
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import (
     AssumptionWarning,
-    DataError,
     LimitError,
     MatchError,
     SmallSampleWarning,
@@ -125,7 +124,7 @@ def _for_level(study: Study, members: Bools, level: str) -> Study:
 def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: int) -> list[Note]:
     """The warnings that a level would get alone."""
     if np.isnan(influence.std_error):
-        text = "One unit or cluster gives no standard error."
+        text = "One unit or cluster gives no standard error. The joint tests leave it out."
         return [Note(NO_STANDARD_ERROR, text, SmallSampleWarning)]
     sizes = influence.std_error, influence.allowance
     adjusted_for = () if part.adjustment is None else part.adjustment.terms.terms
@@ -153,20 +152,22 @@ def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:
 
 
 def _crossing_notes(estimate: Estimate, by: Any, name: str) -> list[Note]:
+    """A match whose level is unknown is not said to cross."""
     sample = estimate.sample
     design = estimate.design
     assert sample.source is not None
-    used = np.flatnonzero(design.unit_weights)
+    column = normalised(sample.source.grouping(by, "by").iloc[sample.positions])
+    level = np.where(missing_rows(column, name), -1, pd.factorize(column)[0])
     crossing = 0.0
-    # A variable that only the focal units have, such as the kind of treatment, cannot be crossed.
-    with suppress(DataError):
-        level = np.full(len(sample), -1)
-        level[used] = sample.source.groups(by, sample.positions[used], "by")[0]
-        for number in np.unique(level[design.focal_rows]):
-            usage = design.usage_by(design.is_focal & (level == number))
-            crossing += dot(sample.counts * (level != number), usage) / design.n_focal
+    for number in np.unique(level[design.focal_rows]):
+        usage = design.usage_by(design.is_focal & (level == number))
+        crossing += dot(sample.counts * (level != number) * (level >= 0), usage) / design.n_focal
     if not crossing:
         return []
+    # What no stratum has in both arms, such as a dose or a date of treatment, cannot be matched on.
+    cell = sample.stratum * (level.max() + 2) + level + 1
+    if not np.isin(cell[sample.treated & (level >= 0)], cell[~sample.treated]).any():
+        return [Note("", f"No unit has a possible match in its own level of {name}.")]
     text = (
         f"{max(crossing, 0.001):.1%} of the matches cross the levels of {name}, so units are not "
         "compared within their own subgroup."

@@ -1,0 +1,122 @@
+"""What the tables, figures and paragraphs of groups, averages and pooled event studies say."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+from te_match import AssumptionWarning, LimitError, NotApplicableError, joint, pool, table
+from tests.helpers import ignores_doubts, words
+from tests.panel.plain_loop import build, random_panel
+
+pytestmark = ignores_doubts
+
+DATA = random_panel(5, n_units=150).eval("region = unit % 2")
+DATA["first"] = DATA["time"].where(DATA["d"] == 1).groupby(DATA["unit"]).transform("min").fillna(0)
+
+
+def staggered(n_cohorts):
+    """Three units start in each period from 2 on, and ten never do."""
+    unit, time = np.divmod(np.arange((3 * n_cohorts + 10) * (n_cohorts + 3)), n_cohorts + 3)
+    treated = (unit < 3 * n_cohorts) & (time >= 2 + unit // 3)
+    y = np.random.default_rng(0).normal(size=len(unit))
+    return pd.DataFrame({"unit": unit, "time": time, "d": treated, "y": y})
+
+
+def test_every_view_says_which_level_the_tests_leave_out():
+    data = DATA.assign(
+        g=DATA["region"].mask(DATA["unit"] == DATA.query("first == 4")["unit"].min(), 2)
+    )
+    effects = build(data, "y ~ d | 1").fit()
+    for groups in (effects.subgroups("g"), effects.average().subgroups("g")):
+        for text in (words(groups.summary()), groups.describe(), words(table({"a": groups}))):
+            assert "he joint tests leave it out" in text
+
+
+def test_a_match_without_a_level_does_not_hide_the_others_that_cross():
+    never = DATA.query("first == 0")["unit"].min()
+    data = DATA.assign(region=DATA["region"].mask(DATA["unit"] == never))
+    effects = build(data, "y ~ d | 1").fit()
+    with pytest.warns(AssumptionWarning, match="cross the levels of region"):
+        effects.subgroups("region")
+
+
+def test_cohorts_by_the_first_treated_period_get_no_advice_to_match_on_it():
+    effects = build(DATA, "y ~ d | 1").fit()
+    groups = effects.subgroups("first")
+    assert groups.params.tolist() == effects.subgroups("time").params.tolist()
+    assert "exact=" not in words(groups.summary())
+    assert "No unit has a possible match in its own level of first" in words(groups.summary())
+
+
+def test_a_table_says_if_a_doubt_holds_in_only_some_imputations():
+    drifting = DATA.assign(y=DATA["y"] + 5 * (DATA["first"] > 0) * DATA["time"])
+    fits = [build(data, "y ~ d | 1").fit() for data in (drifting, DATA, DATA.eval("y = y * 1.01"))]
+    assert [fit.pretrend_pvalue < 0.05 for fit in fits] == [True, False, False]
+    shown = words(table({"Pooled": pool(fits)}))
+    assert "In 1 of the 3 imputations, the earlier leads reject parallel trends" in shown
+
+
+def test_the_axis_of_cohorts_means_says_that_their_leads_differ():
+    average = build(DATA, "y ~ d | 1", leads=range(4), balanced=False).fit().average()
+    label = average.subgroups("time").plot().get_xlabel()
+    assert "at the leads that each level has" in " ".join(label.split())
+    pyplot.close("all")
+
+
+def test_events_are_counted_without_their_frequency_weights():
+    plain = build(DATA, "y ~ d | 1", leads=[0, 3], balanced=False).fit()
+    weighted = build(DATA.assign(w=2), "y ~ d | 1", leads=[0, 3], balanced=False, freq_weights="w")
+    text = words(weighted.fit().summary())
+    assert f"runs from {plain.nobs[3]} to {plain.nobs[0]}" in text
+    assert f"Events, unweighted: {len(weighted.events)}" in text
+
+
+def test_no_two_levels_look_alike_in_a_plot():
+    groups = build(staggered(14), "y ~ d | 1", leads=[0]).fit().subgroups("time")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        ax = groups.plot()
+        ax.figure.canvas.draw()
+    lines = [line for line in ax.lines if line.get_label().startswith("time = ")]
+    assert len({(line.get_color(), line.get_marker()) for line in lines}) == len(lines) == 14
+    pyplot.close("all")
+
+
+def test_too_many_levels_for_a_plot_get_advice_that_works():
+    data = staggered(15)
+    effects = build(data, "y ~ d | 1", leads=[0]).fit()
+    with pytest.raises(LimitError, match=r"pd.cut\(data\[name\], 4\)"):
+        effects.subgroups("time").plot()
+    assert len(effects.subgroups(pd.cut(data["time"], 4)).plot().get_legend().get_texts()) > 4
+    pyplot.close("all")
+
+
+def test_an_average_keeps_the_caveat_about_a_lead_that_was_matched_on():
+    effects = build(DATA, "y ~ d | lag(y, 2)", leads=[-3, -2, 0]).fit()
+    caveat = "At lead -2 the design conditions on y"
+    average = effects.average(leads=[-3, -2])
+    assert caveat in words(average.summary())
+    assert caveat in average.describe()
+    assert caveat not in words(effects.average().summary())
+
+
+def test_a_lead_within_one_cluster_is_named_as_such():
+    data = staggered(3).eval("state = unit // 3")
+    effects = build(data, "y ~ d | 1", leads=[0, 3], balanced=False, cluster="state").fit()
+    with pytest.raises(NotApplicableError, match=r"At lead 3, one unit or cluster .*leads=\[0\]"):
+        effects.average()
+
+
+def test_cohorts_of_quarters_are_labelled_as_quarters():
+    data = staggered(2)
+    data["time"] = pd.period_range("2012Q1", periods=5, freq="Q")[data["time"]]
+    groups = build(data, "y ~ d | 1", leads=[0]).fit().subgroups("time")
+    assert list(map(str, groups.params.index.levels[0])) == ["2012Q3", "2012Q4"]
+
+
+def test_a_joint_summary_says_which_estimate_has_an_earlier_base():
+    averages = {f"a{n}": build(DATA, "y ~ d | 1", anticipation=n).fit().average() for n in (0, 1)}
+    assert "For 'a1': Each change is measured from lead -2" in words(joint(averages).summary())
