@@ -95,6 +95,33 @@ def test_trends_that_cancel_between_groups_are_reported_by_every_view():
     assert "Parallel trends in each level, p-value <0.001" in shown
 
 
+def drifting(n_events, slope, seed):
+    """The event study of a panel whose events start in its last period, after eight leads."""
+    unit, time = np.divmod(np.arange(60 * 10), 10)
+    is_event = unit < n_events
+    y = slope * time * is_event + np.random.default_rng(seed).normal(size=len(unit))
+    data = pd.DataFrame({"unit": unit, "time": time, "d": is_event & (time == 9), "y": y})
+    return build(data, "y ~ d | 1", leads=range(-9, 1)).fit()
+
+
+def test_a_drift_is_warned_of_with_too_few_events_for_walds_test():
+    assert "F test" not in drifting(6, 0, 5).describe()
+    finding = "An F test at leads -9 to -2"
+    with pytest.warns(AssumptionWarning, match=finding):
+        effects = drifting(6, 0.5, 5)
+    assert np.isnan(effects.pretrend_pvalue)
+    for text in (effects.describe(), effects.average().describe(), words(table({"a": effects}))):
+        assert finding in text
+        assert "were not tested" not in text
+
+
+@pytest.mark.slow
+def test_a_drift_that_walds_test_mostly_misses_is_mostly_warned_of():
+    fits = [drifting(9, 0.25, seed) for seed in range(40)]
+    assert np.mean([fit.pretrend_pvalue < 0.05 for fit in fits]) < 0.5
+    assert np.mean(["rejects parallel trends" in words(fit.summary()) for fit in fits]) > 0.5
+
+
 def doubts_of(case, data):
     model = MatchPanel.from_formula(
         f"y ~ d | {case.covariates}",

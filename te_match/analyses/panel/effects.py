@@ -138,7 +138,7 @@ class PanelEffects(Effects):
     def pretrend_pvalue(self) -> float:
         """For the null of no effect at any lead before the base period that was not matched on.
 
-        NaN if there is no such lead, or if there are too few events to test them together.
+        It is Wald's test. NaN if there is no such lead, or if there are too few events for it.
         """
         return _pvalue_of(_trend_test(self._lead_fits))
 
@@ -366,8 +366,10 @@ def _pvalue_of(test: JointTest | None) -> float:
 
 
 def _trend_sentences(test: JointTest | None, notes: list[Note]) -> Iterator[str]:
-    if test is None or np.isnan(test.pvalue):
+    if test is None:
         yield "Parallel trends before the events were not tested."
+    elif np.isnan(test.pvalue):
+        yield f"There were too few events for Wald's test of {test.null} {test.scope}."
     # A failed test that stands among the doubts is reported there.
     elif not set(trend_notes(test)) & set(notes):
         shown = pvalue_clause(format_pvalue(test.pvalue))

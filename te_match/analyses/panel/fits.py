@@ -13,7 +13,7 @@ from te_match.analyses.panel.mean import Designs, mean_estimate
 from te_match.analyses.panel.remarks import across_leads
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.subgroups.levels import level_fits
-from te_match.common.arrays import Ints
+from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import Note
 from te_match.common.progress import Progress
 from te_match.data.outcome import Outcome
@@ -33,6 +33,9 @@ from te_match.results.summary import JointTest
 TRENDS = "parallel trends"
 DIFFERENT_LEADS = "different leads"
 _TREND_LEVEL = 0.05
+# A second test of trends has this level, so that it adds few false alarms.
+_DRIFT_LEVEL = 0.01
+_SEE_PLOT = "See plot(). If units act before the event, set anticipation."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,10 +71,13 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
     for lead, own in zip(leads, studies, strict=True):
         fits[lead] = _shown(Fit(own, findings[own]), lead in study.leads_matched_on)
     distribution = join(fits)
-    doubts = tuple(trend_notes(trend_test(study, distribution)))
+    sizes = np.array([fit.n_matched for fit in fits.values()])
+    doubts = trend_notes(trend_test(study, distribution)) or _drift_notes(
+        study, distribution, sizes
+    )
     return LeadFits(
         fits=tuple(
-            Fit(replace(own, trend_notes=doubts), fit.found)
+            Fit(replace(own, trend_notes=tuple(doubts)), fit.found)
             for own, fit in zip(studies, fits.values(), strict=True)
         ),
         index=pd.Index(leads, name="lead"),
@@ -156,25 +162,41 @@ def _matched_on_notes(study: PanelStudy, among: Sequence[int]) -> tuple[Note, ..
     return (Note("leads matched on", f"{text}."),)
 
 
-def trend_test(study: PanelStudy, distribution: JointDistribution) -> JointTest | None:
-    """None if no lead can test for parallel trends."""
+def _trend_rows(study: PanelStudy, distribution: JointDistribution) -> tuple[Ints, str]:
+    """The leads that test for parallel trends: their rows, and their name in words."""
     leads = np.array(study.events.window.leads)
     rows = np.flatnonzero(np.isin(leads, study.trend_leads) & (distribution.std_errors > 0))
-    if not len(rows):
-        return None
+    return rows, f"at {describe_leads(leads[rows].tolist())}" if len(rows) else ""
+
+
+def trend_test(study: PanelStudy, distribution: JointDistribution) -> JointTest | None:
+    rows, scope = _trend_rows(study, distribution)
     pvalue = distribution.take(rows).wald_pvalue(np.eye(len(rows)))
-    return JointTest(TRENDS, pvalue, f"at {describe_leads(leads[rows].tolist())}")
+    return JointTest(TRENDS, pvalue, scope) if len(rows) else None
 
 
 def trend_notes(test: JointTest | None) -> list[Note]:
     if test is None or not test.pvalue < _TREND_LEVEL:
         return []
+    text = f"The test {test.scope} {_rejection(test.null, test.pvalue)}"
+    return [Note("trends not parallel", text, AssumptionWarning, _SEE_PLOT)]
+
+
+def _drift_notes(study: PanelStudy, distribution: JointDistribution, sizes: Floats) -> list[Note]:
+    """With many leads and few events, Wald's test misses even a drift that the plot makes plain."""
+    rows, scope = _trend_rows(study, distribution)
+    pvalue = distribution.take(rows).anova_pvalue(np.eye(len(rows)), sizes[rows])
+    if not pvalue < _DRIFT_LEVEL:
+        return []
     text = (
-        f"The test {test.scope} rejects {test.null} "
-        f"({pvalue_clause(format_pvalue(test.pvalue))}), so the effects may be biased."
+        f"An F test {scope} (Huynh and Feldt 1976), which has more power than Wald's against a "
+        f"steady drift, {_rejection(TRENDS, pvalue)}"
     )
-    advice = "See plot(). If units act before the event, set anticipation."
-    return [Note("trends not parallel", text, AssumptionWarning, advice)]
+    return [Note("drift before the events", text, AssumptionWarning, _SEE_PLOT)]
+
+
+def _rejection(null: str, pvalue: float) -> str:
+    return f"rejects {null} ({pvalue_clause(format_pvalue(pvalue))}), so the effects may be biased."
 
 
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
