@@ -14,7 +14,7 @@ from te_match.inference.references import Normal, Student
 from te_match.inference.rubin import pooled_distribution, pooled_notes
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.fits import FitSet
-from te_match.results.statistic import RiskRow
+from te_match.results.statistic import Mean, RiskRow
 from te_match.results.study import Fit
 
 Distribution = Normal | Student
@@ -77,6 +77,7 @@ def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note
         slopes = {True: ratio.slope(means[True]), False: -ratio.slope(means[False])}
         log = ratio.link(means[True]) - ratio.link(means[False])
         rows[name] = checked(log, slopes, f"the log {name.replace('_', ' ')}")
+        notes += _sign_notes(fit, rows) if name == "ratio" else []
     return rows, notes
 
 
@@ -139,6 +140,16 @@ def _interval_of_mean(
         half = np.hypot(reach, pull / 2)
         ends = (height + pull / 2 + np.array([-half, half])) / (1 + pull / width)
     return low + ends[0], low + ends[1]
+
+
+def _sign_notes(fit: Fit, rows: Mapping[str, Distribution]) -> list[Note]:
+    """A change or a profit may have a negative mean, which a ratio's interval rules out."""
+    outcome = fit.estimate.outcome
+    is_signed = isinstance(fit.study.statistic, Mean) and outcome.values.min() < 0
+    if not is_signed or all(rows[n].interval(0.05, "two-sided")[0] > 0 for n in ARM_NAMES.values()):
+        return []
+    text = "An arm's mean may well be negative, so the ratio and its interval are unreliable."
+    return [Note("no ratio", text, AssumptionWarning, "Report the difference.")]
 
 
 def _undefined_note(name: str, means: dict[bool, float], needed: str) -> Note:

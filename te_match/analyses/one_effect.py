@@ -387,7 +387,7 @@ class MatchResults(Result[Fits]):
         >>> effects.params.round(2).to_dict()
         {0: 1.75, 1: 3.69}
         """
-        levels = [subgroup_fits(fits, by) for fits in self._parts]
+        levels = self._in_each(lambda fits: subgroup_fits(fits, by))
         return warned_of(SubgroupEffects, levels, self._studies("subgroups()"))
 
     def quantiles(self, probabilities: Any) -> QuantileEffects:
@@ -421,7 +421,7 @@ class MatchResults(Result[Fits]):
         >>> res.quantiles([0.5, 0.75]).arms["treated"].round(2).to_dict()
         {0.5: 4.23, 0.75: 9.64}
         """
-        differences = [quantile_fits(fits, probabilities) for fits in self._parts]
+        differences = self._in_each(lambda fits: quantile_fits(fits, probabilities))
         return warned_of(QuantileEffects, differences, self._studies("quantiles()"))
 
     def sensitivity(

@@ -250,12 +250,12 @@ class _Distribution:
         place = near[np.abs(near - self.place(p)).argmin()]
         start, stop = np.r_[0, self.cumulative][[place, place + 1]]
         value = f"{self.values[place]:.10g}"
-        variable = self.name if self.name.isidentifier() else "y"
+        shares = f', or compare the shares, as in with_outcome("I({self.name} > {value})")'
         raise NotApplicableError(
             f"The {p:g} quantile is at or near a mass point: {self.name} is exactly {value} for "
             f"{stop - start:.1%} of the {self.noun}s (the probabilities from {start:.3g} to "
             f"{stop:.3g}), so its interval would not cover. Use probabilities well outside that "
-            f'range, or compare the shares, as in with_outcome("I({variable} > {value})").'
+            f"range{shares if self.name.isidentifier() else ''}."
         )
 
 

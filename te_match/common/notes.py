@@ -27,8 +27,10 @@ class Note:
     disqualifies: bool = False
     # The estimates that it is about, in words, if it gives different figures for several.
     about: str = ""
-    # The imputations that it holds in, in words, if it does not hold in all.
-    holds_in: str = ""
+    # The names of the estimates that it is about, if it is about only some of several.
+    rows: tuple[str, ...] = ()
+    # Whether some imputations do not have it.
+    is_occasional: bool = False
 
     @property
     def text(self) -> str:

@@ -95,7 +95,7 @@ class Wanted:
             written = meant if len(meant) > 1 else meant[0]
             raise FormulaError(f"The data have no column {name!r}. Write {option}={written!r}.")
         column = self.source.named(name)
-        if name not in self.source.names and name in self.environment.namespace:
+        if name not in self.source.original.names and name in self.environment.namespace:
             return self._add_values(column, name, option, None)
         self.columns[name] = column
         return name

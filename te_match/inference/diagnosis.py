@@ -38,6 +38,7 @@ def diagnose(
     if not notes:
         notes += tail_notes(estimate, std_error, clusters, rough_std_error(estimate), n_together)
         notes += _unchecked_notes(estimate)
+    notes += _range_notes(estimate)
     return [*notes, *overlap_notes(estimate.design, clusters), *_event_notes(estimate, clusters)]
 
 
@@ -129,6 +130,22 @@ def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> l
     text += " In a sample this large, the bias may be several times that."
     advice = "Try covariates on which the outcome is smoother, or a bias_model of your own."
     return [Note("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
+
+
+def _range_notes(estimate: Estimate) -> list[Note]:
+    """A regression can take a risk or a rate to a value that none can have."""
+    limits = estimate.outcome.limits
+    if limits is None or estimate.adjustment is None:
+        return []
+    for arm, mean in estimate.arm_means.items():
+        if not limits[0] - estimate.rounding <= mean <= limits[1] + estimate.rounding:
+            text = (
+                f"The bias adjustment takes the figure {'with' if arm else 'without'} treatment to "
+                f"{mean:.3g}, which is impossible, so the estimate is an extrapolation."
+            )
+            advice = "Compare it with the estimate without bias adjustment."
+            return [Note("impossible figure", text, AssumptionWarning, advice)]
+    return []
 
 
 def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:

@@ -100,14 +100,13 @@ def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
         if len(found) > 1:
             some = "all" if len(found) == m else f"{len(found)} of the"
             where = f"In {some} {m} imputations (the figures are from imputation {number + 1})"
-        holds_in = f"{len(found)} of the {m} imputations" if len(found) < m else ""
         if len(found) == m and all(notes == first for notes in found.values()):
             merged += first
-        else:
-            merged += [
-                replace(
-                    note, finding=note.finding and f"{where}: {note.finding}", holds_in=holds_in
-                )
-                for note in first
-            ]
+            continue
+        rows = dict.fromkeys(row for notes in found.values() for n in notes for row in n.rows)
+        for note in first:
+            finding = note.finding and f"{where}: {note.finding}"
+            if note.rows and (others := [row for row in rows if row not in note.rows]):
+                finding += f" Other imputations have this doubt for {', '.join(others)}."
+            merged.append(replace(note, finding=finding, is_occasional=len(found) < m))
     return merged

@@ -64,9 +64,11 @@ def weights_before(design: MatchedDesign, among: Bools | None = None) -> Floats:
     In a panel, each period's candidates count as much as its events do.
     """
     sample = design.sample
-    w = design.w if among is None else design.w * among
+    is_in = np.ones(len(sample)) if among is None else 1.0 * among
     if sample.periods is None:
-        return w
+        return design.w * is_in
+    # In a mean over leads, the design's own weights depend on which leads matched an event.
+    w = is_in if sample.sampling_weights is None else is_in * sample.sampling_weights
     periods = sample.periods.codes
     events = sum_by(periods, w * sample.counts * sample.treated)
     candidates = sum_by(periods, w * sample.counts * ~sample.treated)

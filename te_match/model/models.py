@@ -18,6 +18,7 @@ from te_match.data.formula import Formula
 from te_match.data.from_arrays import table_and_formula
 from te_match.data.outcome import Reading, read_outcome
 from te_match.data.source import Source
+from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method
 from te_match.inference.registry import MethodName
 from te_match.inference.rubin import pooled_notes
@@ -161,7 +162,7 @@ class MatchModel(Model[Study]):
         found: Reading[Any]
         statistic: Statistic
         studies = []
-        for study in self._parts:
+        for study in self._cross_sections():
             terms = build.bias_terms_for(study, "with_outcome", options)
             sample = study.design.sample
             needed = study.design.unit_weights > 0
@@ -242,7 +243,7 @@ class MatchModel(Model[Study]):
         if cause is not None or not (isinstance(censored, int) and censored == 0):
             given["censored"] = censored
         parts = []
-        for study in self._parts:
+        for study in self._cross_sections():
             terms = build.bias_terms_for(study, "survival", options)
             sample = study.design.sample
             needed = study.design.unit_weights > 0
@@ -319,6 +320,15 @@ class MatchModel(Model[Study]):
         standard deviations.
         """
         return rows.genetic_weights(self._only_study("genetic_weights").design)
+
+    def _cross_sections(self) -> tuple[Study, ...]:
+        """The model of a panel's average would read an outcome's level in the base period."""
+        if self._parts[0].design.sample.periods is not None:
+            raise NotApplicableError(
+                "This model shows a panel's stacked rows, and cannot take another outcome. Give "
+                "it to the MatchPanel, as in panel.with_outcome('y').fit().average()."
+            )
+        return self._parts
 
     def __repr__(self) -> str:
         sample = self._parts[0].design.sample

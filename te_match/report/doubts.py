@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 from te_match.common.notes import Note
-from te_match.report.methods.words import after_preface
 
 _MOST_FOOTNOTES = 4
 # The commonest doubts, by their briefs, without any one fit's figures.
@@ -45,10 +44,7 @@ QUALIFIERS = {
 
 
 def plain_words(note: Note) -> str:
-    if note.brief not in _SENTENCES:
-        return note.finding
-    sentence = _SENTENCES[note.brief]
-    return after_preface(f"In {note.holds_in}", sentence) if note.holds_in else sentence
+    return _SENTENCES.get(note.brief, note.finding)
 
 
 def footnotes(notes: Iterable[Note]) -> list[str]:
@@ -64,5 +60,5 @@ def footnotes(notes: Iterable[Note]) -> list[str]:
 
 def _once(note: Note) -> str:
     """A doubt with other figures for each of several estimates is said in words alone."""
-    is_repeated = note.about and note.brief in _SENTENCES
+    is_repeated = note.about and note.brief in _SENTENCES and not note.is_occasional
     return f"For {note.about}: {plain_words(note)}" if is_repeated else note.finding

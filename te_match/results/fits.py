@@ -125,7 +125,8 @@ class Fits:
         if rest := [row for rows in groups[_MOST_SPELT_OUT:] for row in rows]:
             texts.append(f"With other figures, the same doubt holds for {self.rows_name(rest)}.")
         about = self.rows_name([row for row, _ in notes]) if len(groups) > 1 else ""
-        return replace(notes[0][1], finding=" ".join([*texts, *closing]), about=about)
+        names = tuple(self.rows_name([row]) for row, _ in notes)
+        return replace(notes[0][1], finding=" ".join([*texts, *closing]), about=about, rows=names)
 
     def rows_name(self, rows: list[int]) -> str:
         """As in "sex = 0, 1"; or with two kinds of label, "sex = 0 (lead = 1, 2)"."""
@@ -275,10 +276,4 @@ def _levels_in_words(levels: pd.Index) -> str:
 def _matters_alone(note: Note, fit: Fit) -> bool:
     """Among several estimates, a routine remark on one of them would only crowd the table."""
     is_about_outcome = note in fit.estimate.outcome.notes
-    qualifies_design = note.brief in QUALIFIERS and note in fit.study.notes
-    return (
-        bool(note.warning)
-        or is_about_outcome
-        or qualifies_design
-        or note.brief == NO_STANDARD_ERROR
-    )
+    return bool(note.warning) or is_about_outcome or note.brief in (NO_STANDARD_ERROR, *QUALIFIERS)

@@ -121,7 +121,8 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         lines[f"{null[0].upper()}{null[1:]}, p-value"] = format_pvalue(pvalue)
     doubts = tuple(note for entry in entries for note in entry.doubts)
     doubts += tuple(note for note in result._notes if note.warning)
-    notes = [*result._notes, *(note for fit in fits.first.fits for note in fit.notes)]
+    notes = [note for fit in fits.first.fits for note in fit.notes]
+    notes += [note for note in result._notes if not any(own.brief == note.brief for own in notes)]
     remarks = [QUALIFIERS[n.brief] or n.finding for n in notes if n.brief in QUALIFIERS]
     # The first says what counts as a unit, where that is not a row of the data.
     remarks += by_design[0][0].balance_remarks[:1]

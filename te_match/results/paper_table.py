@@ -173,7 +173,10 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
             on_outcome = {own.row for own in on_scale if own.subject == entry.subject} - {EFFECT}
             if len(every) == len(columns) and len({own.row for own in on_scale}) > 1:
                 row = (entry.ratio or EFFECT).capitalize()
-                outcome = outcome if row == entry.row else entry.row.removeprefix("Effect on the ")
+                if row != entry.row:
+                    outcome = entry.row.removeprefix("Effect on the ")
+                if len(_subjects(columns)) > 1 and entry.subject not in outcome:
+                    outcome = f"{outcome} ({entry.subject})"
             elif row == EFFECT and len(on_outcome) == 1:
                 row = on_outcome.pop()
                 outcome = ""
@@ -274,6 +277,7 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, st
     for heading, column in zip(headings, columns, strict=True):
         for note in column.doubts:
             kinds.setdefault(_kind(note), {}).setdefault(heading, note)
+    occasional = {_kind(n) for column in columns for n in column.doubts if n.is_occasional}
     groups: dict[Any, list[str]] = {}
     for kind, notes in kinds.items():
         cells = [kind in map(_kind, entry.doubts) for entry in _entries(columns)]
@@ -286,8 +290,10 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, st
             marks[kind] = mark
             heading, note = next(iter(kinds[kind].items()))
             text = plain_words(note)
-            if any(plain_words(own) != text for own in kinds[kind].values()):
+            if text == note.finding and any(own.finding != text for own in kinds[kind].values()):
                 text = f"{text[:-1]} (the figures are for {heading})."
+            elif text != note.finding and kind in occasional:
+                text = f"{text[:-1]} (if pooled, in at least one imputation)."
             if mark == MARKS[-1] and len(groups) > len(MARKS):
                 text = f"In {' and '.join(kinds[kind])}: {text}"
             texts.setdefault(mark, [mark]).append(text)

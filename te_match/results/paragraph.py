@@ -52,7 +52,7 @@ def describe(fits: FitSet, findings: Sequence[str], notes: Sequence[Note], label
     code = program(first.steps, fits.is_pooled)
     sentences = [
         *_methods(fits, labels),
-        *_pooling(fits),
+        *_pooling(fits, labels),
         *findings,
         *_doubts(fits, notes, labels),
         *_evidence(first),
@@ -138,7 +138,7 @@ def _inference(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
     return analysis.inference_sentences(fit.estimate, fit.found, labels, facts)
 
 
-def _pooling(fits: FitSet) -> Iterator[str]:
+def _pooling(fits: FitSet, labels: Labels) -> Iterator[str]:
     if not fits.is_pooled:
         return
     df = "the degrees of freedom of Barnard and Rubin (1999)"
@@ -150,7 +150,8 @@ def _pooling(fits: FitSet) -> Iterator[str]:
     yield f"We pooled the results by Rubin's rules, with {df}."
     yield f"The fraction of missing information was {missing}."
     if worst := worst_balance([own.studies for own in fits.imputations]):
-        yield f"The worst balance after matching was {worst}."
+        names = map(str, fits.first.studies[0].frame.columns)
+        yield with_labels(f"The worst balance after matching was {worst}.", names, labels)
 
 
 def _beside_linear_adjustment(fits: FitSet) -> Iterator[str]:

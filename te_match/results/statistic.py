@@ -106,6 +106,10 @@ class Statistic(ABC):
         outcome = self.outcome(design if members is None else design.among(members))
         return estimate_effect(design, outcome, adjustment)
 
+    def for_subgroup(self) -> "Statistic":
+        """Without anything that belongs to the whole design alone."""
+        return self
+
     def effect_name(self, estimate: Estimate) -> str:
         """What completes the words "the estimated"."""
         return str(estimate.outcome.statistic).removeprefix("the ")

@@ -1,7 +1,7 @@
 """What models and results both show: the matches, their weights and their balance."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import pandas as pd
@@ -10,7 +10,8 @@ import patsy
 from te_match.common.checks import check_flag
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import NotApplicableError, OptionError
+from te_match.exceptions import MatchError, NotApplicableError, OptionError
+from te_match.inference.base import Refusal
 from te_match.matching.balance import Variable, variables
 from te_match.report import design_plots, rows
 from te_match.report.balance import Balance, measure_balance, measure_by_level
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 # What an object holds for each imputed frame: a study for a model, and fits for a result.
 Part = TypeVar("Part")
+Made = TypeVar("Made")
 
 
 class DesignViews(Generic[Part]):
@@ -351,6 +353,18 @@ class DesignViews(Generic[Part]):
                 "Ask each of the results that you joined."
             )
         return [own[0] for own in self._all_studies]
+
+    def _in_each(self, work: Callable[[Part], Made]) -> list[Made]:
+        """The work on each imputation. An error says in which it first arose."""
+        made = []
+        for number, part in enumerate(self._parts, 1):
+            try:
+                made.append(work(part))
+            except MatchError as error:
+                if self.n_imputations == 1 or isinstance(error, Refusal):
+                    raise
+                raise type(error)(f"In imputation {number}: {error}") from None
+        return made
 
     def _only_study(self, task: str) -> Study:
         if self.n_imputations > 1:

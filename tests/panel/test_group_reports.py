@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from te_match import AssumptionWarning, LimitError, NotApplicableError, joint, pool, table
+from te_match import (
+    AssumptionWarning,
+    LimitError,
+    MatchPanel,
+    NotApplicableError,
+    joint,
+    pool,
+    table,
+)
 from tests.helpers import ignores_doubts, words
 from tests.panel.plain_loop import build, random_panel
 
@@ -56,7 +64,7 @@ def test_a_table_says_if_a_doubt_holds_in_only_some_imputations():
     fits = [build(data, "y ~ d | 1").fit() for data in (drifting, DATA, DATA.eval("y = y * 1.01"))]
     assert [fit.pretrend_pvalue < 0.05 for fit in fits] == [True, False, False]
     shown = words(table({"Pooled": pool(fits)}))
-    assert "In 1 of the 3 imputations, the earlier leads reject parallel trends" in shown
+    assert "reject parallel trends (if pooled, in at least one imputation)" in shown
 
 
 def test_the_axis_of_cohorts_means_says_that_their_leads_differ():
@@ -120,3 +128,38 @@ def test_cohorts_of_quarters_are_labelled_as_quarters():
 def test_a_joint_summary_says_which_estimate_has_an_earlier_base():
     averages = {f"a{n}": build(DATA, "y ~ d | 1", anticipation=n).fit().average() for n in (0, 1)}
     assert "For 'a1': Each change is measured from lead -2" in words(joint(averages).summary())
+
+
+def test_the_model_of_an_average_takes_no_outcome_and_its_advice_works():
+    panel = build(DATA, "z ~ d | x")
+    with pytest.raises(NotApplicableError, match=r"with_outcome\('y'\).fit\(\).average\(\)"):
+        panel.fit().average().model.with_outcome("y")
+    expected = build(DATA, "y ~ d | x").fit().average().params.item()
+    assert panel.with_outcome("y").fit().average().params.item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"caliper": 0.02}])
+def test_balance_before_matching_counts_every_event_alike(options):
+    design = build(DATA, "~ d | x", leads=[0, 3], balanced=False, **options)
+    events = design.events.query("status != 'outside the window'")
+    x = DATA.set_index(["unit", "time"])["x"][
+        list(zip(events["unit"], events["time"] - 1, strict=True))
+    ]
+    assert design.balance().loc["x", ("before", "mean_treated")] == pytest.approx(x.mean())
+
+
+def test_contrasts_of_changes_say_so_and_doubt_their_ratio():
+    # The periods' trend is set so that the matches' mean change is just above 0.
+    control = (
+        build(DATA, "y ~ d | 1", leads=[0]).fit().average().contrasts().loc["control", "estimate"]
+    )
+    data = DATA.assign(y=DATA["y"] - (control - 0.01) * DATA["time"])
+    average = build(data, "y ~ d | 1", leads=[0]).fit().average()
+    with pytest.warns(AssumptionWarning, match="may well be negative"):
+        assert average.contrasts().index.name == "change since the base period"
+
+
+def test_a_variable_named_like_the_time_column_changes_no_label():
+    time = 2005  # noqa: F841 (the formula can see it)
+    design = MatchPanel.from_formula("~ d | x", DATA, unit="unit", time="time", leads=[0])
+    assert words(design.summary()) == words(build(DATA, "~ d | x", leads=[0]).summary())

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -77,6 +77,8 @@ class Changes:
 @dataclass(frozen=True, eq=False)
 class Change(Mean):
     """The mean change in an outcome at one lead, or over several."""
+
+    contrast_heading: ClassVar[str] = "change since the base period"
 
     name: str
     leads: tuple[int, ...]

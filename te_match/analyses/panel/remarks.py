@@ -96,7 +96,12 @@ def across_leads(by_lead: Mapping[int, Sequence[Note]]) -> list[Note]:
             where += f" (the figures are for lead {lead})"
         # Under its usual name, the paragraph would take it for the counts that it gives already.
         finding = after_preface(where, found[lead].finding)
-        notes.append(replace(found[lead], brief=f"{brief} at some leads", finding=finding))
+        advice = found[lead].advice.replace(
+            "For their labels, see .unmatched.", "The model's .matches has each lead's events."
+        )
+        notes.append(
+            replace(found[lead], brief=f"{brief} at some leads", finding=finding, advice=advice)
+        )
     return notes
 
 

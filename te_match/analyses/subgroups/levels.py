@@ -59,6 +59,12 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
             own_parts = parts if own is estimate else linearised(own, found, "subgroups")
             influence = own_parts.influence(DIFFERENCE, members)
             doubts = _doubts(own.among(members), influence, found, n_together)
+            by_level = (
+                f"balance_table(by={by!r})" if isinstance(by, str) else "balance_table(by=...)"
+            )
+            doubts = [
+                replace(n, advice=n.advice.replace("balance_table()", by_level)) for n in doubts
+            ]
             if own is not estimate:
                 doubts += own.outcome.notes
             # A level's standard error takes any score as known.
@@ -116,7 +122,7 @@ def _for_level(study: Study, members: Bools, level: str) -> Study:
     if study.statistic.suits_any_subgroup:
         return study
     try:
-        return study.estimating(study.statistic, members)
+        return study.estimating(study.statistic.for_subgroup(), members)
     except MatchError as error:
         raise type(error)(f"For {level}: {error}") from None
 

@@ -483,7 +483,7 @@ class Survival(Result[FollowUp]):
         options: Mapping[str, Any],
     ) -> MatchResults:
         """``step`` is the call that asks for this statistic, without its inference method."""
-        studies = [part.study.estimating(make(part)).fitted_by(step) for part in self._parts]
+        studies = self._in_each(lambda part: part.study.estimating(make(part)).fitted_by(step))
         return fit_studies(studies, inference, options, before=self._studies("a statistic"))
 
     def _studies_in(self, part: FollowUp) -> Sequence[Study]:

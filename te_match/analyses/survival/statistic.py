@@ -124,6 +124,9 @@ class OfCurve(OfEventTimes):
             return subject
         return f"{subject} or {event_words(self.times, self.times.others, labels)}"
 
+    def for_subgroup(self) -> "OfCurve":
+        return replace(self, risks=None)
+
     def estimate(
         self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
     ) -> Estimate:

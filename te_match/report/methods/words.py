@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -46,7 +47,16 @@ def level_label(variable: str, level: object, labels: Labels) -> str:
 
 def with_labels(text: str, names: Iterable[str], labels: Labels) -> str:
     """A note's text, with labels where it clearly names variables, as in "0.3 in age."."""
+
+    def of_level(name: str, found: re.Match[str]) -> str:
+        return labels.own(level_row(name, found[1])) or found[0]
+
     for name in names:
+        text = re.sub(
+            rf"\b{re.escape(name)} = '?(\w+)'?(?=[:,] (?!['\d])| and )",
+            partial(of_level, name),
+            text,
+        )
         if (label := labels.of_factor(name)) != name:
             named = rf"\b(in|of|on|by|all|and|For) '?{re.escape(name)}'?(?=[.,;:]| [=(]| and\b)"
             text = re.sub(named, r"\1 " + label.replace("\\", r"\\"), text)

@@ -1,0 +1,94 @@
+"""Doubts, names and errors stay true when results hold several estimates or imputations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from te_match import AssumptionWarning, MatchATET, MatchError, joint, pool, table
+from tests.helpers import confounded, ignores_doubts, simulated, words
+from tests.outcomes.plain import cohort, patients
+
+pytestmark = ignores_doubts
+
+PATIENTS = patients(600).eval("other = 1 - e\nsex = index % 2")
+
+
+def design(data=PATIENTS, **options):
+    return MatchATET.from_formula("~ d | a + b", data, **options)
+
+
+def test_an_impossible_risk_is_warned_of():
+    x = np.r_[np.linspace(0, 1, 40), np.linspace(3, 4, 20)]
+    treated = np.arange(60) >= 40
+    data = pd.DataFrame({"x": x, "d": treated, "y": np.where(treated, np.arange(60) % 2, x < 0.5)})
+    options = {"bias_adjust": True, "bias_sample": "all"}
+    predicted = np.polyval(np.polyfit(x[:40], data["y"][:40], 1), [3.5, 1])
+    # The one match has x = 1 and the outcome 0.
+    expected = predicted[0] - predicted[1]
+    with pytest.warns(
+        AssumptionWarning, match=f"without treatment to {expected:.3g}, which is imp"
+    ):
+        MatchATET.from_formula("y ~ d | x", data, **options).fit()
+    assert "impossible" not in words(MatchATET.from_formula("y ~ d | x", data).fit().summary())
+
+
+def test_subgroups_are_not_said_to_be_read_from_the_whole_curve():
+    risk = design(bias_adjust=True).survival("t", "e").risk(3, on_curve=True)
+    assert "adjusted as a whole" in risk.describe()
+    assert "adjusted as a whole" not in risk.subgroups("sex").describe()
+
+
+def test_a_table_names_different_events_at_different_times():
+    first = design().survival("t", "e").risk(2)
+    second = design().survival("t", "other").risk(3)
+    text = words(table({"A": first, "B": second}, labels={"e": "death", "other": "relapse"}))
+    assert "death" in text
+    assert "relapse" in text
+
+
+def test_a_doubt_about_a_level_in_a_later_imputation_is_kept():
+    data = simulated(900).assign(level=np.arange(900) % 3)
+    events = np.arange(900) // 3 % 2
+    frames = [data.assign(y=events * ~data["level"].isin(rare)) for rare in ([0], [0, 2], [0, 2])]
+    groups = pool(design(frame, exact="level").with_outcome("y").fit() for frame in frames)
+    groups = groups.subgroups("level")
+    for text in (words(groups.summary()), groups.describe()):
+        assert "Other imputations have this doubt for level = 2." in text
+    assert "in at least one imputation" in words(table({"A": groups}))
+
+
+def test_an_error_in_one_imputation_names_it():
+    without_events = PATIENTS.assign(
+        e=PATIENTS["e"] * ~((PATIENTS["sex"] == 1) & (PATIENTS["d"] == 1))
+    )
+    ratio = pool(design(frame) for frame in (PATIENTS, without_events)).survival("t", "e")
+    with pytest.raises(MatchError, match=r"^In imputation 2: For sex = 1"):
+        ratio.log_hazard_ratio().subgroups("sex")
+
+
+def test_a_joint_result_says_that_an_error_allows_for_bias():
+    data = confounded(300).assign(wave=lambda frame: 5 * np.sin(3 * frame["a"]) + frame["y"])
+    matched = design(data, preset="recommended")
+    fits = {name: matched.with_outcome(name).fit() for name in ("y", "wave")}
+    assert "includes an allowance" in words(fits["wave"].summary())
+    assert "includes an allowance" in words(joint(fits).summary())
+    assert "allows for leftover bias" in joint(fits).describe()
+
+
+def test_a_table_says_once_where_the_curves_start():
+    survival = design(cohort(500).eval("entry = entry + 0.1\nt = t + 0.1")).survival(
+        "t", "e", entry="entry"
+    )
+    assert words(table({"A": survival})).count("the first entry") == 1
+
+
+def test_a_paragraph_uses_the_labels_of_levels_and_of_the_worst_balance():
+    data = simulated(900).assign(sex=np.where(np.arange(900) % 2, "m", "f"))
+    data["y"] = (np.arange(900) // 2 % 2) * (data["sex"] == "f")
+    frames = [data, data.assign(a=data["a"] * 1.01)]
+    groups = pool(design(frame).with_outcome("y").fit() for frame in frames).subgroups("sex")
+    labels = {"sex: m": "men", "sex: f": "women", "a": "Age", "b": "Income"}
+    paragraph = groups.describe(labels=labels).split("\n\n")[0]
+    assert "few events" in paragraph
+    for raw in ("= 'm'", " in a,", " in b,"):
+        assert raw not in paragraph
