@@ -14,7 +14,7 @@ from te_match.inference.references import Normal, Student
 from te_match.inference.rubin import pooled_distribution, pooled_notes
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.fits import FitSet
-from te_match.results.statistic import Mean, RiskRow
+from te_match.results.statistic import RiskRow
 from te_match.results.study import Fit
 
 Distribution = Normal | Student
@@ -145,7 +145,7 @@ def _interval_of_mean(
 def _sign_notes(fit: Fit, rows: Mapping[str, Distribution]) -> list[Note]:
     """A change or a profit may have a negative mean, which a ratio's interval rules out."""
     outcome = fit.estimate.outcome
-    is_signed = isinstance(fit.study.statistic, Mean) and outcome.values.min() < 0
+    is_signed = outcome.limits is None and outcome.values.min() < 0
     if not is_signed or all(rows[n].interval(0.05, "two-sided")[0] > 0 for n in ARM_NAMES.values()):
         return []
     text = "An arm's mean may well be negative, so the ratio and its interval are unreliable."

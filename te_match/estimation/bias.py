@@ -178,10 +178,10 @@ def _missed_bias(
         )
         value += dot(counts * weights, residuals)
         own = _variance_of_contrast(estimate.sample, rows, weights, residuals, clusters)
-        if judges_own_bias(estimate):
+        fit = estimate.fits.get(arm)
+        if fit and judges_own_bias(estimate):
             own = max(own, _variance_with_regression(estimate, arm, rows, weights, clusters))
         variance += own
-        fit = estimate.fits.get(arm)
         if fit and fit.curvature > CLEAR_CURVATURE * np.average(residuals**2, weights=counts):
             removed += dot(counts * weights, fit.predictions[rows])
     # A regression that had to bend to remove a gap is likely to have left some of the same sign.

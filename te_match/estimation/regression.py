@@ -158,7 +158,8 @@ class Regression(ABC):
     # Whether its fits judge the bias that they leave, so that no other regression need look.
     judges_own_bias: ClassVar[bool] = False
     # Whether the clustered sandwich counts the noise in the strata's levels only once. Counting it
-    # twice errs on the safe side, and regressions that were released that way keep their numbers.
+    # twice errs on the safe side, and in cross-sections, regressions that were released that way
+    # keep their numbers.
     counts_levels_once: ClassVar[bool] = False
 
     @property

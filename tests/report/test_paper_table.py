@@ -152,7 +152,11 @@ def test_lone_effects_on_unlike_scales_say_what_they_are():
     frame = table(columns).as_frame()
     assert list(map(bool, frame.loc["Effect"])) == [True, True, True, False, False]
     assert frame.loc["Hazard ratio", "Cox"] == f"{np.exp(cox.params[0]):.2f}"
-    assert frame.loc["Outcome"].tolist()[:3] == ["died", "y", "Difference in survival at 1"]
+    assert frame.loc["Outcome"].tolist()[:3] == [
+        "died",
+        "y",
+        "Difference in survival at 1 (the time to died)",
+    ]
     assert frame.loc["Estimand"].tolist() == ["", "ATE", "ATET", "", "ATET"]
     assert frame.loc["Link", "Logit"] == "Logit"
 

@@ -272,7 +272,10 @@ class Linearisation:
             )
         matched = (residuals - cancelling) / np.sqrt(1 - np.minimum(absorbed, _MOST_LEVERAGE))
         variances = None
-        counts_once = adjustment is not None and adjustment.regression.counts_levels_once
+        is_panel = sample.periods is not None
+        counts_once = adjustment is not None and (
+            adjustment.regression.counts_levels_once or is_panel
+        )
         if counts_once and clusters is not None and sample.strata is not None:
             in_level = ratio(mass, sum_by(strata, mass)[strata]) * ~self._in_small_stratum
             variances = level_variances(in_level * matched, strata, clusters)
