@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from te_match import AssumptionWarning, DataError, MatchATET, joint
+from te_match.estimation.regression import Regression
 from tests.helpers import ignores_doubts, words
 from tests.panel.plain_loop import build, plain_loop, random_panel
 
@@ -32,6 +33,13 @@ def stacked_by_hand():
     return rows[kept], changes[kept]
 
 
+@pytest.fixture
+def levels_count_once(monkeypatch):
+    """A cross-section then treats the noise of its strata's levels as a panel always does."""
+    monkeypatch.setattr(Regression, "counts_levels_once", True)
+
+
+@pytest.mark.usefixtures("levels_count_once")
 @pytest.mark.parametrize(
     "options",
     [
@@ -68,6 +76,7 @@ def test_options_act_as_on_rows_stacked_by_hand(options):
     assert effects.pretrend_pvalue == pytest.approx(expected.wald_test(np.eye(4)[:2]).pvalue)
 
 
+@pytest.mark.usefixtures("levels_count_once")
 def test_the_linear_regression_measures_from_the_mean_of_each_period():
     rows, changes = stacked_by_hand()
     table = changes.assign(a=rows["x"], b=rows["z"] ** 2)
