@@ -6,45 +6,43 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
-
 from te_match.analyses.one_effect import MatchResults
 from te_match.analyses.panel.changes import describe_leads
 from te_match.analyses.panel.events import read_leads
 from te_match.analyses.panel.fits import (
     DIFFERENT_LEADS,
-    TRENDS,
-    DerivedFits,
     LeadFits,
     average_fits,
     for_panel,
-    group_fits,
-    trend_notes,
-    trend_test,
+    leads_behind,
+    panel_heading,
+    pooled_trend_test,
 )
-from te_match.analyses.panel.plot import MOST_STUDIES, SPACING, plot_event_study
+from te_match.analyses.panel.groups import GroupEffects, group_fits
+from te_match.analyses.panel.plot import plot_event_study
+from te_match.analyses.panel.trends import (
+    pvalue_of,
+    trend_notes,
+    trend_sentences,
+)
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
-from te_match.common.arrays import Floats, Ints
+from te_match.common.arrays import Floats
 from te_match.common.notes import Note, raise_warnings
-from te_match.exceptions import LimitError, NotApplicableError, OptionError
+from te_match.exceptions import NotApplicableError, OptionError
 from te_match.report.figures import axes
 from te_match.report.grid import Grid
-from te_match.report.intervals import axis_limits
-from te_match.report.methods.words import after_preface, level_name, pvalue_clause
+from te_match.report.methods.words import after_preface
 from te_match.report.tables import format_pvalue, number_format
 from te_match.report.variable_labels import Labels
-from te_match.results import paragraph, summary
+from te_match.results import paragraph
 from te_match.results.call import Step
 from te_match.results.effects import Effects
-from te_match.results.fits import Fits, FitSet
-from te_match.results.result import Result, fits_of, warned_of
+from te_match.results.fits import FitSet
+from te_match.results.result import fits_of, warned_of
 from te_match.results.summary import JointTest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Groups share this much of the room between two leads.
-_WIDEST = 0.7
 
 
 class PanelEffects(Effects):
@@ -100,7 +98,7 @@ class PanelEffects(Effects):
         """
         return self._derived(self._average if leads is None else self._average_over(leads))
 
-    def subgroups(self, by: Any) -> "GroupEffects":
+    def subgroups(self, by: Any) -> GroupEffects:
         """An event study for each level of a variable, with the same matches.
 
         Parameters
@@ -140,7 +138,7 @@ class PanelEffects(Effects):
 
         It is Wald's test. NaN if there is no such lead, or if there are too few events for it.
         """
-        return _pvalue_of(_trend_test(self._lead_fits))
+        return pvalue_of(pooled_trend_test(self._lead_fits))
 
     @property
     def _lead_fits(self) -> tuple[LeadFits, ...]:
@@ -178,7 +176,7 @@ class PanelEffects(Effects):
     def _notes(self) -> list[Note]:
         """With any doubt that only the average has, or only the pooled test of trends."""
         average = self._shown_average()
-        further = trend_notes(_trend_test(self._lead_fits))
+        further = trend_notes(pooled_trend_test(self._lead_fits))
         for note in average.findings[0].remarks if average else ():
             if note.warning:
                 finding = after_preface("For the average", note.finding)
@@ -187,7 +185,7 @@ class PanelEffects(Effects):
         return [*self._fits.notes, *(note for note in further if note.brief not in known)]
 
     def _heading(self) -> list[Grid]:
-        return _heading(self._lead_fits)
+        return panel_heading(self._lead_fits)
 
     def _shown_average(self) -> FitSet | None:
         """None if it would only repeat a lead, or if a lead has no standard error."""
@@ -197,7 +195,7 @@ class PanelEffects(Effects):
         return None
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
-        test = _trend_test(self._lead_fits)
+        test = pooled_trend_test(self._lead_fits)
         return [test] if test else []
 
     def _test_sentences(self) -> Iterator[str]:
@@ -218,7 +216,7 @@ class PanelEffects(Effects):
         yield from super()._result_sentences(alpha, labels)
         if average := self._shown_average():
             yield next(paragraph.estimate_sentences(average, alpha, labels))
-        yield from _trend_sentences(_trend_test(self._lead_fits), self._notes)
+        yield from trend_sentences(pooled_trend_test(self._lead_fits), self._notes)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         ax = axes(ax, 4.0)
@@ -247,130 +245,4 @@ class AverageResults(MatchResults):
 
     def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
-        yield from _trend_sentences(_trend_test(_leads_behind(self)), self._notes)
-
-
-class GroupEffects(Effects):
-    """The `Effects` by level and lead that `PanelEffects.subgroups` returns."""
-
-    _for_one_estimate = "Use average() on the whole event study."
-
-    @property
-    def equality_pvalue(self) -> float:
-        """The p-value for the null that at each lead from 0 on, all levels have the same effect.
-
-        It is the F test of a repeated-measures analysis of variance, which keeps its level with
-        few events. Estimates without a standard error are left out. NaN if no test is possible.
-        """
-        leads = self._fits.first.index.get_level_values(1)
-        rows = np.flatnonzero((leads >= 0) & (self._fits.std_errors > 0))
-        rows = rows[np.argsort(leads[rows], kind="stable")]
-        differences = np.diff(np.eye(len(rows)), axis=0)
-        return self._anova_pvalue(rows, differences[np.diff(leads[rows]) == 0])
-
-    @property
-    def pretrend_pvalue(self) -> float:
-        """By the same test, for the null of no effect in any level before the base period."""
-        return _pvalue_of(self._trend_test)
-
-    def average(self, leads: Iterable[int] | None = None) -> MatchResults:
-        """Only for the whole event study; see `PanelEffects.average`."""
-        raise NotApplicableError(
-            "For each level's average, use average().subgroups(by) on the whole event study."
-        )
-
-    def _heading(self) -> list[Grid]:
-        return _heading(_leads_behind(self))
-
-    def _anova_pvalue(self, rows: Ints, restrictions: Floats) -> float:
-        sizes = self._fits.n_matched[rows]
-        return self._fits.distribution.take(rows).anova_pvalue(restrictions, sizes)
-
-    @cached_property
-    def _trend_test(self) -> JointTest | None:
-        leads = self._fits.first.index.get_level_values(1)
-        is_tested = leads.isin(_leads_behind(self)[0].study.trend_leads)
-        rows = np.flatnonzero(is_tested & (self._fits.std_errors > 0))
-        if not len(rows):
-            return None
-        pvalue = self._anova_pvalue(rows, np.eye(len(rows)))
-        scope = f"at {describe_leads(sorted(set(leads[rows])))}"
-        return JointTest(f"{TRENDS} in each level", pvalue, scope)
-
-    @property
-    def _notes(self) -> list[Note]:
-        """A failed test of the levels' trends adds a doubt only if the whole study passed its."""
-        has_failed = trend_notes(_trend_test(_leads_behind(self)))
-        return [*self._fits.notes, *([] if has_failed else trend_notes(self._trend_test))]
-
-    def _joint_tests(self, labels: Labels) -> list[JointTest]:
-        equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
-        return [equality, *filter(None, [_trend_test(_leads_behind(self)), self._trend_test])]
-
-    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
-        name = labels.of_factor(str(self._fits.first.index.names[0]))
-        yield f"We estimated the effects in each level of {name}, with the same matches."
-        yield f"The {len(self.params):,} estimates are given in the table."
-        if shown := format_pvalue(self.equality_pvalue):
-            yield (
-                "An F test of equal effects from lead 0 on, with the correction of Huynh and Feldt "
-                f"(1976), gave {pvalue_clause(shown)}."
-            )
-        yield from _trend_sentences(_trend_test(_leads_behind(self)), self._notes)
-        if not np.isnan(self.pretrend_pvalue):
-            yield from _trend_sentences(self._trend_test, self._notes)
-
-    def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
-        index = self._fits.first.index
-        levels = index.unique(0)
-        if len(levels) > MOST_STUDIES:
-            raise LimitError(
-                f"A plot can tell {MOST_STUDIES} levels apart, and {index.names[0]!r} has "
-                f"{len(levels):,}. Group them first, as in subgroups(pd.cut(data[name], 4))."
-            )
-        ax = axes(ax, 4.2 + 0.11 * len(levels))
-        spacing = min(SPACING, _WIDEST / len(levels))
-        limits = axis_limits(np.r_[self._fits.values, 0], next(iter(bands.values())))
-        for number, level in enumerate(levels):
-            rows = index.get_level_values(0) == level
-            name = level_name(str(index.names[0]), level, Labels())
-            plot_event_study(
-                ax,
-                _leads_behind(self)[0].study,
-                index.get_level_values(1).to_numpy()[rows],
-                self._fits.values[rows],
-                {band: ends[rows] for band, ends in bands.items()},
-                label=f"{style['label']}, {name}" if style["label"] else name,
-                color=style["color"],
-                limits=limits,
-                shift=spacing * (number - (len(levels) - 1) / 2),
-            )
-        return ax
-
-
-def _leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:
-    return tuple(cast(DerivedFits, fits).leads for fits in fits_of(result).imputations)
-
-
-def _heading(imputations: tuple[LeadFits, ...]) -> list[Grid]:
-    studies = [fits.study for fits in imputations]
-    return summary.heading(studies, studies[0].outcome_name, {})
-
-
-def _trend_test(imputations: tuple[LeadFits, ...]) -> JointTest | None:
-    return trend_test(imputations[0].study, FitSet(imputations).distribution)
-
-
-def _pvalue_of(test: JointTest | None) -> float:
-    return np.nan if test is None else test.pvalue
-
-
-def _trend_sentences(test: JointTest | None, notes: list[Note]) -> Iterator[str]:
-    if test is None:
-        yield "Parallel trends before the events were not tested."
-    elif np.isnan(test.pvalue):
-        yield f"There were too few events for Wald's test of {test.null} {test.scope}."
-    # A failed test that stands among the doubts is reported there.
-    elif not set(trend_notes(test)) & set(notes):
-        shown = pvalue_clause(format_pvalue(test.pvalue))
-        yield f"A test of {test.null} {test.scope} gave {shown}."
+        yield from trend_sentences(pooled_trend_test(leads_behind(self)), self._notes)

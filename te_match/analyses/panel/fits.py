@@ -1,4 +1,4 @@
-"""The fits of an event study in one frame: for each lead, for their mean, and for each group."""
+"""The fits of an event study in one frame: for each lead, and for their mean."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,32 +10,30 @@ import pandas as pd
 from te_match.analyses.panel.build import refuse_split_units
 from te_match.analyses.panel.changes import Change, Changes, describe_leads
 from te_match.analyses.panel.mean import Designs, mean_estimate
-from te_match.analyses.panel.remarks import across_leads
 from te_match.analyses.panel.study import PanelStudy
-from te_match.analyses.subgroups.levels import level_fits
-from te_match.common.arrays import Floats, Ints
+from te_match.analyses.panel.trends import (
+    drift_notes,
+    trend_notes,
+    trend_test,
+)
+from te_match.common.arrays import Ints
 from te_match.common.notes import Note
 from te_match.common.progress import Progress
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Part
-from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match.exceptions import NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Findings, Method, Refusal, apply_method, clusters_for
-from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.references import Normal
-from te_match.report.methods.words import pvalue_clause
-from te_match.report.tables import format_pvalue
-from te_match.results.call import Step, chained
-from te_match.results.fits import Fits
+from te_match.report.grid import Grid
+from te_match.results import summary
+from te_match.results.call import Step
+from te_match.results.fits import Fits, FitSet
 from te_match.results.joining import join
+from te_match.results.result import Result, fits_of
 from te_match.results.study import NO_STANDARD_ERROR, Fit
 from te_match.results.summary import JointTest
 
-TRENDS = "parallel trends"
 DIFFERENT_LEADS = "different leads"
-_TREND_LEVEL = 0.05
-# A second test of trends has this level, so that it adds few false alarms.
-_DRIFT_LEVEL = 0.01
-_SEE_PLOT = "See plot(). If units act before the event, set anticipation."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,12 +67,10 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
         findings = _findings(_advancing(bar, studies), method, len(leads))
     fits = {}
     for lead, own in zip(leads, studies, strict=True):
-        fits[lead] = _shown(Fit(own, findings[own]), lead in study.leads_matched_on)
+        fits[lead] = as_shown(Fit(own, findings[own]), lead in study.leads_matched_on)
     distribution = join(fits)
     sizes = np.array([fit.n_matched for fit in fits.values()])
-    doubts = trend_notes(trend_test(study, distribution)) or _drift_notes(
-        study, distribution, sizes
-    )
+    doubts = trend_notes(trend_test(study, distribution)) or drift_notes(study, distribution, sizes)
     return LeadFits(
         fits=tuple(
             Fit(replace(own, trend_notes=tuple(doubts)), fit.found)
@@ -98,7 +94,7 @@ def _advancing(bar: Progress, items: Iterable[Any]) -> Iterator[Any]:
         bar.advance()
 
 
-def _shown(fit: Fit, is_matched_on: bool) -> Fit:
+def as_shown(fit: Fit, is_matched_on: bool) -> Fit:
     """Doubts about a lead's bias are beside the point if it only shows balance."""
     if is_matched_on and fit.found.std_error > 0:
         return replace(fit, found=replace(fit.found, remarks=()))
@@ -160,43 +156,6 @@ def _matched_on_notes(study: PanelStudy, among: Sequence[int]) -> tuple[Note, ..
     if study.adjustment is not None:
         text += ", without the regression, which could make them 0 by construction"
     return (Note("leads matched on", f"{text}."),)
-
-
-def _trend_rows(study: PanelStudy, distribution: JointDistribution) -> tuple[Ints, str]:
-    """The leads that test for parallel trends: their rows, and their name in words."""
-    leads = np.array(study.events.window.leads)
-    rows = np.flatnonzero(np.isin(leads, study.trend_leads) & (distribution.std_errors > 0))
-    return rows, f"at {describe_leads(leads[rows].tolist())}" if len(rows) else ""
-
-
-def trend_test(study: PanelStudy, distribution: JointDistribution) -> JointTest | None:
-    rows, scope = _trend_rows(study, distribution)
-    pvalue = distribution.take(rows).wald_pvalue(np.eye(len(rows)))
-    return JointTest(TRENDS, pvalue, scope) if len(rows) else None
-
-
-def trend_notes(test: JointTest | None) -> list[Note]:
-    if test is None or not test.pvalue < _TREND_LEVEL:
-        return []
-    text = f"The test {test.scope} {_rejection(test.null, test.pvalue)}"
-    return [Note("trends not parallel", text, AssumptionWarning, _SEE_PLOT)]
-
-
-def _drift_notes(study: PanelStudy, distribution: JointDistribution, sizes: Floats) -> list[Note]:
-    """With many leads and few events, Wald's test misses even a drift that the plot makes plain."""
-    rows, scope = _trend_rows(study, distribution)
-    pvalue = distribution.take(rows).anova_pvalue(np.eye(len(rows)), sizes[rows])
-    if not pvalue < _DRIFT_LEVEL:
-        return []
-    text = (
-        f"An F test {scope} (Huynh and Feldt 1976), which has more power than Wald's against a "
-        f"steady drift, {_rejection(TRENDS, pvalue)}"
-    )
-    return [Note("drift before the events", text, AssumptionWarning, _SEE_PLOT)]
-
-
-def _rejection(null: str, pvalue: float) -> str:
-    return f"rejects {null} ({pvalue_clause(format_pvalue(pvalue))}), so the effects may be biased."
 
 
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
@@ -281,30 +240,14 @@ def _with_timing(note: Note, fit: Fit, name: str) -> Note:
     return replace(note, finding=finding, advice=advice)
 
 
-def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
-    """Each lead's fit among each level's events, with the same matches."""
-    sample = whole.study.design.sample
-    assert sample.source is not None
-    _, order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")
-    fits = {}
-    by_lead = {}
-    for lead, fit in zip(whole.index, whole.fits, strict=True):
-        # A lead without a standard error still has levels, each of which says that it has none.
-        found = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
-        levels = level_fits(Fits.single(Fit(fit.study, found)), by, len(whole.fits))
-        for level, own in zip(levels.index, levels.fits, strict=True):
-            fits[level, lead] = _shown(own, lead in whole.study.leads_matched_on)
-        by_lead[lead] = for_panel(levels).remarks
-    labels = sorted(fits, key=lambda label: order.index(label[0]))
-    index = pd.MultiIndex.from_tuples(labels, names=[levels.index.name, "lead"])
-    if isinstance(kind := sample.source.grouping(by, "by").dtype, pd.PeriodDtype):
-        index = index.set_levels(index.levels[0].to_period(kind.freq), level=0)
-    return DerivedFits(
-        fits=tuple(fits[label] for label in labels),
-        index=index,
-        title=whole.title.replace("by lead", f"by {levels.index.name} and lead"),
-        quantity=whole.quantity,
-        steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
-        remarks=(*whole.remarks, *across_leads(by_lead)),
-        leads=whole,
-    )
+def leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:
+    return tuple(cast(DerivedFits, fits).leads for fits in fits_of(result).imputations)
+
+
+def panel_heading(imputations: tuple[LeadFits, ...]) -> list[Grid]:
+    studies = [fits.study for fits in imputations]
+    return summary.heading(studies, studies[0].outcome_name, {})
+
+
+def pooled_trend_test(imputations: tuple[LeadFits, ...]) -> JointTest | None:
+    return trend_test(imputations[0].study, FitSet(imputations).distribution)

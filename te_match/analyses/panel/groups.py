@@ -1,0 +1,172 @@
+"""An event study for each level of a variable, with the same matches."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from te_match.analyses.one_effect import MatchResults
+from te_match.analyses.panel.changes import describe_leads
+from te_match.analyses.panel.fits import (
+    DerivedFits,
+    LeadFits,
+    as_shown,
+    for_panel,
+    leads_behind,
+    panel_heading,
+    pooled_trend_test,
+)
+from te_match.analyses.panel.plot import MOST_STUDIES, SPACING, plot_event_study
+from te_match.analyses.panel.remarks import across_leads
+from te_match.analyses.panel.trends import TRENDS, pvalue_of, trend_notes, trend_sentences
+from te_match.analyses.subgroups.levels import level_fits
+from te_match.common.arrays import Floats, Ints
+from te_match.common.notes import Note
+from te_match.exceptions import LimitError, NotApplicableError
+from te_match.report.figures import axes
+from te_match.report.grid import Grid
+from te_match.report.intervals import axis_limits
+from te_match.report.methods.words import level_name, pvalue_clause
+from te_match.report.tables import format_pvalue
+from te_match.report.variable_labels import Labels
+from te_match.results.call import Step, chained
+from te_match.results.effects import Effects
+from te_match.results.fits import Fits
+from te_match.results.study import Fit
+from te_match.results.summary import JointTest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Groups share this much of the room between two leads.
+_WIDEST = 0.7
+
+
+def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
+    """Each lead's fit among each level's events, with the same matches."""
+    sample = whole.study.design.sample
+    assert sample.source is not None
+    _, order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")
+    fits = {}
+    by_lead = {}
+    for lead, fit in zip(whole.index, whole.fits, strict=True):
+        # A lead without a standard error still has levels, each of which says that it has none.
+        found = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
+        levels = level_fits(Fits.single(Fit(fit.study, found)), by, len(whole.fits))
+        for level, own in zip(levels.index, levels.fits, strict=True):
+            fits[level, lead] = as_shown(own, lead in whole.study.leads_matched_on)
+        by_lead[lead] = for_panel(levels).remarks
+    labels = sorted(fits, key=lambda label: order.index(label[0]))
+    index = pd.MultiIndex.from_tuples(labels, names=[levels.index.name, "lead"])
+    if isinstance(kind := sample.source.grouping(by, "by").dtype, pd.PeriodDtype):
+        index = index.set_levels(index.levels[0].to_period(kind.freq), level=0)
+    return DerivedFits(
+        fits=tuple(fits[label] for label in labels),
+        index=index,
+        title=whole.title.replace("by lead", f"by {levels.index.name} and lead"),
+        quantity=whole.quantity,
+        steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
+        remarks=(*whole.remarks, *across_leads(by_lead)),
+        leads=whole,
+    )
+
+
+class GroupEffects(Effects):
+    """The `Effects` by level and lead that `PanelEffects.subgroups` returns."""
+
+    _for_one_estimate = "Use average() on the whole event study."
+
+    @property
+    def equality_pvalue(self) -> float:
+        """The p-value for the null that at each lead from 0 on, all levels have the same effect.
+
+        It is the F test of a repeated-measures analysis of variance, which keeps its level with
+        few events. Estimates without a standard error are left out. NaN if no test is possible.
+        """
+        leads = self._fits.first.index.get_level_values(1)
+        rows = np.flatnonzero((leads >= 0) & (self._fits.std_errors > 0))
+        rows = rows[np.argsort(leads[rows], kind="stable")]
+        differences = np.diff(np.eye(len(rows)), axis=0)
+        return self._anova_pvalue(rows, differences[np.diff(leads[rows]) == 0])
+
+    @property
+    def pretrend_pvalue(self) -> float:
+        """By the same test, for the null of no effect in any level before the base period."""
+        return pvalue_of(self._trend_test)
+
+    def average(self, leads: Iterable[int] | None = None) -> MatchResults:
+        """Only for the whole event study; see `PanelEffects.average`."""
+        raise NotApplicableError(
+            "For each level's average, use average().subgroups(by) on the whole event study."
+        )
+
+    def _heading(self) -> list[Grid]:
+        return panel_heading(leads_behind(self))
+
+    def _anova_pvalue(self, rows: Ints, restrictions: Floats) -> float:
+        sizes = self._fits.n_matched[rows]
+        return self._fits.distribution.take(rows).anova_pvalue(restrictions, sizes)
+
+    @cached_property
+    def _trend_test(self) -> JointTest | None:
+        leads = self._fits.first.index.get_level_values(1)
+        is_tested = leads.isin(leads_behind(self)[0].study.trend_leads)
+        rows = np.flatnonzero(is_tested & (self._fits.std_errors > 0))
+        if not len(rows):
+            return None
+        pvalue = self._anova_pvalue(rows, np.eye(len(rows)))
+        scope = f"at {describe_leads(sorted(set(leads[rows])))}"
+        return JointTest(f"{TRENDS} in each level", pvalue, scope)
+
+    @property
+    def _notes(self) -> list[Note]:
+        """A failed test of the levels' trends adds a doubt only if the whole study passed its."""
+        has_failed = trend_notes(pooled_trend_test(leads_behind(self)))
+        return [*self._fits.notes, *([] if has_failed else trend_notes(self._trend_test))]
+
+    def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
+        return [equality, *filter(None, [pooled_trend_test(leads_behind(self)), self._trend_test])]
+
+    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+        name = labels.of_factor(str(self._fits.first.index.names[0]))
+        yield f"We estimated the effects in each level of {name}, with the same matches."
+        yield f"The {len(self.params):,} estimates are given in the table."
+        if shown := format_pvalue(self.equality_pvalue):
+            yield (
+                "An F test of equal effects from lead 0 on, with the correction of Huynh and Feldt "
+                f"(1976), gave {pvalue_clause(shown)}."
+            )
+        yield from trend_sentences(pooled_trend_test(leads_behind(self)), self._notes)
+        if not np.isnan(self.pretrend_pvalue):
+            yield from trend_sentences(self._trend_test, self._notes)
+
+    def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
+        index = self._fits.first.index
+        levels = index.unique(0)
+        if len(levels) > MOST_STUDIES:
+            raise LimitError(
+                f"A plot can tell {MOST_STUDIES} levels apart, and {index.names[0]!r} has "
+                f"{len(levels):,}. Group them first, as in subgroups(pd.cut(data[name], 4))."
+            )
+        ax = axes(ax, 4.2 + 0.11 * len(levels))
+        spacing = min(SPACING, _WIDEST / len(levels))
+        limits = axis_limits(np.r_[self._fits.values, 0], next(iter(bands.values())))
+        for number, level in enumerate(levels):
+            rows = index.get_level_values(0) == level
+            name = level_name(str(index.names[0]), level, Labels())
+            plot_event_study(
+                ax,
+                leads_behind(self)[0].study,
+                index.get_level_values(1).to_numpy()[rows],
+                self._fits.values[rows],
+                {band: ends[rows] for band, ends in bands.items()},
+                label=f"{style['label']}, {name}" if style["label"] else name,
+                color=style["color"],
+                limits=limits,
+                shift=spacing * (number - (len(levels) - 1) / 2),
+            )
+        return ax
