@@ -11,13 +11,14 @@ from matplotlib import pyplot
 import te_match
 from te_match import MatchATE, MatchATET, MatchPanel
 from te_match.analyses.panel.effects import PanelEffects
+from te_match.analyses.panel.groups import GroupEffects
 from te_match.analyses.quantiles import QuantileEffects
 from te_match.analyses.subgroups.effects import SubgroupEffects
 from te_match.analyses.survival.analysis import Survival
 from tests.test_layers import FILES, PACKAGE
 
 # Users never import these classes, but methods return them.
-RETURNED = [PanelEffects, QuantileEffects, SubgroupEffects, Survival]
+RETURNED = [GroupEffects, PanelEffects, QuantileEffects, SubgroupEffects, Survival]
 EXPORTED = [
     value
     for module in (te_match, te_match.inference, te_match.simulation, te_match.r)

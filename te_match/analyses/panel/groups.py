@@ -75,7 +75,19 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
 
 
 class GroupEffects(Effects):
-    """The `Effects` by level and lead that `PanelEffects.subgroups` returns."""
+    """The `Effects` by level and lead that `PanelEffects.subgroups` returns.
+
+    Examples
+    --------
+    >>> from causaldata import castle
+    >>> from te_match import MatchPanel
+    >>> states = castle.load_pandas().data.eval("odd = sid % 2")
+    >>> effects = MatchPanel.from_formula(
+    ...     "l_homicide ~ post | 1", states, unit="sid", time="year", leads=[0, 1], exact="odd"
+    ... ).fit()
+    >>> bool(effects.subgroups("odd").equality_pvalue > 0.05)
+    True
+    """
 
     _for_one_estimate = "Use average() on the whole event study."
 
