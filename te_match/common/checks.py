@@ -8,9 +8,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from te_match.exceptions import OptionError
 
+# Their repr is a call, such as Interval(0, 1, closed='right'), which does not belong in a sentence.
+_WRITTEN_BARE = (pd.Timestamp, pd.Period, pd.Interval)
 KINDS_OF_WEIGHTS = (
     "A model takes survey weights as sampling_weights=, and counts of identical rows as "
     "freq_weights=. Survey weights given as counts make standard errors far too small."
@@ -36,9 +39,18 @@ _HINTS = {
 }
 
 
+def label_text(label: Any) -> str:
+    """A label as people write it, so a date has no time of day if that is midnight."""
+    if isinstance(label, tuple):
+        return ", ".join(map(label_text, label))
+    is_date = isinstance(label, pd.Timestamp) and label == label.normalize()
+    return str(label.date() if is_date else label)
+
+
 def listed(values: Iterable[Any], most: int = 30) -> str:
     """The values as a comma-separated list, cut short if long."""
-    shown = [repr(v.item() if isinstance(v, np.generic) else v) for v in values]
+    plain = (v.item() if isinstance(v, np.generic) else v for v in values)
+    shown = [label_text(v) if isinstance(v, _WRITTEN_BARE) else repr(v) for v in plain]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats
+from te_match.common.checks import label_text
 from te_match.common.notes import counted
 from te_match.inference.base import Findings
 from te_match.report.grid import Grid
@@ -51,10 +52,6 @@ def labelled_grid(index: pd.Index, columns: Mapping[str, Sequence[str]], align: 
     corner = ", ".join(str(name) for name in index.names if name is not None)
     body = [list(row) for row in zip(map(label_text, index), *columns.values(), strict=True)]
     return Grid([corner, *columns], body, align or "w" + "r" * len(columns))
-
-
-def label_text(label: Any) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def number_formats(values: Floats, errors: Floats, ends: Any = ()) -> list[NumberFormat]:

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from te_match.common.checks import label_text
 from te_match.common.notes import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
-from te_match.report.tables import label_text
 from te_match.results.call import joined_steps, on_other_data
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet

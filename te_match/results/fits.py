@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats
-from te_match.common.checks import check_flag, check_fraction, listed
+from te_match.common.checks import check_flag, check_fraction, label_text, listed
 from te_match.common.notes import Note
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Findings
@@ -21,7 +21,7 @@ from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import alone, pooled_findings, pooled_notes, rubins_rules
 from te_match.report.doubts import QUALIFIERS
 from te_match.report.methods.words import joined, level_name
-from te_match.report.tables import confidence, label_text
+from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Steps
 from te_match.results.joining import join, with_own_blocks
@@ -136,7 +136,7 @@ class Fits:
         outer = labels.get_level_values(0)
         inner = labels.get_level_values(1)
         groups = (
-            f"{outer.name} = {level} ({_levels_in_words(inner[outer == level])})"
+            f"{outer.name} = {label_text(level)} ({_levels_in_words(inner[outer == level])})"
             for level in outer.unique()
         )
         return joined(groups, MOST_NAMED)

@@ -56,7 +56,7 @@ def describe(fits: FitSet, findings: Sequence[str], notes: Sequence[Note], label
         *findings,
         *_doubts(fits, notes, labels),
         *_evidence(first),
-        _assumptions(fits),
+        _assumptions(fits, labels),
         *_software(fits, code),
     ]
     paragraph = " ".join(sentences)
@@ -214,9 +214,17 @@ def _evidence(fits: Fits) -> Iterator[str]:
         yield f"Support for {parts} comes from simulations, not from a theorem."
 
 
-def _assumptions(fits: FitSet) -> str:
-    clauses = [clause for study in fits.first.studies for clause in study.assumptions()]
-    clauses += [clause for fit in fits.first.fits for clause in fit.study.statistic.assumptions()]
+def _assumptions(fits: FitSet, labels: Labels) -> str:
+    """One that only some of the estimates rest on says which."""
+    first = fits.first
+    needed_by: dict[str, list[str]] = {}
+    for row, fit in enumerate(first.fits):
+        for clause in dict.fromkeys([*fit.study.assumptions(), *fit.study.statistic.assumptions()]):
+            needed_by.setdefault(clause, []).append(first.row_name(row, labels))
+    clauses = [
+        clause if len(names) == len(first.fits) else f"{clause} (for {joined(names)})"
+        for clause, names in needed_by.items()
+    ]
     if fits.is_pooled:
         clauses.append("the imputation model is right")
     return f"A causal reading assumes {joined(f'that {clause}' for clause in clauses)}."

@@ -11,10 +11,9 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults
 
 from te_match.common.arrays import Floats
-from te_match.common.checks import check_fraction, listed
+from te_match.common.checks import check_fraction, label_text, listed
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.inference.references import Normal, Reference, Student
-from te_match.report.tables import label_text
 from te_match.results.fits import FitSet
 
 _OPPOSITE = {"two-sided": "two-sided", "greater": "less", "less": "greater"}
@@ -110,6 +109,8 @@ def read_restrictions(restrictions: Any, index: pd.Index) -> tuple[Floats, Float
     if len(set(names)) < len(names):
         names = [f"{prefix}[{label!r}]" for label in index]
     spellings = {name: position for position, name in enumerate(names)}
+    if isinstance(index, pd.DatetimeIndex):
+        spellings |= {f"{prefix}[{moment}]": n for n, moment in enumerate(index)}
     bare = {str(label): n for n, label in enumerate(index) if _can_stand_bare(label)}
     shown = list(bare) if len(bare) == len(names) else names
     advice = (

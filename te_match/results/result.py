@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats
-from te_match.common.checks import check_flag, check_fraction, check_text
+from te_match.common.checks import check_flag, check_fraction, check_text, label_text
 from te_match.common.notes import Note, raise_warnings
 from te_match.exceptions import NotApplicableError
 from te_match.inference.rubin import pooled_notes
 from te_match.report.figures import axes_with_rows, legend, wrapped
 from te_match.report.intervals import plot_estimates
-from te_match.report.tables import label_text
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.fits import Fits, FitSet, require_poolable, require_std_error

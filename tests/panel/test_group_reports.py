@@ -163,3 +163,29 @@ def test_a_variable_named_like_the_time_column_changes_no_label():
     time = 2005  # noqa: F841 (the formula can see it)
     design = MatchPanel.from_formula("~ d | x", DATA, unit="unit", time="time", leads=[0])
     assert words(design.summary()) == words(build(DATA, "~ d | x", leads=[0]).summary())
+
+
+def test_a_joint_paragraph_says_which_estimate_needs_which_assumption():
+    averages = {f"a{n}": build(DATA, "y ~ d | 1", anticipation=n).fit().average() for n in (0, 1)}
+    assert (
+        "parallel trends, that no unit anticipated its treatment (for a0) and that no unit "
+        "anticipated its treatment by more than 1 period (for a1)."
+    ) in joint(averages).describe()
+
+
+def test_cohorts_of_dates_are_written_as_dates():
+    data = staggered(3).query("unit > 1")  # the first cohort has one unit, which draws a doubt
+    data["time"] = pd.date_range("2012-01-01", periods=6, freq="MS")[data["time"]]
+    effects = build(data, "y ~ d | 1", leads=[0, 1, 2], balanced=False).fit()
+    means = effects.average().subgroups("time")
+    for groups in (effects.subgroups("time"), means):
+        ax = groups.plot()
+        drawn = " ".join(text.get_text() for text in ax.findobj(pyplot.Text))
+        pyplot.close(ax.figure)
+        for text in (words(groups.summary()), groups.describe(), str(table({"a": groups})), drawn):
+            assert "2012-03-01" in text
+            assert "00:00" not in text
+    expected = means.wald_test([[0, 1, -1]]).pvalue
+    for midnight in ("", " 00:00:00"):
+        restriction = f"time[2012-04-01{midnight}] = time[2012-05-01{midnight}]"
+        assert means.wald_test(restriction).pvalue == expected

@@ -92,3 +92,11 @@ def test_a_paragraph_uses_the_labels_of_levels_and_of_the_worst_balance():
     assert "few events" in paragraph
     for raw in ("= 'm'", " in a,", " in b,"):
         assert raw not in paragraph
+
+
+def test_a_doubt_names_a_band_as_the_table_does():
+    data = simulated(300).assign(size=np.arange(300) % 3)
+    data.loc[data.query("d == 1").index[0], "size"] = 5
+    data["band"] = pd.cut(data["size"], [-1, 2, 5])
+    groups = design(data).with_outcome("y").fit().subgroups("band")
+    assert "For band = (2, 5]: One unit" in words(groups.summary())

@@ -17,6 +17,7 @@ from te_match.analyses.panel.trends import (
     trend_test,
 )
 from te_match.common.arrays import Ints
+from te_match.common.checks import label_text
 from te_match.common.notes import Note
 from te_match.common.progress import Progress
 from te_match.data.outcome import Outcome
@@ -206,7 +207,7 @@ def for_panel(levels: Fits) -> Fits:
     for level, fit in zip(levels.index, levels.fits, strict=True):
         seen = [lead for lead, part in parts.items() if part.has_any(fit.members)]
         if len(seen) < len(parts):
-            short.append(f"{describe_leads(seen)} for {name} = {level}")
+            short.append(f"{describe_leads(seen)} for {name} = {label_text(level)}")
     if not short:
         return replace(levels, remarks=remarks)
     text = (

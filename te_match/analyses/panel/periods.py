@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Ints
-from te_match.common.checks import listed
+from te_match.common.checks import label_text, listed
 from te_match.common.notes import counted
 from te_match.data.columns import normalised
 from te_match.exceptions import DataError
@@ -56,10 +56,8 @@ def read_periods(column: pd.Series, name: str) -> tuple[Ints, Periods]:
 
 
 def as_text(label: Any) -> str:
-    """A period as people write it, without the time of day if that is midnight."""
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return f"{label:.10g}" if isinstance(label, float) else str(label)
+    """A period as people write it: 2007, even if the column holds floats."""
+    return f"{label:.10g}" if isinstance(label, float) else label_text(label)
 
 
 def _as_times(distinct: pd.Series, name: str) -> pd.Index:

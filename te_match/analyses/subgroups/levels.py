@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, dot
+from te_match.common.checks import listed
 from te_match.common.notes import Note
 from te_match.data.columns import missing_rows, normalised
 from te_match.estimation.estimate import DIFFERENCE, Estimate
@@ -54,7 +55,7 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     def influences() -> Iterator[Influence]:
         for number, level in enumerate(levels):
             members = level_of_row == number
-            study = _for_level(fit.study, members, f"{name} = {level!r}")
+            study = _for_level(fit.study, members, f"{name} = {listed([level])}")
             own = study.estimate
             own_parts = parts if own is estimate else linearised(own, found, "subgroups")
             influence = own_parts.influence(DIFFERENCE, members)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from te_match.common.checks import label_text
 from te_match.data.sample import Columns
 from te_match.report.variable_labels import Labels, level_row
 
@@ -31,18 +32,18 @@ def term_names(columns: Columns, labels: Labels) -> str:
 def level_name(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else 'sex = 1'."""
     return labels.own(level_row(variable, level)) or _with_variable(
-        labels.of_factor(variable), level
+        labels.of_factor(variable), label_text(level)
     )
 
 
-def _with_variable(variable: str, level: object) -> str:
-    is_comparison = str(level).startswith(("<", ">", "\N{LESS-THAN OR EQUAL TO}"))
+def _with_variable(variable: str, level: str) -> str:
+    is_comparison = level.startswith(("<", ">", "\N{LESS-THAN OR EQUAL TO}"))
     return f"{variable} {level}" if is_comparison else f"{variable} = {level}"
 
 
 def level_label(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else the level itself."""
-    return labels.own(level_row(variable, level)) or str(level)
+    return labels.own(level_row(variable, level)) or label_text(level)
 
 
 def with_labels(text: str, names: Iterable[str], labels: Labels) -> str:
