@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from te_match.common.checks import label_text
 from te_match.common.notes import Note, counted
 from te_match.common.version import VERSION
 from te_match.estimation.estimate import Estimate, estimate_effect
@@ -71,12 +72,15 @@ def estimate_sentences(fits: FitSet, alpha: float, labels: Labels) -> Iterator[s
         yield f"The {len(first.fits):,} estimates are given in the table."
         return
     names = [fit.study.statistic.labelled_name(fit.estimate, labels) for fit in first.fits]
+    are_distinct = len(set(names)) == len(names) and len(first.studies) == 1
+    has_one_subject = len({fit.study.statistic.subject(labels) for fit in first.fits}) == 1
     for row, (fit, found) in enumerate(zip(first.fits, fits.findings, strict=True)):
         name = with_short_numbers(names[row])
         ratio_name = fit.study.statistic.ratio_name
         text = analysis.effect_sentence(name, fits.values[row], found, alpha, ratio_name)
-        is_clear = len(set(names)) == len(names) and len(first.studies) == 1
-        is_clear &= len({own.study.statistic.subject(labels) for own in first.fits}) == 1
+        own_words = fit.study.statistic.effect_name(fit.estimate).split()
+        says_its_label = set(label_text(first.index[row]).split()) <= set(own_words)
+        is_clear = are_distinct and (has_one_subject or says_its_label)
         yield text if is_clear else after_preface(f"For {first.row_name(row, labels)}", text)
     if len(first.fits) == 1:
         yield from _beside_linear_adjustment(fits)

@@ -100,3 +100,13 @@ def test_a_doubt_names_a_band_as_the_table_does():
     data["band"] = pd.cut(data["size"], [-1, 2, 5])
     groups = design(data).with_outcome("y").fit().subgroups("band")
     assert "For band = (2, 5]: One unit" in words(groups.summary())
+
+
+def test_a_paragraph_calls_a_cause_by_its_label_alone():
+    status = np.select([PATIENTS["e"] == 0, PATIENTS["sex"] == 1], ["alive", "relapse"], "death")
+    survival = design(PATIENTS.assign(status=status)).survival(
+        "t", "status", cause="relapse", censored="alive"
+    )
+    paragraph = survival.describe(labels={"status: relapse": "recurrence"}).split("\n\n")[0]
+    assert "The estimated difference in risk of recurrence" in paragraph
+    assert "relapse" not in paragraph
