@@ -41,6 +41,13 @@ class Adjustment:
     def take(self, rows: Ints) -> "Adjustment":
         return replace(self, terms=self.terms.take(rows))
 
+    def on_part(self, whole: Sample, rows: Ints, part: Sample) -> "Adjustment":
+        """For the ``part`` that has these rows. Terms that are its covariates need no copy."""
+        if len(part) == len(whole):
+            return self
+        is_shared = self.terms is whole.covariates
+        return replace(self, terms=part.covariates) if is_shared else self.take(rows)
+
     def covers(self, sample: Sample) -> bool:
         """Whether it holds every term that was matched on."""
         matched_on = {*sample.covariates.terms, *terms_of(sample).terms}

@@ -10,6 +10,7 @@ from tests.benchmarks import workloads as w
 from tests.benchmarks.tables import alone, duration, row, table
 
 N_UNITS, N_PERIODS = 100_000, 20
+UNBALANCED_PRESET = {"preset": "recommended", "balanced": False}
 
 
 def make_panel(n_units=N_UNITS, n_periods=N_PERIODS, covariates=5):
@@ -49,6 +50,7 @@ def panels():
         ("The same with `balanced=False`", range(-4, 5), {"balanced": False}),
         ("Eight leads with all candidates", range(-4, 5), {"covariates": "1"}),
         ('Eight leads with `preset="recommended"`', range(-4, 5), {"preset": "recommended"}),
+        ("The preset with `balanced=False`", range(-4, 5), UNBALANCED_PRESET),
     ):
         seconds, peak = alone(time_panel, leads, **options)
         row(name, duration(seconds), f"{seconds / plain:.1f}", f"{peak:.2f} GiB")

@@ -114,14 +114,15 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
             lacks |= np.isnan(adjustment.terms.values.sum(axis=1))[rows]
         kept = np.flatnonzero(~lacks)
         analysed = rows[kept] if lacks.any() else rows
-        if adjustment is not None and len(analysed) < len(stacked):
-            adjustment = adjustment.take(analysed)
-        own = replace(study, analysed_design=design.on_rows(kept), analysed_adjustment=adjustment)
+        complete = design.on_rows(kept)
+        if adjustment is not None:
+            adjustment = adjustment.on_part(study.design.sample, analysed, complete.sample)
+        own = replace(study, analysed_design=complete, analysed_adjustment=adjustment)
         for lead, change in zip(leads, values, strict=True):
             statistic = Change(Outcome(changes.label([lead]), change[kept]), changes.name, (lead,))
             # A regression that holds the change itself would hide the matches' gap.
             regression = None if lead in study.leads_matched_on else adjustment
-            estimate = statistic.estimate(own.analysed_design, regression)
+            estimate = statistic.estimate(complete, regression)
             yield replace(own, chosen_statistic=statistic, found_estimate=estimate), analysed
 
 

@@ -64,8 +64,8 @@ class PanelStudy(Study):
             [(leads, (design, rows))] = designs.items()
             designs = {leads: (design, np.arange(len(rows)))}
         adjustment = self.adjustment
-        if adjustment is not None and len(rows) < len(self.design.sample):
-            adjustment = adjustment.take(rows)
+        if adjustment is not None:
+            adjustment = adjustment.on_part(self.design.sample, rows, design.sample)
         return replace(
             self,
             design=design,
