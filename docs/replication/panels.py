@@ -163,13 +163,14 @@ def covered(row: Any, seed: list[int]) -> dict[tuple[str, str], bool | None]:
         effects = model.fit()
         alarms = [w for w in raised[n_before:] if "parallel trends" not in str(w.message)]
         # Less its cohort's true mean, every event has the same expected effect.
-        cohorts = model.with_outcome("I(y - cohort_effect)").fit().subgroups("time")
+        alike = model.with_outcome("I(y - cohort_effect)").fit()
         regions = effects.subgroups("region")
         tests = {
             "Regions": _passes(regions.equality_pvalue),
-            "Cohorts": _passes(cohorts.equality_pvalue),
+            "Cohorts": _passes(alike.subgroups("time").equality_pvalue),
             "Trends": _passes(effects.pretrend_pvalue),
             "Trends in each region": _passes(regions.pretrend_pvalue),
+            "Cohorts' means": _means_pass(alike),
             "No other warning": not alarms,
         }
         tables = {"intervals": _intervals_hold(case, effects), "tests": tests}
@@ -201,6 +202,13 @@ def _intervals_hold(case: Case, effects: Any) -> dict[str, bool | None]:
         "Average": average,
         "All leads at once": holds(effects.conf_int(simultaneous=True), truth),
     }
+
+
+def _means_pass(effects: Any) -> bool | None:
+    try:
+        return _passes(effects.average().subgroups("time").equality_pvalue)
+    except NotApplicableError:
+        return None
 
 
 def _passes(pvalue: float) -> bool | None:

@@ -132,8 +132,10 @@ class JointDistribution:
         noise = self._shared_noise(np.maximum(self.df, _LEAST_CORRECTED_DF) + 1)
         square = products.sum() - np.sum(products * noise) - shares @ noise @ shares
         square = np.clip(square / (1 - 2 * np.sum(products * noise)), 1 / q, 1)
-        df = products.sum() / (square * np.sum(products * self._shared_noise(self.df)))
-        return float(special.fdtrc(1 / square, df, self.values @ form @ self.values / expected))
+        # Satterthwaite's rule is too cautious for groups of a few units, so this is Welch's (1947).
+        df = products.sum() / np.sum(products * self._shared_noise(self.df + 2)) - 2
+        statistic = self.values @ form @ self.values / expected
+        return float(special.fdtrc(1 / square, df / square, statistic))
 
     def pointwise_level(self, alpha: float, *, two_sided: bool) -> float:
         """The level for each interval at which all of them cover with the chance 1 - alpha.

@@ -44,6 +44,17 @@ def test_the_f_test_is_huynh_and_feldts():
     assert distribution.anova_pvalue(np.eye(3), sizes) == pytest.approx(0.177714644078)
 
 
+def test_the_f_test_keeps_its_level_with_groups_of_two_or_three():
+    rng = np.random.default_rng(0)
+    differences = np.kron(np.diff(np.eye(4), axis=0), np.eye(4))
+    pvalues = []
+    for _ in range(4000):
+        groups = [rng.normal(size=(size, 4)).cumsum(axis=1) for size in (2, 2, 2, 3)]
+        distribution, sizes = means_of(*groups)
+        pvalues.append(distribution.anova_pvalue(differences, sizes))
+    assert 0.03 < np.mean(np.array(pvalues) < 0.05) < 0.07
+
+
 @pytest.mark.parametrize(("n_first", "n_second"), [(5, 5), (5, 20), (12, 8)])
 def test_the_f_test_keeps_its_level_with_few_units(n_first, n_second):
     rng = np.random.default_rng(0)
