@@ -36,10 +36,21 @@ class MatchedDesign:
     n_crowded_out: int = 0
     # Whether rows outside every match have been removed since, for want of an outcome.
     is_partial: bool = False
+    # A panel's events without candidates. They helped to scale the metric, and were then removed.
+    set_aside: Sample | None = None
     # The focal rows that a part of the design keeps; None for the whole design.
     members: Bools | None = None
     # Searches among the cells, which every outcome and method can share.
     memory: Memory = field(default_factory=Memory)
+
+    @property
+    def has_only_strata(self) -> bool:
+        """Whether no covariate or score tells a stratum's possible matches apart."""
+        return not (self.geometry.scores or self.sample.covariates.names)
+
+    @property
+    def method_name(self) -> str:
+        return "exact matching" if self.has_only_strata else self.spec.method_name
 
     @cached_property
     def is_focal(self) -> Bools:
@@ -104,10 +115,14 @@ class MatchedDesign:
         """The total in each cell of a value for each node of the matches."""
         if self.spec.keeps_ties and len(of_nodes) == len(self.cells):
             return of_nodes
-        # A node whose rows have all been removed is in no match, so its value is 0.
-        cell = np.zeros(len(of_nodes), dtype=np.intp)
+        return sum_by(self.cell_of_node, of_nodes, len(self.cells))
+
+    @property
+    def cell_of_node(self) -> Ints:
+        """A node whose rows have all been removed is in no match, and is put in cell 0."""
+        cell = np.zeros(len(self.matches.count), dtype=np.intp)
         cell[self.matches.node] = self.cells.of_row
-        return sum_by(cell, of_nodes, len(self.cells))
+        return cell
 
     def among(self, members: Bools) -> "MatchedDesign":
         """The part of the design that serves these rows' focal units, with the same matches.
@@ -226,7 +241,7 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     if spec.keeps_ties:
         return []
     source, target, _ = design.matches.pairs
-    cell = cells.of_row[target]
+    cell = design.cell_of_node[target]
     # With replacement, each focal unit has its own pick of a cell.
     picks = source * len(cells) + cell if spec.replace else cell
     _, which, taken = np.unique(picks, return_inverse=True, return_counts=True)

@@ -103,8 +103,12 @@ def ties_were_broken(design: MatchedDesign) -> bool:
     opposite = len(sample) - 1 - tickets(sample, spec)
     ours = design.matches.pairs
     other = _by_ticket(sample, spec, design.cells, parts, design.geometry, opposite)
-    before, after = (np.sort(some.source * len(sample) + some.target) for some in (ours, other))
-    return not np.array_equal(before, after)
+    # Rows keep their nodes when others are removed, so the two may be numbered differently.
+    node = design.matches.node
+    size = len(design.matches.count)
+    before = ours.source * size + ours.target
+    after = node[other.source] * size + node[other.target]
+    return not np.array_equal(np.sort(before), np.sort(after))
 
 
 def _by_ticket(

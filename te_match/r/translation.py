@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from te_match.common.arrays import Floats, Ints
-from te_match.common.span import Standardised, standardise
+from te_match.common.arrays import Bools, Floats, Ints
+from te_match.common.span import standardise
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError
@@ -146,10 +146,11 @@ def what_r_lacks(design: MatchedDesign) -> str:
 
 def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
     """X, its calipers, and the arguments that weight it."""
-    sample, spec = design.sample, design.spec
-    # R's one-pass variance loses digits far from zero, and its tolerances are absolute.
-    scaled = standardise(sample.covariates.values)
-    blocks = [*_covariate_blocks(design, scaled), *_score_blocks(design)]
+    sample = design.sample
+    spec = design.spec
+    covariates, treated = _rows_behind_metric(design)
+    blocks = _covariate_blocks(design, covariates, treated)
+    blocks = [block._replace(x=block.x[: len(sample)]) for block in blocks] + _score_blocks(design)
     if sample.strata is not None and sample.strata.any():
         # Not R's exact=, which merges values that are within distance.tolerance.
         blocks.append(_column(sample.strata, caliper=0.5))
@@ -165,7 +166,7 @@ def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
     if np.isfinite(calipers).any():
         # R's calipers are in standard deviations with ddof 0.
         arguments["caliper"] = calipers * np.sqrt(len(rows) / (len(rows) - 1))
-    if len(blocks) == 1 and x.shape[1] > 1 and len(rows) == len(sample):
+    if len(blocks) == 1 and x.shape[1] > 1 and len(rows) == len(covariates):
         if type(spec.metric) is InverseVariance:
             return arguments | {"Weight": 1, "distance.tolerance": spec.tie_tolerance}
         if type(spec.metric) is Mahalanobis:
@@ -192,9 +193,21 @@ def _rounding(design: MatchedDesign) -> float:
     return float(np.clip(closest**2 / 100, _LEAST_ROUNDING, _ROUNDING))
 
 
-def _covariate_blocks(design: MatchedDesign, scaled: Standardised) -> list[_Block]:
+def _rows_behind_metric(design: MatchedDesign) -> tuple[Floats, Bools]:
+    """The covariates and arms of the sample's units, and then of any that were set aside."""
+    samples = [design.sample]
+    if design.set_aside is not None:
+        samples.append(design.set_aside.take(design.set_aside.unit_rows()))
+    covariates = np.vstack([sample.covariates.values for sample in samples])
+    return covariates, np.concatenate([sample.treated for sample in samples])
+
+
+def _covariate_blocks(design: MatchedDesign, covariates: Floats, treated: Bools) -> list[_Block]:
     """The metric is worked out afresh, so that the check does not lean on its own arithmetic."""
-    sample, metric, calipers = design.sample, design.spec.metric, design.geometry.calipers
+    metric = design.spec.metric
+    calipers = design.geometry.calipers
+    # R's one-pass variance loses digits far from zero, and its tolerances are absolute.
+    scaled = standardise(covariates)
     varies = scaled.scale > 0
     bounded = varies & np.isfinite(calipers)
     only_bounds = _Block(
@@ -208,14 +221,14 @@ def _covariate_blocks(design: MatchedDesign, scaled: Standardised) -> list[_Bloc
             weights = np.diag(metric.weights)
         elif not isinstance(metric, InverseVariance):
             matrix = metric.matrix if isinstance(metric, WeightMatrix) else weights
-            deviations = sample.covariates.values.std(axis=0, ddof=1)
+            deviations = covariates.std(axis=0, ddof=1)
             weights = matrix * np.outer(deviations, deviations)
         return [_Block(scaled.values[:, varies], weights[np.ix_(varies, varies)], calipers[varies])]
 
     kept = list(scaled.span.kept)
     x = scaled.values[:, kept]
     centred = x - x.mean(axis=0)
-    for arm in (sample.treated, ~sample.treated) * isinstance(metric, PooledMahalanobis):
+    for arm in (treated, ~treated) * isinstance(metric, PooledMahalanobis):
         centred[arm] -= centred[arm].mean(axis=0)
     root = np.linalg.qr(centred, mode="r") / np.sqrt(len(x) - 1)
     inverse = np.linalg.inv(root)

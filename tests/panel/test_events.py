@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import AssumptionWarning, MatchPanel
-from tests.helpers import ignores_doubts, words
+from te_match.matching.pairing import ties_were_broken
+from tests.helpers import design_of, ignores_doubts, words
 from tests.panel.plain_loop import build, plain_loop, random_panel
 
 SUMMARY_LINES = {
@@ -193,3 +194,20 @@ def test_democracy_and_growth(history, n_events, estimates):
     ).fit()
     assert (effects.nobs == n_events).all()
     assert_allclose(effects.params, estimates, rtol=0, atol=5e-12)
+
+
+@ignores_doubts
+@pytest.mark.parametrize(
+    "options", [{"ties": "first"}, {"replace": False, "assignment": "greedy", "ties": "first"}]
+)
+@pytest.mark.parametrize(("last_x", "n_tied"), [(5, 1), (9, 0)])
+def test_an_event_without_candidates_does_not_upset_the_count_of_ties(options, last_x, n_tied):
+    # Unit 0 has an event with a history of its own. Unit 1 is matched to unit 3, or to its twin.
+    paths = [[1, 0, 1], [0, 0, 1], [0, 0, 0], [0, 0, 0], [0, 0, 0]]
+    data = pd.DataFrame({"unit": np.repeat(range(5), 3), "time": [0, 1, 2] * 5})
+    data = data.assign(d=np.ravel(paths), x=np.repeat([0, 4, 0, 5, last_x], 3))
+    design = build(data, "~ d | x", leads=[0], history=2, **options)
+    assert design.events["status"].tolist() == ["no candidates", "used"]
+    assert design.matches["match"].tolist() == [3]
+    assert words(design.summary()).count("In 1 pair the match was chosen by row order") == n_tied
+    assert ties_were_broken(design_of(design)) == bool(n_tied)

@@ -13,6 +13,7 @@ from te_match import MatchATET, MatchPanel, NotApplicableError
 from te_match.r import cross_check
 from te_match.results.result import fits_of
 from tests.helpers import FORMULA, MODELS, fit, ignores_doubts, simulated
+from tests.panel.plain_loop import build, random_panel
 
 pytestmark = [ignores_doubts, pytest.mark.usefixtures("live_r")]
 
@@ -227,6 +228,26 @@ def test_an_event_study_whose_leads_have_different_events(options):
     assert average.loc["estimate", "R"] == pytest.approx(effects.params[[0, 5]].mean())
     checked(effects.subgroups("is_large"))
     checked(effects.average().subgroups("is_large"))
+
+
+@pytest.mark.parametrize("balanced", [True, False])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_neighbors": 2},
+        {"metric": "inverse-variance", "caliper": 1},
+        {"replace": False, "assignment": "greedy"},
+    ],
+    ids=str,
+)
+def test_events_without_candidates_still_scale_the_metric_for_r(options, balanced):
+    data = random_panel(3, n_units=150, switch_off=0.35)
+    # Those with an earlier spell are far out in one covariate, so they change its scale much.
+    data["x"] *= 1 + 9 * data.sort_values("time").groupby("unit")["d"].cummax()
+    model = build(data, "y ~ d | x + z", history=3, balanced=balanced, **options)
+    assert (model.events["status"] == "no candidates").any()
+    agrees = cross_check(model.fit())["agrees"]
+    assert agrees.drop("std_error", level="quantity").all()
 
 
 def test_a_model_is_no_result():

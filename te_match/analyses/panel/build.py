@@ -171,7 +171,9 @@ def _match_selection(stack: Stack, whole: MatchedDesign, selection: Selection) -
 
 
 def _on_rows(design: MatchedDesign, rows: Ints) -> MatchedDesign:
-    design = design.on_rows(rows)
+    others = np.delete(np.arange(len(design.sample)), rows)
+    set_aside = design.sample.take(others, design.sample.counts[others])
+    design = replace(design.on_rows(rows), set_aside=set_aside)
     events = design.sample.counts * design.sample.treated
     n_trimmed = round(events[design.geometry.trimmed].sum())
     n_unmatched = round(events.sum()) - design.n_focal - n_trimmed
@@ -181,9 +183,10 @@ def _on_rows(design: MatchedDesign, rows: Ints) -> MatchedDesign:
 def _lightened(design: MatchedDesign, whole: MatchedDesign, rows: Ints) -> MatchedDesign:
     """A lead's design without its own coordinates and search tree, which are a third of it.
 
-    Only checks search it again, and for them the whole's nearly equal coordinates will do.
+    Only checks search it again, and for them the whole's nearly equal coordinates will do. The
+    order of turns and of ties needs the exact ones.
     """
-    if design.spec.metric.score:
+    if design.spec.metric.score or not design.spec.keeps_ties:
         return design
     near_against_far(design, False)  # it is remembered, and quick while the tree is there
     of_row = whole.cells.of_row[rows]
