@@ -155,7 +155,7 @@ def plot_methods(fits: FitSet, comparison: Comparison, alpha: float, ax: "Axes |
     bounds = {label: np.array(row.interval(alpha)) for label, row in rows.items()}
     nulls = {row.null for row in rows.values()}
     in_view = np.r_[fits.values, list(nulls), bounds.get(comparison.recommended or "", [])]
-    limits = axis_limits(in_view, np.array(list(bounds.values())), _OUTSIZE)
+    limits = axis_limits(in_view, np.array(list(bounds.values())), outsize=_OUTSIZE)
     ax = axes_with_rows(ax, [str(label) for label in rows])
     ax.invert_yaxis()
     for null in nulls:

@@ -53,7 +53,7 @@ class Matches:
         """Which nodes have matches."""
         return self._set_total > 0
 
-    @cached_property
+    @property
     def usage(self) -> Floats:
         """K / w: the sum of the shares in which each unit of a node serves as a match."""
         return self.handed_on(self.mass)

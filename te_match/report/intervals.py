@@ -42,7 +42,7 @@ def plot_estimates(
     stay in view. Estimates that are drawn in several calls can be given the ``limits`` of all.
     """
     color = BLUE if color is None else color
-    limits = limits or axis_limits(np.r_[values, nulls], next(iter(bands.values())))
+    limits = limits or axis_limits(np.r_[values, nulls], *bands.values())
     if as_ratios:
         with np.errstate(over="ignore"):
             bands = {name: np.exp(ends) for name, ends in bands.items()}
@@ -91,11 +91,13 @@ def _log_axis(ax: "Axes", limits: tuple[float, float]) -> None:
     ax.set_xticks([], minor=True)
 
 
-def axis_limits(points: Floats, ends: Floats, outsize: float = _OUTSIZE) -> tuple[float, float]:
-    """Room for the points, and for any interval that would not shrink the others to dots."""
-    lengths = np.diff(ends).ravel()
-    finite = np.sort(lengths[np.isfinite(lengths)])
+def axis_limits(points: Floats, *bands: Floats, outsize: float = _OUTSIZE) -> tuple[float, float]:
+    """Room for the points, and for any interval that would not shrink the last band's to dots."""
+    innermost = np.diff(bands[-1]).ravel()
+    finite = np.sort(innermost[np.isfinite(innermost)])
     usual = finite[(len(finite) - 1) // 2] if len(finite) else np.inf
+    ends = np.vstack(bands)
+    lengths = np.diff(ends).ravel()
     is_outsize = np.isfinite(lengths) & (lengths > outsize * (usual or np.inf))
     shown = np.r_[points, ends[~is_outsize].ravel()]
     shown = shown[np.isfinite(shown)]

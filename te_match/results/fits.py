@@ -20,7 +20,7 @@ from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import alone, pooled_findings, pooled_notes, rubins_rules
 from te_match.report.doubts import QUALIFIERS
-from te_match.report.methods.words import joined, level_name
+from te_match.report.methods.words import in_runs, joined, level_name
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Steps
@@ -30,6 +30,7 @@ from te_match.results.study import NO_STANDARD_ERROR, Fit, Study
 
 # Beyond this many, a doubt names the further estimates that it is about without their figures.
 _MOST_SPELT_OUT = 6
+_MOST_REMARKS = 2
 MOST_NAMED = 8
 
 
@@ -58,7 +59,7 @@ class Fits:
         return cls(
             fits=(fit,),
             index=pd.Index([estimate.spec.estimand]),
-            title=f"{fit.study.statistic.title(estimate)}, by {estimate.spec.method_name}",
+            title=f"{fit.study.statistic.title(estimate)}, by {estimate.design.method_name}",
             quantity=f"{estimate.spec.estimand} on {estimate.outcome.name}",
             steps=fit.study.call.to_result(fit.found.method),
         )
@@ -107,13 +108,15 @@ class Fits:
 
     def _merged(self, notes: Sequence[tuple[int, Note]]) -> Note:
         """One note of a kind, which gives each row's own figures."""
+        first = notes[0][1]
+        named = self.rows_name([row for row, _ in notes])
         if not any(note.finding for _, note in notes):
-            note = notes[0][1]
-            named = self.rows_name([row for row, _ in notes])
-            return replace(note, advice=f"For {named}: {note.advice}")
+            return replace(first, advice=f"For {named}: {first.advice}")
+        # A routine remark is not worth a sentence for each of many estimates.
+        in_words = QUALIFIERS.get(first.brief) if len(notes) > _MOST_REMARKS else None
         rows_by_finding: dict[str, list[int]] = {}
         for row, note in notes:
-            rows_by_finding.setdefault(note.finding, []).append(row)
+            rows_by_finding.setdefault(in_words or note.finding, []).append(row)
         groups = list(rows_by_finding.values())
         # The sentences that close every finding alike are said once, at the end.
         sentences = [re.split(r"(?<=\.) (?=[A-Z])", finding) for finding in rows_by_finding]
@@ -124,9 +127,9 @@ class Fits:
         ]
         if rest := [row for rows in groups[_MOST_SPELT_OUT:] for row in rows]:
             texts.append(f"With other figures, the same doubt holds for {self.rows_name(rest)}.")
-        about = self.rows_name([row for row, _ in notes]) if len(groups) > 1 else ""
+        about = named if len(groups) > 1 else ""
         names = tuple(self.rows_name([row]) for row, _ in notes)
-        return replace(notes[0][1], finding=" ".join([*texts, *closing]), about=about, rows=names)
+        return replace(first, finding=" ".join([*texts, *closing]), about=about, rows=names)
 
     def rows_name(self, rows: list[int]) -> str:
         """As in "sex = 0, 1"; or with two kinds of label, "sex = 0 (lead = 1, 2)"."""
@@ -269,7 +272,7 @@ def require_std_error(fits: Fits) -> None:
 
 
 def _levels_in_words(levels: pd.Index) -> str:
-    named = listed(levels, MOST_NAMED)
+    named = in_runs(levels) if levels.dtype.kind == "i" else listed(levels, MOST_NAMED)
     return named if levels.name is None else f"{levels.name} = {named}"
 
 

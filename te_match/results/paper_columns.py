@@ -137,17 +137,12 @@ def _names(fit: Fit, labels: Labels) -> tuple[str, str]:
     """The row of an estimate that has no label, and what it is an effect on."""
     statistic = fit.study.statistic
     outcome = fit.estimate.outcome
-    if outcome.statistic is not None:
-        row = statistic.labelled_name(fit.estimate, labels)
-        row = row.replace("log ", "", 1) if statistic.ratio_name else row
-        return labels.of_factor(row[0].upper() + row[1:]), statistic.subject(labels)
-    name = str(fit.study.outcome_name)
-    subject = labels.of_factor(name)
-    if outcome.name == name:
-        return EFFECT, subject
-    # A study may analyse something that is made from the outcome, such as its change.
-    row = re.sub(rf"(?<!\S){re.escape(name)}(?!\S)", lambda _: subject, outcome.name, count=1)
-    return labels.of_factor(f"Effect on the {row}"), subject
+    # A study may analyse something that is made from its outcome, such as the change.
+    if outcome.statistic is None and outcome.name == fit.study.outcome_name:
+        return EFFECT, statistic.subject(labels)
+    row = statistic.labelled_name(fit.estimate, labels)
+    row = row.replace("log ", "", 1) if statistic.ratio_name else row
+    return labels.of_factor(row[0].upper() + row[1:]), statistic.subject(labels)
 
 
 def regression_column(

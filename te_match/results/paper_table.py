@@ -174,7 +174,7 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
             if len(every) == len(columns) and len({own.row for own in on_scale}) > 1:
                 row = (entry.ratio or EFFECT).capitalize()
                 if row != entry.row:
-                    outcome = entry.row.removeprefix("Effect on the ")
+                    outcome = entry.row
                 if len(_subjects(columns)) > 1 and entry.subject not in outcome:
                     outcome = f"{outcome} ({entry.subject})"
             elif row == EFFECT and len(on_outcome) == 1:

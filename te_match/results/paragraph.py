@@ -113,8 +113,12 @@ def _methods(fits: FitSet, labels: Labels) -> Iterator[str]:
                 yield from rest
 
 
-def _for_rows(fits: Fits, rows: Sequence[int], sentence: str, labels: Labels) -> str:
-    return after_preface(f"For {joined(fits.row_name(row, labels) for row in rows)}", sentence)
+def _for_rows(fits: Fits, rows: list[int], sentence: str, labels: Labels) -> str:
+    if fits.index.names == [None]:
+        named = joined(fits.row_name(row, labels) for row in rows)
+    else:
+        named = fits.rows_name(rows)
+    return after_preface(f"For {named}", sentence)
 
 
 def _outcome_sentences(fit: Fit, labels: Labels) -> Iterator[str]:

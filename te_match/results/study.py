@@ -137,10 +137,9 @@ class Study:
 
     @property
     def design_title(self) -> str:
-        spec = self.design.spec
-        title = f"Matched design for the {design_summary.ESTIMANDS[spec.estimand]}"
-        is_usual = spec.method_name == "nearest-neighbour matching"
-        return title if is_usual else f"{title}, by {spec.method_name}"
+        title = f"Matched design for the {design_summary.ESTIMANDS[self.design.spec.estimand]}"
+        method = self.design.method_name
+        return title if method == "nearest-neighbour matching" else f"{title}, by {method}"
 
     def overview(self, outcome: str | None) -> Grid:
         """The first table of a summary, which holds the counts."""

@@ -189,3 +189,44 @@ def test_cohorts_of_dates_are_written_as_dates():
     for midnight in ("", " 00:00:00"):
         restriction = f"time[2012-04-01{midnight}] = time[2012-05-01{midnight}]"
         assert means.wald_test(restriction).pvalue == expected
+
+
+def test_balanced_and_unbalanced_averages_share_a_row_of_a_papers_table():
+    averages = {str(b): build(DATA, balanced=b).fit().average() for b in (True, False)}
+    shown = table(averages, digits=6).as_frame()
+    expected = [f"{average.params.item():.6f}" for average in averages.values()]
+    assert shown.loc["Average effect over leads 0 and 1"].tolist() == expected
+    assert "Outcome" not in shown.index
+
+
+def test_a_comparison_with_all_candidates_is_called_exact_matching_everywhere():
+    model = build(DATA, "y ~ d | 1")
+    average = model.fit().average()
+    for text in (words(average.summary()), average.describe()):
+        assert "by exact matching" in text
+        assert "nearest" not in text
+
+
+def test_runs_of_leads_are_named_by_their_ends():
+    effects = build(DATA, "y ~ d | lag(y, 2)", leads=range(-5, 3), bias_adjust=True).fit()
+    assert "For lead = -5 to -3 and 0 to 2, we adjusted" in effects.describe()
+    assert "For lead = -2, no regression" in effects.describe()
+    assert "over leads -4, -3 and 0 to 2" in effects.average([-4, -3, 0, 1, 2]).describe()
+
+
+def test_groups_say_once_that_their_errors_allow_for_bias():
+    data = DATA.sort_values(["unit", "time"])
+    data["y"] += (5 * np.sin(3 * data["x"])).groupby(data["unit"]).shift(fill_value=0)
+    model = build(data, "y ~ d | x + z", leads=[0, 1, 2], preset="recommended")
+    groups = model.fit().subgroups("time")
+    for shown in (groups.summary(), table({"a": groups})):
+        assert words(shown).count("includes an allowance") == 1
+
+
+def test_the_bands_of_tiny_cohorts_do_not_shrink_their_intervals_to_dots():
+    data = staggered(6).query("unit % 3 != 0")
+    cohorts = build(data, "y ~ d | 1", leads=[0, 1]).fit().subgroups("time")
+    low, high = cohorts.plot().get_ylim()
+    assert high - low < 10 * cohorts.conf_int().diff(axis=1)[1].median()
+    assert low < cohorts.params.min() < cohorts.params.max() < high
+    pyplot.close("all")

@@ -29,7 +29,7 @@ def test_the_average_is_described_as_a_panel(covariates, options):
     for phrase in (
         "effect of post on l_homicide",
         "a panel of 50 units (sid) over 11 periods (year)",
-        "over the leads f = 0, 1 and 2",
+        "averaged the effects over leads 0 to 2",
         f"There were {n_events} events in all",
         "clustering by sid",
         "parallel",

@@ -15,7 +15,7 @@ from te_match.data.options import Wanted
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import FormulaError
-from te_match.report.methods.words import joined
+from te_match.report.methods.words import in_runs
 from te_match.report.variable_labels import Labels
 from te_match.results.statistic import Mean
 
@@ -99,8 +99,7 @@ class Change(Mean):
 
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
         if len(self.leads) > 1:
-            leads = joined(map(str, self.leads))
-            yield f"We averaged the effects over the leads f = {leads}, with equal weights."
+            yield f"We averaged the effects over {describe_leads(self.leads)}, with equal weights."
 
 
 def read_variable(factor: Factor, wanted: Wanted, role: str) -> Any:
@@ -120,9 +119,4 @@ def read_variable(factor: Factor, wanted: Wanted, role: str) -> Any:
 
 def describe_leads(leads: Sequence[int]) -> str:
     """'lead 0', 'leads -3 and -2', 'leads 0 to 4'."""
-    *others, last = leads
-    if not others:
-        return f"lead {last}"
-    if len(leads) > 2 and last - others[0] == len(others):
-        return f"leads {others[0]} to {last}"
-    return f"leads {', '.join(map(str, others))} and {last}"
+    return f"lead {leads[0]}" if len(leads) == 1 else f"leads {in_runs(leads)}"

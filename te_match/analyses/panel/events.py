@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -183,7 +183,7 @@ class _Screen:
         self._treatment = treatment.astype(np.int8)
         self._name = name
         self._needs = needs
-        self._shifted = cache(lambda offset: panel.shifted(self.rows, offset))
+        self._shifted = cache(partial(panel.shifted, self.rows))
         self._memory: dict[Any, np.ndarray] = {}
 
     def treatment(self, offset: int) -> np.ndarray:

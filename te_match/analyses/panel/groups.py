@@ -166,7 +166,7 @@ class GroupEffects(Effects):
             )
         ax = axes(ax, 4.2 + 0.11 * len(levels))
         spacing = min(SPACING, _WIDEST / len(levels))
-        limits = axis_limits(np.r_[self._fits.values, 0], next(iter(bands.values())))
+        limits = axis_limits(np.r_[self._fits.values, 0], *bands.values())
         for number, level in enumerate(levels):
             rows = index.get_level_values(0) == level
             name = level_name(str(index.names[0]), level, Labels())

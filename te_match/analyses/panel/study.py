@@ -195,8 +195,7 @@ class PanelStudy(Study):
     def details(self, lines: Mapping[str, str]) -> Grid:
         design = self.design
         matching = [row[:2] for row in super().overview(None).body if row[0] in _MATCHING_LINES]
-        has_distance = design.sample.covariates.names or design.geometry.scores
-        if not has_distance and design.spec.keeps_ties:
+        if design.has_only_strata and design.spec.keeps_ties:
             matching = [["Neighbours:", "all candidates in the stratum"]]
         details = super().details(lines)
         return Grid(None, matching + details.body, details.align)

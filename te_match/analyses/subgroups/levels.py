@@ -129,7 +129,7 @@ def _for_level(study: Study, members: Bools, level: str) -> Study:
 
 
 def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: int) -> list[Note]:
-    """The warnings that a level would get alone."""
+    """The warnings that a level would get alone, and any allowance in its standard error."""
     if np.isnan(influence.std_error):
         text = "One unit or cluster gives no standard error. The joint tests leave it out."
         return [Note(NO_STANDARD_ERROR, text, SmallSampleWarning)]
@@ -137,7 +137,6 @@ def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: i
     adjusted_for = () if part.adjustment is None else part.adjustment.terms.terms
     notes = [
         *diagnose(part, *sizes, found.cluster_codes, n_together),
-        *allowance_notes(part, *sizes),
         *balance_notes(part.design, adjusted_for, found.cluster_codes),
     ]
     if np.isinf(influence.df):
@@ -145,7 +144,7 @@ def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: i
     if np.isinf(influence.df) and part.design.n_focal < VERY_FEW_UNITS:
         text = f"With under {VERY_FEW_UNITS} units, a level's test rejects too often."
         notes.append(Note("small subgroups", text, SmallSampleWarning, "Use fit('sandwich')."))
-    return [note for note in notes if note.warning]
+    return [*(note for note in notes if note.warning), *allowance_notes(part, *sizes)]
 
 
 def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:

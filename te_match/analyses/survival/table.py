@@ -57,8 +57,9 @@ def survival_table(
             "The numbers of units and events are averages over the imputations. FMI is the "
             "fraction of missing information."
         )
-    spec = parts[0].design.spec
-    heading = f"Survival {POPULATIONS[spec.estimand]} ({spec.estimand}), by {spec.method_name}"
+    design = parts[0].design
+    estimand = design.spec.estimand
+    heading = f"Survival {POPULATIONS[estimand]} ({estimand}), by {design.method_name}"
     return summary.document(title or heading, grids, [Note("", " ".join(legend)), *fits.notes])
 
 

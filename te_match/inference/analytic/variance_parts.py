@@ -24,10 +24,11 @@ def effects_sum_of_squares(estimate: Estimate, power: int = 2) -> float:
 def noise_coefficients(design: MatchedDesign, conditional: bool) -> Floats:
     """What multiplies each cell's outcome variance in the estimator's variance."""
     matches = design.matches
+    usage = matches.usage
     if conditional:
-        per_unit = (matches.focal + matches.usage) ** 2
+        per_unit = (matches.focal + usage) ** 2
     else:
-        per_unit = matches.usage * (matches.usage + 2 * matches.focal) - matches.squared_usage
+        per_unit = usage * (usage + 2 * matches.focal) - matches.squared_usage
         # A unit used once has K squared equal to K', but for rounding.
         per_unit[per_unit < 1e-12 * matches.squared_usage] = 0
     return design.sum_by_cell(matches.squared_mass * per_unit)

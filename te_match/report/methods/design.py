@@ -68,9 +68,9 @@ def has_nearest_neighbours(design: MatchedDesign) -> bool:
 
 def method_with_source(design: MatchedDesign) -> str:
     spec = design.spec
-    name = spec.method_name
-    if not (_has_distance(design) or design.geometry.scores):
-        return "exact matching"
+    name = design.method_name
+    if design.has_only_strata:
+        return name
     if spec.is_full:
         return f"{name} (Rosenbaum 1991)"
     if spec.kernel is not None:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -23,6 +24,15 @@ def joined(items: Iterable[str], most: int = _MOST_NAMES) -> str:
     if len(names) > most + 1:
         names[most:] = [f"{len(names) - most} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def in_runs(numbers: Iterable[int]) -> str:
+    """'0', '-3 and -2', '-4 to -2 and 0 to 4'."""
+    texts = []
+    for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+        run = [str(number) for _, number in pairs]
+        texts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
+    return joined(texts)
 
 
 def term_names(columns: Columns, labels: Labels) -> str:
