@@ -62,7 +62,8 @@ class JointDistribution:
     def combination(self, coefficients: Floats) -> Normal | Student:
         """The distribution of a weighted sum, with Satterthwaite's degrees of freedom."""
         used = np.flatnonzero(coefficients)
-        part, coefficients = self.take(used), coefficients[used]
+        part = self.take(used)
+        coefficients = coefficients[used]
         error = np.sqrt(np.maximum(coefficients @ part.covariance @ coefficients, 0))
         df = np.inf
         if error > 0:
@@ -85,7 +86,8 @@ class JointDistribution:
         directions, gaps = _orthonormal(
             restrictions[:, used] * part.std_errors, restrictions[:, used] @ part.values - constants
         )
-        q, covariance = len(gaps), directions @ part.correlation @ directions.T
+        q = len(gaps)
+        covariance = directions @ part.correlation @ directions.T
         noise = part._noise_in_covariance(directions)
         df = q * (q + 1) / noise - q + 1 if noise else np.inf
         if np.linalg.eigvalsh(covariance)[0] < _SINGULAR or (df <= 0 and part.overlap is not None):
@@ -147,7 +149,8 @@ class JointDistribution:
         from scipy.stats import qmc
 
         part = self.take(np.flatnonzero(self.std_errors > 0))
-        k, n_tails = len(part.values), 1 + two_sided
+        k = len(part.values)
+        n_tails = 1 + two_sided
         if k < 2:
             return alpha
         variances, axes = np.linalg.eigh(part.correlation)
@@ -184,7 +187,8 @@ class JointDistribution:
 def _orthonormal(restrictions: Floats, gaps: Floats) -> tuple[Floats, Floats]:
     """The same hypothesis as orthonormal rows, without any that follow from the others."""
     sizes = np.linalg.norm(restrictions, axis=1)
-    restrictions, gaps = restrictions / sizes[:, None], gaps / sizes
+    restrictions = restrictions / sizes[:, None]
+    gaps = gaps / sizes
     left, singular, right = np.linalg.svd(restrictions, full_matrices=False)
     rank = np.count_nonzero(singular > 1e-12 * singular[0])
     turned = left[:, :rank].T @ gaps

@@ -27,11 +27,13 @@ from te_match.matching.search.reservoir import CALIPER_EDGE
 
 # R always ties squared distances this close. Weights are scaled so that this is rounding error.
 _R_TIE = 1e-10
-_ROUNDING, _LEAST_ROUNDING = 1e-12, 1e-20
+_ROUNDING = 1e-12
+_LEAST_ROUNDING = 1e-20
 # What each place in the lottery adds to a squared distance: just more than rounding error.
 _TICKET = 2e-14
 # R adds a ridge to any weight below its ``tolerance``; these keep both out of sight.
-_TOLERANCE, _NO_WEIGHT = 1e-40, 1e-30
+_TOLERANCE = 1e-40
+_NO_WEIGHT = 1e-30
 # R gives up the Mahalanobis metric when the correlations have an eigenvalue near this.
 _NEARLY_SINGULAR = 1e-6
 _EVERYONE_TIES = 1e100
@@ -240,7 +242,8 @@ def _covariate_blocks(design: MatchedDesign, covariates: Floats, treated: Bools)
 
 
 def _score_blocks(design: MatchedDesign) -> list[_Block]:
-    geometry, own = design.geometry, design.spec.metric.score
+    geometry = design.geometry
+    own = design.spec.metric.score
     return [
         _column(
             score.measured / (geometry.scales.scores[name] or np.inf),
@@ -254,7 +257,8 @@ def _score_blocks(design: MatchedDesign) -> list[_Block]:
 
 def _ticket_blocks(design: MatchedDesign, step: float) -> list[_Block]:
     """Columns that add ``step`` times a unit's ticket to its squared distances."""
-    places, treated = tickets(design.sample, design.spec), design.sample.treated
+    places = tickets(design.sample, design.spec)
+    treated = design.sample.treated
     if _rounding(design) < _ROUNDING:
         # Among close scores only equal ones tie, and small ranks disturb the others least.
         score = design.cells.points.coordinates[design.cells.of_row, 0]

@@ -20,7 +20,8 @@ from te_match.report.balance import measure_balance
 
 def with_lags(study: PanelEvents, design: MatchedDesign, lags: Lags) -> MatchedDesign:
     """The same design, on stacked rows that also hold the columns of ``lags``."""
-    source, columns = design.sample.source, lags.columns(study.stack.rows)
+    source = design.sample.source
+    columns = lags.columns(study.stack.rows)
     assert isinstance(source, StackedSource)
     columns.pop(study.treatment_name, None)
     return replace(design, sample=replace(design.sample, source=source.with_columns(columns)))

@@ -56,7 +56,8 @@ class Lags:
 
     def add_option(self, value: Any, option: str) -> list[Factor]:
         """Add the columns that an option names, lags of them, or values for the panel's rows."""
-        source, factors = self.panel.source, []
+        source = self.panel.source
+        factors = []
         for part in value if source.lists_variables(value) else [value]:
             if has_lag(part) and not source.has(part):
                 factors.append(single_factor(part, option))
@@ -134,7 +135,8 @@ class _Rewriter(ast.NodeTransformer):
     """Turns ``lag(np.log(x), 2)`` into ``np.log(Q('lag(x, 2)'))``, and registers the columns."""
 
     def __init__(self, lags: Lags, code: str) -> None:
-        self._lags, self._code = lags, code
+        self._lags = lags
+        self._code = code
         self._lag: int | None = None
 
     def visit_Name(self, node: ast.Name) -> ast.AST:

@@ -55,7 +55,8 @@ class Panel:
 
         # Each row's unit, place among the distinct times, and period; -1 if it lacks either.
         self.unit, self._time, self.period = np.full((3, len(source)), -1)
-        self.unit[placed], self._time[placed] = unit_codes, time_codes
+        self.unit[placed] = unit_codes
+        self._time[placed] = time_codes
         self.period[placed] = self.periods.numbers[time_codes]
         keys = self.unit[placed] * self.n_periods + self.period[placed]
         order = np.argsort(keys)
@@ -100,13 +101,15 @@ class Panel:
         )
 
     def describe(self, row: int) -> str:
-        unit, time = self.unit_labels[self.unit[row]], self.periods.labels[self._time[row]]
+        unit = self.unit_labels[self.unit[row]]
+        time = self.periods.labels[self._time[row]]
         return f"{self.unit_name} {listed([unit])} in {self.time_name} {as_text(time)}"
 
     def _refuse_repeats(self) -> None:
         repeats = np.flatnonzero(np.diff(self._sorted_keys) == 0)
         if len(repeats):
-            first, extra = self.describe(self.rows[repeats[0]]), counted(len(repeats), "extra row")
+            first = self.describe(self.rows[repeats[0]])
+            extra = counted(len(repeats), "extra row")
             raise DataError(
                 f"A panel has one row for each unit and period, but {first} has more than one "
                 f"({extra} in all). Drop or combine the repeats, or check unit= and time=."
