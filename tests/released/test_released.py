@@ -5,6 +5,7 @@ import json
 import pytest
 from numpy.testing import assert_allclose
 
+from te_match import MatchATET
 from tests.helpers import ignores_doubts
 from tests.released import record
 
@@ -36,3 +37,16 @@ def test_numbers_stay(version, label):
     found = call(*given)
     for part, expected in RELEASES[version]["numbers"][label].items():
         assert_allclose(found[part], expected, rtol=1e-8, atol=1e-11, err_msg=part)
+
+
+@ignores_doubts
+def test_a_hazard_ratio_with_late_events_among_the_unmatched_is_as_in_0_3_0():
+    data = {
+        "d": [1, 1, 1, 1, 0, 0, 0, 0, 0, 0],
+        "x": [1, 2, 3, 4, 1.1, 2.2, 2.9, 4.3, 6, 7],
+        "t": [2, 4, 7, 9, 1, 3, 5, 6, 8, 8.5],
+        "e": [1, 1, 1, 0, 1, 0, 1, 1, 1, 1],
+    }
+    design = MatchATET.from_formula("~ d | x", data, bias_adjust=True, bias_sample="all")
+    res = design.survival("t", "e").log_hazard_ratio(inference="sandwich")
+    assert_allclose([*res.params, *res.bse], [-0.75028336691, 0.64108008912], rtol=1e-8)

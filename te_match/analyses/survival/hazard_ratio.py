@@ -56,7 +56,10 @@ class LogHazardRatio(OfEventTimes):
         sample = design.sample
         end = self._end(design)
         events = self._compared_events(design, end)
-        cox = Cox(times, events, sample.treated, design.unit_weights, sample.counts)
+        # The other events leave β as it is, but belong in the derivatives of unmatched units.
+        limit = np.inf if self.until is None else times.as_stored(self.until)
+        ends = times.is_cause & (times.time <= limit)
+        cox = Cox(times, ends, sample.treated, design.unit_weights, sample.counts)
         steps = design.n_focal * cox.weight_derivatives
         trend = cox.trend(None if sample.clusters is None else sample.clusters.codes)
         what = "log hazard ratio"
