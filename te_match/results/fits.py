@@ -30,6 +30,7 @@ from te_match.results.study import NO_STANDARD_ERROR, Fit, Study
 
 # Beyond this many, a doubt names the further estimates that it is about without their figures.
 _MOST_SPELT_OUT = 6
+# A routine remark on more estimates than this is said once, without their figures.
 _MOST_REMARKS = 2
 MOST_NAMED = 8
 
@@ -107,12 +108,11 @@ class Fits:
         return [*shared, *self.remarks, *map(self._merged, by_kind.values())]
 
     def _merged(self, notes: Sequence[tuple[int, Note]]) -> Note:
-        """One note of a kind, which gives each row's own figures."""
+        """One note of a kind. Any figures that it gives are each row's own."""
         first = notes[0][1]
         named = self.rows_name([row for row, _ in notes])
         if not any(note.finding for _, note in notes):
             return replace(first, advice=f"For {named}: {first.advice}")
-        # A routine remark is not worth a sentence for each of many estimates.
         in_words = QUALIFIERS.get(first.brief) if len(notes) > _MOST_REMARKS else None
         rows_by_finding: dict[str, list[int]] = {}
         for row, note in notes:

@@ -54,10 +54,10 @@ class LogHazardRatio(OfEventTimes):
         """The treated get β + F ∂β/∂w and the controls -F ∂β/∂w, where F is an arm's weight."""
         times = self.times
         sample = design.sample
-        end = self._end(design)
+        limit = np.inf if self.until is None else times.as_stored(self.until)
+        end = min(limit, arms.end_of_follow_up(design, times))
         events = self._compared_events(design, end)
         # The other events leave β as it is, but belong in the derivatives of unmatched units.
-        limit = np.inf if self.until is None else times.as_stored(self.until)
         ends = times.is_cause & (times.time <= limit)
         cox = Cox(times, ends, sample.treated, design.unit_weights, sample.counts)
         steps = design.n_focal * cox.weight_derivatives
@@ -112,10 +112,6 @@ class LogHazardRatio(OfEventTimes):
         if fmean(map(_last_sound_risk, estimates)) < _RARE_EVENT:
             return Conversion(math.exp, f"{rule}: h itself, since the event is rare")
         return Conversion(_as_risk_ratio, f"{rule}: (1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))")
-
-    def _end(self, design: MatchedDesign) -> float:
-        end = arms.end_of_follow_up(design, self.times)
-        return end if self.until is None else min(self.times.as_stored(self.until), end)
 
     def _compared_events(self, design: MatchedDesign, end: float) -> Bools:
         """Those that happen while both arms are at risk. No others say anything of the ratio."""
