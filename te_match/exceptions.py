@@ -42,6 +42,9 @@ class MatchWarning(UserWarning):
     te_match.exceptions.SmallSampleWarning: With only 10 treated units, ...
     """
 
+    # The records that its text was written from.
+    _notes: tuple[object, ...] = ()
+
 
 class UnmatchedWarning(MatchWarning):
     """Some units found no match, so the effect is for the remaining ones."""

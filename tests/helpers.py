@@ -1,5 +1,7 @@
 """Data and checks that many tests share."""
 
+from collections import namedtuple
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ METRICS = [
     "prognostic",
     [[2, 1], [1, 3]],
 ]
+Described = namedtuple("Described", ["paragraph", "doubts", "code", "references"])
 FORMULA = "y ~ d | a + b"
 # For tests of arithmetic on small or poorly matched data. Anywhere else a warning is an error.
 ignores_doubts = pytest.mark.filterwarnings("ignore::te_match.MatchWarning")
@@ -74,3 +77,11 @@ def confounded(n=1000):
 def words(shown):
     """A summary's text without its line breaks."""
     return " ".join(str(shown).split())
+
+
+def described(res, **options):
+    """The four parts of ``describe()``: the paragraph, the doubts, the code and the references."""
+    paragraph, *blocks = res.describe(**options).split("\n\n")
+    doubts = blocks.pop(0).splitlines()[1:] if blocks[0].startswith("Doubts") else []
+    references = blocks.pop().splitlines()[1:] if blocks[-1].startswith("References") else []
+    return Described(paragraph, doubts, "\n\n".join(blocks), references)

@@ -15,7 +15,8 @@ from docs.replication.coverage import FLEXIBLE, RECOMMENDED, percent
 from docs.replication.failures import HiddenZone, LongTail, RandomZone
 from docs.replication.studies import Cell, Runner
 from te_match import MatchATET, MatchWarning
-from te_match.common.notes import counted, quietly
+from te_match.common.statements import quietly
+from te_match.common.words import counted
 from te_match.simulation import RandomDesign
 
 _ANALYSES: dict[str, dict[str, Any]] = {

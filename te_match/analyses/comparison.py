@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.exceptions import NotApplicableError
 from te_match.inference import registry
 from te_match.inference.base import IGNORES_CLUSTERS, Findings, Refusal
@@ -123,17 +123,17 @@ def comparison_notes(comparison: Comparison, said: Iterable[Note]) -> list[Note]
     for reason, labels in refusals.items():
         each = "each " if len(labels) > 1 else ""
         text = f"{', '.join(map(repr, labels))}: {each}{reason}"
-        notes.append(Note("", "", advice=text))
+        notes.append(TextNote("", "", advice=text))
     if comparison.set_aside:
         text = (
             f"The other {len(comparison.set_aside)} methods ignore the clusters, so they are not "
             "shown. compare() lists them."
         )
-        notes.append(Note("", "", advice=text))
+        notes.append(TextNote("", "", advice=text))
     if nulls := dict.fromkeys(f"{row.target}: {row.hypothesis}" for row in found):
         sides = {row.alternative for row in found}
         against = tables.SIDES[sides.pop()] if len(sides) == 1 else ""
-        notes.append(Note("", f"The null for each target{against}. {'. '.join(nulls)}."))
+        notes.append(TextNote("", f"The null for each target{against}. {'. '.join(nulls)}."))
     return notes
 
 

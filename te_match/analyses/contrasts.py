@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.checks import check_fraction
-from te_match.common.notes import Note, raise_warnings
+from te_match.common.notes import Note, TextNote, across_imputations
+from te_match.common.statements import raise_warnings
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.base import linearised
 from te_match.inference.diagnosis import bias_notes
 from te_match.inference.references import Normal, Student
-from te_match.inference.rubin import pooled_distribution, pooled_notes
+from te_match.inference.rubin import pooled_distribution
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.fits import FitSet
 from te_match.results.statistic import RiskRow
@@ -29,7 +30,7 @@ def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
     check_fraction("alpha", alpha)
     [imputations] = fits.by_label
     tables, notes = zip(*map(contrast_distributions, imputations), strict=True)
-    raise_warnings(pooled_notes(notes))
+    raise_warnings(across_imputations(notes))
     names = [name for name in tables[0] if all(name in rows for rows in tables)]
     pooled = {name: pooled_distribution([rows[name] for rows in tables]) for name in names}
     limits = {fit.estimate.outcome.limits for fit in imputations}
@@ -149,7 +150,7 @@ def _sign_notes(fit: Fit, rows: Mapping[str, Distribution]) -> list[Note]:
     if not is_signed or all(rows[n].interval(0.05, "two-sided")[0] > 0 for n in ARM_NAMES.values()):
         return []
     text = "An arm's mean may well be negative, so the ratio and its interval are unreliable."
-    return [Note("no ratio", text, AssumptionWarning, "Report the difference.")]
+    return [TextNote("no ratio", text, AssumptionWarning, "Report the difference.")]
 
 
 def _undefined_note(name: str, means: dict[bool, float], needed: str) -> Note:
@@ -157,4 +158,4 @@ def _undefined_note(name: str, means: dict[bool, float], needed: str) -> Note:
         f"The {name.replace('_', ' ')} needs both means to be {needed}, but they are "
         f"{means[True]:.3g} and {means[False]:.3g}, so its row is NaN."
     )
-    return Note("no ratio", text, AssumptionWarning)
+    return TextNote("no ratio", text, AssumptionWarning)

@@ -16,7 +16,7 @@ from te_match.analyses.placebo import placebo_check
 from te_match.analyses.quantiles import QuantileEffects, quantile_fits
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.checks import check_fraction, check_text
-from te_match.common.notes import Note
+from te_match.common.notes import TextNote
 from te_match.common.parallel import Seed
 from te_match.exceptions import OptionError
 from te_match.inference.base import Inference, Method, apply_method
@@ -161,7 +161,7 @@ class MatchResults(Result[Fits]):
         if compared.found:
             paper.append(comparison.comparison_grid(compared, alpha, number, for_analyst=False))
         grids.append(comparison.comparison_grid(compared, alpha, number, for_analyst=True))
-        advice = Note("", "", advice=compared.advice)
+        advice = TextNote("", "", advice=compared.advice)
         notes = [advice, *self._notes, *comparison.comparison_notes(compared, self._notes)]
         return summary.document(title or fits.first.title, grids, notes, paper)
 

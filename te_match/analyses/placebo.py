@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, are_nested, effective_size, sum_by
-from te_match.common.notes import Note, counted, raise_warnings
+from te_match.common.notes import Note, TextNote
 from te_match.common.parallel import Seed
+from te_match.common.statements import note_texts, raise_warnings
+from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate, Recipe
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
@@ -69,7 +71,7 @@ def placebo_check(
     table = summary[list(_COLUMNS)].rename(columns=_COLUMNS)
     briefs = [note.brief for note in notes if note.brief]
     table["note"] = ["; ".join(filter(None, [*briefs, failure])) for failure in summary["failure"]]
-    table.attrs = {"n_picked": n_picked, "notes": [note.text for note in notes]}
+    table.attrs = {"n_picked": n_picked, "notes": note_texts(notes)}
     return table
 
 
@@ -135,7 +137,7 @@ def _number_to_pick(
         f"There are only {available}, so each run picks {n_picked:,} instead of {n_other:,}, "
         "which keeps the arms' ratio. The rates describe that smaller study."
     )
-    return n_picked, [Note(f"scaled down to {n_picked:,}", text, SmallSampleWarning)]
+    return n_picked, [TextNote(f"scaled down to {n_picked:,}", text, SmallSampleWarning)]
 
 
 def _odds(sample: Sample, reservoir: Ints, reservoir_arm: bool) -> tuple[Floats, list[Note]]:
@@ -153,7 +155,7 @@ def _odds(sample: Sample, reservoir: Ints, reservoir_arm: bool) -> tuple[Floats,
     notes = []
     if penalised:
         text = "The covariates separate the arms, so the odds come from a ridge-penalised logit."
-        notes.append(Note("penalised odds", text))
+        notes.append(TextNote("penalised odds", text))
     return odds, notes
 
 
@@ -165,4 +167,4 @@ def _repetition_notes(odds: Floats, n_picked: int, noun: str) -> list[Note]:
         "enough to be picked often. The runs therefore repeat one another and use up the best "
         "matches, so the rates say little about the tests."
     )
-    return [Note("odds rest on few units", text, AssumptionWarning)]
+    return [TextNote("odds rest on few units", text, AssumptionWarning)]

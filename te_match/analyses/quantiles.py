@@ -16,7 +16,8 @@ from scipy import special
 from te_match.common.arrays import Bools, Floats, effective_size, sum_by
 from te_match.common.checks import check_fraction
 from te_match.common.memory import Memory
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, NotApplicableError, OptionError, SmallSampleWarning
@@ -269,4 +270,4 @@ def _tail_notes(arms: dict[bool, _Distribution], p: float) -> list[Note]:
     )
     helps = smaller.effective_size / 2 >= _FEW_BEYOND
     advice = "Stay nearer to the median." if helps else "Compare the means instead."
-    return [Note("few beyond the quantile", text, SmallSampleWarning, advice)]
+    return [TextNote("few beyond the quantile", text, SmallSampleWarning, advice)]

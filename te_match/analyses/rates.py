@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, dot
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.data.outcome import Outcome, Reading, read_variables, refuse_copies_among_terms
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate

@@ -1,62 +1,233 @@
-"""Remarks that travel with a result, and become warnings when they are serious."""
+"""Notes: the records of what is remarked on or doubted about a result, and how they merge.
 
-import sys
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
+A kind of note is a subclass of `Note`, written beside the check that raises it. Its fields are its
+figures, and its properties hold its wording. Code decides by a note's class and fields, and never
+by its words, which `te_match.common.statements` puts together last.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 from te_match.exceptions import MatchWarning
 
-_QUIET = ContextVar("quiet", default=False)
+
+class Label(NamedTuple):
+    """One part of an estimate's name, such as the level 1 of the variable "sex".
+
+    A label that the user gave has no variable. One such as "the average" has no level.
+    """
+
+    variable: str | None
+    level: Hashable = None
+
+
+# The name of one estimate among several, such as a level and then a lead.
+Row = tuple[Label, ...]
+
+
+class Imputations(NamedTuple):
+    """The imputed frames that have a note, numbered from 1. Its figures are those of the first."""
+
+    numbers: tuple[int, ...]
+    total: int
 
 
 @dataclass(frozen=True)
 class Note:
-    """A few words for a table cell, a finding, and the warning to raise, if any."""
+    """A remark on a result, or a doubt about it.
 
-    brief: str
-    finding: str
-    warning: type[MatchWarning] | None = None
-    # What the analyst can do about it, which a paper's table leaves out.
-    advice: str = ""
-    # Whether another method should be preferred, if there is one.
-    demotes: bool = False
-    # Whether the row is unfit to report.
-    disqualifies: bool = False
-    # The estimates that it is about, in words, if it gives different figures for several.
-    about: str = ""
-    # The names of the estimates that it is about, if it is about only some of several.
-    rows: tuple[str, ...] = ()
-    # Whether some imputations do not have it.
-    is_occasional: bool = False
+    A subclass adds hashable fields for its figures, and overrides `finding`. It overrides any other
+    property with a constant, or with a property if the answer depends on the figures.
+    """
+
+    # The estimates that it concerns; empty if it concerns the whole result.
+    rows: tuple[Row, ...] = field(default=(), kw_only=True)
+    # None unless the result is pooled and the imputations do not all have this very note.
+    imputations: Imputations | None = field(default=None, kw_only=True)
 
     @property
-    def text(self) -> str:
-        return f"{self.finding} {self.advice}".strip()
+    def finding(self) -> str:
+        """What was found, with its figures. Papers print it, so it names no option or call."""
+        raise NotImplementedError
+
+    @property
+    def consequence(self) -> str:
+        """A sentence without figures that follows the findings, once for all rows."""
+        return ""
+
+    @property
+    def advice(self) -> str:
+        """What the analyst can do about it. Papers leave it out."""
+        return ""
+
+    @property
+    def for_paper(self) -> str:
+        """The same in one sentence without figures, for a footnote that serves several fits.
+
+        It is constant for a kind. If it is empty, the footnote gives the finding.
+        """
+        return ""
+
+    @property
+    def brief(self) -> str:
+        """A few words for a cell in a comparison of methods, or a figure's mark; may be empty."""
+        return ""
+
+    @property
+    def warning(self) -> type[MatchWarning] | None:
+        """The warning that it raises, if it is serious."""
+        return None
+
+    @property
+    def is_doubt(self) -> bool:
+        """Whether an author should settle it before submitting. Every warning is such a doubt."""
+        return self.warning is not None
+
+    @property
+    def qualifies(self) -> bool:
+        """Whether a table of bare estimates would mislead without it, though it is no warning."""
+        return False
+
+    @property
+    def demotes(self) -> bool:
+        """Whether another method of inference should be preferred, if one applies."""
+        return False
+
+    @property
+    def disqualifies(self) -> bool:
+        """Whether the estimate is unfit to report by any method of inference."""
+        return False
+
+    @property
+    def kind(self) -> object:
+        """What two notes share if they say the same thing, whatever their figures and rows."""
+        return type(self)
+
+    @property
+    def is_occasional(self) -> bool:
+        """Whether some imputations do not have it."""
+        found = self.imputations
+        return found is not None and len(found.numbers) < found.total
+
+    def about(self, *labels: Label) -> Self:
+        """The same note for the estimate with these labels, which precede any that it has."""
+        return replace(self, rows=tuple((*labels, *row) for row in self.rows or [()]))
+
+    def unplaced(self) -> Self:
+        """The same kind and figures, without the rows and imputations that they belong to."""
+        return replace(self, rows=(), imputations=None)
 
 
-def raise_warnings(notes: Iterable[Note]) -> None:
-    """Warn at the caller's own line, however deep in the package this is."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("te_match."):
-        frame, level = frame.f_back, level + 1
+@dataclass(frozen=True)
+class TextNote(Note):
+    """A note that is still made of finished text."""
+
+    brief: str = ""
+    finding: str = ""
+    warning: type[MatchWarning] | None = None
+    advice: str = ""
+    demotes: bool = False
+    disqualifies: bool = False
+
+    @property
+    def kind(self) -> object:
+        return self.brief or self.finding
+
+    @property
+    def for_paper(self) -> str:
+        return _SENTENCES.get(self.brief, "") or _QUALIFIERS.get(self.brief, "")
+
+    @property
+    def qualifies(self) -> bool:
+        return self.brief in _QUALIFIERS
+
+
+def across_rows(notes_by_row: Mapping[Row, Sequence[Note]]) -> list[Note]:
+    """The notes of several estimates as one list.
+
+    A note that every estimate has stands as it is. Any other records the rows that have it.
+    """
+    every = list(notes_by_row.values())
+    shared = [note for note in dict.fromkeys(every[0]) if all(note in own for own in every)]
+    placed = (
+        note.about(*row) for row, own in notes_by_row.items() for note in own if note not in shared
+    )
+    return [*shared, *_with_rows_merged(placed)]
+
+
+def across_imputations(notes_by_imputation: Sequence[Iterable[Note]]) -> list[Note]:
+    """The notes of several imputed frames as one list.
+
+    For each kind and row it keeps the figures of the first imputation that has such a note.
+    """
+    total = len(notes_by_imputation)
+    if total == 1:
+        return list(notes_by_imputation[0])
+    found: dict[object, dict[int, list[Note]]] = {}
+    for number, notes in enumerate(notes_by_imputation, 1):
+        for note in _one_for_each_row(notes):
+            key = (note.kind, note.warning, note.rows)
+            found.setdefault(key, {}).setdefault(number, []).append(note)
+    merged = []
+    for by_number in found.values():
+        first = next(iter(by_number.values()))
+        if len(by_number) == total and all(own == first for own in by_number.values()):
+            merged += first
+        else:
+            where = Imputations(tuple(by_number), total)
+            merged += [replace(note, imputations=where) for note in first]
+    return _with_rows_merged(merged)
+
+
+def _one_for_each_row(notes: Iterable[Note]) -> list[Note]:
+    single = []
     for note in notes:
-        if note.warning is not None and not _QUIET.get():
-            warnings.warn(note.text, note.warning, stacklevel=level)
+        single += [replace(note, rows=(row,)) for row in note.rows] or [note]
+    return single
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Raise no warnings in this thread. The warnings module's filters are shared by all."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
+def _with_rows_merged(notes: Iterable[Note]) -> list[Note]:
+    """The notes, with one for all those that differ only in their rows."""
+    rows_by_note: dict[tuple[Note, bool], dict[Row, None]] = {}
+    for note in notes:
+        key = (replace(note, rows=()), bool(note.rows))
+        rows_by_note.setdefault(key, {}).update(dict.fromkeys(note.rows))
+    return [replace(note, rows=tuple(rows)) for (note, _), rows in rows_by_note.items()]
 
 
-def counted(number: float, noun: str) -> str:
-    """'1 row', '2,000 rows'."""
-    return f"{number:,.0f} {noun}" + ("" if number == 1 else "s")
+_SENTENCES = {
+    "poor balance": "Matching left some covariates poorly balanced.",
+    "matching bias": "Inexact matches may have left a bias that the interval does not allow for.",
+    "no overlap": "The arms overlap poorly in the covariates.",
+    "unmatched units": "Some units were left unmatched, so the effect is for the others.",
+    "many rows dropped": "Missing values removed many rows, or more of one arm than the other.",
+    "few treated": "There are too few treated units for the interval to be reliable.",
+    "few controls": "There are too few controls for the interval to be reliable.",
+    "few clusters": "There are too few clusters for the interval to be reliable.",
+    "few events": "There are too few events for the interval to be reliable.",
+    "few at risk": "Too few units were still at risk for the estimate to be reliable.",
+    "heavily shared matches": "Matches are reused so often that the interval may be too short.",
+    "skewed outcome": "The outcome is so skewed that the interval may not cover.",
+    "dependent censoring": "The covariates predict censoring, which may bias the estimate.",
+    "ignores the clusters": "The standard error ignores the clusters.",
+    "matches cross": "Some units were matched outside their own subgroup.",
+    "events left out": "Some events had no candidates, so the effects are for the others.",
+    "many events lost to gaps": "Gaps in the data removed many events.",
+    "many candidates lost to gaps": "Gaps in the data removed many possible controls.",
+    "trends not parallel": "The earlier leads reject parallel trends.",
+    "regression to the mean": "Matching on past outcomes may leave regression to the mean.",
+}
+# These are no warnings, but a table of bare estimates would mislead without them. Where there
+# is no sentence, the note's own finding is printed.
+_QUALIFIERS = {
+    "anticipation": "",
+    "different leads": "",
+    "matches treated later": "Some matches are themselves treated by the later leads.",
+    "earlier treatment": "The negative leads may show the effect of an earlier treatment.",
+    "changing hazard ratio": "The hazard ratio changes over time, so it is an average.",
+    "allows for bias": "The standard error includes an allowance for leftover bias.",
+    "delayed start": "",
+    "trimmed units": "Units outside a range of the score were trimmed.",
+    "leads matched on": "The leads that were matched on show balance, and are no test of trends.",
+}

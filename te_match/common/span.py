@@ -12,7 +12,7 @@ import numpy as np
 
 from te_match.common.arrays import EPSILON, Bools, Floats, thinned, typical
 from te_match.common.checks import listed
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.exceptions import AssumptionWarning
 
 # All relative to a column's standard deviation. What earlier columns leave of it is surely real
@@ -102,14 +102,14 @@ class Span:
                 f"{fit} leaves out what, in its rows, is constant or follows from earlier terms: "
                 f"{listed(dropped, 40)}."
             )
-            notes.append(Note("", text))
+            notes.append(TextNote("", text))
         if self.imprecise:
             text = (
                 f"{fit} cannot reliably tell {listed(names[c] for c in self.imprecise)} from "
                 "earlier terms: the values are so far from zero that rounding hides the difference."
             )
             advice = "Centre the variable first, as in I((year - 2010)**3)."
-            notes.append(Note("digits lost", text, AssumptionWarning, advice))
+            notes.append(TextNote("digits lost", text, AssumptionWarning, advice))
         return notes
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from te_match.common.arrays import Bools
 from te_match.common.checks import listed
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.columns import by_column, missing_rows
 from te_match.data.formula import Factor
 from te_match.exceptions import AssumptionWarning, DataError
@@ -45,7 +46,7 @@ def loss_notes(
     advice = "Consider imputing them, and combining the results with te_match.pool."
     if worst_column in groups:
         advice = _own_groups(worst_column)
-    return [Note("many rows dropped", text, AssumptionWarning, advice)]
+    return [TextNote("many rows dropped", text, AssumptionWarning, advice)]
 
 
 def blank_group_notes(gaps: Iterable[tuple[str, int]], forbid: str | None) -> list[Note]:
@@ -57,7 +58,7 @@ def blank_group_notes(gaps: Iterable[tuple[str, int]], forbid: str | None) -> li
         f"A blank in {forbid!r}, which marks the units that may not be matched to each other, "
         f"removed {counted(number, 'row')}."
     )
-    return [Note("blank groups", text, AssumptionWarning, _own_groups(forbid))]
+    return [TextNote("blank groups", text, AssumptionWarning, _own_groups(forbid))]
 
 
 def _own_groups(name: str) -> str:

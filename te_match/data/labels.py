@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from te_match.common.checks import listed
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.data.formula import quoted
 from te_match.exceptions import AssumptionWarning, DataError
 
@@ -118,7 +118,7 @@ def scale_notes(column: pd.Series, name: str) -> list[Note]:
                 f"look like {kind}, such as {listed(levels[:3])}."
             )
             advice = f"{remedy}. If they are categories, write C({quoted(name)})."
-            return [Note("scale as factor", finding, AssumptionWarning, advice)]
+            return [TextNote("scale as factor", finding, AssumptionWarning, advice)]
     return []
 
 

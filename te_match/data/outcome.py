@@ -11,7 +11,8 @@ import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import check_flag, listed
-from te_match.common.notes import Note, raise_warnings
+from te_match.common.notes import Note
+from te_match.common.statements import raise_warnings
 from te_match.data.columns import by_column, missing_rows, normalised
 from te_match.data.formula import Factor, Term, lookup, single_factor
 from te_match.data.options import Wanted

@@ -7,7 +7,7 @@ import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import KINDS_OF_WEIGHTS, listed
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.data.columns import as_codes, as_numbers, missing_rows, normalised
 from te_match.data.sample import Clusters, Sample
 from te_match.exceptions import DataError, OptionError

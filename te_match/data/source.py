@@ -10,7 +10,7 @@ import pandas as pd
 
 from te_match.common.arrays import Ints
 from te_match.common.checks import listed, suggestion
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.data.columns import as_codes, missing_rows, normalised
 from te_match.data.from_polars import polars_to_pandas
 from te_match.exceptions import DataError, FormulaError

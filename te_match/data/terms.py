@@ -10,7 +10,8 @@ import pandas as pd
 import patsy
 
 from te_match.common.arrays import Floats, Ints
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note
+from te_match.common.words import counted
 from te_match.data.capacity import USUAL_COPIES, check_capacity
 from te_match.data.columns import (
     as_codes,

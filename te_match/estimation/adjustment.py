@@ -8,9 +8,10 @@ import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, dot, one_of_each
 from te_match.common.checks import check_choice, listed
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
 from te_match.common.progress import slow_step
 from te_match.common.span import Span
+from te_match.common.words import counted
 from te_match.data.sample import Columns, Sample
 from te_match.estimation.flexible.both_arms import BothArms
 from te_match.estimation.flexible.fit import Flexible
@@ -91,7 +92,7 @@ class Adjustment:
             return span.notes(self.terms.names, "The bias regression")
         advice = "Use fewer terms, more neighbours or bias_sample='all'."
         text = f"The bias regression {problem}."
-        return [Note("weak bias regression", text, AssumptionWarning, advice)]
+        return [TextNote("weak bias regression", text, AssumptionWarning, advice)]
 
 
 def _period_shocks(problem: Problem) -> Floats:

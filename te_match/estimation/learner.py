@@ -12,7 +12,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats, Ints
 from te_match.common.checks import listed
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.data.formula import bare_name
 from te_match.data.sample import MAX_REPEATED_ROWS, Columns
 from te_match.estimation.regression import Problem, Regression, RegressionFit

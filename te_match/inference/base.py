@@ -11,8 +11,10 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints, are_nested
 from te_match.common.checks import check_choice, check_count, check_fraction, check_number
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
 from te_match.common.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
+from te_match.common.statements import note_texts
+from te_match.common.words import counted
 from te_match.data.roles import other_clusters
 from te_match.data.sample import Clusters, Sample
 from te_match.estimation.bias import matching_bias
@@ -243,6 +245,8 @@ class Method(ABC):
     name: ClassVar[str]
     _takes_sampling_weights: ClassVar[bool] = False
     _takes_pseudo_outcomes: ClassVar[bool] = False
+    # Whether it covers a mean of estimates that have different matches.
+    _takes_mixed_designs: ClassVar[bool] = False
     _chooses_another: ClassVar[bool] = False
 
     null: float = 0.0
@@ -322,7 +326,7 @@ def apply_method(method: Method, estimate: Estimate, n_together: int = 1) -> Fin
         reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} Use 'sandwich'.")
     mixes_designs = any(part.estimate.design is not design for part in estimate.parts)
-    if mixes_designs and method.name != "sandwich":
+    if mixes_designs and not method._takes_mixed_designs:
         reason = "cannot average estimates that have different matches. Use 'sandwich'."
         raise Refusal(method.name, reason)
     clusters = clusters_for(method, estimate.sample)
@@ -372,7 +376,7 @@ def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
         return []
     if not found.is_clustered:
         text = "This method ignores the model's clusters, so its interval may be far too short."
-        return [Note(IGNORES_CLUSTERS, text, AssumptionWarning, "Use fit('sandwich').")]
+        return [TextNote(IGNORES_CLUSTERS, text, AssumptionWarning, "Use fit('sandwich').")]
     if adjustment is None or not adjustment.regression.is_cross_fitted:
         return []
     if folded_by is not None and are_nested(clusters.codes, folded_by.codes):
@@ -382,12 +386,14 @@ def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
         "their shocks, and the interval may be too short."
     )
     advice = "Give cluster= to the model instead of to fit()."
-    return [Note("folds split the clusters", text, AssumptionWarning, advice, disqualifies=True)]
+    return [
+        TextNote("folds split the clusters", text, AssumptionWarning, advice, disqualifies=True)
+    ]
 
 
 def with_remarks(found: Findings, first: Iterable[Note]) -> Findings:
     remarks = (*first, *found.remarks)
-    return replace(found, remarks=remarks, notes=tuple(note.text for note in remarks))
+    return replace(found, remarks=remarks, notes=tuple(note_texts(remarks)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from te_match.common.arrays import effective_size
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference.base import Refusal
@@ -55,7 +56,9 @@ def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[
         return []
     is_given = estimate.design.geometry.scores[score].model is None
     which = "the score that was given" if is_given else f"the {score} score"
-    return [Note("score taken as known", f"This method ignores the estimation error of {which}.")]
+    return [
+        TextNote("score taken as known", f"This method ignores the estimation error of {which}.")
+    ]
 
 
 def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
@@ -69,7 +72,7 @@ def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
         text = f"{found} (sets linked by shared matches), and the largest holds {sizes.max():,.0f}"
     else:
         return []
-    return [Note(brief, f"{text}, so {consequence}.", SmallSampleWarning)]
+    return [TextNote(brief, f"{text}, so {consequence}.", SmallSampleWarning)]
 
 
 def _few_units(estimate: Estimate) -> list[Note]:
@@ -83,7 +86,7 @@ def _few_units(estimate: Estimate) -> list[Note]:
     if size >= FEW_UNITS:
         return shared_match_notes(estimate)
     return [
-        Note(
+        TextNote(
             "few treated" if arm else "few controls",
             f"With only {counted(size, ARM_NOUNS[arm])}, large-sample tests reject too often.",
             SmallSampleWarning if size < VERY_FEW_UNITS else None,
@@ -105,7 +108,7 @@ def shared_match_notes(estimate: Estimate) -> list[Note]:
     for arm, size in effective_matches(estimate.design).items():
         if size < min(FEW_COMPONENTS, estimate.design.n_focal / 4):
             notes.append(
-                Note(
+                TextNote(
                     "heavily shared matches",
                     "Matches are reused so heavily that their effective sample size is only "
                     f"{counted(size, ARM_NOUNS[arm])}, so large-sample tests may reject too often.",
@@ -121,7 +124,7 @@ def constant_effects(estimate: Estimate) -> list[Note]:
         return []
     advice = "Check that no covariate was measured after treatment, or computed from the outcome."
     return [
-        Note(
+        TextNote(
             "no variation",
             "All unit-level effects are equal, so the data say little about their variance.",
             AssumptionWarning,

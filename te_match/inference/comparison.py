@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.notes import Note, counted
+from te_match.common.notes import TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, MatchError, NotApplicableError
 from te_match.inference.base import (
@@ -123,7 +124,7 @@ class Candidates:
         if not objection or any(note.disqualifies for note in found.remarks):
             return found
         text = f"No method is safe here, and this is only the best of them: it {objection}"
-        return with_remarks(found, [Note("not safe to report", text, AssumptionWarning)])
+        return with_remarks(found, [TextNote("not safe to report", text, AssumptionWarning)])
 
     def _compared(self, labels: list[str]) -> Comparison:
         rows = {label: self._row(label) for label in labels}

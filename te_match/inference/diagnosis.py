@@ -8,7 +8,8 @@ import itertools
 import numpy as np
 
 from te_match.common.arrays import Ints, dot, sum_by
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.estimation.bias import Bias, matching_bias, missed_bias, unchecked_share
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
@@ -85,7 +86,7 @@ def bias_notes(
         )
     else:
         return []
-    return [Note("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
+    return [TextNote("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
 
 
 def _stands_out(bias: Bias, std_error: float, allowance: float, least: float) -> bool:
@@ -103,7 +104,7 @@ def _unchecked_notes(estimate: Estimate) -> list[Note]:
         "The check of near against far neighbours did not run for most units, because all of "
         "their possible matches are equally far."
     )
-    return [Note("", text)]
+    return [TextNote("", text)]
 
 
 def _remedy(estimate: Estimate) -> str:
@@ -126,10 +127,10 @@ def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> l
     sample = estimate.sample
     n_matches = sum_by(1 * sample.treated, sample.counts * (estimate.design.usage > 0)).max()
     if n_matches <= _MANY_MATCHES or allowance < _LARGE_ALLOWANCE * std_error:
-        return [Note("allows for bias", text)]
+        return [TextNote("allows for bias", text)]
     text += " In a sample this large, the bias may be several times that."
     advice = "Try covariates on which the outcome is smoother, or a bias_model of your own."
-    return [Note("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
+    return [TextNote("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
 
 
 def _range_notes(estimate: Estimate) -> list[Note]:
@@ -144,7 +145,7 @@ def _range_notes(estimate: Estimate) -> list[Note]:
                 f"{mean:.3g}, which is impossible, so the estimate is an extrapolation."
             )
             advice = "Compare it with the estimate without bias adjustment."
-            return [Note("impossible figure", text, AssumptionWarning, advice)]
+            return [TextNote("impossible figure", text, AssumptionWarning, advice)]
     return []
 
 
@@ -172,4 +173,4 @@ def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
     advice = "A more common outcome would give more."
     if arm not in estimate.spec.focal_arms:
         advice = "More neighbours, or a more common outcome, would give more."
-    return [Note("few events", text, SmallSampleWarning, advice, disqualifies=True)]
+    return [TextNote("few events", text, SmallSampleWarning, advice, disqualifies=True)]

@@ -8,14 +8,14 @@ fits have k degrees of freedom on average, the pooled ones are those of Barnard 
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from te_match.common.arrays import Floats, ratio
-from te_match.common.notes import Note
+from te_match.common.notes import across_imputations
 from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.references import Normal, Student
@@ -70,7 +70,7 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
     if any(found.hypothesis != hypothesis for found in findings):
         hypothesis = re.sub(r"\bthe [\d,]+ ", "the ", hypothesis)  # each kept another number
     return replace(
-        first.restated(reference, pooled_notes([found.remarks for found in findings])),
+        first.restated(reference, across_imputations([found.remarks for found in findings])),
         hypothesis=hypothesis,
         label="; ".join(dict.fromkeys(found.label for found in findings)),
         facts=tuple(fact for fact in first.facts if all(fact in f.facts for f in findings)),
@@ -83,30 +83,3 @@ def pooled_distribution(fits: Sequence[Normal | Student]) -> Normal | Student:
     if len(fits) == 1:
         return fits[0]
     return rubins_rules([alone(fit) for fit in fits]).distribution.references()[0]
-
-
-def pooled_notes(notes_by_fit: Sequence[Iterable[Note]]) -> list[Note]:
-    """Each kind of note once, in the words of the first fit that has it."""
-    by_kind: dict[tuple[str, bool], dict[int, list[Note]]] = {}
-    for number, notes in enumerate(notes_by_fit):
-        for note in notes:
-            kind = (note.brief or note.finding, note.warning is None)
-            by_kind.setdefault(kind, {}).setdefault(number, []).append(note)
-    merged = []
-    m = len(notes_by_fit)
-    for found in by_kind.values():
-        number, first = next(iter(found.items()))
-        where = f"In imputation {number + 1}"
-        if len(found) > 1:
-            some = "all" if len(found) == m else f"{len(found)} of the"
-            where = f"In {some} {m} imputations (the figures are from imputation {number + 1})"
-        if len(found) == m and all(notes == first for notes in found.values()):
-            merged += first
-            continue
-        rows = dict.fromkeys(row for notes in found.values() for n in notes for row in n.rows)
-        for note in first:
-            finding = note.finding and f"{where}: {note.finding}"
-            if note.rows and (others := [row for row in rows if row not in note.rows]):
-                finding += f" Other imputations have this doubt for {', '.join(others)}."
-            merged.append(replace(note, finding=finding, is_occasional=len(found) < m))
-    return merged

@@ -3,7 +3,8 @@
 import numpy as np
 
 from te_match.common.checks import listed
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.sample import Clusters, Sample
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 
@@ -35,7 +36,7 @@ def survey_notes(clusters: Clusters, sample: Sample) -> list[Note]:
         "If the data are part of a survey, keep its other rows with a sampling weight of 0. "
         "Otherwise merge each of these strata with a similar one, keeping their clusters apart."
     )
-    return [Note("strata with one cluster", text, SmallSampleWarning, advice)]
+    return [TextNote("strata with one cluster", text, SmallSampleWarning, advice)]
 
 
 def _repeating_code_notes(clusters: Clusters, sample: Sample) -> list[Note]:
@@ -48,4 +49,4 @@ def _repeating_code_notes(clusters: Clusters, sample: Sample) -> list[Note]:
     # Without survey weights, they may well be a few clinics.
     warning = None if sample.sampling_weights is None else AssumptionWarning
     advice = "In that case, give the model the strata as survey_strata=."
-    return [Note("cluster codes may repeat", text, warning, advice)]
+    return [TextNote("cluster codes may repeat", text, warning, advice)]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Floats, Ints, dot
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.estimation.bias import matching_bias, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning
@@ -68,7 +68,7 @@ def tail_notes(
         )
     side = "high" if shift > 0 else "low"
     text = f"{cause}, so the interval lies too {side} more often than it should."
-    return [Note("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
+    return [TextNote("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
 
 
 def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z: float) -> float:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_count, check_fraction
-from te_match.common.notes import quietly
 from te_match.common.parallel import Seed, check_run_options, run_seeded
+from te_match.common.statements import quietly
 from te_match.estimation.estimate import Estimate, model_notes
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.inference.base import Method, Resampling, apply_method

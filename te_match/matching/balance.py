@@ -8,7 +8,8 @@ from scipy import special
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, ratio, sum_by, typical
 from te_match.common.memory import fingerprint
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.columns import as_codes, as_numbers, is_labels
 from te_match.data.sample import Columns, Levels
 from te_match.exceptions import AssumptionWarning
@@ -164,7 +165,7 @@ def balance_notes(
     key = ("imbalances", None if clusters is None else fingerprint(clusters))
     found, reuse = design.memory.recall(key, lambda: imbalances(design, clusters)), _reuse(design)
     if not found:
-        return [Note("few effective matches", reuse)] if reuse else []
+        return [TextNote("few effective matches", reuse)] if reuse else []
     adjusted = set(adjusted_for)
     covers_all = bool(adjusted) and adjusted >= set(design.sample.covariates.terms)
     is_serious = bool(reuse) or any(
@@ -179,8 +180,10 @@ def balance_notes(
     text = f"Matching leaves poor balance: a standardised difference of {', '.join(shown)}{more}."
     text = f"{text} {reuse}".strip()
     if not is_serious:
-        return [Note("poor balance", text + " The bias regression adjusts for it." * covers_all)]
-    return [Note("poor balance", text, AssumptionWarning, _advice(design, found, covers_all))]
+        return [
+            TextNote("poor balance", text + " The bias regression adjusts for it." * covers_all)
+        ]
+    return [TextNote("poor balance", text, AssumptionWarning, _advice(design, found, covers_all))]
 
 
 def _reuse(design: MatchedDesign) -> str:

@@ -12,7 +12,8 @@ import pandas as pd
 
 from te_match.common.arrays import EPSILON, Floats, Ints
 from te_match.common.checks import check_covariate, check_number, listed
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.scores import PROPENSITY, Score
@@ -70,7 +71,7 @@ class Bins:
             advice = "Give coarsen a list of edges, with one just above each common value."
         else:
             return []
-        return [Note("bins merged", text, AssumptionWarning, advice)]
+        return [TextNote("bins merged", text, AssumptionWarning, advice)]
 
     def edges(self, values: Floats, counts: Floats) -> Floats:
         """The edges between bins, for values that each stand for ``counts`` units."""

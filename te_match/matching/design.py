@@ -7,7 +7,8 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, sum_by
 from te_match.common.memory import Memory
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import UnmatchedWarning
 from te_match.matching.geometry import Geometry
@@ -192,7 +193,7 @@ def rematching_notes(spec: Specification) -> list[Note]:
         )
     if spec.kernel is not None:
         texts.append("Matching again refits any score, and holds the kernel and caliper fixed.")
-    return [Note("", text) for text in texts]
+    return [TextNote("", text) for text in texts]
 
 
 def _trimming_notes(design: MatchedDesign) -> list[Note]:
@@ -206,7 +207,7 @@ def _trimming_notes(design: MatchedDesign) -> list[Note]:
     change = f" The effect is for the {design.spec.focal_noun}s that remain." * bool(
         design.n_trimmed
     )
-    return [Note("trimmed units", f"Trimming removed {lost[0]} and {lost[1]}.{change}")]
+    return [TextNote("trimmed units", f"Trimming removed {lost[0]} and {lost[1]}.{change}")]
 
 
 def _unmatched_notes(design: MatchedDesign) -> list[Note]:
@@ -232,7 +233,7 @@ def _unmatched_notes(design: MatchedDesign) -> list[Note]:
         advice += " Matching with replacement would keep those whose matches were taken."
     if least > 1:
         advice += " min_neighbors=1 would keep any that have a match at all."
-    return [Note("unmatched units", text, UnmatchedWarning, advice)]
+    return [TextNote("unmatched units", text, UnmatchedWarning, advice)]
 
 
 def _tie_notes(design: MatchedDesign) -> list[Note]:
@@ -249,4 +250,4 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     rule, lever = ("row order", "Another order") if spec.ties == "first" else ("lot", "Another rng")
     text = f"In {counted(n_chosen, 'pair')} the match was chosen by {rule} among identical units."
     advice = f"{lever} would match as closely, and give another estimate."
-    return [Note(f"ties broken by {rule}", text, advice=advice)] if n_chosen else []
+    return [TextNote(f"ties broken by {rule}", text, advice=advice)] if n_chosen else []

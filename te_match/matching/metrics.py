@@ -9,7 +9,7 @@ import numpy as np
 
 from te_match.common.arrays import EPSILON, Floats
 from te_match.common.checks import Default, check_choice, listed
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.common.span import Standardised
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, OptionError
@@ -203,7 +203,7 @@ class WeightMatrix(OnCovariates):
         notes = _constant_notes(sample, covariates)
         if (weights[~real] > 100 * EPSILON * weights[-1]).any():
             text = "The weight matrix is nearly singular; its smallest direction counts as 0."
-            notes.append(Note("", text))
+            notes.append(TextNote("", text))
         return covariates.scale[:, None] * root, notes
 
 
@@ -261,7 +261,9 @@ def _weight_matrix(metric: Any, names: tuple[str, ...]) -> Floats:
 
 def _constant_notes(sample: Sample, covariates: Standardised) -> list[Note]:
     names = [sample.covariates.names[column] for column in np.flatnonzero(covariates.scale == 0)]
-    return [Note("", f"The metric leaves out what is constant: {listed(names)}.")] if names else []
+    return (
+        [TextNote("", f"The metric leaves out what is constant: {listed(names)}.")] if names else []
+    )
 
 
 def _reach(transform: Floats, calipers: Floats) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by, thinned
 from te_match.common.memory import fingerprint
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
 from te_match.common.span import standardise
+from te_match.common.words import counted
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.remedies import caliper_setting
@@ -48,7 +49,9 @@ def overlap_notes(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
         return []
     advice = f"See plot_overlap(), and leave such units out with {_remedy(design, variable)}."
     return [
-        Note("no overlap", f"Overlap fails: {text}.", AssumptionWarning, advice, disqualifies=True)
+        TextNote(
+            "no overlap", f"Overlap fails: {text}.", AssumptionWarning, advice, disqualifies=True
+        )
     ]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, LimitError
 from te_match.matching.design import MatchedDesign

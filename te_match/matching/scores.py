@@ -8,8 +8,9 @@ from scipy import special
 
 from te_match.common.arrays import EPSILON, Bools, Floats, Ints, inverse_of, typical
 from te_match.common.checks import listed
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
 from te_match.common.span import Span, Standardised, standardise
+from te_match.common.words import counted
 from te_match.data.sample import Columns, Sample
 from te_match.exceptions import AssumptionWarning, DataError
 from te_match.matching.binary import BinaryFit, density, fit_binary, probability
@@ -92,7 +93,7 @@ def direction_notes(sample: Sample) -> list[Note]:
         "Trimming, bins and an order by score read it as the probability of treatment."
     )
     advice = "If so, pass one minus that score."
-    return [Note("score reversed", text, AssumptionWarning, advice)]
+    return [TextNote("score reversed", text, AssumptionWarning, advice)]
 
 
 def propensity_score(
@@ -125,7 +126,7 @@ def propensity_score(
             f"{counted(sample.counts[separated].sum(), 'unit')}. They keep the limiting score "
             f"{scores}, and the model is fitted on the rest."
         )
-        notes.insert(0, Note("", text))
+        notes.insert(0, TextNote("", text))
     values = probability(index, link)
     rounding = _index_rounding(terms.values, fit.span, fit.coefficients) * ~separated
     finite = fit.index[~separated]

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from te_match.common.notes import Note
-from te_match.inference.rubin import pooled_notes
+from te_match.common.notes import Note, across_imputations
 from te_match.model.build import AnyStudy
 from te_match.report import rows, score_model
 from te_match.results import summary
@@ -80,12 +79,12 @@ class Model(DesignViews[AnyStudy]):
         legend = [balance_legend(first.design), *first.balance_remarks]
         if self.n_imputations > 1:
             legend.append("Each figure is the mean over the imputations.")
-        notes = [
-            Note("", " ".join(legend)),
-            *frame_notes(self._all_studies),
-            *pooled_notes([study.design_notes for study in self._parts]),
-        ]
-        return summary.document(first.design_title, grids, notes)
+        return summary.document(first.design_title, grids, [" ".join(legend), *self._design_notes])
+
+    @property
+    def _design_notes(self) -> list[Note]:
+        by_imputation = [study.design_notes for study in self._parts]
+        return [*frame_notes(self._all_studies), *across_imputations(by_imputation)]
 
     def _studies_in(self, part: AnyStudy) -> Sequence[Study]:
         return [part]

@@ -13,7 +13,8 @@ from te_match.analyses.rates import read_rate
 from te_match.analyses.survival.analysis import FollowUp, Survival
 from te_match.analyses.survival.times import read_event_times
 from te_match.common.checks import Default, check_known
-from te_match.common.notes import raise_warnings
+from te_match.common.notes import across_imputations
+from te_match.common.statements import raise_warnings
 from te_match.data.formula import Formula
 from te_match.data.from_arrays import table_and_formula
 from te_match.data.outcome import Reading, read_outcome
@@ -21,7 +22,6 @@ from te_match.data.source import Source
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method
 from te_match.inference.registry import MethodName
-from te_match.inference.rubin import pooled_notes
 from te_match.model import build
 from te_match.model.base import Model
 from te_match.model.options import (
@@ -175,7 +175,7 @@ class MatchModel(Model[Study]):
             step = build.next_step(study, "model", "with_outcome", [outcome], given, environment)
             awaiting = build.awaiting_outcome(study, found, options, step, found.outcome.name)
             studies.append(awaiting.estimating(statistic))
-        raise_warnings(pooled_notes([study.estimate.regression_notes for study in studies]))
+        raise_warnings(across_imputations([study.estimate.regression_notes for study in studies]))
         return self._holding(studies)
 
     def survival(

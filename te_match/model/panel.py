@@ -19,7 +19,9 @@ from te_match.analyses.panel.layout import Panel
 from te_match.analyses.panel.study import PanelStudy
 from te_match.common.arrays import Ints
 from te_match.common.checks import check_choice, check_known
-from te_match.common.notes import counted, raise_warnings
+from te_match.common.notes import across_imputations
+from te_match.common.statements import raise_warnings
+from te_match.common.words import counted
 from te_match.data.formula import lookup, missing_bar, single_factor
 from te_match.data.options import Wanted
 from te_match.data.outcome import read_variables, refuse_copies_among_terms
@@ -32,7 +34,6 @@ from te_match.exceptions import (
 )
 from te_match.inference.base import Method
 from te_match.inference.registry import build_method
-from te_match.inference.rubin import pooled_notes
 from te_match.model import build
 from te_match.model.base import Model
 from te_match.model.models import MatchATET
@@ -222,7 +223,7 @@ class MatchPanel(Model[PanelStudy]):
         studies = [_with_outcome(study, outcome, options, environment) for study in self._parts]
         pairs = zip(studies, self._parts, strict=True)
         new = [[note for note in own.notes if note not in old.notes] for own, old in pairs]
-        raise_warnings(pooled_notes(new))
+        raise_warnings(across_imputations(new))
         return self._holding(studies)
 
     def fit(self, inference: str | Method = "sandwich", **options: Any) -> PanelEffects:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from te_match.common.arrays import Bools
-from te_match.common.notes import Note
+from te_match.common.notes import TextNote
 from te_match.data.formula import bare_name
 from te_match.matching.balance import Variable
 from te_match.matching.design import MatchedDesign
@@ -50,10 +50,12 @@ def balance_table_by_level(
             f" Only the {spec.focal_noun}s have these levels, so before matching each is compared "
             f"with all the {ARM_NOUNS[spec.reservoir_arms[0]]}s."
         )
-    notes = [Note("", " ".join([balance_legend(design, detailed), within, *remarks]))]
+    notes = [TextNote("", " ".join([balance_legend(design, detailed), within, *remarks]))]
     if found.matches_cross:
         text = "After matching, a level includes any matches that it drew from other levels."
-        notes.append(Note("", text, advice="To match within levels, add the variable to exact=."))
+        notes.append(
+            TextNote("", text, advice="To match within levels, add the variable to exact=.")
+        )
     return MatchSummary(f"{_TITLE}, by {labels.of_factor(found.name)}", grids, notes)
 
 

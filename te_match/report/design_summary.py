@@ -3,7 +3,8 @@
 import numpy as np
 
 from te_match.common.arrays import sum_by
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.roles import EACH_ROW
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
@@ -97,7 +98,7 @@ def dropped_notes(design: MatchedDesign) -> list[Note]:
         return []
     gaps = ", ".join(f"{number:,} in {name}" for name, number in names.missing_by_column)
     text = f"Dropped {counted(names.n_dropped, 'row')} with missing values ({gaps})."
-    return [Note("dropped rows", text)]
+    return [TextNote("dropped rows", text)]
 
 
 def _term_list(columns: Columns) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.matching.design import MatchedDesign
 from te_match.report.grid import INDENT, Grid
 

@@ -16,6 +16,7 @@ from statsmodels.iolib.table import Cell, SimpleTable
 
 from te_match.common.checks import check_text
 from te_match.common.notes import Note
+from te_match.common.statements import Statement, statements
 from te_match.exceptions import OptionError
 from te_match.report import latex, markup, text, word
 from te_match.report.doubts import footnotes
@@ -44,12 +45,17 @@ class MatchSummary(Summary):
         self._title = title
         self._grids = grids
         self._paper = grids if paper is None else paper
-        given = (Note("", note) if isinstance(note, str) else note for note in notes)
-        self._notes = {one_line(note.text): note for note in given}
+        given = list(notes)
+        self._notes = [note for note in given if isinstance(note, Note)]
+        # The legends come first. Each line is kept with its source, in case the user removes some.
+        self._sources: dict[str, Statement | str] = {
+            **{one_line(legend): legend for legend in given if isinstance(legend, str)},
+            **{one_line(statement.text): statement for statement in statements(self._notes)},
+        }
         self._own_tables = [_to_table(grid) for grid in grids]
         self.tables = list(self._own_tables)
         self.extra_txt: str | None = None
-        self.add_extra_txt(self._notes)
+        self.add_extra_txt(self._sources)
 
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add a note, or several, below the others."""
@@ -148,8 +154,8 @@ class MatchSummary(Summary):
     def _for_paper(self) -> Table:
         """Its own notes, less those that the user removed, come before the user's."""
         shown = [_NOTE_NUMBER.sub("", line) for line in self._note_lines() if line.strip()]
-        own = footnotes(self._notes[text] for text in shown if text in self._notes)
-        notes = _numbered([*own, *(text for text in shown if text not in self._notes)])
+        own = footnotes(self._sources[text] for text in shown if text in self._sources)
+        notes = _numbered([*own, *(text for text in shown if text not in self._sources)])
         return self._table(self._paper)._replace(notes=notes)
 
     def _note_lines(self) -> list[str]:

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints, effective_size, ranges, sum_by
-from te_match.common.notes import Note, counted, raise_warnings
+from te_match.common.notes import Note, TextNote
+from te_match.common.statements import raise_warnings
+from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, MatchWarning, OptionError, SmallSampleWarning
@@ -19,7 +21,7 @@ MAX_TABLE_PAIRS = 50_000_000
 # The usual rule of thumb for how many clusters of equal size a cluster-robust error needs.
 _ENOUGH_SETS = 30
 
-_REPEATED_LABELS = Note(
+_REPEATED_LABELS = TextNote(
     "repeated labels",
     "The data's index repeats some labels, so .loc on 'unit' or 'match' picks other rows too.",
     MatchWarning,
@@ -111,7 +113,7 @@ def _set_notes(design: MatchedDesign) -> list[Note]:
     advice = (
         "Use fit('sandwich'), or the weights with robust errors that are not clustered on sets."
     )
-    return [Note("few sets", text, SmallSampleWarning, advice)]
+    return [TextNote("few sets", text, SmallSampleWarning, advice)]
 
 
 def pair_table(design: MatchedDesign) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import label_text
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.inference.base import Findings
 from te_match.report.grid import Grid
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from te_match.common.notes import Note, raise_warnings
+from te_match.common.notes import TextNote
+from te_match.common.statements import raise_warnings
 from te_match.data.formula import bare_name
 from te_match.exceptions import MatchWarning, OptionError
 from te_match.matching.balance import Variable
@@ -75,7 +76,7 @@ class Labels:
             likeness = {name: _likeness(key, name) for name in unlabelled}
             if likeness[nearest := max(likeness, key=likeness.__getitem__)] >= _LEAST_LIKENESS:
                 text = f"labels has the key {key!r}, which names nothing here."
-                notes.append(Note("", text, MatchWarning, f"Did you mean {nearest!r}?"))
+                notes.append(TextNote("", text, MatchWarning, f"Did you mean {nearest!r}?"))
         raise_warnings(notes)
 
     def _keys(self, variable: Variable) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from te_match.common.checks import label_text
-from te_match.common.notes import raise_warnings
+from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.results.call import joined_steps, on_other_data
 from te_match.results.effects import Effects

@@ -111,7 +111,7 @@ class Effects(Result[Fits]):
                 f"The intervals are simultaneous: all cover at once with {confidence(alpha)} "
                 "confidence. Each p-value is for its own row alone."
             )
-        notes = [Note("", " ".join(remarks)), *self._notes]
+        notes: list[Note | str] = [" ".join(remarks), *self._notes]
         return summary.document(title or fits.first.title, grids, notes)
 
     def __repr__(self) -> str:

@@ -3,36 +3,28 @@
 A plain fit is one label by one imputation. `joint` adds labels, and `pool` adds imputations.
 """
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_flag, check_fraction, label_text, listed
-from te_match.common.notes import Note
+from te_match.common.notes import Label, Note, Row, across_imputations, across_rows
+from te_match.common.statements import MOST_NAMED
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Findings
 from te_match.inference.joint_distribution import JointDistribution
-from te_match.inference.rubin import alone, pooled_findings, pooled_notes, rubins_rules
-from te_match.report.doubts import QUALIFIERS
-from te_match.report.methods.words import in_runs, joined, level_name
+from te_match.inference.rubin import alone, pooled_findings, rubins_rules
+from te_match.report.methods.words import level_name
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Steps
 from te_match.results.joining import join, with_own_blocks
 from te_match.results.pooling import frame_notes, more_imputations_notes
-from te_match.results.study import NO_STANDARD_ERROR, Fit, Study
-
-# Beyond this many, a doubt names the further estimates that it is about without their figures.
-_MOST_SPELT_OUT = 6
-# A routine remark on more estimates than this is said once, without their figures.
-_MOST_REMARKS = 2
-MOST_NAMED = 8
+from te_match.results.study import Fit, NoStandardError, Study
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,14 +68,21 @@ class Fits:
             return whole
         return with_own_blocks(whole, [block.distribution for block in self.blocks])
 
-    def row_name(self, row: int, labels: Labels) -> str:
-        """How a sentence refers to one estimate, as in "cost" or "sex = 1"."""
-        label = self.index[row]
-        if self.index.names == [None]:
-            return labels.of_factor(label_text(label))
+    def row(self, position: int) -> Row:
+        """The labels of the estimate at this position, as notes record them."""
+        label = self.index[position]
         levels = label if isinstance(self.index, pd.MultiIndex) else [label]
-        pairs = zip(self.index.names, levels, strict=True)
-        return " and ".join(level_name(str(name), level, labels) for name, level in pairs)
+        names = [None if name is None else str(name) for name in self.index.names]
+        return tuple(map(Label, names, levels))
+
+    def row_name(self, position: int, labels: Labels) -> str:
+        """How a paper refers to one estimate, as in "cost" or "sex = 1"."""
+        return " and ".join(
+            labels.of_factor(label_text(level))
+            if variable is None
+            else level_name(variable, level, labels)
+            for variable, level in self.row(position)
+        )
 
     @cached_property
     def studies(self) -> list[Study]:
@@ -96,53 +95,16 @@ class Fits:
 
     @cached_property
     def notes(self) -> list[Note]:
-        """A note that every fit has stands as it is. Any other says which fits it is about."""
-        by_fit = [fit.notes for fit in self.fits]
-        shared = [note for note in by_fit[0] if all(note in notes for notes in by_fit)]
-        by_kind: dict[tuple[str, Any], list[tuple[int, Note]]] = {}
-        for row, (fit, notes) in enumerate(zip(self.fits, by_fit, strict=True)):
-            for note in notes:
-                if note not in shared and _matters_alone(note, fit):
-                    kind = (note.brief or note.finding, note.warning)
-                    by_kind.setdefault(kind, []).append((row, note))
-        return [*shared, *self.remarks, *map(self._merged, by_kind.values())]
-
-    def _merged(self, notes: Sequence[tuple[int, Note]]) -> Note:
-        """One note of a kind. Any figures that it gives are each row's own."""
-        first = notes[0][1]
-        named = self.rows_name([row for row, _ in notes])
-        if not any(note.finding for _, note in notes):
-            return replace(first, advice=f"For {named}: {first.advice}")
-        in_words = QUALIFIERS.get(first.brief) if len(notes) > _MOST_REMARKS else None
-        rows_by_finding: dict[str, list[int]] = {}
-        for row, note in notes:
-            rows_by_finding.setdefault(in_words or note.finding, []).append(row)
-        groups = list(rows_by_finding.values())
-        # The sentences that close every finding alike are said once, at the end.
-        sentences = [re.split(r"(?<=\.) (?=[A-Z])", finding) for finding in rows_by_finding]
-        closing = [text for text in sentences[0][1:] if all(text in own for own in sentences)]
-        texts = [
-            f"For {self.rows_name(rows)}: {' '.join(text for text in own if text not in closing)}"
-            for rows, own in zip(groups[:_MOST_SPELT_OUT], sentences, strict=False)
+        """The notes of the whole set. One that only some fits have records which those are."""
+        merged = across_rows({self.row(n): fit.notes for n, fit in enumerate(self.fits)})
+        about_outcomes = {note.kind for fit in self.fits for note in fit.estimate.outcome.notes}
+        # A routine remark on one of several estimates would only crowd the table.
+        own = [
+            note
+            for note in merged
+            if note.rows and (_matters_alone(note) or note.kind in about_outcomes)
         ]
-        if rest := [row for rows in groups[_MOST_SPELT_OUT:] for row in rows]:
-            texts.append(f"With other figures, the same doubt holds for {self.rows_name(rest)}.")
-        about = named if len(groups) > 1 else ""
-        names = tuple(self.rows_name([row]) for row, _ in notes)
-        return replace(first, finding=" ".join([*texts, *closing]), about=about, rows=names)
-
-    def rows_name(self, rows: list[int]) -> str:
-        """As in "sex = 0, 1"; or with two kinds of label, "sex = 0 (lead = 1, 2)"."""
-        labels = self.index[rows]
-        if labels.nlevels == 1:
-            return _levels_in_words(labels)
-        outer = labels.get_level_values(0)
-        inner = labels.get_level_values(1)
-        groups = (
-            f"{outer.name} = {label_text(level)} ({_levels_in_words(inner[outer == level])})"
-            for level in outer.unique()
-        )
-        return joined(groups, MOST_NAMED)
+        return [*(note for note in merged if not note.rows), *self.remarks, *own]
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +186,7 @@ class FitSet:
             return self.first.notes
         return [
             *frame_notes([fits.studies for fits in self.imputations]),
-            *pooled_notes([fits.notes for fits in self.imputations]),
+            *across_imputations([fits.notes for fits in self.imputations]),
             *more_imputations_notes(len(self.imputations), self.missing_information),
         ]
 
@@ -271,12 +233,5 @@ def require_std_error(fits: Fits) -> None:
         )
 
 
-def _levels_in_words(levels: pd.Index) -> str:
-    named = in_runs(levels) if levels.dtype.kind == "i" else listed(levels, MOST_NAMED)
-    return named if levels.name is None else f"{levels.name} = {named}"
-
-
-def _matters_alone(note: Note, fit: Fit) -> bool:
-    """Among several estimates, a routine remark on one of them would only crowd the table."""
-    is_about_outcome = note in fit.estimate.outcome.notes
-    return bool(note.warning) or is_about_outcome or note.brief in (NO_STANDARD_ERROR, *QUALIFIERS)
+def _matters_alone(note: Note) -> bool:
+    return note.is_doubt or note.qualifies or isinstance(note, NoStandardError)

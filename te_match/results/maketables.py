@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from te_match.report.methods.words import joined
+from te_match.common.words import joined
 from te_match.report.variable_labels import Labels
 from te_match.results.result import fits_of
 

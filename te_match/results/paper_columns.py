@@ -8,18 +8,16 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.checks import listed
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote, across_imputations
 from te_match.data.formula import bare_name
 from te_match.data.sample import Description
 from te_match.exceptions import AssumptionWarning, OptionError
-from te_match.inference.rubin import pooled_notes
 from te_match.report.balance import measure_balance
-from te_match.report.doubts import QUALIFIERS
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
 from te_match.results.result import Result, fits_of
-from te_match.results.study import NO_STANDARD_ERROR, Fit
+from te_match.results.study import Fit, NoStandardError
 from te_match.results.summary import hypothesis_sentences
 
 # The row of a plain difference in means.
@@ -85,9 +83,9 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         found = fits.findings[place]
         figures = fits.values[place], found.std_error, found.pvalue, found.interval(alpha)
         # A test lacks a standard error as a matter of course; anything else needs its reason.
-        lacks = (NO_STANDARD_ERROR,) if np.isnan(found.pvalue) else ()
-        notes = pooled_notes([fit.notes for fit in own])
-        doubts = tuple(note for note in notes if note.warning or note.brief in lacks)
+        lacks = (NoStandardError,) if np.isnan(found.pvalue) else ()
+        notes = across_imputations([fit.notes for fit in own])
+        doubts = tuple(note for note in notes if note.warning or isinstance(note, lacks))
         rank = label if is_numbered else np.inf
         ratio = own[0].study.statistic.ratio_name
         size = f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else ""
@@ -122,8 +120,8 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     doubts = tuple(note for entry in entries for note in entry.doubts)
     doubts += tuple(note for note in result._notes if note.warning)
     notes = [note for fit in fits.first.fits for note in fit.notes]
-    notes += [note for note in result._notes if not any(own.brief == note.brief for own in notes)]
-    remarks = [QUALIFIERS[n.brief] or n.finding for n in notes if n.brief in QUALIFIERS]
+    notes += [note for note in result._notes if not any(own.kind == note.kind for own in notes)]
+    remarks = [n.for_paper or n.finding for n in notes if n.qualifies]
     # The first says what counts as a unit, where that is not a row of the data.
     remarks += by_design[0][0].balance_remarks[:1]
     return Column(entries, lines, doubts, (*hypothesis_sentences(fits), *remarks))
@@ -222,4 +220,4 @@ def _interaction_doubts(name: str, names: list[str]) -> tuple[Note, ...]:
         "The regression interacts the treatment with other terms, so this is its effect where "
         "those are 0, and not an average."
     )
-    return (Note("interacted treatment", text, AssumptionWarning),)
+    return (TextNote("interacted treatment", text, AssumptionWarning),)

@@ -11,7 +11,6 @@ from te_match.common.checks import check_count, check_flag, check_fraction, chec
 from te_match.common.notes import Note
 from te_match.exceptions import OptionError
 from te_match.report.design_summary import ESTIMANDS
-from te_match.report.doubts import plain_words
 from te_match.report.grid import MARKS, Grid
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
@@ -260,7 +259,7 @@ def _lines(columns: list[Column], marks: Mapping[str, str]) -> dict[str, list[st
 
 
 def _kind(note: Note) -> str:
-    return note.brief or note.finding
+    return str(note.kind)
 
 
 def _marks(doubts: Iterable[Note], marks: Mapping[str, str]) -> str:
@@ -289,7 +288,7 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, st
         for kind in group:
             marks[kind] = mark
             heading, note = next(iter(kinds[kind].items()))
-            text = plain_words(note)
+            text = note.for_paper or note.finding
             if text == note.finding and any(own.finding != text for own in kinds[kind].values()):
                 text = f"{text[:-1]} (the figures are for {heading})."
             elif text != note.finding and kind in occasional:

@@ -1,53 +1,35 @@
 """The methods paragraph of any result, the call that repeats it, and its references."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from te_match.common.checks import label_text
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note
+from te_match.common.statements import note_texts
 from te_match.common.version import VERSION
+from te_match.common.words import counted, joined
 from te_match.estimation.estimate import Estimate, estimate_effect
 from te_match.estimation.regression import Linear
 from te_match.inference.base import Resampling
-from te_match.inference.rubin import pooled_notes
-from te_match.report.doubts import plain_words
 from te_match.report.methods import analysis
-from te_match.report.methods.citations import references
+from te_match.report.methods.citations import Manuscript, references
 from te_match.report.methods.design import design_sentences
-from te_match.report.methods.words import (
-    after_preface,
-    joined,
-    rounding,
-    with_labels,
-    with_short_numbers,
-)
+from te_match.report.methods.words import after_preface, rounding, with_short_numbers
 from te_match.report.tables import method_facts
-from te_match.report.variable_labels import Labels
 from te_match.results.call import has_placeholder, program
 from te_match.results.fits import Fits, FitSet
-from te_match.results.pooling import frame_notes, worst_balance
-from te_match.results.study import NO_STANDARD_ERROR, Fit
+from te_match.results.study import Fit
 
 # With more estimates than this, the paragraph leaves them to the table.
 _MOST_ESTIMATES = 8
-# The paragraph gives the figures of these notes in its own words. Some leave a verdict to add.
-_SAID_ALREADY = {
-    "dropped rows": "",
-    "trimmed units": "",
-    "unmatched units": "",
-    "events left out": "",
-    "invalid for matching": "",
-    "ties broken by lot": "",
-    "ties broken by row order": "",
-    "allows for bias": "The standard error allows for leftover bias.",
-    "score taken as known": "Inference takes the score as known.",
-}
+_DOUBTS = "Doubts to settle before submitting"
 
 
-def describe(fits: FitSet, findings: Sequence[str], notes: Sequence[Note], labels: Labels) -> str:
+def describe(
+    fits: FitSet, findings: Sequence[str], notes: Sequence[Note], labels: Manuscript
+) -> str:
     """``findings`` are the result's own sentences on what was estimated."""
     first = fits.first
     code = program(first.steps, fits.is_pooled)
@@ -55,18 +37,21 @@ def describe(fits: FitSet, findings: Sequence[str], notes: Sequence[Note], label
         *_methods(fits, labels),
         *_pooling(fits, labels),
         *findings,
-        *_doubts(fits, notes, labels),
         *_evidence(first),
         _assumptions(fits, labels),
         *_software(fits, code),
     ]
     paragraph = " ".join(sentences)
-    if sources := list(references(paragraph)):
-        return "\n\n".join([paragraph, code, "\n".join(["References", *sources])])
-    return "\n\n".join([paragraph, code])
+    parts = [paragraph]
+    if doubts := note_texts(note for note in notes if note.is_doubt):
+        parts.append("\n".join([_DOUBTS, *(f"- {text}" for text in doubts)]))
+    parts.append(code)
+    if sources := sorted({*references(paragraph), *labels.references}, key=str.casefold):
+        parts.append("\n".join(["References", *sources]))
+    return "\n\n".join(parts)
 
 
-def estimate_sentences(fits: FitSet, alpha: float, labels: Labels) -> Iterator[str]:
+def estimate_sentences(fits: FitSet, alpha: float, labels: Manuscript) -> Iterator[str]:
     first = fits.first
     if len(first.fits) > _MOST_ESTIMATES:
         yield f"The {len(first.fits):,} estimates are given in the table."
@@ -86,7 +71,7 @@ def estimate_sentences(fits: FitSet, alpha: float, labels: Labels) -> Iterator[s
         yield from _beside_linear_adjustment(fits)
 
 
-def _methods(fits: FitSet, labels: Labels) -> Iterator[str]:
+def _methods(fits: FitSet, labels: Manuscript) -> Iterator[str]:
     """For each design in turn: its aim, its sample, its matches, and how it was analysed."""
     first = fits.first
     for study in first.studies:
@@ -113,15 +98,12 @@ def _methods(fits: FitSet, labels: Labels) -> Iterator[str]:
                 yield from rest
 
 
-def _for_rows(fits: Fits, rows: list[int], sentence: str, labels: Labels) -> str:
-    if fits.index.names == [None]:
-        named = joined(fits.row_name(row, labels) for row in rows)
-    else:
-        named = fits.rows_name(rows)
+def _for_rows(fits: Fits, rows: list[int], sentence: str, labels: Manuscript) -> str:
+    named = joined(fits.row_name(row, labels) for row in rows)
     return after_preface(f"For {named}", sentence)
 
 
-def _outcome_sentences(fit: Fit, labels: Labels) -> Iterator[str]:
+def _outcome_sentences(fit: Fit, labels: Manuscript) -> Iterator[str]:
     if lost := fit.study.n_lacking_outcome:
         yield (
             f"The analysis left out {counted(lost, 'unit')} outside every match for lack of the "
@@ -130,13 +112,13 @@ def _outcome_sentences(fit: Fit, labels: Labels) -> Iterator[str]:
     yield from fit.study.statistic.sentences(fit.estimate, labels)
 
 
-def _adjustment(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
+def _adjustment(fits: FitSet, fit: Fit, labels: Manuscript) -> Iterator[str]:
     yield analysis.adjustment_sentence(fit.estimate, labels)
     if len(fits.first.fits) == 1 and not fits.is_pooled:
         yield from analysis.shape_sentences(fit.estimate, labels)
 
 
-def _inference(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
+def _inference(fits: FitSet, fit: Fit, labels: Manuscript) -> Iterator[str]:
     """A figure that differs between the estimates or the imputations is left out."""
     every = [own.found for part in fits.imputations for own in part.fits]
     alike = [method_facts(found) for found in every if found.name == fit.found.name]
@@ -146,7 +128,7 @@ def _inference(fits: FitSet, fit: Fit, labels: Labels) -> Iterator[str]:
     return analysis.inference_sentences(fit.estimate, fit.found, labels, facts)
 
 
-def _pooling(fits: FitSet, labels: Labels) -> Iterator[str]:
+def _pooling(fits: FitSet, labels: Manuscript) -> Iterator[str]:
     if not fits.is_pooled:
         return
     df = "the degrees of freedom of Barnard and Rubin (1999)"
@@ -157,9 +139,6 @@ def _pooling(fits: FitSet, labels: Labels) -> Iterator[str]:
             df = f"{freedom:,.1f} degrees of freedom (Barnard and Rubin 1999)"
     yield f"We pooled the results by Rubin's rules, with {df}."
     yield f"The fraction of missing information was {missing}."
-    if worst := worst_balance([own.studies for own in fits.imputations]):
-        names = map(str, fits.first.studies[0].frame.columns)
-        yield with_labels(f"The worst balance after matching was {worst}.", names, labels)
 
 
 def _beside_linear_adjustment(fits: FitSet) -> Iterator[str]:
@@ -184,45 +163,13 @@ def _with_linear_adjustment(estimate: Estimate) -> float:
     return estimate_effect(estimate.design, estimate.outcome, linear).value
 
 
-def _doubts(fits: FitSet, every: Sequence[Note], labels: Labels) -> Iterator[str]:
-    """Every note of the summary that the paragraph has not covered, without advice."""
-    notes = [
-        *frame_notes([own.studies for own in fits.imputations]),
-        *pooled_notes([[_for_paper(note, own) for note in own.notes] for own in fits.imputations]),
-        *(note for note in every if note not in fits.notes),
-    ]
-    names = {str(name) for name in fits.first.studies[0].frame.columns}
-    if not any(note.warning for note in every):
-        yield "Checks of bias, balance and overlap gave no warning."
-    for finding in dict.fromkeys(note.finding for note in notes if note.finding):
-        for name in {fit.found.name for fit in fits.first.fits}:
-            finding = re.sub(rf"(^|(?<=[.:] )){name!r}", "The method", finding)
-            finding = finding.replace(repr(name), "the method")
-        finding = re.sub(
-            r"\b((?:For|In) [^.:]*(?:\.\d[^.:]*)*): (\w+ )",
-            lambda start: after_preface(start[1], start[2]),
-            with_labels(finding, names, labels),
-        )
-        yield with_short_numbers(finding)
-
-
-def _for_paper(note: Note, fits: Fits) -> Note:
-    if note.brief in _SAID_ALREADY:
-        return replace(note, finding=_SAID_ALREADY[note.brief])
-    if note.brief == NO_STANDARD_ERROR and not note.warning:
-        return replace(note, finding="")
-    if note.brief == "poor balance" and note in fits.fits[0].study.design_notes:
-        return replace(note, finding=plain_words(note))
-    return note
-
-
 def _evidence(fits: Fits) -> Iterator[str]:
     parts = joined(p for fit in fits.fits for p in analysis.unproven_parts(fit.estimate, fit.found))
     if parts:
         yield f"Support for {parts} comes from simulations, not from a theorem."
 
 
-def _assumptions(fits: FitSet, labels: Labels) -> str:
+def _assumptions(fits: FitSet, labels: Manuscript) -> str:
     """One that only some of the estimates rest on says which."""
     first = fits.first
     needed_by: dict[str, list[str]] = {}

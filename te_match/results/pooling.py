@@ -8,7 +8,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import listed
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.exceptions import AssumptionWarning
 from te_match.report.balance import Balance, BalanceByLevel, measure_balance
 from te_match.report.grid import Grid
@@ -39,7 +39,7 @@ def _frame_doubts(frames: Sequence[pd.DataFrame]) -> Iterator[Note]:
             f"The frames have from {min(sizes):,} to {max(sizes):,} rows. Rubin's rules are for "
             "imputations of one frame, and cannot combine separate studies."
         )
-        yield Note("different frames", text, AssumptionWarning)
+        yield TextNote("different frames", text, AssumptionWarning)
         return
     if all(frames[0].equals(frame) for frame in frames[1:]):
         text = (
@@ -50,7 +50,7 @@ def _frame_doubts(frames: Sequence[pd.DataFrame]) -> Iterator[Note]:
             "MICEData.next_sample() returns one frame that it goes on changing, so keep a copy of "
             "each, as in next_sample().copy()."
         )
-        yield Note("identical frames", text, AssumptionWarning, advice)
+        yield TextNote("identical frames", text, AssumptionWarning, advice)
     has_gaps = [set(frame.columns[frame.isna().any().to_numpy()]) for frame in frames]
     for number, own in enumerate(has_gaps, 1):
         filled = {
@@ -65,7 +65,7 @@ def _frame_doubts(frames: Sequence[pd.DataFrame]) -> Iterator[Note]:
                 "which other frames have filled in, so it is not one of the imputations."
             )
             advice = "Leave out the incomplete frame, which mice and Stata number 0."
-            yield Note("incomplete frame", text, AssumptionWarning, advice)
+            yield TextNote("incomplete frame", text, AssumptionWarning, advice)
             return
 
 
@@ -79,7 +79,7 @@ def _analysis_doubts(studies: Sequence[Sequence[Study]]) -> Iterator[Note]:
                 "imputing alone."
             )
             advice = "Use the same formula and options for every frame."
-            yield Note("different analyses", text, AssumptionWarning, advice)
+            yield TextNote("different analyses", text, AssumptionWarning, advice)
             return
 
 
@@ -98,12 +98,12 @@ def more_imputations_notes(n_imputations: int, missing: Floats) -> list[Note]:
     largest = np.nanmax([0, *missing])
     if not largest:
         return [
-            Note("", "The estimates are the same in every imputation, so pooling adds nothing.")
+            TextNote("", "The estimates are the same in every imputation, so pooling adds nothing.")
         ]
     if (wanted := int(np.ceil(largest / _MISSING_FOR_EACH))) <= n_imputations:
         return []
     advice = f"With this much missing information, use at least {wanted} imputations."
-    return [Note("", "", advice=advice)]
+    return [TextNote("", "", advice=advice)]
 
 
 def balance_across(frames: Sequence[Sequence[pd.DataFrame]]) -> pd.DataFrame:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_flag, check_fraction, check_text, label_text
-from te_match.common.notes import Note, raise_warnings
+from te_match.common.notes import Note, across_imputations
+from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError
-from te_match.inference.rubin import pooled_notes
 from te_match.report.figures import axes_with_rows, legend, wrapped
 from te_match.report.intervals import plot_estimates
+from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.fits import Fits, FitSet, require_poolable, require_std_error
@@ -252,7 +253,7 @@ class Result(DesignViews[Part]):
         True
         """
         check_fraction("alpha", alpha)
-        checked = Labels(labels)
+        checked = Manuscript(labels)
         findings = list(self._result_sentences(alpha, checked))
         return paragraph.describe(self._fits, findings, self._notes, checked)
 
@@ -348,7 +349,7 @@ class Result(DesignViews[Part]):
             "whether they allow for clusters": fits[0].found.is_clustered,
         }
 
-    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+    def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         """What the methods paragraph says was found."""
         return paragraph.estimate_sentences(self._fits, alpha, labels)
 
@@ -394,7 +395,9 @@ def warned_of(kind: type[Kind], parts: Sequence[Fits], before: Sequence[Study]) 
     require_poolable(parts)
     known = [study.notes for study in before]
     pairs = zip(parts, known, strict=True)
-    raise_warnings(pooled_notes([[n for n in fits.notes if n not in old] for fits, old in pairs]))
+    raise_warnings(
+        across_imputations([[n for n in fits.notes if n not in old] for fits, old in pairs])
+    )
     return kind._holding(parts)
 
 

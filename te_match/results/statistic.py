@@ -23,6 +23,7 @@ from te_match.exceptions import NotApplicableError
 from te_match.matching.balance import moments
 from te_match.matching.design import MatchedDesign
 from te_match.report.design_summary import ESTIMANDS, POPULATIONS
+from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels
 
 # VanderWeele and Ding's rule: a standardised difference d is like a risk ratio of exp(0.91 d).
@@ -144,7 +145,7 @@ class Statistic(ABC):
             return outcome.events.astype(float)
         return outcome.values if outcome.two_values == (0, 1) else None
 
-    def sentences(self, estimate: Estimate, labels: Labels) -> Iterable[str]:
+    def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterable[str]:
         """How it was estimated, for the methods paragraph. Repeated sentences appear once."""
         return ()
 

@@ -14,20 +14,45 @@ from te_match.data.outcome import read_terms
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate, model_notes
-from te_match.exceptions import NotApplicableError
+from te_match.exceptions import NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Findings
 from te_match.matching.design import MatchedDesign
 from te_match.report import design_summary
 from te_match.report.flow import Headcount, headcount
 from te_match.report.grid import Grid
+from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.design import aim_sentences, sample_sentences
-from te_match.report.variable_labels import Labels
 from te_match.results.call import Call, Step
 from te_match.results.statistic import Statistic
 
 RECOMMENDED = "recommended"
-# The brief of every note that says why a standard error is NaN.
-NO_STANDARD_ERROR = "no standard error"
+
+
+@dataclass(frozen=True)
+class NoStandardError(Note):
+    """The base class of the notes that say why a standard error is NaN."""
+
+    brief = "no standard error"
+
+
+@dataclass(frozen=True)
+class MethodGivesNoError(NoStandardError):
+    """The method is a pure test, or else found no variance."""
+
+    is_test: bool
+
+    @property
+    def finding(self) -> str:
+        reason = "is a test" if self.is_test else "found no variance"
+        return f"There is no standard error, because this method {reason}."
+
+
+@dataclass(frozen=True)
+class LoneUnit(NoStandardError):
+    """One of several estimates rests on a single unit or cluster."""
+
+    warning = SmallSampleWarning
+    finding = "One unit or cluster gives no standard error. Any joint test leaves it out."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,7 +175,7 @@ class Study:
         lines = {"Preset": self.call.preset_line, **lines}
         return design_summary.details(self.design, self.analysed_adjustment, lines)
 
-    def opening(self, subject: str, labels: Labels) -> Iterator[str]:
+    def opening(self, subject: str, labels: Manuscript) -> Iterator[str]:
         """The paragraph's first sentences: its aim, which is the effect on ``subject``."""
         yield from aim_sentences(self.design, subject, labels)
         yield from sample_sentences(self.design, labels)
@@ -197,11 +222,9 @@ class Fit:
     @property
     def notes(self) -> list[Note]:
         notes = [*self.study.notes, *self.found.remarks]
-        is_explained = any(note.brief == NO_STANDARD_ERROR for note in notes)
+        is_explained = any(isinstance(note, NoStandardError) for note in notes)
         if np.isnan(self.found.std_error) and not is_explained:
-            reason = "is a test" if np.isfinite(self.found.pvalue) else "found no variance"
-            text = f"There is no standard error, because this method {reason}."
-            notes.append(Note(NO_STANDARD_ERROR, text))
+            notes.append(MethodGivesNoError(is_test=bool(np.isfinite(self.found.pvalue))))
         return notes
 
 

@@ -35,7 +35,10 @@ class JointTest(NamedTuple):
 
 
 def document(
-    title: str, grids: list[Grid], notes: Iterable[Note], paper_grids: list[Grid] | None = None
+    title: str,
+    grids: list[Grid],
+    notes: Iterable[Note | str],
+    paper_grids: list[Grid] | None = None,
 ) -> "MatchSummary":
     """A paper's formats leave out the preset, whose meaning the other lines give in words."""
     from te_match.report.render import MatchSummary  # statsmodels is slow to import

@@ -9,7 +9,7 @@ import numpy as np
 
 from te_match.analyses.contrasts import contrasts
 from te_match.analyses.hidden_bias import explained
-from te_match.common.notes import quietly
+from te_match.common.statements import quietly
 from te_match.data.outcome import Outcome
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import apply_method

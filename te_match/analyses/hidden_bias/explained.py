@@ -1,10 +1,9 @@
 """A measure of hidden bias, as a number that explains itself when it is printed."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Self
 
-from te_match.common.notes import Note
+from te_match.common.statements import statements
 from te_match.exceptions import NotApplicableError
 from te_match.report.grid import Grid
 from te_match.report.tables import confidence
@@ -20,7 +19,7 @@ class Explained(float):
 
     _title: str
     _grid: Grid
-    _notes: list[Note]
+    _notes: list[str]
 
     @classmethod
     def explaining(
@@ -29,13 +28,13 @@ class Explained(float):
         """The fit's own warnings follow, since the value is no better than the estimate."""
         number = cls(value)
         header, *body = rows
-        doubts = [replace(note, advice="") for note in fits.notes if note.warning]
+        doubts = [own.findings for own in statements(fits.notes) if own.warning]
         if fits.is_pooled:
             pooled = f"It is for the result pooled over {len(fits.imputations)} imputations."
             sentences = [*sentences, pooled]
         number._title = title
         number._grid = Grid(header, body, "w" + "r" * (len(header) - 1))
-        number._notes = [*(Note("", text) for text in sentences), *doubts]
+        number._notes = [*sentences, *doubts]
         return number
 
     def summary(self) -> "MatchSummary":

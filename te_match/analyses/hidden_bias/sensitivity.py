@@ -14,7 +14,9 @@ from scipy import special
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_fraction, check_number
-from te_match.common.notes import Note, counted, raise_warnings
+from te_match.common.notes import Note, TextNote
+from te_match.common.statements import raise_warnings
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
@@ -115,7 +117,7 @@ class Bounds:
             f"standard error is {own:.3g}, where the sandwich's is {sandwich:.3g}."
         )
         advice = "Use robustness_value() or e_value() on the results of fit('sandwich')."
-        return [Note("too narrow", text, AssumptionWarning, advice)]
+        return [TextNote("too narrow", text, AssumptionWarning, advice)]
 
     @property
     def _tails(self) -> tuple[int, ...]:
@@ -254,12 +256,12 @@ def _doubts(estimate: Estimate, found: Findings) -> list[Note]:
     n_sets = len(estimate.design.component_sizes)
     if found.clusters is not None:
         text = "Rosenbaum's bounds take the matched sets as independent, and ignore the clusters."
-        notes.append(Note("ignores the clusters", text, AssumptionWarning, _ALTERNATIVES))
+        notes.append(TextNote("ignores the clusters", text, AssumptionWarning, _ALTERNATIVES))
     if n_sets < FEW_COMPONENTS:
         text = (
             f"The bounds use a normal approximation, which is rough for {counted(n_sets, 'set')}."
         )
-        notes.append(Note("few sets", text, SmallSampleWarning))
+        notes.append(TextNote("few sets", text, SmallSampleWarning))
     return notes
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from te_match.analyses.panel.lags import evaluate, has_lag, refuse_use_of_other_rows
 from te_match.analyses.panel.layout import Panel
 from te_match.common.arrays import Floats, Ints
+from te_match.common.words import in_runs
 from te_match.data.columns import as_numbers, normalised
 from te_match.data.formula import Factor
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import FormulaError
-from te_match.report.methods.words import in_runs
 from te_match.report.variable_labels import Labels
 from te_match.results.statistic import Mean
 

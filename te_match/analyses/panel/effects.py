@@ -27,11 +27,12 @@ from te_match.analyses.panel.trends import (
 )
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.arrays import Floats
-from te_match.common.notes import Note, raise_warnings
+from te_match.common.notes import Label, Note
+from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.report.figures import axes
 from te_match.report.grid import Grid
-from te_match.report.methods.words import after_preface
+from te_match.report.methods.citations import Manuscript
 from te_match.report.tables import format_pvalue, number_format
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
@@ -179,8 +180,7 @@ class PanelEffects(Effects):
         further = trend_notes(pooled_trend_test(self._lead_fits))
         for note in average.findings[0].remarks if average else ():
             if note.warning:
-                finding = after_preface("For the average", note.finding)
-                further.append(replace(note, finding=finding))
+                further.append(note.about(Label("the average")))
         known = {note.brief for note in self._fits.notes}
         return [*self._fits.notes, *(note for note in further if note.brief not in known)]
 
@@ -212,7 +212,7 @@ class PanelEffects(Effects):
         if not tests and window.leads[0] < 0:
             yield "No negative lead is left to test parallel trends."
 
-    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+    def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
         if average := self._shown_average():
             yield next(paragraph.estimate_sentences(average, alpha, labels))
@@ -243,6 +243,6 @@ class AverageResults(MatchResults):
             parts.append(replace(found, fits=fits, blocks=blocks, remarks=whole.remarks + remarks))
         return warned_of(SubgroupEffects, parts, self._studies("subgroups()"))
 
-    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+    def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
         yield from trend_sentences(pooled_trend_test(leads_behind(self)), self._notes)

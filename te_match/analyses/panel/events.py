@@ -12,7 +12,7 @@ import pandas as pd
 from te_match.analyses.panel.layout import Need, Panel
 from te_match.common.arrays import Bools, Ints
 from te_match.common.checks import check_choice, check_count, check_flag
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.exceptions import DataError, OptionError
 
 # A row's treatment is 0, 1 or this.

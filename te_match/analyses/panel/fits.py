@@ -18,11 +18,11 @@ from te_match.analyses.panel.trends import (
 )
 from te_match.common.arrays import Ints
 from te_match.common.checks import label_text
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.common.progress import Progress
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Part
-from te_match.exceptions import NotApplicableError, SmallSampleWarning
+from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Findings, Method, Refusal, apply_method, clusters_for
 from te_match.inference.references import Normal
 from te_match.report.grid import Grid
@@ -31,7 +31,7 @@ from te_match.results.call import Step
 from te_match.results.fits import Fits, FitSet
 from te_match.results.joining import join
 from te_match.results.result import Result, fits_of
-from te_match.results.study import NO_STANDARD_ERROR, Fit
+from te_match.results.study import Fit, LoneUnit
 from te_match.results.summary import JointTest
 
 DIFFERENT_LEADS = "different leads"
@@ -140,10 +140,9 @@ def _findings(
     if not found:
         raise next(iter(refused.values()))
     usual = next(iter(found.values()))
-    text = "One unit or cluster gives no standard error."
     for study in refused:
         unknown = Normal(study.estimate.value, np.nan)
-        own = usual.restated(unknown, [Note(NO_STANDARD_ERROR, text, SmallSampleWarning)])
+        own = usual.restated(unknown, [LoneUnit()])
         found[study] = replace(own, clusters=clusters_for(method, study.estimate.sample))
     return found
 
@@ -157,7 +156,7 @@ def _matched_on_notes(study: PanelStudy, among: Sequence[int]) -> tuple[Note, ..
     )
     if study.adjustment is not None:
         text += ", without the regression, which could make them 0 by construction"
-    return (Note("leads matched on", f"{text}."),)
+    return (TextNote("leads matched on", f"{text}."),)
 
 
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
@@ -220,7 +219,7 @@ def for_panel(levels: Fits) -> Fits:
     return replace(
         levels,
         fits=tuple(replace(fit, study=study) for fit in levels.fits),
-        remarks=(*remarks, Note(DIFFERENT_LEADS, text, advice=advice)),
+        remarks=(*remarks, TextNote(DIFFERENT_LEADS, text, advice=advice)),
     )
 
 

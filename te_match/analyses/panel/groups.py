@@ -29,6 +29,7 @@ from te_match.exceptions import LimitError, NotApplicableError
 from te_match.report.figures import axes
 from te_match.report.grid import Grid
 from te_match.report.intervals import axis_limits
+from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.words import level_name, pvalue_clause
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
@@ -143,7 +144,7 @@ class GroupEffects(Effects):
         equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
         return [equality, *filter(None, [pooled_trend_test(leads_behind(self)), self._trend_test])]
 
-    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+    def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         name = labels.of_factor(str(self._fits.first.index.names[0]))
         yield f"We estimated the effects in each level of {name}, with the same matches."
         yield f"The {len(self.params):,} estimates are given in the table."

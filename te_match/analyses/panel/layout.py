@@ -8,7 +8,7 @@ import pandas as pd
 from te_match.analyses.panel.periods import as_text, read_periods
 from te_match.common.arrays import Bools, Ints
 from te_match.common.checks import listed
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.data.columns import as_codes, normalised
 from te_match.data.gaps import complete_rows
 from te_match.data.source import Source

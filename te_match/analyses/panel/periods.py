@@ -7,7 +7,7 @@ import pandas as pd
 
 from te_match.common.arrays import Ints
 from te_match.common.checks import label_text, listed
-from te_match.common.notes import counted
+from te_match.common.words import counted
 from te_match.data.columns import normalised
 from te_match.exceptions import DataError
 

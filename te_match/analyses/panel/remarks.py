@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,14 +11,14 @@ from te_match.analyses.panel.changes import Changes, describe_leads
 from te_match.analyses.panel.events import UNKNOWN
 from te_match.analyses.panel.mean import Designs
 from te_match.common.arrays import Bools, dot, sum_by
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Label, Note, TextNote, across_rows
+from te_match.common.words import counted
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import model_notes
 from te_match.estimation.regression import mean_by
 from te_match.exceptions import AssumptionWarning, UnmatchedWarning
 from te_match.matching.balance import weights_before
 from te_match.matching.design import MatchedDesign
-from te_match.report.methods.words import after_preface
 
 # As for the rows of any model, losing this share to missing values earns a warning.
 _LARGE_SHARE = 0.3
@@ -56,18 +55,18 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
     if study.leads_without_events:
         absent = describe_leads(study.leads_without_events)
         text = f"No event can be used at {absent}, so there is no estimate."
-        notes.append(Note("leads without events", text, UnmatchedWarning))
+        notes.append(TextNote("leads without events", text, UnmatchedWarning))
     if ahead := study.window.anticipation:
         text = (
             f"Each change is measured from lead {study.window.base}, to allow for "
             f"{counted(ahead, 'period')} of anticipation."
         )
-        notes.append(Note("anticipation", text))
+        notes.append(TextNote("anticipation", text))
     by_lead = {key[0]: model_notes(own, adjustment, None) for key, (own, _) in designs.items()}
     for key, _, before, _ in study.stack.selections:
         if key in designs and len(designs) > 1 and _has_many_gaps(own := events.account(before)):
             text = f"Gaps removed {counted(own[events.GAP], 'event')}. {_IF_NOT_AT_RANDOM}"
-            by_lead[key[0]].append(Note("many events lost to gaps", text, AssumptionWarning))
+            by_lead[key[0]].append(TextNote("many events lost to gaps", text, AssumptionWarning))
     return [
         *notes,
         *_loss_notes(study, counts),
@@ -81,28 +80,9 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
 
 
 def across_leads(by_lead: Mapping[int, Sequence[Note]]) -> list[Note]:
-    """A note that every lead has stands as it is. Any other warning is given for one lead."""
-    every = [note for notes in by_lead.values() for note in notes]
-    notes = [note for note in dict.fromkeys(every) if every.count(note) >= len(by_lead)]
-    by_brief: dict[str, dict[int, Note]] = {}
-    for lead, own in by_lead.items():
-        for note in own:
-            if note.warning and note not in notes:
-                by_brief.setdefault(note.brief, {})[lead] = note
-    for brief, found in by_brief.items():
-        lead = min(found, key=abs)
-        where = f"At {describe_leads(list(found))}"
-        if len(found) > 1:
-            where += f" (the figures are for lead {lead})"
-        # Under its usual name, the paragraph would take it for the counts that it gives already.
-        finding = after_preface(where, found[lead].finding)
-        advice = found[lead].advice.replace(
-            "For their labels, see .unmatched.", "The model's .matches has each lead's events."
-        )
-        notes.append(
-            replace(found[lead], brief=f"{brief} at some leads", finding=finding, advice=advice)
-        )
-    return notes
+    """The notes that every lead has, and then the warnings that only some have."""
+    merged = across_rows({(Label("lead", lead),): notes for lead, notes in by_lead.items()})
+    return [note for note in merged if note.warning or not note.rows]
 
 
 def _n_events(design: MatchedDesign) -> int:
@@ -118,7 +98,7 @@ def _mix_notes(n_used: int, sizes: list[int]) -> list[Note]:
         "events changes from lead to lead, and that alone can change the effect."
     )
     advice = "balanced=True keeps the same events, and subgroups by the time shows each cohort."
-    return [Note("mix of events", text, advice=advice)]
+    return [TextNote("mix of events", text, advice=advice)]
 
 
 def outcome_notes(
@@ -135,9 +115,9 @@ def outcome_notes(
     advice = "Compare the results without those terms."
     gap, error = _gap_in_levels(study, design, changes, lags)
     if not abs(gap) > _CLEAR_GAP * error:
-        return [Note("regression to the mean", text, advice=advice)] if 1 in lags else []
+        return [TextNote("regression to the mean", text, advice=advice)] if 1 in lags else []
     text += f" Before matching, their levels differ by {gap:.3g} (standard error {error:.3g})."
-    return [Note("regression to the mean", text, AssumptionWarning, advice)]
+    return [TextNote("regression to the mean", text, AssumptionWarning, advice)]
 
 
 def _gap_in_levels(
@@ -175,10 +155,10 @@ def _loss_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
     )
     if not _has_many_gaps(counts):
         warning = UnmatchedWarning if counts[events.NO_CANDIDATES] else None
-        return [Note("events left out", text, warning, _SEE_EVENTS)]
+        return [TextNote("events left out", text, warning, _SEE_EVENTS)]
     text += f" {_IF_NOT_AT_RANDOM}"
     advice = f"{_SEE_EVENTS} Fewer leads or lags would lose fewer."
-    return [Note("many events lost to gaps", text, AssumptionWarning, advice)]
+    return [TextNote("many events lost to gaps", text, AssumptionWarning, advice)]
 
 
 def _candidate_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
@@ -206,8 +186,8 @@ def _candidate_notes(study: PanelEvents, counts: dict[str, int]) -> list[Note]:
         text += f" {_IF_NOT_AT_RANDOM}"
         advice = "Use fewer leads or lags, leave out a covariate with many gaps, or impute it."
     else:
-        return [Note("candidates lost to gaps", text)]
-    return [Note("many candidates lost to gaps", text, AssumptionWarning, advice)]
+        return [TextNote("candidates lost to gaps", text)]
+    return [TextNote("many candidates lost to gaps", text, AssumptionWarning, advice)]
 
 
 def _data_notes(study: PanelEvents) -> list[Note]:
@@ -234,14 +214,16 @@ def _data_notes(study: PanelEvents) -> list[Note]:
             f"data[{panel.time_name!r}].rank(method='dense')."
         )
         text = " ".join(sentences)
-        notes.append(Note("gaps in the panel", text, AssumptionWarning, advice if empty else ""))
+        notes.append(
+            TextNote("gaps in the panel", text, AssumptionWarning, advice if empty else "")
+        )
     elif sentences:
-        notes.append(Note("gaps in the panel", " ".join(sentences)))
+        notes.append(TextNote("gaps in the panel", " ".join(sentences)))
     is_treated = study.treatment[rows] == 1
     n_seen, n_treated = (np.bincount(panel.unit[rows], some) for some in (None, is_treated))
     if n_always := int(np.sum((n_treated == n_seen) & (n_seen > 0))):
         text = f"We left out {counted(n_always, 'unit')} that had the treatment throughout."
-        notes.append(Note("always treated", text))
+        notes.append(TextNote("always treated", text))
     return notes
 
 
@@ -265,14 +247,16 @@ def _switching_notes(study: PanelEvents, design: MatchedDesign, last: int) -> li
             f"In {counted(n_ended, 'event')} the treatment is switched off again by lead "
             f"{last}. They stay in, so each lead is the effect of starting treatment."
         )
-        notes.append(Note("treatment switches off", text))
+        notes.append(TextNote("treatment switches off", text))
     if share := dot(design.usage * _ever(study, design, 1, later), sample.counts) / design.n_focal:
         percent = f"{share:.0%}" if share >= 0.01 else "under 1%"
         text = (
             f"Matches with {percent} of the weight are themselves treated by lead {last}, so "
             "later leads compare with partly treated units."
         )
-        notes.append(Note("matches treated later", text, advice="controls='clean' avoids that."))
+        notes.append(
+            TextNote("matches treated later", text, advice="controls='clean' avoids that.")
+        )
     return notes
 
 
@@ -286,4 +270,4 @@ def _earlier_spell_notes(study: PanelEvents, design: MatchedDesign, first: int) 
         "leads may show the effect of that earlier treatment."
     )
     advice = f"history={-first - study.window.anticipation} compares units with the same past."
-    return [Note("earlier treatment", text, advice=advice)]
+    return [TextNote("earlier treatment", text, advice=advice)]

@@ -15,12 +15,12 @@ from te_match.analyses.panel.changes import Changes
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.mean import Designs, mean_design
 from te_match.analyses.panel.periods import as_text
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note
+from te_match.common.words import counted, joined
 from te_match.data.sample import Columns
 from te_match.report.flow import Headcount
 from te_match.report.grid import Grid
 from te_match.report.methods.design import method_with_source, sample_sentences
-from te_match.report.methods.words import joined
 from te_match.report.variable_labels import Labels
 from te_match.results.study import Study
 

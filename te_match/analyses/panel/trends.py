@@ -7,7 +7,7 @@ import numpy as np
 from te_match.analyses.panel.changes import describe_leads
 from te_match.analyses.panel.study import PanelStudy
 from te_match.common.arrays import Floats, Ints
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.report.methods.words import pvalue_clause
@@ -38,7 +38,7 @@ def trend_notes(test: JointTest | None) -> list[Note]:
     if test is None or not test.pvalue < _TREND_LEVEL:
         return []
     text = f"The test {test.scope} {_rejection(test.null, test.pvalue)}"
-    return [Note("trends not parallel", text, AssumptionWarning, _SEE_PLOT)]
+    return [TextNote("trends not parallel", text, AssumptionWarning, _SEE_PLOT)]
 
 
 def drift_notes(study: PanelStudy, distribution: JointDistribution, sizes: Floats) -> list[Note]:
@@ -51,7 +51,7 @@ def drift_notes(study: PanelStudy, distribution: JointDistribution, sizes: Float
         f"An F test {scope} (Huynh and Feldt 1976), which has more power than Wald's against a "
         f"steady drift, {_rejection(TRENDS, pvalue)}"
     )
-    return [Note("drift before the events", text, AssumptionWarning, _SEE_PLOT)]
+    return [TextNote("drift before the events", text, AssumptionWarning, _SEE_PLOT)]
 
 
 def _rejection(null: str, pvalue: float) -> str:

@@ -11,14 +11,17 @@ import pandas as pd
 from te_match.analyses.subgroups.forest import Section, plot_forest
 from te_match.analyses.subgroups.levels import as_log_ratios, level_fits
 from te_match.common.checks import check_flag, check_text
+from te_match.common.notes import Row
+from te_match.common.words import joined
 from te_match.exceptions import NotApplicableError, OptionError
-from te_match.report.methods.words import joined, pvalue_clause
+from te_match.report.methods.citations import Manuscript
+from te_match.report.methods.words import pvalue_clause
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
-from te_match.results.fits import MOST_NAMED, Fits, FitSet
+from te_match.results.fits import Fits, FitSet
 from te_match.results.statistic import Ratio, RiskRow
 from te_match.results.summary import JointTest
 
@@ -34,15 +37,8 @@ class SubgroupFits(Fits):
     # Whether the variables were given as a list, which asks for a journal's forest plot.
     is_list: bool
 
-    def row_name(self, row: int, labels: Labels) -> str:
-        places = [(block, own) for block in self.blocks for own in range(len(block.fits))]
-        block, own = places[row]
-        return block.row_name(own, labels)
-
-    def rows_name(self, rows: list[int]) -> str:
-        if len(self.blocks) == 1:
-            return super().rows_name(rows)
-        return joined((self.row_name(row, Labels()) for row in rows), MOST_NAMED)
+    def row(self, position: int) -> Row:
+        return [block.row(own) for block in self.blocks for own in range(len(block.fits))][position]
 
 
 def subgroup_fits(whole: Fits, by: Any) -> SubgroupFits:
@@ -175,7 +171,7 @@ class SubgroupEffects(Effects):
             return [JointTest("equal effects", self.equality_pvalue)]
         return [JointTest(f"equal effects by {labels.of_factor(n)}", p) for n, p in pvalues.items()]
 
-    def _result_sentences(self, alpha: float, labels: Labels) -> Iterator[str]:
+    def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         shown = {labels.of_factor(n): format_pvalue(p) for n, p in self._equality_pvalues.items()}
         yield from paragraph.estimate_sentences(
             FitSet(tuple(fits.whole for fits in self._subgroup_fits)), alpha, labels

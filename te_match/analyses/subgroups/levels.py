@@ -9,7 +9,7 @@ import pandas as pd
 
 from te_match.common.arrays import Bools, dot
 from te_match.common.checks import listed
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.data.columns import missing_rows, normalised
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import (
@@ -26,7 +26,7 @@ from te_match.matching.balance import balance_notes
 from te_match.results.call import Step, chained
 from te_match.results.fits import Fits
 from te_match.results.statistic import Ratio
-from te_match.results.study import NO_STANDARD_ERROR, Fit, Study
+from te_match.results.study import Fit, LoneUnit, Study
 
 MAX_SUBGROUPS = 200
 
@@ -60,12 +60,6 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
             own_parts = parts if own is estimate else linearised(own, found, "subgroups")
             influence = own_parts.influence(DIFFERENCE, members)
             doubts = _doubts(own.among(members), influence, found, n_together)
-            by_level = (
-                f"balance_table(by={by!r})" if isinstance(by, str) else "balance_table(by=...)"
-            )
-            doubts = [
-                replace(n, advice=n.advice.replace("balance_table()", by_level)) for n in doubts
-            ]
             if own is not estimate:
                 doubts += own.outcome.notes
             # A level's standard error takes any score as known.
@@ -131,8 +125,7 @@ def _for_level(study: Study, members: Bools, level: str) -> Study:
 def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: int) -> list[Note]:
     """The warnings that a level would get alone, and any allowance in its standard error."""
     if np.isnan(influence.std_error):
-        text = "One unit or cluster gives no standard error. The joint tests leave it out."
-        return [Note(NO_STANDARD_ERROR, text, SmallSampleWarning)]
+        return [LoneUnit()]
     sizes = influence.std_error, influence.allowance
     adjusted_for = () if part.adjustment is None else part.adjustment.terms.terms
     notes = [
@@ -143,14 +136,14 @@ def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: i
         notes += shared_match_notes(part)
     if np.isinf(influence.df) and part.design.n_focal < VERY_FEW_UNITS:
         text = f"With under {VERY_FEW_UNITS} units, a level's test rejects too often."
-        notes.append(Note("small subgroups", text, SmallSampleWarning, "Use fit('sandwich')."))
+        notes.append(TextNote("small subgroups", text, SmallSampleWarning, "Use fit('sandwich')."))
     return [*(note for note in notes if note.warning), *allowance_notes(part, *sizes)]
 
 
 def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:
     """A doubt about the whole fit holds for its parts, unless they have been given their own."""
     if whole.found.accounts_for_score:
-        yield Note("", "These standard errors take the score as known.")
+        yield TextNote("", "These standard errors take the score as known.")
     own = {note.brief for fit in levels for note in fit.found.remarks}
     if not whole.study.statistic.suits_any_subgroup:
         own |= {note.brief for note in whole.estimate.outcome.notes}
@@ -173,9 +166,9 @@ def _crossing_notes(estimate: Estimate, by: Any, name: str) -> list[Note]:
     # What no stratum has in both arms, such as a dose or a date of treatment, cannot be matched on.
     cell = sample.stratum * (level.max() + 2) + level + 1
     if not np.isin(cell[sample.treated & (level >= 0)], cell[~sample.treated]).any():
-        return [Note("", f"No unit has a possible match in its own level of {name}.")]
+        return [TextNote("", f"No unit has a possible match in its own level of {name}.")]
     text = (
         f"{max(crossing, 0.001):.1%} of the matches cross the levels of {name}, so units are not "
         "compared within their own subgroup."
     )
-    return [Note("matches cross", text, AssumptionWarning, "Add the variable to exact=.")]
+    return [TextNote("matches cross", text, AssumptionWarning, "Add the variable to exact=.")]

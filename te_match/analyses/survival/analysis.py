@@ -18,7 +18,8 @@ from te_match.analyses.survival.statistic import event_words
 from te_match.analyses.survival.table import survival_table
 from te_match.analyses.survival.times import Clock
 from te_match.common.checks import check_flag, check_fraction, check_text
-from te_match.common.notes import Note, quietly, raise_warnings
+from te_match.common.notes import TextNote
+from te_match.common.statements import quietly, raise_warnings
 from te_match.exceptions import OptionError
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.variable_labels import Labels
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
     from te_match.report.render import MatchSummary
 
-_MEAN_OF_MEDIANS = Note(
+_MEAN_OF_MEDIANS = TextNote(
     "", "", advice="This is the mean of the imputations' medians, not that of the pooled curve."
 )
 

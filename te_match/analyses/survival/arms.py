@@ -7,7 +7,8 @@ from te_match.analyses.survival.incidence import Incidence
 from te_match.analyses.survival.rounding import shortened
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.exceptions import DataError, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
@@ -78,7 +79,7 @@ def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list
         f"{counted(number, f'matched {ARM_NOUNS[arm]}')}, so the curve there is unreliable."
     )
     advice = "Choose an earlier time."
-    return [*notes, Note("few at risk", text, SmallSampleWarning, advice, disqualifies=True)]
+    return [*notes, TextNote("few at risk", text, SmallSampleWarning, advice, disqualifies=True)]
 
 
 def _thin_start_notes(
@@ -112,4 +113,4 @@ def _thin_start_notes(
     )
     if times.clock.origin is None and not times.clock.is_in_days:
         advice += f', as in entry="np.maximum({times.entry_name}, {start:.10g})"'
-    return [Note("few have entered", text, SmallSampleWarning, f"{advice}.", disqualifies=True)]
+    return [TextNote("few have entered", text, SmallSampleWarning, f"{advice}.", disqualifies=True)]

@@ -14,7 +14,7 @@ from scipy import special
 from te_match.analyses.survival import risk_sets
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.balance import variables
 from te_match.matching.design import MatchedDesign
@@ -74,7 +74,9 @@ def censoring_notes(
                 f"{shorter}, or match exactly on groups of that covariate and compare "
                 "subgroups(), which each get curves of their own."
             )
-            return [Note("dependent censoring", text, AssumptionWarning, advice, disqualifies=True)]
+            return [
+                TextNote("dependent censoring", text, AssumptionWarning, advice, disqualifies=True)
+            ]
     return []
 
 

@@ -18,13 +18,14 @@ from te_match.analyses.survival.risk import Risk
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Floats, ratio, sum_by
 from te_match.common.memory import Memory
-from te_match.common.notes import Note, raise_warnings
+from te_match.common.notes import Label, Note, across_imputations
 from te_match.common.progress import slow_step
+from te_match.common.statements import raise_warnings
 from te_match.estimation.estimate import estimate_effect
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method, apply_method, linearised
 from te_match.inference.registry import build_method
-from te_match.inference.rubin import pooled_distribution, pooled_notes
+from te_match.inference.rubin import pooled_distribution
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.study import Fit, Study
@@ -99,9 +100,9 @@ class FollowUp:
                 influence = parts.influence({arm: 1.0, not arm: 0.0})
                 anchor[name] = influence._replace(value=statistic.figure(self.risks[arm])).reference
             distributions.append(anchor)
-        until = f"For the curves up to {self.times.clock.about(anchors[-1])}: "
+        until = Label(f"the curves up to {self.times.clock.about(anchors[-1])}")
         return distributions, [
-            replace(note, finding=until + note.finding) if note.brief == "few events" else note
+            note.about(until) if note.brief == "few events" else note
             for note in dict.fromkeys(notes)
             if note.warning
         ]
@@ -261,7 +262,7 @@ class Curves:
             {name: pooled_distribution([own[name] for own in every]) for name in every[0]}
             for every in zip(*by_imputation, strict=True)
         ]
-        return anchors, pooled_notes(notes)
+        return anchors, across_imputations(notes)
 
     def _with_bands(self, arm: bool, anchored: Floats) -> Floats:
         """The risk, standard error and limits at every time, from those four at the anchors."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from te_match.common.arrays import Bools
 from te_match.common.checks import listed, suggestion
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.data.columns import as_codes, is_labels, normalised
 from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
@@ -124,4 +124,4 @@ def _ask_for_meanings(name: str, values: list[Any]) -> str:
 def _nobody_censored_note(name: str, values: list[Any]) -> Note:
     text = f"No row of {name!r} is 0, so each of {listed(values)} is taken to be an event."
     advice = "Give censored= the value that means no event, or None if all had one."
-    return Note("nobody censored", text, AssumptionWarning, advice, disqualifies=True)
+    return TextNote("nobody censored", text, AssumptionWarning, advice, disqualifies=True)

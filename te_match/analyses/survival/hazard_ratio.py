@@ -15,7 +15,7 @@ from te_match.analyses.survival.in_r import from_cox_model
 from te_match.analyses.survival.statistic import OfEventTimes, by_arm
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
@@ -29,7 +29,7 @@ from te_match.results.statistic import Conversion, Ratio, RCode
 _RARE_EVENT = 0.15
 # How often chance alone may bring the note that the ratio changes.
 _FALSE_ALARMS = 0.01
-_MARGINAL = Note(
+_MARGINAL = TextNote(
     "",
     "The hazard ratio is marginal: it compares the whole arms. If it changes over time, this is an "
     "average that depends on the length of follow-up.",
@@ -138,7 +138,7 @@ def _trend_notes(trend: float) -> Iterator[Note]:
             f"proportional hazards gives {shown}."
         )
         advice = "Report risk(time) or restricted_mean(time), or end it earlier with until=."
-        yield Note("changing hazard ratio", text, advice=advice)
+        yield TextNote("changing hazard ratio", text, advice=advice)
 
 
 def _last_sound_risk(estimate: Estimate) -> float:

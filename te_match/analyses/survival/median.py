@@ -15,7 +15,7 @@ from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence
 from te_match.analyses.survival.statistic import OfCurve
 from te_match.common.arrays import Floats, dot
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.data.outcome import Outcome
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
@@ -110,10 +110,12 @@ def _doubts_about(curve: Incidence, error: float, n_tied: float, arm: bool) -> I
             f"{whose} drops by {step:.2g} at its median, where many times are tied, so the "
             "median's interval is unreliable."
         )
-        yield Note("tied at the median", text, AssumptionWarning, _INSTEAD, disqualifies=True)
+        yield TextNote("tied at the median", text, AssumptionWarning, _INSTEAD, disqualifies=True)
     if curve.risk[-1] < 0.5 + 2 * error:
         text = (
             f"{whose} ends at {1 - curve.risk[-1]:.2g}, not clearly below a half, so the true "
             "median may lie beyond follow-up and its interval is unreliable."
         )
-        yield Note("median barely reached", text, SmallSampleWarning, _INSTEAD, disqualifies=True)
+        yield TextNote(
+            "median barely reached", text, SmallSampleWarning, _INSTEAD, disqualifies=True
+        )

@@ -14,7 +14,8 @@ from te_match.analyses.survival.censoring import censoring_notes
 from te_match.analyses.survival.event_codes import Kinds
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
@@ -23,7 +24,7 @@ from te_match.matching.design import MatchedDesign
 from te_match.report.variable_labels import Labels, level_row
 from te_match.results.statistic import Statistic
 
-_OFF_CURVE = Note(
+_OFF_CURVE = TextNote(
     "off the curve",
     "",
     advice=(
@@ -187,7 +188,7 @@ class OfCurve(OfEventTimes):
                 "they cannot be compared with the others."
             )
             advice = "Compare hazard ratios, or start every group at the later time."
-            yield Note("later start", text, AssumptionWarning, advice, disqualifies=True)
+            yield TextNote("later start", text, AssumptionWarning, advice, disqualifies=True)
         elif self.start:
             text = f"The curves are for those who reach {about(self.start)}, the first entry."
-            yield Note("delayed start", text)
+            yield TextNote("delayed start", text)

@@ -18,7 +18,8 @@ from te_match.analyses.survival.rounding import (
 )
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import check_number
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.data.columns import as_numbers
 from te_match.data.outcome import Reading, Variables, read_variables, refuse_copies_among_terms
 from te_match.data.sample import Sample
@@ -310,4 +311,4 @@ def _common_start_note(name: str, start: pd.Timestamp, has_entry: bool) -> Note:
             f"them, {start:%Y-%m-%d}. That is wrong if units entered the study at different times."
         )
         advice = "Give origin= the column of entry dates, or the one date on which all entered."
-    return Note("common start", text, AssumptionWarning, advice, disqualifies=True)
+    return TextNote("common start", text, AssumptionWarning, advice, disqualifies=True)

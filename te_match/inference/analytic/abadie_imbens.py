@@ -8,7 +8,8 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, dot, sum_by
 from te_match.common.checks import check_count, check_flag
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import (
     AssumptionWarning,
@@ -95,7 +96,7 @@ class AbadieImbens(Method):
         variance = np.nan
         if reason := lone_unit(estimate):
             text = f"No standard error: {reason}"
-            notes.append(Note("no standard error", text, SmallSampleWarning))
+            notes.append(TextNote("no standard error", text, SmallSampleWarning))
         else:
             group_size = self._neighbors if adjusted else self._neighbors + 1
             variance = self._variance(
@@ -152,7 +153,7 @@ class AbadieImbens(Method):
             return False
         if obstacle := adjustment_obstacle(estimate):
             text = f"With {obstacle}, no correction for estimating the score is available."
-            notes.append(Note("", text))
+            notes.append(TextNote("", text))
             return False
         if self._neighbors < 2:
             raise NotApplicableError(
@@ -179,7 +180,7 @@ class AbadieImbens(Method):
             "explain much of them, so the standard error is about "
             f"{np.sqrt(variance / narrower):.1f} times too large."
         )
-        return [Note("too wide", text, advice="'sandwich' uses the residuals.", demotes=True)]
+        return [TextNote("too wide", text, advice="'sandwich' uses the residuals.", demotes=True)]
 
     def _variance(
         self, estimate: Estimate, noisy: Floats, group_size: int, notes: list[Note]
@@ -197,7 +198,7 @@ class AbadieImbens(Method):
         return (between + noise) / design.n_focal**2
 
 
-_NEGATIVE_VARIANCE = Note(
+_NEGATIVE_VARIANCE = TextNote(
     "score adjustment failed",
     "Adjusting for the estimated score gave a negative variance, as it can in small samples. "
     "The unadjusted variance is reported.",

@@ -9,7 +9,7 @@ from scipy import special
 
 from te_match.common.arrays import Floats, dot, sum_by
 from te_match.common.checks import check_covariate, check_number, listed
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.estimation.bias import imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
@@ -124,7 +124,7 @@ class Lipschitz(Method):
         )
         absent = [name for name, term in columns if not {name, term} & set(self.slopes)]
         text = f"The bound takes the outcome not to depend on {listed(absent, 12)}."
-        notes = [Note("some slopes are 0", text)] if absent else []
+        notes = [TextNote("some slopes are 0", text)] if absent else []
         used = np.flatnonzero(slopes) if slopes.any() else [0]
         return covariates.values[:, used] * slopes[used], "cityblock", notes
 
@@ -150,11 +150,11 @@ class Lipschitz(Method):
         return total
 
 
-_BOUNDED = Note(
+_BOUNDED = TextNote(
     "bias bounded from above",
     "The sample is too large to find the worst bias exactly, so the interval uses an upper bound.",
 )
-_ONLY_THE_SCORE = Note(
+_ONLY_THE_SCORE = TextNote(
     "slope on the score",
     "One slope bounds the outcome as a function of the score alone.",
     advice="Give {covariate: slope} to allow for the covariates.",

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Floats, dot, sum_by
-from te_match.common.notes import Note, counted
+from te_match.common.notes import TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Method
@@ -73,7 +74,7 @@ class Rothe(Method):
         variances = weights**2 * cells.squares / (cells.count - 1) / cells.count
         df, group = np.unique(cells.count - 1, return_inverse=True)
         notes = [
-            Note(
+            TextNote(
                 f"centred on {center:.5g}",
                 f"Rothe's interval is centred on {center:.6g}, the estimate that weights each "
                 f"component's matches equally, not on {estimate.value:.6g}. It assumes normal "
@@ -82,7 +83,7 @@ class Rothe(Method):
         ]
         if df[0] < 3:
             text = "Cells of two or three units make the interval very wide."
-            notes.append(Note("very conservative", text, advice="Use more neighbours."))
+            notes.append(TextNote("very conservative", text, advice="Use more neighbours."))
         return self._record(
             "Rothe's interval",
             "population",

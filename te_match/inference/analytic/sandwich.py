@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.common.checks import check_flag
-from te_match.common.notes import Note
+from te_match.common.notes import TextNote
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.inference import cautions
 from te_match.inference.analytic.linearisation import Linearisation
@@ -49,6 +49,7 @@ class Sandwich(Clustered):
     name: ClassVar[str] = "sandwich"
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_pseudo_outcomes: ClassVar[bool] = True
+    _takes_mixed_designs: ClassVar[bool] = True
 
     conditional: bool = False
 
@@ -77,7 +78,7 @@ class Sandwich(Clustered):
         notes += allowance_notes(estimate, found.std_error, found.allowance)
         if found.df < _FEW_DEGREES:
             text = "Very few units or clusters carry the weight, so the interval is very wide."
-            notes.append(Note("few degrees of freedom", text))
+            notes.append(TextNote("few degrees of freedom", text))
         label = "Sandwich"
         tuning = {}
         facts = []

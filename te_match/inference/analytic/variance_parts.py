@@ -4,7 +4,8 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.memory import fingerprint
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     SmallSampleWarning,
@@ -83,12 +84,12 @@ def local_variances(
 
 def _alone_note(number: float, arm: bool, *, borrowed: bool) -> Note:
     if borrowed:
-        return Note(
+        return TextNote(
             "borrowed variances",
             f"The arm's mean outcome variance stands in for {counted(number, ARM_NOUNS[arm])} "
             "with no same-arm neighbour in the stratum.",
         )
-    return Note(
+    return TextNote(
         "no standard error",
         f"No standard error: no stratum has two {ARM_NOUNS[arm]}s to estimate the outcome's "
         "variance from.",

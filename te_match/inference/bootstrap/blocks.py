@@ -10,7 +10,7 @@ import numpy as np
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_count
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
@@ -106,7 +106,7 @@ class Block(_Blocks):
     name: ClassVar[str] = "block"
     label: ClassVar[str] = "Block bootstrap"
     caveats: ClassVar[tuple[Note, ...]] = (
-        Note(
+        TextNote(
             "too wide if effects vary",
             "The block bootstrap overstates the variance when effects vary.",
             advice="'block-difference' does not.",
@@ -161,11 +161,11 @@ def _size_notes(size: int, largest: int, n: int) -> list[Note]:
     notes = []
     if n < _FEW_BLOCKS * size:
         text = f"Only {n // size} blocks of {size:,} fit, so the test may reject too often."
-        notes.append(Note("few blocks", text, SmallSampleWarning))
+        notes.append(TextNote("few blocks", text, SmallSampleWarning))
     if size < largest:
         text = (
             f"Blocks of {size:,} are shorter than the largest component ({largest:,}), so they "
             "miss part of the dependence between effects."
         )
-        notes.append(Note("short blocks", text, AssumptionWarning))
+        notes.append(TextNote("short blocks", text, AssumptionWarning))
     return notes

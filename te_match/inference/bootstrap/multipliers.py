@@ -10,7 +10,7 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints, effective_size, sum_by
 from te_match.common.checks import check_choice
-from te_match.common.notes import Note
+from te_match.common.notes import Note, TextNote
 from te_match.data.sample import Clusters
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import SmallSampleWarning
@@ -243,7 +243,7 @@ def _few_groups(number: float, are_clusters: bool, n_focal: int) -> list[Note]:
     if number >= FEW_UNITS or (not are_clusters and number >= n_focal / 2):
         return []
     return [
-        Note(
+        TextNote(
             f"few {noun}",
             f"The {noun} each share one multiplier, which leaves in effect only {number:.0f} "
             "independent terms, so the test may reject too often.",
@@ -253,7 +253,7 @@ def _few_groups(number: float, are_clusters: bool, n_focal: int) -> list[Note]:
 
 
 def _correction_note(correction: float) -> Note:
-    return Note(
+    return TextNote(
         "needs bias adjustment",
         f"The draws describe a regression-adjusted estimate, which differs from this one by "
         f"{correction:.3g}, over half a standard error.",
@@ -270,4 +270,4 @@ def _misfit_notes(sd: float, analytic: float) -> list[Note]:
         f"The standard error is {sd / analytic:.1f} times that of Abadie and Imbens, because the "
         "regression behind the draws fits the outcome poorly."
     )
-    return [Note("too wide", text, advice="Use bias_model='flexible', or 'ai'.", demotes=True)]
+    return [TextNote("too wide", text, advice="Use bias_model='flexible', or 'ai'.", demotes=True)]

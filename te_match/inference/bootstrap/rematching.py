@@ -9,7 +9,8 @@ import numpy as np
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_count, check_fraction
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
@@ -140,7 +141,7 @@ class Efron(_Rematching):
             "The Efron bootstrap is invalid for matching with a fixed number of neighbours "
             "(Abadie and Imbens 2008): its variance can be too large or too small."
         )
-        return [Note("invalid for matching", text, InvalidBootstrapWarning, "Use 'sandwich'.")]
+        return [TextNote("invalid for matching", text, InvalidBootstrapWarning, "Use 'sandwich'.")]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -228,14 +229,14 @@ class MOutOfN(_Rematching):
                 f"Each resample holds only {counted(sizes[arm], ARM_NOUNS[arm])}, which tends to "
                 "understate the variance."
             )
-            notes.append(Note("small resamples", text, SmallSampleWarning, _LARGER))
+            notes.append(TextNote("small resamples", text, SmallSampleWarning, _LARGER))
         if _units_per_coefficient(estimate, sizes) < 5:
             text = "The bias regression is refitted on few units, which inflates the variance."
-            notes.append(Note("noisy bias regression", text, SmallSampleWarning, _LARGER))
+            notes.append(TextNote("noisy bias regression", text, SmallSampleWarning, _LARGER))
         share = max(size / estimate.sample.arm_size(arm) for arm, size in sizes.items())
         if share > 0.2:
             text = f"Resamples take {share:.0%} of an arm; the theory needs a small share."
-            notes.append(Note("large resamples", text, AssumptionWarning))
+            notes.append(TextNote("large resamples", text, AssumptionWarning))
         return notes
 
 
@@ -282,7 +283,7 @@ def _loss_notes(
     notes = []
     if n_failed:
         notes.append(
-            Note(
+            TextNote(
                 counted(n_failed, "failed draw"),
                 f"{n_failed:,} of {n_failed + len(n_matched):,} resamples are left out, because "
                 "nobody was matched or the score had no solution.",
@@ -295,7 +296,7 @@ def _loss_notes(
     in_draws = n_matched.mean() / sum(sizes[arm] for arm in estimate.spec.focal_arms)
     if in_draws < 0.9 * in_sample:
         notes.append(
-            Note(
+            TextNote(
                 "resamples lose matches",
                 f"Resamples match {in_draws:.0%} of their {estimate.spec.focal_noun}s and the "
                 f"sample {in_sample:.0%}, so they describe another population.",

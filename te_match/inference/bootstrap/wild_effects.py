@@ -5,7 +5,8 @@ from functools import partial
 from typing import ClassVar
 
 from te_match.common.arrays import Floats, effective_size, sum_by
-from te_match.common.notes import Note, counted
+from te_match.common.notes import TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import InvalidBootstrapWarning
 from te_match.inference import cautions
@@ -66,7 +67,7 @@ class WildTreated(_SignFlips):
             shared = ARM_NOUNS[estimate.spec.reservoir_arms[0]] + "s"
             size = f", here {missing:.4g} or {share:.0%} of the Abadie-Imbens variance"
             notes.append(
-                Note(
+                TextNote(
                     f"too narrow: shared {shared}",
                     f"This bootstrap leaves out the variance that comes from shared {shared}"
                     f"{size if share >= 0 else ''}.",

@@ -8,7 +8,8 @@ import numpy as np
 
 from te_match.common.arrays import effective_size
 from te_match.common.checks import check_flag
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
+from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
@@ -177,7 +178,7 @@ class SignChange(_RandomizationTest):
         return [replace(note, warning=None) for note in notes]
 
 
-_RANDOMIZED = Note("", "Ties are broken at random, so the p-value and interval depend on rng.")
+_RANDOMIZED = TextNote("", "Ties are broken at random, so the p-value and interval depend on rng.")
 
 
 def _spread_notes(estimate: Estimate) -> list[Note]:
@@ -197,7 +198,7 @@ def _spread_notes(estimate: Estimate) -> list[Note]:
         "the average effect equals the null."
     )
     advice = "'sandwich' allows for that."
-    return [Note("spreads differ", text, AssumptionWarning, advice, demotes=True)]
+    return [TextNote("spreads differ", text, AssumptionWarning, advice, demotes=True)]
 
 
 def _large_component_notes(estimate: Estimate) -> list[Note]:
@@ -208,12 +209,12 @@ def _large_component_notes(estimate: Estimate) -> list[Note]:
         f"Shared matches link {counted(largest, estimate.spec.focal_noun)} into one component, so "
         "outcomes are shuffled between units that may not be alike."
     )
-    return [Note("one component dominates", text, advice="Fewer neighbours would help.")]
+    return [TextNote("one component dominates", text, advice="Fewer neighbours would help.")]
 
 
 def _powerless_note(smallest: float, exact: bool) -> Note:
     advice = "'sandwich' or randomized=True"
-    return Note(
+    return TextNote(
         f"p is never below {smallest:.3f}",
         f"The smallest attainable p-value is {smallest:.3g}, so the test cannot reject at 5% and "
         f"its 95% interval is infinite.",

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from te_match.common.arrays import Floats
-from te_match.common.notes import Note, counted
+from te_match.common.notes import Note, TextNote
 from te_match.common.progress import Progress
+from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching.design import MatchedDesign
@@ -56,13 +57,13 @@ def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> Ma
     notes = []
     if n_used < n_all:
         text = f"The genetic weights were searched on {n_used:,} of {counted(n_all, noun)}."
-        notes.append(Note("", f"{text} They were drawn by lot, so rng changes them."))
+        notes.append(TextNote("", f"{text} They were drawn by lot, so rng changes them."))
     best = design_with(search.best, *notes)
     if loss_of(best) < loss_of(equal):
         return best
     text = "The genetic search found no weights that balance better than equal ones."
     return replace(
-        equal, geometry=replace(equal.geometry, notes=(*equal.geometry.notes, Note("", text)))
+        equal, geometry=replace(equal.geometry, notes=(*equal.geometry.notes, TextNote("", text)))
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from te_match.common.notes import counted
+from te_match.common.words import counted, joined
 from te_match.data.roles import EACH_ROW
 from te_match.data.sample import Clusters, Columns
 from te_match.estimation.estimate import Estimate
@@ -13,7 +13,7 @@ from te_match.inference.analytic.abadie_imbens import AbadieImbens
 from te_match.inference.base import Findings
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.design import has_nearest_neighbours
-from te_match.report.methods.words import joined, pvalue_clause, rounding, term_names
+from te_match.report.methods.words import pvalue_clause, rounding, term_names
 from te_match.report.tables import SIDES, confidence, format_pvalue
 from te_match.report.variable_labels import Labels
 

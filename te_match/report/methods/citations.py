@@ -1,6 +1,9 @@
 """The sources that a methods paragraph may cite, and the list of those that it did."""
 
 from collections.abc import Iterator
+from typing import Any
+
+from te_match.report.variable_labels import Labels
 
 # Each key is the text of a citation, without its brackets.
 SOURCES = {
@@ -109,6 +112,30 @@ SOURCES = {
         "5/2021."
     ),
 }
+
+
+class Manuscript(Labels):
+    """The user's labels for a methods paragraph, and the sources that it has cited so far."""
+
+    def __init__(self, labels: Any = None) -> None:
+        super().__init__(labels)
+        self._cited: set[str] = set()
+
+    def cite(self, *keys: str) -> str:
+        """A citation in brackets, as in "(Abadie 2005; Hansen 2008)"."""
+        self._cited.update(keys)
+        return f"({'; '.join(keys)})"
+
+    def cite_in_text(self, key: str) -> str:
+        """A citation that is part of the sentence, as in "Abadie (2005)"."""
+        self._cited.add(key)
+        authors, _, year = key.rpartition(" ")
+        return f"{authors} ({year})"
+
+    @property
+    def references(self) -> list[str]:
+        """The full entries of the sources that were cited, in alphabetical order."""
+        return sorted((SOURCES[key] for key in self._cited), key=str.casefold)
 
 
 def references(text: str) -> Iterator[str]:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from te_match.common.arrays import effective_size
-from te_match.common.notes import counted
+from te_match.common.words import counted, joined
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, measure_balance
 from te_match.report.design_summary import POPULATIONS
-from te_match.report.methods.words import deviations, joined, term_names
+from te_match.report.methods.words import deviations, term_names
 from te_match.report.variable_labels import Labels
 
 _DISTANCES = {

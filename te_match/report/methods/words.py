@@ -3,36 +3,16 @@
 import math
 import re
 from collections.abc import Callable, Iterable
-from functools import partial
-from itertools import groupby
 
 import numpy as np
 
 from te_match.common.checks import label_text
+from te_match.common.words import joined
 from te_match.data.sample import Columns
 from te_match.report.variable_labels import Labels, level_row
 
-# A longer list is cut short; the call below the paragraph has every name.
-_MOST_NAMES = 20
 _LONG_NUMBER = re.compile(r"(?<![\w.,])\d+\.\d+")
 _MOST_DIGITS = 6
-
-
-def joined(items: Iterable[str], most: int = _MOST_NAMES) -> str:
-    """'a', 'a and b', 'a, b and c'."""
-    names = list(dict.fromkeys(items))
-    if len(names) > most + 1:
-        names[most:] = [f"{len(names) - most} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
-def in_runs(numbers: Iterable[int]) -> str:
-    """'0', '-3 and -2', '-4 to -2 and 0 to 4'."""
-    texts = []
-    for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
-        run = [str(number) for _, number in pairs]
-        texts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
-    return joined(texts)
 
 
 def term_names(columns: Columns, labels: Labels) -> str:
@@ -54,24 +34,6 @@ def _with_variable(variable: str, level: str) -> str:
 def level_label(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else the level itself."""
     return labels.own(level_row(variable, level)) or label_text(level)
-
-
-def with_labels(text: str, names: Iterable[str], labels: Labels) -> str:
-    """A note's text, with labels where it clearly names variables, as in "0.3 in age."."""
-
-    def of_level(name: str, found: re.Match[str]) -> str:
-        return labels.own(level_row(name, found[1])) or found[0]
-
-    for name in names:
-        text = re.sub(
-            rf"\b{re.escape(name)} = '?(\w+)'?(?=[:,] (?!['\d])| and )",
-            partial(of_level, name),
-            text,
-        )
-        if (label := labels.of_factor(name)) != name:
-            named = rf"\b(in|of|on|by|all|and|For) '?{re.escape(name)}'?(?=[.,;:]| [=(]| and\b)"
-            text = re.sub(named, r"\1 " + label.replace("\\", r"\\"), text)
-    return text
 
 
 def deviations(number: float) -> str:
