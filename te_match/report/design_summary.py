@@ -1,9 +1,11 @@
 """What a summary says about the design: exactly what was matched on, how, and who is left."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from te_match.common.arrays import sum_by
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.roles import EACH_ROW
 from te_match.data.sample import Columns
@@ -35,13 +37,10 @@ def overview(design: MatchedDesign, outcome: str | None) -> Grid:
     spec = design.spec
     names = design.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
-    replacement = "Yes" if spec.replace else f"No ({spec.assignment})"
     left = {
         "Outcome:": "none yet" if outcome is None else outcome,
         "Treatment:": names.treatment + level,
-        "Metric:": spec.metric.title,
-        "Neighbours:": _describe_neighbors(spec),
-        "Replacement:": "Only within a set" if spec.is_full else replacement,
+        **{f"{name}:": text for name, text in matching_lines(design).items()},
         "Rows dropped:": f"{names.n_dropped:,}",
     } | ({"": ""} if spec.trim else {})
     used_label = {"ATET": "Controls used", "ATC": "Treated used", "ATE": "Used as matches"}
@@ -59,6 +58,17 @@ def overview(design: MatchedDesign, outcome: str | None) -> Grid:
         for (name, text), (count_name, count) in zip(left.items(), right.items(), strict=True)
     ]
     return Grid(None, body, "lwlr")
+
+
+def matching_lines(design: MatchedDesign) -> dict[str, str]:
+    """The overview's lines on how matches are chosen, by their names without a colon."""
+    spec = design.spec
+    replacement = "Yes" if spec.replace else f"No ({spec.assignment})"
+    return {
+        "Metric": spec.metric.title,
+        "Neighbours": _describe_neighbors(spec),
+        "Replacement": "Only within a set" if spec.is_full else replacement,
+    }
 
 
 def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str, str]) -> Grid:
@@ -92,13 +102,27 @@ def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str
     return Grid(None, [[f"{name}:", text] for name, text in lines.items() if text], "lw")
 
 
+@dataclass(frozen=True)
+class DroppedRows(Note):
+    """Some rows were left out because they lack a value."""
+
+    n_rows: int
+    missing_by_column: tuple[tuple[str, int], ...]
+
+    brief = "dropped rows"
+
+    @property
+    def finding(self) -> str:
+        gaps = ", ".join(f"{number:,} in {name}" for name, number in self.missing_by_column)
+        return f"Dropped {counted(self.n_rows, 'row')} with missing values ({gaps})."
+
+
 def dropped_notes(design: MatchedDesign) -> list[Note]:
+    """The note of the rows that were dropped for missing values, if any were."""
     names = design.sample.description
     if not names.n_dropped:
         return []
-    gaps = ", ".join(f"{number:,} in {name}" for name, number in names.missing_by_column)
-    text = f"Dropped {counted(names.n_dropped, 'row')} with missing values ({gaps})."
-    return [TextNote("dropped rows", text)]
+    return [DroppedRows(names.n_dropped, tuple(names.missing_by_column))]
 
 
 def _term_list(columns: Columns) -> str:

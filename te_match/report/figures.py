@@ -1,10 +1,17 @@
 """What all figures share. Matplotlib is imported on use."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from te_match.common.notes import Note
+from te_match.common.statements import Statement, rows_in_words, statements
+from te_match.common.words import capitalised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 # Distinct for colour-blind readers and in greyscale.
 BLUE = "#0b5394"
@@ -14,6 +21,14 @@ GREY = "#777777"
 ARM_COLOURS = {True: ORANGE, False: BLUE}
 _LABEL_WIDTH = 40
 _LABEL_LINES = 3
+# The identifiers of a figure that `axes` made, and of the text beneath some axes.
+_OWN_FIGURE = "te_match"
+_FOOTNOTES = "footnotes"
+# In points: the footnotes' type, a generous width of a character, a line, and the gap above them.
+_FOOTNOTE_SIZE = 7
+_FOOTNOTE_CHARACTER = 3.9
+_FOOTNOTE_LINE = 8.8
+_FOOTNOTE_GAP = 6
 
 
 def axes(ax: "Axes | None", height: float, width: float = 6.4) -> "Axes":
@@ -25,7 +40,8 @@ def axes(ax: "Axes | None", height: float, width: float = 6.4) -> "Axes":
         raise ImportError(
             "Plots need matplotlib: install te_match's [plot] extra, or matplotlib itself."
         ) from error
-    _, new = pyplot.subplots(figsize=(width, height), layout="constrained")
+    figure, new = pyplot.subplots(figsize=(width, height), layout="constrained")
+    figure.set_gid(_OWN_FIGURE)
     new.spines[["top", "right"]].set_visible(False)
     return new
 
@@ -54,5 +70,81 @@ def wrapped(name: str, width: int = _LABEL_WIDTH) -> str:
     lines = textwrap.wrap(name, width, break_on_hyphens=False) or [""]
     if len(lines) > _LABEL_LINES:
         lines[_LABEL_LINES - 1 :] = ["\N{HORIZONTAL ELLIPSIS}" + name[1 - width :]]
-    # Matplotlib would read a pair of dollar signs as mathematics.
-    return "\n".join(lines).replace("$", r"\$")
+    return literal("\n".join(lines))
+
+
+def literal(text: str) -> str:
+    """The text with its dollar signs escaped, since matplotlib reads a pair as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def mark_doubts(ax: "Axes", notes: Iterable[Note], label: str | None = None) -> None:
+    """Write beneath the axes each doubt that a paper's table would footnote.
+
+    The ``label`` says whose doubts they are, when several results share the axes.
+    """
+    texts = [_doubt_text(own) for own in statements(note for note in notes if note.warning)]
+    write_beneath(ax, [f"{label}. {text}" if label else text for text in texts])
+
+
+def _doubt_text(statement: Statement) -> str:
+    sentence = statement.notes[0].for_paper
+    if not sentence:
+        return statement.findings
+    places = []
+    if rows := [row for note in statement.notes for row in note.rows]:
+        places.append(f"for {rows_in_words(rows)}")
+    if any(note.is_occasional for note in statement.notes):
+        places.append("in at least one imputation")
+    return f"{capitalised(', '.join(places))}: {sentence}" if places else sentence
+
+
+def write_beneath(ax: "Axes", paragraphs: Iterable[str]) -> None:
+    """Add paragraphs of small type beneath the axes, after any that are there, and make room."""
+    block: Any = next((text for text in ax.texts if text.get_gid() == _FOOTNOTES), None)
+    earlier = [] if block is None else block.paragraphs
+    new = [text for text in dict.fromkeys(paragraphs) if text not in earlier]
+    if not new:
+        return
+    n_characters = max(int(72 * ax.bbox.width / ax.figure.dpi / _FOOTNOTE_CHARACTER), 20)
+    lines = [line for text in new for line in textwrap.wrap(text, n_characters)]
+    points = _FOOTNOTE_LINE * len(lines)
+    if block is None:
+        block = ax.annotate(
+            "",
+            (0, 0),
+            (0, -_FOOTNOTE_GAP),
+            xycoords=partial(_extent_above_footnotes, ax),
+            textcoords="offset points",
+            va="top",
+            fontsize=_FOOTNOTE_SIZE,
+            annotation_clip=False,
+            parse_math=False,
+            gid=_FOOTNOTES,
+        )
+        points += _FOOTNOTE_GAP
+    else:
+        lines.insert(0, block.get_text())
+    block.set_text("\n".join(lines))
+    block.paragraphs = [*earlier, *new]
+    _make_room_beneath(ax, points / 72)
+
+
+def _extent_above_footnotes(ax: "Axes", renderer: Any) -> "Bbox":
+    """The box round the axes and their labels. It is found when drawn, so it follows the layout."""
+    others = [text for text in ax.texts if text.get_gid() != _FOOTNOTES]
+    box = ax.get_tightbbox(renderer, bbox_extra_artists=others)
+    return ax.bbox if box is None else box
+
+
+def _make_room_beneath(ax: "Axes", inches: float) -> None:
+    """Our own figure grows. The user's keeps its size, so the axes give up some of their height."""
+    figure: Any = ax.figure.figure
+    if figure.get_gid() == _OWN_FIGURE:
+        figure.set_figheight(figure.get_figheight() + inches)
+    elif not (figure.get_constrained_layout() or figure.get_tight_layout()):
+        left, bottom, width, height = ax.get_position().bounds
+        share = min(inches * figure.dpi / ax.bbox.height, 0.7)
+        ax.set_position((left, bottom + share * height, width, (1 - share) * height))
+        # Setting the position would otherwise exempt the axes from a later tight_layout().
+        ax.set_in_layout(True)
