@@ -10,7 +10,7 @@ import numpy as np
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_count
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
@@ -20,6 +20,51 @@ from te_match.inference.references import Bootstrap, Normal, Reference
 from te_match.matching.lottery import lottery
 
 _FEW_BLOCKS = 10
+
+
+@dataclass(frozen=True)
+class FewBlocks(Note):
+    """The effects fill fewer than ten blocks."""
+
+    brief = "few blocks"
+    warning = SmallSampleWarning
+
+    n_blocks: int
+    block_size: int
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Only {self.n_blocks} blocks of {self.block_size:,} fit, so the test may reject too "
+            "often."
+        )
+
+
+@dataclass(frozen=True)
+class ShortBlocks(Note):
+    """The user's blocks cannot hold the largest set of units that shared matches link."""
+
+    brief = "short blocks"
+    warning = AssumptionWarning
+
+    block_size: int
+    largest_component: int
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Blocks of {self.block_size:,} are shorter than the largest component "
+            f"({self.largest_component:,}), so they miss part of the dependence between effects."
+        )
+
+
+@dataclass(frozen=True)
+class TooWideIfEffectsVary(Note):
+    """Every plain block bootstrap has this caveat."""
+
+    brief = "too wide if effects vary"
+    finding = "The block bootstrap overstates the variance when effects vary."
+    advice = "'block-difference' does not."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,7 +93,8 @@ class _Blocks(Resampling):
                 "needs a single matching variable. Use metric='propensity' or metric='prognostic'."
             )
         estimate = estimate.by_unit()
-        n, largest = estimate.design.n_focal, int(estimate.design.component_sizes.max())
+        n = estimate.design.n_focal
+        largest = int(estimate.design.component_sizes.max())
         size = self.block_size or math.ceil(1.5 * largest)
         if 3 * size > n:
             raise self._refusal(
@@ -105,13 +151,7 @@ class Block(_Blocks):
 
     name: ClassVar[str] = "block"
     label: ClassVar[str] = "Block bootstrap"
-    caveats: ClassVar[tuple[Note, ...]] = (
-        TextNote(
-            "too wide if effects vary",
-            "The block bootstrap overstates the variance when effects vary.",
-            advice="'block-difference' does not.",
-        ),
-    )
+    caveats: ClassVar[tuple[Note, ...]] = (TooWideIfEffectsVary(),)
 
     def _terms(self, sums: Floats, block_size: int) -> Floats:
         return sums / math.sqrt(block_size)
@@ -147,7 +187,8 @@ class BlockDifference(_Blocks):
 
 def _in_matching_order(estimate: Estimate) -> Floats:
     """Effects by stratum and then matching variable; equal values are ordered by lot."""
-    rows, points = estimate.design.focal_rows, estimate.design.cells.points
+    rows = estimate.design.focal_rows
+    points = estimate.design.cells.points
     cell = estimate.design.cells.of_row[rows]
     keys = [points.coordinates[cell, 0]]
     if points.stratum is not None:
@@ -158,14 +199,9 @@ def _in_matching_order(estimate: Estimate) -> Floats:
 
 
 def _size_notes(size: int, largest: int, n: int) -> list[Note]:
-    notes = []
+    notes: list[Note] = []
     if n < _FEW_BLOCKS * size:
-        text = f"Only {n // size} blocks of {size:,} fit, so the test may reject too often."
-        notes.append(TextNote("few blocks", text, SmallSampleWarning))
+        notes.append(FewBlocks(n // size, size))
     if size < largest:
-        text = (
-            f"Blocks of {size:,} are shorter than the largest component ({largest:,}), so they "
-            "miss part of the dependence between effects."
-        )
-        notes.append(TextNote("short blocks", text, AssumptionWarning))
+        notes.append(ShortBlocks(size, largest))
     return notes

@@ -10,16 +10,18 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints, effective_size, sum_by
 from te_match.common.checks import check_choice
-from te_match.common.notes import Note, TextNote
 from te_match.data.sample import Clusters
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import SmallSampleWarning
 from te_match.inference.analytic.abadie_imbens import plain_std_error
 from te_match.inference.base import Clustered, Findings, Resampling, clusters_for
+from te_match.inference.bootstrap.multiplier_notes import (
+    NeedsBiasAdjustment,
+    few_group_notes,
+    misfit_notes,
+)
 from te_match.inference.bootstrap.terms import influence_terms
 from te_match.inference.cautions import (
     FEW_UNITS,
-    VERY_FEW_UNITS,
     large_sample_notes,
     require_variation,
 )
@@ -36,8 +38,6 @@ _TWO_POINTS = {
 }
 # Six equally likely points give few clusters many more distinct draws than two points do.
 _WEBB_POINTS = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
-# A standard error this many times the analytic one is more than chance.
-_MISFIT = 1.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,7 +71,7 @@ class _Multiplier(Resampling):
             if units.strata is None:
                 terms = terms[np.bincount(group) > 0]
             number = units.df_within_strata(effective_size(weights), weights)
-            notes += _few_groups(number, clusters is not None, estimate.design.n_focal)
+            notes += few_group_notes(number, clusters is not None, estimate.design.n_focal)
             if clusters is not None:
                 tuning["n_clusters"] = int(np.count_nonzero(weights))
                 facts.append(clusters_in_words(clusters, tuning["n_clusters"]))
@@ -81,9 +81,9 @@ class _Multiplier(Resampling):
         draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
         sd = float(np.sqrt(np.sum(used**2)))
         if abs(correction) > sd / 2 > 0:
-            notes.append(_correction_note(correction))
+            notes.append(NeedsBiasAdjustment(correction))
         if clusters is None and estimate.design.n_focal >= FEW_UNITS:
-            notes += _misfit_notes(sd, plain_std_error(estimate))
+            notes += misfit_notes(sd, plain_std_error(estimate))
         return self._record(
             self.label + (", clustered" if clusters is not None else ""),
             "population",
@@ -236,38 +236,3 @@ def _strata_of_groups(group: Ints, clusters: Clusters | None) -> Ints | None:
     strata = clusters.stratum.max() + 1 + np.arange(group.max() + 1)
     strata[own[is_single]] = clusters.stratum[present[is_single]]
     return np.concatenate([strata, np.delete(clusters.stratum, present)])
-
-
-def _few_groups(number: float, are_clusters: bool, n_focal: int) -> list[Note]:
-    noun = "clusters" if are_clusters else "small strata"
-    if number >= FEW_UNITS or (not are_clusters and number >= n_focal / 2):
-        return []
-    return [
-        TextNote(
-            f"few {noun}",
-            f"The {noun} each share one multiplier, which leaves in effect only {number:.0f} "
-            "independent terms, so the test may reject too often.",
-            SmallSampleWarning if number < VERY_FEW_UNITS else None,
-        )
-    ]
-
-
-def _correction_note(correction: float) -> Note:
-    return TextNote(
-        "needs bias adjustment",
-        f"The draws describe a regression-adjusted estimate, which differs from this one by "
-        f"{correction:.3g}, over half a standard error.",
-        advice="Use bias_adjust=True.",
-        demotes=True,
-    )
-
-
-def _misfit_notes(sd: float, analytic: float) -> list[Note]:
-    """What the regression misses cancels between matches, but counts as noise in the draws."""
-    if not sd > _MISFIT * analytic > 0:
-        return []
-    text = (
-        f"The standard error is {sd / analytic:.1f} times that of Abadie and Imbens, because the "
-        "regression behind the draws fits the outcome poorly."
-    )
-    return [TextNote("too wide", text, advice="Use bias_model='flexible', or 'ai'.", demotes=True)]

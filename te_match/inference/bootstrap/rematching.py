@@ -7,29 +7,39 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_count, check_fraction
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import (
-    AssumptionWarning,
-    InvalidBootstrapWarning,
-    OptionError,
-    SmallSampleWarning,
-)
+from te_match.exceptions import InvalidBootstrapWarning, OptionError
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Resampling
+from te_match.inference.bootstrap.resample_notes import (
+    loss_notes,
+    size_notes,
+    units_per_coefficient,
+)
 from te_match.inference.bootstrap.resamples import Resampler
 from te_match.inference.references import Normal
 from te_match.matching.design import rematching_notes
 from te_match.matching.specification import ARM_NOUNS
 
 _DEFAULT_GAMMA = 0.6
-_SMALL_RESAMPLE = 10
 # Once most resamples fail, the rest are unusual ones. It takes this many, and a fifth, to go on.
 _FEW_DRAWS = 100
-_LARGER = "Raise gamma or sizes."
+
+
+@dataclass(frozen=True)
+class InvalidForMatching(Note):
+    """The ordinary bootstrap was applied to a fixed number of neighbours."""
+
+    brief = "invalid for matching"
+    finding = (
+        "The Efron bootstrap is invalid for matching with a fixed number of neighbours "
+        "(Abadie and Imbens 2008): its variance can be too large or too small."
+    )
+    warning = InvalidBootstrapWarning
+    advice = "Use 'sandwich'."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,7 +96,7 @@ class _Rematching(Resampling):
             [
                 *self._notes(estimate, sizes),
                 *rematching_notes(estimate.spec),
-                *_loss_notes(estimate, sizes, n_matched, n_failed),
+                *loss_notes(estimate, sizes, n_matched, n_failed),
                 *cautions.large_sample_notes(
                     estimate, score_adjusted=estimate.sample.given_score is None
                 ),
@@ -135,13 +145,7 @@ class Efron(_Rematching):
         return "Efron bootstrap" if estimate.spec.n_neighbors is None else self.label
 
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
-        if estimate.spec.n_neighbors is None:
-            return []
-        text = (
-            "The Efron bootstrap is invalid for matching with a fixed number of neighbours "
-            "(Abadie and Imbens 2008): its variance can be too large or too small."
-        )
-        return [TextNote("invalid for matching", text, InvalidBootstrapWarning, "Use 'sandwich'.")]
+        return [] if estimate.spec.n_neighbors is None else [InvalidForMatching()]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -192,7 +196,8 @@ class MOutOfN(_Rematching):
             check_count("each of sizes", size)
 
     def _sizes(self, estimate: Estimate) -> dict[bool, int]:
-        sample, spec = estimate.sample, estimate.spec
+        sample = estimate.sample
+        spec = estimate.spec
         if spec.n_neighbors is None:
             raise self._refusal(
                 f"does not cover {spec.method_name}: a small resample holds fewer units within the "
@@ -212,7 +217,7 @@ class MOutOfN(_Rematching):
                     f"would draw {counted(size, ARM_NOUNS[arm])}, but needs from "
                     f"{least} to {sample.arm_size(arm):,}. Change gamma or sizes, or use 'ai'."
                 )
-        if _units_per_coefficient(estimate, sizes) < 2:
+        if units_per_coefficient(estimate, sizes) < 2:
             raise self._refusal(
                 f"would draw {sizes[True]:,} treated and {sizes[False]:,} controls, "
                 "too few to refit the bias regression. Raise gamma or sizes, or use 'ai'."
@@ -222,22 +227,7 @@ class MOutOfN(_Rematching):
         return sizes
 
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
-        notes = []
-        arm = min(sizes, key=sizes.__getitem__)
-        if sizes[arm] < _SMALL_RESAMPLE:
-            text = (
-                f"Each resample holds only {counted(sizes[arm], ARM_NOUNS[arm])}, which tends to "
-                "understate the variance."
-            )
-            notes.append(TextNote("small resamples", text, SmallSampleWarning, _LARGER))
-        if _units_per_coefficient(estimate, sizes) < 5:
-            text = "The bias regression is refitted on few units, which inflates the variance."
-            notes.append(TextNote("noisy bias regression", text, SmallSampleWarning, _LARGER))
-        share = max(size / estimate.sample.arm_size(arm) for arm, size in sizes.items())
-        if share > 0.2:
-            text = f"Resamples take {share:.0%} of an arm; the theory needs a small share."
-            notes.append(TextNote("large resamples", text, AssumptionWarning))
-        return notes
+        return size_notes(estimate, sizes)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -264,44 +254,3 @@ class Subsampling(MOutOfN):
     name: ClassVar[str] = "subsampling"
     label: ClassVar[str] = "Subsampling"
     with_replacement: ClassVar[bool] = False
-
-
-def _units_per_coefficient(estimate: Estimate, sizes: dict[bool, int]) -> float:
-    """About how many units a resample has for each coefficient of its bias regression."""
-    spec, adjustment = estimate.spec, estimate.adjustment
-    if adjustment is None:
-        return np.inf
-    n_units = [sizes[arm] for arm in spec.reservoir_arms]
-    if adjustment.on_matches:
-        n_units += [sizes[arm] * (spec.n_neighbors or 1) for arm in spec.focal_arms]
-    return min(n_units) / (len(adjustment.terms.names) + 1)
-
-
-def _loss_notes(
-    estimate: Estimate, sizes: dict[bool, int], n_matched: Floats, n_failed: int
-) -> list[Note]:
-    notes = []
-    if n_failed:
-        notes.append(
-            TextNote(
-                counted(n_failed, "failed draw"),
-                f"{n_failed:,} of {n_failed + len(n_matched):,} resamples are left out, because "
-                "nobody was matched or the score had no solution.",
-                AssumptionWarning if n_failed > 0.05 * len(n_matched) else None,
-            )
-        )
-    in_sample = estimate.design.n_focal / sum(
-        map(estimate.sample.arm_size, estimate.spec.focal_arms)
-    )
-    in_draws = n_matched.mean() / sum(sizes[arm] for arm in estimate.spec.focal_arms)
-    if in_draws < 0.9 * in_sample:
-        notes.append(
-            TextNote(
-                "resamples lose matches",
-                f"Resamples match {in_draws:.0%} of their {estimate.spec.focal_noun}s and the "
-                f"sample {in_sample:.0%}, so they describe another population.",
-                AssumptionWarning,
-                "Use 'sandwich' or 'ai'.",
-            )
-        )
-    return notes

@@ -5,7 +5,7 @@ from functools import partial
 from typing import ClassVar
 
 from te_match.common.arrays import Floats, effective_size, sum_by
-from te_match.common.notes import TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import InvalidBootstrapWarning
@@ -18,6 +18,36 @@ from te_match.inference.references import Bootstrap, Reference, Student
 from te_match.matching.specification import ARM_NOUNS
 
 _DOMINANT_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class IgnoresSharedMatches(Note):
+    """Matches are shared, and the bootstrap takes the units' effects to be independent."""
+
+    warning = InvalidBootstrapWarning
+    advice = "Use 'wild-component' or 'ai'."
+
+    # The arm that supplies the matches.
+    arm: bool
+    missing_variance: float
+    # Its share of the Abadie-Imbens variance.
+    share: float
+
+    @property
+    def brief(self) -> str:
+        return f"too narrow: shared {ARM_NOUNS[self.arm]}s"
+
+    @property
+    def finding(self) -> str:
+        text = (
+            f"This bootstrap leaves out the variance that comes from shared {ARM_NOUNS[self.arm]}s"
+        )
+        if self.share < 0:
+            return f"{text}."
+        return (
+            f"{text}, here {self.missing_variance:.4g} or {self.share:.0%} of the Abadie-Imbens "
+            "variance."
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,22 +89,13 @@ class WildTreated(_SignFlips):
     def _infer(self, estimate: Estimate) -> Findings:
         estimate = estimate.by_unit()
         draws = self._flip(self._residuals(estimate))
-        notes, missing = [], 0.0
+        notes: list[Note] = []
+        missing = 0.0
         if noise_coefficients(estimate.design, conditional=False).any():
             full = plain_std_error(estimate) ** 2
             missing = full - effects_sum_of_squares(estimate) / estimate.design.n_focal**2
             share = missing / full if full else 0.0
-            shared = ARM_NOUNS[estimate.spec.reservoir_arms[0]] + "s"
-            size = f", here {missing:.4g} or {share:.0%} of the Abadie-Imbens variance"
-            notes.append(
-                TextNote(
-                    f"too narrow: shared {shared}",
-                    f"This bootstrap leaves out the variance that comes from shared {shared}"
-                    f"{size if share >= 0 else ''}.",
-                    InvalidBootstrapWarning,
-                    "Use 'wild-component' or 'ai'.",
-                )
-            )
+            notes.append(IgnoresSharedMatches(estimate.spec.reservoir_arms[0], missing, share))
         return self._record(
             "Wild bootstrap, by focal unit",
             "population",
@@ -112,7 +133,8 @@ class WildComponent(_SignFlips):
 
     def _infer(self, estimate: Estimate) -> Findings:
         estimate = estimate.by_unit()
-        residuals, design = self._residuals(estimate), estimate.design
+        residuals = self._residuals(estimate)
+        design = estimate.design
         terms = sum_by(design.component[design.focal_rows], residuals)
         shares = design.component_sizes / design.n_focal
         if shares.max() > _DOMINANT_SHARE:
@@ -124,7 +146,8 @@ class WildComponent(_SignFlips):
         df = None
         if notes:
             # Centring takes most from the largest components, whose terms weigh most.
-            terms, df = terms / (1 - shares), max(effective_size(shares**1.5) - 1, 1.0)
+            terms = terms / (1 - shares)
+            df = max(effective_size(shares**1.5) - 1, 1.0)
         draws = self._flip(terms)
         std_error = float(draws.std(ddof=1))
         reference: Reference = Bootstrap(estimate.value, draws)

@@ -1,0 +1,102 @@
+"""Doubts about the multiplier bootstraps."""
+
+from dataclasses import dataclass
+
+from te_match.common.notes import Note
+from te_match.exceptions import MatchWarning, SmallSampleWarning
+from te_match.inference.cautions import FEW_UNITS, VERY_FEW_UNITS
+
+# A standard error this many times the analytic one is more than chance.
+_MISFIT = 1.5
+
+
+@dataclass(frozen=True)
+class _FewMultipliers(Note):
+    # The effective number of independent terms.
+    number: float
+
+    @property
+    def warning(self) -> type[MatchWarning] | None:
+        return SmallSampleWarning if self.number < VERY_FEW_UNITS else None
+
+    def _finding_for(self, noun: str) -> str:
+        return (
+            f"The {noun} each share one multiplier, which leaves in effect only {self.number:.0f} "
+            "independent terms, so the test may reject too often."
+        )
+
+
+@dataclass(frozen=True)
+class FewClusterMultipliers(_FewMultipliers):
+    """The clusters are in effect fewer than 50. It warns if they are fewer than 25."""
+
+    brief = "few clusters"
+    for_paper = "There are too few clusters for the interval to be reliable."
+
+    @property
+    def finding(self) -> str:
+        return self._finding_for("clusters")
+
+
+@dataclass(frozen=True)
+class FewStratumMultipliers(_FewMultipliers):
+    """Small strata, whose units share a multiplier, leave in effect fewer than 50 terms."""
+
+    brief = "few small strata"
+
+    @property
+    def finding(self) -> str:
+        return self._finding_for("small strata")
+
+
+@dataclass(frozen=True)
+class NeedsBiasAdjustment(Note):
+    """The regression behind the draws would move the estimate by over half a standard error."""
+
+    brief = "needs bias adjustment"
+    advice = "Use bias_adjust=True."
+    demotes = True
+
+    correction: float
+
+    @property
+    def finding(self) -> str:
+        return (
+            "The draws describe a regression-adjusted estimate, which differs from this one by "
+            f"{self.correction:.3g}, over half a standard error."
+        )
+
+
+@dataclass(frozen=True)
+class PoorRegressionWidensDraws(Note):
+    """What the regression misses cancels between matches, but counts as noise in the draws."""
+
+    brief = "too wide"
+    advice = "Use bias_model='flexible', or 'ai'."
+    demotes = True
+
+    # The standard error over that of Abadie and Imbens.
+    ratio: float
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The standard error is {self.ratio:.1f} times that of Abadie and Imbens, because the "
+            "regression behind the draws fits the outcome poorly."
+        )
+
+
+def few_group_notes(number: float, are_clusters: bool, n_focal: int) -> list[Note]:
+    """The doubt if the groups that share a multiplier are, in effect, few in ``number``."""
+    if number >= FEW_UNITS:
+        return []
+    if are_clusters:
+        return [FewClusterMultipliers(number)]
+    return [FewStratumMultipliers(number)] if number < n_focal / 2 else []
+
+
+def misfit_notes(std_error: float, analytic: float) -> list[Note]:
+    """The doubt if the draws' standard error is far above the ``analytic`` one."""
+    if std_error > _MISFIT * analytic > 0:
+        return [PoorRegressionWidensDraws(std_error / analytic)]
+    return []
