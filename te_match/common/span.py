@@ -12,17 +12,58 @@ import numpy as np
 
 from te_match.common.arrays import EPSILON, Bools, Floats, thinned, typical
 from te_match.common.checks import listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.exceptions import AssumptionWarning
 
 # All relative to a column's standard deviation. What earlier columns leave of it is surely real
 # above the first size, and its square is then safe to work with. Below the other two it is the
 # rounding error of earlier arithmetic on fractions, or of our own on whole numbers.
 _CLEARLY_NEW = 1e-2
-_FRACTION_NOISE, _WHOLE_NOISE = 1e-11, 1e-13
+_FRACTION_NOISE = 1e-11
+_WHOLE_NOISE = 1e-13
 # Files keep about seven digits, so their rounding explains no more than this.
 _FILE_NOISE = 1e-6
 _ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class _OnTerms(Note):
+    """A note on some of the terms of one fit, which is named as in "The metric"."""
+
+    fit: str
+    names: tuple[str, ...]
+
+    @property
+    def kind(self) -> object:
+        return (type(self), self.fit)
+
+
+@dataclass(frozen=True)
+class TermsLeftOut(_OnTerms):
+    """A fit leaves out terms that are constant, or collinear with earlier ones."""
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"{self.fit} leaves out what, in its rows, is constant or follows from earlier terms: "
+            f"{listed(self.names, 40)}."
+        )
+
+
+@dataclass(frozen=True)
+class DigitsLost(_OnTerms):
+    """Rounding error may have decided whether a fit keeps these terms."""
+
+    brief = "digits lost"
+    warning = AssumptionWarning
+    advice = "Centre the variable first, as in I((year - 2010)**3)."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"{self.fit} cannot reliably tell {listed(self.names)} from earlier terms: the values "
+            "are so far from zero that rounding hides the difference."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,20 +137,11 @@ class Span:
 
     def notes(self, names: Sequence[str], fit: str) -> list[Note]:
         """Name each column that ``fit`` leaves out, or can barely tell from the others."""
-        notes = []
-        if dropped := [names[column] for column in self.dropped]:
-            text = (
-                f"{fit} leaves out what, in its rows, is constant or follows from earlier terms: "
-                f"{listed(dropped, 40)}."
-            )
-            notes.append(TextNote("", text))
+        notes: list[Note] = []
+        if self.dropped:
+            notes.append(TermsLeftOut(fit, tuple(names[column] for column in self.dropped)))
         if self.imprecise:
-            text = (
-                f"{fit} cannot reliably tell {listed(names[c] for c in self.imprecise)} from "
-                "earlier terms: the values are so far from zero that rounding hides the difference."
-            )
-            advice = "Centre the variable first, as in I((year - 2010)**3)."
-            notes.append(TextNote("digits lost", text, AssumptionWarning, advice))
+            notes.append(DigitsLost(fit, tuple(names[column] for column in self.imprecise)))
         return notes
 
 

@@ -1,6 +1,7 @@
 """Drop the rows with missing values, and say when that may change the answer."""
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from te_match.common.arrays import Bools
 from te_match.common.checks import listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.columns import by_column, missing_rows
 from te_match.data.formula import Factor
@@ -16,15 +17,73 @@ from te_match.exceptions import AssumptionWarning, DataError
 
 # Dropping this share of the rows, or shares of the arms that differ by this much and by three
 # standard errors, earns a warning.
-_LARGE_SHARE, _LARGE_DIFFERENCE = 0.3, 0.1
+_LARGE_SHARE = 0.3
+_LARGE_DIFFERENCE = 0.1
+
+
+@dataclass(frozen=True)
+class ManyRowsDropped(Note):
+    """Missing values removed many rows, or more of one arm than of the other."""
+
+    # The column with the most gaps, and whether it holds groups, which nobody should impute.
+    column: str
+    holds_groups: bool
+    share: float
+    # The shares of the treated and of the controls; empty if the dropped rows' arms are unknown.
+    arm_shares: tuple[float, ...]
+
+    brief = "many rows dropped"
+    for_paper = "Missing values removed many rows, or more of one arm than the other."
+    warning = AssumptionWarning
+    consequence = (
+        "The estimate is for the complete rows only, and is biased if going missing depends on "
+        "the outcome."
+    )
+
+    @property
+    def finding(self) -> str:
+        removed = f"{self.share:.0%} of the rows"
+        if self.arm_shares:
+            treated, control = self.arm_shares
+            removed = f"{treated:.0%} of the treated units and {control:.0%} of the controls"
+        return f"Missing values, most often in {self.column!r}, removed {removed}."
+
+    @property
+    def advice(self) -> str:
+        if self.holds_groups:
+            return _own_groups(self.column)
+        return "Consider imputing them, and combining the results with te_match.pool."
+
+
+@dataclass(frozen=True)
+class BlankGroups(Note):
+    """Blanks in the column of ``forbid`` removed some rows."""
+
+    column: str
+    n_rows: int
+
+    brief = "blank groups"
+    warning = AssumptionWarning
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"A blank in {self.column!r}, which marks the units that may not be matched to each "
+            f"other, removed {counted(self.n_rows, 'row')}."
+        )
+
+    @property
+    def advice(self) -> str:
+        return _own_groups(self.column)
 
 
 def loss_notes(
     complete: Bools, arms: Mapping[str, Bools], worst_column: str, groups: Collection[Any] = ()
 ) -> list[Note]:
-    """``arms`` marks each arm's rows, complete or not, where the treatment is known.
+    """A warning if missing values removed many rows, or more of one arm than of the other.
 
-    ``groups`` names the columns of ``cluster`` and ``forbid``, which nobody should impute.
+    ``arms`` marks the treated rows and then the controls, complete or not; it is empty if those
+    are unknown. ``groups`` names the columns of ``cluster`` and ``forbid``.
     """
     lost = 1 - complete.mean()
     sizes = np.array([rows.sum() for rows in arms.values()])
@@ -36,29 +95,16 @@ def loss_notes(
         is_uneven = np.ptp(shares) > max(_LARGE_DIFFERENCE, 3 * noise)
     if lost < _LARGE_SHARE and not is_uneven:
         return []
-    by_arm = " and ".join(f"{s:.0%} of the {name}" for name, s in zip(arms, shares, strict=True))
-    removed = by_arm or f"{lost:.0%} of the rows"
-    text = (
-        f"Missing values, most often in {worst_column!r}, removed {removed}. "
-        "The estimate is for the complete rows only, and is biased if going missing depends on "
-        "the outcome."
-    )
-    advice = "Consider imputing them, and combining the results with te_match.pool."
-    if worst_column in groups:
-        advice = _own_groups(worst_column)
-    return [TextNote("many rows dropped", text, AssumptionWarning, advice)]
+    by_arm = tuple(shares.tolist())
+    return [ManyRowsDropped(worst_column, worst_column in groups, float(lost), by_arm)]
 
 
 def blank_group_notes(gaps: Iterable[tuple[str, int]], forbid: str | None) -> list[Note]:
-    """A column of families is often blank on purpose, so even a small loss is worth a warning."""
+    """A warning if ``forbid`` has any gaps, since such a column is often blank on purpose."""
     number = dict(gaps).get(forbid or "")
     if forbid is None or not number:
         return []
-    text = (
-        f"A blank in {forbid!r}, which marks the units that may not be matched to each other, "
-        f"removed {counted(number, 'row')}."
-    )
-    return [TextNote("blank groups", text, AssumptionWarning, _own_groups(forbid))]
+    return [BlankGroups(forbid, number)]
 
 
 def _own_groups(name: str) -> str:

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from te_match.common.checks import listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.data.formula import quoted
 from te_match.exceptions import AssumptionWarning, DataError
 
@@ -38,7 +39,44 @@ _PLAIN_MARKS = str.maketrans(
 _WITHOUT_VALUE_LABELS = "read the file with convert_categoricals=False"
 _LONG_SCALE = 20
 # Up to these many levels, codes such as months, and doses such as "10 mg", are believed.
-_MOST_CODES, _MOST_QUANTITIES = 12, 7
+_MOST_CODES = 12
+_MOST_QUANTITIES = 7
+
+Scale = Literal["numbers", "times", "quantities"]
+
+
+@dataclass(frozen=True)
+class ScaleAsFactor(Note):
+    """A column became a factor without C(), but its levels look like the points of a scale."""
+
+    name: str
+    n_levels: int
+    scale: Scale
+    examples: tuple[Any, ...]
+
+    brief = "scale as factor"
+    warning = AssumptionWarning
+
+    @property
+    def kind(self) -> object:
+        return (type(self), self.name)
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"{self.name!r} is used as a factor with {self.n_levels:,} unordered levels, but they "
+            f"look like {self.scale}, such as {listed(self.examples)}."
+        )
+
+    @property
+    def advice(self) -> str:
+        or_else = f"or, if it has value labels, {_WITHOUT_VALUE_LABELS}"
+        remedy = {
+            "numbers": f"Convert it with .astype(float) {or_else}",
+            "times": "Convert it with pd.to_datetime",
+            "quantities": f"Extract the numbers with .str.extract {or_else}",
+        }[self.scale]
+        return f"{remedy}. If they are categories, write C({quoted(self.name)})."
 
 
 def is_blank(level: Any) -> bool:
@@ -96,29 +134,14 @@ def scale_notes(column: pd.Series, name: str) -> list[Note]:
     n_numbers *= not any(re.match(r"0\d", text) for text in texts)
     n_times = sum(bool(_PERIOD_TEXT.fullmatch(t) or _DATE_TEXT.fullmatch(t)) for t in texts)
     declared = getattr(column.dtype, "categories", levels)
-    for kind, number, most, remedy in (
-        (
-            "numbers",
-            n_numbers,
-            2 if _mixes_numbers_and_text(declared) else _MOST_CODES,
-            f"Convert it with .astype(float) or, if it has value labels, {_WITHOUT_VALUE_LABELS}",
-        ),
-        ("times", n_times, _MOST_QUANTITIES, "Convert it with pd.to_datetime"),
-        (
-            "quantities",
-            _n_with_one_unit(texts),
-            _MOST_QUANTITIES,
-            f"Extract the numbers with .str.extract or, if it has value labels, "
-            f"{_WITHOUT_VALUE_LABELS}",
-        ),
-    ):
+    counts_and_limits: dict[Scale, tuple[int, int]] = {
+        "numbers": (n_numbers, 2 if _mixes_numbers_and_text(declared) else _MOST_CODES),
+        "times": (n_times, _MOST_QUANTITIES),
+        "quantities": (_n_with_one_unit(texts), _MOST_QUANTITIES),
+    }
+    for scale, (number, most) in counts_and_limits.items():
         if number > most and 2 * number >= len(texts):
-            finding = (
-                f"{name!r} is used as a factor with {len(levels):,} unordered levels, but they "
-                f"look like {kind}, such as {listed(levels[:3])}."
-            )
-            advice = f"{remedy}. If they are categories, write C({quoted(name)})."
-            return [TextNote("scale as factor", finding, AssumptionWarning, advice)]
+            return [ScaleAsFactor(name, len(levels), scale, tuple(levels[:3]))]
     return []
 
 

@@ -1,6 +1,7 @@
 """The variables whose balance is judged, and the check for imbalance that matching has left."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,26 +9,31 @@ from scipy import special
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, ratio, sum_by, typical
 from te_match.common.memory import fingerprint
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.columns import as_codes, as_numbers, is_labels
 from te_match.data.sample import Columns, Levels
-from te_match.exceptions import AssumptionWarning
+from te_match.exceptions import AssumptionWarning, MatchWarning
 from te_match.matching.design import MatchedDesign
-from te_match.matching.remedies import tighter_calipers
+from te_match.matching.design_notes import is_lead
+from te_match.matching.remedies import CaliperSetting, tighter_calipers
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import ARM_NOUNS
 
 # Standardised differences that are large, and too large to leave to a regression.
-LARGE_GAP, _VERY_LARGE_GAP = 0.25, 0.5
+LARGE_GAP = 0.25
+_VERY_LARGE_GAP = 0.5
 # How often chance alone may raise the warning.
 _FALSE_ALARMS = 0.01
 # One neighbour on a score commonly gives each match about this many units to serve.
 _USUAL_REUSE = 3
 # Matches are too few when their effective sample size is under the first number, and the focal
 # units outnumber it by more than the second.
-_FEW_MATCHES, _HEAVY_REUSE = 50, 10
+_FEW_MATCHES = 50
+_HEAVY_REUSE = 10
 _MOST_EXACT_LEVELS = 100
+# A note names this many of the largest gaps.
+_MOST_GAPS_NAMED = 3
 
 
 class Variable(NamedTuple):
@@ -42,10 +48,100 @@ class Variable(NamedTuple):
 
 
 class Imbalance(NamedTuple):
+    """A variable's standardised difference after matching."""
+
     name: str
     term: str
-    is_score: bool
+    # The name of the score that it is, as a caliper would name it.
+    score: str | None
     std_diff: float
+
+    @property
+    def is_score(self) -> bool:
+        return self.score is not None
+
+
+@dataclass(frozen=True)
+class FewEffectiveMatches(Note):
+    """A few matches carry the comparison for many focal units."""
+
+    # The arm that supplies the matches.
+    arm: bool
+    n_served: int
+    effective_size: int
+
+    brief = "few effective matches"
+
+    @property
+    def finding(self) -> str:
+        served = counted(self.n_served, ARM_NOUNS[not self.arm])
+        return (
+            f"The matches for {served} are reused so heavily that their effective sample size is "
+            f"only {counted(self.effective_size, ARM_NOUNS[self.arm])}."
+        )
+
+
+@dataclass(frozen=True)
+class PoorBalance(Note):
+    """Matching leaves differences that are large, and more than chance would leave."""
+
+    # The largest first.
+    gaps: tuple[Imbalance, ...]
+    reuse: FewEffectiveMatches | None
+    # Whether the gaps are too large, or in the wrong terms, to leave to the bias regression.
+    is_serious: bool
+    # Whether the bias regression holds every covariate.
+    is_adjusted: bool
+    # What the advice rests on: a caliper that would help, and the design's options.
+    caliper: CaliperSetting | None
+    with_replacement: bool
+    has_several_neighbors: bool
+    in_panel: bool
+
+    brief = "poor balance"
+    for_paper = "Matching left some covariates poorly balanced."
+    is_doubt = True
+
+    @property
+    def warning(self) -> type[MatchWarning] | None:
+        return AssumptionWarning if self.is_serious else None
+
+    @property
+    def finding(self) -> str:
+        shown = [f"{gap.std_diff:.2f} in {gap.name}" for gap in self.gaps[:_MOST_GAPS_NAMED]]
+        if n_more := len(self.gaps) - len(shown):
+            shown.append(f"and {n_more} more above {LARGE_GAP}")
+        text = f"Matching leaves poor balance: a standardised difference of {', '.join(shown)}."
+        if self.reuse is not None:
+            text += f" {self.reuse.finding}"
+        if self.is_adjusted and not self.is_serious:
+            text += " The bias regression adjusts for it."
+        return text
+
+    @property
+    def advice(self) -> str:
+        if not self.is_serious:
+            return ""
+        remedies = [] if self.with_replacement else ["replace=True"]
+        if self.caliper is not None:
+            remedies.append(f"{self.caliper}, which leaves out units without close matches")
+        if not remedies and self.has_several_neighbors:
+            remedies.append("n_neighbors=1")
+        step = f"try {' or '.join(remedies)}" if remedies else "the manual's page on poor balance"
+        by = "" if self._subgroup_variable is None else f"by={self._subgroup_variable!r}"
+        text = f"See balance_table({by}), and {step}."
+        if not self.is_adjusted:
+            text += " preset='recommended' adjusts for the gaps that remain."
+        return text
+
+    @property
+    def _subgroup_variable(self) -> str | None:
+        """The variable whose levels the note is about; None unless its rows are subgroups."""
+        for row in self.rows:
+            for label in reversed(row):
+                if label.variable and label.level is not None and not is_lead(label, self.in_panel):
+                    return label.variable
+        return None
 
 
 def variables(design: MatchedDesign, further: Iterable[Columns] = ()) -> Iterator[Variable]:
@@ -119,6 +215,7 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
     by_chance = np.sqrt(min(dot(shares, weights), _most_chance(design)) / design.n_focal)
     shares /= 2
     before = design.mass * _rows_before_matching(design)
+    scores = {variable.name: name for name, variable in _scores(design).items()}
     candidates = []
     n_variables = 0
     for variable in _matched_on(design):
@@ -140,7 +237,8 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
                 for arm in (False, True)
             }
             size = gap / (yardstick(design, variances) or deviation)
-            found = Imbalance(variable.name, variable.term, variable.is_score, size)
+            score = scores[variable.name] if variable.is_score else None
+            found = Imbalance(variable.name, variable.term, score, float(size))
             candidates.append((abs(gap) / noise, found))
     critical = -special.ndtri(_FALSE_ALARMS / 2 / max(n_variables, 1))
     large = [found for z, found in candidates if z > critical and abs(found.std_diff) > LARGE_GAP]
@@ -161,11 +259,15 @@ def _rows_before_matching(design: MatchedDesign) -> Bools | bool:
 def balance_notes(
     design: MatchedDesign, adjusted_for: Iterable[str], clusters: Ints | None
 ) -> list[Note]:
-    """A moderate gap in a term that the bias regression holds is noted without a warning."""
+    """A note on poor balance or heavily reused matches, if there is either.
+
+    A moderate gap in a term that the bias regression holds is noted without a warning.
+    """
     key = ("imbalances", None if clusters is None else fingerprint(clusters))
-    found, reuse = design.memory.recall(key, lambda: imbalances(design, clusters)), _reuse(design)
+    found = design.memory.recall(key, lambda: imbalances(design, clusters))
+    reuse = _reuse(design)
     if not found:
-        return [TextNote("few effective matches", reuse)] if reuse else []
+        return [reuse] if reuse else []
     adjusted = set(adjusted_for)
     covers_all = bool(adjusted) and adjusted >= set(design.sample.covariates.terms)
     is_serious = bool(reuse) or any(
@@ -175,49 +277,49 @@ def balance_notes(
     )
     # A prognostic score sets out to balance only itself.
     is_serious &= design.spec.metric.score != PROGNOSTIC or any(gap.is_score for gap in found)
-    shown = [f"{gap.std_diff:.2f} in {gap.name}" for gap in found[:3]]
-    more = f", and {len(found) - 3} more above {LARGE_GAP}" * (len(found) > 3)
-    text = f"Matching leaves poor balance: a standardised difference of {', '.join(shown)}{more}."
-    text = f"{text} {reuse}".strip()
-    if not is_serious:
-        return [
-            TextNote("poor balance", text + " The bias regression adjusts for it." * covers_all)
-        ]
-    return [TextNote("poor balance", text, AssumptionWarning, _advice(design, found, covers_all))]
+    note = PoorBalance(
+        # As printed, so that rows whose notes read alike share one.
+        gaps=tuple(gap._replace(std_diff=round(gap.std_diff, 2)) for gap in found),
+        reuse=reuse,
+        is_serious=is_serious,
+        is_adjusted=covers_all,
+        caliper=_helpful_caliper(design, found) if is_serious else None,
+        with_replacement=design.spec.replace,
+        has_several_neighbors=(design.spec.n_neighbors or 1) > 1,
+        in_panel=design.sample.periods is not None,
+    )
+    return [note]
 
 
-def _reuse(design: MatchedDesign) -> str:
-    """A sentence if a few matches carry the comparison for many focal units."""
+def _reuse(design: MatchedDesign) -> FewEffectiveMatches | None:
+    """A note if a few matches carry the comparison for many focal units."""
     sample = design.sample
     for arm, size in effective_matches(design).items():
         n_served = sample.counts[design.is_focal & (sample.treated != arm)].sum()
         if size < min(_FEW_MATCHES, n_served / _HEAVY_REUSE):
-            return (
-                f"The matches for {counted(n_served, ARM_NOUNS[not arm])} are reused so heavily "
-                f"that their effective sample size is only {counted(size, ARM_NOUNS[arm])}."
-            )
-    return ""
+            return FewEffectiveMatches(arm, round(n_served), round(size))
+    return None
 
 
-def _advice(design: MatchedDesign, found: list[Imbalance], is_adjusted: bool) -> str:
-    names = [gap.name.removesuffix(" score") if gap.is_score else gap.name for gap in found[:3]]
+def _helpful_caliper(design: MatchedDesign, found: list[Imbalance]) -> CaliperSetting | None:
+    """A caliper on one of the variables with the largest gaps, if one would leave matches."""
+    names = [gap.score or gap.name for gap in found[:_MOST_GAPS_NAMED]]
     known = {*design.sample.covariates.names, *design.geometry.scores}
-    caliper = next(tighter_calipers(design, [name for name in names if name in known]), None)
-    remedies = ["replace=True"] * (not design.spec.replace)
-    remedies += [f"{caliper}, which leaves out units without close matches"] * bool(caliper)
-    if not remedies and (design.spec.n_neighbors or 1) > 1:
-        remedies = ["n_neighbors=1"]
-    advice = f"See balance_table(), and try {' or '.join(remedies)}."
-    if not remedies:
-        advice = "See balance_table(), and the manual's page on poor balance."
-    return advice + " preset='recommended' adjusts for the gaps that remain." * (not is_adjusted)
+    return next(tighter_calipers(design, [name for name in names if name in known]), None)
+
+
+def _scores(design: MatchedDesign) -> dict[str, Variable]:
+    """Each score as a variable, by its own name."""
+    return {
+        name: Variable(f"{name} score", score.values, f"{name} score", is_score=True)
+        for name, score in design.geometry.scores.items()
+    }
 
 
 def _matched_on(design: MatchedDesign) -> Iterator[Variable]:
     sample = design.sample
     yield from _columns(sample.covariates)
-    for name, score in design.geometry.scores.items():
-        yield Variable(f"{name} score", score.values, f"{name} score", is_score=True)
+    yield from _scores(design).values()
     yield from _omitted_levels(sample.covariates)
     if sample.score_terms is not None:
         yield from (v for v in _all_of(sample.score_terms) if v.term not in sample.covariates.terms)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from te_match.common.arrays import EPSILON, Floats, Ints
 from te_match.common.checks import check_covariate, check_number, listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.exceptions import AssumptionWarning, OptionError
@@ -24,6 +24,53 @@ MAX_BINS = 1_000_000
 _FEW_EDGES = 64
 _QUANTILES = re.compile(r"q([0-9]{1,18})")
 _BINS_ADVICE = "a number of bins, a list of edges, quantiles as in 'q4', or True"
+
+
+@dataclass(frozen=True)
+class BinsMerged(Note):
+    """The base class of the notes that a variable is cut more coarsely than was asked."""
+
+    # None for the propensity score.
+    variable: str | None
+
+    brief = "bins merged"
+    warning = AssumptionWarning
+
+    @property
+    def kind(self) -> object:
+        return (type(self), self.variable)
+
+    @property
+    def _name(self) -> str:
+        return "the propensity score" if self.variable is None else repr(self.variable)
+
+
+@dataclass(frozen=True)
+class SingleBin(BinsMerged):
+    """The user's edges all lie outside the variable's range."""
+
+    advice = "Give edges within its range."
+
+    @property
+    def finding(self) -> str:
+        return f"The edges for {self._name} leave all units in one bin, so they restrict no match."
+
+
+@dataclass(frozen=True)
+class TiedQuantiles(BinsMerged):
+    """Several of a variable's quantiles are equal."""
+
+    n_asked: int
+    n_filled: int
+
+    advice = "Give coarsen a list of edges, with one just above each common value."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Tied values of {self._name} merge its {self.n_asked:,} quantile bins into "
+            f"{self.n_filled:,}, so the strata are coarser than was asked."
+        )
 
 
 @dataclass(frozen=True)
@@ -56,22 +103,15 @@ class Bins:
         mixes_values = bool((values != one_of_each[codes]).any())
         return replace(self, n_filled=int(n_filled), mixes_values=mixes_values)
 
-    def notes(self, name: str) -> list[Note]:
+    def notes(self, variable: str | None) -> list[Note]:
         """A warning if the variable is cut more coarsely than was asked."""
         if not self.mixes_values:
             return []
         if self.kind == "edges" and self.n_filled == 1:
-            text = f"The edges for {name} leave all units in one bin, so they restrict no match."
-            advice = "Give edges within its range."
-        elif self.kind == "quantiles" and self.n_filled and self.n_filled < self.number:
-            text = (
-                f"Tied values of {name} merge its {self.number:,} quantile bins into "
-                f"{self.n_filled:,}, so the strata are coarser than was asked."
-            )
-            advice = "Give coarsen a list of edges, with one just above each common value."
-        else:
-            return []
-        return [TextNote("bins merged", text, AssumptionWarning, advice)]
+            return [SingleBin(variable)]
+        if self.kind == "quantiles" and self.n_filled and self.n_filled < self.number:
+            return [TiedQuantiles(variable, self.number, self.n_filled)]
+        return []
 
     def edges(self, values: Floats, counts: Floats) -> Floats:
         """The edges between bins, for values that each stand for ``counts`` units."""
@@ -106,10 +146,11 @@ class Coarsening:
         return bool(self.columns or self.two_valued or self.factors)
 
     def notes(self, names: tuple[str, ...]) -> list[Note]:
-        cut = [(repr(names[column]), bins) for column, bins in self.columns.items()]
+        """A warning for each variable that is cut more coarsely than was asked."""
+        notes = [n for column, bins in self.columns.items() for n in bins.notes(names[column])]
         if self.propensity is not None:
-            cut.append(("the propensity score", self.propensity))
-        return [note for name, bins in cut for note in bins.notes(name)]
+            notes += self.propensity.notes(None)
+        return notes
 
 
 def coarsened(

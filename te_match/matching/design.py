@@ -7,15 +7,21 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, sum_by
 from te_match.common.memory import Memory
-from te_match.common.notes import Note, TextNote
-from te_match.common.words import counted
+from te_match.common.notes import Note
 from te_match.data.sample import Sample
-from te_match.exceptions import UnmatchedWarning
+from te_match.matching.design_notes import (
+    BinsCutAfresh,
+    GeneticWeightsHeld,
+    KernelHeld,
+    TiesBroken,
+    TrimmedUnits,
+    UnmatchedUnits,
+)
 from te_match.matching.geometry import Geometry
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
 from te_match.matching.search.cells import Cells
-from te_match.matching.specification import ARM_NOUNS, Specification
+from te_match.matching.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,62 +189,50 @@ def read_only(values: Floats) -> Floats:
 
 def rematching_notes(spec: Specification) -> list[Note]:
     """What is repeated, and what is held fixed, whenever other units are matched by these rules."""
-    texts = []
+    notes: list[Note] = []
     if isinstance(spec.metric, Genetic):
-        texts.append("Matching again holds the genetic weights fixed: the search is not repeated.")
+        notes.append(GeneticWeightsHeld())
     if spec.coarsening is not None:
-        texts.append(
-            "Matching again refits any score and cuts the bins afresh. The number of bins, and any "
-            "edges that were given, are held fixed."
-        )
+        notes.append(BinsCutAfresh())
     if spec.kernel is not None:
-        texts.append("Matching again refits any score, and holds the kernel and caliper fixed.")
-    return [TextNote("", text) for text in texts]
+        notes.append(KernelHeld())
+    return notes
 
 
 def _trimming_notes(design: MatchedDesign) -> list[Note]:
-    sample, trimmed = design.sample, design.geometry.trimmed
+    """A note of how many units each arm lost to trimming, if any did."""
+    sample = design.sample
+    trimmed = design.geometry.trimmed
     if not trimmed.any():
         return []
-    lost = [
-        counted(sample.counts[trimmed & (sample.treated == arm)].sum(), noun)
-        for arm, noun in ARM_NOUNS.items()
-    ]
-    change = f" The effect is for the {design.spec.focal_noun}s that remain." * bool(
-        design.n_trimmed
+    note = TrimmedUnits(
+        n_treated=round(sample.counts[trimmed & sample.treated].sum()),
+        n_controls=round(sample.counts[trimmed & ~sample.treated].sum()),
+        noun=design.spec.focal_noun,
+        changes_estimand=design.n_trimmed > 0,
     )
-    return [TextNote("trimmed units", f"Trimming removed {lost[0]} and {lost[1]}.{change}")]
+    return [note]
 
 
 def _unmatched_notes(design: MatchedDesign) -> list[Note]:
+    """A warning if any focal units found too few matches."""
     if not design.n_unmatched:
         return []
-    total = counted(design.n_unmatched + design.n_focal, design.spec.focal_noun)
-    least = design.spec.min_neighbors
-    shortage = "no eligible match" if least == 1 else f"fewer than {least} eligible matches"
-    taken = "eligible matches that were taken by other units"
-    n_short = design.n_unmatched - design.n_crowded_out
-    if not design.n_crowded_out:
-        fate = f"had {shortage} and are left out"
-    elif not n_short:
-        fate = f"had {taken}, and are left out"
-    else:
-        fate = f"are left out: {design.n_crowded_out:,} had {taken}, and {n_short:,} had {shortage}"
-    text = (
-        f"{design.n_unmatched:,} of {total} {fate}. "
-        f"The estimand has changed: it is the effect for the other {design.n_focal:,}."
+    note = UnmatchedUnits(
+        n_unmatched=design.n_unmatched,
+        n_matched=design.n_focal,
+        n_crowded_out=design.n_crowded_out,
+        min_neighbors=design.spec.min_neighbors,
+        noun=design.spec.focal_noun,
+        in_panel=design.sample.periods is not None,
     )
-    advice = "For their labels, see .unmatched."
-    if design.n_crowded_out:
-        advice += " Matching with replacement would keep those whose matches were taken."
-    if least > 1:
-        advice += " min_neighbors=1 would keep any that have a match at all."
-    return [TextNote("unmatched units", text, UnmatchedWarning, advice)]
+    return [note]
 
 
 def _tie_notes(design: MatchedDesign) -> list[Note]:
-    """When ties are not all kept, the estimate depends on which are."""
-    spec, cells = design.spec, design.cells
+    """A note if ties are not all kept, so that the estimate depends on which are."""
+    spec = design.spec
+    cells = design.cells
     if spec.keeps_ties:
         return []
     source, target, _ = design.matches.pairs
@@ -247,7 +241,4 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     picks = source * len(cells) + cell if spec.replace else cell
     _, which, taken = np.unique(picks, return_inverse=True, return_counts=True)
     n_chosen = int(np.sum(taken[which] < cells.points.count[cell]))
-    rule, lever = ("row order", "Another order") if spec.ties == "first" else ("lot", "Another rng")
-    text = f"In {counted(n_chosen, 'pair')} the match was chosen by {rule} among identical units."
-    advice = f"{lever} would match as closely, and give another estimate."
-    return [TextNote(f"ties broken by {rule}", text, advice=advice)] if n_chosen else []
+    return [TiesBroken(n_chosen, by_row_order=spec.ties == "first")] if n_chosen else []

@@ -9,13 +9,31 @@ import numpy as np
 
 from te_match.common.arrays import EPSILON, Floats
 from te_match.common.checks import Default, check_choice, listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.span import Standardised
 from te_match.data.sample import Sample
 from te_match.exceptions import DataError, OptionError
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
 
 _ARITHMETIC_ROUNDING = 16 * EPSILON
+
+
+@dataclass(frozen=True)
+class ConstantsLeftOut(Note):
+    """Some covariates do not vary, so the metric cannot measure them."""
+
+    names: tuple[str, ...]
+
+    @property
+    def finding(self) -> str:
+        return f"The metric leaves out what is constant: {listed(self.names)}."
+
+
+@dataclass(frozen=True)
+class NearlySingularWeights(Note):
+    """The user's weight matrix has an eigenvalue that is tiny, but more than rounding error."""
+
+    finding = "The weight matrix is nearly singular; its smallest direction counts as 0."
 
 
 class Variables(NamedTuple):
@@ -202,8 +220,7 @@ class WeightMatrix(OnCovariates):
         root = sizes[:, None] * directions[:, real] * np.sqrt(weights[real])
         notes = _constant_notes(sample, covariates)
         if (weights[~real] > 100 * EPSILON * weights[-1]).any():
-            text = "The weight matrix is nearly singular; its smallest direction counts as 0."
-            notes.append(TextNote("", text))
+            notes.append(NearlySingularWeights())
         return covariates.scale[:, None] * root, notes
 
 
@@ -261,9 +278,7 @@ def _weight_matrix(metric: Any, names: tuple[str, ...]) -> Floats:
 
 def _constant_notes(sample: Sample, covariates: Standardised) -> list[Note]:
     names = [sample.covariates.names[column] for column in np.flatnonzero(covariates.scale == 0)]
-    return (
-        [TextNote("", f"The metric leaves out what is constant: {listed(names)}.")] if names else []
-    )
+    return [ConstantsLeftOut(tuple(names))] if names else []
 
 
 def _reach(transform: Floats, calipers: Floats) -> float:

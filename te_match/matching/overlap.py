@@ -1,18 +1,19 @@
 """The check that the focal units have counterparts at all, in the strata where they seek them."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by, thinned
 from te_match.common.memory import fingerprint
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.span import standardise
 from te_match.common.words import counted
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
-from te_match.matching.remedies import caliper_setting
+from te_match.matching.remedies import CaliperSetting, caliper_setting
 from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.matching.specification import ARM_NOUNS
 
@@ -27,7 +28,71 @@ _UNITS_A_TERM = 5
 # Stata's teffects stops at this score.
 _CERTAIN = 1e-5
 _INDEX_ROWS = 20_000
-_COMBINATION = "a combination of the covariates"
+
+
+@dataclass(frozen=True)
+class NoOverlap(Note):
+    """The base class of the notes that many focal units have no counterparts."""
+
+    # What the focal units are called.
+    noun: str
+    # What the advice rests on: a caliper that would leave them out, and whether trimming would.
+    caliper: CaliperSetting | None
+    can_trim: bool
+
+    brief = "no overlap"
+    for_paper = "The arms overlap poorly in the covariates."
+    warning = AssumptionWarning
+    disqualifies = True
+
+    @property
+    def kind(self) -> object:
+        return NoOverlap
+
+    @property
+    def advice(self) -> str:
+        remedy = "a caliper on the covariates that differ most in balance()"
+        if self.caliper is not None:
+            remedy = str(self.caliper)
+        elif self.can_trim:
+            remedy = "trim='common'"
+        return f"See plot_overlap(), and leave such units out with {remedy}."
+
+
+@dataclass(frozen=True)
+class CertainScores(NoOverlap):
+    """The fitted propensity score all but rules out the other arm for some focal units."""
+
+    n_units: int
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.n_units, f"matched {self.noun}")
+        return f"Overlap fails: the propensity score is within {_CERTAIN:g} of 0 or 1 for {units}."
+
+
+@dataclass(frozen=True)
+class BeyondRange(NoOverlap):
+    """Many focal units lie far outside the range of their possible matches."""
+
+    share: float
+    # None for a combination of the covariates.
+    variable: str | None
+    reservoir_arms: tuple[bool, ...]
+    within_strata: bool
+
+    @property
+    def finding(self) -> str:
+        others = "the other arm"
+        if len(self.reservoir_arms) == 1:
+            others = f"every {ARM_NOUNS[self.reservoir_arms[0]]}"
+        if self.within_strata:
+            others += " of their stratum"
+        return (
+            f"Overlap fails: {self.share:.0%} of the matched {self.noun}s lie well beyond {others} "
+            f"in {self.variable or 'a combination of the covariates'}, so their outcomes are "
+            "extrapolated."
+        )
 
 
 class _Side(NamedTuple):
@@ -41,43 +106,34 @@ class _Side(NamedTuple):
 
 
 def overlap_notes(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
+    """A warning if many of the focal units have no counterparts."""
     key = ("overlap", None if clusters is None else fingerprint(clusters))
-    text, variable = design.memory.recall(
-        key, lambda: _certain_scores(design) or _beyond_range(design, clusters) or ("", "")
+    found = design.memory.recall(
+        key, lambda: _certain_scores(design) or _beyond_range(design, clusters)
     )
-    if not text:
-        return []
-    advice = f"See plot_overlap(), and leave such units out with {_remedy(design, variable)}."
-    return [
-        TextNote(
-            "no overlap", f"Overlap fails: {text}.", AssumptionWarning, advice, disqualifies=True
-        )
-    ]
+    return list(found)
 
 
-def _remedy(design: MatchedDesign, variable: str) -> str:
-    if variable in design.sample.covariates.names:
-        return caliper_setting(design, variable, _LIMITS[0][0] / 2)
-    # Trimming looks at the whole sample's scores, so it cannot see a failure within strata.
-    if design.spec.trim is None and design.sample.strata is None:
-        return "trim='common'"
-    return "a caliper on the covariates that differ most in balance()"
+def _can_trim(design: MatchedDesign) -> bool:
+    """Whether trimming may help. It cannot see a failure within strata."""
+    return design.spec.trim is None and design.sample.strata is None
 
 
-def _certain_scores(design: MatchedDesign) -> tuple[str, str] | None:
-    sample, score = design.sample, design.geometry.scores.get(PROPENSITY)
+def _certain_scores(design: MatchedDesign) -> list[Note]:
+    """A note if any focal unit's fitted propensity score is next to 0 or 1."""
+    sample = design.sample
+    score = design.geometry.scores.get(PROPENSITY)
     if score is None or score.values.min() < 0 or score.values.max() > 1:
-        return None
+        return []
     of_other_arm = np.where(sample.treated, 1 - score.values, score.values)
     number = sample.counts[design.is_focal & (of_other_arm < _CERTAIN)].sum()
     if not number or score.model is None:
-        return None
-    units = counted(number, f"matched {design.spec.focal_noun}")
-    return f"the propensity score is within {_CERTAIN:g} of 0 or 1 for {units}", ""
+        return []
+    return [CertainScores(design.spec.focal_noun, None, _can_trim(design), round(number))]
 
 
-def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, str] | None:
-    """The finding and its variable, if many focal units lie far outside their reservoir's range."""
+def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
+    """A note if many focal units lie far outside their reservoir's range."""
     sample = design.sample
     strata = sample.stratum
     sides = [_side(design, strata, arm) for arm in design.spec.reservoir_arms]
@@ -86,7 +142,7 @@ def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, st
     )
     judged = is_judged[strata]
     if not is_judged.any():
-        return None
+        return []
     for name, values in _directions(design, strata, judged):
         rows, excess = map(
             np.concatenate,
@@ -100,16 +156,23 @@ def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> tuple[str, st
             share = design.mass[far].sum() / design.n_focal
             margin = 1.65 * _std_error_of_share(design, far, share, clusters)
             if share - margin > limit and sample.counts[far].sum() >= _LEAST_UNITS:
-                others = f"every {ARM_NOUNS[design.spec.reservoir_arms[0]]}"
-                others = "the other arm" if len(sides) > 1 else others
-                if sample.strata is not None:
-                    others += " of their stratum"
-                text = (
-                    f"{share:.0%} of the matched {design.spec.focal_noun}s lie well beyond "
-                    f"{others} in {name}, so their outcomes are extrapolated"
-                )
-                return text, name
-    return None
+                return [_note_on_range(design, name, share)]
+    return []
+
+
+def _note_on_range(design: MatchedDesign, variable: str | None, share: float) -> BeyondRange:
+    caliper = None
+    if variable is not None and variable in design.sample.covariates.names:
+        caliper = caliper_setting(design, variable, _LIMITS[0][0] / 2)
+    return BeyondRange(
+        noun=design.spec.focal_noun,
+        caliper=caliper,
+        can_trim=_can_trim(design),
+        share=round(float(share), 2),
+        variable=variable,
+        reservoir_arms=design.spec.reservoir_arms,
+        within_strata=design.sample.strata is not None,
+    )
 
 
 def _side(design: MatchedDesign, strata: Ints, arm: bool) -> _Side:
@@ -168,8 +231,14 @@ def _std_error_of_share(
     return float(np.sqrt(variance))
 
 
-def _directions(design: MatchedDesign, strata: Ints, judged: Bools) -> Iterator[tuple[str, Floats]]:
-    """Each covariate; the combination that best tells the arms apart; and each stratum's own."""
+def _directions(
+    design: MatchedDesign, strata: Ints, judged: Bools
+) -> Iterator[tuple[str | None, Floats]]:
+    """The variables whose ranges are compared, with their names.
+
+    They are each covariate and then, without a name, the combination that best tells the arms
+    apart, overall and within each stratum.
+    """
     sample, terms = design.sample, terms_of(design.sample)
     yield from zip(terms.names, terms.values.T, strict=True)
     if len(terms.names) < 2:
@@ -185,7 +254,7 @@ def _directions(design: MatchedDesign, strata: Ints, judged: Bools) -> Iterator[
     scaled = standardise(terms.values[rows], weights / weights.min())
     whitening, slopes = scaled.span.whitening, scaled.span.slopes
     overall = np.einsum("i,ij->j", np.where(treated, weights, -weights), scaled.values) @ whitening
-    yield _COMBINATION, np.einsum("ij,j->i", terms.values, slopes @ overall)
+    yield None, np.einsum("ij,j->i", terms.values, slopes @ overall)
     if sample.strata is None:
         return
     own, size = strata[rows], strata.max() + 1
@@ -200,4 +269,4 @@ def _directions(design: MatchedDesign, strata: Ints, judged: Bools) -> Iterator[
         number[large] = 1 + np.arange(len(large))
         which = number[strata]
         columns = zip(terms.values.T, slopes @ directions.T, strict=True)
-        yield _COMBINATION, np.sum([x * slope[which] for x, slope in columns], axis=0)
+        yield None, np.sum([x * slope[which] for x, slope in columns], axis=0)

@@ -1,6 +1,7 @@
 """Settings that would mend a design, spelt out so that they can be typed as they stand."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +14,31 @@ _WIDTHS = (0.1, 0.25, 0.5)
 _SURELY_KEPT = 0.1
 
 
-def caliper_setting(design: MatchedDesign, name: str, width: float) -> str:
-    """A caliper of so many standard deviations on a covariate or a score, in the model's units."""
+class CaliperSetting(NamedTuple):
+    """A caliper to advise, with its width in the model's units. It prints as it would be typed."""
+
+    name: str
+    width: float
+    # Whether the model has a caliper already, which this one would join.
+    is_further: bool
+
+    def __str__(self) -> str:
+        entry = f"{self.name!r}: {self.width:.2g}"
+        return f"{entry} in the caliper" if self.is_further else f"caliper={{{entry}}}"
+
+
+def caliper_setting(design: MatchedDesign, name: str, width: float) -> CaliperSetting:
+    """A caliper of so many standard deviations on a covariate or a score."""
     if design.spec.caliper_units == "raw":
         width *= _scale(design, name)
-    entry = f"{name!r}: {width:.2g}"
-    return f"{entry} in the caliper" if design.spec.has_caliper else f"caliper={{{entry}}}"
+    return CaliperSetting(name, float(f"{width:.2g}"), design.spec.has_caliper)
 
 
-def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[str]:
+def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[CaliperSetting]:
     """For each of these covariates or scores, the tightest caliper that surely leaves matches."""
     for name in names:
-        values, scale = _values(design, name), _scale(design, name)
+        values = _values(design, name)
+        scale = _scale(design, name)
         if not scale:
             continue
         widest = _widest_gaps(design, values)[design.focal_rows] / scale

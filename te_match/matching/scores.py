@@ -2,26 +2,87 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from te_match.common.arrays import EPSILON, Bools, Floats, Ints, inverse_of, typical
 from te_match.common.checks import listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.span import Span, Standardised, standardise
 from te_match.common.words import counted
 from te_match.data.sample import Columns, Sample
 from te_match.exceptions import AssumptionWarning, DataError
 from te_match.matching.binary import BinaryFit, density, fit_binary, probability
 
-PROPENSITY, PROGNOSTIC = "propensity", "prognostic"
+PROPENSITY = "propensity"
+PROGNOSTIC = "prognostic"
 
 _INDEX_ROUNDING = 1e-13
 # How far beyond every other index a separated unit's is placed.
 _FAR = 40.0
 # In standard errors: a score that is unrelated to treatment passes this once in 700 samples.
 _CLEARLY_LOWER = 3.0
+
+
+class Separators(NamedTuple):
+    """What predicts the treatment perfectly. It prints as the subject of a sentence."""
+
+    # Each factor with its levels that are found in one arm only.
+    levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    # The terms that split the arms alone; or else those that do so together.
+    terms: tuple[str, ...] = ()
+    combination: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        if self.combination:
+            return f"a combination of {listed(self.combination)}"
+        named = [
+            f"{factor} at the {'levels' if len(own) > 1 else 'level'} {listed(own, 100)}"
+            for factor, own in self.levels
+        ]
+        return " and ".join([*named, *map(repr, self.terms)])
+
+
+@dataclass(frozen=True)
+class Separation(Note):
+    """The propensity model predicts the treatment perfectly for some units that need no match."""
+
+    separators: Separators
+    n_units: int
+    # Those units' scores: 0, 1 or both.
+    scores: tuple[int, ...]
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"In the propensity model, {self.separators} predicts the treatment perfectly for "
+            f"{counted(self.n_units, 'unit')}. They keep the limiting score "
+            f"{' or '.join(map(str, self.scores))}, and the model is fitted on the rest."
+        )
+
+
+@dataclass(frozen=True)
+class ScoreReversed(Note):
+    """The user's score is clearly lower among the treated, and an option needs its direction."""
+
+    name: str | None
+    treated_mean: float
+    control_mean: float
+
+    brief = "score reversed"
+    warning = AssumptionWarning
+    consequence = "Trimming, bins and an order by score read it as the probability of treatment."
+    advice = "If so, pass one minus that score."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The treated score lower than the controls on {self.name!r} (means of "
+            f"{self.treated_mean:.3g} and {self.control_mean:.3g}), so it may be the probability "
+            "of being a control."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +139,8 @@ def given_score(sample: Sample, link: str, *, linear: bool) -> Score:
 
 def direction_notes(sample: Sample) -> list[Note]:
     """A warning if the treated clearly score lower, as on the controls' probability."""
-    values, counts = sample.given_score, sample.counts
+    values = sample.given_score
+    counts = sample.counts
     assert values is not None
     treated, control = (
         np.average(values[rows], weights=counts[rows]) for rows in (sample.treated, ~sample.treated)
@@ -87,13 +149,7 @@ def direction_notes(sample: Sample) -> list[Note]:
     std_error = deviation * np.sqrt(1 / sample.arm_size(True) + 1 / sample.arm_size(False))
     if control - treated <= _CLEARLY_LOWER * std_error:
         return []
-    text = (
-        f"The treated score lower than the controls on {sample.description.score!r} (means of "
-        f"{treated:.3g} and {control:.3g}), so it may be the probability of being a control. "
-        "Trimming, bins and an order by score read it as the probability of treatment."
-    )
-    advice = "If so, pass one minus that score."
-    return [TextNote("score reversed", text, AssumptionWarning, advice)]
+    return [ScoreReversed(sample.description.score, float(treated), float(control))]
 
 
 def propensity_score(
@@ -120,13 +176,8 @@ def propensity_score(
                 f"treatment perfectly for {counted(sample.counts[separated].sum(), 'unit')}. Drop "
                 "or coarsen the term, move it to exact=, or use metric='mahalanobis'."
             )
-        scores = " or ".join(str(int(arm)) for arm in np.unique(sample.treated[separated]))
-        text = (
-            f"In the propensity model, {culprits} predicts the treatment perfectly for "
-            f"{counted(sample.counts[separated].sum(), 'unit')}. They keep the limiting score "
-            f"{scores}, and the model is fitted on the rest."
-        )
-        notes.insert(0, TextNote("", text))
+        scores = tuple(int(arm) for arm in np.unique(sample.treated[separated]))
+        notes.insert(0, Separation(culprits, round(sample.counts[separated].sum()), scores))
     values = probability(index, link)
     rounding = _index_rounding(terms.values, fit.span, fit.coefficients) * ~separated
     finite = fit.index[~separated]
@@ -191,32 +242,34 @@ def _index_rounding(terms: Floats, span: Span, coefficients: Floats) -> Floats:
     return common + 8 * EPSILON * np.einsum("ij,j->i", np.abs(span.standardised(terms)), slopes)
 
 
-def _separating_terms(sample: Sample, fit: BinaryFit) -> str:
+def _separating_terms(sample: Sample, fit: BinaryFit) -> Separators:
     """The levels found in one arm only, or else the terms that split the arms."""
-    terms, treated = terms_of(sample), sample.treated
-    named, explained = [], np.zeros(len(sample), dtype=bool)
+    terms = terms_of(sample)
+    treated = sample.treated
+    lone_levels = []
+    explained = np.zeros(len(sample), dtype=bool)
     for factor, (codes, levels) in terms.factors.items():
         in_arm = [
             np.bincount(codes[rows], minlength=len(levels)) > 0 for rows in (treated, ~treated)
         ]
         lone = (in_arm[0] != in_arm[1]) & (np.bincount(codes, ~fit.separated, len(levels)) == 0)
         if lone.any():
-            names = listed((levels[number] for number in np.flatnonzero(lone)), 100)
-            named.append(f"{factor} at the level{'s' * (int(lone.sum()) > 1)} {names}")
+            lone_levels.append((factor, tuple(levels[number] for number in np.flatnonzero(lone))))
             explained |= lone[codes]
     if not (fit.separated & ~explained).any():
-        return " and ".join(named)
-    for name, term, column in zip(terms.names, terms.terms, terms.values.T, strict=True):
-        if term not in terms.factors and _splits(column, treated):
-            named.append(repr(name))
-    if named:
-        return " and ".join(named)
+        return Separators(tuple(lone_levels))
+    splitting = [
+        name
+        for name, term, column in zip(terms.names, terms.terms, terms.values.T, strict=True)
+        if term not in terms.factors and _splits(column, treated)
+    ]
+    if lone_levels or splitting:
+        return Separators(tuple(lone_levels), tuple(splitting))
     sizes = np.nan_to_num(np.abs(fit.span.whitening @ fit.coefficients[1:]))
     suspects = np.flatnonzero(sizes >= sizes.max() / 3)
     involved = np.flatnonzero((np.abs(fit.span.relations) > 1e-6).any(axis=1))
-    return "a combination of " + listed(
-        terms.names[c] for c in (involved if len(involved) else suspects)
-    )
+    columns = involved if len(involved) else suspects
+    return Separators(combination=tuple(terms.names[column] for column in columns))
 
 
 def _splits(values: Floats, treated: Bools) -> bool:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from te_match.common.arrays import Floats
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.progress import Progress
 from te_match.common.words import counted
 from te_match.data.sample import Sample
@@ -34,6 +34,30 @@ _REMATCHED_POPULATION, _REMATCHED_GENERATIONS = 16, 24
 _STEP, _CROSSOVER = (0.5, 1.0), 0.7
 
 
+@dataclass(frozen=True)
+class SearchedOnSome(Note):
+    """The sample was too large for the search to use all its units."""
+
+    n_used: int
+    n_all: int
+    # What those units are called.
+    noun: str
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.n_all, self.noun)
+        return f"The genetic weights were searched on {self.n_used:,} of {units}, drawn by lot."
+
+    advice = "Another rng would change them."
+
+
+@dataclass(frozen=True)
+class EqualWeightsKept(Note):
+    """The search did not improve on equal weights."""
+
+    finding = "The genetic search found no weights that balance better than equal ones."
+
+
 def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> MatchedDesign:
     """The design under the best weights found, or under equal ones if those balance as well."""
 
@@ -46,25 +70,23 @@ def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> Ma
         return equal
     search = _Search(varies, spec.seed)
     if spec.replace and not spec.is_full:
-        n_used, noun = _search_on_shortlists(search, equal), spec.focal_noun
+        n_used = _search_on_shortlists(search, equal)
+        noun = spec.focal_noun
         n_all = equal.n_focal
     else:
         part = _thinned(equal.sample, spec.seed)
         # Greedy pairs stand in for optimal ones, which take ten times as long.
         quick = replace(spec, assignment="greedy") if spec.assignment == "optimal" else spec
         _search_by_rematching(search, lambda w: match(part, replace(quick, metric=Genetic(w))))
-        n_used, n_all, noun = part.n_units, sample.n_units, "unit"
-    notes = []
-    if n_used < n_all:
-        text = f"The genetic weights were searched on {n_used:,} of {counted(n_all, noun)}."
-        notes.append(TextNote("", f"{text} They were drawn by lot, so rng changes them."))
+        n_used = part.n_units
+        n_all = sample.n_units
+        noun = "unit"
+    notes = [SearchedOnSome(n_used, n_all, noun)] if n_used < n_all else []
     best = design_with(search.best, *notes)
     if loss_of(best) < loss_of(equal):
         return best
-    text = "The genetic search found no weights that balance better than equal ones."
-    return replace(
-        equal, geometry=replace(equal.geometry, notes=(*equal.geometry.notes, TextNote("", text)))
-    )
+    geometry = replace(equal.geometry, notes=(*equal.geometry.notes, EqualWeightsKept()))
+    return replace(equal, geometry=geometry)
 
 
 class _Search:

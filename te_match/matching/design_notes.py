@@ -1,0 +1,135 @@
+"""The notes on who was left out of a design, and on what its matches depend on."""
+
+from dataclasses import dataclass
+
+from te_match.common.notes import Label, Note
+from te_match.common.words import counted
+from te_match.exceptions import UnmatchedWarning
+from te_match.matching.specification import ARM_NOUNS
+
+
+def is_lead(label: Label, in_panel: bool) -> bool:
+    """Whether this label is a lead's. In a cross-section, "lead" is one of the user's variables."""
+    return in_panel and label.variable == "lead"
+
+
+@dataclass(frozen=True)
+class TrimmedUnits(Note):
+    """Trimming on the score removed these numbers of units."""
+
+    n_treated: int
+    n_controls: int
+    # What the focal units are called, and whether any of them were removed.
+    noun: str
+    changes_estimand: bool
+
+    brief = "trimmed units"
+    for_paper = "Units outside a range of the score were trimmed."
+    qualifies = True
+
+    @property
+    def finding(self) -> str:
+        treated = counted(self.n_treated, ARM_NOUNS[True])
+        text = f"Trimming removed {treated} and {counted(self.n_controls, ARM_NOUNS[False])}."
+        if self.changes_estimand:
+            text += f" The effect is for the {self.noun}s that remain."
+        return text
+
+
+@dataclass(frozen=True)
+class UnmatchedUnits(Note):
+    """Some focal units found too few matches, and are left out."""
+
+    n_unmatched: int
+    n_matched: int
+    # Those of the unmatched whose eligible matches went to other units, without replacement.
+    n_crowded_out: int
+    min_neighbors: int
+    # What the focal units are called.
+    noun: str
+    in_panel: bool
+
+    brief = "unmatched units"
+    for_paper = "Some units were left unmatched, so the effect is for the others."
+    warning = UnmatchedWarning
+
+    @property
+    def finding(self) -> str:
+        total = counted(self.n_unmatched + self.n_matched, self.noun)
+        return (
+            f"{self.n_unmatched:,} of {total} {self._fate}. "
+            f"The estimand has changed: it is the effect for the other {self.n_matched:,}."
+        )
+
+    @property
+    def _fate(self) -> str:
+        least = self.min_neighbors
+        shortage = "no eligible match" if least == 1 else f"fewer than {least} eligible matches"
+        taken = "eligible matches that were taken by other units"
+        n_short = self.n_unmatched - self.n_crowded_out
+        if not self.n_crowded_out:
+            return f"had {shortage} and are left out"
+        if not n_short:
+            return f"had {taken}, and are left out"
+        return f"are left out: {self.n_crowded_out:,} had {taken}, and {n_short:,} had {shortage}"
+
+    @property
+    def advice(self) -> str:
+        text = "For their labels, see .unmatched."
+        if any(is_lead(label, self.in_panel) for row in self.rows for label in row):
+            text = "For the events that each lead keeps, see .matches."
+        if self.n_crowded_out:
+            text += " Matching with replacement would keep those whose matches were taken."
+        if self.min_neighbors > 1:
+            text += " min_neighbors=1 would keep any that have a match at all."
+        return text
+
+
+@dataclass(frozen=True)
+class TiesBroken(Note):
+    """Some matches were chosen among identical units, by row order or else by lot."""
+
+    n_pairs: int
+    by_row_order: bool
+
+    @property
+    def _rule(self) -> str:
+        return "row order" if self.by_row_order else "lot"
+
+    @property
+    def brief(self) -> str:
+        return f"ties broken by {self._rule}"
+
+    @property
+    def finding(self) -> str:
+        pairs = counted(self.n_pairs, "pair")
+        return f"In {pairs} the match was chosen by {self._rule} among identical units."
+
+    @property
+    def advice(self) -> str:
+        lever = "order" if self.by_row_order else "rng"
+        return f"Another {lever} would match as closely, and give another estimate."
+
+
+@dataclass(frozen=True)
+class GeneticWeightsHeld(Note):
+    """Other units are matched under a genetic metric, without a new search."""
+
+    finding = "Matching again holds the genetic weights fixed: the search is not repeated."
+
+
+@dataclass(frozen=True)
+class BinsCutAfresh(Note):
+    """Other units are matched within coarsened strata."""
+
+    finding = (
+        "Matching again refits any score and cuts the bins afresh. The number of bins, and any "
+        "edges that were given, are held fixed."
+    )
+
+
+@dataclass(frozen=True)
+class KernelHeld(Note):
+    """Other units are matched with a kernel."""
+
+    finding = "Matching again refits any score, and holds the kernel and caliper fixed."
