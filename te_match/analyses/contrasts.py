@@ -1,12 +1,13 @@
 """Each arm's mean, and their difference, ratios and number needed to treat."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from te_match.common.checks import check_fraction
-from te_match.common.notes import Note, TextNote, across_imputations
+from te_match.common.notes import Note, across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.base import linearised
@@ -23,6 +24,47 @@ Distribution = Normal | Student
 # A risk within this many standard errors of 0 or 1 rests on about its square in events, which
 # are too few for a symmetric interval.
 _NEAR_LIMIT = 5.0
+
+
+@dataclass(frozen=True)
+class NoRatio(Note):
+    """The base class of the doubts that concern only a ratio of the arms' means."""
+
+    brief = "no ratio"
+    warning = AssumptionWarning
+
+
+@dataclass(frozen=True)
+class MeanMayBeNegative(NoRatio):
+    """The outcome takes both signs, and an arm's interval reaches 0."""
+
+    finding = "An arm's mean may well be negative, so the ratio and its interval are unreliable."
+    advice = "Report the difference."
+
+
+@dataclass(frozen=True)
+class RatioUndefined(NoRatio):
+    """An arm's mean is outside the range in which a ratio is defined."""
+
+    # The ratio's row in the contrasts, such as "odds_ratio".
+    name: str
+    # Both means must lie strictly between these.
+    floor: float
+    ceiling: float
+    treated: float
+    control: float
+
+    @property
+    def finding(self) -> str:
+        needed = f"strictly between {self.floor:g} and {self.ceiling:g}"
+        if self.ceiling == np.inf:
+            needed = f"above {self.floor:g}" if self.floor else "positive"
+        elif self.floor == -np.inf:
+            needed = f"below {self.ceiling:g}"
+        return (
+            f"The {self.name.replace('_', ' ')} needs both means to be {needed}, but they are "
+            f"{self.treated:.3g} and {self.control:.3g}, so its row is NaN."
+        )
 
 
 def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
@@ -58,26 +100,28 @@ def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note
     rows = {}
     notes = [note for note in found.remarks if note.disqualifies]
 
-    def checked(value: float, slopes: dict[bool, float], subject: str) -> Distribution:
+    def checked(value: float, slopes: dict[bool, float], name: str) -> Distribution:
         """Biases that cancel in the difference may remain in each mean, and in a ratio."""
         influence = parts.influence(slopes)
         if not any(note.disqualifies for note in notes):
             sizes = influence.std_error, influence.allowance
-            notes.extend(bias_notes(estimate, *sizes, found.cluster_codes, slopes, subject))
+            notes.extend(bias_notes(estimate, *sizes, found.cluster_codes, slopes, name))
         return influence._replace(value=value).reference
 
     for arm, name in ARM_NAMES.items():
-        rows[name] = checked(means[arm], {arm: 1.0, not arm: 0.0}, f"the {name} mean")
+        rows[name] = checked(means[arm], {arm: 1.0, not arm: 0.0}, name)
     rows["difference"] = found.about(estimate.value)
     for name, ratio in ratios.items():
         edge = estimate.rounding
         if not all(ratio.floor + edge < mean < ratio.ceiling - edge for mean in means.values()):
             rows[name] = Normal(np.nan, np.nan)
-            notes.append(_undefined_note(name, means, ratio.words))
+            notes.append(
+                RatioUndefined(name, ratio.floor, ratio.ceiling, means[True], means[False])
+            )
             continue
         slopes = {True: ratio.slope(means[True]), False: -ratio.slope(means[False])}
         log = ratio.link(means[True]) - ratio.link(means[False])
-        rows[name] = checked(log, slopes, f"the log {name.replace('_', ' ')}")
+        rows[name] = checked(log, slopes, name)
         notes += _sign_notes(fit, rows) if name == "ratio" else []
     return rows, notes
 
@@ -149,13 +193,4 @@ def _sign_notes(fit: Fit, rows: Mapping[str, Distribution]) -> list[Note]:
     is_signed = outcome.limits is None and outcome.values.min() < 0
     if not is_signed or all(rows[n].interval(0.05, "two-sided")[0] > 0 for n in ARM_NAMES.values()):
         return []
-    text = "An arm's mean may well be negative, so the ratio and its interval are unreliable."
-    return [TextNote("no ratio", text, AssumptionWarning, "Report the difference.")]
-
-
-def _undefined_note(name: str, means: dict[bool, float], needed: str) -> Note:
-    text = (
-        f"The {name.replace('_', ' ')} needs both means to be {needed}, but they are "
-        f"{means[True]:.3g} and {means[False]:.3g}, so its row is NaN."
-    )
-    return TextNote("no ratio", text, AssumptionWarning)
+    return [MeanMayBeNegative()]

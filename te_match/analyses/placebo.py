@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, are_nested, effective_size, sum_by
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.parallel import Seed
 from te_match.common.statements import note_texts, raise_warnings
 from te_match.common.words import counted
@@ -27,6 +27,63 @@ _COLUMNS = {
     "n_runs": "n_runs",
     "n_failed": "n_failed",
 }
+
+
+@dataclass(frozen=True)
+class ScaledDown(Note):
+    """The reservoir is too small to give up as many units as the other arm has."""
+
+    n_available: int
+    # What is picked, such as "control" or "control cluster".
+    noun: str
+    n_picked: int
+    n_real: int
+
+    warning = SmallSampleWarning
+
+    @property
+    def brief(self) -> str:
+        return f"scaled down to {self.n_picked:,}"
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"There are only {counted(self.n_available, self.noun)}, so each run picks "
+            f"{self.n_picked:,} instead of {self.n_real:,}, which keeps the arms' ratio. The rates "
+            "describe that smaller study."
+        )
+
+
+@dataclass(frozen=True)
+class PenalisedOdds(Note):
+    """The logit that gives each unit's odds of being picked has no maximum."""
+
+    brief = "penalised odds"
+    finding = "The covariates separate the arms, so the odds come from a ridge-penalised logit."
+
+
+@dataclass(frozen=True)
+class OddsRestOnFewUnits(Note):
+    """The odds of being picked are so uneven that most runs pick the same units."""
+
+    n_picked: int
+    effective_size: float
+    noun: str
+
+    brief = "odds rest on few units"
+    warning = AssumptionWarning
+    consequence = (
+        "The runs therefore repeat one another and use up the best matches, so the rates say "
+        "little about the tests."
+    )
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Each run picks {self.n_picked:,}, but only about "
+            f"{counted(self.effective_size, self.noun)} resemble the other arm enough to be picked "
+            "often."
+        )
 
 
 def placebo_check(
@@ -133,11 +190,7 @@ def _number_to_pick(
     available = counted(n_reservoir, noun)
     if n_picked < 1 or n_reservoir - n_picked < spec.min_neighbors:
         raise NotApplicableError(f"A placebo check cannot be made from {available}.")
-    text = (
-        f"There are only {available}, so each run picks {n_picked:,} instead of {n_other:,}, "
-        "which keeps the arms' ratio. The rates describe that smaller study."
-    )
-    return n_picked, [TextNote(f"scaled down to {n_picked:,}", text, SmallSampleWarning)]
+    return n_picked, [ScaledDown(int(n_reservoir), noun, int(n_picked), n_other)]
 
 
 def _odds(sample: Sample, reservoir: Ints, reservoir_arm: bool) -> tuple[Floats, list[Note]]:
@@ -152,19 +205,10 @@ def _odds(sample: Sample, reservoir: Ints, reservoir_arm: bool) -> tuple[Floats,
         strata = sample.strata[reservoir]
         wanted = sum_by(sample.strata, 1.0 * (sample.treated != reservoir_arm))
         odds *= np.maximum(wanted[strata], 1e-100) / sum_by(strata, odds)[strata]
-    notes = []
-    if penalised:
-        text = "The covariates separate the arms, so the odds come from a ridge-penalised logit."
-        notes.append(TextNote("penalised odds", text))
-    return odds, notes
+    return odds, [PenalisedOdds()] if penalised else []
 
 
 def _repetition_notes(odds: Floats, n_picked: int, noun: str) -> list[Note]:
     if (size := effective_size(odds)) >= max(2 * n_picked, 10):
         return []
-    text = (
-        f"Each run picks {n_picked:,}, but only about {counted(size, noun)} resemble the other arm "
-        "enough to be picked often. The runs therefore repeat one another and use up the best "
-        "matches, so the rates say little about the tests."
-    )
-    return [TextNote("odds rest on few units", text, AssumptionWarning)]
+    return [OddsRestOnFewUnits(n_picked, size, noun)]

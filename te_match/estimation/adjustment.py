@@ -8,7 +8,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, dot, one_of_each
 from te_match.common.checks import check_choice, listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.progress import slow_step
 from te_match.common.span import Span
 from te_match.common.words import counted
@@ -24,7 +24,39 @@ from te_match.matching.specification import ARM_NOUNS
 
 # Focal units for which a slope is missing matter if they move the estimate by this many standard
 # errors, or have this share of the weight, since too few others are then left to compare with.
-_MATERIAL_SHIFT, _MATERIAL_SHARE = 0.25, 0.1
+_MATERIAL_SHIFT = 0.25
+_MATERIAL_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class WeakBiasRegression(Note):
+    """An arm's bias regression lacks a slope that the focal units need, or fits exactly."""
+
+    arm: bool
+    n_units: float
+    # The terms without a slope; empty if the fault is the exact fit.
+    left_out: tuple[str, ...]
+    # If it was fitted to the matches alone, more units are to be had.
+    on_matches: bool
+
+    brief = "weak bias regression"
+    warning = AssumptionWarning
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.n_units, ARM_NOUNS[self.arm])
+        if not self.left_out:
+            return f"The bias regression fits its {units} exactly, so it only extrapolates noise."
+        return (
+            f"The bias regression cannot estimate every slope from its {units} and leaves out "
+            f"{listed(self.left_out, 12)}, so part of the imbalance stays."
+        )
+
+    @property
+    def advice(self) -> str:
+        if self.on_matches:
+            return "Use fewer terms, more neighbours or bias_sample='all'."
+        return "Use fewer terms."
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,26 +105,20 @@ class Adjustment:
         return replace(fit, predictions=fit.predictions + shocks)
 
     def notes(self, design: MatchedDesign, arm: bool, fit: RegressionFit) -> list[Note]:
-        span, sample = fit.span, design.sample
+        """The notes on the terms that one arm's regression could not estimate."""
+        span = fit.span
+        sample = design.sample
         if span is None:
             return []
         in_arm = sample.treated == arm
         n_used = sample.counts[in_arm & (design.usage > 0) if self.on_matches else in_arm].sum()
-        units = counted(n_used, ARM_NOUNS[arm])
         # Collinear terms do no harm unless the focal units lie outside the fitted span.
         if fit.shift_outside_span > _MATERIAL_SHIFT:
-            lost = listed((self.terms.names[column] for column in span.dropped), 12)
-            problem = (
-                f"cannot estimate every slope from its {units} and leaves out {lost}, so part of "
-                "the imbalance stays"
-            )
-        elif n_used <= len(span.kept) + 1:
-            problem = f"fits its {units} exactly, so it only extrapolates noise"
-        else:
-            return span.notes(self.terms.names, "The bias regression")
-        advice = "Use fewer terms, more neighbours or bias_sample='all'."
-        text = f"The bias regression {problem}."
-        return [TextNote("weak bias regression", text, AssumptionWarning, advice)]
+            lost = tuple(self.terms.names[column] for column in span.dropped)
+            return [WeakBiasRegression(arm, float(n_used), lost, self.on_matches)]
+        if n_used <= len(span.kept) + 1:
+            return [WeakBiasRegression(arm, float(n_used), (), self.on_matches)]
+        return span.notes(self.terms.names, "The bias regression")
 
 
 def _period_shocks(problem: Problem) -> Floats:

@@ -1,5 +1,8 @@
 """Conditions that several methods share: when to refuse, and when to add a note."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
 from te_match.common.arrays import effective_size
@@ -15,7 +18,204 @@ from te_match.matching.specification import ARM_NOUNS
 FEW_UNITS = 50
 VERY_FEW_UNITS = 25
 FEW_COMPONENTS = 20
-_FOR_ONE_UNIT = "'permutation' and 20 neighbours or more."
+# With fewer degrees of freedom, a 95% interval reaches over 3.2 standard errors to each side.
+_FEW_DEGREES = 3
+
+
+@dataclass(frozen=True)
+class NoStandardError(Note):
+    """The base class of the notes that say why a standard error is NaN."""
+
+    brief = "no standard error"
+
+
+@dataclass(frozen=True)
+class OnlyOneUnit(NoStandardError):
+    """No variance can be estimated, because an arm or the matched focal units are one unit."""
+
+    # The arm with a single unit; None if only one focal unit was matched.
+    arm: bool | None
+    focal_noun: str
+    estimand: str
+
+    warning = SmallSampleWarning
+
+    @property
+    def reason(self) -> str:
+        noun = f"matched {self.focal_noun}" if self.arm is None else ARM_NOUNS[self.arm]
+        return f"there is only one {noun}."
+
+    @property
+    def finding(self) -> str:
+        return f"No standard error: {self.reason}"
+
+    @property
+    def advice(self) -> str:
+        test = "'permutation' and 20 neighbours or more"
+        if self.arm is not None:
+            return f"Use {'MatchATET' if self.arm else 'MatchATC'} with {test}."
+        return "" if self.estimand == "ATE" else f"Use {test}."
+
+
+@dataclass(frozen=True)
+class ScoreTakenAsKnown(Note):
+    """Units were matched on an estimated score, and the method does not allow for its error."""
+
+    # "propensity" or "prognostic"; None for a score that the user gave.
+    score: str | None
+
+    brief = "score taken as known"
+    for_paper = "The standard error takes the estimated score as known."
+
+    @property
+    def finding(self) -> str:
+        which = "the score that was given" if self.score is None else f"the {self.score} score"
+        return f"This method ignores the estimation error of {which}."
+
+
+@dataclass(frozen=True)
+class FewComponents(Note):
+    """A method takes components as its observations, and they are few or a few are large."""
+
+    n_focal: float
+    focal_noun: str
+    n_components: int
+    # The number of focal units in the largest.
+    largest: float
+
+    @property
+    def brief(self) -> str:
+        are_few = self.n_components < FEW_COMPONENTS
+        return "few components" if are_few else "large components dominate"
+
+    @property
+    def _counts(self) -> str:
+        counts = (
+            f"The {counted(self.n_focal, self.focal_noun)} form "
+            f"{counted(self.n_components, 'component')} (sets linked by shared matches)"
+        )
+        if self.n_components < FEW_COMPONENTS:
+            return counts
+        return f"{counts}, and the largest holds {self.largest:,.0f}"
+
+
+@dataclass(frozen=True)
+class FewComponentsToResample(FewComponents):
+    """The wild bootstrap over components has too few, and gives Student's interval instead."""
+
+    warning = SmallSampleWarning
+
+    @property
+    def finding(self) -> str:
+        return f"{self._counts}, so the interval is Student's, and wide."
+
+
+@dataclass(frozen=True)
+class FewComponentsToFlip(FewComponents):
+    """The sign-change test has few components. It stays valid, so this is no warning."""
+
+    @property
+    def finding(self) -> str:
+        return f"{self._counts}, so the test has little power."
+
+
+@dataclass(frozen=True)
+class FewUnits(Note):
+    """A large-sample method has fewer than `FEW_UNITS` units in an arm."""
+
+    n_units: float
+    can_permute: bool
+
+    # The arm that is small.
+    arm: ClassVar[bool]
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.n_units, ARM_NOUNS[self.arm])
+        return f"With only {units}, large-sample tests reject too often."
+
+    @property
+    def warning(self) -> type[SmallSampleWarning] | None:
+        return SmallSampleWarning if self.n_units < VERY_FEW_UNITS else None
+
+    @property
+    def advice(self) -> str:
+        if self.can_permute:
+            return "Use fit('sandwich') or fit('permutation')."
+        return "Use fit('sandwich')."
+
+
+@dataclass(frozen=True)
+class FewTreated(FewUnits):
+    """The small arm is the treated."""
+
+    arm = True
+    brief = "few treated"
+    for_paper = "There are too few treated units for the interval to be reliable."
+
+
+@dataclass(frozen=True)
+class FewControls(FewUnits):
+    """The small arm is the controls."""
+
+    arm = False
+    brief = "few controls"
+    for_paper = "There are too few controls for the interval to be reliable."
+
+
+@dataclass(frozen=True)
+class HeavilySharedMatches(Note):
+    """A large-sample method has a large arm, but a handful of its units are all the matches."""
+
+    arm: bool
+    effective_size: float
+
+    brief = "heavily shared matches"
+    warning = SmallSampleWarning
+    for_paper = "Matches are reused so often that the interval may be too short."
+    advice = "Check the overlap, raise n_neighbors, or use fit('sandwich')."
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.effective_size, ARM_NOUNS[self.arm])
+        return (
+            f"Matches are reused so heavily that their effective sample size is only {units}, so "
+            "large-sample tests may reject too often."
+        )
+
+
+@dataclass(frozen=True)
+class ConstantEffects(Note):
+    """Every unit-level effect is the same."""
+
+    is_adjusted: bool
+
+    brief = "no variation"
+    warning = AssumptionWarning
+    finding = "All unit-level effects are equal, so the data say little about their variance."
+
+    @property
+    def advice(self) -> str:
+        if not self.is_adjusted:
+            return ""
+        return "Check that no covariate was measured after treatment, or computed from the outcome."
+
+
+@dataclass(frozen=True)
+class FewDegreesOfFreedom(Note):
+    """Student's interval has under three degrees of freedom."""
+
+    df: float
+
+    brief = "few degrees of freedom"
+    is_doubt = True
+    qualifies = True
+    consequence = "Very few units or clusters carry the weight, so the interval is very wide."
+    for_paper = "The interval rests on fewer than three degrees of freedom, so it is very wide."
+
+    @property
+    def finding(self) -> str:
+        return f"The standard error has only {self.df:.2f} degrees of freedom."
 
 
 def require_one_focal_arm(estimate: Estimate, name: str) -> None:
@@ -24,19 +224,20 @@ def require_one_focal_arm(estimate: Estimate, name: str) -> None:
 
 
 def require_variation(estimate: Estimate, name: str) -> None:
-    if reason := lone_unit(estimate):
+    """Refuse the method with this name if no variance can be estimated."""
+    if note := lone_unit(estimate):
+        reason = " ".join(filter(None, [note.reason, note.advice]))
         raise Refusal(name, f"has no variance to estimate: {reason}")
 
 
-def lone_unit(estimate: Estimate) -> str | None:
-    """Why no variance can be estimated, if an arm or the matched set is a single unit."""
+def lone_unit(estimate: Estimate) -> OnlyOneUnit | None:
+    """The note that an arm or the matched set is a single unit, if it is."""
     spec = estimate.spec
     if estimate.design.n_focal < 2:
-        advice = "" if spec.estimand == "ATE" else f" Use {_FOR_ONE_UNIT}"
-        return f"there is only one matched {spec.focal_noun}.{advice}"
-    for arm, other_estimand in ((True, "MatchATET"), (False, "MatchATC")):
+        return OnlyOneUnit(None, spec.focal_noun, spec.estimand)
+    for arm in (True, False):
         if estimate.sample.arm_size(arm) < 2:
-            return f"there is only one {ARM_NOUNS[arm]}. Use {other_estimand} with {_FOR_ONE_UNIT}"
+            return OnlyOneUnit(arm, spec.focal_noun, spec.estimand)
     return None
 
 
@@ -55,10 +256,21 @@ def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[
     if score is None or score_adjusted:
         return []
     is_given = estimate.design.geometry.scores[score].model is None
-    which = "the score that was given" if is_given else f"the {score} score"
-    return [
-        TextNote("score taken as known", f"This method ignores the estimation error of {which}.")
-    ]
+    return [ScoreTakenAsKnown(None if is_given else score)]
+
+
+def degrees_of_freedom_notes(df: float) -> list[Note]:
+    """Say so if an interval is very wide for lack of degrees of freedom."""
+    return [FewDegreesOfFreedom(float(df))] if df < _FEW_DEGREES else []
+
+
+def few_component_notes(estimate: Estimate, kind: type[FewComponents]) -> list[Note]:
+    """A note of this kind if the components are few, or a few large ones outweigh the rest."""
+    design = estimate.design
+    sizes = design.component_sizes
+    if len(sizes) >= FEW_COMPONENTS and effective_size(sizes) >= FEW_COMPONENTS:
+        return []
+    return [kind(design.n_focal, estimate.spec.focal_noun, len(sizes), float(sizes.max()))]
 
 
 def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
@@ -78,56 +290,36 @@ def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
 def _few_units(estimate: Estimate) -> list[Note]:
     spec = estimate.spec
     if spec.estimand != "ATE" and estimate.design.n_focal < FEW_UNITS:
-        arm, size = spec.focal_arms[0], estimate.design.n_focal
-        advice = "Use fit('sandwich')" + " or fit('permutation')" * _can_permute(estimate) + "."
+        arm = spec.focal_arms[0]
+        size = estimate.design.n_focal
+        can_permute = _can_permute(estimate)
     else:
         arm = min((True, False), key=estimate.sample.arm_size)
-        size, advice = estimate.sample.arm_size(arm), "Use fit('sandwich')."
+        size = estimate.sample.arm_size(arm)
+        can_permute = False
     if size >= FEW_UNITS:
         return shared_match_notes(estimate)
-    return [
-        TextNote(
-            "few treated" if arm else "few controls",
-            f"With only {counted(size, ARM_NOUNS[arm])}, large-sample tests reject too often.",
-            SmallSampleWarning if size < VERY_FEW_UNITS else None,
-            advice,
-        )
-    ]
+    kind = FewTreated if arm else FewControls
+    return [kind(size, can_permute)]
 
 
 def _can_permute(estimate: Estimate) -> bool:
     """Whether the components surely have enough arrangements for a test to reject at 5%."""
-    component, counts = estimate.design.component, estimate.sample.counts
+    component = estimate.design.component
+    counts = estimate.sample.counts
     sizes = np.bincount(component[component >= 0], counts[component >= 0])
     return estimate.sample.sampling_weights is None and bool(np.log(sizes).sum() > np.log(40))
 
 
 def shared_match_notes(estimate: Estimate) -> list[Note]:
-    """A large arm is no help when a handful of its units serve as all the matches."""
-    notes = []
-    for arm, size in effective_matches(estimate.design).items():
-        if size < min(FEW_COMPONENTS, estimate.design.n_focal / 4):
-            notes.append(
-                TextNote(
-                    "heavily shared matches",
-                    "Matches are reused so heavily that their effective sample size is only "
-                    f"{counted(size, ARM_NOUNS[arm])}, so large-sample tests may reject too often.",
-                    SmallSampleWarning,
-                    "Check the overlap, raise n_neighbors, or use fit('sandwich').",
-                )
-            )
-    return notes
+    """Warn if a handful of units serve as all the matches, however large their arm is."""
+    least = min(FEW_COMPONENTS, estimate.design.n_focal / 4)
+    sizes = effective_matches(estimate.design)
+    return [HeavilySharedMatches(arm, size) for arm, size in sizes.items() if size < least]
 
 
 def constant_effects(estimate: Estimate) -> list[Note]:
+    """Warn if the unit-level effects differ only by rounding."""
     if np.ptp(estimate.effects) > estimate.rounding:
         return []
-    advice = "Check that no covariate was measured after treatment, or computed from the outcome."
-    return [
-        TextNote(
-            "no variation",
-            "All unit-level effects are equal, so the data say little about their variance.",
-            AssumptionWarning,
-            advice if estimate.adjustment is not None else "",
-        )
-    ]
+    return [ConstantEffects(is_adjusted=estimate.adjustment is not None)]

@@ -4,35 +4,217 @@ Each takes an estimate, which may be that among some of the focal units, and the
 """
 
 import itertools
+from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 
 from te_match.common.arrays import Ints, dot, sum_by
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.bias import Bias, matching_bias, missed_bias, unchecked_share
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference.tails import tail_notes
 from te_match.matching.overlap import overlap_notes
-from te_match.matching.specification import ARM_NOUNS
+from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
 
 # A bias of this many standard errors takes a 95% interval's coverage to 93%.
 MATERIAL_BIAS = 0.4
 # The z score that a bias must pass. It is higher if the residuals show no clear trend, because the
 # bias was then found by searching many curves.
-_BEYOND_NOISE, _BEYOND_SEARCH = 1.75, 2.5
+_BEYOND_NOISE = 1.75
+_BEYOND_SEARCH = 2.5
 _FEW_EVENTS = 8
 # The flexible regression gains no knots as the sample grows, so its bias does not shrink. With more
 # matches than this in an arm, an allowance above this share of the standard error may be too small.
-_MANY_MATCHES, _LARGE_ALLOWANCE = 1000, 0.55
+_MANY_MATCHES = 1000
+_LARGE_ALLOWANCE = 0.55
+
+
+class Regressed(Enum):
+    """How far a model's bias regression already goes, which decides the advice on its bias."""
+
+    RIGIDLY_OR_NOT = "no regression, or one that does not judge its own bias"
+    IN_PART = "on only some of the covariates"
+    FLEXIBLY = "on every covariate, by a regression that judges its own bias"
+
+
+@dataclass(frozen=True)
+class MatchingBias(Note):
+    """The base class of the signs that inexact matches leave a bias. They count as one kind."""
+
+    brief = "matching bias"
+    warning = AssumptionWarning
+    disqualifies = True
+    for_paper = "Inexact matches may have left a bias that the interval does not allow for."
+
+    @property
+    def kind(self) -> object:
+        return MatchingBias
+
+
+@dataclass(frozen=True)
+class PredictedBias(MatchingBias):
+    """A regression predicts a bias that is large for the standard error."""
+
+    bias: float
+    std_error: float
+    # The biased row of the contrasts, such as "odds_ratio"; None for the estimate itself.
+    contrast: str | None
+    regressed: Regressed
+
+    @property
+    def finding(self) -> str:
+        size = "more than any noise"
+        if self.std_error:
+            size = f"{abs(self.bias) / self.std_error:.1f} standard errors"
+        return (
+            f"A regression suggests that inexact matches leave a bias of about {self.bias:.3g} in "
+            f"{_subject(self.contrast)}, or {size}, so the interval may well miss the effect."
+        )
+
+    @property
+    def advice(self) -> str:
+        if self.regressed is Regressed.IN_PART:
+            return (
+                "To reduce it, give the model preset='recommended', and adjust for every covariate."
+            )
+        if self.regressed is Regressed.FLEXIBLY:
+            return "fit('sandwich') allows for it."
+        return "To reduce it, give the model preset='recommended', or just bias_model='flexible'."
+
+
+@dataclass(frozen=True)
+class MissedPattern(MatchingBias):
+    """Near and far neighbours differ in their residuals, so the regression misses a pattern."""
+
+    # Positive if the estimate is too high.
+    z: float
+    contrast: str | None
+
+    advice = (
+        "If a rule or a threshold in the covariates affects both treatment and outcome, add it to "
+        "the formula, as in I(x1 * x2 > 0)."
+    )
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Near and far neighbours differ in their residuals (z = {abs(self.z):.1f}), so the "
+            "outcome has a pattern that no regression here follows. Inexact matches then leave "
+            f"{_subject(self.contrast)} too {'high' if self.z > 0 else 'low'}, and the interval "
+            "may well miss the effect."
+        )
+
+
+@dataclass(frozen=True)
+class BiasAllowance(Note):
+    """The allowance for the regression's bias is over a third of the standard error."""
+
+    allowance: float
+
+    brief = "allows for bias"
+    qualifies = True
+    for_paper = "The standard error includes an allowance for leftover bias."
+
+    @property
+    def finding(self) -> str:
+        return (
+            "The regression may not have removed all of the matching bias, so the standard error "
+            f"includes an allowance of {self.allowance:.3g} for the rest."
+        )
+
+
+@dataclass(frozen=True)
+class AllowanceTooSmall(MatchingBias):
+    """The allowance is much of the standard error, in a sample so large that it may fall short."""
+
+    allowance: float
+
+    advice = "Try covariates on which the outcome is smoother, or a bias_model of your own."
+
+    @property
+    def finding(self) -> str:
+        allowed = BiasAllowance(self.allowance).finding
+        return f"{allowed} In a sample this large, the bias may be several times that."
+
+
+@dataclass(frozen=True)
+class NeighborsUnchecked(Note):
+    """Most focal units have no near and far neighbours to compare."""
+
+    finding = (
+        "The check of near against far neighbours did not run for most units, because all of "
+        "their possible matches are equally far."
+    )
+
+
+@dataclass(frozen=True)
+class ImpossibleFigure(Note):
+    """The bias adjustment takes an arm's risk or rate outside its possible range."""
+
+    arm: bool
+    mean: float
+
+    brief = "impossible figure"
+    warning = AssumptionWarning
+    advice = "Compare it with the estimate without bias adjustment."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The bias adjustment takes the figure {'with' if self.arm else 'without'} treatment "
+            f"to {self.mean:.3g}, which is impossible, so the estimate is an extrapolation."
+        )
+
+
+@dataclass(frozen=True)
+class FewEvents(Note):
+    """An arm has few matched units, or few clusters, with the rarer of two outcomes."""
+
+    # The name of what is rare, as the outcome gives it.
+    event: str
+    arm: bool
+    number: float
+    counts_clusters: bool
+    is_focal_arm: bool
+
+    brief = "few events"
+    warning = SmallSampleWarning
+    disqualifies = True
+    for_paper = "There are too few events for the interval to be reliable."
+
+    @property
+    def finding(self) -> str:
+        noun = f"matched {ARM_NOUNS[self.arm]}"
+        who = f"only {counted(self.number, noun)}"
+        if self.counts_clusters:
+            who = f"{noun}s in only {counted(self.number, 'cluster')}"
+        return f"There are too few events: {self.event} for {who}, so no interval here is reliable."
+
+    @property
+    def advice(self) -> str:
+        if self.is_focal_arm:
+            return "A more common outcome would give more."
+        return "More neighbours, or a more common outcome, would give more."
+
+
+def _subject(contrast: str | None) -> str:
+    """A row of the contrasts, as it reads within a sentence."""
+    if contrast is None:
+        return "the estimate"
+    if contrast in ARM_NAMES.values():
+        return f"the {contrast} mean"
+    return f"the log {contrast.replace('_', ' ')}"
 
 
 def diagnose(
     estimate: Estimate, std_error: float, allowance: float, clusters: Ints | None, n_together: int
 ) -> list[Note]:
-    """``allowance`` is the bias that the method's interval has already made room for.
+    """The notes on an estimate's bias, tails, range, overlap and number of events.
 
+    ``allowance`` is the bias that the method's interval has already made room for.
     ``n_together`` counts the estimates that are checked in one go, as a panel's leads are.
     """
     notes = bias_notes(estimate, std_error, allowance, clusters)
@@ -45,7 +227,8 @@ def diagnose(
 
 def rough_std_error(estimate: Estimate) -> float:
     """A standard error that assumes one variance for all outcomes. NaN for a single unit."""
-    design, counts = estimate.design, estimate.sample.counts
+    design = estimate.design
+    counts = estimate.sample.counts
     if design.n_focal < 2:
         return np.nan
     squares = dot(counts[design.focal_rows], (estimate.effects - estimate.value) ** 2)
@@ -59,34 +242,18 @@ def bias_notes(
     allowance: float,
     clusters: Ints | None,
     slopes: dict[bool, float] = DIFFERENCE,
-    subject: str = "the estimate",
+    contrast: str | None = None,
 ) -> list[Note]:
-    """Warn of bias in a linear combination of the arms' means, which is called ``subject``."""
+    """Warn of bias in a linear combination of the arms' means, which is this ``contrast``."""
     least = np.max([MATERIAL_BIAS * std_error, estimate.rounding * max(map(abs, slopes.values()))])
     bias = matching_bias(estimate, clusters, slopes)
     if _stands_out(bias, std_error, allowance, least):
-        errors = abs(bias.value) / (std_error or np.inf)
-        size = f"{errors:.1f} standard errors" if std_error else "more than any noise"
-        text = (
-            f"A regression suggests that inexact matches leave a bias of about {bias.value:.3g} in "
-            f"{subject}, or {size}, so the interval may well miss the effect."
-        )
-        advice = _remedy(estimate)
+        return [PredictedBias(float(bias.value), float(std_error), contrast, _regressed(estimate))]
+    missed = missed_bias(estimate, clusters, slopes)
     # The allowance is for what the regression knows that it has left, so it does not count here.
-    elif _stands_out(bias := missed_bias(estimate, clusters, slopes), std_error, 0.0, least):
-        text = (
-            "Near and far neighbours differ in their residuals "
-            f"(z = {abs(bias.value) / bias.noise:.1f}), so the outcome has a pattern that no "
-            f"regression here follows. Inexact matches then leave {subject} too "
-            f"{'high' if bias.value > 0 else 'low'}, and the interval may well miss the effect."
-        )
-        advice = (
-            "If a rule or a threshold in the covariates affects both treatment and outcome, add it "
-            "to the formula, as in I(x1 * x2 > 0)."
-        )
-    else:
-        return []
-    return [TextNote("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
+    if _stands_out(missed, std_error, 0.0, least):
+        return [MissedPattern(float(missed.value / missed.noise), contrast)]
+    return []
 
 
 def _stands_out(bias: Bias, std_error: float, allowance: float, least: float) -> bool:
@@ -98,79 +265,58 @@ def _stands_out(bias: Bias, std_error: float, allowance: float, least: float) ->
 
 
 def _unchecked_notes(estimate: Estimate) -> list[Note]:
-    if unchecked_share(estimate) <= 0.5:
-        return []
-    text = (
-        "The check of near against far neighbours did not run for most units, because all of "
-        "their possible matches are equally far."
-    )
-    return [TextNote("", text)]
+    return [NeighborsUnchecked()] if unchecked_share(estimate) > 0.5 else []
 
 
-def _remedy(estimate: Estimate) -> str:
+def _regressed(estimate: Estimate) -> Regressed:
     adjustment = estimate.adjustment
     if adjustment is not None and not adjustment.covers(estimate.sample):
-        return "To reduce it, give the model preset='recommended', and adjust for every covariate."
+        return Regressed.IN_PART
     if adjustment is not None and adjustment.regression.judges_own_bias:
-        return "fit('sandwich') allows for it."
-    return "To reduce it, give the model preset='recommended', or just bias_model='flexible'."
+        return Regressed.FLEXIBLY
+    return Regressed.RIGIDLY_OR_NOT
 
 
 def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
     """Say so if much of the standard error is an allowance for the regression's bias."""
     if not allowance > std_error / 3:
         return []
-    text = (
-        "The regression may not have removed all of the matching bias, so the standard error "
-        f"includes an allowance of {allowance:.3g} for the rest."
-    )
     sample = estimate.sample
     n_matches = sum_by(1 * sample.treated, sample.counts * (estimate.design.usage > 0)).max()
     if n_matches <= _MANY_MATCHES or allowance < _LARGE_ALLOWANCE * std_error:
-        return [TextNote("allows for bias", text)]
-    text += " In a sample this large, the bias may be several times that."
-    advice = "Try covariates on which the outcome is smoother, or a bias_model of your own."
-    return [TextNote("matching bias", text, AssumptionWarning, advice, disqualifies=True)]
+        return [BiasAllowance(float(allowance))]
+    return [AllowanceTooSmall(float(allowance))]
 
 
 def _range_notes(estimate: Estimate) -> list[Note]:
-    """A regression can take a risk or a rate to a value that none can have."""
+    """Warn if a regression takes a risk or a rate to a value that none can have."""
     limits = estimate.outcome.limits
     if limits is None or estimate.adjustment is None:
         return []
     for arm, mean in estimate.arm_means.items():
         if not limits[0] - estimate.rounding <= mean <= limits[1] + estimate.rounding:
-            text = (
-                f"The bias adjustment takes the figure {'with' if arm else 'without'} treatment to "
-                f"{mean:.3g}, which is impossible, so the estimate is an extrapolation."
-            )
-            advice = "Compare it with the estimate without bias adjustment."
-            return [TextNote("impossible figure", text, AssumptionWarning, advice)]
+            return [ImpossibleFigure(arm, mean)]
     return []
 
 
 def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
     """Warn of few events. Either value of a two-valued outcome may be the rare one."""
-    sample, used = estimate.sample, estimate.design.unit_weights > 0
+    sample = estimate.sample
+    used = estimate.design.unit_weights > 0
     shortages = []
-    for arm, (result, has_it) in itertools.product(
+    for arm, (event, has_it) in itertools.product(
         (False, True), estimate.outcome.possibly_rare.items()
     ):
-        in_arm, noun = used & (sample.treated == arm), f"matched {ARM_NOUNS[arm]}"
+        in_arm = used & (sample.treated == arm)
         rows = in_arm & has_it
-        if (number := sample.counts[rows].sum()) < _FEW_EVENTS:
-            shortages.append((number, f"{result} for only {counted(number, noun)}", arm))
+        is_focal = arm in estimate.spec.focal_arms
+        if (n_units := float(sample.counts[rows].sum())) < _FEW_EVENTS:
+            shortages.append(FewEvents(event, arm, n_units, False, is_focal))
         elif clusters is not None:
             # Events that come in a few outbreaks are as few as those outbreaks.
-            number, n_clusters = (len(np.unique(clusters[some])) for some in (rows, in_arm))
-            if number < min(_FEW_EVENTS, n_clusters / 2):
-                where = f"{noun}s in only {counted(number, 'cluster')}"
-                shortages.append((number, f"{result} for {where}", arm))
+            n_clusters = len(np.unique(clusters[rows]))
+            if n_clusters < min(_FEW_EVENTS, len(np.unique(clusters[in_arm])) / 2):
+                shortages.append(FewEvents(event, arm, n_clusters, True, is_focal))
     if not shortages:
         return []
-    _, shortage, arm = min(shortages)
-    text = f"There are too few events: {shortage}, so no interval here is reliable."
-    advice = "A more common outcome would give more."
-    if arm not in estimate.spec.focal_arms:
-        advice = "More neighbours, or a more common outcome, would give more."
-    return [TextNote("few events", text, SmallSampleWarning, advice, disqualifies=True)]
+    return [min(shortages, key=lambda note: (note.number, note.event))]

@@ -1,10 +1,12 @@
 """The warning for a long tail, which skews the estimate and then acts like a bias."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Floats, Ints, dot
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.estimation.bias import matching_bias, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning
@@ -31,6 +33,41 @@ _SOME_TAIL = 2.0
 _SHIFT_WITH_BIAS = 0.45
 
 
+@dataclass(frozen=True)
+class SkewedOutcome(Note):
+    """A long tail skews the estimate, so that the interval misses too often on one side."""
+
+    # The arm whose unit-level effects have the tail; None if both arms' outcomes have it.
+    arm: bool | None
+    is_too_high: bool
+    has_few_neighbors: bool
+    is_panel: bool
+
+    brief = "skewed outcome"
+    warning = AssumptionWarning
+    disqualifies = True
+    for_paper = "The outcome is so skewed that the interval may not cover."
+
+    @property
+    def finding(self) -> str:
+        cause = "The outcome has a long tail and some units carry much of the weight"
+        if self.arm is not None:
+            cause = f"The unit-level effects of the {ARM_NOUNS[self.arm]}s have a long tail"
+        side = "high" if self.is_too_high else "low"
+        return f"{cause}, so the interval lies too {side} more often than it should."
+
+    @property
+    def advice(self) -> str:
+        if self.is_panel:
+            return (
+                "average(leads=...).effects shows which events stand out. If the outcome is "
+                "skewed, its logarithm may have no such tail, but changes the estimand."
+            )
+        if self.arm is None and self.has_few_neighbors:
+            return "More neighbours would spread the weight, as in preset='recommended'."
+        return "Cap the outcome, or compare medians with quantiles(); either changes the estimand."
+
+
 def tail_notes(
     estimate: Estimate,
     std_error: float,
@@ -42,15 +79,12 @@ def tail_notes(
     outcome = estimate.outcome
     if outcome.two_values or outcome.statistic or not std_error > estimate.rounding:
         return []
-    advice = "Cap the outcome, or compare medians with quantiles(); either changes the estimand."
     shift = _shift_from_both_arms(estimate)
     if shift and clusters is not None:
         shift *= min(rough_std_error / std_error, 1) ** 3  # shared shocks dilute it
     with_bias = shift + matching_bias(estimate, clusters).value / std_error
     if abs(shift) >= _LEAST_SHIFT and with_bias * np.sign(shift) >= _SHIFT_WITH_BIAS:
-        cause = "The outcome has a long tail and some units carry much of the weight"
-        if (estimate.spec.n_neighbors or 4) < 4:
-            advice = "More neighbours would spread the weight, as in preset='recommended'."
+        arm = None
     else:
         # By Bonferroni's rule, chance shows a tail in any of the estimates as seldom as in one.
         least_z = -float(special.ndtri(special.ndtr(-_BEYOND_NOISE) / n_together))
@@ -58,17 +92,11 @@ def tail_notes(
         shifts = {not a: _shift_from_effects(estimate, a, std_error, least_z) for a in arms}
         shift = sum(shifts.values())
         arm = max(shifts, key=lambda arm: abs(shifts[arm]))
-        cause = f"The unit-level effects of the {ARM_NOUNS[arm]}s have a long tail"
     if abs(shift) < _LEAST_SHIFT:
         return []
-    if estimate.sample.periods is not None:
-        advice = (
-            "average(leads=...).effects shows which events stand out. If the outcome is skewed, "
-            "its logarithm may have no such tail, but changes the estimand."
-        )
-    side = "high" if shift > 0 else "low"
-    text = f"{cause}, so the interval lies too {side} more often than it should."
-    return [TextNote("skewed outcome", text, AssumptionWarning, advice, disqualifies=True)]
+    has_few_neighbors = (estimate.spec.n_neighbors or 4) < 4
+    is_panel = estimate.sample.periods is not None
+    return [SkewedOutcome(arm, bool(shift > 0), has_few_neighbors, is_panel)]
 
 
 def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z: float) -> float:

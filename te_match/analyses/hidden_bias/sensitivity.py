@@ -6,6 +6,7 @@ set, the worst case gives the largest q the weight Γ, and T is then about norma
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import special
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_fraction, check_number
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
@@ -43,6 +44,55 @@ _LARGEST_GAMMA = 1e9
 # If the true standard error is this many times the bounds' own, a 95% interval covers 92%.
 _TOO_NARROW = 1.12
 _ALTERNATIVES = "robustness_value() and e_value() judge hidden bias for any design."
+
+
+@dataclass(frozen=True)
+class BoundsTooNarrow(Note):
+    """Without hidden bias, the bounds' standard error is well below the sandwich's."""
+
+    std_error: float
+    sandwich_error: float
+    is_adjusted: bool
+
+    brief = "too narrow"
+    warning = AssumptionWarning
+    advice = "Use robustness_value() or e_value() on the results of fit('sandwich')."
+
+    @property
+    def finding(self) -> str:
+        ignored = "that the arms' outcomes may differ in spread"
+        if self.is_adjusted:
+            ignored = f"the error of the bias regression, and {ignored}"
+        return (
+            f"These bounds are too narrow: they ignore {ignored}. Without any hidden bias their "
+            f"standard error is {self.std_error:.3g}, where the sandwich's is "
+            f"{self.sandwich_error:.3g}."
+        )
+
+
+@dataclass(frozen=True)
+class BoundsIgnoreClusters(Note):
+    """The fit has clusters, which Rosenbaum's bounds cannot allow for."""
+
+    brief = "ignores the clusters"
+    warning = AssumptionWarning
+    finding = "Rosenbaum's bounds take the matched sets as independent, and ignore the clusters."
+    advice = _ALTERNATIVES
+
+
+@dataclass(frozen=True)
+class FewMatchedSets(Note):
+    """There are too few matched sets for the bounds' normal approximation."""
+
+    n_sets: int
+
+    brief = "few sets"
+    warning = SmallSampleWarning
+
+    @property
+    def finding(self) -> str:
+        sets = counted(self.n_sets, "set")
+        return f"The bounds use a normal approximation, which is rough for {sets}."
 
 
 class Bounds:
@@ -109,15 +159,7 @@ class Bounds:
         own = np.sqrt(sum(q.var(axis=1).sum() for q in self._mean_scores(estimate.value, 1)))
         if self.found.clusters is not None or not sandwich > _TOO_NARROW * own > 0:
             return []
-        ignored = "that the arms' outcomes may differ in spread"
-        if estimate.adjustment is not None:
-            ignored = f"the error of the bias regression, and {ignored}"
-        text = (
-            f"These bounds are too narrow: they ignore {ignored}. Without any hidden bias their "
-            f"standard error is {own:.3g}, where the sandwich's is {sandwich:.3g}."
-        )
-        advice = "Use robustness_value() or e_value() on the results of fit('sandwich')."
-        return [TextNote("too narrow", text, AssumptionWarning, advice)]
+        return [BoundsTooNarrow(float(own), sandwich, estimate.adjustment is not None)]
 
     @property
     def _tails(self) -> tuple[int, ...]:
@@ -255,13 +297,9 @@ def _doubts(estimate: Estimate, found: Findings) -> list[Note]:
     notes = [note for note in found.remarks if note.disqualifies]
     n_sets = len(estimate.design.component_sizes)
     if found.clusters is not None:
-        text = "Rosenbaum's bounds take the matched sets as independent, and ignore the clusters."
-        notes.append(TextNote("ignores the clusters", text, AssumptionWarning, _ALTERNATIVES))
+        notes.append(BoundsIgnoreClusters())
     if n_sets < FEW_COMPONENTS:
-        text = (
-            f"The bounds use a normal approximation, which is rough for {counted(n_sets, 'set')}."
-        )
-        notes.append(TextNote("few sets", text, SmallSampleWarning))
+        notes.append(FewMatchedSets(n_sets))
     return notes
 
 

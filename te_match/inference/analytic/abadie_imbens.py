@@ -8,16 +8,19 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, dot, sum_by
 from te_match.common.checks import check_count, check_flag
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import (
     AssumptionWarning,
     NotApplicableError,
     OptionError,
-    SmallSampleWarning,
 )
-from te_match.inference.analytic.estimated_score import adjustment_obstacle, score_adjustment
+from te_match.inference.analytic.estimated_score import (
+    NoScoreCorrection,
+    adjustment_obstacle,
+    score_adjustment,
+)
 from te_match.inference.analytic.variance_parts import (
     effects_sum_of_squares,
     local_variances,
@@ -32,6 +35,38 @@ from te_match.matching.scores import PROPENSITY
 
 DEFAULT_NEIGHBORS = 2
 _TOO_WIDE = 1.25
+
+
+@dataclass(frozen=True)
+class RawVariancesTooWide(Note):
+    """The bias terms explain much of the outcome variances that the standard error is made of."""
+
+    # The standard error over the one that the residuals' variances would give.
+    factor: float
+
+    brief = "too wide"
+    demotes = True
+    advice = "'sandwich' uses the residuals."
+
+    @property
+    def finding(self) -> str:
+        return (
+            "As in R and Stata, outcome variances come from the raw outcome. The bias terms "
+            f"explain much of them, so the standard error is about {self.factor:.1f} times too "
+            "large."
+        )
+
+
+@dataclass(frozen=True)
+class ScoreCorrectionFailed(Note):
+    """The correction for an estimated score would make the variance negative."""
+
+    brief = "score adjustment failed"
+    warning = AssumptionWarning
+    finding = (
+        "Adjusting for the estimated score gave a negative variance, as it can in small samples. "
+        "The unadjusted variance is reported."
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -94,9 +129,8 @@ class AbadieImbens(Method):
         notes: list[Note] = []
         adjusted = self._adjusts_for_score(estimate, notes)
         variance = np.nan
-        if reason := lone_unit(estimate):
-            text = f"No standard error: {reason}"
-            notes.append(TextNote("no standard error", text, SmallSampleWarning))
+        if lone := lone_unit(estimate):
+            notes.append(lone)
         else:
             group_size = self._neighbors if adjusted else self._neighbors + 1
             variance = self._variance(
@@ -109,7 +143,7 @@ class AbadieImbens(Method):
             if adjusted:
                 variance += change
             else:
-                notes.append(_NEGATIVE_VARIANCE)
+                notes.append(ScoreCorrectionFailed())
         if np.isfinite(variance):
             notes += large_sample_notes(estimate, score_adjusted=adjusted)
 
@@ -152,8 +186,7 @@ class AbadieImbens(Method):
         if opted_out or is_given or estimate.spec.metric.score != PROPENSITY:
             return False
         if obstacle := adjustment_obstacle(estimate):
-            text = f"With {obstacle}, no correction for estimating the score is available."
-            notes.append(TextNote("", text))
+            notes.append(NoScoreCorrection(obstacle, estimate.spec.method_name))
             return False
         if self._neighbors < 2:
             raise NotApplicableError(
@@ -165,9 +198,9 @@ class AbadieImbens(Method):
     def _raw_outcome_notes(
         self, estimate: Estimate, group_size: int, variance: float
     ) -> list[Note]:
-        """Bias terms that were not matched on remove noise that the raw outcome still shows."""
-        adjustment, sample = estimate.adjustment, estimate.sample
-        if self.homoskedastic or adjustment is None:
+        """Say so if bias terms that were not matched on remove much of the raw outcome's noise."""
+        sample = estimate.sample
+        if self.homoskedastic or estimate.adjustment is None:
             return []
         # Each arm's own regression where it has one, and else the other's.
         residuals = estimate.residuals
@@ -175,12 +208,7 @@ class AbadieImbens(Method):
         narrower = self._variance(estimate, own, group_size, [])
         if not variance > _TOO_WIDE**2 * narrower > 0:
             return []
-        text = (
-            "As in R and Stata, outcome variances come from the raw outcome. The bias terms "
-            "explain much of them, so the standard error is about "
-            f"{np.sqrt(variance / narrower):.1f} times too large."
-        )
-        return [TextNote("too wide", text, advice="'sandwich' uses the residuals.", demotes=True)]
+        return [RawVariancesTooWide(float(np.sqrt(variance / narrower)))]
 
     def _variance(
         self, estimate: Estimate, noisy: Floats, group_size: int, notes: list[Note]
@@ -196,14 +224,6 @@ class AbadieImbens(Method):
             noise = dot(coefficients[needed], local)
         between = 0.0 if self.conditional else effects_sum_of_squares(estimate)
         return (between + noise) / design.n_focal**2
-
-
-_NEGATIVE_VARIANCE = TextNote(
-    "score adjustment failed",
-    "Adjusting for the estimated score gave a negative variance, as it can in small samples. "
-    "The unadjusted variance is reported.",
-    AssumptionWarning,
-)
 
 
 def plain_std_error(estimate: Estimate) -> float:

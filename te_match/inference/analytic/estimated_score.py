@@ -1,13 +1,15 @@
 """How estimating the propensity score changes the variance (Abadie and Imbens 2016)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from enum import Enum
 from functools import partial
 
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, sum_by
 from te_match.common.memory import Memory
+from te_match.common.notes import Note
 from te_match.common.span import standardise
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
@@ -23,21 +25,53 @@ _FIRST_SAMPLE = 2**13
 _SAMPLING_ERROR = 0.002
 
 
-def adjustment_obstacle(estimate: Estimate) -> str | None:
-    """What puts this model outside the theory, which is for matching on the score alone."""
-    spec, design = estimate.spec, estimate.design
+class Obstacle(Enum):
+    """What can put a model outside the theory, which is for matching on the score alone."""
+
+    NO_REPLACEMENT = "matching without replacement"
+    COARSENING = "coarsened strata"
+    STRATA = "exact strata"
+    ADJUSTMENT = "bias adjustment"
+    COVARIATE_CALIPERS = "calipers on covariates"
+    UNMATCHED = "a caliper that leaves units unmatched"
+    TRIMMING = "trimming"
+    NO_FIXED_NUMBER = "no fixed number of neighbours"
+    FORBIDDEN = "forbidden pairs"
+    WEIGHTS = "sampling weights"
+    PARTIAL_OUTCOME = "an outcome that unmatched units lack"
+
+
+@dataclass(frozen=True)
+class NoScoreCorrection(Note):
+    """The model is outside the theory of the correction for an estimated propensity score."""
+
+    obstacle: Obstacle
+    # The name of the matching method, which is the obstacle if it has no fixed number of matches.
+    method_name: str
+
+    @property
+    def finding(self) -> str:
+        is_method = self.obstacle is Obstacle.NO_FIXED_NUMBER
+        obstacle = self.method_name if is_method else self.obstacle.value
+        return f"With {obstacle}, no correction for estimating the score is available."
+
+
+def adjustment_obstacle(estimate: Estimate) -> Obstacle | None:
+    """The first obstacle that this model has, if it has any."""
+    spec = estimate.spec
+    design = estimate.design
     obstacles = {
-        "matching without replacement": not spec.replace,
-        "coarsened strata": spec.coarsening is not None,
-        "exact strata": estimate.sample.strata is not None,
-        "bias adjustment": estimate.adjustment is not None,
-        "calipers on covariates": bool(spec.covariate_calipers),
-        "a caliper that leaves units unmatched": design.n_unmatched > 0,
-        "trimming": design.geometry.trimmed.any(),
-        spec.method_name: spec.n_neighbors is None,
-        "forbidden pairs": estimate.sample.forbidden is not None,
-        "sampling weights": estimate.sample.sampling_weights is not None,
-        "an outcome that unmatched units lack": design.is_partial,
+        Obstacle.NO_REPLACEMENT: not spec.replace,
+        Obstacle.COARSENING: spec.coarsening is not None,
+        Obstacle.STRATA: estimate.sample.strata is not None,
+        Obstacle.ADJUSTMENT: estimate.adjustment is not None,
+        Obstacle.COVARIATE_CALIPERS: bool(spec.covariate_calipers),
+        Obstacle.UNMATCHED: design.n_unmatched > 0,
+        Obstacle.TRIMMING: design.geometry.trimmed.any(),
+        Obstacle.NO_FIXED_NUMBER: spec.n_neighbors is None,
+        Obstacle.FORBIDDEN: estimate.sample.forbidden is not None,
+        Obstacle.WEIGHTS: estimate.sample.sampling_weights is not None,
+        Obstacle.PARTIAL_OUTCOME: design.is_partial,
     }
     return next((name for name, present in obstacles.items() if present), None)
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from te_match.common.arrays import Floats, dot, sum_by
 from te_match.common.checks import check_covariate, check_number, listed
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.estimation.bias import imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
@@ -18,6 +18,39 @@ from te_match.inference.analytic.abadie_imbens import AbadieImbens, unit_varianc
 from te_match.inference.analytic.transport import earth_movers_distance
 from te_match.inference.base import Findings, Method
 from te_match.inference.references import Normal, Reference
+
+
+@dataclass(frozen=True)
+class SlopesLeftOut(Note):
+    """The slopes do not name every covariate."""
+
+    covariates: tuple[str, ...]
+
+    brief = "some slopes are 0"
+
+    @property
+    def finding(self) -> str:
+        return f"The bound takes the outcome not to depend on {listed(self.covariates, 12)}."
+
+
+@dataclass(frozen=True)
+class BiasBoundedFromAbove(Note):
+    """The transport problem behind the worst bias is too large to solve."""
+
+    brief = "bias bounded from above"
+    finding = (
+        "The sample is too large to find the worst bias exactly, so the interval uses an upper "
+        "bound."
+    )
+
+
+@dataclass(frozen=True)
+class SlopeOnScore(Note):
+    """A single slope was given, and the matching distance is a score's."""
+
+    brief = "slope on the score"
+    finding = "One slope bounds the outcome as a function of the score alone."
+    advice = "Give {covariate: slope} to allow for the covariates."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,7 +119,7 @@ class Lipschitz(Method):
             worst = self._worst_bias(estimate, points, counts * (gaps - further), norm)
             if worst is None:
                 worst = _bound_on_worst_bias(estimate, arm, points, counts * further, norm)
-                notes.append(_BOUNDED)
+                notes.append(BiasBoundedFromAbove())
             max_bias += float(worst / design.n_focal)
         variances = unit_variances(AbadieImbens(conditional=True), estimate, weights != 0)
         std_error = float(np.sqrt(dot(counts * weights**2, variances)) / design.n_focal)
@@ -113,7 +146,7 @@ class Lipschitz(Method):
                     "has no distance for a single slope to apply to, since units are matched to "
                     "whole strata. Give slopes={covariate: slope}."
                 )
-            notes = [_ONLY_THE_SCORE] if estimate.spec.metric.score else []
+            notes: list[Note] = [SlopeOnScore()] if estimate.spec.metric.score else []
             return self.slopes * cells.points.coordinates[cells.of_row], "euclidean", notes
         known = dict.fromkeys([*covariates.terms, *covariates.names])
         for name in self.slopes:
@@ -123,8 +156,7 @@ class Lipschitz(Method):
             [self.slopes.get(name, self.slopes.get(term, 0)) for name, term in columns]
         )
         absent = [name for name, term in columns if not {name, term} & set(self.slopes)]
-        text = f"The bound takes the outcome not to depend on {listed(absent, 12)}."
-        notes = [TextNote("some slopes are 0", text)] if absent else []
+        notes = [SlopesLeftOut(tuple(absent))] if absent else []
         used = np.flatnonzero(slopes) if slopes.any() else [0]
         return covariates.values[:, used] * slopes[used], "cityblock", notes
 
@@ -148,17 +180,6 @@ class Lipschitz(Method):
                 return None
             total += distance
         return total
-
-
-_BOUNDED = TextNote(
-    "bias bounded from above",
-    "The sample is too large to find the worst bias exactly, so the interval uses an upper bound.",
-)
-_ONLY_THE_SCORE = TextNote(
-    "slope on the score",
-    "One slope bounds the outcome as a function of the score alone.",
-    advice="Give {covariate: slope} to allow for the covariates.",
-)
 
 
 def _bound_on_worst_bias(

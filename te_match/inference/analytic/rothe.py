@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Floats, dot, sum_by
-from te_match.common.notes import TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.inference import cautions
@@ -17,6 +17,40 @@ from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
 
 _LOG_SMALLEST_LEVEL = -100.0
+
+
+@dataclass(frozen=True)
+class OtherCenter(Note):
+    """Rothe's interval surrounds an estimate of its own. Every such fit has this note."""
+
+    center: float
+    estimate: float
+
+    @property
+    def brief(self) -> str:
+        return f"centred on {self.center:.5g}"
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Rothe's interval is centred on {self.center:.6g}, the estimate that weights each "
+            f"component's matches equally, not on {self.estimate:.6g}. It assumes normal outcomes."
+        )
+
+
+@dataclass(frozen=True)
+class SmallCells(Note):
+    """The focal units, or some component's matches, are only two or three."""
+
+    # More neighbours enlarge only the cells of matches.
+    are_matches: bool
+
+    brief = "very conservative"
+    finding = "Cells of two or three units make the interval very wide."
+
+    @property
+    def advice(self) -> str:
+        return "Use more neighbours." if self.are_matches else ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,7 +88,8 @@ class Rothe(Method):
                 "weights all the matches of a component equally, which would undo the kernel. "
                 "Use 'sandwich' or 'efron'."
             )
-        sample, reservoir_arm = estimate.sample, estimate.spec.reservoir_arms[0]
+        sample = estimate.sample
+        reservoir_arm = estimate.spec.reservoir_arms[0]
         rows = np.flatnonzero(estimate.design.component >= 0)
         # The first cell holds the focal units, and each other one a component's matches.
         cell = np.where(
@@ -73,17 +108,9 @@ class Rothe(Method):
         center = (-1 if reservoir_arm else 1) * dot(weights, cells.mean)
         variances = weights**2 * cells.squares / (cells.count - 1) / cells.count
         df, group = np.unique(cells.count - 1, return_inverse=True)
-        notes = [
-            TextNote(
-                f"centred on {center:.5g}",
-                f"Rothe's interval is centred on {center:.6g}, the estimate that weights each "
-                f"component's matches equally, not on {estimate.value:.6g}. It assumes normal "
-                "outcomes.",
-            )
-        ]
+        notes: list[Note] = [OtherCenter(float(center), estimate.value)]
         if df[0] < 3:
-            text = "Cells of two or three units make the interval very wide."
-            notes.append(TextNote("very conservative", text, advice="Use more neighbours."))
+            notes.append(SmallCells(are_matches=bool(cells.count[1:].min() < 4)))
         return self._record(
             "Rothe's interval",
             "population",

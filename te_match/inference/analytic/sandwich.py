@@ -6,15 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.common.checks import check_flag
-from te_match.common.notes import TextNote
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.inference import cautions
 from te_match.inference.analytic.linearisation import Linearisation
 from te_match.inference.base import Clustered, Findings, clusters_for
 from te_match.inference.diagnosis import allowance_notes
 from te_match.inference.survey import clusters_in_words, survey_notes
-
-_FEW_DEGREES = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -76,9 +73,7 @@ class Sandwich(Clustered):
         if estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
             notes += cautions.matching_notes(estimate, score_adjusted=parts.score_is_a_regression)
         notes += allowance_notes(estimate, found.std_error, found.allowance)
-        if found.df < _FEW_DEGREES:
-            text = "Very few units or clusters carry the weight, so the interval is very wide."
-            notes.append(TextNote("few degrees of freedom", text))
+        notes += cautions.degrees_of_freedom_notes(found.df)
         label = "Sandwich"
         tuning = {}
         facts = []

@@ -1,18 +1,54 @@
 """The parts of Abadie and Imbens's variance: the effects' spread, and the outcomes' own noise."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.memory import fingerprint
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import (
-    SmallSampleWarning,
-)
+from te_match.exceptions import SmallSampleWarning
+from te_match.inference.cautions import NoStandardError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
+
+
+@dataclass(frozen=True)
+class BorrowedVariances(Note):
+    """Some units have no neighbour of their own arm in their stratum, but others do."""
+
+    arm: bool
+    n_units: int
+
+    brief = "borrowed variances"
+
+    @property
+    def finding(self) -> str:
+        return (
+            "The arm's mean outcome variance stands in for "
+            f"{counted(self.n_units, ARM_NOUNS[self.arm])} with no same-arm neighbour in the "
+            "stratum."
+        )
+
+
+@dataclass(frozen=True)
+class NoSameArmNeighbors(NoStandardError):
+    """No unit of an arm has a neighbour of that arm in its stratum."""
+
+    arm: bool
+
+    warning = SmallSampleWarning
+    advice = "Use homoskedastic=True, or 'sandwich'."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"No standard error: no stratum has two {ARM_NOUNS[self.arm]}s to estimate the "
+            "outcome's variance from."
+        )
 
 
 def effects_sum_of_squares(estimate: Estimate, power: int = 2) -> float:
@@ -53,7 +89,8 @@ def local_variances(
     design: MatchedDesign, values: Floats, needed: Ints, group_size: int, notes: list[Note]
 ) -> Floats:
     """The values' variance among the ``group_size`` same-arm units nearest to each cell."""
-    cells, variances = design.cells, np.zeros(len(needed))
+    cells = design.cells
+    variances = np.zeros(len(needed))
     if not len(needed):
         return variances
     moments = GroupMoments.of_rows(cells.of_row, values, design.sample.counts, len(cells))
@@ -61,7 +98,8 @@ def local_variances(
     def around(sources: Ints, arm: bool) -> Floats:
         key = ("variance", arm, group_size, fingerprint(sources))
         pairs = design.memory.recall(key, lambda: cells.neighbors(sources, arm, group_size))
-        near, undefined = moments.pooled(pairs, len(sources)), np.full(len(sources), np.nan)
+        near = moments.pooled(pairs, len(sources))
+        undefined = np.full(len(sources), np.nan)
         return np.divide(near.squares, near.count - 1, out=undefined, where=near.count > 1)
 
     for arm in (False, True):
@@ -77,22 +115,9 @@ def local_variances(
             known = ~np.isnan(whole_arm) & ~is_trimmed[cells.span(arm)]
             counts = cells.points.count[cells.span(arm)][known]
             local[alone] = dot(counts, whole_arm[known]) / counts.sum() if known.any() else np.nan
-            notes.append(_alone_note(alone.sum(), arm, borrowed=bool(known.any())))
+            n_alone = int(alone.sum())
+            notes.append(
+                BorrowedVariances(arm, n_alone) if known.any() else NoSameArmNeighbors(arm)
+            )
         variances[chosen] = local
     return variances
-
-
-def _alone_note(number: float, arm: bool, *, borrowed: bool) -> Note:
-    if borrowed:
-        return TextNote(
-            "borrowed variances",
-            f"The arm's mean outcome variance stands in for {counted(number, ARM_NOUNS[arm])} "
-            "with no same-arm neighbour in the stratum.",
-        )
-    return TextNote(
-        "no standard error",
-        f"No standard error: no stratum has two {ARM_NOUNS[arm]}s to estimate the outcome's "
-        "variance from.",
-        SmallSampleWarning,
-        "Use homoskedastic=True, or 'sandwich'.",
-    )
