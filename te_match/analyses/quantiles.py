@@ -16,7 +16,7 @@ from scipy import special
 from te_match.common.arrays import Bools, Floats, effective_size, sum_by
 from te_match.common.checks import check_fraction
 from te_match.common.memory import Memory
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
@@ -56,6 +56,32 @@ _IN_R = """function(weight, treated, y, p) {
     }
     in_arm(treated == 1) - in_arm(treated == 0)
 }"""
+
+
+@dataclass(frozen=True)
+class FewBeyondQuantile(Note):
+    """An arm's effective sample size beyond a quantile is too small for a normal interval."""
+
+    arm: bool
+    n_beyond: int
+    has_enough_at_median: bool
+
+    brief = "few beyond the quantile"
+    warning = SmallSampleWarning
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.n_beyond, f"matched {ARM_NOUNS[self.arm]}")
+        return (
+            f"The effective sample size beyond this quantile is only {units}, so its interval is "
+            "unreliable."
+        )
+
+    @property
+    def advice(self) -> str:
+        if self.has_enough_at_median:
+            return "Stay nearer to the median."
+        return "Compare the means instead."
 
 
 class QuantileEffects(Effects):
@@ -261,13 +287,8 @@ class _Distribution:
 
 
 def _tail_notes(arms: dict[bool, _Distribution], p: float) -> list[Note]:
-    smaller = min(arms.values(), key=lambda arm: arm.effective_size)
-    if (n_beyond := smaller.effective_size * min(p, 1 - p)) >= _FEW_BEYOND:
+    """A note if the arm with the smaller effective size has too few units beyond the quantile."""
+    size, arm = min((own.effective_size, arm) for arm, own in arms.items())
+    if (n_beyond := size * min(p, 1 - p)) >= _FEW_BEYOND:
         return []
-    text = (
-        f"The effective sample size beyond this quantile is only "
-        f"{counted(round(n_beyond), smaller.noun)}, so its interval is unreliable."
-    )
-    helps = smaller.effective_size / 2 >= _FEW_BEYOND
-    advice = "Stay nearer to the median." if helps else "Compare the means instead."
-    return [TextNote("few beyond the quantile", text, SmallSampleWarning, advice)]
+    return [FewBeyondQuantile(arm, round(n_beyond), size / 2 >= _FEW_BEYOND)]

@@ -10,7 +10,7 @@ import pandas as pd
 from te_match.analyses.one_effect import MatchResults, fit_studies
 from te_match.analyses.survival.curves import Curves, FollowUp, Inference
 from te_match.analyses.survival.hazard_ratio import LogHazardRatio
-from te_match.analyses.survival.median import Median
+from te_match.analyses.survival.median import MeanOfMedians, Median
 from te_match.analyses.survival.plot import arm_labels, plot_curves
 from te_match.analyses.survival.restricted_mean import RestrictedMean
 from te_match.analyses.survival.risk import Risk, SurvivalAt
@@ -18,7 +18,6 @@ from te_match.analyses.survival.statistic import event_words
 from te_match.analyses.survival.table import survival_table
 from te_match.analyses.survival.times import Clock
 from te_match.common.checks import check_flag, check_fraction, check_text
-from te_match.common.notes import TextNote
 from te_match.common.statements import quietly, raise_warnings
 from te_match.exceptions import OptionError
 from te_match.matching.specification import ARM_NAMES
@@ -34,10 +33,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from te_match.report.render import MatchSummary
-
-_MEAN_OF_MEDIANS = TextNote(
-    "", "", advice="This is the mean of the imputations' medians, not that of the pooled curve."
-)
 
 
 class Survival(Result[FollowUp]):
@@ -195,7 +190,7 @@ class Survival(Result[FollowUp]):
         >>> print(f"{design.survival('dtime', 'death').median().params.item():.0f} days")
         745 days
         """
-        notes = (_MEAN_OF_MEDIANS,) if self.n_imputations > 1 else ()
+        notes = (MeanOfMedians(),) if self.n_imputations > 1 else ()
 
         def make(part: FollowUp) -> Median:
             risks = part.risks_of_any_event if part.is_adjusted else None
@@ -426,8 +421,8 @@ class Survival(Result[FollowUp]):
     @cached_property
     def _fits(self) -> FitSet:
         """For the views that do not print the doubts, and so must warn of them."""
-        known = {note.brief for part in self._parts for note in part.study.notes}
-        raise_warnings(note for note in self._default_table.notes if note.brief not in known)
+        known = {note.kind for part in self._parts for note in part.study.notes}
+        raise_warnings(note for note in self._default_table.notes if note.kind not in known)
         return self._default_table
 
     @cached_property

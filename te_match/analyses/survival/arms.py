@@ -1,13 +1,15 @@
 """The matched arms over time: who is at risk, and whether they are enough to speak of a time."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from te_match.analyses.survival import risk_sets
 from te_match.analyses.survival.incidence import Incidence
 from te_match.analyses.survival.rounding import shortened
-from te_match.analyses.survival.times import EventTimes
+from te_match.analyses.survival.times import Clock, EventTimes
 from te_match.common.arrays import Bools, Floats
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.exceptions import DataError, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
@@ -15,6 +17,69 @@ from te_match.matching.specification import ARM_NOUNS
 
 # With fewer at risk, one more event would move the curve by over a tenth of its height.
 FEW_AT_RISK = 10
+
+
+@dataclass(frozen=True)
+class FewAtRisk(Note):
+    """An arm has too few units at risk at the time that a statistic is about."""
+
+    arm: bool
+    number: float
+    time: float
+    clock: Clock
+
+    brief = "few at risk"
+    warning = SmallSampleWarning
+    disqualifies = True
+    for_paper = "Too few units were still at risk for the estimate to be reliable."
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.number, f"matched {ARM_NOUNS[self.arm]}")
+        return (
+            f"Too few are at risk at {self.clock.about(self.time)}: only {units}, so the curve "
+            "there is unreliable."
+        )
+
+    @property
+    def advice(self) -> str:
+        return "Choose an earlier time."
+
+
+@dataclass(frozen=True)
+class FewHaveEntered(Note):
+    """With delayed entry, an event comes before an arm has enough units at risk."""
+
+    arm: bool
+    number: float
+    time: float
+    # A time by which enough have entered.
+    later_start: float
+    clock: Clock
+    entry_name: str | None
+
+    brief = "few have entered"
+    warning = SmallSampleWarning
+    disqualifies = True
+    consequence = "One such event moves the whole curve, and can take it to 0."
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.number, f"matched {ARM_NOUNS[self.arm]}")
+        return (
+            f"Early on, too few have entered: at {self.clock.about(self.time)} there is an event "
+            f"with only {units} at risk."
+        )
+
+    @property
+    def advice(self) -> str:
+        advice = (
+            f"Start later, at {self.clock.text(self.later_start)}: keep the units that are "
+            "followed past then, match again, and raise every earlier entry to that time"
+        )
+        if self.clock.origin is None and not self.clock.is_in_days:
+            advice += f', as in entry="np.maximum({self.entry_name}, {self.later_start:.10g})"'
+        return f"{advice}."
 
 
 def matched_arms(design: MatchedDesign) -> dict[bool, Bools]:
@@ -74,18 +139,13 @@ def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list
     number, arm = min((own[place], arm) for arm, own in numbers.items())
     if number >= FEW_AT_RISK or (notes and place < numbers[arm].argmax()):
         return notes
-    text = (
-        f"Too few are at risk at {times.clock.about(time)}: only "
-        f"{counted(number, f'matched {ARM_NOUNS[arm]}')}, so the curve there is unreliable."
-    )
-    advice = "Choose an earlier time."
-    return [*notes, TextNote("few at risk", text, SmallSampleWarning, advice, disqualifies=True)]
+    return [*notes, FewAtRisk(arm, float(number), float(time), times.clock)]
 
 
 def _thin_start_notes(
     design: MatchedDesign, times: EventTimes, numbers: dict[bool, Floats], until: float
 ) -> list[Note]:
-    """Before most units have entered, one event can take a whole curve to 0."""
+    """A note if an event comes before most units have entered, when it can take a curve to 0."""
     if times.entry is None:
         return []
     places = np.arange(len(times.distinct))
@@ -99,18 +159,8 @@ def _thin_start_notes(
     if not thin:
         return []
     number, place, arm = min(thin)
-    text = (
-        f"Early on, too few have entered: at {times.clock.about(times.distinct[place])} there is "
-        f"an event with only {counted(number, f'matched {ARM_NOUNS[arm]}')} at risk. One such "
-        "event moves the whole curve, and can take it to 0."
-    )
     fewest = np.minimum(*numbers.values())
     # Matching again changes the controls, so the new start leaves room.
     start = shortened(times.distinct[np.argmax(fewest >= min(2 * FEW_AT_RISK, fewest.max()))])
-    advice = (
-        f"Start later, at {times.clock.text(start)}: keep the units that are followed past then, "
-        "match again, and raise every earlier entry to that time"
-    )
-    if times.clock.origin is None and not times.clock.is_in_days:
-        advice += f', as in entry="np.maximum({times.entry_name}, {start:.10g})"'
-    return [TextNote("few have entered", text, SmallSampleWarning, f"{advice}.", disqualifies=True)]
+    time = float(times.distinct[place])
+    return [FewHaveEntered(arm, float(number), time, start, times.clock, times.entry_name)]

@@ -5,16 +5,16 @@ event (Lin and Wei 1989).
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from te_match.analyses.survival import risk_sets
-from te_match.analyses.survival.times import EventTimes
+from te_match.analyses.survival.times import Clock, EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.balance import variables
 from te_match.matching.design import MatchedDesign
@@ -29,6 +29,48 @@ _MATERIAL_SHARE = 0.05
 # An arm is judged on at most this many of its rows, which show any dependence that counts.
 _MOST_ROWS = 20_000
 
+# What the analyst chooses for a statistic: a time, a hazard ratio's limit, or for a median nothing.
+Choice = Literal["time", "limit", "nothing"]
+_ENDING_SOONER: dict[Choice, str] = {
+    "time": "Use an earlier time",
+    "limit": "End earlier, with log_hazard_ratio(until=...)",
+    "nothing": "Use at() with an earlier time",
+}
+
+
+@dataclass(frozen=True)
+class DependentCensoring(Note):
+    """The covariates clearly predict which of an arm's units are censored before a time."""
+
+    arm: bool
+    # The strongest predictor; None for a score that the user gave.
+    covariate: str | None
+    share_censored: float
+    until: float
+    clock: Clock
+    choice: Choice
+
+    brief = "dependent censoring"
+    warning = AssumptionWarning
+    disqualifies = True
+    for_paper = "The covariates predict censoring, which may bias the estimate."
+    consequence = "If they also predict the event, the result is biased."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The covariates, above all {self.covariate or 'the score'}, predict which matched "
+            f"{ARM_NOUNS[self.arm]}s are censored ({self.share_censored:.0%} are, before "
+            f"{self.clock.about(self.until)})."
+        )
+
+    @property
+    def advice(self) -> str:
+        return (
+            f"{_ENDING_SOONER[self.choice]}, or match exactly on groups of that covariate and "
+            "compare subgroups(), which each get curves of their own."
+        )
+
 
 class _Dependence(NamedTuple):
     pvalue: float
@@ -37,22 +79,24 @@ class _Dependence(NamedTuple):
 
 
 def censoring_notes(
-    design: MatchedDesign, times: EventTimes, until: float, shorter: str
+    design: MatchedDesign, times: EventTimes, until: float, choice: Choice
 ) -> list[Note]:
-    """For the censoring before the time ``until``. ``shorter`` says how to end sooner."""
+    """A note if the covariates predict an arm's censoring before the time ``until``."""
     sample = design.sample
     used = design.unit_weights > 0
     censored = ~times.event & (times.time < until)
-    for arm, noun in ARM_NOUNS.items():
+    for arm in ARM_NOUNS:
         rows = np.flatnonzero(used & (sample.treated == arm))
         share = np.average(censored[rows], weights=sample.counts[rows])
         if share < _MATERIAL_SHARE:
             continue
         if len(rows) > _MOST_ROWS:
             rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
-        columns = {v.name: v.values[rows] for v in variables(design) if not v.is_score}
+        columns: dict[str | None, Floats] = {
+            v.name: v.values[rows] for v in variables(design) if not v.is_score
+        }
         if sample.given_score is not None:
-            columns["the score"] = sample.given_score[rows]
+            columns[None] = sample.given_score[rows]
         columns = {name: values for name, values in columns.items() if np.ptp(values) > 0}
         if not columns:
             continue
@@ -64,18 +108,9 @@ def censoring_notes(
             clusters = None if sample.clusters is None else sample.clusters.codes[rows[kept]]
             every.append(_dependence(residuals, counts, clusters, counts[ends].sum()))
         if all(found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD for found in every):
-            text = (
-                f"The covariates, above all {list(columns)[every[0].strongest]}, predict which "
-                f"matched {noun}s are censored ({share:.0%} are, before "
-                f"{times.clock.about(until)}). If they also predict the event, the result is "
-                "biased."
-            )
-            advice = (
-                f"{shorter}, or match exactly on groups of that covariate and compare "
-                "subgroups(), which each get curves of their own."
-            )
+            strongest = list(columns)[every[0].strongest]
             return [
-                TextNote("dependent censoring", text, AssumptionWarning, advice, disqualifies=True)
+                DependentCensoring(arm, strongest, float(share), float(until), times.clock, choice)
             ]
     return []
 

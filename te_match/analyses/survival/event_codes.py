@@ -8,7 +8,7 @@ import pandas as pd
 
 from te_match.common.arrays import Bools
 from te_match.common.checks import listed, suggestion
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.data.columns import as_codes, is_labels, normalised
 from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
@@ -25,6 +25,24 @@ class Kinds:
 
     def __str__(self) -> str:
         return self.prefix + " or ".join(self.levels)
+
+
+@dataclass(frozen=True)
+class NobodyCensored(Note):
+    """The event column has several codes and no 0, and no other code was said to be censoring."""
+
+    name: str
+    values: tuple[Any, ...]
+
+    brief = "nobody censored"
+    warning = AssumptionWarning
+    disqualifies = True
+    advice = "Give censored= the value that means no event, or None if all had one."
+
+    @property
+    def finding(self) -> str:
+        codes = listed(self.values)
+        return f"No row of {self.name!r} is 0, so each of {codes} is taken to be an event."
 
 
 class Events(NamedTuple):
@@ -79,7 +97,7 @@ def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Even
         is_cause,
         None if cause is None else kinds(causes),
         kinds(others) if others else None,
-        (_nobody_censored_note(name, values),) if is_doubtful else (),
+        (NobodyCensored(name, tuple(values)),) if is_doubtful else (),
     )
 
 
@@ -119,9 +137,3 @@ def _ask_for_meanings(name: str, values: list[Any]) -> str:
         "Other values are then competing events. Do not count a competing event as censoring, "
         "which overstates the risk."
     )
-
-
-def _nobody_censored_note(name: str, values: list[Any]) -> Note:
-    text = f"No row of {name!r} is 0, so each of {listed(values)} is taken to be an event."
-    advice = "Give censored= the value that means no event, or None if all had one."
-    return TextNote("nobody censored", text, AssumptionWarning, advice, disqualifies=True)

@@ -10,18 +10,20 @@ import numpy as np
 from scipy import special
 
 from te_match.analyses.survival import arms
+from te_match.analyses.survival.censoring import Choice
 from te_match.analyses.survival.cox import Cox
 from te_match.analyses.survival.in_r import from_cox_model
-from te_match.analyses.survival.statistic import OfEventTimes, by_arm
+from te_match.analyses.survival.statistic import OfEventTimes, by_arm, event_words
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
+from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels
 from te_match.results.statistic import Conversion, Ratio, RCode
 
@@ -29,11 +31,38 @@ from te_match.results.statistic import Conversion, Ratio, RCode
 _RARE_EVENT = 0.15
 # How often chance alone may bring the note that the ratio changes.
 _FALSE_ALARMS = 0.01
-_MARGINAL = TextNote(
-    "",
-    "The hazard ratio is marginal: it compares the whole arms. If it changes over time, this is an "
-    "average that depends on the length of follow-up.",
-)
+
+
+@dataclass(frozen=True)
+class MarginalRatio(Note):
+    """How to read any hazard ratio of matched arms."""
+
+    finding = (
+        "The hazard ratio is marginal: it compares the whole arms. If it changes over time, this "
+        "is an average that depends on the length of follow-up."
+    )
+
+
+@dataclass(frozen=True)
+class ChangingRatio(Note):
+    """A test rejects proportional hazards."""
+
+    rises: bool
+    pvalue: float
+
+    brief = "changing hazard ratio"
+    qualifies = True
+    is_doubt = True
+    for_paper = "The hazard ratio changes over time, so it is an average."
+    advice = "Report risk(time) or restricted_mean(time), or end it earlier with until=."
+
+    @property
+    def finding(self) -> str:
+        shown = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
+        return (
+            f"The hazard ratio {'rises' if self.rises else 'falls'} over time: a test of "
+            f"proportional hazards gives {shown}."
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,7 +75,7 @@ class _WithTimes(Outcome):
 @dataclass(frozen=True, eq=False)
 class LogHazardRatio(OfEventTimes):
     ratio_name: ClassVar[str] = "hazard ratio"
-    shorter_follow_up: ClassVar[str] = "End earlier, with log_hazard_ratio(until=...)"
+    choice: ClassVar[Choice] = "limit"
 
     until: float | None = None
 
@@ -71,7 +100,7 @@ class LogHazardRatio(OfEventTimes):
             f"{what} ({times.name})",
             np.where(sample.treated, cox.log_ratio + steps, -steps),
             statistic=f"the {what}",
-            notes=(*self._doubts(design, end), _MARGINAL, *_trend_notes(trend)),
+            notes=(*self._doubts(design, end), MarginalRatio(), *_trend_notes(trend)),
             events=events,
             times=times,
         )
@@ -84,22 +113,35 @@ class LogHazardRatio(OfEventTimes):
             arms.require_time_in_follow_up(design, self.times, self.times.as_stored(self.until))
         return super().estimate(design, adjustment, members)
 
-    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        """The name of the ratio itself, which is what a paper reports."""
+        times = self.times
+        name = self.ratio_name
+        if times.others is not None:
+            name = f"cause-specific {name} of {event_words(times, times.cause, labels)}"
+        return name if self.until is None else f"{name} until {times.clock.for_paper(self.until)}"
+
+    def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         yield from super().sentences(estimate, labels)
         if self.until is not None and estimate.outcome.events is not None:
             events = by_arm(estimate, estimate.outcome.events, "event")
-            yield f"Up to {self.times.clock.text(self.until)}, it rested on {events}."
+            yield f"Up to {self.times.clock.for_paper(self.until)}, the ratio rested on {events}."
 
     def in_r(self) -> RCode:
         return from_cox_model(self.times, self.until)
 
-    def source(self) -> Iterator[str]:
+    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         yield (
-            "The hazard ratio came from a weighted Cox model (Cox 1972) of the treatment alone, "
-            "with Breslow's rule for ties."
+            f"The hazard ratio was marginal, from a weighted Cox model {labels.cite('Cox 1972')} "
+            "of the treatment alone, with Breslow's rule for ties."
         )
         if self.times.others is not None:
             yield "It was cause-specific: a competing event ended a unit's time at risk."
+        if estimate.adjustment is not None:
+            yield (
+                "Its bias adjustment was one linear step from that model's coefficient, with each "
+                "unit's influence on it as the outcome."
+            )
 
     def ratios(self, outcome: Outcome) -> dict[str, Ratio]:
         raise NotApplicableError(
@@ -132,13 +174,7 @@ class LogHazardRatio(OfEventTimes):
 def _trend_notes(trend: float) -> Iterator[Note]:
     pvalue = 2 * special.ndtr(-abs(trend))
     if pvalue < _FALSE_ALARMS:
-        shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
-        text = (
-            f"The hazard ratio {'rises' if trend > 0 else 'falls'} over time: a test of "
-            f"proportional hazards gives {shown}."
-        )
-        advice = "Report risk(time) or restricted_mean(time), or end it earlier with until=."
-        yield TextNote("changing hazard ratio", text, advice=advice)
+        yield ChangingRatio(bool(trend > 0), float(pvalue))
 
 
 def _last_sound_risk(estimate: Estimate) -> float:

@@ -11,15 +11,19 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.analyses.survival import arms
+from te_match.analyses.survival.censoring import Choice
 from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence
 from te_match.analyses.survival.statistic import OfCurve
 from te_match.common.arrays import Floats, dot
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
+from te_match.report.methods.citations import Manuscript
+from te_match.report.variable_labels import Labels
 from te_match.results.statistic import RCode
 
 # A product that should be exactly a half may miss it by rounding.
@@ -31,10 +35,66 @@ _LEAST_TIES = 5
 _INSTEAD = "Compare the arms by at(time) or restricted_mean(time)."
 
 
+@dataclass(frozen=True)
+class FewAtMedian(arms.FewAtRisk):
+    """Too few are at risk at a median, for which no earlier time can be chosen."""
+
+    advice = _INSTEAD
+
+
+@dataclass(frozen=True)
+class TiedAtMedian(Note):
+    """Many events are tied at an arm's median, and its curve takes a large step there."""
+
+    arm: bool
+    step: float
+
+    brief = "tied at the median"
+    warning = AssumptionWarning
+    disqualifies = True
+    advice = _INSTEAD
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The matched {ARM_NOUNS[self.arm]}s' curve drops by {self.step:.2g} at its median, "
+            "where many times are tied, so the median's interval is unreliable."
+        )
+
+
+@dataclass(frozen=True)
+class MedianBarelyReached(Note):
+    """An arm's survival ends within two standard errors of a half."""
+
+    arm: bool
+    last_survival: float
+
+    brief = "median barely reached"
+    warning = SmallSampleWarning
+    disqualifies = True
+    advice = _INSTEAD
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The matched {ARM_NOUNS[self.arm]}s' curve ends at {self.last_survival:.2g}, not "
+            "clearly below a half, so the true median may lie beyond follow-up and its interval "
+            "is unreliable."
+        )
+
+
+@dataclass(frozen=True)
+class MeanOfMedians(Note):
+    """The median is pooled over imputations."""
+
+    finding = ""
+    advice = "This is the mean of the imputations' medians, not that of the pooled curve."
+
+
 @dataclass(frozen=True, eq=False)
 class Median(OfCurve):
     arm_label: ClassVar[str] = "median"
-    shorter_follow_up: ClassVar[str] = "Use at() with an earlier time"
+    choice: ClassVar[Choice] = "nothing"
 
     # What else must be said of it.
     notes: tuple[Note, ...] = ()
@@ -61,11 +121,14 @@ class Median(OfCurve):
         time = min(max(medians), arms.end_of_follow_up(design, times))
         what = f"median {self.times.survival}"
         outcome = self._outcome(design, what, values, time, times.time <= time)
-        # No earlier time can be chosen for a median.
         usual = [
-            replace(n, advice=_INSTEAD) if n.brief == "few at risk" else n for n in outcome.notes
+            FewAtMedian(**vars(note)) if isinstance(note, arms.FewAtRisk) else note
+            for note in outcome.notes
         ]
         return replace(outcome, notes=(*usual, *notes))
+
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        return f"difference in median {self.times.survival}"
 
     def figure(self, risk: Floats) -> float:
         return float(self.times.distinct[_first_reaching(risk, 0.5)])
@@ -73,8 +136,8 @@ class Median(OfCurve):
     def in_r(self) -> RCode:
         return from_curves(self.curve_times, f"at[which(risk >= 0.5 - {_ROUNDING})[1]]")
 
-    def source(self) -> Iterator[str]:
-        yield from super().source()
+    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+        yield from super().source(estimate, labels)
         yield "The median was the first time at which survival was at or below a half."
 
     def _require_half(self, risk: Floats, arm: bool) -> None:
@@ -103,19 +166,8 @@ def _slope(curve: Incidence, error: float, arm: bool) -> float:
 
 
 def _doubts_about(curve: Incidence, error: float, n_tied: float, arm: bool) -> Iterator[Note]:
-    whose = f"The matched {ARM_NOUNS[arm]}s' curve"
     step = np.diff(curve.risk, prepend=0)[_first_reaching(curve.risk, 0.5)]
     if n_tied >= _LEAST_TIES and step > error:
-        text = (
-            f"{whose} drops by {step:.2g} at its median, where many times are tied, so the "
-            "median's interval is unreliable."
-        )
-        yield TextNote("tied at the median", text, AssumptionWarning, _INSTEAD, disqualifies=True)
+        yield TiedAtMedian(arm, float(step))
     if curve.risk[-1] < 0.5 + 2 * error:
-        text = (
-            f"{whose} ends at {1 - curve.risk[-1]:.2g}, not clearly below a half, so the true "
-            "median may lie beyond follow-up and its interval is unreliable."
-        )
-        yield TextNote(
-            "median barely reached", text, SmallSampleWarning, _INSTEAD, disqualifies=True
-        )
+        yield MedianBarelyReached(arm, float(1 - curve.risk[-1]))

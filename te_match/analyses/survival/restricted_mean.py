@@ -9,10 +9,14 @@ import numpy as np
 from te_match.analyses.survival.arms import incidences
 from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import pseudo_outcomes
+from te_match.analyses.survival.rounding import shortened
 from te_match.analyses.survival.statistic import OfCurve
 from te_match.common.arrays import Floats, dot
 from te_match.data.outcome import Outcome
+from te_match.estimation.estimate import Estimate
 from te_match.matching.design import MatchedDesign
+from te_match.report.methods.citations import Manuscript
+from te_match.report.variable_labels import Labels
 from te_match.results.statistic import RCode
 
 
@@ -29,6 +33,13 @@ class RestrictedMean(OfCurve):
         since = f"from {clock.about(self.start)} " if self.start else ""
         return f"{since}to {clock.text(self.time)}"
 
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        clock = self.times.clock
+        period = f"to {clock.for_paper(self.time, names_itself=not self.start)}"
+        if self.start:
+            period = f"from {clock.for_paper(shortened(self.start))} {period}"
+        return f"difference in restricted mean {self.times.survival} {period}"
+
     def outcome(self, design: MatchedDesign) -> Outcome:
         times = self.curve_times
         time = times.as_stored(self.time)
@@ -43,8 +54,8 @@ class RestrictedMean(OfCurve):
         area = "until - sum(risk * diff(pmin(c(at, until), until)))"
         return from_curves(self.curve_times, area, self.time)
 
-    def source(self) -> Iterator[str]:
-        yield from super().source()
+    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+        yield from super().source(estimate, labels)
         yield "The restricted mean was the area under the survival curve."
 
     @property

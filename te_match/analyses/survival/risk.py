@@ -9,13 +9,14 @@ import numpy as np
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence, pseudo_outcomes
-from te_match.analyses.survival.statistic import OfCurve
+from te_match.analyses.survival.statistic import OfCurve, event_words
 from te_match.common.arrays import Bools, Floats
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
+from te_match.report.variable_labels import Labels
 from te_match.results.statistic import Ratio, RCode, RiskRow
 
 _ROUNDING = 1e-10
@@ -38,6 +39,11 @@ class Risk(OfCurve):
     def label(self) -> str:
         cause = "" if self.times.cause is None else f" of {self.times.cause}"
         return f"risk{cause} by {self.times.clock.text(self.time)}"
+
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        times = self.times
+        cause = "" if times.cause is None else f" of {event_words(times, times.cause, labels)}"
+        return f"difference in risk{cause} by {times.clock.for_paper(self.time)}"
 
     def outcome(self, design: MatchedDesign) -> Outcome:
         times = self.curve_times
@@ -86,6 +92,9 @@ class SurvivalAt(Risk):
     @property
     def label(self) -> str:
         return f"{self.times.survival} at {self.times.clock.text(self.time)}"
+
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        return f"difference in {self.times.survival} at {self.times.clock.for_paper(self.time)}"
 
     def values(self, curves: dict[bool, Incidence], treated: Bools) -> Floats:
         return 1 - super().values(curves, treated)

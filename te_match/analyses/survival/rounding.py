@@ -52,3 +52,8 @@ def without_rounding(times: Floats, error: float) -> Floats:
 def shortened(time: float) -> float:
     """To four digits, or to a whole number if that has more."""
     return float(f"{time:.4g}" if time < 1000 else round(time))
+
+
+def readable(time: float) -> float:
+    """A time as it is if it has at most six digits, as one that was typed has; else `shortened`."""
+    return time if float(f"{time:.6g}") == time else shortened(time)

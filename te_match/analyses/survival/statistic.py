@@ -1,6 +1,5 @@
 """What the statistics of survival times share."""
 
-import re
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,28 +9,74 @@ import numpy as np
 
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.adjusted_risk import Risks, moved_to, with_weights_of
-from te_match.analyses.survival.censoring import censoring_notes
+from te_match.analyses.survival.censoring import Choice, censoring_notes
 from te_match.analyses.survival.event_codes import Kinds
-from te_match.analyses.survival.times import EventTimes
+from te_match.analyses.survival.times import Clock, EventTimes
 from te_match.common.arrays import Bools, Floats
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
+from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels, level_row
 from te_match.results.statistic import Statistic
 
-_OFF_CURVE = TextNote(
-    "off the curve",
-    "",
-    advice=(
+
+@dataclass(frozen=True)
+class OffCurve(Note):
+    """A statistic's own bias adjustment gives other figures than the adjusted curve does."""
+
+    brief = "off the curve"
+    finding = ""
+    advice = (
         "This statistic has a bias adjustment of its own, so it differs a little from the one "
         "curve behind curves(), plot() and the survival table. on_curve=True reads it from that."
-    ),
-)
+    )
+
+
+@dataclass(frozen=True)
+class DelayedStart(Note):
+    """Nobody is under observation at time 0, so the curves start at the first entry."""
+
+    start: float
+    clock: Clock
+
+    brief = "delayed start"
+    qualifies = True
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The curves are for those who reach {self.clock.about(self.start)}, the first entry."
+        )
+
+
+@dataclass(frozen=True)
+class LaterStart(Note):
+    """A subgroup's first entry comes after some of the whole design's events."""
+
+    start: float
+    whole_start: float
+    clock: Clock
+
+    brief = "later start"
+    warning = AssumptionWarning
+    disqualifies = True
+    consequence = (
+        "These curves are for those who reach the later time, so they cannot be compared with the "
+        "others."
+    )
+    advice = "Compare hazard ratios, or start every group at the later time."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Nobody here enters before {self.clock.about(self.start)}, although the whole design "
+            f"starts at {self.clock.about(self.whole_start)}."
+        )
 
 
 def event_words(times: EventTimes, kinds: Kinds | None, labels: Labels) -> str:
@@ -54,26 +99,23 @@ def by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class OfEventTimes(Statistic):
-    # What to do about censoring that the covariates predict.
-    shorter_follow_up: ClassVar[str] = "Use an earlier time"
+    # What the analyst chooses, which decides the advice on censoring.
+    choice: ClassVar[Choice] = "time"
 
     times: EventTimes
 
     @abstractmethod
-    def source(self) -> Iterator[str]:
+    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         """How it was estimated, in sentences."""
+
+    @abstractmethod
+    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
+        """Its name for a paper, with short numbers and the user's words for the cause."""
 
     def subject(self, labels: Labels) -> str:
         return f"the time to {event_words(self.times, self.times.cause, labels)}"
 
-    def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
-        times = self.times
-        name = self.effect_name(estimate)
-        if not times.clock.is_in_days:
-            name = re.sub(r"\b(by|from|until) (?=\d)", r"\1 time ", name)
-        return name.replace(f"of {times.cause}", f"of {event_words(times, times.cause, labels)}")
-
-    def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+    def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         times = self.times
         yield f"Follow-up held {by_arm(estimate, times.is_cause, 'event')}."
         if times.others is None:
@@ -84,8 +126,7 @@ class OfEventTimes(Statistic):
             yield f"There were {by_arm(estimate, competes, 'competing event')}."
         if times.entry_name is not None:
             yield f"A unit was at risk only after its entry ({labels.of_factor(times.entry_name)})."
-        yield "Estimation used pseudo-values (Andersen and Perme 2010)."
-        yield from self.source()
+        yield from self.source(estimate, labels)
 
     def assumptions(self) -> Iterator[str]:
         yield "treatment is known when follow-up starts"
@@ -95,7 +136,7 @@ class OfEventTimes(Statistic):
             yield "entry and censoring within each arm are unrelated to the event"
 
     def _doubts(self, design: MatchedDesign, until: float) -> tuple[Note, ...]:
-        found = censoring_notes(design, self.times, until, self.shorter_follow_up)
+        found = censoring_notes(design, self.times, until, self.choice)
         return (*self.times.notes, *found)
 
 
@@ -142,15 +183,19 @@ class OfCurve(OfEventTimes):
             gaps = [self.figure(risk) - own.arm_means[arm] for arm, risk in risks.items()]
             if np.abs(gaps).max() <= own.rounding:
                 return own
-        return replace(own, outcome=replace(own.outcome, notes=(*own.outcome.notes, _OFF_CURVE)))
+        return replace(own, outcome=replace(own.outcome, notes=(*own.outcome.notes, OffCurve())))
 
-    def source(self) -> Iterator[str]:
+    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         if self.times.others is not None and self.is_about_any_event:
             yield "Survival meant having had no event of any kind."
         if self.times.others is None or self.is_about_any_event:
-            yield "Each arm had its own weighted Kaplan-Meier curve (Kaplan and Meier 1958)."
+            curve = f"Kaplan-Meier curve {labels.cite('Kaplan and Meier 1958')}"
         else:
-            yield "Each arm had its own weighted cumulative incidence (Aalen and Johansen 1978)."
+            curve = f"cumulative incidence {labels.cite('Aalen and Johansen 1978')}"
+        yield f"Each arm had its own weighted {curve}."
+        if estimate.adjustment is not None:
+            citation = labels.cite("Andersen and Perme 2010")
+            yield f"The curves' bias adjustment used pseudo-values {citation}."
         if self.risks is not None:
             yield "Each curve was adjusted as a whole, and kept monotone."
 
@@ -178,17 +223,9 @@ class OfCurve(OfEventTimes):
 
     def _start_notes(self, design: MatchedDesign) -> Iterator[Note]:
         times = self.times
-        about = times.clock.about
         start = arms.start_of_follow_up(design, times)
         # A later start matters only if there are events before it.
         if (times.event & (times.time > self.start) & (times.time <= start)).any():
-            text = (
-                f"Nobody here enters before {about(start)}, although the whole design starts at "
-                f"{about(self.start)}. These curves are for those who reach the later time, so "
-                "they cannot be compared with the others."
-            )
-            advice = "Compare hazard ratios, or start every group at the later time."
-            yield TextNote("later start", text, AssumptionWarning, advice, disqualifies=True)
+            yield LaterStart(start, self.start, times.clock)
         elif self.start:
-            text = f"The curves are for those who reach {about(self.start)}, the first entry."
-            yield TextNote("delayed start", text)
+            yield DelayedStart(self.start, times.clock)

@@ -8,7 +8,6 @@ import numpy as np
 
 from te_match.analyses.survival.arms import matched_arms
 from te_match.analyses.survival.curves import FollowUp
-from te_match.common.notes import TextNote
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.design_summary import POPULATIONS
 from te_match.report.grid import Grid
@@ -60,7 +59,7 @@ def survival_table(
     design = parts[0].design
     estimand = design.spec.estimand
     heading = f"Survival {POPULATIONS[estimand]} ({estimand}), by {design.method_name}"
-    return summary.document(title or heading, grids, [TextNote("", " ".join(legend)), *fits.notes])
+    return summary.document(title or heading, grids, [" ".join(legend), *fits.notes])
 
 
 def _events_grid(parts: Sequence[FollowUp]) -> Grid:

@@ -12,13 +12,14 @@ import pandas as pd
 from te_match.analyses.survival.event_codes import Kinds, read_events
 from te_match.analyses.survival.rounding import (
     calendar_days,
+    readable,
     rounding_error,
     shortened,
     without_rounding,
 )
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import check_number
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.columns import as_numbers
 from te_match.data.outcome import Reading, Variables, read_variables, refuse_copies_among_terms
@@ -67,6 +68,11 @@ class Clock:
         """As `text`, for a time that comes from the data and may have any number of digits."""
         return self.text(shortened(time))
 
+    def for_paper(self, time: float, *, names_itself: bool = True) -> str:
+        """A time within a sentence: "30 days", or with an unknown unit "time 30" or just "30"."""
+        text = self.text(readable(time))
+        return f"time {text}" if names_itself and not self.is_in_days else text
+
     def read(self, time: Any) -> float:
         """A time that the user asks about, as a number on this clock."""
         value = time
@@ -102,6 +108,39 @@ class Clock:
             raise OptionError(f"Cannot read {date!r} as a date like those in the data.") from error
         is_same_hour = stamp.time() == self.start.time()
         return float(calendar_days(np.array(days))) if is_same_hour else days
+
+
+@dataclass(frozen=True)
+class CommonStart(Note):
+    """The times are dates and there is no origin, so all count from the earliest date."""
+
+    name: str
+    start: pd.Timestamp
+    has_entry: bool
+
+    brief = "common start"
+    warning = AssumptionWarning
+    disqualifies = True
+
+    @property
+    def finding(self) -> str:
+        if self.has_entry:
+            return (
+                f"{self.name!r} holds dates, so time is taken to be calendar time since the first "
+                f"entry, {self.start:%Y-%m-%d}. That is wrong if each unit's time starts at its "
+                "own entry."
+            )
+        return (
+            f"{self.name!r} holds dates, so every unit is taken to be followed from the earliest "
+            f"of them, {self.start:%Y-%m-%d}. That is wrong if units entered the study at "
+            "different times."
+        )
+
+    @property
+    def advice(self) -> str:
+        if self.has_entry:
+            return "In that case give those dates as origin=, not entry=; otherwise give one date."
+        return "Give origin= the column of entry dates, or the one date on which all entered."
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,7 +276,7 @@ def _clock(variables: Variables, origin: Any) -> tuple[Clock, tuple[Note, ...]]:
     if column.dtype.kind != "M":
         return Clock(name, is_in_days=column.dtype.kind == "m"), ()
     start = variables.column("entry" if has_entry else "time").min()
-    return Clock(name, is_in_days=True, start=start), (_common_start_note(name, start, has_entry),)
+    return Clock(name, is_in_days=True, start=start), (CommonStart(name, start, has_entry),)
 
 
 def _kind(column: pd.Series) -> str:
@@ -296,19 +335,3 @@ def _refuse_impossible_times(elapsed: dict[str, Floats], labels: dict[str, str])
             "with an age at entry, the time is the age at exit. If they are, correct those rows, "
             "or drop them and match again."
         )
-
-
-def _common_start_note(name: str, start: pd.Timestamp, has_entry: bool) -> Note:
-    if has_entry:
-        text = (
-            f"{name!r} holds dates, so time is taken to be calendar time since the first entry, "
-            f"{start:%Y-%m-%d}. That is wrong if each unit's time starts at its own entry."
-        )
-        advice = "In that case give those dates as origin=, not entry=; otherwise give one date."
-    else:
-        text = (
-            f"{name!r} holds dates, so every unit is taken to be followed from the earliest of "
-            f"them, {start:%Y-%m-%d}. That is wrong if units entered the study at different times."
-        )
-        advice = "Give origin= the column of entry dates, or the one date on which all entered."
-    return TextNote("common start", text, AssumptionWarning, advice, disqualifies=True)
