@@ -10,20 +10,19 @@ from te_match.analyses.one_effect import MatchResults
 from te_match.analyses.panel.changes import describe_leads
 from te_match.analyses.panel.events import read_leads
 from te_match.analyses.panel.fits import (
-    DIFFERENT_LEADS,
     LeadFits,
     average_fits,
-    for_panel,
     leads_behind,
     panel_heading,
     pooled_trend_test,
 )
 from te_match.analyses.panel.groups import GroupEffects, group_fits
+from te_match.analyses.panel.levels import DifferentLeads, for_panel
 from te_match.analyses.panel.plot import plot_event_study
 from te_match.analyses.panel.trends import (
     pvalue_of,
     trend_notes,
-    trend_sentences,
+    trend_sentence,
 )
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.arrays import Floats
@@ -169,8 +168,8 @@ class PanelEffects(Effects):
 
     def _derived(self, result: Any) -> Any:
         """The result, after a warning of each kind that this one did not give."""
-        known = {note.brief for note in self._fits.notes if note.warning}
-        raise_warnings(note for note in result._notes if note.brief not in known)
+        known = {note.kind for note in self._fits.notes if note.warning}
+        raise_warnings(note for note in result._notes if note.kind not in known)
         return result
 
     @property
@@ -181,22 +180,26 @@ class PanelEffects(Effects):
         for note in average.findings[0].remarks if average else ():
             if note.warning:
                 further.append(note.about(Label("the average")))
-        known = {note.brief for note in self._fits.notes}
-        return [*self._fits.notes, *(note for note in further if note.brief not in known)]
+        known = {note.kind for note in self._fits.notes}
+        return [*self._fits.notes, *(note for note in further if note.kind not in known)]
 
     def _heading(self) -> list[Grid]:
         return panel_heading(self._lead_fits)
 
-    def _shown_average(self) -> FitSet | None:
-        """None if it would only repeat a lead, or if a lead has no standard error."""
-        if len(self._lead_fits[0].study.events.window.later_leads) > 1:
-            with suppress(NotApplicableError):
-                return fits_of(self._average)
+    def _main_result(self) -> FitSet | None:
+        """The mean over the leads from 0 on; None if there is none, or if one has no error."""
+        with suppress(NotApplicableError):
+            return fits_of(self._average)
         return None
+
+    def _shown_average(self) -> FitSet | None:
+        """The same, unless it would only repeat a lead."""
+        has_several = len(self._lead_fits[0].study.events.window.later_leads) > 1
+        return self._main_result() if has_several else None
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
         test = pooled_trend_test(self._lead_fits)
-        return [test] if test else []
+        return [test.for_tables] if test else []
 
     def _test_sentences(self) -> Iterator[str]:
         window = self._lead_fits[0].study.events.window
@@ -213,10 +216,12 @@ class PanelEffects(Effects):
             yield "No negative lead is left to test parallel trends."
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
-        yield from super()._result_sentences(alpha, labels)
-        if average := self._shown_average():
-            yield next(paragraph.estimate_sentences(average, alpha, labels))
-        yield from trend_sentences(pooled_trend_test(self._lead_fits), self._notes)
+        main = self._main_result()
+        if main is not None:
+            yield next(paragraph.estimate_sentences(main, alpha, labels))
+        if main is None or len(self.params) > 1:
+            yield "The estimate at each lead is given in the table."
+        yield trend_sentence(pooled_trend_test(self._lead_fits))
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         ax = axes(ax, 4.0)
@@ -235,7 +240,7 @@ class AverageResults(MatchResults):
             found = subgroup_fits(whole, by)
             blocks = tuple(map(for_panel, found.blocks))
             remarks = tuple(dict.fromkeys(note for block in blocks for note in block.remarks))
-            is_short = any(note.brief == DIFFERENT_LEADS for note in remarks)
+            is_short = any(isinstance(note, DifferentLeads) for note in remarks)
             if is_short:
                 which = ", at the leads that each level has"
                 found = replace(found, title=found.title + which, quantity=found.quantity + which)
@@ -245,4 +250,4 @@ class AverageResults(MatchResults):
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
-        yield from trend_sentences(pooled_trend_test(leads_behind(self)), self._notes)
+        yield trend_sentence(pooled_trend_test(leads_behind(self)))

@@ -12,13 +12,13 @@ from te_match.analyses.panel.changes import Change, Changes, describe_leads
 from te_match.analyses.panel.mean import Designs, mean_estimate
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.panel.trends import (
+    TrendTest,
     drift_notes,
     trend_notes,
     trend_test,
 )
 from te_match.common.arrays import Ints
-from te_match.common.checks import label_text
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.progress import Progress
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Part
@@ -32,9 +32,32 @@ from te_match.results.fits import Fits, FitSet
 from te_match.results.joining import join
 from te_match.results.result import Result, fits_of
 from te_match.results.study import Fit, LoneUnit
-from te_match.results.summary import JointTest
 
-DIFFERENT_LEADS = "different leads"
+
+@dataclass(frozen=True)
+class LeadsMatchedOn(Note):
+    """The design conditions on the outcome at some of the leads that are reported."""
+
+    brief = "leads matched on"
+    qualifies = True
+    is_doubt = True
+    for_paper = "The leads that were matched on show balance, and are no test of trends."
+
+    outcome: str
+    leads: tuple[int, ...]
+    # Whether the other leads have a bias regression.
+    is_adjusted: bool
+
+    @property
+    def finding(self) -> str:
+        text = (
+            f"At {describe_leads(self.leads)} the design conditions on {self.outcome}, so the "
+            "estimates there are no test of earlier trends. They show the gaps that the matches "
+            "leave"
+        )
+        if self.is_adjusted:
+            text += ", without the regression, which could make them 0 by construction"
+        return f"{text}."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,7 +101,7 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
             for own, fit in zip(studies, fits.values(), strict=True)
         ),
         index=pd.Index(leads, name="lead"),
-        title=f"Effect of {study.events.treatment_name} on {changes.name} by lead, by matching",
+        title=study_title(study, "lead"),
         quantity=f"Effect on {changes.name}",
         steps=study.call.to_result(method),
         remarks=_matched_on_notes(study, leads),
@@ -87,6 +110,11 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
         rows=rows,
         stacked_class=stacked_class,
     )
+
+
+def study_title(study: PanelStudy, rows: str) -> str:
+    """The title of an event study whose estimates are by these ``rows``, such as "lead"."""
+    return f"Effect of {study.events.treatment_name} on {study.outcome_name} by {rows}, by matching"
 
 
 def _advancing(bar: Progress, items: Iterable[Any]) -> Iterator[Any]:
@@ -148,15 +176,9 @@ def _findings(
 
 
 def _matched_on_notes(study: PanelStudy, among: Sequence[int]) -> tuple[Note, ...]:
-    if not (leads := [lead for lead in study.leads_matched_on if lead in among]):
+    if not (leads := tuple(lead for lead in study.leads_matched_on if lead in among)):
         return ()
-    text = (
-        f"At {describe_leads(leads)} the design conditions on {study.outcome_name}, so the "
-        "estimates there are no test of earlier trends. They show the gaps that the matches leave"
-    )
-    if study.adjustment is not None:
-        text += ", without the regression, which could make them 0 by construction"
-    return (TextNote("leads matched on", f"{text}."),)
+    return (LeadsMatchedOn(str(study.outcome_name), leads, study.adjustment is not None),)
 
 
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
@@ -196,51 +218,6 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
     return DerivedFits(**vars(single), leads=whole)
 
 
-def for_panel(levels: Fits) -> Fits:
-    """One variable's subgroups, with what a panel has to say of their timing and their leads."""
-    name = str(levels.index.name)
-    first = levels.fits[0]
-    remarks = tuple(_with_timing(note, first, name) for note in levels.remarks)
-    change = cast(Change, first.study.statistic)
-    parts = dict(zip(change.leads, first.estimate.parts, strict=False))
-    short = []
-    for level, fit in zip(levels.index, levels.fits, strict=True):
-        seen = [lead for lead, part in parts.items() if part.has_any(fit.members)]
-        if len(seen) < len(parts):
-            short.append(f"{describe_leads(seen)} for {name} = {label_text(level)}")
-    if not short:
-        return replace(levels, remarks=remarks)
-    text = (
-        f"Each level is averaged over the leads that it has: only {'; '.join(short)}. A "
-        "difference between levels, and its test, may therefore be one between leads."
-    )
-    advice = "subgroups() on the whole event study compares them lead by lead."
-    study = replace(first.study, chosen_statistic=replace(change, varies_by_level=True))
-    return replace(
-        levels,
-        fits=tuple(replace(fit, study=study) for fit in levels.fits),
-        remarks=(*remarks, TextNote(DIFFERENT_LEADS, text, advice=advice)),
-    )
-
-
-def _with_timing(note: Note, fit: Fit, name: str) -> Note:
-    """``exact`` reads the base period, so it cannot keep matches within a group that changes."""
-    sample = fit.estimate.sample
-    assert sample.source is not None
-    if note.brief != "matches cross" or not sample.source.original.has(name):
-        return note
-    rows = sample.positions[fit.estimate.design.unit_weights > 0]
-    now, before = (sample.source.group_column(by, "by").iloc[rows] for by in (name, f"lag({name})"))
-    if now.equals(before):
-        return note
-    finding = (
-        f"{note.finding} The groups are read in the period of the event, when the treatment may "
-        "already have changed them."
-    )
-    advice = f"For those of the base period, use subgroups('lag({name})') with exact={name!r}."
-    return replace(note, finding=finding, advice=advice)
-
-
 def leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:
     return tuple(cast(DerivedFits, fits).leads for fits in fits_of(result).imputations)
 
@@ -250,5 +227,5 @@ def panel_heading(imputations: tuple[LeadFits, ...]) -> list[Grid]:
     return summary.heading(studies, studies[0].outcome_name, {})
 
 
-def pooled_trend_test(imputations: tuple[LeadFits, ...]) -> JointTest | None:
+def pooled_trend_test(imputations: tuple[LeadFits, ...]) -> TrendTest | None:
     return trend_test(imputations[0].study, FitSet(imputations).distribution)

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from te_match.analyses.one_effect import MatchResults
-from te_match.analyses.panel.changes import describe_leads
 from te_match.analyses.panel.fits import (
     DerivedFits,
     LeadFits,
     as_shown,
-    for_panel,
     leads_behind,
     panel_heading,
     pooled_trend_test,
+    study_title,
 )
+from te_match.analyses.panel.levels import for_panel
 from te_match.analyses.panel.plot import MOST_STUDIES, SPACING, plot_event_study
 from te_match.analyses.panel.remarks import across_leads
-from te_match.analyses.panel.trends import TRENDS, pvalue_of, trend_notes, trend_sentences
+from te_match.analyses.panel.trends import TrendTest, pvalue_of, trend_notes, trend_sentence
 from te_match.analyses.subgroups.levels import level_fits
 from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import Note
@@ -67,7 +67,7 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     return DerivedFits(
         fits=tuple(fits[label] for label in labels),
         index=index,
-        title=whole.title.replace("by lead", f"by {levels.index.name} and lead"),
+        title=study_title(whole.study, f"{levels.index.name} and lead"),
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
         remarks=(*whole.remarks, *across_leads(by_lead)),
@@ -124,15 +124,14 @@ class GroupEffects(Effects):
         return self._fits.distribution.take(rows).anova_pvalue(restrictions, sizes)
 
     @cached_property
-    def _trend_test(self) -> JointTest | None:
+    def _trend_test(self) -> TrendTest | None:
         leads = self._fits.first.index.get_level_values(1)
         is_tested = leads.isin(leads_behind(self)[0].study.trend_leads)
         rows = np.flatnonzero(is_tested & (self._fits.std_errors > 0))
         if not len(rows):
             return None
         pvalue = self._anova_pvalue(rows, np.eye(len(rows)))
-        scope = f"at {describe_leads(sorted(set(leads[rows])))}"
-        return JointTest(f"{TRENDS} in each level", pvalue, scope)
+        return TrendTest(tuple(sorted(set(leads[rows].tolist()))), pvalue, is_by_level=True)
 
     @property
     def _notes(self) -> list[Note]:
@@ -142,20 +141,22 @@ class GroupEffects(Effects):
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
         equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
-        return [equality, *filter(None, [pooled_trend_test(leads_behind(self)), self._trend_test])]
+        of_trends = (pooled_trend_test(leads_behind(self)), self._trend_test)
+        return [equality, *(test.for_tables for test in of_trends if test)]
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         name = labels.of_factor(str(self._fits.first.index.names[0]))
         yield f"We estimated the effects in each level of {name}, with the same matches."
         yield f"The {len(self.params):,} estimates are given in the table."
         if shown := format_pvalue(self.equality_pvalue):
+            source = labels.cite_in_text("Huynh and Feldt 1976")
             yield (
-                "An F test of equal effects from lead 0 on, with the correction of Huynh and Feldt "
-                f"(1976), gave {pvalue_clause(shown)}."
+                f"An F test of equal effects from lead 0 on, with the correction of {source}, gave "
+                f"{pvalue_clause(shown)}."
             )
-        yield from trend_sentences(pooled_trend_test(leads_behind(self)), self._notes)
+        yield trend_sentence(pooled_trend_test(leads_behind(self)))
         if not np.isnan(self.pretrend_pvalue):
-            yield from trend_sentences(self._trend_test, self._notes)
+            yield trend_sentence(self._trend_test)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         index = self._fits.first.index

@@ -1,0 +1,97 @@
+"""What a panel adds to the subgroups of one estimate: their timing, and the leads of each."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import cast
+
+from te_match.analyses.panel.changes import Change, describe_leads
+from te_match.common.checks import label_text
+from te_match.common.notes import Note
+from te_match.exceptions import AssumptionWarning
+from te_match.results.fits import Fits
+
+
+@dataclass(frozen=True)
+class DifferentLeads(Note):
+    """Some levels of a variable have no events at some of the leads that are averaged."""
+
+    brief = "different leads"
+    qualifies = True
+    is_doubt = True
+    advice = "subgroups() on the whole event study compares them lead by lead."
+
+    variable: str
+    # Each such level, with the leads that it has.
+    leads_by_level: tuple[tuple[Hashable, tuple[int, ...]], ...]
+
+    @property
+    def finding(self) -> str:
+        short = "; ".join(
+            f"{describe_leads(leads)} for {self.variable} = {label_text(level)}"
+            for level, leads in self.leads_by_level
+        )
+        return (
+            f"Each level is averaged over the leads that it has: only {short}. A difference "
+            "between levels, and its test, may therefore be one between leads."
+        )
+
+
+@dataclass(frozen=True)
+class GroupsChangeAtEvent(Note):
+    """Matches cross the levels of a variable that changes between the base period and the event."""
+
+    brief = "groups change at the event"
+    warning = AssumptionWarning
+
+    variable: str
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The levels of {self.variable} are read in the period of the event, when the "
+            "treatment may already have changed them."
+        )
+
+    @property
+    def advice(self) -> str:
+        name = self.variable
+        return f"For those of the base period, use subgroups('lag({name})') with exact={name!r}."
+
+
+def for_panel(levels: Fits) -> Fits:
+    """One variable's subgroups, with what a panel has to say of their timing and their leads."""
+    remarks = (*levels.remarks, *_timing_notes(levels))
+    first = levels.fits[0]
+    change = cast(Change, first.study.statistic)
+    parts = dict(zip(change.leads, first.estimate.parts, strict=False))
+    short = []
+    for level, fit in zip(levels.index, levels.fits, strict=True):
+        seen = tuple(lead for lead, part in parts.items() if part.has_any(fit.members))
+        if len(seen) < len(parts):
+            short.append((level, seen))
+    if not short:
+        return replace(levels, remarks=remarks)
+    study = replace(first.study, chosen_statistic=replace(change, varies_by_level=True))
+    return replace(
+        levels,
+        fits=tuple(replace(fit, study=study) for fit in levels.fits),
+        remarks=(*remarks, DifferentLeads(str(levels.index.name), tuple(short))),
+    )
+
+
+def _timing_notes(levels: Fits) -> list[Note]:
+    """The warning, if matches cross the levels of a variable that changes at the event.
+
+    ``exact`` reads the base period, so it cannot keep the matches within such levels.
+    """
+    name = str(levels.index.name)
+    design = levels.fits[0].estimate.design
+    source = design.sample.source
+    assert source is not None
+    do_cross = any(note.brief == "matches cross" for note in levels.remarks)
+    if not do_cross or not source.original.has(name):
+        return []
+    rows = design.sample.positions[design.unit_weights > 0]
+    at_event = source.group_column(name, "by").iloc[rows]
+    at_base = source.group_column(f"lag({name})", "by").iloc[rows]
+    return [] if at_event.equals(at_base) else [GroupsChangeAtEvent(name)]
