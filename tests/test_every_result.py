@@ -11,8 +11,8 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from te_match import MatchATET, MatchResults, NotApplicableError, joint, pool
-from tests.helpers import ignores_doubts, words
+from te_match import MatchATET, MatchResults, NotApplicableError, OptionError, joint, pool
+from tests.helpers import described, ignores_doubts, words
 from tests.outcomes.plain import patients
 from tests.panel.plain_loop import build, random_panel
 
@@ -110,7 +110,7 @@ def test_the_frame_the_summary_and_the_notebook_agree(kind, is_pooled):
 @pooled_or_not
 def test_the_paragraph_has_its_own_assumptions_and_a_call_that_repeats_it(kind, is_pooled):
     res = result(kind, is_pooled)
-    paragraph, code = res.describe().split("\n\nReferences")[0].split("\n\n", 1)
+    paragraph, _, code, _ = described(res)
     is_panel = frames_of(kind) is PANELS
     assert ("parallel trends" in paragraph) == is_panel == ("MatchPanel" in code)
     assert ("no unmeasured confounding" in paragraph) != is_panel
@@ -215,7 +215,7 @@ def test_results_on_different_designs_have_no_one_balance():
     with pytest.raises(NotApplicableError, match="different designs"):
         both.balance_table()
     text = both.describe()
-    assert "For nearest, we estimated" in text and "without replacement" in text
+    assert "analysis for nearest" in text and "without replacement" in text
 
 
 def test_a_pooled_event_study_loses_nothing():
@@ -224,3 +224,16 @@ def test_a_pooled_event_study_loses_nothing():
     assert pooled.pretrend_pvalue == pytest.approx(pooled.pvalues[-2])
     assert "Periods since" in pooled.plot().get_xlabel()
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("kind", ["fit", "rate", "median survival", "panel average"])
+@pooled_or_not
+def test_a_model_and_its_inference_build_the_result_again(kind, is_pooled):
+    make_model, make_result = KINDS[kind]
+    models = [make_model(frame) for frame in frames_of(kind)]
+    res = make_result(pool(models) if is_pooled else models[0])
+    again = MatchResults(res.model, res.inference)
+    assert_allclose(again.summary_frame(), res.summary_frame())
+    assert again.model is res.model and again.inference.notes == res.inference.notes
+    with pytest.raises(OptionError, match="not for this model"):
+        MatchResults(res.model, fit(design(PATIENTS[0]), "older").inference)

@@ -1,18 +1,19 @@
 """Several inference methods side by side, as a frame, a table and a figure."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.exceptions import NotApplicableError
 from te_match.inference import registry
-from te_match.inference.base import IGNORES_CLUSTERS, Findings, Refusal
+from te_match.inference.base import Findings, IgnoresClusters, Refusal
 from te_match.inference.comparison import Comparison, Row
+from te_match.inference.hypothesis import Hypothesis
 from te_match.inference.rubin import pooled_findings
 from te_match.report import tables
 from te_match.report.figures import BLUE, GREY, axes, axes_with_rows, guide, legend, wrapped
@@ -25,6 +26,53 @@ if TYPE_CHECKING:
 
 # An interval runs off the axis if it is this many times as long as the median one.
 _OUTSIZE = 3
+
+
+@dataclass(frozen=True)
+class MethodsRefuse(Note):
+    """Some methods do not apply, for one reason."""
+
+    labels: tuple[str, ...]
+    # The refusal's message, which reads on from a method's name.
+    reason: str
+
+    finding = ""
+
+    @property
+    def advice(self) -> str:
+        each = "each " if len(self.labels) > 1 else ""
+        return f"{', '.join(map(repr, self.labels))}: {each}{self.reason}"
+
+
+@dataclass(frozen=True)
+class MethodsSetAside(Note):
+    """The methods that ignore the clusters have no rows."""
+
+    n_methods: int
+
+    finding = ""
+
+    @property
+    def advice(self) -> str:
+        return (
+            f"The other {self.n_methods} methods ignore the clusters, so they are not shown. "
+            "compare() lists them."
+        )
+
+
+@dataclass(frozen=True)
+class Nulls(Note):
+    """The null hypotheses behind the column of targets."""
+
+    hypotheses: tuple[Hypothesis, ...]
+    # None if the methods differ in it.
+    alternative: str | None
+
+    @property
+    def finding(self) -> str:
+        against = tables.SIDES[self.alternative] if self.alternative else ""
+        nulls = ". ".join(f"{own.target}: {own}" for own in self.hypotheses)
+        return f"The null for each target{against}. {nulls}."
 
 
 def compare(
@@ -84,14 +132,14 @@ def comparison_grid(
 ) -> Grid:
     """A paper's version leaves out the methods that refuse, and the word to the analyst."""
     found = comparison.found
-    shared = _shared_briefs(comparison)
+    shared = _shared_kinds(comparison)
     has_one_null = len({(row.null, row.alternative) for row in found.values()}) == 1
     notes = []
     for label, row in found.items():
         remarks = ["REPORT THIS"] if for_analyst and label == comparison.recommended else []
         if not has_one_null:
             remarks.append(f"null {row.null:g}, {row.alternative}")
-        remarks += [brief for brief in _briefs(comparison, row) if brief not in shared]
+        remarks += _briefs(comparison, row, without=shared)
         notes.append("; ".join(remarks))
     rows = list(found.values())
     centers = np.array([row.center for row in rows])
@@ -111,41 +159,33 @@ def comparison_grid(
 
 
 def comparison_notes(comparison: Comparison, said: Iterable[Note]) -> list[Note]:
-    """``said`` are the notes on the fitted method, whose doubts need no repeating."""
+    """The notes beneath the table, without the kinds that are ``said`` of the fitted method."""
     found = list(comparison.found.values())
-    shared = _shared_briefs(comparison) - {note.brief for note in said}
-    notes = [note for row in found[:1] for note in row.remarks if note.brief in shared]
-    # One note for all the methods that refuse in the same words.
+    shared = _shared_kinds(comparison) - {note.kind for note in said}
+    notes = [note for row in found[:1] for note in row.remarks if note.kind in shared]
     refusals = defaultdict(list)
     for label, row in comparison.rows.items():
         if not isinstance(row, Findings):
             refusals[row.reason if isinstance(row, Refusal) else str(row)].append(label)
-    for reason, labels in refusals.items():
-        each = "each " if len(labels) > 1 else ""
-        text = f"{', '.join(map(repr, labels))}: {each}{reason}"
-        notes.append(TextNote("", "", advice=text))
+    notes += [MethodsRefuse(tuple(labels), reason) for reason, labels in refusals.items()]
     if comparison.set_aside:
-        text = (
-            f"The other {len(comparison.set_aside)} methods ignore the clusters, so they are not "
-            "shown. compare() lists them."
-        )
-        notes.append(TextNote("", "", advice=text))
-    if nulls := dict.fromkeys(f"{row.target}: {row.hypothesis}" for row in found):
+        notes.append(MethodsSetAside(len(comparison.set_aside)))
+    if hypotheses := tuple(dict.fromkeys(row.tested for row in found if row.tested)):
         sides = {row.alternative for row in found}
-        against = tables.SIDES[sides.pop()] if len(sides) == 1 else ""
-        notes.append(TextNote("", f"The null for each target{against}. {'. '.join(nulls)}."))
+        notes.append(Nulls(hypotheses, sides.pop() if len(sides) == 1 else None))
     return notes
 
 
-def _briefs(comparison: Comparison, row: Findings) -> list[str]:
-    briefs = [IGNORES_CLUSTERS] if comparison.ignores_clusters(row) else []
-    return list(dict.fromkeys(briefs + [note.brief for note in row.remarks if note.brief]))
+def _briefs(comparison: Comparison, row: Findings, without: Container[object] = ()) -> list[str]:
+    """A few words for each of the row's notes, but for those of the kinds in ``without``."""
+    notes = [IgnoresClusters(), *row.remarks] if comparison.ignores_clusters(row) else row.remarks
+    return list(dict.fromkeys(n.brief for n in notes if n.brief and n.kind not in without))
 
 
-def _shared_briefs(comparison: Comparison) -> set[str]:
-    """Remarks on every row are made once, below the table."""
-    briefs = [{note.brief for note in row.remarks} for row in comparison.found.values()]
-    return set.intersection(*briefs) - {""} if len(briefs) > 1 else set()
+def _shared_kinds(comparison: Comparison) -> set[object]:
+    """The kinds of note that every row has, which are written once below the table."""
+    kinds = [{n.kind for n in row.remarks if n.brief} for row in comparison.found.values()]
+    return set.intersection(*kinds) if len(kinds) > 1 else set()
 
 
 def plot_methods(fits: FitSet, comparison: Comparison, alpha: float, ax: "Axes | None") -> "Axes":

@@ -19,13 +19,14 @@ from te_match.common.checks import check_fraction, check_text
 from te_match.common.notes import TextNote
 from te_match.common.parallel import Seed
 from te_match.exceptions import OptionError
-from te_match.inference.base import Inference, Method, apply_method
+from te_match.inference.base import Findings, Inference, Method, apply_method
 from te_match.inference.registry import Methods, build_method, build_methods
 from te_match.report import rows, tables
 from te_match.results import summary
 from te_match.results.fits import Fits
 from te_match.results.result import Result, warned_of
 from te_match.results.study import Fit, Study
+from te_match.results.views import DesignViews
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +40,13 @@ class MatchResults(Result[Fits]):
     """An estimate with one method's inference, as a model's ``fit`` returns it, pooled or not.
 
     Every attribute returns a fresh copy, so editing one changes nothing else.
+
+    Parameters
+    ----------
+    model : MatchATET, MatchATE or MatchATC
+        The model that was fitted.
+    inference : Inference
+        One method's findings for that model's estimate.
 
     Examples
     --------
@@ -54,6 +62,22 @@ class MatchResults(Result[Fits]):
     k_constant = 0
     df_model = 1
     scale = 1.0
+
+    def __init__(self, model: Any, inference: Inference) -> None:
+        if not isinstance(model, DesignViews) or not isinstance(inference, Findings):
+            raise OptionError(
+                "MatchResults takes a model and the inference of one of its fits, as in "
+                "MatchResults(res.model, res.inference). model.fit() is the usual way to get one."
+            )
+        studies = model._studies("MatchResults")
+        findings = inference.imputations or (inference,)
+        if [study.estimate.value for study in studies] != [own.estimated for own in findings]:
+            raise OptionError(
+                "This inference is not for this model's estimate. Use model.fit(inference.method), "
+                "or for results that you pooled, te_match.pool."
+            )
+        self._parts = tuple(Fits.single(Fit(*pair)) for pair in zip(studies, findings, strict=True))
+        self.model = model
 
     @cached_property
     def model(self) -> Any:

@@ -10,10 +10,15 @@ def counted(number: float, noun: str) -> str:
 
 
 def joined(items: Iterable[str], most: int | None = None) -> str:
-    """The distinct items as 'a', 'a and b' or 'a, b and c', cut short after ``most`` of them."""
+    """The distinct items as 'a', 'a and b' or 'a, b and c', cut short after ``most`` of them.
+
+    Items with commas of their own, such as "Age, years", are set apart by semicolons.
+    """
     names = list(dict.fromkeys(items))
     if most is not None and len(names) > most + 1:
         names[most:] = [f"{len(names) - most} more"]
+    if len(names) > 2 and any(", " in name for name in names):
+        return f"{'; '.join(names[:-1])}; and {names[-1]}"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 

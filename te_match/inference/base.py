@@ -11,16 +11,16 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints, are_nested
 from te_match.common.checks import check_choice, check_count, check_fraction, check_number
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.parallel import UNSET_JOBS, Seed, check_run_options, run_seeded
 from te_match.common.statements import note_texts
-from te_match.common.words import counted
 from te_match.data.roles import other_clusters
 from te_match.data.sample import Clusters, Sample
 from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
+from te_match.inference.hypothesis import Hypothesis
 from te_match.inference.influence import Linearised
 from te_match.inference.references import (
     ALTERNATIVES,
@@ -37,21 +37,30 @@ MAX_RESAMPLES = 10_000_000
 # Batches this small stay in the processor's cache.
 _BATCH_VALUES = 2**18
 
-IGNORES_CLUSTERS = "ignores the clusters"
 
-_HYPOTHESES = {
-    "population": "the average effect in the population equals {null:g}",
-    "sample": "the average effect given this sample's covariates equals {null:g}",
-    "sharp": "treatment shifts the outcome by {null:g} and changes nothing else",
-    "symmetric": "the effect is {null:g} at every covariate value, with symmetric errors",
-}
-# When some focal units are left out.
-_NARROWED = {
-    "population": "the average effect among units like the {kept} equals {null:g}",
-    "sample": "the average effect for the {kept}, given their covariates, equals {null:g}",
-    "sharp": "for the {kept}, " + _HYPOTHESES["sharp"],
-    "symmetric": "for the {kept}, " + _HYPOTHESES["symmetric"],
-}
+@dataclass(frozen=True)
+class IgnoresClusters(Note):
+    """The model has clusters, and the method makes no allowance for them."""
+
+    brief = "ignores the clusters"
+    warning = AssumptionWarning
+    finding = "This method ignores the model's clusters, so its interval may be far too short."
+    for_paper = "The standard error ignores the clusters."
+    advice = "Use fit('sandwich')."
+
+
+@dataclass(frozen=True)
+class FoldsSplitClusters(Note):
+    """A regressor was cross-fitted without knowing the clusters that the method uses."""
+
+    brief = "folds split the clusters"
+    warning = AssumptionWarning
+    disqualifies = True
+    finding = (
+        "The bias regression's cross-fitting folds split the clusters, so the regressor can learn "
+        "their shocks, and the interval may be too short."
+    )
+    advice = "Give cluster= to the model instead of to fit()."
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +182,19 @@ class Findings(Inference):
     clusters: Clusters | None = field(default=None, repr=False)
     # The share of the variance that is due to imputing, if the findings are pooled.
     missing_information: float = field(default=0.0, repr=False)
+    # The record behind ``hypothesis``, and the estimate that the method was applied to.
+    tested: Hypothesis | None = field(default=None, repr=False)
+    estimated: float = field(default=np.nan, repr=False)
+    # Each imputation's own findings, if these are pooled.
+    imputations: tuple["Findings", ...] = field(default=(), repr=False)
+
+    @property
+    def plain_label(self) -> str:
+        return self.label
+
+    def testing(self, hypothesis: Hypothesis) -> "Findings":
+        """The same findings, with this as their null hypothesis."""
+        return replace(self, tested=hypothesis, hypothesis=str(hypothesis))
 
     @property
     def is_clustered(self) -> bool:
@@ -248,6 +270,8 @@ class Method(ABC):
     # Whether it covers a mean of estimates that have different matches.
     _takes_mixed_designs: ClassVar[bool] = False
     _chooses_another: ClassVar[bool] = False
+    # Whether it estimates a variance from the clusters, and so needs two in each arm.
+    _needs_two_clusters: ClassVar[bool] = True
 
     null: float = 0.0
     alternative: Literal["two-sided", "greater", "less"] = "two-sided"
@@ -330,18 +354,14 @@ def apply_method(method: Method, estimate: Estimate, n_together: int = 1) -> Fin
         reason = "cannot average estimates that have different matches. Use 'sandwich'."
         raise Refusal(method.name, reason)
     clusters = clusters_for(method, estimate.sample)
-    if clusters is not None and isinstance(method, Clustered):
+    if clusters is not None and isinstance(method, Clustered) and method._needs_two_clusters:
         _require_clusters_in_each_arm(method, estimate, clusters)
     found = replace(method._infer(estimate), clusters=clusters)
-    wordings = _NARROWED if design.n_unmatched or design.n_trimmed else _HYPOTHESES
-    kept = f"{counted(design.n_focal, estimate.spec.focal_noun)} kept"
-    hypothesis = wordings[found.target].format(null=found.null, kept=kept)
-    if estimate.outcome.statistic is not None:
-        hypothesis = hypothesis.replace("the average effect", estimate.outcome.statistic)
+    hypothesis = Hypothesis.about(estimate, found.target, found.null)
     # A pure test has no standard error, so the effects' own stands in as the yardstick.
     yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
     tuning = {**found.tuning, "bias": float(matching_bias(estimate, found.cluster_codes).value)}
-    found = replace(found, hypothesis=hypothesis, tuning=tuning)
+    found = replace(found.testing(hypothesis), tuning=tuning, estimated=estimate.value)
     doubts = diagnose(estimate, yardstick, found.allowance, found.cluster_codes, n_together)
     return with_remarks(found, [*doubts, *estimate.outcome.notes, *_cluster_notes(estimate, found)])
 
@@ -375,20 +395,12 @@ def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
     if clusters is None:
         return []
     if not found.is_clustered:
-        text = "This method ignores the model's clusters, so its interval may be far too short."
-        return [TextNote(IGNORES_CLUSTERS, text, AssumptionWarning, "Use fit('sandwich').")]
+        return [IgnoresClusters()]
     if adjustment is None or not adjustment.regression.is_cross_fitted:
         return []
     if folded_by is not None and are_nested(clusters.codes, folded_by.codes):
         return []
-    text = (
-        "The bias regression's cross-fitting folds split the clusters, so the regressor can learn "
-        "their shocks, and the interval may be too short."
-    )
-    advice = "Give cluster= to the model instead of to fit()."
-    return [
-        TextNote("folds split the clusters", text, AssumptionWarning, advice, disqualifies=True)
-    ]
+    return [FoldsSplitClusters()]
 
 
 def with_remarks(found: Findings, first: Iterable[Note]) -> Findings:

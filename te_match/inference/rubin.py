@@ -7,7 +7,6 @@ fits have k degrees of freedom on average, the pooled ones are those of Barnard 
     1 / df = λ² / (m - 1) + (k + 3) / ((k + 1) k (1 - λ))
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,6 +16,7 @@ import numpy as np
 from te_match.common.arrays import Floats, ratio
 from te_match.common.notes import across_imputations
 from te_match.inference.base import Findings
+from te_match.inference.hypothesis import Hypothesis
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.references import Normal, Student
 
@@ -66,12 +66,11 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
         return first
     pooled = rubins_rules([alone(f.about(v)) for v, f in zip(values, findings, strict=True)])
     [reference] = pooled.distribution.references()
-    hypothesis = first.hypothesis
-    if any(found.hypothesis != hypothesis for found in findings):
-        hypothesis = re.sub(r"\bthe [\d,]+ ", "the ", hypothesis)  # each kept another number
+    notes = across_imputations([found.remarks for found in findings])
+    hypothesis = Hypothesis.pooled([found.tested for found in findings if found.tested])
     return replace(
-        first.restated(reference, across_imputations([found.remarks for found in findings])),
-        hypothesis=hypothesis,
+        first.restated(reference, notes).testing(hypothesis),
+        imputations=tuple(findings),
         label="; ".join(dict.fromkeys(found.label for found in findings)),
         facts=tuple(fact for fact in first.facts if all(fact in f.facts for f in findings)),
         missing_information=float(pooled.missing_information[0]),

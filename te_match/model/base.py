@@ -10,7 +10,7 @@ from te_match.common.notes import Note, across_imputations
 from te_match.model.build import AnyStudy
 from te_match.report import rows, score_model
 from te_match.results import summary
-from te_match.results.pooling import frame_notes
+from te_match.results.imputed_frames import frame_notes
 from te_match.results.study import Study
 from te_match.results.views import DesignViews, balance_of
 

@@ -15,6 +15,10 @@ INDENT = "  "
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
+class ForAnalyst(str):
+    """The text of a cell whose whole row a paper's formats leave out."""
+
+
 @dataclass(frozen=True)
 class Grid:
     """Cells of plain text. Each column is set left (l), right (r), centred (c) or wrapped (w).

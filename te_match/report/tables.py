@@ -70,6 +70,10 @@ def number_format(scales: Iterable[float]) -> NumberFormat:
     return lambda value: "" if np.isnan(value) else format(value, "z" + spec)
 
 
+def format_df(df: float) -> str:
+    return f"{df:,.{1 if df < 100 else 0}f}"
+
+
 def format_ratio(value: float) -> str:
     return "" if np.isnan(value) else format(value, ".3f" if 0.01 <= value < 1000 else ".3g")
 
@@ -105,5 +109,5 @@ def method_facts(found: Findings) -> list[str]:
     elif found.draws is not None:
         facts.insert(0, counted(len(found.draws), "draw"))
     if (freedom := found.degrees_of_freedom) is not None:
-        facts.append(f"{freedom:,.{1 if freedom < 100 else 0}f} degrees of freedom")
+        facts.append(f"{format_df(freedom)} degrees of freedom")
     return facts

@@ -135,9 +135,16 @@ def on_other_data(steps: Steps) -> Steps:
     )
 
 
-def program(steps: Steps, is_pooled: bool) -> str:
+def program(steps_by_imputation: Sequence[Steps]) -> str:
     """Code that reads ``data``, or the list of frames ``imputed``, and leaves ``res``."""
+    steps, *others = steps_by_imputation
+    is_pooled = bool(others)
     body = "\n".join(map(str, steps))
+    comments = []
+    if has_placeholder([body, *(line for step in steps for line in step.preamble)]):
+        comments.append("# Supply the values marked ..., which were not given by name.")
+    if any(own != steps for own in others):
+        comments.append("# The call differed between imputations, and this is that of the first.")
     starts = {step.function.partition(".")[0] for step in steps}
     names = {name for name in starts if name.startswith("Match") or name == "joint"}
     if is_pooled:
@@ -148,7 +155,7 @@ def program(steps: Steps, is_pooled: bool) -> str:
     imports = [line for line in preamble if line.startswith(("import ", "from "))]
     definitions = [line for line in preamble if line not in imports]
     ours = f"from te_match import {', '.join(sorted(names))}"
-    return "\n".join([*imports, ours, "", *definitions, body])
+    return "\n".join([*imports, ours, "", *comments, *definitions, body])
 
 
 def has_placeholder(lines: Iterable[str]) -> bool:

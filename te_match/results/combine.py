@@ -11,8 +11,8 @@ from te_match.exceptions import NotApplicableError, OptionError
 from te_match.results.call import joined_steps, on_other_data
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet
+from te_match.results.imputed_frames import frame_notes
 from te_match.results.joining import require_joinable
-from te_match.results.pooling import frame_notes
 from te_match.results.result import Result, fits_of
 from te_match.results.study import Fit
 from te_match.results.views import DesignViews

@@ -86,6 +86,7 @@ class Effects(Result[Fits]):
         columns = {
             "matched": [f"{number:,.0f}" for number in fits.n_matched],
             **summary.coefficients(fits, alpha, ends),
+            **summary.df_columns(fits),
             **summary.arm_columns(fits),
             **summary.pooling_columns(fits),
         }

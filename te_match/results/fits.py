@@ -16,15 +16,16 @@ from te_match.common.notes import Label, Note, Row, across_imputations, across_r
 from te_match.common.statements import MOST_NAMED
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Findings
+from te_match.inference.cautions import NoStandardError
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import alone, pooled_findings, rubins_rules
 from te_match.report.methods.words import level_name
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Steps
+from te_match.results.imputed_frames import frame_notes, more_imputations_notes
 from te_match.results.joining import join, with_own_blocks
-from te_match.results.pooling import frame_notes, more_imputations_notes
-from te_match.results.study import Fit, NoStandardError, Study
+from te_match.results.study import Fit, Study
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

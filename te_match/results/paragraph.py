@@ -1,166 +1,149 @@
-"""The methods paragraph of any result, the call that repeats it, and its references."""
+"""What ``describe()`` writes: the methods paragraph, the doubts, the call and the references."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from te_match.common.checks import label_text
 from te_match.common.notes import Note
 from te_match.common.statements import note_texts
 from te_match.common.version import VERSION
-from te_match.common.words import counted, joined
-from te_match.estimation.estimate import Estimate, estimate_effect
-from te_match.estimation.regression import Linear
+from te_match.common.words import capitalised, counted, joined
 from te_match.inference.base import Resampling
+from te_match.inference.cautions import ScoreTakenAsKnown
 from te_match.report.methods import analysis
 from te_match.report.methods.citations import Manuscript, references
+from te_match.report.methods.counts import balance_sentences, match_sentences
 from te_match.report.methods.design import design_sentences
-from te_match.report.methods.words import after_preface, rounding, with_short_numbers
-from te_match.report.tables import method_facts
-from te_match.results.call import has_placeholder, program
+from te_match.results.call import program
+from te_match.results.choices import adjustment_choices
 from te_match.results.fits import Fits, FitSet
 from te_match.results.study import Fit
+from te_match.results.views import balance_of
 
-# With more estimates than this, the paragraph leaves them to the table.
-_MOST_ESTIMATES = 8
 _DOUBTS = "Doubts to settle before submitting"
 
 
+@dataclass(frozen=True)
+class NoSeed(Note):
+    """A method that makes random draws was given no seed."""
+
+    is_doubt = True
+    finding = "The random draws had no seed, so a rerun may give another interval."
+    advice = "Give the method rng=."
+
+
 def describe(
-    fits: FitSet, findings: Sequence[str], notes: Sequence[Note], labels: Manuscript
+    fits: FitSet, results: Sequence[str], notes: Sequence[Note], labels: Manuscript
 ) -> str:
-    """``findings`` are the result's own sentences on what was estimated."""
-    first = fits.first
-    code = program(first.steps, fits.is_pooled)
+    """The four parts, with a blank line between them. ``results`` are the sentences on those."""
     sentences = [
         *_methods(fits, labels),
+        *_evidence(fits.first),
         *_pooling(fits, labels),
-        *findings,
-        *_evidence(first),
+        *results,
         _assumptions(fits, labels),
-        *_software(fits, code),
+        _software(fits.first),
     ]
-    paragraph = " ".join(sentences)
-    parts = [paragraph]
-    if doubts := note_texts(note for note in notes if note.is_doubt):
-        parts.append("\n".join([_DOUBTS, *(f"- {text}" for text in doubts)]))
-    parts.append(code)
-    if sources := sorted({*references(paragraph), *labels.references}, key=str.casefold):
+    parts = [" ".join(sentences)]
+    doubts = [note for note in (*notes, *_seed_notes(fits.first)) if note.is_doubt]
+    if doubts:
+        parts.append("\n".join([_DOUBTS, *(f"- {text}" for text in note_texts(doubts))]))
+    parts.append(program([own.steps for own in fits.imputations]))
+    if sources := sorted({*references(parts[0]), *labels.references}, key=str.casefold):
         parts.append("\n".join(["References", *sources]))
     return "\n\n".join(parts)
 
 
 def estimate_sentences(fits: FitSet, alpha: float, labels: Manuscript) -> Iterator[str]:
-    first = fits.first
-    if len(first.fits) > _MOST_ESTIMATES:
-        yield f"The {len(first.fits):,} estimates are given in the table."
-        return
-    names = [fit.study.statistic.labelled_name(fit.estimate, labels) for fit in first.fits]
-    are_distinct = len(set(names)) == len(names) and len(first.studies) == 1
-    has_one_subject = len({fit.study.statistic.subject(labels) for fit in first.fits}) == 1
-    for row, (fit, found) in enumerate(zip(first.fits, fits.findings, strict=True)):
-        name = with_short_numbers(names[row])
-        ratio_name = fit.study.statistic.ratio_name
-        text = analysis.effect_sentence(name, fits.values[row], found, alpha, ratio_name)
-        own_words = fit.study.statistic.effect_name(fit.estimate).split()
-        says_its_label = set(label_text(first.index[row]).split()) <= set(own_words)
-        is_clear = are_distinct and (has_one_subject or says_its_label)
-        yield text if is_clear else after_preface(f"For {first.row_name(row, labels)}", text)
-    if len(first.fits) == 1:
-        yield from _beside_linear_adjustment(fits)
+    """A sentence for each estimate. Their statistics' names must tell them apart."""
+    for fit, value, found in zip(fits.first.fits, fits.values, fits.findings, strict=True):
+        statistic = fit.study.statistic
+        name = statistic.labelled_name(fit.estimate, labels)
+        yield analysis.effect_sentence(name, value, found, alpha, statistic.ratio_name is not None)
 
 
 def _methods(fits: FitSet, labels: Manuscript) -> Iterator[str]:
     """For each design in turn: its aim, its sample, its matches, and how it was analysed."""
     first = fits.first
+    if fits.is_pooled:
+        yield (
+            f"We repeated the analysis in each of {len(fits.imputations):,} imputed data sets, "
+            "and give the mean of their counts and balance."
+        )
     for study in first.studies:
         rows = [row for row, fit in enumerate(first.fits) if fit.study.has_design_of(study)]
-        own = [first.fits[row] for row in rows]
-        subject = with_short_numbers(joined(fit.study.statistic.subject(labels) for fit in own))
-        aim, *sample = study.opening(subject, labels)
-        yield aim if len(first.studies) == 1 else _for_rows(first, rows, aim, labels)
-        if fits.is_pooled and study is first.studies[0]:
-            yield (
-                f"We repeated the analysis in each of {len(fits.imputations):,} imputed data sets, "
-                "and give the counts and balance of the first."
-            )
-        yield from sample
-        yield from design_sentences(study.design, labels)
-        said = (text for fit in own for text in _outcome_sentences(fit, labels))
-        yield from map(with_short_numbers, dict.fromkeys(said))
-        for part in (_adjustment, _inference):
-            ways: dict[tuple[str, ...], list[int]] = {}
-            for row in rows:
-                ways.setdefault(tuple(part(fits, first.fits[row], labels)), []).append(row)
-            for (opening, *rest), analysed in ways.items():
-                yield opening if len(ways) == 1 else _for_rows(first, analysed, opening, labels)
-                yield from rest
+        if len(first.studies) > 1:
+            yield f"The analysis for {_names(first, rows, labels)} was as follows."
+        yield from _design(fits, rows, labels)
+        yield from _estimator(fits, rows, labels)
+        yield from _inference(fits, rows, labels)
 
 
-def _for_rows(fits: Fits, rows: list[int], sentence: str, labels: Manuscript) -> str:
-    named = joined(fits.row_name(row, labels) for row in rows)
-    return after_preface(f"For {named}", sentence)
+def _design(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
+    """The sentences on the one design that the estimates in these ``rows`` share."""
+    studies = [fit.study for fit in fits.by_label[rows[0]]]
+    subject = joined(fits.first.fits[row].study.statistic.subject(labels) for row in rows)
+    yield from studies[0].opening(subject, labels)
+    yield from studies[0].sample_sentences(studies, labels)
+    yield from design_sentences(studies[0].design, labels)
+    yield from match_sentences([study.design for study in studies], labels)
+    yield from balance_sentences(balance_of(studies), labels)
 
 
-def _outcome_sentences(fit: Fit, labels: Manuscript) -> Iterator[str]:
-    if lost := fit.study.n_lacking_outcome:
+def _estimator(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
+    """How the statistics in these ``rows`` were estimated, and adjusted for bias."""
+    first = fits.first
+    lacking = {
+        round(np.mean([fit.study.n_lacking_outcome for fit in fits.by_label[row]])) for row in rows
+    }
+    if max(lacking):
+        bound = "up to " if len(lacking) > 1 else ""
         yield (
-            f"The analysis left out {counted(lost, 'unit')} outside every match for lack of the "
-            "outcome or an adjustment term."
+            f"The analysis left out {bound}{counted(max(lacking), 'unit')} outside every match "
+            "for lack of the outcome or an adjustment term."
         )
-    yield from fit.study.statistic.sentences(fit.estimate, labels)
+    own = [first.fits[row] for row in rows]
+    yield from dict.fromkeys(
+        sentence for fit in own for sentence in fit.study.statistic.sentences(fit.estimate, labels)
+    )
+    for alike in _grouped(first, rows, lambda fit: adjustment_choices(fit.estimate.adjustment)):
+        clause = analysis.adjustment_clause(first.fits[alike[0]].estimate, labels)
+        yield _sentence(clause, "" if alike == rows else _names(first, alike, labels))
 
 
-def _adjustment(fits: FitSet, fit: Fit, labels: Manuscript) -> Iterator[str]:
-    yield analysis.adjustment_sentence(fit.estimate, labels)
-    if len(fits.first.fits) == 1 and not fits.is_pooled:
-        yield from analysis.shape_sentences(fit.estimate, labels)
+def _inference(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
+    first = fits.first
+    for alike in _grouped(first, rows, lambda fit: (fit.found.label, fit.found.target)):
+        findings = [fit.found for row in alike for fit in fits.by_label[row]]
+        clause = analysis.inference_clause(first.fits[alike[0]].estimate, findings, labels)
+        yield _sentence(clause, "" if alike == rows else _names(first, alike, labels))
+        yield from analysis.inference_remarks(findings, labels)
+        notes = [*first.remarks, *(note for found in findings for note in found.remarks)]
+        if any(isinstance(note, ScoreTakenAsKnown) for note in notes):
+            yield "It takes the score as known."
 
 
-def _inference(fits: FitSet, fit: Fit, labels: Manuscript) -> Iterator[str]:
-    """A figure that differs between the estimates or the imputations is left out."""
-    every = [own.found for part in fits.imputations for own in part.fits]
-    alike = [method_facts(found) for found in every if found.name == fit.found.name]
-    facts = [fact for fact in method_facts(fit.found) if all(fact in own for own in alike)]
-    if fits.is_pooled:
-        facts = [fact for fact in facts if "degrees of freedom" not in fact]
-    return analysis.inference_sentences(fit.estimate, fit.found, labels, facts)
+def _grouped(fits: Fits, rows: list[int], choices: Callable[[Fit], object]) -> list[list[int]]:
+    """The ``rows`` in groups whose fits have equal ``choices``."""
+    seen: list[object] = []
+    groups: list[list[int]] = []
+    for row in rows:
+        own = choices(fits.fits[row])
+        if own not in seen:
+            seen.append(own)
+            groups.append([])
+        groups[seen.index(own)].append(row)
+    return groups
 
 
-def _pooling(fits: FitSet, labels: Manuscript) -> Iterator[str]:
-    if not fits.is_pooled:
-        return
-    df = "the degrees of freedom of Barnard and Rubin (1999)"
-    missing = f"at most {np.nanmax([0, *fits.missing_information]):.2f}"
-    if len(fits.findings) == 1:
-        missing = missing.removeprefix("at most ")
-        if (freedom := fits.findings[0].degrees_of_freedom) is not None:
-            df = f"{freedom:,.1f} degrees of freedom (Barnard and Rubin 1999)"
-    yield f"We pooled the results by Rubin's rules, with {df}."
-    yield f"The fraction of missing information was {missing}."
+def _names(fits: Fits, rows: list[int], labels: Manuscript) -> str:
+    return joined(fits.row_name(row, labels) for row in rows)
 
 
-def _beside_linear_adjustment(fits: FitSet) -> Iterator[str]:
-    [own] = fits.by_label
-    adjustment = own[0].estimate.adjustment
-    if adjustment is None or adjustment.regression.is_least_squares:
-        return
-    value = float(np.mean([_with_linear_adjustment(fit.estimate) for fit in own]))
-    number = rounding([fits.std_errors[0], value / 10])
-    if own[0].study.statistic.ratio_name is not None:
-        value = np.exp(value)
-        number = rounding([value])
-    yield f"With a linear regression on the matches it was {number(value)}."
-
-
-def _with_linear_adjustment(estimate: Estimate) -> float:
-    if estimate.parts:
-        return float(np.mean([_with_linear_adjustment(part.estimate) for part in estimate.parts]))
-    if estimate.adjustment is None:
-        return estimate.value
-    linear = replace(estimate.adjustment, regression=Linear(), sample="matched")
-    return estimate_effect(estimate.design, estimate.outcome, linear).value
+def _sentence(clause: str, estimates: str) -> str:
+    """The clause as a sentence, which names the ``estimates`` if it holds for only some."""
+    return f"For {estimates}, {clause}." if estimates else f"{capitalised(clause)}."
 
 
 def _evidence(fits: Fits) -> Iterator[str]:
@@ -169,33 +152,40 @@ def _evidence(fits: Fits) -> Iterator[str]:
         yield f"Support for {parts} comes from simulations, not from a theorem."
 
 
+def _pooling(fits: FitSet, labels: Manuscript) -> Iterator[str]:
+    if not fits.is_pooled:
+        return
+    source = labels.cite_in_text("Barnard and Rubin 1999")
+    yield f"We pooled the results by Rubin's rules, with the degrees of freedom of {source}."
+    bound = "at most " if len(fits.findings) > 1 else ""
+    largest = np.nanmax([0, *fits.missing_information])
+    yield f"The fraction of missing information was {bound}{largest:.2f}."
+
+
 def _assumptions(fits: FitSet, labels: Manuscript) -> str:
-    """One that only some of the estimates rest on says which."""
+    """The sentence on the assumptions. One that only some of the estimates need names those."""
     first = fits.first
-    needed_by: dict[str, list[str]] = {}
+    needed_by: dict[str, list[int]] = {}
     for row, fit in enumerate(first.fits):
         for clause in dict.fromkeys([*fit.study.assumptions(), *fit.study.statistic.assumptions()]):
-            needed_by.setdefault(clause, []).append(first.row_name(row, labels))
+            needed_by.setdefault(clause, []).append(row)
     clauses = [
-        clause if len(names) == len(first.fits) else f"{clause} (for {joined(names)})"
-        for clause, names in needed_by.items()
+        clause if len(rows) == len(first.fits) else f"{clause} (for {_names(first, rows, labels)})"
+        for clause, rows in needed_by.items()
     ]
     if fits.is_pooled:
         clauses.append("the imputation model is right")
     return f"A causal reading assumes {joined(f'that {clause}' for clause in clauses)}."
 
 
-def _software(fits: FitSet, code: str) -> Iterator[str]:
-    first = fits.first
-    presets = {fit.study.call.preset for fit in first.fits}
+def _software(fits: Fits) -> str:
+    presets = {fit.study.call.preset for fit in fits.fits}
     if len(presets) == 1 and (preset := presets.pop()):
-        yield f"We used te_match {VERSION} with its {preset} preset, spelt out below."
-    else:
-        yield f"We used te_match {VERSION}, with the call below."
-    if has_placeholder([code]):
-        yield "There, ... stands for values that were not given by name, and must be supplied."
-    if any(own.steps != first.steps for own in fits.imputations):
-        yield "The call differed between imputations, and this is that of the first."
-    methods = [fit.found.method for fit in first.fits]
-    if any(isinstance(method, Resampling) and method.rng is None for method in methods):
-        yield "The random draws had no seed, so a rerun may give another interval."
+        return f"We used te_match {VERSION} with its {preset} preset."
+    return f"We used te_match {VERSION}."
+
+
+def _seed_notes(fits: Fits) -> list[Note]:
+    methods = [fit.found.method for fit in fits.fits]
+    is_unseeded = any(isinstance(method, Resampling) and method.rng is None for method in methods)
+    return [NoSeed()] if is_unseeded else []

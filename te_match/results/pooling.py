@@ -1,109 +1,16 @@
-"""What is said of imputed frames: whether they belong together, and their balance."""
+"""Balance and counts over several imputed frames."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats
-from te_match.common.checks import listed
-from te_match.common.notes import Note, TextNote
-from te_match.exceptions import AssumptionWarning
 from te_match.report.balance import Balance, BalanceByLevel, measure_balance
 from te_match.report.grid import Grid
 from te_match.results.study import Study
 
-# With more missing information than this for each imputation, another run of the imputations would
-# visibly change the standard error.
-_MISSING_FOR_EACH = 0.02
-
 Record = TypeVar("Record", bound=tuple[Any, ...])
-
-
-def frame_notes(studies: Sequence[Sequence[Study]]) -> list[Note]:
-    """Doubts that these are the same analysis of imputations of one frame.
-
-    Each imputation has one study for each of its designs.
-    """
-    if len(studies) == 1:
-        return []
-    frames = [own[0].frame for own in studies]
-    return [*_frame_doubts(frames), *_analysis_doubts(studies)]
-
-
-def _frame_doubts(frames: Sequence[pd.DataFrame]) -> Iterator[Note]:
-    sizes = [len(frame) for frame in frames]
-    if min(sizes) < max(sizes):
-        text = (
-            f"The frames have from {min(sizes):,} to {max(sizes):,} rows. Rubin's rules are for "
-            "imputations of one frame, and cannot combine separate studies."
-        )
-        yield TextNote("different frames", text, AssumptionWarning)
-        return
-    if all(frames[0].equals(frame) for frame in frames[1:]):
-        text = (
-            f"All {len(frames):,} frames are the same, so the standard error leaves out the "
-            "uncertainty of any imputed values."
-        )
-        advice = (
-            "MICEData.next_sample() returns one frame that it goes on changing, so keep a copy of "
-            "each, as in next_sample().copy()."
-        )
-        yield TextNote("identical frames", text, AssumptionWarning, advice)
-    has_gaps = [set(frame.columns[frame.isna().any().to_numpy()]) for frame in frames]
-    for number, own in enumerate(has_gaps, 1):
-        filled = {
-            name
-            for frame, gaps in zip(frames, has_gaps, strict=True)
-            for name in own - gaps
-            if name in frame.columns
-        }
-        if filled:
-            text = (
-                f"Frame {number} has missing values in {listed(sorted(filled, key=str), 6)}, "
-                "which other frames have filled in, so it is not one of the imputations."
-            )
-            advice = "Leave out the incomplete frame, which mice and Stata number 0."
-            yield TextNote("incomplete frame", text, AssumptionWarning, advice)
-            return
-
-
-def _analysis_doubts(studies: Sequence[Sequence[Study]]) -> Iterator[Note]:
-    first = _choices(studies[0])
-    for number, own in enumerate(studies[1:], 2):
-        if different := sorted(first ^ _choices(own)):
-            text = (
-                f"Imputations 1 and {number} were not analysed alike: only one of them has "
-                f"{' or '.join(different[:6])}. The variance between them is then not due to "
-                "imputing alone."
-            )
-            advice = "Use the same formula and options for every frame."
-            yield TextNote("different analyses", text, AssumptionWarning, advice)
-            return
-
-
-def _choices(studies: Sequence[Study]) -> set[str]:
-    """The covariates and the options, other than the seed."""
-    choices = set()
-    for study in studies:
-        choices |= {f"the covariate {term}" for term in study.design.sample.covariates.terms}
-        arguments = (text for step in study.call.steps for text in step.arguments)
-        options = {text for text in arguments if text.partition("=")[0].isidentifier()}
-        choices |= {text for text in options if not text.startswith("rng=")}
-    return choices
-
-
-def more_imputations_notes(n_imputations: int, missing: Floats) -> list[Note]:
-    largest = np.nanmax([0, *missing])
-    if not largest:
-        return [
-            TextNote("", "The estimates are the same in every imputation, so pooling adds nothing.")
-        ]
-    if (wanted := int(np.ceil(largest / _MISSING_FOR_EACH))) <= n_imputations:
-        return []
-    advice = f"With this much missing information, use at least {wanted} imputations."
-    return [TextNote("", "", advice=advice)]
 
 
 def balance_across(frames: Sequence[Sequence[pd.DataFrame]]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from te_match.common.checks import check_flag, check_fraction, check_text, label
 from te_match.common.notes import Note, across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError
-from te_match.report.figures import axes_with_rows, legend, wrapped
+from te_match.report.figures import axes_with_rows, legend, mark_doubts, wrapped
 from te_match.report.intervals import plot_estimates
 from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels
@@ -222,11 +222,12 @@ class Result(DesignViews[Part]):
         raise NotImplementedError
 
     def describe(self, alpha: float = 0.05, labels: Any = None) -> str:
-        """The methods paragraph of a paper, with the call that repeats it and its references.
+        """A paper's methods paragraph, any doubts, the call that repeats it, and references.
 
-        It follows this very analysis: the sample, the design, the balance, any bias adjustment,
-        the inference, the results, every warning and the assumptions. After `te_match.pool`, add
-        how you imputed, which the results cannot know.
+        It has four parts, with a blank line between them. The paragraph gives the design, the
+        estimator, the inference, the main result and the assumptions; it leaves several estimates
+        to their table. The doubts, if there are any, are for you to settle before you submit.
+        Then come the call and the references. After `te_match.pool`, add how you imputed.
 
         Parameters
         ----------
@@ -239,9 +240,9 @@ class Result(DesignViews[Part]):
         Returns
         -------
         str
-            The paragraph on one line, then the code, then the references. The code calls the
-            frame ``data``, or the list of imputed frames ``imputed``. It spells out what a preset
-            or ``fit("auto")`` stood for, and leaves ``...`` for anything that you must supply.
+            The paragraph is on one line. The call names the frame ``data``, or the list of imputed
+            frames ``imputed``. It spells out what a preset or ``fit("auto")`` stood for, and leaves
+            ``...`` for anything that you must supply.
 
         Examples
         --------
@@ -269,7 +270,7 @@ class Result(DesignViews[Part]):
         """Plot the estimates and their intervals.
 
         It is a forest plot, unless the estimates are by quantile or by lead. Ratios stand on a log
-        axis.
+        axis. Any warnings are written beneath, as under a paper's table.
 
         Parameters
         ----------
@@ -298,7 +299,9 @@ class Result(DesignViews[Part]):
         2
         """
         check_text(label=label)
-        return self._draw(ax, self._fits.bands(alpha, simultaneous), label=label, color=color)
+        ax = self._draw(ax, self._fits.bands(alpha, simultaneous), label=label, color=color)
+        mark_doubts(ax, self._notes, label)
+        return ax
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Only for one estimate; see `MatchResults.contrasts`."""
@@ -351,7 +354,10 @@ class Result(DesignViews[Part]):
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         """What the methods paragraph says was found."""
-        return paragraph.estimate_sentences(self._fits, alpha, labels)
+        if (n_estimates := len(self._fits.values)) == 1:
+            yield from paragraph.estimate_sentences(self._fits, alpha, labels)
+        else:
+            yield f"The {n_estimates:,} estimates are given in the table."
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
         """Any tests of the estimates together, for the summary and a paper's table."""

@@ -1,6 +1,6 @@
 """The immutable record of a study on one frame, and of one estimate with its inference."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -16,23 +16,19 @@ from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate, model_notes
 from te_match.exceptions import NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Findings
+from te_match.inference.cautions import NoStandardError
 from te_match.matching.design import MatchedDesign
 from te_match.report import design_summary
 from te_match.report.flow import Headcount, headcount
-from te_match.report.grid import Grid
+from te_match.report.grid import ForAnalyst, Grid
 from te_match.report.methods.citations import Manuscript
-from te_match.report.methods.design import aim_sentences, sample_sentences
+from te_match.report.methods.counts import sample_sentences
+from te_match.report.methods.design import aim_sentences
 from te_match.results.call import Call, Step
+from te_match.results.choices import Choices, adjustment_choices, design_choices
 from te_match.results.statistic import Statistic
 
 RECOMMENDED = "recommended"
-
-
-@dataclass(frozen=True)
-class NoStandardError(Note):
-    """The base class of the notes that say why a standard error is NaN."""
-
-    brief = "no standard error"
 
 
 @dataclass(frozen=True)
@@ -141,12 +137,22 @@ class Study:
             return self.design_notes
         return (*self.design_notes, *self.found_estimate.regression_notes)
 
+    @property
+    def design_choices(self) -> Choices:
+        """What was matched on and how, by the options that set it."""
+        return design_choices(self.design)
+
+    @property
+    def choices(self) -> Choices:
+        """The same, with the bias adjustment."""
+        return self.design_choices | adjustment_choices(self.adjustment)
+
     def has_design_of(self, other: "Study") -> bool:
         """Whether both match the same rows in the same way, even if they were built apart."""
         own = self.design
         theirs = other.design
         return own is theirs or (
-            self.call.steps[0].arguments[1:] == other.call.steps[0].arguments[1:]
+            self.design_choices == other.design_choices
             and own.sample.covariates.names == theirs.sample.covariates.names
             and own.sample.labels.equals(theirs.sample.labels)
             and np.array_equal(own.unit_weights, theirs.unit_weights)
@@ -172,13 +178,17 @@ class Study:
 
     def details(self, lines: Mapping[str, str]) -> Grid:
         """The second table of a summary: the options, and then these ``lines``."""
-        lines = {"Preset": self.call.preset_line, **lines}
+        lines = {"Preset": ForAnalyst(self.call.preset_line), **lines}
         return design_summary.details(self.design, self.analysed_adjustment, lines)
 
     def opening(self, subject: str, labels: Manuscript) -> Iterator[str]:
         """The paragraph's first sentences: its aim, which is the effect on ``subject``."""
         yield from aim_sentences(self.design, subject, labels)
-        yield from sample_sentences(self.design, labels)
+
+    @classmethod
+    def sample_sentences(cls, studies: Sequence[Self], labels: Manuscript) -> Iterator[str]:
+        """The size of the sample, from one study for each imputation."""
+        return sample_sentences([study.design for study in studies], labels)
 
     def assumptions(self) -> Iterator[str]:
         """Each is a clause that completes the words "a causal reading assumes that"."""

@@ -11,7 +11,7 @@ from te_match.common.arrays import Floats
 from te_match.common.notes import Note
 from te_match.matching.specification import ARM_NAMES
 from te_match.report import tables
-from te_match.report.grid import Grid
+from te_match.report.grid import ForAnalyst, Grid
 from te_match.results.fits import FitSet
 from te_match.results.pooling import with_ranges, worst_balance
 from te_match.results.study import Study
@@ -40,14 +40,18 @@ def document(
     notes: Iterable[Note | str],
     paper_grids: list[Grid] | None = None,
 ) -> "MatchSummary":
-    """A paper's formats leave out the preset, whose meaning the other lines give in words."""
+    """A summary. A paper's formats show the ``paper_grids``, without the rows for the analyst."""
     from te_match.report.render import MatchSummary  # statsmodels is slow to import
 
     paper = [
-        replace(grid, body=[row for row in grid.body if grid.header or row[0] != "Preset:"])
+        replace(grid, body=[row for row in grid.body if not _is_for_analyst(row)])
         for grid in paper_grids or grids
     ]
     return MatchSummary(title, grids, notes, paper)
+
+
+def _is_for_analyst(row: list[str]) -> bool:
+    return any(isinstance(cell, ForAnalyst) for cell in row)
 
 
 def heading(studies: Sequence[Study], outcome: str | None, lines: Mapping[str, str]) -> list[Grid]:
@@ -104,6 +108,14 @@ def arm_columns(fits: FitSet) -> dict[str, list[str]]:
         name: [number(value) for number, value in zip(formats, column, strict=True)]
         for name, column in zip(ARM_NAMES.values(), figures, strict=True)
     }
+
+
+def df_columns(fits: FitSet) -> dict[str, list[str]]:
+    """Each interval's degrees of freedom, if any is Student's."""
+    degrees = [found.degrees_of_freedom or np.inf for found in fits.findings]
+    if not np.isfinite(degrees).any():
+        return {}
+    return {"df": [tables.format_df(df) if np.isfinite(df) else "" for df in degrees]}
 
 
 def pooling_columns(fits: FitSet) -> dict[str, list[str]]:

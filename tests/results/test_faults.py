@@ -17,7 +17,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 from te_match import AssumptionWarning, DataError, MatchATET, NotApplicableError, joint, pool
 from te_match.inference.registry import METHODS, option_names
-from tests.helpers import MODELS, fit, ignores_doubts, simulated, words
+from tests.helpers import MODELS, described, fit, ignores_doubts, simulated, words
 from tests.outcomes.plain import patients
 from tests.random_models import random_design, random_model
 
@@ -31,7 +31,7 @@ IMPUTED = [
 
 
 def code_of(res):
-    return res.describe().split("\n\nReferences")[0].split("\n\n", 1)[1]
+    return described(res).code
 
 
 def assert_repeats(res, data):

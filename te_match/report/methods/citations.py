@@ -48,6 +48,10 @@ SOURCES = {
         "Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-differences with multiple "
         "time periods. Journal of Econometrics 225, 200-230."
     ),
+    "Chung and Romano 2013": (
+        "Chung, E. and Romano, J. P. (2013). Exact and asymptotically robust permutation tests. "
+        "Annals of Statistics 41, 484-507."
+    ),
     "Cox 1972": (
         "Cox, D. R. (1972). Regression models and life-tables. Journal of the Royal Statistical "
         "Society B 34, 187-220."

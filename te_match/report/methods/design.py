@@ -1,16 +1,13 @@
-"""The sentences on the aim, the sample, the matching and the balance that it achieved."""
+"""The sentences on the aim of a study, and on the rules by which it was matched."""
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from te_match.common.arrays import effective_size
-from te_match.common.words import counted, joined
+from te_match.common.words import joined
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
-from te_match.report.balance import STAGES, measure_balance
 from te_match.report.design_summary import POPULATIONS
+from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.words import deviations, term_names
 from te_match.report.variable_labels import Labels
 
@@ -20,10 +17,7 @@ _DISTANCES = {
     "inverse-variance": "the Euclidean distance in {}, each divided by its standard deviation",
     "euclidean": "the Euclidean distance in {}, in their own units",
     "matrix": "a quadratic distance in {}, with a weight matrix that we supplied",
-    "genetic": (
-        "a distance in {}, with weights that an evolutionary search chose for the best balance "
-        "(after Diamond and Sekhon 2013)"
-    ),
+    "genetic": "a distance in {}, with weights that an evolutionary search chose for balance",
 }
 _TURNS = {
     "nearest": "the closest pairs first",
@@ -37,11 +31,9 @@ _TIES = {
     "random": "with ties broken at random",
     "first": "with ties broken by the order of the data",
 }
-# The usual threshold for a standardised difference that is worth a reader's attention.
-_NOTABLE_GAP = 0.1
 
 
-def aim_sentences(design: MatchedDesign, subject: str, labels: Labels) -> Iterator[str]:
+def aim_sentences(design: MatchedDesign, subject: str, labels: Manuscript) -> Iterator[str]:
     estimand = design.spec.estimand
     names = design.sample.description
     treatment = labels.of_factor(names.treatment)
@@ -49,13 +41,13 @@ def aim_sentences(design: MatchedDesign, subject: str, labels: Labels) -> Iterat
         treatment += f" ({names.treated_level})"
     yield (
         f"We estimated the effect of {treatment} on {subject} {POPULATIONS[estimand]} "
-        f"({estimand}) by {method_with_source(design)}."
+        f"({estimand}) by {method_with_source(design, labels)}."
     )
 
 
-def design_sentences(design: MatchedDesign, labels: Labels) -> Iterator[str]:
+def design_sentences(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
     """Each step of the design, in the order in which it was taken."""
-    for part in (_scores, _trimming, _matching, _restrictions, _counts, _balance):
+    for part in (_scores, _matching, _restrictions):
         yield from part(design, labels)
 
 
@@ -66,42 +58,34 @@ def has_nearest_neighbours(design: MatchedDesign) -> bool:
     return is_fixed and _has_distance(design)
 
 
-def method_with_source(design: MatchedDesign) -> str:
+def method_with_source(design: MatchedDesign, labels: Manuscript | None = None) -> str:
+    """The design's usual name, and a citation if one paper introduced it."""
+    source = _source_of(design)
+    labels = labels or Manuscript()
+    return design.method_name if source is None else f"{design.method_name} {labels.cite(source)}"
+
+
+def _source_of(design: MatchedDesign) -> str | None:
     spec = design.spec
-    name = design.method_name
     if design.has_only_strata:
-        return name
+        return None
     if spec.is_full:
-        return f"{name} (Rosenbaum 1991)"
+        return "Rosenbaum 1991"
     if spec.kernel is not None:
-        return f"{name} (Heckman, Ichimura and Todd 1998)"
+        return "Heckman, Ichimura and Todd 1998"
     if spec.coarsening is not None and spec.coarsening.has_covariates:
-        return f"{name} (Iacus, King and Porro 2012)"
+        return "Iacus, King and Porro 2012"
     if has_nearest_neighbours(design) and spec.metric.name != "genetic":
-        return f"{name} (Abadie and Imbens 2006)"
-    return name
+        return "Abadie and Imbens 2006"
+    return None
 
 
 def sample_sentences(design: MatchedDesign, labels: Labels) -> Iterator[str]:
-    sample = design.sample
-    names = sample.description
-    arms = joined(counted(sample.arm_size(arm), noun) for arm, noun in ARM_NOUNS.items())
-    if names.freq_weights:
-        weight = labels.of_factor(names.freq_weights)
-        arms += f", with each row counted as often as its frequency weight ({weight})"
-    dropped = []
-    if names.n_dropped:
-        gaps = joined(f"{n:,} in {labels.of_factor(name)}" for name, n in names.missing_by_column)
-        dropped.append(f"{counted(names.n_dropped, 'row')} with missing values ({gaps})")
-    if n_weightless := sum(names.n_weightless):
-        dropped.append(f"{counted(n_weightless, 'unit')} with a weight of zero")
-    if dropped:
-        yield f"After we dropped {joined(dropped)}, the sample held {arms}."
-    else:
-        yield f"The sample held {arms}."
+    """To be removed. The paragraph asks `Study.sample_sentences`, which a panel may override."""
+    return iter(())
 
 
-def _scores(design: MatchedDesign, labels: Labels) -> Iterator[str]:
+def _scores(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
     sample = design.sample
     spec = design.spec
     terms = term_names(terms_of(sample), labels)
@@ -109,29 +93,15 @@ def _scores(design: MatchedDesign, labels: Labels) -> Iterator[str]:
         source = f"was estimated by a {spec.link} regression of the treatment on {terms}"
         if sample.description.score is not None:
             source = f"was supplied as {labels.of_factor(sample.description.score)}"
-        yield f"The propensity score (Rosenbaum and Rubin 1983) {source}."
+        yield f"The propensity score {labels.cite('Rosenbaum and Rubin 1983')} {source}."
     if spec.metric.score == PROGNOSTIC:
         yield (
-            "The prognostic score (Hansen 2008) was fitted among the controls, by a linear "
-            f"regression on {terms}."
+            f"The prognostic score {labels.cite('Hansen 2008')} was fitted among the controls, "
+            f"by a linear regression on {terms}."
         )
 
 
-def _trimming(design: MatchedDesign, labels: Labels) -> Iterator[str]:
-    sample = design.sample
-    if (trim := design.spec.trim) is None:
-        return
-    kept = "the range of propensity scores that both arms share"
-    if isinstance(trim, tuple):
-        kept = f"propensity scores from {trim[0]:g} to {trim[1]:g}"
-    removed = joined(
-        counted(sample.counts[design.geometry.trimmed & (sample.treated == arm)].sum(), noun)
-        for arm, noun in ARM_NOUNS.items()
-    )
-    yield f"Trimming to {kept} removed {removed}."
-
-
-def _matching(design: MatchedDesign, labels: Labels) -> Iterator[str]:
+def _matching(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
     spec = design.spec
     each = f"Each {spec.focal_noun} was"
     one = ARM_NOUNS[spec.reservoir_arms[0]]
@@ -182,7 +152,7 @@ def _assignment(spec: Specification) -> str:
     return f"{text}."
 
 
-def _distance(design: MatchedDesign, labels: Labels) -> str:
+def _distance(design: MatchedDesign, labels: Manuscript) -> str:
     metric = design.spec.metric
     covariates = design.sample.covariates
     if metric.score:
@@ -191,7 +161,10 @@ def _distance(design: MatchedDesign, labels: Labels) -> str:
         return "stratum alone"
     if len(covariates.names) == 1:
         return f"the difference in {term_names(covariates, labels)}"
-    return _DISTANCES[metric.name].format(term_names(covariates, labels))
+    distance = _DISTANCES[metric.name].format(term_names(covariates, labels))
+    if metric.name == "genetic":
+        distance += f", after {labels.cite_in_text('Diamond and Sekhon 2013')}"
+    return distance
 
 
 def _score_name(spec: Specification, score: str) -> str:
@@ -200,7 +173,7 @@ def _score_name(spec: Specification, score: str) -> str:
     return f"the {score} score"
 
 
-def _restrictions(design: MatchedDesign, labels: Labels) -> Iterator[str]:
+def _restrictions(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
     sample = design.sample
     spec = design.spec
     if sample.exact:
@@ -221,7 +194,7 @@ def _restrictions(design: MatchedDesign, labels: Labels) -> Iterator[str]:
         yield f"Units with the same {name} were never matched to each other."
 
 
-def _bins(design: MatchedDesign, labels: Labels) -> str:
+def _bins(design: MatchedDesign, labels: Manuscript) -> str:
     rule = design.spec.coarsening
     columns = [labels.of_factor(name) for name in design.sample.covariates.names]
     assert rule is not None
@@ -239,68 +212,18 @@ def _bins(design: MatchedDesign, labels: Labels) -> str:
     return " and by ".join(filter(None, [", by ".join(parts[:-1]), parts[-1]]))
 
 
-def _caliper_widths(design: MatchedDesign, labels: Labels) -> dict[str | int, str]:
+def _caliper_widths(design: MatchedDesign, labels: Manuscript) -> dict[str | int, str]:
     """In words, by a score's name or a covariate's position. Equal widths share a phrase."""
     spec = design.spec
     covariates = design.sample.covariates
     is_raw = spec.caliper_units == "raw"
     phrases: dict[str | int, str] = {}
     for score, width in spec.score_calipers.items():
-        size = f"{deviations(width)} ({width * design.geometry.scales.scores[score]:.3g})"
-        phrases[score] = f"{f'{width:g}' if is_raw else size} in {_score_name(spec, score)}"
+        size = f"{width:g}" if is_raw else deviations(width)
+        phrases[score] = f"{size} in {_score_name(spec, score)}"
     calipers = spec.covariate_calipers
     for column, width in calipers.items():
         alike = [labels.of_factor(covariates.terms[c]) for c in calipers if calipers[c] == width]
         names = "each covariate" if 1 < len(alike) == len(covariates.names) else joined(alike)
         phrases[column] = f"{f'{width:g}' if is_raw else deviations(width)} in {names}"
     return phrases
-
-
-def _counts(design: MatchedDesign, labels: Labels) -> Iterator[str]:
-    sample = design.sample
-    spec = design.spec
-    if design.n_unmatched:
-        sought = counted(design.n_focal + design.n_unmatched, spec.focal_noun)
-        left = " left" if design.n_trimmed else ""
-        verb = "was" if design.n_focal == 1 else "were"
-        yield f"Of the {sought}{left}, {design.n_focal:,} {verb} matched."
-    if design.n_unmatched or design.n_trimmed:
-        kept = counted(design.n_focal, spec.focal_noun)
-        yield f"The estimand is therefore the effect among the remaining {kept}."
-    sizes = {
-        arm: effective_size(design.unit_weights * (sample.treated == arm), sample.counts)
-        for arm in ARM_NOUNS
-    }
-    if spec.estimand == "ATE":
-        worth = joined(counted(round(sizes[arm]), noun) for arm, noun in ARM_NOUNS.items())
-        yield f"The effective sample sizes were {worth}."
-    else:
-        [arm] = spec.reservoir_arms
-        n_used = round(sample.counts[design.usage > 0].sum())
-        worth = f" (effective sample size {sizes[arm]:,.0f})" if round(sizes[arm]) < n_used else ""
-        yield f"The matches used {counted(n_used, ARM_NOUNS[arm])}{worth}."
-    if (survey := sample.description.sampling_weights) is not None:
-        yield (
-            f"Survey weights ({labels.of_factor(survey)}) weighted the estimate and the balance, "
-            "but did not affect who was matched."
-        )
-
-
-def _balance(design: MatchedDesign, labels: Labels) -> Iterator[str]:
-    balance = measure_balance(design)
-    rows = [
-        row for row in labels.shown_rows(balance.variables) if not balance.variables[row].is_score
-    ]
-    before, after = np.abs(balance.frame[[(s, "std_diff") for s in STAGES]].to_numpy()[rows]).T
-    if not (terms_of(design.sample).names and np.isfinite(after).any()):
-        return
-    text = (
-        f"The largest absolute standardised difference in means was {np.nanmax(before):.2f} "
-        f"before matching and {np.nanmax(after):.2f} after"
-    )
-    if np.nanmax(after) >= 0.005 and len(rows) > 1:
-        worst = balance.variables[rows[np.nanargmax(after)]]
-        text += f" (in {labels.of(worst) if worst.level is None else labels.of_factor(worst.term)})"
-    if (n_notable := int(np.sum(after > _NOTABLE_GAP))) > 1:
-        text += f", and {n_notable} of the {len(rows)} still exceeded {_NOTABLE_GAP}"
-    yield f"{text}."

@@ -1,0 +1,106 @@
+"""The sentences that count the sample and its matches, and that give their balance.
+
+Each takes one design for each imputation, and gives the mean of their figures, as the tables do.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from te_match.common.arrays import effective_size
+from te_match.common.words import counted, joined
+from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
+from te_match.report.balance import STAGES, Balance
+from te_match.report.variable_labels import Labels
+
+# A smaller standardised difference is printed as 0.00, and belongs to no variable in particular.
+_LEAST_NAMED_GAP = 0.005
+
+Designs = Sequence[MatchedDesign]
+
+
+def sample_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
+    """The size of each arm, after any rows were dropped."""
+    arms = _in_each_arm(designs, lambda arm, design: design.sample.arm_size(arm))
+    if weight := designs[0].sample.description.freq_weights:
+        arms += (
+            f", with each row counted as often as its frequency weight ({labels.of_factor(weight)})"
+        )
+    dropped = []
+    if n_dropped := _mean(designs, lambda design: design.sample.description.n_dropped):
+        dropped.append(f"{counted(n_dropped, 'row')} with missing values")
+    if n_weightless := _mean(designs, lambda design: sum(design.sample.description.n_weightless)):
+        dropped.append(f"{counted(n_weightless, 'unit')} with a weight of zero")
+    if dropped:
+        yield f"After we dropped {joined(dropped)}, the sample held {arms}."
+    else:
+        yield f"The sample held {arms}."
+
+
+def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
+    """Who was trimmed or left unmatched, and how many served as matches."""
+    spec = designs[0].spec
+    n_focal = _mean(designs, lambda design: design.n_focal)
+    if spec.trim is not None:
+        kept = "the range of propensity scores that both arms share"
+        if isinstance(spec.trim, tuple):
+            kept = f"propensity scores from {spec.trim[0]:g} to {spec.trim[1]:g}"
+        yield f"Trimming to {kept} removed {_in_each_arm(designs, _n_trimmed)}."
+    if n_unmatched := _mean(designs, lambda design: design.n_unmatched):
+        yield f"Matching left out {counted(n_unmatched, spec.focal_noun)} with too few matches."
+    if any(design.n_unmatched or design.n_trimmed for design in designs):
+        kept = counted(n_focal, spec.focal_noun)
+        yield f"The estimand is therefore the effect among the remaining {kept}."
+    if spec.estimand == "ATE":
+        yield f"The effective sample sizes were {_in_each_arm(designs, _effective_size)}."
+    else:
+        [arm] = spec.reservoir_arms
+        n_used = _mean(designs, lambda design: design.sample.counts[design.usage > 0].sum())
+        size = _mean(designs, partial(_effective_size, arm))
+        worth = f" (effective sample size {size:,})" if size < n_used else ""
+        yield f"The matches used {counted(n_used, ARM_NOUNS[arm])}{worth}."
+    if (survey := designs[0].sample.description.sampling_weights) is not None:
+        yield (
+            f"Survey weights ({labels.of_factor(survey)}) weighted the estimate and the balance, "
+            "but did not affect who was matched."
+        )
+
+
+def balance_sentences(balance: Balance, labels: Labels) -> Iterator[str]:
+    """The largest standardised difference in Table 1, before and after matching."""
+    shown = labels.shown_rows(balance.variables)
+    rows = [row for row in shown if not balance.variables[row].is_score]
+    before, after = np.abs(balance.frame[[(s, "std_diff") for s in STAGES]].to_numpy()[rows]).T
+    if not np.isfinite(after).any():
+        return
+    text = (
+        f"The largest absolute standardised difference in means was {np.nanmax(before):.2f} "
+        f"before matching and {np.nanmax(after):.2f} after"
+    )
+    if np.nanmax(after) >= _LEAST_NAMED_GAP and len(rows) > 1:
+        worst = balance.variables[rows[np.nanargmax(after)]]
+        text += f" (in {labels.of(worst) if worst.level is None else labels.of_factor(worst.term)})"
+    yield f"{text}."
+
+
+def _mean(designs: Designs, count: Callable[[MatchedDesign], float]) -> int:
+    return round(np.mean([count(design) for design in designs]))
+
+
+def _in_each_arm(designs: Designs, count: Callable[[bool, MatchedDesign], float]) -> str:
+    """A count for each arm, as in "10 treated units and 40 controls"."""
+    return joined(
+        counted(_mean(designs, partial(count, arm)), noun) for arm, noun in ARM_NOUNS.items()
+    )
+
+
+def _n_trimmed(arm: bool, design: MatchedDesign) -> float:
+    sample = design.sample
+    return float(sample.counts[design.geometry.trimmed & (sample.treated == arm)].sum())
+
+
+def _effective_size(arm: bool, design: MatchedDesign) -> float:
+    sample = design.sample
+    return effective_size(design.unit_weights * (sample.treated == arm), sample.counts)
