@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from te_match.common.arrays import Bools
-from te_match.common.notes import TextNote
+from te_match.common.notes import Note
 from te_match.data.formula import bare_name
 from te_match.matching.balance import Variable
 from te_match.matching.design import MatchedDesign
@@ -22,6 +23,14 @@ _TITLE = "Balance before and after matching"
 _SKEWED = 1.0
 
 
+@dataclass(frozen=True)
+class MatchesFromOtherLevels(Note):
+    """In a table by level, some level's matches lie outside it."""
+
+    finding = "After matching, a level includes any matches that it drew from other levels."
+    advice = "To match within levels, add the variable to exact=."
+
+
 def balance_table(
     design: MatchedDesign,
     balance: Balance,
@@ -30,7 +39,7 @@ def balance_table(
     missing: MissingShares,
     remarks: list[str],
 ) -> MatchSummary:
-    """``remarks`` continue the legend."""
+    """Table 1 for the whole sample. The ``remarks`` continue its legend."""
     grid = balance_grid(balance, labels, detailed=detailed, missing=missing.cells)
     legend = " ".join([balance_legend(design, detailed), *remarks])
     return MatchSummary(_TITLE, [grid], filter(None, [legend, missing.legend]))
@@ -39,6 +48,7 @@ def balance_table(
 def balance_table_by_level(
     design: MatchedDesign, found: BalanceByLevel, labels: Labels, detailed: bool, remarks: list[str]
 ) -> MatchSummary:
+    """Table 1 with a panel for each level. The ``remarks`` continue its legend."""
     grids = [
         balance_grid(balance, labels, detailed=detailed, level=level_row(found.name, level))
         for level, balance in found.levels.items()
@@ -50,12 +60,9 @@ def balance_table_by_level(
             f" Only the {spec.focal_noun}s have these levels, so before matching each is compared "
             f"with all the {ARM_NOUNS[spec.reservoir_arms[0]]}s."
         )
-    notes = [TextNote("", " ".join([balance_legend(design, detailed), within, *remarks]))]
+    notes: list[Note | str] = [" ".join([balance_legend(design, detailed), within, *remarks])]
     if found.matches_cross:
-        text = "After matching, a level includes any matches that it drew from other levels."
-        notes.append(
-            TextNote("", text, advice="To match within levels, add the variable to exact=.")
-        )
+        notes.append(MatchesFromOtherLevels())
     return MatchSummary(f"{_TITLE}, by {labels.of_factor(found.name)}", grids, notes)
 
 

@@ -34,13 +34,20 @@ _ARMS = ((True, "Treated", ARM_COLOURS[True]), (False, "Controls", ARM_COLOURS[F
 _FURTHEST_ODDS = 9.0
 # A bar under this share of the axis cannot be read. Its arm is scarce there if the other arm's
 # share is this many times as large.
-_THINNEST_BAR, _SCARCITY = 0.025, 3
+_THINNEST_BAR = 0.025
+_SCARCITY = 3
 _SCORE_TICKS = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
 
 
 def plot_balance(
     balance: Balance, ax: "Axes | None", threshold: float | None, labels: Labels
 ) -> "Axes":
+    """A love plot, with the variables that were worst before matching at the top."""
+    if not balance.variables:
+        raise NotApplicableError(
+            "This design has no covariates, so there is no balance to plot. To judge other "
+            'variables, name them, as in plot_balance(terms="age + income").'
+        )
     gaps = balance.frame.xs("std_diff", axis=1, level=1)
     shown = np.sort(np.array(labels.shown_rows(balance.variables), int))
     order = shown[np.argsort(gaps["before"].abs().to_numpy()[shown], kind="stable")]
@@ -60,6 +67,8 @@ def plot_balance(
 
 def overlap_variables(design: MatchedDesign, name: str | None) -> list[Variable]:
     """What `plot_overlap` is to show: one variable, or the levels of a factor."""
+    if next(variables(design), None) is None:
+        raise NotApplicableError("This design has no covariates, so there is no overlap to plot.")
     return _default_variable(design) if name is None else _named_variables(design, name)
 
 
@@ -121,7 +130,10 @@ def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: F
     bottom, top = ax.get_ylim()
     strip = 0.2 if is_crowded else 0.15
     room = strip * (top - bottom) / (1 - strip)
-    ax.set_ylim(bottom - room * (not arm), top + room * arm)
+    if arm:
+        ax.set_ylim(bottom, top + room)
+    else:
+        ax.set_ylim(bottom - room, top)
     style: dict[str, Any] = {"color": colour, "va": "top" if arm else "bottom"}
     for place, number in zip(places, n_units, strict=True):
         ax.text(
@@ -130,7 +142,7 @@ def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: F
             f"{number:,.0f}",
             transform=ax.get_xaxis_transform(),
             ha="center",
-            rotation=90 * is_crowded,
+            rotation=90 if is_crowded else 0,
             fontsize=7,
             **style,
         )
@@ -210,7 +222,10 @@ def _default_variable(design: MatchedDesign) -> list[Variable]:
         return [Variable(f"{score.name.title()} score", score.values, "", is_score=True)]
     terms = terms_of(sample)
     if not terms.names:
-        raise NotApplicableError("The model has no covariates; strata overlap exactly.")
+        raise NotApplicableError(
+            "The model has no covariates, and its strata overlap exactly after matching. To plot "
+            "one of the exact variables, name it as variable=."
+        )
     if len(terms.names) == 1:
         return _named_variables(design, terms.terms[0])
     chances = special.expit(log_odds(sample)[0])
@@ -226,6 +241,7 @@ def _named_variables(design: MatchedDesign, name: str) -> list[Variable]:
         if variable.level is not None:
             names += [variable.term, bare_name(variable.term)]
         known |= dict.fromkeys(names)
-        found += [variable] * (name in names)
+        if name in names:
+            found.append(variable)
     check_choice("variable", name, known)
     return [variable for variable in found if variable.name == name][:1] or found

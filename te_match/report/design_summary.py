@@ -1,6 +1,7 @@
 """What a summary says about the design: exactly what was matched on, how, and who is left."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from te_match.matching.design import MatchedDesign
 from te_match.matching.metrics import Genetic
 from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.matching.specification import Specification
+from te_match.report.clusters import n_clusters, row_noun, shared_clusters
 from te_match.report.grid import Grid
 
 ESTIMANDS = {
@@ -33,31 +35,51 @@ _ORDERS = {
 
 
 def overview(design: MatchedDesign, outcome: str | None) -> Grid:
-    sample = design.sample
-    spec = design.spec
+    """The first table of a summary: what was matched, beside the counts."""
     names = design.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
-    left = {
-        "Outcome:": "none yet" if outcome is None else outcome,
-        "Treatment:": names.treatment + level,
-        **{f"{name}:": text for name, text in matching_lines(design).items()},
-        "Rows dropped:": f"{names.n_dropped:,}",
-    } | ({"": ""} if spec.trim else {})
-    used_label = {"ATET": "Controls used", "ATC": "Treated used", "ATE": "Used as matches"}
-    right = {
-        "Observations": sample.n_units,
-        "Treated": sample.arm_size(True),
-        "Controls": sample.arm_size(False),
-        "Matched": design.n_focal,
-        "Unmatched": design.n_unmatched,
-        **({"Trimmed": design.n_trimmed} if spec.trim else {}),
-        used_label[spec.estimand]: sample.counts[design.usage > 0].sum(),
+    facts = {
+        "Outcome": "none yet" if outcome is None else outcome,
+        "Treatment": names.treatment + level,
+        **matching_lines(design),
+        "Rows dropped": f"{names.n_dropped:,}",
     }
-    body = [
-        [name, text, f"{count_name}:", f"{count:,.0f}"]
-        for (name, text), (count_name, count) in zip(left.items(), right.items(), strict=True)
-    ]
+    left = [[f"{name}:", text] for name, text in facts.items()]
+    right = [[f"{name}:", f"{count:,.0f}"] for name, count in _counts(design).items()]
+    body = [[*one, *other] for one, other in zip_longest(left, right, fillvalue=["", ""])]
     return Grid(None, body, "lwlr")
+
+
+def _counts(design: MatchedDesign) -> dict[str, float]:
+    """The overview's counts by name. If rows share clusters, both are counted."""
+    sample = design.sample
+    spec = design.spec
+    is_match = design.usage > 0
+    n_used = sample.counts[is_match].sum()
+    matched = {"Matched": design.n_focal, "Unmatched": design.n_unmatched}
+    if spec.trim:
+        matched["Trimmed"] = design.n_trimmed
+    clusters = shared_clusters(sample)
+    if clusters is None:
+        used = {"ATET": "Controls used", "ATC": "Treated used", "ATE": "Used as matches"}
+        return {
+            "Observations": sample.n_units,
+            "Treated": sample.arm_size(True),
+            "Controls": sample.arm_size(False),
+            **matched,
+            used[spec.estimand]: n_used,
+        }
+    rows = f"{row_noun(sample)}s"
+    return {
+        "Observations": sample.n_units,
+        f"Treated {rows}": sample.arm_size(True),
+        "Treated clusters": n_clusters(clusters, sample.treated),
+        f"Control {rows}": sample.arm_size(False),
+        "Control clusters": n_clusters(clusters, ~sample.treated),
+        **{f"{name} {rows}": count for name, count in matched.items()},
+        f"{rows.capitalize()} used as matches": n_used,
+        "Their clusters": n_clusters(clusters, is_match),
+    }
 
 
 def matching_lines(design: MatchedDesign) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """What all figures share. Matplotlib is imported on use."""
 
+import re
 import textwrap
 from collections.abc import Iterable
 from functools import partial
@@ -75,7 +76,7 @@ def wrapped(name: str, width: int = _LABEL_WIDTH) -> str:
 
 def literal(text: str) -> str:
     """The text with its dollar signs escaped, since matplotlib reads a pair as mathematics."""
-    return text.replace("$", r"\$")
+    return re.sub(r"(?<!\\)\$", r"\\$", text)
 
 
 def mark_doubts(ax: "Axes", notes: Iterable[Note], label: str | None = None) -> None:

@@ -1,14 +1,17 @@
 """What became of every unit that was supplied."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools
+from te_match.common.notes import Note, across_imputations
 from te_match.common.words import counted
 from te_match.matching.design import MatchedDesign
+from te_match.report.clusters import n_clusters, row_noun, shared_clusters
 from te_match.report.grid import INDENT, Grid
 
 if TYPE_CHECKING:
@@ -23,10 +26,53 @@ class Headcount(NamedTuple):
     # By reason for leaving, in the order in which they left.
     losses: Mapping[str, tuple[float, float]]
     analysed: tuple[float, float]
-    notes: tuple[str, ...] = ()
+    # Any plain text is a legend, and is the same in every imputation.
+    notes: tuple[Note | str, ...] = ()
+
+
+@dataclass(frozen=True)
+class UnknownTreatment(Note):
+    """Some rows lack the treatment, and so belong to neither arm."""
+
+    n_rows: int
+
+    @property
+    def finding(self) -> str:
+        rows = counted(self.n_rows, "further row")
+        return f"Neither column holds the {rows} whose treatment is unknown."
+
+
+@dataclass(frozen=True)
+class UnmatchedButUsed(Note):
+    """For the ATE, some units found no match, but serve as the matches of others."""
+
+    n_units: float
+
+    @property
+    def finding(self) -> str:
+        units = counted(self.n_units, "unit")
+        return f"Those analysed include {units} left unmatched, but used as matches."
+
+
+@dataclass(frozen=True)
+class AnalysedClusters(Note):
+    """Rows share clusters, so their number is not that of the people or places."""
+
+    variable: str
+    n_treated: int
+    n_controls: int
+    n_in_all: int
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Those analysed belong to {counted(self.n_in_all, 'cluster')} ({self.variable}): "
+            f"{self.n_treated:,} among the treated and {self.n_controls:,} among the controls."
+        )
 
 
 def headcount(design: MatchedDesign) -> Headcount:
+    """How many units of each arm were analysed, and how many left for each reason."""
     sample = design.sample
     names = sample.description
     is_used = design.unit_weights > 0
@@ -50,13 +96,17 @@ def headcount(design: MatchedDesign) -> Headcount:
         "Matches taken by others": tuple(crowded_out),
         "Not used as a match": by_arm(~(is_used | is_trimmed | is_unmatched)),
     }
-    notes = []
+    notes: list[Note | str] = []
+    if clusters := shared_clusters(sample):
+        arms = [n_clusters(clusters, is_used & (sample.treated == arm)) for arm in (True, False)]
+        notes += [
+            f"The counts are of {row_noun(sample)}s, and a cluster may have several.",
+            AnalysedClusters(clusters.name, arms[0], arms[1], n_clusters(clusters, is_used)),
+        ]
     if names.n_unassigned:
-        rows = counted(names.n_unassigned, "further row")
-        notes.append(f"Neither column holds the {rows} whose treatment is unknown.")
+        notes.append(UnknownTreatment(names.n_unassigned))
     if n_serving := sum(by_arm(is_unmatched & is_used)):
-        units = counted(n_serving, "unit")
-        notes.append(f"Those analysed include {units} left unmatched, but used as matches.")
+        notes.append(UnmatchedButUsed(n_serving))
     return Headcount(losses, by_arm(is_used), tuple(notes))
 
 
@@ -70,7 +120,7 @@ class Flow(pd.DataFrame):
 
     @classmethod
     def of(cls, counts: Sequence[Headcount]) -> "Flow":
-        """From each imputation's counts."""
+        """The flow that these counts give; there is one set for each imputation."""
         reasons = list(dict.fromkeys(reason for own in counts for reason in own.losses))
         each = np.array(
             [[*(own.losses.get(r, (0, 0)) for r in reasons), own.analysed] for own in counts]
@@ -83,9 +133,9 @@ class Flow(pd.DataFrame):
                 rows[reason] = lost
         rows["Analysed"] = remaining[-1]
         flow = cls(list(rows.values()), list(rows), ["treated", "control"])
-        shared = [note for note in counts[0].notes if all(note in own.notes for own in counts)]
-        first = [note for note in counts[0].notes if note not in shared]
-        flow._notes = shared + [f"{note[:-1]} (in the first imputed data set)." for note in first]
+        legends = [note for note in counts[0].notes if isinstance(note, str)]
+        records = [[note for note in own.notes if isinstance(note, Note)] for own in counts]
+        flow._notes = [*legends, *across_imputations(records)]
         if np.ptp(each, axis=0).any():
             flow._notes.append(f"Counts are means over {len(counts)} imputed data sets, rounded.")
         return flow

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats
-from te_match.report.figures import BLUE, GREY
+from te_match.report.figures import BLUE, GREY, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,9 @@ def plot_estimates(
     is_hollow = np.zeros(len(values), dtype=bool) if is_hollow is None else is_hollow
     form = f"{marker}-" if as_ribbons else marker
     size = 6.5 if len(values) < 25 else 2.5
-    ax.plot(*points[:, ~is_hollow], form, color=color, markersize=size, label=label)
+    ax.plot(
+        *points[:, ~is_hollow], form, color=color, markersize=size, label=label and literal(label)
+    )
     if is_hollow.any():
         ax.plot(
             *points[:, is_hollow], marker, color=color, markerfacecolor="white", markersize=size

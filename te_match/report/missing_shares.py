@@ -12,6 +12,7 @@ from te_match.data.sample import Sample
 from te_match.data.source import Source
 from te_match.exceptions import DataError, MatchError
 from te_match.matching.balance import Variable
+from te_match.report.grid import MARKS
 
 _SUPPLIED = "Missing is the share of all the rows supplied that lacked the variable."
 _DIFFERING = (
@@ -19,6 +20,13 @@ _DIFFERING = (
     "sets. A value that was imputed alike in all of them cannot be told from an observed one"
 )
 _UNKNOWN = "The share that was missing cannot be told from the imputed data sets."
+# A console on Windows has the marks of footnotes, but no sign for "at least".
+_LOWER_BOUND = MARKS[0]
+
+
+class _Share(NamedTuple):
+    fraction: float
+    may_be_low: bool
 
 
 class MissingShares(NamedTuple):
@@ -44,19 +52,22 @@ def missing_shares(
     nothing = MissingShares({}, _UNKNOWN if is_imputed else "")
     if not all(source.frame.index.equals(known[0].frame.index) for source in known):
         return nothing
-    cells = {}
+    shares = {}
     for term in dict.fromkeys(row.term for row in rows if not row.is_score):
         if names := _columns_of(term, known):
-            cells[term] = _share(names, known)
-    if set(cells.values()) <= {"0%"}:
+            shares[term] = _share(names, known)
+    if not any(own.fraction for own in shares.values()):
         return nothing
+    cells = {term: _cell(own) for term, own in shares.items()}
     if not is_imputed:
         return MissingShares(cells, _SUPPLIED)
-    is_bound = any(cell.startswith("≥") for cell in cells.values())
-    return MissingShares(cells, _DIFFERING + (", so ≥ marks a lower bound." if is_bound else "."))
+    if any(own.may_be_low for own in shares.values()):
+        return MissingShares(cells, f"{_DIFFERING}, so {_LOWER_BOUND} marks a lower bound.")
+    return MissingShares(cells, f"{_DIFFERING}.")
 
 
-def _share(names: list[str], sources: list[Source]) -> str:
+def _share(names: list[str], sources: list[Source]) -> _Share:
+    """The share of rows in which any of these columns is missing, or differs between sources."""
     absent = np.zeros(len(sources[0]), dtype=bool)
     repeats = False
     for name in names:
@@ -67,10 +78,13 @@ def _share(names: list[str], sources: list[Source]) -> str:
         absent |= differs
         # If imputed values recur, all the imputations may have drawn the same for some row.
         repeats |= bool(np.isin(codes[:, differs], codes[0, ~differs]).any())
-    if not absent.any():
-        return "0%"
-    share = f"{absent.mean():.1%}" if absent.mean() >= 0.0005 else f"{100 * absent.mean():.1g}%"
-    return f"≥{share}" if repeats else share
+    return _Share(float(absent.mean()), repeats)
+
+
+def _cell(share: _Share) -> str:
+    fraction = share.fraction
+    text = f"{fraction:.1%}" if fraction >= 0.0005 else f"{100 * fraction:.1g}%"
+    return text + _LOWER_BOUND if share.may_be_low else text
 
 
 def _columns_of(term: str, sources: list[Source]) -> list[str]:

@@ -12,15 +12,17 @@ from te_match.report.rows import first_copies, row_totals
 
 
 def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
-    """None unless a score was fitted.
+    """The statsmodels results of the score's model; None unless a score was fitted.
 
     The results hold the solution that the matching used. Statsmodels is not asked to fit again,
     because in raw units it can fail on terms such as the cube of a year.
     """
-    sample, score = design.sample, design.geometry.score
+    sample = design.sample
+    score = design.geometry.score
     if score is None or score.model is None:
         return None
-    terms, kept = terms_of(sample), score.model.span.kept
+    terms = terms_of(sample)
+    kept = score.model.span.kept
     exog = pd.DataFrame(
         np.column_stack([np.ones(len(sample)), terms.values[:, kept]]),
         sample.labels,
@@ -33,12 +35,15 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
         rows = rows[~sample.treated[rows]]
         outcome = pd.Series(sample.score_outcome[rows], exog.index[rows], name=outcome_name)
         return _ols_results(outcome, exog.iloc[rows], covariance)
-    rows, counts = first_copies(sample), row_totals(sample, np.ones(len(sample)))
+    rows = first_copies(sample)
+    counts = row_totals(sample, np.ones(len(sample)))
     fitted = np.isfinite(score.index[rows])
-    rows, counts = rows[fitted], counts[fitted]
+    rows = rows[fitted]
+    counts = counts[fitted]
     name = sample.description.treatment
     treatment = pd.Series(sample.treated[rows].astype(float), exog.index[rows], name=name)
-    exog, link = exog.iloc[rows], design.spec.link
+    exog = exog.iloc[rows]
+    link = design.spec.link
     if (counts != 1).any():
         return _glm_results(treatment, exog, counts, link, coefficients, covariance)
     return _binary_results(treatment, exog, link, coefficients, covariance)
@@ -49,7 +54,8 @@ def _ols_results(outcome: pd.Series, exog: pd.DataFrame, covariance: Floats) -> 
 
     model = OLS(outcome, exog, hasconst=True)
     # Statsmodels would judge the rank in raw units.
-    model.df_model, model.df_resid = exog.shape[1] - 1.0, float(len(exog) - exog.shape[1])
+    model.df_model = exog.shape[1] - 1.0
+    model.df_resid = float(len(exog) - exog.shape[1])
     coefficients = model.fit(method="qr").params.to_numpy()
     return RegressionResultsWrapper(OLSResults(model, coefficients, covariance))
 
@@ -66,7 +72,8 @@ def _binary_results(
     }[link]
     model = model_class(treatment, exog, check_rank=False, hasconst=True)
     solution = LikelihoodModelResults(model, coefficients, covariance)
-    solution.mle_retvals, solution.mle_settings = {"converged": True}, {"optimizer": "newton"}
+    solution.mle_retvals = {"converged": True}
+    solution.mle_settings = {"optimizer": "newton"}
     return discrete.BinaryResultsWrapper(results_class(model, solution))
 
 
@@ -84,9 +91,12 @@ def _glm_results(
 
     family = families.Binomial(getattr(families.links, link.title())())
     model = GLM(treatment, exog, family, freq_weights=counts)
-    model.df_model, model.df_resid = exog.shape[1] - 1, counts.sum() - exog.shape[1]
+    model.df_model = exog.shape[1] - 1
+    model.df_resid = counts.sum() - exog.shape[1]
     results = GLMResults(model, coefficients, covariance, scale=1.0)
-    results.method, results.fit_history = "newton", {"iteration": 0}  # its summary prints these
+    # Its summary prints these.
+    results.method = "newton"
+    results.fit_history = {"iteration": 0}
     return GLMResultsWrapper(results)
 
 

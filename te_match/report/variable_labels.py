@@ -3,12 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
 
-from te_match.common.notes import TextNote
+from te_match.common.notes import Note
 from te_match.common.statements import raise_warnings
 from te_match.data.formula import bare_name
 from te_match.exceptions import MatchWarning, OptionError
@@ -16,6 +17,24 @@ from te_match.matching.balance import Variable
 
 # How alike a key and a name must be to suggest a slip: one wrong letter in four just qualifies.
 _LEAST_LIKENESS = 0.75
+
+
+@dataclass(frozen=True)
+class MisspeltLabel(Note):
+    """A key of the user's labels names nothing, but is close to a name that has no label."""
+
+    key: str
+    nearest: str
+
+    warning = MatchWarning
+
+    @property
+    def finding(self) -> str:
+        return f"labels has the key {self.key!r}, which names nothing here."
+
+    @property
+    def advice(self) -> str:
+        return f"Did you mean {self.nearest!r}?"
 
 
 class Labels:
@@ -75,8 +94,7 @@ class Labels:
                 continue
             likeness = {name: _likeness(key, name) for name in unlabelled}
             if likeness[nearest := max(likeness, key=likeness.__getitem__)] >= _LEAST_LIKENESS:
-                text = f"labels has the key {key!r}, which names nothing here."
-                notes.append(TextNote("", text, MatchWarning, f"Did you mean {nearest!r}?"))
+                notes.append(MisspeltLabel(key, nearest))
         raise_warnings(notes)
 
     def _keys(self, variable: Variable) -> list[str]:

@@ -107,7 +107,7 @@ class SubgroupEffects(Effects):
 
         For a list of variables, or with ``labels`` or ``ratio``, it is a journal's figure. That has
         an overall row, the units and events in each arm, the estimates as text, and each
-        variable's p-value for equal effects.
+        variable's p-value for equal effects. Each row is marked for its warnings, as in a table.
 
         Parameters
         ----------
@@ -151,7 +151,9 @@ class SubgroupEffects(Effects):
             sets = [FitSet(tuple(as_log_ratios(f, rule) for f in own.imputations)) for own in sets]
         sections = [Section(own, _equality_pvalue(own)) for own in sets]
         style = {"label": label, "color": color}
-        return plot_forest(sections, name, ax, alpha, bool(simultaneous), Labels(labels), style)
+        return plot_forest(
+            sections, self._notes, name, ax, alpha, bool(simultaneous), Labels(labels), style
+        )
 
     @property
     def _subgroup_fits(self) -> tuple[SubgroupFits, ...]:
@@ -177,7 +179,7 @@ class SubgroupEffects(Effects):
             FitSet(tuple(fits.whole for fits in self._subgroup_fits)), alpha, labels
         )
         yield f"With the same matches, we estimated it in each level of {joined(shown)}."
-        yield from super()._result_sentences(alpha, labels)
+        yield "The levels' estimates are given in the table."
         if tests := joined(f"{pvalue_clause(p)} for {name}" for name, p in shown.items() if p):
             yield f"Wald's test of equal effects gave {tests}."
 

@@ -1,34 +1,50 @@
 """Effects by level of a variable, with the covariance that shared matches give them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, dot
-from te_match.common.checks import listed
-from te_match.common.notes import Note, TextNote
-from te_match.data.columns import missing_rows, normalised
-from te_match.estimation.estimate import DIFFERENCE, Estimate
-from te_match.exceptions import (
-    AssumptionWarning,
-    LimitError,
-    MatchError,
-    SmallSampleWarning,
+from te_match.analyses.subgroups.notes import (
+    LevelHasNoRatio,
+    LevelNotEstimable,
+    LevelsTakeScoreAsKnown,
+    MatchesCross,
+    NoMatchWithinLevel,
+    SmallSubgroup,
 )
+from te_match.common.arrays import Bools, Ints, dot
+from te_match.common.checks import listed
+from te_match.common.notes import Note
+from te_match.data.columns import missing_rows, normalised
+from te_match.data.sample import Sample
+from te_match.estimation.estimate import DIFFERENCE, Estimate
+from te_match.exceptions import LimitError, MatchError
 from te_match.inference.base import Findings, linearised
-from te_match.inference.cautions import VERY_FEW_UNITS, shared_match_notes
+from te_match.inference.cautions import VERY_FEW_UNITS, degrees_of_freedom_notes, shared_match_notes
 from te_match.inference.diagnosis import allowance_notes, diagnose
-from te_match.inference.influence import Influence, joint_distribution
+from te_match.inference.influence import Influence, Linearised, joint_distribution
 from te_match.matching.balance import balance_notes
 from te_match.results.call import Step, chained
 from te_match.results.fits import Fits
 from te_match.results.statistic import Ratio
-from te_match.results.study import Fit, LoneUnit, Study
+from te_match.results.study import Fit, LoneUnit
 
 MAX_SUBGROUPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFit(Fit):
+    """The fit in one level. Its value is NaN if the level cannot give the statistic."""
+
+    # The number of its matches that are known to belong to another level.
+    n_outside: float = 0.0
+
+    @property
+    def arm_figures(self) -> list[float]:
+        return [np.nan, np.nan] if np.isnan(self.value) else super().arm_figures
 
 
 def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
@@ -49,27 +65,29 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
         )
     level_of_row = np.full(len(sample), -1)
     level_of_row[rows] = codes
-    fits = []
+    known_level = _known_levels(sample, by, str(name))
+    fits: list[Fit] = []
+    refusals = []
 
     # One at a time, since the terms of many levels would take much memory.
     def influences() -> Iterator[Influence]:
-        for number, level in enumerate(levels):
+        for number in range(len(levels)):
             members = level_of_row == number
-            study = _for_level(fit.study, members, f"{name} = {listed([level])}")
-            own = study.estimate
-            own_parts = parts if own is estimate else linearised(own, found, "subgroups")
-            influence = own_parts.influence(DIFFERENCE, members)
-            doubts = _doubts(own.among(members), influence, found, n_together)
-            if own is not estimate:
-                doubts += own.outcome.notes
-            # A level's standard error takes any score as known.
-            restated = replace(
-                found.restated(influence.reference, doubts), accounts_for_score=False
-            )
-            fits.append(Fit(study, restated, members))
+            is_match = estimate.design.usage_by(members) > 0
+            is_outside = (known_level >= 0) & (known_level != known_level[members][0])
+            try:
+                own, influence = _level_fit(fit, parts, members, n_together)
+            except LimitError:
+                raise
+            except MatchError as error:
+                refusals.append(error)
+                own, influence = _without_estimate(fit, members, error)
+            fits.append(replace(own, n_outside=sample.counts[is_match & is_outside].sum()))
             yield influence
 
     distribution = joint_distribution(influences(), parts.units)
+    if len(refusals) == len(levels):
+        raise type(refusals[0])(f"For {name} = {listed([levels[0]])}: {refusals[0]}")
     if not found.is_clustered:
         distribution = replace(distribution, overlap=None)  # the levels hold different units
     return Fits(
@@ -78,7 +96,7 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
         title=f"{whole.quantity}, by {name}",
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
-        remarks=(*_crossing_notes(estimate, by, str(name)), *_inherited_notes(fit, fits)),
+        remarks=(*_crossing_notes(estimate, known_level, str(name)), *_inherited_notes(fit, fits)),
         known_distribution=distribution,
     )
 
@@ -90,36 +108,63 @@ def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
         for fit in levels.fits
     }
     influences = []
+    fits = []
     for fit in levels.fits:
         treated, control = fit.arm_figures
         edge = fit.estimate.rounding
-        if (
-            ratio.floor + edge < min(treated, control)
-            and max(treated, control) < ratio.ceiling - edge
-        ):
+        remarks = fit.found.remarks
+        if all(ratio.floor + edge < own < ratio.ceiling - edge for own in (treated, control)):
             slopes = {True: ratio.slope(treated), False: -ratio.slope(control)}
-            own = parts[fit.estimate].influence(slopes, fit.members)
-            influences.append(own._replace(value=ratio.link(treated) - ratio.link(control)))
+            influence = parts[fit.estimate].influence(slopes, fit.members)
+            influence = influence._replace(value=ratio.link(treated) - ratio.link(control))
         else:
-            own = parts[fit.estimate].influence(DIFFERENCE, fit.members)
-            influences.append(own._replace(value=np.nan, df=np.nan))
+            influence = _no_influence(fit.estimate.sample)
+            if not np.isnan(fit.value):
+                remarks += (LevelHasNoRatio(),)
+        influences.append(influence)
+        found = fit.found.restated(influence.reference, remarks)
+        fits.append(replace(fit, found=found, members=fit.rows))
     distribution = joint_distribution(influences, parts[levels.fits[0].estimate].units)
     if levels.distribution.overlap is None:
         distribution = replace(distribution, overlap=None)
-    fits = (
-        Fit(fit.study, fit.found.restated(own.reference, ()), fit.rows)
-        for fit, own in zip(levels.fits, influences, strict=True)
-    )
     return replace(levels, fits=tuple(fits), known_distribution=distribution)
 
 
-def _for_level(study: Study, members: Bools, level: str) -> Study:
-    if study.statistic.suits_any_subgroup:
-        return study
-    try:
-        return study.estimating(study.statistic.for_subgroup(), members)
-    except MatchError as error:
-        raise type(error)(f"For {level}: {error}") from None
+def _level_fit(
+    whole: Fit, parts: Linearised, members: Bools, n_together: int
+) -> tuple[LevelFit, Influence]:
+    """The fit among these focal rows, and its terms. ``parts`` gives the terms of the whole."""
+    study = whole.study
+    found = whole.found
+    outcome_notes: tuple[Note, ...] = ()
+    if not study.statistic.suits_any_subgroup:
+        study = study.estimating(study.statistic.for_subgroup(), members)
+        parts = linearised(study.estimate, found, "subgroups")
+        outcome_notes = study.estimate.outcome.notes
+    influence = parts.influence(DIFFERENCE, members)
+    doubts = _doubts(study.estimate.among(members), influence, found, n_together)
+    return LevelFit(
+        study, _restated(found, influence, [*doubts, *outcome_notes]), members
+    ), influence
+
+
+def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[LevelFit, Influence]:
+    """What stands for a level that cannot give the statistic, so that the other levels stand."""
+    sample = whole.estimate.sample
+    used = sample.counts * (whole.estimate.design.among(members).unit_weights > 0)
+    reason = LevelNotEstimable(used[sample.treated].sum(), used[~sample.treated].sum(), str(error))
+    influence = _no_influence(sample)
+    return LevelFit(whole.study, _restated(whole.found, influence, [reason]), members), influence
+
+
+def _no_influence(sample: Sample) -> Influence:
+    zeros = np.zeros(len(sample))
+    return Influence(value=np.nan, terms=zeros, weights=zeros, variance=np.nan, df=np.nan)
+
+
+def _restated(found: Findings, influence: Influence, notes: list[Note]) -> Findings:
+    """The method's findings for a level, whose standard error takes any score as known."""
+    return replace(found.restated(influence.reference, notes), accounts_for_score=False)
 
 
 def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: int) -> list[Note]:
@@ -135,28 +180,32 @@ def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: i
     if np.isinf(influence.df):
         notes += shared_match_notes(part)
     if np.isinf(influence.df) and part.design.n_focal < VERY_FEW_UNITS:
-        text = f"With under {VERY_FEW_UNITS} units, a level's test rejects too often."
-        notes.append(TextNote("small subgroups", text, SmallSampleWarning, "Use fit('sandwich')."))
-    return [*(note for note in notes if note.warning), *allowance_notes(part, *sizes)]
+        notes.append(SmallSubgroup())
+    serious = [note for note in notes if note.warning]
+    return [*serious, *allowance_notes(part, *sizes), *degrees_of_freedom_notes(influence.df)]
 
 
 def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:
     """A doubt about the whole fit holds for its parts, unless they have been given their own."""
     if whole.found.accounts_for_score:
-        yield TextNote("", "These standard errors take the score as known.")
-    own = {note.brief for fit in levels for note in fit.found.remarks}
+        yield LevelsTakeScoreAsKnown()
+    own = {note.kind for fit in levels for note in fit.found.remarks}
     if not whole.study.statistic.suits_any_subgroup:
-        own |= {note.brief for note in whole.estimate.outcome.notes}
-    yield from (note for note in whole.found.remarks if note.warning and note.brief not in own)
+        own |= {note.kind for note in whole.estimate.outcome.notes}
+    yield from (note for note in whole.found.remarks if note.warning and note.kind not in own)
 
 
-def _crossing_notes(estimate: Estimate, by: Any, name: str) -> list[Note]:
-    """A match whose level is unknown is not said to cross."""
-    sample = estimate.sample
-    design = estimate.design
+def _known_levels(sample: Sample, by: Any, name: str) -> Ints:
+    """A number for each row's level, in either arm; -1 where it is unknown."""
     assert sample.source is not None
     column = normalised(sample.source.grouping(by, "by").iloc[sample.positions])
-    level = np.where(missing_rows(column, name), -1, pd.factorize(column)[0])
+    return np.where(missing_rows(column, name), -1, pd.factorize(column)[0])
+
+
+def _crossing_notes(estimate: Estimate, level: Ints, name: str) -> list[Note]:
+    """The note that matches cross the levels, if any do. One of unknown level does not count."""
+    sample = estimate.sample
+    design = estimate.design
     crossing = 0.0
     for number in np.unique(level[design.focal_rows]):
         usage = design.usage_by(design.is_focal & (level == number))
@@ -166,9 +215,5 @@ def _crossing_notes(estimate: Estimate, by: Any, name: str) -> list[Note]:
     # What no stratum has in both arms, such as a dose or a date of treatment, cannot be matched on.
     cell = sample.stratum * (level.max() + 2) + level + 1
     if not np.isin(cell[sample.treated & (level >= 0)], cell[~sample.treated]).any():
-        return [TextNote("", f"No unit has a possible match in its own level of {name}.")]
-    text = (
-        f"{max(crossing, 0.001):.1%} of the matches cross the levels of {name}, so units are not "
-        "compared within their own subgroup."
-    )
-    return [TextNote("matches cross", text, AssumptionWarning, "Add the variable to exact=.")]
+        return [NoMatchWithinLevel(name)]
+    return [MatchesCross(name, crossing)]
