@@ -22,7 +22,7 @@ from te_match.common.checks import check_choice, check_known
 from te_match.common.notes import across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
-from te_match.data.formula import lookup, missing_bar, single_factor
+from te_match.data.formula import Formula, lookup, missing_bar, single_factor
 from te_match.data.options import Wanted
 from te_match.data.outcome import read_variables, refuse_copies_among_terms
 from te_match.data.source import Source
@@ -38,8 +38,10 @@ from te_match.model import build
 from te_match.model.base import Model
 from te_match.model.models import MatchATET
 from te_match.model.options import DEFAULTS, ModelOptions, spelling_out_options
+from te_match.model.presets import panel_preset_options
 from te_match.report import rows
-from te_match.results.call import DATA, Step
+from te_match.results.call import DATA, Call, Step
+from te_match.results.code import option_code
 from te_match.results.pooling import balance_across
 from te_match.results.result import warned_of
 
@@ -116,8 +118,9 @@ class MatchPanel(Model[PanelStudy]):
             period of the event.
         balanced : bool
             If true, an event or candidate needs the outcome at every lead, and all leads share
-            their matches. If false, each lead is matched separately with every event that has it,
-            as in Stata's csdid and R's did.
+            their matches. If false, each lead is matched separately, among the events that have it,
+            as in Stata's csdid and R's did. A lead that cannot be matched is then left out, with a
+            warning.
         anticipation : int
             The number of periods before an event in which the outcome may already respond. The
             base period and the covariates move back by that many, and candidates must stay
@@ -140,7 +143,8 @@ class MatchPanel(Model[PanelStudy]):
         -----
         The columns and values that options name are read in the period before the event, and
         ``lag()`` may be used wherever a column is named. ``cluster`` is the unit by default, and
-        may be any groups of whole units.
+        may be any groups of whole units. ``preset="recommended"`` also stands for
+        ``min_neighbors=1``, so that a period with few candidates keeps its events.
 
         References
         ----------
@@ -170,7 +174,6 @@ class MatchPanel(Model[PanelStudy]):
         check_choice("missing", missing := options.get("missing", "drop"), ("drop", "raise"))
         window = Window.of(**own)
         panel = Panel(Source(data), unit, time, missing, window.anticipation)
-        events, changes, stacked = prepare(panel, window, parsed, environment, options)
         own = {"unit": unit, "time": time} | vars(window)
         own["leads"] = list(own["leads"])
         if window.balanced:
@@ -179,17 +182,13 @@ class MatchPanel(Model[PanelStudy]):
             del own["anticipation"]
         scope = (panel.source.names, environment)
         step = Step.of("", "MatchPanel.from_formula", [formula, DATA], own, scope)
-        call = build.first_call(step, MatchATET.estimand, parsed, options, scope)
-        matched = build.matched_study(
-            MatchATET, stacked.source, stacked.formula, environment, stacked.options, call, formula
-        )
-        sample = matched.design.sample
-        assert sample.clusters is not None
-        refuse_split_units(events, sample.positions, sample.clusters.codes, sample.clusters.name)
-        fields: dict[str, Any] = vars(matched) | {"model_class": cls}
-        fields |= {"chosen_statistic": None, "found_estimate": None}
-        study = PanelStudy(**fields, events=events, changes=changes, lead_designs={})
-        study = study.on_leads(match_leads(events.stack, matched.design)).with_notes()
+        from_preset = panel_preset_options(options)
+        given = from_preset | dict(options)
+        call = build.first_call(step, MatchATET.estimand, parsed, given, scope)
+        codes = {name: option_code(name, value) for name, value in from_preset.items()}
+        call = replace(call, from_preset={**call.from_preset, **codes})
+        study = _matched_study(panel, window, parsed, environment, given, call)
+        study = replace(study, model_class=cls, formula=formula).with_notes()
         raise_warnings(study.notes)
         return cls._holding([study])
 
@@ -256,10 +255,12 @@ class MatchPanel(Model[PanelStudy]):
         """
         method = build_method("sandwich" if inference == "auto" else inference, options)
         if method.name != "sandwich":
+            advice = "Use fit()."
+            if len(self._parts[0].lead_designs) == 1:
+                advice += " For other methods, use fit().average().compare()."
             raise NotApplicableError(
                 "A panel needs a joint covariance of the leads that is clustered by unit, which "
-                f"{method.name!r} does not give. Use fit(). For other methods, use "
-                "fit().average().compare()."
+                f"{method.name!r} does not give. {advice}"
             )
         parts = [lead_fits(study, method, MatchATET) for study in self._parts]
         return warned_of(PanelEffects, parts, self._parts)
@@ -286,6 +287,7 @@ class MatchPanel(Model[PanelStudy]):
         """
         self._only_study("matches")
         [study] = self._parts
+        rows.refuse_too_many_pairs(design for design, _ in study.lead_designs.values())
         tables = []
         for leads, (design, _) in study.lead_designs.items():
             event, match, distance, weight = rows.row_pairs(design)
@@ -295,6 +297,37 @@ class MatchPanel(Model[PanelStudy]):
             pairs = pairs.assign(match=matched, distance=distance, weight=weight)
             tables.append(pairs if study.events.window.balanced else pairs.assign(lead=leads[0]))
         return pd.concat(tables, ignore_index=True)
+
+    def matched_data(self, weights: str = "weight", sets: str | None = None) -> pd.DataFrame:
+        """A row for each event and each match, with its weight and the values of its base period.
+
+        A row is labelled by its unit and the period t of the event. The treatment is that of t.
+        Every other column, the outcome included, is as it was in the base period: t - 1, or
+        earlier with ``anticipation``. So the row for 1984 holds the values of 1983.
+
+        Parameters
+        ----------
+        weights : str
+            The name of the new column of weights.
+        sets : str, optional
+            The name of a further column that numbers the matched sets.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> from te_match import MatchPanel
+        >>> states = castle.load_pandas().data.eval("read_in = year")
+        >>> design = MatchPanel.from_formula(
+        ...     "~ post | 1", states, unit="sid", time="year", leads=[0]
+        ... )
+        >>> design.matched_data().loc[(1, 2007), ["post", "read_in"]].astype(int).to_dict()
+        {'post': 1, 'read_in': 2006}
+        """
+        return super().matched_data(weights, sets)
 
     def balance_by_lag(self, terms: str | None = None, lags: Any = None) -> pd.DataFrame:
         """Balance in each of the periods before the events.
@@ -332,6 +365,34 @@ class MatchPanel(Model[PanelStudy]):
         n_events = counted(self._parts[0].design.n_focal, "event")
         pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""
         return f"<MatchPanel: {str(self.formula).strip()}, {n_events}{pooled}>"
+
+
+def _matched_study(
+    panel: Panel,
+    window: Window,
+    formula: Formula,
+    environment: Any,
+    options: Mapping[str, Any],
+    call: Call,
+) -> PanelStudy:
+    """The matched study, as yet without notes, of those leads that can be matched."""
+    events, changes, stacked = prepare(panel, window, formula, environment, options)
+    matched = build.matched_study(
+        MatchATET, stacked.source, stacked.formula, environment, stacked.options, call, None
+    )
+    sample = matched.design.sample
+    assert sample.clusters is not None
+    refuse_split_units(events, sample.positions, sample.clusters.codes, sample.clusters.name)
+    designs, refused = match_leads(events.stack, matched.design)
+    if refused:
+        # Starting again keeps the rows that only those leads had out of every count and term.
+        others = replace(window, leads=tuple(lead for lead in window.leads if lead not in refused))
+        study = _matched_study(panel, others, formula, environment, options, call)
+        left_out = tuple(sorted([*refused, *study.events.leads_not_matched]))
+        return replace(study, events=replace(study.events, leads_not_matched=left_out))
+    fields: dict[str, Any] = vars(matched) | {"chosen_statistic": None, "found_estimate": None}
+    study = PanelStudy(**fields, events=events, changes=changes, lead_designs={})
+    return study.on_leads(designs)
 
 
 def _with_outcome(

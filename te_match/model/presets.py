@@ -28,6 +28,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "psmatch2": {"metric": "propensity", "link": "probit", "ties": "first", "min_neighbors": 1},
     "matching": {"metric": "inverse-variance", "tie_tolerance": 1e-5},
 }
+# What a preset stands for in a panel besides. A late period often has only a few candidates left,
+# and to require a full set of neighbours there would drop the whole cohort.
+_IN_PANELS: dict[str, dict[str, Any]] = {RECOMMENDED: {"min_neighbors": 1}}
 
 
 def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool) -> dict[str, Any]:
@@ -38,8 +41,7 @@ def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool
     added = {name: value for name, value in PRESETS[preset].items() if name not in given}
 
     def is_set(name: str, *values: Any) -> bool:
-        value = (added | dict(given)).get(name)
-        return isinstance(value, str | bool | np.bool_) and value in values
+        return _is_among((added | dict(given)).get(name), *values)
 
     def drop(*names: str) -> None:
         for name in names:
@@ -85,3 +87,19 @@ def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool
             "Add replace=True, or use MatchATET."
         )
     return added
+
+
+def panel_preset_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the preset adds in a panel, beyond those of `preset_options`."""
+    if (preset := given.get("preset")) is None:
+        return {}
+    check_choice("preset", preset, PRESETS)
+    # Where every candidate is a match, one is enough already.
+    if _is_among(given.get("n_neighbors"), "all") or _is_among(given.get("assignment"), "full"):
+        return {}
+    return {name: value for name, value in _IN_PANELS.get(preset, {}).items() if name not in given}
+
+
+def _is_among(value: Any, *choices: Any) -> bool:
+    """Whether an option is one of these words or flags. It may be an array, which is none."""
+    return isinstance(value, str | bool | np.bool_) and value in choices

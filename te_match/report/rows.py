@@ -3,11 +3,15 @@
 A row with a count may have been repeated into single units for matching; here it is one row again.
 """
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints, effective_size, ranges, sum_by
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.data.sample import Sample
@@ -21,12 +25,58 @@ MAX_TABLE_PAIRS = 50_000_000
 # The usual rule of thumb for how many clusters of equal size a cluster-robust error needs.
 _ENOUGH_SETS = 30
 
-_REPEATED_LABELS = TextNote(
-    "repeated labels",
-    "The data's index repeats some labels, so .loc on 'unit' or 'match' picks other rows too.",
-    MatchWarning,
-    "Use .iloc with the columns 'unit_position' and 'match_position', or reset_index() first.",
-)
+
+@dataclass(frozen=True)
+class RepeatedLabels(Note):
+    """A table of pairs was made from data whose index is not unique."""
+
+    brief = "repeated labels"
+    warning = MatchWarning
+    finding = (
+        "The data's index repeats some labels, so .loc on 'unit' or 'match' picks other rows too."
+    )
+    advice = (
+        "Use .iloc with the columns 'unit_position' and 'match_position', or reset_index() first."
+    )
+
+
+@dataclass(frozen=True)
+class FewSets(Note):
+    """Shared matches chain most units into a few sets, which are too few to cluster on."""
+
+    n_sets: int
+    largest_share: float
+    n_effective: int
+    focal_noun: str
+    has_clusters: bool
+
+    brief = "few sets"
+    warning = SmallSampleWarning
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"Shared matches link the units into {counted(self.n_sets, 'set')}, and the largest "
+            f"holds {self.largest_share:.0%} of the matched {self.focal_noun}s. The effective "
+            f"number of sets is only {self.n_effective}, so standard errors clustered on them "
+            "will be too small."
+        )
+
+    @property
+    def advice(self) -> str:
+        if self.has_clusters:
+            return "Use fit('sandwich'), which allows for the model's own clusters."
+        return (
+            "Use fit('sandwich'), or the weights with robust errors that are not clustered on sets."
+        )
+
+
+@runtime_checkable
+class _LinksOfSeveral(Protocol):
+    """The links of a mean of designs, which can be listed only through each design's pairs."""
+
+    @property
+    def designs(self) -> Iterable[tuple[MatchedDesign, Ints]]: ...
 
 
 def first_copies(sample: Sample) -> Ints:
@@ -44,7 +94,9 @@ def weights(design: MatchedDesign) -> pd.Series:
 
 
 def effects(estimate: Estimate) -> pd.Series:
-    sample, design = estimate.sample, estimate.design
+    """Each matched focal row's own effect."""
+    sample = estimate.sample
+    design = estimate.design
     per_unit = sum_by(design.focal_rows, estimate.effects, len(sample))
     n_matched = row_totals(sample, design.is_focal)
     rows = np.flatnonzero(n_matched)
@@ -62,7 +114,9 @@ def trimmed(design: MatchedDesign) -> pd.Index:
 
 
 def scores(design: MatchedDesign) -> pd.Series | None:
-    score, sample = design.geometry.score, design.sample
+    """Each row's score, or None if the design has none."""
+    score = design.geometry.score
+    sample = design.sample
     if score is None:
         return None
     return pd.Series(score.values[first_copies(sample)], _labels(sample), name=score.name)
@@ -76,6 +130,7 @@ def genetic_weights(design: MatchedDesign) -> pd.Series | None:
 
 
 def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.DataFrame:
+    """The rows that have a weight, with it in the column ``weights`` and their set in ``sets``."""
     sample = design.sample
     assert sample.source is not None
     for option, column, example in (("weights", weights, "match_weight"), ("sets", sets, "pair")):
@@ -86,6 +141,8 @@ def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.Da
                 f"The data already have a column {column!r}. Name the new one, as in "
                 f"matched_data({option}={example!r})."
             )
+    if sets and isinstance(design.matches.links, _LinksOfSeveral):
+        refuse_too_many_pairs([design])
     rows = np.flatnonzero(design.unit_weights)
     # Sets are numbered as they first appear. A row whose units are in several comes once for each.
     number = pd.factorize(design.component[rows])[0] if sets else np.zeros(len(rows), np.intp)
@@ -99,24 +156,23 @@ def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.Da
 
 
 def _set_notes(design: MatchedDesign) -> list[Note]:
-    """Shared matches can chain most units into a few sets, which are too few to cluster on."""
+    """The warning that the matched sets are too few to cluster on, if they are."""
     sizes = design.component_sizes
     n_effective = effective_size(sizes)
     if not design.spec.replace or sizes.max() == 1 or n_effective >= _ENOUGH_SETS:
         return []
-    text = (
-        f"Shared matches link the units into {counted(len(sizes), 'set')}, and the largest holds "
-        f"{sizes.max() / design.n_focal:.0%} of the matched {design.spec.focal_noun}s. The "
-        f"effective number of sets is only {round(n_effective)}, so standard errors clustered on "
-        "them will be too small."
+    note = FewSets(
+        n_sets=len(sizes),
+        largest_share=float(sizes.max() / design.n_focal),
+        n_effective=round(n_effective),
+        focal_noun=design.spec.focal_noun,
+        has_clusters=design.sample.clusters is not None,
     )
-    advice = (
-        "Use fit('sandwich'), or the weights with robust errors that are not clustered on sets."
-    )
-    return [TextNote("few sets", text, SmallSampleWarning, advice)]
+    return [note]
 
 
 def pair_table(design: MatchedDesign) -> pd.DataFrame:
+    """A row for each matched pair, under the caller's labels."""
     sample = design.sample
     unit, match, distance, weight = row_pairs(design)
     ends = {"unit": unit, "match": match}
@@ -124,31 +180,49 @@ def pair_table(design: MatchedDesign) -> pd.DataFrame:
     columns |= {"distance": distance, "weight": weight}
     assert sample.source is not None
     if not sample.source.frame.index.is_unique:
-        raise_warnings([_REPEATED_LABELS])
+        raise_warnings([RepeatedLabels()])
         columns |= {f"{name}_position": sample.positions[rows] for name, rows in ends.items()}
     return pd.DataFrame(columns)
 
 
 def row_pairs(design: MatchedDesign) -> tuple[Ints, Ints, Floats, Floats]:
     """Every matched pair of the sample's rows with its distance and weight, in row order."""
-    matches, mass = design.matches, design.mass
+    refuse_too_many_pairs([design])
+    matches = design.matches
+    mass = design.mass
     source, target, distance = matches.pairs
     n_rows = np.bincount(matches.node)
-    sizes = n_rows[source] * n_rows[target]
-    if sizes.sum() > MAX_TABLE_PAIRS:
-        raise LimitError(
-            f"Ties make {sizes.sum():,} matched pairs; a table may hold {MAX_TABLE_PAIRS:,}. "
-            "Use .weights, .effects or .matched_data(), which need no pairs."
-        )
-    members, first = np.argsort(matches.node, kind="stable"), np.cumsum(n_rows) - n_rows
+    members = np.argsort(matches.node, kind="stable")
+    first = np.cumsum(n_rows) - n_rows
     link = np.repeat(np.arange(len(source)), n_rows[source])
     unit = members[ranges(first[source], n_rows[source])]
     order = np.argsort(unit, kind="stable")
-    link, unit = link[order], unit[order]
+    link = link[order]
+    unit = unit[order]
     repeats = n_rows[target[link]]
     match = members[ranges(first[target[link]], repeats)]
     share = np.repeat(mass[unit] * matches.shares()[link], repeats)
     return np.repeat(unit, repeats), match, np.repeat(distance[link], repeats), share * mass[match]
+
+
+def refuse_too_many_pairs(designs: Iterable[MatchedDesign]) -> None:
+    """Raise `LimitError` if these designs together have more pairs than a table may hold."""
+    n_pairs = sum(map(_count_pairs, designs))
+    if n_pairs > MAX_TABLE_PAIRS:
+        raise LimitError(
+            f"Ties make {n_pairs:,} matched pairs; a table may hold {MAX_TABLE_PAIRS:,}. "
+            "Use .weights, or .matched_data() without sets, which need no pairs."
+        )
+
+
+def _count_pairs(design: MatchedDesign) -> int:
+    """The number of pairs of rows that must be listed, found without listing them."""
+    matches = design.matches
+    if isinstance(matches.links, _LinksOfSeveral):
+        return sum(_count_pairs(own) for own, _ in matches.links.designs)
+    source, target, _ = matches.pairs
+    n_rows = np.bincount(matches.node, minlength=len(matches.count))
+    return int(np.sum(n_rows[source] * n_rows[target]))
 
 
 def _labels(sample: Sample, rows: Ints | slice = slice(None)) -> pd.Index:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +21,10 @@ from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Need, Panel
 from te_match.analyses.panel.mean import Designs, Placed
 from te_match.analyses.panel.stacked import StackedSource
+from te_match.analyses.panel.start_codes import StartOfZero, start_of_zero
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.common.cores import threads
+from te_match.common.statements import note_texts
 from te_match.data.columns import normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
 from te_match.data.gaps import complete_rows
@@ -60,7 +62,17 @@ class PanelEvents:
     # The columns, each with its lag, that are matched on or adjusted for.
     conditioned_on: frozenset[tuple[str, int]]
     # They were asked for, and are not in the window.
-    leads_without_events: list[int]
+    leads_without_events: tuple[int, ...]
+    start_of_zero: StartOfZero | None
+    # These were asked for too, and were left out because their matching was refused.
+    leads_not_matched: tuple[int, ...] = ()
+
+    @cached_property
+    def has_reversals(self) -> bool:
+        """Whether any unit is untreated after it has been treated."""
+        rows = self.panel.rows[self.treatment[self.panel.rows] != UNKNOWN]
+        is_same_unit = np.diff(self.panel.unit[rows]) == 0
+        return bool(np.any(is_same_unit & (np.diff(self.treatment[rows]) < 0)))
 
 
 class Call(NamedTuple):
@@ -74,8 +86,10 @@ class Call(NamedTuple):
 def prepare(
     panel: Panel, window: Window, formula: Formula, environment: Any, given: Mapping[str, Any]
 ) -> tuple[PanelEvents, Changes | None, Call]:
+    """The panel's events, the outcome's changes, and the call that matches the stacked rows."""
     roles = Wanted(panel.source, environment)
     treatment = _read_treatment(panel, formula.treatment, roles, given.get("treated"))
+    zero = None if formula.treatment.is_lookup else start_of_zero(panel, treatment, roles.columns)
     changes = Changes.of(panel, formula.outcome, roles) if formula.outcome else None
     if changes and changes.name == formula.treatment.label:
         raise FormulaError(f"{changes.name!r} is both the outcome and the treatment.")
@@ -106,7 +120,12 @@ def prepare(
         return positive
 
     levels = Need(changes.name, ~np.isnan(changes.levels), 0) if changes else None
-    stack = stack_events(panel, treatment, label, window, lags.needs(), levels, has_weight)
+    try:
+        stack = stack_events(panel, treatment, label, window, lags.needs(), levels, has_weight)
+    except DataError as error:
+        if zero is None:
+            raise
+        raise DataError(" ".join([str(error), *note_texts([zero])])) from None
     columns: dict[str, Any] = {**lags.columns(stack.rows), label: stack.is_event.astype(np.int8)}
     strata = [panel.time_name]
     if len(stack.histories.categories) > 1:
@@ -132,32 +151,50 @@ def prepare(
             options[option] = {lags.label(key): value for key, value in options[option].items()}
 
     kept = tuple(lead for selection in stack.selections for lead in selection.leads)
-    absent = [lead for lead in window.leads if lead not in kept]
+    absent = tuple(lead for lead in window.leads if lead not in kept)
     window = replace(window, leads=kept)
     study = PanelEvents(
-        panel, window, treatment, label, stack, formula.covariates, conditioned_on, absent
+        panel, window, treatment, label, stack, formula.covariates, conditioned_on, absent, zero
     )
     stacked_formula = Formula(outcome, lookup(label), parse_terms(lags.text(formula.covariates)))
     return study, changes, Call(StackedSource(panel, stack, columns), stacked_formula, options)
 
 
-def match_leads(stack: Stack, whole: MatchedDesign) -> Designs:
-    """The design of each set of leads, and its rows among those of ``whole``, which has all."""
+def match_leads(stack: Stack, whole: MatchedDesign) -> tuple[Designs, tuple[int, ...]]:
+    """The design of each set of leads, and the leads whose matching is refused.
+
+    Each design comes with its rows among those of ``whole``, which has all. If no lead can be
+    matched, the first one's refusal is raised.
+    """
+
+    def attempt(selection: Selection) -> Placed | DataError:
+        try:
+            return _match_selection(stack, whole, selection)
+        except DataError as error:
+            return error
+
     selections = [selection for selection in stack.selections if selection.leads]
+    designs = {}
+    refusals = {}
     with threads(_LEADS_AT_ONCE) as spread:
-        designs = spread(partial(_match_selection, stack, whole), selections)
-        return {own.leads: placed for own, placed in zip(selections, designs, strict=True)}
+        for selection, found in zip(selections, spread(attempt, selections), strict=True):
+            if isinstance(found, DataError):
+                refusals[selection.leads] = found
+            else:
+                designs[selection.leads] = found
+    if not designs:
+        leads, error = next(iter(refusals.items()))
+        raise DataError(f"No lead can be matched. At {describe_leads(leads)}: {error}")
+    return designs, tuple(lead for leads in refusals for lead in leads)
 
 
 def _match_selection(stack: Stack, whole: MatchedDesign, selection: Selection) -> Placed:
-    leads, chosen, statuses, _ = selection
+    """The design of one set of leads, and its rows among those of ``whole``."""
+    statuses = selection.statuses
     design = whole
-    rows = np.flatnonzero(chosen[whole.sample.positions])
+    rows = np.flatnonzero(selection.chosen[whole.sample.positions])
     if len(rows) < len(whole.sample):
-        try:
-            design = match(whole.sample.take(rows, whole.sample.counts[rows]), whole.spec)
-        except DataError as error:
-            raise DataError(f"At {describe_leads(leads)}: {error}") from None
+        design = match(whole.sample.take(rows, whole.sample.counts[rows]), whole.spec)
     # Events without candidates have their own line in every count, so they leave the design.
     is_sought = ~stack.is_event
     is_sought[np.isin(stack.rows, stack.events[statuses == UNMATCHED])] = True
@@ -197,7 +234,8 @@ def _lightened(design: MatchedDesign, whole: MatchedDesign, rows: Ints) -> Match
 
 def _to_predict(changes: Changes, stack: Stack, window: Window) -> Floats:
     """For a prognostic score: each row's mean change, less that of its period's candidates."""
-    totals, n_leads = np.zeros((2, len(stack.rows)))
+    totals = np.zeros(len(stack.rows))
+    n_leads = np.zeros(len(stack.rows))
     for leads, chosen, *_ in stack.selections:
         for lead in set(leads) & set(window.later_leads or window.leads):
             change = np.where(chosen, changes.mean_over(stack.rows, [lead]), 0)

@@ -32,6 +32,15 @@ WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, TRIMMED, UNMATCHED, USED = STATUSES = (
     "unmatched",
     "used",
 )
+# Why an event is left out, in words that follow a number of them.
+LOSSES = {
+    WINDOW: "too near the first or last period",
+    GAP: "with a missing period or value",
+    NO_WEIGHT: "with a weight of 0",
+    NO_CANDIDATES: "without candidates",
+    TRIMMED: "trimmed",
+    UNMATCHED: "with too few matches",
+}
 # Why a candidate is lost, beside the columns that it may lack.
 ABSENT = "missing period"
 USABLE = "usable candidate"
@@ -141,6 +150,10 @@ class Stack(NamedTuple):
     selections: tuple[Selection, ...]
     # The things that a candidate may lack, and then NO_WEIGHT and USABLE.
     fates: tuple[str, ...]
+    # Whether an event, or a candidate, that a gap removes from a balanced window has all that one
+    # of its leads needs.
+    events_have_some_leads: bool = False
+    candidates_have_some_leads: bool = False
 
     def selected(self, leads: Collection[tuple[int, ...]]) -> list[Selection]:
         """Those for these sets of leads. With all of them come those that found no event."""
@@ -199,6 +212,29 @@ class _Screen:
             stays &= ~np.isin(unit[self.rows], unit[self._treatment == 1])
         return stays
 
+    def reach(self, window: Window) -> int:
+        """How many periods before an event this window reads."""
+        lags = [-need.offset - window.anticipation for need in self._needs]
+        return window.reach(max([1, *lags]))
+
+    def eligible(self, window: Window) -> Bools:
+        """The events whose window lies within the panel, and the rows that may be candidates."""
+        fits = self.period >= self.reach(window)
+        fits &= self.period + window.last < self._panel.n_periods
+        return fits & (self.is_event | self.stays_untreated(window))
+
+    def fates(self, outcome: Need | None) -> tuple[str, ...]:
+        """The things that a candidate may lack, and then NO_WEIGHT and USABLE."""
+        columns = [need.column for need in (*self._needs, outcome) if need is not None]
+        return (*dict.fromkeys([ABSENT, self._name, *columns]), NO_WEIGHT, USABLE)
+
+    def is_complete(self, window: Window, outcome: Need | None) -> Bools:
+        """Whether each row has all that the window needs."""
+        is_complete = np.ones(len(self.rows), dtype=bool)
+        for _, lacks in self.gaps(window, outcome):
+            is_complete &= ~lacks
+        return is_complete
+
     def gaps(self, window: Window, outcome: Need | None) -> Iterator[tuple[str, Bools]]:
         """Each thing that the window needs, and the rows that lack it."""
         past = range(-window.shared_past, 1)
@@ -236,14 +272,40 @@ def stack_events(
     outcome: Need | None,
     has_weight: Callable[[Ints], Bools],
 ) -> Stack:
-    """``needs`` are those of every lead, and ``has_weight`` tells the rows that weigh above 0."""
+    """The events and candidates that go to the matching, and what became of the others.
+
+    ``needs`` are those of every lead, and ``has_weight`` tells the rows that weigh above 0.
+    """
     screen = _Screen(panel, treatment, treatment_name, needs)
+    stack = _stack(screen, window, outcome, has_weight)
+    if not len(stack.rows):
+        remedies = [
+            option
+            for option, other in _looser_windows(window).items()
+            if len(_stack(screen, other, outcome, has_weight).rows)
+        ]
+        raise _nothing_left(stack, window, screen.reach(window), remedies)
+    if not window.balanced or len(window.leads) == 1:
+        return stack
+    is_lost = screen.eligible(window) & ~screen.is_complete(window, outcome)
+    has_a_lead = np.zeros(len(is_lost), dtype=bool)
+    if is_lost.any():
+        for part in replace(window, balanced=False).parts():
+            has_a_lead |= is_lost & screen.is_complete(part, outcome)
+    return stack._replace(
+        events_have_some_leads=bool(has_a_lead[screen.is_event].any()),
+        candidates_have_some_leads=bool(has_a_lead[~screen.is_event].any()),
+    )
+
+
+def _stack(
+    screen: _Screen, window: Window, outcome: Need | None, has_weight: Callable[[Ints], Bools]
+) -> Stack:
+    """The stack for this window. It has no rows if no event has a candidate."""
     is_event = screen.is_event
-    deepest = max([1, *(-need.offset - window.anticipation for need in needs)])
     parts = window.parts()
-    eligible = [_eligible(screen, part, deepest, panel.n_periods) for part in parts]
-    columns = [need.column for need in (*needs, outcome) if need is not None]
-    fates = (*dict.fromkeys([ABSENT, treatment_name, *columns]), NO_WEIGHT, USABLE)
+    eligible = [screen.eligible(part) for part in parts]
+    fates = screen.fates(outcome)
     places = []
     for part, own in zip(parts, eligible, strict=True):
         place = np.where(own, len(fates) - 1, -1).astype(np.int16)
@@ -270,8 +332,6 @@ def stack_events(
         statuses = np.array([WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, UNMATCHED], dtype=object)
         found = statuses[np.sum(passed, axis=0)]
         selections.append(Selection(part.leads, own & has_event, found, place[~is_event]))
-    if not any(UNMATCHED in selection.statuses for selection in selections):
-        raise _nothing_left(selections, window, deepest)
 
     # A lead that no event has gets no rows, but still says why its events were lost.
     selections = [
@@ -297,21 +357,8 @@ def account(statuses: np.ndarray) -> dict[str, int]:
 
 
 def describe_losses(counts: dict[str, int]) -> str:
-    reasons = {
-        WINDOW: "too near the first or last period for the leads, lags and history",
-        GAP: "with a missing period or value",
-        NO_WEIGHT: "with a weight of 0",
-        NO_CANDIDATES: "without candidates",
-        TRIMMED: "trimmed",
-        UNMATCHED: "left with too few matches",
-    }
-    return "; ".join(f"{counts[key]:,} {text}" for key, text in reasons.items() if counts[key])
-
-
-def _eligible(screen: _Screen, window: Window, deepest_lag: int, n_periods: int) -> Bools:
-    """The events whose window lies within the panel, and the rows that may be their candidates."""
-    fits = (screen.period >= window.reach(deepest_lag)) & (screen.period + window.last < n_periods)
-    return fits & (screen.is_event | screen.stays_untreated(window))
+    """The number of events that are left out for each reason, in words."""
+    return "; ".join(f"{counts[key]:,} {text}" for key, text in LOSSES.items() if counts[key])
 
 
 def _histories(screen: _Screen, rows: Bools, length: int) -> pd.Categorical:
@@ -323,20 +370,30 @@ def _histories(screen: _Screen, rows: Bools, length: int) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index([f"{name}0" for name in names]))
 
 
-def _nothing_left(selections: list[Selection], window: Window, deepest_lag: int) -> DataError:
-    counts = account(furthest([selection.statuses for selection in selections]))
-    advice = "Try other leads, fewer lags or a shorter history"
-    if window.balanced:
-        advice = (
-            f"An event needs {counted(window.reach(deepest_lag), 'period')} before it and "
-            f"{window.last} after it. Try fewer leads or lags, or a shorter history"
-        )
-    if counts[NO_CANDIDATES] and window.controls != "current":
-        looser = "clean" if window.controls == "never" else "current"
-        advice += f", or controls={looser!r}"
-    if window.balanced and len(window.leads) > 1:
-        advice += ". With balanced=False, each lead uses the events that have it"
-    return DataError(
-        f"No event can be used. Of {counted(sum(counts.values()), 'event')}: "
-        f"{describe_losses(counts)}. {advice}."
-    )
+def _looser_windows(window: Window) -> dict[str, Window]:
+    """Windows that ask less of the events or their candidates, by the option that gives each."""
+    looser = {
+        "balanced=False": replace(window, balanced=False),
+        "leads=[0]": replace(window, leads=(0,)),
+        "history=1": replace(window, history=1),
+    }
+    if window.controls == "never":
+        looser["controls='clean'"] = replace(window, controls="clean")
+    else:
+        looser["controls='current'"] = replace(window, controls="current")
+    return {option: other for option, other in looser.items() if other != window}
+
+
+def _nothing_left(stack: Stack, window: Window, reach: int, remedies: list[str]) -> DataError:
+    """The refusal of a study without a usable event. Each of ``remedies`` would give it one."""
+    counts = account(furthest([selection.statuses for selection in stack.selections]))
+    sentences = [
+        "No event can be used.",
+        f"Of {counted(sum(counts.values()), 'event')}: {describe_losses(counts)}.",
+    ]
+    if window.balanced and counts[WINDOW]:
+        before = counted(reach, "period")
+        sentences.append(f"An event needs {before} before it and {window.last} after it.")
+    if remedies:
+        sentences.append(f"With {' or '.join(remedies)}, some event would have candidates.")
+    return DataError(" ".join(sentences))

@@ -16,7 +16,8 @@ import pandas as pd
 
 from te_match.analyses.panel.layout import Need, Panel
 from te_match.common.arrays import Ints
-from te_match.data.columns import missing_rows, normalised
+from te_match.data.capacity import USUAL_COPIES
+from te_match.data.columns import missing_rows, normalised, refuse_infinities
 from te_match.data.formula import Factor, Term, lookup, quoted, single_factor
 from te_match.data.options import Wanted
 from te_match.data.terms import Evaluator
@@ -202,7 +203,7 @@ def refuse_use_of_other_rows(
 
     def values_in(rows: pd.DataFrame) -> pd.DataFrame:
         data = {name: normalised(rows[name]) for name in rows}
-        evaluator = Evaluator.on(data, pd.RangeIndex(len(rows)), environment, [], None)
+        evaluator = Evaluator(data, pd.RangeIndex(len(rows)), environment, USUAL_COPIES)
         try:
             values = evaluator.variable(factor).to_numpy()
         except FormulaError:
@@ -230,7 +231,10 @@ def refuse_use_of_other_rows(
 def evaluate(
     factor: Factor, columns: Mapping[str, pd.Series], n_rows: int, environment: Any
 ) -> pd.Series:
-    """A factor of one column, numbered by row, and missing wherever one of its variables is."""
+    """A factor of one column, numbered by row, and missing wherever one of its variables is.
+
+    A variable may be infinite only if the factor is a condition on it, as in ``I(t >= first)``.
+    """
     own = {name: normalised(columns[name]) for name in factor.variables if name in columns}
     known = np.ones(n_rows, dtype=bool)
     for name, column in own.items():
@@ -239,8 +243,10 @@ def evaluate(
     if not known.any():
         return pd.Series(np.nan, pd.RangeIndex(n_rows))
     own = {name: normalised(column[known]) for name, column in own.items()}
-    evaluator = Evaluator.on(own, index, environment, [], None)
+    evaluator = Evaluator(own, index, environment, USUAL_COPIES)
     values = evaluator.variable(factor)
+    if factor.is_lookup or (values.dtype.kind in "iuf" and not values.isin([0, 1]).all()):
+        refuse_infinities(own)
     if values.dtype.kind == "f":
         evaluator.numbers(factor)  # to refuse a result that is infinite or undefined
     return values.set_axis(index).reindex(pd.RangeIndex(n_rows))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.panel import events, remarks
+from te_match.analyses.panel import events, losses, remarks
 from te_match.analyses.panel.balance import further_terms
 from te_match.analyses.panel.build import PanelEvents
 from te_match.analyses.panel.changes import Changes
@@ -18,21 +18,24 @@ from te_match.analyses.panel.periods import as_text
 from te_match.common.notes import Note
 from te_match.common.words import counted, joined
 from te_match.data.sample import Columns
+from te_match.report.design_summary import matching_lines
 from te_match.report.flow import Headcount
 from te_match.report.grid import Grid
-from te_match.report.methods.design import method_with_source, sample_sentences
-from te_match.report.variable_labels import Labels
+from te_match.report.methods.citations import Manuscript
+from te_match.report.methods.design import method_with_source
 from te_match.results.study import Study
 
-# Why an event never reached the matching.
-_LOSSES = {
-    events.WINDOW: "too near an end of the panel",
-    events.GAP: "with missing values",
-    events.NO_WEIGHT: "with a weight of zero",
-    events.NO_CANDIDATES: "without a candidate",
+_CALLAWAY = "Callaway and Sant'Anna 2021"
+# The overview's line for each status of an event.
+_STATUS_NAMES = {
+    events.USED: "Used",
+    events.WINDOW: "Outside the window",
+    events.GAP: "Lost to gaps",
+    events.NO_WEIGHT: "Zero weight",
+    events.NO_CANDIDATES: "No candidates",
+    events.TRIMMED: "Trimmed",
+    events.UNMATCHED: "Unmatched",
 }
-# The lines of a design's overview that mean the same for a panel.
-_MATCHING_LINES = ("Metric:", "Neighbours:", "Replacement:")
 _ROWS = "A unit counts once for each period in which it has an event or is a candidate."
 
 
@@ -128,18 +131,19 @@ class PanelStudy(Study):
 
     @property
     def statuses(self) -> np.ndarray:
-        return remarks.statuses(self.events, self.lead_designs)
+        return losses.statuses(self.events, self.lead_designs)
 
     def further_terms(self, terms: Any, environment: Any) -> list[Columns]:
         lags = Lags(self.events.panel, environment)
         return further_terms(self.events, self.design, lags, lags.add_option_terms(terms, "terms"))
 
     def headcount(self) -> Headcount:
+        """What became of the events and the possible candidates, at their furthest lead."""
         *lacking, n_weightless, n_usable = self.events.stack.candidates(self.lead_designs).values()
         sample = self.design.sample
         account = events.account(self.statuses)
         n_candidates = len(np.unique(sample.positions[~sample.treated]))
-        losses: dict[str, tuple[float, float]] = {
+        lost: dict[str, tuple[float, float]] = {
             "Too near the first or last period": (account[events.WINDOW], 0),
             "Missing period or value": (account[events.GAP], sum(lacking)),
             "Zero weight": (account[events.NO_WEIGHT], n_weightless),
@@ -151,14 +155,18 @@ class PanelStudy(Study):
         matched = super().headcount()
         notes = ["The treated are events, and the controls are candidates.", _ROWS]
         if len(self.lead_designs) > 1:
-            notes.append("Those analysed are used at one lead or more.")
+            notes.append("Each is counted at the lead where it got furthest.")
         if sample.description.freq_weights:
             notes.append(
                 "Rows that reached the matching count by their frequency weights. Those left out "
                 "before it count once each, since their weights may be unknown."
             )
-        losses |= matched.losses
-        return Headcount(losses, matched.analysed, (" ".join(notes), *matched.notes))
+        remarked = [" ".join(notes)]
+        if len(self.lead_designs) > 1:
+            by_lead = losses.tallies(self.events, self.lead_designs)
+            used = f"Events used: {losses.at_each_lead(by_lead, events.USED)}."
+            remarked.append(" ".join([used, *losses.losses_by_lead(by_lead)]))
+        return Headcount(lost | matched.losses, matched.analysed, (*remarked, *matched.notes))
 
     def overview(self, outcome: str | None) -> Grid:
         """The panel's facts beside the counts of its events."""
@@ -187,55 +195,70 @@ class PanelStudy(Study):
         for status, number in account.items():
             # The rarer reasons appear only if they apply.
             if number or status not in (events.NO_WEIGHT, events.TRIMMED):
-                name = "Lost to gaps" if status == events.GAP else status.capitalize()
+                name = _STATUS_NAMES[status]
+                if status == events.USED and len(self.lead_designs) > 1:
+                    name = "Used at some lead"
                 right.append([f"{name}:", f"{number:,}"])
         body = [[*one, *other] for one, other in zip_longest(left, right, fillvalue=["", ""])]
         return Grid(None, body, "lwlr")
 
     def details(self, lines: Mapping[str, str]) -> Grid:
+        """The options, after the lines on matching for which a panel's overview has no room."""
         design = self.design
-        matching = [row[:2] for row in super().overview(None).body if row[0] in _MATCHING_LINES]
+        matching = matching_lines(design)
         if design.has_only_strata and design.spec.keeps_ties:
-            matching = [["Neighbours:", "all candidates in the stratum"]]
+            least = design.spec.min_neighbors
+            needed = f", at least {least}" if least > 1 else ""
+            matching = {"Neighbours": f"all candidates in the stratum{needed}"}
         details = super().details(lines)
-        return Grid(None, matching + details.body, details.align)
+        body = [[f"{name}:", text] for name, text in matching.items()]
+        return Grid(None, body + details.body, details.align)
 
-    def opening(self, subject: str, labels: Labels) -> Iterator[str]:
+    def opening(self, subject: str, labels: Manuscript) -> Iterator[str]:
+        """The aim, what an event and a candidate are, and which events are used."""
         panel = self.events.panel
         window = self.events.window
         yield (
             f"We estimated the effect of {labels.of_factor(self.events.treatment_name)} on "
-            f"{subject} by difference in differences (Abadie 2005; Callaway and Sant'Anna 2021)."
-        )
-        yield (
-            f"The data were a panel of {counted(len(panel.unit_labels), 'unit')} "
-            f"({labels.of_factor(panel.unit_name)}) over "
+            f"{subject} by difference in differences "
+            f"{labels.cite('Abadie 2005', _CALLAWAY)}, in a panel of "
+            f"{counted(len(panel.unit_labels), 'unit')} ({labels.of_factor(panel.unit_name)}) over "
             f"{counted(len(panel.periods.labels), 'period')} ({labels.of_factor(panel.time_name)})."
         )
-        yield "An event was a unit that was untreated in period t - 1 and treated in t."
+        base = f"t - {-window.base}"
         yield (
-            "Following Imai, Kim and Wang (2023), we compared each event with candidates from its "
-            f"own period, by {method_with_source(self.design)}."
+            "An event was a unit that was untreated in period t - 1 and treated in t, and the "
+            f"outcome at lead f was the change from {base} to t + f."
         )
         past = "period" if window.shared_past == 1 else f"{window.shared_past} periods"
-        yield f"Candidates shared its treatment in the {past} before t."
-        yield f"They were {window.candidates}."
-        base = f"t - {-window.base}"
-        yield f"The outcome at lead f was the change from {base} to t + f."
+        yield (
+            f"Following {labels.cite_in_text('Imai, Kim and Wang 2023')}, we compared each event, "
+            f"by {method_with_source(self.design)}, with candidates that shared its treatment in "
+            f"the {past} before t and were {_untreated_when(window)}."
+        )
         if self.design.sample.covariates.names:
             yield f"Covariates were read at {base}, or earlier where a lag is named."
-        account = events.account(self.statuses)
-        lost = joined(f"{account[s]:,} {why}" for s, why in _LOSSES.items() if account[s])
-        left_out = f", of which we left out {lost}" if lost else ""
-        yield f"There were {counted(sum(account.values()), 'event')} in all{left_out}."
+        yield from self._event_sentences()
+        counting = "a treated unit is an event, and a control is a candidate in one period"
+        if weights := self.design.sample.description.freq_weights:
+            counting += f", each counted by its frequency weight ({labels.of_factor(weights)})"
+        yield f"Below, {counting}."
         if len(self.lead_designs) > 1:
-            yield "Each lead used every event that had it, and was matched separately."
-            yield "The counts below cover all leads, and balance is averaged over them."
-        yield (
-            "In what follows, a treated unit is an event, and a control is a candidate in one "
-            "period."
-        )
-        yield from sample_sentences(self.design, labels)
+            yield "One counts as matched if any lead used it, and balance is averaged over leads."
+
+    def _event_sentences(self) -> Iterator[str]:
+        by_lead = losses.tallies(self.events, self.lead_designs)
+        in_all = counted(by_lead[0].n_events, "event")
+        if len(by_lead) == 1:
+            numbers = dict(by_lead[0].numbers)
+            lost = joined(f"{numbers[s]:,} {why}" for s, why in events.LOSSES.items() if numbers[s])
+            yield f"Of the {in_all}, we left out {lost or 'none'}."
+            return
+        used = losses.at_each_lead(by_lead, events.USED)
+        yield f"Each lead was matched separately, and of the {in_all} we used {used}."
+        for status, why in events.LOSSES.items():
+            if where := losses.at_each_lead(by_lead, status):
+                yield f"Those {why} numbered {where}."
 
     def assumptions(self) -> Iterator[str]:
         yield "without treatment the events and their matches would have followed parallel trends"
@@ -244,3 +267,15 @@ class PanelStudy(Study):
         yield f"no unit anticipated its treatment{by}"
         if self.design.sample.covariates.names:
             yield "the arms overlap in the covariates"
+
+
+def _untreated_when(window: events.Window) -> str:
+    """The periods in which a candidate must be untreated, as a paper would write them."""
+    if window.controls == "never":
+        return "never seen to be treated"
+    if not window.untreated_through:
+        return "untreated in t"
+    if window.balanced or window.controls == "current":
+        return f"untreated from t to t + {window.untreated_through}"
+    ahead = f" + {window.anticipation}" if window.anticipation else ""
+    return f"untreated in t and in any later period up to t + f{ahead}"
