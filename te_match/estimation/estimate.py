@@ -13,12 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, typical
-from te_match.common.memory import Memory
+from te_match.common.memory import Memory, fingerprint
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.data.sample import Sample
 from te_match.estimation.adjustment import Adjustment, problem_in
-from te_match.estimation.regression import RegressionFit
+from te_match.estimation.copies import (
+    FitWithCopies,
+    copies_in_clusters,
+    relative_weights,
+    without_copies,
+)
+from te_match.estimation.regression import Problem, RegressionFit
 from te_match.matching.balance import balance_notes
 from te_match.matching.design import MatchedDesign
 from te_match.matching.geometry import Scales
@@ -87,6 +93,15 @@ class Estimate:
         used = self.outcome.values[self.design.unit_weights > 0]
         return 1e-9 * float(np.abs(used - self.level).mean())
 
+    def copies(self, clusters: Ints | None) -> Floats | None:
+        """For each row, how many of its units make one observation; None if each unit is one."""
+        if clusters is None:
+            return None
+        return self.memory.recall(
+            ("copies", fingerprint(clusters)),
+            lambda: copies_in_clusters(self.sample, self.outcome.values, clusters),
+        )
+
     def among(self, members: Bools) -> "Estimate":
         """The estimate for these rows' focal units, with the same matches and regressions."""
         design = self.design.among(members)
@@ -105,7 +120,8 @@ class Estimate:
 
     def rescaled(self, factors: dict[bool, float]) -> "Estimate":
         """The estimate for an outcome that is multiplied by a factor in each arm."""
-        design, treated = self.design, self.sample.treated
+        design = self.design
+        treated = self.sample.treated
         centred = self.outcome.values - self.level
         scaled = centred * np.where(treated, factors[True], factors[False])
         residuals = {a: scaled - factors[a] * (centred - r) for a, r in self.residuals.items()}
@@ -119,7 +135,8 @@ class Estimate:
         return self.memory.recall("by unit", self._repeated) if self.sample.has_counts else self
 
     def _repeated(self) -> "Estimate":
-        rows, design = self.sample.unit_rows(), self.design.by_unit()
+        rows = self.sample.unit_rows()
+        design = self.design.by_unit()
         effects = np.zeros(len(self.sample))
         effects[self.design.focal_rows] = self.effects
         return Estimate(
@@ -152,23 +169,42 @@ class Part(NamedTuple):
 def estimate_effect(
     design: MatchedDesign, outcome: Outcome, adjustment: Adjustment | None
 ) -> Estimate:
-    sample, rows = design.sample, design.focal_rows
+    """The matching estimate for this outcome, after any bias regression."""
+    sample = design.sample
+    rows = design.focal_rows
     level = float(typical(outcome.values))
     centred = outcome.values - level
-    fits, residuals = {}, {}
+    fits = {}
+    residuals = {}
     for arm in design.spec.reservoir_arms:
         residuals[arm] = centred
         if adjustment is not None and design.usage[sample.treated == arm].any():
             problem = problem_in(design, arm, adjustment.terms.values, centred, outcome.values)
-            fits[arm] = adjustment.fit(problem, design.w)
+            fits[arm] = _bias_regression(design, adjustment, problem)
             residuals[arm] = centred - fits[arm].predictions
     effects = _unit_effects(design, residuals)
     value = dot(design.mass[rows], effects) / design.n_focal
     return Estimate(design, outcome, adjustment, level, fits, residuals, effects, value)
 
 
+def _bias_regression(
+    design: MatchedDesign, adjustment: Adjustment, problem: Problem
+) -> RegressionFit:
+    """The regression in one arm. A flexible one counts the copies within a cluster once."""
+    clusters = design.sample.clusters
+    copies = None
+    # Copies cannot sway least squares, and the user's own regressor gets the rows as they are.
+    if clusters is not None and adjustment.regression.judges_own_bias:
+        copies = copies_in_clusters(design.sample, problem.original, clusters.codes)
+    if copies is None:
+        return adjustment.fit(problem, design.w)
+    w = design.w * relative_weights(problem, copies)
+    return FitWithCopies.of(adjustment.fit(without_copies(problem, copies), w), copies)
+
+
 def _unit_effects(design: MatchedDesign, residuals: dict[bool, Floats]) -> Floats:
-    rows, effects = design.focal_rows, np.empty(len(design.focal_rows))
+    rows = design.focal_rows
+    effects = np.empty(len(rows))
     for arm, values in residuals.items():
         served = design.sample.treated[rows] != arm
         gaps = (values - design.imputed(values))[rows[served]]

@@ -9,15 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot, sum_by
+from te_match.common.memory import fingerprint
 from te_match.data.sample import Sample
 from te_match.estimation.adjustment import problem_in
+from te_match.estimation.copies import FitWithCopies, without_copies
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.flexible.fit import Flexible, with_unmatched_units
 from te_match.estimation.regression import Problem, RegressionFit
 from te_match.matching.graph import GroupMoments
 
 # With fewer matches than this, and this many for each term, the whole arm is fitted instead.
-_FEW_MATCHES, _MATCHES_A_TERM = 25, 5
+_FEW_MATCHES = 25
+_MATCHES_A_TERM = 5
 # With fewer matches than this, the unmatched units near them join the fit.
 _AMPLE_MATCHES = 2000
 # A sum of squares, in residual variances, that curves fitted to pure noise seldom explain.
@@ -52,22 +55,23 @@ class Trend(NamedTuple):
 
 def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
     """The trend in all covariates; with ``closely`` it also has steps and jumps."""
-    key = ("covariates", arm, closely)
-    return estimate.memory.recall(
-        key, lambda: _trend(estimate, arm, all_covariates(estimate.sample), closely)
-    )
+    return _trend(estimate, arm, _model_copies(estimate), on_score=False, closely=closely)
 
 
-def matched_trend(estimate: Estimate, arm: bool) -> Trend:
-    """The trend in what was matched on: the covariates, only a score, or only the strata."""
-    if estimate.spec.metric.measures_covariates:
-        return covariate_trend(estimate, arm)
-    return estimate.memory.recall(("score", arm), lambda: _trend(estimate, arm, _score(estimate)))
+def matched_trend(estimate: Estimate, arm: bool, copies: Floats | None) -> Trend:
+    """The trend in what was matched on: the covariates, only a score, or only the strata.
+
+    ``copies`` are those of `Estimate.copies`, for the clusters of the inference.
+    """
+    return _trend(estimate, arm, copies, on_score=not estimate.spec.metric.measures_covariates)
 
 
-def focal_trend(estimate: Estimate, arm: bool, values: Floats, strata: Ints | None) -> Trend:
+def focal_trend(
+    estimate: Estimate, arm: bool, values: Floats, strata: Ints | None, copies: Floats | None
+) -> Trend:
     """The trend of these values among an arm's focal units, in whatever the estimate balances."""
-    design, adjustment = estimate.design, estimate.adjustment
+    design = estimate.design
+    adjustment = estimate.adjustment
     is_adjusted = adjustment is not None and adjustment.covers(estimate.sample)
     is_on_score = not (design.spec.metric.measures_covariates or is_adjusted)
     terms = _score(estimate) if is_on_score else all_covariates(estimate.sample)
@@ -76,16 +80,18 @@ def focal_trend(estimate: Estimate, arm: bool, values: Floats, strata: Ints | No
     problem = problem._replace(
         weights=weights, targets=weights, reservoir=weights > 0, strata=strata
     )
+    problem = without_copies(problem, copies)
     if problem.counts[problem.reservoir].sum() < _MATCHES_A_TERM * terms.shape[1]:
         problem = problem._replace(terms=terms[:, :0])
-    return _fitted(problem, closely=False)
+    return _fitted(problem, copies, closely=False)
 
 
 def trend_on(estimate: Estimate, arm: bool, rows: Ints) -> Floats:
     """The trend in all covariates among just these rows of the arm, which count alike."""
     terms = all_covariates(estimate.sample)
     residuals = estimate.residuals[arm]
-    problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values).take(rows)
+    problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
+    problem = without_copies(problem, _model_copies(estimate)).take(rows)
     if problem.counts.sum() < _MATCHES_A_TERM * terms.shape[1]:
         return np.zeros(len(rows))
     alike = np.ones(len(rows))
@@ -108,14 +114,35 @@ def _score(estimate: Estimate) -> Floats:
     return cells.points.coordinates[cells.of_row]
 
 
-def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) -> Trend:
+def _model_copies(estimate: Estimate) -> Floats | None:
+    clusters = estimate.sample.clusters
+    return estimate.copies(None if clusters is None else clusters.codes)
+
+
+def _trend(
+    estimate: Estimate, arm: bool, copies: Floats | None, *, on_score: bool, closely: bool = False
+) -> Trend:
+    """The trend in an arm's residuals, which is fitted once and then remembered."""
+
+    def fit() -> Trend:
+        terms = _score(estimate) if on_score else all_covariates(estimate.sample)
+        return _fitted(_trend_problem(estimate, arm, terms, copies), copies, closely)
+
+    key = ("trend", arm, on_score, closely, None if copies is None else fingerprint(copies))
+    return estimate.memory.recall(key, fit)
+
+
+def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats | None) -> Problem:
+    """The regression of the matches' residuals on these terms, with more units if they are few."""
     residuals = estimate.residuals[arm]
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
+    problem = without_copies(problem, copies)
     if estimate.design.members is not None and problem.strata is not None:
         # A subgroup that has strata of its own learns nothing from the others.
         is_near = np.isin(problem.strata, problem.strata[estimate.design.members])
         problem = problem._replace(reservoir=problem.reservoir & is_near)
-    counts, n_terms = problem.counts, terms.shape[1]
+    counts = problem.counts
+    n_terms = terms.shape[1]
     n_matches = counts[problem.weights > 0].sum()
     if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
         problem = problem._replace(weights=problem.reservoir.astype(float))
@@ -123,16 +150,20 @@ def _trend(estimate: Estimate, arm: bool, terms: Floats, closely: bool = False) 
         problem = with_unmatched_units(problem)
     if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
         problem = problem._replace(terms=terms[:, :0])
-    return _fitted(problem, closely)
+    return problem
 
 
-def _fitted(problem: Problem, closely: bool) -> Trend:
+def _fitted(problem: Problem, copies: Floats | None, closely: bool) -> Trend:
+    """The trend for a problem that is already without these copies."""
     counts = problem.counts
     rows = np.flatnonzero(problem.weights + problem.targets)
     problem = problem.take(rows)
-    fit = Flexible(in_detail=closely).fit(problem)
+    fit: RegressionFit = Flexible(in_detail=closely).fit(problem)
+    if copies is not None:
+        fit = FitWithCopies.of(fit, copies[rows])
     fitted = np.flatnonzero(problem.weights)
-    times, left = problem.counts[fitted], problem.outcome - fit.predictions
+    times = problem.counts[fitted]
+    left = problem.outcome - fit.predictions
     strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
     n_slopes = max(fit.edf - (problem.strata is None), 1)
     df_resid = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)

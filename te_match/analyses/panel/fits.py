@@ -1,6 +1,6 @@
 """The fits of an event study in one frame: for each lead, and for their mean."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -18,12 +18,19 @@ from te_match.analyses.panel.trends import (
     trend_test,
 )
 from te_match.common.arrays import Ints
-from te_match.common.notes import Note
+from te_match.common.notes import Label, Note, Row, across_rows
 from te_match.common.progress import Progress
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Part
 from te_match.exceptions import NotApplicableError
-from te_match.inference.base import Findings, Method, Refusal, apply_method, clusters_for
+from te_match.inference.base import (
+    Findings,
+    Method,
+    Refusal,
+    apply_method,
+    clusters_for,
+    with_remarks,
+)
 from te_match.inference.references import Normal
 from te_match.report.grid import Grid
 from te_match.results import summary
@@ -206,6 +213,13 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
     estimate = first.estimate
     if len(fits) > 1 or estimate.design is not study.analysed_design:
         estimate = mean_estimate(study.analysed_design, parts, changes.label(leads), adjustment)
+    found = apply_method(first.found.method, estimate)
+    if carried := _doubts_of_leads(
+        fits, [*study.notes, *estimate.regression_notes, *found.remarks]
+    ):
+        # As doubts about the outcome, they stay with any other method of inference.
+        estimate = replace(estimate, outcome=replace(estimate.outcome, notes=carried))
+        found = with_remarks(found, carried)
     study = replace(
         study,
         model_class=whole.stacked_class,
@@ -213,9 +227,21 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
         chosen_statistic=Change(estimate.outcome, changes.name, tuple(leads)),
         found_estimate=estimate,
     ).fitted_by(Step("effects", ".fit"), step)
-    single = Fits.single(Fit(study, apply_method(first.found.method, estimate)))
+    single = Fits.single(Fit(study, found))
     single = replace(single, remarks=_matched_on_notes(whole.study, leads))
     return DerivedFits(**vars(single), leads=whole)
+
+
+def _doubts_of_leads(fits: Mapping[int, Fit], own: Iterable[Note]) -> tuple[Note, ...]:
+    """The leads' doubts, except for those of a kind that their mean has among its ``own`` notes."""
+    known = {note.kind for note in own if note.is_doubt}
+    doubts: dict[Row, list[Note]] = {}
+    for lead, fit in fits.items():
+        notes = (*fit.estimate.regression_notes, *fit.found.remarks)
+        doubts[Label("lead", lead),] = [n for n in notes if n.is_doubt and n.kind not in known]
+    # A lead's figures are not the mean's, so even a doubt that all leads share must name them.
+    doubts[()] = []
+    return tuple(across_rows(doubts))
 
 
 def leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:

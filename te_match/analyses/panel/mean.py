@@ -133,14 +133,18 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
 def mean_estimate(
     design: MatchedDesign, parts: Sequence[Part], name: str, adjustment: Adjustment | None
 ) -> Estimate:
-    """``design`` is the `mean_design` of the parts."""
+    """The plain mean of the parts' estimates, on their `mean_design`.
+
+    It keeps the parts, since its variance is that of their mean. A fit of the mean change would
+    give another, because a variance's trend and its guards are not linear in the outcome.
+    """
     outcome = _mixed(design, parts, [part.estimate.outcome.values for part in parts])
     if all(part.estimate.design is design for part in parts):
         own = estimate_effect(design, Outcome(name, outcome), adjustment)
         # Only a linear regression of the mean change predicts the mean of the leads' predictions.
         is_linear = adjustment is None or adjustment.regression.is_least_squares
         if is_linear and all(part.estimate.adjustment is adjustment for part in parts):
-            return own
+            return replace(own, parts=tuple(parts))
         residuals = np.mean([part.estimate.residuals[False] for part in parts], axis=0)
         fits = {False: replace(own.fits[False], predictions=outcome - own.level - residuals)}
     else:
@@ -165,7 +169,8 @@ def mean_estimate(
 
 def _mixed(design: MatchedDesign, parts: Sequence[Part], values: Sequence[Floats]) -> Floats:
     """Each row's mean of the parts' values, by its weights in them, or equally if it has none."""
-    totals, weights = np.zeros((2, len(design.sample)))
+    totals = np.zeros(len(design.sample))
+    weights = np.zeros(len(design.sample))
     is_unused = design.unit_weights == 0
     for (estimate, rows), own in zip(parts, values, strict=True):
         weight = estimate.design.unit_weights / estimate.design.n_focal + is_unused[rows]

@@ -80,10 +80,14 @@ class Linearisation:
         by_arm, weights = self._whole if members is None else self._terms(members)
         weights = weights * np.where(sample.treated, slopes[True], slopes[False])
         terms = slopes[True] * by_arm[True] + slopes[False] * by_arm[False]
-        terms, df = steadied_terms(terms, weights, sample.treated, self.units)
+        terms, df = steadied_terms(
+            terms, weights, sample.treated, self.units, self._per_observation
+        )
         allowance = bias_allowance(estimate, slopes, members)
         variance = self.units.variance(terms) + allowance**2
-        variance += one_more_event(estimate.outcome, weights, sample.treated, sample.counts)
+        variance += one_more_event(
+            estimate.outcome, weights * self._per_observation, sample.treated, self._observations
+        )
         df = df if self._varies(members) else np.nan
         return Influence(
             estimate.sum_of_means(slopes, members), terms, weights, variance, df, allowance
@@ -101,7 +105,8 @@ class Linearisation:
         def placed(part: Linearisation, rows: Ints, own_members: Bools | None) -> Influence:
             # What a part remembers takes much memory, and is worth keeping only for subgroups.
             own = (replace(part) if own_members is None else part).influence(slopes, own_members)
-            own_terms, own_weights = np.zeros((2, len(terms)))
+            own_terms = np.zeros(len(terms))
+            own_weights = np.zeros(len(terms))
             # Any allowance for bias is taken to be correlated like the noise.
             scale = np.sqrt(own.variance / (part.units.variance(own.terms) or 1))
             own_terms[rows] = own.terms * scale
@@ -123,7 +128,7 @@ class Linearisation:
             float(joint.values.mean()),
             terms / size,
             weights / size,
-            self.units.variance(terms / size),
+            float(joint.covariance.mean()),
             np.nan if np.isnan(joint.df).any() else df,
             float(np.mean(allowances)),
         )
@@ -137,22 +142,42 @@ class Linearisation:
             for own, rows in self.estimate.parts
         ]
 
+    @property
+    def _copies(self) -> Floats | None:
+        return self.estimate.copies(self.clusters)
+
+    @property
+    def _per_observation(self) -> Floats | float:
+        """The number of units that make one observation, which is 1 unless they are copies."""
+        return 1.0 if self._copies is None else self._copies
+
+    @property
+    def _observations(self) -> Floats:
+        """The number of observations in each row."""
+        return self.estimate.sample.counts / self._per_observation
+
     @cached_property
     def _whole(self) -> tuple[dict[bool, Floats], Floats]:
         return self._terms(None)
 
     def _terms(self, members: Bools | None) -> tuple[dict[bool, Floats], Floats]:
         """The terms of each arm's mean, and each unit's weight in its own arm's."""
-        estimate, design = self.estimate, self.estimate.design
-        treated, counts = estimate.sample.treated, estimate.sample.counts
+        estimate = self.estimate
+        design = estimate.design
+        treated = estimate.sample.treated
+        counts = estimate.sample.counts
         w = (design.is_focal if members is None else members) * design.w
-        total, outcome = dot(counts, w), estimate.outcome.values - estimate.level
+        total = dot(counts, w)
+        outcome = estimate.outcome.values - estimate.level
         share = self._share(w, np.zeros(len(w), dtype=np.intp), self.units.group)
-        terms, weights = {}, w.copy()
+        terms = {}
+        weights = w.copy()
         for arm in (False, True):
-            expected, matched = outcome, np.zeros(len(w))
+            expected = outcome
+            matched = np.zeros(len(w))
             if arm in self._noise:
-                noise, gaps = self._noise[arm], imbalance(estimate, arm, members)
+                noise = self._noise[arm]
+                gaps = imbalance(estimate, arm, members)
                 usage = np.maximum(-gaps, 0)
                 imputed = outcome - estimate.residuals[arm] + design.imputed(noise.cancelling)
                 expected = np.where(treated == arm, outcome, imputed)
@@ -188,7 +213,9 @@ class Linearisation:
 
     def _varies(self, members: Bools | None) -> bool:
         """Whether these focal rows, and each arm behind them, hold two independent observations."""
-        design, sample, group = self.estimate.design, self.estimate.sample, self.units.group
+        design = self.estimate.design
+        sample = self.estimate.sample
+        group = self.units.group
         focal = design.is_focal if members is None else members
         if self.clusters is not None:
             used = focal | ((design.usage if members is None else design.usage_by(members)) > 0)
@@ -205,18 +232,19 @@ class Linearisation:
 
         The prediction starts from the other arm's, so that only the effect has to be learned.
         """
-        estimate, design, sample = self.estimate, self.estimate.design, self.estimate.sample
-        noise, everyone = np.zeros(len(sample)), np.zeros(len(sample), dtype=np.intp)
+        estimate = self.estimate
+        design = estimate.design
+        sample = estimate.sample
+        noise = np.zeros(len(sample))
+        everyone = np.zeros(len(sample), dtype=np.intp)
         for other_arm, matches in self._noise.items():
             own = design.is_focal & (sample.treated != other_arm)
             effects = estimate.residuals[other_arm] - design.imputed(matches.cancelling)
             strata = sample.strata
             if strata is not None and self._share(1.0 * own, strata, self.clusters).max() > 0.25:
                 strata = None  # an intercept for so few units would absorb their noise
-            trend, w = (
-                focal_trend(estimate, not other_arm, effects, strata),
-                np.sqrt(design.w) * own,
-            )
+            trend = focal_trend(estimate, not other_arm, effects, strata, self._copies)
+            w = np.sqrt(design.w) * own
             leverage = trend.leverage(self.clusters)
             if strata is not None:
                 leverage = leverage + self._share(w, strata, self.clusters)
@@ -229,14 +257,16 @@ class Linearisation:
 
     @cached_property
     def _in_small_stratum(self) -> Bools:
-        sample, usage = self.estimate.sample, self.estimate.design.usage
+        sample = self.estimate.sample
+        usage = self.estimate.design.usage
         if sample.strata is None:
             return np.zeros(len(sample), dtype=bool)
         sizes = [
-            sum_by(sample.strata, sample.counts * (usage > 0) * (sample.treated == arm))
+            sum_by(sample.strata, self._observations * (usage > 0) * (sample.treated == arm))
             for arm in serving_arms(self.estimate)
         ]
-        return np.asarray(np.min(sizes, axis=0)[sample.strata] < _LARGE_STRATUM)
+        # Shares of an observation may sum to just under a whole number.
+        return np.asarray(np.min(sizes, axis=0)[sample.strata].round(6) < _LARGE_STRATUM)
 
     @cached_property
     def _noise(self) -> dict[bool, _Noise]:
@@ -254,7 +284,7 @@ class Linearisation:
         cancelling = np.zeros(len(sample))
         absorbed = np.zeros(len(sample))
         if adjustment is None or not adjustment.covers(sample):
-            trend = matched_trend(estimate, arm)
+            trend = matched_trend(estimate, arm, self._copies)
             cancelling = trend.predictions
             absorbed = trend.leverage(clusters)
             if self.score_is_a_regression and not arm:
@@ -284,11 +314,14 @@ class Linearisation:
     @property
     def score_is_a_regression(self) -> bool:
         """Whether this outcome made the prognostic score, whose slopes then weight the controls."""
+        if self.estimate.parts:
+            return all(part.score_is_a_regression for part in self._parts)
         made_by = self.estimate.sample.score_outcome
         return made_by is not None and np.array_equal(made_by, self.estimate.outcome.values)
 
     def _prognostic_regression(self) -> tuple[RegressionFit, Floats]:
-        estimate, sample = self.estimate, self.estimate.sample
+        estimate = self.estimate
+        sample = estimate.sample
         outcome = estimate.outcome.values - estimate.level
         problem = problem_in(estimate.design, False, terms_of(sample).values, outcome, outcome)
         fit = Linear().fit(problem._replace(weights=(~sample.treated).astype(float)))

@@ -13,14 +13,15 @@ _CONTROLS, _TREATED, _MIXED = range(3)
 
 
 def steadied_terms(
-    terms: Floats, weights: Floats, treated: Bools, units: Units
+    terms: Floats, weights: Floats, treated: Bools, units: Units, copies: Floats | float
 ) -> tuple[Floats, float]:
     """The terms, rescaled so that a few units cannot decide the variance; and its df.
 
     With a the weights, each arm has (Σa²)² / Σa⁴ - 1, and Satterthwaite's rule combines them.
+    ``copies`` is the number of a row's units that make one observation.
     """
     totals = units.totals(terms)
-    squares, kind = _expected_squares(terms, weights, treated, units)
+    squares, kind = _expected_squares(terms, weights, treated, units, copies)
     scale = np.ones(len(totals))
     found = []
     expected = []
@@ -69,7 +70,8 @@ def _levelled(squares: Floats, counts: Floats) -> Floats:
     wanted = min(_LEAST_UNITS, counts.sum() / 2)
     if effective_size(squares, counts) >= wanted:
         return squares
-    low, high = np.log(squares.min()), np.log(squares.max())
+    low = np.log(squares.min())
+    high = np.log(squares.max())
     for _ in range(40):
         middle = (low + high) / 2
         if effective_size(np.minimum(squares, np.exp(middle)), counts) >= wanted:
@@ -80,12 +82,13 @@ def _levelled(squares: Floats, counts: Floats) -> Floats:
 
 
 def _expected_squares(
-    terms: Floats, weights: Floats, treated: Bools, units: Units
+    terms: Floats, weights: Floats, treated: Bools, units: Units, copies: Floats | float
 ) -> tuple[Floats, Ints]:
     """Each group's expected squared term, up to a factor, and which arms it holds."""
     if units.group is None:
         return weights**2, treated.astype(np.intp)
-    squares, alone = units.totals(weights**2), units.totals(terms**2)
+    squares = units.totals(copies * weights**2)
+    alone = units.totals(copies * terms**2)
     # A shared shock adds in proportion to the products of different units' weights.
     products = units.totals(weights) ** 2 - squares
     correlation = 0.0
@@ -99,7 +102,8 @@ def _expected_squares(
 
 def level_variances(terms: Floats, strata: Ints, clusters: Ints) -> Floats:
     """For each stratum, the sum of the squares of its clusters' totals of these terms."""
-    rows, size = np.flatnonzero(terms), strata.max() + 1
+    rows = np.flatnonzero(terms)
+    size = strata.max() + 1
     keys, part = np.unique(clusters[rows] * size + strata[rows], return_inverse=True)
     return sum_by(keys % size, sum_by(part, terms[rows], len(keys)) ** 2, size)
 

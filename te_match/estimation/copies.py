@@ -1,0 +1,94 @@
+"""Copies of one observation within a cluster, which add weight and no information.
+
+A frequency weight repeats a row. Without clusters the repeats are independent units. Within a
+cluster they share one error, so a regression that chooses its own smoothness must not count them:
+it would find a thousand equal residuals convincing, and fit the noise.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from te_match.common.arrays import Floats, Ints, sum_by
+from te_match.data.sample import Sample
+from te_match.estimation.regression import Problem, RegressionFit, Shapes, Unresolved
+
+# Up to this share of units may repeat another by coincidence, as they do with a discrete outcome.
+_COINCIDENCES = 0.25
+
+
+def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -> Floats | None:
+    """For each row, how many of its units make one observation; None if each unit is one.
+
+    Twins are units of one cluster and arm with the same covariates and outcome, whether a frequency
+    weight or a repeated row gives them. If many units have twins, and equal covariates always bring
+    an equal outcome, each set of twins is one observation. Otherwise twins may be different people,
+    as in a table of counts, and the smallest set is taken as one observation.
+    """
+    if clusters is None:
+        return None
+    if not sample.has_counts and len(pd.unique(outcome)) == len(outcome):
+        return None
+    columns = [clusters, sample.treated, sample.stratum, *sample.covariates.values.T]
+    if sample.score_terms is not None:
+        columns += list(sample.score_terms.values.T)
+    if sample.given_score is not None:
+        columns.append(sample.given_score)
+    alike = _numbered(columns)
+    twins = _numbered([alike, outcome])
+    sizes = sum_by(twins, sample.counts)
+    have_one_outcome = alike.max() == twins.max()
+    share_repeated = 1 - sizes.min() / sizes.mean()
+    if have_one_outcome and share_repeated > _COINCIDENCES:
+        return sizes[twins]
+    return np.full(len(twins), sizes.min()) if sizes.min() > 1 else None
+
+
+def _numbered(columns: list[np.ndarray]) -> Ints:
+    """A number from 0 for each row, which rows share if they agree in every column."""
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    return pd.factorize(pd.util.hash_pandas_object(frame, index=False).to_numpy())[0]
+
+
+def without_copies(problem: Problem, copies: Floats | None) -> Problem:
+    """The same regression with its copies as weights, so that its counts are of observations."""
+    if copies is None:
+        return problem
+    weight = relative_weights(problem, copies)
+    return problem._replace(
+        weights=problem.weights * weight,
+        targets=problem.targets * weight,
+        counts=problem.counts / copies,
+    )
+
+
+def relative_weights(problem: Problem, copies: Floats) -> Floats:
+    """The copies, scaled to a mean of 1 over the observations."""
+    return copies * (problem.counts / copies).sum() / problem.counts.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class FitWithCopies(RegressionFit):
+    """A fit to a problem `without_copies`, which answers for the units as they were given."""
+
+    on_observations: RegressionFit
+    copies: Floats
+
+    @classmethod
+    def of(cls, fit: RegressionFit, copies: Floats) -> "FitWithCopies":
+        shared = {field.name: getattr(fit, field.name) for field in fields(RegressionFit)}
+        return cls(on_observations=fit, copies=copies, **shared)
+
+    @property
+    def shapes(self) -> Shapes | None:
+        return self.on_observations.shapes
+
+    def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> Unresolved:
+        return self.on_observations.unresolved(gaps * self.copies, counts / self.copies, residuals)
+
+    def implied_weights(self, contrast: Floats) -> Floats:
+        return self.on_observations.implied_weights(contrast) / self.copies
+
+    def leverage(self, group: Ints | None = None) -> Floats:
+        return self.on_observations.leverage(group)
