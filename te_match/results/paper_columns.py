@@ -1,32 +1,35 @@
 """What a paper's table shows of one analysis: one of ours, or a regression from statsmodels."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from te_match.common.arrays import Floats
 from te_match.common.checks import listed
-from te_match.common.notes import Note, TextNote, across_imputations
+from te_match.common.notes import Note
+from te_match.common.words import capitalised
 from te_match.data.formula import bare_name
 from te_match.data.sample import Description
 from te_match.exceptions import AssumptionWarning, OptionError
+from te_match.matching.design import MatchedDesign
 from te_match.report.balance import measure_balance
+from te_match.report.clusters import n_clusters, row_noun, shared_clusters
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
+from te_match.results.fits import FitSet
 from te_match.results.result import Result, fits_of
-from te_match.results.study import Fit, NoStandardError
+from te_match.results.row_doubts import doubts_by_row
+from te_match.results.study import Fit
 from te_match.results.summary import hypothesis_sentences
 
 # The row of a plain difference in means.
 EFFECT = "Effect"
-# The lines beneath the estimates.
-OUTCOME = "Outcome"
-ESTIMAND = "Estimand"
-IMBALANCE = "Largest imbalance"
-_ERRORS = "Standard error"
 # A coefficient with one of these levels, or with none, is that of a treatment coded 1.
 _USUAL_LEVELS = {"", "1", "1.0", "True"}
 _COVARIANCES = {
@@ -39,10 +42,40 @@ _COVARIANCES = {
 }
 
 
+class Line(Enum):
+    """The lines beneath the estimates, in the order in which they are shown."""
+
+    OUTCOME = "Outcome"
+    ESTIMATE = "Estimate"
+    TREATED_LEVEL = "Treated level"
+    ESTIMAND = "Estimand"
+    OBSERVATIONS = "Observations"
+    TREATED = "Matched treated"
+    CONTROLS = "Matched controls"
+    TREATED_CLUSTERS = "Treated clusters"
+    CONTROL_CLUSTERS = "Control clusters"
+    IMBALANCE = "Largest imbalance"
+    IMPUTATIONS = "Imputations"
+    ERRORS = "Standard error"
+    LINK = "Link"
+
+
+class Naming(Enum):
+    """What an estimate's row is named after."""
+
+    # Nothing: it is a plain difference in means, or a coefficient.
+    PLAIN = 1
+    # What was estimated, such as "Hazard ratio until 5".
+    STATISTIC = 2
+    # A level, a lead or the user's label, which does not say what was estimated.
+    LABEL = 3
+
+
 class Entry(NamedTuple):
     """One estimate. If it has the name of a ``ratio``, its figures are the logs of that."""
 
     row: str
+    naming: Naming
     subject: str
     ratio: str | None
     value: float
@@ -54,93 +87,170 @@ class Entry(NamedTuple):
     rank: float = np.inf
     # The number of units that it is averaged over, if that differs between the rows.
     size: str = ""
+    # A subgroup's own largest standardised difference.
+    imbalance: float = np.nan
 
 
 class Column(NamedTuple):
+    """One analysis: its estimates, what stands beneath them, and what the notes say of it."""
+
     entries: list[Entry]
-    # The lines beneath the estimates, by their names.
-    lines: dict[str, str]
+    # The key of a joint test's line is its name.
+    lines: dict[Line | str, str]
     doubts: tuple[Note, ...] = ()
-    remarks: tuple[str, ...] = ()
+    # Sentences for the legend, and the notes without which the estimates would mislead.
+    remarks: tuple[Note | str, ...] = ()
+    estimands: tuple[str, ...] = ()
 
 
 def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column:
+    """The column for one of our results."""
+    fits = fits_of(result)
+    entries = _entries(result, labels, alpha)
+    by_design = list(zip(*result._all_studies, strict=False))
+    sizes = np.array([np.mean([s.headcount().analysed for s in own], 0) for own in by_design])
+    levels = {own[0].design.sample.description.treated_level or "" for own in by_design}
+    estimands = tuple(dict.fromkeys(own[0].design.spec.estimand for own in by_design))
+    imbalance = _largest([entry.imbalance for entry in entries])
+    if any(fit.members is None for fit in fits.first.fits):
+        designs = [study.design for own in by_design for study in own]
+        imbalance = _largest([imbalance, *map(_largest_imbalance, designs)])
+    every = [fit for own in fits.by_label for fit in own]
+    cluster_lines, cluster_remarks = _clusters(fits, labels)
+    lines: dict[Line | str, str] = {
+        Line.ESTIMATE: _unsaid_statistic(fits, entries, labels),
+        Line.TREATED_LEVEL: ", ".join(sorted(levels - _USUAL_LEVELS)),
+        Line.ESTIMAND: ", ".join(estimands),
+        Line.TREATED: _span(sizes[:, 0]),
+        Line.CONTROLS: _span(sizes[:, 1]),
+        Line.IMBALANCE: "" if np.isnan(imbalance) else f"{imbalance:.2f}",
+        Line.IMPUTATIONS: f"{len(fits.imputations):,}" if fits.is_pooled else "",
+        Line.ERRORS: "; ".join(dict.fromkeys(fit.found.plain_label for fit in every)),
+    }
+    lines.update(cluster_lines)
+    for test in result._joint_tests(labels):
+        lines[f"{capitalised(test.null)}, p-value"] = format_pvalue(test.pvalue)
+    doubts = [note for entry in entries for note in entry.doubts]
+    notes = [note for fit in fits.first.fits for note in fit.notes]
+    doubts += _of_other_kinds([note for note in result._notes if note.warning], doubts)
+    notes += _of_other_kinds(result._notes, notes)
+    remarks = [
+        *hypothesis_sentences(fits),
+        *(note for note in notes if note.qualifies),
+        # The first says what counts as a unit, where that is not a row of the data.
+        *by_design[0][0].balance_remarks[:1],
+        *cluster_remarks,
+    ]
+    return Column(entries, lines, tuple(doubts), tuple(remarks), estimands)
+
+
+def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
     fits = fits_of(result)
     index = fits.first.index
-    is_numbered = index.dtype.kind in "if" and index.name not in (
-        None,
-        *fits.first.studies[0].frame,
-    )
+    is_variable = index.name is None or index.name in fits.first.studies[0].frame
+    is_numbered = index.dtype.kind in "if" and not is_variable
     n_matched = fits.n_matched
-    names = [_names(fit, labels) for fit in fits.first.fits]
+    doubts = doubts_by_row(fits)
     entries = []
     for place, (label, own) in enumerate(zip(index, fits.by_label, strict=True)):
-        row, subject = names[place]
+        statistic = own[0].study.statistic
+        found = fits.findings[place]
+        naming = Naming.LABEL
         if is_numbered:
             row = labels.of_factor(f"{str(index.name).capitalize()} {label}")
         elif isinstance(result, Effects):
             row = fits.first.row_name(place, labels)
-        found = fits.findings[place]
-        figures = fits.values[place], found.std_error, found.pvalue, found.interval(alpha)
-        # A test lacks a standard error as a matter of course; anything else needs its reason.
-        lacks = (NoStandardError,) if np.isnan(found.pvalue) else ()
-        notes = across_imputations([fit.notes for fit in own])
-        doubts = tuple(note for note in notes if note.warning or isinstance(note, lacks))
-        rank = label if is_numbered else np.inf
-        ratio = own[0].study.statistic.ratio_name
-        size = f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else ""
-        entries.append(Entry(row, subject, ratio, *figures, doubts, rank, size))
-    by_design = list(zip(*result._all_studies, strict=False))
-    sizes = np.array([np.mean([s.headcount().analysed for s in own], 0) for own in by_design])
-    balances = [measure_balance(study.design) for own in by_design for study in own]
-    gaps = pd.Series(
-        abs(gap)
-        for balance in balances
-        for gap, variable in zip(balance.frame["after", "std_diff"], balance.variables, strict=True)
-        if not variable.is_score
-    ).dropna()
-    levels = {own[0].design.sample.description.treated_level or "" for own in by_design}
-    kinds = {row for row, _ in names}
-    # Rows that are named after their levels do not say what was estimated.
-    is_unsaid = len(kinds) == 1 and kinds.isdisjoint([EFFECT, *(e.row for e in entries)])
-    lines = {
-        "Estimate": kinds.pop() if is_unsaid else "",
-        "Treated level": ", ".join(sorted(levels - _USUAL_LEVELS)),
-        ESTIMAND: ", ".join(dict.fromkeys(own[0].design.spec.estimand for own in by_design)),
-        "Observations": "",
-        "Matched treated": _span(sizes[:, 0]),
-        "Matched controls": _span(sizes[:, 1]),
-        IMBALANCE: f"{gaps.max():.2f}" if len(gaps) else "",
-        "Imputations": f"{len(fits.imputations):,}" if fits.is_pooled else "",
-        # What stands in brackets after a method's name is its tuning.
-        _ERRORS: re.sub(r" \(.*?\)", "", fits.inference),
-    }
-    for null, pvalue, _ in result._joint_tests(labels):
-        lines[f"{null[0].upper()}{null[1:]}, p-value"] = format_pvalue(pvalue)
-    doubts = tuple(note for entry in entries for note in entry.doubts)
-    doubts += tuple(note for note in result._notes if note.warning)
-    notes = [note for fit in fits.first.fits for note in fit.notes]
-    notes += [note for note in result._notes if not any(own.kind == note.kind for own in notes)]
-    remarks = [n.for_paper or n.finding for n in notes if n.qualifies]
-    # The first says what counts as a unit, where that is not a row of the data.
-    remarks += by_design[0][0].balance_remarks[:1]
-    return Column(entries, lines, doubts, (*hypothesis_sentences(fits), *remarks))
+        elif name := _statistic_name(own[0], labels):
+            row = name
+            naming = Naming.STATISTIC
+        else:
+            row = EFFECT
+            naming = Naming.PLAIN
+        entry = Entry(
+            row=row,
+            naming=naming,
+            subject=statistic.subject(labels),
+            ratio=statistic.ratio_name,
+            value=fits.values[place],
+            std_error=found.std_error,
+            pvalue=found.pvalue,
+            ends=found.interval(alpha),
+            doubts=doubts[place],
+            rank=label if is_numbered else np.inf,
+            size=f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else "",
+            imbalance=_largest([_imbalance_in_level(fit) for fit in own]),
+        )
+        entries.append(entry)
+    return entries
 
 
-def _span(counts: Any) -> str:
-    return " to ".join(dict.fromkeys(f"{count:,.0f}" for count in (min(counts), max(counts))))
-
-
-def _names(fit: Fit, labels: Labels) -> tuple[str, str]:
-    """The row of an estimate that has no label, and what it is an effect on."""
-    statistic = fit.study.statistic
+def _statistic_name(fit: Fit, labels: Labels) -> str:
+    """What was estimated; empty for a plain difference in the outcome's means."""
     outcome = fit.estimate.outcome
     # A study may analyse something that is made from its outcome, such as the change.
     if outcome.statistic is None and outcome.name == fit.study.outcome_name:
-        return EFFECT, statistic.subject(labels)
-    row = statistic.labelled_name(fit.estimate, labels)
-    row = row.replace("log ", "", 1) if statistic.ratio_name else row
-    return labels.of_factor(row[0].upper() + row[1:]), statistic.subject(labels)
+        return ""
+    return labels.of_factor(capitalised(fit.study.statistic.labelled_name(fit.estimate, labels)))
+
+
+def _unsaid_statistic(fits: FitSet, entries: Sequence[Entry], labels: Labels) -> str:
+    """What all the rows estimate, if they are named after something else, such as their levels."""
+    names = {_statistic_name(fit, labels) for fit in fits.first.fits}
+    are_labelled = all(entry.naming is Naming.LABEL for entry in entries)
+    return names.pop() if are_labelled and len(names) == 1 else ""
+
+
+def _imbalance_in_level(fit: Fit) -> float:
+    """The largest imbalance between a subgroup's units and their matches; NaN for a whole fit."""
+    if fit.members is None:
+        return np.nan
+    return _largest_imbalance(fit.estimate.design.among(fit.members))
+
+
+def _largest_imbalance(design: MatchedDesign) -> float:
+    """A covariate's largest absolute standardised difference after matching; NaN without any."""
+    # As in the warning of poor balance, a subgroup is standardised by its own matched rows.
+    before = None if design.members is None else design.unit_weights > 0
+    balance = measure_balance(design, before=before)
+    pairs = zip(balance.frame["after", "std_diff"], balance.variables, strict=True)
+    return _largest([abs(gap) for gap, variable in pairs if not variable.is_score])
+
+
+def _largest(values: Sequence[float]) -> float:
+    return float(pd.Series(values, dtype=float).max())
+
+
+def _clusters(fits: FitSet, labels: Labels) -> tuple[dict[Line, str], list[str]]:
+    """The lines that count the matched clusters, and their legend, if rows share clusters."""
+    by_fit = [[_matched_clusters(fit) for fit in own] for own in fits.by_label]
+    counts = np.mean(by_fit, axis=1)
+    if np.isnan(counts).any():
+        return {}, []
+    first = fits.first.fits[0]
+    assert first.found.clusters is not None
+    name = labels.of_factor(first.found.clusters.name)
+    noun = row_noun(first.estimate.sample)
+    lines = {Line.TREATED_CLUSTERS: _span(counts[:, 0]), Line.CONTROL_CLUSTERS: _span(counts[:, 1])}
+    return lines, [f"The numbers matched are of {noun}s, and a cluster ({name}) may have several."]
+
+
+def _matched_clusters(fit: Fit) -> list[float]:
+    """Each arm's number of clusters with a matched row; NaN unless rows share clusters."""
+    design = fit.estimate.design
+    clusters = shared_clusters(design.sample, fit.found.clusters)
+    if clusters is None:
+        return [np.nan, np.nan]
+    is_used = design.unit_weights > 0
+    return [n_clusters(clusters, is_used & (design.sample.treated == arm)) for arm in (True, False)]
+
+
+def _of_other_kinds(notes: Iterable[Note], known: Iterable[Note]) -> list[Note]:
+    kinds = {note.kind for note in known}
+    return [note for note in notes if note.kind not in kinds]
+
+
+def _span(counts: Floats) -> str:
+    return " to ".join(dict.fromkeys(f"{count:,.0f}" for count in (min(counts), max(counts))))
 
 
 def regression_column(
@@ -151,7 +261,10 @@ def regression_column(
     labels: Labels,
     alpha: float,
 ) -> Column:
-    """``ours`` describes the table's own analyses, whose treatment is the default ``term``."""
+    """The column for a result from statsmodels.
+
+    ``ours`` describes the table's own analyses, whose treatment is the default ``term``.
+    """
     model: Any = getattr(result, "model", None)
     if not hasattr(model, "exog_names") or np.ndim(getattr(result, "params", 0)) != 1:
         raise OptionError(
@@ -165,15 +278,15 @@ def regression_column(
     covariance = getattr(result, "cov_type", None) or "nonrobust"
     link = getattr(model, "link", None) or getattr(getattr(model, "family", None), "link", None)
     scale = type(link).__name__.lower()
-    entry = Entry(EFFECT, labels.of_factor(str(model.endog_names)), None, *figures)
+    entry = Entry(EFFECT, Naming.PLAIN, labels.of_factor(str(model.endog_names)), None, *figures)
     if type(model).__name__ == "PHReg":
-        entry = entry._replace(row="Hazard ratio", ratio="hazard ratio")
+        entry = entry._replace(row="Hazard ratio", naming=Naming.STATISTIC, ratio="hazard ratio")
         covariance = "nonrobust" if model.groups is None else "cluster"
     errors = _COVARIANCES.get(covariance.lower(), f"Robust ({covariance})")
-    lines = {
-        "Link": "" if link is None or scale == "identity" else scale.capitalize(),
-        "Observations": f"{len(model.endog):,}" if hasattr(model, "endog") else "",
-        _ERRORS: "Rubin's rules" if hasattr(result, "frac_miss_info") else errors,
+    lines: dict[Line | str, str] = {
+        Line.LINK: "" if link is None or scale == "identity" else scale.capitalize(),
+        Line.OBSERVATIONS: f"{len(model.endog):,}" if hasattr(model, "endog") else "",
+        Line.ERRORS: "Rubin's rules" if hasattr(result, "frac_miss_info") else errors,
     }
     variable = _variable_of(names[place].partition("[T.")[0])
     is_other = ours and variable not in [_variable_of(own.treatment) for own in ours]
@@ -213,11 +326,18 @@ def _variable_of(factor: str) -> str:
     return bare_name(re.sub(r"^C\(([^,]+),.*\)$", r"\1", factor))
 
 
-def _interaction_doubts(name: str, names: list[str]) -> tuple[Note, ...]:
-    if not any(name in other.split(":") for other in names if other != name):
-        return ()
-    text = (
+@dataclass(frozen=True)
+class InteractedTreatment(Note):
+    """A regression's coefficient is that of a term which also enters an interaction."""
+
+    brief = "interacted treatment"
+    warning = AssumptionWarning
+    finding = (
         "The regression interacts the treatment with other terms, so this is its effect where "
         "those are 0, and not an average."
     )
-    return (TextNote("interacted treatment", text, AssumptionWarning),)
+
+
+def _interaction_doubts(name: str, names: list[str]) -> tuple[Note, ...]:
+    is_interacted = any(name in other.split(":") for other in names if other != name)
+    return (InteractedTreatment(),) if is_interacted else ()

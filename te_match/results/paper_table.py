@@ -1,8 +1,7 @@
 """The table of a paper, with a column for each analysis."""
 
 import math
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from te_match.common.notes import Note
 from te_match.exceptions import OptionError
 from te_match.report.design_summary import ESTIMANDS
 from te_match.report.grid import MARKS, Grid
+from te_match.report.marks import footnote, marks_of, paper_text
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
 from te_match.results import paper_columns
-from te_match.results.paper_columns import EFFECT, ESTIMAND, IMBALANCE, OUTCOME, Column, Entry
+from te_match.results.paper_columns import EFFECT, Column, Entry, Line, Naming
 from te_match.results.result import Result, fits_of
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _STARS = (0.1, 0.05, 0.01)
 _MOST_DIGITS = 10
+_NOT_ESTIMABLE = "not estimable"
 # Estimates whose standard errors are within this factor share their number of decimals.
 _SAME_SCALE = 20
 
@@ -41,7 +42,7 @@ def table(
     An estimate stands above its standard error and interval. Several outcomes, levels or
     leads make several rows, and a hazard ratio is shown as a ratio. Beneath are the numbers
     matched, the largest standardised difference that is left, the kind of standard error, and a
-    mark for each warning.
+    mark for each warning. Each subgroup has its own largest standardised difference too.
 
     Parameters
     ----------
@@ -109,7 +110,7 @@ def table(
     lines = _lines(columns, marks)
     body = [[name if not part else "", *cells] for (name, part), cells in estimates.items()]
     body += [[name, *cells] for name, cells in lines.items()]
-    unnamed = {e.ratio for e in _entries(columns) if not e.ratio or e.ratio not in e.row.lower()}
+    unnamed = {e.ratio for e in _entries(columns) if not _names_its_ratio(e)}
     corner = (unnamed.pop() or "").capitalize() if len(unnamed) == 1 else ""
     grid = Grid([corner, *headings], body, "w" + "c" * len(headings), n_footer=len(lines))
     treatments = dict.fromkeys(own.treatment for own in ours) or [str(term)]
@@ -141,8 +142,10 @@ def _stacked(parts: Mapping[Any, Column], labels: Labels) -> Column:
     for label, part in parts.items():
         name = labels.of_factor(str(label))
         for entry in part.entries:
-            row = name if len(part.entries) == 1 else f"{name}, {entry.row}"
-            entries.append(entry._replace(row=row, rank=np.inf))
+            is_alone = len(part.entries) == 1
+            row = name if is_alone else f"{name}, {entry.row}"
+            naming = Naming.LABEL if is_alone else entry.naming
+            entries.append(entry._replace(row=row, naming=naming, rank=np.inf))
     lines = {
         name: "; ".join(
             dict.fromkeys(filter(None, (own.lines.get(name) for own in parts.values())))
@@ -151,7 +154,9 @@ def _stacked(parts: Mapping[Any, Column], labels: Labels) -> Column:
         for name in part.lines
     }
     doubts = tuple(note for part in parts.values() for note in part.doubts)
-    return Column(entries, lines, doubts, tuple(t for own in parts.values() for t in own.remarks))
+    remarks = tuple(remark for part in parts.values() for remark in part.remarks)
+    estimands = tuple(name for part in parts.values() for name in part.estimands)
+    return Column(entries, lines, doubts, remarks, estimands)
 
 
 def _on_shared_rows(columns: list[Column]) -> list[Column]:
@@ -161,29 +166,40 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
     are. Otherwise a lone effect joins the row of its outcome, if there is just one.
     """
     every = _entries(columns)
+    subjects_differ = len(_subjects(columns)) > 1
+    # With one subject, the title has it, so the line is needed only for the names that rows lost.
+    needs_line = subjects_differ
     shared = []
     for column in columns:
         subjects = _subjects([column])
         outcome = subjects[0] if len(subjects) == 1 else ""
         entries = []
         for entry in column.entries:
-            row = entry.row
             on_scale = [own for own in every if own.ratio == entry.ratio]
-            on_outcome = {own.row for own in on_scale if own.subject == entry.subject} - {EFFECT}
+            named = [own for own in on_scale if own.naming is not Naming.PLAIN]
+            on_outcome = {own.row for own in named if own.subject == entry.subject}
+            placed = entry
             if len(every) == len(columns) and len({own.row for own in on_scale}) > 1:
                 row = (entry.ratio or EFFECT).capitalize()
-                if row != entry.row:
-                    outcome = entry.row
-                if len(_subjects(columns)) > 1 and entry.subject not in outcome:
-                    outcome = f"{outcome} ({entry.subject})"
-            elif row == EFFECT and len(on_outcome) == 1:
-                row = on_outcome.pop()
+                placed = entry._replace(row=row, naming=Naming.STATISTIC)
+                if entry.row not in (row, entry.subject):
+                    needs_line = True
+                    outcome = f"{entry.row} ({entry.subject})" if subjects_differ else entry.row
+            elif entry.naming is Naming.PLAIN and len(on_outcome) == 1:
+                placed = entry._replace(row=on_outcome.pop())
                 outcome = ""
-            elif entry.ratio and entry.ratio not in row.lower() and len(on_scale) < len(every):
-                row = f"{row} ({entry.ratio})"
-            entries.append(entry._replace(row=row))
-        shared.append(column._replace(entries=entries, lines={OUTCOME: outcome} | column.lines))
-    return shared
+            elif entry.ratio and not _names_its_ratio(entry) and len(on_scale) < len(every):
+                placed = entry._replace(row=f"{entry.row} ({entry.ratio})", naming=Naming.STATISTIC)
+            entries.append(placed)
+        shared.append((column._replace(entries=entries), outcome))
+    return [
+        column._replace(lines=column.lines | {Line.OUTCOME: outcome if needs_line else ""})
+        for column, outcome in shared
+    ]
+
+
+def _names_its_ratio(entry: Entry) -> bool:
+    return entry.ratio is not None and entry.naming is Naming.STATISTIC
 
 
 def _entries(columns: Iterable[Column]) -> list[Entry]:
@@ -191,22 +207,23 @@ def _entries(columns: Iterable[Column]) -> list[Entry]:
 
 
 def _estimate_rows(
-    columns: list[Column], marks: Mapping[str, str], digits: int | None, stars: bool, level: str
+    columns: list[Column], marks: Mapping[object, str], digits: int | None, stars: bool, level: str
 ) -> dict[tuple[str, str], list[str]]:
     """The cells by the name of the estimate and of the part of it that they show."""
     errors = np.array([entry.std_error for entry in _entries(columns) if not entry.ratio])
     rows: dict[tuple[str, str], list[str]] = {}
     longest_first = sorted(columns, key=lambda column: -len(column.entries))
     for entry in sorted(_entries(longest_first), key=lambda entry: entry.rank):
-        for part in ("", "standard error", f"{level} interval", "n"):
+        for part in ("", "standard error", f"{level} interval", "n", "imbalance"):
             rows[entry.row, part] = [""] * len(columns)
     for place, column in enumerate(columns):
-        kinds = [_marks(entry.doubts, marks) for entry in column.entries]
+        kinds = [marks_of(entry.doubts, marks) for entry in column.entries]
         for entry, own in zip(column.entries, kinds, strict=True):
             name = entry.row
             if rows[name, ""][place]:
                 raise OptionError(f"Two estimates in one column have the label {name!r}.")
             value, error, lower, upper = _figures(entry, errors, digits)
+            value = value or _NOT_ESTIMABLE
             value += "".join("*" for bound in _STARS if stars and entry.pvalue < bound)
             # A doubt about some rows alone is marked in them too.
             value += "".join(mark for mark in own if not all(mark in other for other in kinds))
@@ -214,6 +231,8 @@ def _estimate_rows(
             rows[name, "standard error"][place] = error and f"({error})"
             rows[name, f"{level} interval"][place] = lower and f"[{lower} to {upper}]"
             rows[name, "n"][place] = entry.size and f"n = {entry.size}"
+            if not np.isnan(entry.imbalance):
+                rows[name, "imbalance"][place] = f"imbalance {entry.imbalance:.2f}"
     return {key: cells for key, cells in rows.items() if any(cells)}
 
 
@@ -240,63 +259,56 @@ def _subjects(columns: Iterable[Column]) -> list[str]:
 
 
 def _estimands(columns: Iterable[Column]) -> list[str]:
-    named = " ".join(column.lines.get(ESTIMAND, "") for column in columns)
-    return [name for name in ESTIMANDS if re.search(rf"\b{name}\b", named)]
+    named = {name for column in columns for name in column.estimands}
+    return [name for name in ESTIMANDS if name in named]
 
 
-def _lines(columns: list[Column], marks: Mapping[str, str]) -> dict[str, list[str]]:
+def _lines(columns: list[Column], marks: Mapping[object, str]) -> dict[str, list[str]]:
     """What stands beneath the estimates. The title and notes have what all columns share."""
-    lines: dict[str, list[str]] = {}
-    # A matching column comes first, since it has the lines in the order to show.
-    for column in sorted(columns, key=lambda column: ESTIMAND not in column.lines):
-        lines |= {name: [own.lines.get(name, "") for own in columns] for name in column.lines}
-    if set(lines[OUTCOME]) <= {"", *_subjects(columns)} and len(_subjects(columns)) == 1:
-        del lines[OUTCOME]
+    keys = dict.fromkeys([*Line, *(key for column in columns for key in column.lines)])
     if len(_estimands(columns)) == 1:
-        del lines[ESTIMAND]
-    lines["Warnings"] = [_marks(column.doubts, marks) for column in columns]
+        del keys[Line.ESTIMAND]
+    lines = {}
+    for key in keys:
+        name = key.value if isinstance(key, Line) else key
+        lines[name] = [column.lines.get(key, "") for column in columns]
+    lines["Warnings"] = ["".join(marks_of(column.doubts, marks)) for column in columns]
     return {name: cells for name, cells in lines.items() if any(cells)}
 
 
-def _kind(note: Note) -> str:
-    return str(note.kind)
-
-
-def _marks(doubts: Iterable[Note], marks: Mapping[str, str]) -> str:
-    own = {marks.get(_kind(note)) for note in doubts}
-    return "".join(mark for mark in MARKS if mark in own)
-
-
-def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[str, str], list[str]]:
+def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[object, str], list[str]]:
     """The mark for each kind of doubt, and a footnote for each mark.
 
     If there are more kinds than marks, those that are about the very same cells share one.
     """
-    kinds: dict[str, dict[str, Note]] = {}
+    placed: dict[object, list[tuple[str, Note]]] = {}
+    concerned: dict[object, dict[str, None]] = {}
     for heading, column in zip(headings, columns, strict=True):
         for note in column.doubts:
-            kinds.setdefault(_kind(note), {}).setdefault(heading, note)
-    occasional = {_kind(n) for column in columns for n in column.doubts if n.is_occasional}
-    groups: dict[Any, list[str]] = {}
-    for kind, notes in kinds.items():
-        cells = [kind in map(_kind, entry.doubts) for entry in _entries(columns)]
-        groups.setdefault(kind if len(kinds) <= len(MARKS) else (*notes, *cells), []).append(kind)
+            placed.setdefault(note.kind, []).append((_place(heading, column, note), note))
+            concerned.setdefault(note.kind, {})[heading] = None
+    groups: dict[object, list[object]] = {}
+    for kind in placed:
+        cells = [any(note.kind == kind for note in entry.doubts) for entry in _entries(columns)]
+        key = kind if len(placed) <= len(MARKS) else (*concerned[kind], *cells)
+        groups.setdefault(key, []).append(kind)
     marks = {}
     texts: dict[str, list[str]] = {}
     for number, group in enumerate(groups.values()):
         mark = MARKS[min(number, len(MARKS) - 1)]
         for kind in group:
             marks[kind] = mark
-            heading, note = next(iter(kinds[kind].items()))
-            text = note.for_paper or note.finding
-            if text == note.finding and any(own.finding != text for own in kinds[kind].values()):
-                text = f"{text[:-1]} (the figures are for {heading})."
-            elif text != note.finding and kind in occasional:
-                text = f"{text[:-1]} (if pooled, in at least one imputation)."
+            text = footnote(placed[kind])
             if mark == MARKS[-1] and len(groups) > len(MARKS):
-                text = f"In {' and '.join(kinds[kind])}: {text}"
+                text = f"In {' and '.join(concerned[kind])}: {text}"
             texts.setdefault(mark, [mark]).append(text)
     return marks, [" ".join(own) for own in texts.values()]
+
+
+def _place(heading: str, column: Column, note: Note) -> str:
+    """The column's heading, with the first row that has this very note unless all of them do."""
+    rows = [entry.row for entry in column.entries if note in entry.doubts]
+    return f"{heading} ({rows[0]})" if 0 < len(rows) < len(column.entries) else heading
 
 
 def _legend(headings: list[str], columns: list[Column], stars: bool, level: str) -> str:
@@ -310,18 +322,31 @@ def _legend(headings: list[str], columns: list[Column], stars: bool, level: str)
         sentences.append(f"Matching estimates the {ESTIMANDS[named[0]]}.")
     elif named:
         sentences.append("; ".join(f"{name}: {ESTIMANDS[name]}" for name in named) + ".")
-    if any(column.lines.get(IMBALANCE) for column in columns):
-        is_pooled = any(column.lines.get("Imputations") for column in columns)
-        sentences.append(
-            "Imbalance is a covariate's absolute standardised difference in the whole matched "
-            f"sample{', in the worst imputation' if is_pooled else ''}."
-        )
+    if any(column.lines.get(Line.IMBALANCE) for column in columns):
+        where = "in the whole matched sample"
+        if any(entry.imbalance >= 0 for entry in _entries(columns)):
+            where = "after matching (for subgroups, between a level's units and their matches)"
+        if any(column.lines.get(Line.IMPUTATIONS) for column in columns):
+            where += ", in the worst imputation"
+        sentences.append(f"Imbalance is a covariate's absolute standardised difference {where}.")
     if any(entry.size for entry in _entries(columns)):
         sentences.append("Each n counts the units that a row's effect is averaged over.")
     if stars:
         sentences.append("*p<0.1, **p<0.05, ***p<0.01.")
-    for text in dict.fromkeys(text for column in columns for text in column.remarks):
-        about = [name for name, own in zip(headings, columns, strict=True) if text in own.remarks]
-        is_of_all = len(about) == len(columns)
-        sentences.append(text if is_of_all else f"In {' and '.join(about)}: {text}")
-    return " ".join(sentences)
+    return " ".join([*sentences, *_remarks(headings, columns)])
+
+
+def _remarks(headings: list[str], columns: list[Column]) -> Iterator[str]:
+    """Each remark once, with the columns that it concerns unless those are all."""
+    texts: dict[object, str] = {}
+    concerned: dict[object, dict[str, None]] = {}
+    for heading, column in zip(headings, columns, strict=True):
+        for remark in column.remarks:
+            key: object = remark
+            if isinstance(remark, Note):
+                key = remark.kind if remark.for_paper else remark.unplaced()
+            texts[key] = paper_text(remark) if isinstance(remark, Note) else remark
+            concerned.setdefault(key, {})[heading] = None
+    for key, text in texts.items():
+        is_of_all = len(concerned[key]) == len(columns)
+        yield text if is_of_all else f"In {' and '.join(concerned[key])}: {text}"
