@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.notes import TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, MatchError, NotApplicableError
@@ -37,6 +37,23 @@ _FAMILIES = {
 }
 
 Row = Findings | MatchError
+
+
+@dataclass(frozen=True)
+class NoSafeMethod(Note):
+    """Every method that "auto" could take has a warning, or cannot reject."""
+
+    # What stands against the one that it took.
+    is_powerless: bool
+    doubts: tuple[Note, ...]
+
+    brief = "not safe to report"
+    warning = AssumptionWarning
+
+    @property
+    def finding(self) -> str:
+        objection = _objection_in_words(self.is_powerless, self.doubts)
+        return f"No method is safe here, and this is only the best of them: it {objection}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +137,10 @@ class Candidates:
         found = self._choice.found
         if found is None:
             raise NotApplicableError(f"No method applies: {self._row('sandwich')}")
-        objection = _objection(found, self.alpha)
-        if not objection or any(note.disqualifies for note in found.remarks):
+        if not _objection(found, self.alpha) or any(note.disqualifies for note in found.remarks):
             return found
-        text = f"No method is safe here, and this is only the best of them: it {objection}"
-        return with_remarks(found, [TextNote("not safe to report", text, AssumptionWarning)])
+        note = NoSafeMethod(_is_powerless(found, self.alpha), _doubts(found))
+        return with_remarks(found, [note])
 
     def _compared(self, labels: list[str]) -> Comparison:
         rows = {label: self._row(label) for label in labels}
@@ -223,11 +239,19 @@ def _is_powerless(row: Findings, alpha: float) -> bool:
     return not np.isfinite(row.interval(alpha)).any()
 
 
+def _doubts(row: Findings) -> tuple[Note, ...]:
+    return tuple(note for note in row.remarks if note.warning and not note.demotes)
+
+
 def _objection(row: Findings, alpha: float) -> str:
-    if _is_powerless(row, alpha):
+    """What stands against reporting this row, to follow its name; empty if nothing does."""
+    return _objection_in_words(_is_powerless(row, alpha), _doubts(row))
+
+
+def _objection_in_words(is_powerless: bool, doubts: tuple[Note, ...]) -> str:
+    if is_powerless:
         return "cannot reject any effect at this level."
-    doubts = [note.brief for note in row.remarks if note.warning and not note.demotes]
-    return f"has a doubt ({'; '.join(doubts)})." if doubts else ""
+    return f"has a doubt ({'; '.join(note.brief for note in doubts)})." if doubts else ""
 
 
 def _is_demoted(row: Findings) -> bool:

@@ -6,21 +6,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.common.arrays import effective_size
 from te_match.common.checks import check_flag
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Resampling
+from te_match.inference.randomization import doubts
 from te_match.inference.randomization.arrangements import Shuffles, Signs
 from te_match.inference.references import Randomization
-from te_match.matching.graph import GroupMoments
 
 _TIE_TOLERANCE = 1e-11
 _USUAL_LEVEL = 0.05
-_LEAST_FOR_SPREAD = 4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,9 +63,9 @@ class _RandomizationTest(Resampling):
         notes, n_components = self._notes(estimate), len(estimate.design.component_sizes)
         if self.randomized:
             reference = replace(reference, tie_share=rng.random())
-            notes.append(_RANDOMIZED)
+            notes.append(doubts.TiesBrokenAtRandom())
         elif smallest > _USUAL_LEVEL:
-            notes.insert(0, _powerless_note(smallest, exact))
+            notes.insert(0, doubts.CannotReject(smallest, exact))
         return self._record(
             self.label + ", randomized" * self.randomized,
             self.target,
@@ -134,7 +131,7 @@ class Permutation(_RandomizationTest):
         )
 
     def _notes(self, estimate: Estimate) -> list[Note]:
-        return [*_spread_notes(estimate), *_large_component_notes(estimate)]
+        return [*doubts.spread_notes(estimate), *doubts.large_component_notes(estimate)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -173,51 +170,4 @@ class SignChange(_RandomizationTest):
     def _notes(self, estimate: Estimate) -> list[Note]:
         if len(estimate.design.component_sizes) > estimate.design.n_focal / 2:
             return []
-        # Unlike a bootstrap, the test stays valid, so this is no warning.
-        notes = cautions.component_notes(estimate, "the test has little power")
-        return [replace(note, warning=None) for note in notes]
-
-
-_RANDOMIZED = TextNote("", "Ties are broken at random, so the p-value and interval depend on rng.")
-
-
-def _spread_notes(estimate: Estimate) -> list[Note]:
-    """Under the sharp null the matched arms have the same spread; say so if they clearly do not."""
-    sample, weights = estimate.sample, estimate.design.unit_weights
-    outcome = estimate.residuals[estimate.spec.reservoir_arms[0]]
-    arms = GroupMoments.of_rows(sample.treated.astype(np.intp), outcome, weights)
-    sizes = np.array([effective_size(weights[sample.treated == arm]) for arm in (False, True)])
-    if sizes.min() < _LEAST_FOR_SPREAD:
-        return []
-    smaller, larger = np.sort(arms.squares / arms.count)
-    # Twice the variance, and three standard errors of a log ratio for normal outcomes.
-    if larger <= smaller * max(2, np.exp(3 * np.sqrt(np.sum(2 / (sizes - 1))))):
-        return []
-    text = (
-        "The outcome's spread differs between the matched arms, so this test may reject even if "
-        "the average effect equals the null."
-    )
-    advice = "'sandwich' allows for that."
-    return [TextNote("spreads differ", text, AssumptionWarning, advice, demotes=True)]
-
-
-def _large_component_notes(estimate: Estimate) -> list[Note]:
-    largest = estimate.design.component_sizes.max()
-    if largest < 10 or largest < estimate.design.n_focal / 4:
-        return []
-    text = (
-        f"Shared matches link {counted(largest, estimate.spec.focal_noun)} into one component, so "
-        "outcomes are shuffled between units that may not be alike."
-    )
-    return [TextNote("one component dominates", text, advice="Fewer neighbours would help.")]
-
-
-def _powerless_note(smallest: float, exact: bool) -> Note:
-    advice = "'sandwich' or randomized=True"
-    return TextNote(
-        f"p is never below {smallest:.3f}",
-        f"The smallest attainable p-value is {smallest:.3g}, so the test cannot reject at 5% and "
-        f"its 95% interval is infinite.",
-        SmallSampleWarning,
-        f"Try {'' if exact else 'more draws, '}{advice}.",
-    )
+        return cautions.few_component_notes(estimate, cautions.FewComponentsToFlip)
