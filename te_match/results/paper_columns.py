@@ -201,8 +201,11 @@ def _unsaid_statistic(fits: FitSet, entries: Sequence[Entry], labels: Labels) ->
 
 
 def _imbalance_in_level(fit: Fit) -> float:
-    """The largest imbalance between a subgroup's units and their matches; NaN for a whole fit."""
-    if fit.members is None:
+    """The largest imbalance between a subgroup's units and their matches.
+
+    It is NaN for a whole fit, and for a level so small that it has no standard error.
+    """
+    if fit.members is None or np.isnan(fit.found.std_error):
         return np.nan
     return _largest_imbalance(fit.estimate.design.among(fit.members))
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from te_match.common.checks import check_count, check_flag, check_fraction, check_text
 from te_match.common.notes import Note
+from te_match.common.statements import MOST_NAMED
+from te_match.common.words import joined
 from te_match.exceptions import OptionError
 from te_match.report.design_summary import ESTIMANDS
 from te_match.report.grid import MARKS, Grid
@@ -300,9 +302,21 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[object,
             marks[kind] = mark
             text = footnote(placed[kind])
             if mark == MARKS[-1] and len(groups) > len(MARKS):
-                text = f"In {' and '.join(concerned[kind])}: {text}"
+                text = _where(kind, headings, columns) + text
             texts.setdefault(mark, [mark]).append(text)
     return marks, [" ".join(own) for own in texts.values()]
+
+
+def _where(kind: object, headings: list[str], columns: list[Column]) -> str:
+    """The words that say which cells a doubt concerns, where it shares its mark with others."""
+    places = []
+    for heading, column in zip(headings, columns, strict=True):
+        rows = [e.row for e in column.entries if any(note.kind == kind for note in e.doubts)]
+        if 0 < len(rows) < len(column.entries):
+            places.append(f"{heading} ({joined(rows, MOST_NAMED)})")
+        elif any(note.kind == kind for note in column.doubts):
+            places.append(heading)
+    return f"In {joined(places)}: "
 
 
 def _place(heading: str, column: Column, note: Note) -> str:

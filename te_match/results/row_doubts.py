@@ -1,10 +1,21 @@
 """Which doubts a table or a figure marks on each of several estimates."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from te_match.common.notes import Note, across_imputations
+from te_match.inference.cautions import NoStandardError
 from te_match.results.fits import Fits, FitSet
-from te_match.results.study import NoStandardError
+from te_match.results.study import Fit
+
+
+@dataclass(frozen=True)
+class NoteOnSomeFits(Note):
+    """The base class of the notes on a set of fits that need not concern all of them."""
+
+    def concerns(self, fit: Fit) -> bool:
+        raise NotImplementedError
 
 
 def doubts_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
@@ -21,8 +32,15 @@ def doubts_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
 
 def _notes_by_row(fits: Fits) -> list[list[Note]]:
     """Each fit's notes, with those about the whole of its set, such as one variable's levels."""
-    by_row = []
+    shared: list[list[Note]] = []
     for block in fits.blocks or [fits]:
-        shared = [note for note in block.remarks if not note.rows]
-        by_row += [shared] * len(block.fits)
-    return [[*fit.notes, *shared] for fit, shared in zip(fits.fits, by_row, strict=True)]
+        for fit in block.fits:
+            shared.append([note for note in block.remarks if _concerns(note, fit)])
+    return [[*fit.notes, *own] for fit, own in zip(fits.fits, shared, strict=True)]
+
+
+def _concerns(remark: Note, fit: Fit) -> bool:
+    """A remark that names its own rows is left to the notes of the whole result."""
+    if remark.rows:
+        return False
+    return remark.concerns(fit) if isinstance(remark, NoteOnSomeFits) else True

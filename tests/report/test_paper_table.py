@@ -155,7 +155,7 @@ def test_lone_effects_on_unlike_scales_say_what_they_are():
     assert frame.loc["Outcome"].tolist()[:3] == [
         "died",
         "y",
-        "Difference in survival at 1 (the time to died)",
+        "Difference in survival at time 1 (the time to died)",
     ]
     assert frame.loc["Estimand"].tolist() == ["", "ATE", "ATET", "", "ATET"]
     assert frame.loc["Link", "Logit"] == "Logit"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from te_match.analyses.subgroups.levels import LevelFit
+from te_match.analyses.subgroups.notes import LevelFit
 from te_match.common.notes import Note
 from te_match.common.words import capitalised
 from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
@@ -281,7 +281,7 @@ def _write_columns(
                 xycoords=ax.get_yaxis_transform(),
                 textcoords="offset points",
                 ha="center",
-                va="center",
+                va="center_baseline" if place >= 0 else "center",
                 fontsize=_FONT_SIZE,
                 fontweight="bold" if place < 0 else "normal",
                 annotation_clip=False,

@@ -1,13 +1,14 @@
 """Effects by level of a variable, with the covariance that shared matches give them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from te_match.analyses.subgroups.notes import (
+    LevelFit,
     LevelHasNoRatio,
     LevelNotEstimable,
     LevelsTakeScoreAsKnown,
@@ -22,6 +23,7 @@ from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import LimitError, MatchError
+from te_match.inference.analytic.abadie_imbens import AbadieImbens
 from te_match.inference.base import Findings, linearised
 from te_match.inference.cautions import VERY_FEW_UNITS, degrees_of_freedom_notes, shared_match_notes
 from te_match.inference.diagnosis import allowance_notes, diagnose
@@ -33,18 +35,6 @@ from te_match.results.statistic import Ratio
 from te_match.results.study import Fit, LoneUnit
 
 MAX_SUBGROUPS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class LevelFit(Fit):
-    """The fit in one level. Its value is NaN if the level cannot give the statistic."""
-
-    # The number of its matches that are known to belong to another level.
-    n_outside: float = 0.0
-
-    @property
-    def arm_figures(self) -> list[float]:
-        return [np.nan, np.nan] if np.isnan(self.value) else super().arm_figures
 
 
 def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
@@ -115,7 +105,7 @@ def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
         remarks = fit.found.remarks
         if all(ratio.floor + edge < own < ratio.ceiling - edge for own in (treated, control)):
             slopes = {True: ratio.slope(treated), False: -ratio.slope(control)}
-            influence = parts[fit.estimate].influence(slopes, fit.members)
+            influence = _influence_of_means(fit, parts[fit.estimate], slopes)
             influence = influence._replace(value=ratio.link(treated) - ratio.link(control))
         else:
             influence = _no_influence(fit.estimate.sample)
@@ -128,6 +118,16 @@ def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
     if levels.distribution.overlap is None:
         distribution = replace(distribution, overlap=None)
     return replace(levels, fits=tuple(fits), known_distribution=distribution)
+
+
+def _influence_of_means(fit: Fit, parts: Linearised, slopes: dict[bool, float]) -> Influence:
+    """The terms of the sum of the arms' means times these slopes, among the fit's units."""
+    if fit.members is None or not isinstance(fit.found.method, AbadieImbens):
+        return parts.influence(slopes, fit.members)
+    # In a level, that method gives only a difference. The sum is one, for a rescaled outcome.
+    rescaled = fit.estimate.rescaled({True: slopes[True], False: -slopes[False]})
+    own = linearised(rescaled, fit.found, "ratio", needs_error=False)
+    return own.influence(DIFFERENCE, fit.members)
 
 
 def _level_fit(
@@ -152,7 +152,11 @@ def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[Le
     """What stands for a level that cannot give the statistic, so that the other levels stand."""
     sample = whole.estimate.sample
     used = sample.counts * (whole.estimate.design.among(members).unit_weights > 0)
-    reason = LevelNotEstimable(used[sample.treated].sum(), used[~sample.treated].sum(), str(error))
+    treated = used * sample.treated
+    controls = used * ~sample.treated
+    events = whole.study.statistic.event_counts(whole.estimate.outcome)
+    n_events = None if events is None else (dot(treated, events), dot(controls, events))
+    reason = LevelNotEstimable((treated.sum(), controls.sum()), n_events, str(error))
     influence = _no_influence(sample)
     return LevelFit(whole.study, _restated(whole.found, influence, [reason]), members), influence
 

@@ -1,17 +1,33 @@
-"""The kinds of note that only subgroups have."""
+"""The fit in one level, and the kinds of note that only subgroups have."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from te_match.common.notes import Note
 from te_match.common.statements import rows_in_words
 from te_match.common.words import counted
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
-from te_match.inference.cautions import VERY_FEW_UNITS
-from te_match.results.study import NoStandardError
+from te_match.inference.cautions import VERY_FEW_UNITS, NoStandardError
+from te_match.matching.specification import ARM_NOUNS
+from te_match.results.row_doubts import NoteOnSomeFits
+from te_match.results.study import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFit(Fit):
+    """The fit in one level. Its value is NaN if the level cannot give the statistic."""
+
+    # The number of its matches that are known to belong to another level.
+    n_outside: float = 0.0
+
+    @property
+    def arm_figures(self) -> list[float]:
+        return [np.nan, np.nan] if np.isnan(self.value) else super().arm_figures
 
 
 @dataclass(frozen=True)
-class MatchesCross(Note):
+class MatchesCross(NoteOnSomeFits):
     """Some units were matched to units of another level."""
 
     variable: str
@@ -29,6 +45,9 @@ class MatchesCross(Note):
             f"{max(self.share, 0.001):.1%} of the matches cross the levels of {self.variable}, so "
             "units are not compared within their own subgroup."
         )
+
+    def concerns(self, fit: Fit) -> bool:
+        return isinstance(fit, LevelFit) and fit.n_outside > 0
 
 
 @dataclass(frozen=True)
@@ -63,23 +82,23 @@ class LevelsTakeScoreAsKnown(Note):
 class LevelNotEstimable(NoStandardError):
     """The statistic does not exist in a level, as a hazard ratio does not without events."""
 
-    n_treated: float
-    n_controls: float
+    # The matched treated units and controls, and their events if the statistic rests on any.
+    n_units: tuple[float, float]
+    n_events: tuple[float, float] | None
     # The error that the level would raise alone. It may name calls, so only the advice shows it.
     refusal: str
 
     brief = "not estimable"
     warning = SmallSampleWarning
     consequence = "Any joint test leaves out such a level."
-    for_paper = "There are too few events or too little follow-up for an estimate."
 
     @property
     def finding(self) -> str:
-        return (
-            f"With {counted(self.n_treated, 'treated unit')} and "
-            f"{counted(self.n_controls, 'control')} matched, there are too few events or too "
-            "little follow-up for an estimate."
-        )
+        arms = list(map(counted, self.n_units, ARM_NOUNS.values()))
+        if self.n_events is not None:
+            pairs = zip(arms, self.n_events, strict=True)
+            arms = [f"{units} with {counted(events, 'event')}" for units, events in pairs]
+        return f"No estimate can be made from {arms[0]} and {arms[1]}."
 
     @property
     def advice(self) -> str:
