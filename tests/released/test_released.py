@@ -2,14 +2,21 @@
 
 import json
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from te_match import MatchATET
 from tests.helpers import ignores_doubts
 from tests.released import record
+from tests.released.corrections import CORRECTIONS, corrected
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in record.FOLDER.glob("*.json")}
+TOLERANCE = {"rtol": 1e-8, "atol": 1e-11}
+_HOW_TO_CORRECT = (
+    "A released number moved. Only if it was wrong, add this to tests/released/corrections.py with "
+    "the reason, and a row to docs/upgrading.md:"
+)
 
 
 @ignores_doubts
@@ -35,8 +42,29 @@ def test_names_and_arguments_stay(version):
 def test_numbers_stay(version, label):
     call, *given = record.cases()[label]
     found = call(*given)
-    for part, expected in RELEASES[version]["numbers"][label].items():
-        assert_allclose(found[part], expected, rtol=1e-8, atol=1e-11, err_msg=part)
+    moved = []
+    for part, released in RELEASES[version]["numbers"][label].items():
+        expected = corrected(version, label, part, released)
+        assert len(found[part]) == len(expected), part
+        if not np.allclose(found[part], expected, equal_nan=True, **TOLERANCE):
+            moved.append(_entry(version, label, part, found[part], released))
+    assert not moved, "\n".join([_HOW_TO_CORRECT, *moved])
+
+
+def _entry(version, label, part, found, released):
+    """The text of the correction that would accept these numbers."""
+    is_same = np.isclose(found, released, equal_nan=True, **TOLERANCE)
+    values = {int(place): float(f"{found[place]:.11g}") for place in np.flatnonzero(~is_same)}
+    before = {place: released[place] for place in values}
+    return f"Correction({version!r}, {label!r}, {part!r}, {values}, reason=...),  # was {before}"
+
+
+def test_each_correction_changes_a_released_number_and_says_why():
+    for version, label, part, values, reason in CORRECTIONS:
+        released = RELEASES[version]["numbers"][label][part]
+        assert reason.strip()
+        for place, value in values.items():
+            assert not np.isclose(value, released[place], **TOLERANCE), (label, part, place)
 
 
 @ignores_doubts

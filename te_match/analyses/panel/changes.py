@@ -1,7 +1,8 @@
 """The outcome's change from the period before an event to each lead."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from te_match.common.words import in_runs
 from te_match.data.columns import as_numbers, normalised
 from te_match.data.formula import Factor
 from te_match.data.options import Wanted
+from te_match.data.outcome import Outcome
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import FormulaError
@@ -47,6 +49,23 @@ class Changes:
     def label(self, leads: Sequence[int]) -> str:
         which = "change" if len(leads) == 1 else "mean change"
         return f"{which} in {self.name} at {describe_leads(leads)}"
+
+    def outcome(self, lead: int, values: Floats) -> Outcome:
+        """These changes at one lead, as an outcome.
+
+        A 0/1 outcome may change in both directions, which gives three values. A change is then an
+        event, so that few of them get the same guard and warning as with two values.
+        """
+        outcome = Outcome(self.label([lead]), values)
+        if self._step is None or outcome.two_values is not None:
+            return outcome
+        return replace(outcome, events=values != 0, event_size=self._step)
+
+    @cached_property
+    def _step(self) -> float | None:
+        """The gap between the outcome's two values; None if it has more."""
+        limits = Outcome(self.name, self.levels[~np.isnan(self.levels)]).two_values
+        return None if limits is None else limits[1] - limits[0]
 
     def lags_among(
         self, origins: Iterable[tuple[str, int]], designs: Iterable[Columns], rows: Ints, reach: int
@@ -87,6 +106,10 @@ class Change(Mean):
 
     def subject(self, labels: Labels) -> str:
         return labels.of_factor(self.name)
+
+    def event_counts(self, outcome: Outcome) -> Floats | None:
+        """None if the changes have both signs, since their mean is then no risk."""
+        return super().event_counts(outcome) if outcome.events is None else None
 
     def effect_name(self, estimate: Estimate) -> str:
         if self.varies_by_level:

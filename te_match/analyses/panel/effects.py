@@ -15,6 +15,7 @@ from te_match.analyses.panel.fits import (
     leads_behind,
     panel_heading,
     pooled_trend_test,
+    score_notes,
 )
 from te_match.analyses.panel.groups import GroupEffects, group_fits
 from te_match.analyses.panel.levels import DifferentLeads, for_panel
@@ -239,13 +240,13 @@ class AverageResults(MatchResults):
         for whole in self._parts:
             found = subgroup_fits(whole, by)
             blocks = tuple(map(for_panel, found.blocks))
-            remarks = tuple(dict.fromkeys(note for block in blocks for note in block.remarks))
-            is_short = any(isinstance(note, DifferentLeads) for note in remarks)
-            if is_short:
+            own = [note for block in blocks for note in block.remarks]
+            if any(isinstance(note, DifferentLeads) for note in own):
                 which = ", at the leads that each level has"
                 found = replace(found, title=found.title + which, quantity=found.quantity + which)
             fits = tuple(fit for block in blocks for fit in block.fits)
-            parts.append(replace(found, fits=fits, blocks=blocks, remarks=whole.remarks + remarks))
+            remarks = tuple(dict.fromkeys([*whole.remarks, *score_notes(whole.notes), *own]))
+            parts.append(replace(found, fits=fits, blocks=blocks, remarks=remarks))
         return warned_of(SubgroupEffects, parts, self._studies("subgroups()"))
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:

@@ -20,7 +20,6 @@ from te_match.analyses.panel.trends import (
 from te_match.common.arrays import Ints
 from te_match.common.notes import Label, Note, Row, across_rows
 from te_match.common.progress import Progress
-from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Part
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import (
@@ -31,6 +30,7 @@ from te_match.inference.base import (
     clusters_for,
     with_remarks,
 )
+from te_match.inference.cautions import ScoreTakenAsKnown
 from te_match.inference.references import Normal
 from te_match.report.grid import Grid
 from te_match.results import summary
@@ -111,7 +111,7 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
         title=study_title(study, "lead"),
         quantity=f"Effect on {changes.name}",
         steps=study.call.to_result(method),
-        remarks=_matched_on_notes(study, leads),
+        remarks=(*_matched_on_notes(study, leads), *_score_at_some_leads(fits)),
         known_distribution=distribution,
         study=study,
         rows=rows,
@@ -131,10 +131,22 @@ def _advancing(bar: Progress, items: Iterable[Any]) -> Iterator[Any]:
 
 
 def as_shown(fit: Fit, is_matched_on: bool) -> Fit:
-    """Doubts about a lead's bias are beside the point if it only shows balance."""
-    if is_matched_on and fit.found.std_error > 0:
-        return replace(fit, found=replace(fit.found, remarks=()))
-    return fit
+    """The fit without its doubts, if its lead was matched on and so only shows balance."""
+    if not (is_matched_on and fit.found.std_error > 0):
+        return fit
+    routine = tuple(note for note in fit.found.remarks if not note.is_doubt)
+    return replace(fit, found=replace(fit.found, remarks=routine))
+
+
+def score_notes(notes: Iterable[Note]) -> list[Note]:
+    """Those that say that a standard error takes the score as known."""
+    return [note for note in notes if isinstance(note, ScoreTakenAsKnown)]
+
+
+def _score_at_some_leads(fits: Mapping[int, Fit]) -> list[Note]:
+    """That note, if only some leads have it. A summary would otherwise drop it as routine."""
+    by_row = {(Label("lead", lead),): score_notes(fit.found.remarks) for lead, fit in fits.items()}
+    return [note for note in across_rows(by_row) if note.rows]
 
 
 def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelStudy, Ints]]:
@@ -154,7 +166,7 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
             adjustment = adjustment.on_part(study.design.sample, analysed, complete.sample)
         own = replace(study, analysed_design=complete, analysed_adjustment=adjustment)
         for lead, change in zip(leads, values, strict=True):
-            statistic = Change(Outcome(changes.label([lead]), change[kept]), changes.name, (lead,))
+            statistic = Change(changes.outcome(lead, change[kept]), changes.name, (lead,))
             # A regression that holds the change itself would hide the matches' gap.
             regression = None if lead in study.leads_matched_on else adjustment
             estimate = statistic.estimate(complete, regression)

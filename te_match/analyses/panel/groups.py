@@ -16,6 +16,7 @@ from te_match.analyses.panel.fits import (
     leads_behind,
     panel_heading,
     pooled_trend_test,
+    score_notes,
     study_title,
 )
 from te_match.analyses.panel.levels import for_panel
@@ -70,7 +71,9 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
         title=study_title(whole.study, f"{levels.index.name} and lead"),
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
-        remarks=(*whole.remarks, *across_leads(by_lead)),
+        remarks=tuple(
+            dict.fromkeys([*whole.remarks, *score_notes(whole.notes), *across_leads(by_lead)])
+        ),
         leads=whole,
     )
 

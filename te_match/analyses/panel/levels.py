@@ -5,10 +5,14 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 from te_match.analyses.panel.changes import Change, describe_leads
+from te_match.analyses.subgroups.notes import MatchesCross
 from te_match.common.checks import label_text
-from te_match.common.notes import Note
+from te_match.common.notes import Label, Note
 from te_match.exceptions import AssumptionWarning
+from te_match.inference.base import with_remarks
+from te_match.inference.diagnosis import FewEvents, diagnose
 from te_match.results.fits import Fits
+from te_match.results.study import Fit
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,11 @@ class GroupsChangeAtEvent(Note):
 
 def for_panel(levels: Fits) -> Fits:
     """One variable's subgroups, with what a panel has to say of their timing and their leads."""
+    levels = replace(levels, fits=tuple(map(_with_few_events, levels.fits)))
     remarks = (*levels.remarks, *_timing_notes(levels))
+    if any(isinstance(note, FewEvents) for fit in levels.fits for note in fit.found.remarks):
+        # The levels' own counts replace those that they would inherit from the whole.
+        remarks = tuple(note for note in remarks if not isinstance(note, FewEvents))
     first = levels.fits[0]
     change = cast(Change, first.study.statistic)
     parts = dict(zip(change.leads, first.estimate.parts, strict=False))
@@ -79,6 +87,29 @@ def for_panel(levels: Fits) -> Fits:
     )
 
 
+def _with_few_events(level: Fit) -> Fit:
+    """A level's mean over leads, with the warning of the lead at which it has the fewest events.
+
+    The mean of a 0/1 outcome's changes has many values, so its own check finds no events to count.
+    """
+    found = level.found
+    if not found.std_error > 0 or any(isinstance(note, FewEvents) for note in found.remarks):
+        return level
+    leads = cast(Change, level.study.statistic).leads
+    shortages = []
+    for lead, part in zip(leads, level.estimate.parts, strict=False):
+        members = part.own(level.rows)
+        if members is None or not members.any() or not part.estimate.outcome.possibly_rare:
+            continue
+        clusters = None if found.cluster_codes is None else found.cluster_codes[part.rows]
+        notes = diagnose(part.estimate.among(members), found.std_error, 0.0, clusters, len(leads))
+        shortages += [n.about(Label("lead", lead)) for n in notes if isinstance(n, FewEvents)]
+    if not shortages:
+        return level
+    fewest = min(shortages, key=lambda note: note.number)
+    return replace(level, found=with_remarks(found, [fewest]))
+
+
 def _timing_notes(levels: Fits) -> list[Note]:
     """The warning, if matches cross the levels of a variable that changes at the event.
 
@@ -88,7 +119,7 @@ def _timing_notes(levels: Fits) -> list[Note]:
     design = levels.fits[0].estimate.design
     source = design.sample.source
     assert source is not None
-    do_cross = any(note.brief == "matches cross" for note in levels.remarks)
+    do_cross = any(isinstance(note, MatchesCross) for note in levels.remarks)
     if not do_cross or not source.original.has(name):
         return []
     rows = design.sample.positions[design.unit_weights > 0]

@@ -45,9 +45,10 @@ def steadied_terms(
 
 def one_more_event(outcome: Outcome, weights: Floats, treated: Bools, counts: Floats) -> float:
     """Without events an arm has no residuals, so it is credited with one; less once it has many."""
-    if outcome.limits is None:
+    low, high = outcome.limits or (0.0, 0.0)
+    event_size = outcome.event_size or high - low
+    if not event_size:
         return 0.0
-    low, high = outcome.limits
     is_high = outcome.values == high if outcome.events is None else ~outcome.events
     extra = 0.0
     squares = weights**2
@@ -57,7 +58,7 @@ def one_more_event(outcome: Outcome, weights: Floats, treated: Bools, counts: Fl
             n_rarer = min(used[is_high].sum(), used[~is_high].sum())
             size = dot(used, squares**2) / dot(used, squares)
             extra += size * _FEW_EVENTS / max(n_rarer, _FEW_EVENTS)
-    return extra * (outcome.event_size or high - low) ** 2
+    return extra * event_size**2
 
 
 def _satterthwaite(variances: list[float], df: list[float]) -> float:
