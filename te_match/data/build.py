@@ -10,7 +10,9 @@ from te_match.common.arrays import Bools, Floats, one_of_each
 from te_match.common.checks import check_choice
 from te_match.data.columns import as_decimals, as_numbers, missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, missing_bar
+from te_match.data.gap_codes import covariate_code_notes, outcome_code_notes
 from te_match.data.gaps import blank_group_notes, complete_rows, loss_notes, refuse_lost_arm
+from te_match.data.imputed import stacking_notes
 from te_match.data.options import Wanted
 from te_match.data.outcome import Outcome, bias_terms_of, refuse_copies, refuse_reuse
 from te_match.data.roles import (
@@ -20,6 +22,7 @@ from te_match.data.roles import (
     clusters_within,
     each_row,
     frequency_counts,
+    identifier_notes,
     strata_codes,
     survey_weights,
     treatment_indicator,
@@ -55,7 +58,15 @@ def read_data(
     forbid: Any,
     working_copies: Callable[[Floats | None], float],
 ) -> Data:
-    """``working_copies`` gives, for any counts, the copies of the design that need memory."""
+    """The sample that a formula and a model's options select, with any outcome and bias terms.
+
+    It finds the columns in use, drops the rows that lack one of them or have a weight of 0,
+    evaluates the formula on the rest, and records its doubts about the data as notes.
+
+    The options are the model's own. ``working_copies`` takes the rows' frequencies, if any, and
+    says how many copies of the covariates matching will hold, so that a model too large for the
+    memory is refused before it is built.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     if formula.without_bar is not None:
         raise missing_bar(formula.without_bar, _may_be_binary(formula.treatment, source))
@@ -129,7 +140,9 @@ def read_data(
     not_terms: dict[str, Any] = {"treatment": is_treated}
     outcome = None
     if formula.outcome is not None:
-        outcome = Outcome(formula.outcome.label, np.array(evaluator.numbers(formula.outcome)))
+        values = np.array(evaluator.numbers(formula.outcome))
+        behind = evaluator.columns_behind(formula.outcome)
+        outcome = Outcome(formula.outcome.label, values, notes=outcome_code_notes(values, behind))
         not_terms = {"outcome": outcome.values} | not_terms
     covariates = evaluator.design(formula.covariates)
     for_score, for_bias = (evaluator.design(t) if t else None for t in (model_terms, bias_terms))
@@ -139,6 +152,10 @@ def read_data(
     if (given_score := numbers(score_name)) is not None:
         refuse_copies(Columns(given_score[:, None], (str(score_name),), ("",)), not_terms)
     notes = evaluator.scale_notes(wanted.factors, *designs)
+    notes += covariate_code_notes(_factors(formula.covariates + model_terms + bias_terms), columns)
+    notes += stacking_notes(source, positions)
+    identifiers = filter(None, [*strata_names, cluster_name, survey_name, forbid_name])
+    notes += identifier_notes({name: wanted.columns[name] for name in identifiers})
     all_arms: dict[str, Bools] = {}
     if len(positions) < len(source):
         levels = arms[is_treated].iloc[0], arms[~is_treated].iloc[0]

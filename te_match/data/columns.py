@@ -14,10 +14,29 @@ from te_match.exceptions import DataError
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _SHORT_DIGITS = 5
+# What pandas' read_sas makes of a 0 in a SAS transport file: about 5.4e-79.
+_SAS_ZERO = 16.0**-65
 
 
 def normalised(column: pd.Series) -> pd.Series:
     """The column as numpy numbers, booleans or times, or else as a categorical or objects."""
+    return _with_true_zeros(_with_plain_dtype(column))
+
+
+def _with_true_zeros(column: pd.Series) -> pd.Series:
+    """The column with 0 wherever a SAS transport file held one."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        if levels.dtype == np.float64 and _SAS_ZERO in levels:
+            zeros = levels.where(levels != _SAS_ZERO, 0.0).unique()
+            values = _with_true_zeros(column.astype(float))
+            return values.astype(pd.CategoricalDtype(zeros, column.cat.ordered))
+    elif column.dtype == np.float64 and (is_zero := column.to_numpy() == _SAS_ZERO).any():
+        return column.mask(is_zero, 0.0)
+    return column
+
+
+def _with_plain_dtype(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if dtype.kind == "c":
         raise DataError(f"{column.name!r} holds complex numbers. Use its real part or modulus.")

@@ -15,6 +15,7 @@ from te_match.common.notes import Note
 from te_match.common.statements import raise_warnings
 from te_match.data.columns import by_column, missing_rows, normalised
 from te_match.data.formula import Factor, Term, lookup, single_factor
+from te_match.data.gap_codes import outcome_code_notes
 from te_match.data.options import Wanted
 from te_match.data.sample import Columns, Sample
 from te_match.data.terms import Evaluator
@@ -94,13 +95,26 @@ class Variables(NamedTuple):
     def numbers(self, role: str) -> Floats:
         return np.array(self.evaluator.numbers(self.factors[role]))
 
+    def code_notes(self, role: str) -> tuple[Note, ...]:
+        """The warnings that this variable's columns may hold codes for a gap."""
+        factor = self.factors[role]
+        columns = self.evaluator.columns_behind(factor)
+        if factor.is_lookup:
+            columns = {self.labels[role]: columns[factor.variables[0]]}
+        return outcome_code_notes(self.numbers(role), columns)
+
 
 def read_outcome(
     sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools
 ) -> Reading[Outcome]:
-    """The ``needed`` rows may have no gaps. ``bias_adjust`` may be columns read earlier."""
+    """The outcome that is ``given`` by name, as an expression or as values, with its bias terms.
+
+    The ``needed`` rows may have no gaps. ``bias_adjust`` may be columns that were read earlier.
+    """
     found = read_variables(sample, {"outcome": given}, bias_adjust, environment, needed)
-    outcome = Outcome(found.outcome.labels["outcome"], found.outcome.numbers("outcome"))
+    variables = found.outcome
+    notes = variables.code_notes("outcome")
+    outcome = Outcome(variables.labels["outcome"], variables.numbers("outcome"), notes=notes)
     refuse_copies_among_terms(sample, found, {"outcome": outcome.values})
     return Reading(outcome, *found[1:])
 

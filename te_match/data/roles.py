@@ -1,5 +1,7 @@
 """Read the columns that have a role of their own: counts, weights, treatment, strata, clusters."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,13 +9,55 @@ import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import KINDS_OF_WEIGHTS, listed
+from te_match.common.notes import Note
+from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.data.columns import as_codes, as_numbers, missing_rows, normalised
 from te_match.data.sample import Clusters, Sample
-from te_match.exceptions import DataError, OptionError
+from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
 # The clusters' name when a survey sampled its units one by one.
 EACH_ROW = "<row>"
+# From here on, float32 gives neighbouring whole numbers the same value.
+_FLOAT32_WHOLE_LIMIT = 2**24
+
+
+@dataclass(frozen=True)
+class RoundedIdentifiers(Note):
+    """A column of groups is in float32, and holds numbers too long for that."""
+
+    column: str
+
+    brief = "rounded identifiers"
+    for_paper = "Identifiers were stored with too few digits, so some groups may have merged."
+    warning = AssumptionWarning
+    advice = "Read it again from its source as integers or text. Converting it cannot part them."
+
+    @property
+    def kind(self) -> object:
+        return (type(self), self.column)
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"{self.column!r} is stored in single precision (float32), which rounds numbers beyond "
+            f"{_FLOAT32_WHOLE_LIMIT:,}, so different groups may have merged."
+        )
+
+
+def identifier_notes(columns: Mapping[str, pd.Series]) -> list[Note]:
+    """A warning for each of these columns of groups whose storage may have merged some.
+
+    They must be as the user gave them, since normalising widens some dtypes.
+    """
+    notes: list[Note] = []
+    for name, column in columns.items():
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        values = column.cat.categories.to_series() if is_categorical else column
+        is_narrow = getattr(values.dtype, "numpy_dtype", values.dtype) == np.float32
+        if is_narrow and (values.abs() >= _FLOAT32_WHOLE_LIMIT).any():
+            notes.append(RoundedIdentifiers(name))
+    return notes
 
 
 def frequency_counts(column: pd.Series, name: str) -> Floats:
@@ -87,9 +131,11 @@ def other_clusters(sample: Sample, given: Any) -> Clusters:
     assert sample.source is not None
     name = given if isinstance(given, str) else "<cluster>"
     codes, labels = sample.source.groups(given, sample.positions, "cluster")
+    column = sample.source.grouping(given, "cluster")
+    if RoundedIdentifiers(name) not in sample.description.notes:
+        raise_warnings(identifier_notes({name: column}))
     if sample.clusters is None or sample.clusters.strata is None:
         return Clusters(name, codes, pd.Index(labels))
-    column = sample.source.grouping(given, "cluster")
     return clusters_within(sample.clusters.strata, column, name, sample.positions)
 
 

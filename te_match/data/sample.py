@@ -51,10 +51,12 @@ class Columns:
     names: tuple[str, ...]
     terms: tuple[str, ...]
     factors: Mapping[str, Levels] = field(default_factory=dict)
+    # The variables that were dates or durations, and are counted in days.
+    in_days: frozenset[str] = frozenset()
 
     def take(self, rows: Ints) -> "Columns":
         factors = {name: f._replace(codes=f.codes[rows]) for name, f in self.factors.items()}
-        return Columns(self.values.T.take(rows, axis=1).T, self.names, self.terms, factors)
+        return replace(self, values=self.values.T.take(rows, axis=1).T, factors=factors)
 
     def positions_by_name(self) -> dict[str, list[int]]:
         """The columns that each term, and each column's own name, stands for."""

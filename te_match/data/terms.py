@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,15 @@ _R_FUNCTIONS = {name: f". Write np.{name}()." for name in ("log", "exp", "sqrt")
     "factor": ". Write C().",
     "Surv": ". Leave the outcome out of the formula, and call .survival(time, event) on the model.",
 }
+
+
+class _Coded(NamedTuple):
+    """A factor's values, as floats or as patsy's categorical."""
+
+    values: Any
+    n_columns: int
+    # Whether they were dates or durations.
+    in_days: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +92,11 @@ class Evaluator:
     def numbers(self, factor: Factor) -> Floats:
         return _finite(as_numbers(self.variable(factor), factor.label), factor)
 
+    def columns_behind(self, factor: Factor) -> dict[str, pd.Series]:
+        """The columns that a factor is computed from, by name."""
+        rows = slice(None) if self.firsts is None else self.firsts
+        return {n: self.columns[n].iloc[rows] for n in factor.variables if n in self.columns}
+
     def design(self, terms: tuple[Term, ...]) -> Columns:
         design = self._design(terms)
         return design if self.firsts is None else design.take(self.firsts)
@@ -96,20 +110,21 @@ class Evaluator:
     def _design(self, terms: tuple[Term, ...]) -> Columns:
         factors = dict.fromkeys(factor for term in terms for factor in term)
         coded = {factor: self._code(factor) for factor in factors}
-        n_columns = sum(math.prod(coded[factor][1] for factor in term) for term in terms)
+        n_columns = sum(math.prod(coded[factor].n_columns for factor in term) for term in terms)
         n_kept = self.n_rows if self.firsts is None else len(self.firsts)
         check_capacity(n_kept, n_columns, max(self.copies, 2 * self.n_rows / n_kept))
-        values = {factor: value for factor, (value, _) in coded.items()}
+        values = {factor: own.values for factor, own in coded.items()}
+        in_days = frozenset(factor.label for factor, own in coded.items() if own.in_days)
         if any(len(term) > 1 or getattr(values[term[0]], "ndim", 0) != 1 for term in terms):
-            return _patsy_design(terms, values, self.n_rows)
+            return replace(_patsy_design(terms, values, self.n_rows), in_days=in_days)
         # Plain numeric terms need no coding, and patsy would be most of a small fit's time.
         design = np.empty((self.n_rows, len(terms)), order="F")
         for position, (factor,) in enumerate(terms):
             design[:, position] = values[factor]
         labels = tuple(factor.label for (factor,) in terms)
-        return Columns(design, labels, labels)
+        return Columns(design, labels, labels, in_days=in_days)
 
-    def _code(self, factor: Factor) -> tuple[Any, int]:
+    def _code(self, factor: Factor) -> _Coded:
         """The factor as floats or as patsy's categorical, and its number of columns."""
         value = self._evaluate(factor)
         if _is_marked_categorical(value):
@@ -117,16 +132,15 @@ class Evaluator:
             return self._categorical(column, factor, value.contrast, value.levels)
         if np.ndim(value) == 2:
             matrix = _finite(np.asarray(value, dtype=float), factor)
-            return matrix, matrix.shape[1]
+            return _Coded(matrix, matrix.shape[1])
         column = value if factor.is_lookup else normalised(pd.Series(value))
         if is_labels(column):
             refuse_disguised_numbers(column, factor.label)
             return self._categorical(column, factor, None, None)
-        return _finite(as_numbers(column, factor.label), factor), 1
+        numbers = _finite(as_numbers(column, factor.label), factor)
+        return _Coded(numbers, 1, in_days=column.dtype.kind in "mM")
 
-    def _categorical(
-        self, column: pd.Series, factor: Factor, contrast: Any, order: Any
-    ) -> tuple[Any, int]:
+    def _categorical(self, column: pd.Series, factor: Factor, contrast: Any, order: Any) -> _Coded:
         if column.isna().any():
             raise DataError(
                 f"{factor.label!r} is undefined in {counted(column.isna().sum(), 'row')}."
@@ -140,7 +154,7 @@ class Evaluator:
             )
         codes, levels = as_codes(column, factor.label)
         categories = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
-        return patsy.builtins.C(categories, contrast, order), n_levels
+        return _Coded(patsy.builtins.C(categories, contrast, order), n_levels)
 
     def _evaluate(self, factor: Factor) -> Any:
         if factor.is_lookup:

@@ -69,12 +69,15 @@ def place(
     if scales is None:
         deviations = {name: _score_deviation(sample, score) for name, score in scores.items()}
         scales = Scales(covariates.scale, deviations)
+    is_raw = spec.caliper_units == "raw"
     calipers = np.full(len(covariates.scale), np.inf)
     for column, width in spec.covariate_calipers.items():
         values = sample.covariates.values[:, column]
-        calipers[column] = _in_deviations(spec, width, values, scales.covariates[column])
+        is_own = is_raw or column in spec.calipers_in_days
+        scale = scales.covariates[column]
+        calipers[column] = _in_deviations(width, values, scale) if is_own else width
     score_calipers = {
-        name: _in_deviations(spec, width, scores[name].measured, scales.scores[name])
+        name: _in_deviations(width, scores[name].measured, scales.scores[name]) if is_raw else width
         for name, width in spec.score_calipers.items()
     }
     coordinates, slack, reach, notes = spec.metric.place(
@@ -124,9 +127,8 @@ def _kernel_box(spec: Specification, box: Floats, names: list[int | str]) -> tup
     return np.column_stack([position * bandwidth, box[:, ~is_own]]), bandwidth
 
 
-def _in_deviations(spec: Specification, width: float, values: Floats, deviation: float) -> float:
-    if spec.caliper_units == "sd":
-        return width
+def _in_deviations(width: float, values: Floats, deviation: float) -> float:
+    """A width in the values' own units, as a number of standard deviations."""
     # Round values often differ by exactly a raw width, and rounding must not put them outside it.
     rounding = min(8 * EPSILON * float(np.abs(values).max()), _MOST_WIDENING * width)
     return (width + rounding) / (deviation or 1)

@@ -1,10 +1,12 @@
 """The validated options that say how to match."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from te_match.common.checks import (
     Default,
@@ -27,6 +29,8 @@ ARM_NOUNS = {True: "treated unit", False: "control"}
 # The same arms as the rows or columns of a table.
 ARM_NAMES = {True: "treated", False: "control"}
 _FOCAL_ARMS = {"ATET": (True,), "ATC": (False,), "ATE": (False, True)}
+# numpy's durations in years, in months and without a unit.
+_VAGUE_UNITS = ("Y", "M", "generic")
 _CHOICES = {
     "link": ("logit", "probit"),
     "score_scale": ("probability", "linear"),
@@ -55,6 +59,8 @@ class Specification:
     covariate_calipers: Mapping[int, float]
     score_calipers: Mapping[str, float]
     caliper_units: str
+    # The covariates whose widths were given as durations. They are in days, whatever the units.
+    calipers_in_days: frozenset[int]
     trim: str | tuple[float, float] | None
     coarsening: Coarsening | None
     kernel: Kernel | None
@@ -149,7 +155,7 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
         raise OptionError(f"tie_tolerance cannot be negative; got {tolerance!r}.")
     check_run_options(options["rng"], None, None)
     metric = metric_from(options["metric"], sample)
-    by_covariate, by_score = _calipers(options["caliper"], metric, sample)
+    by_covariate, by_score, in_days = _calipers(options["caliper"], metric, sample)
     coarsening = coarsening_from(options["coarsen"], sample)
     kernel = _kernel(options)
     cuts_propensity = coarsening is not None and coarsening.propensity is not None
@@ -171,6 +177,7 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
         or bool(trim),
         covariate_calipers=by_covariate,
         score_calipers=by_score,
+        calipers_in_days=in_days,
         trim=trim,
         coarsening=coarsening,
         kernel=kernel,
@@ -298,35 +305,50 @@ def _trim(trim: Any) -> str | tuple[float, float] | None:
     )
 
 
-def _calipers(
-    caliper: Any, metric: Metric, sample: Sample
-) -> tuple[dict[int, float], dict[str, float]]:
-    """The widths by covariate's position, and by score's name."""
+class _Calipers(NamedTuple):
+    """The widths by covariate's position and by score's name, and which of them are in days."""
+
+    by_covariate: dict[int, float]
+    by_score: dict[str, float]
+    in_days: frozenset[int] = frozenset()
+
+
+def _calipers(caliper: Any, metric: Metric, sample: Sample) -> _Calipers:
+    """The option ``caliper``, checked and resolved into a width for each variable."""
     if caliper is None:
-        return {}, {}
-    widths = caliper.values() if isinstance(caliper, Mapping) else [caliper]
-    if not widths:
-        raise OptionError("caliper names no variable. Leave it out, or pass None.")
-    for width in widths:
-        check_number("caliper (or each value of a {name: number} caliper)", width)
-        if width <= 0:
-            raise OptionError(
-                f"A caliper must be positive; got {width!r}. For equal values use exact=."
-            )
+        return _Calipers({}, {})
     covariates = sample.covariates
     if not isinstance(caliper, Mapping):
+        if _is_duration(caliper):
+            raise OptionError(
+                "A duration is a caliper on one covariate, so name it, as in "
+                "caliper={'start': pd.Timedelta(days=30)}."
+            )
+        width = _width(caliper)
         if metric.score:
-            return {}, {metric.score: caliper}
+            return _Calipers({}, {metric.score: width})
         if not covariates.names:
             raise OptionError("caliper would be ignored: the model has no covariates.")
-        return dict.fromkeys(range(len(covariates.names)), caliper), {}
+        return _Calipers(dict.fromkeys(range(len(covariates.names)), width), {})
+    if not caliper:
+        raise OptionError("caliper names no variable. Leave it out, or pass None.")
     columns = covariates.positions_by_name()
     scores = {name: PROPENSITY for name in (PROPENSITY, sample.description.score) if name}
     scores = {name: score for name, score in scores.items() if name not in columns}
     scores |= {metric.score: metric.score} if metric.score else {}
     by_covariate: dict[int, float] = {}
     by_score: dict[str, float] = {}
-    for name, width in caliper.items():
+    in_days: set[int] = set()
+    for name, given in caliper.items():
+        width = _width(given)
+        check_covariate("caliper", name, [*columns, *scores])
+        if _is_duration(given):
+            if name not in covariates.in_days:
+                raise OptionError(
+                    f"The caliper on {name!r} is a duration, but {name!r} holds no dates or "
+                    "durations. Give a number, or convert the column with pd.to_datetime."
+                )
+            in_days.update(columns[name])
         if scores.get(name) in by_score:
             raise OptionError(
                 f"caliper names the score twice, as {sample.description.score!r} and as "
@@ -335,9 +357,27 @@ def _calipers(
         if name in scores:
             by_score[scores[name]] = width
         else:
-            check_covariate("caliper", name, [*columns, *scores])
-            by_covariate |= dict.fromkeys(columns[name], float(width))
-    return by_covariate, by_score
+            by_covariate |= dict.fromkeys(columns[name], width)
+    return _Calipers(by_covariate, by_score, frozenset(in_days))
+
+
+def _is_duration(value: Any) -> bool:
+    return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
+def _width(given: Any) -> float:
+    """One caliper as a positive number; a duration is counted in days."""
+    width = given
+    if _is_duration(given):
+        if isinstance(given, np.timedelta64) and np.datetime_data(given.dtype)[0] in _VAGUE_UNITS:
+            raise OptionError(f"The caliper {given!r} has no fixed length. Give it in days.")
+        width = pd.Timedelta(given) / pd.Timedelta(days=1)
+    check_number("caliper (or each value of a {name: number} caliper)", width)
+    if width <= 0:
+        raise OptionError(
+            f"A caliper must be positive; got {given!r}. For equal values use exact=."
+        )
+    return float(width)
 
 
 def _refuse_ignored_options(spec: Specification, sample: Sample) -> None:

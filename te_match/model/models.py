@@ -13,10 +13,11 @@ from te_match.analyses.rates import read_rate
 from te_match.analyses.survival.analysis import FollowUp, Survival
 from te_match.analyses.survival.times import read_event_times
 from te_match.common.checks import Default, check_known
-from te_match.common.notes import across_imputations
+from te_match.common.notes import Note, across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.data.formula import Formula
 from te_match.data.from_arrays import table_and_formula
+from te_match.data.imputed import one_imputation_notes
 from te_match.data.outcome import Reading, read_outcome
 from te_match.data.source import Source
 from te_match.exceptions import NotApplicableError
@@ -159,6 +160,7 @@ class MatchModel(Model[Study]):
         """
         environment = patsy.EvalEnvironment.capture(1)
         given = options if exposure is None else {"exposure": exposure, **options}
+        shared = self._one_imputation_notes({"outcome": outcome, **given})
         found: Reading[Any]
         statistic: Statistic
         studies = []
@@ -168,7 +170,7 @@ class MatchModel(Model[Study]):
             needed = study.design.unit_weights > 0
             if exposure is None:
                 found = read_outcome(sample, outcome, terms, environment, needed)
-                statistic = Mean(found.outcome)
+                statistic = Mean(replace(found.outcome, notes=(*found.outcome.notes, *shared)))
             else:
                 found = read_rate(sample, outcome, exposure, terms, environment, needed)
                 statistic = found.outcome
@@ -176,6 +178,8 @@ class MatchModel(Model[Study]):
             awaiting = build.awaiting_outcome(study, found, options, step, found.outcome.name)
             studies.append(awaiting.estimating(statistic))
         raise_warnings(across_imputations([study.estimate.regression_notes for study in studies]))
+        if exposure is not None:
+            raise_warnings(shared)  # a rate has no notes of its own for a fit to repeat
         return self._holding(studies)
 
     def survival(
@@ -242,6 +246,8 @@ class MatchModel(Model[Study]):
         given = {name: value for name, value in given.items() if value is not None}
         if cause is not None or not (isinstance(censored, int) and censored == 0):
             given["censored"] = censored
+        variables = {"time": time, "event": event, "origin": origin, "entry": entry}
+        shared = self._one_imputation_notes({**variables, **options})
         parts = []
         for study in self._cross_sections():
             terms = build.bias_terms_for(study, "survival", options)
@@ -255,7 +261,8 @@ class MatchModel(Model[Study]):
             )
             name = f"Surv({found.outcome.name})"
             awaiting = build.awaiting_outcome(study, found, options, step, name)
-            parts.append(FollowUp(awaiting, found.outcome))
+            times = replace(found.outcome, notes=(*found.outcome.notes, *shared))
+            parts.append(FollowUp(awaiting, times))
         return Survival._holding(parts)
 
     def fit(
@@ -320,6 +327,12 @@ class MatchModel(Model[Study]):
         standard deviations.
         """
         return rows.genetic_weights(self._only_study("genetic_weights").design)
+
+    def _one_imputation_notes(self, given: Mapping[str, Any]) -> tuple[Note, ...]:
+        """The warnings that a pooled model was given one frame's values of an imputed column."""
+        sources = [study.design.sample.source for study in self._cross_sections()]
+        variables = {name: value for name, value in given.items() if name != "bias_model"}
+        return one_imputation_notes([own for own in sources if own is not None], variables)
 
     def _cross_sections(self) -> tuple[Study, ...]:
         """The model of a panel's average would read an outcome's level in the base period."""

@@ -2,8 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from typing import Annotated, Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar, get_args
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from te_match.common.checks import Default
@@ -61,7 +63,8 @@ class ModelOptions(BiasOptions, total=False):
         Units that share a value of this column, such as a household, are never matched.
     caliper : float or dict, optional
         The largest difference allowed: one number for every covariate (or for the metric's
-        score), or ``{name: number}``, where "propensity" may be a name under any metric.
+        score), or ``{name: number}``, where "propensity" may be a name under any metric. For
+        dates the width may be a duration such as ``pd.Timedelta(days=30)``, under any units.
     caliper_units : {"sd", "raw"}
         Standard deviations of the whole sample, or the variable's own units.
     kernel : {"epanechnikov", "normal", "biweight", "tricube", "uniform"}, optional
@@ -130,7 +133,7 @@ class ModelOptions(BiasOptions, total=False):
     exact: Annotated[Variable, None]
     coarsen: Annotated[bool | Mapping[str, int | str | Sequence[float]] | None, None]
     forbid: Annotated[Variable, None]
-    caliper: Annotated[float | Mapping[str, float] | None, None]
+    caliper: Annotated[float | Mapping[str, float | timedelta | np.timedelta64] | None, None]
     caliper_units: Annotated[Literal["sd", "raw"], "sd"]
     kernel: Annotated[
         Literal["epanechnikov", "normal", "biweight", "tricube", "uniform"] | None, None
