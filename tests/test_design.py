@@ -14,13 +14,16 @@ from te_match import (
     DataError,
     FormulaError,
     MatchATET,
-    MatchWarning,
     NotApplicableError,
     OptionError,
 )
+from te_match.data.labels import ScaleAsFactor
+from te_match.matching.design_notes import UnmatchedUnits
 from te_match.matching.search.reservoir import Reservoir
+from te_match.report.rows import RepeatedLabels
 from tests import brute_force
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers, simulated, words
+from tests.notes import notes_of, warns
 
 pytestmark = ignores_doubts
 
@@ -161,8 +164,9 @@ def test_refusals():
 
 
 def test_a_models_summary_shows_the_design_and_no_estimate():
-    text = words(MatchATET.from_formula(DESIGN, DATA, caliper=0.2, n_neighbors=3).summary())
-    assert all(part in text for part in ("none yet", "After matching", "estimand has changed"))
+    summary = MatchATET.from_formula(DESIGN, DATA, caliper=0.2, n_neighbors=3).summary()
+    assert all(part in words(summary) for part in ("none yet", "After matching"))
+    assert notes_of(summary, UnmatchedUnits)
     first, second = (
         str(MatchATET.from_formula("y " + DESIGN, DATA.assign(y=y)).summary())
         for y in (DATA["y"], DATA["y"] ** 2)
@@ -190,7 +194,7 @@ def test_a_row_with_a_count_appears_in_each_of_its_sets():
 
 def test_repeated_labels_warn_and_give_positions():
     data = pd.concat([arm.reset_index(drop=True) for _, arm in DATA.groupby("d")])
-    with pytest.warns(MatchWarning, match="match_position"):
+    with warns(RepeatedLabels):
         pairs = MatchATET.from_formula(DESIGN, data).matches
     assert set(data["d"].iloc[pairs["match_position"]]) == {0}
     assert set(data["d"].iloc[pairs["unit_position"]]) == {1}
@@ -204,5 +208,5 @@ def test_the_null_names_the_units_kept():
 
 def test_a_scale_read_as_a_factor_warns_in_later_bias_terms_too():
     data = DATA.assign(age=pd.Categorical(20 + np.arange(300) % 15))
-    with pytest.warns(MatchWarning, match="'age'"):
+    with warns(ScaleAsFactor, name="age"):
         MatchATET.from_formula(DESIGN, data).with_outcome("y", bias_adjust="age")

@@ -12,6 +12,7 @@ from te_match.common.words import capitalised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
     from matplotlib.transforms import Bbox
 
 # Distinct for colour-blind readers and in greyscale.
@@ -128,7 +129,7 @@ def write_beneath(ax: "Axes", paragraphs: Iterable[str]) -> None:
         lines.insert(0, block.get_text())
     block.set_text("\n".join(lines))
     block.paragraphs = [*earlier, *new]
-    _make_room_beneath(ax, points / 72)
+    _make_room_beneath(ax, block, points / 72)
 
 
 def _extent_above_footnotes(ax: "Axes", renderer: Any) -> "Bbox":
@@ -138,14 +139,18 @@ def _extent_above_footnotes(ax: "Axes", renderer: Any) -> "Bbox":
     return ax.bbox if box is None else box
 
 
-def _make_room_beneath(ax: "Axes", inches: float) -> None:
-    """Our own figure grows. The user's keeps its size, so the axes give up some of their height."""
+def _make_room_beneath(ax: "Axes", block: "Text", inches: float) -> None:
+    """Make room for the ``block`` of footnotes, which has grown by these ``inches``.
+
+    Our own figure grows. The user's keeps its size, so the axes give up some of their height.
+    """
     figure: Any = ax.figure.figure
     if figure.get_gid() == _OWN_FIGURE:
         figure.set_figheight(figure.get_figheight() + inches)
     elif not (figure.get_constrained_layout() or figure.get_tight_layout()):
         left, bottom, width, height = ax.get_position().bounds
-        share = min(inches * figure.dpi / ax.bbox.height, 0.7)
+        overflow = _FOOTNOTE_GAP - block.get_window_extent().y0
+        share = min(max(inches * figure.dpi, overflow) / ax.bbox.height, 0.7)
         ax.set_position((left, bottom + share * height, width, (1 - share) * height))
         # Setting the position would otherwise exempt the axes from a later tight_layout().
         ax.set_in_layout(True)

@@ -147,8 +147,9 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
 def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
     fits = fits_of(result)
     index = fits.first.index
-    is_variable = index.name is None or index.name in fits.first.studies[0].frame
-    is_numbered = index.dtype.kind in "if" and not is_variable
+    are_levels = any(fit.members is not None for fit in fits.first.fits)
+    # Leads and quantiles are in order, whereas the numbers of levels may be only codes.
+    is_numbered = index.dtype.kind in "if" and index.name is not None and not are_levels
     n_matched = fits.n_matched
     doubts = doubts_by_row(fits)
     entries = []

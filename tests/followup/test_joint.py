@@ -19,7 +19,10 @@ from te_match import (
     OptionError,
     joint,
 )
+from te_match.common.notes import Label
+from te_match.inference.diagnosis import FewEvents
 from tests.helpers import FORMULA, MODELS, fit, ignores_doubts, simulated, words
+from tests.notes import note_of
 
 pytestmark = ignores_doubts
 
@@ -211,4 +214,4 @@ def test_the_table_and_the_plot_show_the_intervals(paired):
 def test_the_table_repeats_each_fits_warnings():
     design = MatchATET.from_formula(FORMULA[1:], DATA, bias_adjust=True)
     fits = {"y": design.with_outcome("y").fit(), "rare": design.with_outcome("I(y > 6)").fit()}
-    assert "For 'rare': There are too few events" in words(joint(fits).summary())
+    assert note_of(joint(fits).summary(), FewEvents).rows == ((Label(None, "rare"),),)

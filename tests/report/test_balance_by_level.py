@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import DataError, LimitError, MatchATET
+from te_match.report.balance_table import MatchesFromOtherLevels
 from tests.helpers import MODELS, ignores_doubts, simulated, words
+from tests.notes import notes_of
 
 DATA = simulated(400).assign(region=lambda f: np.array(["west", "east", "north"])[f["g"]])
 TREATED = DATA["d"] == 1
@@ -37,7 +39,7 @@ def test_matches_that_cross_levels_count_for_the_level_that_they_serve():
         assert_allclose(found["before"].iloc[:2], arms.mean()[[1, 0]])
         assert_allclose(found["after", "mean_control"], matched)
         assert_allclose(found["after", "std_diff"], (arms.mean()[1] - matched) / arms.std()[1])
-    assert "from other levels" in words(design.balance_table(by="region"))
+    assert notes_of(design.balance_table(by="region"), MatchesFromOtherLevels)
 
 
 @pytest.mark.parametrize("filler", [None, "untreated"])
@@ -49,7 +51,7 @@ def test_levels_that_only_the_treated_have_face_all_the_controls(filler):
     assert_allclose(before["mean_control"], DATA.loc[~TREATED, "a"].mean())
     notes = words(design.balance_table(by="drug"))
     assert "with all the controls" in notes
-    assert "from other levels" not in notes
+    assert not notes_of(design.balance_table(by="drug"), MatchesFromOtherLevels)
 
 
 def test_a_level_without_controls_or_without_a_term_has_gaps():
@@ -72,7 +74,7 @@ def test_the_table_has_a_labelled_block_for_each_level(typeset):
     assert names == ["a", "b", "Units", "Effective sample size"]
     gap = design.balance(by="region").loc[("west", "b"), ("after", "std_diff")]
     assert table.tables[2][3][6].data == f"{gap:z.2f}"
-    assert "other levels" not in words(table)
+    assert not notes_of(table, MatchesFromOtherLevels)
     typeset(table.as_latex(caption="By area"))
 
 

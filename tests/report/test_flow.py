@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from te_match import MatchATC, MatchATE, MatchATET, pool
-from tests.helpers import ignores_doubts, simulated
+from te_match import MatchATC, MatchATE, MatchATET, pool, table
+from te_match.report.clusters import arm_in_words
+from te_match.report.flow import AnalysedClusters, UnknownTreatment, UnmatchedButUsed
+from tests.helpers import design_of, ignores_doubts, simulated, words
+from tests.notes import note_of, notes_of
 
 pytestmark = ignores_doubts
 
@@ -53,7 +56,7 @@ def test_each_row_counts_the_units_that_it_names(kind, options):
     assert list(flow.columns) == ["treated", "control"]
     assert flow.iloc[1:].sum().equals(flow.iloc[0])
     if n_serving := len(model.unmatched) - len(left_out):
-        assert f"include {n_serving} unit" in flow.as_text()
+        assert note_of(flow, UnmatchedButUsed).n_units == n_serving
 
 
 def test_frequencies_count_as_units():
@@ -73,7 +76,8 @@ def test_a_unit_whose_matches_were_taken_is_told_from_one_that_had_none():
         "Not used as a match": [0, 2],
         "Analysed": [1, 1],
     }
-    assert "the 1 further row whose treatment is unknown" in repr(flow)
+    assert note_of(flow, UnknownTreatment).n_rows == 1
+    assert note_of(flow, UnknownTreatment).finding in words(flow)
 
 
 def test_it_is_a_frame_with_a_summarys_formats(typeset, tmp_path):
@@ -106,3 +110,32 @@ def test_pooled_counts_are_rounded_means_that_still_add_up():
         assert flow.iloc[0].tolist() == flow.iloc[1:].sum().tolist() == by_arm(DATA)
         assert ((flow - mean).abs() < 1).all(axis=None)
         assert "means over 3 imputed data sets" in flow.as_text()
+
+
+def test_people_in_several_rows_are_told_from_their_rows():
+    data = simulated(300).assign(person=lambda frame: frame.index // 3)
+    model = MatchATET.from_formula("y ~ d | a + b", data, cluster="person", n_neighbors=2)
+    matched = model.matched_data()
+    n_people = data.groupby("d")["person"].nunique()
+    n_matched = matched.groupby("d")["person"].nunique()
+    n_control_rows = (data["d"] == 0).sum()
+    shown = words(model.fit().summary())
+    assert f"Control rows: {n_control_rows} " in shown
+    assert f"Control clusters: {n_people[0]} " in shown
+    assert f"Their clusters: {n_matched[0]} " in shown
+    in_flow = note_of(model.flow(), AnalysedClusters)
+    assert (in_flow.n_treated, in_flow.n_controls) == (n_matched[1], n_matched[0])
+    assert in_flow.n_in_all == matched["person"].nunique()
+    plain = MatchATET.from_formula("y ~ d | a + b", data, n_neighbors=2)
+    cells = table({"Model": model.fit(), "Fit": plain.fit("sandwich", cluster="person")}).as_frame()
+    assert cells.loc["Control clusters"].tolist() == [str(n_matched[0])] * 2
+    assert cells.loc["Treated clusters"].tolist() == [str(n_matched[1])] * 2
+    in_words = arm_in_words(design_of(model).sample, False)
+    assert in_words == f"{n_control_rows} control rows in {n_people[0]} clusters"
+
+
+def test_clusters_of_one_row_need_no_counts_of_their_own():
+    data = simulated(300).assign(person=np.arange(300))
+    model = MatchATET.from_formula("y ~ d | a + b", data, cluster="person")
+    assert not notes_of(model.flow(), AnalysedClusters)
+    assert "Controls used:" in words(model.summary())

@@ -1,6 +1,7 @@
 """`te_match.table`, against each result's own numbers and counts made from the data."""
 
 import re
+from dataclasses import dataclass
 from functools import cache
 
 import docx
@@ -10,7 +11,22 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from causaldata import castle
 
-from te_match import MatchATE, MatchATET, MatchPanel, OptionError, joint, pool, table
+from te_match import (
+    AssumptionWarning,
+    MatchATE,
+    MatchATET,
+    MatchPanel,
+    OptionError,
+    joint,
+    pool,
+    table,
+)
+from te_match.common.notes import Note
+from te_match.data.gaps import ManyRowsDropped
+from te_match.matching.balance import PoorBalance
+from te_match.matching.design_notes import TrimmedUnits, UnmatchedUnits
+from te_match.report.marks import footnote
+from te_match.results.paper_columns import InteractedTreatment
 from tests.helpers import ignores_doubts, simulated, words
 
 pytestmark = ignores_doubts
@@ -107,7 +123,7 @@ def test_one_effect_under_several_designs_beside_least_squares(typeset):
     assert frame.loc["Matched treated"].tolist() == ["", str(DATA["d"].sum()), str(len(treated))]
     assert frame.loc["Standard error", "OLS"] == "Robust (HC1)"
     assert frame.loc["Warnings", "OLS"] == ""
-    assert f"{frame.loc['Warnings', 'Pairs'][-1]} Some units were left unmatched" in words(found)
+    assert f"{frame.loc['Warnings', 'Pairs'][-1]} {UnmatchedUnits.for_paper}" in words(found)
     assert "Effect of R&D on 100% of $y_1$" in words(found)
     assert "A &amp; B" in found.as_html()
     typeset(found.as_latex(caption="Effects", label="tab:effects"))
@@ -126,7 +142,7 @@ def test_stars_follow_each_results_own_p_value():
 
 def test_trimming_is_said_although_it_does_not_warn():
     res = MatchATET.from_formula("y ~ d | a", DATA, metric="propensity", trim=(0.2, 0.5)).fit()
-    assert "In Trimmed: Units outside a range" in words(table({"OLS": OLS, "Trimmed": res}))
+    assert f"In Trimmed: {TrimmedUnits.for_paper}" in words(table({"OLS": OLS, "Trimmed": res}))
 
 
 def test_several_outcomes_make_rows_that_regressions_share():
@@ -196,9 +212,9 @@ def test_many_doubts_take_three_marks_and_each_is_said_once():
     notes = found.extra_txt.splitlines()
     assert [note[0] for note in notes[1:]] == ["†", "‡", "§"]
     for doubt, column in [
-        ("poorly balanced", "Far"),
-        ("unmatched", "Caliper"),
-        ("Missing", "Gaps"),
+        (PoorBalance.for_paper, "Far"),
+        (UnmatchedUnits.for_paper, "Caliper"),
+        (ManyRowsDropped.for_paper, "Gaps"),
     ]:
         [note] = [note for note in notes if doubt in note]
         assert note.count(doubt) == 1
@@ -224,7 +240,7 @@ def test_a_coefficient_that_is_no_average_effect_of_the_treatment_says_so():
     res = DESIGN.with_outcome("y").fit()
     for formula in ("y ~ d * a", "y ~ a * C(d)"):
         shown = table({"OLS": smf.ols(formula, DATA).fit(), "Ours": res})
-        assert "its effect where those are 0" in words(shown)
+        assert InteractedTreatment.finding in words(shown)
         assert shown.as_frame().loc["Warnings", "OLS"]
     assert "In OLS: The estimate is the coefficient of a." in words(
         table({"OLS": OLS, "Ours": res}, term="a")
@@ -264,3 +280,45 @@ def test_regressions_alone_need_a_term():
 def test_bad_input_is_refused(given, options, message):
     with pytest.raises(OptionError, match=message):
         table(given, **options)
+
+
+def test_each_subgroup_has_its_own_imbalance():
+    data = simulated(600).assign(high=lambda frame: 1 * (frame["b"] > 0))
+    model = MatchATET.from_formula("y ~ d | a + b", data, metric="propensity", replace=False)
+    res = model.fit()
+    frame = table({"Whole": res, "Levels": res.subgroups("high")}).as_frame()
+    expected = []
+    for level in (0, 1):
+        pairs = model.matches[data.loc[model.matches["unit"], "high"].to_numpy() == level]
+        treated = data.loc[pairs["unit"], ["a", "b"]]
+        gaps = (treated.mean() - data.loc[pairs["match"], ["a", "b"]].mean()) / treated.std()
+        expected.append(gaps.abs().max())
+        assert frame.loc[f"high = {level}, imbalance", "Levels"] == f"imbalance {expected[-1]:.2f}"
+    assert frame.loc["Largest imbalance", "Levels"] == f"{max(expected):.2f}"
+    assert float(frame.loc["Largest imbalance", "Whole"]) < min(expected) / 2
+
+
+@dataclass(frozen=True)
+class Leaks(Note):
+    n_leaks: int
+
+    warning = AssumptionWarning
+    consequence = "The estimate is wet."
+
+    @property
+    def finding(self):
+        return f"There are {self.n_leaks} leaks."
+
+
+def test_a_footnote_keeps_the_consequence_and_says_whose_figures_it_gives():
+    assert footnote([("A", Leaks(2)), ("B", Leaks(2))]) == "There are 2 leaks. The estimate is wet."
+    assert footnote([("A", Leaks(2)), ("B", Leaks(3))]).endswith("wet. The figures are for A.")
+
+
+@pytest.mark.parametrize("is_pooled", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_table_prints_on_a_windows_console(kind, is_pooled):
+    res = results(is_pooled)[kind]
+    tables = [table({"Ours": res}), res.summary(), res.balance_table(detailed=True), res.flow()]
+    for text in (*map(repr, tables), repr(res), res.describe()):
+        assert text.encode("cp1252").decode("cp1252") == text

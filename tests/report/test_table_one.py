@@ -5,7 +5,9 @@ import pytest
 from matplotlib import pyplot
 
 from te_match import DataError, MatchATET, MatchWarning, OptionError, pool
+from te_match.report.variable_labels import MisspeltLabel
 from tests.helpers import simulated, words
+from tests.notes import warns
 
 DATA = simulated(400).assign(
     sex=lambda f: f.index % 2,
@@ -66,7 +68,7 @@ def test_a_term_takes_its_label_as_typed_and_the_score_as_printed():
     [("aeg", "age"), ("Year", "year"), ("regoin", "region"), ("region: nort", "region: north")],
 )
 def test_a_misspelt_key_warns(view, key, meant):
-    with pytest.warns(MatchWarning, match=f"{key!r}.*Did you mean {meant!r}"):
+    with warns(MisspeltLabel, key=key, nearest=meant):
         view(labels={key: "Text"})
 
 
@@ -169,8 +171,9 @@ def test_after_pooling_the_missing_share_is_exact_or_says_that_it_is_a_bound():
     table = pool(designs).balance_table(detailed=True)
     differs = np.ptp([frame["sex"] for frame in frames], axis=0).mean()
     shares = [rows_of(table)[name][6] for name in ("age", "sex", "year")]
-    assert shares == ["10.0%", f"≥{differs:.1%}", "0%"]
+    assert shares == ["10.0%", f"{differs:.1%}†", "0%"]
     assert "marks a lower bound" in words(table)
+    assert str(table).encode("cp1252").decode("cp1252") == str(table)
     exact = rows_of(pool(designs).balance_table(detailed=True, incomplete=gaps))
     assert [exact[name][6] for name in ("age", "sex", "year")] == ["10.0%", "20.0%", "0%"]
     shuffled = MatchATET.from_formula("~ d | age + sex + year", frames[0].iloc[::-1])
