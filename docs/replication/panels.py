@@ -12,6 +12,7 @@ import pandas as pd
 from docs.replication.coverage import percent
 from docs.replication.studies import Cell, Runner
 from te_match import MatchPanel, MatchWarning, NotApplicableError
+from te_match.analyses.panel.trends import DriftBeforeEvents, TrendsNotParallel
 
 N_PERIODS = 14
 FIRST_LEAD = -3
@@ -161,7 +162,7 @@ def covered(row: Any, seed: list[int]) -> dict[tuple[str, str], bool | None]:
         )
         n_before = len(raised)
         effects = model.fit()
-        alarms = [w for w in raised[n_before:] if "parallel trends" not in str(w.message)]
+        alarms = [w for w in raised[n_before:] if not _is_about_trends(w.message)]
         # Less its cohort's true mean, every event has the same expected effect.
         alike = model.with_outcome("I(y - cohort_effect)").fit()
         regions = effects.subgroups("region")
@@ -175,6 +176,11 @@ def covered(row: Any, seed: list[int]) -> dict[tuple[str, str], bool | None]:
         }
         tables = {"intervals": _intervals_hold(case, effects), "tests": tests}
     return {(name, column): v for name, table in tables.items() for column, v in table.items()}
+
+
+def _is_about_trends(warning: Any) -> bool:
+    notes = getattr(warning, "_notes", ())
+    return any(isinstance(note, TrendsNotParallel | DriftBeforeEvents) for note in notes)
 
 
 def _intervals_hold(case: Case, effects: Any) -> dict[str, bool | None]:

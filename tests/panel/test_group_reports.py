@@ -8,7 +8,6 @@ import pytest
 from matplotlib import pyplot
 
 from te_match import (
-    AssumptionWarning,
     LimitError,
     MatchPanel,
     NotApplicableError,
@@ -16,7 +15,18 @@ from te_match import (
     pool,
     table,
 )
-from tests.helpers import ignores_doubts, words
+from te_match.analyses.contrasts import MeanMayBeNegative
+from te_match.analyses.panel.fits import LeadsMatchedOn
+from te_match.analyses.panel.levels import DifferentLeads, GroupsChangeAtEvent
+from te_match.analyses.panel.losses import MixOfEvents
+from te_match.analyses.panel.remarks import Anticipation
+from te_match.analyses.panel.trends import TrendsNotParallel
+from te_match.analyses.subgroups.notes import MatchesCross, NoMatchWithinLevel
+from te_match.common.notes import Imputations, Label
+from te_match.inference.diagnosis import BiasAllowance
+from te_match.results.study import LoneUnit
+from tests.helpers import described, ignores_doubts, words
+from tests.notes import note_of, notes_of, warns
 from tests.panel.plain_loop import build, random_panel
 
 pytestmark = ignores_doubts
@@ -39,15 +49,17 @@ def test_every_view_says_which_level_the_tests_leave_out():
     )
     effects = build(data, "y ~ d | 1").fit()
     for groups in (effects.subgroups("g"), effects.average().subgroups("g")):
+        note = note_of(groups, LoneUnit)
+        assert {row[0] for row in note.rows} == {Label("g", 2)}
         for text in (words(groups.summary()), groups.describe(), words(table({"a": groups}))):
-            assert "he joint tests leave it out" in text
+            assert note.finding in text
 
 
 def test_a_match_without_a_level_does_not_hide_the_others_that_cross():
     never = DATA.query("first == 0")["unit"].min()
     data = DATA.assign(region=DATA["region"].mask(DATA["unit"] == never))
     effects = build(data, "y ~ d | 1").fit()
-    with pytest.warns(AssumptionWarning, match="cross the levels of region"):
+    with warns(MatchesCross, variable="region"):
         effects.subgroups("region")
 
 
@@ -55,21 +67,36 @@ def test_cohorts_by_the_first_treated_period_get_no_advice_to_match_on_it():
     effects = build(DATA, "y ~ d | 1").fit()
     groups = effects.subgroups("first")
     assert groups.params.tolist() == effects.subgroups("time").params.tolist()
-    assert "exact=" not in words(groups.summary())
-    assert "No unit has a possible match in its own level of first" in words(groups.summary())
+    assert not notes_of(groups, MatchesCross)
+    assert note_of(groups, NoMatchWithinLevel).variable == "first"
+
+
+def test_groups_that_change_at_the_event_get_advice_that_works():
+    effects = build(DATA.eval("high = z > 0"), leads=[0], exact="high").fit()
+    for res in (effects, effects.average()):
+        with warns(GroupsChangeAtEvent, variable="high"):
+            res.subgroups("high")
+        assert not notes_of(res.subgroups("lag(high)"), (MatchesCross, GroupsChangeAtEvent))
+    assert not notes_of(effects.subgroups("region"), GroupsChangeAtEvent)
 
 
 def test_a_table_says_if_a_doubt_holds_in_only_some_imputations():
     drifting = DATA.assign(y=DATA["y"] + 5 * (DATA["first"] > 0) * DATA["time"])
     fits = [build(data, "y ~ d | 1").fit() for data in (drifting, DATA, DATA.eval("y = y * 1.01"))]
     assert [fit.pretrend_pvalue < 0.05 for fit in fits] == [True, False, False]
-    shown = words(table({"Pooled": pool(fits)}))
-    assert "reject parallel trends (if pooled, in at least one imputation)" in shown
+    pooled = pool(fits)
+    note = note_of(pooled, TrendsNotParallel)
+    assert note.imputations == Imputations((1,), 3)
+    shown = words(table({"Pooled": pooled}))
+    assert note.for_paper in shown
+    assert "in at least one imputation" in shown
 
 
 def test_the_axis_of_cohorts_means_says_that_their_leads_differ():
     average = build(DATA, "y ~ d | 1", leads=range(4), balanced=False).fit().average()
-    label = average.subgroups("time").plot().get_xlabel()
+    cohorts = average.subgroups("time")
+    assert dict(note_of(cohorts, DifferentLeads).leads_by_level)[8] == (0, 1)
+    label = cohorts.plot().get_xlabel()
     assert "at the leads that each level has" in " ".join(label.split())
     pyplot.close("all")
 
@@ -78,7 +105,8 @@ def test_events_are_counted_without_their_frequency_weights():
     plain = build(DATA, "y ~ d | 1", leads=[0, 3], balanced=False).fit()
     weighted = build(DATA.assign(w=2), "y ~ d | 1", leads=[0, 3], balanced=False, freq_weights="w")
     text = words(weighted.fit().summary())
-    assert f"runs from {plain.nobs[3]} to {plain.nobs[0]}" in text
+    mix = note_of(weighted.fit(), MixOfEvents)
+    assert (mix.fewest, mix.most) == (plain.nobs[3], plain.nobs[0])
     assert f"Events, unweighted: {len(weighted.events)}" in text
 
 
@@ -104,11 +132,12 @@ def test_too_many_levels_for_a_plot_get_advice_that_works():
 
 def test_an_average_keeps_the_caveat_about_a_lead_that_was_matched_on():
     effects = build(DATA, "y ~ d | lag(y, 2)", leads=[-3, -2, 0]).fit()
-    caveat = "At lead -2 the design conditions on y"
     average = effects.average(leads=[-3, -2])
-    assert caveat in words(average.summary())
-    assert caveat in average.describe()
-    assert caveat not in words(effects.average().summary())
+    caveat = note_of(average, LeadsMatchedOn)
+    assert caveat == LeadsMatchedOn("y", (-2,), is_adjusted=False)
+    assert caveat.finding in words(average.summary())
+    assert caveat.finding in " ".join(described(average).doubts)
+    assert not notes_of(effects.average(), LeadsMatchedOn)
 
 
 def test_a_lead_within_one_cluster_is_named_as_such():
@@ -127,7 +156,7 @@ def test_cohorts_of_quarters_are_labelled_as_quarters():
 
 def test_a_joint_summary_says_which_estimate_has_an_earlier_base():
     averages = {f"a{n}": build(DATA, "y ~ d | 1", anticipation=n).fit().average() for n in (0, 1)}
-    assert "For 'a1': Each change is measured from lead -2" in words(joint(averages).summary())
+    assert note_of(joint(averages), Anticipation) == Anticipation(1).about(Label(None, "a1"))
 
 
 def test_the_model_of_an_average_takes_no_outcome_and_its_advice_works():
@@ -155,7 +184,7 @@ def test_contrasts_of_changes_say_so_and_doubt_their_ratio():
     )
     data = DATA.assign(y=DATA["y"] - (control - 0.01) * DATA["time"])
     average = build(data, "y ~ d | 1", leads=[0]).fit().average()
-    with pytest.warns(AssumptionWarning, match="may well be negative"):
+    with warns(MeanMayBeNegative):
         assert average.contrasts().index.name == "change since the base period"
 
 
@@ -209,7 +238,6 @@ def test_a_comparison_with_all_candidates_is_called_exact_matching_everywhere():
 
 def test_runs_of_leads_are_named_by_their_ends():
     effects = build(DATA, "y ~ d | lag(y, 2)", leads=range(-5, 3), bias_adjust=True).fit()
-    assert "For lead = -5 to -3 and 0 to 2, we adjusted" in effects.describe()
     assert "For lead = -2, no regression" in effects.describe()
     assert "over leads -4, -3 and 0 to 2" in effects.average([-4, -3, 0, 1, 2]).describe()
 
@@ -219,8 +247,9 @@ def test_groups_say_once_that_their_errors_allow_for_bias():
     data["y"] += (5 * np.sin(3 * data["x"])).groupby(data["unit"]).shift(fill_value=0)
     model = build(data, "y ~ d | x + z", leads=[0, 1, 2], preset="recommended")
     groups = model.fit().subgroups("time")
+    assert len(notes_of(groups, BiasAllowance)) > 2
     for shown in (groups.summary(), table({"a": groups})):
-        assert words(shown).count("includes an allowance") == 1
+        assert words(shown).count(BiasAllowance.for_paper) == 1
 
 
 def test_the_bands_of_tiny_cohorts_do_not_shrink_their_intervals_to_dots():

@@ -1,16 +1,20 @@
 """The tests of groups keep their level with few events, and checks at many leads stay quiet."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg, stats
 
 from docs.replication.panels import CASES, Case, draw
-from te_match import AssumptionWarning, MatchPanel, table
+from te_match import MatchPanel, table
+from te_match.analyses.panel.trends import DriftBeforeEvents, TrendsNotParallel, TrendTest
+from te_match.common.notes import Label
+from te_match.inference.diagnosis import MissedPattern
 from te_match.inference.joint_distribution import JointDistribution
-from tests.helpers import ignores_doubts, words
+from te_match.inference.tails import SkewedOutcome
+from te_match.results.result import fits_of
+from tests.helpers import described, ignores_doubts, words
+from tests.notes import note_of, notes_of, warns
 from tests.panel.plain_loop import build
 
 pytestmark = ignores_doubts
@@ -95,12 +99,13 @@ def test_trends_that_cancel_between_groups_are_reported_by_every_view():
     changes[:, 0] += np.tile([2, -2], 20)
     effects = build(panel_of(changes), "y ~ d | 1", leads=[-2, 0]).fit()
     assert effects.pretrend_pvalue > 0.05
-    finding = "at lead -2 rejects parallel trends in each level"
-    with pytest.warns(AssumptionWarning, match=finding):
+    with warns(TrendsNotParallel):
         groups = effects.subgroups("g")
     assert groups.pretrend_pvalue < 0.001
-    assert finding in words(groups.summary())
-    assert finding in groups.describe()
+    note = note_of(groups, TrendsNotParallel)
+    assert note.test == TrendTest((-2,), groups.pretrend_pvalue, is_by_level=True)
+    assert note.finding in words(groups.summary())
+    assert note.finding in " ".join(described(groups).doubts)
     shown = words(table({"By group": groups}))
     assert f"Parallel trends, p-value {effects.pretrend_pvalue:.3f}" in shown
     assert "Parallel trends in each level, p-value <0.001" in shown
@@ -116,13 +121,14 @@ def drifting(n_events, slope, seed):
 
 
 def test_a_drift_is_warned_of_with_too_few_events_for_walds_test():
-    assert "F test" not in drifting(6, 0, 5).describe()
-    finding = "An F test at leads -9 to -2"
-    with pytest.warns(AssumptionWarning, match=finding):
+    assert not notes_of(drifting(6, 0, 5), DriftBeforeEvents)
+    with warns(DriftBeforeEvents):
         effects = drifting(6, 0.5, 5)
+    note = note_of(effects, DriftBeforeEvents)
+    assert note.test.leads == tuple(range(-9, -1))
     assert np.isnan(effects.pretrend_pvalue)
     for text in (effects.describe(), effects.average().describe(), words(table({"a": effects}))):
-        assert finding in text
+        assert note.finding in text
         assert "were not tested" not in text
 
 
@@ -130,10 +136,13 @@ def test_a_drift_is_warned_of_with_too_few_events_for_walds_test():
 def test_a_drift_that_walds_test_mostly_misses_is_mostly_warned_of():
     fits = [drifting(9, 0.25, seed) for seed in range(40)]
     assert np.mean([fit.pretrend_pvalue < 0.05 for fit in fits]) < 0.5
-    assert np.mean(["rejects parallel trends" in words(fit.summary()) for fit in fits]) > 0.5
+    assert (
+        np.mean([bool(notes_of(fit, (TrendsNotParallel, DriftBeforeEvents))) for fit in fits]) > 0.5
+    )
 
 
-def doubts_of(case, data):
+def has_doubt(kind, case, data):
+    """Whether any lead of the case's event study has a note of this kind."""
     model = MatchPanel.from_formula(
         f"y ~ d | {case.covariates}",
         data,
@@ -142,17 +151,14 @@ def doubts_of(case, data):
         leads=range(-3, 4),
         **case.options,
     )
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
-        effects = model.fit()
-    return effects, " ".join(str(warning.message) for warning in raised)
+    return bool([note for note in fits_of(model.fit()).notes if isinstance(note, kind)])
 
 
 @pytest.mark.slow
 def test_a_regressions_own_noise_is_not_taken_for_a_pattern_that_it_missed():
     case = CASES["10 events, 40 others, preset"]
-    doubts = [doubts_of(case, draw(case, np.random.default_rng(n)))[1] for n in range(40)]
-    assert np.mean(["Near and far" in text for text in doubts]) <= 0.05
+    panels = (draw(case, np.random.default_rng(n)) for n in range(40))
+    assert np.mean([has_doubt(MissedPattern, case, data) for data in panels]) <= 0.05
 
 
 @pytest.mark.slow
@@ -163,10 +169,10 @@ def test_a_tail_is_seldom_seen_at_any_lead_by_chance_and_mostly_when_it_is_there
     for seed in range(150):
         rng = np.random.default_rng(seed)
         data = draw(case, rng)
-        by_chance.append("long tail" in doubts_of(case, data)[1])
+        by_chance.append(has_doubt(SkewedOutcome, case, data))
         if seed < 30:
             data["y"] += data["d"] * 2 * np.exp(1.5 * rng.normal(size=70))[data["unit"]]
-            with_tail.append("long tail" in doubts_of(case, data)[1])
+            with_tail.append(has_doubt(SkewedOutcome, case, data))
     assert np.mean(by_chance) < 0.07
     assert np.mean(with_tail) > 0.8
 
@@ -178,9 +184,8 @@ def test_a_doubt_that_only_the_average_has_is_given_beside_it():
     effect = stats.lognorm(1.2).ppf(np.linspace(0.02, 0.98, 30))
     changes = np.column_stack([rng.normal(size=30), effect + noise, effect - noise])
     effects = build(panel_of(changes), "y ~ d | 1", leads=[-2, 0, 1]).fit()
-    doubt = "For the average, the unit-level effects of the treated units have a long tail"
-    assert doubt in words(effects.summary())
-    assert doubt in effects.describe()
-    assert ".effects shows which events" in words(effects.summary())
+    note = note_of(effects, SkewedOutcome)
+    assert note.rows == ((Label("the average"),),)
+    assert note.finding in words(effects.summary())
+    assert note.finding in " ".join(described(effects).doubts)
     assert effects.average(leads=[0, 1]).effects.idxmax()[0] == 29
-    assert "gave no warning" not in effects.describe()

@@ -1,7 +1,7 @@
 """The outcome's change from the period before an event to each lead."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from te_match.analyses.panel.lags import evaluate, has_lag, refuse_use_of_other_rows
 from te_match.analyses.panel.layout import Panel
-from te_match.common.arrays import Floats, Ints
+from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.words import in_runs
 from te_match.data.columns import as_numbers, normalised
 from te_match.data.formula import Factor
@@ -20,6 +20,15 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import FormulaError
 from te_match.report.variable_labels import Labels
 from te_match.results.statistic import Mean
+
+
+class _Switches(Outcome):
+    """The changes in a two-valued outcome that moves both ways. Its events are any changes."""
+
+    @property
+    def possibly_rare(self) -> dict[str, Bools]:
+        # In a panel, "the event" would mean the start of treatment.
+        return {"the outcome changes": self.values != 0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +68,7 @@ class Changes:
         outcome = Outcome(self.label([lead]), values)
         if self._step is None or outcome.two_values is not None:
             return outcome
-        return replace(outcome, events=values != 0, event_size=self._step)
+        return _Switches(outcome.name, values, events=values != 0, event_size=self._step)
 
     @cached_property
     def _step(self) -> float | None:

@@ -96,7 +96,9 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
 
     The designs come back too, with their rows among its own.
     """
-    as_event, n_designs, n_trimmed = np.zeros((3, len(whole.sample)))
+    as_event = np.zeros(len(whole.sample))
+    n_designs = np.zeros(len(as_event))
+    n_trimmed = np.zeros(len(as_event))
     for design, rows in designs.values():
         as_event[rows] += _as_event(design)
         n_designs[rows] += 1
