@@ -361,6 +361,10 @@ class MatchPanel(Model[PanelStudy]):
         frames = [balance_by_lag(s.events, s.design, terms, lags, environment) for s in self._parts]
         return frames[0] if len(frames) == 1 else balance_across([[frame] for frame in frames])
 
+    def _pooling_facts(self) -> dict[str, Any]:
+        leads = list(self._parts[0].events.window.leads)
+        return super()._pooling_facts() | {"the leads that they can estimate": leads}
+
     def __repr__(self) -> str:
         n_events = counted(self._parts[0].design.n_focal, "event")
         pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""

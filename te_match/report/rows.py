@@ -18,6 +18,7 @@ from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, MatchWarning, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
+from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
 
 MAX_TABLE_PAIRS = 50_000_000
@@ -207,19 +208,29 @@ def row_pairs(design: MatchedDesign) -> tuple[Ints, Ints, Floats, Floats]:
 
 def refuse_too_many_pairs(designs: Iterable[MatchedDesign]) -> None:
     """Raise `LimitError` if these designs together have more pairs than a table may hold."""
-    n_pairs = sum(map(_count_pairs, designs))
+    graphs = [graph for design in designs for graph in _graphs_behind(design)]
+    # Each link is one pair or more, and within a wide caliper the links are costly to list.
+    n_pairs = sum(len(graph.links) for graph in graphs)
+    if n_pairs <= MAX_TABLE_PAIRS:
+        n_pairs = sum(map(_count_pairs, graphs))
     if n_pairs > MAX_TABLE_PAIRS:
         raise LimitError(
-            f"Ties make {n_pairs:,} matched pairs; a table may hold {MAX_TABLE_PAIRS:,}. "
-            "Use .weights, or .matched_data() without sets, which need no pairs."
+            f"This needs a list of at least {n_pairs:,} matched pairs; a table may hold "
+            f"{MAX_TABLE_PAIRS:,}. Use .weights, or .matched_data() without sets, which need no "
+            "pairs."
         )
 
 
-def _count_pairs(design: MatchedDesign) -> int:
-    """The number of pairs of rows that must be listed, found without listing them."""
-    matches = design.matches
-    if isinstance(matches.links, _LinksOfSeveral):
-        return sum(_count_pairs(own) for own, _ in matches.links.designs)
+def _graphs_behind(design: MatchedDesign) -> list[Matches]:
+    """The design's matches, or those of each design that it is the mean of."""
+    links = design.matches.links
+    if isinstance(links, _LinksOfSeveral):
+        return [own.matches for own, _ in links.designs]
+    return [design.matches]
+
+
+def _count_pairs(matches: Matches) -> int:
+    """The number of pairs of rows, from the links between groups of identical rows."""
     source, target, _ = matches.pairs
     n_rows = np.bincount(matches.node, minlength=len(matches.count))
     return int(np.sum(n_rows[source] * n_rows[target]))

@@ -9,9 +9,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from te_match import AssumptionWarning, MatchPanel
+from te_match import MatchPanel
+from te_match.analyses.panel import losses, remarks
+from te_match.matching.design_notes import TiesBroken
 from te_match.matching.pairing import ties_were_broken
-from tests.helpers import design_of, ignores_doubts, words
+from tests.helpers import described, design_of, ignores_doubts
+from tests.notes import note_of, notes_of, warns
 from tests.panel.plain_loop import build, plain_loop, random_panel
 
 SUMMARY_LINES = {
@@ -59,7 +62,9 @@ def test_a_plain_loop_agrees_on_messy_panels(controls, terms, leads, history):
     counts = Counter(expected.statuses.values())
     assert model.flow()["treated"].iloc[[0, -1]].tolist() == [counts.total(), counts["used"]]
     assert len(model.unmatched) == counts["unmatched"]
-    assert f"held {counts['used'] + counts['unmatched']} treated" in effects.describe()
+    told = re.search(r"Of the (\d+) events, we left out ([^.]*)", described(effects).paragraph)
+    assert int(told[1]) == counts.total()
+    assert sum(map(int, re.findall(r"\d+", told[2]))) == counts.total() - counts["used"]
     for summary in (model.summary(), effects.summary(), effects.average(leads).summary()):
         shown = {status: count_in(summary, line) for line, status in SUMMARY_LINES.items()}
         assert Counter(shown) == counts
@@ -112,14 +117,16 @@ def test_every_fate_of_an_event_is_counted():
         ("near", 3): "used",
     }
     assert count_in(model.summary(), "Zero weight") == 1
-    assert "In 1 case treatment began during a gap" in words(model.summary())
+    assert note_of(model, remarks.GapsInPanel).n_hidden_starts == 1
 
 
 def test_losing_many_events_to_gaps_is_a_warning():
     data = from_histories(a="0011", b="0011", c="001 ", d="001 ", e="0000", f="0000")
-    with pytest.warns(AssumptionWarning, match="2 of the 4 events.*2 with a missing period"):
+    with warns(losses.ManyEventsLostToGaps) as found:
         build(data, "~ d | 1", leads=[0, 1])
-    with pytest.warns(AssumptionWarning, match="At lead 1, gaps removed 2 events"):
+    [tally] = found[0].tallies
+    assert (tally.of("used"), tally.of("gap"), tally.n_events) == (2, 2, 4)
+    with warns(losses.LeadLostEventsToGaps, n_lost=2, rows=((("lead", 1),),)):
         build(data, "~ d | 1", leads=[0, 1], balanced=False)
 
 
@@ -129,7 +136,7 @@ def test_units_with_a_blank_start_are_counted_and_the_advice_brings_them_back():
     data["first"] = data["time"].where(data["d"] == 1).groupby(data["unit"]).transform("min")
     n_never = data.loc[data["first"].isna(), "unit"].nunique()
     formula = "y ~ I(time >= first) | 1"
-    with pytest.warns(AssumptionWarning, match=f"missing in every period for {n_never} units"):
+    with warns(losses.TreatmentNeverKnown, n_units=n_never):
         build(data, formula, leads=[0])
     filled = build(data.fillna({"first": 99}), formula, leads=[0])
     assert_allclose(filled.fit().params, plain_loop(data, [0]).effects.mean())
@@ -139,15 +146,16 @@ def test_lost_candidates_are_counted_by_column():
     data = from_histories(a="0011", b="0011", c="0000", d="0000", e="0000", f="0000", g="0 00")
     data.loc[data["unit"].isin(["c", "d"]), "x"] = np.nan
     data.loc[(data["unit"] == "e") & (data["time"] == 3), "y"] = np.nan
-    counts = "4 of the 5 possible candidates.*2 missing x; 1 with a missing period; 1 missing y"
-    with pytest.warns(AssumptionWarning, match=counts):
+    by_column = (("x", 2), ("missing period", 1), ("y", 1))
+    with warns(losses.ManyCandidatesLostToGaps, n_possible=5, by_column=by_column):
         build(data, "y ~ d | x", leads=[0, 1], caliper=99)
 
 
 def test_starts_that_are_hidden_in_gaps_are_a_warning():
     data = from_histories(a="011 1 1", b="000 1 1", c="000 0 1", d="000 0 0", e="000 0 0")
-    with pytest.warns(AssumptionWarning, match="In 2 cases.*67% of all starts.*rank"):
+    with warns(remarks.GapsInPanel, n_hidden_starts=2, n_starts=3) as found:
         build(data, "~ d | 1", leads=[0])
+    assert "rank" in found[0].advice
     waves = build(data.assign(time=data["time"].rank(method="dense")), "~ d | 1", leads=[0])
     assert waves.events["status"].tolist() == ["used"] * 3
 
@@ -165,10 +173,19 @@ def test_groups_are_read_in_the_period_of_the_event():
 @ignores_doubts
 def test_the_summary_says_when_treatment_changes_within_the_window():
     data = from_histories(a="00010", b="00011", c="00001", d="10000", e="00000", f="00000")
-    text = words(build(data, "~ d | 1", leads=[-3, 0, 1], controls="current").summary())
-    assert "In 1 event the treatment is switched off again by lead 1" in text
-    assert "Matches with 25% of the weight are themselves treated by lead 1" in text
-    assert "in 1 case an event's unit or a match was treated then" in text
+    model = build(data, "~ d | 1", leads=[-3, 0, 1], controls="current")
+    assert note_of(model, remarks.TreatmentSwitchesOff) == remarks.TreatmentSwitchesOff(1, 1)
+    assert note_of(model, remarks.MatchesTreatedLater) == remarks.MatchesTreatedLater(0.25, 1)
+    assert note_of(model, remarks.EarlierTreatment) == remarks.EarlierTreatment(1, 3)
+    advised = build(data, "~ d | 1", leads=[-3, 0, 1], controls="clean", history=3)
+    assert not notes_of(advised, (remarks.MatchesTreatedLater, remarks.EarlierTreatment))
+
+
+@ignores_doubts
+def test_a_treatment_that_ends_is_counted_though_its_event_lacks_the_last_lead():
+    data = from_histories(a="01111", b="00010", c="00000", d="00000")
+    model = build(data, "~ d | 1", leads=[1, 3], balanced=False)
+    assert note_of(model, remarks.TreatmentSwitchesOff).n_events == 1
 
 
 @ignores_doubts
@@ -209,5 +226,5 @@ def test_an_event_without_candidates_does_not_upset_the_count_of_ties(options, l
     design = build(data, "~ d | x", leads=[0], history=2, **options)
     assert design.events["status"].tolist() == ["no candidates", "used"]
     assert design.matches["match"].tolist() == [3]
-    assert words(design.summary()).count("In 1 pair the match was chosen by row order") == n_tied
+    assert sum(note.n_pairs for note in notes_of(design, TiesBroken)) == n_tied
     assert ties_were_broken(design_of(design)) == bool(n_tied)

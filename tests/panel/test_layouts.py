@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import DataError, FormulaError, MatchPanel, NotApplicableError, OptionError
+from te_match.analyses.panel.remarks import GapsInPanel
 from tests.helpers import ignores_doubts, words
+from tests.notes import note_of
 from tests.panel.plain_loop import build, plain_loop, random_panel
 
 pytestmark = ignores_doubts
@@ -56,7 +58,8 @@ def test_any_regular_time_gives_the_same_study(form):
     model = build(DATA.assign(time=times[DATA["time"].to_numpy()]))
     assert_allclose(model.fit().params, EXPECTED.effects.mean())
     assert f"Step: {step} " in words(model.summary())
-    assert "No unit is seen in 1 of the 16 periods" in words(model.summary())
+    gaps = note_of(model, GapsInPanel)
+    assert (gaps.n_empty_periods, gaps.n_periods) == (1, 16)
     assert [str(time)[:10] for time in model.events["time"]] == [
         str(times[time])[:10] for _, time in EXPECTED.statuses
     ]
@@ -100,7 +103,7 @@ def test_the_order_of_rows_does_not_change_the_covariance():
 def test_rows_without_a_time_are_dropped_and_counted():
     model = build(pd.concat([DATA, DATA.head(3).assign(time=np.nan)]))
     assert_allclose(model.fit().params, EXPECTED.effects.mean())
-    assert "Dropped 3 rows without a unit or a time" in words(model.summary())
+    assert note_of(model, GapsInPanel).n_unplaced_rows == 3
 
 
 def test_the_data_are_neither_changed_nor_relied_on_later():
@@ -138,7 +141,7 @@ BAD_PANELS = {
     "takes a single value": DATA.query("time == 3"),
     "not a panel": DATA.assign(unit=range(len(DATA))),
     "There are no events": DATA.assign(d=DATA["unit"] % 2),
-    "without candidates.*controls='current'": DATA.assign(d=DATA["time"] > 3),
+    "without candidates": DATA.assign(d=DATA["time"] > 3),
     "two": DATA.assign(d=DATA["time"] % 3),
 }
 

@@ -6,11 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
-from te_match import AssumptionWarning, DataError, MatchATET, joint
+from te_match import DataError, MatchATET, NotApplicableError, joint
+from te_match.analyses.panel.fits import LeadsMatchedOn
+from te_match.analyses.panel.remarks import LevelsDiffer, RegressionToTheMean
+from te_match.analyses.panel.trends import TrendsNotParallel
 from te_match.estimation.regression import Regression
-from tests.helpers import ignores_doubts, words
+from tests.helpers import described, ignores_doubts, words
+from tests.notes import note_of, notes_of, warns
 from tests.panel.plain_loop import build, plain_loop, random_panel
 
 pytestmark = ignores_doubts
@@ -68,11 +73,10 @@ def test_options_act_as_on_rows_stacked_by_hand(options):
     effects = build(DATA, "y ~ d | x + lag(z, 2)", leads=LEADS, **options).fit()
     assert_allclose(effects.params, expected.params)
     assert_allclose(effects.cov_params(), expected.cov_params())
-    if "bias_sample" in options:  # the flexible regression of a mean is not the mean of theirs
-        error = np.sqrt(expected.cov_params().to_numpy()[2:, 2:].mean())
-        assert effects.average().bse.item() == pytest.approx(error)
-    else:
-        assert_allclose(effects.average().conf_int(), average.conf_int())
+    error = np.sqrt(expected.cov_params().to_numpy()[2:, 2:].mean())
+    assert effects.average().bse.item() == pytest.approx(error)
+    if "bias_sample" not in options:  # the flexible regression of a mean is not the mean of theirs
+        assert_allclose(effects.average().params, average.params)
     assert effects.pretrend_pvalue == pytest.approx(expected.wald_test(np.eye(4)[:2]).pvalue)
 
 
@@ -153,40 +157,39 @@ def test_a_lead_that_was_matched_on_is_no_test_of_trends(term):
     data = DATA.assign(last_year=DATA.sort_values("time").groupby("unit")["y"].shift())
     effects = build(data, f"y ~ d | {term}", leads=LEADS, n_neighbors=3).fit()
     assert effects.pretrend_pvalue == pytest.approx(effects.pvalues[-3])
-    assert "At lead -2 the design conditions on y," in words(effects.summary())
-    assert "conditions on sales," in effects.describe(labels={"y": "sales"})
-    assert "regression to the mean" not in words(effects.summary())
+    assert note_of(effects, LeadsMatchedOn).leads == (-2,)
+    assert not notes_of(effects, RegressionToTheMean)
 
 
 def test_matching_on_the_last_outcome_is_remarked_on():
     model = build(DATA, "y ~ d | y + lag(y, 2)", n_neighbors=3, bias_adjust=True)
     effects = model.fit()
     for shown in (model, effects, effects.average()):
-        assert "regression to the mean" in words(shown.summary())
+        assert note_of(shown, RegressionToTheMean).outcome == "y"
     # The regression holds both ends of this change, so it would hide the gap that is left.
     unadjusted = build(DATA, "y ~ d | y + lag(y, 2)", n_neighbors=3).fit()
     assert effects.conf_int().loc[-2].tolist() == pytest.approx(
         unadjusted.conf_int().loc[-2].tolist()
     )
-    assert "0 by construction" in words(effects.summary())
+    assert note_of(effects, LeadsMatchedOn).is_adjusted
     assert np.isnan(effects.pretrend_pvalue)
 
 
 @pytest.mark.parametrize("term", ["y", "lag(y, 2)"])
 def test_matching_on_past_outcomes_warns_if_the_arms_differ_in_level(term):
     is_ever_treated = DATA.groupby("unit")["d"].transform("max")
-    with pytest.warns(AssumptionWarning, match="regression to the mean.*levels differ by"):
+    with warns(LevelsDiffer, outcome="y"):
         build(DATA.assign(y=DATA["y"] + 2 * is_ever_treated), f"y ~ d | {term}")
 
 
 def test_a_failed_test_of_trends_is_a_warning_that_follows_the_results():
     data = DATA.assign(y=DATA["y"] + 9 * DATA["time"] * DATA.groupby("unit")["d"].transform("max"))
-    with pytest.warns(AssumptionWarning, match="leads -3 and -2 rejects parallel trends"):
+    with warns(TrendsNotParallel):
         effects = build(data, "y ~ d | 1", leads=LEADS, controls="never").fit()
     average = effects.average()
     for result in (effects, average, effects.subgroups("region"), joint({"all": average})):
-        assert "rejects parallel trends (p < 0.001)" in result.describe()
-        assert "no warning" not in result.describe()
+        finding = note_of(result, TrendsNotParallel).finding
+        assert any(finding in doubt for doubt in described(result).doubts)
 
 
 def test_balance_before_matching_is_among_the_candidates_of_each_period():
@@ -220,3 +223,30 @@ def test_the_plot_draws_the_estimates_and_both_intervals():
 def test_results_can_be_saved():
     effects = build(DATA, "y ~ d | x + lag(z, 2)").fit()
     assert str(pickle.loads(pickle.dumps(effects)).summary()) == str(effects.summary())
+
+
+def test_matched_data_hold_the_base_period_and_say_so():
+    data = DATA.eval("read_in = time")
+    for anticipation in (0, 1):
+        model = build(data, leads=[0], anticipation=anticipation)
+        matched = model.matched_data().reset_index()
+        assert (matched["read_in"] == matched["time"] - 1 - anticipation).all()
+        assert matched["d"].sum() == (model.events["status"] == "used").sum()
+    assert "base period" in model.matched_data.__doc__
+
+
+def test_a_design_without_covariates_has_no_plot_of_balance():
+    with pytest.raises(NotApplicableError, match="no covariates"):
+        build(DATA, "y ~ d | 1").plot_balance()
+
+
+def test_dollar_signs_in_names_are_drawn_as_text():
+    # As mathematics, this name is an error.
+    name = "$20k_to_$50k"
+    data = DATA.assign(band=np.where(DATA["region"], name, "other"), **{name: DATA["y"]})
+    effects = build(data, "~ d | x", exact="band").with_outcome(name).fit()
+    for result in (effects, effects.subgroups("band"), effects.average().subgroups("band")):
+        figure = result.plot().figure
+        figure.canvas.draw()
+        assert any(name.replace("$", r"\$") in text.get_text() for text in figure.findobj(Text))
+    pyplot.close("all")

@@ -12,18 +12,22 @@ from scipy import stats
 from sklearn.neighbors import KNeighborsRegressor
 
 from te_match import (
-    AssumptionWarning,
     DataError,
     MatchPanel,
     MatchResults,
     NotApplicableError,
     OptionError,
-    UnmatchedWarning,
     joint,
     pool,
     table,
 )
-from tests.helpers import ignores_doubts, words
+from te_match.analyses.panel import remarks
+from te_match.analyses.panel.levels import DifferentLeads, GroupsChangeAtEvent
+from te_match.analyses.panel.losses import LeadsWithoutEvents, MixOfEvents
+from te_match.analyses.subgroups.notes import MatchesCross
+from te_match.results.study import LoneUnit
+from tests.helpers import described, ignores_doubts, words
+from tests.notes import note_of, notes_of, warns
 from tests.panel.plain_loop import build, lead_by_lead, plain_loop, random_panel
 
 pytestmark = ignores_doubts
@@ -111,10 +115,11 @@ def test_a_lead_that_was_not_estimated_cannot_be_averaged():
 def test_too_wide_a_window_points_to_unbalanced_leads():
     with pytest.raises(DataError, match="balanced=False"):
         build(DATA, "y ~ d | 1", leads=range(-5, 12))
-    with pytest.warns(UnmatchedWarning, match="No event can be used at leads 9 to 11"):
+    with warns(LeadsWithoutEvents, leads=(9, 10, 11)):
         effects = build(DATA, "y ~ d | 1", leads=range(-5, 12), balanced=False).fit()
     assert effects.params.index.tolist() == [-5, -4, -3, -2, *range(9)]
-    assert "mix of events changes" in words(effects.summary())
+    mix = note_of(effects, MixOfEvents)
+    assert (mix.fewest, mix.most) == (effects.nobs.min(), effects.nobs.max())
 
 
 def test_a_lead_with_one_event_has_no_standard_error():
@@ -123,7 +128,7 @@ def test_a_lead_with_one_event_has_no_standard_error():
     effects = build(data, "y ~ d | 1", leads=[0, 1, 5], balanced=False).fit()
     assert_allclose(effects.params, lead_by_lead(data, [0, 1, 5]).mean())
     assert effects.bse.isna().tolist() == [False, False, True]
-    assert "no standard error" in words(effects.summary())
+    assert note_of(effects, LoneUnit).rows == ((("lead", 5),),)
     with pytest.raises(NotApplicableError, match=r"average\(leads=\[0, 1\]\)"):
         effects.average()
     assert effects.average(leads=[0, 1]).bse.item() > 0
@@ -207,11 +212,12 @@ def test_the_paragraph_repeats_the_call():
     model = build(DATA, leads=range(-3, 3), balanced=False, anticipation=1, exact="region")
     effects = model.fit()
     for result in (effects, effects.average([1, 2]), effects.subgroups("region")):
-        for phrase in ("difference in differences", "mix of events", "from t - 2 to t + f"):
-            assert phrase in result.describe()
+        for phrase in ("difference in differences", "from t - 2 to t + f"):
+            assert phrase in described(result).paragraph
+        assert note_of(result, MixOfEvents).is_doubt
         assert "lack of the outcome" not in result.describe()
         scope = {"data": DATA}
-        exec(result.describe().split("\n\n", 1)[1].split("\n\nReferences")[0], scope)
+        exec(described(result).code, scope)
         assert_allclose(scope["res"].conf_int(), result.conf_int())
 
 
@@ -237,9 +243,10 @@ def test_cohorts_that_lack_some_leads_say_so():
     data = DATA.assign(d=1 * (DATA["time"] >= start))
     effects = build(data, "y ~ d | 1", leads=[0, 1, 2], balanced=False).fit()
     cohorts = effects.average().subgroups("time")
-    assert "For time = 9, the estimated average effect over its own leads was" in cohorts.describe()
+    note = note_of(cohorts, DifferentLeads)
+    assert note.leads_by_level == ((9, (0,)),)
     for shown in (cohorts.summary(), cohorts.describe(), table({"Cohorts": cohorts})):
-        assert "only lead 0 for time = 9" in words(shown)
+        assert note.finding in words(shown)
 
 
 @pytest.mark.parametrize("lead", [-2, 4])
@@ -252,9 +259,9 @@ def test_the_flow_of_one_lead_is_that_of_its_own_study(lead):
 def test_groups_that_change_can_be_read_in_the_base_period():
     effects = build(DATA.eval("high = z > 0"), leads=[0], exact="high").fit()
     for result in (effects, effects.average()):
-        with pytest.warns(AssumptionWarning, match=r"subgroups\('lag\(high\)'\)"):
+        with warns(GroupsChangeAtEvent, variable="high"):
             result.subgroups("high")
-        assert "cross the levels" not in words(result.subgroups("lag(high)").summary())
+        assert not notes_of(result.subgroups("lag(high)"), MatchesCross)
 
 
 def test_methods_side_by_side_are_for_the_average():
@@ -273,8 +280,9 @@ def test_groups_have_no_average_of_their_own():
 def test_a_papers_tables_keep_the_caveats_and_the_missing_shares():
     data = random_panel(3, switch_off=0.4)
     effects = build(data, leads=[-4, 0, 2], controls="current", anticipation=1, n_neighbors=8).fit()
-    for phrase in ("measured from lead -2", "treated by the later leads", "earlier treatment"):
-        assert phrase in words(table({"All": effects}))
+    for kind in (remarks.Anticipation, remarks.MatchesTreatedLater, remarks.EarlierTreatment):
+        note = note_of(effects, kind)
+        assert (note.for_paper or note.finding) in words(table({"All": effects}))
     incomplete = data.assign(x=data["x"].mask(data["unit"] < 6))
     assert "10.0%" in words(effects.balance_table(detailed=True, incomplete=incomplete))
 

@@ -4,7 +4,7 @@ import pytest
 from causaldata import castle
 
 from te_match import MatchPanel
-from tests.helpers import ignores_doubts
+from tests.helpers import described, ignores_doubts
 from tests.report.test_describe import assert_call_repeats
 
 STATES = castle.load_pandas().data.assign(odd=lambda frame: frame["sid"] % 2)
@@ -30,11 +30,11 @@ def test_the_average_is_described_as_a_panel(covariates, options):
         "effect of post on l_homicide",
         "a panel of 50 units (sid) over 11 periods (year)",
         "averaged the effects over leads 0 to 2",
-        f"There were {n_events} events in all",
+        f"Of the {n_events} events, we left out 3 too near",
         "clustering by sid",
         "parallel",
     ):
-        assert phrase in res.describe()
+        assert phrase in described(res).paragraph
     assert_call_repeats(res, STATES)
 
 
@@ -42,3 +42,22 @@ def test_the_call_follows_a_later_outcome():
     design = MatchPanel.from_formula("~ post | poverty", STATES, **WINDOW, n_neighbors=3)
     model = design.with_outcome("burglary", bias_adjust="poverty + lag(unemployrt, 2)")
     assert_call_repeats(model.fit(conditional=True).average(), STATES)
+
+
+@pytest.mark.parametrize(
+    ("options", "rule"),
+    [
+        ({}, "the period before t and were untreated from t to t + 2."),
+        ({"anticipation": 1}, "the 2 periods before t and were untreated from t to t + 3."),
+        ({"leads": [-2]}, "were untreated in t."),
+        ({"controls": "current", "history": 3}, "the 3 periods before t and were untreated in t."),
+        ({"controls": "never"}, "were never seen to be treated."),
+        ({"balanced": False}, "were untreated in t and until t + f."),
+    ],
+    ids=str,
+)
+def test_the_paragraph_gives_the_rule_for_candidates(options, rule):
+    effects = MatchPanel.from_formula("l_homicide ~ post | 1", STATES, **WINDOW | options).fit()
+    parts = described(effects)
+    assert rule in parts.paragraph
+    assert {"Abadie", "Callaway", "Imai"} <= {entry.split(",")[0] for entry in parts.references}

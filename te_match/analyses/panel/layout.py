@@ -54,7 +54,9 @@ class Panel:
         self.n_periods = int(self.periods.numbers[-1]) + 1
 
         # Each row's unit, place among the distinct times, and period; -1 if it lacks either.
-        self.unit, self._time, self.period = np.full((3, len(source)), -1)
+        self.unit = np.full(len(source), -1)
+        self._time = np.full(len(source), -1)
+        self.period = np.full(len(source), -1)
         self.unit[placed] = unit_codes
         self._time[placed] = time_codes
         self.period[placed] = self.periods.numbers[time_codes]

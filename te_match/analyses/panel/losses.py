@@ -1,8 +1,9 @@
 """The events, candidates and leads that a panel loses, and the notes that account for them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from te_match.analyses.panel.mean import Designs
 from te_match.common.notes import Label, Note
 from te_match.common.words import counted, joined
 from te_match.exceptions import AssumptionWarning, UnmatchedWarning
-from te_match.matching.design import MatchedDesign
 
 # As for the rows of any model, losing this share to missing values earns a warning.
 LARGE_SHARE = 0.3
@@ -93,7 +93,7 @@ class EventsLeftOut(Note):
         first = self.tallies[0]
         in_all = counted(first.n_events, "event")
         if len(self.tallies) > 1:
-            opening = f"Each lead has its own share of the {in_all}."
+            opening = f"Each lead is matched separately, among the {in_all}."
             return " ".join([opening, *losses_by_lead(self.tallies)])
         used = f"{first.of(events.USED):,} of the {in_all}"
         if len(first.leads) > 1:
@@ -106,7 +106,7 @@ class EventsLeftOut(Note):
     def advice(self) -> str:
         if self.is_balanced:
             return "The model's .events lists them."
-        return "The model's .matches has the events that each lead uses."
+        return "The model's .matches lists the events that each lead uses."
 
 
 @dataclass(frozen=True)
@@ -260,11 +260,20 @@ def tallies(study: PanelEvents, designs: Designs) -> tuple[Tally, ...]:
     )
 
 
+def mean_tallies(by_imputation: Sequence[tuple[Tally, ...]]) -> tuple[Tally, ...]:
+    """Each lead's numbers of events, averaged over the imputations and rounded."""
+    means = []
+    for own in zip(*by_imputation, strict=True):
+        numbers = [(s, round(fmean(tally.of(s) for tally in own))) for s in events.STATUSES]
+        means.append(Tally(own[0].leads, tuple(numbers)))
+    return tuple(means)
+
+
 def losses_by_lead(by_lead: tuple[Tally, ...]) -> Iterator[str]:
     """A sentence for each reason for which events are left out, with their number at each lead."""
     for status, reason in events.LOSSES.items():
         if where := at_each_lead(by_lead, status):
-            yield f"Events left out ({reason}): {where}."
+            yield f"Left out, {reason}: {where}."
 
 
 def at_each_lead(by_lead: tuple[Tally, ...], status: str) -> str:
@@ -339,7 +348,7 @@ def _statuses_in(study: PanelEvents, selection: events.Selection, designs: Desig
     stack = study.stack
     found = selection.statuses.copy()
     if selection.leads:
-        design: MatchedDesign = designs[selection.leads][0]
+        design, _ = designs[selection.leads]
         rows = stack.rows[design.sample.positions]
         found[np.isin(stack.events, rows[design.geometry.trimmed])] = events.TRIMMED
         found[np.isin(stack.events, rows[design.is_focal])] = events.USED

@@ -7,7 +7,7 @@ import numpy as np
 
 from te_match.analyses.panel.study import PanelStudy
 from te_match.common.arrays import Floats, Ints
-from te_match.report.figures import BLUE, GREY, ORANGE, legend, wrapped
+from te_match.report.figures import BLUE, GREY, ORANGE, legend, literal, wrapped
 from te_match.report.intervals import plot_estimates
 
 if TYPE_CHECKING:
@@ -37,10 +37,16 @@ def plot_event_study(
     shift: float | None = None,
     **style: Any,
 ) -> None:
-    """By default each further study is shifted beside those that the axes hold, in a new colour."""
+    """Draw the effect at each lead, with its ``bands`` of intervals.
+
+    A further study is shifted beside those that the axes hold, in a new colour. One of several
+    groups gives its own ``shift``, and its label, which comes from the data, is plain text.
+    """
     n_earlier = sum(line.get_gid() == _START for line in ax.lines)
     if shift is None:
         shift = SPACING * ((n_earlier + 1) // 2) * (1 if n_earlier % 2 else -1)
+    else:
+        style["label"] = literal(style["label"])
     color = _COLOURS[n_earlier % len(_COLOURS)] if color is None else color
     base = study.events.window.base
     first = min(leads[0], base)

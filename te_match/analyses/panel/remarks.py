@@ -16,9 +16,10 @@ from te_match.common.words import counted
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import model_notes
 from te_match.estimation.regression import mean_by
-from te_match.exceptions import AssumptionWarning, MatchWarning, UnmatchedWarning
+from te_match.exceptions import AssumptionWarning, MatchWarning
 from te_match.matching.balance import weights_before
 from te_match.matching.design import MatchedDesign
+from te_match.matching.design_notes import UnmatchedUnits
 
 # Starts that fall in gaps are in no count of events, so a small share of them earns a warning.
 _MANY_HIDDEN = 0.2
@@ -228,7 +229,7 @@ def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | 
     if len(designs) > 1:
         # The account of the events gives every lead's unmatched ones in a single warning.
         for lead, own in by_lead.items():
-            by_lead[lead] = [note for note in own if note.warning is not UnmatchedWarning]
+            by_lead[lead] = [note for note in own if not isinstance(note, UnmatchedUnits)]
     return [
         *notes,
         *losses.lost_event_notes(study, designs),

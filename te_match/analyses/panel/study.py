@@ -1,6 +1,6 @@
 """The study of a panel, which speaks of its events and rests on parallel trends."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any, ClassVar, Self
@@ -131,7 +131,13 @@ class PanelStudy(Study):
 
     @property
     def statuses(self) -> np.ndarray:
+        """What became of each event, at the lead where it got furthest."""
         return losses.statuses(self.events, self.lead_designs)
+
+    @property
+    def tallies(self) -> tuple[losses.Tally, ...]:
+        """The number of events with each status, for each set of leads with its own matches."""
+        return losses.tallies(self.events, self.lead_designs)
 
     def further_terms(self, terms: Any, environment: Any) -> list[Columns]:
         lags = Lags(self.events.panel, environment)
@@ -163,21 +169,22 @@ class PanelStudy(Study):
             )
         remarked = [" ".join(notes)]
         if len(self.lead_designs) > 1:
-            by_lead = losses.tallies(self.events, self.lead_designs)
+            by_lead = self.tallies
             used = f"Events used: {losses.at_each_lead(by_lead, events.USED)}."
             remarked.append(" ".join([used, *losses.losses_by_lead(by_lead)]))
-        return Headcount(lost | matched.losses, matched.analysed, (*remarked, *matched.notes))
+        lost.update(matched.losses)
+        return Headcount(lost, matched.analysed, (*remarked, *matched.notes))
 
     def overview(self, outcome: str | None) -> Grid:
         """The panel's facts beside the counts of its events."""
         panel = self.events.panel
         window = self.events.window
-        first, last = map(as_text, panel.periods.labels[[0, -1]])
+        span = " to ".join(map(as_text, panel.periods.labels[[0, -1]]))
         left = [
             ["Outcome:", outcome or "none yet"],
             ["Treatment:", self.events.treatment_name],
             ["Units:", f"{panel.unit_name} ({len(panel.unit_labels):,})"],
-            ["Periods:", f"{panel.time_name}, {first} to {last}"],
+            ["Periods:", f"{panel.time_name}, {span}"],
             ["Step:", panel.periods.step],
             ["Leads:", ", ".join(map(str, window.leads))],
             ["History:", counted(window.history, "period")],
@@ -186,21 +193,23 @@ class PanelStudy(Study):
         if window.anticipation:
             left.append(["Anticipation:", counted(window.anticipation, "period")])
         if not window.balanced:
-            left.append(["Balanced:", "no, each lead has its own matches"])
-        account = events.account(self.statuses)
+            left.append(["Balanced:", "no, matched lead by lead"])
+        pairs = zip_longest(left, self._event_lines(), fillvalue=["", ""])
+        return Grid(None, [[*one, *other] for one, other in pairs], "lwlr")
+
+    def _event_lines(self) -> Iterator[list[str]]:
+        """The overview's counts of events. One that differs between the leads is a range."""
+        by_lead = self.tallies
         is_weighted = self.design.sample.description.freq_weights
-        right = [
-            ["Events, unweighted:" if is_weighted else "Events:", f"{sum(account.values()):,}"]
-        ]
-        for status, number in account.items():
+        yield ["Events, unweighted:" if is_weighted else "Events:", f"{by_lead[0].n_events:,}"]
+        for status, name in _STATUS_NAMES.items():
+            fewest = min(tally.of(status) for tally in by_lead)
+            most = max(tally.of(status) for tally in by_lead)
+            if status == events.USED and len(by_lead) > 1:
+                name = "Used at a lead"
             # The rarer reasons appear only if they apply.
-            if number or status not in (events.NO_WEIGHT, events.TRIMMED):
-                name = _STATUS_NAMES[status]
-                if status == events.USED and len(self.lead_designs) > 1:
-                    name = "Used at some lead"
-                right.append([f"{name}:", f"{number:,}"])
-        body = [[*one, *other] for one, other in zip_longest(left, right, fillvalue=["", ""])]
-        return Grid(None, body, "lwlr")
+            if most or status not in (events.NO_WEIGHT, events.TRIMMED):
+                yield [f"{name}:", f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"]
 
     def details(self, lines: Mapping[str, str]) -> Grid:
         """The options, after the lines on matching for which a panel's overview has no room."""
@@ -215,7 +224,7 @@ class PanelStudy(Study):
         return Grid(None, body + details.body, details.align)
 
     def opening(self, subject: str, labels: Manuscript) -> Iterator[str]:
-        """The aim, what an event and a candidate are, and which events are used."""
+        """The aim, and what an event and a candidate are."""
         panel = self.events.panel
         window = self.events.window
         yield (
@@ -233,32 +242,36 @@ class PanelStudy(Study):
         past = "period" if window.shared_past == 1 else f"{window.shared_past} periods"
         yield (
             f"Following {labels.cite_in_text('Imai, Kim and Wang 2023')}, we compared each event, "
-            f"by {method_with_source(self.design)}, with candidates that shared its treatment in "
-            f"the {past} before t and were {_untreated_when(window)}."
+            f"by {method_with_source(self.design, labels)}, with candidates that shared its "
+            f"treatment in the {past} before t and were {_untreated_when(window)}."
         )
         if self.design.sample.covariates.names:
             yield f"Covariates were read at {base}, or earlier where a lag is named."
-        yield from self._event_sentences()
-        counting = "a treated unit is an event, and a control is a candidate in one period"
-        if weights := self.design.sample.description.freq_weights:
-            counting += f", each counted by its frequency weight ({labels.of_factor(weights)})"
-        yield f"Below, {counting}."
-        if len(self.lead_designs) > 1:
-            yield "One counts as matched if any lead used it, and balance is averaged over leads."
 
-    def _event_sentences(self) -> Iterator[str]:
-        by_lead = losses.tallies(self.events, self.lead_designs)
-        in_all = counted(by_lead[0].n_events, "event")
+    @classmethod
+    def sample_sentences(cls, studies: Sequence[Self], labels: Manuscript) -> Iterator[str]:
+        """The events that each lead leaves out, and how the later sentences count."""
+        first = studies[0]
+        by_lead = losses.mean_tallies([study.tallies for study in studies])
+        n_events = round(np.mean([len(study.events.stack.events) for study in studies]))
+        in_all = counted(n_events, "event")
         if len(by_lead) == 1:
-            numbers = dict(by_lead[0].numbers)
-            lost = joined(f"{numbers[s]:,} {why}" for s, why in events.LOSSES.items() if numbers[s])
-            yield f"Of the {in_all}, we left out {lost or 'none'}."
-            return
-        used = losses.at_each_lead(by_lead, events.USED)
-        yield f"Each lead was matched separately, and of the {in_all} we used {used}."
-        for status, why in events.LOSSES.items():
-            if where := losses.at_each_lead(by_lead, status):
-                yield f"Those {why} numbered {where}."
+            [tally] = by_lead
+            lost = [f"{tally.of(s):,} {why}" for s, why in events.LOSSES.items() if tally.of(s)]
+        else:
+            yield "Each lead was matched separately."
+            lost = [
+                f"those {why} ({where})"
+                for status, why in events.LOSSES.items()
+                if (where := losses.at_each_lead(by_lead, status))
+            ]
+        yield f"Of the {in_all}, we left out {joined(lost) or 'none'}."
+        counting = "a treated unit is an event, and a control is a candidate in one period"
+        if weights := first.design.sample.description.freq_weights:
+            counting += f", each counted by its frequency weight ({labels.of_factor(weights)})"
+        yield f"In what follows, {counting}."
+        if len(by_lead) > 1:
+            yield "Either is counted if any lead used it, and balance is averaged over the leads."
 
     def assumptions(self) -> Iterator[str]:
         yield "without treatment the events and their matches would have followed parallel trends"
@@ -278,4 +291,4 @@ def _untreated_when(window: events.Window) -> str:
     if window.balanced or window.controls == "current":
         return f"untreated from t to t + {window.untreated_through}"
     ahead = f" + {window.anticipation}" if window.anticipation else ""
-    return f"untreated in t and in any later period up to t + f{ahead}"
+    return f"untreated in t and until t + f{ahead}"
