@@ -24,7 +24,7 @@ from te_match.exceptions import LimitError, NotApplicableError, OptionError, Sma
 from te_match.inference.base import apply_method, linearised
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
-from te_match.report.figures import axes, legend, wrapped
+from te_match.report.figures import axes, legend, mark_doubts, wrapped
 from te_match.report.intervals import plot_estimates
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Step, chained
@@ -125,6 +125,7 @@ class QuantileEffects(Effects):
         )
         ax.set(xlim=(0, 1), xlabel="Quantile", ylabel=wrapped(fits.first.quantity, 45))
         legend(ax)
+        mark_doubts(ax, self._notes, style["label"])
         return ax
 
 

@@ -11,14 +11,21 @@ from numpy.testing import assert_allclose
 
 import te_match
 from te_match import (
-    AssumptionWarning,
     DataError,
     MatchATET,
     NotApplicableError,
     OptionError,
-    SmallSampleWarning,
 )
-from tests.helpers import MODELS, assert_same, ignores_doubts, numbers, words
+from te_match.analyses.survival.arms import FewHaveEntered
+from te_match.analyses.survival.censoring import DependentCensoring
+from te_match.analyses.survival.event_codes import NobodyCensored
+from te_match.analyses.survival.hazard_ratio import ChangingRatio
+from te_match.analyses.survival.median import MedianBarelyReached, TiedAtMedian
+from te_match.analyses.survival.statistic import DelayedStart, LaterStart
+from te_match.common.notes import Label
+from te_match.inference.diagnosis import FewEvents
+from tests.helpers import MODELS, assert_same, described, ignores_doubts, numbers, words
+from tests.notes import note_of, notes_of, warns
 from tests.outcomes import plain, rotterdam
 from tests.outcomes.plain import FORMULA, arms, cohort, patients
 
@@ -159,8 +166,9 @@ def test_they_pool_join_and_describe_themselves():
     pooled = new_statistics(survival)
     for name, res in pooled.items():
         assert_same(res, te_match.pool([own[name] for own in each]))
-    for res in (te_match.joint(pooled), survival):
-        paragraph, code = res.describe().split("\n\nReferences")[0].split("\n\n", 1)
+    default = {"times": survival._curves.default_time()}
+    for res, options in ((te_match.joint(pooled), {}), (survival, default)):
+        paragraph, _, code, _ = described(res, **options)
         exec(code, namespace := {"imputed": imputed})
         assert_allclose(namespace["res"].summary_frame(), res.summary_frame())
         for said in (
@@ -194,9 +202,9 @@ def test_a_median_that_is_not_reached_or_is_doubtful():
 
     with pytest.raises(NotApplicableError, match="median is not reached: the matched treated"):
         until(2).median()
-    with pytest.warns(SmallSampleWarning, match="not clearly below a half"):
+    with warns(MedianBarelyReached, arm=True):
         until(arms(until(30).median()).max() + 0.2).median()
-    with pytest.warns(AssumptionWarning, match="where many times are tied"):
+    with warns(TiedAtMedian):
         model.survival("np.ceil(t)", "e").median()
     with pytest.raises(NotApplicableError, match="in one large step"):
         model.survival("np.ceil(t / 15)", "e").median()
@@ -218,11 +226,11 @@ def test_a_ratio_that_changes_over_time_is_noted():
     data = patients(1000)
     model = MatchATET.from_formula(FORMULA, data)
     steady = model.survival("t", "e").log_hazard_ratio()
-    assert "proportional hazards" not in words(steady.summary())
-    for power, direction in ((0.5, "rises"), (2, "falls")):
+    assert not notes_of(steady, ChangingRatio)
+    for power, rises in ((0.5, True), (2, False)):
         warped = np.where(data["d"] == 1, 3 * (data["t"] / 3) ** power, data["t"])
         res = model.survival(warped, "e").log_hazard_ratio()
-        assert f"The hazard ratio {direction} over time" in words(res.summary())
+        assert note_of(res, ChangingRatio).rises == rises
 
 
 def test_the_advice_on_a_thin_early_risk_set_can_be_followed():
@@ -232,15 +240,15 @@ def test_the_advice_on_a_thin_early_risk_set_can_be_followed():
     data.loc[first, ["entry", "t", "e"]] = [0, 0.5, 1]
     survival = MatchATET.from_formula(FORMULA, data).survival("t", "e", entry="entry")
     for call in (survival.curves, lambda: survival.at(4)):
-        with pytest.warns(SmallSampleWarning, match="too few have entered") as caught:
+        with warns(FewHaveEntered, time=0.5) as caught:
             found = call()
     assert arms(found)[0] == 0
-    advice = next(str(w.message) for w in caught if "have entered" in str(w.message))
+    advice = caught[0].advice
     start, entry = re.search(r'Start later, at ([\d.]+):.*entry="(.*)"', advice).groups()
     later = MatchATET.from_formula(FORMULA, data[data["t"] > float(start)])
     res = later.survival("t", "e", entry=entry).at(4)
     assert 0.4 < arms(res)[0] < 0.9
-    assert "have entered" not in words(res.summary())
+    assert not notes_of(res, FewHaveEntered)
 
 
 def test_the_advice_on_a_hazard_ratios_censoring_can_be_followed():
@@ -248,9 +256,9 @@ def test_the_advice_on_a_hazard_ratios_censoring_can_be_followed():
     lost = 2 + 6 * np.random.default_rng(1).exponential(size=1200) * np.exp(-data["b"])
     data = data.assign(e=data["e"] * (data["t"] <= lost), t=np.minimum(data["t"], lost))
     survival = MatchATET.from_formula(FORMULA, data).survival("t", "e")
-    with pytest.warns(AssumptionWarning, match=r"log_hazard_ratio\(until="):
+    with warns(DependentCensoring, choice="limit"):
         survival.log_hazard_ratio()
-    assert "are censored" not in words(survival.log_hazard_ratio(until=2).summary())
+    assert not notes_of(survival.log_hazard_ratio(until=2), DependentCensoring)
 
 
 def test_late_entry_is_not_taken_for_censoring_that_covariates_predict():
@@ -264,11 +272,11 @@ def test_late_entry_is_not_taken_for_censoring_that_covariates_predict():
     model = MatchATET.from_formula(FORMULA, data[data["left"] > 48])
     for entry, is_warned in ((None, True), ("came", False), ("np.maximum(came, 48)", False)):
         res = model.survival("left", "e", entry=entry).risk(56)
-        assert ("are censored" in words(res.summary())) == is_warned
+        assert bool(notes_of(res, DependentCensoring)) == is_warned
     lost = lost * np.exp(-data["b"])
     data = data.assign(e=lifetime < lost, left=data["came"] + np.minimum(lost, lifetime))
     survival = MatchATET.from_formula(FORMULA, data).survival("left", "e", entry="came")
-    assert "are censored" in words(survival.log_hazard_ratio().summary())
+    assert notes_of(survival.log_hazard_ratio(), DependentCensoring)
 
 
 def test_an_event_is_rare_by_its_risk_and_not_by_how_many_are_seen():
@@ -297,8 +305,10 @@ def test_a_warning_about_the_curves_names_its_time():
     survival = MatchATET.from_formula("~ transplant | age + surgery", jasa).survival(
         "futime", "fustat"
     )
-    with pytest.warns(SmallSampleWarning, match=r"For the curves up to \d+: There are too few"):
-        survival.curves()
+    with warns(FewEvents) as found:
+        curves = survival.curves()
+    last = curves.index[curves[["treated_at_risk", "control_at_risk"]].min(axis=1) >= 10][-1]
+    assert found[0].rows == ((Label(f"the curves up to {last:g}"),),)
 
 
 def test_a_table_on_whole_years_may_start_at_the_first():
@@ -312,7 +322,7 @@ def test_a_table_on_whole_years_may_start_at_the_first():
 def test_the_views_that_print_no_notes_warn(view):
     survival = MatchATET.from_formula(FORMULA, patients()).survival("t", "I(e + 1)", cause=2)
     survival.summary()
-    with pytest.warns(AssumptionWarning, match="taken to be an event"):
+    with warns(NobodyCensored):
         getattr(survival, view)()
 
 
@@ -324,12 +334,12 @@ def test_curves_that_start_late():
     mean = by_age.restricted_mean(59)
     assert_allclose(mean.contrasts(), from_zero.restricted_mean(4).contrasts(), rtol=1e-6)
     assert "from 55 to 59" in words(mean.summary())
-    assert "those who reach 55" in words(by_age.summary(59))
+    assert {note.start for note in notes_of(by_age.summary(59), DelayedStart)} == {55}
     early = by_age.curves([50, 55, 59]).iloc[:2]
     assert (early[["treated", "control_lower", "control_upper"]] == 1).all(axis=None)
-    assert "Nobody here enters" not in words(by_age.at(59).subgroups("g").summary())
+    assert not notes_of(by_age.at(59).subgroups("g"), LaterStart)
     staggered = model.survival("I(t + 2 * g)", "e", entry="I(entry + 2 * g)")
-    with pytest.warns(AssumptionWarning, match="g = 1: Nobody here enters before 2"):
+    with warns(LaterStart, start=2, rows=((Label("g", 1),),)):
         staggered.at(6).subgroups("g")
 
 
@@ -352,7 +362,9 @@ def test_the_paragraph_and_the_figure_name_the_events_that_count():
     assert "the time to relapse or death" in survival.at(4).describe(labels=labels)
     early = survival.log_hazard_ratio(until=2).describe(labels=labels)
     n_treated = len(data.query("d == 1 and s == 1 and t <= 2"))
-    assert f"Up to 2, it rested on {n_treated} events among the matched treated" in early
+    assert (
+        f"Up to time 2, the ratio rested on {n_treated} events among the matched treated" in early
+    )
     assert "the time to relapse among" in early
     assert "risk of relapse by time 4 was" in survival.risk(4).describe(labels=labels)
     either = model.survival("t", "s", cause=[1, 2]).log_hazard_ratio()

@@ -11,7 +11,9 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import te_match
 from te_match import MatchATE, MatchATET
+from te_match.analyses.survival.statistic import OffCurve
 from tests.helpers import MODELS, ignores_doubts, words
+from tests.notes import notes_of
 from tests.outcomes import plain
 from tests.outcomes.plain import FORMULA, patients
 
@@ -86,7 +88,7 @@ def test_the_figure_draws_the_curves_above_the_numbers_at_risk():
         expected = [str((used.loc[used["d"] == arm, "t"] >= u).sum()) for u in (0, 4, 8)]
         assert texts[texts.index(label) + 1 :][:3] == expected
     assert len(ax.collections) == 2 and ax.get_xlim() == (0, 8)
-    assert not survival.plot(at_risk=False).texts
+    assert "At risk" not in [text.get_text() for text in survival.plot(at_risk=False).texts]
     pyplot.close("all")
 
 
@@ -155,7 +157,7 @@ def test_a_statistic_says_so_if_it_is_off_the_curve(options):
     for time in range(1, 9):
         res = survival.at(time)
         is_on = np.allclose(plain.arms(res), survival.curves([time])[list(ARMS)], 0, 1e-9)
-        assert ("on_curve=True" in words(res.summary())) != is_on
+        assert bool(notes_of(res, OffCurve)) != is_on
 
 
 @pytest.mark.parametrize("estimand", MODELS)

@@ -4,8 +4,10 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from te_match import Effects, MatchATET, NotApplicableError, OptionError, SmallSampleWarning
+from te_match import Effects, MatchATET, NotApplicableError, OptionError
+from te_match.analyses.quantiles import FewBeyondQuantile
 from tests.helpers import MODELS, ignores_doubts, words
+from tests.notes import note_of, warns
 from tests.outcomes.plain import patients
 
 FORMULA = "y ~ d | a + b"
@@ -89,5 +91,8 @@ def test_bad_requests_are_refused_and_far_tails_are_warned_of():
             res.quantiles(given)
     with pytest.raises(NotApplicableError, match=r"quantiles\(\) follows the variance"):
         res.model.fit("wild", rng=0).quantiles(0.5)
-    with pytest.warns(SmallSampleWarning, match="beyond this quantile"):
-        res.quantiles(0.97)
+    with warns(FewBeyondQuantile, arm=True):
+        far = res.quantiles(0.97)
+    beneath = words(" ".join(text.get_text() for text in far.plot().texts))
+    assert note_of(far, FewBeyondQuantile).finding in beneath
+    pyplot.close("all")

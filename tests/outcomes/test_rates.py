@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 from statsmodels.stats.rates import confint_poisson
 
 import te_match
-from te_match import DataError, MatchATET, SmallSampleWarning
-from tests.helpers import MODELS, assert_same, ignores_doubts, numbers, simulated
+from te_match import DataError, MatchATET
+from te_match.inference.diagnosis import FewEvents
+from tests.helpers import MODELS, assert_same, described, ignores_doubts, numbers, simulated
+from tests.notes import warns
 from tests.outcomes import rotterdam
 
 FORMULA = "~ d | a + b"
@@ -95,17 +97,17 @@ def test_pooling_joining_the_e_value_and_the_printed_call():
     joint = te_match.joint({"once": fits[0], "twice": twice})
     assert_allclose(joint.cov_params(), fits[0].bse.item() ** 2 * np.array([[1, 2], [2, 4]]))
 
-    text = str(fits[0].describe())
-    assert "the rate of visits per unit of years" in text
+    paragraph, _, code, _ = described(fits[0])
+    assert "the rate of visits per unit of years" in paragraph
     namespace = {"data": frames[0]}
-    exec(text[text.index("from te_match") :].split("\nReferences")[0], namespace)
+    exec(code, namespace)
     assert_same(namespace["res"], fits[0])
 
 
 def test_few_events_warn_and_get_the_score_interval_of_a_poisson_count():
     data = cohort(2000).assign(years=2.0, visits=0)
     data.loc[data.index[data["d"] == 1][:4], "visits"] = 1
-    with pytest.warns(SmallSampleWarning, match="too few events"):
+    with warns(FewEvents, number=0):
         res = rates(data).fit("sandwich")
     with pytest.warns(te_match.MatchWarning):
         table = res.contrasts()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import te_match
 from te_match import MatchATET, MatchResults, NotApplicableError
-from tests.helpers import MODELS, assert_same, ignores_doubts, numbers, words
+from tests.helpers import MODELS, assert_same, described, ignores_doubts, numbers, words
 from tests.outcomes import plain, rotterdam
 from tests.outcomes.plain import FORMULA, arms, patients, statistics
 
@@ -121,8 +121,8 @@ def test_each_subgroup_has_curves_of_its_own():
         expected.append(plain.log_hazard_ratio(*own, w[rows], d[rows]))
         assert_allclose([effects.params[level] for effects in found], expected)
     assert f"{np.exp(expected[-1]):.3f}" in str(found[-1])
-    with pytest.raises(te_match.OptionError, match=r"For g = 1: The time 9 is beyond follow-up"):
-        model.survival("t", "e").at(9).subgroups("g")
+    beyond_one_level = model.survival("t", "e").at(9).subgroups("g")
+    assert beyond_one_level.params.isna().tolist() == [False, True]
 
 
 def test_they_join_and_show_the_hazard_ratio_itself():
@@ -172,7 +172,7 @@ def test_the_described_call_repeats_the_fit():
     data = patients().assign(entry=2.0).eval("exit = t + entry")
     model = MatchATET.from_formula("y " + FORMULA, data, n_neighbors=2)
     for res in statistics(model.survival("exit", "e", origin="entry", bias_adjust=True), 4.5):
-        paragraph, code = res.describe().split("\n\nReferences")[0].split("\n\n", 1)
+        paragraph, _, code, _ = described(res)
         exec(code, namespace := {"data": data})
         assert_same(namespace["res"], res)
         assert "censoring within each arm" in paragraph

@@ -6,14 +6,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import (
-    AssumptionWarning,
     DataError,
     FormulaError,
     MatchATET,
     OptionError,
-    SmallSampleWarning,
 )
+from te_match.analyses.survival.arms import FewAtRisk
+from te_match.analyses.survival.censoring import DependentCensoring
+from te_match.analyses.survival.times import CommonStart
+from te_match.inference.diagnosis import FewEvents
 from tests.helpers import assert_same, ignores_doubts, words
+from tests.notes import notes_of, warns
 from tests.outcomes.plain import FORMULA, patients
 
 DATA = patients(400, step=1 / 8)
@@ -106,7 +109,7 @@ def test_durations_and_dates_count_in_days():
         assert "to 4 days" in words(res.summary())
         assert title in repr(survival)
     pd.testing.assert_frame_equal(data, before)
-    with pytest.warns(AssumptionWarning, match="followed from the earliest of them"):
+    with warns(CommonStart, has_entry=False):
         model.survival("end", "e").at(4)
     with pytest.raises(DataError, match="negative"):
         model.survival("entry", "e", origin="exit")
@@ -129,17 +132,17 @@ def test_unmatched_rows_may_lack_a_time():
 
 def test_few_events_and_few_at_risk_are_warned_of():
     survival = design().survival("t", "e")
-    with pytest.warns(SmallSampleWarning, match="too few events: the event is seen for only"):
+    with warns(FewEvents):
         survival.at(1 / 8)
     late = DATA.loc[DATA["d"] == 1, "t"].nlargest(6).iloc[-1]
     for statistic in (survival.at, survival.restricted_mean):
-        with pytest.warns(SmallSampleWarning, match="Too few are at risk"):
+        with warns(FewAtRisk, time=late):
             statistic(late)
     rare = design().survival("np.minimum(t, 0.25)", "I(e * (t <= 0.25))")
     for call in (rare.log_hazard_ratio, rare.curves):
-        with pytest.warns(SmallSampleWarning, match="too few events"):
+        with warns(FewEvents):
             call()
-    assert "too few events" in words(rare.summary())
+    assert notes_of(rare.summary(), FewEvents)
 
 
 @pytest.mark.parametrize("cluster", [None, "clinic"])
@@ -148,10 +151,11 @@ def test_censoring_that_a_covariate_predicts_is_warned_of_once_it_starts(cluster
     lost = 2 + 6 * np.random.default_rng(1).exponential(size=1200) * np.exp(-data["b"])
     data["e"], data["t"] = data["e"] * (data["t"] <= lost), np.minimum(data["t"], lost)
     survival = design(data, cluster=cluster).survival("t", "e")
-    assert not any("censored" in note for note in survival.at(2).inference.notes)
-    for call in (lambda: survival.at(6), survival.log_hazard_ratio, survival.curves):
-        with pytest.warns(AssumptionWarning, match="above all b, predict which matched"):
-            call()
+    assert not notes_of(survival.at(2), DependentCensoring)
+    for method, arguments in (("at", [6]), ("log_hazard_ratio", []), ("curves", [])):
+        survival = design(data, cluster=cluster).survival("t", "e")
+        with warns(DependentCensoring, covariate="b"):
+            getattr(survival, method)(*arguments)
 
 
 @ignores_doubts

@@ -7,8 +7,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from te_match import AssumptionWarning, DataError, MatchATET, OptionError
+from te_match import DataError, MatchATET, OptionError
+from te_match.analyses.survival.event_codes import NamedForCensoring, NobodyCensored
+from te_match.analyses.survival.split_rows import SplitFollowUp
+from te_match.analyses.survival.times import CommonStart
 from tests.helpers import assert_same, ignores_doubts
+from tests.notes import note_of, notes_of, warns
 from tests.outcomes import plain
 from tests.outcomes.plain import FORMULA, arms, cohort, patients
 
@@ -152,12 +156,12 @@ def test_bad_causes_and_entries_are_refused(event, options, error, message):
 
 def test_codes_without_a_zero_are_not_silently_all_events():
     model = design()
-    with pytest.warns(AssumptionWarning, match="each of 1.0, 2.0, 3.0 is taken to be an event"):
+    with warns(NobodyCensored, values=(1, 2, 3)):
         model.survival("t", "I(s + 1)", cause=2).risk(4)
     meant = model.survival("t", "I(s + 1)", cause=2, censored=1).risk(4)
     assert_same(meant, model.survival("t", "s", cause=1).risk(4))
     said = model.survival("t", "I(s + 1)", cause=2, censored=None).risk(4)
-    assert not any("taken to be" in note for note in said.inference.notes)
+    assert not notes_of(said, NobodyCensored)
 
 
 def test_entry_is_on_the_clock_of_the_time():
@@ -166,5 +170,90 @@ def test_entry_is_on_the_clock_of_the_time():
     model = design(COHORT.assign(born=born, came=came, left=left))
     found = model.survival("left", "e", origin="born", entry="came")
     assert_alike(found, model.survival("t", "e", entry="entry"), 4)
-    with pytest.warns(AssumptionWarning, match="calendar time since the first entry"):
+    with warns(CommonStart, has_entry=True):
         model.survival("left", "e", entry="came").log_hazard_ratio()
+
+
+def test_a_declared_category_may_have_no_rows():
+    ends = pd.Categorical(COHORT["g"].map({0: "relapse", 1: "death"}), [*NAMES.values(), "stroke"])
+    model = design(COHORT.assign(ends=ends))
+    t, _, w, d = plain.arrays(model, COHORT)
+    relapsed = (t <= 4) & (COHORT["g"] == 0)
+    expected = [np.average(relapsed, weights=w * (d == arm)) for arm in (1, 0)]
+    for cause in ("relapse", ["relapse", "stroke"]):
+        res = model.survival("t", "ends", cause=cause, censored="well").risk(4)
+        assert_allclose(arms(res), expected)
+    with pytest.raises(DataError, match="censored='Well' never occurs"):
+        model.survival("t", "ends", cause="relapse", censored="Well")
+    with pytest.raises(DataError, match="cause='stroke' never occurs"):
+        model.survival("t", "ends", cause="stroke", censored="well")
+
+
+@pytest.mark.parametrize("name", ["CNSR", "os_cnsr"])
+def test_an_event_column_that_is_named_for_censoring_is_warned_of(name):
+    model = design(COHORT.assign(**{name: 1 - COHORT["e"]}))
+    with warns(NamedForCensoring, name=name):
+        wrong = model.survival("t", name).log_hazard_ratio()
+    assert "censored=1" in note_of(wrong, NamedForCensoring).advice
+    t, e, w, d = plain.arrays(model, COHORT)
+    for event, coding, meant in (
+        (name, {"censored": 1}, e),
+        (f"I(1 - {name})", {}, e),
+        (name, {"cause": 1}, 1 - e),
+    ):
+        res = model.survival("t", event, **coding).log_hazard_ratio()
+        assert not notes_of(res, NamedForCensoring)
+        assert_allclose(res.params, plain.log_hazard_ratio(t, meant, w, d))
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m"])
+def test_dates_that_are_written_as_numbers_are_refused(form):
+    first = pd.Timestamp("2012-03-14") + pd.to_timedelta(np.arange(len(COHORT)), "D")
+    last = first + pd.to_timedelta(np.ceil(365 * COHORT["t"].to_numpy()), "D")
+    data = COHORT.assign(
+        came=first.strftime(form).astype(int), left=last.strftime(form).astype(int)
+    )
+    model = design(data.assign(opened=data["came"].min()))
+    for options in ({"origin": "came"}, {"origin": "opened"}, {"entry": "came"}, {}):
+        with pytest.raises(DataError, match="looks like dates written as YYYYMM"):
+            model.survival("left", "e", **options)
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 2])
+def test_calendar_years_are_not_taken_for_such_dates(decimals):
+    came = np.random.default_rng(0).uniform(1995, 2010, len(COHORT)).round(decimals)
+    model = design(COHORT.assign(came=came, left=came + np.ceil(COHORT["t"])))
+    assert_alike(model.survival("left", "e", origin="came"), model.survival("np.ceil(t)", "e"), 4)
+
+
+def by_year(people):
+    """A row for each year of each person's follow-up."""
+    rows = people.loc[people.index.repeat(np.ceil(people["t"]))].reset_index(names="id")
+    rows["start"] = rows.groupby("id").cumcount()
+    rows["stop"] = np.minimum(rows["start"] + 1, rows["t"])
+    return rows.assign(died=rows["e"] * (rows["stop"] == rows["t"]))
+
+
+@pytest.mark.parametrize("entry", ["start", "I(start + (start > 0) / 365)"])
+def test_a_row_for_each_year_of_follow_up_is_warned_of(entry):
+    people = patients(200, step=0.25)
+    rows = by_year(people)
+    survival = MatchATET.from_formula(FORMULA, rows, cluster="id").survival(
+        "stop", "died", entry=entry
+    )
+    for call in (survival.log_hazard_ratio, survival.curves):
+        with warns(SplitFollowUp, cluster_name="id", n_joined=len(rows) - len(people)):
+            call()
+
+
+@pytest.mark.parametrize("size", [2, 3, 10, 100])
+@pytest.mark.parametrize("step", [None, 1.0, 3.0])
+def test_delayed_entry_in_ordinary_clusters_is_not(size, step):
+    """On a coarse clock, many a row begins by chance where another in its cluster ends."""
+    data = cohort(400, step=step)
+    data = data.assign(clinic=data.index // size, entry=data["entry"] + 3 * data["g"])
+    data["t"] += 3 * data["g"]
+    survival = MatchATET.from_formula(FORMULA, data, cluster="clinic").survival(
+        "t", "e", entry="entry"
+    )
+    assert not notes_of(survival.log_hazard_ratio(), SplitFollowUp)

@@ -15,7 +15,7 @@ import numpy as np
 from te_match.analyses.survival.arms import incidences
 from te_match.analyses.survival.incidence import Incidence, pseudo_outcomes
 from te_match.analyses.survival.times import EventTimes
-from te_match.common.arrays import Floats, dot
+from te_match.common.arrays import Bools, Floats, dot
 from te_match.common.memory import Memory
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
@@ -31,14 +31,19 @@ _WELL_FOLLOWED = 0.15
 
 
 def adjusted_risks(
-    design: MatchedDesign, times: EventTimes, adjustment: Adjustment | None
+    design: MatchedDesign,
+    times: EventTimes,
+    adjustment: Adjustment | None,
+    members: Bools | None = None,
 ) -> Risks:
-    arms = incidences(design, times)
+    """Each arm's curve after any bias adjustment, for all the focal rows or for ``members``."""
+    arms = incidences(design if members is None else design.among(members), times)
     if adjustment is None:
         return {arm: own.risk for arm, own in arms.items()}
     heights = pseudo_outcomes(arms, design.sample.treated, _shares_of_events(arms))
     outcome = Outcome("height", heights, statistic="the curves' mean height")
-    return with_weights_of(estimate_effect(design, outcome, adjustment), arms)
+    estimate = estimate_effect(design, outcome, adjustment)
+    return with_weights_of(estimate if members is None else estimate.among(members), arms)
 
 
 def with_weights_of(estimate: Estimate, arms: dict[bool, Incidence]) -> Risks:
@@ -51,18 +56,28 @@ def with_weights_of(estimate: Estimate, arms: dict[bool, Incidence]) -> Risks:
     return risks
 
 
-def moved_to(estimate: Estimate, figures: dict[bool, float]) -> Estimate:
-    """The estimate whose regressions predict so much more that the arms have these figures."""
+def moved_to(
+    estimate: Estimate, figures: dict[bool, float], members: Bools | None = None
+) -> Estimate:
+    """The estimate whose regressions predict so much more that the arms have these figures.
+
+    The figures are those of all the focal rows, or of the ``members`` among them.
+    """
     design = estimate.design
+    rows = design.is_focal if members is None else design.is_focal & members
     residuals = dict(estimate.residuals)
     effects = estimate.effects.copy()
     for arm in estimate.fits:
-        served = design.is_focal & (design.sample.treated != arm)
-        gap = figures[arm] - estimate.arm_means[arm]
-        more = served * gap * design.n_focal / dot(design.mass, 1.0 * served)
+        served = rows & (design.sample.treated != arm)
+        if not served.any():
+            continue
+        gap = figures[arm] - estimate.sum_of_means({arm: 1.0, not arm: 0.0}, members)
+        more = served * gap * design.mass[rows].sum() / design.mass[served].sum()
         residuals[arm] = residuals[arm] - more
         effects += more[design.focal_rows] if arm else -more[design.focal_rows]
     value = figures[True] - figures[False]
+    if members is not None:
+        value = dot(design.mass[design.focal_rows], effects) / design.n_focal
     return replace(estimate, residuals=residuals, effects=effects, value=value, memory=Memory())
 
 

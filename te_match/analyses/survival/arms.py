@@ -11,6 +11,7 @@ from te_match.analyses.survival.times import Clock, EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note
 from te_match.common.words import counted
+from te_match.data.sample import Clusters
 from te_match.exceptions import DataError, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
@@ -86,6 +87,14 @@ def matched_arms(design: MatchedDesign) -> dict[bool, Bools]:
     """The rows of each arm that have a weight."""
     used = design.unit_weights > 0
     return {arm: used & (design.sample.treated == arm) for arm in (True, False)}
+
+
+def shared_clusters(design: MatchedDesign) -> Clusters | None:
+    """The design's clusters, if any holds several matched rows, as one person's rows may."""
+    clusters = design.sample.clusters
+    if clusters is None or np.bincount(clusters.codes[design.unit_weights > 0]).max() == 1:
+        return None
+    return clusters
 
 
 def incidences(design: MatchedDesign, times: EventTimes) -> dict[bool, Incidence]:

@@ -1,7 +1,7 @@
 """Whole curves of risk with their bands, pooled over any imputations.
 
-The engine finds the bands at a few anchor times. Between those, their widths are interpolated as
-multiples of a rough standard error, which with one cause is Greenwood's.
+The bands are estimated at some anchor times, just as for one time alone. Between those, their
+widths are interpolated as multiples of a rough standard error, which with one cause is Greenwood's.
 """
 
 from collections.abc import Sequence
@@ -11,28 +11,34 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.contrasts import Distribution, contrast_distributions, contrast_table
+from te_match.analyses.contrasts import (
+    Distribution,
+    NoRatio,
+    contrast_distributions,
+    contrast_table,
+)
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.adjusted_risk import Risks, adjusted_risks
+from te_match.analyses.survival.anchors import choose_anchors, round_times
 from te_match.analyses.survival.risk import Risk
 from te_match.analyses.survival.times import EventTimes
-from te_match.common.arrays import Floats, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, sum_by
 from te_match.common.memory import Memory
 from te_match.common.notes import Label, Note, across_imputations
 from te_match.common.progress import slow_step
-from te_match.common.statements import raise_warnings
 from te_match.estimation.estimate import estimate_effect
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method, apply_method, linearised
+from te_match.inference.diagnosis import FewEvents
 from te_match.inference.registry import build_method
 from te_match.inference.rubin import pooled_distribution
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.study import Fit, Study
 
-# The anchors are the times by which these shares of the events have happened.
-_ANCHOR_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])
+# The table's default time has this share of each arm at risk, and comes after this share of steps.
 _AT_RISK_BY_DEFAULT = 0.25
+_STEPS_BY_DEFAULT = 0.05
 
 Inference = str | Method | None
 # At one anchor: the distribution of each arm's risk, by the arm's name.
@@ -72,37 +78,41 @@ class FollowUp:
         """The time of the first of these rows that is matched."""
         return float(self.times.time[kind & (self.design.unit_weights > 0)].min())
 
-    def anchored(self, anchors: Floats, inference: Inference) -> tuple[list[Anchor], list[Note]]:
-        """The risks at these times, and the doubts about the curves up to the last.
+    def anchored(
+        self, anchors: Sequence[float], checked_at: float, inference: Inference
+    ) -> tuple[list[Anchor], list[Note]]:
+        """The risks at these times, and the doubts about the curves up to ``checked_at``.
 
         The checks run there alone. At every anchor they would raise many false alarms.
         """
         design = self.design
         start = arms.start_of_follow_up(design, self.times)
-        study = self.study.estimating(Risk(self.times, anchors[-1], risks=self.risks, start=start))
+        checked = Risk(self.times, checked_at, on_curve=True, risks=self.risks, start=start)
+        study = self.study.estimating(checked)
         last = study.estimate
         method = build_method(study.default_inference if inference is None else inference, {})
         found = apply_method(method, last)
         linearised(last, found, "curves")
         notes = [*last.regression_notes, *found.remarks]
-        notes += [n for n in contrast_distributions(Fit(study, found))[1] if n.brief != "no ratio"]
+        _, about_arms = contrast_distributions(Fit(study, found))
+        notes += [note for note in about_arms if not isinstance(note, NoRatio)]
         curves = arms.incidences(design, self.times)
         distributions = []
         for time in anchors:
             statistic = Risk(self.times, time)
             values = statistic.values(curves, design.sample.treated)
-            events = self.times.is_cause & (self.times.time <= time)
+            events = self.times.is_cause & (self.times.time <= self.times.as_stored(time))
             outcome = replace(last.outcome, values=values, events=events)
-            own = last if time == anchors[-1] else estimate_effect(design, outcome, last.adjustment)
+            own = last if time == checked_at else estimate_effect(design, outcome, last.adjustment)
             parts = linearised(own, found, "curves")
             anchor = {}
             for arm, name in ARM_NAMES.items():
                 influence = parts.influence({arm: 1.0, not arm: 0.0})
                 anchor[name] = influence._replace(value=statistic.figure(self.risks[arm])).reference
             distributions.append(anchor)
-        until = Label(f"the curves up to {self.times.clock.about(anchors[-1])}")
+        until = Label(f"the curves up to {self.times.clock.about(checked_at)}")
         return distributions, [
-            note.about(until) if note.brief == "few events" else note
+            note.about(until) if isinstance(note, FewEvents) else note
             for note in dict.fromkeys(notes)
             if note.warning
         ]
@@ -126,15 +136,45 @@ class Curves:
         times = np.unique(np.concatenate(steps))
         return times[times <= end]
 
-    def table(self, alpha: float, inference: Inference) -> pd.DataFrame:
-        anchors, notes = self._memory.recall(repr(inference), lambda: self._anchored(inference))
-        raise_warnings(notes)
-        tables = [contrast_table(anchor, alpha, "two-sided", (0.0, 1.0)) for anchor in anchors]
-        columns = {
-            arm: self._with_bands(arm, np.array([table.loc[name] for table in tables]))
-            for arm, name in ARM_NAMES.items()
-        }
-        return self.framed(self.times, columns)
+    def table(
+        self,
+        alpha: float,
+        inference: Inference,
+        until: float | None = None,
+        ticks: Sequence[float] = (),
+    ) -> tuple[pd.DataFrame, list[Note]]:
+        """The curves and bands up to a time, and the doubts about that much of them.
+
+        The ``ticks`` are among the anchors, as are `round_times` and the times midway between.
+        """
+        if not self._can_anchor.any():
+            raise NotApplicableError(
+                "The arms have no time in common at which there has been an event and both still "
+                "have survivors, so the curves cannot be compared."
+            )
+        end = float(self.times[-1]) if until is None else until
+        as_stored = self.parts[0].times.as_stored
+        end = as_stored(end)
+        n_shown = int(np.searchsorted(self.times, end, "right"))
+        places = np.flatnonzero(self._can_anchor[:n_shown])
+        anchors: dict[int, float] = {}
+        found: list[Anchor] = []
+        notes: list[Note] = []
+        if len(places):
+            checked_at = float(self.times[self._well_followed(places)[-1]])
+            wanted = [*ticks, end, *round_times(self.start, end, halved=True), *self._first_moves]
+            anchors = choose_anchors(self.times, places, [as_stored(t) for t in wanted if t <= end])
+            times = tuple(anchors.values())
+            found, notes = self._memory.recall(
+                (repr(inference), times, checked_at),
+                lambda: self._anchored(times, checked_at, inference),
+            )
+        tables = [contrast_table(anchor, alpha, "two-sided", (0.0, 1.0)) for anchor in found]
+        columns = {}
+        for arm, name in ARM_NAMES.items():
+            anchored = np.array([table.loc[name] for table in tables]).reshape(-1, 4)
+            columns[arm] = self._with_bands(arm, np.array(list(anchors), np.intp), anchored)
+        return self.framed(self.times, columns).iloc[:n_shown], notes
 
     def framed(self, times: Floats, columns: dict[bool, Floats]) -> pd.DataFrame:
         """``columns`` holds each arm's risk, error and limits. Without a cause, show survival."""
@@ -185,13 +225,32 @@ class Curves:
                 numbers[arm][order] += np.cumsum(net)[:-1]
         return {arm: total / len(self.parts) for arm, total in numbers.items()}
 
+    def clusters_at_risk(self, times: Floats) -> dict[bool, Floats]:
+        """The clusters that have any of the units of `numbers_at_risk`, on average."""
+        numbers = {arm: np.zeros(len(times)) for arm in ARM_NAMES}
+        for part in self.parts:
+            own = part.times
+            clusters = part.design.sample.clusters
+            assert clusters is not None
+            entry = np.zeros(len(own.time)) if own.entry is None else own.entry
+            for place, time in enumerate(times):
+                has_entered = np.where(
+                    entry > self.start, entry + own.rounding < time, self.start <= time
+                )
+                is_at_risk = has_entered & (time <= own.time + own.rounding)
+                for arm, rows in arms.matched_arms(part.design).items():
+                    numbers[arm][place] += len(np.unique(clusters.codes[rows & is_at_risk]))
+        return {arm: total / len(self.parts) for arm, total in numbers.items()}
+
     def default_time(self) -> Floats:
         """A round time with a quarter of each arm at risk; none if no event comes so early."""
-        if not self._anchors:
+        if not self._can_anchor.any():
             return np.empty(0)
+        places = self._well_followed(np.flatnonzero(self._can_anchor))
+        earliest = self.times[places[int(np.ceil(_STEPS_BY_DEFAULT * len(places))) - 1]]
         shares = np.minimum(*(numbers / numbers.max() for numbers in self._at_risk.values()))
         latest = self.times[(shares >= _AT_RISK_BY_DEFAULT) & self._has_survivors].max(initial=0)
-        if latest <= (earliest := self.times[self._anchors[0]]):
+        if latest <= earliest:
             return np.empty(0)
         step = 10.0 ** np.floor(np.log10(latest - self.start))
         rounded = float(f"{np.floor(latest / step) * step:.12g}")
@@ -229,19 +288,22 @@ class Curves:
         }
 
     @cached_property
-    def _anchors(self) -> list[int]:
-        """The places in `times` where the engine is asked."""
-        can_anchor = self._has_survivors & (self.times >= self.first_event)
-        has_enough = can_anchor & (np.minimum(*self._at_risk.values()) >= arms.FEW_AT_RISK)
-        places = np.flatnonzero(has_enough if has_enough.any() else can_anchor)
-        if len(places) > len(_ANCHOR_SHARES):
-            places = places[np.ceil(_ANCHOR_SHARES * len(places)).astype(np.intp) - 1]
-        # An arm whose events all come late still needs an anchor after one of them.
-        lower_risk = np.minimum(*(risk for risk, _ in self._plain.values()))
-        both_moved = np.flatnonzero(can_anchor & (lower_risk > 0))
-        if len(both_moved) and both_moved[0] > places[-1]:
-            places = np.r_[places, both_moved[0]]
-        return [int(place) for place in np.unique(places)]
+    def _can_anchor(self) -> Bools:
+        """Whether the risks have a standard error at each of the `times`."""
+        return np.asarray(self._has_survivors & (self.times >= self.first_event))
+
+    @cached_property
+    def _first_moves(self) -> list[float]:
+        """Each arm's first event and the step before it, between which its band changes at once."""
+        firsts = [int(np.argmax(risk > 0)) for risk, _ in self._plain.values()]
+        return [
+            float(self.times[place]) for first in firsts for place in (max(first - 1, 0), first)
+        ]
+
+    def _well_followed(self, places: Ints) -> Ints:
+        """Those of these places in `times` with enough at risk in both arms; failing any, all."""
+        has_enough = np.minimum(*self._at_risk.values())[places] >= arms.FEW_AT_RISK
+        return places[has_enough] if has_enough.any() else places
 
     def _mean(self, curves: Sequence[Floats]) -> Floats:
         """At `times`, of a curve for each imputation that is given at its own distinct times."""
@@ -250,13 +312,11 @@ class Curves:
         return np.asarray(np.mean(heights, axis=0))
 
     @slow_step("Estimating the curves")
-    def _anchored(self, inference: Inference) -> tuple[list[Anchor], list[Note]]:
-        if not self._anchors:
-            raise NotApplicableError(
-                "The arms have no time in common at which there has been an event and both still "
-                "have survivors, so the curves cannot be compared."
-            )
-        found = [part.anchored(self.times[self._anchors], inference) for part in self.parts]
+    def _anchored(
+        self, times: Sequence[float], checked_at: float, inference: Inference
+    ) -> tuple[list[Anchor], list[Note]]:
+        """The pooled risks at these times, and the doubts about the curves."""
+        found = [part.anchored(times, checked_at, inference) for part in self.parts]
         by_imputation, notes = zip(*found, strict=True)
         anchors = [
             {name: pooled_distribution([own[name] for own in every]) for name in every[0]}
@@ -264,20 +324,21 @@ class Curves:
         ]
         return anchors, across_imputations(notes)
 
-    def _with_bands(self, arm: bool, anchored: Floats) -> Floats:
-        """The risk, standard error and limits at every time, from those four at the anchors."""
+    def _with_bands(self, arm: bool, places: Ints, anchored: Floats) -> Floats:
+        """The risk, standard error and limits at every time, from those four at these places."""
         curve = self._mean([part.risks[arm] for part in self.parts])
+        if not len(places):  # the table ends before the first event
+            return np.outer(curve, [1, 0, 1, 1])
         risk, scale = self._plain[arm]
-        # Anchors between which this arm's curve is flat count as one; it is exactly 0 at first.
-        known, first = np.unique(risk[self._anchors], return_index=True)
-        is_useful = scale[self._anchors][first] > 0
-        if not is_useful.any():
-            return np.c_[curve, np.full((len(curve), 3), np.nan)]
-        first = first[is_useful]
-        height, error, lower, upper = anchored[first].T
+        # An arm that has had no event yet has a band too, once the other has had one.
+        first_scale = next(iter(scale[scale > 0]), 1.0)
+        scale = np.where(scale > 0, scale, first_scale) * (self.times >= self.first_event)
+        # A band changes with its own arm's events. The small slope orders anchors between them.
+        progress = risk + np.linspace(0, 1e-6, len(risk))
+        height, error, lower, upper = anchored.T
         error, below, above = (
-            scale * np.interp(risk, known[is_useful], ratio(width, scale[self._anchors][first]))
-            for width in (error, np.maximum(height - lower, 0), np.maximum(upper - height, 0))
+            scale * np.interp(progress, progress[places], np.maximum(width, 0) / scale[places])
+            for width in (error, height - lower, upper - height)
         )
         # A risk that has reached 1 is not known to be 1.
         unknown = np.where(risk < 1, 0, np.nan)

@@ -1,5 +1,6 @@
 """Read how each row's follow-up ended. What a code means is never guessed."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
 # An event column with more values than this is more likely a time than a list of causes.
 _MOST_CAUSES = 20
+# The name in CDISC's standard for trials, alone or as in OS_CNSR, but not within a formula.
+_CENSORING_FLAG = re.compile(r"[\w.]*cnsr[\w.]*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,25 @@ class NobodyCensored(Note):
         return f"No row of {self.name!r} is 0, so each of {codes} is taken to be an event."
 
 
+@dataclass(frozen=True)
+class NamedForCensoring(Note):
+    """The event column is called CNSR, which in clinical trials' files is 1 for censoring."""
+
+    name: str
+
+    brief = "event or censoring"
+    warning = AssumptionWarning
+    disqualifies = True
+    advice = "If 1 means censored, give censored=1. If it does mean the event, give cause=1."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"A 1 in {self.name!r} is taken to be the event, but in clinical trials' files a "
+            "column of that name is 1 for censoring and 0 for the event."
+        )
+
+
 class Events(NamedTuple):
     # The rows with an event of any kind, and with the event of interest.
     seen: Bools
@@ -56,8 +78,10 @@ class Events(NamedTuple):
 
 
 def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Events:
-    """``cause`` and ``censored`` are each one of the column's values, or a list of them."""
+    """How each row's follow-up ended. ``cause`` and ``censored`` are values, or lists of them."""
+    declared = []
     if isinstance(column.dtype, pd.CategoricalDtype):
+        declared = column.dtype.categories.tolist()
         column = normalised(column.astype(object))
     codes, values = as_codes(column, name)
     if len(values) > _MOST_CAUSES:
@@ -79,14 +103,23 @@ def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Even
                 f"cause must name an event, and censored the value that means none; got "
                 f"cause={cause!r} and censored={listed(censored)}."
             )
-        _require_among(values, causes, "cause", name)
+        # Of several causes, a declared one may have no rows so long as another has some.
+        is_seen = any(value in values for value in causes)
+        _require_among(
+            values, [c for c in causes if not (is_seen and c in declared)], "cause", name
+        )
     # A column of numbers may lack the usual 0 because nobody is censored.
     if not is_default or is_labels(column):
-        _require_among(values, censored, "censored", name)
+        undeclared = [value for value in censored if value not in declared]
+        _require_among(values, undeclared, "censored", name)
     seen = np.array([value not in censored for value in values])[codes]
     is_cause = np.array([value in causes for value in values])[codes]
     others = [value for value in values if value not in [*censored, *causes]]
-    is_doubtful = bool(others) and is_default and seen.all()
+    notes: list[Note] = []
+    if others and is_default and seen.all() and 0 not in declared:
+        notes.append(NobodyCensored(name, tuple(values)))
+    if is_default and cause is None and _CENSORING_FLAG.fullmatch(name):
+        notes.append(NamedForCensoring(name))
 
     def kinds(own: list[Any]) -> Kinds:
         levels = tuple(f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in own)
@@ -97,7 +130,7 @@ def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Even
         is_cause,
         None if cause is None else kinds(causes),
         kinds(others) if others else None,
-        (NobodyCensored(name, tuple(values)),) if is_doubtful else (),
+        tuple(notes),
     )
 
 

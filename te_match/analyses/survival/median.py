@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.analyses.survival import arms
+from te_match.analyses.survival.adjusted_risk import Risks
 from te_match.analyses.survival.censoring import Choice
 from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence
@@ -106,8 +107,6 @@ class Median(OfCurve):
         notes = list(self.notes)
         for arm, curve in arms.incidences(design, times).items():
             self._require_half(curve.risk, arm)
-            if self.risks is not None:
-                self._require_half(self.risks[arm], arm)
             place = _first_reaching(curve.risk, 0.5)
             is_there = np.arange(len(curve.risk)) == place
             surprises = curve.pseudo_outcomes(1.0 * is_there) - curve.risk[place]
@@ -132,6 +131,11 @@ class Median(OfCurve):
 
     def figure(self, risk: Floats) -> float:
         return float(self.times.distinct[_first_reaching(risk, 0.5)])
+
+    def figures(self, risks: Risks) -> dict[bool, float]:
+        for arm, risk in risks.items():
+            self._require_half(risk, arm)
+        return super().figures(risks)
 
     def in_r(self) -> RCode:
         return from_curves(self.curve_times, f"at[which(risk >= 0.5 - {_ROUNDING})[1]]")

@@ -1,6 +1,6 @@
 """The figure of both arms' survival curves."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +18,13 @@ if TYPE_CHECKING:
 _STYLES = {True: (ARM_COLOURS[True], "-"), False: (ARM_COLOURS[False], "--")}
 # More steps than this cannot be seen, and make a vector figure very large.
 _MOST_STEPS = 4000
+# A band may be very wide at the first events, so this share of the time does not set the height.
+_OPENING = 0.02
 # In points: from the axis down to the heading of the numbers at risk, and between their rows.
 _TABLE_TOP = 42
 _TABLE_ROW = 14
+# Marks the curves, so that axes which already hold some are known.
+_CURVE = "survival curve"
 
 
 def arm_labels(given: Any) -> dict[bool, str]:
@@ -35,36 +39,44 @@ def arm_labels(given: Any) -> dict[bool, str]:
 
 def plot_curves(
     curves: pd.DataFrame,
-    at_risk: Callable[[Floats], dict[bool, Floats]] | None,
+    at_risk: Mapping[str, dict[bool, Floats]],
     ax: "Axes | None",
     *,
     start: float,
     until: float,
-    ticks: Sequence[float] | None,
+    ticks: Floats,
     labels: dict[bool, str],
     time_label: str,
     alpha: float,
     cumulative: bool,
     cause: str | None,
 ) -> "Axes":
-    """``at_risk`` gives the numbers to print under the ticks; None leaves them out.
+    """Draw the curves, which hold the risk of a ``cause`` if there is one, and otherwise survival.
 
-    The curves hold the risk of a ``cause`` if there is one, and otherwise survival.
+    ``at_risk`` has each arm's numbers to print under the ticks, by their heading.
     """
-    ax = axes(ax, 4.2 if at_risk is None else 4.9)
-    n_shown = int(np.searchsorted(curves.index, until, "right"))
-    rows = np.unique(np.linspace(0, n_shown - 1, _MOST_STEPS).round().astype(int))
+    if ax is not None and any(line.get_gid() == _CURVE for line in ax.lines):
+        raise OptionError(
+            "These axes already hold survival curves, and a second pair could not be told from "
+            "them. Give each plot axes of its own, as from pyplot.subplots(1, 2, sharey=True), or "
+            "draw the columns of curves() yourself."
+        )
+    ax = axes(ax, 4.2 + 0.7 * len(at_risk))
+    rows = np.unique(np.linspace(0, len(curves) - 1, _MOST_STEPS).round().astype(int))
     shown = curves.iloc[np.r_[rows, rows[-1]]]
     times = np.r_[curves.index[rows], until]
+    is_past_start = np.r_[times[1:], until] > start + _OPENING * (until - start)
+    highest = 0.0
     for arm, name in ARM_NAMES.items():
         heights = shown[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
         curve, lower, upper = 1 - heights if cumulative and cause is None else heights
+        highest = max(highest, np.nanmax(np.array([curve, lower, upper])[:, is_past_start]))
         colour, dashes = _STYLES[arm]
         ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
         label = wrapped(labels[arm], 30)
-        ax.step(times, curve, where="post", color=colour, linestyle=dashes, label=label)
+        ax.step(times, curve, where="post", color=colour, linestyle=dashes, label=label, gid=_CURVE)
     ax.set_xlim(start, until)
-    ax.set_ylim(0, min(ax.get_ylim()[1], 1.02) if cumulative or cause else 1.02)
+    ax.set_ylim(0, min(1.05 * highest, 1.02) if (cumulative or cause) and highest else 1.02)
     ax.set_xlabel(wrapped(time_label, 70))
     quantity = "Cumulative risk" if cumulative else "Survival probability"
     ax.set_ylabel(quantity if cause is None else wrapped(f"Cumulative incidence of {cause}", 40))
@@ -76,19 +88,16 @@ def plot_curves(
         title=f"With {100 * (1 - alpha):.4g}% pointwise bands",
     )
     legend.get_title().set_fontsize("small")
-    places = np.array(ax.get_xticks() if ticks is None else ticks, dtype=float)
-    places = places[(places >= start) & (places <= until)]
-    ax.set_xticks(places)
-    if at_risk is not None:
-        _write_numbers_at_risk(ax, places, at_risk(places), labels)
+    ax.set_xticks(ticks)
+    if at_risk:
+        _write_numbers_at_risk(ax, ticks, at_risk, labels)
     return ax
 
 
 def _write_numbers_at_risk(
-    ax: "Axes", times: Floats, numbers: dict[bool, Floats], labels: dict[bool, str]
+    ax: "Axes", times: Floats, at_risk: Mapping[str, dict[bool, Floats]], labels: dict[bool, str]
 ) -> None:
-    """Under the ticks, as text that belongs to the axes, so that they fit into any figure."""
-
+    """Write them under the ticks, as text of the axes, so that they fit into any figure."""
     left = ax.get_xlim()[0]
 
     def write(text: str, time: float, row: int, shift: float = 0, **style: Any) -> None:
@@ -105,10 +114,12 @@ def _write_numbers_at_risk(
         )
 
     # The labels end to the left of the widest number, of which half stands left of the axis.
-    margin = 8 + 3 * len(f"{max(own.max(initial=0) for own in numbers.values()):,.0f}")
-    write("At risk", left, 0, -margin, ha="right", fontweight="bold")
-    for row, arm in enumerate(ARM_NAMES, 1):
-        label = wrapped(labels[arm], 200)
-        write(label, left, row, -margin, ha="right", color=_STYLES[arm][0])
-        for time, number in zip(times, numbers[arm], strict=True):
-            write(f"{number:,.0f}", time, row, ha="center")
+    largest = max(own.max(initial=0) for numbers in at_risk.values() for own in numbers.values())
+    margin = 8 + 3 * len(f"{largest:,.0f}")
+    for block, (heading, numbers) in enumerate(at_risk.items()):
+        write(heading, left, 3 * block, -margin, ha="right", fontweight="bold")
+        for row, arm in enumerate(ARM_NAMES, 3 * block + 1):
+            label = wrapped(labels[arm], 200)
+            write(label, left, row, -margin, ha="right", color=_STYLES[arm][0])
+            for time, number in zip(times, numbers[arm], strict=True):
+                write(f"{number:,.0f}", time, row, ha="center")

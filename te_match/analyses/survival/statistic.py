@@ -8,7 +8,12 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.analyses.survival import arms
-from te_match.analyses.survival.adjusted_risk import Risks, moved_to, with_weights_of
+from te_match.analyses.survival.adjusted_risk import (
+    Risks,
+    adjusted_risks,
+    moved_to,
+    with_weights_of,
+)
 from te_match.analyses.survival.censoring import Choice, censoring_notes
 from te_match.analyses.survival.event_codes import Kinds
 from te_match.analyses.survival.times import Clock, EventTimes
@@ -20,6 +25,7 @@ from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
+from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels, level_row
 from te_match.results.statistic import Statistic
@@ -89,12 +95,16 @@ def event_words(times: EventTimes, kinds: Kinds | None, labels: Labels) -> str:
 
 
 def by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
-    matched = arms.matched_arms(estimate.design).values()
-    treated, control = (estimate.sample.counts[own & rows].sum() for own in matched)
-    return (
-        f"{counted(treated, noun)} among the matched treated units and {control:,.0f} among the "
-        "matched controls"
-    )
+    """The number of these rows in each matched arm, and of their clusters, in words."""
+    sample = estimate.sample
+    clusters = arms.shared_clusters(estimate.design)
+    parts = []
+    for arm, matched in arms.matched_arms(estimate.design).items():
+        number = counted(sample.counts[matched & rows].sum(), noun)
+        if clusters is not None:
+            number += f" in {counted(len(np.unique(clusters.codes[matched & rows])), 'cluster')}"
+        parts.append(f"{number} among the matched {ARM_NOUNS[arm]}s")
+    return " and ".join(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +127,8 @@ class OfEventTimes(Statistic):
 
     def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         times = self.times
-        yield f"Follow-up held {by_arm(estimate, times.is_cause, 'event')}."
+        events = by_arm(estimate, times.is_cause, "event")
+        yield f"Counted without weights, follow-up held {events}."
         if times.others is None:
             yield "Any other end of follow-up was treated as censoring."
         else:
@@ -147,7 +158,8 @@ class OfCurve(OfEventTimes):
     # Whether it is about survival free of every kind of event, or about the risk of the cause.
     is_about_any_event: ClassVar[bool] = True
 
-    # The one adjusted curve, if the figures are to be read from that.
+    # Whether the figures are read from the adjusted curves, and those if they are known already.
+    on_curve: bool = False
     risks: Risks | None = None
     # The first entry in the whole design, where its curves start.
     start: float = 0.0
@@ -155,6 +167,10 @@ class OfCurve(OfEventTimes):
     @abstractmethod
     def figure(self, risk: Floats) -> float:
         """Of an arm with this risk at each of the sample's distinct times."""
+
+    def figures(self, risks: Risks) -> dict[bool, float]:
+        """Each arm's figure on these adjusted curves."""
+        return {arm: self.figure(risk) for arm, risk in risks.items()}
 
     @property
     def curve_times(self) -> EventTimes:
@@ -173,11 +189,15 @@ class OfCurve(OfEventTimes):
         self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
     ) -> Estimate:
         own = super().estimate(design, adjustment, members)
-        # A subgroup has no figure or table of curves to agree with.
-        if adjustment is None or members is not None:
+        if adjustment is None:
             return own
-        if self.risks is not None:
-            return moved_to(own, {arm: self.figure(risk) for arm, risk in self.risks.items()})
+        if self.on_curve:
+            risks = self.risks if members is None else None
+            risks = risks or adjusted_risks(design, self.curve_times, adjustment, members)
+            return moved_to(own, self.figures(risks), members)
+        # A subgroup has no figure or table of curves to differ from.
+        if members is not None:
+            return own
         if adjustment.regression.is_least_squares:
             risks = with_weights_of(own, arms.incidences(design, self.curve_times))
             gaps = [self.figure(risk) - own.arm_means[arm] for arm, risk in risks.items()]
@@ -196,7 +216,7 @@ class OfCurve(OfEventTimes):
         if estimate.adjustment is not None:
             citation = labels.cite("Andersen and Perme 2010")
             yield f"The curves' bias adjustment used pseudo-values {citation}."
-        if self.risks is not None:
+        if self.on_curve:
             yield "Each curve was adjusted as a whole, and kept monotone."
 
     def _outcome(

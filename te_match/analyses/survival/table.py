@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from te_match.analyses.survival.arms import matched_arms
+from te_match.analyses.survival.arms import matched_arms, shared_clusters
 from te_match.analyses.survival.curves import FollowUp
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.design_summary import POPULATIONS
@@ -45,7 +45,16 @@ def survival_table(
         labelled_grid(fits.first.index, columns),
         replace(ratio, body=[["treated / control", *ratio.body[0][1:]]]),
     ]
-    legend = ["The effects are the treated less the controls.", *summary.hypothesis_sentences(fits)]
+    legend = [
+        "The effects are the treated less the controls.",
+        *summary.hypothesis_sentences(fits),
+        "The counts of units and events are unweighted, so their ratios are not the arms' risks.",
+    ]
+    if (clusters := shared_clusters(parts[0].design)) is not None:
+        legend.append(
+            f"Several rows may share a cluster of {clusters.name}, so a second line counts the "
+            "clusters that have any such row."
+        )
     if times.others is not None:
         legend.append(
             "The restricted mean is the time free of any event. The hazard ratio is "
@@ -78,8 +87,23 @@ def _events_grid(parts: Sequence[FollowUp]) -> Grid:
         # Running totals are rounded, so that the parts add up.
         totals = np.round(means)
         shown = [f"{number:,.0f}" for number in (totals[-1], *np.diff(totals, prepend=0))]
-        body.append([name, *shown, f"{longest:,.6g}"])
+        if shared_clusters(parts[0].design) is None:
+            body.append([name, *shown, f"{longest:,.6g}"])
+        else:
+            n_clusters = np.mean([_numbers_of_clusters(part, arm) for part in parts], axis=0)
+            body.append([f"{name} rows", *shown, f"{longest:,.6g}"])
+            body.append([f"{name} clusters", *(f"{number:,.0f}" for number in n_clusters), ""])
     if parts[0].times.others is None:
         for row in (header, *body):
             del row[3]
     return Grid(header, body, "l" + "r" * (len(header) - 1))
+
+
+def _numbers_of_clusters(part: FollowUp, arm: bool) -> list[int]:
+    """The arm's clusters with a matched row, an event, a competing event and a censored row."""
+    times = part.times
+    clusters = part.design.sample.clusters
+    assert clusters is not None
+    matched = matched_arms(part.design)[arm]
+    kinds = (matched, times.is_cause, times.event & ~times.is_cause, ~times.event)
+    return [len(np.unique(clusters.codes[matched & rows])) for rows in kinds]

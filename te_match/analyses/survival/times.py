@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from te_match.analyses.panel.periods import _refuse_coded_dates
 from te_match.analyses.survival.event_codes import Kinds, read_events
 from te_match.analyses.survival.rounding import (
     calendar_days,
@@ -17,6 +18,7 @@ from te_match.analyses.survival.rounding import (
     shortened,
     without_rounding,
 )
+from te_match.analyses.survival.split_rows import split_follow_up_notes
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import check_number
 from te_match.common.notes import Note
@@ -29,6 +31,8 @@ from te_match.exceptions import AssumptionWarning, DataError, OptionError
 _DAY = pd.Timedelta(days=1)
 _DATES = (datetime.date, np.datetime64)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
+# Fewer distinct numbers cannot show that they are unevenly spaced.
+_LEAST_DATES = 3
 # Blanks in these are usually those of one kind of unit, so dropping the rows would bias the curves.
 _IF_MISSING = {
     "time": (
@@ -227,7 +231,7 @@ def read_event_times(
     censored: Any = 0,
     entry: Any = None,
 ) -> Reading[EventTimes]:
-    """``origin`` is when follow-up starts: None, one date, or a variable."""
+    """Each row's time, event and entry. ``origin`` is time 0: None, one date, or a variable."""
     given = {"time": time, "event": event}
     if origin is not None and not isinstance(origin, _DATES):
         given["origin"] = origin
@@ -240,17 +244,22 @@ def read_event_times(
     labels = variables.labels
     events = read_events(variables.column("event"), labels["event"], cause, censored)
     clock, clock_notes = _clock(variables, origin)
+    _refuse_dates_as_numbers(variables)
     elapsed, rounding = _elapsed(variables, clock)
     _refuse_impossible_times(elapsed, labels)
     numbers = {"time": elapsed["time"], "event": events.seen.astype(float)}
     refuse_copies_among_terms(sample, found, numbers)
+    notes = [*clock_notes, *events.notes]
+    if sample.clusters is not None and "entry" in elapsed:
+        clusters = sample.clusters.take(found.rows)
+        notes += split_follow_up_notes(clusters, elapsed["entry"], elapsed["time"])
     times = EventTimes(
         elapsed["time"],
         events.seen,
         events.is_cause,
         clock,
         labels["event"],
-        notes=(*clock_notes, *events.notes),
+        notes=tuple(notes),
         cause=events.cause,
         others=events.others,
         entry=elapsed.get("entry"),
@@ -317,6 +326,15 @@ def _since_start(variables: Variables, role: str, clock: Clock) -> Floats:
     if not np.isfinite(times).all():
         raise DataError(f"The time from the origin to {name!r} is undefined in some rows.")
     return times
+
+
+def _refuse_dates_as_numbers(variables: Variables) -> None:
+    """Refuse numbers such as 20120314, whose differences are no lengths of time."""
+    for role in ("time", "origin", "entry"):
+        if role in variables.factors and variables.column(role).dtype.kind in "iuf":
+            distinct = np.unique(variables.numbers(role))
+            if len(distinct) >= _LEAST_DATES:
+                _refuse_coded_dates(distinct, variables.labels[role])
 
 
 def _refuse_impossible_times(elapsed: dict[str, Floats], labels: dict[str, str]) -> None:
