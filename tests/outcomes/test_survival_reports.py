@@ -141,7 +141,7 @@ def test_the_paragraph_reports_only_the_times_that_were_chosen():
     assert "survival at" not in bare and "restricted mean" not in bare
     assert "pseudo-values" not in bare
 
-    paragraph = described(survival, times=10 / 3).paragraph
+    paragraph = described(survival, times=[2, 10 / 3]).paragraph
     gap = np.subtract(*(plain.survival_at(t, e, w * (d == arm), 10 / 3) for arm in (1, 0)))
     shown = re.search(r"difference in survival at time 3\.333 was (\S+)", paragraph)[1]
     assert float(shown) == pytest.approx(gap, abs=6e-4)

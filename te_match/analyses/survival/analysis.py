@@ -25,10 +25,11 @@ from te_match.common.statements import quietly, raise_warnings
 from te_match.exceptions import OptionError
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.figures import mark_doubts
+from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels
+from te_match.results import paragraph
 from te_match.results.call import Step
 from te_match.results.combine import side_by_side
-from te_match.results.effects import Effects
 from te_match.results.fits import FitSet
 from te_match.results.result import Result
 from te_match.results.statistic import Statistic
@@ -456,11 +457,15 @@ class Survival(Result[FollowUp]):
         >>> "survival at time 1826" in design.survival("dtime", "death").describe(times=1826)
         True
         """
-        if times is not None:
-            return Effects._holding(self._table(times, None).imputations).describe(alpha, labels)
-        with quietly():  # every doubt is listed below the paragraph
-            ratio = self.log_hazard_ratio()
-        return ratio.describe(alpha, labels)
+        if times is None:
+            with quietly():  # every doubt is listed below the paragraph
+                ratio = self.log_hazard_ratio()
+            return ratio.describe(alpha, labels)
+        check_fraction("alpha", alpha)
+        manuscript = Manuscript(labels)
+        fits = self._table(times, None)
+        results = list(paragraph.estimate_sentences(fits, alpha, manuscript))
+        return paragraph.describe(fits, results, fits.notes, manuscript)
 
     def __repr__(self) -> str:
         first = self._parts[0]
