@@ -24,7 +24,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
 from te_match.results.fits import FitSet
 from te_match.results.result import Result, fits_of
-from te_match.results.row_doubts import doubts_by_row
+from te_match.results.row_doubts import doubts_by_row, qualifiers_by_row
 from te_match.results.study import Fit
 from te_match.results.summary import hypothesis_sentences
 
@@ -83,6 +83,8 @@ class Entry(NamedTuple):
     pvalue: float
     ends: Iterable[float]
     doubts: tuple[Note, ...] = ()
+    # The notes that are no warnings, but without which it would mislead.
+    qualifiers: tuple[Note, ...] = ()
     # A lead or quantile has its place among those of the other columns.
     rank: float = np.inf
     # The number of units that it is averaged over, if that differs between the rows.
@@ -131,12 +133,12 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     for test in result._joint_tests(labels):
         lines[f"{capitalised(test.null)}, p-value"] = format_pvalue(test.pvalue)
     doubts = [note for entry in entries for note in entry.doubts]
-    notes = [note for fit in fits.first.fits for note in fit.notes]
     doubts += _of_other_kinds([note for note in result._notes if note.warning], doubts)
-    notes += _of_other_kinds(result._notes, notes)
-    remarks = [
+    qualifiers = [note for entry in entries for note in entry.qualifiers]
+    qualifiers += _of_other_kinds([n for n in result._notes if n.qualifies], qualifiers + doubts)
+    remarks: list[Note | str] = [
         *hypothesis_sentences(fits),
-        *(note for note in notes if note.qualifies),
+        *qualifiers,
         # The first says what counts as a unit, where that is not a row of the data.
         *by_design[0][0].balance_remarks[:1],
         *cluster_remarks,
@@ -152,6 +154,7 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
     is_numbered = index.dtype.kind in "if" and index.name is not None and not are_levels
     n_matched = fits.n_matched
     doubts = doubts_by_row(fits)
+    qualifiers = qualifiers_by_row(fits)
     entries = []
     for place, (label, own) in enumerate(zip(index, fits.by_label, strict=True)):
         statistic = own[0].study.statistic
@@ -177,6 +180,7 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
             pvalue=found.pvalue,
             ends=found.interval(alpha),
             doubts=doubts[place],
+            qualifiers=qualifiers[place],
             rank=label if is_numbered else np.inf,
             size=f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else "",
             imbalance=_largest([_imbalance_in_level(fit) for fit in own]),
@@ -224,7 +228,7 @@ def _largest(values: Sequence[float]) -> float:
     return float(pd.Series(values, dtype=float).max())
 
 
-def _clusters(fits: FitSet, labels: Labels) -> tuple[dict[Line, str], list[str]]:
+def _clusters(fits: FitSet, labels: Labels) -> tuple[dict[Line | str, str], list[str]]:
     """The lines that count the matched clusters, and their legend, if rows share clusters."""
     by_fit = [[_matched_clusters(fit) for fit in own] for own in fits.by_label]
     counts = np.mean(by_fit, axis=1)
@@ -234,7 +238,10 @@ def _clusters(fits: FitSet, labels: Labels) -> tuple[dict[Line, str], list[str]]
     assert first.found.clusters is not None
     name = labels.of_factor(first.found.clusters.name)
     noun = row_noun(first.estimate.sample)
-    lines = {Line.TREATED_CLUSTERS: _span(counts[:, 0]), Line.CONTROL_CLUSTERS: _span(counts[:, 1])}
+    lines: dict[Line | str, str] = {
+        Line.TREATED_CLUSTERS: _span(counts[:, 0]),
+        Line.CONTROL_CLUSTERS: _span(counts[:, 1]),
+    }
     return lines, [f"The numbers matched are of {noun}s, and a cluster ({name}) may have several."]
 
 

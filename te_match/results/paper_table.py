@@ -308,15 +308,19 @@ def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[object,
 
 
 def _where(kind: object, headings: list[str], columns: list[Column]) -> str:
-    """The words that say which cells a doubt concerns, where it shares its mark with others."""
+    """The words that say which columns, and which of their rows, have a doubt of this kind."""
     places = []
     for heading, column in zip(headings, columns, strict=True):
-        rows = [e.row for e in column.entries if any(note.kind == kind for note in e.doubts)]
-        if 0 < len(rows) < len(column.entries):
-            places.append(f"{heading} ({joined(rows, MOST_NAMED)})")
-        elif any(note.kind == kind for note in column.doubts):
-            places.append(heading)
+        if any(note.kind == kind for note in column.doubts):
+            rows = [e.row for e in column.entries if any(note.kind == kind for note in e.doubts)]
+            places.append(_with_rows(heading, column, rows))
     return f"In {joined(places)}: "
+
+
+def _with_rows(heading: str, column: Column, rows: list[str]) -> str:
+    """The column's heading, with these rows unless they are none or all of its rows."""
+    is_part = 0 < len(rows) < len(column.entries)
+    return f"{heading} ({joined(rows, MOST_NAMED)})" if is_part else heading
 
 
 def _place(heading: str, column: Column, note: Note) -> str:
@@ -351,16 +355,20 @@ def _legend(headings: list[str], columns: list[Column], stars: bool, level: str)
 
 
 def _remarks(headings: list[str], columns: list[Column]) -> Iterator[str]:
-    """Each remark once, with the columns that it concerns unless those are all."""
-    texts: dict[object, str] = {}
-    concerned: dict[object, dict[str, None]] = {}
-    for heading, column in zip(headings, columns, strict=True):
-        for remark in column.remarks:
-            key: object = remark
-            if isinstance(remark, Note):
-                key = remark.kind if remark.for_paper else remark.unplaced()
-            texts[key] = paper_text(remark) if isinstance(remark, Note) else remark
-            concerned.setdefault(key, {})[heading] = None
-    for key, text in texts.items():
-        is_of_all = len(concerned[key]) == len(columns)
-        yield text if is_of_all else f"In {' and '.join(concerned[key])}: {text}"
+    """Each remark once, with the columns and rows that it concerns unless those are all."""
+    remarks = {_gist(remark): remark for column in columns for remark in column.remarks}
+    for gist, remark in remarks.items():
+        places = []
+        for heading, column in zip(headings, columns, strict=True):
+            if gist in map(_gist, column.remarks):
+                rows = [e.row for e in column.entries if gist in map(_gist, e.qualifiers)]
+                places.append(_with_rows(heading, column, rows))
+        text = paper_text(remark) if isinstance(remark, Note) else remark
+        yield text if places == headings else f"In {joined(places)}: {text}"
+
+
+def _gist(remark: Note | str) -> object:
+    """What two remarks share if a paper says them in the same words."""
+    if isinstance(remark, str):
+        return remark
+    return remark.kind if remark.for_paper else remark.unplaced()

@@ -30,6 +30,15 @@ def doubts_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
     return doubts
 
 
+def qualifiers_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
+    """For each estimate, the notes that are no warnings, but without which it would mislead."""
+    by_imputation = [_notes_by_row(own) for own in fits.imputations]
+    return [
+        tuple(note for note in across_imputations(notes) if note.qualifies and not note.warning)
+        for notes in zip(*by_imputation, strict=True)
+    ]
+
+
 def _notes_by_row(fits: Fits) -> list[list[Note]]:
     """Each fit's notes, with those about the whole of its set, such as one variable's levels."""
     shared: list[list[Note]] = []

@@ -23,6 +23,7 @@ from te_match import (
 )
 from te_match.common.notes import Note
 from te_match.data.gaps import ManyRowsDropped
+from te_match.inference.cautions import FewDegreesOfFreedom
 from te_match.matching.balance import PoorBalance
 from te_match.matching.design_notes import TrimmedUnits, UnmatchedUnits
 from te_match.report.marks import footnote
@@ -322,3 +323,10 @@ def test_every_table_prints_on_a_windows_console(kind, is_pooled):
     tables = [table({"Ours": res}), res.summary(), res.balance_table(detailed=True), res.flow()]
     for text in (*map(repr, tables), repr(res), res.describe()):
         assert text.encode("cp1252").decode("cp1252") == text
+
+
+def test_a_remark_on_one_row_names_it():
+    data = DATA.assign(rare=1 * (DATA["d"].cumsum() <= 2))
+    groups = MatchATET.from_formula("y ~ d | a", data).fit("sandwich").subgroups("rare")
+    assert groups.df[1] < 3 < groups.df[0]
+    assert f"In A (rare = 1): {FewDegreesOfFreedom.for_paper}" in words(table({"A": groups}))

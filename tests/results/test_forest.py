@@ -21,7 +21,12 @@ GROUPS = ["g", "age"]
 
 @pytest.fixture(scope="module")
 def design():
-    yield MatchATET.from_formula("~ d | a + b", DATA, exact=GROUPS, n_neighbors=2)
+    return MatchATET.from_formula("~ d | a + b", DATA, exact=GROUPS, n_neighbors=2)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
     pyplot.close("all")
 
 

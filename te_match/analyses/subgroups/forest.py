@@ -13,12 +13,12 @@ from te_match.report.clusters import row_noun, shared_clusters
 from te_match.report.figures import axes, literal, mark_doubts, wrapped, write_beneath
 from te_match.report.grid import MARKS
 from te_match.report.intervals import plot_estimates
-from te_match.report.marks import footnote, marks_of
+from te_match.report.marks import footnote, marks_of, paper_text
 from te_match.report.methods.words import level_label, level_name, rounding
 from te_match.report.tables import confidence, format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.fits import FitSet
-from te_match.results.row_doubts import doubts_by_row
+from te_match.results.row_doubts import doubts_by_row, qualifiers_by_row
 from te_match.results.study import Fit
 
 if TYPE_CHECKING:
@@ -113,8 +113,9 @@ def plot_forest(
     difference = f"{name}: {statistic.subject(labels)}"
     ax.set_xlabel(wrapped(quantity if ratio_name else difference), fontsize=_FONT_SIZE)
     write_beneath(ax, [_caption(sections, labels)])
-    doubts = [*rows[0].doubts, *notes]
-    mark_doubts(ax, _unmarked(doubts, marks), style["label"])
+    general = _unmarked([*rows[0].doubts, *notes], marks)
+    write_beneath(ax, [paper_text(note) for note in general if note.qualifies and not note.warning])
+    mark_doubts(ax, general, style["label"])
     write_beneath(ax, _footnotes(rows, marks))
     if simultaneous or style["label"]:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="x-small")
@@ -127,17 +128,23 @@ def _lines(
     """The name of every line, the lines with estimates, and each variable's p-value by its line."""
     whole = sections[0].fits
     names = ["Overall"]
-    rows = [_Row(0, "the overall estimate", whole.by_label[0], doubts_by_row(whole)[0])]
+    rows = [_Row(0, "the overall estimate", whole.by_label[0], _footnoted(whole)[0])]
     pvalues = {}
     for fits, pvalue in sections[1:]:
         variable = str(fits.first.index.name)
         pvalues[len(names)] = format_pvalue(pvalue)
         names.append(labels.of_factor(variable))
-        levels = zip(fits.first.index, fits.by_label, doubts_by_row(fits), strict=True)
+        levels = zip(fits.first.index, fits.by_label, _footnoted(fits), strict=True)
         for level, own, doubts in levels:
             rows.append(_Row(len(names), level_name(variable, level, labels), own, doubts))
             names.append(f"   {level_label(variable, level, labels)}")
     return names, rows, pvalues
+
+
+def _footnoted(fits: FitSet) -> list[tuple[Note, ...]]:
+    """For each estimate, the notes that a paper's table would have."""
+    pairs = zip(doubts_by_row(fits), qualifiers_by_row(fits), strict=True)
+    return [doubts + qualifiers for doubts, qualifiers in pairs]
 
 
 def _marks(rows: Sequence[_Row]) -> dict[object, str]:
@@ -156,7 +163,7 @@ def _unmarked(notes: Sequence[Note], marks: Mapping[object, str]) -> list[Note]:
     """The first note of each kind that has no mark. It concerns the whole figure."""
     first: dict[object, Note] = {}
     for note in notes:
-        if note.warning and note.kind not in marks:
+        if (note.warning or note.qualifies) and note.kind not in marks:
             first.setdefault(note.kind, note)
     return list(first.values())
 
