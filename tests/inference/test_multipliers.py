@@ -9,17 +9,23 @@ from scipy import stats
 
 from te_match import (
     DataError,
-    InvalidBootstrapWarning,
     MatchATE,
     MatchATET,
     NotApplicableError,
-    SmallSampleWarning,
 )
 from te_match.inference import Wild
-from te_match.inference.bootstrap.multipliers import wild_sums
+from te_match.inference.bootstrap.multiplier_notes import (
+    FewClusterMultipliers,
+    PoorRegressionWidensDraws,
+    SmallStrataCrossClusters,
+)
+from te_match.inference.bootstrap.shared_draws import wild_sums
+from te_match.inference.bootstrap.wild_effects import IgnoresSharedMatches
+from te_match.inference.cautions import FewComponentsToResample
 from te_match.simulation import monte_carlo
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
+from tests.notes import notes_of, warns
 
 DRAWS = 40_000
 # Four standard errors of a standard deviation from that many draws.
@@ -31,8 +37,10 @@ def otsu_rai_terms(data, estimand, bias_adjust=False, exact=None):
     plain = brute_force.match(
         data["y"], data["d"], data[["a", "b"]], estimand, 2, bias_adjust=bias_adjust, exact=strata
     )
-    y, d, k = plain.y, plain.d, plain.usage
-    regression = "y ~ a + b" + " + C(g)" * bool(exact)
+    y = plain.y
+    d = plain.d
+    k = plain.usage
+    regression = "y ~ a + b + C(g)" if exact else "y ~ a + b"
     m0, m1 = (
         y - plain.residuals[arm]
         if bias_adjust
@@ -93,7 +101,7 @@ def test_clusters_share_a_multiplier():
     # A dropped row must not shift the clusters.
     data = pd.concat([data.head(1).assign(y=np.nan), data], ignore_index=True)
     model = MatchATET.from_formula(FORMULA, data, n_neighbors=2)
-    with pytest.warns(SmallSampleWarning, match="clusters"):
+    with warns(FewClusterMultipliers):
         res = model.fit("wild", cluster="school", n_resamples=DRAWS, rng=0)
     assert_allclose(res.bse, expected, rtol=RTOL)
     for values in (data["school"], data["school"].to_numpy(), list(data["school"])):
@@ -110,7 +118,8 @@ class GroupShocks:
     formula = "y ~ d | x"
 
     def __init__(self, n_groups, size, by_group):
-        self.group, self.by_group = np.repeat(np.arange(n_groups), size), by_group
+        self.group = np.repeat(np.arange(n_groups), size)
+        self.by_group = by_group
 
     def sample(self, rng):
         x, noise, shocks = rng.normal(size=(3, len(self.group)))
@@ -148,7 +157,7 @@ def test_sign_flips_by_unit_and_by_component():
     residuals[plain.focal] = (plain.effects - plain.estimate) / plain.focal.sum()
     model = MatchATET.from_formula(FORMULA, data)
     missing = brute_force.std_error(plain) ** 2 - np.sum(residuals**2)
-    with pytest.warns(InvalidBootstrapWarning, match=f"shared controls, here {missing:.4g}"):
+    with warns(IgnoresSharedMatches, arm=False, missing_variance=pytest.approx(missing)):
         by_unit = model.fit("wild-treated", n_resamples=DRAWS, rng=0)
     assert_allclose(by_unit.bse, np.linalg.norm(residuals), rtol=RTOL)
     totals = [residuals[members].sum() for members in brute_force.components(plain)]
@@ -158,7 +167,7 @@ def test_sign_flips_by_unit_and_by_component():
 
 
 def test_few_components_warn_and_one_is_refused():
-    with pytest.warns(SmallSampleWarning, match="form 3 components"):
+    with warns(FewComponentsToResample, n_components=3):
         MatchATET.from_formula("y ~ d | 1", simulated(300), exact="g").fit("wild-component", rng=0)
     with pytest.raises(NotApplicableError, match="link 100% of the units"):
         MatchATET.from_formula(FORMULA, simulated(), n_neighbors=30).fit("wild-component")
@@ -171,8 +180,8 @@ def test_stratum_effects_cancel_under_clusters_too():
     assert_allclose(
         model.fit("wild", cluster=["unit"], n_resamples=DRAWS, rng=1).bse, plain.bse, rtol=2 * RTOL
     )
-    with pytest.raises(NotApplicableError, match="linked into one"):
-        model.fit("wild", cluster=np.arange(480) % 7)
+    with warns(SmallStrataCrossClusters):
+        model.fit("wild", cluster=np.arange(480) % 67)
 
 
 class Predictive:
@@ -202,6 +211,9 @@ def test_a_standard_error_that_is_too_wide_says_so_and_is_not_recommended():
         ("y ~ d | x", {"bias_adjust": "x + z"}, "ai", "wild"),
         ("y ~ d | z", {"bias_adjust": "x"}, "wild", "ai"),
     ):
-        table = MatchATET.from_formula(formula, data, **choices).fit().compare([wide, right], rng=0)
-        assert table["note"].str.contains("too wide").tolist() == [True, False]
+        model = MatchATET.from_formula(formula, data, **choices)
+        assert bool(notes_of(model.fit("wild", rng=0), PoorRegressionWidensDraws)) == (
+            wide == "wild"
+        )
+        table = model.fit().compare([wide, right], rng=0)
         assert table["recommended"].tolist() == [False, True]

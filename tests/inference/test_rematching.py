@@ -3,14 +3,17 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from te_match import InvalidBootstrapWarning, MatchATET, NotApplicableError
+from te_match import MatchATET, NotApplicableError
 from te_match.inference import Efron, MOutOfN
 from te_match.inference.bootstrap import batch_search
+from te_match.inference.bootstrap.rematching import InvalidForMatching
+from te_match.inference.bootstrap.resample_notes import FailedDraws, ResamplesLoseMatches
 from te_match.inference.bootstrap.resamples import Resampler
 from te_match.results.views import estimate_of
 from te_match.simulation import AbadieImbensDesign, monte_carlo
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
+from tests.notes import note_of, warns
 
 pytestmark = ignores_doubts
 
@@ -83,8 +86,9 @@ def test_a_score_is_refitted_and_its_scale_kept(metric):
 
 def test_variances_and_sizes_follow_the_formulas():
     model = MatchATET.from_formula(FORMULA, data := simulated(500))
-    n_treated, total = data["d"].sum(), 41  # floor(500 ** 0.6)
-    with pytest.warns(InvalidBootstrapWarning, match="invalid"):
+    n_treated = data["d"].sum()
+    total = 41  # floor(500 ** 0.6)
+    with warns(InvalidForMatching):
         res = model.fit("efron", rng=0, n_resamples=50)
     assert_allclose(res.bse**2, np.mean((res.inference.draws - res.params.iloc[0]) ** 2))
     assert_allclose(
@@ -103,8 +107,9 @@ def test_failed_draws_are_counted():
     model = MatchATET.from_formula(FORMULA, simulated(300), caliper=0.2)
     found = model.fit("m-out-of-n", sizes=(4, 8), rng=0).inference
     assert 0 < found.tuning["n_failed"] == 999 - len(found.draws)
-    assert any("resamples are left out" in note for note in found.notes)
-    assert any("another population" in note for note in found.notes)
+    assert note_of(found, FailedDraws) == FailedDraws(999 - len(found.draws), 999)
+    lost = note_of(found, ResamplesLoseMatches)
+    assert lost.share_in_sample == len(model.fit().effects) / simulated(300)["d"].sum()
 
 
 def test_a_few_surviving_draws_are_refused():

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from te_match.common.notes import Note
-from te_match.exceptions import MatchWarning, SmallSampleWarning
+from te_match.common.words import counted
+from te_match.exceptions import AssumptionWarning, MatchWarning, SmallSampleWarning
 from te_match.inference.cautions import FEW_UNITS, VERY_FEW_UNITS
+from te_match.matching.specification import ARM_NOUNS
 
 # A standard error this many times the analytic one is more than chance.
 _MISFIT = 1.5
@@ -47,6 +49,59 @@ class FewStratumMultipliers(_FewMultipliers):
     @property
     def finding(self) -> str:
         return self._finding_for("small strata")
+
+
+@dataclass(frozen=True)
+class _FewInOneArm(Note):
+    warning = SmallSampleWarning
+    advice = "Use fit('sandwich')."
+
+    arm: bool
+    # Kish's effective number, from the weights in the estimate.
+    number: float
+
+
+@dataclass(frozen=True)
+class FewClustersInOneArm(_FewInOneArm):
+    """The clusters are enough in all, but one arm's weight lies in effect in fewer than 25."""
+
+    brief = "few clusters"
+    for_paper = "There are too few clusters for the interval to be reliable."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The weight of the matched {ARM_NOUNS[self.arm]}s lies in effect in only "
+            f"{counted(int(self.number), 'cluster')}, so the test may reject too often."
+        )
+
+
+@dataclass(frozen=True)
+class UnevenWeights(_FewInOneArm):
+    """With sampling weights, one arm's effective sample size is under 25."""
+
+    brief = "uneven weights"
+    for_paper = "The weights are too uneven for the interval to be reliable."
+
+    @property
+    def finding(self) -> str:
+        return (
+            "The weights leave an effective sample size of only "
+            f"{counted(int(self.number), ARM_NOUNS[self.arm])}, so the test may reject too often."
+        )
+
+
+@dataclass(frozen=True)
+class SmallStrataCrossClusters(Note):
+    """In a cross-section, most weight is in small strata whose units have different multipliers."""
+
+    brief = "small strata cross the clusters"
+    finding = (
+        "Most matched units are in small strata that cross the clusters. Each stratum's level is "
+        "estimated from a few units, so the bootstrap's interval may be too short."
+    )
+    warning = AssumptionWarning
+    advice = "Use fit('sandwich')."
 
 
 @dataclass(frozen=True)

@@ -8,36 +8,22 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, effective_size, sum_by
+from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice
-from te_match.data.sample import Clusters
-from te_match.estimation.estimate import Estimate
+from te_match.data.sample import Clusters, Sample
+from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.inference.analytic.abadie_imbens import plain_std_error
 from te_match.inference.base import Clustered, Findings, Resampling, clusters_for
-from te_match.inference.bootstrap.multiplier_notes import (
-    NeedsBiasAdjustment,
-    few_group_notes,
-    misfit_notes,
-)
-from te_match.inference.bootstrap.terms import influence_terms
-from te_match.inference.cautions import (
-    FEW_UNITS,
-    large_sample_notes,
-    require_variation,
-)
-from te_match.inference.influence import Units
+from te_match.inference.bootstrap.combinations import Combination, GroupedTerms
+from te_match.inference.bootstrap.groups import Groups, mixes_designs
+from te_match.inference.bootstrap.multiplier_notes import misfit_notes
+from te_match.inference.bootstrap.shared_draws import DISTRIBUTIONS, Multipliers
+from te_match.inference.bootstrap.shared_draws import coin_flips as coin_flips
+from te_match.inference.cautions import FEW_UNITS, large_sample_notes, require_variation
 from te_match.inference.references import Bootstrap
 from te_match.inference.survey import clusters_in_words, survey_notes
 
 Sampler = Callable[[np.random.Generator, int], Floats]
-
-# The lower point, the upper point, and the chance of the upper.
-_TWO_POINTS = {
-    "mammen": ((1 - 5**0.5) / 2, (1 + 5**0.5) / 2, (5 - 5**0.5) / 10),
-    "rademacher": (-1.0, 1.0, 0.5),
-}
-# Six equally likely points give few clusters many more distinct draws than two points do.
-_WEBB_POINTS = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,47 +31,28 @@ class _Multiplier(Resampling):
     label: ClassVar[str]
     _takes_pseudo_outcomes: ClassVar[bool] = True
 
-    @abstractmethod
-    def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
-        """Draws of the multipliers' inner product with the terms and ``n_zero`` zeros."""
-
-    def _infer(self, estimate: Estimate) -> Findings:
+    def _own_terms(self, estimate: Estimate, clusters: Clusters | None) -> GroupedTerms:
+        """The estimate's terms, in groups that are made for it."""
         require_variation(estimate, self.name)
-        estimate = estimate.by_unit()
-        clusters = clusters_for(self, estimate.sample) if isinstance(self, Clustered) else None
-        codes = None if clusters is None else clusters.codes
-        terms, group, correction = influence_terms(estimate, codes)
-        notes = large_sample_notes(estimate)
+        groups = Groups.of_estimate(estimate, clusters)
+        return GroupedTerms(estimate, clusters, groups, mixes_designs(estimate))
+
+    def _findings(self, terms: GroupedTerms, whole: Combination, draws: Floats) -> Findings:
+        """The findings from the draws of the ``whole`` estimate's error."""
+        estimate = terms.estimate
+        clusters = terms.clusters
+        notes = [*large_sample_notes(estimate), *whole.notes]
         tuning = {}
         facts = []
-        if group is not None:
-            weights = sum_by(group, estimate.design.unit_weights)
-            if np.count_nonzero(weights) < 2:
-                raise self._refusal(
-                    "gives one multiplier to each cluster and each small stratum, "
-                    "and all matched units are in one, or linked into one. Use clusters that hold "
-                    "whole strata, or 'ai'."
-                )
-            units = Units(np.ones(len(group)), group, True, _strata_of_groups(group, clusters))
-            terms = units.deviations(terms)
-            if units.strata is None:
-                terms = terms[np.bincount(group) > 0]
-            number = units.df_within_strata(effective_size(weights), weights)
-            notes += few_group_notes(number, clusters is not None, estimate.design.n_focal)
-            if clusters is not None:
-                tuning["n_clusters"] = int(np.count_nonzero(weights))
-                facts.append(clusters_in_words(clusters, tuning["n_clusters"]))
-                notes += survey_notes(clusters, estimate.sample)
-        used = terms[terms != 0] / estimate.design.n_focal
-        width = len(used) if isinstance(self, Wild) else len(terms)
-        draws = self._draw(self._sampler(used, len(terms) - len(used)), width)
-        sd = float(np.sqrt(np.sum(used**2)))
-        if abs(correction) > sd / 2 > 0:
-            notes.append(NeedsBiasAdjustment(correction))
-        if clusters is None and estimate.design.n_focal >= FEW_UNITS:
-            notes += misfit_notes(sd, plain_std_error(estimate))
+        if clusters is not None:
+            tuning["n_clusters"] = whole.n_groups
+            facts.append(clusters_in_words(clusters, whole.n_groups))
+            notes += survey_notes(clusters, estimate.sample)
+        elif estimate.design.n_focal >= FEW_UNITS:
+            exact_std_error = float(np.linalg.norm(whole.deviations))
+            notes += misfit_notes(exact_std_error, plain_std_error(estimate.by_unit()))
         return self._record(
-            self.label + (", clustered" if clusters is not None else ""),
+            self.label if clusters is None else f"{self.label}, clustered",
             "population",
             Bootstrap(estimate.value, draws),
             notes,
@@ -97,8 +64,28 @@ class _Multiplier(Resampling):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class _Reweighting(_Multiplier):
+    """A bootstrap whose multipliers have a fixed sum, so that even terms of 0 count."""
+
+    @abstractmethod
+    def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
+        """Draws of the multipliers' inner product with the terms and ``n_zero`` zeros."""
+
+    def _infer(self, estimate: Estimate) -> Findings:
+        terms = self._own_terms(estimate, None)
+        whole = terms.combination(DIFFERENCE)
+        used = whole.deviations[whole.deviations != 0]
+        n_groups = int(np.count_nonzero(np.bincount(terms.groups.numbers)))
+        draws = self._draw(self._sampler(used, n_groups - len(used)), n_groups)
+        return self._findings(terms, whole, draws)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Wild(_Multiplier, Clustered):
     """``"wild"``: an independent multiplier for each unit, or each cluster.
+
+    The matches stay fixed. It takes sampling weights and a survey's strata. Its interval tends to
+    be too short with few units or clusters, and a note then says so.
 
     Parameters
     ----------
@@ -128,19 +115,47 @@ class Wild(_Multiplier, Clustered):
 
     name: ClassVar[str] = "wild"
     label: ClassVar[str] = "Wild bootstrap"
+    _takes_sampling_weights: ClassVar[bool] = True
+    _takes_mixed_designs: ClassVar[bool] = True
 
     multiplier: Literal["mammen", "rademacher", "normal", "webb"] = "mammen"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("multiplier", self.multiplier, (*_TWO_POINTS, "normal", "webb"))
+        check_choice("multiplier", self.multiplier, DISTRIBUTIONS)
 
-    def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
-        return partial(wild_sums, terms, self.multiplier)
+    def _infer(self, estimate: Estimate) -> Findings:
+        return self._infer_with(estimate, None)[0]
+
+    def _infer_with(
+        self, estimate: Estimate, multipliers: Multipliers | None
+    ) -> tuple[Findings, Multipliers]:
+        """The findings from these multipliers or else from new ones, and those that were used."""
+        if multipliers is None:
+            terms = self._own_terms(estimate, clusters_for(self, estimate.sample))
+            whole = terms.combination(DIFFERENCE)
+            multipliers = Multipliers.seeded(
+                self, self.multiplier, terms.groups, terms.by_parts, whole.deviations
+            )
+        else:
+            require_variation(estimate, self.name)
+            terms = multipliers.terms(estimate)
+            whole = terms.combination(DIFFERENCE)
+        if not whole.varies:
+            raise self._refusal(
+                "has no variance to estimate: all matched units share one multiplier. "
+                "Use 'sandwich'."
+            )
+        return self._findings(terms, whole, multipliers.draws(whole.deviations)), multipliers
+
+    def _multipliers_for(self, sample: Sample) -> Multipliers:
+        """New multipliers for several estimates on this sample's rows, of which none is first."""
+        groups = Groups.of_sample(sample, clusters_for(self, sample))
+        return Multipliers.seeded(self, self.multiplier, groups, True, np.zeros(groups.size))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Weighted(_Multiplier):
+class Weighted(_Reweighting):
     """``"weighted"``: the multiplier bootstrap with multinomial counts as the units' weights.
 
     The matches stay fixed. Its options are those of `Method`.
@@ -168,7 +183,7 @@ class Weighted(_Multiplier):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Bayesian(_Multiplier):
+class Bayesian(_Reweighting):
     """``"bayesian"``: the multiplier bootstrap with flat Dirichlet weights on the units.
 
     The matches stay fixed. Its options are those of `Method`.
@@ -195,25 +210,8 @@ class Bayesian(_Multiplier):
         return partial(_dirichlet_sums, terms, n_zero)
 
 
-def wild_sums(terms: Floats, multiplier: str, rng: np.random.Generator, size: int) -> Floats:
-    if multiplier == "normal":
-        # A sum of independent normal terms is itself exactly normal.
-        return np.sqrt(np.sum(terms**2)) * rng.standard_normal(size)
-    if multiplier == "webb":
-        return np.einsum("ij,j->i", rng.choice(_WEBB_POINTS, (size, len(terms))), terms)
-    lower, upper, chance = _TWO_POINTS[multiplier]
-    is_upper = coin_flips(rng, chance, size, len(terms))
-    return lower * terms.sum() + (upper - lower) * np.einsum("ij,j->i", is_upper, terms)
-
-
-def coin_flips(rng: np.random.Generator, chance: float, size: int, n_coins: int) -> Floats:
-    """Ones and zeros from 32 random bits each, at half the cost of uniform floats."""
-    words = rng.bit_generator.random_raw((size * n_coins + 1) // 2).view(np.uint32)
-    heads = words[: size * n_coins] < np.uint32(round(chance * 2**32))
-    return heads.reshape(size, n_coins).astype(float)
-
-
 def resampled_sums(terms: Floats, rng: np.random.Generator, size: int) -> Floats:
+    """``size`` draws of the sum of as many terms, picked with replacement."""
     return terms[rng.integers(len(terms), size=(size, len(terms)))].sum(axis=1)
 
 
@@ -221,18 +219,3 @@ def _dirichlet_sums(terms: Floats, n_zero: int, rng: np.random.Generator, size: 
     weights = rng.standard_exponential((size, len(terms)))
     total = weights.sum(axis=1) + rng.standard_gamma(n_zero, size)
     return (len(terms) + n_zero) * np.einsum("ij,j->i", weights, terms) / total
-
-
-def _strata_of_groups(group: Ints, clusters: Clusters | None) -> Ints | None:
-    """The survey's stratum for each group that shares a multiplier, and then each empty cluster.
-
-    Clusters that small matching strata link into one group leave their strata, and stand alone.
-    """
-    if clusters is None or clusters.stratum is None:
-        return None
-    present, first_row = np.unique(clusters.codes, return_index=True)
-    own = group[first_row]
-    is_single = np.bincount(own)[own] == 1
-    strata = clusters.stratum.max() + 1 + np.arange(group.max() + 1)
-    strata[own[is_single]] = clusters.stratum[present[is_single]]
-    return np.concatenate([strata, np.delete(clusters.stratum, present)])

@@ -13,7 +13,7 @@ from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import plain_std_error
 from te_match.inference.analytic.variance_parts import effects_sum_of_squares, noise_coefficients
 from te_match.inference.base import Findings, Resampling
-from te_match.inference.bootstrap.multipliers import wild_sums
+from te_match.inference.bootstrap.shared_draws import wild_sums
 from te_match.inference.references import Bootstrap, Reference, Student
 from te_match.matching.specification import ARM_NOUNS
 
@@ -142,7 +142,7 @@ class WildComponent(_SignFlips):
                 f"needs several components, but shared matches link {shares.max():.0%} of the "
                 "units into one. Use 'sandwich' or 'ai', or fewer neighbours."
             )
-        notes = cautions.component_notes(estimate, "the interval is Student's, and wide")
+        notes = cautions.few_component_notes(estimate, cautions.FewComponentsToResample)
         df = None
         if notes:
             # Centring takes most from the largest components, whose terms weigh most.

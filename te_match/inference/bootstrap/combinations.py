@@ -1,0 +1,162 @@
+"""What the multiplier bootstraps draw from: one number for each group that shares a multiplier."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, sum_by
+from te_match.common.notes import Note
+from te_match.data.sample import Clusters
+from te_match.estimation.estimate import Estimate
+from te_match.inference.bootstrap.groups import Groups
+from te_match.inference.bootstrap.multiplier_notes import (
+    FewClustersInOneArm,
+    NeedsBiasAdjustment,
+    SmallStrataCrossClusters,
+    UnevenWeights,
+    few_group_notes,
+)
+from te_match.inference.bootstrap.terms import OtsuRaiTerms, first_unit_of_rows
+from te_match.inference.cautions import VERY_FEW_UNITS
+from te_match.inference.influence import Units
+
+
+class Combination(NamedTuple):
+    """A linear combination of the arms' means, over all or some of the focal rows."""
+
+    value: float
+    # For each row, what one of its units adds to the error, and that unit's weight in the value.
+    terms: Floats
+    weights: Floats
+    # For each group, what its multiplier multiplies. The squares sum to the draws' variance.
+    deviations: Floats
+    # The number of groups that have any weight.
+    n_groups: int
+    # Whether there are enough independent observations for a variance.
+    varies: bool
+    # The doubts that belong to the bootstrap, whatever else is in doubt about the estimate.
+    notes: list[Note]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedTerms:
+    """An estimate's terms, summed within groups that may serve other estimates too."""
+
+    estimate: Estimate
+    clusters: Clusters | None
+    groups: Groups
+    by_parts: bool
+
+    @cached_property
+    def units(self) -> Units:
+        """Which of the estimate's rows are independent of each other."""
+        counts = self.estimate.sample.counts
+        if not self._are_grouped:
+            return Units(counts)
+        are_clusters = self.clusters is not None
+        return Units(counts, self._terms.group, are_clusters, self.groups.survey_strata)
+
+    def combination(self, slopes: dict[bool, float], members: Bools | None = None) -> Combination:
+        """The sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+        design = self.estimate.design
+        sample = self.estimate.sample
+        rows = sample.unit_rows()
+        terms, weights, correction = self._terms.combination(slopes, members)
+        deviations = self.groups.deviations(self._group, terms[rows]) / design.n_focal
+        n_focal = design.n_focal if members is None else round(sample.counts[members].sum())
+        by_group = sum_by(self._group, weights[rows])
+        n_groups = int(np.count_nonzero(by_group))
+        codes = None if self.clusters is None else self.clusters.codes
+        varies = n_groups > 1 and _varies(self.estimate, members, codes)
+        notes: list[Note] = []
+        if varies:
+            notes += self._size_notes(weights, by_group, n_focal)
+            notes += self._stratum_notes(weights)
+            if abs(correction) > np.linalg.norm(deviations) / 2 > 0:
+                notes.append(NeedsBiasAdjustment(correction))
+        return Combination(
+            self.estimate.sum_of_means(slopes, members),
+            terms / design.n_focal,
+            weights * np.where(sample.treated, slopes[True], slopes[False]),
+            deviations,
+            n_groups,
+            varies,
+            notes,
+        )
+
+    @property
+    def _are_grouped(self) -> bool:
+        return self.clusters is not None or self.groups.are_linked
+
+    @cached_property
+    def _group(self) -> Ints:
+        """The group of each unit."""
+        return self.groups.of_units(self.estimate.sample, self.clusters)
+
+    @cached_property
+    def _terms(self) -> OtsuRaiTerms:
+        first_units = first_unit_of_rows(self.estimate.sample)
+        return OtsuRaiTerms(self.estimate, self._group[first_units], self.by_parts)
+
+    def _size_notes(self, weights: Floats, by_group: Floats, n_focal: int) -> list[Note]:
+        """The doubts about too few independent terms, given the rows' and the groups' weights."""
+        notes = []
+        if self._are_grouped:
+            units = self.groups.units(self._group)
+            number = units.df_within_strata(effective_size(by_group), by_group)
+            notes = few_group_notes(number, self.clusters is not None, n_focal)
+        # So few focal units have a warning of their own.
+        if n_focal < VERY_FEW_UNITS or any(note.warning for note in notes):
+            return notes
+        return self._arm_notes(weights) or notes
+
+    def _arm_notes(self, weights: Floats) -> list[Note]:
+        """The doubt if clusters or sampling weights leave one arm with few independent terms."""
+        sample = self.estimate.sample
+        if self.clusters is None and sample.sampling_weights is None:
+            return []
+        sizes = {}
+        for arm in (True, False):
+            own = weights * (sample.treated == arm)
+            if self.clusters is None:
+                sizes[arm] = effective_size(own, sample.counts)
+            else:
+                sizes[arm] = effective_size(sum_by(self.clusters.codes, own * sample.counts))
+        smaller = min(sizes, key=sizes.__getitem__)
+        # Rounded, so that 25 equal weights count as 25.
+        number = round(sizes[smaller], 6)
+        kind = UnevenWeights if self.clusters is None else FewClustersInOneArm
+        return [kind(smaller, number)] if number < VERY_FEW_UNITS else []
+
+    def _stratum_notes(self, weights: Floats) -> list[Note]:
+        """The doubt if small strata that cross the clusters hold most of the weight.
+
+        A panel's strata always cross its units, and there the sandwich covers no better.
+        """
+        sample = self.estimate.sample
+        if self.clusters is None or sample.periods is not None:
+            return []
+        mass = weights * sample.counts
+        is_most = dot(mass, 1.0 * self._terms.in_split_stratum) > mass.sum() / 2
+        return [SmallStrataCrossClusters()] if is_most else []
+
+
+def _varies(estimate: Estimate, members: Bools | None, clusters: Ints | None) -> bool:
+    """Whether there are two focal units, and two of any clusters in each arm, in every part."""
+    if estimate.parts:
+        return all(
+            _varies(
+                part.estimate, part.own(members), None if clusters is None else clusters[part.rows]
+            )
+            for part in estimate.parts
+            if part.has_any(members)
+        )
+    design = estimate.design
+    sample = estimate.sample
+    focal = design.is_focal if members is None else members
+    if clusters is None:
+        return bool(sample.counts[focal].sum() > 1)
+    used = focal | ((design.usage if members is None else design.usage_by(members)) > 0)
+    return all(np.ptp(clusters[used & (sample.treated == arm)]) for arm in (False, True))
