@@ -24,7 +24,7 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -
     Twins are units of one cluster and arm with the same covariates and outcome, whether a frequency
     weight or a repeated row gives them. If many units have twins, and equal covariates always bring
     an equal outcome, each set of twins is one observation. Otherwise twins may be different people,
-    as in a table of counts, and the smallest set is taken as one observation.
+    as in a table of counts, and only a factor that divides the size of every set makes copies.
     """
     if clusters is None:
         return None
@@ -39,10 +39,11 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -
     twins = _numbered([alike, outcome])
     sizes = sum_by(twins, sample.counts)
     have_one_outcome = alike.max() == twins.max()
-    share_repeated = 1 - sizes.min() / sizes.mean()
+    common_factor = float(np.gcd.reduce(sizes.astype(np.int64)))
+    share_repeated = 1 - common_factor / sizes.mean()
     if have_one_outcome and share_repeated > _COINCIDENCES:
         return sizes[twins]
-    return np.full(len(twins), sizes.min()) if sizes.min() > 1 else None
+    return np.full(len(twins), common_factor) if common_factor > 1 else None
 
 
 def _numbered(columns: list[np.ndarray]) -> Ints:

@@ -7,6 +7,8 @@ from causaldata import castle
 from numpy.testing import assert_allclose
 
 from te_match import MatchATE, MatchATET, MatchPanel
+from te_match.estimation.copies import copies_in_clusters
+from te_match.results.result import fits_of
 from tests.helpers import ignores_doubts, simulated
 
 pytestmark = ignores_doubts
@@ -83,3 +85,11 @@ def test_the_people_in_a_table_of_counts_stay_different_people():
     means = people.groupby("place")["y"].mean()
     error = np.sqrt((means[:20].var() + means[20:].var()) / 20)
     assert res.bse.item() == pytest.approx(error, rel=0.03)
+    assert (
+        copies_in_clusters(
+            fits_of(res).first.fits[0].estimate.sample,
+            counts["y"].to_numpy(),
+            counts["place"].to_numpy(),
+        )
+        is None
+    )
