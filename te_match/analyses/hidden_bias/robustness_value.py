@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.analyses.hidden_bias import explained
-from te_match.common.arrays import Floats, dot
+from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.span import Span, standardise
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
@@ -29,8 +29,11 @@ class RobustnessValue(explained.Explained):
     def benchmarks(self) -> pd.DataFrame:
         """For each observed term, strongest first, what it would explain had it been hidden.
 
-        ``treatment`` and ``outcome`` are its shares of their residual variances. ``both`` is the
-        equal share of the two that causes the same bias: compare it with the robustness value.
+        ``treatment`` is its partial R² with the treatment before matching, as in R's sensemakr, and
+        ``outcome`` is that with the outcome among the matched units. ``both`` is about the
+        robustness value of the bias that it would have left, so compare that column with the
+        value. It allows for the arms' equal weight after matching, which gives a term a larger
+        share of the treatment than it has between arms of unequal size.
         """
         return self._benchmarks.copy()
 
@@ -78,9 +81,9 @@ def robustness_value(fits: FitSet, alpha: float | None) -> RobustnessValue:
     sentences = [meaning if value else explained.nothing_to_lose(fits, alpha)]
     if len(strongest):
         sentences.append(
-            "Each of the strongest observed terms is shown as if it had been left out. Its "
-            "share of the treatment is approximated from its imbalance before matching, and "
-            "the last column is the robustness value that it would just reach."
+            "An observed term's share of the treatment is its partial R-squared before matching. "
+            "The last column is about the robustness value that it would reach had it been left "
+            "out, once matching has given the arms equal weight, so compare that column."
         )
     title = f"Robustness value for {explained.subject(fits, alpha)}: {value:.4f}"
     number = RobustnessValue.explaining(value, fits, title, rows, sentences)
@@ -128,43 +131,33 @@ def _regress(target: Floats, columns: Floats, weights: Floats) -> _LeastSquares:
 
 
 def _benchmarks(estimate: Estimate, terms: Columns, of_outcome: _LeastSquares) -> pd.DataFrame:
-    """Each observed term's strength, had it been the hidden confounder.
+    """Each observed term's partial R² with the treatment and the outcome, and their equal share.
 
-    Matching has balanced the terms, so among the matches they explain none of the treatment.
-    Left out, a term would keep the part of its imbalance that the others do not account for.
-    If that is δ within-arm deviations, it explains δ² / (4 + δ²) between arms of equal weight.
+    Matching has balanced the terms, so their shares of the treatment are taken before it. With the
+    share p treated, an imbalance of δ within-arm deviations has R² / (1 - R²) = p (1 - p) δ². The
+    robustness value is for the matched arms, where p is a half, so the equal share is rescaled.
     """
     names = list(dict.fromkeys(terms.terms))
     shares = np.zeros((len(names), 3))
     if names:
-        span, imbalance = _imbalance_before_matching(estimate, terms)
+        rows = np.flatnonzero(estimate.design.mass)
+        weights = estimate.design.mass[rows]
+        treated = estimate.sample.treated[rows].astype(float)
+        of_treatment = _regress(treated, terms.values[rows], weights)
+        p = np.average(treated, weights=weights)
     for row, name in enumerate(names):
         own = np.flatnonzero([term == name for term in terms.terms])
-        squared_gap = _own_part(span.whitening[own], imbalance)
-        own_variance = _own_part(of_outcome.span.whitening[own + 1], of_outcome.coefficients)
-        outcome = own_variance / ((own_variance + of_outcome.residual_variance) or 1)
-        both = equal_share(math.sqrt(outcome * squared_gap / 4))
-        shares[row] = squared_gap / (4 + squared_gap), outcome, both
+        treatment = _partial_r2(of_treatment, own)
+        outcome = _partial_r2(of_outcome, own + 1)
+        odds = treatment / max(1 - treatment, _NO_VARIANCE) / (4 * p * (1 - p))
+        shares[row] = treatment, outcome, equal_share(math.sqrt(outcome * odds))
     return pd.DataFrame(shares, pd.Index(names, name="term"), ["treatment", "outcome", "both"])
 
 
-def _imbalance_before_matching(estimate: Estimate, terms: Columns) -> tuple[Span, Floats]:
-    """The arms' difference in means, in coordinates that are uncorrelated within the arms."""
-    design = estimate.design
-    rows = np.flatnonzero(design.mass * ~design.geometry.trimmed)
-    values = terms.values[rows]
-    weights = design.mass[rows]
-    treated = design.sample.treated[rows]
-    means = []
-    for arm in (treated, ~treated):
-        weights[arm] *= len(rows) / 2 / weights[arm].sum()
-        first = values[arm][0]  # taken off first, so that a constant leaves exactly 0
-        values[arm] -= first
-        mean = np.average(values[arm], axis=0, weights=weights[arm])
-        values[arm] -= mean
-        means.append(first + mean)
-    span = standardise(values, weights).span
-    return span, (means[0] - means[1]) @ span.slopes
+def _partial_r2(fit: _LeastSquares, columns: Ints) -> float:
+    """The share that these columns explain of the variance that the others leave."""
+    own_variance = _own_part(fit.span.whitening[columns], fit.coefficients)
+    return own_variance / ((own_variance + fit.residual_variance) or 1)
 
 
 def _own_part(whitening: Floats, coefficients: Floats) -> float:
