@@ -21,6 +21,8 @@ _LEAST_SHIFT = 0.2
 # A tail in the effects must have this z score, and the matches' arm must be less skewed than this.
 _BEYOND_NOISE = 2.0
 _NO_TAIL = 1.0
+# If the matches' arm has the tail too, the focal units' residuals must be this many times as wide.
+_MUCH_WIDER = 1.5
 # A unit with this share of the effects' sum of squares is an outlier, and not yet a tail.
 _LONE_OUTLIER = 0.6
 # If the effects' spread alone gives this many times the variance, the interval is for the sample's
@@ -100,7 +102,10 @@ def tail_notes(
 
 
 def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z: float) -> float:
-    """For the units that this arm serves; 0 if their tail may be chance, or the arm has it too."""
+    """The shift, in standard errors, from a tail in the effects of the units that this arm serves.
+
+    It is 0 if the tail may be chance, or if this arm has it too and at a like scale.
+    """
     design = estimate.design
     sample = estimate.sample
     is_served = sample.treated[design.focal_rows] != arm
@@ -111,22 +116,26 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
     if dot(counts * (design.w[rows] / design.n_focal) ** 2, squares) > _UNCOUNTED_SPREAD:
         return 0.0
     skewness = _skewness(effects, counts)
+    weights = design.unit_weights[rows] / design.n_focal
+    third_moment = skewness * np.average(squares, weights=counts) ** 1.5
+    shift = float(-_BIAS_PER_SKEWNESS * third_moment * dot(counts, weights**3))
+
     in_arm = sample.treated == arm
-    others = _standardised(estimate.residuals[arm][in_arm], sample.counts[in_arm])
+    arm_counts = sample.counts[in_arm]
+    residuals = estimate.residuals[arm]
+    others = _standardised(residuals[in_arm], arm_counts)
     cubes = others**2 * others
     side = np.sign(skewness) * (-1 if arm else 1)
-    if side * np.average(cubes, weights=sample.counts[in_arm]) > _NO_TAIL:
-        return 0.0
+    if side * np.average(cubes, weights=arm_counts) > _NO_TAIL:
+        # This arm shows that the tail is real, even if the focal units drew little of it.
+        least_spread = _MUCH_WIDER * _mean_deviation(residuals[in_arm], arm_counts)
+        return shift if _mean_deviation(residuals[rows], counts) > least_spread else 0.0
     # The skewness of n symmetric values has this variance over n. It is 6 if they are normal.
-    variance = max(np.average((cubes - 3 * others) ** 2, weights=sample.counts[in_arm]), 6)
+    variance = max(np.average((cubes - 3 * others) ** 2, weights=arm_counts), 6)
     # A lone outlier widens the interval by about as much as it moves the estimate.
     is_outlier = squares > _LONE_OUTLIER * dot(counts, squares)
     evidence = np.sign(skewness) * _skewness(effects[~is_outlier], counts[~is_outlier])
-    if evidence < least_z * np.sqrt(variance / counts.sum()):
-        return 0.0
-    weights = design.unit_weights[rows] / design.n_focal
-    third_moment = skewness * np.average(squares, weights=counts) ** 1.5
-    return float(-_BIAS_PER_SKEWNESS * third_moment * dot(counts, weights**3))
+    return shift if evidence >= least_z * np.sqrt(variance / counts.sum()) else 0.0
 
 
 def _shift_from_both_arms(estimate: Estimate) -> float:
@@ -145,6 +154,13 @@ def _shift_from_both_arms(estimate: Estimate) -> float:
     weights = np.where(sample.treated, 1, -1) * design.unit_weights
     shift = -_BIAS_PER_SKEWNESS * skewness * dot(sample.counts, weights**3)
     return float(shift / dot(sample.counts, weights**2) ** 1.5)
+
+
+def _mean_deviation(values: Floats, counts: Floats) -> float:
+    """The mean distance from the median, which a tail sways less than the standard deviation."""
+    order = np.argsort(values)
+    median = values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]]
+    return float(np.average(np.abs(values - median), weights=counts))
 
 
 def _skewness(values: Floats, counts: Floats) -> float:
