@@ -184,6 +184,32 @@ class JointDistribution:
         return overlap / np.sqrt(np.outer(df, df))
 
 
+def covariance_with_errors(products: Floats, errors: Floats) -> Floats:
+    """A valid covariance matrix with these standard errors, from the products of influence terms.
+
+    The products serve as the covariances. But a variance that is estimated apart from the terms, as
+    Abadie and Imbens's is, can be too small for them in a group of a few units. The terms then
+    give the correlations instead. An estimate whose error is NaN has NaN in its row and column.
+    """
+    has_error = ~np.isnan(errors)
+    known = np.ix_(has_error, has_error)
+    own_errors = errors[has_error]
+    scales = np.outer(own_errors, own_errors)
+    block = products[known]
+    sizes = np.sqrt(np.diag(block))
+    np.fill_diagonal(block, own_errors**2)
+    # The first test also covers errors of 0, which leave no correlation to look at.
+    is_invalid = (np.abs(block) > scales * (1 + _SINGULAR)).any() or (
+        np.linalg.eigvalsh(ratio(block, scales)) < -_SINGULAR
+    ).any()
+    if is_invalid:
+        block = ratio(block, np.outer(sizes, sizes)) * scales
+        np.fill_diagonal(block, own_errors**2)
+    covariance = np.full(products.shape, np.nan)
+    covariance[known] = block
+    return covariance
+
+
 def _orthonormal(restrictions: Floats, gaps: Floats) -> tuple[Floats, Floats]:
     """The same hypothesis as orthonormal rows, without any that follow from the others."""
     sizes = np.linalg.norm(restrictions, axis=1)

@@ -10,7 +10,7 @@ from te_match.common.arrays import Bools, Floats, dot, sum_by
 from te_match.common.checks import check_count, check_flag
 from te_match.common.notes import Note
 from te_match.common.words import counted
-from te_match.estimation.estimate import DIFFERENCE, Estimate
+from te_match.estimation.estimate import Estimate
 from te_match.exceptions import (
     AssumptionWarning,
     NotApplicableError,
@@ -234,7 +234,8 @@ def plain_std_error(estimate: Estimate) -> float:
 
 def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None = None) -> Floats:
     """Each row's s², where the method's variance needs it or ``rows`` asks; 0 elsewhere."""
-    design, cells = estimate.design, estimate.design.cells
+    design = estimate.design
+    cells = design.cells
     if method.homoskedastic:
         return np.full(len(estimate.sample), pooled_variance(estimate))
     needed = np.flatnonzero(
@@ -242,7 +243,8 @@ def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None 
         if rows is None
         else sum_by(cells.of_row, rows.astype(float))
     )
-    outcome, size = estimate.outcome.values - estimate.level, method._neighbors + 1
+    outcome = estimate.outcome.values - estimate.level
+    size = method._neighbors + 1
     by_cell = sum_by(needed, local_variances(design, outcome, needed, size, []), len(cells))
     return by_cell[cells.of_row]
 
@@ -259,31 +261,51 @@ class _ByNeighbors:
         return Units(self.estimate.sample.counts)
 
     @cached_property
-    def _variances(self) -> Floats:
+    def _needed_variances(self) -> Floats:
+        """s² where a variance needs it. That leaves out units whose noise the effects show."""
         return unit_variances(self.method, self.estimate)
+
+    @cached_property
+    def _variances(self) -> Floats:
+        """s² for every matched unit, since the noise of any of them weakens a correlation."""
+        is_matched = self.estimate.design.unit_weights > 0
+        return np.nan_to_num(unit_variances(self.method, self.estimate, is_matched))
 
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
         """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
-        estimate, design, counts = self.estimate, self.estimate.design, self.estimate.sample.counts
+        estimate = self.estimate
+        design = estimate.design
         value = estimate.sum_of_means(slopes, members)
         rows = design.is_focal if members is None else members
-        focal, total = rows * design.w, design.mass[rows].sum()
         sizes = np.where(estimate.sample.treated, slopes[True], slopes[False])
-        weights = sizes * (focal + design.usage_by(rows)) / total
-        terms = weights * np.sqrt(self._variances)
+        weights = sizes * (rows * design.w + design.usage_by(rows)) / design.mass[rows].sum()
         if members is None:
+            terms = weights * np.sqrt(self._needed_variances)
             variance = _variance_of_means(self.method, estimate, slopes)
             return Influence(value, terms, weights, variance, np.inf)
-        assert slopes == DIFFERENCE
-        variance = self.units.variance(terms)
+        variance = self.units.variance(weights * np.sqrt(self._needed_variances))
         if not self.method.conditional:
-            # The effects' own variance replaces the part of the noise that it holds.
-            between = dot((counts * focal**2)[design.focal_rows], (estimate.effects - value) ** 2)
-            held = dot(counts * self._variances, focal**2 + design.usage_by(rows, power=2))
-            variance += (between - held) / total**2
-        return Influence(
-            value, terms, weights, variance, np.inf if counts[rows].sum() > 1 else np.nan
-        )
+            variance += self._heterogeneity(slopes, members)
+        df = np.inf if estimate.sample.counts[members].sum() > 1 else np.nan
+        return Influence(value, weights * np.sqrt(self._variances), weights, variance, df)
+
+    def _heterogeneity(self, slopes: dict[bool, float], members: Bools) -> float:
+        """The variance from these rows' effects, less the part of the noise that it holds.
+
+        It is negative if the effects happen to vary less than their noise alone would make them.
+        """
+        estimate = self.estimate
+        design = estimate.design
+        counts = estimate.sample.counts
+        rows = design.focal_rows
+        focal = members * design.w
+        effects = estimate.rescaled({True: slopes[True], False: -slopes[False]}).effects
+        deviations = effects - np.average(effects, weights=(counts * focal)[rows])
+        between = dot((counts * focal**2)[rows], deviations**2)
+        sizes = np.where(estimate.sample.treated, slopes[True], slopes[False])
+        noise = counts * sizes**2 * self._needed_variances
+        held = dot(noise, focal**2 + design.usage_by(members, power=2))
+        return float((between - held) / design.mass[members].sum() ** 2)
 
 
 def _variance_of_means(
