@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from te_match import DataError
+from te_match.estimation.adjustment import WeakBiasRegression
 from te_match.results.views import estimate_of
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, numbers, share_matrix, simulated
@@ -52,7 +53,8 @@ def build(estimand, data, choices):
         assume("Nobody was matched" not in str(error))
         raise
     # A regression that is not identified has no one right answer.
-    assume(not any("bias regression" in note.brief for note in estimate_of(model).regression_notes))
+    notes = estimate_of(model).regression_notes
+    assume(not any(isinstance(note, WeakBiasRegression) for note in notes))
     assume(len(model.fit().effects) > 1)
     return model
 

@@ -36,7 +36,7 @@ class OnlyOneUnit(NoStandardError):
     # The arm with a single unit; None if only one focal unit was matched.
     arm: bool | None
     focal_noun: str
-    estimand: str
+    can_permute: bool
 
     warning = SmallSampleWarning
 
@@ -51,10 +51,12 @@ class OnlyOneUnit(NoStandardError):
 
     @property
     def advice(self) -> str:
+        if not self.can_permute:
+            return ""
         test = "'permutation' and 20 neighbours or more"
-        if self.arm is not None:
-            return f"Use {'MatchATET' if self.arm else 'MatchATC'} with {test}."
-        return "" if self.estimand == "ATE" else f"Use {test}."
+        if self.arm is None:
+            return f"Use {test}."
+        return f"Use {'MatchATET' if self.arm else 'MatchATC'} with {test}."
 
 
 @dataclass(frozen=True)
@@ -169,11 +171,12 @@ class HeavilySharedMatches(Note):
 
     arm: bool
     effective_size: float
+    # Whether the design has a number of neighbours to raise.
+    has_neighbors: bool
 
     brief = "heavily shared matches"
     warning = SmallSampleWarning
     for_paper = "Matches are reused so often that the interval may be too short."
-    advice = "Check the overlap, raise n_neighbors, or use fit('sandwich')."
 
     @property
     def finding(self) -> str:
@@ -182,6 +185,12 @@ class HeavilySharedMatches(Note):
             f"Matches are reused so heavily that their effective sample size is only {units}, so "
             "large-sample tests may reject too often."
         )
+
+    @property
+    def advice(self) -> str:
+        if self.has_neighbors:
+            return "Check the overlap, raise n_neighbors, or use fit('sandwich')."
+        return "Check the overlap, or use fit('sandwich')."
 
 
 @dataclass(frozen=True)
@@ -233,11 +242,12 @@ def require_variation(estimate: Estimate, name: str) -> None:
 def lone_unit(estimate: Estimate) -> OnlyOneUnit | None:
     """The note that an arm or the matched set is a single unit, if it is."""
     spec = estimate.spec
+    can_permute = _suits_permutation(estimate)
     if estimate.design.n_focal < 2:
-        return OnlyOneUnit(None, spec.focal_noun, spec.estimand)
+        return OnlyOneUnit(None, spec.focal_noun, can_permute and spec.estimand != "ATE")
     for arm in (True, False):
         if estimate.sample.arm_size(arm) < 2:
-            return OnlyOneUnit(arm, spec.focal_noun, spec.estimand)
+            return OnlyOneUnit(arm, spec.focal_noun, can_permute)
     return None
 
 
@@ -303,19 +313,31 @@ def _few_units(estimate: Estimate) -> list[Note]:
     return [kind(size, can_permute)]
 
 
+def _suits_permutation(estimate: Estimate) -> bool:
+    """Whether the permutation test takes this outcome, and would ignore nothing in the design."""
+    sample = estimate.sample
+    is_plain = sample.sampling_weights is None and sample.clusters is None
+    return is_plain and estimate.outcome.statistic is None
+
+
 def _can_permute(estimate: Estimate) -> bool:
     """Whether the components surely have enough arrangements for a test to reject at 5%."""
     component = estimate.design.component
     counts = estimate.sample.counts
     sizes = np.bincount(component[component >= 0], counts[component >= 0])
-    return estimate.sample.sampling_weights is None and bool(np.log(sizes).sum() > np.log(40))
+    return _suits_permutation(estimate) and bool(np.log(sizes).sum() > np.log(40))
 
 
 def shared_match_notes(estimate: Estimate) -> list[Note]:
     """Warn if a handful of units serve as all the matches, however large their arm is."""
     least = min(FEW_COMPONENTS, estimate.design.n_focal / 4)
     sizes = effective_matches(estimate.design)
-    return [HeavilySharedMatches(arm, size) for arm, size in sizes.items() if size < least]
+    has_neighbors = estimate.spec.n_neighbors is not None
+    return [
+        HeavilySharedMatches(arm, size, has_neighbors)
+        for arm, size in sizes.items()
+        if size < least
+    ]
 
 
 def constant_effects(estimate: Estimate) -> list[Note]:

@@ -178,7 +178,8 @@ class FewEvents(Note):
     arm: bool
     number: float
     counts_clusters: bool
-    is_focal_arm: bool
+    # Whether more neighbours could bring in unused units that have the event.
+    has_more_to_match: bool
 
     brief = "few events"
     warning = SmallSampleWarning
@@ -195,9 +196,9 @@ class FewEvents(Note):
 
     @property
     def advice(self) -> str:
-        if self.is_focal_arm:
-            return "A more common outcome would give more."
-        return "More neighbours, or a more common outcome, would give more."
+        if self.has_more_to_match:
+            return "More neighbours, or a more common outcome, would give more."
+        return "A more common outcome would give more."
 
 
 def _subject(contrast: str | None) -> str:
@@ -302,6 +303,7 @@ def _range_notes(estimate: Estimate) -> list[Note]:
 def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
     """Warn of few events. Either value of a two-valued outcome may be the rare one."""
     sample = estimate.sample
+    spec = estimate.spec
     used = estimate.design.unit_weights > 0
     shortages = []
     for arm, (event, has_it) in itertools.product(
@@ -309,14 +311,15 @@ def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
     ):
         in_arm = used & (sample.treated == arm)
         rows = in_arm & has_it
-        is_focal = arm in estimate.spec.focal_arms
+        takes_neighbors = spec.n_neighbors is not None and arm not in spec.focal_arms
+        has_more = takes_neighbors and bool((~used & (sample.treated == arm) & has_it).any())
         if (n_units := float(sample.counts[rows].sum())) < _FEW_EVENTS:
-            shortages.append(FewEvents(event, arm, n_units, False, is_focal))
+            shortages.append(FewEvents(event, arm, n_units, False, has_more))
         elif clusters is not None:
             # Events that come in a few outbreaks are as few as those outbreaks.
             n_clusters = len(np.unique(clusters[rows]))
             if n_clusters < min(_FEW_EVENTS, len(np.unique(clusters[in_arm])) / 2):
-                shortages.append(FewEvents(event, arm, n_clusters, True, is_focal))
+                shortages.append(FewEvents(event, arm, n_clusters, True, has_more))
     if not shortages:
         return []
     return [min(shortages, key=lambda note: (note.number, note.event))]

@@ -9,9 +9,13 @@ from te_match import MatchATET
 from te_match.estimation.flexible import jumps, tuning
 from te_match.estimation.flexible.basis import Jump
 from te_match.estimation.flexible.leftover import Leftover
+from te_match.inference.diagnosis import (
+    PredictedBias,
+)
 from te_match.results.views import estimate_of
 from te_match.simulation import HardDesign
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
+from tests.notes import notes_of
 
 pytestmark = ignores_doubts
 
@@ -127,7 +131,7 @@ def test_other_models_warn_of_the_bias_that_a_jump_leaves(options):
     design, n_warned = HardDesign("threshold"), 0
     for seed in range(20):
         res = MatchATET.from_formula(design.formula, design.sample(seed), **options).fit()
-        n_warned += any("leave a bias" in note for note in res.inference.notes)
+        n_warned += bool(notes_of(res, PredictedBias))
     assert n_warned >= 18
 
 

@@ -10,8 +10,10 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from te_match import AssumptionWarning, DataError, LimitError, MatchATET
+from te_match import DataError, LimitError, MatchATET
+from te_match.inference.base import FoldsSplitClusters
 from tests.helpers import FORMULA, assert_same, fit, ignores_doubts, simulated
+from tests.notes import warns
 
 DATA = simulated(400).assign(place=np.arange(400) % 20, kind=lambda f: f["g"].map("k{}".format))
 
@@ -36,7 +38,7 @@ def test_no_unit_is_predicted_by_a_copy_that_saw_its_cluster():
 
 def test_clusters_given_only_to_fit_say_that_the_folds_split_them():
     model = MatchATET.from_formula(FORMULA, DATA, n_neighbors=4, bias_model=LinearRegression())
-    with pytest.warns(AssumptionWarning, match="folds.*split the clusters.*cluster= to the model"):
+    with warns(FoldsSplitClusters):
         model.fit("auto", cluster="place")
 
 

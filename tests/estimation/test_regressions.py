@@ -14,9 +14,13 @@ from te_match.common.span import standardise
 from te_match.estimation import series
 from te_match.estimation.flexible import fit as flexible
 from te_match.estimation.flexible.basis import build_basis
+from te_match.inference.diagnosis import (
+    PredictedBias,
+)
 from te_match.results.views import estimate_of
 from te_match.simulation import HardDesign
 from tests.helpers import MODELS, assert_same, fit, ignores_doubts, numbers, simulated
+from tests.notes import notes_of
 
 pytestmark = ignores_doubts
 
@@ -130,7 +134,7 @@ def test_terms_without_a_linear_effect_are_found_among_many_with_one(shape, othe
     # The linear regression leaves the bias, and the check finds it.
     res = design.with_outcome("y", bias_adjust=True).fit("sandwich")
     assert res.tvalues.item() > 4
-    assert any("leave a bias" in note for note in res.inference.notes)
+    assert notes_of(res, PredictedBias)
 
 
 @pytest.mark.parametrize("exact", [None, "g"])

@@ -7,9 +7,14 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from te_match import AssumptionWarning, MatchATET
+from te_match.estimation.adjustment import WeakBiasRegression
+from te_match.inference.diagnosis import (
+    PredictedBias,
+)
 from te_match.results.views import estimate_of
 from te_match.simulation import HardDesign
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
+from tests.notes import note_of, notes_of
 
 FORMULA = "y ~ d | x0 + x1 + x2"
 
@@ -85,7 +90,7 @@ def test_hundreds_of_strata_lose_most_of_the_bias_that_common_slopes_leave():
 def test_the_bias_check_sees_slopes_that_differ():
     data = stratified(2, opposite)
     res = flexibly(data, exact="g", bias_model="linear", bias_adjust=True)
-    assert any("leave a bias" in note for note in res.inference.notes)
+    assert notes_of(res, PredictedBias)
 
 
 @ignores_doubts
@@ -132,9 +137,9 @@ def test_a_missing_slope_that_changes_nothing_is_only_a_note():
 
 @pytest.mark.parametrize(("n_flagged", "slope"), [(3, 10.0), (20, 1.5), (100, 0.0)])
 def test_a_missing_slope_that_can_matter_is_a_warning(n_flagged, slope):
-    with pytest.warns(AssumptionWarning) as caught:
-        with_rare_dummy(n_flagged, slope).fit("sandwich")
-    assert any("cannot estimate every slope" in str(warning.message) for warning in caught)
+    with pytest.warns(AssumptionWarning):
+        res = with_rare_dummy(n_flagged, slope).fit("sandwich")
+    assert note_of(res, WeakBiasRegression).left_out
 
 
 @ignores_doubts

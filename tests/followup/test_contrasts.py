@@ -7,9 +7,14 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.stats.oneway import anova_oneway
 
-from te_match import AssumptionWarning, NotApplicableError, SmallSampleWarning
+from te_match import NotApplicableError
+from te_match.analyses.contrasts import RatioUndefined
+from te_match.analyses.subgroups.notes import MatchesCross
+from te_match.common.notes import Label
+from te_match.results.study import LoneUnit
 from tests import brute_force
 from tests.helpers import MODELS, assert_same, fit, ignores_doubts, numbers, simulated, words
+from tests.notes import warns
 
 pytestmark = ignores_doubts
 
@@ -97,7 +102,7 @@ def test_one_subgroup_and_the_difference_are_the_fit_itself(estimand, model_opti
 
 
 def test_a_ratio_of_means_that_are_not_positive_is_nan_with_the_reason():
-    with pytest.warns(AssumptionWarning, match="needs both means to be positive"):
+    with warns(RatioUndefined, name="ratio"):
         table = fit(DATA.assign(y=DATA["y"] - 9)).contrasts()
     assert table["estimate"].isna().tolist() == [False, False, False, True]
 
@@ -105,7 +110,7 @@ def test_a_ratio_of_means_that_are_not_positive_is_nan_with_the_reason():
 @pytest.mark.parametrize("estimand", MODELS)
 def test_subgroups_allow_for_shared_matches(estimand):
     plain = plain_fit("y", estimand, n_neighbors=2)
-    with pytest.warns(AssumptionWarning, match="cross the levels of g.*exact="):
+    with warns(MatchesCross):
         groups = fit(DATA, estimand=estimand, n_neighbors=2).subgroups("g")
     members = np.array([plain.focal & (DATA["g"] == level) for level in range(3)], dtype=float)
     effects, noise = np.zeros(300), unit_variances(plain)
@@ -138,7 +143,7 @@ def test_subgroups_of_pairs_are_welchs_analysis_of_variance():
 @pytest.mark.parametrize("name", ["ai", "sandwich"])
 def test_a_lone_unit_has_no_error_and_only_focal_units_need_a_level(name):
     kind = DATA["g"].mask(DATA.index == DATA["d"].idxmax(), 9).where(DATA["d"] == 1)
-    with pytest.warns(SmallSampleWarning, match="g = 9.0: One unit or cluster gives no standard"):
+    with warns(LoneUnit, rows=((Label("g", 9.0),),)):
         groups = fit(DATA, inference=name).subgroups(kind)
     assert groups.bse.isna().tolist() == [False, False, False, True]
     assert 0 < groups.equality_pvalue < 1

@@ -1,17 +1,39 @@
 """Warnings come when no interval can be trusted, and not otherwise."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from te_match import AssumptionWarning, MatchATE, MatchATET, OptionError, SmallSampleWarning
+from te_match import (
+    MatchATE,
+    MatchATET,
+    MatchPanel,
+    OptionError,
+    SmallSampleWarning,
+    table,
+)
+from te_match.common.notes import Label
 from te_match.inference import base
+from te_match.inference.cautions import (
+    ConstantEffects,
+    FewDegreesOfFreedom,
+    FewTreated,
+    OnlyOneUnit,
+)
+from te_match.inference.comparison import NoSafeMethod
+from te_match.inference.diagnosis import (
+    AllowanceTooSmall,
+    FewEvents,
+    PredictedBias,
+    Regressed,
+)
+from te_match.matching.overlap import BeyondRange, CertainScores
 from te_match.simulation import DeLunaDesign, FermanDesign, HardDesign, monte_carlo
 from tests.helpers import fit, ignores_doubts, simulated, words
+from tests.notes import note_of, warns
 
 RECOMMENDED = {"n_neighbors": 4, "bias_model": "flexible"}
 TEN = HardDesign("ten-covariates")
@@ -20,12 +42,11 @@ TEN = HardDesign("ten-covariates")
 def test_material_bias_is_sized_warned_of_and_removed_by_the_call_named():
     data = TEN.sample(0)
     model = MatchATET.from_formula(TEN.formula, data)
-    with pytest.warns(AssumptionWarning, match="bias_model='flexible'") as caught:
+    with warns(PredictedBias, regressed=Regressed.RIGIDLY_OR_NOT) as found:
         res = model.fit()
     truth = 2 * data.iloc[:, 2:] @ np.linspace(0.1, 0.5, 10)
     bias = (model.weights * (2 * data["d"] - 1)) @ truth / data["d"].sum()
-    size = float(re.search(r"([\d.]+) standard errors", str(caught[0].message))[1])
-    assert_allclose([res.inference.tuning["bias"], size * res.bse.item()], bias, rtol=0.15)
+    assert_allclose([res.inference.tuning["bias"], found[0].bias], bias, rtol=0.15)
     assert not res.compare(rng=0, n_resamples=99)["recommended"].any()
     assert "REPORT THIS" not in words(res.summary(inference=["ai", "sandwich"]))
     mended = model.with_outcome("y", bias_model="flexible").fit("auto")
@@ -58,16 +79,16 @@ def test_a_biased_model_does_not_miss_in_silence(options):
 
 
 @ignores_doubts
-@pytest.mark.parametrize("where", ["in x1", "in a combination"])
-def test_failed_overlap_leaves_no_row_to_report(where):
+@pytest.mark.parametrize("variable", ["x1", None])
+def test_failed_overlap_leaves_no_row_to_report(variable):
     rng = np.random.default_rng(0)
     d, x = np.arange(900) < 300, rng.normal(size=(900, 2))
-    if where == "in x1":
+    if variable == "x1":
         x[:90, 0] += 8
     else:
         x[:, 1] = x[:, 0] + x[:, 1] / 20 + 0.6 * (np.arange(900) < 150)
     model = MatchATET(rng.normal(size=900), d, x, **RECOMMENDED)
-    with pytest.warns(AssumptionWarning, match=f"Overlap fails.*{where}"):
+    with warns(BeyondRange, variable=variable):
         res = model.fit("auto")
     assert not res.compare(["ai", "sandwich"])["recommended"].any()
 
@@ -76,13 +97,13 @@ def test_failed_overlap_leaves_no_row_to_report(where):
 def test_a_score_at_0_or_1_warns_as_stata_stops():
     data = simulated(400)
     data.loc[data["d"].idxmin(), "a"] = -400
-    with pytest.warns(AssumptionWarning, match="within 1e-05 of 0 or 1 for 1 matched unit"):
+    with warns(CertainScores, n_units=1):
         MatchATE.from_formula("y ~ d | a + b", data, metric="propensity").fit()
 
 
 def test_too_few_events_leave_no_row_to_report():
     data = simulated(400).assign(y=np.arange(400) % 60 == 0)
-    with pytest.warns(SmallSampleWarning, match="too few events"):
+    with warns(FewEvents):
         res = fit(data, inference="auto", **RECOMMENDED)
     assert "few events" in res.compare(["ai", "sandwich"]).attrs["advice"]
 
@@ -107,7 +128,7 @@ def test_auto_says_when_the_best_method_is_not_safe():
     assert fit(data, "y ~ d | x", "auto", n_neighbors=30).inference.name == "permutation"
     with (
         pytest.warns(SmallSampleWarning),
-        pytest.warns(AssumptionWarning, match="No method is safe.*cannot reject"),
+        warns(NoSafeMethod),
     ):
         fit(data, "y ~ d | x", "auto", n_neighbors=4)
 
@@ -152,18 +173,18 @@ def test_a_dominant_component_does_not_inflate_rejections():
 def test_confounding_by_a_product_of_three_terms_is_found(options):
     design = HardDesign("three-way", 3000)
     model = MatchATET.from_formula(design.formula, design.sample(0), **options)
-    with pytest.warns(AssumptionWarning, match="leave a bias"):
+    with warns(PredictedBias):
         res = model.fit("sandwich")
     assert abs(res.params.item() - res.inference.tuning["bias"]) < 3 * res.bse.item()
 
 
-@pytest.mark.filterwarnings("ignore:Near and far neighbours differ")
+@ignores_doubts
 def test_a_large_sample_warns_when_its_interval_rests_on_the_allowance_for_bias():
     def fitted(name):
         design = HardDesign(name, 15_000)
         return MatchATET.from_formula(design.formula, design.sample(0), **RECOMMENDED).fit("auto")
 
-    with pytest.warns(AssumptionWarning, match="several times that"):
+    with warns(AllowanceTooSmall):
         res = fitted("kang-schafer-warped")
     assert not res.compare(["sandwich", "ai"])["recommended"].any()
     assert fitted("curved").compare(["sandwich", "ai"])["recommended"].any()
@@ -171,13 +192,49 @@ def test_a_large_sample_warns_when_its_interval_rests_on_the_allowance_for_bias(
 
 def test_an_outcome_that_the_covariates_determine_is_warned_of():
     data = simulated(400).assign(y=lambda f: 0.1 * f["a"] - 0.7 * f["b"])
-    with pytest.warns(AssumptionWarning, match="effects are equal.*measured after treatment"):
+    with warns(ConstantEffects, is_adjusted=True):
         fit(data, inference="sandwich", bias_adjust=True)
 
 
-@pytest.mark.parametrize(("arm", "helps"), [(0, True), (1, False)])
-def test_more_neighbours_are_advised_only_when_the_matches_lack_events(arm, helps):
-    data = simulated(400).assign(y=lambda f: (f.index % 2 == 0) & (f["d"] != arm))
-    with pytest.warns(SmallSampleWarning, match="too few events") as caught:
+@ignores_doubts
+@pytest.mark.parametrize(
+    ("arm", "unused_have_events", "helps"), [(0, True, True), (0, False, False), (1, True, False)]
+)
+def test_more_neighbours_are_advised_only_when_they_can_bring_events(
+    arm, unused_have_events, helps
+):
+    data = simulated(400)
+    is_unused = MatchATET.from_formula("~ d | a + b", data).weights == 0
+    data["y"] = (data.index % 2 == 0) & (data["d"] != arm) | is_unused & unused_have_events
+    with warns(FewEvents, arm=bool(arm), has_more_to_match=helps):
         fit(data, inference="sandwich")
-    assert any("More neighbours" in str(warning.message) for warning in caught) is helps
+
+
+@ignores_doubts
+@pytest.mark.parametrize("options", [{}, {"sampling_weights": "w"}, {"cluster": "site"}])
+@pytest.mark.parametrize(("n_treated", "kind"), [(1, OnlyOneUnit), (20, FewTreated)])
+def test_the_permutation_test_is_advised_only_where_it_serves(n_treated, kind, options):
+    data = simulated(300).assign(d=lambda f: f.index < n_treated, site=lambda f: f.index % 30)
+    data["y"] += 30 * data["d"]
+    model = MatchATET.from_formula("y ~ d | a + b", data, n_neighbors=20, **options)
+    assert note_of(model.fit("ai"), kind).can_permute == (not options)
+    if not options:
+        assert model.fit("permutation", rng=0).pvalues.item() < 0.05
+
+
+@ignores_doubts
+def test_few_degrees_of_freedom_are_given_for_the_one_lead_that_has_them():
+    """Only two of the 20 events last until lead 2."""
+    unit, time = np.divmod(np.arange(300), 5)
+    start = np.select([unit < 2, unit < 20], [2, 3], 99)
+    noise = np.random.default_rng(0).standard_normal(300)
+    data = pd.DataFrame({"unit": unit, "time": time, "d": time >= start, "y": noise})
+    effects = MatchPanel.from_formula(
+        "y ~ d | 1", data, unit="unit", time="time", leads=range(3), balanced=False
+    ).fit()
+    note = note_of(effects, FewDegreesOfFreedom)
+    lower, upper = effects.conf_int().loc[2]
+    assert note.rows == ((Label("lead", 2),),)
+    assert_allclose(stats.t.isf(0.025, note.df), (upper - lower) / 2 / effects.bse.loc[2])
+    assert f"{note.df:.2f} degrees of freedom" in words(effects.summary())
+    assert note.for_paper in words(table({"y": effects}))

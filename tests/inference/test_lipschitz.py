@@ -7,8 +7,10 @@ from sklearn.linear_model import LinearRegression
 
 from te_match import NotApplicableError, OptionError
 from te_match.inference.analytic import transport
+from te_match.inference.analytic.lipschitz import BiasBoundedFromAbove
 from tests import brute_force
 from tests.helpers import MODELS, fit, ignores_doubts, simulated
+from tests.notes import notes_of
 
 pytestmark = ignores_doubts
 
@@ -46,7 +48,7 @@ def test_the_worst_bias_is_that_of_the_worst_function(monkeypatch, estimand, slo
     monkeypatch.setattr(transport, "MAX_TRANSPORT_PAIRS", 0)
     bounded = model.fit("lipschitz", slopes=slopes).inference
     assert expected * (1 - 1e-6) <= bounded.tuning["max_bias"] < 4 * expected
-    assert any("upper bound" in note for note in bounded.notes) == (slopes != {"a": 2})
+    assert bool(notes_of(bounded, BiasBoundedFromAbove)) == (slopes != {"a": 2})
 
 
 @pytest.mark.parametrize(

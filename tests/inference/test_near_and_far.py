@@ -1,7 +1,5 @@
 """The bias check sees an edge that the regression missed, by near against far neighbours."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,17 +7,22 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 from docs.replication.failures import HiddenZone
-from te_match import AssumptionWarning, MatchATET, MatchPanel
+from te_match import MatchATET, MatchPanel
+from te_match.common.notes import Label
 from te_match.estimation import near_and_far
+from te_match.inference.diagnosis import (
+    MissedPattern,
+    NeighborsUnchecked,
+)
 from te_match.matching.search.cells import Cells
 from te_match.results.views import estimate_of
 from te_match.simulation import ClusterDesign, HardDesign
 from tests.helpers import MODELS, ignores_doubts, simulated
+from tests.notes import note_of, notes_of, warns
 
 PRESET = {"preset": "recommended"}
 SIGN = HiddenZone("x1 * x2 * x3 > 0", n_rows=2000)
 CHEQUERS = HiddenZone("sin(3 * x1) * sin(3 * x2) * sin(3 * x3) > 0", 3000, n_covariates=3)
-FINDING = "Near and far neighbours differ"
 
 
 def sign_sample(design=SIGN):
@@ -27,8 +30,7 @@ def sign_sample(design=SIGN):
 
 
 def z_in(res):
-    (note,) = (note for note in res.inference.notes if FINDING in note)
-    return float(re.search(r"z = ([\d.]+)", note)[1])
+    return note_of(res, MissedPattern).z
 
 
 @ignores_doubts
@@ -69,8 +71,9 @@ def test_a_missed_edge_is_warned_of_on_the_side_of_the_error(estimand, options):
     model = MODELS[estimand].from_formula(
         CHEQUERS.formula, sign_sample(CHEQUERS), **options, **PRESET
     )
-    with pytest.warns(AssumptionWarning, match=f"{FINDING}.*too high"):
+    with warns(MissedPattern):
         res = model.fit()
+    assert z_in(res) > 0
     assert res.conf_int().iloc[0, 0] > 0
     assert res.inference.name == "sandwich"
 
@@ -83,8 +86,9 @@ def test_it_works_with_any_regression_or_none(options):
     model = MatchATET.from_formula(
         CHEQUERS.formula, sign_sample(CHEQUERS), n_neighbors=4, **options
     )
-    with pytest.warns(AssumptionWarning, match=f"{FINDING}.*too high"):
+    with warns(MissedPattern) as found:
         assert model.fit("sandwich").conf_int().iloc[0, 0] > 0
+    assert found[0].z > 0
 
 
 def test_following_the_advice_removes_the_bias_and_the_warning():
@@ -99,21 +103,19 @@ def test_only_the_subgroup_with_the_edge_is_named():
     data = pd.concat([data.assign(g="edge"), data.assign(g="flat")], ignore_index=True)
     data["y"] -= 3 * data["inside"] * (data["g"] == "flat")
     res = MatchATET.from_formula(CHEQUERS.formula, data, exact="g", **PRESET).fit()
-    with pytest.warns(AssumptionWarning, match=FINDING) as caught:
+    with warns(MissedPattern) as found:
         res.subgroups("g")
-    (text,) = (str(warning.message) for warning in caught if FINDING in str(warning.message))
-    assert "g = 'edge'" in text
-    assert "flat" not in text
+    assert [note.rows for note in found] == [((Label("g", "edge"),),)]
 
 
 @ignores_doubts
 def test_survival_and_quantiles_are_checked():
     data = sign_sample().assign(days=lambda f: np.exp(f["y"] / 2), died=np.arange(2000) % 5 > 0)
     design = MatchATET.from_formula(SIGN.formula.removeprefix("y "), data, **PRESET)
-    with pytest.warns(AssumptionWarning, match=FINDING):
+    with warns(MissedPattern):
         design.survival("days", "died").at(2.0)
     res = design.with_outcome("y").fit()
-    with pytest.warns(AssumptionWarning, match=FINDING):
+    with warns(MissedPattern):
         res.quantiles([0.4])
 
 
@@ -125,7 +127,7 @@ def test_a_panel_is_checked():
     model = MatchPanel.from_formula(
         SIGN.formula, data, unit="unit", time="year", leads=[0], **PRESET
     )
-    with pytest.warns(AssumptionWarning, match=FINDING):
+    with warns(MissedPattern):
         model.fit()
 
 
@@ -134,7 +136,8 @@ def test_counts_and_the_order_of_rows_do_not_matter():
     data = sign_sample().round(1).assign(w=1 + np.arange(2000) % 2)
     repeated = data.loc[data.index.repeat(data["w"])].iloc[::-1].reset_index(drop=True)
     counted = MatchATET.from_formula(SIGN.formula, data, freq_weights="w", **PRESET).fit()
-    assert z_in(counted) == z_in(MatchATET.from_formula(SIGN.formula, repeated, **PRESET).fit())
+    plain = MatchATET.from_formula(SIGN.formula, repeated, **PRESET).fit()
+    assert_allclose(z_in(counted), z_in(plain))
 
 
 @ignores_doubts
@@ -149,9 +152,9 @@ def test_a_large_sample_is_searched_in_part_and_once_for_all_outcomes(monkeypatc
     monkeypatch.setattr(Cells, "neighbors", counting)
     data = sign_sample(HiddenZone(SIGN.rule, n_rows=10_000))
     model = MatchATET.from_formula(SIGN.formula, data.assign(less=-data["y"]), **PRESET)
-    for outcome, side in (("y", "high"), ("less", "low")):
-        with pytest.warns(AssumptionWarning, match=f"{FINDING}.*too {side}"):
-            model.with_outcome(outcome).fit()
+    for outcome, side in (("y", 1), ("less", -1)):
+        with warns(MissedPattern):
+            assert np.sign(z_in(model.with_outcome(outcome).fit())) == side
     assert searched == [1000 + round(data["d"].sum() / 50)]
 
 
@@ -174,7 +177,7 @@ def test_an_edge_that_close_matches_seldom_cross_is_not_material():
 def test_it_says_when_inexact_matches_have_no_far_neighbours(covariates, says_so):
     data = simulated(200).assign(d=np.arange(200) % 2, pair=np.arange(200) // 2)
     res = MatchATET.from_formula(f"y ~ d | {covariates}", data, exact="pair").fit("sandwich")
-    assert any("did not run" in note for note in res.inference.notes) is says_so
+    assert bool(notes_of(res, NeighborsUnchecked)) is says_so
 
 
 @pytest.mark.slow
@@ -190,4 +193,4 @@ def test_it_says_when_inexact_matches_have_no_far_neighbours(covariates, says_so
 )
 def test_it_seldom_fires_without_an_edge(design, options):
     fits = (MatchATET.from_formula(design.formula, design.sample(n), **options) for n in range(100))
-    assert sum(FINDING in " ".join(model.fit().inference.notes) for model in fits) <= 5
+    assert sum(bool(notes_of(model.fit(), MissedPattern)) for model in fits) <= 5

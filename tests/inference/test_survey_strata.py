@@ -7,17 +7,17 @@ from numpy.testing import assert_allclose
 
 import te_match
 from te_match import (
-    AssumptionWarning,
     DataError,
     MatchATET,
     MatchPanel,
     NotApplicableError,
     OptionError,
-    SmallSampleWarning,
 )
 from te_match.inference.influence import Units
+from te_match.inference.survey import ClusterCodesMayRepeat, StrataWithOneCluster
 from tests.helpers import FORMULA, MODELS, assert_same, ignores_doubts, simulated
 from tests.inference.test_multipliers import DRAWS, RTOL, otsu_rai_terms
+from tests.notes import warns
 
 SURVEY = {"cluster": "psu", "survey_strata": "stratum"}
 
@@ -192,7 +192,7 @@ def test_counts_equal_repeated_rows_even_where_they_empty_a_cluster():
 def test_a_stratum_with_one_cluster_is_named_and_the_advice_helps():
     data = survey().assign(weight=lambda rows: 1.0 * (rows["unique"] != 6))
     options = SURVEY | {"sampling_weights": "weight", "bias_adjust": "a + I(b**2)"}
-    with pytest.warns(SmallSampleWarning, match="hold only one cluster: 3"):
+    with warns(StrataWithOneCluster, strata=(3,)):
         MatchATET.from_formula(FORMULA, data.query("weight > 0"), **options).fit()
     whole = MatchATET.from_formula(FORMULA, data, **options).fit()
     assert "20 clusters in 10 survey strata" in str(whole.summary())
@@ -209,7 +209,7 @@ def test_strata_that_hold_one_cluster_each_are_refused():
 
 def test_codes_that_repeat_across_strata_are_noticed_and_the_advice_helps():
     options = {"cluster": "psu", "sampling_weights": "w", "bias_adjust": "a + I(b**2)"}
-    with pytest.warns(AssumptionWarning, match="only codes are 0, 1.*survey_strata="):
+    with warns(ClusterCodesMayRepeat, codes=(0, 1)):
         MatchATET.from_formula(FORMULA, survey(), **options).fit()
     res = MatchATET.from_formula(FORMULA, survey(), survey_strata="stratum", **options).fit()
     assert res.inference.tuning["n_clusters"] == 20

@@ -3,10 +3,17 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from te_match import AssumptionWarning, MatchATET, SmallSampleWarning
-from te_match.analyses.placebo import inclusion_chances, systematic_sample
+from te_match import MatchATET
+from te_match.analyses.placebo import (
+    OddsRestOnFewUnits,
+    PenalisedOdds,
+    ScaledDown,
+    inclusion_chances,
+    systematic_sample,
+)
 from te_match.simulation import FermanDesign, monte_carlo
 from tests.helpers import fit, ignores_doubts, simulated
+from tests.notes import warns
 
 pytestmark = ignores_doubts
 
@@ -63,9 +70,9 @@ def test_treated_outcomes_play_no_part_and_the_atc_mirrors():
 
 
 def test_scarce_controls_scale_the_check_down():
-    with pytest.warns(SmallSampleWarning, match="picks 50 instead of 100"):
+    with warns(ScaledDown, n_picked=50, n_real=100) as found:
         table = fit(FermanDesign(100, 100).sample(0), "y ~ d | x").placebo("ai", 5, rng=0)
-    assert "scaled down" in table.loc["ai", "note"]
+    assert found[0].brief in table.loc["ai", "note"]
 
 
 def test_concentrated_odds_warn_even_under_separation():
@@ -76,5 +83,5 @@ def test_concentrated_odds_warn_even_under_separation():
         ),
         "y ~ d | x",
     )
-    with pytest.warns(AssumptionWarning, match="repeat one another"):
-        assert "penalised odds" in res.placebo("ai", 5, rng=0).loc["ai", "note"]
+    with warns(OddsRestOnFewUnits):
+        assert PenalisedOdds.brief in res.placebo("ai", 5, rng=0).loc["ai", "note"]

@@ -32,6 +32,8 @@ class OtherCenter(Note):
 
     @property
     def finding(self) -> str:
+        if np.isclose(self.center, self.estimate, rtol=1e-5, atol=0):
+            return "Rothe's interval assumes normal outcomes."
         return (
             f"Rothe's interval is centred on {self.center:.6g}, the estimate that weights each "
             f"component's matches equally, not on {self.estimate:.6g}. It assumes normal outcomes."
