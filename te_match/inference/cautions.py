@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from te_match.common.arrays import effective_size
-from te_match.common.notes import Note, TextNote
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
@@ -281,20 +281,6 @@ def few_component_notes(estimate: Estimate, kind: type[FewComponents]) -> list[N
     if len(sizes) >= FEW_COMPONENTS and effective_size(sizes) >= FEW_COMPONENTS:
         return []
     return [kind(design.n_focal, estimate.spec.focal_noun, len(sizes), float(sizes.max()))]
-
-
-def component_notes(estimate: Estimate, consequence: str) -> list[Note]:
-    """For the methods that treat components as the independent observations."""
-    sizes, noun = estimate.design.component_sizes, estimate.spec.focal_noun
-    found = f"The {counted(estimate.design.n_focal, noun)} form {counted(len(sizes), 'component')}"
-    if len(sizes) < FEW_COMPONENTS:
-        brief, text = "few components", f"{found} (sets linked by shared matches)"
-    elif effective_size(sizes) < FEW_COMPONENTS:
-        brief = "large components dominate"
-        text = f"{found} (sets linked by shared matches), and the largest holds {sizes.max():,.0f}"
-    else:
-        return []
-    return [TextNote(brief, f"{text}, so {consequence}.", SmallSampleWarning)]
 
 
 def _few_units(estimate: Estimate) -> list[Note]:
