@@ -58,7 +58,8 @@ def test_work_is_done_without_a_usable_error_stream(monkeypatch, progress):
 
 
 def test_only_unset_jobs_follow_the_enclosing_configuration():
-    here, unset = {os.getpid()}, pickle.loads(pickle.dumps(UNSET_JOBS))
+    here = {os.getpid()}
+    unset = pickle.loads(pickle.dumps(UNSET_JOBS))
     assert repr(unset) == "1"
     assert process_ids(unset) == here
     with joblib.parallel_config(n_jobs=2):
@@ -67,7 +68,9 @@ def test_only_unset_jobs_follow_the_enclosing_configuration():
 
 
 def test_resampling_follows_the_configuration_unless_given_n_jobs(monkeypatch):
-    model, calls, parallel = fit(simulated()).model, [], joblib.Parallel
+    model = fit(simulated()).model
+    calls = []
+    parallel = joblib.Parallel
     monkeypatch.setattr(joblib, "Parallel", lambda **given: calls.append(1) or parallel(**given))
     with joblib.parallel_config(backend="threading", n_jobs=2):
         local = model.fit("wild", rng=0, n_jobs=1)
@@ -104,7 +107,8 @@ def test_the_blas_limit_lasts_until_the_last_of_overlapping_runs_ends():
     with threadpool_limits(2):
         if blas_threads() != {2}:
             pytest.skip("this BLAS takes no limit")
-        first, second = one_blas_thread(), one_blas_thread()
+        first = one_blas_thread()
+        second = one_blas_thread()
         first.__enter__()
         with second:
             first.__exit__(None, None, None)

@@ -18,7 +18,8 @@ def test_variances_equal_the_closed_forms(block_size, exact):
     plain = brute_force.match(data["y"], data["d"], data["a"], exact=data["g"] if exact else None)
     effects = plain.effects[np.lexsort((plain.x[plain.focal, 0], plain.strata[plain.focal]))]
     largest = max(plain.d[members].sum() for members in brute_force.components(plain))
-    n, b = len(effects), block_size or math.ceil(1.5 * largest)
+    n = len(effects)
+    b = block_size or math.ceil(1.5 * largest)
     sums = np.array([sum(effects[(j + i) % n] for i in range(b)) for j in range(n)])
     expected = {
         "block": b / n * np.sum((sums / b - plain.estimate) ** 2),

@@ -72,7 +72,8 @@ def test_a_score_is_refitted_and_its_scale_kept(metric):
     model = MatchATET.from_formula(FORMULA, data, metric=metric, caliper=0.05)
     for rows, (estimate, _) in zip(*resamples(model, "efron"), strict=True):
         drawn = data.iloc[rows]
-        design, controls = sm.add_constant(drawn[["a", "b"]]).to_numpy(), drawn["d"].to_numpy() == 0
+        design = sm.add_constant(drawn[["a", "b"]]).to_numpy()
+        controls = drawn["d"].to_numpy() == 0
         if metric == "propensity":
             score = sm.Logit(drawn["d"], design).fit(disp=0).predict()
         else:

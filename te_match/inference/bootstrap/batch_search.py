@@ -57,14 +57,16 @@ class NeighborLists:
     """Each focal cell's nearest cells, found once. Its matches are the first that were drawn."""
 
     def __init__(self, cells: Cells, spec: Specification, share: float) -> None:
-        self.n_cells, self.needed = len(cells), spec.min_neighbors
+        self.n_cells = len(cells)
+        self.needed = spec.min_neighbors
         self.focal = np.concatenate([cells.of_arm(arm) for arm in spec.focal_arms])
         depth = (
             int(special.gammainccinv(self.needed, _OVERRUN_CHANCE / len(self.focal)) / share) + 1
         )
         parts = []
         for arm in spec.focal_arms:
-            focal, reservoir = cells.span(arm), cells.span(not arm)
+            focal = cells.span(arm)
+            reservoir = cells.span(not arm)
             single = replace(
                 cells.points[reservoir], count=np.ones(reservoir.stop - reservoir.start)
             )
@@ -95,10 +97,13 @@ class NeighborLists:
         present = (count.reshape(len(drawn), -1)[:, self.focal] > 0) & (self.length > 0)
         draw, which = np.nonzero(present)
         base = draw * self.n_cells
-        source, entry = base + self.focal[which], self.start[which]
+        source = base + self.focal[which]
+        entry = self.start[which]
         end = entry + self.length[which]
         held = np.zeros(len(entry), dtype=np.intp)
-        sources, targets, unmatched = [source[:0]], [source[:0]], []
+        sources = [source[:0]]
+        targets = [source[:0]]
+        unmatched = []
         while len(entry):
             target = base + self.target[entry]
             units = count[target]
@@ -118,8 +123,10 @@ class NeighborLists:
                 unmatched.append(source[short])
             keep = np.flatnonzero(going)
             source, base, entry, end, held = (v[keep] for v in (source, base, entry, end, held))
-        source, target = np.concatenate(sources), np.concatenate(targets)
+        source = np.concatenate(sources)
+        target = np.concatenate(targets)
         if unmatched:
             matched = ~np.isin(source, np.concatenate(unmatched))
-            source, target = source[matched], target[matched]
+            source = source[matched]
+            target = target[matched]
         return Batch(node, count.astype(float), source, target)

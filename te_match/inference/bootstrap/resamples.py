@@ -18,10 +18,15 @@ class Resampler:
     """Gives each resample's estimate, NaN if it fails, and its number of matched focal units."""
 
     def __init__(self, estimate: Estimate, sizes: dict[bool, int], with_replacement: bool) -> None:
-        sample, spec, design = estimate.sample, estimate.spec, estimate.design
+        sample = estimate.sample
+        spec = estimate.spec
+        design = estimate.design
         self.recipe = Recipe(sample.without_source(), spec, estimate.outcome, estimate.adjustment)
-        self.spec, self.cells, self.scales = spec, design.cells, design.geometry.scales
-        self.sizes, self.with_replacement = sizes, with_replacement
+        self.spec = spec
+        self.cells = design.cells
+        self.scales = design.geometry.scales
+        self.sizes = sizes
+        self.with_replacement = with_replacement
         self.arm_rows = {arm: np.flatnonzero(sample.treated == arm) for arm in sizes}
         self.outcome = estimate.outcome.values - estimate.level
         # Under the plain rules, a resample is only new counts on the sample's cells.
@@ -87,7 +92,9 @@ class Resampler:
 
     def _bias(self, rows: Ints, signs: Floats, focal: Bools, usage: Floats) -> float:
         """What the refitted regressions take from one resample's total."""
-        sample, adjustment, ones = self.recipe.sample, self.recipe.adjustment, np.ones(len(rows))
+        sample = self.recipe.sample
+        adjustment = self.recipe.adjustment
+        ones = np.ones(len(rows))
         assert adjustment is not None
         bias = 0.0
         for arm in self.spec.reservoir_arms:
