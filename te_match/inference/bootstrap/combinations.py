@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, effective_size, sum_by
 from te_match.common.notes import Note
 from te_match.data.sample import Clusters
 from te_match.estimation.estimate import Estimate
@@ -139,7 +139,7 @@ class GroupedTerms:
         if self.clusters is None or sample.periods is not None:
             return []
         mass = weights * sample.counts
-        is_most = dot(mass, 1.0 * self._terms.in_split_stratum) > mass.sum() / 2
+        is_most = mass[self._terms.in_split_stratum].sum() > mass.sum() / 2
         return [SmallStrataCrossClusters()] if is_most else []
 
 
