@@ -10,6 +10,7 @@ from te_match.inference.bootstrap.multipliers import Bayesian, Weighted, Wild
 from te_match.inference.bootstrap.rematching import Efron, MOutOfN, Subsampling
 from te_match.inference.bootstrap.wild_effects import WildComponent, WildTreated
 from te_match.inference.randomization.methods import Permutation, SignChange
+from te_match.inference.randomization.studentised import PermutationT
 
 __all__ = [
     "AbadieImbens",
@@ -22,6 +23,7 @@ __all__ = [
     "MOutOfN",
     "Method",
     "Permutation",
+    "PermutationT",
     "Rothe",
     "Sandwich",
     "SignChange",

@@ -24,16 +24,21 @@ from te_match.inference.cautions import FEW_UNITS
 # Best first, by size and then power in the simulations of docs/choosing.md.
 _MANY_UNITS = ("ai", "wild", "weighted", "bayesian", "wild-component", "m-out-of-n", "subsampling")
 _FEW_UNITS = ("sign-change", "permutation", "rothe")
-RANKED = ("sandwich", *_MANY_UNITS, *_FEW_UNITS)
+# It is recommended only where none of those gives a p-value.
+_LAST_RESORT = "permutation-t"
+RANKED = ("sandwich", *_MANY_UNITS, *_FEW_UNITS, _LAST_RESORT)
 # With fewer components, sign changes have much less power than permutations.
 _ENOUGH_SIGNS = 8
 
-# The families that "main" shows. The other multiplier bootstraps refuse and warn with 'wild', and
-# those that match again are slow.
-_FAMILIES = {
-    "Abadie-Imbens variance": ("ai",),
-    "bootstrap": ("wild", "wild-component"),
-    "randomization test": ("sign-change", "permutation"),
+# The other multiplier bootstraps refuse and warn with 'wild', and those that match again are slow.
+BOOTSTRAPS = ("wild", "wild-component")
+# Only the first tests the average effect, whatever treatment does to the spread.
+RANDOMIZATION_TESTS = ("permutation-t", "sign-change", "permutation")
+# The rows that "main" shows for each family, each with the methods that may fill it.
+_FAMILIES: dict[str, list[tuple[str, ...]]] = {
+    "Abadie-Imbens variance": [("ai",)],
+    "bootstrap": [BOOTSTRAPS],
+    "randomization test": [RANDOMIZATION_TESTS[1:], RANDOMIZATION_TESTS[:1]],
 }
 
 Row = Findings | MatchError
@@ -112,21 +117,19 @@ class Candidates:
 
     def compare_families(self) -> Comparison:
         """The row to report, then the best of each family. The labels must be methods' names."""
-        labels = [self._choice.label] if self._choice.label else []
+        chosen = self._choice.label
+        labels = [chosen] if chosen else []
         absences = []
-        for family, names in _FAMILIES.items():
-            if self._choice.label in names:
+        for family, places in _FAMILIES.items():
+            allowed = [self._allowed(names) for names in places]
+            best = [chosen if chosen in names else self._best_of(names) for names in allowed]
+            labels += [label for label in best if label and label != chosen]
+            if any(best):
                 continue
-            allowed = [name for name in names if name in self._clustered or not self._has_clusters]
-            if not allowed:
-                absences.append(f"No {family} allows for the clusters.")
-                continue
-            if "permutation" in allowed and not _has_enough_signs(self.estimate):
-                allowed.reverse()
-            if best := self._best_of(allowed):
-                labels.append(best)
+            if allowed[-1]:
+                absences.append(f"No {family} applies: {_why_unusable(self._row(allowed[-1][0]))}")
             else:
-                absences.append(f"No {family} applies: {_why_unusable(self._row(allowed[0]))}")
+                absences.append(f"No {family} allows for the clusters.")
         if not labels:
             raise NotApplicableError(f"No method applies: {_why_unusable(self._row('sandwich'))}")
         comparison = self._compared(labels)
@@ -141,6 +144,21 @@ class Candidates:
             return found
         note = NoSafeMethod(_is_powerless(found, self.alpha), _doubts(found))
         return with_remarks(found, [note])
+
+    def best_of_family(self) -> Findings:
+        """The best row that applies, when the labels are the names of one family, best first."""
+        names = self._allowed(tuple(self.methods))
+        row = self._row(self._best_of(names) or names[0])
+        if not isinstance(row, Findings):
+            raise row
+        return row
+
+    def _allowed(self, names: tuple[str, ...]) -> list[str]:
+        """Those of these methods that allow for any clusters, in the order to try them."""
+        allowed = [name for name in names if name in self._clustered or not self._has_clusters]
+        if "sign-change" in allowed and not _has_enough_signs(self.estimate):
+            allowed.sort(key=lambda name: name == "sign-change")
+        return allowed
 
     def _compared(self, labels: list[str]) -> Comparison:
         rows = {label: self._row(label) for label in labels}
@@ -181,7 +199,7 @@ class Candidates:
     def _choice(self) -> _Choice:
         """Choose from the design and the methods' own doubts, never from the p-values."""
         doubted = []
-        for label, row in self._usable(self._ranked()):
+        for label, row in self._contenders():
             if fatal := [note.brief for note in row.remarks if note.disqualifies]:
                 return _Choice(label, row, f"see the note on {' and on '.join(fatal)}.")
             objection = _objection(row, self.alpha)
@@ -193,6 +211,18 @@ class Candidates:
         if self._has_clusters:
             return _Choice(None, None, "they ignore the clusters. Add 'sandwich' with cluster=.")
         return _Choice(None, None, "none is a first choice here. Add 'sandwich'.")
+
+    def _contenders(self) -> Iterator[tuple[str, Findings]]:
+        """The usable rows that may be recommended, best first."""
+        is_any_usable = False
+        for contender in self._usable(self._ranked()):
+            is_any_usable = True
+            yield contender
+        if not is_any_usable:
+            labels = [label for label, own in self.methods.items() if own.name == _LAST_RESORT]
+            for label, row in self._usable(labels):
+                if row.is_clustered or not self._has_clusters:
+                    yield label, row
 
     def _ranked(self) -> list[str]:
         estimate = self.estimate
@@ -263,6 +293,8 @@ def _reason(estimate: Estimate, method: Method, has_clusters: bool) -> str:
         return "it allows for the clusters"
     if method.name == "sandwich":
         return "it allows for shared matches, any bias regression and uneven weights"
+    if method.name == _LAST_RESORT:
+        return "it needs neither many units nor equal spreads"
     size = counted(estimate.design.n_focal, f"matched {estimate.spec.focal_noun}")
     if method.name in _FEW_UNITS:
         return f"with only {size}, large-sample methods reject too often"

@@ -2,14 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Floats
+from te_match.common.memory import Memory
 
 ALTERNATIVES = ("two-sided", "greater", "less")
+
+# The distances from the estimate, in rough standard errors, at which a studentised test is tried
+# before an end of its interval is sought between two of them. The last stands for infinity.
+_DISTANCES = np.r_[2.0 ** np.arange(-1, 5, 0.5), 2.0 ** np.arange(5, 9), 2.0**12, 2.0**24]
+_HALVINGS = 42
+# The shares of their sizes below which a variance is 0, and two statistics are tied.
+_ZERO_VARIANCE = 1e-13
+_TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,3 +166,117 @@ def _ratio(room: Floats, rate: Floats) -> Floats:
     """The largest s with ``s * rate <= room``, for rates of 0 or more."""
     never_or_always = np.where(room >= 0, np.inf, -np.inf)
     return np.divide(room, rate, out=never_or_always, where=rate > 1e-11)
+
+
+@dataclass(frozen=True, eq=False)
+class Studentised(Reference):
+    """Under the null ``center + u``, each arrangement's t statistic is (a - u b) / √variance.
+
+    The variance is c - 2 u d + u² e. The share of arrangements that are as extreme as the sample
+    need not fall steadily as the null moves away. A null's p-value is therefore the largest share
+    at it or at any of some fixed nulls farther out, and the interval ends where that last falls to
+    alpha, which is found by bisection.
+    """
+
+    # The rows a and b, and the rows c, d and e. The first column is the sample's own arrangement.
+    numerators: Floats
+    variances: Floats
+    # The rough sizes of the numerator's two parts. They set the scale of the search and of ties.
+    sizes: Floats
+    # The share of tied draws that count: 1, or a uniform number for the randomized test.
+    tie_share: float = 1.0
+    _memory: Memory = field(default_factory=Memory, init=False, repr=False)
+
+    @classmethod
+    def of(cls, center: float, table: Floats, own: Floats, sizes: Floats) -> "Studentised":
+        """From a row of a to e for each arrangement, and the c to e that the sample has instead.
+
+        What the residuals leave of the estimate is the regression's part, which no shuffle moves.
+        """
+        numerators = (table[:, :2] - table[0, :2] + [0, 1]).T.copy()
+        variances = table[:, 2:].T.copy()
+        variances[:, 0] = own
+        for row, size in ((0, sizes[0]), (2, sizes[1])):
+            is_zero = variances[row] <= _ZERO_VARIANCE * size**2
+            variances[row, is_zero] = 0
+            variances[1, is_zero] = 0
+        return cls(center, numerators, variances, sizes)
+
+    def draws(self, null: float) -> Floats:
+        """The t statistics, rescaled so that the sample's is the estimate less the null."""
+        shift = null - self.center
+        numerators, errors = self._parts(shift)
+        # An infinite statistic could not be plotted, so it stands just beyond all the others.
+        is_finite = errors > 0
+        draws = numerators * np.divide(
+            errors[0], errors, out=np.zeros(len(errors)), where=is_finite
+        )
+        beyond = max(np.abs(draws).max(), abs(shift))
+        return np.where(is_finite, draws, np.sign(numerators) * beyond)
+
+    def pvalue(self, null: float, alternative: str) -> float:
+        shift = null - self.center
+        upward = alternative == "less" or (alternative == "two-sided" and shift > 0)
+        side = 1 if upward else -1
+        distances, shares = self._profile(side, alternative)
+        farther = shares[distances > side * shift].max(initial=0)
+        return max(self._share(shift, alternative), float(farther))
+
+    def smallest_pvalue(self, alternative: str) -> float:
+        """The p-value of an infinitely distant null."""
+        sides = {"two-sided": (-1, 1), "greater": (-1,), "less": (1,)}[alternative]
+        return min(float(self._profile(side, alternative)[1][-1]) for side in sides)
+
+    def reach(self, alpha: float, side: int, alternative: str) -> float:
+        key = ("reach", alpha, side, alternative)
+        return self._memory.recall(key, lambda: self._reach(alpha, side, alternative))
+
+    def _reach(self, alpha: float, side: int, alternative: str) -> float:
+        distances, shares = self._profile(side, alternative)
+        accepted = np.flatnonzero(shares > alpha)
+        if not len(accepted):
+            return 0.0 if alternative == "two-sided" else -np.inf
+        if accepted[-1] == len(distances) - 1:
+            return np.inf
+        inside, outside = distances[accepted[-1] : accepted[-1] + 2]
+        for _ in range(_HALVINGS):
+            middle = (inside + outside) / 2
+            if self._share(side * middle, alternative) > alpha:
+                inside = middle
+            else:
+                outside = middle
+        return float(inside)
+
+    def _profile(self, side: int, alternative: str) -> tuple[Floats, Floats]:
+        """Fixed distances to one side, in rising order, and the share of extreme draws at each."""
+
+        def work() -> tuple[Floats, Floats]:
+            behind = [] if alternative == "two-sided" else -_DISTANCES[::-1]
+            distances = np.r_[behind, 0, _DISTANCES] * (self.sizes[0] or 1.0)
+            return distances, np.array([self._share(side * d, alternative) for d in distances])
+
+        return self._memory.recall(("profile", side, alternative), work)
+
+    def _share(self, shift: float, alternative: str) -> float:
+        """The share of arrangements that are as extreme as the sample, for a null this far off."""
+        numerators, errors = self._parts(shift)
+        with np.errstate(divide="ignore"):
+            statistics = numerators / np.where(numerators == 0, 1, errors)
+        if alternative == "two-sided":
+            statistics = np.abs(statistics)
+        elif alternative == "less":
+            statistics = -statistics
+        own = statistics[0]
+        margin = _TIE * (1 + abs(own)) if np.isfinite(own) else 0.0
+        n_beyond = np.count_nonzero(statistics > own + margin)
+        n_tied = np.count_nonzero(statistics >= own - margin) - n_beyond
+        return float((n_beyond + self.tie_share * n_tied) / len(statistics))
+
+    def _parts(self, shift: float) -> tuple[Floats, Floats]:
+        """Each arrangement's numerator and standard error, with rounding errors set to 0."""
+        numerators = self.numerators[0] - shift * self.numerators[1]
+        numerators[np.abs(numerators) <= 1e-11 * (self.sizes[0] + abs(shift))] = 0
+        squares = self.variances[0] + shift**2 * self.variances[2]
+        variances = squares - 2 * shift * self.variances[1]
+        variances[variances <= _ZERO_VARIANCE * squares] = 0
+        return numerators, np.sqrt(variances)

@@ -10,7 +10,13 @@ from te_match.common.checks import check_choice, check_fraction, check_known
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.inference.base import Clustered, Findings, Method, Resampling
-from te_match.inference.comparison import RANKED, Candidates, Comparison
+from te_match.inference.comparison import (
+    BOOTSTRAPS,
+    RANDOMIZATION_TESTS,
+    RANKED,
+    Candidates,
+    Comparison,
+)
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -25,6 +31,7 @@ METHODS: dict[str, type[Method]] = {
         inference.Block,
         inference.BlockDifference,
         inference.Permutation,
+        inference.PermutationT,
         inference.SignChange,
         inference.Rothe,
         inference.Efron,
@@ -35,13 +42,13 @@ METHODS: dict[str, type[Method]] = {
 # In "all" only when its slopes are given.
 _FURTHER = {"lipschitz": inference.Lipschitz}
 # What "main" stands for where the rows must be fixed before the data are seen, as in a simulation.
-_MAIN = ("sandwich", "ai", "wild", "sign-change", "permutation")
+_MAIN = ("sandwich", "ai", "wild", "sign-change", "permutation", "permutation-t")
 
 # The names again, as a type, so that an editor can complete them.
 MethodName = Literal[
     "auto", "sandwich", "ai", "lipschitz", "wild", "weighted", "bayesian", "wild-component",
     "wild-treated", "m-out-of-n", "subsampling", "efron", "block", "block-difference",
-    "permutation", "sign-change", "rothe",
+    "permutation", "permutation-t", "sign-change", "rothe", "bootstrap", "randomization",
 ]  # fmt: skip
 Methods = str | Method | Iterable[str | Method] | Mapping[str, str | Method]
 
@@ -56,6 +63,7 @@ class Auto(Resampling, Clustered):
 
     name: ClassVar[str] = "auto"
     _chooses_another: ClassVar[bool] = True
+    _among: ClassVar[str | tuple[str, ...]] = "all"
 
     alpha: float = 0.05
     # The options that were given, for the methods that have them.
@@ -66,29 +74,59 @@ class Auto(Resampling, Clustered):
         return Candidates(estimate, self.candidates(), self.alpha).best()
 
     def candidates(self) -> dict[str, Method]:
+        """The methods that it chooses from, by name, each with the options that it takes."""
         shared = {"null", "alternative", "cluster", "rng", "n_jobs", "progress", *self.given}
-        return build_methods("all", {n: getattr(self, n) for n in shared} | dict(self.others))
+        return build_methods(self._among, {n: getattr(self, n) for n in shared} | dict(self.others))
 
 
-def _auto(options: Mapping[str, Any]) -> Auto:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _BestOfFamily(Auto):
+    """The best method of one family that applies."""
+
+    def _infer(self, estimate: Estimate) -> Findings:
+        return Candidates(estimate, self.candidates(), self.alpha).best_of_family()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BestBootstrap(_BestOfFamily):
+    """``"bootstrap"``: the bootstrap that ``"main"`` shows."""
+
+    name: ClassVar[str] = "bootstrap"
+    _among: ClassVar[tuple[str, ...]] = BOOTSTRAPS
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BestRandomization(_BestOfFamily):
+    """``"randomization"``: the studentised permutation test, or another if that cannot reject."""
+
+    name: ClassVar[str] = "randomization"
+    _among: ClassVar[tuple[str, ...]] = RANDOMIZATION_TESTS
+
+
+_CHOOSERS = {kind.name: kind for kind in (Auto, BestBootstrap, BestRandomization)}
+
+
+def _chooser(kind: type[Auto], options: Mapping[str, Any]) -> Auto:
+    """A method that chooses another, with its own options apart from those of its candidates."""
     own = {name: options[name] for name in options if name in _AUTO_OPTIONS}
     others = {name: options[name] for name in options if name not in own}
     check_fraction("alpha", own.get("alpha", 0.05))
-    method = Auto(**own, given=tuple(set(own) & {"n_resamples"}), others=others)
+    method = kind(**own, given=tuple(set(own) & {"n_resamples"}), others=others)
     method.candidates()  # to refuse bad options at once
     return method
 
 
 def option_names(method: Method | type[Method]) -> list[str]:
-    return list(_AUTO_OPTIONS) if method.name == Auto.name else [f.name for f in fields(method)]
+    """The options that a method takes."""
+    return list(_AUTO_OPTIONS) if method._chooses_another else [f.name for f in fields(method)]
 
 
 def build_method(method: str | Method, options: Mapping[str, Any]) -> Method:
     """One method from its name or an instance, with the options applied."""
     if not isinstance(method, Method):
-        check_choice("inference", method, [*METHODS, *_FURTHER, Auto.name])
-        if method == Auto.name:
-            return _auto(options)
+        check_choice("inference", method, [*METHODS, *_FURTHER, *_CHOOSERS])
+        if method in _CHOOSERS:
+            return _chooser(_CHOOSERS[method], options)
         kind = (METHODS | _FURTHER)[method]
         _refuse_idle_clusters(kind, options)
         check_known(repr(method), options, option_names(kind))
@@ -101,8 +139,9 @@ def build_method(method: str | Method, options: Mapping[str, Any]) -> Method:
 def _refuse_idle_clusters(method: type[Method], options: Mapping[str, Any]) -> None:
     if "cluster" in options and not issubclass(method, Clustered):
         raise OptionError(
-            f"{method.name!r} has no option 'cluster': only 'sandwich' and 'wild' allow for "
-            "clusters. Use fit('sandwich', cluster=...) or fit('auto', cluster=...)."
+            f"{method.name!r} has no option 'cluster': only 'sandwich', 'wild' and "
+            "'permutation-t' allow for clusters. Use fit('sandwich', cluster=...), or "
+            "fit('permutation-t', cluster=...) for a randomization test."
         )
 
 

@@ -65,6 +65,17 @@ def draws():
             row(f"`{name}`", duration(seconds), f"{seconds / fit:.1f}", f"{growth:z.1f} MiB")
 
 
+def main_methods():
+    table("50,000 rows", '`summary(inference="main")`', "Without `permutation-t`", "Ratio")
+    for name, options in (
+        ("One neighbour", {}),
+        ("Four neighbours, a linear regression", {"n_neighbors": 4, "bias_adjust": True}),
+        ("The preset", {"preset": "recommended"}),
+    ):
+        whole, others = alone(w.time_main_summary, (50_000,), options)
+        row(name, duration(whole), duration(others), f"{whole / others:.2f}")
+
+
 def hard_data():
     table("30,000 rows, 12 covariates", "Normal", "Hard", "Ratio")
     for name, kind, metric in (
@@ -140,7 +151,8 @@ def imports():
 
 if __name__ == "__main__":
     in_order = [peers, scale, search, designs, score, sampling, hard_data, analyses, flexible]
-    in_order += [outcomes, cohorts, panels, other_designs, genetic, draws, assignment, imports]
+    in_order += [outcomes, cohorts, panels, other_designs, genetic, draws, main_methods]
+    in_order += [assignment, imports]
     parts = {part.__name__: part for part in in_order}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

@@ -97,6 +97,18 @@ def time_comparison(shape):
     return time.perf_counter() - started, peak_memory()
 
 
+def time_main_summary(shape, model_options):
+    """CPU seconds for ``summary(inference="main")``, and for it without "permutation-t"."""
+    res = whole_call(make_data(*shape), None, model_options)()
+    rows = list(res.compare("main", rng=0, n_resamples=19).index)
+    seconds = []
+    for methods in ("main", [row for row in rows if row != "permutation-t"]):
+        started = time.process_time()
+        str(res.summary(inference=methods, rng=0, progress=False))
+        seconds.append(time.process_time() - started)
+    return seconds
+
+
 def time_dense_assignment(shape):
     """scipy's optimal pairs on every Mahalanobis distance."""
     data = make_data(*shape)

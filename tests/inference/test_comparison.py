@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from te_match import OptionError, SmallSampleWarning
+from te_match import NotApplicableError, OptionError, SmallSampleWarning
 from te_match.inference import MOutOfN, Wild, comparison
 from te_match.inference.base import apply_method
+from te_match.inference.cautions import FewTreated
 from te_match.inference.registry import METHODS
 from te_match.matching.search.reservoir import Reservoir
 from te_match.simulation import FermanDesign
 from tests.helpers import fit, ignores_doubts, simulated, words
+from tests.notes import warns
 
 SIXTY = np.arange(700) % 60
 REMATCHING = {"m-out-of-n", "subsampling", "efron"}
@@ -46,7 +48,7 @@ def test_methods_that_allow_for_the_clusters_come_first(on_model):
     on, later = [{}, {"cluster": "school"}][:: -1 if on_model else 1]
     res = fit(data, "y ~ d | x", "sandwich", **on).model.fit("sandwich", **later)
     table = res.compare(rng=0, n_resamples=99)
-    assert list(table.index[:2]) == ["sandwich", "wild"]
+    assert list(table.index[:3]) == ["sandwich", "wild", "permutation-t"]
     assert sorted(table.index) == sorted(METHODS)
     shown = words(res.summary(inference="all", rng=0, n_resamples=99))
     assert "The other 13 methods ignore the clusters" in shown
@@ -62,14 +64,15 @@ def test_methods_that_allow_for_the_clusters_come_first(on_model):
     [
         (200, {}, ["sandwich", "ai", "wild", "sign-change"], ""),
         (5, {"n_neighbors": 4}, ["sandwich", "ai", "wild", "permutation"], ""),
-        (200, {"estimand": "ATE"}, ["sandwich", "ai", "wild"], "No randomization test applies"),
-        (200, {"cluster": SIXTY}, ["sandwich", "wild"], "No randomization test allows for the"),
-        (200, {"sampling_weights": 1 + SIXTY}, ["sandwich", "ai"], "No bootstrap applies"),
+        (200, {"estimand": "ATE"}, ["sandwich", "ai", "wild"], ""),
+        (200, {"cluster": SIXTY}, ["sandwich", "wild"], "No Abadie-Imbens variance allows for"),
+        (200, {"sampling_weights": 1 + SIXTY}, ["sandwich", "ai", "wild"], ""),
         (1, {"n_neighbors": 30}, ["permutation"], "No Abadie-Imbens variance applies"),
     ],
 )
 def test_main_has_a_full_row_for_each_family_that_applies(n_treated, options, rows, absence):
     res = ferman(n_treated, **options)
+    rows = [*rows, "permutation-t"]
     table = res.compare("main", rng=0, n_resamples=199)
     assert list(table.index) == rows
     assert table["pvalue"].notna().all()
@@ -78,6 +81,7 @@ def test_main_has_a_full_row_for_each_family_that_applies(n_treated, options, ro
     shown = words(res.summary(inference="main", rng=0, n_resamples=199))
     assert absence in table.attrs["advice"]
     assert absence in shown
+    assert "No randomization test" not in shown
     assert "does not apply; see notes" not in shown
 
 
@@ -96,7 +100,8 @@ def test_main_runs_only_the_methods_that_it_shows(monkeypatch):
 
 def test_main_takes_clusters_and_refuses_idle_options():
     res = ferman(200)
-    assert list(res.compare("main", cluster=SIXTY, rng=0).index) == ["sandwich", "wild"]
+    rows = res.compare("main", cluster=SIXTY, rng=0).index
+    assert list(rows) == ["sandwich", "wild", "permutation-t"]
     with pytest.raises(OptionError, match="no option 'slopes'"):
         res.compare("main", slopes=1)
 
@@ -104,7 +109,42 @@ def test_main_takes_clusters_and_refuses_idle_options():
 @ignores_doubts
 def test_a_simulation_takes_the_main_methods_by_name():
     table = ferman(30).placebo("main", 2, rng=0, n_resamples=19)
-    assert list(table.index) == ["sandwich", "ai", "wild", "sign-change", "permutation"]
+    tests = ["sign-change", "permutation", "permutation-t"]
+    assert list(table.index) == ["sandwich", "ai", "wild", *tests]
+
+
+@ignores_doubts
+@pytest.mark.parametrize(
+    ("family", "n_treated", "options", "expected"),
+    [
+        ("bootstrap", 200, {}, "wild"),
+        ("bootstrap", 200, {"cluster": SIXTY}, "wild"),
+        ("randomization", 200, {}, "permutation-t"),
+        ("randomization", 200, {"estimand": "ATE", "cluster": SIXTY}, "permutation-t"),
+        ("randomization", 1, {"n_neighbors": 30}, "permutation-t"),
+    ],
+)
+def test_a_familys_name_fits_its_best_method(family, n_treated, options, expected):
+    model = ferman(n_treated, **options).model
+    res = model.fit(family, rng=0, null=0.1)
+    assert res.inference.name == expected
+    assert res.conf_int().equals(model.fit(expected, rng=0, null=0.1).conf_int())
+    assert res.pvalues.equals(
+        res.compare("main", rng=0)["pvalue"][[expected]].set_axis(res.pvalues.index)
+    )
+
+
+@ignores_doubts
+def test_a_family_takes_its_own_options_and_passes_on_a_refusal():
+    model = ferman(200).model
+    assert model.fit("randomization", cluster=SIXTY, n_resamples=99).inference.is_clustered
+    assert model.fit("bootstrap", multiplier="webb").inference.method.multiplier == "webb"
+    with pytest.raises(OptionError, match="no option 'multiplier'"):
+        model.fit("randomization", multiplier="webb")
+    with pytest.raises(OptionError, match=r"fit\('permutation-t', cluster"):
+        model.fit("permutation", cluster=SIXTY)
+    with pytest.raises(NotApplicableError, match="only one matched treated unit"):
+        ferman(1).model.fit("bootstrap")
 
 
 def test_the_fitted_method_and_hypothesis_carry_over():
@@ -147,6 +187,8 @@ def test_labels_and_options():
         (lambda: ferman(25, 50, n_neighbors=10), OLDER, ["permutation"]),
         (lambda: ferman(5), OLDER, []),
         (lambda: ferman(1, n_neighbors=30), {}, ["permutation"]),
+        (lambda: ferman(20), {"methods": ["permutation-t", "sign-change"]}, ["sign-change"]),
+        (lambda: ferman(20), {"methods": ["permutation-t", "efron"]}, ["permutation-t"]),
         (lambda: ferman(200), {"methods": ["efron", "wild-treated"]}, []),
     ],
 )
@@ -162,7 +204,9 @@ def test_few_treated_are_pointed_to_randomization_tests():
     assert "permutation" in str(ferman(49).summary())
     assert "permutation" not in str(ferman(50).summary())
     assert "permutation" not in str(ferman(5).summary())  # five pairs could never reject
-    with pytest.warns(SmallSampleWarning, match="only 10 treated units") as caught:
+    with warns(FewTreated, n_units=10, can_permute=True):
+        ferman(10)
+    with pytest.warns(SmallSampleWarning) as caught:
         ferman(10)
     assert caught[0].filename.endswith("helpers.py")
 

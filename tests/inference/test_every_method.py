@@ -59,7 +59,7 @@ def test_the_interval_is_the_nulls_not_rejected(name, design, alternative):
     assert 0 < refit.pvalues.iloc[0] <= 1
 
 
-@pytest.mark.parametrize("name", ["permutation", "sign-change"])
+@pytest.mark.parametrize("name", ["permutation", "permutation-t", "sign-change"])
 @pytest.mark.parametrize("alternative", ["two-sided", "greater"])
 def test_randomized_intervals_agree_too(name, alternative):
     model = MatchATET.from_formula(FORMULA, DATA.head(40), n_neighbors=1)
@@ -92,8 +92,11 @@ def test_the_ate_is_covered_or_refused_with_advice(name):
     model = MatchATE.from_formula(FORMULA, DATA, n_neighbors=2)
     if name in FOR_ATE:
         assert_allclose(run(model, name).bse, model.fit().bse, rtol=0.3)
+    elif name == "permutation-t":
+        lengths = [np.ptp(res.conf_int().to_numpy()) for res in (run(model, name), model.fit())]
+        assert_allclose(*lengths, rtol=0.3)
     else:
-        with pytest.raises(NotApplicableError, match="For the ATE use 'ai' or 'wild'"):
+        with pytest.raises(NotApplicableError, match="For the ATE use '"):
             run(model, name)
 
 

@@ -7,10 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from te_match import AssumptionWarning, MatchATET, NotApplicableError, SmallSampleWarning
+from te_match import MatchATET, NotApplicableError
+from te_match.inference.cautions import OnlyOneUnit
+from te_match.inference.randomization.doubts import CannotReject, SpreadsDiffer
 from te_match.simulation import FermanDesign, monte_carlo
 from tests import brute_force
 from tests.helpers import ignores_doubts
+from tests.notes import warns
 
 ALTERNATIVES = ["two-sided", "greater", "less"]
 # The first two treated units share a control, so the controls' weights differ.
@@ -69,10 +72,10 @@ def test_shuffles_of_unequal_weights_and_sizes_are_uniform():
 
 
 @ignores_doubts
-@pytest.mark.parametrize("name", ["permutation", "sign-change"])
+@pytest.mark.parametrize("name", ["permutation", "permutation-t", "sign-change"])
 def test_five_pairs_cannot_reject(name):
     model = MatchATET([9, 8, 7, 9.5, 8.5, 0, 0, 0, 0, 0], [1] * 5 + [0] * 5, [1, 2, 3, 4, 5] * 2)
-    with pytest.warns(SmallSampleWarning, match="smallest attainable p-value is 0.0625"):
+    with warns(CannotReject, smallest_pvalue=2 / 32, is_exact=True):
         res = model.fit(name)
     assert res.pvalues.iloc[0] == res.inference.tuning["min_pvalue"] == 2 / 32
     assert res.conf_int().to_numpy().tolist() == [[-np.inf, np.inf]]
@@ -90,7 +93,7 @@ def test_randomizing_makes_the_size_exact():
 
 def test_one_treated_unit_has_an_estimate_and_a_permutation_test():
     model = MatchATET(np.r_[50, np.arange(30)], np.arange(31) == 0, np.arange(31), n_neighbors=24)
-    with pytest.warns(SmallSampleWarning, match="only one matched treated unit.*permutation"):
+    with warns(OnlyOneUnit, arm=None):
         res = model.fit()
     assert res.params.iloc[0] == 50 - 11.5
     assert np.isnan([res.bse.iloc[0], res.pvalues.iloc[0], *res.conf_int().iloc[0]]).all()
@@ -132,5 +135,5 @@ def test_ferman_table_1(n_treated, n_neighbors, published):
 def test_permutation_doubts_a_sharp_null_that_the_spreads_contradict():
     data = FermanDesign(40, 500).sample(0)
     assert not MatchATET.from_formula("y ~ d | x", data).fit("permutation", rng=0).inference.notes
-    with pytest.warns(AssumptionWarning, match="spread differs"):
+    with warns(SpreadsDiffer):
         MatchATET.from_formula("I(y * (1 + 2 * d)) ~ d | x", data).fit("permutation", rng=0)

@@ -1,12 +1,14 @@
 """The rearrangements behind the randomization tests, listed in full or drawn at random.
 
-Each gives rows of two numbers: the rearranged statistic when the null is the estimate itself,
-and how fast it falls as the null rises. ``width`` is how many values one draw takes to make, and
-``at_most`` says whether there are no more than so many distinct arrangements.
+`Signs` and `Shuffles` give rows of two numbers: the rearranged statistic when the null is the
+estimate itself, and how fast it falls as the null rises. ``width`` is how many values one draw
+takes to make, and ``at_most`` says whether there are no more than so many distinct arrangements.
+`Orders` gives the rearrangements themselves, for a statistic that is not linear.
 """
 
 import itertools
 import math
+from collections.abc import Iterator
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -14,12 +16,17 @@ import numpy as np
 from te_match.common.arrays import Floats, Ints
 from te_match.inference.bootstrap.multipliers import coin_flips
 
+_VALUES_AT_ONCE = 2**18
+# A larger component is cut into pieces before it is dealt into blocks.
+_LARGEST_PIECE = 100
+
 
 class Signs:
     """A sign for each component's row of ``terms``."""
 
     def __init__(self, terms: Floats) -> None:
-        self.terms, self.width = terms, len(terms)
+        self.terms = terms
+        self.width = len(terms)
 
     def at_most(self, limit: int) -> bool:
         return self.width <= math.log2(limit)
@@ -38,7 +45,8 @@ class Shuffles:
     def __init__(self, component: Ints, weights: Floats, values: Floats) -> None:
         sizes = np.bincount(component)
         order = np.lexsort((weights, component, sizes[component]))
-        self.weights, self.values = weights[order], values[order]
+        self.weights = weights[order]
+        self.values = values[order]
         self.width = len(order)
         # Components of one size lie side by side, so that one call shuffles them all.
         self.size_counts = np.unique(sizes, return_counts=True)
@@ -57,17 +65,12 @@ class Shuffles:
         return reduce(_all_sums, itertools.starmap(self._outcomes, itertools.pairwise(self.starts)))
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
-        weights = np.tile(self.weights, (size, 1))
-        start = 0
-        for members, number in zip(*self.size_counts, strict=True):
-            block = weights[:, start : start + members * number].reshape(size, number, members)
-            rng.permuted(block, axis=2, out=block)
-            start += members * number
-        return _weighted_sums(weights, self.values)
+        return _weighted_sums(_shuffled(self.weights, self.size_counts, rng, size), self.values)
 
     def _outcomes(self, start: int, stop: int) -> Floats:
         """One component's distinct arrangements: place all weights but the commonest."""
-        weights, values = self.weights[start:stop], self.values[start:stop]
+        weights = self.weights[start:stop]
+        values = self.values[start:stop]
         repeats = _repeats(weights)
         level = np.repeat(np.arange(len(repeats)), repeats)
         commonest = int(np.argmax(repeats))
@@ -76,6 +79,84 @@ class Shuffles:
         excess = weights[level != commonest] - base
         places = _placements(others, stop - start)
         return base * values.sum(axis=0) + np.einsum("ijk,j->ik", values[places], excess)
+
+
+class Orders:
+    """Within each component, every order of some units.
+
+    An order is a row that names, for each of ``places``, the unit whose value goes there.
+    """
+
+    def __init__(self, units: Ints, component: Ints) -> None:
+        _, component, sizes = np.unique(component, return_inverse=True, return_counts=True)
+        self.places = units[np.lexsort((component, sizes[component]))]
+        self.size_counts = np.unique(sizes, return_counts=True)
+        self.starts = np.r_[0, np.cumsum(np.sort(sizes))]
+
+    def draw(self, rng: np.random.Generator, size: int) -> Ints:
+        """So many orders, drawn at random."""
+        return _shuffled(self.places, self.size_counts, rng, size)
+
+    def enumerate(self, kinds: Floats, limit: int) -> Iterator[Ints] | None:
+        """All distinct orders in batches, the units' own first; None if they exceed the limit.
+
+        Orders are not distinct if they differ only among units whose rows of ``kinds`` are equal.
+        """
+        log_count = 0.0
+        components = []
+        for start, stop in itertools.pairwise(self.starts):
+            _, kind, repeats = np.unique(
+                kinds[self.places[start:stop]], axis=0, return_inverse=True, return_counts=True
+            )
+            log_count += math.lgamma(stop - start + 1) - sum(math.lgamma(r + 1) for r in repeats)
+            if log_count > math.log(limit + 0.5):
+                return None
+            # The commonest kind comes last, and takes whichever values the others leave.
+            positions = start + np.lexsort((kind.ravel(), repeats[kind.ravel()]))
+            components.append((positions, tuple(np.sort(repeats)[:-1].tolist())))
+        return self._batches(
+            [(own, _placements(repeats, len(own))) for own, repeats in components if repeats]
+        )
+
+    def _batches(self, components: list[tuple[Ints, Ints]]) -> Iterator[Ints]:
+        """Every combination of the components' placements, given with their positions."""
+        total = math.prod(len(placements) for _, placements in components)
+        step = max(1, _VALUES_AT_ONCE // len(self.places))
+        for start in range(0, total, step):
+            numbers = np.arange(start, min(start + step, total))
+            orders = np.tile(self.places, (len(numbers), 1))
+            for positions, placements in components:
+                numbers, own = np.divmod(numbers, len(placements))
+                is_left = np.ones((len(own), len(positions)), dtype=bool)
+                np.put_along_axis(is_left, placements[own], False, axis=1)
+                left = np.nonzero(is_left)[1].reshape(len(own), -1)
+                orders[:, positions] = self.places[positions][np.hstack([placements[own], left])]
+            yield orders
+
+
+def in_blocks(component: Ints, n_blocks: int, rng: np.random.Generator) -> list[Orders]:
+    """The units dealt into blocks by component, after large components are cut at random."""
+    sizes = np.bincount(component)
+    n_pieces = -(-sizes // _LARGEST_PIECE)
+    units = np.lexsort((rng.random(len(component)), component))
+    own = component[units]
+    rank = np.arange(len(units)) - (np.cumsum(sizes) - sizes)[own]
+    piece = (np.cumsum(n_pieces) - n_pieces)[own] + rank % n_pieces[own]
+    block = piece % n_blocks
+    return [Orders(units[block == b], piece[block == b]) for b in np.unique(block)]
+
+
+def _shuffled(
+    values: np.ndarray, size_counts: tuple[Ints, Ints], rng: np.random.Generator, size: int
+) -> np.ndarray:
+    """Rows of the values, shuffled within components that lie side by side in order of size."""
+    rows = np.tile(values, (size, 1))
+    start = 0
+    for members, number in zip(*size_counts, strict=True):
+        block = rows[:, start : start + members * number].reshape(size, number, members)
+        rng.permuted(block, axis=2, out=block)
+        start += members * number
+    return rows
 
 
 def _repeats(ordered: Floats) -> list[int]:

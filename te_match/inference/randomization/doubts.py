@@ -4,14 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from te_match.common.arrays import effective_size
+from te_match.common.arrays import effective_size, sum_by
 from te_match.common.notes import Note
 from te_match.common.words import counted
+from te_match.data.sample import Clusters, Sample
 from te_match.estimation.estimate import Estimate
+from te_match.estimation.regression import mean_by
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.matching.graph import GroupMoments
+from te_match.matching.specification import ARM_NOUNS
 
 _LEAST_FOR_SPREAD = 4
+# With fewer independent units than this in an arm, studentising does not make up for unequal noise.
+_LEAST_TO_STUDENTISE = 8
+# With fewer events than this, a panel is told what its permutation tests assume.
+_FEW_EVENTS = 20
+# Shuffles that lack this share of the variance make a 5% test reject 7.5% of the time.
+_MATERIAL_SHORTFALL = 0.175
 
 
 @dataclass(frozen=True)
@@ -102,3 +111,131 @@ def large_component_notes(estimate: Estimate) -> list[Note]:
     if largest < 10 or largest < estimate.design.n_focal / 4:
         return []
     return [OneComponentDominates(largest, estimate.spec.focal_noun)]
+
+
+def are_panel_units(sample: Sample, clusters: Clusters) -> bool:
+    """Whether the sample is a panel's, and no cluster has two units in one period."""
+    if sample.periods is None or sample.has_counts:
+        return False
+    pairs = clusters.codes * (sample.periods.codes.max() + 1) + sample.periods.codes
+    return len(np.unique(pairs)) == len(pairs)
+
+
+@dataclass(frozen=True)
+class FewEventsMustBeAlike(Note):
+    """A panel has so few events that a permutation test leans on the other units' noise."""
+
+    # Whether they are too few for a studentised test, which is what the user then relies on.
+    is_serious: bool
+
+    brief = "units must be equally noisy"
+    is_doubt = True
+    qualifies = True
+    finding = (
+        "With so few events, the test needs the units to be about equally noisy, which states of "
+        "very different sizes are not. It rejects too often if the treated are the noisier."
+    )
+    for_paper = "With so few events, the test assumes that all units are about equally noisy."
+    advice = "Match on size, or leave out the units that are much larger than the treated."
+
+    @property
+    def warning(self) -> type[SmallSampleWarning] | None:
+        return SmallSampleWarning if self.is_serious else None
+
+
+@dataclass(frozen=True)
+class TooFewToStudentise(Note):
+    """So few units or clusters carry an arm's weight that they say little of its variance."""
+
+    arm: bool
+    effective_size: float
+    are_clusters: bool
+
+    warning = SmallSampleWarning
+    for_paper = "Too few units or clusters carry the weight for the interval to be reliable."
+
+    @property
+    def brief(self) -> str:
+        if self.are_clusters:
+            return "few clusters"
+        return "few treated" if self.arm else "few controls"
+
+    @property
+    def finding(self) -> str:
+        noun = ARM_NOUNS[self.arm]
+        if self.are_clusters:
+            return (
+                f"The {noun}s count as only {counted(self.effective_size, 'cluster')}, so the test "
+                "may reject too often if the units of a cluster share shocks."
+            )
+        return (
+            f"The weight rests on the equivalent of only {counted(self.effective_size, noun)}, so "
+            f"the test rejects too often if {noun}s are noisier than the others."
+        )
+
+    @property
+    def advice(self) -> str:
+        if self.are_clusters:
+            return "If whole clusters were treated, take each one's means, and match those."
+        return ""
+
+
+def few_unit_notes(estimate: Estimate, clusters: Clusters | None) -> list[Note]:
+    """Say so if an arm has too few units or clusters for a studentised test to learn its noise."""
+    sample = estimate.sample
+    sizes = {}
+    are_clusters = {}
+    for arm in (True, False):
+        weights = estimate.design.unit_weights * (sample.treated == arm)
+        sizes[arm] = effective_size(weights, sample.counts)
+        are_clusters[arm] = False
+        if clusters is not None:
+            totals = sum_by(clusters.codes, weights * sample.counts)
+            sizes[arm] = effective_size(totals)
+            are_clusters[arm] = bool(np.count_nonzero(totals) < sample.counts[weights > 0].sum())
+    arm = min(sizes, key=sizes.__getitem__)
+    is_serious = round(sizes[arm]) < _LEAST_TO_STUDENTISE
+    if clusters is not None and are_panel_units(sample, clusters) and arm:
+        return [FewEventsMustBeAlike(is_serious)] if estimate.design.n_focal < _FEW_EVENTS else []
+    return [TooFewToStudentise(arm, round(sizes[arm]), are_clusters[arm])] if is_serious else []
+
+
+@dataclass(frozen=True)
+class UnitsRecur(Note):
+    """A panel's units serve in several periods, and shuffles within periods miss what that adds."""
+
+    # The share of the estimate's variance that the shuffles lack.
+    shortfall: float
+
+    brief = "units recur"
+    warning = AssumptionWarning
+    demotes = True
+    consequence = "The test may therefore reject too often."
+    for_paper = "The test ignores that units serve in several periods, and may reject too often."
+    advice = "'permutation-t' and 'sandwich' allow for that."
+
+    @property
+    def finding(self) -> str:
+        return (
+            "The same units serve in several periods, so shuffles within each period miss about "
+            f"{self.shortfall:.0%} of the estimate's variance."
+        )
+
+
+def panel_notes(estimate: Estimate) -> list[Note]:
+    """The doubts about plain shuffles in a panel whose clusters are its units."""
+    design = estimate.design
+    sample = estimate.sample
+    assert sample.clusters is not None
+    notes: list[Note] = [FewEventsMustBeAlike(False)] if design.n_focal < _FEW_EVENTS else []
+    rows = np.flatnonzero(design.component >= 0)
+    treated = sample.treated[rows]
+    outcome = estimate.residuals[False][rows] - estimate.value * treated
+    outcome -= mean_by(design.component[rows], outcome, np.ones(len(rows)))
+    weights = np.where(treated, 1, -1) * design.unit_weights[rows]
+    terms = weights * outcome
+    covariance = np.sum(sum_by(sample.clusters.codes[rows], terms) ** 2) - np.sum(terms**2)
+    shuffled = np.sum(weights**2 * mean_by(design.component[rows], outcome**2, np.ones(len(rows))))
+    if covariance > _MATERIAL_SHORTFALL * (shuffled + covariance) > 0:
+        notes.append(UnitsRecur(float(covariance / (shuffled + covariance))))
+    return notes
