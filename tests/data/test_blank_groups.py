@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from te_match import AssumptionWarning, DataError, MatchATET
+from te_match import DataError, MatchATET
+from te_match.data.gaps import BlankGroups, ManyRowsDropped
 from tests.helpers import assert_same, fit, ignores_doubts, simulated
+from tests.notes import note_of, notes_of, warns
 
 DATA = simulated(200)
 # Neighbours in a are siblings, so that forbidding them changes the matches.
@@ -25,11 +27,10 @@ def followed(advice, column):
 def test_the_advice_for_a_blank_forbid_column_keeps_every_unit(blank, share):
     is_alone = np.random.default_rng(0).random(len(DATA)) < share
     family = (FAMILY.astype(str) if isinstance(blank, str) else FAMILY).mask(is_alone, blank)
-    with pytest.warns(AssumptionWarning) as caught:
-        MatchATET.from_formula("y ~ d | a", DATA.assign(family=family), forbid="family")
-    advice = " ".join(str(warning.message) for warning in caught)
-    assert f"removed {is_alone.sum()} rows" in advice
-    assert "imputing" not in advice
+    with warns(BlankGroups, n_rows=is_alone.sum()):
+        model = MatchATET.from_formula("y ~ d | a", DATA.assign(family=family), forbid="family")
+    advice = note_of(model, BlankGroups).advice
+    assert all(note.advice == advice for note in notes_of(model, ManyRowsDropped))
     res = fit(DATA.assign(family=followed(advice, family)), "y ~ d | a", forbid="family")
     assert res.nobs == len(DATA)
     assert_same(

@@ -1,14 +1,16 @@
 """Labels that are really a scale, a gap or another label."""
 
 import io
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from te_match import AssumptionWarning, DataError
+from te_match import DataError
+from te_match.common.statements import quietly
+from te_match.data.labels import ScaleAsFactor
 from tests.helpers import assert_same, fit, ignores_doubts, simulated
+from tests.notes import note_of, notes_of, warns
 
 DATA = simulated(400)
 MONTHS = pd.period_range("2011-01", periods=24, freq="M")
@@ -26,10 +28,10 @@ def through_stata(frame, labels=None, **options):
 
 
 def assert_quiet(data, formula, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", AssumptionWarning)
-        warnings.filterwarnings("ignore", "(?!.*used as a factor)")
-        return fit(data, formula, **options)
+    with quietly():
+        res = fit(data, formula, **options)
+    assert not notes_of(res, ScaleAsFactor)
+    return res
 
 
 @pytest.mark.parametrize(
@@ -39,10 +41,11 @@ def assert_quiet(data, formula, **options):
 def test_value_labels_on_a_scale(values, labels):
     data = with_labels(values, "int8")
     labelled = through_stata(data, {"s": labels})
-    message = f"'s' is used as a factor with {len(values)} .*convert_categoricals=False.*C\\(s\\)"
-    with pytest.warns(AssumptionWarning, match=message):
+    with warns(ScaleAsFactor, name="s", n_levels=len(values)):
         res = fit(labelled, "y ~ d | a + s")
-    assert "used as a factor" in " ".join(str(res.summary()).split())
+    advice = note_of(res, ScaleAsFactor).advice
+    assert "convert_categoricals=False" in advice
+    assert "C(s)" in advice
     assert_same(res, assert_quiet(labelled, "y ~ d | a + C(s)"))
     plain = through_stata(data, {"s": labels}, convert_categoricals=False)
     assert_same(assert_quiet(plain, "y ~ d | a + s"), fit(data, "y ~ d | a + s"))
@@ -72,7 +75,7 @@ def test_value_labels_on_a_scale(values, labels):
 def test_a_scale_as_a_factor_is_doubted_unless_declared(labels, dtype):
     data = with_labels(labels, dtype)
     for formula, options in ("y ~ d | a + s", {}), ("y ~ d | a", {"bias_adjust": "a:s"}):
-        with pytest.warns(AssumptionWarning, match="'s' is used as a factor"):
+        with warns(ScaleAsFactor, name="s"):
             fit(data, formula, **options)
     assert_quiet(data, "y ~ d | a + C(s)")
     assert_quiet(data, "y ~ d | a", exact="s")

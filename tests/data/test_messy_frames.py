@@ -11,8 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from te_match import MatchATET, UnmatchedWarning
+from te_match import MatchATET
+from te_match.matching.design_notes import UnmatchedUnits
 from tests.helpers import FORMULA, assert_same, fit, ignores_doubts, numbers, simulated
+from tests.notes import warns
 
 
 @pytest.fixture
@@ -193,7 +195,7 @@ def test_more_neighbours_than_treated_units(clean):
 @ignores_doubts
 def test_thousands_of_strata_some_without_a_control():
     data = simulated(9000).assign(g=np.arange(9000) // 3 + 2**60)
-    with pytest.warns(UnmatchedWarning, match="estimand has changed"):
+    with warns(UnmatchedUnits):
         res = fit(data, exact="g")
     assert res.unmatched.equals(data.index[data.groupby("g")["d"].transform("min") == 1])
     pairs = res.matches

@@ -6,9 +6,12 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.special import expit
 
-from te_match import AssumptionWarning, MatchATET, SmallSampleWarning
+from te_match import MatchATET
 from te_match.matching.lottery import label_keys
+from te_match.matching.scores import ScoreReversed
+from te_match.report.rows import FewSets
 from tests.helpers import FORMULA, ignores_doubts, simulated
+from tests.notes import warns
 
 DATES = pd.date_range("1965-01-01", periods=120, freq="37D").as_unit("ns")
 INDEXES = {
@@ -57,14 +60,14 @@ def test_the_controls_probability_as_a_score_is_noticed_where_its_direction_matt
     data = pd.DataFrame({"d": rng.random(600) < chance, "right": chance, "wrong": 1 - chance})
     MatchATET.from_formula("~ d | 1", data, score="right", **options)
     MatchATET.from_formula("~ d | 1", data, score="wrong")
-    with pytest.warns(AssumptionWarning, match="treated score lower than the controls on 'wrong'"):
+    with warns(ScoreReversed, name="wrong"):
         MatchATET.from_formula("~ d | 1", data, score="wrong", **options)
 
 
 def test_sets_that_are_too_few_to_cluster_on_get_a_warning():
     data = simulated(600)
     chained = MatchATET.from_formula(FORMULA, data, n_neighbors=4)
-    with pytest.warns(SmallSampleWarning, match=r"clustered on them .* Use fit\('sandwich'\)"):
+    with warns(FewSets):
         chained.matched_data(sets="set")
     chained.matched_data()
     for options in ({}, {"replace": False}):

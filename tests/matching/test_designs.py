@@ -15,14 +15,16 @@ from te_match import (
     MatchATET,
     NotApplicableError,
     OptionError,
-    UnmatchedWarning,
 )
 from te_match.inference.bootstrap.resamples import Resampler
 from te_match.matching import pairing
+from te_match.matching.design_notes import BinsCutAfresh, GeneticWeightsHeld, UnmatchedUnits
 from te_match.matching.genetic import search, shortlists
+from te_match.matching.genetic.search import SearchedOnSome
 from te_match.matching.search import full, runs
 from te_match.results.views import estimate_of
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated, words
+from tests.notes import notes_of, warns
 from tests.plain_matcher import PlainMatcher
 
 LALONDE = "re78 ~ treat | age + educ + race + married + nodegree + re74 + re75"
@@ -168,7 +170,7 @@ def test_forbid_looks_past_any_number_of_a_groups_own_units(ties, options):
 )
 def test_a_unit_whose_candidates_are_all_forbidden_is_reported_as_unmatched(options):
     data = pd.DataFrame({"d": [1, 0, 0, 1, 0], "g": [0, 0, 0, 1, 1], "home": list("aaabc")})
-    with pytest.warns(UnmatchedWarning, match="1 of 2 treated units"):
+    with warns(UnmatchedUnits, n_unmatched=1, n_matched=1):
         model = MatchATET.from_formula("~ d | 1", data, exact="g", forbid="home", **options)
     assert model.unmatched.tolist() == [0]
 
@@ -212,7 +214,7 @@ def test_a_genetic_search_on_part_of_the_data_says_so_and_still_helps(
         MatchATET.from_formula(LALONDE, lalonde, metric=metric, **options)
         for metric in ("genetic", "inverse-variance")
     )
-    assert "The genetic weights were searched on" in words(found.summary())
+    assert notes_of(found, SearchedOnSome)
     assert worst_balance(found).max() < worst_balance(equal).max()
 
 
@@ -255,8 +257,8 @@ def test_methods_that_match_again_say_what_they_hold_fixed():
     model = MatchATET.from_formula(FORMULA, simulated(200), metric="genetic", coarsen={"a": "q2"})
     res = model.fit("m-out-of-n", n_resamples=20, rng=0)
     for notes in (res.inference.notes, res.placebo("ai", n_simulations=2, rng=0).attrs["notes"]):
-        assert "holds the genetic weights fixed" in " ".join(notes)
-        assert "cuts the bins afresh" in " ".join(notes)
+        assert GeneticWeightsHeld().finding in " ".join(notes)
+        assert BinsCutAfresh().finding in " ".join(notes)
 
 
 @ignores_doubts
@@ -327,6 +329,6 @@ def test_limits_are_refused_with_a_way_out(monkeypatch):
 def test_the_warning_says_how_to_keep_units_with_fewer_matches():
     data = pd.DataFrame({"d": [1, 0, 0, 1, 0], "g": [0, 0, 0, 1, 1], "x": [1.0, 1, 1, 2, 2]})
     options = {"exact": "g", "n_neighbors": 2}
-    with pytest.warns(UnmatchedWarning, match="fewer than 2 eligible matches.*min_neighbors=1"):
+    with warns(UnmatchedUnits, min_neighbors=2, n_crowded_out=0):
         MatchATET.from_formula("~ d | x", data, **options)
     assert MatchATET.from_formula("~ d | x", data, min_neighbors=1, **options).unmatched.empty

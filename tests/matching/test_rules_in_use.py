@@ -9,8 +9,11 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from te_match import DataError, MatchATET, NotApplicableError, OptionError, UnmatchedWarning
+from te_match import DataError, MatchATET, NotApplicableError, OptionError
+from te_match.data.gap_codes import PossibleGapCodes
+from te_match.matching.design_notes import UnmatchedUnits
 from tests.helpers import FORMULA, MODELS, assert_same, fit, ignores_doubts, numbers, simulated
+from tests.notes import warns
 
 ON_SCORE = {"metric": "propensity"}
 GREEDY = {"replace": False, "assignment": "greedy"}
@@ -128,7 +131,7 @@ def test_trimmed_units_are_counted_apart_from_unmatched_ones():
         "high treated": (1, 0.95, 6),
     }
     frame = pd.DataFrame(list(rows.values()), list(rows), ["d", "ps", "y"])
-    with pytest.warns(UnmatchedWarning, match="1 of 3 treated units"):
+    with warns(UnmatchedUnits, n_unmatched=1, n_matched=2):
         res = fit(frame, "y ~ d | 1", score="ps", trim=(0.1, 0.9), caliper=0.1, caliper_units="raw")
     assert list(res.trimmed) == ["low control", "low treated", "high control", "high treated"]
     assert list(res.unmatched) == ["lonely"]
@@ -142,10 +145,10 @@ def test_trimmed_units_are_counted_apart_from_unmatched_ones():
 def test_trimmed_outcomes_change_nothing(data, method):
     options = {"score": "ps", "trim": (0.25, 0.45), "bias_adjust": True, "bias_sample": "all"}
     seed = {"rng": 0} if method == "wild" else {}
-    whole, cut = (
-        MatchATET.from_formula(FORMULA, frame, **options).fit(method, **seed)
-        for frame in (data, data.assign(y=data["y"].where(data["ps"].between(0.25, 0.45), 99)))
-    )
+    whole = MatchATET.from_formula(FORMULA, data, **options).fit(method, **seed)
+    spoilt = data.assign(y=data["y"].where(data["ps"].between(0.25, 0.45), 99))
+    with warns(PossibleGapCodes):
+        cut = MatchATET.from_formula(FORMULA, spoilt, **options).fit(method, **seed)
     assert len(whole.trimmed) > 20
     assert_allclose(numbers(cut), numbers(whole))
 

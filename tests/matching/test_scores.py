@@ -4,10 +4,12 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from te_match import AssumptionWarning, DataError
+from te_match import DataError
 from te_match.inference.analytic import abadie_imbens
+from te_match.inference.cautions import ScoreTakenAsKnown
 from tests import brute_force
 from tests.helpers import assert_same, fit, ignores_doubts, simulated
+from tests.notes import notes_of, warns
 
 DATA = simulated(300)
 
@@ -37,7 +39,7 @@ def test_scores_equal_statsmodels(kind, weights):
 def test_score_matching_is_matching_on_that_column_and_says_so(metric, choices):
     res = fit(DATA, metric=metric, **choices)
     assert_same(res, fit(DATA.assign(score=res.model.scores), "y ~ d | score", **choices))
-    assert any("ignores the estimation error" in note for note in res.inference.notes)
+    assert notes_of(res, ScoreTakenAsKnown)
 
 
 @ignores_doubts
@@ -82,7 +84,7 @@ def test_the_2016_variance_equals_a_plain_loop(link, estimand):
 
 def test_a_negative_adjusted_variance_falls_back(monkeypatch):
     monkeypatch.setattr(abadie_imbens, "score_adjustment", lambda *_: -1e9)
-    with pytest.warns(AssumptionWarning, match="negative variance"):
+    with warns(abadie_imbens.ScoreCorrectionFailed):
         res = fit(DATA, metric="propensity")
     assert_same(res, res.model.fit(known_score=True, variance_neighbors=1))
 

@@ -6,10 +6,12 @@ from scipy.optimize import linear_sum_assignment
 
 from te_match import DataError, MatchATET, OptionError, UnmatchedWarning
 from te_match.common import progress
+from te_match.matching.design_notes import TiesBroken
 from te_match.matching.search import reservoir as search
 from te_match.matching.search import unused
 from tests import brute_force
 from tests.helpers import assert_same, fit, ignores_doubts, numbers, share_matrix, simulated
+from tests.notes import note_of, notes_of
 
 pytestmark = ignores_doubts
 
@@ -142,8 +144,8 @@ def test_errors_are_clustered_on_the_matched_set(n_neighbors):
 
 
 def test_a_choice_among_identical_units_is_noted():
-    assert "chosen by lot" in str(fit(simulated(300, ties=True), replace=False).summary())
-    assert "chosen by lot" not in str(fit(simulated(300), replace=False).summary())
+    assert not note_of(fit(simulated(300, ties=True), replace=False), TiesBroken).by_row_order
+    assert not notes_of(fit(simulated(300), replace=False), TiesBroken)
 
 
 def test_refusals():
