@@ -15,7 +15,6 @@ from te_match.data.columns import as_codes, as_numbers, is_labels
 from te_match.data.sample import Columns, Levels
 from te_match.exceptions import AssumptionWarning, MatchWarning
 from te_match.matching.design import MatchedDesign
-from te_match.matching.design_notes import is_lead
 from te_match.matching.remedies import CaliperSetting, tighter_calipers
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import ARM_NOUNS
@@ -139,7 +138,9 @@ class PoorBalance(Note):
         """The variable whose levels the note is about; None unless its rows are subgroups."""
         for row in self.rows:
             for label in reversed(row):
-                if label.variable and label.level is not None and not is_lead(label, self.in_panel):
+                # In a cross-section, "lead" is one of the user's variables.
+                is_lead = self.in_panel and label.variable == "lead"
+                if label.variable and label.level is not None and not is_lead:
                     return label.variable
         return None
 

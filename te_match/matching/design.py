@@ -224,7 +224,6 @@ def _unmatched_notes(design: MatchedDesign) -> list[Note]:
         n_crowded_out=design.n_crowded_out,
         min_neighbors=design.spec.min_neighbors,
         noun=design.spec.focal_noun,
-        in_panel=design.sample.periods is not None,
     )
     return [note]
 

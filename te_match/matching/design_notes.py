@@ -2,15 +2,10 @@
 
 from dataclasses import dataclass
 
-from te_match.common.notes import Label, Note
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.exceptions import UnmatchedWarning
 from te_match.matching.specification import ARM_NOUNS
-
-
-def is_lead(label: Label, in_panel: bool) -> bool:
-    """Whether this label is a lead's. In a cross-section, "lead" is one of the user's variables."""
-    return in_panel and label.variable == "lead"
 
 
 @dataclass(frozen=True)
@@ -47,7 +42,6 @@ class UnmatchedUnits(Note):
     min_neighbors: int
     # What the focal units are called.
     noun: str
-    in_panel: bool
 
     brief = "unmatched units"
     for_paper = "Some units were left unmatched, so the effect is for the others."
@@ -76,8 +70,6 @@ class UnmatchedUnits(Note):
     @property
     def advice(self) -> str:
         text = "For their labels, see .unmatched."
-        if any(is_lead(label, self.in_panel) for row in self.rows for label in row):
-            text = "For the events that each lead keeps, see .matches."
         if self.n_crowded_out:
             text += " Matching with replacement would keep those whose matches were taken."
         if self.min_neighbors > 1:

@@ -90,7 +90,7 @@ def test_those_said_to_have_lost_their_matches_are_those_that_replacement_keeps(
     ],
 )
 def test_the_words_on_unmatched_units(n_crowded_out, fate):
-    note = UnmatchedUnits(3, 7, n_crowded_out, 2, "control", in_panel=False)
+    note = UnmatchedUnits(3, 7, n_crowded_out, 2, "control")
     assert note.finding.startswith(f"3 of 10 controls {fate}")
     assert "min_neighbors=1" in note.advice
     assert ("replacement" in note.advice) == (n_crowded_out > 0)
@@ -105,12 +105,10 @@ def test_one_leads_unmatched_events_are_found_in_the_matches():
     # Unit 3's only match leaves before lead 1.
     options = {"leads": [0, 1], "balanced": False, "caliper": 0.1}
     panel = MatchPanel.from_formula("y ~ d | x", data[:-1], unit="id", time="t", **options)
-    note = note_of(panel, UnmatchedUnits)
-    assert note.rows == ((Label("lead", 1),),)
-    assert ".matches" in note.advice
-    assert ".unmatched" not in note.advice
+    advice = " ".join(note.advice for note in notes_of(panel))
+    assert ".matches" in advice
+    assert ".unmatched" not in advice
     assert set(panel.matches.query("lead == 1")["unit"]) == {0, 1, 2}
-    assert ".unmatched" in note.unplaced().advice
 
 
 @ignores_doubts
@@ -126,7 +124,7 @@ def test_poor_balance_in_subgroups_keeps_its_names(by):
         [gap] = note.gaps
         assert f"{gap.std_diff:.2f} in Prev. Income." in words(levels.summary())
         assert f"balance_table(by={by!r})" in note.advice
-    assert "balance_table()" in note_of(res, PoorBalance).advice
+        assert "balance_table()" in note.unplaced().advice
     assert "Prev. Income" in str(res.balance_table(by=by))
 
 
