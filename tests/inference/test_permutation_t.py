@@ -25,7 +25,7 @@ SMALL = pd.DataFrame(
         "x": [0, -0.6, 0.9, 10, 9, 10.5, 20, 19.3, 21.6, 30, 29.1, 30.2],
         "y": [3.1, 0.4, 1.7, 5.0, 2.1, 1.2, 3.3, 3.0, 1.9, 6.4, 2.2, 4.1],
         "w": [1, 2, 1, 3, 1, 1, 2, 1, 4, 1, 3, 2],
-        "school": [0, 0, 1, 1, 2, 3, 2, 3, 3, 0, 1, 2],
+        "school": [0, 3, 1, 1, 2, 3, 2, 0, 3, 0, 1, 2],
     }
 )
 SETS = np.arange(12) // 3
@@ -139,7 +139,7 @@ def test_one_treated_unit_is_ranked_among_its_matches_with_a_warning():
         res = MatchATET.from_formula("y ~ d | 1", data, exact="site").fit("permutation-t")
     assert_allclose(res.pvalues, 1 / 31)
     assert res.inference.target == "sharp"
-    # Less the null, the treated outcome is the highest control's 6, or as far below the mean of all.
+    # Less the null, the treated outcome is the highest control's 6, or as far below the mean.
     lowest = (2 * y[1:].sum() - 31 * 6) / 29
     assert_allclose(res.conf_int(), [[50 - 6, 50 - lowest]])
 
@@ -154,6 +154,17 @@ def test_one_treated_cluster_is_refused_with_advice_that_works():
 
 
 @ignores_doubts
+def test_copies_within_a_cluster_add_no_information():
+    """Whole schools are matched, and all pupils of a school have one outcome."""
+    schools = FermanDesign(60, 600).sample(0).assign(school=np.arange(660), pupils=6)
+    lengths = []
+    for options in ({}, {"freq_weights": "pupils", "cluster": "school"}):
+        model = MatchATET.from_formula("y ~ d | x", schools, **options)
+        lengths.append(np.ptp(model.fit("permutation-t", rng=0).conf_int().to_numpy()))
+    assert_allclose(*lengths, rtol=0.15)
+
+
+@ignores_doubts
 def test_a_part_of_an_estimate_is_tested_as_it_would_be_alone():
     data = FermanDesign(40, 300).sample(0).assign(site=np.arange(340) % 2)
     whole = estimate_of(MatchATET.from_formula("y ~ d | x", data, exact="site", n_neighbors=2))
@@ -164,9 +175,9 @@ def test_a_part_of_an_estimate_is_tested_as_it_would_be_alone():
 
 
 @ignores_doubts
-@pytest.mark.parametrize("cluster", [None, np.arange(18_000) % 200])
+@pytest.mark.parametrize("cluster", [None, np.arange(26_400) % 200])
 def test_blocks_of_a_large_sample_give_the_interval_of_plain_shuffles(monkeypatch, cluster):
-    data = FermanDesign(2000, 16_000).sample(0)
+    data = FermanDesign(2400, 24_000).sample(0)
     data["y"] *= 1 + data["d"]
     model = MatchATET.from_formula("y ~ d | x", data, n_neighbors=2, cluster=cluster)
     in_blocks = model.fit("permutation-t", rng=0).inference

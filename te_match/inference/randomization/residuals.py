@@ -40,6 +40,7 @@ class Residuals:
     treated: Bools
     # The estimate is the sum of these signed weights times the outcomes.
     weights: Floats
+    # The sets within which residuals are shuffled.
     component: Ints
     # Two rows. Under the null ``estimate + u`` the residuals are the first less u times the second.
     values: Floats
@@ -62,10 +63,9 @@ def blind_residuals(estimate: Estimate, clusters: Clusters | None) -> Residuals:
     rows = rows[sizes[rows] > _NEGLIGIBLE * sizes.max()]
     treated = sample.treated[rows]
     weights = influence.weights[rows]
-    is_matched = estimate.design.unit_weights[rows] > 0
-    component = _renumbered(np.where(is_matched, estimate.design.component[rows], -1))
     strata = _renumbered(sample.stratum[rows])
     units = _independent_units(clusters, rows)
+    component = _shuffled_together(estimate, rows, strata, units)
 
     terms = _terms(estimate, rows)
     is_fitted = len(rows) - strata.max() > _UNITS_A_COEFFICIENT * terms.shape[1]
@@ -97,6 +97,21 @@ def _independent_units(clusters: Clusters | None, rows: Ints) -> Units:
         return Units(ones, clusters.codes[rows], are_clusters=True, strata=clusters.stratum)
     group = _renumbered(clusters.codes[rows])
     return Units(ones) if group.max() + 1 == len(rows) else Units(ones, group, are_clusters=True)
+
+
+def _shuffled_together(estimate: Estimate, rows: Ints, strata: Ints, units: Units) -> Ints:
+    """The components, with one more for the units that only a regression weights; or the strata.
+
+    If a component holds two units of one cluster, its mean holds their shared shock. That would
+    stay in each shuffle's variance but cancel from its numerator, and the test would reject far too
+    often. A stratum's mean has been taken out, so the strata then serve instead.
+    """
+    is_matched = estimate.design.unit_weights[rows] > 0
+    component = _renumbered(np.where(is_matched, estimate.design.component[rows], -1))
+    if units.group is None:
+        return component
+    pairs = (units.group * (component.max() + 1) + component)[is_matched]
+    return component if len(np.unique(pairs)) == len(pairs) else strata
 
 
 def _terms(estimate: Estimate, rows: Ints) -> Floats:
