@@ -128,8 +128,10 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
     side = np.sign(skewness) * (-1 if arm else 1)
     if side * np.average(cubes, weights=arm_counts) > _NO_TAIL:
         # This arm shows that the tail is real, even if the focal units drew little of it.
-        least_spread = _MUCH_WIDER * _mean_deviation(residuals[in_arm], arm_counts)
-        return shift if _mean_deviation(residuals[rows], counts) > least_spread else 0.0
+        # Its scale counts both whole and as matched, since noise often grows with the covariates.
+        weightings = (arm_counts, arm_counts * design.usage[in_arm])
+        scale = max(_mean_deviation(residuals[in_arm], own) for own in weightings)
+        return shift if _mean_deviation(residuals[rows], counts) > _MUCH_WIDER * scale else 0.0
     # The skewness of n symmetric values has this variance over n. It is 6 if they are normal.
     variance = max(np.average((cubes - 3 * others) ** 2, weights=arm_counts), 6)
     # A lone outlier widens the interval by about as much as it moves the estimate.
