@@ -13,6 +13,7 @@ import pandas as pd
 
 from docs.replication.coverage import FLEXIBLE, RECOMMENDED, percent
 from docs.replication.failures import HiddenZone, LongTail, RandomZone
+from docs.replication.skewed_noise import RandomSkewedNoise
 from docs.replication.studies import Cell, Runner
 from te_match import MatchATET, MatchWarning
 from te_match.common.statements import quietly
@@ -70,7 +71,7 @@ def zones(run: Runner) -> Iterator[Cell]:
 
 
 def tails(run: Runner) -> Iterator[Cell]:
-    """Four designs, and then the first with each of the remedies that the warning names."""
+    """Four designs, the first with each remedy that the warning names, and then skewed noise."""
     cases = {
         f"{n_treated} treated, z {'seen' if is_seen else 'unseen'}": LongTail(n_treated, is_seen)
         for n_treated in (30, 50)
@@ -87,6 +88,9 @@ def tails(run: Runner) -> Iterator[Cell]:
     )
     runs = pd.DataFrame(medians).assign(truth=design.difference_in(np.median))
     yield from _scores("tails", f"{row}: the median", runs)
+    row = "Lognormal noise in both arms"
+    runs = run(row, RandomSkewedNoise(), "auto", model_options=RECOMMENDED, by_run=True)
+    yield from _scores("tails", row, runs)
 
 
 def _median_fit(design: LongTail, seed: int) -> dict[str, Any]:

@@ -29,6 +29,19 @@ _OUTSIZE = 3
 
 
 @dataclass(frozen=True)
+class Recommendation(Note):
+    """Which of the methods to report, and why."""
+
+    comparison: Comparison
+
+    finding = ""
+
+    @property
+    def advice(self) -> str:
+        return self.comparison.advice
+
+
+@dataclass(frozen=True)
 class MethodsRefuse(Note):
     """Some methods do not apply, for one reason."""
 
@@ -185,7 +198,7 @@ def _briefs(comparison: Comparison, row: Findings, without: Container[object] = 
 def _shared_kinds(comparison: Comparison) -> set[object]:
     """The kinds of note that every row has, which are written once below the table."""
     kinds = [{n.kind for n in row.remarks if n.brief} for row in comparison.found.values()]
-    return set.intersection(*kinds) if len(kinds) > 1 else set()
+    return set(kinds[0]).intersection(*kinds) if len(kinds) > 1 else set()
 
 
 def plot_methods(fits: FitSet, comparison: Comparison, alpha: float, ax: "Axes | None") -> "Axes":

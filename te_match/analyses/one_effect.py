@@ -16,10 +16,10 @@ from te_match.analyses.placebo import placebo_check
 from te_match.analyses.quantiles import QuantileEffects, quantile_fits
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.checks import check_fraction, check_text
-from te_match.common.notes import TextNote
 from te_match.common.parallel import Seed
 from te_match.exceptions import OptionError
 from te_match.inference.base import Findings, Inference, Method, apply_method
+from te_match.inference.cov_type import without_cov_type
 from te_match.inference.registry import Methods, build_method, build_methods
 from te_match.report import rows, tables
 from te_match.results import summary
@@ -104,29 +104,9 @@ class MatchResults(Result[Fits]):
         return rows.effects(self._only_study("effects").estimate)
 
     @property
-    def use_t(self) -> bool:
-        """Whether the interval is Student's."""
-        return self._fits.findings[0].degrees_of_freedom is not None
-
-    @property
     def df_resid(self) -> int:
         """``nobs - 1``, which statsmodels' tables read. The interval's own are in `df`."""
         return self.nobs - 1
-
-    @property
-    def default_model_infos(self) -> dict[str, Any]:
-        """The rows that statsmodels' ``summary_col`` adds unless it is given an ``info_dict``.
-
-        They show the number of matched units and the kind of standard error. A method without one
-        shows its p-value.
-        """
-        [found] = self._fits.findings
-        texts = {"Matched": f"{self._fits.n_matched[0]:,.0f}", "Inference": found.label}
-        if np.isnan(found.std_error) and (pvalue := tables.format_pvalue(found)):
-            texts["p-value"] = pvalue
-        if self.n_imputations > 1:
-            texts["Imputations"] = f"{self.n_imputations:,}"
-        return {name: lambda _, text=text: text for name, text in texts.items()}
 
     def summary(
         self,
@@ -134,6 +114,7 @@ class MatchResults(Result[Fits]):
         inference: Methods | None = None,
         *,
         yname: str | None = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         **options: Any,
     ) -> "MatchSummary":
@@ -148,6 +129,8 @@ class MatchResults(Result[Fits]):
             methods that allow for them.
         yname : str, optional
             Replaces the outcome's name.
+        xname : list of str, optional
+            Replaces the estimate's label.
         title : str, optional
             Replaces the heading.
         **options
@@ -175,7 +158,7 @@ class MatchResults(Result[Fits]):
         outcome = yname or studies[0].estimate.outcome.name
         grids = [
             *summary.heading(studies, outcome, summary.inference_lines(fits)),
-            *summary.single_estimate(fits, alpha),
+            *summary.single_estimate(fits, alpha, summary.row_labels(fits, xname)),
         ]
         if inference is None:
             return summary.document(title or fits.first.title, grids, self._notes)
@@ -185,7 +168,7 @@ class MatchResults(Result[Fits]):
         if compared.found:
             paper.append(comparison.comparison_grid(compared, alpha, number, for_analyst=False))
         grids.append(comparison.comparison_grid(compared, alpha, number, for_analyst=True))
-        advice = TextNote("", "", advice=compared.advice)
+        advice = comparison.Recommendation(compared)
         notes = [advice, *self._notes, *comparison.comparison_notes(compared, self._notes)]
         return summary.document(title or fits.first.title, grids, notes, paper)
 
@@ -649,6 +632,7 @@ def fit_studies(
 
     It warns of whatever is new since the studies ``before``, which are these by default.
     """
+    inference, options = without_cov_type(inference, options)
     method = build_method(studies[0].default_inference if inference is None else inference, options)
     parts = [Fits.single(Fit(study, apply_method(method, study.estimate))) for study in studies]
     return warned_of(MatchResults, parts, before or studies)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, dot
+from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.outcome import Outcome, Reading, read_variables, refuse_copies_among_terms
 from te_match.data.sample import Sample
@@ -36,6 +37,8 @@ class Rate(Statistic):
     exposure: Floats
     # "day" if the exposure was given as durations.
     unit: str
+    # Doubts about the counts and exposures, which every fit repeats.
+    notes: tuple[Note, ...] = ()
 
     @property
     def name(self) -> str:
@@ -60,6 +63,7 @@ class Rate(Statistic):
             self.name,
             values,
             statistic="the difference in rates",
+            notes=self.notes,
             events=events,
             bounds=(0.0, np.inf),
             event_size=self.count[events].min() / min(mean_exposures),
@@ -104,7 +108,10 @@ def read_rate(
                 "exposures of 0 or more; if such values are codes for a gap, make them NaN."
             )
     unit = "day" if found.outcome.column("exposure").dtype.kind == "m" else "unit"
-    rate = Rate(names["outcome"], values["outcome"], names["exposure"], values["exposure"], unit)
+    notes = (*found.outcome.code_notes("outcome"), *found.outcome.code_notes("exposure"))
+    rate = Rate(
+        names["outcome"], values["outcome"], names["exposure"], values["exposure"], unit, notes
+    )
     if not rate.count.any():
         raise DataError(f"{rate.count_name!r} is 0 in every row, so there are no rates to compare.")
     if n_unexposed := np.sum((rate.count > 0) & (rate.exposure == 0)):

@@ -45,6 +45,8 @@ class Note:
     rows: tuple[Row, ...] = field(default=(), kw_only=True)
     # None unless the result is pooled and the imputations do not all have this very note.
     imputations: Imputations | None = field(default=None, kw_only=True)
+    # If it is to warn only once: the kinds that have warned of the same data, which it then joins.
+    warned: set[object] | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     @property
     def finding(self) -> str:
@@ -119,30 +121,6 @@ class Note:
         return replace(self, rows=(), imputations=None)
 
 
-@dataclass(frozen=True)
-class TextNote(Note):
-    """A note that is still made of finished text."""
-
-    brief: str = ""
-    finding: str = ""
-    warning: type[MatchWarning] | None = None
-    advice: str = ""
-    demotes: bool = False
-    disqualifies: bool = False
-
-    @property
-    def kind(self) -> object:
-        return self.brief or self.finding
-
-    @property
-    def for_paper(self) -> str:
-        return _SENTENCES.get(self.brief, "") or _QUALIFIERS.get(self.brief, "")
-
-    @property
-    def qualifies(self) -> bool:
-        return self.brief in _QUALIFIERS
-
-
 def across_rows(notes_by_row: Mapping[Row, Sequence[Note]]) -> list[Note]:
     """The notes of several estimates as one list.
 
@@ -194,40 +172,3 @@ def _with_rows_merged(notes: Iterable[Note]) -> list[Note]:
         key = (replace(note, rows=()), bool(note.rows))
         rows_by_note.setdefault(key, {}).update(dict.fromkeys(note.rows))
     return [replace(note, rows=tuple(rows)) for (note, _), rows in rows_by_note.items()]
-
-
-_SENTENCES = {
-    "poor balance": "Matching left some covariates poorly balanced.",
-    "matching bias": "Inexact matches may have left a bias that the interval does not allow for.",
-    "no overlap": "The arms overlap poorly in the covariates.",
-    "unmatched units": "Some units were left unmatched, so the effect is for the others.",
-    "many rows dropped": "Missing values removed many rows, or more of one arm than the other.",
-    "few treated": "There are too few treated units for the interval to be reliable.",
-    "few controls": "There are too few controls for the interval to be reliable.",
-    "few clusters": "There are too few clusters for the interval to be reliable.",
-    "few events": "There are too few events for the interval to be reliable.",
-    "few at risk": "Too few units were still at risk for the estimate to be reliable.",
-    "heavily shared matches": "Matches are reused so often that the interval may be too short.",
-    "skewed outcome": "The outcome is so skewed that the interval may not cover.",
-    "dependent censoring": "The covariates predict censoring, which may bias the estimate.",
-    "ignores the clusters": "The standard error ignores the clusters.",
-    "matches cross": "Some units were matched outside their own subgroup.",
-    "events left out": "Some events had no candidates, so the effects are for the others.",
-    "many events lost to gaps": "Gaps in the data removed many events.",
-    "many candidates lost to gaps": "Gaps in the data removed many possible controls.",
-    "trends not parallel": "The earlier leads reject parallel trends.",
-    "regression to the mean": "Matching on past outcomes may leave regression to the mean.",
-}
-# These are no warnings, but a table of bare estimates would mislead without them. Where there
-# is no sentence, the note's own finding is printed.
-_QUALIFIERS = {
-    "anticipation": "",
-    "different leads": "",
-    "matches treated later": "Some matches are themselves treated by the later leads.",
-    "earlier treatment": "The negative leads may show the effect of an earlier treatment.",
-    "changing hazard ratio": "The hazard ratio changes over time, so it is an average.",
-    "allows for bias": "The standard error includes an allowance for leftover bias.",
-    "delayed start": "",
-    "trimmed units": "Units outside a range of the score were trimmed.",
-    "leads matched on": "The leads that were matched on show balance, and are no test of trends.",
-}

@@ -44,7 +44,7 @@ class Statement:
         """Each row's finding with its own figures, and then what follows from them."""
         first = self.notes[0]
         if first.for_paper and not first.warning and len(self.notes) > _MOST_REMARKS:
-            return self._without_figures
+            return self.in_words
         shown = [note for note in self.notes[:_MOST_SPELT_OUT] if note.finding]
         have_one_source = len({note.imputations for note in shown}) == 1
         texts = []
@@ -59,16 +59,20 @@ class Statement:
     @property
     def footnote(self) -> str:
         """The findings for a paper, which gives no figures if they differ between the rows."""
-        if len(self.notes) > 1 and self.notes[0].for_paper:
-            return self._without_figures
-        return self.findings
+        return self.in_words if len(self.notes) > 1 else self.findings
 
     @property
-    def _without_figures(self) -> str:
-        where = f"For {rows_in_words([row for note in self.notes for row in note.rows])}"
+    def in_words(self) -> str:
+        """The kind's sentence without figures and where it holds; failing one, the findings."""
+        sentence = self.notes[0].for_paper
+        if not sentence:
+            return self.findings
+        places = []
+        if rows := [row for note in self.notes for row in note.rows]:
+            places.append(f"for {rows_in_words(rows)}")
         if any(note.is_occasional for note in self.notes):
-            where += ", in at least one imputation"
-        return f"{where}: {self.notes[0].for_paper}"
+            places.append("in at least one imputation")
+        return f"{capitalised(', '.join(places))}: {sentence}" if places else sentence
 
 
 def statements(notes: Iterable[Note]) -> list[Statement]:
@@ -95,10 +99,14 @@ def raise_warnings(notes: Iterable[Note]) -> None:
         frame = frame.f_back
         level += 1
     for statement in statements(notes):
-        if statement.warning is not None:
-            warning = statement.warning(statement.text)
-            warning._notes = statement.notes
-            warnings.warn(warning, stacklevel=level)
+        first = statement.notes[0]
+        if statement.warning is None or first.kind in (first.warned or ()):
+            continue
+        warning = statement.warning(statement.text)
+        warning._notes = statement.notes
+        warnings.warn(warning, stacklevel=level)
+        if first.warned is not None:
+            first.warned.add(first.kind)
 
 
 @contextmanager

@@ -188,10 +188,6 @@ class Findings(Inference):
     # Each imputation's own findings, if these are pooled.
     imputations: tuple["Findings", ...] = field(default=(), repr=False)
 
-    @property
-    def plain_label(self) -> str:
-        return self.label
-
     def testing(self, hypothesis: Hypothesis) -> "Findings":
         """The same findings, with this as their null hypothesis."""
         return replace(self, tested=hypothesis, hypothesis=str(hypothesis))

@@ -18,7 +18,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
-from te_match.inference.joint_distribution import JointDistribution
+from te_match.inference.joint_distribution import JointDistribution, covariance_with_errors
 from te_match.inference.references import Normal, Student, normal_or_student
 
 
@@ -138,11 +138,10 @@ def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDi
         noise = units.variance_noise(units.totals(influence.weights**2))
         squares.append(sparse.csr_array(noise[None]))
     values, errors, df = np.array(records).T
-    covariance, shared = (
+    products, shared = (
         (rows @ rows.T).toarray() for rows in (sparse.vstack(terms), sparse.vstack(squares))
     )
-    np.fill_diagonal(covariance, errors**2)
-    covariance[np.isnan(errors)] = covariance[:, np.isnan(errors)] = np.nan
+    covariance = covariance_with_errors(products, errors)
     sizes = np.sqrt(np.diag(shared))
     return JointDistribution(values, covariance, df, ratio(shared, np.outer(sizes, sizes)))
 

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from te_match.common.arrays import Floats
 from te_match.common.notes import Note, across_imputations
 from te_match.model.build import AnyStudy
 from te_match.report import rows, score_model
@@ -30,6 +32,19 @@ class Model(DesignViews[AnyStudy]):
     def endog_names(self) -> str | None:
         """The outcome's name, or None for a design without an outcome."""
         return self._parts[0].outcome_name
+
+    @property
+    def endog(self) -> Floats | None:
+        """The outcome as an array, with a value for each row of `exog`; None for a design."""
+        return self._only_study("endog").endog
+
+    @property
+    def exog(self) -> Floats:
+        """The covariates as an array, with the columns of `covariate_names` and no intercept.
+
+        Its rows are those of the estimation sample, matched or not.
+        """
+        return np.array(self._only_study("exog").analysed_design.sample.covariates.values)
 
     @property
     def covariate_names(self) -> list[str]:

@@ -24,14 +24,13 @@ from te_match.matching.specification import specify
 from te_match.model.options import BIAS_OPTIONS, DEFAULTS
 from te_match.model.presets import preset_options
 from te_match.results.call import Call, Step
-from te_match.results.code import option_code
+from te_match.results.code import is_same_setting
 from te_match.results.statistic import Mean
 from te_match.results.study import Study
 
 AnyStudy = TypeVar("AnyStudy", bound=Study)
 
 _DATA_OPTIONS = [name for name in inspect.signature(read_data).parameters if name in DEFAULTS]
-_DEFAULT_CODE = {name: option_code(name, value) for name, value in DEFAULTS.items()}
 
 
 def read_formula(formula: Any, eval_env: Any) -> tuple[Formula, Any]:
@@ -51,18 +50,15 @@ def first_call(
     """The ``step`` that builds a model, with every option in force that is not a default."""
     options = preset_options(estimand, given, bool(formula.covariates)) | dict(given)
     preset = options.pop("preset", None)
-    codes = {name: option_code(name, options[name]) for name in DEFAULTS if name in options}
-    shown = {name: options[name] for name in codes if codes[name] != _DEFAULT_CODE[name]}
+    shown = {
+        name: options[name]
+        for name, default in DEFAULTS.items()
+        if name in options and not is_same_setting(options[name], default)
+    }
     if options.get("score") is not None and "metric" in given:
         shown["metric"] = given["metric"]  # without it, the score would be matched on
-    own = Step.of("", "", options=shown, scope=scope)
-    step = replace(
-        step,
-        target="model" if formula.outcome else "design",
-        arguments=step.arguments + own.arguments,
-        preamble=step.preamble + own.preamble,
-    )
-    return Call((step,), preset, {name: codes[name] for name in shown if name not in given})
+    step = replace(step.with_options(shown, scope), target="model" if formula.outcome else "design")
+    return Call((step,), preset, {name: shown[name] for name in shown if name not in given})
 
 
 def matched_study(
@@ -154,9 +150,9 @@ def awaiting_outcome(
     # Keep the terms of all rows, since a further outcome may be known where this one is not.
     adjustment = adjustment_from(study.design.sample, found.terms_for_all_rows, **bias)
     from_preset = {
-        option: code
-        for option, code in study.call.from_preset.items()
-        if option not in BIAS_OPTIONS or _stays(option, code, options, adjustment)
+        option: value
+        for option, value in study.call.from_preset.items()
+        if option not in BIAS_OPTIONS or _stays(option, value, options, adjustment)
     }
     left_side = quoted(name) if name in study.frame.columns else name
     return replace(
@@ -172,12 +168,12 @@ def awaiting_outcome(
     )
 
 
-def _stays(option: str, code: str, given: Mapping[str, Any], now: Adjustment | None) -> bool:
+def _stays(option: str, value: Any, given: Mapping[str, Any], now: Adjustment | None) -> bool:
     """Whether one of the preset's bias options still holds."""
     if now is None:
         return False
     in_force = {**given, "bias_sample": now.sample}
-    return option not in in_force or option_code(option, in_force[option]) == code
+    return option not in in_force or is_same_setting(in_force[option], value)
 
 
 def working_copies(options: Mapping[str, Any], counts: Floats | None) -> float:

@@ -86,7 +86,9 @@ class MatchModel(Model[Study]):
     ) -> None:
         environment = patsy.EvalEnvironment.capture(1)
         source, formula = table_and_formula(endog, treatment, exog)
-        step = Step("", f"Match{self.estimand}", ("endog=...", "treatment=...", "exog=..."))
+        step = Step.of(
+            "", f"Match{self.estimand}", options=dict.fromkeys(["endog", "treatment", "exog"], ...)
+        )
         self._parts = (self._matched(source, formula, environment, options, step, None),)
 
     @classmethod
@@ -173,13 +175,11 @@ class MatchModel(Model[Study]):
                 statistic = Mean(replace(found.outcome, notes=(*found.outcome.notes, *shared)))
             else:
                 found = read_rate(sample, outcome, exposure, terms, environment, needed)
-                statistic = found.outcome
+                statistic = replace(found.outcome, notes=(*found.outcome.notes, *shared))
             step = build.next_step(study, "model", "with_outcome", [outcome], given, environment)
             awaiting = build.awaiting_outcome(study, found, options, step, found.outcome.name)
             studies.append(awaiting.estimating(statistic))
         raise_warnings(across_imputations([study.estimate.regression_notes for study in studies]))
-        if exposure is not None:
-            raise_warnings(shared)  # a rate has no notes of its own for a fit to repeat
         return self._holding(studies)
 
     def survival(

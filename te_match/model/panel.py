@@ -33,6 +33,7 @@ from te_match.exceptions import (
     OptionError,
 )
 from te_match.inference.base import Method
+from te_match.inference.cov_type import without_cov_type
 from te_match.inference.registry import build_method
 from te_match.model import build
 from te_match.model.base import Model
@@ -41,7 +42,6 @@ from te_match.model.options import DEFAULTS, ModelOptions, spelling_out_options
 from te_match.model.presets import panel_preset_options
 from te_match.report import rows
 from te_match.results.call import DATA, Call, Step
-from te_match.results.code import option_code
 from te_match.results.pooling import balance_across
 from te_match.results.result import warned_of
 
@@ -185,8 +185,7 @@ class MatchPanel(Model[PanelStudy]):
         from_preset = panel_preset_options(options)
         given = from_preset | dict(options)
         call = build.first_call(step, MatchATET.estimand, parsed, given, scope)
-        codes = {name: option_code(name, value) for name, value in from_preset.items()}
-        call = replace(call, from_preset={**call.from_preset, **codes})
+        call = replace(call, from_preset={**call.from_preset, **from_preset})
         study = _matched_study(panel, window, parsed, environment, given, call)
         study = replace(study, model_class=cls, formula=formula).with_notes()
         raise_warnings(study.notes)
@@ -253,7 +252,8 @@ class MatchPanel(Model[PanelStudy]):
         >>> effects.params.round(2).to_dict()
         {-3: -0.01, -2: -0.09, 0: 0.04, 1: 0.01}
         """
-        method = build_method("sandwich" if inference == "auto" else inference, options)
+        named, options = without_cov_type(inference, options)
+        method = build_method("sandwich" if named in (None, "auto") else named, options)
         if method.name != "sandwich":
             advice = "Use fit()."
             if len(self._parts[0].lead_designs) == 1:
@@ -264,6 +264,11 @@ class MatchPanel(Model[PanelStudy]):
             )
         parts = [lead_fits(study, method, MatchATET) for study in self._parts]
         return warned_of(PanelEffects, parts, self._parts)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The estimates' names, as statsmodels' tables expect."""
+        return [f"lead = {lead}" for lead in self._parts[0].events.window.leads]
 
     @property
     def events(self) -> pd.DataFrame:

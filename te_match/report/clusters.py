@@ -1,5 +1,7 @@
 """Counts that tell rows from the clusters that they belong to, such as visits from people."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from te_match.common.arrays import Bools
@@ -32,19 +34,17 @@ def row_noun(sample: Sample) -> str:
     return "unit" if sample.description.freq_weights else "row"
 
 
-def arm_in_words(
-    sample: Sample, arm: bool, rows: Bools | None = None, clusters: Clusters | None = None
-) -> str:
-    """The size of an arm, or of its part among ``rows``, for a sentence.
+def arm_in_words(samples: Sequence[Sample], arm: bool, rows: Sequence[Bools]) -> str:
+    """The size of an arm among some ``rows``, as a mean over the imputations' samples.
 
     It is "2,900 controls", or "2,900 control rows in 2,246 clusters" if rows share clusters.
     """
-    in_arm = sample.treated == arm
-    if rows is not None:
-        in_arm &= rows
-    size = sample.counts[in_arm].sum()
-    clusters = shared_clusters(sample, clusters)
-    if clusters is None:
+    in_arm = [
+        (sample, own & (sample.treated == arm)) for sample, own in zip(samples, rows, strict=True)
+    ]
+    size = round(np.mean([sample.counts[own].sum() for sample, own in in_arm]))
+    if shared_clusters(samples[0]) is None:
         return counted(size, ARM_NOUNS[arm])
-    own_rows = counted(size, f"{ARM_NAMES[arm]} {row_noun(sample)}")
-    return f"{own_rows} in {counted(n_clusters(clusters, in_arm), 'cluster')}"
+    numbers = [n_clusters(sample.clusters, own) for sample, own in in_arm if sample.clusters]
+    own_rows = counted(size, f"{ARM_NAMES[arm]} {row_noun(samples[0])}")
+    return f"{own_rows} in {counted(round(np.mean(numbers)), 'cluster')}"

@@ -1,7 +1,6 @@
 """What a summary says about the design: exactly what was matched on, how, and who is left."""
 
 from dataclasses import dataclass
-from itertools import zip_longest
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from te_match.matching.scores import PROPENSITY, terms_of
 from te_match.matching.specification import Specification
 from te_match.report.clusters import n_clusters, row_noun, shared_clusters
 from te_match.report.grid import Grid
+from te_match.report.overview import Overview
 
 ESTIMANDS = {
     "ATET": "average treatment effect on the treated",
@@ -34,7 +34,7 @@ _ORDERS = {
 }
 
 
-def overview(design: MatchedDesign, outcome: str | None) -> Grid:
+def overview(design: MatchedDesign, outcome: str | None) -> Overview:
     """The first table of a summary: what was matched, beside the counts."""
     names = design.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
@@ -42,12 +42,9 @@ def overview(design: MatchedDesign, outcome: str | None) -> Grid:
         "Outcome": "none yet" if outcome is None else outcome,
         "Treatment": names.treatment + level,
         **matching_lines(design),
-        "Rows dropped": f"{names.n_dropped:,}",
     }
-    left = [[f"{name}:", text] for name, text in facts.items()]
-    right = [[f"{name}:", f"{count:,.0f}"] for name, count in _counts(design).items()]
-    body = [[*one, *other] for one, other in zip_longest(left, right, fillvalue=["", ""])]
-    return Grid(None, body, "lwlr")
+    counts = {name: [count] for name, count in _counts(design).items()}
+    return Overview(facts, counts, {"Rows dropped": [names.n_dropped]})
 
 
 def _counts(design: MatchedDesign) -> dict[str, float]:
@@ -241,11 +238,15 @@ def _describe_calipers(design: MatchedDesign) -> str:
         scale = _score_scale(design) if name == PROPENSITY else f"the {name} score"
         size = width * design.geometry.scales.scores[name]
         parts.append(f"{width:g} in {scale}" if is_raw else f"{width:g} SD ({size:.3g}) of {scale}")
-    widths = {covariates.names[column]: w for column, w in spec.covariate_calipers.items()}
+    unit = "in the units of" if is_raw else "SD on"
+    widths = {}
+    for column, width in spec.covariate_calipers.items():
+        days = "day on" if width == 1 else "days on"
+        own = days if column in spec.calipers_in_days else unit
+        widths[covariates.names[column]] = f"{width:g} {own}"
     if len(widths) == len(covariates.names) > 1 == len(set(widths.values())):
         widths = {"each covariate": widths[covariates.names[0]]}
-    unit = "in the units of" if is_raw else "SD on"
-    return ", ".join([*parts, *(f"{width:g} {unit} {name}" for name, width in widths.items())])
+    return ", ".join([*parts, *(f"{width} {name}" for name, width in widths.items())])
 
 
 def _describe_adjustment(adjustment: Adjustment | None, covariates: Columns) -> str:

@@ -7,8 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from te_match.common.notes import Note
-from te_match.common.statements import Statement, rows_in_words, statements
-from te_match.common.words import capitalised
+from te_match.common.statements import statements
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,20 +84,8 @@ def mark_doubts(ax: "Axes", notes: Iterable[Note], label: str | None = None) -> 
 
     The ``label`` says whose doubts they are, when several results share the axes.
     """
-    texts = [_doubt_text(own) for own in statements(note for note in notes if note.warning)]
+    texts = [own.in_words for own in statements(note for note in notes if note.warning)]
     write_beneath(ax, [f"{label}. {text}" if label else text for text in texts])
-
-
-def _doubt_text(statement: Statement) -> str:
-    sentence = statement.notes[0].for_paper
-    if not sentence:
-        return statement.findings
-    places = []
-    if rows := [row for note in statement.notes for row in note.rows]:
-        places.append(f"for {rows_in_words(rows)}")
-    if any(note.is_occasional for note in statement.notes):
-        places.append("in at least one imputation")
-    return f"{capitalised(', '.join(places))}: {sentence}" if places else sentence
 
 
 def write_beneath(ax: "Axes", paragraphs: Iterable[str]) -> None:

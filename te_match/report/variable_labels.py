@@ -1,5 +1,6 @@
 """What tables and figures call a variable, and which of a factor's levels they show."""
 
+import ast
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -47,16 +48,18 @@ class Labels:
 
     def of(self, variable: Variable) -> str:
         """The user's label for a variable or its factor, or else a name without notation."""
-        own = self.own(variable)
-        return self._keys(variable)[0] if own is None else own
+        if (own := self.own(variable)) is not None:
+            return own
+        return self._within(variable.name) if variable.level is None else self._keys(variable)[0]
 
     def own(self, variable: Variable) -> str | None:
         """The label given to this very row, and not to its factor."""
         return self._first(self._keys(variable))
 
     def of_factor(self, term: str) -> str:
+        """The user's label for a term or for the variables in it, or else its bare name."""
         found = self._first([term, bare_name(term)])
-        return bare_name(term) if found is None else found
+        return self._within(bare_name(term)) if found is None else found
 
     def shown_rows(self, rows: list[Variable]) -> list[int]:
         """The positions of the rows to show, with a factor's levels together and in their order.
@@ -96,6 +99,26 @@ class Labels:
             if likeness[nearest := max(likeness, key=likeness.__getitem__)] >= _LEAST_LIKENESS:
                 notes.append(MisspeltLabel(key, nearest))
         raise_warnings(notes)
+
+    def _within(self, term: str) -> str:
+        """A term such as ``np.log(creat)`` with its variables' labels, as in "log(Creatinine)"."""
+        if not self._texts:
+            return term
+        try:
+            call = ast.parse(term, mode="eval").body
+        except (SyntaxError, ValueError):
+            return term
+        if not isinstance(call, ast.Call):
+            return term
+        names = [n for argument in call.args for n in ast.walk(argument) if isinstance(n, ast.Name)]
+        labelled = [name for name in names if name.id in self._texts]
+        if not labelled:
+            return term
+        for name in labelled:
+            name.id = self._texts[name.id]
+        if isinstance(call.func, ast.Attribute) and ast.unparse(call.func.value) in ("np", "numpy"):
+            call.func = ast.Name(call.func.attr)
+        return ast.unparse(call.args[0] if ast.unparse(call.func) == "I" else call)
 
     def _keys(self, variable: Variable) -> list[str]:
         """Every name for the row, beginning with the one that is printed."""

@@ -1,21 +1,42 @@
 """The calls that made a result, recorded as they happen so that `describe` can print them."""
 
 import dataclasses
-import re
 import textwrap
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from te_match.inference.base import Method
-from te_match.results.code import PLACEHOLDER, CodeWriter, Verbatim, option_code
+from te_match.results.code import CodeWriter, Needs, Verbatim, is_same_setting
 
+# Stands for the user's frame among the values of a call.
 DATA = Verbatim("data")
 
 _LINE_WIDTH = 88
 # These say how to run, and do not change the result.
 _RUN_OPTIONS = ("n_jobs", "progress")
-_HAS_PLACEHOLDER = re.compile(r"(?m)(^|[=\[( ])\.\.\.($|[\]),}])")
+
+
+class Argument(NamedTuple):
+    """One argument of a call, as code."""
+
+    # None if it is given by position.
+    name: str | None
+    code: str
+    needs: Needs = Needs()
+    is_data: bool = False
+
+    @classmethod
+    def of(cls, name: str | None, value: Any, scope: Any = None) -> "Argument":
+        """``scope`` is the data's columns, and the environment in which formulas were read."""
+        writer = CodeWriter()
+        code = writer.value(value) if name is None else writer.option(name, value)
+        if scope is not None:
+            writer.define_names_in(value, *scope)
+        return cls(name, code, writer.needs, is_data=value is DATA)
+
+    def __str__(self) -> str:
+        return self.code if self.name is None else f"{self.name}={self.code}"
 
 
 @dataclass(frozen=True)
@@ -27,9 +48,7 @@ class Step:
 
     target: str
     function: str
-    arguments: tuple[str, ...] = ()
-    # The imports and definitions that it needs.
-    preamble: tuple[str, ...] = ()
+    arguments: tuple[Argument, ...] = ()
 
     @classmethod
     def of(
@@ -40,28 +59,27 @@ class Step:
         options: Mapping[str, Any] | None = None,
         scope: tuple[Collection[str], Any] | None = None,
     ) -> "Step":
-        """``scope`` is the data's columns, and the environment in which formulas were read."""
-        options = options or {}
-        writer = CodeWriter()
-        arguments = [writer.value(value) for value in values]
-        arguments += [f"{name}={writer.option(name, value)}" for name, value in options.items()]
-        if scope is not None:
-            for value in (*values, *options.values()):
-                writer.define_names_in(value, *scope)
-        return cls(target, function, tuple(arguments), tuple(writer.preamble))
+        """The step with these ``values`` by position, and these ``options`` by name."""
+        by_position = tuple(Argument.of(None, value, scope) for value in values)
+        return cls(target, function, by_position).with_options(options or {}, scope)
+
+    def with_options(self, options: Mapping[str, Any], scope: Any = None) -> "Step":
+        further = (Argument.of(name, value, scope) for name, value in options.items())
+        return replace(self, arguments=(*self.arguments, *further))
 
     def __str__(self) -> str:
         start = f"{self.target} = {self.function}("
-        line = f"{start}{', '.join(self.arguments)})"
+        line = f"{start}{', '.join(map(str, self.arguments))})"
         if len(line) <= _LINE_WIDTH:
             return line
-        return "\n".join([start, *(f"    {text}," for text in self.arguments), ")"])
+        return "\n".join([start, *(f"    {argument}," for argument in self.arguments), ")"])
 
 
 Steps = tuple[Step, ...]
 
 
 def chained(steps: Steps, *more: Step) -> Steps:
+    """The steps and then ``more``, with each method called on what the step before it made."""
     for step in more:
         if step.function.startswith("."):
             step = replace(step, function=steps[-1].target + step.function)
@@ -75,8 +93,8 @@ class Call:
 
     steps: Steps
     preset: str | None = None
-    # The options that the preset stands for here, as code.
-    from_preset: Mapping[str, str] = field(default_factory=dict)
+    # The options that the preset stands for here.
+    from_preset: Mapping[str, Any] = field(default_factory=dict)
     # From the model to its result. The first of these takes the inference method.
     fitting: Steps = (Step("res", ".fit"),)
 
@@ -85,7 +103,7 @@ class Call:
         """What the preset stood for, for a summary; empty without one."""
         if self.preset is None:
             return ""
-        meaning = ", ".join(f"{name}={text}" for name, text in self.from_preset.items())
+        meaning = ", ".join(str(Argument.of(*option)) for option in self.from_preset.items())
         return f"{self.preset} ({meaning or 'every option overridden'})"
 
     @property
@@ -95,19 +113,17 @@ class Call:
 
     def to_result(self, method: Method) -> Steps:
         """All the steps, with the method's name and the options that differ from its defaults."""
-        options = {}
-        for option in dataclasses.fields(method):
-            value = getattr(method, option.name)
-            code = option_code(option.name, value)
-            is_given = code == PLACEHOLDER or code != option_code(option.name, option.default)
-            if is_given and option.name not in _RUN_OPTIONS:
-                options[option.name] = value
+        options = {
+            option.name: getattr(method, option.name)
+            for option in dataclasses.fields(method)
+            if option.name not in _RUN_OPTIONS
+            and not is_same_setting(getattr(method, option.name), option.default)
+        }
         first, *rest = self.fitting
-        own = Step.of("", "", [method.name], options)
-        # A method given by name could land on an optional argument that precedes it.
-        named = f"inference={own.arguments[0]}"
-        inference = named if any("=" in text for text in first.arguments) else own.arguments[0]
-        first = replace(first, arguments=(*first.arguments, inference, *own.arguments[1:]))
+        # An argument by position cannot follow one by name.
+        follows_name = any(argument.name for argument in first.arguments)
+        inference = Argument.of("inference" if follows_name else None, method.name)
+        first = replace(first, arguments=(*first.arguments, inference)).with_options(options)
         return chained(self.steps, first, *rest)
 
 
@@ -124,13 +140,14 @@ def joined_steps(steps_by_label: Mapping[Any, Steps]) -> Steps:
             joined.append(steps[number])
             made_by[steps[number].target] = steps[: number + 1]
         joined.append(replace(steps[-1], target=f"{name}[{CodeWriter().value(label)}]"))
-    return (*joined, Step("res", "joint", (name,)))
+    return (*joined, Step.of("res", "joint", [Verbatim(name)]))
 
 
 def on_other_data(steps: Steps) -> Steps:
     """The same steps for a frame that the reader must supply."""
+    unknown = Argument.of(None, ...)
     return tuple(
-        replace(step, arguments=tuple(PLACEHOLDER if a == DATA else a for a in step.arguments))
+        replace(step, arguments=tuple(unknown if own.is_data else own for own in step.arguments))
         for step in steps
     )
 
@@ -138,25 +155,20 @@ def on_other_data(steps: Steps) -> Steps:
 def program(steps_by_imputation: Sequence[Steps]) -> str:
     """Code that reads ``data``, or the list of frames ``imputed``, and leaves ``res``."""
     steps, *others = steps_by_imputation
-    is_pooled = bool(others)
-    body = "\n".join(map(str, steps))
+    needs = [argument.needs for step in steps for argument in step.arguments]
     comments = []
-    if has_placeholder([body, *(line for step in steps for line in step.preamble)]):
+    if any(own.has_placeholder for own in needs):
         comments.append("# Supply the values marked ..., which were not given by name.")
     if any(own != steps for own in others):
         comments.append("# The call differed between imputations, and this is that of the first.")
-    starts = {step.function.partition(".")[0] for step in steps}
-    names = {name for name in starts if name.startswith("Match") or name == "joint"}
-    if is_pooled:
+    body = "\n".join(map(str, steps))
+    owners = {step.function.partition(".")[0] for step in steps}
+    names = {name for name in owners if name.startswith("Match") or name == "joint"}
+    if others:
         loop = textwrap.indent(f"{body}\nfits.append(res)", "    ")
         body = f"fits = []\nfor data in imputed:\n{loop}\nres = pool(fits)"
         names.add("pool")
-    preamble = dict.fromkeys(line for step in steps for line in step.preamble)
-    imports = [line for line in preamble if line.startswith(("import ", "from "))]
-    definitions = [line for line in preamble if line not in imports]
+    imports = dict.fromkeys(line for own in needs for line in own.imports)
+    definitions = dict.fromkeys(line for own in needs for line in own.definitions)
     ours = f"from te_match import {', '.join(sorted(names))}"
     return "\n".join([*imports, ours, "", *comments, *definitions, body])
-
-
-def has_placeholder(lines: Iterable[str]) -> bool:
-    return any(_HAS_PLACEHOLDER.search(line) for line in lines)

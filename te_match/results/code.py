@@ -6,13 +6,13 @@ import itertools
 import math
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 # Stands for what cannot be written out, such as a value for each row.
-PLACEHOLDER = "..."
+_PLACEHOLDER = "..."
 
 # A longer list is taken for data, unless the option never takes a value for each row.
 _LONGEST_LIST = 30
@@ -28,11 +28,26 @@ class Verbatim(str):
     """Text that is code already, such as the name of a variable."""
 
 
+class Needs(NamedTuple):
+    """What a piece of code needs before it can run."""
+
+    imports: tuple[str, ...] = ()
+    definitions: tuple[str, ...] = ()
+    # Whether the reader must supply a value.
+    has_placeholder: bool = False
+
+
 class CodeWriter:
-    """It collects the imports and definitions that its code needs, in ``preamble``."""
+    """A writer of values as code, which collects what that code `needs`."""
 
     def __init__(self) -> None:
-        self.preamble: list[str] = []
+        self._imports: list[str] = []
+        self._definitions: list[str] = []
+        self._has_placeholder = False
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(tuple(self._imports), tuple(self._definitions), self._has_placeholder)
 
     def option(self, name: str, value: Any) -> str:
         return self.value(value, is_setting=name in _NEVER_DATA)
@@ -41,6 +56,8 @@ class CodeWriter:
         """An array is written out only as part of a setting."""
         if isinstance(value, datetime.date | np.datetime64):
             return self._date(pd.Timestamp(value))
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            return self._duration(value)
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, str):
@@ -59,7 +76,7 @@ class CodeWriter:
             return f"[{items}]" if isinstance(value, list) or len(value) < 2 else f"({items})"
         if hasattr(value, "get_params") and not isinstance(value, type):
             return self._regressor(value)
-        return self._imported(value) if callable(value) else PLACEHOLDER
+        return self._imported(value) if callable(value) else self._placeholder()
 
     def define_names_in(self, text: Any, columns: Collection[str], environment: Any) -> None:
         """Define what a formula or an expression takes from the caller's own variables."""
@@ -71,21 +88,31 @@ class CodeWriter:
             value = environment.namespace[name]
             if inspect.ismodule(value):
                 alias = "" if value.__name__ == name else f" as {name}"
-                self.preamble.append(f"import {value.__name__}{alias}")
+                self._imports.append(f"import {value.__name__}{alias}")
             elif (code := self.value(value)) != name:
-                self.preamble.append(f"{name} = {code}")
+                self._definitions.append(f"{name} = {code}")
 
     def _date(self, stamp: pd.Timestamp) -> str:
-        self.preamble.append("import pandas as pd")
+        self._imports.append("import pandas as pd")
         text = repr(stamp.isoformat().removesuffix("T00:00:00"))
         zone = getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)
         return f"pd.Timestamp({text}, tz={zone!r})" if zone else f"pd.Timestamp({text})"
 
+    def _duration(self, value: datetime.timedelta | np.timedelta64) -> str:
+        try:
+            duration = pd.Timedelta(value)
+        except ValueError:  # months and years, which the option itself refuses
+            return self._placeholder()
+        self._imports.append("import pandas as pd")
+        if duration == pd.Timedelta(days=1) * (days := np.nan_to_num(duration.days)):
+            return f"pd.Timedelta(days={days})"
+        return f"pd.Timedelta({str(duration)!r})"
+
     def _regressor(self, regressor: Any) -> str:
         """From its parameters, because scikit-learn's own text is cut short and does not run."""
+        if _public_module(type(regressor)) is None:
+            return self._placeholder()
         name = self._imported(type(regressor))
-        if name == PLACEHOLDER:
-            return name
         signature = inspect.signature(type(regressor)).parameters
         arguments = []
         for key, value in regressor.get_params(deep=False).items():
@@ -96,14 +123,26 @@ class CodeWriter:
 
     def _imported(self, value: Any) -> str:
         """The name of a class or a function that a package offers."""
-        name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
-        path = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
-        public = itertools.takewhile(lambda part: part[0] != "_", (path or "_").split("."))
-        if not name.isidentifier() or not (module := ".".join(public)):
-            return PLACEHOLDER
-        self.preamble.append(f"from {module} import {name}")
-        return name
+        if (module := _public_module(value)) is None:
+            return self._placeholder()
+        self._imports.append(f"from {module} import {value.__name__}")
+        return str(value.__name__)
+
+    def _placeholder(self) -> str:
+        self._has_placeholder = True
+        return _PLACEHOLDER
 
 
-def option_code(name: str, value: Any) -> str:
-    return CodeWriter().option(name, value)
+def _public_module(value: Any) -> str | None:
+    """The module from which a class or a function can be imported by name, if there is one."""
+    name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
+    path = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
+    public = itertools.takewhile(lambda part: part[0] != "_", (path or "_").split("."))
+    module = ".".join(public)
+    return module if module and name.isidentifier() else None
+
+
+def is_same_setting(value: Any, other: Any) -> bool:
+    """Whether two values of an option are equal. An array or a regressor equals no other."""
+    plain = str | int | float | np.generic | None
+    return isinstance(value, plain) and isinstance(other, plain) and bool(value == other)

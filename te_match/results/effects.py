@@ -1,6 +1,6 @@
 """Several estimates with a joint covariance."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,7 +12,6 @@ from te_match.report.tables import confidence, labelled_grid
 from te_match.report.variable_labels import Labels
 from te_match.results import summary
 from te_match.results.fits import Fits
-from te_match.results.maketables import offer_to_maketables
 from te_match.results.pooling import worst_balance
 from te_match.results.result import Result
 
@@ -50,6 +49,8 @@ class Effects(Result[Fits]):
         *,
         title: str | None = None,
         inference: Any = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
     ) -> "MatchSummary":
         """A table of the estimates, with every doubt about them below it.
 
@@ -61,6 +62,10 @@ class Effects(Result[Fits]):
             Replaces the heading.
         inference : None
             Methods are set side by side only for one estimate; see `MatchResults.summary`.
+        yname : str, optional
+            A name for the outcome, to stand above the estimates.
+        xname : list of str, optional
+            Replaces the estimates' labels in the table.
 
         Returns
         -------
@@ -80,8 +85,9 @@ class Effects(Result[Fits]):
         if inference is not None:
             raise self._needs_one_estimate("summary(inference=...)")
         check_flag("simultaneous", simultaneous)
-        check_text(title=title)
+        check_text(title=title, yname=yname)
         fits = self._fits
+        labels = summary.row_labels(fits, xname)
         ends = fits.intervals(alpha, simultaneous=simultaneous)
         columns = {
             "matched": [f"{number:,.0f}" for number in fits.n_matched],
@@ -91,9 +97,9 @@ class Effects(Result[Fits]):
             **summary.pooling_columns(fits),
         }
         grids = [
-            *self._heading(),
-            labelled_grid(fits.first.index, columns),
-            *summary.ratio_grids(fits, alpha, ends),
+            *self._heading(yname),
+            labelled_grid(labels, columns),
+            *summary.ratio_grids(fits, alpha, ends, labels),
         ]
         remarks = [
             f"Inference: {fits.inference}.",
@@ -118,16 +124,10 @@ class Effects(Result[Fits]):
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def _heading(self) -> list[Grid]:
+    def _heading(self, yname: str | None) -> list[Grid]:
         """Any tables that the summary shows above the estimates."""
-        return []
+        return [Grid(None, [["Outcome:", yname]], "lw")] if yname else []
 
     def _test_sentences(self) -> Iterable[str]:
         """What the summary says of the estimates together."""
         return [test.sentence for test in self._joint_tests(Labels())]
-
-    def _series(self, values: Any) -> pd.Series:
-        # maketables reads ``params`` to choose how to read the rest, and may have been imported
-        # only just now.
-        offer_to_maketables(Effects)
-        return super()._series(values)

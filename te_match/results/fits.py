@@ -85,6 +85,9 @@ class Fits:
             for variable, level in self.row(position)
         )
 
+    def row_names(self, labels: Labels) -> list[str]:
+        return [self.row_name(position, labels) for position in range(len(self.fits))]
+
     @cached_property
     def studies(self) -> list[Study]:
         """One for each different design."""

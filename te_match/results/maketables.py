@@ -1,4 +1,4 @@
-"""Let maketables' ``ETable`` read results with several estimates.
+"""Let maketables' ``ETable`` read every kind of result.
 
 It takes anything with ``params`` for a statsmodels result, before it looks for a plug-in. It then
 fails on labels that are numbers, and prints ``nobs`` as a Series. So a reader of ours goes first.
@@ -9,17 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from te_match.common.words import joined
-from te_match.report.variable_labels import Labels
-from te_match.results.result import fits_of
-
-_COLUMNS = {
-    "estimate": "b",
-    "std_err": "se",
-    "pvalue": "p",
-    "ci_lower": "ci95l",
-    "ci_upper": "ci95u",
-}
+# The intervals that maketables knows, by their level in per cent.
+_INTERVALS = {95: 0.05, 90: 0.1}
 
 
 def offer_to_maketables(kind: type) -> None:
@@ -28,7 +19,7 @@ def offer_to_maketables(kind: type) -> None:
     readers = getattr(extractors, "_EXTRACTOR_REGISTRY", None)
     if extractors is None or not readers or isinstance(readers[0], _Reader):
         return
-    reader = type("EffectsReader", (_Reader, extractors.StatsmodelsExtractor), {"kind": kind})
+    reader = type("MatchReader", (_Reader, extractors.StatsmodelsExtractor), {"kind": kind})
     readers.insert(0, reader())
 
 
@@ -41,14 +32,15 @@ class _Reader:
         return isinstance(result, self.kind)
 
     def coef_table(self, result: Any) -> pd.DataFrame:
-        table = result.summary_frame().rename(columns=_COLUMNS).assign(t=result.tvalues)
-        fits = fits_of(result).first
-        names = [fits.row_name(row, Labels()) for row in range(len(table))]
+        table = pd.DataFrame(
+            {"b": result.params, "se": result.bse, "t": result.tvalues, "p": result.pvalues}
+        )
+        for level, alpha in _INTERVALS.items():
+            table[[f"ci{level}l", f"ci{level}u"]] = result.conf_int(alpha).to_numpy()
+        names = result.model.exog_names[: len(table)]
         return table.set_axis(pd.Index(names, name="Coefficient"))
 
-    def depvar(self, result: Any) -> str:
-        return joined(str(fit.study.outcome_name) for fit in fits_of(result).first.fits)
-
-    def stat(self, result: Any, key: str) -> int | str | None:
-        sizes = {fit.study.design.sample.n_units for fit in fits_of(result).first.fits}
-        return {"N": sizes.pop() if len(sizes) == 1 else None, "se_type": result.cov_type}.get(key)
+    def stat(self, result: Any, key: str) -> Any:
+        if key == "N":
+            return result._n_observations
+        return super().stat(result, key)  # type: ignore[misc]

@@ -127,7 +127,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         Line.CONTROLS: _span(sizes[:, 1]),
         Line.IMBALANCE: "" if np.isnan(imbalance) else f"{imbalance:.2f}",
         Line.IMPUTATIONS: f"{len(fits.imputations):,}" if fits.is_pooled else "",
-        Line.ERRORS: "; ".join(dict.fromkeys(fit.found.plain_label for fit in every)),
+        Line.ERRORS: "; ".join(dict.fromkeys(fit.found.label for fit in every)),
     }
     lines.update(cluster_lines)
     for test in result._joint_tests(labels):

@@ -8,11 +8,11 @@ import numpy as np
 from te_match.common.notes import Note
 from te_match.common.statements import note_texts
 from te_match.common.version import VERSION
-from te_match.common.words import capitalised, counted, joined
+from te_match.common.words import capitalised, counted, in_runs, joined
 from te_match.inference.base import Resampling
 from te_match.inference.cautions import ScoreTakenAsKnown
 from te_match.report.methods import analysis
-from te_match.report.methods.citations import Manuscript, references
+from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.counts import balance_sentences, match_sentences
 from te_match.report.methods.design import design_sentences
 from te_match.results.call import program
@@ -50,7 +50,7 @@ def describe(
     if doubts:
         parts.append("\n".join([_DOUBTS, *(f"- {text}" for text in note_texts(doubts))]))
     parts.append(program([own.steps for own in fits.imputations]))
-    if sources := sorted({*references(parts[0]), *labels.references}, key=str.casefold):
+    if sources := labels.references:
         parts.append("\n".join(["References", *sources]))
     return "\n\n".join(parts)
 
@@ -138,6 +138,9 @@ def _grouped(fits: Fits, rows: list[int], choices: Callable[[Fit], object]) -> l
 
 
 def _names(fits: Fits, rows: list[int], labels: Manuscript) -> str:
+    """The estimates in these rows, with the user's labels for them."""
+    if fits.index.nlevels == 1 and fits.index.name is not None and fits.index.dtype.kind == "i":
+        return f"{labels.of_factor(str(fits.index.name))} = {in_runs(fits.index[rows])}"
     return joined(fits.row_name(row, labels) for row in rows)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from te_match.report.balance import Balance, BalanceByLevel, measure_balance
-from te_match.report.grid import Grid
 from te_match.results.study import Study
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
@@ -75,19 +74,3 @@ def _mean(records: Sequence[Record]) -> Record:
     ]
     made: Record = type(records[0])(*fields)
     return made
-
-
-def with_ranges(grids: Sequence[Grid]) -> Grid:
-    """The imputations' overviews as one, with a range for each count that differs."""
-    first = grids[0]
-    if any(len(grid.body) != len(first.body) for grid in grids):
-        return first
-    body = []
-    for rows in zip(*(grid.body for grid in grids), strict=True):
-        cells = []
-        for texts in zip(*rows, strict=True):
-            ordered = sorted(set(texts), key=lambda text: (len(text), text))
-            is_range = len(ordered) > 1 and all(t.replace(",", "").isdigit() for t in ordered)
-            cells.append(f"{ordered[0]} to {ordered[-1]}" if is_range else " or ".join(ordered))
-        body.append(cells)
-    return Grid(None, body, first.align)

@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_fraction, label_text, listed
 from te_match.exceptions import NotApplicableError, OptionError
+from te_match.inference.joint_distribution import Wald
 from te_match.inference.references import Normal, Reference, Student
 from te_match.results.fits import FitSet
 
@@ -85,19 +86,35 @@ def _sum_of(fits: FitSet, coefficients: Floats) -> _Sum:
 
 
 def wald_test(fits: FitSet, restrictions: Any, *, scalar: bool) -> Any:
-    if not all(isinstance(found.reference, Normal | Student) for found in fits.findings):
-        raise NotApplicableError(
-            f"Wald's test is not the test that {fits.findings[0].name!r} makes. Use t_test(), "
-            "which follows the fitted method."
-        )
-    matrix, values = read_restrictions(restrictions, fits.first.index)
-    value, q, df, _ = fits.distribution.wald(matrix, values)
+    """An F test, or a χ² test if the variances count as known."""
+    value, q, df, _ = _wald(fits, restrictions)
     statistic = value if scalar else np.array([[value]])
     if np.isfinite(df):
         return ContrastResults(F=statistic, df_denom=df, df_num=q)
     return ContrastResults(
         chi2=statistic, df_denom=q, statistic=statistic, distribution="chi2", dist_args=(q,)
     )
+
+
+def f_test(fits: FitSet, restrictions: Any) -> Any:
+    """The same test, always as F. A χ² statistic is divided by its degrees of freedom."""
+    value, q, df, pvalue = _wald(fits, restrictions)
+    if np.isfinite(df):
+        return ContrastResults(F=value, df_denom=df, df_num=q)
+    # SciPy's F distribution takes no infinite degrees of freedom.
+    with np.errstate(invalid="ignore"):
+        test = ContrastResults(F=value / q, df_denom=df, df_num=q)
+    test.pvalue = pvalue
+    return test
+
+
+def _wald(fits: FitSet, restrictions: Any) -> Wald:
+    if not all(isinstance(found.reference, Normal | Student) for found in fits.findings):
+        raise NotApplicableError(
+            f"Wald's test is not the test that {fits.findings[0].name!r} makes. Use t_test(), "
+            "which follows the fitted method."
+        )
+    return fits.distribution.wald(*read_restrictions(restrictions, fits.first.index))
 
 
 def read_restrictions(restrictions: Any, index: pd.Index) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools
+from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note
 from te_match.data.outcome import read_terms
 from te_match.data.sample import Columns
@@ -24,6 +24,7 @@ from te_match.report.grid import ForAnalyst, Grid
 from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.counts import sample_sentences
 from te_match.report.methods.design import aim_sentences
+from te_match.report.overview import Overview
 from te_match.results.call import Call, Step
 from te_match.results.choices import Choices, adjustment_choices, design_choices
 from te_match.results.statistic import Statistic
@@ -111,6 +112,11 @@ class Study:
         return None if self.found_estimate is None else self.found_estimate.outcome.name
 
     @property
+    def endog(self) -> Floats | None:
+        """A copy of the outcome in the rows of the analysed design; None without an outcome."""
+        return None if self.found_estimate is None else self.found_estimate.outcome.values.copy()
+
+    @property
     def n_lacking_outcome(self) -> int:
         """The units outside every match that lack the outcome or an adjustment term."""
         return self.design.sample.n_units - self.estimate.sample.n_units
@@ -172,7 +178,7 @@ class Study:
         method = self.design.method_name
         return title if method == "nearest-neighbour matching" else f"{title}, by {method}"
 
-    def overview(self, outcome: str | None) -> Grid:
+    def overview(self, outcome: str | None) -> Overview:
         """The first table of a summary, which holds the counts."""
         return design_summary.overview(self.design, outcome)
 

@@ -9,11 +9,14 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.notes import Note
+from te_match.common.words import counted
+from te_match.exceptions import OptionError
 from te_match.matching.specification import ARM_NAMES
 from te_match.report import tables
 from te_match.report.grid import ForAnalyst, Grid
+from te_match.report.overview import overview_grid
 from te_match.results.fits import FitSet
-from te_match.results.pooling import with_ranges, worst_balance
+from te_match.results.pooling import worst_balance
 from te_match.results.study import Study
 
 if TYPE_CHECKING:
@@ -60,7 +63,10 @@ def heading(studies: Sequence[Study], outcome: str | None, lines: Mapping[str, s
     if len(studies) > 1:
         lines["Imputations"] = f"{len(studies):,}, pooled by Rubin's rules"
         lines["Worst balance"] = worst_balance([[study] for study in studies])
-    return [with_ranges([study.overview(outcome) for study in studies]), studies[0].details(lines)]
+    return [
+        overview_grid([study.overview(outcome) for study in studies]),
+        studies[0].details(lines),
+    ]
 
 
 def inference_lines(fits: FitSet) -> dict[str, str]:
@@ -76,7 +82,21 @@ def inference_lines(fits: FitSet) -> dict[str, str]:
     return lines
 
 
-def single_estimate(fits: FitSet, alpha: float) -> list[Grid]:
+def row_labels(fits: FitSet, xname: Sequence[str] | None) -> pd.Index:
+    """The labels of the estimates' rows: statsmodels' ``xname``, or else their own."""
+    index = fits.first.index
+    if xname is None:
+        return index
+    names = [] if isinstance(xname, str) or not isinstance(xname, Iterable) else list(xname)
+    if len(names) != len(index) or not all(isinstance(name, str) for name in names):
+        raise OptionError(
+            f"xname must be a list of {counted(len(index), 'name')}, one for each estimate; got "
+            f"{xname!r:.80}."
+        )
+    return pd.Index(names)
+
+
+def single_estimate(fits: FitSet, alpha: float, labels: pd.Index) -> list[Grid]:
     """Its coefficient table in statsmodels' layout, and then its ratio or each arm's figure."""
     [found] = fits.findings
     ends = fits.intervals(alpha)
@@ -85,10 +105,10 @@ def single_estimate(fits: FitSet, alpha: float) -> list[Grid]:
     name = "z" if found.degrees_of_freedom is None else "t"
     columns = list(coefficients(fits, alpha, ends).items())
     columns.insert(2, (name, ["" if np.isnan(distance) else f"{distance:.3f}"]))
-    grids = [tables.labelled_grid(fits.first.index, dict(columns), "lrrrrrr")]
+    grids = [tables.labelled_grid(labels, dict(columns), "lrrrrrr")]
     if arm_label := fits.first.fits[0].study.statistic.arm_label:
         grids.append(tables.labelled_grid(pd.Index([arm_label]), arm_columns(fits), "lrr"))
-    return [*grids, *ratio_grids(fits, alpha, ends)]
+    return [*grids, *ratio_grids(fits, alpha, ends, labels)]
 
 
 def coefficients(fits: FitSet, alpha: float, ends: Floats) -> dict[str, list[str]]:
@@ -124,7 +144,7 @@ def pooling_columns(fits: FitSet) -> dict[str, list[str]]:
     return {"FMI": ["" if np.isnan(s) else f"{s:.2f}" for s in fits.missing_information]}
 
 
-def ratio_grids(fits: FitSet, alpha: float, ends: Floats) -> list[Grid]:
+def ratio_grids(fits: FitSet, alpha: float, ends: Floats, labels: pd.Index) -> list[Grid]:
     """The ratios themselves, for any estimates that are the logs of ratios."""
     names = [fit.study.statistic.ratio_name for fit in fits.first.fits]
     grids = []
@@ -135,7 +155,7 @@ def ratio_grids(fits: FitSet, alpha: float, ends: Floats) -> list[Grid]:
         headers = [name, *tables.bound_names(alpha, {fits.alternative})]
         cells = [[tables.format_ratio(ratio) for ratio in column] for column in ratios.T]
         columns = dict(zip(headers, cells, strict=True))
-        grids.append(tables.labelled_grid(fits.first.index[rows], columns))
+        grids.append(tables.labelled_grid(labels[rows], columns))
     return grids
 
 

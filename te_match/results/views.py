@@ -19,6 +19,7 @@ from te_match.report.flow import Flow
 from te_match.report.missing_shares import MissingShares, missing_shares
 from te_match.report.variable_labels import Labels, level_row
 from te_match.results.pooling import balance_across, mean_balance, mean_balance_by_level
+from te_match.results.statsmodels_names import absent_attribute
 from te_match.results.study import Study
 
 if TYPE_CHECKING:
@@ -48,6 +49,14 @@ class DesignViews(Generic[Part]):
         views = cls.__new__(cls)
         views._parts = tuple(parts)
         return views
+
+    # Hidden from type checkers, which would otherwise accept any attribute.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if error := absent_attribute(self, name):
+                raise error
+            return object.__getattribute__(self, name)
 
     @property
     def n_imputations(self) -> int:
@@ -97,7 +106,8 @@ class DesignViews(Generic[Part]):
         Returns
         -------
         DataFrame
-            A copy of those rows, with all their columns.
+            A copy of those rows, with all their columns. In a panel a row is labelled by its unit
+            and the period of the event, and every value but the treatment is the base period's.
 
         Examples
         --------

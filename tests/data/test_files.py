@@ -295,3 +295,19 @@ def test_the_checks_are_silent_on_real_data():
         # castle's weights are populations in float32, which nobody would take for groups.
         notes += identifier_notes(dict(numeric.drop(columns="popwt", errors="ignore").items()))
         assert not notes, name
+
+
+@ignores_doubts
+def test_codes_for_a_gap_in_a_rate():
+    design = model(with_codes("k", 999), "~ d | a")
+    with warns(PossibleGapCodes, name="k", codes=(999,)):
+        design.with_outcome("k", exposure="y").fit()
+
+
+@ignores_doubts
+def test_a_panels_outcome_and_units_are_checked():
+    data = small_panel()
+    data.loc[:9, "y"] = -9
+    data["id"] = (40_000_000 + 4 * data["id"]).astype("float32")
+    with warns(PossibleGapCodes, name="y", n_rows=10), warns(RoundedIdentifiers, column="id"):
+        MatchPanel.from_formula("y ~ d | x", data, unit="id", time="t", leads=[0])

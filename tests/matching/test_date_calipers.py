@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from te_match import MatchATET, MatchPanel, OptionError
-from tests.helpers import ignores_doubts, simulated
+from tests.helpers import assert_same, described, ignores_doubts, simulated, words
 
 pytestmark = ignores_doubts
 MONTH = pd.Timedelta(days=30)
@@ -85,3 +85,13 @@ def test_a_duration_in_a_panel():
 def test_a_duration_that_cannot_be_used(caliper, message):
     with pytest.raises(OptionError, match=message):
         pairs_of(dated(), "start", caliper)
+
+
+def test_every_report_gives_the_width_in_days():
+    data = dated()
+    res = MatchATET.from_formula("y ~ d | a + start", data, caliper={"start": MONTH, "a": 1}).fit()
+    assert "30 days on start, 1 SD on a" in words(res.summary())
+    assert "30 days in start" in described(res).paragraph
+    names = {"data": data}
+    exec(described(res).code, names)
+    assert_same(names["res"], res)

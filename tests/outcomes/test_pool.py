@@ -168,7 +168,7 @@ def test_the_methods_paragraph_reports_the_pooled_result(models):
         f"interval {lower:.3f} to {upper:.3f}"
     ) in text
     assert text.count("The estimated effect") == 1
-    assert f"{df:,.1f} degrees of freedom (Barnard and Rubin 1999)" in text
+    assert "degrees of freedom of Barnard and Rubin (1999)" in text
     assert f"missing information was {missing:.2f}" in text
     assert "Barnard, J. and Rubin, D. B. (1999)" in text
 

@@ -1,5 +1,7 @@
 """What a survival analysis reads, refuses and warns of."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -164,3 +166,25 @@ def test_the_advice_for_an_event_in_a_formula_can_be_typed():
         design(DATA).survival("t", "I(e + 1)")
     recoded, plain = (design(DATA).survival("t", e).at(2) for e in ("I(I(e + 1) == 2.0)", "e"))
     assert recoded.params.item() == plain.params.item()
+
+
+def test_censoring_warns_once_for_a_design_and_outcome_and_stays_in_the_notes():
+    data = patients(1200)
+    lost = 2 + 6 * np.random.default_rng(1).exponential(size=1200) * np.exp(-data["b"])
+    data = data.assign(e=data["e"] * (data["t"] <= lost), t=np.minimum(data["t"], lost))
+    model = design(data, exact="g")
+    survival = model.survival("t", "e")
+    # A table prints the note and raises no warning, so it does not use up the one.
+    assert notes_of(survival.summary(6), DependentCensoring)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fits = [survival.at(6), survival.log_hazard_ratio(), model.survival("t", "e").risk(5)]
+        fits[0].contrasts()
+        fits[0].subgroups("g")
+        survival.curves()
+        survival.curves([5, 6])
+    kinds = [warning.message._notes[0].kind for warning in caught]
+    assert kinds.count(DependentCensoring) == 1
+    assert all(notes_of(res, DependentCensoring) for res in fits)
+    with warns(DependentCensoring):
+        model.survival("I(2 * t)", "e").at(12)

@@ -130,7 +130,7 @@ def test_people_in_several_rows_are_told_from_their_rows():
     cells = table({"Model": model.fit(), "Fit": plain.fit("sandwich", cluster="person")}).as_frame()
     assert cells.loc["Control clusters"].tolist() == [str(n_matched[0])] * 2
     assert cells.loc["Treated clusters"].tolist() == [str(n_matched[1])] * 2
-    in_words = arm_in_words(design_of(model).sample, False)
+    in_words = arm_in_words([design_of(model).sample], False, [np.ones(len(data), dtype=bool)])
     assert in_words == f"{n_control_rows} control rows in {n_people[0]} clusters"
 
 

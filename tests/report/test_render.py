@@ -2,13 +2,14 @@ import csv
 import io
 import pickle
 import re
+from dataclasses import dataclass
 
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.iolib.table import SimpleTable
 
 from te_match import AssumptionWarning, OptionError
-from te_match.common.notes import TextNote
+from te_match.common.notes import Note
 from te_match.report.grid import Grid
 from te_match.report.render import MatchSummary
 from tests.helpers import simulated
@@ -19,10 +20,17 @@ METHODS = Grid(["method", "std err", "note"], [["ai", "0.25", "ADVICE"]], "lrw")
 BARE_METHODS = Grid(["method", "std err"], [["ai", "0.25"]], "lr")
 
 
+@dataclass(frozen=True)
+class Remark(Note):
+    finding: str = ""
+    advice: str = ""
+    warning: type | None = None
+
+
 def summary(for_paper=False):
     if not for_paper:
         return MatchSummary("Title", [DETAILS, METHODS], ["Advice", "Caveat"])
-    notes = [TextNote("", "", advice="Advice"), TextNote("", "Caveat")]
+    notes = [Remark(advice="Advice"), Remark("Caveat")]
     return MatchSummary("Title", [DETAILS, METHODS], notes, paper=[DETAILS, BARE_METHODS])
 
 
@@ -91,8 +99,8 @@ def test_only_latex_shows_the_paper_version():
 
 
 def test_a_paper_has_at_most_four_footnotes_and_loses_no_finding():
-    remarks = [TextNote("", f"Remark {n}.") for n in range(3)]
-    doubts = [TextNote("", f"Doubt {n}.", AssumptionWarning, "Advice.") for n in range(5)]
+    remarks = [Remark(f"Remark {n}.") for n in range(3)]
+    doubts = [Remark(f"Doubt {n}.", "Advice.", AssumptionWarning) for n in range(5)]
     found = MatchSummary("Title", [DETAILS], [*doubts, *remarks, *doubts])
     found.extra_txt = found.extra_txt.replace("[1] Doubt 0. Advice.\n", "")
     assert re.findall(r"\{\]\} (.*)\\par", found.as_latex()) == [

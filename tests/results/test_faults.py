@@ -1,5 +1,6 @@
 """Inputs on which results, pooling and the printed call once went wrong."""
 
+import ast
 import subprocess
 import sys
 from contextlib import suppress
@@ -17,7 +18,9 @@ from statsmodels.iolib.summary2 import summary_col
 
 from te_match import AssumptionWarning, DataError, MatchATET, NotApplicableError, joint, pool
 from te_match.inference.registry import METHODS, option_names
+from te_match.results.imputed_frames import DifferentAnalyses, IdenticalFrames, IncompleteFrame
 from tests.helpers import MODELS, described, fit, ignores_doubts, simulated, words
+from tests.notes import notes_of, warns
 from tests.outcomes.plain import patients
 from tests.random_models import random_design, random_model
 
@@ -98,24 +101,24 @@ def test_pooling_one_frame_many_times_warns_and_the_advice_helps():
 
     imputer = MICEData(DATA[["y", "d", "a", "b"]].assign(a=DATA["a"].mask(GAPS)))
     frames = [imputer.next_sample() for _ in range(3)]
-    with pytest.warns(AssumptionWarning, match=r"All 3 frames are the same.*\.copy\(\)"):
+    with warns(IdenticalFrames, n_frames=3):
         pool(map(fit, frames))
     copies = [imputer.next_sample().copy() for _ in range(3)]
-    assert "are the same" not in words(pool(map(fit, copies)).summary())
+    assert not notes_of(pool(map(fit, copies)), IdenticalFrames)
 
 
 @pytest.mark.parametrize(
     ("formula", "options", "named"),
-    [("y ~ d | a", {}, "the covariate b"), ("y ~ d | a + b", {"n_neighbors": 3}, "n_neighbors=3")],
+    [("y ~ d | a", {}, "the covariates"), ("y ~ d | a + b", {"n_neighbors": 3}, "n_neighbors")],
 )
 def test_pooling_different_analyses_names_the_difference(formula, options, named):
-    with pytest.warns(AssumptionWarning, match=f"not analysed alike: only one of them has {named}"):
+    with warns(DifferentAnalyses, number=2, options=(named,)):
         pool([fit(IMPUTED[0]), fit(IMPUTED[1], formula, **options)])
 
 
 def test_proper_imputations_pool_in_silence():
     fits = [fit(frame, rng=seed, ties="random") for seed, frame in enumerate(IMPUTED)]
-    assert not {"alike", "same,", "Frame"} & set(words(pool(fits).summary()).split())
+    assert not notes_of(pool(fits), DifferentAnalyses | IdenticalFrames | IncompleteFrame)
 
 
 def test_a_pooled_design_refuses_what_pooled_results_would():
@@ -226,10 +229,14 @@ def test_a_date_is_written_so_that_it_runs(zone):
     assert_repeats(design.survival("left", "e", origin=start).at(pd.Timedelta(days=300)), data)
 
 
+def placeholders_in(res):
+    return sum(getattr(node, "value", None) is ... for node in ast.walk(ast.parse(code_of(res))))
+
+
 def test_only_the_part_that_cannot_be_written_is_left_to_the_reader():
     columns = make_column_transformer((OneHotEncoder(), make_column_selector("^none$")))
     pipeline = make_pipeline(columns.set_params(remainder="passthrough"), LinearRegression())
     res = fit(DATA, inference="sandwich", bias_model=pipeline)
-    assert code_of(res).count("...") == 1 and "must be supplied" in res.describe()
+    assert placeholders_in(res) == 1 and "# Supply" in code_of(res)
     part = joint({"all": fit(DATA), "part": fit(DATA.head(300))})
-    assert code_of(part).count("...") == 1
+    assert placeholders_in(part) == 1

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 from te_match import AssumptionWarning, MatchATET, MatchError, joint, pool, table
+from te_match.inference.diagnosis import FewEvents
 from tests.helpers import confounded, ignores_doubts, simulated, words
+from tests.notes import notes_of
 from tests.outcomes.plain import cohort, patients
 
 pytestmark = ignores_doubts
@@ -32,12 +34,6 @@ def test_an_impossible_risk_is_warned_of():
     assert "impossible" not in words(MatchATET.from_formula("y ~ d | x", data).fit().summary())
 
 
-def test_subgroups_are_not_said_to_be_read_from_the_whole_curve():
-    risk = design(bias_adjust=True).survival("t", "e").risk(3, on_curve=True)
-    assert "adjusted as a whole" in risk.describe()
-    assert "adjusted as a whole" not in risk.subgroups("sex").describe()
-
-
 def test_a_table_names_different_events_at_different_times():
     first = design().survival("t", "e").risk(2)
     second = design().survival("t", "other").risk(3)
@@ -52,18 +48,16 @@ def test_a_doubt_about_a_level_in_a_later_imputation_is_kept():
     frames = [data.assign(y=events * ~data["level"].isin(rare)) for rare in ([0], [0, 2], [0, 2])]
     groups = pool(design(frame, exact="level").with_outcome("y").fit() for frame in frames)
     groups = groups.subgroups("level")
-    for text in (words(groups.summary()), groups.describe()):
-        assert "Other imputations have this doubt for level = 2." in text
+    found = {note.rows: note.imputations for note in notes_of(groups, FewEvents)}
+    assert found == {((("level", 0),),): None, ((("level", 2),),): ((2, 3), 3)}
     assert "in at least one imputation" in words(table({"A": groups}))
 
 
 def test_an_error_in_one_imputation_names_it():
-    without_events = PATIENTS.assign(
-        e=PATIENTS["e"] * ~((PATIENTS["sex"] == 1) & (PATIENTS["d"] == 1))
-    )
-    ratio = pool(design(frame) for frame in (PATIENTS, without_events)).survival("t", "e")
-    with pytest.raises(MatchError, match=r"^In imputation 2: For sex = 1"):
-        ratio.log_hazard_ratio().subgroups("sex")
+    tied = PATIENTS.assign(y=PATIENTS["y"].clip(lower=PATIENTS["y"].quantile(0.9)))
+    res = pool(design(frame).with_outcome("y").fit() for frame in (PATIENTS, tied))
+    with pytest.raises(MatchError, match=r"^In imputation 2: "):
+        res.quantiles([0.5])
 
 
 def test_a_joint_result_says_that_an_error_allows_for_bias():
@@ -89,7 +83,7 @@ def test_a_paragraph_uses_the_labels_of_levels_and_of_the_worst_balance():
     groups = pool(design(frame).with_outcome("y").fit() for frame in frames).subgroups("sex")
     labels = {"sex: m": "men", "sex: f": "women", "a": "Age", "b": "Income"}
     paragraph = groups.describe(labels=labels).split("\n\n")[0]
-    assert "few events" in paragraph
+    assert " (in Age)" in paragraph or " (in Income)" in paragraph
     for raw in ("= 'm'", " in a,", " in b,"):
         assert raw not in paragraph
 
@@ -107,6 +101,8 @@ def test_a_paragraph_calls_a_cause_by_its_label_alone():
     survival = design(PATIENTS.assign(status=status)).survival(
         "t", "status", cause="relapse", censored="alive"
     )
-    paragraph = survival.describe(labels={"status: relapse": "recurrence"}).split("\n\n")[0]
+    paragraph = survival.describe(labels={"status: relapse": "recurrence"}, times=3).split("\n\n")[
+        0
+    ]
     assert "The estimated difference in risk of recurrence" in paragraph
     assert "relapse" not in paragraph

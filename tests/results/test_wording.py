@@ -7,7 +7,9 @@ import statsmodels.formula.api as smf
 from matplotlib import pyplot
 
 from te_match import MatchATET, NotApplicableError, OptionError, joint, table
+from te_match.analyses.survival.statistic import OffCurve
 from tests.helpers import ignores_doubts, words
+from tests.notes import note_of
 from tests.outcomes.plain import patients
 
 pytestmark = ignores_doubts
@@ -35,7 +37,7 @@ def test_a_log_ratio_among_differences_is_marked_and_described_in_whole_sentence
     pyplot.close("all")
     assert names == ["risk", "hazard (log scale)"]
     assert "For 'risk'" not in both.describe()
-    assert "For 'risk': This statistic has" in words(both.summary())
+    assert note_of(both, OffCurve).rows == (((None, "risk"),),)
     with pytest.raises(NotApplicableError, match="for one estimate"):
         both.compare()
 

@@ -184,8 +184,8 @@ class PanelEffects(Effects):
         known = {note.kind for note in self._fits.notes}
         return [*self._fits.notes, *(note for note in further if note.kind not in known)]
 
-    def _heading(self) -> list[Grid]:
-        return panel_heading(self._lead_fits)
+    def _heading(self, yname: str | None) -> list[Grid]:
+        return panel_heading(self._lead_fits, yname)
 
     def _main_result(self) -> FitSet | None:
         """The mean over the leads from 0 on; None if there is none, or if one has no error."""

@@ -145,7 +145,9 @@ def score_notes(notes: Iterable[Note]) -> list[Note]:
 
 def _score_at_some_leads(fits: Mapping[int, Fit]) -> list[Note]:
     """That note, if only some leads have it. A summary would otherwise drop it as routine."""
-    by_row = {(Label("lead", lead),): score_notes(fit.found.remarks) for lead, fit in fits.items()}
+    by_row: dict[Row, list[Note]] = {
+        (Label("lead", lead),): score_notes(fit.found.remarks) for lead, fit in fits.items()
+    }
     return [note for note in across_rows(by_row) if note.rows]
 
 
@@ -260,9 +262,9 @@ def leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:
     return tuple(cast(DerivedFits, fits).leads for fits in fits_of(result).imputations)
 
 
-def panel_heading(imputations: tuple[LeadFits, ...]) -> list[Grid]:
+def panel_heading(imputations: tuple[LeadFits, ...], yname: str | None) -> list[Grid]:
     studies = [fits.study for fits in imputations]
-    return summary.heading(studies, studies[0].outcome_name, {})
+    return summary.heading(studies, yname or studies[0].outcome_name, {})
 
 
 def pooled_trend_test(imputations: tuple[LeadFits, ...]) -> TrendTest | None:

@@ -119,8 +119,8 @@ class GroupEffects(Effects):
             "For each level's average, use average().subgroups(by) on the whole event study."
         )
 
-    def _heading(self) -> list[Grid]:
-        return panel_heading(leads_behind(self))
+    def _heading(self, yname: str | None) -> list[Grid]:
+        return panel_heading(leads_behind(self), yname)
 
     def _anova_pvalue(self, rows: Ints, restrictions: Floats) -> float:
         sizes = self._fits.n_matched[rows]

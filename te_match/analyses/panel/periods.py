@@ -88,7 +88,7 @@ def _steps_between(labels: pd.Index, name: str) -> tuple[Ints, str]:
         steps, size = _multiples(labels.asi8)
         found = None if steps is None else (steps, f"{counted(size, 'period')} ({labels.freqstr})")
     else:
-        _refuse_coded_dates(labels.to_numpy(), name)
+        refuse_coded_dates(labels.to_numpy(), name)
         steps, size = _multiples(labels.to_numpy(float if labels.dtype.kind == "f" else np.int64))
         found = None if steps is None else (steps, f"{size:.4g}" if size % 1 else f"{size:.0f}")
     if found is None:
@@ -156,7 +156,7 @@ def _month_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
     return None if steps is None else (steps, counted(size // length, noun))
 
 
-def _refuse_coded_dates(values: np.ndarray, name: str) -> None:
+def refuse_coded_dates(values: np.ndarray, name: str) -> None:
     """Read as numbers, 201912 and 202001 would be 89 periods apart."""
     for form, (scale, factor, largest) in _DATE_CODES.items():
         codes = np.round(values.astype(float) * scale)

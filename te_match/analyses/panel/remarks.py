@@ -13,6 +13,7 @@ from te_match.analyses.panel.mean import Designs
 from te_match.common.arrays import Bools, dot, sum_by
 from te_match.common.notes import Label, Note, across_rows
 from te_match.common.words import counted
+from te_match.data.roles import identifier_notes
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import model_notes
 from te_match.estimation.regression import mean_by
@@ -220,7 +221,9 @@ class EarlierTreatment(Note):
 
 def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | None) -> list[Note]:
     """What is said of the events, the candidates and the matches of these leads."""
-    notes = list(losses.lost_lead_notes(study))
+    unit = study.panel.unit_name
+    notes = identifier_notes({unit: study.panel.source.named(unit)})
+    notes += losses.lost_lead_notes(study)
     if study.start_of_zero is not None:
         notes.append(study.start_of_zero)
     if study.window.anticipation:

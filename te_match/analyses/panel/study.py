@@ -1,8 +1,7 @@
 """The study of a panel, which speaks of its events and rests on parallel trends."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import zip_longest
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,14 +14,18 @@ from te_match.analyses.panel.changes import Changes
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.mean import Designs, mean_design
 from te_match.analyses.panel.periods import as_text
+from te_match.common.arrays import Floats
 from te_match.common.notes import Note
 from te_match.common.words import counted, joined
+from te_match.data.gap_codes import gap_code_notes
 from te_match.data.sample import Columns
 from te_match.report.design_summary import matching_lines
 from te_match.report.flow import Headcount
 from te_match.report.grid import Grid
 from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.design import method_with_source
+from te_match.report.overview import Overview
+from te_match.results.choices import Choices
 from te_match.results.study import Study
 
 _CALLAWAY = "Callaway and Sant'Anna 2021"
@@ -90,6 +93,7 @@ class PanelStudy(Study):
             self.events.stack.rows[sample.positions],
             max([-self.events.window.leads[0], *(lag for _, lag in self.events.conditioned_on), 1]),
         )
+        notes += gap_code_notes(self.changes.levels, self.changes.name)
         notes += remarks.outcome_notes(self.events, self.design, self.changes, lags)
         return replace(self, panel_notes=tuple(notes), outcome_lags=tuple(lags))
 
@@ -100,6 +104,26 @@ class PanelStudy(Study):
     @property
     def frame(self) -> pd.DataFrame:
         return self.events.panel.source.frame
+
+    @property
+    def endog(self) -> Floats | None:
+        """Each stacked row's change in the outcome since the base period, by lead in columns."""
+        if self.found_estimate is not None or self.changes is None:
+            return super().endog
+        window = self.events.window
+        rows = self.events.stack.rows[self.analysed_design.sample.positions]
+        base = self.changes.at(rows, window.base)
+        return np.column_stack([self.changes.at(rows, lead) - base for lead in window.leads])
+
+    @property
+    def design_choices(self) -> Choices:
+        window = self.events.window
+        panel = self.events.panel
+        return (
+            super().design_choices
+            | asdict(window)
+            | {"unit": panel.unit_name, "time": panel.time_name}
+        )
 
     @property
     def design_notes(self) -> tuple[Note, ...]:
@@ -175,41 +199,40 @@ class PanelStudy(Study):
         lost.update(matched.losses)
         return Headcount(lost, matched.analysed, (*remarked, *matched.notes))
 
-    def overview(self, outcome: str | None) -> Grid:
+    def overview(self, outcome: str | None) -> Overview:
         """The panel's facts beside the counts of its events."""
         panel = self.events.panel
         window = self.events.window
         span = " to ".join(map(as_text, panel.periods.labels[[0, -1]]))
-        left = [
-            ["Outcome:", outcome or "none yet"],
-            ["Treatment:", self.events.treatment_name],
-            ["Units:", f"{panel.unit_name} ({len(panel.unit_labels):,})"],
-            ["Periods:", f"{panel.time_name}, {span}"],
-            ["Step:", panel.periods.step],
-            ["Leads:", ", ".join(map(str, window.leads))],
-            ["History:", counted(window.history, "period")],
-            ["Candidates:", window.candidates],
-        ]
+        facts = {
+            "Outcome": outcome or "none yet",
+            "Treatment": self.events.treatment_name,
+            "Units": f"{panel.unit_name} ({len(panel.unit_labels):,})",
+            "Periods": f"{panel.time_name}, {span}",
+            "Step": panel.periods.step,
+            "Leads": ", ".join(map(str, window.leads)),
+            "History": counted(window.history, "period"),
+            "Candidates": window.candidates,
+        }
         if window.anticipation:
-            left.append(["Anticipation:", counted(window.anticipation, "period")])
+            facts["Anticipation"] = counted(window.anticipation, "period")
         if not window.balanced:
-            left.append(["Balanced:", "no, matched lead by lead"])
-        pairs = zip_longest(left, self._event_lines(), fillvalue=["", ""])
-        return Grid(None, [[*one, *other] for one, other in pairs], "lwlr")
+            facts["Balanced"] = "no, matched lead by lead"
+        return Overview(facts, self._event_counts())
 
-    def _event_lines(self) -> Iterator[list[str]]:
-        """The overview's counts of events. One that differs between the leads is a range."""
+    def _event_counts(self) -> dict[str, list[int]]:
+        """The overview's counts of events, each with a value for every lead's matches."""
         by_lead = self.tallies
         is_weighted = self.design.sample.description.freq_weights
-        yield ["Events, unweighted:" if is_weighted else "Events:", f"{by_lead[0].n_events:,}"]
+        counts = {"Events, unweighted" if is_weighted else "Events": [by_lead[0].n_events]}
         for status, name in _STATUS_NAMES.items():
-            fewest = min(tally.of(status) for tally in by_lead)
-            most = max(tally.of(status) for tally in by_lead)
+            numbers = [tally.of(status) for tally in by_lead]
             if status == events.USED and len(by_lead) > 1:
                 name = "Used at a lead"
             # The rarer reasons appear only if they apply.
-            if most or status not in (events.NO_WEIGHT, events.TRIMMED):
-                yield [f"{name}:", f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"]
+            if any(numbers) or status not in (events.NO_WEIGHT, events.TRIMMED):
+                counts[name] = numbers
+        return counts
 
     def details(self, lines: Mapping[str, str]) -> Grid:
         """The options, after the lines on matching for which a panel's overview has no room."""

@@ -34,6 +34,7 @@ from te_match.results.fits import FitSet
 from te_match.results.result import Result
 from te_match.results.statistic import Statistic
 from te_match.results.study import Study
+from te_match.results.summary import row_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +96,8 @@ class Survival(Result[FollowUp]):
             If an arm has under 8 events by then, or under 10 units at risk then or, with delayed
             entry, at an early event.
         AssumptionWarning
-            If the covariates clearly predict censoring before then.
+            If the covariates clearly predict censoring before then. This warns once for a design
+            and outcome, and stays in the notes of every result that it concerns.
 
         Examples
         --------
@@ -393,6 +395,8 @@ class Survival(Result[FollowUp]):
         alpha: float = 0.05,
         inference: Inference = None,
         title: str | None = None,
+        yname: str | None = None,
+        xname: list[str] | None = None,
     ) -> "MatchSummary":
         """The table for a paper: the events, figures from the `curves`, and the hazard ratio.
 
@@ -408,6 +412,8 @@ class Survival(Result[FollowUp]):
             As for the model's `fit`.
         title : str, optional
             Replaces the heading.
+        yname, xname : optional
+            A name for the outcome, and a list of labels for the estimates.
 
         Returns
         -------
@@ -425,10 +431,10 @@ class Survival(Result[FollowUp]):
         Five years
         """
         check_fraction("alpha", alpha)
-        check_text(title=title)
+        check_text(title=title, yname=yname)
         is_default = times is None and inference is None
         fits = self._default_table if is_default else self._table(times, inference)
-        return survival_table(self._parts, fits, alpha, title)
+        return survival_table(self._parts, fits, alpha, title, yname, row_labels(fits, xname))
 
     def describe(self, alpha: float = 0.05, labels: Any = None, *, times: Any = None) -> str:
         """The methods paragraph of a paper, with its doubts, its call and its references.

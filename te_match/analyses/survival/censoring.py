@@ -68,7 +68,8 @@ class DependentCensoring(Note):
     def advice(self) -> str:
         return (
             f"{_ENDING_SOONER[self.choice]}, or match exactly on groups of that covariate and "
-            "compare subgroups(), which each get curves of their own."
+            "compare subgroups(), which each get curves of their own. This warns only once, so "
+            "look for it in each result's summary."
         )
 
 
@@ -109,9 +110,8 @@ def censoring_notes(
             every.append(_dependence(residuals, counts, clusters, counts[ends].sum()))
         if all(found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD for found in every):
             strongest = list(columns)[every[0].strongest]
-            return [
-                DependentCensoring(arm, strongest, float(share), float(until), times.clock, choice)
-            ]
+            figures = (arm, strongest, float(share), float(until), times.clock, choice)
+            return [DependentCensoring(*figures, warned=times.warned)]
     return []
 
 

@@ -23,7 +23,7 @@ from te_match.analyses.survival.anchors import choose_anchors, round_times
 from te_match.analyses.survival.risk import Risk
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, sum_by
-from te_match.common.memory import Memory
+from te_match.common.memory import Memory, fingerprint
 from te_match.common.notes import Label, Note, across_imputations
 from te_match.common.progress import slow_step
 from te_match.estimation.estimate import estimate_effect
@@ -50,10 +50,18 @@ class FollowUp:
     """One frame's study, which awaits a statistic, and its times."""
 
     study: Study
-    times: EventTimes
+    observed: EventTimes
 
     def __post_init__(self) -> None:
         arms.require_events(self.design, self.times)
+
+    @cached_property
+    def times(self) -> EventTimes:
+        """The times, with the record of warnings that all their analyses on this design share."""
+        own = self.observed
+        columns = (column for column in (own.time, own.event, own.entry) if column is not None)
+        key = ("warned of times", *map(fingerprint, columns))
+        return replace(own, warned=self.study.design.memory.recall(key, set))
 
     @property
     def design(self) -> MatchedDesign:

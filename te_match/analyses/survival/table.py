@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from te_match.analyses.survival.arms import matched_arms, shared_clusters
 from te_match.analyses.survival.curves import FollowUp
@@ -20,7 +21,12 @@ if TYPE_CHECKING:
 
 
 def survival_table(
-    parts: Sequence[FollowUp], fits: FitSet, alpha: float, title: str | None
+    parts: Sequence[FollowUp],
+    fits: FitSet,
+    alpha: float,
+    title: str | None,
+    yname: str | None,
+    labels: pd.Index,
 ) -> "MatchSummary":
     times = parts[0].times
     lines = {
@@ -38,11 +44,11 @@ def survival_table(
         **coefficients,
         **summary.pooling_columns(fits),
     }
-    [ratio] = summary.ratio_grids(fits, alpha, ends)
+    [ratio] = summary.ratio_grids(fits, alpha, ends, labels)
     grids = [
-        *summary.heading([part.study for part in parts], "survival", lines),
+        *summary.heading([part.study for part in parts], yname or "survival", lines),
         _events_grid(parts),
-        labelled_grid(fits.first.index, columns),
+        labelled_grid(labels, columns),
         replace(ratio, body=[["treated / control", *ratio.body[0][1:]]]),
     ]
     legend = [

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.panel.periods import _refuse_coded_dates
+from te_match.analyses.panel.periods import refuse_coded_dates
 from te_match.analyses.survival.event_codes import Kinds, read_events
 from te_match.analyses.survival.rounding import (
     calendar_days,
@@ -166,6 +166,8 @@ class EventTimes:
     entry_name: str | None = None
     # Times that are no further apart than this differ only by how they were stored.
     rounding: float = 0.0
+    # The kinds of note that warn only once, and have done so for these times on this design.
+    warned: set[object] | None = None
 
     @property
     def name(self) -> str:
@@ -334,7 +336,7 @@ def _refuse_dates_as_numbers(variables: Variables) -> None:
         if role in variables.factors and variables.column(role).dtype.kind in "iuf":
             distinct = np.unique(variables.numbers(role))
             if len(distinct) >= _LEAST_DATES:
-                _refuse_coded_dates(distinct, variables.labels[role])
+                refuse_coded_dates(distinct, variables.labels[role])
 
 
 def _refuse_impossible_times(elapsed: dict[str, Floats], labels: dict[str, str]) -> None:

@@ -1,6 +1,5 @@
-"""The sources that a methods paragraph may cite, and the list of those that it did."""
+"""The sources that a methods paragraph may cite, and the record of those that it does."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from te_match.report.variable_labels import Labels
@@ -140,9 +139,3 @@ class Manuscript(Labels):
     def references(self) -> list[str]:
         """The full entries of the sources that were cited, in alphabetical order."""
         return sorted((SOURCES[key] for key in self._cited), key=str.casefold)
-
-
-def references(text: str) -> Iterator[str]:
-    """The sources that the text cites, as "Ferman 2021" or as "Ferman (2021)"."""
-    plain = text.replace("(", "")
-    return (source for citation, source in SOURCES.items() if citation in plain)

@@ -13,6 +13,7 @@ from te_match.common.words import counted, joined
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.balance import STAGES, Balance
+from te_match.report.clusters import arm_in_words
 from te_match.report.variable_labels import Labels
 
 # A smaller standardised difference is printed as 0.00, and belongs to no variable in particular.
@@ -23,7 +24,9 @@ Designs = Sequence[MatchedDesign]
 
 def sample_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
     """The size of each arm, after any rows were dropped."""
-    arms = _in_each_arm(designs, lambda arm, design: design.sample.arm_size(arm))
+    samples = [design.sample for design in designs]
+    everyone = [np.ones(len(sample), dtype=bool) for sample in samples]
+    arms = joined(arm_in_words(samples, arm, everyone) for arm in ARM_NOUNS)
     if weight := designs[0].sample.description.freq_weights:
         arms += (
             f", with each row counted as often as its frequency weight ({labels.of_factor(weight)})"
@@ -42,17 +45,14 @@ def sample_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
 def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
     """Who was trimmed or left unmatched, and how many served as matches."""
     spec = designs[0].spec
-    n_focal = _mean(designs, lambda design: design.n_focal)
     if spec.trim is not None:
         kept = "the range of propensity scores that both arms share"
         if isinstance(spec.trim, tuple):
             kept = f"propensity scores from {spec.trim[0]:g} to {spec.trim[1]:g}"
         yield f"Trimming to {kept} removed {_in_each_arm(designs, _n_trimmed)}."
-    if n_unmatched := _mean(designs, lambda design: design.n_unmatched):
-        yield f"Matching left out {counted(n_unmatched, spec.focal_noun)} with too few matches."
-    if any(design.n_unmatched or design.n_trimmed for design in designs):
-        kept = counted(n_focal, spec.focal_noun)
-        yield f"The estimand is therefore the effect among the remaining {kept}."
+    # A panel has given its losses already, lead by lead.
+    if designs[0].sample.periods is None:
+        yield from _loss_sentences(designs)
     if spec.estimand == "ATE":
         yield f"The effective sample sizes were {_in_each_arm(designs, _effective_size)}."
     else:
@@ -60,12 +60,23 @@ def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
         n_used = _mean(designs, lambda design: design.sample.counts[design.usage > 0].sum())
         size = _mean(designs, partial(_effective_size, arm))
         worth = f" (effective sample size {size:,})" if size < n_used else ""
-        yield f"The matches used {counted(n_used, ARM_NOUNS[arm])}{worth}."
+        are_used = [design.usage > 0 for design in designs]
+        used = arm_in_words([design.sample for design in designs], arm, are_used)
+        yield f"The matches used {used}{worth}."
     if (survey := designs[0].sample.description.sampling_weights) is not None:
         yield (
             f"Survey weights ({labels.of_factor(survey)}) weighted the estimate and the balance, "
             "but did not affect who was matched."
         )
+
+
+def _loss_sentences(designs: Designs) -> Iterator[str]:
+    noun = designs[0].spec.focal_noun
+    if n_unmatched := _mean(designs, lambda design: design.n_unmatched):
+        yield f"Matching left out {counted(n_unmatched, noun)} with too few matches."
+    if any(design.n_unmatched or design.n_trimmed for design in designs):
+        kept = counted(_mean(designs, lambda design: design.n_focal), noun)
+        yield f"The estimand is therefore the effect among the remaining {kept}."
 
 
 def balance_sentences(balance: Balance, labels: Labels) -> Iterator[str]:

@@ -9,7 +9,6 @@ from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.design_summary import POPULATIONS
 from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.words import deviations, term_names
-from te_match.report.variable_labels import Labels
 
 _DISTANCES = {
     "mahalanobis": "the Mahalanobis distance in {}",
@@ -58,10 +57,9 @@ def has_nearest_neighbours(design: MatchedDesign) -> bool:
     return is_fixed and _has_distance(design)
 
 
-def method_with_source(design: MatchedDesign, labels: Manuscript | None = None) -> str:
+def method_with_source(design: MatchedDesign, labels: Manuscript) -> str:
     """The design's usual name, and a citation if one paper introduced it."""
     source = _source_of(design)
-    labels = labels or Manuscript()
     return design.method_name if source is None else f"{design.method_name} {labels.cite(source)}"
 
 
@@ -78,11 +76,6 @@ def _source_of(design: MatchedDesign) -> str | None:
     if has_nearest_neighbours(design) and spec.metric.name != "genetic":
         return "Abadie and Imbens 2006"
     return None
-
-
-def sample_sentences(design: MatchedDesign, labels: Labels) -> Iterator[str]:
-    """To be removed. The paragraph asks `Study.sample_sentences`, which a panel may override."""
-    return iter(())
 
 
 def _scores(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
@@ -221,9 +214,14 @@ def _caliper_widths(design: MatchedDesign, labels: Manuscript) -> dict[str | int
     for score, width in spec.score_calipers.items():
         size = f"{width:g}" if is_raw else deviations(width)
         phrases[score] = f"{size} in {_score_name(spec, score)}"
-    calipers = spec.covariate_calipers
-    for column, width in calipers.items():
-        alike = [labels.of_factor(covariates.terms[c]) for c in calipers if calipers[c] == width]
+    sizes = {}
+    for column, width in spec.covariate_calipers.items():
+        if column in spec.calipers_in_days:
+            sizes[column] = "1 day" if width == 1 else f"{width:g} days"
+        else:
+            sizes[column] = f"{width:g}" if is_raw else deviations(width)
+    for column, size in sizes.items():
+        alike = [labels.of_factor(covariates.terms[c]) for c in sizes if sizes[c] == size]
         names = "each covariate" if 1 < len(alike) == len(covariates.names) else joined(alike)
-        phrases[column] = f"{f'{width:g}' if is_raw else deviations(width)} in {names}"
+        phrases[column] = f"{size} in {names}"
     return phrases

@@ -1,7 +1,6 @@
 """Lists, names and numbers as they read within a sentence."""
 
 import math
-import re
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -10,9 +9,6 @@ from te_match.common.checks import label_text
 from te_match.common.words import joined
 from te_match.data.sample import Columns
 from te_match.report.variable_labels import Labels, level_row
-
-_LONG_NUMBER = re.compile(r"(?<![\w.,])\d+\.\d+")
-_MOST_DIGITS = 6
 
 
 def term_names(columns: Columns, labels: Labels) -> str:
@@ -38,24 +34,6 @@ def level_label(variable: str, level: object, labels: Labels) -> str:
 
 def deviations(number: float) -> str:
     return "1 standard deviation" if number == 1 else f"{number:g} standard deviations"
-
-
-def after_preface(preface: str, sentence: str) -> str:
-    """'For men' and 'The effect was 1.' make 'For men, the effect was 1.'."""
-    is_plain_word = re.match(r"[A-Z]([a-z]*[ ,]|[a-z]+$)", sentence)
-    return f"{preface}, {sentence[0].lower() if is_plain_word else sentence[0]}{sentence[1:]}"
-
-
-def with_short_numbers(text: str) -> str:
-    """A name such as "survival at 13.68651608" with its number as a paper would print it."""
-
-    def shortened(number: re.Match[str]) -> str:
-        whole, _, decimals = number[0].partition(".")
-        if len((whole + decimals).strip("0")) <= _MOST_DIGITS:
-            return number[0]
-        return f"{float(number[0]):.{max(4, len(whole))}g}"
-
-    return _LONG_NUMBER.sub(shortened, text)
 
 
 def rounding(scales: Iterable[float]) -> Callable[[float], str]:
