@@ -17,6 +17,7 @@ from docs.replication.other_designs import other_designs
 from docs.replication.outcomes import outcomes
 from docs.replication.page import update_pages
 from docs.replication.panels import panels
+from docs.replication.permutations import permutations
 from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
 from docs.replication.yardsticks import acic, neighbours, random_designs, tails, zones
 
@@ -26,6 +27,7 @@ STUDIES = {
     "departures": departures,
     "de-luna": de_luna,
     "methods": methods,
+    "permutations": permutations,
     "random": random_designs,
     "neighbours": neighbours,
     "zones": zones,

@@ -28,6 +28,7 @@ _CORNERS = {
     "outcomes": "Interval",
     "other designs": "Design",
     "panels": "Panel",
+    "permutations": "Design",
     "yardsticks": "Case",
 }
 _KEYS = ["table", "panel", "row", "column"]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from te_match import MatchATET
 from te_match.inference import AbadieImbens, Block, BlockDifference, Efron, MOutOfN
+from te_match.inference.registry import METHODS
 from te_match.simulation import AbadieImbensDesign, DeLunaDesign, FermanDesign, monte_carlo
 
 # At this ratio of treated units to controls the Efron bootstrap happens to be right.
@@ -137,28 +138,13 @@ def de_luna(run: Runner) -> Iterator[Cell]:
 
 def methods(run: Runner) -> Iterator[Cell]:
     """Every method's size, and its power at 2.5 of the estimate's standard deviations."""
-    adjusted = {"n_neighbors": 4, "bias_adjust": True}
-    cases: dict[str, tuple[Any, dict[str, Any]]] = {
-        "AI 1000/200": (AbadieImbensDesign(1000, 200), {}),
-        "AI 500/500": (AbadieImbensDesign(500, 500), {}),
-        "AI 200/1000": (AbadieImbensDesign(200, 1000), {}),
-        **{f"dL {mechanism}": (DeLunaDesign(mechanism), {}) for mechanism in MECHANISMS},
-        "F 5/500, M=1": (FermanDesign(5, 500), {}),
-        "F 5/500, M=4": (FermanDesign(5, 500), {"n_neighbors": 4}),
-        "F 10/500, M=4": (FermanDesign(10, 500), {"n_neighbors": 4}),
-        "F 25/500, M=4": (FermanDesign(25, 500), {"n_neighbors": 4}),
-        "F 50/500, M=4": (FermanDesign(50, 500), {"n_neighbors": 4}),
-        "F 50/50, M=1": (FermanDesign(50, 50), {}),
-        "F 25/50, M=4": (FermanDesign(25, 50), {"n_neighbors": 4}),
-        "F 10/500, M=4, noisy": (NoisyTreated(10, 500), {"n_neighbors": 4}),
-        "F 200/500, M=4, k=4": (FermanDesign(200, 500, True, n_covariates=4), {"n_neighbors": 4}),
-        "F 200/500, M=4, k=4, adjusted": (FermanDesign(200, 500, True, n_covariates=4), adjusted),
-    }
-    for row, (design, options) in cases.items():
+    # The studentised permutation test has a study of its own.
+    names = [name for name in METHODS if name != "permutation-t"]
+    for row, (design, options) in METHOD_CASES.items():
         pilot = run(f"pilot {row}", design, "ai", model_options=options, by_run=True)
         shift = 2.5 * pilot["estimate"].std()
         found = run(
-            f"methods {row}", design, "all", model_options=options, shift=shift, n_resamples=399
+            f"methods {row}", design, names, model_options=options, shift=shift, n_resamples=399
         )
         for method, own in found.iterrows():
             # A method that refuses most samples has no rate worth printing.
@@ -180,6 +166,25 @@ class NoisyTreated(FermanDesign):
     def sample(self, rng: Any = None) -> pd.DataFrame:
         data = super().sample(rng)
         return data.assign(y=data["y"] * (1 + 2 * data["d"]))
+
+
+_ADJUSTED = {"n_neighbors": 4, "bias_adjust": True}
+METHOD_CASES: dict[str, tuple[Any, dict[str, Any]]] = {
+    "AI 1000/200": (AbadieImbensDesign(1000, 200), {}),
+    "AI 500/500": (AbadieImbensDesign(500, 500), {}),
+    "AI 200/1000": (AbadieImbensDesign(200, 1000), {}),
+    **{f"dL {mechanism}": (DeLunaDesign(mechanism), {}) for mechanism in MECHANISMS},
+    "F 5/500, M=1": (FermanDesign(5, 500), {}),
+    "F 5/500, M=4": (FermanDesign(5, 500), {"n_neighbors": 4}),
+    "F 10/500, M=4": (FermanDesign(10, 500), {"n_neighbors": 4}),
+    "F 25/500, M=4": (FermanDesign(25, 500), {"n_neighbors": 4}),
+    "F 50/500, M=4": (FermanDesign(50, 500), {"n_neighbors": 4}),
+    "F 50/50, M=1": (FermanDesign(50, 50), {}),
+    "F 25/50, M=4": (FermanDesign(25, 50), {"n_neighbors": 4}),
+    "F 10/500, M=4, noisy": (NoisyTreated(10, 500), {"n_neighbors": 4}),
+    "F 200/500, M=4, k=4": (FermanDesign(200, 500, True, n_covariates=4), {"n_neighbors": 4}),
+    "F 200/500, M=4, k=4, adjusted": (FermanDesign(200, 500, True, n_covariates=4), _ADJUSTED),
+}
 
 
 def _measured(row: pd.Series, measure: str, unit: float = 1) -> tuple[float, float]:

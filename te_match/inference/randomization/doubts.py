@@ -196,7 +196,8 @@ def few_unit_notes(estimate: Estimate, clusters: Clusters | None) -> list[Note]:
     arm = min(sizes, key=sizes.__getitem__)
     is_serious = round(sizes[arm]) < _LEAST_TO_STUDENTISE
     if clusters is not None and are_panel_units(sample, clusters) and arm:
-        return [FewEventsMustBeAlike(is_serious)] if estimate.design.n_focal < _FEW_EVENTS else []
+        are_few = is_serious or estimate.design.n_focal < _FEW_EVENTS
+        return [FewEventsMustBeAlike(is_serious)] if are_few else []
     return [TooFewToStudentise(arm, round(sizes[arm]), are_clusters[arm])] if is_serious else []
 
 
