@@ -98,15 +98,17 @@ def time_comparison(shape):
 
 
 def time_main_summary(shape, model_options):
-    """CPU seconds for ``summary(inference="main")``, and for it without "permutation-t"."""
+    """The least CPU time of three for a summary of "main", with and without "permutation-t"."""
     res = whole_call(make_data(*shape), None, model_options)()
     rows = list(res.compare("main", rng=0, n_resamples=19).index)
-    seconds = []
-    for methods in ("main", [row for row in rows if row != "permutation-t"]):
+
+    def seconds(methods):
         started = time.process_time()
         str(res.summary(inference=methods, rng=0, progress=False))
-        seconds.append(time.process_time() - started)
-    return seconds
+        return time.process_time() - started
+
+    choices = ("main", [row for row in rows if row != "permutation-t"])
+    return np.min([[seconds(methods) for methods in choices] for _ in range(3)], axis=0)
 
 
 def time_dense_assignment(shape):
