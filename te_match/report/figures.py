@@ -84,7 +84,8 @@ def mark_doubts(ax: "Axes", notes: Iterable[Note], label: str | None = None) -> 
 
     The ``label`` says whose doubts they are, when several results share the axes.
     """
-    texts = [own.in_words for own in statements(note for note in notes if note.warning)]
+    doubts = (note for note in notes if note.warning or (note.is_doubt and note.qualifies))
+    texts = [statement.in_words for statement in statements(doubts)]
     write_beneath(ax, [f"{label}. {text}" if label else text for text in texts])
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
-from te_match import MatchATE, MatchATET, OptionError
+from te_match import MatchATE, MatchATET, MatchResults, OptionError
 from tests.helpers import FORMULA, ignores_doubts, simulated, words
 from tests.panel.plain_loop import build, random_panel
 from tests.test_every_result import every_kind, pooled_or_not, result
@@ -134,3 +134,11 @@ def test_what_is_absent_says_what_to_use(name):
             getattr(owner, name)
     with pytest.raises(AttributeError, match="object has no attribute 'parms'"):
         MODEL.fit().parms  # noqa: B018
+
+
+@every_kind
+def test_the_coefficients_are_in_the_table_that_the_manual_names(kind):
+    res = result(kind, False)
+    place = 2 if isinstance(res, MatchResults) or "event stud" in kind else 0
+    table = res.summary().tables[3 if kind == "survival" else place]
+    assert {"std err", "p-value"} <= set(table.data[0]) and len(table) == 1 + len(res.params)
