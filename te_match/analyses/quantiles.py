@@ -188,7 +188,10 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
             arm.inverse_density(statistic.probability)
     studies = map(fit.study.estimating, statistics)
     return Fits(
-        fits=tuple(Fit(own, apply_method(fit.found.method, own.estimate)) for own in studies),
+        fits=tuple(
+            Fit(own, apply_method(fit.found.method, own.estimate, shared=fit.found.shared))
+            for own in studies
+        ),
         index=pd.Index(probabilities, name="quantile"),
         title=f"Quantile treatment effects on {outcome.name} ({fit.estimate.spec.estimand})",
         quantity=f"Difference in quantiles of {outcome.name}",

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.hypothesis import Hypothesis
-from te_match.inference.influence import Linearised
+from te_match.inference.influence import ErrorDraws, Linearised
 from te_match.inference.references import (
     ALTERNATIVES,
     Bootstrap,
@@ -158,6 +158,16 @@ class Inference:
         return self._reference.interval(alpha, self.alternative)
 
 
+class SharedDraws(Protocol):
+    """A method's random draws, kept so that further estimates can be given the same ones."""
+
+    def infer(self, estimate: Estimate) -> "Findings":
+        """What `Method._infer` gives, from these draws."""
+
+    def linearise(self, estimate: Estimate) -> Linearised:
+        """What `Method._linearise` gives, from these draws."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings(Inference):
     """An `Inference`, with what the reports and the recommendation need besides."""
@@ -185,6 +195,8 @@ class Findings(Inference):
     # The record behind ``hypothesis``, and the estimate that the method was applied to.
     tested: Hypothesis | None = field(default=None, repr=False)
     estimated: float = field(default=np.nan, repr=False)
+    # The draws for any further estimate that is to be reported beside this one.
+    shared: SharedDraws | None = field(default=None, repr=False)
     # Each imputation's own findings, if these are pooled.
     imputations: tuple["Findings", ...] = field(default=(), repr=False)
 
@@ -208,7 +220,9 @@ class Findings(Inference):
         """The distribution that the standard error implies, whatever the method's own."""
         return normal_or_student(value, self.std_error, self.degrees_of_freedom or np.inf)
 
-    def restated(self, reference: Normal | Student, remarks: Iterable[Note]) -> "Findings":
+    def restated(
+        self, reference: Normal | Student | ErrorDraws, remarks: Iterable[Note]
+    ) -> "Findings":
         """The same method's findings for a part of the estimate, or for a pool of estimates."""
         df = reference.df if isinstance(reference, Student) else None
         tuning = {name: value for name, value in self.tuning.items() if name not in ("bias", "df")}
@@ -223,6 +237,10 @@ class Findings(Inference):
             pvalue_floor=0.0,
             remarks=(),
         )
+        if isinstance(reference, Bootstrap):
+            reference.errors.flags.writeable = False
+            floor = reference.floor(self.alternative)
+            found = replace(found, draws=reference.errors, pvalue_floor=floor)
         return with_remarks(found, remarks)
 
 
@@ -287,6 +305,14 @@ class Method(ABC):
         """The estimate's influence terms, if the method's variance is made of such."""
         return None
 
+    def _shared_draws(self, sample: Sample) -> SharedDraws | None:
+        """New draws for several estimates on this sample's rows, if the method can share any."""
+        return None
+
+    def _checks_clusters(self, sample: Sample) -> bool:
+        """Whether its own notes say when the model's clusters matter, though it ignores them."""
+        return False
+
     def _refusal(self, reason: str) -> "Refusal":
         return Refusal(self.name, reason)
 
@@ -335,13 +361,15 @@ class Refusal(NotApplicableError):
         return f"{self.args[0]!r} {self.reason}"
 
 
-def apply_method(method: Method, estimate: Estimate, n_together: int = 1) -> Findings:
+def apply_method(
+    method: Method, estimate: Estimate, n_together: int = 1, shared: SharedDraws | None = None
+) -> Findings:
     """The one way in to a method: it adds what holds for all of them, and `diagnose`'s doubts."""
     design = estimate.design
     if method._chooses_another:
         return method._infer(estimate)
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
-        raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich'.")
+        raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich' or 'wild'.")
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
         reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} Use 'sandwich'.")
@@ -352,7 +380,8 @@ def apply_method(method: Method, estimate: Estimate, n_together: int = 1) -> Fin
     clusters = clusters_for(method, estimate.sample)
     if clusters is not None and isinstance(method, Clustered) and method._needs_two_clusters:
         _require_clusters_in_each_arm(method, estimate, clusters)
-    found = replace(method._infer(estimate), clusters=clusters)
+    found = method._infer(estimate) if shared is None else shared.infer(estimate)
+    found = replace(found, clusters=clusters)
     hypothesis = Hypothesis.about(estimate, found.target, found.null)
     # A pure test has no standard error, so the effects' own stands in as the yardstick.
     yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
@@ -366,11 +395,12 @@ def linearised(
     estimate: Estimate, found: Findings, task: str, *, needs_error: bool = True
 ) -> Linearised:
     """The fitted method's influence terms, for a follow-up that goes by the name ``task``."""
-    parts = found.method._linearise(estimate)
+    shared = found.shared
+    parts = found.method._linearise(estimate) if shared is None else shared.linearise(estimate)
     if parts is None or (needs_error and not np.isfinite(found.std_error)):
         raise NotApplicableError(
-            f"{task}() follows the variance of 'sandwich' or 'ai', and this fit by {found.name!r} "
-            "has none to follow. Use fit('sandwich'), which also takes cluster=."
+            f"{task}() follows the variance of 'sandwich', 'ai' or 'wild', and this fit by "
+            f"{found.name!r} has none to follow. Use fit('sandwich'), which also takes cluster=."
         )
     return parts
 
@@ -391,7 +421,7 @@ def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
     if clusters is None:
         return []
     if not found.is_clustered:
-        return [IgnoresClusters()]
+        return [] if found.method._checks_clusters(estimate.sample) else [IgnoresClusters()]
     if adjustment is None or not adjustment.regression.is_cross_fitted:
         return []
     if folded_by is not None and are_nested(clusters.codes, folded_by.codes):

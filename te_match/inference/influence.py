@@ -18,8 +18,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.notes import Note
 from te_match.inference.joint_distribution import JointDistribution, covariance_with_errors
-from te_match.inference.references import Normal, Student, normal_or_student
+from te_match.inference.references import Bootstrap, Normal, Student, normal_or_student
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,14 @@ class Units:
         return np.pad(values, (0, len(self.strata) - len(values)))
 
 
+class ErrorDraws(Bootstrap):
+    """A bootstrap's draws of the estimation error, whose spread is the standard error."""
+
+    @property
+    def std_error(self) -> float:
+        return float(self.errors.std(ddof=1))
+
+
 class Influence(NamedTuple):
     """One estimate, with the term that each of a row's units adds to its error."""
 
@@ -104,13 +113,19 @@ class Influence(NamedTuple):
     df: float
     # The bias that the variance makes room for.
     allowance: float = 0.0
+    # A bootstrap's draws of the error, from multipliers that the other estimates share.
+    draws: Floats | None = None
+    # The method's own doubts about this estimate.
+    notes: tuple[Note, ...] = ()
 
     @property
     def std_error(self) -> float:
         return np.nan if np.isnan(self.df) else float(np.sqrt(max(self.variance, 0)))
 
     @property
-    def reference(self) -> Normal | Student:
+    def reference(self) -> Normal | Student | ErrorDraws:
+        if self.draws is not None and not np.isnan(self.df):
+            return ErrorDraws(self.value, self.draws)
         return normal_or_student(self.value, self.std_error, self.df)
 
 
@@ -125,14 +140,20 @@ class Linearised(Protocol):
 
 
 def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDistribution:
-    """The covariance and degrees of freedom of any number of estimates on the same rows."""
+    """The covariance and degrees of freedom of any number of estimates on the same rows.
+
+    If they have draws, the covariance is that of the draws.
+    """
     from scipy import sparse
 
     records = []
     terms = []
     squares = []
+    draws = {}
     # One at a time, and kept sparse, since a subgroup's terms are mostly 0.
-    for influence in influences:
+    for number, influence in enumerate(influences):
+        if influence.draws is not None:
+            draws[number] = influence.draws
         records.append((influence.value, influence.std_error, influence.df))
         terms.append(sparse.csr_array(units.deviations(influence.terms)[None]))
         noise = units.variance_noise(units.totals(influence.weights**2))
@@ -141,6 +162,8 @@ def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDi
     products, shared = (
         (rows @ rows.T).toarray() for rows in (sparse.vstack(terms), sparse.vstack(squares))
     )
+    if draws:
+        products[np.ix_(list(draws), list(draws))] = np.cov(list(draws.values()))
     covariance = covariance_with_errors(products, errors)
     sizes = np.sqrt(np.diag(shared))
     return JointDistribution(values, covariance, df, ratio(shared, np.outer(sizes, sizes)))

@@ -135,8 +135,11 @@ class JointDistribution:
         square = products.sum() - np.sum(products * noise) - shares @ noise @ shares
         square = np.clip(square / (1 - 2 * np.sum(products * noise)), 1 / q, 1)
         # Satterthwaite's rule is too cautious for groups of a few units, so this is Welch's (1947).
-        df = products.sum() / np.sum(products * self._shared_noise(self.df + 2)) - 2
+        uncertainty = np.sum(products * self._shared_noise(self.df + 2))
         statistic = self.values @ form @ self.values / expected
+        if not uncertainty:
+            return float(special.chdtrc(1 / square, statistic / square))
+        df = products.sum() / uncertainty - 2
         return float(special.fdtrc(1 / square, df / square, statistic))
 
     def pointwise_level(self, alpha: float, *, two_sided: bool) -> float:

@@ -17,6 +17,7 @@ from te_match.common.arrays import Floats, ratio
 from te_match.common.notes import across_imputations
 from te_match.inference.base import Findings
 from te_match.inference.hypothesis import Hypothesis
+from te_match.inference.influence import ErrorDraws
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.references import Normal, Student
 
@@ -51,7 +52,7 @@ def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
     )
 
 
-def alone(fit: Normal | Student) -> JointDistribution:
+def alone(fit: Normal | Student | ErrorDraws) -> JointDistribution:
     """One estimate as a joint distribution."""
     df = fit.df if isinstance(fit, Student) else np.inf
     return JointDistribution(
@@ -77,7 +78,9 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
     )
 
 
-def pooled_distribution(fits: Sequence[Normal | Student]) -> Normal | Student:
+def pooled_distribution(
+    fits: Sequence[Normal | Student | ErrorDraws],
+) -> Normal | Student | ErrorDraws:
     """For a single estimate. One fit alone stays as it is."""
     if len(fits) == 1:
         return fits[0]

@@ -230,11 +230,11 @@ class MatchPanel(Model[PanelStudy]):
         Parameters
         ----------
         inference : str or Method
-            "sandwich", which is also what "auto" stands for, since no other method gives a joint
-            covariance that allows for a unit's repeated rows. For other methods on the average,
-            see ``fit().average().compare()``.
+            "sandwich", which is also what "auto" stands for, or "wild". No other method gives a
+            joint covariance that allows for a unit's repeated rows. For other methods on the
+            average, see ``fit().average().compare()``.
         **options
-            That method's options: ``null``, ``alternative``, ``cluster`` or ``conditional``.
+            That method's options, such as ``null``, ``alternative`` and ``cluster``.
 
         Returns
         -------
@@ -254,7 +254,7 @@ class MatchPanel(Model[PanelStudy]):
         """
         named, options = without_cov_type(inference, options)
         method = build_method("sandwich" if named in (None, "auto") else named, options)
-        if method.name != "sandwich":
+        if method.name not in ("sandwich", "wild"):
             advice = "Use fit()."
             if len(self._parts[0].lead_designs) == 1:
                 advice += " For other methods, use fit().average().compare()."

@@ -1,7 +1,7 @@
 """The joint distribution of separate fits to rows of one frame.
 
-Each fit keeps its own standard error and degrees of freedom. Their correlations come from the
-sandwich's terms, which are laid side by side on the rows of the frame.
+Each fit keeps its own standard error and degrees of freedom. Their correlations come from any draws
+that they all share, or else from the sandwich's terms, laid side by side on the rows of the frame.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -35,6 +35,9 @@ class _Placement(NamedTuple):
 
 def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     require_joinable(fits)
+    shared = {fit.found.shared for fit in fits.values()}
+    if len(shared) == 1 and None not in shared:
+        return _from_draws(list(fits.values()))
     placements, counts = _placements(fits)
     # The levels of a subgroup analysis share one estimate, and so the costly part of their terms.
     by_estimate = {fit.estimate: sandwich_terms(fit) for fit in fits.values()}
@@ -56,6 +59,16 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     errors = np.array([fit.found.std_error for fit in fits.values()])
     df = np.array([fit.found.degrees_of_freedom or np.inf for fit in fits.values()])
     return with_own_errors(joint_distribution(influences(), units), errors, df)
+
+
+def _from_draws(fits: Sequence[Fit]) -> JointDistribution:
+    """The joint distribution of fits whose bootstrap draws have the same multipliers."""
+    drawn = [number for number, fit in enumerate(fits) if fit.found.draws is not None]
+    covariance = np.full((len(fits), len(fits)), np.nan)
+    if drawn:
+        covariance[np.ix_(drawn, drawn)] = np.cov(np.array([fits[n].found.draws for n in drawn]))
+    values = np.array([fit.value for fit in fits])
+    return JointDistribution(values, covariance, np.full(len(fits), np.inf), None)
 
 
 def with_own_blocks(

@@ -249,3 +249,27 @@ def test_few_treated_clusters_warn_however_many_the_controls_have():
     model = MatchATET.from_formula("y ~ d | a", data, n_neighbors=4, cluster="school")
     with warns(FewClustersInOneArm, arm=True, number=12):
         model.fit("wild", rng=0)
+
+
+@ignores_doubts
+@pytest.mark.parametrize("options", [{}, {"cluster": "psu", "sampling_weights": "s"}])
+def test_follow_ups_come_from_the_draws_of_the_fit(options):
+    data = survey().assign(everyone=1)
+    res = MatchATET.from_formula(FORMULA, data, **options).fit("wild")
+    assert_allclose(res.subgroups("everyone").conf_int(), res.conf_int())
+    difference = res.contrasts().loc["difference", ["ci_lower", "ci_upper"]]
+    assert_allclose(difference, res.conf_int().iloc[0])
+    for several in (res.subgroups("g"), res.quantiles([0.4, 0.45])):
+        assert_allclose(np.diag(several.cov_params()), several.bse**2)
+        assert np.linalg.eigvalsh(several.cov_params())[0] > 0
+    close = res.quantiles([0.4, 0.41])
+    assert close.cov_params().iloc[0, 1] > 0.7 * close.bse.prod()
+
+
+@ignores_doubts
+@pytest.mark.parametrize("balanced", [True, False])
+def test_a_panels_average_agrees_with_the_covariance_of_its_leads(balanced):
+    data = PANEL.eval("odd = unit % 2")
+    effects = build(data, "y ~ d | x", leads=[0, 1, 3], balanced=balanced).fit("wild")
+    assert_allclose(effects.average().bse ** 2, effects.cov_params().to_numpy().mean())
+    assert 0 < effects.subgroups("odd").equality_pvalue < 1

@@ -26,6 +26,7 @@ from te_match.inference.base import (
     Findings,
     Method,
     Refusal,
+    SharedDraws,
     apply_method,
     clusters_for,
     with_remarks,
@@ -95,7 +96,8 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
     leads = study.events.window.leads
     with Progress("Leads", 2 * len(leads)) as bar:
         studies, rows = zip(*_advancing(bar, _lead_studies(study, changes)), strict=True)
-        findings = _findings(_advancing(bar, studies), method, len(leads))
+        shared = method._shared_draws(study.design.sample)
+        findings = _findings(_advancing(bar, studies), method, len(leads), shared)
     fits = {}
     for lead, own in zip(leads, studies, strict=True):
         fits[lead] = as_shown(Fit(own, findings[own]), lead in study.leads_matched_on)
@@ -176,14 +178,14 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
 
 
 def _findings(
-    studies: Iterable[PanelStudy], method: Method, n_leads: int
+    studies: Iterable[PanelStudy], method: Method, n_leads: int, shared: SharedDraws | None
 ) -> dict[PanelStudy, Findings]:
     """A lead with too few events for a standard error keeps its estimate, if another has one."""
     found = {}
     refused = {}
     for study in studies:
         try:
-            found[study] = apply_method(method, study.estimate, n_leads)
+            found[study] = apply_method(method, study.estimate, n_leads, shared)
         except Refusal as refusal:
             refused[study] = refusal
     if not found:
@@ -227,7 +229,7 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
     estimate = first.estimate
     if len(fits) > 1 or estimate.design is not study.analysed_design:
         estimate = mean_estimate(study.analysed_design, parts, changes.label(leads), adjustment)
-    found = apply_method(first.found.method, estimate)
+    found = apply_method(first.found.method, estimate, shared=first.found.shared)
     if carried := _doubts_of_leads(
         fits, [*study.notes, *estimate.regression_notes, *found.remarks]
     ):

@@ -180,6 +180,7 @@ def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: i
     notes = [
         *diagnose(part, *sizes, found.cluster_codes, n_together),
         *balance_notes(part.design, adjusted_for, found.cluster_codes),
+        *influence.notes,
     ]
     if np.isinf(influence.df):
         notes += shared_match_notes(part)

@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
 
-from te_match.common.arrays import Floats
+from te_match.common.arrays import Bools, Floats
 from te_match.common.checks import check_choice
 from te_match.data.sample import Clusters, Sample
 from te_match.estimation.estimate import DIFFERENCE, Estimate
@@ -20,6 +20,7 @@ from te_match.inference.bootstrap.multiplier_notes import misfit_notes
 from te_match.inference.bootstrap.shared_draws import DISTRIBUTIONS, Multipliers
 from te_match.inference.bootstrap.shared_draws import coin_flips as coin_flips
 from te_match.inference.cautions import FEW_UNITS, large_sample_notes, require_variation
+from te_match.inference.influence import Influence, Units
 from te_match.inference.references import Bootstrap
 from te_match.inference.survey import clusters_in_words, survey_notes
 
@@ -125,7 +126,8 @@ class Wild(_Multiplier, Clustered):
         check_choice("multiplier", self.multiplier, DISTRIBUTIONS)
 
     def _infer(self, estimate: Estimate) -> Findings:
-        return self._infer_with(estimate, None)[0]
+        found, multipliers = self._infer_with(estimate, None)
+        return replace(found, shared=_SharedMultipliers(self, multipliers))
 
     def _infer_with(
         self, estimate: Estimate, multipliers: Multipliers | None
@@ -148,10 +150,47 @@ class Wild(_Multiplier, Clustered):
             )
         return self._findings(terms, whole, multipliers.draws(whole.deviations)), multipliers
 
+    def _shared_draws(self, sample: Sample) -> "_SharedMultipliers":
+        return _SharedMultipliers(self, self._multipliers_for(sample))
+
     def _multipliers_for(self, sample: Sample) -> Multipliers:
         """New multipliers for several estimates on this sample's rows, of which none is first."""
         groups = Groups.of_sample(sample, clusters_for(self, sample))
         return Multipliers.seeded(self, self.multiplier, groups, True, np.zeros(groups.size))
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedMultipliers:
+    """The wild bootstrap's `SharedDraws`."""
+
+    method: Wild
+    multipliers: Multipliers
+
+    def infer(self, estimate: Estimate) -> Findings:
+        return replace(self.method._infer_with(estimate, self.multipliers)[0], shared=self)
+
+    def linearise(self, estimate: Estimate) -> "_DrawnTerms":
+        return _DrawnTerms(self.multipliers.terms(estimate), self.multipliers)
+
+
+@dataclass(frozen=True, eq=False)
+class _DrawnTerms:
+    """The wild bootstrap's `Linearised`, whose variances are those of its draws."""
+
+    terms: GroupedTerms
+    multipliers: Multipliers
+
+    @property
+    def units(self) -> Units:
+        return self.terms.units
+
+    def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
+        own = self.terms.combination(slopes, members)
+        draws = self.multipliers.draws(own.deviations)
+        variance = float(draws.var(ddof=1))
+        df = np.inf if own.varies else np.nan
+        notes = tuple(own.notes)
+        return Influence(own.value, own.terms, own.weights, variance, df, draws=draws, notes=notes)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
