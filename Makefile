@@ -6,7 +6,7 @@ ROUNDING := $(shell grep -qs avx2 /proc/cpuinfo && echo OPENBLAS_CORETYPE=Haswel
 # Each core has a worker already, so threads inside the linear algebra would only wait for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(ROUNDING) $(BIN)/python -m pytest --numprocesses auto
 
-.PHONY: demo test test-slow lint docs bench replicate freeze-r with-r test-lowest test-install
+.PHONY: demo test test-slow compare lint docs bench replicate freeze-r with-r test-lowest test-install
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python docs/examples/nsw.py
@@ -16,6 +16,11 @@ test: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-test
 	$(PYTEST) -m slow
+
+COMMIT ?= HEAD
+compare: $(VENV)/installed-test
+	$(BIN)/python -m tests.compare_commits $(COMMIT) $(if $(PROGRAMS),--programs $(PROGRAMS)) \
+	  $(if $(SEED),--seed $(SEED)) $(OPTIONS)
 
 lint: $(VENV)/installed-test $(VENV)/installed-lint
 	$(BIN)/ruff check .
