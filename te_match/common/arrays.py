@@ -21,7 +21,7 @@ def sum_by(group: Ints, values: Floats, n_groups: int = 0) -> Floats:
 
 
 def one_of_each(group: Ints) -> Ints:
-    """A row of each group; row 0 for a number that no row has."""
+    """The position of one row of each group; 0 for a group's number that no row has."""
     rows = np.zeros(group.max() + 1, dtype=np.intp)
     rows[group] = np.arange(len(group))
     return rows
@@ -33,7 +33,7 @@ def are_nested(inner: Ints, outer: Ints) -> bool:
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """The quotient, or 0 where the denominator is."""
+    """The quotient, or 0 where the denominator is 0."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)
 
 
@@ -47,7 +47,7 @@ def thinned(values: np.ndarray, size: int = 1000) -> np.ndarray:
 
 
 def typical(values: Floats) -> Floats:
-    """A central value of each column. Subtracting it loses no digits to outliers."""
+    """The median of each column among evenly spaced rows: a centre that outliers cannot move."""
     ordered = np.sort(thinned(values), axis=0)
     return ordered[len(ordered) // 2]
 

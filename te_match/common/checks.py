@@ -62,6 +62,7 @@ def suggestion(name: Any, known: Iterable[str]) -> str:
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Raise OptionError unless the option called ``name`` is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise OptionError(
             f"{name} must be one of {listed(choices)}; got {value!r}.{suggestion(value, choices)}"
@@ -69,6 +70,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_covariate(option: str, name: Any, known: Collection[str]) -> None:
+    """Raise OptionError unless ``name``, which the user gave in ``option``, is a known one."""
     if name not in known:
         raise OptionError(
             f"{option} names {name!r}, which is not a covariate.{suggestion(name, known)} "
@@ -77,16 +79,22 @@ def check_covariate(option: str, name: Any, known: Collection[str]) -> None:
 
 
 def check_known(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
+    """Raise OptionError, with a hint at what was meant, if a given option's name is not valid.
+
+    ``owner`` names the model or method that takes the options, as the message should print it.
+    """
     for name in given:
         if name not in valid:
-            hint = f" {KINDS_OF_WEIGHTS}" if _WEIGHT_NAME.match(name) else _ours(name, valid)
+            is_weight = _WEIGHT_NAME.match(name)
+            hint = f" {KINDS_OF_WEIGHTS}" if is_weight else _option_meant(name, valid)
             raise OptionError(
                 f"{owner} has no option {name!r}.{_HINTS.get(name, hint)} "
                 f"Valid options: {', '.join(valid)}."
             )
 
 
-def _ours(name: str, valid: Collection[str]) -> str:
+def _option_meant(name: str, valid: Collection[str]) -> str:
+    """A sentence that offers our name for another tool's option, or else the nearest spelling."""
     meant = [ours for ours in valid if name.casefold() in _OTHER_NAMES.get(ours, ())]
     return suggestion(meant[0] if meant else name, valid)
 
@@ -123,4 +131,4 @@ class Default(str):
 
 
 class DefaultNumber(int):
-    """The same for a number."""
+    """A default integer, which can be told from the same one typed by the user."""

@@ -21,7 +21,7 @@ _THREAD_LIMITS = (
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on, within any limit set on its threads."""
+    """The number of cores that this process may use, within any limit set on its threads."""
     if _shares_a_process_with_other_tasks():
         return 1
     allowed = getattr(os, "sched_getaffinity", None)
@@ -45,7 +45,10 @@ def _shares_a_process_with_other_tasks() -> bool:
 
 
 class _SharedLimit:
-    """BLAS has one limit for the whole process, so the last thread to leave restores it."""
+    """A context manager that keeps BLAS to one thread, and that several threads may hold at once.
+
+    BLAS has one limit for the whole process, so the last thread to leave restores the original.
+    """
 
     def __init__(self) -> None:
         self._lock = Lock()
@@ -53,6 +56,11 @@ class _SharedLimit:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
+        """Keep BLAS to one thread within a ``with`` block.
+
+        Each entry stacks the limit that it found, and each exit restores the top of the stack, so
+        the original limit comes back last in whatever order the threads leave.
+        """
         with self._lock:
             self._limits.append(_blas().limit(limits=1))
         try:
@@ -75,6 +83,7 @@ def threads(most: int) -> Iterator[Callable[..., Iterator[Any]]]:
 
 @cache
 def _blas() -> Any:
+    """The controller of the BLAS libraries that are loaded, which is slow to find."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-Found = TypeVar("Found")
+Value = TypeVar("Value")
 
 
 def fingerprint(values: np.ndarray) -> int:
@@ -14,16 +14,17 @@ def fingerprint(values: np.ndarray) -> int:
 
 
 class Memory:
-    """Two threads may both do the work, but they get the same result."""
+    """A cache of results by key. Two threads may both compute one, but they get equal results."""
 
     def __init__(self) -> None:
-        self._found: dict[Hashable, Any] = {}
+        self._values: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memory, ()  # a pickle starts afresh
 
-    def recall(self, key: Hashable, work: Callable[[], Found]) -> Found:
-        if key not in self._found:
-            self._found[key] = work()
-        found: Found = self._found[key]
-        return found
+    def recall(self, key: Hashable, work: Callable[[], Value]) -> Value:
+        """The result stored under the key, which ``work`` computes the first time."""
+        if key not in self._values:
+            self._values[key] = work()
+        value: Value = self._values[key]
+        return value

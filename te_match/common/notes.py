@@ -13,7 +13,7 @@ from te_match.exceptions import MatchWarning
 
 
 class Label(NamedTuple):
-    """One part of an estimate's name, such as the level 1 of the variable "sex".
+    """One element of an estimate's name, such as the level 1 of the variable "sex".
 
     A label that the user gave has no variable. One such as "the average" has no level.
     """
@@ -109,8 +109,8 @@ class Note:
     @property
     def is_occasional(self) -> bool:
         """Whether some imputations do not have it."""
-        found = self.imputations
-        return found is not None and len(found.numbers) < found.total
+        imputations = self.imputations
+        return imputations is not None and len(imputations.numbers) < imputations.total
 
     def about(self, *labels: Label) -> Self:
         """The same note for the estimate with these labels, which precede any that it has."""
@@ -122,43 +122,52 @@ class Note:
 
 
 def across_rows(notes_by_row: Mapping[Row, Sequence[Note]]) -> list[Note]:
-    """The notes of several estimates as one list.
+    """The notes of several estimates as one list, from each estimate's name and its own notes.
 
-    A note that every estimate has stands as it is. Any other records the rows that have it.
+    A note that every estimate has stands as it is. Any other records the rows (the names of the
+    estimates) that have it, and appears once for all of them.
     """
-    every = list(notes_by_row.values())
-    shared = [note for note in dict.fromkeys(every[0]) if all(note in own for own in every)]
+    note_lists = list(notes_by_row.values())
+    shared = [
+        note for note in dict.fromkeys(note_lists[0]) if all(note in notes for notes in note_lists)
+    ]
     placed = (
-        note.about(*row) for row, own in notes_by_row.items() for note in own if note not in shared
+        note.about(*row)
+        for row, notes in notes_by_row.items()
+        for note in notes
+        if note not in shared
     )
     return [*shared, *_with_rows_merged(placed)]
 
 
 def across_imputations(notes_by_imputation: Sequence[Iterable[Note]]) -> list[Note]:
-    """The notes of several imputed frames as one list.
+    """The notes of several imputed data sets, merged into one list without repeats.
 
-    For each kind and row it keeps the figures of the first imputation that has such a note.
+    Notes of one kind on one row (an estimate, such as a subgroup's) are represented by those of
+    the first imputation that has any. Unless every imputation has those very notes, they record
+    which imputations have that kind, so that the text can say so.
     """
     total = len(notes_by_imputation)
     if total == 1:
         return list(notes_by_imputation[0])
-    found: dict[object, dict[int, list[Note]]] = {}
+    by_kind_and_row: dict[object, dict[int, list[Note]]] = {}
     for number, notes in enumerate(notes_by_imputation, 1):
         for note in _one_for_each_row(notes):
             key = (note.kind, note.warning, note.rows)
-            found.setdefault(key, {}).setdefault(number, []).append(note)
+            by_kind_and_row.setdefault(key, {}).setdefault(number, []).append(note)
     merged = []
-    for by_number in found.values():
-        first = next(iter(by_number.values()))
-        if len(by_number) == total and all(own == first for own in by_number.values()):
+    for by_imputation in by_kind_and_row.values():
+        first = next(iter(by_imputation.values()))
+        if len(by_imputation) == total and all(other == first for other in by_imputation.values()):
             merged += first
         else:
-            where = Imputations(tuple(by_number), total)
-            merged += [replace(note, imputations=where) for note in first]
+            imputations = Imputations(tuple(by_imputation), total)
+            merged += [replace(note, imputations=imputations) for note in first]
     return _with_rows_merged(merged)
 
 
 def _one_for_each_row(notes: Iterable[Note]) -> list[Note]:
+    """The notes, with any that concerns several rows split into one for each."""
     single = []
     for note in notes:
         single += [replace(note, rows=(row,)) for row in note.rows] or [note]

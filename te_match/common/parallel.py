@@ -21,6 +21,7 @@ UNSET_JOBS: int = DefaultNumber(1)
 
 
 def check_run_options(rng: Any, n_jobs: Any, progress: Any) -> None:
+    """Raise OptionError unless the seed, the number of workers and the flag are valid or None."""
     is_seed = isinstance(rng, Integral) and not isinstance(rng, bool) and int(rng) >= 0
     if not (rng is None or is_seed or isinstance(rng, np.random.Generator)):
         raise OptionError(f"rng must be a non-negative int or a numpy Generator; got {rng!r}.")
@@ -39,22 +40,33 @@ def run_seeded(
     progress: bool | None,
     label: str,
 ) -> list[Result]:
-    """Call ``job(number, generator)`` for each number; each has its own random stream."""
+    """The results of ``job(number, generator)`` for each number below ``n_calls``, in order.
+
+    Each call has its own random stream, spawned from ``rng`` and the call's number, so the results
+    do not depend on ``n_jobs``, the number of joblib workers. ``progress`` says whether to show a
+    bar titled ``label``; None shows one only if the work proves slow.
+    """
     entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
     results: list[Result] = []
     with Progress(label, n_calls, progress) as bar:
-        for finished in _spread(job, n_calls, entropy, n_jobs):
+        for finished in _run_in_batches(job, n_calls, entropy, n_jobs):
             results += finished
             bar.advance(len(finished))
     return results
 
 
-def _spread(
+def _run_in_batches(
     job: Callable[[int, np.random.Generator], Result],
     n_calls: int,
     entropy: list[int],
     n_jobs: int | None,
 ) -> Iterator[list[Result]]:
+    """Yield the results of the job's ``n_calls`` calls in order, a batch at a time.
+
+    The batches go to joblib's workers if there are several, and otherwise each call runs here as a
+    batch of its own. ``entropy`` seeds the calls' random return_as. An ``n_jobs`` that the user did
+    not set leaves the choice to ``joblib.parallel_config``.
+    """
     if n_jobs is None or isinstance(n_jobs, DefaultNumber):
         # Nobody can have configured joblib without importing it, which is slow.
         n_jobs = None if "joblib" in sys.modules else 1
@@ -66,11 +78,14 @@ def _spread(
         # A cluster with a single worker should still get the work.
         if n_workers > 1 or type(backend).__name__.startswith("Dask"):
             # Several calls to a task, so that the job's data are shipped only a few times.
-            step = max(1, n_calls // (_TASKS_PER_WORKER * max(n_workers, 1)))
-            streams = "generator" if backend.supports_return_generator else "list"
-            yield from joblib.Parallel(n_jobs=n_jobs, return_as=streams)(
-                joblib.delayed(_run_range)(job, range(start, min(start + step, n_calls)), entropy)
-                for start in range(0, n_calls, step)
+            batch_size = max(1, n_calls // (_TASKS_PER_WORKER * max(n_workers, 1)))
+            return_as = "generator" if backend.supports_return_generator else "list"
+            batches = (
+                range(start, min(start + batch_size, n_calls))
+                for start in range(0, n_calls, batch_size)
+            )
+            yield from joblib.Parallel(n_jobs=n_jobs, return_as=return_as)(
+                joblib.delayed(_run_range)(job, batch, entropy) for batch in batches
             )
             return
     for number in range(n_calls):
@@ -80,6 +95,7 @@ def _spread(
 def _run_range(
     job: Callable[[int, np.random.Generator], Result], numbers: range, entropy: list[int]
 ) -> list[Result]:
+    """The job's result for each number, with a generator seeded by ``entropy`` and that number."""
     # How BLAS rounds depends on its number of threads, which joblib and Dask change in workers.
     with one_blas_thread():
         return [

@@ -12,12 +12,12 @@ from typing import Any, Self
 
 _QUIET_SECONDS = 2.0
 _TICK_SECONDS = 0.5
-_BUSY = ContextVar("busy", default=False)
+_INSIDE_PROGRESS = ContextVar("busy", default=False)
 _DRAWING = Lock()
 
 
 class Progress:
-    """Use in a ``with`` block, and call ``advance`` as work is done.
+    """A progress bar: use it in a ``with`` block, and call ``advance`` as work is done.
 
     With ``show=None`` the bar appears after two seconds, and only in a terminal or a notebook.
     Without a total it shows the time alone.
@@ -32,10 +32,11 @@ class Progress:
         self._bar: Any = None
 
     def __enter__(self) -> Self:
-        # Work inside other work leaves the bar to that.
-        if self.show is None and (_BUSY.get() or not _is_watched()):
+        """Settle whether a bar may be shown, and if so start the thread that keeps its clock."""
+        # Unless a bar was asked for, show none inside another block, or if nobody can see it.
+        if self.show is None and (_INSIDE_PROGRESS.get() or not _is_watched()):
             self.show = False
-        self._outside = _BUSY.set(True)
+        self._context_token = _INSIDE_PROGRESS.set(True)
         self._finished = Event()
         if self.show is not False:
             Thread(target=self._keep_time, daemon=True).start()
@@ -43,13 +44,18 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        _BUSY.reset(self._outside)
+        _INSIDE_PROGRESS.reset(self._context_token)
         with _DRAWING:
             self._finished.set()
             if self._bar is not None:
                 self._bar.close()
 
     def advance(self, steps: int = 1) -> None:
+        """Count so many more steps as done, and move the bar, or create it if it is now due.
+
+        The lock is needed because a background thread also calls this, with no steps, to keep the
+        elapsed time moving.
+        """
         if self.show is False:
             return
         with _DRAWING:
@@ -73,6 +79,7 @@ class Progress:
             self.advance(0)
 
     def _is_due(self) -> bool:
+        """Whether to show the bar now: it was asked for, or unfinished work has proved slow."""
         if self._finished.is_set() or not _can_write():
             return False
         unfinished = self.total is None or self._done < self.total
@@ -91,6 +98,7 @@ def _can_write() -> bool:
 
 
 def _is_watched() -> bool:
+    """Whether the error stream is a terminal or a notebook, where somebody would see a bar."""
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return _can_write() and (in_notebook or getattr(sys.stderr, "isatty", bool)())
 

@@ -7,6 +7,7 @@ alone, so no offset, unit or row outside the fit can change it.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _ROWS_AT_ONCE = 4096
 
 @dataclass(frozen=True)
 class _OnTerms(Note):
-    """A note on some of the terms of one fit, which is named as in "The metric"."""
+    """The base class of the notes on some terms of one fit, which is named as in "The metric"."""
 
     fit: str
     names: tuple[str, ...]
@@ -68,7 +69,10 @@ class DigitsLost(_OnTerms):
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """``values = (raw - center) / scale``; a constant column is all 0, with scale 0."""
+    """Columns centred and scaled, as ``values = (raw - center) / scale``, with their moments.
+
+    ``center`` is a typical value and not the mean. A constant column is all 0, with scale 0.
+    """
 
     raw: Floats
     weights: Floats | None
@@ -113,19 +117,24 @@ class Span:
         return self.whitening / np.where(self.scale > 0, self.scale, 1)[:, None]
 
     def design(self, raw: Floats) -> Floats:
-        """A constant and the coordinates, for any rows."""
+        """The design matrix for any rows: a constant, and then their uncorrelated coordinates."""
         design = np.ones((len(raw), len(self.kept) + 1), order="F")
         np.matmul(self.standardised(raw), self.whitening, out=design[:, 1:])
         return design
 
     def standardised(self, raw: Floats) -> Floats:
+        """Any rows on the scale where the span's own have mean 0 and standard deviation 1."""
         values = np.subtract(raw, self.center, order="F")
         values /= np.where(self.scale > 0, self.scale, np.inf)
         values -= self.mean
         return values
 
     def outside(self, raw: Floats) -> Bools:
-        """The rows that break a relation or constancy which held in the span's own rows."""
+        """Which of these rows lie outside the span, so that a fit in it cannot predict them.
+
+        Such a row differs, by more than rounding error, in a column that was constant in the rows
+        that made the span, or breaks a linear relation that held among their columns.
+        """
         constant = self.scale == 0
         level = self.center[constant]
         outside = (np.abs(raw[:, constant] - level) > 8 * EPSILON * np.abs(level)).any(axis=1)
@@ -136,7 +145,10 @@ class Span:
         return outside
 
     def notes(self, names: Sequence[str], fit: str) -> list[Note]:
-        """Name each column that ``fit`` leaves out, or can barely tell from the others."""
+        """Notes on the columns that the span leaves out, or can barely tell from the others.
+
+        ``names`` are the columns' names, and ``fit`` is the notes' subject, such as "The metric".
+        """
         notes: list[Note] = []
         if self.dropped:
             notes.append(TermsLeftOut(fit, tuple(names[column] for column in self.dropped)))
@@ -146,11 +158,18 @@ class Span:
 
 
 def standardise(raw: Floats, weights: Floats | None = None) -> Standardised:
-    """Scale by the standard deviation (ddof 1) of rows repeated ``weights`` times."""
+    """The columns centred and divided by their standard deviations, with their correlations.
+
+    ``weights`` are frequencies: the standard deviation (ddof 1) is that of the rows repeated so
+    many times. The centre is a typical value and not the mean, so that an outlier costs the other
+    values no digits. A column whose spread is within the error of storing it as float64 counts as
+    constant: its values and its scale are 0.
+    """
     center = typical(raw)
     values = np.subtract(raw, center, order="F")
     extent = np.maximum(values.max(axis=0), -values.min(axis=0))
     storage_error = 2 * EPSILON * np.abs(center)
+    # Whole numbers are stored exactly. Check for them only where the error could matter.
     for column in np.flatnonzero(storage_error > 1e-13 * extent):
         if _is_whole(raw[:, column]):
             storage_error[column] = 0
@@ -159,21 +178,22 @@ def standardise(raw: Floats, weights: Floats | None = None) -> Standardised:
     values *= np.divide(1, extent, where=varies, out=np.zeros_like(extent))
     n_units = len(raw) if weights is None else weights.sum()
     totals, products = _sums(values, weights)
-    mean, divisor = totals / n_units, max(n_units - 1, 1)
+    mean = totals / n_units
+    divisor = max(n_units - 1, 1)
     covariance = (products - n_units * np.outer(mean, mean)) / divisor
     deviation = np.sqrt(np.where(varies, np.diag(covariance), 1))
     values /= deviation
     scale = np.where(varies, extent * deviation, 0)
     return Standardised(
-        raw,
-        weights,
-        values,
-        center,
-        scale,
-        mean / deviation,
-        divisor,
-        covariance / np.outer(deviation, deviation),
-        np.divide(storage_error, scale, where=varies, out=np.zeros_like(scale)),
+        raw=raw,
+        weights=weights,
+        values=values,
+        center=center,
+        scale=scale,
+        mean=mean / deviation,
+        divisor=divisor,
+        correlation=covariance / np.outer(deviation, deviation),
+        storage_error=np.divide(storage_error, scale, where=varies, out=np.zeros_like(scale)),
     )
 
 
@@ -188,68 +208,100 @@ def _sums(values: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     return np.einsum("i,ij->j", weights, values), products
 
 
+class _Basis(NamedTuple):
+    """The linearly independent columns, and what became of the others. See `Span`."""
+
+    kept: list[int]
+    # The inverse of the triangular factor of the kept columns' correlation matrix.
+    inverse_root: Floats
+    relations: list[Floats]
+    imprecise: list[int]
+
+
 def _find_span(columns: Standardised) -> Span:
+    """The linearly independent columns, and the matrix that makes them uncorrelated (whitening).
+
+    Usually the Cholesky factor of the correlation matrix shows that every varying column is far
+    from collinear with the earlier ones, and its inverse is the whitening. Otherwise the slower
+    and more accurate Gram-Schmidt process decides which columns to keep.
+    """
     varying = np.flatnonzero(columns.scale > 0)
-    relations: list[Floats] = []
-    imprecise: list[int] = []
     try:
         root = np.linalg.cholesky(columns.correlation[varying][:, varying]).T
-        is_clear = np.diag(root).min(initial=1) > _CLEARLY_NEW
+        # The diagonal is each column's residual standard deviation, given the earlier ones.
+        is_full_rank = np.diag(root).min(initial=1) > _CLEARLY_NEW
     except np.linalg.LinAlgError:
-        is_clear = False
-    if is_clear:
-        kept, inverse = varying.tolist(), np.linalg.inv(root)
+        is_full_rank = False
+    if is_full_rank:
+        basis = _Basis(varying.tolist(), np.linalg.inv(root), relations=[], imprecise=[])
     else:
-        kept, inverse, relations, imprecise = _screen(columns, varying.tolist())
-    whitening = np.zeros((len(columns.scale), len(kept)))
-    whitening[kept] = inverse
+        basis = _gram_schmidt(columns, varying.tolist())
+    whitening = np.zeros((len(columns.scale), len(basis.kept)))
+    whitening[basis.kept] = basis.inverse_root
     return Span(
-        columns.center,
-        columns.scale,
-        columns.mean,
-        columns.storage_error,
-        kept,
-        whitening,
-        np.array(relations).reshape(len(relations), len(columns.scale)).T,
-        imprecise,
+        center=columns.center,
+        scale=columns.scale,
+        mean=columns.mean,
+        storage_error=columns.storage_error,
+        kept=basis.kept,
+        whitening=whitening,
+        relations=np.array(basis.relations).reshape(len(basis.relations), len(columns.scale)).T,
+        imprecise=basis.imprecise,
     )
 
 
-def _screen(
-    columns: Standardised, varying: list[int]
-) -> tuple[list[int], Floats, list[Floats], list[int]]:
-    """Take the columns in order, keeping each that adds more than its rounding error."""
-    root = _triangle(columns)
+def _gram_schmidt(columns: Standardised, varying: list[int]) -> _Basis:
+    """The columns, among those at the positions ``varying``, that earlier ones do not determine.
+
+    This is the Gram-Schmidt process with reorthogonalisation, run on a triangular factor of the
+    correlation matrix, whose columns have the same inner products as the data's. A column is kept
+    if its residual on the kept ones is longer than rounding error could make it. For any other,
+    the result records its relation: the combination of columns that is constant. A column is also
+    listed as imprecise if the error of storing values far from zero could have decided its fate.
+    """
+    root = _correlation_root(columns)
     size = len(varying)
-    axes, inverse = np.zeros((len(root), size)), np.zeros((size, size))
+    # Orthonormal axes for the kept columns, and each axis as a combination of those columns.
+    axes = np.zeros((len(root), size))
+    inverse = np.zeros((size, size))
     kept: list[int] = []
-    relations, imprecise = [], []
+    relations = []
+    imprecise = []
     for column in varying:
         rank = len(kept)
-        remainder, along = root[:, column].copy(), np.zeros(rank)
+        residual = root[:, column].copy()
+        along_axes = np.zeros(rank)
         for _ in range(2):  # the second pass removes the first one's rounding error
-            part = remainder @ axes[:, :rank]
-            remainder -= axes[:, :rank] @ part
-            along += part
-        length = float(np.linalg.norm(remainder))
+            projection = residual @ axes[:, :rank]
+            residual -= axes[:, :rank] @ projection
+            along_axes += projection
+        length = float(np.linalg.norm(residual))
+        # The residual as a combination of the columns: this one less its fit on the kept ones.
         relation = np.zeros(root.shape[1])
-        relation[kept], relation[column] = -inverse[:rank, :rank] @ along, 1
+        relation[kept] = -inverse[:rank, :rank] @ along_axes
+        relation[column] = 1
         noise = 0.0
         if length < _CLEARLY_NEW:
-            from_offsets = float(np.abs(relation) @ columns.storage_error)
-            noise = max(from_offsets, _other_noise(columns, relation, column))
-            if from_offsets > max(length / 100, _FRACTION_NOISE / 10):
+            storage_error = float(np.abs(relation) @ columns.storage_error)
+            noise = max(storage_error, _rounding_noise(columns, relation, column))
+            if storage_error > max(length / 100, _FRACTION_NOISE / 10):
                 imprecise.append(column)
         if length > noise:
             kept.append(column)
-            axes[:, rank], inverse[: rank + 1, rank] = remainder / length, relation[kept] / length
+            axes[:, rank] = residual / length
+            inverse[: rank + 1, rank] = relation[kept] / length
         else:
             relations.append(relation)
-    return kept, inverse[: len(kept), : len(kept)], relations, imprecise
+    return _Basis(kept, inverse[: len(kept), : len(kept)], relations, imprecise)
 
 
-def _triangle(columns: Standardised) -> Floats:
-    """R with R'R the correlation matrix, from the data: squaring them would halve their digits."""
+def _correlation_root(columns: Standardised) -> Floats:
+    """The upper triangular R for which R'R is the columns' correlation matrix.
+
+    It comes from a QR decomposition of the data, since forming their products would halve the
+    accurate digits. Rows are taken a block at a time, to save memory. A leading constant column
+    centres the others, and is then dropped.
+    """
     triangle = np.zeros((0, len(columns.scale) + 1))
     for start in range(0, len(columns.values), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
@@ -260,23 +312,39 @@ def _triangle(columns: Standardised) -> Floats:
     return triangle[1:, 1:] / np.sqrt(columns.divisor)
 
 
-def _other_noise(columns: Standardised, relation: Floats, column: int) -> float:
-    """How much of a column arithmetic, float32 or a text file's few digits could leave over."""
-    sample, sizes = thinned(columns.raw, 200), np.abs(relation)
-    noise = float(sizes.sum()) * (_WHOLE_NOISE if _is_whole(sample[:, column]) else _FRACTION_NOISE)
-    if not _last_digit(sample[:, column], columns.scale[column]):
-        return noise
+def _rounding_noise(columns: Standardised, relation: Floats, column: int) -> float:
+    """The largest residual that rounding could leave of a column that is truly collinear.
+
+    The residual is the combination ``relation`` of the standardised columns, in which the one at
+    position ``column`` has the coefficient 1. The bound, in standard deviations, is the error of
+    float64 arithmetic. If the column looks cut off, by float32 or by a text file's few digits, it
+    is raised to the error that such cuts in the columns involved would add up to, within a cap.
+    """
+    rows = thinned(columns.raw, 200)
+    sizes = np.abs(relation)
+    relative_error = _WHOLE_NOISE if _is_whole(rows[:, column]) else _FRACTION_NOISE
+    from_arithmetic = float(sizes.sum()) * relative_error
+    if not _last_digit(rows[:, column], columns.scale[column]):
+        return from_arithmetic
     involved = np.flatnonzero(sizes > _FILE_NOISE)
-    rounding = sum(sizes[c] * _last_digit(sample[:, c], columns.scale[c]) for c in involved)
-    return max(noise, min(float(rounding), _FILE_NOISE * float(np.linalg.norm(relation)) * 2))
+    from_cuts = sum(sizes[c] * _last_digit(rows[:, c], columns.scale[c]) for c in involved)
+    cap = _FILE_NOISE * float(np.linalg.norm(relation)) * 2
+    return max(from_arithmetic, min(float(from_cuts), cap))
 
 
 def _last_digit(values: Floats, scale: float) -> float:
-    """The step, in ``scale``, of values cut off after many digits; 0 for any others."""
+    """The size of the last digit of values that were cut off in storage, divided by ``scale``.
+
+    Values look cut off if float32 holds them all exactly, or if they all have at most twelve
+    significant decimal digits, as in a text file. The result is 0 for any others, for whole numbers
+    and for extreme magnitudes. ``scale`` is the values' standard deviation.
+    """
     extent = np.abs(values).max()
     if not 1e-30 < extent < 1e30 or _is_whole(values):
         return 0.0
-    steps = [float(np.finfo(np.float32).eps) * extent] * bool((np.float32(values) == values).all())
+    steps = []
+    if (np.float32(values) == values).all():
+        steps.append(float(np.finfo(np.float32).eps) * extent)
     nonzero = values[values != 0]
     mantissas = nonzero / 10.0 ** np.floor(np.log10(np.abs(nonzero)))
     for digits in range(12):

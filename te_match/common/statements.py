@@ -41,17 +41,22 @@ class Statement:
 
     @property
     def findings(self) -> str:
-        """Each row's finding with its own figures, and then what follows from them."""
+        """The text of these notes without advice: each one's finding, then their consequence.
+
+        Each finding is prefaced by the estimates (rows) and imputations that it concerns. To keep
+        the text short, only the first few notes give their figures, and many notes that raise no
+        warning are replaced by one sentence without figures, if their kind has one.
+        """
         first = self.notes[0]
         if first.for_paper and not first.warning and len(self.notes) > _MOST_REMARKS:
             return self.in_words
         shown = [note for note in self.notes[:_MOST_SPELT_OUT] if note.finding]
-        have_one_source = len({note.imputations for note in shown}) == 1
+        share_imputations = len({note.imputations for note in shown}) == 1
         texts = []
         for note in shown:
-            is_said = have_one_source and note is not shown[0]
-            source = None if is_said else note.imputations
-            texts.append(_preface(note.rows, source) + note.finding)
+            is_said_already = share_imputations and note is not shown[0]
+            imputations = None if is_said_already else note.imputations
+            texts.append(_preface(note.rows, imputations) + note.finding)
         if rest := [row for note in self.notes[_MOST_SPELT_OUT:] for row in note.rows]:
             texts.append(f"With other figures, the same holds for {rows_in_words(rest)}.")
         return _sentences([*texts, first.consequence])
@@ -63,7 +68,11 @@ class Statement:
 
     @property
     def in_words(self) -> str:
-        """The kind's sentence without figures and where it holds; failing one, the findings."""
+        """One sentence without figures for all these notes, prefaced by where they hold.
+
+        The preface names the estimates (rows) concerned, and says if only some imputations have the
+        note. A kind of note that has no such sentence gives its full findings instead.
+        """
         sentence = self.notes[0].for_paper
         if not sentence:
             return self.findings
@@ -90,9 +99,15 @@ def note_texts(notes: Iterable[Note]) -> list[str]:
 
 
 def raise_warnings(notes: Iterable[Note]) -> None:
-    """Raise the warnings of these notes at the user's own line, however deep this call is."""
+    """Issue a Python warning for each kind of note that calls for one, at the user's own line.
+
+    Nothing is issued inside ``quietly()``. A note that is to warn only once carries ``warned``, a
+    shared set of the kinds that have warned already: it is skipped if its kind is there, and
+    otherwise adds it.
+    """
     if _QUIET.get():
         return
+    # Climb the stack to the first caller outside this package.
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("te_match."):
@@ -120,7 +135,12 @@ def quietly() -> Iterator[None]:
 
 
 def rows_in_words(rows: Sequence[Row]) -> str:
-    """Some estimates' names, as in "sex = 0 and 1" or "sex = 0 (lead = 1 to 3)"."""
+    """Some estimates' names as a phrase, such as "sex = 0 and 1" or "sex = 0 (lead = 1 to 3)".
+
+    A row is one estimate's name: a tuple of labels, each a variable and its level. Rows of one
+    label are gathered by variable. Longer rows are gathered by their first label, and the rest of
+    their labels follow in brackets, worded in the same way.
+    """
     levels_by_variable: dict[str | None, list[Any]] = {}
     inner_rows: dict[Label, list[Row]] = {}
     for outer, *inner in dict.fromkeys(rows):
@@ -129,7 +149,9 @@ def rows_in_words(rows: Sequence[Row]) -> str:
         else:
             levels_by_variable.setdefault(outer.variable, []).append(outer.level)
     names = [_levels_in_words(*pair) for pair in levels_by_variable.items()]
-    names += [f"{_label_in_words(own)} ({rows_in_words(inner_rows[own])})" for own in inner_rows]
+    names += [
+        f"{_label_in_words(label)} ({rows_in_words(inner_rows[label])})" for label in inner_rows
+    ]
     return joined(names, MOST_NAMED)
 
 
@@ -140,6 +162,7 @@ def _label_in_words(label: Label) -> str:
 
 
 def _levels_in_words(variable: str | None, levels: list[Any]) -> str:
+    """One variable's levels as a phrase, such as "lead = 1 to 3"."""
     if levels == [None]:
         return str(variable)
     are_integers = all(isinstance(n, Integral) and not isinstance(n, bool) for n in levels)
@@ -161,8 +184,8 @@ def _imputations_in_words(imputations: Imputations) -> str:
     numbers, total = imputations
     if len(numbers) == 1:
         return f"in imputation {numbers[0]}"
-    some = "all" if len(numbers) == total else f"{len(numbers)} of the"
-    return f"in {some} {total} imputations (the figures are from imputation {numbers[0]})"
+    how_many = "all" if len(numbers) == total else f"{len(numbers)} of the"
+    return f"in {how_many} {total} imputations (the figures are from imputation {numbers[0]})"
 
 
 def _sentences(texts: Iterable[str]) -> str:

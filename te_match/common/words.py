@@ -10,9 +10,10 @@ def counted(number: float, noun: str) -> str:
 
 
 def joined(items: Iterable[str], most: int | None = None) -> str:
-    """The distinct items as 'a', 'a and b' or 'a, b and c', cut short after ``most`` of them.
+    """The distinct items as 'a', 'a and b' or 'a, b and c'.
 
-    Items with commas of their own, such as "Age, years", are set apart by semicolons.
+    Two or more items beyond the first ``most`` are only counted, as in 'a, b and 5 more'. Items
+    with commas of their own, such as "Age, years", are set apart by semicolons.
     """
     names = list(dict.fromkeys(items))
     if most is not None and len(names) > most + 1:
@@ -25,6 +26,7 @@ def joined(items: Iterable[str], most: int | None = None) -> str:
 def in_runs(numbers: Iterable[int]) -> str:
     """Integers with each run of three or more as a range, as in '-4 to -2, 0 and 1'."""
     texts = []
+    # Within a run of consecutive integers, each exceeds its position by the same amount.
     for _, pairs in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
         run = [str(number) for _, number in pairs]
         texts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run

@@ -1,6 +1,6 @@
-"""The variables whose balance is judged, and the check for imbalance that matching has left."""
+"""Measures of balance, and the check for imbalance that matching has left."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,9 +11,10 @@ from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, rat
 from te_match.common.memory import fingerprint
 from te_match.common.notes import Note
 from te_match.common.words import counted
-from te_match.data.columns import as_codes, as_numbers, is_labels
-from te_match.data.sample import Columns, Levels
 from te_match.exceptions import AssumptionWarning, MatchWarning
+from te_match.matching.balance_variables import Variable as Variable
+from te_match.matching.balance_variables import matched_on, score_variables
+from te_match.matching.balance_variables import variables as variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.remedies import CaliperSetting, tighter_calipers
 from te_match.matching.scores import PROGNOSTIC
@@ -30,20 +31,8 @@ _USUAL_REUSE = 3
 # units outnumber it by more than the second.
 _FEW_MATCHES = 50
 _HEAVY_REUSE = 10
-_MOST_EXACT_LEVELS = 100
 # A note names this many of the largest gaps.
 _MOST_GAPS_NAMED = 3
-
-
-class Variable(NamedTuple):
-    name: str
-    # NaN where it is missing.
-    values: Floats
-    # The formula's term, and for a factor's indicator its level.
-    term: str
-    level: str | None = None
-    level_number: int = 0
-    is_score: bool = False
 
 
 class Imbalance(NamedTuple):
@@ -107,6 +96,7 @@ class PoorBalance(Note):
 
     @property
     def finding(self) -> str:
+        """The largest standardised differences, then any heavy reuse of matches or adjustment."""
         shown = [f"{gap.std_diff:.2f} in {gap.name}" for gap in self.gaps[:_MOST_GAPS_NAMED]]
         if n_more := len(self.gaps) - len(shown):
             shown.append(f"and {n_more} more above {LARGE_GAP}")
@@ -119,6 +109,7 @@ class PoorBalance(Note):
 
     @property
     def advice(self) -> str:
+        """For serious imbalance, where to look and which options might reduce it; else nothing."""
         if not self.is_serious:
             return ""
         remedies = [] if self.with_replacement else ["replace=True"]
@@ -135,7 +126,11 @@ class PoorBalance(Note):
 
     @property
     def _subgroup_variable(self) -> str | None:
-        """The variable whose levels the note is about; None unless its rows are subgroups."""
+        """The variable that defines the subgroups that this note is about; None if there are none.
+
+        ``rows`` names the estimates concerned, each by labels of a variable and its level. A
+        panel's lead (the time since treatment) is such a label, but is no subgroup.
+        """
         for row in self.rows:
             for label in reversed(row):
                 # In a cross-section, "lead" is one of the user's variables.
@@ -145,53 +140,53 @@ class PoorBalance(Note):
         return None
 
 
-def variables(design: MatchedDesign, further: Iterable[Columns] = ()) -> Iterator[Variable]:
-    """The covariates and scores, then omitted levels, the score's terms, strata and ``further``."""
-    seen = set()
-    for group in (_matched_on(design), _strata(design), *map(_all_of, further)):
-        for variable in group:
-            key = variable.name if variable.level is None else (variable.term, variable.level)
-            if key not in seen:
-                seen.add(key)
-                yield variable
-
-
 def weights_before(design: MatchedDesign, among: Bools | None = None) -> Floats:
-    """Each unit's weight before matching, in all rows or ``among`` some.
+    """The weight of each row's units in a comparison of the arms before matching.
 
-    In a panel, each period's candidates count as much as its events do.
+    It is the sampling weight, or 0 outside the mask ``among``. In a panel, the candidates (possible
+    controls) of each period are reweighted to count as much as its events (starts of treatment) do,
+    so that the arms are spread over the periods alike.
     """
     sample = design.sample
-    is_in = np.ones(len(sample)) if among is None else 1.0 * among
+    included = np.ones(len(sample)) if among is None else 1.0 * among
     if sample.periods is None:
-        return design.w * is_in
+        return design.w * included
     # In a mean over leads, the design's own weights depend on which leads matched an event.
-    w = is_in if sample.sampling_weights is None else is_in * sample.sampling_weights
+    w = included if sample.sampling_weights is None else included * sample.sampling_weights
     periods = sample.periods.codes
     events = sum_by(periods, w * sample.counts * sample.treated)
     candidates = sum_by(periods, w * sample.counts * ~sample.treated)
     return np.where(sample.treated, w, w * ratio(events, candidates)[periods])
 
 
-def yardstick(design: MatchedDesign, variances: dict[bool, float]) -> float:
-    """The standard deviation that standardises a difference: the focal units' before matching.
+def standardising_sd(design: MatchedDesign, variances: dict[bool, float]) -> float:
+    """The standard deviation that standardises a difference, from each arm's variance.
 
-    It is the same after matching, so that only a smaller difference looks like progress.
+    It is that of the arm that looks for matches, or the root mean variance if both do or if that
+    arm is constant. The variances are from before matching, so that only a smaller difference looks
+    like progress.
     """
     focal = [variances[arm] for arm in design.spec.focal_arms]
     return float(np.sqrt(np.mean(focal) or np.mean(list(variances.values()))))
 
 
+yardstick = standardising_sd
+
+
 def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tuple[float, float]:
-    """The weighted mean and variance; unbiased if the rows' ``counts`` are given."""
+    """The weighted mean and variance; NaN for both if the weights sum to 0.
+
+    Each weight is a row's total over its units. If ``counts`` gives the rows' numbers of units, the
+    variance has Bessel's correction for weighted data, and otherwise it has none.
+    """
     total = weights.sum()
     if not total:
         return np.nan, np.nan
     mean = dot(weights, values) / total
     if np.ptp(values[weights > 0]) == 0:
         return mean, 0.0
-    lost = 0 if counts is None else dot(weights, weights / counts) / total
-    return mean, dot(weights, (values - mean) ** 2) / (total - lost)
+    correction = 0 if counts is None else dot(weights, weights / counts) / total
+    return mean, dot(weights, (values - mean) ** 2) / (total - correction)
 
 
 def effective_matches(design: MatchedDesign) -> dict[bool, float]:
@@ -205,49 +200,66 @@ def effective_matches(design: MatchedDesign) -> dict[bool, float]:
 
 
 def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
-    """The standardised differences that are large, and more than random assignment would leave."""
+    """The standardised differences left after matching that are large and beyond chance.
+
+    Each variable that was matched on gets a z test of its weighted difference in means, against
+    the standard error that random assignment would give it, with Bonferroni's correction. If
+    ``clusters`` gives each row's cluster, the clustered standard error is used where it is larger.
+    The largest difference comes first.
+    """
     sample = design.sample
     used = np.flatnonzero(design.unit_weights)
     weights = design.unit_weights[used]
     treated = sample.treated[used]
+    # Each row's share of its arm, so that the signed shares give a difference in means.
     shares = sample.counts[used] * weights / design.n_focal
     signed = np.where(treated, shares, -shares)
     # Heavy reuse of a few matches makes large gaps likely, but does not excuse them.
-    by_chance = np.sqrt(min(dot(shares, weights), _most_chance(design)) / design.n_focal)
-    shares /= 2
-    before = design.mass * _rows_before_matching(design)
-    scores = {variable.name: name for name, variable in _scores(design).items()}
-    candidates = []
+    variance_factor = min(dot(shares, weights), _usual_variance_factor(design))
+    std_error_per_sd = np.sqrt(variance_factor / design.n_focal)
+    shares /= 2  # from here on, of both arms together
+    before_matching = design.mass * _rows_before_matching(design)
+    scores = {variable.name: name for name, variable in score_variables(design).items()}
+    with_z = []
     n_variables = 0
-    for variable in _matched_on(design):
+    for variable in matched_on(design):
         n_variables += 1
+        # Centred and scaled, so that squares neither overflow nor lose digits.
         level = typical(variable.values)
         scale = max(variable.values.max() - level, level - variable.values.min()) or 1
         centred = (variable.values[used] - level) / scale
         gap = dot(signed, centred)
         mean = dot(shares, centred)
-        deviation = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
-        noise = by_chance * deviation
-        if clusters is not None and abs(gap) > 2 * noise > 0:
+        matched_sd = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
+        std_error = std_error_per_sd * matched_sd
+        # A gap within two standard errors cannot pass the test, so it is spared the rest.
+        if clusters is not None and abs(gap) > 2 * std_error > 0:
             within_arm = centred - mean - np.where(treated, gap, -gap) / 2
-            noise = max(noise, np.linalg.norm(sum_by(clusters[used], signed * within_arm)))
-        if abs(gap) > 2 * noise > 0:
-            everyone = (variable.values - level) / scale
-            variances = {
-                arm: moments(everyone, before * (sample.treated == arm), sample.counts)[1]
-                for arm in (False, True)
-            }
-            size = gap / (yardstick(design, variances) or deviation)
+            std_error = max(std_error, np.linalg.norm(sum_by(clusters[used], signed * within_arm)))
+        if abs(gap) > 2 * std_error > 0:
+            sd = _sd_before_matching(design, (variable.values - level) / scale, before_matching)
+            std_diff = float(gap / (sd or matched_sd))
             score = scores[variable.name] if variable.is_score else None
-            found = Imbalance(variable.name, variable.term, score, float(size))
-            candidates.append((abs(gap) / noise, found))
+            imbalance = Imbalance(variable.name, variable.term, score, std_diff)
+            with_z.append((abs(gap) / std_error, imbalance))
     critical = -special.ndtri(_FALSE_ALARMS / 2 / max(n_variables, 1))
-    large = [found for z, found in candidates if z > critical and abs(found.std_diff) > LARGE_GAP]
-    return sorted(large, key=lambda found: -abs(found.std_diff))
+    significant = [imbalance for z, imbalance in with_z if z > critical]
+    large = [imbalance for imbalance in significant if abs(imbalance.std_diff) > LARGE_GAP]
+    return sorted(large, key=lambda imbalance: -abs(imbalance.std_diff))
 
 
-def _most_chance(design: MatchedDesign) -> float:
-    """Σ weight² / F if every match served ``_USUAL_REUSE`` units."""
+def _sd_before_matching(design: MatchedDesign, values: Floats, weights: Floats) -> float:
+    """The standard deviation that standardises a difference in these values, under row weights."""
+    sample = design.sample
+    variances = {
+        arm: moments(values, weights * (sample.treated == arm), sample.counts)[1]
+        for arm in (False, True)
+    }
+    return standardising_sd(design, variances)
+
+
+def _usual_variance_factor(design: MatchedDesign) -> float:
+    """The units' squared weights summed, per focal unit, if each match served a usual number."""
     focal = dot(design.mass * design.is_focal, design.w) / design.n_focal
     return focal * (1 + _USUAL_REUSE) * len(design.spec.reservoir_arms)
 
@@ -260,31 +272,34 @@ def _rows_before_matching(design: MatchedDesign) -> Bools | bool:
 def balance_notes(
     design: MatchedDesign, adjusted_for: Iterable[str], clusters: Ints | None
 ) -> list[Note]:
-    """A note on poor balance or heavily reused matches, if there is either.
+    """A note on poor balance, or else on heavily reused matches, if there is either.
 
-    A moderate gap in a term that the bias regression holds is noted without a warning.
+    ``adjusted_for`` names the terms of the bias regression, and ``clusters`` gives each row's
+    cluster, if any. Imbalance is serious, and so raises a warning, if a gap is very large, if the
+    regression does not hold its term (for a score, every covariate), or if a few matches carry the
+    comparison. Otherwise it is only noted.
     """
     key = ("imbalances", None if clusters is None else fingerprint(clusters))
-    found = design.memory.recall(key, lambda: imbalances(design, clusters))
-    reuse = _reuse(design)
-    if not found:
+    gaps = design.memory.recall(key, lambda: imbalances(design, clusters))
+    reuse = _heavy_reuse_note(design)
+    if not gaps:
         return [reuse] if reuse else []
     adjusted = set(adjusted_for)
     covers_all = bool(adjusted) and adjusted >= set(design.sample.covariates.terms)
     is_serious = bool(reuse) or any(
         abs(gap.std_diff) > _VERY_LARGE_GAP
         or not (covers_all if gap.is_score else gap.term in adjusted)
-        for gap in found
+        for gap in gaps
     )
     # A prognostic score sets out to balance only itself.
-    is_serious &= design.spec.metric.score != PROGNOSTIC or any(gap.is_score for gap in found)
+    is_serious &= design.spec.metric.score != PROGNOSTIC or any(gap.is_score for gap in gaps)
     note = PoorBalance(
         # As printed, so that rows whose notes read alike share one.
-        gaps=tuple(gap._replace(std_diff=round(gap.std_diff, 2)) for gap in found),
+        gaps=tuple(gap._replace(std_diff=round(gap.std_diff, 2)) for gap in gaps),
         reuse=reuse,
         is_serious=is_serious,
         is_adjusted=covers_all,
-        caliper=_helpful_caliper(design, found) if is_serious else None,
+        caliper=_helpful_caliper(design, gaps) if is_serious else None,
         with_replacement=design.spec.replace,
         has_several_neighbors=(design.spec.n_neighbors or 1) > 1,
         in_panel=design.sample.periods is not None,
@@ -292,7 +307,7 @@ def balance_notes(
     return [note]
 
 
-def _reuse(design: MatchedDesign) -> FewEffectiveMatches | None:
+def _heavy_reuse_note(design: MatchedDesign) -> FewEffectiveMatches | None:
     """A note if a few matches carry the comparison for many focal units."""
     sample = design.sample
     for arm, size in effective_matches(design).items():
@@ -302,75 +317,8 @@ def _reuse(design: MatchedDesign) -> FewEffectiveMatches | None:
     return None
 
 
-def _helpful_caliper(design: MatchedDesign, found: list[Imbalance]) -> CaliperSetting | None:
+def _helpful_caliper(design: MatchedDesign, gaps: list[Imbalance]) -> CaliperSetting | None:
     """A caliper on one of the variables with the largest gaps, if one would leave matches."""
-    names = [gap.score or gap.name for gap in found[:_MOST_GAPS_NAMED]]
+    names = [gap.score or gap.name for gap in gaps[:_MOST_GAPS_NAMED]]
     known = {*design.sample.covariates.names, *design.geometry.scores}
     return next(tighter_calipers(design, [name for name in names if name in known]), None)
-
-
-def _scores(design: MatchedDesign) -> dict[str, Variable]:
-    """Each score as a variable, by its own name."""
-    return {
-        name: Variable(f"{name} score", score.values, f"{name} score", is_score=True)
-        for name, score in design.geometry.scores.items()
-    }
-
-
-def _matched_on(design: MatchedDesign) -> Iterator[Variable]:
-    sample = design.sample
-    yield from _columns(sample.covariates)
-    yield from _scores(design).values()
-    yield from _omitted_levels(sample.covariates)
-    if sample.score_terms is not None:
-        yield from (v for v in _all_of(sample.score_terms) if v.term not in sample.covariates.terms)
-
-
-def _all_of(columns: Columns) -> Iterator[Variable]:
-    yield from _columns(columns)
-    yield from _omitted_levels(columns)
-
-
-def _columns(columns: Columns) -> Iterator[Variable]:
-    indicators = _indicator_names(columns)
-    for name, term, values in zip(columns.names, columns.terms, columns.values.T, strict=True):
-        yield Variable(name, values, term, *indicators.get(name, (None, 0)))
-
-
-def _indicator_names(columns: Columns) -> dict[str, tuple[str, int]]:
-    """The level, and its number, behind each name that patsy might give to a level's own column."""
-    return {
-        name: (level, number)
-        for factor, levels in columns.factors.items()
-        for number, level in enumerate(levels.names)
-        for name in (f"{factor}[T.{level}]", f"{factor}[{level}]")
-    }
-
-
-def _omitted_levels(columns: Columns) -> Iterator[Variable]:
-    shown = set(columns.names)
-    for factor, levels in columns.factors.items():
-        for number, level in enumerate(levels.names):
-            if not {f"{factor}[T.{level}]", f"{factor}[{level}]"} & shown:
-                yield _indicator(factor, levels, number)
-
-
-def _indicator(factor: str, levels: Levels, number: int) -> Variable:
-    values = np.where(levels.codes < 0, np.nan, levels.codes == number)
-    level = levels.names[number]
-    return Variable(f"{factor}[T.{level}]", values, factor, level, number)
-
-
-def _strata(design: MatchedDesign) -> Iterator[Variable]:
-    periods = design.sample.periods
-    for name in design.sample.exact:
-        if periods is not None and name == periods.name:
-            continue
-        column = design.sample.exact_values(name)
-        if not is_labels(column):
-            yield Variable(name, as_numbers(column, name), name)
-            continue
-        codes, names = as_codes(column, name)
-        levels = Levels(codes, tuple(map(str, names)))
-        commonest = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_EXACT_LEVELS]
-        yield from (_indicator(name, levels, number) for number in np.sort(commonest))

@@ -15,14 +15,15 @@ from te_match.common.span import Span, standardise
 
 # Newton's method settles in about eight steps. A unit that is separated, or merely far off, gains
 # a factor of e in each, so by the end of a round it is fitted to within _CERTAIN.
-_STEPS_A_ROUND, _ROUNDS = 28, 12
+_STEPS_A_ROUND = 28
+_ROUNDS = 12
 _CERTAIN = 1e-9
-_SETTLED = 1e-7
+_CONVERGED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class BinaryFit:
-    """Coefficients for ``span.design``, fitted on the rows that are not separated."""
+    """A fitted logit or probit: coefficients for ``span.design``, from the rows not separated."""
 
     span: Span
     coefficients: Floats
@@ -33,10 +34,12 @@ class BinaryFit:
 
 
 def probability(index: Floats, link: str) -> Floats:
+    """The probability of treatment at each linear index, under the link "logit" or "probit"."""
     return special.expit(index) if link == "logit" else special.ndtr(index)
 
 
 def density(index: Floats, link: str) -> Floats:
+    """The derivative of the probability of treatment in the linear index."""
     if link == "logit":
         return special.expit(index) * special.expit(-index)
     return np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
@@ -51,31 +54,52 @@ def odds_slope(index: Floats, link: str) -> Floats:
 def fit_binary(
     terms: Floats, treated: Bools, counts: Floats, link: str, span: Span, ridge: float = 0
 ) -> BinaryFit:
-    """``span`` is that of all rows. If every row is separated, the fit means nothing."""
+    """A logit or probit of the treatment, by maximum likelihood, with any separated rows marked.
+
+    A row is separated if the terms predict its arm perfectly, so that its linear index has no
+    finite best value. Each round runs Newton's method, sets aside the rows that prove to be
+    separated, and goes on with the others. If all rows are separated or the fit never converges,
+    every row is marked and the coefficients mean nothing.
+
+    Parameters
+    ----------
+    terms
+        The regressors, without a constant.
+    counts
+        The number of identical units that each row stands for.
+    span
+        The linearly independent terms in all rows, with uncorrelated coordinates for them.
+    ridge
+        The ridge penalty on the slopes in those coordinates.
+    """
     signs = np.where(treated, 1.0, -1.0)
     separated = np.zeros(len(terms), dtype=bool)
     coefficients = np.zeros(len(span.kept) + 1)
     for _ in range(_ROUNDS):
         design = span.design(terms)
         weights = counts * ~separated
+        # The information matrix is None for as long as the fit has not converged.
         coefficients, information = _newton(design, signs, weights, link, coefficients, ridge)
         index = np.einsum("ij,j->i", design, coefficients)
-        doubtful = (probability(-signs * index, link) > _CERTAIN) & ~separated
-        if information is not None and (doubtful | separated).all():
+        uncertain = (probability(-signs * index, link) > _CERTAIN) & ~separated
+        if information is not None and (uncertain | separated).all():
             break
-        if not doubtful.any():
+        if not uncertain.any():
             information = None
             break
-        # Only rows whose arm is still in doubt inform the fit. A row outside their span is
+        # Only rows whose arm is still uncertain inform the fit. A row outside their span is
         # separated: its index can grow without limit, and the likelihood only gains.
-        inner = standardise(terms[doubtful], counts[doubtful]).span
-        beyond = ~doubtful & ~separated & (len(inner.kept) < len(span.kept))
-        beyond[beyond] = inner.outside(terms[beyond])
-        if information is not None and not beyond.any():
+        uncertain_span = standardise(terms[uncertain], counts[uncertain]).span
+        has_lost_rank = len(uncertain_span.kept) < len(span.kept)
+        newly_separated = ~uncertain & ~separated & has_lost_rank
+        newly_separated[newly_separated] = uncertain_span.outside(terms[newly_separated])
+        if information is not None and not newly_separated.any():
             break
-        separated |= beyond
-        span, information = inner, None
-        coefficients = np.linalg.lstsq(span.design(terms[doubtful]), index[doubtful], None)[0]
+        separated |= newly_separated
+        span = uncertain_span
+        information = None
+        # The next round starts from the same indexes, expressed in the new coordinates.
+        coefficients = np.linalg.lstsq(span.design(terms[uncertain]), index[uncertain], None)[0]
         if treated[~separated].all() or not treated[~separated].any():
             break
     if information is None:
@@ -86,14 +110,22 @@ def fit_binary(
 def _newton(
     design: Floats, signs: Floats, weights: Floats, link: str, start: Floats, ridge: float
 ) -> tuple[Floats, Floats | None]:
-    """The coefficients after one round, and their information matrix if they have settled."""
+    """A logit's or probit's coefficients after a limited number of Newton steps from ``start``.
+
+    Also returns the information matrix, or None if the steps have not converged. ``signs`` is 1 for
+    a treated row and -1 for a control, so a row's margin, its sign times its linear index, is
+    positive when its own arm is the likelier. ``weights`` are frequencies, and ``ridge`` penalises
+    every coefficient but the first, the constant. Without a penalty, a long step is halved until
+    the likelihood does not fall.
+    """
     penalty = np.r_[0, np.full(len(start) - 1, ridge)]
-    coefficients, margin = start, signs * np.einsum("ij,j->i", design, start)
-    settled = False
+    coefficients = start
+    margin = signs * np.einsum("ij,j->i", design, start)
+    has_converged = False
     for _ in range(_STEPS_A_ROUND):
         slope, curvature = _derivatives(margin, link)
         information = (design.T * (weights * curvature)) @ design + np.diag(penalty)
-        if settled:
+        if has_converged:
             return coefficients, information
         gradient = np.einsum("i,ij->j", weights * signs * slope, design) - penalty * coefficients
         try:
@@ -101,31 +133,42 @@ def _newton(
         except np.linalg.LinAlgError:
             break
         change = signs * np.einsum("ij,j->i", design, step)
-        size = np.max(np.abs(change) / (1 + np.abs(margin)), where=weights > 0, initial=0)
-        if not np.isfinite(size):
+        relative_change = np.max(
+            np.abs(change) / (1 + np.abs(margin)), where=weights > 0, initial=0
+        )
+        if not np.isfinite(relative_change):
             break
-        share = 1.0 if size < 0.5 or ridge else _safe_share(margin, change, weights, link)
-        coefficients, margin = coefficients + share * step, margin + share * change
-        settled = size < _SETTLED
+        is_safe = relative_change < 0.5 or ridge
+        step_length = 1.0 if is_safe else _step_length(margin, change, weights, link)
+        coefficients = coefficients + step_length * step
+        margin = margin + step_length * change
+        has_converged = relative_change < _CONVERGED
     return coefficients, None
 
 
 def _derivatives(margin: Floats, link: str) -> tuple[Floats, Floats]:
-    """The first derivative of a row's log-likelihood in its index, and minus the second."""
+    """The first derivative of each row's log-likelihood in its margin, and minus the second.
+
+    The margin is the linear index, with its sign reversed for a control.
+    """
     if link == "logit":
-        miss = special.expit(-margin)
-        return miss, miss * (1 - miss)
+        other_arm = special.expit(-margin)
+        return other_arm, other_arm * (1 - other_arm)
     with np.errstate(over="ignore"):
-        ratio = np.sqrt(2 / np.pi) / special.erfcx(-margin / np.sqrt(2))
-    return ratio, ratio * (ratio + margin)
+        inverse_mills = np.sqrt(2 / np.pi) / special.erfcx(-margin / np.sqrt(2))
+    return inverse_mills, inverse_mills * (inverse_mills + margin)
 
 
-def _safe_share(margin: Floats, change: Floats, weights: Floats, link: str) -> float:
-    """How much of a long step to take, so that the likelihood does not fall."""
-    log_chance = special.log_expit if link == "logit" else special.log_ndtr
-    share, before = 1.0, dot(weights, log_chance(margin))
-    while share > 1e-12 and dot(weights, log_chance(margin + share * change)) < before * (
-        1 + 1e-12
-    ):
+def _step_length(margin: Floats, change: Floats, weights: Floats, link: str) -> float:
+    """The share of a Newton step to take, halved from 1 until the likelihood does not fall.
+
+    ``margin`` is each row's linear index, with its sign reversed for a control, and ``change`` is
+    what the whole step would add to it. ``weights`` are the rows' frequencies.
+    """
+    log_probability = special.log_expit if link == "logit" else special.log_ndtr
+    # The log-likelihood is negative, so this allows it to fall by a rounding error.
+    least_accepted = dot(weights, log_probability(margin)) * (1 + 1e-12)
+    share = 1.0
+    while share > 1e-12 and dot(weights, log_probability(margin + share * change)) < least_accepted:
         share /= 2
     return share

@@ -104,7 +104,11 @@ class Bins:
         return replace(self, n_filled=int(n_filled), mixes_values=mixes_values)
 
     def notes(self, variable: str | None) -> list[Note]:
-        """A warning if the variable is cut more coarsely than was asked."""
+        """A note, which warns, if the variable was cut more coarsely than was asked.
+
+        Either the user's edges left a single bin, or tied values merged some quantile bins. Neither
+        matters if every bin holds just one value. ``variable`` is None for the propensity score.
+        """
         if not self.mixes_values:
             return []
         if self.kind == "edges" and self.n_filled == 1:
@@ -114,26 +118,35 @@ class Bins:
         return []
 
     def edges(self, values: Floats, counts: Floats) -> Floats:
-        """The edges between bins, for values that each stand for ``counts`` units."""
+        """The inner edges of the bins: the user's own, equally spaced ones, or quantiles.
+
+        Each value stands for ``counts`` units. Quantiles interpolate linearly between order
+        statistics, as numpy's default does, as if the values were repeated so many times.
+        """
         if self.kind == "edges":
             return np.array(self.given_edges)
         steps = np.arange(1, self.number)
         if self.kind == "width":
             return values.min() + np.ptp(values) / self.number * steps
-        # numpy's default rule for quantiles, as if the rows were repeated.
         order = np.argsort(values)
-        ends = np.cumsum(counts[order])
-        place, remainder = np.divmod((ends[-1] - 1) * steps, self.number)
-        below, above = (
-            values[order.take(np.searchsorted(ends, place + step, "right"), mode="clip")]
-            for step in (0, 1)
-        )
+        units_so_far = np.cumsum(counts[order])
+
+        def order_statistics(ranks: Floats) -> Floats:
+            return values[order.take(np.searchsorted(units_so_far, ranks, "right"), mode="clip")]
+
+        # Of n units, the j-th edge has the fractional rank (n - 1) j / number, counted from 0.
+        rank, remainder = np.divmod((units_so_far[-1] - 1) * steps, self.number)
+        below = order_statistics(rank)
+        above = order_statistics(rank + 1)
         return below + (above - below) * (remainder / self.number)
 
 
 @dataclass(frozen=True)
 class Coarsening:
-    """What is cut, and what joins the strata as it is."""
+    """The rules of coarsened matching: which variables are cut into bins, and which stay whole.
+
+    Factors and covariates with two values join the strata as they are.
+    """
 
     # By the covariate's position.
     columns: Mapping[int, Bins]
@@ -156,11 +169,18 @@ class Coarsening:
 def coarsened(
     sample: Sample, coarsening: Coarsening, score: Score | None, focal_arms: tuple[bool, ...]
 ) -> tuple[Sample, Coarsening]:
-    """The sample with the bins added to its strata, and the rules as they turned out."""
+    """The sample with its strata subdivided by bins, and the rules as the sample filled them.
+
+    Units share a new stratum if they share their exact variables and every bin. ``score`` is the
+    propensity score, if there is one, and ``focal_arms`` are the arms that look for matches, among
+    which its quantiles are taken. The strata without bins are kept too, so that a resample can be
+    cut afresh.
+    """
     uncut = sample.stratum if sample.uncut_strata is None else sample.uncut_strata
-    coarsening, variables = _cut(sample, coarsening, score, focal_arms)
+    coarsening, bins_by_variable = _cut(sample, coarsening, score, focal_arms)
     strata = uncut
-    for codes in variables:
+    # Each variable's bin is one more digit of the stratum's number, which must not overflow.
+    for codes in bins_by_variable:
         n_codes = int(codes.max()) + 1
         if (int(strata.max()) + 1) * n_codes > 2**62:
             strata = _renumbered(strata)
@@ -171,31 +191,37 @@ def coarsened(
 def _cut(
     sample: Sample, coarsening: Coarsening, score: Score | None, focal_arms: tuple[bool, ...]
 ) -> tuple[Coarsening, list[Ints]]:
-    """The rules as they turned out, and each row's bin in each variable."""
+    """The rules with a record of how their bins were filled, and each row's bin in each variable.
+
+    A factor's bins are its levels, and a covariate with two values has a bin for each. Other
+    covariates, and the propensity ``score``, are cut at their rules' edges. The score's quantiles
+    are those within ``focal_arms``, the arms that look for matches.
+    """
     covariates = sample.covariates
-    variables = [covariates.factors[name].codes for name in coarsening.factors]
+    codes = [covariates.factors[name].codes for name in coarsening.factors]
     for column in coarsening.two_valued:
         values = covariates.values[:, column]
-        variables.append((values > values.min()).astype(np.intp))
+        codes.append((values > values.min()).astype(np.intp))
     columns = {}
     for column, bins in coarsening.columns.items():
         values = covariates.values[:, column]
         edges = bins.edges(values, sample.counts)
         # A value on an edge belongs above it, whatever rounding has done to either.
-        size = max(-values.min(), values.max()) if bins.kind == "width" else np.abs(edges)
-        variables.append(_edges_passed(values, edges - 4 * EPSILON * size))
+        magnitude = max(-values.min(), values.max()) if bins.kind == "width" else np.abs(edges)
+        codes.append(_edges_passed(values, edges - 4 * EPSILON * magnitude))
         # Bins of equal width may well be empty.
-        columns[column] = bins if bins.kind == "width" else bins.filled_by(values, variables[-1])
+        columns[column] = bins if bins.kind == "width" else bins.filled_by(values, codes[-1])
     if (rule := coarsening.propensity) is not None:
         assert score is not None
         rows = np.isin(sample.treated, focal_arms) | (rule.kind != "quantiles")
         edges = rule.edges(score.measured[rows], sample.counts[rows])
-        variables.append(_edges_passed(score.measured + score.rounding, edges))
-        rule = rule.filled_by(score.measured[rows], variables[-1][rows])
-    return replace(coarsening, columns=columns, propensity=rule), variables
+        codes.append(_edges_passed(score.measured + score.rounding, edges))
+        rule = rule.filled_by(score.measured[rows], codes[-1][rows])
+    return replace(coarsening, columns=columns, propensity=rule), codes
 
 
 def _edges_passed(values: Floats, edges: Floats) -> Ints:
+    """Each value's bin: the number of the rising edges that it equals or exceeds."""
     if len(edges) > _FEW_EDGES:
         return np.searchsorted(edges, values, "right")
     passed = np.zeros(len(values), dtype=np.uint8)
@@ -205,7 +231,7 @@ def _edges_passed(values: Floats, edges: Floats) -> Ints:
 
 
 def _renumbered(codes: Ints) -> Ints:
-    """From 0 without gaps, in the same order."""
+    """The codes renumbered from 0 without gaps, in the same order."""
     if codes.max() > 8 * len(codes):
         return np.asarray(pd.factorize(codes, sort=True)[0], dtype=np.intp)
     is_used = np.zeros(codes.max() + 1, dtype=bool)
@@ -214,6 +240,12 @@ def _renumbered(codes: Ints) -> Ints:
 
 
 def coarsening_from(option: Any, sample: Sample) -> Coarsening | None:
+    """The user's option ``coarsen``, checked and resolved into rules; None for no coarsening.
+
+    The option is True, for every covariate, or a mapping from the names of covariates, or of the
+    propensity score, to their bins. Factors are never cut, and nor is a covariate with two values
+    unless edges are given for it: they are matched exactly.
+    """
     covariates = sample.covariates
     if isinstance(option, bool | np.bool_ | None):
         if not option:
@@ -258,11 +290,18 @@ def coarsening_from(option: Any, sample: Sample) -> Coarsening | None:
 
 
 def _is_two_valued(values: Floats) -> bool:
+    """Whether there are at most two distinct values, found without sorting."""
     others = values != values[0]
     return not (others & (values != values[others.argmax()])).any()
 
 
 def _bins_from(name: str, value: Any, n_units: int) -> Bins:
+    """The rule for the variable ``name``, from the user's entry for it in ``coarsen``.
+
+    True gives bins of equal width, as many as Sturges' rule sets for ``n_units``; an integer gives
+    so many of them; text such as "q4" gives quantile bins; and a list gives the edges, of which
+    infinite ones are ignored. Anything else raises OptionError.
+    """
     value = value.tolist() if hasattr(value, "tolist") else value
     if value is True:
         return Bins("width", math.ceil(math.log2(n_units) + 1))  # Sturges' rule

@@ -26,7 +26,11 @@ from te_match.matching.specification import Specification
 
 @dataclass(frozen=True, eq=False)
 class MatchedDesign:
-    """Unless ties are kept, each row of ``sample`` is a single unit."""
+    """A sample, the rules by which it was matched, and the matches that they gave.
+
+    Focal units are those that look for matches: the treated, for the effect on the treated. Unless
+    ties are kept, each row of ``sample`` is a single unit.
+    """
 
     sample: Sample
     spec: Specification
@@ -45,7 +49,7 @@ class MatchedDesign:
     is_partial: bool = False
     # A panel's events without candidates. They helped to scale the metric, and were then removed.
     set_aside: Sample | None = None
-    # The focal rows that a part of the design keeps; None for the whole design.
+    # The focal rows that a subgroup's design keeps; None for the whole design.
     members: Bools | None = None
     # Searches among the cells, which every outcome and method can share.
     memory: Memory = field(default_factory=Memory)
@@ -61,7 +65,7 @@ class MatchedDesign:
 
     @cached_property
     def is_focal(self) -> Bools:
-        """Which rows are focal and matched."""
+        """Which rows looked for matches and found them."""
         return self.matches.focal[self.matches.node] if self.members is None else self.members
 
     @cached_property
@@ -70,14 +74,14 @@ class MatchedDesign:
 
     @cached_property
     def usage(self) -> Floats:
-        """K for each row: the total weight with which each of its units serves as a match."""
+        """For each row, the total weight with which each of its units serves as a match (K)."""
         if self.members is not None:
             return self.usage_by(self.members)
         return self.matches.usage[self.matches.node] * self.w
 
     @cached_property
     def unit_weights(self) -> Floats:
-        """The weight of each of a row's units; each arm's sum to ``n_focal``."""
+        """The matching weight of each of a row's units. Each arm's weights sum to ``n_focal``."""
         return read_only(self.is_focal * self.w + self.usage)
 
     @cached_property
@@ -98,14 +102,21 @@ class MatchedDesign:
 
     @cached_property
     def notes(self) -> tuple[Note, ...]:
-        own = [*_trimming_notes(self), *_unmatched_notes(self), *_tie_notes(self)]
+        """The notes on the data, on the metric and scores, and on the matches, in that order."""
+        on_matches = [*_trimming_notes(self), *_unmatched_notes(self), *_tie_notes(self)]
         if self.spec.coarsening is not None:
-            own = self.spec.coarsening.notes(self.sample.covariates.names) + own
-        return (*self.sample.description.notes, *self.geometry.notes, *own)
+            on_matches = self.spec.coarsening.notes(self.sample.covariates.names) + on_matches
+        return (*self.sample.description.notes, *self.geometry.notes, *on_matches)
 
     def imputed(self, values: Floats) -> Floats:
-        """For each focal row, the mean of ``values`` over its matches; 0 for other rows."""
-        matches, size = self.matches, len(self.matches.count)
+        """For each focal row, the weighted mean of ``values`` over its matches; else 0.
+
+        A focal row is one that looked for matches and found them. Matches link nodes, which are
+        sets of interchangeable rows, so the values are first totalled by node. A subgroup's design
+        fills in the focal rows outside the subgroup too.
+        """
+        matches = self.matches
+        size = len(self.matches.count)
         totals = sum_by(matches.node, self.mass * values, size)
         imputed = np.zeros(len(values))
         rows = self.focal_rows if self.members is None else slice(None)
@@ -113,8 +124,14 @@ class MatchedDesign:
         return imputed
 
     def usage_by(self, members: Bools, power: int = 1) -> Floats:
-        """The part of each row's K, or with a power of 2 its K', that is due to these rows."""
-        matches, w = self.matches, self.w**power
+        """For each row, the weight with which each of its units serves as a match of ``members``.
+
+        A unit's usage K is the sum of its shares in the matched sets of the focal units, each times
+        that focal unit's sampling weight. This counts only the focal rows that the mask ``members``
+        selects. With ``power=2`` it is K', the sum of the squares of those terms.
+        """
+        matches = self.matches
+        w = self.w**power
         amounts = sum_by(matches.node, self.sample.counts * w * members, len(matches.count))
         return matches.handed_on(amounts, power)[matches.node] * w
 
@@ -126,18 +143,25 @@ class MatchedDesign:
 
     @property
     def cell_of_node(self) -> Ints:
-        """A node whose rows have all been removed is in no match, and is put in cell 0."""
+        """The cell (set of identical rows) that each node of the matches lies in.
+
+        A node whose rows have all been removed is in no match, and is put in cell 0.
+        """
         cell = np.zeros(len(self.matches.count), dtype=np.intp)
         cell[self.matches.node] = self.cells.of_row
         return cell
 
     def among(self, members: Bools) -> "MatchedDesign":
-        """The part of the design that serves these rows' focal units, with the same matches.
+        """The design for a subgroup: only the focal units in ``members``, with the same matches.
 
-        Its weights, balance and checks are those that the part would have alone.
+        Focal units are those that look for matches, and ``members`` is a mask over all rows.
+        Sampling weights are rescaled to average 1 over the subgroup, and the counts of units left
+        out and the cache start afresh, so its weights, balance and checks are those that it would
+        have alone.
         """
         members = members & self.is_focal
-        n_focal, total = self.sample.counts[members].sum(), self.mass[members].sum()
+        n_focal = self.sample.counts[members].sum()
+        total = self.mass[members].sum()
         scale = n_focal / total
         matches = replace(
             self.matches,
@@ -162,15 +186,24 @@ class MatchedDesign:
         return self._take(rows, self.sample.take(rows))
 
     def on_rows(self, rows: Ints) -> "MatchedDesign":
-        """The same matches without some of the rows that none of them uses."""
+        """The same design on only these rows, which must include every row that is in a match."""
         if len(rows) == len(self.sample):
             return self
         taken = self._take(rows, self.sample.take(rows, self.sample.counts[rows]))
         cells = taken.cells
-        left = replace(cells.points, count=sum_by(cells.of_row, taken.sample.counts, len(cells)))
-        return replace(taken, cells=replace(cells, points=left), is_partial=True, memory=Memory())
+        points_left = replace(
+            cells.points, count=sum_by(cells.of_row, taken.sample.counts, len(cells))
+        )
+        return replace(
+            taken, cells=replace(cells, points=points_left), is_partial=True, memory=Memory()
+        )
 
     def _take(self, rows: Ints, sample: Sample) -> "MatchedDesign":
+        """The design with its per-row arrays taken at ``rows``, which may repeat or omit some.
+
+        ``sample`` is the sample already taken at those rows. The links between matches do not
+        change.
+        """
         return replace(
             self,
             sample=sample,
@@ -188,7 +221,10 @@ def read_only(values: Floats) -> Floats:
 
 
 def rematching_notes(spec: Specification) -> list[Note]:
-    """What is repeated, and what is held fixed, whenever other units are matched by these rules."""
+    """Notes on what is redone, and what is held fixed, when a resample is matched again.
+
+    They apply to genetic weights, coarsened bins and kernels, if the specification has them.
+    """
     notes: list[Note] = []
     if isinstance(spec.metric, Genetic):
         notes.append(GeneticWeightsHeld())
@@ -215,7 +251,7 @@ def _trimming_notes(design: MatchedDesign) -> list[Note]:
 
 
 def _unmatched_notes(design: MatchedDesign) -> list[Note]:
-    """A warning if any focal units found too few matches."""
+    """A note, which warns, if any units that looked for matches found too few."""
     if not design.n_unmatched:
         return []
     note = UnmatchedUnits(
@@ -229,7 +265,11 @@ def _unmatched_notes(design: MatchedDesign) -> list[Note]:
 
 
 def _tie_notes(design: MatchedDesign) -> list[Note]:
-    """A note if ties are not all kept, so that the estimate depends on which are."""
+    """A note that counts the pairs whose match was an arbitrary pick among identical units.
+
+    That happens when ties are not all kept, and only some of the units of a cell (a set of
+    identical rows) were n_taken. The estimate then depends on pick_of_pair they were.
+    """
     spec = design.spec
     cells = design.cells
     if spec.keeps_ties:
@@ -238,6 +278,6 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     cell = design.cell_of_node[target]
     # With replacement, each focal unit has its own pick of a cell.
     picks = source * len(cells) + cell if spec.replace else cell
-    _, which, taken = np.unique(picks, return_inverse=True, return_counts=True)
-    n_chosen = int(np.sum(taken[which] < cells.points.count[cell]))
-    return [TiesBroken(n_chosen, by_row_order=spec.ties == "first")] if n_chosen else []
+    _, pick_of_pair, n_taken = np.unique(picks, return_inverse=True, return_counts=True)
+    n_arbitrary = int(np.sum(n_taken[pick_of_pair] < cells.points.count[cell]))
+    return [TiesBroken(n_arbitrary, by_row_order=spec.ties == "first")] if n_arbitrary else []

@@ -57,6 +57,11 @@ class UnmatchedUnits(Note):
 
     @property
     def _fate(self) -> str:
+        """The words that follow "n of N units" to say why they were left unmatched.
+
+        Either they had too few eligible matches, or, without replacement, other units took those
+        that they had (they were crowded out). If both happened, each is counted.
+        """
         least = self.min_neighbors
         shortage = "no eligible match" if least == 1 else f"fewer than {least} eligible matches"
         taken = "eligible matches that were taken by other units"
@@ -69,6 +74,7 @@ class UnmatchedUnits(Note):
 
     @property
     def advice(self) -> str:
+        """What to do about the unmatched units: where they are listed, and what would keep some."""
         text = "For their labels, see .unmatched."
         if self.n_crowded_out:
             text += " Matching with replacement would keep those whose matches were taken."

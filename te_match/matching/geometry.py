@@ -60,7 +60,15 @@ class Geometry:
 def place(
     sample: Sample, spec: Specification, scales: Scales | None = None
 ) -> tuple[Sample, Specification, Points, Geometry]:
-    """Each row's coordinates. The sample and its specification are returned with any bins cut."""
+    """Prepare a sample for the search for matches: fit scores, cut bins, trim and place each row.
+
+    ``scales`` are the standard deviations for calipers and scores; by default this sample's own.
+    A resample passes the original sample's, so that its calipers keep their widths.
+
+    Returns the sample with any bins added to its strata; the specification with a record of how
+    those bins were filled; the rows as points, whose Euclidean distance is the metric; and the
+    scales, scores and calipers that were used.
+    """
     covariates = _standardised(sample, sample.covariates.values)
     scores = _scores(sample, spec, covariates)
     if spec.coarsening is not None:
@@ -69,62 +77,94 @@ def place(
     if scales is None:
         deviations = {name: _score_deviation(sample, score) for name, score in scores.items()}
         scales = Scales(covariates.scale, deviations)
-    is_raw = spec.caliper_units == "raw"
-    calipers = np.full(len(covariates.scale), np.inf)
-    for column, width in spec.covariate_calipers.items():
-        values = sample.covariates.values[:, column]
-        is_own = is_raw or column in spec.calipers_in_days
-        scale = scales.covariates[column]
-        calipers[column] = _in_deviations(width, values, scale) if is_own else width
-    score_calipers = {
-        name: _in_deviations(width, scores[name].measured, scales.scores[name]) if is_raw else width
-        for name, width in spec.score_calipers.items()
-    }
-    coordinates, slack, reach, notes = spec.metric.place(
-        Variables(sample, covariates, calipers, scores, scales.scores, score_calipers)
-    )
+    calipers = _covariate_calipers(sample, spec, scales)
+    score_calipers = _score_calipers(spec, scores, scales)
+    variables = Variables(sample, covariates, calipers, scores, scales.scores, score_calipers)
+    # No pair within the calipers is further apart than the radius.
+    coordinates, rounding_error, radius, notes = spec.metric.place(variables)
     if not spec.metric.score and (covariates.scale != scales.covariates).any():
-        reach = np.inf  # the calipers are not in this sample's own deviations
+        radius = np.inf  # the calipers are not in this sample's own deviations
 
-    bounded = np.flatnonzero(np.isfinite(calipers) & (scales.covariates > 0))
-    to_widths = covariates.scale[bounded] / scales.covariates[bounded] / calipers[bounded]
-    box = covariates.values[:, bounded] * to_widths
-    for name, width in score_calipers.items():
-        box = np.column_stack(
-            [box, scores[name].measured / (scales.scores[name] or np.inf) / width]
-        )
+    box, box_variables = _caliper_box(variables, scales)
     bandwidth = 1.0
     if spec.kernel is not None:
-        box, bandwidth = _kernel_box(spec, box, [*bounded.tolist(), *score_calipers])
-        reach = np.inf
+        box, bandwidth = _kernel_box(spec, box, box_variables)
+        radius = np.inf
     trimmed = _trimmed(sample, spec, scores)
     points = Points(
         coordinates if coordinates.shape[1] else np.zeros((len(sample), 1)),
         _strata(sample, trimmed),
         sample.counts,
-        slack,
+        rounding_error,
         np.ascontiguousarray(box) if box.shape[1] else None,
     )
     if sample.given_score is not None and spec.depends_on_score_direction:
         notes += fitted.direction_notes(sample)
     notes += [note for score in scores.values() for note in score.notes]
     geometry = Geometry(
-        scales, scores, calipers, score_calipers, trimmed, reach, bandwidth, tuple(notes)
+        scales, scores, calipers, score_calipers, trimmed, radius, bandwidth, tuple(notes)
     )
     return sample, spec, points, geometry
 
 
+def _covariate_calipers(sample: Sample, spec: Specification, scales: Scales) -> Floats:
+    """Each covariate's caliper in standard deviations; infinite for a covariate without one."""
+    calipers = np.full(len(sample.covariates.names), np.inf)
+    for column, width in spec.covariate_calipers.items():
+        if spec.caliper_units == "raw" or column in spec.calipers_in_days:
+            values = sample.covariates.values[:, column]
+            calipers[column] = _in_deviations(width, values, scales.covariates[column])
+        else:
+            calipers[column] = width
+    return calipers
+
+
+def _score_calipers(
+    spec: Specification, scores: Mapping[str, Score], scales: Scales
+) -> dict[str, float]:
+    """The caliper of each score that has one, in standard deviations, by the score's name."""
+    if spec.caliper_units != "raw":
+        return dict(spec.score_calipers)
+    return {
+        name: _in_deviations(width, scores[name].measured, scales.scores[name])
+        for name, width in spec.score_calipers.items()
+    }
+
+
+def _caliper_box(variables: Variables, scales: Scales) -> tuple[Floats, list[int | str]]:
+    """A column for each variable with a caliper, in units of that caliper's width.
+
+    A pair is then within all calipers if it differs by at most 1 in every column. Also returns
+    what each column holds: a covariate's position, or a score's name. The calipers are in the
+    standard deviations of ``scales``, which in a resample are not the covariates' own.
+    """
+    covariates = variables.covariates
+    calipers = variables.calipers
+    bounded = np.flatnonzero(np.isfinite(calipers) & (scales.covariates > 0))
+    to_widths = covariates.scale[bounded] / scales.covariates[bounded] / calipers[bounded]
+    box = covariates.values[:, bounded] * to_widths
+    for name, width in variables.score_calipers.items():
+        deviation = scales.scores[name] or np.inf
+        box = np.column_stack([box, variables.scores[name].measured / deviation / width])
+    return box, [*bounded.tolist(), *variables.score_calipers]
+
+
 def _kernel_box(spec: Specification, box: Floats, names: list[int | str]) -> tuple[Floats, float]:
-    """The box with the kernel's variable first, scaled to admit just the pairs with a weight."""
+    """The calipers' box with the kernel's variable first, and the bandwidth in that column.
+
+    The box has a column for each variable in ``names``, in caliper widths, and a search admits the
+    pairs that differ by at most 1 in each. The kernel's caliper is its bandwidth, and its column is
+    rescaled to admit just the pairs with a positive weight: under the normal kernel, all.
+    """
     assert spec.kernel is not None
-    is_own = np.array([name == spec.kernel_variable for name in names], dtype=bool)
-    position = box[:, is_own].sum(axis=1)  # all 0 for a constant, which has no column
+    is_kernel_variable = np.array([name == spec.kernel_variable for name in names], dtype=bool)
+    position = box[:, is_kernel_variable].sum(axis=1)  # all 0 for a constant, which has no column
     if spec.kernel.is_normal:
         bandwidth = 1 / (2 * float(np.ptp(position)) + 1)
     else:
         # All but the uniform kernel are 0 at the very edge.
         bandwidth = 1.0 if spec.kernel.degree == 0 else CALIPER_EDGE**2
-    return np.column_stack([position * bandwidth, box[:, ~is_own]]), bandwidth
+    return np.column_stack([position * bandwidth, box[:, ~is_kernel_variable]]), bandwidth
 
 
 def _in_deviations(width: float, values: Floats, deviation: float) -> float:
@@ -139,10 +179,16 @@ def _standardised(sample: Sample, values: Floats) -> Standardised:
 
 
 def _scores(sample: Sample, spec: Specification, covariates: Standardised) -> dict[str, Score]:
+    """The prognostic and propensity scores that the specification needs, by name.
+
+    They are fitted on the sample's ``score_terms`` if it has any, and else on the covariates. A
+    propensity score that the user supplied is taken as it is. The metric's own score comes first.
+    """
     terms = covariates
     if sample.score_terms is not None:
         terms = _standardised(sample, sample.score_terms.values)
-    scores, linear = {}, spec.score_scale == "linear"
+    scores = {}
+    linear = spec.score_scale == "linear"
     if spec.metric.score == PROGNOSTIC:
         scores[PROGNOSTIC] = fitted.prognostic_score(sample, terms)
     if spec.uses_propensity and sample.given_score is not None:
@@ -158,18 +204,27 @@ def _scores(sample: Sample, spec: Specification, covariates: Standardised) -> di
 
 def _score_deviation(sample: Sample, score: Score) -> float:
     """A score's standard deviation, leaving out any linear index that is infinite."""
-    values, counts = score.measured, sample.counts
+    values = score.measured
+    counts = sample.counts
     if score.index is not None and values is not score.values:
-        values, counts = values[np.isfinite(score.index)], counts[np.isfinite(score.index)]
+        values = values[np.isfinite(score.index)]
+        counts = counts[np.isfinite(score.index)]
     return float(standardise(values[:, None], counts if sample.has_counts else None).scale[0])
 
 
 def _trimmed(sample: Sample, spec: Specification, scores: Mapping[str, Score]) -> Bools:
+    """Which rows trimming removes, because their propensity scores are out of range.
+
+    The range is the user's pair of probabilities, or else the common support: from the higher of
+    the arms' lowest scores to the lower of their highest. Rows whose treatment is predicted
+    perfectly (an infinite linear index) are removed too. Raises DataError if an arm is left empty.
+    """
     if spec.trim is None:
         return np.zeros(len(sample), dtype=bool)
     score = scores[PROPENSITY]
     if isinstance(spec.trim, tuple):
-        values, (low, high) = score.values, spec.trim
+        values = score.values
+        (low, high) = spec.trim
         if values.min() < 0 or values.max() > 1:
             raise DataError(
                 f"trim={spec.trim} is in probabilities, but the score runs from "
@@ -179,8 +234,9 @@ def _trimmed(sample: Sample, spec: Specification, scores: Mapping[str, Score]) -
         # The index tells apart probabilities that round to 1.
         values = score.values if score.index is None else score.index
         arms = values[sample.treated], values[~sample.treated]
-        low, high = max(arm.min() for arm in arms), min(arm.max() for arm in arms)
-    margin = 0 if score.index is None else 1e-12  # rounding must not part equal fitted scores
+        low = max(arm.min() for arm in arms)
+        high = min(arm.max() for arm in arms)
+    margin = 0 if score.index is None else 1e-12  # equal fitted scores may differ by rounding
     trimmed = (values < low - margin * abs(low)) | (values > high + margin * abs(high))
     if score.index is not None:
         trimmed |= np.isinf(score.index)
@@ -193,7 +249,7 @@ def _trimmed(sample: Sample, spec: Specification, scores: Mapping[str, Score]) -
 
 
 def _strata(sample: Sample, trimmed: Bools) -> Ints | None:
-    """Each arm's trimmed units get a stratum of their own, where they find no match."""
+    """Each row's stratum, with each arm's trimmed rows in one of their own, where none matches."""
     if not trimmed.any():
         return sample.strata
     return np.where(trimmed, sample.stratum.max() + 1 + sample.treated, sample.stratum)

@@ -12,6 +12,8 @@ _JUST_INSIDE = 1 - 1e-12
 
 
 class Kernel(NamedTuple):
+    """A kernel: the weight of a match, as a function of its distance in bandwidths."""
+
     name: str
     title: str
     # The weight for a gap below one bandwidth, and its degree as a polynomial in the gap. The
@@ -24,7 +26,7 @@ class Kernel(NamedTuple):
         return self.profile is None
 
     def weights(self, gaps: Floats, nearest: Floats) -> Floats:
-        """For absolute gaps, given the gap to the same unit's nearest match."""
+        """The weights for absolute gaps, given the gap to the same unit's nearest match."""
         if self.profile is not None:
             return self.profile(np.minimum(gaps, _JUST_INSIDE))
         # In proportion to the nearest match's, so that a remote unit's weights do not underflow.

@@ -48,15 +48,19 @@ class Variables(NamedTuple):
 
 
 class Placement(NamedTuple):
+    """The rows in a metric's space, where it is the Euclidean distance."""
+
     coordinates: Floats
     # The rounding error in a distance measured from each row.
     slack: Floats
     # No admissible pair is further apart than this.
-    reach: float
+    radius: float
     notes: list[Note]
 
 
 class Metric(ABC):
+    """The base class of the measures of distance between units."""
+
     name: ClassVar[str]
     title: ClassVar[str]
     # The score that it measures, if it does not measure the covariates.
@@ -67,34 +71,45 @@ class Metric(ABC):
     measures_covariates: ClassVar[bool] = False
 
     @abstractmethod
-    def place(self, variables: Variables) -> Placement: ...
+    def place(self, variables: Variables) -> Placement:
+        """Each row's coordinates in a space where this metric is the Euclidean distance."""
 
 
 class _OnScore(Metric):
+    """The base class of the metrics that are a difference in a score, in standard deviations."""
+
     is_definite = False
 
     def place(self, variables: Variables) -> Placement:
-        scale, score = variables.score_scales[self.name], variables.scores[self.name]
+        scale = variables.score_scales[self.name]
+        score = variables.scores[self.name]
         per_unit = 1 / scale if scale else 0.0
-        slack = (score.rounding + 4 * EPSILON * np.abs(score.measured)) * per_unit
-        reach = variables.score_calipers.get(self.name, np.inf)
-        return Placement(score.measured[:, None] * per_unit, slack, reach, [])
+        rounding_error = (score.rounding + 4 * EPSILON * np.abs(score.measured)) * per_unit
+        radius = variables.score_calipers.get(self.name, np.inf)
+        return Placement(score.measured[:, None] * per_unit, rounding_error, radius, [])
 
 
 class Propensity(_OnScore):
-    name = score = PROPENSITY
+    """The absolute difference in the propensity score."""
+
+    name = PROPENSITY
+    score = PROPENSITY
     title = "Propensity score"
 
 
 class Prognostic(_OnScore):
-    name = score = PROGNOSTIC
+    """The absolute difference in the prognostic score, the outcome predicted without treatment."""
+
+    name = PROGNOSTIC
+    score = PROGNOSTIC
     title = "Prognostic score"
 
 
 class WholeStratum(Metric):
-    """When a unit is matched to its whole stratum, all in it are equally near."""
+    """The metric for matching a unit to its whole stratum, in which every distance is 0."""
 
-    name, title = "stratum", "None (whole strata)"
+    name = "stratum"
+    title = "None (whole strata)"
     is_definite = False
 
     def place(self, variables: Variables) -> Placement:
@@ -103,34 +118,46 @@ class WholeStratum(Metric):
 
 
 class OnCovariates(Metric):
+    """The base class of the metrics that are Euclidean after a linear map of the covariates."""
+
     measures_covariates = True
 
     @abstractmethod
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
-        """The map from standardised covariates to coordinates."""
+        """The matrix that maps standardised covariates to coordinates, and any notes on it."""
 
     def place(self, variables: Variables) -> Placement:
+        """Each row's coordinates in a space where this metric is the Euclidean distance.
+
+        They are the standardised covariates times the metric's matrix. The result also bounds the
+        rounding error in a distance from each row, so that true ties can be recognised, and the
+        distance of any pair within the calipers, so that a search can stop there.
+        """
         covariates = variables.covariates
         transform, notes = self.transform(variables.sample, covariates)
         if transform.any() and not 1e-120 < np.abs(transform).max() < 1e120:
             raise DataError(
                 "Distances in these units pass the range of floats. Rescale the covariates."
             )
+        # How far a row moves for one standard deviation of each covariate.
         lengths = np.linalg.norm(transform, axis=1)
-        slack = np.full(len(variables.sample), lengths @ covariates.storage_error)
+        rounding_error = np.full(len(variables.sample), lengths @ covariates.storage_error)
         for length, column in zip(lengths, covariates.values.T, strict=True):
-            slack += np.abs(column) * (length * _ARITHMETIC_ROUNDING)
+            rounding_error += np.abs(column) * (length * _ARITHMETIC_ROUNDING)
         if transform.shape[1] < np.count_nonzero(lengths):
             # Under a singular matrix, a neighbour's covariates and their rounding can be any size.
-            slack[:] = np.minimum(slack.max(), 1000 * np.maximum(slack, np.median(slack)))
-        reach = _reach(transform[lengths > 0], variables.calipers[lengths > 0])
-        return Placement(covariates.values @ transform, slack, reach, notes)
+            rounding_error[:] = np.minimum(
+                rounding_error.max(), 1000 * np.maximum(rounding_error, np.median(rounding_error))
+            )
+        radius = _caliper_radius(transform[lengths > 0], variables.calipers[lengths > 0])
+        return Placement(covariates.values @ transform, rounding_error, radius, notes)
 
 
 class Mahalanobis(OnCovariates):
-    """d² = Δ' S⁻¹ Δ, for a difference Δ and the whole sample's covariance matrix S."""
+    """The Mahalanobis distance: d² = Δ' S⁻¹ Δ, for a difference Δ and the sample's covariance S."""
 
-    name, title = "mahalanobis", "Mahalanobis"
+    name = "mahalanobis"
+    title = "Mahalanobis"
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         span = covariates.span
@@ -138,11 +165,18 @@ class Mahalanobis(OnCovariates):
 
 
 class PooledMahalanobis(Mahalanobis):
-    """The same, where S is the covariance of the covariates less their own arm's mean."""
+    """The Mahalanobis distance, with the covariance matrix pooled within the arms."""
 
-    name, title = "pooled-mahalanobis", "Mahalanobis, pooled within arms"
+    name = "pooled-mahalanobis"
+    title = "Mahalanobis, pooled within arms"
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        """The matrix that maps standardised covariates to coordinates, and any notes on it.
+
+        The covariates are first whitened by the whole sample's covariance, which drops collinear
+        ones. They are then whitened again, by an eigendecomposition of their covariance around each
+        arm's own mean, so that Euclidean distance is the pooled Mahalanobis distance.
+        """
         whitening, notes = super().transform(sample, covariates)
         if not whitening.size:
             return whitening, notes
@@ -160,9 +194,10 @@ class PooledMahalanobis(Mahalanobis):
 
 
 class InverseVariance(OnCovariates):
-    """d² = Σ (Δ_k / s_k)², where s_k is a covariate's standard deviation."""
+    """The standardised distance: d² = Σ (Δ_k / s_k)², for differences Δ and covariates' SDs s."""
 
-    name, title = "inverse-variance", "Inverse variance"
+    name = "inverse-variance"
+    title = "Inverse variance"
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         transform = np.eye(len(covariates.scale))[:, covariates.scale > 0]
@@ -171,9 +206,10 @@ class InverseVariance(OnCovariates):
 
 @dataclass(frozen=True, eq=False)
 class Genetic(InverseVariance):
-    """d² = Σ w_k (Δ_k / s_k)², with the weights w that balance the covariates best."""
+    """The standardised distance, with each squared term weighted so as to give the best balance."""
 
-    name, title = "genetic", "Genetic"
+    name = "genetic"
+    title = "Genetic"
 
     # One for each covariate; None until the search has found them. Resamples keep them.
     weights: Floats | None = None
@@ -186,40 +222,48 @@ class Genetic(InverseVariance):
 
 
 class Euclidean(OnCovariates):
-    """d² = Σ Δ_k², in the covariates' own units."""
+    """The Euclidean distance: d² = Σ Δ_k², for differences Δ in the covariates' own units."""
 
-    name, title = "euclidean", "Euclidean"
+    name = "euclidean"
+    title = "Euclidean"
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
-        return np.diag(covariates.scale)[:, covariates.scale > 0], _constant_notes(
-            sample, covariates
-        )
+        transform = np.diag(covariates.scale)[:, covariates.scale > 0]
+        return transform, _constant_notes(sample, covariates)
 
 
 @dataclass(frozen=True, eq=False)
 class WeightMatrix(OnCovariates):
-    """d² = Δ' W Δ, for the user's matrix W."""
+    """The distance under the user's matrix W: d² = Δ' W Δ, for a difference Δ in the covariates."""
 
-    name, title = "matrix", "Weight matrix"
+    name = "matrix"
+    title = "Weight matrix"
     is_definite = False
 
     matrix: Floats
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
+        """The matrix that maps standardised covariates to coordinates, and any notes on it.
+
+        It is a square root of the user's weight matrix, by eigendecomposition, with its rows
+        multiplied by the standard deviations, since the weights are for the covariates' own units.
+        Directions with a negligible eigenvalue are dropped. Raises OptionError unless the weight
+        matrix is symmetric and positive semi-definite.
+        """
         # Scaled to a unit diagonal first, so that weights in very different units are not
         # taken for rounding error.
         sizes = np.sqrt(np.abs(np.diag(self.matrix)))
         divisor = np.where(sizes > 0, sizes, 1)
-        balanced = self.matrix / np.outer(divisor, divisor)
-        if not np.allclose(balanced, balanced.T, rtol=0, atol=1e-8):
+        unit_diagonal = self.matrix / np.outer(divisor, divisor)
+        if not np.allclose(unit_diagonal, unit_diagonal.T, rtol=0, atol=1e-8):
             raise OptionError("The weight matrix must be symmetric.")
-        weights, directions = np.linalg.eigh(balanced)
-        if weights[0] < -1e-10:
+        eigenvalues, directions = np.linalg.eigh(unit_diagonal)
+        if eigenvalues[0] < -1e-10:
             raise OptionError("The weight matrix must be positive semi-definite.")
-        real = weights > 1e-12 * weights[-1]
-        root = sizes[:, None] * directions[:, real] * np.sqrt(weights[real])
+        is_kept = eigenvalues > 1e-12 * eigenvalues[-1]
+        root = sizes[:, None] * directions[:, is_kept] * np.sqrt(eigenvalues[is_kept])
         notes = _constant_notes(sample, covariates)
-        if (weights[~real] > 100 * EPSILON * weights[-1]).any():
+        if (eigenvalues[~is_kept] > 100 * EPSILON * eigenvalues[-1]).any():
             notes.append(NearlySingularWeights())
         return covariates.scale[:, None] * root, notes
 
@@ -239,6 +283,10 @@ _NAMED: dict[str, type[Metric]] = {
 
 
 def metric_from(option: Any, sample: Sample) -> Metric:
+    """The metric that the user's option ``metric`` asks for, by name or as a weight matrix.
+
+    If the option was left at its default and the user supplied a score, that score is the metric.
+    """
     if isinstance(option, Default) and sample.given_score is not None:
         return Propensity()
     if isinstance(option, str) and sample.source and option in set(sample.source.names) - {*_NAMED}:
@@ -252,8 +300,13 @@ def metric_from(option: Any, sample: Sample) -> Metric:
 
 
 def _weight_matrix(metric: Any, names: tuple[str, ...]) -> Floats:
-    """The user's matrix, checked, in the order of the covariates."""
-    if getattr(metric, "shape", (0, 0))[1:] in ((), (1,)) and len(metric) > len(names):
+    """The user's weight matrix as floats, checked, with its axes in the order of ``names``.
+
+    ``names`` are the covariates. A frame with text labels is reordered by them. A long vector is
+    probably a score given in the wrong option, and its error says so.
+    """
+    is_vector = getattr(metric, "shape", (0, 0))[1:] in ((), (1,))
+    if is_vector and len(metric) > len(names):
         raise OptionError(
             "metric must be a name or a square matrix. To match on a score of your own, pass it "
             "as score=."
@@ -281,8 +334,12 @@ def _constant_notes(sample: Sample, covariates: Standardised) -> list[Note]:
     return [ConstantsLeftOut(tuple(names))] if names else []
 
 
-def _reach(transform: Floats, calipers: Floats) -> float:
-    """A bound on the length of any difference inside the calipers' box."""
+def _caliper_radius(transform: Floats, calipers: Floats) -> float:
+    """An upper bound on the distance of any pair that is within all the calipers.
+
+    ``transform`` maps standardised covariates to coordinates, and ``calipers`` are in standard
+    deviations. The bound is infinite if any covariate has no caliper.
+    """
     if not len(calipers) or not np.isfinite(calipers).all():
         return np.inf
     return float(np.sqrt(calipers @ np.abs(transform @ transform.T) @ calipers))

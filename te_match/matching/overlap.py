@@ -9,8 +9,9 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by, thinned
 from te_match.common.memory import fingerprint
 from te_match.common.notes import Note
-from te_match.common.span import standardise
+from te_match.common.span import Standardised, standardise
 from te_match.common.words import counted
+from te_match.data.sample import Sample
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.design import MatchedDesign
 from te_match.matching.remedies import CaliperSetting, caliper_setting
@@ -23,7 +24,7 @@ _LIMITS = ((0.5, 0.15), (1.0, 0.05))
 _LEAST_UNITS = 3
 # About 2 / n of the units lie outside the range of n others by chance; this allows thrice that.
 _OUTSIDE_BY_CHANCE = 6
-# With fewer units for each term in an arm, some combination of the terms parts the arms by chance.
+# With fewer units for each term in an arm, some combination of the terms splits the arms by chance.
 _UNITS_A_TERM = 5
 # Stata's teffects stops at this score.
 _CERTAIN = 1e-5
@@ -83,6 +84,7 @@ class BeyondRange(NoOverlap):
 
     @property
     def finding(self) -> str:
+        """The share of matched units that lie beyond their possible matches, and in what."""
         others = "the other arm"
         if len(self.reservoir_arms) == 1:
             others = f"every {ARM_NOUNS[self.reservoir_arms[0]]}"
@@ -96,11 +98,11 @@ class BeyondRange(NoOverlap):
 
 
 class _Side(NamedTuple):
-    """Focal rows, and the other arm's rows among which they seek matches."""
+    """One direction of matching: the matched focal rows of one arm, and all rows of the other."""
 
     served: Ints
     reservoir: Ints
-    # By stratum: their numbers of units.
+    # Their numbers of units in each stratum.
     n_served: Floats
     n_reservoir: Floats
 
@@ -108,10 +110,10 @@ class _Side(NamedTuple):
 def overlap_notes(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
     """A warning if many of the focal units have no counterparts."""
     key = ("overlap", None if clusters is None else fingerprint(clusters))
-    found = design.memory.recall(
+    notes = design.memory.recall(
         key, lambda: _certain_scores(design) or _beyond_range(design, clusters)
     )
-    return list(found)
+    return list(notes)
 
 
 def _can_trim(design: MatchedDesign) -> bool:
@@ -120,35 +122,45 @@ def _can_trim(design: MatchedDesign) -> bool:
 
 
 def _certain_scores(design: MatchedDesign) -> list[Note]:
-    """A note if any focal unit's fitted propensity score is next to 0 or 1."""
+    """A note if the fitted propensity score all but rules out the other arm for a matched unit.
+
+    Only focal units (those that look for matches) count. A score that the user supplied is not
+    judged, since it need not be a probability.
+    """
     sample = design.sample
     score = design.geometry.scores.get(PROPENSITY)
     if score is None or score.values.min() < 0 or score.values.max() > 1:
         return []
     of_other_arm = np.where(sample.treated, 1 - score.values, score.values)
-    number = sample.counts[design.is_focal & (of_other_arm < _CERTAIN)].sum()
-    if not number or score.model is None:
+    n_certain = sample.counts[design.is_focal & (of_other_arm < _CERTAIN)].sum()
+    if not n_certain or score.model is None:
         return []
-    return [CertainScores(design.spec.focal_noun, None, _can_trim(design), round(number))]
+    return [CertainScores(design.spec.focal_noun, None, _can_trim(design), round(n_certain))]
 
 
 def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
-    """A note if many focal units lie far outside their reservoir's range."""
+    """A note if many matched units lie far outside the range of their possible matches.
+
+    The focal units (those that look for matches) are compared with the reservoir (the other arm)
+    of their stratum, in each covariate and then in combinations that tell the arms apart. The
+    note is for the first variable in which the share that lies so many standard deviations beyond
+    the range exceeds its limit, by a one-sided test at 5%. ``clusters`` gives each row's cluster
+    for that test, if there are any.
+    """
     sample = design.sample
     strata = sample.stratum
     sides = [_side(design, strata, arm) for arm in design.spec.reservoir_arms]
-    is_judged = np.any(
-        [(s.n_served > 0) & (s.n_reservoir > _OUTSIDE_BY_CHANCE) for s in sides], axis=0
+    # In a stratum with a small reservoir, any share could lie outside its range by chance.
+    is_stratum_judged = np.any(
+        [(side.n_served > 0) & (side.n_reservoir > _OUTSIDE_BY_CHANCE) for side in sides], axis=0
     )
-    judged = is_judged[strata]
-    if not is_judged.any():
+    judged = is_stratum_judged[strata]
+    if not is_stratum_judged.any():
         return []
-    for name, values in _directions(design, strata, judged):
-        rows, excess = map(
-            np.concatenate,
-            zip(*(_outside(design, values, strata, side) for side in sides), strict=True),
-        )
-        if design.mass[rows].sum() < _LIMITS[-1][1] * design.n_focal:
+    least_limit = min(limit for _, limit in _LIMITS)
+    for name, values in _compared_variables(design, strata, judged):
+        rows, excess = _outside_on_any_side(design, values, strata, sides)
+        if design.mass[rows].sum() < least_limit * design.n_focal:
             continue
         deviation = _deviation_within_strata(design, values, strata, judged)
         for distance, limit in _LIMITS:
@@ -160,7 +172,20 @@ def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
     return []
 
 
+def _outside_on_any_side(
+    design: MatchedDesign, values: Floats, strata: Ints, sides: list[_Side]
+) -> tuple[Ints, Floats]:
+    """The rows outside the other arm's range and how far, for all directions of matching."""
+    rows, excess = zip(*(_outside(design, values, strata, side) for side in sides), strict=True)
+    return np.concatenate(rows), np.concatenate(excess)
+
+
 def _note_on_range(design: MatchedDesign, variable: str | None, share: float) -> BeyondRange:
+    """The note that this share of the matched units lie beyond their possible matches' range.
+
+    ``variable`` is None for a combination of the covariates. For a single covariate, the note
+    advises a caliper on it of half the least distance that counts as beyond the range.
+    """
     caliper = None
     if variable is not None and variable in design.sample.covariates.names:
         caliper = caliper_setting(design, variable, _LIMITS[0][0] / 2)
@@ -176,6 +201,7 @@ def _note_on_range(design: MatchedDesign, variable: str | None, share: float) ->
 
 
 def _side(design: MatchedDesign, strata: Ints, arm: bool) -> _Side:
+    """The rows with matches in ``arm``, that arm's rows, and their sizes by stratum."""
     sample = design.sample
     served = np.flatnonzero(design.is_focal & (sample.treated != arm))
     reservoir = np.flatnonzero(sample.treated == arm)
@@ -188,85 +214,139 @@ def _side(design: MatchedDesign, strata: Ints, arm: bool) -> _Side:
 def _outside(
     design: MatchedDesign, values: Floats, strata: Ints, side: _Side
 ) -> tuple[Ints, Floats]:
-    """The rows outside their reservoir's range, where chance would not explain it, and how far."""
-    own = values[side.served]
+    """The matched rows whose ``values`` lie outside the other arm's range, and how far outside.
+
+    ``side`` holds those matched rows (served) and the other arm's (reservoir), with their numbers
+    of units by stratum. Ranges are taken within strata. About 2 / n of the units lie outside the
+    range of n others by chance, so a stratum's rows are returned only if it has several times that
+    share.
+    """
+    served = values[side.served]
     reservoir = values[side.reservoir]
     if design.sample.strata is None:
-        gaps = np.maximum(own - reservoir.max(), reservoir.min() - own)
+        gaps = np.maximum(served - reservoir.max(), reservoir.min() - served)
     else:
         lowest = np.full(len(side.n_reservoir), np.inf)
         highest = -lowest
-        theirs = strata[side.reservoir]
-        np.minimum.at(lowest, theirs, reservoir)
-        np.maximum.at(highest, theirs, reservoir)
-        gaps = np.maximum(own - highest[strata[side.served]], lowest[strata[side.served]] - own)
+        reservoir_strata = strata[side.reservoir]
+        np.minimum.at(lowest, reservoir_strata, reservoir)
+        np.maximum.at(highest, reservoir_strata, reservoir)
+        gaps = np.maximum(
+            served - highest[strata[side.served]], lowest[strata[side.served]] - served
+        )
     rows = side.served[gaps > 0]
     gaps = gaps[gaps > 0]
     n_outside = sum_by(strata[rows], design.sample.counts[rows], len(side.n_reservoir))
-    is_telling = (n_outside * side.n_reservoir > _OUTSIDE_BY_CHANCE * side.n_served)[strata[rows]]
-    return rows[is_telling], gaps[is_telling]
+    is_beyond_chance = (n_outside * side.n_reservoir > _OUTSIDE_BY_CHANCE * side.n_served)[
+        strata[rows]
+    ]
+    return rows[is_beyond_chance], gaps[is_beyond_chance]
 
 
 def _deviation_within_strata(
     design: MatchedDesign, values: Floats, strata: Ints, judged: Bools
 ) -> float:
-    values, strata, counts = values[judged], strata[judged], design.sample.counts[judged]
+    """The standard deviation of the values around their strata's means, in the ``judged`` rows.
+
+    It is capped at twice the same figure under the matching weights, so that a few wild values
+    among unmatched units cannot hide a failure of overlap.
+    """
+    values = values[judged]
+    strata = strata[judged]
+    counts = design.sample.counts[judged]
     deviations = []
     for weights in (counts, counts * design.unit_weights[judged]):
         means = ratio(sum_by(strata, weights * values), sum_by(strata, weights))
         deviations.append(standardise((values - means[strata])[:, None], weights).scale[0])
-    # The second is among the matched units, so that a few wild values cannot hide a failure.
-    return float(min(deviations[0], 2 * deviations[1]))
+    among_all, among_matched = deviations
+    return float(min(among_all, 2 * among_matched))
 
 
 def _std_error_of_share(
     design: MatchedDesign, rows: Ints, share: float, clusters: Ints | None
 ) -> float:
+    """The standard error of ``share``, the weighted share of matched focal units in ``rows``.
+
+    Focal units are those that look for matches. It is the binomial standard error or, if
+    ``clusters`` gives each row's cluster, the cluster-robust one where that is larger.
+    """
     variance = share * max(1 - share, 0) / design.n_focal
     if clusters is not None:
-        focal, size = design.focal_rows, clusters.max() + 1
-        found, whole = (sum_by(clusters[some], design.mass[some], size) for some in (rows, focal))
-        surplus = (found - share * whole) / design.n_focal
-        variance = max(variance, dot(surplus, surplus))
+        focal = design.focal_rows
+        n_clusters = clusters.max() + 1
+        in_rows = sum_by(clusters[rows], design.mass[rows], n_clusters)
+        in_all = sum_by(clusters[focal], design.mass[focal], n_clusters)
+        residuals = (in_rows - share * in_all) / design.n_focal
+        variance = max(variance, dot(residuals, residuals))
     return float(np.sqrt(variance))
 
 
-def _directions(
+def _compared_variables(
     design: MatchedDesign, strata: Ints, judged: Bools
 ) -> Iterator[tuple[str | None, Floats]]:
-    """The variables whose ranges are compared, with their names.
+    """Yield the name and values of each variable in which the arms' ranges are compared.
 
-    They are each covariate and then, without a name, the combination that best tells the arms
-    apart, overall and within each stratum.
+    First come the covariates, or the score's terms if it has its own. Then, with None for a name,
+    comes the linear discriminant: the combination of them that best tells the arms apart, fitted
+    on the ``judged`` rows with the arms weighted equally. Last comes one that is fitted within
+    each large stratum. Both are left out if there are so few units for each term that some
+    combination would separate the arms by chance.
     """
-    sample, terms = design.sample, terms_of(design.sample)
+    sample = design.sample
+    terms = terms_of(sample)
     yield from zip(terms.names, terms.values.T, strict=True)
     if len(terms.names) < 2:
         return
-    if design.members is not None:
+    if design.members is not None:  # a subgroup's own units, against all their possible matches
         judged = judged & (design.members | np.isin(sample.treated, design.spec.reservoir_arms))
     arms = [thinned(np.flatnonzero(judged & (sample.treated == a)), _INDEX_ROWS) for a in (0, 1)]
-    rows, least = np.concatenate(arms), _UNITS_A_TERM * len(terms.names)
-    treated, counts = sample.treated[rows], sample.counts[rows]
-    if min(counts[treated].sum(), counts[~treated].sum()) < least:
+    rows = np.concatenate(arms)
+    least_units = _UNITS_A_TERM * len(terms.names)
+    treated = sample.treated[rows]
+    counts = sample.counts[rows]
+    if min(counts[treated].sum(), counts[~treated].sum()) < least_units:
         return
     weights = counts / np.where(treated, counts[treated].sum(), counts[~treated].sum())
     scaled = standardise(terms.values[rows], weights / weights.min())
-    whitening, slopes = scaled.span.whitening, scaled.span.slopes
-    overall = np.einsum("i,ij->j", np.where(treated, weights, -weights), scaled.values) @ whitening
-    yield None, np.einsum("ij,j->i", terms.values, slopes @ overall)
+    # In uncorrelated (whitened) coordinates, the discriminant is the difference in means.
+    gaps = np.einsum("i,ij->j", np.where(treated, weights, -weights), scaled.values)
+    overall = gaps @ scaled.span.whitening
+    yield None, np.einsum("ij,j->i", terms.values, scaled.span.slopes @ overall)
     if sample.strata is None:
         return
-    own, size = strata[rows], strata.max() + 1
-    n_controls, n_treated = (sum_by(own, counts * (treated == a), size) for a in (False, True))
-    large = np.flatnonzero(np.minimum(n_controls, n_treated) >= least)
-    if len(large):
-        signed = ratio(counts, np.where(treated, n_treated[own], -n_controls[own]))
-        gaps = np.column_stack([sum_by(own, signed * x, size)[large] for x in scaled.values.T])
-        directions = np.vstack([overall, gaps @ whitening])
-        directions = ratio(directions, np.linalg.norm(directions, axis=1, keepdims=True))
-        number = np.zeros(size, dtype=np.intp)
-        number[large] = 1 + np.arange(len(large))
-        which = number[strata]
-        columns = zip(terms.values.T, slopes @ directions.T, strict=True)
-        yield None, np.sum([x * slope[which] for x, slope in columns], axis=0)
+    by_stratum = _discriminant_by_stratum(sample, rows, scaled, overall, least_units)
+    if by_stratum is not None:
+        yield None, by_stratum
+
+
+def _discriminant_by_stratum(
+    sample: Sample, rows: Ints, scaled: Standardised, overall: Floats, least_units: int
+) -> Floats | None:
+    """Every row's value of the combination of terms that tells the arms of its stratum apart.
+
+    ``scaled`` holds the standardised terms in ``rows``, on which the combinations are fitted. Each
+    is the direction, of length 1, of the stratum's difference in means in whitened coordinates. A
+    stratum with fewer than ``least_units`` in either arm takes the whole sample's direction,
+    ``overall``. The result is None if all strata are so small.
+    """
+    strata = sample.stratum
+    n_strata = strata.max() + 1
+    stratum = strata[rows]
+    treated = sample.treated[rows]
+    counts = sample.counts[rows]
+    n_controls = sum_by(stratum, counts * ~treated, n_strata)
+    n_treated = sum_by(stratum, counts * treated, n_strata)
+    large = np.flatnonzero(np.minimum(n_controls, n_treated) >= least_units)
+    if not len(large):
+        return None
+    signed = ratio(counts, np.where(treated, n_treated[stratum], -n_controls[stratum]))
+    gaps = np.column_stack(
+        [sum_by(stratum, signed * column, n_strata)[large] for column in scaled.values.T]
+    )
+    directions = np.vstack([overall, gaps @ scaled.span.whitening])
+    directions = ratio(directions, np.linalg.norm(directions, axis=1, keepdims=True))
+    direction_of_stratum = np.zeros(n_strata, dtype=np.intp)
+    direction_of_stratum[large] = 1 + np.arange(len(large))
+    direction_of_row = direction_of_stratum[strata]
+    terms = zip(terms_of(sample).values.T, scaled.span.slopes @ directions.T, strict=True)
+    return np.sum([column * slopes[direction_of_row] for column, slopes in terms], axis=0)

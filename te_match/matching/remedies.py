@@ -35,7 +35,11 @@ def caliper_setting(design: MatchedDesign, name: str, width: float) -> CaliperSe
 
 
 def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[CaliperSetting]:
-    """For each of these covariates or scores, the tightest caliper that surely leaves matches."""
+    """Yield a caliper to advise for each of these covariates or scores, if one would help.
+
+    It is the narrowest of a few standard widths that would change some unit's matches, while a fair
+    share of the matched units already have all their matches inside it, and so would be kept.
+    """
     for name in names:
         values = _values(design, name)
         scale = _scale(design, name)
@@ -49,6 +53,7 @@ def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[Calipe
 
 
 def _values(design: MatchedDesign, name: str) -> Floats:
+    """Each row's value of this covariate or score, on the scale of its caliper."""
     covariates = design.sample.covariates
     if name in covariates.names:
         return covariates.values[:, covariates.names.index(name)]
@@ -56,17 +61,24 @@ def _values(design: MatchedDesign, name: str) -> Floats:
 
 
 def _scale(design: MatchedDesign, name: str) -> float:
-    names, scales = design.sample.covariates.names, design.geometry.scales
+    """The standard deviation in which a caliper on this covariate or score is measured."""
+    names = design.sample.covariates.names
+    scales = design.geometry.scales
     return float(scales.covariates[names.index(name)] if name in names else scales.scores[name])
 
 
 def _widest_gaps(design: MatchedDesign, values: Floats) -> Floats:
-    """For each focal row, how far the furthest of its matches is in these values."""
-    matches, size = design.matches, len(design.matches.count)
+    """For each row with matches, the largest absolute difference in ``values`` from any of them.
+
+    Matches link nodes, which are sets of interchangeable rows. Other rows get minus infinity.
+    """
+    matches = design.matches
+    size = len(design.matches.count)
     source, target, _ = matches.pairs
     # A node's rows can differ only in what was not matched on, and then their mean stands in.
     by_node = ratio(sum_by(matches.node, design.sample.counts * values, size), matches.count)
-    highest, lowest = np.full(size, -np.inf), np.full(size, np.inf)
+    highest = np.full(size, -np.inf)
+    lowest = np.full(size, np.inf)
     np.maximum.at(highest, source, by_node[target])
     np.minimum.at(lowest, source, by_node[target])
     return np.maximum(highest[matches.node] - values, values - lowest[matches.node])

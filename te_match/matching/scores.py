@@ -39,8 +39,8 @@ class Separators(NamedTuple):
         if self.combination:
             return f"a combination of {listed(self.combination)}"
         named = [
-            f"{factor} at the {'levels' if len(own) > 1 else 'level'} {listed(own, 100)}"
-            for factor, own in self.levels
+            f"{factor} at the {'levels' if len(names) > 1 else 'level'} {listed(names, 100)}"
+            for factor, names in self.levels
         ]
         return " and ".join([*named, *map(repr, self.terms)])
 
@@ -87,7 +87,7 @@ class ScoreReversed(Note):
 
 @dataclass(frozen=True, eq=False)
 class ScoreModel:
-    """A score's coefficients for ``span.design``."""
+    """A fitted score's coefficients for the columns of ``span.design``, and their covariance."""
 
     span: Span
     coefficients: Floats
@@ -97,6 +97,8 @@ class ScoreModel:
 
 @dataclass(frozen=True, eq=False)
 class Score:
+    """Each row's propensity or prognostic score, with the model that gave it, if it was fitted."""
+
     name: str
     values: Floats
     # The score on the scale of distances and calipers, and its rounding error there.
@@ -119,10 +121,16 @@ class Score:
 
 
 def terms_of(sample: Sample) -> Columns:
+    """The columns that a score is fitted on: its own terms if it has any, else the covariates."""
     return sample.score_terms or sample.covariates
 
 
 def given_score(sample: Sample, link: str, *, linear: bool) -> Score:
+    """The user's own propensity score as a `Score`, with a bound on its rounding error.
+
+    Distances are measured in the score itself or, if ``linear``, in its logit or probit, as
+    ``link`` says. The rounding error is carried to that scale by the link's derivative.
+    """
     values = sample.given_score
     assert values is not None
     if not linear:
@@ -138,7 +146,11 @@ def given_score(sample: Sample, link: str, *, linear: bool) -> Score:
 
 
 def direction_notes(sample: Sample) -> list[Note]:
-    """A warning if the treated clearly score lower, as on the controls' probability."""
+    """A note, which warns, if the user's propensity score is clearly lower among the treated.
+
+    That suggests that it is the probability of being a control. The check is a z test of the
+    difference between the arms' mean scores.
+    """
     values = sample.given_score
     counts = sample.counts
     assert values is not None
@@ -160,7 +172,15 @@ def propensity_score(
     linear: bool,
     arms_to_match: Collection[bool],
 ) -> Score:
-    """Separation is an error in ``arms_to_match``, since those units all need counterparts."""
+    """The propensity score, from a logit or probit of the treatment on the score's terms.
+
+    Units whose treatment the terms predict perfectly (separation) get the limiting score, 0 or 1,
+    and a note. Separation raises DataError instead if it affects every unit, or any in
+    ``arms_to_match``, since those all need counterparts.
+
+    ``scaled`` holds the standardised terms. If ``linear``, distances are measured in the linear
+    index and not the probability, and a separated unit is placed far beyond all the others.
+    """
     terms = terms_of(sample)
     _refuse_constant_terms(scaled, PROPENSITY)
     fit = fit_binary(terms.values, sample.treated, sample.counts, link, scaled.span)
@@ -194,11 +214,18 @@ def propensity_score(
 
 
 def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
-    """The outcome predicted by a linear fit on the controls."""
+    """The prognostic score: each row's outcome as predicted by least squares on the controls.
+
+    ``scaled`` holds the score's terms, standardised over the whole sample. Raises DataError if a
+    term is constant or collinear among the controls but not among the treated, whose predictions
+    would then be arbitrary. The outcome is centred for the fit, so that an offset costs no digits.
+    """
     assert sample.score_outcome is not None
-    terms, controls = terms_of(sample), np.flatnonzero(~sample.treated)
+    terms = terms_of(sample)
+    controls = np.flatnonzero(~sample.treated)
     _refuse_constant_terms(scaled, PROGNOSTIC)
-    counts, outcome = sample.counts[controls], sample.score_outcome[controls]
+    counts = sample.counts[controls]
+    outcome = sample.score_outcome[controls]
     span = standardise(terms.values[controls], counts).span
     if span.dropped and span.outside(terms.values).any():
         culprits = [c for c in span.dropped if c in scaled.span.kept] or span.dropped
@@ -207,7 +234,8 @@ def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
             f"{terms.names[culprits[0]]!r} is constant or collinear. "
             "Drop that term, or use another metric."
         )
-    design, level = span.design(terms.values), float(typical(outcome))
+    design = span.design(terms.values)
+    level = float(typical(outcome))
     weighted = design[controls].T * counts
     inverse = inverse_of(weighted @ design[controls])
     coefficients = inverse @ np.einsum("ij,j->i", weighted, outcome - level)
@@ -221,7 +249,11 @@ def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
 
 
 def log_odds(sample: Sample) -> tuple[Floats, bool]:
-    """A logit's index for diagnostics, and whether separation called for a ridge penalty."""
+    """Each row's fitted log odds of treatment, for diagnostics, and whether they are penalised.
+
+    They come from a logit on the score's terms. If that predicts some units' treatment perfectly
+    (separation), it is refitted with a ridge penalty, so that all the log odds are finite.
+    """
     terms = terms_of(sample).values
     span = standardise(terms, sample.counts).span
     fit = fit_binary(terms, sample.treated, sample.counts, "logit", span)
@@ -237,22 +269,27 @@ def _refuse_constant_terms(scaled: Standardised, name: str) -> None:
 
 
 def _index_rounding(terms: Floats, span: Span, coefficients: Floats) -> Floats:
+    """A bound on the rounding error in each row's linear index, so that ties can be recognised."""
     slopes = np.abs(span.whitening) @ np.abs(coefficients[1:])
     common = _INDEX_ROUNDING * np.abs(coefficients).sum() + slopes @ span.storage_error
     return common + 8 * EPSILON * np.einsum("ij,j->i", np.abs(span.standardised(terms)), slopes)
 
 
 def _separating_terms(sample: Sample, fit: BinaryFit) -> Separators:
-    """The levels found in one arm only, or else the terms that split the arms."""
+    """What to blame for a propensity model's predicting some units' treatment perfectly.
+
+    The simplest explanation is preferred: factors' levels that occur in one arm only; then also
+    single numeric terms in which the arms do not overlap; and failing both, a combination.
+    """
     terms = terms_of(sample)
     treated = sample.treated
     lone_levels = []
     explained = np.zeros(len(sample), dtype=bool)
     for factor, (codes, levels) in terms.factors.items():
-        in_arm = [
-            np.bincount(codes[rows], minlength=len(levels)) > 0 for rows in (treated, ~treated)
-        ]
-        lone = (in_arm[0] != in_arm[1]) & (np.bincount(codes, ~fit.separated, len(levels)) == 0)
+        has_treated = np.bincount(codes[treated], minlength=len(levels)) > 0
+        has_controls = np.bincount(codes[~treated], minlength=len(levels)) > 0
+        is_all_separated = np.bincount(codes, ~fit.separated, len(levels)) == 0
+        lone = (has_treated != has_controls) & is_all_separated
         if lone.any():
             lone_levels.append((factor, tuple(levels[number] for number in np.flatnonzero(lone))))
             explained |= lone[codes]
@@ -265,13 +302,17 @@ def _separating_terms(sample: Sample, fit: BinaryFit) -> Separators:
     ]
     if lone_levels or splitting:
         return Separators(tuple(lone_levels), tuple(splitting))
+    # The combination is of the terms that are collinear in the rows left in the fit, or else of
+    # those with the largest standardised coefficients.
     sizes = np.nan_to_num(np.abs(fit.span.whitening @ fit.coefficients[1:]))
-    suspects = np.flatnonzero(sizes >= sizes.max() / 3)
-    involved = np.flatnonzero((np.abs(fit.span.relations) > 1e-6).any(axis=1))
-    columns = involved if len(involved) else suspects
+    largest = np.flatnonzero(sizes >= sizes.max() / 3)
+    collinear = np.flatnonzero((np.abs(fit.span.relations) > 1e-6).any(axis=1))
+    columns = collinear if len(collinear) else largest
     return Separators(combination=tuple(terms.names[column] for column in columns))
 
 
 def _splits(values: Floats, treated: Bools) -> bool:
-    first, second = values[treated], values[~treated]
+    """Whether the values vary, and one arm's are all at least as high as the other's."""
+    first = values[treated]
+    second = values[~treated]
     return bool(np.ptp(values) > 0 and (first.min() >= second.max() or first.max() <= second.min()))

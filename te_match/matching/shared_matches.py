@@ -21,14 +21,31 @@ _NEGLIGIBLE = 1e-20
 
 
 def link_all_ties(spec: Specification, cells: Cells, nodes: Cells, bandwidth: float) -> Links:
-    """``bandwidth`` is a kernel's, in the units of the first column of the calipers' box."""
-    box, kernel = nodes.points.box, spec.kernel
+    """The links from the units that look for matches to all their matches, with ties kept.
+
+    A link joins two nodes, and so every unit of one to every unit of the other. Where a node's
+    matches are consecutive nodes, as in a whole stratum or along one score, they are held as runs,
+    which need not be listed pair by pair.
+
+    Parameters
+    ----------
+    cells
+        The sets of identical rows.
+    nodes
+        The cells, split further by the groups within which ``forbid`` allows no match.
+    bandwidth
+        A kernel's bandwidth, in the units of the first column of ``points.box``, which holds the
+        variables that have calipers.
+    """
+    box = nodes.points.box
+    kernel = spec.kernel
     is_on_line = box is not None and box.shape[1] == 1 and cells.line_radius is not None
     if spec.takes_whole_strata or (kernel and is_on_line):
         return _along_line(spec, nodes, bandwidth).simplest()
     if nodes.points.group is None or (spec.n_neighbors and len(nodes) == len(cells)):
-        sizes = spec.n_neighbors, spec.min_neighbors
-        pairs = Pairs.join([nodes.matches(arm, *sizes) for arm in spec.focal_arms])
+        pairs = Pairs.join(
+            [nodes.matches(arm, spec.n_neighbors, spec.min_neighbors) for arm in spec.focal_arms]
+        )
     else:
         runs = _permitted(_runs_over_cells(spec, cells, nodes), nodes, spec.min_neighbors)
         if kernel is None:
@@ -41,18 +58,30 @@ def link_all_ties(spec: Specification, cells: Cells, nodes: Cells, bandwidth: fl
 
 
 def _weighted(pairs: Pairs, kernel: Kernel, position: Floats) -> ListedLinks:
+    """The pairs with their kernel weights, given each node's ``position`` in bandwidths.
+
+    The normal kernel is never 0, so pairs whose weight is negligible are dropped.
+    """
     gaps = np.abs(position[pairs.source] - position[pairs.target])
     nearest = np.full(len(position), np.inf)
     np.minimum.at(nearest, pairs.source, gaps)
     weight = kernel.weights(gaps, nearest[pairs.source])
     if kernel.is_normal:
-        pairs, weight = pairs.select(weight > _NEGLIGIBLE), weight[weight > _NEGLIGIBLE]
+        pairs = pairs.select(weight > _NEGLIGIBLE)
+        weight = weight[weight > _NEGLIGIBLE]
     return ListedLinks(pairs, weight)
 
 
 def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks:
-    """On a line, those within reach of a unit are a run of the other arm."""
-    points, kernel = nodes.points, spec.kernel
+    """The links for matching within whole strata, or by a kernel on a single variable.
+
+    The nodes (sets of interchangeable units) are sorted by arm, stratum and position. So the
+    matches of a source node are a run of consecutive nodes in the other arm, whose ends a binary
+    search finds. Without a caliper, all positions are 0 and the run is the whole stratum.
+    ``bandwidth`` is in the units of ``points.box``, where the caliper is 1.
+    """
+    points = nodes.points
+    kernel = spec.kernel
     position = np.zeros(len(nodes))
     if points.box is not None:
         # The nodes are sorted by their coordinate, which may run against the caliper's variable.
@@ -61,19 +90,26 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
     source = np.concatenate([nodes.of_arm(arm) for arm in spec.focal_arms])
 
     def places(shift: Floats | float) -> Ints:
-        """For each node, where its position plus the shift falls among the other arm's."""
-        found, shifted = np.zeros(len(nodes), dtype=np.intp), position + shift
+        """For each focal node, the first node of the other arm at or past its shifted position."""
+        insertion_points = np.zeros(len(nodes), dtype=np.intp)
+        shifted = position + shift
         for arm in spec.focal_arms:
-            own, reservoir = nodes.span(arm), nodes.span(not arm)
+            focal = nodes.span(arm)
+            reservoir = nodes.span(not arm)
             index = SortedIndex(position[reservoir, None], points[reservoir].stratum)
-            found[own] = reservoir.start + index.place(shifted[own], points[own].stratum)
-        return found
+            insertion_points[focal] = reservoir.start + index.place(
+                shifted[focal], points[focal].stratum
+            )
+        return insertion_points
 
-    reach = CALIPER_EDGE / bandwidth
-    start, stop = places(-reach)[source], places(reach)[source]
+    half_width = CALIPER_EDGE / bandwidth
+    start = places(-half_width)[source]
+    stop = places(half_width)[source]
     if kernel is None or kernel.degree == 0:
         runs = _permitted(Runs(source, start, stop).nonempty(), nodes, spec.min_neighbors)
         return RunLinks(runs, nodes, None)
+    # On either side of its source, a kernel is a smooth function of the position, which lets a run
+    # be summed in blocks. So each run is split there.
     middle = places(0)[source]
     sides = Runs.join([Runs(source, start, middle), Runs(source, middle, stop)])
     runs = _permitted(sides.nonempty(), nodes, spec.min_neighbors)
@@ -81,6 +117,7 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
     for end in (runs.start, runs.stop - 1):
         np.minimum.at(nearest, runs.source, np.abs(position[end] - position[runs.source]))
     if kernel.is_normal:
+        # Beyond this gap, a weight is negligible beside that of the nearest match.
         horizon = np.sqrt(nearest**2 - 2 * np.log(_NEGLIGIBLE)) * CALIPER_EDGE
         start = np.maximum(runs.start, places(-horizon)[runs.source])
         runs = Runs(runs.source, start, np.minimum(runs.stop, places(horizon)[runs.source]))
@@ -88,45 +125,62 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
 
 
 def _runs_over_cells(spec: Specification, cells: Cells, nodes: Cells) -> Runs:
-    """Search among whole cells, so that their many groups do not all tie."""
-    first_node, parts = np.searchsorted(cells.cell_of(nodes), np.arange(len(cells) + 1)), []
+    """The matches of each focal node, as one run of consecutive nodes for each cell matched.
+
+    A cell is a set of identical rows, and its nodes are its units in each group of ``forbid``. The
+    search is among whole cells, since a cell's many nodes would all tie. So a run may still hold
+    the node of its source's own group, which the caller must cut out.
+    """
+    first_node = np.searchsorted(cells.cell_of(nodes), np.arange(len(cells) + 1))
+    runs_by_arm = []
     for arm in spec.focal_arms:
-        queries, reservoir = nodes.points[nodes.span(arm)], cells.reservoir_of_arm(not arm, nodes)
+        queries = nodes.points[nodes.span(arm)]
+        reservoir = cells.reservoir_of_arm(not arm, nodes)
         if spec.n_neighbors is None:
             pairs = reservoir.within_calipers(queries)
         else:
             pairs = reservoir.nearest(queries, spec.n_neighbors, calipers=True, keep_short=True)
         cell = pairs.target + cells.span(not arm).start
-        parts.append(
+        runs_by_arm.append(
             Runs(pairs.source + nodes.span(arm).start, first_node[cell], first_node[cell + 1])
         )
-    return Runs.join(parts)
+    return Runs.join(runs_by_arm)
 
 
 def _permitted(runs: Runs, nodes: Cells, least: int) -> Runs:
-    """Without the sources' own groups, and the sources left with fewer than ``least`` units."""
+    """The runs of matches without forbidden pairs, or sources with fewer than ``least`` matches."""
     if nodes.points.group is not None:
         runs = _cut_at_own_group(runs, nodes.points.group)
     if least == 1:
         return runs
-    before = np.r_[0, np.cumsum(nodes.points.count)]
-    units = sum_by(runs.source, before[runs.stop] - before[runs.start])
+    units_before = np.r_[0, np.cumsum(nodes.points.count)]
+    units = sum_by(runs.source, units_before[runs.stop] - units_before[runs.start])
     return runs.select(units[runs.source] >= least)
 
 
 def _cut_at_own_group(runs: Runs, group: Ints) -> Runs:
+    """The runs, split so as to leave out every node that is in the same group as the run's source.
+
+    A run links its source node to all nodes from ``start`` up to ``stop``. ``group`` gives each
+    node's group of ``forbid``, or 0 for none. The nodes in groups are sorted by one key, of group
+    and then node, so that a binary search finds those to cut from each run.
+    """
+    n_nodes = len(group)
     grouped = np.flatnonzero(group)
-    keys, own = np.sort(group[grouped] * len(group) + grouped), group[runs.source] * len(group)
-    first = np.searchsorted(keys, own + runs.start)
-    n_cuts = np.searchsorted(keys, own + runs.stop) - first
+    keys = np.sort(group[grouped] * n_nodes + grouped)
+    group_offset = group[runs.source] * n_nodes
+    first = np.searchsorted(keys, group_offset + runs.start)
+    n_cuts = np.searchsorted(keys, group_offset + runs.stop) - first
     if n_cuts.sum() > MAX_LISTED_LINKS:
         raise LimitError(
             f"forbid= would remove {n_cuts.sum():,} pairs of distinct rows from the matches, and "
             f"the limit is {MAX_LISTED_LINKS:,}. Narrow the caliper, or give n_neighbors a number."
         )
-    cuts = keys[ranges(first, n_cuts)] % len(group)
-    # Each cut ends one piece of its run and starts the next.
-    start, stop = runs.start.repeat(n_cuts + 1), runs.stop.repeat(n_cuts + 1)
-    ended = np.arange(len(cuts)) + np.arange(len(n_cuts)).repeat(n_cuts)
-    stop[ended], start[ended + 1] = cuts, cuts + 1
+    cuts = keys[ranges(first, n_cuts)] % n_nodes
+    # A run with k cuts becomes k + 1 pieces. Each cut ends one piece and starts the next.
+    start = runs.start.repeat(n_cuts + 1)
+    stop = runs.stop.repeat(n_cuts + 1)
+    piece_before_cut = np.arange(len(cuts)) + np.arange(len(n_cuts)).repeat(n_cuts)
+    stop[piece_before_cut] = cuts
+    start[piece_before_cut + 1] = cuts + 1
     return Runs(runs.source.repeat(n_cuts + 1), start, stop).nonempty()

@@ -92,7 +92,7 @@ class Specification:
 
     @property
     def keeps_ties(self) -> bool:
-        """If so, identical units are interchangeable, and matches link cells instead of units."""
+        """Whether all tied matches are kept, so that identical units are interchangeable."""
         return self.ties == "all"
 
     @property
@@ -140,10 +140,18 @@ class Specification:
             name = "radius" if self.kernel is None else "kernel"
         else:
             name = "genetic" if is_genetic else "nearest-neighbour"
-        return f"{name} matching" + " within coarsened strata" * (self.coarsening is not None)
+        if self.coarsening is not None:
+            return f"{name} matching within coarsened strata"
+        return f"{name} matching"
 
 
 def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specification:
+    """The rules for matching this sample, from the user's options, checked and resolved.
+
+    ``estimand`` is "ATET", "ATC" or "ATE", and ``options`` holds every matching option of the
+    model, with defaults filled in. Raises OptionError for an option that is invalid, conflicts with
+    another or would be ignored, and DataError for a supplied score that is constant.
+    """
     for name, choices in _CHOICES.items():
         check_choice(name, options[name], choices)
     check_flag("replace", replace := options["replace"])
@@ -160,21 +168,21 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
     kernel = _kernel(options)
     cuts_propensity = coarsening is not None and coarsening.propensity is not None
     has_strata = coarsening is not None or sample.strata is not None
-    n_neighbors, min_neighbors = _full_sets(options) if is_full else _neighbors(options, has_strata)
+    n_neighbors, min_neighbors = (
+        _full_matching_limits(options) if is_full else _neighbor_limits(options, has_strata)
+    )
     if n_neighbors is None and not is_full:
         metric = _metric_for_all_neighbors(options, metric, cuts_propensity)
     trim = _trim(options["trim"])
     orders_by_propensity = options["order"] in ("largest", "smallest") and not metric.score
+    measures_propensity = PROPENSITY in (metric.score, *by_score) or cuts_propensity
     spec = Specification(
         estimand=estimand,
         metric=metric,
         n_neighbors=n_neighbors,
         min_neighbors=min_neighbors,
         may_run_short=options["min_neighbors"] is not None or options["order"] != "nearest",
-        uses_propensity=PROPENSITY in (metric.score, *by_score)
-        or orders_by_propensity
-        or cuts_propensity
-        or bool(trim),
+        uses_propensity=measures_propensity or orders_by_propensity or bool(trim),
         covariate_calipers=by_covariate,
         score_calipers=by_score,
         calipers_in_days=in_days,
@@ -206,6 +214,7 @@ def _takes_all(options: Mapping[str, Any]) -> bool:
 
 
 def _kernel(options: Mapping[str, Any]) -> Kernel | None:
+    """The kernel that the options name, or None. It needs a caliper, and all units within it."""
     if options["kernel"] is None:
         return None
     check_choice("kernel", options["kernel"], KERNELS)
@@ -219,7 +228,11 @@ def _kernel(options: Mapping[str, Any]) -> Kernel | None:
     return KERNELS[options["kernel"]]
 
 
-def _full_sets(options: Mapping[str, Any]) -> tuple[None, int]:
+def _full_matching_limits(options: Mapping[str, Any]) -> tuple[None, int]:
+    """The most and fewest matches for a unit in full matching: no limit (None), and 1.
+
+    Raises OptionError if the user gave an option that full matching would ignore.
+    """
     if not _takes_all(options):
         check_count("n_neighbors", options["n_neighbors"])
     for name, is_given in {
@@ -240,7 +253,13 @@ def _full_sets(options: Mapping[str, Any]) -> tuple[None, int]:
 def _metric_for_all_neighbors(
     options: Mapping[str, Any], metric: Metric, cuts_propensity: bool
 ) -> Metric:
-    """When every admissible unit is a match, the metric chooses nobody."""
+    """The metric to use with ``n_neighbors="all"``, where every admissible unit is a match.
+
+    With a caliper the metric stays, unless it is genetic. Otherwise it would choose nobody, so
+    units are matched to their whole stratum, and a metric that the user chose raises OptionError.
+    The usual default, Mahalanobis, is let pass, and so is the propensity score if it is cut into
+    bins (``cuts_propensity``).
+    """
     if options["caliper"] is not None and not isinstance(metric, Genetic):
         return metric
     is_default = isinstance(options["metric"], Default) or type(metric) is Mahalanobis
@@ -252,8 +271,14 @@ def _metric_for_all_neighbors(
     return WholeStratum()
 
 
-def _neighbors(options: Mapping[str, Any], has_strata: bool) -> tuple[int | None, int]:
-    most, least = options["n_neighbors"], options["min_neighbors"]
+def _neighbor_limits(options: Mapping[str, Any], has_strata: bool) -> tuple[int | None, int]:
+    """The most and the fewest matches for a unit, from ``n_neighbors`` and ``min_neighbors``.
+
+    The most is None for "all", which needs a caliper or strata (exact or coarsened) to bound it. By
+    default the fewest is the same as the most, or 1 for "all".
+    """
+    most = options["n_neighbors"]
+    least = options["min_neighbors"]
     if least is not None:
         check_count("min_neighbors", least)
     if _takes_all(options):
@@ -279,6 +304,11 @@ def _neighbors(options: Mapping[str, Any], has_strata: bool) -> tuple[int | None
 
 
 def _ties(options: Mapping[str, Any]) -> str:
+    """The rule for tied matches: "all", "random" or "first".
+
+    By default all are kept, except without replacement or in full matching, where ties are broken
+    at random.
+    """
     if options["ties"] is None:
         return "all" if options["replace"] and options["assignment"] != "full" else "random"
     check_choice("ties", options["ties"], ("all", "random", "first"))
@@ -291,6 +321,7 @@ def _ties(options: Mapping[str, Any]) -> str:
 
 
 def _trim(trim: Any) -> str | tuple[float, float] | None:
+    """The option ``trim``, checked: None, "common", or the lowest and highest score to keep."""
     if trim is None or (isinstance(trim, str) and trim == "common"):
         return trim
     trim = trim.tolist() if hasattr(trim, "tolist") else trim
@@ -314,7 +345,12 @@ class _Calipers(NamedTuple):
 
 
 def _calipers(caliper: Any, metric: Metric, sample: Sample) -> _Calipers:
-    """The option ``caliper``, checked and resolved into a width for each variable."""
+    """The option ``caliper``, checked and resolved into a width for each covariate and score.
+
+    A single number applies to the metric's score if it has one, and else to every covariate. A
+    mapping names covariates, terms with several columns, or scores. A duration is allowed only on a
+    covariate that holds dates or durations, and is counted in days.
+    """
     if caliper is None:
         return _Calipers({}, {})
     covariates = sample.covariates
@@ -333,9 +369,11 @@ def _calipers(caliper: Any, metric: Metric, sample: Sample) -> _Calipers:
     if not caliper:
         raise OptionError("caliper names no variable. Leave it out, or pass None.")
     columns = covariates.positions_by_name()
-    scores = {name: PROPENSITY for name in (PROPENSITY, sample.description.score) if name}
-    scores = {name: score for name, score in scores.items() if name not in columns}
-    scores |= {metric.score: metric.score} if metric.score else {}
+    # The score that each name means. A covariate keeps its name, unless the metric's score has it.
+    aliases = (PROPENSITY, sample.description.score)
+    scores = {name: PROPENSITY for name in aliases if name and name not in columns}
+    if metric.score:
+        scores[metric.score] = metric.score
     by_covariate: dict[int, float] = {}
     by_score: dict[str, float] = {}
     in_days: set[int] = set()
@@ -381,45 +419,34 @@ def _width(given: Any) -> float:
 
 
 def _refuse_ignored_options(spec: Specification, sample: Sample) -> None:
+    """Raise OptionError for the first option that has no effect, and say what it needs."""
+
+    def ignored(option: str, needs: str) -> OptionError:
+        return OptionError(f"{option} would be ignored: it needs {needs}.")
+
     a_propensity = "metric='propensity', a caliper on 'propensity', trim=, or an order by score"
-    is_given, is_linear = sample.given_score is not None, spec.score_scale == "linear"
+    # Whether the propensity score is the user's own, is fitted, and enters a distance or bins.
+    is_given = sample.given_score is not None
+    is_fitted = spec.uses_propensity and not is_given
     is_measured = PROPENSITY in (spec.metric.score, *spec.score_calipers) or bool(
         spec.coarsening and spec.coarsening.propensity
     )
-    is_fitted = spec.uses_propensity and not is_given
-    for ignored, option, needs in (
-        (is_given and not spec.uses_propensity, "score", a_propensity),
-        (
-            sample.score_terms is not None and not is_fitted and spec.metric.score != "prognostic",
-            "score_terms",
-            "a score to fit: leave out score=" if is_given else a_propensity,
-        ),
-        (
-            spec.link != "logit" and not is_fitted and not (is_given and is_linear),
-            f"link={spec.link!r}",
-            "a score to fit, or score_scale='linear'" if is_given else a_propensity,
-        ),
-        (
-            is_linear and not is_measured,
-            "score_scale='linear'",
-            "metric='propensity', or a caliper on 'propensity'",
-        ),
-        (spec.caliper_units == "raw" and not spec.has_caliper, "caliper_units='raw'", "caliper="),
-        (
-            spec.assignment in ("greedy", "rounds") and spec.replace,
-            f"assignment={spec.assignment!r}",
-            "replace=False",
-        ),
-        (
-            spec.order != "nearest" and spec.assignment == "optimal",
-            f"order={spec.order!r}",
-            "replace=False and assignment='greedy' or 'rounds'",
-        ),
-        (
-            spec.tie_tolerance > 0 and not spec.replace,
-            f"tie_tolerance={spec.tie_tolerance!r}",
-            "replace=True",
-        ),
-    ):
-        if ignored:
-            raise OptionError(f"{option} would be ignored: it needs {needs}.")
+    is_linear = spec.score_scale == "linear"
+    if is_given and not spec.uses_propensity:
+        raise ignored("score", a_propensity)
+    if sample.score_terms is not None and not is_fitted and spec.metric.score != PROGNOSTIC:
+        needs = "a score to fit: leave out score=" if is_given else a_propensity
+        raise ignored("score_terms", needs)
+    if spec.link != "logit" and not is_fitted and not (is_given and is_linear):
+        needs = "a score to fit, or score_scale='linear'" if is_given else a_propensity
+        raise ignored(f"link={spec.link!r}", needs)
+    if is_linear and not is_measured:
+        raise ignored("score_scale='linear'", "metric='propensity', or a caliper on 'propensity'")
+    if spec.caliper_units == "raw" and not spec.has_caliper:
+        raise ignored("caliper_units='raw'", "caliper=")
+    if spec.assignment in ("greedy", "rounds") and spec.replace:
+        raise ignored(f"assignment={spec.assignment!r}", "replace=False")
+    if spec.order != "nearest" and spec.assignment == "optimal":
+        raise ignored(f"order={spec.order!r}", "replace=False and assignment='greedy' or 'rounds'")
+    if spec.tie_tolerance > 0 and not spec.replace:
+        raise ignored(f"tie_tolerance={spec.tie_tolerance!r}", "replace=True")

@@ -1,5 +1,6 @@
 """The loss: a smooth stand-in for the worst standardised difference or Kolmogorov-Smirnov gap."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,29 +19,46 @@ _MEAN_EMPHASIS = 1.3
 _GRID_POINTS = 1000
 
 
-class Imbalance:
-    """The loss for weights on some rows, which are positive for the treated and sum to 0."""
+class ImbalanceLoss:
+    """The imbalance left by any weighting of some rows, as one number for a search to minimise.
+
+    It is a high norm, and so nearly the largest, of the covariates' standardised differences in
+    means and their Kolmogorov-Smirnov distances between the arms.
+    """
 
     def __init__(self, design: MatchedDesign, rows: Ints) -> None:
+        """Standardise the covariates in these rows of the design's sample, and rank their values.
+
+        The ranks let a Kolmogorov-Smirnov distance be found by cumulative sums, without sorting.
+        They are against a grid of the values of the focal units (those that look for matches),
+        since the largest gap between the arms' distributions lies at or just below one of those.
+        """
         sample = design.sample
         values = _balanced_variables(sample, rows)
-        self.values = (values - typical(values)) * (_MEAN_EMPHASIS / _yardsticks(design))
-        # The largest gap between the distributions lies at or just below a focal unit's value.
+        self.values = (values - typical(values)) * (_MEAN_EMPHASIS / _standard_deviations(design))
         is_focal = np.isin(sample.treated[rows], design.spec.focal_arms)
-        self.levels = []
+        self.ranks = []
         for column in self.values.T:
             grid = np.unique(column[is_focal])
-            grid = grid[:: -(-len(grid) // _GRID_POINTS)]
+            grid = grid[:: math.ceil(len(grid) / _GRID_POINTS)]
             # In a variable with two values, the distance is the difference in means again.
             if not ((column == column.min()) | (column == column.max())).all():
-                self.levels.append(grid.searchsorted(column) + grid.searchsorted(column, "right"))
+                # Odd for a value on the grid, and even for one in a gap of it.
+                self.ranks.append(grid.searchsorted(column) + grid.searchsorted(column, "right"))
 
     def __call__(self, trial: Ints, row: Ints, weight: Floats, n_trials: int) -> Floats:
+        """The loss of each of several trial weightings: a norm of all the gaps between the arms.
+
+        The three arrays are a sparse table: in ``trial[i]``, ``row[i]`` has ``weight[i]``. A
+        trial's weights sum to 1 over the treated and to -1 over the controls. So a weighted sum is
+        a difference in means, and the largest cumulative sum in order of rank is a
+        Kolmogorov-Smirnov distance.
+        """
         gaps = [sum_by(trial, weight * column[row], n_trials) for column in self.values.T]
-        for level in self.levels:
-            n_levels = level.max() + 1
-            mass = sum_by(trial * n_levels + level[row], weight, n_trials * n_levels)
-            gaps.append(np.abs(mass.reshape(n_trials, -1).cumsum(axis=1)).max(axis=1))
+        for rank in self.ranks:
+            n_ranks = rank.max() + 1
+            by_rank = sum_by(trial * n_ranks + rank[row], weight, n_trials * n_ranks)
+            gaps.append(np.abs(by_rank.reshape(n_trials, -1).cumsum(axis=1)).max(axis=1))
         # Rounded, so that the same matches have the same loss in any order of the rows.
         return np.linalg.norm(gaps, _POWER, axis=0).round(10)
 
@@ -52,8 +70,13 @@ def _balanced_variables(sample: Sample, rows: Ints) -> Floats:
     return np.vstack(columns).T
 
 
-def _yardsticks(design: MatchedDesign) -> Floats:
-    """The standard deviations that the balance table divides by."""
+def _standard_deviations(design: MatchedDesign) -> Floats:
+    """The standard deviation that standardises each variable's difference, as in a balance table.
+
+    It is that of the arm that looks for matches, or the root mean variance if both do. For a
+    variable that is constant there, both arms' variances are averaged. One that is constant in both
+    gets infinity, so that its standardised difference is 0.
+    """
 
     def variances(arm: bool) -> Floats:
         rows = np.flatnonzero(design.sample.treated == arm)
@@ -67,10 +90,18 @@ def _yardsticks(design: MatchedDesign) -> Floats:
 
 
 def loss_of(design: MatchedDesign) -> float:
-    """Sampling weights are left out, since they never change the matches."""
-    sample, count = design.sample, design.matches.count
-    matches = replace(design.matches, mass=count, squared_mass=count)
-    weights = (matches.focal + matches.usage)[matches.node] * sample.counts / design.n_focal
+    """The imbalance that a design's matches leave in the covariates, as `ImbalanceLoss` has it.
+
+    Sampling weights are left out, since they must never change the matches.
+    """
+    sample = design.sample
+    count = design.matches.count
+    unweighted = replace(design.matches, mass=count, squared_mass=count)
+    # A unit counts once if it has matches, and again by its shares as a match of others.
+    weights = (
+        (unweighted.focal + unweighted.usage)[unweighted.node] * sample.counts / design.n_focal
+    )
     rows = np.flatnonzero(weights)
     signed = np.where(sample.treated, weights, -weights)[rows]
-    return float(Imbalance(design, rows)(0 * rows, np.arange(len(rows)), signed, 1)[0])
+    loss = ImbalanceLoss(design, rows)
+    return float(loss(np.zeros_like(rows), np.arange(len(rows)), signed, n_trials=1)[0])

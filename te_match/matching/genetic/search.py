@@ -28,10 +28,13 @@ MAX_REMATCHED_ROWS = 1000
 _LOG_RANGE = 4.0
 # More trials than these gained little on LaLonde's, the NHEFS and the 401(k) data.
 _POPULATION = 80
-_ROUNDS, _GENERATIONS = 4, 20
-_REMATCHED_POPULATION, _REMATCHED_GENERATIONS = 16, 24
+_ROUNDS = 4
+_GENERATIONS = 20
+_REMATCHED_POPULATION = 16
+_REMATCHED_GENERATIONS = 24
 # The range of a mutation's size, and the chance that a weight takes it: scipy's defaults.
-_STEP, _CROSSOVER = (0.5, 1.0), 0.7
+_STEP = (0.5, 1.0)
+_CROSSOVER = 0.7
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,13 @@ class EqualWeightsKept(Note):
 
 
 def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> MatchedDesign:
-    """The design under the best weights found, or under equal ones if those balance as well."""
+    """The design from genetic matching: under the covariates' weights that balance them best.
+
+    Differential evolution searches for the weights of the distance. With replacement, a trial only
+    ranks a shortlist of each unit's plausible matches; otherwise it matches afresh. Either may use
+    only a random subsample, so the best weights found are kept only if they beat equal weights on
+    the whole sample. ``match`` is the function that matches under given weights.
+    """
 
     def design_with(weights: Floats, *notes: Note) -> MatchedDesign:
         return match(sample, replace(spec, metric=Genetic(weights, notes)))
@@ -74,11 +83,13 @@ def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> Ma
         noun = spec.focal_noun
         n_all = equal.n_focal
     else:
-        part = _thinned(equal.sample, spec.seed)
+        subsample = _subsample(equal.sample, spec.seed)
         # Greedy pairs stand in for optimal ones, which take ten times as long.
-        quick = replace(spec, assignment="greedy") if spec.assignment == "optimal" else spec
-        _search_by_rematching(search, lambda w: match(part, replace(quick, metric=Genetic(w))))
-        n_used = part.n_units
+        quick_spec = replace(spec, assignment="greedy") if spec.assignment == "optimal" else spec
+        _search_by_rematching(
+            search, lambda w: match(subsample, replace(quick_spec, metric=Genetic(w)))
+        )
+        n_used = subsample.n_units
         n_all = sample.n_units
         noun = "unit"
     notes = [SearchedOnSome(n_used, n_all, noun)] if n_used < n_all else []
@@ -93,23 +104,34 @@ class _Search:
     """A population of log weights for the covariates that vary, and the best weights so far."""
 
     def __init__(self, varies: np.ndarray, seed: int) -> None:
-        self.varies, self.rng = varies, np.random.default_rng(seed)
-        self.best, self.least_loss = 1.0 * varies, np.inf
+        self.varies = varies
+        self.rng = np.random.default_rng(seed)
+        self.best = 1.0 * varies
+        self.least_loss = np.inf
         self.population = np.zeros((1, varies.sum()))
 
     def weights(self, logs: Floats) -> Floats:
-        """A row for each trial, with a mean of 1 over the covariates that vary."""
+        """The covariates' weights from their logarithms, with a row for each trial.
+
+        They average 1 over the covariates that vary, and are 0 for the others.
+        """
         weights = np.zeros((len(logs), len(self.varies)))
         weights[:, self.varies] = np.exp(logs) / np.exp(logs).mean(axis=1, keepdims=True)
         return weights
 
     def evolve(self, loss: Loss, size: int, n_generations: int, progress: Progress) -> Floats:
-        """Carry the population on under this loss, and return its best weights.
+        """Evolve the population of log weights under this loss, and return its best weights.
 
-        This is Storn and Price's scheme "best/1/bin". scipy has it too, but draws its random
-        numbers differently from one version to the next, and a seed must give the same matches.
+        This is differential evolution, in Storn and Price's scheme "best/1/bin". The population is
+        first filled up to ``size`` at random. In each later generation, a member's trial takes some
+        of its log weights from a mutant (the best member plus a multiple of the difference between
+        two random ones), and replaces the member if its loss is no higher.
+
+        scipy has the scheme too, but draws its random numbers differently from one version to the
+        next, and a seed must give the same matches.
         """
-        rng, n_terms = self.rng, self.population.shape[1]
+        rng = self.rng
+        n_terms = self.population.shape[1]
         newcomers = rng.normal(0, _LOG_RANGE / 3, (size - len(self.population), n_terms))
         population = np.vstack([self.population, newcomers.clip(-_LOG_RANGE, _LOG_RANGE)])
         losses = loss(self.weights(population))
@@ -120,52 +142,67 @@ class _Search:
             is_crossed = rng.random((size, n_terms)) < _CROSSOVER
             is_crossed[np.arange(size), rng.integers(n_terms, size=size)] = True
             trials = np.where(is_crossed, mutants.clip(-_LOG_RANGE, _LOG_RANGE), population)
-            found = loss(self.weights(trials))
-            wins = found <= losses
-            population[wins], losses[wins] = trials[wins], found[wins]
+            trial_losses = loss(self.weights(trials))
+            wins = trial_losses <= losses
+            population[wins] = trials[wins]
+            losses[wins] = trial_losses[wins]
         progress.advance()
         # The better half goes on, without those that only repeat another's matches.
         self.population = population[np.unique(losses, return_index=True)[1][: size // 2]]
         return self.weights(self.population[:1])[0]
 
     def offer(self, weights: Floats, loss: float) -> None:
+        """Keep these weights as the best if their loss is the least so far."""
         if loss < self.least_loss:
-            self.best, self.least_loss = weights, loss
+            self.best = weights
+            self.least_loss = loss
 
 
 def _search_on_shortlists(search: _Search, design: MatchedDesign) -> int:
-    """With replacement, a trial need only rank each focal unit's few plausible matches.
+    """Search for weights for matching with replacement, and return the number of units used.
 
-    After each round the lists are drawn afresh under the best weights, which also gives their
-    true loss. Returns the number of focal units used.
+    The best weights are left in ``search``. A trial need not match afresh: it only ranks a
+    shortlist of plausible matches for each focal unit (one that looks for matches), or for a random
+    subsample of them. After each round of evolution the lists are drawn again under the round's
+    best weights, which also gives the true loss of those weights.
     """
-    lists = Shortlists(design)
+    shortlists = Shortlists(design)
     with Progress("Searching for weights", _ROUNDS * _GENERATIONS) as progress:
         weights = search.best
         for number in range(_ROUNDS + 1):
-            loss = lists.loss_around(weights)
+            loss = shortlists.loss_around(weights)
             search.offer(weights, loss(weights[None])[0])
             if number < _ROUNDS:
                 weights = search.evolve(loss, _POPULATION, _GENERATIONS, progress)
-    return round(lists.count.sum())
+    return round(shortlists.count.sum())
 
 
 def _search_by_rematching(search: _Search, design_with: Callable[[Floats], MatchedDesign]) -> None:
+    """Search for weights by matching afresh in each trial, and leave the best in ``search``.
+
+    ``design_with`` matches under the covariates' weights that it is given.
+    """
+
     def loss(trials: Floats) -> Floats:
         return np.array([loss_of(design_with(weights)) for weights in trials])
 
-    # If nobody in a part of the sample can be matched, the weights stay equal.
+    # If nobody in the subsample can be matched, the weights stay equal.
     with suppress(DataError), Progress("Searching for weights", _REMATCHED_GENERATIONS) as progress:
         search.best = search.evolve(loss, _REMATCHED_POPULATION, _REMATCHED_GENERATIONS, progress)
 
 
-def _thinned(sample: Sample, seed: int) -> Sample:
-    """Rows drawn by lot; or whole strata, if those are so small that thinning would empty them."""
+def _subsample(sample: Sample, seed: int) -> Sample:
+    """A random subsample that is small enough to match afresh in every trial of a search.
+
+    Each row gets a random priority, and the first rows are kept. With many strata the rows are
+    taken stratum by stratum, since thinning each would leave few units with a possible match. The
+    whole sample is returned if it is small already, or if the draw holds only one arm.
+    """
     if len(sample) <= MAX_REMATCHED_ROWS:
         return sample
-    turn = lottery(sample.labels, seed)
+    priority = lottery(sample.labels, seed)
     if sample.strata is not None and sample.strata.max() > MAX_REMATCHED_ROWS / 20:
-        lots = np.random.default_rng(seed).permutation(sample.strata.max() + 1)
-        turn = lots[sample.strata] * len(sample) + turn
-    rows = np.sort(np.argsort(turn)[:MAX_REMATCHED_ROWS])
+        stratum_priority = np.random.default_rng(seed).permutation(sample.strata.max() + 1)
+        priority = stratum_priority[sample.strata] * len(sample) + priority
+    rows = np.sort(np.argsort(priority)[:MAX_REMATCHED_ROWS])
     return sample.take(rows) if 0 < sample.treated[rows].sum() < len(rows) else sample
