@@ -186,7 +186,11 @@ class MatchedDesign:
         return self._take(rows, self.sample.take(rows))
 
     def on_rows(self, rows: Ints) -> "MatchedDesign":
-        """The same design on only these rows, which must include every row that is in a match."""
+        """The same design on only these rows, which must include every row that is in a match.
+
+        It serves when unused rows lack an outcome. The cells (sets of identical rows) are counted
+        again, and the cache of searches among them starts afresh.
+        """
         if len(rows) == len(self.sample):
             return self
         taken = self._take(rows, self.sample.take(rows, self.sample.counts[rows]))

@@ -160,9 +160,11 @@ def _kernel_box(spec: Specification, box: Floats, names: list[int | str]) -> tup
     is_kernel_variable = np.array([name == spec.kernel_variable for name in names], dtype=bool)
     position = box[:, is_kernel_variable].sum(axis=1)  # all 0 for a constant, which has no column
     if spec.kernel.is_normal:
+        # Shrunk to a range below 1/2, so that the search admits every pair.
         bandwidth = 1 / (2 * float(np.ptp(position)) + 1)
     else:
-        # All but the uniform kernel are 0 at the very edge.
+        # The search admits a hair more than 1 (CALIPER_EDGE). All kernels but the uniform, of
+        # degree 0, vanish at the edge, so their column is stretched to shut such pairs out.
         bandwidth = 1.0 if spec.kernel.degree == 0 else CALIPER_EDGE**2
     return np.column_stack([position * bandwidth, box[:, ~is_kernel_variable]]), bandwidth
 
@@ -224,7 +226,7 @@ def _trimmed(sample: Sample, spec: Specification, scores: Mapping[str, Score]) -
     score = scores[PROPENSITY]
     if isinstance(spec.trim, tuple):
         values = score.values
-        (low, high) = spec.trim
+        low, high = spec.trim
         if values.min() < 0 or values.max() > 1:
             raise DataError(
                 f"trim={spec.trim} is in probabilities, but the score runs from "

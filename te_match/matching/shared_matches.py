@@ -90,7 +90,12 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
     source = np.concatenate([nodes.of_arm(arm) for arm in spec.focal_arms])
 
     def places(shift: Floats | float) -> Ints:
-        """For each focal node, the first node of the other arm at or past its shifted position."""
+        """For each focal node, the other arm's first node at or past its shifted position.
+
+        A node is a set of interchangeable units, and a focal one looks for matches. Each arm's
+        nodes are sorted by stratum and position, so this is a binary search within the node's
+        stratum. Other nodes get 0.
+        """
         insertion_points = np.zeros(len(nodes), dtype=np.intp)
         shifted = position + shift
         for arm in spec.focal_arms:
