@@ -11,7 +11,7 @@ from te_match.matching.search.points import Pairs
 
 
 def linked_sets(first: Ints, second: Ints, n_nodes: int) -> Ints:
-    """Number the connected components of the graph with these edges."""
+    """Each node's connected component, in the graph with edges from ``first`` to ``second``."""
     from scipy.sparse import coo_matrix, csgraph
 
     graph = coo_matrix((np.ones(len(first), dtype=bool), (first, second)), (n_nodes, n_nodes))
@@ -20,13 +20,14 @@ def linked_sets(first: Ints, second: Ints, n_nodes: int) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Matches:
-    """Weighted links: every unit of a link's source node is matched to every unit of its target.
+    """The graph of matches: each unit of a link's source node is matched to all of its target.
 
-    When ties are kept, a node is a cell, or the part of one in a group of ``forbid``. Otherwise it
-    is a single unit. A match's share of its set is in proportion to its link's weight times its own
-    sampling weight w.
+    When ties are kept, a node is a cell of identical rows, or its subcell in one group of
+    ``forbid``. Otherwise it is a single unit. A match's share of its matched set is in proportion
+    to its link's weight times its own sampling weight w.
     """
 
+    # Each row's node.
     node: Ints
     links: Links
     # Each node's number of units, and their sums of w and of its square.
@@ -55,12 +56,12 @@ class Matches:
 
     @property
     def usage(self) -> Floats:
-        """K / w: the sum of the shares in which each unit of a node serves as a match."""
+        """For each node, K / w, where K is the sum of a unit's weighted shares as a match."""
         return self.handed_on(self.mass)
 
     @cached_property
     def squared_usage(self) -> Floats:
-        """K' / w²: the sum of those shares' squares."""
+        """For each node, K' / w², where K' is the sum of the squares of those weighted shares."""
         return self.handed_on(self.squared_mass, power=2)
 
     def shares(self) -> Floats:
@@ -72,15 +73,19 @@ class Matches:
         return ratio(self.links.sum_at_sources(totals), self._set_total)
 
     def handed_on(self, amounts: Floats, power: int = 1) -> Floats:
-        """What a unit with w = 1 receives when each node shares its amount among its matches."""
+        """What a unit with w = 1 receives when each node shares its amount among its matches.
+
+        The shares are raised to ``power``.
+        """
         return self.links.sum_at_targets(ratio(amounts, self._set_total**power), power)
 
     @cached_property
     def _set_total(self) -> Floats:
+        """For each node, the total over its matches of the link's weight times w."""
         return self.links.sum_at_sources(self.mass)
 
     def components(self) -> Ints:
-        """Number the sets of nodes that matches link; -1 for nodes without a link."""
+        """Each node's component (the nodes linked by shared matches), or -1 if it has no link."""
         labels = linked_sets(*self.links.edges(), len(self.count))
         linked = np.bincount(labels) > 1
         return np.where(linked, np.cumsum(linked) - 1, -1)[labels]
@@ -96,6 +101,10 @@ class GroupMoments:
 
     @classmethod
     def of_rows(cls, group: Ints, values: Floats, counts: Floats, size: int = 0) -> "GroupMoments":
+        """The moments of ``values`` in each ``group``, where a row stands for ``counts`` units.
+
+        ``size`` is the least number of groups to return.
+        """
         count = sum_by(group, counts, size)
         mean = ratio(sum_by(group, counts * values, size), count)
         if len(count) == len(values) and count.all():
@@ -103,9 +112,14 @@ class GroupMoments:
         return cls(count, mean, sum_by(group, counts * (values - mean[group]) ** 2, size))
 
     def pooled(self, pairs: Pairs, n_sources: int, weight: Floats | float = 1.0) -> "GroupMoments":
-        """For each source, the moments over all its targets together, by the links' weights."""
+        """For each source of ``pairs``, the moments of all the groups that it links to, combined.
+
+        A group's units count ``weight`` times, which is given for each pair. The sum of squares is
+        that within the groups plus that between them.
+        """
         source, target, _ = pairs
-        sizes, means = weight * self.count[target], self.mean[target]
+        sizes = weight * self.count[target]
+        means = self.mean[target]
         count = sum_by(source, sizes, n_sources)
         mean = ratio(sum_by(source, sizes * means, len(count)), count)
         squares = weight * self.squares[target] + sizes * (means - mean[source]) ** 2

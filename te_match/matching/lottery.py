@@ -1,4 +1,4 @@
-"""Tickets that break ties. Only the seed and the rows' labels enter them."""
+"""Random priorities that break ties. Only the seed and the rows' labels enter them."""
 
 import numpy as np
 import pandas as pd
@@ -7,22 +7,31 @@ from te_match.common.arrays import Ints
 
 
 def lottery(labels: pd.Index, seed: int) -> Ints:
-    """Each row's rank by a hash of the seed, its label and its turn among equal labels."""
-    tickets = label_keys(labels, seed)
+    """Each row's random priority: its place, from 0, in a seeded random order of the rows.
+
+    The order is that of a hash of the seed and the row's index label, so it does not change when
+    the rows are shuffled or others are dropped. Rows with the same label also hash their occurrence
+    (first, second and so on), so that they get different keys.
+    """
+    keys = label_keys(labels, seed)
     if not labels.is_unique:
-        turns = pd.Series(tickets).groupby(tickets, sort=False).cumcount().to_numpy(np.uint64)
-        tickets = np.where(turns == 0, tickets, pd.util.hash_array(tickets + turns))
-    return ranks(tickets)
+        occurrence = pd.Series(keys).groupby(keys, sort=False).cumcount().to_numpy(np.uint64)
+        keys = np.where(occurrence == 0, keys, pd.util.hash_array(keys + occurrence))
+    return ranks(keys)
 
 
 def label_keys(labels: pd.Index, seed: int) -> np.ndarray:
-    """Uniform 64-bit numbers, equal for equal labels."""
+    """A pseudo-random 64-bit hash of each label and the seed, equal for equal labels."""
     keys = pd.util.hash_pandas_object(_canonical(labels), index=False).to_numpy()
     return np.asarray(pd.util.hash_array(keys ^ np.uint64(seed)))
 
 
 def _canonical(labels: pd.Index) -> pd.Index:
-    """The labels in a form whose bits do not depend on how they are stored."""
+    """The index labels in a standard dtype, so that their hashes ignore how they are stored.
+
+    pandas hashes a value's bits. So integers become int64, dates and durations become nanoseconds,
+    and objects of mixed types become text.
+    """
     if isinstance(labels, pd.MultiIndex):
         return labels.set_levels([_without_time_unit(level) for level in labels.levels])
     if labels.dtype == object:
@@ -35,7 +44,10 @@ def _canonical(labels: pd.Index) -> pd.Index:
 
 
 def _without_time_unit(labels: pd.Index) -> pd.Index:
-    """Dates and durations as counts of nanoseconds; any other labels as they are."""
+    """Index labels with dates and durations as counts of nanoseconds, and others as they are.
+
+    Equal times then have equal bits, and so equal hashes, whether stored in seconds or finer units.
+    """
     if isinstance(labels, pd.CategoricalIndex):
         return labels.rename_categories(_without_time_unit(labels.categories))
     if labels.dtype.kind not in "mM":

@@ -15,23 +15,33 @@ from te_match.matching.specification import Specification
 
 
 def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> MatchedDesign:
+    """The matched design of a sample: who is matched to whom, and how many were left out.
+
+    The rows are placed in the metric's space, identical ones are collapsed into cells, and the
+    matches are searched for among those. Sampling weights w are scaled to average 1 over the
+    matched matched_focal_counts units (those that look for matches).
+
+    ``scales`` are standard deviations to use for distances and calipers in place of the sample's
+    own, so that a resample keeps those of the original data.
+    """
     assert spec.keeps_ties or not sample.has_counts
     if isinstance(spec.metric, Genetic) and spec.metric.weights is None:
+        # The genetic search calls this function again, with weights for the covariates.
         return with_best_weights(sample, spec, match)
     check_reservoir_sizes(sample, spec)
     sample, spec, points, geometry = place(sample, spec, scales)
     cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
     del points
     node, count, links = pair(sample, spec, cells, geometry)
-    matches = Matches(node, links, count, count, count)
-    focal = sample.counts * matches.focal[node]
+    matches = Matches(node, links, count, mass=count, squared_mass=count)
+    matched_focal_counts = sample.counts * matches.focal[node]
     w = np.broadcast_to(1.0, len(sample))
     if sample.sampling_weights is not None:
         w = sample.sampling_weights / sample.sampling_weights.max()
-        w *= focal.sum() / dot(focal, w)
+        w *= matched_focal_counts.sum() / dot(matched_focal_counts, w)
         masses = (sum_by(node, sample.counts * w**power) for power in (1, 2))
         matches = Matches(node, links, count, *masses)
-    left_out = np.flatnonzero(focal == 0)
+    left_out = np.flatnonzero(matched_focal_counts == 0)
     left_out = left_out[np.isin(sample.treated[left_out], spec.focal_arms)]
     is_trimmed = geometry.trimmed[left_out]
     unmatched = left_out[~is_trimmed]
@@ -42,7 +52,7 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
         cells,
         matches,
         w,
-        n_focal=round(focal.sum()),
+        n_focal=round(matched_focal_counts.sum()),
         n_unmatched=round(sample.counts[unmatched].sum()),
         n_trimmed=round(sample.counts[left_out[is_trimmed]].sum()),
         n_crowded_out=count_crowded_out(sample, spec, cells, unmatched),

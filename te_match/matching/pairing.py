@@ -1,4 +1,4 @@
-"""Pair the cells or units of a sample as its specification says."""
+"""Choose and run the search for matches that a sample's specification asks for."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from te_match.matching.search.greedy import greedy_order, match_greedily
 from te_match.matching.search.links import Links, ListedLinks
 from te_match.matching.search.optimal import match_optimally
 from te_match.matching.search.points import Pairs
-from te_match.matching.search.ties import match_by_ticket
+from te_match.matching.search.ties import match_with_replacement
 from te_match.matching.shared_matches import link_all_ties
 from te_match.matching.specification import ARM_NOUNS, Specification
 
@@ -23,9 +23,15 @@ MAX_TIED_GROUPS = 10_000_000
 
 
 def check_reservoir_sizes(sample: Sample, spec: Specification) -> None:
+    """Raise a DataError if the reservoir, the arm that supplies the matches, is too small.
+
+    It must hold the least number of matches that one unit needs. Without replacement it must hold
+    that many for every focal unit (those that look for matches), unless the options already allow
+    for some of them going unmatched.
+    """
     least = spec.min_neighbors
     option = "n_neighbors" if least == spec.n_neighbors else "min_neighbors"
-    leaves_some_out = (
+    may_leave_units_unmatched = (
         spec.may_run_short
         or spec.has_caliper
         or spec.trim
@@ -34,13 +40,14 @@ def check_reservoir_sizes(sample: Sample, spec: Specification) -> None:
         or sample.forbidden
     )
     for arm in spec.reservoir_arms:
-        n_reservoir, n_focal = sample.arm_size(arm), sample.arm_size(not arm)
+        n_reservoir = sample.arm_size(arm)
+        n_focal = sample.arm_size(not arm)
         available = counted(n_reservoir, ARM_NOUNS[arm])
         if least > n_reservoir:
             raise DataError(
                 f"{option}={least} is more than the {available} to match to. Lower {option}."
             )
-        if not (spec.replace or leaves_some_out) and least * n_focal > n_reservoir:
+        if not (spec.replace or may_leave_units_unmatched) and least * n_focal > n_reservoir:
             raise DataError(
                 f"Without replacement, {counted(n_focal, spec.focal_noun)} with {option}={least} "
                 f"need {least * n_focal:,} matches, but there are only {available}. Use "
@@ -49,60 +56,86 @@ def check_reservoir_sizes(sample: Sample, spec: Specification) -> None:
 
 
 def split_by_group(sample: Sample, cells: Cells) -> Cells:
+    """The subcells: cells of identical rows, split by the groups of ``forbid`` if it is set."""
     return cells.split(sample.forbidden.codes if sample.forbidden else None, sample.counts)
 
 
 def pair(
     sample: Sample, spec: Specification, cells: Cells, geometry: Geometry
 ) -> tuple[Ints, Floats, Links]:
-    """Each row's node, each node's number of units, and the links between the nodes."""
-    least, parts = spec.min_neighbors, split_by_group(sample, cells)
+    """The graph of matches: each row's node, each node's number of units, and the links.
+
+    If all tied matches are kept, identical rows have the same matches, so a node is a whole cell of
+    them (split by the groups of ``forbid``). If ties are broken, a node is one row. A DataError
+    says what to relax if nobody is matched.
+    """
+    subcells = split_by_group(sample, cells)
     if spec.keeps_ties:
-        node, count = parts.of_row, parts.points.count
-        links = link_all_ties(spec, cells, parts, geometry.bandwidth)
+        node = subcells.of_row
+        count = subcells.points.count
+        links = link_all_ties(spec, cells, subcells, geometry.bandwidth)
     else:
-        node, count = np.arange(len(sample)), sample.counts
-        pairs = _by_ticket(sample, spec, cells, parts, geometry, tickets(sample, spec))
+        node = np.arange(len(sample))
+        count = sample.counts
+        pairs = _match_units(sample, spec, cells, subcells, geometry, tickets(sample, spec))
         links = ListedLinks.unweighted(pairs)
     if not len(links):
-        remedies = (
-            ["widen the caliper"] * spec.has_caliper
-            + ["coarsen exact="] * (sample.strata is not None and not spec.coarsening)
-            + ["use fewer bins or variables in the strata"] * (spec.coarsening is not None)
-            + ["use smaller groups in forbid="] * (sample.forbidden is not None)
-            + ["set min_neighbors=1"] * (least > 1)
-        )
-        raise DataError(
-            f"Nobody was matched: among {counted(sample.arm_size(True), ARM_NOUNS[True])} and "
-            f"{counted(sample.arm_size(False), ARM_NOUNS[False])}, no {spec.focal_noun} has "
-            f"{counted(least, 'eligible neighbour')}. Try to {' or '.join(remedies)}."
-        )
+        raise _nobody_matched(sample, spec)
     return node, count, links
 
 
+def _nobody_matched(sample: Sample, spec: Specification) -> DataError:
+    """The error for a design with no match, with a remedy for each restriction in force."""
+    remedies = []
+    if spec.has_caliper:
+        remedies.append("widen the caliper")
+    if sample.strata is not None and not spec.coarsening:
+        remedies.append("coarsen exact=")
+    if spec.coarsening is not None:
+        remedies.append("use fewer bins or variables in the strata")
+    if sample.forbidden is not None:
+        remedies.append("use smaller groups in forbid=")
+    if spec.min_neighbors > 1:
+        remedies.append("set min_neighbors=1")
+    return DataError(
+        f"Nobody was matched: among {counted(sample.arm_size(True), ARM_NOUNS[True])} and "
+        f"{counted(sample.arm_size(False), ARM_NOUNS[False])}, no {spec.focal_noun} has "
+        f"{counted(spec.min_neighbors, 'eligible neighbour')}. Try to {' or '.join(remedies)}."
+    )
+
+
 def count_crowded_out(sample: Sample, spec: Specification, cells: Cells, unmatched: Ints) -> int:
-    """How many of these focal rows had enough eligible matches, but lost them to other units."""
+    """How many of the ``unmatched`` rows had enough eligible matches, but lost them to others.
+
+    That can happen only without replacement. These rows are searched for again with every unit of
+    the other arm available, and those that then find ``min_neighbors`` matches are counted.
+    """
     if spec.replace or not len(unmatched):
         return 0
-    parts = split_by_group(sample, cells)
-    sought, n_rows = np.unique(parts.of_row[unmatched], return_counts=True)
-    reservoir = cells.reservoir_of_arm(spec.reservoir_arms[0], parts)
+    subcells = split_by_group(sample, cells)
+    unmatched_cells, n_rows = np.unique(subcells.of_row[unmatched], return_counts=True)
+    reservoir = cells.reservoir_of_arm(spec.reservoir_arms[0], subcells)
     pairs = reservoir.nearest(
-        parts.points[sought], spec.min_neighbors, calipers=True, keep_short=False
+        subcells.points[unmatched_cells], spec.min_neighbors, calipers=True, keep_short=False
     )
     return int(n_rows[np.unique(pairs.source)].sum())
 
 
 def ties_were_broken(design: MatchedDesign) -> bool:
-    """Whether the opposite tickets would have picked other matches, in the same turns."""
+    """Whether the choice among equally near units affected who is matched to whom.
+
+    The sample is matched again with the tie-breaking priorities reversed, and the two sets of pairs
+    are compared, each pair coded as one integer. Greedy matching serves the units in the same order
+    both times.
+    """
     sample = design.sample
     spec = design.spec
     if spec.keeps_ties:
         return False
-    parts = split_by_group(sample, design.cells)
+    subcells = split_by_group(sample, design.cells)
     opposite = len(sample) - 1 - tickets(sample, spec)
     ours = design.matches.pairs
-    other = _by_ticket(sample, spec, design.cells, parts, design.geometry, opposite)
+    other = _match_units(sample, spec, design.cells, subcells, design.geometry, opposite)
     # Rows keep their nodes when others are removed, so the two may be numbered differently.
     node = design.matches.node
     size = len(design.matches.count)
@@ -111,31 +144,51 @@ def ties_were_broken(design: MatchedDesign) -> bool:
     return not np.array_equal(np.sort(before), np.sort(after))
 
 
-def _by_ticket(
-    sample: Sample, spec: Specification, cells: Cells, parts: Cells, geometry: Geometry, held: Ints
+def _match_units(
+    sample: Sample,
+    spec: Specification,
+    cells: Cells,
+    subcells: Cells,
+    geometry: Geometry,
+    priorities: Ints,
 ) -> Pairs:
-    most, least = spec.n_neighbors, spec.min_neighbors
-    if spec.replace and most is not None:
-        return match_by_ticket(cells, parts, spec.focal_arms, most, least, held)
-    _check_tied_groups(cells, parts, spec.focal_arms[0])
-    if most is None:
-        return match_fully(parts, spec.focal_arms, held)
-    request = parts, spec.focal_arms[0], most, held
+    """The matched pairs of rows, by the algorithm that ``spec`` names, when ties are broken.
+
+    ``cells`` are the sets of identical rows, and ``subcells`` are those split by the groups of
+    ``forbid``. ``priorities`` ranks the rows for ties, and the lowest wins.
+    """
+    needed = spec.n_neighbors
+    least = spec.min_neighbors
+    if spec.replace and needed is not None:
+        return match_with_replacement(cells, subcells, spec.focal_arms, needed, least, priorities)
+    focal_arm = spec.focal_arms[0]
+    _check_tied_groups(cells, subcells, focal_arm)
+    if needed is None:
+        return match_fully(subcells, spec.focal_arms, priorities)
     if spec.assignment == "optimal":
-        return match_optimally(*request, least=least)
-    queue = turns(sample, spec, parts, geometry)
-    return match_greedily(*request, least=least, queue=queue, rounds=spec.assignment == "rounds")
+        return match_optimally(subcells, focal_arm, needed, priorities, least=least)
+    queue = turns(sample, spec, subcells, geometry)
+    rounds = spec.assignment == "rounds"
+    return match_greedily(
+        subcells, focal_arm, needed, priorities, least=least, queue=queue, rounds=rounds
+    )
 
 
-def _check_tied_groups(cells: Cells, parts: Cells, focal_arm: bool) -> None:
-    """Identical units are interchangeable only within a group, so many groups make many ties."""
-    if len(parts) == len(cells):
+def _check_tied_groups(cells: Cells, subcells: Cells, focal_arm: bool) -> None:
+    """Raise a LimitError if ``forbid`` makes too many tied pairs to search among.
+
+    ``cells`` are sets of identical rows, which ``forbid`` splits by group into ``subcells``. All
+    subcells of one cell tie at the same distance, and each would be listed. The extra pairs are
+    counted between each focal cell and its nearest cells, unless a quick upper bound is already
+    within the limit.
+    """
+    if len(subcells) == len(cells):
         return
-    n_parts = np.bincount(cells.cell_of(parts))
-    if n_parts.max() * len(parts) <= MAX_TIED_GROUPS:
+    n_subcells = np.bincount(cells.cell_of(subcells))
+    if n_subcells.max() * len(subcells) <= MAX_TIED_GROUPS:
         return
     source, target, _ = cells.matches(focal_arm, 1)
-    if (n_tied := n_parts[source] @ (n_parts[target] - 1)) > MAX_TIED_GROUPS:
+    if (n_tied := n_subcells[source] @ (n_subcells[target] - 1)) > MAX_TIED_GROUPS:
         raise LimitError(
             f"With forbid=, identical rows of different groups make {n_tied:,} tied pairs. The "
             f"limit without replacement and for full matching is {MAX_TIED_GROUPS:,}. Match with "
@@ -144,12 +197,16 @@ def _check_tied_groups(cells: Cells, parts: Cells, focal_arm: bool) -> None:
 
 
 def tickets(sample: Sample, spec: Specification) -> Ints:
-    """Each row's rank in a tie; the lowest wins."""
+    """Each row's priority in a tie, by row order or at random. The lowest wins."""
     return ranks(sample.positions) if spec.ties == "first" else lottery(sample.labels, spec.seed)
 
 
 def turns(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Ints:
-    """The focal rows in the order in which greedy matching serves them."""
+    """The focal rows (those that look for matches) in the order that greedy matching serves them.
+
+    By ``spec.order``, that is those with the nearest match first, the data's order, a seeded random
+    order, or the largest or smallest score first.
+    """
     arm = spec.focal_arms[0]
     if spec.order == "nearest":
         return greedy_order(cells, arm, tickets(sample, spec))
@@ -160,8 +217,9 @@ def turns(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry)
         return rows[np.argsort(lottery(sample.labels, spec.seed)[rows])]
     assert geometry.score is not None
     values = geometry.score.measured[rows] * (-1 if spec.order == "largest" else 1)
-    # Scores that differ only by rounding error are equal, and go by ticket.
+    # Scores that differ only by rounding error are equal, and go by their priority in a tie.
     order = np.argsort(values)
-    rows, steps = rows[order], np.diff(values[order])
-    level = np.r_[0, np.cumsum(steps > geometry.score.rounding[rows[1:]])]
-    return rows[np.lexsort((tickets(sample, spec)[rows], level))]
+    rows = rows[order]
+    steps = np.diff(values[order])
+    score_rank = np.r_[0, np.cumsum(steps > geometry.score.rounding[rows[1:]])]
+    return rows[np.lexsort((tickets(sample, spec)[rows], score_rank))]

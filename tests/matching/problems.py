@@ -10,6 +10,8 @@ from te_match.matching.search.points import Points
 
 @dataclass
 class Problem:
+    """A matching problem as the search takes it, with every distance to check it by."""
+
     cells: Cells
     treated: np.ndarray
     tickets: np.ndarray
@@ -18,28 +20,37 @@ class Problem:
 
 
 def cells_of(x, treated, stratum=None, box=None, tolerance=0.0):
-    slack = 16 * np.finfo(float).eps * np.abs(x).sum(axis=1)
-    return collapse(Points(x, stratum, np.ones(len(x)), slack, box), treated, tolerance, np.inf)
+    """The cells of rows at the coordinates ``x``, each row being one unit."""
+    rounding = 16 * np.finfo(float).eps * np.abs(x).sum(axis=1)
+    return collapse(Points(x, stratum, np.ones(len(x)), rounding, box), treated, tolerance, np.inf)
 
 
 def random_problem(
     seed, largest=60, dimensions=None, other_caliper=True, scale=0.1, offset=0.0, shuffled=False
 ):
-    """Ties, strata, calipers, poor overlap and either arm the larger, each by chance.
+    """A problem with, each by chance, ties, strata, calipers, poor overlap and either arm larger.
 
-    The library sees the values times ``scale``, which spoils their ties by rounding error.
+    It has fewer than ``largest`` rows. With ``other_caliper``, a caliper may be on a variable that
+    is not in the metric. The library sees the values times ``scale`` plus ``offset``, which spoils
+    their ties by rounding error. ``shuffled`` gives the same problem with its rows in another
+    order.
     """
     rng = np.random.default_rng(seed)
-    n, k = rng.integers(4, largest), dimensions or rng.choice([1, 1, 2, 3])
+    n = rng.integers(4, largest)
+    k = dimensions or rng.choice([1, 1, 2, 3])
     treated = np.r_[True, False, rng.random(n - 2) < rng.choice([0.15, 0.3, 0.5, 0.7])]
     x = 2 * rng.normal(size=(n, k + 1)) + rng.choice([0, 1, 4]) * treated[:, None]
     x = [x, np.round(x), np.round(x / 3), np.round(3 * x)][rng.integers(4)]
     stratum = rng.integers(3, size=n) if rng.random() < 0.4 else None
     box = [None, None, x[:, :k], x[:, :k], x[:, k:]][rng.integers(4 + other_caliper)]
-    x, width, tickets = x[:, :k], rng.choice([0.5, 1, 3]), rng.permutation(n)
+    x = x[:, :k]
+    width = rng.choice([0.5, 1, 3])
+    priorities = rng.permutation(n)
     if shuffled:
         order = rng.permutation(n)
-        x, treated, tickets = x[order], treated[order], tickets[order]
+        x = x[order]
+        treated = treated[order]
+        priorities = priorities[order]
         stratum, box = (None if values is None else values[order] for values in (stratum, box))
     costs = np.sqrt(((x[:, None] - x) ** 2).sum(axis=2))
     costs[treated[:, None] == treated] = np.inf
@@ -49,7 +60,7 @@ def random_problem(
         costs[(np.abs(box[:, None] - box) > width).any(axis=2)] = np.inf
         box = (box + offset / scale) / width
     cells = cells_of(x * scale + offset, treated, stratum, box)
-    return Problem(cells, treated, tickets, costs * abs(scale))
+    return Problem(cells, treated, priorities, costs * abs(scale))
 
 
 def links(pairs):

@@ -24,7 +24,7 @@ def dense_optimum(costs, needed):
     return first[rows[filled]].sum(), filled.sum(), slots[rows, columns][filled].sum()
 
 
-def checked(problem, arm, needed, least):
+def checked_optimal_pairs(problem, arm, needed, least):
     """The optimal pairs, once what must always hold is seen to."""
     pairs = match_optimally(problem.cells, arm, needed, problem.tickets, least=least)
     assert len({match for _, match in links(pairs)}) == len(pairs.target)
@@ -39,7 +39,8 @@ def checked(problem, arm, needed, least):
 
 
 def assert_optimal(problem, arm, needed):
-    pairs = checked(problem, arm, needed, 1)
+    """The units served, the slots filled and the total distance are the dense optimum's."""
+    pairs = checked_optimal_pairs(problem, arm, needed, 1)
     found = len(set(pairs.source)), len(pairs.source), pairs.distance.sum()
     expected = dense_optimum(problem.costs[problem.treated == arm], needed)
     assert_allclose(found, expected, rtol=0, atol=1e-8)
@@ -49,7 +50,7 @@ def assert_optimal(problem, arm, needed):
 def short_lists(monkeypatch):
     """Make small problems take the paths of large ones."""
     monkeypatch.setattr(shortlist, "_SPARE_NEIGHBORS", -1)
-    monkeypatch.setattr(transport, "_OFFERS", 2)
+    monkeypatch.setattr(transport, "_RECEIVER_GROUPS", 2)
     monkeypatch.setattr(transport, "_COSTS_AT_ONCE", 100)
     monkeypatch.setattr(transport, "_PHASES_BEFORE_COARSENING", 3)
 
@@ -66,9 +67,9 @@ def test_longer_lines(needed):
         assert_optimal(random_problem(seed, 300, dimensions=1, other_caliper=False), True, needed)
 
 
-@pytest.mark.parametrize(("needed", "many_holders"), [(1, 10), (2, 10), (1, 1000), (2, 1000)])
-def test_links_beyond_the_lists_are_found(monkeypatch, short_lists, needed, many_holders):
-    monkeypatch.setattr(transport, "_MANY_HOLDERS", many_holders)
+@pytest.mark.parametrize(("needed", "many_receivers"), [(1, 10), (2, 10), (1, 1000), (2, 1000)])
+def test_links_beyond_the_lists_are_found(monkeypatch, short_lists, needed, many_receivers):
+    monkeypatch.setattr(transport, "_MANY_RECEIVERS", many_receivers)
     for seed in range(30):
         assert_optimal(random_problem(seed, 150, dimensions=2), bool(seed % 2), needed)
 
@@ -77,7 +78,7 @@ def test_links_beyond_the_lists_are_found(monkeypatch, short_lists, needed, many
 def test_full_sets_are_optimal_among_the_units_kept(needed, least):
     for seed in range(100):
         problem = random_problem(seed)
-        pairs = checked(problem, True, needed, least)
+        pairs = checked_optimal_pairs(problem, True, needed, least)
         dropped = np.setdiff1d(np.flatnonzero(problem.treated), pairs.source)
         leftovers = np.delete(problem.costs[dropped], pairs.target, axis=1)
         assert (np.isfinite(leftovers).sum(axis=1) < least).all()
@@ -91,8 +92,10 @@ def test_full_sets_are_optimal_among_the_units_kept(needed, least):
 
 def test_a_heap_of_identical_units_spills_over_its_neighbours():
     rng = np.random.default_rng(0)
-    x, treated = rng.normal(size=(1500, 2)), rng.random(1500) < 0.1
-    x[:400], treated[:400] = 0, np.arange(400) < 350
+    x = rng.normal(size=(1500, 2))
+    treated = rng.random(1500) < 0.1
+    x[:400] = 0
+    treated[:400] = np.arange(400) < 350
     pairs = match_optimally(cells_of(x, treated), True, 1, rng.permutation(1500))
     costs = np.linalg.norm(x[treated, None] - x[~treated], axis=2)
     assert_allclose(pairs.distance.sum(), costs[linear_sum_assignment(costs)].sum(), rtol=1e-10)
@@ -101,17 +104,19 @@ def test_a_heap_of_identical_units_spills_over_its_neighbours():
 @pytest.mark.parametrize(("needed", "least"), [(1, 1), (2, 1), (2, 2)])
 def test_the_choice_among_optima_ignores_row_order_units_and_sign(needed, least):
     for seed in range(60):
-        problem, recoded = random_problem(seed), random_problem(seed, scale=-37.3, offset=11.1)
+        problem = random_problem(seed)
+        recoded = random_problem(seed, scale=-37.3, offset=11.1)
         shuffled = random_problem(seed, shuffled=True)
-        expected = links(checked(problem, True, needed, least))
-        assert links(checked(recoded, True, needed, least)) == expected
-        row_of_ticket = np.argsort(problem.tickets)[shuffled.tickets]
-        found = links(checked(shuffled, True, needed, least))
-        assert sorted(tuple(row_of_ticket[[*link]]) for link in found) == expected
+        expected = links(checked_optimal_pairs(problem, True, needed, least))
+        assert links(checked_optimal_pairs(recoded, True, needed, least)) == expected
+        row_of_priority = np.argsort(problem.tickets)[shuffled.tickets]
+        found = links(checked_optimal_pairs(shuffled, True, needed, least))
+        assert sorted(tuple(row_of_priority[[*link]]) for link in found) == expected
 
 
 def test_pairs_on_a_line_do_not_cross():
-    x, treated = np.array([[1.0], [0.0], [3.0], [2.0]]), np.arange(4) < 2
+    x = np.array([[1.0], [0.0], [3.0], [2.0]])
+    treated = np.arange(4) < 2
     for tickets in itertools.permutations(range(4)):
         pairs = match_optimally(cells_of(x, treated), True, 1, np.array(tickets))
         assert links(pairs) == [(0, 2), (1, 3)]
@@ -122,7 +127,8 @@ def test_pairs_on_a_line_do_not_cross():
 def test_neither_side_wins_the_ties(assign, dimensions):
     # Each treated unit lies midway between two controls of its own.
     values = (10 * np.arange(400)[:, None] + [0, -1, 1]).ravel()
-    x, treated = np.outer(values, [0.1, 0.3][:dimensions]), np.arange(1200) % 3 == 0
+    x = np.outer(values, [0.1, 0.3][:dimensions])
+    treated = np.arange(1200) % 3 == 0
     pairs = assign(cells_of(x, treated), True, 1, np.random.default_rng(0).permutation(1200))
     steps = values[pairs.target] - values[pairs.source]
     assert set(steps) == {-1, 1}
@@ -135,7 +141,8 @@ def test_neither_side_wins_the_ties(assign, dimensions):
 @pytest.mark.parametrize("place", [-1e13, 1e13])
 def test_far_off_rows_leave_the_other_pairs_alone(assign, dimensions, far_arms, place):
     rng = np.random.default_rng(0)
-    x, treated = rng.normal(size=(300, dimensions)), rng.random(300) < 0.4
+    x = rng.normal(size=(300, dimensions))
+    treated = rng.random(300) < 0.4
     far = np.full((len(far_arms), dimensions), place) + np.arange(len(far_arms))[:, None]
     everyone = cells_of(np.r_[x, far], np.r_[treated, far_arms])
     pairs = assign(everyone, True, 1, np.arange(300 + len(far)))
@@ -148,7 +155,8 @@ def test_far_off_rows_leave_the_other_pairs_alone(assign, dimensions, far_arms, 
 
 def test_a_far_off_control_that_must_be_used_leaves_the_other_pairs_alone():
     rng = np.random.default_rng(0)
-    x, treated = rng.normal(size=(201, 2)), np.arange(201) < 120
+    x = rng.normal(size=(201, 2))
+    treated = np.arange(201) < 120
     x[-1] = 1e13
     pairs = match_optimally(cells_of(x, treated), True, 1, np.arange(201))
     near = pairs.target < 200
@@ -167,7 +175,9 @@ def test_past_a_limit_the_advice_works(monkeypatch, limit, value):
     with pytest.raises(LimitError, match=r"assignment='greedy'.*match on a score alone") as refusal:
         fit(data, replace=False)
     remedies = [{"assignment": "greedy"}, {"metric": "propensity"}]
-    for remedy in remedies + [{"exact": "part"}] * ("exact=" in str(refusal.value)):
+    if "exact=" in str(refusal.value):
+        remedies.append({"exact": "part"})
+    for remedy in remedies:
         assert len(fit(data, replace=False, **remedy).matches) > 1000
 
 

@@ -37,7 +37,8 @@ def test_each_index_agrees_with_brute_force(monkeypatch, index, n_columns, ties,
     monkeypatch.setattr(leaves, "_PRODUCTS_AT_ONCE", 100)
     rng = np.random.default_rng(n_columns)
     x = rng.integers(3, size=(400, n_columns)) / 10 if ties else rng.normal(size=(400, n_columns))
-    y, d = rng.normal(size=400), rng.random(400) < 0.4
+    y = rng.normal(size=400)
+    d = rng.random(400) < 0.4
     if extra:
         extra = extra | {"exact": np.minimum(rng.geometric(0.5, 400), 7)}
     choices = {"n_neighbors": 2, "metric": "euclidean"} | extra
@@ -63,6 +64,7 @@ def test_products_settle_differences_too_small_for_float32(stray, offset):
 
 
 def awkward_points(kind, n_points, rng):
+    """Points in 12 dimensions of a kind that strains a search: skewed, clumped, tied or remote."""
     x = rng.normal(size=(n_points, 12))
     if kind == "income":
         x[:, 0] = rng.lognormal(9, 1, n_points)
@@ -108,8 +110,11 @@ def test_products_are_chosen_only_where_the_points_fill_their_dimensions(kind):
 
 def test_a_stratified_tree_survives_a_rebuild_by_another_thread(monkeypatch):
     rng = np.random.default_rng(0)
-    reservoir, stratum = rng.normal(size=(200, 2)), np.arange(200) // 50
-    index, tree, interrupted = indexes.TreeIndex(reservoir, stratum), indexes.cKDTree, []
+    reservoir = rng.normal(size=(200, 2))
+    stratum = np.arange(200) // 50
+    index = indexes.TreeIndex(reservoir, stratum)
+    tree = indexes.cKDTree
+    interrupted = []
 
     def build(*args, **options):
         if not interrupted:
@@ -170,7 +175,8 @@ def test_a_tolerance_that_ties_everything_is_refused(monkeypatch):
 
 
 def test_a_sample_of_the_queries_is_enough_to_refuse_a_tolerance(monkeypatch):
-    searched, closest = [], search.Reservoir._closest
+    searched = []
+    closest = search.Reservoir._closest
 
     def counting(reservoir, queries, k, calipers):
         searched.append(len(queries) * k)

@@ -1,3 +1,5 @@
+"""Optimal and greedy matching without replacement, through the public models."""
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -62,7 +64,8 @@ def test_greedy_equals_a_plain_loop(monkeypatch, n_neighbors, limits):
     monkeypatch.setattr(unused, "_LIST_ENTRIES", 100)
     data = simulated(400, share=0.45 if n_neighbors == 1 else 0.27)
     res = fit(data, replace=False, assignment="greedy", n_neighbors=n_neighbors, **limits)
-    costs, expected = costs_of(data, ["a", "b"], **limits), np.zeros((400, 400))
+    costs = costs_of(data, ["a", "b"], **limits)
+    expected = np.zeros((400, 400))
     for turn in np.argsort(costs.min(axis=1)):
         picks = np.argsort(costs[turn])[:n_neighbors]
         if np.isfinite(costs[turn, picks]).all():
@@ -86,7 +89,8 @@ def test_every_matched_unit_has_a_full_admissible_set(assignment):
 @pytest.mark.parametrize("formula", ["y ~ d | a", "y ~ d | a + b"])
 @pytest.mark.parametrize("ties", [False, True])
 def test_row_order_units_counts_and_mirroring_change_nothing(assignment, formula, ties):
-    data, choices = simulated(300, ties=ties), pairs_by(assignment)
+    data = simulated(300, ties=ties)
+    choices = pairs_by(assignment)
     res = fit(data, formula, **choices)
     shuffled = fit(data.sample(frac=1, random_state=0), formula, **choices)
     assert labelled_pairs(shuffled) == labelled_pairs(res)
@@ -100,7 +104,9 @@ def test_row_order_units_counts_and_mirroring_change_nothing(assignment, formula
 
 @pytest.mark.parametrize("assignment", ASSIGNMENTS)
 def test_ties_do_not_favour_high_or_low_outcomes(assignment):
-    rng, d, x = np.random.default_rng(0), np.repeat([1, 0], [3, 9]), np.arange(12) % 3
+    rng = np.random.default_rng(0)
+    d = np.repeat([1, 0], [3, 9])
+    x = np.arange(12) % 3
     estimates = [
         MatchATET(100 * x + rng.normal(size=12) * (1 - d), d, x, **pairs_by(assignment))
         .fit()
@@ -112,7 +118,8 @@ def test_ties_do_not_favour_high_or_low_outcomes(assignment):
 
 @pytest.mark.parametrize("assignment", ASSIGNMENTS)
 def test_a_far_off_control_changes_no_match(assignment):
-    data, choices = simulated(1000), pairs_by(assignment) | {"metric": "euclidean"}
+    data = simulated(1000)
+    choices = pairs_by(assignment) | {"metric": "euclidean"}
     stray = data.index == data.index[data["d"] == 0][0]
     near, far = (
         fit(data.assign(a=data["a"].mask(stray, value)), "y ~ d | a", **choices)
@@ -158,7 +165,8 @@ def test_refusals():
 
 @pytest.mark.parametrize("assignment", ASSIGNMENTS)
 def test_ties_are_broken_alike_for_any_coding_and_outcome(assignment):
-    data, choices = simulated(300, ties=True), pairs_by(assignment)
+    data = simulated(300, ties=True)
+    choices = pairs_by(assignment)
     res = fit(data, "y ~ d | a + C(g)", **choices)
     assert_same(res, fit(data, "y ~ d | C(g, Treatment(2)) + I(-a)", **choices))
     assert labelled_pairs(fit(data, "b ~ d | a + C(g)", **choices)) == labelled_pairs(res)
@@ -169,7 +177,8 @@ def test_ties_are_broken_alike_for_any_coding_and_outcome(assignment):
     ("assignment", "label"), [("optimal", "Matching optimally"), ("greedy", "Matching")]
 )
 def test_slow_matching_shows_one_bar_at_a_time(monkeypatch, formula, assignment, label):
-    shown, is_open = [], []
+    shown = []
+    is_open = []
 
     class Bar:
         def __init__(self, desc, **_):

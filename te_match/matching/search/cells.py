@@ -11,9 +11,11 @@ from te_match.matching.search.forbidden import ForbiddingReservoir, Holdings, ba
 from te_match.matching.search.points import Pairs, Points
 from te_match.matching.search.reservoir import CALIPER_EDGE, Reservoir
 
+# The Morton curve that orders the cells: its bits in all, its most axes, and its fewest rows.
 _CURVE_BITS = 20
 _CURVE_AXES = 7
 _CURVE_FROM_ROWS = 2000
+# 2**64 over the golden ratio, the usual multiplier in a multiplicative hash.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -31,12 +33,19 @@ class Members(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The distinct points: controls first, then by stratum, then with neighbours close by."""
+    """The cells of a sample: sets of rows with the same arm, stratum and position, with counts.
 
+    Controls come first. Within an arm the cells are sorted by stratum and, in one dimension, then
+    by value. An arm is True for the treated and False for the controls.
+    """
+
+    # Each row's cell.
     of_row: Ints
     points: Points
     n_control_cells: int
+    # Squared distances that differ by no more than this are tied.
     tolerance: float
+    # No pair within the calipers is further apart than this.
     reach: float
 
     def __len__(self) -> int:
@@ -47,15 +56,18 @@ class Cells:
         return np.arange(len(self)) >= self.n_control_cells
 
     def span(self, arm: bool) -> slice:
+        """The slice of the cells that are in an arm."""
         return slice(self.n_control_cells, len(self)) if arm else slice(0, self.n_control_cells)
 
     def of_arm(self, arm: bool) -> Ints:
         return np.arange(self.span(arm).start, self.span(arm).stop)
 
     def neighbors(self, cells: Ints, arm: bool, needed: int) -> Pairs:
-        """The nearest ``needed`` units of an arm, or as many as the stratum has.
+        """Pairs of each of ``cells`` and the nearest cells of an arm that hold ``needed`` units.
 
-        Calipers do not apply. Sources are positions in ``cells``.
+        A cell is a set of identical rows. Ties are kept, a stratum with too few units gives all
+        that it has, and calipers do not apply. Sources are positions in ``cells``, and targets are
+        cell numbers.
         """
         pairs = self._reservoirs[arm].nearest(
             self.points[cells], needed, calipers=False, keep_short=True
@@ -63,11 +75,14 @@ class Cells:
         return pairs._replace(target=pairs.target + self.span(arm).start)
 
     def matches(self, focal_arm: bool, needed: int | None, least: int | None = None) -> Pairs:
-        """The matches of each cell of an arm that has at least ``least`` admissible units.
+        """Pairs of each cell (set of identical rows) of ``focal_arm`` and its matches in the other.
 
-        They are the nearest ``needed`` and all tied with the last, or with None every one.
+        The matches are the nearest cells within the stratum and calipers that hold ``needed``
+        units, and all tied with the last; with None, every cell within them. A cell that finds
+        fewer than ``least`` units gets no match. By default ``least`` is ``needed``, or 1.
         """
-        queries, reservoir = self.points[self.span(focal_arm)], self._reservoirs[not focal_arm]
+        queries = self.points[self.span(focal_arm)]
+        reservoir = self._reservoirs[not focal_arm]
         least = least or needed or 1
         if needed is None:
             pairs = reservoir.within_calipers(queries)
@@ -77,46 +92,64 @@ class Cells:
             units = sum_by(pairs.source, reservoir.points.count[pairs.target])
             pairs = pairs.select((units >= least)[pairs.source])
         source, target, distance = pairs
+        # The search numbers each arm's cells from 0.
         source += self.span(focal_arm).start
         target += self.span(not focal_arm).start
         return Pairs(source, target, distance)
 
-    def members(self, tickets: Ints) -> "Members":
-        """The rows of each cell, lowest ticket first."""
+    def members(self, priorities: Ints) -> "Members":
+        """The rows of each cell, lowest priority first."""
         size = np.bincount(self.of_row, minlength=len(self))
-        rows = np.argsort(self.of_row * (tickets.max() + 1) + tickets)
+        rows = np.argsort(self.of_row * (priorities.max() + 1) + priorities)
         return Members(rows, np.cumsum(size) - size, size)
 
     def distances(self, first: Ints, second: Ints) -> Floats:
+        """The distance from each cell of ``first`` to the corresponding cell of ``second``."""
         squared = np.zeros(len(first))
         for axis in self.points.coordinates.T:
             squared += (axis[first] - axis[second]) ** 2
         return np.sqrt(squared)
 
     def split(self, codes: Ints | None, counts: Floats) -> "Cells":
-        """The cells, each split by the groups within which ``forbid`` allows no match."""
-        if codes is None or not (of_row := barring_groups(codes, self.treated[self.of_row])).any():
+        """The subcells: these cells of identical rows, each split by the groups of ``forbid``.
+
+        Units of one group may not be matched to each other. ``codes`` is each row's group, or None,
+        and ``counts`` is its number of units. Groups that lie in one arm bar nothing, and count as
+        one.
+        """
+        if codes is None:
+            return self
+        row_group = barring_groups(codes, self.treated[self.of_row])
+        if not row_group.any():
             return self
         group = np.empty(len(self), dtype=np.intp)
-        group[self.of_row] = of_row
-        if np.array_equal(group[self.of_row], of_row):
+        group[self.of_row] = row_group
+        if np.array_equal(group[self.of_row], row_group):
+            # No cell mixes groups, so the cells need only be labelled.
             return replace(self, points=replace(self.points, group=group))
-        keys, part = np.unique((self.of_row << 32) + of_row, return_inverse=True)
+        # A key holds the cell in its high bits and the group in its low 32.
+        keys, subcell = np.unique((self.of_row << 32) + row_group, return_inverse=True)
         cell, group = np.divmod(keys, 2**32)
-        points = replace(self.points[cell], count=sum_by(part, counts), group=group)
+        points = replace(self.points[cell], count=sum_by(subcell, counts), group=group)
         n_controls = int(np.searchsorted(cell, self.n_control_cells))
-        return replace(self, of_row=part, points=points, n_control_cells=n_controls)
+        return replace(self, of_row=subcell, points=points, n_control_cells=n_controls)
 
-    def cell_of(self, parts: "Cells") -> Ints:
-        """The cell that each part was split from."""
-        cell = np.empty(len(parts), dtype=np.intp)
-        cell[parts.of_row] = self.of_row
+    def cell_of(self, subcells: "Cells") -> Ints:
+        """The cell that each subcell was split from."""
+        cell = np.empty(len(subcells), dtype=np.intp)
+        cell[subcells.of_row] = self.of_row
         return cell
 
     @cached_property
     def line_radius(self) -> float | None:
-        """How far a match may be, if the cells lie on a line and calipers bound nothing else."""
-        coordinates, box = self.points.coordinates, self.points.box
+        """The largest distance that the calipers allow, if the matching is along one line, or None.
+
+        That needs one coordinate, and every caliper variable (a column of ``box``, in caliper
+        widths) to be a multiple of it. The steepest multiple then sets the radius, which is
+        infinite without calipers. Faster algorithms apply on a line.
+        """
+        coordinates = self.points.coordinates
+        box = self.points.box
         if coordinates.shape[1] > 1:
             return None
         if box is None:
@@ -134,19 +167,24 @@ class Cells:
         return self.line_radius if self.points.group is None else None
 
     def reservoir_of(self, points: Points) -> Reservoir:
-        """A search among other points under the same rules."""
+        """A nearest-neighbour search among these points, under the cells' rules."""
         if points.group is None:
             return Reservoir(points, self.tolerance, self.reach)
         holdings = Holdings(np.arange(len(points)), points.group, points.count)
         return ForbiddingReservoir(points, self.tolerance, self.reach, holdings)
 
-    def reservoir_of_arm(self, arm: bool, parts: "Cells") -> Reservoir:
-        """A search among an arm's whole cells, which knows the groups of their parts."""
-        held = parts.points[parts.span(arm)]
-        if held.group is None:
+    def reservoir_of_arm(self, arm: bool, subcells: "Cells") -> Reservoir:
+        """A nearest-neighbour search among an arm's cells of identical rows that obeys ``forbid``.
+
+        ``subcells`` are the cells split by the groups within which no match is allowed. They tell
+        the search how many of a cell's units each group holds. Whole cells are searched because a
+        cell's subcells would all tie.
+        """
+        subcell_points = subcells.points[subcells.span(arm)]
+        if subcell_points.group is None:
             return self._reservoirs[arm]
-        cell = self.cell_of(parts)[parts.span(arm)] - self.span(arm).start
-        holdings = Holdings(cell, held.group, held.count)
+        cell = self.cell_of(subcells)[subcells.span(arm)] - self.span(arm).start
+        holdings = Holdings(cell, subcell_points.group, subcell_points.count)
         return ForbiddingReservoir(
             self.points[self.span(arm)], self.tolerance, self.reach, holdings
         )
@@ -156,24 +194,21 @@ class Cells:
         return {arm: self.reservoir_of(self.points[self.span(arm)]) for arm in (False, True)}
 
 
-def collapse(rows: Points, treated: Bools, tolerance: float, reach: float) -> Cells:
-    """Merge equal rows. Should two stay apart, they tie at distance zero and nothing changes."""
+def collapse(rows: Points, treated: Bools, tolerance: float, radius: float) -> Cells:
+    """The cells: rows with the same arm, stratum, coordinates and caliper variables, merged.
+
+    The rows are sorted so that equal ones are adjacent, and each run of them becomes a cell with
+    their total count. Should a hash collision keep equal rows apart, their cells tie at distance
+    zero and no match changes.
+
+    ``tolerance`` (for ties in squared distance) and ``radius`` (the largest distance within the
+    calipers) are kept for later searches.
+    """
     group = treated.astype(np.intp)
     if rows.stratum is not None:
         group = group * (rows.stratum.max() + 1) + rows.stratum
     order, candidates = _order_rows(rows, group)
-    repeats = np.zeros(len(order), dtype=bool)
-    if len(candidates):
-        # A mostly discrete sample is compared in one sweep, not pair by pair.
-        sweep = len(candidates) > len(order) / 4
-        same = np.ones(len(order) - 1 if sweep else len(candidates), dtype=bool)
-        for values in (group, *_defining_columns(rows)):
-            if sweep:
-                ordered = values[order]
-                same &= ordered[1:] == ordered[:-1]
-            else:
-                same &= values[order[candidates]] == values[order[candidates - 1]]
-        repeats[slice(1, None) if sweep else candidates] = same
+    repeats = _repeats_previous(rows, group, order, candidates)
     of_row = np.empty(len(order), dtype=np.intp)
     if repeats.any():
         of_row[order] = np.cumsum(~repeats) - 1
@@ -182,38 +217,69 @@ def collapse(rows: Points, treated: Bools, tolerance: float, reach: float) -> Ce
     else:
         of_row[order] = np.arange(len(order))
         points = rows[order]
-    return Cells(of_row, points, int(np.count_nonzero(~treated[order])), tolerance, reach)
+    return Cells(of_row, points, int(np.count_nonzero(~treated[order])), tolerance, radius)
+
+
+def _repeats_previous(rows: Points, group: Ints, order: Ints, candidates: Ints) -> Bools:
+    """For each place in ``order``, whether its row equals the row before it.
+
+    Equal rows have the same ``group`` (arm and stratum), coordinates and caliper variables. Only
+    the places in ``candidates`` can be repeats, so only they are compared, unless they are so many
+    that comparing all neighbours is quicker.
+    """
+    repeats = np.zeros(len(order), dtype=bool)
+    if not len(candidates):
+        return repeats
+    compares_all = len(candidates) > len(order) / 4
+    same = np.ones(len(order) - 1 if compares_all else len(candidates), dtype=bool)
+    for values in (group, *_defining_columns(rows)):
+        if compares_all:
+            ordered = values[order]
+            same &= ordered[1:] == ordered[:-1]
+        else:
+            same &= values[order[candidates]] == values[order[candidates - 1]]
+    repeats[slice(1, None) if compares_all else candidates] = same
+    return repeats
 
 
 def _defining_columns(rows: Points) -> list[Floats]:
+    """The coordinates and caliper variables, in all of which the rows of a cell agree."""
     return [*rows.coordinates.T, *(() if rows.box is None else rows.box.T)]
 
 
 def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
-    """An order with equal rows adjacent, and the places in it that may repeat the last row."""
+    """An order that puts equal rows together, and the places in it that may repeat the row before.
+
+    Rows are sorted first by ``group``, which codes their arm and stratum. With one coordinate they
+    are then sorted by its value, and by a hash of any caliper variables (``box``). With several
+    they are sorted by a hash of all their values. A place may be a repeat if its value, or its
+    hashed key, equals the one before; the caller checks.
+    """
     if rows.coordinates.shape[1] == 1:
         values = rows.coordinates[:, 0]
         order = np.argsort(values)
         if rows.box is not None and (np.diff(values[order]) == 0).any():
             order = np.lexsort((_hash(list(rows.box.T)), values))
-        # Sixteen bits at a time, which get numpy's radix sort.
+        # A stable sort by group, sixteen bits at a time, for which numpy uses its fast radix sort.
         for shift in range(0, int(group.max()).bit_length(), 16):
             order = order[np.argsort((group >> shift).astype(np.uint16)[order], kind="stable")]
         keys = values[order]
     else:
-        # One key: the group, then a space-filling curve for the cache's sake, then a hash.
+        # One 64-bit key holds, from the top: the group; in a large sample the place on a
+        # space-filling curve, which keeps neighbours close in memory; and the hash.
         group_bits = max(1, int(group.max()).bit_length())
         curve_bits = _CURVE_BITS if len(rows) >= _CURVE_FROM_ROWS and group_bits < 20 else 0
         key = _hash(_defining_columns(rows)) >> np.uint64(group_bits + curve_bits)
         key |= group.astype(np.uint64) << np.uint64(64 - group_bits)
         if curve_bits:
-            key |= _curve(rows.coordinates) << np.uint64(64 - group_bits - curve_bits)
+            key |= _morton_code(rows.coordinates) << np.uint64(64 - group_bits - curve_bits)
         order = np.argsort(key)
         keys = key[order]
     return order, np.flatnonzero(keys[1:] == keys[:-1]) + 1
 
 
 def _hash(columns: list[Floats]) -> np.ndarray:
+    """A 64-bit multiplicative hash of each row of the columns, equal for equal rows."""
     mixed = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
         mixed ^= (column + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
@@ -222,11 +288,16 @@ def _hash(columns: list[Floats]) -> np.ndarray:
     return mixed
 
 
-def _curve(coordinates: Floats) -> np.ndarray:
-    """Each point's place on a Morton curve through a grid over the bulk of the data."""
+def _morton_code(coordinates: Floats) -> np.ndarray:
+    """Each point's place on a Morton (Z-order) curve, on which near points tend to be near.
+
+    Each of the first few axes is cut into equal steps between its 2nd and 98th percentiles. The
+    code interleaves the binary digits of a point's step on each axis.
+    """
     n_axes = min(coordinates.shape[1], _CURVE_AXES)
     bits = _CURVE_BITS // n_axes
     steps = np.arange(2**bits)
+    # Each step's binary digits, spaced out to leave room for those of the other axes.
     spread = np.sum([((steps >> bit) & 1) << (bit * n_axes) for bit in range(bits)], axis=0)
     lows, highs = np.quantile(thinned(coordinates[:, :n_axes]), [0.02, 0.98], axis=0)
     place = np.zeros(len(coordinates), dtype=np.uint64)

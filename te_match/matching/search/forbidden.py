@@ -24,96 +24,127 @@ class Holdings(NamedTuple):
 
 
 def barring_groups(codes: Ints, treated: Bools) -> Ints:
+    """Each row's group, renumbered from 1, or 0 if it lies in one arm and so bars nothing."""
     n_treated = np.bincount(codes, treated)
     has_both_arms = (n_treated > 0) & (n_treated < np.bincount(codes))
     return np.where(has_both_arms, np.cumsum(has_both_arms), 0)[codes]
 
 
 class ForbiddingReservoir(Reservoir):
-    """Search as usual, and again for each query whose nearest hold units of its own group."""
+    """A nearest-neighbour search that never matches a query to units of its own group."""
 
-    def __init__(self, points: Points, tolerance: float, reach: float, holdings: Holdings) -> None:
-        super().__init__(points, tolerance, reach)
+    def __init__(self, points: Points, tolerance: float, radius: float, holdings: Holdings) -> None:
+        super().__init__(points, tolerance, radius)
         self.holdings = holdings
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return ForbiddingReservoir, (self.points, self.tolerance, self.reach, self.holdings)
+        return ForbiddingReservoir, (self.points, self.tolerance, self.radius, self.holdings)
 
     def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
+        """Pairs of each query and the nearest points with ``needed`` units outside its own group.
+
+        Ties are kept. A query with too few such units gets those few if ``keep_short``, and else
+        none.
+
+        The ordinary search, which ignores groups, settles the queries whose matches hold nobody of
+        their group. The rest get longer lists of ``depth`` units, twice, and are settled if enough
+        units of other groups lie within the list's end (``horizon``). Any that remain, which are in
+        large groups, get a search among the other groups alone.
+        """
         pairs = super().nearest(queries, needed, calipers=calipers, keep_short=keep_short)
         is_pending = np.zeros(len(queries), dtype=bool)
         is_pending[pairs.source[self._barred_units(queries, pairs) > 0]] = True
-        parts, pending = [pairs.select(~is_pending[pairs.source])], np.flatnonzero(is_pending)
-        # Two longer lists settle the small groups. Large ones are then searched around.
+        batches = [pairs.select(~is_pending[pairs.source])]
+        pending = np.flatnonzero(is_pending)
         for depth in (2 * needed + 2, 4 * needed + 28, None):
             if not len(pending):
                 break
-            batch, horizon = queries[pending], np.full(len(pending), np.inf)
+            batch = queries[pending]
+            horizon = np.full(len(pending), np.inf)
             if depth is None:
                 pairs = self._outside_own_group(batch, needed, calipers)
             else:
                 pairs = super().nearest(batch, depth, calipers=calipers, keep_short=True)
-                horizon = _reaching(pairs, self.points.count[pairs.target], depth, len(batch))
+                horizon = _distance_to_gather(
+                    pairs, self.points.count[pairs.target], depth, len(batch)
+                )
             units = self.admissible_units(batch, pairs)
-            last = _reaching(pairs, units, needed, len(batch))
+            last = _distance_to_gather(pairs, units, needed, len(batch))
             is_settled = last <= horizon
             limit = tie_limit(last, batch.slack, self.tolerance)
+            # A negative limit keeps no pair.
             limit[~is_settled | (np.isinf(last) & (not keep_short))] = -1
             pairs = pairs.select((units > 0) & (pairs.distance <= limit[pairs.source]))
-            parts.append(pairs._replace(source=pending[pairs.source]))
+            batches.append(pairs._replace(source=pending[pairs.source]))
             pending = pending[~is_settled]
-        return Pairs.join(parts)
+        return Pairs.join(batches)
 
     def admissible_units(self, queries: Points, pairs: Pairs) -> Floats:
         return self.points.count[pairs.target] - self._barred_units(queries, pairs)
 
     def _barred_units(self, queries: Points, pairs: Pairs) -> Floats:
+        """For each pair, how many of the target's units are in the query's group, and so barred.
+
+        ``holdings`` has a row for each point and group. If some point has several groups, the row
+        is found by binary search on a key that packs the two. Group 0 bars nothing.
+        """
         assert queries.group is not None
-        group, held = queries.group[pairs.source], self.holdings
+        group = queries.group[pairs.source]
+        holdings = self.holdings
         place = pairs.target
-        if len(held.point) > len(self.points):
+        if len(holdings.point) > len(self.points):
             place = np.searchsorted(self._keys, (pairs.target << 32) + group)
-            place = np.minimum(place, len(held.point) - 1)
-        is_own = (held.point[place] == pairs.target) & (held.group[place] == group) & (group > 0)
-        return held.units[place] * is_own
+            place = np.minimum(place, len(holdings.point) - 1)
+        is_same_group = (
+            (holdings.point[place] == pairs.target) & (holdings.group[place] == group) & (group > 0)
+        )
+        return holdings.units[place] * is_same_group
 
     @cached_property
     def _keys(self) -> Ints:
         return (self.holdings.point << 32) + self.holdings.group
 
     def _outside_own_group(self, queries: Points, needed: int, calipers: bool) -> Pairs:
-        """Candidates that include each query's nearest units of other groups.
+        """Pairs that include, for each query, its nearest ``needed`` units of other groups.
 
-        Two groups' numbers differ in some binary digit. So it is enough to search, for each digit,
-        among the units whose group differs from the query's in it.
+        One search for each group would be slow. But two groups' numbers differ in some binary
+        digit. So it is enough to search, for each digit, among the units whose group differs from
+        the query's in it, and to merge the results without duplicates, nearest first. The number of
+        searches then grows with the logarithm of the number of groups.
         """
         assert queries.group is not None
-        held = self.holdings
+        holdings = self.holdings
         groups, number = np.unique(queries.group, return_inverse=True)
-        place = np.searchsorted(groups, held.group)
+        place = np.searchsorted(groups, holdings.group)
         # All groups without a query share the last number.
-        held_number = np.where(groups.take(place, mode="clip") == held.group, place, len(groups))
-        parts = []
+        held_number = np.where(
+            groups.take(place, mode="clip") == holdings.group, place, len(groups)
+        )
+        batches = []
         for digit in range(len(groups).bit_length()):
             for value in (0, 1):
                 which = np.flatnonzero((number >> digit) & 1 == value)
                 differs = (held_number >> digit) & 1 != value
-                count = sum_by(held.point, held.units * differs, len(self.points))
+                count = sum_by(holdings.point, holdings.units * differs, len(self.points))
                 if len(which) and len(others := np.flatnonzero(count)):
                     points = replace(self.points[others], count=count[others])
                     source, target, distance = Reservoir(
-                        points, self.tolerance, self.reach
+                        points, self.tolerance, self.radius
                     ).nearest(queries[which], needed, calipers=calipers, keep_short=True)
-                    parts.append(Pairs(which[source], others[target], distance))
-        pairs = Pairs.join(parts)
+                    batches.append(Pairs(which[source], others[target], distance))
+        pairs = Pairs.join(batches)
         keys = pairs.source * len(self.points) + pairs.target
         pairs = pairs.select(np.unique(keys, return_index=True)[1])
         return pairs.select(np.lexsort((pairs.distance, pairs.source)))
 
 
-def _reaching(pairs: Pairs, units: Floats, needed: int, n_sources: int) -> Floats:
-    """The distance at which each source's links first hold ``needed`` units; infinite if never."""
+def _distance_to_gather(pairs: Pairs, units: Floats, needed: int, n_sources: int) -> Floats:
+    """The distance at which each source's pairs first hold ``needed`` units; infinite if never.
+
+    ``units`` is the number that each pair offers. A source's pairs are adjacent, nearest first.
+    """
     heads = np.flatnonzero(np.diff(pairs.source, prepend=-1))
+    # The units in the same source's earlier pairs.
     before = np.cumsum(units) - units
     before -= before[heads].repeat(np.diff(heads, append=len(units)))
     completes = (before < needed) & (before + units >= needed)

@@ -1,8 +1,9 @@
 """Optimal full matching: every unit joins a set that has a single unit of one arm.
 
-The sets are a cheapest edge cover. Each unit could be covered by the link to its nearest unit of
-the other arm. Linking two units to each other instead saves their two nearest distances less their
-own, so the disjoint pairs that save most are found first, and all others join their nearest.
+The sets are a minimum-cost edge cover, which reduces to a maximum-weight matching. Each unit could
+be covered by the link to its nearest unit of the other arm. Linking two units to each other instead
+*saves* their two nearest distances less their own, so the disjoint pairs that save most are found
+first, and all others join their nearest.
 """
 
 from dataclasses import replace
@@ -10,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from te_match.common.arrays import Floats, Ints, ranges, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, ranges, sum_by
 from te_match.common.progress import Progress
 from te_match.exceptions import LimitError
 from te_match.matching.search.cells import Cells, Members, collapse
@@ -29,112 +30,184 @@ _STEPS_IN_A_LINK = 2.0**32
 _COSTS_AT_ONCE = 2**17
 
 
-def match_fully(cells: Cells, focal_arms: tuple[bool, ...], tickets: Ints) -> Pairs:
-    """Link each focal row to the other arm's rows in its set."""
+def match_fully(cells: Cells, focal_arms: tuple[bool, ...], priorities: Ints) -> Pairs:
+    """Pairs of each row of ``focal_arms`` and the other arm's rows in its set, by full matching.
+
+    Optimal full matching puts every unit with an admissible match in a set that has a single unit
+    of one arm, at the least total distance. That is a minimum-cost edge cover:
+
+    1. Find each unit's nearest unit of the other arm.
+    2. Find the disjoint pairs that save most, compared with both units joining their nearest.
+    3. Let every other unit join its nearest, and drop any link that is then not needed.
+
+    ``cells`` are the sets of identical rows, and ``priorities`` ranks the rows to break ties.
+    """
     radius = cells.open_line_radius
     if radius is None:
         _check_size(cells, _lacks_a_twin(cells))
-    members = cells.members(tickets)
-    cell_ticket = tickets[members.rows[members.start]]
-    nearest, partner = _nearest_cells(cells, cell_ticket)
+    members = cells.members(priorities)
+    cell_priority = priorities[members.rows[members.start]]
+    nearest, partner = _nearest_cells(cells, cell_priority)
     if radius is None:
-        first, second = _pairs_in_space(cells, nearest, tickets)
+        first, second = _pairs_in_space(cells, nearest, priorities)
     else:
-        first, second = _pairs_on_line(cells, members, nearest, cell_ticket / len(tickets), radius)
-    is_single = np.isfinite(nearest)[cells.of_row]
-    is_single[first] = is_single[second] = False
-
-    # The others are dealt round the units of their nearest cell, identical units first.
-    single = members.rows[is_single[members.rows]]
-    cell = cells.of_row[single]
-    turn = (2 * partner[cell] + (nearest[cell] > 0)) * (tickets.max() + 1) + tickets[single]
-    single = single[np.argsort(turn)]
-    host = partner[cells.of_row[single]]
-    joined = members.rows[members.start[host] + place_in_run(host) % members.size[host]]
+        first, second = _pairs_on_line(
+            cells, members, nearest, cell_priority / len(priorities), radius
+        )
+    is_unpaired = np.isfinite(nearest)[cells.of_row]
+    is_unpaired[first] = False
+    is_unpaired[second] = False
+    unpaired = members.rows[is_unpaired[members.rows]]
+    unpaired, joined = _join_nearest(cells, members, unpaired, partner, nearest, priorities)
+    first, second = _stars(np.r_[first, unpaired], np.r_[second, joined], priorities)
 
     treated = cells.treated[cells.of_row]
-    first, second = _stars(np.r_[first, single], np.r_[second, joined], tickets)
-    source, target = np.r_[first, second], np.r_[second, first]
+    source = np.r_[first, second]
+    target = np.r_[second, first]
     pairs = Pairs(source, target, cells.distances(cells.of_row[source], cells.of_row[target]))
     pairs = pairs.select(np.isin(treated[source], focal_arms))
     return pairs.select(np.lexsort((pairs.distance, pairs.source)))
 
 
-def _nearest_cells(cells: Cells, cell_ticket: Ints) -> tuple[Floats, Ints]:
-    """Each cell's distance to its nearest admissible cell, and which that is, by lot among ties."""
+def _join_nearest(
+    cells: Cells, members: Members, rows: Ints, partner: Ints, nearest: Floats, priorities: Ints
+) -> tuple[Ints, Ints]:
+    """These rows, reordered, and for each the row of the other arm whose set it joins.
+
+    ``partner`` is each cell's nearest cell (set of identical rows), at the distance ``nearest``.
+    The rows that chose one cell are dealt round its ``members`` like cards, which keeps the sets
+    small. Those at distance 0 go first, and otherwise the lowest ``priorities``.
+    """
+    cell = cells.of_row[rows]
+    sort_key = (2 * partner[cell] + (nearest[cell] > 0)) * (priorities.max() + 1) + priorities[rows]
+    rows = rows[np.argsort(sort_key)]
+    chosen = partner[cells.of_row[rows]]
+    return rows, members.rows[members.start[chosen] + place_in_run(chosen) % members.size[chosen]]
+
+
+def _nearest_cells(cells: Cells, cell_priority: Ints) -> tuple[Floats, Ints]:
+    """Each cell's distance to its nearest admissible cell of the other arm, and which that is.
+
+    A cell is a set of identical rows. The distance is infinite if it has no admissible match. Among
+    tied cells, the one whose priority comes next after the cell's own, cyclically, is chosen, so
+    that cells with the same ties do not all choose the same.
+    """
     source, target, distance = Pairs.join([cells.matches(arm, 1) for arm in (False, True)])
-    nearest, partner = np.full(len(cells), np.inf), np.zeros(len(cells), dtype=np.intp)
+    nearest = np.full(len(cells), np.inf)
+    partner = np.zeros(len(cells), dtype=np.intp)
     if len(source):
         heads = np.flatnonzero(np.diff(source, prepend=-1))
         nearest[source[heads]] = distance[heads]
-        # The next ticket after a cell's own wins, so that tied cells do not all choose the same.
-        turn = (cell_ticket[target] - cell_ticket[source]) % (cell_ticket.max() + 1)
-        lowest = np.minimum.reduceat(turn * len(cells) + target, heads)
+        steps_after = (cell_priority[target] - cell_priority[source]) % (cell_priority.max() + 1)
+        # With the target packed into the key, each source's minimum also says which it is.
+        lowest = np.minimum.reduceat(steps_after * len(cells) + target, heads)
         partner[source[heads]] = lowest % len(cells)
     return nearest, partner
 
 
-def _stars(first: Ints, second: Ints, tickets: Ints) -> tuple[Ints, Ints]:
-    """Drop, by lot, the links whose ends both have another. They join identical units."""
-    degree = np.bincount(np.r_[first, second], minlength=len(tickets))
+def _stars(first: Ints, second: Ints, priorities: Ints) -> tuple[Ints, Ints]:
+    """The links between the rows ``first`` and ``second``, pruned until they form stars.
+
+    A star is one unit with all its matches, which have no other link: a set of a full matching. A
+    link whose ends both have another is not needed to cover either, and in an optimal cover it has
+    the distance 0. Such links are dropped one at a time, in the order of their ends'
+    ``priorities``, so that the order of the rows decides nothing.
+    """
+    degree = np.bincount(np.r_[first, second], minlength=len(priorities))
     redundant = np.flatnonzero((degree[first] > 1) & (degree[second] > 1))
-    ends = tickets[first[redundant]], tickets[second[redundant]]
+    ends = priorities[first[redundant]], priorities[second[redundant]]
     # Two units that chose each other have the link twice. All such copies go first.
-    keys = np.maximum(*ends) * (tickets.max() + 1) + np.minimum(*ends)
+    keys = np.maximum(*ends) * (priorities.max() + 1) + np.minimum(*ends)
     distinct = redundant[np.unique(keys, return_index=True)[1]]
     is_kept = np.ones(len(first), dtype=bool)
-    is_kept[redundant], is_kept[distinct] = False, True
-    degree = np.bincount(np.r_[first[is_kept], second[is_kept]], minlength=len(tickets))
+    is_kept[redundant] = False
+    is_kept[distinct] = True
+
+    degree = np.bincount(np.r_[first[is_kept], second[is_kept]], minlength=len(priorities))
     redundant = distinct[(degree[first[distinct]] > 1) & (degree[second[distinct]] > 1)]
-    links = degree.data
+    n_links = degree.data  # a memoryview, which is quicker in a loop
     for link, one, other in zip(
-        *(v.tolist() for v in (redundant, first[redundant], second[redundant])), strict=True
+        redundant.tolist(), first[redundant].tolist(), second[redundant].tolist(), strict=True
     ):
-        if links[one] > 1 and links[other] > 1:
+        if n_links[one] > 1 and n_links[other] > 1:
             is_kept[link] = False
-            links[one] -= 1
-            links[other] -= 1
+            n_links[one] -= 1
+            n_links[other] -= 1
     return first[is_kept], second[is_kept]
 
 
 def _pairs_on_line(
-    cells: Cells, members: Members, nearest: Floats, lots: Floats, radius: float
+    cells: Cells, members: Members, nearest: Floats, tie_breaker: Floats, radius: float
 ) -> tuple[Ints, Ints]:
-    """Along the line, the arms alternate in blocks, and only adjacent blocks can save anything.
+    """The disjoint pairs of rows that save most in a full matching on a line, as two arrays.
 
-    Across a gap, the k-th pair to be formed takes the k-th unit from the gap on each side. So each
-    unit has one possible pair to its left and one to its right, and these form simple chains.
+    A pair saves its two units' ``nearest`` distances to the other arm, less its own distance. Along
+    the sorted line the arms alternate in blocks, and only adjacent blocks can save anything. Across
+    the gap between two blocks, the k-th pair to be formed takes the k-th unit from the gap on each
+    side. So each unit has one possible pair to its left and one to its right. These form simple
+    chains, which dynamic programming solves.
+
+    ``nearest`` and ``tie_breaker``, a number in [0, 1), are given for each cell of identical rows,
+    whose rows are ``members``. No pair may be further apart than ``radius``.
     """
-    stratum, coordinate = strata(cells), cells.points.coordinates[:, 0]
+    stratum = strata(cells)
+    coordinate = cells.points.coordinates[:, 0]
     order = np.lexsort((coordinate, stratum))
-    rows, cell = members.first(order, members.size[order]), order.repeat(members.size[order])
-    stratum, value = stratum[cell], coordinate[cell]
-    starts = np.flatnonzero(np.diff(2 * stratum + cells.treated[cell], prepend=-1))
-    sizes, after = np.diff(starts, append=len(rows)), starts[1:]
-    most = np.minimum(sizes[:-1], sizes[1:]) * (stratum[after] == stratum[after - 1])
-    if np.isfinite(radius) and most.any():
-        # Paired in order, m pairs fit if the k-th unit past the gap reaches m + 1 - k before it.
-        gap, right = np.arange(len(after)).repeat(most), ranges(after, most)
-        keys = lexical_key(stratum, value)
-        reached = np.searchsorted(keys, lexical_key(stratum[right], value[right] - radius))
-        np.minimum.at(most, gap, np.maximum(after[gap] - reached, 0) + right - after[gap])
+    rows = members.first(order, members.size[order])
+    cell = order.repeat(members.size[order])
+    stratum = stratum[cell]
+    value = coordinate[cell]
+    after, most = _gaps_between_arms(stratum, cells.treated[cell], value, radius)
 
-    gap, right = np.arange(len(after)).repeat(most), ranges(after, most)
+    # Every possible pair: its gap, and its two places, which mirror each other in the gap.
+    gap = np.arange(len(after)).repeat(most)
+    right = ranges(after, most)
     left = 2 * after[gap] - 1 - right
     length = value[right] - value[left]
     saving = nearest[cell[left]] + nearest[cell[right]] - length
-    # The lottery, and not rounding error, decides between equal totals.
+    # The tie-breaker, and not rounding error, decides between equal totals.
     error = 100 * (cells.points.slack[cell[left]] + METRIC_ROUNDING * length)
-    saving += error * (lots[cell[left]] + lots[cell[right]] - 1)
+    saving += error * (tie_breaker[cell[left]] + tie_breaker[cell[right]] - 1)
     saving[np.minimum(nearest[cell[left]], nearest[cell[right]]) == 0] = 0
     useful = np.flatnonzero(saving > 0)
     formed = useful[_best_in_chains(left[useful], right[useful], saving[useful], len(rows))]
+    # The units chosen at a gap are paired in order: the total is the same, and none is too long.
     n_pairs = np.bincount(gap[formed], minlength=len(after))
     return rows[ranges(after - n_pairs, n_pairs)], rows[ranges(after, n_pairs)]
 
 
+def _gaps_between_arms(
+    stratum: Ints, treated: Bools, value: Floats, radius: float
+) -> tuple[Ints, Ints]:
+    """For each gap between blocks of one arm, the first place after it, and its most pairs.
+
+    The units are sorted by stratum and then by ``value``, so the arms alternate in blocks. The
+    pairs across a gap are limited by the smaller of its two blocks, and by ``radius``, the longest
+    distance allowed. None crosses from one stratum to the next.
+    """
+    starts = np.flatnonzero(np.diff(2 * stratum + treated, prepend=-1))
+    sizes = np.diff(starts, append=len(value))
+    after = starts[1:]
+    most = np.minimum(sizes[:-1], sizes[1:]) * (stratum[after] == stratum[after - 1])
+    if np.isfinite(radius) and most.any():
+        # Paired in order, m pairs fit if, for every k, the k-th unit past the gap has at least m +
+        # 1 - k units before the gap within its radius.
+        gap = np.arange(len(after)).repeat(most)
+        right = ranges(after, most)
+        keys = lexical_key(stratum, value)
+        furthest = np.searchsorted(keys, lexical_key(stratum[right], value[right] - radius))
+        np.minimum.at(most, gap, np.maximum(after[gap] - furthest, 0) + right - after[gap])
+    return after, most
+
+
 def _best_in_chains(left: Ints, right: Ints, saving: Floats, n_units: int) -> list[int]:
-    """The disjoint pairs that save most, when each comes after the one that it may displace."""
+    """The numbers of the disjoint pairs whose total ``saving`` is largest.
+
+    Pair i joins the units ``left[i]`` and ``right[i]``. A unit is the right end of at most one pair
+    and the left end of at most one later pair, so the pairs form chains. This is dynamic
+    programming for a maximum-weight matching on a path: a forward pass finds what each pair adds,
+    and a backward pass forms those that add something and are not displaced.
+    """
     # What a unit's pair to the left saves, net of the pairs that it would displace in turn.
     net = np.zeros(n_units).data
     pairs = list(zip(left.tolist(), right.tolist(), saving.tolist(), strict=True))
@@ -150,8 +223,15 @@ def _best_in_chains(left: Ints, right: Ints, saving: Floats, n_units: int) -> li
     return formed
 
 
-def _pairs_in_space(cells: Cells, nearest: Floats, tickets: Ints) -> tuple[Ints, Ints]:
-    """One assignment problem for each stratum. A unit with an identical match saves nothing."""
+def _pairs_in_space(cells: Cells, nearest: Floats, priorities: Ints) -> tuple[Ints, Ints]:
+    """The disjoint pairs of rows that save most in a full matching, as two arrays.
+
+    A pair of a treated unit and a control saves their two ``nearest`` distances to the other arm,
+    less its own distance. ``nearest`` is given for each cell of identical rows. A unit with an
+    identical match, or with none, can save nothing and is left out. Each stratum is then one linear
+    assignment problem, of which the pairs with a positive saving are kept. The rows enter it in the
+    order of their ``priorities``, so that the data's order decides no tie.
+    """
     from scipy.optimize import linear_sum_assignment
 
     is_contested = (nearest > 0) & np.isfinite(nearest)
@@ -159,12 +239,17 @@ def _pairs_in_space(cells: Cells, nearest: Floats, tickets: Ints) -> tuple[Ints,
     rows = np.flatnonzero(is_contested[cells.of_row])
     if not len(rows):
         return rows, rows
-    side = (2 * strata(cells) + cells.treated)[cells.of_row[rows]]
-    order = np.lexsort((tickets[rows], side))
-    rows, side = rows[order], side[order]
-    bounds = np.searchsorted(side, 2 * np.unique(side // 2)[:, None] + np.arange(3))
+    stratum_and_arm = (2 * strata(cells) + cells.treated)[cells.of_row[rows]]
+    order = np.lexsort((priorities[rows], stratum_and_arm))
+    rows = rows[order]
+    stratum_and_arm = stratum_and_arm[order]
+    # For each stratum: where its controls start, where its treated start, and where they stop.
+    bounds = np.searchsorted(
+        stratum_and_arm, 2 * np.unique(stratum_and_arm // 2)[:, None] + np.arange(3)
+    )
     step = np.median(nearest[cells.of_row[rows]]) / _STEPS_IN_A_LINK
-    firsts, seconds = [rows[:0]], [rows[:0]]
+    firsts = [rows[:0]]
+    seconds = [rows[:0]]
     with Progress("Full matching", len(bounds)) as progress:
         for start, middle, stop in bounds:
             # The solver would copy a table with more rows than columns.
@@ -184,22 +269,30 @@ def _pairs_in_space(cells: Cells, nearest: Floats, tickets: Ints) -> tuple[Ints,
 def _negated_savings(
     cells: Cells, nearest: Floats, first: Ints, second: Ints, step: float
 ) -> Floats:
-    cost, others = np.empty((len(first), len(second))), cells.points[second]
+    """The table of assignment costs between two lists of cells: minus what each pair saves.
+
+    A pair saves its two cells' ``nearest`` distances to the other arm, less its own distance. The
+    cost is 0 if it saves nothing, is outside a caliper (``box``) or is within a forbidden group.
+    Costs are rounded to whole multiples of ``step`` and given in that unit, so that equal totals
+    are exactly equal. The table is filled in blocks of rows, to save memory.
+    """
+    cost = np.empty((len(first), len(second)))
+    others = cells.points[second]
     n_rows = max(1, _COSTS_AT_ONCE // len(second))
     for block in (slice(start, start + n_rows) for start in range(0, len(first), n_rows)):
-        own = cells.points[first[block]]
-        extra = cdist(own.coordinates, others.coordinates)
-        extra -= nearest[first[block], None] + nearest[second]
-        if own.box is not None:
-            extra[cdist(own.box, others.box, "chebyshev") > CALIPER_EDGE] = 0
-        if own.group is not None:
-            extra[own.shares_group(others)] = 0
-        cost[block] = np.rint(np.minimum(extra, 0) / step)
+        points = cells.points[first[block]]
+        negated = cdist(points.coordinates, others.coordinates)
+        negated -= nearest[first[block], None] + nearest[second]
+        if points.box is not None:
+            negated[cdist(points.box, others.box, "chebyshev") > CALIPER_EDGE] = 0
+        if points.group is not None:
+            negated[points.shares_group(others)] = 0
+        cost[block] = np.rint(np.minimum(negated, 0) / step)
     return cost
 
 
 def _lacks_a_twin(cells: Cells) -> np.ndarray:
-    """The cells with no identical cell in the other arm, found without a search."""
+    """Whether each cell has no identical cell in the other arm, by merging the arms' cells."""
     one_arm = np.zeros(len(cells), dtype=bool)
     place = collapse(replace(cells.points, group=None), one_arm, 0.0, np.inf).of_row
     n_treated = np.bincount(place, cells.treated)
@@ -207,6 +300,11 @@ def _lacks_a_twin(cells: Cells) -> np.ndarray:
 
 
 def _check_size(cells: Cells, is_contested: np.ndarray) -> None:
+    """Raise a LimitError if full matching would compare too many treated-control pairs.
+
+    Only the units of the cells marked ``is_contested`` enter its assignment problems. The largest
+    stratum's pairs bound the memory, and all strata's together bound the time.
+    """
     units = cells.points.count * is_contested
     controls, treated = (
         sum_by(strata(cells), units * (cells.treated == arm)) for arm in (False, True)

@@ -13,99 +13,143 @@ from te_match.matching.search.unused import walker
 
 _TURNS_PER_REPORT = 256
 
+# An unused unit: its distance, its place among the unused rows, and its cell. A plain tuple is much
+# quicker to make than a named one, and the inner loop makes one for every candidate.
+_Offer = tuple[float, int, int]
 
-def greedy_order(cells: Cells, focal_arm: bool, tickets: Ints) -> Ints:
-    """Focal units by the distance to their nearest admissible match, then by ticket."""
+
+def greedy_order(cells: Cells, focal_arm: bool, priorities: Ints) -> Ints:
+    """The rows of ``focal_arm``, sorted by the distance to their nearest admissible match.
+
+    Distances that differ only by rounding error share a rank, and within a rank the lowest of
+    ``priorities`` goes first. Rows with no admissible match come last.
+    """
     pairs = cells.matches(focal_arm, 1)
     nearest = np.full(len(cells), np.inf)
     np.minimum.at(nearest, pairs.source, pairs.distance)
     units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
     units = units[np.argsort(nearest[cells.of_row[units]])]
-    distance, slack = nearest[cells.of_row[units]], cells.points.slack[cells.of_row[units]]
-    # Exactly equal distances share their slack, so that their order here decides nothing.
+    distance = nearest[cells.of_row[units]]
+    rounding = cells.points.slack[cells.of_row[units]]
+    # Exactly equal distances take their largest rounding error, so that their order here decides
+    # nothing.
     first = np.flatnonzero(np.r_[True, distance[1:] != distance[:-1]])
-    distance, slack = distance[first], np.maximum.reduceat(slack, first)
-    further = distance[1:] > tie_limit(distance[:-1], slack[:-1] + slack[1:], 0.0)
+    distance = distance[first]
+    rounding = np.maximum.reduceat(rounding, first)
+    further = distance[1:] > tie_limit(distance[:-1], rounding[:-1] + rounding[1:], 0.0)
     rank = np.r_[0, np.cumsum(further)].repeat(np.diff(first, append=len(units)))
-    return units[np.argsort(rank * (tickets.max() + 1) + tickets[units])]
+    return units[np.argsort(rank * (priorities.max() + 1) + priorities[units])]
 
 
 def match_greedily(
     cells: Cells,
     focal_arm: bool,
     needed: int,
-    tickets: Ints,
+    priorities: Ints,
     *,
     least: int | None = None,
     queue: Ints | None = None,
     rounds: bool = False,
 ) -> Pairs:
-    """Give each focal row of ``queue`` in turn its nearest unused units, by ticket among ties.
+    """Pairs of rows by greedy nearest-neighbour matching without replacement.
+
+    Each row of ``queue`` in turn takes its nearest unused units of the other arm, and ties go to
+    the lowest ``priorities``. By default the queue is the rows of ``focal_arm``, those with the
+    nearest match first.
 
     A unit takes up to ``needed`` at its turn, or with ``rounds`` one in each of ``needed`` passes.
-    It takes none if too few are left to bring it to ``least``. Units that end the rounds short of
-    that give theirs back, and in one last pass every unit takes all that it still lacks.
+    It takes none if too few are left to bring it to ``least``, which by default is ``needed``.
+    Units that end the rounds short of that give theirs back, and in one last pass every unit takes
+    all that it still lacks.
     """
     least = least or needed
-    queue = greedy_order(cells, focal_arm, tickets) if queue is None else queue
-    shares = [1] * needed + [needed] * (least > 1) if rounds and needed > 1 else [needed]
-    pairs, rows = Pairs.join([]), cells.members(tickets).rows
-    with Progress("Matching", len(shares) * len(queue)) as progress:
-        for share in shares:
-            if share > 1:
+    queue = greedy_order(cells, focal_arm, priorities) if queue is None else queue
+    # The most that a unit may take in each pass.
+    quotas = [needed]
+    if rounds and needed > 1:
+        quotas = [1] * needed
+        if least > 1:
+            quotas.append(needed)
+    pairs = Pairs.join([])
+    rows = cells.members(priorities).rows
+    with Progress("Matching", len(quotas) * len(queue)) as progress:
+        for quota in quotas:
+            if quota > 1:
+                # Units that are short of ``least`` give their matches back.
                 pairs = pairs.select(np.bincount(pairs.source)[pairs.source] >= least)
-            held = np.bincount(pairs.source, minlength=len(tickets))[queue]
-            turns, held = queue[held < needed], held[held < needed]
-            wanted, required = np.minimum(needed - held, share), np.maximum(least - held, 1)
+            n_held = np.bincount(pairs.source, minlength=len(priorities))[queue]
+            lacking = queue[n_held < needed]
+            n_held = n_held[n_held < needed]
+            at_most = np.minimum(needed - n_held, quota)
+            at_least = np.maximum(least - n_held, 1)
             unused = rows[np.isin(rows, pairs.target, invert=True)]
-            taken = serve(cells, not focal_arm, tickets, unused, turns, wanted, required, progress)
+            taken = greedy_pass(
+                cells, not focal_arm, priorities, unused, lacking, at_most, at_least, progress
+            )
             pairs = Pairs.join([pairs, taken])
     return pairs if needed == 1 else pairs.select(np.lexsort((pairs.distance, pairs.source)))
 
 
-def serve(
+def greedy_pass(
     cells: Cells,
     reservoir_arm: bool,
-    tickets: Ints,
+    priorities: Ints,
     rows: Ints,
     queue: Ints,
-    wanted: Ints,
-    required: Ints,
+    at_most: Ints,
+    at_least: Ints,
     progress: Progress,
 ) -> Pairs:
-    """One pass: each unit takes up to ``wanted`` units, if at least ``required`` are on offer.
+    """The pairs from one pass of greedy matching, in which each row of ``queue`` takes a turn.
 
-    ``rows`` are those still unused, by cell and then by ticket.
+    At its turn a row walks outwards through the cells (sets of identical rows) that have unused
+    units, and collects offers until it has enough and has passed all ties with the last. It then
+    takes the nearest, and they are used up.
+
+    Parameters
+    ----------
+    priorities : array
+        Each row's rank in a tie. The lowest wins.
+    rows : array
+        The rows still unused, sorted by cell and then by priority. Those of ``reservoir_arm`` are
+        on offer.
+    at_most, at_least : array
+        For each turn, the most units to take, and the fewest that must be on offer for it to take
+        any.
     """
     n_unused = np.bincount(cells.of_row[rows], minlength=len(cells))
     walk = walker(cells, reservoir_arm, n_unused, cells.of_row[queue])
-    # A cell's unused units are the last ``left`` of its stretch of ``rows``.
-    left, end, ticket = n_unused.data, np.cumsum(n_unused).data, tickets[rows].data
-    slacks = cells.points.slack[cells.of_row[queue]]
+    # A cell's unused units are the last ``n_left`` of its stretch of ``rows``.
+    n_left = n_unused.data
+    end = np.cumsum(n_unused).data
+    priority = priorities[rows].data
+    roundings = cells.points.slack[cells.of_row[queue]]
     stretch = 1 + METRIC_ROUNDING
-    turns, places, distances = [], [], []
-    for turn, (want, must, slack) in enumerate(
-        zip(wanted.tolist(), required.tolist(), slacks.tolist(), strict=True)
+    turns = []
+    places = []
+    distances = []
+    for turn, (most, least, rounding) in enumerate(
+        zip(at_most.tolist(), at_least.tolist(), roundings.tolist(), strict=True)
     ):
-        enough = want if want > must else must
-        offers: list[tuple[float, int, int]] = []
+        enough = most if most > least else least
+        offers: list[_Offer] = []
         limit = inf
         for distance, cell in walk(turn):
             if distance > limit:
                 break
             stop = end[cell]
-            place = stop - left[cell]
+            place = stop - n_left[cell]
             offers.append((distance, place, cell))
             if enough > 1:
                 others = range(place + 1, min(stop, place + enough))
                 offers += [(distance, other, cell) for other in others]
             if limit == inf and len(offers) >= enough:
-                limit = distance * stretch + slack
-        if len(offers) >= must:
-            if len(offers) > want:
-                offers = _break_tie(offers, want, slack, ticket)
+                limit = distance * stretch + rounding
+        if len(offers) >= least:
+            if len(offers) > most:
+                offers = _break_tie(offers, most, rounding, priority)
             for distance, place, cell in offers:
-                left[cell] -= 1
+                n_left[cell] -= 1
                 turns.append(turn)
                 places.append(place)
                 distances.append(distance)
@@ -115,10 +159,16 @@ def serve(
 
 
 def _break_tie(
-    offers: list[tuple[float, int, int]], want: int, slack: float, ticket: memoryview
-) -> list[tuple[float, int, int]]:
-    """The offers nearer than the last one wanted, and the lowest tickets of those tied with it."""
-    last, stretch = offers[want - 1][0], 1 + METRIC_ROUNDING
-    near = [offer for offer in offers if offer[0] <= last * stretch + slack]
-    near.sort(key=lambda offer: -1 if offer[0] * stretch + slack < last else ticket[offer[1]])
-    return near[:want]
+    offers: list[_Offer], n_kept: int, rounding: float, priority: memoryview
+) -> list[_Offer]:
+    """The best ``n_kept`` offers: the nearest, and the lowest priorities among those tied last.
+
+    An offer is (distance, place, cell), and they come nearest first. ``priority`` is indexed by
+    place. Distances tie if they differ by no more than a tiny share plus ``rounding``.
+    """
+    last = offers[n_kept - 1][0]
+    stretch = 1 + METRIC_ROUNDING
+    near = [offer for offer in offers if offer[0] <= last * stretch + rounding]
+    # Offers that are strictly nearer than the last sort before every priority.
+    near.sort(key=lambda offer: -1 if offer[0] * stretch + rounding < last else priority[offer[1]])
+    return near[:n_kept]

@@ -20,36 +20,46 @@ from te_match.matching.search.leaves import QUERIES_AT_ONCE, SMALLEST_LEAF, Leaf
 _LARGE_STRATUM = 2**14
 # With fewer dimensions than this, a tree is always quick.
 _PRODUCT_DIMENSIONS = 7
-# Products overtake a tree at about this many rivals, or the root of the stratum's size if more.
-_PRODUCT_RIVALS = 500
+# Matrix products overtake a tree when ``_mean_near_points`` is about this, or the root of the
+# stratum's size if that is more.
+_PRODUCT_NEAR_POINTS = 500
 _PROBES = 32
 _THREADED_RESULTS = 3000
 _STEPWISE_NEIGHBORS = 4
 
 
 class Index(Protocol):
-    def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]: ...
+    """An exact k-nearest-neighbour search among fixed points."""
+
+    def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
+        """Distances to, and positions of, each query's k nearest points in its stratum."""
 
 
 def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
-    """Pick the fastest. Points come sorted by stratum and, in one dimension, then by value."""
+    """The exact nearest-neighbour index that should be fastest for these points.
+
+    That is binary search in one dimension; one k-d tree if the strata are small; matrix products if
+    the points fill many dimensions, where a tree rules out little; and otherwise a k-d tree for
+    each stratum. The points must be sorted by stratum and, in one dimension, then by value.
+    """
     n_points, n_dimensions = coordinates.shape
     if n_dimensions == 1:
         return SortedIndex(coordinates, stratum)
     n_strata = 1 if stratum is None else 1 + np.count_nonzero(np.diff(stratum))
     if coordinates.size / n_strata < _LARGE_STRATUM:
         return TreeIndex(coordinates, stratum)
-    too_many = max(_PRODUCT_RIVALS, np.sqrt(n_points / n_strata))
-    if n_dimensions >= _PRODUCT_DIMENSIONS and _mean_rivals(coordinates, stratum) > too_many:
+    too_many = max(_PRODUCT_NEAR_POINTS, np.sqrt(n_points / n_strata))
+    if n_dimensions >= _PRODUCT_DIMENSIONS and _mean_near_points(coordinates, stratum) > too_many:
         return ProductIndex(coordinates, stratum)
     return (TreeIndex if stratum is None else ForestIndex)(coordinates, stratum)
 
 
-def _mean_rivals(coordinates: Floats, stratum: Ints | None) -> float:
+def _mean_near_points(coordinates: Floats, stratum: Ints | None) -> float:
     """How many points lie within twice the distance to a point's fifth neighbour, on average.
 
-    A tree's time follows this count, and not the number of columns: dummies, tight clumps and an
-    axis that dwarfs the rest all keep it small.
+    It is estimated from a few evenly spaced points, each within its stratum, and measures the
+    data's intrinsic dimension. A k-d tree's time follows this count, and not the number of columns:
+    dummies, tight clumps and an axis that dwarfs the rest all keep it small.
     """
     counts = []
     for probe in thinned(np.arange(len(coordinates)), _PROBES):
@@ -61,21 +71,24 @@ def _mean_rivals(coordinates: Floats, stratum: Ints | None) -> float:
 
 
 def _span(stratum: Ints, level: int) -> slice:
+    """The slice of the points, which are sorted by stratum, that are in the stratum ``level``."""
     return slice(*np.searchsorted(stratum, [level, level + 1]))
 
 
 def lexical_key(major: Ints, minor: Floats) -> np.ndarray:
     """One sortable key for two: numpy orders complex numbers by their real part first."""
     key = np.empty(len(major), dtype=complex)
-    key.real, key.imag = major, minor
+    key.real = major
+    key.imag = minor
     return key
 
 
 class SortedIndex:
-    """One dimension: the k nearest lie within k places on either side."""
+    """The nearest neighbours in one dimension, by binary search among the sorted points."""
 
     def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
-        self.values, self.stratum = coordinates[:, 0], stratum
+        self.values = coordinates[:, 0]
+        self.stratum = stratum
         self.keys = self.values if stratum is None else lexical_key(stratum, self.values)
 
     def place(self, values: Floats, stratum: Ints | None) -> Ints:
@@ -84,6 +97,12 @@ class SortedIndex:
         return np.searchsorted(self.keys, keys)
 
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
+        """Distances to, and positions of, each query's k nearest points in its stratum.
+
+        Both have a row for each query, nearest first. The points are sorted along one line, so the
+        k nearest lie within k places on either side of where binary search puts the query. Places
+        in that window that are past the ends or in another stratum get an infinite distance.
+        """
         values = coordinates[:, 0]
         middle = self.place(values, stratum)
         if k <= _STEPWISE_NEIGHBORS and stratum is None:
@@ -95,12 +114,18 @@ class SortedIndex:
         if self.stratum is not None and stratum is not None:
             distance[self.stratum[inside] != stratum[:, None]] = np.inf
         nearest = np.argsort(distance, axis=1, kind="stable")[:, :k]
+        # From columns of the window to positions in the flattened table.
         nearest += np.arange(0, distance.size, 2 * k)[:, None]
         return distance.take(nearest), inside.take(nearest)
 
     def _step_outwards(self, values: Floats, right: Ints, k: int) -> tuple[Floats, Ints]:
-        """Take the nearer side k times, which for small k beats sorting each window."""
-        distance, found = np.empty((len(values), k)), np.empty((len(values), k), dtype=np.intp)
+        """Distances to, and positions of, the k sorted points nearest to each of ``values``.
+
+        ``right`` is the position of the first point at or above each value. Two pointers move
+        outwards from there, and the nearer side is taken k times, which for small k beats sorting.
+        """
+        distance = np.empty((len(values), k))
+        positions = np.empty((len(values), k), dtype=np.intp)
         left = right - 1
         for rank in range(k):
             below = np.where(left >= 0, values - self.values.take(left, mode="clip"), np.inf)
@@ -108,16 +133,23 @@ class SortedIndex:
             above[right >= len(self.values)] = np.inf
             goes_left = below <= above
             distance[:, rank] = np.minimum(below, above)
-            found[:, rank] = np.maximum(right + goes_left * (left - right), 0)
-            left, right = left - goes_left, right + ~goes_left
-        return distance, found
+            # ``left`` if it is the nearer and else ``right``, kept valid when both sides run out.
+            positions[:, rank] = np.maximum(right + goes_left * (left - right), 0)
+            left = left - goes_left
+            right = right + ~goes_left
+        return distance, positions
 
 
 class TreeIndex:
-    """A few dimensions: one k-d tree, with the strata far apart on an extra axis."""
+    """The nearest neighbours in a few dimensions, by one k-d tree for all strata.
+
+    The strata lie far apart on an extra axis. ``norm`` is the p of the Minkowski distance.
+    """
 
     def __init__(self, coordinates: Floats, stratum: Ints | None, norm: float = 2) -> None:
-        self.coordinates, self.stratum, self.norm = coordinates, stratum, norm
+        self.coordinates = coordinates
+        self.stratum = stratum
+        self.norm = norm
         # A tree and the gap between its strata change together, so threads can share them.
         self._built: tuple[cKDTree, float] = (None, 0.0)
         if stratum is None:
@@ -126,11 +158,15 @@ class TreeIndex:
     def query(
         self, coordinates: Floats, stratum: Ints | None, k: int, bound: float = np.inf
     ) -> tuple[Floats, Ints]:
+        """Distances to, and positions of, each query's k nearest points in its stratum.
+
+        Where fewer lie within ``bound``, the distance is infinite and the position is arbitrary.
+        """
         tree, placed, bound = self._prepare(coordinates, stratum, bound)
-        distance, found = tree.query(
+        distance, positions = tree.query(
             placed, k, p=self.norm, distance_upper_bound=bound, workers=_workers(len(placed) * k)
         )
-        return distance.reshape(-1, k), np.minimum(found, tree.n - 1).reshape(-1, k)
+        return distance.reshape(-1, k), np.minimum(positions, tree.n - 1).reshape(-1, k)
 
     def count(self, coordinates: Floats, stratum: Ints | None, bound: float) -> Ints:
         """How many points lie within ``bound`` of each query."""
@@ -142,10 +178,17 @@ class TreeIndex:
     def _prepare(
         self, queries: Floats, stratum: Ints | None, bound: float
     ) -> tuple[cKDTree, Floats, float]:
-        """The tree, the queries in its space, and a bound that keeps them in their strata."""
+        """The k-d tree, the queries in its space, and a radius that keeps them in their strata.
+
+        One tree serves all strata, which are set ``spacing`` apart on an extra axis. That is far
+        more than any distance within a stratum, so a radius (``bound``) of at most half of it finds
+        every point of the query's stratum and none of another. The tree is built on first use, and
+        again with a wider spacing if a query lies too far out.
+        """
         tree, spacing = self._built
         if self.stratum is None or stratum is None:
             return tree, queries, bound
+        # Times the largest coordinate, this is twice the diagonal of a cube that holds the points.
         diagonals = 4 * np.sqrt(queries.shape[1])
         if diagonals * np.abs(queries).max() >= spacing:
             extent = max(np.abs(queries).max(), np.abs(self.coordinates).max()) or 1.0
@@ -161,7 +204,7 @@ def _workers(n_results: int) -> int:
 
 
 class ForestIndex:
-    """Large strata: a tree for each, which is built when it is first asked."""
+    """The nearest neighbours in large strata, by a k-d tree for each, built on first use."""
 
     def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
         self.coordinates = coordinates
@@ -169,19 +212,28 @@ class ForestIndex:
         self._trees = Memory()
 
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
+        """Distances to, and positions of, each query's k nearest points in its stratum.
+
+        Both have a row for each query, nearest first. Each stratum's own tree answers its queries,
+        in batches. Where a stratum has fewer than k points, the remaining distances are infinite.
+        """
         if stratum is None:
             stratum = np.zeros(len(coordinates), dtype=np.intp)
         distance = np.full((len(coordinates), k), np.inf)
-        found = np.zeros((len(coordinates), k), dtype=np.intp)
+        positions = np.zeros((len(coordinates), k), dtype=np.intp)
         for level in np.unique(stratum):
             span = _span(self.stratum, level)
             if n_found := min(k, span.stop - span.start):
-                asking = np.flatnonzero(stratum == level)
-                for rows in np.split(asking, range(QUERIES_AT_ONCE, len(asking), QUERIES_AT_ONCE)):
-                    gaps, within = self._nearest(span, coordinates[rows], n_found)
-                    distance[rows, :n_found] = gaps
-                    found[rows, :n_found] = span.start + within
-        return distance, found
+                in_stratum = np.flatnonzero(stratum == level)
+                for rows in np.split(
+                    in_stratum, range(QUERIES_AT_ONCE, len(in_stratum), QUERIES_AT_ONCE)
+                ):
+                    batch_distance, batch_positions = self._nearest(
+                        span, coordinates[rows], n_found
+                    )
+                    distance[rows, :n_found] = batch_distance
+                    positions[rows, :n_found] = span.start + batch_positions
+        return distance, positions
 
     def _nearest(self, span: slice, queries: Floats, k: int) -> tuple[Floats, Ints]:
         tree = self._trees.recall(span.start, lambda: TreeIndex(self.coordinates[span], None))
@@ -189,7 +241,7 @@ class ForestIndex:
 
 
 class ProductIndex(ForestIndex):
-    """Many dimensions: matrix products with the leaves of a ``LeafTree`` for each stratum."""
+    """The nearest neighbours in many dimensions, by a ``LeafTree`` for each stratum."""
 
     def _nearest(self, span: slice, queries: Floats, k: int) -> tuple[Floats, Ints]:
         leaf = max(k, SMALLEST_LEAF)

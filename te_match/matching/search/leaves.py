@@ -36,11 +36,13 @@ class _Shortlist(NamedTuple):
 
 
 class _Leaf:
-    """Points about their own centre and in their own unit, where float32 resolves them best.
+    """A leaf's points, set up so that one float32 matrix product finds those near many queries.
 
-    A point p is within a bound b of a query q if -2 q.p + |p|^2 + (|q|^2 - b) is not positive.
-    As a float32 product, that sum is off by less than ``rounding`` (|p|^2 + |q|^2 + b), so each
-    of those three is moved by this share, in the direction that keeps the point.
+    A point p is within a squared distance b of a query q if -2 q.p + |p|^2 + (|q|^2 - b) is not
+    positive. That is the product of (q, 1, |q|^2 - b) with (-2 p, |p|^2, 1), the point's column of
+    ``factor``. In float32 it is off by less than ``rounding`` (|p|^2 + |q|^2 + b), so each of those
+    three is moved by this share, in the direction that keeps the point. The points are centred and
+    scaled within the leaf, where float32 resolves them best.
     """
 
     def __init__(self, coordinates: Floats, members: Ints, least_unit: float) -> None:
@@ -59,7 +61,13 @@ class _Leaf:
         return _squared_norms(self.points[near] - queries[:, None]).max(axis=1)
 
     def within(self, rows: Ints, queries: Floats, bound: Floats) -> _Shortlist:
-        """For these rows of the queries, every point within their bound, and a few just past it."""
+        """The pairs of a query and a point of this leaf that are within the query's ``bound``.
+
+        Only these ``rows`` of the queries are compared, and ``bound`` is a squared distance for
+        every query. A float32 matrix product gives each squared distance less its bound, and errs
+        towards keeping a pair, so a few just past the bound are included. The squared distances of
+        the pairs kept are then worked out in float64.
+        """
         queries = queries.take(rows, axis=0)
         left = self._left_factor(queries, bound[rows])
         size = len(self.points)
@@ -73,6 +81,13 @@ class _Leaf:
         return _Shortlist(rows[query], self.members[point], squared)
 
     def _left_factor(self, queries: Floats, bound: Floats | float) -> np.ndarray:
+        """The queries' side of the float32 product: a row (q, 1, |q|^2 - b) for each query.
+
+        q is the query, centred and scaled as the leaf's points are, and b is its ``bound`` on the
+        squared distance, in the same unit. Times a point's column (-2 p, |p|^2, 1), the row gives
+        |q - p|^2 - b. The last term is lowered by the rounding error, so that no point within the
+        bound is lost, and values are clipped so that float32 does not overflow.
+        """
         offsets = queries - self.center
         offsets *= 1 / self.unit
         norms = _squared_norms(offsets)
@@ -87,7 +102,10 @@ class _Leaf:
 
 
 class LeafTree:
-    """Points halved at the median of their widest axis, down to leaves of some hundreds."""
+    """A shallow k-d tree, with leaves of hundreds of points that matrix products search.
+
+    Each node is halved at the median of the axis on which its points vary most.
+    """
 
     def __init__(self, coordinates: Floats, smallest_leaf: int) -> None:
         n_points, n_dimensions = coordinates.shape
@@ -108,10 +126,13 @@ class LeafTree:
         self.leaves = [_Leaf(coordinates, members, least_unit) for members in nodes]
 
     def nearest(self, queries: Floats, k: int) -> tuple[Floats, Ints]:
-        """Distances and positions, nearest first, for a k that is no larger than a leaf.
+        """Distances to, and positions of, each query's k nearest points, nearest first.
 
-        A query starts in its own leaf. Each round takes in a larger branch around that leaf, and
-        tightens the bound on the k-th distance for the next.
+        This is branch and bound on a k-d tree, for a k that is no larger than a leaf. The query's
+        home leaf, which contains it, gives an upper ``bound`` on its k-th squared distance. Each
+        round takes in a larger branch around that leaf, visits the leaves whose ``gaps`` (squared
+        distances from the query) are within the bound, keeps the k nearest so far, and so tightens
+        the bound for the next.
         """
         gaps = np.array(list(self._gaps(queries.T.copy(), 0, np.zeros(len(queries)), {})))
         home = (gaps == 0).argmax(axis=0)
@@ -120,20 +141,27 @@ class LeafTree:
             rows = np.flatnonzero(home == number)
             bound[rows] = self.leaves[number].bound(queries[rows], k)
         kept: list[_Shortlist] = []
-        with threads(len(queries) // _QUERIES_PER_THREAD) as spread:
+        with threads(len(queries) // _QUERIES_PER_THREAD) as parallel_map:
             for height in reversed(range(self.depth, -1, -_LEVELS_PER_ROUND)):
                 # The gaps have a rounding error of their own.
                 bound = bound * (1 + 1e-12)
                 leaves, visitors = self._visits(gaps, bound, home, height)
-                found = spread(_Leaf.within, leaves, visitors, repeat(queries), repeat(bound))
-                kept = [_keep_nearest([*kept, *found], len(queries), k)]
+                shortlists = parallel_map(
+                    _Leaf.within, leaves, visitors, repeat(queries), repeat(bound)
+                )
+                kept = [_keep_nearest([*kept, *shortlists], len(queries), k)]
                 bound = kept[0].squared[k - 1 :: k]
         return np.sqrt(kept[0].squared).reshape(-1, k), kept[0].point.reshape(-1, k)
 
     def _visits(
         self, gaps: Floats, bound: Floats, home: Ints, height: int
     ) -> tuple[list[_Leaf], list[Ints]]:
-        """The leaves to visit in branches of this height, and by whom. Their gaps become NaN."""
+        """The leaves to search in this round, and for each the queries that must search it.
+
+        A query visits a leaf that is within ``height`` levels of its ``home`` leaf in the tree, if
+        its squared distance to the leaf's box (``gaps``, leaves by queries) is within its
+        ``bound``. That gap is then set to NaN, in place, so that no later round repeats the visit.
+        """
         leaves = []
         visitors = []
         branch = home >> height
@@ -148,20 +176,25 @@ class LeafTree:
     def _gaps(
         self, axes: Floats, node: int, gap: Floats, by_axis: dict[int, Floats]
     ) -> Iterator[Floats]:
-        """For each leaf under a node, the queries' squared distances to the box of its cuts."""
+        """For each leaf under a node of the k-d tree, the queries' squared distances to its box.
+
+        ``axes`` holds the queries' coordinates, an axis to a row. ``gap`` is their squared distance
+        to this node's box, and ``by_axis`` is each axis's share of that. A cut changes only its own
+        axis's share, so each child's distance is an update of its parent's.
+        """
         if node >= len(self.cuts):
             yield gap
             return
         axis, value = self.cuts[node]
         before = by_axis.get(axis, 0.0)
-        for half, beyond in enumerate((axes[axis] - value, value - axes[axis]), 2 * node + 1):
+        for child, beyond in enumerate((axes[axis] - value, value - axes[axis]), 2 * node + 1):
             after = np.maximum(before, np.maximum(beyond, 0) ** 2)
-            yield from self._gaps(axes, half, gap + (after - before), by_axis | {axis: after})
+            yield from self._gaps(axes, child, gap + (after - before), by_axis | {axis: after})
 
 
-def _keep_nearest(parts: list[_Shortlist], n_queries: int, k: int) -> _Shortlist:
+def _keep_nearest(shortlists: list[_Shortlist], n_queries: int, k: int) -> _Shortlist:
     """The k nearest of each query in turn, nearest first."""
-    query, point, squared = (np.concatenate(field) for field in zip(*parts, strict=True))
+    query, point, squared = (np.concatenate(field) for field in zip(*shortlists, strict=True))
     order = np.argsort(squared)
     order = order[np.argsort(query.astype(np.uint16)[order], kind="stable")]
     first = np.searchsorted(query[order], np.arange(n_queries))

@@ -10,6 +10,8 @@ from te_match.matching.search.points import Pairs
 
 
 class Links(Protocol):
+    """Weighted links from focal nodes (sources) to their matches (targets), however stored."""
+
     def __len__(self) -> int:
         """The number of links."""
 
@@ -17,7 +19,7 @@ class Links(Protocol):
         """For each node, the sum over its links of their weights times their targets' values."""
 
     def sum_at_targets(self, values: Floats, power: int) -> Floats:
-        """The same over the links that reach each node, with this power of their weights."""
+        """For each node, the sum over links to it of weight ** power times the source's value."""
 
     def edges(self) -> tuple[Ints, Ints]:
         """Pairs of nodes that join the same components as the links do."""
@@ -34,6 +36,8 @@ class Links(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class ListedLinks:
+    """Links stored one by one. ``Links`` explains the methods."""
+
     pairs: Pairs
     # Each link's weight, which is positive.
     weight: Floats

@@ -14,6 +14,7 @@ class Points:
 
     coordinates: Floats
     stratum: Ints | None
+    # The number of units at each point.
     count: Floats
     # The rounding error in a distance measured from each point.
     slack: Floats
@@ -26,6 +27,8 @@ class Points:
         return len(self.count)
 
     def __getitem__(self, which: Ints | slice) -> "Points":
+        """The points at these positions, or in this slice, with every field selected alike."""
+
         def pick(values: np.ndarray) -> np.ndarray:
             return values[which] if isinstance(which, slice) else values.take(which, axis=0)
 
@@ -55,8 +58,9 @@ class Pairs(NamedTuple):
         return Pairs(self.source[which], self.target[which], self.distance[which])
 
     @staticmethod
-    def join(parts: "list[Pairs]") -> "Pairs":
-        if len(parts) == 1:
-            return parts[0]
+    def join(batches: "list[Pairs]") -> "Pairs":
+        """The batches of pairs end to end, or no pairs if there is no batch."""
+        if len(batches) == 1:
+            return batches[0]
         nothing = Pairs(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
-        return Pairs(*(np.concatenate(field) for field in zip(nothing, *parts, strict=True)))
+        return Pairs(*(np.concatenate(field) for field in zip(nothing, *batches, strict=True)))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from te_match.matching.search.indexes import Index, TreeIndex, build_index
 from te_match.matching.search.points import Pairs, Points
 
 MAX_CELL_PAIRS = 100_000_000
+# The largest admissible difference, in caliper widths: 1, with a margin for rounding error.
 CALIPER_EDGE = 1 + 1e-10
 
 # The rounding error of the metric itself, relative to a distance.
@@ -27,33 +29,54 @@ _QUICK_DIMENSIONS = 5
 _SLOW_QUERIES_AT_ONCE = 2**14
 
 
-def tie_limit(distance: Floats, slack: Floats, tolerance: float) -> Floats:
-    """The largest distance that ties with ``distance``."""
+def tie_limit(distance: Floats, rounding: Floats, tolerance: float) -> Floats:
+    """The largest distance that ties with ``distance``.
+
+    ``rounding`` is its absolute rounding error, and ``tolerance`` is by how much the user lets tied
+    squared distances differ.
+    """
     if tolerance:
         distance = np.sqrt(distance**2 + tolerance)
-    return distance * (1 + METRIC_ROUNDING) + slack
+    return distance * (1 + METRIC_ROUNDING) + rounding
+
+
+class _Candidates(NamedTuple):
+    """Points that may be the queries' matches, with a row for each query."""
+
+    # Infinite for a candidate that is not admissible. The finite ones ascend along a row.
+    distance: Floats
+    positions: Ints
+    # For each query, a distance below which every admissible point is among its candidates.
+    horizon: Floats
 
 
 class Reservoir:
-    """Points to search among, sorted as the indexes need them."""
+    """A nearest-neighbour search among points with counts, which keeps ties and obeys calipers.
 
-    def __init__(self, points: Points, tolerance: float, reach: float) -> None:
-        self.points, self.tolerance, self.reach = points, tolerance, reach
+    The points must be sorted by stratum and, in one dimension, then by value. Squared distances
+    within ``tolerance`` are tied, and no pair within the calipers is further apart than ``radius``.
+    """
+
+    def __init__(self, points: Points, tolerance: float, radius: float) -> None:
+        self.points = points
+        self.tolerance = tolerance
+        self.radius = radius
         self._single_units = bool((points.count == 1).all())
         self._mean_count = 1.0 if self._single_units else float(points.count.mean())
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Reservoir, (self.points, self.tolerance, self.reach)  # without the indexes
+        return Reservoir, (self.points, self.tolerance, self.radius)  # without the indexes
 
     def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
-        """Link each query to the nearest points that hold ``needed`` units, and all tied.
+        """Pairs of each query and the nearest points that hold ``needed`` units, with all ties.
 
-        A query with too few admissible units gets those few if ``keep_short``, and else none.
+        Matches come from the query's stratum and, if ``calipers``, from within its calipers. A
+        query with too few such units gets those few if ``keep_short``, and else none.
         """
         calipers = calipers and self.points.box is not None
         with Progress("Searching", len(queries)) as progress:
             if self.tolerance and len(queries) > 4 * _SAMPLED_QUERIES:
-                # A sample shows at once if the tolerance ties far too many.
+                # A trial on a sample raises LimitError at once if the tolerance ties far too many.
                 stride = len(queries) // _SAMPLED_QUERIES
                 silent = Progress("", None, show=False)
                 stands_for = stride / _SAMPLE_MARGIN
@@ -69,66 +92,93 @@ class Reservoir:
         progress: Progress,
         stands_for: float = 1,
     ) -> Pairs:
-        parts: list[Pairs] = []
+        """Pairs of each query and the nearest points that hold ``needed`` units, with all ties.
+
+        Ties, counts and calipers make it unknown how many points a query needs. So this is
+        iterative deepening: fetch k candidates for each query, in batches; settle the queries whose
+        candidates are sure to include all their matches; and repeat for the rest with a larger k.
+
+        A query with too few admissible units gets those few if ``keep_short``, and else none. A
+        LimitError is raised as soon as the pairs promise to be too many. In a trial on a sample of
+        the queries, each pair counts as ``stands_for`` pairs towards that limit.
+        """
+        batches: list[Pairs] = []
         pending = np.arange(len(queries) if len(self.points) else 0)
         n_pairs = 0
         for k, by_box in self._attempts(needed, calipers):
             if not len(pending):
                 break
-            unsettled, n_to_come = [], 0
+            unsettled = []
+            n_to_come = 0
             step = max(1, _CANDIDATES_AT_ONCE // k)
             if queries.coordinates.shape[1] > _QUICK_DIMENSIONS:
                 step = min(step, _SLOW_QUERIES_AT_ONCE)
             for start in range(0, len(pending), step):
                 which = pending[start : start + step]
-                everyone = len(pending) == len(queries)
-                batch = queries[slice(start, start + step) if everyone else which]
+                all_are_pending = len(pending) == len(queries)
+                batch = queries[slice(start, start + step) if all_are_pending else which]
                 candidates = self._in_box(batch, k) if by_box else self._closest(batch, k, calipers)
-                pairs, settled = self._settle(batch, *candidates, needed, keep_short)
-                parts.append(pairs._replace(source=which[pairs.source]))
+                pairs, settled = self._settle(batch, candidates, needed, keep_short)
+                batches.append(pairs._replace(source=which[pairs.source]))
                 unsettled.append(which[~settled])
                 progress.advance(len(which) - len(unsettled[-1]))
                 n_pairs += len(pairs.source)
                 if not by_box and len(unsettled[-1]):
-                    n_to_come += int(np.isfinite(candidates[0][~settled]).sum())
-                expected = len(pairs.source) / len(which) * (len(pending) - start)
+                    # An unsettled query will keep at least the candidates that it has.
+                    n_to_come += int(np.isfinite(candidates.distance[~settled]).sum())
+                n_projected = len(pairs.source) / len(which) * (len(pending) - start)
                 _check_pair_count(
-                    stands_for * max(n_pairs + n_to_come, expected),
+                    stands_for * max(n_pairs + n_to_come, n_projected),
                     "Lower tie_tolerance or n_neighbors.",
                 )
             pending = np.concatenate(unsettled)
-        return Pairs.join(parts)
+        return Pairs.join(batches)
 
     def admissible_units(self, queries: Points, pairs: Pairs) -> Floats:
         """For each pair, how many of the target's units the query may be matched to."""
         return self.points.count[pairs.target]
 
     def within_calipers(self, queries: Points) -> Pairs:
-        """Link each query to every admissible point."""
+        """Pairs of each query and every point of its stratum that is within its calipers.
+
+        This is a range search in the calipers' box. The pairs are counted first, so that too many
+        are refused with a LimitError before any is stored.
+        """
         if not len(self.points) or not len(queries):
             return Pairs.join([])
         if self.points.box is None:
+            # Without calipers, a caliper variable that is 0 for all admits the whole stratum.
             unbounded = replace(self.points, box=np.zeros((len(self.points), 1)))
             queries = replace(queries, box=np.zeros((len(queries), 1)))
-            return Reservoir(unbounded, self.tolerance, self.reach).within_calipers(queries)
+            return Reservoir(unbounded, self.tolerance, self.radius).within_calipers(queries)
         advice = "Narrow the caliper, or give n_neighbors a number."
         # A sample refuses most at once, and the exact count then takes a bounded time.
         sample = queries[:: max(1, len(queries) // _SAMPLED_QUERIES)]
         _check_pair_count(self._count_in_box(sample).mean() * len(queries) / _SAMPLE_MARGIN, advice)
         sizes = self._count_in_box(queries)
+        _check_pair_count(sizes.sum(), advice)
+        return self._list_in_box(queries, sizes)
+
+    def _list_in_box(self, queries: Points, sizes: Ints) -> Pairs:
+        """Pairs of each query and the points within its calipers, which number at most ``sizes``.
+
+        The queries go in batches, largest size first, so that those of a batch need about the same
+        number k of candidates. The pairs are written into arrays that are allocated once.
+        """
         total = sizes.sum()
-        _check_pair_count(total, advice)
         pairs = Pairs(np.empty(total, np.intp), np.empty(total, np.intp), np.empty(total))
-        pending, n_pairs = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)], 0
+        pending = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        n_pairs = 0
         with Progress("Searching", total) as progress:
             while len(pending):
                 k = int(sizes[pending[0]])
-                which, pending = np.split(pending, [max(1, _CANDIDATES_AT_ONCE // k)])
-                distance, found, _ = self._in_box(queries[which], k)
+                batch, pending = np.split(pending, [max(1, _CANDIDATES_AT_ONCE // k)])
+                distance, positions, _ = self._in_box(queries[batch], k)
                 kept = np.flatnonzero(np.isfinite(distance))
-                part = which[kept // k], found.take(kept), distance.take(kept)
-                for field, values in zip(pairs, part, strict=True):
-                    field[n_pairs : n_pairs + len(kept)] = values
+                filled = slice(n_pairs, n_pairs + len(kept))
+                pairs.source[filled] = batch[kept // k]
+                pairs.target[filled] = positions.take(kept)
+                pairs.distance[filled] = distance.take(kept)
                 n_pairs += len(kept)
                 progress.advance(len(kept))
         return Pairs(pairs.source[:n_pairs], pairs.target[:n_pairs], pairs.distance[:n_pairs])
@@ -138,7 +188,12 @@ class Reservoir:
         return self._box_index.count(queries.box, queries.stratum, CALIPER_EDGE**2)
 
     def _attempts(self, needed: int, calipers: bool) -> Iterator[tuple[int, bool]]:
-        """Ever more candidates: the closest, and with narrow calipers those inside the box."""
+        """For each attempt, how many candidates to fetch, and whether from the calipers' box.
+
+        The number starts at a little more than should hold ``needed`` units, and triples. With
+        narrow calipers the closest points may nearly all be outside them, so from the third size on
+        the points inside them are tried as well.
+        """
         k = min(needed, 2 * math.ceil(needed / self._mean_count)) + 1
         for attempt in itertools.count():
             yield min(k, len(self.points)), False
@@ -155,53 +210,70 @@ class Reservoir:
         assert self.points.box is not None
         return TreeIndex(self.points.box, self.points.stratum, norm=np.inf)
 
-    def _closest(self, queries: Points, k: int, calipers: bool) -> tuple[Floats, Ints, Floats]:
-        """Candidates' distances and positions, and the distance within which none is missed."""
-        distance, found = self._index.query(queries.coordinates, queries.stratum, k)
-        horizon = distance[:, -1].copy() if k < len(self.points) else np.full(len(found), np.inf)
-        if calipers:
-            horizon[horizon > self.reach * CALIPER_EDGE**2 + queries.slack] = np.inf
-            distance[~self._admissible(queries, found)] = np.inf
-        return distance, found, horizon
+    def _closest(self, queries: Points, k: int, calipers: bool) -> _Candidates:
+        """Each query's k closest points, at an infinite distance if outside the ``calipers``.
 
-    def _in_box(self, queries: Points, k: int) -> tuple[Floats, Ints, Floats]:
-        """As ``_closest``, from the calipers' side: complete only if the box holds fewer than k."""
+        The horizon, below which no admissible point is missed, is the k-th distance. It is infinite
+        if these are all the points, or if they extend past the largest distance that calipers
+        allow.
+        """
+        distance, positions = self._index.query(queries.coordinates, queries.stratum, k)
+        horizon = (
+            distance[:, -1].copy() if k < len(self.points) else np.full(len(positions), np.inf)
+        )
+        if calipers:
+            horizon[horizon > self.radius * CALIPER_EDGE**2 + queries.slack] = np.inf
+            distance[~self._admissible(queries, positions)] = np.inf
+        return _Candidates(distance, positions, horizon)
+
+    def _in_box(self, queries: Points, k: int) -> _Candidates:
+        """Up to k points within each query's calipers, sorted by their distance in the metric.
+
+        ``box`` holds the caliper variables in caliper widths, so a k-d tree in the maximum norm
+        finds them. Empty places have an infinite distance. The horizon, below which no admissible
+        point is missed, is infinite if fewer than k were found, since those are all, and else 0.
+        """
         assert queries.box is not None
-        gap, found = self._box_index.query(queries.box, queries.stratum, k, CALIPER_EDGE**2)
-        offsets = self.points.coordinates[found] - queries.coordinates[:, None]
+        gap, positions = self._box_index.query(queries.box, queries.stratum, k, CALIPER_EDGE**2)
+        offsets = self.points.coordinates[positions] - queries.coordinates[:, None]
         distance = np.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets))
-        distance[np.isinf(gap) | ~self._admissible(queries, found)] = np.inf
+        distance[np.isinf(gap) | ~self._admissible(queries, positions)] = np.inf
         order = np.argsort(distance, axis=1)
         horizon = np.where(np.isinf(gap[:, -1]), np.inf, 0)
-        return np.take_along_axis(distance, order, 1), np.take_along_axis(found, order, 1), horizon
+        return _Candidates(
+            np.take_along_axis(distance, order, 1), np.take_along_axis(positions, order, 1), horizon
+        )
 
-    def _admissible(self, queries: Points, found: Ints) -> Bools:
+    def _admissible(self, queries: Points, positions: Ints) -> Bools:
+        """Whether each candidate, in a row for each query, is within all that query's calipers."""
         assert self.points.box is not None and queries.box is not None
-        gaps = np.abs(self.points.box.take(found, axis=0) - queries.box[:, None])
+        gaps = np.abs(self.points.box.take(positions, axis=0) - queries.box[:, None])
         return np.logical_and.reduce(list(np.moveaxis(gaps <= CALIPER_EDGE, 2, 0)))
 
     def _settle(
-        self,
-        queries: Points,
-        distance: Floats,
-        found: Ints,
-        horizon: Floats,
-        needed: int,
-        keep_short: bool,
+        self, queries: Points, candidates: _Candidates, needed: int, keep_short: bool
     ) -> tuple[Pairs, Bools]:
-        """The pairs of those queries whose candidates reach past the last tie."""
+        """The pairs of the queries that these candidates settle, and a mask of those queries.
+
+        A query's last match is the candidate at which the admissible units add up to ``needed``,
+        and all that tie with it are kept too. The query is settled if its horizon, below which no
+        point is missing from its candidates, lies beyond those ties. With too few units in all, it
+        keeps them if ``keep_short``, and else none.
+        """
+        distance, positions, horizon = candidates
         admissible = np.isfinite(distance)
-        if self._single_units and needed <= found.shape[1] and admissible.all():
+        if self._single_units and needed <= positions.shape[1] and admissible.all():
             last = distance[:, needed - 1]
         else:
-            enough = np.cumsum(self.points.count[found] * admissible, axis=1) >= needed
-            last = distance[np.arange(len(found)), enough.argmax(axis=1)]
+            enough = np.cumsum(self.points.count[positions] * admissible, axis=1) >= needed
+            last = distance[np.arange(len(positions)), enough.argmax(axis=1)]
             last[~enough[:, -1]] = np.inf
         limit = tie_limit(last, queries.slack, self.tolerance)
         settled = (horizon > limit) | np.isinf(horizon)
+        # A negative limit keeps no candidate.
         limit[~settled if keep_short else ~settled | np.isinf(last)] = -1
         kept = np.flatnonzero((distance <= limit[:, None]) & admissible)
-        return Pairs(kept // found.shape[1], found.take(kept), distance.take(kept)), settled
+        return Pairs(kept // positions.shape[1], positions.take(kept), distance.take(kept)), settled
 
 
 def _check_pair_count(n_pairs: float, advice: str) -> None:

@@ -30,7 +30,10 @@ _VALUES_AT_ONCE = 2**16
 
 
 class Runs(NamedTuple):
-    """No run is empty."""
+    """Links from each ``source`` to all nodes from ``start`` up to, but not including, ``stop``.
+
+    The runs of a ``RunLinks`` are never empty.
+    """
 
     source: Ints
     start: Ints
@@ -43,8 +46,8 @@ class Runs(NamedTuple):
         return self.select(self.start < self.stop)
 
     @staticmethod
-    def join(parts: "list[Runs]") -> "Runs":
-        return Runs(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+    def join(batches: "list[Runs]") -> "Runs":
+        return Runs(*(np.concatenate(field) for field in zip(*batches, strict=True)))
 
 
 class Weighting(NamedTuple):
@@ -55,15 +58,17 @@ class Weighting(NamedTuple):
     nearest: Floats
 
     def weights(self, source: Ints, at: Floats) -> Floats:
+        """The kernel weight that each source gives to a match at the position ``at``."""
         return self.kernel.weights(np.abs(at - self.position[source]), self.nearest[source])
 
 
 class _Blocks(NamedTuple):
-    """The blocks of one size that some runs use."""
+    """The blocks of consecutive nodes, all of one size, into which some runs are cut."""
 
     # For each use: the run's source, and the block's row in the arrays below.
     source: Ints
     block: Ints
+    # The nodes of each block, in a row.
     nodes: Ints
     # The points that stand for each block's nodes, and the map from their values to the nodes'.
     points: Floats
@@ -72,7 +77,11 @@ class _Blocks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RunLinks:
-    """With a weighting, positions rise along each run, and stay on one side of its source."""
+    """Links stored as runs of consecutive nodes. ``Links`` explains the methods.
+
+    Without a weighting, every link has the weight 1. With one, positions must rise along each run
+    and stay on one side of its source, so that the kernel is smooth over the run.
+    """
 
     runs: Runs
     nodes: Cells
@@ -82,10 +91,17 @@ class RunLinks:
         return int((self.runs.stop - self.runs.start).sum())
 
     def simplest(self) -> Links:
+        """The same links as a plain list if they are few, and else as they are."""
         return self.listed() if len(self) <= max(_FEW_LINKS, 2 * len(self.runs.source)) else self
 
     @slow_step("Weighting the matches")
     def sum_at_sources(self, values: Floats) -> Floats:
+        """For each node, the sum over its links of the kernel weight times the target's value.
+
+        Each source links to runs of consecutive nodes, which are cut into blocks that many sources
+        share. As in the fast multipole method, a large block's ``values`` are first condensed on to
+        a few interpolation points, so a source evaluates its kernel there and not at every node.
+        """
         totals = np.zeros(len(values))
         for blocks in self._blocks(1):
             at_points = values[blocks.nodes]
@@ -99,11 +115,18 @@ class RunLinks:
 
     @slow_step("Weighting the matches")
     def sum_at_targets(self, values: Floats, power: int) -> Floats:
+        """For each node, the sum over links to it of weight ** power times the source's value.
+
+        Each source links to runs of consecutive nodes, which are cut into blocks that many sources
+        share. As in the fast multipole method, the sources' contributions are added up at a few
+        points of each block, and then interpolated to its nodes, so that no link is visited.
+        """
         totals = np.zeros(len(values))
         for blocks in self._blocks(power):
             at_points = np.zeros(blocks.points.shape)
             for uses, weights in self._weights(blocks):
                 block = blocks.block[uses]
+                # The uses are sorted by block, and these are the first of each.
                 heads = np.flatnonzero(np.diff(block, prepend=-1))
                 flows = weights**power * values[blocks.source[uses], None]
                 at_points[block[heads]] += np.add.reduceat(flows, heads)
@@ -114,7 +137,10 @@ class RunLinks:
         return np.maximum(totals, 0) if values.min() >= 0 else totals
 
     def edges(self) -> tuple[Ints, Ints]:
-        """Each source to the start of its run, and each node to the next one of a run."""
+        """A few pairs of nodes that join the same components as the links do.
+
+        They join each source to the start of its run, and each node of a run to the next.
+        """
         source, start, stop = self.runs
         opened, closed = (np.bincount(ends, None, len(self.nodes)) for ends in (start, stop - 1))
         inside = np.flatnonzero(np.cumsum(opened - closed))
@@ -128,6 +154,11 @@ class RunLinks:
         return self.weighting is None
 
     def listed(self) -> ListedLinks:
+        """The links one by one with their weights, or a LimitError if they are too many.
+
+        Each run, from a source to a range of nodes, is expanded. The pairs are sorted by source and
+        then by distance.
+        """
         if len(self) > max(MAX_LISTED_LINKS, 2 * len(self.runs.source)):
             raise LimitError(
                 f"This needs a list of all {len(self):,} matched pairs, and the limit is "
@@ -135,7 +166,8 @@ class RunLinks:
                 "the default 'ai' need no such list."
             )
         source, start, stop = self.runs
-        source, target = source.repeat(stop - start), ranges(start, stop - start)
+        source = source.repeat(stop - start)
+        target = ranges(start, stop - start)
         pairs = Pairs(source, target, self.nodes.distances(source, target))
         if pairs.distance.any() or (np.diff(source) < 0).any():
             pairs = pairs.select(np.lexsort((pairs.distance, source)))
@@ -145,7 +177,7 @@ class RunLinks:
         return ListedLinks(pairs, self.weighting.weights(pairs.source, positions))
 
     def _weights(self, blocks: _Blocks) -> Iterator[tuple[slice, Floats]]:
-        """The kernel at the points of each use of a block, some uses at a time."""
+        """Batches of the uses of blocks: each batch's slice, and the kernel at its points."""
         step = _VALUES_AT_ONCE // blocks.points.shape[1]
         for uses in (slice(first, first + step) for first in range(0, len(blocks.source), step)):
             points = blocks.points[blocks.block[uses]]
@@ -155,11 +187,21 @@ class RunLinks:
                 yield uses, self.weighting.weights(blocks.source[uses, None], points)
 
     def _blocks(self, power: int) -> Iterator[_Blocks]:
-        """Start with blocks that hold whole runs, and halve those that a run cannot use."""
+        """The aligned blocks of 2**j nodes that make up the runs, a size at a time, largest first.
+
+        This is the dyadic decomposition of a segment tree. Each run starts with one block that
+        covers it, whose first node is ``first``. A block is used if it lies inside its run;
+        otherwise it is halved, and the halves that overlap the run are tried next.
+
+        A polynomial kernel raised to ``power`` is interpolated exactly from ``n_points`` points.
+        The normal kernel, whose degree is None, also needs a larger block to be narrow.
+        """
         degree = 0 if self.weighting is None else self.weighting.kernel.degree
         n_points = _NORMAL_POINTS if degree is None else power * degree + 1
+        # The smallest power of two at which every run's two ends are in the same block.
         size = 1 << int((self.runs.start ^ (self.runs.stop - 1)).max()).bit_length()
-        runs, first = self.runs, self.runs.start // size * size
+        runs = self.runs
+        first = self.runs.start // size * size
         while len(first):
             usable = (first >= runs.start) & (first + size <= runs.stop)
             if degree is None and size > n_points:
@@ -169,16 +211,25 @@ class RunLinks:
             size //= 2
             lower = np.flatnonzero(~usable & (first + size > runs.start))
             upper = np.flatnonzero(~usable & (first + size < runs.stop))
-            runs, first = runs.select(np.r_[lower, upper]), np.r_[first[lower], first[upper] + size]
+            runs = runs.select(np.r_[lower, upper])
+            first = np.r_[first[lower], first[upper] + size]
 
     def _is_narrow(self, source: Ints, first: Ints, size: int) -> Bools:
         """Whether the normal kernel's logarithm changes by no more than about 3 over the block."""
         assert self.weighting is not None
         position = self.weighting.position
-        low, high = position[first], position[first + size - 1]
+        low = position[first]
+        high = position[first + size - 1]
         return (high - low) * (np.abs((low + high) / 2 - position[source]) + 3) <= 3
 
     def _blocks_at(self, source: Ints, first: Ints, size: int, n_points: int) -> _Blocks:
+        """The distinct blocks of ``size`` nodes that these sources use, ready for interpolation.
+
+        Each ``source`` uses the block that begins at the node ``first``. A block of at most
+        ``n_points`` nodes is evaluated at the nodes' own positions. A larger one gets ``n_points``
+        Chebyshev points across its range, and the matrix that interpolates a polynomial from its
+        values at those points to its values at the nodes.
+        """
         order = np.argsort(first, kind="stable")
         is_new = np.diff(first[order], prepend=-1) > 0
         nodes = first[order][is_new, None] + np.arange(size)
@@ -186,10 +237,11 @@ class RunLinks:
         blocks = _Blocks(source[order], np.cumsum(is_new) - 1, nodes, at, None)
         if size <= n_points:
             return blocks
-        middle, half = (at[:, -1:] + at[:, :1]) / 2, (at[:, -1:] - at[:, :1]) / 2
+        middle = (at[:, -1:] + at[:, :1]) / 2
+        half_width = (at[:, -1:] - at[:, :1]) / 2
         standard = chebyshev.chebpts1(n_points)
         to_coefficients = np.linalg.inv(chebyshev.chebvander(standard, n_points - 1))
-        basis = chebyshev.chebvander(np.clip(ratio(at - middle, half), -1, 1), n_points - 1)
+        basis = chebyshev.chebvander(np.clip(ratio(at - middle, half_width), -1, 1), n_points - 1)
         return blocks._replace(
-            points=middle + half * standard, interpolation=basis @ to_coefficients
+            points=middle + half_width * standard, interpolation=basis @ to_coefficients
         )

@@ -1,4 +1,4 @@
-"""Keep only some of the units that tie for a match."""
+"""Nearest-neighbour matching with replacement that keeps only some of the units in a tie."""
 
 import numpy as np
 
@@ -9,52 +9,72 @@ from te_match.matching.search.points import Pairs
 from te_match.matching.search.reservoir import tie_limit
 
 
-def match_by_ticket(
-    cells: Cells, parts: Cells, focal_arms: tuple[bool, ...], needed: int, least: int, tickets: Ints
+def match_with_replacement(
+    cells: Cells,
+    subcells: Cells,
+    focal_arms: tuple[bool, ...],
+    needed: int,
+    least: int,
+    priorities: Ints,
 ) -> Pairs:
-    """With replacement: each focal row's nearest units, and the lowest tickets among ties.
+    """Pairs of each row of the focal arms and its ``needed`` nearest rows of the other arm.
 
-    ``parts`` are the cells split by the groups of ``forbid``.
+    Ties go to the rows with the lowest ``priorities``. A row with fewer than ``least`` admissible
+    matches gets none. The search runs between ``cells`` of identical rows, or between ``subcells``
+    if ``forbid`` splits those by group, and its pairs are then expanded to rows.
     """
-    if len(parts) == len(cells):
-        found = [parts.matches(arm, needed, least) for arm in focal_arms]
-        return break_ties(parts, Pairs.join(found), needed, tickets)
-    # A unit is barred from one part of a cell at most, so the others with the lowest tickets do.
-    cell, lowest = cells.cell_of(parts), np.full(len(parts), tickets.max())
-    np.minimum.at(lowest, parts.of_row, tickets)
-    rank = np.empty(len(parts), dtype=np.intp)
-    rank[np.lexsort((lowest, cell))] = place_in_run(cell)
-    found = []
+    if len(subcells) == len(cells):
+        by_arm = [subcells.matches(arm, needed, least) for arm in focal_arms]
+        return break_ties(subcells, Pairs.join(by_arm), needed, priorities)
+    # A cell's subcells all tie, and a focal unit is barred from at most one of them, that of its
+    # own group. So only the first ``needed + 1`` by priority can supply its matches.
+    can_supply = _rank_in_cell(cells, subcells, priorities) <= needed
+    by_arm = []
     for arm in focal_arms:
-        offered = np.flatnonzero((rank <= needed) & (parts.treated != arm))
-        source, target, distance = parts.reservoir_of(parts.points[offered]).nearest(
-            parts.points[parts.span(arm)], needed, calipers=True, keep_short=True
+        offered = np.flatnonzero(can_supply & (subcells.treated != arm))
+        source, target, distance = subcells.reservoir_of(subcells.points[offered]).nearest(
+            subcells.points[subcells.span(arm)], needed, calipers=True, keep_short=True
         )
-        pairs = Pairs(source + parts.span(arm).start, offered[target], distance)
-        units = sum_by(source, parts.points.count[pairs.target])
-        found.append(pairs.select(units[source] >= least))
-    return break_ties(parts, Pairs.join(found), needed, tickets)
+        pairs = Pairs(source + subcells.span(arm).start, offered[target], distance)
+        n_matches = sum_by(source, subcells.points.count[pairs.target])
+        by_arm.append(pairs.select(n_matches[source] >= least))
+    return break_ties(subcells, Pairs.join(by_arm), needed, priorities)
 
 
-def break_ties(cells: Cells, pairs: Pairs, needed: int, tickets: Ints) -> Pairs:
-    """Turn matches between cells into at most ``needed`` matches for each focal row.
+def _rank_in_cell(cells: Cells, subcells: Cells, priorities: Ints) -> Ints:
+    """Each subcell's rank, from 0, among those of its cell, by the lowest priority of its rows."""
+    cell = cells.cell_of(subcells)
+    lowest = np.full(len(subcells), priorities.max())
+    np.minimum.at(lowest, subcells.of_row, priorities)
+    rank = np.empty(len(subcells), dtype=np.intp)
+    rank[np.lexsort((lowest, cell))] = place_in_run(cell)
+    return rank
 
-    A row keeps every unit nearer than its last match and, of those tied with it, the lowest
-    tickets. Identical rows therefore keep the same matches.
+
+def break_ties(cells: Cells, pairs: Pairs, needed: int, priorities: Ints) -> Pairs:
+    """Pairs of rows, at most ``needed`` for each focal row, from ``pairs`` of cells with ties.
+
+    A cell is a set of identical rows. A focal row keeps every unit nearer than its last match and,
+    of those tied with that one, the units with the lowest ``priorities``. Identical rows therefore
+    keep the same matches. In ``pairs``, each source's links are adjacent, nearest first.
     """
-    members = cells.members(tickets)
+    members = cells.members(priorities)
+    # Expand each target cell to its first rows. ``start`` and ``length`` mark each source's.
     offered = np.minimum(members.size[pairs.target], needed)
     row = members.first(pairs.target, offered)
-    source, distance = pairs.source.repeat(offered), pairs.distance.repeat(offered)
+    source = pairs.source.repeat(offered)
+    distance = pairs.distance.repeat(offered)
     start = np.flatnonzero(np.diff(source, prepend=-1))
     length = np.diff(start, append=len(source))
     n_kept = np.minimum(length, needed)
 
+    # Sort each source's candidates: those strictly nearer first, then the tied ones by priority.
     last = distance[start + n_kept - 1].repeat(length)
     tied = tie_limit(distance, cells.points.slack[source], cells.tolerance) >= last
-    priority = start.repeat(length) * (tickets.max() + 2) + tied * (tickets[row] + 1)
-    kept = np.sort(np.argsort(priority)[ranges(start, n_kept)])
+    sort_key = start.repeat(length) * (priorities.max() + 2) + tied * (priorities[row] + 1)
+    kept = np.sort(np.argsort(sort_key)[ranges(start, n_kept)])
 
+    # Give every row of a source cell a copy of that cell's matches.
     n_rows = members.size[source[start]]
     set_size = n_kept.repeat(n_rows)
     entry = kept[ranges((np.cumsum(n_kept) - n_kept).repeat(n_rows), set_size)]

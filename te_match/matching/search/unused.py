@@ -1,6 +1,6 @@
 """Walk outwards from a focal cell through the reservoir cells that still have units.
 
-``left`` is the caller's count of each cell's units. It may fall between walks, but never rise.
+``n_left`` is the caller's count of each cell's units. It may fall between walks, but never rise.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +13,8 @@ from te_match.common.arrays import Ints
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.indexes import SortedIndex
 
-# From a turn in the queue to the admissible cells that still have units, nearest first.
+# From a turn in the queue to the (distance, cell) of each admissible cell that still has units,
+# nearest first.
 Walk = Callable[[int], Iterator[tuple[float, int]]]
 
 _LIST_ENTRIES = 2**17
@@ -21,50 +22,84 @@ _FIRST_DEPTH = 6
 _SMALLEST_BATCH = 16
 
 
-def walker(cells: Cells, reservoir_arm: bool, left: Ints, queue: Ints) -> Walk:
-    """``queue`` holds the focal cell of each turn. Turns must come in order."""
+def walker(cells: Cells, reservoir_arm: bool, n_left: Ints, queue: Ints) -> Walk:
+    """A function from a turn of greedy matching to the cells left to match, nearest first.
+
+    A cell is a set of identical rows, and each is yielded as (distance, cell). ``queue`` holds the
+    focal cell of each turn, and turns must come in order. ``n_left`` counts each cell's unused
+    units, and the caller lowers it in place. On a line the walk steps along the sorted cells of
+    ``reservoir_arm``, passing over any forbidden group; otherwise it reads lists of nearest
+    neighbours.
+    """
     if cells.line_radius is None:
-        return _Lists(cells, reservoir_arm, left, queue).walk
-    walk = _along_line(cells, reservoir_arm, left, queue, cells.line_radius)
+        return _NeighborLists(cells, reservoir_arm, n_left, queue).walk
+    walk = _along_line(cells, reservoir_arm, n_left, queue, cells.line_radius)
     if cells.points.group is None:
         return walk
-    group, own = cells.points.group.data, cells.points.group[queue].data
+    group = cells.points.group.data
+    group_of_turn = cells.points.group[queue].data
 
     def outside_own_group(turn: int) -> Iterator[tuple[float, int]]:
-        barred = own[turn] or -1
-        return (step for step in walk(turn) if group[step[1]] != barred)
+        barred = group_of_turn[turn] or -1  # group 0 bars nothing, and no cell is in group -1
+        return ((distance, cell) for distance, cell in walk(turn) if group[cell] != barred)
 
     return outside_own_group
 
 
-def _along_line(cells: Cells, reservoir_arm: bool, left: Ints, queue: Ints, radius: float) -> Walk:
-    """Step to the nearer side, jumping over runs of empty cells."""
-    span, points = cells.span(reservoir_arm), cells.points
+def _along_line(
+    cells: Cells, reservoir_arm: bool, n_left: Ints, queue: Ints, radius: float
+) -> Walk:
+    """A function from a turn to the (distance, cell) of the cells left on a line, nearest first.
+
+    The cells (sets of identical rows) of ``reservoir_arm`` are sorted by stratum and value. Binary
+    search finds where each turn's focal cell, in ``queue``, falls among them. The walk steps from
+    there to the nearer side, as far as ``radius``, and jumps over cells whose count of unused
+    units, ``n_left``, has fallen to 0.
+    """
+    span = cells.span(reservoir_arm)
+    points = cells.points
     index = SortedIndex(points.coordinates[span], points[span].stratum)
-    focal, turn_cell = (
-        points[cells.span(not reservoir_arm)],
-        queue - cells.span(not reservoir_arm).start,
-    )
-    # Python reads a memoryview faster than an array, and the queue's own are read in order.
+    focal = points[cells.span(not reservoir_arm)]
+    turn_cell = queue - cells.span(not reservoir_arm).start
+    # For each turn: where its stratum starts among the reservoir's cells, where its own value
+    # falls, and where the stratum stops. Python reads a memoryview (``.data``) faster than an
+    # array.
     lows, middles, highs = (
         (index.place(focal.coordinates[:, 0] + shift, focal.stratum)[turn_cell] + span.start).data
         for shift in (-inf, 0, inf)
     )
     origins = points.coordinates[queue, 0].data
-    value, n_unused = np.ascontiguousarray(points.coordinates[:, 0]).data, left.data
+    value = np.ascontiguousarray(points.coordinates[:, 0]).data
+    n_unused = n_left.data
     # From an empty cell, a cell further down or up with only empty ones between.
-    down, up = np.arange(-1, len(cells) - 1).data, np.arange(1, len(cells) + 1).data
+    down = np.arange(-1, len(cells) - 1).data
+    up = np.arange(1, len(cells) + 1).data
 
     def skip(cell: int, jump: memoryview, end: int) -> int:
-        found = cell
-        while found != end and not n_unused[found]:
-            found = jump[found]
-        while cell != found:
-            jump[cell], cell = found, jump[cell]
-        return found
+        """The first cell with unused units from ``cell`` on, along the ``jump`` pointers.
+
+        It is ``end`` if there is none. As in union-find with path compression, the empty cells
+        passed are then pointed straight at it.
+        """
+        landing = cell
+        while landing != end and not n_unused[landing]:
+            landing = jump[landing]
+        while cell != landing:
+            following = jump[cell]
+            jump[cell] = landing
+            cell = following
+        return landing
 
     def walk(turn: int) -> Iterator[tuple[float, int]]:
-        origin, floor, ceiling = origins[turn], lows[turn] - 1, highs[turn]
+        """The (distance, cell) of each cell with unused units within the radius, nearest first.
+
+        Two pointers, ``below`` and ``above``, move outwards along the sorted cells from this turn's
+        focal unit, and the nearer one is yielded. ``floor`` and ``ceiling`` are the places just
+        outside its stratum.
+        """
+        origin = origins[turn]
+        floor = lows[turn] - 1
+        ceiling = highs[turn]
         above = middles[turn]
         below = above - 1
         while True:
@@ -86,22 +121,38 @@ def _along_line(cells: Cells, reservoir_arm: bool, left: Ints, queue: Ints, radi
     return walk
 
 
-class _Lists:
-    """Search for the next units' nearest cells together, and again when a list runs out."""
+class _NeighborLists:
+    """Lists of the ``depth`` nearest reservoir cells for the coming turns, found in batches.
 
-    def __init__(self, cells: Cells, reservoir_arm: bool, left: Ints, queue: Ints) -> None:
-        self.cells, self.left, self.queue = cells, left, queue
+    The index holds ``open_cells``, those that had unused units when it was last built.
+    """
+
+    def __init__(self, cells: Cells, reservoir_arm: bool, n_left: Ints, queue: Ints) -> None:
+        """``queue`` is each turn's focal cell, and ``n_left`` each cell's count of unused units."""
+        self.cells = cells
+        self.n_left = n_left
+        self.queue = queue
         self.open_cells = cells.of_arm(reservoir_arm)
-        self.depth, self.turns = _FIRST_DEPTH, range(0)
+        self.depth = _FIRST_DEPTH
+        self.turns = range(0)
         self._index_open_cells()
 
     def walk(self, turn: int) -> Iterator[tuple[float, int]]:
+        """The (distance, cell) of each admissible cell with unused units, nearest first.
+
+        They are read from the list of nearest cells of this turn's focal unit. A list shorter than
+        ``depth``, or with every open cell, is complete. If any other runs out, the search is
+        repeated from this turn: with an index rebuilt without the used-up cells if that pays, and
+        else twice as deep.
+        """
         if turn not in self.turns:
             self._search(turn, 2 * len(self.turns) or len(self.queue))
-        n_unused, seen = self.left.data, set[int]()
+        n_unused = self.n_left.data
+        seen = set[int]()
         while True:
-            which = self.list_of_turn[turn - self.turns.start]
-            start, stop = self.starts[which], self.stops[which]
+            list_number = self.list_of_turn[turn - self.turns.start]
+            start = self.starts[list_number]
+            stop = self.stops[list_number]
             for entry in range(start, stop):
                 cell = self.targets[entry]
                 if n_unused[cell] and cell not in seen:
@@ -109,31 +160,41 @@ class _Lists:
             if stop - start < self.depth or stop - start == len(self.open_cells):
                 return
             seen.update(self.targets[start:stop])
-            served = turn - self.turns.start
+            n_turns_served = turn - self.turns.start
             # A fresh index costs about as much as one entry for each of its cells.
-            if served and self.n_listed > len(self.open_cells):
+            if n_turns_served and self.n_listed > len(self.open_cells):
                 self._index_open_cells()
                 self.depth = max(_FIRST_DEPTH, self.depth // 2)
             else:
                 self.depth *= 2
-            self._search(turn, 2 * served)
+            self._search(turn, 2 * n_turns_served)
 
     def _index_open_cells(self) -> None:
-        self.open_cells = self.open_cells[self.left[self.open_cells] > 0]
+        """Build the search anew on the cells that still have units, each counted as one."""
+        self.open_cells = self.open_cells[self.n_left[self.open_cells] > 0]
         single = replace(self.cells.points[self.open_cells], count=np.ones(len(self.open_cells)))
-        self.reservoir, self.n_listed = self.cells.reservoir_of(single), 0
+        self.reservoir = self.cells.reservoir_of(single)
+        self.n_listed = 0
 
     def _search(self, turn: int, n_turns: int) -> None:
+        """Store the lists of the ``depth`` nearest cells for about ``n_turns`` turns from ``turn``.
+
+        Turns with the same focal cell share a list. The lists lie end to end in ``targets`` and
+        ``distances``, each from its entry in ``starts`` to that in ``stops``. They are kept as
+        memoryviews (``.data``), which a Python loop reads faster than arrays.
+        """
         n_turns = min(max(n_turns, _SMALLEST_BATCH), max(1, _LIST_ENTRIES // self.depth))
         self.turns = range(turn, turn + n_turns)
-        focal, which = np.unique(self.queue[turn : turn + n_turns], return_inverse=True)
+        focal, list_of_turn = np.unique(self.queue[turn : turn + n_turns], return_inverse=True)
         source, target, distance = self.reservoir.nearest(
             self.cells.points[focal], self.depth, calipers=True, keep_short=True
         )
         start = np.zeros(len(focal), dtype=np.intp)
         heads = np.flatnonzero(np.diff(source, prepend=-1))
         start[source[heads]] = heads
-        self.starts, self.stops = start.data, (start + np.bincount(source, None, len(focal))).data
-        self.list_of_turn, self.targets = which.data, self.open_cells[target].data
+        self.starts = start.data
+        self.stops = (start + np.bincount(source, None, len(focal))).data
+        self.list_of_turn = list_of_turn.data
+        self.targets = self.open_cells[target].data
         self.distances = distance.data
         self.n_listed += len(source)

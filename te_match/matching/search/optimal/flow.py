@@ -1,13 +1,15 @@
-"""Largest and cheapest flows from *bidders* to *holders*, along links sorted by both.
+"""Maximum and minimum-cost flows from *senders* to *receivers*, along links sorted by both.
 
-Every bidder sends its whole supply, and each holder takes between ``low`` and ``high``. A flow is
-the cheapest when there are prices such that
+Every sender sends its whole supply, and each receiver takes between ``low`` and ``high``. By
+complementary slackness, a flow is the cheapest when the receivers have *prices* (dual variables)
+such that
 
-- a bidder uses only links on which cost plus price is its least, and
-- a holder with a positive price takes ``high``, and one with a negative price ``low``.
+- a sender uses only links on which cost plus price is its least, and
+- a receiver with a positive price takes ``high``, and one with a negative price ``low``.
 
-Those conditions are kept throughout. Each phase moves the prices by shortest distances, which
-makes paths of such links appear, and then sends a largest flow along them.
+The primal-dual method, a form of successive shortest paths, starts from a flow that meets the first
+condition and keeps it so. Each phase moves the prices by shortest distances, which makes paths of
+such links appear, and then sends a maximum flow along them.
 """
 
 from typing import Any, NamedTuple
@@ -17,88 +19,137 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, Ints
 
 
-def largest_flow(bidder: Ints, holder: Ints, flow: Ints, offered: Ints, room: Ints) -> Ints:
-    """Add the most to a flow. ``offered`` is by bidder and then holder, and ``room`` by holder."""
+def largest_flow(sender: Ints, receiver: Ints, flow: Ints, offered: Ints, room: Ints) -> Ints:
+    """The flow on each link from ``sender`` to ``receiver``, once the most is added to ``flow``.
+
+    This is a maximum flow in the residual network. ``offered`` is what each sender, and then each
+    receiver, has to give, and ``room`` is what each receiver can still take. The links must be
+    sorted by sender and then by receiver, which is the order in which the solver's sparse matrix
+    returns them.
+    """
     from scipy.sparse import csgraph
 
-    graph = _residual(bidder, holder, flow, offered, room)
+    graph = _residual(sender, receiver, flow, offered, room)
     added = csgraph.maximum_flow(graph, len(offered), len(offered) + 1).flow
     added.sort_indices()
-    of_bidders = slice(added.indptr[len(offered) - len(room)])
-    return flow + added.data[of_bidders][added.indices[of_bidders] < len(offered)]
+    # The senders' rows of the matrix, less their entries for the source, are the links.
+    of_senders = slice(added.indptr[len(offered) - len(room)])
+    return flow + added.data[of_senders][added.indices[of_senders] < len(offered)]
 
 
-def bottleneck(bidder: Ints, holder: Ints, supply: Ints, high: Ints) -> tuple[Bools, Bools]:
-    """The bidders that some largest flow leaves with supply, and the holders linked to them."""
+def bottleneck(sender: Ints, receiver: Ints, supply: Ints, high: Ints) -> tuple[Bools, Bools]:
+    """Masks of the senders that some maximum flow leaves with supply, and of their receivers.
+
+    The links run from ``sender`` to ``receiver``. Each sender has ``supply``, and each receiver
+    takes at most ``high``. After a maximum flow, these are the nodes that a breadth-first search of
+    the residual network reaches from the unsent supply: the source's side of a minimum cut.
+    """
     from scipy.sparse import csgraph
 
     offered = np.r_[supply, 0 * high]
-    flow = largest_flow(bidder, holder, 0 * bidder, offered, high)
-    graph = _residual(bidder, holder, flow, offered - _totals(bidder, flow, len(offered)), 0 * high)
+    flow = largest_flow(sender, receiver, 0 * sender, offered, high)
+    graph = _residual(
+        sender, receiver, flow, offered - _totals(sender, flow, len(offered)), 0 * high
+    )
     reached = np.zeros(len(offered) + 2, dtype=bool)
     reached[csgraph.breadth_first_order(graph, len(offered), return_predecessors=False)] = True
     return reached[: len(supply)], reached[len(supply) : len(offered)]
 
 
-def _residual(bidder: Ints, holder: Ints, flow: Ints, offered: Ints, room: Ints) -> Any:
-    """The capacities left among bidders, holders, a source and a sink, in that order."""
+def _residual(sender: Ints, receiver: Ints, flow: Ints, offered: Ints, room: Ints) -> Any:
+    """The residual network of a flow, as a sparse matrix of the capacities left between nodes.
+
+    The nodes are the senders, the receivers, a source and a sink, in that order. Each link can
+    carry any amount more from ``sender`` to ``receiver``, and its ``flow`` back. The source
+    supplies ``offered``, which is by sender and then by receiver, and each receiver can pass its
+    ``room`` to the sink.
+    """
     from scipy.sparse import csr_matrix
 
-    source, first_holder = len(offered), len(offered) - len(room)
-    used, givers, takers = np.flatnonzero(flow), np.flatnonzero(offered), np.flatnonzero(room)
+    source = len(offered)
+    first_receiver = len(offered) - len(room)
+    used = np.flatnonzero(flow)
+    givers = np.flatnonzero(offered)
+    takers = np.flatnonzero(room)
     arcs = [
-        (bidder, first_holder + holder, np.full_like(bidder, 2**30)),
-        (first_holder + holder[used], bidder[used], flow[used]),
-        (first_holder + takers, np.full_like(takers, source + 1), room[takers]),
+        (sender, first_receiver + receiver, np.full_like(sender, 2**30)),
+        (first_receiver + receiver[used], sender[used], flow[used]),
+        (first_receiver + takers, np.full_like(takers, source + 1), room[takers]),
         (np.full_like(givers, source), givers, offered[givers]),
     ]
     tail, head, capacity = (
-        np.concatenate(part, dtype=np.int32) for part in zip(*arcs, strict=True)
+        np.concatenate(field, dtype=np.int32) for field in zip(*arcs, strict=True)
     )
     return csr_matrix((capacity, (tail, head)), shape=(source + 2, source + 2))
 
 
 def _totals(node: Ints, flow: Ints, n_nodes: int) -> Ints:
+    """The total flow at each node, where ``node`` is one end of each link."""
     return np.bincount(node, flow, n_nodes).astype(np.intp)
 
 
-class Links(NamedTuple):
-    """Sorted by bidder and then by holder."""
+class FlowLinks(NamedTuple):
+    """Links with their costs and flows, sorted by sender and then by receiver."""
 
-    bidder: Ints
-    holder: Ints
+    sender: Ints
+    receiver: Ints
     cost: Floats
     flow: Ints
 
 
-class Market:
-    """Mends a flow and its prices. The links must be able to carry one within all the bounds.
+class PrimalDual:
+    """The primal-dual method for a minimum-cost flow, started from a given flow and prices.
 
-    Costs count in whole steps: rounded down where there is flow, and up elsewhere, so that the
-    rounding gives no reason to move it.
+    Each sender must send its ``supply``, and each receiver take from ``low`` to ``high``. The links
+    must be able to carry such a flow. ``price`` is each receiver's dual variable, and is updated in
+    place.
+
+    Costs count in whole multiples of ``step``: rounded down where there is flow, and up elsewhere,
+    so that the rounding gives no reason to move it.
     """
 
     def __init__(
-        self, links: Links, supply: Ints, low: Ints, high: Ints, price: Floats, step: float
+        self, links: FlowLinks, supply: Ints, low: Ints, high: Ints, price: Floats, step: float
     ) -> None:
-        self.bidder, self.holder = links.bidder, links.holder
-        self.supply, self.low, self.high, self.price = supply, low, high, price
-        total = (np.floor(links.cost / step) + (links.flow == 0)) * step + price[self.holder]
-        self._by_bidder = _starts(self.bidder, len(supply))
-        self._by_holder = _starts(self.holder, len(high))
-        self._holder_order = np.argsort(self.holder, kind="stable")
-        self._heads = self.holder + len(supply), self.bidder[self._holder_order]
-        # Each bidder's least cost plus price, and what each link costs beyond that.
-        self.outlay = np.minimum.reduceat(total, self._by_bidder[:-1])
-        self._extra = total - self.outlay[self.bidder]
-        self.flow = links.flow * (self._extra == 0)
-        self._used, self._raising = np.flatnonzero(self.flow), False
+        """Work out the reduced costs, and keep only the flow on links where those are 0.
+
+        A link's total is its cost, in whole multiples of ``step``, plus its receiver's ``price``.
+        Its reduced cost is the excess of that over the least total among its sender's links. The
+        flow that is dropped, like any other unsent ``supply``, is sent by later phases.
+        """
+        self.sender = links.sender
+        self.receiver = links.receiver
+        self.supply = supply
+        self.low = low
+        self.high = high
+        self.price = price
+        total = (np.floor(links.cost / step) + (links.flow == 0)) * step + price[self.receiver]
+        # Where each node's links start, when they are sorted by sender, or by receiver.
+        self._by_sender = _starts(self.sender, len(supply))
+        self._by_receiver = _starts(self.receiver, len(high))
+        self._receiver_order = np.argsort(self.receiver, kind="stable")
+        # The node that each link leads to, in those two orders. Receivers follow the senders.
+        self._forward_heads = self.receiver + len(supply)
+        self._backward_heads = self.sender[self._receiver_order]
+        self.least_total = np.minimum.reduceat(total, self._by_sender[:-1])
+        self._reduced_cost = total - self.least_total[self.sender]
+        self.flow = links.flow * (self._reduced_cost == 0)
+        self._used = np.flatnonzero(self.flow)
+        self._raising = False
 
     def phase(self) -> bool:
-        """Bring the flow nearer to its bounds, or return False if it is within them."""
+        """Run one phase of the primal-dual method, or return False if the flow is already optimal.
+
+        It is optimal when no sender has supply unsent and no receiver is lacking: below ``high`` at
+        a positive price, or otherwise below ``low``. A phase either raises prices, to open paths
+        for unsent supply, or lowers them, to open paths to lacking receivers. It then adds a
+        maximum flow along the links whose reduced cost is 0, which keeps the flow the cheapest of
+        its size. ``spare`` is what a receiver may give up in that flow, and ``room`` is what it may
+        take.
+        """
         used = self._used
-        unsent = self.supply - _totals(self.bidder[used], self.flow[used], len(self.supply))
-        taken = _totals(self.holder[used], self.flow[used], len(self.high))
+        unsent = self.supply - _totals(self.sender[used], self.flow[used], len(self.supply))
+        taken = _totals(self.receiver[used], self.flow[used], len(self.high))
         lacking = taken < np.where(self.price > 0, self.high, self.low)
         if not (unsent.any() or lacking.any()):
             return False
@@ -106,71 +157,111 @@ class Market:
         self._raising = bool(unsent.any()) and not (self._raising and lacking.any())
         if self._raising:
             self._raise_prices(unsent > 0, lacking, taken)
-            spare, room = 0 * taken, np.where(self.price < 0, self.low, self.high) - taken
+            spare = 0 * taken
+            room = np.where(self.price < 0, self.low, self.high) - taken
         else:
             self._lower_prices(unsent > 0, lacking, taken)
             surplus = taken - np.where(self.price > 0, self.high, self.low)
-            spare, room = np.maximum(surplus, 0), np.maximum(-surplus, 0)
-        best = np.flatnonzero(self._extra == 0)
+            spare = np.maximum(surplus, 0)
+            room = np.maximum(-surplus, 0)
+        cheapest = np.flatnonzero(self._reduced_cost == 0)
         flow = largest_flow(
-            self.bidder[best], self.holder[best], self.flow[best], np.r_[unsent, spare], room
+            self.sender[cheapest],
+            self.receiver[cheapest],
+            self.flow[cheapest],
+            np.r_[unsent, spare],
+            room,
         )
-        self.flow[best], self._used = flow, best[flow > 0]
+        self.flow[cheapest] = flow
+        self._used = cheapest[flow > 0]
         return True
 
     def _raise_prices(self, unsent: Bools, lacking: Bools, taken: Ints) -> None:
-        """By the distance to a holder with room, until every bidder with supply can reach one."""
+        """Raise the prices until every sender with ``unsent`` supply has a free path to room.
+
+        This is the dual step of successive shortest paths. Dijkstra's algorithm runs backwards
+        through the residual network, with the reduced costs as lengths, from the receivers that can
+        take more: at once if they are ``lacking``, or else, if they have ``taken`` less than
+        ``high``, once their price has risen to 0. Each node's price rises by its distance, up to
+        that of the furthest such sender, so the shortest paths get a reduced cost of 0.
+        """
         start = np.where(lacking, 0, np.where(taken < self.high, -self.price, np.inf))
-        used, n_bidders = self._used, len(self.supply)
-        distance = _shortest(
-            (
-                _starts(self.bidder[used], n_bidders),
-                n_bidders + self.holder[used],
+        used = self._used
+        n_senders = len(self.supply)
+        distance = _shortest_distances(
+            _Arcs(
+                _starts(self.sender[used], n_senders),
+                n_senders + self.receiver[used],
                 np.zeros(len(used)),
             ),
-            (self._by_holder, self._heads[1], self._extra[self._holder_order]),
-            np.r_[np.full(n_bidders, np.inf), start],
+            _Arcs(
+                self._by_receiver, self._backward_heads, self._reduced_cost[self._receiver_order]
+            ),
+            np.r_[np.full(n_senders, np.inf), start],
         )
-        distance = np.minimum(distance, distance[:n_bidders][unsent].max())
-        of_bidder, of_holder = np.split(distance, [n_bidders])
-        self._extra += of_holder[self.holder]
-        self._extra -= of_bidder[self.bidder]
-        self.outlay += of_bidder
-        self.price += of_holder
+        distance = np.minimum(distance, distance[:n_senders][unsent].max())
+        of_sender, of_receiver = np.split(distance, [n_senders])
+        self._reduced_cost += of_receiver[self.receiver]
+        self._reduced_cost -= of_sender[self.sender]
+        self.least_total += of_sender
+        self.price += of_receiver
 
     def _lower_prices(self, unsent: Bools, lacking: Bools, taken: Ints) -> None:
-        """By the distance from any spare supply, until some can reach every lacking holder."""
-        can_give = (taken > self.low) | (self.price > 0) | (self.low == 0)
-        used, n_bidders = self._used, len(self.supply)
-        used = used[np.argsort(self.holder[used])]
-        distance = _shortest(
-            (self._by_bidder, self._heads[0], self._extra),
-            (_starts(self.holder[used], len(self.high)), self.bidder[used], np.zeros(len(used))),
-            np.r_[np.where(unsent, 0, np.inf), np.where(can_give, self.price, np.inf)],
+        """Lower the prices until spare supply has a free path to every ``lacking`` receiver.
+
+        This is the dual step of successive shortest paths. Dijkstra's algorithm runs through the
+        residual network, with the reduced costs as lengths. It starts from the senders with
+        ``unsent`` supply, and from the receivers that could give up some of what they have
+        ``taken`` once their price has fallen to 0. Each node's price falls by its distance, up to
+        that of the furthest lacking receiver, so the shortest paths get a reduced cost of 0.
+        """
+        # Only a receiver that is held at a positive lower bound may get a negative price.
+        stops_at_zero = (taken > self.low) | (self.price > 0) | (self.low == 0)
+        used = self._used
+        n_senders = len(self.supply)
+        used = used[np.argsort(self.receiver[used])]
+        distance = _shortest_distances(
+            _Arcs(self._by_sender, self._forward_heads, self._reduced_cost),
+            _Arcs(
+                _starts(self.receiver[used], len(self.high)), self.sender[used], np.zeros(len(used))
+            ),
+            np.r_[np.where(unsent, 0, np.inf), np.where(stops_at_zero, self.price, np.inf)],
         )
-        distance = np.minimum(distance, distance[n_bidders:][lacking].max())
-        of_bidder, of_holder = np.split(distance, [n_bidders])
-        self._extra += of_bidder[self.bidder]
-        self._extra -= of_holder[self.holder]
-        self.outlay -= of_bidder
-        self.price -= of_holder
+        distance = np.minimum(distance, distance[n_senders:][lacking].max())
+        of_sender, of_receiver = np.split(distance, [n_senders])
+        self._reduced_cost += of_sender[self.sender]
+        self._reduced_cost -= of_receiver[self.receiver]
+        self.least_total -= of_sender
+        self.price -= of_receiver
 
 
-# The arcs that leave some nodes: where each node's arcs start, their heads and their lengths.
-_Arcs = tuple[Ints, Ints, Floats]
+class _Arcs(NamedTuple):
+    """The arcs that leave some nodes, in the compressed sparse row format."""
+
+    # Where each node's arcs start, and lastly their total number.
+    starts: Ints
+    # The node that each arc leads to.
+    heads: Ints
+    lengths: Floats
 
 
-def _shortest(of_bidders: _Arcs, of_holders: _Arcs, start: Floats) -> Floats:
-    """Dijkstra's distances, when each node may also be reached at its ``start``."""
+def _shortest_distances(of_senders: _Arcs, of_receivers: _Arcs, start: Floats) -> Floats:
+    """Each node's shortest distance from several origins, by Dijkstra's algorithm.
+
+    The nodes are the senders and then the receivers, with the arcs that leave each. A node with a
+    finite ``start`` is an origin, at that initial distance. One extra node, with an arc of that
+    length to each origin, makes this a search from a single source.
+    """
     from scipy.sparse import csgraph, csr_matrix
 
-    roots = np.flatnonzero(start < np.inf)
-    heads = np.concatenate([of_bidders[1], of_holders[1], roots], dtype=np.int32)
-    lengths = np.concatenate([of_bidders[2], of_holders[2], start[roots]])
-    starts = np.r_[of_bidders[0][:-1], of_holders[0] + len(of_bidders[1]), len(heads)]
+    origins = np.flatnonzero(start < np.inf)
+    heads = np.concatenate([of_senders.heads, of_receivers.heads, origins], dtype=np.int32)
+    lengths = np.concatenate([of_senders.lengths, of_receivers.lengths, start[origins]])
+    starts = np.r_[of_senders.starts[:-1], of_receivers.starts + len(of_senders.heads), len(heads)]
     graph = csr_matrix((lengths, heads, starts.astype(np.int32)), shape=(len(start) + 1,) * 2)
     return csgraph.dijkstra(graph, indices=len(start))[:-1]
 
 
 def _starts(node: Ints, n_nodes: int) -> Ints:
+    """Where each node's links would start if sorted by ``node``, and lastly their total number."""
     return np.r_[0, np.cumsum(np.bincount(node, minlength=n_nodes))]

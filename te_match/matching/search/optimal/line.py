@@ -20,7 +20,7 @@ from te_match.matching.search.reservoir import METRIC_ROUNDING
 
 
 class _Arm(NamedTuple):
-    """Cells by stratum and then along the line."""
+    """One arm's cells, sorted by stratum and then along the line."""
 
     cell: Ints
     stratum: Ints | None
@@ -29,6 +29,7 @@ class _Arm(NamedTuple):
     nudge: Floats
 
     def key(self, shift: float = 0.0) -> np.ndarray:
+        """Keys that sort by stratum and then by each cell's value plus ``shift``."""
         value = self.value + shift
         return value if self.stratum is None else lexical_key(self.stratum, value)
 
@@ -49,6 +50,15 @@ class _Problem(NamedTuple):
 
 
 def fill_on_line(slots: Slots, radius: float) -> Filling:
+    """The optimal matching without replacement between cells of identical rows on a line.
+
+    It fills as many of the focal units' slots for matches as it can, at the least total distance,
+    with no pair further apart than ``radius``. On a line, pairs never need to cross, so it is
+    enough to choose how many units of each cell are matched, and to pair the two arms in order.
+
+    The largest matchings that lie earliest and latest on the line bound that choice. No pair has a
+    choice in both arms, so each arm is chosen alone, against the other's earliest units.
+    """
     direction = _direction(slots)
     focal = _arm(slots, slots.focal_arm, direction)
     reservoir = _arm(slots, not slots.focal_arm, direction)
@@ -57,9 +67,9 @@ def fill_on_line(slots: Slots, radius: float) -> Filling:
     for least, most, supply in _problems(slots, focal, reservoir, radius):
         early, late = _extremes(focal, most, reservoir, supply, radius)
         filled += _choose(focal, least, most, early.focal, late.focal, reservoir, early.reservoir)
-        none = np.zeros_like(supply)
+        no_minimum = np.zeros_like(supply)
         used += _choose(
-            reservoir, none, supply, early.reservoir, late.reservoir, focal, early.focal
+            reservoir, no_minimum, supply, early.reservoir, late.reservoir, focal, early.focal
         )
     return Filling(
         focal.cell.repeat(filled), reservoir.cell.repeat(used), np.ones(used.sum(), np.intp)
@@ -67,13 +77,19 @@ def fill_on_line(slots: Slots, radius: float) -> Filling:
 
 
 def _problems(slots: Slots, focal: _Arm, reservoir: _Arm, radius: float) -> list[_Problem]:
-    """One problem, or two if each unit's first slots come before anybody's further ones."""
+    """The matching problems to solve: one, or two if units may take more matches than they need.
+
+    Every focal unit's first ``least`` slots come before anybody's further ones, up to ``needed``. A
+    focal cell is crowded if the earliest and the latest largest matchings of those first slots do
+    not agree on filling all of its own. The crowded cells compete for the scarce reservoir units
+    that they get there, and take no more. The other cells are sure of their first slots, and share
+    the remaining units.
+    """
     units = slots.units[focal.cell]
     supply = slots.units[reservoir.cell]
     first_slots = slots.least * units
     if slots.least == slots.needed:
         return [_Problem(np.zeros_like(units), first_slots, supply)]
-    # Units that compete even for their first slots get no more; the rest are sure of those.
     early, late = _extremes(focal, first_slots, reservoir, supply, radius)
     certain = np.bincount(early.focal[early.focal == late.focal], minlength=len(units))
     crowded = certain < first_slots
@@ -85,31 +101,42 @@ def _problems(slots: Slots, focal: _Arm, reservoir: _Arm, radius: float) -> list
 
 
 def _direction(slots: Slots) -> int:
-    """Let the tickets say which way the line runs, so that its sign cannot decide a tie."""
+    """1 or -1: the way to run along the line, chosen so that a change of sign decides no tie.
+
+    It leads from the cell with the lowest priority to the next by priority that lies elsewhere.
+    """
     value = slots.cells.points.coordinates[:, 0]
-    ticket = slots.cell_ticket
-    offset = value - value[ticket.argmin()]
-    return -1 if offset[np.where(offset != 0, ticket, ticket.max() + 1).argmin()] < 0 else 1
+    priority = slots.cell_priority
+    offset = value - value[priority.argmin()]
+    return -1 if offset[np.where(offset != 0, priority, priority.max() + 1).argmin()] < 0 else 1
 
 
 def _arm(slots: Slots, arm: bool, direction: int) -> _Arm:
+    """An arm's cells that take part, along the line times ``direction``, which is 1 or -1."""
     cell = slots.cells_of(arm)[::direction]
     points = slots.cells.points[cell]
     value = points.coordinates[:, 0] * direction
     error = 4 * points.slack + METRIC_ROUNDING * np.abs(np.diff(value, prepend=value[:1]))
     stratum = None if points.stratum is None else points.stratum * direction
-    return _Arm(cell, stratum, value, np.where(slots.cell_ticket[cell] % 2, error, -error))
+    return _Arm(cell, stratum, value, np.where(slots.cell_priority[cell] % 2, error, -error))
 
 
 def _extremes(
     focal: _Arm, demand: Ints, reservoir: _Arm, supply: Ints, radius: float
 ) -> tuple[_Matching, _Matching]:
-    """The largest matchings with the earliest and with the latest places."""
+    """The two largest matchings that lie earliest and latest along the line.
+
+    Each focal cell wants ``demand`` units, each reservoir cell has ``supply``, and no pair may be
+    further apart than ``radius``. So a focal cell may use one range of the sorted reservoir units,
+    and a greedy sweep from either end finds a largest matching. Each matching lists its pairs in
+    order, as places among the two arms' cells.
+    """
     place = np.arange(len(supply)).repeat(supply)
     keys = reservoir.key()[place]
     start = np.searchsorted(keys, focal.key(-radius))
     stop = np.searchsorted(keys, focal.key(radius), side="right")
     early = _sweep(start, stop, demand)
+    # The same sweep on the mirrored line, whose result is mirrored back below.
     late = _sweep(len(keys) - stop[::-1], len(keys) - start[::-1], demand[::-1])
     return (
         _Matching(early.focal, place[early.reservoir]),
@@ -118,11 +145,16 @@ def _extremes(
 
 
 def _sweep(starts: Ints, stops: Ints, demand: Ints) -> _Matching:
-    """Give each range in turn its first free places."""
+    """A largest matching of ranges to places: each range in turn takes its first free places.
+
+    Range i runs from ``starts[i]`` to just before ``stops[i]``, and wants ``demand[i]`` places.
+    Both ends ascend with i, so this greedy rule is optimal (Glover's rule for convex bipartite
+    graphs). The result lists each pair's range and place.
+    """
     ends = []
-    free = 0
-    for start, stop, wanted in zip(starts.tolist(), stops.tolist(), demand.tolist(), strict=True):
-        free = (start if start > free else free) + wanted
+    free = 0  # the first place that no earlier range has taken or passed
+    for start, stop, n_places in zip(starts.tolist(), stops.tolist(), demand.tolist(), strict=True):
+        free = (start if start > free else free) + n_places
         if free > stop:
             free = stop
         ends.append(free)
@@ -134,10 +166,22 @@ def _sweep(starts: Ints, stops: Ints, demand: Ints) -> _Matching:
 def _choose(
     arm: _Arm, least: Ints, most: Ints, earliest: Ints, latest: Ints, other: _Arm, anchors: Ints
 ) -> Ints:
-    """How many units to take from each cell, so that they are closest to the anchors.
+    """How many units to take from each cell of an arm, for the least distance to fixed partners.
 
-    ``earliest`` and ``latest`` are this arm's places in the two extreme matchings, and ``anchors``
-    are places in the ``other`` arm.
+    The units taken are paired in order along the line with those partners, the anchors. This is
+    dynamic programming in one pass. The least cost so far is convex in the number of units taken,
+    so ``Slopes`` keeps only its slopes, one for each optional unit. Whenever a unit must be taken
+    it is the one with the lowest slope, and whenever one must be refused it is that with the
+    highest.
+
+    Parameters
+    ----------
+    least, most : array
+        The fewest and the most units that each cell may give.
+    earliest, latest : array
+        Each pair's cell of ``arm`` in the largest matchings that lie earliest and latest.
+    anchors : array
+        Each pair's cell of the ``other`` arm, in order.
     """
     if_early = np.bincount(earliest, minlength=len(least))
     if_late = np.bincount(latest, minlength=len(least))
@@ -145,8 +189,8 @@ def _choose(
         return if_early
     # By each cell, at least as many are taken as in the latest matching, and at least as many
     # refused as in the earliest. That is how calipers and the ends of strata come in.
-    to_take = _rises_of_record(if_late - least)
-    to_refuse = _rises_of_record(most - if_early)
+    to_take = _rises_of_running_maximum(if_late - least)
+    to_refuse = _rises_of_running_maximum(most - if_early)
     anchors_before = np.searchsorted(other.key()[anchors], arm.key())
     columns = (arm.value, arm.nudge, least, most - least, to_take, to_refuse, anchors_before)
     # A memoryview gives Python's own numbers, which are quicker in a loop, without a copy.
@@ -168,6 +212,6 @@ def _choose(
     return least + np.bincount(np.array(taken, dtype=np.intp), minlength=len(least))
 
 
-def _rises_of_record(steps: Ints) -> Ints:
+def _rises_of_running_maximum(steps: Ints) -> Ints:
     """By how much each step lifts the running total above its highest so far."""
     return np.diff(np.maximum.accumulate(np.r_[0, np.cumsum(steps)]))

@@ -1,7 +1,10 @@
 """Which units on a line to take, so that paired in order they are closest to fixed anchors.
 
-Walk along the line. At a position t, let S units have been taken and A anchors passed. Then
-|S - A| pairs span t, so the total distance is the integral of |S - A| over t.
+The anchors are the units of the other arm. The method is dynamic programming on a convex, piecewise
+linear cost that is stored by its slopes, known as the slope trick.
+
+Walk along the line. At a position t, let S units have been taken and A anchors passed. Then |S - A|
+pairs span t, so the total distance is the integral of |S - A| over t.
 
 The least cost so far is a convex function of S. It is therefore known from its *slopes*, the extra
 cost of taking one more unit, of which there is one for each optional unit passed. The A lowest
@@ -17,10 +20,11 @@ _Slope = tuple[float, int]
 
 
 class Slopes:
-    """The slopes in four queues, so that every change is at the end of one.
+    """The extra cost of taking each optional unit passed so far on the line, in sorted order.
 
-    In ascending order they are ``falling_negative`` and ``falling_positive`` from the front, then
-    ``rising_negative`` and ``rising_positive`` from the back.
+    These slopes are in four queues, so that every change is at the end of one. In ascending order
+    they are ``falling_negative`` and ``falling_positive`` from the front, then ``rising_negative``
+    and ``rising_positive`` from the back.
     """
 
     def __init__(self) -> None:
@@ -32,12 +36,22 @@ class Slopes:
         self.waiting = 0
 
     def pass_anchor(self, t: float) -> None:
+        """Pass a unit of the other arm at t. If it lacks a partner, one more slope falls."""
         self.waiting += 1
         if self.waiting > 0 and (self.rising_negative or self.rising_positive):
             self._start_falling(t)
 
     def pass_units(self, t: float, nudge: float, place: int, sure: int, optional: int) -> None:
-        """Add the units at t. ``nudge`` decides whether they win a tie with earlier ones."""
+        """Advance along the line to a cell at t, and add a slope of 0 for each optional unit there.
+
+        A slope is the extra cost of taking a unit. It falls as t advances if a unit of the other
+        arm (an anchor) is waiting for it, and otherwise rises, and it is stored as the t at which
+        it is 0. ``waiting`` counts the anchors that no sure unit or falling slope answers.
+
+        The cell has the number ``place``, ``sure`` units that must be taken and ``optional`` ones
+        that may be. ``nudge`` is a tiny shift whose sign decides a tie with earlier units.
+        """
+        # Slopes that have crossed 0 since the last cell change queues.
         while self.falling_positive and self.falling_positive[0][0] < t + nudge:
             self.falling_negative.append(self.falling_positive.popleft())
         while self.rising_negative and self.rising_negative[0][0] < t - nudge:
@@ -51,6 +65,7 @@ class Slopes:
         else:
             self.rising_positive.extend([(t, place)] * optional)
 
+        # Turn slopes until as many fall as there are anchors to answer, or none is left to turn.
         while self.waiting < 0 and (self.falling_positive or self.falling_negative):
             self._start_rising(t)
         while self.waiting > 0 and (self.rising_negative or self.rising_positive):

@@ -13,7 +13,7 @@ _GROUP_GROWTH = 6
 
 
 def distinct(keys: Ints) -> Ints:
-    """``np.unique``, by the sort that recent versions of numpy avoid at a high cost."""
+    """The sorted distinct values of non-negative keys, quicker than recent ``np.unique``."""
     keys = np.sort(keys)
     return keys[np.diff(keys, prepend=-1) > 0]
 
@@ -24,24 +24,32 @@ def list_depth(demand: Ints) -> Ints:
 
 
 def _rounded_up(demand: Ints) -> Ints:
-    """To a power of two, so that a few searches serve cells of every size."""
+    """The demand rounded up to a power of two, so that a few searches serve cells of every size."""
     return 2 ** np.ceil(np.log2(np.maximum(demand, 1))).astype(np.intp)
 
 
 class Shortlist:
-    """Admissible links. ``size`` is each cell's number of slots or units."""
+    """A growing set of admissible links between a control cell and a treated cell.
+
+    ``size`` is each cell's number of slots, if it is focal, or of units.
+    """
 
     def __init__(self, slots: Slots, size: Ints) -> None:
         self.cells = slots.cells
         self.size = size
         # No cell that is missing from a cell's links is as near as this.
         self.horizon = np.zeros(len(size))
+        # The links, sorted, each as its control cell * the number of cells + its treated cell.
         self._keys = np.empty(0, dtype=np.intp)
 
     def between(self, sources: Ints, targets: Ints) -> tuple[Ints, Ints]:
-        """The links among these cells, as sorted places in the two lists."""
+        """The links between these cells of opposite arms, as sorted places in the two lists.
+
+        Each link is stored as one key, which packs the numbers of its control and its treated cell.
+        """
         place = np.full(len(self.size), -1)
-        place[sources], place[targets] = np.arange(len(sources)), np.arange(len(targets))
+        place[sources] = np.arange(len(sources))
+        place[targets] = np.arange(len(targets))
         control, treated = (place[cell] for cell in np.divmod(self._keys, len(place)))
         from_treated = len(sources) and sources[0] >= self.cells.n_control_cells
         source, target = (treated, control) if from_treated else (control, treated)
@@ -49,6 +57,11 @@ class Shortlist:
         return np.divmod(np.sort(keys), max(len(targets), 1))
 
     def add_nearest(self, sources: Ints, targets: Ints, stretch: int = 1) -> None:
+        """Link each source cell to its nearest target cells, and record how far its list extends.
+
+        ``stretch`` multiplies the lists' usual length. A list that falls short of it holds every
+        admissible target, so its horizon is infinite.
+        """
         depth = stretch * list_depth(self.size)
         source, target, distance = self._add(sources, targets, depth, self.cells.points.stratum)
         np.maximum.at(self.horizon, source, distance)
@@ -56,17 +69,21 @@ class Shortlist:
         self.horizon[sources[listed[sources] < depth[sources]]] = np.inf
 
     def add_scattered(self, first: Ints, second: Ints) -> bool:
-        """Link two sets of cells widely, and say if they have any admissible link.
+        """Add links spread widely between two sets of cells, and return whether any is admissible.
 
-        Distant sets would share a few nearest cells, which carry little. So both are also dealt
-        into ever more groups, and each cell is linked to the nearest of its own group.
+        If the sets are far apart, all cells of one have the same few nearest cells in the other,
+        and those links can carry little flow. So after linking the nearest within each stratum,
+        both sets are dealt into ever more groups, and each cell of the smaller set is linked to the
+        nearest of its own group.
         """
         sources, targets = sorted((first, second), key=len)
-        stratum, place = strata(self.cells), np.zeros(len(self.size), dtype=np.intp)
+        stratum = strata(self.cells)
+        place = np.zeros(len(self.size), dtype=np.intp)
         for cells in (sources, targets):
             cells = cells[np.argsort(stratum[cells], kind="stable")]
             place[cells] = place_in_run(stratum[cells])
-        depth, n_groups = _rounded_up(self.size) + 1, 1
+        depth = _rounded_up(self.size) + 1
+        n_groups = 1
         while len(self._add(sources, targets, depth, stratum * n_groups + place % n_groups).source):
             n_groups *= _GROUP_GROWTH
             if n_groups > place[sources].max():
@@ -74,19 +91,26 @@ class Shortlist:
         return n_groups > 1
 
     def _add(self, sources: Ints, targets: Ints, depth: Ints, group: Ints | None) -> Pairs:
-        """Link each source to the nearest targets of its group that hold ``depth`` units."""
+        """Link each source cell to its nearest target cells, and return those pairs.
+
+        A source gets the admissible targets of its own ``group``, which stands in for the stratum,
+        until their sizes add up to its ``depth``. Both arrays have an entry for every cell. Sources
+        of equal depth share one search. A link is stored once, as a key that packs its two cells.
+        """
         points = replace(self.cells.points, stratum=group, count=self.size.astype(float))
-        sources, targets = np.sort(sources), np.sort(targets)
+        sources = np.sort(sources)
+        targets = np.sort(targets)
         if group is not None:
             targets = targets[np.argsort(group[targets], kind="stable")]
-        reservoir, parts = self.cells.reservoir_of(points[targets]), []
+        reservoir = self.cells.reservoir_of(points[targets])
+        batches = []
         for units in distinct(depth[sources]).tolist():
             which = sources[depth[sources] == units]
             source, target, distance = reservoir.nearest(
                 points[which], units, calipers=True, keep_short=True
             )
-            parts.append(Pairs(which[source], targets[target], distance))
-        pairs = Pairs.join(parts)
+            batches.append(Pairs(which[source], targets[target], distance))
+        pairs = Pairs.join(batches)
         keys = np.minimum(*pairs[:2]) * len(self.size) + np.maximum(*pairs[:2])
         self._keys = distinct(np.r_[self._keys, keys])
         return pairs

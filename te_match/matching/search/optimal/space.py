@@ -1,10 +1,10 @@
 """Optimal matching in any space, as flows between cells.
 
-Largest flows first split the cells into up to three parts that no best filling links (Dulmage and
+Maximum flows first split the cells into up to three blocks that no best filling links (Dulmage and
 Mendelsohn 1958). Where even the first ``least`` slots are too many, or all ``needed`` are, every
-reservoir unit is used and the reservoir bids for the slots. Elsewhere every slot is filled and the
-slots bid for the reservoir. So each part is a transport problem, and nobody is left out by a large
-penalty, which would cost the distances their digits.
+reservoir unit is used, and the reservoir is sent to the slots. Elsewhere every slot is filled, and
+the slots are sent to the reservoir. So each block is a transportation problem, and nobody is left
+out by a large penalty, which would cost the distances their digits.
 """
 
 import numpy as np
@@ -23,38 +23,60 @@ _TRIAL_CELLS = 10_000
 
 
 def fill_in_space(slots: Slots) -> Filling:
-    focal, reservoir = _sides(slots, slots.units)
+    """The optimal matching without replacement between cells of identical rows, in any space.
+
+    It fills as many of the focal units' slots for matches as it can, at the least total distance.
+    The Dulmage-Mendelsohn decomposition splits that into transportation problems, in each of which
+    one side is used in full:
+
+    1. The crowded focal cells, which cannot all get ``least`` matches for each unit, receive all
+       the scarce reservoir units for which they compete.
+    2. Of the rest, likewise those that cannot all get ``needed``. They are assured of ``least``.
+    3. The remaining focal cells fill every slot from the remaining reservoir.
+    """
+    focal, reservoir = _focal_and_reservoir(slots, slots.units)
     shortlist = Shortlist(slots, _sizes(slots, slots.units))
     shortlist.add_nearest(focal, reservoir)
-    parts, assured = [], 0
-    for share in sorted({slots.least, slots.needed}):
-        crowded, scarce = _shortage(shortlist, focal, slots.units[focal] * share, reservoir)
+    blocks = []
+    assured = 0
+    for per_unit in sorted({slots.least, slots.needed}):
+        crowded, scarce = _shortage(shortlist, focal, slots.units[focal] * per_unit, reservoir)
         shortlist.add_nearest(reservoir[scarce], focal[crowded])
         units = slots.units[focal[crowded]]
         used, served, amount = transport(
-            shortlist, reservoir[scarce], focal[crowded], units * assured, units * share
+            shortlist, reservoir[scarce], focal[crowded], units * assured, units * per_unit
         )
-        parts.append((served, used, amount))
-        focal, reservoir, assured = focal[~crowded], reservoir[~scarce], share
-    parts.append(transport(shortlist, focal, reservoir, 0 * reservoir, slots.units[reservoir]))
-    return Filling(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+        blocks.append((served, used, amount))
+        focal = focal[~crowded]
+        reservoir = reservoir[~scarce]
+        assured = per_unit
+    blocks.append(transport(shortlist, focal, reservoir, 0 * reservoir, slots.units[reservoir]))
+    return Filling(*(np.concatenate(field) for field in zip(*blocks, strict=True)))
 
 
-def _sides(slots: Slots, units: Ints) -> tuple[Ints, Ints]:
+def _focal_and_reservoir(slots: Slots, units: Ints) -> tuple[Ints, Ints]:
+    """The focal cells and the reservoir cells that have any ``units``, each by priority."""
     focal, reservoir = (slots.cells.of_arm(arm) for arm in (slots.focal_arm, not slots.focal_arm))
-    return slots.by_ticket(focal[units[focal] > 0]), slots.by_ticket(
+    return slots.by_priority(focal[units[focal] > 0]), slots.by_priority(
         reservoir[units[reservoir] > 0]
     )
 
 
 def _sizes(slots: Slots, units: Ints) -> Ints:
+    """Each cell's capacity: its slots if it is focal, and its units if it is in the reservoir."""
     return units * np.where(slots.cells.treated == slots.focal_arm, slots.needed, 1)
 
 
 def _shortage(
     shortlist: Shortlist, focal: Ints, demand: Ints, reservoir: Ints
 ) -> tuple[Bools, Bools]:
-    """The focal cells that compete for too few units, and the reservoir cells that hold those."""
+    """Masks of the focal cells that compete for too few units, and of the cells that hold those.
+
+    Each of the ``focal`` cells wants ``demand`` units of the ``reservoir`` cells. A maximum flow on
+    the shortlist's links finds the bottleneck. It may be due only to links that are not listed, so
+    crowded cells with incomplete lists (a finite horizon) are linked to reservoir cells outside it,
+    and the flow is found again, until no such link exists.
+    """
     while True:
         crowded, scarce = bottleneck(
             *shortlist.between(focal, reservoir), demand, shortlist.size[reservoir]
@@ -65,11 +87,18 @@ def _shortage(
 
 
 def check_size(slots: Slots) -> None:
-    """Refuse at the start what would take too long or too much memory."""
+    """Raise a LimitError if optimal matching would take too much memory or time.
+
+    Memory follows the pairs of cells (sets of identical rows) in the first lists of nearest
+    neighbours. Time follows the pairs of a focal cell that competes for its matches and any
+    reservoir cell of its stratum. Their share is estimated on a subsample, and only if all the
+    pairs together pass the limit.
+    """
     focal, reservoir = (slots.cells_of(arm) for arm in (slots.focal_arm, not slots.focal_arm))
     if not len(reservoir):
         return
     stratum = strata(slots.cells)
+    # For each cell, the number of reservoir cells in its stratum.
     choices = np.bincount(stratum[reservoir], minlength=stratum.max() + 1)[stratum]
     depth = list_depth(slots.units[focal] * slots.needed) / slots.units[reservoir].mean()
     n_listed = np.minimum(np.ceil(depth), choices[focal]).sum()
@@ -91,10 +120,18 @@ def check_size(slots: Slots) -> None:
 
 
 def _contested_share(slots: Slots, choices: Ints, step: int) -> float:
-    """The share of focal cells that their nearest cannot serve, among every ``step``-th unit."""
-    rows = np.argsort(slots.tickets + len(slots.tickets) * slots.cells.treated[slots.cells.of_row])
+    """The estimated share of all pairs of cells whose focal cell competes for its matches.
+
+    A trial on every ``step``-th unit of each arm, by priority, links each focal cell to its nearest
+    reservoir cells. It is contested if a maximum flow on those links may leave it short, and its
+    list is incomplete. Each focal cell counts by its ``choices``, the number of reservoir cells in
+    its stratum.
+    """
+    rows = np.argsort(
+        slots.priorities + len(slots.priorities) * slots.cells.treated[slots.cells.of_row]
+    )
     units = np.bincount(slots.cells.of_row[rows[::step]], minlength=len(choices))
-    focal, reservoir = _sides(slots, units)
+    focal, reservoir = _focal_and_reservoir(slots, units)
     trial = Shortlist(slots, _sizes(slots, units))
     trial.add_nearest(focal, reservoir)
     crowded, _ = bottleneck(*trial.between(focal, reservoir), trial.size[focal], units[reservoir])

@@ -1,19 +1,20 @@
-"""The cheapest flow over all admissible links, found from a few of them.
+"""The minimum-cost flow over all admissible links, found from a few by column generation.
 
-A flow that is cheapest on a shortlist is cheapest overall if no other link offers a bidder less,
-in cost plus price, than it pays now. Only bidders who pay more than the distance at which their
-lists end can get such an offer. They are compared with every holder, their best offers join the
-links, and the flow is mended, until there are none.
+A flow that is cheapest on a shortlist is cheapest overall if no other link has a lower total, of
+cost plus its receiver's price, than its sender pays. Only senders that pay more than the distance
+at which their lists end can have such a link. They are compared with every receiver, their best
+links join the list, and the flow is mended, until there are none.
 """
 
 from collections.abc import Iterator
 from itertools import chain, repeat
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from te_match.common.arrays import Floats, Ints
-from te_match.matching.search.optimal.flow import Links, Market
+from te_match.matching.search.optimal.flow import FlowLinks, PrimalDual
 from te_match.matching.search.optimal.shortlist import Shortlist, distinct
 from te_match.matching.search.optimal.slots import strata
 from te_match.matching.search.reservoir import CALIPER_EDGE
@@ -23,147 +24,218 @@ _STEPS_IN_A_SHORT_LINK = 2.0**32
 # Coarse costs make many paths equally short, so that a phase moves many units at once.
 _COARSE_BITS = (4, 6, 8, 11, 14, 17, 21)
 _PHASES_BEFORE_COARSENING = 25
-_OFFERS = 16
-_MANY_HOLDERS = 50_000
+# The receivers are cut into so many groups, and a sender gains a link to the best of each.
+_RECEIVER_GROUPS = 16
+# With this many receivers in a stratum, a list so many times as long is tried first.
+_MANY_RECEIVERS = 50_000
 _LONGER_LIST = 10
 _COSTS_AT_ONCE = 2**17
 
 
+class Shipments(NamedTuple):
+    """The amount that each sending cell sends to each receiving cell, where it is positive."""
+
+    sender: Ints
+    receiver: Ints
+    amount: Ints
+
+
 def transport(
-    shortlist: Shortlist, bidders: Ints, holders: Ints, low: Ints, high: Ints
-) -> tuple[Ints, Ints, Ints]:
-    """Send all of each bidder's size. Returns the cells that are linked, and the amounts."""
-    if not len(bidders):
-        return bidders, bidders, bidders
-    problem = _Transport(shortlist, bidders, holders, low, high)
-    while problem.settle(1, _PHASES_BEFORE_COARSENING):
-        if not problem.add_offers(1):
+    shortlist: Shortlist, senders: Ints, receivers: Ints, low: Ints, high: Ints
+) -> Shipments:
+    """The solution of a transportation problem between cells, at the least total distance.
+
+    Each of the ``senders`` sends its whole size, which the shortlist holds, and each of the
+    ``receivers`` takes from ``low`` to ``high``. This is column generation: find the cheapest flow
+    on the shortlist's links, add any others that could lower the total, and repeat until there are
+    none. If a flow takes many phases, it goes on by cost scaling: with costs rounded to a coarse
+    ``step``, and then to finer ones, down to 1.
+    """
+    if not len(senders):
+        return Shipments(senders, senders, senders)  # all empty
+    problem = _Transport(shortlist, senders, receivers, low, high)
+    while problem.solve_on_links(1, _PHASES_BEFORE_COARSENING):
+        if not problem.add_cheaper_links(1):
             return problem.solution()
     long_link = np.quantile(problem.links.cost, 0.9, method="lower")
     for step in chain((max(1, long_link // 2**bits) for bits in _COARSE_BITS), repeat(1)):
-        problem.settle(step)
-        if not problem.add_offers(step) and step == 1:
+        problem.solve_on_links(step)
+        if not problem.add_cheaper_links(step) and step == 1:
             break
     return problem.solution()
 
 
 class _Transport:
+    """A transportation problem being solved: its links so far, their flow, and the prices.
+
+    Links name senders and receivers by their places in ``senders`` and ``receivers``, which hold
+    the cells. A link's total is its cost plus its receiver's price, and ``least_total`` is each
+    sender's lowest.
+    """
+
     def __init__(
-        self, shortlist: Shortlist, bidders: Ints, holders: Ints, low: Ints, high: Ints
+        self, shortlist: Shortlist, senders: Ints, receivers: Ints, low: Ints, high: Ints
     ) -> None:
+        """Start with the shortlist's links between these cells, no flow, and prices of 0.
+
+        Each receiver is to take from ``low`` to ``high``. A link's cost is its distance as a whole
+        number of ``unit``, a tiny share of a short link, so that sums of costs are exact.
+        """
         self.shortlist = shortlist
         self.cells = shortlist.cells
-        self.bidders, self.holders, self.low, self.high = bidders, holders, low, high
-        bidder, holder = shortlist.between(bidders, holders)
-        length = self.cells.distances(bidders[bidder], holders[holder])
-        short_link = _short_link(bidder, length, self.cells.points.slack[bidders])
+        self.senders = senders
+        self.receivers = receivers
+        self.low = low
+        self.high = high
+        sender, receiver = shortlist.between(senders, receivers)
+        length = self.cells.distances(senders[sender], receivers[receiver])
+        short_link = _short_link(sender, length, self.cells.points.slack[senders])
         self.unit = short_link / _STEPS_IN_A_SHORT_LINK
-        self.links = Links(bidder, holder, np.rint(length / self.unit), np.zeros_like(bidder))
-        self.price, self.outlay = np.zeros(len(holders)), np.zeros(len(bidders))
-        self.has_long_list = np.zeros(len(bidders), dtype=bool)
+        self.links = FlowLinks(sender, receiver, np.rint(length / self.unit), np.zeros_like(sender))
+        self.price = np.zeros(len(receivers))
+        self.least_total = np.zeros(len(senders))
+        self.has_long_list = np.zeros(len(senders), dtype=bool)
 
-    def solution(self) -> tuple[Ints, Ints, Ints]:
-        bidder, holder, _, flow = self.links
-        return self.bidders[bidder[flow > 0]], self.holders[holder[flow > 0]], flow[flow > 0]
+    def solution(self) -> Shipments:
+        sender, receiver, _, flow = self.links
+        used = flow > 0
+        return Shipments(self.senders[sender[used]], self.receivers[receiver[used]], flow[used])
 
-    def settle(self, step: float, patience: float = np.inf) -> bool:
-        """Find the cheapest flow on the links, unless that takes ``patience`` phases."""
+    def solve_on_links(self, step: float, max_phases: float = np.inf) -> bool:
+        """Move to the cheapest flow on the present links, and return whether it was reached.
+
+        The primal-dual method starts from the present flow and prices, with costs rounded to
+        multiples of ``step``. It gives up after ``max_phases``. Either way its flow and prices are
+        stored.
+        """
         # Most of a large reservoir has no link, and would only slow each phase.
-        linked = np.bincount(self.links.holder, minlength=len(self.holders)) > 0
-        market = Market(
-            self.links._replace(holder=(np.cumsum(linked) - 1)[self.links.holder]),
-            self.shortlist.size[self.bidders],
+        linked = np.bincount(self.links.receiver, minlength=len(self.receivers)) > 0
+        solver = PrimalDual(
+            self.links._replace(receiver=(np.cumsum(linked) - 1)[self.links.receiver]),
+            self.shortlist.size[self.senders],
             self.low[linked],
             self.high[linked],
             self.price[linked],
             step,
         )
-        while patience and market.phase():
-            patience -= 1
-        self.links = self.links._replace(flow=market.flow)
-        self.price[linked], self.outlay = market.price, market.outlay
-        return patience > 0
+        while max_phases and solver.phase():
+            max_phases -= 1
+        self.links = self.links._replace(flow=solver.flow)
+        self.price[linked] = solver.price
+        self.least_total = solver.least_total
+        return max_phases > 0
 
-    def add_offers(self, step: float) -> bool:
-        """Link the bidders who could save more than a step, and say if there were any."""
-        wanted = self.outlay - step
-        offers = [self._longer_lists(self._asking(wanted))]
-        for rows, columns in self._by_stratum(self._asking(wanted)):
-            offers += self._offers(rows, columns, wanted)
-        keys = distinct(np.concatenate(offers))
-        known = self.links.bidder * len(self.holders) + self.links.holder
-        at = np.searchsorted(known, keys)
-        new = known.take(at, mode="clip") != keys
-        bidder, holder = np.divmod(keys[new], len(self.holders))
-        length = self.cells.distances(self.bidders[bidder], self.holders[holder])
-        added = Links(bidder, holder, np.rint(length / self.unit), np.zeros_like(bidder))
-        self.links = Links._make(map(np.insert, self.links, repeat(at[new]), added))
-        return bool(new.any())
+    def add_cheaper_links(self, step: float) -> bool:
+        """Add links that could save a sender more than ``step``, and return whether any is new.
 
-    def _asking(self, wanted: Floats) -> Ints:
-        """The bidders for whom a holder beyond their lists might cost less than ``wanted``."""
-        unlisted = np.rint(self.shortlist.horizon[self.bidders] / self.unit)
-        # A price is negative only where a holder has a lower bound.
-        return np.flatnonzero(wanted > unlisted + min(self.price.min(), 0))
-
-    def _longer_lists(self, asking: Ints) -> Ints:
-        """Among very many holders, one longer search spares most bidders the full comparison."""
-        asking = asking[~self.has_long_list[asking]]
-        if not len(asking) or np.bincount(strata(self.cells)[self.holders]).max() < _MANY_HOLDERS:
-            return asking[:0]
-        self.has_long_list[asking] = True
-        self.shortlist.add_nearest(self.bidders[asking], self.holders, _LONGER_LIST)
-        bidder, holder = self.shortlist.between(self.bidders[asking], self.holders)
-        return asking[bidder] * len(self.holders) + holder
-
-    def _by_stratum(self, asking: Ints) -> Iterator[tuple[Ints, Ints]]:
-        """These bidders and all the holders, a stratum at a time."""
-        stratum = strata(self.cells)
-        asking = asking[np.argsort(stratum[self.bidders[asking]], kind="stable")]
-        levels, first = np.unique(stratum[self.bidders[asking]], return_index=True)
-        holders = np.argsort(stratum[self.holders], kind="stable")
-        bounds = np.searchsorted(stratum[self.holders[holders]], [levels, levels + 1])
-        for rows, start, stop in zip(np.split(asking, first)[1:], *bounds, strict=True):
-            yield rows, holders[start:stop]
-
-    def _offers(self, rows: Ints, columns: Ints, wanted: Floats) -> Iterator[Ints]:
-        """Links, as bidder * len(holders) + holder, for those who can pay less than ``wanted``.
-
-        The cheapest few holders would be the same for many bidders. So a bidder gets the best of
-        each of several groups, and each holder goes to the bidder who would save most.
+        This is the pricing step of column generation. A link saves if its cost plus its receiver's
+        price is below its sender's present least total. Only senders whose lists of neighbours are
+        too short to rule that out are examined. Links are coded as sender * len(receivers) +
+        receiver, and the new ones are inserted in that order, with no flow.
         """
-        depth = -(-len(columns) // _OFFERS)
-        columns = np.resize(columns, (depth, _OFFERS)).T.ravel()
-        holders, price = self.cells.points[self.holders[columns]], self.price[columns]
-        placed = holders.coordinates / self.unit
-        best, best_bidder = np.zeros(len(columns)), np.zeros_like(columns)
-        step = max(1, _COSTS_AT_ONCE // len(columns))
-        for block in np.split(rows, range(step, len(rows), step)):
-            bidders = self.cells.points[self.bidders[block]]
-            total = cdist(bidders.coordinates / self.unit, placed)
+        to_beat = self.least_total - step
+        candidates = [self._longer_lists(self._unsure_senders(to_beat))]
+        for rows, columns in self._by_stratum(self._unsure_senders(to_beat)):
+            candidates += self._cheaper_links(rows, columns, to_beat)
+        keys = distinct(np.concatenate(candidates))
+        known = self.links.sender * len(self.receivers) + self.links.receiver
+        place = np.searchsorted(known, keys)
+        is_new = known.take(place, mode="clip") != keys
+        sender, receiver = np.divmod(keys[is_new], len(self.receivers))
+        length = self.cells.distances(self.senders[sender], self.receivers[receiver])
+        added = FlowLinks(sender, receiver, np.rint(length / self.unit), np.zeros_like(sender))
+        self.links = FlowLinks._make(map(np.insert, self.links, repeat(place[is_new]), added))
+        return bool(is_new.any())
+
+    def _unsure_senders(self, to_beat: Floats) -> Ints:
+        """The senders for which an unlisted receiver's cost plus price may be below ``to_beat``."""
+        unlisted = np.rint(self.shortlist.horizon[self.senders] / self.unit)
+        # A price is negative only where a receiver has a lower bound.
+        return np.flatnonzero(to_beat > unlisted + min(self.price.min(), 0))
+
+    def _longer_lists(self, unsure: Ints) -> Ints:
+        """Links from the ``unsure`` senders to more of their nearest receivers, if those are many.
+
+        Among very many receivers, one longer search spares most senders the comparison with them
+        all. Each sender gets it once. Links are coded as sender * len(receivers) + receiver.
+        """
+        unsure = unsure[~self.has_long_list[unsure]]
+        if (
+            not len(unsure)
+            or np.bincount(strata(self.cells)[self.receivers]).max() < _MANY_RECEIVERS
+        ):
+            return unsure[:0]
+        self.has_long_list[unsure] = True
+        self.shortlist.add_nearest(self.senders[unsure], self.receivers, _LONGER_LIST)
+        sender, receiver = self.shortlist.between(self.senders[unsure], self.receivers)
+        return unsure[sender] * len(self.receivers) + receiver
+
+    def _by_stratum(self, unsure: Ints) -> Iterator[tuple[Ints, Ints]]:
+        """Each stratum's ``unsure`` senders, if it has any, with all that stratum's receivers.
+
+        Both are given as places in ``senders`` and ``receivers``.
+        """
+        stratum = strata(self.cells)
+        unsure = unsure[np.argsort(stratum[self.senders[unsure]], kind="stable")]
+        levels, first = np.unique(stratum[self.senders[unsure]], return_index=True)
+        receivers = np.argsort(stratum[self.receivers], kind="stable")
+        bounds = np.searchsorted(stratum[self.receivers[receivers]], [levels, levels + 1])
+        for rows, start, stop in zip(np.split(unsure, first)[1:], *bounds, strict=True):
+            yield rows, receivers[start:stop]
+
+    def _cheaper_links(self, rows: Ints, columns: Ints, to_beat: Floats) -> Iterator[Ints]:
+        """Batches of links worth adding, each coded as sender * len(receivers) + receiver.
+
+        The senders ``rows`` are compared with all the receivers ``columns``, a block at a time. A
+        link's total is its cost plus its receiver's price, or infinite if a caliper or a forbidden
+        group bars it. A sender can save if some total is below its ``to_beat``.
+
+        The cheapest few receivers would be the same for many senders. So a sender that can save
+        gets the best of each of several groups of receivers, and lastly each receiver is linked to
+        the sender that would save most by it.
+        """
+        # Deal the receivers into equal groups, which lie end to end. A few repeat to fill them.
+        group_size = -(-len(columns) // _RECEIVER_GROUPS)
+        columns = np.resize(columns, (group_size, _RECEIVER_GROUPS)).T.ravel()
+        receivers = self.cells.points[self.receivers[columns]]
+        price = self.price[columns]
+        placed = receivers.coordinates / self.unit
+        best_change = np.zeros(len(columns))
+        best_sender = np.zeros_like(columns)
+        n_rows = max(1, _COSTS_AT_ONCE // len(columns))
+        for block in np.split(rows, range(n_rows, len(rows), n_rows)):
+            senders = self.cells.points[self.senders[block]]
+            total = cdist(senders.coordinates / self.unit, placed)
             np.rint(total, out=total)
             total += price
-            if bidders.box is not None:
-                total[cdist(bidders.box, holders.box, "chebyshev") > CALIPER_EDGE] = np.inf
-            if bidders.group is not None:
-                total[bidders.shares_group(holders)] = np.inf
-            saves = total.min(axis=1) < wanted[block]
+            if senders.box is not None:
+                total[cdist(senders.box, receivers.box, "chebyshev") > CALIPER_EDGE] = np.inf
+            if senders.group is not None:
+                total[senders.shares_group(receivers)] = np.inf
+            saves = total.min(axis=1) < to_beat[block]
             if not saves.any():
                 continue
-            block, total = block[saves], total[saves]
-            pick = total.reshape(-1, _OFFERS, depth).argmin(axis=2) + depth * np.arange(_OFFERS)
+            block = block[saves]
+            total = total[saves]
+            pick = total.reshape(-1, _RECEIVER_GROUPS, group_size).argmin(
+                axis=2
+            ) + group_size * np.arange(_RECEIVER_GROUPS)
             admissible = np.take_along_axis(total, pick, axis=1) < np.inf
-            yield (block[:, None] * len(self.holders) + columns[pick])[admissible]
-            total -= wanted[block, None]
+            yield (block[:, None] * len(self.receivers) + columns[pick])[admissible]
+            total -= to_beat[block, None]
             lowest = total.min(axis=0)
-            better = np.flatnonzero(lowest < best)
-            best[better], best_bidder[better] = lowest[better], block[total[:, better].argmin(0)]
-        yield (best_bidder * len(self.holders) + columns)[best < 0]
+            better = np.flatnonzero(lowest < best_change)
+            best_change[better] = lowest[better]
+            best_sender[better] = block[total[:, better].argmin(0)]
+        yield (best_sender * len(self.receivers) + columns)[best_change < 0]
 
 
-def _short_link(bidder: Ints, length: Floats, slack: Floats) -> float:
-    """The lower quartile of the bidders' shortest real distances. Far-off rows cannot raise it."""
-    shortest = np.full(len(slack), np.inf)
-    np.minimum.at(shortest, bidder, np.where(length > slack[bidder], length, np.inf))
+def _short_link(sender: Ints, length: Floats, rounding: Floats) -> float:
+    """The lower quartile of the senders' shortest distances that exceed their rounding error.
+
+    It sets the scale of the costs, and far-off rows cannot raise it.
+    """
+    shortest = np.full(len(rounding), np.inf)
+    np.minimum.at(shortest, sender, np.where(length > rounding[sender], length, np.inf))
     shortest = shortest[shortest < np.inf]
     return float(np.quantile(shortest, 0.25, method="lower")) if len(shortest) else 1.0
