@@ -48,6 +48,8 @@ class Design(Protocol):
 
 @dataclass(frozen=True)
 class TwoArms:
+    """The base of designs whose arms have fixed sizes, with the treated first."""
+
     n_treated: int
     n_controls: int
 
@@ -101,18 +103,20 @@ class AbadieImbensDesign(TwoArms):
 
     @property
     def exact_variance(self) -> float:
-        """Their Lemma 3.1(i)."""
-        n1, n0 = self.n_treated, self.n_controls
+        """``n_treated`` times the ATET's variance with one neighbour: their Lemma 3.1(i)."""
+        n1 = self.n_treated
+        n0 = self.n_controls
         return 1 + 1.5 * (n1 - 1) * (n0 + 8 / 3) / ((n0 + 1) * (n0 + 2))
 
     @property
     def limiting_variance(self) -> float:
-        """Their Lemma 3.1(ii)."""
+        """The limit of `exact_variance` as both arms grow in proportion: their Lemma 3.1(ii)."""
         return 1 + 1.5 * self.n_treated / self.n_controls
 
     @property
     def bootstrap_limit(self) -> float:
         """What the Efron bootstrap's variance tends to instead: their Lemma 3.2."""
+        # The chance that a unit is absent from a large resample.
         absent = math.exp(-1)
         slope = (5 * absent - 2 * absent**2) / (2 * (1 - absent))
         return 1 + slope * self.n_treated / self.n_controls + 2 * absent
@@ -159,6 +163,12 @@ class FermanDesign(TwoArms):
         return "y ~ d | " + " + ".join(self._covariates)
 
     def sample(self, rng: Seed = None) -> pd.DataFrame:
+        """One data set, with the outcome ``y``, the treatment ``d`` and standard normal covariates.
+
+        The arms have fixed sizes. The first covariate is drawn as it would be within each arm if
+        the chance of treatment were z(x) = logistic(√2 x). With ``selection``, the outcome rises
+        with z.
+        """
         rng = np.random.default_rng(rng)
         treatment = self._treatment
         x = rng.standard_normal((self.n_covariates, len(treatment)))
@@ -234,6 +244,12 @@ class DeLunaDesign:
         return pd.DataFrame({"y": outcome, "d": treatment, "x": x})
 
     def true_effect(self, estimand: str = "ATET") -> float:
+        """The true "ATET", "ATC" or "ATE": the mean effect in that arm, or in both by their sizes.
+
+        The effect is linear in x, so an arm's is the effect at its mean x. With a
+        ``covariate_seed`` that is the mean of the fixed sample. Without one it is the population's,
+        by Gauss-Legendre quadrature over the uniform x, weighted by the chance of being in the arm.
+        """
         shares = {"ATET": (1, 0), "ATC": (0, 1), "ATE": (self.n_treated, self.n_controls)}
         if estimand not in shares:
             raise OptionError(f"estimand must be 'ATET', 'ATE' or 'ATC'; got {estimand!r}.")
@@ -242,6 +258,7 @@ class DeLunaDesign:
             x = (nodes + 1) / 2
             means = [np.average(x, weights=weights * self._chance(x, arm)) for arm in (True, False)]
         else:
+            # The seed replaces this generator.
             x = self._draw_covariate(np.random.default_rng())
             means = [x[: self.n_treated].mean(), x[self.n_treated :].mean()]
         return float(np.average(self._effect_at(np.array(means)), weights=shares[estimand]))
@@ -250,11 +267,17 @@ class DeLunaDesign:
         return 1 + 2 * x if self.mechanism.startswith("3") else np.full_like(x, 2.0)
 
     def _chance(self, x: Floats, arm: bool) -> Floats:
+        """The chance that a unit with this x is in ``arm``, where True is the treated."""
         treated = special.expit(2 * x - 0.5) * (1 if self.mechanism.endswith("a") else 0.25)
         return treated if arm else 1 - treated
 
     def _draw_covariate(self, rng: np.random.Generator) -> Floats:
-        """The treated units' x and then the controls', each by rejection from the uniform."""
+        """The treated units' x and then the controls', by rejection sampling.
+
+        A uniform x is kept in proportion to its chance of being in the arm, until the arm is full.
+        That chance is monotone, so its ceiling is at 0 or 1. A ``covariate_seed`` replaces ``rng``,
+        so that every sample has the same x.
+        """
         if self.covariate_seed is not None:
             rng = np.random.default_rng(self.covariate_seed)
         arms = []
@@ -262,7 +285,7 @@ class DeLunaDesign:
             ceiling = self._chance(np.array([0.0, 1.0]), arm).max()
             kept = np.empty(0)
             while len(kept) < size:
-                x, gate = rng.random((2, size))
-                kept = np.r_[kept, x[gate * ceiling < self._chance(x, arm)]]
+                x, uniform = rng.random((2, size))
+                kept = np.r_[kept, x[uniform * ceiling < self._chance(x, arm)]]
             arms.append(kept[:size])
         return np.concatenate(arms)

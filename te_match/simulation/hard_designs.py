@@ -31,6 +31,8 @@ class _Units(NamedTuple):
 
 
 class _Process(NamedTuple):
+    """A data-generating process: how to draw n units, the usual n, and the number of covariates."""
+
     draw: Callable[[np.random.Generator, int], _Units]
     n_rows: int
     n_covariates: int
@@ -71,7 +73,8 @@ class HardDesign:
         return "y ~ d | " + " + ".join(_names(_PROCESSES[self.name].n_covariates))
 
     def sample(self, rng: Seed = None) -> pd.DataFrame:
-        rng, process = np.random.default_rng(rng), _PROCESSES[self.name]
+        rng = np.random.default_rng(rng)
+        process = _PROCESSES[self.name]
         units = process.draw(rng, self.n_rows or process.n_rows)
         treated = rng.random(len(units.chance)) < units.chance
         return _frame(units.untreated + treated * units.effect, treated, units.x)
@@ -101,11 +104,15 @@ class ClusterDesign(TwoArms):
         return "y ~ d | x1 + x2"
 
     def sample(self, rng: Seed = None) -> pd.DataFrame:
-        rng, n_clusters = np.random.default_rng(rng), self.n_treated + self.n_controls
+        """One data set, with ``y``, ``d``, two covariates and each row's ``cluster``."""
+        rng = np.random.default_rng(rng)
+        n_clusters = self.n_treated + self.n_controls
         cluster = np.repeat(np.arange(n_clusters), rng.integers(10, 41, n_clusters))
-        treated, x = cluster < self.n_treated, rng.standard_normal((2, len(cluster)))
-        place, shock = rng.standard_normal((2, n_clusters))[:, cluster] / 2
-        x[0] += place + treated / 2
+        treated = cluster < self.n_treated
+        x = rng.standard_normal((2, len(cluster)))
+        # What a cluster's units share in the first covariate, and in the outcome.
+        location, shock = rng.standard_normal((2, n_clusters))[:, cluster] / 2
+        x[0] += location + treated / 2
         outcome = x[0] + x[1] ** 2 / 2 + shock + rng.standard_normal(len(cluster))
         return _frame(outcome, treated, x).assign(cluster=cluster)
 
@@ -123,7 +130,13 @@ def _frame(outcome: Floats, treated: np.ndarray, x: Floats) -> pd.DataFrame:
 
 
 def _kang_schafer(rng: np.random.Generator, n: int, warped: bool = False) -> _Units:
-    x1, x2, x3, x4 = x = rng.standard_normal((4, n))
+    """``n`` units from the design of Kang and Schafer (2007), with no effect.
+
+    The logit of treatment and the outcome are both linear in four normal covariates. If ``warped``,
+    the analyst sees only nonlinear transformations of those, so linear models of either are wrong.
+    """
+    x = rng.standard_normal((4, n))
+    x1, x2, x3, x4 = x
     chance = expit(-x1 + 0.5 * x2 - 0.25 * x3 - 0.1 * x4)
     outcome = 210 + 27.4 * x1 + 13.7 * (x2 + x3 + x4) + rng.standard_normal(n)
     seen = (
@@ -136,43 +149,53 @@ def _kang_schafer(rng: np.random.Generator, n: int, warped: bool = False) -> _Un
 
 
 def _curved(rng: np.random.Generator, n: int) -> _Units:
-    x1, x2, x3, _ = x = rng.standard_normal((4, n))
+    """Units whose outcome has a square, a wave and a product of the covariates."""
+    x = rng.standard_normal((4, n))
+    x1, x2, x3, _ = x
     mean = x1 + x1**2 / 2 + np.sin(2 * x2) + x1 * x3 / 2
     return _Units(x, expit(-1 + 0.7 * x1 + 0.4 * x2), mean + rng.standard_normal(n))
 
 
 def _ten_covariates(rng: np.random.Generator, n: int) -> _Units:
+    """Units whose treatment and outcome follow one linear index of ten covariates."""
     x = rng.standard_normal((10, n))
     index = np.linspace(0.1, 0.5, 10) @ x
     return _Units(x, expit(index - 1.3), 2 * index + rng.standard_normal(n))
 
 
 def _binary(rng: np.random.Generator, n: int, baseline: float) -> _Units:
+    """Units with a 0/1 outcome, whose log odds are ``baseline`` where every covariate is 0."""
     x = np.vstack([rng.standard_normal((4, n)), rng.random((4, n)) < 0.4])
     index = np.tile([0.22, 0.41, 0.56, 0.69], 2) @ x
     return _Units(x, expit(index - 2), 1.0 * (rng.random(n) < expit(baseline + index)))
 
 
 def _poor_overlap(rng: np.random.Generator, n: int) -> _Units:
+    """Units with one covariate, which takes many chances of treatment near 0 or 1."""
     x = rng.standard_normal((1, n))
     chance = expit(2.2 * x[0])
     return _Units(x, chance, 0.15 + 0.7 * chance + 0.3 * rng.standard_normal(n))
 
 
 def _skewed(rng: np.random.Generator, n: int) -> _Units:
-    logs, flag = rng.standard_normal((3, n)), rng.random(n) < 0.3
+    """Units with a lognormal outcome, three lognormal covariates and a dummy."""
+    logs = rng.standard_normal((3, n))
+    flag = rng.random(n) < 0.3
     chance = expit(-1.5 + 0.6 * logs[0] + 0.3 * logs[1] + 0.5 * flag)
     outcome = np.exp(0.5 * logs[0] + 0.3 * logs[2] + 0.4 * flag + 0.8 * rng.standard_normal(n))
     return _Units(np.vstack([np.exp(logs), flag]), chance, outcome)
 
 
 def _varying(rng: np.random.Generator, n: int) -> _Units:
-    x1, x2, x3 = x = rng.standard_normal((3, n))
+    """Units whose effect is 1 + x1 + x2, and whose noise grows with x1."""
+    x = rng.standard_normal((3, n))
+    x1, x2, x3 = x
     noise = np.exp(x1 / 3) * rng.standard_normal(n)
     return _Units(x, expit(0.8 * x1 - 0.7), np.abs(x1) + x2 * x3 + noise, 1 + x1 + x2)
 
 
 def _varying_effect(estimand: str) -> float:
+    """The true effect in the "varying" design, by Gauss-Hermite quadrature over x1."""
     x1, weights = np.polynomial.hermite_e.hermegauss(60)
     chance = expit(0.8 * x1 - 0.7)
     share = {"ATET": chance, "ATC": 1 - chance, "ATE": 1}[estimand]
@@ -180,32 +203,39 @@ def _varying_effect(estimand: str) -> float:
 
 
 def _three_way(rng: np.random.Generator, n: int) -> _Units:
+    """Units confounded only by the product of three covariates."""
     x = rng.standard_normal((3, n))
     product = x.prod(axis=0)
     return _Units(x, expit(0.7 * product - 1), product + rng.standard_normal(n))
 
 
 def _radial(rng: np.random.Generator, n: int) -> _Units:
+    """Units confounded by their distance from the origin."""
     x = rng.standard_normal((4, n))
     radius = np.linalg.norm(x, axis=0)
     return _Units(x, expit(0.3 * radius**2 - 2), 2 * radius + rng.standard_normal(n) / 2)
 
 
 def _ridge(rng: np.random.Generator, n: int) -> _Units:
-    x1, x2, x3, x4, x5, _ = x = rng.random((6, n))
+    """Units confounded along the curved ridge sin(π x1 x2)."""
+    x = rng.random((6, n))
+    x1, x2, x3, x4, x5, _ = x
     crest = np.sin(np.pi * x1 * x2)
     mean = crest + 2 * (x3 - 0.5) ** 2 + x4 + x5 / 2
     return _Units(x, np.clip(crest, 0.1, 0.9), mean + rng.standard_normal(n) / 2)
 
 
 def _threshold(rng: np.random.Generator, n: int) -> _Units:
-    x1, x2, x3, _ = x = rng.random((4, n))
+    """Units confounded by a rule of eligibility, at which treatment and outcome both jump."""
+    x = rng.random((4, n))
+    x1, x2, x3, _ = x
     is_eligible = (x1 > 0.6) & (x2 > 0.4)
     mean = 3 * is_eligible + 2 * (x3 > 0.5)
     return _Units(x, np.where(is_eligible, 0.6, 0.2), mean + rng.standard_normal(n))
 
 
 def _real_rows(rng: np.random.Generator, n: int, source: str) -> _Units:
+    """``n`` of a real study's untreated units, drawn without replacement."""
     units = _population(source)
     if n > len(units.chance):
         raise OptionError(f"The {source!r} design has only {len(units.chance):,} rows to draw.")
@@ -215,7 +245,13 @@ def _real_rows(rng: np.random.Generator, n: int, source: str) -> _Units:
 
 @cache
 def _population(source: str) -> _Units:
-    """A study's untreated units, with chances of treatment from the study's own logit."""
+    """A real study's untreated units, with their covariates, outcomes and chances of treatment.
+
+    ``source`` is "cps" or "nhefs". Nobody here was treated, so a simulated treatment has no effect.
+    Its chances come from a logit of the study's real treatment, so that the confounding is
+    realistic. That logit's index is multiplied by ``strength``, and shifted until the mean chance
+    is ``treated_share``.
+    """
     from scipy.optimize import brentq
 
     try:
@@ -225,15 +261,21 @@ def _population(source: str) -> _Units:
     if source == "cps":
         trainees = causaldata.nsw_mixtape.load_pandas().data.query("treat == 1")
         data = pd.concat([trainees, causaldata.cps_mixtape.load_pandas().data])
-        columns, strength, share = ["treat", "re78", *_CPS], 0.7, 0.06
+        columns = ["treat", "re78", *_CPS]
+        strength = 0.7
+        treated_share = 0.06
     else:
         data = causaldata.nhefs_complete.load_pandas().data
-        columns, strength, share = ["qsmk", "wt82_71", *_NHEFS], 2.0, 0.25
+        columns = ["qsmk", "wt82_71", *_NHEFS]
+        strength = 2.0
+        treated_share = 0.25
+    # The columns are the treatment, the outcome and then the covariates.
     table = data[columns].astype(float).to_numpy()
-    treated, x = table[:, 0] == 1, table[:, 2:]
+    treated = table[:, 0] == 1
+    x = table[:, 2:]
     index = fit_binary(x, treated, np.ones(len(x)), "logit", standardise(x).span).index
     index = strength * index[~treated]
-    shift = brentq(lambda level: expit(level + index).mean() - share, -30, 30)
+    shift = brentq(lambda level: expit(level + index).mean() - treated_share, -30, 30)
     return _Units(x[~treated].T, expit(shift + index), table[~treated, 1])
 
 

@@ -41,6 +41,8 @@ _SHAPES: dict[str, Callable[[Floats, Floats], Floats]] = {
 
 
 class _Feature(NamedTuple):
+    """One of the ``_SHAPES`` in a few covariates. Calling it gives its value for each unit."""
+
     shape: str
     columns: list[int]
     centres: Floats
@@ -51,14 +53,18 @@ class _Feature(NamedTuple):
 
 
 class _Covariates(NamedTuple):
+    """The joint distribution of the covariates: a Gaussian copula with one common factor."""
+
     kinds: list[str]
-    # On one common factor, which correlates them.
+    # Each covariate's loading on that factor.
     loadings: Floats
 
     def draw(self, rng: np.random.Generator, n_rows: int) -> Floats:
-        common, loadings = rng.standard_normal(n_rows), self.loadings[:, None]
-        own = rng.standard_normal((len(loadings), n_rows))
-        normal = loadings * common + np.sqrt(1 - loadings**2) * own
+        """The covariates of ``n_rows`` units, with a row for each covariate."""
+        common = rng.standard_normal(n_rows)
+        loadings = self.loadings[:, None]
+        specific = rng.standard_normal((len(loadings), n_rows))
+        normal = loadings * common + np.sqrt(1 - loadings**2) * specific
         return np.array([_KINDS[kind](z) for kind, z in zip(self.kinds, normal, strict=True)])
 
 
@@ -81,6 +87,7 @@ class DrawnDesign:
         return "y ~ d | " + " + ".join(_names(range(len(self._covariates.kinds))))
 
     def sample(self, rng: Seed = None) -> pd.DataFrame:
+        """One data set, with the outcome ``y``, the treatment ``d`` and the covariates."""
         rng = np.random.default_rng(rng)
         x = self._covariates.draw(rng, self.n_rows)
         features = np.array([np.ones(self.n_rows), *(feature(x) for feature in self._features)])
@@ -146,16 +153,23 @@ class RandomDesign:
         ('bend(x3, x6)', 'step(x4, x5, x6)')
         """
         rng = np.random.default_rng(rng)
-        n_rows, varies = round(500 * 6 ** rng.random()), bool(rng.random() < 0.5)
+        # Both are drawn even if they were given, so that the rest of the design stays the same.
+        n_rows = round(500 * 6 ** rng.random())
+        varies = bool(rng.random() < 0.5)
         varies = varies if self.effects_vary is None else self.effects_vary
-        n_covariates, n_confounders = rng.integers(4, 13), rng.integers(2, 6)
+        n_covariates = rng.integers(4, 13)
+        n_confounders = rng.integers(2, 6)
         kinds = rng.choice(list(_KINDS), n_covariates, p=_KIND_SHARES).tolist()
         covariates = _Covariates(kinds, rng.uniform(-0.7, 0.7, n_covariates))
         x = covariates.draw(rng, _POPULATION)
-        features, values = zip(*(_feature(rng, x) for _ in range(n_confounders + 1)), strict=True)
+        # The last feature confounds nothing, and serves only to vary the effect.
+        features, values = zip(
+            *(_draw_feature(rng, x) for _ in range(n_confounders + 1)), strict=True
+        )
         population = np.array([np.ones(_POPULATION), *values])
-        coefficients = _coefficients(rng, population, varies)
+        coefficients = _draw_coefficients(rng, population, varies)
         _, logit, effect = coefficients @ population
+        # A true effect is the mean in a large population, weighted by the chance of the arm.
         shares = {"ATET": expit(logit), "ATE": np.ones(_POPULATION), "ATC": expit(-logit)}
         truths = {name: 1 + float(np.average(effect - 1, weights=w)) for name, w in shares.items()}
         confounders = tuple(f"{f.shape}({', '.join(_names(f.columns))})" for f in features[:-1])
@@ -174,8 +188,12 @@ def _names(columns: range | list[int]) -> list[str]:
     return [f"x{column + 1}" for column in columns]
 
 
-def _feature(rng: np.random.Generator, x: Floats) -> tuple[_Feature, Floats]:
-    """One that sets a twentieth of the units or more apart from the rest, and its values."""
+def _draw_feature(rng: np.random.Generator, x: Floats) -> tuple[_Feature, Floats]:
+    """A random shape in one to three of the covariates, and its value for each unit.
+
+    ``x`` has a row for each covariate and a column for each unit. A shape that leaves 95% of the
+    units or more at its lowest or its highest value is nearly constant, so another is drawn.
+    """
     while True:
         columns = sorted(rng.choice(len(x), rng.integers(1, 4), replace=False).tolist())
         slopes = rng.choice([-1, 1], len(columns)) * rng.uniform(0.5, 1, len(columns))
@@ -187,25 +205,35 @@ def _feature(rng: np.random.Generator, x: Floats) -> tuple[_Feature, Floats]:
             return feature, values
 
 
-def _coefficients(rng: np.random.Generator, population: Floats, varies: bool) -> Floats:
-    """The population's rows are a constant, the confounders, and a feature for the effect alone."""
-    features, size = population[1:], len(population) - 2
+def _draw_coefficients(rng: np.random.Generator, population: Floats, effects_vary: bool) -> Floats:
+    """Random coefficients, in three rows: of the untreated mean, treatment's logit and the effect.
 
-    def scaled(sizes: Floats, mean: float, deviation: float) -> Floats:
-        slopes = sizes / features.std(axis=1)
+    ``population`` has a column for each unit. Its rows, which the coefficients multiply, are a
+    constant, the confounders, and a feature for the effect alone. Each confounder enters the
+    outcome and the logit, four times in five with the same sign. The effect has a mean of 1, and
+    if ``effects_vary`` it follows the first confounder and the last feature.
+    """
+    features = population[1:]
+    n_confounders = len(population) - 2
+
+    def scaled(relative_sizes: Floats, mean: float, deviation: float) -> Floats:
+        """An intercept and slopes whose predictions have this mean and standard deviation."""
+        slopes = relative_sizes / features.std(axis=1)
         slopes *= deviation / (slopes @ features).std()
         return np.r_[mean - slopes @ features.mean(axis=1), slopes]
 
-    signs, explained = rng.choice([-1, 1], size), rng.uniform(0.2, 0.8)
-    in_outcome = np.r_[signs * rng.uniform(0.3, 1, size), 0]
-    agreement = rng.choice([1, -1], size, p=[0.8, 0.2])
-    in_treatment = np.r_[signs * agreement * rng.uniform(0.3, 1, size), 0]
-    in_effect = np.zeros(size + 1)
+    signs = rng.choice([-1, 1], n_confounders)
+    # The confounders' share of the untreated outcome's variance, where the noise has variance 1.
+    explained = rng.uniform(0.2, 0.8)
+    in_outcome = np.r_[signs * rng.uniform(0.3, 1, n_confounders), 0]
+    agreement = rng.choice([1, -1], n_confounders, p=[0.8, 0.2])
+    in_treatment = np.r_[signs * agreement * rng.uniform(0.3, 1, n_confounders), 0]
+    in_effect = np.zeros(n_confounders + 1)
     in_effect[[0, -1]] = rng.choice([-1, 1], 2) * rng.uniform(0.3, 1, 2)
     return np.array(
         [
             scaled(in_outcome, 0, np.sqrt(explained / (1 - explained))),
             scaled(in_treatment, rng.uniform(-1.5, -0.3), rng.uniform(0.4, 1.1)),
-            scaled(in_effect, 1, rng.uniform(0.3, 1) * varies),
+            scaled(in_effect, 1, rng.uniform(0.3, 1) * effects_vary),
         ]
     )

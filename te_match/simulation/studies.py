@@ -83,10 +83,12 @@ def monte_carlo(
     check_flag("by_run", by_run)
     if shift is not None:
         check_number("shift", shift)
-    built = build_methods(methods, options)
-    trial_on = partial(_trial_on, model, dict(model_options or {}), built, alpha, shift)
+    methods_by_label = build_methods(methods, options)
+    trial_on = partial(_trial_on, model, dict(model_options or {}), methods_by_label, alpha, shift)
     if is_family:
-        trial: Trial | DrawnTrial = DrawnTrial(partial(_drawn, design, trial_on), built, alpha)
+        trial: Trial | DrawnTrial = DrawnTrial(
+            partial(_trial_on_drawn_design, design, trial_on), methods_by_label, alpha
+        )
     else:
         trial = trial_on(design)
     runs = run_trials(trial, n_simulations, rng, n_jobs, progress)
@@ -115,18 +117,27 @@ def _trial_on(
     shift: float | None,
     design: Any,
 ) -> Trial:
+    """The simulation run that samples from ``design``, fits ``model`` and applies the ``methods``.
+
+    ``alpha`` is the level of the intervals, and ``shift`` the distance from the truth of a further
+    null, for power. The design comes last so that the rest can be fixed while designs are drawn at
+    random.
+    """
     _check_design(design)
     make_estimate = partial(_estimate_on_sample, design, model, model_options)
     return Trial(make_estimate, methods, design.true_effect, alpha, shift)
 
 
-def _drawn(family: Any, trial_on: Callable[[Any], Trial], rng: np.random.Generator) -> Trial:
+def _trial_on_drawn_design(
+    family: Any, trial_on: Callable[[Any], Trial], rng: np.random.Generator
+) -> Trial:
     return trial_on(family.draw(rng))
 
 
 def _estimate_on_sample(
     design: Design, model: Any, model_options: dict[str, Any], rng: np.random.Generator
 ) -> Estimate:
+    """The estimate on one sample from the design. ``model`` is a class or a function of a frame."""
     data = design.sample(rng)
     if isinstance(model, type) and hasattr(model, "from_formula"):
         model = partial(model.from_formula, design.formula, eval_env=-1)
