@@ -19,13 +19,17 @@ _ANSWERS = {
 def without_cov_type(
     inference: str | Method | None, options: Mapping[str, Any]
 ) -> tuple[str | Method | None, dict[str, Any]]:
-    """The method and the options that a call of ``fit`` stands for.
+    """The method and options of a call of ``fit``, with statsmodels' ``cov_type`` translated.
 
-    ``cov_type="cluster"`` with ``cov_kwds={"groups": g}`` is "sandwich" with ``cluster=g``.
+    ``cov_type="cluster"`` with ``cov_kwds={"groups": g}`` becomes "sandwich" with ``cluster=g``. A
+    call with neither keyword is returned as it is. Any other use of them is refused, with what to
+    write instead.
     """
-    others = {name: options[name] for name in options if name not in ("cov_type", "cov_kwds")}
-    if len(others) == len(options):
-        return inference, others
+    other_options = {
+        name: options[name] for name in options if name not in ("cov_type", "cov_kwds")
+    }
+    if len(other_options) == len(options):
+        return inference, other_options
     cov_type = options.get("cov_type")
     keywords = options.get("cov_kwds") or {}
     if cov_type is None:
@@ -36,7 +40,7 @@ def without_cov_type(
             f"cov_type={cov_type!r} is for a regression's covariance, and matching takes only "
             f"'cluster'. Instead, {answer}."
         )
-    if inference not in (None, "sandwich") or "cluster" in others:
+    if inference not in (None, "sandwich") or "cluster" in other_options:
         raise OptionError(
             "cov_type='cluster' stands for fit('sandwich', cluster=groups), so give only one of "
             "the two."
@@ -48,4 +52,4 @@ def without_cov_type(
             f"cov_kwds takes only 'groups'; got {unknown[0]!r}. The sandwich always corrects for "
             "small samples, and uses Student's t."
         )
-    return "sandwich", others | {"cluster": keywords["groups"]}
+    return "sandwich", other_options | {"cluster": keywords["groups"]}

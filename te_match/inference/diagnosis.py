@@ -6,6 +6,7 @@ Each takes an estimate, which may be that among some of the focal units, and the
 import itertools
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 
 import numpy as np
 
@@ -76,6 +77,7 @@ class PredictedBias(MatchingBias):
 
     @property
     def advice(self) -> str:
+        """The next step against the bias, given how far the model's regression already goes."""
         if self.regressed is Regressed.IN_PART:
             return (
                 "To reduce it, give the model preset='recommended', and adjust for every covariate."
@@ -190,7 +192,9 @@ class FewEvents(Note):
     def finding(self) -> str:
         noun = f"matched {ARM_NOUNS[self.arm]}"
         who = f"only {counted(self.number, noun)}"
-        if self.counts_clusters:
+        if self.number == 0:
+            who = f"no {noun}"
+        elif self.counts_clusters:
             who = f"{noun}s in only {counted(self.number, 'cluster')}"
         return f"There are too few events: {self.event} for {who}, so no interval here is reliable."
 
@@ -215,8 +219,17 @@ def diagnose(
 ) -> list[Note]:
     """The notes on an estimate's bias, tails, range, overlap and number of events.
 
-    ``allowance`` is the bias that the method's interval has already made room for.
-    ``n_together`` counts the estimates that are checked in one go, as a panel's leads are.
+    A sign of bias already says that the interval may miss, so a long tail, and whether the check
+    for bias could run, are reported only if there is none.
+
+    Parameters
+    ----------
+    allowance
+        The bias that the method's interval has already made room for.
+    clusters
+        Each row's cluster, if there are any.
+    n_together
+        The number of estimates that are checked in one go, as a panel's leads are.
     """
     notes = bias_notes(estimate, std_error, allowance, clusters)
     if not notes:
@@ -227,7 +240,12 @@ def diagnose(
 
 
 def rough_std_error(estimate: Estimate) -> float:
-    """A standard error that assumes one variance for all outcomes. NaN for a single unit."""
+    """A quick standard error that assumes one variance for all outcomes. NaN for a single unit.
+
+    A unit-level effect is one outcome less the mean of M matches, so its variance is (1 + 1 / M)
+    times the outcome's, which the effects' spread therefore gives. The estimate is a weighted sum
+    of outcomes, whose variance is that times the sum of the squared weights.
+    """
     design = estimate.design
     counts = estimate.sample.counts
     if design.n_focal < 2:
@@ -245,24 +263,45 @@ def bias_notes(
     slopes: dict[bool, float] = DIFFERENCE,
     contrast: str | None = None,
 ) -> list[Note]:
-    """Warn of bias in a linear combination of the arms' means, which is this ``contrast``."""
-    least = np.max([MATERIAL_BIAS * std_error, estimate.rounding * max(map(abs, slopes.values()))])
+    """A warning, in a list, if inexact matches seem to leave a bias that matters; else no note.
+
+    Two checks are tried in turn: the bias that a regression of the residuals on the covariates
+    predicts, and then the one that shows in the residuals of near against far neighbours. A bias
+    must exceed its own noise, a set share of ``std_error``, and rounding error.
+
+    Parameters
+    ----------
+    allowance
+        The bias that the interval has already made room for.
+    slopes
+        The coefficients of the treated (True) and untreated (False) mean in the quantity checked.
+    contrast
+        That quantity's name, such as "odds_ratio"; None for the estimate itself.
+    """
+    least_material = np.max(
+        [MATERIAL_BIAS * std_error, estimate.rounding * max(map(abs, slopes.values()))]
+    )
     bias = matching_bias(estimate, clusters, slopes)
-    if _stands_out(bias, std_error, allowance, least):
+    if _stands_out(bias, std_error, allowance, least_material):
         return [PredictedBias(float(bias.value), float(std_error), contrast, _regressed(estimate))]
     missed = missed_bias(estimate, clusters, slopes)
     # The allowance is for what the regression knows that it has left, so it does not count here.
-    if _stands_out(missed, std_error, 0.0, least):
+    if _stands_out(missed, std_error, 0.0, least_material):
         return [MissedPattern(float(missed.value / missed.noise), contrast)]
     return []
 
 
-def _stands_out(bias: Bias, std_error: float, allowance: float, least: float) -> bool:
-    """Whether the bias beyond the allowance exceeds both its own noise and ``least``."""
+def _stands_out(bias: Bias, std_error: float, allowance: float, least_material: float) -> bool:
+    """Whether the bias beyond the allowance is both statistically clear and large enough to matter.
+
+    The ``allowance``, for which the interval has made room, is subtracted in squares. What is left
+    must exceed ``least_material``, and a critical multiple of the bias's own standard deviation.
+    That multiple is higher if no clear trend gave reason to expect a bias.
+    """
     # Chance imbalance is one part of the standard error, so it cannot be the larger of the two.
     noise = np.hypot(bias.noise, min(bias.chance, std_error))
     noise *= _BEYOND_NOISE if bias.is_expected else _BEYOND_SEARCH
-    return bool(np.sqrt(max(bias.value**2 - allowance**2, 0)) > np.max([noise, least]))
+    return bool(np.sqrt(max(bias.value**2 - allowance**2, 0)) > np.max([noise, least_material]))
 
 
 def _unchecked_notes(estimate: Estimate) -> list[Note]:
@@ -279,7 +318,12 @@ def _regressed(estimate: Estimate) -> Regressed:
 
 
 def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
-    """Say so if much of the standard error is an allowance for the regression's bias."""
+    """A note if over a third of ``std_error`` is an ``allowance`` for leftover bias.
+
+    It becomes a warning if the allowance is most of the standard error and an arm has very many
+    matches. The regression's bias does not shrink as the sample grows, so it may then exceed the
+    allowance.
+    """
     if not allowance > std_error / 3:
         return []
     sample = estimate.sample
@@ -290,7 +334,10 @@ def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> l
 
 
 def _range_notes(estimate: Estimate) -> list[Note]:
-    """Warn if a regression takes a risk or a rate to a value that none can have."""
+    """A warning if the bias regression takes an arm's risk or rate beyond its possible limits.
+
+    Without a regression an arm's figure is a mean of outcomes, so it is not checked.
+    """
     limits = estimate.outcome.limits
     if limits is None or estimate.adjustment is None:
         return []
@@ -301,25 +348,33 @@ def _range_notes(estimate: Estimate) -> list[Note]:
 
 
 def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
-    """Warn of few events. Either value of a two-valued outcome may be the rare one."""
+    """A warning for the worst shortage of events among an arm's matched units, if there is one.
+
+    Either value of a two-valued outcome may be the rare one, so each is counted in each arm. An arm
+    is short if few of its matched units have the event, or if those that do lie in few clusters
+    and in under half of the arm's. ``clusters`` numbers each row's cluster.
+    """
     sample = estimate.sample
     spec = estimate.spec
-    used = estimate.design.unit_weights > 0
+    is_matched = estimate.design.unit_weights > 0
     shortages = []
-    for arm, (event, has_it) in itertools.product(
+    for arm, (event, has_event) in itertools.product(
         (False, True), estimate.outcome.possibly_rare.items()
     ):
-        in_arm = used & (sample.treated == arm)
-        rows = in_arm & has_it
+        in_arm = is_matched & (sample.treated == arm)
+        rows = in_arm & has_event
         takes_neighbors = spec.n_neighbors is not None and arm not in spec.focal_arms
-        has_more = takes_neighbors and bool((~used & (sample.treated == arm) & has_it).any())
+        has_more_to_match = takes_neighbors and bool(
+            (~is_matched & (sample.treated == arm) & has_event).any()
+        )
+        shortage = partial(FewEvents, event, arm, has_more_to_match=has_more_to_match)
         if (n_units := float(sample.counts[rows].sum())) < _FEW_EVENTS:
-            shortages.append(FewEvents(event, arm, n_units, False, has_more))
+            shortages.append(shortage(n_units, counts_clusters=False))
         elif clusters is not None:
             # Events that come in a few outbreaks are as few as those outbreaks.
             n_clusters = len(np.unique(clusters[rows]))
             if n_clusters < min(_FEW_EVENTS, len(np.unique(clusters[in_arm])) / 2):
-                shortages.append(FewEvents(event, arm, n_clusters, True, has_more))
+                shortages.append(shortage(n_clusters, counts_clusters=True))
     if not shortages:
         return []
     return [min(shortages, key=lambda note: (note.number, note.event))]

@@ -61,7 +61,11 @@ class ClusterCodesMayRepeat(Note):
 
 
 def clusters_in_words(clusters: Clusters, n_matched: int) -> str:
-    """Those with a matched unit count; within a survey's strata, all that were sampled do."""
+    """The number of clusters as a phrase, such as "30 clusters in 15 survey strata".
+
+    Without survey strata it counts the ``n_matched`` clusters that have a matched unit. Within
+    strata every sampled cluster enters the variance, so all are counted.
+    """
     if clusters.stratum is None:
         return counted(n_matched, "cluster")
     n_strata = clusters.stratum.max() + 1
@@ -80,6 +84,7 @@ def survey_notes(clusters: Clusters, sample: Sample) -> list[Note]:
 
 
 def _repeating_code_notes(clusters: Clusters, sample: Sample) -> list[Note]:
+    """A note if the only cluster codes are those that surveys reuse within each stratum."""
     if len(clusters.labels) > len(_REPEATING_CODES) or set(clusters.labels) - _REPEATING_CODES:
         return []
     return [ClusterCodesMayRepeat(tuple(clusters.labels), sample.sampling_weights is not None)]

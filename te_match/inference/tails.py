@@ -60,6 +60,7 @@ class SkewedOutcome(Note):
 
     @property
     def advice(self) -> str:
+        """What may lessen the skew: in a panel, with uneven weights, or otherwise."""
         if self.is_panel:
             return (
                 "average(leads=...).effects shows which events stand out. If the outcome is "
@@ -77,7 +78,21 @@ def tail_notes(
     rough_std_error: float,
     n_together: int,
 ) -> list[Note]:
-    """A tail in the effects skews the estimate. One in both arms does if the weights are uneven."""
+    """A warning, in a list, if a long tail makes the interval miss too often on one side.
+
+    By the Edgeworth expansion, a skewed estimate acts as if it were shifted by some standard
+    errors. Two causes are tried in turn. A tail in both arms' outcomes counts if its shift and the
+    matching bias are large together. Failing that, a tail in the unit-level effects counts by
+    itself. Two-valued outcomes and pseudo-outcomes are not checked.
+
+    Parameters
+    ----------
+    rough_std_error
+        A standard error that ignores the ``clusters``. Its ratio to ``std_error`` tells how much of
+        the noise is the units' own.
+    n_together
+        The number of estimates that are checked in one go, as a panel's leads are.
+    """
     outcome = estimate.outcome
     if outcome.two_values or outcome.statistic or not std_error > estimate.rounding:
         return []
@@ -90,8 +105,11 @@ def tail_notes(
     else:
         # By Bonferroni's rule, chance shows a tail in any of the estimates as seldom as in one.
         least_z = -float(special.ndtri(special.ndtr(-_BEYOND_NOISE) / n_together))
-        arms = serving_arms(estimate)
-        shifts = {not a: _shift_from_effects(estimate, a, std_error, least_z) for a in arms}
+        # By the arm of the units whose effects they are, which is not the arm of their matches.
+        shifts = {
+            not match_arm: _shift_from_effects(estimate, match_arm, std_error, least_z)
+            for match_arm in serving_arms(estimate)
+        }
         shift = sum(shifts.values())
         arm = max(shifts, key=lambda arm: abs(shifts[arm]))
     if abs(shift) < _LEAST_SHIFT:
@@ -102,9 +120,12 @@ def tail_notes(
 
 
 def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z: float) -> float:
-    """The shift, in standard errors, from a tail in the effects of the units that this arm serves.
+    """The interval's shift, in standard errors, from a long tail in the unit-level effects.
 
-    It is 0 if the tail may be chance, or if this arm has it too and at a like scale.
+    The effects are those of the units whose matches come from ``arm``. The shift is the Edgeworth
+    term: a constant times their third moment times the sum of their cubed weights. It is 0 if
+    ``arm`` has the same tail at a like scale, which then cancels. If ``arm`` has no such tail, it
+    is 0 unless the effects' skewness is ``least_z`` standard errors beyond chance.
     """
     design = estimate.design
     sample = estimate.sample
@@ -113,6 +134,7 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
     counts = sample.counts[rows]
     effects = (estimate.effects[is_served] - estimate.value) / std_error
     squares = effects**2
+    # If the standard error does not count the effects' spread, their tail is no error.
     if dot(counts * (design.w[rows] / design.n_focal) ** 2, squares) > _UNCOUNTED_SPREAD:
         return 0.0
     skewness = _skewness(effects, counts)
@@ -122,26 +144,44 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
 
     in_arm = sample.treated == arm
     arm_counts = sample.counts[in_arm]
-    residuals = estimate.residuals[arm]
-    others = _standardised(residuals[in_arm], arm_counts)
-    cubes = others**2 * others
+    arm_residuals = _standardised(estimate.residuals[arm][in_arm], arm_counts)
+    cubes = arm_residuals**2 * arm_residuals
+    # The side of the focal units' tail in the outcome. A control's effect reverses the sign.
     side = np.sign(skewness) * (-1 if arm else 1)
     if side * np.average(cubes, weights=arm_counts) > _NO_TAIL:
         # This arm shows that the tail is real, even if the focal units drew little of it.
-        # Its scale counts both whole and as matched, since noise often grows with the covariates.
-        weightings = (arm_counts, arm_counts * design.usage[in_arm])
-        scale = max(_mean_deviation(residuals[in_arm], own) for own in weightings)
-        return shift if _mean_deviation(residuals[rows], counts) > _MUCH_WIDER * scale else 0.0
+        return shift if _are_much_wider(estimate, rows, arm) else 0.0
     # The skewness of n symmetric values has this variance over n. It is 6 if they are normal.
-    variance = max(np.average((cubes - 3 * others) ** 2, weights=arm_counts), 6)
+    variance = max(np.average((cubes - 3 * arm_residuals) ** 2, weights=arm_counts), 6)
     # A lone outlier widens the interval by about as much as it moves the estimate.
     is_outlier = squares > _LONE_OUTLIER * dot(counts, squares)
     evidence = np.sign(skewness) * _skewness(effects[~is_outlier], counts[~is_outlier])
     return shift if evidence >= least_z * np.sqrt(variance / counts.sum()) else 0.0
 
 
+def _are_much_wider(estimate: Estimate, rows: Ints, arm: bool) -> bool:
+    """Whether the residuals of these rows spread much wider than those of ``arm``, their matches'.
+
+    The arm's spread is taken both whole and weighted by each unit's use as a match, since noise
+    often grows with the covariates, and the larger counts.
+    """
+    counts = estimate.sample.counts
+    in_arm = estimate.sample.treated == arm
+    residuals = estimate.residuals[arm]
+    weightings = (counts[in_arm], counts[in_arm] * estimate.design.usage[in_arm])
+    arm_spread = max(_mean_deviation(residuals[in_arm], weights) for weights in weightings)
+    return _mean_deviation(residuals[rows], counts[rows]) > _MUCH_WIDER * arm_spread
+
+
 def _shift_from_both_arms(estimate: Estimate) -> float:
-    """0 unless both arms have the tail. Even weights would then cancel it."""
+    """The interval's shift, in standard errors, from a long tail that both arms' outcomes share.
+
+    It is 0 unless the residuals of the focal units (those that look for matches) are very skewed,
+    and those of the other arm are skewed the same way. With a the units' weights, negative for
+    controls, the estimate's skewness is then the residuals' times Σa³ / (Σa²)^1.5, and the
+    Edgeworth expansion turns that into a shift. So the tails cancel if both arms are weighted
+    alike.
+    """
     design = estimate.design
     sample = estimate.sample
     arm = design.spec.reservoir_arms[0]
@@ -171,6 +211,7 @@ def _skewness(values: Floats, counts: Floats) -> float:
 
 
 def _standardised(values: Floats, counts: Floats) -> Floats:
+    """The values with a weighted mean of 0 and a variance of 1; all 0 if they do not vary."""
     if len(values) < 2 or not np.ptp(values):
         return np.zeros(len(values))
     values = (values - np.average(values, weights=counts)) / np.ptp(values)

@@ -101,6 +101,14 @@ def test_a_score_at_0_or_1_warns_as_stata_stops():
         MatchATE.from_formula("y ~ d | a + b", data, metric="propensity").fit()
 
 
+@pytest.mark.parametrize(
+    ("number", "who"), [(0, "no matched treated unit"), (2, "only 2 matched treated units")]
+)
+def test_few_events_are_counted_in_plain_words(number, who):
+    note = FewEvents("the event is seen", True, number, False, False)
+    assert f"the event is seen for {who}, so" in note.finding
+
+
 def test_too_few_events_leave_no_row_to_report():
     data = simulated(400).assign(y=np.arange(400) % 60 == 0)
     with warns(FewEvents):
@@ -119,7 +127,7 @@ def test_auto_runs_only_the_method_that_compare_recommends(monkeypatch):
     }
     with pytest.raises(OptionError, match="no option 'clusters'"):
         model.fit("auto", clusters="g")
-    with pytest.raises(OptionError, match="only 'sandwich' and 'wild' allow for clusters"):
+    with pytest.raises(OptionError, match="'wild' and 'permutation-t' allow for clusters"):
         model.fit("ai", cluster="g")
 
 

@@ -1,5 +1,6 @@
 """The analytic variance of Abadie and Imbens."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -34,6 +35,7 @@ from te_match.inference.references import Normal
 from te_match.matching.scores import PROPENSITY
 
 DEFAULT_NEIGHBORS = 2
+# A standard error this many times that from the regression's residuals gets a note.
 _TOO_WIDE = 1.25
 
 
@@ -120,67 +122,77 @@ class AbadieImbens(Method):
             if self.homoskedastic:
                 raise OptionError("variance_neighbors would be ignored with homoskedastic=True.")
 
-    def _linearise(self, estimate: Estimate) -> "_ByNeighbors":
-        return _ByNeighbors(self, estimate)
+    def _linearise(self, estimate: Estimate) -> "_NeighborLinearisation":
+        return _NeighborLinearisation(self, estimate, self._infer)
 
     def _infer(self, estimate: Estimate) -> Findings:
-        clustered = not estimate.spec.replace and not self.conditional
-        self._refuse_ignored_options(estimate, clustered)
+        """The Abadie-Imbens standard error of the estimate, with a normal interval and notes.
+
+        The variance first takes any propensity score as known (2006). Where the theory allows, it
+        is then corrected for the score's estimation (2016), unless that would make it negative.
+        """
+        # If no match is reused, the formula reduces to the spread of the matched sets' effects.
+        is_clustered = not estimate.spec.replace and not self.conditional
+        self._refuse_ignored_options(estimate, is_clustered)
         notes: list[Note] = []
-        adjusted = self._adjusts_for_score(estimate, notes)
+        is_score_adjusted = self._adjusts_for_score(estimate, notes)
+        n_neighbors = _variance_neighbors(self)
         variance = np.nan
-        if lone := lone_unit(estimate):
-            notes.append(lone)
+        if lone_unit_note := lone_unit(estimate):
+            notes.append(lone_unit_note)
         else:
-            group_size = self._neighbors if adjusted else self._neighbors + 1
-            variance = self._variance(
-                estimate, estimate.outcome.values - estimate.level, group_size, notes
+            # A group holds a unit and its neighbours. With the correction, it counts as one itself.
+            group_size = n_neighbors if is_score_adjusted else n_neighbors + 1
+            variance = _known_score_variance(
+                self, estimate, estimate.outcome.values - estimate.level, group_size, notes
             )
             notes += self._raw_outcome_notes(estimate, group_size, variance)
-        if adjusted and np.isfinite(variance):
-            change = score_adjustment(estimate, self._neighbors, variance)
-            adjusted = variance + change > 0
-            if adjusted:
-                variance += change
+        if is_score_adjusted and np.isfinite(variance):
+            correction = score_adjustment(estimate, n_neighbors, variance)
+            is_score_adjusted = variance + correction > 0
+            if is_score_adjusted:
+                variance += correction
             else:
                 notes.append(ScoreCorrectionFailed())
         if np.isfinite(variance):
-            notes += large_sample_notes(estimate, score_adjusted=adjusted)
+            notes += large_sample_notes(estimate, score_adjusted=is_score_adjusted)
 
         tuning: dict[str, Any] = {}
-        if not (clustered or self.homoskedastic):
-            tuning["variance_neighbors"] = self._neighbors
+        if not (is_clustered or self.homoskedastic):
+            tuning["variance_neighbors"] = n_neighbors
         std_error = float(np.sqrt(variance))
         return self._record(
-            "Clustered on the matched set" if clustered else self._label(adjusted),
+            "Clustered on the matched set" if is_clustered else self._label(is_score_adjusted),
             "sample" if self.conditional else "population",
             Normal(estimate.value, std_error),
             notes,
             std_error=std_error,
             facts=[counted(number, "neighbour") for number in tuning.values()],
             tuning=tuning,
-            accounts_for_score=adjusted,
+            accounts_for_score=is_score_adjusted,
         )
 
-    @property
-    def _neighbors(self) -> int:
-        return self.variance_neighbors or DEFAULT_NEIGHBORS
-
-    def _label(self, adjusted: bool) -> str:
-        source = "Abadie-Imbens 2016" if adjusted else "Abadie-Imbens"
+    def _label(self, is_score_adjusted: bool) -> str:
+        source = "Abadie-Imbens 2016" if is_score_adjusted else "Abadie-Imbens"
         kind = "homoskedastic" if self.homoskedastic else "robust"
         return f"{source}, {kind}" + (", conditional" if self.conditional else "")
 
-    def _refuse_ignored_options(self, estimate: Estimate, clustered: bool) -> None:
+    def _refuse_ignored_options(self, estimate: Estimate, is_clustered: bool) -> None:
         if self.known_score and estimate.spec.metric.score != PROPENSITY:
             raise OptionError("known_score would be ignored: it needs metric='propensity'.")
-        if clustered and (self.homoskedastic or self.variance_neighbors):
+        if is_clustered and (self.homoskedastic or self.variance_neighbors):
             raise OptionError(
                 "Without replacement the errors are clustered on the matched set, so "
                 "homoskedastic and variance_neighbors would be ignored."
             )
 
     def _adjusts_for_score(self, estimate: Estimate, notes: list[Note]) -> bool:
+        """Whether to correct the variance for an estimated propensity score.
+
+        It is corrected if the model matches on a score that it fitted itself, and no option says
+        otherwise. If the model is outside the theory of Abadie and Imbens (2016), it is not, and a
+        note of why is appended to ``notes``.
+        """
         opted_out = self.known_score or self.conditional or self.homoskedastic
         is_given = estimate.sample.given_score is not None
         if opted_out or is_given or estimate.spec.metric.score != PROPENSITY:
@@ -188,7 +200,7 @@ class AbadieImbens(Method):
         if obstacle := adjustment_obstacle(estimate):
             notes.append(NoScoreCorrection(obstacle, estimate.spec.method_name))
             return False
-        if self._neighbors < 2:
+        if _variance_neighbors(self) < 2:
             raise NotApplicableError(
                 "With an estimated propensity score, variance_neighbors counts the unit itself "
                 "and must be at least 2."
@@ -198,63 +210,91 @@ class AbadieImbens(Method):
     def _raw_outcome_notes(
         self, estimate: Estimate, group_size: int, variance: float
     ) -> list[Note]:
-        """Say so if bias terms that were not matched on remove much of the raw outcome's noise."""
-        sample = estimate.sample
+        """A note if the bias regression's residuals would give a much smaller standard error.
+
+        ``variance`` uses the raw outcome's variance within groups of ``group_size`` neighbours.
+        That overstates the noise if the regression has terms that were not matched on, so the
+        variance is found again from the residuals, and the two are compared.
+        """
         if self.homoskedastic or estimate.adjustment is None:
             return []
-        # Each arm's own regression where it has one, and else the other's.
-        residuals = estimate.residuals
-        own = np.where(sample.treated, residuals[max(residuals)], residuals[min(residuals)])
-        narrower = self._variance(estimate, own, group_size, [])
-        if not variance > _TOO_WIDE**2 * narrower > 0:
+        # Each arm's own regression where it has one, and else the other's. The treated key is True.
+        by_arm = estimate.residuals
+        residuals = np.where(estimate.sample.treated, by_arm[max(by_arm)], by_arm[min(by_arm)])
+        from_residuals = _known_score_variance(self, estimate, residuals, group_size, [])
+        if not variance > _TOO_WIDE**2 * from_residuals > 0:
             return []
-        return [RawVariancesTooWide(float(np.sqrt(variance / narrower)))]
+        return [RawVariancesTooWide(float(np.sqrt(variance / from_residuals)))]
 
-    def _variance(
-        self, estimate: Estimate, noisy: Floats, group_size: int, notes: list[Note]
-    ) -> float:
-        """The variance, with each unit's own taken from the values in ``noisy``."""
-        design = estimate.design
-        coefficients = noise_coefficients(design, self.conditional)
-        if self.homoskedastic:
-            noise = coefficients.sum() * pooled_variance(estimate)
-        else:
-            needed = np.flatnonzero(coefficients)
-            local = local_variances(design, noisy, needed, group_size, notes)
-            noise = dot(coefficients[needed], local)
-        between = 0.0 if self.conditional else effects_sum_of_squares(estimate)
-        return (between + noise) / design.n_focal**2
+
+def _variance_neighbors(method: AbadieImbens) -> int:
+    return method.variance_neighbors or DEFAULT_NEIGHBORS
+
+
+def _known_score_variance(
+    method: AbadieImbens, estimate: Estimate, values: Floats, group_size: int, notes: list[Note]
+) -> float:
+    """The variance of Abadie and Imbens (2006), which takes any propensity score as known.
+
+    It adds the spread of the unit-level effects, unless the method conditions on the covariates,
+    to a weighted sum of the units' outcome variances. Those are one pooled figure, or else the
+    variance of ``values`` (each row's outcome or residual) among the ``group_size`` nearest units
+    of the same arm. Notes on units without such neighbours are appended to ``notes``.
+    """
+    design = estimate.design
+    coefficients = noise_coefficients(design, method.conditional)
+    if method.homoskedastic:
+        noise = coefficients.sum() * pooled_variance(estimate)
+    else:
+        needed_cells = np.flatnonzero(coefficients)
+        variances = local_variances(design, values, needed_cells, group_size, notes)
+        noise = dot(coefficients[needed_cells], variances)
+    spread = 0.0 if method.conditional else effects_sum_of_squares(estimate)
+    return (spread + noise) / design.n_focal**2
 
 
 def plain_std_error(estimate: Estimate) -> float:
     """The default standard error with any score taken as known, as a yardstick for others."""
     outcome = estimate.outcome.values - estimate.level
-    return float(np.sqrt(AbadieImbens()._variance(estimate, outcome, DEFAULT_NEIGHBORS + 1, [])))
+    variance = _known_score_variance(AbadieImbens(), estimate, outcome, DEFAULT_NEIGHBORS + 1, [])
+    return float(np.sqrt(variance))
 
 
 def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None = None) -> Floats:
-    """Each row's s², where the method's variance needs it or ``rows`` asks; 0 elsewhere."""
+    """Each row's outcome variance, from its nearest units of the same arm.
+
+    To save searches, it is found only for the cells (sets of identical rows) that hold one of the
+    ``rows``, or by default for those that enter the method's variance. Other rows get 0. A
+    homoskedastic method gives every row the one pooled variance.
+    """
     design = estimate.design
     cells = design.cells
     if method.homoskedastic:
         return np.full(len(estimate.sample), pooled_variance(estimate))
-    needed = np.flatnonzero(
+    needed_cells = np.flatnonzero(
         noise_coefficients(design, method.conditional)
         if rows is None
         else sum_by(cells.of_row, rows.astype(float))
     )
     outcome = estimate.outcome.values - estimate.level
-    size = method._neighbors + 1
-    by_cell = sum_by(needed, local_variances(design, outcome, needed, size, []), len(cells))
+    variances = local_variances(design, outcome, needed_cells, _variance_neighbors(method) + 1, [])
+    by_cell = sum_by(needed_cells, variances, len(cells))
     return by_cell[cells.of_row]
 
 
 @dataclass(frozen=True, eq=False)
-class _ByNeighbors:
-    """Terms s (f + K), whose products are the covariances of different units' effects."""
+class _NeighborLinearisation:
+    """An estimate's influence terms under Abadie and Imbens's method.
+
+    A unit's term is its weight in the estimate times its outcome's standard deviation, which comes
+    from its neighbours. The products of two estimates' terms then sum to the covariance that shared
+    units' noise causes.
+    """
 
     method: AbadieImbens
     estimate: Estimate
+    # Applies the method to any estimate.
+    infer: Callable[[Estimate], Findings]
 
     @property
     def units(self) -> Units:
@@ -262,66 +302,79 @@ class _ByNeighbors:
 
     @cached_property
     def _needed_variances(self) -> Floats:
-        """s² where a variance needs it. That leaves out units whose noise the effects show."""
+        """Each row's outcome variance if the estimate's variance needs it, and otherwise 0."""
         return unit_variances(self.method, self.estimate)
 
     @cached_property
-    def _variances(self) -> Floats:
-        """s² for every matched unit, since the noise of any of them weakens a correlation."""
+    def _matched_variances(self) -> Floats:
+        """Every matched row's outcome variance, since the noise of any weakens a correlation."""
         is_matched = self.estimate.design.unit_weights > 0
         return np.nan_to_num(unit_variances(self.method, self.estimate, is_matched))
 
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
-        """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+        """A linear combination of the arms' means, with its variance and a term for each row.
+
+        ``slopes`` has the coefficients of the treated (True) and untreated (False) mean.
+        ``members`` marks the focal rows, those that look for matches, to average over; None is all.
+        A row's term is its weight, as a focal unit and as a match, times its outcome's standard
+        deviation. The terms serve for correlations with other estimates. The variance is Abadie and
+        Imbens's, which for the population's effect also counts the effects' spread.
+        """
         estimate = self.estimate
         design = estimate.design
         value = estimate.sum_of_means(slopes, members)
         rows = design.is_focal if members is None else members
-        sizes = np.where(estimate.sample.treated, slopes[True], slopes[False])
-        weights = sizes * (rows * design.w + design.usage_by(rows)) / design.mass[rows].sum()
+        row_slopes = np.where(estimate.sample.treated, slopes[True], slopes[False])
+        weights = row_slopes * (rows * design.w + design.usage_by(rows)) / design.mass[rows].sum()
         if members is None:
             terms = weights * np.sqrt(self._needed_variances)
-            variance = _variance_of_means(self.method, estimate, slopes)
+            variance = self._variance_of_combination(slopes)
             return Influence(value, terms, weights, variance, np.inf)
         variance = self.units.variance(weights * np.sqrt(self._needed_variances))
         if not self.method.conditional:
             variance += self._heterogeneity(slopes, members)
+        # The reference is normal, but a single unit has no standard error.
         df = np.inf if estimate.sample.counts[members].sum() > 1 else np.nan
-        return Influence(value, weights * np.sqrt(self._variances), weights, variance, df)
+        return Influence(value, weights * np.sqrt(self._matched_variances), weights, variance, df)
 
     def _heterogeneity(self, slopes: dict[bool, float], members: Bools) -> float:
-        """The variance from these rows' effects, less the part of the noise that it holds.
+        """The variance that differences in their true effects add to a subgroup's estimate.
 
-        It is negative if the effects happen to vary less than their noise alone would make them.
+        The estimate is the arms' means times ``slopes``, over the focal rows in ``members``. Their
+        estimated effects vary both truly and through the noise in their own and their matches'
+        outcomes, so that noise is subtracted from the effects' sum of squares. The result is
+        negative if the effects happen to vary less than their noise alone would make them.
         """
         estimate = self.estimate
         design = estimate.design
         counts = estimate.sample.counts
         rows = design.focal_rows
-        focal = members * design.w
+        focal_weights = members * design.w
         effects = estimate.rescaled({True: slopes[True], False: -slopes[False]}).effects
-        deviations = effects - np.average(effects, weights=(counts * focal)[rows])
-        between = dot((counts * focal**2)[rows], deviations**2)
-        sizes = np.where(estimate.sample.treated, slopes[True], slopes[False])
-        noise = counts * sizes**2 * self._needed_variances
-        held = dot(noise, focal**2 + design.usage_by(members, power=2))
-        return float((between - held) / design.mass[members].sum() ** 2)
+        deviations = effects - np.average(effects, weights=(counts * focal_weights)[rows])
+        spread = dot((counts * focal_weights**2)[rows], deviations**2)
+        row_slopes = np.where(estimate.sample.treated, slopes[True], slopes[False])
+        noise = counts * row_slopes**2 * self._needed_variances
+        # A unit's noise enters its own effect whole, and others' by its squared shares as a match.
+        noise_in_spread = dot(noise, focal_weights**2 + design.usage_by(members, power=2))
+        return float((spread - noise_in_spread) / design.mass[members].sum() ** 2)
 
+    def _variance_of_combination(self, slopes: dict[bool, float]) -> float:
+        """The variance of the sum of the arms' means, each times its coefficient in ``slopes``.
 
-def _variance_of_means(
-    method: AbadieImbens, estimate: Estimate, slopes: dict[bool, float]
-) -> float:
-    """The variance of the sum of the arms' means times these slopes.
-
-    That sum is the estimate for an outcome rescaled in each arm, so the method applies as it is.
-    """
-    design = estimate.design
-    rescaled = estimate.rescaled({True: slopes[True], False: -slopes[False]})
-    if not method.homoskedastic:
-        return method._infer(rescaled).std_error ** 2
-    coefficients = noise_coefficients(design, method.conditional)
-    noise = sum(
-        slope**2 * coefficients[design.cells.span(arm)].sum() for arm, slope in slopes.items()
-    )
-    between = 0.0 if method.conditional else effects_sum_of_squares(rescaled)
-    return float(between + noise * pooled_variance(estimate)) / design.n_focal**2
+        That sum is the estimate for an outcome rescaled in each arm, so the method applies as it
+        is. Only a pooled variance needs care: it is common to the arms before they are rescaled,
+        so it is taken from the original outcome, and multiplied by each arm's squared slope.
+        """
+        method = self.method
+        estimate = self.estimate
+        design = estimate.design
+        rescaled = estimate.rescaled({True: slopes[True], False: -slopes[False]})
+        if not method.homoskedastic:
+            return self.infer(rescaled).std_error ** 2
+        coefficients = noise_coefficients(design, method.conditional)
+        noise_factor = sum(
+            slope**2 * coefficients[design.cells.span(arm)].sum() for arm, slope in slopes.items()
+        )
+        spread = 0.0 if method.conditional else effects_sum_of_squares(rescaled)
+        return float(spread + noise_factor * pooled_variance(estimate)) / design.n_focal**2

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from te_match.matching.scores import terms_of
 from te_match.matching.search.cells import Cells, collapse
 from te_match.matching.search.points import Pairs, Points
 
+# With more cells than the first of these, a sample of them is matched, at first of the second size.
 _ALL_MATCHED_UP_TO = 100_000
 _FIRST_SAMPLE = 2**13
 # The typical error that sampling may leave in the variance: 0.1% of the standard error.
@@ -57,7 +59,11 @@ class NoScoreCorrection(Note):
 
 
 def adjustment_obstacle(estimate: Estimate) -> Obstacle | None:
-    """The first obstacle that this model has, if it has any."""
+    """The first feature of the model that rules out the correction for an estimated score.
+
+    Abadie and Imbens (2016) cover only plain matching on the propensity score, with replacement and
+    a fixed number of neighbours. For such a model this is None.
+    """
     spec = estimate.spec
     design = estimate.design
     obstacles = {
@@ -77,12 +83,20 @@ def adjustment_obstacle(estimate: Estimate) -> Obstacle | None:
 
 
 def score_adjustment(estimate: Estimate, group_size: int, variance: float) -> float:
-    """The amount to add to ``variance``, which takes the score as known."""
+    """The amount to add to ``variance``, which takes the propensity score as known.
+
+    This is the correction of Abadie and Imbens (2016). With W the covariance of the score's
+    coefficients, it is -c'Wc for the ATE, and d'Wd - c'Wc for the ATET or ATC. Here c is the
+    estimate's covariance with the gradient of the score's log likelihood, and d the derivative of
+    the target effect with respect to those coefficients. c needs the outcome's mean, and its
+    covariance with the score's regressors, given the score. Both are taken among the
+    ``group_size`` units of an arm that are nearest on the score.
+    """
     sample = estimate.sample
     spec = estimate.spec
     score = estimate.design.geometry.score
     assert score and score.model and score.index is not None
-    design = score.model.span.design(terms_of(sample).values)
+    regressors = score.model.span.design(terms_of(sample).values)
     covariance = score.model.covariance
     outcome = estimate.residuals[spec.reservoir_arms[0]]
     weights = sample.counts * density(score.index, spec.link) / estimate.design.n_focal
@@ -91,131 +105,202 @@ def score_adjustment(estimate: Estimate, group_size: int, variance: float) -> fl
     near = _Neighborhoods(estimate.design.cells, estimate.design.memory, sample.counts, outcome)
 
     if spec.estimand == "ATE":
-        c = sum(near.covariances(design, arm, group_size, weights / chance[arm]) for arm in chance)
+        c = sum(
+            near.covariances(regressors, arm, group_size, weights / chance[arm]) for arm in chance
+        )
         return float(-c @ covariance @ c)
 
     focal = spec.focal_arms[0]
     odds = chance[focal] / chance[not focal]
     local_effect = near.means_of_others(True, group_size) - near.means_of_others(False, group_size)
+    # Mirrored for the ATC, the first term of c changes sign twice and the others once.
+    sign = 1 if focal else -1
     c = (
-        np.einsum("i,ij->j", weights * (local_effect - estimate.value), design)
-        # Mirrored for the ATC, the first term changes sign twice and these once.
-        + (1 if focal else -1) * near.covariances(design, focal, group_size, weights)
-        + (1 if focal else -1) * near.covariances(design, not focal, group_size, weights * odds)
+        np.einsum("i,ij->j", weights * (local_effect - estimate.value), regressors)
+        + sign * near.covariances(regressors, focal, group_size, weights)
+        + sign * near.covariances(regressors, not focal, group_size, weights * odds)
     )
-    gain = c @ covariance @ c
-    d = _slope_of_effect(estimate, design, covariance, weights, variance - gain)
-    return float(d @ covariance @ d - gain)
+    reduction = c @ covariance @ c
+    d = _derivative_of_effect(estimate, regressors, covariance, weights, variance - reduction)
+    return float(d @ covariance @ d - reduction)
+
+
+class _Neighbors(NamedTuple):
+    """The links from some cells to their nearest cells, and what those neighbours hold."""
+
+    pairs: Pairs
+    # For each source cell: its neighbours' number of units, and their mean outcome.
+    count: Floats
+    mean: Floats
 
 
 class _Neighborhoods:
     """Statistics of the outcome over the units of one arm that are nearest to each row."""
 
     def __init__(self, cells: Cells, memory: Memory, counts: Floats, outcome: Floats) -> None:
-        self.cells, self.memory, self.counts, self.outcome = cells, memory, counts, outcome
+        self.cells = cells
+        self.memory = memory
+        self.counts = counts
+        self.outcome = outcome
         self.totals = sum_by(cells.of_row, counts * outcome)
-        self._found: dict[tuple[bool, bool, int], tuple[Pairs, Floats, Floats]] = {}
+        self._known: dict[tuple[bool, bool, int], _Neighbors] = {}
 
-    def means(self, own_arm: bool, arm: bool, size: int) -> tuple[Pairs, Floats, Floats]:
-        """For the cells of ``own_arm``: their neighbours in ``arm``, how many, and their mean."""
-        key = (own_arm, arm, size)
-        if key not in self._found:
-            sources = self.cells.of_arm(own_arm)
+    def neighbors(self, source_arm: bool, arm: bool, size: int) -> _Neighbors:
+        """The ``size`` nearest units in ``arm`` to each cell of ``source_arm``, and their mean.
+
+        A cell is a set of identical rows. The search is cached for all outcomes, and the means
+        for this one.
+        """
+        key = (source_arm, arm, size)
+        if key not in self._known:
+            sources = self.cells.of_arm(source_arm)
             pairs = self.memory.recall(key, lambda: self.cells.neighbors(sources, arm, size))
             count = sum_by(pairs.source, self.cells.points.count[pairs.target], len(sources))
             total = sum_by(pairs.source, self.totals[pairs.target], len(sources))
-            self._found[key] = pairs, count, total / count
-        return self._found[key]
+            self._known[key] = _Neighbors(pairs, count, total / count)
+        return self._known[key]
 
     def means_of_others(self, arm: bool, size: int) -> Floats:
-        """For each row, the mean over ``size`` units of the arm other than the row's own unit."""
-        parts = [self.means(own, arm, size + (own == arm))[1:] for own in (False, True)]
-        count, mean = (
-            np.concatenate(field)[self.cells.of_row] for field in zip(*parts, strict=True)
-        )
+        """For each row, the mean outcome of the ``size`` nearest other units of ``arm``.
+
+        A unit of that arm finds itself, so it seeks one more, and its own outcome is taken out.
+        """
+        # The controls' cells are numbered first.
+        by_arm = [self.neighbors(source, arm, size + (source == arm)) for source in (False, True)]
+        count = np.concatenate([neighbors.count for neighbors in by_arm])[self.cells.of_row]
+        mean = np.concatenate([neighbors.mean for neighbors in by_arm])[self.cells.of_row]
         includes_self = self.cells.treated[self.cells.of_row] == arm
         return (count * mean - includes_self * self.outcome) / (count - includes_self)
 
-    def covariances(self, design: Floats, arm: bool, size: int, weights: Floats) -> Floats:
-        """The weighted sum over rows of cov(design, outcome) among their nearest in the arm.
+    def covariances(self, regressors: Floats, arm: bool, size: int, weights: Floats) -> Floats:
+        """For each regressor, a weighted sum over rows of its local covariance with the outcome.
 
-        It is linear in the design's rows, so each row's multiplier is gathered first.
+        Row i has the weight ``weights[i]``, and its covariance is Σ x_j (y_j - m_i) / (n_i - 1),
+        over the n_i units j of ``arm`` that are nearest to it (``size``, and any ties), whose mean
+        outcome is m_i. That is linear in the regressors x_j, so no covariance is formed. Instead
+        each cell of identical rows gathers, from all the neighbourhoods that it is in, the
+        multipliers of x_j y_j (``on_outcome``) and of -x_j (``on_constant``).
         """
         cell_weights = sum_by(self.cells.of_row, weights)
         on_outcome, on_constant = np.zeros((2, len(self.cells)))
-        for own in (False, True):
-            (source, target, _), count, mean = self.means(own, arm, size)
-            scaled = cell_weights[self.cells.span(own)] / (count - 1)
+        for source_arm in (False, True):
+            (source, target, _), count, mean = self.neighbors(source_arm, arm, size)
+            scaled = cell_weights[self.cells.span(source_arm)] / (count - 1)
             on_outcome += sum_by(target, scaled[source], len(self.cells))
             on_constant += sum_by(target, (scaled * mean)[source], len(self.cells))
         cell: Ints = self.cells.of_row
         multiplier = self.counts * (on_outcome[cell] * self.outcome - on_constant[cell])
-        return np.einsum("i,ij->j", multiplier, design)
+        return np.einsum("i,ij->j", multiplier, regressors)
 
 
-def _slope_of_effect(
-    estimate: Estimate, design: Floats, covariance: Floats, weights: Floats, other_variance: float
+def _derivative_of_effect(
+    estimate: Estimate,
+    regressors: Floats,
+    covariance: Floats,
+    weights: Floats,
+    other_variance: float,
 ) -> Floats:
-    """d: the weighted sum of the design's rows times their effects, less the estimate.
+    """The derivative d of the ATET or ATC with respect to the propensity score's coefficients.
 
-    A row's effect comes from its matches by the Euclidean distance on the score's raw terms. To
-    find them all takes a time that grows with the square of the rows, so large data match only a
-    sample, which doubles until its error hardly moves the whole variance.
+    It is Σ weight * (effect - estimate) * regressors over the rows (Abadie and Imbens 2016). A
+    row's effect comes from its matches by the Euclidean distance on the score's raw terms. To find
+    them all takes a time that grows with the square of the rows, so large data match only a sample
+    of the cells (sets of identical rows), and use a survey's regression estimator for the sum. The
+    sample doubles until its error hardly moves the whole variance.
+
+    Parameters
+    ----------
+    regressors, covariance
+        The score's design matrix, and the covariance W of its coefficients.
+    weights
+        Each row's count times the link's density at its score, over the number of focal units.
+    other_variance
+        The estimate's variance apart from d'Wd.
     """
     sample = estimate.sample
     outcome = estimate.residuals[estimate.spec.reservoir_arms[0]]
     # Repeating rows by their counts renumbers the rows, so the cells are not shared with that.
     raw = estimate.design.memory.recall(("raw", len(sample)), lambda: _RawMatches(estimate))
+    # An effect is sign * (the unit's outcome - its matches' mean), and only the second is costly.
     sign = np.where(sample.treated, 1, -1)
-    own_part = (weights * (sign * outcome - estimate.value)) @ design
+    from_own_outcomes = (weights * (sign * outcome - estimate.value)) @ regressors
     cell_weights = sum_by(raw.cells.of_row, weights * sign)
-    cell_design = design[raw.row]
+    cell_regressors = regressors[raw.row_of_cell]
 
     for chance, drawn, imputed in raw.samples(sample.counts * outcome):
         if (chance == 1).all():
             break
         # A regression stands in for every cell's matches, and the cells drawn correct it.
-        guess = np.empty(len(raw.cells))
-        for arm in (False, True):
-            known = drawn[raw.cells.treated[drawn] == arm]
-            slopes = np.linalg.lstsq(cell_design[known], imputed[known], rcond=None)[0]
-            guess[raw.cells.span(arm)] = cell_design[raw.cells.span(arm)] @ slopes
-        corrections = (cell_weights * (imputed - guess))[drawn] / chance[drawn]
-        terms = corrections[:, None] * cell_design[drawn]
-        d = own_part - (cell_weights * guess) @ cell_design - terms.sum(axis=0)
+        predicted = _predicted_means(raw.cells, cell_regressors, drawn, imputed)
+        corrections = (cell_weights * (imputed - predicted))[drawn] / chance[drawn]
+        terms = corrections[:, None] * cell_regressors[drawn]
+        d = from_own_outcomes - (cell_weights * predicted) @ cell_regressors - terms.sum(axis=0)
         # The sample's error in d adds both noise and a bias to d'Wd.
-        error = (terms.T * (1 - chance[drawn])) @ terms
-        noise = 2 * np.sqrt(abs(d @ covariance @ error @ covariance @ d))
-        bias = np.trace(covariance @ error)
+        covariance_of_d = (terms.T * (1 - chance[drawn])) @ terms
+        noise = 2 * np.sqrt(abs(d @ covariance @ covariance_of_d @ covariance @ d))
+        bias = np.trace(covariance @ covariance_of_d)
         if noise + bias <= _SAMPLING_ERROR * abs(other_variance + d @ covariance @ d):
             return d
-    return own_part - (cell_weights * imputed) @ cell_design
+    return from_own_outcomes - (cell_weights * imputed) @ cell_regressors
+
+
+def _predicted_means(cells: Cells, regressors: Floats, drawn: Ints, imputed: Floats) -> Floats:
+    """For every cell, its matches' mean outcome as least squares within its arm predicts it.
+
+    ``regressors`` has a row for each cell. ``imputed`` has the true means, but only for the cells
+    numbered in ``drawn``, so the regression is fitted to those.
+    """
+    predicted = np.empty(len(cells))
+    for arm in (False, True):
+        known = drawn[cells.treated[drawn] == arm]
+        slopes = np.linalg.lstsq(regressors[known], imputed[known], rcond=None)[0]
+        predicted[cells.span(arm)] = regressors[cells.span(arm)] @ slopes
+    return predicted
+
+
+class _CellSample(NamedTuple):
+    """A random sample of the cells, whose matches have been found."""
+
+    # Each cell's chance to be drawn, and the numbers of those that were.
+    chance: Floats
+    drawn: Ints
+    # For each cell, its matches' mean outcome; 0 if it was not drawn.
+    imputed: Floats
 
 
 class _RawMatches:
-    """Matches on the raw terms, for ever larger samples of the cells. No outcome enters."""
+    """Matches on the score's raw terms, for ever larger samples of cells. No outcome enters."""
 
     def __init__(self, estimate: Estimate) -> None:
+        """Group identical rows into cells, and give each what decides when it is sampled.
+
+        That is a uniform random priority, and a share in proportion to the cell's weight in the
+        variance's correction: its count times the link's density at its score. Nothing is searched
+        until a sample is asked for.
+        """
         score = estimate.design.geometry.score
         assert score and score.index is not None and estimate.spec.n_neighbors is not None
         self.n_neighbors = estimate.spec.n_neighbors
         self.cells = _raw_cells(estimate.sample)
-        # One row of each cell.
-        self.row = np.empty(len(self.cells), dtype=np.intp)
-        self.row[self.cells.of_row] = np.arange(len(estimate.sample))
-        index = score.index[self.row]
+        self.row_of_cell = np.empty(len(self.cells), dtype=np.intp)
+        self.row_of_cell[self.cells.of_row] = np.arange(len(estimate.sample))
+        index = score.index[self.row_of_cell]
         weight = self.cells.points.count * density(index, estimate.spec.link)
         self._share = weight / weight.sum()
-        # Dealt in the order of the score, the tickets do not depend on the order of the rows.
-        self._ticket = np.empty(len(self.cells))
+        # Dealt in the order of the score, the priorities do not depend on the rows' order.
+        self._priority = np.empty(len(self.cells))
         order = np.lexsort((index, self.cells.treated))
-        self._ticket[order] = np.random.default_rng(0).random(len(order))
+        self._priority[order] = np.random.default_rng(0).random(len(order))
         self._searches = Memory()
 
-    def samples(self, weighted_outcome: Floats) -> Iterator[tuple[Floats, Ints, Floats]]:
-        """Each cell's chance to be in the sample, those in it, and their matches' mean outcome.
+    def samples(self, weighted_outcome: Floats) -> Iterator[_CellSample]:
+        """Samples of the cells that double in size, with the mean outcome of each cell's matches.
 
-        Each sample holds the one before, and the last has every cell.
+        This is Poisson sampling with permanent random numbers: a cell (a set of identical rows) is
+        drawn if its fixed random priority is below its chance. So each sample holds the one before,
+        and only the new cells need a search in the other arm. The last sample has every cell, and
+        for small data it is the only one. ``weighted_outcome`` is each row's outcome times its
+        count.
         """
         totals = sum_by(self.cells.of_row, weighted_outcome)
         n_cells = len(self.cells)
@@ -224,19 +309,20 @@ class _RawMatches:
         was_drawn = np.zeros(n_cells, dtype=bool)
         while not was_drawn.all():
             chance = np.minimum(1, size * self._share) if size < n_cells else np.ones(n_cells)
-            is_drawn = self._ticket < chance
+            is_drawn = self._priority < chance
             for arm in (False, True):
                 new = np.flatnonzero(is_drawn & ~was_drawn & (self.cells.treated == arm))
                 search = partial(self.cells.neighbors, new, not arm, self.n_neighbors)
                 source, target, _ = self._searches.recall((size, arm), search)
                 count = sum_by(source, self.cells.points.count[target])
                 imputed[new] = sum_by(source, totals[target]) / count
-            yield chance, np.flatnonzero(is_drawn), imputed
+            yield _CellSample(chance, np.flatnonzero(is_drawn), imputed)
             was_drawn = is_drawn
             size *= 2
 
 
 def _raw_cells(sample: Sample) -> Cells:
+    """The rows grouped by arm and the score's terms, placed for the plain Euclidean distance."""
     sample = replace(sample, covariates=terms_of(sample))
     scaled = standardise(sample.covariates.values, sample.counts if sample.has_counts else None)
     placed = Euclidean().place(

@@ -1,7 +1,7 @@
 """Each arm's estimated mean as a sum of independent terms, one for each unit.
 
-For the mean under the arm that supplies matches, with m the bias regression, r = y - m, and u the
-part of r that cancels between matches, the terms are
+For the mean under the arm that supplies matches, with m the bias regression, r = y - m, u the part
+of r that cancels between matches, w a sampling weight and K a match's total weight, the terms are
 
     a focal unit i     w_i (m_i + the mean of u over its matches - the mean) / √(1 - share_i)
     a match j          [ K_j (r_j - u_j) + b_j r_j ] / (1 - h_j)
@@ -40,12 +40,14 @@ _LARGE_STRATUM = 4
 _MOST_LEVERAGE = 0.99
 
 
-class _Noise(NamedTuple):
-    """What does not depend on which focal units are averaged."""
+class _MatchNoise(NamedTuple):
+    """The noise in one arm's matches, which does not depend on which focal units are averaged."""
 
+    # The part of each row's residual that focal units share with their matches: u above.
     cancelling: Floats
-    # What multiplies K; and each regression, with what multiplies its b.
-    matched: Floats
+    # The rest of the residual, scaled up for leverage. It multiplies the row's weight as a match.
+    residuals: Floats
+    # Each regression, with the residuals that multiply the weights that it implies.
     regressions: list[tuple[RegressionFit, Floats]]
     # The variance of each stratum's estimated level, if the terms allow for that.
     level_variances: Floats | None
@@ -53,31 +55,47 @@ class _Noise(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
+    """An estimate as a sum of influence terms, from which the sandwich variance follows."""
+
     estimate: Estimate
+    # Each row's cluster.
     clusters: Ints | None
+    # Whether the target is the effect given the sample's covariates.
     conditional: bool = False
     # The survey's stratum for each cluster's number.
     survey_strata: Ints | None = None
 
     @cached_property
     def units(self) -> Units:
-        """Clusters are dependent; without those, so are the units of a small stratum."""
+        """The independent groups of rows, within which influence terms are summed before squaring.
+
+        They are the clusters, if there are any. Otherwise each unit stands alone, except that a
+        stratum with very few matches is one group, since its units' residuals share one noisy mean.
+        """
         counts = self.estimate.sample.counts
         strata = self.estimate.sample.strata
         if self.clusters is not None:
             return Units(counts, self.clusters, are_clusters=True, strata=self.survey_strata)
         if strata is None or not self.estimate.design.unit_weights[self._in_small_stratum].any():
             return Units(counts)
-        alone = strata.max() + 1 + np.arange(len(strata))
-        return Units(counts, np.where(self._in_small_stratum, strata, alone))
+        singleton_groups = strata.max() + 1 + np.arange(len(strata))
+        return Units(counts, np.where(self._in_small_stratum, strata, singleton_groups))
 
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
-        """For the sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+        """A linear combination of the arms' means, with its influence terms, variance and df.
+
+        ``slopes`` has the coefficients of the treated (True) and untreated (False) mean.
+        ``members`` marks the focal rows, those that look for matches, to average over; None is all.
+        The variance is the sandwich's sum of squared terms, with three guards: the terms are
+        rescaled so that a few heavy units cannot decide it, the square of any bias that a flexible
+        regression expects to have left is added, and so is the variance of one more event if events
+        are rare. The degrees of freedom are NaN if no variance can be estimated.
+        """
         estimate = self.estimate
         if estimate.parts:
-            return self._mean_of_parts(slopes, members)
+            return self._influence_of_mean(slopes, members)
         sample = estimate.sample
-        by_arm, weights = self._whole if members is None else self._terms(members)
+        by_arm, weights = self._terms_of_all if members is None else self._terms(members)
         weights = weights * np.where(sample.treated, slopes[True], slopes[False])
         terms = slopes[True] * by_arm[True] + slopes[False] * by_arm[False]
         terms, df = steadied_terms(
@@ -88,58 +106,75 @@ class Linearisation:
         variance += one_more_event(
             estimate.outcome, weights * self._per_observation, sample.treated, self._observations
         )
-        df = df if self._varies(members) else np.nan
+        df = df if self._has_variance(members) else np.nan
         return Influence(
             estimate.sum_of_means(slopes, members), terms, weights, variance, df, allowance
         )
 
-    def _mean_of_parts(self, slopes: dict[bool, float], members: Bools | None) -> Influence:
-        """For a plain mean of estimates, without those that have none of the ``members``.
+    def _influence_of_mean(self, slopes: dict[bool, float], members: Bools | None) -> Influence:
+        """The influence terms and variance of a plain mean of estimates, such as a panel's leads.
 
-        Its variance is that of the mean under the parts' joint covariance.
+        ``slopes`` has the coefficients of the arms' means, and ``members`` marks the focal rows to
+        average over, or is None for all. An estimate with none of those is left out. Each of the
+        others is linearised on its own rows, and its terms are placed among the rows of the mean.
+        The variance and the degrees of freedom are those of the mean under their joint covariance.
         """
-        terms = np.zeros(len(self.estimate.sample))
-        weights = np.zeros(len(terms))
+        total_terms = np.zeros(len(self.estimate.sample))
+        total_weights = np.zeros(len(total_terms))
         allowances = []
 
-        def placed(part: Linearisation, rows: Ints, own_members: Bools | None) -> Influence:
-            # What a part remembers takes much memory, and is worth keeping only for subgroups.
-            own = (replace(part) if own_members is None else part).influence(slopes, own_members)
-            own_terms = np.zeros(len(terms))
-            own_weights = np.zeros(len(terms))
-            # Any allowance for bias is taken to be correlated like the noise.
-            scale = np.sqrt(own.variance / (part.units.variance(own.terms) or 1))
-            own_terms[rows] = own.terms * scale
-            own_weights[rows] = own.weights
-            terms[:] += own_terms
-            weights[:] += own_weights
-            allowances.append(own.allowance)
-            return own._replace(terms=own_terms, weights=own_weights)
+        def add_estimate(
+            linearisation: Linearisation, rows: Ints, its_members: Bools | None
+        ) -> Influence:
+            """Add one estimate to the totals, and return its influence on the rows of the mean.
 
+            ``rows`` says where its rows are among those, and ``its_members`` which to average.
+            Its terms are scaled to give its whole variance, so any allowance for bias is taken
+            to be correlated like the noise.
+            """
+            # A linearisation's cache is large, and worth keeping only for subgroups.
+            # So the whole estimate uses a copy, which is freed at once.
+            influence = (
+                replace(linearisation) if its_members is None else linearisation
+            ).influence(slopes, its_members)
+            terms = np.zeros(len(total_terms))
+            weights = np.zeros(len(total_terms))
+            variance_of_terms = linearisation.units.variance(influence.terms)
+            terms[rows] = influence.terms * np.sqrt(influence.variance / (variance_of_terms or 1))
+            weights[rows] = influence.weights
+            total_terms[:] += terms
+            total_weights[:] += weights
+            allowances.append(influence.allowance)
+            return influence._replace(terms=terms, weights=weights)
+
+        # A generator, so that only one estimate's terms are held at a time.
         influences = (
-            placed(linearised, part.rows, part.own(members))
-            for linearised, part in zip(self._parts, self.estimate.parts, strict=True)
-            if part.has_any(members)
+            add_estimate(linearisation, averaged.rows, averaged.own(members))
+            for linearisation, averaged in zip(
+                self._linearisations, self.estimate.parts, strict=True
+            )
+            if averaged.has_any(members)
         )
         joint = joint_distribution(influences, self.units)
-        size = len(joint.values)
-        df = getattr(joint.combination(np.ones(size)), "df", np.inf)
+        n_estimates = len(joint.values)
+        # A normal reference has no degrees of freedom.
+        df = getattr(joint.combination(np.ones(n_estimates)), "df", np.inf)
         return Influence(
             float(joint.values.mean()),
-            terms / size,
-            weights / size,
+            total_terms / n_estimates,
+            total_weights / n_estimates,
             float(joint.covariance.mean()),
             np.nan if np.isnan(joint.df).any() else df,
             float(np.mean(allowances)),
         )
 
     @cached_property
-    def _parts(self) -> list["Linearisation"]:
-        """Those of the estimates that this one is the mean of."""
+    def _linearisations(self) -> list["Linearisation"]:
+        """The linearisation of each estimate that this one is the mean of."""
         clusters = self.clusters
         return [
-            replace(self, estimate=own, clusters=None if clusters is None else clusters[rows])
-            for own, rows in self.estimate.parts
+            replace(self, estimate=estimate, clusters=None if clusters is None else clusters[rows])
+            for estimate, rows in self.estimate.parts
         ]
 
     @property
@@ -157,69 +192,95 @@ class Linearisation:
         return self.estimate.sample.counts / self._per_observation
 
     @cached_property
-    def _whole(self) -> tuple[dict[bool, Floats], Floats]:
+    def _terms_of_all(self) -> tuple[dict[bool, Floats], Floats]:
         return self._terms(None)
 
     def _terms(self, members: Bools | None) -> tuple[dict[bool, Floats], Floats]:
-        """The terms of each arm's mean, and each unit's weight in its own arm's."""
+        """The influence terms of each arm's mean, by arm; and each row's weight in its arm's mean.
+
+        The means are over the focal rows (those that look for matches) in ``members``, or all if
+        that is None. A row's term has two pieces. As a focal unit, it adds the deviation from the
+        mean of its outcome under that arm, seen or imputed; given the covariates, only the noise
+        in its own outcome. As a match, it adds its residual times its weight, which comes both
+        from being matched and through any regression.
+        """
         estimate = self.estimate
         design = estimate.design
         treated = estimate.sample.treated
         counts = estimate.sample.counts
-        w = (design.is_focal if members is None else members) * design.w
-        total = dot(counts, w)
+        focal_weights = (design.is_focal if members is None else members) * design.w
+        total = dot(counts, focal_weights)
         outcome = estimate.outcome.values - estimate.level
-        share = self._share(w, np.zeros(len(w), dtype=np.intp), self.units.group)
+        # A row's share of the mean is its leverage there, which HC2 corrects for.
+        share = self._share_of_all(focal_weights, self.units.group)
         terms = {}
-        weights = w.copy()
+        weights = focal_weights.copy()
         for arm in (False, True):
-            expected = outcome
-            matched = np.zeros(len(w))
-            if arm in self._noise:
-                noise = self._noise[arm]
-                gaps = imbalance(estimate, arm, members)
-                usage = np.maximum(-gaps, 0)
+            under_arm = outcome
+            match_terms = np.zeros(len(counts))
+            if arm in self._match_noise:
+                noise = self._match_noise[arm]
+                # The focal units' weights, and the negatives of their matches' in this arm.
+                contrast = imbalance(estimate, arm, members)
+                usage = np.maximum(-contrast, 0)
+                # The regression's prediction, and the smooth part of the matches' residuals.
                 imputed = outcome - estimate.residuals[arm] + design.imputed(noise.cancelling)
-                expected = np.where(treated == arm, outcome, imputed)
-                matched = usage * noise.matched
+                under_arm = np.where(treated == arm, outcome, imputed)
+                match_terms = usage * noise.residuals
                 weights += usage
                 for fit, residuals in noise.regressions:
-                    further = fit.implied_weights(counts * gaps)
-                    matched += further * residuals
-                    weights += further
-                matched *= self._not_yet_counted(arm, w, share, matched)
+                    regression_weights = fit.implied_weights(counts * contrast)
+                    match_terms += regression_weights * residuals
+                    weights += regression_weights
+                match_terms *= self._double_counting_factor(arm, focal_weights, share, match_terms)
             if self.conditional:
                 deviations = self._focal_noise * (treated == arm)
             else:
-                deviations = expected - dot(counts * w, expected) / total
-            terms[arm] = (w / np.sqrt(1 - share) * deviations + matched) / total
+                deviations = under_arm - dot(counts * focal_weights, under_arm) / total
+            terms[arm] = (focal_weights / np.sqrt(1 - share) * deviations + match_terms) / total
         return terms, weights / total
 
-    def _not_yet_counted(self, arm: bool, w: Floats, share: Floats, matched: Floats) -> float:
-        """The factor that takes from the matches' terms what the focal units' already hold."""
-        variances = self._noise[arm].level_variances
+    def _double_counting_factor(
+        self, arm: bool, focal_weights: Floats, share: Floats, match_terms: Floats
+    ) -> float:
+        """The factor, from 0 to 1, that shrinks the matches' terms so that no noise counts twice.
+
+        The focal units' terms are measured from their strata's levels, which are means of their
+        matches' residuals in ``arm``, and so already hold some of those matches' noise. The factor
+        takes just that much from the variance of ``match_terms``. It is 1 where no such correction
+        applies. ``share`` is each row's cluster's share of the ``focal_weights``.
+        """
+        variances = self._match_noise[arm].level_variances
         sample = self.estimate.sample
         if variances is None or self.conditional:
             return 1.0
         assert sample.strata is not None and self.clusters is not None
         scale = 1 / np.sqrt(1 - share)
         served = 1.0 * (sample.treated != arm)
-        counted = variance_from_levels(
-            variances, w * sample.counts, scale, served, sample.strata, self.clusters
+        already_counted = variance_from_levels(
+            variances, focal_weights * sample.counts, scale, served, sample.strata, self.clusters
         )
-        # Like that count, this one leaves aside the survey's strata.
-        found = replace(self.units, strata=None).variance(matched)
-        return float(np.sqrt(1 - counted / found)) if found > counted else 0.0
+        # Like that figure, this one leaves aside the survey's strata.
+        variance = replace(self.units, strata=None).variance(match_terms)
+        return float(np.sqrt(1 - already_counted / variance)) if variance > already_counted else 0.0
 
-    def _varies(self, members: Bools | None) -> bool:
-        """Whether these focal rows, and each arm behind them, hold two independent observations."""
+    def _has_variance(self, members: Bools | None) -> bool:
+        """Whether there are enough independent observations to estimate a variance.
+
+        ``members`` marks the focal rows (those that look for matches) in the estimate; None is all.
+        With clusters, those rows and their matches must span two clusters in each arm. Without,
+        there must be two focal units, not all in one small stratum, which counts as a single
+        observation.
+        """
         design = self.estimate.design
         sample = self.estimate.sample
         group = self.units.group
         focal = design.is_focal if members is None else members
         if self.clusters is not None:
             used = focal | ((design.usage if members is None else design.usage_by(members)) > 0)
-            return all(np.ptp(self.clusters[used & (sample.treated == a)]) for a in (False, True))
+            return all(
+                np.ptp(self.clusters[used & (sample.treated == arm)]) for arm in (False, True)
+            )
         if sample.counts[focal].sum() < 2:
             return False
         return (
@@ -228,98 +289,145 @@ class Linearisation:
 
     @cached_property
     def _focal_noise(self) -> Floats:
-        """Each focal unit's outcome less what the other units of its arm predict for it.
+        """The noise in each focal unit's outcome, as a leave-one-out residual; 0 for other rows.
 
-        The prediction starts from the other arm's, so that only the effect has to be learned.
+        Focal units are those that look for matches. Their outcomes are first taken less what the
+        other arm predicts for them, so that only the effect has to be learned. A flexible
+        regression then fits that among the focal units of one arm. Dividing its residuals by one
+        minus their leverage gives what leaving out each unit, or its cluster, would.
         """
         estimate = self.estimate
         design = estimate.design
         sample = estimate.sample
         noise = np.zeros(len(sample))
-        everyone = np.zeros(len(sample), dtype=np.intp)
-        for other_arm, matches in self._noise.items():
-            own = design.is_focal & (sample.treated != other_arm)
-            effects = estimate.residuals[other_arm] - design.imputed(matches.cancelling)
+        for other_arm, match_noise in self._match_noise.items():
+            is_served = design.is_focal & (sample.treated != other_arm)
+            effects = estimate.residuals[other_arm] - design.imputed(match_noise.cancelling)
             strata = sample.strata
-            if strata is not None and self._share(1.0 * own, strata, self.clusters).max() > 0.25:
+            if (
+                strata is not None
+                and self._share(1.0 * is_served, strata, self.clusters).max() > 0.25
+            ):
                 strata = None  # an intercept for so few units would absorb their noise
             trend = focal_trend(estimate, not other_arm, effects, strata, self._copies)
-            w = np.sqrt(design.w) * own
+            weights = np.sqrt(design.w) * is_served
             leverage = trend.leverage(self.clusters)
             if strata is not None:
-                leverage = leverage + self._share(w, strata, self.clusters)
-            # The terms are scaled up for the overall mean in any case.
-            kept = (1 - np.minimum(leverage, _MOST_LEVERAGE)) / (
-                1 - self._share(w, everyone, self.clusters)
+                leverage = leverage + self._share(weights, strata, self.clusters)
+            # The terms are later scaled up for the overall mean, so its leverage is left out here.
+            unabsorbed = (1 - np.minimum(leverage, _MOST_LEVERAGE)) / (
+                1 - self._share_of_all(weights, self.clusters)
             )
-            noise += own * (effects - trend.predictions) / kept
+            noise += is_served * (effects - trend.predictions) / unabsorbed
         return noise
 
     @cached_property
     def _in_small_stratum(self) -> Bools:
+        """Whether each row's exact stratum has too few matches to estimate a mean of its own.
+
+        It has if any arm that supplies matches has fewer than ``_LARGE_STRATUM`` observations in
+        use there. Without strata, no row is in a small one.
+        """
         sample = self.estimate.sample
         usage = self.estimate.design.usage
         if sample.strata is None:
             return np.zeros(len(sample), dtype=bool)
-        sizes = [
+        n_matches = [
             sum_by(sample.strata, self._observations * (usage > 0) * (sample.treated == arm))
             for arm in serving_arms(self.estimate)
         ]
         # Shares of an observation may sum to just under a whole number.
-        return np.asarray(np.min(sizes, axis=0)[sample.strata].round(6) < _LARGE_STRATUM)
+        return np.asarray(np.min(n_matches, axis=0)[sample.strata].round(6) < _LARGE_STRATUM)
 
     @cached_property
-    def _noise(self) -> dict[bool, _Noise]:
+    def _match_noise(self) -> dict[bool, _MatchNoise]:
         return {arm: self._arm_noise(arm) for arm in serving_arms(self.estimate)}
 
-    def _arm_noise(self, arm: bool) -> _Noise:
+    def _arm_noise(self, arm: bool) -> _MatchNoise:
+        """An arm's residuals, split into what cancels within matched sets and what is noise.
+
+        The residuals are the outcomes less any bias regression. A smooth trend in what was matched
+        on, and each stratum's level, are the same for a unit and its matches, and so add nothing
+        to the estimate's error. Both are fitted and removed. What is left is scaled up for the
+        leverage h of each fit: by 1 / √(1 - h) for those two, as in HC2, and by 1 / (1 - h) for
+        the bias regression, as in HC3.
+        """
         estimate = self.estimate
         sample = estimate.sample
         clusters = self.clusters
         residuals = estimate.residuals[arm]
         adjustment = estimate.adjustment
         fit = estimate.fits.get(arm)
-        kept = 1 - np.minimum(fit.leverage(clusters), _MOST_LEVERAGE) if fit else 1.0
-        regressions = [(fit, residuals / kept)] if fit else []
+        unabsorbed = 1 - np.minimum(fit.leverage(clusters), _MOST_LEVERAGE) if fit else 1.0
+        regressions = [(fit, residuals / unabsorbed)] if fit else []
         cancelling = np.zeros(len(sample))
-        absorbed = np.zeros(len(sample))
+        leverage = np.zeros(len(sample))
+        # A regression on every covariate has removed the trend already.
         if adjustment is None or not adjustment.covers(sample):
             trend = matched_trend(estimate, arm, self._copies)
             cancelling = trend.predictions
-            absorbed = trend.leverage(clusters)
+            leverage = trend.leverage(clusters)
             if self.score_is_a_regression and not arm:
                 regressions.append(self._prognostic_regression())
         # Each stratum's level cancels too, as does the whole arm's if a regressor leaves any.
-        strata = sample.stratum
         if sample.strata is not None or (fit and fit.span is None):
-            w = np.sqrt(estimate.design.usage * (sample.treated == arm))
-            mass = w * sample.counts
-            levels = ratio(sum_by(strata, mass * (residuals - cancelling)), sum_by(strata, mass))
-            cancelling = cancelling + levels[strata]
-            share = self._share(w, strata, clusters)
-            absorbed = absorbed + np.where(
-                self._in_small_stratum | (share >= _MOST_LEVERAGE), 0, share
-            )
-        matched = (residuals - cancelling) / np.sqrt(1 - np.minimum(absorbed, _MOST_LEVERAGE))
-        variances = None
-        is_panel = sample.periods is not None
-        counts_once = adjustment is not None and (
-            adjustment.regression.counts_levels_once or is_panel
+            levels, level_leverage = self._stratum_levels(arm, residuals - cancelling)
+            cancelling = cancelling + levels
+            leverage = leverage + level_leverage
+        noise = (residuals - cancelling) / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+        variances = self._level_variances(arm, noise)
+        return _MatchNoise(cancelling, noise / unabsorbed, regressions, variances)
+
+    def _level_weights(self, arm: bool) -> Floats:
+        """Each row's weight in its stratum's mean: the root of its usage as a match in ``arm``."""
+        return np.sqrt(self.estimate.design.usage * (self.estimate.sample.treated == arm))
+
+    def _stratum_levels(self, arm: bool, residuals: Floats) -> tuple[Floats, Floats]:
+        """For each row: its stratum's level, and its own or its cluster's leverage on that level.
+
+        A level is the weighted mean of ``residuals`` over the stratum's matches in ``arm``. The
+        leverage is given as 0 where there is no residual to scale up: in a stratum so small that
+        it counts as one observation, or where one unit or cluster decides the level.
+        """
+        sample = self.estimate.sample
+        strata = sample.stratum
+        weights = self._level_weights(arm)
+        mass = weights * sample.counts
+        levels = ratio(sum_by(strata, mass * residuals), sum_by(strata, mass))
+        share = self._share(weights, strata, self.clusters)
+        return levels[strata], np.where(
+            self._in_small_stratum | (share >= _MOST_LEVERAGE), 0, share
         )
-        if counts_once and clusters is not None and sample.strata is not None:
-            in_level = ratio(mass, sum_by(strata, mass)[strata]) * ~self._in_small_stratum
-            variances = level_variances(in_level * matched, strata, clusters)
-        return _Noise(cancelling, matched / kept, regressions, variances)
+
+    def _level_variances(self, arm: bool, noise: Floats) -> Floats | None:
+        """The clustered variance of each stratum's mean of its matches' ``noise`` in ``arm``.
+
+        It serves to avoid counting that noise twice. That is done only with clusters, strata and a
+        bias regression, in a panel or if the regression asks for it; otherwise this is None. A
+        stratum too small to have a level of its own gets 0.
+        """
+        sample = self.estimate.sample
+        adjustment = self.estimate.adjustment
+        if adjustment is None or self.clusters is None or sample.strata is None:
+            return None
+        is_panel = sample.periods is not None
+        if not (adjustment.regression.counts_levels_once or is_panel):
+            return None
+        strata = sample.stratum
+        mass = self._level_weights(arm) * sample.counts
+        share_of_level = ratio(mass, sum_by(strata, mass)[strata]) * ~self._in_small_stratum
+        return level_variances(share_of_level * noise, strata, self.clusters)
 
     @property
     def score_is_a_regression(self) -> bool:
         """Whether this outcome made the prognostic score, whose slopes then weight the controls."""
         if self.estimate.parts:
-            return all(part.score_is_a_regression for part in self._parts)
+            return all(each.score_is_a_regression for each in self._linearisations)
         made_by = self.estimate.sample.score_outcome
         return made_by is not None and np.array_equal(made_by, self.estimate.outcome.values)
 
     def _prognostic_regression(self) -> tuple[RegressionFit, Floats]:
+        """The controls' least squares fit that made the prognostic score, and its residuals."""
         estimate = self.estimate
         sample = estimate.sample
         outcome = estimate.outcome.values - estimate.level
@@ -327,10 +435,20 @@ class Linearisation:
         fit = Linear().fit(problem._replace(weights=(~sample.treated).astype(float)))
         return fit, outcome - fit.predictions
 
-    def _share(self, w: Floats, strata: Ints, group: Ints | None) -> Floats:
-        """Each unit's share, or its group's, of the weight in its stratum."""
-        mass = w * self.estimate.sample.counts
+    def _share(self, weights: Floats, strata: Ints, group: Ints | None) -> Floats:
+        """For each row, a unit's share of the weight in its stratum, capped just under 1.
+
+        That is its leverage on the stratum's weighted mean. If ``group`` numbers each row's
+        cluster, it is the share of all that cluster's units in the stratum together.
+        """
+        mass = weights * self.estimate.sample.counts
         if group is not None:
-            part = np.unique(group * (strata.max() + 1) + strata, return_inverse=True)[1]
-            w = sum_by(part, mass)[part]
-        return np.minimum(ratio(w, sum_by(strata, mass)[strata]), _MOST_LEVERAGE)
+            group_in_stratum = np.unique(group * (strata.max() + 1) + strata, return_inverse=True)[
+                1
+            ]
+            weights = sum_by(group_in_stratum, mass)[group_in_stratum]
+        return np.minimum(ratio(weights, sum_by(strata, mass)[strata]), _MOST_LEVERAGE)
+
+    def _share_of_all(self, weights: Floats, group: Ints | None) -> Floats:
+        """Each unit's share, or its group's, of the weight in the whole sample."""
+        return self._share(weights, np.zeros(len(weights), dtype=np.intp), group)

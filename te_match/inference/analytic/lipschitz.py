@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -53,6 +53,15 @@ class SlopeOnScore(Note):
     advice = "Give {covariate: slope} to allow for the covariates."
 
 
+class _Space(NamedTuple):
+    """The rows as points, between which the mean outcome changes by at most their distance."""
+
+    points: Floats
+    # scipy's name for that distance.
+    norm: str
+    notes: list[Note]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Lipschitz(Method):
     """``"lipschitz"``: valid for every mean outcome that changes no faster than you say.
@@ -87,6 +96,7 @@ class Lipschitz(Method):
     slopes: Any = None
 
     def __post_init__(self) -> None:
+        """Check that ``slopes`` is a non-negative number, or a mapping of such, and copy it."""
         super().__post_init__()
         if self.slopes is None:
             raise OptionError(
@@ -105,22 +115,37 @@ class Lipschitz(Method):
             raise OptionError("slopes names no covariate.")
 
     def _infer(self, estimate: Estimate) -> Findings:
+        """Armstrong and Kolesár's interval, which allows for both noise and the worst bias.
+
+        The estimate is a weighted sum of outcomes, through the matches and any bias regression. Its
+        standard error comes from those weights and nearest-neighbour outcome variances. Each arm
+        that supplies matches adds the largest bias that a mean outcome within ``slopes`` could
+        cause, or an upper bound on it if the sample is too large to find it exactly.
+        """
         cautions.require_variation(estimate, self.name)
         if estimate.adjustment and not estimate.adjustment.regression.has_implied_weights:
             raise self._refusal("needs the outcomes' weights, which a regressor of your own hides.")
-        design, counts = estimate.design, estimate.sample.counts
+        design = estimate.design
+        counts = estimate.sample.counts
         points, norm, notes = self._space(estimate)
-        weights, max_bias = design.unit_weights, 0.0
+        weights = design.unit_weights
+        max_bias = 0.0
         for arm in serving_arms(estimate):
-            gaps, further = imbalance(estimate, arm), np.zeros(len(counts))
+            # The focal units' weights, and the negatives of their matches' in this arm.
+            contrast = imbalance(estimate, arm)
+            regression_weights = np.zeros(len(counts))
             if arm in estimate.fits:
-                further = estimate.fits[arm].implied_weights(counts * gaps)
-            weights = weights + further
-            worst = self._worst_bias(estimate, points, counts * (gaps - further), norm)
-            if worst is None:
-                worst = _bound_on_worst_bias(estimate, arm, points, counts * further, norm)
+                regression_weights = estimate.fits[arm].implied_weights(counts * contrast)
+            weights = weights + regression_weights
+            arm_bias = self._worst_bias(
+                estimate, points, counts * (contrast - regression_weights), norm
+            )
+            if arm_bias is None:
+                arm_bias = _bound_on_worst_bias(
+                    estimate, arm, points, counts * regression_weights, norm
+                )
                 notes.append(BiasBoundedFromAbove())
-            max_bias += float(worst / design.n_focal)
+            max_bias += float(arm_bias / design.n_focal)
         variances = unit_variances(AbadieImbens(conditional=True), estimate, weights != 0)
         std_error = float(np.sqrt(dot(counts * weights**2, variances)) / design.n_focal)
         if np.isnan(std_error):
@@ -136,8 +161,14 @@ class Lipschitz(Method):
             allowance=max_bias,
         )
 
-    def _space(self, estimate: Estimate) -> tuple[Floats, str, list[Note]]:
-        """Points between which the mean outcome changes by at most their distance in this norm."""
+    def _space(self, estimate: Estimate) -> _Space:
+        """The rows as points, scaled so that their distance bounds the change in the mean outcome.
+
+        A single slope multiplies the coordinates that the units were matched on, and the distance
+        is Euclidean. A slope for each covariate multiplies that covariate, and the distance sums
+        the absolute differences. A column takes the slope for its own name, or else for its term
+        in the formula, or else 0, which gets a note.
+        """
         cells = estimate.design.cells
         covariates = estimate.sample.covariates
         if not isinstance(self.slopes, Mapping):
@@ -147,7 +178,7 @@ class Lipschitz(Method):
                     "whole strata. Give slopes={covariate: slope}."
                 )
             notes: list[Note] = [SlopeOnScore()] if estimate.spec.metric.score else []
-            return self.slopes * cells.points.coordinates[cells.of_row], "euclidean", notes
+            return _Space(self.slopes * cells.points.coordinates[cells.of_row], "euclidean", notes)
         known = dict.fromkeys([*covariates.terms, *covariates.names])
         for name in self.slopes:
             check_covariate("slopes", name, known)
@@ -157,15 +188,23 @@ class Lipschitz(Method):
         )
         absent = [name for name, term in columns if not {name, term} & set(self.slopes)]
         notes = [SlopesLeftOut(tuple(absent))] if absent else []
+        # If every slope is 0, one column of zeros still gives the points a coordinate.
         used = np.flatnonzero(slopes) if slopes.any() else [0]
-        return covariates.values[:, used] * slopes[used], "cityblock", notes
+        return _Space(covariates.values[:, used] * slopes[used], "cityblock", notes)
 
     def _worst_bias(
         self, estimate: Estimate, points: Floats, mass: Floats, norm: str
     ) -> float | None:
-        """Strata may differ by any amount, so no mass moves between them."""
-        rows, strata = np.flatnonzero(mass), estimate.sample.strata
-        parts = [rows]
+        """The largest Σ mass * g(point) over functions g with a slope of at most 1 in ``norm``.
+
+        ``mass`` is each row's signed weight in the estimate's bias. By Kantorovich-Rubinstein
+        duality, the answer is the earth mover's distance between the positive and negative masses.
+        Exact strata may differ by any amount, so each is solved apart, and there is no bound unless
+        the masses cancel within each. It is None if a stratum is too large to solve.
+        """
+        rows = np.flatnonzero(mass)
+        strata = estimate.sample.strata
+        rows_by_stratum = [rows]
         if strata is not None:
             if np.abs(sum_by(strata, mass)).sum() > 1e-7 * np.abs(mass).sum():
                 raise self._refusal(
@@ -173,36 +212,47 @@ class Lipschitz(Method):
                     "Use bias_model='flexible', or no adjustment."
                 )
             rows = rows[np.argsort(strata[rows], kind="stable")]
-            parts = np.split(rows, np.flatnonzero(np.diff(strata[rows])) + 1)
+            rows_by_stratum = np.split(rows, np.flatnonzero(np.diff(strata[rows])) + 1)
         total = 0.0
-        for part in parts:
-            if (distance := earth_movers_distance(points[part], mass[part], norm)) is None:
+        for in_stratum in rows_by_stratum:
+            if (
+                distance := earth_movers_distance(points[in_stratum], mass[in_stratum], norm)
+            ) is None:
                 return None
             total += distance
         return total
 
 
 def _bound_on_worst_bias(
-    estimate: Estimate, arm: bool, points: Floats, further: Floats, norm: str
+    estimate: Estimate, arm: bool, points: Floats, regression_mass: Floats, norm: str
 ) -> float:
-    """The cost of one plan: along the matches, and the regression's weights through one point."""
-    design, order = estimate.design, {"euclidean": 2, "cityblock": 1}[norm]
-    matches, size = design.matches, len(design.matches.count)
-    # Under a score, a node's rows differ in their covariates, so each goes through their centre.
-    centres = np.column_stack([sum_by(matches.node, design.mass * x, size) for x in points.T])
+    """An upper bound on the earth mover's distance from the focal units to their matches in an arm.
+
+    That distance is the cost of the cheapest transport plan, so the cost of any plan bounds it.
+    This plan moves each focal unit's weight to its own matches. It moves ``regression_mass``, the
+    further signed weight that the bias regression gives each row, through one central hub. A move
+    costs its mass times the distance in ``norm`` between the rows' ``points``.
+    """
+    design = estimate.design
+    matches = design.matches
+    n_nodes = len(matches.count)
+    # Matches link nodes of interchangeable rows. Under a score, a node's rows differ in their
+    # covariates, so each goes through the node's centre.
+    centres = np.column_stack([sum_by(matches.node, design.mass * x, n_nodes) for x in points.T])
     centres /= np.where(matches.mass > 0, matches.mass, 1)[:, None]
-    is_served = np.zeros(size, dtype=bool)
-    is_served[matches.node] = estimate.sample.treated != arm
-    links = is_served[matches.pairs.source]
-    source, target, _ = matches.pairs.select(links)
-    flows = matches.mass[source] * matches.mass[target] * matches.shares()[links]
-    weights = np.abs(estimate.sample.counts * imbalance(estimate, arm))
-    hub = np.average(points, axis=0, weights=weights)
+    is_other_arm = np.zeros(n_nodes, dtype=bool)
+    is_other_arm[matches.node] = estimate.sample.treated != arm
+    leads_into_arm = is_other_arm[matches.pairs.source]
+    source, target, _ = matches.pairs.select(leads_into_arm)
+    flows = matches.mass[source] * matches.mass[target] * matches.shares()[leads_into_arm]
+    row_mass = np.abs(estimate.sample.counts * imbalance(estimate, arm))
+    hub = np.average(points, axis=0, weights=row_mass)
     legs = (
         (flows, centres[source] - centres[target]),
-        (weights, points - centres[matches.node]),
-        (np.abs(further), points - hub),
+        (row_mass, points - centres[matches.node]),
+        (np.abs(regression_mass), points - hub),
     )
+    order = {"euclidean": 2, "cityblock": 1}[norm]
     return sum(dot(mass, np.linalg.norm(steps, order, axis=1)) for mass, steps in legs)
 
 
@@ -214,21 +264,30 @@ class _WorstCase(Reference):
     max_bias: float
 
     def pvalue(self, null: float, alternative: str) -> float:
-        error, normal = self.center - null, Normal(0.0, self.std_error)
+        """The largest p-value of ``null`` that any bias within the bound would give."""
+        error = self.center - null
+        normal = Normal(0.0, self.std_error)
         if alternative != "two-sided":
             return normal.tail((error if alternative == "greater" else -error) - self.max_bias, 1)
         return min(1.0, sum(normal.tail(abs(error) + sign * self.max_bias, 1) for sign in (-1, 1)))
 
     def reach(self, alpha: float, side: int, alternative: str) -> float:
+        """The interval's half-width: the worst bias plus z standard errors, on either ``side``.
+
+        For a one-sided interval z is the usual normal critical value. For a two-sided one, the
+        worst bias b leaves one end z standard errors away and the other z + 2b / std_error. Brent's
+        method finds the z at which those two tails sum to ``alpha``, which lies between the
+        one-sided and the two-sided critical values.
+        """
         from scipy.optimize import brentq
 
-        beyond = -special.ndtri(alpha)
+        z = -special.ndtri(alpha)
         if alternative == "two-sided" and self.std_error:
             shift = 2 * self.max_bias / self.std_error
-            beyond = brentq(
-                lambda c: special.ndtr(-c) + special.ndtr(-c - shift) - alpha,
-                beyond - 0.1,
+            z = brentq(
+                lambda trial_z: special.ndtr(-trial_z) + special.ndtr(-trial_z - shift) - alpha,
+                z - 0.1,
                 0.1 - special.ndtri(alpha / 2),
                 xtol=1e-14,
             )
-        return self.max_bias + beyond * self.std_error
+        return self.max_bias + z * self.std_error

@@ -16,6 +16,7 @@ from te_match.inference.references import EqualTailed
 from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
 
+# A tail probability is not sought below the exponential of this.
 _LOG_SMALLEST_LEVEL = -100.0
 
 
@@ -44,7 +45,7 @@ class OtherCenter(Note):
 class SmallCells(Note):
     """The focal units, or some component's matches, are only two or three."""
 
-    # More neighbours enlarge only the cells of matches.
+    # More neighbours enlarge only the groups of matches.
     are_matches: bool
 
     brief = "very conservative"
@@ -83,6 +84,14 @@ class Rothe(Method):
     name: ClassVar[str] = "rothe"
 
     def _infer(self, estimate: Estimate) -> Findings:
+        """Rothe's interval, from the means of independent groups of normal outcomes.
+
+        The focal units, which look for matches, form one group. The matches of each component
+        (units linked by shared matches) form another. The centre is the focal units' mean against
+        the other groups' means, each weighted by its component's share of the focal units. Each
+        group's variance is scaled by the Student critical value for its own size, which is
+        conservative whatever the true variances are. So every group needs two units.
+        """
         cautions.require_one_focal_arm(estimate, self.name)
         cautions.require_variation(estimate, self.name)
         if estimate.spec.kernel is not None:
@@ -93,48 +102,56 @@ class Rothe(Method):
         sample = estimate.sample
         reservoir_arm = estimate.spec.reservoir_arms[0]
         rows = np.flatnonzero(estimate.design.component >= 0)
-        # The first cell holds the focal units, and each other one a component's matches.
-        cell = np.where(
+        # The first group holds the focal units, and each other one a component's matches.
+        group = np.where(
             sample.treated[rows] == reservoir_arm, estimate.design.component[rows] + 1, 0
         )
-        cells = GroupMoments.of_rows(
-            cell, estimate.residuals[reservoir_arm][rows], sample.counts[rows]
+        groups = GroupMoments.of_rows(
+            group, estimate.residuals[reservoir_arm][rows], sample.counts[rows]
         )
-        if n_single := np.count_nonzero(cells.count < 2):
+        if n_single := np.count_nonzero(groups.count < 2):
             advice = "n_neighbors=4 or more" if estimate.spec.n_neighbors else "'sandwich'"
             raise self._refusal(
                 f"needs two {ARM_NOUNS[reservoir_arm]}s in every component, and {n_single:,} "
-                f"of {len(cells.count) - 1:,} have one. Use {advice}."
+                f"of {len(groups.count) - 1:,} have one. Use {advice}."
             )
         weights = np.r_[1, -estimate.design.component_sizes / estimate.design.n_focal]
-        center = (-1 if reservoir_arm else 1) * dot(weights, cells.mean)
-        variances = weights**2 * cells.squares / (cells.count - 1) / cells.count
-        df, group = np.unique(cells.count - 1, return_inverse=True)
+        center = (-1 if reservoir_arm else 1) * dot(weights, groups.mean)
+        variances = weights**2 * groups.squares / (groups.count - 1) / groups.count
+        df, df_of_group = np.unique(groups.count - 1, return_inverse=True)
         notes: list[Note] = [OtherCenter(float(center), estimate.value)]
         if df[0] < 3:
-            notes.append(SmallCells(are_matches=bool(cells.count[1:].min() < 4)))
+            notes.append(SmallCells(are_matches=bool(groups.count[1:].min() < 4)))
         return self._record(
             "Rothe's interval",
             "population",
-            _StudentCells(center, df, sum_by(group, variances)),
+            _StudentGroups(center, df, sum_by(df_of_group, variances)),
             notes + cautions.matching_notes(estimate),
-            facts=[counted(len(cells.count) - 1, "component")],
-            tuning={"center": center, "n_components": len(cells.count) - 1},
+            facts=[counted(len(groups.count) - 1, "component")],
+            tuning={"center": center, "n_components": len(groups.count) - 1},
         )
 
 
 @dataclass(frozen=True, eq=False)
-class _StudentCells(EqualTailed):
-    """Each cell's variance is scaled by its own Student critical value."""
+class _StudentGroups(EqualTailed):
+    """The error of a sum of group means, each with its own Student critical value."""
 
+    # The distinct degrees of freedom, and the total variance of the groups that have each.
     df: Floats
     variances: Floats
 
     def critical(self, level: float, sign: int) -> float:
+        """√(Σ t² variance), with t each group's critical value; negative for a level above 1/2."""
         values = special.stdtrit(self.df, level)
         return float(np.sign(0.5 - level) * np.sqrt(dot(values**2, self.variances)))
 
     def tail(self, error: float, sign: int) -> float:
+        """The chance of an error of at least ``error``: the level whose critical value it is.
+
+        That has no closed form, so Brent's method inverts `critical` on the logarithm of the level,
+        down to a tiny floor. The distribution is symmetric, so ``sign`` makes no difference, and a
+        negative error has the complement of its absolute value's chance.
+        """
         from scipy.optimize import brentq
 
         def excess(log_level: float) -> float:

@@ -61,19 +61,27 @@ class Sandwich(Clustered):
         return Linearisation(estimate, clusters.codes, self.conditional, clusters.stratum)
 
     def _infer(self, estimate: Estimate) -> Findings:
+        """The sandwich standard error of the estimate, with Student's interval and notes.
+
+        The estimate's error is written as a sum of influence terms, one for each unit. Their
+        squares, totalled first within any clusters, give the variance and its degrees of freedom.
+        The notes on matching bias are left out if a regression adjusts for every covariate.
+        """
         cautions.require_variation(estimate, self.name)
-        parts = self._linearise(estimate)
-        found = parts.influence(DIFFERENCE)
-        if np.isnan(found.df):
+        linearisation = self._linearise(estimate)
+        influence = linearisation.influence(DIFFERENCE)
+        if np.isnan(influence.df):
             raise self._refusal(
                 "has no variance to estimate: all matched units are in one small stratum. "
                 "Coarsen exact=, or raise n_neighbors."
             )
         notes = cautions.constant_effects(estimate)
         if estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
-            notes += cautions.matching_notes(estimate, score_adjusted=parts.score_is_a_regression)
-        notes += allowance_notes(estimate, found.std_error, found.allowance)
-        notes += cautions.degrees_of_freedom_notes(found.df)
+            notes += cautions.matching_notes(
+                estimate, score_adjusted=linearisation.score_is_a_regression
+            )
+        notes += allowance_notes(estimate, influence.std_error, influence.allowance)
+        notes += cautions.degrees_of_freedom_notes(influence.df)
         label = "Sandwich"
         tuning = {}
         facts = []
@@ -85,11 +93,11 @@ class Sandwich(Clustered):
         return self._record(
             f"{label}, conditional" if self.conditional else label,
             "sample" if self.conditional else "population",
-            found.reference,
+            influence.reference,
             notes,
-            std_error=found.std_error,
+            std_error=influence.std_error,
             facts=facts,
-            tuning=tuning | {"df": found.df},
-            degrees_of_freedom=found.df,
-            allowance=found.allowance,
+            tuning=tuning | {"df": influence.df},
+            degrees_of_freedom=influence.df,
+            allowance=influence.allowance,
         )

@@ -52,14 +52,25 @@ class NoSameArmNeighbors(NoStandardError):
 
 
 def effects_sum_of_squares(estimate: Estimate, power: int = 2) -> float:
-    """The squared deviations of the unit-level effects, weighted by this power of w."""
-    design, rows = estimate.design, estimate.design.focal_rows
+    """The sum of the unit-level effects' squared deviations from the estimate.
+
+    Each is weighted by its unit's sampling weight, raised to ``power``.
+    """
+    design = estimate.design
+    rows = estimate.design.focal_rows
     weights = estimate.sample.counts[rows] * design.w[rows] ** power
     return dot(weights, (estimate.effects - estimate.value) ** 2)
 
 
 def noise_coefficients(design: MatchedDesign, conditional: bool) -> Floats:
-    """What multiplies each cell's outcome variance in the estimator's variance."""
+    """What multiplies each cell's outcome variance in Abadie and Imbens's variance.
+
+    A cell is a set of identical rows. Let f be 1 for a unit that looks for matches and else 0, K
+    the sum of the shares in which the unit serves as a match, and K' the sum of their squares.
+    Given the covariates (``conditional``), its coefficient is (f + K)², its squared weight. For the
+    population's effect it is K² + 2fK - K', since the spread of the unit-level effects already
+    holds f + K' of its noise. Each is multiplied by the unit's squared sampling weight.
+    """
     matches = design.matches
     usage = matches.usage
     if conditional:
@@ -72,52 +83,77 @@ def noise_coefficients(design: MatchedDesign, conditional: bool) -> Floats:
 
 
 def pooled_variance(estimate: Estimate) -> float:
-    """Half the share-weighted mean of the pairs' squared deviations from the estimate."""
+    """One outcome variance for all units, from the differences within matched pairs.
+
+    If the effect is constant, a pair's difference less the estimate has twice that variance, so
+    this is half the pairs' mean square, each weighted by its match's share. The sum over pairs is
+    found without forming them: it is the spread of the unit-level effects plus, for each focal
+    unit, the variance of its matches' residuals around their own mean.
+    """
     design = estimate.design
-    matches, rows, mass = design.matches, design.focal_rows, design.mass
+    matches = design.matches
+    rows = design.focal_rows
+    mass = design.mass
     total = effects_sum_of_squares(estimate, power=1)
     for arm, residuals in estimate.residuals.items():
+        # A node is a set of interchangeable units in the graph of matches.
         moments = GroupMoments.of_rows(matches.node, residuals, mass, len(matches.count))
-        sets = moments.pooled(matches.pairs, len(matches.count), matches.weight)
+        matched_sets = moments.pooled(matches.pairs, len(matches.count), matches.weight)
         served = rows[estimate.sample.treated[rows] != arm]
         nodes = matches.node[served]
-        total += dot(mass[served], sets.squares[nodes] / sets.count[nodes])
+        total += dot(mass[served], matched_sets.squares[nodes] / matched_sets.count[nodes])
     return total / (2 * design.n_focal)
 
 
 def local_variances(
-    design: MatchedDesign, values: Floats, needed: Ints, group_size: int, notes: list[Note]
+    design: MatchedDesign, values: Floats, needed_cells: Ints, group_size: int, notes: list[Note]
 ) -> Floats:
-    """The values' variance among the ``group_size`` same-arm units nearest to each cell."""
+    """For each of ``needed_cells``, the variance of the rows' ``values`` among its neighbours.
+
+    This is Abadie and Imbens's nearest-neighbour estimate of a conditional variance. A cell is a
+    set of identical rows, and its neighbours are the ``group_size`` nearest units of its arm and
+    stratum, its own included. A unit without a neighbour borrows its arm's mean variance, or gets
+    NaN if there is none, and a note of either is appended to ``notes``.
+    """
     cells = design.cells
-    variances = np.zeros(len(needed))
-    if not len(needed):
+    variances = np.zeros(len(needed_cells))
+    if not len(needed_cells):
         return variances
     moments = GroupMoments.of_rows(cells.of_row, values, design.sample.counts, len(cells))
 
-    def around(sources: Ints, arm: bool) -> Floats:
+    def variances_around(sources: Ints, arm: bool) -> Floats:
         key = ("variance", arm, group_size, fingerprint(sources))
         pairs = design.memory.recall(key, lambda: cells.neighbors(sources, arm, group_size))
-        near = moments.pooled(pairs, len(sources))
+        groups = moments.pooled(pairs, len(sources))
         undefined = np.full(len(sources), np.nan)
-        return np.divide(near.squares, near.count - 1, out=undefined, where=near.count > 1)
+        return np.divide(groups.squares, groups.count - 1, out=undefined, where=groups.count > 1)
 
     for arm in (False, True):
-        chosen = (needed >= cells.n_control_cells) == arm
-        if not chosen.any():
+        # The controls' cells are numbered first.
+        in_arm = (needed_cells >= cells.n_control_cells) == arm
+        if not in_arm.any():
             continue
-        local = around(needed[chosen], arm)
-        if (alone := np.isnan(local)).any():
-            whole_arm = around(cells.of_arm(arm), arm)
-            is_trimmed = (
-                np.bincount(cells.of_row[design.geometry.trimmed], minlength=len(cells)) > 0
-            )
-            known = ~np.isnan(whole_arm) & ~is_trimmed[cells.span(arm)]
-            counts = cells.points.count[cells.span(arm)][known]
-            local[alone] = dot(counts, whole_arm[known]) / counts.sum() if known.any() else np.nan
-            n_alone = int(alone.sum())
-            notes.append(
-                BorrowedVariances(arm, n_alone) if known.any() else NoSameArmNeighbors(arm)
-            )
-        variances[chosen] = local
+        arm_variances = variances_around(needed_cells[in_arm], arm)
+        if (is_alone := np.isnan(arm_variances)).any():
+            mean = _mean_variance(design, arm, variances_around(cells.of_arm(arm), arm))
+            if mean is None:
+                notes.append(NoSameArmNeighbors(arm))
+            else:
+                arm_variances[is_alone] = mean
+                notes.append(BorrowedVariances(arm, int(is_alone.sum())))
+        variances[in_arm] = arm_variances
     return variances
+
+
+def _mean_variance(design: MatchedDesign, arm: bool, variances: Floats) -> float | None:
+    """The mean variance of an arm's untrimmed units; None if none of them has one.
+
+    ``variances`` has a value or NaN for each of the arm's cells, which are sets of identical rows.
+    """
+    cells = design.cells
+    is_trimmed = np.bincount(cells.of_row[design.geometry.trimmed], minlength=len(cells)) > 0
+    is_known = ~np.isnan(variances) & ~is_trimmed[cells.span(arm)]
+    if not is_known.any():
+        return None
+    counts = cells.points.count[cells.span(arm)][is_known]
+    return dot(counts, variances[is_known]) / counts.sum()
