@@ -130,7 +130,7 @@ class _Neighbors(NamedTuple):
 
     pairs: Pairs
     # For each source cell: its neighbours' number of units, and their mean outcome.
-    count: Floats
+    n_units: Floats
     mean: Floats
 
 
@@ -167,7 +167,7 @@ class _Neighborhoods:
         """
         # The controls' cells are numbered first.
         by_arm = [self.neighbors(source, arm, size + (source == arm)) for source in (False, True)]
-        count = np.concatenate([neighbors.count for neighbors in by_arm])[self.cells.of_row]
+        count = np.concatenate([neighbors.n_units for neighbors in by_arm])[self.cells.of_row]
         mean = np.concatenate([neighbors.mean for neighbors in by_arm])[self.cells.of_row]
         includes_self = self.cells.treated[self.cells.of_row] == arm
         return (count * mean - includes_self * self.outcome) / (count - includes_self)
