@@ -119,7 +119,8 @@ def greedy_pass(
     """
     n_unused = np.bincount(cells.of_row[rows], minlength=len(cells))
     walk = walker(cells, reservoir_arm, n_unused, cells.of_row[queue])
-    # A cell's unused units are the last ``n_left`` of its stretch of ``rows``.
+    # A cell's unused units are the last ``n_left`` of its run of ``rows``, which stops at ``end``.
+    # The walk sees that count fall, since ``.data`` is a view, and one that is quick in a loop.
     n_left = n_unused.data
     end = np.cumsum(n_unused).data
     priority = priorities[rows].data
@@ -133,7 +134,7 @@ def greedy_pass(
     ):
         enough = most if most > least else least
         offers: list[_Offer] = []
-        limit = inf
+        limit = inf  # once there are enough offers, the largest distance that ties with the last
         for distance, cell in walk(turn):
             if distance > limit:
                 break

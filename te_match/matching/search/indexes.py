@@ -147,6 +147,7 @@ class TreeIndex:
     """
 
     def __init__(self, coordinates: Floats, stratum: Ints | None, norm: float = 2) -> None:
+        """Build the tree at once, unless there are strata, whose spacing depends on the queries."""
         self.coordinates = coordinates
         self.stratum = stratum
         self.norm = norm

@@ -46,6 +46,12 @@ class _Leaf:
     """
 
     def __init__(self, coordinates: Floats, members: Ints, least_unit: float) -> None:
+        """Centre and scale the rows ``members``, and store their side of the float32 product.
+
+        ``factor`` has a column (-2 p, |p|^2, 1) for each scaled point p. Times a query's row (q, 1,
+        |q|^2 - b), it gives |q - p|^2 - b. |p|^2 is lowered by the product's relative ``rounding``
+        error, so that no point within the bound b is lost. The scale is at least ``least_unit``.
+        """
         self.members = members
         self.points = coordinates.take(members, axis=0)
         self.center = typical(thinned(self.points, 16))
@@ -108,6 +114,12 @@ class LeafTree:
     """
 
     def __init__(self, coordinates: Floats, smallest_leaf: int) -> None:
+        """Build a balanced k-d tree on the points, halving no leaf to below ``smallest_leaf``.
+
+        Nodes are split breadth first, each at the median of the axis with the largest variance in a
+        sample of its points. The last level's nodes become the leaves. If there are too few points
+        to split, they are all one leaf.
+        """
         n_points, n_dimensions = coordinates.shape
         # In more dimensions fewer leaves are ruled out, and a visit to one costs more.
         leaf_size = max(smallest_leaf, np.sqrt(n_points) * n_dimensions / 10)
@@ -122,6 +134,7 @@ class LeafTree:
             members = members[np.argpartition(coordinates[members, axis], middle)]
             self.cuts.append((axis, coordinates[members[middle], axis]))
             nodes += [members[:middle], members[middle:]]
+        # The least scale of a leaf, so that one of identical points does not divide by 0.
         least_unit = _TINY * np.abs(coordinates).max() or 1.0
         self.leaves = [_Leaf(coordinates, members, least_unit) for members in nodes]
 

@@ -174,6 +174,7 @@ class Reservoir:
                 k = int(sizes[pending[0]])
                 batch, pending = np.split(pending, [max(1, _CANDIDATES_AT_ONCE // k)])
                 distance, positions, _ = self._in_box(queries[batch], k)
+                # Flat positions in a table with k columns, so ``kept // k`` is each one's query.
                 kept = np.flatnonzero(np.isfinite(distance))
                 filled = slice(n_pairs, n_pairs + len(kept))
                 pairs.source[filled] = batch[kept // k]

@@ -217,11 +217,12 @@ class _Transport:
                 continue
             block = block[saves]
             total = total[saves]
-            pick = total.reshape(-1, _RECEIVER_GROUPS, group_size).argmin(
-                axis=2
-            ) + group_size * np.arange(_RECEIVER_GROUPS)
+            # Each sender's best column in each group.
+            pick = total.reshape(-1, _RECEIVER_GROUPS, group_size).argmin(axis=2)
+            pick += group_size * np.arange(_RECEIVER_GROUPS)
             admissible = np.take_along_axis(total, pick, axis=1) < np.inf
             yield (block[:, None] * len(self.receivers) + columns[pick])[admissible]
+            # Each receiver's largest saving so far, as a negative change, and whose it is.
             total -= to_beat[block, None]
             lowest = total.min(axis=0)
             better = np.flatnonzero(lowest < best_change)
