@@ -57,6 +57,11 @@ def lookup(name: str) -> Factor:
     return Factor(f"Q({name!r})", (name,), is_lookup=True)
 
 
+def factors_of(terms: tuple[Term, ...]) -> list[Factor]:
+    """The factors of all these terms, in order and with any repeats."""
+    return [factor for term in terms for factor in term]
+
+
 def quoted(name: str) -> str:
     """How a formula refers to the column."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else lookup(name).code

@@ -87,6 +87,9 @@ def one_imputation_notes(sources: Sequence[Source], given: Mapping[str, Any]) ->
     """
     if len(sources) == 1:
         return ()
+    if any(source.has_subset for source in sources) and not _have_same_rows(sources):
+        # Columns on different rows would differ even if nothing in them was imputed.
+        sources = [source.supplied for source in sources]
     variables = [v for role, value in given.items() for v in _as_values(sources[0], value, role)]
     if not variables:
         return ()
@@ -102,13 +105,21 @@ def one_imputation_notes(sources: Sequence[Source], given: Mapping[str, Any]) ->
     return tuple(notes)
 
 
+def _have_same_rows(sources: Sequence[Source]) -> bool:
+    first = sources[0].supplied_positions
+    return all(np.array_equal(first, source.supplied_positions) for source in sources[1:])
+
+
 def _as_values(source: Source, value: Any, role: str) -> list[pd.Series]:
     """The variables in an argument that have a value for each row; none for a name or a setting."""
     if source.lists_variables(value):
         return [column for part in value for column in _as_values(source, part, role)]
     if isinstance(value, str) or not hasattr(value, "__len__"):
         return []
-    return [column for _, column in as_table(value, role).items() if len(column) == len(source)]
+    table = as_table(value, role)
+    if source.has_subset and len(table) == len(source.supplied):
+        table = table.take(source.supplied_positions)
+    return [column for _, column in table.items() if len(column) == len(source)]
 
 
 def _comes_from(values: pd.Series, name: str, columns: Sequence[pd.Series]) -> bool:

@@ -24,7 +24,11 @@ def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
     for label, sample in samples.items():
         assert sample.source is not None
         firsts.setdefault(sample.source, (label, sample))
-    numbers = dict(zip(firsts, _numbered([source.frame.index for source in firsts]), strict=True))
+    supplied = _numbered([source.supplied.frame.index for source in firsts])
+    numbers = {
+        source: of_supplied[source.supplied_positions]
+        for source, of_supplied in zip(firsts, supplied, strict=True)
+    }
     for one, other in combinations(firsts, 2):
         _, rows, other_rows = np.intersect1d(numbers[one], numbers[other], return_indices=True)
         if len(rows) and (

@@ -126,7 +126,7 @@ class Wanted:
 
     def _has_rows(self, value: Any) -> bool:
         is_array = isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value) == 1
-        return is_array and len(value) == len(self.source)
+        return is_array and self.source.is_row_count(len(value))
 
     def _refuse_misspelling(self, factor: Factor) -> None:
         """Python can read ``Income (k)`` and Stata's ``i.g``, but not as they were meant."""

@@ -14,6 +14,7 @@ from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.data.columns import as_codes, as_numbers, missing_rows, normalised
 from te_match.data.sample import Clusters, Sample
+from te_match.data.source import Source
 from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
 # The clusters' name when a survey sampled its units one by one.
@@ -148,9 +149,11 @@ def clusters_among(column: pd.Series, name: str, rows: Bools) -> Clusters:
     return Clusters(name, codes, found.labels)
 
 
-def each_row(index: pd.Index) -> pd.Series:
-    """A cluster for each row, which other selections from the same frame label alike."""
-    return pd.util.hash_pandas_object(index) if index.is_unique else pd.Series(range(len(index)))
+def each_row(source: Source) -> pd.Series:
+    """A cluster label for each row, which other selections from the same frame give it too."""
+    if source.supplied.frame.index.is_unique:
+        return pd.util.hash_pandas_object(source.frame.index)
+    return pd.Series(source.supplied_positions)
 
 
 def clusters_within(strata: Clusters, column: pd.Series, name: str, positions: Ints) -> Clusters:

@@ -67,6 +67,18 @@ class Columns:
         return positions
 
 
+class Excluded(NamedTuple):
+    """The counts of what ``subset=`` left out."""
+
+    # The treated units and the controls.
+    n_units: tuple[int, int] = (0, 0)
+    # The rows of neither arm: their treatment is missing or cannot be computed, or is a third one.
+    n_unknown: int = 0
+    n_other_level: int = 0
+    # The rows of either arm that lack a usable frequency weight, and count as one unit each.
+    n_without_frequency: int = 0
+
+
 @dataclass(frozen=True)
 class Description:
     """The names and counts that reports need."""
@@ -88,6 +100,8 @@ class Description:
     n_weightless: tuple[int, int] = (0, 0)
     # The rows that were left out and cannot be put in either arm.
     n_unassigned: int = 0
+    # The rows outside a subset are in none of the counts above.
+    excluded: Excluded = field(default_factory=Excluded)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The caller's table: its columns by name, and its labels for the output."""
 
+import copy
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from te_match.common.checks import listed, suggestion
 from te_match.common.words import counted
 from te_match.data.columns import as_codes, missing_rows, normalised
 from te_match.data.from_polars import polars_to_pandas
+from te_match.data.subset import subset_positions
 from te_match.exceptions import DataError, FormulaError
 
 
@@ -21,6 +23,8 @@ class Source:
 
     # Only the stacked rows of a panel have periods.
     periods: Any = None
+    # Under ``subset=``: the table of all the rows supplied, and where this one's rows are in it.
+    _subset: tuple["Source", Ints] | None = None
 
     def __init__(self, data: Any) -> None:
         self.frame = _snapshot(_as_frame(data))
@@ -28,6 +32,37 @@ class Source:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def restricted_to(self, subset: Any) -> "Source":
+        """The table of the rows that a boolean mask or index labels select; itself for None.
+
+        It still takes values that are given for all the rows, and cuts them down to its own.
+        """
+        if subset is None:
+            return self
+        positions = subset_positions(subset, self.frame.index)
+        restricted = copy.copy(self)
+        restricted.frame = self.frame.take(positions)
+        restricted._subset = (self, positions)
+        return restricted
+
+    @property
+    def has_subset(self) -> bool:
+        return self._subset is not None
+
+    @property
+    def supplied(self) -> "Source":
+        """The table of all the rows that were supplied, inside any subset or not."""
+        return self if self._subset is None else self._subset[0]
+
+    @property
+    def supplied_positions(self) -> Ints:
+        """Where each row is among those that were supplied."""
+        return np.arange(len(self)) if self._subset is None else self._subset[1]
+
+    def is_row_count(self, length: int) -> bool:
+        """Whether that many values are one for each row, of this table or of all those supplied."""
+        return length in (len(self), len(self.supplied))
 
     @property
     def original(self) -> "Source":
@@ -73,16 +108,24 @@ class Source:
         return parts if not self.has(text) and all(map(self.has, parts)) else []
 
     def aligned(self, values: Any, role: str) -> pd.Series:
-        """Values given beside the table, one for each of its rows."""
+        """Values that were given beside the table, as a column with one for each of its rows.
+
+        Under a subset they may be given for all the rows supplied, or for the subset's alone.
+        Values from pandas must have those rows' index. ``role`` names the argument in errors.
+        """
         column = as_series(values, role)
+        is_labelled = isinstance(values, pd.Series | pd.DataFrame)
+        has_this_index = is_labelled and values.index.equals(self.frame.index)
+        # A wrong length is reported against the rows supplied, which are those the user counts.
+        is_for_subset = has_this_index or len(column) == len(self) < len(self.supplied)
+        if self.has_subset and not is_for_subset:
+            return self.supplied.aligned(values, role).iloc[self.supplied_positions]
         if len(column) != len(self):
             raise DataError(
                 f"{role} has {counted(len(column), 'value')} for {len(self):,} rows. "
                 "Give a column's name, or one value for each row."
             )
-        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(
-            self.frame.index
-        ):
+        if is_labelled and not has_this_index:
             raise DataError(
                 f"The index of {role} differs from that of the other data. Align them, "
                 "or pass .to_numpy() to pair rows by position."
@@ -125,11 +168,11 @@ class Source:
         """Whether this is a list of names or whole columns, and not a value for each row."""
         if not isinstance(value, list | tuple | pd.Index):
             return False
-        if len(value) == len(self):
+        if self.is_row_count(len(value)):
             return all(
                 isinstance(v, pd.Series) or (isinstance(v, str) and self.has(v)) for v in value
             )
-        return all(isinstance(v, str) or (np.ndim(v) and len(v) == len(self)) for v in value)
+        return all(isinstance(v, str) or (np.ndim(v) and self.is_row_count(len(v))) for v in value)
 
     def _n_variables(self, value: Any) -> int:
         if isinstance(value, str):

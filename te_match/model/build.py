@@ -1,6 +1,6 @@
 """From a model's arguments to the record of its study."""
 
-import inspect
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +13,7 @@ from te_match.common.checks import check_known
 from te_match.data.build import read_data
 from te_match.data.capacity import PLAIN_COPIES, USUAL_COPIES
 from te_match.data.formula import Formula, parse_formula, quoted, with_left_side
+from te_match.data.in_use import DataOptions
 from te_match.data.outcome import Reading
 from te_match.data.sample import MAX_REPEATED_ROWS
 from te_match.data.source import Source
@@ -23,14 +24,39 @@ from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import specify
 from te_match.model.options import BIAS_OPTIONS, DEFAULTS
 from te_match.model.presets import preset_options
-from te_match.results.call import Call, Step
-from te_match.results.code import is_same_setting
+from te_match.results.call import Argument, Call, Step
+from te_match.results.code import Needs, is_same_setting
 from te_match.results.statistic import Mean
 from te_match.results.study import Study
 
 AnyStudy = TypeVar("AnyStudy", bound=Study)
 
-_DATA_OPTIONS = [name for name in inspect.signature(read_data).parameters if name in DEFAULTS]
+
+class _RowsToSupply(str):
+    """The code ``...`` for a subset's rows, which equals another only if the rows are the same.
+
+    The program for a joint analysis builds equal models once, and two subsets make two models.
+    """
+
+    fingerprint: bytes
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _RowsToSupply) and self.fingerprint == other.fingerprint
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
+
+
+def with_subset(step: Step, source: Source) -> Step:
+    """The recorded call, with ``subset=...`` for the reader to fill in if the source has one."""
+    if not source.has_subset:
+        return step
+    code = _RowsToSupply("...")
+    code.fingerprint = hashlib.sha256(source.supplied_positions.tobytes()).digest()
+    argument = Argument("subset", code, Needs(has_placeholder=True))
+    return replace(step, arguments=(*step.arguments, argument))
 
 
 def read_formula(formula: Any, eval_env: Any) -> tuple[Formula, Any]:
@@ -73,12 +99,9 @@ def matched_study(
     """Read the data, match, and estimate the effect on any outcome. It raises no warning."""
     estimand = model_class.estimand
     options = DEFAULTS | preset_options(estimand, given, bool(formula.covariates)) | dict(given)
+    data_options = DataOptions(*(options[name] for name in DataOptions._fields))
     sample, outcome, terms = read_data(
-        source,
-        formula,
-        environment,
-        working_copies=partial(working_copies, options),
-        **{name: options[name] for name in _DATA_OPTIONS},
+        source, formula, environment, data_options, partial(working_copies, options)
     )
     spec = specify(estimand, sample, options)
     adjustment = adjustment_from(sample, terms, *(options[name] for name in BIAS_OPTIONS))

@@ -94,7 +94,13 @@ class MatchModel(Model[Study]):
     @classmethod
     @spelling_out_options
     def from_formula(
-        cls, formula: str, data: Any, *, eval_env: Any = 0, **options: Unpack[ModelOptions]
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subset: Any = None,
+        eval_env: Any = 0,
+        **options: Unpack[ModelOptions],
     ) -> Self:
         """Build the model from ``"outcome ~ treatment | covariates"`` and a data frame.
 
@@ -105,6 +111,10 @@ class MatchModel(Model[Study]):
             A formula runs Python code: take none from strangers.
         data : DataFrame
             From pandas or polars, or a dict of columns. It is never changed.
+        subset : array_like, optional
+            The rows to use, as a boolean for each row or as index labels. The result is that on
+            ``data.loc[subset]``, and `flow` counts the rows left out. Options and later arguments
+            may still have a value for each row of ``data``.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns: 0 is the caller's namespace, 1 that
             one's caller's, and -1 none.
@@ -125,9 +135,10 @@ class MatchModel(Model[Study]):
         <MatchATET: re78 ~ train | age + educ>
         """
         parsed, environment = build.read_formula(formula, eval_env)
-        source = Source(data)
+        source = Source(data).restricted_to(subset)
         function = f"Match{cls.estimand}.from_formula"
         step = Step.of("", function, [formula, DATA], scope=(source.names, environment))
+        step = build.with_subset(step, source)
         return cls._holding([cls._matched(source, parsed, environment, options, step, formula)])
 
     def with_outcome(
@@ -278,14 +289,16 @@ class MatchModel(Model[Study]):
         ----------
         inference : str or Method
             A method's name, or an object from `te_match.inference`. "auto" takes the one that
-            `compare` would recommend. If not given it is "auto" under ``preset="recommended"``,
-            "sandwich" for a model with clusters or a ``bias_model`` other than "linear", and
-            otherwise "ai".
+            `compare` would recommend, and "bootstrap" and "randomization" the best of that family
+            that applies. If not given it is "auto" under ``preset="recommended"``, "sandwich" for
+            a model with clusters or a ``bias_model`` other than "linear", and otherwise "ai".
         start_params : optional
             For statsmodels' ``MICE``, which passes it to every model. Its value is not used. With
             it, the results also hold the control mean, since ``MICE`` needs two parameters.
         **options
-            That method's options, such as ``null``, ``alternative``, ``cluster`` or ``rng``.
+            That method's options, such as ``null``, ``alternative``, ``cluster`` or ``rng``. As in
+            statsmodels, ``cov_type="cluster", cov_kwds={"groups": g}`` may be written for
+            ``fit("sandwich", cluster=g)``.
 
         Returns
         -------

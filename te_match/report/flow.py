@@ -10,6 +10,7 @@ import pandas as pd
 from te_match.common.arrays import Bools
 from te_match.common.notes import Note, across_imputations
 from te_match.common.words import counted
+from te_match.data.sample import Excluded, Sample
 from te_match.matching.design import MatchedDesign
 from te_match.report.clusters import n_clusters, row_noun, shared_clusters
 from te_match.report.grid import INDENT, Grid
@@ -43,6 +44,36 @@ class UnknownTreatment(Note):
 
 
 @dataclass(frozen=True)
+class ExcludedFromNeitherArm(Note):
+    """Some rows outside the subset have a third level of the treatment, or an unknown one."""
+
+    n_rows: int
+    is_other_level: bool
+
+    @property
+    def kind(self) -> object:
+        return (type(self), self.is_other_level)
+
+    @property
+    def finding(self) -> str:
+        rows = counted(self.n_rows, "further row")
+        treatment = "of another level" if self.is_other_level else "unknown"
+        return f"Neither column holds the {rows} outside the subset whose treatment is {treatment}."
+
+
+@dataclass(frozen=True)
+class ExcludedWithoutFrequency(Note):
+    """Some rows outside the subset have no frequency weight that is a count."""
+
+    n_rows: int
+
+    @property
+    def finding(self) -> str:
+        rows = counted(self.n_rows, "row")
+        return f"A frequency of 1 is assumed for {rows} outside the subset without a valid one."
+
+
+@dataclass(frozen=True)
 class UnmatchedButUsed(Note):
     """For the ATE, some units found no match, but serve as the matches of others."""
 
@@ -72,9 +103,13 @@ class AnalysedClusters(Note):
 
 
 def headcount(design: MatchedDesign) -> Headcount:
-    """How many units of each arm were analysed, and how many left for each reason."""
+    """How many units of each arm were analysed, and how many left for each reason.
+
+    A unit is analysed if it has weight in the estimate. The focal units are those that look for
+    matches. Each count is a pair: the treated, and then the controls.
+    """
     sample = design.sample
-    names = sample.description
+    description = sample.description
     is_used = design.unit_weights > 0
     is_trimmed = design.geometry.trimmed & ~is_used
     is_unmatched = np.isin(sample.treated, design.spec.focal_arms) & ~design.is_focal & ~is_trimmed
@@ -83,31 +118,50 @@ def headcount(design: MatchedDesign) -> Headcount:
         counts = sample.counts * rows
         return counts[sample.treated].sum(), counts[~sample.treated].sum()
 
-    # Only one arm seeks matches where any can be crowded out, since that is without replacement.
+    # A unit is crowded out if others took all its eligible matches. That happens only without
+    # replacement, where one arm seeks matches, so all such units belong to the arm with losses.
     unmatched = np.array(by_arm(is_unmatched & ~is_used))
     crowded_out = design.n_crowded_out * (unmatched > 0)
+    shortage = "No eligible match" if design.spec.min_neighbors == 1 else "Too few eligible matches"
     losses = {
-        "Missing values": names.n_incomplete,
-        "Weight of zero": names.n_weightless,
+        "Outside the subset": description.excluded.n_units,
+        "Missing values": description.n_incomplete,
+        "Weight of zero": description.n_weightless,
         "Trimmed": by_arm(is_trimmed),
-        "No eligible match" if design.spec.min_neighbors == 1 else "Too few eligible matches": (
-            tuple(unmatched - crowded_out)
-        ),
+        shortage: tuple(unmatched - crowded_out),
         "Matches taken by others": tuple(crowded_out),
         "Not used as a match": by_arm(~(is_used | is_trimmed | is_unmatched)),
     }
-    notes: list[Note | str] = []
-    if clusters := shared_clusters(sample):
-        arms = [n_clusters(clusters, is_used & (sample.treated == arm)) for arm in (True, False)]
-        notes += [
-            f"The counts are of {row_noun(sample)}s, and a cluster may have several.",
-            AnalysedClusters(clusters.name, arms[0], arms[1], n_clusters(clusters, is_used)),
-        ]
-    if names.n_unassigned:
-        notes.append(UnknownTreatment(names.n_unassigned))
+    notes = [*_cluster_notes(sample, is_used), *_subset_notes(description.excluded)]
+    if description.n_unassigned:
+        notes.append(UnknownTreatment(description.n_unassigned))
     if n_serving := sum(by_arm(is_unmatched & is_used)):
         notes.append(UnmatchedButUsed(n_serving))
     return Headcount(losses, by_arm(is_used), tuple(notes))
+
+
+def _cluster_notes(sample: Sample, is_used: Bools) -> list[Note | str]:
+    """A legend, and the number of clusters among the rows analysed, if rows share clusters."""
+    if not (clusters := shared_clusters(sample)):
+        return []
+    n_treated = n_clusters(clusters, is_used & sample.treated)
+    n_controls = n_clusters(clusters, is_used & ~sample.treated)
+    return [
+        f"The counts are of {row_noun(sample)}s, and a cluster may have several.",
+        AnalysedClusters(clusters.name, n_treated, n_controls, n_clusters(clusters, is_used)),
+    ]
+
+
+def _subset_notes(excluded: Excluded) -> list[Note]:
+    """The notes on those rows outside the subset that the table cannot count as it does others."""
+    notes: list[Note] = []
+    if excluded.n_other_level:
+        notes.append(ExcludedFromNeitherArm(excluded.n_other_level, is_other_level=True))
+    if excluded.n_unknown:
+        notes.append(ExcludedFromNeitherArm(excluded.n_unknown, is_other_level=False))
+    if excluded.n_without_frequency:
+        notes.append(ExcludedWithoutFrequency(excluded.n_without_frequency))
+    return notes
 
 
 class Flow(pd.DataFrame):
