@@ -12,7 +12,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, sum_by
 from te_match.data.sample import Sample
-from te_match.estimation.regression import Problem, RegressionFit, Shapes, Unresolved
+from te_match.estimation.regression import Problem, RegressionFit, Unresolved
 
 # Up to this share of units may repeat another by coincidence, as they do with a discrete outcome.
 _COINCIDENCES = 0.25
@@ -80,10 +80,6 @@ class FitWithCopies(RegressionFit):
     def of(cls, fit: RegressionFit, copies: Floats) -> "FitWithCopies":
         shared = {field.name: getattr(fit, field.name) for field in fields(RegressionFit)}
         return cls(on_observations=fit, copies=copies, **shared)
-
-    @property
-    def shapes(self) -> Shapes | None:
-        return self.on_observations.shapes
 
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> Unresolved:
         return self.on_observations.unresolved(gaps * self.copies, counts / self.copies, residuals)

@@ -93,18 +93,6 @@ class Unresolved(NamedTuple):
     chance: float = 0.0
 
 
-class Shapes(NamedTuple):
-    """What clearly contributes to a flexible fit, by the columns' numbers among the terms."""
-
-    # Terms with a curve, of their own or along a weighted sum of them.
-    bent: tuple[int, ...]
-    # Pairs or triples that interact.
-    crossed: tuple[tuple[int, ...], ...]
-    # Terms in which the outcome jumps.
-    cut: tuple[int, ...]
-    slopes_vary_by_stratum: bool
-
-
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
     """Predictions whose dependence on any one outcome is negligible, as after cross-fitting."""
@@ -120,11 +108,6 @@ class RegressionFit:
     remainder: "Smoother | None" = field(default=None, kw_only=True)
     # How far the focal units for which a slope is missing move the estimate, in standard errors.
     shift_outside_span: float = field(default=0.0, kw_only=True)
-
-    @property
-    def shapes(self) -> Shapes | None:
-        """None unless the regression is the flexible one."""
-        return None
 
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> "Unresolved":
         """The bias that it expects to have left in the sum of ``gaps`` times the outcome."""
@@ -218,7 +201,8 @@ class Smoother:
         return self.series.times(self.coefficients, rows)
 
     def implied_weights(self, contrast: Floats) -> Floats:
-        rows, implied = np.flatnonzero(self.weights), np.zeros(len(self.weights))
+        rows = np.flatnonzero(self.weights)
+        implied = np.zeros(len(self.weights))
         direction = self.inverse @ self.series.total(contrast)
         implied[rows] = self.weights[rows] * self.series.times(direction, rows)
         return implied
@@ -226,14 +210,16 @@ class Smoother:
     def group_leverage(self, group: Ints) -> Floats:
         """ω z'G⁻¹z, with a group's total ω and its weighted mean z."""
         rows = np.flatnonzero(self.weights)
-        mass, absorbed = self.weights[rows] * self.counts[rows], np.zeros(group.max() + 1)
+        mass = self.weights[rows] * self.counts[rows]
+        absorbed = np.zeros(group.max() + 1)
         for names, sums in self.series.group_totals(group, rows, mass):
             absorbed[names] = np.einsum("ij,ij->i", sums @ self.inverse, sums)
         return ratio(absorbed, sum_by(group[rows], mass, len(absorbed)))[group]
 
     @cached_property
     def unit_leverage(self) -> Floats:
-        rows, leverage = np.flatnonzero(self.weights), np.zeros(len(self.weights))
+        rows = np.flatnonzero(self.weights)
+        leverage = np.zeros(len(self.weights))
         for part, z in self.series.blocks(rows):
             leverage[rows[part]] = np.einsum("ij,ij->i", z @ self.inverse, z)
         return leverage * self.weights

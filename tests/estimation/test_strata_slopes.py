@@ -1,4 +1,4 @@
-"""Slopes that differ by stratum, slopes that cannot be estimated, and what a fit says it found."""
+"""Slopes that differ by stratum, slopes that cannot be estimated, and curves that a fit follows."""
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ def stratified(n_levels, slope, seed=0, n=1500, noise=1.0):
     """No effect. The outcome is ``slope(g)`` times s, and odd levels select against s."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.standard_normal((n, 3))).add_prefix("x")
-    s, g = data.sum(axis=1), rng.integers(n_levels, size=n)
+    s = data.sum(axis=1)
+    g = rng.integers(n_levels, size=n)
     treated = rng.random(n) < expit(0.6 * s * (-1) ** g - 1)
     y = slope(g) * s + noise * rng.standard_normal(n)
     return data.assign(y=y, d=1 * treated, g=g, h=rng.integers(8, size=n), w=1 + np.arange(n) % 3)
@@ -38,8 +39,13 @@ def flexibly(data, estimand="ATET", formula=FORMULA, **options):
     return MODELS[estimand].from_formula(formula, data, **options).fit("sandwich")
 
 
-def shapes(res):
-    return estimate_of(res).fits[False].shapes
+def gap_in_slopes(data):
+    """How much the fitted rise from x = 0 to x = 1 differs between the first three strata."""
+    probes = pd.DataFrame({"g": np.repeat([0, 1, 2], 2), "x0": [0.0, 1.0] * 3, "y": 0.0, "d": 1})
+    probes = probes.assign(x1=probes["x0"], x2=probes["x0"])
+    res = flexibly(pd.concat([probes, data[probes.columns]], ignore_index=True), exact="g")
+    predictions = estimate_of(res).fits[False].predictions
+    return np.ptp(predictions[1:6:2] - predictions[0:6:2])
 
 
 @ignores_doubts
@@ -57,7 +63,6 @@ def shapes(res):
 )
 def test_without_noise_every_units_effect_is_recovered(n_levels, slope, options):
     res = flexibly(stratified(n_levels, slope, noise=0), **options)
-    assert shapes(res).slopes_vary_by_stratum
     assert res.effects.abs().mean() < 0.01
 
 
@@ -79,7 +84,6 @@ def test_hundreds_of_strata_lose_most_of_the_bias_that_common_slopes_leave():
     common = flexibly(data, exact="g", bias_model="linear", bias_adjust=True)
     res = flexibly(data, exact="g")
     assert abs(res.params.item()) < common.params.item() / 20
-    assert shapes(res).slopes_vary_by_stratum
     # The weights that the standard error rests on are those of the estimate.
     gaps = (res.weights * (2 * data["d"] - 1)).to_numpy()
     weights = gaps - estimate_of(res).fits[False].implied_weights(gaps)
@@ -98,13 +102,16 @@ def test_the_bias_check_sees_slopes_that_differ():
 @pytest.mark.slow
 def test_equal_slopes_are_seldom_split(n_levels):
     samples = (stratified(n_levels, np.ones_like, seed, n=600) for seed in range(30))
-    assert sum(shapes(flexibly(data, exact="g")).slopes_vary_by_stratum for data in samples) <= 4
+    assert sum(gap_in_slopes(data) > 1e-8 for data in samples) <= 4
+    # Opposite slopes make the rises 3 and -3.
+    assert gap_in_slopes(stratified(n_levels, opposite)) > 3
 
 
 @ignores_doubts
 @pytest.mark.parametrize(("n_levels", "exact"), [(4, ["g", "h"]), (100, "g")])
 def test_order_names_of_levels_and_counts_change_nothing(n_levels, exact):
-    data, options = stratified(n_levels, opposite), {"exact": exact}
+    data = stratified(n_levels, opposite)
+    options = {"exact": exact}
     res = flexibly(data, **options)
     renamed = data.assign(g=(data["g"] * 37 % 101).astype(str)).sample(frac=1, random_state=0)
     assert_allclose(numbers(flexibly(renamed, **options)), numbers(res), atol=1e-6)
@@ -143,22 +150,11 @@ def test_a_missing_slope_that_can_matter_is_a_warning(n_flagged, slope):
 
 
 @ignores_doubts
-@pytest.mark.parametrize(
-    ("mean", "expected"),
-    [
-        ("x0 - x2", ((), (), ())),
-        ("x0 + x1**2", ((1,), (), ())),
-        ("x1 + x0 * x2", ((), ((0, 2),), ())),
-        ("x0 + 4 * (x2 > 0.3)", ((), (), (2,))),
-    ],
-)
-def test_a_fit_names_the_shapes_that_it_found(mean, expected):
+@pytest.mark.parametrize("mean", ["x0 - x2", "x0 + x1**2", "x1 + x0 * x2", "x0 + 4 * (x2 > 0.3)"])
+def test_predictions_follow_a_line_a_curve_a_product_and_a_jump(mean):
     data = stratified(1, np.zeros_like)
-    found = shapes(flexibly(data.assign(y=data["y"] + data.eval(mean, engine="python"))))
-    assert found == (*expected, False)
-
-
-@ignores_doubts
-def test_other_regressions_name_no_shapes():
-    data = stratified(1, np.ones_like)
-    assert shapes(flexibly(data, bias_model="linear", bias_adjust=True)) is None
+    truth = data.eval(mean, engine="python")
+    estimate = estimate_of(flexibly(data.assign(y=data["y"] + truth)))
+    errors = estimate.level + estimate.fits[False].predictions - truth
+    # A straight line misses each of the last three by 1 or more, in root mean square.
+    assert np.sqrt(np.mean(errors[data["d"] == 1] ** 2)) < 0.3

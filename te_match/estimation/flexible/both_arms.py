@@ -28,7 +28,6 @@ from te_match.estimation.regression import (
     Problem,
     Regression,
     RegressionFit,
-    Shapes,
     Unresolved,
 )
 
@@ -43,19 +42,6 @@ class BothArmsFit(RegressionFit):
     # g - Sg, and the share of it that the predictions include.
     missed: Floats
     share: float
-    pooled_shapes: Shapes
-
-    @property
-    def shapes(self) -> Shapes:
-        own, pooled = self.own.shapes, self.pooled_shapes
-        if not self.share:
-            return own
-        return Shapes(
-            tuple(sorted({*own.bent, *pooled.bent})),
-            tuple(sorted({*own.crossed, *pooled.crossed})),
-            tuple(sorted({*own.cut, *pooled.cut})),
-            own.slopes_vary_by_stratum or pooled.slopes_vary_by_stratum,
-        )
 
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> Unresolved:
         """The own fit's, with the correction λ (g - Sg) and what the penalties hold back."""
@@ -95,7 +81,6 @@ class BothArms(Regression):
             own,
             missed,
             share,
-            pooled.shapes,
             span=own.span,
             edf=own.edf,
             curvature=own.curvature,
@@ -104,7 +89,8 @@ class BothArms(Regression):
 
 def _with_both_arms(problem: Problem, is_focal: Bools) -> Problem:
     """Matches and focal units alike. The latter lose their mean effect; a last term marks them."""
-    mass, residuals = problem.counts * is_focal, problem.outcome - Linear().fit(problem).predictions
+    mass = problem.counts * is_focal
+    residuals = problem.outcome - Linear().fit(problem).predictions
     effect = np.full(len(mass), dot(mass, residuals) / mass.sum())
     if (strata := problem.strata) is not None:
         sizes = sum_by(strata, mass) + UNITS_FOR_OWN_EFFECT
@@ -113,17 +99,20 @@ def _with_both_arms(problem: Problem, is_focal: Bools) -> Problem:
     if dot(pooled.counts, pooled.weights) < AMPLE_UNITS:
         pooled = with_unmatched_units(pooled)
     terms = np.empty((len(mass), problem.terms.shape[1] + 1), order="F")
-    terms[:, :-1], terms[:, -1] = problem.terms, is_focal
+    terms[:, :-1] = problem.terms
+    terms[:, -1] = is_focal
     return pooled._replace(terms=terms, outcome=problem.outcome - is_focal * effect)
 
 
 def _effects(fit: FlexibleFit, column: int, is_focal: Bools) -> Floats:
     """What being in the other arm adds to each focal unit's prediction."""
-    basis, coefficients = fit.basis, fit.smoother.coefficients
+    basis = fit.basis
+    coefficients = fit.smoother.coefficients
     varies = np.array([isinstance(group, Modifiers) for group in basis.groups], dtype=bool)
     kept = np.r_[np.ones(basis.n_linear, dtype=bool), varies[basis.owners]]
     basis = replace(basis, groups=tuple(g for g in basis.groups if isinstance(g, Modifiers)))
-    terms, effects = fit.smoother.series.terms[is_focal], np.zeros(len(is_focal))
+    terms = fit.smoother.series.terms[is_focal]
+    effects = np.zeros(len(is_focal))
     effects[is_focal] = np.einsum("ij,j->i", basis(terms), coefficients[kept])
     terms[:, column] = 0
     effects[is_focal] -= np.einsum("ij,j->i", basis(terms), coefficients[kept])
@@ -138,7 +127,8 @@ def _share_of_pooled(problem: Problem, own: FlexibleFit, pooled: FlexibleFit) ->
         leverage = fit.leverage() if n_units < UNITS_FOR_MEAN_LEVERAGE else fit.edf / n_units
         return (problem.outcome - fit.predictions) / (1 - np.minimum(leverage, _MOST_LEVERAGE))
 
-    mass, alone = problem.weights * problem.counts, errors(own)
+    mass = problem.weights * problem.counts
+    alone = errors(own)
     gain = alone - errors(pooled)
     rounding = 1e-12 * dot(mass, problem.outcome**2)
     best = dot(mass * alone, gain) / (dot(mass, gain**2) + rounding or np.inf)

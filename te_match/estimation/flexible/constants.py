@@ -20,30 +20,38 @@ import numpy as np
 EDGE = 4.5
 # A term is logged if one tail is this many times as long as the other. The ratio is capped at the
 # second value, which keeps the logarithm's shift away from 0.
-SKEWED, MOST_SKEWED = 1.35, 50.0
+SKEWED = 1.35
+MOST_SKEWED = 50.0
 # A term with no more values than this gets a knot at each inner value, and no logarithm or steps.
 FEW_VALUES = 5
 # When one value holds this share of the units, the deciles say nothing of the other values.
 NEARLY_ALL = 0.8
 # The quantiles at which a curve has its knots, and at which steps may lie.
-CURVE_QUANTILES, STEP_QUANTILES = (np.arange(7) + 0.5) / 7, (np.arange(18) + 0.5) / 18
+CURVE_QUANTILES = (np.arange(7) + 0.5) / 7
+STEP_QUANTILES = (np.arange(18) + 0.5) / 18
 # The knots of a curve in a weighted sum of terms, in standard deviations about its mean.
 INDEX_KNOTS = np.linspace(-1.4, 1.4, 5)
 
 # --- The size of the basis. Bounds on time: the work grows with the square of the columns.
 
 # How many axes, the strongest first, get curves, products of two, products of three, and steps.
-MOST_CURVED, MOST_IN_PAIRS, MOST_IN_TRIPLES, MOST_STEPPED = 30, 16, 7, 5
+MOST_CURVED = 30
+MOST_IN_PAIRS = 16
+MOST_IN_TRIPLES = 7
+MOST_STEPPED = 5
 # At most this many products that clearly matter get a penalty of their own.
 MOST_CLEAR_PAIRS = 20
 # The basis and its penalties are chosen on about this many units, and jumps are sought among the
 # second number. The coefficients are then estimated from all.
-TUNING_UNITS, SEARCHED_UNITS = 40_000, 8_000
+TUNING_UNITS = 40_000
+SEARCHED_UNITS = 8_000
 
 # --- What a small sample can support. Set by simulation.
 
 # The residual degrees of freedom that each kind of group needs.
-UNITS_FOR_CURVES, UNITS_FOR_PRODUCTS, UNITS_FOR_DETAIL = 20, 40, 100
+UNITS_FOR_CURVES = 20
+UNITS_FOR_PRODUCTS = 40
+UNITS_FOR_DETAIL = 100
 # An outcome with two values needs this many events for each of those degrees of freedom.
 EVENTS_PER_UNIT = 3
 # A dummy for a smaller share of the units, such as one state of fifty, is ranked last.
@@ -53,9 +61,11 @@ RARE_DUMMY = 0.1
 
 # The number of iterations. From the second number of units on there are four times as many, because
 # a useless group then takes longer to fade.
-PENALTY_ROUNDS, SLOW_FADING_UNITS = 10, 10_000
+PENALTY_ROUNDS = 10
+SLOW_FADING_UNITS = 10_000
 # Penalties as multiples of a group's variance: at the start, and at the least.
-FIRST_PENALTY, LEAST_PENALTY = 10.0, 1e-3
+FIRST_PENALTY = 10.0
+LEAST_PENALTY = 1e-3
 # A group is dropped once its effective degrees of freedom are below this and still falling.
 IDLE_DF = 0.1
 # Each group is charged this many further degrees of freedom, so that noise seldom keeps it in.
@@ -65,25 +75,31 @@ UNDERSMOOTHING = 0.5
 # A probability must bend along its linear index, even where events are too few to show it. That
 # curve's penalty is at most the first value divided by the events' share, or by the second value if
 # that is smaller. This is a prior that a rare event's chance bends by about its own size.
-LINK_PENALTY, RARE_EVENT = 7.5, 0.075
+LINK_PENALTY = 7.5
+RARE_EVENT = 0.075
 # What the steps still miss is taken to be this share of what they add to the rest of the basis.
 STILL_MISSED = 0.6
 
 # --- The search for jumps. Set by simulation, above all on the design "threshold".
 
 # The most jumps in a fit, cuts in a jump, and axes that a jump may cut. These three bound the time.
-MOST_JUMPS, MOST_CUTS, MOST_CUT_AXES = 5, 3, 7
+MOST_JUMPS = 5
+MOST_CUTS = 3
+MOST_CUT_AXES = 7
 # A jump bends the smooth columns, so none is sought unless they explain this many noise variances.
 SOME_CURVATURE = 25.0
 # The squared z that a jump must reach, which the search seldom finds in noise; and the squared z
 # at which a rough rule is worth refining.
-CLEAR_JUMP, PROMISING_JUMP = 22.0, 6.0
+CLEAR_JUMP = 22.0
+PROMISING_JUMP = 6.0
 # What each further cut, and each slope of a slanted cut, must add to that square.
-PRICE_OF_A_CUT, PRICE_OF_A_SLOPE = 8.0, 4.0
+PRICE_OF_A_CUT = 8.0
+PRICE_OF_A_SLOPE = 4.0
 # The search stops when there are fewer distinct rows than this for each effective coefficient.
 ROWS_PER_COEFFICIENT = 4
 # Each side of a cut needs this many units, and the fit must leave this share of the cut's variance.
-FEWEST_BESIDE_A_CUT, LEAST_NEW_VARIANCE = 10, 0.01
+FEWEST_BESIDE_A_CUT = 10
+LEAST_NEW_VARIANCE = 0.01
 # The widths of the ever steeper steps that close in on a slanted edge.
 EDGE_WIDTHS = np.geomspace(0.4, 0.04, 10)
 # A slanted edge may bend, as it must where an axis is logged, but with this much more penalty.
@@ -97,21 +113,18 @@ LEFT_FOR_STEPS = 0.25
 FALSE_ALARMS = 0.05
 # The z at which a curve may differ too, once slopes do; and the z for random slopes, which chance
 # gives to one of ten directions in about 1% of samples.
-CLEAR_CURVE, CLEAR_RANDOM_SLOPE = 3.0, 4.0
+CLEAR_CURVE = 3.0
+CLEAR_RANDOM_SLOPE = 4.0
 # A level with fewer matches than this shares the common slopes.
 FEWEST_MATCHES = 5
 # Bounds on time. Up to so many levels get columns of their own, and up to so many columns in all.
-MOST_LEVELS, MOST_SLOPE_COLUMNS = 60, 400
+MOST_LEVELS = 60
+MOST_SLOPE_COLUMNS = 400
 # More levels get random slopes: on so many terms, along so many directions, in so many iterations.
-MOST_RANDOM_TERMS, MOST_RANDOM_DIRECTIONS, RANDOM_SLOPE_ROUNDS = 10, 5, 8
+MOST_RANDOM_TERMS = 10
+MOST_RANDOM_DIRECTIONS = 5
+RANDOM_SLOPE_ROUNDS = 8
 
-# --- Reporting.
-
-# A shape is named if its Wald statistic passes its degrees of freedom by this much. Chance seldom
-# gives that to any of the hundred or so shapes that are judged.
-CLEAR_SHAPE = 12.0
-# A weighted sum is said to consist of the terms with this share of its largest squared slope.
-MAIN_TERM = 0.1
 
 # --- Learning from both arms. Set on random designs and the first replication of the ACIC data.
 
@@ -126,4 +139,5 @@ PRIOR_VARIANCES = 10.0
 UNITS_FOR_OWN_EFFECT = 10
 # Bounds on time. With more units than the first value, unmatched ones are left out of the pooled
 # fit. With more than the second, the mean leverage stands in for each unit's own.
-AMPLE_UNITS, UNITS_FOR_MEAN_LEVERAGE = 2000, 40_000
+AMPLE_UNITS = 2000
+UNITS_FOR_MEAN_LEVERAGE = 40_000

@@ -15,7 +15,6 @@ from te_match.estimation.flexible.basis import Basis, Modifiers, Slopes, build_b
 from te_match.estimation.flexible.constants import MOST_LEVELS, STILL_MISSED, TUNING_UNITS
 from te_match.estimation.flexible.penalties import penalised_inverse
 from te_match.estimation.flexible.random_slopes import RandomSlopes, varying_directions
-from te_match.estimation.flexible.shapes import shapes_of
 from te_match.estimation.flexible.strata import with_varying_slopes
 from te_match.estimation.flexible.tuning import (
     Tuned,
@@ -25,7 +24,7 @@ from te_match.estimation.flexible.tuning import (
     share_of,
     within_strata,
 )
-from te_match.estimation.regression import Problem, Regression, SeriesFit, Shapes, Smoother
+from te_match.estimation.regression import Problem, Regression, SeriesFit, Smoother
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,8 @@ class FlexibleFit(SeriesFit):
 
     def fitted(self, values: Floats) -> Floats:
         """Its predictions for another outcome, with nothing chosen afresh."""
-        smoother, series = self.smoother, self.smoother.series
+        smoother = self.smoother
+        series = self.smoother.series
         mass = smoother.weights * smoother.counts
         fitted = series.times(smoother.inverse @ series.total(mass * values))
         if series.strata is None:
@@ -52,25 +52,21 @@ class FlexibleFit(SeriesFit):
         σ² u'Λu, where u = G⁻¹ Z' contrast and G = Z'WZ + Λ (Wahba 1983).
         """
         smoother = self.smoother
-        totals, mass = smoother.series.total(contrast), smoother.weights * smoother.counts
-        u, noise = smoother.inverse @ totals, dot(mass, residuals**2) / mass.sum()
+        totals = smoother.series.total(contrast)
+        mass = smoother.weights * smoother.counts
+        u = smoother.inverse @ totals
+        noise = dot(mass, residuals**2) / mass.sum()
         return max(noise * float(totals @ u - u @ self.gram[:-1, :-1] @ u), 0.0)
 
     def implied_weights(self, contrast: Floats) -> Floats:
-        common, own = super().implied_weights(contrast), self.own_slopes
+        common = super().implied_weights(contrast)
+        own = self.own_slopes
         return common if own is None else common + own.implied_weights(contrast)
 
     def leverage(self, group: Ints | None = None) -> Floats:
-        common, own = super().leverage(group), self.own_slopes
+        common = super().leverage(group)
+        own = self.own_slopes
         return common if own is None else common + own.leverage(group)
-
-    @property
-    def shapes(self) -> Shapes:
-        smoother, total = self.smoother, self.gram[-1, -1]
-        unexplained = max(total - smoother.coefficients @ self.gram[-1, :-1], 1e-9 * total)
-        df_resid = max(dot(smoother.weights, smoother.counts) - self.edf, 1)
-        shapes = shapes_of(self.basis, smoother, self.gram, unexplained / df_resid)
-        return shapes if self.own_slopes is None else shapes._replace(slopes_vary_by_stratum=True)
 
 
 @dataclass(frozen=True)
@@ -88,7 +84,8 @@ class Flexible(Regression):
     def fit(self, problem: Problem) -> FlexibleFit:
         problem = with_unmatched_units(problem) if _has_thin_strata(problem) else problem
         # Between equal weights, which are efficient, and K, which fits best where it matters.
-        weights, counts = np.sqrt(problem.weights), problem.counts
+        weights = np.sqrt(problem.weights)
+        counts = problem.counts
         weights *= dot(counts, weights) / dot(counts, weights**2)
         problem = problem._replace(weights=weights)
         fit = self._fit_basis(problem)
@@ -97,7 +94,8 @@ class Flexible(Regression):
 
     def _fit_basis(self, problem: Problem) -> FlexibleFit:
         rows = np.flatnonzero(problem.weights)
-        outcome, chosen = within_strata(problem, rows), share_of(problem, TUNING_UNITS)
+        outcome = within_strata(problem, rows)
+        chosen = share_of(problem, TUNING_UNITS)
         tuned = Tuned.of(self._basis(problem, outcome, chosen), problem, rows[chosen[rows]])
         tuned, problem = with_varying_slopes(tuned, problem)
         if self.in_detail and self.proposed is None:
@@ -110,14 +108,16 @@ class Flexible(Regression):
         if len(tuned_on) < len(rows):
             series, gram = cross_products(basis, problem, rows)
         else:
-            series, gram = series.narrowed(basis, kept[:-1]), gram[np.ix_(kept, kept)]
+            series = series.narrowed(basis, kept[:-1])
+            gram = gram[np.ix_(kept, kept)]
         inverse = penalised_inverse(gram, penalties[in_use][basis.owners])
         remainder = None
         if coarse is not penalties:
             gain = inverse - penalised_inverse(gram, coarse[in_use][basis.owners])
             remainder = Smoother.of(series, problem, STILL_MISSED * gain, gram)
         smoother = Smoother.of(series, problem, inverse, gram)
-        own_slopes, edf = None, smoother.edf(gram)
+        own_slopes = None
+        edf = smoother.edf(gram)
         if problem.varying is not None and series.strata is not None:
             own_slopes = RandomSlopes.of(problem, rows, series.strata)
             edf += dot(problem.counts, own_slopes.leverage(None))
@@ -137,7 +137,8 @@ class Flexible(Regression):
         if self.proposed is not None:
             shared = (g for g in self.proposed.groups if not isinstance(g, Slopes | Modifiers))
             return replace(self.proposed, span=problem.span(), groups=tuple(shared))
-        weights, counts = problem.weights, problem.counts
+        weights = problem.weights
+        counts = problem.counts
         seen = np.flatnonzero(chosen & ((weights > 0) | (problem.targets > 0)))
         return build_basis(
             problem.span(),
@@ -153,8 +154,10 @@ class Flexible(Regression):
 
 def with_unmatched_units(problem: Problem) -> Problem:
     """Let unmatched units within the matches' ranges lend precision, but not outweigh them."""
-    is_match, terms = problem.weights > 0, problem.terms
-    low, high = terms[is_match].min(axis=0), terms[is_match].max(axis=0)
+    is_match = problem.weights > 0
+    terms = problem.terms
+    low = terms[is_match].min(axis=0)
+    high = terms[is_match].max(axis=0)
     unmatched = problem.reservoir & ~is_match & ((low <= terms) & (terms <= high)).all(axis=1)
     if problem.strata is not None:
         unmatched &= np.isin(problem.strata, problem.strata[is_match])
