@@ -61,6 +61,8 @@ class WeakBiasRegression(Note):
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
+    """A model's bias adjustment: which regression, on which terms, fitted to which units."""
+
     terms: Columns
     regression: Regression
     # The option bias_sample: "matched", "all" or "both".
@@ -74,12 +76,13 @@ class Adjustment:
     def take(self, rows: Ints) -> "Adjustment":
         return replace(self, terms=self.terms.take(rows))
 
-    def on_part(self, whole: Sample, rows: Ints, part: Sample) -> "Adjustment":
-        """For the ``part`` that has these rows. Terms that are its covariates need no copy."""
-        if len(part) == len(whole):
+    def on_part(self, whole: Sample, rows: Ints, subsample: Sample) -> "Adjustment":
+        """The adjustment for a ``subsample`` that holds these ``rows`` of the ``whole`` sample."""
+        if len(subsample) == len(whole):
             return self
+        # Terms that are the covariates need no copy of their own.
         is_shared = self.terms is whole.covariates
-        return replace(self, terms=part.covariates) if is_shared else self.take(rows)
+        return replace(self, terms=subsample.covariates) if is_shared else self.take(rows)
 
     def covers(self, sample: Sample) -> bool:
         """Whether it holds every term that was matched on."""
@@ -87,25 +90,38 @@ class Adjustment:
         return bool(matched_on) and matched_on <= set(self.terms.terms)
 
     @slow_step("Fitting the outcome regression")
-    def fit(self, problem: Problem, w: Floats) -> RegressionFit:
-        """The regression in one arm. ``problem`` is weighted by K, and w are sampling weights."""
+    def fit(self, problem: Problem, sampling_weights: Floats) -> RegressionFit:
+        """The bias regression in one arm, with a prediction for every row.
+
+        ``problem`` weights each unit by its use as a match. If the regression is to take the whole
+        arm instead, the ``sampling_weights`` replace those. In a panel, shocks that are common to a
+        period are removed first and added back to the predictions; least squares does that itself.
+        If a term's slope cannot be estimated, the fit also records how far that may move the
+        estimate.
+        """
         problem = problem._replace(named=self.terms)
         shocks: Floats | float = 0.0
         if problem.periods is not None and not self.regression.is_least_squares:
             shocks = _period_shocks(problem)
             outcome = problem.outcome - shocks
             problem = problem._replace(outcome=outcome, original=outcome)
-        whole_arm = problem._replace(weights=problem.reservoir * w)
+        whole_arm = problem._replace(weights=problem.reservoir * sampling_weights)
         fit = self.regression.fit(problem if self.on_matches else whole_arm)
         if fit.span is not None and fit.span.dropped:
             if problem.periods is not None and self.regression.is_least_squares:
+                # The terms as least squares saw them, which its span refers to.
                 problem = problem._replace(terms=problem.terms_within_periods())
             shift = _shift_outside(fit.span, fit.predictions, problem)
             fit = replace(fit, shift_outside_span=shift)
         return replace(fit, predictions=fit.predictions + shocks)
 
     def notes(self, design: MatchedDesign, arm: bool, fit: RegressionFit) -> list[Note]:
-        """The notes on the terms that one arm's regression could not estimate."""
+        """The notes on the bias regression ``fit`` of one ``arm``, which is True for the treated.
+
+        There is a warning if a slope that it could not estimate matters to the estimate, or if it
+        has no more units than coefficients. Otherwise the notes only name any terms that were
+        dropped as collinear, or nearly so.
+        """
         span = fit.span
         sample = design.sample
         if span is None:
@@ -122,7 +138,11 @@ class Adjustment:
 
 
 def _period_shocks(problem: Problem) -> Floats:
-    """Each period's mean outcome, less the part that is due to its mean terms."""
+    """For each row of a panel, its period's mean outcome less what the terms explain of that.
+
+    These are the period effects of a linear regression with period fixed effects, fitted with equal
+    weights to the whole arm that supplies matches.
+    """
     fit = Linear().fit(problem._replace(weights=problem.reservoir.astype(float)))
     assert isinstance(fit, SeriesFit) and fit.span is not None
     from_terms = fit.span.design(problem.terms) @ fit.smoother.coefficients
@@ -132,22 +152,32 @@ def _period_shocks(problem: Problem) -> Floats:
 
 
 def _shift_outside(span: Span, predictions: Floats, problem: Problem) -> float:
-    """How far the focal units outside the span move the estimate, in rough standard errors."""
-    rows, matches = np.flatnonzero(problem.targets), np.flatnonzero(problem.weights)
-    outside, mass = span.outside(problem.terms[rows]), (problem.targets * problem.counts)[rows]
+    """How far the focal units that lack a slope move the estimate, in rough standard errors.
+
+    A regression drops a term that is constant or collinear in its own rows. A focal unit that
+    breaks that relation lies outside the ``span``, and its prediction misses the term's effect. The
+    shift is those units' total residual, measured from the other focal units' mean residual. It is
+    infinite if they hold so much of the weight that too few others are left to compare with.
+    """
+    focal = np.flatnonzero(problem.targets)
+    matches = np.flatnonzero(problem.weights)
+    outside = span.outside(problem.terms[focal])
+    mass = (problem.targets * problem.counts)[focal]
     if not outside.any():
         return 0.0
     if mass[outside].sum() > _MATERIAL_SHARE * mass.sum():
         return np.inf
     residuals = problem.outcome - predictions
-    effects = residuals[rows] - np.average(residuals[rows], weights=mass * ~outside)
-    variance = dot(mass * problem.targets[rows], effects**2)
+    deviations = residuals[focal] - np.average(residuals[focal], weights=mass * ~outside)
+    # The variance of the estimate's numerator, from the focal units and from their matches.
+    variance = dot(mass * problem.targets[focal], deviations**2)
     variance += dot(problem.counts[matches], (problem.weights * residuals)[matches] ** 2)
-    rounding = 1e-9 * dot(mass, np.abs(problem.outcome[rows]))
-    return abs(dot(mass * outside, effects)) / (np.sqrt(variance) + rounding or np.inf)
+    rounding = 1e-9 * dot(mass, np.abs(problem.outcome[focal]))
+    return abs(dot(mass * outside, deviations)) / (np.sqrt(variance) + rounding or np.inf)
 
 
 def _exact_levels(sample: Sample) -> tuple[Ints, ...]:
+    """If the strata cross several exact variables: for each of those, every stratum's level."""
     if sample.strata is None or len(sample.exact) < 2:
         return ()
     columns = (sample.exact_values(name, one_of_each(sample.strata)) for name in sample.exact)
@@ -157,7 +187,12 @@ def _exact_levels(sample: Sample) -> tuple[Ints, ...]:
 def problem_in(
     design: MatchedDesign, arm: bool, terms: Floats, outcome: Floats, original: Floats
 ) -> Problem:
-    """A regression among one arm's matches, weighted by K, for the units that they serve."""
+    """The data for a regression of ``outcome`` on ``terms`` among the matches in one arm.
+
+    ``arm`` is True for the treated. Each of its units is weighted by its use as a match, and the
+    predictions are for the focal units (those that looked for matches) of the other arm.
+    ``outcome`` may be centred or a residual; ``original`` is the outcome as it was given.
+    """
     sample = design.sample
     in_arm = sample.treated == arm
     return Problem(
@@ -180,7 +215,13 @@ def problem_in(
 def adjustment_from(
     sample: Sample, terms: Columns | None, bias_adjust: Any, bias_model: Any, bias_sample: str
 ) -> Adjustment | None:
-    """``terms`` are those that ``bias_adjust`` names, if it is not a flag."""
+    """The bias adjustment that a model's options ask for, once checked; None if they ask for none.
+
+    ``bias_adjust``, ``bias_model`` and ``bias_sample`` are the user's options. ``terms`` are those
+    that ``bias_adjust`` names, or None if it is a flag: the covariates then serve, or else the
+    propensity score's terms. Any ``bias_model`` but the linear one turns adjustment on by itself. A
+    cross-fitted regressor always learns from the whole arm, so ``bias_sample`` is not kept for it.
+    """
     check_choice("bias_sample", bias_sample, ("matched", "all", "both"))
     regression = _regression_from(bias_model)
     if isinstance(regression, Flexible | BothArms):
@@ -205,6 +246,7 @@ def adjustment_from(
 
 
 def _regression_from(bias_model: Any) -> Regression:
+    """The regression that ``bias_model`` names, or the user's regressor, to be cross-fitted."""
     if isinstance(bias_model, Regression):
         return bias_model
     if is_regressor(bias_model):

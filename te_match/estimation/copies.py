@@ -35,9 +35,10 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -
         columns += list(sample.score_terms.values.T)
     if sample.given_score is not None:
         columns.append(sample.given_score)
-    alike = _numbered(columns)
-    twins = _numbered([alike, outcome])
+    alike = _number_equal_rows(columns)
+    twins = _number_equal_rows([alike, outcome])
     sizes = sum_by(twins, sample.counts)
+    # Adding the outcome splits no set of rows with equal covariates.
     have_one_outcome = alike.max() == twins.max()
     common_factor = float(np.gcd.reduce(sizes.astype(np.int64)))
     share_repeated = 1 - common_factor / sizes.mean()
@@ -46,14 +47,18 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -
     return np.full(len(twins), common_factor) if common_factor > 1 else None
 
 
-def _numbered(columns: list[np.ndarray]) -> Ints:
+def _number_equal_rows(columns: list[np.ndarray]) -> Ints:
     """A number from 0 for each row, which rows share if they agree in every column."""
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     return pd.factorize(pd.util.hash_pandas_object(frame, index=False).to_numpy())[0]
 
 
 def without_copies(problem: Problem, copies: Floats | None) -> Problem:
-    """The same regression with its copies as weights, so that its counts are of observations."""
+    """The same regression with its copies as weights, so that its counts are of observations.
+
+    ``copies`` says for each row how many of its units are duplicates of one observation, and is
+    None if none are. Weight times count stays the same in every row, up to one common factor.
+    """
     if copies is None:
         return problem
     weight = relative_weights(problem, copies)

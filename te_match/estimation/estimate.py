@@ -37,7 +37,7 @@ DIFFERENCE = {True: 1.0, False: -1.0}
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """All that inference and reports work from."""
+    """A matching estimate with its design, outcome and bias regressions: what inference uses."""
 
     design: MatchedDesign
     outcome: Outcome
@@ -64,11 +64,12 @@ class Estimate:
 
     @cached_property
     def regression_notes(self) -> tuple[Note, ...]:
+        """The notes on both arms' bias regressions, each said once."""
         adjustment = self.adjustment
         if adjustment is None:
             return ()
         notes = (adjustment.notes(self.design, arm, fit) for arm, fit in self.fits.items())
-        return tuple(dict.fromkeys(note for some in notes for note in some))
+        return tuple(dict.fromkeys(note for of_arm in notes for note in of_arm))
 
     @cached_property
     def arm_means(self) -> dict[bool, float]:
@@ -76,16 +77,26 @@ class Estimate:
         return {arm: self.sum_of_means({arm: 1.0, not arm: 0.0}) for arm in (True, False)}
 
     def sum_of_means(self, slopes: dict[bool, float], members: Bools | None = None) -> float:
-        """A linear combination of those two means, over all or some of the focal rows."""
+        """A linear combination of the focal units' mean outcomes with and without treatment.
+
+        ``slopes[True]`` multiplies the mean with treatment, and ``slopes[False]`` the mean without.
+        ``members`` marks the rows to average over; by default all focal rows. A unit's outcome in
+        the other arm is imputed from its matches. If this estimate is a mean of others, such as a
+        panel's leads, the result is the mean of theirs.
+        """
         if self.parts:
-            parts = (part for part in self.parts if part.has_any(members))
-            return fmean(part.estimate.sum_of_means(slopes, part.own(members)) for part in parts)
+            with_members = (each for each in self.parts if each.has_any(members))
+            return fmean(
+                each.estimate.sum_of_means(slopes, each.own(members)) for each in with_members
+            )
         rows = self.design.focal_rows
         mass = self.design.mass[rows] * (1 if members is None else members[rows])
         total = self.design.n_focal if members is None else mass.sum()
         untreated = self.outcome.values[rows] - self.sample.treated[rows] * self.effects
-        effect, control = (dot(mass, values) / total for values in (self.effects, untreated))
-        return float(slopes[True] * effect + (slopes[True] + slopes[False]) * control)
+        effect = dot(mass, self.effects) / total
+        untreated_mean = dot(mass, untreated) / total
+        # The mean with treatment is the mean without it plus the effect.
+        return float(slopes[True] * effect + (slopes[True] + slopes[False]) * untreated_mean)
 
     @cached_property
     def rounding(self) -> float:
@@ -103,73 +114,104 @@ class Estimate:
         )
 
     def among(self, members: Bools) -> "Estimate":
-        """The estimate for these rows' focal units, with the same matches and regressions."""
+        """The estimate for a subgroup of the focal units, with the same matches and regressions.
+
+        ``members`` marks the subgroup's rows. The value is the weighted mean of their unit-level
+        effects. If this estimate is a mean of others, such as a panel's leads, each of those that
+        has any members is restricted likewise, and the value is their plain mean.
+        """
         design = self.design.among(members)
         effects = self.effects[members[self.design.focal_rows]]
         value = dot(design.mass[design.focal_rows], effects) / design.n_focal
         parts = tuple(
-            part._replace(estimate=part.estimate.among(members[part.rows]))
-            for part in self.parts
-            if part.has_any(members)
+            each._replace(estimate=each.estimate.among(members[each.rows]))
+            for each in self.parts
+            if each.has_any(members)
         )
         if parts:
-            value = fmean(part.estimate.value for part in parts)
+            value = fmean(each.estimate.value for each in parts)
         return replace(
             self, design=design, effects=effects, value=value, memory=Memory(), parts=parts
         )
 
     def rescaled(self, factors: dict[bool, float]) -> "Estimate":
-        """The estimate for an outcome that is multiplied by a factor in each arm."""
+        """The estimate for the centred outcome multiplied by a factor in each arm.
+
+        ``factors[True]`` is for the treated and ``factors[False]`` for the controls. Nothing is
+        refitted: each arm's bias regression has its predictions scaled by that arm's factor. The
+        result keeps the residuals, but not the regressions.
+        """
         design = self.design
-        treated = self.sample.treated
         centred = self.outcome.values - self.level
-        scaled = centred * np.where(treated, factors[True], factors[False])
-        residuals = {a: scaled - factors[a] * (centred - r) for a, r in self.residuals.items()}
+        scaled = centred * np.where(self.sample.treated, factors[True], factors[False])
+        # The outcome less a regression's residuals is its predictions.
+        residuals = {
+            arm: scaled - factors[arm] * (centred - unscaled)
+            for arm, unscaled in self.residuals.items()
+        }
         effects = _unit_effects(design, residuals)
-        value = dot(design.mass[design.focal_rows], effects) / design.n_focal
-        outcome = Outcome(self.outcome.name, scaled)
-        return Estimate(design, outcome, self.adjustment, 0.0, {}, residuals, effects, value)
+        return Estimate(
+            design,
+            Outcome(self.outcome.name, scaled),
+            self.adjustment,
+            level=0.0,
+            fits={},
+            residuals=residuals,
+            effects=effects,
+            value=dot(design.mass[design.focal_rows], effects) / design.n_focal,
+        )
 
     def by_unit(self) -> "Estimate":
         """The same estimate with each row repeated by its count. It keeps only the residuals."""
         return self.memory.recall("by unit", self._repeated) if self.sample.has_counts else self
 
     def _repeated(self) -> "Estimate":
+        """The same estimate with a row for each unit, where frequency weights gave a row several.
+
+        The bias regressions' residuals are repeated too, but the fitted regressions are not kept.
+        """
         rows = self.sample.unit_rows()
         design = self.design.by_unit()
-        effects = np.zeros(len(self.sample))
-        effects[self.design.focal_rows] = self.effects
+        effect_of_row = np.zeros(len(self.sample))
+        effect_of_row[self.design.focal_rows] = self.effects
         return Estimate(
             design,
             self.outcome.take(rows),
             self.adjustment and self.adjustment.take(rows),
             self.level,
-            {},
-            {arm: values[rows] for arm, values in self.residuals.items()},
-            effects[rows[design.focal_rows]],
-            self.value,
+            fits={},
+            residuals={arm: values[rows] for arm, values in self.residuals.items()},
+            effects=effect_of_row[rows[design.focal_rows]],
+            value=self.value,
         )
 
 
 class Part(NamedTuple):
-    """An estimate, and where its rows are among those of a mean that it enters."""
+    """One of the estimates in a mean, such as a panel's lead, and its rows among the mean's."""
 
     estimate: Estimate
     rows: Ints
 
     def own(self, members: Bools | None) -> Bools | None:
-        """Its focal rows among the mean's ``members``."""
+        """A mask of its own focal rows that are among the mean's ``members``; None for all."""
         return None if members is None else members[self.rows] & self.estimate.design.is_focal
 
     def has_any(self, members: Bools | None) -> bool:
-        own = self.own(members)
-        return own is None or bool(own.any())
+        """Whether any of its focal rows is among the mean's ``members``."""
+        focal_members = self.own(members)
+        return focal_members is None or bool(focal_members.any())
 
 
 def estimate_effect(
     design: MatchedDesign, outcome: Outcome, adjustment: Adjustment | None
 ) -> Estimate:
-    """The matching estimate for this outcome, after any bias regression."""
+    """The matching estimate for this outcome, after any bias regression.
+
+    Each arm that supplies matches gets its own regression, as in Abadie and Imbens (2011). A focal
+    unit's effect is the gap between its residual and its matches' mean residual, and the estimate
+    is the weighted mean of those effects. The outcome is centred first, so that a large offset
+    costs no precision.
+    """
     sample = design.sample
     rows = design.focal_rows
     level = float(typical(outcome.values))
@@ -190,7 +232,12 @@ def estimate_effect(
 def _bias_regression(
     design: MatchedDesign, adjustment: Adjustment, problem: Problem
 ) -> RegressionFit:
-    """The regression in one arm. A flexible one counts the copies within a cluster once."""
+    """The fitted bias regression for one arm's ``problem``.
+
+    Duplicates of one observation within a cluster would make a flexible regression, which chooses
+    its own smoothness, fit their noise. For that regression they become a weight on one
+    observation.
+    """
     clusters = design.sample.clusters
     copies = None
     # Copies cannot sway least squares, and the user's own regressor gets the rows as they are.
@@ -198,11 +245,18 @@ def _bias_regression(
         copies = copies_in_clusters(design.sample, problem.original, clusters.codes)
     if copies is None:
         return adjustment.fit(problem, design.w)
-    w = design.w * relative_weights(problem, copies)
-    return FitWithCopies.of(adjustment.fit(without_copies(problem, copies), w), copies)
+    sampling_weights = design.w * relative_weights(problem, copies)
+    return FitWithCopies.of(
+        adjustment.fit(without_copies(problem, copies), sampling_weights), copies
+    )
 
 
 def _unit_effects(design: MatchedDesign, residuals: dict[bool, Floats]) -> Floats:
+    """Each focal row's treatment effect: the gap between its residual and its matches' mean.
+
+    ``residuals`` has, for each arm that supplies matches (True for the treated), every row's
+    outcome less that arm's regression. The sign is always treated minus control.
+    """
     rows = design.focal_rows
     effects = np.empty(len(rows))
     for arm, values in residuals.items():
@@ -236,4 +290,5 @@ class Recipe:
         return Recipe(self.sample.take(rows), self.spec, self.outcome.take(rows), adjustment)
 
     def run(self, scales: Scales | None = None) -> Estimate:
+        """The estimate from matching this sample afresh, with any ``scales`` held fixed."""
         return estimate_effect(match(self.sample, self.spec, scales), self.outcome, self.adjustment)

@@ -30,7 +30,7 @@ Features = Callable[[Ints], Any]
 
 @dataclass(frozen=True, eq=False)
 class Learner(Regression):
-    """Trained on the whole arm, whose units are each predicted by the copy that left them out."""
+    """The user's own regressor as the bias regression, cross-fitted on the whole arm."""
 
     has_implied_weights = False
     is_cross_fitted = True
@@ -42,6 +42,12 @@ class Learner(Regression):
         return f"{type(self.regressor).__name__}, cross-fitted on the whole arm"
 
     def fit(self, problem: Problem) -> RegressionFit:
+        """Cross-fitted predictions of the outcome for every row, from the user's regressor.
+
+        The arm that supplies matches (the reservoir) is split into folds. Each fold is predicted by
+        a copy of the regressor that was trained on the others, with rows repeated by their counts.
+        A row in no fold, such as a focal unit, gets the mean of all the copies' predictions.
+        """
         _check_size(problem)
         reservoir, fold = _folds(problem)
         n_folds = fold.max() + 1
@@ -53,14 +59,20 @@ class Learner(Regression):
             training = reservoir[fold[reservoir] != number]
             training = np.repeat(training, problem.counts[training].astype(np.intp))
             regressor, features = self._trained(problem, training, forms)
+            # Later folds use the form of the terms (array or frame) that the first accepted.
             forms = [features]
             predictions[held_out] = _predictions(regressor, features(held_out))
             if len(unseen):
                 predictions[unseen] += _predictions(regressor, features(unseen)) / n_folds
+        # The regressor saw the outcome as given, but predictions are of the centred outcome.
         return RegressionFit(predictions - (problem.original[0] - problem.outcome[0]))
 
     def _trained(self, problem: Problem, rows: Ints, forms: list[Features]) -> tuple[Any, Features]:
-        """A copy fitted on the first form of the terms that it accepts."""
+        """A copy of the regressor fitted to these rows, and the form of the terms that it took.
+
+        Each of ``forms`` gives rows of the terms in one format, such as an array or a data frame.
+        They are tried in turn. If the regressor accepts none, the error quotes its last complaint.
+        """
         # The regressor sees the outcome itself, since it may need it to be positive or 0/1.
         outcome = problem.original[rows]
         for features in forms:
@@ -103,7 +115,9 @@ def unfitted_copy(regressor: Any) -> Any:
 
 
 def _check_size(problem: Problem) -> None:
-    n_rows, n_units = int(problem.reservoir.sum()), problem.counts[problem.reservoir].sum()
+    """Refuse an arm with too few rows for the folds, or too many units to repeat row by row."""
+    n_rows = int(problem.reservoir.sum())
+    n_units = problem.counts[problem.reservoir].sum()
     if n_rows < 2 * _FOLDS:
         raise DataError(
             f"Cross-fitting bias_model needs {2 * _FOLDS} rows in the arm that supplies "
@@ -118,15 +132,20 @@ def _check_size(problem: Problem) -> None:
 
 
 def _folds(problem: Problem) -> tuple[Ints, Ints]:
-    """The arm's rows in the order of their tickets, and every row's fold.
+    """The rows to train on, in a seeded random order, and every row's fold for cross-fitting.
 
-    Copies of a row stay together. So does a cluster, with its units of the other arm.
+    The rows to train on are the reservoir: the arm that supplies matches. Their order and folds
+    come from a hash of their labels, so the data's order does not matter. Rows with one label stay
+    in one fold, unless the labels are too few. With clusters, whole clusters are dealt into folds
+    instead, together with their units of the other arm. Any other row gets `_NO_FOLD`.
     """
     assert problem.labels is not None
-    reservoir, fold = np.flatnonzero(problem.reservoir), np.full(len(problem.reservoir), _NO_FOLD)
+    reservoir = np.flatnonzero(problem.reservoir)
+    fold = np.full(len(problem.reservoir), _NO_FOLD)
     labels = problem.labels.take(reservoir)
     rank = np.unique(label_keys(labels, problem.seed), return_inverse=True)[1]
     if rank.max() + 1 < 2 * _FOLDS:
+        # This gives every row a rank of its own, even among equal labels.
         rank = lottery(labels, problem.seed)
     fold[reservoir] = rank % _FOLDS
     if (clusters := problem.clusters) is not None:
@@ -143,10 +162,12 @@ def _folds(problem: Problem) -> tuple[Ints, Ints]:
 
 
 def _forms(problem: Problem, regressor: Any) -> Iterator[Features]:
-    """An array; a frame of the same columns; and a frame in which each factor is one column.
+    """The formats in which to offer the terms to the user's regressor, in the order to try them.
 
-    A regressor that picks its factors by dtype gets only the last. It would accept a frame of
-    indicators too, and find no factor there.
+    Each is a function from row numbers to those rows' terms: as an array; as a frame of the same
+    columns; and as a frame in which each factor is one column, not several indicators. A regressor
+    that picks its factors by dtype gets only the last. It would accept a frame of indicators too,
+    and find no factor there.
     """
     named = problem.named
     if named is not None and (dtype := _factor_dtype(regressor, named)):
@@ -160,7 +181,12 @@ def _forms(problem: Problem, regressor: Any) -> Iterator[Features]:
 
 
 def _factor_dtype(regressor: Any, terms: Columns) -> str | None:
-    """The dtype by which some column selector, at any depth, tells a factor from a number."""
+    """The dtype by which a scikit-learn pipeline recognises factors; None if it uses none.
+
+    A ``ColumnTransformer`` at any depth may pick its columns with a function, such as
+    ``make_column_selector``. Each dtype is tried on one row of the terms. It is the right one if
+    some selector picks a column there that it would not pick if all columns were numbers.
+    """
     parameters = regressor.get_params() if hasattr(regressor, "get_params") else {}
     selectors = [
         step[-1]
@@ -189,6 +215,7 @@ def _picked(select: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> set[s
 
 
 def _with_factors(terms: Columns, dtype: str) -> pd.DataFrame:
+    """The terms as a frame in which each factor's indicators are one column of this dtype."""
     columns = {}
     for name, term, values in zip(terms.names, terms.terms, terms.values.T, strict=True):
         if levels := terms.factors.get(term):
@@ -200,6 +227,10 @@ def _with_factors(terms: Columns, dtype: str) -> pd.DataFrame:
 
 
 def _predictions(regressor: Any, features: Any) -> Floats:
+    """A fitted regressor's mean outcome for each row of ``features``, checked to be finite.
+
+    For a classifier this is the mean of its classes under their predicted probabilities.
+    """
     try:
         # A classifier's ``predict`` would round the mean to 0 or 1.
         if hasattr(regressor, "predict_proba") and hasattr(regressor, "classes_"):

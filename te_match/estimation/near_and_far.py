@@ -4,7 +4,7 @@ If a regression is right, both have the same mean residual. If it has missed an 
 cross that edge more often. The weights carry the slope of the residuals on distance back from the
 matches to the focal units, so the weighted sum of the residuals is a rough figure for the bias.
 
-Matches on a score or on strata need not be near in the covariates at all. They then take the part
+Matches on a score or on strata need not be near in the covariates at all. They then take the role
 of the far neighbours, against the units that are nearest in the covariates.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr
 
-from te_match.common.arrays import Floats, Ints, dot, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.common.span import standardise
 from te_match.estimation.trend import all_covariates
 from te_match.matching.design import MatchedDesign
@@ -42,57 +42,116 @@ class Contrast(NamedTuple):
 
 
 def near_against_far(design: MatchedDesign, arm: bool) -> Contrast:
-    """The contrast in the arm that supplies matches, scaled like the weights f - K."""
+    """Weights on one arm's near and far neighbours, whose sum of residuals estimates the bias.
+
+    They are on the scale of `imbalance`: a unit's weight as a focal unit less its use as a match.
+    """
     key = ("near against far", arm, len(design.sample))
     return design.memory.recall(key, lambda: _contrast(design, arm))
 
 
+class _Neighbours(NamedTuple):
+    """The links from a sample of focal cells to their nearest cells in the other arm."""
+
+    cells: Cells
+    # The sampled cells, which ``pairs.source`` counts through, and their focal units' weight.
+    sources: Ints
+    focal_mass: Floats
+    pairs: Pairs
+    # For each link, the weight of one of its target's units: in the mean of the nearest few
+    # neighbours, and in the contrast of near with far.
+    near: Floats
+    near_less_far: Floats
+
+
 def _contrast(design: MatchedDesign, arm: bool) -> Contrast:
+    """Weights on an arm's units whose sum of residuals is a rough figure for the matching bias.
+
+    A sample of the focal units that ``arm`` serves gets its nearest neighbours in the covariates,
+    by cell (a set of identical rows). If the matching was on the covariates, the nearer of those
+    neighbours are set against the further. If it was on a score or on strata, the nearest are set
+    against the actual matches. The weights are then scaled up from the sample to all focal units.
+    """
     sample = design.sample
     metric = design.spec.metric
     served = design.is_focal & (sample.treated != arm)
     # A score of a single covariate has the same neighbours as that covariate.
     most_terms = 1 if metric.score else 0
-    are_near = metric.measures_covariates or all_covariates(sample).shape[1] <= most_terms
+    matches_are_near = metric.measures_covariates or all_covariates(sample).shape[1] <= most_terms
     rows = np.arange(len(sample))
     cells = design.cells
-    if not are_near:
+    if not matches_are_near:
         rows, cells = _on_covariates(design)
     mass = sum_by(cells.of_row, (design.mass * served)[rows], len(cells))
     sources = np.flatnonzero(mass)
     sources = _drawn(sources, _FOCAL_UNITS + round(_FOCAL_SHARE * len(sources)))
     pairs = cells.neighbors(sources, arm, _FURTHEST)
     if not len(pairs.source):
-        return Contrast(rows[:0], np.zeros(0), 1.0)
+        return Contrast(rows[:0], np.zeros(0), unchecked=1.0)
+    near, near_less_far = _shares_by_rank(pairs, cells, sources)
+    neighbours = _Neighbours(cells, sources, mass[sources], pairs, near, near_less_far)
+    is_unchecked: np.ndarray
+    if matches_are_near:
+        weights, is_unchecked = _extrapolated_to_distance_zero(neighbours)
+    else:
+        weights, is_unchecked = _nearest_less_matches(neighbours, design, rows, served)
+    rows = np.flatnonzero(np.abs(weights) > 1e-9)
+    sampled_mass = neighbours.focal_mass.sum()
+    scale = dot(design.mass, served) / sampled_mass
+    unchecked = dot(neighbours.focal_mass, is_unchecked) / sampled_mass
+    return Contrast(rows, scale * weights[rows], unchecked)
+
+
+def _extrapolated_to_distance_zero(neighbours: _Neighbours) -> tuple[Floats, Bools]:
+    """Each row's weight in near less far neighbours, and which focal cells that cannot check.
+
+    The gap in residuals between near and far neighbours, over their gap in distance, is a slope.
+    The weights extrapolate it linearly from the nearest neighbours back to the focal units, at
+    distance 0, by a capped factor. A focal cell (a set of identical rows) is unchecked if its
+    neighbours are all equally far, and not exact.
+    """
+    cells, sources, focal_mass, pairs, near, near_less_far = neighbours
     source, target, distance = pairs
-    near, slope = _shares_by_rank(pairs, cells, sources)
     sizes = cells.points.count[target]
     near_distance = sum_by(source, near * sizes * distance, len(sources))
-    further_by = -sum_by(source, slope * sizes * distance, len(sources))
-    amounts = mass[sources]
-    if are_near:
-        is_unchecked = (further_by == 0) & (near_distance > 0)
-        reach = dot(amounts, near_distance) / (dot(amounts, further_by) or np.inf)
-        shares = min(reach, _MOST_EXTRAPOLATION) * slope
-        weights = sum_by(target, amounts[source] * shares, len(cells))[cells.of_row]
-    else:
-        is_unchecked = np.bincount(source, sizes, len(sources)) < 2
-        cell_mass = sum_by(cells.of_row, design.mass[rows])
-        shares = ratio(near, sum_by(source, near * cell_mass[target])[source])
-        members = np.zeros(len(sample), dtype=bool)
-        members[rows] = served[rows] & np.isin(cells.of_row, sources[source])
-        weights = -design.usage_by(members)
-        usage = sum_by(target, amounts[source] * shares, len(cells))
-        weights[rows] += usage[cells.of_row] * design.w[rows]
-    rows = np.flatnonzero(np.abs(weights) > 1e-9)
-    scale = dot(design.mass, served) / amounts.sum()
-    return Contrast(rows, scale * weights[rows], dot(amounts, is_unchecked) / amounts.sum())
+    further_by = -sum_by(source, near_less_far * sizes * distance, len(sources))
+    factor = dot(focal_mass, near_distance) / (dot(focal_mass, further_by) or np.inf)
+    shares = min(factor, _MOST_EXTRAPOLATION) * near_less_far
+    weights = sum_by(target, focal_mass[source] * shares, len(cells))[cells.of_row]
+    return weights, (further_by == 0) & (near_distance > 0)
+
+
+def _nearest_less_matches(
+    neighbours: _Neighbours, design: MatchedDesign, rows: Ints, served: Bools
+) -> tuple[Floats, Bools]:
+    """Each row's use as a nearest neighbour less its use as a match, and the unchecked cells.
+
+    Both uses are by the sampled focal units only. The neighbours are nearest in the covariates,
+    whereas the design's matches may share only a score. ``rows`` are the sample's rows that the
+    neighbours' cells (sets of identical rows) cover, and ``served`` marks the focal rows that this
+    arm supplies. A focal cell is unchecked if it has fewer than two neighbours.
+    """
+    cells, sources, focal_mass, pairs, near, _ = neighbours
+    source, target, _ = pairs
+    cell_mass = sum_by(cells.of_row, design.mass[rows])
+    # Each focal cell's shares sum to 1 under the sampling weights.
+    shares = ratio(near, sum_by(source, near * cell_mass[target])[source])
+    is_sampled = np.zeros(len(design.sample), dtype=bool)
+    is_sampled[rows] = served[rows] & np.isin(cells.of_row, sources[source])
+    weights = -design.usage_by(is_sampled)
+    use_as_nearest = sum_by(target, focal_mass[source] * shares, len(cells))
+    weights[rows] += use_as_nearest[cells.of_row] * design.w[rows]
+    return weights, np.bincount(source, cells.points.count[target], len(sources)) < 2
 
 
 def _shares_by_rank(pairs: Pairs, cells: Cells, sources: Ints) -> tuple[Floats, Floats]:
-    """For each link, a unit's share among the nearest few, and its weight in near less far.
+    """For each link, a neighbour's weight in the mean of the nearest few, and in near less far.
 
-    That weight falls with the logarithm of the unit's rank. Tied units share their ranks' weights.
+    ``pairs`` link each of the focal cells ``sources`` to its neighbouring cells, nearest first. A
+    cell is a set of identical rows, and the weights are for one of its units. With p a neighbour's
+    rank as a share of them all, the second weight is proportional to -(1 + log p), whose integral
+    is the entropy -p log p. It sums to 1 over the near neighbours and to -1 over the far ones.
+    Units at the same distance share their ranks' weights equally.
     """
     source, target, distance = pairs
     limit = tie_limit(distance, cells.points.slack[sources][source], 0.0)
@@ -100,25 +159,31 @@ def _shares_by_rank(pairs: Pairs, cells: Cells, sources: Ints) -> tuple[Floats, 
     opens_tie = is_first | np.r_[True, distance[1:] > limit[:-1]]
     tie = np.cumsum(opens_tie) - 1
     sizes = sum_by(tie, cells.points.count[target])
-    owner = source[opens_tie]
-    before = np.cumsum(sizes) - sizes
-    before -= np.maximum.accumulate(before * is_first[opens_tie])
-    ranks = np.array([before, before + sizes])
-    total = sum_by(owner, sizes)[owner]
+    source_of_tie = source[opens_tie]
+    n_nearer = np.cumsum(sizes) - sizes
+    # The running count starts again at each source.
+    n_nearer -= np.maximum.accumulate(n_nearer * is_first[opens_tie])
+    # The ranks at which each set of ties starts and ends, within its source.
+    ranks = np.array([n_nearer, n_nearer + sizes])
+    total = sum_by(source_of_tie, sizes)[source_of_tie]
 
-    def share_of(last: int) -> Floats:
+    def rank_as_share(last: int) -> Floats:
         return np.minimum(ranks / np.clip(total, 1, last), 1)
 
-    near = np.diff(share_of(_NEAR), axis=0)[0]
-    slope = np.e * np.diff(entr(share_of(_FURTHEST)), axis=0)[0]
-    return ratio(near, sizes)[tie], ratio(slope, sizes)[tie]
+    near = np.diff(rank_as_share(_NEAR), axis=0)[0]
+    near_less_far = np.e * np.diff(entr(rank_as_share(_FURTHEST)), axis=0)[0]
+    return ratio(near, sizes)[tie], ratio(near_less_far, sizes)[tie]
 
 
 def _on_covariates(design: MatchedDesign) -> tuple[Ints, Cells]:
-    """Some rows of each arm, and their cells in the standardised covariates."""
+    """A sample of each arm's untrimmed rows, and their cells in the standardised covariates.
+
+    The cells (sets of identical rows) can then be searched for Euclidean neighbours within strata,
+    with no caliper.
+    """
     sample = design.sample
     arms = (np.flatnonzero((sample.treated == arm) & ~design.geometry.trimmed) for arm in (0, 1))
-    rows = np.concatenate([_drawn(some, _ROWS_OF_AN_ARM) for some in arms])
+    rows = np.concatenate([_drawn(of_arm, _ROWS_OF_AN_ARM) for of_arm in arms])
     counts = sample.counts[rows]
     values = standardise(all_covariates(sample)[rows], counts).values
     strata = None if sample.strata is None else sample.strata[rows]
@@ -127,7 +192,7 @@ def _on_covariates(design: MatchedDesign) -> tuple[Ints, Cells]:
 
 
 def _drawn(numbers: Ints, size: int) -> Ints:
-    """All of them, or a sample that is the same in every run."""
+    """At most ``size`` of the numbers: all, or a sorted sample that is the same in every run."""
     if len(numbers) <= size:
         return numbers
     return np.sort(np.random.default_rng(0).choice(numbers, size, replace=False))

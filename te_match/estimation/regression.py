@@ -21,8 +21,9 @@ def mean_by(group: Ints, values: Floats, weights: Floats | Bools) -> Floats:
 
 
 class Problem(NamedTuple):
-    """Fit the outcome on the terms in the rows with a weight, and predict it in every row."""
+    """The data of a regression that is fitted to the rows with a weight, and predicts every row."""
 
+    # The regressors, a column for each.
     terms: Floats
     # The outcome less a typical value, which keeps its precision.
     outcome: Floats
@@ -51,15 +52,19 @@ class Problem(NamedTuple):
     periods: Ints | None = None
 
     def take(self, rows: Ints) -> "Problem":
-        parts: list[Any] = []
+        """The same regression problem on only these rows.
+
+        Every field with an entry for each row is cut down. The others, such as the seed, stay.
+        """
+        fields: list[Any] = []
         for value in self:
             if isinstance(value, Clusters | Columns):
-                parts.append(value.take(rows))
+                fields.append(value.take(rows))
             elif value is None or isinstance(value, int | tuple):
-                parts.append(value)
+                fields.append(value)
             else:
-                parts.append(value[rows])
-        return Problem._make(parts)
+                fields.append(value[rows])
+        return Problem._make(fields)
 
     def period_means(self, values: Floats) -> Floats:
         """For each row, the mean of these values in its period, over the whole arm."""
@@ -67,7 +72,7 @@ class Problem(NamedTuple):
         return mean_by(self.periods, values, self.reservoir * self.counts)
 
     def terms_within_periods(self) -> Floats:
-        """The terms less their periods' means. One that only marks the period stays as it is."""
+        """A panel's terms less their means in each period. One that is constant in each stays."""
         assert self.periods is not None
         terms = self.terms.copy(order="F")
         one_row = one_of_each(self.periods)
@@ -84,18 +89,22 @@ class Problem(NamedTuple):
 
 
 class Unresolved(NamedTuple):
-    """A bias that a fit expects to have left."""
+    """The bias that a fit expects to have left in a weighted sum of outcomes."""
 
     value: float = 0.0
     # The variance of that figure.
     noise: float = 0.0
-    # The sum of the squares of the units' parts: its expected square if they had random signs.
+    # The units' contributions to it, squared and summed: its expected square under random signs.
     chance: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
-    """Predictions whose dependence on any one outcome is negligible, as after cross-fitting."""
+    """An outcome regression's prediction for every row, with what inference needs to know of it.
+
+    This base class is for predictions that hardly depend on any one outcome, as after
+    cross-fitting, so its implied weights and leverages are 0.
+    """
 
     predictions: Floats
     # The span of the linear terms in the fit's rows, if it has such terms.
@@ -110,14 +119,23 @@ class RegressionFit:
     shift_outside_span: float = field(default=0.0, kw_only=True)
 
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> "Unresolved":
-        """The bias that it expects to have left in the sum of ``gaps`` times the outcome."""
+        """The bias that the fit expects to have left in the sum of ``gaps`` times the outcome.
+
+        ``gaps`` is each unit's weight as a focal unit less its weight as a match, and ``counts``
+        the units in each row. The bias is the sum of the gaps times the ``remainder``, which
+        estimates the detail that the fit has smoothed over; it is 0 without one. That sum is linear
+        in the outcomes, so its variance is a sandwich of their implied weights and the
+        ``residuals``.
+        """
         if self.remainder is None:
             return Unresolved()
         rows = np.flatnonzero(gaps)
         noise = self.remainder.implied_weights(counts * gaps) * residuals
-        terms = gaps[rows] * self.remainder.at(rows)
+        contributions = gaps[rows] * self.remainder.at(rows)
         return Unresolved(
-            dot(counts[rows], terms), dot(counts, noise**2), dot(counts[rows], terms**2)
+            value=dot(counts[rows], contributions),
+            noise=dot(counts, noise**2),
+            chance=dot(counts[rows], contributions**2),
         )
 
     def implied_weights(self, contrast: Floats) -> Floats:
@@ -164,24 +182,35 @@ class Linear(Regression):
     is_least_squares = True
 
     def fit(self, problem: Problem) -> RegressionFit:
-        levels: Floats | float = 0.0
+        """The weighted least-squares regression of the outcome on a constant and the terms.
+
+        It is fitted to the rows with a weight, without any collinear terms, and predicts every row.
+        In a panel, each period's means are removed first, and the outcome's are added back to the
+        predictions.
+        """
+        period_levels: Floats | float = 0.0
         if problem.periods is not None:
-            levels = problem.period_means(problem.outcome)
+            period_levels = problem.period_means(problem.outcome)
             problem = problem._replace(
-                terms=problem.terms_within_periods(), outcome=problem.outcome - levels
+                terms=problem.terms_within_periods(), outcome=problem.outcome - period_levels
             )
         rows = np.flatnonzero(problem.weights)
         mass = problem.weights[rows] * problem.counts[rows]
         span = problem.span()
         series = Series(span.design, len(span.kept) + 1, problem.terms)
+        # Its last row and column are the outcome's.
         gram = series.gram(rows, mass, problem.outcome)
         smoother = Smoother.of(series, problem, inverse_of(gram[:-1, :-1]), gram)
-        return SeriesFit(smoother.at() + levels, smoother, span=span, edf=smoother.edf(gram))
+        return SeriesFit(smoother.at() + period_levels, smoother, span=span, edf=smoother.edf(gram))
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """The function z'β, with β = G⁻¹ Σ ω z y and G = Σ ω z z' plus any penalty."""
+    """A fitted linear smoother: the function z'β, with β = G⁻¹ Σ ω z y.
+
+    Here z is a unit's row of the ``series``, ω its weight and y its outcome. G is Σ ω z z' plus any
+    penalty, and ``inverse`` is G⁻¹.
+    """
 
     series: Series
     weights: Floats
@@ -191,6 +220,7 @@ class Smoother:
 
     @classmethod
     def of(cls, series: Series, problem: Problem, inverse: Floats, gram: Floats) -> "Smoother":
+        """The fit from G⁻¹ and the cross-products ``gram``, whose last column is the outcome's."""
         return cls(series, problem.weights, problem.counts, inverse, inverse @ gram[:-1, -1])
 
     def edf(self, gram: Floats) -> float:
@@ -198,9 +228,11 @@ class Smoother:
         return float(np.sum(self.inverse * gram[:-1, :-1]))
 
     def at(self, rows: Ints | None = None) -> Floats:
+        """The fitted values in these rows, or in all."""
         return self.series.times(self.coefficients, rows)
 
     def implied_weights(self, contrast: Floats) -> Floats:
+        """The weight of each unit's outcome in the sum of ``contrast`` times the fitted values."""
         rows = np.flatnonzero(self.weights)
         implied = np.zeros(len(self.weights))
         direction = self.inverse @ self.series.total(contrast)
@@ -208,20 +240,25 @@ class Smoother:
         return implied
 
     def group_leverage(self, group: Ints) -> Floats:
-        """ω z'G⁻¹z, with a group's total ω and its weighted mean z."""
+        """For each row, the share of a shock to its whole group (a cluster) that the fit absorbs.
+
+        It is ω z'G⁻¹z, where ω is the group's total weight, z its weighted mean row of the design
+        matrix, and G the fit's penalised cross-products.
+        """
         rows = np.flatnonzero(self.weights)
         mass = self.weights[rows] * self.counts[rows]
         absorbed = np.zeros(group.max() + 1)
-        for names, sums in self.series.group_totals(group, rows, mass):
-            absorbed[names] = np.einsum("ij,ij->i", sums @ self.inverse, sums)
+        for groups, sums in self.series.group_totals(group, rows, mass):
+            absorbed[groups] = np.einsum("ij,ij->i", sums @ self.inverse, sums)
         return ratio(absorbed, sum_by(group[rows], mass, len(absorbed)))[group]
 
     @cached_property
     def unit_leverage(self) -> Floats:
+        """The diagonal of the hat matrix, ω z'G⁻¹z, for one unit of each row."""
         rows = np.flatnonzero(self.weights)
         leverage = np.zeros(len(self.weights))
-        for part, z in self.series.blocks(rows):
-            leverage[rows[part]] = np.einsum("ij,ij->i", z @ self.inverse, z)
+        for block, z in self.series.blocks(rows):
+            leverage[rows[block]] = np.einsum("ij,ij->i", z @ self.inverse, z)
         return leverage * self.weights
 
 

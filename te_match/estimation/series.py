@@ -1,4 +1,4 @@
-"""Functions z of the terms, computed for a few rows at a time to save memory."""
+"""The design matrix of a series regression, computed a few rows at a time to save memory."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -8,18 +8,25 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.common.memory import Memory, fingerprint
 
-_VALUES_AT_ONCE, _VALUES_KEPT = 2**18, 2**20
+_VALUES_AT_ONCE = 2**18
+_VALUES_KEPT = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """A design matrix that is computed on demand: ``width`` functions z of each row's terms.
+
+    It may be centred within strata, and have the strata's own slopes partialled out.
+    """
+
+    # Turns some rows of the terms into those rows of z.
     features: Callable[[Floats], Floats]
     width: int
     terms: Floats
     # Each row's stratum, and the mean z that is taken from each stratum's rows.
     strata: Ints | None = None
     means: Floats | None = None
-    # Every row's z, if that is little.
+    # Every row's z before any centring, if that takes little memory.
     whole: Floats | None = None
     # Any further variables, a row for each, and each stratum's slopes of z on them, taken likewise.
     along: Floats | None = None
@@ -31,70 +38,91 @@ class Series:
             object.__setattr__(self, "whole", self.features(self.terms))
 
     def blocks(self, rows: Ints | None = None) -> Iterator[tuple[slice, Floats]]:
-        """Stretches of ``rows``, or of all rows, with their z."""
+        """The design matrix z of these rows, or of all, in blocks that fit in a little memory.
+
+        Each block comes with its slice of ``rows``. Where the series has them, each stratum's means
+        are subtracted, and then the stratum's slopes times the variables ``along``.
+        """
         step = max(1024, _VALUES_AT_ONCE // self.width)
         for start in range(0, len(self.terms if rows is None else rows), step):
-            part = slice(start, start + step)
-            which = part if rows is None else rows[part]
-            z = self.features(self.terms[which]) if self.whole is None else self.whole[which]
+            block = slice(start, start + step)
+            selected = block if rows is None else rows[block]
+            z = self.features(self.terms[selected]) if self.whole is None else self.whole[selected]
             if self.strata is not None and self.means is not None:
-                z = z - self.means[self.strata[which]]
+                z = z - self.means[self.strata[selected]]
                 if self.along is not None and self.slopes is not None:
                     for values, slopes in zip(self.along, self.slopes, strict=True):
-                        z -= values[which, None] * slopes[self.strata[which]]
-            yield part, z
+                        z -= values[selected, None] * slopes[self.strata[selected]]
+            yield block, z
 
     def within(self, strata: Ints, rows: Ints, mass: Floats) -> "Series":
-        """The same less each stratum's weighted mean in ``rows``."""
-        # Strata without such rows share one mean of 0.
-        used, number = np.unique(strata[rows], return_inverse=True)
+        """The same design matrix less each stratum's mean: the within transformation.
+
+        ``strata`` covers every row. The means are taken over ``rows``, whose weights are ``mass``.
+        Strata are renumbered so that all those without such rows share a last mean of 0.
+        """
+        used, stratum_of_row = np.unique(strata[rows], return_inverse=True)
         renumbered = np.full(strata.max() + 1, len(used))
         renumbered[used] = np.arange(len(used))
-        strata, means = renumbered[strata], np.zeros((len(used) + 1, self.width))
-        for names, sums in self.group_totals(strata, rows, mass):
-            means[names] = sums
-        means = ratio(means, sum_by(number, mass, len(means))[:, None])
+        strata = renumbered[strata]
+        means = np.zeros((len(used) + 1, self.width))
+        for strata_in_block, sums in self.group_totals(strata, rows, mass):
+            means[strata_in_block] = sums
+        means = ratio(means, sum_by(stratum_of_row, mass, len(means))[:, None])
         return replace(self, strata=strata, means=means)
 
     def narrowed(self, features: Callable[[Floats], Floats], kept: Bools) -> "Series":
-        """With only the ``kept`` columns, which ``features`` computes."""
-        parts = self.means, self.whole, self.slopes
-        means, whole, slopes = (None if z is None else z[..., kept] for z in parts)
+        """The same design matrix with only the ``kept`` columns, which ``features`` computes."""
+        stored = (self.means, self.whole, self.slopes)
+        means, whole, slopes = (None if z is None else z[..., kept] for z in stored)
         width = int(kept.sum())
         return Series(features, width, self.terms, self.strata, means, whole, self.along, slopes)
 
     def gram(self, rows: Ints, mass: Floats, outcome: Floats) -> Floats:
-        """The weighted cross-products of z and, last, the outcome."""
+        """The weighted cross-products over ``rows`` of the design matrix z and, last, the outcome.
+
+        ``mass`` has a weight for each of ``rows``, and ``outcome`` a value for every row.
+        """
         gram = np.zeros((self.width + 1, self.width + 1))
-        for part, z in self.blocks(rows):
-            root, scaled = np.sqrt(mass[part]), np.empty((self.width + 1, len(z)))
+        for block, z in self.blocks(rows):
+            root = np.sqrt(mass[block])
+            scaled = np.empty((self.width + 1, len(z)))
             np.multiply(z.T, root, out=scaled[:-1])
-            np.multiply(outcome[rows[part]], root, out=scaled[-1])
+            np.multiply(outcome[rows[block]], root, out=scaled[-1])
             gram += scaled @ scaled.T
         return gram
 
     def total(self, amounts: Floats) -> Floats:
-        """The sum of the amounts times z."""
+        """The sum over rows of each row's amount times its z, which is Z' ``amounts``."""
         return self._totals.recall(fingerprint(amounts), lambda: self._total(amounts))
 
     def _total(self, amounts: Floats) -> Floats:
         rows = np.flatnonzero(amounts)
-        parts = (np.einsum("i,ij->j", amounts[rows[part]], z) for part, z in self.blocks(rows))
-        return sum(parts, np.zeros(self.width))
+        sums = (np.einsum("i,ij->j", amounts[rows[block]], z) for block, z in self.blocks(rows))
+        return sum(sums, np.zeros(self.width))
 
     def group_totals(self, group: Ints, rows: Ints, mass: Floats) -> Iterator[tuple[Ints, Floats]]:
-        """Some groups and their sums of mass times z. A group's last appearance is its total."""
+        """Each group's weighted sum of the design matrix z over ``rows``, a block at a time.
+
+        ``group`` covers every row, and ``mass`` has a weight for each of ``rows``. Each block
+        yields the numbers of its groups and their sums. A group that runs on into the next block
+        appears again with its sum carried over, so its last appearance is its total.
+        """
         order = np.argsort(group[rows], kind="stable")
-        rows, mass = rows[order], mass[order]
-        open_group, open_sum = -1, np.zeros(self.width)
-        for part, z in self.blocks(rows):
-            names, starts = np.unique(group[rows[part]], return_index=True)
-            sums = np.add.reduceat(z * mass[part, None], starts)
-            if names[0] == open_group:
+        rows = rows[order]
+        mass = mass[order]
+        open_group = -1
+        open_sum = np.zeros(self.width)
+        for block, z in self.blocks(rows):
+            groups, starts = np.unique(group[rows[block]], return_index=True)
+            sums = np.add.reduceat(z * mass[block, None], starts)
+            if groups[0] == open_group:
                 sums[0] += open_sum
-            open_group, open_sum = names[-1], sums[-1]
-            yield names, sums
+            open_group = groups[-1]
+            open_sum = sums[-1]
+            yield groups, sums
 
     def times(self, coefficients: Floats, rows: Ints | None = None) -> Floats:
-        parts = [np.einsum("ij,j->i", z, coefficients) for _, z in self.blocks(rows)]
-        return np.concatenate([np.empty(0), *parts])
+        """The design matrix of these rows, or of all, times the coefficients."""
+        products = [np.einsum("ij,j->i", z, coefficients) for _, z in self.blocks(rows)]
+        return np.concatenate([np.empty(0), *products])

@@ -28,12 +28,13 @@ CLEAR_CURVATURE = 40.0
 
 
 class Trend(NamedTuple):
-    """A fit on some of the sample's rows, which include all that enter the estimate."""
+    """A flexible regression on those of the sample's rows that have a weight or are predicted."""
 
     rows: Ints
     fit: RegressionFit
+    # The number of rows in the whole sample.
     n_rows: int
-    # Scaled up for the degrees of freedom that the fit takes.
+    # One for each of those, 0 outside ``rows``, and scaled up for the fit's degrees of freedom.
     residuals: Floats
     # Whether the fit explains clearly more than noise would, and whether its curves alone do.
     is_clear: bool
@@ -53,9 +54,9 @@ class Trend(NamedTuple):
         return self.on_all_rows(self.fit.leverage(None if group is None else group[self.rows]))
 
 
-def covariate_trend(estimate: Estimate, arm: bool, closely: bool = False) -> Trend:
-    """The trend in all covariates; with ``closely`` it also has steps and jumps."""
-    return _trend(estimate, arm, _model_copies(estimate), on_score=False, closely=closely)
+def covariate_trend(estimate: Estimate, arm: bool, in_detail: bool = False) -> Trend:
+    """The trend of an arm's residuals in all covariates; ``in_detail``, with steps and jumps."""
+    return _trend(estimate, arm, _model_copies(estimate), on_score=False, in_detail=in_detail)
 
 
 def matched_trend(estimate: Estimate, arm: bool, copies: Floats | None) -> Trend:
@@ -69,12 +70,20 @@ def matched_trend(estimate: Estimate, arm: bool, copies: Floats | None) -> Trend
 def focal_trend(
     estimate: Estimate, arm: bool, values: Floats, strata: Ints | None, copies: Floats | None
 ) -> Trend:
-    """The trend of these values among an arm's focal units, in whatever the estimate balances."""
+    """A quick flexible regression of ``values`` among one arm's focal units.
+
+    It is on the covariates if the matching or a bias regression balances them, and otherwise on the
+    score that was matched on. With too few units for the terms it fits only means.
+
+    ``arm`` is True for the treated, and ``values`` has an entry for every row. Each of any
+    ``strata`` gets an intercept. ``copies`` says for each row how many units are duplicates of one
+    observation.
+    """
     design = estimate.design
     adjustment = estimate.adjustment
     is_adjusted = adjustment is not None and adjustment.covers(estimate.sample)
     is_on_score = not (design.spec.metric.measures_covariates or is_adjusted)
-    terms = _score(estimate) if is_on_score else all_covariates(estimate.sample)
+    terms = _matched_score(estimate) if is_on_score else all_covariates(estimate.sample)
     weights = (design.is_focal & (estimate.sample.treated == arm)) * design.w
     problem = problem_in(design, arm, terms, values, estimate.outcome.values)
     problem = problem._replace(
@@ -83,11 +92,15 @@ def focal_trend(
     problem = without_copies(problem, copies)
     if problem.counts[problem.reservoir].sum() < _MATCHES_A_TERM * terms.shape[1]:
         problem = problem._replace(terms=terms[:, :0])
-    return _fitted(problem, copies, closely=False)
+    return _fit_trend(problem, copies, in_detail=False)
 
 
 def trend_on(estimate: Estimate, arm: bool, rows: Ints) -> Floats:
-    """The trend in all covariates among just these rows of the arm, which count alike."""
+    """The fitted values of a quick flexible regression of an arm's residuals on all covariates.
+
+    It is fitted to just these ``rows`` of the arm (True for the treated), with equal weights, and
+    has a value for each of them. All are 0 if the units are too few for the covariates.
+    """
     terms = all_covariates(estimate.sample)
     residuals = estimate.residuals[arm]
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
@@ -99,7 +112,7 @@ def trend_on(estimate: Estimate, arm: bool, rows: Ints) -> Floats:
 
 
 def all_covariates(sample: Sample) -> Floats:
-    """The covariates, any further terms of a score, and any score that was given."""
+    """A matrix of the covariates, any further terms of a score, and any score that was given."""
     terms = sample.covariates.values
     if sample.score_terms is not None:
         new = ~np.isin(sample.score_terms.names, sample.covariates.names)
@@ -109,31 +122,44 @@ def all_covariates(sample: Sample) -> Floats:
     return terms
 
 
-def _score(estimate: Estimate) -> Floats:
+def _matched_score(estimate: Estimate) -> Floats:
+    """Each row's position in the space that was matched in, such as its propensity score."""
     cells = estimate.design.cells
     return cells.points.coordinates[cells.of_row]
 
 
 def _model_copies(estimate: Estimate) -> Floats | None:
+    """For each row, how many units are duplicates within the model's own clusters, if any are."""
     clusters = estimate.sample.clusters
     return estimate.copies(None if clusters is None else clusters.codes)
 
 
 def _trend(
-    estimate: Estimate, arm: bool, copies: Floats | None, *, on_score: bool, closely: bool = False
+    estimate: Estimate, arm: bool, copies: Floats | None, *, on_score: bool, in_detail: bool = False
 ) -> Trend:
-    """The trend in an arm's residuals, which is fitted once and then remembered."""
+    """The flexible regression of an arm's residuals, which is fitted once and then cached.
+
+    It is on the score that was matched on if ``on_score``, and otherwise on all covariates.
+    ``in_detail`` adds steps and jumps. ``copies`` says for each row how many units are duplicates
+    of one observation.
+    """
 
     def fit() -> Trend:
-        terms = _score(estimate) if on_score else all_covariates(estimate.sample)
-        return _fitted(_trend_problem(estimate, arm, terms, copies), copies, closely)
+        terms = _matched_score(estimate) if on_score else all_covariates(estimate.sample)
+        return _fit_trend(_trend_problem(estimate, arm, terms, copies), copies, in_detail)
 
-    key = ("trend", arm, on_score, closely, None if copies is None else fingerprint(copies))
+    key = ("trend", arm, on_score, in_detail, None if copies is None else fingerprint(copies))
     return estimate.memory.recall(key, fit)
 
 
 def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats | None) -> Problem:
-    """The regression of the matches' residuals on these terms, with more units if they are few."""
+    """The data for regressing the residuals of one arm's matches on ``terms``.
+
+    The fewer the matches, the more of the arm joins in: first the unmatched units within their
+    range, and then the whole arm with equal weights. If units are still too few, the terms are
+    dropped and only means are fitted. ``copies`` says for each row how many units are duplicates of
+    one observation, which count once.
+    """
     residuals = estimate.residuals[arm]
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
     problem = without_copies(problem, copies)
@@ -153,26 +179,35 @@ def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats 
     return problem
 
 
-def _fitted(problem: Problem, copies: Floats | None, closely: bool) -> Trend:
-    """The trend for a problem that is already without these copies."""
-    counts = problem.counts
+def _fit_trend(problem: Problem, copies: Floats | None, in_detail: bool) -> Trend:
+    """The flexible regression for this problem, with its residuals and whether it beats noise.
+
+    Only rows that are fitted or predicted are kept. The trend is clear if its F statistic is, and
+    curved if the columns beyond the linear ones explain many residual variances. ``in_detail`` adds
+    steps and jumps. The problem already counts duplicates of an observation once; ``copies`` gives
+    their number in each row, so that the fit can answer for the units as they were given.
+    """
+    n_rows = len(problem.counts)
     rows = np.flatnonzero(problem.weights + problem.targets)
     problem = problem.take(rows)
-    fit: RegressionFit = Flexible(in_detail=closely).fit(problem)
+    fit: RegressionFit = Flexible(in_detail=in_detail).fit(problem)
     if copies is not None:
         fit = FitWithCopies.of(fit, copies[rows])
+    residuals = problem.outcome - fit.predictions
+
     fitted = np.flatnonzero(problem.weights)
-    times = problem.counts[fitted]
-    left = problem.outcome - fit.predictions
+    counts = problem.counts[fitted]
     strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
+    # Without strata, one of the effective coefficients is the constant.
     n_slopes = max(fit.edf - (problem.strata is None), 1)
-    df_resid = max(times.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
-    total = GroupMoments.of_rows(strata, problem.outcome[fitted], times).squares.sum()
-    unexplained = dot(times, left[fitted] ** 2)
+    df_resid = max(counts.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
+    total = GroupMoments.of_rows(strata, problem.outcome[fitted], counts).squares.sum()
+    unexplained = dot(counts, residuals[fitted] ** 2)
     # The regression's F statistic must pass 1 by four of its standard deviations, √(2 / slopes).
     critical = n_slopes + 4 * np.sqrt(2 * n_slopes)
     is_clear = (total - unexplained) * df_resid > critical * unexplained
     is_curved = fit.curvature * df_resid > CLEAR_CURVATURE * unexplained
-    left *= np.sqrt(times.sum() / df_resid)
-    left = sum_by(rows, left, len(counts))
-    return Trend(rows, fit, len(counts), left, bool(is_clear), bool(is_curved))
+
+    residuals *= np.sqrt(counts.sum() / df_resid)
+    on_all_rows = sum_by(rows, residuals, n_rows)
+    return Trend(rows, fit, n_rows, on_all_rows, bool(is_clear), bool(is_curved))

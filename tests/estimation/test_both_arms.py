@@ -72,17 +72,17 @@ def test_the_treated_show_a_zone_in_which_controls_are_thin():
     assert abs(together) < 0.75 * alone
 
 
-def test_the_standard_error_allows_for_the_pooled_fits_correction():
+def test_the_standard_error_allows_for_the_two_arm_fits_correction():
     res = both(DATA)
     fit = estimate_of(res).fits[False]
     gaps = (res.weights * (2 * DATA["d"] - 1)).to_numpy() / DATA["d"].sum()
-    uncorrected = gaps @ (DATA["y"] - fit.own.predictions)
+    uncorrected = gaps @ (DATA["y"] - fit.one_arm.predictions)
     assert res.inference.allowance > abs(res.params.item() - uncorrected) > 1e-6
 
 
 def test_the_prior_variance_is_the_mean_squared_bias_over_coefficients_drawn_from_the_prior():
     res = both(DATA)
-    fit = estimate_of(res).fits[False].own
+    fit = estimate_of(res).fits[False].one_arm
     gaps = (res.weights * (2 * DATA["d"] - 1)).to_numpy()
     live = np.flatnonzero(np.diag(fit.smoother.inverse))
     pairs = np.ix_(live, live)

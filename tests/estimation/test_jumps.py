@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from te_match import MatchATET
 from te_match.estimation.flexible import jumps, tuning
 from te_match.estimation.flexible.basis import Jump
-from te_match.estimation.flexible.leftover import Leftover
+from te_match.estimation.flexible.residuals import RidgeResiduals
 from te_match.inference.diagnosis import (
     PredictedBias,
 )
@@ -139,7 +139,7 @@ def test_a_splits_gain_is_that_of_refitting_with_its_dummy():
     rng = np.random.default_rng(0)
     x, y, weights = rng.normal(size=(80, 2)), rng.normal(size=80), rng.uniform(1, 2, 80)
     ones, everyone = np.ones(80), np.arange(80)
-    left = Leftover.of(x, np.zeros(2), y, weights, ones)
+    left = RidgeResiduals.of(x, np.zeros(2), y, weights, ones)
 
     def squares(*columns):
         z = np.column_stack([ones, x, *columns]) * np.sqrt(weights)[:, None]

@@ -1,7 +1,13 @@
 """The curves and interactions that the flexible regression may use, in groups.
 
-Each is a function of the terms' axes, of their magnitudes, or of *indexes* that combine both. The
-groups number these in that order.
+A group is some columns that share one ridge penalty. Each is a function of the terms' axes (their
+standardised values), of the axes' magnitudes (their distances from 0), or of *indexes* (weighted
+sums of both). `Basis.place` stacks these three in that order, and a group names one by its row
+there.
+
+Every group has a ``width``, which is its number of columns; a ``fill``, which writes each of them
+into a row of ``out``; and ``units_needed``, the residual degrees of freedom that it takes to use
+it.
 """
 
 import itertools
@@ -37,7 +43,7 @@ EVENTS_TO_TUNE = EVENTS_PER_UNIT * UNITS_FOR_CURVES
 
 
 class Curve(NamedTuple):
-    """An axis and its rounded distances from the knots."""
+    """A spline along one axis: the axis itself, and its smoothed distance from each knot."""
 
     axis: int
     knots: Floats
@@ -55,7 +61,7 @@ class Curve(NamedTuple):
 
 
 class Products(NamedTuple):
-    """The product of the axes in each row of ``sets``."""
+    """Interactions: a column for each row of ``sets``, which is the product of the axes in it."""
 
     sets: Ints
     units_needed: int
@@ -75,6 +81,7 @@ class Steps(NamedTuple):
 
     axis: int
     knots: Floats
+    # The axis that multiplies the steps; None for steps in the level.
     times: int | None
     units_needed: int = UNITS_FOR_DETAIL
 
@@ -92,7 +99,11 @@ class Steps(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """1 on one side of a gap in an axis's values, 0 on the other, and a ramp across it."""
+    """A threshold in a gap between an axis's values.
+
+    Called on the axes, it is 1 from ``inside`` onwards, 0 from ``outside`` onwards, and a ramp
+    between the two.
+    """
 
     axis: int
     inside: float
@@ -123,7 +134,10 @@ class Jump(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """A slope on one of the basis's directions, for each level in a column of the terms."""
+    """A slope on one of `Basis.directions` for each level of a factor, such as the strata.
+
+    The terms' ``column`` numbers each row's level from 0, and has -1 for a row without a slope.
+    """
 
     column: int
     direction: int
@@ -141,7 +155,7 @@ class Slopes(NamedTuple):
 
 
 class Modifiers(NamedTuple):
-    """A dummy among the terms, times each of some of the basis's directions."""
+    """Effect modification: the dummy in the terms' ``column``, times some of `Basis.directions`."""
 
     column: int
     directions: Ints
@@ -160,9 +174,10 @@ Group = Curve | Products | Steps | Jump | Slopes | Modifiers
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Called on raw terms, it gives a constant, the linear terms and then each group's columns.
+    """The columns of the flexible regression, as a function of the terms.
 
-    Any columns that `Slopes` read follow the span's own among the raw terms.
+    Called on raw terms, a row for each unit, it gives a constant, the linear terms and then each
+    group's columns. Any columns that `Slopes` read follow the span's own among the raw terms.
     """
 
     span: Span
@@ -180,7 +195,7 @@ class Basis:
         return self.n_linear + sum(group.width for group in self.groups)
 
     @property
-    def owners(self) -> Ints:
+    def group_of_column(self) -> Ints:
         """The group of each column after the linear ones."""
         return np.repeat(np.arange(len(self.groups)), [group.width for group in self.groups])
 
@@ -188,18 +203,28 @@ class Basis:
         return self.span.design(raw[:, : len(self.span.scale)])
 
     def place(self, raw: Floats) -> Floats:
-        """The axes, their magnitudes and the indexes."""
+        """The axes, their magnitudes and the indexes, a row each, for units with these terms."""
         axes = with_magnitudes(placed_on(self.axes, raw))
         return np.vstack([axes, self.indexes @ axes])
 
     def directions(self, raw: Floats, placed: Floats) -> Floats:
-        """As `place`, but with the axes' own terms, standardised, neither logged nor clipped."""
+        """The variables whose slopes may differ by stratum or by arm, a row each.
+
+        They are ``placed``, from `place`, with each axis replaced by its term: standardised, but
+        neither logged nor clipped.
+        """
         columns = [axis.column for axis in self.axes]
         terms = self.span.standardised(raw[:, : len(self.span.scale)]).T[columns]
         return np.vstack([terms, placed[len(columns) :]])
 
     def __call__(self, raw: Floats) -> Floats:
-        z, start = np.empty((self.width, len(raw))), self.n_linear
+        """The design matrix for the units whose terms are the rows of ``raw``.
+
+        Its columns are a constant, the linear terms, and then those of each group (a curve, a set
+        of products and so on). It is built transposed, so that each group fills adjacent memory.
+        """
+        z = np.empty((self.width, len(raw)))
+        start = self.n_linear
         z[:start] = self.linear(raw).T
         if self.groups:
             axes = self.place(raw)
@@ -226,16 +251,32 @@ def build_basis(
     in_detail: bool,
     arm_column: int | None = None,
 ) -> Basis:
-    """From the rows to learn from and to predict, each with its whole weight in that role.
+    """All groups of curves and interactions on offer, before penalties choose among them.
 
-    If the rows come from both arms, ``arm_column`` is the term that tells them apart.
+    The strongest terms are put on standardised axes. There is then a spline in each axis and in a
+    few indexes (weighted sums of the axes), and there are products of two and three axes.
+
+    Parameters
+    ----------
+    span
+        The linear span of the terms, which says which of them are not collinear.
+    terms, outcome, counts
+        For each row: its covariates, its outcome, and the number of units that it stands for.
+    learn, predict
+        Each row's total weight as a match to learn from, and as a focal unit to predict for.
+    in_detail
+        Whether to add steps, products of the axes' magnitudes, and an index for treatment.
+    arm_column
+        If the rows come from both arms, the term that tells them apart. It gets no axis, but
+        interacts with the others.
     """
+    # The two roles count alike in placing the knots.
     weights = learn / learn.sum() + predict / (predict.sum() or 1)
     weights /= weights.sum()
-    columns, pairs = Ranking(span.kept, [])
+    columns, clear_pairs = Ranking(span.kept, [])
     if len(columns) > MOST_STEPPED:
         # By the roots of the weights, as in the fit: a few much-used matches would hide a term.
-        columns, pairs = rank_terms(span, terms, outcome, np.sqrt(learn * counts), counts)
+        columns, clear_pairs = rank_terms(span, terms, outcome, np.sqrt(learn * counts), counts)
     columns = [column for column in columns if column != arm_column]
     # A rare term may be constant in the share of a large sample that is seen here.
     columns = [column for column in columns[:MOST_CURVED] if np.ptp(terms[:, column])]
@@ -243,39 +284,34 @@ def build_basis(
         return Basis(span, (), np.empty((0, 0)), ())
     described = (describe_axis(column, terms[:, column], weights) for column in columns)
     axes, curve_knots, step_knots = zip(*described, strict=True)
-    placed, size = placed_on(axes, terms), len(axes)
-    curved = [n for n, knots in enumerate(curve_knots) if len(knots)]
-    groups: list[Group] = [Curve(n, curve_knots[n]) for n in curved]
+    n_axes = len(axes)
+    curved = [axis for axis, knots in enumerate(curve_knots) if len(knots)]
+    # The axes' magnitudes are numbered after the axes.
+    magnitudes = [n_axes + axis for axis in curved]
 
-    indexes: list[Floats] = []
-    for index in _indexes(placed, outcome, counts, learn, predict, weights, in_detail=in_detail):
-        values = index.slopes @ index.inputs
-        mean, sizes = dot(weights, values), np.abs(index.slopes)
-        sd = np.sqrt(dot(weights, (values - mean) ** 2))
-        if sd > 1e-9 * sizes.sum() and sizes.max() > 1e-12 * index.target_range:
-            number, knots = 2 * size + len(indexes), INDEX_KNOTS + mean / sd
-            groups.append(Curve(number, knots, index.is_link, index.units_needed))
-            indexes.append(np.r_[index.slopes / sd, np.zeros(2 * size - len(sizes))])
+    placed = placed_on(axes, terms)
+    proposed = _indexes(placed, outcome, counts, learn, predict, weights, in_detail=in_detail)
+    index_curves, indexes = _curves_in_indexes(proposed, weights, n_axes)
 
-    groups += _products(range(min(size, MOST_IN_PAIRS)), 2, UNITS_FOR_PRODUCTS)
-    groups += _products(range(min(size, MOST_IN_TRIPLES)), 3, UNITS_FOR_DETAIL)
-    # Under the penalty of all the idle products, a clear one would be shrunk too far.
-    if clear := [[columns.index(c) for c in pair] for pair in pairs if set(pair) <= set(columns)]:
-        groups.append(Products(np.array(clear), UNITS_FOR_PRODUCTS))
+    groups: list[Group] = [Curve(axis, curve_knots[axis]) for axis in curved]
+    groups += index_curves
+    groups += _interactions(columns, clear_pairs)
     if in_detail:
-        groups += _products([size + n for n in curved[:MOST_IN_TRIPLES]], 2, UNITS_FOR_DETAIL)
+        groups += _products(magnitudes[:MOST_IN_TRIPLES], 2, UNITS_FOR_DETAIL)
         groups += _steps(step_knots)
     if arm_column is not None:
-        for directions in (np.arange(size), size + np.array(curved, dtype=np.intp)):
-            groups += [Modifiers(arm_column, directions)] * bool(len(directions))
-    return Basis(span, axes, np.array(indexes).reshape(-1, 2 * size), tuple(groups))
+        groups.append(Modifiers(arm_column, np.arange(n_axes)))
+        if magnitudes:
+            groups.append(Modifiers(arm_column, np.array(magnitudes, dtype=np.intp)))
+    return Basis(span, axes, indexes, tuple(groups))
 
 
 class _Index(NamedTuple):
-    """A linear fit on the axes, or on those and their magnitudes."""
+    """A weighted sum of the axes, or of those and their magnitudes, from a linear regression."""
 
     inputs: Floats
     slopes: Floats
+    # The range of what was regressed on the inputs, against which tiny slopes are rounding error.
     target_range: float = 1.0
     is_link: bool = False
     units_needed: int = UNITS_FOR_CURVES
@@ -291,6 +327,23 @@ def _indexes(
     *,
     in_detail: bool,
 ) -> Iterator[_Index]:
+    """The weighted sums of the covariates along which the outcome is offered a curve.
+
+    Each is a linear regression on the axes, as in a single-index model: of the outcome; of the
+    focal units' share of a row's weight; and, ``in_detail``, of being focal, on the axes'
+    magnitudes too. There is none for a single axis, which has a curve already.
+
+    Parameters
+    ----------
+    placed
+        The standardised covariates (axes), a row for each, with a column for each row of data.
+    outcome, counts
+        Each row's outcome, and the number of units that it stands for.
+    learn, predict
+        Each row's total weight as a match to learn from, and as a focal unit to predict for.
+    weights
+        Those two weights together, summing to 1.
+    """
     if len(placed) < 2:
         return
     # Outcomes often bend along their own linear index.
@@ -300,17 +353,60 @@ def _indexes(
     yield _Index(placed, weighted_slopes(placed, predict / (predict + learn), weights))
     if in_detail:
         # Confounding runs through the chance of treatment, which need not be linear either.
-        inputs, n_units = with_magnitudes(placed), counts.sum()
+        inputs = with_magnitudes(placed)
+        n_units = counts.sum()
         selection = weighted_slopes(inputs, np.sign(predict), counts / n_units, ridge=3 / n_units)
         yield _Index(inputs, selection, units_needed=UNITS_FOR_DETAIL)
 
 
+def _curves_in_indexes(
+    proposed: Iterable[_Index], weights: Floats, n_axes: int
+) -> tuple[list[Curve], Floats]:
+    """A spline in each index (a weighted sum of the axes) that varies, and the indexes' slopes.
+
+    The slopes have a row for each index, with an entry for each axis and then for each axis's
+    magnitude. They are scaled so that the index has variance 1 under ``weights``, which sum to 1.
+    """
+    curves: list[Curve] = []
+    slopes: list[Floats] = []
+    for index in proposed:
+        values = index.slopes @ index.inputs
+        mean = dot(weights, values)
+        sd = np.sqrt(dot(weights, (values - mean) ** 2))
+        sizes = np.abs(index.slopes)
+        exceeds_rounding = sd > 1e-9 * sizes.sum() and sizes.max() > 1e-12 * index.target_range
+        if exceeds_rounding:
+            # Indexes are numbered after the axes and their magnitudes.
+            number = 2 * n_axes + len(slopes)
+            curves.append(Curve(number, INDEX_KNOTS + mean / sd, index.is_link, index.units_needed))
+            slopes.append(np.r_[index.slopes / sd, np.zeros(2 * n_axes - len(sizes))])
+    return curves, np.array(slopes).reshape(-1, 2 * n_axes)
+
+
+def _interactions(columns: list[int], clear_pairs: list[tuple[int, int]]) -> list[Products]:
+    """The groups of products: the strongest axes' pairs, their triples, and the clear pairs.
+
+    ``columns`` gives the term behind each axis, the strongest first. ``clear_pairs`` are pairs of
+    terms whose product clearly predicts the outcome. They get a group of their own, because the
+    penalty that suits all the idle products would shrink them too far.
+    """
+    groups = _products(range(min(len(columns), MOST_IN_PAIRS)), 2, UNITS_FOR_PRODUCTS)
+    groups += _products(range(min(len(columns), MOST_IN_TRIPLES)), 3, UNITS_FOR_DETAIL)
+    with_axes = [pair for pair in clear_pairs if set(pair) <= set(columns)]
+    if with_axes:
+        sets = [[columns.index(column) for column in pair] for pair in with_axes]
+        groups.append(Products(np.array(sets), UNITS_FOR_PRODUCTS))
+    return groups
+
+
 def _products(axes: Iterable[int], order: int, units_needed: int) -> list[Products]:
+    """One group with every product of ``order`` different axes; none if the axes are too few."""
     sets = list(itertools.combinations(axes, order))
     return [Products(np.array(sets), units_needed)] if sets else []
 
 
 def _steps(knots_by_axis: Sequence[Floats]) -> Iterator[Steps]:
+    """Steps along the strongest axes: in the level, and at every third knot in others' slopes."""
     for axis in [n for n, knots in enumerate(knots_by_axis) if len(knots)][:MOST_STEPPED]:
         yield Steps(axis, knots_by_axis[axis], None)
         for times in range(min(len(knots_by_axis), MOST_STEPPED)):
@@ -319,6 +415,10 @@ def _steps(knots_by_axis: Sequence[Floats]) -> Iterator[Steps]:
 
 
 def is_affordable(group: Group, df_resid: float, n_events: float) -> bool:
-    """Whether so many units, and for a 0/1 outcome so many events, can support it."""
+    """Whether so many residual degrees of freedom, and so many events, can support the group.
+
+    ``n_events`` counts the rarer value of a two-valued outcome, and is infinite for any other. The
+    curve in the outcome's own index needs no events, since a probability must bend along it.
+    """
     is_link = isinstance(group, Curve) and group.is_link
     return min(df_resid, np.inf if is_link else n_events / EVENTS_PER_UNIT) >= group.units_needed

@@ -8,8 +8,8 @@ Three kinds of evidence stand behind them, and each section says which:
   longer test it. It is supported only as part of the whole, by the random designs and the ACIC data
   in docs/replication/yardsticks.md. Judge any change on those, and not on one design.
 
-Changing a value above the last section changes released estimates. Tolerances for rounding error
-stay beside the code that they guard.
+Changing a value changes released estimates. Tolerances for rounding error stay beside the code that
+they guard.
 """
 
 import numpy as np
@@ -18,9 +18,9 @@ import numpy as np
 
 # Axes are clipped at this many standard deviations, so that no curve grows wildly beyond the data.
 EDGE = 4.5
-# A term is logged if one tail is this many times as long as the other. The ratio is capped at the
-# second value, which keeps the logarithm's shift away from 0.
+# A term is logged if one tail is this many times as long as the other.
 SKEWED = 1.35
+# The ratio of the tails is capped at this, which keeps the logarithm's shift away from 0.
 MOST_SKEWED = 50.0
 # A term with no more values than this gets a knot at each inner value, and no logarithm or steps.
 FEW_VALUES = 5
@@ -41,9 +41,9 @@ MOST_IN_TRIPLES = 7
 MOST_STEPPED = 5
 # At most this many products that clearly matter get a penalty of their own.
 MOST_CLEAR_PAIRS = 20
-# The basis and its penalties are chosen on about this many units, and jumps are sought among the
-# second number. The coefficients are then estimated from all.
+# The basis and its penalties are chosen on about this many units. The coefficients use all.
 TUNING_UNITS = 40_000
+# Jumps are sought among about this many units.
 SEARCHED_UNITS = 8_000
 
 # --- What a small sample can support. Set by simulation.
@@ -59,9 +59,9 @@ RARE_DUMMY = 0.1
 
 # --- The ridge penalties. The iteration is MacKay's (1992); its settings are set by simulation.
 
-# The number of iterations. From the second number of units on there are four times as many, because
-# a useless group then takes longer to fade.
+# The number of iterations.
 PENALTY_ROUNDS = 10
+# From this many units on there are four times as many, because a useless group fades more slowly.
 SLOW_FADING_UNITS = 10_000
 # Penalties as multiples of a group's variance: at the start, and at the least.
 FIRST_PENALTY = 10.0
@@ -73,8 +73,8 @@ EXTRA_DF = 0.5
 # Bias matters more in an average than in a prediction, so the best predictor's penalty is halved.
 UNDERSMOOTHING = 0.5
 # A probability must bend along its linear index, even where events are too few to show it. That
-# curve's penalty is at most the first value divided by the events' share, or by the second value if
-# that is smaller. This is a prior that a rare event's chance bends by about its own size.
+# curve's penalty is at most LINK_PENALTY divided by the events' share, or by RARE_EVENT if that is
+# smaller. This is a prior that a rare event's chance bends by about its own size.
 LINK_PENALTY = 7.5
 RARE_EVENT = 0.075
 # What the steps still miss is taken to be this share of what they add to the rest of the basis.
@@ -88,17 +88,18 @@ MOST_CUTS = 3
 MOST_CUT_AXES = 7
 # A jump bends the smooth columns, so none is sought unless they explain this many noise variances.
 SOME_CURVATURE = 25.0
-# The squared z that a jump must reach, which the search seldom finds in noise; and the squared z
-# at which a rough rule is worth refining.
+# The squared z that a jump must reach, which the search seldom finds in noise.
 CLEAR_JUMP = 22.0
+# The squared z at which a rough rule is worth refining.
 PROMISING_JUMP = 6.0
 # What each further cut, and each slope of a slanted cut, must add to that square.
 PRICE_OF_A_CUT = 8.0
 PRICE_OF_A_SLOPE = 4.0
 # The search stops when there are fewer distinct rows than this for each effective coefficient.
 ROWS_PER_COEFFICIENT = 4
-# Each side of a cut needs this many units, and the fit must leave this share of the cut's variance.
+# Each side of a cut needs this many units.
 FEWEST_BESIDE_A_CUT = 10
+# The fit must leave this share of the variance of a cut's dummy unexplained.
 LEAST_NEW_VARIANCE = 0.01
 # The widths of the ever steeper steps that close in on a slanted edge.
 EDGE_WIDTHS = np.geomspace(0.4, 0.04, 10)
@@ -111,9 +112,9 @@ LEFT_FOR_STEPS = 0.25
 
 # Statistical rules. With equal slopes, Bonferroni's test proposes any with this chance.
 FALSE_ALARMS = 0.05
-# The z at which a curve may differ too, once slopes do; and the z for random slopes, which chance
-# gives to one of ten directions in about 1% of samples.
+# The z at which a curve may differ too, once slopes do.
 CLEAR_CURVE = 3.0
+# The z for random slopes, which chance gives to one of ten directions in about 1% of samples.
 CLEAR_RANDOM_SLOPE = 4.0
 # A level with fewer matches than this shares the common slopes.
 FEWEST_MATCHES = 5
@@ -128,16 +129,16 @@ RANDOM_SLOPE_ROUNDS = 8
 
 # --- Learning from both arms. Set on random designs and the first replication of the ACIC data.
 
-# The best blend for predicting single matches leans too far towards the own fit, whose errors there
-# are mostly noise that cancels in an average. So the pooled fit's share is multiplied by this.
-POOLED_SHARE_FACTOR = 2.0
+# The best blend for predicting single matches leans too far towards the one-arm fit, whose errors
+# there are mostly noise that cancels in an average. So the two-arm fit's share is scaled by this.
+TWO_ARM_SHARE_FACTOR = 2.0
 # The standard error allows for this multiple of the penalties' expected squared bias. That figure
 # assumes that the basis holds the truth, and that treatment does not follow the outcome's shapes.
 # On 700 random designs, multiples of 0, 1, 4, 9 and 12 covered 91.9, 92.0, 92.7, 93.4 and 94.0%.
 PRIOR_VARIANCES = 10.0
 # A stratum's own mean effect counts for half when it rests on this many focal units.
 UNITS_FOR_OWN_EFFECT = 10
-# Bounds on time. With more units than the first value, unmatched ones are left out of the pooled
-# fit. With more than the second, the mean leverage stands in for each unit's own.
+# Bounds on time. From this many units on, unmatched ones are left out of the two-arm fit.
 AMPLE_UNITS = 2000
+# From this many units on, the mean leverage stands in for each unit's own.
 UNITS_FOR_MEAN_LEVERAGE = 40_000

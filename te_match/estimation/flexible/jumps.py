@@ -24,13 +24,16 @@ from te_match.estimation.flexible.constants import (
     PROMISING_JUMP,
     ROWS_PER_COEFFICIENT,
 )
-from te_match.estimation.flexible.leftover import Leftover
+from te_match.estimation.flexible.residuals import RidgeResiduals
 
 
 class _Rule(NamedTuple):
-    # The plain squared z of its dummy.
+    """A proposed jump: the region inside all of some cuts, and the evidence for it."""
+
+    # The homoskedastic squared z of its dummy.
     gain: float
     cuts: tuple[Cut, ...]
+    # What is taken off that for the further cuts or slopes that were chosen to fit the data.
     price: float = 0.0
     # The slopes of any new index that it cuts.
     indexes: tuple[Floats, ...] = ()
@@ -43,27 +46,38 @@ class _Rule(NamedTuple):
 _NO_RULE = _Rule(-np.inf, ())
 
 
-def with_jumps(basis: Basis, terms: Floats, left: Leftover, negligible: float) -> Basis:
-    """Add the clearest jump for as long as there is a clear one; the same basis if none is.
+def with_jumps(basis: Basis, terms: Floats, fit: RidgeResiduals, negligible: float) -> Basis:
+    """The basis with a dummy for each clear jump in the outcome; the same object if there is none.
 
-    ``negligible`` is a residual variance that is not worth explaining.
+    This is forward selection. Each round finds the region that best explains the residuals: either
+    a corner, bounded by thresholds in single covariates, or one side of a slanted edge, which is a
+    threshold in a weighted sum of them. Its dummy is kept if its squared z is clear after a price
+    for its complexity.
+
+    ``terms`` are the covariates of the rows that are searched, and ``fit`` has those rows'
+    residuals without jumps. ``negligible`` is a residual variance that is not worth explaining.
     """
-    size, starts, n_positions = len(basis.axes), basis.indexes, _n_distinct(terms)
-    negligible = max(negligible, 1e-3 * left.variance)
+    n_axes = len(basis.axes)
+    first_indexes = basis.indexes
+    n_positions = _n_distinct(terms)
+    negligible = max(negligible, 1e-3 * fit.variance)
     for _ in range(MOST_JUMPS):
         # Where the fit nearly passes through the data, many rules would complete it equally well.
-        if left.variance <= negligible or n_positions < ROWS_PER_COEFFICIENT * left.edf:
+        if fit.variance <= negligible or n_positions < ROWS_PER_COEFFICIENT * fit.edf:
             break
+        # A row for each standardised covariate, then for their magnitudes, then for the indexes.
         axes = basis.place(terms)
-        corner = _best_corner(axes[: min(size, MOST_CUT_AXES)], left)
-        slanted = (_best_slant(axes[: 2 * size], len(axes), start, left) for start in starts)
+        corner = _best_corner(axes[: min(n_axes, MOST_CUT_AXES)], fit)
+        inputs = axes[: 2 * n_axes]
+        slanted = (_best_slant(inputs, len(axes), start, fit) for start in first_indexes)
         rule = _best_of(corner, *slanted)
         if not rule.cuts:
             break
-        jump, indexes = Jump(rule.cuts), np.vstack([basis.indexes, *rule.indexes])
+        jump = Jump(rule.cuts)
+        indexes = np.vstack([basis.indexes, *rule.indexes])
         grown = replace(basis, indexes=indexes, groups=(*basis.groups, jump))
-        left, evidence = left.adding(jump.dummy(grown.place(terms)))
-        if not evidence - rule.price > CLEAR_JUMP:
+        fit, squared_z = fit.adding(jump.dummy(grown.place(terms)))
+        if not squared_z - rule.price > CLEAR_JUMP:
             break
         basis = grown
     return basis
@@ -73,29 +87,39 @@ def _n_distinct(terms: Floats) -> int:
     return len({row.tobytes() for row in terms + 0.0})  # the sum turns -0 into 0
 
 
-def _best_corner(axes: Floats, left: Leftover) -> _Rule:
-    """To either side of each axis's best cut add another, then move or add one cut at a time."""
-    orders, numbers = np.argsort(axes, axis=1), range(len(axes))
+def _best_corner(axes: Floats, fit: RidgeResiduals) -> _Rule:
+    """The region, such as "age over 65 and income under 2", whose dummy best fits the residuals.
 
-    def narrowed(cuts: tuple[Cut, ...], axis: int) -> _Rule:
+    ``axes`` has a row for each standardised covariate, and a cut is a threshold in one of them. The
+    search is greedy, like a regression tree's. It takes each axis's best cut, and tries a second
+    cut on either side of that. If the best rule so far is promising, coordinate ascent then moves
+    or adds one cut at a time. Rules are compared by their squared z, less a price for further cuts.
+    """
+    sorted_rows = np.argsort(axes, axis=1)
+    every_axis = range(len(axes))
+
+    def recut(cuts: tuple[Cut, ...], axis: int) -> _Rule:
+        """These cuts, with the one in this axis chosen afresh, or added if there is room."""
         others = tuple(cut for cut in cuts if cut.axis != axis)
         return _NO_RULE if len(others) == MOST_CUTS else with_cut(others, axis)
 
     @cache
     def with_cut(others: tuple[Cut, ...], axis: int) -> _Rule:
-        rows = orders[axis]
+        """The other cuts, and the best cut in this axis among the rows inside them."""
+        rows = sorted_rows[axis]
         if others:
             rows = rows[Jump(others).dummy(axes)[rows] > 0.5]
-        last = _best_cut(axis, axes[axis], rows, left)
+        last = _best_cut(axis, axes[axis], rows, fit)
         return _Rule(last.gain, others + last.cuts, PRICE_OF_A_CUT * len(others))
 
-    singles = [narrowed((), axis) for axis in numbers]
+    singles = [recut((), axis) for axis in every_axis]
     sides = [side for rule in singles for cut in rule.cuts for side in (cut, cut.flipped())]
-    pairs = [narrowed((cut,), axis) for cut in sides for axis in numbers if axis != cut.axis]
+    pairs = [recut((cut,), axis) for cut in sides for axis in every_axis if axis != cut.axis]
     best = _best_of(_NO_RULE, *singles, *pairs)
     if best.merit > PROMISING_JUMP:
-        for axis in [*numbers] * 2:
-            best = _best_of(best, narrowed(best.cuts, axis))
+        for _sweep in range(2):
+            for axis in every_axis:
+                best = _best_of(best, recut(best.cuts, axis))
     return best
 
 
@@ -104,38 +128,71 @@ def _best_of(*rules: _Rule) -> _Rule:
 
 
 def _first_best(merits: Floats) -> int:
-    # Several rules may part the same units, and noise in the last digits must not choose.
+    """The position of the first merit that is within a small tolerance of the largest."""
+    # Several rules may split the units alike, and noise in the last digits must not choose.
     return int(np.argmax(merits >= merits.max() - 1e-4 * abs(merits.max())))
 
 
-def _best_cut(axis: int, values: Floats, rows: Ints, left: Leftover) -> _Rule:
-    """Among these rows, which are sorted along the axis."""
+def _best_cut(axis: int, values: Floats, rows: Ints, fit: RidgeResiduals) -> _Rule:
+    """The rule with one threshold in ``values`` whose dummy best explains the fit's residuals.
+
+    Only ``rows`` can be inside it, and they come sorted by ``values``. Every gap between distinct
+    values is tried, with the dummy on either side. ``axis`` is the number by which the rule names
+    this variable. The rule has no cuts if no gap is usable.
+    """
     values = values[rows]
-    ends = np.flatnonzero(np.diff(values) > 1e-9)
-    if not len(ends) or not (gains := left.split_gains(rows, ends)).any():
+    gaps = np.flatnonzero(np.diff(values) > 1e-9)
+    if not len(gaps):
         return _NO_RULE
-    is_above, number = divmod(_first_best(gains.ravel()), len(ends))
-    below = Cut(axis, values[ends[number]], values[ends[number] + 1])
+    # Squared z statistics: a row for the dummies below each gap, and one for those above.
+    gains = fit.split_gains(rows, gaps)
+    if not gains.any():
+        return _NO_RULE
+    is_above, best = divmod(_first_best(gains.ravel()), len(gaps))
+    below = Cut(axis, inside=values[gaps[best]], outside=values[gaps[best] + 1])
     return _Rule(float(gains.max()), (below.flipped() if is_above else below,))
 
 
-def _best_slant(axes: Floats, number: int, slopes: Floats, left: Leftover) -> _Rule:
-    """Turn an index of the axes and magnitudes until a cut in it follows the outcome's edge."""
+def _best_slant(axes: Floats, number: int, slopes: Floats, fit: RidgeResiduals) -> _Rule:
+    """A threshold in a weighted sum of the covariates that best explains the fit's residuals.
+
+    ``axes`` has a row for each standardised covariate, and then one for each of their magnitudes.
+    The sum (an index) starts with these ``slopes`` on them. If a cut in it is promising, the index
+    is turned to follow the outcome's edge and cut again; otherwise the rule is empty. ``number`` is
+    the row that the new index will have among the basis's axes.
+    """
     index = slopes @ axes
-    gain, cuts, *_ = _best_cut(number, index, np.argsort(index), left)
-    if not gain > PROMISING_JUMP:
+    rough = _best_cut(number, index, np.argsort(index), fit)
+    if not rough.gain > PROMISING_JUMP:
         return _NO_RULE
-    inputs = np.vstack([axes, np.ones(len(index))])
-    edge = np.r_[slopes, -(cuts[0].inside + cuts[0].outside) / 2]
+    threshold = (rough.cuts[0].inside + rough.cuts[0].outside) / 2
+    turned = _turned_to_edge(axes, slopes, threshold, fit)
+    index = turned @ axes
+    rule = _best_cut(number, index, np.argsort(index), fit)
+    return rule._replace(price=PRICE_OF_A_SLOPE * len(axes) / 2, indexes=(turned,))
+
+
+def _turned_to_edge(axes: Floats, slopes: Floats, threshold: float, fit: RidgeResiduals) -> Floats:
+    """The slopes of a weighted sum of ``axes``, refined so that a step in it fits the residuals.
+
+    The step starts where ``slopes @ axes`` equals ``threshold``. A sharp step has no gradient, so
+    this is a continuation method: the step is smoothed to a tanh, which gets one damped
+    Gauss-Newton update at each of a series of ever smaller widths.
+
+    The first half of the rows of ``axes`` are standardised covariates. The second half are their
+    magnitudes, which bend the edge, and so are damped more.
+    """
+    inputs = np.vstack([axes, np.ones(axes.shape[1])])
+    edge = np.r_[slopes, -threshold]
     prior = np.diag(np.r_[np.repeat([1, EDGE_STIFFNESS], len(axes) // 2), 1])
-    for blur in EDGE_WIDTHS:
-        step = np.tanh(edge @ inputs / blur)
-        gram, scores = left.cross_products(np.vstack([step, (1 - step**2) / blur * inputs]))
-        height = scores[0] / max(gram[0, 0], 1e-6 * left.mass.sum())
-        # Gauss-Newton, under a prior that the edge moves by about the blur.
-        curvature = height**2 * gram[1:, 1:] + left.variance / blur**2 * prior
-        edge += np.linalg.solve(curvature, height * (scores[1:] - height * gram[1:, 0]))
+    for width in EDGE_WIDTHS:
+        step = np.tanh(edge @ inputs / width)
+        # The normal equations of the step, and then of its derivatives in the edge's coefficients.
+        gram, scores = fit.cross_products(np.vstack([step, (1 - step**2) / width * inputs]))
+        height = scores[0] / max(gram[0, 0], 1e-6 * fit.mass.sum())
+        # The damping is a prior that the edge moves by about the width.
+        hessian = height**2 * gram[1:, 1:] + fit.variance / width**2 * prior
+        edge += np.linalg.solve(hessian, height * (scores[1:] - height * gram[1:, 0]))
+        # The slopes keep their length, so that only the width sets the steepness.
         edge *= np.linalg.norm(slopes) / np.linalg.norm(edge[:-1])
-    index = edge[:-1] @ axes
-    rule = _best_cut(number, index, np.argsort(index), left)
-    return rule._replace(price=PRICE_OF_A_SLOPE * len(axes) / 2, indexes=(edge[:-1],))
+    return edge[:-1]

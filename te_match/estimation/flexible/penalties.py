@@ -1,7 +1,8 @@
 """Choose the flexible regression's ridge penalties.
 
 Each group g of the basis has its own, which restricted maximum likelihood finds through MacKay's
-fixed point λ_g = σ² edf_g / |β_g|². A group that explains nothing gets an infinite one.
+fixed point λ_g = σ² edf_g / |β_g|². Here σ² is the residual variance, edf_g the group's effective
+degrees of freedom and β_g its coefficients. A group that explains nothing gets an infinite penalty.
 """
 
 import numpy as np
@@ -25,41 +26,80 @@ from te_match.estimation.flexible.constants import (
 def choose_penalties(
     basis: Basis, gram: Floats, df_resid: float, n_events: float, n_units: float
 ) -> tuple[Floats, Floats]:
-    """Each group's penalty, and what it would be without steps: the same array if none is used."""
+    """The ridge penalty of each group of columns, and the penalties for a fit without steps.
+
+    Both come from restricted maximum likelihood, and an infinite penalty drops its group. If no
+    group of steps is used, the two results are one and the same array.
+
+    Parameters
+    ----------
+    gram
+        The weighted cross-products of the basis's columns and, last, the outcome.
+    df_resid
+        The degrees of freedom that the linear terms leave.
+    n_events
+        How many of the ``n_units`` have the rarer value of a two-valued outcome; infinite for any
+        other outcome.
+    """
     is_step = np.array([isinstance(group, Steps) for group in basis.groups], dtype=bool)
     is_link = [isinstance(group, Curve) and group.is_link for group in basis.groups]
     ceiling = np.full(len(is_step), np.inf)
     if 0 < n_events < np.inf:
+        # A probability must bend along its linear index (the link), so that curve always stays.
         ceiling[is_link] = LINK_PENALTY / min(n_events / n_units, RARE_EVENT)
+    # With too few events to choose penalties from, no other group is used.
     is_tuned = np.full(len(is_step), n_events >= EVENTS_TO_TUNE)
-    penalties = np.minimum(_fixed_point(gram, basis.owners, df_resid, is_tuned), ceiling)
+    penalties = np.minimum(
+        _reml_penalties(gram, basis.group_of_column, df_resid, is_tuned), ceiling
+    )
     if np.isinf(penalties[is_step]).all():
         return penalties, penalties
-    return penalties, np.minimum(_fixed_point(gram, basis.owners, df_resid, ~is_step), ceiling)
+    return penalties, np.minimum(
+        _reml_penalties(gram, basis.group_of_column, df_resid, ~is_step), ceiling
+    )
 
 
 def ridge_of(gram: Floats, penalties: Floats) -> Floats:
-    """Λ's diagonal, from the penalties of the columns that follow the linear ones."""
+    """What the ridge adds to each column's diagonal entry in the cross-products ``gram``.
+
+    ``penalties`` are those of the columns after the linear ones. They are scaled down, since bias
+    matters more in an average than in a prediction.
+    """
     n_linear = len(gram) - 1 - len(penalties)
-    return np.asarray(np.r_[_trace_of_ridge(gram, n_linear), UNDERSMOOTHING * penalties], float)
+    return np.asarray(np.r_[_tiny_ridge(gram, n_linear), UNDERSMOOTHING * penalties], float)
 
 
 def penalised_inverse(gram: Floats, penalties: Floats) -> Floats:
-    """G⁻¹, with rows and columns of 0 where the penalty is infinite."""
-    size, diagonal = len(gram) - 1, ridge_of(gram, penalties)
-    live = np.ix_(*[np.isfinite(diagonal)] * 2)
-    inverse = np.zeros((size, size))
-    inverse[live] = inverse_of(gram[live] + np.diag(diagonal[np.isfinite(diagonal)]))
+    """The inverse of a ridge regression's penalised cross-products, (Z'WZ + Λ)⁻¹.
+
+    ``gram`` is Z'WZ with a last row and column for the outcome, which are left out. ``penalties``
+    are those of the columns after the linear ones. A column with an infinite penalty is dropped,
+    and gets a row and column of 0.
+    """
+    ridge = ridge_of(gram, penalties)
+    is_used = np.isfinite(ridge)
+    used = np.ix_(is_used, is_used)
+    inverse = np.zeros((len(ridge), len(ridge)))
+    inverse[used] = inverse_of(gram[used] + np.diag(ridge[is_used]))
     return inverse
 
 
-def _trace_of_ridge(gram: Floats, n_linear: int) -> Floats:
-    """Within strata, the constant and any term that the strata determine are 0."""
+def _tiny_ridge(gram: Floats, n_linear: int) -> Floats:
+    """A negligible penalty for the linear columns, which keeps their cross-products invertible.
+
+    Within strata, the constant and any term that the strata determine are 0.
+    """
     return np.full(n_linear, 1e-11 * max(np.diag(gram)[:n_linear].max(), 1.0))
 
 
 def _ridge_solution(gram: Floats, ridge: Floats, scores: Floats) -> tuple[Floats, Floats]:
-    """The coefficients and the diagonal of the inverse, in a quarter of an inverse's time."""
+    """A ridge regression's coefficients, and the diagonal of the inverse that gives them.
+
+    The coefficients are (``gram`` + diag(``ridge``))⁻¹ ``scores``, where ``gram`` is Z'WZ and
+    ``scores`` is Z'Wy. With the Cholesky factor L that inverse is L⁻ᵀL⁻¹, so both results come from
+    L⁻¹ in a quarter of a full inverse's time. If rounding defeats the factorisation, the full
+    inverse is used.
+    """
     matrix = gram.copy()
     matrix.flat[:: len(matrix) + 1] += ridge
     root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
@@ -71,35 +111,60 @@ def _ridge_solution(gram: Floats, ridge: Floats, scores: Floats) -> tuple[Floats
     return np.einsum("ij,i->j", root, halfway), np.einsum("ij,ij->j", root, root)
 
 
-def _fixed_point(gram: Floats, owner: Ints, df_resid: float, allowed: Bools) -> Floats:
-    """Each group's penalty; infinite for one that is not allowed or not needed."""
-    n_groups, n_linear = len(allowed), len(gram) - 1 - len(owner)
+def _partial_out_linear(gram: Floats, n_linear: int) -> Floats:
+    """The cross-products of the other columns' residuals on the first ``n_linear`` columns."""
+    linear = gram[:n_linear, :n_linear] + np.diag(_tiny_ridge(gram, n_linear))
+    across = gram[:n_linear, n_linear:]
+    return np.asarray(gram[n_linear:, n_linear:] - across.T @ np.linalg.solve(linear, across))
+
+
+def _reml_penalties(gram: Floats, group_of_column: Ints, df_resid: float, allowed: Bools) -> Floats:
+    """The ridge penalty of each group of columns; infinite for one not allowed or not needed.
+
+    This is MacKay's (1992) fixed-point iteration for restricted maximum likelihood. Each round fits
+    the ridge regression, and sets a group's penalty to σ² edf / |β|²: the residual variance, times
+    the group's effective degrees of freedom, over its squared coefficients. Unlike MacKay's, it
+    charges each group some further degrees of freedom, so that noise seldom keeps one in, and drops
+    a group that is fading away.
+
+    Parameters
+    ----------
+    gram
+        The weighted cross-products of the unpenalised linear columns, the penalised columns and,
+        last, the outcome.
+    group_of_column
+        The group of each penalised column.
+    df_resid
+        The degrees of freedom that the linear columns leave.
+    allowed
+        For each group, whether it may be used.
+    """
+    n_groups = len(allowed)
     if not allowed.any():
         return np.full(n_groups, np.inf)
-    # What the linear terms leave of the other columns and of the outcome.
-    linear = gram[:n_linear, :n_linear] + np.diag(_trace_of_ridge(gram, n_linear))
-    across = gram[:n_linear, n_linear:]
-    rest = gram[n_linear:, n_linear:] - across.T @ np.linalg.solve(linear, across)
-    variances = sum_by(owner, np.diag(rest)[:-1], n_groups) / df_resid
-    is_noise = rest[-1, -1] <= 1e-9 * gram[-1, -1]
-    penalties = np.where(
-        allowed & (variances > 1e-7) & ~is_noise, FIRST_PENALTY * variances, np.inf
-    )
-    live = np.empty((0, 0))
-    for turn in range(PENALTY_ROUNDS if df_resid < SLOW_FADING_UNITS else 4 * PENALTY_ROUNDS):
-        columns = np.flatnonzero(np.isfinite(penalties[owner]))
+    partialled = _partial_out_linear(gram, n_linear=len(gram) - 1 - len(group_of_column))
+    variances = sum_by(group_of_column, np.diag(partialled)[:-1], n_groups) / df_resid
+    is_linear_exactly = partialled[-1, -1] <= 1e-9 * gram[-1, -1]
+    can_help = allowed & (variances > 1e-7) & ~is_linear_exactly
+    penalties = np.where(can_help, FIRST_PENALTY * variances, np.inf)
+    gram_in_use = np.empty((0, 0))
+    for iteration in range(PENALTY_ROUNDS if df_resid < SLOW_FADING_UNITS else 4 * PENALTY_ROUNDS):
+        columns = np.flatnonzero(np.isfinite(penalties[group_of_column]))
         if not len(columns):
             break
-        group, scores = owner[columns], rest[columns, -1]
+        group = group_of_column[columns]
+        scores = partialled[columns, -1]
         ridge = penalties[group]
-        if len(columns) != len(live):
-            live = rest[columns][:, columns]
-        coefficients, diagonal = _ridge_solution(live, ridge, scores)
-        edf = sum_by(group, 1 - ridge * diagonal, n_groups)
-        sizes = sum_by(group, coefficients**2, n_groups)
-        squares = rest[-1, -1] - coefficients @ (scores + ridge * coefficients)
-        noise = max(squares, 0) / max(df_resid - edf.sum(), 1)
-        updated = np.maximum(ratio(noise * (edf + EXTRA_DF), sizes), LEAST_PENALTY * variances)
-        is_idle = (sizes == 0) | ((edf < IDLE_DF) & (updated > penalties) & (turn > 0))
-        penalties = np.where(is_idle, np.inf, updated)
+        # Groups only ever leave, so the same number of columns means the same columns.
+        if len(columns) != len(gram_in_use):
+            gram_in_use = partialled[columns][:, columns]
+        coefficients, inverse_diagonal = _ridge_solution(gram_in_use, ridge, scores)
+        edf = sum_by(group, 1 - ridge * inverse_diagonal, n_groups)
+        squared_norms = sum_by(group, coefficients**2, n_groups)
+        residual_squares = partialled[-1, -1] - coefficients @ (scores + ridge * coefficients)
+        residual_variance = max(residual_squares, 0) / max(df_resid - edf.sum(), 1)
+        updated = ratio(residual_variance * (edf + EXTRA_DF), squared_norms)
+        updated = np.maximum(updated, LEAST_PENALTY * variances)
+        is_fading = (edf < IDLE_DF) & (updated > penalties) & (iteration > 0)
+        penalties = np.where((squared_norms == 0) | is_fading, np.inf, updated)
     return penalties

@@ -14,6 +14,8 @@ from te_match.estimation.flexible.constants import EDGE, MOST_CLEAR_PAIRS, RARE_
 
 
 class Ranking(NamedTuple):
+    """The terms in order of promise, and the pairs of them that interact, by their columns."""
+
     # The most promising first.
     columns: list[int]
     # Pairs of columns whose product clearly matters, the clearest first.
@@ -21,26 +23,42 @@ class Ranking(NamedTuple):
 
 
 def rank_terms(span: Span, terms: Floats, outcome: Floats, mass: Floats, counts: Floats) -> Ranking:
-    """Terms in a clear square or product come first, then by slope, and rare dummies last."""
-    rows, kept = np.flatnonzero(mass), np.array(span.kept)
-    shares, outcome = mass[rows] / mass.sum(), outcome[rows]
+    """The terms in the order in which they deserve curves and interactions, and any clear pairs.
+
+    This is marginal screening. The outcome is regressed on the standardised terms, and every square
+    and product of them is score-tested against the residuals. Terms in a clear square or product
+    come first, the rest follow by the size of their slope, and rare dummies come last.
+
+    ``span`` says which columns of ``terms`` are not collinear. ``mass`` is each row's total weight
+    in the regression, and ``counts`` the number of units that it stands for.
+    """
+    rows = np.flatnonzero(mass)
+    kept = np.array(span.kept)
+    shares = mass[rows] / mass.sum()
+    outcome = outcome[rows]
     values = span.standardised(terms[rows]).T[kept]
     is_rare = np.array([_is_rare_dummy(column, shares) for column in values])
     np.clip(values, -EDGE, EDGE, out=values)
     values -= (values @ shares)[:, None]
-    slopes, centred = weighted_slopes(values, outcome, shares), outcome - dot(shares, outcome)
+    slopes = weighted_slopes(values, outcome, shares)
+    centred = outcome - dot(shares, outcome)
     residuals = centred - slopes @ values
-    order = _strongest_first(np.abs(slopes))
-    order = order[np.argsort(is_rare[order], kind="stable")]
+    by_slope = _strongest_first(np.abs(slopes))
+    rare_last = by_slope[np.argsort(is_rare[by_slope], kind="stable")]
     clear = np.empty((0, 2), dtype=np.intp)
+    # After an exact fit the residuals are only rounding error.
     if dot(shares, residuals**2) > 1e-9 * dot(shares, centred**2):
         clear = _clear_products(values, shares * residuals, counts[rows])
-    columns = dict.fromkeys(kept[np.r_[clear.ravel(), order]].tolist())
-    return Ranking(list(columns), [(a, b) for a, b in kept[clear].tolist() if a != b])
+    without_repeats = list(dict.fromkeys(kept[np.r_[clear.ravel(), rare_last]].tolist()))
+    return Ranking(without_repeats, [(a, b) for a, b in kept[clear].tolist() if a != b])
 
 
 def weighted_slopes(rows: Floats, values: Floats, shares: Floats, ridge: float = 1e-6) -> Floats:
-    """The regression of the values on a constant and these rows, whose variances are about 1."""
+    """The slopes of a weighted regression of ``values`` on a constant and some variables.
+
+    ``rows`` has a row for each variable, with a variance of about 1. ``shares`` are the weights,
+    and sum to 1. A small ``ridge`` penalty lets the variables be collinear.
+    """
     means = rows @ shares
     gram = (rows * shares) @ rows.T - np.outer(means, means) + ridge * np.eye(len(rows))
     return np.asarray(
@@ -49,7 +67,15 @@ def weighted_slopes(rows: Floats, values: Floats, shares: Floats, ridge: float =
 
 
 def _clear_products(values: Floats, scores: Floats, counts: Floats) -> Ints:
-    """Pairs of rows, or a row twice, whose robust z passes the largest that chance would give."""
+    """The pairs of variables whose product clearly predicts the residuals, the clearest first.
+
+    Each product gets a heteroskedasticity-robust score test. It is clear if its squared z passes 2
+    log(m) + 2, a little above the largest of m tests on noise. The result has a row for each pair;
+    a square is a variable paired with itself.
+
+    ``values`` has a row for each centred variable. For each row of data, ``scores`` is its residual
+    times its total weight, and ``counts`` the number of units that it stands for.
+    """
     first, second = np.triu_indices(len(values))
     totals = ((values * scores) @ values.T)[first, second]
     squares = values**2
@@ -63,7 +89,9 @@ def _clear_products(values: Floats, scores: Floats, counts: Floats) -> Ints:
 
 
 def _is_rare_dummy(values: Floats, shares: Floats) -> bool:
-    is_low, is_high = values == values.min(), values == values.max()
+    """Whether a term has only two values, one of which holds a small share of the weight."""
+    is_low = values == values.min()
+    is_high = values == values.max()
     return bool((is_low | is_high).all()) and not RARE_DUMMY < shares[is_low].sum() < 1 - RARE_DUMMY
 
 

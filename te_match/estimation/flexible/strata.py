@@ -24,30 +24,40 @@ from te_match.estimation.regression import Problem
 
 
 class _Proposal(NamedTuple):
+    """Groups of slopes that differ between the levels of one factor, with the evidence for them."""
+
     # The normal score of the clearest test.
     evidence: float
-    # Each row's level.
+    # Each row's level, or -1 if that is too small for slopes of its own.
     column: Floats
     groups: list[Slopes]
 
 
 def with_varying_slopes(tuned: Tuned, problem: Problem) -> tuple[Tuned, Problem]:
-    """Add the clearest proposal while there is a clear one, and its column to the terms."""
+    """The tuned basis with slopes that differ between strata, and the problem that it then fits.
+
+    This is forward selection among factors: the strata, and each exact variable that they cross.
+    Each round score-tests every remaining factor for unequal slopes, and adds the clearest if it
+    passes a Bonferroni threshold. The factor's levels become a further column of the problem's
+    terms, and the ridge penalties are chosen again. Both come back unchanged if no test passes.
+    """
     strata = problem.strata
-    if strata is None or not tuned.basis.axes or not tuned.affords(Slopes(0, 0, 1), problem):
+    any_slopes = Slopes(column=0, direction=0, n_levels=1)
+    if strata is None or not tuned.basis.axes or not tuned.affords(any_slopes, problem):
         return tuned, problem
     partitions = [strata, *(levels[strata] for levels in problem.exact_levels)]
-    factors = [_large_levels(levels, problem) for levels in partitions]
-    columns = [column for column in factors if 0 < column.max() < MOST_LEVELS]
-    directions, room = _directions(tuned.basis), MOST_SLOPE_COLUMNS
-    critical = -ndtri(FALSE_ALARMS / (max(len(columns), 1) * len(directions)))
-    while columns and (scores := _Scores.of(tuned, problem, strata)) is not None:
-        proposals = [scores.for_levels(column, directions, room) for column in columns]
+    numbered = [_large_levels(levels, problem) for levels in partitions]
+    factors = [factor for factor in numbered if 0 < factor.max() < MOST_LEVELS]
+    directions = _directions(tuned.basis)
+    columns_left = MOST_SLOPE_COLUMNS
+    critical = -ndtri(FALSE_ALARMS / (max(len(factors), 1) * len(directions)))
+    while factors and (tests := _ScoreTests.of(tuned, problem, strata)) is not None:
+        proposals = [tests.for_levels(factor, directions, columns_left) for factor in factors]
         best = max(proposals, key=lambda proposal: proposal.evidence)
         if not best.evidence > critical:
             break
-        columns = [column for column in columns if column is not best.column]
-        room -= sum(group.width for group in best.groups)
+        factors = [factor for factor in factors if factor is not best.column]
+        columns_left -= sum(group.width for group in best.groups)
         problem = problem._replace(terms=np.column_stack([problem.terms, best.column]))
         basis = replace(tuned.basis, groups=(*tuned.basis.groups, *best.groups))
         tuned = Tuned.of(basis, problem, tuned.rows)
@@ -55,29 +65,31 @@ def with_varying_slopes(tuned: Tuned, problem: Problem) -> tuple[Tuned, Problem]
 
 
 def _large_levels(levels: Ints, problem: Problem) -> Floats:
-    """Number the levels that can have slopes of their own from 0, and give the others -1."""
+    """Each row's level, renumbered from 0; -1 if the level has too few matches for a slope."""
     sizes = sum_by(levels, problem.counts * (problem.weights > 0))
     is_large = sizes >= FEWEST_MATCHES
     return np.where(is_large, np.cumsum(is_large) - 1.0, -1.0)[levels]
 
 
 def _directions(basis: Basis) -> list[int]:
-    """The rows of `Basis.directions` worth testing: a dummy's magnitude says nothing new."""
-    size = len(basis.axes)
-    curved = [g.axis for g in basis.groups if isinstance(g, Curve) and g.axis < size]
-    return [
-        *range(size),
-        *(size + axis for axis in curved),
-        *2 * size + np.arange(len(basis.indexes)),
-    ]
+    """The variables on which to test for unequal slopes, as rows of `Basis.directions`.
+
+    Those rows are the terms, then their magnitudes (distances from the centre), then the indexes
+    (weighted sums of both). All are tested but the magnitudes of dummies, which say nothing new.
+    """
+    n_axes = len(basis.axes)
+    curves = [group for group in basis.groups if isinstance(group, Curve)]
+    magnitudes = [n_axes + curve.axis for curve in curves if curve.axis < n_axes]
+    indexes = 2 * n_axes + np.arange(len(basis.indexes))
+    return [*range(n_axes), *magnitudes, *indexes]
 
 
-class _Scores(NamedTuple):
+class _ScoreTests(NamedTuple):
     """Heteroskedasticity-robust score tests against a tuned fit."""
 
     tuned: Tuned
     # Where a further column would stand among the terms.
-    place: int
+    next_column: int
     # Centred within strata, in the rows that were tuned on.
     directions: Floats
     # Each row's weighted residual, and the estimated variance of that.
@@ -85,46 +97,74 @@ class _Scores(NamedTuple):
     variances: Floats
 
     @classmethod
-    def of(cls, tuned: Tuned, problem: Problem, strata: Ints) -> "_Scores | None":
-        """None if the fit leaves nothing to explain."""
-        rows, residuals = tuned.rows, tuned.residuals(problem)
-        strata, weights, counts = strata[rows], problem.weights[rows], problem.counts[rows]
+    def of(cls, tuned: Tuned, problem: Problem, strata: Ints) -> "_ScoreTests | None":
+        """What score tests for unequal slopes need of a fit; None if it leaves nothing to explain.
+
+        That is, for the rows that it was tuned on: the variables whose slopes may differ (the
+        directions), centred within ``strata``; each row's weighted residual; and the variance of
+        that, which is its square corrected for the leverage of its stratum's intercept, as in HC2.
+        """
+        rows = tuned.rows
+        residuals = tuned.residuals(problem)
+        strata = strata[rows]
+        weights = problem.weights[rows]
+        counts = problem.counts[rows]
         mass = weights * counts
         if dot(mass, residuals**2) <= 1e-9 * tuned.gram[-1, -1]:
             return None
-        totals, terms = sum_by(strata, mass), problem.terms[rows]
+        totals = sum_by(strata, mass)
+        terms = problem.terms[rows]
         directions = tuned.basis.directions(terms, tuned.basis.place(terms))
         for values in directions:
             values -= ratio(sum_by(strata, mass * values), totals)[strata]
-        # A stratum's intercept takes up this much of each residual.
         variances = ratio((mass * residuals) ** 2 / counts, 1 - weights / totals[strata])
         return cls(tuned, terms.shape[1], directions, mass * residuals, variances)
 
-    def for_levels(self, column: Floats, directions: list[int], room: int) -> _Proposal:
-        """The clearest directions that there is room for."""
-        levels, n_levels = column[self.tuned.rows].astype(np.intp), int(column.max()) + 1
-        evidence = np.array([self._differences(levels, self.directions[n]) for n in directions])
-        size = len(self.tuned.basis.axes)
-        groups = [
-            Slopes(self.place, directions[n], n_levels)
-            for n in np.argsort(-evidence.round(6), kind="stable")
-            if np.isfinite(evidence[n]) and (directions[n] < size or evidence[n] > CLEAR_CURVE)
-        ][: room // n_levels]
+    def for_levels(self, column: Floats, directions: list[int], columns_left: int) -> _Proposal:
+        """A proposal to give each level of a factor its own slopes, with the largest z for that.
+
+        ``column`` has each row's level, from 0, or -1 for none. ``directions`` number the variables
+        to test. Each variable makes one group with a column for each level, and the clearest are
+        taken until ``columns_left`` are used up. A plain term needs only to be testable, since its
+        ridge penalty can still drop it. A magnitude or an index must be clear in itself.
+        """
+        levels = column[self.tuned.rows].astype(np.intp)
+        n_levels = int(column.max()) + 1
+        evidence = np.array(
+            [self._evidence_of_unequal_slopes(levels, self.directions[row]) for row in directions]
+        )
+        n_terms = len(self.tuned.basis.axes)
+        groups = []
+        # Rounded, so that noise in the last digits cannot reorder equals.
+        for test in np.argsort(-evidence.round(6), kind="stable"):
+            is_plain_term = directions[test] < n_terms
+            if np.isfinite(evidence[test]) and (is_plain_term or evidence[test] > CLEAR_CURVE):
+                groups.append(Slopes(self.next_column, directions[test], n_levels))
+        groups = groups[: columns_left // n_levels]
         return _Proposal(evidence.max() if groups else -np.inf, column, groups)
 
-    def _differences(self, levels: Ints, values: Floats) -> float:
-        """Cochran's test that all levels have the same slope on these values."""
+    def _evidence_of_unequal_slopes(self, levels: Ints, values: Floats) -> float:
+        """The z statistic of a test that the residuals' slope on ``values`` differs between levels.
+
+        Each level has a score, Σ weighted residual * value, with a robust variance. Cochran's Q for
+        their heterogeneity is put on the normal scale. Rows whose level is -1 are left out. The
+        result is minus infinity if fewer than two levels have a score with any variance.
+        """
         totals = sum_by(levels + 1, self.scores * values)[1:]
         variances = sum_by(levels + 1, self.variances * values**2)[1:]
         varies = variances > 1e-12 * self.variances.sum()
         if varies.sum() < 2:
             return -np.inf
-        totals, variances = totals[varies], variances[varies]
+        totals = totals[varies]
+        variances = variances[varies]
         square = np.sum(totals**2 / variances) - totals.sum() ** 2 / variances.sum()
         return _normal_score(square, len(totals) - 1)
 
 
 def _normal_score(chi_square: float, df: int) -> float:
-    """Wilson and Hilferty's approximation, which still ranks tests whose p-values underflow."""
+    """The normal quantile that a chi-squared statistic corresponds to, by Wilson and Hilferty.
+
+    Unlike a p-value, it does not underflow, so it still ranks very clear tests.
+    """
     variance = 2 / (9 * df)
     return float((np.cbrt(chi_square / df) - 1 + variance) / np.sqrt(variance))

@@ -1,0 +1,51 @@
+"""What every check for bias starts from: who is compared with whom, and the record of a bias."""
+
+from typing import NamedTuple
+
+from te_match.common.arrays import Bools, Floats
+from te_match.estimation.estimate import Estimate
+
+
+class Bias(NamedTuple):
+    """The estimate's error that is due to imbalance in the covariates, and how uncertain it is."""
+
+    value: float
+    # The standard error of ``value`` that comes from estimating the outcome's trend.
+    noise: float
+    # Its standard deviation if the arms differed only by chance.
+    chance: float = 0.0
+    # Whether the residuals clearly vary with the covariates, so that some bias is to be expected.
+    is_expected: bool = False
+
+
+def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Floats:
+    """Each unit's weight as a focal unit that ``arm`` serves, less its use as a match there.
+
+    These weights, f - K, contrast focal units with their matches. ``members`` keeps only some focal
+    rows, and the use that is due to them.
+    """
+    design = estimate.design
+    served = (design.is_focal if members is None else members) & (estimate.sample.treated != arm)
+    usage = design.usage if members is None else design.usage_by(members)
+    return served * design.w - (estimate.sample.treated == arm) * usage
+
+
+def serving_arms(estimate: Estimate) -> list[bool]:
+    """The arms that supply at least one match."""
+    focal = estimate.sample.treated[estimate.design.focal_rows]
+    return [arm for arm in estimate.spec.reservoir_arms if (focal != arm).any()]
+
+
+def judges_own_bias(estimate: Estimate) -> bool:
+    """Whether the regression is a flexible one on every covariate."""
+    adjustment = estimate.adjustment
+    if adjustment is None:
+        return False
+    return adjustment.regression.judges_own_bias and adjustment.covers(estimate.sample)
+
+
+def has_exact_matches(estimate: Estimate) -> bool:
+    """Whether every match has the same covariates as its focal unit, so that there is no bias."""
+    if not estimate.spec.metric.is_definite or estimate.sample.score_terms is not None:
+        return False
+    return estimate.design.matches.links.are_exact()
