@@ -32,7 +32,7 @@ def missed_bias(
     key = ("missed", None if clusters is None else fingerprint(clusters), *sorted(slopes.items()))
 
     def compute() -> Bias:
-        """The bias of this estimate, or the mean bias of those that it averages."""
+        """The bias from near against far neighbours; for a mean of estimates, their mean bias."""
         if estimate.parts and not estimate.fits:
             # Each of those, such as a panel's leads, has its own matches. Their mean is no
             # noisier than they are.
@@ -44,6 +44,7 @@ def missed_bias(
         bias = _missed_bias(estimate, clusters, slopes, less_trend=False)
         if judges_own_bias(estimate) or abs(bias.value) <= _CLEAR_BIAS * bias.noise:
             return bias
+        # A smooth trend sets near apart from far too, and its bias is reported separately.
         return _missed_bias(estimate, clusters, slopes, less_trend=True)
 
     return Bias(0.0, 0.0) if has_exact_matches(estimate) else estimate.memory.recall(key, compute)

@@ -90,7 +90,6 @@ def _contrast(design: MatchedDesign, arm: bool) -> Contrast:
         return Contrast(rows[:0], np.zeros(0), unchecked=1.0)
     near, near_less_far = _shares_by_rank(pairs, cells, sources)
     neighbours = _Neighbours(cells, sources, mass[sources], pairs, near, near_less_far)
-    is_unchecked: np.ndarray
     if matches_are_near:
         weights, is_unchecked = _extrapolated_to_distance_zero(neighbours)
     else:
@@ -102,7 +101,7 @@ def _contrast(design: MatchedDesign, arm: bool) -> Contrast:
     return Contrast(rows, scale * weights[rows], unchecked)
 
 
-def _extrapolated_to_distance_zero(neighbours: _Neighbours) -> tuple[Floats, Bools]:
+def _extrapolated_to_distance_zero(neighbours: _Neighbours) -> tuple[Floats, np.ndarray]:
     """Each row's weight in near less far neighbours, and which focal cells that cannot check.
 
     The gap in residuals between near and far neighbours, over their gap in distance, is a slope.
@@ -123,7 +122,7 @@ def _extrapolated_to_distance_zero(neighbours: _Neighbours) -> tuple[Floats, Boo
 
 def _nearest_less_matches(
     neighbours: _Neighbours, design: MatchedDesign, rows: Ints, served: Bools
-) -> tuple[Floats, Bools]:
+) -> tuple[Floats, np.ndarray]:
     """Each row's use as a nearest neighbour less its use as a match, and the unchecked cells.
 
     Both uses are by the sampled focal units only. The neighbours are nearest in the covariates,

@@ -47,7 +47,8 @@ def test_order_units_counts_and_a_constant_effect_change_nothing(options):
 
 
 def test_the_atc_is_the_atet_of_the_opposite_treatment():
-    res, mirrored = both(DATA, "ATC"), both(DATA.assign(d=1 - DATA["d"]))
+    res = both(DATA, "ATC")
+    mirrored = both(DATA.assign(d=1 - DATA["d"]))
     assert_allclose([res.params.item(), res.bse.item()], np.r_[-mirrored.params, mirrored.bse])
 
 
@@ -124,7 +125,8 @@ def test_other_regressions_are_refused(options):
 
 def test_with_clusters_the_noise_of_each_stratums_level_counts_once():
     """One treated unit and four controls in each of 400 strata make 400 independent effects."""
-    rows, rng = np.arange(2000), np.random.default_rng(0)
+    rows = np.arange(2000)
+    rng = np.random.default_rng(0)
     x, y = rng.standard_normal((2, 2000))
     data = pd.DataFrame({"d": rows % 5 == 0, "g": rows // 5, "x": x, "y": y, "id": rows})
     res = both(data, formula="y ~ d | x", exact="g", cluster="id")

@@ -128,7 +128,8 @@ def test_smooth_outcomes_seldom_get_jumps(name):
 
 @pytest.mark.parametrize("options", [{}, {"metric": "propensity"}])
 def test_other_models_warn_of_the_bias_that_a_jump_leaves(options):
-    design, n_warned = HardDesign("threshold"), 0
+    design = HardDesign("threshold")
+    n_warned = 0
     for seed in range(20):
         res = MatchATET.from_formula(design.formula, design.sample(seed), **options).fit()
         n_warned += bool(notes_of(res, PredictedBias))
@@ -137,8 +138,11 @@ def test_other_models_warn_of_the_bias_that_a_jump_leaves(options):
 
 def test_a_splits_gain_is_that_of_refitting_with_its_dummy():
     rng = np.random.default_rng(0)
-    x, y, weights = rng.normal(size=(80, 2)), rng.normal(size=80), rng.uniform(1, 2, 80)
-    ones, everyone = np.ones(80), np.arange(80)
+    x = rng.normal(size=(80, 2))
+    y = rng.normal(size=80)
+    weights = rng.uniform(1, 2, 80)
+    ones = np.ones(80)
+    everyone = np.arange(80)
     left = RidgeResiduals.of(x, np.zeros(2), y, weights, ones)
 
     def squares(*columns):

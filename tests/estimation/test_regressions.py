@@ -63,7 +63,9 @@ def test_a_far_off_code_does_not_hide_the_curve_in_the_real_values():
 def test_only_the_detailed_basis_finds_a_curved_chance_of_treatment(in_detail):
     # Treatment follows the distance from the centre, which no term or linear index can see.
     data = HardDesign("radial", 4000).sample(0)
-    x, y, d = data.filter(like="x").to_numpy(), data["y"].to_numpy(), data["d"].to_numpy()
+    x = data.filter(like="x").to_numpy()
+    y = data["y"].to_numpy()
+    d = data["d"].to_numpy()
     basis = build_basis(standardise(x).span, x, y, np.ones(4000), 1 - d, d, in_detail=in_detail)
     correlations = np.corrcoef(np.linalg.norm(x, axis=1), basis(x)[:, 1:].T)[0, 1:]
     assert (correlations.max() > 0.9) == in_detail
@@ -140,7 +142,8 @@ def test_terms_without_a_linear_effect_are_found_among_many_with_one(shape, othe
 @pytest.mark.parametrize("exact", [None, "g"])
 def test_the_implied_weights_give_back_the_adjustment(exact):
     res = flexibly(DATA, exact=exact)
-    found, gaps = estimate_of(res).fits[False], (res.weights * (2 * DATA["d"] - 1)).to_numpy()
+    found = estimate_of(res).fits[False]
+    gaps = (res.weights * (2 * DATA["d"] - 1)).to_numpy()
     weights = gaps - found.implied_weights(gaps)
     assert_allclose(weights @ DATA["y"] / DATA["d"].sum(), res.params)
     assert_allclose(weights @ DATA[["x1", "x2", "x3", "x4"]], 0, atol=1e-5)

@@ -1,9 +1,8 @@
 """The flexible regression: linear terms, plus curves and interactions under ridge penalties.
 
 Groups that explain nothing drop out, so on linear data the fit is nearly the linear one. Given the
-basis and the penalties it is linear in the outcome. Each stratum has an intercept of its
-by_stratum,
-and slopes of its by_stratum where the data call for them.
+basis and the penalties it is linear in the outcome. Each stratum has an intercept of its own,
+and slopes of its own where the data call for them.
 """
 
 import itertools

@@ -59,7 +59,11 @@ class Tuned(NamedTuple):
         return within_strata(problem, self.rows)[self.rows] - fitted
 
     def ridge_residuals(self, problem: Problem, penalties: Floats) -> RidgeResiduals:
-        """The fit under these groups' penalties, in the form that the search for jumps takes."""
+        """The ridge regression's residuals in the tuned rows, ready to test new columns against.
+
+        ``penalties`` has one for each group of the basis's columns, and an infinite one leaves its
+        group out. The outcome and the columns are centred within strata.
+        """
         ridge = self._rounded_ridge(penalties)
         rows = self.rows
         # The first column is the constant, which `RidgeResiduals` adds itself.
@@ -174,8 +178,8 @@ def within_strata(problem: Problem, rows: Ints) -> Floats:
 def _n_effective(problem: Problem, rows: Ints) -> float:
     """The effective number of units in these rows, less what the strata's intercepts take.
 
-    The weights are scaled to sum to Kish's effective sample size. An intercept takes Σ w² / Σ w of
-    its stratum, and one is given back because the constant is counted among the linear terms.
+    The problem's weights w already sum to Kish's effective sample size. An intercept takes its
+    stratum's Σ w² / Σ w. One is given back, since the constant is counted among the linear terms.
     """
     weights = problem.weights[rows]
     mass = (problem.weights * problem.counts)[rows]
