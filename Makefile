@@ -1,10 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The manual prints seeded permutations, whose order follows the rounding of these routines.
-ROUNDING := $(shell grep -qs avx2 /proc/cpuinfo && echo OPENBLAS_CORETYPE=Haswell)
 # Each core has a worker already, so threads inside the linear algebra would only wait for each other.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(ROUNDING) $(BIN)/python -m pytest --numprocesses auto
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto
 
 .PHONY: demo test test-slow compare lint docs bench replicate freeze-r with-r test-lowest test-install
 
@@ -55,7 +53,7 @@ test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	grep -v '^r = ' pyproject.toml | sed -nE 's/.*"([a-z][a-z0-9_-]*)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[test]"
-	$(ROUNDING) $(VENV)-lowest/bin/python -m pytest --numprocesses auto -m "not slow"
+	$(VENV)-lowest/bin/python -m pytest --numprocesses auto -m "not slow"
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

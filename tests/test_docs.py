@@ -11,6 +11,7 @@ from matplotlib import pyplot
 import te_match
 from te_match.inference.registry import METHODS, option_names
 from tests.helpers import ignores_doubts
+from tests.printed_output import disagreements
 from tests.test_docstrings import RETURNED
 
 ROOT = Path(__file__).parents[1]
@@ -43,13 +44,13 @@ def test_examples_print_what_the_page_shows(page, request, tmp_path, monkeypatch
         if example["output"] is None:
             return example[0]
         if not updating:
-            assert printed.split() == example["output"].split()
+            assert disagreements(example["code"], example["output"], printed) == []
         return f"```python\n{example['code']}```\n\n```text\n{printed}```"
 
     text = EXAMPLE.sub(run, page.read_text("utf-8"))
     pyplot.close("all")
     if updating:
-        page.write_text(text, "utf-8")
+        page.write_text(text, "utf-8", newline="\n")
         for figure in tmp_path.glob("*.png"):
             (ROOT / "docs" / "figures" / figure.name).write_bytes(figure.read_bytes())
 
