@@ -59,9 +59,11 @@ def _run_statement(statement, names):
 
 def _public_name(kind):
     """The name of a class of errors or warnings; for an internal one, that of its public base."""
-    for base in kind.__mro__:
-        if base.__name__ in te_match.__all__ or not base.__module__.startswith("te_match"):
-            return base.__name__
+    return next(
+        base.__name__
+        for base in kind.__mro__
+        if base.__name__ in te_match.__all__ or not base.__module__.startswith("te_match")
+    )
 
 
 def _contents(value, label):
