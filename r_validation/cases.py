@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from causaldata import nsw_mixtape
 
-from docs.examples.nsw import nsw_experiment
 from te_match import MatchATC, MatchATE, MatchATET
 
 MODELS = {"ATET": MatchATET, "ATE": MatchATE, "ATC": MatchATC}
@@ -24,13 +24,18 @@ VARIANCES: list[dict[str, Any]] = [
 ]
 
 
+def nsw_experiment() -> pd.DataFrame:
+    """The numeric columns of LaLonde's experiment, in Dehejia and Wahba's sample."""
+    return nsw_mixtape.load_pandas().data.select_dtypes("number").astype(float)
+
+
 @cache
 def dataset(name: str) -> pd.DataFrame:
     """Outcome y, treatment d, covariates a to c, strata g and counts w."""
     # Unlike a Generator's, this stream is the same in every numpy version.
     rng = np.random.RandomState(2008)
     if name == "lalonde":
-        nsw = nsw_experiment().select_dtypes("number").astype(float)
+        nsw = nsw_experiment()
         nsw[["re75", "re78"]] /= 1000
         names = {"re78": "y", "treat": "d", "age": "a", "educ": "b", "re75": "c", "marr": "g"}
         return nsw.rename(columns=names)[list(names.values())].assign(w=rng.randint(1, 4, len(nsw)))

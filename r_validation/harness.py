@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from docs.examples.nsw import nsw_experiment
 from r_validation import demo
-from r_validation.cases import CASES, Case, dataset
+from r_validation.cases import CASES, Case, dataset, nsw_experiment
 from te_match.estimation.estimate import Estimate
 from te_match.inference import AbadieImbens
 from te_match.r import session
@@ -35,9 +34,7 @@ Output = dict[str, np.ndarray]
 
 
 def lalonde() -> pd.DataFrame:
-    return (
-        nsw_experiment().select_dtypes("number").astype(float).rename(columns={"marr": "married"})
-    )
+    return nsw_experiment().rename(columns={"marr": "married"})
 
 
 def run_case(case: Case) -> Output:
@@ -89,7 +86,7 @@ def _run_fit(case: Case, bias_adjust: bool, method: AbadieImbens) -> RMatch:
     estimate = _estimate(case, bias_adjust)
     if case.variant != "weights":
         arguments, sent = match_arguments(estimate, method)
-        return session.run_match(arguments).among(sent)
+        return session.run_match(arguments).renumbered(sent)
     # R's own weights, not repeated rows: it gets one row for each of the data's.
     arguments, _ = match_arguments(estimate.by_unit(), method)
     counts = dataset(case.data)["w"].to_numpy()

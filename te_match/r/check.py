@@ -90,21 +90,29 @@ def cross_check(res: Result[Any]) -> pd.DataFrame:
 
 
 def _check(fit: Fit, refits: dict[tuple[Estimate, Method], Refit]) -> Check:
-    """``refits`` keeps R's matches, so that the subgroups of one estimate share them."""
-    if parts := [part for part in fit.estimate.parts if part.has_any(fit.members)]:
-        return _averaged([_check(_fit_of(part, fit), refits) for part in parts], fit.value)
+    """The comparison with R for one fit: a row for its estimate, standard error and pairs.
+
+    An estimate that is the mean of others, as over a panel's leads, is checked through each of
+    them. ``refits`` keeps R's matches, so that the subgroups of one estimate share them.
+    """
+    if terms := [term for term in fit.estimate.parts if term.has_any(fit.members)]:
+        return _averaged([_check(_fit_of(term, fit), refits) for term in terms], fit.value)
     return refits.setdefault((fit.estimate, fit.found.method), Refit(fit)).rows(fit)
 
 
-def _fit_of(part: Part, mean: Fit) -> Fit:
-    members = part.own(mean.members)
-    value = part.estimate.value if members is None else part.estimate.among(members).value
-    study = replace(mean.study, found_estimate=part.estimate)
+def _fit_of(term: Part, mean: Fit) -> Fit:
+    """The fit of one of the estimates that ``mean`` averages, in the same subgroup if any."""
+    members = term.own(mean.members)
+    value = term.estimate.value if members is None else term.estimate.among(members).value
+    study = replace(mean.study, found_estimate=term.estimate)
     return Fit(study, replace(mean.found, center=value), members)
 
 
 def _averaged(checks: Sequence[Check], value: float) -> Check:
-    """For a ``value`` that is the mean of these checks' estimates. Their pairs are added up."""
+    """The comparison for a mean of estimates, from the comparison of each.
+
+    ``value`` is our mean, and R's is the mean of its estimates. The counts of pairs are added up.
+    """
     rows = [check["estimate"] for check in checks]
     averaged = {"estimate": _combined(rows, value, float(np.mean([row.theirs for row in rows])))}
     if all("pairs" in check for check in checks):
@@ -115,7 +123,11 @@ def _averaged(checks: Sequence[Check], value: float) -> Check:
 
 
 def _pooled(checks: Sequence[Check], value: float) -> Check:
-    """Each program applies Rubin's rules to its own figures."""
+    """The comparison for a result pooled over imputations, from that in each imputation.
+
+    ``value`` is our pooled estimate. For the standard error, each program applies Rubin's rules to
+    its own estimates and errors.
+    """
     averaged = _averaged(checks, value)
     if not all("std_error" in check for check in checks):
         return averaged
@@ -131,13 +143,18 @@ def _pooled(checks: Sequence[Check], value: float) -> Check:
 
 
 def _combined(rows: Sequence[Row], ours: float, theirs: float) -> Row:
-    """It agrees only if every one of the rows does, so that their errors cannot cancel."""
-    slack = max(abs(row.difference) + TOLERANCE * abs(row.ours) for row in rows)
+    """The row for a quantity that is computed from other ``rows``, such as their mean.
+
+    ``ours`` and ``theirs`` are its values here and in R. It agrees only if every one of the rows
+    does, so that their errors cannot cancel, and if it differs by no more than they do. It carries
+    their descriptions and notes, each once.
+    """
+    tolerance = max(abs(row.difference) + TOLERANCE * abs(row.ours) for row in rows)
     return Row(
         ours,
         theirs,
         ours - theirs,
-        agrees=all(row.agrees for row in rows) and abs(ours - theirs) <= slack,
+        agrees=all(row.agrees for row in rows) and abs(ours - theirs) <= tolerance,
         computed=tuple(dict.fromkeys(text for row in rows for text in row.computed)),
         handed=tuple(dict.fromkeys(text for row in rows for text in row.handed)),
         notes=tuple(dict.fromkeys(text for row in rows for text in row.notes)),
@@ -145,8 +162,17 @@ def _combined(rows: Sequence[Row], ours: float, theirs: float) -> Row:
 
 
 def _table(check: Check) -> pd.DataFrame:
+    """A comparison as the data frame that `cross_check` returns."""
     records = [
-        (*row[:4], " ".join(row.notes), "; ".join(row.computed), "; ".join(row.handed))
+        (
+            row.ours,
+            row.theirs,
+            row.difference,
+            row.agrees,
+            " ".join(row.notes),
+            "; ".join(row.computed),
+            "; ".join(row.handed),
+        )
         for row in check.values()
     ]
     return pd.DataFrame(records, list(check), _COLUMNS)

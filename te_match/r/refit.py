@@ -35,7 +35,7 @@ _EFFECTS = """function(treated, control, focal, weight, for_treated, for_control
 
 
 class Row(NamedTuple):
-    """One quantity, as each program has it."""
+    """One quantity as we have it (``ours``) and as R has it (``theirs``)."""
 
     ours: float
     theirs: float
@@ -47,19 +47,27 @@ class Row(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+class _UnitEffects(NamedTuple):
+    """The mean of the focal units' effects, and what their spread adds to its variance."""
+
+    mean: float
+    variance_term: float
+
+
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """R's ``Match`` for one estimate, which serves the fits for all of its subgroups."""
+    """One estimate repeated by R's ``Match``, which is run once for all of its subgroups."""
 
     fit: Fit
 
     @cached_property
     def estimate(self) -> Estimate:
+        """The estimate with a row for each unit, as R needs: frequency weights are expanded."""
         return self.fit.estimate.by_unit()
 
     @cached_property
     def method(self) -> AbadieImbens:
-        """The variance that is nearest to the fitted one, among those that R has."""
+        """The Abadie-Imbens variance nearest to the fitted method, among those that R has."""
         method = self.fit.found.method
         if not isinstance(method, AbadieImbens):
             method = AbadieImbens()
@@ -69,13 +77,19 @@ class Refit:
 
     @cached_property
     def in_r(self) -> tuple[RMatch, tuple[str, ...]]:
-        """What R found, and what it was handed to match on."""
+        """What R's ``Match`` returned, and in words what it was handed to match on."""
         arguments, rows = translation.match_arguments(self.estimate, self.method)
         ours = translation.handed_for_matching(self.estimate.design, arguments)
-        return run_match(arguments).among(rows), (self.fit.study.rows_in_words, *ours)
+        return run_match(arguments).renumbered(rows), (self.fit.study.rows_in_words, *ours)
 
     def rows(self, fit: Fit) -> dict[str, Row]:
-        """The comparison for a fit of this estimate, among all its focal units or some."""
+        """The rows that compare a fit with R, by quantity: estimate, std_error and pairs.
+
+        ``fit`` is of this estimate, among all its focal units (those that seek matches) or a
+        subgroup of them. R gives no standard error for a subgroup. If R cannot find the matches, it
+        can still compute a statistic such as a quantile from our weights, but has nothing to check
+        in a mean.
+        """
         code = fit.study.statistic.in_r()
         if lacking := translation.what_r_lacks(self.estimate.design):
             if code is None:
@@ -89,23 +103,30 @@ class Refit:
         return self._explained(rows)
 
     def _estimate_row(self, fit: Fit, code: RCode | None, members: Bools | None) -> Row:
+        """Our estimate beside the one that R gets from its own matches.
+
+        ``code`` is R's code for the statistic, or None for a difference in means. ``members`` marks
+        a subgroup's focal units, or is None for all. R's mean difference is that of ``Match`` if it
+        could fit the bias regression, and otherwise that of our residuals over R's pairs. Any other
+        statistic is computed by ``code`` from R's weights, and the bias adjustment is added to it.
+        """
         estimate = self.estimate
-        found, handed = self.in_r
-        pairs = found.serving(members)
+        r_match, handed = self.in_r
+        pairs = r_match.of_focal_rows(members)
         computed: tuple[str, ...] = ("the matches",)
         values = _values_in_words(estimate)
         if members is None and translation.r_has_regression(estimate):
-            theirs = found.estimate
+            theirs = r_match.estimate
             if estimate.adjustment is not None:
                 computed += ("the bias regression",)
         else:
-            theirs = self._effects(pairs, estimate.residuals)[0]
+            theirs = self._effects(pairs, estimate.residuals).mean
             if estimate.adjustment is not None:
                 values = "our regression's residuals"
         if code is None:
             return _row(fit, theirs, (*computed, "the mean difference"), (*handed, values))
         # Of the pseudo-outcomes' mean difference, only the bias adjustment is kept.
-        adjustment = theirs - self._effects(pairs, self._unadjusted)[0]
+        adjustment = theirs - self._effects(pairs, self._unadjusted).mean
         units = fit.estimate.sample.unit_rows()[np.r_[pairs.treated, pairs.control]]
         weights = sum_by(units, np.tile(pairs.weight, 2), len(fit.estimate.sample))
         handed += (code.handed,)
@@ -115,14 +136,20 @@ class Refit:
         return _row(fit, theirs, (*computed, code.computed), handed)
 
     def _error_row(self, fit: Fit) -> Row:
+        """Our Abadie-Imbens standard error beside R's, whichever method ``fit`` used.
+
+        If R cannot fit our bias regression, its error is that of the unadjusted estimate. We then
+        replace the term for the spread of the units' effects by the one that our residuals give.
+        """
         estimate = self.estimate
-        found, handed = self.in_r
+        r_match, handed = self.in_r
         handed += (_values_in_words(estimate),)
-        theirs = found.std_error
+        theirs = r_match.std_error
         if not (translation.r_has_regression(estimate) or self.method.conditional):
             # A regression changes the spread of the effects, and no other term of the variance.
-            spreads = [self._effects(found, y)[1] for y in (estimate.residuals, self._unadjusted)]
-            theirs = float(np.sqrt(max(theirs**2 + spreads[0] - spreads[1], 0)))
+            adjusted = self._effects(r_match, estimate.residuals).variance_term
+            unadjusted = self._effects(r_match, self._unadjusted).variance_term
+            theirs = float(np.sqrt(max(theirs**2 + adjusted - unadjusted, 0)))
             handed += ("our regression's residuals",)
         ours = apply_method(self.method, estimate)
         notes = _variance_differences(estimate, self.method)
@@ -134,42 +161,53 @@ class Refit:
         return Row(ours.std_error, theirs, gap, agrees, computed, handed, tuple(notes))
 
     def _pairs_row(self, members: Bools | None) -> Row:
+        """Our number of matched pairs beside R's, and the largest difference in a pair's weight.
+
+        ``members`` marks the focal units whose pairs are compared, or is None for all.
+        """
         design = self.estimate.design
-        found, handed = self.in_r
+        r_match, handed = self.in_r
         unit, match, _, weight = row_pairs(design)
         is_treated = design.sample.treated[unit]
         treated = np.where(is_treated, unit, match)
         control = np.where(is_treated, match, unit)
-        ours = RMatch(np.nan, np.nan, treated, control, unit, weight).serving(members)
-        theirs = found.serving(members)
+        ours = RMatch(np.nan, np.nan, treated, control, unit, weight).of_focal_rows(members)
+        theirs = r_match.of_focal_rows(members)
         gap = float(np.abs(_weight_gaps(ours, theirs, len(design.sample))).max())
-        counts = len(ours.weight), len(theirs.weight)
-        row = Row(*counts, gap, gap <= TOLERANCE, ("the matches",), handed)
+        row = Row(
+            len(ours.weight), len(theirs.weight), gap, gap <= TOLERANCE, ("the matches",), handed
+        )
         if design.geometry.trimmed.any():
             return row._replace(notes=("R got only the units left after trimming.",))
         return row
 
     @property
     def _unadjusted(self) -> dict[bool, Floats]:
+        """What the residuals would be with no bias regression: the centred outcome."""
         estimate = self.estimate
         return dict.fromkeys(estimate.residuals, estimate.outcome.values - estimate.level)
 
-    def _effects(self, pairs: RMatch, residuals: dict[bool, Floats]) -> list[float]:
-        """``residuals`` are by the arm that supplies the matches."""
+    def _effects(self, pairs: RMatch, residuals: dict[bool, Floats]) -> _UnitEffects:
+        """The mean effect over these pairs and its term in the variance, as R computes them.
+
+        A unit's effect is the treated less the control residual, averaged over its pairs.
+        ``residuals`` has every row's, for each arm that supplies matches (True for the treated).
+        """
         design = self.estimate.design
         arguments = {
             "treated": pairs.treated + 1,
             "control": pairs.control + 1,
             "focal": pairs.focal + 1,
             "weight": pairs.weight,
+            # Treated units take the controls' regression. With one arm's only, both are that one.
             "for_treated": residuals[min(residuals)],
             "for_controls": residuals[max(residuals)],
             "n_sought": design.n_focal + (design.n_unmatched if design.spec.replace else 0),
         }
-        return [float(number) for number in call(_EFFECTS, arguments)]
+        return _UnitEffects(*(float(number) for number in call(_EFFECTS, arguments)))
 
     def _explained(self, rows: dict[str, Row]) -> dict[str, Row]:
-        """With R's warnings, and the reason for any disagreement."""
+        """The same rows, with R's warnings and the reason for any disagreement as notes."""
         warned = tuple(f"R warned: {text}" for text in self.in_r[0].warnings)
         cause = self._cause(rows["estimate"].agrees, rows["pairs"].agrees)
         explained = {}
@@ -179,7 +217,12 @@ class Refit:
         return explained
 
     def _cause(self, estimates_agree: bool, pairs_agree: bool) -> tuple[str, ...]:
-        """The first cause found explains the rows that depend on it."""
+        """The likely reason for a disagreement with R, as a tuple of at most one sentence.
+
+        The matches are looked at first, then the bias regression, then the variance, since each
+        depends on those before. It is empty if the standard error's own notes already give the
+        reason.
+        """
         estimate = self.estimate
         warned = " ".join(self.in_r[0].warnings)
         if not pairs_agree:
@@ -202,7 +245,11 @@ class Refit:
 
 
 def _from_our_weights(fit: Fit, code: RCode, lacking: str) -> Row:
-    """R cannot find the matches, but it can still find the statistic from them."""
+    """Our estimate beside R's, for a design whose matches R cannot find.
+
+    R runs ``code``, which computes the statistic from our matching weights, and our bias adjustment
+    is added to its result. ``lacking`` is the sentence that says why R cannot match.
+    """
     estimate = fit.estimate
     design = estimate.design if fit.members is None else estimate.design.among(fit.members)
     weights = design.unit_weights * design.sample.counts
@@ -217,6 +264,7 @@ def _from_our_weights(fit: Fit, code: RCode, lacking: str) -> Row:
 
 
 def _statistic(fit: Fit, code: RCode, weights: Floats) -> float:
+    """The difference between the arms that R's ``code`` computes from the rows with a weight."""
     used = weights > 0
     arguments = {"weight": weights, "treated": fit.estimate.sample.treated, **code.arguments}
     for name, value in arguments.items():
@@ -225,8 +273,9 @@ def _statistic(fit: Fit, code: RCode, weights: Floats) -> float:
 
 
 def _row(fit: Fit, theirs: float, computed: tuple[str, ...], handed: tuple[str, ...]) -> Row:
+    """The row for a fit's estimate beside ``theirs``, which is R's."""
     gap = fit.value - theirs
-    # An estimate of 0 has no size of its own.
+    # The tolerance is relative to the units' effects, since the estimate itself may be 0.
     agrees = abs(gap) <= TOLERANCE * np.abs(fit.estimate.effects).mean()
     return Row(fit.value, theirs, gap, agrees, computed, handed)
 
@@ -236,11 +285,13 @@ def _values_in_words(estimate: Estimate) -> str:
 
 
 def _weight_gaps(ours: RMatch, theirs: RMatch, n_rows: int) -> Floats:
+    """Our weight less R's, for each pair of rows that either program matched."""
     keys: Ints = np.concatenate([side.treated * n_rows + side.control for side in (ours, theirs)])
     return sum_by(np.unique(keys, return_inverse=True)[1], np.r_[ours.weight, -theirs.weight])
 
 
 def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]:
+    """A sentence for each known reason why R's standard error differs from ours in this fit."""
     spec = estimate.spec
     design = estimate.design
     if lone_unit(estimate):
@@ -263,6 +314,7 @@ def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]
 
 
 def _has_thin_stratum(design: MatchedDesign, n_neighbors: int) -> bool:
+    """Whether a matched unit has fewer than ``n_neighbors`` others of its arm in its stratum."""
     sample = design.sample
     group = sample.treated + 2 * sample.stratum
     sizes = np.bincount(group, ~design.geometry.trimmed)

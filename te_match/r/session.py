@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,11 +17,14 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.exceptions import NotApplicableError
 
-# From 3.6.7 on, rpy2 calls a function that R has only from this version on.
+# From 3.6.6 on, rpy2-rinterface calls a function that R has only from this version on.
 _R_FOR_NEW_RPY2 = (4, 5)
 # From 3.6 on, rpy2 is three distributions that share files with the earlier single one, so
 # neither an upgrade nor a downgrade in place leaves it whole.
 _UNINSTALL = "pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects"
+# On Windows, 3.5.17 does not find the libraries of R 4.2. These are the last versions before that
+# function is called. All three are pinned, since rpy2 puts no upper bound on the other two.
+_RPY2_FOR_OLD_R_ON_WINDOWS = "rpy2==3.6.6 rpy2-rinterface==3.6.5 rpy2-robjects==3.6.4"
 _LIBRARY_PATH = "LD_LIBRARY_PATH"
 # A process has one R, and R has one thread.
 _R_LOCK = threading.RLock()
@@ -45,7 +49,11 @@ _MATCH = """function(...) {
 
 
 class RMatch(NamedTuple):
-    """What ``Match`` returned, and the warnings that it gave; rows count from 0."""
+    """The estimate, the pairs and the warnings that R's ``Match`` returned.
+
+    ``treated``, ``control``, ``focal`` and ``weight`` have an entry for each matched pair. The
+    first three are row numbers, counted from 0.
+    """
 
     estimate: float
     std_error: float
@@ -56,14 +64,14 @@ class RMatch(NamedTuple):
     weight: Floats
     warnings: tuple[str, ...] = ()
 
-    def among(self, rows: Ints) -> "RMatch":
-        """In the numbering of a sample of which R was sent these rows."""
+    def renumbered(self, rows: Ints) -> "RMatch":
+        """The same pairs in the whole sample's row numbers, if R was sent only these ``rows``."""
         return self._replace(
             treated=rows[self.treated], control=rows[self.control], focal=rows[self.focal]
         )
 
-    def serving(self, members: Bools | None) -> "RMatch":
-        """Only the pairs of these focal rows."""
+    def of_focal_rows(self, members: Bools | None) -> "RMatch":
+        """Only the pairs whose match was sought by a row that ``members`` marks; all if None."""
         kept = slice(None) if members is None else members[self.focal]
         return self._replace(
             treated=self.treated[kept],
@@ -90,28 +98,37 @@ def connect() -> Any:
 
 
 def call(function: str, arguments: Mapping[str, Any]) -> list[Any]:
-    """Call one of this project's own R functions, and give the elements of its result."""
+    """The elements of an R function's result, as arrays.
+
+    ``function`` is the source code of one of this package's own R functions, and never the user's
+    text.
+    """
     robjects = connect()
     with _R_LOCK, _plain_conversion(robjects):
         values = {name: _to_r(robjects, value) for name, value in arguments.items()}
         # Copies, so that nothing reads R's memory once the lock is released.
-        return [np.array(part) for part in robjects.r(function)(**values)]
+        return [np.array(element) for element in robjects.r(function)(**values)]
 
 
 def run_match(arguments: Mapping[str, Any]) -> RMatch:
-    warned, *found = call(_MATCH, arguments)
+    """What ``Matching::Match`` returns for these arguments; an error if it matches nobody."""
+    warned, *output = call(_MATCH, arguments)
     warnings = tuple(dict.fromkeys(" ".join(text.split()) for text in warned))
-    if not found:
+    if not output:
         raise NotApplicableError(" ".join(["R's Match found no valid matches.", *warnings]))
-    (estimate, std_error), weight, *rows = found
+    (estimate, std_error), weight, *rows = output
     treated, control, focal = (numbers.astype(np.intp) - 1 for numbers in rows)
     return RMatch(estimate, std_error, treated, control, focal, weight, warnings)
 
 
 @contextmanager
 def _process_left_as_found() -> Iterator[None]:
-    """Starting R resets Ctrl-C, and sets a library path that can break Python subprocesses."""
-    library_path, on_interrupt = os.environ.get(_LIBRARY_PATH), signal.getsignal(signal.SIGINT)
+    """A context that restores the handler of Ctrl-C and the library path when it ends.
+
+    Starting R replaces that handler, and sets a path that can break Python's subprocesses.
+    """
+    library_path = os.environ.get(_LIBRARY_PATH)
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         yield
     finally:
@@ -123,11 +140,15 @@ def _process_left_as_found() -> Iterator[None]:
 
 
 def _plain_conversion(robjects: Any) -> Any:
-    """A new thread has no converter, and one that the user activated would change the types."""
+    """A context in which rpy2 converts values by its default rules.
+
+    A new thread has no converter, and one that the user activated would change the types.
+    """
     return robjects.conversion.localconverter(robjects.default_converter)
 
 
 def _to_r(robjects: Any, value: Any) -> Any:
+    """An array as R's numeric vector or matrix, and any other value as a Python scalar."""
     if not isinstance(value, np.ndarray):
         return value.item() if isinstance(value, np.generic) else value
     vector = robjects.FloatVector(value.ravel(order="F").astype(float))
@@ -135,29 +156,39 @@ def _to_r(robjects: Any, value: Any) -> Any:
 
 
 def _what_to_install() -> str:
+    """The message for when rpy2 cannot start R: what is wrong, and how to put it right."""
     version = _r_version()
     if version is None:
         if home := os.environ.get("R_HOME"):
             return f"R was not found in R_HOME, which is {home!r}. Correct or unset it."
-        return "R was not found. Install R, its package Matching, and te_match's [r] extra."
-    wanted = "rpy2==3.5.17" if version < _R_FOR_NEW_RPY2 else "--upgrade rpy2"
+        return (
+            "R was not found on the path. If it is installed, set R_HOME to its folder. "
+            "Otherwise install R, its package Matching, and te_match's [r] extra."
+        )
     try:
         problem = f"rpy2 {metadata.version('rpy2')} does not start with"
     except metadata.PackageNotFoundError:
         problem = "rpy2 is not installed, and is needed to reach"
     return (
         f"{problem} R {version[0]}.{version[1]}. Run these, and restart Python:\n"
-        f"    {_UNINSTALL}\n    pip install {wanted}"
+        f"    {_UNINSTALL}\n    pip install {_suitable_rpy2(version, sys.platform)}"
     )
 
 
+def _suitable_rpy2(r_version: tuple[int, int], platform: str) -> str:
+    """The arguments of ``pip install`` for an rpy2 that suits this R and ``sys.platform``."""
+    if r_version >= _R_FOR_NEW_RPY2:
+        return "--upgrade rpy2"
+    return _RPY2_FOR_OLD_R_ON_WINDOWS if platform == "win32" else "rpy2==3.5.17"
+
+
 def _r_version() -> tuple[int, int] | None:
-    """The version of the R that rpy2 starts: that of R_HOME, or else the one on the path."""
+    """The major and minor version of the R in R_HOME, or else on the path; None without one."""
     home = os.environ.get("R_HOME")
     command = [os.path.join(home, "bin", "R") if home else "R", "--version"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, check=False)
     except OSError:
         return None
-    found = re.search(r"version (\d+)\.(\d+)", done.stdout + done.stderr)
-    return (int(found[1]), int(found[2])) if found else None
+    version = re.search(r"version (\d+)\.(\d+)", done.stdout + done.stderr)
+    return (int(version[1]), int(version[2])) if version else None

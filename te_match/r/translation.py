@@ -18,6 +18,7 @@ from te_match.matching.metrics import (
     Genetic,
     InverseVariance,
     Mahalanobis,
+    Metric,
     PooledMahalanobis,
     WeightMatrix,
 )
@@ -29,8 +30,8 @@ from te_match.matching.search.reservoir import CALIPER_EDGE
 _R_TIE = 1e-10
 _ROUNDING = 1e-12
 _LEAST_ROUNDING = 1e-20
-# What each place in the lottery adds to a squared distance: just more than rounding error.
-_TICKET = 2e-14
+# What each rank of priority in a tie adds to a squared distance: just more than rounding error.
+_PRIORITY_STEP = 2e-14
 # R adds a ridge to any weight below its ``tolerance``; these keep both out of sight.
 _TOLERANCE = 1e-40
 _NO_WEIGHT = 1e-30
@@ -40,7 +41,7 @@ _EVERYONE_TIES = 1e100
 
 
 class _Block(NamedTuple):
-    """Columns of X, with their weight matrix and calipers in the columns' own units."""
+    """Columns of R's matrix X, with their weight matrix and calipers in the columns' own units."""
 
     x: Floats
     weights: Floats
@@ -48,7 +49,12 @@ class _Block(NamedTuple):
 
 
 def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str, Any], Ints]:
-    """The arguments for an estimate on single units, and the rows that are sent, in order."""
+    """The arguments with which R's ``Match`` repeats an estimate, and the rows that R is sent.
+
+    ``estimate`` must have one unit in each row, and ``method`` is the variance that R is to
+    compute. The rows are positions in the sample, in the order that R gets them. Trimmed ones are
+    left out.
+    """
     sample = estimate.sample
     spec = estimate.spec
     design = estimate.design
@@ -60,6 +66,7 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
         queue = turns(sample, spec, split_by_group(sample, design.cells), design.geometry)
         rows = np.r_[queue, np.setdiff1d(rows, queue)]
     rows = rows[~design.geometry.trimmed[rows]]
+    has_one_variance = method.homoskedastic or not spec.replace
     arguments = _metric_arguments(design, rows) | {
         "Y": estimate.outcome.values[rows] - estimate.level,
         "Tr": sample.treated[rows],
@@ -67,9 +74,8 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
         "M": spec.n_neighbors or spec.min_neighbors,
         "replace": spec.replace,
         "sample": method.conditional,
-        "Var.calc": 0
-        if method.homoskedastic or not spec.replace
-        else method.variance_neighbors or DEFAULT_NEIGHBORS,
+        # The neighbours that estimate each unit's variance; 0 asks for one variance for all.
+        "Var.calc": 0 if has_one_variance else method.variance_neighbors or DEFAULT_NEIGHBORS,
     }
     if sample.forbidden is not None and len(forbidden := _forbidden_pairs(sample, rows)):
         arguments["restrict"] = forbidden
@@ -77,15 +83,19 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
         arguments["distance.tolerance"] = _EVERYONE_TIES
     if estimate.adjustment is not None and r_has_regression(estimate):
         terms = estimate.adjustment.terms.values[rows]
-        z = standardise(terms).span.design(terms)[:, 1:]
-        arguments |= {"BiasAdjust": True, "Z": z} if z.size else {}
+        # Linearly independent columns, without the intercept, which R adds.
+        regressors = standardise(terms).span.design(terms)[:, 1:]
+        if regressors.size:
+            arguments |= {"BiasAdjust": True, "Z": regressors}
     return arguments, rows
 
 
 def r_has_regression(estimate: Estimate) -> bool:
-    """Whether ``Match`` can fit the bias regression, if there is one.
+    """Whether R's ``Match`` can fit the estimate's bias regression; True if there is none.
 
-    A panel's takes out each period's shock, and a statistic may adjust its pseudo-outcomes further.
+    It fits only least squares on the matches, with replacement. It cannot fit a panel's, which
+    takes out each period's shock, nor that of a statistic, which may adjust its pseudo-outcomes
+    further.
     """
     adjustment = estimate.adjustment
     return adjustment is None or (
@@ -98,21 +108,31 @@ def r_has_regression(estimate: Estimate) -> bool:
 
 
 def handed_for_matching(design: MatchedDesign, arguments: Mapping[str, Any]) -> list[str]:
-    """In words, whatever R matches on that is our own work."""
+    """A phrase for each input to R's matching that is our own work, and so goes unchecked.
+
+    ``arguments`` are those for R's ``Match``, in which a Weight of 3 means a given weight matrix.
+    """
     spec = design.spec
     is_weighted = not (spec.metric.score or spec.takes_whole_strata) and arguments["Weight"] == 3
-    is_fitted = {PROPENSITY: design.sample.given_score is None}
-    ours = {f"our {name} score": is_fitted.get(name, True) for name in design.geometry.scores} | {
+    fitted_scores = [
+        f"our {name} score"
+        for name in design.geometry.scores
+        if name != PROPENSITY or design.sample.given_score is None
+    ]
+    others = {
         "our metric's weight matrix": is_weighted and design.sample.covariates.names,
         "our bins": spec.coarsening is not None,
         "our order of turns": not spec.replace,
         "our order among ties": ties_were_broken(design),
     }
-    return [words for words, is_used in ours.items() if is_used]
+    return fitted_scores + [words for words, is_used in others.items() if is_used]
 
 
 def _forbidden_pairs(sample: Sample, rows: Ints) -> Floats:
-    """R's ``restrict``: two rows, counted from 1, and -1 to keep them apart."""
+    """R's matrix ``restrict``, with a line for each treated and control unit that may not match.
+
+    A line has their positions in ``rows``, counted from 1, and then -1, which keeps them apart.
+    """
     assert sample.forbidden is not None
     units = pd.DataFrame({"group": sample.forbidden.codes[rows], "row": np.arange(len(rows)) + 1})
     treated = sample.treated[rows]
@@ -121,21 +141,21 @@ def _forbidden_pairs(sample: Sample, rows: Ints) -> Floats:
 
 
 def what_r_lacks(design: MatchedDesign) -> str:
-    """Why R cannot find these matches; empty if it can."""
+    """A sentence that says why R's Matching cannot find these matches; empty if it can."""
     spec = design.spec
     matches = design.matches
     set_sizes = matches.links.sum_at_sources(matches.count)[matches.focal]
+    is_optimal = not spec.replace and spec.assignment == "optimal"
+    has_rounds = spec.assignment == "rounds" and spec.n_neighbors != 1
+    has_partial_sets = set_sizes.min() < (spec.n_neighbors or 1)
+    is_weighted = design.sample.sampling_weights is not None
     lacking = {
         "full matching": spec.is_full,
         "kernel but the uniform one": spec.kernel and spec.kernel.degree != 0,
-        "optimal matching (assignment='greedy' can be checked)": not spec.replace
-        and spec.assignment == "optimal",
-        "matching in rounds (assignment='greedy' can be checked)": spec.assignment == "rounds"
-        and spec.n_neighbors != 1,
-        "partial sets: it drops the units that min_neighbors keeps": set_sizes.min()
-        < (spec.n_neighbors or 1),
-        "sampling weights; its weights= depend on their scale": design.sample.sampling_weights
-        is not None,
+        "optimal matching (assignment='greedy' can be checked)": is_optimal,
+        "matching in rounds (assignment='greedy' can be checked)": has_rounds,
+        "partial sets: it drops the units that min_neighbors keeps": has_partial_sets,
+        "sampling weights; its weights= depend on their scale": is_weighted,
         "way to keep units that lack the outcome": design.is_partial,
     }
     for feature, used in lacking.items():
@@ -147,7 +167,13 @@ def what_r_lacks(design: MatchedDesign) -> str:
 
 
 def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
-    """X, its calipers, and the arguments that weight it."""
+    """The arguments of R's ``Match`` that give our distances, calipers and ties among these rows.
+
+    The matrix X is built from blocks of columns: covariates, scores, a stratum's number with a
+    caliper that keeps matches within it, and priorities that break ties. Where R has the metric
+    itself, as Weight 1 (inverse variance) or 2 (Mahalanobis), R computes it. Otherwise R is given a
+    weight matrix (Weight 3), scaled so that its fixed threshold for ties is only rounding error.
+    """
     sample = design.sample
     spec = design.spec
     covariates, treated = _rows_behind_metric(design)
@@ -157,10 +183,11 @@ def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
         # Not R's exact=, which merges values that are within distance.tolerance.
         blocks.append(_column(sample.strata, caliper=0.5))
     largest = max(block.weights.max(initial=0) for block in blocks)
+    # The order of magnitude of the squared distances that matter.
     size = max(largest, design.matches.pairs.distance.max() ** 2) or 1
-    rounding = _rounding(design)
+    rounding = _relative_rounding(design)
     if ties_were_broken(design):  # R would keep all ties, or draw its own lots
-        blocks += _ticket_blocks(design, _TICKET * size)
+        blocks += _priority_blocks(design, _PRIORITY_STEP * size)
         rounding = _LEAST_ROUNDING
 
     x, weights, calipers = _restandardised(blocks, rows)
@@ -186,8 +213,12 @@ def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
     }
 
 
-def _rounding(design: MatchedDesign) -> float:
-    """Distinct propensity scores can be very close, and R must still tell them apart."""
+def _relative_rounding(design: MatchedDesign) -> float:
+    """The relative difference in squared distances below which R should see a tie.
+
+    It is smaller for a propensity score, whose distinct values can be very close: a hundredth of
+    the square of the smallest gap that is more than rounding error, within fixed limits.
+    """
     if design.spec.metric.score != PROPENSITY:
         return _ROUNDING
     gaps = np.diff(np.sort(design.cells.points.coordinates[:, 0]))
@@ -196,7 +227,10 @@ def _rounding(design: MatchedDesign) -> float:
 
 
 def _rows_behind_metric(design: MatchedDesign) -> tuple[Floats, Bools]:
-    """The covariates and arms of the sample's units, and then of any that were set aside."""
+    """The covariates and treatment of all the units that scaled the metric.
+
+    The sample's come first, and then those of any panel events set aside for lack of candidates.
+    """
     samples = [design.sample]
     if design.set_aside is not None:
         samples.append(design.set_aside.take(design.set_aside.unit_rows()))
@@ -205,73 +239,110 @@ def _rows_behind_metric(design: MatchedDesign) -> tuple[Floats, Bools]:
 
 
 def _covariate_blocks(design: MatchedDesign, covariates: Floats, treated: Bools) -> list[_Block]:
-    """The metric is worked out afresh, so that the check does not lean on its own arithmetic."""
+    """The standardised covariates for R's X, with the metric's weight matrix and the calipers.
+
+    The metric is worked out afresh from ``covariates`` and ``treated``, so that the check does not
+    lean on the code that it checks. If the distance does not use the covariates, only those with a
+    caliper are sent, with no weight.
+    """
     metric = design.spec.metric
     calipers = design.geometry.calipers
     # R's one-pass variance loses digits far from zero, and its tolerances are absolute.
     scaled = standardise(covariates)
     varies = scaled.scale > 0
     bounded = varies & np.isfinite(calipers)
-    only_bounds = _Block(
+    only_calipers = _Block(
         scaled.values[:, bounded], np.diag(np.zeros(bounded.sum())), calipers[bounded]
     )
     if metric.score or design.spec.takes_whole_strata or not varies.any():
-        return [only_bounds]
+        return [only_calipers]
     if not isinstance(metric, Mahalanobis):
-        weights = np.eye(len(varies))
-        if isinstance(metric, Genetic) and metric.weights is not None:
-            weights = np.diag(metric.weights)
-        elif not isinstance(metric, InverseVariance):
-            matrix = metric.matrix if isinstance(metric, WeightMatrix) else weights
-            deviations = covariates.std(axis=0, ddof=1)
-            weights = matrix * np.outer(deviations, deviations)
+        weights = _weight_matrix(metric, covariates)
         return [_Block(scaled.values[:, varies], weights[np.ix_(varies, varies)], calipers[varies])]
 
-    kept = list(scaled.span.kept)
-    x = scaled.values[:, kept]
-    centred = x - x.mean(axis=0)
-    for arm in (treated, ~treated) * isinstance(metric, PooledMahalanobis):
-        centred[arm] -= centred[arm].mean(axis=0)
-    root = np.linalg.qr(centred, mode="r") / np.sqrt(len(x) - 1)
+    independent = list(scaled.span.kept)
+    x = scaled.values[:, independent]
+    root = _covariance_root(x, treated if isinstance(metric, PooledMahalanobis) else None)
     inverse = np.linalg.inv(root)
-    if linalg.svdvals(root).min() ** 2 > _NEARLY_SINGULAR and bounded[kept].sum() == bounded.sum():
-        return [_Block(x, inverse @ inverse.T, calipers[kept])]
-    # Summed column by column, so that equal rows stay equal to the last bit.
+    is_well_conditioned = linalg.svdvals(root).min() ** 2 > _NEARLY_SINGULAR
+    if is_well_conditioned and bounded[independent].sum() == bounded.sum():
+        return [_Block(x, inverse @ inverse.T, calipers[independent])]
+    # R could not use that matrix, or a caliper is on a collinear column. So R gets whitened
+    # covariates, whose Euclidean distance is the Mahalanobis one, and the calipers apart.
+    # They are summed column by column, so that equal rows stay equal to the last bit.
     whitened = sum(np.outer(column, row) for column, row in zip(x.T, inverse, strict=True))
-    return [_Block(np.array(whitened), np.eye(len(kept)), np.full(len(kept), np.inf)), only_bounds]
+    no_calipers = np.full(len(independent), np.inf)
+    return [_Block(np.array(whitened), np.eye(len(independent)), no_calipers), only_calipers]
+
+
+def _weight_matrix(metric: Metric, covariates: Floats) -> Floats:
+    """The weight matrix for standardised covariates, of any metric but a Mahalanobis one."""
+    identity = np.eye(covariates.shape[1])
+    if isinstance(metric, Genetic) and metric.weights is not None:
+        return np.diag(metric.weights)
+    if isinstance(metric, InverseVariance):
+        return identity
+    on_raw_scale = metric.matrix if isinstance(metric, WeightMatrix) else identity
+    deviations = covariates.std(axis=0, ddof=1)
+    return on_raw_scale * np.outer(deviations, deviations)
+
+
+def _covariance_root(x: Floats, treated: Bools | None) -> Floats:
+    """A triangular R for which R'R is the covariance of x; within the arms, given ``treated``."""
+    centred = x - x.mean(axis=0)
+    if treated is not None:
+        for arm in (treated, ~treated):
+            centred[arm] -= centred[arm].mean(axis=0)
+    return np.linalg.qr(centred, mode="r") / np.sqrt(len(x) - 1)
 
 
 def _score_blocks(design: MatchedDesign) -> list[_Block]:
+    """A standardised column of R's X for each score that is matched on or has a caliper.
+
+    Only the score that is matched on has a weight in the distance.
+    """
     geometry = design.geometry
-    own = design.spec.metric.score
+    matched_on = design.spec.metric.score
     return [
         _column(
             score.measured / (geometry.scales.scores[name] or np.inf),
-            weight=name == own,
+            weight=name == matched_on,
             caliper=geometry.score_calipers.get(name, np.inf),
         )
         for name, score in geometry.scores.items()
-        if name == own or name in geometry.score_calipers
+        if name == matched_on or name in geometry.score_calipers
     ]
 
 
-def _ticket_blocks(design: MatchedDesign, step: float) -> list[_Block]:
-    """Columns that add ``step`` times a unit's ticket to its squared distances."""
-    places = tickets(design.sample, design.spec)
+def _priority_blocks(design: MatchedDesign, step: float) -> list[_Block]:
+    """Columns of R's X that make it break ties as we do, in favour of the lowest rank of priority.
+
+    There is one for each arm that supplies matches. It holds the root of a unit's rank in that arm
+    and 0 in the other, so with a weight of ``step`` it adds ``step`` times the rank to that unit's
+    squared distances.
+    """
+    priority = tickets(design.sample, design.spec)
     treated = design.sample.treated
-    if _rounding(design) < _ROUNDING:
+    if _relative_rounding(design) < _ROUNDING:
         # Among close scores only equal ones tie, and small ranks disturb the others least.
         score = design.cells.points.coordinates[design.cells.of_row, 0]
-        places = pd.Series(places).groupby([score, treated]).rank().to_numpy() - 1
-    return [_column(np.sqrt(places) * (treated == arm), step) for arm in design.spec.reservoir_arms]
+        priority = pd.Series(priority).groupby([score, treated]).rank().to_numpy() - 1
+    return [
+        _column(np.sqrt(priority) * (treated == arm), step) for arm in design.spec.reservoir_arms
+    ]
 
 
 def _column(values: np.ndarray, weight: float = 0, caliper: float = np.inf) -> _Block:
+    """A block of one column, by default with no weight in the distance and no caliper."""
     return _Block(values[:, None].astype(float), np.full((1, 1), float(weight)), np.r_[caliper])
 
 
 def _restandardised(blocks: list[_Block], rows: Ints) -> _Block:
-    """The same distances and calipers in the deviations of these rows, as R will take them."""
+    """The blocks joined into one, for just these rows, with every column standardised on them.
+
+    R standardises the X that it is sent. The weights and calipers are rescaled to match, so that
+    distances and calipers mean what they did. Constant columns are dropped.
+    """
     x = np.hstack([block.x for block in blocks])[rows]
     varies = np.ptp(x, axis=0) > 0
     if not varies.any():

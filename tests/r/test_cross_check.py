@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -221,7 +222,7 @@ def test_options_that_r_lacks(choices, reason):
 @pytest.mark.parametrize(
     ("r_version", "advice"),
     [
-        ((4, 2), "pip install rpy2==3.5.17"),
+        ((4, 2), "pip install rpy2==" + ("3.6.6" if sys.platform == "win32" else "3.5.17")),
         ((4, 5), "pip install --upgrade rpy2"),
         (None, "R was not found"),
     ],

@@ -91,3 +91,15 @@ def test_the_advice_suits_the_r_in_r_home(monkeypatch, tmp_path, version, wanted
     assert f"R {version[:3]}." in problem
     assert first.strip() == "pip uninstall -y rpy2 rpy2-rinterface rpy2-robjects"
     assert second.endswith(wanted)
+
+
+@pytest.mark.parametrize(
+    ("r_version", "platform", "arguments"),
+    [
+        ((4, 4), "darwin", "rpy2==3.5.17"),
+        ((4, 2), "win32", "rpy2==3.6.6 rpy2-rinterface==3.6.5 rpy2-robjects==3.6.4"),
+        ((4, 5), "win32", "--upgrade rpy2"),
+    ],
+)
+def test_the_advice_suits_the_system(r_version, platform, arguments):
+    assert session._suitable_rpy2(r_version, platform) == arguments
