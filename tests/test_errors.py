@@ -173,7 +173,7 @@ def test_bad_model_options(options, error, message):
 @pytest.mark.parametrize(
     ("method", "options", "error", "message"),
     [
-        ("bootstrap", {}, OptionError, "must be one of 'ai', 'wild'"),
+        ("bootstrapped", {}, OptionError, "must be one of 'ai', 'wild'"),
         ("ai", {"rng": 0}, OptionError, "no option 'rng'.*conditional"),
         ("weighted", {"cluster": "g"}, OptionError, "no option 'cluster'"),
         ("ai", {"homoskedastic": True, "variance_neighbors": 3}, OptionError, "would be ignored"),

@@ -14,8 +14,10 @@ MAX_DESIGN_VALUES = 10**9
 
 # At their peak, a model, its fit and its balance hold some copies of the design and of a few more
 # columns, and some buffers. These are measurements, rounded up.
-PLAIN_COPIES, USUAL_COPIES = 5, 7
-_MORE_COLUMNS, _FIXED_BYTES = 10, 2**27
+PLAIN_COPIES = 5
+USUAL_COPIES = 7
+_MORE_COLUMNS = 10
+_FIXED_BYTES = 2**27
 # Threads and late imports reserve addresses that they never fill; ulimit counts those too.
 _RESERVED_BYTES = 2**28
 # Asking the system would be much of a small fit's time.
@@ -25,6 +27,7 @@ _ADVICE = "Move factors with many levels to exact=, or use fewer terms or rows."
 
 
 def check_width(n_columns: int) -> None:
+    """Refuse a design matrix with too many columns."""
     if n_columns > MAX_DESIGN_COLUMNS:
         raise LimitError(
             f"The covariates make {n_columns:,} design columns; the limit is "
@@ -33,6 +36,10 @@ def check_width(n_columns: int) -> None:
 
 
 def check_capacity(n_rows: int, n_columns: int, copies: float) -> None:
+    """Refuse a design matrix that is too large, or whose ``copies`` would not fit in memory.
+
+    ``copies`` is how many arrays of that size, in 8-byte floats, the analysis holds at its peak.
+    """
     check_width(n_columns)
     design = f"{n_rows:,} rows of {n_columns:,} design columns"
     if n_rows * n_columns > MAX_DESIGN_VALUES:
@@ -51,6 +58,7 @@ def free_bytes() -> float:
 
 
 def _free_in_machine() -> float:
+    """The bytes of available memory and swap on Linux; elsewhere all memory, or infinity."""
     if (available := _number("proc/meminfo", "MemAvailable:")) is not None:
         return 1024 * (available + (_number("proc/meminfo", "SwapFree:") or 0))
     with suppress(AttributeError, ValueError):
@@ -59,17 +67,23 @@ def _free_in_machine() -> float:
 
 
 def _free_under_ulimits() -> Iterator[int]:
+    """The bytes left under each of Linux's limits on this process's memory that is set."""
     for kind, in_use in (("Max address space", "VmSize:"), ("Max data size", "VmData:")):
         if (limit := _number("proc/self/limits", kind)) is not None:
             yield limit - 1024 * (_number("proc/self/status", in_use) or 0) - _RESERVED_BYTES
 
 
 def _free_in_cgroups() -> Iterator[int]:
-    """A cap on any enclosing group counts. Cached files are given up on demand."""
+    """The bytes left under each memory cap of the Linux control groups that hold this process.
+
+    Containers set such caps, and one on any enclosing group counts too. Cached files count as free,
+    since the kernel gives them up on demand.
+    """
     for controller, group in re.findall(r"(?m)^\d+:(memory|):/(.*)$", _text("proc/self/cgroup")):
-        cap, in_use, prefix = "memory.max", "memory.current", ""
-        if controller:  # version 1
-            cap, in_use, prefix = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+        # Only version 1 of cgroups names the controller, and its files have other names.
+        cap = "memory.limit_in_bytes" if controller else "memory.max"
+        in_use = "memory.usage_in_bytes" if controller else "memory.current"
+        prefix = "total_" if controller else ""
         for level in (Path(group), *Path(group).parents):
             folder = Path("sys/fs/cgroup", controller, level)
             if (limit := _number(folder / cap)) is not None:
@@ -80,11 +94,12 @@ def _free_in_cgroups() -> Iterator[int]:
 
 def _number(path: str | Path, label: str = "") -> int | None:
     """The number after the label that starts a line; None for "unlimited" or no such file."""
-    found = re.search(rf"(?m)^{label}[ \t]*(\d+)", _text(path))
-    return int(found[1]) if found else None
+    match = re.search(rf"(?m)^{label}[ \t]*(\d+)", _text(path))
+    return int(match[1]) if match else None
 
 
 def _text(path: str | Path) -> str:
+    """The text of a file under the root of the file system; empty if it cannot be read."""
     with suppress(OSError):
         return (_ROOT / path).read_text(errors="replace")
     return ""

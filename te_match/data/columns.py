@@ -24,7 +24,10 @@ def normalised(column: pd.Series) -> pd.Series:
 
 
 def _with_true_zeros(column: pd.Series) -> pd.Series:
-    """The column with 0 wherever a SAS transport file held one."""
+    """The column with 0 in place of 5.4e-79, which is how pandas reads a 0 from a SAS file.
+
+    In a categorical, that level is replaced too, and merged with any true 0.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
         if levels.dtype == np.float64 and _SAS_ZERO in levels:
@@ -37,6 +40,11 @@ def _with_true_zeros(column: pd.Series) -> pd.Series:
 
 
 def _with_plain_dtype(column: pd.Series) -> pd.Series:
+    """The column as numpy numbers, booleans or times if its values allow, and else as objects.
+
+    Categoricals and times with a zone stay as they are, and periods become their starts. Nullable,
+    Arrow and object columns are converted by what they hold, with NaN for a missing value.
+    """
     dtype = column.dtype
     if dtype.kind == "c":
         raise DataError(f"{column.name!r} holds complex numbers. Use its real part or modulus.")
@@ -50,6 +58,7 @@ def _with_plain_dtype(column: pd.Series) -> pd.Series:
         return _as_numpy(column, {"b": bool, "i": np.int64, "u": np.uint64, "f": float}[dtype.kind])
     objects = pd.Series(column.to_numpy(object, na_value=np.nan), column.index, dtype=object)
     kind = pd.api.types.infer_dtype(objects, skipna=True)
+    # read_stata(convert_missing=True) puts objects for ".", ".a" and so on among the values.
     if kind.startswith("mixed") and StataMissingValue in set(map(type, objects)):
         return normalised(_without_stata_codes(objects))
     if kind.startswith("mixed") and all(_is_number(value) for value in objects):
@@ -64,7 +73,10 @@ def _with_plain_dtype(column: pd.Series) -> pd.Series:
 
 
 def missing_rows(column: pd.Series, name: str) -> Bools:
-    """Where a normalised column has no value. Blank text is missing, as in Stata."""
+    """Whether each row of a normalised column has no value. Blank text is missing, as in Stata.
+
+    ``name`` is the column's, for the error.
+    """
     if column.dtype.kind != "O":
         values = column.to_numpy()
         return np.isnan(values) if values.dtype.kind == "f" else np.asarray(pd.isna(values))
@@ -72,28 +84,35 @@ def missing_rows(column: pd.Series, name: str) -> Bools:
         codes, levels = pd.factorize(column)
     except TypeError as error:
         raise DataError(f"{name!r} holds lists or other containers, not single values.") from error
+    # A missing value has the code -1, which picks the True at the end.
     return np.array([*map(is_blank, levels), True])[codes]
 
 
 def refuse_infinities(columns: Mapping[str, pd.Series]) -> None:
+    """Refuse columns that hold infinite values, and say how many each has."""
     floats = {name: column for name, column in columns.items() if column.dtype.kind == "f"}
-    found = [(name, int(np.isinf(column.to_numpy()).sum())) for name, column in floats.items()]
-    if found := [(name, number) for name, number in found if number]:
+    counts = [(name, int(np.isinf(column.to_numpy()).sum())) for name, column in floats.items()]
+    if infinite := [(name, count) for name, count in counts if count]:
         raise DataError(
-            f"Infinite values: {by_column(found)}. Replace them, with NaN to drop their rows."
+            f"Infinite values: {by_column(infinite)}. Replace them, with NaN to drop their rows."
         )
 
 
 def by_column(numbers: list[tuple[str, int]]) -> str:
+    """Counts by column as text, such as ``3 in 'age', 1 in 'wage'``."""
     return ", ".join(f"{number:,} in {name!r}" for name, number in numbers)
 
 
 def is_labels(column: pd.Series) -> bool:
+    """Whether a normalised column holds text or categories, and not numbers or times."""
     return column.dtype.kind == "O"
 
 
 def as_numbers(column: pd.Series, name: str) -> Floats:
-    """A normalised column as float64; times become elapsed days."""
+    """A normalised column as float64. Text is refused, under the column's ``name``.
+
+    Durations become days, and dates the days since the earliest of them.
+    """
     if column.dtype.kind in "mM":
         elapsed = column - column.min() if column.dtype.kind == "M" else column
         return (elapsed / pd.Timedelta(days=1)).to_numpy(float)
@@ -108,19 +127,24 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
 
 
 def as_decimals(values: Floats) -> Floats:
-    """Float32 values as the short decimals that they stand for, if they all do.
+    """Values widened from float32, as the decimals of at most five digits that they stand for.
 
-    Widened as they are, 0.1, 0.2 and 0.3 are not evenly spaced, and ties between them are lost.
+    Merely widened, 0.1, 0.2 and 0.3 are not evenly spaced, and ties between them are lost. The
+    values are returned unchanged unless every rounded value gives the same float32 back.
     """
-    extent = np.abs(values).max()
-    if not 0 < extent < 10**_SHORT_DIGITS:
+    largest = np.abs(values).max()
+    if not 0 < largest < 10**_SHORT_DIGITS:
         return values
-    rounded = values.round(_SHORT_DIGITS - 1 - int(np.floor(np.log10(extent))))
+    n_decimals = _SHORT_DIGITS - 1 - int(np.floor(np.log10(largest)))
+    rounded = values.round(n_decimals)
     return rounded if np.array_equal(rounded.astype(np.float32), values) else values
 
 
 def as_codes(column: pd.Series, name: str) -> tuple[Ints, list[Any]]:
-    """Each row's level number and the levels in use, sorted where they can be."""
+    """Each row's level number, or -1 if missing, and the levels in use, sorted if they can be.
+
+    Labels that differ only by case, spaces or the like are refused, under the column's ``name``.
+    """
     try:
         codes, uniques = pd.factorize(column, sort=True)
     except TypeError:
@@ -132,7 +156,11 @@ def as_codes(column: pd.Series, name: str) -> tuple[Ints, list[Any]]:
 
 
 def _without_stata_codes(objects: pd.Series) -> pd.Series:
-    """Numbers from ``read_stata(convert_missing=True)``, as they are read without it."""
+    """The column with NaN in place of Stata's missing-value objects.
+
+    If the other values are all numbers it becomes floats: float32 where that loses nothing, as
+    ``read_stata`` gives without ``convert_missing=True``.
+    """
     numbers = objects.mask([isinstance(value, StataMissingValue) for value in objects])
     if not all(map(_is_number, numbers)):
         return numbers
@@ -147,6 +175,10 @@ def _is_number(value: Any) -> bool:
 
 
 def _as_numpy(column: pd.Series, dtype: Any) -> pd.Series:
+    """A nullable or object column of numbers as the numpy ``dtype``, where that can hold them.
+
+    With gaps it becomes floats with NaN, or objects if it has integers that floats would round.
+    """
     missing = column.isna().to_numpy()
     if not missing.any():
         try:

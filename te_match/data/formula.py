@@ -20,7 +20,11 @@ _BARE_POWER = re.compile(r"([\w.]+|\(\s*[\w.]+\s*\))\s*\*\*\s*(\d*)")
 
 @dataclass(frozen=True)
 class Factor:
-    """One Python expression in a formula."""
+    """One Python expression in a formula, such as ``age`` or ``np.log(wage)``.
+
+    This is patsy's sense of the word: a term is a product of factors, which need not be
+    categorical.
+    """
 
     code: str
     variables: tuple[str, ...]
@@ -43,6 +47,8 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed ``outcome ~ treatment | covariates``."""
+
     # None for a design.
     outcome: Factor | None
     treatment: Factor
@@ -75,10 +81,18 @@ def bare_name(term: str) -> str:
 
 @lru_cache(maxsize=256)
 def parse_formula(text: str) -> Formula:
+    """The outcome, treatment and covariates of ``outcome ~ treatment | covariates``.
+
+    The outcome may be left out. A formula without '|' is returned with its left side as the
+    treatment and its text in ``without_bar``, so that the caller, who has the data, can refuse it
+    with the right advice.
+    """
+    # In the outline, strings and whatever is in brackets are blanked, and positions are kept.
     outline = _outline(text, groups_too=True)
     if outline.count("~") != 1:
         raise FormulaError(f"The formula {text!r} needs exactly one '~'. {_FORM}")
-    tilde, bar = outline.index("~"), outline.find("|")
+    tilde = outline.index("~")
+    bar = outline.find("|")
     if bar < 0:
         try:
             return Formula(None, single_factor(text[:tilde], "treatment"), (), without_bar=text)
@@ -98,7 +112,11 @@ def parse_formula(text: str) -> Formula:
 
 @lru_cache(maxsize=256)
 def parse_terms(text: str) -> tuple[Term, ...]:
-    """The terms of a right-hand side, in the order written and without the intercept."""
+    """The terms of a right-hand side, in the order written and without the intercept.
+
+    Each term is a tuple of the factors that it multiplies. Forms that patsy would silently misread,
+    such as ``x^2``, Stata's ``#`` or ``a - b`` for a difference, are refused.
+    """
     text = " ".join(text.splitlines()).strip()
     if not text:
         raise FormulaError(f"There are no covariates. {_FORM} For strata alone, write '| 1'.")
@@ -116,27 +134,30 @@ def parse_terms(text: str) -> tuple[Term, ...]:
     check_width(outline.count("+") + 1)
     terms = _patsy_terms(text)
     if "-" in outline:
-        added = "".join("+" if mark == "-" else c for c, mark in zip(text, outline, strict=True))
-        lost = {f for term in _patsy_terms(added) for f in term} - {f for t in terms for f in t}
-        if lost:
-            raise FormulaError(
-                f"In {text!r}, '-' removes {min(f.label for f in lost)!r} instead of subtracting "
-                "it. For a difference write I(a - b), and for a name with a hyphen Q('a-b')."
-            )
+        _refuse_misread_minus(text, outline, terms)
     return terms
 
 
 def missing_bar(text: str, left_is_binary: bool) -> FormulaError:
+    """The error for a formula without '|', with the formulas that may have been meant.
+
+    In ``y ~ d + x`` the first '+' may stand for the bar. If the variable on the left may have two
+    values (``left_is_binary``), it may instead be the treatment, as in MatchIt's ``d ~ x``.
+    """
     outline = _outline(text, groups_too=True)
     tilde = outline.index("~")
     plus = outline.find("+", tilde)
     guess = f"{text[:plus].strip()} | {text[plus + 1 :].strip()}"
-    hint = f" Did you mean {guess!r}?" * (plus > 0)
+    hint = ""
     if left_is_binary:
-        left, right = text[:tilde].strip(), text[tilde + 1 :].strip()
+        left = text[:tilde].strip()
+        right = text[tilde + 1 :].strip()
         hint = f" If {left} is the treatment, as in MatchIt, write {f'~ {left} | {right}'!r}, "
         hint += "with any outcome before the '~'."
-        hint += f" If it is the outcome, write {guess!r}." * (plus > 0)
+        if plus > 0:
+            hint += f" If it is the outcome, write {guess!r}."
+    elif plus > 0:
+        hint = f" Did you mean {guess!r}?"
     return FormulaError(
         f"The formula {text!r} has no '|' between the treatment and the covariates. {_FORM}{hint}"
     )
@@ -148,6 +169,10 @@ def with_left_side(text: str, outcome: str) -> str:
 
 
 def single_factor(text: str, role: str) -> Factor:
+    """The one variable or expression that ``text`` holds. Several terms, or none, are refused.
+
+    ``role`` is what it stands for, such as "outcome", for the errors.
+    """
     text = text.strip()
     if not text:
         raise FormulaError(f"The formula has no {role}. {_FORM}")
@@ -159,7 +184,26 @@ def single_factor(text: str, role: str) -> Factor:
     return terms[0][0]
 
 
+def _refuse_misread_minus(text: str, outline: str, terms: tuple[Term, ...]) -> None:
+    """Refuse a '-' that removes a variable altogether, since a difference was probably meant.
+
+    ``terms`` are patsy's reading of ``text``. They are compared with its reading once each '-'
+    is a '+'. ``outline`` is the text with Python code blanked out, so that only operators count.
+    """
+    with_plus = "".join("+" if mark == "-" else c for c, mark in zip(text, outline, strict=True))
+    if lost := {*factors_of(_patsy_terms(with_plus))} - {*factors_of(terms)}:
+        raise FormulaError(
+            f"In {text!r}, '-' removes {min(f.label for f in lost)!r} instead of subtracting "
+            "it. For a difference write I(a - b), and for a name with a hyphen Q('a-b')."
+        )
+
+
 def _refuse_misread_powers(text: str, outline: str) -> None:
+    """Refuse ``x^2``, ``x**2`` and ``x*x``, none of which patsy reads as a power.
+
+    ``outline`` is ``text`` with its Python code blanked out by underscores, so that a true power
+    inside ``I()`` passes.
+    """
     unquoted = _without_strings(text)
     if "^" in unquoted:
         power = re.search(r"(\w+)\s*\^\s*(\w+)", unquoted)
@@ -174,6 +218,7 @@ def _refuse_misread_powers(text: str, outline: str) -> None:
 
     for product in _SELF_PRODUCT.finditer(outline):
         name = text[product.start(1) : product.end(1)]
+        # Blanking can make two calls look alike, so the text itself must repeat the name.
         if text[: product.end()].endswith(name):
             raise FormulaError(
                 f"In a formula, {name} times itself is just {name}. Write I({name}**2)."
@@ -181,7 +226,9 @@ def _refuse_misread_powers(text: str, outline: str) -> None:
 
 
 def _patsy_terms(text: str) -> tuple[Term, ...]:
-    # Patsy parses by recursion, so a long plain sum is read in pieces.
+    """The distinct terms that patsy finds in a right-hand side, without the intercept."""
+    # Patsy parses by recursion, so a long sum is cut at every hundredth '+' outside brackets.
+    # One with a '-' is left whole, since that may remove a term of an earlier piece.
     outline = _outline(text, groups_too=True)
     cuts = [] if "-" in outline else [m.start() for m in re.finditer(r"\+", outline)][99::100]
     pieces = [text[a + 1 : b] for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
@@ -198,7 +245,12 @@ def _patsy_terms(text: str) -> tuple[Term, ...]:
 
 
 def _describe_unreadable(text: str, outline: str, error: Exception) -> str:
-    """Offer Q() around the first term that is not Python, exactly as it was typed."""
+    """The message for a right-hand side that patsy could not parse, and raised ``error`` on.
+
+    The first term that is not Python may be a column's name, so Q() is offered around it as it was
+    typed. ``outline`` is the text with calls blanked out, so that only a '+' between terms splits
+    it.
+    """
     for piece in re.finditer(r"[^+]+", outline):
         term = text[piece.start() : piece.end()].strip()
         if term not in ("", "0", "1") and not _is_expression(term):
@@ -210,6 +262,7 @@ def _describe_unreadable(text: str, outline: str, error: Exception) -> str:
 
 
 def _is_expression(term: str) -> bool:
+    """Whether a term is Python, once ':' is read as a product, and more than a constant."""
     try:
         return not isinstance(ast.parse(term.replace(":", "*"), mode="eval").body, ast.Constant)
     except SyntaxError:
@@ -217,6 +270,11 @@ def _is_expression(term: str) -> bool:
 
 
 def _factor(code: str) -> Factor:
+    """The `Factor` for a Python expression: its variables, and the types that it needs them in.
+
+    They are read from its syntax tree. Integers and booleans are otherwise turned into floats
+    before it is evaluated, but C() and bit operators need integers, and ``~`` and masks booleans.
+    """
     root = ast.parse(code, mode="eval").body
     nodes = list(ast.walk(root))
     functions = {node.func for node in nodes if isinstance(node, ast.Call)}
@@ -230,11 +288,13 @@ def _factor(code: str) -> Factor:
         keeps_integers=code.startswith("C(")
         or bool(operators & {ast.BitOr, ast.BitAnd, ast.Invert}),
         keeps_booleans=ast.Invert in operators or not is_arithmetic,
+        # C, I and Q only mark a variable. Another function may depend on the whole column.
         calls=any(getattr(function, "id", "") not in ("C", "I", "Q") for function in functions),
     )
 
 
 def _variable(node: ast.AST) -> str | None:
+    """The name that this node looks up, as a bare name or as ``Q('name')``; otherwise None."""
     match node:
         case ast.Name(id=name):
             return name
@@ -244,12 +304,19 @@ def _variable(node: ast.AST) -> str | None:
 
 
 def _without_strings(text: str) -> str:
+    """The text with each quoted string replaced by as many underscores."""
     return _STRING.sub(lambda string: "_" * len(string[0]), text)
 
 
 def _outline(text: str, *, groups_too: bool = False) -> str:
-    """The text with Python code blanked out, so that only formula operators remain."""
+    """The text with Python code replaced by underscores, so that only formula operators remain.
+
+    Positions are kept: ``np.log(a+b) + c`` gives ``np.log_____ + c``. Strings, and the brackets of
+    calls and subscripts, are blanked. Parentheses that only group terms, as in ``(a + b):c``, are
+    blanked only with ``groups_too``. Brackets that do not balance are refused.
+    """
     outline: list[str] = []
+    # For each bracket that is open, whether it hides what it holds.
     blanking: list[bool] = []
     previous = ""
     for character in _without_strings(text):

@@ -6,6 +6,7 @@ import pandas as pd
 
 
 def polars_to_pandas(data: Any) -> pd.DataFrame:
+    """A polars frame or Series as a pandas frame, whether or not pyarrow is installed."""
     table = data.to_frame() if hasattr(data, "to_frame") else data
     try:
         frame = table.to_pandas()
@@ -20,7 +21,13 @@ def polars_to_pandas(data: Any) -> pd.DataFrame:
 
 
 def _without_pyarrow(column: Any) -> Any:
-    dtype, kind = column.dtype, type(column.dtype).__name__
+    """A polars column as pandas or numpy values, like those that pyarrow would convert it to.
+
+    Categories keep their order and times their zone. Integers become floats if they have gaps, or
+    128 bits, which numpy lacks.
+    """
+    dtype = column.dtype
+    kind = type(dtype).__name__
     if kind == "Enum":
         return pd.Categorical(column.to_list(), dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":

@@ -83,18 +83,20 @@ class PossibleGapCodes(Note):
 
 
 def gap_code_notes(values: Floats, name: str) -> list[PossibleGapCodes]:
-    """A warning if the highest or lowest of these values look like codes for a gap.
+    """A warning if a variable's extreme values look like codes, such as -9 or 999, for a gap.
 
-    NaN is passed over, and nothing is said unless most rows hold other values.
+    They must be usual codes that lie apart from the other values. NaN is passed over, and nothing
+    is said unless most rows hold other values, of which there are at least two.
     """
     if np.fmin.reduce(values) not in _CODES and np.fmax.reduce(values) not in _CODES:
         return []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     # Codes at the top must not widen the range against which those at the bottom are judged.
-    plain = distinct[(distinct < 10) | ~np.isin(distinct, _CODES)]
-    if not len(plain):
+    without_high_codes = distinct[(distinct < 10) | ~np.isin(distinct, _CODES)]
+    if not len(without_high_codes):
         return []
-    n_low = _n_codes_at_top(-distinct[::-1], counts[::-1], -plain[-1], sign=-1)
+    # Negating the values turns the search at the bottom into one at the top.
+    n_low = _n_codes_at_top(-distinct[::-1], counts[::-1], -without_high_codes[-1], sign=-1)
     n_high = _n_codes_at_top(distinct[n_low:], counts[n_low:], distinct[n_low], sign=1)
     is_code = np.ones(len(distinct), dtype=bool)
     is_code[n_low : len(distinct) - n_high] = False
@@ -108,9 +110,10 @@ def gap_code_notes(values: Floats, name: str) -> list[PossibleGapCodes]:
 
 
 def outcome_code_notes(outcome: Floats, columns: Mapping[str, pd.Series]) -> tuple[Note, ...]:
-    """The warnings on the ``columns`` that an outcome is computed from.
+    """The warnings that the ``columns`` behind an outcome hold codes, such as 999, for a gap.
 
-    A formula that recodes the codes or sets a threshold leaves no extreme values, and is believed.
+    One is kept only if a row with the code has an ``outcome`` beyond the range of the other rows'.
+    So a formula that recodes the codes, or sets a threshold, is believed.
     """
     notes: list[Note] = []
     for name, column in columns.items():
@@ -126,17 +129,26 @@ def outcome_code_notes(outcome: Floats, columns: Mapping[str, pd.Series]) -> tup
 
 
 def covariate_code_notes(factors: Iterable[Factor], columns: Mapping[str, pd.Series]) -> list[Note]:
-    """The warnings on the numeric columns that are terms as they stand, without a function."""
+    """The warnings of codes for a gap, in the numeric columns that are terms as they stand."""
     names = dict.fromkeys(factor.variables[0] for factor in factors if factor.is_lookup)
     numeric = (name for name in names if columns[name].dtype.kind in "iuf")
     return [n for name in numeric for n in gap_code_notes(columns[name].to_numpy(float), name)]
 
 
 def _n_codes_at_top(rising: Floats, counts: Ints, start: float, sign: int) -> int:
-    """How many of the last of these distinct values are codes that lie apart from the others.
+    """How many of a variable's highest distinct values are codes for a gap, such as 998 and 999.
 
-    The others' range is measured from ``start``. For the lowest values, all are negated, and
-    ``sign`` is -1.
+    It walks down from the top while the values are usual codes, and counts down to the last one
+    that is in enough rows and lies far above the next value.
+
+    Parameters
+    ----------
+    rising, counts : arrays
+        The distinct values in ascending order, and the number of rows with each.
+    start : float
+        The bottom of the real values' range, which sets the scale for "far".
+    sign : {1, -1}
+        -1 if the values were negated in order to search the variable's lowest values.
     """
     # Without a 9 above it, a 7 or an 8 is more often a count, such as of cylinders.
     if sign > 0 and rising[-1] < 9:
@@ -149,14 +161,16 @@ def _n_codes_at_top(rising: Floats, counts: Ints, start: float, sign: int) -> in
             break
         nearest = rising[-number - 1]
         n_rows = counts[-number:].sum()
-        least = next((least for limit, least in _LEAST_ROWS if code < limit), 1)
+        # Real values often equal a short code, so that must be in more rows.
+        least_rows = next((least for limit, least in _LEAST_ROWS if code < limit), 1)
         distance = _REPEATED_DISTANCE if n_rows > 2 else _LONE_DISTANCE
         is_far = (
             code - nearest > distance * (nearest - start) > 0
             and code - nearest >= _LEAST_STEP
             and code >= _LEAST_RATIO * nearest
         )
+        # A code such as -9 below values that are never negative need not be far from them.
         is_only_negative = sign < 0 and -code <= _CLEARLY_NEGATIVE and nearest <= 0 and n_rows > 2
-        if n_rows >= least and (is_far or is_only_negative):
+        if n_rows >= least_rows and (is_far or is_only_negative):
             n_codes = number
     return n_codes

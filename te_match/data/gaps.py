@@ -51,7 +51,7 @@ class ManyRowsDropped(Note):
     @property
     def advice(self) -> str:
         if self.holds_groups:
-            return _own_groups(self.column)
+            return _advice_on_blank_groups(self.column)
         return "Consider imputing them, and combining the results with te_match.pool."
 
 
@@ -74,7 +74,7 @@ class BlankGroups(Note):
 
     @property
     def advice(self) -> str:
-        return _own_groups(self.column)
+        return _advice_on_blank_groups(self.column)
 
 
 def loss_notes(
@@ -82,17 +82,28 @@ def loss_notes(
 ) -> list[Note]:
     """A warning if missing values removed many rows, or more of one arm than of the other.
 
-    ``arms`` marks the treated rows and then the controls, complete or not; it is empty if those
-    are unknown. ``groups`` names the columns of ``cluster`` and ``forbid``.
+    The arms' shares must differ by a set amount, and by three standard errors of a difference in
+    two proportions.
+
+    Parameters
+    ----------
+    complete : array of bool
+        Whether each row has every value.
+    arms : dict of arrays of bool
+        Marks the treated rows and then the controls, complete or not. Empty if those are unknown.
+    worst_column : str
+        The column with the most missing values.
+    groups : collection of str
+        The columns of ``cluster`` and ``forbid``, for which the advice is not to impute.
     """
     lost = 1 - complete.mean()
     sizes = np.array([rows.sum() for rows in arms.values()])
     shares = np.array([1 - complete[rows].mean() for rows in arms.values()])
     is_uneven = False
     if len(shares) == 2:
-        pooled = np.average(shares, weights=sizes)
-        noise = np.sqrt(pooled * (1 - pooled) * np.sum(1 / sizes))
-        is_uneven = np.ptp(shares) > max(_LARGE_DIFFERENCE, 3 * noise)
+        overall = np.average(shares, weights=sizes)
+        std_error = np.sqrt(overall * (1 - overall) * np.sum(1 / sizes))
+        is_uneven = np.ptp(shares) > max(_LARGE_DIFFERENCE, 3 * std_error)
     if lost < _LARGE_SHARE and not is_uneven:
         return []
     by_arm = tuple(shares.tolist())
@@ -100,14 +111,18 @@ def loss_notes(
 
 
 def blank_group_notes(gaps: Iterable[tuple[str, int]], forbid: str | None) -> list[Note]:
-    """A warning if ``forbid`` has any gaps, since such a column is often blank on purpose."""
+    """A warning if the column ``forbid`` has any gaps, since it is often blank on purpose.
+
+    ``gaps`` pairs each column's name with its number of missing values.
+    """
     number = dict(gaps).get(forbid or "")
     if forbid is None or not number:
         return []
     return [BlankGroups(forbid, number)]
 
 
-def _own_groups(name: str) -> str:
+def _advice_on_blank_groups(name: str) -> str:
+    """The advice on keeping the rows that are blank in this column of groups."""
     return (
         f"If a blank in {name!r} means that the unit is in no group, keep it by giving it a group "
         "of its own: replace that column with [f'row {i}' if pd.isna(v) or not str(v).strip() "
@@ -118,17 +133,30 @@ def _own_groups(name: str) -> str:
 def refuse_lost_arm(
     treatment: Factor, level: Any, columns: dict[str, pd.Series], weight_names: list[str | None]
 ) -> None:
-    """Say which columns took away every row of the other arm, if that is what happened."""
-    name, kept = treatment.label, listed([level])
+    """Raise an error that says why only one arm is left, if dropping rows took the other away.
+
+    Parameters
+    ----------
+    level : object
+        The treatment's one value in the rows that were kept.
+    columns : dict of Series
+        The columns in use, before any row was dropped.
+    weight_names : list
+        The columns of weights, in which a 0 drops a row; None for a kind that was not given.
+    """
+    name = treatment.label
+    kept = listed([level])
     gaps = {column: missing_rows(values, column) for column, values in columns.items()}
     causes = {f"missing {column!r}": gap for column, gap in gaps.items()}
     causes |= {f"0 in {w!r}": (columns[w] == 0).to_numpy() for w in weight_names if w}
-    others = np.any(list(causes.values()), axis=0)
+    lost = np.any(list(causes.values()), axis=0)
+    # Only a plain column shows which of the dropped rows were of the other arm.
     if treatment.is_lookup:
-        others &= ~gaps[name] & (columns[name] != level).to_numpy()
-    if others.any():
+        lost &= ~gaps[name] & (columns[name] != level).to_numpy()
+    if lost.any():
         counts = sorted(
-            ((int((rows & others).sum()), c) for c, rows in causes.items()), reverse=True
+            ((int((rows & lost).sum()), cause_name) for cause_name, rows in causes.items()),
+            reverse=True,
         )
         raise DataError(
             f"Every row in which {name!r} is not {kept} was dropped: "
@@ -145,6 +173,11 @@ def refuse_lost_arm(
 def complete_rows(
     columns: dict[str, pd.Series], n_rows: int, missing: str, groups: Collection[Any] = ()
 ) -> tuple[Bools, tuple[tuple[str, int], ...]]:
+    """Whether each row has a value in every column, and each incomplete column's count of gaps.
+
+    With ``missing="raise"`` any gap is an error, with further advice for the columns named in
+    ``groups``, where a blank may mean no group. It is always an error if no row is complete.
+    """
     keep = np.ones(n_rows, dtype=bool)
     gaps = []
     for name, column in columns.items():
@@ -154,7 +187,7 @@ def complete_rows(
             gaps.append((name, int(absent.sum())))
     if gaps and missing == "raise":
         advice = ["Fill them in, or pass missing='drop'."]
-        advice += [_own_groups(name) for name, _ in gaps if name in groups]
+        advice += [_advice_on_blank_groups(name) for name, _ in gaps if name in groups]
         raise DataError(f"Missing values: {by_column(gaps)}. {' '.join(advice)}")
     if not keep.any():
         cause = f"each has a missing value ({by_column(gaps)})" if gaps else "the data are empty"

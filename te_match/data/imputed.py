@@ -71,7 +71,10 @@ class OneImputationForAll(Note):
 
 
 def stacking_notes(source: Source, positions: Ints) -> list[Note]:
-    """A warning if the rows at these positions come from several stacked imputations."""
+    """A warning if the rows at these positions come from several stacked imputations.
+
+    The sign is that they differ in a column by which mice, Stata, SAS or SPSS numbers imputations.
+    """
     for name in [*source.names, *source.frame.index.names]:
         if isinstance(name, str) and name.lower() in _NUMBERING and source.names.count(name) < 2:
             n_values = source.named(name).iloc[positions].nunique()
@@ -83,7 +86,8 @@ def stacking_notes(source: Source, positions: Ints) -> list[Note]:
 def one_imputation_notes(sources: Sequence[Source], given: Mapping[str, Any]) -> tuple[Note, ...]:
     """A warning for each imputed column that was given as values, and not by its name.
 
-    ``sources`` are the imputed frames, and ``given`` holds a call's arguments by their names.
+    One imputation's values would then serve in all. A column counts as imputed if it differs
+    between ``sources``, the imputed frames. ``given`` holds a call's arguments by their names.
     """
     if len(sources) == 1:
         return ()
@@ -111,9 +115,13 @@ def _have_same_rows(sources: Sequence[Source]) -> bool:
 
 
 def _as_values(source: Source, value: Any, role: str) -> list[pd.Series]:
-    """The variables in an argument that have a value for each row; none for a name or a setting."""
+    """The variables in an argument that have a value for each of the source's rows.
+
+    A column's name or a setting has none, and a list may have several. ``role`` names the argument
+    in errors.
+    """
     if source.lists_variables(value):
-        return [column for part in value for column in _as_values(source, part, role)]
+        return [column for item in value for column in _as_values(source, item, role)]
     if isinstance(value, str) or not hasattr(value, "__len__"):
         return []
     table = as_table(value, role)
@@ -123,7 +131,11 @@ def _as_values(source: Source, value: Any, role: str) -> list[pd.Series]:
 
 
 def _comes_from(values: pd.Series, name: str, columns: Sequence[pd.Series]) -> bool:
-    """Whether the values equal one of these columns, or have its name, as its logarithm would."""
+    """Whether the values seem to come from the column ``name`` of one of the imputed frames.
+
+    They do if they equal one of its versions in ``columns``, or carry its name, as its logarithm
+    would.
+    """
     if values.name == name:
         return True
     known = values.notna().to_numpy()

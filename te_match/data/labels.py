@@ -24,9 +24,11 @@ _DATE_TEXT = re.compile(
     rf"|{_MONTH} \d\d?,? \d{{4}})(?:[ T].*)?",
     re.IGNORECASE,
 )
-_YEAR, _PART = r"(?:1[89]|20)\d\d", r"(?:[mqwh]?\d\d?)"
+_YEAR = r"(?:1[89]|20)\d\d"
+# A month, quarter, week or half, by its number.
+_IN_YEAR = r"(?:[mqwh]?\d\d?)"
 _PERIOD_TEXT = re.compile(
-    rf"{_YEAR}[-/ mqwh](?:{_PART}|{_MONTH})|(?:{_PART}[-/ ]|{_MONTH},?[-/ ]?){_YEAR}"
+    rf"{_YEAR}[-/ mqwh](?:{_IN_YEAR}|{_MONTH})|(?:{_IN_YEAR}[-/ ]|{_MONTH},?[-/ ]?){_YEAR}"
     rf"|{_MONTH}[-/ ']\d\d|\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?"
 )
 # With each number as "#": a number and its unit, but not a range, a rank or a numbered name.
@@ -80,11 +82,16 @@ class ScaleAsFactor(Note):
 
 
 def is_blank(level: Any) -> bool:
+    """Whether a level is text with nothing visible in it."""
     return isinstance(level, str | bytes) and not _plain(level)
 
 
 def refuse_disguised_numbers(column: pd.Series, name: str, *, offer_labels: bool = True) -> None:
-    """Text that is mostly numbers or dates would silently become a dummy for each value."""
+    """Refuse a column of text if at least half of its levels look like numbers, or like dates.
+
+    It would silently become a dummy for each value. Placeholders such as "n/a" are not counted, and
+    only the first 1,000 levels are read. With ``offer_labels``, the error also suggests C().
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         # Declared categories are believed, unless a long scale of numbers has a few odd labels.
         column = pd.Series(column.unique(), dtype=object)
@@ -95,14 +102,16 @@ def refuse_disguised_numbers(column: pd.Series, name: str, *, offer_labels: bool
         (_DATE_TEXT, "dates", "pd.to_datetime"),
         (_NUMBER_TEXT, "numbers", "pd.to_numeric (or read_csv's decimal=, thousands=, na_values=)"),
     ):
-        alike = sum(bool(pattern.fullmatch(str(level).strip())) for level in levels[:1000])
-        if alike and 2 * alike >= len(levels[:1000]):
+        n_alike = sum(bool(pattern.fullmatch(str(level).strip())) for level in levels[:1000])
+        if n_alike and 2 * n_alike >= len(levels[:1000]):
             values = pd.Series(column.unique(), dtype=object)
             unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
             examples = dict.fromkeys([*unreadable[:3], *values[:3]])
             if _mixes_numbers_and_text(levels):
                 converter += f" or, if these are value labels, {_WITHOUT_VALUE_LABELS}"
-            as_labels = f", or write C({quoted(name)}) if they are categories" * offer_labels
+            as_labels = ""
+            if offer_labels:
+                as_labels = f", or write C({quoted(name)}) if they are categories"
             raise DataError(
                 f"{name!r} is text that looks like {kind}, such as {listed(examples)}. "
                 f"Convert it with {converter}{as_labels}."
@@ -110,6 +119,7 @@ def refuse_disguised_numbers(column: pd.Series, name: str, *, offer_labels: bool
 
 
 def refuse_near_duplicates(levels: list[Any], name: str) -> None:
+    """Refuse the column ``name`` if two levels, such as "Male" and "male ", are spelt alike."""
     spellings = defaultdict(list)
     for level in levels:
         text = _plain(level)
@@ -126,14 +136,19 @@ def refuse_near_duplicates(levels: list[Any], name: str) -> None:
 
 
 def scale_notes(column: pd.Series, name: str) -> list[Note]:
-    """A warning if a factor's levels look like the points of a numeric scale."""
+    """A warning if a categorical column's levels look like the points of a numeric scale.
+
+    At least half of them must be numbers, or times, or quantities such as "10 mg". There must also
+    be more of those than a set of true categories, such as months or doses, would usually have.
+    """
     levels = list(column.unique())
     texts = [text for text in map(_plain, levels) if text not in _PLACEHOLDERS]
     # A leading zero marks a code.
-    n_numbers = sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in texts)
-    n_numbers *= not any(re.match(r"0\d", text) for text in texts)
+    are_codes = any(re.match(r"0\d", text) for text in texts)
+    n_numbers = 0 if are_codes else sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in texts)
     n_times = sum(bool(_PERIOD_TEXT.fullmatch(t) or _DATE_TEXT.fullmatch(t)) for t in texts)
     declared = getattr(column.dtype, "categories", levels)
+    # Numbers beside text are the mark of a scale with a few value labels, so fewer suffice.
     counts_and_limits: dict[Scale, tuple[int, int]] = {
         "numbers": (n_numbers, 2 if _mixes_numbers_and_text(declared) else _MOST_CODES),
         "times": (n_times, _MOST_QUANTITIES),
@@ -154,7 +169,7 @@ def _n_with_one_unit(texts: list[str]) -> int:
 
 
 def _mixes_numbers_and_text(levels: Any) -> bool:
-    """As when a file has labels for only some of a variable's values."""
+    """Whether some levels are numbers and some text, as when only some values have labels."""
     return any(isinstance(v, Real) for v in levels) and any(isinstance(v, str) for v in levels)
 
 

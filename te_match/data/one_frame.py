@@ -15,27 +15,28 @@ from te_match.exceptions import DataError
 
 
 def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
-    """For each sample, its rows' numbers in the frame that all come from.
+    """For each sample, its rows' numbers in the one frame that all the samples come from.
 
-    Rows are known by their index labels, so a sample may come from a part of the frame.
+    Rows are known by their index labels, so a sample may come from a part of the frame. Samples
+    whose shared labels hold different data are refused, under their keys in ``samples``.
     """
     # Outcomes on one design share a source, which then needs no comparing.
-    firsts: dict[Source, tuple[Any, Sample]] = {}
+    by_source: dict[Source, tuple[Any, Sample]] = {}
     for label, sample in samples.items():
         assert sample.source is not None
-        firsts.setdefault(sample.source, (label, sample))
-    supplied = _numbered([source.supplied.frame.index for source in firsts])
+        by_source.setdefault(sample.source, (label, sample))
+    supplied = _numbered([source.supplied.frame.index for source in by_source])
     numbers = {
         source: of_supplied[source.supplied_positions]
-        for source, of_supplied in zip(firsts, supplied, strict=True)
+        for source, of_supplied in zip(by_source, supplied, strict=True)
     }
-    for one, other in combinations(firsts, 2):
+    for one, other in combinations(by_source, 2):
+        label, sample = by_source[one]
+        other_label, other_sample = by_source[other]
         _, rows, other_rows = np.intersect1d(numbers[one], numbers[other], return_indices=True)
-        if len(rows) and (
-            problem := _difference(firsts[one][1], rows, firsts[other][1], other_rows)
-        ):
+        if len(rows) and (problem := _difference(sample, rows, other_sample, other_rows)):
             raise DataError(
-                f"{firsts[one][0]!r} and {firsts[other][0]!r} do not come from one frame: "
+                f"{label!r} and {other_label!r} do not come from one frame: "
                 f"{problem}. Rows are known by their index labels, so keep those when you take "
                 "part of a frame. To combine imputed frames, use te_match.pool."
             )
@@ -45,6 +46,10 @@ def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
 
 
 def _numbered(indexes: list[pd.Index]) -> list[Ints]:
+    """For each index, a number for each of its rows, which is the same wherever the label is.
+
+    If all the indexes are equal, rows are numbered by position, and labels may repeat.
+    """
     first, *others = indexes
     if all(first.equals(other) for other in others):
         return [np.arange(len(first))] * len(indexes)
@@ -58,12 +63,16 @@ def _numbered(indexes: list[pd.Index]) -> list[Ints]:
 
 
 def _difference(one: Sample, rows: Ints, other: Sample, other_rows: Ints) -> str:
-    """What shows that rows with the same labels are not the same rows, if anything does."""
+    """Words that say why two samples cannot come from one frame; empty if nothing shows that.
+
+    ``rows`` and ``other_rows`` are the positions, in each sample's table, of the labels that both
+    have. They are compared in the columns behind either's treatment and covariates.
+    """
     assert one.source is not None and other.source is not None
     used = {
         name
-        for names in (one.description, other.description)
-        for name in names.conditioned_on | names.treatment_variables
+        for description in (one.description, other.description)
+        for name in description.conditioned_on | description.treatment_variables
     }
     shared = sorted(used & {*one.source.original.names} & {*other.source.original.names})
     for name in shared:
@@ -75,7 +84,7 @@ def _difference(one: Sample, rows: Ints, other: Sample, other_rows: Ints) -> str
 
 
 def _are_equal(one: pd.Series, other: pd.Series) -> bool:
-    """A value that only one of them has, as when a gap was filled in, is a difference too."""
+    """Whether two columns have the same values, and their gaps in the same rows."""
     known = one.notna().to_numpy()
     if not np.array_equal(known, other.notna().to_numpy()):
         return False

@@ -16,7 +16,11 @@ _STATA_FACTOR = re.compile(r"(c|i|i?b(?:\d+|n))\.(\w+)")
 
 
 class Wanted:
-    """The columns that a model needs, each under a name of its own, on all the source's rows."""
+    """A collector of the columns that a model needs, each under a distinct name, on all rows.
+
+    A column may come from the table, from its index, from the caller's namespace, or from values
+    given to an option.
+    """
 
     def __init__(self, source: Source, environment: Any) -> None:
         self.source = source
@@ -28,13 +32,17 @@ class Wanted:
         self._given: dict[str, pd.Series] = {}
 
     def add_factor(self, factor: Factor, *, in_option: bool = False) -> None:
-        """Add its variables that have a value for each row, from the data or the caller.
+        """Record one expression of a formula, and collect the columns that it is computed from.
 
-        An option's terms may also use the index, and values that an earlier option gave.
+        A variable is looked for in the table, and then among the caller's arrays with a value for
+        each row. With ``in_option``, for terms given to an option, it may also be a level of the
+        index, or values that an earlier option gave. Other known names, such as constants, are left
+        for the evaluation, and an unknown one is refused.
         """
         self.factors.append(factor)
         self._refuse_misspelling(factor)
-        source, namespace = self.source, self.environment.namespace
+        source = self.source
+        namespace = self.environment.namespace
         for name in factor.variables:
             if name in self.columns:
                 continue
@@ -52,33 +60,42 @@ class Wanted:
                 raise FormulaError(source.describe_unknown(name))
 
     def add_option(self, value: Any, option: str) -> list[str]:
-        """Add the columns that an option names, or gives as values, and return their names."""
+        """Collect the columns that an option names or gives as values, and return their names.
+
+        ``value`` is what the user gave for ``option``: None, a name, an array or frame with a value
+        for each row, or a list of those.
+        """
         if value is None:
             return []
         added: list[str] = []
-        for part in value if self.source.lists_variables(value) else [value]:
-            if isinstance(part, str):
-                added.append(self._add_named(part, option))
+        for item in value if self.source.lists_variables(value) else [value]:
+            if isinstance(item, str):
+                added.append(self._add_named(item, option))
                 continue
-            is_pandas = isinstance(part, pd.Series | pd.DataFrame)
-            for name, column in as_table(part, option).items():
+            is_pandas = isinstance(item, pd.Series | pd.DataFrame)
+            for name, column in as_table(item, option).items():
                 values = self.source.aligned(column if is_pandas else column.array, option)
-                added.append(self._add_values(values, name, option, part))
+                added.append(self._add_values(values, name, option, item))
         return list(dict.fromkeys(added))
 
     def add_single(self, value: Any, option: str) -> str | None:
+        """Collect an option's one column, and return its name; None if it was not given."""
         names = self.add_option(value, option)
         if len(names) > 1:
             raise OptionError(f"{option} must be a single column.")
         return names[0] if names else None
 
     def add_groups(self, value: Any, option: str) -> str | None:
+        """As `add_single`, for a column of groups, with advice if several were given."""
         if value is not None:
             self.source.refuse_several(value, option)
         return self.add_single(value, option)
 
     def add_terms(self, value: Any, option: str) -> tuple[Term, ...]:
-        """Add an option that is a formula's right-hand side, a list of names, or values."""
+        """The terms of an option, whose columns are collected too; none if ``value`` is None.
+
+        ``value`` is a formula's right-hand side, or else names or values, each of which is a term.
+        """
         if isinstance(value, str) and not self.source.has(value):
             terms = parse_terms(value)
         else:
@@ -91,17 +108,27 @@ class Wanted:
         return terms
 
     def _add_named(self, name: str, option: str) -> str:
+        """Collect the column or index level that an option names, and return its name here.
+
+        Text such as "a + b" or "C(g)" is refused, with the names to write instead.
+        """
         if meant := self.source.names_in(name):
             written = meant if len(meant) > 1 else meant[0]
             raise FormulaError(f"The data have no column {name!r}. Write {option}={written!r}.")
         column = self.source.named(name)
+        # In a formula, the caller's variable of this name would come before a level of the index.
         if name not in self.source.original.names and name in self.environment.namespace:
             return self._add_values(column, name, option, None)
         self.columns[name] = column
         return name
 
     def _add_values(self, column: pd.Series, name: Any, option: str, given: Any) -> str:
-        """Values keep their name only if a formula could mean nothing else by it."""
+        """Collect a column that an option gave as values, and return the name that it gets.
+
+        It keeps its own ``name`` only if a formula could mean nothing else by that. Otherwise it is
+        "name (option)", or "<option>" if it has none, with a number if that is taken too. ``given``
+        is the object that the user passed, which may itself be the caller's variable of that name.
+        """
         label = f"<{option}>"
         if isinstance(name, str) and name:
             self._given.setdefault(name, column)
@@ -109,10 +136,11 @@ class Wanted:
             is_shadowed = name in namespace and namespace[name] is not given
             is_free = not (is_shadowed or self._is_taken(name) or hasattr(patsy.builtins, name))
             label = name if is_free else f"{name} ({option})"
-        stem, number = label, 1
+        stem = label
+        number = 1
         while self._is_taken(label):
             number += 1
-            label = f"{stem[:-1]} {number}{stem[-1]}"
+            label = f"{stem[:-1]} {number}{stem[-1]}"  # inside the closing bracket
         self.columns[label] = column
         self.given_names.add(label)
         return label
@@ -125,14 +153,19 @@ class Wanted:
         return is_builtin or name in self.environment.namespace
 
     def _has_rows(self, value: Any) -> bool:
+        """Whether this is a one-dimensional array or list with a value for each row."""
         is_array = isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value) == 1
         return is_array and self.source.is_row_count(len(value))
 
     def _refuse_misspelling(self, factor: Factor) -> None:
-        """Python can read ``Income (k)`` and Stata's ``i.g``, but not as they were meant."""
+        """Refuse an expression that is valid Python, but was meant as the name of a column.
+
+        Stata's ``i.g`` would be read as an attribute, and a name such as ``Income (k)`` as a call.
+        """
         if factor.is_lookup:
             return
-        names, namespace = self.source.names, self.environment.namespace
+        names = self.source.names
+        namespace = self.environment.namespace
         if stata := _STATA_FACTOR.fullmatch(factor.code):
             prefix, name = stata.groups()
             if name in names and prefix not in names and not hasattr(namespace.get(prefix), name):

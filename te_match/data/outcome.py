@@ -14,10 +14,10 @@ from te_match.common.checks import check_flag, listed
 from te_match.common.notes import Note
 from te_match.common.statements import raise_warnings
 from te_match.data.columns import by_column, missing_rows, normalised
-from te_match.data.formula import Factor, Term, lookup, single_factor
+from te_match.data.formula import Factor, Term, factors_of, lookup, single_factor
 from te_match.data.gap_codes import outcome_code_notes
 from te_match.data.options import Wanted
-from te_match.data.sample import Columns, Sample
+from te_match.data.sample import Columns, Description, Sample
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError, OptionError
 
@@ -26,6 +26,12 @@ Read = TypeVar("Read")
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """An outcome's value in each row of the sample.
+
+    It may be a pseudo-outcome: values made so that their weighted mean in an arm stands for another
+    statistic, such as a risk by some time or a rate.
+    """
+
     name: str
     values: Floats
     # For a pseudo-outcome, what the difference between the arms' weighted means is, in words.
@@ -41,7 +47,10 @@ class Outcome:
 
     @cached_property
     def two_values(self) -> tuple[float, float] | None:
-        """The lower and the higher, if it takes no others; (0, 1) even if only one is seen."""
+        """The outcome's lower and higher value if it takes just two, and otherwise None.
+
+        One that is all 0 or all 1 gives (0, 1). A pseudo-outcome always gives None.
+        """
         if self.statistic is not None:
             return None
         if self.is_binary:
@@ -58,7 +67,7 @@ class Outcome:
 
     @property
     def possibly_rare(self) -> dict[str, Bools]:
-        """The rows with each result of which an arm may have too few, by its description."""
+        """For each result of which an arm may have too few, its description and its rows."""
         if self.events is not None:
             return {"the event is seen": self.events}
         return {f"the outcome is {v:g}": self.values == v for v in self.two_values or ()}
@@ -83,7 +92,7 @@ class Reading(NamedTuple, Generic[Read]):
 
 
 class Variables(NamedTuple):
-    """The variables that make up an outcome, by their roles."""
+    """The variables that make up an outcome, by their roles, such as "time" and "event"."""
 
     evaluator: Evaluator
     factors: dict[str, Factor]
@@ -107,16 +116,25 @@ class Variables(NamedTuple):
 def read_outcome(
     sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools
 ) -> Reading[Outcome]:
-    """The outcome that is ``given`` by name, as an expression or as values, with its bias terms.
+    """An outcome for a sample that is matched already, with the terms of its bias regression.
 
-    The ``needed`` rows may have no gaps. ``bias_adjust`` may be columns that were read earlier.
+    Parameters
+    ----------
+    given : str or array_like
+        The outcome: a column's name, an expression, or a value for each row.
+    bias_adjust : object
+        The user's option of that name, or terms that were read for an earlier outcome, or None.
+    environment : patsy.EvalEnvironment
+        Where names that are not columns are looked up.
+    needed : array of bool
+        The sample's rows that the matches use, in which a missing value is an error.
     """
-    found = read_variables(sample, {"outcome": given}, bias_adjust, environment, needed)
-    variables = found.outcome
+    reading = read_variables(sample, {"outcome": given}, bias_adjust, environment, needed)
+    variables = reading.outcome
     notes = variables.code_notes("outcome")
     outcome = Outcome(variables.labels["outcome"], variables.numbers("outcome"), notes=notes)
-    refuse_copies_among_terms(sample, found, {"outcome": outcome.values})
-    return Reading(outcome, *found[1:])
+    refuse_copies_among_terms(sample, reading, {"outcome": outcome.values})
+    return Reading(outcome, reading.rows, reading.terms, reading.terms_for_all_rows)
 
 
 def read_variables(
@@ -128,143 +146,208 @@ def read_variables(
     known_at_baseline: Collection[str] = (),
     if_missing: Mapping[str, str] | None = None,
 ) -> Reading[Variables]:
-    """As `read_outcome`, by role. Only the roles ``known_at_baseline`` may also be covariates.
+    """An outcome's variables and bias terms, on those rows of a matched sample that have them all.
 
-    ``if_missing`` has advice for the roles whose gaps the usual advice does not suit.
+    Parameters
+    ----------
+    given : dict
+        For each role, such as "time" or "event": a column's name, an expression, or values.
+    bias_adjust : object
+        The user's option of that name, or terms that were read for an earlier outcome, or None.
+    environment : patsy.EvalEnvironment
+        Where names that are not columns are looked up.
+    needed : array of bool
+        The sample's rows that the matches use, in which a missing value is an error.
+    known_at_baseline : collection of str
+        The roles that precede the treatment, and so may be covariates too.
+    if_missing : dict, optional
+        That error's advice, for the roles that the usual advice does not suit.
     """
     assert sample.source is not None
-    wanted = Wanted(sample.source, environment)
-    names = sample.description
-    factors = {role: _add_variable(wanted, value, role) for role, value in given.items()}
-    columns_of = {
-        role: set(factor.variables) & set(wanted.columns)
+    required = Wanted(sample.source, environment)
+    factors = {role: _add_variable(required, value, role) for role, value in given.items()}
+    after_baseline = {
+        role: set(factor.variables) & set(required.columns)
         for role, factor in factors.items()
         if role not in known_at_baseline
     }
-    is_read = isinstance(bias_adjust, Columns | None)
-    terms = () if is_read else bias_terms_of(wanted, bias_adjust)
-    in_terms = {name for term in terms for part in term for name in part.variables}
-    for role, own in columns_of.items():
-        refuse_reuse(role, factors[role].label, own, names.conditioned_on | in_terms)
-    refuse_reuse("treatment", names.treatment, names.treatment_variables, in_terms)
-    for role, factor in factors.items():
-        if factor.label == names.treatment:
-            raise FormulaError(f"{factor.label!r} is both the {role} and the treatment.")
+    terms = () if isinstance(bias_adjust, Columns | None) else bias_terms_of(required, bias_adjust)
+    _refuse_two_roles(sample.description, factors, after_baseline, terms)
 
-    gaps = _gaps(sample, wanted)
+    gaps = _gaps(sample, required)
     if isinstance(bias_adjust, Columns):
         gaps["the bias terms"] = np.isnan(bias_adjust.values).sum(axis=1) > 0
-    if lacking := [(name, n) for name, gap in gaps.items() if (n := int((gap & needed).sum()))]:
-        own_advice = [
-            text
-            for role, text in (if_missing or {}).items()
-            if role in factors and dict(lacking).keys() & factors[role].variables
-        ]
-        advice = " ".join(own_advice) or "Fill them in, or drop them from the data and match again."
-        raise DataError(
-            f"Matched rows have missing values: {by_column(lacking)}. Leaving them out would "
-            f"change the matches. {advice}"
-        )
-    rows = np.flatnonzero(~np.any([np.zeros(len(sample), bool), *gaps.values()], axis=0))
-    evaluator = _evaluator(sample, wanted, rows)
+    _refuse_gaps_in_matches(gaps, needed, factors, if_missing or {})
+    rows = np.flatnonzero(~_has_any_gap(sample, gaps))
+    evaluator = _evaluator(sample, required, rows)
     labels = {
-        role: factors[role].label if isinstance(value, str) else _own_name(value, role)
+        role: factors[role].label if isinstance(value, str) else _name_of_values(value, role)
         for role, value in given.items()
     }
-    bias_terms = evaluator.design(terms) if terms else None
-    if bias_terms is not None:
-        raise_warnings(evaluator.scale_notes(wanted.factors, bias_terms))
-    for_all_rows = bias_terms
+    variables = Variables(evaluator, factors, labels)
     if isinstance(bias_adjust, Columns):
-        bias_terms = bias_adjust.take(rows)
-        for_all_rows = bias_adjust
-    elif terms and len(rows) < len(sample):
-        for_all_rows = _with_gaps(sample, wanted, terms)[0]
-    return Reading(Variables(evaluator, factors, labels), rows, bias_terms, for_all_rows)
+        return Reading(variables, rows, bias_adjust.take(rows), bias_adjust)
+    if not terms:
+        return Reading(variables, rows, None, None)
+    bias_terms = evaluator.design(terms)
+    raise_warnings(evaluator.scale_notes(required.factors, bias_terms))
+    for_all_rows = _with_gaps(sample, required, terms)[0] if len(rows) < len(sample) else bias_terms
+    return Reading(variables, rows, bias_terms, for_all_rows)
+
+
+def _refuse_two_roles(
+    description: Description,
+    factors: Mapping[str, Factor],
+    after_baseline: Mapping[str, Set[str]],
+    bias_terms: tuple[Term, ...],
+) -> None:
+    """Refuse an outcome's variable that is also conditioned on, or is the treatment.
+
+    The treatment is refused among the bias terms too. ``factors`` are the outcome's variables by
+    role, and ``after_baseline`` has the columns behind those that the treatment may affect.
+    """
+    in_terms = {name for factor in factors_of(bias_terms) for name in factor.variables}
+    for role, columns in after_baseline.items():
+        refuse_reuse(role, factors[role].label, columns, description.conditioned_on | in_terms)
+    refuse_reuse("treatment", description.treatment, description.treatment_variables, in_terms)
+    for role, factor in factors.items():
+        if factor.label == description.treatment:
+            raise FormulaError(f"{factor.label!r} is both the {role} and the treatment.")
+
+
+def _refuse_gaps_in_matches(
+    gaps: Mapping[str, Bools],
+    needed: Bools,
+    factors: Mapping[str, Factor],
+    if_missing: Mapping[str, str],
+) -> None:
+    """Refuse missing values in the ``needed`` rows, which are those that the matches use.
+
+    ``gaps`` marks each column's missing rows. ``factors`` are the outcome's variables by role, and
+    ``if_missing`` has advice for some roles, which is given if one of their columns has the gaps.
+    """
+    lacking = {name: n for name, gap in gaps.items() if (n := int((gap & needed).sum()))}
+    if not lacking:
+        return
+    for_roles = [
+        text
+        for role, text in if_missing.items()
+        if role in factors and lacking.keys() & factors[role].variables
+    ]
+    advice = " ".join(for_roles) or "Fill them in, or drop them from the data and match again."
+    raise DataError(
+        f"Matched rows have missing values: {by_column(list(lacking.items()))}. Leaving them out "
+        f"would change the matches. {advice}"
+    )
 
 
 def refuse_copies_among_terms(
-    sample: Sample, found: Reading[Variables], values: Mapping[str, Floats]
+    sample: Sample, reading: Reading[Variables], values: Mapping[str, Floats]
 ) -> None:
-    """Neither a covariate nor a bias term may repeat these variables."""
-    rows = found.rows
-    if found.terms is not None:
-        refuse_copies(found.terms, {**values, "treatment": sample.treated[rows]})
+    """Refuse a covariate or a bias term that is a copy of one of an outcome's variables.
+
+    ``values`` holds those by role, on the rows of the ``reading``. Nor may a bias term be a copy of
+    the treatment.
+    """
+    rows = reading.rows
+    if reading.terms is not None:
+        refuse_copies(reading.terms, {**values, "treatment": sample.treated[rows]})
     covariates = sample.covariates if len(rows) == len(sample) else sample.covariates.take(rows)
     refuse_copies(covariates, values)
 
 
-def _add_variable(wanted: Wanted, given: Any, role: str) -> Factor:
+def _add_variable(required: Wanted, given: Any, role: str) -> Factor:
+    """The factor for a name, an expression or values, whose columns are collected too."""
     if isinstance(given, str):
-        factor = lookup(given) if given in wanted.source.names else single_factor(given, role)
-    elif name := wanted.add_single(given, role):
+        factor = lookup(given) if given in required.source.names else single_factor(given, role)
+    elif name := required.add_single(given, role):
         factor = lookup(name)
     else:
         raise OptionError(f"The {role} must be a column's name, an expression or values.")
-    wanted.add_factor(factor)
+    required.add_factor(factor)
     return factor
 
 
 def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
-    """Each further term's columns: NaN where it is missing, and then a column that marks those."""
+    """The design columns of each further term that is ``given``, for a table of balance.
+
+    ``given`` is a formula's right-hand side, names or values. A term has NaN in the sample's rows
+    that lack it, and is then followed by a 0/1 column that marks those rows.
+    """
     assert sample.source is not None
-    every = Wanted(sample.source, environment)
-    found = []
-    for term in every.add_terms(given, "terms"):
-        columns, gap = _with_gaps(sample, every, (term,))
-        found.append(columns)
+    required = Wanted(sample.source, environment)
+    by_term = []
+    for term in required.add_terms(given, "terms"):
+        columns, gap = _with_gaps(sample, required, (term,))
+        by_term.append(columns)
         if gap.any():
             marker = (f"{_label(term)} is missing",)
-            found.append(Columns(gap[:, None].astype(float), marker, marker))
-    return found
+            by_term.append(Columns(gap[:, None].astype(float), marker, marker))
+    return by_term
 
 
-def _with_gaps(sample: Sample, every: Wanted, terms: tuple[Term, ...]) -> tuple[Columns, Bools]:
-    """These terms in all the sample's rows, NaN where one is missing; and which rows those are."""
-    wanted = copy.copy(every)
-    wanted.factors = [factor for term in terms for factor in term]
-    used = {name for factor in wanted.factors for name in factor.variables}
-    wanted.columns = {name: column for name, column in every.columns.items() if name in used}
-    gap = np.any([np.zeros(len(sample), bool), *_gaps(sample, wanted).values()], axis=0)
-    if gap.all():
+def _with_gaps(sample: Sample, required: Wanted, terms: tuple[Term, ...]) -> tuple[Columns, Bools]:
+    """These terms' design columns in all the sample's rows, and which rows lack any of them.
+
+    Those rows hold NaN, and the level -1 of any factor. ``required`` holds the data's columns
+    behind these terms, and perhaps others, whose gaps do not count.
+    """
+    for_terms = copy.copy(required)
+    for_terms.factors = factors_of(terms)
+    used = {name for factor in for_terms.factors for name in factor.variables}
+    for_terms.columns = {name: column for name, column in required.columns.items() if name in used}
+    has_gap = _has_any_gap(sample, _gaps(sample, for_terms))
+    if has_gap.all():
         raise DataError(f"{_label(terms[0])!r} is missing in every row of the sample.")
-    columns = _evaluator(sample, wanted, np.flatnonzero(~gap)).design(terms)
-    if gap.any():
-        columns = columns.take(np.maximum(np.cumsum(~gap) - 1, 0))
-        columns.values[gap] = np.nan
+    columns = _evaluator(sample, for_terms, np.flatnonzero(~has_gap)).design(terms)
+    if has_gap.any():
+        # To regain the full length, each incomplete row borrows a complete one, and is blanked.
+        columns = columns.take(np.maximum(np.cumsum(~has_gap) - 1, 0))
+        columns.values[has_gap] = np.nan
         for levels in columns.factors.values():
-            levels.codes[gap] = -1
-    return columns, gap
+            levels.codes[has_gap] = -1
+    return columns, has_gap
+
+
+def _has_any_gap(sample: Sample, gaps: Mapping[str, Bools]) -> Bools:
+    return np.asarray(np.any([np.zeros(len(sample), bool), *gaps.values()], axis=0))
 
 
 def _label(term: Term) -> str:
     return ":".join(factor.label for factor in term)
 
 
-def bias_terms_of(wanted: Wanted, bias_adjust: Any) -> tuple[Term, ...]:
+def bias_terms_of(required: Wanted, bias_adjust: Any) -> tuple[Term, ...]:
     """The terms that ``bias_adjust`` names; none if it is a flag."""
     if isinstance(bias_adjust, str) or (hasattr(bias_adjust, "__len__") and len(bias_adjust)):
-        return wanted.add_terms(bias_adjust, "bias_adjust")
+        return required.add_terms(bias_adjust, "bias_adjust")
     check_flag("bias_adjust (unless a formula)", bias_adjust)
     return ()
 
 
-def refuse_reuse(role: str, label: str, parts: Set[str], conditioned_on: Set[str]) -> None:
-    # A change such as I(after - before) may be matched on one of its parts.
-    if not parts or not parts <= conditioned_on:
+def refuse_reuse(role: str, label: str, variables: Set[str], conditioned_on: Set[str]) -> None:
+    """Refuse an outcome or a treatment if all the columns behind it are conditioned on.
+
+    ``role`` and ``label`` name it, and ``variables`` are those columns. ``conditioned_on`` are the
+    columns behind the covariates, strata, score and bias terms.
+    """
+    # A change such as I(after - before) may be matched on one of its variables.
+    if not variables or not variables <= conditioned_on:
         return
     where = "among the covariates, strata, score or bias terms"
-    if label in parts:
+    if label in variables:
         raise FormulaError(f"The {role} {label!r} is also {where}. Remove it there.")
     raise FormulaError(
         f"The {role} {label!r} is computed only from variables that are {where} "
-        f"({listed(sorted(parts))}), so matching would make the arms alike in it by construction. "
-        f"Remove {'one of them' if len(parts) > 1 else 'that variable'} there."
+        f"({listed(sorted(variables))}), so matching would make the arms alike in it by "
+        f"construction. Remove {'one of them' if len(variables) > 1 else 'that variable'} there."
     )
 
 
 def refuse_copies(design: Columns, variables: Mapping[str, Any]) -> None:
+    """Refuse a design column that equals one of these variables, which are keyed by role."""
     for role, values in variables.items():
+        # The first rows rule out nearly every column at little cost.
         for column in np.flatnonzero((design.values[:50] == values[:50, None]).all(axis=0)):
             if np.array_equal(design.values[:, column], values) and values.min() != values.max():
                 raise DataError(
@@ -272,23 +355,27 @@ def refuse_copies(design: Columns, variables: Mapping[str, Any]) -> None:
                 )
 
 
-def _own_name(values: Any, role: str) -> str:
+def _name_of_values(values: Any, role: str) -> str:
     if isinstance(name := getattr(values, "name", None), str) and name:
         return name
     return "y" if role == "outcome" else role
 
 
-def _gaps(sample: Sample, wanted: Wanted) -> dict[str, Bools]:
+def _gaps(sample: Sample, required: Wanted) -> dict[str, Bools]:
+    """For each required column, whether each of the sample's rows lacks it."""
     return {
         name: missing_rows(normalised(column.iloc[sample.positions]), name)
-        for name, column in wanted.columns.items()
+        for name, column in required.columns.items()
     }
 
 
-def _evaluator(sample: Sample, wanted: Wanted, rows: Ints) -> Evaluator:
+def _evaluator(sample: Sample, required: Wanted, rows: Ints) -> Evaluator:
+    """An evaluator of formulas on the required columns, in these rows of the sample."""
     positions = sample.positions[rows]
-    columns = {name: normalised(column.iloc[positions]) for name, column in wanted.columns.items()}
+    columns = {
+        name: normalised(column.iloc[positions]) for name, column in required.columns.items()
+    }
     counts = sample.counts[rows] if sample.has_counts else None
     return Evaluator.on(
-        columns, sample.labels.take(rows), wanted.environment, wanted.factors, counts
+        columns, sample.labels.take(rows), required.environment, required.factors, counts
     )

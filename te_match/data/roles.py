@@ -47,9 +47,10 @@ class RoundedIdentifiers(Note):
 
 
 def identifier_notes(columns: Mapping[str, pd.Series]) -> list[Note]:
-    """A warning for each of these columns of groups whose storage may have merged some.
+    """A warning for each column of groups that is float32, with numbers too long for that.
 
-    They must be as the user gave them, since normalising widens some dtypes.
+    Rounding may then have merged some groups. The columns must be as the user gave them, since
+    normalising widens some dtypes.
     """
     notes: list[Note] = []
     for name, column in columns.items():
@@ -62,6 +63,7 @@ def identifier_notes(columns: Mapping[str, pd.Series]) -> list[Note]:
 
 
 def frequency_counts(column: pd.Series, name: str) -> Floats:
+    """The column ``name`` as frequency weights: whole numbers of 0 or more, and not all 0."""
     counts = as_numbers(column, name)
     bad = ~np.isfinite(counts) | (counts < 0) | (counts != np.round(counts))
     if bad.any():
@@ -75,6 +77,7 @@ def frequency_counts(column: pd.Series, name: str) -> Floats:
 
 
 def survey_weights(column: pd.Series, name: str) -> Floats:
+    """The column ``name`` as sampling weights: finite numbers of 0 or more, and not all 0."""
     weights = as_numbers(column, name)
     bad = ~np.isfinite(weights) | (weights < 0)
     if bad.any():
@@ -88,9 +91,15 @@ def survey_weights(column: pd.Series, name: str) -> Floats:
 
 
 def treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:
+    """Whether each row is treated, from the treatment's column, which must have two levels.
+
+    ``treated`` is the level that marks the treated. If it is None, the levels must be 0 and 1, or
+    booleans. ``name`` is the column's, for the errors.
+    """
     if np.ndim(treated) or treated is pd.NA:
         raise OptionError(f"treated= is the one level of {name!r} that marks the treated.")
     values = column.to_numpy()
+    # The usual column, of 0s and 1s with some of each, needs no search for its levels.
     if treated is None and values.dtype.kind in "biuf":
         ones = values == 1
         if 0 < ones.sum() == np.count_nonzero(values) < len(values):
@@ -115,6 +124,7 @@ def treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:
 
 
 def strata_codes(columns: dict[str, pd.Series]) -> Ints | None:
+    """Each row's stratum: a number for each combination of these columns; None without any."""
     strata = None
     for name, column in columns.items():
         codes, levels = as_codes(column, name)
@@ -128,7 +138,11 @@ def clusters_of(column: pd.Series, name: str) -> Clusters:
 
 
 def other_clusters(sample: Sample, given: Any) -> Clusters:
-    """Those given to ``fit``. They take the place of the model's, within the same strata."""
+    """The sample's clusters by the variable ``given`` to ``fit``, as a name or as values.
+
+    They take the place of the model's own, and are numbered within the same survey strata, if it
+    has any.
+    """
     assert sample.source is not None
     name = given if isinstance(given, str) else "<cluster>"
     codes, labels = sample.source.groups(given, sample.positions, "cluster")
@@ -141,12 +155,12 @@ def other_clusters(sample: Sample, given: Any) -> Clusters:
 
 
 def clusters_among(column: pd.Series, name: str, rows: Bools) -> Clusters:
-    """Those of these rows. The other rows, and any that have no value, get the code -1."""
+    """The groups of a column among the marked ``rows``. Other rows, and gaps, get the code -1."""
     known = rows & ~missing_rows(normalised(column), name)
-    found = clusters_of(normalised(column[known]), name)
+    clusters = clusters_of(normalised(column[known]), name)
     codes = np.full(len(column), -1)
-    codes[known] = found.codes
-    return Clusters(name, codes, found.labels)
+    codes[known] = clusters.codes
+    return Clusters(name, codes, clusters.labels)
 
 
 def each_row(source: Source) -> pd.Series:
@@ -157,21 +171,32 @@ def each_row(source: Source) -> pd.Series:
 
 
 def clusters_within(strata: Clusters, column: pd.Series, name: str, positions: Ints) -> Clusters:
-    """Every cluster of the source gets a label, even if none of its rows is at ``positions``.
+    """A survey's clusters, each known by its stratum and its code within that stratum.
 
-    It was sampled all the same, and that it holds nobody to analyse is part of the variation.
+    Every cluster of the table gets a label, even if none of its rows is analysed. It was sampled
+    all the same, and that it holds nobody to analyse is part of the variation.
+
+    Parameters
+    ----------
+    strata : Clusters
+        The stratum of each of the table's rows; -1 if it has none.
+    column, name : Series, str
+        The cluster's code in each of the table's rows, and that variable's name.
+    positions : array of int
+        The rows that are analysed, for which the result has codes.
     """
-    own = clusters_among(column, name, strata.codes >= 0)
-    known = own.codes >= 0
+    clusters = clusters_among(column, name, strata.codes >= 0)
+    known = clusters.codes >= 0
     codes = np.full(len(column), -1)
-    keys = strata.codes[known] * len(own.labels) + own.codes[known]
+    # One integer stands for each pair of a stratum and a code.
+    keys = strata.codes[known] * len(clusters.labels) + clusters.codes[known]
     codes[known], pairs = pd.factorize(keys, sort=True)
-    stratum, within = np.divmod(pairs, len(own.labels))
+    stratum, within = np.divmod(pairs, len(clusters.labels))
     if len(pairs) == len(np.unique(stratum)):
         raise DataError(
             f"Every level of survey_strata={strata.name!r} holds only one cluster, so there is no "
             "variation within strata. Give the strata as survey_strata=, and the units that were "
             "sampled within them as cluster=."
         )
-    labels = pd.MultiIndex.from_arrays([strata.labels.take(stratum), own.labels.take(within)])
+    labels = pd.MultiIndex.from_arrays([strata.labels.take(stratum), clusters.labels.take(within)])
     return Clusters(name, codes[positions], labels, strata)

@@ -154,14 +154,19 @@ class Sample:
         return int(self.counts[self.treated].sum() if self.has_counts else self.treated.sum())
 
     def exact_values(self, name: str, rows: Ints | slice = slice(None)) -> pd.Series:
+        """The value, in these rows, of a variable that is matched on exactly."""
         strata = self.stratum if self.uncut_strata is None else self.uncut_strata
         return self.exact[name].iloc[strata[rows]]
 
     def arm_size(self, arm: bool) -> int:
+        """The number of treated units if ``arm`` is true, and else of controls."""
         return self._n_treated if arm else self.n_units - self._n_treated
 
     def take(self, rows: Ints, counts: Floats | None = None) -> "Sample":
-        """These rows, each as one unit unless ``counts`` says otherwise."""
+        """The sample of these rows, which may repeat, as in a resample.
+
+        Each stands for one unit, unless ``counts`` gives it another frequency.
+        """
 
         def pick(values: np.ndarray | None) -> np.ndarray | None:
             return None if values is None else values[rows]
@@ -185,7 +190,7 @@ class Sample:
         )
 
     def unit_rows(self) -> Ints:
-        """The row of each unit: each row's number, repeated by its count."""
+        """The row of each unit: each row's number, repeated as often as its frequency weight."""
         if self.has_counts and self.n_units > MAX_REPEATED_ROWS:
             raise LimitError(
                 f"This works unit by unit, and freq_weights sum to {self.n_units:,}; the limit is "

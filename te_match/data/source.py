@@ -19,7 +19,7 @@ from te_match.exceptions import DataError, FormulaError
 
 
 class Source:
-    """A private snapshot of the data, which the caller's later edits do not reach."""
+    """The user's table, as a private copy that the user's later edits do not reach."""
 
     # Only the stacked rows of a panel have periods.
     periods: Any = None
@@ -70,6 +70,7 @@ class Source:
         return self
 
     def column(self, name: str) -> pd.Series:
+        """The column of this name. A name that is unknown, or that several have, is refused."""
         if name not in self.names:
             raise FormulaError(self.describe_unknown(name))
         if self.names.count(name) > 1:
@@ -80,7 +81,7 @@ class Source:
         return self.frame[self.frame.columns[self.names.index(name)]]
 
     def has(self, name: str) -> bool:
-        """Whether ``named`` would find it."""
+        """Whether a column or a level of the index has this name."""
         return name in self.names or name in self.frame.index.names
 
     def named(self, name: str) -> pd.Series:
@@ -90,6 +91,11 @@ class Source:
         return pd.Series(self.frame.index.get_level_values(name), self.frame.index)
 
     def describe_unknown(self, name: str) -> str:
+        """The message that no column has this name, with a hint at the likeliest cause.
+
+        Later hints take precedence: a misspelling, a name with a dot or with characters that Python
+        changes, a file read with the wrong separator, and a level of the index.
+        """
         hint = suggestion(name, self.names) or f" The columns are {listed(self.names, 12)}."
         if dotted := [known for known in self.names if known.startswith(f"{name}.")]:
             hint = f" For a name with a dot, write Q({dotted[0]!r})."
@@ -102,10 +108,13 @@ class Source:
         return f"The data have no column {name!r}.{hint}"
 
     def names_in(self, text: str) -> list[str]:
-        """The names that text such as ``"i.g + C(id)"`` refers to, if it holds nothing else."""
+        """The columns that text such as ``"i.g + C(id)"`` refers to, in formula or Stata style.
+
+        It is empty if the text is itself a column's name, or holds anything but known names.
+        """
         bare = re.sub(r"\b(?:C|factor|as\.factor)\(|\bi\.", " ", text)
-        parts = re.findall(r"[^\s~+*:,&|#()]+", bare)
-        return parts if not self.has(text) and all(map(self.has, parts)) else []
+        names = re.findall(r"[^\s~+*:,&|#()]+", bare)
+        return names if not self.has(text) and all(map(self.has, names)) else []
 
     def aligned(self, values: Any, role: str) -> pd.Series:
         """Values that were given beside the table, as a column with one for each of its rows.
@@ -133,7 +142,11 @@ class Source:
         return column
 
     def grouping(self, groups: Any, role: str) -> pd.Series:
-        """The one variable that gives each row's group, by name or as values."""
+        """Each row's group, from one variable given by name or as values, or a list of one.
+
+        Several variables, or a formula, are refused. ``role`` names the argument in errors, and the
+        result if it was given as values.
+        """
         if isinstance(groups, list | tuple) and len(groups) == 1:
             [groups] = groups
         self.refuse_several(groups, role)
@@ -142,7 +155,11 @@ class Source:
         return self.group_column(groups, role).rename(groups if isinstance(groups, str) else role)
 
     def groups(self, groups: Any, positions: Ints, role: str) -> tuple[Ints, list[Any]]:
-        """The numbers and levels of those groups, on the rows in use."""
+        """The group number of each row at ``positions``, and the levels that those stand for.
+
+        ``groups`` is one variable, by name or as values, and may have no gaps in those rows.
+        ``role`` names the argument in errors.
+        """
         whole = self.grouping(groups, role)
         name = str(whole.name)
         column = normalised(whole.iloc[positions])
@@ -158,6 +175,7 @@ class Source:
         return self.named(groups) if isinstance(groups, str) else self.aligned(groups, role)
 
     def refuse_several(self, groups: Any, role: str) -> None:
+        """Refuse an argument, named by ``role``, that gives more than one variable of groups."""
         if (number := self._n_variables(groups)) > 1:
             raise DataError(
                 f"{role} takes one variable, not {number}. Choose one: the coarser, if they are "
@@ -165,7 +183,11 @@ class Source:
             )
 
     def lists_variables(self, value: Any) -> bool:
-        """Whether this is a list of names or whole columns, and not a value for each row."""
+        """Whether this is a list of variables, by name or as whole columns.
+
+        The alternative is one variable's values. A list as long as the table is taken for those,
+        unless every item is a Series or a column's name.
+        """
         if not isinstance(value, list | tuple | pd.Index):
             return False
         if self.is_row_count(len(value)):
@@ -175,6 +197,7 @@ class Source:
         return all(isinstance(v, str) or (np.ndim(v) and self.is_row_count(len(v))) for v in value)
 
     def _n_variables(self, value: Any) -> int:
+        """How many variables a list or a formula's text holds; at most 1 for anything else."""
         if isinstance(value, str):
             return len(self.names_in(value))
         # A long list of text is more likely labels of the wrong length.
@@ -182,7 +205,7 @@ class Source:
 
 
 def as_series(values: Any, role: str) -> pd.Series:
-    """One variable from an array, list, Series or one-column frame."""
+    """One variable from an array, list, Series or one-column frame. Errors call it ``role``."""
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, pd.Categorical | pd.Index | pd.api.extensions.ExtensionArray):
@@ -194,7 +217,11 @@ def as_series(values: Any, role: str) -> pd.Series:
 
 
 def as_table(values: Any, role: str) -> pd.DataFrame:
-    """Variables from an array, list, Series or frame; an array's columns are numbered."""
+    """A frame of the variables in an array, list, Series, dict or frame.
+
+    An array's columns are numbered, and masked values become missing. ``role`` names the argument
+    in errors.
+    """
     if isinstance(values, pd.Series):
         return values.to_frame()
     if isinstance(values, pd.DataFrame | Mapping) or hasattr(values, "to_pandas"):
@@ -208,8 +235,10 @@ def as_table(values: Any, role: str) -> pd.DataFrame:
 
 
 def _snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy of the frame that shares no memory with it, in its columns or in its index."""
     # Copy-on-write would not do: it misses edits to an array that the frame was built on.
     frame = frame.copy(deep=True)
+    # Even a deep copy shares the index, and Arrow's arrays, which only taking the rows copies.
     if _wraps_numpy(frame.index.dtype):
         frame.index = pd.Index(frame.index.array.take(np.arange(len(frame))), name=frame.index.name)
     elif not isinstance(frame.index, pd.RangeIndex):
@@ -220,11 +249,12 @@ def _snapshot(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _wraps_numpy(dtype: Any) -> bool:
-    """Arrow may hold a numpy array's own memory, and even a deep copy shares it."""
+    """Whether this is an Arrow type that may hold a numpy array's own memory."""
     return isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM"
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
+    """The data as a pandas frame, from pandas, polars, Arrow, a dict or a structured array."""
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "to_pandas"):

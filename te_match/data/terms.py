@@ -46,7 +46,7 @@ class _Coded(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
-    """Computes factors from complete, normalised columns."""
+    """An evaluator of a formula's expressions and terms, on complete and normalised columns."""
 
     columns: Mapping[str, pd.Series]
     # The caller's labels, so that a Series from outside the data lines up with the columns.
@@ -67,7 +67,21 @@ class Evaluator:
         counts: Floats | None,
         copies: float = USUAL_COPIES,
     ) -> "Evaluator":
-        """An evaluator whose functions see each row as often as its count."""
+        """An evaluator on these columns, whose functions see each row as often as its frequency.
+
+        A function such as ``center`` looks at the whole column. So if any of the ``factors`` calls
+        one, the rows are repeated by their ``counts``, unless that would make too many, and results
+        are cut back to each row's first copy.
+
+        Parameters
+        ----------
+        index : Index
+            The rows' labels.
+        environment : patsy.EvalEnvironment
+            Where names that are not columns are looked up.
+        copies : float
+            How many copies of a design matrix there must be memory for.
+        """
         refuse_infinities(columns)
         if counts is None or not any(f.calls for f in factors) or counts.sum() > MAX_REPEATED_ROWS:
             return cls(columns, index, environment, copies)
@@ -90,6 +104,7 @@ class Evaluator:
         return column if self.firsts is None else column.iloc[self.firsts]
 
     def numbers(self, factor: Factor) -> Floats:
+        """A factor that must be a single column of numbers; an expression's must be finite."""
         return _finite(as_numbers(self.variable(factor), factor.label), factor)
 
     def columns_behind(self, factor: Factor) -> dict[str, pd.Series]:
@@ -98,23 +113,30 @@ class Evaluator:
         return {n: self.columns[n].iloc[rows] for n in factor.variables if n in self.columns}
 
     def design(self, terms: tuple[Term, ...]) -> Columns:
+        """The design matrix of these terms, without an intercept."""
         design = self._design(terms)
         return design if self.firsts is None else design.take(self.firsts)
 
     def scale_notes(self, factors: Iterable[Factor], *designs: Columns) -> list[Note]:
-        """For the columns that became factors without C(), and look like numeric scales."""
+        """The warnings on columns that were coded as dummies without C(), but look like scales."""
         coded = {name for design in designs for name in design.factors}
         names = sorted(coded & {factor.label for factor in factors if factor.is_lookup})
         return [note for name in names for note in scale_notes(self.columns[name], name)]
 
     def _design(self, terms: tuple[Term, ...]) -> Columns:
+        """The design matrix of these terms on all the rows held, including any repeated ones.
+
+        Each distinct factor is evaluated once, and the size is checked against the memory before
+        the matrix is built. Patsy codes it if there are interactions, categories or matrices.
+        """
         factors = dict.fromkeys(factor for term in terms for factor in term)
         coded = {factor: self._code(factor) for factor in factors}
         n_columns = sum(math.prod(coded[factor].n_columns for factor in term) for term in terms)
         n_kept = self.n_rows if self.firsts is None else len(self.firsts)
+        # With repeated rows, the long matrix may be what takes the most memory.
         check_capacity(n_kept, n_columns, max(self.copies, 2 * self.n_rows / n_kept))
-        values = {factor: own.values for factor, own in coded.items()}
-        in_days = frozenset(factor.label for factor, own in coded.items() if own.in_days)
+        values = {factor: coded[factor].values for factor in coded}
+        in_days = frozenset(factor.label for factor in coded if coded[factor].in_days)
         if any(len(term) > 1 or getattr(values[term[0]], "ndim", 0) != 1 for term in terms):
             return replace(_patsy_design(terms, values, self.n_rows), in_days=in_days)
         # Plain numeric terms need no coding, and patsy would be most of a small fit's time.
@@ -125,7 +147,11 @@ class Evaluator:
         return Columns(design, labels, labels, in_days=in_days)
 
     def _code(self, factor: Factor) -> _Coded:
-        """The factor as floats or as patsy's categorical, and its number of columns."""
+        """A factor's values, ready for the design matrix, with their number of columns.
+
+        Text, and anything in C(), becomes patsy's categorical. Anything else becomes floats: a
+        matrix, as from a spline, or one column, with times in days.
+        """
         value = self._evaluate(factor)
         if _is_marked_categorical(value):
             column = normalised(pd.Series(value.data))
@@ -141,6 +167,11 @@ class Evaluator:
         return _Coded(numbers, 1, in_days=column.dtype.kind in "mM")
 
     def _categorical(self, column: pd.Series, factor: Factor, contrast: Any, order: Any) -> _Coded:
+        """A column as patsy's categorical with the levels that occur, and their number.
+
+        ``contrast`` and ``order`` are the coding and the levels given to C(), or None. A column
+        with gaps, or with so many levels that it may be an identifier, is refused.
+        """
         if column.isna().any():
             raise DataError(
                 f"{factor.label!r} is undefined in {counted(column.isna().sum(), 'row')}."
@@ -157,6 +188,11 @@ class Evaluator:
         return _Coded(patsy.builtins.C(categories, contrast, order), n_levels)
 
     def _evaluate(self, factor: Factor) -> Any:
+        """The value of one expression of a formula, which must have an entry for each row.
+
+        A bare name gives its column. Anything else is run by patsy, on copies of its columns, and
+        may give a Series, an array, a matrix or the result of C().
+        """
         if factor.is_lookup:
             return self.columns[factor.variables[0]]
         data = {
@@ -164,14 +200,17 @@ class Evaluator:
             for name in factor.variables
             if name in self.columns
         }
-        expression, state = patsy.EvalFactor(factor.code), {}  # type: ignore[var-annotated]
+        expression = patsy.EvalFactor(factor.code)
+        state: dict[str, Any] = {}
         try:
             with np.errstate(all="ignore"):
+                # Stateful transforms, such as center(), first learn from passes over the data.
                 for number in range(expression.memorize_passes_needed(state, self.environment)):
                     expression.memorize_chunk(state, number, data)
                     expression.memorize_finish(state, number)
                 value = expression.eval(state, data)
         except Exception as error:
+            # Numbers stored as text are a likely cause, and have a more helpful error.
             for name, column in data.items():
                 if is_labels(column):
                     refuse_disguised_numbers(column, name)
@@ -187,6 +226,11 @@ class Evaluator:
 
 
 def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any], n_rows: int) -> Columns:
+    """The design matrix that patsy codes for these terms, with its columns in the order written.
+
+    ``values`` holds each factor as evaluated, in numbers or as patsy's categorical. The terms are
+    coded beside an intercept, so that a categorical loses a level, and the intercept is left out.
+    """
     data = {factor.label: value for factor, value in values.items()}
     patsy_terms = [patsy.Term([patsy.LookupFactor(f.label) for f in term]) for term in terms]
     nothing_missing = patsy.NAAction(NA_types=[])
@@ -195,24 +239,24 @@ def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any], n_rows:
             [[patsy.INTERCEPT, *patsy_terms]], lambda: [data], _NO_NAMES, nothing_missing
         )
         # Patsy puts factors first; a weight matrix needs the order that the user wrote.
-        owners = {
+        term_of_column = {
             column: term.name()
             for term in patsy_terms
             for column in range(len(info.column_names))[info.term_slices[term]]
         }
-        design = np.empty((n_rows, len(owners)), order="F")
+        design = np.empty((n_rows, len(term_of_column)), order="F")
         # In blocks, so that patsy's own copies stay small.
-        step = _VALUES_AT_ONCE // len(info.column_names)
-        for rows in (slice(start, start + step) for start in range(0, n_rows, step)):
+        block_size = _VALUES_AT_ONCE // len(info.column_names)
+        for rows in (slice(start, start + block_size) for start in range(0, n_rows, block_size)):
             block = {label: _rows_of(value, rows) for label, value in data.items()}
             [matrix] = patsy.build_design_matrices([info], block, nothing_missing)
-            design[rows] = np.asarray(matrix)[:, list(owners)]
+            design[rows] = np.asarray(matrix)[:, list(term_of_column)]
     except patsy.PatsyError as error:
         raise FormulaError(f"Cannot code the covariates: {error.message}") from error
     return Columns(
         design,
-        tuple(info.column_names[column] for column in owners),
-        tuple(owners.values()),
+        tuple(info.column_names[column] for column in term_of_column),
+        tuple(term_of_column.values()),
         {
             label: Levels(value.data.codes.astype(np.intp), tuple(map(str, value.data.categories)))
             for label, value in data.items()
@@ -222,6 +266,7 @@ def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any], n_rows:
 
 
 def _rows_of(value: Any, rows: slice) -> Any:
+    """These rows of an evaluated factor, in a form that patsy can code."""
     if not _is_marked_categorical(value):
         return value[rows]
     # Patsy takes a categorical's codes at once, but only if its levels are the design's.
@@ -234,7 +279,11 @@ def _is_marked_categorical(value: Any) -> bool:
 
 
 def _widened(column: pd.Series, factor: Factor) -> pd.Series:
-    """A copy in 64 bits, so that formula code neither overflows nor edits the data."""
+    """A copy of a column for a formula to work on, with its numbers in 64 bits.
+
+    The formula's code then neither overflows nor edits the data. Booleans and integers become
+    floats, unless the ``factor`` needs them as they are.
+    """
     kind = column.dtype.kind
     if kind not in "biuf" or (kind == "b" and factor.keeps_booleans):
         return column.copy()
@@ -244,6 +293,7 @@ def _widened(column: pd.Series, factor: Factor) -> pd.Series:
 
 
 def _finite(values: Floats, factor: Factor) -> Floats:
+    """The values, which are refused if an expression made any infinite or undefined."""
     if not factor.is_lookup and not np.isfinite(values).all():
         n_rows = (~np.isfinite(values)).reshape(len(values), -1).any(axis=1).sum()
         raise DataError(

@@ -21,7 +21,11 @@ if TYPE_CHECKING:
 
 
 class Model(DesignViews[AnyStudy]):
-    """It holds a study for each imputed frame, and never changes them."""
+    """The base of every model: its formula, data, scores and the summary of its design.
+
+    It holds a study, the record of one matched data set, for each imputed frame, and never changes
+    them.
+    """
 
     @property
     def formula(self) -> str | None:
@@ -105,4 +109,5 @@ class Model(DesignViews[AnyStudy]):
         return [part]
 
     def _pooling_facts(self) -> dict[str, Any]:
+        """What models must share in order to be pooled, keyed by the words for an error."""
         return self._design_facts() | {"the outcome": self.endog_names}

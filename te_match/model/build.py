@@ -60,7 +60,11 @@ def with_subset(step: Step, source: Source) -> Step:
 
 
 def read_formula(formula: Any, eval_env: Any) -> tuple[Formula, Any]:
-    """The formula, and the environment of whoever called the caller of this function."""
+    """The parsed formula, and the environment in which to look up names that are not columns.
+
+    As in statsmodels, ``eval_env`` is a patsy environment, -1 for none, or a number of frames up
+    the stack. 0 is the user's frame: the one that called ``from_formula``, which calls this.
+    """
     if not isinstance(formula, str):
         raise FormulaError(
             f"The first argument is the formula, such as 'y ~ d | x'; got {type(formula).__name__}."
@@ -73,7 +77,20 @@ def read_formula(formula: Any, eval_env: Any) -> tuple[Formula, Any]:
 def first_call(
     step: Step, estimand: str, formula: Formula, given: Mapping[str, Any], scope: Any
 ) -> Call:
-    """The ``step`` that builds a model, with every option in force that is not a default."""
+    """The record of the call that builds a model, which ``describe()`` prints as code.
+
+    It spells out every option in force that is not a default, including those that a preset added,
+    and remembers which those were.
+
+    Parameters
+    ----------
+    step : Step
+        The call so far, with its formula and data but without the model's options.
+    given : dict
+        The options that the user typed.
+    scope : tuple
+        The data's column names and the user's environment, for writing out an option's terms.
+    """
     options = preset_options(estimand, given, bool(formula.covariates)) | dict(given)
     preset = options.pop("preset", None)
     shown = {
@@ -96,7 +113,24 @@ def matched_study(
     call: Call,
     formula_text: str | None,
 ) -> Study:
-    """Read the data, match, and estimate the effect on any outcome. It raises no warning."""
+    """The study of one data set: its matches, and the estimate if the formula has an outcome.
+
+    It reads the data, checks the options, matches and estimates. Doubts are kept as notes, and no
+    warning is raised.
+
+    Parameters
+    ----------
+    model_class : type
+        The model, such as `MatchATET`, which sets the estimand.
+    source : Source
+        The user's table.
+    environment : patsy.EvalEnvironment
+        Where the formula's names that are not columns are looked up.
+    given : dict
+        The options that the user typed. Any preset, and then the defaults, supply the rest.
+    call, formula_text : Call, str or None
+        The call and the formula as typed, which are kept for reports.
+    """
     estimand = model_class.estimand
     options = DEFAULTS | preset_options(estimand, given, bool(formula.covariates)) | dict(given)
     data_options = DataOptions(*(options[name] for name in DataOptions._fields))
@@ -113,6 +147,7 @@ def matched_study(
             )
         sample = replace(sample, score_outcome=outcome.values)
     if sample.has_counts and not spec.keeps_ties:
+        # The identical units of one row may then get different matches, so each needs a row.
         units = sample.unit_rows()
         sample = sample.take(units)
         outcome = outcome and outcome.take(units)
@@ -132,7 +167,11 @@ def matched_study(
 
 
 def bias_terms_for(study: Study, method: str, options: Mapping[str, Any]) -> Any:
-    """The bias terms for a new outcome: those in its ``options``, or else the study's."""
+    """The ``bias_adjust`` for a new outcome: that in its ``options``, or else the study's terms.
+
+    ``options`` were given to the model's ``method``, such as "with_outcome". Any but the bias
+    options are refused, since the matches are fixed.
+    """
     if fixed := [name for name in options if name in DEFAULTS and name not in BIAS_OPTIONS]:
         raise OptionError(
             f"{fixed[0]} belongs to the design, which {method} cannot change. "
@@ -150,39 +189,46 @@ def next_step(
     options: Mapping[str, Any],
     environment: Any,
 ) -> Step:
-    """A call of one of the model's methods."""
+    """The record of the statement ``target = model.method(*values, **options)``.
+
+    ``describe()`` prints it as code, after the study's earlier steps. ``environment`` is the user's
+    namespace, from which an expression among the arguments may take names.
+    """
     scope = ([str(name) for name in study.frame.columns], environment)
     return Step.of(target, f"{study.call.model_name}.{method}", values, options, scope)
 
 
 def awaiting_outcome(
-    study: AnyStudy, found: Reading[Any], options: Mapping[str, Any], step: Step, name: str
+    study: AnyStudy, reading: Reading[Any], options: Mapping[str, Any], step: Step, name: str
 ) -> AnyStudy:
-    """The same matches, with the rows and the adjustment for a new outcome that is called ``name``.
+    """A study with the same matches that is set up for a new outcome, but has no estimate yet.
 
-    The bias ``options`` that were not given carry over.
+    Parameters
+    ----------
+    reading : Reading
+        The sample's rows that have the new outcome, and the terms of its bias regression.
+    options : dict
+        The bias options given with the outcome. Those not given carry over from ``study``.
+    step : Step
+        The call that asked for the outcome, which is added to the study's record of calls.
+    name : str
+        The outcome's name, which becomes the left side of the study's formula.
     """
-    earlier = study.adjustment
-    bias = {option: DEFAULTS[option] for option in BIAS_OPTIONS}
-    if earlier is not None and (found.terms is not None or options.get("bias_adjust")):
-        bias |= {"bias_model": earlier.regression, "bias_sample": earlier.sample}
-        if earlier.sample == "both" and options.get("bias_model", "flexible") != "flexible":
-            bias["bias_sample"] = "matched"  # only the flexible regression has that choice
-    bias |= options
-    analysed = study.design.on_rows(found.rows)
+    bias = _bias_options(study.adjustment, options, has_terms=reading.terms is not None)
+    analysed = study.design.on_rows(reading.rows)
     # Keep the terms of all rows, since a further outcome may be known where this one is not.
-    adjustment = adjustment_from(study.design.sample, found.terms_for_all_rows, **bias)
+    adjustment = adjustment_from(study.design.sample, reading.terms_for_all_rows, **bias)
     from_preset = {
         option: value
         for option, value in study.call.from_preset.items()
-        if option not in BIAS_OPTIONS or _stays(option, value, options, adjustment)
+        if option not in BIAS_OPTIONS or _still_holds(option, value, options, adjustment)
     }
     left_side = quoted(name) if name in study.frame.columns else name
     return replace(
         study,
         adjustment=adjustment,
         analysed_design=analysed,
-        analysed_adjustment=adjustment_from(analysed.sample, found.terms, **bias),
+        analysed_adjustment=adjustment_from(analysed.sample, reading.terms, **bias),
         call=Call((*study.call.steps, step), study.call.preset, from_preset),
         formula=study.formula and with_left_side(study.formula, left_side),
         further_parameters=(),
@@ -191,32 +237,58 @@ def awaiting_outcome(
     )
 
 
-def _stays(option: str, value: Any, given: Mapping[str, Any], now: Adjustment | None) -> bool:
-    """Whether one of the preset's bias options still holds."""
-    if now is None:
+def _bias_options(
+    earlier: Adjustment | None, given: Mapping[str, Any], has_terms: bool
+) -> dict[str, Any]:
+    """The bias options for a new outcome: those ``given``, then the earlier ones, then defaults.
+
+    The ``earlier`` regression's form and sample carry over only if the new outcome is adjusted too:
+    if it ``has_terms`` to adjust for, or ``bias_adjust`` asks for the covariates.
+    """
+    bias = {option: DEFAULTS[option] for option in BIAS_OPTIONS}
+    if earlier is not None and (has_terms or given.get("bias_adjust")):
+        bias |= {"bias_model": earlier.regression, "bias_sample": earlier.sample}
+        if earlier.sample == "both" and given.get("bias_model", "flexible") != "flexible":
+            bias["bias_sample"] = "matched"  # only the flexible regression has that choice
+    return bias | dict(given)
+
+
+def _still_holds(
+    option: str, value: Any, given: Mapping[str, Any], adjustment: Adjustment | None
+) -> bool:
+    """Whether the preset's ``value`` of a bias option holds for a new outcome's adjustment."""
+    if adjustment is None:
         return False
-    in_force = {**given, "bias_sample": now.sample}
+    in_force = {**given, "bias_sample": adjustment.sample}
     return option not in in_force or is_same_setting(in_force[option], value)
 
 
 def working_copies(options: Mapping[str, Any], counts: Floats | None) -> float:
-    """The copies of the design that a model with these options holds at its peak."""
+    """How many copies of the covariates' matrix a model with these options holds at its peak.
+
+    The figures are measurements, rounded up, for refusing a model that would not fit in memory. A
+    fitted score, a caliper, a bias regression and a choice among ties each take more. ``counts``
+    are the rows' frequency weights, if any.
+    """
     metric = options["metric"]
     caliper = options["caliper"]
-    fits_more = (
+    fits_score_or_covariance = (
         (isinstance(metric, str) and metric in ("propensity", "prognostic", "pooled-mahalanobis"))
         or (isinstance(caliper, Mapping) and "propensity" in caliper)
         or (isinstance(options["coarsen"], Mapping) and "propensity" in options["coarsen"])
         or options["trim"] is not None
         or options["order"] in ("largest", "smallest")
     )
-    copies = USUAL_COPIES if fits_more else PLAIN_COPIES
+    copies = USUAL_COPIES if fits_score_or_covariance else PLAIN_COPIES
     is_linear = isinstance(options["bias_model"], str) and options["bias_model"] == "linear"
-    copies += 2 * (caliper is not None) + (options["bias_adjust"] is not False or not is_linear)
+    if caliper is not None:
+        copies += 2
+    if options["bias_adjust"] is not False or not is_linear:
+        copies += 1
     keeps_ties = options["replace"] is True and options["ties"] in (None, "all")
     if keeps_ties and options["assignment"] != "full":
         return copies
-    # Choosing among ties works unit by unit.
+    # Choosing among ties works unit by unit, so rows are repeated by their counts, up to a limit.
     if counts is None or counts.sum() > MAX_REPEATED_ROWS:
         return copies + 2
     return (copies + 2) * float(counts.mean())

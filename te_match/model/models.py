@@ -42,7 +42,8 @@ _NOT_GIVEN = Default("not given")
 
 
 class MatchModel(Model[Study]):
-    """
+    """The base of the models for a cross-section, which differ only in their estimand.
+
     Parameters
     ----------
     endog : array_like or None
@@ -78,7 +79,9 @@ class MatchModel(Model[Study]):
     estimand: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        cls.__doc__ = f"{cls.__doc__}\n\n{with_option_entries(MatchModel.__doc__)}"
+        # Each model has its own first line, and shares the rest of this class's docstring.
+        shared = with_option_entries(MatchModel.__doc__).partition("\n\n")[2]
+        cls.__doc__ = f"{cls.__doc__}\n\n{shared}"
 
     @spelling_out_options
     def __init__(
@@ -173,8 +176,8 @@ class MatchModel(Model[Study]):
         """
         environment = patsy.EvalEnvironment.capture(1)
         given = options if exposure is None else {"exposure": exposure, **options}
-        shared = self._one_imputation_notes({"outcome": outcome, **given})
-        found: Reading[Any]
+        imputation_notes = self._one_imputation_notes({"outcome": outcome, **given})
+        reading: Reading[Any]
         statistic: Statistic
         studies = []
         for study in self._cross_sections():
@@ -182,13 +185,17 @@ class MatchModel(Model[Study]):
             sample = study.design.sample
             needed = study.design.unit_weights > 0
             if exposure is None:
-                found = read_outcome(sample, outcome, terms, environment, needed)
-                statistic = Mean(replace(found.outcome, notes=(*found.outcome.notes, *shared)))
+                reading = read_outcome(sample, outcome, terms, environment, needed)
+                statistic = Mean(
+                    replace(reading.outcome, notes=(*reading.outcome.notes, *imputation_notes))
+                )
             else:
-                found = read_rate(sample, outcome, exposure, terms, environment, needed)
-                statistic = replace(found.outcome, notes=(*found.outcome.notes, *shared))
+                reading = read_rate(sample, outcome, exposure, terms, environment, needed)
+                statistic = replace(
+                    reading.outcome, notes=(*reading.outcome.notes, *imputation_notes)
+                )
             step = build.next_step(study, "model", "with_outcome", [outcome], given, environment)
-            awaiting = build.awaiting_outcome(study, found, options, step, found.outcome.name)
+            awaiting = build.awaiting_outcome(study, reading, options, step, reading.outcome.name)
             studies.append(awaiting.estimating(statistic))
         raise_warnings(across_imputations([study.estimate.regression_notes for study in studies]))
         return self._holding(studies)
@@ -253,28 +260,29 @@ class MatchModel(Model[Study]):
         """
         environment = patsy.EvalEnvironment.capture(1)
         coding = {"cause": cause, "censored": censored, "entry": entry}
+        # The recorded call shows only the arguments that matter.
         given = {"origin": origin, "cause": cause, "entry": entry}
         given = {name: value for name, value in given.items() if value is not None}
         if cause is not None or not (isinstance(censored, int) and censored == 0):
             given["censored"] = censored
         variables = {"time": time, "event": event, "origin": origin, "entry": entry}
-        shared = self._one_imputation_notes({**variables, **options})
-        parts = []
+        imputation_notes = self._one_imputation_notes({**variables, **options})
+        follow_ups = []
         for study in self._cross_sections():
             terms = build.bias_terms_for(study, "survival", options)
             sample = study.design.sample
             needed = study.design.unit_weights > 0
-            found = read_event_times(
+            reading = read_event_times(
                 sample, time, event, origin, terms, environment, needed, **coding
             )
             step = build.next_step(
                 study, "survival", "survival", [time, event], given | options, environment
             )
-            name = f"Surv({found.outcome.name})"
-            awaiting = build.awaiting_outcome(study, found, options, step, name)
-            times = replace(found.outcome, notes=(*found.outcome.notes, *shared))
-            parts.append(FollowUp(awaiting, times))
-        return Survival._holding(parts)
+            name = f"Surv({reading.outcome.name})"
+            awaiting = build.awaiting_outcome(study, reading, options, step, name)
+            times = replace(reading.outcome, notes=(*reading.outcome.notes, *imputation_notes))
+            follow_ups.append(FollowUp(awaiting, times))
+        return Survival._holding(follow_ups)
 
     def fit(
         self,
@@ -345,10 +353,13 @@ class MatchModel(Model[Study]):
         """The warnings that a pooled model was given one frame's values of an imputed column."""
         sources = [study.design.sample.source for study in self._cross_sections()]
         variables = {name: value for name, value in given.items() if name != "bias_model"}
-        return one_imputation_notes([own for own in sources if own is not None], variables)
+        return one_imputation_notes([source for source in sources if source is not None], variables)
 
     def _cross_sections(self) -> tuple[Study, ...]:
-        """The model of a panel's average would read an outcome's level in the base period."""
+        """The study of each imputation. The model behind a panel's average is refused.
+
+        Its rows hold the base period's values, so a new outcome would be read there as a level.
+        """
         if self._parts[0].design.sample.periods is not None:
             raise NotApplicableError(
                 "This model shows a panel's stacked rows, and cannot take another outcome. Give "
@@ -373,6 +384,12 @@ class MatchModel(Model[Study]):
         step: Step,
         formula_text: str | None,
     ) -> Study:
+        """The study of one table, with its units matched. Its doubts are raised as warnings.
+
+        ``given`` are the options that the user typed, and ``environment`` is the user's namespace.
+        ``step`` and ``formula_text`` record the call and the formula for reports; a model of arrays
+        has no such text.
+        """
         check_known(cls.__name__, given, DEFAULTS)
         call = build.first_call(step, cls.estimand, formula, given, (source.names, environment))
         study = build.matched_study(cls, source, formula, environment, given, call, formula_text)

@@ -17,6 +17,8 @@ Variable: TypeAlias = Any
 
 
 class Regressor(Protocol):
+    """A regression with scikit-learn's interface."""
+
     def fit(self, X: Any, y: Any, /) -> Any: ...
 
     def predict(self, X: Any, /) -> Any: ...
@@ -31,7 +33,7 @@ class BiasOptions(TypedDict, total=False):
 
 
 class ModelOptions(BiasOptions, total=False):
-    """Each is annotated with its default.
+    """The options of every model, each annotated with its type and its default.
 
     Parameters
     ----------
@@ -84,7 +86,7 @@ class ModelOptions(BiasOptions, total=False):
     tie_tolerance : float
         Squared distances within this of the last match's tie with it. Rounding error always ties.
     rng : int or Generator
-        Seeds the lottery. A unit's ticket depends only on this and its index label.
+        Seeds the lottery. A unit's random priority depends only on this and its index label.
     bias_adjust : bool, str or array_like
         Regression-adjust for the covariates (True), or for other terms such as
         ``"age + I(age**2)"``.
@@ -161,17 +163,18 @@ DEFAULTS: dict[str, Any] = {
 
 
 def spelling_out_options(function: Function) -> Function:
-    """Show ``**options`` one by one in the signature, for ``help`` and for notebooks.
+    """The function, with its ``**options`` listed one by one in its signature and docstring.
 
-    The function still receives only those that were typed, so a preset knows what to give way to.
+    This decorator serves ``help`` and notebooks. The function still receives only the options that
+    were typed, so a preset knows which to give way to.
     """
     signature = inspect.signature(function)
-    *own, _ = signature.parameters.values()
+    *named, _ = signature.parameters.values()
     options = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in DEFAULTS.items()
     ]
-    function.__signature__ = signature.replace(parameters=[*own, *options])  # type: ignore[attr-defined]
+    function.__signature__ = signature.replace(parameters=[*named, *options])  # type: ignore[attr-defined]
     function.__doc__ = with_option_entries(function.__doc__)
     return function
 

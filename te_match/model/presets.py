@@ -1,7 +1,7 @@
 """Named sets of defaults."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,63 +34,102 @@ _IN_PANELS: dict[str, dict[str, Any]] = {RECOMMENDED: {"min_neighbors": 1}}
 
 
 def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool) -> dict[str, Any]:
-    """The options that the preset adds: those that ``given`` neither overrides nor makes moot."""
+    """The options that the preset named in ``given`` adds; none if there is no preset.
+
+    ``given`` are the options that the user typed. The preset gives way to those, and also drops
+    any of its own that they make pointless or contradictory.
+    """
     if (preset := given.get("preset")) is None:
         return {}
     check_choice("preset", preset, PRESETS)
     added = {name: value for name, value in PRESETS[preset].items() if name not in given}
-
-    def is_set(name: str, *values: Any) -> bool:
-        return _is_among((added | dict(given)).get(name), *values)
-
-    def drop(*names: str) -> None:
-        for name in names:
-            added.pop(name, None)
-
-    if is_set("n_neighbors", "all") or is_set("assignment", "full"):
-        drop("n_neighbors", "min_neighbors", "replace", "ties", "tie_tolerance")
-    if is_set("ties", "all") or given.get("tie_tolerance"):
-        drop("replace")
-    if is_set("replace", False):
-        drop("tie_tolerance")
-    else:
-        drop("assignment", "order")
-    if is_set("assignment", "optimal", "full"):
-        drop("order")
-    if "order" in added and estimand == "ATC":
-        added["order"] = "smallest"  # the controls that are hardest to match
-    caliper = given.get("caliper")
-    coarsen = given.get("coarsen")
-    if is_set("n_neighbors", "all") and caliper is None:
-        drop("metric")  # units are matched to whole strata
-    has_propensity = (
-        is_set("metric", "propensity")
-        or any(isinstance(names, Mapping) and "propensity" in names for names in (caliper, coarsen))
-        or any(given.get(name) is not None for name in ("score", "score_terms", "trim"))
-    )
-    if given.get("score") is not None:
-        drop("link", "metric")
-    if not has_propensity:
-        drop("link")
-        if "order" in added:
-            added["order"] = "data"  # MatchIt's own default when it has no score
-    has_terms = has_covariates or given.get("score_terms") is not None
-    if is_set("bias_adjust", False) or not (has_terms or "bias_adjust" in given):
-        drop("bias_adjust", "bias_model", "bias_sample")
-    if is_set("bias_model", "flexible"):
-        drop("bias_adjust")
-    else:
-        drop("bias_sample")
-    if estimand == "ATE" and "replace" in added:
+    options = _Options(given, added)
+    _adapt_assignment(options, estimand)
+    _adapt_score(options)
+    _adapt_bias_regression(options, has_covariates)
+    if estimand == "ATE" and "replace" in options.added:
         raise OptionError(
             f"preset={preset!r} matches without replacement, which cannot give the ATE. "
             "Add replace=True, or use MatchATET."
         )
-    return added
+    return options.added
+
+
+class _Options(NamedTuple):
+    """The options that the user gave, and those that a preset still adds to them."""
+
+    given: Mapping[str, Any]
+    added: dict[str, Any]
+
+    def is_set(self, name: str, *values: Any) -> bool:
+        """Whether the user or the preset sets this option to one of these words or flags."""
+        return _is_among(self.given.get(name, self.added.get(name)), *values)
+
+    def drop(self, *names: str) -> None:
+        """Take these out of the preset's options. The user's own always stay."""
+        for name in names:
+            self.added.pop(name, None)
+
+
+def _adapt_assignment(options: _Options, estimand: str) -> None:
+    """Drop the preset's rules for assigning matches that do not apply beside the user's options."""
+    # Where every eligible unit is a match, there is no number of matches and no choice among ties.
+    if options.is_set("n_neighbors", "all") or options.is_set("assignment", "full"):
+        options.drop("n_neighbors", "min_neighbors", "replace", "ties", "tie_tolerance")
+    # Ties can be kept only with replacement, and units compete for matches only without it.
+    if options.is_set("ties", "all") or options.given.get("tie_tolerance"):
+        options.drop("replace")
+    if options.is_set("replace", False):
+        options.drop("tie_tolerance")
+    else:
+        options.drop("assignment", "order")
+    if options.is_set("assignment", "optimal", "full"):
+        options.drop("order")
+    if "order" in options.added and estimand == "ATC":
+        options.added["order"] = "smallest"  # the controls that are hardest to match
+
+
+def _adapt_score(options: _Options) -> None:
+    """Drop the preset's metric, link or order by score where the user's options leave it no use.
+
+    There is no link to choose if the user supplies the propensity score, or if nothing uses one.
+    """
+    given = options.given
+    caliper = given.get("caliper")
+    coarsen = given.get("coarsen")
+    if options.is_set("n_neighbors", "all") and caliper is None:
+        options.drop("metric")  # units are matched to whole strata
+    has_propensity = (
+        options.is_set("metric", "propensity")
+        or any(isinstance(names, Mapping) and "propensity" in names for names in (caliper, coarsen))
+        or any(given.get(name) is not None for name in ("score", "score_terms", "trim"))
+    )
+    if given.get("score") is not None:
+        options.drop("link", "metric")
+    if not has_propensity:
+        options.drop("link")
+        if "order" in options.added:
+            options.added["order"] = "data"  # MatchIt's own default when it has no score
+
+
+def _adapt_bias_regression(options: _Options, has_covariates: bool) -> None:
+    """Drop the preset's bias regression if the user turned it off, or if it would have no terms."""
+    has_terms = has_covariates or options.given.get("score_terms") is not None
+    if options.is_set("bias_adjust", False) or not (has_terms or "bias_adjust" in options.given):
+        options.drop("bias_adjust", "bias_model", "bias_sample")
+    # The flexible regression turns itself on, and no other can be fitted to both arms.
+    if options.is_set("bias_model", "flexible"):
+        options.drop("bias_adjust")
+    else:
+        options.drop("bias_sample")
 
 
 def panel_preset_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that the preset adds in a panel, beyond those of `preset_options`."""
+    """The further options that the preset named in ``given`` adds in a panel.
+
+    They come on top of those that it adds in a cross-section, and let an event keep fewer matches
+    than were asked for. ``given`` are the options that the user typed, which take precedence.
+    """
     if (preset := given.get("preset")) is None:
         return {}
     check_choice("preset", preset, PRESETS)

@@ -174,13 +174,19 @@ class Flow(pd.DataFrame):
 
     @classmethod
     def of(cls, counts: Sequence[Headcount]) -> "Flow":
-        """The flow that these counts give; there is one set for each imputation."""
-        reasons = list(dict.fromkeys(reason for own in counts for reason in own.losses))
-        each = np.array(
-            [[*(own.losses.get(r, (0, 0)) for r in reasons), own.analysed] for own in counts]
+        """The table of the units supplied, those lost for each reason, and those analysed.
+
+        ``counts`` has one set of counts for each imputation, and the table holds their rounded
+        means. A reason that lost nobody gets no row.
+        """
+        reasons = list(dict.fromkeys(reason for count in counts for reason in count.losses))
+        # Its axes are the imputation, the reason (and lastly those analysed), and the arm.
+        by_imputation = np.array(
+            [[*(count.losses.get(r, (0, 0)) for r in reasons), count.analysed] for count in counts]
         )
-        # It is the numbers that remain which are rounded, so that the losses add up.
-        remaining = np.cumsum(each.mean(axis=0)[::-1], axis=0)[::-1].round().astype(int)
+        # Summing from the last row gives the numbers that remain before each loss. It is those
+        # that are rounded, so that the losses add up.
+        remaining = np.cumsum(by_imputation.mean(axis=0)[::-1], axis=0)[::-1].round().astype(int)
         rows = {"Supplied": remaining[0]}
         for reason, lost in zip(reasons, -np.diff(remaining, axis=0), strict=True):
             if lost.any():
@@ -188,26 +194,28 @@ class Flow(pd.DataFrame):
         rows["Analysed"] = remaining[-1]
         flow = cls(list(rows.values()), list(rows), ["treated", "control"])
         legends = [note for note in counts[0].notes if isinstance(note, str)]
-        records = [[note for note in own.notes if isinstance(note, Note)] for own in counts]
+        records = [[note for note in count.notes if isinstance(note, Note)] for count in counts]
         flow._notes = [*legends, *across_imputations(records)]
-        if np.ptp(each, axis=0).any():
+        if np.ptp(by_imputation, axis=0).any():
             flow._notes.append(f"Counts are means over {len(counts)} imputed data sets, rounded.")
         return flow
 
     @property
     def _constructor(self) -> Callable[..., pd.DataFrame]:
-        """Whatever is computed from it is a plain frame."""
+        """The class of whatever pandas computes from this one, which is a plain frame."""
         return pd.DataFrame
 
     def summary(self) -> "MatchSummary":
-        """The table, which takes edits and further notes."""
+        """The counts as a summary table, which can be edited, given notes and exported."""
         from te_match.report.render import MatchSummary
 
+        # The losses are indented between the first row and the last.
         body = [
             [f"{INDENT if 0 < number < len(self) - 1 else ''}{name}", *map("{:,}".format, row)]
             for number, (name, *row) in enumerate(self.itertuples())
         ]
         header = ["", *(str(name).capitalize() for name in self.columns)]
+        # The column of labels wraps ("w"), and the counts are aligned on the right ("r").
         grid = Grid(header, body, "w".ljust(len(header), "r"), n_footer=1)
         return MatchSummary("From the units supplied to those analysed", [grid], self._notes)
 

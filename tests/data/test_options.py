@@ -104,6 +104,7 @@ def test_an_index_level_is_an_options_column(levels, options):
     assert_same(fit(data.set_index(levels), **options), fit(data, **options))
 
 
+@ignores_doubts
 def test_clusters_from_the_index_and_of_one_variable_only():
     data = DATA.assign(id=np.arange(200) // 4)
     model = fit(data.set_index(["g", "id"])).model
@@ -116,6 +117,7 @@ def test_clusters_from_the_index_and_of_one_variable_only():
         model.fit("wild", cluster="~id")
 
 
+@ignores_doubts
 def test_edits_to_the_arrays_behind_the_data_do_not_reach_the_model():
     block, labels = DATA.to_numpy(float, copy=True), np.arange(200)
     data = pd.DataFrame(block, pd.Index(labels, copy=False), DATA.columns, copy=False)
