@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from te_match.analyses import comparison, mice
+from te_match.analyses import mice
 from te_match.analyses.contrasts import contrasts
 from te_match.analyses.hidden_bias.e_value import EValue, explained_e_value
 from te_match.analyses.hidden_bias.robustness_value import RobustnessValue, robustness_value
@@ -17,12 +17,13 @@ from te_match.analyses.quantiles import QuantileEffects, quantile_fits
 from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
 from te_match.common.checks import check_fraction, check_text
 from te_match.common.parallel import Seed
+from te_match.data.imputed import one_imputation_notes
 from te_match.exceptions import OptionError
 from te_match.inference.base import Findings, Inference, Method, apply_method
 from te_match.inference.cov_type import without_cov_type
 from te_match.inference.registry import Methods, build_method, build_methods
 from te_match.report import rows, tables
-from te_match.results import summary
+from te_match.results import comparison, summary
 from te_match.results.fits import Fits
 from te_match.results.result import Result, warned_of
 from te_match.results.study import Fit, Study
@@ -152,7 +153,7 @@ class MatchResults(Result[Fits]):
         """
         check_fraction("alpha", alpha)
         check_text(yname=yname, title=title)
-        _refuse_unused_options(inference, options)
+        comparison.refuse_unused_options(inference, options)
         fits = self._fits
         studies = self._studies("summary()")
         outcome = yname or studies[0].estimate.outcome.name
@@ -248,7 +249,7 @@ class MatchResults(Result[Fits]):
         >>> res.plot_inference(inference=["ai", "sandwich"]).get_xlabel()
         'ATET on re78, with 95% interval'
         """
-        _refuse_unused_options(inference, options)
+        comparison.refuse_unused_options(inference, options)
         if inference is None and self.inference.draws is not None:
             return comparison.plot_draws(self._fits, ax)
         methods = self.inference.name if inference is None else inference
@@ -337,7 +338,7 @@ class MatchResults(Result[Fits]):
         Raises
         ------
         NotApplicableError
-            Unless the fit was by "ai" or "sandwich", whose variance this extends.
+            Unless the fit was by "ai", "sandwich" or "wild", whose variance this extends.
 
         Notes
         -----
@@ -365,7 +366,8 @@ class MatchResults(Result[Fits]):
 
         The covariance allows for matches that the levels share. Each level gets the checks on
         bias, balance, overlap and events that it would get alone. For a statistic of survival
-        times, each level has curves of its own.
+        times, each level has curves of its own. A level that cannot give the statistic, such as a
+        hazard ratio without events, is NaN with a warning, and the other levels stand.
 
         Parameters
         ----------
@@ -382,7 +384,8 @@ class MatchResults(Result[Fits]):
         Raises
         ------
         NotApplicableError
-            Unless the fit was by "ai" or "sandwich", whose variance this extends.
+            Unless the fit was by "ai", "sandwich", "wild" or "permutation-t". The last tests each
+            level alone, so it gives no covariance and no test of equal effects.
 
         Examples
         --------
@@ -394,14 +397,16 @@ class MatchResults(Result[Fits]):
         >>> effects.params.round(2).to_dict()
         {0: 1.75, 1: 3.69}
         """
-        levels = self._in_each(lambda fits: subgroup_fits(fits, by))
+        sources = [study.design.sample.source for study in self._studies("subgroups()")]
+        notes = one_imputation_notes([own for own in sources if own is not None], {"by": by})
+        levels = self._in_each(lambda fits: subgroup_fits(fits, by, notes))
         return warned_of(SubgroupEffects, levels, self._studies("subgroups()"))
 
     def quantiles(self, probabilities: Any) -> QuantileEffects:
         """The differences between the arms' quantiles, with any bias adjustment.
 
         These compare the two distributions; they are not quantiles of the units' own effects. They
-        need a fit by "ai" or "sandwich".
+        need a fit by "ai", "sandwich", "wild" or "permutation-t".
 
         Parameters
         ----------
@@ -636,11 +641,3 @@ def fit_studies(
     method = build_method(studies[0].default_inference if inference is None else inference, options)
     parts = [Fits.single(Fit(study, apply_method(method, study.estimate))) for study in studies]
     return warned_of(MatchResults, parts, before or studies)
-
-
-def _refuse_unused_options(inference: Methods | None, options: Mapping[str, Any]) -> None:
-    if inference is None and options:
-        raise OptionError(
-            f"{', '.join(options)} would be ignored: options here go to the methods in "
-            "inference=. To change the fitted method's, call fit again."
-        )

@@ -22,6 +22,7 @@ from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import LimitError, NotApplicableError, OptionError, SmallSampleWarning
 from te_match.inference.base import apply_method, linearised
+from te_match.inference.following import require_follow_up
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
 from te_match.report.figures import axes, legend, mark_doubts, wrapped
@@ -29,7 +30,7 @@ from te_match.report.intervals import plot_estimates
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
-from te_match.results.fits import Fits
+from te_match.results.fits import Fits, FollowedBy
 from te_match.results.statistic import RCode, Statistic
 from te_match.results.study import Fit
 
@@ -179,7 +180,9 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
             "Use a fit of the outcome itself or, for a survival time, median() and curves()."
         )
     probabilities = _probabilities(given)
-    linearised(fit.estimate, fit.found, "quantiles")
+    require_follow_up(fit.found.method, "quantiles")
+    if whole.has_covariance:
+        linearised(fit.estimate, fit.found, "quantiles")
     memory = Memory()
     statistics = [Quantile(outcome, probability, memory) for probability in probabilities]
     # Any refusal should come before the first slow regression.
@@ -198,6 +201,7 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
         steps=chained(
             whole.steps, Step.of("res", ".quantiles", options={"probabilities": probabilities})
         ),
+        repeat=FollowedBy(whole, quantile_fits, (probabilities,), "quantiles"),
     )
 
 

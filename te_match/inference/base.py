@@ -36,6 +36,8 @@ MAX_RESAMPLES = 10_000_000
 
 # Batches this small stay in the processor's cache.
 _BATCH_VALUES = 2**18
+# One method of each family that takes any weights, statistic or mean of designs.
+_FOR_ANY_DESIGN = "Use 'sandwich', the bootstrap 'wild' or the test 'permutation-t'."
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class IgnoresClusters(Note):
     warning = AssumptionWarning
     finding = "This method ignores the model's clusters, so its interval may be far too short."
     for_paper = "The standard error ignores the clusters."
-    advice = "Use fit('sandwich')."
+    advice = "Use fit('sandwich'), the bootstrap 'wild' or the test 'permutation-t'."
 
 
 @dataclass(frozen=True)
@@ -309,6 +311,13 @@ class Method(ABC):
         """New draws for several estimates on this sample's rows, if the method can share any."""
         return None
 
+    @property
+    def _has_influence_terms(self) -> bool:
+        """Whether it has `_linearise` or `_shared_draws`, which is known before it is run."""
+        kind = type(self)
+        has_own_terms = kind._linearise is not Method._linearise
+        return has_own_terms or kind._shared_draws is not Method._shared_draws
+
     def _checks_clusters(self, sample: Sample) -> bool:
         """Whether its own notes say when the model's clusters matter, though it ignores them."""
         return False
@@ -369,13 +378,13 @@ def apply_method(
     if method._chooses_another:
         return method._infer(estimate)
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
-        raise Refusal(method.name, "does not take sampling_weights. Use 'sandwich' or 'wild'.")
+        raise Refusal(method.name, f"does not take sampling_weights. {_FOR_ANY_DESIGN}")
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
         reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
-        raise Refusal(method.name, f"{reason} Use 'sandwich'.")
+        raise Refusal(method.name, f"{reason} {_FOR_ANY_DESIGN}")
     mixes_designs = any(part.estimate.design is not design for part in estimate.parts)
     if mixes_designs and not method._takes_mixed_designs:
-        reason = "cannot average estimates that have different matches. Use 'sandwich'."
+        reason = f"cannot average estimates that have different matches. {_FOR_ANY_DESIGN}"
         raise Refusal(method.name, reason)
     clusters = clusters_for(method, estimate.sample)
     if clusters is not None and isinstance(method, Clustered) and method._needs_two_clusters:

@@ -29,7 +29,6 @@ from te_match.data.source import Source
 from te_match.exceptions import (
     DataError,
     FormulaError,
-    NotApplicableError,
     OptionError,
 )
 from te_match.inference.base import Method
@@ -225,14 +224,15 @@ class MatchPanel(Model[PanelStudy]):
         return self._holding(studies)
 
     def fit(self, inference: str | Method = "sandwich", **options: Any) -> PanelEffects:
-        """Estimate the effect at each lead, with their joint covariance.
+        """Estimate the effect at each lead.
 
         Parameters
         ----------
         inference : str or Method
-            "sandwich", which is also what "auto" stands for, or "wild". No other method gives a
-            joint covariance that allows for a unit's repeated rows. For other methods on the
-            average, see ``fit().average().compare()``.
+            "sandwich", which is also what "auto" stands for, or "wild", which "bootstrap" stands
+            for. Both give the leads a joint covariance. "permutation-t", which "randomization"
+            stands for, and "permutation" test each lead alone. They need only one event, but then
+            assume that all units are about equally noisy.
         **options
             That method's options, such as ``null``, ``alternative`` and ``cluster``.
 
@@ -254,14 +254,6 @@ class MatchPanel(Model[PanelStudy]):
         """
         named, options = without_cov_type(inference, options)
         method = build_method("sandwich" if named in (None, "auto") else named, options)
-        if method.name not in ("sandwich", "wild"):
-            advice = "Use fit()."
-            if len(self._parts[0].lead_designs) == 1:
-                advice += " For other methods, use fit().average().compare()."
-            raise NotApplicableError(
-                "A panel needs a joint covariance of the leads that is clustered by unit, which "
-                f"{method.name!r} does not give. {advice}"
-            )
         parts = [lead_fits(study, method, MatchATET) for study in self._parts]
         return warned_of(PanelEffects, parts, self._parts)
 

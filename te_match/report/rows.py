@@ -5,7 +5,6 @@ A row with a count may have been repeated into single units for matching; here i
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -72,14 +71,6 @@ class FewSets(Note):
         )
 
 
-@runtime_checkable
-class _LinksOfSeveral(Protocol):
-    """The links of a mean of designs, which can be listed only through each design's pairs."""
-
-    @property
-    def designs(self) -> Iterable[tuple[MatchedDesign, Ints]]: ...
-
-
 def first_copies(sample: Sample) -> Ints:
     """The first of the sample's rows for each of the data's."""
     return np.flatnonzero(np.diff(sample.positions, prepend=-1))
@@ -142,8 +133,6 @@ def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.Da
                 f"The data already have a column {column!r}. Name the new one, as in "
                 f"matched_data({option}={example!r})."
             )
-    if sets and isinstance(design.matches.links, _LinksOfSeveral):
-        refuse_too_many_pairs([design])
     rows = np.flatnonzero(design.unit_weights)
     # Sets are numbered as they first appear. A row whose units are in several comes once for each.
     number = pd.factorize(design.component[rows])[0] if sets else np.zeros(len(rows), np.intp)
@@ -208,7 +197,7 @@ def row_pairs(design: MatchedDesign) -> tuple[Ints, Ints, Floats, Floats]:
 
 def refuse_too_many_pairs(designs: Iterable[MatchedDesign]) -> None:
     """Raise `LimitError` if these designs together have more pairs than a table may hold."""
-    graphs = [graph for design in designs for graph in _graphs_behind(design)]
+    graphs = [design.matches for design in designs]
     # Each link is one pair or more, and within a wide caliper the links are costly to list.
     n_pairs = sum(len(graph.links) for graph in graphs)
     if n_pairs <= MAX_TABLE_PAIRS:
@@ -219,14 +208,6 @@ def refuse_too_many_pairs(designs: Iterable[MatchedDesign]) -> None:
             f"{MAX_TABLE_PAIRS:,}. Use .weights, or .matched_data() without sets, which need no "
             "pairs."
         )
-
-
-def _graphs_behind(design: MatchedDesign) -> list[Matches]:
-    """The design's matches, or those of each design that it is the mean of."""
-    links = design.matches.links
-    if isinstance(links, _LinksOfSeveral):
-        return [own.matches for own, _ in links.designs]
-    return [design.matches]
 
 
 def _count_pairs(matches: Matches) -> int:

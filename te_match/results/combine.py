@@ -1,6 +1,7 @@
 """Combine results: `joint` adds labels, and `pool` adds imputations."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -10,7 +11,7 @@ from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.results.call import joined_steps, on_other_data
 from te_match.results.effects import Effects
-from te_match.results.fits import Fits, FitSet
+from te_match.results.fits import Fits, FitSet, MethodFor
 from te_match.results.imputed_frames import frame_notes
 from te_match.results.joining import require_joinable
 from te_match.results.result import Result, fits_of
@@ -30,8 +31,10 @@ def joint(results: Mapping[Any, Result[Any]]) -> Effects:
     Parameters
     ----------
     results : dict
-        ``{label: result}``, each fitted by "sandwich" or "ai", and all with the same clusters. A
-        result with several estimates gives a row for each, labelled as in ``"men[0.5]"``.
+        ``{label: result}``, each fitted by "sandwich", "ai" or "wild", and all with the same
+        clusters. A result with several estimates gives a row for each, labelled as in
+        ``"men[0.5]"``. If all were fitted by "permutation-t", they keep their own tests and have no
+        covariance.
 
     Returns
     -------
@@ -112,7 +115,12 @@ def _joined(parts: Mapping[Any, Fits]) -> Fits:
         steps=joined_steps(steps),
         remarks=tuple(dict.fromkeys(note for part in parts.values() for note in part.remarks)),
         blocks=tuple(parts.values()),
+        repeat=partial(_joined_by_method, parts),
     )
+
+
+def _joined_by_method(parts: Mapping[Any, Fits], method_for: MethodFor) -> Fits:
+    return _joined({label: fits.by_method(method_for) for label, fits in parts.items()})
 
 
 def _is_on(part: Fits, frame: pd.DataFrame) -> bool:

@@ -7,10 +7,13 @@ import pandas as pd
 
 from te_match.common.checks import check_flag, check_text
 from te_match.common.notes import Note
+from te_match.inference.registry import Methods
 from te_match.report.grid import Grid
 from te_match.report.tables import confidence, labelled_grid
 from te_match.report.variable_labels import Labels
 from te_match.results import summary
+from te_match.results.compared_estimates import compare_estimates
+from te_match.results.comparison import refuse_unused_options
 from te_match.results.fits import Fits
 from te_match.results.pooling import worst_balance
 from te_match.results.result import Result
@@ -48,9 +51,10 @@ class Effects(Result[Fits]):
         simultaneous: bool = False,
         *,
         title: str | None = None,
-        inference: Any = None,
+        inference: Methods | None = None,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
+        **options: Any,
     ) -> "MatchSummary":
         """A table of the estimates, with every doubt about them below it.
 
@@ -60,12 +64,14 @@ class Effects(Result[Fits]):
             As for `conf_int`.
         title : str, optional
             Replaces the heading.
-        inference : None
-            Methods are set side by side only for one estimate; see `MatchResults.summary`.
+        inference : "main", "all", list or dict, optional
+            Further methods to show in a second table, as for `compare`.
         yname : str, optional
             A name for the outcome, to stand above the estimates.
         xname : list of str, optional
             Replaces the estimates' labels in the table.
+        **options
+            Each goes to the methods in ``inference`` that have it.
 
         Returns
         -------
@@ -82,8 +88,7 @@ class Effects(Result[Fits]):
         >>> effects.summary(title="By marital status").as_text().splitlines()[0].strip()
         'By marital status'
         """
-        if inference is not None:
-            raise self._needs_one_estimate("summary(inference=...)")
+        refuse_unused_options(inference, options)
         check_flag("simultaneous", simultaneous)
         check_text(title=title, yname=yname)
         fits = self._fits
@@ -106,6 +111,8 @@ class Effects(Result[Fits]):
             *summary.hypothesis_sentences(fits),
             *self._test_sentences(),
         ]
+        if not fits.first.has_covariance and len(fits.values) > 1:
+            remarks.append("Each estimate is tested alone, so there is no joint test.")
         if fits.is_pooled:
             remarks.append(
                 f"Pooled by Rubin's rules over {self.n_imputations:,} imputations. FMI is the "
@@ -114,12 +121,14 @@ class Effects(Result[Fits]):
             if worst := worst_balance(self._all_studies):
                 remarks.append(f"The worst balance after matching is {worst}.")
         if simultaneous:
+            which = "" if inference is None else " first table's"
             remarks.append(
-                f"The intervals are simultaneous: all cover at once with {confidence(alpha)} "
-                "confidence. Each p-value is for its own row alone."
+                f"The{which} intervals are simultaneous: all cover at once with "
+                f"{confidence(alpha)} confidence. Each p-value is for its own row alone."
             )
         notes: list[Note | str] = [" ".join(remarks), *self._notes]
-        return summary.document(title or fits.first.title, grids, notes)
+        compared = None if inference is None else compare_estimates(fits, inference, alpha, options)
+        return summary.with_methods(title or fits.first.title, grids, notes, compared, labels)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -3,9 +3,10 @@
 A plain fit is one label by one imputation. `joint` adds labels, and `pool` adds imputations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,9 @@ from te_match.common.checks import check_flag, check_fraction, label_text, liste
 from te_match.common.notes import Label, Note, Row, across_imputations, across_rows
 from te_match.common.statements import MOST_NAMED
 from te_match.exceptions import NotApplicableError
-from te_match.inference.base import Findings
+from te_match.inference.base import Findings, Method, apply_method
 from te_match.inference.cautions import NoStandardError
+from te_match.inference.following import is_test, require_follow_up
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import alone, pooled_findings, rubins_rules
 from te_match.report.methods.words import level_name
@@ -26,6 +28,9 @@ from te_match.results.call import Steps
 from te_match.results.imputed_frames import frame_notes, more_imputations_notes
 from te_match.results.joining import join, with_own_blocks
 from te_match.results.study import Fit, Study
+
+# It gives the method to use in place of a fitted one.
+MethodFor = Callable[[Method], Method]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +51,8 @@ class Fits:
     known_distribution: JointDistribution | None = None
     # The smaller sets that these are made of, each of which keeps its own covariance.
     blocks: tuple["Fits", ...] = ()
+    # It makes them again by another method. A plain fit needs none.
+    repeat: Callable[[MethodFor], "Fits"] | None = None
 
     @classmethod
     def single(cls, fit: Fit) -> "Fits":
@@ -58,6 +65,20 @@ class Fits:
             steps=fit.study.call.to_result(fit.found.method),
         )
 
+    def by_method(self, method_for: MethodFor) -> "Fits":
+        """The same analysis, as it would be after a fit by another method."""
+        if all(method_for(fit.found.method) is fit.found.method for fit in self.fits):
+            return self
+        if self.repeat is not None:
+            return self.repeat(method_for)
+        [fit] = self.fits
+        return Fits.single(Fit(fit.study, apply_method(method_for(fit.found.method), fit.estimate)))
+
+    @property
+    def has_covariance(self) -> bool:
+        """Whether the method gives one. A randomization test takes each estimate alone."""
+        return not any(is_test(fit.found.method) for fit in self.fits)
+
     @cached_property
     def distribution(self) -> JointDistribution:
         if self.known_distribution is not None:
@@ -65,7 +86,7 @@ class Fits:
         if len(self.fits) == 1:
             return alone(self.fits[0].found.about(self.fits[0].value))
         whole = join(dict(zip(self.index, self.fits, strict=True)))
-        if all(len(block.fits) == 1 for block in self.blocks):
+        if not self.has_covariance or all(len(block.fits) == 1 for block in self.blocks):
             return whole
         return with_own_blocks(whole, [block.distribution for block in self.blocks])
 
@@ -109,6 +130,22 @@ class Fits:
             if note.rows and (_matters_alone(note) or note.kind in about_outcomes)
         ]
         return [*(note for note in merged if not note.rows), *self.remarks, *own]
+
+
+class FollowedBy(NamedTuple):
+    """The `Fits.repeat` of a follow-up: it repeats the fits before it, and then follows those."""
+
+    earlier: Fits
+    # It takes the earlier fits, and then the arguments.
+    analysis: Callable[..., Fits]
+    arguments: tuple[Any, ...]
+    # The follow-up's name, if only some methods extend to it. The others are then not even run.
+    task: str | None = None
+
+    def __call__(self, method_for: MethodFor) -> Fits:
+        if self.task is not None:
+            require_follow_up(method_for(self.earlier.fits[0].found.method), self.task)
+        return self.analysis(self.earlier.by_method(method_for), *self.arguments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,17 +234,30 @@ class FitSet:
     def intervals(self, alpha: float, *, simultaneous: bool = False) -> Floats:
         """A row of two limits for each label."""
         check_fraction("alpha", alpha)
+        if simultaneous and len(self.findings) > 1:
+            self.require_covariance(
+                "Simultaneous intervals",
+                f"For Bonferroni's, use alpha={alpha / len(self.findings):.3g}.",
+            )
         if simultaneous:
             two_sided = self.alternative == "two-sided"
             alpha = self.distribution.pointwise_level(alpha, two_sided=two_sided)
         return np.array([found.interval(alpha) for found in self.findings])
+
+    def require_covariance(self, needed_by: str, otherwise: str) -> None:
+        """Refuse what is ``needed_by``, a plural, after a test. ``otherwise`` is further advice."""
+        if not self.first.has_covariance:
+            raise NotApplicableError(
+                f"{needed_by} need the estimates' covariance, which a randomization test does not "
+                f"give. Use fit('sandwich') or fit('wild'). {otherwise}"
+            )
 
     def bands(self, alpha: float, simultaneous: bool) -> dict[str, Floats]:
         """The intervals of a plot by name, widest first."""
         check_flag("simultaneous", simultaneous)
         pointwise = self.intervals(alpha)
         level = confidence(alpha)
-        if len(pointwise) == 1 or not simultaneous:
+        if len(pointwise) == 1 or not simultaneous or not self.first.has_covariance:
             return {f"{level} interval": pointwise}
         return {
             f"{level} simultaneous interval": self.intervals(alpha, simultaneous=True),
@@ -230,10 +280,10 @@ def require_poolable(imputations: Sequence[Fits]) -> None:
 
 def require_std_error(fits: Fits) -> None:
     [fit, *others] = fits.fits
-    if not others and not np.isfinite(fit.found.std_error):
+    if not fits.has_covariance or not (others or np.isfinite(fit.found.std_error)):
         raise NotApplicableError(
             f"Rubin's rules need a standard error, and {fit.found.name!r} gives none. "
-            "Use fit('sandwich')."
+            "Use fit('sandwich') or fit('wild')."
         )
 
 

@@ -17,6 +17,7 @@ from te_match.estimation.estimate import DIFFERENCE
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.inference.analytic.linearisation import Linearisation
 from te_match.inference.base import linearised
+from te_match.inference.following import is_test, require_follow_up
 from te_match.inference.influence import Influence, Units, joint_distribution, with_own_errors
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.matching.graph import linked_sets
@@ -34,6 +35,9 @@ class _Placement(NamedTuple):
 
 
 def join(fits: Mapping[Any, Fit]) -> JointDistribution:
+    """The joint distribution of these labelled fits; after a test, with a covariance of NaN."""
+    if any(is_test(fit.found.method) for fit in fits.values()):
+        return without_covariance(list(fits.values()))
     require_joinable(fits)
     shared = {fit.found.shared for fit in fits.values()}
     if len(shared) == 1 and None not in shared:
@@ -59,6 +63,13 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     errors = np.array([fit.found.std_error for fit in fits.values()])
     df = np.array([fit.found.degrees_of_freedom or np.inf for fit in fits.values()])
     return with_own_errors(joint_distribution(influences(), units), errors, df)
+
+
+def without_covariance(fits: Sequence[Fit]) -> JointDistribution:
+    """What stands for the joint distribution of fits that were each tested alone."""
+    size = len(fits)
+    values = np.array([fit.value for fit in fits])
+    return JointDistribution(values, np.full((size, size), np.nan), np.full(size, np.inf), None)
 
 
 def _from_draws(fits: Sequence[Fit]) -> JointDistribution:
@@ -110,14 +121,20 @@ def require_joinable(fits: Mapping[Any, Fit]) -> None:
     first_label, first = next(iter(fits.items()))
     for label, fit in fits.items():
         try:
-            linearised(fit.estimate, fit.found, "joint", needs_error=False)
+            require_follow_up(fit.found.method, "joint")
+            if not is_test(fit.found.method):
+                linearised(fit.estimate, fit.found, "joint", needs_error=False)
         except NotApplicableError as error:
             raise NotApplicableError(f"{label!r} cannot be joined: {error}") from None
         found = fit.found
+        are_tests = [is_test(found.method), is_test(first.found.method)]
+        # A test's target also depends on the number of units.
+        differ_in_target = found.target != first.found.target and not any(are_tests)
         differences = {
+            "only one of them is a randomization test": are_tests[0] != are_tests[1],
             "only one of them allows for clusters": found.is_clustered != first.found.is_clustered,
             "only one of them has survey_strata": _has_strata(fit) != _has_strata(first),
-            "only one of them has conditional=True": found.target != first.found.target,
+            "only one of them has conditional=True": differ_in_target,
             "they have different alternatives": found.alternative != first.found.alternative,
         }
         for what, differs in differences.items():

@@ -208,9 +208,9 @@ def _unsaid_statistic(fits: FitSet, entries: Sequence[Entry], labels: Labels) ->
 def _imbalance_in_level(fit: Fit) -> float:
     """The largest imbalance between a subgroup's units and their matches.
 
-    It is NaN for a whole fit, and for a level so small that it has no standard error.
+    It is NaN for a whole fit, and for a level so small that it has no p-value.
     """
-    if fit.members is None or np.isnan(fit.found.std_error):
+    if fit.members is None or np.isnan(fit.found.pvalue):
         return np.nan
     return _largest_imbalance(fit.estimate.design.among(fit.members))
 

@@ -189,6 +189,11 @@ def _software(fits: Fits) -> str:
 
 
 def _seed_notes(fits: Fits) -> list[Note]:
-    methods = [fit.found.method for fit in fits.fits]
+    """A note if a method made random draws without a seed. Listing all arrangements makes none."""
+    methods = [
+        fit.found.method
+        for fit in fits.fits
+        if not fit.found.draws_are_exhaustive or getattr(fit.found.method, "randomized", False)
+    ]
     is_unseeded = any(isinstance(method, Resampling) and method.rng is None for method in methods)
     return [NoSeed()] if is_unseeded else []

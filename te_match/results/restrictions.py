@@ -80,6 +80,7 @@ def _sum_of(fits: FitSet, coefficients: Floats) -> _Sum:
         found = fits.findings[first]
         df = found.degrees_of_freedom or np.inf
         return _Sum(coefficients[first], found.reference, found.std_error, df)
+    fits.require_covariance("Restrictions on several effects", "t_test() takes each effect alone.")
     combined = fits.distribution.combination(coefficients)
     df = combined.df if isinstance(combined, Student) else np.inf
     return _Sum(1.0, combined, combined.std_error, df)
@@ -109,7 +110,10 @@ def f_test(fits: FitSet, restrictions: Any) -> Any:
 
 
 def _wald(fits: FitSet, restrictions: Any) -> Wald:
-    if not all(isinstance(found.reference, Normal | Student) for found in fits.findings):
+    """Wald's test. One estimate has it only if its own test is the same."""
+    if len(fits.findings) > 1:
+        fits.require_covariance("Joint tests", "t_test() takes each effect alone.")
+    elif not isinstance(fits.findings[0].reference, Normal | Student):
         raise NotApplicableError(
             f"Wald's test is not the test that {fits.findings[0].name!r} makes. Use t_test(), "
             "which follows the fitted method."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from te_match.common.notes import Note, across_imputations
-from te_match.inference.cautions import NoStandardError
+from te_match.inference.cautions import NoStandardError, ScoreTakenAsKnown
 from te_match.results.fits import Fits, FitSet
 from te_match.results.study import Fit
 
@@ -39,13 +39,30 @@ def qualifiers_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
     ]
 
 
+def inference_notes_by_row(fits: FitSet) -> list[list[Note]]:
+    """For each estimate, its method's notes, with any that it inherits from a whole fit."""
+    by_imputation = []
+    for own in fits.imputations:
+        rows = []
+        for fit, shared in zip(own.fits, _shared_by_row(own), strict=True):
+            inherited = [n for n in shared if n.warning or isinstance(n, ScoreTakenAsKnown)]
+            rows.append([*fit.found.remarks, *inherited])
+        by_imputation.append(rows)
+    return [across_imputations(notes) for notes in zip(*by_imputation, strict=True)]
+
+
 def _notes_by_row(fits: Fits) -> list[list[Note]]:
-    """Each fit's notes, with those about the whole of its set, such as one variable's levels."""
+    """Each fit's notes, with those about the whole of its set."""
+    return [[*fit.notes, *own] for fit, own in zip(fits.fits, _shared_by_row(fits), strict=True)]
+
+
+def _shared_by_row(fits: Fits) -> list[list[Note]]:
+    """For each fit, the remarks on the whole of its set, such as one variable's levels."""
     shared: list[list[Note]] = []
     for block in fits.blocks or [fits]:
         for fit in block.fits:
             shared.append([note for note in block.remarks if _concerns(note, fit)])
-    return [[*fit.notes, *own] for fit, own in zip(fits.fits, shared, strict=True)]
+    return shared
 
 
 def _concerns(remark: Note, fit: Fit) -> bool:

@@ -35,16 +35,13 @@ class Ratio(NamedTuple):
 
     link: Callable[[float], float]
     slope: Callable[[float], float]
-    # Both figures must lie strictly between these, as the words say.
+    # Both figures must lie strictly between these.
     floor: float
     ceiling: float
-    words: str
 
 
-RATIO = Ratio(np.log, lambda mean: 1 / mean, 0.0, np.inf, "positive")
-ODDS_RATIO = Ratio(
-    special.logit, lambda mean: 1 / (mean * (1 - mean)), 0.0, 1.0, "strictly between 0 and 1"
-)
+RATIO = Ratio(np.log, lambda mean: 1 / mean, 0.0, np.inf)
+ODDS_RATIO = Ratio(special.logit, lambda mean: 1 / (mean * (1 - mean)), 0.0, 1.0)
 
 
 class RiskRow(NamedTuple):

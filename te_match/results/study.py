@@ -17,6 +17,7 @@ from te_match.estimation.estimate import Estimate, model_notes
 from te_match.exceptions import NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Findings
 from te_match.inference.cautions import NoStandardError
+from te_match.inference.following import is_test
 from te_match.matching.design import MatchedDesign
 from te_match.report import design_summary
 from te_match.report.flow import Headcount, headcount
@@ -50,6 +51,22 @@ class LoneUnit(NoStandardError):
 
     warning = SmallSampleWarning
     finding = "One unit or cluster gives no standard error. Any joint test leaves it out."
+
+
+@dataclass(frozen=True)
+class NoTestPossible(NoStandardError):
+    """A randomization test does not apply to one of several estimates."""
+
+    # The method's reason. It may name calls, so only the advice shows it.
+    refusal: str
+
+    brief = "no test"
+    warning = SmallSampleWarning
+    finding = "The test does not apply, so there is no p-value or interval."
+
+    @property
+    def advice(self) -> str:
+        return self.refusal
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -215,6 +232,17 @@ class Fit:
     def estimate(self) -> Estimate:
         """That of the whole design, even if the fit is for some ``members``."""
         return self.study.estimate
+
+    @property
+    def own_estimate(self) -> Estimate:
+        """That among the fit's ``members``, if it has any."""
+        return self.estimate if self.members is None else self.estimate.among(self.members)
+
+    @property
+    def has_interval(self) -> bool:
+        """Whether it has a positive standard error or, if its method is a test, a p-value."""
+        found = self.found
+        return not np.isnan(found.pvalue) if is_test(found.method) else found.std_error > 0
 
     @property
     def value(self) -> float:

@@ -15,6 +15,7 @@ from te_match.matching.specification import ARM_NAMES
 from te_match.report import tables
 from te_match.report.grid import ForAnalyst, Grid
 from te_match.report.overview import overview_grid
+from te_match.results.compared_estimates import ComparedEstimates
 from te_match.results.fits import FitSet
 from te_match.results.pooling import worst_balance
 from te_match.results.study import Study
@@ -51,6 +52,21 @@ def document(
         for grid in paper_grids or grids
     ]
     return MatchSummary(title, grids, notes, paper)
+
+
+def with_methods(
+    title: str,
+    grids: list[Grid],
+    notes: Iterable[Note | str],
+    compared: ComparedEstimates | None,
+    labels: pd.Index,
+) -> "MatchSummary":
+    """A summary of estimates with these ``labels``, and a last table of any methods compared."""
+    if compared is None:
+        return document(title, grids, notes)
+    for_analyst = [*grids, *compared.grids(labels, for_analyst=True)]
+    for_paper = [*grids, *compared.grids(labels, for_analyst=False)]
+    return document(title, for_analyst, [*notes, *compared.notes()], for_paper)
 
 
 def _is_for_analyst(row: list[str]) -> bool:

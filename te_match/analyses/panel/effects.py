@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
 
 from te_match.analyses.one_effect import MatchResults
 from te_match.analyses.panel.changes import describe_leads
@@ -15,7 +18,7 @@ from te_match.analyses.panel.fits import (
     leads_behind,
     panel_heading,
     pooled_trend_test,
-    score_notes,
+    trend_sentence_of,
 )
 from te_match.analyses.panel.groups import GroupEffects, group_fits
 from te_match.analyses.panel.levels import DifferentLeads, for_panel
@@ -23,9 +26,8 @@ from te_match.analyses.panel.plot import plot_event_study
 from te_match.analyses.panel.trends import (
     pvalue_of,
     trend_notes,
-    trend_sentence,
 )
-from te_match.analyses.subgroups.effects import SubgroupEffects, subgroup_fits
+from te_match.analyses.subgroups.effects import SubgroupEffects, SubgroupFits, subgroup_fits
 from te_match.common.arrays import Floats
 from te_match.common.notes import Label, Note
 from te_match.common.statements import raise_warnings
@@ -38,7 +40,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.call import Step
 from te_match.results.effects import Effects
-from te_match.results.fits import FitSet
+from te_match.results.fits import Fits, FitSet, FollowedBy
 from te_match.results.result import fits_of, warned_of
 from te_match.results.summary import JointTest
 
@@ -137,7 +139,8 @@ class PanelEffects(Effects):
     def pretrend_pvalue(self) -> float:
         """For the null of no effect at any lead before the base period that was not matched on.
 
-        It is Wald's test. NaN if there is no such lead, or if there are too few events for it.
+        It is Wald's test. NaN if there is no such lead, if there are too few events for it, or
+        after a randomization test.
         """
         return pvalue_of(pooled_trend_test(self._lead_fits))
 
@@ -207,13 +210,14 @@ class PanelEffects(Effects):
         if average := self._shown_average():
             [found] = average.findings
             number = number_format([found.std_error, average.values[0]])
+            error = "" if np.isnan(found.std_error) else f"std err {number(found.std_error)}, "
             yield (
                 f"Average over {describe_leads(window.later_leads)}: {number(average.values[0])} "
-                f"(std err {number(found.std_error)}, p-value {format_pvalue(found)})."
+                f"({error}p-value {format_pvalue(found)})."
             )
         tests = list(super()._test_sentences())
         yield from tests
-        if not tests and window.leads[0] < 0:
+        if not tests and window.leads[0] < 0 and self._fits.first.has_covariance:
             yield "No negative lead is left to test parallel trends."
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
@@ -222,7 +226,7 @@ class PanelEffects(Effects):
             yield next(paragraph.estimate_sentences(main, alpha, labels))
         if main is None or len(self.params) > 1:
             yield "The estimate at each lead is given in the table."
-        yield trend_sentence(pooled_trend_test(self._lead_fits))
+        yield trend_sentence_of(self._lead_fits)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         ax = axes(ax, 4.0)
@@ -236,19 +240,26 @@ class AverageResults(MatchResults):
 
     def subgroups(self, by: Any) -> SubgroupEffects:
         """As `MatchResults.subgroups`. Each level is averaged over the leads that it has."""
-        parts = []
-        for whole in self._parts:
-            found = subgroup_fits(whole, by)
-            blocks = tuple(map(for_panel, found.blocks))
-            own = [note for block in blocks for note in block.remarks]
-            if any(isinstance(note, DifferentLeads) for note in own):
-                which = ", at the leads that each level has"
-                found = replace(found, title=found.title + which, quantity=found.quantity + which)
-            fits = tuple(fit for block in blocks for fit in block.fits)
-            remarks = tuple(dict.fromkeys([*whole.remarks, *score_notes(whole.notes), *own]))
-            parts.append(replace(found, fits=fits, blocks=blocks, remarks=remarks))
+        parts = [_subgroups_of_average(whole, by) for whole in self._parts]
         return warned_of(SubgroupEffects, parts, self._studies("subgroups()"))
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
-        yield trend_sentence(pooled_trend_test(leads_behind(self)))
+        yield trend_sentence_of(leads_behind(self))
+
+
+def _subgroups_of_average(whole: Fits, by: Any) -> SubgroupFits:
+    """The subgroups of a mean over leads, with what a panel has to say of them."""
+    found = subgroup_fits(whole, by)
+    blocks = tuple(map(for_panel, found.blocks))
+    own = [note for block in blocks for note in block.remarks]
+    if any(isinstance(note, DifferentLeads) for note in own):
+        which = ", at the leads that each level has"
+        found = replace(found, title=found.title + which, quantity=found.quantity + which)
+    return replace(
+        found,
+        fits=tuple(fit for block in blocks for fit in block.fits),
+        blocks=blocks,
+        remarks=tuple(dict.fromkeys([*whole.remarks, *own])),
+        repeat=FollowedBy(whole, _subgroups_of_average, (deepcopy(by),), "subgroups"),
+    )

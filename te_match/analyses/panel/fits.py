@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from te_match.analyses.panel.trends import (
     TrendTest,
     drift_notes,
     trend_notes,
+    trend_sentence,
     trend_test,
 )
 from te_match.common.arrays import Ints
@@ -23,6 +25,7 @@ from te_match.common.progress import Progress
 from te_match.estimation.estimate import Part
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import (
+    Clustered,
     Findings,
     Method,
     Refusal,
@@ -32,14 +35,23 @@ from te_match.inference.base import (
     with_remarks,
 )
 from te_match.inference.cautions import ScoreTakenAsKnown
+from te_match.inference.following import for_several, is_test
 from te_match.inference.references import Normal
+from te_match.inference.registry import Auto
 from te_match.report.grid import Grid
 from te_match.results import summary
 from te_match.results.call import Step
-from te_match.results.fits import Fits, FitSet
+from te_match.results.fits import Fits, FitSet, FollowedBy, MethodFor
 from te_match.results.joining import join
 from te_match.results.result import Result, fits_of
-from te_match.results.study import Fit, LoneUnit
+from te_match.results.study import Fit, LoneUnit, NoTestPossible
+
+# It reads on from a method's name.
+_ONE_EVENT = (
+    "has no variance to estimate from one event. Use fit('permutation-t'), which ranks the event "
+    "among its matches. To reject at 5% it needs 19 or more: raise n_neighbors, or take all "
+    "candidates with a formula such as 'y ~ d | 1'."
+)
 
 
 @dataclass(frozen=True)
@@ -87,6 +99,8 @@ class DerivedFits(Fits):
 
 
 def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFits:
+    """The fit at each lead by this method, or by the one that it stands for in a panel."""
+    method = _for_panel(method, study)
     if (changes := study.changes) is None:
         study.estimate  # noqa: B018 (a design says that it needs an outcome)
     assert changes is not None
@@ -118,7 +132,28 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
         study=study,
         rows=rows,
         stacked_class=stacked_class,
+        repeat=partial(_leads_by_method, study, method, stacked_class),
     )
+
+
+def _leads_by_method(
+    study: PanelStudy, fitted: Method, stacked_class: type, method_for: MethodFor
+) -> LeadFits:
+    return lead_fits(study, method_for(fitted), stacked_class)
+
+
+def _for_panel(method: Method, study: PanelStudy) -> Method:
+    """The one method for all leads. It must allow for a unit's repeated rows, or check them."""
+    method = for_several(method)
+    if isinstance(method, Auto):
+        return method.candidates()["sandwich"]
+    if not (isinstance(method, Clustered) or method._checks_clusters(study.design.sample)):
+        raise Refusal(
+            method.name,
+            "ignores that a panel's rows are clustered by unit. Use fit('sandwich'), the bootstrap "
+            "'wild' or the test 'permutation-t'.",
+        )
+    return method
 
 
 def study_title(study: PanelStudy, rows: str) -> str:
@@ -134,13 +169,13 @@ def _advancing(bar: Progress, items: Iterable[Any]) -> Iterator[Any]:
 
 def as_shown(fit: Fit, is_matched_on: bool) -> Fit:
     """The fit without its doubts, if its lead was matched on and so only shows balance."""
-    if not (is_matched_on and fit.found.std_error > 0):
+    if not (is_matched_on and fit.has_interval):
         return fit
     routine = tuple(note for note in fit.found.remarks if not note.is_doubt)
     return replace(fit, found=replace(fit.found, remarks=routine))
 
 
-def score_notes(notes: Iterable[Note]) -> list[Note]:
+def _score_notes(notes: Iterable[Note]) -> list[Note]:
     """Those that say that a standard error takes the score as known."""
     return [note for note in notes if isinstance(note, ScoreTakenAsKnown)]
 
@@ -148,7 +183,7 @@ def score_notes(notes: Iterable[Note]) -> list[Note]:
 def _score_at_some_leads(fits: Mapping[int, Fit]) -> list[Note]:
     """That note, if only some leads have it. A summary would otherwise drop it as routine."""
     by_row: dict[Row, list[Note]] = {
-        (Label("lead", lead),): score_notes(fit.found.remarks) for lead, fit in fits.items()
+        (Label("lead", lead),): _score_notes(fit.found.remarks) for lead, fit in fits.items()
     }
     return [note for note in across_rows(by_row) if note.rows]
 
@@ -189,11 +224,15 @@ def _findings(
         except Refusal as refusal:
             refused[study] = refusal
     if not found:
-        raise next(iter(refused.values()))
+        study, first = next(iter(refused.items()))
+        if is_test(method) or study.estimate.design.n_focal > 1:
+            raise first
+        raise Refusal(method.name, _ONE_EVENT)
     usual = next(iter(found.values()))
-    for study in refused:
+    for study, reason in refused.items():
         unknown = Normal(study.estimate.value, np.nan)
-        own = usual.restated(unknown, [LoneUnit()])
+        note = NoTestPossible(str(reason)) if is_test(method) else LoneUnit()
+        own = usual.restated(unknown, [note])
         found[study] = replace(own, clusters=clusters_for(method, study.estimate.sample))
     return found
 
@@ -208,12 +247,13 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
     """``step`` is the call that asked for the mean over these leads."""
     places = {lead: whole.index.get_loc(lead) for lead in leads}
     fits = {lead: whole.fits[place] for lead, place in places.items()}
-    if lone := [lead for lead, fit in fits.items() if np.isnan(fit.found.std_error)]:
+    if lone := [lead for lead, fit in fits.items() if np.isnan(fit.found.pvalue)]:
         others = [lead for lead in leads if lead not in lone]
         advice = f"Use average(leads={others})." if others else "Choose other leads."
-        raise NotApplicableError(
-            f"At {describe_leads(lone)}, one unit or cluster gives no standard error. {advice}"
-        )
+        reason = "the test does not apply"
+        if whole.has_covariance:
+            reason = "one unit or cluster gives no standard error"
+        raise NotApplicableError(f"At {describe_leads(lone)}, {reason}. {advice}")
     first = fits[leads[0]]
     study = cast(PanelStudy, first.study)
     changes = cast(Changes, study.changes)
@@ -244,7 +284,8 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
         found_estimate=estimate,
     ).fitted_by(Step("effects", ".fit"), step)
     single = Fits.single(Fit(study, found))
-    single = replace(single, remarks=_matched_on_notes(whole.study, leads))
+    repeat = FollowedBy(whole, average_fits, (leads, step))
+    single = replace(single, remarks=_matched_on_notes(whole.study, leads), repeat=repeat)
     return DerivedFits(**vars(single), leads=whole)
 
 
@@ -267,6 +308,14 @@ def leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:
 def panel_heading(imputations: tuple[LeadFits, ...], yname: str | None) -> list[Grid]:
     studies = [fits.study for fits in imputations]
     return summary.heading(studies, yname or studies[0].outcome_name, {})
+
+
+def trend_sentence_of(imputations: tuple[LeadFits, ...]) -> str:
+    """What a methods paragraph says of the trends before the events."""
+    first = imputations[0]
+    if first.study.trend_leads and not first.has_covariance:
+        return "The leads before the events were tested one by one, with no joint test of trends."
+    return trend_sentence(pooled_trend_test(imputations))
 
 
 def pooled_trend_test(imputations: tuple[LeadFits, ...]) -> TrendTest | None:

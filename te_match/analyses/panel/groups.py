@@ -1,6 +1,7 @@
 """An event study for each level of a variable, with the same matches."""
 
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,8 +17,8 @@ from te_match.analyses.panel.fits import (
     leads_behind,
     panel_heading,
     pooled_trend_test,
-    score_notes,
     study_title,
+    trend_sentence_of,
 )
 from te_match.analyses.panel.levels import for_panel
 from te_match.analyses.panel.plot import MOST_STUDIES, SPACING, plot_event_study
@@ -36,7 +37,7 @@ from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
-from te_match.results.fits import Fits
+from te_match.results.fits import Fits, FollowedBy
 from te_match.results.study import Fit
 from te_match.results.summary import JointTest
 
@@ -71,9 +72,8 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
         title=study_title(whole.study, f"{levels.index.name} and lead"),
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
-        remarks=tuple(
-            dict.fromkeys([*whole.remarks, *score_notes(whole.notes), *across_leads(by_lead)])
-        ),
+        remarks=tuple(dict.fromkeys([*whole.remarks, *across_leads(by_lead)])),
+        repeat=FollowedBy(whole, group_fits, (deepcopy(by),), "subgroups"),
         leads=whole,
     )
 
@@ -143,6 +143,8 @@ class GroupEffects(Effects):
         return [*self._fits.notes, *([] if has_failed else trend_notes(self._trend_test))]
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        if not self._fits.first.has_covariance:
+            return []
         equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
         of_trends = (pooled_trend_test(leads_behind(self)), self._trend_test)
         return [equality, *(test.for_tables for test in of_trends if test)]
@@ -157,7 +159,7 @@ class GroupEffects(Effects):
                 f"An F test of equal effects from lead 0 on, with the correction of {source}, gave "
                 f"{pvalue_clause(shown)}."
             )
-        yield trend_sentence(pooled_trend_test(leads_behind(self)))
+        yield trend_sentence_of(leads_behind(self))
         if not np.isnan(self.pretrend_pvalue):
             yield trend_sentence(self._trend_test)
 

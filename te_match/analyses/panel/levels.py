@@ -10,7 +10,7 @@ from te_match.common.checks import label_text
 from te_match.common.notes import Label, Note
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.base import with_remarks
-from te_match.inference.diagnosis import FewEvents, diagnose
+from te_match.inference.diagnosis import FewEvents, diagnose, rough_std_error
 from te_match.results.fits import Fits
 from te_match.results.study import Fit
 
@@ -93,7 +93,7 @@ def _with_few_events(level: Fit) -> Fit:
     The mean of a 0/1 outcome's changes has many values, so its own check finds no events to count.
     """
     found = level.found
-    if not found.std_error > 0 or any(isinstance(note, FewEvents) for note in found.remarks):
+    if not level.has_interval or any(isinstance(note, FewEvents) for note in found.remarks):
         return level
     leads = cast(Change, level.study.statistic).leads
     shortages = []
@@ -102,7 +102,9 @@ def _with_few_events(level: Fit) -> Fit:
         if members is None or not members.any() or not part.estimate.outcome.possibly_rare:
             continue
         clusters = None if found.cluster_codes is None else found.cluster_codes[part.rows]
-        notes = diagnose(part.estimate.among(members), found.std_error, 0.0, clusters, len(leads))
+        at_lead = part.estimate.among(members)
+        error = found.std_error if found.std_error > 0 else rough_std_error(at_lead)
+        notes = diagnose(at_lead, error, 0.0, clusters, len(leads))
         shortages += [n.about(Label("lead", lead)) for n in notes if isinstance(n, FewEvents)]
     if not shortages:
         return level

@@ -21,7 +21,7 @@ from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import Matches
 from te_match.matching.search.links import ListedLinks
 from te_match.matching.search.points import Pairs
-from te_match.report.rows import row_pairs
+from te_match.report.rows import refuse_too_many_pairs, row_pairs
 
 # A design, and where its rows are among those of all leads.
 Placed = tuple[MatchedDesign, Ints]
@@ -70,6 +70,7 @@ class _MixedLinks:
         return False
 
     def listed(self) -> ListedLinks:
+        refuse_too_many_pairs(design for design, _ in self.designs)
         tables = []
         for design, rows in self.designs:
             event, match, distance, weight = row_pairs(design)
@@ -150,7 +151,9 @@ def mean_estimate(
         residuals = np.mean([part.estimate.residuals[False] for part in parts], axis=0)
         fits = {False: replace(own.fits[False], predictions=outcome - own.level - residuals)}
     else:
-        statistic = "the mean of the effects at the leads"
+        statistic = "the average effect"
+        if len(parts) > 1:
+            statistic = "the mean of the effects at the leads"
         own = estimate_effect(design, Outcome(name, outcome, statistic), None)
         residuals = _mixed(design, parts, [_within_periods(part.estimate) for part in parts])
         fits = {}

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from te_match.analyses.subgroups.forest import Section, plot_forest
 from te_match.analyses.subgroups.levels import as_log_ratios, level_fits
 from te_match.common.checks import check_flag, check_text
-from te_match.common.notes import Row
+from te_match.common.notes import Note, Row
 from te_match.common.words import joined
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.report.methods.citations import Manuscript
@@ -21,7 +22,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
-from te_match.results.fits import Fits, FitSet
+from te_match.results.fits import Fits, FitSet, FollowedBy
 from te_match.results.statistic import Ratio, RiskRow
 from te_match.results.summary import JointTest
 
@@ -41,11 +42,13 @@ class SubgroupFits(Fits):
         return [block.row(own) for block in self.blocks for own in range(len(block.fits))][position]
 
 
-def subgroup_fits(whole: Fits, by: Any) -> SubgroupFits:
+def subgroup_fits(whole: Fits, by: Any, notes: tuple[Note, ...] = ()) -> SubgroupFits:
+    """The fits in each level of one or more variables. ``notes`` are any remarks on ``by``."""
     source = whole.fits[0].estimate.sample.source
     assert source is not None
     is_list = source.lists_variables(by)
     blocks = [level_fits(whole, variable) for variable in (by if is_list else [by])]
+    blocks = [replace(block, remarks=(*block.remarks, *notes)) for block in blocks]
     names = [str(block.index.name) for block in blocks]
     if not names or len(set(names)) < len(names):
         raise OptionError("subgroups takes a variable, or a list of variables with distinct names.")
@@ -62,6 +65,8 @@ def subgroup_fits(whole: Fits, by: Any) -> SubgroupFits:
         remarks=tuple(dict.fromkeys(note for block in blocks for note in block.remarks)),
         known_distribution=blocks[0].distribution if len(blocks) == 1 else None,
         blocks=tuple(blocks),
+        # A copy, so that later edits to the caller's array do not reach compare().
+        repeat=FollowedBy(whole, subgroup_fits, (deepcopy(by), notes), "subgroups"),
         whole=whole,
         is_list=is_list,
     )
@@ -87,7 +92,7 @@ class SubgroupEffects(Effects):
         """The p-value of Wald's test that all levels have the same effect.
 
         For several variables it is a Series, with a test for each. Levels without a standard error
-        are left out, and it is NaN if no test is possible.
+        are left out, and it is NaN if no test is possible, as after a randomization test.
         """
         pvalues = self._equality_pvalues
         return pd.Series(pvalues) if len(pvalues) > 1 else next(iter(pvalues.values()))
@@ -147,6 +152,11 @@ class SubgroupEffects(Effects):
         sets = [FitSet(tuple(fits.whole for fits in self._subgroup_fits)), *self._by_variable]
         name = self._fits.ratio_name
         if ratio and name is None:
+            if not self._fits.first.has_covariance:
+                raise NotApplicableError(
+                    "ratio=True needs standard errors, which a randomization test does not give. "
+                    "Use fit('sandwich') or fit('wild'), or plot the differences."
+                )
             name, rule = _ratio_of(sets[0])
             sets = [FitSet(tuple(as_log_ratios(f, rule) for f in own.imputations)) for own in sets]
         sections = [Section(own, _equality_pvalue(own)) for own in sets]
@@ -168,6 +178,8 @@ class SubgroupEffects(Effects):
         return {str(own.first.index.name): _equality_pvalue(own) for own in self._by_variable}
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        if not self._fits.first.has_covariance:
+            return []
         pvalues = self._equality_pvalues
         if len(pvalues) == 1:
             return [JointTest("equal effects", self.equality_pvalue)]

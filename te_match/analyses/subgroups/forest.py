@@ -86,7 +86,8 @@ def plot_forest(
     right = {f"{quantity}\n({confidence(alpha)} CI)": dict(zip(places, texts, strict=True))}
     if marks:
         right["Notes"] = {row.place: " ".join(marks_of(row.doubts, marks)) for row in rows}
-    right["p for equal\neffects"] = pvalues
+    if sections[0].fits.first.has_covariance:
+        right["p for equal\neffects"] = pvalues
     names_width = _width(names) + _GAP
     columns = [
         _width([heading, *cells.values()]) + _GAP for heading, cells in (left | right).items()

@@ -1,5 +1,6 @@
 """Effects by level of a variable, with the covariance that shared matches give them."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -23,16 +24,23 @@ from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.exceptions import LimitError, MatchError
-from te_match.inference.analytic.abadie_imbens import AbadieImbens
-from te_match.inference.base import Findings, linearised
-from te_match.inference.cautions import VERY_FEW_UNITS, degrees_of_freedom_notes, shared_match_notes
+from te_match.inference.base import Findings, Refusal, apply_method, linearised, with_remarks
+from te_match.inference.cautions import (
+    VERY_FEW_UNITS,
+    ScoreTakenAsKnown,
+    degrees_of_freedom_notes,
+    shared_match_notes,
+)
 from te_match.inference.diagnosis import allowance_notes, diagnose
+from te_match.inference.following import require_follow_up
 from te_match.inference.influence import Influence, Linearised, joint_distribution
+from te_match.inference.references import Normal
 from te_match.matching.balance import balance_notes
 from te_match.results.call import Step, chained
 from te_match.results.fits import Fits
+from te_match.results.joining import without_covariance
 from te_match.results.statistic import Ratio
-from te_match.results.study import Fit, LoneUnit
+from te_match.results.study import Fit, LoneUnit, NoTestPossible
 
 MAX_SUBGROUPS = 200
 
@@ -42,7 +50,8 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     [fit] = whole.fits
     estimate = fit.estimate
     found = fit.found
-    parts = linearised(estimate, found, "subgroups")
+    require_follow_up(found.method, "subgroups")
+    parts = linearised(estimate, found, "subgroups") if whole.has_covariance else None
     sample = estimate.sample
     rows = estimate.design.focal_rows
     assert sample.source is not None
@@ -66,7 +75,11 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
             is_match = estimate.design.usage_by(members) > 0
             is_outside = (known_level >= 0) & (known_level != known_level[members][0])
             try:
-                own, influence = _level_fit(fit, parts, members, n_together)
+                if parts is None:
+                    own = _tested_level(fit, members, n_together)
+                    influence = _no_influence(sample)
+                else:
+                    own, influence = _level_fit(fit, parts, members, n_together)
             except LimitError:
                 raise
             except MatchError as error:
@@ -75,7 +88,11 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
             fits.append(replace(own, n_outside=sample.counts[is_match & is_outside].sum()))
             yield influence
 
-    distribution = joint_distribution(influences(), parts.units)
+    if parts is None:
+        deque(influences(), maxlen=0)  # a test has no terms, so only the fits are kept
+        distribution = without_covariance(fits)
+    else:
+        distribution = joint_distribution(influences(), parts.units)
     if len(refusals) == len(levels):
         raise type(refusals[0])(f"For {name} = {listed([levels[0]])}: {refusals[0]}")
     if not found.is_clustered:
@@ -105,7 +122,7 @@ def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
         remarks = fit.found.remarks
         if all(ratio.floor + edge < own < ratio.ceiling - edge for own in (treated, control)):
             slopes = {True: ratio.slope(treated), False: -ratio.slope(control)}
-            influence = _influence_of_means(fit, parts[fit.estimate], slopes)
+            influence = parts[fit.estimate].influence(slopes, fit.members)
             influence = influence._replace(value=ratio.link(treated) - ratio.link(control))
         else:
             influence = _no_influence(fit.estimate.sample)
@@ -118,16 +135,6 @@ def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
     if levels.distribution.overlap is None:
         distribution = replace(distribution, overlap=None)
     return replace(levels, fits=tuple(fits), known_distribution=distribution)
-
-
-def _influence_of_means(fit: Fit, parts: Linearised, slopes: dict[bool, float]) -> Influence:
-    """The terms of the sum of the arms' means times these slopes, among the fit's units."""
-    if fit.members is None or not isinstance(fit.found.method, AbadieImbens):
-        return parts.influence(slopes, fit.members)
-    # In a level, that method gives only a difference. The sum is one, for a rescaled outcome.
-    rescaled = fit.estimate.rescaled({True: slopes[True], False: -slopes[False]})
-    own = linearised(rescaled, fit.found, "ratio", needs_error=False)
-    return own.influence(DIFFERENCE, fit.members)
 
 
 def _level_fit(
@@ -146,6 +153,28 @@ def _level_fit(
     return LevelFit(
         study, _restated(found, influence, [*doubts, *outcome_notes]), members
     ), influence
+
+
+def _tested_level(whole: Fit, members: Bools, n_together: int) -> LevelFit:
+    """The fit among these focal rows, by a test of its own."""
+    study = whole.study
+    if not study.statistic.suits_any_subgroup:
+        study = study.estimating(study.statistic.for_subgroup(), members)
+    estimate = study.estimate.among(members)
+    try:
+        found = apply_method(whole.found.method, estimate, n_together)
+    except Refusal as refusal:
+        untested = Normal(estimate.value, np.nan)
+        found = whole.found.restated(untested, [NoTestPossible(str(refusal))])
+    else:
+        serious = [note for note in _balance_notes(estimate, found) if note.warning]
+        found = with_remarks(found, serious)
+    return LevelFit(study, found, members)
+
+
+def _balance_notes(level: Estimate, found: Findings) -> list[Note]:
+    adjusted_for = () if level.adjustment is None else level.adjustment.terms.terms
+    return list(balance_notes(level.design, adjusted_for, found.cluster_codes))
 
 
 def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[LevelFit, Influence]:
@@ -176,10 +205,9 @@ def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: i
     if np.isnan(influence.std_error):
         return [LoneUnit()]
     sizes = influence.std_error, influence.allowance
-    adjusted_for = () if part.adjustment is None else part.adjustment.terms.terms
     notes = [
         *diagnose(part, *sizes, found.cluster_codes, n_together),
-        *balance_notes(part.design, adjusted_for, found.cluster_codes),
+        *_balance_notes(part, found),
         *influence.notes,
     ]
     if np.isinf(influence.df):
@@ -191,13 +219,15 @@ def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: i
 
 
 def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:
-    """A doubt about the whole fit holds for its parts, unless they have been given their own."""
+    """The whole fit's warnings and its note on the score, unless the levels have their own."""
     if whole.found.accounts_for_score:
         yield LevelsTakeScoreAsKnown()
     own = {note.kind for fit in levels for note in fit.found.remarks}
     if not whole.study.statistic.suits_any_subgroup:
         own |= {note.kind for note in whole.estimate.outcome.notes}
-    yield from (note for note in whole.found.remarks if note.warning and note.kind not in own)
+    for note in whole.found.remarks:
+        if (note.warning or isinstance(note, ScoreTakenAsKnown)) and note.kind not in own:
+            yield note
 
 
 def _known_levels(sample: Sample, by: Any, name: str) -> Ints:

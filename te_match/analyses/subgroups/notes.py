@@ -8,7 +8,7 @@ from te_match.common.notes import Note
 from te_match.common.statements import rows_in_words
 from te_match.common.words import counted
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
-from te_match.inference.cautions import VERY_FEW_UNITS, NoStandardError
+from te_match.inference.cautions import VERY_FEW_UNITS, NoStandardError, ScoreTakenAsKnown
 from te_match.matching.specification import ARM_NOUNS
 from te_match.results.row_doubts import NoteOnSomeFits
 from te_match.results.study import Fit
@@ -72,8 +72,10 @@ class SmallSubgroup(Note):
 
 
 @dataclass(frozen=True)
-class LevelsTakeScoreAsKnown(Note):
+class LevelsTakeScoreAsKnown(ScoreTakenAsKnown):
     """The whole fit allowed for estimating the score, which the levels cannot."""
+
+    score: str | None = "propensity"
 
     finding = "These standard errors take the score as known."
 

@@ -23,6 +23,9 @@ from te_match.common.checks import check_flag, check_fraction, check_text
 from te_match.common.notes import across_imputations
 from te_match.common.statements import quietly, raise_warnings
 from te_match.exceptions import OptionError
+from te_match.inference.base import Method
+from te_match.inference.following import for_several
+from te_match.inference.registry import Methods, build_method
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.figures import mark_doubts
 from te_match.report.methods.citations import Manuscript
@@ -30,6 +33,8 @@ from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.call import Step
 from te_match.results.combine import side_by_side
+from te_match.results.compared_estimates import compare_estimates
+from te_match.results.comparison import refuse_unused_options
 from te_match.results.fits import FitSet
 from te_match.results.result import Result
 from te_match.results.statistic import Statistic
@@ -74,7 +79,8 @@ class Survival(Result[FollowUp]):
         time : float, duration or date
             In the unit of the survival time, which is days for durations and dates.
         inference, **options
-            As for the model's `fit`. Methods that rematch or permute do not apply.
+            As for the model's `fit`. Methods that rematch do not apply, nor do "permutation" and
+            "sign-change".
         on_curve : bool
             Read the arms' figures from the `curves`, as the table does. By default the bias
             adjustment is fitted for this statistic alone; a note says if that makes it differ.
@@ -265,7 +271,7 @@ class Survival(Result[FollowUp]):
         alpha : float
             The bands' level.
         inference : str or Method, optional
-            "sandwich" or "ai"; by default, as for the model's `fit`.
+            "sandwich", "ai" or "wild"; by default, as for the model's `fit`.
 
         Returns
         -------
@@ -393,10 +399,11 @@ class Survival(Result[FollowUp]):
         times: Any = None,
         *,
         alpha: float = 0.05,
-        inference: Inference = None,
+        inference: Methods | None = None,
         title: str | None = None,
         yname: str | None = None,
         xname: list[str] | None = None,
+        **options: Any,
     ) -> "MatchSummary":
         """The table for a paper: the events, figures from the `curves`, and the hazard ratio.
 
@@ -408,12 +415,15 @@ class Survival(Result[FollowUp]):
             is still at risk. There is no restricted mean up to the first event.
         alpha : float
             The intervals' level.
-        inference : str or Method, optional
-            As for the model's `fit`.
+        inference : str, Method, list or dict, optional
+            One method is the one to fit by, as for the model's `fit`. "main", "all", a list or a
+            dict sets methods side by side in a further table, as for `compare`.
         title : str, optional
             Replaces the heading.
         yname, xname : optional
             A name for the outcome, and a list of labels for the estimates.
+        **options
+            Each goes to the methods in ``inference`` that have it.
 
         Returns
         -------
@@ -432,9 +442,17 @@ class Survival(Result[FollowUp]):
         """
         check_fraction("alpha", alpha)
         check_text(title=title, yname=yname)
-        is_default = times is None and inference is None
-        fits = self._default_table if is_default else self._table(times, inference)
-        return survival_table(self._parts, fits, alpha, title, yname, row_labels(fits, xname))
+        refuse_unused_options(inference, options)
+        method = None
+        if isinstance(inference, str | Method) and inference not in ("main", "all"):
+            method = for_several(build_method(inference, options))
+        is_default = times is None and method is None
+        fits = self._default_table if is_default else self._table(times, method)
+        compared = None
+        if inference is not None and method is None:
+            compared = compare_estimates(fits, inference, alpha, options)
+        labels = row_labels(fits, xname)
+        return survival_table(self._parts, fits, alpha, title, yname, labels, compared)
 
     def describe(self, alpha: float = 0.05, labels: Any = None, *, times: Any = None) -> str:
         """The methods paragraph of a paper, with its doubts, its call and its references.

@@ -22,9 +22,7 @@ from te_match.results.statistic import Ratio, RCode, RiskRow
 _ROUNDING = 1e-10
 _RISK_IN_R = "c(0, risk)[findInterval(until, at) + 1]"
 # Of having had the event, when the arms' figures are chances of survival.
-_RISK_RATIO = Ratio(
-    lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -np.inf, 1.0, "below 1"
-)
+_RISK_RATIO = Ratio(lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -np.inf, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,13 @@ import pandas as pd
 
 from te_match.analyses.survival.arms import matched_arms, shared_clusters
 from te_match.analyses.survival.curves import FollowUp
+from te_match.common.notes import Note
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.design_summary import POPULATIONS
 from te_match.report.grid import Grid
 from te_match.report.tables import labelled_grid
 from te_match.results import summary
+from te_match.results.compared_estimates import ComparedEstimates
 from te_match.results.fits import FitSet
 
 if TYPE_CHECKING:
@@ -27,7 +29,9 @@ def survival_table(
     title: str | None,
     yname: str | None,
     labels: pd.Index,
+    compared: ComparedEstimates | None,
 ) -> "MatchSummary":
+    """The summary: the design, the events, each statistic in ``fits``, and any methods compared."""
     times = parts[0].times
     lines = {
         "Time": times.clock.title,
@@ -74,7 +78,8 @@ def survival_table(
     design = parts[0].design
     estimand = design.spec.estimand
     heading = f"Survival {POPULATIONS[estimand]} ({estimand}), by {design.method_name}"
-    return summary.document(title or heading, grids, [" ".join(legend), *fits.notes])
+    notes: list[Note | str] = [" ".join(legend), *fits.notes]
+    return summary.with_methods(title or heading, grids, notes, compared, labels)
 
 
 def _events_grid(parts: Sequence[FollowUp]) -> Grid:

@@ -40,7 +40,7 @@ _METHODS = {
     "block-difference": ("the block-difference bootstrap of {}", _DE_LUNA),
     "permutation": ("inverting the permutation test of {}", "Ferman 2021"),
     "permutation-t": (
-        "inverting a permutation test within matched sets, studentised as in {}",
+        "inverting a permutation test, studentised as in {}",
         "Chung and Romano 2013",
     ),
     "sign-change": ("inverting the sign-change test of {}", "Ferman 2021"),
@@ -197,7 +197,7 @@ def unproven_parts(estimate: Estimate, found: Findings) -> Iterator[str]:
         yield "the sandwich variance"
     elif found.name == "wild-component":
         yield "this bootstrap"
-    elif found.name == "permutation-t":
+    elif found.name == "permutation-t" and found.target == "population":
         yield "this test of an average effect"
     elif found.name == "ai" and estimate.spec.replace and estimate.spec.n_neighbors is None:
         yield "this standard error"

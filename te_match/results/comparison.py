@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.notes import Note
-from te_match.exceptions import NotApplicableError
+from te_match.exceptions import NotApplicableError, OptionError
 from te_match.inference import registry
 from te_match.inference.base import Findings, IgnoresClusters, Refusal
 from te_match.inference.comparison import Comparison, Row
+from te_match.inference.following import is_test
 from te_match.inference.hypothesis import Hypothesis
 from te_match.inference.rubin import pooled_findings
 from te_match.report import tables
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 # An interval runs off the axis if it is this many times as long as the median one.
 _OUTSIZE = 3
+# It reads on from a method's name.
+CANNOT_BE_POOLED = "gives no standard error, which Rubin's rules need."
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,10 @@ def compare(
         advice = "None of these rows is safe to report in every imputation: see their notes."
     if methods == "main":
         rows = {label: row for label, row in rows.items() if isinstance(row, Findings)}
-        if len(rows) < len(found[0].rows):
+        left_out = [row.method for label, row in found[0].found.items() if label not in rows]
+        if any(map(is_test, left_out)):
+            advice += f" No randomization test applies: a test {CANNOT_BE_POOLED}"
+        if not all(map(is_test, left_out)):
             advice += " A method is left out unless it has a standard error in every imputation."
     return replace(found[0], rows=rows, recommended=recommended, advice=advice)
 
@@ -118,7 +124,7 @@ def _pooled(values: list[float], rows: list[Row]) -> Row:
         if not isinstance(row, Findings):
             return row
         if not np.isfinite(row.std_error):
-            return Refusal(row.name, "gives no standard error, which Rubin's rules need.")
+            return Refusal(row.name, CANNOT_BE_POOLED)
         findings.append(row)
     return pooled_findings(values, findings)
 
@@ -176,17 +182,32 @@ def comparison_notes(comparison: Comparison, said: Iterable[Note]) -> list[Note]
     found = list(comparison.found.values())
     shared = _shared_kinds(comparison) - {note.kind for note in said}
     notes = [note for row in found[:1] for note in row.remarks if note.kind in shared]
-    refusals = defaultdict(list)
-    for label, row in comparison.rows.items():
-        if not isinstance(row, Findings):
-            refusals[row.reason if isinstance(row, Refusal) else str(row)].append(label)
-    notes += [MethodsRefuse(tuple(labels), reason) for reason, labels in refusals.items()]
-    if comparison.set_aside:
-        notes.append(MethodsSetAside(len(comparison.set_aside)))
+    notes += refusal_notes(comparison)
     if hypotheses := tuple(dict.fromkeys(row.tested for row in found if row.tested)):
         sides = {row.alternative for row in found}
         notes.append(Nulls(hypotheses, sides.pop() if len(sides) == 1 else None))
     return notes
+
+
+def refusal_notes(comparison: Comparison) -> list[Note]:
+    """Why some methods have no numbers: a note for each reason, and one for any set aside."""
+    refusals = defaultdict(list)
+    for label, row in comparison.rows.items():
+        if not isinstance(row, Findings):
+            refusals[row.reason if isinstance(row, Refusal) else str(row)].append(label)
+    notes: list[Note] = [MethodsRefuse(tuple(own), reason) for reason, own in refusals.items()]
+    if comparison.set_aside:
+        notes.append(MethodsSetAside(len(comparison.set_aside)))
+    return notes
+
+
+def refuse_unused_options(inference: registry.Methods | None, options: Mapping[str, Any]) -> None:
+    """Raise `OptionError` if a summary or a plot has options but no methods to give them to."""
+    if inference is None and options:
+        raise OptionError(
+            f"{', '.join(options)} would be ignored: options here go to the methods in "
+            "inference=. To change the fitted method's, call fit again."
+        )
 
 
 def _briefs(comparison: Comparison, row: Findings, without: Container[object] = ()) -> list[str]:
