@@ -27,7 +27,7 @@ ROOT = FOLDER.parents[1]
 def _options():
     parser = argparse.ArgumentParser(prog="python -m tests.compare_commits", description=__doc__)
     parser.add_argument("commit", nargs="?", default="HEAD", help="by default HEAD")
-    parser.add_argument("--programs", type=int, default=150, help="how many to run (150)")
+    parser.add_argument("--programs", type=int, default=170, help="how many to run (170)")
     parser.add_argument("--seed", type=int, default=0, help="draws other programs")
     parser.add_argument("--only", type=int, nargs="+", metavar="N", help="run just these programs")
     parser.add_argument("--tolerance", type=float, default=0, help="relative; by default none")
@@ -53,7 +53,7 @@ def _cache_folder(commit):
     """A folder named for all that decides a program's results, apart from the program."""
     package = _git("rev-parse", f"{commit}:te_match")
     runner = [(FOLDER / name).read_bytes() for name in ("run.py", "frames.py")]
-    libraries = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "scikit-learn")
+    libraries = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "scikit-learn", "matplotlib")
     versions = [sys.version, *map(version, libraries)]
     processor = [platform.node(), os.environ.get("OPENBLAS_CORETYPE")]
     return ROOT / "build" / "compare" / _digest(package, runner, versions, processor)
@@ -69,6 +69,7 @@ def _records(programs, tree, cache, scratch):
         settings = {
             "PYTHONPATH": os.pathsep.join([str(tree), str(ROOT)]),
             "PYTHONHASHSEED": "0",
+            "MPLBACKEND": "Agg",
             "OPENBLAS_NUM_THREADS": "1",
         }
         command = [sys.executable, "-m", "tests.compare_commits.run", scratch / "jobs.json"]

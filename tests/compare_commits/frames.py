@@ -47,6 +47,12 @@ def cross_section(seed, n, share=0.35, tied=False, imputation=0):
     return data
 
 
+def many_covariates(seed, n):
+    """A cross-section with 16 more normal covariates, u0 to u15."""
+    values = np.random.default_rng([seed, 1]).standard_normal((16, n))
+    return cross_section(seed, n).assign(**{f"u{j}": column for j, column in enumerate(values)})
+
+
 def panel(seed, n_units, gaps=False, reversals=False):
     """Ten periods of units that start treatment (d) at different times, or never.
 

@@ -328,6 +328,50 @@ def _mistakes_and_simulations(writer):
     )
 
 
+def _unusual_data(writer):
+    seed = writer.seed()
+    sample = f"cross_section({seed}, 200, tied=True)"
+    data, formula, options = writer.in_turn(
+        [
+            (f"many_covariates({seed}, 3000)", " + ".join(f"u{j}" for j in range(16)), {}),
+            (
+                f"cross_section({seed}, 2500).eval('g = h % 120').eval('y = y + g % 7 * a')",
+                "a + b",
+                {"exact": "g", "preset": "recommended"},
+            ),
+            (f"{sample}.eval('y = z')", "x5 + x6", {"cluster": "k"}),
+            (f"cross_section({seed}, 16, 0.4)", "a", {}),
+            (f"{sample}.eval('a = a.where(x1 < 1.5)')", "a + b + f", {"bias_adjust": True}),
+            (f"{sample}.eval('y = k % 5')", "x5 + x6", {"cluster": "k", "bias_adjust": True}),
+            (f"{sample}.eval('u = 2 * a - b')", "a + b + u + I(0 * a)", {"bias_adjust": True}),
+            (f"{sample}.eval('y = 1 * (cost > 30)')", "x5 + f", {"cluster": "h"}),
+            (f"cross_section({seed}, 24, 0.2)", "a", {"n_neighbors": 2, "replace": False}),
+            (f"{sample}.eval('a = a + 1e9').eval('y = y / 1e9')", "a + b", _SCORE),
+        ]
+    )
+    writer.add(
+        f"data = {data}",
+        f"model = te_match.MatchATET.from_formula('y ~ d | {formula}', data{_arguments(options)})",
+        "res = model.fit()",
+        "res.summary()",
+    )
+    writer.fit(writer.pick("permutation", "permutation-t", "sign-change"))
+
+
+def _plots(writer):
+    writer.model("y ~ d | a + b + f", writer.common_options() | _SCORE, n=150)
+    plots = [
+        "model.plot_balance()",
+        "model.plot_overlap()",
+        "model.fit().subgroups(['g', 'x5']).plot()",
+        "model.survival('t', 'e').plot()",
+        "model.fit().quantiles([0.25, 0.5]).plot()",
+        "model.fit().plot_inference(inference=['sandwich', 'ai'])",
+        "model.survival('t', 'status', cause=1, entry='entry').plot()",
+    ]
+    writer.add(writer.in_turn(plots))
+
+
 _KINDS = [
     _matching,
     _inference,
@@ -344,4 +388,6 @@ _KINDS = [
     _large_sample,
     _hidden_bias,
     _mistakes_and_simulations,
+    _unusual_data,
+    _plots,
 ]

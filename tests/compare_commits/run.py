@@ -14,10 +14,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+from matplotlib.text import Text
 from sklearn.linear_model import Ridge
 
 import te_match
-from tests.compare_commits.frames import cross_section, panel
+from tests.compare_commits.frames import cross_section, many_covariates, panel
 
 # What is read from a model, a result, a method's findings or a test, if it has them.
 _ATTRIBUTES = [
@@ -36,7 +42,7 @@ def run(program):
     A statement that needs the result of one that failed is recorded as a NameError.
     """
     names = {"te_match": te_match, "np": np, "Ridge": Ridge}
-    names |= {"cross_section": cross_section, "panel": panel}
+    names |= {"cross_section": cross_section, "many_covariates": many_covariates, "panel": panel}
     return [_run_statement(statement, names) for statement in program]
 
 
@@ -77,6 +83,9 @@ def _contents(value, label):
         columns = dict(value.items()) if value.ndim == 2 else {"values": value}
         for name, column in columns.items():
             yield from _contents(column.to_numpy(), f"{label}[{name!r}]")
+    elif isinstance(value, Axes):
+        yield from _drawn(value.figure, label)
+        pyplot.close(value.figure)
     elif hasattr(value, "items"):
         for name, entry in value.items():
             yield from _contents(entry, f"{label}[{name!r}]")
@@ -88,6 +97,20 @@ def _contents(value, label):
     else:
         for name in _attributes_to_read(value):
             yield from _contents(_attribute(value, name), f"{label}.{name}")
+
+
+def _drawn(figure, label):
+    """Yield a figure's words, and the coordinates of its lines, points, bands and bars."""
+    yield f"text of {label}", [text.get_text() for text in figure.findobj(Text)]
+    points = [np.empty((0, 2))]
+    for artist in (child for axes in figure.axes for child in axes.get_children()):
+        if isinstance(artist, Line2D):
+            points.append(artist.get_xydata())
+        elif isinstance(artist, Rectangle):
+            points.append(artist.get_bbox().get_points())
+        elif isinstance(artist, Collection):
+            points += [artist.get_offsets(), *(path.vertices for path in artist.get_paths())]
+    yield f"{label}.coordinates", np.vstack(points, dtype=float)
 
 
 def _attributes_to_read(value):
