@@ -106,9 +106,11 @@ def read_data(
 def _read_treatment(
     in_use: ColumnsInUse, kept: KeptRows, evaluator: Evaluator, treated_level: Any
 ) -> _Treatment:
-    """The treatment in the kept rows. If only one arm is left, the error says what took the other.
+    """The treatment in the kept rows. If one arm is left, the error says what took the other.
 
-    ``treated_level`` is the value that marks the treated; None stands for 1 or True.
+    ``in_use`` names the model's columns, ``kept`` holds the complete rows with a positive weight,
+    and ``evaluator`` computes expressions on those. ``treated_level`` is the value that marks the
+    treated; None stands for 1 or True.
     """
     factor = in_use.formula.treatment
     values = evaluator.variable(factor)
@@ -223,7 +225,11 @@ def _description(
 def _excluded(
     in_use: ColumnsInUse, kept: KeptRows, treatment: _Treatment, freq_weights: Any
 ) -> Excluded:
-    """The counts of the rows that ``subset=`` left out, which are all 0 without that option."""
+    """The counts, by arm, of the rows that ``subset=`` left out; all 0 without that option.
+
+    The ``treatment`` in the ``kept`` rows, which are those analysed, tells which value marks each
+    arm. ``freq_weights`` is the model's option as the user gave it.
+    """
     required = in_use.required
     if not required.source.has_subset:
         return Excluded()

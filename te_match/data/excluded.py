@@ -60,7 +60,11 @@ def count_excluded(
 
 
 def _treatment_in(supplied: Source, treatment: Factor, environment: Any) -> pd.Series:
-    """Each row's treatment: NaN where it is missing, and everywhere if it cannot be computed."""
+    """The value of the formula's treatment in every row supplied, inside the subset or not.
+
+    It is NaN where one of its columns is missing, and everywhere if junk in some row keeps it from
+    being computed. Names that are not columns are looked up in ``environment``.
+    """
     values = np.full(len(supplied), np.nan, dtype=object)
     required = Wanted(supplied, environment)
     try:
@@ -79,7 +83,11 @@ def _treatment_in(supplied: Source, treatment: Factor, environment: Any) -> pd.S
 
 
 def _frequencies_in(supplied: Source, freq_weights: Any, environment: Any) -> Floats:
-    """Each row's frequency weight, or NaN if it has none that is a whole number of 0 or more."""
+    """The frequency weight of every row supplied; NaN unless it is a whole number of 0 or more.
+
+    ``freq_weights`` is the model's option: a column's name, values, or None for weights of 1. All
+    are NaN if it cannot be read for these rows, as when it was given for the subset alone.
+    """
     required = Wanted(supplied, environment)
     try:
         name = required.add_single(freq_weights, "freq_weights")

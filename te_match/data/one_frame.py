@@ -25,6 +25,7 @@ def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
     for label, sample in samples.items():
         assert sample.source is not None
         by_source.setdefault(sample.source, (label, sample))
+    # Numbering all the rows supplied pairs two subsets of one frame even if its labels repeat.
     supplied = _numbered([source.supplied.frame.index for source in by_source])
     numbers = {
         source: of_supplied[source.supplied_positions]

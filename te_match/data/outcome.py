@@ -257,7 +257,12 @@ def refuse_copies_among_terms(
 
 
 def _add_variable(required: Wanted, given: Any, role: str) -> Factor:
-    """The factor for a name, an expression or values, whose columns are collected too."""
+    """One variable of an outcome, as the expression of a formula that computes it.
+
+    It is ``given`` as a column's name, as an expression, or as a value for each row. The columns
+    behind it are added to ``required``, the collection of those to be read. ``role``, such as
+    "time", names it in errors.
+    """
     if isinstance(given, str):
         factor = lookup(given) if given in required.source.names else single_factor(given, role)
     elif name := required.add_single(given, role):
@@ -318,7 +323,7 @@ def _label(term: Term) -> str:
 
 
 def bias_terms_of(required: Wanted, bias_adjust: Any) -> tuple[Term, ...]:
-    """The terms that ``bias_adjust`` names; none if it is a flag."""
+    """The terms that ``bias_adjust`` names, whose columns join ``required``; none for a flag."""
     if isinstance(bias_adjust, str) or (hasattr(bias_adjust, "__len__") and len(bias_adjust)):
         return required.add_terms(bias_adjust, "bias_adjust")
     check_flag("bias_adjust (unless a formula)", bias_adjust)
