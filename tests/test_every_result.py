@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from statsmodels.iolib.summary2 import summary_col
 
-from te_match import MatchATET, MatchResults, NotApplicableError, OptionError, joint, pool
+from te_match import MatchATET, MatchResults, NotApplicableError, OptionError, joint, pool, table
 from tests.helpers import described, ignores_doubts, words
 from tests.outcomes.plain import patients
 from tests.panel.plain_loop import build, random_panel
@@ -119,7 +120,9 @@ def test_the_paragraph_has_its_own_assumptions_and_a_call_that_repeats_it(kind, 
     assert not re.search(r"\bnan\b|None|  |\.\.|\{|\"", paragraph)
     frames = frames_of(kind)
     exec(code, namespace := {"imputed": frames} if is_pooled else {"data": frames[0]})
-    assert_allclose(namespace["res"].summary_frame(), res.summary_frame(), rtol=1e-10)
+    # Without times, a survival analysis describes only its hazard ratio.
+    reported = res.log_hazard_ratio() if kind == "survival" else res
+    assert_allclose(namespace["res"].summary_frame(), reported.summary_frame(), rtol=1e-10)
     assert "effect of the law on" in res.describe(labels={"d": "the law"})
 
 
@@ -237,3 +240,134 @@ def test_a_model_and_its_inference_build_the_result_again(kind, is_pooled):
     assert again.model is res.model and again.inference.notes == res.inference.notes
     with pytest.raises(OptionError, match="not for this model"):
         MatchResults(res.model, fit(design(PATIENTS[0]), "older").inference)
+
+
+DRAWS = {"rng": 0, "n_resamples": 99}
+FAMILIES = {"bootstrap": "wild", "randomization": "permutation-t"}
+
+
+def mean_by(model, method, outcome="y"):
+    return model.with_outcome(outcome).fit(method, **DRAWS)
+
+
+# Each makes the result of this kind from a model, by a method that makes random draws.
+BY_METHOD = {
+    "subgroups": lambda m, by: mean_by(m, by).subgroups("g"),
+    "several subgroups": lambda m, by: mean_by(m, by).subgroups(["g", "older"]),
+    "quantiles": lambda m, by: mean_by(m, by).quantiles([0.3, 0.6]),
+    "joint of effects": lambda m, by: joint(
+        {"y": mean_by(m, by).subgroups("g"), "h": mean_by(m, by, "high")}
+    ),
+    "event study": lambda m, by: m.fit(by, **DRAWS),
+    "event studies by group": lambda m, by: m.fit(by, **DRAWS).subgroups("g"),
+}
+
+
+@cache
+def fitted_by(kind, family):
+    return BY_METHOD[kind](KINDS[kind][0](frames_of(kind)[0]), family)
+
+
+@every_kind
+@pooled_or_not
+def test_it_has_a_bootstrap_and_a_randomization_test_or_says_why_not(kind, is_pooled):
+    res = result(kind, is_pooled)
+    frame = res.compare("main", **DRAWS)
+    assert list(frame.columns) == [*COLUMNS, "target", "recommended", "note", "detail"]
+    methods = frame.index.get_level_values("method")
+    for name in ["wild"] if is_pooled else FAMILIES.values():
+        assert_allclose(frame.loc[methods == name, "estimate"], res.params)
+        assert np.isfinite(frame.loc[methods == name, COLUMNS[2:]]).all(axis=None)
+    assert ("permutation-t" in methods) != is_pooled
+    assert ("Rubin's rules need" in frame.attrs["advice"]) == is_pooled
+    assert " wild " in words(res.summary(inference=["wild"], **DRAWS))
+
+
+@pytest.mark.parametrize("kind", BY_METHOD)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_methods_rows_are_those_of_a_fit_by_it(kind, family):
+    res = fitted_by(kind, family)
+    usual = result(kind, False)
+    assert_allclose(res.params, usual.params)
+    frame = usual.compare(["sandwich", FAMILIES[family]], **DRAWS)
+    assert frame.index.names == [*res.params.index.names, "method"]
+    assert_allclose(frame[COLUMNS].iloc[1::2], res.summary_frame())
+    assert_allclose(frame[COLUMNS].iloc[::2], usual.summary_frame())
+    paragraph, _, code, _ = described(res)
+    assert not re.search(r"\bnan\b|not available", f"{paragraph} {words(res.summary())}")
+    exec(code, namespace := {"data": frames_of(kind)[0]})
+    assert_allclose(namespace["res"].summary_frame(), res.summary_frame())
+    assert res.plot().has_data()
+    pyplot.close("all")
+    for shown in (summary_col([res]), maketables.ETable([res]).df.to_string()):
+        assert f"{res.params.iloc[0]:.4f}"[:4] in str(shown)
+    if kind in ("subgroups", "event study"):
+        assert "nan" not in words(table({"effect": res})).split()
+
+
+@pytest.mark.parametrize("kind", BY_METHOD)
+def test_whatever_needs_a_covariance_is_refused_after_a_test(kind):
+    res = fitted_by(kind, "randomization")
+    every = np.eye(len(res.params))
+    assert res.cov_params().isna().all(axis=None)
+    for name in ("equality_pvalue", "pretrend_pvalue"):
+        assert np.isnan(getattr(res, name, np.nan)).all()
+    for ask in (
+        lambda: res.conf_int(simultaneous=True),
+        lambda: res.wald_test(every),
+        lambda: res.t_test(every[0] - every[1]),
+        lambda: pool([res, res]),
+    ):
+        with pytest.raises(NotApplicableError, match=r"Use fit\('sandwich'\)"):
+            ask()
+    assert_allclose(res.t_test(every).pvalue, res.pvalues)
+    assert 0 <= fitted_by(kind, "bootstrap").wald_test(every).pvalue <= 1
+
+
+def test_a_survival_table_is_fitted_by_one_method_or_compares_several():
+    analysis = result("survival", False)
+    tested = analysis.log_hazard_ratio("permutation-t", **DRAWS)
+    row = analysis.compare(["randomization"], **DRAWS).loc["log hazard ratio", COLUMNS]
+    assert_allclose(row, tested.summary_frame())
+    text = words(analysis.summary(inference="randomization", **DRAWS))
+    assert tested.cov_type in text and f"{tested.conf_int().iloc[0, 0]:.4f}" in text
+
+
+RATIO_FITS = {
+    "0/1": lambda m, by, **options: m.with_outcome("high").fit(by, **options),
+    "rate": lambda m, by, **options: m.with_outcome("e", exposure="t").fit(by, **options),
+    "risk": lambda m, by, **options: survival(m).risk(3, by, **options),
+}
+
+
+@cache
+def patients_design(is_pooled):
+    return pool(map(design, PATIENTS[:2])) if is_pooled else design(PATIENTS[0])
+
+
+@pooled_or_not
+@pytest.mark.parametrize("outcome", RATIO_FITS)
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("ai", {}),
+        ("ai", {"conditional": True}),
+        ("ai", {"homoskedastic": True}),
+        ("sandwich", {}),
+        ("sandwich", {"cluster": np.arange(400) // 4}),
+        ("wild", DRAWS),
+    ],
+)
+def test_a_forest_of_ratios_follows_each_method(method, options, outcome, is_pooled):
+    res = RATIO_FITS[outcome](patients_design(is_pooled), method, **options)
+    ax = res.subgroups(["g", "older"]).plot(ratio=True)
+    [points] = [line for line in ax.lines if line.get_marker() == "o"]
+    assert_allclose(points.get_xdata()[0], res.contrasts().loc["ratio", "estimate"])
+    assert np.isfinite(points.get_xdata()).all()
+    pyplot.close("all")
+
+
+def test_a_forest_of_ratios_is_refused_after_a_test():
+    levels = mean_by(patients_design(False), "permutation-t", "high").subgroups("g")
+    with pytest.raises(NotApplicableError, match="needs standard errors"):
+        levels.plot(ratio=True)

@@ -12,7 +12,6 @@ from te_match.common.statements import raise_warnings
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.base import linearised
 from te_match.inference.diagnosis import bias_notes
-from te_match.inference.influence import ErrorDraws
 from te_match.inference.references import Bootstrap, Normal, Student
 from te_match.inference.rubin import pooled_distribution
 from te_match.matching.specification import ARM_NAMES
@@ -20,7 +19,7 @@ from te_match.results.fits import FitSet
 from te_match.results.statistic import RiskRow
 from te_match.results.study import Fit
 
-Distribution = Normal | Student | ErrorDraws
+Distribution = Normal | Student | Bootstrap
 
 # A risk within this many standard errors of 0 or 1 rests on about its square in events, which
 # are too few for a symmetric interval.
@@ -113,7 +112,7 @@ def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note
         rows[name] = checked(means[arm], {arm: 1.0, not arm: 0.0}, name)
     rows["difference"] = found.about(estimate.value)
     if isinstance(found.reference, Bootstrap):
-        rows["difference"] = ErrorDraws(estimate.value, found.reference.errors)
+        rows["difference"] = found.reference
     for name, ratio in ratios.items():
         edge = estimate.rounding
         if not all(ratio.floor + edge < mean < ratio.ceiling - edge for mean in means.values()):

@@ -21,7 +21,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, LimitError, NotApplicableError
 from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.hypothesis import Hypothesis
-from te_match.inference.influence import ErrorDraws, Linearised
+from te_match.inference.influence import Linearised
 from te_match.inference.references import (
     ALTERNATIVES,
     Bootstrap,
@@ -223,7 +223,7 @@ class Findings(Inference):
         return normal_or_student(value, self.std_error, self.degrees_of_freedom or np.inf)
 
     def restated(
-        self, reference: Normal | Student | ErrorDraws, remarks: Iterable[Note]
+        self, reference: Normal | Student | Bootstrap, remarks: Iterable[Note]
     ) -> "Findings":
         """The same method's findings for a part of the estimate, or for a pool of estimates."""
         df = reference.df if isinstance(reference, Student) else None
@@ -285,6 +285,8 @@ class Method(ABC):
     _takes_pseudo_outcomes: ClassVar[bool] = False
     # Whether it covers a mean of estimates that have different matches.
     _takes_mixed_designs: ClassVar[bool] = False
+    # Whether it is a test that can be applied to the estimate among any of the matched units.
+    _tests_subgroups: ClassVar[bool] = False
     _chooses_another: ClassVar[bool] = False
     # Whether it estimates a variance from the clusters, and so needs two in each arm.
     _needs_two_clusters: ClassVar[bool] = True

@@ -6,18 +6,12 @@ p-value and interval, and no covariance.
 
 from te_match.inference.base import Method, Refusal
 from te_match.inference.randomization.methods import RandomizationTest
-from te_match.inference.randomization.studentised import PermutationT
 from te_match.inference.registry import BestBootstrap, BestRandomization
 
 
 def is_test(method: Method) -> bool:
     """Whether it gives a p-value and an interval, but never a standard error or a covariance."""
     return isinstance(method, RandomizationTest)
-
-
-def tests_any_estimate(method: Method) -> bool:
-    """Whether it is a test that takes any statistic, among any of the matched units."""
-    return isinstance(method, PermutationT)
 
 
 def for_several(method: Method) -> Method:
@@ -32,7 +26,7 @@ def for_several(method: Method) -> Method:
 
 def require_follow_up(method: Method, task: str) -> None:
     """Refuse a method that the follow-up with the name ``task`` cannot extend to its estimates."""
-    if not (method._chooses_another or method._has_influence_terms or tests_any_estimate(method)):
+    if not (method._chooses_another or method._has_influence_terms or method._tests_subgroups):
         raise Refusal(
             method.name,
             f"does not extend to {task}(). Use fit('sandwich'), which also takes cluster=, or "

@@ -92,14 +92,6 @@ class Units:
         return np.pad(values, (0, len(self.strata) - len(values)))
 
 
-class ErrorDraws(Bootstrap):
-    """A bootstrap's draws of the estimation error, whose spread is the standard error."""
-
-    @property
-    def std_error(self) -> float:
-        return float(self.errors.std(ddof=1))
-
-
 class Influence(NamedTuple):
     """One estimate, with the term that each of a row's units adds to its error."""
 
@@ -123,9 +115,9 @@ class Influence(NamedTuple):
         return np.nan if np.isnan(self.df) else float(np.sqrt(max(self.variance, 0)))
 
     @property
-    def reference(self) -> Normal | Student | ErrorDraws:
+    def reference(self) -> Normal | Student | Bootstrap:
         if self.draws is not None and not np.isnan(self.df):
-            return ErrorDraws(self.value, self.draws)
+            return Bootstrap(self.value, self.draws)
         return normal_or_student(self.value, self.std_error, self.df)
 
 

@@ -98,6 +98,10 @@ class Bootstrap(EqualTailed):
 
     errors: Floats
 
+    @property
+    def std_error(self) -> float:
+        return float(self.errors.std(ddof=1))
+
     def floor(self, alternative: str) -> float:
         return (2 if alternative == "two-sided" else 1) / (1 + len(self.errors))
 

@@ -133,6 +133,8 @@ def build_method(method: str | Method, options: Mapping[str, Any]) -> Method:
         return kind(**options)
     _refuse_idle_clusters(type(method), options)
     check_known(repr(method.name), options, option_names(method))
+    if isinstance(method, Auto) and "n_resamples" in options:
+        method = replace(method, given=("n_resamples",))
     return replace(method, **options) if options else method
 
 

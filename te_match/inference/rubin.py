@@ -17,9 +17,8 @@ from te_match.common.arrays import Floats, ratio
 from te_match.common.notes import across_imputations
 from te_match.inference.base import Findings
 from te_match.inference.hypothesis import Hypothesis
-from te_match.inference.influence import ErrorDraws
 from te_match.inference.joint_distribution import JointDistribution
-from te_match.inference.references import Normal, Student
+from te_match.inference.references import Bootstrap, Normal, Student
 
 
 class Pooled(NamedTuple):
@@ -52,7 +51,7 @@ def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
     )
 
 
-def alone(fit: Normal | Student | ErrorDraws) -> JointDistribution:
+def alone(fit: Normal | Student | Bootstrap) -> JointDistribution:
     """One estimate as a joint distribution."""
     df = fit.df if isinstance(fit, Student) else np.inf
     return JointDistribution(
@@ -79,8 +78,8 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
 
 
 def pooled_distribution(
-    fits: Sequence[Normal | Student | ErrorDraws],
-) -> Normal | Student | ErrorDraws:
+    fits: Sequence[Normal | Student | Bootstrap],
+) -> Normal | Student | Bootstrap:
     """For a single estimate. One fit alone stays as it is."""
     if len(fits) == 1:
         return fits[0]

@@ -16,6 +16,7 @@ from te_match.common.words import capitalised
 from te_match.data.formula import bare_name
 from te_match.data.sample import Description
 from te_match.exceptions import AssumptionWarning, OptionError
+from te_match.inference.following import is_test
 from te_match.matching.design import MatchedDesign
 from te_match.report.balance import measure_balance
 from te_match.report.clusters import n_clusters, row_noun, shared_clusters
@@ -127,7 +128,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         Line.CONTROLS: _span(sizes[:, 1]),
         Line.IMBALANCE: "" if np.isnan(imbalance) else f"{imbalance:.2f}",
         Line.IMPUTATIONS: f"{len(fits.imputations):,}" if fits.is_pooled else "",
-        Line.ERRORS: "; ".join(dict.fromkeys(fit.found.label for fit in every)),
+        Line.ERRORS: "; ".join(dict.fromkeys(map(_source_of_error, every))),
     }
     lines.update(cluster_lines)
     for test in result._joint_tests(labels):
@@ -203,6 +204,11 @@ def _unsaid_statistic(fits: FitSet, entries: Sequence[Entry], labels: Labels) ->
     names = {_statistic_name(fit, labels) for fit in fits.first.fits}
     are_labelled = all(entry.naming is Naming.LABEL for entry in entries)
     return names.pop() if are_labelled and len(names) == 1 else ""
+
+
+def _source_of_error(fit: Fit) -> str:
+    """The method's name for the line on standard errors, which says so if it is only a test."""
+    return f"None ({fit.found.label})" if is_test(fit.found.method) else fit.found.label
 
 
 def _imbalance_in_level(fit: Fit) -> float:

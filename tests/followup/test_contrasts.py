@@ -194,5 +194,5 @@ def test_the_scale_of_sampling_weights_is_irrelevant(name, options):
 
 def test_other_methods_refuse_sampling_weights():
     table = fit(DATA, sampling_weights="s").compare()
-    assert set(table.dropna(subset="pvalue").index) == {"ai", "sandwich"}
-    assert "sampling_weights" in table.loc["wild", "note"]
+    assert set(table.dropna(subset="pvalue").index) == {"ai", "sandwich", "wild", "permutation-t"}
+    assert "sampling_weights" in table.loc["weighted", "note"]

@@ -89,8 +89,8 @@ def test_bad_requests_are_refused_and_far_tails_are_warned_of():
     for given in (0, 1, 50, np.nan, "0.5", [], [0.5, 0.5], [[0.2, 0.5]], None):
         with pytest.raises(OptionError, match="probabilit"):
             res.quantiles(given)
-    with pytest.raises(NotApplicableError, match=r"quantiles\(\) follows the variance"):
-        res.model.fit("wild", rng=0).quantiles(0.5)
+    with pytest.raises(NotApplicableError, match=r"does not extend to quantiles"):
+        res.model.fit("weighted", rng=0).quantiles(0.5)
     with warns(FewBeyondQuantile, arm=True):
         far = res.quantiles(0.97)
     beneath = words(" ".join(text.get_text() for text in far.plot().texts))

@@ -198,8 +198,8 @@ def test_what_a_panel_cannot_do_is_refused():
         MatchPanel(DATA["y"], DATA["d"], DATA["x"])
     with pytest.raises(NotApplicableError, match="design without an outcome"):
         build(DATA, "~ d | x").fit()
-    with pytest.raises(NotApplicableError, match="needs a joint covariance"):
-        build(DATA).fit("wild")
+    with pytest.raises(NotApplicableError, match="clustered by unit"):
+        build(DATA).fit("weighted")
     with pytest.raises(DataError, match="each unit must stay in one cluster"):
         build(DATA).fit(cluster="time")
     with pytest.raises(NotApplicableError, match="all of these leads are negative"):

@@ -248,8 +248,3 @@ def test_a_refusal_names_just_the_options_that_would_find_candidates(other, opti
         [(name, value)] = remedy.items()
         assert f"{name}={value!r}" in str(refusal.value)
         build(data, "~ d | 1", **options | remedy)
-
-
-def test_other_methods_are_advised_only_where_the_average_has_them():
-    with pytest.raises(NotApplicableError, match=r"Use fit\(\)\.$"):
-        build(THIN, balanced=False).fit("wild")

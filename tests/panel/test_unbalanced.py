@@ -264,13 +264,6 @@ def test_groups_that_change_can_be_read_in_the_base_period():
         assert not notes_of(result.subgroups("lag(high)"), MatchesCross)
 
 
-def test_methods_side_by_side_are_for_the_average():
-    effects = build(DATA, "y ~ d | x", leads=[0, 1]).fit()
-    with pytest.raises(NotApplicableError, match=r"Use average\(\) first"):
-        effects.summary(inference="main")
-    assert "Sandwich" in words(effects.average().summary(inference="main"))
-
-
 def test_groups_have_no_average_of_their_own():
     groups = build(DATA, "y ~ d | 1", leads=[-2, 0], exact="region").fit().subgroups("region")
     with pytest.raises(NotApplicableError, match=r"average\(\).subgroups"):

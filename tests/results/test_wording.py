@@ -39,7 +39,7 @@ def test_a_log_ratio_among_differences_is_marked_and_described_in_whole_sentence
     assert "For 'risk'" not in both.describe()
     assert note_of(both, OffCurve).rows == (((None, "risk"),),)
     with pytest.raises(NotApplicableError, match="for one estimate"):
-        both.compare()
+        both.contrasts()
 
 
 def test_durations_give_a_rate_per_day():

@@ -18,7 +18,6 @@ from te_match.inference.bootstrap.combinations import Combination, GroupedTerms
 from te_match.inference.bootstrap.groups import Groups, mixes_designs
 from te_match.inference.bootstrap.multiplier_notes import misfit_notes
 from te_match.inference.bootstrap.shared_draws import DISTRIBUTIONS, Multipliers
-from te_match.inference.bootstrap.shared_draws import coin_flips as coin_flips
 from te_match.inference.cautions import FEW_UNITS, large_sample_notes, require_variation
 from te_match.inference.influence import Influence, Units
 from te_match.inference.references import Bootstrap
@@ -146,7 +145,7 @@ class Wild(_Multiplier, Clustered):
         if not whole.varies:
             raise self._refusal(
                 "has no variance to estimate: all matched units share one multiplier. "
-                "Use 'sandwich'."
+                "Use 'sandwich' or 'permutation-t'."
             )
         return self._findings(terms, whole, multipliers.draws(whole.deviations)), multipliers
 

@@ -14,7 +14,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints
-from te_match.inference.bootstrap.multipliers import coin_flips
+from te_match.inference.bootstrap.shared_draws import coin_flips
 
 _VALUES_AT_ONCE = 2**18
 # A larger component is cut into pieces before it is dealt into blocks.

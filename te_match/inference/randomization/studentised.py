@@ -74,6 +74,7 @@ class PermutationT(RandomizationTest, Clustered):
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_pseudo_outcomes: ClassVar[bool] = True
     _takes_mixed_designs: ClassVar[bool] = True
+    _tests_subgroups: ClassVar[bool] = True
     _needs_two_clusters: ClassVar[bool] = False
 
     n_resamples: int = DefaultNumber(9999)
