@@ -16,6 +16,9 @@ from te_match.estimation.regression import Problem, RegressionFit, Unresolved
 
 # Up to this share of units may repeat another by coincidence, as they do with a discrete outcome.
 _COINCIDENCES = 0.25
+# Different people all agree with their twins by chance if, say, the outcome is very rare. Agreement
+# counts as evidence of copying only if its chance is below this.
+_LEAST_CHANCE = 1e-6
 
 
 def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -> Floats | None:
@@ -23,8 +26,9 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -
 
     Twins are units of one cluster and arm with the same covariates and outcome, whether a frequency
     weight or a repeated row gives them. If many units have twins, and equal covariates always bring
-    an equal outcome, each set of twins is one observation. Otherwise twins may be different people,
-    as in a table of counts, and only a factor that divides the size of every set makes copies.
+    an equal outcome beyond all chance, each set of twins is one observation. Otherwise twins may be
+    different people, as in a table of counts, and only a factor that divides the size of every set
+    makes copies.
     """
     if clusters is None:
         return None
@@ -42,9 +46,17 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -
     have_one_outcome = alike.max() == twins.max()
     common_factor = float(np.gcd.reduce(sizes.astype(np.int64)))
     share_repeated = 1 - common_factor / sizes.mean()
-    if have_one_outcome and share_repeated > _COINCIDENCES:
+    are_many = have_one_outcome and share_repeated > _COINCIDENCES
+    if are_many and _chance_of_agreeing(outcome, sample.counts, sizes) < _LEAST_CHANCE:
         return sizes[twins]
     return np.full(len(twins), common_factor) if common_factor > 1 else None
+
+
+def _chance_of_agreeing(outcome: Floats, counts: Floats, sizes: Floats) -> float:
+    """Roughly the chance that independent outcomes are equal within sets of these sizes."""
+    shares = sum_by(pd.factorize(outcome)[0], counts) / counts.sum()
+    chance_for_two = float(shares @ shares)
+    return chance_for_two ** float((sizes - 1).sum())
 
 
 def _number_equal_rows(columns: list[np.ndarray]) -> Ints:

@@ -3,6 +3,8 @@
 import json
 
 import numpy as np
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -78,3 +80,14 @@ def test_a_hazard_ratio_with_late_events_among_the_unmatched_is_as_in_0_3_0():
     design = MatchATET.from_formula("~ d | x", data, bias_adjust=True, bias_sample="all")
     res = design.survival("t", "e").log_hazard_ratio(inference="sandwich")
     assert_allclose([*res.params, *res.bse], [-0.75028336691, 0.64108008912], rtol=1e-8)
+
+
+@ignores_doubts
+def test_a_rare_outcome_whose_twins_agree_by_chance_is_as_in_0_4_0():
+    rng = np.random.default_rng(0)
+    school = np.arange(120) // 6
+    a, b = rng.integers(2, size=120), rng.integers(2, size=120)
+    data = pd.DataFrame({"school": school, "d": school % 2, "a": a, "b": b, "rare": 0})
+    data.loc[data.index[~data.duplicated(keep=False)][:3], "rare"] = 1
+    res = MatchATET.from_formula("rare ~ d | a + b", data, cluster="school").fit("sandwich")
+    assert_allclose(res.bse, 0.04397, atol=5e-6)
