@@ -10,7 +10,7 @@ from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, typ
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Columns
 from te_match.exceptions import LimitError
-from te_match.matching.balance import Variable, moments, variables, weights_before, yardstick
+from te_match.matching.balance import Variable, moments, standardising_sd, variables, weights_before
 from te_match.matching.design import MatchedDesign
 
 MAX_LEVELS = 200
@@ -30,23 +30,30 @@ _YEARS = (1700, 2200)
 
 
 class Particulars(NamedTuple):
-    """What a printed table needs to know of a variable. Arrays are by stage, then by arm."""
+    """What a printed balance table needs to know of a variable, beyond its row of statistics.
+
+    Arrays are indexed by stage (before matching, after it), and then by arm (treated, controls).
+    """
 
     # The standard deviation that standardises its differences.
     sd: float
     is_indicator: bool
     is_year: bool
+    # The standard deviations.
     deviations: Floats
     # The weighted number of units whose value is 1, where the weights sum to the arm's units.
     n_ones: Floats
-    # The three quartiles are last.
+    # A third axis holds the lower quartile, the median and the upper quartile.
     quartiles: Floats
     # The larger in size of the two arms' skewness, before matching.
     skewness: float
 
 
 class Balance(NamedTuple):
-    """The statistics by variable; the columns are (before, after) by statistic."""
+    """The balance of every variable, before and after matching.
+
+    ``frame`` has a row for each variable, and a column for each stage and statistic.
+    """
 
     frame: pd.DataFrame
     # The rows, without their values.
@@ -58,6 +65,8 @@ class Balance(NamedTuple):
 
 
 class BalanceByLevel(NamedTuple):
+    """The balance within each level of the variable that is called ``name``."""
+
     name: str
     levels: dict[Any, Balance]
     # Whether the other arm lacks the levels, so that all of it stands before matching in each.
@@ -75,62 +84,80 @@ class BalanceByLevel(NamedTuple):
 def measure_balance(
     design: MatchedDesign, further: Iterable[Columns] = (), before: Bools | None = None
 ) -> Balance:
-    """``before`` marks the rows that count before matching, if not all do."""
+    """The balance of the design's variables, and of ``further`` columns, before and after matching.
+
+    Each variable gets the arms' weighted means, their standardised difference, the variance ratio
+    and the Kolmogorov-Smirnov distance, beside the arms' effective sample sizes. ``before`` marks
+    the rows that count before matching, if not all do.
+    """
     sample = design.sample
-    stages = np.array([weights_before(design, before), design.unit_weights])
-    used = slice(None) if before is None else np.flatnonzero(stages.any(axis=0))
-    stages = stages[:, used]
+    stage_weights = np.array([weights_before(design, before), design.unit_weights])
+    # Rows without weight at either stage are skipped, to save time in a small subgroup.
+    used = slice(None) if before is None else np.flatnonzero(stage_weights.any(axis=0))
+    stage_weights = stage_weights[:, used]
     treated = sample.treated[used]
     counts = sample.counts[used]
     arms = (treated, ~treated)
-    n_units = np.array([[counts[arm & (w > 0)].sum() for arm in arms] for w in stages])
-    sizes = np.array(
-        [[effective_size(w[a], counts[a]) if w[a].any() else 0.0 for a in arms] for w in stages]
+    n_units = np.array([[counts[arm & (w > 0)].sum() for arm in arms] for w in stage_weights])
+    effective_sizes = np.array(
+        [
+            [effective_size(w[a], counts[a]) if w[a].any() else 0.0 for a in arms]
+            for w in stage_weights
+        ]
     )
     rows = []
     records = []
     particulars = []
     for variable in variables(design, further):
-        statistics, found = _measure(design, variable, used, stages, n_units)
+        statistics, variable_particulars = _measure(design, variable, used, stage_weights, n_units)
         rows.append(variable._replace(values=np.empty(0)))
-        records.append(np.c_[statistics, sizes].ravel())
-        particulars.append(found)
+        records.append(np.c_[statistics, effective_sizes].ravel())
+        particulars.append(variable_particulars)
     index = pd.Index([row.name for row in rows], name="variable")
     columns = pd.MultiIndex.from_product([STAGES, _STATISTICS])
     frame = pd.DataFrame(records, index, columns, dtype=float)
-    return Balance(frame, rows, particulars, n_units, sizes)
+    return Balance(frame, rows, particulars, n_units, effective_sizes)
 
 
 def measure_by_level(design: MatchedDesign, further: list[Columns], by: Any) -> BalanceByLevel:
-    """Each level that has matched focal units: its own rows before, and their matches after."""
+    """The balance of the design's variables and ``further`` columns, within each level of ``by``.
+
+    A level is included if it has matched focal units (those that look for matches). Before
+    matching, its own rows are compared. After it, its focal units are compared with their matches,
+    at whatever level those are. If the other arm has none of these levels, as when ``by`` is a
+    dose, all of that arm serves as each level's comparison before matching.
+    """
     name, codes, levels = _read_levels(design, by)
-    served = np.unique(codes[design.focal_rows])
-    if len(served) > MAX_LEVELS:
+    focal_levels = np.unique(codes[design.focal_rows])
+    if len(focal_levels) > MAX_LEVELS:
         raise LimitError(
-            f"{name!r} has {len(served):,} levels; the limit is {MAX_LEVELS}. Group its values "
-            "first, for example with pd.qcut."
+            f"{name!r} has {len(focal_levels):,} levels; the limit is {MAX_LEVELS}. Group its "
+            "values first, for example with pd.qcut."
         )
     other_arm = ~np.isin(design.sample.treated, design.spec.focal_arms)
-    shares_other_arm = bool(other_arm.any() and not np.isin(codes[other_arm], served).any())
-    found = {}
+    shares_other_arm = bool(other_arm.any() and not np.isin(codes[other_arm], focal_levels).any())
+    balances = {}
     matches_cross = False
-    for number in served:
+    for number in focal_levels:
         before = (codes == number) | (other_arm & shares_other_arm)
-        part = design.among(codes == number)
-        found[levels[number]] = measure_balance(part, further, before)
-        matches_cross |= bool(part.usage[~before].any())
-    return BalanceByLevel(name, found, shares_other_arm, matches_cross)
+        level_design = design.among(codes == number)
+        balances[levels[number]] = measure_balance(level_design, further, before)
+        matches_cross |= bool(level_design.usage[~before].any())
+    return BalanceByLevel(name, balances, shares_other_arm, matches_cross)
 
 
 def _read_levels(design: MatchedDesign, by: Any) -> tuple[str, Ints, list[Any]]:
-    """The variable's name, each row's level number, and the levels.
+    """The name of the grouping variable ``by``, each row's level number, and the levels.
 
-    Only the matched focal rows must have a value; any other row without one gets -1.
+    ``by`` is the user's argument: a column's name, several names, or a value for each row of the
+    data. Only the matched focal rows (those whose effects are averaged) must have a value. Any
+    other row without one gets -1.
     """
     source = design.sample.source
     positions = design.sample.positions
     assert source is not None
-    source.groups(by, positions[design.focal_rows], "by")  # for its refusals
+    # This is called only for its errors, as when a focal row has no value.
+    source.groups(by, positions[design.focal_rows], "by")
     if isinstance(by, list | tuple) and len(by) == 1:
         [by] = by
     name = str(by if isinstance(by, str) else getattr(by, "name", None) or "subgroup")
@@ -142,82 +169,123 @@ def _read_levels(design: MatchedDesign, by: Any) -> tuple[str, Ints, list[Any]]:
 
 
 def _measure(
-    design: MatchedDesign, variable: Variable, used: Ints | slice, stages: Floats, n_units: Floats
+    design: MatchedDesign,
+    variable: Variable,
+    used: Ints | slice,
+    stage_weights: Floats,
+    n_units: Floats,
 ) -> tuple[Floats, Particulars]:
-    """For each stage: the two means, standardised difference, variance ratio and KS distance."""
+    """One variable's balance statistics, and the further particulars that Table 1 prints.
+
+    The statistics have a row for each stage (before matching, after it). Their columns are the
+    treated mean, the control mean, the standardised difference, the variance ratio and the
+    Kolmogorov-Smirnov distance. Missing values get no weight in them.
+
+    Parameters
+    ----------
+    used : array of int, or slice
+        The rows of the sample that take part.
+    stage_weights : array of shape (2, rows used)
+        At each stage, the weight of each of a row's units. A row may stand for several units.
+    n_units : array of shape (2, 2)
+        The number of units with any weight, by stage and then by arm, with the treated first.
+    """
     values = variable.values[used]
     treated = design.sample.treated[used]
     counts = design.sample.counts[used]
     arms = (treated, ~treated)
     known = ~np.isnan(values)
-    level = float(typical(values[known])) if known.any() else 0.0
-    centred = np.where(known, values - level, 0)
+    # Centring keeps the digits of a variable that lies far from 0.
+    centre = float(typical(values[known])) if known.any() else 0.0
+    centred = np.where(known, values - centre, 0)
+    # One sort serves the quartiles and the distance at both stages.
     order = np.argsort(centred)
-    ordered = values[order]
-    centred_in_order = centred[order]
-    arms_in_order = [arm[order] for arm in arms]
+    sorted_values = values[order]
+    sorted_centred = centred[order]
+    sorted_arms = [arm[order] for arm in arms]
     statistics = []
     deviations = []
-    shares = []
+    shares_of_ones = []
     quartiles = []
-    for stage, unit_weights in zip(STAGES, stages, strict=True):
+    for stage, unit_weights in zip(STAGES, stage_weights, strict=True):
         weights = unit_weights * counts * known
         means, variances = np.transpose([moments(centred[a], weights[a], counts[a]) for a in arms])
         deviations.append(np.sqrt(variances))
-        mass = unit_weights * counts
-        shares.append([np.vdot(mass * a, values == 1) / (np.vdot(mass, a) or 1) for a in arms])
-        in_order = weights[order]
-        quartiles.append([_quartiles(ordered, in_order * arm) for arm in arms_in_order])
-        # As in R's MatchBalance: ddof 1 before matching, and none for the matched weights.
+        row_weights = unit_weights * counts
+        shares_of_ones.append([_share_of_ones(values, row_weights, arm) for arm in arms])
+        sorted_weights = weights[order]
+        quartiles.append([_quartiles(sorted_values, sorted_weights * arm) for arm in sorted_arms])
         if stage == "before":
-            sd = yardstick(design, {True: variances[0], False: variances[1]})
+            # The same standard deviation standardises the differences at both stages.
+            sd = standardising_sd(design, {True: variances[0], False: variances[1]})
         else:
+            # As in R's MatchBalance, the variance ratio after matching has no Bessel's correction.
             variances = np.array([moments(centred[arm], weights[arm])[1] for arm in arms])
         gap = means[0] - means[1]
         if abs(gap) < 1e-12 * max(*np.abs(means), sd):  # exact, but for rounding
             gap = 0.0
         with np.errstate(all="ignore"):
-            ratios = [np.divide(gap, sd) if gap else 0.0, variances[0] / variances[1]]
-            distance = _ks_distance(centred_in_order, in_order, arms_in_order[0])
-        statistics.append([*(means + level), *ratios, np.nan if np.isnan(gap) else distance])
-    seen = variable.values[~np.isnan(variable.values)]
-    is_indicator = not variable.is_score and bool(((seen == 0) | (seen == 1)).all())
-    is_year = bool(_YEARS[0] <= seen.min() and seen.max() <= _YEARS[1])
-    found = Particulars(
+            std_diff = np.divide(gap, sd) if gap else 0.0
+            variance_ratio = variances[0] / variances[1]
+            distance = _ks_distance(sorted_centred, sorted_weights, sorted_arms[0])
+        distance = np.nan if np.isnan(gap) else distance
+        statistics.append([*(means + centre), std_diff, variance_ratio, distance])
+    observed = variable.values[~np.isnan(variable.values)]
+    particulars = Particulars(
         sd,
-        is_indicator,
-        is_year,
+        is_indicator=not variable.is_score and bool(((observed == 0) | (observed == 1)).all()),
+        is_year=bool(_YEARS[0] <= observed.min() and observed.max() <= _YEARS[1]),
         deviations=np.array(deviations),
-        n_ones=np.array(shares) * n_units,
+        n_ones=np.array(shares_of_ones) * n_units,
         quartiles=np.array(quartiles),
         skewness=max(_skewness(design, variable.values, arm) for arm in (True, False)),
     )
-    return np.array(statistics), found
+    return np.array(statistics), particulars
+
+
+def _share_of_ones(values: Floats, weights: Floats, in_arm: Bools) -> float:
+    """The weighted share of an arm's rows whose value is 1; 0 if the arm has no weight."""
+    return np.vdot(weights * in_arm, values == 1) / (np.vdot(weights, in_arm) or 1)
 
 
 def _quartiles(ordered: Floats, weights: Floats) -> Floats:
-    """Where the weight below a value is just a quarter, the mean of that value and the next."""
+    """The three weighted quartiles of values in ascending order; NaN if none has weight.
+
+    Where the cumulative weight is exactly at a quartile, it is the mean of that value and the next
+    with weight. Searching just below and just above each quartile finds both.
+    """
     if not weights.any():
         return np.full(3, np.nan)
-    below = np.cumsum(weights)
-    ends = np.searchsorted(below, below[-1] * np.add.outer([-1e-11, 1e-11], [0.25, 0.5, 0.75]))
+    cumulative = np.cumsum(weights)
+    ends = np.searchsorted(
+        cumulative, cumulative[-1] * np.add.outer([-1e-11, 1e-11], [0.25, 0.5, 0.75])
+    )
     return ordered[ends].mean(axis=0)
 
 
 def _skewness(design: MatchedDesign, values: Floats, arm: bool) -> float:
-    """Its size in the whole arm, so that the tables of all levels have the same rows."""
+    """The absolute skewness of a variable in one arm (True for the treated), before matching.
+
+    It is the third central moment over the second to the power 1.5, with any frequency and sampling
+    weights. It always uses the whole arm, so that the tables of all subgroups agree on which
+    variables are skewed enough to be given quartiles.
+    """
     rows = (design.sample.treated == arm) & ~np.isnan(values)
-    own = values[rows]
+    in_arm = values[rows]
     # Quartiles say nothing new of a variable with two values.
-    if not len(own) or ((own == own.min()) | (own == own.max())).all():
+    if not len(in_arm) or ((in_arm == in_arm.min()) | (in_arm == in_arm.max())).all():
         return 0.0
     weights = design.mass[rows]
     weights /= weights.sum()
-    centred = (own - dot(weights, own)) / np.ptp(own)
+    centred = (in_arm - dot(weights, in_arm)) / np.ptp(in_arm)
     return abs(dot(weights * centred, centred**2)) / dot(weights, centred**2) ** 1.5
 
 
 def _ks_distance(ordered: Floats, weights: Floats, treated: Bools) -> float:
-    """The largest gap between the arms' weighted distribution functions."""
+    """The Kolmogorov-Smirnov distance: the largest gap between the arms' distribution functions.
+
+    The rows are sorted by value. With the controls' weights negated, the cumulative share is that
+    gap, which is read only at the last of any tied values.
+    """
     shares = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
     return float(np.abs(np.cumsum(shares)[:-1][np.diff(ordered) > 0]).max(initial=0))

@@ -39,31 +39,42 @@ def balance_table(
     missing: MissingShares,
     remarks: list[str],
 ) -> MatchSummary:
-    """Table 1 for the whole sample. The ``remarks`` continue its legend."""
+    """A paper's Table 1: each arm's means and their standardised differences, before and after.
+
+    With ``detailed``, cells read "mean (SD)" or "n (%)". ``missing`` gives the column of shares
+    that were missing, and its legend. The ``remarks`` are sentences that continue the main legend.
+    """
     grid = balance_grid(balance, labels, detailed=detailed, missing=missing.cells)
     legend = " ".join([balance_legend(design, detailed), *remarks])
     return MatchSummary(_TITLE, [grid], filter(None, [legend, missing.legend]))
 
 
 def balance_table_by_level(
-    design: MatchedDesign, found: BalanceByLevel, labels: Labels, detailed: bool, remarks: list[str]
+    design: MatchedDesign,
+    by_level: BalanceByLevel,
+    labels: Labels,
+    detailed: bool,
+    remarks: list[str],
 ) -> MatchSummary:
-    """Table 1 with a panel for each level. The ``remarks`` continue its legend."""
+    """A table of balance before and after matching, with a section for each level of a variable.
+
+    With ``detailed``, cells read "mean (SD)" or "n (%)". The ``remarks`` continue the legend.
+    """
     grids = [
-        balance_grid(balance, labels, detailed=detailed, level=level_row(found.name, level))
-        for level, balance in found.levels.items()
+        balance_grid(balance, labels, detailed=detailed, level=level_row(by_level.name, level))
+        for level, balance in by_level.levels.items()
     ]
     spec = design.spec
     within = "Each level is standardised by its own rows."
-    if found.shares_other_arm:
+    if by_level.shares_other_arm:
         within += (
             f" Only the {spec.focal_noun}s have these levels, so before matching each is compared "
             f"with all the {ARM_NOUNS[spec.reservoir_arms[0]]}s."
         )
     notes: list[Note | str] = [" ".join([balance_legend(design, detailed), within, *remarks])]
-    if found.matches_cross:
+    if by_level.matches_cross:
         notes.append(MatchesFromOtherLevels())
-    return MatchSummary(f"{_TITLE}, by {labels.of_factor(found.name)}", grids, notes)
+    return MatchSummary(f"{_TITLE}, by {labels.of_factor(by_level.name)}", grids, notes)
 
 
 def balance_grid(
@@ -74,58 +85,90 @@ def balance_grid(
     level: Variable | None = None,
     missing: Mapping[str, str] | None = None,
 ) -> Grid:
-    """Means and standardised differences, in the whole sample or within one ``level``.
+    """The cells of a balance table: a row for each variable, and then the arms' sizes.
 
-    ``missing`` has a cell for each term, if they are to have a column.
+    The columns are the arms' means and their standardised difference, before and after matching.
+
+    Parameters
+    ----------
+    detailed : bool
+        Show "mean (SD)" or "n (%)", and add the median and quartiles of a skewed variable.
+    level : Variable, optional
+        The subgroup that ``balance`` describes. It heads the grid, and its variable gets no row.
+    missing : mapping of str to str, optional
+        The share of each term that was missing, as text for a last column.
     """
     labels = labels or Labels()
     missing = dict(missing or {})
-    more = ["Missing"] if missing else []
-    body = []
-    # Weighted counts need a decimal, if they are to agree with the shares and add up.
-    counts = np.array([own.n_ones for own in balance.particulars if own.is_indicator])
-    is_weighted = np.asarray((np.abs(counts - counts.round()) > 1e-6).reshape(-1, 2, 2).any(axis=0))
+    header = ["" if level is None else labels.of(level), *["Treated", "Control", "Std. diff."] * 2]
+    spanners = [("", 1), ("Before matching", 3), ("After matching", 3)]
+    if missing:
+        header.append("Missing")
+        spanners.append(("", 1))
+    is_fractional = _has_fractional_counts(balance)
     means = balance.frame[[(s, f"mean_{arm}") for s in STAGES for arm in ("treated", "control")]]
-    gaps = balance.frame[[(stage, "std_diff") for stage in STAGES]].to_numpy()
+    std_diffs = balance.frame[[(stage, "std_diff") for stage in STAGES]].to_numpy()
+    body = []
     for row in labels.shown_rows(balance.variables):
         variable = balance.variables[row]
         particulars = balance.particulars[row]
         if level is not None and bare_name(variable.term) == level.term:
             continue
         cells = [labels.of(variable)]
-        medians = [f"{INDENT}Median"]
-        quartiles = [f"{INDENT}Quartiles"]
-        for stage, own in enumerate(means.iloc[row].to_numpy().reshape(2, 2)):
-            for arm, mean in enumerate(own):
-                cells.append(_cell(mean, particulars, (stage, arm), detailed, is_weighted))
-                lower, median, upper = _quartiles(particulars, (stage, arm))
-                medians.append(median)
-                quartiles.append(median and f"{lower} to {upper}")
-            cells.append("" if np.isnan(gaps[row, stage]) else f"{gaps[row, stage]:z.2f}")
-            medians.append("")
-            quartiles.append("")
-        # A factor's share stands beside its first level only.
-        body.append([*cells, missing.pop(variable.term, "")])
+        for stage, arm_means in enumerate(means.iloc[row].to_numpy().reshape(2, 2)):
+            for arm, mean in enumerate(arm_means):
+                cells.append(_cell(mean, particulars, (stage, arm), detailed, is_fractional))
+            std_diff = std_diffs[row, stage]
+            cells.append("" if np.isnan(std_diff) else f"{std_diff:z.2f}")
+        if variable.term in missing:
+            # It is removed, so that a factor's share stands beside its first level only.
+            cells.append(missing.pop(variable.term))
+        body.append(cells)
         if detailed and not variable.is_score and particulars.skewness > _SKEWED:
-            body += [medians, quartiles]
+            body += _quartile_rows(particulars)
     sizes = {"Units": balance.n_units, "Effective sample size": balance.effective_sizes}
     for name, (before, after) in sizes.items():
         body.append([name, *(f"{n:,.0f}" for n in before), "", *(f"{n:,.0f}" for n in after), ""])
-    header = ["" if level is None else labels.of(level), *["Treated", "Control", "Std. diff."] * 2]
-    spanners = [("", 1), ("Before matching", 3), ("After matching", 3), *(("", 1) for _ in more)]
-    header += more
-    body = [[*cells, ""][: len(header)] for cells in body]
-    return Grid(header, body, "w".ljust(len(header), "r"), tuple(spanners))
+    padded = [cells + [""] * (len(header) - len(cells)) for cells in body]
+    return Grid(header, padded, "w".ljust(len(header), "r"), tuple(spanners))
+
+
+def _has_fractional_counts(balance: Balance) -> Bools:
+    """By stage and arm, whether the weighted count of any 0/1 variable is not a whole number.
+
+    Such a column needs a decimal, if its counts are to agree with the shares and add up.
+    """
+    counts = np.array([row.n_ones for row in balance.particulars if row.is_indicator])
+    return np.asarray((np.abs(counts - counts.round()) > 1e-6).reshape(-1, 2, 2).any(axis=0))
+
+
+def _quartile_rows(particulars: Particulars) -> list[list[str]]:
+    """The two indented rows beneath a skewed variable: its medians, and its outer quartiles."""
+    medians = [f"{INDENT}Median"]
+    quartiles = [f"{INDENT}Quartiles"]
+    for stage in range(len(STAGES)):
+        for arm in range(2):
+            lower, median, upper = _quartiles(particulars, (stage, arm))
+            medians.append(median)
+            quartiles.append(f"{lower} to {upper}" if median else "")
+        # These rows have no standardised difference.
+        medians.append("")
+        quartiles.append("")
+    return [medians, quartiles]
 
 
 def yardstick_name(spec: Specification) -> str:
-    """What a standardised difference is divided by."""
+    """The standard deviation that a standardised difference is divided by, in words."""
     if spec.estimand == "ATE":
         return "the root of the two arms' mean variance"
     return f"the {ARM_NOUNS[spec.focal_arms[0]]}s' standard deviation"
 
 
 def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
+    """The sentences beneath a balance table on its cells, their weights and their standardisation.
+
+    A ``detailed`` table has "mean (SD)" or "n (%)" in its cells, and any other has means alone.
+    """
     sd = yardstick_name(design.spec)
     survey = design.sample.description.sampling_weights
     weighted = "weighted after matching"
@@ -143,28 +186,49 @@ def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
 
 
 def _cell(
-    mean: float, found: Particulars, place: tuple[int, int], detailed: bool, is_weighted: Bools
+    mean: float,
+    particulars: Particulars,
+    place: tuple[int, int],
+    detailed: bool,
+    is_fractional: Bools,
 ) -> str:
-    """One arm's entry at one stage; ``place`` is their position."""
+    """A variable's entry for one arm at one stage: its mean, or a blank if that is NaN.
+
+    With ``detailed`` it is "mean (SD)", or "n (%)" for a 0/1 variable. ``place`` is the index
+    (stage, arm) into the particulars' arrays and into ``is_fractional``, which marks the columns
+    whose weighted counts need a decimal.
+    """
     if np.isnan(mean):
         return ""
-    form = _form(found)
+    form = _number_format(particulars)
     if not detailed:
         return format(mean, form)
-    if found.is_indicator:
-        return f"{found.n_ones[place]:,.{1 if is_weighted[place] else 0}f} ({100 * mean:z.1f}%)"
-    return f"{mean:{form}} ({found.deviations[place]:{form}})"
+    if particulars.is_indicator:
+        decimals = 1 if is_fractional[place] else 0
+        return f"{particulars.n_ones[place]:,.{decimals}f} ({100 * mean:z.1f}%)"
+    return f"{mean:{form}} ({particulars.deviations[place]:{form}})"
 
 
-def _quartiles(found: Particulars, place: tuple[int, int]) -> list[str]:
+def _quartiles(particulars: Particulars, place: tuple[int, int]) -> list[str]:
+    """The lower quartile, median and upper quartile as text, at the ``place`` (stage, arm)."""
     # The quartiles of counts and ages are mostly whole.
-    form = _form(found, is_whole=not np.any(found.quartiles % 1 > 0))
-    return ["" if np.isnan(value) else format(value, form) for value in found.quartiles[place]]
+    form = _number_format(particulars, is_whole=not np.any(particulars.quartiles % 1 > 0))
+    return [
+        "" if np.isnan(value) else format(value, form) for value in particulars.quartiles[place]
+    ]
 
 
-def _form(found: Particulars, is_whole: bool = False) -> str:
-    """A format that shows differences of about a tenth of a standard deviation, or less."""
-    sd = found.sd if 0 < found.sd < np.inf else 1.0
-    decimals = 0 if sd >= 100 or is_whole else 2 if sd >= 0.1 else 1 - math.floor(math.log10(sd))
-    separator = "" if found.is_year else ","
+def _number_format(particulars: Particulars, is_whole: bool = False) -> str:
+    """A format specification that shows differences of a tenth of a standard deviation, or less.
+
+    Numbers that are known to be whole (``is_whole``) get no decimals, and years get no commas.
+    """
+    sd = particulars.sd if 0 < particulars.sd < np.inf else 1.0
+    if sd >= 100 or is_whole:
+        decimals = 0
+    elif sd >= 0.1:
+        decimals = 2
+    else:
+        decimals = 1 - math.floor(math.log10(sd))
+    separator = "" if particulars.is_year else ","
     return f"z{separator}.{decimals}f" if decimals <= 8 and sd < 1e12 else ".3e"

@@ -12,9 +12,9 @@ from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
 
 
 def shared_clusters(sample: Sample, clusters: Clusters | None = None) -> Clusters | None:
-    """These clusters, or else the sample's own, if any of them holds several rows.
+    """The given clusters, or else the sample's, if any holds several of the data's rows; else None.
 
-    A panel has none, since it counts events and candidates in words of its own.
+    A panel (a sample with periods) always gets None, since its reports count in words of their own.
     """
     clusters = clusters or sample.clusters
     if clusters is None or clusters.name == EACH_ROW or sample.periods is not None:
@@ -35,16 +35,19 @@ def row_noun(sample: Sample) -> str:
 
 
 def arm_in_words(samples: Sequence[Sample], arm: bool, rows: Sequence[Bools]) -> str:
-    """The size of an arm among some ``rows``, as a mean over the imputations' samples.
+    """The size of an arm (True for the treated) among some rows, in words.
 
-    It is "2,900 controls", or "2,900 control rows in 2,246 clusters" if rows share clusters.
+    It is "2,900 controls", or "2,900 control rows in 2,246 clusters" if rows share clusters. There
+    is a sample, and a mask in ``rows``, for each imputed data set, and the counts are their means.
     """
     in_arm = [
-        (sample, own & (sample.treated == arm)) for sample, own in zip(samples, rows, strict=True)
+        (sample, mask & (sample.treated == arm)) for sample, mask in zip(samples, rows, strict=True)
     ]
-    size = round(np.mean([sample.counts[own].sum() for sample, own in in_arm]))
+    size = round(np.mean([sample.counts[mask].sum() for sample, mask in in_arm]))
     if shared_clusters(samples[0]) is None:
         return counted(size, ARM_NOUNS[arm])
-    numbers = [n_clusters(sample.clusters, own) for sample, own in in_arm if sample.clusters]
-    own_rows = counted(size, f"{ARM_NAMES[arm]} {row_noun(samples[0])}")
-    return f"{own_rows} in {counted(round(np.mean(numbers)), 'cluster')}"
+    cluster_counts = [
+        n_clusters(sample.clusters, mask) for sample, mask in in_arm if sample.clusters
+    ]
+    rows_in_words = counted(size, f"{ARM_NAMES[arm]} {row_noun(samples[0])}")
+    return f"{rows_in_words} in {counted(round(np.mean(cluster_counts)), 'cluster')}"

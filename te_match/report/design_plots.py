@@ -42,24 +42,31 @@ _SCORE_TICKS = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
 def plot_balance(
     balance: Balance, ax: "Axes | None", threshold: float | None, labels: Labels
 ) -> "Axes":
-    """A love plot, with the variables that were worst before matching at the top."""
+    """The axes of a love plot: each variable's standardised difference before and after matching.
+
+    The variables that were worst before matching are at the top. Dashed lines mark plus and minus
+    the ``threshold``, if there is one.
+    """
     if not balance.variables:
         raise NotApplicableError(
             "This design has no covariates, so there is no balance to plot. To judge other "
             'variables, name them, as in plot_balance(terms="age + income").'
         )
-    gaps = balance.frame.xs("std_diff", axis=1, level=1)
+    std_diffs = balance.frame.xs("std_diff", axis=1, level=1)
     shown = np.sort(np.array(labels.shown_rows(balance.variables), int))
-    order = shown[np.argsort(gaps["before"].abs().to_numpy()[shown], kind="stable")]
-    gaps = gaps.iloc[order]
-    place = np.arange(len(order))
+    order = shown[np.argsort(std_diffs["before"].abs().to_numpy()[shown], kind="stable")]
+    std_diffs = std_diffs.iloc[order]
+    heights = np.arange(len(order))
     ax = axes_with_rows(ax, [labels.of(balance.variables[row]) for row in order])
     ax.axvline(0, color="black", linewidth=0.8)
-    for edge in (-threshold, threshold) if threshold else ():
-        guide(ax, edge)
-    ax.hlines(place, gaps["before"], gaps["after"], color="#cccccc", linewidth=1, zorder=1)
-    ax.plot(gaps["before"], place, "o", mfc="white", color=GREY, label="Before matching")
-    ax.plot(gaps["after"], place, "o", color="black", label="After matching")
+    if threshold:
+        guide(ax, -threshold)
+        guide(ax, threshold)
+    ax.hlines(
+        heights, std_diffs["before"], std_diffs["after"], color="#cccccc", linewidth=1, zorder=1
+    )
+    ax.plot(std_diffs["before"], heights, "o", mfc="white", color=GREY, label="Before matching")
+    ax.plot(std_diffs["after"], heights, "o", color="black", label="After matching")
     ax.set_xlabel("Standardised difference in means (treated \u2212 control)")
     legend(ax)
     return ax
@@ -75,28 +82,35 @@ def overlap_variables(design: MatchedDesign, name: str | None) -> list[Variable]
 def plot_overlap(
     design: MatchedDesign, ax: "Axes | None", chosen: list[Variable], labels: Labels
 ) -> "Axes":
+    """The axes of a mirrored histogram of a variable, with the treated above and controls below.
+
+    Filled bars give each arm's distribution before matching, and outlines the weighted one after
+    it. A propensity score is binned by its log odds. ``chosen`` holds one variable, or else the
+    levels of a factor, which get a bar chart instead.
+    """
     if len(chosen) > 1:
         return _plot_levels(design, ax, chosen, labels)
     values = chosen[0].values
     ax = axes(ax, 3.8)
-    is_chance = chosen[0].is_score and PROPENSITY in chosen[0].name.lower()
-    if is_chance and 0 <= values.min() < values.max() <= 1:
+    is_propensity = chosen[0].is_score and PROPENSITY in chosen[0].name.lower()
+    if is_propensity and 0 <= values.min() < values.max() <= 1:
         values, edges = _on_log_odds(values, ax)
     else:
-        edges = _edges(values)
-    shares = {}
+        edges = _bin_edges(values)
+    shares_before = {}
     for arm, name, colour in _ARMS:
         rows = design.sample.treated == arm
         before, after = (
-            np.histogram(values[rows], edges, weights=w)[0] for w in _stages(design, arm)
+            np.histogram(values[rows], edges, weights=w)[0]
+            for w in _shares_before_and_after(design, arm)
         )
-        shares[arm] = before
+        shares_before[arm] = before
         sign = 1 if arm else -1
         ax.stairs(sign * before, edges, fill=True, color=colour, alpha=0.3, label=f"{name}, all")
         ax.stairs(sign * after, edges, color=colour, linewidth=1.4, label=f"{name}, matched")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set_ylabel("Share of the arm")
-    _count_scarce_units(design, ax, values, edges, shares)
+    _count_scarce_units(design, ax, values, edges, shares_before)
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):.3g}%")
     ax.set_xlabel(wrapped(_axis_title(chosen[0], labels), 70))
     legend(ax)
@@ -106,9 +120,14 @@ def plot_overlap(
 def _count_scarce_units(
     design: MatchedDesign, ax: "Axes", values: Floats, edges: Floats, shares: dict[bool, Floats]
 ) -> None:
-    """Give the number of units in each bar that is too thin to see, yet supplies matches.
+    """Print on the overlap histogram the number of units in bins where matches are scarce.
 
-    A log scale would show those bars too, but it makes poor overlap look good.
+    Such a bin's bar is too thin to see, belongs to an arm that supplies matches, and faces a bar of
+    the other arm that is several times as large. A log scale would show those bars too, but it
+    makes poor overlap look good.
+
+    ``values`` has the plotted variable for each row, and ``edges`` the bins' edges. ``shares``
+    gives, by arm (True for the treated), the share of the arm in each bin before matching.
     """
     sample = design.sample
     scale = ax.xaxis.get_transform()
@@ -118,18 +137,23 @@ def _count_scarce_units(
     for arm, _, colour in _ARMS:
         rows = sample.treated == arm
         n_units = np.histogram(values[rows], edges, weights=sample.counts[rows])[0]
-        is_scarce = (shares[arm] < thinnest) & (shares[not arm] > _SCARCITY * shares[arm])
-        is_scarce &= (arm in design.spec.reservoir_arms) & (shares[not arm] >= thinnest / _SCARCITY)
-        if is_scarce.any():
+        is_outnumbered = shares[not arm] > _SCARCITY * shares[arm]
+        is_needed = shares[not arm] >= thinnest / _SCARCITY
+        is_scarce = (shares[arm] < thinnest) & is_outnumbered & is_needed
+        if arm in design.spec.reservoir_arms and is_scarce.any():
             _write_counts(ax, arm, colour, middles[is_scarce], n_units[is_scarce])
 
 
 def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: Floats) -> None:
-    """In a strip that is added beyond the arm's bars, under or over a line that explains it."""
-    is_crowded = n_units.max() >= 100
+    """Write numbers of units at the x positions ``places`` of a mirrored histogram, with a caption.
+
+    The y axis is extended by a strip to hold them: at the top for the treated (``arm`` is True),
+    and at the bottom for the controls. The caption goes on the side where most of the numbers are.
+    """
+    is_rotated = n_units.max() >= 100
     bottom, top = ax.get_ylim()
-    strip = 0.2 if is_crowded else 0.15
-    room = strip * (top - bottom) / (1 - strip)
+    strip_share = 0.2 if is_rotated else 0.15
+    room = strip_share * (top - bottom) / (1 - strip_share)
     if arm:
         ax.set_ylim(bottom, top + room)
     else:
@@ -142,16 +166,16 @@ def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: F
             f"{number:,.0f}",
             transform=ax.get_xaxis_transform(),
             ha="center",
-            rotation=90 if is_crowded else 0,
+            rotation=90 if is_rotated else 0,
             fontsize=7,
             **style,
         )
-    is_left = (
-        ax.transLimits.transform(ax.transScale.transform([(np.median(places), 0)]))[0, 0] < 0.5
-    )
+    middle = ax.transScale.transform([(np.median(places), 0)])
+    share_of_width = ax.transLimits.transform(middle)[0, 0]
+    is_left = share_of_width < 0.5
     ax.text(
         0.02 if is_left else 0.98,
-        1.08 - strip if arm else strip - 0.08,
+        1.08 - strip_share if arm else strip_share - 0.08,
         f"Number of {ARM_NOUNS[arm]}s, where they are scarce",
         transform=ax.transAxes,
         ha="left" if is_left else "right",
@@ -161,7 +185,7 @@ def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: F
 
 
 def _axis_title(variable: Variable, labels: Labels) -> str:
-    """A score takes the label of its row in the balance table, where its name is in lower case."""
+    """The variable's label. A score may be labelled as the balance table has it, in lower case."""
     in_table = variable._replace(name=variable.name.lower()) if variable.is_score else variable
     return labels.own(variable) or labels.own(in_table) or labels.of(variable)
 
@@ -169,15 +193,25 @@ def _axis_title(variable: Variable, labels: Labels) -> str:
 def _plot_levels(
     design: MatchedDesign, ax: "Axes | None", levels: list[Variable], labels: Labels
 ) -> "Axes":
+    """The axes of a bar chart of the share of each arm at each level of a factor.
+
+    Each of the ``levels`` holds a 0/1 indicator for every row. Filled bars are the shares before
+    matching, and outlines are those after it.
+    """
     levels = sorted(levels, key=lambda level: -level.level_number)
     names = [labels.own(level) or str(level.level) for level in levels]
     ax = axes_with_rows(ax, names)
     for arm, name, colour in _ARMS:
         rows = design.sample.treated == arm
-        place = np.arange(len(levels)) + (0.2 if arm else -0.2)
-        before, after = ([level.values[rows] @ w for level in levels] for w in _stages(design, arm))
-        ax.barh(place, before, 0.36, color=colour, alpha=0.3, label=f"{name}, all")
-        ax.barh(place, after, 0.36, fill=False, edgecolor=colour, lw=1.4, label=f"{name}, matched")
+        heights = np.arange(len(levels)) + (0.2 if arm else -0.2)
+        before, after = (
+            [level.values[rows] @ w for level in levels]
+            for w in _shares_before_and_after(design, arm)
+        )
+        ax.barh(heights, before, 0.36, color=colour, alpha=0.3, label=f"{name}, all")
+        ax.barh(
+            heights, after, 0.36, fill=False, edgecolor=colour, lw=1.4, label=f"{name}, matched"
+        )
     ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     ax.set_xlabel("Share of the arm")
     ax.set_ylabel(wrapped(labels.of_factor(levels[0].term), 25))
@@ -185,37 +219,47 @@ def _plot_levels(
     return ax
 
 
-def _stages(design: MatchedDesign, arm: bool) -> list[Floats]:
-    """Each of the arm's rows' share of it, before matching and after."""
+def _shares_before_and_after(design: MatchedDesign, arm: bool) -> list[Floats]:
+    """The weights of one arm's rows before matching and after it, each scaled to sum to 1."""
     rows = design.sample.treated == arm
     counts = design.sample.counts
     weights = [(counts * w)[rows] for w in (weights_before(design), design.unit_weights)]
     return [w / w.sum() for w in weights]
 
 
-def _edges(values: Floats) -> Floats:
+def _bin_edges(values: Floats) -> Floats:
+    """A histogram's edges: 30 bins, or one for each integer if the values are a few integers."""
     distinct = np.unique(values)
     if 1 < len(distinct) <= 2 * _BINS and (distinct % 1 == 0).all() and np.ptp(distinct) <= 100:
         return np.arange(distinct[0] - 0.5, distinct[-1] + 1)
     return np.histogram_bin_edges(values, _BINS)
 
 
-def _on_log_odds(chances: Floats, ax: "Axes") -> tuple[Floats, Floats]:
-    """Put the axis on the log-odds scale, and return the chances within it and the bins' edges."""
-    index = np.clip(special.logit(chances), -_FURTHEST_ODDS, _FURTHEST_ODDS)
-    edges = special.expit(np.linspace(index.min() - 1e-6, index.max() + 1e-6, _BINS + 1))
-    if np.ptp(index) > 3:
+def _on_log_odds(scores: Floats, ax: "Axes") -> tuple[Floats, Floats]:
+    """Propensity scores clipped away from 0 and 1, and the edges of bins of equal log odds.
+
+    Both are returned as probabilities. If the scores span more than 3 in log odds, the x axis is
+    also put on the logit scale, with ticks at round probabilities.
+    """
+    logits = np.clip(special.logit(scores), -_FURTHEST_ODDS, _FURTHEST_ODDS)
+    edges = special.expit(np.linspace(logits.min() - 1e-6, logits.max() + 1e-6, _BINS + 1))
+    if np.ptp(logits) > 3:
         ax.set_xscale("logit")
-        crowded = (0.25, 0.75) if np.ptp(index) > 10 else ()
+        crowded = (0.25, 0.75) if np.ptp(logits) > 10 else ()
         ticks = [
             tick for tick in _SCORE_TICKS if edges[0] <= tick <= edges[-1] and tick not in crowded
         ]
         ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         ax.set_xticks([], minor=True)
-    return special.expit(index), edges
+    return special.expit(logits), edges
 
 
 def _default_variable(design: MatchedDesign) -> list[Variable]:
+    """The variable whose overlap is plotted when the user names none, in a list.
+
+    It is the design's score if it has one, or else its only column of covariates (for a factor, the
+    levels). With several columns it is a propensity score that is fitted just for the plot.
+    """
     sample = design.sample
     score = design.geometry.score
     if score is not None:
@@ -228,20 +272,24 @@ def _default_variable(design: MatchedDesign) -> list[Variable]:
         )
     if len(terms.names) == 1:
         return _named_variables(design, terms.terms[0])
-    chances = special.expit(log_odds(sample)[0])
-    return [Variable("Estimated propensity score", chances, "", is_score=True)]
+    propensities = special.expit(log_odds(sample)[0])
+    return [Variable("Estimated propensity score", propensities, "", is_score=True)]
 
 
 def _named_variables(design: MatchedDesign, name: str) -> list[Variable]:
-    """A row of the balance table, or all the levels of a factor."""
-    known: dict[str, None] = {}
-    found = []
+    """The row of the balance table with this name, or else all the levels of the factor with it.
+
+    An unknown name raises an error that lists the choices.
+    """
+    choices: dict[str, None] = {}  # A dict serves as a set that keeps its order.
+    named = []
     for variable in variables(design):
         names = [variable.name]
         if variable.level is not None:
             names += [variable.term, bare_name(variable.term)]
-        known |= dict.fromkeys(names)
+        choices |= dict.fromkeys(names)
         if name in names:
-            found.append(variable)
-    check_choice("variable", name, known)
-    return [variable for variable in found if variable.name == name][:1] or found
+            named.append(variable)
+    check_choice("variable", name, choices)
+    exact = [variable for variable in named if variable.name == name]
+    return exact[:1] or named

@@ -35,7 +35,10 @@ _ORDERS = {
 
 
 def overview(design: MatchedDesign, outcome: str | None) -> Overview:
-    """The first table of a summary: what was matched, beside the counts."""
+    """The first table of a summary: the outcome, treatment and way of matching, beside the counts.
+
+    ``outcome`` is the outcome's name, or None for a design that has none yet.
+    """
     names = design.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
     facts = {
@@ -48,7 +51,11 @@ def overview(design: MatchedDesign, outcome: str | None) -> Overview:
 
 
 def _counts(design: MatchedDesign) -> dict[str, float]:
-    """The overview's counts by name. If rows share clusters, both are counted."""
+    """The counts in a summary's first table, by their printed names.
+
+    They are the arms' sizes, the units that were matched, unmatched or trimmed, and the distinct
+    units that serve as matches. If rows share clusters, the clusters are counted too.
+    """
     sample = design.sample
     spec = design.spec
     is_match = design.usage > 0
@@ -91,6 +98,11 @@ def matching_lines(design: MatchedDesign) -> dict[str, str]:
 
 
 def details(design: MatchedDesign, adjustment: Adjustment | None, more: dict[str, str]) -> Grid:
+    """The second table of a summary: a line of "Name:" and text for each option that is in use.
+
+    ``adjustment`` is the bias regression, if there is one. ``more`` holds further lines by name,
+    which are added at the end or replace those of the same name. Lines without text are left out.
+    """
     sample = design.sample
     spec = design.spec
     names = design.sample.description
@@ -145,11 +157,13 @@ def dropped_notes(design: MatchedDesign) -> list[Note]:
 
 
 def _term_list(columns: Columns) -> str:
+    """The columns' terms with commas between them, as in "age, region (4 levels)"."""
     sizes = {name: f" ({len(levels.names)} levels)" for name, levels in columns.factors.items()}
     return ", ".join(term + sizes.get(term, "") for term in dict.fromkeys(columns.terms))
 
 
 def _describe_neighbors(spec: Specification) -> str:
+    """How many matches each unit gets and what is done with ties, as in "4, ties kept"."""
     if spec.is_full:
         return f"all in the set, {_TIES[spec.ties]}"
     if spec.n_neighbors is not None:
@@ -161,6 +175,11 @@ def _describe_neighbors(spec: Specification) -> str:
 
 
 def _describe_coarsening(design: MatchedDesign) -> str:
+    """How the variables were cut into bins to form strata, in words; empty if they were not.
+
+    Variables with the same rule are listed together. Factors and variables with two values are not
+    cut, and are listed as matched "exactly".
+    """
     coarsening = design.spec.coarsening
     names = design.sample.covariates.names
     if coarsening is None:
@@ -176,9 +195,11 @@ def _describe_coarsening(design: MatchedDesign) -> str:
 
 
 def _describe_strata(design: MatchedDesign) -> str:
+    """The number of strata, and of those in which a unit found matches, in words."""
     strata = design.sample.strata
     assert strata is not None
-    n_matched, n_all = (np.count_nonzero(np.bincount(s)) for s in (strata[design.is_focal], strata))
+    n_matched = np.count_nonzero(np.bincount(strata[design.is_focal]))
+    n_all = np.count_nonzero(np.bincount(strata))
     return f"{n_all:,}, of which {n_matched:,} with matches"
 
 
@@ -191,6 +212,7 @@ def _describe_genetic_weights(design: MatchedDesign) -> str:
 
 
 def _describe_kernel(design: MatchedDesign) -> str:
+    """The kernel and the score or covariate that it weights by, in words; empty without one."""
     if (kernel := design.spec.kernel) is None:
         return ""
     variable = design.spec.kernel_variable
@@ -201,6 +223,7 @@ def _describe_kernel(design: MatchedDesign) -> str:
 
 
 def _describe_sets(design: MatchedDesign) -> str:
+    """The number of sets in a full matching, and the most units of each arm in any, in words."""
     rows = np.flatnonzero(design.component >= 0)
     treated, controls = (
         sum_by(design.component[rows], 1.0 * (design.sample.treated[rows] == arm))
@@ -211,6 +234,7 @@ def _describe_sets(design: MatchedDesign) -> str:
 
 
 def _describe_score(design: MatchedDesign, name: str) -> str:
+    """Where the score called ``name``, propensity or prognostic, comes from, in words."""
     sample = design.sample
     spec = design.spec
     terms = "the covariates" if sample.score_terms is None else _term_list(terms_of(sample))
@@ -223,6 +247,7 @@ def _describe_score(design: MatchedDesign, name: str) -> str:
 
 
 def _score_scale(design: MatchedDesign) -> str:
+    """The scale on which propensity scores are compared, in words."""
     if design.spec.score_scale == "linear":
         return f"the {design.spec.link} of the propensity"
     is_given = design.sample.given_score is not None
@@ -230,26 +255,35 @@ def _score_scale(design: MatchedDesign) -> str:
 
 
 def _describe_calipers(design: MatchedDesign) -> str:
+    """The calipers (the largest differences allowed in a match), in words; empty without any.
+
+    Those on scores come first. A width is in standard deviations, followed for a score by its raw
+    size, unless the user gave raw units or a duration. One width for every covariate is said once.
+    """
     spec = design.spec
     covariates = design.sample.covariates
     is_raw = spec.caliper_units == "raw"
-    parts = []
+    score_phrases = []
     for name, width in spec.score_calipers.items():
         scale = _score_scale(design) if name == PROPENSITY else f"the {name} score"
-        size = width * design.geometry.scales.scores[name]
-        parts.append(f"{width:g} in {scale}" if is_raw else f"{width:g} SD ({size:.3g}) of {scale}")
+        raw_width = width * design.geometry.scales.scores[name]
+        score_phrases.append(
+            f"{width:g} in {scale}" if is_raw else f"{width:g} SD ({raw_width:.3g}) of {scale}"
+        )
     unit = "in the units of" if is_raw else "SD on"
     widths = {}
     for column, width in spec.covariate_calipers.items():
         days = "day on" if width == 1 else "days on"
-        own = days if column in spec.calipers_in_days else unit
-        widths[covariates.names[column]] = f"{width:g} {own}"
-    if len(widths) == len(covariates.names) > 1 == len(set(widths.values())):
+        column_unit = days if column in spec.calipers_in_days else unit
+        widths[covariates.names[column]] = f"{width:g} {column_unit}"
+    is_on_every_covariate = len(widths) == len(covariates.names)
+    if is_on_every_covariate and len(widths) > 1 and len(set(widths.values())) == 1:
         widths = {"each covariate": widths[covariates.names[0]]}
-    return ", ".join([*parts, *(f"{width} {name}" for name, width in widths.items())])
+    return ", ".join([*score_phrases, *(f"{width} {name}" for name, width in widths.items())])
 
 
 def _describe_adjustment(adjustment: Adjustment | None, covariates: Columns) -> str:
+    """The bias regression's terms and kind, in words; empty if there is none."""
     if adjustment is None:
         return ""
     whole_arm = "" if adjustment.on_matches else ", fitted on the whole arm"

@@ -8,9 +8,11 @@ _MOST_FOOTNOTES = 4
 
 
 def footnotes(notes: Iterable[Statement | str]) -> list[str]:
-    """The legends and findings, without their advice, in at most four footnotes.
+    """The footnotes for a table's legends (plain strings) and notes, without advice: four at most.
 
-    If there are more, the remarks share the first footnote, and the later doubts share the last.
+    Each gets a footnote of its own if there are few enough. Otherwise the remarks (legends, and
+    notes that raise no warning) share the first, and the doubts (notes that warn) follow one by
+    one, with any that are left over sharing the last.
     """
     remarks: list[str] = []
     doubts: list[str] = []

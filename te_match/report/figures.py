@@ -33,6 +33,7 @@ _FOOTNOTE_GAP = 6
 
 
 def axes(ax: "Axes | None", height: float, width: float = 6.4) -> "Axes":
+    """The user's axes if given, or else those of a new figure of this size in inches."""
     if ax is not None:
         return ax
     try:
@@ -59,15 +60,20 @@ def axes_with_rows(ax: "Axes | None", names: list[str]) -> "Axes":
 
 
 def legend(ax: "Axes") -> None:
+    """Put the legend above the axes, in two columns."""
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def guide(ax: "Axes", at: float) -> None:
+    """Draw a dashed vertical line at this value."""
     ax.axvline(at, color=GREY, linewidth=0.8, linestyle="--")
 
 
 def wrapped(name: str, width: int = _LABEL_WIDTH) -> str:
-    """A few lines of plain text. A name too long for them loses its middle, not its level."""
+    """The name in up to three lines for a figure.
+
+    A longer name loses its middle, since its end may be a factor's level.
+    """
     lines = textwrap.wrap(name, width, break_on_hyphens=False) or [""]
     if len(lines) > _LABEL_LINES:
         lines[_LABEL_LINES - 1 :] = ["\N{HORIZONTAL ELLIPSIS}" + name[1 - width :]]
@@ -80,7 +86,7 @@ def literal(text: str) -> str:
 
 
 def mark_doubts(ax: "Axes", notes: Iterable[Note], label: str | None = None) -> None:
-    """Write beneath the axes each doubt that a paper's table would footnote.
+    """Write beneath the axes the notes that warn, or that cast doubt on the estimate.
 
     The ``label`` says whose doubts they are, when several results share the axes.
     """
@@ -90,34 +96,43 @@ def mark_doubts(ax: "Axes", notes: Iterable[Note], label: str | None = None) -> 
 
 
 def write_beneath(ax: "Axes", paragraphs: Iterable[str]) -> None:
-    """Add paragraphs of small type beneath the axes, after any that are there, and make room."""
+    """Add paragraphs of small type beneath the axes, after any that are there, and make room.
+
+    All are in one matplotlib text, which remembers its paragraphs so that none is written twice.
+    """
     block: Any = next((text for text in ax.texts if text.get_gid() == _FOOTNOTES), None)
     earlier = [] if block is None else block.paragraphs
     new = [text for text in dict.fromkeys(paragraphs) if text not in earlier]
     if not new:
         return
-    n_characters = max(int(72 * ax.bbox.width / ax.figure.dpi / _FOOTNOTE_CHARACTER), 20)
+    width_in_points = 72 * ax.bbox.width / ax.figure.dpi
+    n_characters = max(int(width_in_points / _FOOTNOTE_CHARACTER), 20)
     lines = [line for text in new for line in textwrap.wrap(text, n_characters)]
-    points = _FOOTNOTE_LINE * len(lines)
+    added_points = _FOOTNOTE_LINE * len(lines)
     if block is None:
-        block = ax.annotate(
-            "",
-            (0, 0),
-            (0, -_FOOTNOTE_GAP),
-            xycoords=partial(_extent_above_footnotes, ax),
-            textcoords="offset points",
-            va="top",
-            fontsize=_FOOTNOTE_SIZE,
-            annotation_clip=False,
-            parse_math=False,
-            gid=_FOOTNOTES,
-        )
-        points += _FOOTNOTE_GAP
+        block = _empty_footnotes(ax)
+        added_points += _FOOTNOTE_GAP
     else:
         lines.insert(0, block.get_text())
     block.set_text("\n".join(lines))
     block.paragraphs = [*earlier, *new]
-    _make_room_beneath(ax, block, points / 72)
+    _make_room_beneath(ax, block, inches=added_points / 72)
+
+
+def _empty_footnotes(ax: "Axes") -> "Text":
+    """A new, empty text that hangs just below the lower left corner of the axes and labels."""
+    return ax.annotate(
+        "",
+        (0, 0),
+        (0, -_FOOTNOTE_GAP),
+        xycoords=partial(_extent_above_footnotes, ax),
+        textcoords="offset points",
+        va="top",
+        fontsize=_FOOTNOTE_SIZE,
+        annotation_clip=False,
+        parse_math=False,
+        gid=_FOOTNOTES,
+    )
 
 
 def _extent_above_footnotes(ax: "Axes", renderer: Any) -> "Bbox":
@@ -128,9 +143,10 @@ def _extent_above_footnotes(ax: "Axes", renderer: Any) -> "Bbox":
 
 
 def _make_room_beneath(ax: "Axes", block: "Text", inches: float) -> None:
-    """Make room for the ``block`` of footnotes, which has grown by these ``inches``.
+    """Make room beneath the axes for the ``block`` of footnotes, which has grown by ``inches``.
 
-    Our own figure grows. The user's keeps its size, so the axes give up some of their height.
+    A figure that the library made grows. The user's keeps its size, so the axes give up as much as
+    70% of their height, unless one of matplotlib's automatic layouts will make the room.
     """
     figure: Any = ax.figure.figure
     if figure.get_gid() == _OWN_FIGURE:

@@ -21,8 +21,9 @@ class ForAnalyst(str):
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells of plain text. Each column is set left (l), right (r), centred (c) or wrapped (w).
+    """A rectangle of cells of plain text, with an optional header and footer.
 
+    ``align`` has a letter for each column: left (l), right (r), centred (c) or wrapped (w).
     ``spanners`` is a row above the header: each cell's text and the number of columns it covers.
     A rule sets off the last ``n_footer`` rows of the body.
     """
@@ -42,6 +43,7 @@ class Grid:
         return list(zip(*self.rows, strict=True))
 
     def starts_footer(self, row: list[str]) -> bool:
+        """Whether this very row, and not just an equal one, is the first of the footer."""
         return 0 < self.n_footer < len(self.body) and row is self.body[-self.n_footer]
 
     @property
@@ -60,7 +62,11 @@ class Grid:
         return [above, *self.rows] if above else self.rows
 
     def without_empty_columns(self) -> "Grid":
-        """Without the columns that have nothing below their heading, unless all are such."""
+        """The grid less any columns that are blank below their headings, unless all of them are.
+
+        A spanner (a heading over several columns) narrows with its columns, and goes if they all
+        do.
+        """
         is_used = [any(map(str.strip, column)) for column in zip(*self.body, strict=True)]
         if not any(is_used):
             return self
@@ -83,5 +89,5 @@ class Table(NamedTuple):
 
 
 def one_line(text: Any) -> str:
-    """Tabs and line breaks in a name would start a new cell, row or paragraph."""
+    """The text with spaces for its tabs and other control characters, which would break a table."""
     return _CONTROL.sub(" ", str(text))

@@ -35,11 +35,29 @@ def plot_estimates(
     label: str | None = None,
     limits: tuple[float, float] | None = None,
 ) -> None:
-    """Draw the estimates at their ``places``, with ``bands`` of intervals by name, widest first.
+    """Draw estimates as points with their confidence intervals, and dashed lines at the nulls.
 
-    The intervals lie along the x axis unless they are ``upright``. With ``as_ratios`` all the
-    figures are logs, and are drawn as ratios on a log axis. Estimates that the axes hold already
-    stay in view. Estimates that are drawn in several calls can be given the ``limits`` of all.
+    Estimates that the axes hold already stay in view.
+
+    Parameters
+    ----------
+    places, values : array
+        Each estimate's position along one axis, and its value on the other.
+    bands : mapping of str to array of shape (estimates, 2)
+        The ends of each kind of interval, by its name in the legend, widest first. The last is
+        drawn boldest.
+    nulls : array
+        The values under the null hypothesis.
+    upright : bool
+        Whether the values run along the y axis, and not the x axis.
+    as_ribbons : bool
+        Whether to join upright estimates by a line, and shade the intervals between them.
+    as_ratios : bool
+        Whether all the figures are logs, which are to be drawn as ratios on a log x axis.
+    is_hollow : array of bool, optional
+        The estimates that get a hollow marker.
+    limits : pair of float, optional
+        The range of the values' axis, for estimates that are drawn in several calls.
     """
     color = BLUE if color is None else color
     limits = limits or axis_limits(np.r_[values, nulls], *bands.values())
@@ -54,16 +72,7 @@ def plot_estimates(
         limits = min(limits[0], earlier[0]), max(limits[1], earlier[1])
     for null in np.unique(nulls):
         (ax.axhline if upright else ax.axvline)(null, color=GREY, linewidth=0.8, linestyle="--")
-    named = ax.get_legend_handles_labels()[1]
-    for number, (name, ends) in enumerate(bands.items(), 1):
-        is_inner = number == len(bands)
-        style: dict[str, Any] = {"color": color, "label": None if name in named else name}
-        if as_ribbons:
-            shade = 0.28 if is_inner else 0.12
-            ax.fill_between(places, *np.clip(ends, *limits).T, alpha=shade, linewidth=0, **style)
-        else:
-            width = 2.6 if is_inner else 0.9
-            draw_intervals(ax, places, ends, limits, upright=upright, linewidth=width, **style)
+    _draw_bands(ax, places, bands, limits, color, upright=upright, as_ribbons=as_ribbons)
     points = np.array([places, values] if upright else [values, places])
     is_hollow = np.zeros(len(values), dtype=bool) if is_hollow is None else is_hollow
     form = f"{marker}-" if as_ribbons else marker
@@ -80,8 +89,38 @@ def plot_estimates(
     (ax.set_ylim if upright else ax.set_xlim)(*limits)
 
 
+def _draw_bands(
+    ax: "Axes",
+    places: Floats,
+    bands: Mapping[str, Floats],
+    limits: tuple[float, float],
+    color: Any,
+    *,
+    upright: bool,
+    as_ribbons: bool,
+) -> None:
+    """Draw each kind of interval at the estimates' ``places``, as lines or as a shaded ribbon.
+
+    ``bands`` maps a name for the legend to the intervals' lower and upper ends, widest first. The
+    last is the boldest. All are cut off at the axis's ``limits``, and are vertical if ``upright``.
+    """
+    in_legend = ax.get_legend_handles_labels()[1]
+    for number, (name, ends) in enumerate(bands.items(), 1):
+        is_inner = number == len(bands)
+        style: dict[str, Any] = {"color": color, "label": None if name in in_legend else name}
+        if as_ribbons:
+            shade = 0.28 if is_inner else 0.12
+            ax.fill_between(places, *np.clip(ends, *limits).T, alpha=shade, linewidth=0, **style)
+        else:
+            width = 2.6 if is_inner else 0.9
+            draw_intervals(ax, places, ends, limits, upright=upright, linewidth=width, **style)
+
+
 def _log_axis(ax: "Axes", limits: tuple[float, float]) -> None:
-    """With a few round ratios as its ticks, written as plain numbers."""
+    """Put the x axis on a log scale, with ticks at round ratios within the ``limits``.
+
+    It takes the finest set of round numbers that gives few enough ticks, or else powers of ten.
+    """
     ax.set_xscale("log")
     powers = 10.0 ** np.arange(np.floor(np.log10(limits[0])), np.log10(limits[1]) + 1)
     for steps in _ROUND_RATIOS:
@@ -94,13 +133,18 @@ def _log_axis(ax: "Axes", limits: tuple[float, float]) -> None:
 
 
 def axis_limits(points: Floats, *bands: Floats, outsize: float = _OUTSIZE) -> tuple[float, float]:
-    """Room for the points, and for any interval that would not shrink the last band's to dots."""
-    innermost = np.diff(bands[-1]).ravel()
-    finite = np.sort(innermost[np.isfinite(innermost)])
-    usual = finite[(len(finite) - 1) // 2] if len(finite) else np.inf
+    """The lower and upper limits of an axis that shows the points and intervals, with a margin.
+
+    Each band has a row for each estimate, with an interval's two ends. An interval that is over
+    ``outsize`` times the median length in the last (innermost) band is left to run off the axis,
+    since it would shrink the others to dots. Infinite ends are ignored.
+    """
+    inner_lengths = np.diff(bands[-1]).ravel()
+    finite = np.sort(inner_lengths[np.isfinite(inner_lengths)])
+    median_length = finite[(len(finite) - 1) // 2] if len(finite) else np.inf
     ends = np.vstack(bands)
     lengths = np.diff(ends).ravel()
-    is_outsize = np.isfinite(lengths) & (lengths > outsize * (usual or np.inf))
+    is_outsize = np.isfinite(lengths) & (lengths > outsize * (median_length or np.inf))
     shown = np.r_[points, ends[~is_outsize].ravel()]
     shown = shown[np.isfinite(shown)]
     margin = _MARGIN * (np.ptp(shown) or 1)
@@ -116,7 +160,12 @@ def draw_intervals(
     upright: bool = False,
     **style: Any,
 ) -> None:
-    """An interval that passes the ``limits`` ends in an arrow."""
+    """Draw a line for each interval, with an arrowhead where it passes the axis's ``limits``.
+
+    ``ends`` has a row of lower and upper ends for each interval, and ``places`` gives their
+    positions on the other axis. The lines are horizontal unless ``upright``. ``style`` goes to
+    matplotlib, and must include ``color``.
+    """
     (ax.vlines if upright else ax.hlines)(places, *np.clip(ends, *limits).T, **style)
     cut_off = [ends[:, 0] < limits[0], ends[:, 1] > limits[1]]
     for rows, edge, arrow in zip(cut_off, limits, "v^" if upright else "<>", strict=True):

@@ -8,14 +8,18 @@ import re
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import NamedTuple
 
 from te_match.report.grid import FIGURES, INDENT, MARKS, NUMBER, Grid, Table
 from te_match.report.latex_characters import FALLBACK, FALLBACK_DEFINITION, characters, spell
 
-# The shortest line of the article class, at 10 to 12 points.
+# The line's width in ems of each font size: the least in the article class at 10 to 12 points.
 _LINE_EMS = {"small": 35.5, "footnotesize": 38.5, "scriptsize": 42.0, "tiny": 48.5}
 _PAGE_LINES = 36
+# A row that is taller than this is continued in further rows.
 _CELL_LINES = 12
+# The space between two columns.
 _GAP_EMS = 0.8
 _BREAK = r"\allowbreak{}"
 _LEAST_WRAP_EMS = 7.5
@@ -36,107 +40,161 @@ class _Layout:
 
     size: str
     widths: list[float]
+    # For each column, whether it is a paragraph column, in which TeX breaks the lines.
     wraps: list[bool]
-    # Whether a cell that is wider than its column is set on several lines.
+    # Whether a cell that is too wide for any other column is stacked: broken into lines here.
     stacks: bool = False
 
     @property
     def spare(self) -> float:
+        """The ems of the line that the columns and their gaps leave; negative if they overflow."""
         return _LINE_EMS[self.size] - sum(self.widths) - _GAP_EMS * (len(self.widths) - 1)
 
 
 def document(table: Table, caption: str | None, label: str | None) -> str:
-    """With a caption or a label, a numbered table; the caption then stands in for the title."""
-    title, grids, notes = table
-    line = _LINE_EMS["small"]
-    grids = [grid.without_empty_columns() for grid in grids]
-    heading = _escape(title if caption is None else caption, 0.8 * line)
-    opening = [r"\begin{center}"]
-    closing = r"\end{center}"
-    lines = [rf"\textbf{{{heading}}}\par\nopagebreak\smallskip"]
-    if caption is not None or label is not None:
-        key = "" if label is None else rf"\label{{{label}}}"
-        lines = [rf"\caption{{{heading}}}{key}", r"\nopagebreak\smallskip"]
-        if _n_lines_in_all(grids, [caption or title, *notes]) <= _PAGE_LINES:
-            opening = [r"\begin{table}[htbp]", r"\centering"]
-            closing = r"\end{table}"
-        else:
-            # A float cannot break across pages, so a tall table is numbered where it stands.
-            opening.append(r"\expandafter\def\csname @captype\endcsname{table}")
-            # In a box, the caption cannot be left behind at the foot of a page.
-            lines[0] = rf"\parbox{{\linewidth}}{{{lines[0]}}}\par"
+    r"""The LaTeX for a whole table: its heading, its grids one above another, and its notes.
+
+    With a ``caption``, which replaces the title, or a ``label`` for ``\ref``, it is numbered.
+    """
+    grids = [grid.without_empty_columns() for grid in table.grids]
+    environment = _environment(table._replace(grids=grids), caption, label)
+    lines = list(environment.heading)
     for number, grid in enumerate(grids):
-        lines += _tables(grid, is_first=number == 0, is_last=number == len(grids) - 1)
-    if notes:
+        lines += _tabulars(grid, is_first=number == 0, is_last=number == len(grids) - 1)
+    if table.notes:
         lines.append(r"\nopagebreak\smallskip{\footnotesize\raggedright")
-        lines += [_escape(note, line) + r"\par" for note in notes]
+        lines += [_escape(note, _LINE_EMS["small"]) + r"\par" for note in table.notes]
         lines.append("}")
     if any(FALLBACK in line for line in lines):
+        # Some character has no LaTeX spelling, so define the command that stands in for it.
         lines.insert(0, FALLBACK_DEFINITION)
-    return "\n".join([*opening, r"\small", *lines, closing])
+    return "\n".join([*environment.opening, r"\small", *lines, environment.closing])
+
+
+class _Environment(NamedTuple):
+    """The lines of LaTeX that open a table, give its title or caption, and close it."""
+
+    opening: list[str]
+    heading: list[str]
+    closing: str
+
+
+def _environment(table: Table, caption: str | None, label: str | None) -> _Environment:
+    """The LaTeX that surrounds a table's grids and notes.
+
+    A table with neither caption nor label is centred under a bold title. Any other is numbered,
+    and floats if it fits on one page.
+    """
+    title = _escape(table.title if caption is None else caption, 0.8 * _LINE_EMS["small"])
+    if caption is None and label is None:
+        heading = [rf"\textbf{{{title}}}\par\nopagebreak\smallskip"]
+        return _Environment([r"\begin{center}"], heading, r"\end{center}")
+    key = "" if label is None else rf"\label{{{label}}}"
+    numbered = rf"\caption{{{title}}}{key}"
+    gap = r"\nopagebreak\smallskip"
+    if _n_lines_in_all(table.grids, [caption or table.title, *table.notes]) <= _PAGE_LINES:
+        opening = [r"\begin{table}[htbp]", r"\centering"]
+        return _Environment(opening, [numbered, gap], r"\end{table}")
+    # A float cannot break across pages, so a tall table is numbered where it stands.
+    opening = [r"\begin{center}", r"\expandafter\def\csname @captype\endcsname{table}"]
+    # In a box, the caption cannot be left behind at the foot of a page.
+    boxed = rf"\parbox{{\linewidth}}{{{numbered}}}\par"
+    return _Environment(opening, [boxed, gap], r"\end{center}")
 
 
 def _n_lines_in_all(grids: list[Grid], texts: list[str]) -> int:
+    """The estimated height, in lines, of these grids and of paragraphs as wide as the page."""
     n_lines = sum(_n_lines(text, _LINE_EMS["small"]) for text in texts)
     for grid in grids:
         widths = _layout(grid).widths
-        n_lines += 1 + bool(grid.spanners) + sum(max(map(_n_lines, r, widths)) for r in grid.rows)
+        n_lines += 1 + bool(grid.spanners) + sum(_row_height(row, widths) for row in grid.rows)
     return n_lines
 
 
-def _tables(grid: Grid, is_first: bool, is_last: bool) -> Iterator[str]:
-    """One table, or several under the same header if one would be taller than a page."""
+def _row_height(row: list[str], widths: list[float]) -> int:
+    """The number of lines in the row's tallest cell, in columns of these widths in ems."""
+    return max(map(_n_lines, row, widths))
+
+
+def _tabulars(grid: Grid, is_first: bool, is_last: bool) -> Iterator[str]:
+    """The lines of LaTeX for a grid: a ``tabular*`` for each block of rows that fits on a page.
+
+    Each block repeats the header. ``is_first`` and ``is_last`` give the grid's place among those
+    that are stacked as one table, whose top and bottom get booktabs' heavy rules.
+    """
     layout = _layout(grid)
-    parts = _parts(grid, layout)
-    columns = _columns(grid, layout)
-    for number, part in enumerate(parts):
-        is_end = number == len(parts) - 1
+    blocks = _page_blocks(grid, layout)
+    columns = _column_specification(grid, layout)
+    for number, block in enumerate(blocks):
+        is_last_block = number == len(blocks) - 1
         yield rf"{{\{layout.size}\setlength{{\tabcolsep}}{{{_GAP_EMS / 2}em}}%"
         yield rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}"
         if grid.header or not number:
             yield r"\toprule" if is_first else r"\midrule"
         yield from _heading(grid, layout)
-        for above, row in zip(part[:1] + part, part, strict=False):
+        for above, row in zip(block[:1] + block, block, strict=False):
             if grid.starts_footer(row):
                 yield r"\midrule"
             elif grid.n_footer and row[0] and not above[0]:
+                # A named row after an unnamed one starts the next estimate.
                 yield r"\addlinespace"
             yield _row(row, grid, layout)
-        if (is_end and is_last) or (grid.header and not is_end):
+        if (is_last_block and is_last) or (grid.header and not is_last_block):
             yield r"\bottomrule"
         yield r"\end{tabular*}}\par"
-        if grid.header and not is_end:
+        if grid.header and not is_last_block:
             yield r"\medskip"
 
 
 def _layout(grid: Grid) -> _Layout:
-    """The largest type in which the table fits, with its text wrapped or stacked if need be."""
-    natural = _widths(grid, lambda cell: False)
-    whole = _Layout("small", natural, [False] * len(natural))
-    if whole.spare >= 0 and grid.align != "lw":
-        return whole
-    sizes = list(_LINE_EMS)[bool(grid.header) : -1]
-    in_words = _widths(grid, lambda cell: not FIGURES.fullmatch(cell))
-    in_all = _widths(grid, lambda cell: True)
-    # Figures are stacked only to escape the smallest type.
-    choices = [(size, widths) for widths in (in_words, in_all) for size in sizes]
-    for size, stacked in [*choices, ("tiny", in_words), ("tiny", in_all)]:
-        wraps = [
-            side == "w" or (side == "l" and width > _WIDEST_UNWRAPPED_EMS)
-            for side, width in zip(grid.align, stacked, strict=True)
-        ]
-        least = [
-            min(width, _LEAST_WRAP_EMS) if wrap else width
-            for width, wrap in zip(stacked, wraps, strict=True)
-        ]
-        layout = _Layout(size, least, wraps, stacks=True)
+    """The font size and column widths at which a grid fits the line.
+
+    A grid that fits in small type keeps its natural widths. Otherwise long columns of text wrap,
+    other cells may be stacked (broken into lines), and the first choice that fits is taken: ever
+    smaller type with only words stacked, the same with figures stacked too, and last tiny type.
+    """
+    natural = _widths(grid, may_stack=lambda cell: False)
+    unwrapped = _Layout("small", natural, [False] * len(natural))
+    # A list of names and texts ("lw") always wraps, so that its texts start beside the names.
+    if unwrapped.spare >= 0 and grid.align != "lw":
+        return unwrapped
+    sizes = ["footnotesize", "scriptsize"]
+    if not grid.header:
+        sizes.insert(0, "small")
+    words_stacked = _widths(grid, may_stack=lambda cell: not FIGURES.fullmatch(cell))
+    all_stacked = _widths(grid, may_stack=lambda cell: True)
+    choices = [(size, widths) for widths in (words_stacked, all_stacked) for size in sizes]
+    for size, widths in [*choices, ("tiny", words_stacked), ("tiny", all_stacked)]:
+        layout = _narrowest_layout(grid.align, size, widths)
         if layout.spare >= 0:
             return _fill_line(layout, natural)
-    return _fill_line(_Layout("tiny", [0] * len(least), [True] * len(least)), least)
+    # Nothing fits, so every column wraps, and they divide the line by their least widths.
+    return _fill_line(_Layout("tiny", [0] * len(natural), [True] * len(natural)), layout.widths)
+
+
+def _narrowest_layout(align: str, size: str, widths: list[float]) -> _Layout:
+    """A layout with these widths in ems, but with the columns that can wrap at their narrowest.
+
+    ``align`` has a letter for each column. A "w" column wraps, and so does a wide "l" (left) one.
+    """
+    wraps = [
+        side == "w" or (side == "l" and width > _WIDEST_UNWRAPPED_EMS)
+        for side, width in zip(align, widths, strict=True)
+    ]
+    least = [
+        min(width, _LEAST_WRAP_EMS) if wrap else width
+        for width, wrap in zip(widths, wraps, strict=True)
+    ]
+    return _Layout(size, least, wraps, stacks=True)
 
 
 def _widths(grid: Grid, may_stack: Callable[[str], bool]) -> list[float]:
-    """Each column's width, if these cells may take several lines. Text columns wrap instead."""
+    """Each column's width in ems: that of its widest cell, or more under a wide spanner.
+
+    In a right-aligned or centred column, a cell for which ``may_stack`` is true can be broken into
+    lines, and so counts as its widest unbreakable piece. A spanner is a heading over several
+    columns.
+    """
     rows = [
         [
             max(_stack(cell, 0), key=_ems) if side in "rc" and may_stack(cell) else cell
@@ -152,7 +210,11 @@ def _widths(grid: Grid, may_stack: Callable[[str], bool]) -> list[float]:
 
 
 def _fill_line(layout: _Layout, natural: list[float]) -> _Layout:
-    """Share the spare width among the columns, most to those that lack the most."""
+    """The layout with its columns widened to fill the line.
+
+    The spare width is shared in proportion to what each column lacks of its ``natural`` (unwrapped)
+    width, counted up to 40 ems. A column that wraps claims one em more.
+    """
     needs = [
         max(min(whole, 40) - width, 0) + (1 if wraps else 0)
         for whole, width, wraps in zip(natural, layout.widths, layout.wraps, strict=True)
@@ -162,78 +224,102 @@ def _fill_line(layout: _Layout, natural: list[float]) -> _Layout:
     return replace(layout, widths=widths)
 
 
-def _columns(grid: Grid, layout: _Layout) -> str:
-    """Wrapped columns divide what the others leave of the real line."""
+def _column_specification(grid: Grid, layout: _Layout) -> str:
+    """The columns' argument to ``tabular*``: ``p{width}`` for those that wrap, else l, r or c.
+
+    The document's line width is unknown here. So a wrapped column's width is written as its share
+    of what the other columns and the gaps leave of that line.
+    """
     wrapped = sum(width for width, wraps in zip(layout.widths, layout.wraps, strict=True) if wraps)
     rest = rf"\dimexpr\linewidth-{_LINE_EMS[layout.size] - wrapped + 0.05:.1f}em\relax"
-    return "".join(
-        rf"p{{{math.floor(1000 * width / wrapped) / 1000:g}{rest}}}"
-        if wraps
-        else side.replace("w", "l")
-        for side, width, wraps in zip(grid.align, layout.widths, layout.wraps, strict=True)
-    )
+    columns = []
+    for side, width, wraps in zip(grid.align, layout.widths, layout.wraps, strict=True):
+        if wraps:
+            share = math.floor(1000 * width / wrapped) / 1000  # Rounded up, they could overflow.
+            columns.append(f"p{{{share:g}{rest}}}")
+        else:
+            columns.append("l" if side == "w" else side)
+    return "".join(columns)
 
 
-def _parts(grid: Grid, layout: _Layout) -> list[list[list[str]]]:
-    rows = [piece for row in grid.body for piece in _pieces(row, layout)]
-    heights = [max(map(_n_lines, row, layout.widths)) for row in rows]
-    # Without a header to repeat, small parts cost nothing and fill pages better.
-    most = _PAGE_LINES if grid.header else _CELL_LINES
-    even = sum(heights) / max(math.ceil(sum(heights) / most), 1)
-    parts: list[list[list[str]]] = [[]]
-    used = 0
+def _page_blocks(grid: Grid, layout: _Layout) -> list[list[list[str]]]:
+    """The rows of the grid's body, in blocks of about equal height that each fit on a page."""
+    rows = [piece for row in grid.body for piece in _split_tall_row(row, layout)]
+    heights = [_row_height(row, layout.widths) for row in rows]
+    # Without a header to repeat, small blocks cost nothing and fill pages better.
+    most_lines = _PAGE_LINES if grid.header else _CELL_LINES
+    block_height = sum(heights) / max(math.ceil(sum(heights) / most_lines), 1)
+    blocks: list[list[list[str]]] = [[]]
+    lines_so_far = 0
     for row, height in zip(rows, heights, strict=True):
+        is_past_block = lines_so_far + height / 2 > block_height * len(blocks)
         # Above a footer, a row without a name belongs to an estimate, and stays with it.
-        if used + height / 2 > even * len(parts) and parts[-1] and (row[0] or not grid.n_footer):
-            parts.append([])
-        parts[-1].append(row)
-        used += height
-    return parts
+        may_start_block = row[0] or not grid.n_footer
+        if is_past_block and blocks[-1] and may_start_block:
+            blocks.append([])
+        blocks[-1].append(row)
+        lines_so_far += height
+    return blocks
 
 
-def _pieces(row: list[str], layout: _Layout) -> list[list[str]]:
-    """A row, continued in further rows if it is very tall, since no page can end inside one."""
-    if max(map(_n_lines, row, layout.widths)) <= _CELL_LINES:
+def _split_tall_row(row: list[str], layout: _Layout) -> list[list[str]]:
+    """The row as one or more rows of about ``_CELL_LINES`` lines at most.
+
+    No page can end inside a row, so the text of a very tall cell continues in further rows.
+    """
+    if _row_height(row, layout.widths) <= _CELL_LINES:
         return [row]
-    cells = []
+    pieces_by_cell = []
     for cell, width in zip(row, layout.widths, strict=True):
+        # The number of this cell's characters that fill the lines allowed.
         length = math.ceil(len(cell) * _CELL_LINES / _n_lines(cell, width))
         is_tall = length < len(cell)
-        cells.append(textwrap.wrap(cell, length, break_on_hyphens=False) if is_tall else [cell])
-    return [
-        [cell[number] if number < len(cell) else "" for cell in cells]
-        for number in range(max(map(len, cells)))
-    ]
+        pieces = textwrap.wrap(cell, length, break_on_hyphens=False) if is_tall else [cell]
+        pieces_by_cell.append(pieces)
+    return [list(cells) for cells in zip_longest(*pieces_by_cell, fillvalue="")]
 
 
 def _n_lines(text: str, width: float) -> int:
-    lines = 0
+    """The number of lines that the text takes in a column ``width`` ems wide, by greedy wrapping.
+
+    A word that is wider than the column is broken across lines.
+    """
+    n_breaks = 0
     used = 0.0
-    for word in map(_ems, text.split()):
-        if used and used + word > width + 1e-6:
-            lines += 1
+    for word_width in map(_ems, text.split()):
+        if used and used + word_width > width + 1e-6:
+            n_breaks += 1
             used = 0.0
-        full = max(math.ceil(word / width - 1e-6) - 1, 0)
-        lines += full
-        used += word - full * width + _ems(" ")
-    return lines + 1
+        n_breaks_in_word = max(math.ceil(word_width / width - 1e-6) - 1, 0)
+        n_breaks += n_breaks_in_word
+        used += word_width - n_breaks_in_word * width + _ems(" ")
+    return n_breaks + 1
 
 
 def _heading(grid: Grid, layout: _Layout) -> Iterator[str]:
+    """The lines of LaTeX above the body: any headings that span columns, and the header row."""
     if grid.spanners:
         cells = (rf"\multicolumn{{{n}}}{{c}}{{{_escape(text)}}}" for text, n in grid.spanners)
         yield " & ".join(cells) + r" \tabularnewline"
-        yield "".join(
-            rf"\cmidrule({'l' if c.stop == len(grid.align) else 'lr'}){{{c.start + 1}-{c.stop}}}"
-            for text, c in grid.spans
-            if text
-        )
+        rules = []
+        for text, columns in grid.spans:
+            if text:
+                # Each underline is trimmed at both ends, except at the table's right edge.
+                trim = "l" if columns.stop == len(grid.align) else "lr"
+                rules.append(rf"\cmidrule({trim}){{{columns.start + 1}-{columns.stop}}}")
+        yield "".join(rules)
     if grid.header:
         yield _row(grid.header, grid, layout)
         yield r"\midrule"
 
 
 def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
+    """One row of the grid as a line of LaTeX.
+
+    A cell in a column that wraps is a paragraph. Any other that is too wide is stacked, as a nested
+    table of one column, if the layout allows. Figures in a right-aligned ("r") or centred ("c")
+    column of the body are set as mathematics.
+    """
     cells: list[str] = []
     is_header = row is grid.header
     for text, side, width, wraps in zip(row, grid.align, layout.widths, layout.wraps, strict=True):
@@ -253,7 +339,11 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
 
 
 def _figures(text: str) -> str:
-    """Numbers are set as mathematics, for its minus sign. Marks hang, so that digits line up."""
+    """The LaTeX for a cell of figures, such as "-0.25**" or "(1.2 to 3.4)".
+
+    Numbers are set as mathematics, for its minus sign. Stars and footnote marks take no width, so
+    that the digits of a column line up.
+    """
     written = []
     for piece in re.findall(rf"-?inf|-?\d+(?:[,.]\d+)*%?|[*{MARKS}]+|.", text):
         if NUMBER.fullmatch(piece):
@@ -267,7 +357,10 @@ def _figures(text: str) -> str:
 
 
 def _stack(text: str, width: float) -> list[str]:
-    """The text in lines of this width. Figures break only before a bracket or after "to"."""
+    """The text in lines of at most ``width`` ems, as far as it can be broken.
+
+    Figures break only before a bracket or after "to", and words after a space or a hyphen.
+    """
     breaks = r"(?<= )(?=\()|(?<=to )" if FIGURES.fullmatch(text) else r"(?<= )|(?<=[a-z]-)"
     lines = [""]
     for piece in re.split(breaks, text):
@@ -278,7 +371,11 @@ def _stack(text: str, width: float) -> list[str]:
 
 
 def _escape(text: str, width: float = math.inf) -> str:
-    """The text as typed. A word that is wider than ``width`` may break."""
+    """The LaTeX that prints the text just as it is typed.
+
+    A word that is wider than ``width`` ems may break after its punctuation. A piece that is still
+    too wide may break between any two characters.
+    """
     words = []
     for word in text.split(" "):
         pieces = re.split(r"(?<=[-_.:/=(\[])(?=.)", word) if _ems(word) > width else [word]
@@ -292,7 +389,8 @@ def _escape(text: str, width: float = math.inf) -> str:
 
 
 def _ems(text: str) -> float:
-    """A little more than the text's width in Computer Modern."""
+    """A little more than the text's width in ems, in Computer Modern."""
+    # A character that is printed as its code point, such as [U+4E2D], takes 4.4 ems more.
     return sum(
         _CHARACTER_EMS.get(character, 0.8) + 4.4 * spell(character).count(FALLBACK)
         for character in characters(text)

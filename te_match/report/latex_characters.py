@@ -11,6 +11,7 @@ FALLBACK_DEFINITION = (
 
 
 def _commands(template: str, pairs: str) -> dict[str, str]:
+    """LaTeX by character, from words such as "≥geq": a character, then a name for the template."""
     return {pair[0]: template % pair[1:] for pair in pairs.split()}
 
 
@@ -67,18 +68,23 @@ _ACCENTS = {
 
 def characters(text: str) -> list[str]:
     """The text's characters, each with the combining marks that follow it."""
-    found: list[str] = []
+    combined: list[str] = []
     for character in unicodedata.normalize("NFC", text):
-        if found and character in _ACCENTS and found[-1][0].isalpha():
-            found[-1] += character
+        if combined and character in _ACCENTS and combined[-1][0].isalpha():
+            combined[-1] += character
         else:
-            found.append(character)
-    return found
+            combined.append(character)
+    return combined
 
 
 @cache
 def spell(character: str) -> str:
-    """LaTeX for one of ``characters``."""
+    """The LaTeX for one character, which may be followed by combining accents.
+
+    In order, it tries a table of symbols, the character itself (ASCII and Latin-1's accented
+    letters), accent commands, Greek letters, and Unicode's plainer equivalent, as "2" is for "²".
+    An invisible character is dropped. Any other becomes a command that can show its code point.
+    """
     if character in _SYMBOLS:
         return _SYMBOLS[character]
     base, *marks = list(unicodedata.normalize("NFD", character))
@@ -102,9 +108,14 @@ def spell(character: str) -> str:
 
 
 def _accented(base: str, marks: list[str]) -> str | None:
+    """The LaTeX for a letter with these combining accents; None if LaTeX lacks any of them.
+
+    A letter that is set as mathematics, as Greek is, takes the mathematical form of each accent.
+    """
     spelt = spell(base)
     is_math = spelt.startswith("$")
-    accents = [_ACCENTS.get(mark, ("", ""))[is_math] for mark in marks]
+    commands = [_ACCENTS.get(mark, ("", "")) for mark in marks]
+    accents = [in_math if is_math else in_text for in_text, in_math in commands]
     if FALLBACK in spelt or not all(accents):
         return None
     spelt = spelt.strip("$")
@@ -114,5 +125,6 @@ def _accented(base: str, marks: list[str]) -> str | None:
 
 
 def _code_point(character: str) -> str:
+    """The fallback command, which prints the character if the engine can, or else its number."""
     shown = character if character.isprintable() else ""
     return f"{FALLBACK}{{{shown}}}{{{ord(character):04X}}}"

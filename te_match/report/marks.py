@@ -6,7 +6,7 @@ from te_match.common.notes import Note
 
 
 def marks_of(doubts: Iterable[Note], marks: Mapping[object, str]) -> list[str]:
-    """The distinct marks of these doubts, in the order of the ``marks`` for each kind."""
+    """The distinct footnote marks of these notes, in the order of ``marks``, a mark by kind."""
     kinds = {note.kind for note in doubts}
     return list(dict.fromkeys(mark for kind, mark in marks.items() if kind in kinds))
 
@@ -17,7 +17,13 @@ def paper_text(note: Note) -> str:
 
 
 def footnote(placed: Sequence[tuple[str, Note]]) -> str:
-    """The one footnote for notes of a kind, each of which comes with the name of its place."""
+    """The text of one footnote that stands for several notes of the same kind.
+
+    ``placed`` pairs each note with the name of the row or column that it concerns. The text is the
+    first note's. Unless the kind has a fixed sentence for papers, that text quotes the first note's
+    figures, so the footnote says which place and imputed data set they are from, where that is in
+    doubt. It also says if a note arose in only some imputations.
+    """
     place, first = placed[0]
     sentences = [paper_text(first)]
     if not first.for_paper:

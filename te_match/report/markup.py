@@ -34,6 +34,10 @@ def as_csv(table: Table) -> str:
 
 
 def _html_grid(grid: Grid) -> str:
+    """One grid as an HTML table, with its styles inline so that it needs no style sheet.
+
+    Any spanners (headings over several columns) form the first row, and a rule sets off the footer.
+    """
     spanners = [
         f'<th colspan="{size}" style="padding:0.15em 0.5em"><div style="text-align:center'
         f'{";border-bottom:1px solid" if title else ""}">{html.escape(title)}</div></th>'
@@ -58,7 +62,7 @@ def _html_grid(grid: Grid) -> str:
 
 
 def _csv_cell(cell: str) -> str:
-    """A spreadsheet would run a name that starts like a formula; a leading space stops it."""
+    """The cell's text, after a space if a spreadsheet would otherwise run it as a formula."""
     # Spreadsheets read full-width signs as plain ones, and skip what cannot be seen.
     visible = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", cell))).lstrip()
     could_run = visible.startswith(_FORMULA_STARTS) and not NUMBER.fullmatch(cell)

@@ -25,11 +25,15 @@ _LOWER_BOUND = MARKS[0]
 
 
 class _Share(NamedTuple):
+    """The share of rows that lacked a variable, and whether it is only a lower bound."""
+
     fraction: float
     may_be_low: bool
 
 
 class MissingShares(NamedTuple):
+    """The cells of Table 1's column "Missing", and the sentence that explains them."""
+
     # By term; empty if nothing is known to have been missing.
     cells: dict[str, str]
     legend: str
@@ -38,47 +42,67 @@ class MissingShares(NamedTuple):
 def missing_shares(
     samples: Sequence[Sample], rows: list[Variable], incomplete: Any = None
 ) -> MissingShares:
-    """From the data as supplied or ``incomplete``, or from what differs between imputations."""
-    known = [sample.source.original for sample in samples if sample.source is not None]
+    """The share of the data's rows that lacked each term of a balance table, as text with a legend.
+
+    With one data set, its missing values are counted. With several imputed ones, a value that
+    differs between them counts as missing. There are no cells if nothing was missing, or if the
+    data sets have different rows.
+
+    Parameters
+    ----------
+    samples : sequence of Sample
+        One for each imputed data set, or just one.
+    rows : list of Variable
+        The rows of the balance table.
+    incomplete : DataFrame, optional
+        The data before imputation. If given, its missing values are counted instead.
+    """
+    sources = [sample.source.original for sample in samples if sample.source is not None]
     if incomplete is not None:
-        n_rows = len(known[0])
-        known = [Source(incomplete)]
-        if len(known[0]) != n_rows:
+        n_rows = len(sources[0])
+        sources = [Source(incomplete)]
+        if len(sources[0]) != n_rows:
             raise DataError(
-                f"incomplete has {len(known[0]):,} rows, and the data that were matched have "
+                f"incomplete has {len(sources[0]):,} rows, and the data that were matched have "
                 f"{n_rows:,}. Give the same rows, as they were before imputing."
             )
-    is_imputed = len(known) > 1
+    is_imputed = len(sources) > 1
     nothing = MissingShares({}, _UNKNOWN if is_imputed else "")
-    if not all(source.frame.index.equals(known[0].frame.index) for source in known):
+    if not all(source.frame.index.equals(sources[0].frame.index) for source in sources):
         return nothing
     shares = {}
     for term in dict.fromkeys(row.term for row in rows if not row.is_score):
-        if names := _columns_of(term, known):
-            shares[term] = _share(names, known)
-    if not any(own.fraction for own in shares.values()):
+        if names := _columns_of(term, sources):
+            shares[term] = _share(names, sources)
+    if not any(share.fraction for share in shares.values()):
         return nothing
-    cells = {term: _cell(own) for term, own in shares.items()}
+    cells = {term: _cell(share) for term, share in shares.items()}
     if not is_imputed:
         return MissingShares(cells, _SUPPLIED)
-    if any(own.may_be_low for own in shares.values()):
+    if any(share.may_be_low for share in shares.values()):
         return MissingShares(cells, f"{_DIFFERING}, so {_LOWER_BOUND} marks a lower bound.")
     return MissingShares(cells, f"{_DIFFERING}.")
 
 
 def _share(names: list[str], sources: list[Source]) -> _Share:
-    """The share of rows in which any of these columns is missing, or differs between sources."""
+    """The share of rows in which any of the named columns is missing or was imputed.
+
+    ``sources`` holds the data, or each imputed copy of them. A value that differs between the
+    copies must have been imputed. One that was imputed alike in all cannot be seen, so the result
+    also says whether the share may be too low.
+    """
     absent = np.zeros(len(sources[0]), dtype=bool)
-    repeats = False
+    may_be_low = False
     for name in names:
         copies = [normalised(source.named(name)) for source in sources]
         absent |= np.any([missing_rows(copy, name) for copy in copies], axis=0)
         codes = pd.factorize(pd.concat(copies))[0].reshape(len(copies), -1)
         differs = np.ptp(codes, axis=0) > 0
         absent |= differs
-        # If imputed values recur, all the imputations may have drawn the same for some row.
-        repeats |= bool(np.isin(codes[:, differs], codes[0, ~differs]).any())
-    return _Share(float(absent.mean()), repeats)
+        # If an imputed value also occurs where the copies agree, as a category would, then all
+        # the imputations may have drawn the same value for some row.
+        may_be_low |= bool(np.isin(codes[:, differs], codes[0, ~differs]).any())
+    return _Share(float(absent.mean()), may_be_low)
 
 
 def _cell(share: _Share) -> str:
@@ -88,11 +112,16 @@ def _cell(share: _Share) -> str:
 
 
 def _columns_of(term: str, sources: list[Source]) -> list[str]:
-    """The data's columns that a term is computed from."""
+    """The names of the columns that a term is computed from, if every source has them."""
     names = [term]
     if not any(source.has(term) for source in sources):
         try:
-            names = [name for own in parse_terms(term) for part in own for name in part.variables]
+            names = [
+                name
+                for parsed in parse_terms(term)
+                for factor in parsed
+                for name in factor.variables
+            ]
         except MatchError:  # The name of an array, or of the row that marks a term's gaps.
             return []
     return [name for name in names if all(source.has(name) for source in sources)]

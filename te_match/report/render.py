@@ -41,10 +41,15 @@ class MatchSummary(Summary):
         notes: Iterable[Note | str],
         paper: list[Grid] | None = None,
     ) -> None:
+        """Make the editable ``tables`` from the grids, and ``extra_txt`` from the notes.
+
+        A plain string among the ``notes`` is a legend. ``paper`` holds the versions of the grids
+        for LaTeX and Word, if they differ.
+        """
         super().__init__()
         self._title = title
         self._grids = grids
-        self._paper = grids if paper is None else paper
+        self._paper_grids = grids if paper is None else paper
         given = list(notes)
         self._notes = [note for note in given if isinstance(note, Note)]
         # The legends come first. Each line is kept with its source, in case the user removes some.
@@ -52,8 +57,8 @@ class MatchSummary(Summary):
             **{one_line(legend): legend for legend in given if isinstance(legend, str)},
             **{one_line(statement.text): statement for statement in statements(self._notes)},
         }
-        self._own_tables = [_to_table(grid) for grid in grids]
-        self.tables = list(self._own_tables)
+        self._original_tables = [_to_simple_table(grid) for grid in grids]
+        self.tables = list(self._original_tables)
         self.extra_txt: str | None = None
         self.add_extra_txt(self._sources)
 
@@ -135,13 +140,20 @@ class MatchSummary(Summary):
         return markup.as_csv(self._table(self._grids))
 
     def _table(self, unedited: list[Grid]) -> Table:
-        """As it now stands. ``unedited`` is shown for those of its own tables that are so."""
-        numbers = {id(table): number for number, table in enumerate(self._own_tables)}
+        """The title, grids and notes to write, with any edits that the user has made.
+
+        The user may have changed, added or removed items of ``self.tables``, so each is read back
+        into a grid. One that still equals its original in ``self._grids`` is replaced by the grid
+        at the same position in ``unedited``, such as a paper's version, or dropped if there is
+        none.
+        """
+        numbers = {id(table): number for number, table in enumerate(self._original_tables)}
         grids = []
         for position, table in enumerate(self.tables):
             number = numbers.get(id(table))
-            grid = _from_table(table, None if number is None else self._grids[number])
+            grid = _to_grid(table, None if number is None else self._grids[number])
             if position and table.title:
+                # A later table's title becomes a grid of one cell above it.
                 grids.append(Grid(None, [[one_line(table.title)]], "w"))
             if number is not None and grid == _cleaned(self._grids[number]):
                 grids += map(_cleaned, unedited[number : number + 1])
@@ -149,21 +161,25 @@ class MatchSummary(Summary):
                 grids.append(grid)
         # As in statsmodels, the first table's title heads the whole.
         title = one_line((self.tables and self.tables[0].title) or self._title)
-        return Table(title, [grid for grid in grids if grid.align], self._note_lines())
+        with_columns = [grid for grid in grids if grid.align]
+        return Table(title, with_columns, self._note_lines())
 
     def _for_paper(self) -> Table:
-        """Its own notes, less those that the user removed, come before the user's."""
+        """The table for LaTeX and Word: the paper's grids, and the notes without their advice.
+
+        The library's notes, less any that the user removed, come before those that the user added.
+        """
         shown = [_NOTE_NUMBER.sub("", line) for line in self._note_lines() if line.strip()]
-        own = footnotes(self._sources[text] for text in shown if text in self._sources)
-        notes = _numbered([*own, *(text for text in shown if text not in self._sources)])
-        return self._table(self._paper)._replace(notes=notes)
+        from_library = footnotes(self._sources[text] for text in shown if text in self._sources)
+        from_user = [text for text in shown if text not in self._sources]
+        return self._table(self._paper_grids)._replace(notes=_numbered(from_library + from_user))
 
     def _note_lines(self) -> list[str]:
         return [one_line(line) for line in (self.extra_txt or "").splitlines()]
 
 
 class PaperTable(MatchSummary):
-    """What `te_match.table` returns. Its notes have marks of their own, in place of numbers."""
+    """The table of several results that `te_match.table` returns, with marked footnotes."""
 
     def __init__(self, title: str, grid: Grid, notes: list[str], index: list[str]) -> None:
         super().__init__(title, [grid], [])
@@ -184,23 +200,32 @@ def _numbered(notes: Iterable[str], first: int = 1) -> list[str]:
 
 
 def _cleaned(grid: Grid) -> Grid:
-    return _from_table(_to_table(grid), grid)
+    """The grid as it reads back from an unedited statsmodels table, with each cell on one line."""
+    return _to_grid(_to_simple_table(grid), grid)
 
 
-def _to_table(grid: Grid) -> SimpleTable:
+def _to_simple_table(grid: Grid) -> SimpleTable:
+    """The grid as a statsmodels table that the user can edit, with its heading rows marked."""
     rows = grid.flat_rows
     table = SimpleTable(rows)
     for row in table[: len(rows) - len(grid.body)]:
         row.datatype = "header"
+    # Statsmodels' dec_below is the rule under a row. It goes under the header, and not under the
+    # row of spanners (headings of several columns) above that.
     if grid.header:
-        table[bool(grid.spanners)].dec_below = "header_dec_below"
-    for row in table[: bool(grid.spanners)]:
-        row.dec_below = None
+        table[1 if grid.spanners else 0].dec_below = "header_dec_below"
+    if grid.spanners:
+        table[0].dec_below = None
     return table
 
 
-def _from_table(table: SimpleTable, origin: Grid | None = None) -> Grid:
-    """The table as it now stands, laid out as its ``origin`` as far as that still fits."""
+def _to_grid(table: SimpleTable, original: Grid | None = None) -> Grid:
+    """A statsmodels table, which the user may have edited, as a grid of plain text.
+
+    Up to two leading rows are headings. Of two, the upper gives the spanners: each run of equal
+    cells becomes one heading over those columns. If the table was made from an ``original`` grid
+    and still has as many columns, it keeps that grid's alignment and footer.
+    """
     if not isinstance(table, SimpleTable):
         raise TypeError(f"A summary's tables must be SimpleTables; got a {type(table).__name__}.")
     n_columns = max(map(len, table), default=0)
@@ -210,15 +235,16 @@ def _from_table(table: SimpleTable, origin: Grid | None = None) -> Grid:
         is_header = getattr(row, "datatype", None) == "header" and not body and len(headers) < 2
         cells = [_cell_text(cell) for cell in row]
         (headers if is_header else body).append(cells + [""] * (n_columns - len(cells)))
-    align = "".join(_side([row[column] for row in body]) for column in range(n_columns))
+    align = "".join(_alignment([row[column] for row in body]) for column in range(n_columns))
     above = headers[0] if len(headers) == 2 else []
     spanners = tuple((text, len(list(run))) for text, run in itertools.groupby(above))
     grid = Grid(headers[-1] if headers else None, body, align, spanners)
-    if origin is None or len(origin.align) != n_columns:
+    if original is None or len(original.align) != n_columns:
         return grid
     # Rows that were added at the end join the footer.
-    n_footer = origin.n_footer and origin.n_footer + len(body) - len(origin.body)
-    return replace(grid, align=origin.align, n_footer=n_footer)
+    n_added = len(body) - len(original.body)
+    n_footer = original.n_footer + n_added if original.n_footer else 0
+    return replace(grid, align=original.align, n_footer=n_footer)
 
 
 def _cell_text(cell: Any) -> str:
@@ -227,5 +253,6 @@ def _cell_text(cell: Any) -> str:
     return one_line(cell.data if isinstance(cell.data, str) else cell.format(0, "txt").strip())
 
 
-def _side(cells: list[str]) -> str:
+def _alignment(cells: list[str]) -> str:
+    """A column's alignment: right ("r") if it holds only numbers or blanks, else wrapped ("w")."""
     return "r" if all(NUMBER.fullmatch(cell.strip() or "0") for cell in cells) else "w"

@@ -14,6 +14,9 @@ from te_match.report.rows import first_copies, row_totals
 def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
     """The statsmodels results of the score's model; None unless a score was fitted.
 
+    A propensity score gives a logit or probit regression of the treatment. A prognostic score gives
+    a linear regression, among the controls, of the outcome that is called ``outcome_name``.
+
     The results hold the solution that the matching used. Statsmodels is not asked to fit again,
     because in raw units it can fail on terms such as the cube of a year.
     """
@@ -35,8 +38,10 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
         rows = rows[~sample.treated[rows]]
         outcome = pd.Series(sample.score_outcome[rows], exog.index[rows], name=outcome_name)
         return _ols_results(outcome, exog.iloc[rows], covariance)
+    # The sample may repeat a row of the data, so take each once, with its number of units.
     rows = first_copies(sample)
     counts = row_totals(sample, np.ones(len(sample)))
+    # Rows whose treatment is predicted perfectly have an infinite index, and were not in the fit.
     fitted = np.isfinite(score.index[rows])
     rows = rows[fitted]
     counts = counts[fitted]
@@ -50,6 +55,11 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
 
 
 def _ols_results(outcome: pd.Series, exog: pd.DataFrame, covariance: Floats) -> Any:
+    """Statsmodels' results for the least squares regression of the outcome on ``exog``.
+
+    ``exog`` has full rank, and includes the intercept. ``covariance`` is that of the coefficients,
+    in units of the residual variance.
+    """
     from statsmodels.regression.linear_model import OLS, OLSResults, RegressionResultsWrapper
 
     model = OLS(outcome, exog, hasconst=True)
@@ -63,6 +73,11 @@ def _ols_results(outcome: pd.Series, exog: pd.DataFrame, covariance: Floats) -> 
 def _binary_results(
     treatment: pd.Series, exog: pd.DataFrame, link: str, coefficients: Floats, covariance: Floats
 ) -> Any:
+    """Statsmodels' results for a logit or probit ``link``, built round a solution already found.
+
+    Nothing is fitted: the ``coefficients`` of ``exog`` and their ``covariance`` are wrapped as
+    given.
+    """
     from statsmodels.base.model import LikelihoodModelResults
     from statsmodels.discrete import discrete_model as discrete
 
@@ -85,7 +100,12 @@ def _glm_results(
     coefficients: Floats,
     covariance: Floats,
 ) -> Any:
-    """Of statsmodels' binary models, only the GLM takes frequency weights."""
+    """Statsmodels' results for a binomial GLM, built round a solution that was already found.
+
+    Nothing is fitted: the ``coefficients`` of ``exog`` and their ``covariance`` are wrapped as
+    given. ``link`` is "logit" or "probit". ``counts`` are the rows' frequency weights, which of
+    statsmodels' binary models only the GLM takes.
+    """
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 
@@ -101,7 +121,11 @@ def _glm_results(
 
 
 def _in_raw_units(solution: ScoreModel) -> tuple[Floats, Floats]:
-    """The coefficients and their covariance. Finding them in raw units would lose digits."""
+    """The model's coefficients, intercept first, and their covariance, in the terms' own units.
+
+    It was fitted to centred and whitened columns, since raw units would lose digits. The matrix
+    ``to_raw`` undoes that linear change.
+    """
     span = solution.span
     slopes = span.slopes[span.kept]
     to_raw = np.eye(len(slopes) + 1)

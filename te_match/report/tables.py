@@ -32,30 +32,47 @@ def coefficient_columns(
     alpha: float,
     formats: Sequence[NumberFormat],
 ) -> dict[str, list[str]]:
-    """The estimate, its standard error, its p-value and its interval, by their headings."""
+    """The columns of a coefficient table as text, by their headings, with a row for each estimate.
+
+    Parameters
+    ----------
+    values : array
+        The estimates.
+    findings : sequence of Findings
+        What the method of inference found for each: its standard error, p-value and alternative.
+    ends : array of shape (estimates, 2)
+        The lower and upper ends of the intervals, whose level is ``1 - alpha``.
+    formats : sequence of callables
+        For each estimate, the function that writes the numbers of its row, except the p-value.
+    """
 
     def column(numbers: Iterable[float]) -> list[str]:
-        return [number(value) for number, value in zip(formats, numbers, strict=True)]
+        return [write(value) for write, value in zip(formats, numbers, strict=True)]
 
-    lower, upper = bound_names(alpha, {found.alternative for found in findings})
+    lower, upper = bound_names(alpha, {inference.alternative for inference in findings})
     return {
         "coef": column(values),
-        "std err": column(found.std_error for found in findings),
-        "p-value": [format_pvalue(found) for found in findings],
+        "std err": column(inference.std_error for inference in findings),
+        "p-value": [format_pvalue(inference) for inference in findings],
         lower: column(row[0] for row in ends),
         upper: column(row[1] for row in ends),
     }
 
 
 def labelled_grid(index: pd.Index, columns: Mapping[str, Sequence[str]], align: str = "") -> Grid:
-    """A row for each label. By default the labels may wrap, and the columns hold numbers."""
+    """A grid with a row for each label. By default the labels wrap, and the rest are set right."""
     corner = ", ".join(str(name) for name in index.names if name is not None)
     body = [list(row) for row in zip(map(label_text, index), *columns.values(), strict=True)]
     return Grid([corner, *columns], body, align or "w" + "r" * len(columns))
 
 
 def number_formats(values: Floats, errors: Floats, ends: Any = ()) -> list[NumberFormat]:
-    """One for each estimate. They share their decimals unless they are in different units."""
+    """A function for each estimate that writes its numbers, with decimals that suit its error.
+
+    All share the decimals of the smallest standard error, unless the errors are so unlike that the
+    estimates must be in different units. Without a usable error, the intervals' ``ends`` set the
+    decimals, or else the ``values``.
+    """
     known = errors[errors > 0]
     if len(known) < 2 or known.max() < _SAME_SCALE * known.min():
         return [number_format([*np.sort(errors), *np.ravel(ends), *values])] * len(values)
@@ -63,7 +80,10 @@ def number_formats(values: Floats, errors: Floats, ends: Any = ()) -> list[Numbe
 
 
 def number_format(scales: Iterable[float]) -> NumberFormat:
-    """One number of decimals for every figure, from the first of these sizes that is usable."""
+    """A function that writes numbers with fixed decimals, and NaN as a blank.
+
+    The decimals show at least three digits of the first of the ``scales`` that is finite and not 0.
+    """
     scale = next((abs(value) for value in scales if 0 < abs(value) < np.inf), 1.0)
     decimals = max(2 - math.floor(math.log10(scale)), 2 if scale >= 100 else 4)
     spec = f".{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
@@ -78,36 +98,45 @@ def format_ratio(value: float) -> str:
     return "" if np.isnan(value) else format(value, ".3f" if 0.01 <= value < 1000 else ".3g")
 
 
-def format_pvalue(found: Findings | float) -> str:
-    """As a bound if it is tiny, or if no draw was as extreme as the sample."""
-    value = found.pvalue if isinstance(found, Findings) else found
-    floor = found.pvalue_floor if isinstance(found, Findings) else 0
+def format_pvalue(test: Findings | float) -> str:
+    """A p-value, or that of a test's findings, to three decimals; blank if it is NaN.
+
+    It is written as a bound, such as "<0.001", if it would round to 0, or if it is at the test's
+    floor because no random draw was as extreme as the sample.
+    """
+    value = test.pvalue if isinstance(test, Findings) else test
+    floor = test.pvalue_floor if isinstance(test, Findings) else 0
     if value < 0.0005:
         return "<0.001"
     if value <= floor * (1 + 1e-9):
+        # A bound is rounded up, so that it stays true.
         return f"<{math.ceil(1000 * value - 1e-9) / 1000:.3f}"
     return "" if np.isnan(value) else f"{value:.3f}"
 
 
 def confidence(alpha: float) -> str:
-    """'95%' for 0.05."""
+    """The confidence level as text: "95%" for an ``alpha`` of 0.05."""
     return f"{100 * (1 - alpha):.4g}%"
 
 
 def bound_names(alpha: float, alternatives: set[str]) -> list[str]:
+    """The headings of an interval's two ends, such as "[0.025" and "0.975]".
+
+    If the rows have different ``alternatives``, the headings give only the level.
+    """
     if len(alternatives) != 1:
         return [f"[{1 - alpha:.4g}", "interval]"]
     lower = {"two-sided": alpha / 2, "greater": alpha, "less": 0}[alternatives.pop()]
     return [f"[{lower:.6g}", f"{lower + 1 - alpha:.6g}]"]
 
 
-def method_facts(found: Findings) -> list[str]:
-    """Its draws, its tuning values and its degrees of freedom, in words."""
-    facts = list(found.facts)
-    if found.draws is not None and found.draws_are_exhaustive:
-        facts.insert(0, f"all {counted(len(found.draws), 'arrangement')}")
-    elif found.draws is not None:
-        facts.insert(0, counted(len(found.draws), "draw"))
-    if (freedom := found.degrees_of_freedom) is not None:
+def method_facts(findings: Findings) -> list[str]:
+    """Phrases on how an inference was made: its draws, tuning values and degrees of freedom."""
+    facts = list(findings.facts)
+    if findings.draws is not None and findings.draws_are_exhaustive:
+        facts.insert(0, f"all {counted(len(findings.draws), 'arrangement')}")
+    elif findings.draws is not None:
+        facts.insert(0, counted(len(findings.draws), "draw"))
+    if (freedom := findings.degrees_of_freedom) is not None:
         facts.append(f"{format_df(freedom)} degrees of freedom")
     return facts

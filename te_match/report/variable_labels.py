@@ -39,7 +39,10 @@ class MisspeltLabel(Note):
 
 
 class Labels:
-    """The user's ``labels``. A key is a name in formula notation, or as a table prints it."""
+    """The text that the user wants shown for each variable, factor or level.
+
+    A key of ``given`` is a name in formula notation, or as a table prints it.
+    """
 
     def __init__(self, given: Any = None) -> None:
         if not isinstance(given, Mapping | None):
@@ -48,39 +51,48 @@ class Labels:
 
     def of(self, variable: Variable) -> str:
         """The user's label for a variable or its factor, or else a name without notation."""
-        if (own := self.own(variable)) is not None:
-            return own
-        return self._within(variable.name) if variable.level is None else self._keys(variable)[0]
+        if (label := self.own(variable)) is not None:
+            return label
+        return (
+            self._with_labels_inside(variable.name)
+            if variable.level is None
+            else self._keys(variable)[0]
+        )
 
     def own(self, variable: Variable) -> str | None:
         """The label given to this very row, and not to its factor."""
-        return self._first(self._keys(variable))
+        return self._first_label(self._keys(variable))
 
     def of_factor(self, term: str) -> str:
         """The user's label for a term or for the variables in it, or else its bare name."""
-        found = self._first([term, bare_name(term)])
-        return self._within(bare_name(term)) if found is None else found
+        label = self._first_label([term, bare_name(term)])
+        return self._with_labels_inside(bare_name(term)) if label is None else label
 
     def shown_rows(self, rows: list[Variable]) -> list[int]:
-        """The positions of the rows to show, with a factor's levels together and in their order.
+        """The positions of the rows that a balance table shows, in the order in which it does.
 
-        One level of two says everything, so the first is left out unless only it has a label.
+        Each row is a numeric variable, a factor's level or a score. A factor's levels stand
+        together in their order, and scores come last. Of a factor with two levels, one says
+        everything, so only the second is shown, unless only the first has a label from the user.
         """
         by_term = defaultdict(list)
         for position, row in enumerate(rows):
             by_term[row.is_score, row.term].append(position)
         shown = []
-        for key in sorted(by_term, key=lambda key: key[0]):
-            own = sorted(by_term[key], key=lambda position: rows[position].level_number)
-            if len(own) == 2 and all(rows[position].level is not None for position in own):
-                own = [p for p in own if self.own(rows[p]) is not None][-1:] or own[-1:]
-            shown += own
+        scores_last = sorted(by_term, key=lambda key: key[0])
+        for key in scores_last:
+            positions = sorted(by_term[key], key=lambda position: rows[position].level_number)
+            if len(positions) == 2 and all(rows[p].level is not None for p in positions):
+                labelled = [p for p in positions if self.own(rows[p]) is not None]
+                positions = [(labelled or positions)[-1]]
+            shown += positions
         return shown
 
     def warn_of_slips(self, rows: Iterable[Variable], columns: Collection[str]) -> None:
-        """Warn of each unused key that is close to a name without a label.
+        """Warn of each key of the user's labels that looks like a misspelling.
 
-        One dictionary may serve many tables, so other unused keys pass in silence, as do the
+        Such a key names none of the table's ``rows``, and is close to a name of one that has no
+        label. One dictionary may serve many tables, so other unused keys pass in silence, as do the
         names of the data's ``columns``.
         """
         known = set(columns)
@@ -89,19 +101,25 @@ class Labels:
             factor = [] if row.level is None else [bare_name(row.term), row.term]
             for keys in (self._keys(row), factor):
                 known.update(keys)
-                unlabelled += keys if self._first(keys) is None else []
+                if self._first_label(keys) is None:
+                    unlabelled += keys
         used = set(map(_unspaced, known))
         notes = []
         for key in self._texts:
             if _unspaced(key) in used or bare_name(key) in known or not unlabelled:
                 continue
             likeness = {name: _likeness(key, name) for name in unlabelled}
-            if likeness[nearest := max(likeness, key=likeness.__getitem__)] >= _LEAST_LIKENESS:
+            nearest = max(likeness, key=likeness.__getitem__)
+            if likeness[nearest] >= _LEAST_LIKENESS:
                 notes.append(MisspeltLabel(key, nearest))
         raise_warnings(notes)
 
-    def _within(self, term: str) -> str:
-        """A term such as ``np.log(creat)`` with its variables' labels, as in "log(Creatinine)"."""
+    def _with_labels_inside(self, term: str) -> str:
+        """A term such as ``np.log(creat)`` with its variables' labels, as in "log(Creatinine)".
+
+        The term is parsed as Python, the names among its arguments are replaced, and any ``np.`` or
+        outer ``I()`` is dropped. A term that is no call, or has no labelled variable, is unchanged.
+        """
         if not self._texts:
             return term
         try:
@@ -121,7 +139,7 @@ class Labels:
         return ast.unparse(call.args[0] if ast.unparse(call.func) == "I" else call)
 
     def _keys(self, variable: Variable) -> list[str]:
-        """Every name for the row, beginning with the one that is printed."""
+        """Every key by which the user may label this variable or level, the printed name first."""
         if variable.level is None:
             return [variable.name]
         term = variable.term
@@ -129,11 +147,12 @@ class Labels:
         factors = (self.of_factor(term), bare_name(term), term)
         return [*(f"{name}: {level}" for name in factors), variable.name, f"{term}[{level}]"]
 
-    def _first(self, keys: list[str]) -> str | None:
+    def _first_label(self, keys: list[str]) -> str | None:
+        """The label of the first key that has one, or failing that when spaces are ignored."""
         # Patsy respaces a term, so that I(age**2) is printed as I(age ** 2).
         unspaced = {_unspaced(key): text for key, text in self._texts.items()}
-        found = [self._texts.get(key) for key in keys] + [unspaced.get(_unspaced(k)) for k in keys]
-        return next((text for text in found if text is not None), None)
+        texts = [self._texts.get(key) for key in keys] + [unspaced.get(_unspaced(k)) for k in keys]
+        return next((text for text in texts if text is not None), None)
 
 
 def level_row(name: str, level: Any) -> Variable:
@@ -142,14 +161,20 @@ def level_row(name: str, level: Any) -> Variable:
 
 
 def _unspaced(name: str) -> str:
-    """Without the spaces beside signs and brackets."""
+    """The name without the spaces beside its signs and brackets."""
     return re.sub(r" *([^\w ]) *", r"\1", name)
 
 
 def _likeness(key: str, name: str) -> float:
+    """How likely a key is to be a slip for a name, from 0 to 1: difflib's ratio, ignoring case.
+
+    The same letters in another order score just enough for a warning. Names that differ only in
+    their digits score 0.
+    """
     key = key.casefold()
     name = name.casefold()
     if key != name and re.sub(r"\d", "", key) == re.sub(r"\d", "", name):
         return 0.0  # another wave or year of the same variable
+    likeness = SequenceMatcher(None, key, name).ratio()
     is_shuffled = sorted(key) == sorted(name)
-    return max(SequenceMatcher(None, key, name).ratio(), _LEAST_LIKENESS * is_shuffled)
+    return max(likeness, _LEAST_LIKENESS) if is_shuffled else likeness

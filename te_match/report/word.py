@@ -22,6 +22,7 @@ _ALIGNMENTS = {"l": 0, "w": 0, "c": 1, "r": 2}
 
 
 def write(table: Table, path: str | os.PathLike[str] | IO[bytes]) -> None:
+    """Save a Word document that holds the table's title in bold, its grids and its notes."""
     try:
         import docx
     except ImportError as error:
@@ -29,94 +30,135 @@ def write(table: Table, path: str | os.PathLike[str] | IO[bytes]) -> None:
             "Word files need python-docx: install te_match's [word] extra, or python-docx itself."
         ) from error
     document = docx.Document()
-    document.core_properties.author = document.core_properties.comments = ""
+    document.core_properties.author = ""
+    document.core_properties.comments = ""
     page = document.sections[0]
-    page.left_margin = page.right_margin = _points(72)
-    title = _fill(document.add_paragraph(), table.title, 11)
+    page.left_margin = _points(72)
+    page.right_margin = _points(72)
+    title = _fill(document.add_paragraph(), table.title, size=11)
     title.runs[0].bold = True
     title.paragraph_format.space_after = _points(6)
     for number, grid in enumerate(table.grids):
         if number:
-            _fill(document.add_paragraph(), "", 3)  # Word would join tables that touch.
-        _add_grid(document, grid.without_empty_columns(), number, len(table.grids))
+            _fill(document.add_paragraph(), "", size=3)  # Word would join tables that touch.
+        is_last = number == len(table.grids) - 1
+        _add_grid(document, grid.without_empty_columns(), is_first=number == 0, is_last=is_last)
     for note in table.notes:
-        _fill(document.add_paragraph(), note, 9).paragraph_format.keep_with_next = False
+        _fill(document.add_paragraph(), note, size=9).paragraph_format.keep_with_next = False
     document.save(os.fspath(path) if isinstance(path, os.PathLike) else path)
 
 
-def _add_grid(document: Any, grid: Grid, number: int, n_grids: int) -> None:
-    size, widths = _layout(grid)
-    table = document.add_table(0, len(widths))
-    table.autofit = False
-    for column, width in zip(table.columns, widths, strict=True):
-        column.width = _points(width)
-    margins = _add(table._tbl.tblPr, "tblCellMar")
-    margins.addnext(margins.getprevious())  # The standard puts the table's look last.
-    for side in ("left", "right"):
-        _add(margins, side, w=10 * _PADDING, type="dxa")
-    top = _LIGHT if number else _HEAVY
+def _add_grid(document: Any, grid: Grid, is_first: bool, is_last: bool) -> None:
+    """Append a grid to a python-docx document as a table with horizontal rules only.
+
+    Several grids are stacked as one table, so only the first has a heavy rule above it, and only
+    the last has one below. Light rules set off the header and the footer.
+    """
+    size, widths = _size_and_widths(grid)
+    table = _add_empty_table(document, widths)
+    top_rule = _HEAVY if is_first else _LIGHT
     if grid.spanners:
-        cells = _add_row(table, is_header=True)
-        for text, columns in grid.spans:
-            cell = cells[columns.start].merge(cells[columns.stop - 1])
-            paragraph = _fill(cell.paragraphs[0], text, size, "c")
-            _rule(cell, top=top)
-            if text:
-                # The paragraph's rule stops short of the next spanner's, unlike the cell's.
-                borders = _add(paragraph._p.pPr, "pBdr")
-                paragraph._p.pPr.insert(1, borders)  # The standard puts it after keepNext.
-                _add(borders, "bottom", val="single", sz=_LIGHT, space=1)
-    for row, following in zip_longest(grid.rows, grid.rows[1:], fillvalue=[""]):
+        _add_spanners(table, grid, size, top_rule)
+    for row, next_row in zip_longest(grid.rows, grid.rows[1:], fillvalue=[""]):
         is_header = row is grid.header
-        above = top if row is grid.rows[0] and not grid.spanners else 0
-        below = _HEAVY if row is grid.rows[-1] and number == n_grids - 1 else 0
+        above = top_rule if row is grid.rows[0] and not grid.spanners else 0
+        below = _HEAVY if row is grid.rows[-1] and is_last else 0
+        # In a table with a footer, an estimate is a named row and the unnamed rows beneath it.
+        ends_estimate = grid.n_footer and not row[0] and next_row[0] and not is_header
         for cell, text, side in zip(_add_row(table, is_header), row, grid.align, strict=True):
             shown = _typeset(text) if side in "rc" and not is_header else text
             paragraph = _fill(cell.paragraphs[0], shown.removeprefix(INDENT), size, side)
             if text.startswith(INDENT):
                 paragraph.paragraph_format.left_indent = _points(size)
-            if grid.n_footer and not row[0] and following[0] and not is_header:
-                paragraph.paragraph_format.space_after = _points(size / 2)  # An estimate ends.
+            if ends_estimate:
+                paragraph.paragraph_format.space_after = _points(size / 2)
             # A page may end only above a row that has a name.
-            paragraph.paragraph_format.keep_with_next = is_header or not following[0]
-            _rule(
+            paragraph.paragraph_format.keep_with_next = is_header or not next_row[0]
+            _add_rules(
                 cell,
                 top=_LIGHT if grid.starts_footer(row) else above,
                 bottom=_LIGHT if is_header else below,
             )
             if is_header:
-                _add(cell._tc.tcPr, "vAlign", val="bottom")
+                _add_xml(cell._tc.tcPr, "vAlign", val="bottom")
 
 
-def _layout(grid: Grid) -> tuple[int, list[float]]:
-    """The type's size, and the columns' widths in points. Only small type breaks a cell."""
-    whole = [1 + max(map(len, column)) for column in grid.columns]
-    least = [
-        min(length, _LEAST_WRAP) if side in "lw" else max(map(_unbroken_length, column))
-        for column, length, side in zip(grid.columns, whole, grid.align, strict=True)
+def _add_empty_table(document: Any, widths: list[float]) -> Any:
+    """A new table without rows at the end of the document, with these column widths in points."""
+    table = document.add_table(0, len(widths))
+    table.autofit = False
+    for column, width in zip(table.columns, widths, strict=True):
+        column.width = _points(width)
+    margins = _add_xml(table._tbl.tblPr, "tblCellMar")
+    margins.addnext(margins.getprevious())  # Word's schema wants the element tblLook to be last.
+    for side in ("left", "right"):
+        # Each side gets half the padding, in twentieths of a point ("dxa").
+        _add_xml(margins, side, w=10 * _PADDING, type="dxa")
+    return table
+
+
+def _add_spanners(table: Any, grid: Grid, size: int, top_rule: int) -> None:
+    """Add the row of headings that span several columns, each centred and underlined.
+
+    ``size`` is the font's in points, and ``top_rule`` the weight of the rule above the row.
+    """
+    cells = _add_row(table, is_header=True)
+    for text, columns in grid.spans:
+        cell = cells[columns.start].merge(cells[columns.stop - 1])
+        paragraph = _fill(cell.paragraphs[0], text, size, "c")
+        _add_rules(cell, top=top_rule)
+        if text:
+            # The paragraph's rule stops short of the next spanner's, unlike the cell's.
+            borders = _add_xml(paragraph._p.pPr, "pBdr")
+            paragraph._p.pPr.insert(1, borders)  # Word's schema wants it just after keepNext.
+            _add_xml(borders, "bottom", val="single", sz=_LIGHT, space=1)
+
+
+def _size_and_widths(grid: Grid) -> tuple[int, list[float]]:
+    """The font size at which a grid fits the line, and the columns' widths, all in points.
+
+    Columns of text (aligned "l" or "w") may always wrap. The cells of other columns stay on one
+    line if that fits in 8 points or more, and otherwise break at spaces. Lengths are in characters.
+    """
+    natural = [1 + max(map(len, column)) for column in grid.columns]
+    all_wrapped = [
+        min(length, _LEAST_WRAP) if side in "lw" else max(map(_longest_word, column))
+        for column, length, side in zip(grid.columns, natural, grid.align, strict=True)
     ]
-    unbroken = [
-        low if side in "lw" else length
-        for low, length, side in zip(least, whole, grid.align, strict=True)
+    text_wrapped = [
+        wrapped if side in "lw" else length
+        for wrapped, length, side in zip(all_wrapped, natural, grid.align, strict=True)
     ]
-    room = (_LINE - _PADDING * len(least)) / _CHARACTER
-    choices = [(10, unbroken), (9, unbroken), (8, unbroken), (9, least), (8, least), (7, least)]
-    size, least = next((c for c in choices if c[0] * sum(c[1]) <= room), choices[-1])
-    spare = room / size - sum(least)
-    wants = [min(length, 60) - low + 1 for length, low in zip(whole, least, strict=True)]
-    if spare < 0:
-        wants = least
-    lengths = [low + spare * want / sum(wants) for low, want in zip(least, wants, strict=True)]
+    # The number of characters that the line holds, times the font size.
+    room = (_LINE - _PADDING * len(natural)) / _CHARACTER
+    choices = [(size, text_wrapped) for size in (10, 9, 8)]
+    choices += [(size, all_wrapped) for size in (9, 8, 7)]
+    fitting = ((size, lengths) for size, lengths in choices if size * sum(lengths) <= room)
+    size, least = next(fitting, choices[-1])
+    lengths = _fill_line(least, natural, room / size)
     return size, [_PADDING + _CHARACTER * size * length for length in lengths]
 
 
-def _unbroken_length(text: str) -> int:
-    """With one character to spare, since a short word can be wider than the mean."""
+def _fill_line(least: list[int], natural: list[int], total: float) -> list[float]:
+    """The columns' lengths, stretched or shrunk from their ``least`` so as to sum to ``total``.
+
+    Spare room goes mostly to the columns that fall furthest short of their ``natural`` (unwrapped)
+    length, counted up to 60 characters. If room is lacking, all shrink in proportion.
+    """
+    spare = total - sum(least)
+    claims = [min(length, 60) - low + 1 for length, low in zip(natural, least, strict=True)]
+    if spare < 0:
+        claims = least
+    return [low + spare * claim / sum(claims) for low, claim in zip(least, claims, strict=True)]
+
+
+def _longest_word(text: str) -> int:
+    """The length of the longest piece that cannot be broken, plus one for wide letters."""
     return 1 + max(map(len, _typeset(text).split(" ")))
 
 
 def _typeset(text: str) -> str:
-    """Figures get a true minus sign, and break only before a bracket."""
+    """A cell of figures with true minus and infinity signs, breakable only before a bracket."""
     if not FIGURES.fullmatch(text):
         return text
     text = re.sub(r"(?<!\d)-", "\N{MINUS SIGN}", text).replace("inf", "\N{INFINITY}")
@@ -124,36 +166,42 @@ def _typeset(text: str) -> str:
 
 
 def _add_row(table: Any, is_header: bool) -> Any:
-    """Its cells. No row breaks across pages, and a header repeats on each."""
+    """The cells of a new last row. No row breaks across pages, and a header repeats on each."""
     row = table.add_row()
-    _add(row._tr.get_or_add_trPr(), "cantSplit")
+    _add_xml(row._tr.get_or_add_trPr(), "cantSplit")
     if is_header:
-        _add(row._tr.trPr, "tblHeader")
+        _add_xml(row._tr.trPr, "tblHeader")
     return row.cells
 
 
 def _fill(paragraph: Any, text: str, size: int, side: str = "l") -> Any:
-    """The formats are the paragraph's own, so they survive pasting into a manuscript."""
+    """The python-docx paragraph, filled with the text in Times of ``size`` points.
+
+    ``side`` is the alignment: "l" or "w" for left, "c" for centre and "r" for right. The formats
+    are set on the paragraph and not in a style, so that they survive pasting into a manuscript.
+    """
     font = paragraph.add_run(text).font
     font.name = "Times New Roman"
     font.size = _points(size)
-    form = paragraph.paragraph_format
-    form.alignment = _ALIGNMENTS[side]
-    form.space_before = form.space_after = _points(1.5)
-    form.line_spacing = _points(1.2 * size)
-    form.keep_with_next = True
+    layout = paragraph.paragraph_format
+    layout.alignment = _ALIGNMENTS[side]
+    layout.space_before = _points(1.5)
+    layout.space_after = _points(1.5)
+    layout.line_spacing = _points(1.2 * size)
+    layout.keep_with_next = True
     return paragraph
 
 
-def _rule(cell: Any, **weights: int) -> None:
-    borders = _add(cell._tc.get_or_add_tcPr(), "tcBorders")
+def _add_rules(cell: Any, **weights: int) -> None:
+    """Give a cell borders, with a weight for each side in eighths of a point; 0 draws none."""
+    borders = _add_xml(cell._tc.get_or_add_tcPr(), "tcBorders")
     for side, weight in weights.items():
         if weight:
-            _add(borders, side, val="single", sz=weight)
+            _add_xml(borders, side, val="single", sz=weight)
 
 
-def _add(parent: Any, tag: str, **attributes: Any) -> Any:
-    """Append an element for which python-docx has no method."""
+def _add_xml(parent: Any, tag: str, **attributes: Any) -> Any:
+    """A new last child of an element of Word's XML, for what python-docx has no method to set."""
     from docx.oxml import OxmlElement
     from docx.oxml.ns import qn
 

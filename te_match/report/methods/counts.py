@@ -23,7 +23,10 @@ Designs = Sequence[MatchedDesign]
 
 
 def sample_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
-    """The size of each arm, after any rows were dropped."""
+    """A methods paragraph's sentence on the size of each arm, and on any rows that were dropped.
+
+    There is a design for each imputed data set, or just one, and the counts are their means.
+    """
     samples = [design.sample for design in designs]
     everyone = [np.ones(len(sample), dtype=bool) for sample in samples]
     arms = joined(arm_in_words(samples, arm, everyone) for arm in ARM_NOUNS)
@@ -32,9 +35,11 @@ def sample_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
             f", with each row counted as often as its frequency weight ({labels.of_factor(weight)})"
         )
     dropped = []
-    if n_dropped := _mean(designs, lambda design: design.sample.description.n_dropped):
+    if n_dropped := _mean_count(designs, lambda design: design.sample.description.n_dropped):
         dropped.append(f"{counted(n_dropped, 'row')} with missing values")
-    if n_weightless := _mean(designs, lambda design: sum(design.sample.description.n_weightless)):
+    if n_weightless := _mean_count(
+        designs, lambda design: sum(design.sample.description.n_weightless)
+    ):
         dropped.append(f"{counted(n_weightless, 'unit')} with a weight of zero")
     if dropped:
         yield f"After we dropped {joined(dropped)}, the sample held {arms}."
@@ -43,7 +48,11 @@ def sample_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
 
 
 def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
-    """Who was trimmed or left unmatched, and how many served as matches."""
+    """A methods paragraph's sentences on who was trimmed or unmatched, and how many were matches.
+
+    They also give the effective sample size, and the part that any survey weights played. There is
+    a design for each imputed data set, or just one, and the counts are their means.
+    """
     spec = designs[0].spec
     if spec.trim is not None:
         kept = "the range of propensity scores that both arms share"
@@ -57,12 +66,12 @@ def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
         yield f"The effective sample sizes were {_in_each_arm(designs, _effective_size)}."
     else:
         [arm] = spec.reservoir_arms
-        n_used = _mean(designs, lambda design: design.sample.counts[design.usage > 0].sum())
-        size = _mean(designs, partial(_effective_size, arm))
-        worth = f" (effective sample size {size:,})" if size < n_used else ""
+        n_used = _mean_count(designs, lambda design: design.sample.counts[design.usage > 0].sum())
+        size = _mean_count(designs, partial(_effective_size, arm))
+        effective = f" (effective sample size {size:,})" if size < n_used else ""
         are_used = [design.usage > 0 for design in designs]
         used = arm_in_words([design.sample for design in designs], arm, are_used)
-        yield f"The matches used {used}{worth}."
+        yield f"The matches used {used}{effective}."
     if (survey := designs[0].sample.description.sampling_weights) is not None:
         yield (
             f"Survey weights ({labels.of_factor(survey)}) weighted the estimate and the balance, "
@@ -71,16 +80,22 @@ def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
 
 
 def _loss_sentences(designs: Designs) -> Iterator[str]:
+    """The sentences on the units that were left unmatched, and on the estimand that remains."""
     noun = designs[0].spec.focal_noun
-    if n_unmatched := _mean(designs, lambda design: design.n_unmatched):
+    if n_unmatched := _mean_count(designs, lambda design: design.n_unmatched):
         yield f"Matching left out {counted(n_unmatched, noun)} with too few matches."
     if any(design.n_unmatched or design.n_trimmed for design in designs):
-        kept = counted(_mean(designs, lambda design: design.n_focal), noun)
+        kept = counted(_mean_count(designs, lambda design: design.n_focal), noun)
         yield f"The estimand is therefore the effect among the remaining {kept}."
 
 
 def balance_sentences(balance: Balance, labels: Labels) -> Iterator[str]:
-    """The largest standardised difference in Table 1, before and after matching."""
+    """The sentence that gives the largest standardised differences before and after matching.
+
+    It covers the rows that the balance table shows, except scores, and names the worst variable
+    after matching unless its difference rounds to 0 or it is the only one. There is no sentence if
+    no difference is finite.
+    """
     shown = labels.shown_rows(balance.variables)
     rows = [row for row in shown if not balance.variables[row].is_score]
     before, after = np.abs(balance.frame[[(s, "std_diff") for s in STAGES]].to_numpy()[rows]).T
@@ -96,14 +111,15 @@ def balance_sentences(balance: Balance, labels: Labels) -> Iterator[str]:
     yield f"{text}."
 
 
-def _mean(designs: Designs, count: Callable[[MatchedDesign], float]) -> int:
+def _mean_count(designs: Designs, count: Callable[[MatchedDesign], float]) -> int:
+    """The mean of a count over the designs of the imputed data sets, to a whole number."""
     return round(np.mean([count(design) for design in designs]))
 
 
 def _in_each_arm(designs: Designs, count: Callable[[bool, MatchedDesign], float]) -> str:
     """A count for each arm, as in "10 treated units and 40 controls"."""
     return joined(
-        counted(_mean(designs, partial(count, arm)), noun) for arm, noun in ARM_NOUNS.items()
+        counted(_mean_count(designs, partial(count, arm)), noun) for arm, noun in ARM_NOUNS.items()
     )
 
 

@@ -33,6 +33,10 @@ _TIES = {
 
 
 def aim_sentences(design: MatchedDesign, subject: str, labels: Manuscript) -> Iterator[str]:
+    """The opening sentence of a methods paragraph: which effect was estimated, and by what design.
+
+    ``subject`` is the outcome in words. ``labels`` names the variables and records the citations.
+    """
     estimand = design.spec.estimand
     names = design.sample.description
     treatment = labels.of_factor(names.treatment)
@@ -45,9 +49,9 @@ def aim_sentences(design: MatchedDesign, subject: str, labels: Manuscript) -> It
 
 
 def design_sentences(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
-    """Each step of the design, in the order in which it was taken."""
-    for part in (_scores, _matching, _restrictions):
-        yield from part(design, labels)
+    """The sentences on the design, in the order of its steps: scores, matching and restrictions."""
+    for sentences in (_score_sentences, _matching_sentences, _restriction_sentences):
+        yield from sentences(design, labels)
 
 
 def has_nearest_neighbours(design: MatchedDesign) -> bool:
@@ -64,6 +68,7 @@ def method_with_source(design: MatchedDesign, labels: Manuscript) -> str:
 
 
 def _source_of(design: MatchedDesign) -> str | None:
+    """The citation of the paper that introduced this kind of matching; None if no one paper did."""
     spec = design.spec
     if design.has_only_strata:
         return None
@@ -78,7 +83,8 @@ def _source_of(design: MatchedDesign) -> str | None:
     return None
 
 
-def _scores(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
+def _score_sentences(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
+    """A methods paragraph's sentences on how any propensity or prognostic score was obtained."""
     sample = design.sample
     spec = design.spec
     terms = term_names(terms_of(sample), labels)
@@ -94,49 +100,77 @@ def _scores(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
         )
 
 
-def _matching(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
+def _matching_sentences(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
+    """A methods paragraph's sentences on how each unit's matches were chosen.
+
+    The design is full matching, a comparison with every eligible unit (in a stratum, within a
+    caliper or under a kernel), or a fixed number of nearest neighbours.
+    """
     spec = design.spec
-    each = f"Each {spec.focal_noun} was"
-    one = ARM_NOUNS[spec.reservoir_arms[0]]
-    several = f"{one}s"
-    if spec.estimand == "ATE":
-        one = "unit of the other arm"
-        several = "units of the other arm"
     if spec.is_full:
         yield (
             "Units were divided into sets, each with a single unit from one arm and one or more "
             f"from the other, so as to minimise the total distance within sets, "
-            f"as measured by {_distance(design, labels)}."
+            f"as measured by {_distance_in_words(design, labels)}."
         )
+    # Without a distance, all the units in a stratum are tied, so keeping ties takes them all.
     elif spec.n_neighbors is None or (spec.keeps_ties and not _has_distance(design)):
-        is_whole = spec.takes_whole_strata or not (_has_distance(design) or spec.has_caliper)
-        whom = f"all the {several} " + ("in its stratum" if is_whole else "within its caliper")
-        if spec.kernel is not None:
-            whom = f"a weighted mean of the {several}"
-        if spec.min_neighbors > 1:
-            whom += f", and needed at least {spec.min_neighbors}"
-        yield f"{each} compared with {whom}."
+        yield _all_eligible_sentence(design)
     else:
-        by = f"by {_distance(design, labels)}, {_TIES[spec.ties]}"
-        if spec.tie_tolerance:
-            by += f" to within {spec.tie_tolerance:g} in squared distance"
-        is_one = spec.n_neighbors == 1
-        if spec.replace:
-            whom = f"nearest {one}" if is_one else f"{spec.n_neighbors} nearest {several}"
-            yield f"{each} matched, with replacement, to its {whom} {by}."
-        else:
-            whom = f"one {one}" if is_one else f"{spec.n_neighbors} {several}"
-            yield f"{each} matched, without replacement, to {whom} {by}."
-            yield _assignment(spec)
-        if spec.min_neighbors < spec.n_neighbors:
-            yield f"One that found fewer was kept if it had at least {spec.min_neighbors}."
+        yield from _neighbour_sentences(design, spec.n_neighbors, labels)
+
+
+def _match_nouns(spec: Specification) -> tuple[str, str]:
+    """What a unit that serves as a match is called, in the singular and in the plural."""
+    if spec.estimand == "ATE":
+        return "unit of the other arm", "units of the other arm"
+    noun = ARM_NOUNS[spec.reservoir_arms[0]]
+    return noun, f"{noun}s"
+
+
+def _all_eligible_sentence(design: MatchedDesign) -> str:
+    """The sentence for a design that uses every match in a stratum, a caliper or a kernel."""
+    spec = design.spec
+    _, plural = _match_nouns(spec)
+    is_whole_stratum = spec.takes_whole_strata or not (_has_distance(design) or spec.has_caliper)
+    if spec.kernel is not None:
+        matches = f"a weighted mean of the {plural}"
+    elif is_whole_stratum:
+        matches = f"all the {plural} in its stratum"
+    else:
+        matches = f"all the {plural} within its caliper"
+    if spec.min_neighbors > 1:
+        matches += f", and needed at least {spec.min_neighbors}"
+    return f"Each {spec.focal_noun} was compared with {matches}."
+
+
+def _neighbour_sentences(
+    design: MatchedDesign, n_neighbors: int, labels: Manuscript
+) -> Iterator[str]:
+    """The sentences on matching to a fixed number of neighbours: the distance, ties and reuse."""
+    spec = design.spec
+    singular, plural = _match_nouns(spec)
+    rule = f"by {_distance_in_words(design, labels)}, {_TIES[spec.ties]}"
+    if spec.tie_tolerance:
+        rule += f" to within {spec.tie_tolerance:g} in squared distance"
+    if spec.replace:
+        matches = f"nearest {singular}" if n_neighbors == 1 else f"{n_neighbors} nearest {plural}"
+        yield f"Each {spec.focal_noun} was matched, with replacement, to its {matches} {rule}."
+    else:
+        matches = f"one {singular}" if n_neighbors == 1 else f"{n_neighbors} {plural}"
+        yield f"Each {spec.focal_noun} was matched, without replacement, to {matches} {rule}."
+        yield _assignment_sentence(spec)
+    if spec.min_neighbors < n_neighbors:
+        yield f"One that found fewer was kept if it had at least {spec.min_neighbors}."
 
 
 def _has_distance(design: MatchedDesign) -> bool:
+    """Whether there is a score or a covariate to measure distances by, and not just strata."""
     return bool(design.spec.metric.score or design.sample.covariates.names)
 
 
-def _assignment(spec: Specification) -> str:
+def _assignment_sentence(spec: Specification) -> str:
+    """The sentence on how matches without replacement were assigned: optimally or greedily."""
     if spec.assignment == "optimal":
         return "The matches were chosen together, to minimise the total distance."
     text = f"The matches were made greedily, {_TURNS[spec.order]}"
@@ -145,7 +179,8 @@ def _assignment(spec: Specification) -> str:
     return f"{text}."
 
 
-def _distance(design: MatchedDesign, labels: Manuscript) -> str:
+def _distance_in_words(design: MatchedDesign, labels: Manuscript) -> str:
+    """The distance that units were matched by, as in "the Mahalanobis distance in age and sex"."""
     metric = design.spec.metric
     covariates = design.sample.covariates
     if metric.score:
@@ -166,7 +201,11 @@ def _score_name(spec: Specification, score: str) -> str:
     return f"the {score} score"
 
 
-def _restrictions(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
+def _restriction_sentences(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
+    """A methods paragraph's sentences on which matches were allowed, and on any kernel's weights.
+
+    They cover exact matching, coarsened strata, calipers and forbidden pairs.
+    """
     sample = design.sample
     spec = design.spec
     if sample.exact:
@@ -174,9 +213,10 @@ def _restrictions(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
         names = (labels.of_factor(name.removesuffix(" (exact)")) for name in sample.exact)
         yield f"Matching was exact on {joined(names)}."
     if spec.coarsening is not None:
-        yield f"Matches stayed within strata defined by {_bins(design, labels)}."
+        yield f"Matches stayed within strata defined by {_bins_in_words(design, labels)}."
     widths = _caliper_widths(design, labels)
     if spec.kernel is not None:
+        # The caliper on the kernel's variable is its bandwidth.
         bandwidth = widths.pop(spec.kernel_variable)
         kernel = f"the {spec.kernel.title} kernel"
         yield f"The weights came from {kernel}, with a bandwidth of {bandwidth}."
@@ -187,26 +227,36 @@ def _restrictions(design: MatchedDesign, labels: Manuscript) -> Iterator[str]:
         yield f"Units with the same {name} were never matched to each other."
 
 
-def _bins(design: MatchedDesign, labels: Manuscript) -> str:
+def _bins_in_words(design: MatchedDesign, labels: Manuscript) -> str:
+    """The variables and bins of coarsened matching, as words to follow "strata defined by".
+
+    Covariates with the same bins share a phrase. Then come any bins of the propensity score, and
+    last the variables that are not cut: factors, and those with two values.
+    """
     rule = design.spec.coarsening
     columns = [labels.of_factor(name) for name in design.sample.covariates.names]
     assert rule is not None
     by_bins: dict[str, list[str]] = {}
     for column, bins in rule.columns.items():
         by_bins.setdefault(str(bins), []).append(columns[column])
-    parts = [
+    phrases = [
         f"{joined(names)} (each {text})" if len(names) > 1 else f"{names[0]} ({text})"
         for text, names in by_bins.items()
     ]
     if rule.propensity is not None:
-        parts.append(f"{_score_name(design.spec, PROPENSITY)} ({rule.propensity})")
-    if whole := [*(columns[c] for c in rule.two_valued), *map(labels.of_factor, rule.factors)]:
-        parts.append(f"the values of {joined(whole)}")
-    return " and by ".join(filter(None, [", by ".join(parts[:-1]), parts[-1]]))
+        phrases.append(f"{_score_name(design.spec, PROPENSITY)} ({rule.propensity})")
+    if uncut := [*(columns[c] for c in rule.two_valued), *map(labels.of_factor, rule.factors)]:
+        phrases.append(f"the values of {joined(uncut)}")
+    *earlier, last = phrases
+    return f"{', by '.join(earlier)} and by {last}" if earlier else last
 
 
 def _caliper_widths(design: MatchedDesign, labels: Manuscript) -> dict[str | int, str]:
-    """In words, by a score's name or a covariate's position. Equal widths share a phrase."""
+    """A phrase for each caliper, such as "0.2 standard deviations in the propensity score".
+
+    The keys are a score's name or a covariate's position. Covariates with equal widths all get the
+    same phrase, which names them together.
+    """
     spec = design.spec
     covariates = design.sample.covariates
     is_raw = spec.caliper_units == "raw"

@@ -12,6 +12,7 @@ from te_match.report.variable_labels import Labels, level_row
 
 
 def term_names(columns: Columns, labels: Labels) -> str:
+    """The labels of the columns' terms as a list in words, such as "age, sex and income"."""
     return joined(map(labels.of_factor, columns.terms))
 
 
@@ -23,6 +24,7 @@ def level_name(variable: str, level: object, labels: Labels) -> str:
 
 
 def _with_variable(variable: str, level: str) -> str:
+    """A level after its variable's name: "sex = 1", or "age < 50" if the level has its own sign."""
     is_comparison = level.startswith(("<", ">", "\N{LESS-THAN OR EQUAL TO}"))
     return f"{variable} {level}" if is_comparison else f"{variable} = {level}"
 
@@ -37,7 +39,10 @@ def deviations(number: float) -> str:
 
 
 def rounding(scales: Iterable[float]) -> Callable[[float], str]:
-    """To three digits of the first of these sizes that is usable, as a paper would print."""
+    """A function that writes numbers as a paper would, all with the same decimals.
+
+    The decimals show three digits of the first of the ``scales`` that is finite and not 0.
+    """
     scale = next((abs(value) for value in scales if 0 < abs(value) < np.inf), 1.0)
     decimals = max(2 - math.floor(math.log10(scale)), 0)
     spec = f"z,.{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
