@@ -30,5 +30,5 @@ def require_follow_up(method: Method, task: str) -> None:
         raise Refusal(
             method.name,
             f"does not extend to {task}(). Use fit('sandwich'), which also takes cluster=, or "
-            "'ai', 'wild' or 'permutation-t'.",
+            "'wild' or 'permutation-t'.",
         )

@@ -3,7 +3,7 @@
 The whole analysis is repeated by each method, so its rows are those that a fit by it would give.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -149,7 +149,7 @@ def compare_estimates(
     keyword = methods if isinstance(methods, str) else None
     if keyword == "main":
         methods = RANKED
-    elif not isinstance(methods, str | Mapping) and hasattr(methods, "__next__"):
+    elif isinstance(methods, Iterator):
         methods = list(methods)  # it is read once for each fitted method
 
     # Joined results may differ in the null and the options that a method's name inherits.

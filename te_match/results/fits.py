@@ -6,7 +6,7 @@ A plain fit is one label by one imputation. `joint` adds labels, and `pool` adds
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -132,7 +132,8 @@ class Fits:
         return [*(note for note in merged if not note.rows), *self.remarks, *own]
 
 
-class FollowedBy(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class FollowedBy:
     """The `Fits.repeat` of a follow-up: it repeats the fits before it, and then follows those."""
 
     earlier: Fits
