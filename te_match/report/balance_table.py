@@ -157,7 +157,7 @@ def _quartile_rows(particulars: Particulars) -> list[list[str]]:
     return [medians, quartiles]
 
 
-def yardstick_name(spec: Specification) -> str:
+def _standardising_sd_in_words(spec: Specification) -> str:
     """The standard deviation that a standardised difference is divided by, in words."""
     if spec.estimand == "ATE":
         return "the root of the two arms' mean variance"
@@ -169,7 +169,7 @@ def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
 
     A ``detailed`` table has "mean (SD)" or "n (%)" in its cells, and any other has means alone.
     """
-    sd = yardstick_name(design.spec)
+    sd = _standardising_sd_in_words(design.spec)
     survey = design.sample.description.sampling_weights
     weighted = "weighted after matching"
     if design.sample.sampling_weights is not None:
