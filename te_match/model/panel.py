@@ -88,6 +88,7 @@ class MatchPanel(Model[PanelStudy]):
         controls: Literal["clean", "never", "current"] = "clean",
         balanced: bool = True,
         anticipation: int = 0,
+        subset: Any = None,
         eval_env: Any = 0,
         **options: Unpack[ModelOptions],
     ) -> Self:
@@ -124,6 +125,10 @@ class MatchPanel(Model[PanelStudy]):
             The number of periods before an event in which the outcome may already respond. The
             base period and the covariates move back by that many, and candidates must stay
             untreated that much longer.
+        subset : array_like, optional
+            The rows to use, as a boolean for each row or as index labels. The others are absent,
+            so they supply no lag, lead or history of treatment. Options and later arguments may
+            still have a value for each row of ``data``.
         eval_env : int or patsy.EvalEnvironment
             As for `MatchATET.from_formula`.
         **options
@@ -172,7 +177,7 @@ class MatchPanel(Model[PanelStudy]):
         check_known(cls.__name__, options, [*DEFAULTS, *own])
         check_choice("missing", missing := options.get("missing", "drop"), ("drop", "raise"))
         window = Window.of(**own)
-        panel = Panel(Source(data), unit, time, missing, window.anticipation)
+        panel = Panel(Source(data).restricted_to(subset), unit, time, missing, window.anticipation)
         own = {"unit": unit, "time": time} | vars(window)
         own["leads"] = list(own["leads"])
         if window.balanced:
@@ -181,6 +186,7 @@ class MatchPanel(Model[PanelStudy]):
             del own["anticipation"]
         scope = (panel.source.names, environment)
         step = Step.of("", "MatchPanel.from_formula", [formula, DATA], own, scope)
+        step = build.with_subset(step, panel.source)
         from_preset = panel_preset_options(options)
         given = from_preset | dict(options)
         call = build.first_call(step, MatchATET.estimand, parsed, given, scope)

@@ -59,8 +59,12 @@ def missing_shares(
     """
     sources = [sample.source.original for sample in samples if sample.source is not None]
     if incomplete is not None:
-        n_rows = len(sources[0])
+        matched = sources[0]
+        n_rows = len(matched)
+        same_rows = all(source.frame.index.equals(matched.frame.index) for source in sources)
         sources = [Source(incomplete)]
+        if matched.has_subset and same_rows and len(sources[0]) == len(matched.supplied):
+            sources = [Source(sources[0].frame.take(matched.supplied_positions))]
         if len(sources[0]) != n_rows:
             raise DataError(
                 f"incomplete has {len(sources[0]):,} rows, and the data that were matched have "

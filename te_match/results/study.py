@@ -142,7 +142,7 @@ class Study:
     def frame(self) -> pd.DataFrame:
         """The private copy of the user's data."""
         assert self.design.sample.source is not None
-        return self.design.sample.source.frame
+        return self.design.sample.source.supplied.frame
 
     @property
     def design_notes(self) -> tuple[Note, ...]:

@@ -195,7 +195,7 @@ def test_what_has_no_value_is_refused():
         fit(DATA.assign(y=DATA["event"] * DATA["d"]), inference="sandwich").e_value()
     events = MatchATET.from_formula("event ~ d | a + b", DATA)
     with pytest.raises(NotApplicableError, match=r"With alpha.*sandwich"):
-        events.fit("wild", rng=0).e_value(0.05)
+        events.fit("weighted", rng=0).e_value(0.05)
     with pytest.raises(NotApplicableError, match=r"null=0.1"):
         events.fit(null=0.1).e_value()
     with pytest.raises(NotApplicableError, match="no interval"):

@@ -42,6 +42,18 @@ _STATUS_NAMES = {
 _ROWS = "A unit counts once for each period in which it has an event or is a candidate."
 
 
+@dataclass(frozen=True)
+class RowsOutsideSubset(Note):
+    """``subset=`` left out some of the panel's rows, which are neither events nor candidates."""
+
+    n_rows: int
+
+    @property
+    def finding(self) -> str:
+        rows = counted(self.n_rows, "row")
+        return f"The subset left out {rows} of the data before events and candidates were found."
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PanelStudy(Study):
     """Its design is on the stacked rows. If leads have their own designs, it is their mean."""
@@ -103,7 +115,7 @@ class PanelStudy(Study):
 
     @property
     def frame(self) -> pd.DataFrame:
-        return self.events.panel.source.frame
+        return self.events.panel.source.supplied.frame
 
     @property
     def endog(self) -> Floats | None:
@@ -197,7 +209,10 @@ class PanelStudy(Study):
             used = f"Events used: {losses.at_each_lead(by_lead, events.USED)}."
             remarked.append(" ".join([used, *losses.losses_by_lead(by_lead)]))
         lost.update(matched.losses)
-        return Headcount(lost, matched.analysed, (*remarked, *matched.notes))
+        source = self.events.panel.source
+        n_excluded = len(source.supplied) - len(source)
+        excluded = [RowsOutsideSubset(n_excluded)] if n_excluded else []
+        return Headcount(lost, matched.analysed, (*remarked, *excluded, *matched.notes))
 
     def overview(self, outcome: str | None) -> Overview:
         """The panel's facts beside the counts of its events."""
