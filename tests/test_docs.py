@@ -88,3 +88,10 @@ def test_the_site_has_the_docstring_of_every_top_level_name_and_returned_class()
     page = (ROOT / "docs" / "docstrings.rst").read_text("utf-8")
     returned = {f"{kind.__module__}.{kind.__name__}".replace("te_match.", "~") for kind in RETURNED}
     assert {*te_match.__all__, *returned} - set(page.split()) == set()
+
+
+def test_only_the_tests_of_the_manual_import_from_it():
+    files = [*(ROOT / "tests").rglob("*.py"), *(ROOT / "r_validation").rglob("*.py")]
+    imports_docs = re.compile(r"^\s*(from|import) docs\b", re.M)
+    importers = {path.name for path in files if imports_docs.search(path.read_text("utf-8"))}
+    assert importers <= {"test_replication.py"}

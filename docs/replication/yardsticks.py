@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from docs.replication.coverage import FLEXIBLE, RECOMMENDED, percent
-from docs.replication.failures import HiddenZone, LongTail, RandomZone
-from docs.replication.skewed_noise import RandomSkewedNoise
 from docs.replication.studies import Cell, Runner
 from te_match import MatchATET, MatchWarning
 from te_match.common.statements import quietly
 from te_match.common.words import counted
 from te_match.simulation import RandomDesign
+from tests.designs.failures import HiddenZone, LongTail, RandomZone
+from tests.designs.skewed_noise import RandomSkewedNoise
 
 _ANALYSES: dict[str, dict[str, Any]] = {
     "The preset": RECOMMENDED,

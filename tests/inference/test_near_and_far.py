@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
-from docs.replication.failures import HiddenZone
 from te_match import MatchATET, MatchPanel
 from te_match.common.notes import Label
 from te_match.estimation import near_and_far
@@ -17,6 +16,7 @@ from te_match.inference.diagnosis import (
 from te_match.matching.search.cells import Cells
 from te_match.results.views import estimate_of
 from te_match.simulation import ClusterDesign, HardDesign
+from tests.designs.failures import HiddenZone
 from tests.helpers import MODELS, ignores_doubts, simulated
 from tests.notes import note_of, notes_of, warns
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from docs.replication.failures import LongTail
-from docs.replication.skewed_noise import RandomSkewedNoise
 from te_match import MatchATC, MatchATE, MatchATET
 from te_match.inference.tails import SkewedOutcome
 from te_match.simulation import FermanDesign, monte_carlo
+from tests.designs.failures import LongTail
+from tests.designs.skewed_noise import RandomSkewedNoise
 from tests.helpers import ignores_doubts
 from tests.notes import notes_of, warns
 

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from scipy import linalg, stats
 
-from docs.replication.panels import CASES, Case, draw
 from te_match import MatchPanel, table
 from te_match.analyses.panel.trends import DriftBeforeEvents, TrendsNotParallel, TrendTest
 from te_match.common.notes import Label
@@ -13,6 +12,7 @@ from te_match.inference.diagnosis import MissedPattern
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.tails import SkewedOutcome
 from te_match.results.result import fits_of
+from tests.designs.panels import CASES, Case, draw
 from tests.helpers import described, ignores_doubts, words
 from tests.notes import note_of, notes_of, warns
 from tests.panel.plain_loop import build

@@ -1,0 +1,1 @@
+"""Simulated designs that the tests share with the studies of docs/replication."""
