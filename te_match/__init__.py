@@ -1,6 +1,6 @@
 """Nearest-neighbour matching as a statsmodels-style model."""
 
-from te_match.analyses.one_effect import MatchResults
+from te_match.analyses.match_results import MatchResults
 from te_match.common.version import VERSION
 from te_match.exceptions import (
     AssumptionWarning,

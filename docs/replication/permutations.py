@@ -159,7 +159,7 @@ def panel(
     )
     if len(leads) > 1:
         return estimate_of(model.fit().average()), 0.0
-    [study] = model._parts
+    [study] = model._imputations
     [(lead, _)] = _lead_studies(study, study.changes)
     return lead.estimate, 0.0
 

@@ -30,7 +30,7 @@ _NEAR_LIMIT = 5.0
 class NoRatio(Note):
     """The base class of the doubts that concern only a ratio of the arms' means."""
 
-    brief = "no ratio"
+    short_label = "no ratio"
     warning = AssumptionWarning
 
 

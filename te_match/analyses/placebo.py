@@ -42,7 +42,7 @@ class ScaledDown(Note):
     warning = SmallSampleWarning
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         return f"scaled down to {self.n_picked:,}"
 
     @property
@@ -58,7 +58,7 @@ class ScaledDown(Note):
 class PenalisedOdds(Note):
     """The logit that gives each unit's odds of being picked has no maximum."""
 
-    brief = "penalised odds"
+    short_label = "penalised odds"
     finding = "The covariates separate the arms, so the odds come from a ridge-penalised logit."
 
 
@@ -70,7 +70,7 @@ class OddsRestOnFewUnits(Note):
     effective_size: float
     noun: str
 
-    brief = "odds rest on few units"
+    short_label = "odds rest on few units"
     warning = AssumptionWarning
     consequence = (
         "The runs therefore repeat one another and use up the best matches, so the rates say "
@@ -126,8 +126,10 @@ def placebo_check(
     )
     summary = summarise_runs(runs, alpha, with_power=False)
     table = summary[list(_COLUMNS)].rename(columns=_COLUMNS)
-    briefs = [note.brief for note in notes if note.brief]
-    table["note"] = ["; ".join(filter(None, [*briefs, failure])) for failure in summary["failure"]]
+    short_labels = [note.short_label for note in notes if note.short_label]
+    table["note"] = [
+        "; ".join(filter(None, [*short_labels, failure])) for failure in summary["failure"]
+    ]
     table.attrs = {"n_picked": n_picked, "notes": note_texts(notes)}
     return table
 

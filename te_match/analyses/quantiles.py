@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 from te_match.common.arrays import Bools, Floats, effective_size, sum_by
+from te_match.common.cache import Cache
 from te_match.common.checks import check_fraction
-from te_match.common.memory import Memory
 from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.outcome import Outcome
@@ -67,7 +67,7 @@ class FewBeyondQuantile(Note):
     n_beyond: int
     has_enough_at_median: bool
 
-    brief = "few beyond the quantile"
+    short_label = "few beyond the quantile"
     warning = SmallSampleWarning
 
     @property
@@ -137,10 +137,10 @@ class Quantile(Statistic):
     observed: Outcome
     probability: float
     # The arms' distributions, which all the probabilities share.
-    memory: Memory
+    cache: Cache
 
     def arms(self, design: MatchedDesign) -> dict[bool, "_Distribution"]:
-        return self.memory.recall(
+        return self.cache.get_or_compute(
             design, lambda: {arm: _Distribution.of(design, self.observed, arm) for arm in ARM_NAMES}
         )
 
@@ -183,7 +183,7 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
     require_follow_up(fit.found.method, "quantiles")
     if whole.has_covariance:
         linearised(fit.estimate, fit.found, "quantiles")
-    memory = Memory()
+    memory = Cache()
     statistics = [Quantile(outcome, probability, memory) for probability in probabilities]
     # Any refusal should come before the first slow regression.
     for statistic in statistics:

@@ -72,7 +72,7 @@ class Note:
         return ""
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         """A few words for a cell in a comparison of methods, or a figure's mark; may be empty."""
         return ""
 

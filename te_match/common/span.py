@@ -55,7 +55,7 @@ class TermsLeftOut(_OnTerms):
 class DigitsLost(_OnTerms):
     """Rounding error may have decided whether a fit keeps these terms."""
 
-    brief = "digits lost"
+    short_label = "digits lost"
     warning = AssumptionWarning
     advice = "Centre the variable first, as in I((year - 2010)**3)."
 

@@ -9,7 +9,7 @@ from te_match.common.arrays import Floats
 from te_match.data.capacity import USUAL_COPIES
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.formula import Factor
-from te_match.data.options import Wanted
+from te_match.data.options import RequiredColumns
 from te_match.data.sample import Excluded
 from te_match.data.source import Source
 from te_match.data.terms import Evaluator
@@ -66,7 +66,7 @@ def _treatment_in(supplied: Source, treatment: Factor, environment: Any) -> pd.S
     being computed. Names that are not columns are looked up in ``environment``.
     """
     values = np.full(len(supplied), np.nan, dtype=object)
-    required = Wanted(supplied, environment)
+    required = RequiredColumns(supplied, environment)
     try:
         required.add_factor(treatment)
         columns = {name: normalised(column) for name, column in required.columns.items()}
@@ -88,7 +88,7 @@ def _frequencies_in(supplied: Source, freq_weights: Any, environment: Any) -> Fl
     ``freq_weights`` is the model's option: a column's name, values, or None for weights of 1. All
     are NaN if it cannot be read for these rows, as when it was given for the subset alone.
     """
-    required = Wanted(supplied, environment)
+    required = RequiredColumns(supplied, environment)
     try:
         name = required.add_single(freq_weights, "freq_weights")
         if name is None:

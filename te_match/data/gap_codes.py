@@ -53,7 +53,7 @@ class PossibleGapCodes(Note):
     lowest: float
     highest: float
 
-    brief = "possible code for a gap"
+    short_label = "possible code for a gap"
     for_paper = "Some values that were analysed as numbers may be codes for missing values."
     warning = AssumptionWarning
 

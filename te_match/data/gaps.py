@@ -32,7 +32,7 @@ class ManyRowsDropped(Note):
     # The shares of the treated and of the controls; empty if the dropped rows' arms are unknown.
     arm_shares: tuple[float, ...]
 
-    brief = "many rows dropped"
+    short_label = "many rows dropped"
     for_paper = "Missing values removed many rows, or more of one arm than the other."
     warning = AssumptionWarning
     consequence = (
@@ -62,7 +62,7 @@ class BlankGroups(Note):
     column: str
     n_rows: int
 
-    brief = "blank groups"
+    short_label = "blank groups"
     warning = AssumptionWarning
 
     @property

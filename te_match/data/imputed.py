@@ -23,7 +23,7 @@ class StackedImputations(Note):
     column: str
     n_values: int
 
-    brief = "stacked imputations"
+    short_label = "stacked imputations"
     for_paper = "Several imputations were analysed as one sample."
     warning = AssumptionWarning
     consequence = "Each unit then counts several times, and standard errors are too small."
@@ -49,7 +49,7 @@ class OneImputationForAll(Note):
 
     column: str
 
-    brief = "one imputation for all"
+    short_label = "one imputation for all"
     for_paper = "One imputation of a variable served in all, so the interval may be too short."
     warning = AssumptionWarning
     consequence = "The standard error leaves out the uncertainty of imputing it."

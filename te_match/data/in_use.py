@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.formula import Factor, Formula, Term, factors_of, lookup, missing_bar
-from te_match.data.options import Wanted
+from te_match.data.options import RequiredColumns
 from te_match.data.outcome import bias_terms_of, refuse_reuse
 from te_match.data.source import Source
 from te_match.exceptions import FormulaError, OptionError
@@ -32,7 +32,7 @@ class DataOptions(NamedTuple):
 class ColumnsInUse:
     """The columns that a model uses, and for each option the names of its columns or its terms."""
 
-    required: Wanted
+    required: RequiredColumns
     formula: Formula
     exact: list[str]
     freq_weights: str | None
@@ -72,7 +72,7 @@ def columns_in_use(
     """
     if formula.without_bar is not None:
         raise missing_bar(formula.without_bar, _may_be_binary(formula.treatment, source))
-    required = Wanted(source, environment)
+    required = RequiredColumns(source, environment)
     for factor in filter(None, (formula.outcome, formula.treatment)):
         required.add_factor(factor)
     for factor in factors_of(formula.covariates):

@@ -56,7 +56,7 @@ class ScaleAsFactor(Note):
     scale: Scale
     examples: tuple[Any, ...]
 
-    brief = "scale as factor"
+    short_label = "scale as factor"
     warning = AssumptionWarning
 
     @property

@@ -15,7 +15,7 @@ from te_match.exceptions import FormulaError, OptionError
 _STATA_FACTOR = re.compile(r"(c|i|i?b(?:\d+|n))\.(\w+)")
 
 
-class Wanted:
+class RequiredColumns:
     """A collector of the columns that a model needs, each under a distinct name, on all rows.
 
     A column may come from the table, from its index, from the caller's namespace, or from values

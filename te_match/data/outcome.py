@@ -16,7 +16,7 @@ from te_match.common.statements import raise_warnings
 from te_match.data.columns import by_column, missing_rows, normalised
 from te_match.data.formula import Factor, Term, factors_of, lookup, single_factor
 from te_match.data.gap_codes import outcome_code_notes
-from te_match.data.options import Wanted
+from te_match.data.options import RequiredColumns
 from te_match.data.sample import Columns, Description, Sample
 from te_match.data.terms import Evaluator
 from te_match.exceptions import DataError, FormulaError, OptionError
@@ -164,7 +164,7 @@ def read_variables(
         That error's advice, for the roles that the usual advice does not suit.
     """
     assert sample.source is not None
-    required = Wanted(sample.source, environment)
+    required = RequiredColumns(sample.source, environment)
     factors = {role: _add_variable(required, value, role) for role, value in given.items()}
     after_baseline = {
         role: set(factor.variables) & set(required.columns)
@@ -256,7 +256,7 @@ def refuse_copies_among_terms(
     refuse_copies(covariates, values)
 
 
-def _add_variable(required: Wanted, given: Any, role: str) -> Factor:
+def _add_variable(required: RequiredColumns, given: Any, role: str) -> Factor:
     """One variable of an outcome, as the expression of a formula that computes it.
 
     It is ``given`` as a column's name, as an expression, or as a value for each row. The columns
@@ -280,7 +280,7 @@ def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
     that lack it, and is then followed by a 0/1 column that marks those rows.
     """
     assert sample.source is not None
-    required = Wanted(sample.source, environment)
+    required = RequiredColumns(sample.source, environment)
     by_term = []
     for term in required.add_terms(given, "terms"):
         columns, gap = _with_gaps(sample, required, (term,))
@@ -291,7 +291,9 @@ def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
     return by_term
 
 
-def _with_gaps(sample: Sample, required: Wanted, terms: tuple[Term, ...]) -> tuple[Columns, Bools]:
+def _with_gaps(
+    sample: Sample, required: RequiredColumns, terms: tuple[Term, ...]
+) -> tuple[Columns, Bools]:
     """These terms' design columns in all the sample's rows, and which rows lack any of them.
 
     Those rows hold NaN, and the level -1 of any factor. ``required`` holds the data's columns
@@ -322,7 +324,7 @@ def _label(term: Term) -> str:
     return ":".join(factor.label for factor in term)
 
 
-def bias_terms_of(required: Wanted, bias_adjust: Any) -> tuple[Term, ...]:
+def bias_terms_of(required: RequiredColumns, bias_adjust: Any) -> tuple[Term, ...]:
     """The terms that ``bias_adjust`` names, whose columns join ``required``; none for a flag."""
     if isinstance(bias_adjust, str) or (hasattr(bias_adjust, "__len__") and len(bias_adjust)):
         return required.add_terms(bias_adjust, "bias_adjust")
@@ -366,7 +368,7 @@ def _name_of_values(values: Any, role: str) -> str:
     return "y" if role == "outcome" else role
 
 
-def _gaps(sample: Sample, required: Wanted) -> dict[str, Bools]:
+def _gaps(sample: Sample, required: RequiredColumns) -> dict[str, Bools]:
     """For each required column, whether each of the sample's rows lacks it."""
     return {
         name: missing_rows(normalised(column.iloc[sample.positions]), name)
@@ -374,7 +376,7 @@ def _gaps(sample: Sample, required: Wanted) -> dict[str, Bools]:
     }
 
 
-def _evaluator(sample: Sample, required: Wanted, rows: Ints) -> Evaluator:
+def _evaluator(sample: Sample, required: RequiredColumns, rows: Ints) -> Evaluator:
     """An evaluator of formulas on the required columns, in these rows of the sample."""
     positions = sample.positions[rows]
     columns = {

@@ -29,7 +29,7 @@ class RoundedIdentifiers(Note):
 
     column: str
 
-    brief = "rounded identifiers"
+    short_label = "rounded identifiers"
     for_paper = "Identifiers were stored with too few digits, so some groups may have merged."
     warning = AssumptionWarning
     advice = "Read it again from its source as integers or text. Converting it cannot part them."

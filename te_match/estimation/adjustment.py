@@ -39,7 +39,7 @@ class WeakBiasRegression(Note):
     # If it was fitted to the matches alone, more units are to be had.
     on_matches: bool
 
-    brief = "weak bias regression"
+    short_label = "weak bias regression"
     warning = AssumptionWarning
 
     @property
@@ -76,7 +76,7 @@ class Adjustment:
     def take(self, rows: Ints) -> "Adjustment":
         return replace(self, terms=self.terms.take(rows))
 
-    def on_part(self, whole: Sample, rows: Ints, subsample: Sample) -> "Adjustment":
+    def on_subsample(self, whole: Sample, rows: Ints, subsample: Sample) -> "Adjustment":
         """The adjustment for a ``subsample`` that holds these ``rows`` of the ``whole`` sample."""
         if len(subsample) == len(whole):
             return self

@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot
-from te_match.common.memory import fingerprint
+from te_match.common.cache import fingerprint
 from te_match.common.progress import slow_step
 from te_match.estimation.chance_imbalance import chance_on_pairs, chance_on_score
 from te_match.estimation.estimate import DIFFERENCE, Estimate
@@ -28,7 +28,6 @@ from te_match.estimation.imbalance import (
     judges_own_bias,
     serving_arms,
 )
-from te_match.estimation.missed_bias import missed_bias, unchecked_share  # noqa: F401
 from te_match.estimation.trend import Trend, covariate_trend
 from te_match.estimation.weighted_sums import clustered_variance, variance_of_sum
 from te_match.matching.scores import PROPENSITY
@@ -48,7 +47,7 @@ def matching_bias(
 ) -> Bias:
     """The bias in a linear combination of the arms' means, whose coefficients are ``slopes``."""
     key = ("bias", None if clusters is None else fingerprint(clusters), slopes[True], slopes[False])
-    return estimate.memory.recall(key, lambda: _matching_bias(estimate, clusters, slopes))
+    return estimate.cache.get_or_compute(key, lambda: _matching_bias(estimate, clusters, slopes))
 
 
 def remainder_bias(
@@ -69,7 +68,7 @@ def remainder_bias(
     totals = np.zeros(3)
     for arm in estimate.fits:
         key = ("remainder", arm, None if members is None else fingerprint(members))
-        value_and_variances = estimate.memory.recall(key, partial(in_arm, arm))
+        value_and_variances = estimate.cache.get_or_compute(key, partial(in_arm, arm))
         # An arm's mean is imputed from its matches, so its error is matches less focal units.
         totals += value_and_variances * [-slopes[arm], slopes[arm] ** 2, slopes[arm] ** 2]
     value, noise_variance, chance_variance = totals

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, typical
-from te_match.common.memory import Memory, fingerprint
+from te_match.common.cache import Cache, fingerprint
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.data.sample import Sample
@@ -50,9 +50,9 @@ class Estimate:
     # The unit-level effects of the design's focal rows.
     effects: Floats
     value: float
-    memory: Memory = field(default_factory=Memory)
+    cache: Cache = field(default_factory=Cache)
     # The estimates that this one is the plain mean of, if it is, such as a panel's leads.
-    parts: tuple["Part", ...] = ()
+    averaged: tuple["AveragedEstimate", ...] = ()
 
     @property
     def sample(self) -> Sample:
@@ -84,10 +84,11 @@ class Estimate:
         the other arm is imputed from its matches. If this estimate is a mean of others, such as a
         panel's leads, the result is the mean of theirs.
         """
-        if self.parts:
-            with_members = (each for each in self.parts if each.has_any(members))
+        if self.averaged:
+            with_members = (each for each in self.averaged if each.has_any(members))
             return fmean(
-                each.estimate.sum_of_means(slopes, each.own(members)) for each in with_members
+                each.estimate.sum_of_means(slopes, each.focal_among(members))
+                for each in with_members
             )
         rows = self.design.focal_rows
         mass = self.design.mass[rows] * (1 if members is None else members[rows])
@@ -108,7 +109,7 @@ class Estimate:
         """For each row, how many of its units make one observation; None if each unit is one."""
         if clusters is None:
             return None
-        return self.memory.recall(
+        return self.cache.get_or_compute(
             ("copies", fingerprint(clusters)),
             lambda: copies_in_clusters(self.sample, self.outcome.values, clusters),
         )
@@ -123,15 +124,15 @@ class Estimate:
         design = self.design.among(members)
         effects = self.effects[members[self.design.focal_rows]]
         value = dot(design.mass[design.focal_rows], effects) / design.n_focal
-        parts = tuple(
+        averaged = tuple(
             each._replace(estimate=each.estimate.among(members[each.rows]))
-            for each in self.parts
+            for each in self.averaged
             if each.has_any(members)
         )
-        if parts:
-            value = fmean(each.estimate.value for each in parts)
+        if averaged:
+            value = fmean(each.estimate.value for each in averaged)
         return replace(
-            self, design=design, effects=effects, value=value, memory=Memory(), parts=parts
+            self, design=design, effects=effects, value=value, cache=Cache(), averaged=averaged
         )
 
     def rescaled(self, factors: dict[bool, float]) -> "Estimate":
@@ -163,7 +164,9 @@ class Estimate:
 
     def by_unit(self) -> "Estimate":
         """The same estimate with each row repeated by its count. It keeps only the residuals."""
-        return self.memory.recall("by unit", self._repeated) if self.sample.has_counts else self
+        return (
+            self.cache.get_or_compute("by unit", self._repeated) if self.sample.has_counts else self
+        )
 
     def _repeated(self) -> "Estimate":
         """The same estimate with a row for each unit, where frequency weights gave a row several.
@@ -186,19 +189,19 @@ class Estimate:
         )
 
 
-class Part(NamedTuple):
+class AveragedEstimate(NamedTuple):
     """One of the estimates in a mean, such as a panel's lead, and its rows among the mean's."""
 
     estimate: Estimate
     rows: Ints
 
-    def own(self, members: Bools | None) -> Bools | None:
+    def focal_among(self, members: Bools | None) -> Bools | None:
         """A mask of its own focal rows that are among the mean's ``members``; None for all."""
         return None if members is None else members[self.rows] & self.estimate.design.is_focal
 
     def has_any(self, members: Bools | None) -> bool:
         """Whether any of its focal rows is among the mean's ``members``."""
-        focal_members = self.own(members)
+        focal_members = self.focal_among(members)
         return focal_members is None or bool(focal_members.any())
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot, effective_size, ratio, sum_by
-from te_match.common.memory import fingerprint
+from te_match.common.cache import fingerprint
 from te_match.common.progress import slow_step
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import DIFFERENCE, Estimate
@@ -33,12 +33,12 @@ def missed_bias(
 
     def compute() -> Bias:
         """The bias from near against far neighbours; for a mean of estimates, their mean bias."""
-        if estimate.parts and not estimate.fits:
+        if estimate.averaged and not estimate.fits:
             # Each of those, such as a panel's leads, has its own matches. Their mean is no
             # noisier than they are.
             biases = [
                 missed_bias(each, None if clusters is None else clusters[rows], slopes)
-                for each, rows in estimate.parts
+                for each, rows in estimate.averaged
             ]
             return Bias(*np.mean([(bias.value, bias.noise) for bias in biases], axis=0))
         bias = _missed_bias(estimate, clusters, slopes, less_trend=False)
@@ -47,7 +47,11 @@ def missed_bias(
         # A smooth trend sets near apart from far too, and its bias is reported separately.
         return _missed_bias(estimate, clusters, slopes, less_trend=True)
 
-    return Bias(0.0, 0.0) if has_exact_matches(estimate) else estimate.memory.recall(key, compute)
+    return (
+        Bias(0.0, 0.0)
+        if has_exact_matches(estimate)
+        else estimate.cache.get_or_compute(key, compute)
+    )
 
 
 def unchecked_share(estimate: Estimate) -> float:

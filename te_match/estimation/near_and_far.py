@@ -47,7 +47,7 @@ def near_against_far(design: MatchedDesign, arm: bool) -> Contrast:
     They are on the scale of `imbalance`: a unit's weight as a focal unit less its use as a match.
     """
     key = ("near against far", arm, len(design.sample))
-    return design.memory.recall(key, lambda: _contrast(design, arm))
+    return design.cache.get_or_compute(key, lambda: _contrast(design, arm))
 
 
 class _Neighbours(NamedTuple):
@@ -153,7 +153,7 @@ def _shares_by_rank(pairs: Pairs, cells: Cells, sources: Ints) -> tuple[Floats, 
     Units at the same distance share their ranks' weights equally.
     """
     source, target, distance = pairs
-    limit = tie_limit(distance, cells.points.slack[sources][source], 0.0)
+    limit = tie_limit(distance, cells.points.rounding[sources][source], 0.0)
     is_first = np.r_[True, source[1:] != source[:-1]]
     opens_tie = is_first | np.r_[True, distance[1:] > limit[:-1]]
     tie = np.cumsum(opens_tie) - 1

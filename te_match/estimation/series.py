@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
-from te_match.common.memory import Memory, fingerprint
+from te_match.common.cache import Cache, fingerprint
 
 _VALUES_AT_ONCE = 2**18
 _VALUES_KEPT = 2**20
@@ -31,7 +31,7 @@ class Series:
     # Any further variables, a row for each, and each stratum's slopes of z on them, taken likewise.
     along: Floats | None = None
     slopes: Floats | None = None
-    _totals: Memory = field(default_factory=Memory, init=False)
+    _totals: Cache = field(default_factory=Cache, init=False)
 
     def __post_init__(self) -> None:
         if self.whole is None and len(self.terms) * self.width <= _VALUES_KEPT:
@@ -94,7 +94,7 @@ class Series:
 
     def total(self, amounts: Floats) -> Floats:
         """The sum over rows of each row's amount times its z, which is Z' ``amounts``."""
-        return self._totals.recall(fingerprint(amounts), lambda: self._total(amounts))
+        return self._totals.get_or_compute(fingerprint(amounts), lambda: self._total(amounts))
 
     def _total(self, amounts: Floats) -> Floats:
         rows = np.flatnonzero(amounts)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot, sum_by
-from te_match.common.memory import fingerprint
+from te_match.common.cache import fingerprint
 from te_match.data.sample import Sample
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.copies import FitWithCopies, without_copies
@@ -149,7 +149,7 @@ def _trend(
         return _fit_trend(_trend_problem(estimate, arm, terms, copies), copies, in_detail)
 
     key = ("trend", arm, on_score, in_detail, None if copies is None else fingerprint(copies))
-    return estimate.memory.recall(key, fit)
+    return estimate.cache.get_or_compute(key, fit)
 
 
 def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats | None) -> Problem:

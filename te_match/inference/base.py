@@ -44,7 +44,7 @@ _FOR_ANY_DESIGN = "Use 'sandwich', the bootstrap 'wild' or the test 'permutation
 class IgnoresClusters(Note):
     """The model has clusters, and the method makes no allowance for them."""
 
-    brief = "ignores the clusters"
+    short_label = "ignores the clusters"
     warning = AssumptionWarning
     finding = "This method ignores the model's clusters, so its interval may be far too short."
     for_paper = "The standard error ignores the clusters."
@@ -55,7 +55,7 @@ class IgnoresClusters(Note):
 class FoldsSplitClusters(Note):
     """A regressor was cross-fitted without knowing the clusters that the method uses."""
 
-    brief = "folds split the clusters"
+    short_label = "folds split the clusters"
     warning = AssumptionWarning
     disqualifies = True
     finding = (
@@ -384,7 +384,7 @@ def apply_method(
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
         reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} {_FOR_ANY_DESIGN}")
-    mixes_designs = any(part.estimate.design is not design for part in estimate.parts)
+    mixes_designs = any(part.estimate.design is not design for part in estimate.averaged)
     if mixes_designs and not method._takes_mixed_designs:
         reason = f"cannot average estimates that have different matches. {_FOR_ANY_DESIGN}"
         raise Refusal(method.name, reason)

@@ -26,7 +26,7 @@ _FEW_DEGREES = 3
 class NoStandardError(Note):
     """The base class of the notes that say why a standard error is NaN."""
 
-    brief = "no standard error"
+    short_label = "no standard error"
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class ScoreTakenAsKnown(Note):
     # "propensity" or "prognostic"; None for a score that the user gave.
     score: str | None
 
-    brief = "score taken as known"
+    short_label = "score taken as known"
     for_paper = "The standard error takes the estimated score as known."
 
     @property
@@ -86,7 +86,7 @@ class FewComponents(Note):
     largest: float
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         are_few = self.n_components < FEW_COMPONENTS
         return "few components" if are_few else "large components dominate"
 
@@ -152,7 +152,7 @@ class FewTreated(FewUnits):
     """The small arm is the treated."""
 
     arm = True
-    brief = "few treated"
+    short_label = "few treated"
     for_paper = "There are too few treated units for the interval to be reliable."
 
 
@@ -161,7 +161,7 @@ class FewControls(FewUnits):
     """The small arm is the controls."""
 
     arm = False
-    brief = "few controls"
+    short_label = "few controls"
     for_paper = "There are too few controls for the interval to be reliable."
 
 
@@ -174,7 +174,7 @@ class HeavilySharedMatches(Note):
     # Whether the design has a number of neighbours to raise.
     has_neighbors: bool
 
-    brief = "heavily shared matches"
+    short_label = "heavily shared matches"
     warning = SmallSampleWarning
     for_paper = "Matches are reused so often that the interval may be too short."
 
@@ -199,7 +199,7 @@ class ConstantEffects(Note):
 
     is_adjusted: bool
 
-    brief = "no variation"
+    short_label = "no variation"
     warning = AssumptionWarning
     finding = "All unit-level effects are equal, so the data say little about their variance."
 
@@ -216,7 +216,7 @@ class FewDegreesOfFreedom(Note):
 
     df: float
 
-    brief = "few degrees of freedom"
+    short_label = "few degrees of freedom"
     is_doubt = True
     qualifies = True
     consequence = "Very few units or clusters carry the weight, so the interval is very wide."

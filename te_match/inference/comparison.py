@@ -52,7 +52,7 @@ class NoSafeMethod(Note):
     is_powerless: bool
     doubts: tuple[Note, ...]
 
-    brief = "not safe to report"
+    short_label = "not safe to report"
     warning = AssumptionWarning
 
     @property
@@ -200,7 +200,7 @@ class Candidates:
         """Choose from the design and the methods' own doubts, never from the p-values."""
         doubted = []
         for label, row in self._contenders():
-            if fatal := [note.brief for note in row.remarks if note.disqualifies]:
+            if fatal := [note.short_label for note in row.remarks if note.disqualifies]:
                 return _Choice(label, row, f"see the note on {' and on '.join(fatal)}.")
             objection = _objection(row, self.alpha)
             if not objection and not _is_demoted(row):
@@ -281,7 +281,7 @@ def _objection(row: Findings, alpha: float) -> str:
 def _objection_in_words(is_powerless: bool, doubts: tuple[Note, ...]) -> str:
     if is_powerless:
         return "cannot reject any effect at this level."
-    return f"has a doubt ({'; '.join(note.brief for note in doubts)})." if doubts else ""
+    return f"has a doubt ({'; '.join(note.short_label for note in doubts)})." if doubts else ""
 
 
 def _is_demoted(row: Findings) -> bool:

@@ -13,8 +13,10 @@ import numpy as np
 from te_match.common.arrays import Ints, dot, sum_by
 from te_match.common.notes import Note
 from te_match.common.words import counted
-from te_match.estimation.bias import Bias, matching_bias, missed_bias, unchecked_share
+from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import DIFFERENCE, Estimate
+from te_match.estimation.imbalance import Bias
+from te_match.estimation.missed_bias import missed_bias, unchecked_share
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference.tails import tail_notes
 from te_match.matching.overlap import overlap_notes
@@ -45,7 +47,7 @@ class Regressed(Enum):
 class MatchingBias(Note):
     """The base class of the signs that inexact matches leave a bias. They count as one kind."""
 
-    brief = "matching bias"
+    short_label = "matching bias"
     warning = AssumptionWarning
     disqualifies = True
     for_paper = "Inexact matches may have left a bias that the interval does not allow for."
@@ -116,7 +118,7 @@ class BiasAllowance(Note):
 
     allowance: float
 
-    brief = "allows for bias"
+    short_label = "allows for bias"
     qualifies = True
     for_paper = "The standard error includes an allowance for leftover bias."
 
@@ -159,7 +161,7 @@ class ImpossibleFigure(Note):
     arm: bool
     mean: float
 
-    brief = "impossible figure"
+    short_label = "impossible figure"
     warning = AssumptionWarning
     advice = "Compare it with the estimate without bias adjustment."
 
@@ -183,7 +185,7 @@ class FewEvents(Note):
     # Whether more neighbours could bring in unused units that have the event.
     has_more_to_match: bool
 
-    brief = "few events"
+    short_label = "few events"
     warning = SmallSampleWarning
     disqualifies = True
     for_paper = "There are too few events for the interval to be reliable."

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Floats
-from te_match.common.memory import Memory
+from te_match.common.cache import Cache
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 
@@ -189,7 +189,7 @@ class Studentised(Reference):
     sizes: Floats
     # The share of tied draws that count: 1, or a uniform number for the randomized test.
     tie_share: float = 1.0
-    _memory: Memory = field(default_factory=Memory, init=False, repr=False)
+    _cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @classmethod
     def of(cls, center: float, table: Floats, own: Floats, sizes: Floats) -> "Studentised":
@@ -209,7 +209,7 @@ class Studentised(Reference):
     def draws(self, null: float) -> Floats:
         """The t statistics, rescaled so that the sample's is the estimate less the null."""
         shift = null - self.center
-        numerators, errors = self._parts(shift)
+        numerators, errors = self._imputations(shift)
         # An infinite statistic could not be plotted, so it stands just beyond all the others.
         is_finite = errors > 0
         draws = numerators * np.divide(
@@ -233,7 +233,7 @@ class Studentised(Reference):
 
     def reach(self, alpha: float, side: int, alternative: str) -> float:
         key = ("reach", alpha, side, alternative)
-        return self._memory.recall(key, lambda: self._reach(alpha, side, alternative))
+        return self._cache.get_or_compute(key, lambda: self._reach(alpha, side, alternative))
 
     def _reach(self, alpha: float, side: int, alternative: str) -> float:
         distances, shares = self._profile(side, alternative)
@@ -259,11 +259,11 @@ class Studentised(Reference):
             distances = np.r_[behind, 0, _DISTANCES] * (self.sizes[0] or 1.0)
             return distances, np.array([self._share(side * d, alternative) for d in distances])
 
-        return self._memory.recall(("profile", side, alternative), work)
+        return self._cache.get_or_compute(("profile", side, alternative), work)
 
     def _share(self, shift: float, alternative: str) -> float:
         """The share of arrangements that are as extreme as the sample, for a null this far off."""
-        numerators, errors = self._parts(shift)
+        numerators, errors = self._imputations(shift)
         with np.errstate(divide="ignore"):
             statistics = numerators / np.where(numerators == 0, 1, errors)
         if alternative == "two-sided":
@@ -276,7 +276,7 @@ class Studentised(Reference):
         n_tied = np.count_nonzero(statistics >= own - margin) - n_beyond
         return float((n_beyond + self.tie_share * n_tied) / len(statistics))
 
-    def _parts(self, shift: float) -> tuple[Floats, Floats]:
+    def _imputations(self, shift: float) -> tuple[Floats, Floats]:
         """Each arrangement's numerator and standard error, with rounding errors set to 0."""
         numerators = self.numerators[0] - shift * self.numerators[1]
         numerators[np.abs(numerators) <= 1e-11 * (self.sizes[0] + abs(shift))] = 0

@@ -21,7 +21,7 @@ class StrataWithOneCluster(Note):
 
     strata: tuple[Hashable, ...]
 
-    brief = "strata with one cluster"
+    short_label = "strata with one cluster"
     warning = SmallSampleWarning
     consequence = (
         "Such a cluster is compared with the whole sample's mean, which tends to widen the "
@@ -44,7 +44,7 @@ class ClusterCodesMayRepeat(Note):
     codes: tuple[Hashable, ...]
     has_sampling_weights: bool
 
-    brief = "cluster codes may repeat"
+    short_label = "cluster codes may repeat"
     advice = "In that case, give the model the strata as survey_strata=."
 
     @property

@@ -7,8 +7,9 @@ from scipy import special
 
 from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.notes import Note
-from te_match.estimation.bias import matching_bias, serving_arms
+from te_match.estimation.bias import matching_bias
 from te_match.estimation.estimate import Estimate
+from te_match.estimation.imbalance import serving_arms
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.specification import ARM_NOUNS
 
@@ -45,7 +46,7 @@ class SkewedOutcome(Note):
     has_few_neighbors: bool
     is_panel: bool
 
-    brief = "skewed outcome"
+    short_label = "skewed outcome"
     warning = AssumptionWarning
     disqualifies = True
     for_paper = "The outcome is so skewed that the interval may not cover."

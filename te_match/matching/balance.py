@@ -8,13 +8,11 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, ratio, sum_by, typical
-from te_match.common.memory import fingerprint
+from te_match.common.cache import fingerprint
 from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.exceptions import AssumptionWarning, MatchWarning
-from te_match.matching.balance_variables import Variable as Variable
 from te_match.matching.balance_variables import matched_on, score_variables
-from te_match.matching.balance_variables import variables as variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.remedies import CaliperSetting, tighter_calipers
 from te_match.matching.scores import PROGNOSTIC
@@ -58,7 +56,7 @@ class FewEffectiveMatches(Note):
     n_served: int
     effective_size: int
 
-    brief = "few effective matches"
+    short_label = "few effective matches"
 
     @property
     def finding(self) -> str:
@@ -86,7 +84,7 @@ class PoorBalance(Note):
     has_several_neighbors: bool
     in_panel: bool
 
-    brief = "poor balance"
+    short_label = "poor balance"
     for_paper = "Matching left some covariates poorly balanced."
     is_doubt = True
 
@@ -168,9 +166,6 @@ def standardising_sd(design: MatchedDesign, variances: dict[bool, float]) -> flo
     """
     focal = [variances[arm] for arm in design.spec.focal_arms]
     return float(np.sqrt(np.mean(focal) or np.mean(list(variances.values()))))
-
-
-yardstick = standardising_sd
 
 
 def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tuple[float, float]:
@@ -280,7 +275,7 @@ def balance_notes(
     comparison. Otherwise it is only noted.
     """
     key = ("imbalances", None if clusters is None else fingerprint(clusters))
-    gaps = design.memory.recall(key, lambda: imbalances(design, clusters))
+    gaps = design.cache.get_or_compute(key, lambda: imbalances(design, clusters))
     reuse = _heavy_reuse_note(design)
     if not gaps:
         return [reuse] if reuse else []

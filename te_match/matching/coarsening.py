@@ -33,7 +33,7 @@ class BinsMerged(Note):
     # None for the propensity score.
     variable: str | None
 
-    brief = "bins merged"
+    short_label = "bins merged"
     warning = AssumptionWarning
 
     @property

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, sum_by
-from te_match.common.memory import Memory
+from te_match.common.cache import Cache
 from te_match.common.notes import Note
 from te_match.data.sample import Sample
 from te_match.matching.design_notes import (
@@ -52,7 +52,7 @@ class MatchedDesign:
     # The focal rows that a subgroup's design keeps; None for the whole design.
     members: Bools | None = None
     # Searches among the cells, which every outcome and method can share.
-    memory: Memory = field(default_factory=Memory)
+    cache: Cache = field(default_factory=Cache)
 
     @property
     def has_only_strata(self) -> bool:
@@ -177,7 +177,7 @@ class MatchedDesign:
             n_trimmed=0,
             n_crowded_out=0,
             members=members,
-            memory=Memory(),
+            cache=Cache(),
         )
 
     def by_unit(self) -> "MatchedDesign":
@@ -199,7 +199,7 @@ class MatchedDesign:
             cells.points, count=sum_by(cells.of_row, taken.sample.counts, len(cells))
         )
         return replace(
-            taken, cells=replace(cells, points=points_left), is_partial=True, memory=Memory()
+            taken, cells=replace(cells, points=points_left), is_partial=True, cache=Cache()
         )
 
     def _take(self, rows: Ints, sample: Sample) -> "MatchedDesign":

@@ -18,7 +18,7 @@ class TrimmedUnits(Note):
     noun: str
     changes_estimand: bool
 
-    brief = "trimmed units"
+    short_label = "trimmed units"
     for_paper = "Units outside a range of the score were trimmed."
     qualifies = True
 
@@ -43,7 +43,7 @@ class UnmatchedUnits(Note):
     # What the focal units are called.
     noun: str
 
-    brief = "unmatched units"
+    short_label = "unmatched units"
     for_paper = "Some units were left unmatched, so the effect is for the others."
     warning = UnmatchedWarning
 
@@ -95,7 +95,7 @@ class TiesBroken(Note):
         return "row order" if self.by_row_order else "lot"
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         return f"ties broken by {self._rule}"
 
     @property

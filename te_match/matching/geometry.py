@@ -42,7 +42,7 @@ class Geometry:
     score_calipers: Mapping[str, float]
     trimmed: Bools
     # No admissible pair is further apart than this.
-    reach: float
+    radius: float
     # A kernel's bandwidth, in the units of the first column of the calipers' box; 1 without one.
     bandwidth: float
     notes: tuple[Note, ...]

@@ -111,7 +111,9 @@ class GroupMoments:
             return cls(count, mean, np.zeros(len(count)))
         return cls(count, mean, sum_by(group, counts * (values - mean[group]) ** 2, size))
 
-    def pooled(self, pairs: Pairs, n_sources: int, weight: Floats | float = 1.0) -> "GroupMoments":
+    def combined(
+        self, pairs: Pairs, n_sources: int, weight: Floats | float = 1.0
+    ) -> "GroupMoments":
         """For each source of ``pairs``, the moments of all the groups that it links to, combined.
 
         A group's units count ``weight`` times, which is given for each pair. The sum of squares is

@@ -30,7 +30,7 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
         return with_best_weights(sample, spec, match)
     check_reservoir_sizes(sample, spec)
     sample, spec, points, geometry = place(sample, spec, scales)
-    cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.reach)
+    cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.radius)
     del points
     node, count, links = pair(sample, spec, cells, geometry)
     matches = Matches(node, links, count, mass=count, squared_mass=count)

@@ -52,7 +52,7 @@ class Placement(NamedTuple):
 
     coordinates: Floats
     # The rounding error in a distance measured from each row.
-    slack: Floats
+    rounding: Floats
     # No admissible pair is further apart than this.
     radius: float
     notes: list[Note]

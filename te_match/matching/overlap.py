@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by, thinned
-from te_match.common.memory import fingerprint
+from te_match.common.cache import fingerprint
 from te_match.common.notes import Note
 from te_match.common.span import Standardised, standardise
 from te_match.common.words import counted
@@ -41,7 +41,7 @@ class NoOverlap(Note):
     caliper: CaliperSetting | None
     can_trim: bool
 
-    brief = "no overlap"
+    short_label = "no overlap"
     for_paper = "The arms overlap poorly in the covariates."
     warning = AssumptionWarning
     disqualifies = True
@@ -110,7 +110,7 @@ class _Side(NamedTuple):
 def overlap_notes(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
     """A warning if many of the focal units have no counterparts."""
     key = ("overlap", None if clusters is None else fingerprint(clusters))
-    notes = design.memory.recall(
+    notes = design.cache.get_or_compute(
         key, lambda: _certain_scores(design) or _beyond_range(design, clusters)
     )
     return list(notes)

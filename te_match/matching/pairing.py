@@ -77,7 +77,7 @@ def pair(
     else:
         node = np.arange(len(sample))
         count = sample.counts
-        pairs = _match_units(sample, spec, cells, subcells, geometry, tickets(sample, spec))
+        pairs = _match_units(sample, spec, cells, subcells, geometry, tie_priorities(sample, spec))
         links = ListedLinks.unweighted(pairs)
     if not len(links):
         raise _nobody_matched(sample, spec)
@@ -133,7 +133,7 @@ def ties_were_broken(design: MatchedDesign) -> bool:
     if spec.keeps_ties:
         return False
     subcells = split_by_group(sample, design.cells)
-    opposite = len(sample) - 1 - tickets(sample, spec)
+    opposite = len(sample) - 1 - tie_priorities(sample, spec)
     ours = design.matches.pairs
     other = _match_units(sample, spec, design.cells, subcells, design.geometry, opposite)
     # Rows keep their nodes when others are removed, so the two may be numbered differently.
@@ -167,7 +167,7 @@ def _match_units(
         return match_fully(subcells, spec.focal_arms, priorities)
     if spec.assignment == "optimal":
         return match_optimally(subcells, focal_arm, needed, priorities, least=least)
-    queue = turns(sample, spec, subcells, geometry)
+    queue = serving_order(sample, spec, subcells, geometry)
     rounds = spec.assignment == "rounds"
     return match_greedily(
         subcells, focal_arm, needed, priorities, least=least, queue=queue, rounds=rounds
@@ -196,12 +196,12 @@ def _check_tied_groups(cells: Cells, subcells: Cells, focal_arm: bool) -> None:
         )
 
 
-def tickets(sample: Sample, spec: Specification) -> Ints:
+def tie_priorities(sample: Sample, spec: Specification) -> Ints:
     """Each row's priority in a tie, by row order or at random. The lowest wins."""
     return ranks(sample.positions) if spec.ties == "first" else lottery(sample.labels, spec.seed)
 
 
-def turns(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Ints:
+def serving_order(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Ints:
     """The focal rows (those that look for matches) in the order that greedy matching serves them.
 
     By ``spec.order``, that is those with the nearest match first, the data's order, a seeded random
@@ -209,7 +209,7 @@ def turns(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry)
     """
     arm = spec.focal_arms[0]
     if spec.order == "nearest":
-        return greedy_order(cells, arm, tickets(sample, spec))
+        return greedy_order(cells, arm, tie_priorities(sample, spec))
     rows = np.flatnonzero(sample.treated == arm)
     if spec.order == "data":
         return rows[np.argsort(sample.positions[rows], kind="stable")]
@@ -222,4 +222,4 @@ def turns(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry)
     rows = rows[order]
     steps = np.diff(values[order])
     score_rank = np.r_[0, np.cumsum(steps > geometry.score.rounding[rows[1:]])]
-    return rows[np.lexsort((tickets(sample, spec)[rows], score_rank))]
+    return rows[np.lexsort((tie_priorities(sample, spec)[rows], score_rank))]

@@ -71,7 +71,7 @@ class ScoreReversed(Note):
     treated_mean: float
     control_mean: float
 
-    brief = "score reversed"
+    short_label = "score reversed"
     warning = AssumptionWarning
     consequence = "Trimming, bins and an order by score read it as the probability of treatment."
     advice = "If so, pass one minus that score."

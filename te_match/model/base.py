@@ -30,12 +30,12 @@ class Model(DesignViews[AnyStudy]):
     @property
     def formula(self) -> str | None:
         """The formula, with the present outcome on its left; None for a model of arrays."""
-        return self._parts[0].formula
+        return self._imputations[0].formula
 
     @property
     def endog_names(self) -> str | None:
         """The outcome's name, or None for a design without an outcome."""
-        return self._parts[0].outcome_name
+        return self._imputations[0].outcome_name
 
     @property
     def endog(self) -> Floats | None:
@@ -53,7 +53,7 @@ class Model(DesignViews[AnyStudy]):
     @property
     def covariate_names(self) -> list[str]:
         """The names of the covariates' columns, in the order that a matrix ``metric`` follows."""
-        return list(self._parts[0].design.sample.covariates.names)
+        return list(self._imputations[0].design.sample.covariates.names)
 
     @property
     def scores(self) -> pd.Series | None:
@@ -90,10 +90,10 @@ class Model(DesignViews[AnyStudy]):
         """
         from te_match.report.balance_table import balance_grid, balance_legend
 
-        first = self._parts[0]
+        first = self._imputations[0]
         grids = [
-            *summary.heading(self._parts, self.endog_names, {}),
-            balance_grid(balance_of(self._parts)),
+            *summary.heading(self._imputations, self.endog_names, {}),
+            balance_grid(balance_of(self._imputations)),
         ]
         legend = [balance_legend(first.design), *first.balance_remarks]
         if self.n_imputations > 1:
@@ -102,7 +102,7 @@ class Model(DesignViews[AnyStudy]):
 
     @property
     def _design_notes(self) -> list[Note]:
-        by_imputation = [study.design_notes for study in self._parts]
+        by_imputation = [study.design_notes for study in self._imputations]
         return [*frame_notes(self._all_studies), *across_imputations(by_imputation)]
 
     def _studies_in(self, part: AnyStudy) -> Sequence[Study]:

@@ -8,7 +8,7 @@ import pandas as pd
 import patsy
 
 from te_match.analyses import mice
-from te_match.analyses.one_effect import MatchResults, fit_studies
+from te_match.analyses.match_results import MatchResults, fit_studies
 from te_match.analyses.rates import read_rate
 from te_match.analyses.survival.analysis import FollowUp, Survival
 from te_match.analyses.survival.times import read_event_times
@@ -92,7 +92,7 @@ class MatchModel(Model[Study]):
         step = Step.of(
             "", f"Match{self.estimand}", options=dict.fromkeys(["endog", "treatment", "exog"], ...)
         )
-        self._parts = (self._matched(source, formula, environment, options, step, None),)
+        self._imputations = (self._matched(source, formula, environment, options, step, None),)
 
     @classmethod
     @spelling_out_options
@@ -142,7 +142,9 @@ class MatchModel(Model[Study]):
         function = f"Match{cls.estimand}.from_formula"
         step = Step.of("", function, [formula, DATA], scope=(source.names, environment))
         step = build.with_subset(step, source)
-        return cls._holding([cls._matched(source, parsed, environment, options, step, formula)])
+        return cls._from_imputations(
+            [cls._matched(source, parsed, environment, options, step, formula)]
+        )
 
     def with_outcome(
         self, outcome: Any, *, exposure: Any = None, **options: Unpack[BiasOptions]
@@ -198,7 +200,7 @@ class MatchModel(Model[Study]):
             awaiting = build.awaiting_outcome(study, reading, options, step, reading.outcome.name)
             studies.append(awaiting.estimating(statistic))
         raise_warnings(across_imputations([study.estimate.regression_notes for study in studies]))
-        return self._holding(studies)
+        return self._from_imputations(studies)
 
     def survival(
         self,
@@ -282,7 +284,7 @@ class MatchModel(Model[Study]):
             awaiting = build.awaiting_outcome(study, reading, options, step, name)
             times = replace(reading.outcome, notes=(*reading.outcome.notes, *imputation_notes))
             follow_ups.append(FollowUp(awaiting, times))
-        return Survival._holding(follow_ups)
+        return Survival._from_imputations(follow_ups)
 
     def fit(
         self,
@@ -329,16 +331,16 @@ class MatchModel(Model[Study]):
         method = None if inference is _AI else inference
         if start_params is not _NOT_GIVEN:
             further = (mice.SECOND_PARAMETER,)
-            studies = [replace(study, further_parameters=further) for study in self._parts]
+            studies = [replace(study, further_parameters=further) for study in self._imputations]
             return fit_studies(studies, method, options)
-        results = fit_studies(self._parts, method, options)
+        results = fit_studies(self._imputations, method, options)
         results.model = self
         return results
 
     @property
     def exog_names(self) -> list[str]:
         """The parameter's name in a list, as statsmodels' tables expect."""
-        return [self.estimand, *self._parts[0].further_parameters]
+        return [self.estimand, *self._imputations[0].further_parameters]
 
     @property
     def genetic_weights(self) -> pd.Series | None:
@@ -360,15 +362,15 @@ class MatchModel(Model[Study]):
 
         Its rows hold the base period's values, so a new outcome would be read there as a level.
         """
-        if self._parts[0].design.sample.periods is not None:
+        if self._imputations[0].design.sample.periods is not None:
             raise NotApplicableError(
                 "This model shows a panel's stacked rows, and cannot take another outcome. Give "
                 "it to the MatchPanel, as in panel.with_outcome('y').fit().average()."
             )
-        return self._parts
+        return self._imputations
 
     def __repr__(self) -> str:
-        sample = self._parts[0].design.sample
+        sample = self._imputations[0].design.sample
         terms = " + ".join(dict.fromkeys(sample.covariates.terms)) or "1"
         formula = f"{self.endog_names or ''} ~ {sample.description.treatment} | {terms}"
         pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""

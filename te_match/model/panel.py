@@ -23,7 +23,7 @@ from te_match.common.notes import across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.data.formula import Formula, lookup, missing_bar, single_factor
-from te_match.data.options import Wanted
+from te_match.data.options import RequiredColumns
 from te_match.data.outcome import read_variables, refuse_copies_among_terms
 from te_match.data.source import Source
 from te_match.exceptions import (
@@ -42,7 +42,7 @@ from te_match.model.presets import panel_preset_options
 from te_match.report import rows
 from te_match.results.call import DATA, Call, Step
 from te_match.results.pooling import balance_across
-from te_match.results.result import warned_of
+from te_match.results.result import result_with_warnings
 
 
 class MatchPanel(Model[PanelStudy]):
@@ -194,7 +194,7 @@ class MatchPanel(Model[PanelStudy]):
         study = _matched_study(panel, window, parsed, environment, given, call)
         study = replace(study, model_class=cls, formula=formula).with_notes()
         raise_warnings(study.notes)
-        return cls._holding([study])
+        return cls._from_imputations([study])
 
     def with_outcome(self, outcome: Any, **options: Any) -> Self:
         """A model for an outcome on these same matches.
@@ -223,11 +223,13 @@ class MatchPanel(Model[PanelStudy]):
         [20, 20]
         """
         environment = patsy.EvalEnvironment.capture(1)
-        studies = [_with_outcome(study, outcome, options, environment) for study in self._parts]
-        pairs = zip(studies, self._parts, strict=True)
+        studies = [
+            _with_outcome(study, outcome, options, environment) for study in self._imputations
+        ]
+        pairs = zip(studies, self._imputations, strict=True)
         new = [[note for note in own.notes if note not in old.notes] for own, old in pairs]
         raise_warnings(across_imputations(new))
-        return self._holding(studies)
+        return self._from_imputations(studies)
 
     def fit(self, inference: str | Method = "sandwich", **options: Any) -> PanelEffects:
         """Estimate the effect at each lead.
@@ -260,13 +262,13 @@ class MatchPanel(Model[PanelStudy]):
         """
         named, options = without_cov_type(inference, options)
         method = build_method("sandwich" if named in (None, "auto") else named, options)
-        parts = [lead_fits(study, method, MatchATET) for study in self._parts]
-        return warned_of(PanelEffects, parts, self._parts)
+        parts = [lead_fits(study, method, MatchATET) for study in self._imputations]
+        return result_with_warnings(PanelEffects, parts, self._imputations)
 
     @property
     def exog_names(self) -> list[str]:
         """The estimates' names, as statsmodels' tables expect."""
-        return [f"lead = {lead}" for lead in self._parts[0].events.window.leads]
+        return [f"lead = {lead}" for lead in self._imputations[0].events.window.leads]
 
     @property
     def events(self) -> pd.DataFrame:
@@ -277,7 +279,7 @@ class MatchPanel(Model[PanelStudy]):
         if any lead uses it.
         """
         self._only_study("events")
-        [study] = self._parts
+        [study] = self._imputations
         return _labels_of(study, study.events.stack.events).assign(
             status=study.statuses.astype(str)
         )
@@ -289,7 +291,7 @@ class MatchPanel(Model[PanelStudy]):
         With ``balanced=False`` each lead has its own pairs, and the column ``lead`` follows.
         """
         self._only_study("matches")
-        [study] = self._parts
+        [study] = self._imputations
         rows.refuse_too_many_pairs(design for design, _ in study.lead_designs.values())
         tables = []
         for leads, (design, _) in study.lead_designs.items():
@@ -361,15 +363,17 @@ class MatchPanel(Model[PanelStudy]):
         [('poverty', 1), ('poverty', 2)]
         """
         environment = patsy.EvalEnvironment.capture(1)
-        frames = [balance_by_lag(s.events, s.design, terms, lags, environment) for s in self._parts]
+        frames = [
+            balance_by_lag(s.events, s.design, terms, lags, environment) for s in self._imputations
+        ]
         return frames[0] if len(frames) == 1 else balance_across([[frame] for frame in frames])
 
     def _pooling_facts(self) -> dict[str, Any]:
-        leads = list(self._parts[0].events.window.leads)
+        leads = list(self._imputations[0].events.window.leads)
         return super()._pooling_facts() | {"the leads that they can estimate": leads}
 
     def __repr__(self) -> str:
-        n_events = counted(self._parts[0].design.n_focal, "event")
+        n_events = counted(self._imputations[0].design.n_focal, "event")
         pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""
         return f"<MatchPanel: {str(self.formula).strip()}, {n_events}{pooled}>"
 
@@ -434,7 +438,7 @@ def _with_outcome(
 
 def _read_changes(study: PanelStudy, outcome: Any, environment: Any) -> Changes:
     panel = study.events.panel
-    wanted = Wanted(panel.source, environment)
+    wanted = RequiredColumns(panel.source, environment)
     name = None
     if isinstance(outcome, str):
         factor = lookup(outcome) if panel.source.has(outcome) else single_factor(outcome, "outcome")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.one_effect import MatchResults
-from te_match.estimation.estimate import Estimate, Part
+from te_match.analyses.match_results import MatchResults
+from te_match.estimation.estimate import AveragedEstimate, Estimate
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method
 from te_match.inference.references import Normal
@@ -95,14 +95,14 @@ def _check(fit: Fit, refits: dict[tuple[Estimate, Method], Refit]) -> Check:
     An estimate that is the mean of others, as over a panel's leads, is checked through each of
     them. ``refits`` keeps R's matches, so that the subgroups of one estimate share them.
     """
-    if terms := [term for term in fit.estimate.parts if term.has_any(fit.members)]:
+    if terms := [term for term in fit.estimate.averaged if term.has_any(fit.members)]:
         return _averaged([_check(_fit_of(term, fit), refits) for term in terms], fit.value)
     return refits.setdefault((fit.estimate, fit.found.method), Refit(fit)).rows(fit)
 
 
-def _fit_of(term: Part, mean: Fit) -> Fit:
+def _fit_of(term: AveragedEstimate, mean: Fit) -> Fit:
     """The fit of one of the estimates that ``mean`` averages, in the same subgroup if any."""
-    members = term.own(mean.members)
+    members = term.focal_among(mean.members)
     value = term.estimate.value if members is None else term.estimate.among(members).value
     study = replace(mean.study, found_estimate=term.estimate)
     return Fit(study, replace(mean.found, center=value), members)

@@ -22,7 +22,12 @@ from te_match.matching.metrics import (
     PooledMahalanobis,
     WeightMatrix,
 )
-from te_match.matching.pairing import split_by_group, tickets, ties_were_broken, turns
+from te_match.matching.pairing import (
+    serving_order,
+    split_by_group,
+    tie_priorities,
+    ties_were_broken,
+)
 from te_match.matching.scores import PROPENSITY
 from te_match.matching.search.reservoir import CALIPER_EDGE
 
@@ -63,7 +68,7 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
     rows = np.arange(len(sample))
     if not spec.replace:
         # R serves units in row order.
-        queue = turns(sample, spec, split_by_group(sample, design.cells), design.geometry)
+        queue = serving_order(sample, spec, split_by_group(sample, design.cells), design.geometry)
         rows = np.r_[queue, np.setdiff1d(rows, queue)]
     rows = rows[~design.geometry.trimmed[rows]]
     has_one_variance = method.homoskedastic or not spec.replace
@@ -222,7 +227,7 @@ def _relative_rounding(design: MatchedDesign) -> float:
     if design.spec.metric.score != PROPENSITY:
         return _ROUNDING
     gaps = np.diff(np.sort(design.cells.points.coordinates[:, 0]))
-    closest = gaps.min(where=gaps > design.cells.points.slack.max(), initial=1)
+    closest = gaps.min(where=gaps > design.cells.points.rounding.max(), initial=1)
     return float(np.clip(closest**2 / 100, _LEAST_ROUNDING, _ROUNDING))
 
 
@@ -321,7 +326,7 @@ def _priority_blocks(design: MatchedDesign, step: float) -> list[_Block]:
     and 0 in the other, so with a weight of ``step`` it adds ``step`` times the rank to that unit's
     squared distances.
     """
-    priority = tickets(design.sample, design.spec)
+    priority = tie_priorities(design.sample, design.spec)
     treated = design.sample.treated
     if _relative_rounding(design) < _ROUNDING:
         # Among close scores only equal ones tie, and small ranks disturb the others least.

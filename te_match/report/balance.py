@@ -10,7 +10,8 @@ from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, typ
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Columns
 from te_match.exceptions import LimitError
-from te_match.matching.balance import Variable, moments, standardising_sd, variables, weights_before
+from te_match.matching.balance import moments, standardising_sd, weights_before
+from te_match.matching.balance_variables import Variable, variables
 from te_match.matching.design import MatchedDesign
 
 MAX_LEVELS = 200

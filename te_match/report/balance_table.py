@@ -9,7 +9,7 @@ import numpy as np
 from te_match.common.arrays import Bools
 from te_match.common.notes import Note
 from te_match.data.formula import bare_name
-from te_match.matching.balance import Variable
+from te_match.matching.balance_variables import Variable
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, Balance, BalanceByLevel, Particulars

@@ -9,7 +9,8 @@ from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice
 from te_match.data.formula import bare_name
 from te_match.exceptions import NotApplicableError
-from te_match.matching.balance import Variable, variables, weights_before
+from te_match.matching.balance import weights_before
+from te_match.matching.balance_variables import Variable, variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROPENSITY, log_odds, terms_of
 from te_match.matching.specification import ARM_NOUNS
@@ -187,7 +188,7 @@ def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: F
 def _axis_title(variable: Variable, labels: Labels) -> str:
     """The variable's label. A score may be labelled as the balance table has it, in lower case."""
     in_table = variable._replace(name=variable.name.lower()) if variable.is_score else variable
-    return labels.own(variable) or labels.own(in_table) or labels.of(variable)
+    return labels.given(variable) or labels.given(in_table) or labels.of(variable)
 
 
 def _plot_levels(
@@ -199,7 +200,7 @@ def _plot_levels(
     matching, and outlines are those after it.
     """
     levels = sorted(levels, key=lambda level: -level.level_number)
-    names = [labels.own(level) or str(level.level) for level in levels]
+    names = [labels.given(level) or str(level.level) for level in levels]
     ax = axes_with_rows(ax, names)
     for arm, name, colour in _ARMS:
         rows = design.sample.treated == arm

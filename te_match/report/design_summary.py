@@ -140,7 +140,7 @@ class DroppedRows(Note):
     n_rows: int
     missing_by_column: tuple[tuple[str, int], ...]
 
-    brief = "dropped rows"
+    short_label = "dropped rows"
 
     @property
     def finding(self) -> str:

@@ -11,7 +11,7 @@ from te_match.data.formula import parse_terms
 from te_match.data.sample import Sample
 from te_match.data.source import Source
 from te_match.exceptions import DataError, MatchError
-from te_match.matching.balance import Variable
+from te_match.matching.balance_variables import Variable
 from te_match.report.grid import MARKS
 
 _SUPPLIED = "Missing is the share of all the rows supplied that lacked the variable."

@@ -30,7 +30,7 @@ _ENOUGH_SETS = 30
 class RepeatedLabels(Note):
     """A table of pairs was made from data whose index is not unique."""
 
-    brief = "repeated labels"
+    short_label = "repeated labels"
     warning = MatchWarning
     finding = (
         "The data's index repeats some labels, so .loc on 'unit' or 'match' picks other rows too."
@@ -50,7 +50,7 @@ class FewSets(Note):
     focal_noun: str
     has_clusters: bool
 
-    brief = "few sets"
+    short_label = "few sets"
     warning = SmallSampleWarning
 
     @property

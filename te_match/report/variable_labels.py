@@ -14,7 +14,7 @@ from te_match.common.notes import Note
 from te_match.common.statements import raise_warnings
 from te_match.data.formula import bare_name
 from te_match.exceptions import MatchWarning, OptionError
-from te_match.matching.balance import Variable
+from te_match.matching.balance_variables import Variable
 
 # How alike a key and a name must be to suggest a slip: one wrong letter in four just qualifies.
 _LEAST_LIKENESS = 0.75
@@ -51,7 +51,7 @@ class Labels:
 
     def of(self, variable: Variable) -> str:
         """The user's label for a variable or its factor, or else a name without notation."""
-        if (label := self.own(variable)) is not None:
+        if (label := self.given(variable)) is not None:
             return label
         return (
             self._with_labels_inside(variable.name)
@@ -59,7 +59,7 @@ class Labels:
             else self._keys(variable)[0]
         )
 
-    def own(self, variable: Variable) -> str | None:
+    def given(self, variable: Variable) -> str | None:
         """The label given to this very row, and not to its factor."""
         return self._first_label(self._keys(variable))
 
@@ -83,7 +83,7 @@ class Labels:
         for key in scores_last:
             positions = sorted(by_term[key], key=lambda position: rows[position].level_number)
             if len(positions) == 2 and all(rows[p].level is not None for p in positions):
-                labelled = [p for p in positions if self.own(rows[p]) is not None]
+                labelled = [p for p in positions if self.given(rows[p]) is not None]
                 positions = [(labelled or positions)[-1]]
             shown += positions
         return shown

@@ -70,7 +70,7 @@ def joint(results: Mapping[Any, Result[Any]]) -> Effects:
     for own in fits.imputations:
         require_joinable(dict(zip(own.index, own.fits, strict=True)))
     fits.distribution  # noqa: B018 (frames that do not belong together are refused at once)
-    return Effects._holding(fits.imputations)
+    return Effects._from_imputations(fits.imputations)
 
 
 def side_by_side(results: Mapping[Any, Result[Any]]) -> FitSet:
@@ -183,7 +183,7 @@ def pool(results: Iterable[Pooled]) -> Pooled:
     members = _members(results)
     _require_alike([{"their kind": type(member).__name__} for member in members])
     _require_alike([member._pooling_facts() for member in members])
-    pooled = members[0]._holding(member._parts[0] for member in members)
+    pooled = members[0]._from_imputations(member._imputations[0] for member in members)
     pooled._pooled_from = tuple(members)
     raise_warnings(frame_notes(pooled._all_studies))
     return pooled

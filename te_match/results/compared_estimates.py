@@ -38,8 +38,8 @@ class OnEveryRow(Note):
 
     @property
     def finding(self) -> str:
-        briefs = "; ".join(dict.fromkeys(note.brief for note in self.notes))
-        return f"{self.method}, for every estimate: {briefs}."
+        short_labels = "; ".join(dict.fromkeys(note.short_label for note in self.notes))
+        return f"{self.method}, for every estimate: {short_labels}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +94,13 @@ class ComparedEstimates:
                 rows.append(row)
                 row_formats.append(formats[position])
                 columns["method"].append(label if for_analyst else self._name_for_paper(label))
-                briefs = [] if has_one_null else [f"null {row.null:g}, {row.alternative}"]
-                briefs += [n.brief for n in row.remarks if n.brief and n.kind not in said[label]]
-                remarks.append("; ".join(dict.fromkeys(briefs)))
+                short_labels = [] if has_one_null else [f"null {row.null:g}, {row.alternative}"]
+                short_labels += [
+                    n.short_label
+                    for n in row.remarks
+                    if n.short_label and n.kind not in said[label]
+                ]
+                remarks.append("; ".join(dict.fromkeys(short_labels)))
         values = np.repeat(fits.values, len(shown))
         ends = np.array([row.interval(self.alpha) for row in rows])
         columns |= tables.coefficient_columns(values, rows, ends, self.alpha, row_formats)
@@ -133,11 +137,11 @@ class ComparedEstimates:
     def _on_every_row(self, label: str) -> tuple[Note, ...]:
         """The method's notes that have the same few words for every estimate."""
         first, *others = self.findings[label]
-        kinds = [{(note.kind, note.brief) for note in row.remarks} for row in others]
+        kinds = [{(note.kind, note.short_label) for note in row.remarks} for row in others]
         return tuple(
             note
             for note in first.remarks
-            if note.brief and all((note.kind, note.brief) in own for own in kinds)
+            if note.short_label and all((note.kind, note.short_label) in own for own in kinds)
         )
 
 

@@ -135,7 +135,7 @@ def comparison_frame(value: float, comparison: Comparison, alpha: float) -> pd.D
         is_recommended = label == comparison.recommended
         if isinstance(row, Findings):
             numbers = [value, row.std_error, row.pvalue, *row.interval(alpha)]
-            note = "; ".join(_briefs(comparison, row))
+            note = "; ".join(_short_labels(comparison, row))
             records.append([*numbers, row.target, is_recommended, note, " ".join(row.notes)])
         else:
             records.append([value, *[np.nan] * 4, "", is_recommended, str(row), str(row)])
@@ -158,7 +158,7 @@ def comparison_grid(
         remarks = ["REPORT THIS"] if for_analyst and label == comparison.recommended else []
         if not has_one_null:
             remarks.append(f"null {row.null:g}, {row.alternative}")
-        remarks += _briefs(comparison, row, without=shared)
+        remarks += _short_labels(comparison, row, without=shared)
         notes.append("; ".join(remarks))
     rows = list(found.values())
     centers = np.array([row.center for row in rows])
@@ -210,15 +210,19 @@ def refuse_unused_options(inference: registry.Methods | None, options: Mapping[s
         )
 
 
-def _briefs(comparison: Comparison, row: Findings, without: Container[object] = ()) -> list[str]:
+def _short_labels(
+    comparison: Comparison, row: Findings, without: Container[object] = ()
+) -> list[str]:
     """A few words for each of the row's notes, but for those of the kinds in ``without``."""
     notes = [IgnoresClusters(), *row.remarks] if comparison.ignores_clusters(row) else row.remarks
-    return list(dict.fromkeys(n.brief for n in notes if n.brief and n.kind not in without))
+    return list(
+        dict.fromkeys(n.short_label for n in notes if n.short_label and n.kind not in without)
+    )
 
 
 def _shared_kinds(comparison: Comparison) -> set[object]:
     """The kinds of note that every row has, which are written once below the table."""
-    kinds = [{n.kind for n in row.remarks if n.brief} for row in comparison.found.values()]
+    kinds = [{n.kind for n in row.remarks if n.short_label} for row in comparison.found.values()]
     return set(kinds[0]).intersection(*kinds) if len(kinds) > 1 else set()
 
 

@@ -28,7 +28,7 @@ class DifferentFrames(Note):
     fewest_rows: int
     most_rows: int
 
-    brief = "different frames"
+    short_label = "different frames"
     warning = AssumptionWarning
     consequence = (
         "Rubin's rules are for imputations of one frame, and cannot combine separate studies."
@@ -45,7 +45,7 @@ class IdenticalFrames(Note):
 
     n_frames: int
 
-    brief = "identical frames"
+    short_label = "identical frames"
     warning = AssumptionWarning
     advice = (
         "MICEData.next_sample() returns one frame that it goes on changing, so keep a copy of "
@@ -67,7 +67,7 @@ class IncompleteFrame(Note):
     number: int
     columns: tuple[object, ...]
 
-    brief = "incomplete frame"
+    short_label = "incomplete frame"
     warning = AssumptionWarning
     advice = "Leave out the incomplete frame, which mice and Stata number 0."
 
@@ -86,7 +86,7 @@ class DifferentAnalyses(Note):
     number: int
     options: tuple[str, ...]
 
-    brief = "different analyses"
+    short_label = "different analyses"
     warning = AssumptionWarning
     consequence = "The variance between them is then not due to imputing alone."
     advice = "Use the same formula and options for every frame."

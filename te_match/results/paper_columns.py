@@ -347,7 +347,7 @@ def _variable_of(factor: str) -> str:
 class InteractedTreatment(Note):
     """A regression's coefficient is that of a term which also enters an interaction."""
 
-    brief = "interacted treatment"
+    short_label = "interacted treatment"
     warning = AssumptionWarning
     finding = (
         "The regression interacts the treatment with other terms, so this is its effect where "

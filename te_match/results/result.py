@@ -26,7 +26,7 @@ from te_match.results.maketables import offer_to_maketables
 from te_match.results.statsmodels_names import EstimateNames
 from te_match.results.study import Study
 from te_match.results.summary import JointTest
-from te_match.results.views import DesignViews, Part
+from te_match.results.views import DesignViews, PerFrame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _APART = 0.18
 
 
-class Result(DesignViews[Part]):
+class Result(DesignViews[PerFrame]):
     """Labelled estimates under statsmodels' names. Every attribute returns a fresh copy."""
 
     # How to get one estimate out of this result, for the follow-ups that need one.
@@ -125,7 +125,9 @@ class Result(DesignViews[Part]):
     @property
     def results(self) -> tuple[Self, ...]:
         """The result in each imputed frame."""
-        return self._pooled_from or tuple(self._holding([part]) for part in self._parts)
+        return self._pooled_from or tuple(
+            self._from_imputations([part]) for part in self._imputations
+        )
 
     def cov_params(self) -> pd.DataFrame:
         """The estimates' covariance matrix.
@@ -428,7 +430,7 @@ class Result(DesignViews[Part]):
     @cached_property
     def _fits(self) -> FitSet:
         """The parts are the fits, unless an analysis makes those only when they are asked for."""
-        return FitSet(cast(tuple[Fits, ...], self._parts))
+        return FitSet(cast(tuple[Fits, ...], self._imputations))
 
     @property
     def _notes(self) -> list[Note]:
@@ -505,7 +507,7 @@ class Result(DesignViews[Part]):
 Kind = TypeVar("Kind", bound=Result[Fits])
 
 
-def warned_of(kind: type[Kind], parts: Sequence[Fits], before: Sequence[Study]) -> Kind:
+def result_with_warnings(kind: type[Kind], parts: Sequence[Fits], before: Sequence[Study]) -> Kind:
     """A new result. It warns of any doubt that the studies ``before`` it did not have."""
     require_poolable(parts)
     known = [study.notes for study in before]
@@ -513,7 +515,7 @@ def warned_of(kind: type[Kind], parts: Sequence[Fits], before: Sequence[Study]) 
     raise_warnings(
         across_imputations([[n for n in fits.notes if n not in old] for fits, old in pairs])
     )
-    return kind._holding(parts)
+    return kind._from_imputations(parts)
 
 
 def fits_of(result: Result[Any]) -> FitSet:

@@ -60,7 +60,7 @@ class NoTestPossible(NoStandardError):
     # The method's reason. It may name calls, so only the advice shows it.
     refusal: str
 
-    brief = "no test"
+    short_label = "no test"
     warning = SmallSampleWarning
     finding = "The test does not apply, so there is no p-value or interval."
 
@@ -150,7 +150,7 @@ class Study:
         design = self.design
         terms = None if self.adjustment is None else self.adjustment.terms.terms
         checks = partial(model_notes, design, self.adjustment, None)
-        found = design.memory.recall(("notes before the outcome", terms), checks)
+        found = design.cache.get_or_compute(("notes before the outcome", terms), checks)
         return (*design_summary.dropped_notes(design), *found)
 
     @property

@@ -12,7 +12,7 @@ from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import MatchError, NotApplicableError, OptionError
 from te_match.inference.base import Refusal
-from te_match.matching.balance import Variable, variables
+from te_match.matching.balance_variables import Variable, variables
 from te_match.report import design_plots, rows
 from te_match.report.balance import Balance, measure_balance, measure_by_level
 from te_match.report.flow import Flow
@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     from te_match.report.render import MatchSummary
 
 # What an object holds for each imputed frame: a study for a model, and fits for a result.
-Part = TypeVar("Part")
+PerFrame = TypeVar("PerFrame")
 Made = TypeVar("Made")
 
 
-class DesignViews(Generic[Part]):
+class DesignViews(Generic[PerFrame]):
     """The part of every model and result that shows the design, pooled or not.
 
     Every attribute returns a fresh copy. The *focal* units are those that look for matches: the
@@ -40,14 +40,14 @@ class DesignViews(Generic[Part]):
     """
 
     # One for each imputed frame. Without imputation there is just one.
-    _parts: tuple[Part, ...]
+    _imputations: tuple[PerFrame, ...]
     # The very objects that `pool` was given, if it made this one.
     _pooled_from: tuple[Any, ...] = ()
 
     @classmethod
-    def _holding(cls, parts: Iterable[Part]) -> Self:
+    def _from_imputations(cls, parts: Iterable[PerFrame]) -> Self:
         views = cls.__new__(cls)
-        views._parts = tuple(parts)
+        views._imputations = tuple(parts)
         return views
 
     # Hidden from type checkers, which would otherwise accept any attribute.
@@ -61,7 +61,7 @@ class DesignViews(Generic[Part]):
     @property
     def n_imputations(self) -> int:
         """The number of imputed frames that were pooled; 1 if nothing was."""
-        return len(self._parts)
+        return len(self._imputations)
 
     @property
     def matches(self) -> pd.DataFrame:
@@ -331,7 +331,7 @@ class DesignViews(Generic[Part]):
         checked = self._labels(labels, itertools.chain(chosen, variables(design)))
         return design_plots.plot_overlap(design, ax, chosen, checked)
 
-    def _studies_in(self, part: Part) -> Sequence[Study]:
+    def _studies_in(self, part: PerFrame) -> Sequence[Study]:
         """One for each different design that this part rests on."""
         raise NotImplementedError
 
@@ -353,7 +353,7 @@ class DesignViews(Generic[Part]):
 
     @property
     def _all_studies(self) -> list[Sequence[Study]]:
-        return [self._studies_in(part) for part in self._parts]
+        return [self._studies_in(part) for part in self._imputations]
 
     def _studies(self, task: str) -> list[Study]:
         """The one design's study in each imputation."""
@@ -364,10 +364,10 @@ class DesignViews(Generic[Part]):
             )
         return [own[0] for own in self._all_studies]
 
-    def _in_each(self, work: Callable[[Part], Made]) -> list[Made]:
+    def _in_each(self, work: Callable[[PerFrame], Made]) -> list[Made]:
         """The work on each imputation. An error says in which it first arose."""
         made = []
-        for number, part in enumerate(self._parts, 1):
+        for number, part in enumerate(self._imputations, 1):
             try:
                 made.append(work(part))
             except MatchError as error:

@@ -177,7 +177,7 @@ def test_the_models_clusters_reach_every_fit_and_follow_up():
     assert_allclose(res.subgroups("g").cov_params(), expected.subgroups("g").cov_params())
     assert res.bse.item() > 2 * plain.fit("sandwich").bse.item()
     assert "Clusters: cluster" in words(res.summary())
-    assert res.compare(["ai", "sandwich"])["note"]["ai"].count(IgnoresClusters.brief) == 1
+    assert res.compare(["ai", "sandwich"])["note"]["ai"].count(IgnoresClusters.short_label) == 1
     with warns(IgnoresClusters):
         model.fit("ai")
 

@@ -210,7 +210,7 @@ def staggered(starts, n_units=40, rng=0, **options):
 
 
 def only_lead(model):
-    [study] = model._parts
+    [study] = model._imputations
     [(lead, _)] = _lead_studies(study, study.changes)
     return lead.estimate
 
@@ -232,7 +232,7 @@ def test_an_average_of_leads_with_different_matches_is_tested(kind):
     _, model = staggered([3, 3, 6, 6, 8, 10, 11, 11], leads=[0, 1, 2], balanced=False)
     average = model.fit().average()
     estimate = estimate_of(average)
-    assert estimate.parts
+    assert estimate.averaged
     found = apply_method(kind(rng=0), estimate)
     assert found.center == average.params.item()
     assert_allclose(np.ptp(found.interval()), np.ptp(average.conf_int().to_numpy()), rtol=0.35)

@@ -185,7 +185,7 @@ def test_the_draws_of_a_panels_average_are_the_mean_of_its_leads_draws(balanced,
     model = build(PANEL, "y ~ d | x", leads=[0, 1, 3], balanced=balanced, **options)
     effects = model.fit()
     method = Wild()
-    multipliers = method._multipliers_for(model._parts[0].design.sample)
+    multipliers = method._multipliers_for(model._imputations[0].design.sample)
     leads = [method._infer_with(own, multipliers)[0].draws for own in estimates_of(effects)]
     [average] = estimates_of(effects.average())
     found, _ = method._infer_with(average, multipliers)

@@ -14,7 +14,7 @@ class Problem:
 
     cells: Cells
     treated: np.ndarray
-    tickets: np.ndarray
+    priorities: np.ndarray
     # Between rows; infinite within an arm and wherever a match is not allowed.
     costs: np.ndarray
 

@@ -26,14 +26,14 @@ def dense_optimum(costs, needed):
 
 def checked_optimal_pairs(problem, arm, needed, least):
     """The optimal pairs, once what must always hold is seen to."""
-    pairs = match_optimally(problem.cells, arm, needed, problem.tickets, least=least)
+    pairs = match_optimally(problem.cells, arm, needed, problem.priorities, least=least)
     assert len({match for _, match in links(pairs)}) == len(pairs.target)
     assert (problem.treated[pairs.source] == arm).all()
     assert_allclose(pairs.distance, problem.costs[pairs.source, pairs.target])
     assert set(np.bincount(pairs.source)) <= {0, *range(least, needed + 1)}
-    used = np.isin(np.arange(len(problem.tickets)), np.r_[pairs.source, pairs.target])
+    used = np.isin(np.arange(len(problem.priorities)), np.r_[pairs.source, pairs.target])
     identical = problem.cells.of_row[:, None] == problem.cells.of_row
-    passed_over = problem.tickets[:, None] < problem.tickets
+    passed_over = problem.priorities[:, None] < problem.priorities
     assert not (identical & passed_over)[~used][:, used].any()
     return pairs
 
@@ -109,7 +109,7 @@ def test_the_choice_among_optima_ignores_row_order_units_and_sign(needed, least)
         shuffled = random_problem(seed, shuffled=True)
         expected = links(checked_optimal_pairs(problem, True, needed, least))
         assert links(checked_optimal_pairs(recoded, True, needed, least)) == expected
-        row_of_priority = np.argsort(problem.tickets)[shuffled.tickets]
+        row_of_priority = np.argsort(problem.priorities)[shuffled.priorities]
         found = links(checked_optimal_pairs(shuffled, True, needed, least))
         assert sorted(tuple(row_of_priority[[*link]]) for link in found) == expected
 

@@ -56,10 +56,10 @@ def test_ties_go_to_the_lowest_tickets(needed, least):
     for seed in range(80):
         problem, expected = random_problem(seed), []
         for unit, costs in enumerate(problem.costs):
-            picks = by_distance_and_ticket(costs, problem.tickets)[:needed]
+            picks = by_distance_and_ticket(costs, problem.priorities)[:needed]
             expected += [(unit, pick) for pick in picks if len(picks) >= (least or needed)]
         tied = Pairs.join([problem.cells.matches(arm, needed, least) for arm in (True, False)])
-        pairs = break_ties(problem.cells, tied, needed, problem.tickets)
+        pairs = break_ties(problem.cells, tied, needed, problem.priorities)
         assert links(pairs) == sorted(expected)
         assert_allclose(pairs.distance, problem.costs[pairs.source, pairs.target])
 
@@ -77,7 +77,7 @@ def plain_greedy(problem, queue, needed, least, rounds):
     def one_pass(share):
         for unit in queue:
             used = {pick for picks in held.values() for pick in picks}
-            order = by_distance_and_ticket(problem.costs[unit], problem.tickets)
+            order = by_distance_and_ticket(problem.costs[unit], problem.priorities)
             free = [pick for pick in order if pick not in used]
             if len(held[unit]) + len(free) >= least:
                 held[unit] += free[: min(share, needed - len(held[unit]))]
@@ -98,7 +98,7 @@ def test_greedy_in_any_order(monkeypatch, needed, least, rounds):
         problem, arm = random_problem(seed), bool(seed % 2)
         queue = np.random.default_rng(seed).permutation(np.flatnonzero(problem.treated == arm))
         pairs = match_greedily(
-            problem.cells, arm, needed, problem.tickets, least=least, queue=queue, rounds=rounds
+            problem.cells, arm, needed, problem.priorities, least=least, queue=queue, rounds=rounds
         )
         assert links(pairs) == plain_greedy(problem, queue, needed, least or needed, rounds)
         assert_allclose(pairs.distance, problem.costs[pairs.source, pairs.target])
@@ -107,8 +107,8 @@ def test_greedy_in_any_order(monkeypatch, needed, least, rounds):
 def test_the_default_order_is_nearest_first_and_then_by_ticket():
     for seed in range(80):
         problem = random_problem(seed)
-        order = np.lexsort((problem.tickets, problem.costs.min(axis=1)))
-        found = greedy_order(problem.cells, True, problem.tickets)
+        order = np.lexsort((problem.priorities, problem.costs.min(axis=1)))
+        found = greedy_order(problem.cells, True, problem.priorities)
         assert found.tolist() == order[problem.treated[order]].tolist()
 
 

@@ -38,7 +38,7 @@ def with_studies(res, change):
         replace(part, fits=tuple(replace(own, study=change(own.study)) for own in part.fits))
         for part in fits_of(res).imputations
     ]
-    return res._holding(parts)
+    return res._from_imputations(parts)
 
 
 def test_a_plain_fit_keeps_its_rows_and_columns():

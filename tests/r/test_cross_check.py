@@ -149,7 +149,7 @@ def test_r_turning_off_the_bias_adjustment_is_shown():
 def with_estimate(res, estimate):
     [[fit]] = fits_of(res).by_label
     study = replace(fit.study, found_estimate=estimate)
-    return res._holding([Fits.single(replace(fit, study=study))])
+    return res._from_imputations([Fits.single(replace(fit, study=study))])
 
 
 @live

@@ -3,7 +3,6 @@
 import json
 
 import numpy as np
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose

@@ -72,7 +72,7 @@ def test_treated_outcomes_play_no_part_and_the_atc_mirrors():
 def test_scarce_controls_scale_the_check_down():
     with warns(ScaledDown, n_picked=50, n_real=100) as found:
         table = fit(FermanDesign(100, 100).sample(0), "y ~ d | x").placebo("ai", 5, rng=0)
-    assert found[0].brief in table.loc["ai", "note"]
+    assert found[0].short_label in table.loc["ai", "note"]
 
 
 def test_concentrated_odds_warn_even_under_separation():
@@ -84,4 +84,4 @@ def test_concentrated_odds_warn_even_under_separation():
         "y ~ d | x",
     )
     with warns(OddsRestOnFewUnits):
-        assert PenalisedOdds.brief in res.placebo("ai", 5, rng=0).loc["ai", "note"]
+        assert PenalisedOdds.short_label in res.placebo("ai", 5, rng=0).loc["ai", "note"]

@@ -54,7 +54,7 @@ class BoundsTooNarrow(Note):
     sandwich_error: float
     is_adjusted: bool
 
-    brief = "too narrow"
+    short_label = "too narrow"
     warning = AssumptionWarning
     advice = "Use robustness_value() or e_value() on the results of fit('sandwich')."
 
@@ -74,7 +74,7 @@ class BoundsTooNarrow(Note):
 class BoundsIgnoreClusters(Note):
     """The fit has clusters, which Rosenbaum's bounds cannot allow for."""
 
-    brief = "ignores the clusters"
+    short_label = "ignores the clusters"
     warning = AssumptionWarning
     finding = "Rosenbaum's bounds take the matched sets as independent, and ignore the clusters."
     advice = _ALTERNATIVES
@@ -86,7 +86,7 @@ class FewMatchedSets(Note):
 
     n_sets: int
 
-    brief = "few sets"
+    short_label = "few sets"
     warning = SmallSampleWarning
 
     @property

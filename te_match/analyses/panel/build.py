@@ -28,7 +28,7 @@ from te_match.common.statements import note_texts
 from te_match.data.columns import normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
 from te_match.data.gaps import complete_rows
-from te_match.data.options import Wanted
+from te_match.data.options import RequiredColumns
 from te_match.data.outcome import refuse_reuse
 from te_match.data.roles import frequency_counts, survey_weights, treatment_indicator
 from te_match.estimation.near_and_far import near_against_far
@@ -87,7 +87,7 @@ def prepare(
     panel: Panel, window: Window, formula: Formula, environment: Any, given: Mapping[str, Any]
 ) -> tuple[PanelEvents, Changes | None, Call]:
     """The panel's events, the outcome's changes, and the call that matches the stacked rows."""
-    roles = Wanted(panel.source, environment)
+    roles = RequiredColumns(panel.source, environment)
     treatment = _read_treatment(panel, formula.treatment, roles, given.get("treated"))
     zero = None if formula.treatment.is_lookup else start_of_zero(panel, treatment, roles.columns)
     changes = Changes.of(panel, formula.outcome, roles) if formula.outcome else None
@@ -263,7 +263,7 @@ def refuse_split_units(study: PanelEvents, positions: Ints, clusters: Ints, name
         )
 
 
-def _read_treatment(panel: Panel, factor: Factor, wanted: Wanted, treated: Any) -> Ints:
+def _read_treatment(panel: Panel, factor: Factor, wanted: RequiredColumns, treated: Any) -> Ints:
     values: pd.Series = read_variable(factor, wanted, "treatment")
     known = values.notna().to_numpy() & (panel.unit >= 0)
     treatment = np.full(len(values), UNKNOWN, dtype=np.intp)

@@ -13,7 +13,7 @@ from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.words import in_runs
 from te_match.data.columns import as_numbers, normalised
 from te_match.data.formula import Factor
-from te_match.data.options import Wanted
+from te_match.data.options import RequiredColumns
 from te_match.data.outcome import Outcome
 from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
@@ -42,7 +42,9 @@ class Changes:
     variables: frozenset[str]
 
     @classmethod
-    def of(cls, panel: Panel, factor: Factor, wanted: Wanted, name: str | None = None) -> "Changes":
+    def of(
+        cls, panel: Panel, factor: Factor, wanted: RequiredColumns, name: str | None = None
+    ) -> "Changes":
         values = read_variable(factor, wanted, "outcome")
         known = values.notna().to_numpy()
         levels = np.full(len(values), np.nan)
@@ -134,7 +136,7 @@ class Change(Mean):
             yield f"We averaged the effects over {describe_leads(self.leads)}, with equal weights."
 
 
-def read_variable(factor: Factor, wanted: Wanted, role: str) -> Any:
+def read_variable(factor: Factor, wanted: RequiredColumns, role: str) -> Any:
     """The outcome or the treatment in each of the panel's rows."""
     if not factor.is_lookup and has_lag(factor.code):
         raise FormulaError(

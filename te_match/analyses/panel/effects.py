@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from te_match.analyses.one_effect import MatchResults
+from te_match.analyses.match_results import MatchResults
 from te_match.analyses.panel.changes import describe_leads
 from te_match.analyses.panel.events import read_leads
 from te_match.analyses.panel.fits import (
@@ -41,7 +41,7 @@ from te_match.results import paragraph
 from te_match.results.call import Step
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet, FollowedBy
-from te_match.results.result import fits_of, warned_of
+from te_match.results.result import fits_of, result_with_warnings
 from te_match.results.summary import JointTest
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class PanelEffects(Effects):
     def model(self) -> Any:
         """The `MatchPanel` that was fitted."""
         studies = [fits.study for fits in self._lead_fits]
-        return studies[0].model_class._holding(studies)
+        return studies[0].model_class._from_imputations(studies)
 
     def average(self, leads: Iterable[int] | None = None) -> MatchResults:
         """The mean of the effects at some leads, each of which counts alike.
@@ -133,7 +133,7 @@ class PanelEffects(Effects):
                 "The imputed frames differ in which levels have events at which leads, so these "
                 "cannot be pooled. Use coarser groups."
             )
-        return self._derived(GroupEffects._holding(groups))
+        return self._derived(GroupEffects._from_imputations(groups))
 
     @property
     def pretrend_pvalue(self) -> float:
@@ -146,7 +146,7 @@ class PanelEffects(Effects):
 
     @property
     def _lead_fits(self) -> tuple[LeadFits, ...]:
-        return cast(tuple[LeadFits, ...], self._parts)
+        return cast(tuple[LeadFits, ...], self._imputations)
 
     @cached_property
     def _average(self) -> MatchResults:
@@ -156,7 +156,9 @@ class PanelEffects(Effects):
                 "Name them, as in average(leads=[-2])."
             )
         step = Step("res", ".average")
-        return AverageResults._holding(average_fits(fits, leads, step) for fits in self._lead_fits)
+        return AverageResults._from_imputations(
+            average_fits(fits, leads, step) for fits in self._lead_fits
+        )
 
     def _average_over(self, given: Any) -> MatchResults:
         window = self._lead_fits[0].study.events.window
@@ -168,7 +170,9 @@ class PanelEffects(Effects):
                 f"{given!r:.60}."
             )
         step = Step.of("res", ".average", options={"leads": leads})
-        return AverageResults._holding(average_fits(fits, leads, step) for fits in self._lead_fits)
+        return AverageResults._from_imputations(
+            average_fits(fits, leads, step) for fits in self._lead_fits
+        )
 
     def _derived(self, result: Any) -> Any:
         """The result, after a warning of each kind that this one did not give."""
@@ -240,8 +244,8 @@ class AverageResults(MatchResults):
 
     def subgroups(self, by: Any) -> SubgroupEffects:
         """As `MatchResults.subgroups`. Each level is averaged over the leads that it has."""
-        parts = [_subgroups_of_average(whole, by) for whole in self._parts]
-        return warned_of(SubgroupEffects, parts, self._studies("subgroups()"))
+        parts = [_subgroups_of_average(whole, by) for whole in self._imputations]
+        return result_with_warnings(SubgroupEffects, parts, self._studies("subgroups()"))
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)

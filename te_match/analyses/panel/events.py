@@ -197,7 +197,7 @@ class _Screen:
         self._name = name
         self._needs = needs
         self._shifted = cache(partial(panel.shifted, self.rows))
-        self._memory: dict[Any, np.ndarray] = {}
+        self._cache: dict[Any, np.ndarray] = {}
 
     def treatment(self, offset: int) -> np.ndarray:
         return self._read(self._name, self._treatment, offset, UNKNOWN)
@@ -257,10 +257,10 @@ class _Screen:
 
     def _read(self, key: Any, values: np.ndarray, offset: int, absent: Any) -> np.ndarray:
         """As `Panel.read`, but only once for all the leads."""
-        if (key, offset) not in self._memory:
+        if (key, offset) not in self._cache:
             shifted = self._shifted(offset)
-            self._memory[key, offset] = np.where(shifted < 0, absent, values[shifted])
-        return self._memory[key, offset]
+            self._cache[key, offset] = np.where(shifted < 0, absent, values[shifted])
+        return self._cache[key, offset]
 
 
 def stack_events(

@@ -22,7 +22,7 @@ from te_match.analyses.panel.trends import (
 from te_match.common.arrays import Ints
 from te_match.common.notes import Label, Note, Row, across_rows
 from te_match.common.progress import Progress
-from te_match.estimation.estimate import Part
+from te_match.estimation.estimate import AveragedEstimate
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import (
     Clustered,
@@ -58,7 +58,7 @@ _ONE_EVENT = (
 class LeadsMatchedOn(Note):
     """The design conditions on the outcome at some of the leads that are reported."""
 
-    brief = "leads matched on"
+    short_label = "leads matched on"
     qualifies = True
     is_doubt = True
     for_paper = "The leads that were matched on show balance, and are no test of trends."
@@ -202,7 +202,7 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
         analysed = rows[kept] if lacks.any() else rows
         complete = design.on_rows(kept)
         if adjustment is not None:
-            adjustment = adjustment.on_part(study.design.sample, analysed, complete.sample)
+            adjustment = adjustment.on_subsample(study.design.sample, analysed, complete.sample)
         own = replace(study, analysed_design=complete, analysed_adjustment=adjustment)
         for lead, change in zip(leads, values, strict=True):
             statistic = Change(changes.outcome(lead, change[kept]), changes.name, (lead,))
@@ -257,13 +257,18 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
     first = fits[leads[0]]
     study = cast(PanelStudy, first.study)
     changes = cast(Changes, study.changes)
-    parts = [Part(fit.estimate, np.arange(len(fit.estimate.sample))) for fit in fits.values()]
+    parts = [
+        AveragedEstimate(fit.estimate, np.arange(len(fit.estimate.sample))) for fit in fits.values()
+    ]
     if len(study.lead_designs) > 1:
         designs: Designs = {
             (lead,): (fit.estimate.design, whole.rows[places[lead]]) for lead, fit in fits.items()
         }
         study = study.on_leads(designs).with_notes()
-        parts = [Part(fit.estimate, study.lead_designs[lead,][1]) for lead, fit in fits.items()]
+        parts = [
+            AveragedEstimate(fit.estimate, study.lead_designs[lead,][1])
+            for lead, fit in fits.items()
+        ]
     is_adjusted = any(part.estimate.adjustment is not None for part in parts)
     adjustment = study.analysed_adjustment if is_adjusted else None
     estimate = first.estimate

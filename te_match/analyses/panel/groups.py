@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.one_effect import MatchResults
+from te_match.analyses.match_results import MatchResults
 from te_match.analyses.panel.fits import (
     DerivedFits,
     LeadFits,

@@ -19,7 +19,7 @@ from te_match.common.arrays import Ints
 from te_match.data.capacity import USUAL_COPIES
 from te_match.data.columns import missing_rows, normalised, refuse_infinities
 from te_match.data.formula import Factor, Term, lookup, quoted, single_factor
-from te_match.data.options import Wanted
+from te_match.data.options import RequiredColumns
 from te_match.data.terms import Evaluator
 from te_match.exceptions import FormulaError, MatchError
 
@@ -32,7 +32,7 @@ class Lags:
 
     def __init__(self, panel: Panel, environment: Any) -> None:
         self.panel = panel
-        self.wanted = Wanted(panel.source, environment)
+        self.wanted = RequiredColumns(panel.source, environment)
         # The factors that are more than a column's name.
         self._expressions: list[Factor] = []
         # For each column of the stacked rows: the panel's column, and the periods before t.

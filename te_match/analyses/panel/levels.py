@@ -19,7 +19,7 @@ from te_match.results.study import Fit
 class DifferentLeads(Note):
     """Some levels of a variable have no events at some of the leads that are averaged."""
 
-    brief = "different leads"
+    short_label = "different leads"
     qualifies = True
     is_doubt = True
     advice = "subgroups() on the whole event study compares them lead by lead."
@@ -44,7 +44,7 @@ class DifferentLeads(Note):
 class GroupsChangeAtEvent(Note):
     """Matches cross the levels of a variable that changes between the base period and the event."""
 
-    brief = "groups change at the event"
+    short_label = "groups change at the event"
     warning = AssumptionWarning
 
     variable: str
@@ -71,7 +71,7 @@ def for_panel(levels: Fits) -> Fits:
         remarks = tuple(note for note in remarks if not isinstance(note, FewEvents))
     first = levels.fits[0]
     change = cast(Change, first.study.statistic)
-    parts = dict(zip(change.leads, first.estimate.parts, strict=False))
+    parts = dict(zip(change.leads, first.estimate.averaged, strict=False))
     short = []
     for level, fit in zip(levels.index, levels.fits, strict=True):
         seen = tuple(lead for lead, part in parts.items() if part.has_any(fit.members))
@@ -97,8 +97,8 @@ def _with_few_events(level: Fit) -> Fit:
         return level
     leads = cast(Change, level.study.statistic).leads
     shortages = []
-    for lead, part in zip(leads, level.estimate.parts, strict=False):
-        members = part.own(level.rows)
+    for lead, part in zip(leads, level.estimate.averaged, strict=False):
+        members = part.focal_among(level.rows)
         if members is None or not members.any() or not part.estimate.outcome.possibly_rare:
             continue
         clusters = None if found.cluster_codes is None else found.cluster_codes[part.rows]

@@ -49,7 +49,7 @@ class LeadsWithoutEvents(Note):
 
     leads: tuple[int, ...]
 
-    brief = "leads without events"
+    short_label = "leads without events"
     warning = UnmatchedWarning
 
     @property
@@ -63,7 +63,7 @@ class LeadsNotMatched(Note):
 
     leads: tuple[int, ...]
 
-    brief = "leads not matched"
+    short_label = "leads not matched"
     warning = UnmatchedWarning
 
     @property
@@ -86,7 +86,7 @@ class EventsLeftOut(Note):
     tallies: tuple[Tally, ...]
     is_balanced: bool
 
-    brief = "events left out"
+    short_label = "events left out"
 
     @property
     def finding(self) -> str:
@@ -133,7 +133,7 @@ class ManyEventsLostToGaps(EventsLeftOut):
     # Whether some of those events have all that a single lead needs.
     have_some_leads: bool
 
-    brief = "many events lost to gaps"
+    short_label = "many events lost to gaps"
     warning = AssumptionWarning
     consequence = _IF_NOT_AT_RANDOM
     for_paper = "Gaps in the data removed many events."
@@ -149,7 +149,7 @@ class LeadLostEventsToGaps(Note):
 
     n_lost: int
 
-    brief = "many events lost to gaps"
+    short_label = "many events lost to gaps"
     warning = AssumptionWarning
     consequence = _IF_NOT_AT_RANDOM
     for_paper = ManyEventsLostToGaps.for_paper
@@ -168,7 +168,7 @@ class MixOfEvents(Note):
     # Whether some event, and a candidate for it, have every lead that was asked for.
     can_be_balanced: bool
 
-    brief = "mix of events"
+    short_label = "mix of events"
     is_doubt = True
     consequence = (
         "The mix of events changes from lead to lead, and that alone can change the effect."
@@ -193,7 +193,7 @@ class CandidatesLostToGaps(Note):
     # By the column that they lack, or `events.ABSENT`; the largest loss first.
     by_column: tuple[tuple[str, int], ...]
 
-    brief = "candidates lost to gaps"
+    short_label = "candidates lost to gaps"
 
     @property
     def finding(self) -> str:
@@ -215,7 +215,7 @@ class ManyCandidatesLostToGaps(CandidatesLostToGaps):
     # Whether some of those have all that a single lead needs.
     have_some_leads: bool
 
-    brief = "many candidates lost to gaps"
+    short_label = "many candidates lost to gaps"
     warning = AssumptionWarning
     consequence = _IF_NOT_AT_RANDOM
     for_paper = "Gaps in the data removed many possible controls."
@@ -231,7 +231,7 @@ class TreatmentNeverKnown(CandidatesLostToGaps):
 
     n_units: int
 
-    brief = "many candidates lost to gaps"
+    short_label = "many candidates lost to gaps"
     warning = AssumptionWarning
     for_paper = "Units whose treatment was never recorded could not serve as controls."
     advice = (

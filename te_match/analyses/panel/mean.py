@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, ratio, sum_by
-from te_match.common.memory import Memory
+from te_match.common.cache import Cache
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
-from te_match.estimation.estimate import Estimate, Part, estimate_effect
+from te_match.estimation.estimate import AveragedEstimate, Estimate, estimate_effect
 from te_match.estimation.regression import mean_by
 from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import Matches
@@ -128,13 +128,16 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
         n_trimmed=n_events_trimmed,
         n_crowded_out=0,
         is_partial=True,
-        memory=Memory(),
+        cache=Cache(),
     )
     return mixed, kept, designs
 
 
 def mean_estimate(
-    design: MatchedDesign, parts: Sequence[Part], name: str, adjustment: Adjustment | None
+    design: MatchedDesign,
+    parts: Sequence[AveragedEstimate],
+    name: str,
+    adjustment: Adjustment | None,
 ) -> Estimate:
     """The plain mean of the parts' estimates, on their `mean_design`.
 
@@ -147,7 +150,7 @@ def mean_estimate(
         # Only a linear regression of the mean change predicts the mean of the leads' predictions.
         is_linear = adjustment is None or adjustment.regression.is_least_squares
         if is_linear and all(part.estimate.adjustment is adjustment for part in parts):
-            return replace(own, parts=tuple(parts))
+            return replace(own, averaged=tuple(parts))
         residuals = np.mean([part.estimate.residuals[False] for part in parts], axis=0)
         fits = {False: replace(own.fits[False], predictions=outcome - own.level - residuals)}
     else:
@@ -168,11 +171,13 @@ def mean_estimate(
         residuals={False: residuals},
         effects=_mixed(design, parts, by_row)[design.focal_rows],
         value=fmean(part.estimate.value for part in parts),
-        parts=tuple(parts),
+        averaged=tuple(parts),
     )
 
 
-def _mixed(design: MatchedDesign, parts: Sequence[Part], values: Sequence[Floats]) -> Floats:
+def _mixed(
+    design: MatchedDesign, parts: Sequence[AveragedEstimate], values: Sequence[Floats]
+) -> Floats:
     """Each row's mean of the parts' values, by its weights in them, or equally if it has none."""
     totals = np.zeros(len(design.sample))
     weights = np.zeros(len(design.sample))

@@ -34,7 +34,7 @@ class Anticipation(Note):
 
     n_periods: int
 
-    brief = "anticipation"
+    short_label = "anticipation"
     qualifies = True
 
     @property
@@ -51,7 +51,7 @@ class RegressionToTheMean(Note):
 
     outcome: str
 
-    brief = "regression to the mean"
+    short_label = "regression to the mean"
     is_doubt = True
     for_paper = "Matching on past outcomes may leave regression to the mean."
     advice = "Compare the results without those terms."
@@ -96,7 +96,7 @@ class GapsInPanel(Note):
     has_start_between_waves: bool
     time_name: str
 
-    brief = "gaps in the panel"
+    short_label = "gaps in the panel"
 
     @property
     def hides_many_starts(self) -> bool:
@@ -146,7 +146,7 @@ class AlwaysTreated(Note):
 
     n_units: int
 
-    brief = "always treated"
+    short_label = "always treated"
 
     @property
     def finding(self) -> str:
@@ -160,7 +160,7 @@ class TreatmentSwitchesOff(Note):
     n_events: int
     last_lead: int
 
-    brief = "treatment switches off"
+    short_label = "treatment switches off"
     consequence = "They stay in, so each lead is the effect of starting treatment."
 
     @property
@@ -179,7 +179,7 @@ class MatchesTreatedLater(Note):
     share: float
     lead: int
 
-    brief = "matches treated later"
+    short_label = "matches treated later"
     is_doubt = True
     qualifies = True
     for_paper = "Some matches are themselves treated by the later leads."
@@ -201,7 +201,7 @@ class EarlierTreatment(Note):
     n_cases: int
     history_needed: int
 
-    brief = "earlier treatment"
+    short_label = "earlier treatment"
     is_doubt = True
     qualifies = True
     for_paper = "The negative leads may show the effect of an earlier treatment."

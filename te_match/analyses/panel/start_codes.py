@@ -21,7 +21,7 @@ class StartOfZero(Note):
     column: str
     n_units: int
 
-    brief = "start of 0"
+    short_label = "start of 0"
     warning = AssumptionWarning
     for_paper = "Units with a start of 0 were taken as always treated, and left out."
     advice = "If 0 means never treated, as it does in did and csdid, replace it with np.inf."

@@ -83,7 +83,7 @@ class PanelStudy(Study):
             designs = {leads: (design, np.arange(len(rows)))}
         adjustment = self.adjustment
         if adjustment is not None:
-            adjustment = adjustment.on_part(self.design.sample, rows, design.sample)
+            adjustment = adjustment.on_subsample(self.design.sample, rows, design.sample)
         return replace(
             self,
             design=design,

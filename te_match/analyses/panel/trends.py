@@ -51,7 +51,7 @@ class TrendTest(NamedTuple):
 class TrendsNotParallel(Note):
     """The reported test of parallel trends rejects at 5%."""
 
-    brief = "trends not parallel"
+    short_label = "trends not parallel"
     warning = AssumptionWarning
     advice = _SEE_PLOT
     for_paper = "The earlier leads reject parallel trends."
@@ -67,7 +67,7 @@ class TrendsNotParallel(Note):
 class DriftBeforeEvents(Note):
     """Wald's test of parallel trends does not reject, but the F test does at 1%."""
 
-    brief = "drift before the events"
+    short_label = "drift before the events"
     warning = AssumptionWarning
     advice = _SEE_PLOT
 

@@ -167,11 +167,13 @@ class SubgroupEffects(Effects):
 
     @property
     def _subgroup_fits(self) -> tuple[SubgroupFits, ...]:
-        return cast(tuple[SubgroupFits, ...], self._parts)
+        return cast(tuple[SubgroupFits, ...], self._imputations)
 
     @property
     def _by_variable(self) -> list[FitSet]:
-        return [FitSet(own) for own in zip(*(fits.blocks for fits in self._parts), strict=True)]
+        return [
+            FitSet(own) for own in zip(*(fits.blocks for fits in self._imputations), strict=True)
+        ]
 
     @property
     def _equality_pvalues(self) -> dict[str, float]:

@@ -34,7 +34,7 @@ class MatchesCross(NoteOnSomeFits):
     # Of the matches' total weight.
     share: float
 
-    brief = "matches cross"
+    short_label = "matches cross"
     warning = AssumptionWarning
     advice = "Add the variable to exact=."
     for_paper = "Some units were matched outside their own subgroup."
@@ -65,7 +65,7 @@ class NoMatchWithinLevel(Note):
 class SmallSubgroup(Note):
     """A level has very few units, and its test uses the normal distribution."""
 
-    brief = "small subgroups"
+    short_label = "small subgroups"
     warning = SmallSampleWarning
     finding = f"With under {VERY_FEW_UNITS} units, a level's test rejects too often."
     advice = "Use fit('sandwich')."
@@ -90,7 +90,7 @@ class LevelNotEstimable(NoStandardError):
     # The error that the level would raise alone. It may name calls, so only the advice shows it.
     refusal: str
 
-    brief = "not estimable"
+    short_label = "not estimable"
     warning = SmallSampleWarning
     consequence = "Any joint test leaves out such a level."
 

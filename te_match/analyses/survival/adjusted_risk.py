@@ -16,11 +16,11 @@ from te_match.analyses.survival.arms import incidences
 from te_match.analyses.survival.incidence import Incidence, pseudo_outcomes
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats, dot
-from te_match.common.memory import Memory
+from te_match.common.cache import Cache
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
-from te_match.estimation.bias import imbalance
 from te_match.estimation.estimate import Estimate, estimate_effect
+from te_match.estimation.imbalance import imbalance
 from te_match.matching.design import MatchedDesign
 
 # Each arm's risk at each of the sample's distinct times.
@@ -78,7 +78,7 @@ def moved_to(
     value = figures[True] - figures[False]
     if members is not None:
         value = dot(design.mass[design.focal_rows], effects) / design.n_focal
-    return replace(estimate, residuals=residuals, effects=effects, value=value, memory=Memory())
+    return replace(estimate, residuals=residuals, effects=effects, value=value, cache=Cache())
 
 
 def _shares_of_events(arms: dict[bool, Incidence]) -> Floats:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.one_effect import MatchResults, fit_studies
+from te_match.analyses.match_results import MatchResults, fit_studies
 from te_match.analyses.survival.anchors import round_times
 from te_match.analyses.survival.arms import shared_clusters
 from te_match.analyses.survival.curves import Curves, FollowUp, Inference
@@ -299,7 +299,7 @@ class Survival(Result[FollowUp]):
         chosen = self._read_times(times)
         tables = [
             self._curves.before_events(time)
-            if time + self._parts[0].times.rounding < self._curves.first_event
+            if time + self._imputations[0].times.rounding < self._curves.first_event
             else self.risk(time, inference, on_curve=True).contrasts(alpha)
             for time in chosen
         ]
@@ -365,7 +365,7 @@ class Survival(Result[FollowUp]):
         end = float(self._curves.times[-1])
         names = arm_labels(labels)
         last = end if until is None else self._clock.read(until)
-        if not start < last <= end + self._parts[0].times.rounding:
+        if not start < last <= end + self._imputations[0].times.rounding:
             raise OptionError(
                 f"until must be above {start:g} and not beyond follow-up, which ends at "
                 f"{self._clock.text(end)}; got {until!r}."
@@ -374,7 +374,7 @@ class Survival(Result[FollowUp]):
         places = places[(start <= places) & (places <= last)]
         curves, doubts = self._curves.table(alpha, inference, last, list(places))
         raise_warnings(doubts)
-        times = self._parts[0].times
+        times = self._imputations[0].times
         words = Labels(labels)
         is_named = times.clock.name in (labels or ())
         ax = plot_curves(
@@ -390,7 +390,7 @@ class Survival(Result[FollowUp]):
             cumulative=cumulative,
             cause=None if times.cause is None else event_words(times, times.cause, words),
         )
-        about_design = across_imputations([part.study.notes for part in self._parts])
+        about_design = across_imputations([part.study.notes for part in self._imputations])
         mark_doubts(ax, [*about_design, *doubts])
         return ax
 
@@ -452,7 +452,7 @@ class Survival(Result[FollowUp]):
         if inference is not None and method is None:
             compared = compare_estimates(fits, inference, alpha, options)
         labels = row_labels(fits, xname)
-        return survival_table(self._parts, fits, alpha, title, yname, labels, compared)
+        return survival_table(self._imputations, fits, alpha, title, yname, labels, compared)
 
     def describe(self, alpha: float = 0.05, labels: Any = None, *, times: Any = None) -> str:
         """The methods paragraph of a paper, with its doubts, its call and its references.
@@ -492,7 +492,7 @@ class Survival(Result[FollowUp]):
         return paragraph.describe(fits, results, fits.notes, manuscript)
 
     def __repr__(self) -> str:
-        first = self._parts[0]
+        first = self._imputations[0]
         design = first.study.design
         pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""
         return (
@@ -503,7 +503,7 @@ class Survival(Result[FollowUp]):
     @cached_property
     def _fits(self) -> FitSet:
         """For the views that do not print the doubts, and so must warn of them."""
-        known = {note.kind for part in self._parts for note in part.study.notes}
+        known = {note.kind for part in self._imputations for note in part.study.notes}
         raise_warnings(note for note in self._default_table.notes if note.kind not in known)
         return self._default_table
 
@@ -514,8 +514,8 @@ class Survival(Result[FollowUp]):
     def _table(self, times: Any, inference: Inference) -> FitSet:
         """The statistics that the summary shows."""
         chosen = self._curves.default_time() if times is None else self._read_times(times)
-        own = self._parts[0].times
-        first_event = max(part.first_event(part.times.event) for part in self._parts)
+        own = self._imputations[0].times
+        first_event = max(part.first_event(part.times.event) for part in self._imputations)
         results = {}
         with quietly():  # every doubt is printed below the table
             for time in chosen if own.cause is not None else ():
@@ -534,7 +534,7 @@ class Survival(Result[FollowUp]):
     def _at_risk_by_heading(self, times: np.ndarray) -> dict[str, dict[bool, np.ndarray]]:
         """The numbers under a plot. Rows that share clusters may be fewer people than they seem."""
         numbers = self._curves.numbers_at_risk(times)
-        if shared_clusters(self._parts[0].design) is None:
+        if shared_clusters(self._imputations[0].design) is None:
             return {"At risk": numbers}
         return {"Rows at risk": numbers, "Their clusters": self._curves.clusters_at_risk(times)}
 
@@ -549,7 +549,7 @@ class Survival(Result[FollowUp]):
     ) -> MatchResults:
         check_flag("on_curve", on_curve)
         read = self._clock.read(time)
-        on_curve = on_curve and self._parts[0].is_adjusted
+        on_curve = on_curve and self._imputations[0].is_adjusted
 
         def make(part: FollowUp) -> Statistic:
             risks = None
@@ -575,17 +575,17 @@ class Survival(Result[FollowUp]):
         return [part.study]
 
     def _pooling_facts(self) -> dict[str, Any]:
-        times = self._parts[0].times
+        times = self._imputations[0].times
         own = {"the time": times.clock.title, "the event": (times.event_name, times.cause)}
         return self._design_facts() | own | {"the entry": times.entry_name}
 
     @property
     def _clock(self) -> Clock:
-        return self._parts[0].times.clock
+        return self._imputations[0].times.clock
 
     @cached_property
     def _curves(self) -> Curves:
-        return Curves(self._parts)
+        return Curves(self._imputations)
 
     def _read_times(self, times: Any) -> np.ndarray:
         given = list(times) if pd.api.types.is_list_like(times) else [times]

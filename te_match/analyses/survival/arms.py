@@ -29,7 +29,7 @@ class FewAtRisk(Note):
     time: float
     clock: Clock
 
-    brief = "few at risk"
+    short_label = "few at risk"
     warning = SmallSampleWarning
     disqualifies = True
     for_paper = "Too few units were still at risk for the estimate to be reliable."
@@ -59,7 +59,7 @@ class FewHaveEntered(Note):
     clock: Clock
     entry_name: str | None
 
-    brief = "few have entered"
+    short_label = "few have entered"
     warning = SmallSampleWarning
     disqualifies = True
     consequence = "One such event moves the whole curve, and can take it to 0."

@@ -16,7 +16,7 @@ from te_match.analyses.survival.times import Clock, EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.common.notes import Note
 from te_match.exceptions import AssumptionWarning
-from te_match.matching.balance import variables
+from te_match.matching.balance_variables import variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
 
@@ -50,7 +50,7 @@ class DependentCensoring(Note):
     clock: Clock
     choice: Choice
 
-    brief = "dependent censoring"
+    short_label = "dependent censoring"
     warning = AssumptionWarning
     disqualifies = True
     for_paper = "The covariates predict censoring, which may bias the estimate."

@@ -23,7 +23,7 @@ from te_match.analyses.survival.anchors import choose_anchors, round_times
 from te_match.analyses.survival.risk import Risk
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, sum_by
-from te_match.common.memory import Memory, fingerprint
+from te_match.common.cache import Cache, fingerprint
 from te_match.common.notes import Label, Note, across_imputations
 from te_match.common.progress import slow_step
 from te_match.estimation.estimate import estimate_effect
@@ -61,7 +61,7 @@ class FollowUp:
         own = self.observed
         columns = (column for column in (own.time, own.event, own.entry) if column is not None)
         key = ("warned of times", *map(fingerprint, columns))
-        return replace(own, warned=self.study.design.memory.recall(key, set))
+        return replace(own, warned=self.study.design.cache.get_or_compute(key, set))
 
     @property
     def design(self) -> MatchedDesign:
@@ -173,7 +173,7 @@ class Curves:
             wanted = [*ticks, end, *round_times(self.start, end, halved=True), *self._first_moves]
             anchors = choose_anchors(self.times, places, [as_stored(t) for t in wanted if t <= end])
             times = tuple(anchors.values())
-            found, notes = self._memory.recall(
+            found, notes = self._cache.get_or_compute(
                 (repr(inference), times, checked_at),
                 lambda: self._anchored(times, checked_at, inference),
             )
@@ -265,8 +265,8 @@ class Curves:
         return np.array([rounded if earliest < rounded <= latest else latest])
 
     @cached_property
-    def _memory(self) -> Memory:
-        return Memory()
+    def _cache(self) -> Cache:
+        return Cache()
 
     @cached_property
     def _at_risk(self) -> dict[bool, Floats]:

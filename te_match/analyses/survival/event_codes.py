@@ -37,7 +37,7 @@ class NobodyCensored(Note):
     name: str
     values: tuple[Any, ...]
 
-    brief = "nobody censored"
+    short_label = "nobody censored"
     warning = AssumptionWarning
     disqualifies = True
     advice = "Give censored= the value that means no event, or None if all had one."
@@ -54,7 +54,7 @@ class NamedForCensoring(Note):
 
     name: str
 
-    brief = "event or censoring"
+    short_label = "event or censoring"
     warning = AssumptionWarning
     disqualifies = True
     advice = "If 1 means censored, give censored=1. If it does mean the event, give cause=1."

@@ -50,7 +50,7 @@ class ChangingRatio(Note):
     rises: bool
     pvalue: float
 
-    brief = "changing hazard ratio"
+    short_label = "changing hazard ratio"
     qualifies = True
     is_doubt = True
     for_paper = "The hazard ratio changes over time, so it is an average."

@@ -50,7 +50,7 @@ class TiedAtMedian(Note):
     arm: bool
     step: float
 
-    brief = "tied at the median"
+    short_label = "tied at the median"
     warning = AssumptionWarning
     disqualifies = True
     advice = _INSTEAD
@@ -70,7 +70,7 @@ class MedianBarelyReached(Note):
     arm: bool
     last_survival: float
 
-    brief = "median barely reached"
+    short_label = "median barely reached"
     warning = SmallSampleWarning
     disqualifies = True
     advice = _INSTEAD

@@ -25,7 +25,7 @@ class SplitFollowUp(Note):
     cluster_name: str
     n_joined: int
 
-    brief = "split follow-up"
+    short_label = "split follow-up"
     warning = AssumptionWarning
     disqualifies = True
     for_paper = (

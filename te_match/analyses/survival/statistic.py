@@ -35,7 +35,7 @@ from te_match.results.statistic import Statistic
 class OffCurve(Note):
     """A statistic's own bias adjustment gives other figures than the adjusted curve does."""
 
-    brief = "off the curve"
+    short_label = "off the curve"
     finding = ""
     advice = (
         "This statistic has a bias adjustment of its own, so it differs a little from the one "
@@ -50,7 +50,7 @@ class DelayedStart(Note):
     start: float
     clock: Clock
 
-    brief = "delayed start"
+    short_label = "delayed start"
     qualifies = True
 
     @property
@@ -68,7 +68,7 @@ class LaterStart(Note):
     whole_start: float
     clock: Clock
 
-    brief = "later start"
+    short_label = "later start"
     warning = AssumptionWarning
     disqualifies = True
     consequence = (
@@ -90,7 +90,9 @@ def event_words(times: EventTimes, kinds: Kinds | None, labels: Labels) -> str:
     name = times.event_name
     if kinds is None:
         return labels.of_factor(name)
-    own = [labels.own(level_row(name, level)) or labels.of_factor(level) for level in kinds.levels]
+    own = [
+        labels.given(level_row(name, level)) or labels.of_factor(level) for level in kinds.levels
+    ]
     return str(kinds) if tuple(own) == kinds.levels else " or ".join(own)
 
 

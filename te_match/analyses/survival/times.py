@@ -122,7 +122,7 @@ class CommonStart(Note):
     start: pd.Timestamp
     has_entry: bool
 
-    brief = "common start"
+    short_label = "common start"
     warning = AssumptionWarning
     disqualifies = True
 

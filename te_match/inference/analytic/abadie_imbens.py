@@ -46,7 +46,7 @@ class RawVariancesTooWide(Note):
     # The standard error over the one that the residuals' variances would give.
     factor: float
 
-    brief = "too wide"
+    short_label = "too wide"
     demotes = True
     advice = "'sandwich' uses the residuals."
 
@@ -63,7 +63,7 @@ class RawVariancesTooWide(Note):
 class ScoreCorrectionFailed(Note):
     """The correction for an estimated score would make the variance negative."""
 
-    brief = "score adjustment failed"
+    short_label = "score adjustment failed"
     warning = AssumptionWarning
     finding = (
         "Adjusting for the estimated score gave a negative variance, as it can in small samples. "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, sum_by
-from te_match.common.memory import Memory
+from te_match.common.cache import Cache
 from te_match.common.notes import Note
 from te_match.common.span import standardise
 from te_match.data.sample import Sample
@@ -102,7 +102,7 @@ def score_adjustment(estimate: Estimate, group_size: int, variance: float) -> fl
     weights = sample.counts * density(score.index, spec.link) / estimate.design.n_focal
     # The arms' probabilities; a score that rounds to 0 or 1 has a density of nearly 0.
     chance = {True: np.maximum(score.values, 1e-300), False: np.maximum(1 - score.values, 1e-16)}
-    near = _Neighborhoods(estimate.design.cells, estimate.design.memory, sample.counts, outcome)
+    near = _Neighborhoods(estimate.design.cells, estimate.design.cache, sample.counts, outcome)
 
     if spec.estimand == "ATE":
         c = sum(
@@ -137,9 +137,9 @@ class _Neighbors(NamedTuple):
 class _Neighborhoods:
     """Statistics of the outcome over the units of one arm that are nearest to each row."""
 
-    def __init__(self, cells: Cells, memory: Memory, counts: Floats, outcome: Floats) -> None:
+    def __init__(self, cells: Cells, cache: Cache, counts: Floats, outcome: Floats) -> None:
         self.cells = cells
-        self.memory = memory
+        self.cache = cache
         self.counts = counts
         self.outcome = outcome
         self.totals = sum_by(cells.of_row, counts * outcome)
@@ -154,7 +154,7 @@ class _Neighborhoods:
         key = (source_arm, arm, size)
         if key not in self._known:
             sources = self.cells.of_arm(source_arm)
-            pairs = self.memory.recall(key, lambda: self.cells.neighbors(sources, arm, size))
+            pairs = self.cache.get_or_compute(key, lambda: self.cells.neighbors(sources, arm, size))
             count = sum_by(pairs.source, self.cells.points.count[pairs.target], len(sources))
             total = sum_by(pairs.source, self.totals[pairs.target], len(sources))
             self._known[key] = _Neighbors(pairs, count, total / count)
@@ -220,7 +220,7 @@ def _derivative_of_effect(
     sample = estimate.sample
     outcome = estimate.residuals[estimate.spec.reservoir_arms[0]]
     # Repeating rows by their counts renumbers the rows, so the cells are not shared with that.
-    raw = estimate.design.memory.recall(("raw", len(sample)), lambda: _RawMatches(estimate))
+    raw = estimate.design.cache.get_or_compute(("raw", len(sample)), lambda: _RawMatches(estimate))
     # An effect is sign * (the unit's outcome - its matches' mean), and only the second is costly.
     sign = np.where(sample.treated, 1, -1)
     from_own_outcomes = (weights * (sign * outcome - estimate.value)) @ regressors
@@ -291,7 +291,7 @@ class _RawMatches:
         self._priority = np.empty(len(self.cells))
         order = np.lexsort((index, self.cells.treated))
         self._priority[order] = np.random.default_rng(0).random(len(order))
-        self._searches = Memory()
+        self._searches = Cache()
 
     def samples(self, weighted_outcome: Floats) -> Iterator[_CellSample]:
         """Samples of the cells that double in size, with the mean outcome of each cell's matches.
@@ -313,7 +313,7 @@ class _RawMatches:
             for arm in (False, True):
                 new = np.flatnonzero(is_drawn & ~was_drawn & (self.cells.treated == arm))
                 search = partial(self.cells.neighbors, new, not arm, self.n_neighbors)
-                source, target, _ = self._searches.recall((size, arm), search)
+                source, target, _ = self._searches.get_or_compute((size, arm), search)
                 count = sum_by(source, self.cells.points.count[target])
                 imputed[new] = sum_by(source, totals[target]) / count
             yield _CellSample(chance, np.flatnonzero(is_drawn), imputed)
@@ -328,5 +328,5 @@ def _raw_cells(sample: Sample) -> Cells:
     placed = Euclidean().place(
         Variables(sample, scaled, np.full(len(scaled.scale), np.inf), {}, {}, {})
     )
-    points = Points(placed.coordinates, None, sample.counts, placed.slack, None)
+    points = Points(placed.coordinates, None, sample.counts, placed.rounding, None)
     return collapse(points, sample.treated, 0.0, np.inf)

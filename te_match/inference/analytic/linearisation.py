@@ -21,8 +21,9 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.estimation.adjustment import problem_in
-from te_match.estimation.bias import bias_allowance, imbalance, serving_arms
+from te_match.estimation.bias import bias_allowance
 from te_match.estimation.estimate import Estimate
+from te_match.estimation.imbalance import imbalance, serving_arms
 from te_match.estimation.regression import Linear, RegressionFit
 from te_match.estimation.trend import focal_trend, matched_trend
 from te_match.inference.analytic.small_samples import (
@@ -92,7 +93,7 @@ class Linearisation:
         are rare. The degrees of freedom are NaN if no variance can be estimated.
         """
         estimate = self.estimate
-        if estimate.parts:
+        if estimate.averaged:
             return self._influence_of_mean(slopes, members)
         sample = estimate.sample
         by_arm, weights = self._terms_of_all if members is None else self._terms(members)
@@ -149,9 +150,9 @@ class Linearisation:
 
         # A generator, so that only one estimate's terms are held at a time.
         influences = (
-            add_estimate(linearisation, averaged.rows, averaged.own(members))
+            add_estimate(linearisation, averaged.rows, averaged.focal_among(members))
             for linearisation, averaged in zip(
-                self._linearisations, self.estimate.parts, strict=True
+                self._linearisations, self.estimate.averaged, strict=True
             )
             if averaged.has_any(members)
         )
@@ -174,7 +175,7 @@ class Linearisation:
         clusters = self.clusters
         return [
             replace(self, estimate=estimate, clusters=None if clusters is None else clusters[rows])
-            for estimate, rows in self.estimate.parts
+            for estimate, rows in self.estimate.averaged
         ]
 
     @property
@@ -421,7 +422,7 @@ class Linearisation:
     @property
     def score_is_a_regression(self) -> bool:
         """Whether this outcome made the prognostic score, whose slopes then weight the controls."""
-        if self.estimate.parts:
+        if self.estimate.averaged:
             return all(each.score_is_a_regression for each in self._linearisations)
         made_by = self.estimate.sample.score_outcome
         return made_by is not None and np.array_equal(made_by, self.estimate.outcome.values)

@@ -10,8 +10,8 @@ from scipy import special
 from te_match.common.arrays import Floats, dot, sum_by
 from te_match.common.checks import check_covariate, check_number, listed
 from te_match.common.notes import Note
-from te_match.estimation.bias import imbalance, serving_arms
 from te_match.estimation.estimate import Estimate
+from te_match.estimation.imbalance import imbalance, serving_arms
 from te_match.exceptions import OptionError
 from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import AbadieImbens, unit_variances
@@ -26,7 +26,7 @@ class SlopesLeftOut(Note):
 
     covariates: tuple[str, ...]
 
-    brief = "some slopes are 0"
+    short_label = "some slopes are 0"
 
     @property
     def finding(self) -> str:
@@ -37,7 +37,7 @@ class SlopesLeftOut(Note):
 class BiasBoundedFromAbove(Note):
     """The transport problem behind the worst bias is too large to solve."""
 
-    brief = "bias bounded from above"
+    short_label = "bias bounded from above"
     finding = (
         "The sample is too large to find the worst bias exactly, so the interval uses an upper "
         "bound."
@@ -48,7 +48,7 @@ class BiasBoundedFromAbove(Note):
 class SlopeOnScore(Note):
     """A single slope was given, and the matching distance is a score's."""
 
-    brief = "slope on the score"
+    short_label = "slope on the score"
     finding = "One slope bounds the outcome as a function of the score alone."
     advice = "Give {covariate: slope} to allow for the covariates."
 

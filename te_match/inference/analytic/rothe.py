@@ -28,7 +28,7 @@ class OtherCenter(Note):
     estimate: float
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         return f"centred on {self.center:.5g}"
 
     @property
@@ -48,7 +48,7 @@ class SmallCells(Note):
     # More neighbours enlarge only the groups of matches.
     are_matches: bool
 
-    brief = "very conservative"
+    short_label = "very conservative"
     finding = "Cells of two or three units make the interval very wide."
 
     @property

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from te_match.common.arrays import Floats, Ints, dot
-from te_match.common.memory import fingerprint
+from te_match.common.cache import fingerprint
 from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
@@ -23,7 +23,7 @@ class BorrowedVariances(Note):
     arm: bool
     n_units: int
 
-    brief = "borrowed variances"
+    short_label = "borrowed variances"
 
     @property
     def finding(self) -> str:
@@ -98,7 +98,7 @@ def pooled_variance(estimate: Estimate) -> float:
     for arm, residuals in estimate.residuals.items():
         # A node is a set of interchangeable units in the graph of matches.
         moments = GroupMoments.of_rows(matches.node, residuals, mass, len(matches.count))
-        matched_sets = moments.pooled(matches.pairs, len(matches.count), matches.weight)
+        matched_sets = moments.combined(matches.pairs, len(matches.count), matches.weight)
         served = rows[estimate.sample.treated[rows] != arm]
         nodes = matches.node[served]
         total += dot(mass[served], matched_sets.squares[nodes] / matched_sets.count[nodes])
@@ -123,8 +123,8 @@ def local_variances(
 
     def variances_around(sources: Ints, arm: bool) -> Floats:
         key = ("variance", arm, group_size, fingerprint(sources))
-        pairs = design.memory.recall(key, lambda: cells.neighbors(sources, arm, group_size))
-        groups = moments.pooled(pairs, len(sources))
+        pairs = design.cache.get_or_compute(key, lambda: cells.neighbors(sources, arm, group_size))
+        groups = moments.combined(pairs, len(sources))
         undefined = np.full(len(sources), np.nan)
         return np.divide(groups.squares, groups.count - 1, out=undefined, where=groups.count > 1)
 

@@ -83,7 +83,7 @@ class NeighborLists:
         # A list shorter than the depth holds every admissible cell; a longer one ends in ties.
         self.complete = length < depth
         self.length = np.minimum(length, depth)
-        limit = tie_limit(distance, cells.points.slack[source], cells.tolerance)
+        limit = tie_limit(distance, cells.points.rounding[source], cells.tolerance)
         last_tie = np.searchsorted(
             lexical_key(source, distance), lexical_key(source, limit), "right"
         )

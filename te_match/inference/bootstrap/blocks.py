@@ -26,7 +26,7 @@ _FEW_BLOCKS = 10
 class FewBlocks(Note):
     """The effects fill fewer than ten blocks."""
 
-    brief = "few blocks"
+    short_label = "few blocks"
     warning = SmallSampleWarning
 
     n_blocks: int
@@ -44,7 +44,7 @@ class FewBlocks(Note):
 class ShortBlocks(Note):
     """The user's blocks cannot hold the largest set of units that shared matches link."""
 
-    brief = "short blocks"
+    short_label = "short blocks"
     warning = AssumptionWarning
 
     block_size: int
@@ -62,7 +62,7 @@ class ShortBlocks(Note):
 class TooWideIfEffectsVary(Note):
     """Every plain block bootstrap has this caveat."""
 
-    brief = "too wide if effects vary"
+    short_label = "too wide if effects vary"
     finding = "The block bootstrap overstates the variance when effects vary."
     advice = "'block-difference' does not."
 

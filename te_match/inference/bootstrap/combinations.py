@@ -145,12 +145,14 @@ class GroupedTerms:
 
 def _varies(estimate: Estimate, members: Bools | None, clusters: Ints | None) -> bool:
     """Whether there are two focal units, and two of any clusters in each arm, in every part."""
-    if estimate.parts:
+    if estimate.averaged:
         return all(
             _varies(
-                part.estimate, part.own(members), None if clusters is None else clusters[part.rows]
+                part.estimate,
+                part.focal_among(members),
+                None if clusters is None else clusters[part.rows],
             )
-            for part in estimate.parts
+            for part in estimate.averaged
             if part.has_any(members)
         )
     design = estimate.design

@@ -118,7 +118,7 @@ def in_small_stratum(estimate: Estimate) -> Bools:
 
 def mixes_designs(estimate: Estimate) -> bool:
     """Whether it is a mean of estimates that have different matches."""
-    return any(part.estimate.design is not estimate.design for part in estimate.parts)
+    return any(part.estimate.design is not estimate.design for part in estimate.averaged)
 
 
 def _unit_labels(sample: Sample) -> pd.MultiIndex:

@@ -32,7 +32,7 @@ class _FewMultipliers(Note):
 class FewClusterMultipliers(_FewMultipliers):
     """The clusters are in effect fewer than 50. It warns if they are fewer than 25."""
 
-    brief = "few clusters"
+    short_label = "few clusters"
     for_paper = "There are too few clusters for the interval to be reliable."
 
     @property
@@ -44,7 +44,7 @@ class FewClusterMultipliers(_FewMultipliers):
 class FewStratumMultipliers(_FewMultipliers):
     """Small strata, whose units share a multiplier, leave in effect fewer than 50 terms."""
 
-    brief = "few small strata"
+    short_label = "few small strata"
 
     @property
     def finding(self) -> str:
@@ -65,7 +65,7 @@ class _FewInOneArm(Note):
 class FewClustersInOneArm(_FewInOneArm):
     """The clusters are enough in all, but one arm's weight lies in effect in fewer than 25."""
 
-    brief = "few clusters"
+    short_label = "few clusters"
     for_paper = "There are too few clusters for the interval to be reliable."
 
     @property
@@ -80,7 +80,7 @@ class FewClustersInOneArm(_FewInOneArm):
 class UnevenWeights(_FewInOneArm):
     """With sampling weights, one arm's effective sample size is under 25."""
 
-    brief = "uneven weights"
+    short_label = "uneven weights"
     for_paper = "The weights are too uneven for the interval to be reliable."
 
     @property
@@ -95,7 +95,7 @@ class UnevenWeights(_FewInOneArm):
 class SmallStrataCrossClusters(Note):
     """In a cross-section, most weight is in small strata whose units have different multipliers."""
 
-    brief = "small strata cross the clusters"
+    short_label = "small strata cross the clusters"
     finding = (
         "Most matched units are in small strata that cross the clusters. Each stratum's level is "
         "estimated from a few units, so the bootstrap's interval may be too short."
@@ -108,7 +108,7 @@ class SmallStrataCrossClusters(Note):
 class NeedsBiasAdjustment(Note):
     """The regression behind the draws would move the estimate by over half a standard error."""
 
-    brief = "needs bias adjustment"
+    short_label = "needs bias adjustment"
     advice = "Use bias_adjust=True."
     demotes = True
 
@@ -126,7 +126,7 @@ class NeedsBiasAdjustment(Note):
 class PoorRegressionWidensDraws(Note):
     """What the regression misses cancels between matches, but counts as noise in the draws."""
 
-    brief = "too wide"
+    short_label = "too wide"
     advice = "Use bias_model='flexible', or 'ai'."
     demotes = True
 

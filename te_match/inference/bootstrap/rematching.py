@@ -33,7 +33,7 @@ _FEW_DRAWS = 100
 class InvalidForMatching(Note):
     """The ordinary bootstrap was applied to a fixed number of neighbours."""
 
-    brief = "invalid for matching"
+    short_label = "invalid for matching"
     finding = (
         "The Efron bootstrap is invalid for matching with a fixed number of neighbours "
         "(Abadie and Imbens 2008): its variance can be too large or too small."

@@ -21,7 +21,7 @@ _LARGER = "Raise gamma or sizes."
 class SmallResamples(Note):
     """A resample holds fewer than ten units of one arm."""
 
-    brief = "small resamples"
+    short_label = "small resamples"
     warning = SmallSampleWarning
     advice = _LARGER
 
@@ -40,7 +40,7 @@ class SmallResamples(Note):
 class NoisyBiasRegression(Note):
     """A resample has fewer than five units for each coefficient of its bias regression."""
 
-    brief = "noisy bias regression"
+    short_label = "noisy bias regression"
     finding = "The bias regression is refitted on few units, which inflates the variance."
     warning = SmallSampleWarning
     advice = _LARGER
@@ -50,7 +50,7 @@ class NoisyBiasRegression(Note):
 class LargeResamples(Note):
     """A resample takes more than a fifth of an arm."""
 
-    brief = "large resamples"
+    short_label = "large resamples"
     warning = AssumptionWarning
 
     share: float
@@ -68,7 +68,7 @@ class FailedDraws(Note):
     n_resamples: int
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         return counted(self.n_failed, "failed draw")
 
     @property
@@ -88,7 +88,7 @@ class FailedDraws(Note):
 class ResamplesLoseMatches(Note):
     """The resamples match a clearly smaller share of their focal units than the sample does."""
 
-    brief = "resamples lose matches"
+    short_label = "resamples lose matches"
     warning = AssumptionWarning
     advice = "Use 'sandwich' or 'ai'."
 

@@ -48,7 +48,7 @@ class OtsuRaiTerms:
 
     def combination(self, slopes: dict[bool, float], members: Bools | None) -> BootstrapTerms:
         """The terms of the arms' means times ``slopes``, over all or some of the focal rows."""
-        if self.by_parts and self.estimate.parts:
+        if self.by_parts and self.estimate.averaged:
             return self._mean_of_parts(slopes, members)
         estimate = self.estimate
         design = estimate.design
@@ -73,9 +73,9 @@ class OtsuRaiTerms:
         terms = np.zeros(len(self.estimate.sample))
         weights = np.zeros(len(terms))
         corrections = []
-        for part, own_terms in zip(self.estimate.parts, self._parts, strict=True):
+        for part, own_terms in zip(self.estimate.averaged, self._parts, strict=True):
             if part.has_any(members):
-                own = own_terms.combination(slopes, part.own(members))
+                own = own_terms.combination(slopes, part.focal_among(members))
                 terms[part.rows] += own.terms / part.estimate.design.n_focal
                 weights[part.rows] += own.weights
                 corrections.append(own.correction)
@@ -86,7 +86,7 @@ class OtsuRaiTerms:
 
     @cached_property
     def _parts(self) -> list["OtsuRaiTerms"]:
-        return [OtsuRaiTerms(own, self.group[rows]) for own, rows in self.estimate.parts]
+        return [OtsuRaiTerms(own, self.group[rows]) for own, rows in self.estimate.averaged]
 
     @cached_property
     def _residuals(self) -> dict[bool, Floats]:

@@ -34,7 +34,7 @@ class IgnoresSharedMatches(Note):
     share: float
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         return f"too narrow: shared {ARM_NOUNS[self.arm]}s"
 
     @property

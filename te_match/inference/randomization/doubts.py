@@ -40,7 +40,7 @@ class CannotReject(Note):
     warning = SmallSampleWarning
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         return f"p is never below {self.smallest_pvalue:.3f}"
 
     @property
@@ -61,7 +61,7 @@ class CannotReject(Note):
 class SpreadsDiffer(Note):
     """The matched arms' variances contradict the sharp null."""
 
-    brief = "spreads differ"
+    short_label = "spreads differ"
     warning = AssumptionWarning
     demotes = True
     finding = (
@@ -94,7 +94,7 @@ class OneComponentDominates(Note):
     size: float
     focal_noun: str
 
-    brief = "one component dominates"
+    short_label = "one component dominates"
     advice = "Fewer neighbours would help."
 
     @property
@@ -128,7 +128,7 @@ class FewEventsMustBeAlike(Note):
     # Whether they are too few for a studentised test, which is what the user then relies on.
     is_serious: bool
 
-    brief = "units must be equally noisy"
+    short_label = "units must be equally noisy"
     is_doubt = True
     qualifies = True
     finding = (
@@ -155,7 +155,7 @@ class TooFewToStudentise(Note):
     for_paper = "Too few units or clusters carry the weight for the interval to be reliable."
 
     @property
-    def brief(self) -> str:
+    def short_label(self) -> str:
         if self.are_clusters:
             return "few clusters"
         return "few treated" if self.arm else "few controls"
@@ -208,7 +208,7 @@ class UnitsRecur(Note):
     # The share of the estimate's variance that the shuffles lack.
     shortfall: float
 
-    brief = "units recur"
+    short_label = "units recur"
     warning = AssumptionWarning
     demotes = True
     consequence = "The test may therefore reject too often."

@@ -141,7 +141,7 @@ class Permutation(_FermanTest):
     _takes_mixed_designs: ClassVar[bool] = True
 
     def _infer(self, estimate: Estimate) -> Findings:
-        for own in [part.estimate for part in estimate.parts] or [estimate]:
+        for own in [part.estimate for part in estimate.averaged] or [estimate]:
             if (statistic := own.outcome.statistic) is not None:
                 raise self._refusal(
                     f"works on observed outcomes, so it cannot give {statistic}. "

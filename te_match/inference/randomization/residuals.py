@@ -17,8 +17,8 @@ import numpy as np
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
 from te_match.common.span import standardise
 from te_match.data.sample import Clusters
-from te_match.estimation.bias import serving_arms
 from te_match.estimation.estimate import DIFFERENCE, Estimate
+from te_match.estimation.imbalance import serving_arms
 from te_match.estimation.regression import mean_by
 from te_match.estimation.trend import all_covariates, matched_trend
 from te_match.inference.analytic.linearisation import Linearisation

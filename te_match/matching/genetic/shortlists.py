@@ -154,7 +154,7 @@ class Shortlists:
         cells = self.design.cells
         stretch = np.sqrt(weights[self.varies])
         points = replace(cells.points, coordinates=cells.points.coordinates * stretch)
-        cells = replace(cells, points=points, reach=cells.reach * stretch.max())
+        cells = replace(cells, points=points, radius=cells.radius * stretch.max())
         group = self.nodes.points[self.sources].group
         pairs_by_arm = []
         units = []

@@ -46,7 +46,7 @@ class Cells:
     # Squared distances that differ by no more than this are tied.
     tolerance: float
     # No pair within the calipers is further apart than this.
-    reach: float
+    radius: float
 
     def __len__(self) -> int:
         return len(self.points)
@@ -169,9 +169,9 @@ class Cells:
     def reservoir_of(self, points: Points) -> Reservoir:
         """A nearest-neighbour search among these points, under the cells' rules."""
         if points.group is None:
-            return Reservoir(points, self.tolerance, self.reach)
+            return Reservoir(points, self.tolerance, self.radius)
         holdings = Holdings(np.arange(len(points)), points.group, points.count)
-        return ForbiddingReservoir(points, self.tolerance, self.reach, holdings)
+        return ForbiddingReservoir(points, self.tolerance, self.radius, holdings)
 
     def reservoir_of_arm(self, arm: bool, subcells: "Cells") -> Reservoir:
         """A nearest-neighbour search among an arm's cells of identical rows that obeys ``forbid``.
@@ -186,7 +186,7 @@ class Cells:
         cell = self.cell_of(subcells)[subcells.span(arm)] - self.span(arm).start
         holdings = Holdings(cell, subcell_points.group, subcell_points.count)
         return ForbiddingReservoir(
-            self.points[self.span(arm)], self.tolerance, self.reach, holdings
+            self.points[self.span(arm)], self.tolerance, self.radius, holdings
         )
 
     @cached_property

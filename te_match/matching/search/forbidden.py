@@ -71,7 +71,7 @@ class ForbiddingReservoir(Reservoir):
             units = self.admissible_units(batch, pairs)
             last = _distance_to_gather(pairs, units, needed, len(batch))
             is_settled = last <= horizon
-            limit = tie_limit(last, batch.slack, self.tolerance)
+            limit = tie_limit(last, batch.rounding, self.tolerance)
             # A negative limit keeps no pair.
             limit[~is_settled | (np.isinf(last) & (not keep_short))] = -1
             pairs = pairs.select((units > 0) & (pairs.distance <= limit[pairs.source]))

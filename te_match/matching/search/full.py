@@ -166,7 +166,7 @@ def _pairs_on_line(
     length = value[right] - value[left]
     saving = nearest[cell[left]] + nearest[cell[right]] - length
     # The tie-breaker, and not rounding error, decides between equal totals.
-    error = 100 * (cells.points.slack[cell[left]] + METRIC_ROUNDING * length)
+    error = 100 * (cells.points.rounding[cell[left]] + METRIC_ROUNDING * length)
     saving += error * (tie_breaker[cell[left]] + tie_breaker[cell[right]] - 1)
     saving[np.minimum(nearest[cell[left]], nearest[cell[right]]) == 0] = 0
     useful = np.flatnonzero(saving > 0)

@@ -30,7 +30,7 @@ def greedy_order(cells: Cells, focal_arm: bool, priorities: Ints) -> Ints:
     units = np.flatnonzero(cells.treated[cells.of_row] == focal_arm)
     units = units[np.argsort(nearest[cells.of_row[units]])]
     distance = nearest[cells.of_row[units]]
-    rounding = cells.points.slack[cells.of_row[units]]
+    rounding = cells.points.rounding[cells.of_row[units]]
     # Exactly equal distances take their largest rounding error, so that their order here decides
     # nothing.
     first = np.flatnonzero(np.r_[True, distance[1:] != distance[:-1]])
@@ -124,7 +124,7 @@ def greedy_pass(
     n_left = n_unused.data
     end = np.cumsum(n_unused).data
     priority = priorities[rows].data
-    roundings = cells.points.slack[cells.of_row[queue]]
+    roundings = cells.points.rounding[cells.of_row[queue]]
     stretch = 1 + METRIC_ROUNDING
     turns = []
     places = []

@@ -12,8 +12,8 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from te_match.common.arrays import Floats, Ints, thinned
+from te_match.common.cache import Cache
 from te_match.common.cores import usable_cores
-from te_match.common.memory import Memory
 from te_match.matching.search.leaves import QUERIES_AT_ONCE, SMALLEST_LEAF, LeafTree
 
 # Strata with this many coordinates, on average, are worth an index each.
@@ -210,7 +210,7 @@ class ForestIndex:
     def __init__(self, coordinates: Floats, stratum: Ints | None) -> None:
         self.coordinates = coordinates
         self.stratum = np.zeros(len(coordinates), dtype=np.intp) if stratum is None else stratum
-        self._trees = Memory()
+        self._trees = Cache()
 
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
         """Distances to, and positions of, each query's k nearest points in its stratum.
@@ -237,7 +237,9 @@ class ForestIndex:
         return distance, positions
 
     def _nearest(self, span: slice, queries: Floats, k: int) -> tuple[Floats, Ints]:
-        tree = self._trees.recall(span.start, lambda: TreeIndex(self.coordinates[span], None))
+        tree = self._trees.get_or_compute(
+            span.start, lambda: TreeIndex(self.coordinates[span], None)
+        )
         return tree.query(queries, None, k)
 
 
@@ -247,4 +249,4 @@ class ProductIndex(ForestIndex):
     def _nearest(self, span: slice, queries: Floats, k: int) -> tuple[Floats, Ints]:
         leaf = max(k, SMALLEST_LEAF)
         build = partial(LeafTree, self.coordinates[span], leaf)
-        return self._trees.recall((span.start, leaf), build).nearest(queries, k)
+        return self._trees.get_or_compute((span.start, leaf), build).nearest(queries, k)

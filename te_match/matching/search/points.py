@@ -17,7 +17,7 @@ class Points:
     # The number of units at each point.
     count: Floats
     # The rounding error in a distance measured from each point.
-    slack: Floats
+    rounding: Floats
     # The caliper variables in caliper widths: a pair is admissible when all differ by at most 1.
     box: Floats | None
     # Points of one group, unless that is 0, are never matched to each other.
@@ -36,7 +36,7 @@ class Points:
             pick(self.coordinates),
             None if self.stratum is None else pick(self.stratum),
             pick(self.count),
-            pick(self.slack),
+            pick(self.rounding),
             None if self.box is None else pick(self.box),
             None if self.group is None else pick(self.group),
         )

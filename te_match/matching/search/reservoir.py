@@ -223,7 +223,7 @@ class Reservoir:
             distance[:, -1].copy() if k < len(self.points) else np.full(len(positions), np.inf)
         )
         if calipers:
-            horizon[horizon > self.radius * CALIPER_EDGE**2 + queries.slack] = np.inf
+            horizon[horizon > self.radius * CALIPER_EDGE**2 + queries.rounding] = np.inf
             distance[~self._admissible(queries, positions)] = np.inf
         return _Candidates(distance, positions, horizon)
 
@@ -269,7 +269,7 @@ class Reservoir:
             enough = np.cumsum(self.points.count[positions] * admissible, axis=1) >= needed
             last = distance[np.arange(len(positions)), enough.argmax(axis=1)]
             last[~enough[:, -1]] = np.inf
-        limit = tie_limit(last, queries.slack, self.tolerance)
+        limit = tie_limit(last, queries.rounding, self.tolerance)
         settled = (horizon > limit) | np.isinf(horizon)
         # A negative limit keeps no candidate.
         limit[~settled if keep_short else ~settled | np.isinf(last)] = -1

@@ -70,7 +70,7 @@ def break_ties(cells: Cells, pairs: Pairs, needed: int, priorities: Ints) -> Pai
 
     # Sort each source's candidates: those strictly nearer first, then the tied ones by priority.
     last = distance[start + n_kept - 1].repeat(length)
-    tied = tie_limit(distance, cells.points.slack[source], cells.tolerance) >= last
+    tied = tie_limit(distance, cells.points.rounding[source], cells.tolerance) >= last
     sort_key = start.repeat(length) * (priorities.max() + 2) + tied * (priorities[row] + 1)
     kept = np.sort(np.argsort(sort_key)[ranges(start, n_kept)])
 

@@ -18,7 +18,7 @@ def term_names(columns: Columns, labels: Labels) -> str:
 
 def level_name(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else 'sex = 1'."""
-    return labels.own(level_row(variable, level)) or _with_variable(
+    return labels.given(level_row(variable, level)) or _with_variable(
         labels.of_factor(variable), label_text(level)
     )
 
@@ -31,7 +31,7 @@ def _with_variable(variable: str, level: str) -> str:
 
 def level_label(variable: str, level: object, labels: Labels) -> str:
     """The level's own label, or else the level itself."""
-    return labels.own(level_row(variable, level)) or label_text(level)
+    return labels.given(level_row(variable, level)) or label_text(level)
 
 
 def deviations(number: float) -> str:

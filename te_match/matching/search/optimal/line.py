@@ -116,7 +116,7 @@ def _arm(slots: Slots, arm: bool, direction: int) -> _Arm:
     cell = slots.cells_of(arm)[::direction]
     points = slots.cells.points[cell]
     value = points.coordinates[:, 0] * direction
-    error = 4 * points.slack + METRIC_ROUNDING * np.abs(np.diff(value, prepend=value[:1]))
+    error = 4 * points.rounding + METRIC_ROUNDING * np.abs(np.diff(value, prepend=value[:1]))
     stratum = None if points.stratum is None else points.stratum * direction
     return _Arm(cell, stratum, value, np.where(slots.cell_priority[cell] % 2, error, -error))
 

@@ -89,7 +89,7 @@ class _Transport:
         self.high = high
         sender, receiver = shortlist.between(senders, receivers)
         length = self.cells.distances(senders[sender], receivers[receiver])
-        short_link = _short_link(sender, length, self.cells.points.slack[senders])
+        short_link = _short_link(sender, length, self.cells.points.rounding[senders])
         self.unit = short_link / _STEPS_IN_A_SHORT_LINK
         self.links = FlowLinks(sender, receiver, np.rint(length / self.unit), np.zeros_like(sender))
         self.price = np.zeros(len(receivers))

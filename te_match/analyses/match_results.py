@@ -25,7 +25,7 @@ from te_match.inference.registry import Methods, build_method, build_methods
 from te_match.report import rows, tables
 from te_match.results import comparison, summary
 from te_match.results.fits import Fits
-from te_match.results.result import Result, warned_of
+from te_match.results.result import Result, result_with_warnings
 from te_match.results.study import Fit, Study
 from te_match.results.views import DesignViews
 
@@ -77,7 +77,9 @@ class MatchResults(Result[Fits]):
                 "This inference is not for this model's estimate. Use model.fit(inference.method), "
                 "or for results that you pooled, te_match.pool."
             )
-        self._parts = tuple(Fits.single(Fit(*pair)) for pair in zip(studies, findings, strict=True))
+        self._imputations = tuple(
+            Fits.single(Fit(*pair)) for pair in zip(studies, findings, strict=True)
+        )
         self.model = model
 
     @cached_property
@@ -86,7 +88,7 @@ class MatchResults(Result[Fits]):
         if self._pooled_from:
             return self._pooled_from[0].model
         studies = self._studies("model")
-        return studies[0].model_class._holding(studies)
+        return studies[0].model_class._from_imputations(studies)
 
     @property
     def inference(self) -> Inference:
@@ -400,7 +402,7 @@ class MatchResults(Result[Fits]):
         sources = [study.design.sample.source for study in self._studies("subgroups()")]
         notes = one_imputation_notes([own for own in sources if own is not None], {"by": by})
         levels = self._in_each(lambda fits: subgroup_fits(fits, by, notes))
-        return warned_of(SubgroupEffects, levels, self._studies("subgroups()"))
+        return result_with_warnings(SubgroupEffects, levels, self._studies("subgroups()"))
 
     def quantiles(self, probabilities: Any) -> QuantileEffects:
         """The differences between the arms' quantiles, with any bias adjustment.
@@ -434,7 +436,7 @@ class MatchResults(Result[Fits]):
         {0.5: 4.23, 0.75: 9.64}
         """
         differences = self._in_each(lambda fits: quantile_fits(fits, probabilities))
-        return warned_of(QuantileEffects, differences, self._studies("quantiles()"))
+        return result_with_warnings(QuantileEffects, differences, self._studies("quantiles()"))
 
     def sensitivity(
         self, gammas: Any, alpha: float = 0.05, statistic: TestStatistic = "mean"
@@ -640,4 +642,4 @@ def fit_studies(
     inference, options = without_cov_type(inference, options)
     method = build_method(studies[0].default_inference if inference is None else inference, options)
     parts = [Fits.single(Fit(study, apply_method(method, study.estimate))) for study in studies]
-    return warned_of(MatchResults, parts, before or studies)
+    return result_with_warnings(MatchResults, parts, before or studies)

@@ -13,16 +13,16 @@ def fingerprint(values: np.ndarray) -> int:
     return hash(values.tobytes())
 
 
-class Memory:
+class Cache:
     """A cache of results by key. Two threads may both compute one, but they get equal results."""
 
     def __init__(self) -> None:
         self._values: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Memory, ()  # a pickle starts afresh
+        return Cache, ()  # a pickle starts afresh
 
-    def recall(self, key: Hashable, work: Callable[[], Value]) -> Value:
+    def get_or_compute(self, key: Hashable, work: Callable[[], Value]) -> Value:
         """The result stored under the key, which ``work`` computes the first time."""
         if key not in self._values:
             self._values[key] = work()
