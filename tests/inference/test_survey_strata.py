@@ -16,7 +16,7 @@ from te_match import (
 from te_match.inference.influence import Units
 from te_match.inference.survey import ClusterCodesMayRepeat, StrataWithOneCluster
 from tests.helpers import FORMULA, MODELS, assert_same, ignores_doubts, simulated
-from tests.inference.test_multipliers import DRAWS, RTOL, otsu_rai_terms
+from tests.inference.bootstrap.test_multipliers import DRAWS, RTOL, otsu_rai_terms
 from tests.notes import warns
 
 SURVEY = {"cluster": "psu", "survey_strata": "stratum"}

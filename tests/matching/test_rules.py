@@ -12,7 +12,7 @@ from te_match.matching.search import unused
 from te_match.matching.search.greedy import greedy_order, match_greedily
 from te_match.matching.search.points import Pairs
 from te_match.matching.search.ties import break_ties
-from tests.matching.problems import cells_of, links, random_problem
+from tests.matching.search.problems import cells_of, links, random_problem
 
 SIZES = [(1, None), (3, None), (3, 1), (4, 2)]
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from te_match import MatchATET
 from te_match.inference.influence import Units
 from te_match.r import session
+from tests.analyses.survival import rotterdam
 from tests.helpers import ignores_doubts
-from tests.outcomes import rotterdam
 
 pytestmark = [ignores_doubts, pytest.mark.usefixtures("live_r")]
 

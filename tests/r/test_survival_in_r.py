@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from te_match.analyses.survival.cox import Cox
 from te_match.analyses.survival.times import Clock, EventTimes
 from te_match.r import session
+from tests.analyses.survival import rotterdam
+from tests.analyses.survival.plain import FORMULA, arms, cohort, patients, statistics
 from tests.helpers import MODELS, ignores_doubts
-from tests.outcomes import rotterdam
-from tests.outcomes.plain import FORMULA, arms, cohort, patients, statistics
 
 pytestmark = [ignores_doubts, pytest.mark.usefixtures("live_r")]
 

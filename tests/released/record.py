@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 import te_match
+from tests.analyses.panel.plain_loop import build, random_panel
+from tests.analyses.survival.plain import cohort, patients
 from tests.helpers import FORMULA, MODELS, simulated
-from tests.outcomes.plain import cohort, patients
-from tests.panel.plain_loop import build, random_panel
 
 FOLDER = Path(__file__).parent
 MODULES = (te_match, te_match.inference, te_match.simulation, te_match.r)

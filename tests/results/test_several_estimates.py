@@ -6,9 +6,9 @@ import pytest
 
 from te_match import AssumptionWarning, MatchATET, MatchError, joint, pool, table
 from te_match.inference.diagnosis import FewEvents
+from tests.analyses.survival.plain import cohort, patients
 from tests.helpers import confounded, ignores_doubts, simulated, words
 from tests.notes import notes_of
-from tests.outcomes.plain import cohort, patients
 
 pytestmark = ignores_doubts
 

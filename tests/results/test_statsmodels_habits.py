@@ -9,9 +9,9 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 from te_match import MatchATE, MatchATET, MatchResults, OptionError
+from tests.analyses.panel.plain_loop import build, random_panel
 from tests.helpers import FORMULA, ignores_doubts, simulated, words
-from tests.panel.plain_loop import build, random_panel
-from tests.test_every_result import every_kind, pooled_or_not, result
+from tests.results.test_every_result import every_kind, pooled_or_not, result
 
 pytestmark = ignores_doubts
 DATA = simulated(300).assign(site=lambda frame: frame.index % 25)
