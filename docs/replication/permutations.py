@@ -26,9 +26,9 @@ from te_match.results.views import estimate_of
 from te_match.simulation import FermanDesign, RandomDesign
 
 N_RESAMPLES = 199
-PRESET = {"preset": "recommended"}
-LINEAR = {"n_neighbors": 4, "bias_adjust": True}
-FOUR = {"n_neighbors": 4}
+PRESET: dict[str, Any] = {"preset": "recommended"}
+LINEAR: dict[str, Any] = {"n_neighbors": 4, "bias_adjust": True}
+FOUR: dict[str, Any] = {"n_neighbors": 4}
 
 # From a generator to an estimate and the truth.
 Draw = Callable[[np.random.Generator], tuple[Estimate, float]]
@@ -160,6 +160,7 @@ def panel(
     if len(leads) > 1:
         return estimate_of(model.fit().average()), 0.0
     [study] = model._imputations
+    assert study.changes is not None
     [(lead, _)] = _lead_studies(study, study.changes)
     return lead.estimate, 0.0
 

@@ -24,6 +24,9 @@ Distribution = Normal | Student | Bootstrap
 # A risk within this many standard errors of 0 or 1 rests on about its square in events, which
 # are too few for a symmetric interval.
 _NEAR_LIMIT = 5.0
+# A risk nearer than this many standard errors would imply a sample with a small fraction of one
+# event, and an interval that grows without bound as the risk shrinks. It counts as this far away.
+_NEAREST_LIMIT = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -183,9 +186,11 @@ def _interval_of_mean(
         return lower, upper
     ends = np.clip(height + np.array([-reach, reach]), 0, width)
     if 0 < height < width:
-        pull = reach**2 / (height * (1 - height / width))  # for a risk, the critical value² over n
+        unit_variance = max(height * (1 - height / width), _NEAREST_LIMIT * mean.std_error)
+        pull = reach**2 / unit_variance  # for a risk, the critical value² over n
         half = np.hypot(reach, pull / 2)
         ends = (height + pull / 2 + np.array([-half, half])) / (1 + pull / width)
+        ends = np.clip(ends, 0, width)
     return low + ends[0], low + ends[1]
 
 

@@ -75,7 +75,8 @@ class UnmatchedUnits(Note):
     @property
     def advice(self) -> str:
         """What to do about the unmatched units: where they are listed, and what would keep some."""
-        text = "For their labels, see .unmatched."
+        owner = "each imputation's " if self.imputations else ""
+        text = f"For their labels, see {owner}.unmatched."
         if self.n_crowded_out:
             text += " Matching with replacement would keep those whose matches were taken."
         if self.min_neighbors > 1:

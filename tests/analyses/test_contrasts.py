@@ -196,3 +196,23 @@ def test_other_methods_refuse_sampling_weights():
     table = fit(DATA, sampling_weights="s").compare()
     assert set(table.dropna(subset="pvalue").index) == {"ai", "sandwich", "wild", "permutation-t"}
     assert "sampling_weights" in table.loc["weighted", "note"]
+
+
+@ignores_doubts
+def test_a_risk_far_smaller_than_its_error_has_an_interval_of_that_errors_order():
+    data = simulated(600).assign(y=0.0, weight=1.0)
+    matches = MatchATET.from_formula("~ d | a", data).matches["match"]
+    data.loc[matches.iloc[0], "y"] = 1
+    data.loc[data.index[data["d"] == 1][-20:], "y"] = 1
+    uppers = []
+    for weight in (1e-2, 1e-4):
+        # The one control with the event gets a weight near 0, through the units that it serves.
+        served = MatchATET.from_formula("~ d | a", data).matches.query("match == @matches.iloc[0]")
+        data.loc[[matches.iloc[0], *served["unit"]], "weight"] = weight
+        res = MatchATET.from_formula("y ~ d | a", data, sampling_weights="weight").fit("sandwich")
+        risk, error, lower, upper = res.contrasts().loc["control"]
+        assert 0 <= lower <= risk < error / 3
+        uppers.append(upper)
+    # With no event among n controls, the rule of three gives 3 / n.
+    n_effective = res.balance()["after", "n_control"].iloc[0]
+    assert 3 / n_effective < min(uppers) and max(uppers) < 30 / n_effective
