@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.stats.oneway import anova_oneway
 
-from te_match import NotApplicableError
+from te_match import MatchATET, NotApplicableError
 from te_match.analyses.contrasts import RatioUndefined
 from te_match.analyses.subgroups.notes import MatchesCross
 from te_match.common.notes import Label
