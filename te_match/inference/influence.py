@@ -13,7 +13,7 @@ the stratum's own level as noise, which errs on the safe side.
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from te_match.inference.references import Bootstrap, Normal, Student, normal_or_
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Which rows are independent of each other."""
+    """The sample's rows in groups that are independent of each other: clusters, or single units."""
 
     # The number of units in each row.
     counts: Floats
@@ -37,9 +37,10 @@ class Units:
 
     @cached_property
     def copies(self) -> Floats:
-        """How many independent groups each group stands for.
+        """The number of independent copies of each group.
 
-        A row with a count is that many groups, unless it is in a cluster or has company.
+        A row with a count of k is k copies of one unit, unless it is in a cluster or shares its
+        group with other rows.
         """
         if self.group is None:
             return self.counts
@@ -53,7 +54,12 @@ class Units:
         return sum_by(self.group, self.counts * per_unit) / self.copies
 
     def deviations(self, terms: Floats) -> Floats:
-        """One number for each group. Their squares sum to the variance."""
+        """Each group's total of influence ``terms``, scaled so that squares sum to the variance.
+
+        ``terms`` has the term of one unit of each row. In a stratified survey, the totals of a
+        stratum's n clusters are centred on their mean and multiplied by √(n / (n - 1)). A cluster
+        that is alone in its stratum is not centred.
+        """
         if self.strata is None:
             return np.sqrt(self.copies) * self.totals(terms)
         totals = self._for_every_cluster(self.totals(terms))
@@ -62,32 +68,44 @@ class Units:
         return np.where(n > 1, (totals - means) * np.sqrt(n / np.maximum(n - 1, 1)), totals)
 
     def variance(self, terms: Floats) -> float:
+        """The variance of the sum of all units' influence terms."""
         deviations = self.deviations(terms)
         return dot(deviations, deviations)
 
-    def variance_noise(self, squares: Floats) -> Floats:
-        """The independent parts of an estimated variance's error, given each group's variance.
+    def variance_noise(self, variances: Floats) -> Floats:
+        """A vector whose squared length is half the variance of an estimated variance.
 
-        The inner product of two of these is half the covariance of two estimated variances.
-        Centring adds a part for each stratum, from the products of its clusters' totals.
+        Satterthwaite's degrees of freedom need this. ``variances`` has the variance s of each
+        group's total, which is taken as normal. The inner product of two such vectors is half the
+        covariance of two estimated variances.
+
+        Without a survey's strata, each copy of a group adds s² to the squared length. A stratum of
+        n centred clusters adds (1 - c²) Σ s² + c² (Σ s)², where c = 1 / (n - 1), or 0 if n is 1. So
+        the vector has an entry for each cluster, and then one for each stratum.
         """
         if self.strata is None:
-            return np.sqrt(self.copies) * squares
-        squares = self._for_every_cluster(squares)
+            return np.sqrt(self.copies) * variances
+        variances = self._for_every_cluster(variances)
         n_others = np.bincount(self.strata).astype(float) - 1
-        mixing = ratio(np.ones(len(n_others)), n_others)
-        own = np.sqrt(1 - mixing**2)[self.strata] * squares
-        return np.concatenate([own, mixing * sum_by(self.strata, squares)])
+        cross_weight = ratio(np.ones(len(n_others)), n_others)
+        of_clusters = np.sqrt(1 - cross_weight**2)[self.strata] * variances
+        return np.concatenate([of_clusters, cross_weight * sum_by(self.strata, variances)])
 
-    def df_within_strata(self, df: float, squares: Floats) -> float:
-        """What centring leaves of ``df``, given each group's variance up to a factor."""
+    def df_within_strata(self, df: float, variances: Floats) -> float:
+        """The degrees of freedom that remain of ``df`` once clusters are centred within strata.
+
+        ``variances`` has each group's variance, up to a common factor. Satterthwaite's ``df`` falls
+        in proportion as centring makes the estimated variance noisier, and is at most the number of
+        clusters less the number of the survey's strata.
+        """
         if self.strata is None:
             return df
-        noise = self.variance_noise(squares)
-        most = len(self.strata) - len(np.unique(self.strata))
-        return min(df * dot(squares, squares) / dot(noise, noise), float(most))
+        noise = self.variance_noise(variances)
+        design_df = len(self.strata) - len(np.unique(self.strata))
+        return min(df * dot(variances, variances) / dot(noise, noise), float(design_df))
 
     def _for_every_cluster(self, values: Floats) -> Floats:
+        """The clusters' values, with zeros for the last clusters if they have no row here."""
         assert self.strata is not None
         return np.pad(values, (0, len(self.strata) - len(values)))
 
@@ -116,51 +134,64 @@ class Influence(NamedTuple):
 
     @property
     def reference(self) -> Normal | Student | Bootstrap:
+        """The distribution that gives the estimate's p-values and intervals."""
         if self.draws is not None and not np.isnan(self.df):
             return Bootstrap(self.value, self.draws)
         return normal_or_student(self.value, self.std_error, self.df)
 
 
 class Linearised(Protocol):
-    """What a method with influence terms makes of an estimate."""
+    """An estimate that a method of inference has written as a sum of influence terms."""
 
     @property
     def units(self) -> Units: ...
 
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
-        """For a linear combination of the arms' means, over all or some of the focal rows."""
+        """The influence terms of a linear combination of the two arms' mean outcomes.
+
+        ``slopes[True]`` multiplies the mean with treatment, and ``slopes[False]`` the mean without.
+        ``members`` marks the rows to average over; by default all focal rows.
+        """
 
 
 def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDistribution:
     """The covariance and degrees of freedom of any number of estimates on the same rows.
 
-    If they have draws, the covariance is that of the draws.
+    Each estimate keeps its standard error. A covariance is the sum, over the independent groups in
+    ``units``, of the products of two estimates' influence terms; or, if both have bootstrap draws,
+    the covariance of those. Joint tests also need the overlap of two estimated variances. That is
+    their correlation if all units are equally noisy, which the estimates' weights give.
     """
     from scipy import sparse
 
-    records = []
-    terms = []
-    squares = []
+    summaries = []
+    deviations = []
+    noises = []
     draws = {}
     # One at a time, and kept sparse, since a subgroup's terms are mostly 0.
     for number, influence in enumerate(influences):
         if influence.draws is not None:
             draws[number] = influence.draws
-        records.append((influence.value, influence.std_error, influence.df))
-        terms.append(sparse.csr_array(units.deviations(influence.terms)[None]))
+        summaries.append((influence.value, influence.std_error, influence.df))
+        deviations.append(sparse.csr_array(units.deviations(influence.terms)[None]))
         noise = units.variance_noise(units.totals(influence.weights**2))
-        squares.append(sparse.csr_array(noise[None]))
-    values, errors, df = np.array(records).T
-    products, shared = (
-        (rows @ rows.T).toarray() for rows in (sparse.vstack(terms), sparse.vstack(squares))
-    )
+        noises.append(sparse.csr_array(noise[None]))
+    values, std_errors, df = np.array(summaries).T
+    products = _inner_products(sparse.vstack(deviations))
+    noise_products = _inner_products(sparse.vstack(noises))
     if draws:
         products[np.ix_(list(draws), list(draws))] = np.cov(list(draws.values()))
-    covariance = covariance_with_errors(products, errors)
-    sizes = np.sqrt(np.diag(shared))
-    return JointDistribution(values, covariance, df, ratio(shared, np.outer(sizes, sizes)))
+    covariance = covariance_with_errors(products, std_errors)
+    noise_lengths = np.sqrt(np.diag(noise_products))
+    overlap = ratio(noise_products, np.outer(noise_lengths, noise_lengths))
+    return JointDistribution(values, covariance, df, overlap)
 
 
-def with_own_errors(found: JointDistribution, errors: Floats, df: Floats) -> JointDistribution:
-    """The same correlations, with these standard errors and degrees of freedom."""
-    return replace(found, covariance=found.correlation * np.outer(errors, errors), df=df)
+def _inner_products(rows: Any) -> Floats:
+    """The dense matrix of inner products between the rows of a sparse one."""
+    return np.asarray((rows @ rows.T).toarray())
+
+
+def with_own_errors(joint: JointDistribution, errors: Floats, df: Floats) -> JointDistribution:
+    """The joint distribution with these standard errors and ``df``, and its correlations kept."""
+    return replace(joint, covariance=joint.correlation * np.outer(errors, errors), df=df)

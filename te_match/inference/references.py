@@ -11,6 +11,8 @@ from te_match.common.arrays import Floats
 from te_match.common.cache import Cache
 
 ALTERNATIVES = ("two-sided", "greater", "less")
+# The sides of the estimate, -1 for below and 1 for above, on which each test rejects far nulls.
+_REJECTING_SIDES = {"two-sided": (-1, 1), "greater": (-1,), "less": (1,)}
 
 # The distances from the estimate, in rough standard errors, at which a studentised test is tried
 # before an end of its interval is sought between two of them. The last stands for infinity.
@@ -23,17 +25,20 @@ _TIE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Reference(ABC):
+    """The distribution that the estimate ``center`` is referred to, for p-values and intervals."""
+
     center: float
 
     @abstractmethod
-    def pvalue(self, null: float, alternative: str) -> float: ...
+    def pvalue(self, null: float, alternative: str) -> float:
+        """The p-value for the hypothesis that the effect equals ``null``."""
 
     @abstractmethod
     def reach(self, alpha: float, side: int, alternative: str) -> float:
         """How far the interval runs below the centre, for a ``side`` of -1, or above it, for 1."""
 
     def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
-        """The nulls with a p-value above alpha."""
+        """The lower and upper confidence limits: the range of nulls with a p-value above alpha."""
         center = self.center
         lower = -np.inf if alternative == "less" else center - self.reach(alpha, -1, alternative)
         upper = np.inf if alternative == "greater" else center + self.reach(alpha, 1, alternative)
@@ -63,6 +68,8 @@ class EqualTailed(Reference):
 
 @dataclass(frozen=True, eq=False)
 class Normal(EqualTailed):
+    """A normal distribution for the estimate's error."""
+
     std_error: float
 
     def tail(self, error: float, sign: int) -> float:
@@ -76,6 +83,8 @@ class Normal(EqualTailed):
 
 @dataclass(frozen=True, eq=False)
 class Student(EqualTailed):
+    """Student's t distribution for the estimate's error over its standard error."""
+
     std_error: float
     df: float
 
@@ -103,70 +112,98 @@ class Bootstrap(EqualTailed):
         return float(self.errors.std(ddof=1))
 
     def floor(self, alternative: str) -> float:
+        """The smallest p-value that so many draws can give."""
         return (2 if alternative == "two-sided" else 1) / (1 + len(self.errors))
 
     def tail(self, error: float, sign: int) -> float:
         return (1 + np.count_nonzero(sign * self.errors >= error)) / (1 + len(self.errors))
 
     def critical(self, level: float, sign: int) -> float:
+        """The order statistic of the signed draws that cuts off ``level``; infinite if too few."""
         rank = min(math.floor(level * (1 + len(self.errors)) + 1e-9), len(self.errors))
         return float(np.partition(sign * self.errors, -rank)[-rank]) if rank else np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Randomization(Reference):
-    """Under the null ``center + s``, the statistic is ``-s`` and draw b is ``offset - s * slope``.
+    """The randomization distribution of an estimate, under every null at once.
 
-    Slopes lie in [-1, 1], so each draw is at least as extreme as the statistic up to some
-    distance from the centre and not beyond. P-values count those distances, and intervals are
-    their quantiles. The sample's own arrangement is among the draws.
+    Under the null ``center + s``, the statistic is ``-s``, and each rearrangement of the sample
+    gives the draw ``offset - s * slope``. Slopes lie in [-1, 1], so each draw is at least as
+    extreme as the statistic up to some distance from the centre and not beyond. P-values count
+    those distances, and intervals are their quantiles. The sample's own arrangement is among the
+    draws.
     """
 
     offset: Floats
     slope: Floats
+    # A draw that is this close to the statistic is tied with it.
     tolerance: float
     # The share of tied draws that count: 1, or a uniform number for the randomized test.
     tie_share: float
 
     def draws(self, null: float) -> Floats:
+        """Each rearrangement's statistic under this null."""
         return self.offset - (null - self.center) * self.slope
 
     def pvalue(self, null: float, alternative: str) -> float:
         shift = null - self.center
-        upward = alternative == "less" or (alternative == "two-sided" and shift > 0)
-        side = 1 if upward else -1
+        side = _side_tested(shift, alternative)
         return self._share_beyond(side * shift, side, alternative)
 
     def smallest_pvalue(self, alternative: str) -> float:
-        sides = {"two-sided": (-1, 1), "greater": (-1,), "less": (1,)}[alternative]
+        """The p-value of an infinitely distant null."""
+        sides = _REJECTING_SIDES[alternative]
         return min(self._share_beyond(np.inf, side, alternative) for side in sides)
 
     def _share_beyond(self, distance: float, side: int, alternative: str) -> float:
-        ends, weights = self._ends(side, alternative)
+        """The share of draws that are still extreme for a null at this distance to one side."""
+        ends, weights = self._extreme_until(side, alternative)
         return float(weights[ends >= distance].sum() / len(self.offset))
 
     def reach(self, alpha: float, side: int, alternative: str) -> float:
-        ends, weights = self._ends(side, alternative)
+        """The distance from the centre to the interval's lower (``side`` -1) or upper (1) end.
+
+        This inverts the test: it is the farthest null at which more than ``alpha`` of the draws are
+        still as extreme as the statistic. A two-sided interval always holds the estimate.
+        """
+        ends, weights = self._extreme_until(side, alternative)
         order = np.argsort(-ends)
         accepted = np.cumsum(weights[order]) / len(self.offset) > alpha
         end = float(ends[order][accepted.argmax()])
         return max(end, 0.0) if alternative == "two-sided" else end
 
-    def _ends(self, side: int, alternative: str) -> tuple[Floats, Floats]:
-        """How far to one side each draw stays as extreme as the statistic, and its weight."""
-        parts = [(self.tolerance, self.tie_share)]
+    def _extreme_until(self, side: int, alternative: str) -> tuple[Floats, Floats]:
+        """How far the null can move while each draw stays as extreme as the statistic, and weights.
+
+        The null moves from the estimate by a distance s, down for a ``side`` of -1 and up for 1.
+        The statistic is then ``-side * s``, and a draw is ``offset - side * s * slope``, so each
+        comparison is a linear inequality in s. A two-sided test also counts the opposite tail.
+
+        Each draw has the weight 1. If only ``tie_share`` of the ties count, it is listed twice:
+        with that weight where a tie counts as extreme, and with the rest where it does not.
+        """
+        tolerances = [self.tolerance]
+        weights = [self.tie_share]
         if self.tie_share < 1:
-            parts.append((-self.tolerance, 1 - self.tie_share))
+            tolerances.append(-self.tolerance)
+            weights.append(1 - self.tie_share)
         ends = []
-        for tolerance, _ in parts:
-            end = _ratio(tolerance - side * self.offset, 1 - self.slope)
+        for tolerance in tolerances:
+            end = _largest_step(tolerance - side * self.offset, 1 - self.slope)
             if alternative == "two-sided":
-                end = np.maximum(end, _ratio(tolerance + side * self.offset, 1 + self.slope))
+                end = np.maximum(end, _largest_step(tolerance + side * self.offset, 1 + self.slope))
             ends.append(end)
-        return np.concatenate(ends), np.repeat([share for _, share in parts], len(self.offset))
+        return np.concatenate(ends), np.repeat(weights, len(self.offset))
 
 
-def _ratio(room: Floats, rate: Floats) -> Floats:
+def _side_tested(shift: float, alternative: str) -> int:
+    """The end of the interval, -1 or 1, that decides on the null at ``shift`` from the estimate."""
+    is_upper = alternative == "less" or (alternative == "two-sided" and shift > 0)
+    return 1 if is_upper else -1
+
+
+def _largest_step(room: Floats, rate: Floats) -> Floats:
     """The largest s with ``s * rate <= room``, for rates of 0 or more."""
     never_or_always = np.where(room >= 0, np.inf, -np.inf)
     return np.divide(room, rate, out=never_or_always, where=rate > 1e-11)
@@ -174,32 +211,48 @@ def _ratio(room: Floats, rate: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Studentised(Reference):
-    """Under the null ``center + u``, each arrangement's t statistic is (a - u b) / √variance.
+    """The permutation distribution of a t statistic, under every null at once.
 
-    The variance is c - 2 u d + u² e. The share of arrangements that are as extreme as the sample
-    need not fall steadily as the null moves away. A null's p-value is therefore the largest share
-    at it or at any of some fixed nulls farther out, and the interval ends where that last falls to
-    alpha, which is found by bisection.
+    Under the null ``center + u``, an arrangement's t statistic is (a - u b) / √(c - 2 u d + u² e).
+    The share of arrangements that are as extreme as the sample need not fall steadily as the null
+    moves away. A null's p-value is therefore the largest share at it or at any of some fixed nulls
+    farther out, and the interval ends where that last falls to alpha, which is found by bisection.
     """
 
     # The rows a and b, and the rows c, d and e. The first column is the sample's own arrangement.
     numerators: Floats
     variances: Floats
-    # The rough sizes of the numerator's two parts. They set the scale of the search and of ties.
+    # The rough sizes of the numerator's a and b. They set the scale of the search and of ties.
     sizes: Floats
     # The share of tied draws that count: 1, or a uniform number for the randomized test.
     tie_share: float = 1.0
     _cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @classmethod
-    def of(cls, center: float, table: Floats, own: Floats, sizes: Floats) -> "Studentised":
-        """From a row of a to e for each arrangement, and the c to e that the sample has instead.
+    def of(
+        cls, center: float, table: Floats, sample_variance: Floats, sizes: Floats
+    ) -> "Studentised":
+        """The reference distribution from the coefficients of each arrangement's t statistic.
 
-        What the residuals leave of the estimate is the regression's part, which no shuffle moves.
+        Under the null ``center + u``, that statistic is (a - u b) / √(c - 2 u d + u² e). All
+        numerators are shifted alike, so that the sample's is -u, the estimate less the null. The
+        shift is the regression's share of the estimate, which no shuffle of residuals moves.
+
+        Parameters
+        ----------
+        center : float
+            The estimate.
+        table : array
+            A row of a, b, c, d and e for each arrangement. The sample's own comes first.
+        sample_variance : array
+            The c, d and e that replace the sample's, enlarged for what its residuals understate.
+        sizes : array
+            The rough sizes of a and b. A c or an e that is negligible beside the square of its size
+            is rounding error, and is set to 0 together with d.
         """
         numerators = (table[:, :2] - table[0, :2] + [0, 1]).T.copy()
         variances = table[:, 2:].T.copy()
-        variances[:, 0] = own
+        variances[:, 0] = sample_variance
         for row, size in ((0, sizes[0]), (2, sizes[1])):
             is_zero = variances[row] <= _ZERO_VARIANCE * size**2
             variances[row, is_zero] = 0
@@ -207,9 +260,12 @@ class Studentised(Reference):
         return cls(center, numerators, variances, sizes)
 
     def draws(self, null: float) -> Floats:
-        """The t statistics, rescaled so that the sample's is the estimate less the null."""
+        """Each arrangement's t statistic under this null, times the sample's standard error.
+
+        That puts them on the scale of the effect, where the sample's is the estimate less the null.
+        """
         shift = null - self.center
-        numerators, errors = self._imputations(shift)
+        numerators, errors = self._numerators_and_errors(shift)
         # An infinite statistic could not be plotted, so it stands just beyond all the others.
         is_finite = errors > 0
         draws = numerators * np.divide(
@@ -219,24 +275,31 @@ class Studentised(Reference):
         return np.where(is_finite, draws, np.sign(numerators) * beyond)
 
     def pvalue(self, null: float, alternative: str) -> float:
+        """The largest share of extreme arrangements at this null or at a grid point farther out."""
         shift = null - self.center
-        upward = alternative == "less" or (alternative == "two-sided" and shift > 0)
-        side = 1 if upward else -1
-        distances, shares = self._profile(side, alternative)
+        side = _side_tested(shift, alternative)
+        distances, shares = self._shares_on_grid(side, alternative)
         farther = shares[distances > side * shift].max(initial=0)
-        return max(self._share(shift, alternative), float(farther))
+        return max(self._extreme_share(shift, alternative), float(farther))
 
     def smallest_pvalue(self, alternative: str) -> float:
         """The p-value of an infinitely distant null."""
-        sides = {"two-sided": (-1, 1), "greater": (-1,), "less": (1,)}[alternative]
-        return min(float(self._profile(side, alternative)[1][-1]) for side in sides)
+        sides = _REJECTING_SIDES[alternative]
+        return min(float(self._shares_on_grid(side, alternative)[1][-1]) for side in sides)
 
     def reach(self, alpha: float, side: int, alternative: str) -> float:
-        key = ("reach", alpha, side, alternative)
-        return self._cache.get_or_compute(key, lambda: self._reach(alpha, side, alternative))
+        key = ("interval end", alpha, side, alternative)
+        return self._cache.get_or_compute(key, lambda: self._invert_test(alpha, side, alternative))
 
-    def _reach(self, alpha: float, side: int, alternative: str) -> float:
-        distances, shares = self._profile(side, alternative)
+    def _invert_test(self, alpha: float, side: int, alternative: str) -> float:
+        """The distance from the centre to the interval's lower (``side`` -1) or upper (1) end.
+
+        A null is accepted if more than ``alpha`` of the arrangements are as extreme as the sample.
+        The end is found by bisection, between the farthest accepted null on a fixed grid and the
+        next. It is infinitely far if the grid's last null is accepted. If none is, a two-sided
+        interval ends at the estimate, and a one-sided one is empty.
+        """
+        distances, shares = self._shares_on_grid(side, alternative)
         accepted = np.flatnonzero(shares > alpha)
         if not len(accepted):
             return 0.0 if alternative == "two-sided" else -np.inf
@@ -245,39 +308,53 @@ class Studentised(Reference):
         inside, outside = distances[accepted[-1] : accepted[-1] + 2]
         for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
-            if self._share(side * middle, alternative) > alpha:
+            if self._extreme_share(side * middle, alternative) > alpha:
                 inside = middle
             else:
                 outside = middle
         return float(inside)
 
-    def _profile(self, side: int, alternative: str) -> tuple[Floats, Floats]:
-        """Fixed distances to one side, in rising order, and the share of extreme draws at each."""
+    def _shares_on_grid(self, side: int, alternative: str) -> tuple[Floats, Floats]:
+        """A rising grid of distances to nulls, and the share of extreme arrangements at each.
 
-        def work() -> tuple[Floats, Floats]:
-            behind = [] if alternative == "two-sided" else -_DISTANCES[::-1]
-            distances = np.r_[behind, 0, _DISTANCES] * (self.sizes[0] or 1.0)
-            return distances, np.array([self._share(side * d, alternative) for d in distances])
+        The nulls lie below the estimate for a ``side`` of -1, and above it for 1. A one-sided
+        interval can end on the other side of the estimate, so its grid has negative distances too.
+        The result is cached.
+        """
 
-        return self._cache.get_or_compute(("profile", side, alternative), work)
+        def compute() -> tuple[Floats, Floats]:
+            other_side = [] if alternative == "two-sided" else -_DISTANCES[::-1]
+            distances = np.r_[other_side, 0, _DISTANCES] * (self.sizes[0] or 1.0)
+            return distances, np.array(
+                [self._extreme_share(side * d, alternative) for d in distances]
+            )
 
-    def _share(self, shift: float, alternative: str) -> float:
-        """The share of arrangements that are as extreme as the sample, for a null this far off."""
-        numerators, errors = self._imputations(shift)
+        return self._cache.get_or_compute(("grid", side, alternative), compute)
+
+    def _extreme_share(self, shift: float, alternative: str) -> float:
+        """The share of arrangements whose t statistic is at least as extreme as the sample's.
+
+        The null is the estimate plus ``shift``, and the sample is the first arrangement. Statistics
+        within rounding error of the sample's are ties, each of which counts as ``tie_share``.
+        """
+        numerators, errors = self._numerators_and_errors(shift)
         with np.errstate(divide="ignore"):
             statistics = numerators / np.where(numerators == 0, 1, errors)
         if alternative == "two-sided":
             statistics = np.abs(statistics)
         elif alternative == "less":
             statistics = -statistics
-        own = statistics[0]
-        margin = _TIE * (1 + abs(own)) if np.isfinite(own) else 0.0
-        n_beyond = np.count_nonzero(statistics > own + margin)
-        n_tied = np.count_nonzero(statistics >= own - margin) - n_beyond
+        observed = statistics[0]
+        margin = _TIE * (1 + abs(observed)) if np.isfinite(observed) else 0.0
+        n_beyond = np.count_nonzero(statistics > observed + margin)
+        n_tied = np.count_nonzero(statistics >= observed - margin) - n_beyond
         return float((n_beyond + self.tie_share * n_tied) / len(statistics))
 
-    def _imputations(self, shift: float) -> tuple[Floats, Floats]:
-        """Each arrangement's numerator and standard error, with rounding errors set to 0."""
+    def _numerators_and_errors(self, shift: float) -> tuple[Floats, Floats]:
+        """The numerator and the standard error of each arrangement's t statistic.
+
+        The null is the estimate plus ``shift``. Values that are only rounding error are set to 0.
+        """
         numerators = self.numerators[0] - shift * self.numerators[1]
         numerators[np.abs(numerators) <= 1e-11 * (self.sizes[0] + abs(shift))] = 0
         squares = self.variances[0] + shift**2 * self.variances[2]

@@ -3,8 +3,9 @@
 A row with a count may have been repeated into single units for matching; here it is one row again.
 """
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,21 +73,27 @@ class FewSets(Note):
 
 
 def first_copies(sample: Sample) -> Ints:
-    """The first of the sample's rows for each of the data's."""
+    """For each row of the caller's data, the first of the sample's rows that was made from it."""
     return np.flatnonzero(np.diff(sample.positions, prepend=-1))
 
 
 def row_totals(sample: Sample, per_unit: Floats | Bools) -> Floats:
+    """For each row of the caller's data, the sum of a value over the units that it stands for."""
     return np.add.reduceat(per_unit * sample.counts, first_copies(sample))
 
 
 def weights(design: MatchedDesign) -> pd.Series:
+    """Each row's total weight in the matched sample, under the caller's labels."""
     totals = row_totals(design.sample, design.unit_weights)
     return pd.Series(totals, _labels(design.sample), name="weight")
 
 
 def effects(estimate: Estimate) -> pd.Series:
-    """Each matched focal row's own effect."""
+    """The unit-level effect of each row that looked for matches and found some.
+
+    The index has the caller's labels. A row with a count may have been split into single units with
+    different matches, and then gets the mean effect of those that were matched.
+    """
     sample = estimate.sample
     design = estimate.design
     per_unit = sum_by(design.focal_rows, estimate.effects, len(sample))
@@ -97,11 +104,13 @@ def effects(estimate: Estimate) -> pd.Series:
 
 
 def unmatched(design: MatchedDesign) -> pd.Index:
+    """The labels of the rows with a unit that looked for matches and got none."""
     sought = np.isin(design.sample.treated, design.spec.focal_arms) & ~design.geometry.trimmed
     return _labels_where(design.sample, sought & ~design.is_focal)
 
 
 def trimmed(design: MatchedDesign) -> pd.Index:
+    """The labels of the rows that were trimmed before matching."""
     return _labels_where(design.sample, design.geometry.trimmed)
 
 
@@ -115,6 +124,7 @@ def scores(design: MatchedDesign) -> pd.Series | None:
 
 
 def genetic_weights(design: MatchedDesign) -> pd.Series | None:
+    """The weight that genetic matching gave each covariate, or None for another metric."""
     metric = design.spec.metric
     if not isinstance(metric, Genetic):
         return None
@@ -122,31 +132,47 @@ def genetic_weights(design: MatchedDesign) -> pd.Series | None:
 
 
 def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.DataFrame:
-    """The rows that have a weight, with it in the column ``weights`` and their set in ``sets``."""
+    """A copy of the caller's rows that are in the matched sample, with their matching weights.
+
+    ``weights`` names the new column of weights. ``sets``, if given, names one that numbers the sets
+    of units linked by shared matches, in order of first appearance. A row with a count whose units
+    are in several sets then comes once for each, and a warning says if the sets are too few.
+    """
     sample = design.sample
     assert sample.source is not None
-    for option, column, example in (("weights", weights, "match_weight"), ("sets", sets, "pair")):
-        if column is not None and not isinstance(column, str):
-            raise OptionError(f"{option} is the name of a new column, such as {example!r}.")
-        if column in sample.source.names or (option == "sets" and column == weights):
-            raise OptionError(
-                f"The data already have a column {column!r}. Name the new one, as in "
-                f"matched_data({option}={example!r})."
-            )
+    _check_new_columns(sample.source.names, weights, sets)
     rows = np.flatnonzero(design.unit_weights)
-    # Sets are numbered as they first appear. A row whose units are in several comes once for each.
-    number = pd.factorize(design.component[rows])[0] if sets else np.zeros(len(rows), np.intp)
-    keys, which = np.unique(sample.positions[rows] * len(rows) + number, return_inverse=True)
+    set_number = pd.factorize(design.component[rows])[0] if sets else np.zeros(len(rows), np.intp)
+    # A key is one pair of a position in the caller's frame and a set, packed into an integer.
+    keys, key_of_row = np.unique(
+        sample.positions[rows] * len(rows) + set_number, return_inverse=True
+    )
     matched = sample.source.frame.iloc[keys // len(rows)].copy()
-    matched[weights] = sum_by(which, (design.unit_weights * sample.counts)[rows])
+    matched[weights] = sum_by(key_of_row, (design.unit_weights * sample.counts)[rows])
     if sets:
         matched[sets] = keys % len(rows)
         raise_warnings(_set_notes(design))
     return matched
 
 
+def _check_new_columns(existing: Container[object], weights: str, sets: str | None) -> None:
+    """Raise `OptionError` unless the names for the new columns are text, distinct and unused."""
+    for option, column, example in (("weights", weights, "match_weight"), ("sets", sets, "pair")):
+        if column is not None and not isinstance(column, str):
+            raise OptionError(f"{option} is the name of a new column, such as {example!r}.")
+        if column in existing or (option == "sets" and column == weights):
+            raise OptionError(
+                f"The data already have a column {column!r}. Name the new one, as in "
+                f"matched_data({option}={example!r})."
+            )
+
+
 def _set_notes(design: MatchedDesign) -> list[Note]:
-    """The warning that the matched sets are too few to cluster on, if they are."""
+    """The warning that the matched sets are too few to cluster on, if they are.
+
+    Matching with replacement can chain many units into one set through their shared matches. The
+    sets are counted by Kish's effective number, which is smaller the more their sizes differ.
+    """
     sizes = design.component_sizes
     n_effective = effective_size(sizes)
     if not design.spec.replace or sizes.max() == 1 or n_effective >= _ENOUGH_SETS:
@@ -162,7 +188,10 @@ def _set_notes(design: MatchedDesign) -> list[Note]:
 
 
 def pair_table(design: MatchedDesign) -> pd.DataFrame:
-    """A row for each matched pair, under the caller's labels."""
+    """A table of the matched pairs: the unit's label, its match's, their distance and weight.
+
+    If the caller's index repeats labels, it warns, and adds the two rows' positions in the data.
+    """
     sample = design.sample
     unit, match, distance, weight = row_pairs(design)
     ends = {"unit": unit, "match": match}
@@ -175,24 +204,47 @@ def pair_table(design: MatchedDesign) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def row_pairs(design: MatchedDesign) -> tuple[Ints, Ints, Floats, Floats]:
-    """Every matched pair of the sample's rows with its distance and weight, in row order."""
+class RowPairs(NamedTuple):
+    """Matched pairs of the sample's rows. Each array has an entry for each pair."""
+
+    # The row that looked for matches, and the row that it was matched to.
+    unit: Ints
+    match: Ints
+    distance: Floats
+    # How much of the first row's weight goes to this match.
+    weight: Floats
+
+
+def row_pairs(design: MatchedDesign) -> RowPairs:
+    """Every matched pair of the sample's rows with its distance and weight, in row order.
+
+    The design stores links between nodes, each a group of interchangeable rows. A link stands for
+    all pairs of a row of its source node and a row of its target node, so it is expanded on one
+    side and then on the other. A row's weight (``mass``) is divided among its matches.
+    """
     refuse_too_many_pairs([design])
     matches = design.matches
     mass = design.mass
     source, target, distance = matches.pairs
+    # Node k has the n_rows[k] rows that begin at rows_by_node[first[k]].
     n_rows = np.bincount(matches.node)
-    members = np.argsort(matches.node, kind="stable")
+    rows_by_node = np.argsort(matches.node, kind="stable")
     first = np.cumsum(n_rows) - n_rows
+
+    # An entry for each link and each row of its source.
     link = np.repeat(np.arange(len(source)), n_rows[source])
-    unit = members[ranges(first[source], n_rows[source])]
+    unit = rows_by_node[ranges(first[source], n_rows[source])]
     order = np.argsort(unit, kind="stable")
     link = link[order]
     unit = unit[order]
+
+    # Each of those entries, once for each row of the link's target.
     repeats = n_rows[target[link]]
-    match = members[ranges(first[target[link]], repeats)]
+    match = rows_by_node[ranges(first[target[link]], repeats)]
     share = np.repeat(mass[unit] * matches.shares()[link], repeats)
-    return np.repeat(unit, repeats), match, np.repeat(distance[link], repeats), share * mass[match]
+    return RowPairs(
+        np.repeat(unit, repeats), match, np.repeat(distance[link], repeats), share * mass[match]
+    )
 
 
 def refuse_too_many_pairs(designs: Iterable[MatchedDesign]) -> None:
@@ -218,8 +270,10 @@ def _count_pairs(matches: Matches) -> int:
 
 
 def _labels(sample: Sample, rows: Ints | slice = slice(None)) -> pd.Index:
+    """The caller's labels for all rows of their data in the sample, or for those at ``rows``."""
     return sample.labels.take(first_copies(sample)[rows])
 
 
 def _labels_where(sample: Sample, chosen: Bools) -> pd.Index:
+    """The caller's labels for the rows of their data that have any ``chosen`` unit."""
     return _labels(sample, np.flatnonzero(row_totals(sample, chosen)))

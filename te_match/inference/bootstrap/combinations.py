@@ -24,7 +24,7 @@ from te_match.inference.influence import Units
 
 
 class Combination(NamedTuple):
-    """A linear combination of the arms' means, over all or some of the focal rows."""
+    """A linear combination of the arms' mean outcomes, with all that its bootstrap draws need."""
 
     value: float
     # For each row, what one of its units adds to the error, and that unit's weight in the value.
@@ -42,11 +42,15 @@ class Combination(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GroupedTerms:
-    """An estimate's terms, summed within groups that may serve other estimates too."""
+    """An estimate's influence terms, summed within the groups that share a bootstrap multiplier.
+
+    The groups may serve other estimates too.
+    """
 
     estimate: Estimate
     clusters: Clusters | None
     groups: Groups
+    # Whether a mean of estimates, such as a panel's leads, takes the mean of their terms.
     by_parts: bool
 
     @cached_property
@@ -59,20 +63,29 @@ class GroupedTerms:
         return Units(counts, self._terms.group, are_clusters, self.groups.survey_strata)
 
     def combination(self, slopes: dict[bool, float], members: Bools | None = None) -> Combination:
-        """The sum of the arms' means times ``slopes``, over all or some of the focal rows."""
+        """A linear combination of the arms' means, with its terms for the multiplier bootstrap.
+
+        ``slopes[True]`` multiplies the mean outcome with treatment, and ``slopes[False]`` the mean
+        without. ``members`` marks the rows to average over; by default all matched focal rows
+        (those that looked for matches). Otsu and Rai's term for each unit is summed within the
+        groups that share a multiplier, and put on the estimate's scale.
+
+        The notes say if there are too few independent terms, if small strata cross the clusters, or
+        if the regression behind the terms would move the estimate by over half a standard error.
+        """
         design = self.estimate.design
         sample = self.estimate.sample
         rows = sample.unit_rows()
         terms, weights, correction = self._terms.combination(slopes, members)
         deviations = self.groups.deviations(self._group, terms[rows]) / design.n_focal
         n_focal = design.n_focal if members is None else round(sample.counts[members].sum())
-        by_group = sum_by(self._group, weights[rows])
-        n_groups = int(np.count_nonzero(by_group))
+        group_weights = sum_by(self._group, weights[rows])
+        n_groups = int(np.count_nonzero(group_weights))
         codes = None if self.clusters is None else self.clusters.codes
-        varies = n_groups > 1 and _varies(self.estimate, members, codes)
+        varies = n_groups > 1 and _has_variance(self.estimate, members, codes)
         notes: list[Note] = []
         if varies:
-            notes += self._size_notes(weights, by_group, n_focal)
+            notes += self._size_notes(weights, group_weights, n_focal)
             notes += self._stratum_notes(weights)
             if abs(correction) > np.linalg.norm(deviations) / 2 > 0:
                 notes.append(NeedsBiasAdjustment(correction))
@@ -100,40 +113,55 @@ class GroupedTerms:
         first_units = first_unit_of_rows(self.estimate.sample)
         return OtsuRaiTerms(self.estimate, self._group[first_units], self.by_parts)
 
-    def _size_notes(self, weights: Floats, by_group: Floats, n_focal: int) -> list[Note]:
-        """The doubts about too few independent terms, given the rows' and the groups' weights."""
+    def _size_notes(self, weights: Floats, group_weights: Floats, n_focal: int) -> list[Note]:
+        """The notes if the bootstrap has too few independent terms, in all or in one arm.
+
+        ``weights`` has the weight of one unit of each row, ``group_weights`` the total weight of
+        each group that shares a multiplier, and ``n_focal`` the number of units averaged over.
+        Groups are counted by Kish's effective number, less what centring within a survey's strata
+        costs. A note on one arm replaces a note on the groups that raises no warning.
+        """
         notes = []
         if self._are_grouped:
             units = self.groups.units(self._group)
-            number = units.df_within_strata(effective_size(by_group), by_group)
-            notes = few_group_notes(number, self.clusters is not None, n_focal)
+            n_effective = units.df_within_strata(effective_size(group_weights), group_weights)
+            notes = few_group_notes(n_effective, self.clusters is not None, n_focal)
         # So few focal units have a warning of their own.
         if n_focal < VERY_FEW_UNITS or any(note.warning for note in notes):
             return notes
         return self._arm_notes(weights) or notes
 
     def _arm_notes(self, weights: Floats) -> list[Note]:
-        """The doubt if clusters or sampling weights leave one arm with few independent terms."""
+        """The note if clusters or sampling weights leave one arm with few independent terms.
+
+        ``weights`` has the weight in the estimate of one unit of each row. Each arm's clusters, or
+        else its units, are counted by Kish's effective number, and the smaller count is judged.
+        """
         sample = self.estimate.sample
         if self.clusters is None and sample.sampling_weights is None:
             return []
         sizes = {}
         for arm in (True, False):
-            own = weights * (sample.treated == arm)
+            arm_weights = weights * (sample.treated == arm)
             if self.clusters is None:
-                sizes[arm] = effective_size(own, sample.counts)
+                sizes[arm] = effective_size(arm_weights, sample.counts)
             else:
-                sizes[arm] = effective_size(sum_by(self.clusters.codes, own * sample.counts))
+                sizes[arm] = effective_size(
+                    sum_by(self.clusters.codes, arm_weights * sample.counts)
+                )
         smaller = min(sizes, key=sizes.__getitem__)
         # Rounded, so that 25 equal weights count as 25.
-        number = round(sizes[smaller], 6)
+        n_effective = round(sizes[smaller], 6)
         kind = UnevenWeights if self.clusters is None else FewClustersInOneArm
-        return [kind(smaller, number)] if number < VERY_FEW_UNITS else []
+        return [kind(smaller, n_effective)] if n_effective < VERY_FEW_UNITS else []
 
     def _stratum_notes(self, weights: Floats) -> list[Note]:
-        """The doubt if small strata that cross the clusters hold most of the weight.
+        """The note if small exact-matching strata that cross the clusters hold most of the weight.
 
-        A panel's strata always cross its units, and there the sandwich covers no better.
+        Such a stratum's units have different multipliers, so its level must be estimated from those
+        few units, and the interval may be too short. ``weights`` has the weight of one unit of each
+        row. A panel gets no note: its strata always cross its units, and there the sandwich covers
+        no better.
         """
         sample = self.estimate.sample
         if self.clusters is None or sample.periods is not None:
@@ -143,17 +171,23 @@ class GroupedTerms:
         return [SmallStrataCrossClusters()] if is_most else []
 
 
-def _varies(estimate: Estimate, members: Bools | None, clusters: Ints | None) -> bool:
-    """Whether there are two focal units, and two of any clusters in each arm, in every part."""
+def _has_variance(estimate: Estimate, members: Bools | None, clusters: Ints | None) -> bool:
+    """Whether there are enough independent observations to estimate a variance.
+
+    That takes two focal units (those whose effects are averaged); or, if ``clusters`` numbers each
+    row's cluster, two clusters in each arm among those units and their matches. ``members`` marks a
+    subgroup of the focal rows, or is None for all. In a mean of estimates, such as a panel's leads,
+    it must hold for each that has any members.
+    """
     if estimate.averaged:
         return all(
-            _varies(
-                part.estimate,
-                part.focal_among(members),
-                None if clusters is None else clusters[part.rows],
+            _has_variance(
+                each.estimate,
+                each.focal_among(members),
+                None if clusters is None else clusters[each.rows],
             )
-            for part in estimate.averaged
-            if part.has_any(members)
+            for each in estimate.averaged
+            if each.has_any(members)
         )
     design = estimate.design
     sample = estimate.sample

@@ -33,29 +33,36 @@ class Groups:
 
     @classmethod
     def of_sample(cls, sample: Sample, clusters: Clusters | None) -> "Groups":
-        """A group for each cluster, or else for each unit."""
+        """The groups with one multiplier for each cluster, or else for each unit."""
         if clusters is None:
             return cls(sample, None, np.arange(len(sample.unit_rows())), None, False)
         return cls._numbered(sample, clusters, clusters.codes[sample.unit_rows()], False)
 
     @classmethod
     def of_estimate(cls, estimate: Estimate, clusters: Clusters | None) -> "Groups":
-        """The same, with the matched units of each small stratum linked into one group.
+        """The groups that share a bootstrap multiplier: clusters or units, joined by small strata.
 
-        Nothing is linked if only one group would be left, or if the estimate is a mean over
+        An exact-matching stratum with few units cannot have its level estimated. That level cancels
+        in the sum of its terms, so its matched units all get one multiplier. The groups are the
+        connected components of a graph that joins each cluster, or unit, to its small strata.
+
+        Nothing is joined if only one group would be left, or if the estimate is a mean over
         different matches. With sampling weights, nor if one group would hold most of the weight,
         since the centred terms of such a group sum to nearly 0.
         """
         sample = estimate.sample
-        is_tied = in_small_stratum(estimate) & (estimate.design.unit_weights > 0)
-        if sample.strata is None or not is_tied.any() or mixes_designs(estimate):
+        is_linked = in_small_stratum(estimate) & (estimate.design.unit_weights > 0)
+        if sample.strata is None or not is_linked.any() or mixes_designs(estimate):
             return cls.of_sample(sample, clusters)
         rows = sample.unit_rows()
-        own = np.arange(len(rows)) if clusters is None else clusters.codes[rows]
-        n_own = own.max() + 1
-        tied = np.flatnonzero(is_tied[rows])
-        n_nodes = n_own + sample.strata.max() + 1
-        group = linked_sets(own[tied], n_own + sample.strata[rows[tied]], n_nodes)[own]
+        unlinked_group = np.arange(len(rows)) if clusters is None else clusters.codes[rows]
+        n_unlinked = unlinked_group.max() + 1
+        linked = np.flatnonzero(is_linked[rows])
+        # The graph's nodes are the clusters or units, and after them the strata.
+        n_nodes = n_unlinked + sample.strata.max() + 1
+        group = linked_sets(
+            unlinked_group[linked], n_unlinked + sample.strata[rows[linked]], n_nodes
+        )[unlinked_group]
         weights = sum_by(group, estimate.design.unit_weights[rows])
         is_dominated = sample.sampling_weights is not None and weights.max() > weights.sum() / 2
         if np.count_nonzero(weights) < 2 or is_dominated:
@@ -66,7 +73,12 @@ class Groups:
     def _numbered(
         cls, sample: Sample, clusters: Clusters | None, group: Ints, are_linked: bool
     ) -> "Groups":
-        """From each unit's group. The clusters without a row in the sample come last."""
+        """The `Groups` in which each unit of the sample has the number that ``group`` gives it.
+
+        With clusters, a number is stored for each cluster's label instead. Clusters without a row
+        in the sample still count in a survey's strata, so each gets a new number after the others.
+        ``are_linked`` says whether small strata have joined several units or clusters.
+        """
         if clusters is None:
             return cls(sample, None, group, None, are_linked)
         numbers = np.full(len(clusters.labels), -1)
@@ -77,11 +89,16 @@ class Groups:
 
     @property
     def size(self) -> int:
-        """One more than the highest number. Some lower numbers may have no units."""
+        """One more than the highest group number. Some lower numbers may have no units."""
         return int(self.numbers.max()) + 1
 
     def of_units(self, sample: Sample, clusters: Clusters | None) -> Ints:
-        """The group of each unit of a sample, in the order of its ``unit_rows``."""
+        """The group number of each unit of ``sample``, with each row repeated by its count.
+
+        ``sample`` is the one that the groups were made for, or a subset of it, and ``clusters`` are
+        its clusters. Units are looked up by their cluster's label, or else by their place in the
+        caller's data, so that every estimate gives a unit the same multiplier.
+        """
         if self.clusters is not None:
             assert clusters is not None
             places = self.clusters.labels.get_indexer(clusters.labels)[clusters.codes]
@@ -105,7 +122,11 @@ class Groups:
 
 
 def in_small_stratum(estimate: Estimate) -> Bools:
-    """Which rows are in a stratum with too few possible matches for an intercept of its own."""
+    """Which rows are in a stratum with too few possible matches for an intercept of its own.
+
+    The strata are those of exact matching. One is small if it has fewer than `LARGE_STRATUM` units
+    in any arm that supplies matches.
+    """
     sample = estimate.sample
     if sample.strata is None:
         return np.zeros(len(sample), dtype=bool)
@@ -117,20 +138,21 @@ def in_small_stratum(estimate: Estimate) -> Bools:
 
 
 def mixes_designs(estimate: Estimate) -> bool:
-    """Whether it is a mean of estimates that have different matches."""
-    return any(part.estimate.design is not estimate.design for part in estimate.averaged)
+    """Whether the estimate is a mean of estimates that have different matches."""
+    return any(each.estimate.design is not estimate.design for each in estimate.averaged)
 
 
 def _unit_labels(sample: Sample) -> pd.MultiIndex:
-    """Each unit's row in the frame, and its turn among the units of that row."""
+    """A unique label for each unit: its row in the caller's data, and its number in that row."""
     positions = pd.Series(sample.positions[sample.unit_rows()])
     return pd.MultiIndex.from_arrays([positions, positions.groupby(positions).cumcount()])
 
 
 def _survey_strata(numbers: Ints, clusters: Clusters) -> Ints | None:
-    """The survey's stratum for each group, given each cluster's group.
+    """The survey's stratum for each group that shares a multiplier; None without such strata.
 
-    Clusters that small matching strata link into one group leave their strata, and stand alone.
+    ``numbers`` has each cluster's group. A group of one cluster keeps that cluster's stratum. A
+    group of several, which small matching strata have linked, is put alone in a new stratum.
     """
     if clusters.stratum is None:
         return None

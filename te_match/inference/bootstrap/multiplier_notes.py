@@ -14,6 +14,8 @@ _MISFIT = 1.5
 
 @dataclass(frozen=True)
 class _FewMultipliers(Note):
+    """The base of the notes that too few groups have a multiplier of their own."""
+
     # The effective number of independent terms.
     number: float
 
@@ -53,6 +55,8 @@ class FewStratumMultipliers(_FewMultipliers):
 
 @dataclass(frozen=True)
 class _FewInOneArm(Note):
+    """The base of the notes that one arm's weight rests on too few independent terms."""
+
     warning = SmallSampleWarning
     advice = "Use fit('sandwich')."
 
@@ -142,7 +146,11 @@ class PoorRegressionWidensDraws(Note):
 
 
 def few_group_notes(number: float, are_clusters: bool, n_focal: int) -> list[Note]:
-    """The doubt if the groups that share a multiplier are, in effect, few in ``number``."""
+    """The note if the groups that share a multiplier are few, by their effective ``number``.
+
+    The groups are clusters, or else small strata. Strata get the note only if they number under
+    half of the ``n_focal`` units whose effects are averaged.
+    """
     if number >= FEW_UNITS:
         return []
     if are_clusters:

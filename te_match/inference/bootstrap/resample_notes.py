@@ -107,7 +107,11 @@ class ResamplesLoseMatches(Note):
 
 
 def size_notes(estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
-    """The doubts about resamples that are too small, or too large a part of the sample."""
+    """The notes on resamples that are too small, or too large a share of the sample.
+
+    ``sizes`` has the number of units that a resample draws from the treated (True) and the controls
+    (False). They can be too few in an arm, or too few to refit the bias regression.
+    """
     notes: list[Note] = []
     smaller = min(sizes, key=sizes.__getitem__)
     if sizes[smaller] < _SMALL_RESAMPLE:
@@ -123,7 +127,13 @@ def size_notes(estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
 def loss_notes(
     estimate: Estimate, sizes: dict[bool, int], n_matched: Floats, n_failed: int
 ) -> list[Note]:
-    """The doubts about resamples that failed, or that left many more units unmatched."""
+    """The notes on resamples that failed, or that left many more units unmatched than the sample.
+
+    ``sizes`` has the number of units drawn from the treated (True) and the controls (False).
+    ``n_matched`` has, for each resample that gave an estimate, the number of units that found
+    matches. ``n_failed`` counts the other resamples. The second note is raised if the matched share
+    is below nine tenths of the sample's.
+    """
     notes: list[Note] = []
     if n_failed:
         notes.append(FailedDraws(n_failed, n_failed + len(n_matched)))
@@ -136,7 +146,13 @@ def loss_notes(
 
 
 def units_per_coefficient(estimate: Estimate, sizes: dict[bool, int]) -> float:
-    """About how many units a resample has for each coefficient of its bias regression."""
+    """About how many units a resample has for each coefficient of its bias regression.
+
+    ``sizes`` has the number of units drawn from the treated (True) and the controls (False). The
+    regression is fitted in each arm that supplies matches. If it uses only the matches, it has at
+    most about as many units as are asked for as neighbours. The intercept counts as a coefficient.
+    Without a regression the result is infinite.
+    """
     spec = estimate.spec
     adjustment = estimate.adjustment
     if adjustment is None:

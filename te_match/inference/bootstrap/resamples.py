@@ -15,9 +15,17 @@ _DENSE_SHARE = 0.3
 
 
 class Resampler:
-    """Gives each resample's estimate, NaN if it fails, and its number of matched focal units."""
+    """Draws resamples within each arm, matches each one afresh, and estimates its effect."""
 
     def __init__(self, estimate: Estimate, sizes: dict[bool, int], with_replacement: bool) -> None:
+        """Prepare to draw ``sizes[True]`` treated units and ``sizes[False]`` controls at a time.
+
+        Each row of the estimate's sample must be a single unit. There are three ways to match a
+        resample. If it only changes the counts of the sample's cells (groups of identical rows), a
+        whole batch is matched at once: from fixed lists of neighbours if resamples are large, and
+        else by one search. Otherwise, as when a score must be refitted, each is fitted from
+        scratch.
+        """
         sample = estimate.sample
         spec = estimate.spec
         design = estimate.design
@@ -41,16 +49,21 @@ class Resampler:
         self.lists = None
         if share > _DENSE_SHARE and self.on_cells:
             self.lists = NeighborLists(self.cells, spec, share)
+        # About how many values one resample takes, which sets the size of a batch.
         self.width = sum(sizes.values()) * max(2, spec.min_neighbors)
         if not self.on_cells:
             self.width = max(self.width, 2**14)  # each draw is slow, so keep batches short
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        """The estimate and the number of matched focal units in each of ``size`` new resamples."""
         return self.estimates(self.draw_rows(rng, size))
 
     def draw_rows(self, rng: np.random.Generator, size: int) -> Ints:
-        """The rows in each of ``size`` resamples: controls, then treated."""
-        parts = []
+        """The sample's row numbers in ``size`` random resamples, with one resample to a row.
+
+        Each arm is drawn separately, to its fixed size. The controls come first, then the treated.
+        """
+        drawn_by_arm = []
         for arm, rows in self.arm_rows.items():
             if self.with_replacement:
                 picks = rng.integers(len(rows), size=(size, self.sizes[arm]))
@@ -58,25 +71,42 @@ class Resampler:
                 picks = np.array(
                     [rng.choice(len(rows), self.sizes[arm], False) for _ in range(size)]
                 )
-            parts.append(rows[picks])
-        return np.hstack(parts)
+            drawn_by_arm.append(rows[picks])
+        return np.hstack(drawn_by_arm)
 
     def estimates(self, rows: Ints) -> Floats:
+        """For each resample in ``rows``, its estimate and its number of matched focal units.
+
+        A resample that fails has NaN and 0.
+        """
         if not self.on_cells:
             return np.array([self._refit(resample) for resample in rows])
         drawn = self.cells.of_row[rows]
         batch = self.lists.match(drawn) if self.lists else None
         batch = batch or match_by_search(self.cells, self.spec, drawn)
-        return self._evaluate(batch, rows)
+        return self._estimates_from_matches(batch, rows)
 
     def _refit(self, rows: Ints) -> tuple[float, float]:
-        """Start again from the rows, with nothing carried over but the scales."""
+        """One resample's estimate and number of matched focal units, or NaN and 0 if it fails.
+
+        It is fitted from scratch, with nothing carried over but the metric's scales.
+        """
         with suppress(DataError):
             estimate = self.recipe.take(rows).run(self.scales)
             return estimate.value, estimate.design.n_focal
         return np.nan, 0
 
-    def _evaluate(self, batch: Batch, rows: Ints) -> Floats:
+    def _estimates_from_matches(self, batch: Batch, rows: Ints) -> Floats:
+        """For each resample, its matching estimate and its number of matched focal units.
+
+        ``rows`` has a row of the sample's row numbers for each resample, controls first. ``batch``
+        has their matches, as links between nodes (identical units within one resample). Focal units
+        are those that have matches, and a unit's usage is the sum of its shares as a match.
+
+        The estimate is Σ sign (focal + usage) outcome, less any regression adjustment, over the
+        number of focal units. The sign is 1 for the treated and -1 for controls. The estimate is
+        NaN if nobody was matched.
+        """
         node, count, source, target = batch
         set_size = sum_by(source, count[target], len(count))
         focal = (set_size > 0)[node]
@@ -85,13 +115,29 @@ class Resampler:
         outcome = self.outcome[rows]
         totals = np.einsum("ij,ij,j->i", focal + usage, outcome, signs)
         n_matched = np.count_nonzero(focal, axis=1)
-        for draw in np.flatnonzero(n_matched) if self.recipe.adjustment else ():
-            totals[draw] -= self._bias(rows[draw], signs, focal[draw], usage[draw])
+        if self.recipe.adjustment:
+            for draw in np.flatnonzero(n_matched):
+                totals[draw] -= self._bias(rows[draw], signs, focal[draw], usage[draw])
         values = np.divide(totals, n_matched, out=np.full(len(rows), np.nan), where=n_matched > 0)
         return np.column_stack([values, n_matched])
 
     def _bias(self, rows: Ints, signs: Floats, focal: Bools, usage: Floats) -> float:
-        """What the refitted regressions take from one resample's total."""
+        """The regression estimate of one resample's matching bias, summed over its focal units.
+
+        The bias regression is refitted in each arm that supplies matches. The bias is the gap
+        between its predictions for the focal units and for their matches, as treated less control.
+
+        Parameters
+        ----------
+        rows : array
+            The sample's row for each drawn unit.
+        signs : array
+            1 for each treated unit, and -1 for each control.
+        focal : array
+            Whether each unit looked for matches and found some.
+        usage : array
+            The sum of each unit's shares as a match.
+        """
         sample = self.recipe.sample
         adjustment = self.recipe.adjustment
         ones = np.ones(len(rows))

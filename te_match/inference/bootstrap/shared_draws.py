@@ -34,7 +34,7 @@ class Multipliers:
     method: Resampling
     distribution: str
     groups: Groups
-    # Whether a mean of estimates is taken part by part.
+    # Whether a mean of estimates, such as a panel's leads, takes the mean of their terms.
     by_parts: bool
     # The first estimate's deviation in each group; all 0 if no estimate came first.
     first: Floats
@@ -45,7 +45,13 @@ class Multipliers:
     def seeded(
         cls, method: Resampling, distribution: str, groups: Groups, by_parts: bool, first: Floats
     ) -> "Multipliers":
-        """New multipliers from the method's ``rng``. A generator moves on, as after any draws."""
+        """New wild-bootstrap multipliers, stored as a copy of the state of the method's ``rng``.
+
+        If the user gave a generator, it is advanced, so that their next fit gets other draws.
+        ``first`` has the first estimate's total influence term in each of the ``groups``.
+
+        ``by_parts`` says whether a mean of estimates takes the mean of their terms.
+        """
         generator = np.random.default_rng(method.rng)
         start = deepcopy(generator)
         generator.integers(2**63, size=2)
@@ -57,7 +63,12 @@ class Multipliers:
         return GroupedTerms(estimate, clusters, self.groups, self.by_parts)
 
     def draws(self, deviations: Floats) -> Floats:
-        """For each draw, the sum over the groups of their multipliers times ``deviations``."""
+        """The bootstrap draws of an error: the sum over groups of a multiplier times a deviation.
+
+        ``deviations`` has an estimate's total influence term in each group. Every call starts from
+        the same random state, so all estimates get the same multipliers. The groups that enter the
+        first estimate take theirs from one random stream, and the other groups from the next.
+        """
         method = replace(self.method, rng=deepcopy(self.start))
         is_first = self.first != 0
         if self.distribution == "normal":
@@ -68,21 +79,27 @@ class Multipliers:
         return draws
 
     def _normal_draws(self, method: Resampling, deviations: Floats) -> Floats:
-        """Normal multipliers are independent along any directions at right angles.
+        """The draws of the sum of ``deviations``, one for each group, times normal multipliers.
 
-        So the first stream needs only one number for each draw, along the first estimate's
-        deviations. The second stream serves what is left of these ones.
+        The deviations are split into their projection on those of the first estimate and a
+        remainder at right angles. Normal multipliers give independent sums along the two. The first
+        sum is a multiple of the first estimate's draws, which take only one random number each. The
+        remainder gets a multiplier for each group, from the next random stream of ``method``.
         """
         draws = _sums(method, self.first[self.first != 0], "normal")
         if np.array_equal(deviations, self.first):
             return draws
         slope = dot(deviations, self.first) / (dot(self.first, self.first) or 1)
-        rest = deviations - slope * self.first
-        return slope * draws + method._draw(partial(_normal_sums, rest), len(rest))
+        orthogonal = deviations - slope * self.first
+        return slope * draws + method._draw(partial(_normal_sums, orthogonal), len(orthogonal))
 
 
 def wild_sums(terms: Floats, multiplier: str, rng: np.random.Generator, size: int) -> Floats:
-    """``size`` draws of the sum of the terms, each times an independent multiplier."""
+    """``size`` wild-bootstrap draws: the sum of the terms, each times an independent multiplier.
+
+    ``multiplier`` names their distribution, which has mean 0 and variance 1: "normal", Webb's six
+    points, or the two points of "mammen" or "rademacher".
+    """
     if multiplier == "normal":
         # A sum of independent normal terms is itself exactly normal.
         return np.sqrt(np.sum(terms**2)) * rng.standard_normal(size)
@@ -94,15 +111,20 @@ def wild_sums(terms: Floats, multiplier: str, rng: np.random.Generator, size: in
 
 
 def coin_flips(rng: np.random.Generator, chance: float, size: int, n_coins: int) -> Floats:
-    """Ones and zeros from 32 random bits each, at half the cost of uniform floats."""
+    """A ``size`` by ``n_coins`` array of independent zeros and ones, each 1 with this ``chance``.
+
+    Each takes 32 random bits, at half the cost of a uniform float.
+    """
     words = rng.bit_generator.random_raw((size * n_coins + 1) // 2).view(np.uint32)
     heads = words[: size * n_coins] < np.uint32(round(chance * 2**32))
     return heads.reshape(size, n_coins).astype(float)
 
 
 def _sums(method: Resampling, terms: Floats, distribution: str) -> Floats:
+    """All of the method's draws of `wild_sums`, from its next random stream."""
     return method._draw(partial(wild_sums, terms, distribution), len(terms))
 
 
 def _normal_sums(terms: Floats, rng: np.random.Generator, size: int) -> Floats:
+    """``size`` draws of the sum of the terms, with an explicit normal multiplier for each."""
     return np.einsum("ij,j->i", rng.standard_normal((size, len(terms))), terms)

@@ -26,7 +26,7 @@ from te_match.inference.bootstrap.groups import in_small_stratum
 
 
 class BootstrapTerms(NamedTuple):
-    """The arrays give each row the value of one of its units."""
+    """The influence terms and weights of an estimate. Each row has those of one of its units."""
 
     # Centred, so that they sum to 0. They are on the scale of ``n_focal`` times the estimate.
     terms: Floats
@@ -43,13 +43,24 @@ class OtsuRaiTerms:
     estimate: Estimate
     # Each row's group, whose units share a multiplier. A row of independent units has its first's.
     group: Ints
-    # Whether to take a mean of estimates part by part, and not by its own residuals.
+    # Whether a mean of estimates takes the mean of their terms, and not terms from its residuals.
     by_parts: bool = False
 
     def combination(self, slopes: dict[bool, float], members: Bools | None) -> BootstrapTerms:
-        """The terms of the arms' means times ``slopes``, over all or some of the focal rows."""
+        """Otsu and Rai's (2017) influence terms for a linear combination of the arms' means.
+
+        ``slopes[True]`` multiplies the mean outcome with treatment, and ``slopes[False]`` the mean
+        without. ``members`` marks the rows to average over, or is None for all focal rows (those
+        that have matches).
+
+        For one arm's mean, a focal unit contributes its outcome if it is in that arm, and else the
+        prediction of that arm's regression, which is its outcome less its residual. A match also
+        contributes its residual times its usage, the total weight with which it serves. The terms
+        are then centred. Their mean is a regression-adjusted estimate, whose gap from the model's
+        estimate is returned as the correction.
+        """
         if self.by_parts and self.estimate.averaged:
-            return self._mean_of_parts(slopes, members)
+            return self._mean_over_estimates(slopes, members)
         estimate = self.estimate
         design = estimate.design
         sample = estimate.sample
@@ -68,47 +79,72 @@ class OtsuRaiTerms:
             float(described - estimate.sum_of_means(slopes, members)),
         )
 
-    def _mean_of_parts(self, slopes: dict[bool, float], members: Bools | None) -> BootstrapTerms:
-        """The mean of the parts' terms, without the parts that have none of the ``members``."""
+    def _mean_over_estimates(
+        self, slopes: dict[bool, float], members: Bools | None
+    ) -> BootstrapTerms:
+        """The influence terms of a mean of estimates, such as a panel's leads: the mean of theirs.
+
+        ``slopes`` multiplies each arm's mean outcome, and ``members`` marks the rows to average
+        over, or is None for all. An estimate without any members is left out. Terms are on the
+        scale of an estimate times its number of focal units, so each one's are divided by its
+        number, and their mean is multiplied by that of the whole.
+        """
         terms = np.zeros(len(self.estimate.sample))
         weights = np.zeros(len(terms))
         corrections = []
-        for part, own_terms in zip(self.estimate.averaged, self._parts, strict=True):
-            if part.has_any(members):
-                own = own_terms.combination(slopes, part.focal_among(members))
-                terms[part.rows] += own.terms / part.estimate.design.n_focal
-                weights[part.rows] += own.weights
-                corrections.append(own.correction)
-        n_parts = len(corrections)
+        for each, its_terms in zip(self.estimate.averaged, self._of_averaged, strict=True):
+            if each.has_any(members):
+                combined = its_terms.combination(slopes, each.focal_among(members))
+                terms[each.rows] += combined.terms / each.estimate.design.n_focal
+                weights[each.rows] += combined.weights
+                corrections.append(combined.correction)
+        n_estimates = len(corrections)
         return BootstrapTerms(
-            terms * self.estimate.design.n_focal / n_parts, weights / n_parts, fmean(corrections)
+            terms * self.estimate.design.n_focal / n_estimates,
+            weights / n_estimates,
+            fmean(corrections),
         )
 
     @cached_property
-    def _parts(self) -> list["OtsuRaiTerms"]:
-        return [OtsuRaiTerms(own, self.group[rows]) for own, rows in self.estimate.averaged]
+    def _of_averaged(self) -> list["OtsuRaiTerms"]:
+        """The terms of each of the estimates that this one is the mean of."""
+        return [
+            OtsuRaiTerms(estimate, self.group[rows]) for estimate, rows in self.estimate.averaged
+        ]
 
     @cached_property
     def _residuals(self) -> dict[bool, Floats]:
-        """For each arm that supplies matches, every row's outcome less that arm's regression."""
+        """For each arm that supplies matches, every row's outcome less that arm's regression.
+
+        In a small stratum whose units share one multiplier, the stratum's level cancels in their
+        sum, so the estimate's plain residuals serve. Other rows take those of a regression with an
+        intercept for each stratum, which is fitted with each row repeated by its count.
+        """
         estimate = self.estimate
         first_units = first_unit_of_rows(estimate.sample)
-        cancels = in_small_stratum(estimate) & ~self.in_split_stratum
+        level_cancels = in_small_stratum(estimate) & ~self.in_split_stratum
         return {
-            arm: np.where(cancels, own, _regression_residuals(estimate.by_unit(), arm)[first_units])
-            for arm, own in estimate.residuals.items()
+            arm: np.where(
+                level_cancels, plain, _regression_residuals(estimate.by_unit(), arm)[first_units]
+            )
+            for arm, plain in estimate.residuals.items()
         }
 
     @cached_property
     def in_split_stratum(self) -> Bools:
-        """Which rows are in a small stratum whose matched units have different multipliers."""
+        """Which rows are in a small stratum whose matched units have different multipliers.
+
+        Units share a multiplier if they have the same ``group``. The group of any one matched row
+        is each stratum's reference, and the stratum is split if another's differs from it.
+        """
         strata = self.estimate.sample.stratum
         is_small = in_small_stratum(self.estimate)
         rows = np.flatnonzero(is_small & (self.estimate.design.unit_weights > 0))
-        some_group = np.zeros(strata.max() + 1, dtype=np.intp)
-        some_group[strata[rows]] = self.group[rows]
-        is_split = np.zeros(len(some_group), dtype=bool)
-        is_split[strata[rows][self.group[rows] != some_group[strata[rows]]]] = True
+        reference_group = np.zeros(strata.max() + 1, dtype=np.intp)
+        reference_group[strata[rows]] = self.group[rows]
+        is_split = np.zeros(len(reference_group), dtype=bool)
+        differs = self.group[rows] != reference_group[strata[rows]]
+        is_split[strata[rows[differs]]] = True
         return np.asarray(is_split[strata])
 
 
@@ -118,25 +154,28 @@ def first_unit_of_rows(sample: Sample) -> Ints:
 
 
 def _regression_residuals(estimate: Estimate, arm: bool) -> Floats:
-    """The outcome less its regression in one arm, with an intercept for each stratum.
+    """Every row's outcome less a regression that is fitted in one arm, with stratum intercepts.
 
-    The regression is the model's own, or else a linear one. Each row must be a single unit.
+    ``arm`` is True for the treated. The regression is the model's bias regression if it has one.
+    Otherwise it is weighted least squares on the matching coordinates, among the arm's untrimmed
+    units. The intercepts are absorbed by subtracting that arm's mean in each stratum (the within
+    transformation). Each row must be a single unit.
     """
     design = estimate.design
     residuals = estimate.residuals[arm]
     strata = estimate.sample.strata
     weights = design.w * ((estimate.sample.treated == arm) & ~design.geometry.trimmed)
 
-    def within(values: Floats) -> Floats:
+    def demeaned(values: Floats) -> Floats:
         if strata is None:
             return values - dot(weights, values) / weights.sum()
         return values - ratio(sum_by(strata, weights * values), sum_by(strata, weights))[strata]
 
     if estimate.adjustment is not None:
-        return residuals if strata is None else within(residuals)
+        return residuals if strata is None else demeaned(residuals)
     # Only what was matched on cancels in the estimate: a score, not the covariates behind it.
     regressors = design.cells.points.coordinates[design.cells.of_row]
-    centred = np.column_stack([within(x) for x in regressors.T])
-    residuals = within(residuals)
+    centred = np.column_stack([demeaned(x) for x in regressors.T])
+    residuals = demeaned(residuals)
     problem = problem_in(design, arm, centred, residuals, residuals)._replace(weights=weights)
     return residuals - Linear().fit(problem).predictions

@@ -8,7 +8,7 @@ takes to make, and ``at_most`` says whether there are no more than so many disti
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -22,25 +22,34 @@ _LARGEST_PIECE = 100
 
 
 class Signs:
-    """A sign for each component's row of ``terms``."""
+    """The arrangements of a sign-change test: a sign for each component's row of ``terms``.
+
+    A component is a set of units that are linked by shared matches.
+    """
 
     def __init__(self, terms: Floats) -> None:
         self.terms = terms
         self.width = len(terms)
 
     def at_most(self, limit: int) -> bool:
+        """Whether there are no more than ``limit`` patterns of signs."""
         return self.width <= math.log2(limit)
 
     def enumerate(self) -> Floats:
+        """The signed sum of the rows of terms, for every pattern of signs."""
         return reduce(_all_sums, (np.stack([row, -row]) for row in self.terms))
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        """The signed sum of the rows of terms, for each of ``size`` random patterns of signs."""
         signs = 2 * coin_flips(rng, 0.5, size, self.width) - 1
         return _weighted_sums(signs, self.terms)
 
 
 class Shuffles:
-    """Within each component, every way to pair the units' ``weights`` with their ``values``."""
+    """The arrangements of a permutation test: all pairings of ``weights`` with rows of ``values``.
+
+    They are paired only within a component, a set of units that are linked by shared matches.
+    """
 
     def __init__(self, component: Ints, weights: Floats, values: Floats) -> None:
         sizes = np.bincount(component)
@@ -53,22 +62,33 @@ class Shuffles:
         self.starts = np.r_[0, np.cumsum(np.sort(sizes))]
 
     def at_most(self, limit: int) -> bool:
+        """Whether there are no more than ``limit`` distinct pairings. Equal weights are alike."""
         log_count = 0.0
         for start, stop in itertools.pairwise(self.starts):
             repeats = _repeats(self.weights[start:stop])
-            log_count += math.lgamma(stop - start + 1) - sum(math.lgamma(r + 1) for r in repeats)
+            log_count += _log_multinomial(stop - start, repeats)
             if log_count > math.log(limit + 0.5):
                 return False
         return True
 
     def enumerate(self) -> Floats:
-        return reduce(_all_sums, itertools.starmap(self._outcomes, itertools.pairwise(self.starts)))
+        """The weighted sum of the rows of values, for every distinct pairing."""
+        return reduce(
+            _all_sums, itertools.starmap(self._component_sums, itertools.pairwise(self.starts))
+        )
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        """The weighted sum of the rows of values, for each of ``size`` random pairings."""
         return _weighted_sums(_shuffled(self.weights, self.size_counts, rng, size), self.values)
 
-    def _outcomes(self, start: int, stop: int) -> Floats:
-        """One component's distinct arrangements: place all weights but the commonest."""
+    def _component_sums(self, start: int, stop: int) -> Floats:
+        """The weighted sum of one component's values, for each distinct order of its weights.
+
+        The component is the units from ``start`` to ``stop``, sorted by weight. The result has a
+        row for each order, and a column for each column of values. Every unit first gets the
+        commonest weight. Only the other weights' excess over it then has to be placed, in every
+        possible way.
+        """
         weights = self.weights[start:stop]
         values = self.values[start:stop]
         repeats = _repeats(weights)
@@ -82,9 +102,10 @@ class Shuffles:
 
 
 class Orders:
-    """Within each component, every order of some units.
+    """The permutations of some units that keep each one within its component.
 
-    An order is a row that names, for each of ``places``, the unit whose value goes there.
+    An order is a row that names, for each of ``places``, the unit whose value goes there. The
+    places are sorted so that components of one size lie side by side, and can be shuffled at once.
     """
 
     def __init__(self, units: Ints, component: Ints) -> None:
@@ -94,13 +115,16 @@ class Orders:
         self.starts = np.r_[0, np.cumsum(np.sort(sizes))]
 
     def draw(self, rng: np.random.Generator, size: int) -> Ints:
-        """So many orders, drawn at random."""
+        """``size`` random orders, one to a row."""
         return _shuffled(self.places, self.size_counts, rng, size)
 
     def enumerate(self, kinds: Floats, limit: int) -> Iterator[Ints] | None:
-        """All distinct orders in batches, the units' own first; None if they exceed the limit.
+        """All distinct permutations within components, in batches; None if they exceed ``limit``.
 
-        Orders are not distinct if they differ only among units whose rows of ``kinds`` are equal.
+        A batch has a row for each permutation, which names the unit whose value goes to each place.
+        The identity comes first. ``kinds`` has a row for each unit, and places with equal rows are
+        interchangeable. So a component's distinct permutations are the ways to divide its values
+        among its kinds of place, whose number is a multinomial coefficient.
         """
         log_count = 0.0
         components = []
@@ -108,40 +132,58 @@ class Orders:
             _, kind, repeats = np.unique(
                 kinds[self.places[start:stop]], axis=0, return_inverse=True, return_counts=True
             )
-            log_count += math.lgamma(stop - start + 1) - sum(math.lgamma(r + 1) for r in repeats)
+            log_count += _log_multinomial(stop - start, repeats)
             if log_count > math.log(limit + 0.5):
                 return None
             # The commonest kind comes last, and takes whichever values the others leave.
             positions = start + np.lexsort((kind.ravel(), repeats[kind.ravel()]))
             components.append((positions, tuple(np.sort(repeats)[:-1].tolist())))
         return self._batches(
-            [(own, _placements(repeats, len(own))) for own, repeats in components if repeats]
+            [
+                (positions, _placements(repeats, len(positions)))
+                for positions, repeats in components
+                if repeats
+            ]
         )
 
     def _batches(self, components: list[tuple[Ints, Ints]]) -> Iterator[Ints]:
-        """Every combination of the components' placements, given with their positions."""
+        """Batches of permutations, one to a row: every combination of the components' placements.
+
+        Each of ``components`` is a pair: its positions in ``places``, and a table with a row for
+        each placement. A placement lists which of the component's units go to its first positions,
+        and the others fill the rest in order. The combinations are numbered, and each number is
+        read as a mixed-radix numeral whose digits choose the components' placements.
+        """
         total = math.prod(len(placements) for _, placements in components)
         step = max(1, _VALUES_AT_ONCE // len(self.places))
         for start in range(0, total, step):
             numbers = np.arange(start, min(start + step, total))
             orders = np.tile(self.places, (len(numbers), 1))
             for positions, placements in components:
-                numbers, own = np.divmod(numbers, len(placements))
-                is_left = np.ones((len(own), len(positions)), dtype=bool)
-                np.put_along_axis(is_left, placements[own], False, axis=1)
-                left = np.nonzero(is_left)[1].reshape(len(own), -1)
-                orders[:, positions] = self.places[positions][np.hstack([placements[own], left])]
+                numbers, choice = np.divmod(numbers, len(placements))
+                is_unplaced = np.ones((len(choice), len(positions)), dtype=bool)
+                np.put_along_axis(is_unplaced, placements[choice], False, axis=1)
+                unplaced = np.nonzero(is_unplaced)[1].reshape(len(choice), -1)
+                orders[:, positions] = self.places[positions][
+                    np.hstack([placements[choice], unplaced])
+                ]
             yield orders
 
 
 def in_blocks(component: Ints, n_blocks: int, rng: np.random.Generator) -> list[Orders]:
-    """The units dealt into blocks by component, after large components are cut at random."""
+    """At most ``n_blocks`` blocks of units, each as the permutations within its components.
+
+    ``component`` numbers each unit's set, within which it may be shuffled. A large component is
+    first cut at random into nearly equal pieces, which then count as components. The pieces are
+    dealt to the blocks in turn, so that each block can be shuffled apart from the others.
+    """
     sizes = np.bincount(component)
     n_pieces = -(-sizes // _LARGEST_PIECE)
     units = np.lexsort((rng.random(len(component)), component))
-    own = component[units]
-    rank = np.arange(len(units)) - (np.cumsum(sizes) - sizes)[own]
-    piece = (np.cumsum(n_pieces) - n_pieces)[own] + rank % n_pieces[own]
+    sorted_component = component[units]
+    # Each unit's rank within its component, in random order, decides its piece.
+    rank = np.arange(len(units)) - (np.cumsum(sizes) - sizes)[sorted_component]
+    piece = (np.cumsum(n_pieces) - n_pieces)[sorted_component] + rank % n_pieces[sorted_component]
     block = piece % n_blocks
     return [Orders(units[block == b], piece[block == b]) for b in np.unique(block)]
 
@@ -149,25 +191,41 @@ def in_blocks(component: Ints, n_blocks: int, rng: np.random.Generator) -> list[
 def _shuffled(
     values: np.ndarray, size_counts: tuple[Ints, Ints], rng: np.random.Generator, size: int
 ) -> np.ndarray:
-    """Rows of the values, shuffled within components that lie side by side in order of size."""
+    """``size`` copies of ``values``, one to a row, each shuffled at random within components.
+
+    The components lie side by side, from the smallest to the largest. ``size_counts`` has their
+    distinct sizes, and the number of components of each. All those of one size are shuffled in
+    place by one call, through a view with an axis for their members.
+    """
     rows = np.tile(values, (size, 1))
     start = 0
-    for members, number in zip(*size_counts, strict=True):
-        block = rows[:, start : start + members * number].reshape(size, number, members)
+    for n_members, n_components in zip(*size_counts, strict=True):
+        block = rows[:, start : start + n_members * n_components].reshape(
+            size, n_components, n_members
+        )
         rng.permuted(block, axis=2, out=block)
-        start += members * number
+        start += n_members * n_components
     return rows
 
 
+def _log_multinomial(n_items: int, repeats: Iterable[int]) -> float:
+    """The log of the number of distinct orders of items, given how many there are of each kind."""
+    return math.lgamma(n_items + 1) - sum(math.lgamma(r + 1) for r in repeats)
+
+
 def _repeats(ordered: Floats) -> list[int]:
-    """The lengths of the runs of equal weights."""
+    """The lengths of the runs of equal values in a sorted array, allowing for rounding."""
     steps = np.flatnonzero(np.diff(ordered) > 1e-10 * np.abs(ordered[1:])) + 1
     return list(np.diff(np.r_[0, steps, len(ordered)]).tolist())
 
 
 @lru_cache(maxsize=32)
 def _placements(repeats: tuple[int, ...], n_places: int) -> Ints:
-    """Every way to choose disjoint sets of these sizes, each row the sets end to end."""
+    """Every way to choose disjoint sets, of the sizes in ``repeats``, from ``range(n_places)``.
+
+    Each row of the result is one way, with its sets end to end. The rows are built one set at a
+    time, by extending each with every combination of the places that it has left.
+    """
     chosen: list[tuple[int, ...]] = [()]
     for size in repeats:
         chosen = [
@@ -179,8 +237,10 @@ def _placements(repeats: tuple[int, ...], n_places: int) -> Ints:
 
 
 def _all_sums(left: Floats, right: Floats) -> Floats:
+    """Every sum of a row of ``left`` and a row of ``right``, which have two columns each."""
     return (left[:, None] + right).reshape(-1, 2)
 
 
 def _weighted_sums(weights: Floats, values: Floats) -> Floats:
+    """The matrix product ``weights @ values``, taken one column at a time."""
     return np.column_stack([np.einsum("ij,j->i", weights, column.copy()) for column in values.T])

@@ -72,7 +72,12 @@ class SpreadsDiffer(Note):
 
 
 def spread_notes(estimate: Estimate) -> list[Note]:
-    """Under the sharp null the matched arms have the same spread; say so if they clearly do not."""
+    """The note if the outcome's variance clearly differs between the matched arms.
+
+    Under the sharp null of one effect for all, which a permutation test assumes, the variances are
+    equal. They are weighted by the matching weights, after any bias regression. Their ratio must
+    exceed 2, and its log must exceed three standard errors, at the arms' effective sample sizes.
+    """
     treated = estimate.sample.treated
     weights = estimate.design.unit_weights
     outcome = estimate.residuals[estimate.spec.reservoir_arms[0]]
@@ -106,7 +111,7 @@ class OneComponentDominates(Note):
 
 
 def large_component_notes(estimate: Estimate) -> list[Note]:
-    """Say so if the shuffles mix many units that only a chain of matches links."""
+    """The note if the shuffles mix many units that only a chain of matches links."""
     largest = float(estimate.design.component_sizes.max())
     if largest < 10 or largest < estimate.design.n_focal / 4:
         return []
@@ -181,7 +186,13 @@ class TooFewToStudentise(Note):
 
 
 def few_unit_notes(estimate: Estimate, clusters: Clusters | None) -> list[Note]:
-    """Say so if an arm has too few units or clusters for a studentised test to learn its noise."""
+    """The note if an arm has too few units or clusters for a studentised test to learn its noise.
+
+    Each arm's clusters, or else its units, are counted by Kish's effective number, and the smaller
+    count is judged. The note speaks of clusters only if one holds several of that arm's matched
+    units. In a panel clustered by unit, if the treated are the fewer, it speaks of events (starts
+    of treatment) instead, and is also given for a moderately small number of them.
+    """
     sample = estimate.sample
     sizes = {}
     are_clusters = {}
@@ -224,7 +235,14 @@ class UnitsRecur(Note):
 
 
 def panel_notes(estimate: Estimate) -> list[Note]:
-    """The doubts about plain shuffles in a panel whose clusters are its units."""
+    """The notes on a plain permutation test in a panel whose clusters are its units.
+
+    The first is given if there are few events (starts of treatment). The second is given if the
+    shuffles miss a material share of the estimate's variance. They stay within components (units
+    linked by shared matches, in one period), so they lack the covariance between one unit's terms
+    in different periods. A term is a row's signed weight times its outcome, less the estimated
+    effect if it is treated, and less its component's mean.
+    """
     design = estimate.design
     sample = estimate.sample
     assert sample.clusters is not None
@@ -235,8 +253,12 @@ def panel_notes(estimate: Estimate) -> list[Note]:
     outcome -= mean_by(design.component[rows], outcome, np.ones(len(rows)))
     weights = np.where(treated, 1, -1) * design.unit_weights[rows]
     terms = weights * outcome
+    # The clustered variance less the unclustered one.
     covariance = np.sum(sum_by(sample.clusters.codes[rows], terms) ** 2) - np.sum(terms**2)
-    shuffled = np.sum(weights**2 * mean_by(design.component[rows], outcome**2, np.ones(len(rows))))
-    if covariance > _MATERIAL_SHORTFALL * (shuffled + covariance) > 0:
-        notes.append(UnitsRecur(float(covariance / (shuffled + covariance))))
+    shuffled_variance = np.sum(
+        weights**2 * mean_by(design.component[rows], outcome**2, np.ones(len(rows)))
+    )
+    variance = shuffled_variance + covariance
+    if covariance > _MATERIAL_SHORTFALL * variance > 0:
+        notes.append(UnitsRecur(float(covariance / variance)))
     return notes

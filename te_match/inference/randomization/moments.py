@@ -21,7 +21,7 @@ _PAIRS = ((0, 0), (0, 1), (1, 1))
 
 
 class Moments(ABC):
-    """Turns arrangements of the residuals into sums, and those into the five numbers."""
+    """Turns arrangements of residuals into sums, and those into a t statistic's coefficients."""
 
     # How many sums an arrangement has.
     n_sums: int
@@ -39,26 +39,41 @@ class Moments(ABC):
 
     @abstractmethod
     def statistics(self, sums: Floats) -> Floats:
-        """The five numbers for each row of sums over all units."""
+        """For each row of total sums, the numerator's two numbers and the variance's three."""
 
     def of_sample(self) -> Floats:
-        """The three parts of the sample's own variance, with all that enlarges it."""
+        """The coefficients c, d and e of the unshuffled sample's variance, c - 2 u d + u² e.
+
+        Under the null ``estimate + u`` the residuals are r₀ - u r₁, the two rows of ``values``. The
+        variance is a sandwich: residuals are centred in each arm, weighted, inflated for leverage
+        and totalled within any clusters. Then c, d and e are the sums of the products r₀ r₀, r₀ r₁
+        and r₁ r₁ of those totals. c also gains the squared allowance for bias, and the variance of
+        the effects that the regression absorbed.
+        """
         residuals = self.residuals
         means = residuals.values @ self.by_arm / self.arm_totals
         deviations = residuals.values - means[:, residuals.treated.astype(np.intp)]
         terms = deviations * residuals.weights * residuals.inflation
-        totals = [residuals.units.deviations(own) for own in terms]
-        parts = np.array([np.einsum("i,i->", totals[one], totals[other]) for one, other in _PAIRS])
-        parts[0] += residuals.allowance**2 + residuals.absorbed
-        return parts
+        totals = [residuals.units.deviations(row) for row in terms]
+        coefficients = np.array(
+            [np.einsum("i,i->", totals[one], totals[other]) for one, other in _PAIRS]
+        )
+        coefficients[0] += residuals.allowance**2 + residuals.absorbed
+        return coefficients
 
 
 class UnitMoments(Moments):
-    """For independent units."""
+    """The sums and coefficients of the t statistic when the units are independent."""
 
     n_sums = 11
 
     def sums(self, places: Ints, sources: Ints) -> Floats:
+        """Eleven sums for each row of ``sources``: the units whose residuals go to ``places``.
+
+        With a the places' weights, they are Σ a r and then Σ a² r, each for the controls and the
+        treated. Those four come for r₀ and then for r₁. Last come Σ a² r₀ r₀, Σ a² r₀ r₁ and Σ a²
+        r₁ r₁.
+        """
         arranged = [values[sources] for values in self.residuals.values]
         by_arm = self.by_arm[places]
         multipliers = np.column_stack([by_arm, by_arm**2])
@@ -67,22 +82,41 @@ class UnitMoments(Moments):
         return np.column_stack([*(values @ multipliers for values in arranged), *products])
 
     def statistics(self, sums: Floats) -> Floats:
+        """The five coefficients of each arrangement's t statistic, from its row of ``sums``.
+
+        With a the weights, the residuals under the null ``estimate + u`` are r₀ - u r₁. The first
+        two columns are the numerators Σ a r₀ and Σ a r₁. The other three are the variance's Σ a² (r
+        - m) (r' - m') for r₀ r₀, r₀ r₁ and r₁ r₁, where m is the weighted mean of r in the unit's
+        arm. They come from expanding that product.
+
+        ``sums`` has Σ a r and Σ a² r in each arm, for r₀ in columns 0 to 3 and for r₁ in 4 to 7,
+        and then the three uncentred Σ a² r r'.
+        """
         totals = (sums[:, 0:2], sums[:, 4:6])
-        by_squares = (sums[:, 2:4], sums[:, 6:8])
-        means = [own / self.arm_totals for own in totals]
-        squares = np.sum(self.by_arm**2, axis=0)
-        columns = [own.sum(axis=1) for own in totals]
+        squared_weight_totals = (sums[:, 2:4], sums[:, 6:8])
+        means = [by_arm / self.arm_totals for by_arm in totals]
+        squared_weights = np.sum(self.by_arm**2, axis=0)
+        columns = [by_arm.sum(axis=1) for by_arm in totals]
         for products, (one, other) in zip(sums[:, 8:].T, _PAIRS, strict=True):
-            centring = means[one] * by_squares[other] + means[other] * by_squares[one]
-            centring -= means[one] * means[other] * squares
+            centring = (
+                means[one] * squared_weight_totals[other]
+                + means[other] * squared_weight_totals[one]
+            )
+            centring -= means[one] * means[other] * squared_weights
             columns.append(products - centring.sum(axis=1))
         return np.column_stack(columns)
 
 
 class ClusterMoments(Moments):
-    """For clusters, which are centred within any strata of a survey."""
+    """The sums and coefficients of the t statistic with clusters, in any strata of a survey."""
 
     def __init__(self, residuals: Residuals) -> None:
+        """Prepare the weights that total an arrangement's residuals within each cluster.
+
+        ``by_cluster`` is a sparse matrix with each unit's weight in the column of its cluster.
+        ``cluster_weights`` has each cluster's total weight, in a row for each arm. An arrangement
+        has a sum for each arm and each cluster, for each of the two rows of residuals.
+        """
         from scipy import sparse
 
         super().__init__(residuals)
@@ -96,6 +130,11 @@ class ClusterMoments(Moments):
         self.cluster_weights = np.array([sum_by(units.group, a, n_clusters) for a in self.by_arm.T])
 
     def sums(self, places: Ints, sources: Ints) -> Floats:
+        """Weighted sums for each row of ``sources``: the units whose residuals go to ``places``.
+
+        The columns are the totals in the two arms and then in each cluster, first for one row of
+        residuals, r₀, and then for the other, r₁. The weights stay with the places.
+        """
         by_arm = self.by_arm[places]
         by_cluster = self.by_cluster[places]
         columns = []
@@ -105,18 +144,30 @@ class ClusterMoments(Moments):
         return np.column_stack(columns)
 
     def statistics(self, sums: Floats) -> Floats:
+        """The five coefficients of each arrangement's t statistic, from its row of ``sums``.
+
+        Under the null ``estimate + u`` the residuals are r₀ - u r₁. Each half of ``sums``, one for
+        r₀ and one for r₁, has the weighted totals in the two arms and then in each cluster. The
+        first two columns of the result are the numerators, the totals over both arms. The other
+        three give the cluster-robust variance: the sums of the products r₀ r₀, r₀ r₁ and r₁ r₁ of
+        the clusters' totals, once each arm's weighted mean is taken out.
+        """
         columns = []
         deviations = []
-        for own in np.hsplit(sums, 2):
-            columns.append(own[:, :2].sum(axis=1))
-            totals = own[:, 2:] - own[:, :2] / self.arm_totals @ self.cluster_weights
+        for half in np.hsplit(sums, 2):
+            columns.append(half[:, :2].sum(axis=1))
+            totals = half[:, 2:] - half[:, :2] / self.arm_totals @ self.cluster_weights
             deviations.append(self._within_strata(totals))
         for one, other in _PAIRS:
             columns.append(np.einsum("ij,ij->i", deviations[one], deviations[other]))
         return np.column_stack(columns)
 
     def _within_strata(self, totals: Floats) -> Floats:
-        """`Units.deviations`, for each row of clusters' totals."""
+        """Each row of clusters' totals, centred within any strata of a survey.
+
+        As in `Units.deviations`, a stratum of n clusters is scaled by √(n / (n - 1)), and a cluster
+        that is alone in its stratum is left as it is.
+        """
         strata = self.residuals.units.strata
         if strata is None:
             return totals

@@ -35,7 +35,7 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """One entry for each unit with a weight in the estimate."""
+    """The residuals to shuffle and their fixed weights, for each unit with a weight."""
 
     treated: Bools
     # The estimate is the sum of these signed weights times the outcomes.
@@ -54,32 +54,42 @@ class Residuals:
 
 
 def blind_residuals(estimate: Estimate, clusters: Clusters | None) -> Residuals:
-    """The estimate's weights and residuals, with each row repeated by its count."""
+    """The residuals that a studentised permutation test shuffles, with their fixed weights.
+
+    There is an entry for each unit that has a weight in the estimate. Following Freedman and Lane
+    (1983), the null effect is taken from the treated outcomes, which are then regressed on the
+    covariates and strata without regard to the arm. With too few units, only the strata's means are
+    removed. The residuals are linear in the null, so two rows serve for every null: those of the
+    outcome less the estimated effect, and those of the treatment indicator.
+
+    The result also has what enlarges the unshuffled sample's variance: a factor 1 / (1 - leverage)
+    for each unit, an allowance for bias, and the effects' variance that the regression absorbs.
+    """
     sample = estimate.sample
     codes = None if clusters is None else clusters.codes
     influence = Linearisation(estimate, codes).influence(DIFFERENCE)
-    sizes = np.abs(influence.weights)
+    absolute_weights = np.abs(influence.weights)
     rows = sample.unit_rows()
-    rows = rows[sizes[rows] > _NEGLIGIBLE * sizes.max()]
+    rows = rows[absolute_weights[rows] > _NEGLIGIBLE * absolute_weights.max()]
     treated = sample.treated[rows]
     weights = influence.weights[rows]
     strata = _renumbered(sample.stratum[rows])
     units = _independent_units(clusters, rows)
     component = _shuffled_together(estimate, rows, strata, units)
 
-    terms = _terms(estimate, rows)
-    is_fitted = len(rows) - strata.max() > _UNITS_A_COEFFICIENT * terms.shape[1]
-    basis = _orthonormal(terms if is_fitted else terms[:, :0], strata)
-    outcome, own_leverage = _outcome_less_own_fit(estimate, codes, is_fitted)
+    regressors = _regressors(estimate, rows)
+    is_fitted = len(rows) - strata.max() > _UNITS_A_COEFFICIENT * regressors.shape[1]
+    basis = _orthonormal(regressors if is_fitted else regressors[:, :0], strata)
+    outcome, curve_leverage = _outcome_less_curves(estimate, codes, is_fitted)
     values = np.array([outcome[rows] - estimate.value * treated, treated])
     for column in values:
         column -= _fitted(column, basis, strata, np.ones(len(rows), dtype=bool))
-    leverage = _leverage_within(basis, component, units) + own_leverage[rows]
+    leverage = _leverage_within(basis, component, units) + curve_leverage[rows]
     inflation = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
     focal_weights = (estimate.design.is_focal * estimate.design.w)[rows] / estimate.design.n_focal
     allowance = influence.allowance
-    found = Residuals(treated, weights, component, values, units, inflation, allowance)
-    return replace(found, absorbed=_absorbed_variance(found, basis, strata, focal_weights))
+    residuals = Residuals(treated, weights, component, values, units, inflation, allowance)
+    return replace(residuals, absorbed=_absorbed_variance(residuals, basis, strata, focal_weights))
 
 
 def _renumbered(labels: Ints) -> Ints:
@@ -89,7 +99,10 @@ def _renumbered(labels: Ints) -> Ints:
 
 
 def _independent_units(clusters: Clusters | None, rows: Ints) -> Units:
-    """The clusters of these rows, unless each has only one of them and no survey's stratum."""
+    """The independent groups among the units in ``rows``: their clusters, or else single units.
+
+    Clusters are dropped if each holds only one of these units and they are in no survey's strata.
+    """
     ones = np.ones(len(rows))
     if clusters is None:
         return Units(ones)
@@ -100,11 +113,13 @@ def _independent_units(clusters: Clusters | None, rows: Ints) -> Units:
 
 
 def _shuffled_together(estimate: Estimate, rows: Ints, strata: Ints, units: Units) -> Ints:
-    """The components, with one more for the units that only a regression weights; or the strata.
+    """For each unit in ``rows``, the number of the set within which its residual is shuffled.
 
-    If a component holds two units of one cluster, its mean holds their shared shock. That would
-    stay in each shuffle's variance but cancel from its numerator, and the test would reject far too
-    often. A stratum's mean has been taken out, so the strata then serve instead.
+    The sets are the components (units linked by shared matches), with one more for the unmatched
+    units that only a regression weights. But if a component holds two units of one cluster in
+    ``units``, its mean holds their shared shock. That would stay in each shuffle's variance but
+    cancel from its numerator, and the test would reject far too often. The exact-matching
+    ``strata``, whose means have been taken out, then serve instead.
     """
     is_matched = estimate.design.unit_weights[rows] > 0
     component = _renumbered(np.where(is_matched, estimate.design.component[rows], -1))
@@ -114,30 +129,39 @@ def _shuffled_together(estimate: Estimate, rows: Ints, strata: Ints, units: Unit
     return component if len(np.unique(pairs)) == len(pairs) else strata
 
 
-def _terms(estimate: Estimate, rows: Ints) -> Floats:
-    """For these rows, all that was matched on and any further terms of the bias regression."""
-    terms = all_covariates(estimate.sample)[rows]
+def _regressors(estimate: Estimate, rows: Ints) -> Floats:
+    """A column for all that was matched on and each further bias-regression term, at ``rows``."""
+    covariates = all_covariates(estimate.sample)[rows]
     if estimate.adjustment is None:
-        return terms
-    own = estimate.adjustment.terms
-    is_new = ~np.isin(own.names, estimate.sample.covariates.names)
-    return np.column_stack([terms, own.values[:, is_new][rows]])
+        return covariates
+    bias_terms = estimate.adjustment.terms
+    is_new = ~np.isin(bias_terms.names, estimate.sample.covariates.names)
+    return np.column_stack([covariates, bias_terms.values[:, is_new][rows]])
 
 
 def _orthonormal(terms: Floats, strata: Ints) -> Floats:
-    """Orthonormal columns that span the terms' deviations from their strata's means."""
+    """Orthonormal columns that span the regressors' deviations from their strata's means.
+
+    ``terms`` has a column for each regressor, and ``strata`` numbers each row's stratum. The result
+    is their principal components, scaled to length 1, without those that do not vary.
+    """
     if not terms.shape[1]:
         return terms
+    # The design's first column is the intercept.
     columns = standardise(terms).span.design(terms)[:, 1:]
     for column in columns.T:
         column -= mean_by(strata, column, np.ones(len(column)))
-    sizes, directions = np.linalg.eigh(columns.T @ columns)
-    varies = sizes > _NEGLIGIBLE * len(columns)
-    return np.asarray(columns @ (directions[:, varies] / np.sqrt(sizes[varies])))
+    eigenvalues, directions = np.linalg.eigh(columns.T @ columns)
+    varies = eigenvalues > _NEGLIGIBLE * len(columns)
+    return np.asarray(columns @ (directions[:, varies] / np.sqrt(eigenvalues[varies])))
 
 
 def _fitted(values: Floats, basis: Floats, strata: Ints, among: Bools) -> Floats:
-    """Every unit's prediction from least squares on the basis and strata ``among`` some."""
+    """Every unit's prediction of ``values`` by least squares, with an intercept for each stratum.
+
+    The regressors are the columns of ``basis``, and only the units marked in ``among`` are fitted.
+    The intercepts are absorbed by subtracting those units' stratum means.
+    """
     centred = basis.copy(order="F")
     for column in centred.T:
         column -= mean_by(strata, column, among)
@@ -147,12 +171,18 @@ def _fitted(values: Floats, basis: Floats, strata: Ints, among: Bools) -> Floats
     return np.asarray(levels + centred @ slopes)
 
 
-def _outcome_less_own_fit(
+def _outcome_less_curves(
     estimate: Estimate, clusters: Ints | None, is_refitted: bool
 ) -> tuple[Floats, Floats]:
-    """Each row's outcome less the curves that are known to be in it, and its leverage on those.
+    """Each row's outcome less the curves already fitted to it, and its leverage in those fits.
 
-    A linear regression that ``is_refitted`` blind to the arm leaves no trace, and has no leverage.
+    The curves are the bias regression, and a trend along what was matched on if that is curved. The
+    trend is not needed if the regression covers every covariate or the matches are exact. Both
+    results are averaged over the arms that supply matches.
+
+    ``clusters`` numbers each row's cluster. ``is_refitted`` says whether the caller will regress
+    the result linearly on the same terms. That undoes a least-squares bias regression, whose
+    leverage then does not count.
     """
     adjustment = estimate.adjustment
     is_covered = adjustment is not None and adjustment.covers(estimate.sample)
@@ -175,9 +205,12 @@ def _outcome_less_own_fit(
 
 
 def _leverage_within(basis: Floats, component: Ints, units: Units) -> Floats:
-    """Each unit's leverage, or its cluster's, from the terms' variation within components.
+    """Each unit's leverage, or its cluster's, from the regressors' variation within components.
 
-    What the regression takes from whole components, it takes from every shuffle alike.
+    ``basis`` has the orthonormal regressors, and ``component`` numbers the sets within which
+    residuals are shuffled. What the regression takes from whole components, it takes from every
+    shuffle alike, so their means are removed first. If ``units`` has clusters, each unit gets the
+    leverage of its cluster's mean: each column's squared total over the cluster's size, summed.
     """
     ones = np.ones(len(basis))
     leverage = np.zeros(len(basis))
@@ -191,34 +224,54 @@ def _leverage_within(basis: Floats, component: Ints, units: Units) -> Floats:
 
 
 def _absorbed_variance(
-    found: Residuals, basis: Floats, strata: Ints, focal_weights: Floats
+    blind: Residuals, basis: Floats, strata: Ints, focal_weights: Floats
 ) -> float:
-    """The variance that the residuals lack, if the effect clearly varies with the terms or strata.
+    """The variance that the residuals lack because the effect varies; 0 unless it clearly does.
 
-    A blind regression splits such an effect between the arms, whose parts then count as if they
-    were independent. The whole of it belongs to the focal units. Shuffles within small components
-    lose as much as the sample does, so only the rest is added.
+    A regression that is blind to the arm splits a varying effect between the arms' residuals, where
+    the two halves count as independent. In truth the whole of it belongs to the focal units, whose
+    effects are averaged. So each arm's residuals are regressed again, and the gap between the two
+    trends estimates the effect. The result is the variance of its mean over the focal units, less
+    the larger of what the trends already add to the sample's variance and to the shuffles'.
+
+    Parameters
+    ----------
+    blind : Residuals
+        The residuals of the regression that is blind to the arm.
+    basis, strata : array
+        That regression's columns, and each unit's stratum.
+    focal_weights : array
+        Each unit's weight in the mean effect. They sum to 1, and are 0 unless it is focal.
     """
-    residuals = found.values[0]
-    treated = found.treated
-    weights = found.weights
+    residuals = blind.values[0]
+    treated = blind.treated
+    weights = blind.weights
     n_slopes = basis.shape[1] + strata.max()
     arms = (~treated, treated)
     if not n_slopes or min(arm.sum() for arm in arms) < _UNITS_A_COEFFICIENT * (n_slopes + 1):
         return 0.0
-    trends = [_fitted(residuals, basis, strata, arm) for arm in arms]
-    own = np.where(treated, trends[1], trends[0])
-    explained = sum(own[arm].var() * arm.sum() for arm in arms)
-    noise = max(np.sum((residuals - own)[arm] ** 2) / (arm.sum() - n_slopes - 1) for arm in arms)
+    control_trend, treated_trend = (_fitted(residuals, basis, strata, arm) for arm in arms)
+    trend = np.where(treated, treated_trend, control_trend)
+    explained = sum(trend[arm].var() * arm.sum() for arm in arms)
+    noise = max(np.sum((residuals - trend)[arm] ** 2) / (arm.sum() - n_slopes - 1) for arm in arms)
     # The interactions' F statistic must pass 1 by four of its standard deviations.
     if explained <= noise * (n_slopes + 4 * np.sqrt(2 * n_slopes)):
         return 0.0
-    effects = trends[1] - trends[0]
+    effects = treated_trend - control_trend
     effects -= dot(focal_weights, effects)
-    own -= mean_by(treated.astype(np.intp), own, weights)
-    ones = np.ones(len(own))
-    squares = [GroupMoments.of_rows(found.component, v, ones).squares for v in (weights, own)]
-    # Hoeffding's variance of a sum of shuffled products.
-    shuffled = ratio(squares[0] * squares[1], sum_by(found.component, ones) - 1).sum()
-    counted = max(float(shuffled), found.units.variance(weights * own))
-    return max(found.units.variance(focal_weights * effects) - counted, 0.0)
+    trend -= mean_by(treated.astype(np.intp), trend, weights)
+    in_shuffles = _permutation_variance(weights, trend, blind.component)
+    counted = max(in_shuffles, blind.units.variance(weights * trend))
+    return max(blind.units.variance(focal_weights * effects) - counted, 0.0)
+
+
+def _permutation_variance(weights: Floats, values: Floats, component: Ints) -> float:
+    """The variance of the weighted sum of values that are shuffled within each component.
+
+    By Hoeffding's formula, a component of n units adds the product of the weights' and the values'
+    sums of squared deviations, over n - 1.
+    """
+    ones = np.ones(len(values))
+    weight_squares = GroupMoments.of_rows(component, weights, ones).squares
+    value_squares = GroupMoments.of_rows(component, values, ones).squares
+    return float(ratio(weight_squares * value_squares, sum_by(component, ones) - 1).sum())
