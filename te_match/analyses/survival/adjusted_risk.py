@@ -36,74 +36,96 @@ def adjusted_risks(
     adjustment: Adjustment | None,
     members: Bools | None = None,
 ) -> Risks:
-    """Each arm's curve after any bias adjustment, for all the focal rows or for ``members``."""
-    arms = incidences(design if members is None else design.among(members), times)
+    """Each arm's risk at each of the sample's distinct times, after any bias adjustment.
+
+    The bias regression is fitted once, to the pseudo-outcomes of the curves' mean height over the
+    event times. The weights that it implies then adjust the risk at every time, so the curve does
+    not jump about as it would with a regression for each time. ``members`` marks the rows of a
+    subgroup; by default the curves are for all the focal units.
+    """
+    curves = incidences(design if members is None else design.among(members), times)
     if adjustment is None:
-        return {arm: own.risk for arm, own in arms.items()}
-    heights = pseudo_outcomes(arms, design.sample.treated, _shares_of_events(arms))
+        return {arm: curve.risk for arm, curve in curves.items()}
+    heights = pseudo_outcomes(curves, design.sample.treated, _shares_of_events(curves))
     outcome = Outcome("height", heights, statistic="the curves' mean height")
     estimate = estimate_effect(design, outcome, adjustment)
-    return with_weights_of(estimate if members is None else estimate.among(members), arms)
+    return risks_adjusted_by(estimate if members is None else estimate.among(members), curves)
 
 
-def with_weights_of(estimate: Estimate, arms: dict[bool, Incidence]) -> Risks:
-    """The curves, adjusted by the weights that this estimate's regressions imply."""
-    risks = {arm: own.risk for arm, own in arms.items()}
+def risks_adjusted_by(estimate: Estimate, curves: dict[bool, Incidence]) -> Risks:
+    """Each arm's risk over time, adjusted by the weights that the estimate's regressions imply.
+
+    An arm without a bias regression keeps its curve. Some weights may be negative, so an adjusted
+    risk is clipped to lie between 0 and 1, and kept from falling.
+    """
+    risks = {arm: curve.risk for arm, curve in curves.items()}
     for arm in estimate.fits:
-        risk = risks[arm] + arms[arm].change(_further_weights(estimate, arm))
+        risk = risks[arm] + curves[arm].change(_further_weights(estimate, arm))
         risk[risks[arm] == 1] = 1  # nobody is left to reweight, whatever rounding says
         risks[arm] = np.maximum.accumulate(np.clip(risk, 0, 1))
     return risks
 
 
-def moved_to(
+def shifted_to_figures(
     estimate: Estimate, figures: dict[bool, float], members: Bools | None = None
 ) -> Estimate:
-    """The estimate whose regressions predict so much more that the arms have these figures.
+    """A copy of the estimate, shifted so that each bias-adjusted arm's mean is its given figure.
 
-    The figures are those of all the focal rows, or of the ``members`` among them.
+    ``figures`` has each arm's figure on the adjusted curve, for all the focal units (those that
+    look for matches) or for the subgroup that ``members`` marks. For each arm with a bias
+    regression, one constant is added to the predictions for the focal units that take their matches
+    from it. The residuals and unit-level effects change with them, so that inference is centred on
+    the curve.
     """
     design = estimate.design
-    rows = design.is_focal if members is None else design.is_focal & members
+    focal = design.is_focal if members is None else design.is_focal & members
     residuals = dict(estimate.residuals)
     effects = estimate.effects.copy()
     for arm in estimate.fits:
-        served = rows & (design.sample.treated != arm)
+        served = focal & (design.sample.treated != arm)
         if not served.any():
             continue
         gap = figures[arm] - estimate.sum_of_means({arm: 1.0, not arm: 0.0}, members)
-        more = served * gap * design.mass[rows].sum() / design.mass[served].sum()
-        residuals[arm] = residuals[arm] - more
-        effects += more[design.focal_rows] if arm else -more[design.focal_rows]
+        shift = served * gap * design.mass[focal].sum() / design.mass[served].sum()
+        residuals[arm] = residuals[arm] - shift
+        effects += shift[design.focal_rows] if arm else -shift[design.focal_rows]
     value = figures[True] - figures[False]
     if members is not None:
         value = dot(design.mass[design.focal_rows], effects) / design.n_focal
     return replace(estimate, residuals=residuals, effects=effects, value=value, cache=Cache())
 
 
-def _shares_of_events(arms: dict[bool, Incidence]) -> Floats:
-    """Each time's share of the events that happen while both arms are well followed."""
-    events = np.add(*(own.at_risk * own.cause_hazard for own in arms.values()))
-    last = min(
-        np.flatnonzero(own.at_risk >= _WELL_FOLLOWED * own.at_risk.max())[-1]
-        for own in arms.values()
+def _shares_of_events(curves: dict[bool, Incidence]) -> Floats:
+    """Each distinct time's share of the weighted events, while both arms are well followed.
+
+    An arm is well followed up to the last time at which it has a set share of its greatest weight
+    at risk. Later times get 0, since the curves are noisy there, but the first event always counts.
+    """
+    events = np.add(*(curve.at_risk * curve.cause_hazard for curve in curves.values()))
+    last_well_followed = min(
+        np.flatnonzero(curve.at_risk >= _WELL_FOLLOWED * curve.at_risk.max())[-1]
+        for curve in curves.values()
     )
-    events[max(last, np.argmax(events > 0)) + 1 :] = 0
+    events[max(last_well_followed, np.argmax(events > 0)) + 1 :] = 0
     return np.asarray(events / events.sum())
 
 
 def _further_weights(estimate: Estimate, arm: bool) -> Floats:
-    """The weight that the regression adds to each row of the arm, in all its units."""
+    """The weight that bias adjustment adds to each row of the arm, in total over the row's units.
+
+    A linear regression's adjustment is a weighted sum of the arm's outcomes, with weights that
+    follow from the imbalance that matching left. A learner has no such weights to show. Whatever
+    they leave unexplained of the arm's adjusted mean is therefore made up by tilting the matching
+    weights in proportion to the centred outcome, unless the outcome is constant.
+    """
     design = estimate.design
     counts = design.sample.counts
     further = counts * estimate.fits[arm].implied_weights(counts * imbalance(estimate, arm))
-    weights = design.unit_weights * counts * (design.sample.treated == arm)
+    matching_weights = design.unit_weights * counts * (design.sample.treated == arm)
     values = estimate.outcome.values
-    # A learner has no weights to show. Whatever part of the adjustment they leave unexplained is
-    # spread over time as this outcome predicts the curve.
-    unexplained = design.n_focal * estimate.arm_means[arm] - dot(weights + further, values)
-    centred = values - dot(weights, values) / design.n_focal
-    spread = dot(weights, centred**2)
-    if spread <= design.n_focal * estimate.rounding**2:
+    unexplained = design.n_focal * estimate.arm_means[arm] - dot(matching_weights + further, values)
+    centred = values - dot(matching_weights, values) / design.n_focal
+    sum_of_squares = dot(matching_weights, centred**2)
+    if sum_of_squares <= design.n_focal * estimate.rounding**2:
         return further
-    return further + unexplained * weights * centred / spread
+    return further + unexplained * matching_weights * centred / sum_of_squares

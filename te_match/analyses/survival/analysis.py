@@ -10,7 +10,9 @@ import pandas as pd
 from te_match.analyses.match_results import MatchResults, fit_studies
 from te_match.analyses.survival.anchors import round_times
 from te_match.analyses.survival.arms import shared_clusters
-from te_match.analyses.survival.curves import Curves, FollowUp, Inference
+from te_match.analyses.survival.clock import Clock
+from te_match.analyses.survival.curves import Curves
+from te_match.analyses.survival.follow_up import FollowUp, Inference
 from te_match.analyses.survival.hazard_ratio import LogHazardRatio
 from te_match.analyses.survival.median import MeanOfMedians, Median
 from te_match.analyses.survival.plot import arm_labels, plot_curves
@@ -18,7 +20,6 @@ from te_match.analyses.survival.restricted_mean import RestrictedMean
 from te_match.analyses.survival.risk import Risk, SurvivalAt
 from te_match.analyses.survival.statistic import event_words
 from te_match.analyses.survival.table import survival_table
-from te_match.analyses.survival.times import Clock
 from te_match.common.checks import check_flag, check_fraction, check_text
 from te_match.common.notes import across_imputations
 from te_match.common.statements import quietly, raise_warnings
@@ -206,12 +207,14 @@ class Survival(Result[FollowUp]):
         """
         notes = (MeanOfMedians(),) if self.n_imputations > 1 else ()
 
-        def make(part: FollowUp) -> Median:
-            risks = part.risks_of_any_event if part.is_adjusted else None
+        def statistic_for(imputation: FollowUp) -> Median:
+            risks = imputation.risks_of_any_event if imputation.is_adjusted else None
             start = self._curves.start
-            return Median(part.times, notes, on_curve=part.is_adjusted, risks=risks, start=start)
+            return Median(
+                imputation.times, notes, on_curve=imputation.is_adjusted, risks=risks, start=start
+            )
 
-        return self._fit(make, Step("res", ".median"), inference, options)
+        return self._fit(statistic_for, Step("res", ".median"), inference, options)
 
     def log_hazard_ratio(
         self, inference: Inference = None, *, until: Any = None, **options: Any
@@ -251,7 +254,9 @@ class Survival(Result[FollowUp]):
             )
         end = None if until is None else self._clock.read(until)
         step = Step.of("res", ".log_hazard_ratio", [], {} if end is None else {"until": end})
-        return self._fit(lambda part: LogHazardRatio(part.times, end), step, inference, options)
+        return self._fit(
+            lambda imputation: LogHazardRatio(imputation.times, end), step, inference, options
+        )
 
     def curves(
         self, times: Any = None, *, alpha: float = 0.05, inference: Inference = None
@@ -297,6 +302,7 @@ class Survival(Result[FollowUp]):
             raise_warnings(doubts)
             return curves
         chosen = self._read_times(times)
+        # Each table has a row for each arm: its risk, standard error and two limits.
         tables = [
             self._curves.before_events(time)
             if time + self._imputations[0].times.rounding < self._curves.first_event
@@ -306,7 +312,7 @@ class Survival(Result[FollowUp]):
         columns = {
             arm: np.array([table.loc[name] for table in tables]) for arm, name in ARM_NAMES.items()
         }
-        return self._curves.framed(chosen, columns)
+        return self._curves.as_frame(chosen, columns)
 
     def plot(  # type: ignore[override]
         self,
@@ -370,27 +376,29 @@ class Survival(Result[FollowUp]):
                 f"until must be above {start:g} and not beyond follow-up, which ends at "
                 f"{self._clock.text(end)}; got {until!r}."
             )
-        places = round_times(start, last) if ticks is None else self._read_times(ticks)
-        places = places[(start <= places) & (places <= last)]
-        curves, doubts = self._curves.table(alpha, inference, last, list(places))
+        tick_times = round_times(start, last) if ticks is None else self._read_times(ticks)
+        tick_times = tick_times[(start <= tick_times) & (tick_times <= last)]
+        curves, doubts = self._curves.table(alpha, inference, last, list(tick_times))
         raise_warnings(doubts)
         times = self._imputations[0].times
         words = Labels(labels)
         is_named = times.clock.name in (labels or ())
         ax = plot_curves(
             curves,
-            self._at_risk_by_heading(places) if at_risk else {},
+            self._at_risk_by_heading(tick_times) if at_risk else {},
             ax,
             start=start,
             until=last,
-            ticks=places,
+            ticks=tick_times,
             labels=names,
             time_label=words.of_factor(times.clock.name) if is_named else times.clock.title,
             alpha=alpha,
             cumulative=cumulative,
             cause=None if times.cause is None else event_words(times, times.cause, words),
         )
-        about_design = across_imputations([part.study.notes for part in self._imputations])
+        about_design = across_imputations(
+            [imputation.study.notes for imputation in self._imputations]
+        )
         mark_doubts(ax, [*about_design, *doubts])
         return ax
 
@@ -502,8 +510,8 @@ class Survival(Result[FollowUp]):
 
     @cached_property
     def _fits(self) -> FitSet:
-        """For the views that do not print the doubts, and so must warn of them."""
-        known = {note.kind for part in self._imputations for note in part.study.notes}
+        """The default table's fits, with their warnings raised for views that do not print them."""
+        known = {note.kind for imputation in self._imputations for note in imputation.study.notes}
         raise_warnings(note for note in self._default_table.notes if note.kind not in known)
         return self._default_table
 
@@ -512,27 +520,36 @@ class Survival(Result[FollowUp]):
         return self._table(None, None)
 
     def _table(self, times: Any, inference: Inference) -> FitSet:
-        """The statistics that the summary shows."""
+        """The fits of the statistics that the summary shows, side by side under their labels.
+
+        At each of the user's ``times``, or by default at one round time, they are the risk of any
+        cause, survival and the restricted mean, all read from the adjusted curves. The log hazard
+        ratio comes last.
+        """
         chosen = self._curves.default_time() if times is None else self._read_times(times)
-        own = self._imputations[0].times
-        first_event = max(part.first_event(part.times.event) for part in self._imputations)
+        observed = self._imputations[0].times
+        first_event = max(
+            imputation.first_event(imputation.times.event) for imputation in self._imputations
+        )
         results = {}
         with quietly():  # every doubt is printed below the table
-            for time in chosen if own.cause is not None else ():
-                results[Risk(own, time).label] = self.risk(time, inference, on_curve=True)
+            for time in chosen if observed.cause is not None else ():
+                results[Risk(observed, time).label] = self.risk(time, inference, on_curve=True)
             for time in chosen:
-                results[SurvivalAt(own, time).label] = self.at(time, inference, on_curve=True)
+                results[SurvivalAt(observed, time).label] = self.at(time, inference, on_curve=True)
             # Up to the first event, everyone's restricted mean is the same.
-            for time in chosen[chosen > first_event + own.rounding]:
-                label = (
-                    f"restricted mean {RestrictedMean(own, time, start=self._curves.start).period}"
-                )
+            for time in chosen[chosen > first_event + observed.rounding]:
+                period = RestrictedMean(observed, time, start=self._curves.start).period
+                label = f"restricted mean {period}"
                 results[label] = self.restricted_mean(time, inference, on_curve=True)
             results["log hazard ratio"] = self.log_hazard_ratio(inference)
         return side_by_side(results)
 
     def _at_risk_by_heading(self, times: np.ndarray) -> dict[str, dict[bool, np.ndarray]]:
-        """The numbers under a plot. Rows that share clusters may be fewer people than they seem."""
+        """The numbers at risk below a plot, by heading and arm, with their clusters if shared.
+
+        Rows that share clusters may be fewer people than they seem.
+        """
         numbers = self._curves.numbers_at_risk(times)
         if shared_clusters(self._imputations[0].design) is None:
             return {"At risk": numbers}
@@ -541,43 +558,64 @@ class Survival(Result[FollowUp]):
     def _at_time(
         self,
         kind: type[Risk] | type[RestrictedMean],
-        method: str,
+        call_name: str,
         time: Any,
         on_curve: bool,
         inference: Inference,
         options: Mapping[str, Any],
     ) -> MatchResults:
+        """The fitted result for a statistic of the class ``kind`` at the user's ``time``.
+
+        ``call_name`` is the public method that asked, such as ".risk", for the call that the result
+        prints. With ``on_curve`` the arms' figures are read from the bias-adjusted curves; without
+        bias adjustment that changes nothing. ``inference`` and ``options`` choose the method.
+        """
         check_flag("on_curve", on_curve)
-        read = self._clock.read(time)
+        on_clock = self._clock.read(time)
         on_curve = on_curve and self._imputations[0].is_adjusted
 
-        def make(part: FollowUp) -> Statistic:
+        def statistic_for(imputation: FollowUp) -> Statistic:
             risks = None
             if on_curve:
-                risks = part.risks_of_any_event if kind.is_about_any_event else part.risks
-            return kind(part.times, read, on_curve=on_curve, risks=risks, start=self._curves.start)
+                risks = (
+                    imputation.risks_of_any_event if kind.is_about_any_event else imputation.risks
+                )
+            return kind(
+                imputation.times, on_clock, on_curve=on_curve, risks=risks, start=self._curves.start
+            )
 
-        step = Step.of("res", method, [read], {"on_curve": True} if on_curve else {})
-        return self._fit(make, step, inference, options)
+        step = Step.of("res", call_name, [on_clock], {"on_curve": True} if on_curve else {})
+        return self._fit(statistic_for, step, inference, options)
 
     def _fit(
         self,
-        make: Callable[[FollowUp], Statistic],
+        statistic_for: Callable[[FollowUp], Statistic],
         step: Step,
         inference: Inference,
         options: Mapping[str, Any],
     ) -> MatchResults:
-        """``step`` is the call that asks for this statistic, without its inference method."""
-        studies = self._in_each(lambda part: part.study.estimating(make(part)).fitted_by(step))
+        """The result of fitting a statistic in each imputation, pooled if there are several.
+
+        ``statistic_for`` builds it from one imputation's study and times. ``step`` is the call that
+        asked for it, without its inference method, for the result to print.
+        """
+        studies = self._in_each(
+            lambda imputation: imputation.study.estimating(statistic_for(imputation)).fitted_by(
+                step
+            )
+        )
         return fit_studies(studies, inference, options, before=self._studies("a statistic"))
 
-    def _studies_in(self, part: FollowUp) -> Sequence[Study]:
-        return [part.study]
+    def _studies_in(self, imputation: FollowUp) -> Sequence[Study]:
+        return [imputation.study]
 
     def _pooling_facts(self) -> dict[str, Any]:
         times = self._imputations[0].times
-        own = {"the time": times.clock.title, "the event": (times.event_name, times.cause)}
-        return self._design_facts() | own | {"the entry": times.entry_name}
+        outcome_facts = {
+            "the time": times.clock.title,
+            "the event": (times.event_name, times.cause),
+        }
+        return self._design_facts() | outcome_facts | {"the entry": times.entry_name}
 
     @property
     def _clock(self) -> Clock:
@@ -588,6 +626,7 @@ class Survival(Result[FollowUp]):
         return Curves(self._imputations)
 
     def _read_times(self, times: Any) -> np.ndarray:
+        """The user's one or several times, as an array of numbers on the data's clock."""
         given = list(times) if pd.api.types.is_list_like(times) else [times]
         if not given:
             raise OptionError("Give at least one time.")

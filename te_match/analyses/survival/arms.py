@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from te_match.analyses.survival import risk_sets
+from te_match.analyses.survival.clock import Clock
 from te_match.analyses.survival.incidence import Incidence
 from te_match.analyses.survival.rounding import shortened
-from te_match.analyses.survival.times import Clock, EventTimes
+from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note
 from te_match.common.words import counted
@@ -98,6 +99,7 @@ def shared_clusters(design: MatchedDesign) -> Clusters | None:
 
 
 def incidences(design: MatchedDesign, times: EventTimes) -> dict[bool, Incidence]:
+    """Each arm's curve of risk with the matching weights, before any bias adjustment."""
     weights = design.unit_weights * design.sample.counts
     return {arm: Incidence.of(times, weights * rows) for arm, rows in matched_arms(design).items()}
 
@@ -120,6 +122,7 @@ def end_of_follow_up(design: MatchedDesign, times: EventTimes) -> float:
 
 
 def require_events(design: MatchedDesign, times: EventTimes) -> None:
+    """Raise a DataError unless each matched arm has at least one event of interest."""
     for arm, rows in matched_arms(design).items():
         if not times.is_cause[rows].any():
             size = counted(design.sample.counts[rows].sum(), f"matched {ARM_NOUNS[arm]}")
@@ -132,8 +135,10 @@ def require_events(design: MatchedDesign, times: EventTimes) -> None:
 
 
 def require_time_in_follow_up(design: MatchedDesign, times: EventTimes, time: float) -> None:
+    """Raise an OptionError if ``time`` is beyond follow-up, naming the arm that ends first."""
     for arm, rows in matched_arms(design).items():
-        if time > (last := times.time[rows].max()) and last == end_of_follow_up(design, times):
+        last = times.time[rows].max()
+        if time > last and last == end_of_follow_up(design, times):
             raise OptionError(
                 f"The time {times.clock.text(time)} is beyond follow-up: the last matched "
                 f"{ARM_NOUNS[arm]} is seen at {times.clock.text(last)}. Choose an earlier time."
@@ -141,12 +146,18 @@ def require_time_in_follow_up(design: MatchedDesign, times: EventTimes, time: fl
 
 
 def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list[Note]:
-    """The doubts about the curves up to this time that come from having few at risk."""
+    """The notes that too few matched units are at risk, at this time or at an earlier event.
+
+    The arm with fewer at risk at ``time`` gets a note if it has under `FEW_AT_RISK`. That is left
+    out if the arm's number has yet to peak and a note on early events is given already, since the
+    advice to choose an earlier time would be wrong.
+    """
     numbers = units_at_risk(design, times)
     notes = _thin_start_notes(design, times, numbers, time)
     place = np.searchsorted(times.distinct, time)
-    number, arm = min((own[place], arm) for arm, own in numbers.items())
-    if number >= FEW_AT_RISK or (notes and place < numbers[arm].argmax()):
+    number, arm = min((at_risk[place], arm) for arm, at_risk in numbers.items())
+    is_noted_already = bool(notes) and place < numbers[arm].argmax()
+    if number >= FEW_AT_RISK or is_noted_already:
         return notes
     return [*notes, FewAtRisk(arm, float(number), float(time), times.clock)]
 
@@ -154,22 +165,30 @@ def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list
 def _thin_start_notes(
     design: MatchedDesign, times: EventTimes, numbers: dict[bool, Floats], until: float
 ) -> list[Note]:
-    """A note if an event comes before most units have entered, when it can take a curve to 0."""
+    """A note if, with delayed entry, an event comes while an arm still has too few at risk.
+
+    One such event can take a curve to 0. ``numbers`` has each arm's matched units at risk at each
+    distinct time. Events count up to ``until``, and only before the arm's number peaks. The note
+    gives the event with the fewest at risk, and a later start: the first time at which both arms
+    have twice `FEW_AT_RISK`, or as many as they ever both have.
+    """
     if times.entry is None:
         return []
     places = np.arange(len(times.distinct))
     has_event = risk_sets.leaving(times, design.unit_weights * times.event) > 0
-    counts_here = has_event & (times.distinct <= until)
-    thin = [
-        (own[place], place, arm)
-        for arm, own in numbers.items()
-        for place in np.flatnonzero(counts_here & (own < FEW_AT_RISK) & (places < own.argmax()))
+    is_event_time = has_event & (times.distinct <= until)
+    thin_events = [
+        (at_risk[place], place, arm)
+        for arm, at_risk in numbers.items()
+        for place in np.flatnonzero(
+            is_event_time & (at_risk < FEW_AT_RISK) & (places < at_risk.argmax())
+        )
     ]
-    if not thin:
+    if not thin_events:
         return []
-    number, place, arm = min(thin)
+    number, place, arm = min(thin_events)
     fewest = np.minimum(*numbers.values())
     # Matching again changes the controls, so the new start leaves room.
-    start = shortened(times.distinct[np.argmax(fewest >= min(2 * FEW_AT_RISK, fewest.max()))])
+    later_start = shortened(times.distinct[np.argmax(fewest >= min(2 * FEW_AT_RISK, fewest.max()))])
     time = float(times.distinct[place])
-    return [FewHaveEntered(arm, float(number), time, start, times.clock, times.entry_name)]
+    return [FewHaveEntered(arm, float(number), time, later_start, times.clock, times.entry_name)]

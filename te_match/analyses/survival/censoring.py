@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from te_match.analyses.survival import risk_sets
-from te_match.analyses.survival.times import Clock, EventTimes
+from te_match.analyses.survival.clock import Clock
+from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
 from te_match.common.notes import Note
 from te_match.exceptions import AssumptionWarning
@@ -73,16 +74,27 @@ class DependentCensoring(Note):
         )
 
 
-class _Dependence(NamedTuple):
+class _ScoreTest(NamedTuple):
+    """The result of a test that the covariates do not predict censoring."""
+
     pvalue: float
+    # The standard deviation across units of the log hazard of censoring.
     sd: float
+    # The index of the covariate with the largest z score.
     strongest: int
 
 
 def censoring_notes(
     design: MatchedDesign, times: EventTimes, until: float, choice: Choice
 ) -> list[Note]:
-    """A note if the covariates predict an arm's censoring before the time ``until``."""
+    """A note on the first arm whose covariates predict its censoring before ``until``, if any.
+
+    Each matched arm gets the robust score test of a Cox model in which censoring is the event, on
+    covariates scaled to lie between 0 and 1. The dependence must be both significant and large, on
+    each time scale if entry is delayed. An arm with little censoring is skipped, and a very large
+    one is judged on a fixed random subset. ``choice`` says what the analyst can change, which
+    decides the note's advice.
+    """
     sample = design.sample
     used = design.unit_weights > 0
     censored = ~times.event & (times.time < until)
@@ -93,33 +105,44 @@ def censoring_notes(
             continue
         if len(rows) > _MOST_ROWS:
             rows = np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
-        columns: dict[str | None, Floats] = {
-            v.name: v.values[rows] for v in variables(design) if not v.is_score
-        }
-        if sample.given_score is not None:
-            columns[None] = sample.given_score[rows]
-        columns = {name: values for name, values in columns.items() if np.ptp(values) > 0}
-        if not columns:
+        covariates = _varying_covariates(design, rows)
+        if not covariates:
             continue
-        terms = np.column_stack([(v - v.min()) / np.ptp(v) for v in columns.values()])
-        every = []
-        for kept, own, ends in _on_each_clock(times.take(rows), censored[rows]):
+        terms = np.column_stack([(x - x.min()) / np.ptp(x) for x in covariates.values()])
+        tests = []
+        for kept, kept_times, is_censored in _on_each_clock(times.take(rows), censored[rows]):
             counts = sample.counts[rows[kept]]
-            residuals = _score_residuals(terms[kept], own, ends, counts)
+            residuals = _score_residuals(terms[kept], kept_times, is_censored, counts)
             clusters = None if sample.clusters is None else sample.clusters.codes[rows[kept]]
-            every.append(_dependence(residuals, counts, clusters, counts[ends].sum()))
-        if all(found.pvalue < _FALSE_ALARMS and found.sd > _MATERIAL_SD for found in every):
-            strongest = list(columns)[every[0].strongest]
-            figures = (arm, strongest, float(share), float(until), times.clock, choice)
-            return [DependentCensoring(*figures, warned=times.warned)]
+            tests.append(_score_test(residuals, counts, clusters, counts[is_censored].sum()))
+        if all(test.pvalue < _FALSE_ALARMS and test.sd > _MATERIAL_SD for test in tests):
+            strongest = list(covariates)[tests[0].strongest]
+            note = DependentCensoring(
+                arm, strongest, float(share), float(until), times.clock, choice, warned=times.warned
+            )
+            return [note]
     return []
 
 
-def _on_each_clock(times: EventTimes, censored: Bools) -> Iterator[tuple[Ints, EventTimes, Bools]]:
-    """Censoring may depend on the entry, as when the old are censored at greater ages.
+def _varying_covariates(design: MatchedDesign, rows: Ints) -> dict[str | None, Floats]:
+    """The covariates that vary among these rows, by name. A score that the user gave has None."""
+    columns: dict[str | None, Floats] = {
+        variable.name: variable.values[rows]
+        for variable in variables(design)
+        if not variable.is_score
+    }
+    if design.sample.given_score is not None:
+        columns[None] = design.sample.given_score[rows]
+    return {name: values for name, values in columns.items() if np.ptp(values) > 0}
 
-    So the dependence must also show in the time since entry. The earliest entries are left out
-    there, since they may have been raised to a common start.
+
+def _on_each_clock(times: EventTimes, censored: Bools) -> Iterator[tuple[Ints, EventTimes, Bools]]:
+    """For each time scale of the test: the rows used, their times, and which count as censored.
+
+    The first scale is the data's own, with every row. With delayed entry, censoring may depend on
+    the entry, as when the old are censored at greater ages. So the second scale is the time since
+    entry, on which every censored row counts. The earliest entries are left out there, since they
+    may have been raised to a common start, and the scale is skipped if few rows remain.
     """
     yield np.arange(len(times.time)), times, censored
     if times.entry is not None:
@@ -129,21 +152,41 @@ def _on_each_clock(times: EventTimes, censored: Bools) -> Iterator[tuple[Ints, E
             yield late, since_entry, ~since_entry.event
 
 
-def _score_residuals(terms: Floats, times: EventTimes, ends: Bools, counts: Floats) -> Floats:
-    """∫ (x - the mean x at risk) dM for each row, where M counts ``ends`` less their hazard."""
+def _score_residuals(
+    terms: Floats, times: EventTimes, is_censored: Bools, counts: Floats
+) -> Floats:
+    """Each row's score residual for each covariate, in a Cox model of censoring with no effects.
+
+    For a column x of ``terms``, it is ∫ (x - the mean x of those at risk) dM. M is the row's
+    martingale: 1 if it is censored, less the Nelson-Aalen hazard of censoring while it was at risk.
+    ``counts`` is the number of units in each row.
+    """
     at_risk = risk_sets.at_risk(times, counts)
-    hazard = risk_sets.leaving(times, counts * ends) / at_risk
-    surprises = risk_sets.residual_sums(times, ends, hazard, np.ones(len(hazard)))
+    hazard = risk_sets.leaving(times, counts * is_censored) / at_risk
+    martingale_residuals = risk_sets.residual_sums(times, is_censored, hazard, np.ones(len(hazard)))
     columns = []
     for column in terms.T:
         means = risk_sets.at_risk(times, counts * column) / at_risk
-        columns.append(column * surprises - risk_sets.residual_sums(times, ends, hazard, means))
+        columns.append(
+            column * martingale_residuals
+            - risk_sets.residual_sums(times, is_censored, hazard, means)
+        )
     return np.column_stack(columns)
 
 
-def _dependence(
+def _score_test(
     residuals: Floats, counts: Floats, clusters: Ints | None, n_censored: float
-) -> _Dependence:
+) -> _ScoreTest:
+    """The robust score test that no covariate predicts censoring, and the dependence's size.
+
+    ``residuals`` are score residuals, with a row for each row of data and a column for each
+    covariate, and ``counts`` is the number of units in each row. The statistic is U' V⁻¹ U, where U
+    is their sum and V the sum of their outer products, and it is referred to a chi-squared
+    distribution.
+
+    Given each row's cluster, the p-value takes V from the clusters' totals instead. It is then the
+    smaller of that test's and the Bonferroni p-value of the largest single z score.
+    """
     score = counts @ residuals
     information = residuals.T @ (counts[:, None] * residuals)
     statistic, df = _chi_squared(score, information)
@@ -152,16 +195,21 @@ def _dependence(
     z = np.abs(ratio(score, np.sqrt(np.diag(information))))
     pvalue = float(special.chdtrc(df, statistic)) if df else 1.0
     if clusters is not None and df:
-        totals = np.column_stack([sum_by(clusters, counts * column) for column in residuals.T])
-        statistic, df = _chi_squared(score, totals.T @ totals)
+        cluster_totals = np.column_stack(
+            [sum_by(clusters, counts * column) for column in residuals.T]
+        )
+        statistic, df = _chi_squared(score, cluster_totals.T @ cluster_totals)
         # Few clusters cannot test all terms at once, so the strongest is also tested alone.
-        alone = np.abs(ratio(score, np.linalg.norm(totals, axis=0))).max()
-        pvalue = min(special.chdtrc(max(df, 1), statistic), 2 * len(z) * special.ndtr(-alone))
-    return _Dependence(pvalue, sd, int(z.argmax()))
+        largest_z = np.abs(ratio(score, np.linalg.norm(cluster_totals, axis=0))).max()
+        pvalue = min(special.chdtrc(max(df, 1), statistic), 2 * len(z) * special.ndtr(-largest_z))
+    return _ScoreTest(pvalue, sd, int(z.argmax()))
 
 
 def _chi_squared(score: Floats, covariance: Floats) -> tuple[float, int]:
-    """The quadratic form and its rank, since a factor's levels are collinear."""
+    """The statistic score' covariance⁻¹ score, and its degrees of freedom.
+
+    A factor's levels are collinear, so this uses the pseudo-inverse, and the df are its rank.
+    """
     variances, axes = np.linalg.eigh(covariance)
     kept = variances > max(1e-10 * variances[-1], 1e-20)
     return float(np.sum((score @ axes[:, kept]) ** 2 / variances[kept])), int(kept.sum())

@@ -20,8 +20,11 @@ _CENSORING_FLAG = re.compile(r"[\w.]*cnsr[\w.]*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Kinds:
-    """Some values of the event column. A number says nothing alone, so it has a prefix."""
+class EventKinds:
+    """Some kinds of event, as the values of the event column that stand for them.
+
+    A number says nothing alone, so it is printed after a prefix, the column's name.
+    """
 
     levels: tuple[str, ...]
     prefix: str
@@ -68,17 +71,25 @@ class NamedForCensoring(Note):
 
 
 class Events(NamedTuple):
+    """How each row's follow-up ended: in the event of interest, a competing event or censoring."""
+
     # The rows with an event of any kind, and with the event of interest.
-    seen: Bools
+    has_event: Bools
     is_cause: Bools
     # The cause, if one was named, and any events that compete with it.
-    cause: Kinds | None
-    others: Kinds | None
+    cause: EventKinds | None
+    competing: EventKinds | None
     notes: tuple[Note, ...]
 
 
 def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Events:
-    """How each row's follow-up ended. ``cause`` and ``censored`` are values, or lists of them."""
+    """How each row's follow-up ended, read from the event ``column``, which is called ``name``.
+
+    ``cause`` and ``censored`` are the user's options, each a value, a list of values or None: the
+    event of interest, and what means no event. Any other value is a competing event. Codes that are
+    ambiguous, or named but absent, are an error. Two likely mistakes get a note: several codes with
+    no 0 among them, and a column that is named like a flag for censoring.
+    """
     declared = []
     if isinstance(column.dtype, pd.CategoricalDtype):
         declared = column.dtype.categories.tolist()
@@ -91,50 +102,66 @@ def read_events(column: pd.Series, name: str, cause: Any, censored: Any) -> Even
             "are given in that order."
         )
     censored = [] if censored is None else _as_list(censored, "censored")
-    is_default = censored == [0]
-    if cause is None:
-        causes = [value for value in values if value not in censored]
-        if len(causes) > 1 or (is_default and causes not in ([], [1])):
-            raise DataError(_ask_for_meanings(name, values))
-    else:
-        causes = _as_list(cause, "cause")
-        if not causes or any(value in censored for value in causes):
-            raise OptionError(
-                f"cause must name an event, and censored the value that means none; got "
-                f"cause={cause!r} and censored={listed(censored)}."
-            )
-        # Of several causes, a declared one may have no rows so long as another has some.
-        is_seen = any(value in values for value in causes)
-        _require_among(
-            values, [c for c in causes if not (is_seen and c in declared)], "cause", name
-        )
+    censored_is_zero = censored == [0]
+    causes = _causes(values, declared, name, cause, censored)
     # A column of numbers may lack the usual 0 because nobody is censored.
-    if not is_default or is_labels(column):
+    if not censored_is_zero or is_labels(column):
         undeclared = [value for value in censored if value not in declared]
         _require_among(values, undeclared, "censored", name)
-    seen = np.array([value not in censored for value in values])[codes]
+    has_event = np.array([value not in censored for value in values])[codes]
     is_cause = np.array([value in causes for value in values])[codes]
-    others = [value for value in values if value not in [*censored, *causes]]
+    competing = [value for value in values if value not in [*censored, *causes]]
     notes: list[Note] = []
-    if others and is_default and seen.all() and 0 not in declared:
+    if competing and censored_is_zero and has_event.all() and 0 not in declared:
         notes.append(NobodyCensored(name, tuple(values)))
-    if is_default and cause is None and _CENSORING_FLAG.fullmatch(name):
+    if censored_is_zero and cause is None and _CENSORING_FLAG.fullmatch(name):
         notes.append(NamedForCensoring(name))
 
-    def kinds(own: list[Any]) -> Kinds:
-        levels = tuple(f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in own)
-        return Kinds(levels, "" if is_labels(column) else f"{name} ")
+    def kinds(event_values: list[Any]) -> EventKinds:
+        levels = tuple(
+            f"{kind:g}" if isinstance(kind, float) else str(kind) for kind in event_values
+        )
+        return EventKinds(levels, "" if is_labels(column) else f"{name} ")
 
     return Events(
-        seen,
+        has_event,
         is_cause,
         None if cause is None else kinds(causes),
-        kinds(others) if others else None,
+        kinds(competing) if competing else None,
         tuple(notes),
     )
 
 
+def _causes(
+    values: list[Any], declared: list[Any], name: str, cause: Any, censored: list[Any]
+) -> list[Any]:
+    """The values of the event column that mean the event of interest.
+
+    They are those of the user's option ``cause``. Without it, at most one of the column's distinct
+    ``values`` may be other than ``censored``, and where 0 is censoring it must be 1; anything else
+    is an error. ``declared`` are the categories of a categorical column, which need not all occur,
+    and ``name`` is the column's.
+    """
+    if cause is None:
+        causes = [value for value in values if value not in censored]
+        if len(causes) > 1 or (censored == [0] and causes not in ([], [1])):
+            raise DataError(_ask_for_meanings(name, values))
+        return causes
+    causes = _as_list(cause, "cause")
+    if not causes or any(value in censored for value in causes):
+        raise OptionError(
+            f"cause must name an event, and censored the value that means none; got "
+            f"cause={cause!r} and censored={listed(censored)}."
+        )
+    # Of several causes, a declared one may have no rows so long as another has some.
+    any_occurs = any(value in values for value in causes)
+    required = [value for value in causes if not (any_occurs and value in declared)]
+    _require_among(values, required, "cause", name)
+    return causes
+
+
 def _as_list(given: Any, option: str) -> list[Any]:
+    """The scalar or scalars that the user gave for this option, as a list."""
     values = list(given) if pd.api.types.is_list_like(given) else [given]
     if len(values) > _MOST_CAUSES or not all(np.isscalar(value) for value in values):
         raise OptionError(
@@ -143,8 +170,12 @@ def _as_list(given: Any, option: str) -> list[Any]:
     return values
 
 
-def _require_among(values: list[Any], wanted: list[Any], option: str, name: str) -> None:
-    for value in wanted:
+def _require_among(values: list[Any], required: list[Any], option: str, name: str) -> None:
+    """Raise a DataError unless every ``required`` value is among the column's ``values``.
+
+    ``option`` is the argument in which the user named them, and ``name`` is the column's.
+    """
+    for value in required:
         if value not in values:
             hint = suggestion(value, [known for known in values if isinstance(known, str)])
             if option == "censored":
@@ -156,6 +187,11 @@ def _require_among(values: list[Any], wanted: list[Any], option: str, name: str)
 
 
 def _ask_for_meanings(name: str, values: list[Any]) -> str:
+    """The error message for an event column whose distinct ``values`` do not explain themselves.
+
+    With one or two values, it shows the expression that makes each the event. With more, it asks
+    for the options ``cause`` and ``censored``.
+    """
     variable = name if name.isidentifier() or name.endswith(")") else f"Q({name!r})"
     problem = (
         f"The event {name!r} must be 1 or True for the event and 0 or False for censoring, but it "

@@ -13,7 +13,7 @@ from te_match.analyses.survival import arms
 from te_match.analyses.survival.censoring import Choice
 from te_match.analyses.survival.cox import Cox
 from te_match.analyses.survival.in_r import from_cox_model
-from te_match.analyses.survival.statistic import OfEventTimes, by_arm, event_words
+from te_match.analyses.survival.statistic import EventTimeStatistic, counts_by_arm, event_words
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools
 from te_match.common.notes import Note
@@ -66,40 +66,47 @@ class ChangingRatio(Note):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _WithTimes(Outcome):
-    """The E-value's rule sees every imputation's outcome, and needs its times."""
+class _OutcomeWithTimes(Outcome):
+    """An outcome that keeps its event times, from which the E-value's rule judges the risk."""
 
     times: EventTimes
 
 
 @dataclass(frozen=True, eq=False)
-class LogHazardRatio(OfEventTimes):
+class LogHazardRatio(EventTimeStatistic):
+    """The log of the marginal hazard ratio, treated over control, up to the time ``until``."""
+
     ratio_name: ClassVar[str] = "hazard ratio"
     choice: ClassVar[Choice] = "limit"
 
     until: float | None = None
 
     def outcome(self, design: MatchedDesign) -> Outcome:
-        """The treated get β + F ∂β/∂w and the controls -F ∂β/∂w, where F is an arm's weight."""
+        """Each row's pseudo-outcome for the log hazard ratio β of a weighted Cox model.
+
+        The treated get β + W ∂β/∂w and the controls -W ∂β/∂w, where w is the row's weight and W is
+        an arm's total weight. The difference between the arms' weighted means is then β, and its
+        variance is that of β. The notes include any on censoring and on proportional hazards.
+        """
         times = self.times
         sample = design.sample
         limit = np.inf if self.until is None else times.as_stored(self.until)
         end = min(limit, arms.end_of_follow_up(design, times))
         events = self._compared_events(design, end)
         # The other events leave β as it is, but belong in the derivatives of unmatched units.
-        ends = times.is_cause & (times.time <= limit)
-        cox = Cox(times, ends, sample.treated, design.unit_weights, sample.counts)
-        steps = design.n_focal * cox.weight_derivatives
+        has_event = times.is_cause & (times.time <= limit)
+        cox = Cox(times, has_event, sample.treated, design.unit_weights, sample.counts)
+        influence = design.n_focal * cox.weight_derivatives
         trend = cox.trend(None if sample.clusters is None else sample.clusters.codes)
-        what = "log hazard ratio"
-        if times.others is not None:
-            what = f"cause-specific {what} of {times.cause}"
+        name = "log hazard ratio"
+        if times.competing is not None:
+            name = f"cause-specific {name} of {times.cause}"
         if self.until is not None:
-            what += f" until {times.clock.text(self.until)}"
-        return _WithTimes(
-            f"{what} ({times.name})",
-            np.where(sample.treated, cox.log_ratio + steps, -steps),
-            statistic=f"the {what}",
+            name += f" until {times.clock.text(self.until)}"
+        return _OutcomeWithTimes(
+            f"{name} ({times.name})",
+            np.where(sample.treated, cox.log_ratio + influence, -influence),
+            statistic=f"the {name}",
             notes=(*self._doubts(design, end), MarginalRatio(), *_trend_notes(trend)),
             events=events,
             times=times,
@@ -108,6 +115,7 @@ class LogHazardRatio(OfEventTimes):
     def estimate(
         self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
     ) -> Estimate:
+        """The matching estimate, once any limit is known to lie within the design's follow-up."""
         # A subgroup's follow-up may end sooner, as it may without any limit.
         if self.until is not None and members is None:
             arms.require_time_in_follow_up(design, self.times, self.times.as_stored(self.until))
@@ -117,25 +125,26 @@ class LogHazardRatio(OfEventTimes):
         """The name of the ratio itself, which is what a paper reports."""
         times = self.times
         name = self.ratio_name
-        if times.others is not None:
+        if times.competing is not None:
             name = f"cause-specific {name} of {event_words(times, times.cause, labels)}"
         return name if self.until is None else f"{name} until {times.clock.for_paper(self.until)}"
 
     def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         yield from super().sentences(estimate, labels)
         if self.until is not None and estimate.outcome.events is not None:
-            events = by_arm(estimate, estimate.outcome.events, "event")
+            events = counts_by_arm(estimate, estimate.outcome.events, "event")
             yield f"Up to {self.times.clock.for_paper(self.until)}, the ratio rested on {events}."
 
     def in_r(self) -> RCode:
         return from_cox_model(self.times, self.until)
 
-    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+    def method_sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+        """The sentences for a paper that say how the hazard ratio was estimated and adjusted."""
         yield (
             f"The hazard ratio was marginal, from a weighted Cox model {labels.cite('Cox 1972')} "
             "of the treatment alone, with Breslow's rule for ties."
         )
-        if self.times.others is not None:
+        if self.times.competing is not None:
             yield "It was cause-specific: a competing event ended a unit's time at risk."
         if estimate.adjustment is not None:
             yield (
@@ -150,13 +159,17 @@ class LogHazardRatio(OfEventTimes):
         )
 
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> Conversion:
+        """VanderWeele and Ding's conversion of a log hazard ratio to a risk ratio, for E-values."""
         rule = f"from a hazard ratio h of {math.exp(effect):.3g}"
-        if fmean(map(_last_sound_risk, estimates)) < _RARE_EVENT:
+        if fmean(map(_last_reliable_risk, estimates)) < _RARE_EVENT:
             return Conversion(math.exp, f"{rule}: h itself, since the event is rare")
         return Conversion(_as_risk_ratio, f"{rule}: (1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))")
 
     def _compared_events(self, design: MatchedDesign, end: float) -> Bools:
-        """Those that happen while both arms are at risk. No others say anything of the ratio."""
+        """Which rows have the event of interest by ``end``, while both matched arms are at risk.
+
+        No other event says anything about the ratio. It is a DataError if an arm has none.
+        """
         times = self.times
         arms.require_events(design, times)
         is_compared = np.minimum(*arms.units_at_risk(design, times).values()) > 0
@@ -172,22 +185,28 @@ class LogHazardRatio(OfEventTimes):
 
 
 def _trend_notes(trend: float) -> Iterator[Note]:
+    """A note if ``trend``, the z score of a test of proportional hazards, is significant."""
     pvalue = 2 * special.ndtr(-abs(trend))
     if pvalue < _FALSE_ALARMS:
         yield ChangingRatio(bool(trend > 0), float(pvalue))
 
 
-def _last_sound_risk(estimate: Estimate) -> float:
-    """The arms' mean risk at the last event, or at the last one with enough at risk."""
+def _last_reliable_risk(estimate: Estimate) -> float:
+    """The mean of the two arms' risks at the last event at which both have enough at risk.
+
+    Enough is `FEW_AT_RISK` matched units, or the most that both have at any event if that is fewer.
+    The E-value uses this risk to judge whether the event is rare.
+    """
     outcome = estimate.outcome
-    assert isinstance(outcome, _WithTimes)
+    assert isinstance(outcome, _OutcomeWithTimes)
     times = outcome.times
     places = np.unique(times.rank[outcome.events])
     fewest = np.minimum(*arms.units_at_risk(estimate.design, times).values())[places]
     place = places[fewest >= min(arms.FEW_AT_RISK, fewest.max())][-1]
-    return fmean(own.risk[place] for own in arms.incidences(estimate.design, times).values())
+    return fmean(curve.risk[place] for curve in arms.incidences(estimate.design, times).values())
 
 
 def _as_risk_ratio(log_hazard_ratio: float) -> float:
+    """The approximate risk ratio for a common event, from the log of its hazard ratio."""
     root = math.exp(log_hazard_ratio / 2)
     return float((1 - 0.5**root) / (1 - 0.5 ** (1 / root)))

@@ -31,15 +31,25 @@ _COX = """function(weight, treated, entry, time, state, until) {
 
 
 def from_curves(times: EventTimes, figure: str, until: float = np.inf) -> RCode:
-    """``figure`` is R code in the curve's ``risk``, the times ``at`` its steps, and ``until``."""
+    """R code for the difference between the arms in a figure read from each one's survfit curve.
+
+    ``figure`` is an R expression in the curve's ``risk``, the times ``at`` its steps, and
+    ``until``.
+    """
     return _code(_FROM_CURVES.replace("figure", figure), "survfit", times, until)
 
 
 def from_cox_model(times: EventTimes, until: float | None) -> RCode:
+    """R code for the log hazard ratio, from the events up to ``until``, or all if it is None."""
     return _code(_COX, "coxph", times, np.inf if until is None else until)
 
 
 def _code(function: str, name: str, times: EventTimes, until: float) -> RCode:
+    """The source of an R ``function``, with the times and events that it takes as arguments.
+
+    ``name`` is the routine of R's package survival that it calls. A row's state is 0 for censoring,
+    1 for the event of interest and 2 for a competing event. ``until`` is infinite for no limit.
+    """
     arguments = {
         # R needs an entry strictly before each time, and a time may be 0.
         "entry": np.full(len(times.time), -1.0) if times.entry is None else times.entry,

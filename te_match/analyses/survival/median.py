@@ -15,7 +15,7 @@ from te_match.analyses.survival.adjusted_risk import Risks
 from te_match.analyses.survival.censoring import Choice
 from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence
-from te_match.analyses.survival.statistic import OfCurve
+from te_match.analyses.survival.statistic import CurveStatistic
 from te_match.common.arrays import Floats, dot
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
@@ -93,38 +93,49 @@ class MeanOfMedians(Note):
 
 
 @dataclass(frozen=True, eq=False)
-class Median(OfCurve):
+class Median(CurveStatistic):
+    """The median survival time: the first time at which survival is at or below a half."""
+
     arm_label: ClassVar[str] = "median"
     choice: ClassVar[Choice] = "nothing"
 
-    # What else must be said of it.
+    # Notes that the caller adds, such as how medians are pooled.
     notes: tuple[Note, ...] = ()
 
     def outcome(self, design: MatchedDesign) -> Outcome:
+        """Each row's pseudo-outcome for its arm's median, with the notes on how far to trust it.
+
+        It follows from the delta method for a quantile. A row that raises the risk at the median
+        brings the median forward, by its deviation in risk times the slope of time against risk.
+        The risk's standard error sets the bandwidth for that slope. The usual checks of the curves
+        run up to the later of the two medians, or the end of follow-up if that is sooner.
+        """
         times = self.curve_times
         values = np.zeros(len(times.time))
         medians = []
         notes = list(self.notes)
         for arm, curve in arms.incidences(design, times).items():
-            self._require_half(curve.risk, arm)
+            self._require_median_reached(curve.risk, arm)
             place = _first_reaching(curve.risk, 0.5)
-            is_there = np.arange(len(curve.risk)) == place
-            surprises = curve.pseudo_outcomes(1.0 * is_there) - curve.risk[place]
+            is_median = np.arange(len(curve.risk)) == place
+            risk_deviations = curve.pseudo_outcomes(1.0 * is_median) - curve.risk[place]
             rows = design.sample.treated == arm
-            terms = rows * design.unit_weights * surprises / design.n_focal
-            error = np.sqrt(dot(design.sample.counts, terms**2))
+            influence_terms = rows * design.unit_weights * risk_deviations / design.n_focal
+            risk_error = np.sqrt(dot(design.sample.counts, influence_terms**2))
             medians.append(times.distinct[place])
-            values[rows] = medians[-1] - surprises[rows] * _slope(curve, error, arm)
-            n_tied = dot(design.sample.counts, 1.0 * (terms != 0) * (times.rank == place))
-            notes += _doubts_about(curve, error, n_tied, arm)
+            values[rows] = medians[-1] - risk_deviations[rows] * _time_per_risk(
+                curve, risk_error, arm
+            )
+            n_tied = dot(design.sample.counts, 1.0 * (influence_terms != 0) * (times.rank == place))
+            notes += _doubts_about(curve, risk_error, n_tied, arm)
         time = min(max(medians), arms.end_of_follow_up(design, times))
-        what = f"median {self.times.survival}"
-        outcome = self._outcome(design, what, values, time, times.time <= time)
-        usual = [
+        name = f"median {self.times.survival}"
+        outcome = self._outcome(design, name, values, time, times.time <= time)
+        general_notes = [
             FewAtMedian(**vars(note)) if isinstance(note, arms.FewAtRisk) else note
             for note in outcome.notes
         ]
-        return replace(outcome, notes=(*usual, *notes))
+        return replace(outcome, notes=(*general_notes, *notes))
 
     def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
         return f"difference in median {self.times.survival}"
@@ -134,17 +145,17 @@ class Median(OfCurve):
 
     def figures(self, risks: Risks) -> dict[bool, float]:
         for arm, risk in risks.items():
-            self._require_half(risk, arm)
+            self._require_median_reached(risk, arm)
         return super().figures(risks)
 
     def in_r(self) -> RCode:
         return from_curves(self.curve_times, f"at[which(risk >= 0.5 - {_ROUNDING})[1]]")
 
-    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
-        yield from super().source(estimate, labels)
+    def method_sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+        yield from super().method_sentences(estimate, labels)
         yield "The median was the first time at which survival was at or below a half."
 
-    def _require_half(self, risk: Floats, arm: bool) -> None:
+    def _require_median_reached(self, risk: Floats, arm: bool) -> None:
         if risk[-1] < 0.5 - _ROUNDING:
             raise NotApplicableError(
                 f"The median is not reached: the matched {ARM_NOUNS[arm]}s' survival only falls to "
@@ -153,11 +164,19 @@ class Median(OfCurve):
 
 
 def _first_reaching(risk: Floats, level: float) -> int:
+    """The index of the first time at which the risk is at least ``level``, but for rounding."""
     return int(np.searchsorted(risk, level - _ROUNDING))
 
 
-def _slope(curve: Incidence, error: float, arm: bool) -> float:
-    bandwidth = _BANDWIDTH * error ** (2 / 3)
+def _time_per_risk(curve: Incidence, risk_error: float, arm: bool) -> float:
+    """The slope of time against risk around the median, which is 1 over the density there.
+
+    It is a difference quotient between the times at which the risk reaches a half less and plus the
+    bandwidth of Hall and Sheather, within the range of the curve. ``risk_error`` is the standard
+    error of the risk at the median. ``arm`` is only named in the error that is raised if one step
+    of the curve spans the whole band.
+    """
+    bandwidth = _BANDWIDTH * risk_error ** (2 / 3)
     low = max(0.5 - bandwidth, 2 * _ROUNDING)
     high = min(0.5 + bandwidth, curve.risk[-1])
     first, last = (curve.times.distinct[_first_reaching(curve.risk, p)] for p in (low, high))
@@ -169,9 +188,14 @@ def _slope(curve: Incidence, error: float, arm: bool) -> float:
     return float((last - first) / (high - low))
 
 
-def _doubts_about(curve: Incidence, error: float, n_tied: float, arm: bool) -> Iterator[Note]:
+def _doubts_about(curve: Incidence, risk_error: float, n_tied: float, arm: bool) -> Iterator[Note]:
+    """The notes that an arm's median lies on a large step, or is barely reached.
+
+    ``risk_error`` is the standard error of the risk at the median, and ``n_tied`` is the number of
+    matched units whose follow-up ends just then.
+    """
     step = np.diff(curve.risk, prepend=0)[_first_reaching(curve.risk, 0.5)]
-    if n_tied >= _LEAST_TIES and step > error:
+    if n_tied >= _LEAST_TIES and step > risk_error:
         yield TiedAtMedian(arm, float(step))
-    if curve.risk[-1] < 0.5 + 2 * error:
+    if curve.risk[-1] < 0.5 + 2 * risk_error:
         yield MedianBarelyReached(arm, float(1 - curve.risk[-1]))

@@ -28,6 +28,7 @@ _CURVE = "survival curve"
 
 
 def arm_labels(given: Any) -> dict[bool, str]:
+    """Each arm's name in a plot: the one in the user's dict of labels, or else the default."""
     given = {} if given is None else given
     if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
         raise OptionError(
@@ -51,9 +52,25 @@ def plot_curves(
     cumulative: bool,
     cause: str | None,
 ) -> "Axes":
-    """Draw the curves, which hold the risk of a ``cause`` if there is one, and otherwise survival.
+    """Draw both arms' curves with their bands and numbers at risk, and return the axes.
 
-    ``at_risk`` has each arm's numbers to print under the ticks, by their heading.
+    Parameters
+    ----------
+    curves : DataFrame
+        By time, each arm's height and limits: the risk of any ``cause``, and otherwise survival.
+    at_risk : dict
+        For each heading of the table below the axis, each arm's numbers at the ``ticks``. It is
+        empty for no table.
+    ax : Axes or None
+        Where to draw, or None for a new figure. It must not hold survival curves already.
+    start, until : float
+        The ends of the time axis.
+    alpha : float
+        The level at which the bands were computed, for the legend.
+    cumulative : bool
+        Whether to draw 1 less the survival.
+    cause : str or None
+        The name of the event of interest, if the curves are its cumulative incidence.
     """
     if ax is not None and any(line.get_gid() == _CURVE for line in ax.lines):
         raise OptionError(
@@ -62,19 +79,7 @@ def plot_curves(
             "draw the columns of curves() yourself."
         )
     ax = axes(ax, 4.2 + 0.7 * len(at_risk))
-    rows = np.unique(np.linspace(0, len(curves) - 1, _MOST_STEPS).round().astype(int))
-    shown = curves.iloc[np.r_[rows, rows[-1]]]
-    times = np.r_[curves.index[rows], until]
-    is_past_start = np.r_[times[1:], until] > start + _OPENING * (until - start)
-    highest = 0.0
-    for arm, name in ARM_NAMES.items():
-        heights = shown[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
-        curve, lower, upper = 1 - heights if cumulative and cause is None else heights
-        highest = max(highest, np.nanmax(np.array([curve, lower, upper])[:, is_past_start]))
-        colour, dashes = _STYLES[arm]
-        ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
-        label = wrapped(labels[arm], 30)
-        ax.step(times, curve, where="post", color=colour, linestyle=dashes, label=label, gid=_CURVE)
+    highest = _draw_arms(ax, curves, labels, start, until, as_risk=cumulative and cause is None)
     ax.set_xlim(start, until)
     ax.set_ylim(0, min(1.05 * highest, 1.02) if (cumulative or cause) and highest else 1.02)
     ax.set_xlabel(wrapped(time_label, 70))
@@ -94,13 +99,49 @@ def plot_curves(
     return ax
 
 
+def _draw_arms(
+    ax: "Axes",
+    curves: pd.DataFrame,
+    labels: dict[bool, str],
+    start: float,
+    until: float,
+    *,
+    as_risk: bool,
+) -> float:
+    """Draw each arm's step curve and band, and return the greatest height that must be shown.
+
+    That height ignores the very start, where a band may be very wide. A long curve is thinned to
+    `_MOST_STEPS` steps, and its last is extended to ``until``. With ``as_risk``, ``curves`` hold
+    survival and 1 less that is drawn.
+    """
+    rows = np.unique(np.linspace(0, len(curves) - 1, _MOST_STEPS).round().astype(int))
+    shown = curves.iloc[np.r_[rows, rows[-1]]]
+    times = np.r_[curves.index[rows], until]
+    is_past_start = np.r_[times[1:], until] > start + _OPENING * (until - start)
+    highest = 0.0
+    for arm, name in ARM_NAMES.items():
+        heights = shown[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
+        curve, lower, upper = 1 - heights if as_risk else heights
+        highest = max(highest, np.nanmax(np.array([curve, lower, upper])[:, is_past_start]))
+        colour, dashes = _STYLES[arm]
+        ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
+        label = wrapped(labels[arm], 30)
+        ax.step(times, curve, where="post", color=colour, linestyle=dashes, label=label, gid=_CURVE)
+    return highest
+
+
 def _write_numbers_at_risk(
     ax: "Axes", times: Floats, at_risk: Mapping[str, dict[bool, Floats]], labels: dict[bool, str]
 ) -> None:
-    """Write them under the ticks, as text of the axes, so that they fit into any figure."""
+    """Write the table of numbers at risk below the time axis, with a column at each of ``times``.
+
+    ``at_risk`` maps each heading to both arms' numbers, which make a block of three lines. They are
+    annotations of the axes, so that they fit into any figure.
+    """
     left = ax.get_xlim()[0]
 
     def write(text: str, time: float, row: int, shift: float = 0, **style: Any) -> None:
+        """Write text below this time, on this line of the table, ``shift`` points to the right."""
         ax.annotate(
             text,
             (time, 0),
@@ -114,7 +155,9 @@ def _write_numbers_at_risk(
         )
 
     # The labels end to the left of the widest number, of which half stands left of the axis.
-    largest = max(own.max(initial=0) for numbers in at_risk.values() for own in numbers.values())
+    largest = max(
+        counts.max(initial=0) for numbers in at_risk.values() for counts in numbers.values()
+    )
     margin = 8 + 3 * len(f"{largest:,.0f}")
     for block, (heading, numbers) in enumerate(at_risk.items()):
         write(heading, left, 3 * block, -margin, ha="right", fontweight="bold")

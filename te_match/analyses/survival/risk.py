@@ -9,7 +9,7 @@ import numpy as np
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.in_r import from_curves
 from te_match.analyses.survival.incidence import Incidence, pseudo_outcomes
-from te_match.analyses.survival.statistic import OfCurve, event_words
+from te_match.analyses.survival.statistic import CurveStatistic, event_words
 from te_match.common.arrays import Bools, Floats
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
@@ -26,7 +26,9 @@ _RISK_RATIO = Ratio(lambda mean: np.log1p(-mean), lambda mean: 1 / (mean - 1), -
 
 
 @dataclass(frozen=True, eq=False)
-class Risk(OfCurve):
+class Risk(CurveStatistic):
+    """The risk of having had the event of interest by ``time``: its cumulative incidence."""
+
     arm_label: ClassVar[str] = "risk"
     contrast_heading: ClassVar[str] = "risk of the event"
     is_about_any_event: ClassVar[bool] = False
@@ -44,21 +46,27 @@ class Risk(OfCurve):
         return f"difference in risk{cause} by {times.clock.for_paper(self.time)}"
 
     def outcome(self, design: MatchedDesign) -> Outcome:
+        """Each row's pseudo-outcome for the statistic at this time, with the notes on the curves.
+
+        An arm's weighted mean of them is the height of its curve. Without competing events, it is
+        an OptionError if an arm has nobody left after this time, since its curve then has no
+        variance.
+        """
         times = self.curve_times
         time = times.as_stored(self.time)
-        values = self.values(arms.incidences(design, times), design.sample.treated)
+        values = self.pseudo_outcomes(arms.incidences(design, times), design.sample.treated)
         outcome = self._outcome(design, self.label, values, time, times.time <= time)
-        goes_on = (times.time > time) | ((times.time == time) & ~times.event)
+        survives = (times.time > time) | ((times.time == time) & ~times.event)
         for arm, rows in arms.matched_arms(design).items():
-            if times.others is None and not goes_on[rows].any():
+            if times.competing is None and not survives[rows].any():
                 raise OptionError(
                     f"No matched {ARM_NOUNS[arm]} survives past {times.clock.text(time)}, so that "
                     "arm's curve is 0 and has no standard error. Choose an earlier time."
                 )
         return replace(outcome, bounds=(0.0, 1.0))
 
-    def values(self, curves: dict[bool, Incidence], treated: Bools) -> Floats:
-        """The pseudo-outcomes alone."""
+    def pseudo_outcomes(self, curves: dict[bool, Incidence], treated: Bools) -> Floats:
+        """Each row's pseudo-outcome for the risk at this time, on its own arm's curve."""
         is_latest = np.arange(len(self.times.distinct)) == self._place
         values = pseudo_outcomes(curves, treated, 1.0 * is_latest)
         # Without censoring they are 0 or 1, and are then analysed exactly as such an outcome is.
@@ -77,12 +85,15 @@ class Risk(OfCurve):
 
     @property
     def _place(self) -> int:
+        """The index of the last distinct time that is not after this statistic's time."""
         times = self.times
         return int(np.searchsorted(times.distinct, times.as_stored(self.time), "right")) - 1
 
 
 @dataclass(frozen=True, eq=False)
 class SurvivalAt(Risk):
+    """The chance of having had no event of any kind by ``time``, which is 1 less its risk."""
+
     arm_label: ClassVar[str] = "survival"
     contrast_heading: ClassVar[str] = "survival (risk_ratio: the event)"
     is_about_any_event: ClassVar[bool] = True
@@ -94,8 +105,8 @@ class SurvivalAt(Risk):
     def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
         return f"difference in {self.times.survival} at {self.times.clock.for_paper(self.time)}"
 
-    def values(self, curves: dict[bool, Incidence], treated: Bools) -> Floats:
-        return 1 - super().values(curves, treated)
+    def pseudo_outcomes(self, curves: dict[bool, Incidence], treated: Bools) -> Floats:
+        return 1 - super().pseudo_outcomes(curves, treated)
 
     def figure(self, risk: Floats) -> float:
         return 1 - super().figure(risk)

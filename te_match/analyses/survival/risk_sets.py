@@ -15,33 +15,44 @@ def sums_from_end(values: Floats) -> Floats:
 
 
 def leaving(times: EventTimes, weights: Floats) -> Floats:
-    """The weight whose follow-up ends at each time."""
+    """The total of the rows' ``weights`` whose follow-up ends at each distinct time."""
     return sum_by(times.rank, weights, len(times.distinct))
 
 
 def staying(times: EventTimes, weights: Floats) -> Floats:
-    """The weight at risk at each time whose follow-up goes on. It is exactly 0 if there is none."""
+    """The weight that is at risk at each distinct time, and whose follow-up goes on after it.
 
-    def total(values: Floats) -> Floats:
-        later = np.r_[sums_from_end(leaving(times, values))[1:], 0]
+    ``weights`` has a value for each row. The result is the weight that leaves at any later time,
+    less, with delayed entry, the weight that has yet to enter. It is exactly 0 if no row stays.
+    """
+
+    def total_staying(values: Floats) -> Floats:
+        leaving_later = np.r_[sums_from_end(leaving(times, values))[1:], 0]
         if times.entry is None:
-            return later
-        entering = sum_by(times.first_rank, values, len(later))
-        return np.asarray(later - np.r_[sums_from_end(entering)[1:], 0])
+            return leaving_later
+        entering = sum_by(times.first_rank, values, len(leaving_later))
+        return np.asarray(leaving_later - np.r_[sums_from_end(entering)[1:], 0])
 
     if times.entry is None:
-        return total(weights)
-    return np.where(total(1.0 * (weights != 0)) > 0, total(weights), 0.0)
+        return total_staying(weights)
+    # Subtracting weights leaves rounding error, but a count of the rows is exact.
+    return np.where(total_staying(1.0 * (weights != 0)) > 0, total_staying(weights), 0.0)
 
 
 def at_risk(times: EventTimes, weights: Floats) -> Floats:
+    """The total of the rows' ``weights`` that is at risk at each distinct time."""
     return staying(times, weights) + leaving(times, weights)
 
 
-def residual_sums(times: EventTimes, ends: Bools, hazard: Floats, factor: Floats) -> Floats:
-    """For each row, ∫ factor dM, where M counts its event in ``ends`` less the hazard it ran."""
-    cumulative = np.cumsum(factor * hazard)
-    sums = ends * factor[times.rank] - cumulative[times.rank]
+def residual_sums(times: EventTimes, has_event: Bools, hazard: Floats, factor: Floats) -> Floats:
+    """Each row's weighted martingale residual, ∫ factor dM.
+
+    That is the ``factor`` at the row's own time if it ``has_event``, less the sum of ``factor``
+    times ``hazard`` over the times at which it was at risk. Those two have a value for each
+    distinct time.
+    """
+    compensator = np.cumsum(factor * hazard)
+    sums = has_event * factor[times.rank] - compensator[times.rank]
     return np.asarray(
-        sums if times.entry is None else sums + np.r_[0, cumulative][times.first_rank]
+        sums if times.entry is None else sums + np.r_[0, compensator][times.first_rank]
     )

@@ -17,25 +17,37 @@ _OLDEST = 128.0
 
 
 def calendar_days(days: Floats) -> Floats:
-    """Whole days, if the durations are all that but for the hour that summer time moves."""
+    """The durations rounded to whole days, if each is whole but for summer time's hour."""
     hours_off = 24 * np.abs(days - days.round())
     return days.round() if np.isin(hours_off.round(6), [0, 1]).all() else days
 
 
 def rounding_error(stored: Sequence[Floats]) -> float:
-    """How far a time that is computed from these columns may be from the true one."""
+    """A bound on the floating-point error of a time that is computed from these columns.
+
+    Columns of whole numbers are exact. For the others, it is a relative error times the size of the
+    values. The relative error is single precision's if any column seems to have been stored so. A
+    time may be a difference of two ages, so the size is raised towards that of a great age.
+    """
     inexact = [np.abs(values) for values in stored if (values != values.round()).any()]
     if not inexact:
         return 0.0
     with np.errstate(over="ignore"):
         is_single = any(np.array_equal(values.astype(np.float32), values) for values in inexact)
     # A few huge times must not blur the others.
-    size = max(min(values.max(), 100 * np.median(values[values > 0])) for values in inexact)
-    return float((_SINGLE if is_single else _DOUBLE) * max(size, min(_OLDEST, 100 * size)))
+    magnitude = max(min(values.max(), 100 * np.median(values[values > 0])) for values in inexact)
+    return float(
+        (_SINGLE if is_single else _DOUBLE) * max(magnitude, min(_OLDEST, 100 * magnitude))
+    )
 
 
 def without_rounding(times: Floats, error: float) -> Floats:
-    """The short decimals that the times all stand for; failing that, near ties are made exact."""
+    """The times without their floating-point errors of up to ``error``, so that ties are exact.
+
+    If every time is within ``error`` of a short decimal, those decimals are returned. Otherwise
+    each group of times that are within ``error`` of their neighbours takes its smallest value. If
+    any group is wider than ``error``, the times are returned unchanged.
+    """
     if not error:
         return times
     # Adding 0 turns the -0.0 of a time that was barely negative into 0.
@@ -43,14 +55,14 @@ def without_rounding(times: Floats, error: float) -> Floats:
     if (np.abs(decimals - times) <= error).all():
         return decimals
     distinct, rank = np.unique(times, return_inverse=True)
-    is_new = np.diff(distinct, prepend=-np.inf) > error
-    tied = distinct[is_new][np.cumsum(is_new) - 1]
+    starts_group = np.diff(distinct, prepend=-np.inf) > error
+    group_minimum = distinct[starts_group][np.cumsum(starts_group) - 1]
     # Where times are so dense that they form chains, they were never tied.
-    return tied[rank] if (distinct - tied <= error).all() else times
+    return group_minimum[rank] if (distinct - group_minimum <= error).all() else times
 
 
 def shortened(time: float) -> float:
-    """To four digits, or to a whole number if that has more."""
+    """The time to four significant digits, or to a whole number if that has more."""
     return float(f"{time:.4g}" if time < 1000 else round(time))
 
 

@@ -49,14 +49,19 @@ class SplitFollowUp(Note):
 
 
 def split_follow_up_notes(clusters: Clusters, entry: Floats, time: Floats) -> list[Note]:
-    """A note if most of a cluster's rows begin where its previous row ends, and few overlap."""
+    """A note if each cluster seems to be one person, with a row for each period of follow-up.
+
+    Each row is observed from its ``entry`` to its ``time``. Within a cluster, successive rows join
+    up if the later begins where the earlier ends, or just after. The note is given if most pairs
+    join up, those are not too few, and hardly any overlap, as different people's rows would.
+    """
     order = np.lexsort((entry, clusters.codes))
     is_pair = np.diff(clusters.codes[order]) == 0
     earlier = order[:-1][is_pair]
     later = order[1:][is_pair]
     gaps = entry[later] - time[earlier]
-    longest = np.minimum(1, _LONGEST_GAP * (time - entry)[earlier])
-    n_joined = int(np.sum((gaps >= 0) & (gaps <= longest)))
+    longest_gap = np.minimum(1, _LONGEST_GAP * (time - entry)[earlier])
+    n_joined = int(np.sum((gaps >= 0) & (gaps <= longest_gap)))
     if n_joined < _LEAST_JOINED or 2 * n_joined <= len(gaps):
         return []
     if np.mean(gaps < 0) > _MOST_OVERLAPPING:

@@ -11,12 +11,13 @@ from te_match.analyses.survival import arms
 from te_match.analyses.survival.adjusted_risk import (
     Risks,
     adjusted_risks,
-    moved_to,
-    with_weights_of,
+    risks_adjusted_by,
+    shifted_to_figures,
 )
 from te_match.analyses.survival.censoring import Choice, censoring_notes
-from te_match.analyses.survival.event_codes import Kinds
-from te_match.analyses.survival.times import Clock, EventTimes
+from te_match.analyses.survival.clock import Clock
+from te_match.analyses.survival.event_codes import EventKinds
+from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note
 from te_match.common.words import counted
@@ -85,40 +86,50 @@ class LaterStart(Note):
         )
 
 
-def event_words(times: EventTimes, kinds: Kinds | None, labels: Labels) -> str:
-    """These kinds of event, or else the only one, with any labels that the user gave."""
+def event_words(times: EventTimes, kinds: EventKinds | None, labels: Labels) -> str:
+    """The name of these kinds of event for a paper, using any labels that the user gave.
+
+    Several are joined by "or". If ``kinds`` is None there is only one kind, which goes by the name
+    of the event column.
+    """
     name = times.event_name
     if kinds is None:
         return labels.of_factor(name)
-    own = [
+    words = [
         labels.given(level_row(name, level)) or labels.of_factor(level) for level in kinds.levels
     ]
-    return str(kinds) if tuple(own) == kinds.levels else " or ".join(own)
+    return str(kinds) if tuple(words) == kinds.levels else " or ".join(words)
 
 
-def by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
-    """The number of these rows in each matched arm, and of their clusters, in words."""
+def counts_by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
+    """A phrase that counts the units of these rows in each matched arm, without weights.
+
+    With the ``noun`` "event", it begins like "12 events among the matched". If matched rows share
+    clusters, each count is followed by the number of clusters that it comes from.
+    """
     sample = estimate.sample
     clusters = arms.shared_clusters(estimate.design)
-    parts = []
+    phrases = []
     for arm, matched in arms.matched_arms(estimate.design).items():
         number = counted(sample.counts[matched & rows].sum(), noun)
         if clusters is not None:
             number += f" in {counted(len(np.unique(clusters.codes[matched & rows])), 'cluster')}"
-        parts.append(f"{number} among the matched {ARM_NOUNS[arm]}s")
-    return " and ".join(parts)
+        phrases.append(f"{number} among the matched {ARM_NOUNS[arm]}s")
+    return " and ".join(phrases)
 
 
 @dataclass(frozen=True, eq=False)
-class OfEventTimes(Statistic):
+class EventTimeStatistic(Statistic):
+    """A statistic that compares the arms' times to an event: a figure of a curve, or a ratio."""
+
     # What the analyst chooses, which decides the advice on censoring.
     choice: ClassVar[Choice] = "time"
 
     times: EventTimes
 
     @abstractmethod
-    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
-        """How it was estimated, in sentences."""
+    def method_sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+        """The sentences for a paper that say how the statistic was estimated."""
 
     @abstractmethod
     def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
@@ -128,18 +139,19 @@ class OfEventTimes(Statistic):
         return f"the time to {event_words(self.times, self.times.cause, labels)}"
 
     def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+        """The sentences for a paper's methods: the events, censoring, entry, and the estimator."""
         times = self.times
-        events = by_arm(estimate, times.is_cause, "event")
+        events = counts_by_arm(estimate, times.is_cause, "event")
         yield f"Counted without weights, follow-up held {events}."
-        if times.others is None:
+        if times.competing is None:
             yield "Any other end of follow-up was treated as censoring."
         else:
-            yield f"We treated {event_words(times, times.others, labels)} as a competing event."
+            yield f"We treated {event_words(times, times.competing, labels)} as a competing event."
             competes = times.event & ~times.is_cause
-            yield f"There were {by_arm(estimate, competes, 'competing event')}."
+            yield f"There were {counts_by_arm(estimate, competes, 'competing event')}."
         if times.entry_name is not None:
             yield f"A unit was at risk only after its entry ({labels.of_factor(times.entry_name)})."
-        yield from self.source(estimate, labels)
+        yield from self.method_sentences(estimate, labels)
 
     def assumptions(self) -> Iterator[str]:
         yield "treatment is known when follow-up starts"
@@ -149,13 +161,14 @@ class OfEventTimes(Statistic):
             yield "entry and censoring within each arm are unrelated to the event"
 
     def _doubts(self, design: MatchedDesign, until: float) -> tuple[Note, ...]:
-        found = censoring_notes(design, self.times, until, self.choice)
-        return (*self.times.notes, *found)
+        """The notes from reading the times, and any about dependent censoring before ``until``."""
+        about_censoring = censoring_notes(design, self.times, until, self.choice)
+        return (*self.times.notes, *about_censoring)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class OfCurve(OfEventTimes):
-    """A figure that can be read from each arm's curve."""
+class CurveStatistic(EventTimeStatistic):
+    """A statistic that is read from each arm's curve: a risk, a restricted mean or a median."""
 
     # Whether it is about survival free of every kind of event, or about the risk of the cause.
     is_about_any_event: ClassVar[bool] = True
@@ -168,7 +181,7 @@ class OfCurve(OfEventTimes):
 
     @abstractmethod
     def figure(self, risk: Floats) -> float:
-        """Of an arm with this risk at each of the sample's distinct times."""
+        """The statistic for one arm, given its risk at each of the sample's distinct times."""
 
     def figures(self, risks: Risks) -> dict[bool, float]:
         """Each arm's figure on these adjusted curves."""
@@ -176,41 +189,54 @@ class OfCurve(OfEventTimes):
 
     @property
     def curve_times(self) -> EventTimes:
+        """The times behind this statistic's curves, in which any event or only the cause counts."""
         return self.times.of_any_event if self.is_about_any_event else self.times
 
     def subject(self, labels: Labels) -> str:
         subject = super().subject(labels)
-        if self.times.others is None or not self.is_about_any_event:
+        if self.times.competing is None or not self.is_about_any_event:
             return subject
-        return f"{subject} or {event_words(self.times, self.times.others, labels)}"
+        return f"{subject} or {event_words(self.times, self.times.competing, labels)}"
 
-    def for_subgroup(self) -> "OfCurve":
+    def for_subgroup(self) -> "CurveStatistic":
         return replace(self, risks=None)
 
     def estimate(
         self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
     ) -> Estimate:
-        own = super().estimate(design, adjustment, members)
+        """The matching estimate of the statistic, from its pseudo-outcomes.
+
+        With bias adjustment, the regression is fitted to this statistic alone, so the result may
+        differ from the adjusted curves that plots and tables show. With ``on_curve`` it is shifted
+        to agree with them. Otherwise it gets a note, unless it is known to agree. ``members`` marks
+        the rows of a subgroup, whose curves must be computed afresh.
+        """
+        estimate = super().estimate(design, adjustment, members)
         if adjustment is None:
-            return own
+            return estimate
         if self.on_curve:
             risks = self.risks if members is None else None
             risks = risks or adjusted_risks(design, self.curve_times, adjustment, members)
-            return moved_to(own, self.figures(risks), members)
+            return shifted_to_figures(estimate, self.figures(risks), members)
         # A subgroup has no figure or table of curves to differ from.
         if members is not None:
-            return own
-        if adjustment.regression.is_least_squares:
-            risks = with_weights_of(own, arms.incidences(design, self.curve_times))
-            gaps = [self.figure(risk) - own.arm_means[arm] for arm, risk in risks.items()]
-            if np.abs(gaps).max() <= own.rounding:
-                return own
-        return replace(own, outcome=replace(own.outcome, notes=(*own.outcome.notes, OffCurve())))
+            return estimate
+        if adjustment.regression.is_least_squares and self._agrees_with_curves(estimate, design):
+            return estimate
+        notes = (*estimate.outcome.notes, OffCurve())
+        return replace(estimate, outcome=replace(estimate.outcome, notes=notes))
 
-    def source(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
-        if self.times.others is not None and self.is_about_any_event:
+    def _agrees_with_curves(self, estimate: Estimate, design: MatchedDesign) -> bool:
+        """Whether the arms' means are the figures on the curves that its regressions adjust."""
+        risks = risks_adjusted_by(estimate, arms.incidences(design, self.curve_times))
+        gaps = [self.figure(risk) - estimate.arm_means[arm] for arm, risk in risks.items()]
+        return bool(np.abs(gaps).max() <= estimate.rounding)
+
+    def method_sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
+        """The sentences for a paper that say which curves were used, and how they were adjusted."""
+        if self.times.competing is not None and self.is_about_any_event:
             yield "Survival meant having had no event of any kind."
-        if self.times.others is None or self.is_about_any_event:
+        if self.times.competing is None or self.is_about_any_event:
             curve = f"Kaplan-Meier curve {labels.cite('Kaplan and Meier 1958')}"
         else:
             curve = f"cumulative incidence {labels.cite('Aalen and Johansen 1978')}"
@@ -222,9 +248,14 @@ class OfCurve(OfEventTimes):
             yield "Each curve was adjusted as a whole, and kept monotone."
 
     def _outcome(
-        self, design: MatchedDesign, what: str, values: Floats, time: float, in_time: Bools
+        self, design: MatchedDesign, name: str, values: Floats, time: float, in_time: Bools
     ) -> Outcome:
-        """For a statistic of the curves up to this time, if the data can speak about it."""
+        """An `Outcome` of the pseudo-outcomes ``values``, with notes on the curves to ``time``.
+
+        ``name`` is the statistic's, as in "median survival". ``in_time`` marks the rows whose
+        follow-up ends early enough for an event to affect the statistic. It is an OptionError if
+        ``time`` is beyond follow-up, or if no matched unit has such an event.
+        """
         times = self.curve_times
         arms.require_time_in_follow_up(design, times, time)
         events = times.is_cause & in_time
@@ -236,14 +267,15 @@ class OfCurve(OfEventTimes):
         notes = [*self._doubts(design, time), *arms.at_risk_notes(design, times, time)]
         notes += self._start_notes(design)
         return Outcome(
-            f"{what} ({times.name})",
+            f"{name} ({times.name})",
             values,
-            statistic=f"the difference in {what}",
+            statistic=f"the difference in {name}",
             notes=tuple(notes),
             events=events,
         )
 
     def _start_notes(self, design: MatchedDesign) -> Iterator[Note]:
+        """A note if the curves start after time 0, or a subgroup's later than the design's."""
         times = self.times
         start = arms.start_of_follow_up(design, times)
         # A later start matters only if there are events before it.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.analyses.survival.arms import matched_arms, shared_clusters
-from te_match.analyses.survival.curves import FollowUp
+from te_match.analyses.survival.follow_up import FollowUp
 from te_match.common.notes import Note
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.design_summary import POPULATIONS
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def survival_table(
-    parts: Sequence[FollowUp],
+    imputations: Sequence[FollowUp],
     fits: FitSet,
     alpha: float,
     title: str | None,
@@ -31,41 +31,67 @@ def survival_table(
     labels: pd.Index,
     compared: ComparedEstimates | None,
 ) -> "MatchSummary":
-    """The summary: the design, the events, each statistic in ``fits``, and any methods compared."""
-    times = parts[0].times
+    """The summary of a survival analysis: design, events, estimates, hazard ratio and notes.
+
+    Parameters
+    ----------
+    imputations : sequence of FollowUp
+        Each imputation's study and times. There is one if nothing was imputed.
+    fits : FitSet
+        The statistics to show, of which exactly one is the log hazard ratio.
+    title, yname : str or None
+        Replacements for the heading and for the outcome's name.
+    labels : Index
+        The row label of each statistic.
+    compared : ComparedEstimates or None
+        Any methods of inference to set side by side in a further table.
+    """
+    times = imputations[0].times
     lines = {
         "Time": times.clock.title,
         "Entry": times.entry_name or "",
         "Event": str(times.cause or times.event_name),
-        "Competing": str(times.others or ""),
+        "Competing": str(times.competing or ""),
         "Inference": fits.inference,
     }
-    ends = fits.intervals(alpha)
-    coefficients = summary.coefficients(fits, alpha, ends)
+    intervals = fits.intervals(alpha)
+    coefficients = summary.coefficients(fits, alpha, intervals)
     columns = {
         **summary.arm_columns(fits),
         "effect": coefficients.pop("coef"),
         **coefficients,
         **summary.pooling_columns(fits),
     }
-    [ratio] = summary.ratio_grids(fits, alpha, ends, labels)
+    [ratio] = summary.ratio_grids(fits, alpha, intervals, labels)
     grids = [
-        *summary.heading([part.study for part in parts], yname or "survival", lines),
-        _events_grid(parts),
+        *summary.heading(
+            [imputation.study for imputation in imputations], yname or "survival", lines
+        ),
+        _events_grid(imputations),
         labelled_grid(labels, columns),
         replace(ratio, body=[["treated / control", *ratio.body[0][1:]]]),
     ]
+    design = imputations[0].design
+    estimand = design.spec.estimand
+    heading = f"Survival {POPULATIONS[estimand]} ({estimand}), by {design.method_name}"
+    notes: list[Note | str] = [_legend(imputations[0], fits), *fits.notes]
+    return summary.with_methods(title or heading, grids, notes, compared, labels)
+
+
+def _legend(follow_up: FollowUp, fits: FitSet) -> str:
+    """The text below the table that says how to read its effects and counts."""
+    times = follow_up.times
     legend = [
         "The effects are the treated less the controls.",
         *summary.hypothesis_sentences(fits),
         "The counts of units and events are unweighted, so their ratios are not the arms' risks.",
     ]
-    if (clusters := shared_clusters(parts[0].design)) is not None:
+    if (clusters := shared_clusters(follow_up.design)) is not None:
         legend.append(
             f"Several rows may share a cluster of {clusters.name}, so a second line counts the "
             "clusters that have any such row."
         )
-    if times.others is not None:
+    if times.competing is not None:
         legend.append(
             "The restricted mean is the time free of any event. The hazard ratio is "
             f"cause-specific, for {times.cause}."
@@ -75,46 +101,54 @@ def survival_table(
             "The numbers of units and events are averages over the imputations. FMI is the "
             "fraction of missing information."
         )
-    design = parts[0].design
-    estimand = design.spec.estimand
-    heading = f"Survival {POPULATIONS[estimand]} ({estimand}), by {design.method_name}"
-    notes: list[Note | str] = [" ".join(legend), *fits.notes]
-    return summary.with_methods(title or heading, grids, notes, compared, labels)
+    return " ".join(legend)
 
 
-def _events_grid(parts: Sequence[FollowUp]) -> Grid:
-    """Numbers of matched units, not their weights; averaged over any imputations."""
+def _events_grid(imputations: Sequence[FollowUp]) -> Grid:
+    """The table of each arm's matched units, events, censorings and longest follow-up.
+
+    Units are counted without weights, and averaged over any imputations. If matched rows share
+    clusters, each arm has a second line that counts those.
+    """
     header = ["", "matched", "events", "competing", "censored", "longest follow-up"]
     body = []
     for arm, name in ARM_NAMES.items():
-        figures = []
-        for part in parts:
-            times = part.times
-            counts = part.design.sample.counts * matched_arms(part.design)[arm]
-            followed = times.time if times.entry is None else times.time - times.entry
-            totals = [counts[times.is_cause].sum(), counts[times.event].sum(), counts.sum()]
-            figures.append([*totals, followed[counts > 0].max()])
+        figures = [_running_totals_and_longest(imputation, arm) for imputation in imputations]
         *means, longest = np.mean(figures, axis=0)
-        # Running totals are rounded, so that the parts add up.
+        # Running totals are rounded, so that the columns add up to the number matched.
         totals = np.round(means)
         shown = [f"{number:,.0f}" for number in (totals[-1], *np.diff(totals, prepend=0))]
-        if shared_clusters(parts[0].design) is None:
+        if shared_clusters(imputations[0].design) is None:
             body.append([name, *shown, f"{longest:,.6g}"])
         else:
-            n_clusters = np.mean([_numbers_of_clusters(part, arm) for part in parts], axis=0)
+            n_clusters = np.mean(
+                [_numbers_of_clusters(imputation, arm) for imputation in imputations], axis=0
+            )
             body.append([f"{name} rows", *shown, f"{longest:,.6g}"])
             body.append([f"{name} clusters", *(f"{number:,.0f}" for number in n_clusters), ""])
-    if parts[0].times.others is None:
+    if imputations[0].times.competing is None:
         for row in (header, *body):
-            del row[3]
+            del row[3]  # the column of competing events
     return Grid(header, body, "l" + "r" * (len(header) - 1))
 
 
-def _numbers_of_clusters(part: FollowUp, arm: bool) -> list[int]:
-    """The arm's clusters with a matched row, an event, a competing event and a censored row."""
-    times = part.times
-    clusters = part.design.sample.clusters
+def _running_totals_and_longest(imputation: FollowUp, arm: bool) -> list[float]:
+    """Three running totals of an arm's matched units, and then its longest follow-up.
+
+    They count the units with the event of interest, those with any event, and all units.
+    """
+    times = imputation.times
+    counts = imputation.design.sample.counts * matched_arms(imputation.design)[arm]
+    followed = times.time if times.entry is None else times.time - times.entry
+    totals = [counts[times.is_cause].sum(), counts[times.event].sum(), counts.sum()]
+    return [*totals, followed[counts > 0].max()]
+
+
+def _numbers_of_clusters(imputation: FollowUp, arm: bool) -> list[int]:
+    """How many clusters have a matched row of the arm: any, an event, competing, and censored."""
+    times = imputation.times
+    clusters = imputation.design.sample.clusters
     assert clusters is not None
-    matched = matched_arms(part.design)[arm]
+    matched = matched_arms(imputation.design)[arm]
     kinds = (matched, times.is_cause, times.event & ~times.is_cause, ~times.event)
     return [len(np.unique(clusters.codes[matched & rows])) for rows in kinds]

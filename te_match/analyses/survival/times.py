@@ -1,36 +1,29 @@
-"""Times to an event, some of them censored, and the clock that they are measured on."""
+"""Times to an event, some of them censored, and how they are read from the data."""
 
-import datetime
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from te_match.analyses.panel.periods import refuse_coded_dates
-from te_match.analyses.survival.event_codes import Kinds, read_events
+from te_match.analyses.survival.clock import DATE_TYPES, Clock
+from te_match.analyses.survival.event_codes import EventKinds, read_events
 from te_match.analyses.survival.rounding import (
     calendar_days,
-    readable,
     rounding_error,
-    shortened,
     without_rounding,
 )
 from te_match.analyses.survival.split_rows import split_follow_up_notes
 from te_match.common.arrays import Bools, Floats, Ints
-from te_match.common.checks import check_number
 from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.columns import as_numbers
 from te_match.data.outcome import Reading, Variables, read_variables, refuse_copies_among_terms
 from te_match.data.sample import Sample
-from te_match.exceptions import AssumptionWarning, DataError, OptionError
+from te_match.exceptions import AssumptionWarning, DataError
 
-_DAY = pd.Timedelta(days=1)
-_DATES = (datetime.date, np.datetime64)
-_DURATIONS = (datetime.timedelta, np.timedelta64)
 # Fewer distinct numbers cannot show that they are unevenly spaced.
 _LEAST_DATES = 3
 # Blanks in these are usually those of one kind of unit, so dropping the rows would bias the curves.
@@ -42,76 +35,6 @@ _IF_MISSING = {
     "event": "If a blank means that no event was seen, give it the value for censoring.",
     "entry": "A unit that was observed from the start of follow-up has that start as its entry.",
 }
-
-
-@dataclass(frozen=True)
-class Clock:
-    """What the times count: plain numbers, or days."""
-
-    name: str
-    is_in_days: bool = False
-    # The date of time 0, if it is the same for every row.
-    start: pd.Timestamp | None = None
-    # The name of the variable that gives each row a time 0 of its own.
-    origin: str | None = None
-
-    @property
-    def title(self) -> str:
-        """For a plot's axis and a summary."""
-        since = self.origin if self.start is None else f"{self.start:%Y-%m-%d}"
-        words = ["days"] if self.is_in_days else []
-        if since is not None:
-            words.append(f"since {since}")
-        return f"{self.name} ({' '.join(words)})" if words else self.name
-
-    def text(self, time: float) -> str:
-        unit = "day" if time == 1 else "days"
-        return f"{time:.10g} {unit}" if self.is_in_days else f"{time:.10g}"
-
-    def about(self, time: float) -> str:
-        """As `text`, for a time that comes from the data and may have any number of digits."""
-        return self.text(shortened(time))
-
-    def for_paper(self, time: float, *, names_itself: bool = True) -> str:
-        """A time within a sentence: "30 days", or with an unknown unit "time 30" or just "30"."""
-        text = self.text(readable(time))
-        return f"time {text}" if names_itself and not self.is_in_days else text
-
-    def read(self, time: Any) -> float:
-        """A time that the user asks about, as a number on this clock."""
-        value = time
-        if isinstance(time, _DURATIONS):
-            if not self.is_in_days:
-                raise OptionError(
-                    f"{self.name!r} holds plain numbers, whose unit is unknown. Give the time as a "
-                    f"number in that unit, not as {time!r}."
-                )
-            value = pd.Timedelta(time) / _DAY
-        elif isinstance(time, _DATES) or (isinstance(time, str) and self.start is not None):
-            value = self._days_until(time)
-        elif not isinstance(time, Real):
-            kinds = "one number of days, or a duration" if self.is_in_days else "one number"
-            raise OptionError(f"The time must be {kinds}; got {time!r:.60}.")
-        check_number("The time", value)
-        if value < 0:
-            raise OptionError(f"The time {time!r} is before follow-up starts, at 0.")
-        return float(value)
-
-    def _days_until(self, date: Any) -> float:
-        if self.start is None:
-            raise OptionError(
-                f"The times in {self.name!r} do not count from one date, so {date!r} is no time "
-                "since the start of follow-up. Give a length of time."
-            )
-        try:
-            stamp = pd.Timestamp(date)
-            if stamp.tz is None and self.start.tz is not None:
-                stamp = stamp.tz_localize(self.start.tz)
-            days = float((stamp - self.start) / _DAY)
-        except (TypeError, ValueError) as error:
-            raise OptionError(f"Cannot read {date!r} as a date like those in the data.") from error
-        is_same_hour = stamp.time() == self.start.time()
-        return float(calendar_days(np.array(days))) if is_same_hour else days
 
 
 @dataclass(frozen=True)
@@ -159,8 +82,8 @@ class EventTimes:
     event_name: str
     notes: tuple[Note, ...] = ()
     # The cause, if one was named, and any events that compete with it.
-    cause: Kinds | None = None
-    others: Kinds | None = None
+    cause: EventKinds | None = None
+    competing: EventKinds | None = None
     # With delayed entry, a row is at risk after its entry, up to and including its time.
     entry: Floats | None = None
     entry_name: str | None = None
@@ -176,13 +99,14 @@ class EventTimes:
     @property
     def survival(self) -> str:
         """What it is called to have had no event."""
-        return "survival" if self.others is None else "event-free survival"
+        return "survival" if self.competing is None else "event-free survival"
 
     @cached_property
     def of_any_event(self) -> "EventTimes":
-        if self.others is None:
+        """The same times, with every kind of event counted as the event of interest."""
+        if self.competing is None:
             return self
-        return replace(self, is_cause=self.event, cause=None, others=None)
+        return replace(self, is_cause=self.event, cause=None, competing=None)
 
     @property
     def distinct(self) -> Floats:
@@ -206,6 +130,7 @@ class EventTimes:
         return float(nearest) if abs(nearest - time) <= self.rounding else time
 
     def take(self, rows: Ints) -> "EventTimes":
+        """The times of just these rows."""
         entry = None if self.entry is None else self.entry[rows]
         return replace(
             self,
@@ -233,55 +158,83 @@ def read_event_times(
     censored: Any = 0,
     entry: Any = None,
 ) -> Reading[EventTimes]:
-    """Each row's time, event and entry. ``origin`` is time 0: None, one date, or a variable."""
+    """Each row's survival time, event and any entry, read and checked for a matched sample.
+
+    The result holds them as `EventTimes`, for the rows that have no missing value, together with
+    those rows' positions and the terms of the bias regression.
+
+    Parameters
+    ----------
+    time, event, entry : object
+        Each is a column's name, an expression or values. ``entry`` is None without delayed entry.
+    origin : object
+        Time 0: None, one date for all rows, or a variable.
+    bias_adjust : object
+        The user's option of that name, or terms that were read for an earlier outcome, or None.
+    environment : patsy.EvalEnvironment
+        Where names that are not columns are looked up.
+    needed : array of bool
+        The rows that the matches use, in which a missing value is an error.
+    cause, censored : object
+        The values of ``event`` that mean the event of interest, and no event.
+    """
     given = {"time": time, "event": event}
-    if origin is not None and not isinstance(origin, _DATES):
+    if origin is not None and not isinstance(origin, DATE_TYPES):
         given["origin"] = origin
     if entry is not None:
         given["entry"] = entry
-    found = read_variables(
+    reading = read_variables(
         sample, given, bias_adjust, environment, needed, ("origin", "entry"), _IF_MISSING
     )
-    variables = found.outcome
+    variables = reading.outcome
     labels = variables.labels
     events = read_events(variables.column("event"), labels["event"], cause, censored)
-    clock, clock_notes = _clock(variables, origin)
+    clock, clock_notes = _choose_clock(variables, origin)
     _refuse_dates_as_numbers(variables)
     elapsed, rounding = _elapsed(variables, clock)
     _refuse_impossible_times(elapsed, labels)
-    numbers = {"time": elapsed["time"], "event": events.seen.astype(float)}
-    refuse_copies_among_terms(sample, found, numbers)
+    numbers = {"time": elapsed["time"], "event": events.has_event.astype(float)}
+    refuse_copies_among_terms(sample, reading, numbers)
     notes = [*clock_notes, *events.notes]
     if sample.clusters is not None and "entry" in elapsed:
-        clusters = sample.clusters.take(found.rows)
+        clusters = sample.clusters.take(reading.rows)
         notes += split_follow_up_notes(clusters, elapsed["entry"], elapsed["time"])
     times = EventTimes(
         elapsed["time"],
-        events.seen,
+        events.has_event,
         events.is_cause,
         clock,
         labels["event"],
         notes=tuple(notes),
         cause=events.cause,
-        others=events.others,
+        competing=events.competing,
         entry=elapsed.get("entry"),
         entry_name=labels.get("entry"),
         rounding=rounding,
     )
-    return Reading(times, *found[1:])
+    return Reading(times, reading.rows, reading.terms, reading.terms_for_all_rows)
 
 
-def _clock(variables: Variables, origin: Any) -> tuple[Clock, tuple[Note, ...]]:
+def _choose_clock(variables: Variables, origin: Any) -> tuple[Clock, tuple[Note, ...]]:
+    """The clock (the unit and time 0) that the times are measured on, and any note about it.
+
+    Time 0 is the user's ``origin``, which is a variable or one date. Without one, numbers and
+    durations count from 0. Dates then count from the earliest entry, or else the earliest time,
+    which is a guess and so gets a note. An entry must be of the same kind as the time.
+    """
     column = variables.column("time")
     name = variables.labels["time"]
     has_entry = "entry" in variables.factors
-    if has_entry and _kind(variables.column("entry")) != _kind(column):
+    if has_entry and _time_type(variables.column("entry")) != _time_type(column):
         raise DataError(
             f"The entry must be on the clock of the time, but {variables.labels['entry']!r} holds "
-            f"{_kind(variables.column('entry'))} and {name!r} holds {_kind(column)}."
+            f"{_time_type(variables.column('entry'))} and {name!r} holds {_time_type(column)}."
         )
+    # In NumPy, the kind "M" is for dates and "m" for durations.
     if "origin" in variables.factors:
-        return Clock(name, column.dtype.kind in "mM", origin=variables.labels["origin"]), ()
+        return Clock(
+            name, is_in_days=column.dtype.kind in "mM", origin=variables.labels["origin"]
+        ), ()
     if origin is not None:
         return Clock(name, is_in_days=True, start=pd.Timestamp(origin)), ()
     if column.dtype.kind != "M":
@@ -290,12 +243,16 @@ def _clock(variables: Variables, origin: Any) -> tuple[Clock, tuple[Note, ...]]:
     return Clock(name, is_in_days=True, start=start), (CommonStart(name, start, has_entry),)
 
 
-def _kind(column: pd.Series) -> str:
+def _time_type(column: pd.Series) -> str:
     return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
 
 
 def _elapsed(variables: Variables, clock: Clock) -> tuple[dict[str, Floats], float]:
-    """The time and any entry as numbers on the clock, and the rounding that they have lost."""
+    """The "time" and any "entry" as numbers on the clock, and the size of their rounding error.
+
+    Errors of that size have been removed from both together, so that an entry and an exit that
+    should be tied are tied exactly.
+    """
     roles = [role for role in ("time", "entry") if role in variables.factors]
     elapsed = np.concatenate([_since_start(variables, role, clock) for role in roles])
     if clock.is_in_days:
@@ -304,11 +261,16 @@ def _elapsed(variables: Variables, clock: Clock) -> tuple[dict[str, Floats], flo
     else:
         stored = [variables.numbers(role) for role in variables.factors if role != "event"]
         rounding = rounding_error(stored)
-    parts = np.split(without_rounding(elapsed, rounding), len(roles))
-    return dict(zip(roles, parts, strict=True)), rounding
+    by_role = np.split(without_rounding(elapsed, rounding), len(roles))
+    return dict(zip(roles, by_role, strict=True)), rounding
 
 
 def _since_start(variables: Variables, role: str, clock: Clock) -> Floats:
+    """Each row's "time" or "entry", as ``role`` says, less the clock's time 0.
+
+    Time 0 is one date or each row's own origin; without either the variable is used as it is. Dates
+    and durations give days. It is a DataError if the two cannot be subtracted.
+    """
     if clock.start is None and clock.origin is None:
         return variables.numbers(role)
     column = variables.column(role)
@@ -340,6 +302,11 @@ def _refuse_dates_as_numbers(variables: Variables) -> None:
 
 
 def _refuse_impossible_times(elapsed: dict[str, Floats], labels: dict[str, str]) -> None:
+    """Raise a DataError if a time or entry is negative, or an entry is not before its exit.
+
+    ``elapsed`` has each row's "time" and any "entry", counted from time 0. ``labels`` has the
+    variables' names under the same keys.
+    """
     since = f", counted from {labels['origin']}," if "origin" in labels else ""
     for role, values in elapsed.items():
         if n_negative := int((values < 0).sum()):
