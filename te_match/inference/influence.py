@@ -61,6 +61,7 @@ class Units:
         that is alone in its stratum is not centred.
         """
         if self.strata is None:
+            # A row with a count stands for that many independent copies, which each add a square.
             return np.sqrt(self.copies) * self.totals(terms)
         totals = self._for_every_cluster(self.totals(terms))
         n = np.bincount(self.strata)[self.strata]

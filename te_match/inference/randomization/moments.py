@@ -68,11 +68,14 @@ class UnitMoments(Moments):
     n_sums = 11
 
     def sums(self, places: Ints, sources: Ints) -> Floats:
-        """Eleven sums for each row of ``sources``: the units whose residuals go to ``places``.
+        """The eleven weighted sums that give each permutation's t statistic.
 
-        With a the places' weights, they are Σ a r and then Σ a² r, each for the controls and the
-        treated. Those four come for r₀ and then for r₁. Last come Σ a² r₀ r₀, Σ a² r₀ r₁ and Σ a²
-        r₁ r₁.
+        Each row of ``sources`` is a permutation: the units whose residuals go to ``places``. The
+        weights a stay with the places. Under the null ``estimate + u`` the residuals are r₀ - u r₁,
+        the two rows of ``values``. The columns are, with r for r₀ and then for r₁:
+
+            Σ a r and Σ a² r, each for the controls and for the treated (eight columns)
+            Σ a² r₀ r₀, Σ a² r₀ r₁ and Σ a² r₁ r₁ (three columns)
         """
         arranged = [values[sources] for values in self.residuals.values]
         by_arm = self.by_arm[places]
@@ -130,10 +133,12 @@ class ClusterMoments(Moments):
         self.cluster_weights = np.array([sum_by(units.group, a, n_clusters) for a in self.by_arm.T])
 
     def sums(self, places: Ints, sources: Ints) -> Floats:
-        """Weighted sums for each row of ``sources``: the units whose residuals go to ``places``.
+        """The weighted totals of each permutation's residuals, in each arm and in each cluster.
 
-        The columns are the totals in the two arms and then in each cluster, first for one row of
-        residuals, r₀, and then for the other, r₁. The weights stay with the places.
+        Each row of ``sources`` is a permutation: the units whose residuals go to ``places``. The
+        weights stay with the places. Under the null ``estimate + u`` the residuals are r₀ - u r₁,
+        the two rows of ``values``. The columns are the arms' and clusters' totals of r₀, then of
+        r₁.
         """
         by_arm = self.by_arm[places]
         by_cluster = self.by_cluster[places]
