@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from te_match.common.arrays import Floats
 from te_match.common.checks import check_fraction
 from te_match.common.notes import Note, across_imputations
 from te_match.common.statements import raise_warnings
@@ -71,13 +72,18 @@ class RatioUndefined(NoRatio):
 
 
 def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
-    """Ratios are pooled over any imputations on the log scale."""
+    """The table of each arm's mean, their difference and their ratios, with errors and intervals.
+
+    ``fits`` holds one estimate, fitted in each imputation if there are several. Each row is then
+    pooled by Rubin's rules, a ratio on the log scale. If the means are risks, the table ends with
+    the number needed to treat. Any doubts about the rows are raised as warnings.
+    """
     check_fraction("alpha", alpha)
     [imputations] = fits.by_label
-    tables, notes = zip(*map(contrast_distributions, imputations), strict=True)
+    by_imputation, notes = zip(*map(contrast_distributions, imputations), strict=True)
     raise_warnings(across_imputations(notes))
-    names = [name for name in tables[0] if all(name in rows for rows in tables)]
-    pooled = {name: pooled_distribution([rows[name] for rows in tables]) for name in names}
+    names = [name for name in by_imputation[0] if all(name in rows for rows in by_imputation)]
+    pooled = {name: pooled_distribution([rows[name] for rows in by_imputation]) for name in names}
     limits = {fit.estimate.outcome.limits for fit in imputations}
     common_limits = limits.pop() if len(limits) == 1 else None
     table = contrast_table(pooled, alpha, fits.alternative, common_limits)
@@ -86,7 +92,7 @@ def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
         estimates = [fit.estimate for fit in imputations]
         rule = statistic.risk_ratio_rule(estimates, fits.values[0])
         if isinstance(rule, RiskRow):
-            # The arms' figures may be chances of survival, which rise as the risk falls.
+            # -1 if the arms' means are risks, and 1 if they are chances of survival.
             sign = rule.risk(0) - rule.risk(1)
             row = _number_needed(table.loc["difference"], sign, estimates[0].rounding)
             table.loc["number_needed_to_treat"] = row
@@ -94,40 +100,55 @@ def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
 
 
 def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note]]:
-    """Each row's distribution, which for a ratio is that of its log; and the doubts about them."""
+    """The sampling distribution of each contrast by its name, and the notes that doubt them.
+
+    The contrasts are each arm's mean, their difference, and the logs of the statistic's ratios.
+    The difference keeps the fit's own standard error. The others get theirs by the delta method,
+    from the fit's influence terms (each unit's contribution to the error). A ratio that these
+    means leave undefined is NaN, with a note.
+    """
     estimate = fit.estimate
-    found = fit.found
+    findings = fit.found
     ratios = fit.study.statistic.ratios(estimate.outcome)
-    parts = linearised(estimate, found, "contrasts")
+    linearisation = linearised(estimate, findings, "contrasts")
     means = estimate.arm_means
     rows = {}
-    notes = [note for note in found.remarks if note.disqualifies]
+    notes = [note for note in findings.remarks if note.disqualifies]
 
-    def checked(value: float, slopes: dict[bool, float], name: str) -> Distribution:
-        """Biases that cancel in the difference may remain in each mean, and in a ratio."""
-        influence = parts.influence(slopes)
+    def delta_method(value: float, slopes: dict[bool, float], name: str) -> Distribution:
+        """The distribution about ``value`` of a function of the two arms' means.
+
+        ``slopes`` are its derivatives in the treated (True) and control (False) means. Biases that
+        cancel in the difference may remain in a mean or a ratio, so any sign of bias is added to
+        ``notes`` under the contrast's ``name``, unless a note already disqualifies the result.
+        """
+        influence = linearisation.influence(slopes)
         if not any(note.disqualifies for note in notes):
-            sizes = influence.std_error, influence.allowance
-            notes.extend(bias_notes(estimate, *sizes, found.cluster_codes, slopes, name))
+            std_error = influence.std_error
+            clusters = findings.cluster_codes
+            notes.extend(
+                bias_notes(estimate, std_error, influence.allowance, clusters, slopes, name)
+            )
         return influence._replace(value=value).reference
 
     for arm, name in ARM_NAMES.items():
-        rows[name] = checked(means[arm], {arm: 1.0, not arm: 0.0}, name)
-    rows["difference"] = found.about(estimate.value)
-    if isinstance(found.reference, Bootstrap):
-        rows["difference"] = found.reference
+        rows[name] = delta_method(means[arm], {arm: 1.0, not arm: 0.0}, name)
+    rows["difference"] = findings.about(estimate.value)
+    if isinstance(findings.reference, Bootstrap):
+        rows["difference"] = findings.reference
     for name, ratio in ratios.items():
-        edge = estimate.rounding
-        if not all(ratio.floor + edge < mean < ratio.ceiling - edge for mean in means.values()):
+        margin = estimate.rounding
+        if not all(ratio.floor + margin < mean < ratio.ceiling - margin for mean in means.values()):
             rows[name] = Normal(np.nan, np.nan)
             notes.append(
                 RatioUndefined(name, ratio.floor, ratio.ceiling, means[True], means[False])
             )
             continue
         slopes = {True: ratio.slope(means[True]), False: -ratio.slope(means[False])}
-        log = ratio.link(means[True]) - ratio.link(means[False])
-        rows[name] = checked(log, slopes, name)
-        notes += _sign_notes(fit, rows) if name == "ratio" else []
+        log_ratio = ratio.link(means[True]) - ratio.link(means[False])
+        rows[name] = delta_method(log_ratio, slopes, name)
+        if name == "ratio":
+            notes += _negative_mean_notes(fit, rows)
     return rows, notes
 
 
@@ -137,6 +158,18 @@ def contrast_table(
     alternative: str,
     limits: tuple[float, float] | None,
 ) -> pd.DataFrame:
+    """The table of each contrast's estimate, standard error and interval at level 1 - ``alpha``.
+
+    Parameters
+    ----------
+    rows
+        The sampling distributions of the arms' means, of the "difference", and of the log of each
+        ratio. A ratio is shown on its own scale, with the delta method's standard error.
+    alternative
+        The sides of the intervals for the difference and the ratios. A mean's is always two-sided.
+    limits
+        The values that an arm's mean must lie between, if it is a risk or a rate.
+    """
     table = {}
     for name, row in rows.items():
         if name in ARM_NAMES.values():
@@ -154,10 +187,20 @@ def contrast_table(
 
 
 def _number_needed(difference: pd.Series, sign: float, rounding: float) -> list[float]:
-    """One over the risk that treatment takes away, so it is negative for a treatment that harms.
+    """The number needed to treat, its standard error by the delta method, and its two limits.
 
+    It is one over the risk that treatment takes away, so it is negative for a treatment that harms.
     If the difference may be 0, the number may be arbitrarily large with either sign, and the
     only interval that holds all such numbers is the whole line.
+
+    Parameters
+    ----------
+    difference
+        The row of the contrasts' table for the treated mean less the control mean.
+    sign
+        -1 if those means are risks, and 1 if they are chances of escaping the event.
+    rounding
+        A difference no larger than this counts as 0.
     """
     if abs(difference["estimate"]) <= rounding:
         return [np.inf, np.inf, -np.inf, np.inf]
@@ -170,34 +213,51 @@ def _number_needed(difference: pd.Series, sign: float, rounding: float) -> list[
 def _interval_of_mean(
     mean: Distribution, alpha: float, limits: tuple[float, float] | None
 ) -> tuple[float, float]:
-    """Symmetric, unless it is a risk or a rate near its limits.
+    """The two-sided interval for one arm's mean, which stays within any ``limits`` of the mean.
 
-    Then it is Wilson's interval for the sample size n = p (1 - p) / se² that the error implies.
-    Without an upper limit, that becomes the score interval of a Poisson count.
+    It is the usual interval of the sampling distribution ``mean``, unless the mean is a risk or a
+    rate near one of its limits. That interval would then cover poorly, so a score interval is used.
     """
     lower, upper = mean.interval(alpha, "two-sided")
     if limits is None or not mean.std_error:
         return lower, upper
-    low, high = limits
-    width = high - low
-    reach = (upper - lower) / 2
-    height = float(np.clip(mean.center - low, 0, width))
-    if min(height, width - height) > max(_NEAR_LIMIT * mean.std_error, reach):
+    floor, ceiling = limits
+    width = ceiling - floor
+    half_width = (upper - lower) / 2
+    above_floor = float(np.clip(mean.center - floor, 0, width))
+    to_nearer_limit = min(above_floor, width - above_floor)
+    if to_nearer_limit > max(_NEAR_LIMIT * mean.std_error, half_width):
         return lower, upper
-    ends = np.clip(height + np.array([-reach, reach]), 0, width)
-    if 0 < height < width:
-        unit_variance = max(height * (1 - height / width), _NEAREST_LIMIT * mean.std_error)
-        pull = reach**2 / unit_variance  # for a risk, the critical value² over n
-        half = np.hypot(reach, pull / 2)
-        ends = (height + pull / 2 + np.array([-half, half])) / (1 + pull / width)
-        ends = np.clip(ends, 0, width)
-    return low + ends[0], low + ends[1]
+    ends = _score_interval(above_floor, width, mean.std_error, half_width)
+    return floor + ends[0], floor + ends[1]
 
 
-def _sign_notes(fit: Fit, rows: Mapping[str, Distribution]) -> list[Note]:
-    """A change or a profit may have a negative mean, which a ratio's interval rules out."""
+def _score_interval(mean: float, ceiling: float, std_error: float, half_width: float) -> Floats:
+    """The two ends of Wilson's score interval, for a mean that lies between 0 and ``ceiling``.
+
+    The sample size is the one that the standard error implies: n = p (1 - p) / se² for a risk p.
+    With an infinite ceiling, this becomes the score interval of a Poisson count. ``half_width`` is
+    that of the symmetric interval, z se for the critical value z. A mean exactly at a limit implies
+    no sample size, so it gets the symmetric interval, cut at the limits.
+    """
+    if not 0 < mean < ceiling:
+        return np.clip(mean + np.array([-half_width, half_width]), 0, ceiling)
+    unit_variance = max(mean * (1 - mean / ceiling), _NEAREST_LIMIT * std_error)
+    z_squared_over_n = half_width**2 / unit_variance
+    radius = np.hypot(half_width, z_squared_over_n / 2)
+    ends = mean + z_squared_over_n / 2 + np.array([-radius, radius])
+    return np.clip(ends / (1 + z_squared_over_n / ceiling), 0, ceiling)
+
+
+def _negative_mean_notes(fit: Fit, rows: Mapping[str, Distribution]) -> list[Note]:
+    """A note if the outcome has negative values and an arm's 95% interval is not wholly above 0.
+
+    A change or a profit may have a negative mean, which a ratio's interval rules out. ``rows`` has
+    the sampling distribution of each arm's mean, by the arm's name.
+    """
     outcome = fit.estimate.outcome
     is_signed = outcome.limits is None and outcome.values.min() < 0
-    if not is_signed or all(rows[n].interval(0.05, "two-sided")[0] > 0 for n in ARM_NAMES.values()):
+    lower_ends = (rows[arm].interval(0.05, "two-sided")[0] for arm in ARM_NAMES.values())
+    if not is_signed or all(lower > 0 for lower in lower_ends):
         return []
     return [MeanMayBeNegative()]

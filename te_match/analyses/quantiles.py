@@ -45,7 +45,7 @@ _CRITICAL = 1.959964
 # error of F. Rounding to such a grid would take a 95% interval's coverage to 93%.
 _LEAST_TIES = 5
 # A quantile is refused if a mass point lies within this many standard errors of F.
-_MASS_POINT_REACH = 2.0
+_MASS_POINT_RADIUS = 2.0
 # With fewer units beyond a quantile, its estimate is far from normal.
 _FEW_BEYOND = 8
 # Sums of weights that should equal p exactly may fall short of it by rounding.
@@ -110,6 +110,11 @@ class QuantileEffects(Effects):
         return pd.DataFrame(self._fits.arm_figures, index, list(ARM_NAMES.values()))
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
+        """Plot the differences against their probabilities, and return the axes.
+
+        ``bands`` has, by its name in the legend, an interval's two limits at each probability.
+        Several probabilities are joined into ribbons. ``style`` has the label and the colour.
+        """
         fits = self._fits
         probabilities = fits.first.index.to_numpy()
         order = np.argsort(probabilities)
@@ -132,6 +137,8 @@ class QuantileEffects(Effects):
 
 @dataclass(frozen=True, eq=False)
 class Quantile(Statistic):
+    """The statistic that is each matched arm's weighted quantile at one probability."""
+
     arm_label: ClassVar[str] = "quantile"
 
     observed: Outcome
@@ -140,18 +147,24 @@ class Quantile(Statistic):
     cache: Cache
 
     def arms(self, design: MatchedDesign) -> dict[bool, "_Distribution"]:
+        """The weighted distribution of the outcome in each matched arm; True is the treated."""
         return self.cache.get_or_compute(
             design, lambda: {arm: _Distribution.of(design, self.observed, arm) for arm in ARM_NAMES}
         )
 
     def outcome(self, design: MatchedDesign) -> Outcome:
+        """Each unit's pseudo-outcome: its own arm's quantile, plus the unit's influence on that.
+
+        An arm's weighted mean of these is its quantile, so the code for a difference in means gives
+        the difference in quantiles and its standard error.
+        """
         arms = self.arms(design)
-        values = [
-            own.pseudo_outcomes(self.observed.values, self.probability) for own in arms.values()
+        in_each_arm = [
+            arm.pseudo_outcomes(self.observed.values, self.probability) for arm in arms.values()
         ]
         return Outcome(
             self.observed.name,
-            np.where(design.sample.treated, *values),
+            np.where(design.sample.treated, *in_each_arm),
             statistic=f"the difference in the {self.probability:g} quantile",
             notes=(*self.observed.notes, *_tail_notes(arms, self.probability)),
         )
@@ -171,7 +184,11 @@ class Quantile(Statistic):
 
 
 def quantile_fits(whole: Fits, given: Any) -> Fits:
-    """The difference at each probability, by the fitted method."""
+    """A fit of the difference between the arms' quantiles at each of the ``given`` probabilities.
+
+    ``whole`` holds the one fit of the mean outcome. Its matches, bias adjustment and method of
+    inference are used again, and so are any random draws that the method can share.
+    """
     [fit] = whole.fits
     outcome = fit.estimate.outcome
     if outcome.statistic is not None:
@@ -182,18 +199,18 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
     probabilities = _probabilities(given)
     require_follow_up(fit.found.method, "quantiles")
     if whole.has_covariance:
-        linearised(fit.estimate, fit.found, "quantiles")
-    memory = Cache()
-    statistics = [Quantile(outcome, probability, memory) for probability in probabilities]
-    # Any refusal should come before the first slow regression.
+        linearised(fit.estimate, fit.found, "quantiles")  # refuses a fit without a variance
+    cache = Cache()
+    statistics = [Quantile(outcome, probability, cache) for probability in probabilities]
+    # A quantile without a density is refused here, before the first slow regression.
     for statistic in statistics:
         for arm in statistic.arms(fit.estimate.design).values():
             arm.inverse_density(statistic.probability)
     studies = map(fit.study.estimating, statistics)
     return Fits(
         fits=tuple(
-            Fit(own, apply_method(fit.found.method, own.estimate, shared=fit.found.shared))
-            for own in studies
+            Fit(study, apply_method(fit.found.method, study.estimate, shared=fit.found.shared))
+            for study in studies
         ),
         index=pd.Index(probabilities, name="quantile"),
         title=f"Quantile treatment effects on {outcome.name} ({fit.estimate.spec.estimand})",
@@ -206,6 +223,7 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
 
 
 def _probabilities(given: Any) -> list[float]:
+    """The user's one or more probabilities, as a list of distinct floats between 0 and 1."""
     try:
         probabilities = [given] if np.ndim(given) == 0 else list(given)
     except ValueError:  # a ragged list
@@ -225,16 +243,24 @@ def _probabilities(given: Any) -> list[float]:
 class _Distribution:
     """One matched arm's weighted distribution. The arrays are by distinct outcome, in order."""
 
+    # For messages: the outcome's name, and what one of the arm's units is called.
     name: str
     noun: str
     values: Floats
+    # The share of the weight at or below each value.
     cumulative: Floats
     # The share of the weight that ties add to a value's heaviest unit; 0 if the ties are few.
-    tied: Floats
+    tied_share: Floats
     effective_size: float
 
     @classmethod
     def of(cls, design: MatchedDesign, outcome: Outcome, arm: bool) -> "_Distribution":
+        """The outcome's distribution among one arm's matched units, under the matching weights.
+
+        ``arm`` is True for the treated. A row stands for as many units as its count. A value's tied
+        share, which shows whether it is a mass point, leaves out its heaviest unit: a single match
+        that is used often is no tie.
+        """
         rows = np.flatnonzero((design.unit_weights > 0) & (design.sample.treated == arm))
         weights = design.unit_weights[rows]
         counts = design.sample.counts[rows]
@@ -243,34 +269,41 @@ class _Distribution:
         heaviest = np.zeros(len(values))
         np.maximum.at(heaviest, rank, weights)
         cumulative = np.cumsum(mass)
-        tied = (mass - heaviest) * (sum_by(rank, counts) >= _LEAST_TIES) / cumulative[-1]
+        has_many_ties = sum_by(rank, counts) >= _LEAST_TIES
+        tied_share = (mass - heaviest) * has_many_ties / cumulative[-1]
         size = effective_size(weights, counts)
         noun = f"matched {ARM_NOUNS[arm]}"
-        return cls(outcome.name, noun, values, cumulative / cumulative[-1], tied, size)
+        return cls(outcome.name, noun, values, cumulative / cumulative[-1], tied_share, size)
 
-    def place(self, p: float) -> int:
+    def position(self, p: float) -> int:
+        """The position in ``values`` of the quantile at the probability p."""
         return int(np.searchsorted(self.cumulative, p - _ROUNDING))
 
     def pseudo_outcomes(self, outcomes: Floats, p: float) -> Floats:
-        quantile = self.values[self.place(p)]
-        reached = self.cumulative[self.place(p)]
+        """Q + (F(Q) - [y ≤ Q]) / f(Q) for each outcome y, where Q is the quantile at p."""
+        quantile = self.values[self.position(p)]
+        reached = self.cumulative[self.position(p)]
         return np.asarray(quantile + (reached - (outcomes <= quantile)) * self.inverse_density(p))
 
     def inverse_density(self, p: float) -> float:
-        """The slope of the quantile function, between the mass points on either side."""
-        error = np.sqrt(p * (1 - p) / self.effective_size)
-        is_mass_point = self.tied > error
+        """One over the outcome's density at its p quantile: the slope of the quantile function.
+
+        This is Siddiqui's difference quotient between the quantiles at p - h and p + h, with Hall
+        and Sheather's bandwidth h. The window stops short of any mass point (a value that many
+        units share), where the quantile function is flat. A quantile at or near one is refused.
+        """
+        # The standard error of the distribution function at the quantile.
+        std_error = np.sqrt(p * (1 - p) / self.effective_size)
+        is_mass_point = self.tied_share > std_error
+        # Each distinct value is the quantile for the probabilities from its start to its stop.
         starts = np.r_[0, self.cumulative[:-1]]
-        reach = _MASS_POINT_REACH * error
-        self._refuse_mass_points(
-            p, is_mass_point & (starts < p + reach) & (self.cumulative > p - reach)
-        )
-        z = special.ndtri(p)
-        curvature = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
-        bandwidth = (_CRITICAL**2 * curvature / self.effective_size) ** (1 / 3)
-        low = self.cumulative[is_mass_point & (starts < p)].max(initial=max(p - bandwidth, 0))
+        stops = self.cumulative
+        radius = _MASS_POINT_RADIUS * std_error
+        self._refuse_mass_points(p, is_mass_point & (starts < p + radius) & (stops > p - radius))
+        bandwidth = _hall_sheather_bandwidth(p, self.effective_size)
+        low = stops[is_mass_point & (starts < p)].max(initial=max(p - bandwidth, 0))
         high = starts[is_mass_point & (starts > p)].min(initial=min(p + bandwidth, 1))
-        rise = self.values[self.place(high)] - self.values[self.place(low)]
+        rise = self.values[self.position(high)] - self.values[self.position(low)]
         if not rise:
             raise NotApplicableError(
                 f"The {p:g} quantile has no standard error: too few {self.noun}s have outcomes "
@@ -279,12 +312,17 @@ class _Distribution:
         return float(rise / (high - low))
 
     def _refuse_mass_points(self, p: float, is_near: Bools) -> None:
+        """Raise an error that names the mass point nearest to the p quantile, if any is near it.
+
+        A mass point is an outcome that many units share. ``is_near`` marks, among the distinct
+        outcomes, the mass points that are too close for the quantile's interval to cover.
+        """
         if not is_near.any():
             return
         near = np.flatnonzero(is_near)
-        place = near[np.abs(near - self.place(p)).argmin()]
-        start, stop = np.r_[0, self.cumulative][[place, place + 1]]
-        value = f"{self.values[place]:.10g}"
+        position = near[np.abs(near - self.position(p)).argmin()]
+        start, stop = np.r_[0, self.cumulative][[position, position + 1]]
+        value = f"{self.values[position]:.10g}"
         shares = f', or compare the shares, as in with_outcome("I({self.name} > {value})")'
         raise NotApplicableError(
             f"The {p:g} quantile is at or near a mass point: {self.name} is exactly {value} for "
@@ -294,9 +332,19 @@ class _Distribution:
         )
 
 
+def _hall_sheather_bandwidth(p: float, size: float) -> float:
+    """Hall and Sheather's half-width, in probability, for the density at the p quantile.
+
+    It takes the density's curvature from a normal distribution. ``size`` is the sample's.
+    """
+    z = special.ndtri(p)
+    normal_shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
+    return float((_CRITICAL**2 * normal_shape / size) ** (1 / 3))
+
+
 def _tail_notes(arms: dict[bool, _Distribution], p: float) -> list[Note]:
     """A note if the arm with the smaller effective size has too few units beyond the quantile."""
-    size, arm = min((own.effective_size, arm) for arm, own in arms.items())
+    size, arm = min((distribution.effective_size, arm) for arm, distribution in arms.items())
     if (n_beyond := size * min(p, 1 - p)) >= _FEW_BEYOND:
         return []
     return [FewBeyondQuantile(arm, round(n_beyond), size / 2 >= _FEW_BEYOND)]

@@ -1,6 +1,7 @@
 """Rates: each arm's weighted count of events over its weighted exposure.
 
-A rate θ = Σwy / ΣwT has the pseudo-outcome θ + (y - θT) / the weighted mean of T.
+With weights w, counts y and exposures T, the rate θ = Σwy / ΣwT has the pseudo-outcome
+θ + (y - θT) / the weighted mean of T.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,8 @@ _IN_R = """function(weight, treated, count, exposure) {
 
 @dataclass(frozen=True, eq=False)
 class Rate(Statistic):
+    """The statistic that is each matched arm's weighted count of events per unit of exposure."""
+
     arm_label: ClassVar[str] = "rate"
 
     count_name: str
@@ -45,18 +48,24 @@ class Rate(Statistic):
         return f"{self.count_name} per {self.unit} of {self.exposure_name}"
 
     def outcome(self, design: MatchedDesign) -> Outcome:
+        """Each unit's pseudo-outcome: its own arm's rate, plus the unit's influence on that.
+
+        This is the linearisation of a ratio estimator, rate + (count - rate * exposure) / the arm's
+        mean exposure. An arm's weighted mean of these is its rate, so the code for a difference in
+        means gives the difference in rates and its standard error.
+        """
         values = np.empty(len(self.count))
         mean_exposures = []
         for arm, noun in ARM_NOUNS.items():
             rows = design.sample.treated == arm
             weights = design.unit_weights * design.sample.counts * rows
-            total = dot(weights, self.exposure)
-            if not total:
+            total_exposure = dot(weights, self.exposure)
+            if not total_exposure:
                 raise DataError(
                     f"{self.exposure_name!r} is 0 for every matched {noun}, so they have no rate."
                 )
-            rate = dot(weights, self.count) / total
-            mean_exposures.append(total / weights.sum())
+            rate = dot(weights, self.count) / total_exposure
+            mean_exposures.append(total_exposure / weights.sum())
             values[rows] = rate + (self.count - rate * self.exposure)[rows] / mean_exposures[-1]
         events = self.count > 0
         return Outcome(
@@ -66,6 +75,7 @@ class Rate(Statistic):
             notes=self.notes,
             events=events,
             bounds=(0.0, np.inf),
+            # What the smallest count adds to a pseudo-outcome, in the less exposed arm.
             event_size=self.count[events].min() / min(mean_exposures),
         )
 
@@ -74,7 +84,10 @@ class Rate(Statistic):
         return f"the rate of {count} per {self.unit} of {exposure}"
 
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
-        """VanderWeele and Ding's bound holds for a ratio of rates as it does for one of risks."""
+        """The row of the contrasts that the E-value takes as its risk ratio: the ratio of rates.
+
+        VanderWeele and Ding's bound holds for a ratio of rates as it does for one of risks.
+        """
         return RiskRow("ratio")
 
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
@@ -94,24 +107,53 @@ class Rate(Statistic):
 def read_rate(
     sample: Sample, count: Any, exposure: Any, bias_adjust: Any, environment: Any, needed: Bools
 ) -> Reading[Rate]:
-    """An exposure such as a town's population may have been matched on."""
+    """The user's counts and exposures as a `Rate`, with the rows and bias terms that go with it.
+
+    The exposure, unlike the count, may also be a covariate: a town's population may have been
+    matched on.
+
+    Parameters
+    ----------
+    count, exposure
+        Each is a column's name, an expression, or values. Durations are read as days.
+    bias_adjust
+        The user's option of that name, or terms that were read for an earlier outcome, or None.
+    environment
+        Where names that are not columns are looked up.
+    needed
+        The sample's rows that the matches use, in which a missing value is an error.
+    """
     given = {"outcome": count, "exposure": exposure}
-    found = read_variables(sample, given, bias_adjust, environment, needed, ["exposure"])
-    names = found.outcome.labels
-    values = {role: found.outcome.numbers(role) for role in given}
+    reading = read_variables(
+        sample, given, bias_adjust, environment, needed, known_at_baseline=["exposure"]
+    )
+    variables = reading.outcome
+    names = variables.labels
+    values = {role: variables.numbers(role) for role in given}
     for role, name in names.items():
-        if found.outcome.column(role).dtype.kind == "M":
+        if variables.column(role).dtype.kind == "M":
             raise DataError(f"{name!r} holds dates. An exposure is a duration: subtract its start.")
         if n_negative := int(np.sum(values[role] < 0)):
             raise DataError(
                 f"{name!r} is negative in {counted(n_negative, 'row')}. A rate needs counts and "
                 "exposures of 0 or more; if such values are codes for a gap, make them NaN."
             )
-    unit = "day" if found.outcome.column("exposure").dtype.kind == "m" else "unit"
-    notes = (*found.outcome.code_notes("outcome"), *found.outcome.code_notes("exposure"))
+    is_duration = variables.column("exposure").dtype.kind == "m"
     rate = Rate(
-        names["outcome"], values["outcome"], names["exposure"], values["exposure"], unit, notes
+        count_name=names["outcome"],
+        count=values["outcome"],
+        exposure_name=names["exposure"],
+        exposure=values["exposure"],
+        unit="day" if is_duration else "unit",
+        notes=(*variables.code_notes("outcome"), *variables.code_notes("exposure")),
     )
+    _require_events_with_exposure(rate)
+    refuse_copies_among_terms(sample, reading, {"outcome": rate.count})
+    return Reading(rate, reading.rows, reading.terms, reading.terms_for_all_rows)
+
+
+def _require_events_with_exposure(rate: Rate) -> None:
+    """Raise an error if there are no events at all, or if a row has events but no exposure."""
     if not rate.count.any():
         raise DataError(f"{rate.count_name!r} is 0 in every row, so there are no rates to compare.")
     if n_unexposed := np.sum((rate.count > 0) & (rate.exposure == 0)):
@@ -120,5 +162,3 @@ def read_rate(
             f"0 in {counted(n_unexposed, 'such row')}. If it was rounded down, give them the time "
             "that they were at risk, such as half a day."
         )
-    refuse_copies_among_terms(sample, found, {"outcome": rate.count})
-    return Reading(rate, *found[1:])

@@ -34,14 +34,20 @@ class EValue(explained.Explained):
 
 
 def explained_e_value(fits: FitSet, alpha: float | None) -> EValue:
+    """The E-value of a fit's one estimate, as a float that prints with a table and its meaning.
+
+    It is the least risk ratio that a hidden confounder must have with both treatment and outcome
+    to bring the estimate to the null. With ``alpha``, it need only bring the nearer limit of the
+    1 - ``alpha`` interval there.
+    """
     ratio = _risk_ratio(fits, alpha)
-    value = e_value(ratio.judged)
+    value = e_value(ratio.judged)  # of the estimate or, with alpha, of the nearer limit
     ratios = {"Estimate": ratio.estimate}
     if alpha is not None:
         ratios[f"Nearest to 1 in the {confidence(alpha)} interval"] = ratio.judged
     rows = [
         ["", "approximate risk ratio" if ratio.approximation else "risk ratio", "E-value"],
-        *([name, f"{own:.2f}", f"{e_value(own):.2f}"] for name, own in ratios.items()),
+        *([name, f"{shown:.2f}", f"{e_value(shown):.2f}"] for name, shown in ratios.items()),
     ]
     meaning = (
         f"To {explained.goal(fits, alpha)}, a hidden confounder must be associated with both the "
@@ -56,12 +62,19 @@ def explained_e_value(fits: FitSet, alpha: float | None) -> EValue:
 
 
 def e_value(ratio: float) -> float:
-    """r + √(r (r - 1)), with r the risk ratio or its inverse, whichever is above 1."""
+    """The E-value r + √(r (r - 1)), with r the risk ratio or its inverse, whichever is above 1."""
     larger = max(ratio, 1 / ratio) if ratio else math.inf
     return larger + math.sqrt(larger * (larger - 1))
 
 
 def _risk_ratio(fits: FitSet, alpha: float | None) -> RiskRatio:
+    """A fit's one estimate as a risk ratio, with the ratio that a confounder must bring to 1.
+
+    The second is the estimate again or, with ``alpha``, the point of its interval nearest to the
+    null. The statistic supplies the rule: either its contrasts have a risk ratio already (a
+    `RiskRow`), or an effect's distance from the null is turned into an approximate one (a
+    `Conversion`), as a standardised difference is.
+    """
     [imputations] = fits.by_label
     [null] = fits.nulls
     effect = fits.values[0] - null
@@ -74,12 +87,21 @@ def _risk_ratio(fits: FitSet, alpha: float | None) -> RiskRatio:
         )
     if isinstance(rule, RiskRow):
         return _ratio_of_risks(fits, rule, alpha)
-    judged = math.copysign(explained.distance_from_null(fits, alpha), effect)
+    judged_effect = math.copysign(explained.distance_from_null(fits, alpha), effect)
     with np.errstate(over="ignore"):
-        return RiskRatio(float(rule.to_ratio(effect)), float(rule.to_ratio(judged)), rule.words)
+        return RiskRatio(
+            float(rule.to_ratio(effect)), float(rule.to_ratio(judged_effect)), rule.words
+        )
 
 
 def _ratio_of_risks(fits: FitSet, rule: RiskRow, alpha: float | None) -> RiskRatio:
+    """The ratio of the treated arm's risk to the controls', with the ratio that an E-value judges.
+
+    The second is the same ratio or, with ``alpha``, the point of its interval that is nearest to 1.
+    Over imputations the ratio is a geometric mean. The ``rule`` says how an arm's figure becomes a
+    risk, which row of the contrasts has the interval, and whether the outcome must first be recoded
+    as 0 and 1.
+    """
     if rule.recode is not None:
         fits = FitSet(tuple(_recoded(fit, rule.recode, alpha) for fit in fits.by_label[0]))
     ratios = []
@@ -105,7 +127,10 @@ def _ratio_of_risks(fits: FitSet, rule: RiskRow, alpha: float | None) -> RiskRat
 
 
 def _recoded(fit: Fit, recode: Callable[[Outcome], Outcome], alpha: float | None) -> Fits:
-    """Without ``alpha`` no interval is needed, so the method is not run again."""
+    """The fit for the mean of the recoded outcome, with the same matches.
+
+    Without ``alpha`` no interval is needed, so the method of inference is not run again.
+    """
     study = fit.study.estimating(Mean(recode(fit.estimate.outcome)))
-    found = fit.found if alpha is None else apply_method(fit.found.method, study.estimate)
-    return Fits.single(Fit(study, found))
+    findings = fit.found if alpha is None else apply_method(fit.found.method, study.estimate)
+    return Fits.single(Fit(study, findings))

@@ -38,15 +38,18 @@ class RobustnessValue(explained.Explained):
         return self._benchmarks.copy()
 
 
-class _Residuals(NamedTuple):
-    """What the observed terms leave unexplained in one frame, as standard deviations."""
+class _Unexplained(NamedTuple):
+    """What the observed terms leave unexplained in one imputation, and their benchmarks."""
 
+    # The residual standard deviations.
     of_treatment: float
     of_outcome: float
     benchmarks: pd.DataFrame
 
 
 class _LeastSquares(NamedTuple):
+    """A weighted least-squares fit, in uncorrelated coordinates for its columns."""
+
     span: Span
     # On the span's uncorrelated coordinates, so that their squares add up to the variance
     # explained.
@@ -55,19 +58,36 @@ class _LeastSquares(NamedTuple):
 
 
 def robustness_value(fits: FitSet, alpha: float | None) -> RobustnessValue:
-    """With s_d and s_y the residual deviations of treatment and outcome, f = |t| s_d / s_y.
+    """The share of residual variance that a hidden confounder must explain to remove the finding.
 
-    Both deviations and the benchmarks are averaged over any imputations.
+    This is Cinelli and Hazlett's robustness value: the share is the same of the treatment and of
+    the outcome. It follows from the partial Cohen's f = b s_d / s_y. Here b is the bias that brings
+    the estimate (with ``alpha``, its interval) to the null, and s_d and s_y are the residual
+    standard deviations of treatment and outcome, given the observed terms. Both of those, and the
+    observed terms' benchmarks, are averaged over any imputations.
     """
-    to_remove = explained.distance_from_null(fits, alpha)
-    of_treatment, of_outcome, tables = zip(
-        *(_residuals(fit.estimate) for fit in fits.by_label[0]), strict=True
+    bias = explained.distance_from_null(fits, alpha)
+    treatment_deviations, outcome_deviations, tables = zip(
+        *(_unexplained(fit.estimate) for fit in fits.by_label[0]), strict=True
     )
-    bias = to_remove * float(np.mean(of_treatment))
-    deviation = float(np.mean(of_outcome))
-    value = equal_share(bias / deviation) if deviation else float(bias > 0)
+    scaled_bias = bias * float(np.mean(treatment_deviations))
+    deviation = float(np.mean(outcome_deviations))
+    # As the outcome's residuals vanish, the share tends to 1 for any bias but 0.
+    value = equal_share(scaled_bias / deviation) if deviation else float(scaled_bias > 0)
     benchmarks = pd.concat(tables).groupby(level=0, sort=False).mean()
     benchmarks = benchmarks.sort_values("both", ascending=False, kind="stable")
+    return _with_explanation(value, benchmarks, fits, alpha)
+
+
+def _with_explanation(
+    value: float, benchmarks: pd.DataFrame, fits: FitSet, alpha: float | None
+) -> RobustnessValue:
+    """The robustness ``value`` of these fits, as a float that prints with a table and its meaning.
+
+    ``benchmarks`` has a row for each observed term, strongest first, with the shares of variance
+    that it explains. The table shows the first few beneath what a hidden confounder would need.
+    With ``alpha`` the value is for the interval, and otherwise for the estimate.
+    """
     strongest = benchmarks.head(_BENCHMARKS_SHOWN)
     rows = [
         ["Share of residual variance explained", "treatment", "outcome", "equivalent"],
@@ -91,7 +111,14 @@ def robustness_value(fits: FitSet, alpha: float | None) -> RobustnessValue:
     return number
 
 
-def _residuals(estimate: Estimate) -> _Residuals:
+def _unexplained(estimate: Estimate) -> _Unexplained:
+    """The residual standard deviations of treatment and outcome, and the terms' benchmarks.
+
+    Both come from least squares among the matched units, with the matching weights: the treatment
+    on the observed terms, and the outcome on the treatment and those terms. The terms are those of
+    the bias regression if there is one, and else the covariates. A term's benchmarks are its
+    partial R² with the treatment and with the outcome.
+    """
     terms = terms_of(estimate.sample) if estimate.adjustment is None else estimate.adjustment.terms
     weights = estimate.design.unit_weights * estimate.sample.counts
     rows = np.flatnonzero(weights)
@@ -104,10 +131,10 @@ def _residuals(estimate: Estimate) -> _Residuals:
             "Among the matched units the terms determine the treatment, so no variation is left "
             "for a confounder to explain. Use fewer terms or more neighbours."
         )
-    outcome = estimate.outcome.values[rows] - estimate.level
+    outcome = estimate.outcome.values[rows] - estimate.level  # less a typical value
     scale = np.abs(outcome).max() or 1.0  # squares of very large or small values would fail
     of_outcome = _regress(outcome / scale, np.c_[treated, terms.values[rows]], weights)
-    return _Residuals(
+    return _Unexplained(
         math.sqrt(of_treatment.residual_variance),
         scale * math.sqrt(of_outcome.residual_variance),
         _benchmarks(estimate, terms, of_outcome),
@@ -115,57 +142,75 @@ def _residuals(estimate: Estimate) -> _Residuals:
 
 
 def equal_share(f: float) -> float:
-    """(√(f⁴ + 4f²) - f²) / 2, in a form that keeps its digits when f is large."""
+    """The robustness value for a partial Cohen's f, which is (√(f⁴ + 4f²) - f²) / 2.
+
+    It is written in a form that keeps its digits when f is large.
+    """
     return 2 * f / (f + math.hypot(f, 2))
 
 
 def _regress(target: Floats, columns: Floats, weights: Floats) -> _LeastSquares:
+    """The weighted least-squares regression of ``target`` on the ``columns`` and a constant.
+
+    The columns are first turned into coordinates that are uncorrelated under the weights, so each
+    slope is that of a simple regression. The coefficients leave out the constant, and are scaled
+    so that each one's square is the variance that its coordinate explains.
+    """
     weights = weights / weights.mean()
     span = standardise(columns, weights).span
     design = span.design(columns)
-    squares = np.einsum("ij,ij,i->j", design, design, weights)
-    slopes = (weights * target) @ design / squares
+    sums_of_squares = np.einsum("ij,ij,i->j", design, design, weights)
+    slopes = (weights * target) @ design / sums_of_squares
     residuals = target - design @ slopes
-    coefficients = (slopes * np.sqrt(squares / len(weights)))[1:]
+    coefficients = (slopes * np.sqrt(sums_of_squares / len(weights)))[1:]
     return _LeastSquares(span, coefficients, dot(weights, residuals**2) / len(weights))
 
 
 def _benchmarks(estimate: Estimate, terms: Columns, of_outcome: _LeastSquares) -> pd.DataFrame:
-    """Each observed term's partial R² with the treatment and the outcome, and their equal share.
+    """A table of each observed term's strength as a confounder, to set beside a robustness value.
+
+    "treatment" and "outcome" are its partial R² with each. "both" is the one share of both
+    variances that would give the same bias. ``of_outcome`` is the matched units' regression of the
+    outcome on the treatment and then the ``terms``, where a term may have several columns.
 
     Matching has balanced the terms, so their shares of the treatment are taken before it. With the
     share p treated, an imbalance of δ within-arm deviations has R² / (1 - R²) = p (1 - p) δ². The
-    robustness value is for the matched arms, where p is a half, so the equal share is rescaled.
+    robustness value is for the matched arms, where p is a half, so "both" is rescaled to that.
     """
     names = list(dict.fromkeys(terms.terms))
     shares = np.zeros((len(names), 3))
     if names:
         rows = np.flatnonzero(estimate.design.mass)
-        weights = estimate.design.mass[rows]
+        weights = estimate.design.mass[rows]  # counts times sampling weights, before matching
         treated = estimate.sample.treated[rows].astype(float)
         of_treatment = _regress(treated, terms.values[rows], weights)
         p = np.average(treated, weights=weights)
     for row, name in enumerate(names):
-        own = np.flatnonzero([term == name for term in terms.terms])
-        treatment = _partial_r2(of_treatment, own)
-        outcome = _partial_r2(of_outcome, own + 1)
-        odds = treatment / max(1 - treatment, _NO_VARIANCE) / (4 * p * (1 - p))
-        shares[row] = treatment, outcome, equal_share(math.sqrt(outcome * odds))
+        columns = np.flatnonzero([term == name for term in terms.terms])
+        treatment_r2 = _partial_r2(of_treatment, columns)
+        outcome_r2 = _partial_r2(of_outcome, columns + 1)  # the treatment is column 0
+        r2_odds = treatment_r2 / max(1 - treatment_r2, _NO_VARIANCE) / (4 * p * (1 - p))
+        shares[row] = treatment_r2, outcome_r2, equal_share(math.sqrt(outcome_r2 * r2_odds))
     return pd.DataFrame(shares, pd.Index(names, name="term"), ["treatment", "outcome", "both"])
 
 
 def _partial_r2(fit: _LeastSquares, columns: Ints) -> float:
     """The share that these columns explain of the variance that the others leave."""
-    own_variance = _own_part(fit.span.whitening[columns], fit.coefficients)
-    return own_variance / ((own_variance + fit.residual_variance) or 1)
+    added_variance = _variance_lost_without(fit.span.whitening[columns], fit.coefficients)
+    return added_variance / ((added_variance + fit.residual_variance) or 1)
 
 
-def _own_part(whitening: Floats, coefficients: Floats) -> float:
-    """How much the sum of squared coefficients falls without the columns of these rows."""
+def _variance_lost_without(whitening: Floats, coefficients: Floats) -> float:
+    """How much less variance a regression would explain without some of its columns.
+
+    The ``coefficients`` are on uncorrelated coordinates, and ``whitening`` has a row for each
+    column to be left out, whose product with them is that column's slope. Setting those slopes to 0
+    takes away the coefficients' projection on the rows, and so that projection's squared length.
+    """
     if not whitening.any():
         return 0.0
-    along = whitening.T @ np.linalg.lstsq(whitening.T, coefficients, rcond=None)[0]
-    return float(along @ along)
+    projection = whitening.T @ np.linalg.lstsq(whitening.T, coefficients, rcond=None)[0]
+    return float(projection @ projection)
 
 
 def _percent(share: float) -> str:

@@ -32,18 +32,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SubgroupFits(Fits):
-    """The levels of each variable in turn. Each variable is one of the ``blocks``."""
+    """The fits in the levels of each variable in turn. Each variable is one of the ``blocks``."""
 
+    # The overall fit, which the levels divide.
     whole: Fits
     # Whether the variables were given as a list, which asks for a journal's forest plot.
     is_list: bool
 
     def row(self, position: int) -> Row:
-        return [block.row(own) for block in self.blocks for own in range(len(block.fits))][position]
+        """The variable and level of the estimate at this position, as notes record them."""
+        rows = [block.row(level) for block in self.blocks for level in range(len(block.fits))]
+        return rows[position]
 
 
 def subgroup_fits(whole: Fits, by: Any, notes: tuple[Note, ...] = ()) -> SubgroupFits:
-    """The fits in each level of one or more variables. ``notes`` are any remarks on ``by``."""
+    """The fits in each level of one or more variables, with the matches of the ``whole`` fit.
+
+    ``by`` is a column's name, a value for each row of the data, or a list of those. Several
+    variables are taken one after another, not crossed: each gives a block of fits, and the labels
+    are then (variable, level). ``notes`` are any remarks on ``by``, which every block carries.
+    """
     source = whole.fits[0].estimate.sample.source
     assert source is not None
     is_list = source.lists_variables(by)
@@ -149,20 +157,24 @@ class SubgroupEffects(Effects):
                 ax, alpha=alpha, simultaneous=simultaneous, label=label, color=color
             )
         check_text(label=label)
-        sets = [FitSet(tuple(fits.whole for fits in self._subgroup_fits)), *self._by_variable]
-        name = self._fits.ratio_name
-        if ratio and name is None:
+        # The overall estimate, and then each variable's levels.
+        fit_sets = [self._overall, *self._by_variable]
+        ratio_name = self._fits.ratio_name
+        if ratio and ratio_name is None:  # a hazard ratio is the log of a ratio already
             if not self._fits.first.has_covariance:
                 raise NotApplicableError(
                     "ratio=True needs standard errors, which a randomization test does not give. "
                     "Use fit('sandwich') or fit('wild'), or plot the differences."
                 )
-            name, rule = _ratio_of(sets[0])
-            sets = [FitSet(tuple(as_log_ratios(f, rule) for f in own.imputations)) for own in sets]
-        sections = [Section(own, _equality_pvalue(own)) for own in sets]
+            ratio_name, definition = _ratio_of(fit_sets[0])
+            fit_sets = [
+                FitSet(tuple(as_log_ratios(fits, definition) for fits in fit_set.imputations))
+                for fit_set in fit_sets
+            ]
+        sections = [Section(fit_set, _equality_pvalue(fit_set)) for fit_set in fit_sets]
         style = {"label": label, "color": color}
         return plot_forest(
-            sections, self._notes, name, ax, alpha, bool(simultaneous), Labels(labels), style
+            sections, self._notes, ratio_name, ax, alpha, bool(simultaneous), Labels(labels), style
         )
 
     @property
@@ -170,28 +182,43 @@ class SubgroupEffects(Effects):
         return cast(tuple[SubgroupFits, ...], self._imputations)
 
     @property
+    def _overall(self) -> FitSet:
+        """The fit to all the levels together, over any imputations."""
+        return FitSet(tuple(fits.whole for fits in self._subgroup_fits))
+
+    @property
     def _by_variable(self) -> list[FitSet]:
+        """For each variable, its levels' fits over any imputations."""
         return [
-            FitSet(own) for own in zip(*(fits.blocks for fits in self._imputations), strict=True)
+            FitSet(blocks)
+            for blocks in zip(*(fits.blocks for fits in self._imputations), strict=True)
         ]
 
     @property
     def _equality_pvalues(self) -> dict[str, float]:
-        return {str(own.first.index.name): _equality_pvalue(own) for own in self._by_variable}
+        return {
+            str(levels.first.index.name): _equality_pvalue(levels) for levels in self._by_variable
+        }
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        """Each variable's test of equal effects, for a table; none after a randomization test."""
         if not self._fits.first.has_covariance:
             return []
         pvalues = self._equality_pvalues
         if len(pvalues) == 1:
             return [JointTest("equal effects", self.equality_pvalue)]
-        return [JointTest(f"equal effects by {labels.of_factor(n)}", p) for n, p in pvalues.items()]
+        return [
+            JointTest(f"equal effects by {labels.of_factor(variable)}", pvalue)
+            for variable, pvalue in pvalues.items()
+        ]
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
-        shown = {labels.of_factor(n): format_pvalue(p) for n, p in self._equality_pvalues.items()}
-        yield from paragraph.estimate_sentences(
-            FitSet(tuple(fits.whole for fits in self._subgroup_fits)), alpha, labels
-        )
+        """The methods paragraph's results: the overall estimate, and the tests of equality."""
+        shown = {
+            labels.of_factor(variable): format_pvalue(pvalue)
+            for variable, pvalue in self._equality_pvalues.items()
+        }
+        yield from paragraph.estimate_sentences(self._overall, alpha, labels)
         yield f"With the same matches, we estimated it in each level of {joined(shown)}."
         yield "The levels' estimates are given in the table."
         if tests := joined(f"{pvalue_clause(p)} for {name}" for name, p in shown.items() if p):
@@ -199,12 +226,18 @@ class SubgroupEffects(Effects):
 
 
 def _equality_pvalue(levels: FitSet) -> float:
-    known = np.flatnonzero(levels.std_errors > 0)
-    return levels.distribution.take(known).wald_pvalue(np.diff(np.eye(len(known)), axis=0))
+    """Wald's p-value for equal effects in the levels that have a standard error; NaN if no test."""
+    testable = np.flatnonzero(levels.std_errors > 0)
+    successive_differences = np.diff(np.eye(len(testable)), axis=0)
+    return levels.distribution.take(testable).wald_pvalue(successive_differences)
 
 
 def _ratio_of(whole: FitSet) -> tuple[str, Ratio]:
-    """The ratio of risks or rates that the statistic has among its contrasts, and its name."""
+    """The name, such as "risk ratio", and the definition of the ratio that a forest plot can show.
+
+    ``whole`` is the overall fit. The ratio is the one among its contrasts that the E-value takes as
+    a risk ratio. It is refused unless the statistic counts events and the null is no effect.
+    """
     [fits] = whole.by_label
     statistic = fits[0].study.statistic
     estimates = [fit.estimate for fit in fits]

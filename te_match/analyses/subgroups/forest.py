@@ -26,10 +26,11 @@ if TYPE_CHECKING:
 
 # In points: the type, the usual width of one of its characters, and the gap between columns.
 _FONT_SIZE = 9
-_CHARACTER = 5.6
+_CHARACTER_WIDTH = 5.6
 _GAP = 12
 _INTERVALS_INCHES = 2.8
 _ROW_INCHES = 0.25
+_POINTS_PER_INCH = 72
 # A table's marks and two more. After these they are doubled, as printers do.
 _MARKS = f"{MARKS}\N{PILCROW SIGN}#"
 
@@ -45,12 +46,27 @@ class _Row(NamedTuple):
     """A line of the figure that has an estimate."""
 
     # Its number from the top, among all the lines.
-    place: int
+    line: int
     # How a footnote refers to it.
     name: str
     # One for each imputation.
     fits: Sequence[Fit]
     doubts: Sequence[Note]
+
+
+class _Lines(NamedTuple):
+    """The figure's lines from the top: the overall estimate, then each variable and its levels."""
+
+    # What is written at the left of every line.
+    names: list[str]
+    # The lines that have an estimate, the overall one first.
+    rows: list[_Row]
+    # Each variable's p-value for equal effects, as text, by the line of the variable's heading.
+    pvalues: dict[int, str]
+
+
+# Columns of text by their headings. Each has its cells by line.
+_Columns = dict[str, dict[int, str]]
 
 
 def plot_forest(
@@ -63,83 +79,102 @@ def plot_forest(
     labels: Labels,
     style: Mapping[str, Any],
 ) -> "Axes":
-    """Draw the overall estimate and then each variable's levels, and return the axes.
+    """Draw a forest plot of the overall estimate and each variable's levels, and return the axes.
 
-    ``notes`` are those of the whole result. With a ``ratio_name``, the estimates are the logs of
-    that ratio.
+    The names and counts stand left of the intervals. The estimates as text, the footnotes' marks
+    and the p-values for equal effects stand right of them, and the caption and notes beneath.
+
+    Parameters
+    ----------
+    sections
+        The overall estimate, and then one section for each variable.
+    notes
+        Those of the whole result.
+    ratio_name
+        If given, the estimates are the logs of this ratio, and are shown as ratios.
+    simultaneous
+        Whether to add the intervals that cover all of a variable's levels at once.
+    labels
+        The user's words for variables and levels.
+    style
+        The "label" and "color" of the estimates.
     """
     names, rows, pvalues = _lines(sections, labels)
-    places = [row.place for row in rows]
-    values = np.concatenate([fits.values for fits, _ in sections])
-    ends = np.vstack([fits.intervals(alpha) for fits, _ in sections])
+    row_lines = [row.line for row in rows]
+    values = np.concatenate([section.fits.values for section in sections])
+    ends = np.vstack([section.fits.intervals(alpha) for section in sections])
     bands = {f"{confidence(alpha)} interval": ends}
     if simultaneous:
-        wider = np.vstack([fits.intervals(alpha, simultaneous=True) for fits, _ in sections])
+        wider = np.vstack(
+            [section.fits.intervals(alpha, simultaneous=True) for section in sections]
+        )
         bands = {"Simultaneous within the variable": wider} | bands
+
     marks = _marks(rows)
     left = {
-        heading: dict(zip(places, cells, strict=True))
+        heading: dict(zip(row_lines, cells, strict=True))
         for heading, cells in _count_columns(rows, labels).items()
     }
     quantity = (ratio_name or "effect").capitalize()
     texts = _estimate_texts(values, ends, is_ratio=ratio_name is not None)
-    right = {f"{quantity}\n({confidence(alpha)} CI)": dict(zip(places, texts, strict=True))}
+    right = {f"{quantity}\n({confidence(alpha)} CI)": dict(zip(row_lines, texts, strict=True))}
     if marks:
-        right["Notes"] = {row.place: " ".join(marks_of(row.doubts, marks)) for row in rows}
+        right["Notes"] = {row.line: " ".join(marks_of(row.doubts, marks)) for row in rows}
     if sections[0].fits.first.has_covariance:
         right["p for equal\neffects"] = pvalues
+
     names_width = _width(names) + _GAP
-    columns = [
-        _width([heading, *cells.values()]) + _GAP for heading, cells in (left | right).items()
-    ]
-    inches = _INTERVALS_INCHES + (names_width + sum(columns)) / 72
-    ax = axes(ax, 1.2 + _ROW_INCHES * len(names), inches)
-    nulls = sections[0].fits.nulls
+    left_widths = _column_widths(left)
+    right_widths = _column_widths(right)
+    text_inches = (names_width + sum(left_widths + right_widths)) / _POINTS_PER_INCH
+    ax = axes(ax, 1.2 + _ROW_INCHES * len(names), _INTERVALS_INCHES + text_inches)
     plot_estimates(
         ax,
-        np.array(places, dtype=np.float64),
+        np.array(row_lines, dtype=np.float64),
         values,
         bands,
-        nulls,
+        sections[0].fits.nulls,
         as_ratios=bool(ratio_name),
         **style,
     )
-    left_width = sum(columns[: len(left)])
-    _write_names(ax, names, [0, *pvalues], names_width + left_width)
-    _write_columns(ax, left, columns[: len(left)], 0, -left_width)
-    _write_columns(ax, right, columns[len(left) :], 1, 0)
-    fit = rows[0].fits[0]
-    statistic = fit.study.statistic
-    name = capitalised(statistic.labelled_name(fit.estimate, labels))
-    difference = f"{name}: {statistic.subject(labels)}"
+    _write_names(ax, names, headings=[0, *pvalues], distance=names_width + sum(left_widths))
+    _write_columns(ax, left, left_widths, side=0, start=-sum(left_widths))
+    _write_columns(ax, right, right_widths, side=1, start=0)
+    difference = _difference_name(rows[0].fits[0], labels)
     ax.set_xlabel(wrapped(quantity if ratio_name else difference), fontsize=_FONT_SIZE)
     write_beneath(ax, [_caption(sections, labels)])
-    general = _unmarked([*rows[0].doubts, *notes], marks)
-    write_beneath(ax, [paper_text(note) for note in general if note.qualifies and not note.warning])
-    mark_doubts(ax, general, style["label"])
-    write_beneath(ax, _footnotes(rows, marks))
+    _write_notes(ax, rows, notes, marks, style["label"])
     if simultaneous or style["label"]:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="x-small")
     return ax
 
 
-def _lines(
-    sections: Sequence[Section], labels: Labels
-) -> tuple[list[str], list[_Row], dict[int, str]]:
-    """The name of every line, the lines with estimates, and each variable's p-value by its line."""
+def _lines(sections: Sequence[Section], labels: Labels) -> _Lines:
+    """A forest plot's lines: the overall estimate, then each variable's heading and its levels.
+
+    The first of the ``sections`` is the overall estimate, and each other is a variable. A heading
+    has no estimate, but carries the variable's p-value for equal effects.
+    """
     whole = sections[0].fits
     names = ["Overall"]
     rows = [_Row(0, "the overall estimate", whole.by_label[0], _footnoted(whole)[0])]
     pvalues = {}
     for fits, pvalue in sections[1:]:
         variable = str(fits.first.index.name)
-        pvalues[len(names)] = format_pvalue(pvalue)
+        pvalues[len(names)] = format_pvalue(pvalue)  # len(names) is the next line's number
         names.append(labels.of_factor(variable))
         levels = zip(fits.first.index, fits.by_label, _footnoted(fits), strict=True)
-        for level, own, doubts in levels:
-            rows.append(_Row(len(names), level_name(variable, level, labels), own, doubts))
+        for level, imputations, doubts in levels:
+            rows.append(_Row(len(names), level_name(variable, level, labels), imputations, doubts))
             names.append(f"   {level_label(variable, level, labels)}")
-    return names, rows, pvalues
+    return _Lines(names, rows, pvalues)
+
+
+def _difference_name(fit: Fit, labels: Labels) -> str:
+    """The axis label for differences: the name of the effect, and then what it is an effect on."""
+    statistic = fit.study.statistic
+    name = capitalised(statistic.labelled_name(fit.estimate, labels))
+    return f"{name}: {statistic.subject(labels)}"
 
 
 def _footnoted(fits: FitSet) -> list[tuple[Note, ...]]:
@@ -149,19 +184,22 @@ def _footnoted(fits: FitSet) -> list[tuple[Note, ...]]:
 
 
 def _marks(rows: Sequence[_Row]) -> dict[object, str]:
-    """A mark for each kind of doubt that some rows have and others do not."""
-    by_row = [{note.kind for note in row.doubts} for row in rows]
+    """A footnote's symbol for each kind of doubt that some rows have and others do not.
+
+    The symbols go in order of first appearance. When they run out, they are doubled, and so on.
+    """
+    kinds_by_row = [{note.kind for note in row.doubts} for row in rows]
     kinds = dict.fromkeys(note.kind for row in rows for note in row.doubts)
     marks: dict[object, str] = {}
     for kind in kinds:
-        if not all(kind in own for own in by_row):
+        if not all(kind in row_kinds for row_kinds in kinds_by_row):
             n_rounds, position = divmod(len(marks), len(_MARKS))
             marks[kind] = _MARKS[position] * (n_rounds + 1)
     return marks
 
 
 def _unmarked(notes: Sequence[Note], marks: Mapping[object, str]) -> list[Note]:
-    """The first note of each kind that has no mark. It concerns the whole figure."""
+    """The first warning or qualifying note of each kind that has no mark, and so is general."""
     first: dict[object, Note] = {}
     for note in notes:
         if (note.warning or note.qualifies) and note.kind not in marks:
@@ -170,6 +208,7 @@ def _unmarked(notes: Sequence[Note], marks: Mapping[object, str]) -> list[Note]:
 
 
 def _footnotes(rows: Sequence[_Row], marks: Mapping[object, str]) -> list[str]:
+    """A footnote for each mark, which names the rows that have its kind of doubt."""
     placed = [(row.name, note) for row in rows for note in row.doubts]
     return [
         f"{mark} {footnote([(name, note) for name, note in placed if note.kind == kind])}"
@@ -178,14 +217,20 @@ def _footnotes(rows: Sequence[_Row], marks: Mapping[object, str]) -> list[str]:
 
 
 def _count_columns(rows: Sequence[_Row], labels: Labels) -> dict[str, list[str]]:
-    """Each arm's matched units and their events, on average over any imputations."""
-    wholes = rows[0].fits
-    counts = np.array([np.mean(list(map(_counts, row.fits, wholes)), axis=0) for row in rows])
-    noun = _counted_noun(wholes[0])
+    """A forest plot's columns of counts, by heading, with a cell of text for each of the ``rows``.
+
+    Each arm has a column of its matched units, as "events/units" if the statistic rests on events.
+    A last column counts each level's matches from other levels, if there are any. The first row is
+    the overall estimate. All counts are means over any imputations.
+    """
+    overall_fits = rows[0].fits
+    # By row, then by arm, and then units and events.
+    counts = np.array([np.mean(list(map(_counts, row.fits, overall_fits)), axis=0) for row in rows])
+    noun = _counted_noun(overall_fits[0])
     columns = {}
     for name, (units, events) in zip(ARM_NAMES.values(), counts.transpose(1, 2, 0), strict=True):
         arm = labels.of_factor(name)
-        arm = arm.capitalize() if arm == name else arm
+        arm = arm.capitalize() if arm == name else arm  # the user's own label is left as it is
         if np.isnan(events).any():
             columns[f"{arm}\n{noun}s"] = [f"{number:,.0f}" for number in units]
         else:
@@ -208,24 +253,33 @@ def _counted_noun(fit: Fit) -> str:
 
 
 def _counts(fit: Fit, whole: Fit) -> list[tuple[float, float]]:
-    """The events are those that count in the ``whole``, so that the levels add up to it."""
+    """The numbers of matched units and of events behind a fit: the treated's, then the controls'.
+
+    The units are unweighted. The events are NaN if the statistic rests on none. They are those that
+    count in the overall fit, ``whole``, so that the levels add up to it.
+    """
     sample = fit.estimate.sample
     used = sample.counts * (fit.estimate.design.among(fit.rows).unit_weights > 0)
     events = whole.study.statistic.event_counts(whole.estimate.outcome)
     in_arms = [used * (sample.treated == arm) for arm in ARM_NAMES]
-    return [(own.sum(), np.nan if events is None else own @ events) for own in in_arms]
+    return [(units.sum(), np.nan if events is None else units @ events) for units in in_arms]
 
 
 def _caption(sections: Sequence[Section], labels: Labels) -> str:
-    """Whom the counts count, and why they may not add up or reproduce the estimates."""
-    [wholes] = sections[0].fits.by_label
-    whole = wholes[0]
+    """A forest plot's caption: what its counts are of, and why they may not add up.
+
+    The first of the ``sections`` is the overall estimate, and each other is a variable. If a
+    variable's levels count more than the overall row, some match serves several of them.
+    A sentence that would be repeated is given once.
+    """
+    [imputations] = sections[0].fits.by_label
+    whole = imputations[0]
     noun = _counted_noun(whole)
     sentences = [f"The counts are of matched {noun}s, without their weights."]
     if clusters := shared_clusters(whole.estimate.sample, whole.found.clusters):
         sentences.append(f"A cluster ({labels.of_factor(clusters.name)}) may have several {noun}s.")
     sentences += whole.study.balance_remarks[:1]
-    if len(wholes) > 1:
+    if len(imputations) > 1:
         sentences.append("The counts are rounded means over the imputations.")
     spec = whole.estimate.spec
     if len(spec.reservoir_arms) == 1:
@@ -234,63 +288,110 @@ def _caption(sections: Sequence[Section], labels: Labels) -> str:
         matches = "their matches"
     sentences.append(f"A level counts its own {spec.focal_noun}s and {matches}.")
     for fits, _ in sections[1:]:
-        levels = np.sum([_counts(fit, whole) for fit in fits.first.fits], axis=0)
-        if (levels > np.array(_counts(whole, whole))).any():
+        sum_over_levels = np.sum([_counts(fit, whole) for fit in fits.first.fits], axis=0)
+        if (sum_over_levels > np.array(_counts(whole, whole))).any():
             sentences.append("A match counts in every level that it serves.")
     return " ".join(dict.fromkeys(sentences))
 
 
 def _estimate_texts(values: np.ndarray, ends: np.ndarray, *, is_ratio: bool) -> list[str]:
+    """Each estimate and its interval as text, such as "1.20 (0.80 to 1.60)", or "not estimable".
+
+    ``ends`` has a row of two limits for each of the ``values``. With ``is_ratio`` they are all
+    logs, and are shown as ratios with two decimals. Otherwise all have the decimals that show three
+    digits of twice the first interval's width or, if no width is finite and positive, of a value.
+    """
     figures = np.c_[values, ends]
-    number = rounding([*(2 * np.diff(ends).ravel()), *values])
+    written = rounding([*(2 * np.diff(ends).ravel()), *values])
     if is_ratio:
         with np.errstate(over="ignore"):
             figures = np.exp(figures)
-        number = rounding([1])
+        written = rounding([1])
     texts = []
     for value, lower, upper in figures:
-        interval = "" if np.isnan(lower) else f" ({number(lower)} to {number(upper)})"
-        texts.append("not estimable" if np.isnan(value) else number(value) + interval)
+        interval = "" if np.isnan(lower) else f" ({written(lower)} to {written(upper)})"
+        texts.append("not estimable" if np.isnan(value) else written(value) + interval)
     return [text.replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}") for text in texts]
 
 
 def _width(texts: Sequence[str]) -> float:
-    return _CHARACTER * max(len(line) for text in texts for line in text.split("\n"))
+    """About how many points wide the longest line of these texts is."""
+    return _CHARACTER_WIDTH * max(len(line) for text in texts for line in text.split("\n"))
+
+
+def _column_widths(columns: _Columns) -> list[float]:
+    """Each column's width in points, with the gap that separates it from the next."""
+    return [_width([heading, *cells.values()]) + _GAP for heading, cells in columns.items()]
 
 
 def _write_names(
     ax: "Axes", names: Sequence[str], headings: Sequence[int], distance: float
 ) -> None:
-    """Write the lines' names ``distance`` points left of the axes, in bold at the ``headings``."""
+    """Write a name for each line of a forest plot, from the top down, as the y axis's labels.
+
+    They start ``distance`` points left of the axes, and are bold on the lines that ``headings``
+    lists. The ticks and three sides of the frame are hidden, so that the figure reads as a table.
+    """
     ax.set_yticks(range(len(names)), list(map(literal, names)), ha="left")
     ax.tick_params(labelsize=_FONT_SIZE)
     ax.tick_params(axis="y", length=0, pad=distance)
-    for place, tick in enumerate(ax.get_yticklabels()):
-        tick.set_fontweight("bold" if place in headings else "normal")
+    for line, tick in enumerate(ax.get_yticklabels()):
+        tick.set_fontweight("bold" if line in headings else "normal")
     ax.set_ylim(len(names) - 0.4, -0.7)
     ax.spines[["left", "top", "right"]].set_visible(False)
 
 
 def _write_columns(
     ax: "Axes",
-    columns: Mapping[str, Mapping[int, str]],
+    columns: _Columns,
     widths: Sequence[float],
     side: int,
     start: float,
 ) -> None:
-    """Beside the axes, from ``start`` points to the right of their left (0) or right (1) edge."""
+    """Write columns of centred text beside the axes, each under a bold heading.
+
+    Parameters
+    ----------
+    columns
+        By heading, the text for each line. A line's number is its y coordinate, from 0 at the top.
+    widths
+        Each column's width in points.
+    side
+        The edge of the axes to measure from: 0 for the left, and 1 for the right.
+    start
+        How many points right of that edge the first column begins.
+    """
     middles = start + np.cumsum(widths) - np.array(widths) / 2
     for (heading, cells), middle in zip(columns.items(), middles, strict=True):
-        for place, text in [(-1.5, heading), *cells.items()]:
+        for line, text in [(-1.5, heading), *cells.items()]:
             ax.annotate(
                 literal(text),
-                (side, place),
+                (side, line),
                 (middle, 0),
                 xycoords=ax.get_yaxis_transform(),
                 textcoords="offset points",
                 ha="center",
-                va="center_baseline" if place >= 0 else "center",
+                va="center_baseline" if line >= 0 else "center",
                 fontsize=_FONT_SIZE,
-                fontweight="bold" if place < 0 else "normal",
+                fontweight="bold" if line < 0 else "normal",
                 annotation_clip=False,
             )
+
+
+def _write_notes(
+    ax: "Axes",
+    rows: Sequence[_Row],
+    notes: Sequence[Note],
+    marks: Mapping[object, str],
+    label: str | None,
+) -> None:
+    """Write beneath a forest plot the notes on the whole figure, and then the rows' footnotes.
+
+    ``marks`` has a symbol for each kind of note that only some ``rows`` have. Any other kind, among
+    the overall row's doubts and the result's ``notes``, is about the whole figure. ``label`` is the
+    result's name in the legend, if it has one.
+    """
+    general = _unmarked([*rows[0].doubts, *notes], marks)
+    write_beneath(ax, [paper_text(note) for note in general if note.qualifies and not note.warning])
+    mark_doubts(ax, general, label)
+    write_beneath(ax, _footnotes(rows, marks))

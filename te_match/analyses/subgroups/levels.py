@@ -1,4 +1,8 @@
-"""Effects by level of a variable, with the covariance that shared matches give them."""
+"""Effects by level of a variable, with the covariance that shared matches give them.
+
+A level's members are its focal rows: those of the units that look for matches. They keep the
+matches that they have in the whole design, even where those belong to another level.
+"""
 
 from collections import deque
 from collections.abc import Iterator
@@ -46,57 +50,68 @@ MAX_SUBGROUPS = 200
 
 
 def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
-    """The effect among each level's matched focal units, checked as if it stood alone."""
+    """A fit for each level of a variable, with the covariance that shared matches give them.
+
+    A level's effect is the mean over its focal units (those that look for matches), which keep the
+    matches that they have in the whole design. Each level is checked as if it stood alone. One
+    that cannot give the statistic is NaN with a note; if none can, the first error is raised. A
+    randomization test is run in each level apart, and gives no covariance.
+
+    Parameters
+    ----------
+    whole
+        It holds the one overall fit, whose method of inference the levels follow.
+    by
+        A column's name, or a value for each row of the data.
+    n_together
+        The number of estimates that are checked in one go, as a panel's leads are.
+    """
     [fit] = whole.fits
     estimate = fit.estimate
-    found = fit.found
-    require_follow_up(found.method, "subgroups")
-    parts = linearised(estimate, found, "subgroups") if whole.has_covariance else None
+    findings = fit.found
+    require_follow_up(findings.method, "subgroups")
+    linearisation = linearised(estimate, findings, "subgroups") if whole.has_covariance else None
     sample = estimate.sample
-    rows = estimate.design.focal_rows
-    assert sample.source is not None
-    codes, levels = sample.source.groups(by, sample.positions[rows], "by")
     name = by if isinstance(by, str) else getattr(by, "name", None) or "subgroup"
-    if len(levels) > MAX_SUBGROUPS:
-        raise LimitError(
-            f"{name!r} has {len(levels):,} levels; the limit is {MAX_SUBGROUPS}. Group its "
-            "values first, for example with pd.qcut."
-        )
-    level_of_row = np.full(len(sample), -1)
-    level_of_row[rows] = codes
+    focal_level, levels = _focal_levels(estimate, by, name)
     known_level = _known_levels(sample, by, str(name))
     fits: list[Fit] = []
     refusals = []
 
-    # One at a time, since the terms of many levels would take much memory.
-    def influences() -> Iterator[Influence]:
+    def fit_each_level() -> Iterator[Influence]:
+        """Yield each level's influence terms, and append its fit to ``fits`` on the way.
+
+        The terms are each unit's contribution to the level's error. They come one level at a time,
+        since those of many levels would take much memory. A level that cannot be estimated gets a
+        NaN fit, and its error goes to ``refusals``. A test has no ``linearisation``, and no terms.
+        """
         for number in range(len(levels)):
-            members = level_of_row == number
-            is_match = estimate.design.usage_by(members) > 0
-            is_outside = (known_level >= 0) & (known_level != known_level[members][0])
+            members = focal_level == number
             try:
-                if parts is None:
-                    own = _tested_level(fit, members, n_together)
+                if linearisation is None:
+                    level_fit = _tested_level(fit, members, n_together)
                     influence = _no_influence(sample)
                 else:
-                    own, influence = _level_fit(fit, parts, members, n_together)
+                    level_fit, influence = _level_fit(fit, linearisation, members, n_together)
             except LimitError:
                 raise
             except MatchError as error:
                 refusals.append(error)
-                own, influence = _without_estimate(fit, members, error)
-            fits.append(replace(own, n_outside=sample.counts[is_match & is_outside].sum()))
+                level_fit, influence = _without_estimate(fit, members, error)
+            n_outside = _n_matches_outside(estimate, members, known_level)
+            fits.append(replace(level_fit, n_outside=n_outside))
             yield influence
 
-    if parts is None:
-        deque(influences(), maxlen=0)  # a test has no terms, so only the fits are kept
+    if linearisation is None:
+        deque(fit_each_level(), maxlen=0)  # runs it to the end, only to fill `fits`
         distribution = without_covariance(fits)
     else:
-        distribution = joint_distribution(influences(), parts.units)
+        distribution = joint_distribution(fit_each_level(), linearisation.units)
     if len(refusals) == len(levels):
         raise type(refusals[0])(f"For {name} = {listed([levels[0]])}: {refusals[0]}")
-    if not found.is_clustered:
-        distribution = replace(distribution, overlap=None)  # the levels hold different units
+    if not findings.is_clustered:
+        # The levels hold different units, so their variances count as separately estimated.
+        distribution = replace(distribution, overlap=None)
     return Fits(
         fits=tuple(fits),
         index=pd.Index(levels, name=name),
@@ -108,9 +123,45 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     )
 
 
+def _focal_levels(estimate: Estimate, by: Any, name: Any) -> tuple[Ints, list[Any]]:
+    """Each row's position among the levels of the variable ``by``, and those levels.
+
+    Only the matched focal rows (those that look for matches) count, and any other row has -1.
+    ``name`` is what the error for too many levels calls the variable.
+    """
+    sample = estimate.sample
+    rows = estimate.design.focal_rows
+    assert sample.source is not None
+    codes, levels = sample.source.groups(by, sample.positions[rows], "by")
+    if len(levels) > MAX_SUBGROUPS:
+        raise LimitError(
+            f"{name!r} has {len(levels):,} levels; the limit is {MAX_SUBGROUPS}. Group its "
+            "values first, for example with pd.qcut."
+        )
+    level_of_row = np.full(len(sample), -1)
+    level_of_row[rows] = codes
+    return level_of_row, levels
+
+
+def _n_matches_outside(estimate: Estimate, members: Bools, known_level: Ints) -> float:
+    """How many of the units that serve as matches for one level's ``members`` are of another level.
+
+    ``known_level`` numbers each row's level. A row with -1 has no known level, and does not count.
+    """
+    is_match = estimate.design.usage_by(members) > 0
+    is_outside = (known_level >= 0) & (known_level != known_level[members][0])
+    n_outside: float = estimate.sample.counts[is_match & is_outside].sum()
+    return n_outside
+
+
 def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
-    """The same fits for the log of a ratio between the arms, by the delta method."""
-    parts = {
+    """The same subgroups' fits, for the log of a ratio between the arms in place of the difference.
+
+    ``ratio`` has the link, such as the log, that is applied to each arm's figure (its risk or
+    rate), with the link's derivative and domain. Standard errors and covariances follow by the
+    delta method. A level with a figure outside that domain is NaN, with a note.
+    """
+    linearisations = {
         fit.estimate: linearised(fit.estimate, fit.found, "ratio", needs_error=False)
         for fit in levels.fits
     }
@@ -118,67 +169,95 @@ def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
     fits = []
     for fit in levels.fits:
         treated, control = fit.arm_figures
-        edge = fit.estimate.rounding
+        margin = fit.estimate.rounding
         remarks = fit.found.remarks
-        if all(ratio.floor + edge < own < ratio.ceiling - edge for own in (treated, control)):
+        if all(
+            ratio.floor + margin < figure < ratio.ceiling - margin for figure in (treated, control)
+        ):
             slopes = {True: ratio.slope(treated), False: -ratio.slope(control)}
-            influence = parts[fit.estimate].influence(slopes, fit.members)
+            influence = linearisations[fit.estimate].influence(slopes, fit.members)
             influence = influence._replace(value=ratio.link(treated) - ratio.link(control))
         else:
             influence = _no_influence(fit.estimate.sample)
             if not np.isnan(fit.value):
                 remarks += (LevelHasNoRatio(),)
         influences.append(influence)
-        found = fit.found.restated(influence.reference, remarks)
-        fits.append(replace(fit, found=found, members=fit.rows))
-    distribution = joint_distribution(influences, parts[levels.fits[0].estimate].units)
+        findings = fit.found.restated(influence.reference, remarks)
+        # With explicit members, even the overall fit takes its value from these findings.
+        fits.append(replace(fit, found=findings, members=fit.rows))
+    distribution = joint_distribution(influences, linearisations[levels.fits[0].estimate].units)
     if levels.distribution.overlap is None:
         distribution = replace(distribution, overlap=None)
     return replace(levels, fits=tuple(fits), known_distribution=distribution)
 
 
 def _level_fit(
-    whole: Fit, parts: Linearised, members: Bools, n_together: int
+    whole: Fit, linearisation: Linearised, members: Bools, n_together: int
 ) -> tuple[LevelFit, Influence]:
-    """The fit among these focal rows, and its terms. ``parts`` gives the terms of the whole."""
+    """The fit in one subgroup, and its influence terms: each unit's contribution to its error.
+
+    Parameters
+    ----------
+    whole
+        The overall fit, whose matches and method the subgroup keeps.
+    linearisation
+        It gives the influence terms of the overall estimate, among any of its rows.
+    members
+        A mask of the subgroup's focal rows, which are those that look for matches.
+    n_together
+        The number of estimates that are checked in one go, as a panel's leads are.
+    """
     study = whole.study
-    found = whole.found
+    findings = whole.found
     outcome_notes: tuple[Note, ...] = ()
     if not study.statistic.suits_any_subgroup:
+        # Any statistic but a mean has pseudo-outcomes, which depend on the units that it is for.
         study = study.estimating(study.statistic.for_subgroup(), members)
-        parts = linearised(study.estimate, found, "subgroups")
+        linearisation = linearised(study.estimate, findings, "subgroups")
         outcome_notes = study.estimate.outcome.notes
-    influence = parts.influence(DIFFERENCE, members)
-    doubts = _doubts(study.estimate.among(members), influence, found, n_together)
-    return LevelFit(
-        study, _restated(found, influence, [*doubts, *outcome_notes]), members
-    ), influence
+    influence = linearisation.influence(DIFFERENCE, members)
+    doubts = _doubts(study.estimate.among(members), influence, findings, n_together)
+    level_findings = _restated(findings, influence, [*doubts, *outcome_notes])
+    return LevelFit(study, level_findings, members), influence
 
 
 def _tested_level(whole: Fit, members: Bools, n_together: int) -> LevelFit:
-    """The fit among these focal rows, by a test of its own."""
+    """The fit in one subgroup, from running the ``whole`` fit's randomization test on it alone.
+
+    ``members`` is a mask of the subgroup's focal rows, which are those that look for matches. If
+    the test refuses them, the estimate stands without a p-value, and a note says why. Otherwise
+    any warnings about the subgroup's covariate balance are added. ``n_together`` is the number of
+    estimates that are checked in one go.
+    """
     study = whole.study
     if not study.statistic.suits_any_subgroup:
+        # Any statistic but a mean has pseudo-outcomes, which depend on the units that it is for.
         study = study.estimating(study.statistic.for_subgroup(), members)
     estimate = study.estimate.among(members)
     try:
-        found = apply_method(whole.found.method, estimate, n_together)
+        findings = apply_method(whole.found.method, estimate, n_together)
     except Refusal as refusal:
         untested = Normal(estimate.value, np.nan)
-        found = whole.found.restated(untested, [NoTestPossible(str(refusal))])
+        findings = whole.found.restated(untested, [NoTestPossible(str(refusal))])
     else:
-        serious = [note for note in _balance_notes(estimate, found) if note.warning]
-        found = with_remarks(found, serious)
-    return LevelFit(study, found, members)
+        imbalances = [note for note in _balance_notes(estimate, findings) if note.warning]
+        findings = with_remarks(findings, imbalances)
+    return LevelFit(study, findings, members)
 
 
-def _balance_notes(level: Estimate, found: Findings) -> list[Note]:
+def _balance_notes(level: Estimate, findings: Findings) -> list[Note]:
+    """The notes on one level's covariate balance, given the terms that a regression adjusts for."""
     adjusted_for = () if level.adjustment is None else level.adjustment.terms.terms
-    return list(balance_notes(level.design, adjusted_for, found.cluster_codes))
+    return list(balance_notes(level.design, adjusted_for, findings.cluster_codes))
 
 
 def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[LevelFit, Influence]:
-    """What stands for a level that cannot give the statistic, so that the other levels stand."""
+    """A NaN fit and empty influence terms, for a subgroup whose estimate raised this ``error``.
+
+    They hold its place, so that the other subgroups can still be reported. ``members`` is a mask of
+    its focal rows (those that look for matches). The fit's note counts, in each arm, those units
+    and their matches, and any events among them.
+    """
     sample = whole.estimate.sample
     used = sample.counts * (whole.estimate.design.among(members).unit_weights > 0)
     treated = used * sample.treated
@@ -191,42 +270,68 @@ def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[Le
 
 
 def _no_influence(sample: Sample) -> Influence:
+    """Influence terms of 0 with a NaN value and variance, for a level that has no terms."""
     zeros = np.zeros(len(sample))
     return Influence(value=np.nan, terms=zeros, weights=zeros, variance=np.nan, df=np.nan)
 
 
-def _restated(found: Findings, influence: Influence, notes: list[Note]) -> Findings:
+def _restated(findings: Findings, influence: Influence, notes: list[Note]) -> Findings:
     """The method's findings for a level, whose standard error takes any score as known."""
-    return replace(found.restated(influence.reference, notes), accounts_for_score=False)
+    return replace(findings.restated(influence.reference, notes), accounts_for_score=False)
 
 
-def _doubts(part: Estimate, influence: Influence, found: Findings, n_together: int) -> list[Note]:
-    """The warnings that a level would get alone, and any allowance in its standard error."""
-    if np.isnan(influence.std_error):
+def _doubts(
+    level: Estimate, influence: Influence, findings: Findings, n_together: int
+) -> list[Note]:
+    """The notes on one subgroup's estimate: the warnings that it would get if it were fitted alone.
+
+    Notes on any allowance for bias in its standard error, and on few degrees of freedom, follow.
+    A subgroup without a standard error gets only the note that says why.
+
+    Parameters
+    ----------
+    level, influence
+        The subgroup's estimate, and the record of its standard error and degrees of freedom.
+    findings
+        The overall fit's inference, which has the clusters.
+    n_together
+        The number of estimates that are checked in one go, as a panel's leads are.
+    """
+    std_error = influence.std_error
+    if np.isnan(std_error):
         return [LoneUnit()]
-    sizes = influence.std_error, influence.allowance
     notes = [
-        *diagnose(part, *sizes, found.cluster_codes, n_together),
-        *_balance_notes(part, found),
+        *diagnose(level, std_error, influence.allowance, findings.cluster_codes, n_together),
+        *_balance_notes(level, findings),
         *influence.notes,
     ]
+    # Unlike Student's, a normal interval makes no room for a variance that rests on few units.
     if np.isinf(influence.df):
-        notes += shared_match_notes(part)
-    if np.isinf(influence.df) and part.design.n_focal < VERY_FEW_UNITS:
-        notes.append(SmallSubgroup())
-    serious = [note for note in notes if note.warning]
-    return [*serious, *allowance_notes(part, *sizes), *degrees_of_freedom_notes(influence.df)]
+        notes += shared_match_notes(level)
+        if level.design.n_focal < VERY_FEW_UNITS:
+            notes.append(SmallSubgroup())
+    return [
+        *(note for note in notes if note.warning),
+        *allowance_notes(level, std_error, influence.allowance),
+        *degrees_of_freedom_notes(influence.df),
+    ]
 
 
 def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:
-    """The whole fit's warnings and its note on the score, unless the levels have their own."""
+    """The notes of the overall fit that also apply to its subgroups, the ``levels``.
+
+    They are its warnings and any note that an estimated score is taken as known, less the kinds
+    that some level already has. If the overall standard error allowed for estimating the score, a
+    note says that the levels' do not.
+    """
     if whole.found.accounts_for_score:
         yield LevelsTakeScoreAsKnown()
-    own = {note.kind for fit in levels for note in fit.found.remarks}
+    covered_kinds = {note.kind for fit in levels for note in fit.found.remarks}
     if not whole.study.statistic.suits_any_subgroup:
-        own |= {note.kind for note in whole.estimate.outcome.notes}
+        # Each level made its own pseudo-outcomes, so the notes on the overall ones do not apply.
+        covered_kinds |= {note.kind for note in whole.estimate.outcome.notes}
     for note in whole.found.remarks:
-        if (note.warning or isinstance(note, ScoreTakenAsKnown)) and note.kind not in own:
+        if (note.warning or isinstance(note, ScoreTakenAsKnown)) and note.kind not in covered_kinds:
             yield note
 
 
@@ -238,17 +343,25 @@ def _known_levels(sample: Sample, by: Any, name: str) -> Ints:
 
 
 def _crossing_notes(estimate: Estimate, level: Ints, name: str) -> list[Note]:
-    """The note that matches cross the levels, if any do. One of unknown level does not count."""
+    """A note if some units are matched outside their own level of the variable called ``name``.
+
+    ``level`` numbers each row's level, with -1 where it is unknown; such a match does not count.
+    The note gives the share of the matches' weight that crosses levels, and advises exact matching.
+    If no unit could have been matched within its level, another note says that instead.
+    """
     sample = estimate.sample
     design = estimate.design
-    crossing = 0.0
+    crossing_share = 0.0
     for number in np.unique(level[design.focal_rows]):
+        # The weight with which each unit serves as a match for this level.
         usage = design.usage_by(design.is_focal & (level == number))
-        crossing += dot(sample.counts * (level != number) * (level >= 0), usage) / design.n_focal
-    if not crossing:
+        units_of_other_levels = sample.counts * (level != number) * (level >= 0)
+        crossing_share += dot(units_of_other_levels, usage) / design.n_focal
+    if not crossing_share:
         return []
     # What no stratum has in both arms, such as a dose or a date of treatment, cannot be matched on.
-    cell = sample.stratum * (level.max() + 2) + level + 1
-    if not np.isin(cell[sample.treated & (level >= 0)], cell[~sample.treated]).any():
+    stratum_and_level = sample.stratum * (level.max() + 2) + level + 1  # a number for each pair
+    of_treated = stratum_and_level[sample.treated & (level >= 0)]
+    if not np.isin(of_treated, stratum_and_level[~sample.treated]).any():
         return [NoMatchWithinLevel(name)]
-    return [MatchesCross(name, crossing)]
+    return [MatchesCross(name, crossing_share)]

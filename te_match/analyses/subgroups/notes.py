@@ -1,4 +1,4 @@
-"""The fit in one level, and the kinds of note that only subgroups have."""
+"""The fit in one level of a grouping variable, and the kinds of note that only subgroups have."""
 
 from dataclasses import dataclass
 
