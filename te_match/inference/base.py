@@ -1,7 +1,8 @@
 """What every inference method takes and gives."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,6 +23,7 @@ from te_match.exceptions import AssumptionWarning, LimitError, NotApplicableErro
 from te_match.inference.diagnosis import diagnose, rough_std_error
 from te_match.inference.hypothesis import Hypothesis
 from te_match.inference.influence import Linearised
+from te_match.inference.profile import Profile, Wording
 from te_match.inference.references import (
     ALTERNATIVES,
     Bootstrap,
@@ -34,7 +36,7 @@ from te_match.matching.specification import ARM_NOUNS
 
 MAX_RESAMPLES = 10_000_000
 
-# Batches this small stay in the processor's cache.
+# Draws are made in batches of about this many values, which stay in the processor's cache.
 _BATCH_VALUES = 2**18
 # One method of each family that takes any weights, statistic or mean of designs.
 _FOR_ANY_DESIGN = "Use 'sandwich', the bootstrap 'wild' or the test 'permutation-t'."
@@ -67,7 +69,7 @@ class FoldsSplitClusters(Note):
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """One method's findings; ``res.inference`` is one of these.
+    """What one inference method found for an estimate; ``res.inference`` is one of these.
 
     Attributes
     ----------
@@ -93,8 +95,8 @@ class Inference:
     --------
     >>> from te_match import MatchATET, simulation
     >>> data = simulation.FermanDesign(n_treated=100, n_controls=1000).sample(0)
-    >>> found = MatchATET.from_formula("y ~ d | x", data).fit("wild", rng=0).inference
-    >>> found.name, found.target, len(found.draws)
+    >>> findings = MatchATET.from_formula("y ~ d | x", data).fit("wild", rng=0).inference
+    >>> findings.name, findings.target, len(findings.draws)
     ('wild', 'population', 999)
     """
 
@@ -164,16 +166,17 @@ class SharedDraws(Protocol):
     """A method's random draws, kept so that further estimates can be given the same ones."""
 
     def infer(self, estimate: Estimate) -> "Findings":
-        """What `Method._infer` gives, from these draws."""
+        """The method's findings for this estimate, from these draws and no new ones."""
 
     def linearise(self, estimate: Estimate) -> Linearised:
-        """What `Method._linearise` gives, from these draws."""
+        """The estimate's influence terms, with variances that come from these draws."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings(Inference):
     """An `Inference`, with what the reports and the recommendation need besides."""
 
+    # The records behind ``notes``, which is their text.
     remarks: tuple[Note, ...] = field(repr=False)
     # The tuning values in words.
     facts: tuple[str, ...] = field(repr=False)
@@ -181,14 +184,17 @@ class Findings(Inference):
     center: float = field(repr=False)
     # Whether the draws are estimates on resamples, and not errors or statistics under the null.
     draws_are_estimates: bool = field(default=False, repr=False)
+    # Whether the draws are all of a test's arrangements, and not a random sample of them.
     draws_are_exhaustive: bool = field(default=False, repr=False)
     # A p-value this small only says that no draw was as extreme as the sample.
     pvalue_floor: float = field(default=0.0, repr=False)
     # The bias that the interval has made room for.
     allowance: float = field(default=0.0, repr=False)
+    # Whether the variance has the Abadie-Imbens correction for an estimated propensity score.
     accounts_for_score: bool = field(default=False, repr=False)
+    # Whether the method is known to be invalid for this design.
     is_invalid: bool = field(default=False, repr=False)
-    # Those of Student's t, if that is the reference.
+    # The degrees of freedom, if the interval is Student's.
     degrees_of_freedom: float | None = field(default=None, repr=False)
     # The method's own clusters or else the model's, whether or not the method allows for them.
     clusters: Clusters | None = field(default=None, repr=False)
@@ -208,6 +214,7 @@ class Findings(Inference):
 
     @property
     def is_clustered(self) -> bool:
+        """Whether there are clusters and the method allows for them."""
         return self.clusters is not None and isinstance(self.method, Clustered)
 
     @property
@@ -216,19 +223,26 @@ class Findings(Inference):
 
     @property
     def reference(self) -> Reference:
+        """The distribution from which the p-values and intervals are read."""
         return self._reference
 
     def about(self, value: float) -> Normal | Student:
-        """The distribution that the standard error implies, whatever the method's own."""
+        """A normal or Student distribution centred on ``value``, with this standard error."""
         return normal_or_student(value, self.std_error, self.degrees_of_freedom or np.inf)
 
     def restated(
         self, reference: Normal | Student | Bootstrap, remarks: Iterable[Note]
     ) -> "Findings":
-        """The same method's findings for a part of the estimate, or for a pool of estimates."""
+        """These findings with another distribution for the p-value and interval, and new notes.
+
+        They then serve an estimate that was derived without running the method again, such as a
+        subgroup's, or one pooled over imputations. The centre, standard error, degrees of freedom
+        and any draws are those of ``reference``. The predicted bias belonged to the old estimate,
+        so it is dropped.
+        """
         df = reference.df if isinstance(reference, Student) else None
         tuning = {name: value for name, value in self.tuning.items() if name not in ("bias", "df")}
-        found = replace(
+        restated = replace(
             self,
             _reference=reference,
             center=reference.center,
@@ -242,8 +256,8 @@ class Findings(Inference):
         if isinstance(reference, Bootstrap):
             reference.errors.flags.writeable = False
             floor = reference.floor(self.alternative)
-            found = replace(found, draws=reference.errors, pvalue_floor=floor)
-        return with_remarks(found, remarks)
+            restated = replace(restated, draws=reference.errors, pvalue_floor=floor)
+        return with_remarks(restated, remarks)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -280,19 +294,33 @@ class Method(ABC):
     'the average effect in the population equals 0.5'
     """
 
+    # This class is public, so its protocol for subclasses has private names. A subclass gives
+    # ``name``, ``_profile`` and `_infer`, and overrides whichever other defaults do not fit it.
+    # `apply_method` and the functions beside it call these members, and code outside this folder
+    # goes through those functions.
+
     name: ClassVar[str]
+    _profile: ClassVar[Profile] = Profile()
     _takes_sampling_weights: ClassVar[bool] = False
+    # Whether it takes the values that stand in for the outcome when the statistic is not a mean.
     _takes_pseudo_outcomes: ClassVar[bool] = False
     # Whether it covers a mean of estimates that have different matches.
     _takes_mixed_designs: ClassVar[bool] = False
     # Whether it is a test that can be applied to the estimate among any of the matched units.
     _tests_subgroups: ClassVar[bool] = False
+    # Whether it only picks another method and returns that one's findings, as "auto" does.
     _chooses_another: ClassVar[bool] = False
     # Whether it estimates a variance from the clusters, and so needs two in each arm.
     _needs_two_clusters: ClassVar[bool] = True
 
     null: float = 0.0
     alternative: Literal["two-sided", "greater", "less"] = "two-sided"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Keep a method with a new name from inheriting its parent's rank and citation."""
+        super().__init_subclass__(**options)
+        if "name" in vars(cls) and "_profile" not in vars(cls):
+            cls._profile = Profile()
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -303,10 +331,10 @@ class Method(ABC):
 
     @abstractmethod
     def _infer(self, estimate: Estimate) -> Findings:
-        """Apply the method, or raise a refusal that says what to use instead."""
+        """The findings for this estimate, made by `_record`; or else it raises `_refusal`."""
 
     def _linearise(self, estimate: Estimate) -> Linearised | None:
-        """The estimate's influence terms, if the method's variance is made of such."""
+        """Each unit's term in the estimate's error, if the variance is built from such terms."""
         return None
 
     def _shared_draws(self, sample: Sample) -> SharedDraws | None:
@@ -315,16 +343,25 @@ class Method(ABC):
 
     @property
     def _has_influence_terms(self) -> bool:
-        """Whether it has `_linearise` or `_shared_draws`, which is known before it is run."""
+        """Whether the subclass overrides `_linearise` or `_shared_draws`."""
         kind = type(self)
-        has_own_terms = kind._linearise is not Method._linearise
-        return has_own_terms or kind._shared_draws is not Method._shared_draws
+        has_linearisation = kind._linearise is not Method._linearise
+        return has_linearisation or kind._shared_draws is not Method._shared_draws
 
     def _checks_clusters(self, sample: Sample) -> bool:
         """Whether its own notes say when the model's clusters matter, though it ignores them."""
         return False
 
+    def _unproven(self, estimate: Estimate, findings: Findings) -> str | None:
+        """What a paper calls the method, if only simulations support this use of it."""
+        return None
+
+    def _caveat(self, findings: Sequence[Findings]) -> Wording | None:
+        """A sentence that a paper must add about these findings of the method, if any."""
+        return None
+
     def _refusal(self, reason: str) -> "Refusal":
+        """The error to raise if the method does not apply. ``reason`` follows its name."""
         return Refusal(self.name, reason)
 
     def _record(
@@ -340,20 +377,40 @@ class Method(ABC):
         tuning: Mapping[str, Any] | None = None,
         **fields: Any,
     ) -> Findings:
+        """This method's results as `Findings`, for a subclass's `_infer` to return.
+
+        The hypothesis and the text of the notes are left blank, for `apply_method` to fill in.
+
+        Parameters
+        ----------
+        label
+            How a summary names the method.
+        target
+            The kind of null hypothesis: "population", "sample", "sharp" or "symmetric".
+        reference
+            The distribution that gives the p-values and intervals. A bootstrap's also sets the
+            smallest p-value that its draws can give.
+        draws
+            Any random draws. They are made read-only, since users see them.
+        tuning, facts
+            The values that the method chose or counted, by name and as phrases for a summary.
+        **fields
+            Any further fields of `Findings`.
+        """
         if draws is not None:
             draws.flags.writeable = False
         if isinstance(reference, Bootstrap):
             fields["pvalue_floor"] = reference.floor(self.alternative)
         return Findings(
-            self,
-            label,
-            target,
-            float(std_error),
-            draws,
-            dict(tuning or {}),
-            "",
-            (),
-            reference,
+            method=self,
+            label=label,
+            target=target,
+            std_error=float(std_error),
+            draws=draws,
+            tuning=dict(tuning or {}),
+            hypothesis="",
+            notes=(),
+            _reference=reference,
             remarks=tuple(notes),
             facts=tuple(facts),
             center=reference.center,
@@ -362,7 +419,7 @@ class Method(ABC):
 
 
 class Refusal(NotApplicableError):
-    """A method's refusal. Its ``reason`` reads on from the method's name."""
+    """The error that a method does not apply. Its ``reason`` reads on from the method's name."""
 
     def __init__(self, name: str, reason: str) -> None:
         super().__init__(name, reason)
@@ -375,74 +432,148 @@ class Refusal(NotApplicableError):
 def apply_method(
     method: Method, estimate: Estimate, n_together: int = 1, shared: SharedDraws | None = None
 ) -> Findings:
-    """The one way in to a method: it adds what holds for all of them, and `diagnose`'s doubts."""
-    design = estimate.design
+    """A method's findings for an estimate, with the checks and notes that all methods share.
+
+    It refuses data that the method does not take, runs the method, and adds the null hypothesis,
+    the predicted matching bias and the doubts about the estimate and its clusters.
+
+    Parameters
+    ----------
+    n_together
+        The number of estimates that are checked together, so that the checks can allow for that.
+    shared
+        Draws that were made for another estimate, to be used instead of new ones.
+    """
     if method._chooses_another:
+        # The chosen method comes through here itself.
         return method._infer(estimate)
+    _refuse_unsupported_estimate(method, estimate)
+    clusters = clusters_for(method, estimate.sample)
+    if clusters is not None and isinstance(method, Clustered) and method._needs_two_clusters:
+        _require_clusters_in_each_arm(method, estimate, clusters)
+    findings = method._infer(estimate) if shared is None else shared.infer(estimate)
+    findings = replace(findings, clusters=clusters)
+    codes = findings.cluster_codes
+    hypothesis = Hypothesis.about(estimate, findings.target, findings.null)
+    std_error = findings.std_error
+    if not np.isfinite(std_error):
+        # A pure test has no standard error, but the checks need one to judge a bias against.
+        std_error = rough_std_error(estimate)
+    tuning = {**findings.tuning, "bias": float(matching_bias(estimate, codes).value)}
+    findings = replace(findings.testing(hypothesis), tuning=tuning, estimated=estimate.value)
+    doubts = diagnose(estimate, std_error, findings.allowance, codes, n_together)
+    notes = [*doubts, *estimate.outcome.notes, *_cluster_notes(estimate, findings)]
+    return with_remarks(findings, notes)
+
+
+def _refuse_unsupported_estimate(method: Method, estimate: Estimate) -> None:
+    """Raise `Refusal` if the estimate has a feature that the method does not declare it takes.
+
+    The features are sampling weights, a statistic other than a mean, and an average of estimates
+    that have different matches, as the periods of an event study may.
+    """
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
         raise Refusal(method.name, f"does not take sampling_weights. {_FOR_ANY_DESIGN}")
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
         reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} {_FOR_ANY_DESIGN}")
-    mixes_designs = any(part.estimate.design is not design for part in estimate.averaged)
+    mixes_designs = any(
+        averaged.estimate.design is not estimate.design for averaged in estimate.averaged
+    )
     if mixes_designs and not method._takes_mixed_designs:
         reason = f"cannot average estimates that have different matches. {_FOR_ANY_DESIGN}"
         raise Refusal(method.name, reason)
-    clusters = clusters_for(method, estimate.sample)
-    if clusters is not None and isinstance(method, Clustered) and method._needs_two_clusters:
-        _require_clusters_in_each_arm(method, estimate, clusters)
-    found = method._infer(estimate) if shared is None else shared.infer(estimate)
-    found = replace(found, clusters=clusters)
-    hypothesis = Hypothesis.about(estimate, found.target, found.null)
-    # A pure test has no standard error, so the effects' own stands in as the yardstick.
-    yardstick = found.std_error if np.isfinite(found.std_error) else rough_std_error(estimate)
-    tuning = {**found.tuning, "bias": float(matching_bias(estimate, found.cluster_codes).value)}
-    found = replace(found.testing(hypothesis), tuning=tuning, estimated=estimate.value)
-    doubts = diagnose(estimate, yardstick, found.allowance, found.cluster_codes, n_together)
-    return with_remarks(found, [*doubts, *estimate.outcome.notes, *_cluster_notes(estimate, found)])
+
+
+def undiagnosed_std_error(method: Method, estimate: Estimate) -> float:
+    """The method's standard error alone, without the checks that `apply_method` adds."""
+    return method._infer(estimate).std_error
+
+
+def profile_of(method: Method | type[Method]) -> Profile:
+    """The method's rank, its rows in comparisons and its description for a paper."""
+    return method._profile
+
+
+def unproven_method(estimate: Estimate, findings: Findings) -> str | None:
+    """What a paper calls the fitted method, if no theorem covers this use of it."""
+    return findings.method._unproven(estimate, findings)
+
+
+def method_caveat(findings: Sequence[Findings]) -> Wording | None:
+    """The sentence, if any, that a paper must add about these findings of one method."""
+    return findings[0].method._caveat(findings)
+
+
+def new_shared_draws(method: Method, sample: Sample) -> SharedDraws | None:
+    """New draws for several estimates on this sample's rows; None if the method shares none."""
+    return method._shared_draws(sample)
+
+
+def answers_for_clusters(method: Method, sample: Sample) -> bool:
+    """Whether the method allows for the sample's clusters, or itself says when they matter."""
+    return isinstance(method, Clustered) or method._checks_clusters(sample)
 
 
 def linearised(
-    estimate: Estimate, found: Findings, task: str, *, needs_error: bool = True
+    estimate: Estimate, findings: Findings, task: str, *, needs_error: bool = True
 ) -> Linearised:
-    """The fitted method's influence terms, for a follow-up that goes by the name ``task``."""
-    shared = found.shared
-    parts = found.method._linearise(estimate) if shared is None else shared.linearise(estimate)
-    if parts is None or (needs_error and not np.isfinite(found.std_error)):
+    """The estimate's influence terms (each unit's share of its error) under the fitted method.
+
+    A follow-up such as ``subgroups`` builds its variances from them, so that they agree with the
+    fit's. If the fit kept its bootstrap draws, the terms use those. It raises NotApplicableError,
+    naming the follow-up ``task``, if the method has no such terms, or if ``needs_error`` and the
+    fit has no standard error.
+    """
+    if findings.shared is None:
+        linearisation = findings.method._linearise(estimate)
+    else:
+        linearisation = findings.shared.linearise(estimate)
+    if linearisation is None or (needs_error and not np.isfinite(findings.std_error)):
         raise NotApplicableError(
             f"{task}() follows the variance of 'sandwich', 'ai' or 'wild', and this fit by "
-            f"{found.name!r} has none to follow. Use fit('sandwich'), which also takes cluster=."
+            f"{findings.name!r} has none to follow. Use fit('sandwich'), which also takes cluster=."
         )
-    return parts
+    return linearisation
 
 
 def _require_clusters_in_each_arm(method: Method, estimate: Estimate, clusters: Clusters) -> None:
-    used, treated = estimate.design.unit_weights > 0, estimate.sample.treated
+    """Raise `Refusal` if all the matched treated units, or controls, are in one cluster."""
+    is_matched = estimate.design.unit_weights > 0
+    treated = estimate.sample.treated
     for arm, noun in ARM_NOUNS.items():
-        if np.ptp(clusters.codes[used & (treated == arm)]) == 0:
+        if np.ptp(clusters.codes[is_matched & (treated == arm)]) == 0:
             raise method._refusal(
                 f"needs two or more clusters in each arm, but all matched {noun}s are in one, "
                 "so its shock cannot be told from the effect."
             )
 
 
-def _cluster_notes(estimate: Estimate, found: Findings) -> list[Note]:
-    """For clusters that the method, or a cross-fitted regressor, knows nothing of."""
-    clusters, adjustment, folded_by = found.clusters, estimate.adjustment, estimate.sample.clusters
+def _cluster_notes(estimate: Estimate, findings: Findings) -> list[Note]:
+    """A warning, if one is due, that the method or the bias regression ignores the clusters.
+
+    A method that does not allow for clusters gets one unless its own notes cover them. A
+    cross-fitted regression keeps only the model's clusters whole within its folds, so it gets one
+    if the method was given other clusters that do not nest within those.
+    """
+    clusters = findings.clusters
+    adjustment = estimate.adjustment
+    model_clusters = estimate.sample.clusters
     if clusters is None:
         return []
-    if not found.is_clustered:
-        return [] if found.method._checks_clusters(estimate.sample) else [IgnoresClusters()]
+    if not findings.is_clustered:
+        return [] if findings.method._checks_clusters(estimate.sample) else [IgnoresClusters()]
     if adjustment is None or not adjustment.regression.is_cross_fitted:
         return []
-    if folded_by is not None and are_nested(clusters.codes, folded_by.codes):
+    if model_clusters is not None and are_nested(clusters.codes, model_clusters.codes):
         return []
     return [FoldsSplitClusters()]
 
 
-def with_remarks(found: Findings, first: Iterable[Note]) -> Findings:
-    remarks = (*first, *found.remarks)
-    return replace(found, remarks=remarks, notes=tuple(note_texts(remarks)))
+def with_remarks(findings: Findings, notes: Iterable[Note]) -> Findings:
+    """The findings with these notes put before their own, both as records and as text."""
+    remarks = (*notes, *findings.remarks)
+    return replace(findings, remarks=remarks, notes=tuple(note_texts(remarks)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -459,11 +590,12 @@ class Clustered(Method):
 
 
 def names_clusters(method: Method) -> bool:
-    """Whether it was given clusters of its own, in place of any that the model has."""
+    """Whether the method was given ``cluster=``, in place of any clusters that the model has."""
     return isinstance(method, Clustered) and method.cluster is not None
 
 
 def clusters_for(method: Method, sample: Sample) -> Clusters | None:
+    """The clusters that were given to the method, or else the model's, if there are any."""
     if not isinstance(method, Clustered) or method.cluster is None:
         return sample.clusters
     return other_clusters(sample, method.cluster)
@@ -489,24 +621,31 @@ class Resampling(Method):
         check_run_options(self.rng, self.n_jobs, self.progress)
 
     def _draw(self, sampler: Callable[[np.random.Generator, int], Floats], width: int) -> Floats:
-        """All draws, from ``sampler(rng, size)``; each takes about ``width`` values to make."""
-        size = max(1, _BATCH_VALUES // max(width, 1))
+        """The method's ``n_resamples`` random draws, stacked along the first axis.
+
+        ``sampler(rng, size)`` makes ``size`` draws, each of which needs about ``width`` values in
+        memory. They are made in batches that fit the processor's cache. Each batch has its own
+        random stream, so the draws do not depend on the number of workers.
+        """
+        batch_size = max(1, _BATCH_VALUES // max(width, 1))
+        n_batches = math.ceil(self.n_resamples / batch_size)
         batches = run_seeded(
-            partial(_draw_batch, sampler, size, self.n_resamples),
-            -(-self.n_resamples // size),
+            partial(_draw_batch, sampler, batch_size, self.n_resamples),
+            n_batches,
             rng=self.rng,
             n_jobs=self.n_jobs,
             progress=self.progress,
-            label=f"{self.name} (batches of {size:,})",
+            label=f"{self.name} (batches of {batch_size:,})",
         )
         return np.concatenate(batches)
 
 
 def _draw_batch(
     sampler: Callable[[np.random.Generator, int], Floats],
-    size: int,
-    total: int,
-    number: int,
+    batch_size: int,
+    n_draws: int,
+    batch_number: int,
     rng: np.random.Generator,
 ) -> Floats:
-    return sampler(rng, min(size, total - number * size))
+    """One batch of the sampler's draws. The last batch is cut short, to make ``n_draws`` in all."""
+    return sampler(rng, min(batch_size, n_draws - batch_number * batch_size))

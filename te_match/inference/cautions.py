@@ -17,8 +17,9 @@ from te_match.matching.specification import ARM_NOUNS
 # Large-sample tests reject somewhat too often below the first size, and clearly below the second.
 FEW_UNITS = 50
 VERY_FEW_UNITS = 25
+# A component is a set of units linked by shared matches. Fewer than this many are few.
 FEW_COMPONENTS = 20
-# With fewer degrees of freedom, a 95% interval reaches over 3.2 standard errors to each side.
+# With fewer degrees of freedom, a 95% interval extends over 3.2 standard errors to each side.
 _FEW_DEGREES = 3
 
 
@@ -35,13 +36,16 @@ class OnlyOneUnit(NoStandardError):
 
     # The arm with a single unit; None if only one focal unit was matched.
     arm: bool | None
+    # What a unit that looks for matches is called.
     focal_noun: str
+    # Whether the permutation test may be advised instead.
     can_permute: bool
 
     warning = SmallSampleWarning
 
     @property
     def reason(self) -> str:
+        """The clause that says what there is only one of, for this note or for a refusal."""
         noun = f"matched {self.focal_noun}" if self.arm is None else ARM_NOUNS[self.arm]
         return f"there is only one {noun}."
 
@@ -51,6 +55,11 @@ class OnlyOneUnit(NoStandardError):
 
     @property
     def advice(self) -> str:
+        """The advice to use a permutation test, if it suits the data.
+
+        The lone unit must be the one that looks for matches, so the model to use is named too if a
+        whole arm is one unit.
+        """
         if not self.can_permute:
             return ""
         test = "'permutation' and 20 neighbours or more"
@@ -92,6 +101,10 @@ class FewComponents(Note):
 
     @property
     def _counts(self) -> str:
+        """The opening of the note, which counts the units and the components that they form.
+
+        If the components are many, the trouble is their uneven size, so it gives the largest.
+        """
         counts = (
             f"The {counted(self.n_focal, self.focal_noun)} form "
             f"{counted(self.n_components, 'component')} (sets linked by shared matches)"
@@ -228,6 +241,7 @@ class FewDegreesOfFreedom(Note):
 
 
 def require_one_focal_arm(estimate: Estimate, name: str) -> None:
+    """Raise `Refusal` for the method with this name if the estimand is the ATE."""
     if estimate.spec.estimand == "ATE":
         raise Refusal(name, "covers the ATET and ATC only. For the ATE use 'ai' or 'wild'.")
 
@@ -240,7 +254,11 @@ def require_variation(estimate: Estimate, name: str) -> None:
 
 
 def lone_unit(estimate: Estimate) -> OnlyOneUnit | None:
-    """The note that an arm or the matched set is a single unit, if it is."""
+    """The note that no variance can be estimated from a single unit; None if there are more.
+
+    The single unit may be the only focal unit (one that looks for matches) that was matched, or the
+    whole of an arm. The note advises the permutation test only where that applies.
+    """
     spec = estimate.spec
     can_permute = _suits_permutation(estimate)
     if estimate.design.n_focal < 2:
@@ -252,16 +270,23 @@ def lone_unit(estimate: Estimate) -> OnlyOneUnit | None:
 
 
 def large_sample_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[Note]:
-    """For the methods that need many units in both arms."""
+    """The notes that every large-sample method shares: on few units, equal effects and scores.
+
+    ``score_adjusted`` says that the method allows for the estimation of any score that was matched
+    on, so that no note on it is due.
+    """
     return [
-        *_few_units(estimate),
+        *_few_unit_notes(estimate),
         *constant_effects(estimate),
         *matching_notes(estimate, score_adjusted=score_adjusted),
     ]
 
 
 def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[Note]:
-    """Say so if a method treats an estimated score as known."""
+    """A note if units were matched on an estimated score that the method takes as known.
+
+    ``score_adjusted`` says that the method allows for the score's estimation.
+    """
     score = estimate.spec.matched_score
     if score is None or score_adjusted:
         return []
@@ -270,12 +295,16 @@ def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[
 
 
 def degrees_of_freedom_notes(df: float) -> list[Note]:
-    """Say so if an interval is very wide for lack of degrees of freedom."""
+    """A note if an interval is very wide for lack of degrees of freedom."""
     return [FewDegreesOfFreedom(float(df))] if df < _FEW_DEGREES else []
 
 
 def few_component_notes(estimate: Estimate, kind: type[FewComponents]) -> list[Note]:
-    """A note of this kind if the components are few, or a few large ones outweigh the rest."""
+    """A note of this ``kind`` if the components (units linked by shared matches) are too few.
+
+    They are also too few if some are so large that their effective number, by Kish's formula, is
+    small.
+    """
     design = estimate.design
     sizes = design.component_sizes
     if len(sizes) >= FEW_COMPONENTS and effective_size(sizes) >= FEW_COMPONENTS:
@@ -283,7 +312,13 @@ def few_component_notes(estimate: Estimate, kind: type[FewComponents]) -> list[N
     return [kind(design.n_focal, estimate.spec.focal_noun, len(sizes), float(sizes.max()))]
 
 
-def _few_units(estimate: Estimate) -> list[Note]:
+def _few_unit_notes(estimate: Estimate) -> list[Note]:
+    """A note if either arm has too few units for a large-sample method.
+
+    For an ATET or ATC, the matched focal units (those that look for matches) are counted first, and
+    only then can a permutation test be advised instead. Otherwise the smaller arm is counted. If
+    there are enough units, a few may still serve as all the matches, so that is checked last.
+    """
     spec = estimate.spec
     if spec.estimand != "ATE" and estimate.design.n_focal < FEW_UNITS:
         arm = spec.focal_arms[0]
@@ -307,7 +342,12 @@ def _suits_permutation(estimate: Estimate) -> bool:
 
 
 def _can_permute(estimate: Estimate) -> bool:
-    """Whether the components surely have enough arrangements for a test to reject at 5%."""
+    """Whether the permutation test suits the data, and surely has enough arrangements to reject.
+
+    It shuffles outcomes within components, the sets of units linked by shared matches. Each has at
+    least as many arrangements as units, so the product of their sizes is a lower bound. That must
+    exceed 40 for a two-sided test at 5%.
+    """
     component = estimate.design.component
     counts = estimate.sample.counts
     sizes = np.bincount(component[component >= 0], counts[component >= 0])
@@ -315,19 +355,23 @@ def _can_permute(estimate: Estimate) -> bool:
 
 
 def shared_match_notes(estimate: Estimate) -> list[Note]:
-    """Warn if a handful of units serve as all the matches, however large their arm is."""
-    least = min(FEW_COMPONENTS, estimate.design.n_focal / 4)
+    """A warning for each arm in which a handful of reused units serve as all the matches.
+
+    The handful is measured by the matches' effective sample size (Kish's). It must be small both in
+    itself and beside the number of focal units, which look for the matches.
+    """
+    min_effective_size = min(FEW_COMPONENTS, estimate.design.n_focal / 4)
     sizes = effective_matches(estimate.design)
     has_neighbors = estimate.spec.n_neighbors is not None
     return [
         HeavilySharedMatches(arm, size, has_neighbors)
         for arm, size in sizes.items()
-        if size < least
+        if size < min_effective_size
     ]
 
 
 def constant_effects(estimate: Estimate) -> list[Note]:
-    """Warn if the unit-level effects differ only by rounding."""
+    """A warning if the unit-level effects differ only by rounding."""
     if np.ptp(estimate.effects) > estimate.rounding:
         return []
     return [ConstantEffects(is_adjusted=estimate.adjustment is not None)]

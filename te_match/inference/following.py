@@ -10,14 +10,15 @@ from te_match.inference.registry import BestBootstrap, BestRandomization
 
 
 def is_test(method: Method) -> bool:
-    """Whether it gives a p-value and an interval, but never a standard error or a covariance."""
+    """Whether the method is a randomization test, and so gives no standard error or covariance."""
     return isinstance(method, RandomizationTest)
 
 
 def for_several(method: Method) -> Method:
-    """The method itself; or for "bootstrap" and "randomization", the best of that family.
+    """The one method to use for all of an analysis's estimates.
 
-    Left to choose for each estimate, they could put different methods in one table.
+    That is the method itself, or for "bootstrap" and "randomization" the first-ranked of that
+    family. Left to choose for each estimate, those could put different methods in one table.
     """
     if isinstance(method, BestBootstrap | BestRandomization):
         return next(iter(method.candidates().values()))
@@ -25,7 +26,11 @@ def for_several(method: Method) -> Method:
 
 
 def require_follow_up(method: Method, task: str) -> None:
-    """Refuse a method that the follow-up with the name ``task`` cannot extend to its estimates."""
+    """Raise `Refusal` unless the method can serve a follow-up that makes further estimates.
+
+    It must have influence terms, be a test that takes any subgroup, or choose another method.
+    ``task`` names the follow-up in the message, as "subgroups" does.
+    """
     if not (method._chooses_another or method._has_influence_terms or method._tests_subgroups):
         raise Refusal(
             method.name,

@@ -36,21 +36,25 @@ class Hypothesis:
 
     @classmethod
     def about(cls, estimate: Estimate, target: str, null: float) -> "Hypothesis":
+        """The hypothesis about this estimate, narrowed to the units kept if any were left out."""
         design = estimate.design
-        whole = cls(target, null, estimate.outcome.statistic)
+        hypothesis = cls(target, null, estimate.outcome.statistic)
         if not (design.n_unmatched or design.n_trimmed):
-            return whole
-        return replace(whole, kept_noun=estimate.spec.focal_noun, n_kept=design.n_focal)
+            return hypothesis
+        return replace(hypothesis, kept_noun=estimate.spec.focal_noun, n_kept=design.n_focal)
 
     @classmethod
     def pooled(cls, hypotheses: Sequence["Hypothesis"]) -> "Hypothesis":
         """The imputations' hypotheses as one, which gives no number kept if theirs differ."""
         if len(set(hypotheses)) == 1:
             return hypotheses[0]
-        narrowed = next((own for own in hypotheses if own.kept_noun), hypotheses[0])
+        narrowed = next(
+            (hypothesis for hypothesis in hypotheses if hypothesis.kept_noun), hypotheses[0]
+        )
         return replace(narrowed, n_kept=None)
 
     def __str__(self) -> str:
+        """The hypothesis as a clause, such as "the average effect in the population equals 0"."""
         effect = self.statistic or "the average effect"
         if self.kept_noun is None:
             return _WORDS[self.target].format(effect=effect, null=self.null)

@@ -1,50 +1,26 @@
-"""The table of method names, and the ways a user may ask for methods."""
+"""The ways in which a user may ask for inference methods: by name, by family or as instances."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal
 
-from te_match import inference
 from te_match.common.checks import check_choice, check_fraction, check_known
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
-from te_match.inference.base import Clustered, Findings, Method, Resampling
-from te_match.inference.comparison import (
-    BOOTSTRAPS,
-    RANDOMIZATION_TESTS,
-    RANKED,
-    Candidates,
-    Comparison,
-)
+from te_match.inference.base import Clustered, Findings, Method, Resampling, profile_of
+from te_match.inference.catalogue import METHOD_CLASSES, names_by_rank, names_for_row
+from te_match.inference.comparison import RANKED, Candidates, Comparison
+from te_match.inference.profile import MainRow
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        inference.AbadieImbens,
-        inference.Wild,
-        inference.Weighted,
-        inference.Bayesian,
-        inference.WildComponent,
-        inference.MOutOfN,
-        inference.Subsampling,
-        inference.Block,
-        inference.BlockDifference,
-        inference.Permutation,
-        inference.PermutationT,
-        inference.SignChange,
-        inference.Rothe,
-        inference.Efron,
-        inference.WildTreated,
-        inference.Sandwich,
-    )
+# The methods that need no option, by name, in the order of the rows of "all".
+METHODS = {
+    name: kind for name, kind in METHOD_CLASSES.items() if not profile_of(kind).required_option
 }
-# In "all" only when its slopes are given.
-_FURTHER = {"lipschitz": inference.Lipschitz}
 # What "main" stands for where the rows must be fixed before the data are seen, as in a simulation.
-_MAIN = ("sandwich", "ai", "wild", "sign-change", "permutation", "permutation-t")
+_FIXED_MAIN = names_by_rank(lambda profile: profile.is_in_fixed_main)
 
-# The names again, as a type, so that an editor can complete them.
+# The names as a type, only so that an editor can complete them. A test holds it to the classes.
 MethodName = Literal[
     "auto", "sandwich", "ai", "lipschitz", "wild", "weighted", "bayesian", "wild-component",
     "wild-treated", "m-out-of-n", "subsampling", "efron", "block", "block-difference",
@@ -63,11 +39,14 @@ class Auto(Resampling, Clustered):
 
     name: ClassVar[str] = "auto"
     _chooses_another: ClassVar[bool] = True
+    # The names of the methods that it chooses from.
     _among: ClassVar[str | tuple[str, ...]] = "all"
 
+    # The level at which a method must be able to reject.
     alpha: float = 0.05
-    # The options that were given, for the methods that have them.
+    # Holds "n_resamples" if the user gave it. Otherwise each method keeps its own default.
     given: tuple[str, ...] = ()
+    # The options that only some of the methods take, such as "multiplier".
     others: Mapping[str, Any] = field(default_factory=dict)
 
     def _infer(self, estimate: Estimate) -> Findings:
@@ -76,7 +55,8 @@ class Auto(Resampling, Clustered):
     def candidates(self) -> dict[str, Method]:
         """The methods that it chooses from, by name, each with the options that it takes."""
         shared = {"null", "alternative", "cluster", "rng", "n_jobs", "progress", *self.given}
-        return build_methods(self._among, {n: getattr(self, n) for n in shared} | dict(self.others))
+        options = {name: getattr(self, name) for name in shared} | dict(self.others)
+        return build_methods(self._among, options)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,7 +72,7 @@ class BestBootstrap(_BestOfFamily):
     """``"bootstrap"``: the bootstrap that ``"main"`` shows."""
 
     name: ClassVar[str] = "bootstrap"
-    _among: ClassVar[tuple[str, ...]] = BOOTSTRAPS
+    _among: ClassVar[tuple[str, ...]] = names_for_row(MainRow.BOOTSTRAP)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,45 +80,61 @@ class BestRandomization(_BestOfFamily):
     """``"randomization"``: the studentised permutation test, or another if that cannot reject."""
 
     name: ClassVar[str] = "randomization"
-    _among: ClassVar[tuple[str, ...]] = RANDOMIZATION_TESTS
+    # Only the first kind tests the average effect, whatever treatment does to the spread.
+    _among: ClassVar[tuple[str, ...]] = (
+        *names_for_row(MainRow.STUDENTISED_TEST),
+        *names_for_row(MainRow.PLAIN_TEST),
+    )
 
 
 _CHOOSERS = {kind.name: kind for kind in (Auto, BestBootstrap, BestRandomization)}
 
 
-def _chooser(kind: type[Auto], options: Mapping[str, Any]) -> Auto:
-    """A method that chooses another, with its own options apart from those of its candidates."""
-    own = {name: options[name] for name in options if name in _AUTO_OPTIONS}
-    others = {name: options[name] for name in options if name not in own}
-    check_fraction("alpha", own.get("alpha", 0.05))
-    method = kind(**own, given=tuple(set(own) & {"n_resamples"}), others=others)
+def _build_chooser(kind: type[Auto], options: Mapping[str, Any]) -> Auto:
+    """An instance of a method that chooses another, such as "auto", with the user's options.
+
+    It keeps the options that it has fields for, and passes the others on to its candidates.
+    """
+    common = {name: value for name, value in options.items() if name in _AUTO_OPTIONS}
+    others = {name: value for name, value in options.items() if name not in common}
+    check_fraction("alpha", common.get("alpha", 0.05))
+    given = ("n_resamples",) if "n_resamples" in common else ()
+    method = kind(**common, given=given, others=others)
     method.candidates()  # to refuse bad options at once
     return method
 
 
 def option_names(method: Method | type[Method]) -> list[str]:
-    """The options that a method takes."""
-    return list(_AUTO_OPTIONS) if method._chooses_another else [f.name for f in fields(method)]
+    """The names of the options that a method takes."""
+    if method._chooses_another:
+        return list(_AUTO_OPTIONS)
+    return [option.name for option in fields(method)]
 
 
 def build_method(method: str | Method, options: Mapping[str, Any]) -> Method:
-    """One method from its name or an instance, with the options applied."""
+    """An inference method with these options, from its name or from an instance.
+
+    An instance is copied with the options in place of its own, or returned as it is if there are
+    none. An unknown name or option raises OptionError.
+    """
     if not isinstance(method, Method):
-        check_choice("inference", method, [*METHODS, *_FURTHER, *_CHOOSERS])
+        check_choice("inference", method, [*METHOD_CLASSES, *_CHOOSERS])
         if method in _CHOOSERS:
-            return _chooser(_CHOOSERS[method], options)
-        kind = (METHODS | _FURTHER)[method]
-        _refuse_idle_clusters(kind, options)
+            return _build_chooser(_CHOOSERS[method], options)
+        kind = METHOD_CLASSES[method]
+        _refuse_unsupported_clusters(kind, options)
         check_known(repr(method), options, option_names(kind))
         return kind(**options)
-    _refuse_idle_clusters(type(method), options)
+    _refuse_unsupported_clusters(type(method), options)
     check_known(repr(method.name), options, option_names(method))
     if isinstance(method, Auto) and "n_resamples" in options:
+        # Its candidates keep their own numbers of draws unless one is marked as given.
         method = replace(method, given=("n_resamples",))
     return replace(method, **options) if options else method
 
 
-def _refuse_idle_clusters(method: type[Method], options: Mapping[str, Any]) -> None:
+def _refuse_unsupported_clusters(method: type[Method], options: Mapping[str, Any]) -> None:
+    """Raise OptionError if ``cluster=`` was given to a method that cannot allow for clusters."""
     if "cluster" in options and not issubclass(method, Clustered):
         raise OptionError(
             f"{method.name!r} has no option 'cluster': only 'sandwich', 'wild' and "
@@ -150,29 +146,56 @@ def _refuse_idle_clusters(method: type[Method], options: Mapping[str, Any]) -> N
 def build_methods(
     methods: Methods, options: Mapping[str, Any], fitted: Method | None = None
 ) -> dict[str, Method]:
-    """Several methods by label. Each takes those of the options that it has.
+    """The inference methods that a user asked for, by the label of each one's row in a table.
 
-    A name stands for the ``fitted`` method if it is that one's, and else borrows its hypothesis
-    and its clusters.
+    Parameters
+    ----------
+    methods
+        A name or an instance, several of them, a mapping to them from labels, "all" or "main".
+    options
+        Each method takes those that it has. One that no method has raises OptionError, unless it
+        only says how to run, as ``rng`` does.
+    fitted
+        The method of an existing fit. Its name stands for it, with its options. Any other name
+        borrows its hypothesis and its clusters.
     """
-    has_slopes = "slopes" in options or isinstance(fitted, inference.Lipschitz)
-    if isinstance(methods, str):
-        sets = {"all": [*METHODS, *(_FURTHER if has_slopes else ())], "main": list(_MAIN)}
-        methods = sets.get(methods, [methods])
-    elif isinstance(methods, Method) or not isinstance(methods, Iterable):
-        methods = [methods]
+    methods = _as_collection(methods, options, fitted)
     built = []
-    valid = dict.fromkeys(_RUN_OPTIONS)
+    valid_options = dict.fromkeys(_RUN_OPTIONS)
     for method in methods.values() if isinstance(methods, Mapping) else methods:
-        base = _starting_point(method, options, fitted)
-        own = option_names(base)
-        valid |= dict.fromkeys(own)
-        built.append(build_method(base, {k: v for k, v in options.items() if k in own}))
+        instance = _before_options(method, options, fitted)
+        accepted = option_names(instance)
+        valid_options |= dict.fromkeys(accepted)
+        its_options = {name: value for name, value in options.items() if name in accepted}
+        built.append(build_method(instance, its_options))
     if not built:
         raise OptionError("Name at least one inference method, or 'main' or 'all'.")
-    check_known("This choice of methods", options, valid)
+    check_known("This choice of methods", options, valid_options)
     labels = list(methods) if isinstance(methods, Mapping) else _labels(built)
     return dict(zip(labels, built, strict=True))
+
+
+def _as_collection(
+    methods: Methods, options: Mapping[str, Any], fitted: Method | None
+) -> Iterable[str | Method] | Mapping[str, str | Method]:
+    """The user's ``methods``, with "all" or "main" spelt out and a single method put in a list.
+
+    "all" includes a method that requires an option only if that option is among ``options``, or
+    the method is the one already ``fitted``.
+    """
+    if not isinstance(methods, str):
+        if isinstance(methods, Method) or not isinstance(methods, Iterable):
+            return [methods]
+        return methods
+    if methods == "all":
+        return [
+            name
+            for name, kind in METHOD_CLASSES.items()
+            if name in METHODS
+            or profile_of(kind).required_option in options
+            or isinstance(fitted, kind)
+        ]
+    return _FIXED_MAIN if methods == "main" else [methods]
 
 
 def compare(
@@ -182,7 +205,20 @@ def compare(
     options: Mapping[str, Any],
     alpha: float,
 ) -> Comparison:
-    """The methods that a user asked for, applied to the estimate, and which of them to report."""
+    """A comparison of inference methods on one estimate, with advice on which to report.
+
+    Parameters
+    ----------
+    fitted
+        The findings of the existing fit. Other methods borrow its hypothesis and clusters, and its
+        own method is not run again unless ``options`` change it.
+    methods
+        Names or instances; "all"; or "main", for the best method and the best of each family.
+    options
+        Each method takes those that it has.
+    alpha
+        The level at which a method must be able to reject, if it is to be recommended.
+    """
     check_fraction("alpha", alpha)
     keyword = methods if isinstance(methods, str) else None
     built = build_methods(RANKED if keyword == "main" else methods, options, fitted.method)
@@ -194,37 +230,57 @@ def compare(
     return candidates.compare_each()
 
 
-def _starting_point(
+def _before_options(
     method: str | Method, options: Mapping[str, Any], fitted: Method | None
 ) -> Method:
+    """An instance of the method, to which the caller then applies the user's ``options``.
+
+    An instance is kept as it is, and the name of the already ``fitted`` method gives that one. Any
+    other name gives a new instance with the fitted method's null, alternative and clusters, so that
+    both test the same thing. Only an option without which it cannot be made is applied here.
+    """
     if fitted is not None and method == fitted.name:
         return fitted
     if isinstance(method, Method):
         return method
-    needed = {"slopes": options.get("slopes")} if method == inference.Lipschitz.name else {}
-    base = build_method(method, needed)
+    kind = METHOD_CLASSES.get(method) if isinstance(method, str) else None
+    required = None if kind is None else profile_of(kind).required_option
+    instance = build_method(method, {required: options.get(required)} if required else {})
     if fitted is None:
-        return base
-    if isinstance(base, Clustered) and isinstance(fitted, Clustered):
-        base = replace(base, cluster=fitted.cluster)
-    return replace(base, null=fitted.null, alternative=fitted.alternative)
+        return instance
+    if isinstance(instance, Clustered) and isinstance(fitted, Clustered):
+        instance = replace(instance, cluster=fitted.cluster)
+    return replace(instance, null=fitted.null, alternative=fitted.alternative)
 
 
 def _labels(methods: list[Method]) -> list[str]:
-    """Names, with the options that tell two methods of one name apart."""
+    """A label for each method: its name, with any options that tell it from others of that name.
+
+    An example is "wild(multiplier='webb')". Two equal labels raise OptionError.
+    """
     labels = []
     for method in methods:
-        twins = [other for other in methods if other.name == method.name]
-        shown = [
-            f"{option.name}={value!r}"
-            if isinstance(value, str | int | float | tuple)
-            else option.name
-            for option in fields(method)
-            if (value := getattr(method, option.name)) is not option.default
-            and any(repr(getattr(twin, option.name)) != repr(value) for twin in twins)
-        ]
+        namesakes = [other for other in methods if other.name == method.name]
+        shown = _distinguishing_options(method, namesakes)
         labels.append(f"{method.name}({', '.join(shown)})" if shown else method.name)
     label, times = Counter(labels).most_common(1)[0]
     if times > 1:
         raise OptionError(f"{label!r} is listed twice. Drop one, or pass {{label: method}}.")
     return labels
+
+
+def _distinguishing_options(method: Method, namesakes: list[Method]) -> list[str]:
+    """The options in which a method differs both from its default and from one of ``namesakes``.
+
+    Each reads "name=value", or only "name" if the value, such as an array, is unfit for a label.
+    Values are compared by their ``repr``, since ``!=`` on arrays gives no single answer.
+    """
+    shown = []
+    for option in fields(method):
+        value = getattr(method, option.name)
+        if value is option.default:
+            continue
+        if any(repr(getattr(other, option.name)) != repr(value) for other in namesakes):
+            is_printable = isinstance(value, str | int | float | tuple)
+            shown.append(f"{option.name}={value!r}" if is_printable else option.name)
+    return shown

@@ -31,6 +31,7 @@ from te_match.inference.analytic.variance_parts import (
 from te_match.inference.base import Findings, Method
 from te_match.inference.cautions import large_sample_notes, lone_unit
 from te_match.inference.influence import Influence, Units
+from te_match.inference.profile import MainRow, Profile, Role
 from te_match.inference.references import Normal
 from te_match.matching.scores import PROPENSITY
 
@@ -105,6 +106,14 @@ class AbadieImbens(Method):
     """
 
     name: ClassVar[str] = "ai"
+    # Its description depends on the design, so report/methods/analysis.py writes it.
+    _profile: ClassVar[Profile] = Profile(
+        position=10,
+        role=Role.MANY_UNITS,
+        rank=20,
+        main_row=MainRow.ABADIE_IMBENS,
+        is_in_fixed_main=True,
+    )
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_pseudo_outcomes: ClassVar[bool] = True
 
@@ -121,6 +130,11 @@ class AbadieImbens(Method):
             check_count("variance_neighbors", self.variance_neighbors)
             if self.homoskedastic:
                 raise OptionError("variance_neighbors would be ignored with homoskedastic=True.")
+
+    def _unproven(self, estimate: Estimate, findings: Findings) -> str | None:
+        """Its name if matches are reused and their number is not fixed, as the theorems need."""
+        spec = estimate.spec
+        return "this standard error" if spec.replace and spec.n_neighbors is None else None
 
     def _linearise(self, estimate: Estimate) -> "_NeighborLinearisation":
         return _NeighborLinearisation(self, estimate, self._infer)

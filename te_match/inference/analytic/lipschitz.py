@@ -17,6 +17,7 @@ from te_match.inference import cautions
 from te_match.inference.analytic.abadie_imbens import AbadieImbens, unit_variances
 from te_match.inference.analytic.transport import earth_movers_distance
 from te_match.inference.base import Findings, Method
+from te_match.inference.profile import Profile, Wording
 from te_match.inference.references import Normal, Reference
 
 
@@ -91,6 +92,15 @@ class Lipschitz(Method):
     """
 
     name: ClassVar[str] = "lipschitz"
+    _profile: ClassVar[Profile] = Profile(
+        position=170,
+        description=Wording(
+            "the method of {}, which allows for the worst bias under a bound that we set on the "
+            "outcome's slopes",
+            "Armstrong and Kolesár 2021",
+        ),
+        required_option="slopes",
+    )
     _takes_sampling_weights: ClassVar[bool] = True
 
     slopes: Any = None

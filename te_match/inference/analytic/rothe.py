@@ -12,6 +12,7 @@ from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Method
+from te_match.inference.profile import Profile, Role, Wording
 from te_match.inference.references import EqualTailed
 from te_match.matching.graph import GroupMoments
 from te_match.matching.specification import ARM_NOUNS
@@ -82,6 +83,12 @@ class Rothe(Method):
     """
 
     name: ClassVar[str] = "rothe"
+    _profile: ClassVar[Profile] = Profile(
+        position=130,
+        description=Wording("the method of {}, adapted to matching", "Rothe 2017"),
+        role=Role.FEW_UNITS,
+        rank=110,
+    )
 
     def _infer(self, estimate: Estimate) -> Findings:
         """Rothe's interval, from the means of independent groups of normal outcomes.

@@ -1,5 +1,6 @@
 """The variance of the estimate as a weighted sum of outcomes, with Student's t."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,6 +12,7 @@ from te_match.inference import cautions
 from te_match.inference.analytic.linearisation import Linearisation
 from te_match.inference.base import Clustered, Findings, clusters_for
 from te_match.inference.diagnosis import allowance_notes
+from te_match.inference.profile import Profile, Role, Wording
 from te_match.inference.survey import clusters_in_words, survey_notes
 
 
@@ -44,6 +46,14 @@ class Sandwich(Clustered):
     """
 
     name: ClassVar[str] = "sandwich"
+    _profile: ClassVar[Profile] = Profile(
+        position=160,
+        description=Wording("a sandwich variance and Student's t"),
+        role=Role.ANY_SIZE,
+        rank=10,
+        merit="it allows for shared matches, any bias regression and uneven weights",
+        is_in_fixed_main=True,
+    )
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_pseudo_outcomes: ClassVar[bool] = True
     _takes_mixed_designs: ClassVar[bool] = True
@@ -53,6 +63,14 @@ class Sandwich(Clustered):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_flag("conditional", self.conditional)
+
+    def _unproven(self, estimate: Estimate, findings: Findings) -> str:
+        return "the sandwich variance"
+
+    def _caveat(self, findings: Sequence[Findings]) -> Wording | None:
+        if any(row.allowance for row in findings):
+            return Wording("The standard error allows for leftover bias.")
+        return None
 
     def _linearise(self, estimate: Estimate) -> Linearisation:
         clusters = clusters_for(self, estimate.sample)

@@ -16,10 +16,12 @@ from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Resampling
 from te_match.inference.bootstrap.multipliers import resampled_sums
+from te_match.inference.profile import Profile, Wording
 from te_match.inference.references import Bootstrap, Normal, Reference
 from te_match.matching.lottery import lottery
 
 _FEW_BLOCKS = 10
+_DE_LUNA = "de Luna, Johansson and Sjöstedt-de Luna 2010"
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class ShortBlocks(Note):
 
 @dataclass(frozen=True)
 class TooWideIfEffectsVary(Note):
-    """Every plain block bootstrap has this caveat."""
+    """The plain block bootstrap was used, which counts variation in the effect as noise."""
 
     short_label = "too wide if effects vary"
     finding = "The block bootstrap overstates the variance when effects vary."
@@ -69,8 +71,11 @@ class TooWideIfEffectsVary(Note):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Blocks(Resampling):
+    """The base class of the circular block bootstraps of the unit-level effects."""
+
     label: ClassVar[str]
-    caveats: ClassVar[tuple[Note, ...]] = ()
+    # The notes that every fit by the method gets.
+    standing_notes: ClassVar[tuple[Note, ...]] = ()
 
     block_size: int | None = None
     interval: Literal["bootstrap", "normal"] = "bootstrap"
@@ -83,9 +88,19 @@ class _Blocks(Resampling):
 
     @abstractmethod
     def _terms(self, sums: Floats, block_size: int) -> Floats:
-        """Terms with mean 0 whose mean square is n times the estimate's variance."""
+        """The n terms to resample, from the sums of the n circular blocks of centred effects.
+
+        They have mean 0, and their mean square is n times the estimate's variance.
+        """
 
     def _infer(self, estimate: Estimate) -> Findings:
+        """The findings of a circular block bootstrap of the unit-level effects.
+
+        Sorted by the one matching variable, effects that share matches lie close together, like
+        dependent terms of a time series. So by default a block is 1.5 times as long as the largest
+        component (set of units linked by shared matches). The standard error is a closed form in
+        the blocks' sums, and draws are made only for a bootstrap interval.
+        """
         cautions.require_one_focal_arm(estimate, self.name)
         cautions.require_variation(estimate, self.name)
         if estimate.design.cells.points.coordinates.shape[1] > 1:
@@ -93,33 +108,36 @@ class _Blocks(Resampling):
                 "needs a single matching variable. Use metric='propensity' or metric='prognostic'."
             )
         estimate = estimate.by_unit()
-        n = estimate.design.n_focal
-        largest = int(estimate.design.component_sizes.max())
-        size = self.block_size or math.ceil(1.5 * largest)
-        if 3 * size > n:
+        n_effects = estimate.design.n_focal
+        largest_component = int(estimate.design.component_sizes.max())
+        block_size = self.block_size or math.ceil(1.5 * largest_component)
+        if 3 * block_size > n_effects:
             raise self._refusal(
-                f"needs room for three blocks, but they hold {size:,} of the {n:,} "
-                f"effects (the largest component has {largest:,}). Use 'ai', fewer neighbours "
-                "or a smaller block_size."
+                f"needs room for three blocks, but they hold {block_size:,} of the {n_effects:,} "
+                f"effects (the largest component has {largest_component:,}). Use 'ai', fewer "
+                "neighbours or a smaller block_size."
             )
         residuals = _in_matching_order(estimate) - estimate.value
-        running = np.cumsum(np.r_[0, residuals, residuals[: size - 1]])
-        terms = self._terms(running[size:] - running[:-size], size) / n
+        terms = self._terms(_circular_sums(residuals, block_size), block_size) / n_effects
         std_error = float(np.sqrt(np.sum(terms**2)))
         reference: Reference = Normal(estimate.value, std_error)
         draws = None
         if self.interval == "bootstrap":
-            draws = self._draw(partial(resampled_sums, terms), n)
+            draws = self._draw(partial(resampled_sums, terms), n_effects)
             reference = Bootstrap(estimate.value, draws)
         return self._record(
             self.label,
             "sample",
             reference,
-            [*_size_notes(size, largest, n), *self.caveats, *cautions.large_sample_notes(estimate)],
+            [
+                *_size_notes(block_size, largest_component, n_effects),
+                *self.standing_notes,
+                *cautions.large_sample_notes(estimate),
+            ],
             std_error=std_error,
             draws=draws,
-            facts=[f"blocks of {size:,}"],
-            tuning={"block_size": size, "largest_component": largest},
+            facts=[f"blocks of {block_size:,}"],
+            tuning={"block_size": block_size, "largest_component": largest_component},
         )
 
 
@@ -150,8 +168,12 @@ class Block(_Blocks):
     """
 
     name: ClassVar[str] = "block"
+    _profile: ClassVar[Profile] = Profile(
+        position=80,
+        description=Wording("the block bootstrap of {}", _DE_LUNA),
+    )
     label: ClassVar[str] = "Block bootstrap"
-    caveats: ClassVar[tuple[Note, ...]] = (TooWideIfEffectsVary(),)
+    standing_notes: ClassVar[tuple[Note, ...]] = (TooWideIfEffectsVary(),)
 
     def _terms(self, sums: Floats, block_size: int) -> Floats:
         return sums / math.sqrt(block_size)
@@ -179,29 +201,46 @@ class BlockDifference(_Blocks):
     """
 
     name: ClassVar[str] = "block-difference"
+    _profile: ClassVar[Profile] = Profile(
+        position=90,
+        description=Wording("the block-difference bootstrap of {}", _DE_LUNA),
+    )
     label: ClassVar[str] = "Block-difference bootstrap"
 
     def _terms(self, sums: Floats, block_size: int) -> Floats:
         return (sums - np.roll(sums, -2 * block_size)) / math.sqrt(2 * block_size)
 
 
+def _circular_sums(values: Floats, block_size: int) -> Floats:
+    """The sum of the ``block_size`` values that start at each one, wrapping round at the end."""
+    running_total = np.cumsum(np.r_[0, values, values[: block_size - 1]])
+    return running_total[block_size:] - running_total[:-block_size]
+
+
 def _in_matching_order(estimate: Estimate) -> Floats:
-    """Effects by stratum and then matching variable; equal values are ordered by lot."""
+    """The unit-level effects, sorted by any exact stratum and then by the one matching variable.
+
+    Ties are broken by a seeded lottery, so that the order of the data's rows does not matter.
+    """
     rows = estimate.design.focal_rows
     points = estimate.design.cells.points
+    # Identical rows share a cell, which holds their coordinates and stratum.
     cell = estimate.design.cells.of_row[rows]
-    keys = [points.coordinates[cell, 0]]
+    matching_variable = points.coordinates[cell, 0]
+    # np.lexsort sorts by its last key first.
+    keys = [matching_variable]
     if points.stratum is not None:
         keys.append(points.stratum[cell])
-    if len(np.unique(keys[0])) < len(rows):
+    if len(np.unique(matching_variable)) < len(rows):
         keys.insert(0, lottery(estimate.sample.labels, estimate.spec.seed)[rows])
     return estimate.effects[np.lexsort(keys)]
 
 
-def _size_notes(size: int, largest: int, n: int) -> list[Note]:
+def _size_notes(block_size: int, largest_component: int, n_effects: int) -> list[Note]:
+    """Warnings if few blocks fit, or if one cannot hold the most units that matches link."""
     notes: list[Note] = []
-    if n < _FEW_BLOCKS * size:
-        notes.append(FewBlocks(n // size, size))
-    if size < largest:
-        notes.append(ShortBlocks(size, largest))
+    if n_effects < _FEW_BLOCKS * block_size:
+        notes.append(FewBlocks(n_effects // block_size, block_size))
+    if block_size < largest_component:
+        notes.append(ShortBlocks(block_size, largest_component))
     return notes

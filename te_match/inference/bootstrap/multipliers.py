@@ -20,36 +20,60 @@ from te_match.inference.bootstrap.multiplier_notes import misfit_notes
 from te_match.inference.bootstrap.shared_draws import DISTRIBUTIONS, Multipliers
 from te_match.inference.cautions import FEW_UNITS, large_sample_notes, require_variation
 from te_match.inference.influence import Influence, Units
+from te_match.inference.profile import MainRow, Profile, Role, Wording
 from te_match.inference.references import Bootstrap
 from te_match.inference.survey import clusters_in_words, survey_notes
 
+_OTSU_RAI = "Otsu and Rai 2017"
+
+# Makes so many draws from a generator.
 Sampler = Callable[[np.random.Generator, int], Floats]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Multiplier(Resampling):
+    """The base class of the bootstraps that multiply the terms of the estimate's error at random.
+
+    The error is written as a sum with a term for each unit. A draw multiplies the terms by random
+    numbers and sums them again, so no unit is ever matched again.
+    """
+
     label: ClassVar[str]
     _takes_pseudo_outcomes: ClassVar[bool] = True
 
-    def _own_terms(self, estimate: Estimate, clusters: Clusters | None) -> GroupedTerms:
-        """The estimate's terms, in groups that are made for it."""
+    def _grouped_terms(self, estimate: Estimate, clusters: Clusters | None) -> GroupedTerms:
+        """The terms of the estimate's error, grouped by the units that share a multiplier."""
         require_variation(estimate, self.name)
         groups = Groups.of_estimate(estimate, clusters)
         return GroupedTerms(estimate, clusters, groups, mixes_designs(estimate))
 
-    def _findings(self, terms: GroupedTerms, whole: Combination, draws: Floats) -> Findings:
-        """The findings from the draws of the ``whole`` estimate's error."""
+    def _findings(self, terms: GroupedTerms, difference: Combination, draws: Floats) -> Findings:
+        """The bootstrap's standard error, interval and notes, from its draws.
+
+        Without clusters, and with enough units, its standard error is also set against the analytic
+        one, since a poor outcome regression makes the draws too wide.
+
+        Parameters
+        ----------
+        terms
+            The terms of the estimate's error, with the estimate and any clusters.
+        difference
+            Those terms for the treated mean less the control mean. Its ``deviations`` are what the
+            multipliers multiply, so their norm is the standard error of infinitely many draws.
+        draws
+            The draws of the estimate's error.
+        """
         estimate = terms.estimate
         clusters = terms.clusters
-        notes = [*large_sample_notes(estimate), *whole.notes]
+        notes = [*large_sample_notes(estimate), *difference.notes]
         tuning = {}
         facts = []
         if clusters is not None:
-            tuning["n_clusters"] = whole.n_groups
-            facts.append(clusters_in_words(clusters, whole.n_groups))
+            tuning["n_clusters"] = difference.n_groups
+            facts.append(clusters_in_words(clusters, difference.n_groups))
             notes += survey_notes(clusters, estimate.sample)
         elif estimate.design.n_focal >= FEW_UNITS:
-            exact_std_error = float(np.linalg.norm(whole.deviations))
+            exact_std_error = float(np.linalg.norm(difference.deviations))
             notes += misfit_notes(exact_std_error, plain_std_error(estimate.by_unit()))
         return self._record(
             self.label if clusters is None else f"{self.label}, clustered",
@@ -65,19 +89,28 @@ class _Multiplier(Resampling):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Reweighting(_Multiplier):
-    """A bootstrap whose multipliers have a fixed sum, so that even terms of 0 count."""
+    """A bootstrap whose multipliers have a fixed sum, so that even terms of 0 take a share.
+
+    These refuse and warn whenever 'wild' does, so they have no row in ``compare("main")``.
+    """
 
     @abstractmethod
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
-        """Draws of the multipliers' inner product with the terms and ``n_zero`` zeros."""
+        """A function that draws randomly weighted sums of ``terms`` and ``n_zero`` zeros."""
 
     def _infer(self, estimate: Estimate) -> Findings:
-        terms = self._own_terms(estimate, None)
-        whole = terms.combination(DIFFERENCE)
-        used = whole.deviations[whole.deviations != 0]
+        """The findings from reweighting the terms of the estimate's error at random.
+
+        There is a term for each unit, or each group of units that must share a weight. Those that
+        are 0 add nothing to a draw but take a share of the weights, so the sampler is only told how
+        many there are.
+        """
+        terms = self._grouped_terms(estimate, None)
+        difference = terms.combination(DIFFERENCE)
+        nonzero = difference.deviations[difference.deviations != 0]
         n_groups = int(np.count_nonzero(np.bincount(terms.groups.numbers)))
-        draws = self._draw(self._sampler(used, n_groups - len(used)), n_groups)
-        return self._findings(terms, whole, draws)
+        draws = self._draw(self._sampler(nonzero, n_groups - len(nonzero)), n_groups)
+        return self._findings(terms, difference, draws)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -114,6 +147,14 @@ class Wild(_Multiplier, Clustered):
     """
 
     name: ClassVar[str] = "wild"
+    _profile: ClassVar[Profile] = Profile(
+        position=20,
+        description=Wording("the wild bootstrap of {}", _OTSU_RAI),
+        role=Role.MANY_UNITS,
+        rank=30,
+        main_row=MainRow.BOOTSTRAP,
+        is_in_fixed_main=True,
+    )
     label: ClassVar[str] = "Wild bootstrap"
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_mixed_designs: ClassVar[bool] = True
@@ -125,48 +166,58 @@ class Wild(_Multiplier, Clustered):
         check_choice("multiplier", self.multiplier, DISTRIBUTIONS)
 
     def _infer(self, estimate: Estimate) -> Findings:
-        found, multipliers = self._infer_with(estimate, None)
-        return replace(found, shared=_SharedMultipliers(self, multipliers))
+        """The findings from new multipliers, which they keep for any further estimates."""
+        findings, multipliers = self._infer_with(estimate, None)
+        return replace(findings, shared=_SharedMultipliers(self, multipliers))
 
     def _infer_with(
         self, estimate: Estimate, multipliers: Multipliers | None
     ) -> tuple[Findings, Multipliers]:
-        """The findings from these multipliers or else from new ones, and those that were used."""
+        """The wild bootstrap's findings for an estimate, and the multipliers that gave them.
+
+        A draw is the sum of the terms of the estimate's error, each times the random multiplier of
+        its unit or cluster. With ``multipliers`` None, new ones are seeded. Passing those of
+        another estimate on the same rows gives the two estimates' draws their covariance.
+        """
         if multipliers is None:
-            terms = self._own_terms(estimate, clusters_for(self, estimate.sample))
-            whole = terms.combination(DIFFERENCE)
+            terms = self._grouped_terms(estimate, clusters_for(self, estimate.sample))
+            difference = terms.combination(DIFFERENCE)
             multipliers = Multipliers.seeded(
-                self, self.multiplier, terms.groups, terms.by_parts, whole.deviations
+                self, self.multiplier, terms.groups, terms.by_parts, difference.deviations
             )
         else:
             require_variation(estimate, self.name)
             terms = multipliers.terms(estimate)
-            whole = terms.combination(DIFFERENCE)
-        if not whole.varies:
+            difference = terms.combination(DIFFERENCE)
+        if not difference.varies:
             raise self._refusal(
                 "has no variance to estimate: all matched units share one multiplier. "
                 "Use 'sandwich' or 'permutation-t'."
             )
-        return self._findings(terms, whole, multipliers.draws(whole.deviations)), multipliers
+        return self._findings(
+            terms, difference, multipliers.draws(difference.deviations)
+        ), multipliers
 
     def _shared_draws(self, sample: Sample) -> "_SharedMultipliers":
         return _SharedMultipliers(self, self._multipliers_for(sample))
 
     def _multipliers_for(self, sample: Sample) -> Multipliers:
-        """New multipliers for several estimates on this sample's rows, of which none is first."""
+        """New multipliers for this sample's units or clusters, to serve any estimates on it."""
         groups = Groups.of_sample(sample, clusters_for(self, sample))
-        return Multipliers.seeded(self, self.multiplier, groups, True, np.zeros(groups.size))
+        no_first_estimate = np.zeros(groups.size)
+        return Multipliers.seeded(self, self.multiplier, groups, True, no_first_estimate)
 
 
 @dataclass(frozen=True, eq=False)
 class _SharedMultipliers:
-    """The wild bootstrap's `SharedDraws`."""
+    """The wild bootstrap's `SharedDraws`: one set of multipliers that serves several estimates."""
 
     method: Wild
     multipliers: Multipliers
 
     def infer(self, estimate: Estimate) -> Findings:
-        return replace(self.method._infer_with(estimate, self.multipliers)[0], shared=self)
+        findings, _ = self.method._infer_with(estimate, self.multipliers)
+        return replace(findings, shared=self)
 
     def linearise(self, estimate: Estimate) -> "_DrawnTerms":
         return _DrawnTerms(self.multipliers.terms(estimate), self.multipliers)
@@ -174,7 +225,7 @@ class _SharedMultipliers:
 
 @dataclass(frozen=True, eq=False)
 class _DrawnTerms:
-    """The wild bootstrap's `Linearised`, whose variances are those of its draws."""
+    """The wild bootstrap's `Linearised`: influence terms whose variance is that of the draws."""
 
     terms: GroupedTerms
     multipliers: Multipliers
@@ -184,12 +235,25 @@ class _DrawnTerms:
         return self.terms.units
 
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
-        own = self.terms.combination(slopes, members)
-        draws = self.multipliers.draws(own.deviations)
+        """A linear combination of the arms' means, with its influence terms and bootstrap draws.
+
+        ``slopes`` holds each mean's coefficient, with the key True for the treated. ``members``
+        marks the focal rows (those that look for matches) to average over; None takes them all.
+        The degrees of freedom are infinite, or NaN if too few units are independent for a variance.
+        """
+        combination = self.terms.combination(slopes, members)
+        draws = self.multipliers.draws(combination.deviations)
         variance = float(draws.var(ddof=1))
-        df = np.inf if own.varies else np.nan
-        notes = tuple(own.notes)
-        return Influence(own.value, own.terms, own.weights, variance, df, draws=draws, notes=notes)
+        df = np.inf if combination.varies else np.nan
+        return Influence(
+            combination.value,
+            combination.terms,
+            combination.weights,
+            variance,
+            df,
+            draws=draws,
+            notes=tuple(combination.notes),
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -214,6 +278,12 @@ class Weighted(_Reweighting):
     """
 
     name: ClassVar[str] = "weighted"
+    _profile: ClassVar[Profile] = Profile(
+        position=30,
+        description=Wording("the weighted bootstrap of {}, with multinomial weights", _OTSU_RAI),
+        role=Role.MANY_UNITS,
+        rank=40,
+    )
     label: ClassVar[str] = "Weighted bootstrap"
 
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
@@ -242,6 +312,12 @@ class Bayesian(_Reweighting):
     """
 
     name: ClassVar[str] = "bayesian"
+    _profile: ClassVar[Profile] = Profile(
+        position=40,
+        description=Wording("the weighted bootstrap of {}, with Dirichlet weights", _OTSU_RAI),
+        role=Role.MANY_UNITS,
+        rank=50,
+    )
     label: ClassVar[str] = "Bayesian bootstrap"
 
     def _sampler(self, terms: Floats, n_zero: int) -> Sampler:
@@ -249,11 +325,16 @@ class Bayesian(_Reweighting):
 
 
 def resampled_sums(terms: Floats, rng: np.random.Generator, size: int) -> Floats:
-    """``size`` draws of the sum of as many terms, picked with replacement."""
+    """``size`` draws of the sum of ``len(terms)`` terms, picked with replacement."""
     return terms[rng.integers(len(terms), size=(size, len(terms)))].sum(axis=1)
 
 
 def _dirichlet_sums(terms: Floats, n_zero: int, rng: np.random.Generator, size: int) -> Floats:
+    """``size`` draws of a weighted sum of the terms and ``n_zero`` zeros, with Dirichlet weights.
+
+    Flat Dirichlet weights are exponential draws divided by their total, and here are scaled to have
+    mean 1. The zeros' draws enter only that total, so one gamma draw stands for them all.
+    """
     weights = rng.standard_exponential((size, len(terms)))
     total = weights.sum(axis=1) + rng.standard_gamma(n_zero, size)
     return (len(terms) + n_zero) * np.einsum("ij,j->i", weights, terms) / total

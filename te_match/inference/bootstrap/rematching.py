@@ -2,11 +2,13 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
 
+from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_count, check_fraction
 from te_match.common.notes import Note
 from te_match.common.words import counted
@@ -20,12 +22,14 @@ from te_match.inference.bootstrap.resample_notes import (
     units_per_coefficient,
 )
 from te_match.inference.bootstrap.resamples import Resampler
+from te_match.inference.profile import Profile, Role, Wording
 from te_match.inference.references import Normal
 from te_match.matching.design import rematching_notes
 from te_match.matching.specification import ARM_NOUNS
 
+# By default, a small resample of N units holds N to this power.
 _DEFAULT_GAMMA = 0.6
-# Once most resamples fail, the rest are unusual ones. It takes this many, and a fifth, to go on.
+# If most resamples fail, the rest are unusual ones. This many, and a fifth, must then remain.
 _FEW_DRAWS = 100
 
 
@@ -44,6 +48,11 @@ class InvalidForMatching(Note):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Rematching(Resampling):
+    """The base class of the methods that resample each arm and repeat the matching.
+
+    They are slow, so they have no row in ``compare("main")``.
+    """
+
     label: ClassVar[str]
     with_replacement: ClassVar[bool] = True
 
@@ -54,40 +63,32 @@ class _Rematching(Resampling):
         check_choice("center", self.center, ("estimate", "mean"))
 
     def _sizes(self, estimate: Estimate) -> dict[bool, int]:
+        """The number of units to draw from each arm, with the key True for the treated."""
         return {arm: estimate.sample.arm_size(arm) for arm in (False, True)}
 
     def _label(self, estimate: Estimate) -> str:
         return self.label
 
     @abstractmethod
-    def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]: ...
+    def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
+        """The notes that are particular to this method, for resamples of these sizes."""
 
     def _infer(self, estimate: Estimate) -> Findings:
-        if estimate.spec.is_full:
-            raise self._refusal(
-                "does not cover full matching, whose sets are too small to be drawn again. "
-                "Use 'sandwich', or 'wild-component', which resamples whole sets."
-            )
-        if not estimate.spec.replace:
-            raise self._refusal(
-                "is for matching with replacement. Use 'ai', which clusters on the matched set."
-            )
-        if estimate.design.is_partial:
-            raise self._refusal("matches again, and some unmatched units lack the outcome.")
+        """A normal interval whose variance comes from matching again in each resample.
+
+        A variance is inversely proportional to the number of matched focal units (those that look
+        for matches). So the resampled estimates' variance is scaled by their mean number in a
+        resample over their number in the sample. A score that the model fitted is refitted in each
+        resample, which allows for its error.
+        """
+        self._refuse_unsuitable_design(estimate)
         cautions.require_variation(estimate, self.name)
         estimate = estimate.by_unit()
         sizes = self._sizes(estimate)
-        resampler = Resampler(estimate, sizes, self.with_replacement)
-        table = self._draw(resampler.draw, resampler.width)
-        draws, n_matched = table[np.isfinite(table[:, 0])].T.copy()
+        draws, n_matched = self._resampled_estimates(estimate, sizes)
         n_failed = self.n_resamples - len(draws)
-        if len(draws) < max(2, n_failed / 4, min(n_failed, _FEW_DRAWS)):
-            raise self._refusal(
-                f"failed in {n_failed:,} of {self.n_resamples:,} resamples: nobody "
-                "was matched, or the score had no solution. Use larger resamples, or 'ai'."
-            )
-        about_estimate = np.mean((draws - estimate.value) ** 2)
-        variance = draws.var(ddof=1) if self.center == "mean" else about_estimate
+        mean_square_about_estimate = np.mean((draws - estimate.value) ** 2)
+        variance = draws.var(ddof=1) if self.center == "mean" else mean_square_about_estimate
         std_error = math.sqrt(variance * n_matched.mean() / estimate.design.n_focal)
         return self._record(
             self._label(estimate),
@@ -108,6 +109,44 @@ class _Rematching(Resampling):
             draws_are_estimates=True,
             is_invalid=isinstance(self, Efron) and estimate.spec.n_neighbors is not None,
         )
+
+    def _refuse_unsuitable_design(self, estimate: Estimate) -> None:
+        """Raise `Refusal` unless the matching can be repeated in a resample.
+
+        That rules out full matching, matching without replacement, and a sample in which some
+        units that a resample might match have no outcome.
+        """
+        if estimate.spec.is_full:
+            raise self._refusal(
+                "does not cover full matching, whose sets are too small to be drawn again. "
+                "Use 'sandwich', or 'wild-component', which resamples whole sets."
+            )
+        if not estimate.spec.replace:
+            raise self._refusal(
+                "is for matching with replacement. Use 'ai', which clusters on the matched set."
+            )
+        if estimate.design.is_partial:
+            raise self._refusal("matches again, and some unmatched units lack the outcome.")
+
+    def _resampled_estimates(
+        self, estimate: Estimate, sizes: dict[bool, int]
+    ) -> tuple[Floats, Floats]:
+        """The estimate in each resample that has one, and the number of units matched in each.
+
+        ``sizes`` holds the number of units to draw from each arm. The resamples that succeed are
+        unusual if most fail, so it then refuses unless a fifth of them, and `_FEW_DRAWS`, remain.
+        """
+        resampler = Resampler(estimate, sizes, self.with_replacement)
+        table = self._draw(resampler.draw, resampler.width)
+        has_estimate = np.isfinite(table[:, 0])
+        draws, n_matched = table[has_estimate].T.copy()
+        n_failed = self.n_resamples - len(draws)
+        if len(draws) < max(2, n_failed / 4, min(n_failed, _FEW_DRAWS)):
+            raise self._refusal(
+                f"failed in {n_failed:,} of {self.n_resamples:,} resamples: nobody "
+                "was matched, or the score had no solution. Use larger resamples, or 'ai'."
+            )
+        return draws, n_matched
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -137,6 +176,10 @@ class Efron(_Rematching):
     """
 
     name: ClassVar[str] = "efron"
+    _profile: ClassVar[Profile] = Profile(
+        position=140,
+        description=Wording("the ordinary bootstrap, with the matching repeated in each resample"),
+    )
     label: ClassVar[str] = "Efron bootstrap (invalid)"
 
     center: Literal["mean", "estimate"] = "estimate"
@@ -146,6 +189,12 @@ class Efron(_Rematching):
 
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
         return [] if estimate.spec.n_neighbors is None else [InvalidForMatching()]
+
+    def _caveat(self, findings: Sequence[Findings]) -> Wording | None:
+        if not findings[0].is_invalid:
+            return None
+        text = "That bootstrap is not valid for nearest-neighbour matching {}."
+        return Wording(text, "Abadie and Imbens 2008")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -177,12 +226,19 @@ class MOutOfN(_Rematching):
     """
 
     name: ClassVar[str] = "m-out-of-n"
+    _profile: ClassVar[Profile] = Profile(
+        position=60,
+        description=Wording("the M-out-of-N bootstrap of {}", "Walsh, Jentsch and Hossain 2021"),
+        role=Role.MANY_UNITS,
+        rank=70,
+    )
     label: ClassVar[str] = "M-out-of-N bootstrap"
 
     gamma: float | None = None
     sizes: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
+        """Check that at most one of ``gamma``, a fraction, and ``sizes``, two counts, is given."""
         super().__post_init__()
         if self.gamma is not None:
             check_fraction("gamma", self.gamma)
@@ -196,6 +252,11 @@ class MOutOfN(_Rematching):
             check_count("each of sizes", size)
 
     def _sizes(self, estimate: Estimate) -> dict[bool, int]:
+        """The number of units to draw from each arm, with the key True for the treated.
+
+        They are the user's ``sizes``, or else N ** gamma of the N units, split as the arms are. It
+        refuses a design without a fixed number of neighbours, and sizes that would not work.
+        """
         sample = estimate.sample
         spec = estimate.spec
         if spec.n_neighbors is None:
@@ -205,17 +266,30 @@ class MOutOfN(_Rematching):
                 "scale up. Use 'sandwich', 'ai' or 'efron'."
             )
         if self.sizes is None:
+            # The margin keeps a whole power from being rounded down by floating-point error.
             total = math.floor(len(sample) ** (self.gamma or _DEFAULT_GAMMA) + 1e-9)
             n_treated = total * sample.arm_size(True) // len(sample)
             sizes = {False: total - n_treated, True: n_treated}
         else:
             sizes = {False: int(self.sizes[1]), True: int(self.sizes[0])}
+        self._refuse_unusable_sizes(estimate, sizes)
+        return sizes
+
+    def _refuse_unusable_sizes(self, estimate: Estimate, sizes: dict[bool, int]) -> None:
+        """Raise `Refusal` if resamples with so many units in each arm would not work.
+
+        An arm that supplies matches must give a full set of neighbours, and no arm more units than
+        it has. Any bias regression needs two units for each coefficient. Without replacement, the
+        whole sample would give the same estimate every time.
+        """
+        sample = estimate.sample
+        spec = estimate.spec
         for arm, size in sizes.items():
-            least = spec.min_neighbors if arm in spec.reservoir_arms else 1
-            if not least <= size <= sample.arm_size(arm):
+            min_size = spec.min_neighbors if arm in spec.reservoir_arms else 1
+            if not min_size <= size <= sample.arm_size(arm):
                 raise self._refusal(
                     f"would draw {counted(size, ARM_NOUNS[arm])}, but needs from "
-                    f"{least} to {sample.arm_size(arm):,}. Change gamma or sizes, or use 'ai'."
+                    f"{min_size} to {sample.arm_size(arm):,}. Change gamma or sizes, or use 'ai'."
                 )
         if units_per_coefficient(estimate, sizes) < 2:
             raise self._refusal(
@@ -224,7 +298,6 @@ class MOutOfN(_Rematching):
             )
         if not self.with_replacement and sum(sizes.values()) == len(sample):
             raise self._refusal("needs subsamples smaller than the sample. Lower sizes.")
-        return sizes
 
     def _notes(self, estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
         return size_notes(estimate, sizes)
@@ -252,5 +325,11 @@ class Subsampling(MOutOfN):
     """
 
     name: ClassVar[str] = "subsampling"
+    _profile: ClassVar[Profile] = Profile(
+        position=70,
+        description=Wording("subsampling, with the matching repeated in each subsample"),
+        role=Role.MANY_UNITS,
+        rank=80,
+    )
     label: ClassVar[str] = "Subsampling"
     with_replacement: ClassVar[bool] = False

@@ -13,17 +13,20 @@ from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
 from te_match.inference import cautions
 from te_match.inference.base import Findings, Resampling
+from te_match.inference.profile import MainRow, Profile, Role, Wording
 from te_match.inference.randomization import doubts
 from te_match.inference.randomization.arrangements import Shuffles, Signs
 from te_match.inference.references import Randomization, Studentised
 
+# Statistics are tied if they differ by less than this share of the outcomes' mean size.
 _TIE_TOLERANCE = 1e-11
+# A test that cannot reject at this level gets a note.
 _USUAL_LEVEL = 0.05
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RandomizationTest(Resampling):
-    """A test that sets the sample among its rearrangements."""
+    """The base class of the tests that rank a statistic among those of rearranged samples."""
 
     label: ClassVar[str]
 
@@ -41,31 +44,51 @@ class RandomizationTest(Resampling):
         reference: Randomization | Studentised,
         notes: list[Note],
         n_components: int,
-        exact: bool,
+        is_exhaustive: bool,
         rng: np.random.Generator,
     ) -> Findings:
-        """The record of a test. Unless it is ``exact``, the first arrangement is the sample's."""
-        smallest = reference.smallest_pvalue(self.alternative)
+        """A randomization test's findings, with its smallest attainable p-value.
+
+        A ``randomized`` test counts a random share of the arrangements that tie with the sample,
+        drawn from ``rng``. Any other gets a note if it can never reject at the usual level.
+
+        Parameters
+        ----------
+        label, target
+            How a summary names the test, and its kind of null hypothesis, such as "sharp".
+        reference
+            The statistic in each arrangement of the sample, as a function of the null.
+        n_components
+            The number of sets of units linked by shared matches.
+        is_exhaustive
+            Whether every arrangement was listed. If not, the first is the sample's own, which
+            counts in the p-value but is not reported as a draw.
+        """
+        smallest_pvalue = reference.smallest_pvalue(self.alternative)
         if self.randomized:
             reference = replace(reference, tie_share=rng.random())
             label += ", randomized"
             notes = [*notes, doubts.TiesBrokenAtRandom()]
-        elif smallest > _USUAL_LEVEL:
-            notes = [doubts.CannotReject(smallest, exact), *notes]
+        elif smallest_pvalue > _USUAL_LEVEL:
+            notes = [doubts.CannotReject(smallest_pvalue, is_exhaustive), *notes]
         draws = reference.draws(self.null)
         return self._record(
             label,
             target,
             reference,
             notes,
-            draws=draws if exact else draws[1:],
+            draws=draws if is_exhaustive else draws[1:],
             facts=[
                 counted(n_components, "component"),
-                f"smallest attainable p-value {smallest:.2g}",
+                f"smallest attainable p-value {smallest_pvalue:.2g}",
             ],
-            tuning={"exact": exact, "n_components": n_components, "min_pvalue": smallest},
-            draws_are_exhaustive=exact,
-            pvalue_floor=0.0 if exact or self.randomized else 1 / len(draws),
+            tuning={
+                "exact": is_exhaustive,
+                "n_components": n_components,
+                "min_pvalue": smallest_pvalue,
+            },
+            draws_are_exhaustive=is_exhaustive,
+            pvalue_floor=0.0 if is_exhaustive or self.randomized else 1 / len(draws),
         )
 
 
@@ -76,24 +99,35 @@ class _FermanTest(RandomizationTest):
     target: ClassVar[str]
 
     @abstractmethod
-    def _arrangements(self, estimate: Estimate) -> Shuffles | Signs: ...
+    def _arrangements(self, estimate: Estimate) -> Shuffles | Signs:
+        """The rearrangements of the sample that are equally likely under the null."""
 
     @abstractmethod
-    def _notes(self, estimate: Estimate) -> list[Note]: ...
+    def _notes(self, estimate: Estimate) -> list[Note]:
+        """The notes that are particular to this test."""
 
     def _infer(self, estimate: Estimate) -> Findings:
+        """The test's findings, from which a p-value for any null, and so an interval, follow.
+
+        All arrangements of the sample are listed if there are at most ``n_resamples``, and
+        otherwise so many are drawn. An arrangement's statistic is linear in the null, so two
+        numbers serve for every null: its value when the null is the estimate (the offset), and how
+        fast it falls as the null rises (the slope).
+        """
         if estimate.spec.estimand == "ATE":
             raise self._refusal("covers the ATET and ATC only. For the ATE use 'permutation-t'.")
         estimate = estimate.by_unit()
         design = estimate.design
         rng = np.random.default_rng(self.rng)
         arrangements = self._arrangements(estimate)
-        exact = arrangements.at_most(self.n_resamples)
-        if exact:
+        is_exhaustive = arrangements.at_most(self.n_resamples)
+        if is_exhaustive:
             table = arrangements.enumerate()
         else:
             drawn = replace(self, rng=rng)._draw(arrangements.draw, arrangements.width)
-            table = np.vstack([(0.0, 1.0), drawn])
+            observed = (0.0, 1.0)  # the sample's own statistic is the estimate less the null
+            table = np.vstack([observed, drawn])
+        # The matched units' outcomes, less any bias regression, set the scale of a tie.
         outcomes = estimate.residuals[estimate.spec.reservoir_arms[0]][design.component >= 0]
         reference = Randomization(
             estimate.value,
@@ -104,7 +138,9 @@ class _FermanTest(RandomizationTest):
         )
         notes = self._notes(estimate) + cautions.matching_notes(estimate)
         n_components = len(design.component_sizes)
-        return self._findings(self.label, self.target, reference, notes, n_components, exact, rng)
+        return self._findings(
+            self.label, self.target, reference, notes, n_components, is_exhaustive, rng
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,6 +170,14 @@ class Permutation(_FermanTest):
     """
 
     name: ClassVar[str] = "permutation"
+    _profile: ClassVar[Profile] = Profile(
+        position=100,
+        description=Wording("inverting the permutation test of {}", "Ferman 2021"),
+        role=Role.FEW_UNITS,
+        rank=100,
+        main_row=MainRow.PLAIN_TEST,
+        is_in_fixed_main=True,
+    )
     label: ClassVar[str] = "Permutation test"
     target: ClassVar[str] = "sharp"
     # Only for a mean of observed outcomes over several designs, as that of a panel's leads is.
@@ -141,8 +185,10 @@ class Permutation(_FermanTest):
     _takes_mixed_designs: ClassVar[bool] = True
 
     def _infer(self, estimate: Estimate) -> Findings:
-        for own in [part.estimate for part in estimate.averaged] or [estimate]:
-            if (statistic := own.outcome.statistic) is not None:
+        """The test's findings, if the estimate, or each that it averages, compares plain means."""
+        estimates = [averaged.estimate for averaged in estimate.averaged] or [estimate]
+        for single in estimates:
+            if (statistic := single.outcome.statistic) is not None:
                 raise self._refusal(
                     f"works on observed outcomes, so it cannot give {statistic}. "
                     "Use 'permutation-t'."
@@ -154,24 +200,29 @@ class Permutation(_FermanTest):
         return sample.clusters is not None and doubts.are_panel_units(sample, sample.clusters)
 
     def _arrangements(self, estimate: Estimate) -> Shuffles:
+        """The shuffles of outcomes within each component (units linked by shared matches).
+
+        The estimate is a sum of signed weights times outcomes, and the weights stay in place. Two
+        values move with each unit: its outcome with the estimated effect taken out, and its
+        treatment, which gives the change in that outcome under any other null.
+        """
         if estimate.spec.kernel is not None:
             raise self._refusal(
                 "needs small sets of like units to shuffle outcomes within, but a kernel links "
                 "unlike units into one. Use 'permutation-t', 'sandwich' or 'efron'."
             )
-        rows = np.flatnonzero(estimate.design.component >= 0)
+        design = estimate.design
+        rows = np.flatnonzero(design.component >= 0)  # the matched units
         treated = estimate.sample.treated[rows]
-        weights = (
-            np.where(treated, 1, -1) * estimate.design.unit_weights[rows] / estimate.design.n_focal
-        )
-        outcome = (
-            estimate.residuals[estimate.spec.reservoir_arms[0]][rows] - estimate.value * treated
-        )
-        return Shuffles(
-            estimate.design.component[rows], weights, np.column_stack([outcome, treated])
-        )
+        weights = np.where(treated, 1, -1) * design.unit_weights[rows] / design.n_focal
+        # The outcomes less any bias regression, which is fitted to the arm that supplies matches.
+        adjusted = estimate.residuals[estimate.spec.reservoir_arms[0]]
+        untreated_outcomes = adjusted[rows] - estimate.value * treated
+        values = np.column_stack([untreated_outcomes, treated])
+        return Shuffles(design.component[rows], weights, values)
 
     def _notes(self, estimate: Estimate) -> list[Note]:
+        """The doubts about unequal spreads, very large components and a panel's repeated units."""
         notes = [*doubts.spread_notes(estimate), *doubts.large_component_notes(estimate)]
         if self._checks_clusters(estimate.sample):
             notes += doubts.panel_notes(estimate)
@@ -201,10 +252,25 @@ class SignChange(_FermanTest):
     """
 
     name: ClassVar[str] = "sign-change"
+    _profile: ClassVar[Profile] = Profile(
+        position=120,
+        description=Wording("inverting the sign-change test of {}", "Ferman 2021"),
+        role=Role.FEW_UNITS,
+        rank=90,
+        needs_many_components=True,
+        main_row=MainRow.PLAIN_TEST,
+        is_in_fixed_main=True,
+    )
     label: ClassVar[str] = "Sign-change test"
     target: ClassVar[str] = "symmetric"
 
     def _arrangements(self, estimate: Estimate) -> Signs:
+        """The sign flips of the effects in each component (units linked by shared matches).
+
+        A component's sign multiplies two values, each divided by the number of effects: the total
+        of its effects less the estimate, and its number of effects, which gives the change in that
+        total under any other null.
+        """
         component = estimate.design.component[estimate.design.focal_rows]
         totals = np.bincount(component, estimate.effects - estimate.value)
         return Signs(
@@ -212,6 +278,7 @@ class SignChange(_FermanTest):
         )
 
     def _notes(self, estimate: Estimate) -> list[Note]:
+        """A note on low power, if shared matches leave at most half as many signs as effects."""
         if len(estimate.design.component_sizes) > estimate.design.n_focal / 2:
             return []
         return cautions.few_component_notes(estimate, cautions.FewComponentsToFlip)

@@ -1,5 +1,6 @@
 """The studentised permutation test, which is about the average effect."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -8,12 +9,14 @@ import numpy as np
 
 from te_match.common.arrays import Floats, Ints, effective_size
 from te_match.common.checks import DefaultNumber
+from te_match.common.notes import Note
 from te_match.common.parallel import run_seeded
 from te_match.data.sample import Clusters
 from te_match.estimation.estimate import Estimate
 from te_match.inference import cautions
 from te_match.inference.base import Clustered, Findings, clusters_for
 from te_match.inference.diagnosis import allowance_notes
+from te_match.inference.profile import MainRow, Profile, Role, Wording
 from te_match.inference.randomization import doubts
 from te_match.inference.randomization.arrangements import Orders, in_blocks
 from te_match.inference.randomization.methods import RandomizationTest
@@ -25,13 +28,16 @@ from te_match.matching.specification import ARM_NOUNS
 
 # With more units than this, a shuffle of them all for every draw would take seconds.
 _MANY_UNITS = 5000
-# They are then dealt into this many blocks, provided that so many units share the variance and that
-# the blocks' sums fit in memory. Otherwise the default number of draws is cut.
+# They are then dealt into this many blocks, which are shuffled apart.
 _N_BLOCKS = 50
+# Blocks need the variance to be shared by an effective number of units that is at least this,
 _LEAST_SHARING = 500
+# and their sums to fit in this many values.
 _MOST_SUMS_KEPT = 2**23
+# Where blocks cannot be used, the default number of draws is cut to this.
 _FEWER_DRAWS = 999
-_LEAST_SHUFFLES_A_BLOCK = 100
+_MIN_SHUFFLES_PER_BLOCK = 100
+# The shuffles of a block are made in batches of about this many values.
 _VALUES_AT_ONCE = 2**18
 
 
@@ -66,10 +72,21 @@ class PermutationT(RandomizationTest, Clustered):
     >>> model = MatchATE.from_formula("y ~ d | x", data)
     >>> res = model.fit(inference.PermutationT(rng=0))
     >>> res.conf_int().round(1).iloc[0].tolist()
-    [-0.3, 0.3]
+    [-0.3, 0.4]
     """
 
     name: ClassVar[str] = "permutation-t"
+    _profile: ClassVar[Profile] = Profile(
+        position=110,
+        description=Wording(
+            "inverting a permutation test, studentised as in {}", "Chung and Romano 2013"
+        ),
+        role=Role.LAST_RESORT,
+        rank=120,
+        merit="it needs neither many units nor equal spreads",
+        main_row=MainRow.STUDENTISED_TEST,
+        is_in_fixed_main=True,
+    )
     label: ClassVar[str] = "Studentised permutation test"
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_pseudo_outcomes: ClassVar[bool] = True
@@ -79,22 +96,29 @@ class PermutationT(RandomizationTest, Clustered):
 
     n_resamples: int = DefaultNumber(9999)
 
+    def _unproven(self, estimate: Estimate, findings: Findings) -> str | None:
+        return "this test of an average effect" if findings.target == "population" else None
+
     def _infer(self, estimate: Estimate) -> Findings:
+        """The test's findings, from which a p-value for any null, and so an interval, follow.
+
+        The outcomes are first regressed on the covariates without regard to the arm (Freedman and
+        Lane 1983). The residuals are shuffled among like units while the estimate's weights stay in
+        place, and the sample's t statistic is ranked among those of the shuffles.
+        """
         clusters = clusters_for(self, estimate.sample)
         if clusters is not None:
             self._refuse_one_large_cluster(estimate, clusters)
         residuals = blind_residuals(estimate, clusters)
         moments = moments_of(residuals)
         rng = np.random.default_rng(self.rng)
-        table, exact = self._statistics(moments, rng)
-        own_variance = moments.of_sample()
-        reference = Studentised.of(estimate.value, table, own_variance, _sizes(estimate, residuals))
+        table, is_exhaustive = self._statistics(moments, rng)
+        # The coefficients of a quadratic in the null. The first is its value at the estimate.
+        observed_variance = moments.of_sample()
+        scales = _rounding_scales(estimate, residuals)
+        reference = Studentised.of(estimate.value, table, observed_variance, scales)
 
-        notes = cautions.constant_effects(estimate) if estimate.design.n_focal > 1 else []
-        notes += doubts.few_unit_notes(estimate, clusters)
-        notes += allowance_notes(estimate, np.sqrt(own_variance[0]), residuals.allowance)
-        if estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
-            notes += cautions.matching_notes(estimate)
+        notes = _notes(estimate, clusters, np.sqrt(observed_variance[0]), residuals.allowance)
         label = self.label
         facts = []
         tuning = {}
@@ -103,20 +127,23 @@ class PermutationT(RandomizationTest, Clustered):
             label += ", clustered"
             tuning["n_clusters"] = len(np.unique(clusters.codes[is_matched]))
             facts.append(clusters_in_words(clusters, tuning["n_clusters"]))
-            notes += survey_notes(clusters, estimate.sample)
         # One unit says nothing of its arm's spread, which must then be that of the other.
         target = "population" if cautions.lone_unit(estimate) is None else "sharp"
         n_components = len(np.unique(estimate.design.component[is_matched]))
-        found = self._findings(label, target, reference, notes, n_components, exact, rng)
+        findings = self._findings(label, target, reference, notes, n_components, is_exhaustive, rng)
         return replace(
-            found,
-            facts=(*found.facts, *facts),
-            tuning={**found.tuning, **tuning},
+            findings,
+            facts=(*findings.facts, *facts),
+            tuning={**findings.tuning, **tuning},
             allowance=residuals.allowance,
         )
 
     def _refuse_one_large_cluster(self, estimate: Estimate, clusters: Clusters) -> None:
-        """Shuffles of single units cannot mimic the shock that all of an arm's units share."""
+        """Raise `Refusal` if an arm has several matched units, and one cluster holds them all.
+
+        Shuffles of single units cannot mimic the shock that they share. A panel's own units are
+        exempt as clusters, so that a single treated unit can be tested.
+        """
         sample = estimate.sample
         if doubts.are_panel_units(sample, clusters):
             return
@@ -130,33 +157,45 @@ class PermutationT(RandomizationTest, Clustered):
                 )
 
     def _statistics(self, moments: Moments, rng: np.random.Generator) -> tuple[Floats, bool]:
-        """Each arrangement's five numbers, the sample's first; and whether none is left out."""
+        """A row for each arrangement of the residuals, and whether the rows cover all of them.
+
+        The sample's own arrangement comes first. A row has the five numbers, worked out by
+        ``moments``, that give its t statistic under any null: two for the numerator and three for
+        the variance. All arrangements are listed if there are at most ``n_resamples``, and else
+        they are drawn. A large sample is shuffled in blocks, for speed. If its weights are too
+        uneven or memory too short for that, the default number of draws is cut instead.
+        """
         residuals = moments.residuals
-        everyone = np.arange(len(residuals.weights))
-        orders = Orders(everyone, residuals.component)
-        listed = orders.enumerate(_kinds_of_place(residuals), self.n_resamples)
-        if listed is not None:
-            return np.vstack([_arranged(moments, orders, sources) for sources in listed]), True
+        n_units = len(residuals.weights)
+        orders = Orders(np.arange(n_units), residuals.component)
+        all_orders = orders.enumerate(_exchange_keys(residuals), self.n_resamples)
+        if all_orders is not None:
+            batches = [_statistics_of_orders(moments, orders, batch) for batch in all_orders]
+            return np.vstack(batches), True
         method = replace(self, rng=rng)
-        own = _arranged(moments, orders, orders.places[None])
-        if len(everyone) > _MANY_UNITS:
-            is_even = effective_size(residuals.weights**2) >= _LEAST_SHARING
-            if is_even and moments.n_sums * self.n_resamples <= _MOST_SUMS_KEPT:
-                return np.vstack([own, method._from_blocks(moments, rng)]), False
+        observed = _statistics_of_orders(moments, orders, orders.places[None])
+        if n_units > _MANY_UNITS:
+            has_even_weights = effective_size(residuals.weights**2) >= _LEAST_SHARING
+            if has_even_weights and moments.n_sums * self.n_resamples <= _MOST_SUMS_KEPT:
+                return np.vstack([observed, method._from_blocks(moments, rng)]), False
             if isinstance(self.n_resamples, DefaultNumber):
                 method = replace(method, n_resamples=_FEWER_DRAWS)
-        drawn = method._draw(partial(_shuffled, moments, orders), len(everyone))
-        return np.vstack([own, drawn]), False
+        drawn = method._draw(partial(_statistics_of_shuffles, moments, orders), n_units)
+        return np.vstack([observed, drawn]), False
 
     def _from_blocks(self, moments: Moments, rng: np.random.Generator) -> Floats:
-        """Draws that each combine one of a few shuffles of every block.
+        """The terms of the t statistic in ``n_resamples`` random arrangements of a large sample.
 
-        A block's own order is among its shuffles. The sample is then as likely to be any one of
-        the combinations, so the test is as valid as with a fresh shuffle for every draw.
+        The units are dealt into blocks, and each block is shuffled a limited number of times. The
+        statistic depends only on sums that add up over the blocks, so a draw picks one shuffle of
+        every block and adds their sums, which is far cheaper than shuffling all the units.
+
+        A block's own order is among its shuffles. The sample is then as likely to be any one of the
+        combinations, so the test is as valid as with a fresh shuffle for every draw.
         """
         blocks = in_blocks(moments.residuals.component, _N_BLOCKS, rng)
-        n_shuffles = max(-(-self.n_resamples // _N_BLOCKS), _LEAST_SHUFFLES_A_BLOCK)
-        pools = run_seeded(
+        n_shuffles = max(math.ceil(self.n_resamples / _N_BLOCKS), _MIN_SHUFFLES_PER_BLOCK)
+        sums_by_block = run_seeded(
             partial(_sums_of_block, moments, blocks, n_shuffles),
             len(blocks),
             rng=rng,
@@ -165,19 +204,47 @@ class PermutationT(RandomizationTest, Clustered):
             label=f"{self.name} (blocks)",
         )
         combining = replace(self, n_jobs=1, progress=False)
-        return combining._draw(partial(_combined, moments, pools), moments.n_sums)
+        return combining._draw(
+            partial(_statistics_of_combinations, moments, sums_by_block), moments.n_sums
+        )
 
 
-def _sizes(estimate: Estimate, residuals: Residuals) -> Floats:
-    """For each of the residuals' two parts, the size that their rounding errors are a share of."""
-    sizes = np.sqrt(np.sum((residuals.weights * residuals.values) ** 2, axis=1))
+def _notes(
+    estimate: Estimate, clusters: Clusters | None, std_error: float, allowance: float
+) -> list[Note]:
+    """The test's notes on equal effects, few units, leftover bias, scores and a survey's design.
+
+    ``std_error`` is the denominator of the sample's t statistic, and ``allowance`` the bias that it
+    makes room for. An estimated score gets no note if a regression adjusts for every covariate.
+    """
+    notes = cautions.constant_effects(estimate) if estimate.design.n_focal > 1 else []
+    notes += doubts.few_unit_notes(estimate, clusters)
+    notes += allowance_notes(estimate, std_error, allowance)
+    if estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
+        notes += cautions.matching_notes(estimate)
+    if clusters is not None:
+        notes += survey_notes(clusters, estimate.sample)
+    return notes
+
+
+def _rounding_scales(estimate: Estimate, residuals: Residuals) -> Floats:
+    """The two magnitudes against which the statistic's rounding errors and ties are judged.
+
+    They are the norms of the weighted residuals of the outcome, and of those of the treatment.
+    """
+    scales = np.sqrt(np.sum((residuals.weights * residuals.values) ** 2, axis=1))
     # A regression that fits exactly leaves residuals that are themselves only rounding.
-    sizes[0] += 1e4 * estimate.rounding * np.sqrt(np.sum(residuals.weights**2))
-    return np.asarray(sizes)
+    scales[0] += 1e4 * estimate.rounding * np.sqrt(np.sum(residuals.weights**2))
+    return np.asarray(scales)
 
 
-def _kinds_of_place(residuals: Residuals) -> Floats:
-    """A row for each unit. Swapping the residuals of units with equal rows changes no statistic."""
+def _exchange_keys(residuals: Residuals) -> Floats:
+    """A row for each unit with its arm, its weight in the estimate and its cluster.
+
+    Swapping the residuals of two units with equal rows changes no statistic, so such swaps need not
+    be listed. Weights are rounded so that equal ones compare equal. Without a survey's strata, the
+    units that are alone in their clusters are alike too, so they share the label -1.
+    """
     weights = np.round(residuals.weights / np.abs(residuals.weights).max(), 10)
     units = residuals.units
     cluster = np.zeros(len(weights)) if units.group is None else units.group
@@ -186,29 +253,48 @@ def _kinds_of_place(residuals: Residuals) -> Floats:
     return np.column_stack([residuals.treated, weights, cluster])
 
 
-def _arranged(moments: Moments, orders: Orders, sources: Ints) -> Floats:
+def _statistics_of_orders(moments: Moments, orders: Orders, sources: Ints) -> Floats:
+    """The terms of the t statistic for each row of ``sources``, which is one order of the units."""
     return moments.statistics(moments.sums(orders.places, sources))
 
 
-def _shuffled(moments: Moments, orders: Orders, rng: np.random.Generator, size: int) -> Floats:
-    return _arranged(moments, orders, orders.draw(rng, size))
+def _statistics_of_shuffles(
+    moments: Moments, orders: Orders, rng: np.random.Generator, size: int
+) -> Floats:
+    """The terms of the t statistic for ``size`` random orders of the units."""
+    return _statistics_of_orders(moments, orders, orders.draw(rng, size))
 
 
 def _sums_of_block(
-    moments: Moments, blocks: list[Orders], n_shuffles: int, number: int, rng: np.random.Generator
+    moments: Moments,
+    blocks: list[Orders],
+    n_shuffles: int,
+    block_number: int,
+    rng: np.random.Generator,
 ) -> Floats:
-    """A row of sums for the block's own order, and for each of its other shuffles."""
-    orders = blocks[number]
+    """One block's share of the sums behind the t statistic, in ``n_shuffles`` orders of its units.
+
+    There is a row for each order. The first is the observed one, and the others are drawn at
+    random, in batches that bound the memory. ``moments`` turns an order into its sums.
+    """
+    orders = blocks[block_number]
     sums = [moments.sums(orders.places, orders.places[None])]
-    step = max(1, _VALUES_AT_ONCE // len(orders.places))
-    for done in range(1, n_shuffles, step):
-        sources = orders.draw(rng, min(step, n_shuffles - done))
+    batch_size = max(1, _VALUES_AT_ONCE // len(orders.places))
+    for n_done in range(1, n_shuffles, batch_size):
+        sources = orders.draw(rng, min(batch_size, n_shuffles - n_done))
         sums.append(moments.sums(orders.places, sources))
     return np.vstack(sums)
 
 
-def _combined(moments: Moments, pools: list[Floats], rng: np.random.Generator, size: int) -> Floats:
+def _statistics_of_combinations(
+    moments: Moments, sums_by_block: list[Floats], rng: np.random.Generator, size: int
+) -> Floats:
+    """The terms of the t statistic for ``size`` draws that each pick one shuffle of every block.
+
+    ``sums_by_block`` holds, for each block of units, a row of sums for each of its shuffles. The
+    picked rows add up to the whole sample's sums, from which ``moments`` works out the terms.
+    """
     sums = np.zeros((size, moments.n_sums))
-    for pool in pools:
-        sums += pool[rng.integers(len(pool), size=size)]
+    for block_sums in sums_by_block:
+        sums += block_sums[rng.integers(len(block_sums), size=size)]
     return moments.statistics(sums)
