@@ -9,14 +9,15 @@ import pandas as pd
 import patsy
 
 from te_match.analyses.panel.balance import balance_by_lag, with_lags
-from te_match.analyses.panel.build import has_terms, match_leads, prepare, refuse_split_units
+from te_match.analyses.panel.build import has_terms, prepare, refuse_split_units
 from te_match.analyses.panel.changes import Changes
 from te_match.analyses.panel.effects import PanelEffects
-from te_match.analyses.panel.events import Window
 from te_match.analyses.panel.fits import lead_fits
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Panel
+from te_match.analyses.panel.lead_matching import match_leads
 from te_match.analyses.panel.study import PanelStudy
+from te_match.analyses.panel.window import Window
 from te_match.common.arrays import Ints
 from te_match.common.checks import check_choice, check_known
 from te_match.common.notes import across_imputations
@@ -172,20 +173,20 @@ class MatchPanel(Model[PanelStudy]):
         parsed, environment = build.read_formula(formula, eval_env)
         if parsed.without_bar is not None:
             raise missing_bar(formula, left_is_binary=False)
-        own: dict[str, Any] = {"leads": leads, "history": history, "controls": controls}
-        own |= {"balanced": balanced, "anticipation": anticipation}
-        check_known(cls.__name__, options, [*DEFAULTS, *own])
+        window_options: dict[str, Any] = {
+            "leads": leads,
+            "history": history,
+            "controls": controls,
+            "balanced": balanced,
+            "anticipation": anticipation,
+        }
+        check_known(cls.__name__, options, [*DEFAULTS, *window_options])
         check_choice("missing", missing := options.get("missing", "drop"), ("drop", "raise"))
-        window = Window.of(**own)
+        window = Window.of(**window_options)
         panel = Panel(Source(data).restricted_to(subset), unit, time, missing, window.anticipation)
-        own = {"unit": unit, "time": time} | vars(window)
-        own["leads"] = list(own["leads"])
-        if window.balanced:
-            del own["balanced"]
-        if not window.anticipation:
-            del own["anticipation"]
         scope = (panel.source.names, environment)
-        step = Step.of("", "MatchPanel.from_formula", [formula, DATA], own, scope)
+        shown = _options_in_call(unit, time, window)
+        step = Step.of("", "MatchPanel.from_formula", [formula, DATA], shown, scope)
         step = build.with_subset(step, panel.source)
         from_preset = panel_preset_options(options)
         given = from_preset | dict(options)
@@ -227,8 +228,10 @@ class MatchPanel(Model[PanelStudy]):
             _with_outcome(study, outcome, options, environment) for study in self._imputations
         ]
         pairs = zip(studies, self._imputations, strict=True)
-        new = [[note for note in own.notes if note not in old.notes] for own, old in pairs]
-        raise_warnings(across_imputations(new))
+        new_notes = [
+            [note for note in after.notes if note not in before.notes] for after, before in pairs
+        ]
+        raise_warnings(across_imputations(new_notes))
         return self._from_imputations(studies)
 
     def fit(self, inference: str | Method = "sandwich", **options: Any) -> PanelEffects:
@@ -262,8 +265,8 @@ class MatchPanel(Model[PanelStudy]):
         """
         named, options = without_cov_type(inference, options)
         method = build_method("sandwich" if named in (None, "auto") else named, options)
-        parts = [lead_fits(study, method, MatchATET) for study in self._imputations]
-        return result_with_warnings(PanelEffects, parts, self._imputations)
+        by_imputation = [lead_fits(study, method, MatchATET) for study in self._imputations]
+        return result_with_warnings(PanelEffects, by_imputation, self._imputations)
 
     @property
     def exog_names(self) -> list[str]:
@@ -296,9 +299,9 @@ class MatchPanel(Model[PanelStudy]):
         tables = []
         for leads, (design, _) in study.lead_designs.items():
             event, match, distance, weight = rows.row_pairs(design)
-            placed = study.events.stack.rows[design.sample.positions]
-            matched = _labels_of(study, placed[match])["unit"]
-            pairs = _labels_of(study, placed[event])
+            panel_rows = study.events.stack.rows[design.sample.positions]
+            matched = _labels_of(study, panel_rows[match])["unit"]
+            pairs = _labels_of(study, panel_rows[event])
             pairs = pairs.assign(match=matched, distance=distance, weight=weight)
             tables.append(pairs if study.events.window.balanced else pairs.assign(lead=leads[0]))
         return pd.concat(tables, ignore_index=True)
@@ -364,11 +367,13 @@ class MatchPanel(Model[PanelStudy]):
         """
         environment = patsy.EvalEnvironment.capture(1)
         frames = [
-            balance_by_lag(s.events, s.design, terms, lags, environment) for s in self._imputations
+            balance_by_lag(study.events, study.design, terms, lags, environment)
+            for study in self._imputations
         ]
         return frames[0] if len(frames) == 1 else balance_across([[frame] for frame in frames])
 
     def _pooling_facts(self) -> dict[str, Any]:
+        """What the models of imputed frames must have in common to be pooled, with their leads."""
         leads = list(self._imputations[0].events.window.leads)
         return super()._pooling_facts() | {"the leads that they can estimate": leads}
 
@@ -376,6 +381,20 @@ class MatchPanel(Model[PanelStudy]):
         n_events = counted(self._imputations[0].design.n_focal, "event")
         pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""
         return f"<MatchPanel: {str(self.formula).strip()}, {n_events}{pooled}>"
+
+
+def _options_in_call(unit: str, time: str, window: Window) -> dict[str, Any]:
+    """A panel's own arguments, for the printed call that would build the model again.
+
+    ``balanced`` and ``anticipation`` are left out if they have their defaults.
+    """
+    options: dict[str, Any] = {"unit": unit, "time": time} | vars(window)
+    options["leads"] = list(window.leads)
+    if window.balanced:
+        del options["balanced"]
+    if not window.anticipation:
+        del options["anticipation"]
+    return options
 
 
 def _matched_study(
@@ -386,7 +405,23 @@ def _matched_study(
     options: Mapping[str, Any],
     call: Call,
 ) -> PanelStudy:
-    """The matched study, as yet without notes, of those leads that can be matched."""
+    """The matched study, as yet without notes, of those leads that can be matched.
+
+    The events and their candidates are stacked into a cross-section, which is matched as by
+    `MatchATET`. Each set of leads then gets a design on the rows that it can use. A lead whose
+    matching is refused is left out of the window, and recorded.
+
+    Parameters
+    ----------
+    window
+        The leads, the length of the history, and the rule for candidates.
+    environment
+        Where the names in a formula that are not columns are looked up.
+    options
+        The user's options for the matching model.
+    call
+        The record of the user's call, which summaries print.
+    """
     events, changes, stacked = prepare(panel, window, formula, environment, options)
     matched = build.matched_study(
         MatchATET, stacked.source, stacked.formula, environment, stacked.options, call, None
@@ -401,6 +436,7 @@ def _matched_study(
         study = _matched_study(panel, others, formula, environment, options, call)
         left_out = tuple(sorted([*refused, *study.events.leads_not_matched]))
         return replace(study, events=replace(study.events, leads_not_matched=left_out))
+    # An estimate for a prognostic score's outcome is dropped: each lead gets its own in fit().
     fields: dict[str, Any] = vars(matched) | {"chosen_statistic": None, "found_estimate": None}
     study = PanelStudy(**fields, events=events, changes=changes, lead_designs={})
     return study.on_leads(designs)
@@ -409,6 +445,13 @@ def _matched_study(
 def _with_outcome(
     study: PanelStudy, outcome: Any, given: Mapping[str, Any], environment: Any
 ) -> PanelStudy:
+    """The study with a new outcome on the same matches, not yet fitted.
+
+    ``outcome`` is a column's name, an expression or values, and ``given`` holds the user's options
+    for the bias regression. Any new terms of that regression are read before the events, and added
+    to the stacked rows as columns. ``environment`` holds the names in a formula that are not
+    columns.
+    """
     events = study.events
     changes = _read_changes(study, outcome, environment)
     step = build.next_step(study, "model", "with_outcome", [outcome], given, environment)
@@ -420,6 +463,21 @@ def _with_outcome(
         events = replace(events, conditioned_on=events.conditioned_on | {*lags.origins.values()})
         study = replace(study, design=design, events=events)
         options["bias_adjust"] = lags.text(terms)
+    _refuse_missing_changes(study, changes)
+    bias_terms = build.bias_terms_for(study, "with_outcome", options)
+    needed = study.design.unit_weights > 0
+    variables = read_variables(study.design.sample, {}, bias_terms, environment, needed)
+    refuse_copies_among_terms(study.design.sample, variables, {})
+    awaiting = build.awaiting_outcome(study, variables, options, step, changes.name)
+    return replace(awaiting, changes=changes).with_notes()
+
+
+def _refuse_missing_changes(study: PanelStudy, changes: Changes) -> None:
+    """Raise an error if a matched event or a match lacks a new outcome where it is needed.
+
+    That is in the base period, and at each lead for which the row is used.
+    """
+    events = study.events
     for leads, (design, _) in study.lead_designs.items():
         used = events.stack.rows[np.unique(design.sample.positions[design.unit_weights > 0])]
         if len(lacking := used[np.isnan(changes.mean_over(used, leads))]):
@@ -428,29 +486,28 @@ def _with_outcome(
                 f"and their matches, such as {events.panel.describe(lacking[0])}. Leaving them out "
                 "would change the matches. Name the outcome in the formula, and match again."
             )
-    bias_terms = build.bias_terms_for(study, "with_outcome", options)
-    needed = study.design.unit_weights > 0
-    found = read_variables(study.design.sample, {}, bias_terms, environment, needed)
-    refuse_copies_among_terms(study.design.sample, found, {})
-    awaiting = build.awaiting_outcome(study, found, options, step, changes.name)
-    return replace(awaiting, changes=changes).with_notes()
 
 
 def _read_changes(study: PanelStudy, outcome: Any, environment: Any) -> Changes:
+    """The outcome in each of the panel's rows, from a column's name, an expression or values.
+
+    ``environment`` holds the names in an expression that are not columns.
+    """
     panel = study.events.panel
-    wanted = RequiredColumns(panel.source, environment)
+    required = RequiredColumns(panel.source, environment)
     name = None
     if isinstance(outcome, str):
         factor = lookup(outcome) if panel.source.has(outcome) else single_factor(outcome, "outcome")
-    elif label := wanted.add_single(outcome, "outcome"):
+    elif label := required.add_single(outcome, "outcome"):
         factor = lookup(label)
         name = str(getattr(outcome, "name", None) or "y")
     else:
         raise OptionError("with_outcome needs a column's name, an expression or values.")
     if factor.label == study.events.treatment_name:
         raise FormulaError(f"{factor.label!r} is both the outcome and the treatment.")
-    return Changes.of(panel, factor, wanted, name)
+    return Changes.of(panel, factor, required, name)
 
 
 def _labels_of(study: PanelStudy, rows: Ints) -> pd.DataFrame:
+    """The ``unit`` and ``time`` of these rows of the panel, as two columns."""
     return study.events.panel.labels(rows).to_frame(index=False, name=["unit", "time"])

@@ -23,7 +23,10 @@ from te_match.results.statistic import Mean
 
 
 class _Switches(Outcome):
-    """The changes in a two-valued outcome that moves both ways. Its events are any changes."""
+    """The changes in a two-valued outcome that moves both ways.
+
+    Any change, up or down, counts as an occurrence in the checks for a rare outcome.
+    """
 
     @property
     def possibly_rare(self) -> dict[str, Bools]:
@@ -33,23 +36,28 @@ class _Switches(Outcome):
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """An outcome in each of the panel's rows, with NaN where it is missing."""
+    """An outcome in each of the panel's rows, from which its changes over time are taken."""
 
     panel: Panel
     name: str
+    # The outcome itself, with NaN where it is missing.
     levels: Floats
     # The columns that it is computed from.
     variables: frozenset[str]
 
     @classmethod
     def of(
-        cls, panel: Panel, factor: Factor, wanted: RequiredColumns, name: str | None = None
+        cls, panel: Panel, factor: Factor, required: RequiredColumns, name: str | None = None
     ) -> "Changes":
-        values = read_variable(factor, wanted, "outcome")
+        """The outcome that ``factor``, a column or an expression, gives in the panel's rows.
+
+        The columns that it reads are added to ``required``. ``name`` replaces the factor's label.
+        """
+        values = read_variable(factor, required, "outcome")
         known = values.notna().to_numpy()
         levels = np.full(len(values), np.nan)
         levels[known] = as_numbers(normalised(values[known]), factor.label)
-        variables = frozenset(factor.variables) & frozenset(wanted.columns)
+        variables = frozenset(factor.variables) & frozenset(required.columns)
         return cls(panel, name or factor.label, levels, variables)
 
     def mean_over(self, rows: Ints, leads: Sequence[int]) -> Floats:
@@ -58,46 +66,66 @@ class Changes:
         return np.asarray(sum(self.at(rows, lead) - base for lead in leads)) / len(leads)
 
     def label(self, leads: Sequence[int]) -> str:
+        """The name of the change at these leads, such as 'mean change in y at leads 0 to 4'."""
         which = "change" if len(leads) == 1 else "mean change"
         return f"{which} in {self.name} at {describe_leads(leads)}"
 
     def outcome(self, lead: int, values: Floats) -> Outcome:
-        """These changes at one lead, as an outcome.
+        """The `Outcome` whose ``values`` are the changes from the base period to this lead.
 
-        A 0/1 outcome may change in both directions, which gives three values. A change is then an
-        event, so that few of them get the same guard and warning as with two values.
+        A 0/1 outcome may change in both directions, which gives three values. Any change then
+        counts as an occurrence, so that few of them get the same guard and warning as with two
+        values.
         """
         outcome = Outcome(self.label([lead]), values)
-        if self._step is None or outcome.two_values is not None:
+        if self._gap_between_values is None or outcome.two_values is not None:
             return outcome
-        return _Switches(outcome.name, values, events=values != 0, event_size=self._step)
+        return _Switches(
+            outcome.name, values, events=values != 0, event_size=self._gap_between_values
+        )
 
     @cached_property
-    def _step(self) -> float | None:
-        """The gap between the outcome's two values; None if it has more."""
+    def _gap_between_values(self) -> float | None:
+        """The gap between the outcome's two values; None unless it has just two."""
         limits = Outcome(self.name, self.levels[~np.isnan(self.levels)]).two_values
         return None if limits is None else limits[1] - limits[0]
 
     def lags_among(
-        self, origins: Iterable[tuple[str, int]], designs: Iterable[Columns], rows: Ints, reach: int
+        self,
+        origins: Iterable[tuple[str, int]],
+        matrices: Iterable[Columns],
+        rows: Ints,
+        deepest_lag: int,
     ) -> list[int]:
-        """Each k for which lag(y, k) is matched on or adjusted for.
+        """Each k for which lag(y, k) is matched on or adjusted for, where y is this outcome.
 
-        That shows in the columns that were read (``origins``) or, if the user has made a lagged
-        column under another name, in the values of the ``designs``, which are for ``rows``.
+        Either all of y's variables were read at that lag, or some column has exactly its values,
+        because the user made a lagged column under another name.
+
+        Parameters
+        ----------
+        origins
+            The panel's columns that the design conditions on, each with its lag.
+        matrices
+            The covariates and other terms, with a row for each of ``rows``.
+        rows
+            The panel's rows of the events and candidates.
+        deepest_lag
+            The largest k to try.
         """
         read = set(origins)
-        columns = [column for design in designs for column in design.values.T]
-        found = []
-        for lag in range(1, reach + 1):
+        columns = [column for matrix in matrices for column in matrix.values.T]
+        lags = []
+        for lag in range(1, deepest_lag + 1):
             offset = self.panel.offset_of(lag)
+            # Comparing the first rows rules out most columns cheaply.
             first = self.at(rows[:50], offset)
             alike = (column for column in columns if np.array_equal(column[:50], first))
             is_copied = any(np.array_equal(column, self.at(rows, offset)) for column in alike)
             is_read = bool(self.variables) and all((name, lag) in read for name in self.variables)
             if is_copied or is_read:
-                found.append(lag)
-        return found
+                lags.append(lag)
+        return lags
 
     def at(self, rows: Ints, offset: int) -> Floats:
         """y(t + offset), where each row is a period t."""
@@ -106,7 +134,7 @@ class Changes:
 
 @dataclass(frozen=True, eq=False)
 class Change(Mean):
-    """The mean change in an outcome at one lead, or over several."""
+    """The statistic of a panel: the mean change in an outcome at one lead, or over several."""
 
     contrast_heading: ClassVar[str] = "change since the base period"
 
@@ -119,7 +147,7 @@ class Change(Mean):
         return labels.of_factor(self.name)
 
     def event_counts(self, outcome: Outcome) -> Floats | None:
-        """None if the changes have both signs, since their mean is then no risk."""
+        """The occurrences of a binary change; None if it has both signs, and so gives no risk."""
         return super().event_counts(outcome) if outcome.events is None else None
 
     def effect_name(self, estimate: Estimate) -> str:
@@ -136,19 +164,23 @@ class Change(Mean):
             yield f"We averaged the effects over {describe_leads(self.leads)}, with equal weights."
 
 
-def read_variable(factor: Factor, wanted: RequiredColumns, role: str) -> Any:
-    """The outcome or the treatment in each of the panel's rows."""
+def read_variable(factor: Factor, required: RequiredColumns, role: str) -> Any:
+    """The outcome or the treatment in each of the panel's rows, as a Series with any gaps.
+
+    ``factor`` is its column or expression, and ``role`` says which of the two it is, for messages.
+    The columns that it reads are added to ``required``.
+    """
     if not factor.is_lookup and has_lag(factor.code):
         raise FormulaError(
             f"The {role} {factor.label!r} cannot use lag(). Give the {role} as it is in each "
             "period; the model takes the changes itself."
         )
-    wanted.add_factor(factor, in_option=True)
-    own = [wanted.columns[name] for name in factor.variables if name in wanted.columns]
-    if any(column.isna().any() for column in own):
+    required.add_factor(factor, in_option=True)
+    inputs = [required.columns[name] for name in factor.variables if name in required.columns]
+    if any(column.isna().any() for column in inputs):
         # Only the complete rows are evaluated, so a row's neighbours are not those in the frame.
-        refuse_use_of_other_rows(factor, factor, wanted.columns, wanted.environment)
-    return evaluate(factor, wanted.columns, len(wanted.source), wanted.environment)
+        refuse_use_of_other_rows(factor, factor, required.columns, required.environment)
+    return evaluate(factor, required.columns, len(required.source), required.environment)
 
 
 def describe_leads(leads: Sequence[int]) -> str:

@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from te_match.analyses.match_results import MatchResults
+from te_match.analyses.panel.average import average_fits
 from te_match.analyses.panel.changes import describe_leads
-from te_match.analyses.panel.events import read_leads
 from te_match.analyses.panel.fits import (
     LeadFits,
-    average_fits,
     leads_behind,
     panel_heading,
     pooled_trend_test,
     trend_sentence_of,
 )
 from te_match.analyses.panel.groups import GroupEffects, group_fits
-from te_match.analyses.panel.levels import DifferentLeads, for_panel
+from te_match.analyses.panel.levels import DifferentLeads, with_panel_notes
 from te_match.analyses.panel.plot import plot_event_study
 from te_match.analyses.panel.trends import (
     pvalue_of,
     trend_notes,
 )
+from te_match.analyses.panel.window import read_leads
 from te_match.analyses.subgroups.effects import SubgroupEffects, SubgroupFits, subgroup_fits
 from te_match.common.arrays import Floats
 from te_match.common.notes import Label, Note
@@ -137,10 +137,10 @@ class PanelEffects(Effects):
 
     @property
     def pretrend_pvalue(self) -> float:
-        """For the null of no effect at any lead before the base period that was not matched on.
+        """The p-value of Wald's test of parallel trends before the events.
 
-        It is Wald's test. NaN if there is no such lead, if there are too few events for it, or
-        after a randomization test.
+        The null is no effect at any lead before the base period that was not matched on. NaN if
+        there is no such lead, if there are too few events for it, or after a randomization test.
         """
         return pvalue_of(pooled_trend_test(self._lead_fits))
 
@@ -150,6 +150,7 @@ class PanelEffects(Effects):
 
     @cached_property
     def _average(self) -> MatchResults:
+        """The result for the mean of the effects at the leads from 0 on."""
         if not (leads := self._lead_fits[0].study.events.window.later_leads):
             raise NotApplicableError(
                 "The average is over the leads from 0 on, and all of these leads are negative. "
@@ -161,6 +162,7 @@ class PanelEffects(Effects):
         )
 
     def _average_over(self, given: Any) -> MatchResults:
+        """The result for the mean of the effects at the leads that the user has ``given``."""
         window = self._lead_fits[0].study.events.window
         # A range may pass over the base period, as it may for the model.
         leads = [lead for lead in read_leads(given) if lead != window.base]
@@ -182,7 +184,10 @@ class PanelEffects(Effects):
 
     @property
     def _notes(self) -> list[Note]:
-        """With any doubt that only the average has, or only the pooled test of trends."""
+        """The leads' notes, and any further kind from the test of trends or from the average.
+
+        The test is the one pooled over any imputations. Only the average's warnings are added.
+        """
         average = self._shown_average()
         further = trend_notes(pooled_trend_test(self._lead_fits))
         for note in average.findings[0].remarks if average else ():
@@ -201,7 +206,7 @@ class PanelEffects(Effects):
         return None
 
     def _shown_average(self) -> FitSet | None:
-        """The same, unless it would only repeat a lead."""
+        """The mean over the leads from 0 on, for a summary; None unless there are several."""
         has_several = len(self._lead_fits[0].study.events.window.later_leads) > 1
         return self._main_result() if has_several else None
 
@@ -210,14 +215,17 @@ class PanelEffects(Effects):
         return [test.for_tables] if test else []
 
     def _test_sentences(self) -> Iterator[str]:
+        """The sentences under a summary's table: the mean over leads, and the test of trends."""
         window = self._lead_fits[0].study.events.window
         if average := self._shown_average():
-            [found] = average.findings
-            number = number_format([found.std_error, average.values[0]])
-            error = "" if np.isnan(found.std_error) else f"std err {number(found.std_error)}, "
+            [findings] = average.findings
+            number = number_format([findings.std_error, average.values[0]])
+            error = (
+                "" if np.isnan(findings.std_error) else f"std err {number(findings.std_error)}, "
+            )
             yield (
                 f"Average over {describe_leads(window.later_leads)}: {number(average.values[0])} "
-                f"({error}p-value {format_pvalue(found)})."
+                f"({error}p-value {format_pvalue(findings)})."
             )
         tests = list(super()._test_sentences())
         yield from tests
@@ -225,6 +233,7 @@ class PanelEffects(Effects):
             yield "No negative lead is left to test parallel trends."
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
+        """The methods paragraph's sentences on the mean effect, and on the test of trends."""
         main = self._main_result()
         if main is not None:
             yield next(paragraph.estimate_sentences(main, alpha, labels))
@@ -244,8 +253,8 @@ class AverageResults(MatchResults):
 
     def subgroups(self, by: Any) -> SubgroupEffects:
         """As `MatchResults.subgroups`. Each level is averaged over the leads that it has."""
-        parts = [_subgroups_of_average(whole, by) for whole in self._imputations]
-        return result_with_warnings(SubgroupEffects, parts, self._studies("subgroups()"))
+        by_imputation = [_subgroups_of_average(whole, by) for whole in self._imputations]
+        return result_with_warnings(SubgroupEffects, by_imputation, self._studies("subgroups()"))
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
         yield from super()._result_sentences(alpha, labels)
@@ -253,17 +262,23 @@ class AverageResults(MatchResults):
 
 
 def _subgroups_of_average(whole: Fits, by: Any) -> SubgroupFits:
-    """The subgroups of a mean over leads, with what a panel has to say of them."""
-    found = subgroup_fits(whole, by)
-    blocks = tuple(map(for_panel, found.blocks))
-    own = [note for block in blocks for note in block.remarks]
-    if any(isinstance(note, DifferentLeads) for note in own):
+    """The mean effect over leads in each level of ``by``, with the notes that a panel adds.
+
+    ``whole`` is the fit of that mean for all events, and a block is the levels of one variable. If
+    some level lacks some leads, the title says so.
+    """
+    subgroups = subgroup_fits(whole, by)
+    blocks = tuple(map(with_panel_notes, subgroups.blocks))
+    level_notes = [note for block in blocks for note in block.remarks]
+    if any(isinstance(note, DifferentLeads) for note in level_notes):
         which = ", at the leads that each level has"
-        found = replace(found, title=found.title + which, quantity=found.quantity + which)
+        subgroups = replace(
+            subgroups, title=subgroups.title + which, quantity=subgroups.quantity + which
+        )
     return replace(
-        found,
+        subgroups,
         fits=tuple(fit for block in blocks for fit in block.fits),
         blocks=blocks,
-        remarks=tuple(dict.fromkeys([*whole.remarks, *own])),
+        remarks=tuple(dict.fromkeys([*whole.remarks, *level_notes])),
         repeat=FollowedBy(whole, _subgroups_of_average, (deepcopy(by),), "subgroups"),
     )

@@ -1,37 +1,30 @@
 """Find the events and their candidates, and account for the events that cannot be used."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from functools import cache, partial
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.analyses.panel.layout import Need, Panel
+from te_match.analyses.panel.window import Window
 from te_match.common.arrays import Bools, Ints
-from te_match.common.checks import check_choice, check_count, check_flag
 from te_match.common.words import counted
-from te_match.exceptions import DataError, OptionError
+from te_match.exceptions import DataError
 
 # A row's treatment is 0, 1 or this.
 UNKNOWN = -1
-CONTROLS = {
-    "clean": "untreated through the last lead",
-    "never": "never treated",
-    "current": "untreated in the period of the event",
-}
 # What can become of an event, in the order in which that is decided.
-WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, TRIMMED, UNMATCHED, USED = STATUSES = (
-    "outside the window",
-    "gap",
-    "zero weight",
-    "no candidates",
-    "trimmed",
-    "unmatched",
-    "used",
-)
+WINDOW = "outside the window"
+GAP = "gap"
+NO_WEIGHT = "zero weight"
+NO_CANDIDATES = "no candidates"
+TRIMMED = "trimmed"
+UNMATCHED = "unmatched"
+USED = "used"
+STATUSES = (WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, TRIMMED, UNMATCHED, USED)
 # Why an event is left out, in words that follow a number of them.
 LOSSES = {
     WINDOW: "too near the first or last period",
@@ -46,86 +39,10 @@ ABSENT = "missing period"
 USABLE = "usable candidate"
 
 
-@dataclass(frozen=True)
-class Window:
-    """The periods around an event that matter, and the rule for its candidates."""
-
-    leads: tuple[int, ...]
-    history: int
-    controls: str
-    balanced: bool
-    anticipation: int
-
-    @classmethod
-    def of(
-        cls, leads: Any, history: Any, controls: Any, balanced: Any, anticipation: Any
-    ) -> "Window":
-        check_count("history", history)
-        check_choice("controls", controls, CONTROLS)
-        check_flag("balanced", balanced)
-        check_count("anticipation", anticipation, least=0)
-        base = -1 - int(anticipation)
-        if not (kept := sorted(set(read_leads(leads)) - {base})):
-            raise OptionError(
-                f"leads needs a lead other than {base}, the period that every change is measured "
-                "from. The period of the event is lead 0."
-            )
-        return cls(tuple(kept), int(history), controls, bool(balanced), int(anticipation))
-
-    @property
-    def base(self) -> int:
-        """The lead that every change is measured from."""
-        return -1 - self.anticipation
-
-    @property
-    def last(self) -> int:
-        return max(self.leads[-1], 0)
-
-    @property
-    def later_leads(self) -> list[int]:
-        return [lead for lead in self.leads if lead >= 0]
-
-    @property
-    def shared_past(self) -> int:
-        """For how many periods before t a candidate's treatment is the same as the event's."""
-        return self.history + self.anticipation
-
-    @property
-    def untreated_through(self) -> int:
-        """The last lead at which a candidate must be untreated."""
-        last = 0 if self.controls == "current" else self.leads[-1]
-        return max(last + self.anticipation, 0)
-
-    def reach(self, deepest_lag: int) -> int:
-        """How many periods before an event are read."""
-        return max(self.shared_past, -self.leads[0], deepest_lag + self.anticipation)
-
-    @property
-    def candidates(self) -> str:
-        """The rule for them, in words."""
-        rule = CONTROLS[self.controls].replace("the last", "the last" if self.balanced else "each")
-        if self.controls == "never" or not self.anticipation:
-            return rule
-        return f"{rule} and for {counted(self.anticipation, 'more period')}"
-
-    def parts(self) -> list["Window"]:
-        """The sets of leads that share their events and their matches."""
-        return [self] if self.balanced else [replace(self, leads=(lead,)) for lead in self.leads]
-
-
-def read_leads(leads: Any) -> list[int]:
-    given: list[Any] = list(leads) if isinstance(leads, Iterable) else [None]
-    if not all(isinstance(lead, Integral) and not isinstance(lead, bool) for lead in given):
-        raise OptionError(
-            f"leads must list whole numbers of periods, as in [0] or range(-3, 5); got "
-            f"{leads!r:.60}."
-        )
-    return sorted({int(lead) for lead in given})
-
-
 class Selection(NamedTuple):
     """The events and candidates that have all that some leads need."""
 
+    # Empty if no event has a candidate at those leads.
     leads: tuple[int, ...]
     # Which of the stacked rows they are.
     chosen: Bools
@@ -133,19 +50,20 @@ class Selection(NamedTuple):
     statuses: np.ndarray
     # What became of each row that may be a candidate at any lead, as a place among the stack's
     # ``fates``; -1 if it is none at these.
-    candidates: np.ndarray
+    candidate_fates: np.ndarray
 
 
 class Stack(NamedTuple):
-    """The panel's rows, each taken as a period t, that go to the matching."""
+    """The events and candidates that go to the matching, each a unit in one period t."""
 
+    # Their rows in the panel, sorted by unit and period.
     rows: Ints
     is_event: Bools
     # The treatment over the periods before t, earliest first, as in "0100".
     histories: pd.Categorical
     # Rows with the same period and history share a number.
     strata: Ints
-    # Every event's row.
+    # Every event's row in the panel, even if it cannot be used.
     events: Ints
     selections: tuple[Selection, ...]
     # The things that a candidate may lack, and then NO_WEIGHT and USABLE.
@@ -156,28 +74,50 @@ class Stack(NamedTuple):
     candidates_have_some_leads: bool = False
 
     def selected(self, leads: Collection[tuple[int, ...]]) -> list[Selection]:
-        """Those for these sets of leads. With all of them come those that found no event."""
-        chosen = [own for own in self.selections if own.leads in leads]
-        is_all = len(chosen) == sum(bool(own.leads) for own in self.selections)
+        """The selections for these sets of leads. All the sets also bring those without events."""
+        chosen = [selection for selection in self.selections if selection.leads in leads]
+        is_all = len(chosen) == sum(bool(selection.leads) for selection in self.selections)
         return list(self.selections) if is_all else chosen
 
-    def candidates(self, leads: Collection[tuple[int, ...]]) -> dict[str, int]:
+    def candidate_counts(self, leads: Collection[tuple[int, ...]]) -> dict[str, int]:
         """The number of candidates with each fate, at the lead where each got furthest."""
-        places = np.max([own.candidates for own in self.selected(leads)], axis=0)
+        places = np.max([selection.candidate_fates for selection in self.selected(leads)], axis=0)
         counts = np.bincount(places[places >= 0], minlength=len(self.fates))
         return dict(zip(self.fates, counts.tolist(), strict=True))
 
 
-def furthest(statuses: list[np.ndarray]) -> np.ndarray:
-    """Each event's status at the lead where it got furthest."""
-    ranks = [pd.Categorical(own, STATUSES).codes for own in statuses]
+def furthest_statuses(statuses: list[np.ndarray]) -> np.ndarray:
+    """Each event's status at the lead where it got furthest.
+
+    ``statuses`` has an array of all the events' statuses for each set of leads.
+    """
+    ranks = [pd.Categorical(at_leads, STATUSES).codes for at_leads in statuses]
     return np.array(STATUSES, dtype=object)[np.max(ranks, axis=0)]
 
 
 class _Screen:
-    """The rows in the periods of the events that may be events or candidates."""
+    """The rows that may be events or candidates, and the checks that a window makes of them.
 
-    def __init__(self, panel: Panel, treatment: Ints, name: str, needs: list[Need]) -> None:
+    Each mask that a method returns has an element for each of ``rows``.
+    """
+
+    def __init__(
+        self, panel: Panel, treatment: Ints, treatment_name: str, needs: list[Need]
+    ) -> None:
+        """Find the events, and the other rows in their periods that may be candidates.
+
+        An event is untreated in period t - 1 and treated in t. A possible candidate is not known to
+        be treated in either.
+
+        Parameters
+        ----------
+        treatment
+            0, 1 or UNKNOWN, for each of the panel's rows.
+        treatment_name
+            The name under which a missing treatment is reported.
+        needs
+            The earlier values, such as covariates, that every event and candidate must have.
+        """
         now = treatment[panel.rows]
         before = panel.read(treatment, panel.rows, -1, UNKNOWN)
         is_event = (before == 0) & (now == 1)
@@ -194,16 +134,17 @@ class _Screen:
         self.period = period[kept]
         self._panel = panel
         self._treatment = treatment.astype(np.int8)
-        self._name = name
+        self._treatment_name = treatment_name
         self._needs = needs
         self._shifted = cache(partial(panel.shifted, self.rows))
         self._cache: dict[Any, np.ndarray] = {}
 
     def treatment(self, offset: int) -> np.ndarray:
-        return self._read(self._name, self._treatment, offset, UNKNOWN)
+        """The treatment of each row's unit ``offset`` periods later: 0, 1 or UNKNOWN."""
+        return self._read(self._treatment_name, self._treatment, offset, UNKNOWN)
 
     def stays_untreated(self, window: Window) -> Bools:
-        """Whether nothing that is known of its treatment rules a candidate out."""
+        """Whether each row is free of any known treatment that would rule it out as a candidate."""
         stays = np.ones(len(self.rows), dtype=bool)
         for lead in range(1, window.untreated_through + 1):
             stays &= self.treatment(lead) != 1
@@ -212,21 +153,21 @@ class _Screen:
             stays &= ~np.isin(unit[self.rows], unit[self._treatment == 1])
         return stays
 
-    def reach(self, window: Window) -> int:
+    def periods_before(self, window: Window) -> int:
         """How many periods before an event this window reads."""
         lags = [-need.offset - window.anticipation for need in self._needs]
-        return window.reach(max([1, *lags]))
+        return window.periods_before(max([1, *lags]))
 
     def eligible(self, window: Window) -> Bools:
-        """The events whose window lies within the panel, and the rows that may be candidates."""
-        fits = self.period >= self.reach(window)
-        fits &= self.period + window.last < self._panel.n_periods
-        return fits & (self.is_event | self.stays_untreated(window))
+        """Which rows have their window within the panel, and are events or stay untreated."""
+        is_within = self.period >= self.periods_before(window)
+        is_within &= self.period + window.last < self._panel.n_periods
+        return is_within & (self.is_event | self.stays_untreated(window))
 
     def fates(self, outcome: Need | None) -> tuple[str, ...]:
         """The things that a candidate may lack, and then NO_WEIGHT and USABLE."""
         columns = [need.column for need in (*self._needs, outcome) if need is not None]
-        return (*dict.fromkeys([ABSENT, self._name, *columns]), NO_WEIGHT, USABLE)
+        return (*dict.fromkeys([ABSENT, self._treatment_name, *columns]), NO_WEIGHT, USABLE)
 
     def is_complete(self, window: Window, outcome: Need | None) -> Bools:
         """Whether each row has all that the window needs."""
@@ -236,7 +177,12 @@ class _Screen:
         return is_complete
 
     def gaps(self, window: Window, outcome: Need | None) -> Iterator[tuple[str, Bools]]:
-        """Each thing that the window needs, and the rows that lack it."""
+        """Each thing that the window needs, as its name and a mask of the rows that lack it.
+
+        The name is ABSENT if the unit has no row in a period that is read, and otherwise that of
+        the column with a missing value. It comes once for each such period. ``outcome``, if there
+        is one, is needed in the base period and at every lead.
+        """
         past = range(-window.shared_past, 1)
         needs = [*self._needs]
         if outcome is not None:
@@ -248,15 +194,15 @@ class _Screen:
         for lead in range(1, window.untreated_through + 1):
             matters = ~self.is_event & (self.period + lead < self._panel.n_periods)
             yield ABSENT, matters & (self._shifted(lead) < 0)
-            yield self._name, matters & (self.treatment(lead) == UNKNOWN)
+            yield self._treatment_name, matters & (self.treatment(lead) == UNKNOWN)
         for offset in past:
-            yield self._name, self.treatment(offset) == UNKNOWN
+            yield self._treatment_name, self.treatment(offset) == UNKNOWN
         for column, present, offset in needs:
             if not present.all():
                 yield column, ~self._read((column, "is present"), present, offset, False)
 
     def _read(self, key: Any, values: np.ndarray, offset: int, absent: Any) -> np.ndarray:
-        """As `Panel.read`, but only once for all the leads."""
+        """Each row's value ``offset`` periods later, or ``absent`` in a gap; cached by ``key``."""
         if (key, offset) not in self._cache:
             shifted = self._shifted(offset)
             self._cache[key, offset] = np.where(shifted < 0, absent, values[shifted])
@@ -274,7 +220,23 @@ def stack_events(
 ) -> Stack:
     """The events and candidates that go to the matching, and what became of the others.
 
-    ``needs`` are those of every lead, and ``has_weight`` tells the rows that weigh above 0.
+    An event is a unit in the period when it starts the treatment, and its candidates are the
+    untreated units with the same period and history.
+
+    If no event can be used, the error names the options that would give one. If all leads must
+    share their rows, the stack also records whether matching lead by lead would keep any row that a
+    gap removes.
+
+    Parameters
+    ----------
+    treatment
+        0, 1 or UNKNOWN, for each of the panel's rows.
+    needs
+        The earlier values, such as covariates, that a row must have whatever the lead.
+    outcome
+        Which rows have the outcome; None for a design without one.
+    has_weight
+        It takes rows of the panel, and tells which have a weight above 0.
     """
     screen = _Screen(panel, treatment, treatment_name, needs)
     stack = _stack(screen, window, outcome, has_weight)
@@ -284,14 +246,14 @@ def stack_events(
             for option, other in _looser_windows(window).items()
             if len(_stack(screen, other, outcome, has_weight).rows)
         ]
-        raise _nothing_left(stack, window, screen.reach(window), remedies)
+        raise _no_usable_event_error(stack, window, screen.periods_before(window), remedies)
     if not window.balanced or len(window.leads) == 1:
         return stack
     is_lost = screen.eligible(window) & ~screen.is_complete(window, outcome)
     has_a_lead = np.zeros(len(is_lost), dtype=bool)
     if is_lost.any():
-        for part in replace(window, balanced=False).parts():
-            has_a_lead |= is_lost & screen.is_complete(part, outcome)
+        for one_lead in replace(window, balanced=False).lead_windows():
+            has_a_lead |= is_lost & screen.is_complete(one_lead, outcome)
     return stack._replace(
         events_have_some_leads=bool(has_a_lead[screen.is_event].any()),
         candidates_have_some_leads=bool(has_a_lead[~screen.is_event].any()),
@@ -301,19 +263,22 @@ def stack_events(
 def _stack(
     screen: _Screen, window: Window, outcome: Need | None, has_weight: Callable[[Ints], Bools]
 ) -> Stack:
-    """The stack for this window. It has no rows if no event has a candidate."""
-    is_event = screen.is_event
-    parts = window.parts()
-    eligible = [screen.eligible(part) for part in parts]
+    """The events and candidates that some lead of this window can use; none if no lead has both.
+
+    ``screen`` holds the rows that may be events or candidates. A row is usable if it lacks no value
+    at some set of leads that share matches, and if ``has_weight`` finds its weight above 0. Usable
+    rows form strata by period and history of treatment, and each set of leads then selects its
+    own. ``outcome`` tells which of the panel's rows have the outcome, if there is one.
+    """
+    windows = window.lead_windows()
+    eligible = [screen.eligible(lead_window) for lead_window in windows]
     fates = screen.fates(outcome)
-    places = []
-    for part, own in zip(parts, eligible, strict=True):
-        place = np.where(own, len(fates) - 1, -1).astype(np.int16)
-        for name, lacks in screen.gaps(part, outcome):
-            place[lacks] = np.minimum(place[lacks], fates.index(name))
-        places.append(place)
-    ever_complete = np.max(places, axis=0) == len(fates) - 1
-    usable = ever_complete.copy()
+    usable_code = len(fates) - 1
+    fate_codes = [
+        _fate_codes(screen, lead_window, outcome, is_eligible)
+        for lead_window, is_eligible in zip(windows, eligible, strict=True)
+    ]
+    usable = np.max(fate_codes, axis=0) == usable_code
     usable[usable] = has_weight(screen.rows[usable])
     histories = _histories(screen, usable, window.shared_past)
     strata = np.zeros(len(usable), dtype=np.intp)
@@ -322,35 +287,66 @@ def _stack(
     )[0]
 
     selections = []
-    for part, fits, place in zip(parts, eligible, places, strict=True):
-        is_complete = place == len(fates) - 1
-        place[is_complete & ~usable] = fates.index(NO_WEIGHT)
-        own = is_complete & usable
-        has_event = np.bincount(strata, own & is_event)[strata] > 0
-        has_candidate = np.bincount(strata, own & ~is_event)[strata] > 0
-        passed = [stage[is_event] for stage in (fits, is_complete, own, own & has_candidate)]
-        statuses = np.array([WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, UNMATCHED], dtype=object)
-        found = statuses[np.sum(passed, axis=0)]
-        selections.append(Selection(part.leads, own & has_event, found, place[~is_event]))
+    for lead_window, is_eligible, codes in zip(windows, eligible, fate_codes, strict=True):
+        is_complete = codes == usable_code
+        codes[is_complete & ~usable] = fates.index(NO_WEIGHT)
+        chosen, statuses = _choose(screen.is_event, strata, is_eligible, is_complete, usable)
+        selection = Selection(lead_window.leads, chosen, statuses, codes[~screen.is_event])
+        if UNMATCHED not in statuses:
+            # No event reaches the matching. The selection has no rows, but still says why.
+            selection = selection._replace(leads=(), chosen=np.zeros_like(chosen))
+        selections.append(selection)
 
-    # A lead that no event has gets no rows, but still says why its events were lost.
-    selections = [
-        own if UNMATCHED in own.statuses else own._replace(leads=(), chosen=own.chosen & False)
-        for own in selections
-    ]
     kept = np.any([selection.chosen for selection in selections], axis=0)
     return Stack(
         rows=screen.rows[kept],
-        is_event=is_event[kept],
+        is_event=screen.is_event[kept],
         histories=histories[kept[usable]].remove_unused_categories(),
         strata=pd.factorize(strata[kept])[0],
-        events=screen.rows[is_event],
-        selections=tuple(own._replace(chosen=own.chosen[kept]) for own in selections),
+        events=screen.rows[screen.is_event],
+        selections=tuple(
+            selection._replace(chosen=selection.chosen[kept]) for selection in selections
+        ),
         fates=fates,
     )
 
 
-def account(statuses: np.ndarray) -> dict[str, int]:
+def _fate_codes(
+    screen: _Screen, window: Window, outcome: Need | None, is_eligible: Bools
+) -> np.ndarray:
+    """For each of the screen's rows, the first thing that it lacks of what this window needs.
+
+    The code is a place in ``screen.fates``, which lists the things that a row may lack. A row that
+    lacks nothing gets the last place, and one that is not eligible for the window gets -1.
+    """
+    fates = screen.fates(outcome)
+    codes = np.where(is_eligible, len(fates) - 1, -1).astype(np.int16)
+    for name, lacks in screen.gaps(window, outcome):
+        codes[lacks] = np.minimum(codes[lacks], fates.index(name))
+    return codes
+
+
+def _choose(
+    is_event: Bools, strata: Ints, is_eligible: Bools, is_complete: Bools, has_weight: Bools
+) -> tuple[Bools, np.ndarray]:
+    """A mask of the rows that one set of leads takes to the matching, and each event's status.
+
+    Every argument has an element for each event and possible candidate. A row is eligible if its
+    window lies within the panel, and complete if it also lacks no value there. It is taken if it
+    has a weight too, and its stratum has such an event. An event's status names the first check
+    that it fails. One that passes them all is UNMATCHED, until the matching says otherwise.
+    """
+    is_usable = is_complete & has_weight
+    has_event = np.bincount(strata, is_usable & is_event)[strata] > 0
+    has_candidate = np.bincount(strata, is_usable & ~is_event)[strata] > 0
+    # Each check implies those before it.
+    checks = (is_eligible, is_complete, is_usable, is_usable & has_candidate)
+    n_passed = np.sum([passes[is_event] for passes in checks], axis=0)
+    statuses = np.array([WINDOW, GAP, NO_WEIGHT, NO_CANDIDATES, UNMATCHED], dtype=object)
+    return is_usable & has_event, statuses[n_passed]
+
+
+def count_statuses(statuses: np.ndarray) -> dict[str, int]:
     """The number of events with each status, the used ones first."""
     counts = pd.Series(statuses).value_counts()
     return {status: int(counts.get(status, 0)) for status in (USED, *STATUSES[:-1])}
@@ -362,11 +358,17 @@ def describe_losses(counts: dict[str, int]) -> str:
 
 
 def _histories(screen: _Screen, rows: Bools, length: int) -> pd.Categorical:
+    """The treatment of the masked ``rows`` in the ``length`` periods before t, as in "0100".
+
+    The earliest period comes first, and the last digit is 0, since no event or candidate is treated
+    in t - 1. Each period appends a binary digit to the codes, which are then numbered afresh so
+    that a long history cannot overflow.
+    """
     codes = np.zeros(rows.sum(), dtype=np.intp)
     names = [""]
     for lag in range(length, 1, -1):
-        codes, found = pd.factorize(2 * codes + screen.treatment(-lag)[rows], sort=True)
-        names = [f"{names[number // 2]}{number % 2}" for number in found]
+        codes, distinct = pd.factorize(2 * codes + screen.treatment(-lag)[rows], sort=True)
+        names = [f"{names[number // 2]}{number % 2}" for number in distinct]
     return pd.Categorical.from_codes(codes, pd.Index([f"{name}0" for name in names]))
 
 
@@ -384,15 +386,23 @@ def _looser_windows(window: Window) -> dict[str, Window]:
     return {option: other for option, other in looser.items() if other != window}
 
 
-def _nothing_left(stack: Stack, window: Window, reach: int, remedies: list[str]) -> DataError:
-    """The refusal of a study without a usable event. Each of ``remedies`` would give it one."""
-    counts = account(furthest([selection.statuses for selection in stack.selections]))
+def _no_usable_event_error(
+    stack: Stack, window: Window, n_before: int, remedies: list[str]
+) -> DataError:
+    """The error for a study without a usable event, which says why its events were lost.
+
+    ``n_before`` is the number of periods that an event needs before it. ``remedies`` are options,
+    as the user would type them, each of which would give some event a candidate.
+    """
+    counts = count_statuses(
+        furthest_statuses([selection.statuses for selection in stack.selections])
+    )
     sentences = [
         "No event can be used.",
         f"Of {counted(sum(counts.values()), 'event')}: {describe_losses(counts)}.",
     ]
     if window.balanced and counts[WINDOW]:
-        before = counted(reach, "period")
+        before = counted(n_before, "period")
         sentences.append(f"An event needs {before} before it and {window.last} after it.")
     if remedies:
         sentences.append(f"With {' or '.join(remedies)}, some event would have candidates.")

@@ -1,4 +1,4 @@
-"""The fits of an event study in one frame: for each lead, and for their mean."""
+"""The fit at each lead of an event study, in one frame of data."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,6 @@ import pandas as pd
 
 from te_match.analyses.panel.build import refuse_split_units
 from te_match.analyses.panel.changes import Change, Changes, describe_leads
-from te_match.analyses.panel.mean import Designs, mean_estimate
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.panel.trends import (
     TrendTest,
@@ -22,8 +21,6 @@ from te_match.analyses.panel.trends import (
 from te_match.common.arrays import Ints
 from te_match.common.notes import Label, Note, Row, across_rows
 from te_match.common.progress import Progress
-from te_match.estimation.estimate import AveragedEstimate
-from te_match.exceptions import NotApplicableError
 from te_match.inference.base import (
     Clustered,
     Findings,
@@ -32,7 +29,6 @@ from te_match.inference.base import (
     SharedDraws,
     apply_method,
     clusters_for,
-    with_remarks,
 )
 from te_match.inference.cautions import ScoreTakenAsKnown
 from te_match.inference.following import for_several, is_test
@@ -40,13 +36,12 @@ from te_match.inference.references import Normal
 from te_match.inference.registry import Auto
 from te_match.report.grid import Grid
 from te_match.results import summary
-from te_match.results.call import Step
-from te_match.results.fits import Fits, FitSet, FollowedBy, MethodFor
+from te_match.results.fits import Fits, FitSet, MethodFor
 from te_match.results.joining import join
 from te_match.results.result import Result, fits_of
 from te_match.results.study import Fit, LoneUnit, NoTestPossible
 
-# It reads on from a method's name.
+# The reason for a refusal, which follows the method's name.
 _ONE_EVENT = (
     "has no variance to estimate from one event. Use fit('permutation-t'), which ranks the event "
     "among its matches. To reject at 5% it needs 19 or more: raise n_neighbors, or take all "
@@ -87,7 +82,7 @@ class LeadFits(Fits):
     study: PanelStudy
     # Where each fit's rows are among those of the study's design.
     rows: tuple[Ints, ...]
-    # It shows the stacked rows as a cross-section, which an average's model is.
+    # The class of an average's model, which shows the stacked rows as a cross-section.
     stacked_class: type
 
 
@@ -99,8 +94,15 @@ class DerivedFits(Fits):
 
 
 def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFits:
-    """The fit at each lead by this method, or by the one that it stands for in a panel."""
-    method = _for_panel(method, study)
+    """The effect at each lead of a matched panel, with its inference and the leads' covariance.
+
+    Each lead's estimate compares the events' changes in the outcome with their matches'. The method
+    of inference is applied to each, with any random draws shared, and the leads before the events
+    are then tested for parallel trends. A failed test becomes a doubt about every lead.
+
+    ``stacked_class`` is kept for a later average over leads, as the class of its model.
+    """
+    method = _panel_method(method, study)
     if (changes := study.changes) is None:
         study.estimate  # noqa: B018 (a design says that it needs an outcome)
     assert changes is not None
@@ -109,25 +111,27 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
     refuse_split_units(study.events, study.design.sample.positions, clusters.codes, clusters.name)
     leads = study.events.window.leads
     with Progress("Leads", 2 * len(leads)) as bar:
-        studies, rows = zip(*_advancing(bar, _lead_studies(study, changes)), strict=True)
+        studies, rows = zip(*_with_progress(bar, _lead_studies(study, changes)), strict=True)
         shared = method._shared_draws(study.design.sample)
-        findings = _findings(_advancing(bar, studies), method, len(leads), shared)
+        findings = _findings(_with_progress(bar, studies), method, len(leads), shared)
     fits = {}
-    for lead, own in zip(leads, studies, strict=True):
-        fits[lead] = as_shown(Fit(own, findings[own]), lead in study.leads_matched_on)
+    for lead, lead_study in zip(leads, studies, strict=True):
+        fits[lead] = without_doubts_if_matched_on(
+            Fit(lead_study, findings[lead_study]), lead in study.leads_matched_on
+        )
     distribution = join(fits)
     sizes = np.array([fit.n_matched for fit in fits.values()])
     doubts = trend_notes(trend_test(study, distribution)) or drift_notes(study, distribution, sizes)
     return LeadFits(
         fits=tuple(
-            Fit(replace(own, trend_notes=tuple(doubts)), fit.found)
-            for own, fit in zip(studies, fits.values(), strict=True)
+            Fit(replace(lead_study, trend_notes=tuple(doubts)), fit.found)
+            for lead_study, fit in zip(studies, fits.values(), strict=True)
         ),
         index=pd.Index(leads, name="lead"),
         title=study_title(study, "lead"),
         quantity=f"Effect on {changes.name}",
         steps=study.call.to_result(method),
-        remarks=(*_matched_on_notes(study, leads), *_score_at_some_leads(fits)),
+        remarks=(*matched_on_notes(study, leads), *_score_at_some_leads(fits)),
         known_distribution=distribution,
         study=study,
         rows=rows,
@@ -139,11 +143,16 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
 def _leads_by_method(
     study: PanelStudy, fitted: Method, stacked_class: type, method_for: MethodFor
 ) -> LeadFits:
+    """The leads fitted again, by the method that ``method_for`` puts in place of ``fitted``."""
     return lead_fits(study, method_for(fitted), stacked_class)
 
 
-def _for_panel(method: Method, study: PanelStudy) -> Method:
-    """The one method for all leads. It must allow for a unit's repeated rows, or check them."""
+def _panel_method(method: Method, study: PanelStudy) -> Method:
+    """The one method of inference for all leads, where "auto" stands for the sandwich.
+
+    A unit has many rows, so a method is refused unless it allows for clusters, or checks for itself
+    whether they matter.
+    """
     method = for_several(method)
     if isinstance(method, Auto):
         return method.candidates()["sandwich"]
@@ -161,13 +170,13 @@ def study_title(study: PanelStudy, rows: str) -> str:
     return f"Effect of {study.events.treatment_name} on {study.outcome_name} by {rows}, by matching"
 
 
-def _advancing(bar: Progress, items: Iterable[Any]) -> Iterator[Any]:
+def _with_progress(bar: Progress, items: Iterable[Any]) -> Iterator[Any]:
     for item in items:
         yield item
         bar.advance()
 
 
-def as_shown(fit: Fit, is_matched_on: bool) -> Fit:
+def without_doubts_if_matched_on(fit: Fit, is_matched_on: bool) -> Fit:
     """The fit without its doubts, if its lead was matched on and so only shows balance."""
     if not (is_matched_on and fit.has_interval):
         return fit
@@ -181,7 +190,10 @@ def _score_notes(notes: Iterable[Note]) -> list[Note]:
 
 
 def _score_at_some_leads(fits: Mapping[int, Fit]) -> list[Note]:
-    """That note, if only some leads have it. A summary would otherwise drop it as routine."""
+    """The note that a standard error takes the score as known, if only some leads' fits have it.
+
+    It names those leads. A summary would otherwise drop it as routine.
+    """
     by_row: dict[Row, list[Note]] = {
         (Label("lead", lead),): _score_notes(fit.found.remarks) for lead, fit in fits.items()
     }
@@ -189,11 +201,17 @@ def _score_at_some_leads(fits: Mapping[int, Fit]) -> list[Note]:
 
 
 def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelStudy, Ints]]:
-    """The estimate at each lead, and its rows: those of its design that lack no value."""
-    stacked = study.events.stack.rows[study.design.sample.positions]
-    base = changes.at(stacked, study.events.window.base)
+    """For each lead in order, the study with that lead's estimate, and the rows that it uses.
+
+    The estimate is the matching estimate for the change in the outcome from the base period to the
+    lead. It uses the rows of the lead's design that lack neither a change nor a term of the bias
+    regression; those left out are in no match. The rows are given by their places in
+    ``study.design``, which has those of all leads.
+    """
+    panel_rows = study.events.stack.rows[study.design.sample.positions]
+    base = changes.at(panel_rows, study.events.window.base)
     for leads, (design, rows) in study.lead_designs.items():
-        values = np.array([changes.at(stacked[rows], lead) - base[rows] for lead in leads])
+        values = np.array([changes.at(panel_rows[rows], lead) - base[rows] for lead in leads])
         lacks = np.isnan(values.sum(axis=0))
         adjustment = study.adjustment
         if adjustment is not None:
@@ -203,114 +221,64 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
         complete = design.on_rows(kept)
         if adjustment is not None:
             adjustment = adjustment.on_subsample(study.design.sample, analysed, complete.sample)
-        own = replace(study, analysed_design=complete, analysed_adjustment=adjustment)
+        analysed_study = replace(study, analysed_design=complete, analysed_adjustment=adjustment)
         for lead, change in zip(leads, values, strict=True):
             statistic = Change(changes.outcome(lead, change[kept]), changes.name, (lead,))
             # A regression that holds the change itself would hide the matches' gap.
             regression = None if lead in study.leads_matched_on else adjustment
             estimate = statistic.estimate(complete, regression)
-            yield replace(own, chosen_statistic=statistic, found_estimate=estimate), analysed
+            yield (
+                replace(analysed_study, chosen_statistic=statistic, found_estimate=estimate),
+                analysed,
+            )
 
 
 def _findings(
     studies: Iterable[PanelStudy], method: Method, n_leads: int, shared: SharedDraws | None
 ) -> dict[PanelStudy, Findings]:
-    """A lead with too few events for a standard error keeps its estimate, if another has one."""
-    found = {}
+    """The findings of the method of inference (its standard error or test) for each lead's study.
+
+    A lead that the method refuses, as for too few events, keeps its estimate with a note and no
+    standard error. If it refuses every lead, that is raised. ``n_leads`` is the number of estimates
+    that are checked together, and ``shared`` are any random draws that they all use.
+    """
+    findings = {}
     refused = {}
     for study in studies:
         try:
-            found[study] = apply_method(method, study.estimate, n_leads, shared)
+            findings[study] = apply_method(method, study.estimate, n_leads, shared)
         except Refusal as refusal:
             refused[study] = refusal
-    if not found:
+    if not findings:
         study, first = next(iter(refused.items()))
         if is_test(method) or study.estimate.design.n_focal > 1:
             raise first
         raise Refusal(method.name, _ONE_EVENT)
-    usual = next(iter(found.values()))
+    template = next(iter(findings.values()))
     for study, reason in refused.items():
         unknown = Normal(study.estimate.value, np.nan)
         note = NoTestPossible(str(reason)) if is_test(method) else LoneUnit()
-        own = usual.restated(unknown, [note])
-        found[study] = replace(own, clusters=clusters_for(method, study.estimate.sample))
-    return found
+        without_error = template.restated(unknown, [note])
+        findings[study] = replace(
+            without_error, clusters=clusters_for(method, study.estimate.sample)
+        )
+    return findings
 
 
-def _matched_on_notes(study: PanelStudy, among: Sequence[int]) -> tuple[Note, ...]:
+def matched_on_notes(study: PanelStudy, among: Sequence[int]) -> tuple[Note, ...]:
+    """The note, if the design conditions on the outcome at any of the leads in ``among``."""
     if not (leads := tuple(lead for lead in study.leads_matched_on if lead in among)):
         return ()
     return (LeadsMatchedOn(str(study.outcome_name), leads, study.adjustment is not None),)
 
 
-def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
-    """``step`` is the call that asked for the mean over these leads."""
-    places = {lead: whole.index.get_loc(lead) for lead in leads}
-    fits = {lead: whole.fits[place] for lead, place in places.items()}
-    if lone := [lead for lead, fit in fits.items() if np.isnan(fit.found.pvalue)]:
-        others = [lead for lead in leads if lead not in lone]
-        advice = f"Use average(leads={others})." if others else "Choose other leads."
-        reason = "the test does not apply"
-        if whole.has_covariance:
-            reason = "one unit or cluster gives no standard error"
-        raise NotApplicableError(f"At {describe_leads(lone)}, {reason}. {advice}")
-    first = fits[leads[0]]
-    study = cast(PanelStudy, first.study)
-    changes = cast(Changes, study.changes)
-    parts = [
-        AveragedEstimate(fit.estimate, np.arange(len(fit.estimate.sample))) for fit in fits.values()
-    ]
-    if len(study.lead_designs) > 1:
-        designs: Designs = {
-            (lead,): (fit.estimate.design, whole.rows[places[lead]]) for lead, fit in fits.items()
-        }
-        study = study.on_leads(designs).with_notes()
-        parts = [
-            AveragedEstimate(fit.estimate, study.lead_designs[lead,][1])
-            for lead, fit in fits.items()
-        ]
-    is_adjusted = any(part.estimate.adjustment is not None for part in parts)
-    adjustment = study.analysed_adjustment if is_adjusted else None
-    estimate = first.estimate
-    if len(fits) > 1 or estimate.design is not study.analysed_design:
-        estimate = mean_estimate(study.analysed_design, parts, changes.label(leads), adjustment)
-    found = apply_method(first.found.method, estimate, shared=first.found.shared)
-    if carried := _doubts_of_leads(
-        fits, [*study.notes, *estimate.regression_notes, *found.remarks]
-    ):
-        # As doubts about the outcome, they stay with any other method of inference.
-        estimate = replace(estimate, outcome=replace(estimate.outcome, notes=carried))
-        found = with_remarks(found, carried)
-    study = replace(
-        study,
-        model_class=whole.stacked_class,
-        analysed_adjustment=adjustment,
-        chosen_statistic=Change(estimate.outcome, changes.name, tuple(leads)),
-        found_estimate=estimate,
-    ).fitted_by(Step("effects", ".fit"), step)
-    single = Fits.single(Fit(study, found))
-    repeat = FollowedBy(whole, average_fits, (leads, step))
-    single = replace(single, remarks=_matched_on_notes(whole.study, leads), repeat=repeat)
-    return DerivedFits(**vars(single), leads=whole)
-
-
-def _doubts_of_leads(fits: Mapping[int, Fit], own: Iterable[Note]) -> tuple[Note, ...]:
-    """The leads' doubts, except for those of a kind that their mean has among its ``own`` notes."""
-    known = {note.kind for note in own if note.is_doubt}
-    doubts: dict[Row, list[Note]] = {}
-    for lead, fit in fits.items():
-        notes = (*fit.estimate.regression_notes, *fit.found.remarks)
-        doubts[Label("lead", lead),] = [n for n in notes if n.is_doubt and n.kind not in known]
-    # A lead's figures are not the mean's, so even a doubt that all leads share must name them.
-    doubts[()] = []
-    return tuple(across_rows(doubts))
-
-
 def leads_behind(result: Result[Fits]) -> tuple[LeadFits, ...]:
+    """The fits by lead, one set for each imputation, that an average or subgroups came from."""
     return tuple(cast(DerivedFits, fits).leads for fits in fits_of(result).imputations)
 
 
 def panel_heading(imputations: tuple[LeadFits, ...], yname: str | None) -> list[Grid]:
+    """The tables that open an event study's summary. ``yname`` replaces the outcome's name."""
     studies = [fits.study for fits in imputations]
     return summary.heading(studies, yname or studies[0].outcome_name, {})
 
@@ -324,4 +292,5 @@ def trend_sentence_of(imputations: tuple[LeadFits, ...]) -> str:
 
 
 def pooled_trend_test(imputations: tuple[LeadFits, ...]) -> TrendTest | None:
+    """Wald's test of parallel trends, pooled over any imputations; None if no lead tests them."""
     return trend_test(imputations[0].study, FitSet(imputations).distribution)

@@ -13,14 +13,14 @@ from te_match.analyses.match_results import MatchResults
 from te_match.analyses.panel.fits import (
     DerivedFits,
     LeadFits,
-    as_shown,
     leads_behind,
     panel_heading,
     pooled_trend_test,
     study_title,
     trend_sentence_of,
+    without_doubts_if_matched_on,
 )
-from te_match.analyses.panel.levels import for_panel
+from te_match.analyses.panel.levels import with_panel_notes
 from te_match.analyses.panel.plot import MOST_STUDIES, SPACING, plot_event_study
 from te_match.analyses.panel.remarks import across_leads
 from te_match.analyses.panel.trends import TrendTest, pvalue_of, trend_notes, trend_sentence
@@ -49,30 +49,37 @@ _WIDEST = 0.7
 
 
 def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
-    """Each lead's fit among each level's events, with the same matches."""
+    """The fits by level and lead: each lead's effect among each level's events.
+
+    ``whole`` has the fit at each lead for all events, whose matches are kept. ``by`` is the
+    grouping variable, as a column's name or as values. The fits are in order of level, and then of
+    lead.
+    """
     sample = whole.study.design.sample
     assert sample.source is not None
-    _, order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")
+    _, level_order = sample.source.groups(by, sample.positions[whole.study.design.focal_rows], "by")
     fits = {}
-    by_lead = {}
+    notes_by_lead = {}
     for lead, fit in zip(whole.index, whole.fits, strict=True):
         # A lead without a standard error still has levels, each of which says that it has none.
-        found = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
-        levels = level_fits(Fits.single(Fit(fit.study, found)), by, len(whole.fits))
-        for level, own in zip(levels.index, levels.fits, strict=True):
-            fits[level, lead] = as_shown(own, lead in whole.study.leads_matched_on)
-        by_lead[lead] = for_panel(levels).remarks
-    labels = sorted(fits, key=lambda label: order.index(label[0]))
+        findings = replace(fit.found, std_error=float(np.nan_to_num(fit.found.std_error)))
+        levels = level_fits(Fits.single(Fit(fit.study, findings)), by, len(whole.fits))
+        for level, level_fit in zip(levels.index, levels.fits, strict=True):
+            fits[level, lead] = without_doubts_if_matched_on(
+                level_fit, lead in whole.study.leads_matched_on
+            )
+        notes_by_lead[lead] = with_panel_notes(levels).remarks
+    labels = sorted(fits, key=lambda label: level_order.index(label[0]))
     index = pd.MultiIndex.from_tuples(labels, names=[levels.index.name, "lead"])
-    if isinstance(kind := sample.source.grouping(by, "by").dtype, pd.PeriodDtype):
-        index = index.set_levels(index.levels[0].to_period(kind.freq), level=0)
+    if isinstance(dtype := sample.source.grouping(by, "by").dtype, pd.PeriodDtype):
+        index = index.set_levels(index.levels[0].to_period(dtype.freq), level=0)
     return DerivedFits(
         fits=tuple(fits[label] for label in labels),
         index=index,
         title=study_title(whole.study, f"{levels.index.name} and lead"),
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
-        remarks=tuple(dict.fromkeys([*whole.remarks, *across_leads(by_lead)])),
+        remarks=tuple(dict.fromkeys([*whole.remarks, *across_leads(notes_by_lead)])),
         repeat=FollowedBy(whole, group_fits, (deepcopy(by),), "subgroups"),
         leads=whole,
     )
@@ -105,12 +112,13 @@ class GroupEffects(Effects):
         leads = self._fits.first.index.get_level_values(1)
         rows = np.flatnonzero((leads >= 0) & (self._fits.std_errors > 0))
         rows = rows[np.argsort(leads[rows], kind="stable")]
+        # Each restriction is the difference between two neighbouring rows at the same lead.
         differences = np.diff(np.eye(len(rows)), axis=0)
         return self._anova_pvalue(rows, differences[np.diff(leads[rows]) == 0])
 
     @property
     def pretrend_pvalue(self) -> float:
-        """By the same test, for the null of no effect in any level before the base period."""
+        """The p-value of an F test of no effect in any level before the base period."""
         return pvalue_of(self._trend_test)
 
     def average(self, leads: Iterable[int] | None = None) -> MatchResults:
@@ -123,11 +131,16 @@ class GroupEffects(Effects):
         return panel_heading(leads_behind(self), yname)
 
     def _anova_pvalue(self, rows: Ints, restrictions: Floats) -> float:
+        """The F test's p-value for the null that ``restrictions`` times these estimates is 0."""
         sizes = self._fits.n_matched[rows]
         return self._fits.distribution.take(rows).anova_pvalue(restrictions, sizes)
 
     @cached_property
     def _trend_test(self) -> TrendTest | None:
+        """The F test of no effect in any level at the leads that can test for parallel trends.
+
+        Estimates without a standard error are left out. None if that leaves none.
+        """
         leads = self._fits.first.index.get_level_values(1)
         is_tested = leads.isin(leads_behind(self)[0].study.trend_leads)
         rows = np.flatnonzero(is_tested & (self._fits.std_errors > 0))
@@ -138,11 +151,15 @@ class GroupEffects(Effects):
 
     @property
     def _notes(self) -> list[Note]:
-        """A failed test of the levels' trends adds a doubt only if the whole study passed its."""
+        """The fits' notes, with a warning if the levels' test of parallel trends rejects.
+
+        That warning is left out if the whole study's test rejects too, since the whole has its own.
+        """
         has_failed = trend_notes(pooled_trend_test(leads_behind(self)))
         return [*self._fits.notes, *([] if has_failed else trend_notes(self._trend_test))]
 
     def _joint_tests(self, labels: Labels) -> list[JointTest]:
+        """The tests of equal effects and of parallel trends, if the estimates have a covariance."""
         if not self._fits.first.has_covariance:
             return []
         equality = JointTest("equal effects", self.equality_pvalue, "at each lead from 0 on")
@@ -150,6 +167,7 @@ class GroupEffects(Effects):
         return [equality, *(test.for_tables for test in of_trends if test)]
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
+        """The methods paragraph's sentences on the levels, equal effects and earlier trends."""
         name = labels.of_factor(str(self._fits.first.index.names[0]))
         yield f"We estimated the effects in each level of {name}, with the same matches."
         yield f"The {len(self.params):,} estimates are given in the table."
@@ -164,6 +182,11 @@ class GroupEffects(Effects):
             yield trend_sentence(self._trend_test)
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
+        """Draw each level's event study side by side, and return the axes.
+
+        ``bands`` holds the ends of each kind of interval, with a row for each level and lead.
+        ``style`` holds the user's ``label`` and ``color``.
+        """
         index = self._fits.first.index
         levels = index.unique(0)
         if len(levels) > MOST_STUDIES:

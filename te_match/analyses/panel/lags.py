@@ -28,11 +28,16 @@ _USAGE = "Write lag(variable, k), where k is a whole number of periods, such as 
 
 
 class Lags:
-    """The columns that some terms and options need, and the period that each is read from."""
+    """The columns that some terms and options need, and the period that each is read from.
+
+    Add the terms and options first. `columns` then reads their values for the stacked rows (the
+    events and candidates), after which `stacked` and `text` give the terms in those columns' names.
+    """
 
     def __init__(self, panel: Panel, environment: Any) -> None:
+        """Start with no columns. ``environment`` holds a formula's other names."""
         self.panel = panel
-        self.wanted = RequiredColumns(panel.source, environment)
+        self.required = RequiredColumns(panel.source, environment)
         # The factors that are more than a column's name.
         self._expressions: list[Factor] = []
         # For each column of the stacked rows: the panel's column, and the periods before t.
@@ -48,52 +53,62 @@ class Lags:
                 self._add_factor(factor)
 
     def add_option_terms(self, value: Any, option: str) -> tuple[Term, ...]:
-        """Add an option that is a formula's right-hand side, a list of names, or values."""
+        """Add and return the terms of an option: a right-hand side, a list of names, or values."""
         if isinstance(value, str):
-            terms = self.wanted.add_terms(value, option)
+            terms = self.required.add_terms(value, option)
             self.add_terms(terms)
             return terms
         return tuple((factor,) for factor in self.add_option(value, option))
 
     def add_option(self, value: Any, option: str) -> list[Factor]:
-        """Add the columns that an option names, lags of them, or values for the panel's rows."""
+        """The factors that the ``value`` of an option stands for, after adding their columns.
+
+        The value is a column's name, a ``lag()`` of one, values for the panel's rows, or a list of
+        those. ``option`` is its name, for messages.
+        """
         source = self.panel.source
         factors = []
-        for part in value if source.lists_variables(value) else [value]:
-            if has_lag(part) and not source.has(part):
-                factors.append(single_factor(part, option))
+        for variable in value if source.lists_variables(value) else [value]:
+            if has_lag(variable) and not source.has(variable):
+                factors.append(single_factor(variable, option))
             else:
-                factors += map(lookup, self.wanted.add_option(part, option))
+                factors += map(lookup, self.required.add_option(variable, option))
         self.add_terms([tuple(factors)])
         return factors
 
     def needs(self) -> list[Need]:
         """The values that a row must have, taken as period t."""
         present = {
-            name: ~missing_rows(normalised(self.wanted.columns[name]), name)
+            name: ~missing_rows(normalised(self.required.columns[name]), name)
             for name, _ in self.origins.values()
         }
         origins = dict.fromkeys(self.origins.values())
         return [Need(name, present[name], self.panel.offset_of(lag)) for name, lag in origins]
 
     def columns(self, rows: Ints) -> dict[str, pd.Series]:
-        """The stacked columns for these rows as period t, with missing values in any gap."""
+        """Every column that was added, by label, with a value for each of these rows of the panel.
+
+        Each row is taken as the period of an event, and each column is read at its lag from that,
+        with a missing value in any gap. An expression that holds ``lag()`` is also computed as a
+        column where it can be, and is recorded as such. One that uses other rows, such as
+        ``x.shift()``, is refused.
+        """
         lags = {lag for _, lag in self.origins.values()}
         earlier = {lag: self.panel.shifted(rows, self.panel.offset_of(lag)) for lag in lags}
         columns = {}
         for label, (name, lag) in self.origins.items():
-            column = self.wanted.columns[name].reset_index(drop=True)
+            column = self.required.columns[name].reset_index(drop=True)
             columns[label] = column.reindex(earlier[lag]).reset_index(drop=True)
         for factor in self._expressions:
             rewritten = self._rewritten.get(factor, factor)
-            refuse_use_of_other_rows(factor, rewritten, columns, self.wanted.environment)
+            refuse_use_of_other_rows(factor, rewritten, columns, self.required.environment)
         for factor, rewritten in self._rewritten.items():
             if rewritten.is_lookup or rewritten.code.startswith("C("):
                 continue
             # Computed here, a term keeps the name that the user gave it. One with several
             # columns, or with a mistake in it, is left to the model.
             with suppress(FormulaError):
-                values = evaluate(rewritten, columns, len(rows), self.wanted.environment)
+                values = evaluate(rewritten, columns, len(rows), self.required.environment)
                 columns[factor.code] = values
                 self._computed.add(factor)
         return columns
@@ -105,7 +120,7 @@ class Lags:
         return self._rewritten.get(factor, factor)
 
     def text(self, terms: Iterable[Term]) -> str:
-        """Those factors as a formula's right-hand side."""
+        """These terms as a formula's right-hand side, in the names of the stacked columns."""
         return " + ".join(":".join(self.stacked(f).code for f in term) for term in terms) or "1"
 
     def label(self, name: Any) -> Any:
@@ -117,16 +132,23 @@ class Lags:
         return name
 
     def _add_factor(self, factor: Factor) -> None:
-        self.wanted.add_factor(factor, in_option=True)
+        """Record in ``origins`` each column that this factor reads, with its lag.
+
+        A column that is named without ``lag()`` has lag 1, except that the time has lag 0. A factor
+        that calls ``lag()`` is rewritten to name the lagged columns instead.
+        """
+        self.required.add_factor(factor, in_option=True)
         if not factor.is_lookup:
             self._expressions.append(factor)
         if factor.is_lookup or not has_lag(factor.code):
             for name in factor.variables:
-                if name in self.wanted.columns:
-                    self.origins[name] = name, int(name != self.panel.time_name)
+                if name in self.required.columns:
+                    lag = 0 if name == self.panel.time_name else 1
+                    self.origins[name] = name, lag
             return
         tree = _Rewriter(self, factor.code).visit(ast.parse(factor.code, mode="eval").body)
         code = ast.unparse(tree)
+        # I() keeps a formula from reading arithmetic, such as a - b, as its own operators.
         self._rewritten[factor] = single_factor(
             code if isinstance(tree, ast.Call) else f"I({code})", "term"
         )
@@ -138,12 +160,14 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, lags: Lags, code: str) -> None:
         self._lags = lags
         self._code = code
+        # The k of the lag(v, k) that is being visited; None outside one.
         self._lag: int | None = None
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return self._variable(node.id, node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """The call rewritten: ``Q('name')`` is a column, and ``lag(v, k)`` gives way to v."""
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 return self._variable(name, node)
@@ -153,6 +177,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Call(function, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
 
     def _lagged(self, call: ast.Call) -> ast.AST:
+        """The v of a call ``lag(v, k)``, naming its columns at lag k, which is 1 by default."""
         arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
         is_plain = all(keyword.arg == "k" for keyword in call.keywords)
         if self._lag is not None or not (is_plain and call.args and len(arguments) <= 2):
@@ -163,8 +188,12 @@ class _Rewriter(ast.NodeTransformer):
         return inner
 
     def _periods(self, node: ast.expr) -> int:
+        """The k of ``lag(v, k)``, from its syntax tree. It must be a whole number of 1 or more.
+
+        It is evaluated in the formula's environment, so it may be one of the caller's variables.
+        """
         try:
-            lag = self._lags.wanted.environment.eval(ast.unparse(node))
+            lag = self._lags.required.environment.eval(ast.unparse(node))
         except Exception as error:
             raise FormulaError(f"Cannot read {self._code!r}. {_USAGE}") from error
         if isinstance(lag, bool) or not isinstance(lag, Integral):
@@ -177,7 +206,11 @@ class _Rewriter(ast.NodeTransformer):
         return int(lag)
 
     def _variable(self, name: str, node: ast.AST) -> ast.AST:
-        if name not in self._lags.wanted.columns:
+        """The node that replaces a name: its lagged column inside ``lag()``, and otherwise itself.
+
+        If the name is a column of the panel, it is also recorded as one to be read.
+        """
+        if name not in self._lags.required.columns:
             return node
         if self._lag is None:
             self._lags.add_terms([(lookup(name),)])
@@ -196,10 +229,15 @@ def refuse_use_of_other_rows(
 ) -> None:
     """Refuse a term such as ``x.shift()``, which would take the wrong rows for its neighbours.
 
-    It shows by changing with the order of the rows. ``given`` is how the user wrote the factor.
+    The term is evaluated on the complete rows of ``columns``, forwards and backwards, and is
+    refused if any row's value differs. So is any term with ``groupby``, whose groups would not be
+    those of the user's frame. ``factor`` is the term in the names of ``columns``, and ``given`` is
+    how the user wrote it.
     """
-    own = pd.DataFrame({name: columns[name].array for name in factor.variables if name in columns})
-    own = own.dropna().reset_index(drop=True)
+    inputs = pd.DataFrame(
+        {name: columns[name].array for name in factor.variables if name in columns}
+    )
+    inputs = inputs.dropna().reset_index(drop=True)
 
     def values_in(rows: pd.DataFrame) -> pd.DataFrame:
         data = {name: normalised(rows[name]) for name in rows}
@@ -210,10 +248,10 @@ def refuse_use_of_other_rows(
             values = evaluator.design(((factor,),)).values
         return pd.DataFrame(values, rows.index).sort_index()
 
-    if factor.is_lookup or own.empty:
+    if factor.is_lookup or inputs.empty:
         return
     try:
-        pd.testing.assert_frame_equal(values_in(own), values_in(own[::-1]))
+        pd.testing.assert_frame_equal(values_in(inputs), values_in(inputs[::-1]))
     except MatchError:
         return  # the model says what is wrong with it
     except AssertionError:
@@ -231,22 +269,24 @@ def refuse_use_of_other_rows(
 def evaluate(
     factor: Factor, columns: Mapping[str, pd.Series], n_rows: int, environment: Any
 ) -> pd.Series:
-    """A factor of one column, numbered by row, and missing wherever one of its variables is.
+    """The value of a one-column factor in each of the ``n_rows`` rows of ``columns``.
 
-    A variable may be infinite only if the factor is a condition on it, as in ``I(t >= first)``.
+    The result is numbered from 0, and is missing wherever one of the factor's variables is. A
+    variable may be infinite only if the factor is a condition on it, as in ``I(t >= first)``.
+    ``environment`` holds the names that are not columns.
     """
-    own = {name: normalised(columns[name]) for name in factor.variables if name in columns}
+    inputs = {name: normalised(columns[name]) for name in factor.variables if name in columns}
     known = np.ones(n_rows, dtype=bool)
-    for name, column in own.items():
+    for name, column in inputs.items():
         known &= ~missing_rows(column, name)
     index = pd.RangeIndex(n_rows)[known]
     if not known.any():
         return pd.Series(np.nan, pd.RangeIndex(n_rows))
-    own = {name: normalised(column[known]) for name, column in own.items()}
-    evaluator = Evaluator(own, index, environment, USUAL_COPIES)
+    inputs = {name: normalised(column[known]) for name, column in inputs.items()}
+    evaluator = Evaluator(inputs, index, environment, USUAL_COPIES)
     values = evaluator.variable(factor)
     if factor.is_lookup or (values.dtype.kind in "iuf" and not values.isin([0, 1]).all()):
-        refuse_infinities(own)
+        refuse_infinities(inputs)
     if values.dtype.kind == "f":
         evaluator.numbers(factor)  # to refuse a result that is infinite or undefined
     return values.set_axis(index).reindex(pd.RangeIndex(n_rows))

@@ -28,11 +28,25 @@ class Need(NamedTuple):
 
 
 class Panel:
-    """The rows of a source by unit and period. Rows are known by their positions in the source."""
+    """An index of the data's rows by unit and period, which finds a unit's earlier and later rows.
+
+    Rows are known by their positions in the source.
+    """
 
     def __init__(
         self, source: Source, unit: Any, time: Any, missing: str, anticipation: int
     ) -> None:
+        """Index the rows of ``source``, and refuse data that are not a panel.
+
+        Parameters
+        ----------
+        unit, time
+            The names of the columns, or levels of the index, that identify a row.
+        missing
+            "drop" or "raise", for a row that lacks either.
+        anticipation
+            By how many periods the base period, and so every lag, is moved back.
+        """
         for option, name in (("unit", unit), ("time", time)):
             if not isinstance(name, str):
                 raise OptionError(
@@ -47,9 +61,11 @@ class Panel:
         self._anticipation = anticipation
         units = normalised(source.named(unit))
         times = source.named(time)
-        placed = np.flatnonzero(complete_rows({unit: units, time: times}, len(source), missing)[0])
-        unit_codes, labels = as_codes(normalised(units.iloc[placed]), unit)
-        time_codes, self.periods = read_periods(times.iloc[placed], time)
+        complete = np.flatnonzero(
+            complete_rows({unit: units, time: times}, len(source), missing)[0]
+        )
+        unit_codes, labels = as_codes(normalised(units.iloc[complete]), unit)
+        time_codes, self.periods = read_periods(times.iloc[complete], time)
         self.unit_labels = pd.Index(labels, tupleize_cols=False)
         self.n_periods = int(self.periods.numbers[-1]) + 1
 
@@ -57,13 +73,14 @@ class Panel:
         self.unit = np.full(len(source), -1)
         self._time = np.full(len(source), -1)
         self.period = np.full(len(source), -1)
-        self.unit[placed] = unit_codes
-        self._time[placed] = time_codes
-        self.period[placed] = self.periods.numbers[time_codes]
-        keys = self.unit[placed] * self.n_periods + self.period[placed]
+        self.unit[complete] = unit_codes
+        self._time[complete] = time_codes
+        self.period[complete] = self.periods.numbers[time_codes]
+        # One number for each unit and period, so that the unit's next period has the next number.
+        keys = self.unit[complete] * self.n_periods + self.period[complete]
         order = np.argsort(keys)
         # The rows that have a unit and a period, sorted by both, and each row's place among those.
-        self.rows = placed[order]
+        self.rows = complete[order]
         self._sorted_keys = keys[order]
         self._place = np.full(len(source), -1)
         self._place[self.rows] = np.arange(len(self.rows))
@@ -71,11 +88,15 @@ class Panel:
         self._refuse_accidental_step()
 
     def offset_of(self, lag: int) -> int:
-        """Where ``lag(v, k)`` is read, counted from t. Lag 1 is the base period."""
+        """The period in which a lag is read, counted from the event. Lag 1 is the base period."""
         return -(lag + self._anticipation) if lag else 0
 
     def shifted(self, rows: Ints, offset: int) -> Ints:
-        """The same units' rows ``offset`` periods later; -1 where there is none."""
+        """For each of these rows, the same unit's row ``offset`` periods later; -1 if it has none.
+
+        A row's key is unit * n_periods + period, so the row sought has the key + ``offset``. It is
+        found among the sorted keys by a direct guess, and by binary search where that misses.
+        """
         places = self._place[rows]
         keys = self._sorted_keys[places]
         period = keys % self.n_periods + offset
@@ -83,10 +104,10 @@ class Panel:
         # Unless there is a gap on the way, the row is that many places further on.
         last = len(self.rows) - 1
         places = np.clip(places + offset, 0, last)
-        wanted = keys + offset
-        missed = np.flatnonzero(exists & (self._sorted_keys[places] != wanted))
-        places[missed] = np.minimum(np.searchsorted(self._sorted_keys, wanted[missed]), last)
-        exists[missed] = self._sorted_keys[places[missed]] == wanted[missed]
+        sought_keys = keys + offset
+        missed = np.flatnonzero(exists & (self._sorted_keys[places] != sought_keys))
+        places[missed] = np.minimum(np.searchsorted(self._sorted_keys, sought_keys[missed]), last)
+        exists[missed] = self._sorted_keys[places[missed]] == sought_keys[missed]
         return np.where(exists, self.rows[places], -1)
 
     def read(self, values: np.ndarray, rows: Ints, offset: int, absent: Any) -> np.ndarray:
@@ -95,6 +116,7 @@ class Panel:
         return np.where(shifted < 0, absent, values[shifted])
 
     def labels(self, rows: Ints) -> pd.MultiIndex:
+        """The unit and the time of each of these rows, as the data give them."""
         return pd.MultiIndex(
             [self.unit_labels, self.periods.labels],
             [self.unit[rows], self._time[rows]],
@@ -103,6 +125,7 @@ class Panel:
         )
 
     def describe(self, row: int) -> str:
+        """A row's unit and time in words, for a message."""
         unit = self.unit_labels[self.unit[row]]
         time = self.periods.labels[self._time[row]]
         return f"{self.unit_name} {listed([unit])} in {self.time_name} {as_text(time)}"
@@ -118,6 +141,12 @@ class Panel:
             )
 
     def _refuse_accidental_step(self) -> None:
+        """Raise an error if no unit has two rows, or if few successive rows are one step apart.
+
+        The step is the shortest distance between two times, so one stray time can make it far too
+        short, and turn nearly every period into a gap.
+        """
+        # The number of steps from each row to the same unit's next.
         distances = np.diff(self._sorted_keys)[np.diff(self.unit[self.rows]) == 0]
         if not len(distances):
             raise DataError(

@@ -62,8 +62,13 @@ class GroupsChangeAtEvent(Note):
         return f"For those of the base period, use subgroups('lag({name})') with exact={name!r}."
 
 
-def for_panel(levels: Fits) -> Fits:
-    """One variable's subgroups, with what a panel has to say of their timing and their leads."""
+def with_panel_notes(levels: Fits) -> Fits:
+    """The fits for the levels of one variable, with the notes that only a panel needs.
+
+    ``levels`` are the subgroups of the effect at one lead, or of a mean over leads. The notes say
+    that a level has few changes in a binary outcome, that the variable changes at the event, or
+    that some levels have events at only some of the averaged leads.
+    """
     levels = replace(levels, fits=tuple(map(_with_few_events, levels.fits)))
     remarks = (*levels.remarks, *_timing_notes(levels))
     if any(isinstance(note, FewEvents) for fit in levels.fits for note in fit.found.remarks):
@@ -71,51 +76,62 @@ def for_panel(levels: Fits) -> Fits:
         remarks = tuple(note for note in remarks if not isinstance(note, FewEvents))
     first = levels.fits[0]
     change = cast(Change, first.study.statistic)
-    parts = dict(zip(change.leads, first.estimate.averaged, strict=False))
-    short = []
+    # This is empty for a single lead, which averages nothing.
+    lead_estimates = dict(zip(change.leads, first.estimate.averaged, strict=False))
+    lacking_leads = []
     for level, fit in zip(levels.index, levels.fits, strict=True):
-        seen = tuple(lead for lead, part in parts.items() if part.has_any(fit.members))
-        if len(seen) < len(parts):
-            short.append((level, seen))
-    if not short:
+        seen = tuple(
+            lead
+            for lead, lead_estimate in lead_estimates.items()
+            if lead_estimate.has_any(fit.members)
+        )
+        if len(seen) < len(lead_estimates):
+            lacking_leads.append((level, seen))
+    if not lacking_leads:
         return replace(levels, remarks=remarks)
     study = replace(first.study, chosen_statistic=replace(change, varies_by_level=True))
     return replace(
         levels,
         fits=tuple(replace(fit, study=study) for fit in levels.fits),
-        remarks=(*remarks, DifferentLeads(str(levels.index.name), tuple(short))),
+        remarks=(*remarks, DifferentLeads(str(levels.index.name), tuple(lacking_leads))),
     )
 
 
 def _with_few_events(level: Fit) -> Fit:
-    """A level's mean over leads, with the warning of the lead at which it has the fewest events.
+    """A level's fit of a mean over leads, with a warning if a binary outcome rarely changes.
 
-    The mean of a 0/1 outcome's changes has many values, so its own check finds no events to count.
+    "Events" are here the outcome's changes, and not the starts of treatment. Their mean over leads
+    has many values, so its own check finds none to count. Each lead is therefore checked among the
+    level's rows, and the warning of the lead with the fewest is added.
     """
-    found = level.found
-    if not level.has_interval or any(isinstance(note, FewEvents) for note in found.remarks):
+    findings = level.found
+    if not level.has_interval or any(isinstance(note, FewEvents) for note in findings.remarks):
         return level
     leads = cast(Change, level.study.statistic).leads
     shortages = []
-    for lead, part in zip(leads, level.estimate.averaged, strict=False):
-        members = part.focal_among(level.rows)
-        if members is None or not members.any() or not part.estimate.outcome.possibly_rare:
+    for lead, lead_estimate in zip(leads, level.estimate.averaged, strict=False):
+        members = lead_estimate.focal_among(level.rows)
+        if members is None or not members.any() or not lead_estimate.estimate.outcome.possibly_rare:
             continue
-        clusters = None if found.cluster_codes is None else found.cluster_codes[part.rows]
-        at_lead = part.estimate.among(members)
-        error = found.std_error if found.std_error > 0 else rough_std_error(at_lead)
-        notes = diagnose(at_lead, error, 0.0, clusters, len(leads))
+        clusters = findings.cluster_codes
+        if clusters is not None:
+            clusters = clusters[lead_estimate.rows]
+        at_lead = lead_estimate.estimate.among(members)
+        std_error = findings.std_error if findings.std_error > 0 else rough_std_error(at_lead)
+        notes = diagnose(at_lead, std_error, 0.0, clusters, len(leads))
         shortages += [n.about(Label("lead", lead)) for n in notes if isinstance(n, FewEvents)]
     if not shortages:
         return level
     fewest = min(shortages, key=lambda note: note.number)
-    return replace(level, found=with_remarks(found, [fewest]))
+    return replace(level, found=with_remarks(findings, [fewest]))
 
 
 def _timing_notes(levels: Fits) -> list[Note]:
     """The warning, if matches cross the levels of a variable that changes at the event.
 
-    ``exact`` reads the base period, so it cannot keep the matches within such levels.
+    ``levels`` are the fits for that variable's subgroups, which are read in the period of the
+    event. ``exact`` reads the base period before it, so it cannot keep the matches within such
+    levels.
     """
     name = str(levels.index.name)
     design = levels.fits[0].estimate.design

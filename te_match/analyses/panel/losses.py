@@ -32,6 +32,7 @@ class Tally(NamedTuple):
     numbers: tuple[tuple[str, int], ...]
 
     def of(self, status: str) -> int:
+        """The number of events with this status."""
         return dict(self.numbers)[status]
 
     @property
@@ -40,6 +41,7 @@ class Tally(NamedTuple):
 
     @property
     def has_many_gaps(self) -> bool:
+        """Whether gaps removed a large share of the events whose window lies within the panel."""
         return self.of(events.GAP) >= LARGE_SHARE * (self.n_events - self.of(events.WINDOW))
 
 
@@ -90,6 +92,7 @@ class EventsLeftOut(Note):
 
     @property
     def finding(self) -> str:
+        """How many events are left out for each reason, by lead if the leads are matched apart."""
         first = self.tallies[0]
         in_all = counted(first.n_events, "event")
         if len(self.tallies) > 1:
@@ -197,6 +200,7 @@ class CandidatesLostToGaps(Note):
 
     @property
     def finding(self) -> str:
+        """How many of the possible candidates were lost, by what they lack."""
         reasons = "; ".join(
             f"{number:,} with a {name}" if name == events.ABSENT else f"{number:,} missing {name}"
             for name, number in self.by_column
@@ -245,27 +249,35 @@ class TreatmentNeverKnown(CandidatesLostToGaps):
         return f"{super().finding} The treatment is missing in every period for {units}."
 
 
-def statuses(study: PanelEvents, designs: Designs) -> np.ndarray:
+def statuses(panel_events: PanelEvents, designs: Designs) -> np.ndarray:
     """What has become of each event, at the lead where it got furthest."""
-    selections = study.stack.selected(designs)
-    return events.furthest([_statuses_in(study, own, designs) for own in selections])
+    selections = panel_events.stack.selected(designs)
+    return events.furthest_statuses(
+        [_statuses_in(panel_events, selection, designs) for selection in selections]
+    )
 
 
-def tallies(study: PanelEvents, designs: Designs) -> tuple[Tally, ...]:
+def tallies(panel_events: PanelEvents, designs: Designs) -> tuple[Tally, ...]:
     """The number of events with each status, for each of these designs."""
     return tuple(
-        Tally(own.leads, tuple(events.account(_statuses_in(study, own, designs)).items()))
-        for own in study.stack.selections
-        if own.leads in designs
+        Tally(
+            selection.leads,
+            tuple(events.count_statuses(_statuses_in(panel_events, selection, designs)).items()),
+        )
+        for selection in panel_events.stack.selections
+        if selection.leads in designs
     )
 
 
 def mean_tallies(by_imputation: Sequence[tuple[Tally, ...]]) -> tuple[Tally, ...]:
     """Each lead's numbers of events, averaged over the imputations and rounded."""
     means = []
-    for own in zip(*by_imputation, strict=True):
-        numbers = [(s, round(fmean(tally.of(s) for tally in own))) for s in events.STATUSES]
-        means.append(Tally(own[0].leads, tuple(numbers)))
+    for of_lead in zip(*by_imputation, strict=True):
+        numbers = [
+            (status, round(fmean(tally.of(status) for tally in of_lead)))
+            for status in events.STATUSES
+        ]
+        means.append(Tally(of_lead[0].leads, tuple(numbers)))
     return tuple(means)
 
 
@@ -277,13 +289,18 @@ def losses_by_lead(by_lead: tuple[Tally, ...]) -> Iterator[str]:
 
 
 def at_each_lead(by_lead: tuple[Tally, ...], status: str) -> str:
-    """The events with this status, as in "3 at leads 0 and 1; 8 at lead 2". Empty if none."""
+    """The number of events with this status at each lead, in words; empty if there are none.
+
+    ``by_lead`` counts the events of each lead by status. Leads with the same number are named
+    together, as in "3 at leads 0 and 1; 8 at lead 2", and many different numbers are given as a
+    range.
+    """
     leads_by_size: dict[int, list[int]] = {}
     for tally in by_lead:
         if size := tally.of(status):
             leads_by_size.setdefault(size, []).extend(tally.leads)
     if len(leads_by_size) > _MOST_SIZES:
-        leads = sorted(lead for own in leads_by_size.values() for lead in own)
+        leads = sorted(lead for with_size in leads_by_size.values() for lead in with_size)
         sizes = f"{min(leads_by_size):,} and {max(leads_by_size):,}"
         return f"between {sizes} at each of {describe_leads(leads)}"
     phrases = [f"{size:,} at {describe_leads(leads)}" for size, leads in leads_by_size.items()]
@@ -291,28 +308,34 @@ def at_each_lead(by_lead: tuple[Tally, ...], status: str) -> str:
     return joined(phrases) if have_one_lead else "; ".join(phrases)
 
 
-def lost_lead_notes(study: PanelEvents) -> Iterator[Note]:
+def lost_lead_notes(panel_events: PanelEvents) -> Iterator[Note]:
     """The notes of the leads that were asked for, and have no estimate."""
-    if study.leads_without_events:
-        yield LeadsWithoutEvents(study.leads_without_events)
-    if study.leads_not_matched:
-        yield LeadsNotMatched(study.leads_not_matched)
+    if panel_events.leads_without_events:
+        yield LeadsWithoutEvents(panel_events.leads_without_events)
+    if panel_events.leads_not_matched:
+        yield LeadsNotMatched(panel_events.leads_not_matched)
 
 
-def lost_event_notes(study: PanelEvents, designs: Designs) -> Iterator[Note]:
-    """The account of the events that these designs leave out."""
-    by_lead = tallies(study, designs)
+def lost_event_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[Note]:
+    """The notes on the events (starts of treatment) that these designs leave out, if any.
+
+    ``designs`` has one design for each set of leads that share matches. The first note counts the
+    events by reason, and is of a kind that warns if gaps removed many or if some found no match.
+    With several designs, further notes name each lead that lost many to gaps, and say if the leads
+    rest on different events.
+    """
+    by_lead = tallies(panel_events, designs)
     if all(tally.of(events.USED) == tally.n_events for tally in by_lead):
         return
-    is_balanced = study.window.balanced
+    is_balanced = panel_events.window.balanced
     has_several = len(by_lead) > 1
     # A single design warns of its own unmatched events.
     has_unmatched = has_several and any(tally.of(events.UNMATCHED) for tally in by_lead)
     if not has_several and by_lead[0].has_many_gaps:
-        yield ManyEventsLostToGaps(by_lead, is_balanced, study.stack.events_have_some_leads)
+        yield ManyEventsLostToGaps(by_lead, is_balanced, panel_events.stack.events_have_some_leads)
     elif has_unmatched or any(tally.of(events.NO_CANDIDATES) for tally in by_lead):
-        least = max(design.spec.min_neighbors for design, _ in designs.values())
-        yield EventsWithoutMatches(by_lead, is_balanced, has_unmatched and least > 1)
+        min_neighbors = max(design.spec.min_neighbors for design, _ in designs.values())
+        yield EventsWithoutMatches(by_lead, is_balanced, has_unmatched and min_neighbors > 1)
     else:
         yield EventsLeftOut(by_lead, is_balanced)
     if not has_several:
@@ -321,21 +344,27 @@ def lost_event_notes(study: PanelEvents, designs: Designs) -> Iterator[Note]:
         if tally.has_many_gaps:
             yield LeadLostEventsToGaps(tally.of(events.GAP)).about(Label("lead", tally.leads[0]))
     sizes = [tally.of(events.USED) for tally in by_lead]
-    if min(sizes) < np.sum(statuses(study, designs) == events.USED):
-        yield MixOfEvents(min(sizes), max(sizes), _can_be_balanced(study))
+    if min(sizes) < np.sum(statuses(panel_events, designs) == events.USED):
+        yield MixOfEvents(min(sizes), max(sizes), _can_be_balanced(panel_events))
 
 
-def lost_candidate_notes(study: PanelEvents, designs: Designs) -> Iterator[Note]:
-    """The account of the possible candidates that gaps remove from all of these designs."""
-    stack = study.stack
-    counts = stack.candidates(designs)
+def lost_candidate_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[Note]:
+    """The note on the possible candidates that gaps remove from all of these designs, if any.
+
+    A candidate is an untreated unit in the period of an event, and ``designs`` are by set of leads.
+    The note counts them by what they lack. It warns if some unit's treatment is never known, or if
+    a large share is lost.
+    """
+    stack = panel_events.stack
+    counts = stack.candidate_counts(designs)
     n_possible = sum(counts.values())
+    # The last two fates, a weight of 0 and being usable, are not gaps.
     lost = Counter({name: counts[name] for name in stack.fates[:-2] if counts[name]})
     if not lost:
         return
     by_column = tuple(lost.most_common())
-    n_known = len(np.unique(study.panel.unit[study.treatment != events.UNKNOWN]))
-    if n_unknown := len(study.panel.unit_labels) - n_known:
+    n_known = len(np.unique(panel_events.panel.unit[panel_events.treatment != events.UNKNOWN]))
+    if n_unknown := len(panel_events.panel.unit_labels) - n_known:
         yield TreatmentNeverKnown(n_possible, by_column, n_unknown)
     elif lost.total() >= LARGE_SHARE * n_possible:
         yield ManyCandidatesLostToGaps(n_possible, by_column, stack.candidates_have_some_leads)
@@ -343,23 +372,29 @@ def lost_candidate_notes(study: PanelEvents, designs: Designs) -> Iterator[Note]
         yield CandidatesLostToGaps(n_possible, by_column)
 
 
-def _statuses_in(study: PanelEvents, selection: events.Selection, designs: Designs) -> np.ndarray:
-    """Each event's status at the leads of this selection, after their matching."""
-    stack = study.stack
-    found = selection.statuses.copy()
+def _statuses_in(
+    panel_events: PanelEvents, selection: events.Selection, designs: Designs
+) -> np.ndarray:
+    """Each event's status at the leads of this selection, after their matching.
+
+    The selection has the statuses from before matching. Those of the events that its design, among
+    ``designs``, has trimmed or matched become TRIMMED or USED.
+    """
+    stack = panel_events.stack
+    after_matching = selection.statuses.copy()
     if selection.leads:
         design, _ = designs[selection.leads]
         rows = stack.rows[design.sample.positions]
-        found[np.isin(stack.events, rows[design.geometry.trimmed])] = events.TRIMMED
-        found[np.isin(stack.events, rows[design.is_focal])] = events.USED
-    return found
+        after_matching[np.isin(stack.events, rows[design.geometry.trimmed])] = events.TRIMMED
+        after_matching[np.isin(stack.events, rows[design.is_focal])] = events.USED
+    return after_matching
 
 
-def _can_be_balanced(study: PanelEvents) -> bool:
+def _can_be_balanced(panel_events: PanelEvents) -> bool:
     """Whether some event and a candidate in its stratum have every lead that was asked for."""
-    stack = study.stack
+    stack = panel_events.stack
     has_all = np.all([selection.chosen for selection in stack.selections], axis=0)
     shared = np.isin(
         stack.strata[has_all & stack.is_event], stack.strata[has_all & ~stack.is_event]
     )
-    return bool(shared.any()) and not study.leads_not_matched
+    return bool(shared.any()) and not panel_events.leads_not_matched

@@ -24,16 +24,21 @@ from te_match.matching.search.points import Pairs
 from te_match.report.rows import refuse_too_many_pairs, row_pairs
 
 # A design, and where its rows are among those of all leads.
-Placed = tuple[MatchedDesign, Ints]
+PlacedDesign = tuple[MatchedDesign, Ints]
 # By the leads that share each.
-Designs = dict[tuple[int, ...], Placed]
+Designs = dict[tuple[int, ...], PlacedDesign]
 
 
 @dataclass(frozen=True, eq=False)
 class _MixedLinks:
-    """The links of several designs between the rows of one sample."""
+    """The links from events to their matches in the mean of several leads' designs.
 
-    designs: Sequence[Placed]
+    It follows the `Links` protocol, with a node for each row. An event's matched set is a mixture
+    of its sets in the designs, each by its share of the event's weight. Sums are taken design by
+    design, so the pairs need not be listed.
+    """
+
+    designs: Sequence[PlacedDesign]
     # Each row's total weight as an event, over the designs; and its own sampling weight and count.
     as_event: Floats
     w: Floats
@@ -43,6 +48,10 @@ class _MixedLinks:
         return sum(len(design.matches.links) for design, _ in self.designs)
 
     def sum_at_sources(self, values: Floats) -> Floats:
+        """For each event, the sum over its links of their weights times their matches' values.
+
+        A link's weight is the match's share of the matched set, over the match's w * count.
+        """
         sums = np.zeros(len(values))
         per_unit = values / (self.w * self.counts)
         for design, rows in self.designs:
@@ -50,6 +59,12 @@ class _MixedLinks:
         return sums
 
     def sum_at_targets(self, values: Floats, power: int) -> Floats:
+        """For each match, the sum over links to it of weight ** power times the event's value.
+
+        With a power of 1 the sum is linear, so each design hands its share of an event's value on
+        to its own matches. Any other power needs each pair's total weight, and so the list of
+        pairs.
+        """
         if power != 1:
             return self.listed().sum_at_targets(values, power)
         sums = np.zeros(len(values))
@@ -70,6 +85,13 @@ class _MixedLinks:
         return False
 
     def listed(self) -> ListedLinks:
+        """The links one by one, sorted by event and distance.
+
+        A pair that is in several designs becomes one link, with their mean distance. Its share of
+        the event's matched set is the sum of its shares in those designs, each times the design's
+        share of the event's weight. That is divided by the match's w * count, by which `Matches`
+        multiplies it again.
+        """
         refuse_too_many_pairs(design for design, _ in self.designs)
         tables = []
         for design, rows in self.designs:
@@ -85,23 +107,30 @@ class _MixedLinks:
 
     def _shares(self, design: MatchedDesign, rows: Ints) -> Floats:
         """How much of each event's weight comes from this design."""
-        return ratio(_as_event(design), self.as_event[rows])
+        return ratio(_event_weights(design), self.as_event[rows])
 
 
-def _as_event(design: MatchedDesign) -> Floats:
+def _event_weights(design: MatchedDesign) -> Floats:
+    """Each row's weight per unit in the design's mean over events; 0 unless a matched event."""
     return design.is_focal * design.w / design.n_focal
 
 
 def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, Ints, Designs]:
-    """One design with the mean of these ones' weights, and its rows among those of ``whole``.
+    """One design in which each row's weight is the mean of its weights in the leads' designs.
 
-    The designs come back too, with their rows among its own.
+    ``whole`` has the rows of all leads, and each of ``designs`` comes with its rows' places in it.
+    A row counts as a matched event if any lead matches it, and as trimmed if all that have it trim
+    it.
+
+    Returns the mean design, which has the rows that are in any of ``designs``; those rows' places
+    in ``whole``; and ``designs`` again, with their rows' places in the mean design.
     """
+    # For each row: its total weight as an event, and how many designs have it and trim it.
     as_event = np.zeros(len(whole.sample))
     n_designs = np.zeros(len(as_event))
     n_trimmed = np.zeros(len(as_event))
     for design, rows in designs.values():
-        as_event[rows] += _as_event(design)
+        as_event[rows] += _event_weights(design)
         n_designs[rows] += 1
         n_trimmed[rows] += design.geometry.trimmed
     kept = np.flatnonzero(n_designs)
@@ -110,6 +139,7 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
     as_event = as_event[kept]
     is_trimmed = (n_trimmed == n_designs)[kept]
     n_focal = round(sample.counts[as_event > 0].sum())
+    # An event's mean weight becomes its sampling weight, scaled to average 1 over the events.
     w = np.where(as_event > 0, as_event * n_focal / len(designs), whole.w)
     mass = w * sample.counts
     if len(kept) < len(n_designs):
@@ -118,6 +148,7 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
         }
     links = _MixedLinks(list(designs.values()), as_event, w, sample.counts)
     n_events_trimmed = round(sample.counts[is_trimmed & sample.treated].sum())
+    # Each row is its own node in the graph of matches.
     mixed = replace(
         whole,
         geometry=replace(whole.geometry, trimmed=is_trimmed),
@@ -135,62 +166,89 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
 
 def mean_estimate(
     design: MatchedDesign,
-    parts: Sequence[AveragedEstimate],
+    lead_estimates: Sequence[AveragedEstimate],
     name: str,
     adjustment: Adjustment | None,
 ) -> Estimate:
-    """The plain mean of the parts' estimates, on their `mean_design`.
+    """The plain mean of the leads' estimates, as one estimate on their `mean_design`.
 
-    It keeps the parts, since its variance is that of their mean. A fit of the mean change would
-    give another, because a variance's trend and its guards are not linear in the outcome.
+    A row's outcome is the mean of its changes at the leads. The matching estimate for that outcome
+    is the template, whose value, unit effects and residuals are replaced by the means of the leads'
+    wherever they could differ. It keeps the leads' estimates, since its variance is that of their
+    mean. A fit of the mean change would give another, because a variance's trend and its guards are
+    not linear in the outcome.
+
+    Parameters
+    ----------
+    lead_estimates
+        Each lead's estimate, with its rows' places in ``design``.
+    name
+        The name of the mean change, as an outcome.
+    adjustment
+        The bias regression, if any lead has one.
     """
-    outcome = _mixed(design, parts, [part.estimate.outcome.values for part in parts])
-    if all(part.estimate.design is design for part in parts):
-        own = estimate_effect(design, Outcome(name, outcome), adjustment)
+    # Residuals and fits are keyed by arm, and False is the arm of the candidates.
+    outcome = _mean_by_row(
+        design, lead_estimates, [lead.estimate.outcome.values for lead in lead_estimates]
+    )
+    if all(lead.estimate.design is design for lead in lead_estimates):
+        template = estimate_effect(design, Outcome(name, outcome), adjustment)
         # Only a linear regression of the mean change predicts the mean of the leads' predictions.
         is_linear = adjustment is None or adjustment.regression.is_least_squares
-        if is_linear and all(part.estimate.adjustment is adjustment for part in parts):
-            return replace(own, averaged=tuple(parts))
-        residuals = np.mean([part.estimate.residuals[False] for part in parts], axis=0)
-        fits = {False: replace(own.fits[False], predictions=outcome - own.level - residuals)}
+        if is_linear and all(lead.estimate.adjustment is adjustment for lead in lead_estimates):
+            return replace(template, averaged=tuple(lead_estimates))
+        residuals = np.mean([lead.estimate.residuals[False] for lead in lead_estimates], axis=0)
+        fits = {
+            False: replace(template.fits[False], predictions=outcome - template.level - residuals)
+        }
     else:
         statistic = "the average effect"
-        if len(parts) > 1:
+        if len(lead_estimates) > 1:
             statistic = "the mean of the effects at the leads"
-        own = estimate_effect(design, Outcome(name, outcome, statistic), None)
-        residuals = _mixed(design, parts, [_within_periods(part.estimate) for part in parts])
+        template = estimate_effect(design, Outcome(name, outcome, statistic), None)
+        residuals = _mean_by_row(
+            design, lead_estimates, [_within_periods(lead.estimate) for lead in lead_estimates]
+        )
         fits = {}
-    by_row = [
+    effects_by_row = [
         sum_by(estimate.design.focal_rows, estimate.effects, len(estimate.sample))
-        for estimate, _ in parts
+        for estimate, _ in lead_estimates
     ]
     return replace(
-        own,
+        template,
         adjustment=adjustment,
         fits=fits,
         residuals={False: residuals},
-        effects=_mixed(design, parts, by_row)[design.focal_rows],
-        value=fmean(part.estimate.value for part in parts),
-        averaged=tuple(parts),
+        effects=_mean_by_row(design, lead_estimates, effects_by_row)[design.focal_rows],
+        value=fmean(lead.estimate.value for lead in lead_estimates),
+        averaged=tuple(lead_estimates),
     )
 
 
-def _mixed(
-    design: MatchedDesign, parts: Sequence[AveragedEstimate], values: Sequence[Floats]
+def _mean_by_row(
+    design: MatchedDesign, lead_estimates: Sequence[AveragedEstimate], values: Sequence[Floats]
 ) -> Floats:
-    """Each row's mean of the parts' values, by its weights in them, or equally if it has none."""
+    """For each row of the mean ``design``, the weighted mean of its values at the leads.
+
+    ``values`` has an array for each lead's estimate, over that estimate's own rows. A lead counts
+    by the row's weight in it, as an event or a match. For a row that no lead uses, the leads that
+    have it count equally.
+    """
     totals = np.zeros(len(design.sample))
     weights = np.zeros(len(design.sample))
     is_unused = design.unit_weights == 0
-    for (estimate, rows), own in zip(parts, values, strict=True):
+    for (estimate, rows), at_lead in zip(lead_estimates, values, strict=True):
         weight = estimate.design.unit_weights / estimate.design.n_focal + is_unused[rows]
-        totals[rows] += weight * own
+        totals[rows] += weight * at_lead
         weights[rows] += weight
     return totals / weights
 
 
 def _within_periods(estimate: Estimate) -> Floats:
-    """The residuals without their periods' levels, which differ from lead to lead."""
+    """The residuals, less their mean among the candidates with the same period and history.
+
+    That removes the periods' levels, which differ from lead to lead.
+    """
     sample = estimate.sample
     assert sample.periods is not None
     residuals = estimate.residuals[False]

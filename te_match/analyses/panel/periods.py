@@ -43,7 +43,11 @@ class Periods(NamedTuple):
 
 
 def read_periods(column: pd.Series, name: str) -> tuple[Ints, Periods]:
-    """Each row's place among the distinct times, and those times. No value may be missing."""
+    """Each row's place among the distinct times in order, and those times with their numbers.
+
+    ``column`` is the time variable called ``name``, and has no missing value. A time's number
+    counts the steps from the first, so a period without data is skipped.
+    """
     codes, distinct = pd.factorize(column)
     labels = _as_times(pd.Series(distinct), name)
     if len(labels) < 2:
@@ -61,6 +65,7 @@ def as_text(label: Any) -> str:
 
 
 def _as_times(distinct: pd.Series, name: str) -> pd.Index:
+    """The distinct values of the time variable ``name``, as finite numbers, dates or periods."""
     if isinstance(distinct.dtype, pd.CategoricalDtype):
         distinct = pd.Series(distinct.tolist())
     distinct = distinct.infer_objects()
@@ -78,31 +83,43 @@ def _as_times(distinct: pd.Series, name: str) -> pd.Index:
 
 
 def _steps_between(labels: pd.Index, name: str) -> tuple[Ints, str]:
-    """The number of steps from each time to the next. The step is the shortest such distance."""
-    found: tuple[Ints, str] | None
+    """The number of steps from each time to the next, and the length of a step in words.
+
+    ``labels`` are the distinct times in order, of the variable called ``name``. The step is the
+    shortest distance between them, and every other must be a multiple of it.
+    """
+    spacing: tuple[Ints, str] | None
     if isinstance(labels, pd.DatetimeIndex):
-        found = _date_steps(labels)
+        spacing = _date_steps(labels)
     elif isinstance(labels, pd.TimedeltaIndex):
-        found = _duration_steps(labels)
+        spacing = _duration_steps(labels)
     elif isinstance(labels, pd.PeriodIndex):
         steps, size = _multiples(labels.asi8)
-        found = None if steps is None else (steps, f"{counted(size, 'period')} ({labels.freqstr})")
+        spacing = (
+            None if steps is None else (steps, f"{counted(size, 'period')} ({labels.freqstr})")
+        )
     else:
         refuse_coded_dates(labels.to_numpy(), name)
         steps, size = _multiples(labels.to_numpy(float if labels.dtype.kind == "f" else np.int64))
-        found = None if steps is None else (steps, f"{size:.4g}" if size % 1 else f"{size:.0f}")
-    if found is None:
-        shown = ", ".join(map(as_text, labels[:6])) + ", ..." * (len(labels) > 6)
+        spacing = None if steps is None else (steps, f"{size:.4g}" if size % 1 else f"{size:.0f}")
+    if spacing is None:
+        shown = ", ".join(map(as_text, labels[:6]))
+        if len(labels) > 6:
+            shown += ", ..."
         raise DataError(
             f"The step of {name!r} cannot be told, because its values ({shown}) are not evenly "
             f"spaced. Round dates to periods, as with .dt.to_period('M'). If each value is simply "
             f"the next wave, number the waves with data[{name!r}].rank(method='dense')."
         )
-    return found
+    return spacing
 
 
 def _multiples(values: np.ndarray) -> tuple[Ints | None, Any]:
-    """The differences as multiples of the smallest, or None if they are not; and the smallest."""
+    """The differences between sorted values as multiples of the smallest, and that smallest.
+
+    The first is None if they are not whole multiples. Fractional values may be off by a little,
+    since they are often rounded.
+    """
     differences = np.diff(values)
     size = differences.min()
     steps = np.round(differences / size)
@@ -114,6 +131,7 @@ def _multiples(values: np.ndarray) -> tuple[Ints | None, Any]:
 
 
 def _duration_steps(elapsed: pd.TimedeltaIndex) -> tuple[Ints, str] | None:
+    """The steps between sorted durations, and the step in words; None if they are uneven."""
     steps, _ = _multiples(elapsed.asi8)
     if steps is None:
         return None
@@ -125,7 +143,16 @@ def _duration_steps(elapsed: pd.TimedeltaIndex) -> tuple[Ints, str] | None:
 
 
 def _date_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
-    """Months and years differ in length, and so do days when the clocks change."""
+    """The steps from each sorted date to the next, and the step in words; None if they are uneven.
+
+    Months differ in length, and so do days when the clocks change, so the calendar is used. The
+    first of these readings that fits is taken:
+
+    1. Months, if all dates are the same day of their month, or its last.
+    2. Weekdays, if the step is a day and some days of the week never occur.
+    3. A fixed duration, which ignores the time of day unless two dates share a day.
+    4. Months, if all dates are nearly the same number of days from their month's start or end.
+    """
     local = dates.tz_localize(None)
     by_month = _month_steps(local)
     if by_month and (local.day.nunique() == 1 or local.is_month_end.all()):
@@ -133,7 +160,9 @@ def _date_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
     days = local.normalize()
     elapsed = days - days[0] if days.is_unique else dates - dates[0]
     fixed = _duration_steps(elapsed)
-    if fixed and fixed[1] == "1 day" and (fixed[0] > 1).any():
+    skips_days = fixed is not None and fixed[1] == "1 day" and (fixed[0] > 1).any()
+    if skips_days:
+        # Whether each day of the week occurs, from Monday to Sunday.
         is_open = np.isin(np.arange(7), local.day_of_week)
         # A short panel may miss a day of the week by chance, unless that is the weekend.
         if not is_open[5:].any():
@@ -143,22 +172,38 @@ def _date_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
         if not is_open.all():
             days_seen = local.to_numpy().astype("datetime64[D]")
             return np.busday_count(days_seen[:-1], days_seen[1:], is_open.tolist()), "1 weekday"
+    # By how many days the dates vary, counted from the start of the month or from its end.
     drift = min(np.ptp(np.asarray(day)) for day in (local.day, local.days_in_month - local.day))
     return fixed or (by_month if drift <= _DRIFT_IN_DAYS else None)
 
 
 def _month_steps(dates: pd.DatetimeIndex) -> tuple[Ints, str] | None:
+    """The steps between the months of sorted dates, and the step in words, such as "1 quarter".
+
+    None if two dates share a month, or if the months are not evenly spaced.
+    """
     months = np.asarray(12 * dates.year + dates.month, dtype=np.int64)
     if not np.diff(months).all():
         return None
     steps, size = _multiples(months)
-    noun, length = ("year", 12) if size % 12 == 0 else ("quarter", 3) if size == 3 else ("month", 1)
-    return None if steps is None else (steps, counted(size // length, noun))
+    if steps is None:
+        return None
+    if size % 12 == 0:
+        return steps, counted(size // 12, "year")
+    if size == 3:
+        return steps, "1 quarter"
+    return steps, counted(size, "month")
 
 
 def refuse_coded_dates(values: np.ndarray, name: str) -> None:
-    """Read as numbers, 201912 and 202001 would be 89 periods apart."""
+    """Raise an error if these sorted, distinct numbers look like dates in a form such as YYYYMM.
+
+    Read as numbers, 201912 and 202001 would be 89 periods apart. A form fits if the values are
+    unevenly spaced, split into plausible years and a remainder such as the month, and cross the
+    turn of a year. ``name`` is the variable's, for the message.
+    """
     for form, (scale, factor, largest) in _DATE_CODES.items():
+        # ``scale`` makes a form such as 2019.12 whole, and dividing by ``factor`` gives its year.
         codes = np.round(values.astype(float) * scale)
         if np.abs(codes - values * float(scale)).max() > _ROUNDING or not np.ptp(np.diff(codes)):
             continue

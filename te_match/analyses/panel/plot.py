@@ -37,11 +37,26 @@ def plot_event_study(
     shift: float | None = None,
     **style: Any,
 ) -> None:
-    """Draw the effect at each lead, with its ``bands`` of intervals.
+    """Draw the effect at each lead, with its intervals, beside any studies that ``ax`` holds.
 
-    A further study is shifted beside those that the axes hold, in a new colour. One of several
-    groups gives its own ``shift``, and its label, which comes from the data, is plain text.
+    The base period is a grey square at 0, and a lead whose outcome was matched on is hollow.
+
+    Parameters
+    ----------
+    values
+        The estimate at each of ``leads``.
+    bands
+        The ends of each kind of interval, with a row for each lead.
+    color
+        None for the next colour that the earlier studies have not taken.
+    shift
+        How far to move the points sideways, in leads. By default further studies go to the right
+        and the left in turn. One of several groups gives its own, and its label, which comes from
+        the data, is then shown as plain text.
+    **style
+        The label, and other arguments of `plot_estimates`.
     """
+    # Each study draws one line at the start of treatment.
     n_earlier = sum(line.get_gid() == _START for line in ax.lines)
     if shift is None:
         shift = SPACING * ((n_earlier + 1) // 2) * (1 if n_earlier % 2 else -1)
@@ -55,12 +70,7 @@ def plot_event_study(
         first = min(first, int(np.ceil(ax.get_xlim()[0])))
         last = max(last, int(ax.get_xlim()[1]))
     is_hollow = np.isin(leads, study.leads_matched_on)
-    ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--", gid=_START)
-    named = ax.get_legend_handles_labels()[1]
-    name = None if "Reference period" in named else "Reference period"
-    ax.plot(base, 0, "s", color=GREY, markersize=5, label=name)
-    if is_hollow.any() and (name := "Matched on: no test of trends") not in named:
-        ax.plot([], [], "o", color=GREY, markerfacecolor="white", label=name)
+    _draw_references(ax, base, bool(is_hollow.any()))
     style |= {"upright": True, "is_hollow": is_hollow, "color": color}
     style["marker"] = _MARKERS[n_earlier // len(_COLOURS) % len(_MARKERS)]
     plot_estimates(ax, leads.astype(float) + shift, values, bands, np.zeros(1), **style)
@@ -72,3 +82,17 @@ def plot_event_study(
     ax.set_xlabel("Periods since the treatment began")
     ax.set_ylabel(wrapped(f"Effect on {study.outcome_name}"))
     legend(ax)
+
+
+def _draw_references(ax: "Axes", base: int, has_hollow_points: bool) -> None:
+    """Draw the line at the start of treatment, and the point at 0 for the lead ``base``.
+
+    The legend gets an entry for that point, and one for any hollow points, unless an earlier study
+    on these axes has added them.
+    """
+    ax.axvline(-0.5, color=GREY, linewidth=0.8, linestyle="--", gid=_START)
+    in_legend = ax.get_legend_handles_labels()[1]
+    name = None if "Reference period" in in_legend else "Reference period"
+    ax.plot(base, 0, "s", color=GREY, markersize=5, label=name)
+    if has_hollow_points and (name := "Matched on: no test of trends") not in in_legend:
+        ax.plot([], [], "o", color=GREY, markerfacecolor="white", label=name)

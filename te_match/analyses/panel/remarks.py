@@ -113,6 +113,7 @@ class GapsInPanel(Note):
 
     @property
     def finding(self) -> str:
+        """A sentence for each kind of gap. A start is hidden if it falls in a gap."""
         sentences = []
         if self.n_unplaced_rows:
             rows = counted(self.n_unplaced_rows, "row")
@@ -131,6 +132,7 @@ class GapsInPanel(Note):
 
     @property
     def advice(self) -> str:
+        """The advice to number the observed times as periods, or nothing if that would not help."""
         recovers_starts = self.hides_many_starts and self.has_start_between_waves
         if not (recovers_starts or self.has_many_empty_periods):
             return ""
@@ -219,28 +221,37 @@ class EarlierTreatment(Note):
         return f"history={self.history_needed} compares units with the same past."
 
 
-def design_notes(study: PanelEvents, designs: Designs, adjustment: Adjustment | None) -> list[Note]:
-    """What is said of the events, the candidates and the matches of these leads."""
-    unit = study.panel.unit_name
-    notes = identifier_notes({unit: study.panel.source.named(unit)})
-    notes += losses.lost_lead_notes(study)
-    if study.start_of_zero is not None:
-        notes.append(study.start_of_zero)
-    if study.window.anticipation:
-        notes.append(Anticipation(study.window.anticipation))
-    by_lead = {key[0]: model_notes(own, adjustment, None) for key, (own, _) in designs.items()}
+def design_notes(
+    panel_events: PanelEvents, designs: Designs, adjustment: Adjustment | None
+) -> list[Note]:
+    """All the notes on a matched panel that need no outcome: its losses, gaps and matches.
+
+    ``designs`` has one design for each set of leads that share matches, and ``adjustment`` is any
+    bias regression. Each design's own notes, as for any matching model, come last, merged over the
+    leads.
+    """
+    unit = panel_events.panel.unit_name
+    notes = identifier_notes({unit: panel_events.panel.source.named(unit)})
+    notes += losses.lost_lead_notes(panel_events)
+    if panel_events.start_of_zero is not None:
+        notes.append(panel_events.start_of_zero)
+    if panel_events.window.anticipation:
+        notes.append(Anticipation(panel_events.window.anticipation))
+    by_lead = {
+        leads[0]: model_notes(design, adjustment, None) for leads, (design, _) in designs.items()
+    }
     if len(designs) > 1:
         # The account of the events gives every lead's unmatched ones in a single warning.
-        for lead, own in by_lead.items():
-            by_lead[lead] = [note for note in own if not isinstance(note, UnmatchedUnits)]
+        for lead, lead_notes in by_lead.items():
+            by_lead[lead] = [note for note in lead_notes if not isinstance(note, UnmatchedUnits)]
     return [
         *notes,
-        *losses.lost_event_notes(study, designs),
-        *losses.lost_candidate_notes(study, designs),
-        *_gap_notes(study),
-        *_always_treated_notes(study),
-        *_switching_notes(study, designs),
-        *_earlier_spell_notes(study, designs),
+        *losses.lost_event_notes(panel_events, designs),
+        *losses.lost_candidate_notes(panel_events, designs),
+        *_gap_notes(panel_events),
+        *_always_treated_notes(panel_events),
+        *_switching_notes(panel_events, designs),
+        *_earlier_spell_notes(panel_events, designs),
         *across_leads(by_lead),
     ]
 
@@ -252,25 +263,36 @@ def across_leads(by_lead: Mapping[int, Sequence[Note]]) -> list[Note]:
 
 
 def outcome_notes(
-    study: PanelEvents, design: MatchedDesign, changes: Changes, lags: Sequence[int]
+    panel_events: PanelEvents, design: MatchedDesign, changes: Changes, lags: Sequence[int]
 ) -> list[Note]:
-    """The doubt about the ``lags`` of the outcome that are matched on or adjusted for, if any."""
+    """The note on regression to the mean, if the design conditions on past outcomes.
+
+    ``lags`` are the outcome's lags that are matched on or adjusted for. The note warns if the
+    events and the candidates clearly differ in those outcomes before matching. Otherwise it is a
+    doubt, raised only for lag 1, the base period that every change is measured from.
+    """
     if not lags:
         return []
-    gap, error = _gap_in_levels(study, design, changes, lags)
-    if abs(gap) > _CLEAR_GAP * error:
-        return [LevelsDiffer(changes.name, float(gap), error)]
+    gap, std_error = _gap_in_levels(panel_events, design, changes, lags)
+    if abs(gap) > _CLEAR_GAP * std_error:
+        return [LevelsDiffer(changes.name, float(gap), std_error)]
     return [RegressionToTheMean(changes.name)] if 1 in lags else []
 
 
 def _gap_in_levels(
-    study: PanelEvents, design: MatchedDesign, changes: Changes, lags: Sequence[int]
+    panel_events: PanelEvents, design: MatchedDesign, changes: Changes, lags: Sequence[int]
 ) -> tuple[float, float]:
-    """How far the events' past outcomes are above their candidates', and the error of that."""
+    """The gap in past outcomes between events and candidates before matching, and its error.
+
+    A row's past outcome is its mean over these ``lags``. Each event is compared with the mean of
+    the candidates in its period and history, and the gap is the weighted mean of those differences.
+    The standard error is the cluster-robust one: the root of the sum of squares of the influence
+    terms, after summing them by unit.
+    """
     sample = design.sample
     assert sample.periods is not None
-    panel = study.panel
-    rows = study.stack.rows[sample.positions]
+    panel = panel_events.panel
+    rows = panel_events.stack.rows[sample.positions]
     past = [panel.read(changes.levels, rows, panel.offset_of(lag), np.nan) for lag in lags]
     levels = np.mean(past, axis=0)
     weights = weights_before(design, ~np.isnan(levels)) * sample.counts
@@ -278,19 +300,25 @@ def _gap_in_levels(
     levels = np.nan_to_num(levels)
     levels -= mean_by(sample.periods.codes, levels, weights * ~sample.treated)
     gap = dot(weights * sample.treated, levels)
-    terms = weights * np.where(sample.treated, levels - gap, -levels)
-    return gap, float(np.linalg.norm(sum_by(panel.unit[rows], terms)))
+    influence = weights * np.where(sample.treated, levels - gap, -levels)
+    return gap, float(np.linalg.norm(sum_by(panel.unit[rows], influence)))
 
 
-def _gap_notes(study: PanelEvents) -> Iterator[Note]:
-    panel = study.panel
+def _gap_notes(panel_events: PanelEvents) -> Iterator[Note]:
+    """The note on rows without a unit or a time, empty periods and hidden starts, if any.
+
+    A start is hidden if a unit is untreated before a gap and treated after it. Its period is
+    unknown, so it is no event.
+    """
+    panel = panel_events.panel
     n_unplaced = len(panel.source) - len(panel.rows)
     n_empty = panel.n_periods - len(panel.periods.labels)
-    rows = panel.rows[study.treatment[panel.rows] != UNKNOWN]
-    switches_on = (np.diff(panel.unit[rows]) == 0) & (np.diff(study.treatment[rows]) == 1)
+    rows = panel.rows[panel_events.treatment[panel.rows] != UNKNOWN]
+    switches_on = (np.diff(panel.unit[rows]) == 0) & (np.diff(panel_events.treatment[rows]) == 1)
     is_hidden = switches_on & (np.diff(panel.period[rows]) > 1)
     if not (n_unplaced or n_empty or is_hidden.any()):
         return
+    # Waves number only the periods in which some unit is seen.
     waves = panel.periods.numbers.searchsorted(panel.period[rows])
     yield GapsInPanel(
         n_unplaced_rows=n_unplaced,
@@ -303,35 +331,55 @@ def _gap_notes(study: PanelEvents) -> Iterator[Note]:
     )
 
 
-def _always_treated_notes(study: PanelEvents) -> Iterator[Note]:
-    unit = study.panel.unit
-    n_always = len(np.setdiff1d(unit[study.treatment == 1], unit[study.treatment == 0]))
-    n_explained = 0 if study.start_of_zero is None else study.start_of_zero.n_units
+def _always_treated_notes(panel_events: PanelEvents) -> Iterator[Note]:
+    """The note on units that are never seen untreated, unless a start of 0 explains them all."""
+    unit = panel_events.panel.unit
+    n_always = len(
+        np.setdiff1d(unit[panel_events.treatment == 1], unit[panel_events.treatment == 0])
+    )
+    n_explained = 0 if panel_events.start_of_zero is None else panel_events.start_of_zero.n_units
     if n_always > n_explained:
         yield AlwaysTreated(n_always)
 
 
-def _ever(study: PanelEvents, design: MatchedDesign, state: int, leads: range) -> Bools:
-    """The events and matches whose treatment is in this state at any of these leads."""
-    found = np.zeros(len(design.sample), dtype=bool)
+def _ever_in_state(
+    panel_events: PanelEvents, design: MatchedDesign, state: int, leads: range
+) -> Bools:
+    """Whether each row's treatment is ``state`` (0 or 1) at any of these leads.
+
+    The rows are the design's. Only matched events and their matches are read, and the rest are
+    False.
+    """
+    is_in_state = np.zeros(len(design.sample), dtype=bool)
     used = np.flatnonzero(design.unit_weights)
-    rows = study.stack.rows[design.sample.positions[used]]
+    rows = panel_events.stack.rows[design.sample.positions[used]]
     for lead in leads:
-        found[used] |= study.panel.read(study.treatment, rows, lead, UNKNOWN) == state
-    return found
+        is_in_state[used] |= (
+            panel_events.panel.read(panel_events.treatment, rows, lead, UNKNOWN) == state
+        )
+    return is_in_state
 
 
-def _switching_notes(study: PanelEvents, designs: Designs) -> Iterator[Note]:
-    """The notes of the events that stop the treatment, and of the matches that start it."""
-    has_ended = np.zeros(len(study.stack.rows), dtype=bool)
+def _switching_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[Note]:
+    """The notes on the events that stop the treatment, and on the matches that start it.
+
+    Each of ``designs``, which are keyed by their leads, is checked from lead 1 to its last. Matches
+    can start only with ``controls="current"``, and their note gives the largest share of the
+    matches' weight that does.
+    """
+    has_ended = np.zeros(len(panel_events.stack.rows), dtype=bool)
     shares = {}
     for leads, (design, _) in designs.items():
         sample = design.sample
         later = range(1, leads[-1] + 1)
-        if study.has_reversals:
-            has_ended[sample.positions[sample.treated & _ever(study, design, 0, later)]] = True
-        if study.window.controls == "current":
-            weight = dot(design.usage * _ever(study, design, 1, later), sample.counts)
+        if panel_events.has_reversals:
+            has_ended[
+                sample.positions[sample.treated & _ever_in_state(panel_events, design, 0, later)]
+            ] = True
+        if panel_events.window.controls == "current":
+            weight = dot(
+                design.usage * _ever_in_state(panel_events, design, 1, later), sample.counts
+            )
             shares[leads[-1]] = float(weight / design.n_focal)
     if has_ended.any():
         yield TreatmentSwitchesOff(int(has_ended.sum()), max(designs)[-1])
@@ -340,13 +388,21 @@ def _switching_notes(study: PanelEvents, designs: Designs) -> Iterator[Note]:
         yield MatchesTreatedLater(shares[lead], lead)
 
 
-def _earlier_spell_notes(study: PanelEvents, designs: Designs) -> Iterator[Note]:
-    if not study.has_reversals:
+def _earlier_spell_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[Note]:
+    """The note on events and matches that were treated at a negative lead, if any.
+
+    Matches share the event's treatment only over the history. Each of ``designs``, which are keyed
+    by their leads, is checked from its first lead up to where the history begins. The note gives
+    the history that would cover every lead.
+    """
+    if not panel_events.has_reversals:
         return
-    was_treated = np.zeros(len(study.stack.rows), dtype=bool)
+    was_treated = np.zeros(len(panel_events.stack.rows), dtype=bool)
     for leads, (design, _) in designs.items():
-        beyond_history = range(leads[0], -study.window.shared_past)
-        was_treated[design.sample.positions[_ever(study, design, 1, beyond_history)]] = True
+        beyond_history = range(leads[0], -panel_events.window.shared_past)
+        was_treated[
+            design.sample.positions[_ever_in_state(panel_events, design, 1, beyond_history)]
+        ] = True
     if was_treated.any():
-        needed = -min(designs)[0] - study.window.anticipation
+        needed = -min(designs)[0] - panel_events.window.anticipation
         yield EarlierTreatment(int(was_treated.sum()), needed)

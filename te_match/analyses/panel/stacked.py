@@ -20,16 +20,24 @@ class StackedSource(Source):
     """
 
     def __init__(self, panel: Panel, stack: Stack, columns: Mapping[str, Any]) -> None:
+        """Copy the base period's row for each event and candidate, and add ``columns``.
+
+        The base period is the one that changes are measured from, usually t - 1. ``columns`` have a
+        value for each stacked row, and replace any of the panel's with the same name. The unit and
+        the period t become the index.
+        """
         rows = stack.rows
         self._panel = panel.source
-        self._own_rows = rows
-        self._rows = panel.shifted(rows, panel.offset_of(1))
+        self._event_period_rows = rows
+        self._base_rows = panel.shifted(rows, panel.offset_of(1))
+        # Rows share a code if they have the same period and history of treatment.
         self.periods = Clusters(
             panel.time_name, stack.strata, pd.RangeIndex(stack.strata.max() + 1)
         )
         labels = panel.labels(rows)
         replaced = {*columns, *labels.names}
-        frame = panel.source.frame.take(self._rows)
+        frame = panel.source.frame.take(self._base_rows)
+        # Named levels of the user's index become columns, since the labels replace that index.
         levels = [name for name in frame.index.names if name not in (None, *panel.source.names)]
         frame = frame.reset_index(levels) if levels else frame
         frame = frame.loc[:, [str(name) not in replaced for name in frame.columns]]
@@ -46,25 +54,31 @@ class StackedSource(Source):
         return wider
 
     def aligned(self, values: Any, role: str) -> pd.Series:
-        """Values for the panel's own rows are read in the base period, like its columns."""
+        """The values by stacked row. Those for the panel's rows are read in the base period."""
         if not hasattr(values, "__len__") or len(values) == len(self):
             return super().aligned(values, role)
-        return self._panel.aligned(values, role).iloc[self._rows].set_axis(self.frame.index)
+        return self._panel.aligned(values, role).iloc[self._base_rows].set_axis(self.frame.index)
 
     def group_column(self, groups: Any, role: str) -> pd.Series:
-        """Groups are read in the period of the event, and ``lag(name)`` in the base period."""
+        """Each stacked row's group, from a column's name or from values.
+
+        The panel's columns, and values for its rows, are read in the period of the event, and
+        ``"lag(name)"`` in the base period before it. Anything else is taken to be for the stacked
+        rows themselves. ``role`` names the argument, for messages.
+        """
         if isinstance(groups, str):
             if (lagged := re.fullmatch(r"lag\((.+)\)", groups)) and self._panel.has(lagged[1]):
-                return self._panel.named(lagged[1]).iloc[self._rows].set_axis(self.frame.index)
+                return self._panel.named(lagged[1]).iloc[self._base_rows].set_axis(self.frame.index)
             is_in_panel = self._panel.has(groups)
         else:
             is_in_panel = hasattr(groups, "__len__") and len(groups) != len(self)
         if not is_in_panel:
             return super().group_column(groups, role)
         column = self._panel.group_column(groups, role)
-        return column.iloc[self._own_rows].set_axis(self.frame.index)
+        return column.iloc[self._event_period_rows].set_axis(self.frame.index)
 
     def _hold(self, frame: pd.DataFrame, columns: Mapping[str, Any]) -> None:
+        """Make ``frame``, with these further columns, the source's table."""
         # These rows are already a private copy, so the snapshot that a Source takes is not needed.
         self.frame = frame.copy(deep=False)
         for name, values in columns.items():

@@ -37,7 +37,13 @@ class StartOfZero(Note):
 def start_of_zero(
     panel: Panel, treatment: Ints, columns: Mapping[str, pd.Series]
 ) -> StartOfZero | None:
-    """The note for the one of the treatment's ``columns`` that dates the events, if it holds 0."""
+    """The note that a start time of 0 has made some units always treated; None if it has not.
+
+    With a treatment such as ``I(year >= first)``, a 0 that was meant as "never" does that.
+    ``treatment`` is 0, 1 or UNKNOWN in each of the panel's rows, and ``columns`` are those that it
+    is computed from. A column counts as the start time if, at every event, it lies between the
+    previous time and the event's own.
+    """
     if panel.periods.labels.dtype.kind not in "iuf":
         return None
     times = panel.periods.labels.to_numpy(float)
@@ -48,14 +54,16 @@ def start_of_zero(
     if times[0] <= 0 and has_never_treated:
         return None
     is_always_treated = ~np.isin(panel.unit[rows], panel.unit[rows[~is_treated]])
-    starts = rows[is_treated & (panel.read(treatment, rows, -1, UNKNOWN) == 0)]
-    place = panel.periods.numbers.searchsorted(panel.period[starts])
+    event_rows = rows[is_treated & (panel.read(treatment, rows, -1, UNKNOWN) == 0)]
+    place = panel.periods.numbers.searchsorted(panel.period[event_rows])
     for name, column in columns.items():
         if name == panel.time_name or column.dtype.kind not in "iuf":
             continue
         values = column.to_numpy(float, na_value=np.nan)
-        dates_events = (times[place - 1] <= values[starts]) & (values[starts] <= times[place])
+        dates_events = (times[place - 1] <= values[event_rows]) & (
+            values[event_rows] <= times[place]
+        )
         zeros = rows[is_always_treated & (values[rows] == 0)]
-        if len(starts) and dates_events.all() and len(zeros):
+        if len(event_rows) and dates_events.all() and len(zeros):
             return StartOfZero(name, len(np.unique(panel.unit[zeros])))
     return None

@@ -14,6 +14,7 @@ from te_match.analyses.panel.changes import Changes
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.mean import Designs, mean_design
 from te_match.analyses.panel.periods import as_text
+from te_match.analyses.panel.window import Window
 from te_match.common.arrays import Floats
 from te_match.common.notes import Note
 from te_match.common.words import counted, joined
@@ -56,7 +57,11 @@ class RowsOutsideSubset(Note):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PanelStudy(Study):
-    """Its design is on the stacked rows. If leads have their own designs, it is their mean."""
+    """A matched panel: its events, its outcome, and the design of each set of leads.
+
+    ``design`` is on the stacked rows, each an event or a candidate in one period. If leads have
+    their own designs, it is their mean.
+    """
 
     rows_in_words: ClassVar[str] = "our stacked rows of events and candidates"
     balance_remarks: ClassVar[tuple[str, ...]] = (
@@ -65,7 +70,9 @@ class PanelStudy(Study):
     )
 
     events: PanelEvents
+    # The outcome; None for a design without one.
     changes: Changes | None
+    # For each set of leads that share matches: its design, and its rows' places in ``design``.
     lead_designs: Designs
     # What is said of the events and of each lead's matches.
     panel_notes: tuple[Note, ...] = ()
@@ -75,7 +82,11 @@ class PanelStudy(Study):
     trend_notes: tuple[Note, ...] = ()
 
     def on_leads(self, designs: Designs) -> Self:
-        """The study with the mean of these designs, which are on some of the present rows."""
+        """The study for only these leads, whose design is the mean of their ``designs``.
+
+        Each design is keyed by its leads, and comes with its rows' places in the present design.
+        Any bias regression is cut down to the rows that remain.
+        """
         if len(designs) > 1 or len(self.lead_designs) > 1:
             design, rows, designs = mean_design(self.design, designs)
         else:
@@ -94,16 +105,24 @@ class PanelStudy(Study):
         )
 
     def with_notes(self) -> Self:
+        """The study with its notes worked out, and with the outcome's lags that it conditions on.
+
+        Those are the lags among the covariates, the score's terms or the bias regression's. They
+        are sought as far back as any lead or lagged column goes.
+        """
         notes = remarks.design_notes(self.events, self.lead_designs, self.adjustment)
         if self.changes is None:
             return replace(self, panel_notes=tuple(notes))
         sample = self.design.sample
         bias_terms = self.adjustment.terms if self.adjustment else None
+        deepest_lag = max(
+            [-self.events.window.leads[0], *(lag for _, lag in self.events.conditioned_on), 1]
+        )
         lags = self.changes.lags_among(
             self.events.conditioned_on,
             filter(None, (sample.covariates, sample.score_terms, bias_terms)),
             self.events.stack.rows[sample.positions],
-            max([-self.events.window.leads[0], *(lag for _, lag in self.events.conditioned_on), 1]),
+            deepest_lag,
         )
         notes += gap_code_notes(self.changes.levels, self.changes.name)
         notes += remarks.outcome_notes(self.events, self.design, self.changes, lags)
@@ -129,6 +148,7 @@ class PanelStudy(Study):
 
     @property
     def design_choices(self) -> Choices:
+        """The choices that define the design, with the window's options, the unit and the time."""
         window = self.events.window
         panel = self.events.panel
         return (
@@ -147,7 +167,7 @@ class PanelStudy(Study):
 
     @property
     def n_lacking_outcome(self) -> int:
-        """With a design for each lead there is no one such number."""
+        """The number of units left out for want of an outcome; 0 if each lead has its own."""
         return super().n_lacking_outcome if len(self.lead_designs) == 1 else 0
 
     @property
@@ -156,14 +176,19 @@ class PanelStudy(Study):
 
     @property
     def leads_matched_on(self) -> list[int]:
+        """The leads at which the outcome is itself matched on or adjusted for."""
         offsets = set(map(self.events.panel.offset_of, self.outcome_lags))
         return [lead for lead in self.events.window.leads if lead in offsets]
 
     @property
     def trend_leads(self) -> list[int]:
-        """Those that can test for parallel trends: before the base period, and not matched on."""
+        """The leads that can test for parallel trends: before the base, and not matched on."""
         window = self.events.window
-        return [f for f in window.leads if f < window.base and f not in self.leads_matched_on]
+        return [
+            lead
+            for lead in window.leads
+            if lead < window.base and lead not in self.leads_matched_on
+        ]
 
     @property
     def statuses(self) -> np.ndarray:
@@ -180,42 +205,59 @@ class PanelStudy(Study):
         return further_terms(self.events, self.design, lags, lags.add_option_terms(terms, "terms"))
 
     def headcount(self) -> Headcount:
-        """What became of the events and the possible candidates, at their furthest lead."""
-        *lacking, n_weightless, n_usable = self.events.stack.candidates(self.lead_designs).values()
+        """The numbers of events and possible candidates lost for each reason, and analysed.
+
+        Each pair is (events, candidates). The losses before matching come first, and then those
+        that any study has. If leads are matched apart, a row counts at the lead where it got
+        furthest.
+        """
+        # The candidates that lack each needed value come first.
+        *n_lacking, n_weightless, n_usable = self.events.stack.candidate_counts(
+            self.lead_designs
+        ).values()
         sample = self.design.sample
-        account = events.account(self.statuses)
+        by_status = events.count_statuses(self.statuses)
         n_candidates = len(np.unique(sample.positions[~sample.treated]))
         lost: dict[str, tuple[float, float]] = {
-            "Too near the first or last period": (account[events.WINDOW], 0),
-            "Missing period or value": (account[events.GAP], sum(lacking)),
-            "Zero weight": (account[events.NO_WEIGHT], n_weightless),
+            "Too near the first or last period": (by_status[events.WINDOW], 0),
+            "Missing period or value": (by_status[events.GAP], sum(n_lacking)),
+            "Zero weight": (by_status[events.NO_WEIGHT], n_weightless),
             "None in the other arm with the same period and history": (
-                account[events.NO_CANDIDATES],
+                by_status[events.NO_CANDIDATES],
                 n_usable - n_candidates,
             ),
         }
         matched = super().headcount()
-        notes = ["The treated are events, and the controls are candidates.", _ROWS]
-        if len(self.lead_designs) > 1:
-            notes.append("Each is counted at the lead where it got furthest.")
-        if sample.description.freq_weights:
-            notes.append(
-                "Rows that reached the matching count by their frequency weights. Those left out "
-                "before it count once each, since their weights may be unknown."
-            )
-        remarked = [" ".join(notes)]
-        if len(self.lead_designs) > 1:
-            by_lead = self.tallies
-            used = f"Events used: {losses.at_each_lead(by_lead, events.USED)}."
-            remarked.append(" ".join([used, *losses.losses_by_lead(by_lead)]))
         lost.update(matched.losses)
         source = self.events.panel.source
         n_excluded = len(source.supplied) - len(source)
         excluded = [RowsOutsideSubset(n_excluded)] if n_excluded else []
-        return Headcount(lost, matched.analysed, (*remarked, *excluded, *matched.notes))
+        return Headcount(
+            lost, matched.analysed, (*self._headcount_legend(), *excluded, *matched.notes)
+        )
+
+    def _headcount_legend(self) -> list[str]:
+        """The text under the table of losses: how rows are counted, and any counts by lead."""
+        sentences = ["The treated are events, and the controls are candidates.", _ROWS]
+        if len(self.lead_designs) > 1:
+            sentences.append("Each is counted at the lead where it got furthest.")
+        if self.design.sample.description.freq_weights:
+            sentences.append(
+                "Rows that reached the matching count by their frequency weights. Those left out "
+                "before it count once each, since their weights may be unknown."
+            )
+        paragraphs = [" ".join(sentences)]
+        if len(self.lead_designs) > 1:
+            by_lead = self.tallies
+            used = f"Events used: {losses.at_each_lead(by_lead, events.USED)}."
+            paragraphs.append(" ".join([used, *losses.losses_by_lead(by_lead)]))
+        return paragraphs
 
     def overview(self, outcome: str | None) -> Overview:
-        """The panel's facts beside the counts of its events."""
+        """The first table of a summary: the panel's facts beside the counts of its events.
+
+        ``outcome`` is the name to show for the outcome, or None for a design without one.
+        """
         panel = self.events.panel
         window = self.events.window
         span = " to ".join(map(as_text, panel.periods.labels[[0, -1]]))
@@ -227,7 +269,7 @@ class PanelStudy(Study):
             "Step": panel.periods.step,
             "Leads": ", ".join(map(str, window.leads)),
             "History": counted(window.history, "period"),
-            "Candidates": window.candidates,
+            "Candidates": window.candidate_rule,
         }
         if window.anticipation:
             facts["Anticipation"] = counted(window.anticipation, "period")
@@ -236,7 +278,7 @@ class PanelStudy(Study):
         return Overview(facts, self._event_counts())
 
     def _event_counts(self) -> dict[str, list[int]]:
-        """The overview's counts of events, each with a value for every lead's matches."""
+        """The overview's lines that count events by status, with a number for each set of leads."""
         by_lead = self.tallies
         is_weighted = self.design.sample.description.freq_weights
         counts = {"Events, unweighted" if is_weighted else "Events": [by_lead[0].n_events]}
@@ -250,7 +292,10 @@ class PanelStudy(Study):
         return counts
 
     def details(self, lines: Mapping[str, str]) -> Grid:
-        """The options, after the lines on matching for which a panel's overview has no room."""
+        """The second table of a summary: how the events were matched, the options, and ``lines``.
+
+        Other studies show the matching in their first table, where a panel has no room for it.
+        """
         design = self.design
         matching = matching_lines(design)
         if design.has_only_strata and design.spec.keeps_ties:
@@ -262,7 +307,11 @@ class PanelStudy(Study):
         return Grid(None, body + details.body, details.align)
 
     def opening(self, subject: str, labels: Manuscript) -> Iterator[str]:
-        """The aim, and what an event and a candidate are."""
+        """The methods paragraph's first sentences: the aim, and what an event and a candidate are.
+
+        ``subject`` is the outcome in words. ``labels`` gives the user's names for variables, and
+        records the works that are cited.
+        """
         panel = self.events.panel
         window = self.events.window
         yield (
@@ -288,7 +337,10 @@ class PanelStudy(Study):
 
     @classmethod
     def sample_sentences(cls, studies: Sequence[Self], labels: Manuscript) -> Iterator[str]:
-        """The events that each lead leaves out, and how the later sentences count."""
+        """The methods paragraph's sentences on the events left out, and on how rows are counted.
+
+        ``studies`` has one study for each imputation, and the counts are their rounded means.
+        """
         first = studies[0]
         by_lead = losses.mean_tallies([study.tallies for study in studies])
         n_events = round(np.mean([len(study.events.stack.events) for study in studies]))
@@ -312,6 +364,7 @@ class PanelStudy(Study):
             yield "Either is counted if any lead used it, and balance is averaged over the leads."
 
     def assumptions(self) -> Iterator[str]:
+        """The clauses in which a methods paragraph states what the estimates assume."""
         yield "without treatment the events and their matches would have followed parallel trends"
         ahead = self.events.window.anticipation
         by = f" by more than {counted(ahead, 'period')}" if ahead else ""
@@ -320,7 +373,7 @@ class PanelStudy(Study):
             yield "the arms overlap in the covariates"
 
 
-def _untreated_when(window: events.Window) -> str:
+def _untreated_when(window: Window) -> str:
     """The periods in which a candidate must be untreated, as a paper would write them."""
     if window.controls == "never":
         return "never seen to be treated"

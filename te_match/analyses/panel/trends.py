@@ -31,6 +31,7 @@ class TrendTest(NamedTuple):
 
     @property
     def null(self) -> str:
+        """The null hypothesis, in words."""
         return "parallel trends in each level" if self.is_by_level else "parallel trends"
 
     @property
@@ -43,6 +44,7 @@ class TrendTest(NamedTuple):
 
     @property
     def rejection(self) -> str:
+        """The end of a sentence that says that the test rejects."""
         shown = pvalue_clause(format_pvalue(self.pvalue))
         return f"rejects {self.null} ({shown}), so the effects may be biased."
 
@@ -84,7 +86,7 @@ class DriftBeforeEvents(Note):
 def _tested_leads(
     study: PanelStudy, distribution: JointDistribution
 ) -> tuple[Ints, tuple[int, ...]]:
-    """The leads that can test for parallel trends: their rows, and the leads themselves."""
+    """The leads with a standard error that can test trends: their places, and their numbers."""
     leads = np.array(study.events.window.leads)
     rows = np.flatnonzero(np.isin(leads, study.trend_leads) & (distribution.std_errors > 0))
     return rows, tuple(leads[rows].tolist())
@@ -106,9 +108,11 @@ def trend_notes(test: TrendTest | None) -> list[Note]:
 
 
 def drift_notes(study: PanelStudy, distribution: JointDistribution, sizes: Floats) -> list[Note]:
-    """The warning, if the F test of parallel trends clearly rejects.
+    """The warning, if an F test clearly rejects that the effects before the events are all 0.
 
-    With many leads and few events, Wald's test misses even a drift that the plot makes plain.
+    With many leads and few events, Wald's test misses even a drift that the plot makes plain. This
+    is the test of a repeated-measures analysis of variance. ``distribution`` is that of the
+    estimates at all leads, and ``sizes`` are their numbers of matched events.
     """
     rows, leads = _tested_leads(study, distribution)
     pvalue = distribution.take(rows).anova_pvalue(np.eye(len(rows)), sizes[rows])

@@ -1,0 +1,109 @@
+"""Match each set of leads on the events and candidates that it can use."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from te_match.analyses.panel.changes import describe_leads
+from te_match.analyses.panel.events import (
+    UNMATCHED,
+    Selection,
+    Stack,
+)
+from te_match.analyses.panel.mean import Designs, PlacedDesign
+from te_match.common.arrays import Ints, sum_by
+from te_match.common.cores import threads
+from te_match.estimation.near_and_far import near_against_far
+from te_match.exceptions import DataError
+from te_match.matching.design import MatchedDesign
+from te_match.matching.match import match
+
+# Each search holds a lead's coordinates and trees, so more at once would raise the peak of memory.
+_LEADS_AT_ONCE = 2
+
+
+def match_leads(stack: Stack, whole: MatchedDesign) -> tuple[Designs, tuple[int, ...]]:
+    """The design of each set of leads that share matches, and the leads that cannot be matched.
+
+    ``whole`` is the design on all the rows of ``stack``, the events and candidates of any lead.
+    Each set of leads is matched by the same rules on the rows that it can use, and its design comes
+    with those rows' places in ``whole``. If no lead can be matched, the first one's refusal is
+    raised.
+    """
+
+    def attempt(selection: Selection) -> PlacedDesign | DataError:
+        try:
+            return _match_selection(stack, whole, selection)
+        except DataError as error:
+            return error
+
+    selections = [selection for selection in stack.selections if selection.leads]
+    designs = {}
+    refusals = {}
+    with threads(_LEADS_AT_ONCE) as spread:
+        for selection, matched in zip(selections, spread(attempt, selections), strict=True):
+            if isinstance(matched, DataError):
+                refusals[selection.leads] = matched
+            else:
+                designs[selection.leads] = matched
+    if not designs:
+        leads, error = next(iter(refusals.items()))
+        raise DataError(f"No lead can be matched. At {describe_leads(leads)}: {error}")
+    return designs, tuple(lead for leads in refusals for lead in leads)
+
+
+def _match_selection(stack: Stack, whole: MatchedDesign, selection: Selection) -> PlacedDesign:
+    """The design of one set of leads, and the places of its rows among those of ``whole``.
+
+    ``whole`` is the design on all the stacked events and candidates, and ``selection`` says which
+    of them these leads can use. They are matched again, unless they are all of them.
+    """
+    statuses = selection.statuses
+    design = whole
+    rows = np.flatnonzero(selection.chosen[whole.sample.positions])
+    if len(rows) < len(whole.sample):
+        design = match(whole.sample.take(rows, whole.sample.counts[rows]), whole.spec)
+    # Events without candidates have their own line in every count, so they leave the design.
+    # Before matching, the events that do have candidates are those with the status UNMATCHED.
+    stays = ~stack.is_event
+    stays[np.isin(stack.rows, stack.events[statuses == UNMATCHED])] = True
+    kept = np.flatnonzero(stays[design.sample.positions])
+    if len(kept) < len(rows):
+        design = _with_others_set_aside(design, kept)
+        rows = rows[kept]
+    if len(stack.selections) > 1:
+        design = _with_shared_cells(design, whole, rows)
+    return design, rows
+
+
+def _with_others_set_aside(design: MatchedDesign, rows: Ints) -> MatchedDesign:
+    """The design on only these rows, with its trimmed and unmatched events counted again.
+
+    The other rows must be in no match. They are kept as ``set_aside``, since they helped to scale
+    the metric.
+    """
+    others = np.delete(np.arange(len(design.sample)), rows)
+    set_aside = design.sample.take(others, design.sample.counts[others])
+    design = replace(design.on_rows(rows), set_aside=set_aside)
+    events = design.sample.counts * design.sample.treated
+    n_trimmed = round(events[design.geometry.trimmed].sum())
+    n_unmatched = round(events.sum()) - design.n_focal - n_trimmed
+    return replace(design, n_trimmed=n_trimmed, n_unmatched=n_unmatched, is_partial=False)
+
+
+def _with_shared_cells(design: MatchedDesign, whole: MatchedDesign, rows: Ints) -> MatchedDesign:
+    """A lead's design that saves a third of its memory by using the cells of ``whole``.
+
+    Cells are the sets of identical rows, with their coordinates and search tree. ``whole`` is the
+    design on the rows of all leads, and ``rows`` are the lead's among them. Only checks search the
+    design again, and for them the whole's nearly equal coordinates will do. A design on a score, or
+    one that breaks ties, is returned as it is: the order of turns and of ties needs the exact ones.
+    """
+    if design.spec.metric.score or not design.spec.keeps_ties:
+        return design
+    # This check's result is cached, and it is quick while the lead's own tree is there.
+    near_against_far(design, False)
+    of_row = whole.cells.of_row[rows]
+    count = sum_by(of_row, design.sample.counts, len(whole.cells))
+    points = replace(whole.cells.points, count=count)
+    return replace(design, cells=replace(whole.cells, of_row=of_row, points=points))
