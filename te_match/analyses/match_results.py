@@ -22,10 +22,12 @@ from te_match.exceptions import OptionError
 from te_match.inference.base import Findings, Inference, Method, apply_method
 from te_match.inference.cov_type import without_cov_type
 from te_match.inference.registry import Methods, build_method, build_methods
+from te_match.inference.rubin import pooled_findings
 from te_match.report import rows, tables
-from te_match.results import comparison, summary
-from te_match.results.fits import Fits
-from te_match.results.result import Result, result_with_warnings
+from te_match.results import comparison, comparison_plots, summary
+from te_match.results.fits import Fits, require_std_error
+from te_match.results.internals import fits_of, model_of, studies_of
+from te_match.results.result import Result, result_with_warnings, warn_of_new_notes
 from te_match.results.study import Fit, Study
 from te_match.results.views import DesignViews
 
@@ -70,15 +72,18 @@ class MatchResults(Result[Fits]):
                 "MatchResults takes a model and the inference of one of its fits, as in "
                 "MatchResults(res.model, res.inference). model.fit() is the usual way to get one."
             )
-        studies = model._studies("MatchResults")
-        findings = inference.imputations or (inference,)
-        if [study.estimate.value for study in studies] != [own.estimated for own in findings]:
+        studies = studies_of(model, "MatchResults")
+        by_imputation = inference.imputations or (inference,)
+        of_model = [study.estimate.value for study in studies]
+        of_inference = [findings.estimated for findings in by_imputation]
+        if not np.array_equal(of_model, of_inference, equal_nan=True):
             raise OptionError(
                 "This inference is not for this model's estimate. Use model.fit(inference.method), "
                 "or for results that you pooled, te_match.pool."
             )
-        self._imputations = tuple(
-            Fits.single(Fit(*pair)) for pair in zip(studies, findings, strict=True)
+        super().__init__(
+            Fits.single(Fit(study, findings))
+            for study, findings in zip(studies, by_imputation, strict=True)
         )
         self.model = model
 
@@ -87,8 +92,7 @@ class MatchResults(Result[Fits]):
         """The model that was fitted; for results that were pooled, that of the first."""
         if self._pooled_from:
             return self._pooled_from[0].model
-        studies = self._studies("model")
-        return studies[0].model_class._from_imputations(studies)
+        return model_of(self._studies("model"))
 
     @property
     def inference(self) -> Inference:
@@ -166,14 +170,16 @@ class MatchResults(Result[Fits]):
         if inference is None:
             return summary.document(title or fits.first.title, grids, self._notes)
         compared = comparison.compare(fits, inference, alpha, options).without_set_aside()
-        [number] = tables.number_formats(fits.values, fits.std_errors, fits.intervals(alpha))
-        paper = list(grids)
+        [number_format] = tables.number_formats(fits.values, fits.std_errors, fits.intervals(alpha))
+        paper_grids = list(grids)
         if compared.found:
-            paper.append(comparison.comparison_grid(compared, alpha, number, for_analyst=False))
-        grids.append(comparison.comparison_grid(compared, alpha, number, for_analyst=True))
+            paper_grids.append(
+                comparison.comparison_grid(compared, alpha, number_format, for_analyst=False)
+            )
+        grids.append(comparison.comparison_grid(compared, alpha, number_format, for_analyst=True))
         advice = comparison.Recommendation(compared)
         notes = [advice, *self._notes, *comparison.comparison_notes(compared, self._notes)]
-        return summary.document(title or fits.first.title, grids, notes, paper)
+        return summary.document(title or fits.first.title, grids, notes, paper_grids)
 
     def compare(
         self, methods: Methods = "all", alpha: float = 0.05, **options: Any
@@ -253,10 +259,10 @@ class MatchResults(Result[Fits]):
         """
         comparison.refuse_unused_options(inference, options)
         if inference is None and self.inference.draws is not None:
-            return comparison.plot_draws(self._fits, ax)
+            return comparison_plots.plot_draws(self._fits, ax)
         methods = self.inference.name if inference is None else inference
         compared = comparison.compare(self._fits, methods, alpha, options)
-        return comparison.plot_methods(self._fits, compared, alpha, ax)
+        return comparison_plots.plot_methods(self._fits, compared, alpha, ax)
 
     def placebo(
         self,
@@ -400,7 +406,9 @@ class MatchResults(Result[Fits]):
         {0: 1.75, 1: 3.69}
         """
         sources = [study.design.sample.source for study in self._studies("subgroups()")]
-        notes = one_imputation_notes([own for own in sources if own is not None], {"by": by})
+        notes = one_imputation_notes(
+            [source for source in sources if source is not None], {"by": by}
+        )
         levels = self._in_each(lambda fits: subgroup_fits(fits, by, notes))
         return result_with_warnings(SubgroupEffects, levels, self._studies("subgroups()"))
 
@@ -609,24 +617,61 @@ class MatchResults(Result[Fits]):
         return explained_e_value(self._fits, alpha)
 
     def __repr__(self) -> str:
-        [found] = self._fits.findings
+        [findings] = self._fits.findings
         facts = [f"{self._fits.first.index[0]} = {self._fits.values[0]:.6g}"]
-        if not np.isnan(found.std_error):
-            facts.append(f"std err = {found.std_error:.6g}")
+        if not np.isnan(findings.std_error):
+            facts.append(f"std err = {findings.std_error:.6g}")
         source = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""
-        return f"<MatchResults: {', '.join(facts)}, p = {found.pvalue:.3g} ({found.name}{source})>"
+        facts.append(f"p = {findings.pvalue:.3g}")
+        return f"<MatchResults: {', '.join(facts)} ({findings.name}{source})>"
 
     @property
     def _results(self) -> mice.TwoParameters:
-        """What statsmodels' ``MICE`` reads. Other readers take this name to mark a wrapper."""
+        """The two parameters and their covariance, which statsmodels' ``MICE`` reads here.
+
+        Only a fit made by ``MICE`` has it, since other readers take this name to mark a wrapper.
+        """
         [fit] = self._fits.first.fits
         if not fit.study.further_parameters:
             raise AttributeError("_results")
         return mice.two_parameters(fit)
 
     def _bounds(self, statistic: str) -> Bounds:
+        """Rosenbaum's sensitivity analysis of this estimate, by the named test statistic."""
         study = self._only_study("Rosenbaum's bounds")
         return Bounds(study.estimate, self._fits.findings[0], statistic)
+
+
+def fit_model(
+    model: Any,
+    inference: str | Method | None,
+    options: Mapping[str, Any],
+    before: Sequence[Study] | None = None,
+) -> MatchResults:
+    """The results of one method of inference for a model's estimate, pooled over any imputations.
+
+    Parameters
+    ----------
+    model : MatchATET, MatchATE or MatchATC
+        It holds a study, with its estimate, for each imputation.
+    inference : str, Method or None
+        The method or its name; None for the model's default.
+    options : dict
+        That method's options, among which may be statsmodels' ``cov_type`` and ``cov_kwds``.
+    before : list of Study, optional
+        Each imputation's study as the user last saw it; by default, the model's own. Only the
+        warnings that are new since then are raised.
+    """
+    studies = studies_of(model, "fit()")
+    inference, options = without_cov_type(inference, options)
+    method = build_method(studies[0].default_inference if inference is None else inference, options)
+    fits = [Fit(study, apply_method(method, study.estimate)) for study in studies]
+    for further_imputation in fits[1:]:
+        require_std_error([further_imputation])
+    findings = pooled_findings([fit.value for fit in fits], [fit.found for fit in fits])
+    results = MatchResults(model, findings)
+    warn_of_new_notes(fits_of(results).imputations, before or studies)
+    return results
 
 
 def fit_studies(
@@ -635,11 +680,9 @@ def fit_studies(
     options: Mapping[str, Any],
     before: Sequence[Study] | None = None,
 ) -> MatchResults:
-    """Apply a method, or the default, to the study of each imputation.
+    """The results of a method of inference for these studies, one for each imputation.
 
-    It warns of whatever is new since the studies ``before``, which are these by default.
+    It is `fit_model` for an analysis that has made new studies, and has no model for them yet.
+    ``inference`` and ``options`` are the user's, and the warnings of ``before`` are not repeated.
     """
-    inference, options = without_cov_type(inference, options)
-    method = build_method(studies[0].default_inference if inference is None else inference, options)
-    parts = [Fits.single(Fit(study, apply_method(method, study.estimate))) for study in studies]
-    return result_with_warnings(MatchResults, parts, before or studies)
+    return fit_model(model_of(studies), inference, options, before)

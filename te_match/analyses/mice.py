@@ -16,10 +16,13 @@ from te_match.results.joining import sandwich_terms
 from te_match.results.study import Fit
 
 SECOND_PARAMETER = "control mean"
+# Its multiple of each arm's mean: none of the treated arm's, and all of the controls'.
 _CONTROL_MEAN = {True: 0.0, False: 1.0}
 
 
 class TwoParameters(NamedTuple):
+    """The effect and the control mean with their covariance, under statsmodels' names."""
+
     params: Floats
     covariance: Floats
 
@@ -28,14 +31,20 @@ class TwoParameters(NamedTuple):
 
 
 def two_parameters(fit: Fit) -> TwoParameters:
-    """The effect has the fitted method's error; the mean and the correlation are the sandwich's."""
+    """A fit's effect and its mean outcome without treatment, with their covariance.
+
+    The effect keeps the fitted method's standard error. That of the mean, and the correlation
+    between the two, come from the sandwich estimator's influence terms.
+    """
     if not np.isfinite(fit.found.std_error):
         raise NotApplicableError(
             f"MICE needs a standard error, and {fit.found.name!r} gives none. "
             "Use fit_kwds={'inference': 'sandwich'}."
         )
-    parts = sandwich_terms(fit)
-    both = joint_distribution(map(parts.influence, (DIFFERENCE, _CONTROL_MEAN)), parts.units)
+    linearisation = sandwich_terms(fit)
+    both = joint_distribution(
+        map(linearisation.influence, (DIFFERENCE, _CONTROL_MEAN)), linearisation.units
+    )
     errors = np.array([fit.found.std_error, both.std_errors[1]])
     values = np.array([fit.value, both.values[1]])
     return TwoParameters(values, both.correlation * np.outer(errors, errors))

@@ -102,11 +102,12 @@ class Model(DesignViews[AnyStudy]):
 
     @property
     def _design_notes(self) -> list[Note]:
+        """The notes on the design and on any imputed frames, none of which uses an outcome."""
         by_imputation = [study.design_notes for study in self._imputations]
         return [*frame_notes(self._all_studies), *across_imputations(by_imputation)]
 
-    def _studies_in(self, part: AnyStudy) -> Sequence[Study]:
-        return [part]
+    def _studies_in(self, imputation: AnyStudy) -> Sequence[Study]:
+        return [imputation]
 
     def _pooling_facts(self) -> dict[str, Any]:
         """What models must share in order to be pooled, keyed by the words for an error."""

@@ -8,7 +8,7 @@ import pandas as pd
 import patsy
 
 from te_match.analyses import mice
-from te_match.analyses.match_results import MatchResults, fit_studies
+from te_match.analyses.match_results import MatchResults, fit_model, fit_studies
 from te_match.analyses.rates import read_rate
 from te_match.analyses.survival.analysis import FollowUp, Survival
 from te_match.analyses.survival.times import read_event_times
@@ -37,7 +37,7 @@ from te_match.results.call import DATA, Step
 from te_match.results.statistic import Mean, Statistic
 from te_match.results.study import Study
 
-_AI = Default("ai")
+_DEFAULT_METHOD = Default("ai")
 _NOT_GIVEN = Default("not given")
 
 
@@ -92,7 +92,9 @@ class MatchModel(Model[Study]):
         step = Step.of(
             "", f"Match{self.estimand}", options=dict.fromkeys(["endog", "treatment", "exog"], ...)
         )
-        self._imputations = (self._matched(source, formula, environment, options, step, None),)
+        self._imputations = (
+            self._matched_study(source, formula, environment, options, step, None),
+        )
 
     @classmethod
     @spelling_out_options
@@ -143,7 +145,7 @@ class MatchModel(Model[Study]):
         step = Step.of("", function, [formula, DATA], scope=(source.names, environment))
         step = build.with_subset(step, source)
         return cls._from_imputations(
-            [cls._matched(source, parsed, environment, options, step, formula)]
+            [cls._matched_study(source, parsed, environment, options, step, formula)]
         )
 
     def with_outcome(
@@ -284,11 +286,11 @@ class MatchModel(Model[Study]):
             awaiting = build.awaiting_outcome(study, reading, options, step, name)
             times = replace(reading.outcome, notes=(*reading.outcome.notes, *imputation_notes))
             follow_ups.append(FollowUp(awaiting, times))
-        return Survival._from_imputations(follow_ups)
+        return Survival(follow_ups)
 
     def fit(
         self,
-        inference: MethodName | str | Method = _AI,
+        inference: MethodName | str | Method = _DEFAULT_METHOD,
         *,
         start_params: Any = _NOT_GIVEN,
         **options: Any,
@@ -328,14 +330,12 @@ class MatchModel(Model[Study]):
         >>> model.fit("sandwich", alternative="greater").inference.hypothesis
         'the average effect in the population equals 0'
         """
-        method = None if inference is _AI else inference
+        method = None if inference is _DEFAULT_METHOD else inference
         if start_params is not _NOT_GIVEN:
             further = (mice.SECOND_PARAMETER,)
             studies = [replace(study, further_parameters=further) for study in self._imputations]
             return fit_studies(studies, method, options)
-        results = fit_studies(self._imputations, method, options)
-        results.model = self
-        return results
+        return fit_model(self, method, options)
 
     @property
     def exog_names(self) -> list[str]:
@@ -352,15 +352,19 @@ class MatchModel(Model[Study]):
         return rows.genetic_weights(self._only_study("genetic_weights").design)
 
     def _one_imputation_notes(self, given: Mapping[str, Any]) -> tuple[Note, ...]:
-        """The warnings that a pooled model was given one frame's values of an imputed column."""
+        """The warnings that a pooled model was given one frame's values of an imputed column.
+
+        ``given`` has the arguments of the user's call, by name.
+        """
         sources = [study.design.sample.source for study in self._cross_sections()]
         variables = {name: value for name, value in given.items() if name != "bias_model"}
         return one_imputation_notes([source for source in sources if source is not None], variables)
 
     def _cross_sections(self) -> tuple[Study, ...]:
-        """The study of each imputation. The model behind a panel's average is refused.
+        """The study of each imputation, to which a new outcome may be given.
 
-        Its rows hold the base period's values, so a new outcome would be read there as a level.
+        The model behind a panel's average is refused. Its rows hold the values of the base period,
+        from which changes are measured, so a new outcome would be read there as a level.
         """
         if self._imputations[0].design.sample.periods is not None:
             raise NotApplicableError(
@@ -377,7 +381,7 @@ class MatchModel(Model[Study]):
         return f"<{type(self).__name__}: {formula.strip()}{pooled}>"
 
     @classmethod
-    def _matched(
+    def _matched_study(
         cls,
         source: Source,
         formula: Formula,

@@ -28,7 +28,12 @@ class Argument(NamedTuple):
 
     @classmethod
     def of(cls, name: str | None, value: Any, scope: Any = None) -> "Argument":
-        """``scope`` is the data's columns, and the environment in which formulas were read."""
+        """The argument that passes ``value``, by ``name`` or, if that is None, by position.
+
+        ``scope`` is a pair: the data's column names, and the environment in which formulas were
+        read. With it, the argument also needs definitions of the user's variables that a formula
+        names.
+        """
         writer = CodeWriter()
         code = writer.value(value) if name is None else writer.option(name, value)
         if scope is not None:
@@ -59,11 +64,17 @@ class Step:
         options: Mapping[str, Any] | None = None,
         scope: tuple[Collection[str], Any] | None = None,
     ) -> "Step":
-        """The step with these ``values`` by position, and these ``options`` by name."""
+        """The step with these ``values`` by position, and these ``options`` by name.
+
+        ``target`` is the variable that it assigns, and ``function`` the name that it calls.
+        ``scope`` is the data's column names and the user's namespace, from which any variables that
+        a formula names are defined in the printed code.
+        """
         by_position = tuple(Argument.of(None, value, scope) for value in values)
         return cls(target, function, by_position).with_options(options or {}, scope)
 
     def with_options(self, options: Mapping[str, Any], scope: Any = None) -> "Step":
+        """The same step with these further arguments by name; ``scope`` is as for `of`."""
         further = (Argument.of(name, value, scope) for name, value in options.items())
         return replace(self, arguments=(*self.arguments, *further))
 
@@ -112,7 +123,11 @@ class Call:
         return next(step.target for step in self.steps[::-1] if step.target in ("design", "model"))
 
     def to_result(self, method: Method) -> Steps:
-        """All the steps, with the method's name and the options that differ from its defaults."""
+        """The steps that build the model and then get its result by this method of inference.
+
+        The method's name, and those of its options that differ from their defaults, are added to
+        the first of the ``fitting`` steps, such as ``model.fit``.
+        """
         options = {
             option.name: getattr(method, option.name)
             for option in dataclasses.fields(method)
@@ -128,47 +143,73 @@ class Call:
 
 
 def joined_steps(steps_by_label: Mapping[Any, Steps]) -> Steps:
-    """The steps of several results and then of their `joint`, with shared steps made once."""
+    """The steps of several labelled results and then of their `joint`, with shared steps made once.
+
+    Each result's last step stores it in a dict under its label. Its earlier steps are skipped as
+    far as a variable, such as ``design``, still holds what those very steps made.
+    """
     every = [step for steps in steps_by_label.values() for step in steps]
-    n_inner = sum(step.function == "joint" for step in every)
-    name = f"results{n_inner + 1}" if n_inner else "results"
+    # A joint result may itself be joined, and each needs a dict with a name of its own.
+    n_nested = sum(step.function == "joint" for step in every)
+    name = f"results{n_nested + 1}" if n_nested else "results"
     joined = [Step(name, "dict")]
+    # For each variable, all the steps that led to its present value.
     made_by: dict[str, Steps] = {}
     for label, steps in steps_by_label.items():
-        done = [n for n in range(1, len(steps)) if made_by.get(steps[n - 1].target) == steps[:n]]
-        for number in range(max(done, default=0), len(steps) - 1):
+        n_done = 0
+        for count, step in enumerate(steps[:-1], 1):
+            if _are_same(made_by.get(step.target, ()), steps[:count]):
+                n_done = count
+        for number in range(n_done, len(steps) - 1):
             joined.append(steps[number])
             made_by[steps[number].target] = steps[: number + 1]
         joined.append(replace(steps[-1], target=f"{name}[{CodeWriter().value(label)}]"))
     return (*joined, Step.of("res", "joint", [Verbatim(name)]))
 
 
-def on_other_data(steps: Steps) -> Steps:
-    """The same steps for a frame that the reader must supply."""
-    unknown = Argument.of(None, ...)
+def _are_same(steps: Steps, others: Steps) -> bool:
+    """Whether two runs of steps are known to make the same thing.
+
+    Any two values that cannot be written out print alike, as ``...``. So such an argument counts as
+    the same only if it is the very same record, as it is in two results of one model.
+    """
+    return steps == others and all(
+        argument is other_argument or not argument.needs.has_placeholder
+        for step, other in zip(steps, others, strict=True)
+        for argument, other_argument in zip(step.arguments, other.arguments, strict=True)
+    )
+
+
+def with_data_as(steps: Steps, placeholder: Argument) -> Steps:
+    """The same steps with ``placeholder`` wherever they name the user's frame."""
     return tuple(
-        replace(step, arguments=tuple(unknown if own.is_data else own for own in step.arguments))
+        replace(step, arguments=tuple(placeholder if a.is_data else a for a in step.arguments))
         for step in steps
     )
 
 
 def program(steps_by_imputation: Sequence[Steps]) -> str:
-    """Code that reads ``data``, or the list of frames ``imputed``, and leaves ``res``."""
+    """The Python program that repeats an analysis, from its recorded steps in each imputation.
+
+    It has the imports, any comments and definitions, and then the steps. It reads the frame
+    ``data`` and leaves ``res``. With several imputations, it runs the first one's steps in a loop
+    over the frames ``imputed``, and pools them.
+    """
     steps, *others = steps_by_imputation
     needs = [argument.needs for step in steps for argument in step.arguments]
     comments = []
-    if any(own.has_placeholder for own in needs):
+    if any(need.has_placeholder for need in needs):
         comments.append("# Supply the values marked ..., which were not given by name.")
-    if any(own != steps for own in others):
+    if any(other != steps for other in others):
         comments.append("# The call differed between imputations, and this is that of the first.")
     body = "\n".join(map(str, steps))
-    owners = {step.function.partition(".")[0] for step in steps}
-    names = {name for name in owners if name.startswith("Match") or name == "joint"}
+    callers = {step.function.partition(".")[0] for step in steps}
+    names = {name for name in callers if name.startswith("Match") or name == "joint"}
     if others:
         loop = textwrap.indent(f"{body}\nfits.append(res)", "    ")
         body = f"fits = []\nfor data in imputed:\n{loop}\nres = pool(fits)"
         names.add("pool")
-    imports = dict.fromkeys(line for own in needs for line in own.imports)
-    definitions = dict.fromkeys(line for own in needs for line in own.definitions)
-    ours = f"from te_match import {', '.join(sorted(names))}"
-    return "\n".join([*imports, ours, "", *comments, *definitions, body])
+    imports = dict.fromkeys(line for need in needs for line in need.imports)
+    definitions = dict.fromkeys(line for need in needs for line in need.definitions)
+    our_import = f"from te_match import {', '.join(sorted(names))}"
+    return "\n".join([*imports, our_import, "", *comments, *definitions, body])

@@ -11,16 +11,24 @@ Choices = dict[str, object]
 
 
 def design_choices(design: MatchedDesign) -> Choices:
-    """What was matched on and how, without the seed of any lottery."""
+    """What a design matched on and how, as a dict keyed by the option that sets each choice.
+
+    Two designs were specified alike if their dicts are equal. So covariates are given by name and
+    without order, and the seed of any random tie-breaking is left out.
+    """
     sample = design.sample
     spec = design.spec
     names = sample.description
     covariates = sample.covariates
-    calipers = {covariates.terms[column]: w for column, w in spec.covariate_calipers.items()}
+    calipers = {
+        covariates.terms[column]: width for column, width in spec.covariate_calipers.items()
+    }
     bins = None
     if spec.coarsening is not None:
-        cut = {covariates.terms[column]: own for column, own in spec.coarsening.columns.items()}
-        bins = (cut, spec.coarsening.propensity)
+        cuts_by_term = {
+            covariates.terms[column]: cuts for column, cuts in spec.coarsening.columns.items()
+        }
+        bins = (cuts_by_term, spec.coarsening.propensity)
     return {
         "the estimand": spec.estimand,
         "the treatment": (names.treatment, names.treated_level),
@@ -36,6 +44,7 @@ def design_choices(design: MatchedDesign) -> Choices:
         "caliper": (calipers, dict(spec.score_calipers), spec.caliper_units),
         "trim": spec.trim,
         "n_neighbors": spec.n_neighbors,
+        # False unless it was set apart, so that a change in n_neighbors alone is named once.
         "min_neighbors": spec.n_neighbors != spec.min_neighbors and spec.min_neighbors,
         "kernel": None if spec.kernel is None else spec.kernel.name,
         "replace": spec.replace,

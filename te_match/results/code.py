@@ -50,10 +50,16 @@ class CodeWriter:
         return Needs(tuple(self._imports), tuple(self._definitions), self._has_placeholder)
 
     def option(self, name: str, value: Any) -> str:
+        """The code for the value of the option with this name."""
         return self.value(value, is_setting=name in _NEVER_DATA)
 
     def value(self, value: Any, is_setting: bool = False) -> str:
-        """An array is written out only as part of a setting."""
+        """Python code that gives this value, or ``...`` if it cannot or should not be written out.
+
+        Arrays and long lists are taken for the user's data, and left out, unless ``is_setting``
+        says that they belong to an option that never holds data, such as a metric's matrix. Any
+        import that the code needs is recorded in `needs`.
+        """
         if isinstance(value, datetime.date | np.datetime64):
             return self._date(pd.Timestamp(value))
         if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -79,7 +85,12 @@ class CodeWriter:
         return self._imported(value) if callable(value) else self._placeholder()
 
     def define_names_in(self, text: Any, columns: Collection[str], environment: Any) -> None:
-        """Define what a formula or an expression takes from the caller's own variables."""
+        """Record an import or a definition for each of the user's variables that a formula names.
+
+        In ``"I(age > cutoff)"``, ``cutoff`` is not among the data's ``columns``, so its value is
+        read from the user's namespace, ``environment``, and ``cutoff = 30`` is added to `needs`.
+        Nothing is done if ``text`` is no formula or expression.
+        """
         if not isinstance(text, str) or text in columns or not _EXPRESSION.search(text):
             return
         for name in _NAME.findall(_QUOTED.sub("", text)):
@@ -93,12 +104,14 @@ class CodeWriter:
                 self._definitions.append(f"{name} = {code}")
 
     def _date(self, stamp: pd.Timestamp) -> str:
+        """The code for a date or a moment, with its time zone if that has a name."""
         self._imports.append("import pandas as pd")
         text = repr(stamp.isoformat().removesuffix("T00:00:00"))
         zone = getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)
         return f"pd.Timestamp({text}, tz={zone!r})" if zone else f"pd.Timestamp({text})"
 
     def _duration(self, value: datetime.timedelta | np.timedelta64) -> str:
+        """The code for a duration as a ``pd.Timedelta``, in days if it is a whole number."""
         try:
             duration = pd.Timedelta(value)
         except ValueError:  # months and years, which the option itself refuses
@@ -109,7 +122,11 @@ class CodeWriter:
         return f"pd.Timedelta({str(duration)!r})"
 
     def _regressor(self, regressor: Any) -> str:
-        """From its parameters, because scikit-learn's own text is cut short and does not run."""
+        """The code that builds a scikit-learn regressor, or ``...`` if its class has no import.
+
+        It names the parameters that differ from their defaults. The regressor's own ``repr`` will
+        not do, since scikit-learn cuts it short and it then does not run.
+        """
         if _public_module(type(regressor)) is None:
             return self._placeholder()
         name = self._imported(type(regressor))
@@ -122,7 +139,7 @@ class CodeWriter:
         return f"{name}({', '.join(arguments)})"
 
     def _imported(self, value: Any) -> str:
-        """The name of a class or a function that a package offers."""
+        """The name of a class or function, whose import is recorded; ``...`` if it has none."""
         if (module := _public_module(value)) is None:
             return self._placeholder()
         self._imports.append(f"from {module} import {value.__name__}")
@@ -134,10 +151,14 @@ class CodeWriter:
 
 
 def _public_module(value: Any) -> str | None:
-    """The module from which a class or a function can be imported by name, if there is one."""
+    """The module from which a class or a function can be imported by name, if there is one.
+
+    The path stops before its first private name, so ``sklearn.ensemble._forest`` gives
+    ``sklearn.ensemble``, and ``__main__`` gives None.
+    """
     name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
     path = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
-    public = itertools.takewhile(lambda part: part[0] != "_", (path or "_").split("."))
+    public = itertools.takewhile(lambda name_part: name_part[0] != "_", (path or "_").split("."))
     module = ".".join(public)
     return module if module and name.isidentifier() else None
 

@@ -9,12 +9,13 @@ import pandas as pd
 from te_match.common.checks import label_text
 from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
-from te_match.results.call import joined_steps, on_other_data
+from te_match.results.call import Argument, Steps, joined_steps, with_data_as
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet, MethodFor
 from te_match.results.imputed_frames import frame_notes
+from te_match.results.internals import all_studies_of, fits_of, pooled_from, pooling_facts_of
 from te_match.results.joining import require_joinable
-from te_match.results.result import Result, fits_of
+from te_match.results.result import Result
 from te_match.results.study import Fit
 from te_match.results.views import DesignViews
 
@@ -67,14 +68,18 @@ def joint(results: Mapping[Any, Result[Any]]) -> Effects:
                 f"joint takes the results of fit(), but {label!r} is a {type(res).__name__}."
             )
     fits = side_by_side(results)
-    for own in fits.imputations:
-        require_joinable(dict(zip(own.index, own.fits, strict=True)))
+    for imputation in fits.imputations:
+        require_joinable(dict(zip(imputation.index, imputation.fits, strict=True)))
     fits.distribution  # noqa: B018 (frames that do not belong together are refused at once)
-    return Effects._from_imputations(fits.imputations)
+    return Effects(fits.imputations)
 
 
 def side_by_side(results: Mapping[Any, Result[Any]]) -> FitSet:
-    """The estimates of all these results. Their covariance is found when it is asked for."""
+    """The estimates of all these labelled results as one set, joined within each imputation.
+
+    Unlike `joint`, it neither checks that they have a joint covariance nor computes it; that
+    happens when the covariance is first asked for.
+    """
     sizes = {label: res.n_imputations for label, res in results.items()}
     if len(set(sizes.values())) > 1:
         raise NotApplicableError(
@@ -82,50 +87,86 @@ def side_by_side(results: Mapping[Any, Result[Any]]) -> FitSet:
             "Fit each in the same imputed frames, and pool each."
         )
     by_label = [fits_of(res).imputations for res in results.values()]
-    imputations = (dict(zip(results, own, strict=True)) for own in zip(*by_label, strict=True))
+    imputations = (
+        dict(zip(results, in_one_frame, strict=True))
+        for in_one_frame in zip(*by_label, strict=True)
+    )
     return FitSet(tuple(map(_joined, imputations)))
 
 
-def _joined(parts: Mapping[Any, Fits]) -> Fits:
-    fits: dict[Any, Fit] = {}
-    for label, part in parts.items():
-        for own, fit in zip(part.index, part.fits, strict=True):
-            name = label if len(part.fits) == 1 else f"{label}[{label_text(own)}]"
-            if name in fits:
-                raise OptionError(f"Two estimates would have the label {name!r}. Rename one.")
-            fits[name] = fit
-    estimands = dict.fromkeys(fit.estimate.spec.estimand for fit in fits.values())
-    quantities = {part.quantity for part in parts.values()}
-    outcomes = {fit.estimate.outcome.name for fit in fits.values()}
-    quantity = " and ".join(estimands)
-    if len(quantities) == 1:
-        quantity = quantities.pop()
-    elif len(outcomes) == 1:
-        quantity += f" on {outcomes.pop()}"
-    whole = max((fit.study.frame for fit in fits.values()), key=len)
-    steps = {
-        label: part.steps if _is_on(part, whole) else on_other_data(part.steps)
-        for label, part in parts.items()
-    }
+def _joined(blocks: Mapping[Any, Fits]) -> Fits:
+    """The fits of several results in one imputation, as one set.
+
+    ``blocks`` has each result's fits by the user's label for it. The set remembers them, so that
+    each keeps its own covariance, and can be repeated by another method of inference.
+    """
+    fits = _by_joint_label(blocks)
+    quantity = _common_quantity(list(blocks.values()))
     return Fits(
         fits=tuple(fits.values()),
         index=pd.Index(list(fits), tupleize_cols=False),
         title=f"{quantity}, estimated jointly",
         quantity=quantity,
-        steps=joined_steps(steps),
-        remarks=tuple(dict.fromkeys(note for part in parts.values() for note in part.remarks)),
-        blocks=tuple(parts.values()),
-        repeat=partial(_joined_by_method, parts),
+        steps=_joint_call(blocks),
+        remarks=tuple(dict.fromkeys(note for block in blocks.values() for note in block.remarks)),
+        blocks=tuple(blocks.values()),
+        repeat=partial(_joined_by_method, blocks),
     )
 
 
-def _joined_by_method(parts: Mapping[Any, Fits], method_for: MethodFor) -> Fits:
-    return _joined({label: fits.by_method(method_for) for label, fits in parts.items()})
+def _by_joint_label(blocks: Mapping[Any, Fits]) -> dict[Any, Fit]:
+    """Each fit by its result's label or, if that result has several, as in "men[0.5]"."""
+    fits: dict[Any, Fit] = {}
+    for label, block in blocks.items():
+        for row_label, fit in zip(block.index, block.fits, strict=True):
+            name = label if len(block.fits) == 1 else f"{label}[{label_text(row_label)}]"
+            if name in fits:
+                raise OptionError(f"Two estimates would have the label {name!r}. Rename one.")
+            fits[name] = fit
+    return fits
 
 
-def _is_on(part: Fits, frame: pd.DataFrame) -> bool:
-    own = part.fits[0].study.frame
-    return bool(own.index.equals(frame.index) and own.columns.isin(frame.columns).all())
+def _common_quantity(blocks: Sequence[Fits]) -> str:
+    """The words for what several results estimate, such as "ATET and ATE on wage".
+
+    They are the results' own if those agree, and otherwise the estimands and any shared outcome.
+    """
+    quantities = {block.quantity for block in blocks}
+    if len(quantities) == 1:
+        return quantities.pop()
+    estimates = [fit.estimate for block in blocks for fit in block.fits]
+    estimands = " and ".join(dict.fromkeys(estimate.spec.estimand for estimate in estimates))
+    outcomes = {estimate.outcome.name for estimate in estimates}
+    return f"{estimands} on {outcomes.pop()}" if len(outcomes) == 1 else estimands
+
+
+def _joint_call(blocks: Mapping[Any, Fits]) -> Steps:
+    """The statements that repeat these labelled results and join them, for ``describe()``.
+
+    The longest of their frames is called ``data``. Any other is left for the reader to supply, with
+    a placeholder of its own, so that models of two different frames are not taken for one.
+    """
+    longest = max((fit.study.frame for block in blocks.values() for fit in block.fits), key=len)
+    placeholders: dict[int, Argument] = {}
+    steps_by_label = {}
+    for label, block in blocks.items():
+        frame = block.fits[0].study.frame
+        steps = block.steps
+        if not _can_stand_for(longest, frame):
+            placeholder = placeholders.setdefault(id(frame), Argument.of(None, ...))
+            steps = with_data_as(steps, placeholder)
+        steps_by_label[label] = steps
+    return joined_steps(steps_by_label)
+
+
+def _joined_by_method(blocks: Mapping[Any, Fits], method_for: MethodFor) -> Fits:
+    """The joined fits, with each result repeated by the method that ``method_for`` gives it."""
+    return _joined({label: fits.by_method(method_for) for label, fits in blocks.items()})
+
+
+def _can_stand_for(whole: pd.DataFrame, frame: pd.DataFrame) -> bool:
+    """Whether ``whole`` has the same row labels as ``frame``, and all of its columns."""
+    return bool(frame.index.equals(whole.index) and frame.columns.isin(whole.columns).all())
 
 
 def pool(results: Iterable[Pooled]) -> Pooled:
@@ -180,16 +221,16 @@ def pool(results: Iterable[Pooled]) -> Pooled:
     >>> res.n_imputations, bool(res.pvalues["ATET"] < 0.001)
     (5, True)
     """
-    members = _members(results)
+    members = _checked_members(results)
     _require_alike([{"their kind": type(member).__name__} for member in members])
-    _require_alike([member._pooling_facts() for member in members])
-    pooled = members[0]._from_imputations(member._imputations[0] for member in members)
-    pooled._pooled_from = tuple(members)
-    raise_warnings(frame_notes(pooled._all_studies))
+    _require_alike([pooling_facts_of(member) for member in members])
+    pooled = pooled_from(members)
+    raise_warnings(frame_notes(all_studies_of(pooled)))
     return pooled
 
 
-def _members(results: Iterable[Pooled]) -> list[Pooled]:
+def _checked_members(results: Iterable[Pooled]) -> list[Pooled]:
+    """The argument of `pool` as a list, if it has two or more unpooled models or results."""
     if isinstance(results, Mapping | str) or not isinstance(results, Iterable):
         raise OptionError(
             f"pool takes a list of results, one for each imputed frame; got a "
@@ -213,8 +254,12 @@ def _members(results: Iterable[Pooled]) -> list[Pooled]:
 
 
 def _require_alike(facts: Sequence[dict[str, Any]]) -> None:
-    for number, own in enumerate(facts, 1):
-        for name, value in own.items():
+    """Refuse to pool results unless each has the same ``facts`` as the first.
+
+    Each result has a dict, whose keys complete the words "they differ in".
+    """
+    for number, of_member in enumerate(facts, 1):
+        for name, value in of_member.items():
             if value != facts[0][name]:
                 raise NotApplicableError(
                     f"Results 1 and {number} cannot be pooled, since they differ in {name}: "

@@ -54,16 +54,23 @@ class ComparedEstimates:
     findings: Mapping[str, list[Findings]]
 
     def of_estimate(self, position: int) -> Comparison:
-        """The comparison for the estimate at this position."""
-        own = {label: findings[position] for label, findings in self.findings.items()}
-        rows = {label: own.get(label, row) for label, row in self.overall.rows.items()}
+        """The comparison of the methods for the estimate at this position.
+
+        It recommends the same method as the whole result, unless that has no p-value here.
+        """
+        at_position = {label: findings[position] for label, findings in self.findings.items()}
+        rows = {label: at_position.get(label, row) for label, row in self.overall.rows.items()}
         recommended = self.overall.recommended
-        if recommended is not None and np.isnan(own[recommended].pvalue):
+        if recommended is not None and np.isnan(at_position[recommended].pvalue):
             recommended = None
         return replace(self.overall, rows=rows, recommended=recommended)
 
     def frame(self) -> pd.DataFrame:
-        """A row for each estimate and method."""
+        """The frame that ``compare()`` returns, with a row for each estimate and method.
+
+        Its index has the levels of the estimates' labels and then the method. The advice on which
+        to report is in ``attrs["advice"]``.
+        """
         frames = [
             comparison.comparison_frame(value, self.of_estimate(position), self.alpha)
             for position, value in enumerate(self.fits.values)
@@ -76,29 +83,37 @@ class ComparedEstimates:
         return frame
 
     def grid(self, labels: pd.Index, *, for_analyst: bool) -> Grid:
-        """The table, in which each estimate's label heads the rows of the methods that apply."""
+        """The summary's table of standard errors, p-values and intervals by estimate and method.
+
+        Each of the estimates' ``labels`` heads a row for each method that applies. The methods are
+        named as in a call if the table is ``for_analyst``, and in words for a paper. A last column
+        has short notes, without those that a method has for every estimate, which stand below the
+        table.
+        """
         fits = self.fits
         formats = tables.number_formats(fits.values, fits.std_errors, fits.intervals(self.alpha))
         shown = list(self._shown)
         has_one_null = len({(row.null, row.alternative) for row in self._shown.values()}) == 1
-        said = {label: {note.kind for note in self._on_every_row(label)} for label in shown}
+        said_below = {
+            method: {note.kind for note in self._on_every_row(method)} for method in shown
+        }
         names = []
         rows = []
         row_formats = []
         columns: dict[str, list[str]] = {"method": []}
         remarks = []
-        for position, name in enumerate(labels):
-            for label in shown:
-                row = self.findings[label][position]
-                names.append(label_text(name) if label == shown[0] else "")
+        for position, estimate_label in enumerate(labels):
+            for method in shown:
+                row = self.findings[method][position]
+                names.append(label_text(estimate_label) if method == shown[0] else "")
                 rows.append(row)
                 row_formats.append(formats[position])
-                columns["method"].append(label if for_analyst else self._name_for_paper(label))
+                columns["method"].append(method if for_analyst else self._name_for_paper(method))
                 short_labels = [] if has_one_null else [f"null {row.null:g}, {row.alternative}"]
                 short_labels += [
-                    n.short_label
-                    for n in row.remarks
-                    if n.short_label and n.kind not in said[label]
+                    note.short_label
+                    for note in row.remarks
+                    if note.short_label and note.kind not in said_below[method]
                 ]
                 remarks.append("; ".join(dict.fromkeys(short_labels)))
         values = np.repeat(fits.values, len(shown))
@@ -109,7 +124,9 @@ class ComparedEstimates:
         if any(remarks):
             columns["note"] = remarks
             align += "w"
-        corner = ", ".join(str(name) for name in labels.names if name is not None)
+        corner = ", ".join(
+            str(estimate_label) for estimate_label in labels.names if estimate_label is not None
+        )
         return tables.labelled_grid(pd.Index(names, name=corner), columns, align)
 
     def grids(self, labels: pd.Index, *, for_analyst: bool) -> list[Grid]:
@@ -127,6 +144,7 @@ class ComparedEstimates:
 
     @property
     def _shown(self) -> dict[str, Findings]:
+        """The methods that have rows in the table, by label: they apply and are not set aside."""
         return self.overall.without_set_aside().found
 
     def _name_for_paper(self, label: str) -> str:
@@ -135,20 +153,31 @@ class ComparedEstimates:
         return row.label if label == row.name else label
 
     def _on_every_row(self, label: str) -> tuple[Note, ...]:
-        """The method's notes that have the same few words for every estimate."""
+        """The notes that the method with this label has for every estimate.
+
+        Notes count as the same if they share their kind and short label, whatever their figures.
+        Those of the first estimate are returned.
+        """
         first, *others = self.findings[label]
         kinds = [{(note.kind, note.short_label) for note in row.remarks} for row in others]
         return tuple(
             note
             for note in first.remarks
-            if note.short_label and all((note.kind, note.short_label) in own for own in kinds)
+            if note.short_label
+            and all((note.kind, note.short_label) in of_estimate for of_estimate in kinds)
         )
 
 
 def compare_estimates(
     fits: FitSet, methods: Methods, alpha: float, options: Mapping[str, Any]
 ) -> ComparedEstimates:
-    """The methods that a user asked for, applied to every estimate, and which one to report."""
+    """Several methods of inference applied to every estimate of a result, and the one to report.
+
+    ``methods`` and ``options`` are as the user gave them to ``compare()``: "main" is the
+    recommended method and the best of each family, and "all" is every method, with those that allow
+    for any clusters first. ``alpha`` is the significance level. The same methods serve all the
+    estimates, and each is run only if the comparison needs it.
+    """
     check_fraction("alpha", alpha)
     keyword = methods if isinstance(methods, str) else None
     if keyword == "main":
@@ -159,12 +188,13 @@ def compare_estimates(
     # Joined results may differ in the null and the options that a method's name inherits.
     @cache
     def built_for(fitted: Method) -> list[Method]:
-        return [for_several(own) for own in build_methods(methods, options, fitted).values()]
+        return [for_several(method) for method in build_methods(methods, options, fitted).values()]
 
     fitted = fits.findings[0]
     labels = list(build_methods(methods, options, fitted.method))
+    # For each label, the function from a fitted method to the method that replaces it.
     choosers: dict[str, MethodFor] = {
-        label: lambda own, number=number: built_for(own)[number]  # type: ignore[misc]
+        label: lambda method, number=number: built_for(method)[number]  # type: ignore[misc]
         for number, label in enumerate(labels)
     }
     # Whether there are units enough for a method is judged by the estimate that has the fewest.
@@ -192,34 +222,53 @@ class _CandidatesForSeveral(Candidates):
     """Labelled methods, each of which is judged by its doubts about any of the estimates."""
 
     fits: FitSet
+    # By each method's label, the function that gives it in place of a fitted method.
     choosers: Mapping[str, MethodFor]
     # For each estimate, by the label of each method that has been run and applies.
     findings: dict[str, list[Findings]] = field(default_factory=dict)
 
     def _row(self, label: str) -> Row:
+        """One method's findings, summed up over the estimates, or the error by which it refuses.
+
+        The method is run the first time that its ``label`` is asked for.
+        """
         if label not in self._rows:
             try:
                 self.findings[label] = self._findings_by(label)
-                self._rows[label] = _for_all(self.findings[label], self.alpha)
+                self._rows[label] = _representative(self.findings[label], self.alpha)
             except (NotApplicableError, LimitError) as refusal:
                 self._rows[label] = refusal.with_traceback(None)
         return self._rows[label]
 
     def _findings_by(self, label: str) -> list[Findings]:
-        """Each estimate's findings, pooled over any imputations, with all its method's notes."""
+        """Each estimate's findings after the whole analysis is repeated by the labelled method.
+
+        They are pooled over any imputations, and carry the method's notes. A method without
+        standard errors is refused for a pooled result, since Rubin's rules need them.
+        """
         method = self.methods[label]
         refusal = Refusal(method.name, comparison.CANNOT_BE_POOLED)
         if self.fits.is_pooled and is_test(method):
             raise refusal
-        fits = FitSet(tuple(own.by_method(self.choosers[label]) for own in self.fits.imputations))
+        fits = FitSet(
+            tuple(
+                imputation.by_method(self.choosers[label]) for imputation in self.fits.imputations
+            )
+        )
         if fits.is_pooled and np.isnan(fits.std_errors).all():
             raise refusal
         pairs = zip(fits.findings, inference_notes_by_row(fits), strict=True)
         return [with_remarks(replace(found, remarks=()), notes) for found, notes in pairs]
 
 
-def _for_all(findings: list[Findings], alpha: float) -> Findings:
-    """Findings that stand for these: the least able to reject, with the doubts of them all."""
+def _representative(findings: list[Findings], alpha: float) -> Findings:
+    """The one record by which a method is judged, from its ``findings`` for several estimates.
+
+    It is the first whose interval at level ``alpha`` is unbounded, so that it can reject nothing,
+    or else simply the first. Estimates without a p-value are passed over if any has one. Its notes
+    are replaced by one warning of each kind that any estimate has, apart from those about the
+    design, which say nothing of the method.
+    """
     usable = [found for found in findings if not np.isnan(found.pvalue)] or findings
     weakest = min(usable, key=lambda found: np.isfinite(found.interval(alpha)).any())
     by_kind = {

@@ -1,15 +1,15 @@
-"""Several inference methods side by side, as a frame, a table and a figure."""
+"""Several inference methods side by side, as a frame and as a table."""
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from te_match.common.notes import Note
-from te_match.exceptions import NotApplicableError, OptionError
+from te_match.exceptions import OptionError
 from te_match.inference import registry
 from te_match.inference.base import Findings, IgnoresClusters, Refusal
 from te_match.inference.comparison import Comparison, Row
@@ -17,17 +17,10 @@ from te_match.inference.following import is_test
 from te_match.inference.hypothesis import Hypothesis
 from te_match.inference.rubin import pooled_findings
 from te_match.report import tables
-from te_match.report.figures import BLUE, GREY, axes, axes_with_rows, guide, legend, wrapped
 from te_match.report.grid import Grid
-from te_match.report.intervals import axis_limits, draw_intervals
 from te_match.results.fits import FitSet
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-# An interval runs off the axis if it is this many times as long as the median one.
-_OUTSIZE = 3
-# It reads on from a method's name.
+# The reason why a method has no pooled row. It reads on from the method's name.
 CANNOT_BE_POOLED = "gives no standard error, which Rubin's rules need."
 
 
@@ -87,38 +80,59 @@ class Nulls(Note):
     @property
     def finding(self) -> str:
         against = tables.SIDES[self.alternative] if self.alternative else ""
-        nulls = ". ".join(f"{own.target}: {own}" for own in self.hypotheses)
+        nulls = ". ".join(f"{hypothesis.target}: {hypothesis}" for hypothesis in self.hypotheses)
         return f"The null for each target{against}. {nulls}."
 
 
 def compare(
     fits: FitSet, methods: registry.Methods, alpha: float, options: Mapping[str, Any]
 ) -> Comparison:
-    """Each method is applied in every imputation, and pooled if it has a standard error."""
-    [imputations] = fits.by_label
-    found = [registry.compare(f.estimate, f.found, methods, options, alpha) for f in imputations]
+    """Several methods of inference for a result's single estimate, and which one to report.
+
+    ``methods`` and ``options`` are as the user gave them, and ``alpha`` is the significance level.
+    With several imputations, the methods are compared in each, and each method's rows are pooled by
+    Rubin's rules. One is then recommended only if every imputation recommends it. Under "main",
+    those that cannot be pooled are dropped, and the advice says so.
+    """
+    [fit_by_imputation] = fits.by_label
+    comparisons = [
+        registry.compare(fit.estimate, fit.found, methods, options, alpha)
+        for fit in fit_by_imputation
+    ]
     if not fits.is_pooled:
-        return found[0]
-    values = [fit.value for fit in imputations]
-    labels = [label for label in found[0].rows if all(label in own.rows for own in found)]
-    rows = {label: _pooled(values, [own.rows[label] for own in found]) for label in labels}
-    recommended = found[0].recommended
-    advice = found[0].advice
-    is_agreed = all(own.recommended == recommended for own in found)
+        return comparisons[0]
+    values = [fit.value for fit in fit_by_imputation]
+    labels = [
+        label
+        for label in comparisons[0].rows
+        if all(label in comparison.rows for comparison in comparisons)
+    ]
+    rows = {
+        label: _pooled_row(values, [comparison.rows[label] for comparison in comparisons])
+        for label in labels
+    }
+    recommended = comparisons[0].recommended
+    advice = comparisons[0].advice
+    is_agreed = all(comparison.recommended == recommended for comparison in comparisons)
     if not (is_agreed and isinstance(rows.get(recommended or ""), Findings)):
         recommended = None
         advice = "None of these rows is safe to report in every imputation: see their notes."
     if methods == "main":
         rows = {label: row for label, row in rows.items() if isinstance(row, Findings)}
-        left_out = [row.method for label, row in found[0].found.items() if label not in rows]
+        left_out = [row.method for label, row in comparisons[0].found.items() if label not in rows]
         if any(map(is_test, left_out)):
             advice += f" No randomization test applies: a test {CANNOT_BE_POOLED}"
         if not all(map(is_test, left_out)):
             advice += " A method is left out unless it has a standard error in every imputation."
-    return replace(found[0], rows=rows, recommended=recommended, advice=advice)
+    return replace(comparisons[0], rows=rows, recommended=recommended, advice=advice)
 
 
-def _pooled(values: list[float], rows: list[Row]) -> Row:
+def _pooled_row(values: list[float], rows: list[Row]) -> Row:
+    """One method's findings pooled by Rubin's rules, or the reason why they cannot be.
+
+    Each imputation has its estimate in ``values``, and in ``rows`` the method's findings or the
+    error by which it refused. The first refusal, or lack of a standard error, stands for all.
+    """
     findings = []
     for row in rows:
         if not isinstance(row, Findings):
@@ -130,6 +144,11 @@ def _pooled(values: list[float], rows: list[Row]) -> Row:
 
 
 def comparison_frame(value: float, comparison: Comparison, alpha: float) -> pd.DataFrame:
+    """The frame that ``compare()`` returns, with a row for each method of inference.
+
+    ``value`` is the estimate, which all the methods share, and ``alpha`` the significance level of
+    the intervals. A method that does not apply has NaN for its figures, and its reason as its note.
+    """
     records = []
     for label, row in comparison.rows.items():
         is_recommended = label == comparison.recommended
@@ -147,55 +166,70 @@ def comparison_frame(value: float, comparison: Comparison, alpha: float) -> pd.D
 
 
 def comparison_grid(
-    comparison: Comparison, alpha: float, number: tables.NumberFormat, *, for_analyst: bool
+    comparison: Comparison, alpha: float, number_format: tables.NumberFormat, *, for_analyst: bool
 ) -> Grid:
-    """A paper's version leaves out the methods that refuse, and the word to the analyst."""
-    found = comparison.found
+    """The summary's table of methods: each one's standard error, p-value, interval and notes.
+
+    ``alpha`` is the intervals' significance level. The version ``for_analyst`` names the methods as
+    in a call, marks the one to report, and has a row for each that does not apply. A paper's
+    version names them in words, and has neither. Notes that all the methods share are left for
+    below the table.
+    """
+    by_method = comparison.found
     shared = _shared_kinds(comparison)
-    has_one_null = len({(row.null, row.alternative) for row in found.values()}) == 1
+    has_one_null = len({(row.null, row.alternative) for row in by_method.values()}) == 1
     notes = []
-    for label, row in found.items():
+    for label, row in by_method.items():
         remarks = ["REPORT THIS"] if for_analyst and label == comparison.recommended else []
         if not has_one_null:
             remarks.append(f"null {row.null:g}, {row.alternative}")
         remarks += _short_labels(comparison, row, without=shared)
         notes.append("; ".join(remarks))
-    rows = list(found.values())
+    rows = list(by_method.values())
     centers = np.array([row.center for row in rows])
     ends = np.array([row.interval(alpha) for row in rows])
-    columns = tables.coefficient_columns(centers, rows, ends, alpha, [number] * len(rows))
+    columns = tables.coefficient_columns(centers, rows, ends, alpha, [number_format] * len(rows))
     del columns["coef"]  # no method changes the estimate
     columns |= {"target": [row.target for row in rows], "note": notes}
     names = [
-        row.label if key == row.name and not for_analyst else key for key, row in found.items()
+        row.label if key == row.name and not for_analyst else key for key, row in by_method.items()
     ]
     grid = tables.labelled_grid(pd.Index(names, name="method"), columns, "lrrrrlw")
     if not for_analyst:
         return grid
-    cells = dict(zip(found, grid.body, strict=True))
+    cells = dict(zip(by_method, grid.body, strict=True))
     refused = ["", "", "", "", "", "does not apply; see notes"]
     return replace(grid, body=[cells.get(label, [label, *refused]) for label in comparison.rows])
 
 
 def comparison_notes(comparison: Comparison, said: Iterable[Note]) -> list[Note]:
-    """The notes beneath the table, without the kinds that are ``said`` of the fitted method."""
-    found = list(comparison.found.values())
+    """The notes beneath the table of methods: those that all share, the refusals and the nulls.
+
+    A shared note is left out if its kind is among those already ``said`` of the fitted method.
+    """
+    rows = list(comparison.found.values())
     shared = _shared_kinds(comparison) - {note.kind for note in said}
-    notes = [note for row in found[:1] for note in row.remarks if note.kind in shared]
+    notes = [note for row in rows[:1] for note in row.remarks if note.kind in shared]
     notes += refusal_notes(comparison)
-    if hypotheses := tuple(dict.fromkeys(row.tested for row in found if row.tested)):
-        sides = {row.alternative for row in found}
+    if hypotheses := tuple(dict.fromkeys(row.tested for row in rows if row.tested)):
+        sides = {row.alternative for row in rows}
         notes.append(Nulls(hypotheses, sides.pop() if len(sides) == 1 else None))
     return notes
 
 
 def refusal_notes(comparison: Comparison) -> list[Note]:
-    """Why some methods have no numbers: a note for each reason, and one for any set aside."""
+    """The notes that say why some methods of a comparison have no numbers.
+
+    Methods that refuse for the same reason share one note. A last one counts any that were set
+    aside because they ignore the clusters.
+    """
     refusals = defaultdict(list)
     for label, row in comparison.rows.items():
         if not isinstance(row, Findings):
             refusals[row.reason if isinstance(row, Refusal) else str(row)].append(label)
-    notes: list[Note] = [MethodsRefuse(tuple(own), reason) for reason, own in refusals.items()]
+    notes: list[Note] = [
+        MethodsRefuse(tuple(labels), reason) for reason, labels in refusals.items()
+    ]
     if comparison.set_aside:
         notes.append(MethodsSetAside(len(comparison.set_aside)))
     return notes
@@ -221,75 +255,6 @@ def _short_labels(
 
 
 def _shared_kinds(comparison: Comparison) -> set[object]:
-    """The kinds of note that every row has, which are written once below the table."""
+    """The kinds of note that every method has, which are written once below the table."""
     kinds = [{n.kind for n in row.remarks if n.short_label} for row in comparison.found.values()]
     return set(kinds[0]).intersection(*kinds) if len(kinds) > 1 else set()
-
-
-def plot_methods(fits: FitSet, comparison: Comparison, alpha: float, ax: "Axes | None") -> "Axes":
-    rows = {label: row for label, row in comparison.found.items() if not np.isnan(row.pvalue)}
-    if not rows:
-        raise NotApplicableError("None of these methods gives an interval; compare() says why.")
-    bounds = {label: np.array(row.interval(alpha)) for label, row in rows.items()}
-    nulls = {row.null for row in rows.values()}
-    in_view = np.r_[fits.values, list(nulls), bounds.get(comparison.recommended or "", [])]
-    limits = axis_limits(in_view, np.array(list(bounds.values())), outsize=_OUTSIZE)
-    ax = axes_with_rows(ax, [str(label) for label in rows])
-    ax.invert_yaxis()
-    for null in nulls:
-        guide(ax, null)
-    for place, (label, row) in enumerate(rows.items()):
-        style: dict[str, Any] = {"color": BLUE, "linewidth": 1.4}
-        if label == comparison.recommended and len(rows) > 1:
-            style = {"label": "Recommended", "color": "black", "linewidth": 2.5}
-        elif row.is_invalid:
-            style |= {"label": "Invalid here", "color": GREY, "linestyle": ":"}
-        elif comparison.ignores_clusters(row):
-            style |= {"label": "Ignores the clusters", "color": GREY, "linestyle": "--"}
-        if style.get("label") in ax.get_legend_handles_labels()[1]:
-            del style["label"]
-        draw_intervals(ax, np.array([place]), bounds[label][None], limits, **style)
-        ax.plot(row.center, place, "o", color=style["color"], markersize=5)
-        for end, edge in zip(bounds[label], np.clip(bounds[label], *limits), strict=True):
-            if np.isfinite(end) and end != edge:
-                _write_end(ax, end, (edge, place), style["color"])
-    ax.set_xlim(*limits)
-    ax.set_xlabel(f"{wrapped(fits.first.quantity, 50)}, with {tables.confidence(alpha)} interval")
-    if ax.get_legend_handles_labels()[1]:
-        legend(ax)
-    return ax
-
-
-def _write_end(ax: "Axes", end: float, place: tuple[float, int], colour: str) -> None:
-    """Give the value of an end that lies off the axis."""
-    is_left = end < place[0]
-    ax.annotate(
-        f"{end:,.0f}" if 100 <= abs(end) < 1e9 else f"{end:.3g}",
-        place,
-        xytext=(6 if is_left else -6, 2),
-        textcoords="offset points",
-        ha="left" if is_left else "right",
-        va="bottom",
-        fontsize=8,
-        color=colour,
-    )
-
-
-def plot_draws(fits: FitSet, ax: "Axes | None") -> "Axes":
-    [found] = fits.findings
-    assert found.draws is not None
-    ax = axes(ax, 3.4)
-    shares = np.full(len(found.draws), 1 / len(found.draws))
-    ax.hist(found.draws, 40, weights=shares, color=BLUE, alpha=0.55, label=found.label)
-    observed = fits.values[0]
-    meaning = "in each resample"
-    if not found.draws_are_estimates:
-        observed -= found.null
-        meaning = f"less {found.null:g}, under the null" if found.null else "under the null"
-    label = f"Observed (p: {tables.format_pvalue(found)})"
-    ax.axvline(observed, color="black", linewidth=2, label=label)
-    ax.set_xlabel(f"Estimated {wrapped(fits.first.quantity, 50)} {meaning}")
-    ax.set_ylabel("Share of draws")
-    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
-    legend(ax)
-    return ax

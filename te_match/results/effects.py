@@ -7,6 +7,7 @@ import pandas as pd
 
 from te_match.common.checks import check_flag, check_text
 from te_match.common.notes import Note
+from te_match.exceptions import OptionError
 from te_match.inference.registry import Methods
 from te_match.report.grid import Grid
 from te_match.report.tables import confidence, labelled_grid
@@ -39,6 +40,11 @@ class Effects(Result[Fits]):
     >>> effects.nobs.to_dict()
     {0: 150, 1: 35}
     """
+
+    def __init__(self, imputations: Iterable[Fits]) -> None:
+        super().__init__(imputations if isinstance(imputations, Iterable) else ())
+        if {isinstance(fits, Fits) for fits in self._imputations} != {True}:
+            raise OptionError("Effects are made by an analysis, such as joint() or subgroups().")
 
     @property
     def nobs(self) -> pd.Series:
@@ -106,6 +112,21 @@ class Effects(Result[Fits]):
             labelled_grid(labels, columns),
             *summary.ratio_grids(fits, alpha, ends, labels),
         ]
+        legend = self._legend(alpha, simultaneous, has_second_table=inference is not None)
+        notes: list[Note | str] = [legend, *self._notes]
+        compared = None if inference is None else compare_estimates(fits, inference, alpha, options)
+        return summary.with_methods(title or fits.first.title, grids, notes, compared, labels)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _legend(self, alpha: float, simultaneous: bool, *, has_second_table: bool) -> str:
+        """The text under the summary's table: the method, any joint tests, and any pooling.
+
+        If the intervals are ``simultaneous`` at the level ``alpha``, it says so. A second table,
+        which compares methods, has pointwise intervals even then.
+        """
+        fits = self._fits
         remarks = [
             f"Inference: {fits.inference}.",
             *summary.hypothesis_sentences(fits),
@@ -121,17 +142,12 @@ class Effects(Result[Fits]):
             if worst := worst_balance(self._all_studies):
                 remarks.append(f"The worst balance after matching is {worst}.")
         if simultaneous:
-            which = "" if inference is None else " first table's"
+            which = " first table's" if has_second_table else ""
             remarks.append(
                 f"The{which} intervals are simultaneous: all cover at once with "
                 f"{confidence(alpha)} confidence. Each p-value is for its own row alone."
             )
-        notes: list[Note | str] = [" ".join(remarks), *self._notes]
-        compared = None if inference is None else compare_estimates(fits, inference, alpha, options)
-        return summary.with_methods(title or fits.first.title, grids, notes, compared, labels)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
+        return " ".join(remarks)
 
     def _heading(self, yname: str | None) -> list[Grid]:
         """Any tables that the summary shows above the estimates."""

@@ -29,16 +29,16 @@ from te_match.results.imputed_frames import frame_notes, more_imputations_notes
 from te_match.results.joining import join, with_own_blocks
 from te_match.results.study import Fit, Study
 
-# It gives the method to use in place of a fitted one.
+# A function from the method of inference that was fitted to the one to use in its place.
 MethodFor = Callable[[Method], Method]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fits:
-    """Labelled fits to one frame."""
+    """One frame's estimates with their inference, their labels, and the words that head them."""
 
     fits: tuple[Fit, ...]
-    # Its name heads the column of labels.
+    # A label for each fit. The index's name heads the column of labels.
     index: pd.Index
     title: str
     # What is estimated, for a plot's axis.
@@ -51,11 +51,12 @@ class Fits:
     known_distribution: JointDistribution | None = None
     # The smaller sets that these are made of, each of which keeps its own covariance.
     blocks: tuple["Fits", ...] = ()
-    # It makes them again by another method. A plain fit needs none.
+    # The function that makes them again by another method. A plain fit needs none.
     repeat: Callable[[MethodFor], "Fits"] | None = None
 
     @classmethod
     def single(cls, fit: Fit) -> "Fits":
+        """The set of just this fit, labelled by its estimand, as a plain ``fit()`` gives it."""
         estimate = fit.estimate
         return cls(
             fits=(fit,),
@@ -66,7 +67,10 @@ class Fits:
         )
 
     def by_method(self, method_for: MethodFor) -> "Fits":
-        """The same analysis, as it would be after a fit by another method."""
+        """The same analysis, as it would be after a fit by another method of inference.
+
+        ``method_for`` takes the method that was fitted, and returns the one to use instead.
+        """
         if all(method_for(fit.found.method) is fit.found.method for fit in self.fits):
             return self
         if self.repeat is not None:
@@ -81,6 +85,12 @@ class Fits:
 
     @cached_property
     def distribution(self) -> JointDistribution:
+        """The estimates' joint distribution: their values, covariance and degrees of freedom.
+
+        Unless the analysis has supplied it, it is found by joining the separate fits. If they came
+        in ``blocks`` of several, such as the subgroups of one result, each block keeps the
+        covariance that it had alone.
+        """
         if self.known_distribution is not None:
             return self.known_distribution
         if len(self.fits) == 1:
@@ -98,7 +108,10 @@ class Fits:
         return tuple(map(Label, names, levels))
 
     def row_name(self, position: int, labels: Labels) -> str:
-        """How a paper refers to one estimate, as in "cost" or "sex = 1"."""
+        """How a paper refers to the estimate at this position, as in "cost" or "sex = 1".
+
+        ``labels`` has the user's words for variables and levels.
+        """
         return " and ".join(
             labels.of_factor(label_text(level))
             if variable is None
@@ -111,7 +124,7 @@ class Fits:
 
     @cached_property
     def studies(self) -> list[Study]:
-        """One for each different design."""
+        """A study for each different design among the fits, in their order."""
         distinct: list[Study] = []
         for fit in self.fits:
             if not any(fit.study.has_design_of(study) for study in distinct):
@@ -120,16 +133,23 @@ class Fits:
 
     @cached_property
     def notes(self) -> list[Note]:
-        """The notes of the whole set. One that only some fits have records which those are."""
-        merged = across_rows({self.row(n): fit.notes for n, fit in enumerate(self.fits)})
+        """The notes to show with these estimates, with those that several fits share merged.
+
+        First come the notes that every fit has, and then the remarks on the whole set. Last come
+        those that only some fits have, which record their ``rows``. One of these is kept only if it
+        is about an outcome or matters to the reading of its estimate.
+        """
+        merged = across_rows(
+            {self.row(position): fit.notes for position, fit in enumerate(self.fits)}
+        )
         about_outcomes = {note.kind for fit in self.fits for note in fit.estimate.outcome.notes}
         # A routine remark on one of several estimates would only crowd the table.
-        own = [
+        on_some_rows = [
             note
             for note in merged
             if note.rows and (_matters_alone(note) or note.kind in about_outcomes)
         ]
-        return [*(note for note in merged if not note.rows), *self.remarks, *own]
+        return [*(note for note in merged if not note.rows), *self.remarks, *on_some_rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +190,7 @@ class FitSet:
 
     @cached_property
     def values(self) -> Floats:
+        """Each label's estimate, averaged over the imputations."""
         return np.array([np.mean([fit.value for fit in fits]) for fits in self.by_label])
 
     @cached_property
@@ -199,16 +220,18 @@ class FitSet:
 
     @property
     def ratio_name(self) -> str | None:
-        """That of the ratio that every estimate is the log of, if there is one."""
+        """The name of the ratio, such as "hazard ratio", if all the estimates are its logs."""
         names = {fit.study.statistic.ratio_name for fit in self.first.fits}
         return names.pop() if len(names) == 1 else None
 
     @property
     def missing_information(self) -> Floats:
+        """For each label, the share of its variance that is due to imputing."""
         return np.array([found.missing_information for found in self.findings])
 
     @property
     def n_matched(self) -> Floats:
+        """For each label, the number of units that its effect is averaged over."""
         return np.array([np.mean([fit.n_matched for fit in fits]) for fits in self.by_label])
 
     @property
@@ -218,12 +241,14 @@ class FitSet:
 
     @cached_property
     def distribution(self) -> JointDistribution:
+        """The estimates' joint distribution, pooled by Rubin's rules over any imputations."""
         if not self.is_pooled:
             return self.first.distribution
         return rubins_rules([fits.distribution for fits in self.imputations]).distribution
 
     @cached_property
     def notes(self) -> list[Note]:
+        """The notes of the fits, merged over any imputations, with those on the pooling itself."""
         if not self.is_pooled:
             return self.first.notes
         return [
@@ -233,7 +258,11 @@ class FitSet:
         ]
 
     def intervals(self, alpha: float, *, simultaneous: bool = False) -> Floats:
-        """A row of two limits for each label."""
+        """The confidence intervals at level 1 - ``alpha``: a row of two limits for each label.
+
+        For ``simultaneous`` ones, each interval is taken at the smaller alpha at which, by the
+        estimates' joint distribution, all of them cover at once with that confidence.
+        """
         check_fraction("alpha", alpha)
         if simultaneous and len(self.findings) > 1:
             self.require_covariance(
@@ -246,7 +275,10 @@ class FitSet:
         return np.array([found.interval(alpha) for found in self.findings])
 
     def require_covariance(self, needed_by: str, otherwise: str) -> None:
-        """Refuse what is ``needed_by``, a plural, after a test. ``otherwise`` is further advice."""
+        """Raise an error if the estimates have no covariance, as after a randomization test.
+
+        ``needed_by`` is the message's plural subject, and ``otherwise`` its last piece of advice.
+        """
         if not self.first.has_covariance:
             raise NotApplicableError(
                 f"{needed_by} need the estimates' covariance, which a randomization test does not "
@@ -254,7 +286,11 @@ class FitSet:
             )
 
     def bands(self, alpha: float, simultaneous: bool) -> dict[str, Floats]:
-        """The intervals of a plot by name, widest first."""
+        """The intervals for a plot to draw, by their names in its legend, widest first.
+
+        Each has a row of two limits for each estimate. The ``simultaneous`` ones are added only if
+        there are several estimates with a covariance.
+        """
         check_flag("simultaneous", simultaneous)
         pointwise = self.intervals(alpha)
         level = confidence(alpha)
@@ -267,10 +303,14 @@ class FitSet:
 
 
 def require_poolable(imputations: Sequence[Fits]) -> None:
-    """For the same analysis of each frame, whose labels may still depend on the frame."""
+    """Refuse to pool one analysis of several frames if they differ in their estimates' labels.
+
+    That happens when a rare subgroup is absent from some imputation. Fits without a standard error
+    are refused too. A single frame always passes.
+    """
     first, *others = imputations
     for number, fits in enumerate(others, 2):
-        require_std_error(fits)
+        require_std_error(fits.fits)
         if not fits.index.equals(first.index):
             unshared = listed(sorted({*fits.index} ^ {*first.index}, key=str), MOST_NAMED)
             raise NotApplicableError(
@@ -279,14 +319,20 @@ def require_poolable(imputations: Sequence[Fits]) -> None:
             )
 
 
-def require_std_error(fits: Fits) -> None:
-    [fit, *others] = fits.fits
-    if not fits.has_covariance or not (others or np.isfinite(fit.found.std_error)):
+def require_std_error(fits: Sequence[Fit]) -> None:
+    """Refuse to pool one frame's fits if they are by a test, or are one without a standard error.
+
+    Among several estimates, some may lack a standard error without stopping the others.
+    """
+    first, *others = fits
+    is_tested = any(is_test(fit.found.method) for fit in fits)
+    if is_tested or not (others or np.isfinite(first.found.std_error)):
         raise NotApplicableError(
-            f"Rubin's rules need a standard error, and {fit.found.name!r} gives none. "
+            f"Rubin's rules need a standard error, and {first.found.name!r} gives none. "
             "Use fit('sandwich') or fit('wild')."
         )
 
 
 def _matters_alone(note: Note) -> bool:
+    """Whether a note is worth showing even if only one of several estimates has it."""
     return note.is_doubt or note.qualifies or isinstance(note, NoStandardError)

@@ -125,18 +125,22 @@ class FewImputations(Note):
 
 
 def frame_notes(studies: Sequence[Sequence[Study]]) -> list[Note]:
-    """The doubts that these are the same analysis of imputations of one frame.
+    """Any warnings that what was pooled is not one analysis of imputations of one frame.
 
-    Each imputation has one study for each of its designs.
+    ``studies`` has, for each imputation, a study for each of its designs.
     """
     if len(studies) == 1:
         return []
-    frames = [own[0].frame for own in studies]
+    frames = [of_imputation[0].frame for of_imputation in studies]
     return [*_frame_doubts(frames), *_analysis_doubts(studies)]
 
 
 def more_imputations_notes(n_imputations: int, missing_information: Floats) -> list[Note]:
-    """A note if imputing made no difference, or if more imputations are needed."""
+    """A note if imputing made no difference, or if more imputations are needed; else none.
+
+    ``missing_information`` has each estimate's share of variance that is due to imputing. The
+    number of imputations needed is proportional to the largest of these.
+    """
     largest = np.nanmax([0, *missing_information])
     if not largest:
         return [NothingImputed()]
@@ -147,18 +151,23 @@ def more_imputations_notes(n_imputations: int, missing_information: Floats) -> l
 
 
 def _frame_doubts(frames: Sequence[pd.DataFrame]) -> Iterator[Note]:
+    """The warnings that these frames do not look like imputations of one frame.
+
+    They may differ in length, or all be equal. Or one may have missing values in a column that is
+    complete in another, as the frame before imputing would; only the first such frame is named.
+    """
     sizes = [len(frame) for frame in frames]
     if min(sizes) < max(sizes):
         yield DifferentFrames(min(sizes), max(sizes))
         return
     if all(frames[0].equals(frame) for frame in frames[1:]):
         yield IdenticalFrames(len(frames))
-    has_gaps = [set(frame.columns[frame.isna().any().to_numpy()]) for frame in frames]
-    for number, own in enumerate(has_gaps, 1):
+    columns_with_gaps = [set(frame.columns[frame.isna().any().to_numpy()]) for frame in frames]
+    for number, gaps in enumerate(columns_with_gaps, 1):
         filled = {
             name
-            for frame, gaps in zip(frames, has_gaps, strict=True)
-            for name in own - gaps
+            for frame, other_gaps in zip(frames, columns_with_gaps, strict=True)
+            for name in gaps - other_gaps
             if name in frame.columns
         }
         if filled:
@@ -167,8 +176,9 @@ def _frame_doubts(frames: Sequence[pd.DataFrame]) -> Iterator[Note]:
 
 
 def _analysis_doubts(studies: Sequence[Sequence[Study]]) -> Iterator[Note]:
-    for number, own in enumerate(studies[1:], 2):
-        for first, other in zip(studies[0], own, strict=False):
+    """A warning about the first imputation, if any, whose options differ from imputation 1's."""
+    for number, of_imputation in enumerate(studies[1:], 2):
+        for first, other in zip(studies[0], of_imputation, strict=False):
             if options := differences(first.choices, other.choices):
                 yield DifferentAnalyses(number, options)
                 return

@@ -28,14 +28,23 @@ _SINGULAR = 1e-10
 
 
 class _Placement(NamedTuple):
-    """Which of a fit's rows stands at which place among the units of all the fits."""
+    """Where one fit's rows stand among the rows or units of all the fits that are joined.
+
+    The fit's row ``rows[i]`` has the common position, or place, ``places[i]``.
+    """
 
     rows: Ints | slice
     places: Ints
 
 
 def join(fits: Mapping[Any, Fit]) -> JointDistribution:
-    """The joint distribution of these labelled fits; after a test, with a covariance of NaN."""
+    """The joint distribution of these labelled fits to one frame, as in Stata's ``suest``.
+
+    Each fit keeps its own standard error and degrees of freedom. The correlations are those of
+    their bootstrap draws, if all share the same multipliers. Otherwise they are the sandwich
+    estimator's: each fit's influence terms, which are the rows' contributions to its error, are
+    laid on one common set of rows. After a randomization test the covariance is NaN.
+    """
     if any(is_test(fit.found.method) for fit in fits.values()):
         return without_covariance(list(fits.values()))
     require_joinable(fits)
@@ -46,17 +55,18 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     # The levels of a subgroup analysis share one estimate, and so the costly part of their terms.
     by_estimate = {fit.estimate: sandwich_terms(fit) for fit in fits.values()}
     units = _common_units(
-        fits, [by_estimate[f.estimate] for f in fits.values()], placements, counts
+        fits, [by_estimate[fit.estimate] for fit in fits.values()], placements, counts
     )
     last_use = {fit.estimate: label for label, fit in fits.items()}
 
     def influences() -> Iterator[Influence]:
+        """Each fit's influence terms in turn, moved from its own rows to the common places."""
         for (label, fit), (rows, places) in zip(fits.items(), placements, strict=True):
-            own = by_estimate[fit.estimate].influence(DIFFERENCE, fit.members)
+            influence = by_estimate[fit.estimate].influence(DIFFERENCE, fit.members)
             if last_use[fit.estimate] is label:
                 del by_estimate[fit.estimate]  # its terms take much memory
-            terms = sum_by(places, own.terms[rows], len(counts))
-            weights = sum_by(places, own.weights[rows], len(counts))
+            terms = sum_by(places, influence.terms[rows], len(counts))
+            weights = sum_by(places, influence.weights[rows], len(counts))
             # Any allowance for bias is taken to be correlated like the noise.
             yield Influence(fit.value, terms, weights, units.variance(terms), np.inf)
 
@@ -73,7 +83,10 @@ def without_covariance(fits: Sequence[Fit]) -> JointDistribution:
 
 
 def _from_draws(fits: Sequence[Fit]) -> JointDistribution:
-    """The joint distribution of fits whose bootstrap draws have the same multipliers."""
+    """The joint distribution of fits whose bootstrap draws have the same multipliers.
+
+    The covariance is that of the draws. It is NaN for a fit that has none.
+    """
     drawn = [number for number, fit in enumerate(fits) if fit.found.draws is not None]
     covariance = np.full((len(fits), len(fits)), np.nan)
     if drawn:
@@ -85,31 +98,46 @@ def _from_draws(fits: Sequence[Fit]) -> JointDistribution:
 def with_own_blocks(
     joined: JointDistribution, blocks: Sequence[JointDistribution]
 ) -> JointDistribution:
-    """Keep the covariance that each run of estimates had before it was joined to the others.
+    """The ``joined`` distribution, with each block of estimates given its own covariance back.
 
-    Each run is turned to have its own correlations, which leaves the whole a valid covariance.
+    ``blocks`` has the distribution of each consecutive run of estimates, from before they were
+    joined. Overwriting the diagonal blocks alone might not leave a valid covariance. So each run is
+    whitened and recoloured: the correlation matrix C becomes T C T', where T is block diagonal with
+    blocks B^(1/2) J^(-1/2), for the run's own correlations B and its joined ones J.
     """
     correlation = np.nan_to_num(joined.correlation)
-    turn = np.eye(len(correlation))
+    transform = np.eye(len(correlation))
     stops = np.cumsum([len(block.values) for block in blocks])
-    runs = [slice(stop - len(b.values), stop) for b, stop in zip(blocks, stops, strict=True)]
+    runs = [
+        slice(stop - len(block.values), stop) for block, stop in zip(blocks, stops, strict=True)
+    ]
     for block, run in zip(blocks, runs, strict=True):
-        wanted = np.nan_to_num(block.correlation)
-        turn[run, run] = _power(wanted, 0.5) @ _power(correlation[run, run], -0.5)
-    covariance = turn @ correlation @ turn.T * np.outer(joined.std_errors, joined.std_errors)
+        within_block = np.nan_to_num(block.correlation)
+        transform[run, run] = _matrix_power(within_block, 0.5) @ _matrix_power(
+            correlation[run, run], -0.5
+        )
+    covariance = (
+        transform @ correlation @ transform.T * np.outer(joined.std_errors, joined.std_errors)
+    )
     for block, run in zip(blocks, runs, strict=True):
         covariance[run, run] = block.covariance
     return replace(joined, covariance=covariance)
 
 
-def _power(matrix: Floats, exponent: float) -> Floats:
-    variances, axes = np.linalg.eigh(matrix)
-    kept = variances > _SINGULAR
-    return np.asarray(axes[:, kept] * variances[kept] ** exponent @ axes[:, kept].T)
+def _matrix_power(matrix: Floats, exponent: float) -> Floats:
+    """A power of a correlation matrix. Zero eigenvalues stay zero, as in a pseudo-inverse."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    kept = eigenvalues > _SINGULAR
+    return np.asarray(
+        eigenvectors[:, kept] * eigenvalues[kept] ** exponent @ eigenvectors[:, kept].T
+    )
 
 
 def sandwich_terms(fit: Fit) -> Linearisation:
-    """Those for the fit's own clusters and target, whichever method it used."""
+    """The sandwich estimator's linearisation of a fit's estimate, which gives influence terms.
+
+    It follows the fit's clusters and target, whichever method of inference the fit used.
+    """
     clusters = fit.found.clusters if fit.found.is_clustered else None
     is_conditional = fit.found.target == "sample"
     if clusters is None:
@@ -118,6 +146,12 @@ def sandwich_terms(fit: Fit) -> Linearisation:
 
 
 def require_joinable(fits: Mapping[Any, Fit]) -> None:
+    """Raise `NotApplicableError` unless these labelled fits can be joined in one result.
+
+    Each one's method must extend to joint inference. All must agree with the first in whether they
+    are randomization tests, in their use of clusters and survey strata, in their target (the
+    sample's effect or the population's) and in their alternative.
+    """
     first_label, first = next(iter(fits.items()))
     for label, fit in fits.items():
         try:
@@ -126,16 +160,17 @@ def require_joinable(fits: Mapping[Any, Fit]) -> None:
                 linearised(fit.estimate, fit.found, "joint", needs_error=False)
         except NotApplicableError as error:
             raise NotApplicableError(f"{label!r} cannot be joined: {error}") from None
-        found = fit.found
-        are_tests = [is_test(found.method), is_test(first.found.method)]
+        findings = fit.found
+        are_tests = [is_test(findings.method), is_test(first.found.method)]
         # A test's target also depends on the number of units.
-        differ_in_target = found.target != first.found.target and not any(are_tests)
+        differ_in_target = findings.target != first.found.target and not any(are_tests)
         differences = {
             "only one of them is a randomization test": are_tests[0] != are_tests[1],
-            "only one of them allows for clusters": found.is_clustered != first.found.is_clustered,
+            "only one of them allows for clusters": findings.is_clustered
+            != first.found.is_clustered,
             "only one of them has survey_strata": _has_strata(fit) != _has_strata(first),
             "only one of them has conditional=True": differ_in_target,
-            "they have different alternatives": found.alternative != first.found.alternative,
+            "they have different alternatives": findings.alternative != first.found.alternative,
         }
         for what, differs in differences.items():
             if differs:
@@ -149,7 +184,12 @@ def _has_strata(fit: Fit) -> bool:
 
 
 def _placements(fits: Mapping[Any, Fit]) -> tuple[list[_Placement], Floats]:
-    """Each fit's rows among the units of all, and how many units each place stands for."""
+    """Each fit's placement on one common set of positions, and the number of units at each.
+
+    The fits may use different rows of one frame. A position, or place, is a row that any of them
+    uses, with its frequency weight as its count, on which they must agree. But if some design has
+    split rows into their units, a place is a single unit.
+    """
     samples = {label: fit.estimate.sample for label, fit in fits.items()}
     frame_rows = rows_in_one_frame(samples)
     # A row that every fit dropped gets no place, since it would be a group without units.
@@ -161,63 +201,77 @@ def _placements(fits: Mapping[Any, Fit]) -> tuple[list[_Placement], Floats]:
         rows[:] = numbers[rows]
     counts = np.zeros(is_used.sum())
     for (label, sample), rows in zip(samples.items(), frame_rows, strict=True):
-        own = sum_by(rows, sample.counts, len(counts))
-        if ((counts != own) & (counts > 0) & (own > 0)).any():
+        sample_counts = sum_by(rows, sample.counts, len(counts))
+        if ((counts != sample_counts) & (counts > 0) & (sample_counts > 0)).any():
             raise DataError(
                 f"{label!r} cannot be joined: its freq_weights differ from the others'."
             )
-        counts = np.maximum(counts, own)
+        counts = np.maximum(counts, sample_counts)
+    # A position repeats where a design has split a row of the frame to match its units one by one.
     if not any((np.diff(sample.positions) == 0).any() for sample in samples.values()):
         return [_Placement(slice(None), rows) for rows in frame_rows], counts
-    # Some design has matched a row's units one by one, so each unit needs a place of its own.
+    # Each unit then needs a place of its own.
     starts = (np.cumsum(counts) - counts).astype(np.intp)
     placements = []
     for sample, rows in zip(samples.values(), frame_rows, strict=True):
         units = sample.unit_rows()
-        turn = pd.Series(units).groupby(rows[units]).cumcount().to_numpy()
-        placements.append(_Placement(units, starts[rows[units]] + turn))
+        rank_in_row = pd.Series(units).groupby(rows[units]).cumcount().to_numpy()
+        placements.append(_Placement(units, starts[rows[units]] + rank_in_row))
     return placements, np.ones(round(counts.sum()))
 
 
 def _common_units(
     fits: Mapping[Any, Fit],
-    parts: list[Linearisation],
+    linearisations: list[Linearisation],
     placements: list[_Placement],
     counts: Floats,
 ) -> Units:
-    """The clusters that all share; or else the sets of rows that any fit's small strata link."""
-    if parts[0].clusters is not None:
+    """Which of the joined fits' common positions, or places, are independent of each other.
+
+    Each fit has its sandwich linearisation, and a placement that maps its rows to places;
+    ``counts`` has the number of units at each place. With clusters, those are the independent
+    groups. Without, a linearisation may still group rows, as it does those of a small stratum.
+    Places are then dependent if any fit's groups link them: they are the connected components of a
+    graph whose nodes are the places and then each fit's groups.
+    """
+    if linearisations[0].clusters is not None:
         return _common_clusters(fits, placements, counts)
     places = []
     groups = []
-    size = len(counts)
-    for part, placement in zip(parts, placements, strict=True):
-        if (group := part.units.group) is not None:
+    n_nodes = len(counts)
+    for linearisation, placement in zip(linearisations, placements, strict=True):
+        if (group := linearisation.units.group) is not None:
             places.append(placement.places)
-            groups.append(size + group[placement.rows])
-            size += group.max() + 1
+            groups.append(n_nodes + group[placement.rows])
+            n_nodes += group.max() + 1
     if not places:
         return Units(counts)
-    linked = linked_sets(np.concatenate(places), np.concatenate(groups), size)
+    linked = linked_sets(np.concatenate(places), np.concatenate(groups), n_nodes)
     return Units(counts, np.unique(linked[: len(counts)], return_inverse=True)[1])
 
 
 def _common_clusters(
     fits: Mapping[Any, Fit], placements: list[_Placement], counts: Floats
 ) -> Units:
-    known = pd.Index([])
-    common = np.full(len(counts), -1)
+    """The cluster of each of the joined fits' common positions, or places.
+
+    Each fit's placement maps its rows to places, and ``counts`` has the number of units at each.
+    The fits number their clusters separately, so these are matched by label and numbered afresh.
+    Fits that put one place in different clusters are refused.
+    """
+    known_labels = pd.Index([])
+    cluster_of_place = np.full(len(counts), -1)
     for (label, fit), (rows, places) in zip(fits.items(), placements, strict=True):
         clusters = fit.found.clusters
         assert clusters is not None
-        new = clusters.labels[known.get_indexer(clusters.labels) < 0]
-        known = known.append(new) if len(known) else new
-        own = known.get_indexer(clusters.labels)[clusters.codes[rows]]
-        if ((common[places] >= 0) & (common[places] != own)).any():
+        new_labels = clusters.labels[known_labels.get_indexer(clusters.labels) < 0]
+        known_labels = known_labels.append(new_labels) if len(known_labels) else new_labels
+        codes = known_labels.get_indexer(clusters.labels)[clusters.codes[rows]]
+        if ((cluster_of_place[places] >= 0) & (cluster_of_place[places] != codes)).any():
             raise NotApplicableError(
                 f"{label!r} cannot be joined: its clusters differ from the others'. Give every "
                 "model the same cluster=."
             )
-        common[places] = own
-    stratum = None if clusters is None else replace(clusters, labels=known).stratum
-    return Units(counts, common, are_clusters=True, strata=stratum)
+        cluster_of_place[places] = codes
+    stratum = None if clusters is None else replace(clusters, labels=known_labels).stratum
+    return Units(counts, cluster_of_place, are_clusters=True, strata=stratum)

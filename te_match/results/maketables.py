@@ -7,14 +7,20 @@ fails on labels that are numbers, and prints ``nobs`` as a Series. So a reader o
 import sys
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from te_match.results.internals import all_studies_of
 
 # The intervals that maketables knows, by their level in per cent.
 _INTERVALS = {95: 0.05, 90: 0.1}
 
 
 def offer_to_maketables(kind: type) -> None:
-    """It does nothing unless the user has imported maketables."""
+    """Put a reader for results of the class ``kind`` first in maketables' list of readers.
+
+    It does nothing if the reader is there already, or if the user has not imported maketables.
+    """
     extractors = sys.modules.get("maketables.extractors")
     readers = getattr(extractors, "_EXTRACTOR_REGISTRY", None)
     if extractors is None or not readers or isinstance(readers[0], _Reader):
@@ -32,6 +38,7 @@ class _Reader:
         return isinstance(result, self.kind)
 
     def coef_table(self, result: Any) -> pd.DataFrame:
+        """The estimates, errors, tests and intervals, under the names that maketables reads."""
         table = pd.DataFrame(
             {"b": result.params, "se": result.bse, "t": result.tvalues, "p": result.pvalues}
         )
@@ -41,6 +48,17 @@ class _Reader:
         return table.set_axis(pd.Index(names, name="Coefficient"))
 
     def stat(self, result: Any, key: str) -> Any:
+        """The figure for a line beneath maketables' table, such as "N"."""
         if key == "N":
-            return result._n_observations
+            return _n_observations(result)
         return super().stat(result, key)  # type: ignore[misc]
+
+
+def _n_observations(result: Any) -> int | None:
+    """The number of units in the estimation sample; None if the result's designs differ in it."""
+    by_design = zip(*all_studies_of(result), strict=False)
+    sizes = {
+        round(np.mean([study.design.sample.n_units for study in imputations]))
+        for imputations in by_design
+    }
+    return sizes.pop() if len(sizes) == 1 else None

@@ -1,6 +1,5 @@
-"""What a paper's table shows of one analysis: one of ours, or a regression from statsmodels."""
+"""What a paper's table shows of one analysis, and how that is read from one of our results."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -10,21 +9,20 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats
-from te_match.common.checks import listed
 from te_match.common.notes import Note
 from te_match.common.words import capitalised
-from te_match.data.formula import bare_name
-from te_match.data.sample import Description
-from te_match.exceptions import AssumptionWarning, OptionError
+from te_match.exceptions import AssumptionWarning
 from te_match.inference.following import is_test
 from te_match.matching.design import MatchedDesign
 from te_match.report.balance import measure_balance
 from te_match.report.clusters import n_clusters, row_noun, shared_clusters
+from te_match.report.design_summary import ESTIMANDS
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
 from te_match.results.fits import FitSet
-from te_match.results.result import Result, fits_of
+from te_match.results.internals import all_notes_of, all_studies_of, fits_of, joint_tests_of
+from te_match.results.result import Result
 from te_match.results.row_doubts import doubts_by_row, qualifiers_by_row
 from te_match.results.study import Fit
 from te_match.results.summary import hypothesis_sentences
@@ -32,15 +30,7 @@ from te_match.results.summary import hypothesis_sentences
 # The row of a plain difference in means.
 EFFECT = "Effect"
 # A coefficient with one of these levels, or with none, is that of a treatment coded 1.
-_USUAL_LEVELS = {"", "1", "1.0", "True"}
-_COVARIANCES = {
-    "nonrobust": "Conventional",
-    "fixed scale": "Conventional",
-    "naive": "Conventional",
-    "cluster": "Clustered",
-    "robust": "Robust",
-    "bias_reduced": "Robust",
-}
+USUAL_LEVELS = {"", "1", "1.0", "True"}
 
 
 class Line(Enum):
@@ -106,37 +96,77 @@ class Column(NamedTuple):
     estimands: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class InteractedTreatment(Note):
+    """A regression's coefficient is that of a term which also enters an interaction."""
+
+    short_label = "interacted treatment"
+    warning = AssumptionWarning
+    finding = (
+        "The regression interacts the treatment with other terms, so this is its effect where "
+        "those are 0, and not an average."
+    )
+
+
+def interaction_doubts(name: str, names: list[str]) -> tuple[Note, ...]:
+    """A warning if the coefficient ``name`` enters an interaction among the other ``names``."""
+    is_interacted = any(name in other.split(":") for other in names if other != name)
+    return (InteractedTreatment(),) if is_interacted else ()
+
+
+def entries_in(columns: Iterable[Column]) -> list[Entry]:
+    """All the estimates of these columns, one column after another."""
+    return [entry for column in columns for entry in column.entries]
+
+
+def estimands_in(columns: Iterable[Column]) -> list[str]:
+    """The distinct estimands of these columns, in the usual order."""
+    named = {name for column in columns for name in column.estimands}
+    return [name for name in ESTIMANDS if name in named]
+
+
 def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column:
-    """The column for one of our results."""
+    """The column of a paper's table for one of our results.
+
+    It has the estimates with their intervals at the significance level ``alpha``; the lines beneath
+    them, such as the numbers matched and the largest imbalance; the warnings, which become
+    footnotes; and the remarks for the legend. ``labels`` has the user's words for variables. Counts
+    are means over any imputations, and a range if the result's designs differ in them.
+    """
     fits = fits_of(result)
     entries = _entries(result, labels, alpha)
-    by_design = list(zip(*result._all_studies, strict=False))
-    sizes = np.array([np.mean([s.headcount().analysed for s in own], 0) for own in by_design])
-    levels = {own[0].design.sample.description.treated_level or "" for own in by_design}
-    estimands = tuple(dict.fromkeys(own[0].design.spec.estimand for own in by_design))
+    # For each design, its study in each imputation.
+    by_design = list(zip(*all_studies_of(result), strict=False))
+    sizes = np.array(
+        [np.mean([study.headcount().analysed for study in studies], 0) for studies in by_design]
+    )
+    levels = {studies[0].design.sample.description.treated_level or "" for studies in by_design}
+    estimands = tuple(dict.fromkeys(studies[0].design.spec.estimand for studies in by_design))
     imbalance = _largest([entry.imbalance for entry in entries])
     if any(fit.members is None for fit in fits.first.fits):
-        designs = [study.design for own in by_design for study in own]
+        designs = [study.design for studies in by_design for study in studies]
         imbalance = _largest([imbalance, *map(_largest_imbalance, designs)])
-    every = [fit for own in fits.by_label for fit in own]
-    cluster_lines, cluster_remarks = _clusters(fits, labels)
+    all_fits = [fit for imputations in fits.by_label for fit in imputations]
+    cluster_lines, cluster_remarks = _cluster_lines(fits, labels)
     lines: dict[Line | str, str] = {
         Line.ESTIMATE: _unsaid_statistic(fits, entries, labels),
-        Line.TREATED_LEVEL: ", ".join(sorted(levels - _USUAL_LEVELS)),
+        Line.TREATED_LEVEL: ", ".join(sorted(levels - USUAL_LEVELS)),
         Line.ESTIMAND: ", ".join(estimands),
         Line.TREATED: _span(sizes[:, 0]),
         Line.CONTROLS: _span(sizes[:, 1]),
         Line.IMBALANCE: "" if np.isnan(imbalance) else f"{imbalance:.2f}",
         Line.IMPUTATIONS: f"{len(fits.imputations):,}" if fits.is_pooled else "",
-        Line.ERRORS: "; ".join(dict.fromkeys(map(_source_of_error, every))),
+        Line.ERRORS: "; ".join(dict.fromkeys(map(_source_of_error, all_fits))),
     }
     lines.update(cluster_lines)
-    for test in result._joint_tests(labels):
+    for test in joint_tests_of(result, labels):
         lines[f"{capitalised(test.null)}, p-value"] = format_pvalue(test.pvalue)
     doubts = [note for entry in entries for note in entry.doubts]
-    doubts += _of_other_kinds([note for note in result._notes if note.warning], doubts)
+    doubts += _of_other_kinds([note for note in all_notes_of(result) if note.warning], doubts)
     qualifiers = [note for entry in entries for note in entry.qualifiers]
-    qualifiers += _of_other_kinds([n for n in result._notes if n.qualifies], qualifiers + doubts)
+    qualifiers += _of_other_kinds(
+        [note for note in all_notes_of(result) if note.qualifies], qualifiers + doubts
+    )
     remarks: list[Note | str] = [
         *hypothesis_sentences(fits),
         *qualifiers,
@@ -148,6 +178,13 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
 
 
 def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
+    """A table entry for each estimate of a result, with the name of the row that it goes on.
+
+    A lead or a quantile is named as in "Lead 2", and is ranked by its number. Any other of several
+    estimates is named by its label. A lone estimate is named by its statistic, or "Effect" if that
+    is a plain difference in means. ``labels`` has the user's words, and ``alpha`` is the intervals'
+    significance level.
+    """
     fits = fits_of(result)
     index = fits.first.index
     are_levels = any(fit.members is not None for fit in fits.first.fits)
@@ -157,15 +194,15 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
     doubts = doubts_by_row(fits)
     qualifiers = qualifiers_by_row(fits)
     entries = []
-    for place, (label, own) in enumerate(zip(index, fits.by_label, strict=True)):
-        statistic = own[0].study.statistic
-        found = fits.findings[place]
+    for place, (label, imputations) in enumerate(zip(index, fits.by_label, strict=True)):
+        statistic = imputations[0].study.statistic
+        findings = fits.findings[place]
         naming = Naming.LABEL
         if is_numbered:
             row = labels.of_factor(f"{str(index.name).capitalize()} {label}")
         elif isinstance(result, Effects):
             row = fits.first.row_name(place, labels)
-        elif name := _statistic_name(own[0], labels):
+        elif name := _statistic_name(imputations[0], labels):
             row = name
             naming = Naming.STATISTIC
         else:
@@ -177,14 +214,14 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
             subject=statistic.subject(labels),
             ratio=statistic.ratio_name,
             value=fits.values[place],
-            std_error=found.std_error,
-            pvalue=found.pvalue,
-            ends=found.interval(alpha),
+            std_error=findings.std_error,
+            pvalue=findings.pvalue,
+            ends=findings.interval(alpha),
             doubts=doubts[place],
             qualifiers=qualifiers[place],
             rank=label if is_numbered else np.inf,
             size=f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else "",
-            imbalance=_largest([_imbalance_in_level(fit) for fit in own]),
+            imbalance=_largest([_imbalance_in_level(fit) for fit in imputations]),
         )
         entries.append(entry)
     return entries
@@ -234,9 +271,13 @@ def _largest(values: Sequence[float]) -> float:
     return float(pd.Series(values, dtype=float).max())
 
 
-def _clusters(fits: FitSet, labels: Labels) -> tuple[dict[Line | str, str], list[str]]:
-    """The lines that count the matched clusters, and their legend, if rows share clusters."""
-    by_fit = [[_matched_clusters(fit) for fit in own] for own in fits.by_label]
+def _cluster_lines(fits: FitSet, labels: Labels) -> tuple[dict[Line | str, str], list[str]]:
+    """The table's lines that count each arm's matched clusters, and the legend's sentence on them.
+
+    The counts are means over the imputations. Both are empty unless every fit has clusters that
+    hold several rows.
+    """
+    by_fit = [[_matched_clusters(fit) for fit in imputations] for imputations in fits.by_label]
     counts = np.mean(by_fit, axis=1)
     if np.isnan(counts).any():
         return {}, []
@@ -262,99 +303,11 @@ def _matched_clusters(fit: Fit) -> list[float]:
 
 
 def _of_other_kinds(notes: Iterable[Note], known: Iterable[Note]) -> list[Note]:
+    """The ``notes`` whose kinds are not among those of the ``known`` ones."""
     kinds = {note.kind for note in known}
     return [note for note in notes if note.kind not in kinds]
 
 
 def _span(counts: Floats) -> str:
+    """The range of the counts, as in "150 to 185", or one number if its ends print alike."""
     return " to ".join(dict.fromkeys(f"{count:,.0f}" for count in (min(counts), max(counts))))
-
-
-def regression_column(
-    label: Any,
-    result: Any,
-    term: str | None,
-    ours: list[Description],
-    labels: Labels,
-    alpha: float,
-) -> Column:
-    """The column for a result from statsmodels.
-
-    ``ours`` describes the table's own analyses, whose treatment is the default ``term``.
-    """
-    model: Any = getattr(result, "model", None)
-    if not hasattr(model, "exog_names") or np.ndim(getattr(result, "params", 0)) != 1:
-        raise OptionError(
-            f"{label!r} is a {type(result).__name__}. A column takes a result of te_match, or of "
-            "statsmodels for one equation. If it is a model, call fit() first."
-        )
-    names = list(model.exog_names)
-    place = _place_of_term(label, names, term, ours)
-    columns = (result.params, result.bse, result.pvalues, result.conf_int(alpha))
-    figures = [np.asarray(column)[place] for column in columns]
-    covariance = getattr(result, "cov_type", None) or "nonrobust"
-    link = getattr(model, "link", None) or getattr(getattr(model, "family", None), "link", None)
-    scale = type(link).__name__.lower()
-    entry = Entry(EFFECT, Naming.PLAIN, labels.of_factor(str(model.endog_names)), None, *figures)
-    if type(model).__name__ == "PHReg":
-        entry = entry._replace(row="Hazard ratio", naming=Naming.STATISTIC, ratio="hazard ratio")
-        covariance = "nonrobust" if model.groups is None else "cluster"
-    errors = _COVARIANCES.get(covariance.lower(), f"Robust ({covariance})")
-    lines: dict[Line | str, str] = {
-        Line.LINK: "" if link is None or scale == "identity" else scale.capitalize(),
-        Line.OBSERVATIONS: f"{len(model.endog):,}" if hasattr(model, "endog") else "",
-        Line.ERRORS: "Rubin's rules" if hasattr(result, "frac_miss_info") else errors,
-    }
-    variable = _variable_of(names[place].partition("[T.")[0])
-    is_other = ours and variable not in [_variable_of(own.treatment) for own in ours]
-    remarks = (f"The estimate is the coefficient of {labels.of_factor(names[place])}.",)
-    doubts = _interaction_doubts(names[place], names)
-    return Column([entry], lines, doubts, remarks if is_other else ())
-
-
-def _place_of_term(label: Any, names: list[str], term: str | None, ours: list[Description]) -> int:
-    """A factor's coefficient serves only for the treated level; another has the wrong sign."""
-    wanted = {own.treatment: own.treated_level for own in ours}
-    candidates = [term] if term in names else names
-    if term is not None and term not in names:
-        wanted = {term: wanted.get(term)}
-    reversals = []
-    for name in candidates:
-        factor, _, level = name.removesuffix("]").partition("[T.")
-        for treatment, treated in wanted.items():
-            if ":" in name or _variable_of(factor) != _variable_of(treatment):
-                continue
-            if level == treated or {level, treated or ""} <= _USUAL_LEVELS:
-                return names.index(name)
-            reversals.append(f"{name!r} is not the effect of {treatment} = {treated or 1}")
-    if reversals:
-        raise OptionError(
-            f"In {label!r}, {reversals[0]}, which is the treated level of the matching. Fit the "
-            "regression on a column that is 1 for the treated, and give its name as term=."
-        )
-    if term in names:
-        return names.index(term)
-    sought = f"has no coefficient for {listed(list(wanted))}" if wanted else "needs a term"
-    raise OptionError(f"{label!r} {sought}. Give term= one of its own: {listed(names, 12)}.")
-
-
-def _variable_of(factor: str) -> str:
-    """'arm', from "C(arm, Treatment('placebo'))"."""
-    return bare_name(re.sub(r"^C\(([^,]+),.*\)$", r"\1", factor))
-
-
-@dataclass(frozen=True)
-class InteractedTreatment(Note):
-    """A regression's coefficient is that of a term which also enters an interaction."""
-
-    short_label = "interacted treatment"
-    warning = AssumptionWarning
-    finding = (
-        "The regression interacts the treatment with other terms, so this is its effect where "
-        "those are 0, and not an average."
-    )
-
-
-def _interaction_doubts(name: str, names: list[str]) -> tuple[Note, ...]:
-    is_interacted = any(name in other.split(":") for other in names if other != name)
-    return (InteractedTreatment(),) if is_interacted else ()

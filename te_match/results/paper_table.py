@@ -1,24 +1,31 @@
 """The table of a paper, with a column for each analysis."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from te_match.common.checks import check_count, check_flag, check_fraction, check_text
-from te_match.common.notes import Note
-from te_match.common.statements import MOST_NAMED
-from te_match.common.words import joined
 from te_match.exceptions import OptionError
-from te_match.report.design_summary import ESTIMANDS
-from te_match.report.grid import MARKS, Grid
-from te_match.report.marks import footnote, marks_of, paper_text
+from te_match.report.grid import Grid
+from te_match.report.marks import marks_of
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
-from te_match.results import paper_columns
-from te_match.results.paper_columns import EFFECT, Column, Entry, Line, Naming
-from te_match.results.result import Result, fits_of
+from te_match.results.internals import fits_of
+from te_match.results.paper_columns import (
+    EFFECT,
+    Column,
+    Entry,
+    Line,
+    Naming,
+    entries_in,
+    estimands_in,
+    matching_column,
+)
+from te_match.results.paper_notes import footnotes_of, legend_of
+from te_match.results.regression_columns import regression_column
+from te_match.results.result import Result
 
 if TYPE_CHECKING:
     from te_match.report.render import PaperTable
@@ -82,50 +89,52 @@ def table(
     """
     from te_match.report.render import PaperTable  # statsmodels is slow to import
 
-    _check(results, term, digits, stars)
+    _check_arguments(results, term, digits, stars)
     check_fraction("alpha", alpha)
     level = confidence(alpha)
     names = Labels(labels)
     # A plain result is read as a dict of one, which gives its row no label.
-    given = [own if isinstance(own, Mapping) else {None: own} for own in results.values()]
-    ours = [
+    given = [value if isinstance(value, Mapping) else {None: value} for value in results.values()]
+    matched = [
         study.design.sample.description
-        for own in given
-        for result in own.values()
+        for by_row in given
+        for result in by_row.values()
         if isinstance(result, Result)
         for study in fits_of(result).first.studies
     ]
 
-    def read(heading: Any, result: Any) -> Column:
+    def column_for(heading: Any, result: Any) -> Column:
         if isinstance(result, Result):
-            return paper_columns.matching_column(result, names, alpha)
-        return paper_columns.regression_column(heading, result, term, ours, names, alpha)
+            return matching_column(result, names, alpha)
+        return regression_column(heading, result, term, matched, names, alpha)
 
     headings = [str(heading) for heading in results]
     columns = [
-        _stacked({row: read(heading, result) for row, result in own.items()}, names)
-        for heading, own in zip(results, given, strict=True)
+        _stacked({row: column_for(heading, result) for row, result in by_row.items()}, names)
+        for heading, by_row in zip(results, given, strict=True)
     ]
     columns = _on_shared_rows(columns)
-    marks, footnotes = _footnotes(headings, columns)
+    marks, footnotes = footnotes_of(headings, columns)
     estimates = _estimate_rows(columns, marks, digits, stars, level)
-    lines = _lines(columns, marks)
-    body = [[name if not part else "", *cells] for (name, part), cells in estimates.items()]
+    lines = _lines_beneath(columns, marks)
+    body = [["" if figure else name, *cells] for (name, figure), cells in estimates.items()]
     body += [[name, *cells] for name, cells in lines.items()]
-    unnamed = {e.ratio for e in _entries(columns) if not _names_its_ratio(e)}
+    # If the rows hold one kind of ratio without saying so, the table's corner names it.
+    unnamed = {entry.ratio for entry in entries_in(columns) if not _names_its_ratio(entry)}
     corner = (unnamed.pop() or "").capitalize() if len(unnamed) == 1 else ""
     grid = Grid([corner, *headings], body, "w" + "c" * len(headings), n_footer=len(lines))
-    treatments = dict.fromkeys(own.treatment for own in ours) or [str(term)]
+    treatments = dict.fromkeys(description.treatment for description in matched) or [str(term)]
     title = f"Effect of {' or '.join(map(names.of_factor, treatments))}"
     if len(subjects := _subjects(columns)) == 1:
         title += f" on {subjects[0]}"
     index = [", ".join(filter(None, key)) for key in estimates] + list(lines)
-    return PaperTable(title, grid, [_legend(headings, columns, stars, level), *footnotes], index)
+    return PaperTable(title, grid, [legend_of(headings, columns, stars, level), *footnotes], index)
 
 
-def _check(results: Any, term: Any, digits: Any, stars: Any) -> None:
+def _check_arguments(results: Any, term: Any, digits: Any, stars: Any) -> None:
+    """Raise `OptionError` unless these arguments of `table` are of the kinds that it takes."""
     values = list(results.values()) if isinstance(results, Mapping) else []
-    if not values or any(isinstance(own, Mapping) and not own for own in values):
+    if not values or any(isinstance(value, Mapping) and not value for value in values):
         raise OptionError(
             "table takes a dict from each column's heading to its result, such as "
             "{'OLS': ols, 'Matching': res}."
@@ -136,38 +145,46 @@ def _check(results: Any, term: Any, digits: Any, stars: Any) -> None:
         check_count("digits", digits, least=0)
 
 
-def _stacked(parts: Mapping[Any, Column], labels: Labels) -> Column:
-    """One column of results that the user labelled."""
-    if None in parts:
-        return parts[None]
+def _stacked(by_label: Mapping[Any, Column], labels: Labels) -> Column:
+    """One column of the table, made by stacking the columns of the results that the user labelled.
+
+    Each estimate's row is named by its result's label, in the user's words from ``labels``, and
+    then by its own name if that result has several. The lines beneath list each distinct value
+    once. The label None marks a lone result, whose column is returned as it is.
+    """
+    if None in by_label:
+        return by_label[None]
     entries = []
-    for label, part in parts.items():
+    for label, column in by_label.items():
         name = labels.of_factor(str(label))
-        for entry in part.entries:
-            is_alone = len(part.entries) == 1
+        for entry in column.entries:
+            is_alone = len(column.entries) == 1
             row = name if is_alone else f"{name}, {entry.row}"
             naming = Naming.LABEL if is_alone else entry.naming
             entries.append(entry._replace(row=row, naming=naming, rank=np.inf))
     lines = {
         name: "; ".join(
-            dict.fromkeys(filter(None, (own.lines.get(name) for own in parts.values())))
+            dict.fromkeys(filter(None, (other.lines.get(name) for other in by_label.values())))
         )
-        for part in parts.values()
-        for name in part.lines
+        for column in by_label.values()
+        for name in column.lines
     }
-    doubts = tuple(note for part in parts.values() for note in part.doubts)
-    remarks = tuple(remark for part in parts.values() for remark in part.remarks)
-    estimands = tuple(name for part in parts.values() for name in part.estimands)
+    doubts = tuple(note for column in by_label.values() for note in column.doubts)
+    remarks = tuple(remark for column in by_label.values() for remark in column.remarks)
+    estimands = tuple(name for column in by_label.values() for name in column.estimands)
     return Column(entries, lines, doubts, remarks, estimands)
 
 
 def _on_shared_rows(columns: list[Column]) -> list[Column]:
-    """The same columns, with the effects that are to be compared on one row.
+    """The same columns, with their entries renamed so that comparable effects share a row.
 
-    If each column has one estimate, all on a scale share a row, and a line beneath says what they
-    are. Otherwise a lone effect joins the row of its outcome, if there is just one.
+    An entry's scale is its kind of ratio, or none for a difference; its subject is its outcome. If
+    each column has one estimate, all on one scale share a row, and a line beneath says what they
+    are. Otherwise a plain effect joins the named row for its outcome, if there is just one. A ratio
+    that stands among other scales gains its name in brackets. Each column also gains the line that
+    names its outcome, which is empty if the title says enough.
     """
-    every = _entries(columns)
+    all_entries = entries_in(columns)
     subjects_differ = len(_subjects(columns)) > 1
     # With one subject, the title has it, so the line is needed only for the names that rows lost.
     needs_line = subjects_differ
@@ -177,11 +194,12 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
         outcome = subjects[0] if len(subjects) == 1 else ""
         entries = []
         for entry in column.entries:
-            on_scale = [own for own in every if own.ratio == entry.ratio]
-            named = [own for own in on_scale if own.naming is not Naming.PLAIN]
-            on_outcome = {own.row for own in named if own.subject == entry.subject}
+            on_scale = [other for other in all_entries if other.ratio == entry.ratio]
+            named = [other for other in on_scale if other.naming is not Naming.PLAIN]
+            on_outcome = {other.row for other in named if other.subject == entry.subject}
             placed = entry
-            if len(every) == len(columns) and len({own.row for own in on_scale}) > 1:
+            # Every column has one estimate, and those on this scale have different names.
+            if len(all_entries) == len(columns) and len({other.row for other in on_scale}) > 1:
                 row = (entry.ratio or EFFECT).capitalize()
                 placed = entry._replace(row=row, naming=Naming.STATISTIC)
                 if entry.row not in (row, entry.subject):
@@ -190,7 +208,7 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
             elif entry.naming is Naming.PLAIN and len(on_outcome) == 1:
                 placed = entry._replace(row=on_outcome.pop())
                 outcome = ""
-            elif entry.ratio and not _names_its_ratio(entry) and len(on_scale) < len(every):
+            elif entry.ratio and not _names_its_ratio(entry) and len(on_scale) < len(all_entries):
                 placed = entry._replace(row=f"{entry.row} ({entry.ratio})", naming=Naming.STATISTIC)
             entries.append(placed)
         shared.append((column._replace(entries=entries), outcome))
@@ -201,26 +219,29 @@ def _on_shared_rows(columns: list[Column]) -> list[Column]:
 
 
 def _names_its_ratio(entry: Entry) -> bool:
+    """Whether an entry is a ratio whose row says so, as "Hazard ratio" does."""
     return entry.ratio is not None and entry.naming is Naming.STATISTIC
-
-
-def _entries(columns: Iterable[Column]) -> list[Entry]:
-    return [entry for column in columns for entry in column.entries]
 
 
 def _estimate_rows(
     columns: list[Column], marks: Mapping[object, str], digits: int | None, stars: bool, level: str
 ) -> dict[tuple[str, str], list[str]]:
-    """The cells by the name of the estimate and of the part of it that they show."""
-    errors = np.array([entry.std_error for entry in _entries(columns) if not entry.ratio])
+    """The rows of the table that show estimates, each as a list with a cell for every column.
+
+    A row's key is the estimate's name and the figure that it shows: "" for the estimate itself, and
+    then its standard error, interval, number of units and imbalance. Empty rows are dropped.
+    ``marks`` has the footnote mark for each kind of warning, ``digits`` any fixed number of
+    decimals, ``stars`` whether to mark small p-values, and ``level`` the confidence, such as "95%".
+    """
+    errors = np.array([entry.std_error for entry in entries_in(columns) if not entry.ratio])
     rows: dict[tuple[str, str], list[str]] = {}
     longest_first = sorted(columns, key=lambda column: -len(column.entries))
-    for entry in sorted(_entries(longest_first), key=lambda entry: entry.rank):
-        for part in ("", "standard error", f"{level} interval", "n", "imbalance"):
-            rows[entry.row, part] = [""] * len(columns)
+    for entry in sorted(entries_in(longest_first), key=lambda entry: entry.rank):
+        for figure in ("", "standard error", f"{level} interval", "n", "imbalance"):
+            rows[entry.row, figure] = [""] * len(columns)
     for place, column in enumerate(columns):
-        kinds = [marks_of(entry.doubts, marks) for entry in column.entries]
-        for entry, own in zip(column.entries, kinds, strict=True):
+        marks_by_entry = [marks_of(entry.doubts, marks) for entry in column.entries]
+        for entry, entry_marks in zip(column.entries, marks_by_entry, strict=True):
             name = entry.row
             if rows[name, ""][place]:
                 raise OptionError(f"Two estimates in one column have the label {name!r}.")
@@ -228,7 +249,9 @@ def _estimate_rows(
             value = value or _NOT_ESTIMABLE
             value += "".join("*" for bound in _STARS if stars and entry.pvalue < bound)
             # A doubt about some rows alone is marked in them too.
-            value += "".join(mark for mark in own if not all(mark in other for other in kinds))
+            value += "".join(
+                mark for mark in entry_marks if not all(mark in other for other in marks_by_entry)
+            )
             rows[name, ""][place] = value
             rows[name, "standard error"][place] = error and f"({error})"
             rows[name, f"{level} interval"][place] = lower and f"[{lower} to {upper}]"
@@ -238,17 +261,25 @@ def _estimate_rows(
     return {key: cells for key, cells in rows.items() if any(cells)}
 
 
-def _figures(entry: Entry, errors: Any, digits: int | None) -> list[str]:
-    """The estimate, its standard error, which a ratio goes without, and its two limits."""
+def _figures(entry: Entry, all_errors: Any, digits: int | None) -> list[str]:
+    """Four texts: an estimate, its standard error and its two limits. A missing one is empty.
+
+    A ratio is turned back from its log, and has no standard error. Unless ``digits`` fixes the
+    decimals, they give two significant digits to the smallest standard error of similar size among
+    ``all_errors``, the table's, so that like estimates line up. A ratio gets two decimals, or more
+    if it needs them for two significant digits.
+    """
     numbers = np.array([entry.value, entry.std_error, *entry.ends])
     if entry.ratio:
         with np.errstate(over="ignore"):
             numbers = np.exp(numbers * [1, np.nan, 1, 1])
         size = min(numbers[0], 0.5)
     else:
-        alike = errors[(errors < _SAME_SCALE * numbers[1]) & (numbers[1] < _SAME_SCALE * errors)]
+        similar_errors = all_errors[
+            (all_errors < _SAME_SCALE * numbers[1]) & (numbers[1] < _SAME_SCALE * all_errors)
+        ]
         # Without a standard error, the interval's length or the estimate itself must serve.
-        sizes = [min(alike, default=0), (numbers[3] - numbers[2]) / 4, numbers[0]]
+        sizes = [min(similar_errors, default=0), (numbers[3] - numbers[2]) / 4, numbers[0]]
         size = next((abs(size) for size in sizes if 1e-300 < abs(size) < np.inf), 1.0)
     if digits is None:
         digits = max(1 - math.floor(math.log10(size)), 0) if size > 0 else 2
@@ -257,18 +288,19 @@ def _figures(entry: Entry, errors: Any, digits: int | None) -> list[str]:
 
 
 def _subjects(columns: Iterable[Column]) -> list[str]:
-    return list(dict.fromkeys(entry.subject for entry in _entries(columns) if entry.subject))
+    """The distinct outcomes, in words, that the columns' effects are on."""
+    return list(dict.fromkeys(entry.subject for entry in entries_in(columns) if entry.subject))
 
 
-def _estimands(columns: Iterable[Column]) -> list[str]:
-    named = {name for column in columns for name in column.estimands}
-    return [name for name in ESTIMANDS if name in named]
+def _lines_beneath(columns: list[Column], marks: Mapping[object, str]) -> dict[str, list[str]]:
+    """The lines beneath the estimates, by name, each with a cell for every column.
 
-
-def _lines(columns: list[Column], marks: Mapping[object, str]) -> dict[str, list[str]]:
-    """What stands beneath the estimates. The title and notes have what all columns share."""
+    The last has each column's footnote marks, from ``marks``, which gives one for each kind of
+    warning. Empty lines are dropped, and so is the estimand's if there is only one, which the
+    legend then names.
+    """
     keys = dict.fromkeys([*Line, *(key for column in columns for key in column.lines)])
-    if len(_estimands(columns)) == 1:
+    if len(estimands_in(columns)) == 1:
         del keys[Line.ESTIMAND]
     lines = {}
     for key in keys:
@@ -276,99 +308,3 @@ def _lines(columns: list[Column], marks: Mapping[object, str]) -> dict[str, list
         lines[name] = [column.lines.get(key, "") for column in columns]
     lines["Warnings"] = ["".join(marks_of(column.doubts, marks)) for column in columns]
     return {name: cells for name, cells in lines.items() if any(cells)}
-
-
-def _footnotes(headings: list[str], columns: list[Column]) -> tuple[dict[object, str], list[str]]:
-    """The mark for each kind of doubt, and a footnote for each mark.
-
-    If there are more kinds than marks, those that are about the very same cells share one.
-    """
-    placed: dict[object, list[tuple[str, Note]]] = {}
-    concerned: dict[object, dict[str, None]] = {}
-    for heading, column in zip(headings, columns, strict=True):
-        for note in column.doubts:
-            placed.setdefault(note.kind, []).append((_place(heading, column, note), note))
-            concerned.setdefault(note.kind, {})[heading] = None
-    groups: dict[object, list[object]] = {}
-    for kind in placed:
-        cells = [any(note.kind == kind for note in entry.doubts) for entry in _entries(columns)]
-        key = kind if len(placed) <= len(MARKS) else (*concerned[kind], *cells)
-        groups.setdefault(key, []).append(kind)
-    marks = {}
-    texts: dict[str, list[str]] = {}
-    for number, group in enumerate(groups.values()):
-        mark = MARKS[min(number, len(MARKS) - 1)]
-        for kind in group:
-            marks[kind] = mark
-            text = footnote(placed[kind])
-            if mark == MARKS[-1] and len(groups) > len(MARKS):
-                text = _where(kind, headings, columns) + text
-            texts.setdefault(mark, [mark]).append(text)
-    return marks, [" ".join(own) for own in texts.values()]
-
-
-def _where(kind: object, headings: list[str], columns: list[Column]) -> str:
-    """The words that say which columns, and which of their rows, have a doubt of this kind."""
-    places = []
-    for heading, column in zip(headings, columns, strict=True):
-        if any(note.kind == kind for note in column.doubts):
-            rows = [e.row for e in column.entries if any(note.kind == kind for note in e.doubts)]
-            places.append(_with_rows(heading, column, rows))
-    return f"In {joined(places)}: "
-
-
-def _with_rows(heading: str, column: Column, rows: list[str]) -> str:
-    """The column's heading, with these rows unless they are none or all of its rows."""
-    is_part = 0 < len(rows) < len(column.entries)
-    return f"{heading} ({joined(rows, MOST_NAMED)})" if is_part else heading
-
-
-def _place(heading: str, column: Column, note: Note) -> str:
-    """The column's heading, with the first row that has this very note unless all of them do."""
-    rows = [entry.row for entry in column.entries if note in entry.doubts]
-    return f"{heading} ({rows[0]})" if 0 < len(rows) < len(column.entries) else heading
-
-
-def _legend(headings: list[str], columns: list[Column], stars: bool, level: str) -> str:
-    sentences = [f"{level} confidence intervals are in brackets."]
-    if any(entry.std_error >= 0 and not entry.ratio for entry in _entries(columns)):
-        sentences = [
-            f"Standard errors are in parentheses, and {level} confidence intervals in brackets."
-        ]
-    named = _estimands(columns)
-    if len(named) == 1:
-        sentences.append(f"Matching estimates the {ESTIMANDS[named[0]]}.")
-    elif named:
-        sentences.append("; ".join(f"{name}: {ESTIMANDS[name]}" for name in named) + ".")
-    if any(column.lines.get(Line.IMBALANCE) for column in columns):
-        where = "in the whole matched sample"
-        if any(entry.imbalance >= 0 for entry in _entries(columns)):
-            where = "after matching (for subgroups, between a level's units and their matches)"
-        if any(column.lines.get(Line.IMPUTATIONS) for column in columns):
-            where += ", in the worst imputation"
-        sentences.append(f"Imbalance is a covariate's absolute standardised difference {where}.")
-    if any(entry.size for entry in _entries(columns)):
-        sentences.append("Each n counts the units that a row's effect is averaged over.")
-    if stars:
-        sentences.append("*p<0.1, **p<0.05, ***p<0.01.")
-    return " ".join([*sentences, *_remarks(headings, columns)])
-
-
-def _remarks(headings: list[str], columns: list[Column]) -> Iterator[str]:
-    """Each remark once, with the columns and rows that it concerns unless those are all."""
-    remarks = {_gist(remark): remark for column in columns for remark in column.remarks}
-    for gist, remark in remarks.items():
-        places = []
-        for heading, column in zip(headings, columns, strict=True):
-            if gist in map(_gist, column.remarks):
-                rows = [e.row for e in column.entries if gist in map(_gist, e.qualifiers)]
-                places.append(_with_rows(heading, column, rows))
-        text = paper_text(remark) if isinstance(remark, Note) else remark
-        yield text if places == headings else f"In {joined(places)}: {text}"
-
-
-def _gist(remark: Note | str) -> object:
-    """What two remarks share if a paper says them in the same words."""
-    if isinstance(remark, str):
-        return remark
-    return remark.kind if remark.for_paper else remark.unplaced()

@@ -34,37 +34,51 @@ class NoSeed(Note):
 
 
 def describe(
-    fits: FitSet, results: Sequence[str], notes: Sequence[Note], labels: Manuscript
+    fits: FitSet, result_sentences: Sequence[str], notes: Sequence[Note], labels: Manuscript
 ) -> str:
-    """The four parts, with a blank line between them. ``results`` are the sentences on those."""
+    """The text of ``describe()``: the methods paragraph, any doubts, the call and the references.
+
+    A blank line separates them. ``result_sentences`` say what was found, and go in the paragraph.
+    The doubts are those among the result's ``notes``. ``labels`` has the user's words for
+    variables, and collects the references as the sentences cite them.
+    """
     sentences = [
-        *_methods(fits, labels),
-        *_evidence(fits.first),
-        *_pooling(fits, labels),
-        *results,
-        _assumptions(fits, labels),
-        _software(fits.first),
+        *_method_sentences(fits, labels),
+        *_sentence_on_evidence(fits.first),
+        *_sentences_on_pooling(fits, labels),
+        *result_sentences,
+        _sentence_on_assumptions(fits, labels),
+        _sentence_on_software(fits.first),
     ]
-    parts = [" ".join(sentences)]
+    sections = [" ".join(sentences)]
     doubts = [note for note in (*notes, *_seed_notes(fits.first)) if note.is_doubt]
     if doubts:
-        parts.append("\n".join([_DOUBTS, *(f"- {text}" for text in note_texts(doubts))]))
-    parts.append(program([own.steps for own in fits.imputations]))
+        sections.append("\n".join([_DOUBTS, *(f"- {text}" for text in note_texts(doubts))]))
+    sections.append(program([imputation.steps for imputation in fits.imputations]))
     if sources := labels.references:
-        parts.append("\n".join(["References", *sources]))
-    return "\n\n".join(parts)
+        sections.append("\n".join(["References", *sources]))
+    return "\n\n".join(sections)
 
 
 def estimate_sentences(fits: FitSet, alpha: float, labels: Manuscript) -> Iterator[str]:
-    """A sentence for each estimate. Their statistics' names must tell them apart."""
-    for fit, value, found in zip(fits.first.fits, fits.values, fits.findings, strict=True):
+    """A sentence that reports each estimate, with its interval at the level ``alpha``.
+
+    Each is called by its statistic's name alone, so those names must tell them apart.
+    """
+    for fit, value, findings in zip(fits.first.fits, fits.values, fits.findings, strict=True):
         statistic = fit.study.statistic
         name = statistic.labelled_name(fit.estimate, labels)
-        yield analysis.effect_sentence(name, value, found, alpha, statistic.ratio_name is not None)
+        yield analysis.effect_sentence(
+            name, value, findings, alpha, statistic.ratio_name is not None
+        )
 
 
-def _methods(fits: FitSet, labels: Manuscript) -> Iterator[str]:
-    """For each design in turn: its aim, its sample, its matches, and how it was analysed."""
+def _method_sentences(fits: FitSet, labels: Manuscript) -> Iterator[str]:
+    """The paragraph's sentences on the design, the estimator and the inference.
+
+    Estimates that share a design are described together. If there are several designs, each is
+    introduced by the names of its estimates, in the user's words from ``labels``.
+    """
     first = fits.first
     if fits.is_pooled:
         yield (
@@ -74,14 +88,18 @@ def _methods(fits: FitSet, labels: Manuscript) -> Iterator[str]:
     for study in first.studies:
         rows = [row for row, fit in enumerate(first.fits) if fit.study.has_design_of(study)]
         if len(first.studies) > 1:
-            yield f"The analysis for {_names(first, rows, labels)} was as follows."
-        yield from _design(fits, rows, labels)
-        yield from _estimator(fits, rows, labels)
-        yield from _inference(fits, rows, labels)
+            yield f"The analysis for {_names_of_estimates(first, rows, labels)} was as follows."
+        yield from _sentences_on_design(fits, rows, labels)
+        yield from _sentences_on_estimator(fits, rows, labels)
+        yield from _sentences_on_inference(fits, rows, labels)
 
 
-def _design(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
-    """The sentences on the one design that the estimates in these ``rows`` share."""
+def _sentences_on_design(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
+    """The sentences on one design: its aim, sample, options, matches and balance.
+
+    ``rows`` are the positions of the estimates that share it. Its figures are averaged over any
+    imputations.
+    """
     studies = [fit.study for fit in fits.by_label[rows[0]]]
     subject = joined(fits.first.fits[row].study.statistic.subject(labels) for row in rows)
     yield from studies[0].opening(subject, labels)
@@ -91,33 +109,44 @@ def _design(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
     yield from balance_sentences(balance_of(studies), labels)
 
 
-def _estimator(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
-    """How the statistics in these ``rows`` were estimated, and adjusted for bias."""
+def _sentences_on_estimator(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
+    """The sentences on how the estimates at the positions ``rows`` were made.
+
+    They give any units left out for lack of an outcome, each statistic's own account, and the bias
+    adjustment. If the estimates differ in that, each sentence on it names those that it is about.
+    """
     first = fits.first
-    lacking = {
+    left_out = {
         round(np.mean([fit.study.n_lacking_outcome for fit in fits.by_label[row]])) for row in rows
     }
-    if max(lacking):
-        bound = "up to " if len(lacking) > 1 else ""
+    if max(left_out):
+        bound = "up to " if len(left_out) > 1 else ""
         yield (
-            f"The analysis left out {bound}{counted(max(lacking), 'unit')} outside every match "
+            f"The analysis left out {bound}{counted(max(left_out), 'unit')} outside every match "
             "for lack of the outcome or an adjustment term."
         )
-    own = [first.fits[row] for row in rows]
+    row_fits = [first.fits[row] for row in rows]
     yield from dict.fromkeys(
-        sentence for fit in own for sentence in fit.study.statistic.sentences(fit.estimate, labels)
+        sentence
+        for fit in row_fits
+        for sentence in fit.study.statistic.sentences(fit.estimate, labels)
     )
     for alike in _grouped(first, rows, lambda fit: adjustment_choices(fit.estimate.adjustment)):
         clause = analysis.adjustment_clause(first.fits[alike[0]].estimate, labels)
-        yield _sentence(clause, "" if alike == rows else _names(first, alike, labels))
+        yield _sentence(clause, "" if alike == rows else _names_of_estimates(first, alike, labels))
 
 
-def _inference(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
+def _sentences_on_inference(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
+    """The sentences on the inference for the estimates at the positions ``rows``.
+
+    Estimates with the same method and target share a sentence, which names them unless they are all
+    of these rows. It is followed by any remarks on that method.
+    """
     first = fits.first
     for alike in _grouped(first, rows, lambda fit: (fit.found.label, fit.found.target)):
         findings = [fit.found for row in alike for fit in fits.by_label[row]]
         clause = analysis.inference_clause(first.fits[alike[0]].estimate, findings, labels)
-        yield _sentence(clause, "" if alike == rows else _names(first, alike, labels))
+        yield _sentence(clause, "" if alike == rows else _names_of_estimates(first, alike, labels))
         yield from analysis.inference_remarks(findings, labels)
         notes = [*first.remarks, *(note for found in findings for note in found.remarks)]
         if any(isinstance(note, ScoreTakenAsKnown) for note in notes):
@@ -125,19 +154,22 @@ def _inference(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[st
 
 
 def _grouped(fits: Fits, rows: list[int], choices: Callable[[Fit], object]) -> list[list[int]]:
-    """The ``rows`` in groups whose fits have equal ``choices``."""
+    """The positions ``rows``, in groups for whose fits ``choices`` returns equal values.
+
+    The values may be dicts, which cannot be hashed, so they are looked up in a list.
+    """
     seen: list[object] = []
     groups: list[list[int]] = []
     for row in rows:
-        own = choices(fits.fits[row])
-        if own not in seen:
-            seen.append(own)
+        chosen = choices(fits.fits[row])
+        if chosen not in seen:
+            seen.append(chosen)
             groups.append([])
-        groups[seen.index(own)].append(row)
+        groups[seen.index(chosen)].append(row)
     return groups
 
 
-def _names(fits: Fits, rows: list[int], labels: Manuscript) -> str:
+def _names_of_estimates(fits: Fits, rows: list[int], labels: Manuscript) -> str:
     """The estimates in these rows, with the user's labels for them."""
     if fits.index.nlevels == 1 and fits.index.name is not None and fits.index.dtype.kind == "i":
         return f"{labels.of_factor(str(fits.index.name))} = {in_runs(fits.index[rows])}"
@@ -149,13 +181,17 @@ def _sentence(clause: str, estimates: str) -> str:
     return f"For {estimates}, {clause}." if estimates else f"{capitalised(clause)}."
 
 
-def _evidence(fits: Fits) -> Iterator[str]:
-    parts = joined(p for fit in fits.fits for p in analysis.unproven_parts(fit.estimate, fit.found))
-    if parts:
-        yield f"Support for {parts} comes from simulations, not from a theorem."
+def _sentence_on_evidence(fits: Fits) -> Iterator[str]:
+    """A sentence that names whatever in the analysis has no theorem behind it, if anything."""
+    unproven = joined(
+        feature for fit in fits.fits for feature in analysis.unproven_parts(fit.estimate, fit.found)
+    )
+    if unproven:
+        yield f"Support for {unproven} comes from simulations, not from a theorem."
 
 
-def _pooling(fits: FitSet, labels: Manuscript) -> Iterator[str]:
+def _sentences_on_pooling(fits: FitSet, labels: Manuscript) -> Iterator[str]:
+    """The sentences on Rubin's rules and the missing information; none without imputation."""
     if not fits.is_pooled:
         return
     source = labels.cite_in_text("Barnard and Rubin 1999")
@@ -165,15 +201,21 @@ def _pooling(fits: FitSet, labels: Manuscript) -> Iterator[str]:
     yield f"The fraction of missing information was {bound}{largest:.2f}."
 
 
-def _assumptions(fits: FitSet, labels: Manuscript) -> str:
-    """The sentence on the assumptions. One that only some of the estimates need names those."""
+def _sentence_on_assumptions(fits: FitSet, labels: Manuscript) -> str:
+    """The sentence that lists what a causal reading of the estimates assumes.
+
+    An assumption that only some of the estimates need is followed by their names, in the user's
+    words from ``labels``.
+    """
     first = fits.first
     needed_by: dict[str, list[int]] = {}
     for row, fit in enumerate(first.fits):
         for clause in dict.fromkeys([*fit.study.assumptions(), *fit.study.statistic.assumptions()]):
             needed_by.setdefault(clause, []).append(row)
     clauses = [
-        clause if len(rows) == len(first.fits) else f"{clause} (for {_names(first, rows, labels)})"
+        clause
+        if len(rows) == len(first.fits)
+        else f"{clause} (for {_names_of_estimates(first, rows, labels)})"
         for clause, rows in needed_by.items()
     ]
     if fits.is_pooled:
@@ -181,7 +223,7 @@ def _assumptions(fits: FitSet, labels: Manuscript) -> str:
     return f"A causal reading assumes {joined(f'that {clause}' for clause in clauses)}."
 
 
-def _software(fits: Fits) -> str:
+def _sentence_on_software(fits: Fits) -> str:
     presets = {fit.study.call.preset for fit in fits.fits}
     if len(presets) == 1 and (preset := presets.pop()):
         return f"We used te_match {VERSION} with its {preset} preset."
@@ -189,7 +231,10 @@ def _software(fits: Fits) -> str:
 
 
 def _seed_notes(fits: Fits) -> list[Note]:
-    """A note if a method made random draws without a seed. Listing all arrangements makes none."""
+    """A note if a method made random draws without a seed.
+
+    A test that lists every arrangement draws nothing, unless it is ``randomized``.
+    """
     methods = [
         fit.found.method
         for fit in fits.fits

@@ -23,7 +23,12 @@ Interval = Callable[[float], Sequence[float]]
 
 
 class _TTests(ContrastResults):
-    """Each restriction has its own reference distribution, for its p-value and its interval."""
+    """statsmodels' results of t tests, with a p-value and an interval supplied for each.
+
+    Its own class has one reference distribution for all, whereas here each restriction has its own.
+    Every argument has an entry for each restriction: its left side, that side's standard error, its
+    right side, its degrees of freedom, its p-value, and a function from alpha to its interval.
+    """
 
     def __init__(
         self,
@@ -49,23 +54,32 @@ class _TTests(ContrastResults):
 
 
 def t_tests(fits: FitSet, restrictions: Any) -> Any:
-    """An alternative is about a restriction's left side."""
-    matrix, values = read_restrictions(restrictions, fits.first.index)
-    sums = [_sum_of(fits, row) for row in matrix]
-    sides = [fits.alternative if own.multiple > 0 else _OPPOSITE[fits.alternative] for own in sums]
-    tested = list(zip(sums, values, sides, strict=True))
+    """A separate test of each linear restriction, as statsmodels' ``ContrastResults``.
+
+    The ``restrictions``, in any of statsmodels' notations, say that R b = q for the effects b. Each
+    is tested against the fitted alternative, which is taken to be about its left side. So if that
+    is a negative multiple of one effect, the test of that effect changes sides.
+    """
+    matrix, constants = read_restrictions(restrictions, fits.first.index)
+    left_sides = [_left_side(fits, row) for row in matrix]
+    pvalues = []
+    intervals: list[Interval] = []
+    for left, constant in zip(left_sides, constants, strict=True):
+        alternative = fits.alternative if left.multiple > 0 else _OPPOSITE[fits.alternative]
+        pvalues.append(left.reference.pvalue(constant / left.multiple, alternative))
+        intervals.append(partial(_interval, left.reference, alternative, left.multiple))
     return _TTests(
-        matrix @ fits.values,
-        np.array([abs(own.multiple) * own.std_error for own in sums]),
-        values,
-        np.array([own.df for own in sums]),
-        [own.reference.pvalue(value / own.multiple, side) for own, value, side in tested],
-        [partial(_interval, own.reference, side, own.multiple) for own, _, side in tested],
+        effect=matrix @ fits.values,
+        error=np.array([abs(left.multiple) * left.std_error for left in left_sides]),
+        null=constants,
+        df=np.array([left.df for left in left_sides]),
+        pvalues=pvalues,
+        intervals=intervals,
     )
 
 
-class _Sum(NamedTuple):
-    """A restriction's left side: a multiple of something with this distribution."""
+class _LeftSide(NamedTuple):
+    """A restriction's left side, as a ``multiple`` of a quantity with this distribution."""
 
     multiple: float
     reference: Reference
@@ -73,44 +87,64 @@ class _Sum(NamedTuple):
     df: float
 
 
-def _sum_of(fits: FitSet, coefficients: Floats) -> _Sum:
-    """One effect alone keeps its fitted method, which may be a bootstrap or an exact test."""
+def _left_side(fits: FitSet, coefficients: Floats) -> _LeftSide:
+    """The distribution of the sum of the effects times these ``coefficients``.
+
+    A multiple of one effect keeps that effect's fitted method, which may be a bootstrap or an exact
+    test. A sum of several takes its distribution from their covariance.
+    """
     [first, *others] = np.flatnonzero(coefficients)
     if not others:
-        found = fits.findings[first]
-        df = found.degrees_of_freedom or np.inf
-        return _Sum(coefficients[first], found.reference, found.std_error, df)
+        findings = fits.findings[first]
+        df = findings.degrees_of_freedom or np.inf
+        return _LeftSide(coefficients[first], findings.reference, findings.std_error, df)
     fits.require_covariance("Restrictions on several effects", "t_test() takes each effect alone.")
     combined = fits.distribution.combination(coefficients)
     df = combined.df if isinstance(combined, Student) else np.inf
-    return _Sum(1.0, combined, combined.std_error, df)
+    return _LeftSide(1.0, combined, combined.std_error, df)
 
 
 def wald_test(fits: FitSet, restrictions: Any, *, scalar: bool) -> Any:
-    """An F test, or a χ² test if the variances count as known."""
-    value, q, df, _ = _wald(fits, restrictions)
+    """Wald's test that all the ``restrictions`` hold, as statsmodels' ``ContrastResults``.
+
+    It is an F test, or a χ² test if the denominator's degrees of freedom are infinite. The
+    statistic is a number if ``scalar``, and otherwise a 1 by 1 array.
+    """
+    value, n_restrictions, df, _ = _wald(fits, restrictions)
     statistic = value if scalar else np.array([[value]])
     if np.isfinite(df):
-        return ContrastResults(F=statistic, df_denom=df, df_num=q)
+        return ContrastResults(F=statistic, df_denom=df, df_num=n_restrictions)
     return ContrastResults(
-        chi2=statistic, df_denom=q, statistic=statistic, distribution="chi2", dist_args=(q,)
+        chi2=statistic,
+        df_denom=n_restrictions,
+        statistic=statistic,
+        distribution="chi2",
+        dist_args=(n_restrictions,),
     )
 
 
 def f_test(fits: FitSet, restrictions: Any) -> Any:
-    """The same test, always as F. A χ² statistic is divided by its degrees of freedom."""
-    value, q, df, pvalue = _wald(fits, restrictions)
+    """Wald's test that all the ``restrictions`` hold, as an F test in statsmodels' form.
+
+    If the denominator's degrees of freedom are infinite, Wald's statistic is χ². F is then that
+    divided by the number of restrictions, and the p-value is unchanged.
+    """
+    value, n_restrictions, df, pvalue = _wald(fits, restrictions)
     if np.isfinite(df):
-        return ContrastResults(F=value, df_denom=df, df_num=q)
+        return ContrastResults(F=value, df_denom=df, df_num=n_restrictions)
     # SciPy's F distribution takes no infinite degrees of freedom.
     with np.errstate(invalid="ignore"):
-        test = ContrastResults(F=value / q, df_denom=df, df_num=q)
+        test = ContrastResults(F=value / n_restrictions, df_denom=df, df_num=n_restrictions)
     test.pvalue = pvalue
     return test
 
 
 def _wald(fits: FitSet, restrictions: Any) -> Wald:
-    """Wald's test. One estimate has it only if its own test is the same."""
+    """Wald's statistic for the restrictions, with its two degrees of freedom and its p-value.
+
+    Several estimates need a covariance. A single one must have been fitted by a z or t test, since
+    Wald's would otherwise disagree with its own p-value.
+    """
     if len(fits.findings) > 1:
         fits.require_covariance("Joint tests", "t_test() takes each effect alone.")
     elif not isinstance(fits.findings[0].reference, Normal | Student):
@@ -122,16 +156,14 @@ def _wald(fits: FitSet, restrictions: Any) -> Wald:
 
 
 def read_restrictions(restrictions: Any, index: pd.Index) -> tuple[Floats, Floats]:
-    """The matrix and the constants. A label that reads as a number is written ``name[label]``."""
-    prefix = "effect" if index.name is None else str(index.name)
-    names = [f"{prefix}[{label_text(label)}]" for label in index]
-    if index.names == ["variable", "level"]:
-        names = [f"{variable}[{level}]" for variable, level in index]
-    if len(set(names)) < len(names):
-        names = [f"{prefix}[{label!r}]" for label in index]
-    spellings = {name: position for position, name in enumerate(names)}
-    if isinstance(index, pd.DatetimeIndex):
-        spellings |= {f"{prefix}[{moment}]": n for n, moment in enumerate(index)}
+    """The matrix R and the constants q of the linear restrictions R b = q on the effects b.
+
+    ``index`` has the effects' labels, and R a column for each. ``restrictions`` may be text, a list
+    of texts, a dict from labels to values, a matrix, a pair of R and q, or a Series or frame whose
+    labels are the effects'. In text an effect is written ``name[label]``, or by its bare label if
+    that cannot be taken for a number.
+    """
+    names, spellings = _names_of_effects(index)
     bare = {str(label): n for n, label in enumerate(index) if _can_stand_bare(label)}
     shown = list(bare) if len(bare) == len(names) else names
     advice = (
@@ -149,24 +181,48 @@ def read_restrictions(restrictions: Any, index: pd.Index) -> tuple[Floats, Float
         restrictions = {by_label.get(key, str(key)): value for key, value in restrictions.items()}
     is_text = isinstance(restrictions, list) and all(isinstance(r, str) for r in restrictions)
     if not (is_text or isinstance(restrictions, str | Mapping)):
-        return _read(restrictions, names, advice)
+        return _read_by_patsy(restrictions, names, advice)
+    # patsy gives each spelling a column, and those that mean one effect are then added together.
     spellings = bare | spellings
-    matrix, values = _read(restrictions, list(spellings), advice)
+    matrix, values = _read_by_patsy(restrictions, list(spellings), advice)
     matrix = matrix @ np.eye(len(names))[list(spellings.values())]
     if not matrix.any(axis=1).all():
         raise OptionError(f"{restrictions!r} does not involve any effect. {advice}")
     return matrix, values
 
 
+def _names_of_effects(index: pd.Index) -> tuple[list[str], dict[str, int]]:
+    """Each effect's name in a restriction, and the position that each accepted spelling means.
+
+    A name is the effect's label in brackets after the name of the ``index``, as in "sex[1]". A date
+    may also be spelt with its time of day.
+    """
+    prefix = "effect" if index.name is None else str(index.name)
+    names = [f"{prefix}[{label_text(label)}]" for label in index]
+    if index.names == ["variable", "level"]:
+        names = [f"{variable}[{level}]" for variable, level in index]
+    if len(set(names)) < len(names):  # as for the labels 1 and "1"
+        names = [f"{prefix}[{label!r}]" for label in index]
+    spellings = {name: position for position, name in enumerate(names)}
+    if isinstance(index, pd.DatetimeIndex):
+        spellings |= {f"{prefix}[{moment}]": position for position, moment in enumerate(index)}
+    return names, spellings
+
+
 def _can_stand_bare(label: Any) -> bool:
-    """In "1 = 0", nobody could tell a label from a constant."""
+    """Whether a label may be written alone in a restriction. In "1 = 0" it would be a constant."""
     text = str(label)
     if isinstance(label, Real) and not isinstance(label, bool):
         return False
     return text[:1].isalnum() and bool(pd.isna(pd.to_numeric(text, errors="coerce")))
 
 
-def _read(restrictions: Any, names: list[str], advice: str) -> tuple[Floats, Floats]:
+def _read_by_patsy(restrictions: Any, names: list[str], advice: str) -> tuple[Floats, Floats]:
+    """The matrix R and the constants q of the restrictions R b = q, as patsy reads them.
+
+    ``names`` are those of R's columns. An `OptionError`, which ends with ``advice``, refuses
+    restrictions that cannot be read, involve no effect, or are not finite.
+    """
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(restrictions)
     except (patsy.PatsyError, TypeError, ValueError) as error:
@@ -181,4 +237,5 @@ def _read(restrictions: Any, names: list[str], advice: str) -> tuple[Floats, Flo
 
 
 def _interval(reference: Reference, side: str, multiple: float, alpha: float) -> list[float]:
+    """The interval for a ``multiple`` of the quantity whose distribution is ``reference``."""
     return sorted(multiple * end for end in reference.interval(alpha, side))

@@ -1,6 +1,6 @@
 """What every result does, whichever analysis made it, pooled or not."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
@@ -22,6 +22,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.compared_estimates import compare_estimates
 from te_match.results.fits import Fits, FitSet, require_poolable, require_std_error
+from te_match.results.internals import fits_of as fits_of
 from te_match.results.maketables import offer_to_maketables
 from te_match.results.statsmodels_names import EstimateNames
 from te_match.results.study import Study
@@ -33,14 +34,22 @@ if TYPE_CHECKING:
 
     from te_match.report.render import MatchSummary
 
-_APART = 0.18
+# The distance, in rows, between the estimates of two results that share a forest plot.
+_OFFSET = 0.18
 
 
 class Result(DesignViews[PerFrame]):
-    """Labelled estimates under statsmodels' names. Every attribute returns a fresh copy."""
+    """The base of every result: labelled estimates under statsmodels' names.
+
+    Every attribute returns a fresh copy. ``imputations`` has the analysis's record for each imputed
+    frame, or for the only frame.
+    """
 
     # How to get one estimate out of this result, for the follow-ups that need one.
     _for_one_estimate: ClassVar[str] = "Ask one of the results that you joined."
+
+    def __init__(self, imputations: Iterable[PerFrame]) -> None:
+        self._imputations = tuple(imputations)
 
     @property
     def params(self) -> pd.Series:
@@ -94,15 +103,16 @@ class Result(DesignViews[PerFrame]):
         """The rows that statsmodels' ``summary_col`` adds unless it is given an ``info_dict``.
 
         They show the number of matched units, unless it differs between the estimates, and the
-        method of inference. One estimate without a standard error shows its p-value.
+        method of inference. One estimate without a standard error shows its p-value. As statsmodels
+        expects, each value is a function that takes the result and returns the cell's text.
         """
         fits = self._fits
         texts = {}
         if not np.ptp(fits.n_matched):
             texts["Matched"] = f"{fits.n_matched[0]:,.0f}"
         texts["Inference"] = fits.inference
-        found, *others = fits.findings
-        if not others and np.isnan(found.std_error) and (pvalue := format_pvalue(found)):
+        findings, *others = fits.findings
+        if not others and np.isnan(findings.std_error) and (pvalue := format_pvalue(findings)):
             texts["p-value"] = pvalue
         if self.n_imputations > 1:
             texts["Imputations"] = f"{self.n_imputations:,}"
@@ -126,7 +136,7 @@ class Result(DesignViews[PerFrame]):
     def results(self) -> tuple[Self, ...]:
         """The result in each imputed frame."""
         return self._pooled_from or tuple(
-            self._from_imputations([part]) for part in self._imputations
+            self._from_imputations([imputation]) for imputation in self._imputations
         )
 
     def cov_params(self) -> pd.DataFrame:
@@ -328,9 +338,9 @@ class Result(DesignViews[PerFrame]):
         True
         """
         check_fraction("alpha", alpha)
-        checked = Manuscript(labels)
-        findings = list(self._result_sentences(alpha, checked))
-        return paragraph.describe(self._fits, findings, self._notes, checked)
+        manuscript = Manuscript(labels)
+        sentences = list(self._result_sentences(alpha, manuscript))
+        return paragraph.describe(self._fits, sentences, self._notes, manuscript)
 
     def plot(
         self,
@@ -429,27 +439,24 @@ class Result(DesignViews[PerFrame]):
 
     @cached_property
     def _fits(self) -> FitSet:
-        """The parts are the fits, unless an analysis makes those only when they are asked for."""
+        """The estimates and their inference. An analysis that fits lazily overrides this."""
         return FitSet(cast(tuple[Fits, ...], self._imputations))
 
     @property
     def _notes(self) -> list[Note]:
-        """An analysis may add doubts that rest on its pooled numbers."""
+        """The notes of the fits. An analysis may add doubts that rest on its pooled numbers."""
         return self._fits.notes
 
-    @property
-    def _n_observations(self) -> int | None:
-        """The number of units in the estimation sample; None if the designs differ in it."""
-        by_design = zip(*self._all_studies, strict=False)
-        sizes = {round(np.mean([s.design.sample.n_units for s in own])) for own in by_design}
-        return sizes.pop() if len(sizes) == 1 else None
-
-    def _studies_in(self, part: Any) -> Sequence[Study]:
-        return cast(Fits, part).studies
+    def _studies_in(self, imputation: Any) -> Sequence[Study]:
+        return cast(Fits, imputation).studies
 
     def _pooling_facts(self) -> dict[str, Any]:
-        require_std_error(self._fits.first)
+        """What results must share in order to be pooled, keyed by the words for an error.
+
+        A result without a standard error is refused here, since Rubin's rules need one.
+        """
         fits = self._fits.first.fits
+        require_std_error(fits)
         return self._design_facts() | {
             "their effects' labels": self._fits.first.index.tolist(),
             "the outcome": [fit.estimate.outcome.name for fit in fits],
@@ -461,7 +468,7 @@ class Result(DesignViews[PerFrame]):
         }
 
     def _result_sentences(self, alpha: float, labels: Manuscript) -> Iterator[str]:
-        """What the methods paragraph says was found."""
+        """The methods paragraph's sentences on the results. Several estimates get only one."""
         if (n_estimates := len(self._fits.values)) == 1:
             yield from paragraph.estimate_sentences(self._fits, alpha, labels)
         else:
@@ -472,7 +479,11 @@ class Result(DesignViews[PerFrame]):
         return []
 
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
-        """A forest plot, unless the analysis has a figure of its own."""
+        """Draw a forest plot and return its axes. An analysis with its own figure overrides this.
+
+        ``bands`` has the intervals to draw by their names in the legend, each with a row of two
+        limits for every estimate. ``style`` is the legend's label and the colour.
+        """
         fits = self._fits
         ratio = fits.ratio_name
         names = [label_text(label) for label in fits.first.index]
@@ -483,7 +494,7 @@ class Result(DesignViews[PerFrame]):
         ax.invert_yaxis()
         # Results that share the axes stand a little apart within each row.
         n_earlier = sum(line.get_marker() == "o" for line in ax.lines)
-        places: Floats = np.arange(len(fits.values), dtype=np.float64) + _APART * n_earlier
+        places: Floats = np.arange(len(fits.values), dtype=np.float64) + _OFFSET * n_earlier
         plot_estimates(ax, places, fits.values, bands, fits.nulls, as_ratios=bool(ratio), **style)
         ax.set_xlabel(wrapped(ratio.capitalize() if ratio else fits.first.quantity, 70))
         if fits.first.index.name is not None:
@@ -492,6 +503,7 @@ class Result(DesignViews[PerFrame]):
         return ax
 
     def _series(self, values: Any) -> pd.Series:
+        """A new Series of these values, indexed by the estimates' labels."""
         # maketables reads ``params`` to choose how to read the rest, and may have been imported
         # only just now.
         offer_to_maketables(Result)
@@ -507,17 +519,23 @@ class Result(DesignViews[PerFrame]):
 Kind = TypeVar("Kind", bound=Result[Fits])
 
 
-def result_with_warnings(kind: type[Kind], parts: Sequence[Fits], before: Sequence[Study]) -> Kind:
-    """A new result. It warns of any doubt that the studies ``before`` it did not have."""
-    require_poolable(parts)
-    known = [study.notes for study in before]
-    pairs = zip(parts, known, strict=True)
-    raise_warnings(
-        across_imputations([[n for n in fits.notes if n not in old] for fits, old in pairs])
-    )
-    return kind._from_imputations(parts)
+def result_with_warnings(
+    kind: type[Kind], imputations: Sequence[Fits], before: Sequence[Study]
+) -> Kind:
+    """A result of the class ``kind`` that holds these fits, after a warning of each new doubt.
+
+    ``before`` has each imputation's study as the user last saw it, whose warnings are not repeated.
+    """
+    require_poolable(imputations)
+    warn_of_new_notes(imputations, before)
+    return kind(imputations)
 
 
-def fits_of(result: Result[Any]) -> FitSet:
-    """All that a result holds, for the functions that take results."""
-    return result._fits
+def warn_of_new_notes(imputations: Sequence[Fits], before: Sequence[Study]) -> None:
+    """Raise the warnings among each imputation's notes that its study in ``before`` lacked."""
+    known_notes = [study.notes for study in before]
+    new_notes = [
+        [note for note in fits.notes if note not in known]
+        for fits, known in zip(imputations, known_notes, strict=True)
+    ]
+    raise_warnings(across_imputations(new_notes))

@@ -19,12 +19,15 @@ class NoteOnSomeFits(Note):
 
 
 def doubts_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
-    """For each estimate: its warnings, and the reason if it has no interval."""
-    by_imputation = [_notes_by_row(own) for own in fits.imputations]
+    """For each estimate, the notes to mark on its row of a table or a figure.
+
+    They are its warnings, merged over the imputations, and the reason if it has no p-value.
+    """
+    by_imputation = [_notes_by_row(imputation) for imputation in fits.imputations]
     doubts = []
-    for found, notes in zip(fits.findings, zip(*by_imputation, strict=True), strict=True):
+    for findings, notes in zip(fits.findings, zip(*by_imputation, strict=True), strict=True):
         # A test lacks a standard error as a matter of course; anything else needs its reason.
-        reasons = (NoStandardError,) if np.isnan(found.pvalue) else ()
+        reasons = (NoStandardError,) if np.isnan(findings.pvalue) else ()
         merged = across_imputations(notes)
         doubts.append(tuple(note for note in merged if note.warning or isinstance(note, reasons)))
     return doubts
@@ -32,7 +35,7 @@ def doubts_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
 
 def qualifiers_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
     """For each estimate, the notes that are no warnings, but without which it would mislead."""
-    by_imputation = [_notes_by_row(own) for own in fits.imputations]
+    by_imputation = [_notes_by_row(imputation) for imputation in fits.imputations]
     return [
         tuple(note for note in across_imputations(notes) if note.qualifies and not note.warning)
         for notes in zip(*by_imputation, strict=True)
@@ -40,12 +43,18 @@ def qualifiers_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
 
 
 def inference_notes_by_row(fits: FitSet) -> list[list[Note]]:
-    """For each estimate, its method's notes, with any that it inherits from a whole fit."""
+    """For each estimate, the notes of its method of inference, merged over the imputations.
+
+    An estimate such as a subgroup's also inherits, from the remarks on its whole set, the warnings
+    that concern it and the note that the score is taken as known.
+    """
     by_imputation = []
-    for own in fits.imputations:
+    for imputation in fits.imputations:
         rows = []
-        for fit, shared in zip(own.fits, _shared_by_row(own), strict=True):
-            inherited = [n for n in shared if n.warning or isinstance(n, ScoreTakenAsKnown)]
+        for fit, shared in zip(imputation.fits, _shared_by_row(imputation), strict=True):
+            inherited = [
+                note for note in shared if note.warning or isinstance(note, ScoreTakenAsKnown)
+            ]
             rows.append([*fit.found.remarks, *inherited])
         by_imputation.append(rows)
     return [across_imputations(notes) for notes in zip(*by_imputation, strict=True)]
@@ -53,7 +62,9 @@ def inference_notes_by_row(fits: FitSet) -> list[list[Note]]:
 
 def _notes_by_row(fits: Fits) -> list[list[Note]]:
     """Each fit's notes, with those about the whole of its set."""
-    return [[*fit.notes, *own] for fit, own in zip(fits.fits, _shared_by_row(fits), strict=True)]
+    return [
+        [*fit.notes, *shared] for fit, shared in zip(fits.fits, _shared_by_row(fits), strict=True)
+    ]
 
 
 def _shared_by_row(fits: Fits) -> list[list[Note]]:
@@ -66,7 +77,10 @@ def _shared_by_row(fits: Fits) -> list[list[Note]]:
 
 
 def _concerns(remark: Note, fit: Fit) -> bool:
-    """A remark that names its own rows is left to the notes of the whole result."""
+    """Whether a remark on a set of fits is to be marked on this one.
+
+    A remark that names its own rows is not, since it is left to the notes of the whole result.
+    """
     if remark.rows:
         return False
     return remark.concerns(fit) if isinstance(remark, NoteOnSomeFits) else True

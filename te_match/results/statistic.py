@@ -34,6 +34,7 @@ class Ratio(NamedTuple):
     """A ratio between the arms, whose log is the difference in ``link`` of their figures."""
 
     link: Callable[[float], float]
+    # The link's derivative, for the delta method.
     slope: Callable[[float], float]
     # Both figures must lie strictly between these.
     floor: float
@@ -45,7 +46,7 @@ ODDS_RATIO = Ratio(special.logit, lambda mean: 1 / (mean * (1 - mean)), 0.0, 1.0
 
 
 class RiskRow(NamedTuple):
-    """The finding has a risk ratio already, in this row of its contrasts."""
+    """The row of ``contrasts()`` that holds a risk ratio, for the E-value to use as it is."""
 
     name: str
     # Turns an arm's figure into its risk.
@@ -75,9 +76,10 @@ class RCode(NamedTuple):
 
 
 class Statistic(ABC):
-    """It owns its pseudo-outcomes, its label, its scale, its rules for ratios and its sentences.
+    """What is compared between the arms, such as a mean, a quantile or a survival probability.
 
-    Only `outcome` and `subject` must be written. Nothing else asks which statistic it has.
+    It supplies its pseudo-outcomes, its label, its scale, its rules for ratios and its sentences. A
+    subclass must write only `outcome` and `subject`. No other code asks which statistic it has.
     """
 
     # What each arm's own figure is called, if tables should show those beside the difference.
@@ -91,25 +93,28 @@ class Statistic(ABC):
 
     @abstractmethod
     def outcome(self, design: MatchedDesign) -> Outcome:
-        """The values to analyse, for the whole design or for the part that serves a subgroup."""
+        """The outcome or pseudo-outcome to analyse, for a whole design or for a subgroup."""
 
     @abstractmethod
     def subject(self, labels: Labels) -> str:
-        """What completes the words "the effect of the treatment on"."""
+        """The outcome in words, which complete "the effect of the treatment on"."""
 
     def estimate(
         self, design: MatchedDesign, adjustment: Adjustment | None, members: Bools | None = None
     ) -> Estimate:
-        """On the whole design, with the outcome as it is for all focal rows or for ``members``."""
+        """The matching estimate of this statistic on the whole design, with any bias adjustment.
+
+        If ``members`` marks a subgroup's rows, the pseudo-outcomes are made for that subgroup.
+        """
         outcome = self.outcome(design if members is None else design.among(members))
         return estimate_effect(design, outcome, adjustment)
 
     def for_subgroup(self) -> "Statistic":
-        """Without anything that belongs to the whole design alone."""
+        """This statistic, without anything that belongs to the whole design alone."""
         return self
 
     def effect_name(self, estimate: Estimate) -> str:
-        """What completes the words "the estimated"."""
+        """The effect's name, which completes the words "the estimated"."""
         return str(estimate.outcome.statistic).removeprefix("the ")
 
     def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
@@ -117,6 +122,7 @@ class Statistic(ABC):
         return self.effect_name(estimate)
 
     def title(self, estimate: Estimate) -> str:
+        """The heading of a summary: the effect's name, and the population that it is for."""
         name = self.effect_name(estimate)
         return f"{name[0].upper()}{name[1:]} {POPULATIONS[estimate.spec.estimand]}"
 
@@ -127,9 +133,10 @@ class Statistic(ABC):
         return {"ratio": RATIO}
 
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow | Conversion:
-        """How the E-value gets its risk ratio.
+        """Where the E-value gets its risk ratio: a row of ``contrasts()``, or an approximation.
 
-        There is an estimate for each imputation, and ``effect`` is their mean less the null.
+        There is an estimate for each imputation, and ``effect`` is their mean less the null. A
+        statistic that does not override this has no E-value.
         """
         raise NotApplicableError(
             f"The E-value needs a risk ratio, and {estimates[0].outcome.statistic} gives none. "
@@ -147,7 +154,7 @@ class Statistic(ABC):
         return ()
 
     def assumptions(self) -> Iterable[str]:
-        """Its own, each as a clause that completes the words "a causal reading assumes that"."""
+        """The statistic's own assumptions, as clauses after "a causal reading assumes that"."""
         return ()
 
     def in_r(self) -> RCode | None:
@@ -176,6 +183,12 @@ class Mean(Statistic):
         return ESTIMANDS[estimate.spec.estimand].capitalize()
 
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow | Conversion:
+        """Where the E-value of a difference in means gets its risk ratio.
+
+        An outcome with two values has a true one, for its higher value. For any other, VanderWeele
+        and Ding's approximation turns the difference, in standard deviations, into one. There is an
+        estimate for each imputation, and ``effect`` is their mean less the null.
+        """
         if all(estimate.outcome.two_values == (0, 1) for estimate in estimates):
             return RiskRow("ratio")
         if all(estimate.outcome.two_values for estimate in estimates):
@@ -198,11 +211,12 @@ class Mean(Statistic):
 
 
 def _has_higher_value(outcome: Outcome) -> Outcome:
+    """An outcome with two values, recoded as 1 for the higher and 0 for the lower."""
     return Outcome(outcome.name, (outcome.values == outcome.values.max()).astype(float))
 
 
 def _deviation_within_arms(estimate: Estimate) -> float:
-    """The root of the matched arms' mean variance, as in Cohen's d."""
+    """The standard deviation of Cohen's d: the root of the matched arms' mean outcome variance."""
     sample = estimate.sample
     centred = estimate.outcome.values - estimate.level
     scale = np.abs(centred).max()  # squares of very large or small values would fail

@@ -71,14 +71,19 @@ class NoTestPossible(NoStandardError):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
-    """A cross-section. Another kind of study overrides the methods that describe this one."""
+    """The record of one matched frame: its design, its bias adjustment, and any estimate.
+
+    It has no inference yet. This class is for a cross-section; another kind of study overrides the
+    methods that describe it.
+    """
 
     # What the rows of the design are, for a reader.
     rows_in_words: ClassVar[str] = "the rows"
     # What a reader must know to read its balance table.
     balance_remarks: ClassVar[tuple[str, ...]] = ()
 
-    # Both are on every row that could be matched, so that they serve any later outcome.
+    # The design and its bias adjustment, on every row that could be matched, so that they serve any
+    # later outcome.
     design: MatchedDesign
     adjustment: Adjustment | None
     # The same, without any unused rows that lack the present outcome.
@@ -92,7 +97,7 @@ class Study:
     first_outcome: str | None = None
     # Parameters after the effect, which only statsmodels' MICE asks for.
     further_parameters: tuple[str, ...] = ()
-    # Both are None for a design.
+    # What is compared between the arms, and its estimate. Both are None without an outcome.
     chosen_statistic: Statistic | None = None
     found_estimate: Estimate | None = None
 
@@ -109,7 +114,11 @@ class Study:
         return self.found_estimate
 
     def estimating(self, statistic: Statistic, members: Bools | None = None) -> Self:
-        """The study of this statistic, as it is among all the focal rows or these ``members``."""
+        """A copy of this study that holds the estimate of ``statistic``.
+
+        ``members`` marks the rows of a subgroup, if the statistic's outcome is to be made for that
+        subgroup and not for all the units that look for matches.
+        """
         estimate = statistic.estimate(self.analysed_design, self.analysed_adjustment, members)
         return replace(self, chosen_statistic=statistic, found_estimate=estimate)
 
@@ -119,6 +128,7 @@ class Study:
 
     @property
     def default_inference(self) -> str:
+        """The name of the method of inference that ``fit()`` uses if it is given none."""
         if self.call.preset == RECOMMENDED:
             return "auto"
         is_plain = self.adjustment is None or self.adjustment.regression.is_least_squares
@@ -146,16 +156,16 @@ class Study:
 
     @property
     def design_notes(self) -> tuple[Note, ...]:
-        """All that is said of the design, which owes nothing to the outcome."""
+        """The notes on dropped rows and on the design, which owe nothing to the outcome."""
         design = self.design
         terms = None if self.adjustment is None else self.adjustment.terms.terms
         checks = partial(model_notes, design, self.adjustment, None)
-        found = design.cache.get_or_compute(("notes before the outcome", terms), checks)
-        return (*design_summary.dropped_notes(design), *found)
+        doubts = design.cache.get_or_compute(("notes before the outcome", terms), checks)
+        return (*design_summary.dropped_notes(design), *doubts)
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """All that is said before inference."""
+        """The notes that precede inference: those on the design and on any bias regression."""
         if self.found_estimate is None:
             return self.design_notes
         return (*self.design_notes, *self.found_estimate.regression_notes)
@@ -167,18 +177,22 @@ class Study:
 
     @property
     def choices(self) -> Choices:
-        """The same, with the bias adjustment."""
+        """What was matched on and how, and the bias adjustment, by the options that set them."""
         return self.design_choices | adjustment_choices(self.adjustment)
 
     def has_design_of(self, other: "Study") -> bool:
-        """Whether both match the same rows in the same way, even if they were built apart."""
-        own = self.design
+        """Whether both studies match the same rows in the same way, even if they were built apart.
+
+        They must agree in their options, covariates and rows, and in the weight that matching gave
+        each row.
+        """
+        ours = self.design
         theirs = other.design
-        return own is theirs or (
+        return ours is theirs or (
             self.design_choices == other.design_choices
-            and own.sample.covariates.names == theirs.sample.covariates.names
-            and own.sample.labels.equals(theirs.sample.labels)
-            and np.array_equal(own.unit_weights, theirs.unit_weights)
+            and ours.sample.covariates.names == theirs.sample.covariates.names
+            and ours.sample.labels.equals(theirs.sample.labels)
+            and np.array_equal(ours.unit_weights, theirs.unit_weights)
         )
 
     def headcount(self) -> Headcount:
@@ -214,7 +228,7 @@ class Study:
         return sample_sentences([study.design for study in studies], labels)
 
     def assumptions(self) -> Iterator[str]:
-        """Each is a clause that completes the words "a causal reading assumes that"."""
+        """The study's assumptions, as clauses that complete "a causal reading assumes that"."""
         yield "there is no unmeasured confounding"
         yield "the arms overlap in the covariates"
 
@@ -224,18 +238,19 @@ class Fit:
     """One estimate on one frame, with its inference."""
 
     study: Study
+    # What the method of inference found: the standard error, p-value, interval and notes.
     found: Findings
     # The rows whose focal units the effect is averaged over; None for all of them.
     members: Bools | None = None
 
     @property
     def estimate(self) -> Estimate:
-        """That of the whole design, even if the fit is for some ``members``."""
+        """The estimate of the whole design, even if the fit is for some ``members``."""
         return self.study.estimate
 
     @property
     def own_estimate(self) -> Estimate:
-        """That among the fit's ``members``, if it has any."""
+        """The estimate among the fit's ``members`` or, if it has none, of the whole design."""
         return self.estimate if self.members is None else self.estimate.among(self.members)
 
     @property
@@ -246,6 +261,7 @@ class Fit:
 
     @property
     def value(self) -> float:
+        """The estimated effect, among the fit's ``members`` if it has any."""
         return self.estimate.value if self.members is None else self.found.center
 
     @property
@@ -255,6 +271,7 @@ class Fit:
 
     @property
     def n_matched(self) -> float:
+        """The number of units that the effect is averaged over, with any frequency weights."""
         return float(self.estimate.sample.counts[self.rows].sum())
 
     @property
@@ -265,6 +282,7 @@ class Fit:
 
     @property
     def notes(self) -> list[Note]:
+        """The notes of the study and of the method, with a reason if there is no standard error."""
         notes = [*self.study.notes, *self.found.remarks]
         is_explained = any(isinstance(note, NoStandardError) for note in notes)
         if np.isnan(self.found.std_error) and not is_explained:

@@ -44,7 +44,11 @@ def document(
     notes: Iterable[Note | str],
     paper_grids: list[Grid] | None = None,
 ) -> "MatchSummary":
-    """A summary. A paper's formats show the ``paper_grids``, without the rows for the analyst."""
+    """The summary object with this title, these tables (``grids``) and these notes beneath.
+
+    A paper's formats, such as LaTeX, show ``paper_grids`` instead if those are given, and always
+    leave out the rows that are marked as being for the analyst alone.
+    """
     from te_match.report.render import MatchSummary  # statsmodels is slow to import
 
     paper = [
@@ -61,7 +65,11 @@ def with_methods(
     compared: ComparedEstimates | None,
     labels: pd.Index,
 ) -> "MatchSummary":
-    """A summary of estimates with these ``labels``, and a last table of any methods compared."""
+    """A summary of several estimates, with a last table of any methods that were ``compared``.
+
+    ``grids`` are its other tables. ``labels`` name the estimates in the last one, whose own notes
+    follow ``notes``.
+    """
     if compared is None:
         return document(title, grids, notes)
     for_analyst = [*grids, *compared.grids(labels, for_analyst=True)]
@@ -74,7 +82,11 @@ def _is_for_analyst(row: list[str]) -> bool:
 
 
 def heading(studies: Sequence[Study], outcome: str | None, lines: Mapping[str, str]) -> list[Grid]:
-    """The counts and options of a design, which has a study for each imputation."""
+    """The two tables that open a summary: the design's counts, and then its options.
+
+    ``studies`` has one for each imputation, and ``outcome`` is the outcome's name, if any.
+    ``lines`` are further rows for the second table, as text by heading.
+    """
     lines = dict(lines)
     if len(studies) > 1:
         lines["Imputations"] = f"{len(studies):,}, pooled by Rubin's rules"
@@ -86,20 +98,23 @@ def heading(studies: Sequence[Study], outcome: str | None, lines: Mapping[str, s
 
 
 def inference_lines(fits: FitSet) -> dict[str, str]:
-    """What the heading says of a single estimate's method and hypothesis."""
-    [found] = fits.findings
-    facts = "; ".join(tables.method_facts(found))
+    """The rows of a summary's heading that give one estimate's method and null, by their names.
+
+    A pooled estimate also has a row for its fraction of missing information.
+    """
+    [findings] = fits.findings
+    facts = "; ".join(tables.method_facts(findings))
     lines = {
-        "Inference": f"{found.label} ({facts})" if facts else found.label,
-        "Null": found.hypothesis + tables.SIDES[found.alternative],
+        "Inference": f"{findings.label} ({facts})" if facts else findings.label,
+        "Null": findings.hypothesis + tables.SIDES[findings.alternative],
     }
     if fits.is_pooled:
-        lines["Missing information"] = f"{found.missing_information:.1%} of the variance"
+        lines["Missing information"] = f"{findings.missing_information:.1%} of the variance"
     return lines
 
 
 def row_labels(fits: FitSet, xname: Sequence[str] | None) -> pd.Index:
-    """The labels of the estimates' rows: statsmodels' ``xname``, or else their own."""
+    """The labels for the estimates' rows: the user's ``xname``, checked, or else their own."""
     index = fits.first.index
     if xname is None:
         return index
@@ -113,14 +128,19 @@ def row_labels(fits: FitSet, xname: Sequence[str] | None) -> pd.Index:
 
 
 def single_estimate(fits: FitSet, alpha: float, labels: pd.Index) -> list[Grid]:
-    """Its coefficient table in statsmodels' layout, and then its ratio or each arm's figure."""
-    [found] = fits.findings
+    """The tables of a summary that show its single estimate, under the one name in ``labels``.
+
+    The first is statsmodels' table of coefficients, with the interval at the significance level
+    ``alpha``. Some statistics add a table of each arm's own figure, or of the ratio whose log was
+    estimated.
+    """
+    [findings] = fits.findings
     ends = fits.intervals(alpha)
     with np.errstate(all="ignore"):
-        [distance] = (fits.values - fits.nulls) / fits.std_errors
-    name = "z" if found.degrees_of_freedom is None else "t"
+        [t_value] = (fits.values - fits.nulls) / fits.std_errors
+    name = "z" if findings.degrees_of_freedom is None else "t"
     columns = list(coefficients(fits, alpha, ends).items())
-    columns.insert(2, (name, ["" if np.isnan(distance) else f"{distance:.3f}"]))
+    columns.insert(2, (name, ["" if np.isnan(t_value) else f"{t_value:.3f}"]))
     grids = [tables.labelled_grid(labels, dict(columns), "lrrrrrr")]
     if arm_label := fits.first.fits[0].study.statistic.arm_label:
         grids.append(tables.labelled_grid(pd.Index([arm_label]), arm_columns(fits), "lrr"))
@@ -134,14 +154,18 @@ def coefficients(fits: FitSet, alpha: float, ends: Floats) -> dict[str, list[str
 
 
 def arm_columns(fits: FitSet) -> dict[str, list[str]]:
-    """Each arm's own figure, for the statistics that show theirs."""
+    """The table's two columns, by heading, for each estimate's figure in either arm.
+
+    Only a statistic with an ``arm_label``, such as a survival probability, shows them; if no
+    estimate has one, there are no columns. They are formatted like the estimates.
+    """
     is_shown = [fit.study.statistic.arm_label is not None for fit in fits.first.fits]
     if not any(is_shown):
         return {}
     figures = np.where(is_shown, fits.arm_figures.T, np.nan)
     formats = tables.number_formats(fits.values, fits.std_errors)
     return {
-        name: [number(value) for number, value in zip(formats, column, strict=True)]
+        name: [number_format(value) for number_format, value in zip(formats, column, strict=True)]
         for name, column in zip(ARM_NAMES.values(), figures, strict=True)
     }
 
@@ -155,17 +179,22 @@ def df_columns(fits: FitSet) -> dict[str, list[str]]:
 
 
 def pooling_columns(fits: FitSet) -> dict[str, list[str]]:
+    """The column of each estimate's fraction of missing information; none unless pooled."""
     if not fits.is_pooled:
         return {}
     return {"FMI": ["" if np.isnan(s) else f"{s:.2f}" for s in fits.missing_information]}
 
 
 def ratio_grids(fits: FitSet, alpha: float, ends: Floats, labels: pd.Index) -> list[Grid]:
-    """The ratios themselves, for any estimates that are the logs of ratios."""
+    """A table for each kind of ratio, such as a hazard ratio, whose logs were estimated.
+
+    It has the exponentials of those estimates and of their limits. ``ends`` has a row of two limits
+    for every estimate, at the significance level ``alpha``, and ``labels`` has their names.
+    """
     names = [fit.study.statistic.ratio_name for fit in fits.first.fits]
     grids = []
     for name in dict.fromkeys(filter(None, names)):
-        rows = [row for row, own in enumerate(names) if own == name]
+        rows = [row for row, of_row in enumerate(names) if of_row == name]
         with np.errstate(over="ignore"):
             ratios = np.exp(np.c_[fits.values, ends][rows])
         headers = [name, *tables.bound_names(alpha, {fits.alternative})]
@@ -176,7 +205,7 @@ def ratio_grids(fits: FitSet, alpha: float, ends: Floats, labels: pd.Index) -> l
 
 
 def hypothesis_sentences(fits: FitSet) -> list[str]:
-    """Said only if the p-values are not the usual two-sided ones for no effect."""
+    """A sentence on what the p-values test; none if that is no effect against either side."""
     if fits.alternative == "two-sided" and not fits.nulls.any():
         return []
     nulls = fits.nulls if np.ptp(fits.nulls) else fits.nulls[:1]

@@ -9,7 +9,6 @@ import patsy
 
 from te_match.common.checks import check_flag
 from te_match.data.sample import Columns
-from te_match.estimation.estimate import Estimate
 from te_match.exceptions import MatchError, NotApplicableError, OptionError
 from te_match.inference.base import Refusal
 from te_match.matching.balance_variables import Variable, variables
@@ -18,6 +17,7 @@ from te_match.report.balance import Balance, measure_balance, measure_by_level
 from te_match.report.flow import Flow
 from te_match.report.missing_shares import MissingShares, missing_shares
 from te_match.report.variable_labels import Labels, level_row
+from te_match.results.internals import estimate_of as estimate_of
 from te_match.results.pooling import balance_across, mean_balance, mean_balance_by_level
 from te_match.results.statsmodels_names import absent_attribute
 from te_match.results.study import Study
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 # What an object holds for each imputed frame: a study for a model, and fits for a result.
 PerFrame = TypeVar("PerFrame")
-Made = TypeVar("Made")
+Output = TypeVar("Output")
 
 
 class DesignViews(Generic[PerFrame]):
@@ -45,10 +45,14 @@ class DesignViews(Generic[PerFrame]):
     _pooled_from: tuple[Any, ...] = ()
 
     @classmethod
-    def _from_imputations(cls, parts: Iterable[PerFrame]) -> Self:
-        views = cls.__new__(cls)
-        views._imputations = tuple(parts)
-        return views
+    def _from_imputations(cls, imputations: Iterable[PerFrame]) -> Self:
+        """An instance that holds these finished records, one for each imputed frame.
+
+        It bypasses the constructor, since a model's would read data and match afresh.
+        """
+        holder = cls.__new__(cls)
+        holder._imputations = tuple(imputations)
+        return holder
 
     # Hidden from type checkers, which would otherwise accept any attribute.
     if not TYPE_CHECKING:
@@ -154,14 +158,14 @@ class DesignViews(Generic[PerFrame]):
         environment = patsy.EvalEnvironment.capture(1)
 
         def measured(study: Study) -> pd.DataFrame:
-            further = _further(study, terms, environment)
+            further = _further_columns(study, terms, environment)
             if by is None:
                 return measure_balance(study.design, further).frame
             return measure_by_level(study.design, further, by).frame
 
         if self.n_imputations == 1:
             return measured(self._only_study("balance()"))
-        return balance_across([list(map(measured, own)) for own in self._all_studies])
+        return balance_across([list(map(measured, studies)) for studies in self._all_studies])
 
     def balance_table(
         self,
@@ -222,17 +226,22 @@ class DesignViews(Generic[PerFrame]):
         if len(studies) > 1:
             remarks.append(f"Each figure is the mean over {len(studies):,} imputations.")
         if by is not None:
-            found = mean_balance_by_level(
-                [measure_by_level(s.design, _further(s, terms, environment), by) for s in studies]
+            by_level = mean_balance_by_level(
+                [
+                    measure_by_level(study.design, _further_columns(study, terms, environment), by)
+                    for study in studies
+                ]
             )
-            levels = [level_row(found.name, level) for level in found.levels]
-            checked = self._labels(labels, [*next(iter(found.levels.values())).variables, *levels])
-            return balance_table_by_level(design, found, checked, detailed, remarks)
+            levels = [level_row(by_level.name, level) for level in by_level.levels]
+            checked = self._labels(
+                labels, [*next(iter(by_level.levels.values())).variables, *levels]
+            )
+            return balance_table_by_level(design, by_level, checked, detailed, remarks)
         balance = balance_of(studies, terms, environment)
         missing = MissingShares({}, "")
         if detailed:
             missing = missing_shares(
-                [s.design.sample for s in studies], balance.variables, incomplete
+                [study.design.sample for study in studies], balance.variables, incomplete
             )
         checked = self._labels(labels, balance.variables)
         return balance_table(design, balance, checked, detailed, missing, remarks)
@@ -331,52 +340,65 @@ class DesignViews(Generic[PerFrame]):
         checked = self._labels(labels, itertools.chain(chosen, variables(design)))
         return design_plots.plot_overlap(design, ax, chosen, checked)
 
-    def _studies_in(self, part: PerFrame) -> Sequence[Study]:
-        """One for each different design that this part rests on."""
+    def _studies_in(self, imputation: PerFrame) -> Sequence[Study]:
+        """A study for each different design in one imputation's record."""
         raise NotImplementedError
 
     def _pooling_facts(self) -> dict[str, Any]:
-        """What must be the same in all that are pooled, by the words for it."""
+        """What must be the same in all that are pooled, keyed by the words for an error."""
         raise NotImplementedError
 
     def _design_facts(self) -> dict[str, Any]:
+        """What designs must share in order to be pooled, keyed by the words for an error.
+
+        They are read from the first imputation, which has several studies if results on different
+        designs were joined.
+        """
         studies = self._all_studies[0]
-        names = [study.design.sample.description for study in studies]
+        descriptions = [study.design.sample.description for study in studies]
         clusters = studies[0].design.sample.clusters
         return {
             "the estimand": sorted({study.design.spec.estimand for study in studies}),
-            "the treatment": sorted({own.treatment for own in names}),
+            "the treatment": sorted({description.treatment for description in descriptions}),
             "whether they have clusters": clusters is not None,
             "whether they have survey_strata": bool(clusters and clusters.strata),
-            "the treated level": sorted({own.treated_level or "" for own in names}),
+            "the treated level": sorted(
+                {description.treated_level or "" for description in descriptions}
+            ),
         }
 
     @property
     def _all_studies(self) -> list[Sequence[Study]]:
-        return [self._studies_in(part) for part in self._imputations]
+        """For each imputation, a study for each of its different designs."""
+        return [self._studies_in(imputation) for imputation in self._imputations]
 
     def _studies(self, task: str) -> list[Study]:
-        """The one design's study in each imputation."""
-        if any(len(own) > 1 for own in self._all_studies):
+        """The study of each imputation. Several designs are refused, in words naming ``task``."""
+        if any(len(studies) > 1 for studies in self._all_studies):
             raise NotApplicableError(
                 f"These estimates rest on different designs, so {task} is not the same for all. "
                 "Ask each of the results that you joined."
             )
-        return [own[0] for own in self._all_studies]
+        return [studies[0] for studies in self._all_studies]
 
-    def _in_each(self, work: Callable[[PerFrame], Made]) -> list[Made]:
-        """The work on each imputation. An error says in which it first arose."""
-        made = []
-        for number, part in enumerate(self._imputations, 1):
+    def _in_each(self, work: Callable[[PerFrame], Output]) -> list[Output]:
+        """What ``work`` returns for each imputation's record.
+
+        If there are several, an error gains the number of the imputation in which it arose. A
+        `Refusal`, which says that a method of inference does not apply, is passed on as it is.
+        """
+        outputs = []
+        for number, imputation in enumerate(self._imputations, 1):
             try:
-                made.append(work(part))
+                outputs.append(work(imputation))
             except MatchError as error:
                 if self.n_imputations == 1 or isinstance(error, Refusal):
                     raise
                 raise type(error)(f"In imputation {number}: {error}") from None
-        return made
+        return outputs
 
     def _only_study(self, task: str) -> Study:
+        """The study of one design on one frame. Any more are refused, in words naming ``task``."""
         if self.n_imputations > 1:
             raise NotApplicableError(
                 f"Each imputed frame has its own matches, so {task} cannot be pooled. Ask one of "
@@ -385,6 +407,7 @@ class DesignViews(Generic[PerFrame]):
         return self._studies(task)[0]
 
     def _labels(self, given: Any, named: Iterable[Variable]) -> Labels:
+        """The user's labels, after a warning of any key that misspells a ``named`` variable."""
         labels = Labels(given)
         if given:
             columns = self._all_studies[0][0].frame.columns
@@ -393,18 +416,21 @@ class DesignViews(Generic[PerFrame]):
 
 
 def balance_of(studies: Sequence[Study], terms: Any = None, environment: Any = None) -> Balance:
-    """That of one design, averaged over any imputations."""
+    """The balance of one design, averaged over its ``studies``, one for each imputation.
+
+    ``terms`` is a formula of further columns to judge, whose names are looked up in the data and
+    then in ``environment``.
+    """
     return mean_balance(
-        [measure_balance(study.design, _further(study, terms, environment)) for study in studies]
+        [
+            measure_balance(study.design, _further_columns(study, terms, environment))
+            for study in studies
+        ]
     )
 
 
-def _further(study: Study, terms: Any, environment: Any) -> list[Columns]:
+def _further_columns(study: Study, terms: Any, environment: Any) -> list[Columns]:
+    """The columns of the formula ``terms``, which a balance table is to add; none for None."""
     if isinstance(terms, Mapping) and terms and all(isinstance(v, str) for v in terms.values()):
         raise OptionError("The first argument is for further terms. Give labels as labels=.")
     return [] if terms is None else study.further_terms(terms, environment)
-
-
-def estimate_of(views: DesignViews[Any]) -> Estimate:
-    """The analysis behind a model or its results."""
-    return views._only_study("this").estimate
