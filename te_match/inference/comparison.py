@@ -255,6 +255,7 @@ class Candidates:
                 return _Choice(label, row, "")
             fallbacks.append(_Choice(label, row, f"{row.name!r} {objection}" if objection else ""))
         if fallbacks:
+            # The first without an objection, or else the first.
             return min(fallbacks, key=lambda choice: bool(choice.objection))
         if self._has_clusters:
             return _Choice(None, None, "they ignore the clusters. Add 'sandwich' with cluster=.")
@@ -278,9 +279,10 @@ class Candidates:
     def _suitable(self) -> list[str]:
         """The labels of the methods that suit the sample's size and clusters, best first.
 
-        With clusters, these are the methods for any size or many units that are using clusters.
-        Without them, an ATET or ATC with few focal units (those that look for matches) takes the
-        small-sample methods in place of the large-sample ones.
+        With clusters, a method must allow for them: it takes the model's, or if the model has none
+        it must have been given its own. Without clusters, an ATET or ATC with few focal units
+        (those that look for matches) takes the small-sample methods in place of the large-sample
+        ones, and one that would have little power with so few independent sets comes last.
         """
         estimate = self.estimate
         if self._has_clusters:

@@ -133,8 +133,9 @@ class _Rematching(Resampling):
     ) -> tuple[Floats, Floats]:
         """The estimate in each resample that has one, and the number of units matched in each.
 
-        ``sizes`` holds the number of units to draw from each arm. The resamples that succeed are
-        unusual if most fail, so it then refuses unless a fifth of them, and `_FEW_DRAWS`, remain.
+        ``sizes`` holds the number of units to draw from each arm. A variance needs two estimates.
+        If most resamples fail, the rest are unusual ones, so it then also refuses unless they are
+        at least a fifth of all and at least `_FEW_DRAWS`.
         """
         resampler = Resampler(estimate, sizes, self.with_replacement)
         table = self._draw(resampler.draw, resampler.width)

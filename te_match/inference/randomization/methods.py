@@ -107,12 +107,13 @@ class _FermanTest(RandomizationTest):
         """The notes that are particular to this test."""
 
     def _infer(self, estimate: Estimate) -> Findings:
-        """The test's findings, from which a p-value for any null, and so an interval, follow.
+        """A randomization test's findings, which give a p-value for any null, and so an interval.
 
-        All arrangements of the sample are listed if there are at most ``n_resamples``, and
-        otherwise so many are drawn. An arrangement's statistic is linear in the null, so two
-        numbers serve for every null: its value when the null is the estimate (the offset), and how
-        fast it falls as the null rises (the slope).
+        The estimate is ranked among its values in the sample's arrangements: the shuffles or sign
+        flips that are equally likely under the null. All are listed if there are at most
+        ``n_resamples``, and otherwise so many are drawn. An arrangement's statistic is linear in
+        the null, so two numbers serve for every null: its value when the null is the estimate (the
+        offset), and how fast it falls as the null rises (the slope).
         """
         if estimate.spec.estimand == "ATE":
             raise self._refusal("covers the ATET and ATC only. For the ATE use 'permutation-t'.")
@@ -185,7 +186,11 @@ class Permutation(_FermanTest):
     _takes_mixed_designs: ClassVar[bool] = True
 
     def _infer(self, estimate: Estimate) -> Findings:
-        """The test's findings, if the estimate, or each that it averages, compares plain means."""
+        """The permutation test's findings, after refusing any statistic other than a mean.
+
+        Such a statistic, like a quantile, replaces the observed outcomes by values that this test
+        cannot shuffle. If the estimate is an average of several, each of them is checked.
+        """
         estimates = [averaged.estimate for averaged in estimate.averaged] or [estimate]
         for single in estimates:
             if (statistic := single.outcome.statistic) is not None:
