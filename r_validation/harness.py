@@ -13,7 +13,7 @@ from te_match.inference import AbadieImbens
 from te_match.r import session
 from te_match.r.session import RMatch
 from te_match.r.translation import match_arguments
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 
 FROZEN = Path(__file__).with_name("frozen") / "matching.npz"
 

@@ -22,7 +22,7 @@ from te_match.estimation.estimate import Estimate
 from te_match.inference import Permutation, PermutationT, Sandwich
 from te_match.inference.base import apply_method
 from te_match.inference.references import Reference
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import FermanDesign, RandomDesign
 
 N_RESAMPLES = 199
@@ -111,7 +111,11 @@ def whole_schools(rng: np.random.Generator) -> tuple[Estimate, float]:
 def survey(n_strata: int, rng: np.random.Generator) -> tuple[Estimate, float]:
     """Two clusters in each stratum, and weights. The effect varies about an average of 1."""
     data = draw_survey(rng, n_strata, 2, 300 // n_strata)
-    roles = {"sampling_weights": "weight", "cluster": "psu", "survey_strata": "stratum"}
+    roles: dict[str, Any] = {
+        "sampling_weights": "weight",
+        "cluster": "psu",
+        "survey_strata": "stratum",
+    }
     return estimate_of(MatchATE.from_formula("y ~ d | x + z", data, **roles, **LINEAR)), 1.0
 
 

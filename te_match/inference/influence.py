@@ -193,6 +193,6 @@ def _inner_products(rows: Any) -> Floats:
     return np.asarray((rows @ rows.T).toarray())
 
 
-def with_own_errors(joint: JointDistribution, errors: Floats, df: Floats) -> JointDistribution:
+def with_std_errors(joint: JointDistribution, errors: Floats, df: Floats) -> JointDistribution:
     """The joint distribution with these standard errors and ``df``, and its correlations kept."""
     return replace(joint, covariance=joint.correlation * np.outer(errors, errors), df=df)

@@ -34,14 +34,22 @@ class Reference(ABC):
         """The p-value for the hypothesis that the effect equals ``null``."""
 
     @abstractmethod
-    def reach(self, alpha: float, side: int, alternative: str) -> float:
+    def margin_of_error(self, alpha: float, side: int, alternative: str) -> float:
         """How far the interval runs below the centre, for a ``side`` of -1, or above it, for 1."""
 
     def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
         """The lower and upper confidence limits: the range of nulls with a p-value above alpha."""
         center = self.center
-        lower = -np.inf if alternative == "less" else center - self.reach(alpha, -1, alternative)
-        upper = np.inf if alternative == "greater" else center + self.reach(alpha, 1, alternative)
+        lower = (
+            -np.inf
+            if alternative == "less"
+            else center - self.margin_of_error(alpha, -1, alternative)
+        )
+        upper = (
+            np.inf
+            if alternative == "greater"
+            else center + self.margin_of_error(alpha, 1, alternative)
+        )
         return lower, upper
 
 
@@ -62,7 +70,7 @@ class EqualTailed(Reference):
             return float(np.minimum(1, 2 * np.minimum(self.tail(error, 1), self.tail(-error, -1))))
         return self.tail(error, 1) if alternative == "greater" else self.tail(-error, -1)
 
-    def reach(self, alpha: float, side: int, alternative: str) -> float:
+    def margin_of_error(self, alpha: float, side: int, alternative: str) -> float:
         return self.critical(alpha / 2 if alternative == "two-sided" else alpha, -side)
 
 
@@ -161,7 +169,7 @@ class Randomization(Reference):
         ends, weights = self._extreme_until(side, alternative)
         return float(weights[ends >= distance].sum() / len(self.offset))
 
-    def reach(self, alpha: float, side: int, alternative: str) -> float:
+    def margin_of_error(self, alpha: float, side: int, alternative: str) -> float:
         """The distance from the centre to the interval's lower (``side`` -1) or upper (1) end.
 
         This inverts the test: it is the farthest null at which more than ``alpha`` of the draws are
@@ -287,7 +295,7 @@ class Studentised(Reference):
         sides = _REJECTING_SIDES[alternative]
         return min(float(self._shares_on_grid(side, alternative)[1][-1]) for side in sides)
 
-    def reach(self, alpha: float, side: int, alternative: str) -> float:
+    def margin_of_error(self, alpha: float, side: int, alternative: str) -> float:
         key = ("interval end", alpha, side, alternative)
         return self._cache.get_or_compute(key, lambda: self._invert_test(alpha, side, alternative))
 

@@ -70,7 +70,7 @@ def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
     )
 
 
-def alone(fit: Normal | Student | Bootstrap) -> JointDistribution:
+def as_joint(fit: Normal | Student | Bootstrap) -> JointDistribution:
     """One estimate's distribution as a joint distribution of size one."""
     df = fit.df if isinstance(fit, Student) else np.inf
     return JointDistribution(
@@ -89,7 +89,7 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
     if len(findings) == 1:
         return first
     pooled = rubins_rules(
-        [alone(each.about(value)) for value, each in zip(values, findings, strict=True)]
+        [as_joint(each.about(value)) for value, each in zip(values, findings, strict=True)]
     )
     [reference] = pooled.distribution.references()
     notes = across_imputations([each.remarks for each in findings])
@@ -109,4 +109,4 @@ def pooled_distribution(
     """One estimate's distribution by Rubin's rules, from its distribution in each imputation."""
     if len(fits) == 1:
         return fits[0]
-    return rubins_rules([alone(fit) for fit in fits]).distribution.references()[0]
+    return rubins_rules([as_joint(fit) for fit in fits]).distribution.references()[0]

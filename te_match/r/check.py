@@ -15,7 +15,8 @@ from te_match.inference.references import Normal
 from te_match.inference.rubin import pooled_distribution
 from te_match.r.refit import TOLERANCE, Refit, Row
 from te_match.r.session import call
-from te_match.results.result import Result, fits_of
+from te_match.results.internals import fits_of
+from te_match.results.result import Result
 from te_match.results.study import Fit
 
 _COLUMNS = ["te_match", "R", "difference", "agrees", "note", "r_computed", "r_was_handed"]

@@ -20,7 +20,7 @@ from te_match.inference.base import Findings, Method, apply_method
 from te_match.inference.cautions import NoStandardError
 from te_match.inference.following import is_test, require_follow_up
 from te_match.inference.joint_distribution import JointDistribution
-from te_match.inference.rubin import alone, pooled_findings, rubins_rules
+from te_match.inference.rubin import as_joint, pooled_findings, rubins_rules
 from te_match.report.methods.words import level_name
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
@@ -94,7 +94,7 @@ class Fits:
         if self.known_distribution is not None:
             return self.known_distribution
         if len(self.fits) == 1:
-            return alone(self.fits[0].found.about(self.fits[0].value))
+            return as_joint(self.fits[0].found.about(self.fits[0].value))
         whole = join(dict(zip(self.index, self.fits, strict=True)))
         if not self.has_covariance or all(len(block.fits) == 1 for block in self.blocks):
             return whole

@@ -18,7 +18,7 @@ from te_match.exceptions import DataError, NotApplicableError
 from te_match.inference.analytic.linearisation import Linearisation
 from te_match.inference.base import linearised
 from te_match.inference.following import is_test, require_follow_up
-from te_match.inference.influence import Influence, Units, joint_distribution, with_own_errors
+from te_match.inference.influence import Influence, Units, joint_distribution, with_std_errors
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.matching.graph import linked_sets
 from te_match.results.study import Fit
@@ -72,7 +72,7 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
 
     errors = np.array([fit.found.std_error for fit in fits.values()])
     df = np.array([fit.found.degrees_of_freedom or np.inf for fit in fits.values()])
-    return with_own_errors(joint_distribution(influences(), units), errors, df)
+    return with_std_errors(joint_distribution(influences(), units), errors, df)
 
 
 def without_covariance(fits: Sequence[Fit]) -> JointDistribution:

@@ -22,7 +22,6 @@ from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.compared_estimates import compare_estimates
 from te_match.results.fits import Fits, FitSet, require_poolable, require_std_error
-from te_match.results.internals import fits_of as fits_of
 from te_match.results.maketables import offer_to_maketables
 from te_match.results.statsmodels_names import EstimateNames
 from te_match.results.study import Study

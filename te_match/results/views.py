@@ -17,7 +17,6 @@ from te_match.report.balance import Balance, measure_balance, measure_by_level
 from te_match.report.flow import Flow
 from te_match.report.missing_shares import MissingShares, missing_shares
 from te_match.report.variable_labels import Labels, level_row
-from te_match.results.internals import estimate_of as estimate_of
 from te_match.results.pooling import balance_across, mean_balance, mean_balance_by_level
 from te_match.results.statsmodels_names import absent_attribute
 from te_match.results.study import Study

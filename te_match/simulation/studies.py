@@ -14,7 +14,7 @@ from te_match.exceptions import OptionError
 from te_match.inference.base import Method
 from te_match.inference.registry import Methods, build_methods
 from te_match.inference.trials import DrawnTrial, Trial, run_trials, summarise_runs
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation.designs import Design
 from te_match.simulation.random_designs import RandomDesign
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from te_match import MatchATE, MatchATET, MatchPanel
 from te_match.estimation.copies import copies_in_clusters
-from te_match.results.result import fits_of
+from te_match.results.internals import fits_of
 from tests.helpers import ignores_doubts, simulated
 
 pytestmark = ignores_doubts

@@ -14,7 +14,7 @@ from te_match.inference.diagnosis import (
     NeighborsUnchecked,
 )
 from te_match.matching.search.cells import Cells
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import ClusterDesign, HardDesign
 from tests.designs.failures import HiddenZone
 from tests.helpers import MODELS, ignores_doubts, simulated

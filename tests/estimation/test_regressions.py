@@ -17,7 +17,7 @@ from te_match.estimation.flexible.basis import build_basis
 from te_match.inference.diagnosis import (
     PredictedBias,
 )
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import HardDesign
 from tests.helpers import MODELS, assert_same, fit, ignores_doubts, numbers, simulated
 from tests.notes import notes_of

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from te_match import MatchATET, MatchError, MatchPanel, joint, pool
 from te_match.estimation.estimate import DIFFERENCE
 from te_match.inference.joint_distribution import covariance_with_errors
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated
 
 pytestmark = ignores_doubts

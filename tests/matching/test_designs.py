@@ -22,7 +22,7 @@ from te_match.matching.design_notes import BinsCutAfresh, GeneticWeightsHeld, Un
 from te_match.matching.genetic import search, shortlists
 from te_match.matching.genetic.search import SearchedOnSome
 from te_match.matching.search import full, runs
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated, words
 from tests.notes import notes_of, warns
 from tests.plain_matcher import PlainMatcher

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from te_match import DataError
 from te_match.estimation.adjustment import WeakBiasRegression
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, numbers, share_matrix, simulated
 

@@ -11,7 +11,7 @@ from sklearn.ensemble import RandomForestRegressor
 import te_match
 from te_match import MatchATET, MatchPanel, NotApplicableError
 from te_match.r import cross_check
-from te_match.results.result import fits_of
+from te_match.results.internals import fits_of
 from tests.analyses.panel.plain_loop import build, random_panel
 from tests.helpers import FORMULA, MODELS, fit, ignores_doubts, simulated
 

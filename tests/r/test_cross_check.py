@@ -10,8 +10,7 @@ from te_match import DataError, MatchATE, MatchATET, NotApplicableError
 from te_match.matching.search.links import ListedLinks
 from te_match.r import cross_check, session
 from te_match.results.fits import Fits
-from te_match.results.result import fits_of
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of, fits_of
 from tests.helpers import FORMULA, fit, ignores_doubts, simulated
 from tests.random_models import random_model
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from te_match.analyses.survival.clock import Clock
 from te_match.analyses.survival.cox import Cox
-from te_match.analyses.survival.times import Clock, EventTimes
+from te_match.analyses.survival.times import EventTimes
 from te_match.r import session
 from tests.analyses.survival import rotterdam
 from tests.analyses.survival.plain import FORMULA, arms, cohort, patients, statistics

@@ -30,7 +30,7 @@ from te_match.exceptions import (
     SmallSampleWarning,
 )
 from te_match.inference.analytic.sandwich import Sandwich
-from te_match.inference.base import Findings, Refusal
+from te_match.inference.base import Findings, Refusal, undiagnosed_std_error
 from te_match.inference.cautions import FEW_COMPONENTS
 from te_match.report.figures import BLUE, GREY, axes, legend, wrapped
 from te_match.report.intervals import axis_limits
@@ -173,7 +173,7 @@ class Bounds:
         """
         estimate = self.estimate
         try:
-            sandwich = Sandwich()._infer(estimate).std_error
+            sandwich = undiagnosed_std_error(Sandwich(), estimate)
         except Refusal:
             return []
         by_size = self._mean_scores(estimate.value, tail=1)

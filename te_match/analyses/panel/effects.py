@@ -41,7 +41,8 @@ from te_match.results import paragraph
 from te_match.results.call import Step
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet, FollowedBy
-from te_match.results.result import fits_of, result_with_warnings
+from te_match.results.internals import all_notes_of, fits_of, from_imputations, model_of
+from te_match.results.result import result_with_warnings
 from te_match.results.summary import JointTest
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class PanelEffects(Effects):
     def model(self) -> Any:
         """The `MatchPanel` that was fitted."""
         studies = [fits.study for fits in self._lead_fits]
-        return studies[0].model_class._from_imputations(studies)
+        return model_of(studies)
 
     def average(self, leads: Iterable[int] | None = None) -> MatchResults:
         """The mean of the effects at some leads, each of which counts alike.
@@ -133,7 +134,7 @@ class PanelEffects(Effects):
                 "The imputed frames differ in which levels have events at which leads, so these "
                 "cannot be pooled. Use coarser groups."
             )
-        return self._derived(GroupEffects._from_imputations(groups))
+        return self._derived(GroupEffects(groups))
 
     @property
     def pretrend_pvalue(self) -> float:
@@ -157,8 +158,8 @@ class PanelEffects(Effects):
                 "Name them, as in average(leads=[-2])."
             )
         step = Step("res", ".average")
-        return AverageResults._from_imputations(
-            average_fits(fits, leads, step) for fits in self._lead_fits
+        return from_imputations(
+            AverageResults, (average_fits(fits, leads, step) for fits in self._lead_fits)
         )
 
     def _average_over(self, given: Any) -> MatchResults:
@@ -172,14 +173,14 @@ class PanelEffects(Effects):
                 f"{given!r:.60}."
             )
         step = Step.of("res", ".average", options={"leads": leads})
-        return AverageResults._from_imputations(
-            average_fits(fits, leads, step) for fits in self._lead_fits
+        return from_imputations(
+            AverageResults, (average_fits(fits, leads, step) for fits in self._lead_fits)
         )
 
     def _derived(self, result: Any) -> Any:
         """The result, after a warning of each kind that this one did not give."""
         known = {note.kind for note in self._fits.notes if note.warning}
-        raise_warnings(note for note in result._notes if note.kind not in known)
+        raise_warnings(note for note in all_notes_of(result) if note.kind not in known)
         return result
 
     @property

@@ -22,13 +22,14 @@ from te_match.common.arrays import Ints
 from te_match.common.notes import Label, Note, Row, across_rows
 from te_match.common.progress import Progress
 from te_match.inference.base import (
-    Clustered,
     Findings,
     Method,
     Refusal,
     SharedDraws,
+    answers_for_clusters,
     apply_method,
     clusters_for,
+    new_shared_draws,
 )
 from te_match.inference.cautions import ScoreTakenAsKnown
 from te_match.inference.following import for_several, is_test
@@ -37,8 +38,9 @@ from te_match.inference.registry import Auto
 from te_match.report.grid import Grid
 from te_match.results import summary
 from te_match.results.fits import Fits, FitSet, MethodFor
+from te_match.results.internals import fits_of
 from te_match.results.joining import join
-from te_match.results.result import Result, fits_of
+from te_match.results.result import Result
 from te_match.results.study import Fit, LoneUnit, NoTestPossible
 
 # The reason for a refusal, which follows the method's name.
@@ -112,7 +114,7 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
     leads = study.events.window.leads
     with Progress("Leads", 2 * len(leads)) as bar:
         studies, rows = zip(*_with_progress(bar, _lead_studies(study, changes)), strict=True)
-        shared = method._shared_draws(study.design.sample)
+        shared = new_shared_draws(method, study.design.sample)
         findings = _findings(_with_progress(bar, studies), method, len(leads), shared)
     fits = {}
     for lead, lead_study in zip(leads, studies, strict=True):
@@ -156,7 +158,7 @@ def _panel_method(method: Method, study: PanelStudy) -> Method:
     method = for_several(method)
     if isinstance(method, Auto):
         return method.candidates()["sandwich"]
-    if not (isinstance(method, Clustered) or method._checks_clusters(study.design.sample)):
+    if not answers_for_clusters(method, study.design.sample):
         raise Refusal(
             method.name,
             "ignores that a panel's rows are clustered by unit. Use fit('sandwich'), the bootstrap "

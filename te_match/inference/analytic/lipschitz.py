@@ -281,7 +281,7 @@ class _WorstCase(Reference):
             return normal.tail((error if alternative == "greater" else -error) - self.max_bias, 1)
         return min(1.0, sum(normal.tail(abs(error) + sign * self.max_bias, 1) for sign in (-1, 1)))
 
-    def reach(self, alpha: float, side: int, alternative: str) -> float:
+    def margin_of_error(self, alpha: float, side: int, alternative: str) -> float:
         """The interval's half-width: the worst bias plus z standard errors, on either ``side``.
 
         For a one-sided interval z is the usual normal critical value. For a two-sided one, the

@@ -51,7 +51,7 @@ class GroupedTerms:
     clusters: Clusters | None
     groups: Groups
     # Whether a mean of estimates, such as a panel's leads, takes the mean of their terms.
-    by_parts: bool
+    averages_terms: bool
 
     @cached_property
     def units(self) -> Units:
@@ -111,7 +111,7 @@ class GroupedTerms:
     @cached_property
     def _terms(self) -> OtsuRaiTerms:
         first_units = first_unit_of_rows(self.estimate.sample)
-        return OtsuRaiTerms(self.estimate, self._group[first_units], self.by_parts)
+        return OtsuRaiTerms(self.estimate, self._group[first_units], self.averages_terms)
 
     def _size_notes(self, weights: Floats, group_weights: Floats, n_focal: int) -> list[Note]:
         """The notes if the bootstrap has too few independent terms, in all or in one arm.

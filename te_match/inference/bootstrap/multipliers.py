@@ -183,7 +183,7 @@ class Wild(_Multiplier, Clustered):
             terms = self._grouped_terms(estimate, clusters_for(self, estimate.sample))
             difference = terms.combination(DIFFERENCE)
             multipliers = Multipliers.seeded(
-                self, self.multiplier, terms.groups, terms.by_parts, difference.deviations
+                self, self.multiplier, terms.groups, terms.averages_terms, difference.deviations
             )
         else:
             require_variation(estimate, self.name)

@@ -35,7 +35,7 @@ class Multipliers:
     distribution: str
     groups: Groups
     # Whether a mean of estimates, such as a panel's leads, takes the mean of their terms.
-    by_parts: bool
+    averages_terms: bool
     # The first estimate's deviation in each group; all 0 if no estimate came first.
     first: Floats
     # The user's generator as it was before any draws. Only copies of it are used.
@@ -43,24 +43,29 @@ class Multipliers:
 
     @classmethod
     def seeded(
-        cls, method: Resampling, distribution: str, groups: Groups, by_parts: bool, first: Floats
+        cls,
+        method: Resampling,
+        distribution: str,
+        groups: Groups,
+        averages_terms: bool,
+        first: Floats,
     ) -> "Multipliers":
         """New wild-bootstrap multipliers, stored as a copy of the state of the method's ``rng``.
 
         If the user gave a generator, it is advanced, so that their next fit gets other draws.
         ``first`` has the first estimate's total influence term in each of the ``groups``.
 
-        ``by_parts`` says whether a mean of estimates takes the mean of their terms.
+        ``averages_terms`` says whether a mean of estimates takes the mean of their terms.
         """
         generator = np.random.default_rng(method.rng)
         start = deepcopy(generator)
         generator.integers(2**63, size=2)
-        return cls(method, distribution, groups, by_parts, first, start)
+        return cls(method, distribution, groups, averages_terms, first, start)
 
     def terms(self, estimate: Estimate) -> GroupedTerms:
         """The terms of an estimate on some or all of the rows, in these multipliers' groups."""
         clusters = clusters_for(self.method, estimate.sample)
-        return GroupedTerms(estimate, clusters, self.groups, self.by_parts)
+        return GroupedTerms(estimate, clusters, self.groups, self.averages_terms)
 
     def draws(self, deviations: Floats) -> Floats:
         """The bootstrap draws of an error: the sum over groups of a multiplier times a deviation.

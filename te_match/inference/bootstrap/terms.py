@@ -44,7 +44,7 @@ class OtsuRaiTerms:
     # Each row's group, whose units share a multiplier. A row of independent units has its first's.
     group: Ints
     # Whether a mean of estimates takes the mean of their terms, and not terms from its residuals.
-    by_parts: bool = False
+    averages_terms: bool = False
 
     def combination(self, slopes: dict[bool, float], members: Bools | None) -> BootstrapTerms:
         """Otsu and Rai's (2017) influence terms for a linear combination of the arms' means.
@@ -59,7 +59,7 @@ class OtsuRaiTerms:
         are then centred. Their mean is a regression-adjusted estimate, whose gap from the model's
         estimate is returned as the correction.
         """
-        if self.by_parts and self.estimate.averaged:
+        if self.averages_terms and self.estimate.averaged:
             return self._mean_over_estimates(slopes, members)
         estimate = self.estimate
         design = estimate.design

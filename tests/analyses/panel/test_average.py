@@ -10,7 +10,7 @@ from te_match import MatchPanel, pool
 from te_match.common.notes import Label
 from te_match.inference.cautions import ScoreTakenAsKnown
 from te_match.inference.diagnosis import FewEvents
-from te_match.results.result import fits_of
+from te_match.results.internals import fits_of
 from tests.analyses.panel.plain_loop import build, random_panel
 from tests.helpers import described, ignores_doubts
 from tests.notes import note_of, notes_of

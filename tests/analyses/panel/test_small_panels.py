@@ -11,7 +11,7 @@ from te_match.common.notes import Label
 from te_match.inference.diagnosis import MissedPattern
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.tails import SkewedOutcome
-from te_match.results.result import fits_of
+from te_match.results.internals import fits_of
 from tests.analyses.panel.plain_loop import build
 from tests.designs.panels import CASES, Case, draw
 from tests.helpers import described, ignores_doubts, words

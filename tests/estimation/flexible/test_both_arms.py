@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 
 from te_match import MatchATET, OptionError
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import FermanDesign, HardDesign
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
 

@@ -12,7 +12,7 @@ from te_match.estimation.flexible.residuals import RidgeResiduals
 from te_match.inference.diagnosis import (
     PredictedBias,
 )
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import HardDesign
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
 from tests.notes import notes_of

@@ -11,7 +11,7 @@ from te_match.estimation.adjustment import WeakBiasRegression
 from te_match.inference.diagnosis import (
     PredictedBias,
 )
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import HardDesign
 from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
 from tests.notes import note_of, notes_of

@@ -9,7 +9,7 @@ from te_match.inference.bootstrap import batch_search
 from te_match.inference.bootstrap.rematching import InvalidForMatching
 from te_match.inference.bootstrap.resample_notes import FailedDraws, ResamplesLoseMatches
 from te_match.inference.bootstrap.resamples import Resampler
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import AbadieImbensDesign, monte_carlo
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, ignores_doubts, simulated

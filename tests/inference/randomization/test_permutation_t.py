@@ -13,7 +13,7 @@ from te_match.analyses.panel.fits import _lead_studies
 from te_match.inference import Permutation, PermutationT
 from te_match.inference.base import apply_method
 from te_match.inference.randomization import doubts, studentised
-from te_match.results.views import estimate_of
+from te_match.results.internals import estimate_of
 from te_match.simulation import FermanDesign
 from tests.helpers import ignores_doubts
 from tests.notes import note_of, notes_of, warns
