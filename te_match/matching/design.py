@@ -272,7 +272,7 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     """A note that counts the pairs whose match was an arbitrary pick among identical units.
 
     That happens when ties are not all kept, and only some of the units of a cell (a set of
-    identical rows) were n_taken. The estimate then depends on pick_of_pair they were.
+    identical rows) were taken. The estimate then depends on which they were.
     """
     spec = design.spec
     cells = design.cells

@@ -19,7 +19,7 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
 
     The rows are placed in the metric's space, identical ones are collapsed into cells, and the
     matches are searched for among those. Sampling weights w are scaled to average 1 over the
-    matched matched_focal_counts units (those that look for matches).
+    matched focal units (those that look for matches).
 
     ``scales`` are standard deviations to use for distances and calipers in place of the sample's
     own, so that a resample keeps those of the original data.

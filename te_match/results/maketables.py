@@ -5,34 +5,35 @@ fails on labels that are numbers, and prints ``nobs`` as a Series. So a reader o
 """
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
-
-from te_match.results.internals import all_studies_of
 
 # The intervals that maketables knows, by their level in per cent.
 _INTERVALS = {95: 0.05, 90: 0.1}
 
 
-def offer_to_maketables(kind: type) -> None:
+def offer_to_maketables(kind: type, count_observations: Callable[[Any], int | None]) -> None:
     """Put a reader for results of the class ``kind`` first in maketables' list of readers.
 
-    It does nothing if the reader is there already, or if the user has not imported maketables.
+    ``count_observations`` gives a result's N. Nothing is done if the reader is there already, or if
+    the user has not imported maketables.
     """
     extractors = sys.modules.get("maketables.extractors")
     readers = getattr(extractors, "_EXTRACTOR_REGISTRY", None)
     if extractors is None or not readers or isinstance(readers[0], _Reader):
         return
-    reader = type("MatchReader", (_Reader, extractors.StatsmodelsExtractor), {"kind": kind})
-    readers.insert(0, reader())
+    reader = type("MatchReader", (_Reader, extractors.StatsmodelsExtractor), {})
+    readers.insert(0, reader(kind, count_observations))
 
 
 class _Reader:
     """What differs from maketables' own reader for statsmodels."""
 
-    kind: type
+    def __init__(self, kind: type, count_observations: Callable[[Any], int | None]) -> None:
+        self.kind = kind
+        self.count_observations = count_observations
 
     def can_handle(self, result: Any) -> bool:
         return isinstance(result, self.kind)
@@ -50,15 +51,5 @@ class _Reader:
     def stat(self, result: Any, key: str) -> Any:
         """The figure for a line beneath maketables' table, such as "N"."""
         if key == "N":
-            return _n_observations(result)
+            return self.count_observations(result)
         return super().stat(result, key)  # type: ignore[misc]
-
-
-def _n_observations(result: Any) -> int | None:
-    """The number of units in the estimation sample; None if the result's designs differ in it."""
-    by_design = zip(*all_studies_of(result), strict=False)
-    sizes = {
-        round(np.mean([study.design.sample.n_units for study in imputations]))
-        for imputations in by_design
-    }
-    return sizes.pop() if len(sizes) == 1 else None

@@ -505,7 +505,7 @@ class Result(DesignViews[PerFrame]):
         """A new Series of these values, indexed by the estimates' labels."""
         # maketables reads ``params`` to choose how to read the rest, and may have been imported
         # only just now.
-        offer_to_maketables(Result)
+        offer_to_maketables(Result, _n_observations)
         return pd.Series(np.array(values, dtype=float), self._fits.first.index.copy())
 
     def _needs_one_estimate(self, call: str) -> NotApplicableError:
@@ -538,3 +538,12 @@ def warn_of_new_notes(imputations: Sequence[Fits], before: Sequence[Study]) -> N
         for fits, known in zip(imputations, known_notes, strict=True)
     ]
     raise_warnings(across_imputations(new_notes))
+
+
+def _n_observations(result: Result[Any]) -> int | None:
+    """The number of units in the estimation sample; None if the result's designs differ in it."""
+    sizes = {
+        round(np.mean([study.design.sample.n_units for study in imputations]))
+        for imputations in zip(*result._all_studies, strict=False)
+    }
+    return sizes.pop() if len(sizes) == 1 else None
