@@ -111,7 +111,7 @@ def placebo_check(
     if estimate.outcome.statistic is not None:
         raise NotApplicableError(
             "A placebo check relabels observed outcomes, so it cannot check "
-            f"{estimate.outcome.statistic}."
+            f"the {estimate.outcome.statistic}."
         )
     if estimate.design.is_partial:
         raise NotApplicableError("A placebo check matches again, and some units lack the outcome.")

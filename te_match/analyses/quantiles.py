@@ -165,7 +165,7 @@ class Quantile(Statistic):
         return Outcome(
             self.observed.name,
             np.where(design.sample.treated, *in_each_arm),
-            statistic=f"the difference in the {self.probability:g} quantile",
+            statistic=f"difference in the {self.probability:g} quantile",
             notes=(*self.observed.notes, *_tail_notes(arms, self.probability)),
         )
 
@@ -193,7 +193,7 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
     outcome = fit.estimate.outcome
     if outcome.statistic is not None:
         raise NotApplicableError(
-            f"quantiles() needs an observed outcome, and this result is {outcome.statistic}. "
+            f"quantiles() needs an observed outcome, and this result is the {outcome.statistic}. "
             "Use a fit of the outcome itself or, for a survival time, median() and curves()."
         )
     probabilities = _probabilities(given)

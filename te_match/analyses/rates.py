@@ -71,7 +71,7 @@ class Rate(Statistic):
         return Outcome(
             self.name,
             values,
-            statistic="the difference in rates",
+            statistic="difference in rates",
             notes=self.notes,
             events=events,
             bounds=(0.0, np.inf),

@@ -34,7 +34,7 @@ class Outcome:
 
     name: str
     values: Floats
-    # For a pseudo-outcome, what the difference between the arms' weighted means is, in words.
+    # For a pseudo-outcome, the name of what is estimated, such as "difference in rates".
     statistic: str | None = None
     # Doubts about the outcome itself, which every fit repeats.
     notes: tuple[Note, ...] = ()

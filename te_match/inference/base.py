@@ -475,7 +475,7 @@ def _refuse_unsupported_estimate(method: Method, estimate: Estimate) -> None:
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
         raise Refusal(method.name, f"does not take sampling_weights. {_FOR_ANY_DESIGN}")
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
-        reason = f"works on observed outcomes, so it cannot give {estimate.outcome.statistic}."
+        reason = f"works on observed outcomes, so it cannot give the {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} {_FOR_ANY_DESIGN}")
     mixes_designs = any(
         averaged.estimate.design is not estimate.design for averaged in estimate.averaged

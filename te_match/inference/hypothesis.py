@@ -55,7 +55,7 @@ class Hypothesis:
 
     def __str__(self) -> str:
         """The hypothesis as a clause, such as "the average effect in the population equals 0"."""
-        effect = self.statistic or "the average effect"
+        effect = f"the {self.statistic or 'average effect'}"
         if self.kept_noun is None:
             return _WORDS[self.target].format(effect=effect, null=self.null)
         units = f"{self.kept_noun}s"

@@ -115,7 +115,7 @@ class Statistic(ABC):
 
     def effect_name(self, estimate: Estimate) -> str:
         """The effect's name, which completes the words "the estimated"."""
-        return str(estimate.outcome.statistic).removeprefix("the ")
+        return str(estimate.outcome.statistic)
 
     def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
         """The `effect_name` for a paper, with the user's words for any variables in it."""
@@ -139,8 +139,8 @@ class Statistic(ABC):
         statistic that does not override this has no E-value.
         """
         raise NotApplicableError(
-            f"The E-value needs a risk ratio, and {estimates[0].outcome.statistic} gives none. "
-            "Use robustness_value()."
+            f"The E-value needs a risk ratio, and the {estimates[0].outcome.statistic} gives "
+            "none. Use robustness_value()."
         )
 
     def event_counts(self, outcome: Outcome) -> Floats | None:

@@ -75,7 +75,7 @@ def _require_bounds_apply(estimate: Estimate) -> None:
     if estimate.outcome.statistic is not None:
         raise NotApplicableError(
             f"Rosenbaum's bounds compare observed outcomes, so they do not cover "
-            f"{estimate.outcome.statistic}. {OTHER_MEASURES}"
+            f"the {estimate.outcome.statistic}. {OTHER_MEASURES}"
         )
     if not estimate.design.matches.links.are_equal():
         raise NotApplicableError(

@@ -202,9 +202,9 @@ def mean_estimate(
             False: replace(template.fits[False], predictions=outcome - template.level - residuals)
         }
     else:
-        statistic = "the average effect"
+        statistic = "average effect"
         if len(lead_estimates) > 1:
-            statistic = "the mean of the effects at the leads"
+            statistic = "mean of the effects at the leads"
         template = estimate_effect(design, Outcome(name, outcome, statistic), None)
         residuals = _mean_by_row(
             design, lead_estimates, [_within_periods(lead.estimate) for lead in lead_estimates]

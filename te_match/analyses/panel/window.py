@@ -83,7 +83,9 @@ class Window:
     @property
     def candidate_rule(self) -> str:
         """When a candidate must be untreated, in words for a summary."""
-        rule = CONTROLS[self.controls].replace("the last", "the last" if self.balanced else "each")
+        rule = CONTROLS[self.controls]
+        if self.controls == "clean" and not self.balanced:
+            rule = "untreated through each lead"
         if self.controls == "never" or not self.anticipation:
             return rule
         return f"{rule} and for {counted(self.anticipation, 'more period')}"

@@ -47,7 +47,7 @@ def adjusted_risks(
     if adjustment is None:
         return {arm: curve.risk for arm, curve in curves.items()}
     heights = pseudo_outcomes(curves, design.sample.treated, _shares_of_events(curves))
-    outcome = Outcome("height", heights, statistic="the curves' mean height")
+    outcome = Outcome("height", heights, statistic="curves' mean height")
     estimate = estimate_effect(design, outcome, adjustment)
     return risks_adjusted_by(estimate if members is None else estimate.among(members), curves)
 

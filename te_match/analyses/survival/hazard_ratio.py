@@ -106,7 +106,7 @@ class LogHazardRatio(EventTimeStatistic):
         return _OutcomeWithTimes(
             f"{name} ({times.name})",
             np.where(sample.treated, cox.log_ratio + influence, -influence),
-            statistic=f"the {name}",
+            statistic=name,
             notes=(*self._doubts(design, end), MarginalRatio(), *_trend_notes(trend)),
             events=events,
             times=times,

@@ -269,7 +269,7 @@ class CurveStatistic(EventTimeStatistic):
         return Outcome(
             f"{name} ({times.name})",
             values,
-            statistic=f"the difference in {name}",
+            statistic=f"difference in {name}",
             notes=tuple(notes),
             events=events,
         )
