@@ -131,13 +131,12 @@ def _abadie_imbens_in_words(
 
     Without replacement it is clustered on the matched set, unless it is conditional on the
     covariates. Otherwise the phrase says how outcome variances were estimated, or that an estimated
-    propensity score was allowed for, or both. Abadie and Imbens are cited, through ``labels``, only
-    for nearest-neighbour matching, which is what their papers cover.
+    propensity score was allowed for. Abadie and Imbens are cited, through ``labels``, only for
+    nearest-neighbour matching, which is what their papers cover.
     """
     if not estimate.spec.replace and not method.conditional:
         return "a standard error clustered on the matched set"
-    is_their_design = has_nearest_neighbours(estimate.design)
-    if findings.accounts_for_score and is_their_design:
+    if findings.accounts_for_score:
         return (
             f"the standard error of {labels.cite_in_text('Abadie and Imbens 2016')}, which allows "
             "for the estimation of the propensity score"
@@ -146,9 +145,7 @@ def _abadie_imbens_in_words(
     if not method.homoskedastic:
         neighbours = counted(findings.tuning["variance_neighbors"], "neighbour")
         variances = f"each unit's outcome variance estimated from {neighbours} in its own arm"
-    if findings.accounts_for_score:
-        variances += ", and a correction for the estimation of the propensity score"
-    if is_their_design:
+    if has_nearest_neighbours(estimate.design):
         source = labels.cite_in_text("Abadie and Imbens 2006")
         return f"the standard error of {source}, with {variances}"
     return f"a standard error built from the matching weights, with {variances}"
