@@ -21,7 +21,7 @@ _COINCIDENCES = 0.25
 _LEAST_CHANCE = 1e-6
 
 
-def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -> Floats | None:
+def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints) -> Floats | None:
     """For each row, how many of its units make one observation; None if each unit is one.
 
     Twins are units of one cluster and arm with the same covariates and outcome, whether a frequency
@@ -30,8 +30,6 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints | None) -
     different people, as in a table of counts, and only a factor that divides the size of every set
     makes copies.
     """
-    if clusters is None:
-        return None
     if not sample.has_counts and len(pd.unique(outcome)) == len(outcome):
         return None
     columns = [clusters, sample.treated, sample.stratum, *sample.covariates.values.T]

@@ -11,7 +11,6 @@ from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.span import standardise
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import NotApplicableError
 from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieImbens
 from te_match.matching.design import MatchedDesign
 from te_match.matching.metrics import (
@@ -63,8 +62,6 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
     sample = estimate.sample
     spec = estimate.spec
     design = estimate.design
-    if lacking := what_r_lacks(design):
-        raise NotApplicableError(lacking)
     rows = np.arange(len(sample))
     if not spec.replace:
         # R serves units in row order.
