@@ -118,6 +118,6 @@ def test_junk_in_the_treatment_of_rows_that_are_left_out_does_no_harm(subset):
 
 
 def test_a_column_that_only_one_imputation_has_is_passed_over():
-    pooled = pool([fit(DATA.assign(extra=1)), fit(DATA)])
-    res = pooled.model.with_outcome(2 * DATA["y"].to_numpy()).fit("ai")
+    pooled = pool([MatchATET.from_formula(FORMULA, data) for data in (DATA.assign(extra=1), DATA)])
+    res = pooled.with_outcome(2 * DATA["y"].to_numpy()).fit("ai")
     assert res.params.iloc[0] == pytest.approx(2 * fit(DATA).params.iloc[0])

@@ -153,7 +153,7 @@ def test_too_many_forbidden_pairs_are_refused(monkeypatch):
 
 
 def test_sensitivity_bounds_refuse_a_kernel_over_many_matches():
-    data = simulated(1500).eval("p = 1 / (1 + exp(-a))")
+    data = simulated(2500).eval("p = 1 / (1 + exp(-a))")
     radius = {"n_neighbors": "all", "caliper": 2, "kernel": "epanechnikov"}
     with pytest.raises(NotApplicableError, match="count equally"):
         fit(data, inference="sandwich", score="p", **radius).sensitivity_value()
