@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from statsmodels.iolib.summary import Summary
 
-from tests.helpers import fit, ignores_doubts, simulated
+from te_match.matching.design_notes import UnmatchedUnits
+from tests.helpers import fit, ignores_doubts, simulated, words
+from tests.notes import note_of
 
 pytestmark = ignores_doubts
 
@@ -44,7 +46,7 @@ def test_the_counts_and_the_specification():
     }
     for label, value in expected.items():
         assert re.search(rf"{label}: +{value}\s", text), label
-    assert "estimand has changed" in " ".join(text.split())
+    assert note_of(res, UnmatchedUnits).finding in words(text)
     assert isinstance(res.summary(), Summary)
     assert max(map(len, text.splitlines())) == 78
 

@@ -11,6 +11,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 import te_match
 from te_match import MatchATET, MatchWarning
+from te_match.inference.base import IgnoresClusters
 from te_match.inference.registry import METHODS, option_names
 from te_match.report.methods.citations import SOURCES
 from te_match.results.imputed_frames import FewImputations
@@ -258,7 +259,7 @@ def test_clusters_and_one_sided_intervals():
         assert "clustering by site" in text
     assert_call_repeats(own)
     assert "clustering by" not in own.model.fit("ai").describe()
-    assert "ignores the model's clusters" in own.model.fit("ai").describe()
+    assert IgnoresClusters.finding in own.model.fit("ai").describe()
     assert f"lower 95% confidence limit {res.conf_int().iloc[0, 0]:.3f}" in res.describe()
     assert_call_repeats(res)
 

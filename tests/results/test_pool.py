@@ -8,7 +8,6 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 from te_match import (
-    AssumptionWarning,
     Effects,
     MatchATE,
     MatchATET,
@@ -17,8 +16,10 @@ from te_match import (
     joint,
     pool,
 )
+from te_match.results.imputed_frames import DifferentFrames
 from tests.analyses.survival.plain import FORMULA, patients
 from tests.helpers import ignores_doubts, words
+from tests.notes import warns
 
 pytestmark = ignores_doubts
 DATA = patients(400)
@@ -151,7 +152,7 @@ def test_what_cannot_be_pooled_is_refused(models):
         with pytest.raises(OptionError, match="pool"):
             pool(given)
     shorter = MatchATET.from_formula("y " + FORMULA, DATA[:300]).fit()
-    with pytest.warns(AssumptionWarning, match="cannot combine separate studies"):
+    with warns(DifferentFrames, fewest_rows=300, most_rows=400):
         pool([res, shorter])
 
 

@@ -16,9 +16,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 from statsmodels.iolib.summary2 import summary_col
 
-from te_match import AssumptionWarning, DataError, MatchATET, NotApplicableError, joint, pool
+from te_match import DataError, MatchATET, NotApplicableError, joint, pool
 from te_match.inference.registry import METHODS, option_names
 from te_match.results.imputed_frames import DifferentAnalyses, IdenticalFrames, IncompleteFrame
+from te_match.results.study import LoneUnit, NoStandardError
 from tests.analyses.survival.plain import patients
 from tests.helpers import MODELS, described, fit, ignores_doubts, simulated, words
 from tests.notes import notes_of, warns
@@ -62,7 +63,9 @@ def test_a_missing_standard_error_is_explained(name):
     n_neighbors = 4 if name == "rothe" else 1
     data = simulated(500, share=0.15)
     res = MatchATET.from_formula("y ~ d | a", data, n_neighbors=n_neighbors).fit(name, **options)
-    assert np.isnan(res.bse.item()) == ("no standard error" in words(res.summary()).lower())
+    explanations = notes_of(res.summary(), NoStandardError)
+    assert np.isnan(res.bse.item()) == bool(explanations)
+    assert all(note.finding in words(res.summary()) for note in explanations)
 
 
 def test_a_lone_level_stays_explained_when_joined_and_pooled():
@@ -70,7 +73,7 @@ def test_a_lone_level_stays_explained_when_joined_and_pooled():
     groups = [fit(frame.assign(g=lone)).subgroups("g") for frame in IMPUTED]
     for res in (groups[0], joint({"y": groups[0]}), pool(groups)):
         assert np.isnan(res.bse).tolist() == [False, False, False, True]
-        assert "gives no standard error" in words(res.summary())
+        assert LoneUnit.finding in words(res.summary())
 
 
 def test_the_e_value_after_imputation_comes_from_the_pooled_ratio():
@@ -91,9 +94,9 @@ def test_the_e_value_after_imputation_comes_from_the_pooled_ratio():
 def test_pooling_the_incomplete_frame_warns():
     incomplete = DATA.assign(a=DATA["a"].mask(GAPS))
     for make in (fit, lambda frame: fit(frame).model, lambda frame: fit(frame).subgroups("g")):
-        with pytest.warns(AssumptionWarning, match="Frame 1 has missing values in 'a'"):
+        with warns(IncompleteFrame, number=1, columns=("a",)) as found:
             pooled = pool(map(make, [incomplete, *IMPUTED]))
-        assert "not one of the imputations" in words(pooled.summary())
+        assert found[0].finding in words(pooled.summary())
 
 
 def test_pooling_one_frame_many_times_warns_and_the_advice_helps():
@@ -218,7 +221,7 @@ AWKWARD = DATA.assign(**{"total cost": DATA["y"]})
 def test_awkward_arguments_are_written_so_that_they_run(make):
     res = make()
     assert_repeats(res, AWKWARD)
-    assert "must be supplied" not in res.describe()
+    assert "not given by name" not in res.describe()
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Paris"])

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from te_match import AssumptionWarning, MatchATET, MatchError, joint, pool, table
-from te_match.inference.diagnosis import FewEvents
+from te_match import MatchATET, MatchError, joint, pool, table
+from te_match.analyses.survival.statistic import DelayedStart
+from te_match.inference.diagnosis import BiasAllowance, FewEvents, ImpossibleFigure
+from te_match.results.study import LoneUnit
 from tests.analyses.survival.plain import cohort, patients
 from tests.helpers import confounded, ignores_doubts, simulated, words
-from tests.notes import notes_of
+from tests.notes import note_of, notes_of, warns
 
 pytestmark = ignores_doubts
 
@@ -27,11 +29,10 @@ def test_an_impossible_risk_is_warned_of():
     predicted = np.polyval(np.polyfit(x[:40], data["y"][:40], 1), [3.5, 1])
     # The one match has x = 1 and the outcome 0.
     expected = predicted[0] - predicted[1]
-    with pytest.warns(
-        AssumptionWarning, match=f"without treatment to {expected:.3g}, which is imp"
-    ):
+    with warns(ImpossibleFigure, arm=False, mean=pytest.approx(expected)) as found:
         MatchATET.from_formula("y ~ d | x", data, **options).fit()
-    assert "impossible" not in words(MatchATET.from_formula("y ~ d | x", data).fit().summary())
+    assert f"{expected:.3g}" in found[0].finding
+    assert not notes_of(MatchATET.from_formula("y ~ d | x", data).fit(), ImpossibleFigure)
 
 
 def test_a_table_names_different_events_at_different_times():
@@ -64,8 +65,9 @@ def test_a_joint_result_says_that_an_error_allows_for_bias():
     data = confounded(300).assign(wave=lambda frame: 5 * np.sin(3 * frame["a"]) + frame["y"])
     matched = design(data, preset="recommended")
     fits = {name: matched.with_outcome(name).fit() for name in ("y", "wave")}
-    assert "includes an allowance" in words(fits["wave"].summary())
-    assert "includes an allowance" in words(joint(fits).summary())
+    allowance = note_of(fits["wave"], BiasAllowance)
+    assert allowance.finding in words(fits["wave"].summary())
+    assert allowance.finding in words(joint(fits).summary())
     assert "allows for leftover bias" in joint(fits).describe()
 
 
@@ -73,7 +75,8 @@ def test_a_table_says_once_where_the_curves_start():
     survival = design(cohort(500).eval("entry = entry + 0.1\nt = t + 0.1")).survival(
         "t", "e", entry="entry"
     )
-    assert words(table({"A": survival})).count("the first entry") == 1
+    start = note_of(survival.summary(), DelayedStart)
+    assert words(table({"A": survival})).count(start.finding) == 1
 
 
 def test_a_paragraph_uses_the_labels_of_levels_and_of_the_worst_balance():
@@ -93,7 +96,7 @@ def test_a_doubt_names_a_band_as_the_table_does():
     data.loc[data.query("d == 1").index[0], "size"] = 5
     data["band"] = pd.cut(data["size"], [-1, 2, 5])
     groups = design(data).with_outcome("y").fit().subgroups("band")
-    assert "For band = (2, 5]: One unit" in words(groups.summary())
+    assert f"For band = (2, 5]: {LoneUnit.finding}" in words(groups.summary())
 
 
 def test_a_paragraph_calls_a_cause_by_its_label_alone():
