@@ -12,8 +12,13 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import te_match
-from te_match import AssumptionWarning, OptionError
+from te_match import OptionError
+from te_match.estimation.adjustment import WeakBiasRegression
+from te_match.matching.design_notes import UnmatchedUnits
+from te_match.report.latex import _escape
+from te_match.results.comparison import MethodsRefuse, Recommendation
 from tests.helpers import fit, ignores_doubts, numbers, simulated, words
+from tests.notes import note_of, notes_of, warns
 
 DATA = simulated(300)
 
@@ -68,7 +73,7 @@ def test_matched_data_gives_the_estimate_by_weighted_regression(estimand):
 
 
 def test_an_unidentified_bias_regression_warns():
-    with pytest.warns(AssumptionWarning, match="cannot estimate every slope"):
+    with warns(WeakBiasRegression, left_out=("s",)):
         fit(DATA.assign(s=DATA["d"] * DATA["b"]), bias_adjust="s")
 
 
@@ -101,10 +106,16 @@ def test_tables_show_the_matched_count_and_the_method_and_no_nan():
 @ignores_doubts
 def test_latex_leaves_out_words_for_the_analyst():
     summary = fit(DATA, caliper=0.2).summary(inference="all", rng=0, n_resamples=99)
-    for phrase in ("REPORT THIS", ".unmatched", "Report ", "see notes", "Use metric="):
+    for phrase in ("REPORT THIS", "see notes"):
         assert phrase in words(summary)
         assert phrase not in summary.as_latex()
-    assert "estimand has changed" in summary.as_latex()
+    for kind in (UnmatchedUnits, Recommendation, MethodsRefuse):
+        notes = notes_of(summary, kind)
+        assert notes
+        for note in notes:
+            assert note.advice in words(summary)
+            assert _escape(note.advice) not in summary.as_latex()
+    assert _escape(note_of(summary, UnmatchedUnits).finding) in summary.as_latex()
 
 
 @ignores_doubts

@@ -17,7 +17,7 @@ FAMILY = DATA["a"].rank() // 2
 
 
 def followed(advice, column):
-    code = re.search(r"replace that column with (\[.*?\(column\)\])", advice)[1]
+    code = re.search(r"(\[.*?\(column\)\])", advice)[1]
     return eval(code, {"pd": pd, "column": column})
 
 

@@ -13,8 +13,9 @@ from pandas.testing import assert_frame_equal
 
 from te_match import MatchATET
 from te_match.matching.design_notes import UnmatchedUnits
-from tests.helpers import FORMULA, assert_same, fit, ignores_doubts, numbers, simulated
-from tests.notes import warns
+from te_match.report.design_summary import DroppedRows
+from tests.helpers import FORMULA, assert_same, fit, ignores_doubts, numbers, simulated, words
+from tests.notes import note_of, warns
 
 
 @pytest.fixture
@@ -175,7 +176,9 @@ def test_outputs_carry_the_callers_labels(clean, index):
     assert res.matched_data().index.equals(index[plain.matched_data().index])
     for column in ("unit", "match"):
         assert list(res.matches[column]) == list(index[plain.matches[column]])
-    assert "Dropped 2 rows with missing values (2 in b)" in str(res.summary())
+    dropped = note_of(res.summary(), DroppedRows)
+    assert (dropped.n_rows, dropped.missing_by_column) == (2, (("b", 2),))
+    assert dropped.finding in words(res.summary())
 
 
 def test_awkward_names(clean):

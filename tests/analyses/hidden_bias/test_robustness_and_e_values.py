@@ -12,7 +12,9 @@ from numpy.testing import assert_allclose
 from te_match import MatchATET, NotApplicableError, OptionError
 from te_match.analyses.hidden_bias.e_value import e_value
 from te_match.analyses.hidden_bias.robustness_value import equal_share
+from te_match.matching.design_notes import UnmatchedUnits
 from tests.helpers import MODELS, fit, ignores_doubts, simulated, words
+from tests.notes import note_of
 
 DATA = simulated(600).assign(event=lambda f: 1 * (f["y"] > 2.5), site=lambda f: f.index % 40)
 pytestmark = ignores_doubts
@@ -178,13 +180,14 @@ def test_survival_results_supply_their_own_ratio(follow_up):
 
 @pytest.mark.parametrize("name", ["robustness_value", "e_value"])
 def test_each_is_a_number_that_explains_itself(name, typeset):
-    value = getattr(fit(DATA, caliper=0.1), name)()
+    res = fit(DATA, caliper=0.1)
+    value = getattr(res, name)()
     number, copy = float(value), pickle.loads(pickle.dumps(value))
     assert value == pytest.approx(number) == copy
     assert (f"{value}", f"{value:.2f}", value + 1) == (str(number), f"{number:.2f}", number + 1)
     assert str(copy) == str(value) == str(value.summary())
     assert "hidden confounder must" in words(value)
-    assert "The estimand has changed" in words(value)
+    assert note_of(res, UnmatchedUnits).finding in words(value)
     typeset(value.summary().as_latex())
 
 

@@ -124,7 +124,8 @@ def test_an_average_and_its_levels_carry_the_leads_warning_of_few_events(returns
         row: note.number for note in notes_of(average, FewEvents) if note.arm for row in note.rows
     }
     assert counts[Label("lead", 2),] == n_changed[2]
-    assert any("too few events" in doubt for doubt in described(average).doubts)
+    first = notes_of(average, FewEvents)[0]
+    assert any(first.finding in doubt for doubt in described(average).doubts)
     for level, fit in enumerate(fits_of(average.subgroups("g")).first.fits):
         [note] = notes_of(fit.found, FewEvents)
         assert note.number == (y[level:40:2, 3] != y[level:40:2, 2]).sum()

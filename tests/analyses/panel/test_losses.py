@@ -1,5 +1,6 @@
 """What a panel loses at each lead, the limit on its pairs, and advice that helps when followed."""
 
+import re
 import tracemalloc
 from collections import Counter
 
@@ -191,9 +192,9 @@ def test_a_start_of_zero_is_named_and_the_advice_mends_it(origin):
     data = THIN.assign(time=THIN["time"] + origin, first=THIN["first"] + origin)
     coded = data.replace({"first": {np.inf: 0}})
     formula = "y ~ I(time >= first) | 1"
-    with warns(StartOfZero, column="first", n_units=2):
+    with warns(StartOfZero, column="first", n_units=2) as found:
         build(coded, formula)
-    with pytest.raises(DataError, match="start of 0 in 'first'"):
+    with pytest.raises(DataError, match=re.escape(found[0].finding)):
         build(coded.query("first != 5 + @origin"), formula)
     mended = build(coded.replace({"first": {0: np.inf}}), formula)
     assert not notes_of(mended, StartOfZero)

@@ -271,8 +271,10 @@ def test_following_the_advice_on_balance_helps(options):
     model, caught = design()
     # The advice is read as a user would read it, so that what is tested is what is printed.
     [note] = [note for note in caught if isinstance(note, PoorBalance)]
-    advice = note.advice.split("try ")[1].split(", which")[0]
-    for setting in advice.split(". ")[0].split(" or "):
+    remedies = ["replace=True", "n_neighbors=1", str(note.caliper)]
+    settings = [setting for setting in remedies if setting in note.advice]
+    assert settings
+    for setting in settings:
         assert worst(design(**eval(f"dict({setting})"))[0]) < worst(model) - 0.05
 
 
