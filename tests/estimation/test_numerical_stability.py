@@ -11,7 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from te_match import AssumptionWarning, DataError, MatchATC, MatchATE, MatchATET, OptionError
+from te_match import DataError, MatchATC, MatchATE, MatchATET, OptionError
+from te_match.common.span import DigitsLost, TermsLeftOut
+from te_match.estimation.adjustment import WeakBiasRegression
+from te_match.matching.metrics import ConstantsLeftOut
+from te_match.matching.scores import Separation
 from te_match.simulation import FermanDesign, monte_carlo
 from tests import brute_force
 from tests.helpers import (
@@ -25,6 +29,7 @@ from tests.helpers import (
     simulated,
     words,
 )
+from tests.notes import note_of, notes_of, warns
 
 pytestmark = ignores_doubts
 
@@ -60,7 +65,7 @@ def test_a_polynomial_far_from_zero_equals_the_centred_one(seed, years, estimand
     )
     assert_allclose(far.weights, near.weights)
     assert_allclose(numbers(far), numbers(near), rtol=1e-6, atol=1e-7)
-    assert "leaves out" not in words(far.summary())
+    assert not notes_of(far.summary(), (TermsLeftOut, ConstantsLeftOut, WeakBiasRegression))
 
 
 def test_the_cubic_equals_statsmodels_qr():
@@ -157,7 +162,9 @@ def test_controls_in_a_level_without_treated_units_keep_the_score_0(lone, link):
     assert_allclose(res.model.scores[~is_lone], expected)
     assert (res.model.scores[is_lone] == 0).all()
     assert_allclose(res.params, brute_force.match(data["y"], data["d"], res.model.scores).estimate)
-    assert "limiting score 0" in words(res.summary())
+    separation = note_of(res, Separation)
+    assert (separation.scores, separation.n_units) == ((0,), is_lone.sum())
+    assert separation.finding in words(res.summary())
     assert np.isfinite([*res.bse, *res.model.score_model.bse]).all()
     assert_allclose(
         MatchATC.from_formula(formula, data.assign(d=1 - data["d"]), **options).fit().params,
@@ -185,17 +192,17 @@ def test_controls_in_a_level_without_treated_units_keep_the_score_0(lone, link):
 def test_a_collinear_term_is_dropped_by_name(options, owner, store):
     data = DATA.assign(a=store(DATA["a"]), b=store(DATA["b"]), total=store(DATA["a"] + DATA["b"]))
     res = fit(data, "y ~ d | a + b + total", **options)
-    assert (
-        f"{owner} leaves out what, in its rows, is constant or follows from earlier terms: 'total'"
-        in words(res.summary())
-    )
+    note = TermsLeftOut(owner, ("total",))
+    assert note in notes_of(res, TermsLeftOut)
+    assert "'total'" in note.finding
+    assert note.finding in words(res.summary())
     if "bias_adjust" not in options:
         assert_allclose(res.params, fit(data, **options).params)
 
 
 def test_digits_lost_to_an_offset_are_a_warning():
     data = by_year(first=10**7)
-    with pytest.warns(AssumptionWarning, match=r"cannot reliably tell 'I\(t \*\* 3\)'.*Centre"):
+    with warns(DigitsLost, names=("I(t ** 3)",)):
         fit(data, "y ~ d | a", bias_adjust=CUBIC)
 
 

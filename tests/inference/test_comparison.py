@@ -4,13 +4,14 @@ from numpy.testing import assert_allclose
 
 from te_match import NotApplicableError, OptionError, SmallSampleWarning
 from te_match.inference import MOutOfN, Wild, comparison
-from te_match.inference.base import apply_method
+from te_match.inference.base import IgnoresClusters, apply_method
 from te_match.inference.cautions import FewTreated
 from te_match.inference.registry import METHODS
 from te_match.matching.search.reservoir import Reservoir
+from te_match.results.comparison import MethodsSetAside, Recommendation
 from te_match.simulation import FermanDesign
 from tests.helpers import fit, ignores_doubts, simulated, words
-from tests.notes import warns
+from tests.notes import note_of, notes_of, warns
 
 SIXTY = np.arange(700) % 60
 REMATCHING = {"m-out-of-n", "subsampling", "efron"}
@@ -50,12 +51,15 @@ def test_methods_that_allow_for_the_clusters_come_first(on_model):
     table = res.compare(rng=0, n_resamples=99)
     assert list(table.index[:3]) == ["sandwich", "wild", "permutation-t"]
     assert sorted(table.index) == sorted(METHODS)
-    shown = words(res.summary(inference="all", rng=0, n_resamples=99))
-    assert "The other 13 methods ignore the clusters" in shown
+    summary = res.summary(inference="all", rng=0, n_resamples=99)
+    shown = words(summary)
+    set_aside = note_of(summary, MethodsSetAside)
+    assert set_aside.n_methods == 13
+    assert set_aside.advice in shown
     assert "bayesian" not in shown
     # Methods that are named keep their rows and their order.
     assert list(res.compare(["ai", "sandwich"]).index) == ["ai", "sandwich"]
-    assert "ignores the clusters" in words(res.summary(inference=["ai", "sandwich"]))
+    assert IgnoresClusters.short_label in words(res.summary(inference=["ai", "sandwich"]))
 
 
 @ignores_doubts
@@ -78,9 +82,12 @@ def test_main_has_a_full_row_for_each_family_that_applies(n_treated, options, ro
     assert table["pvalue"].notna().all()
     everything = res.compare([*METHODS.keys() - REMATCHING], rng=0, n_resamples=199)
     assert table.equals(everything.loc[rows])
-    shown = words(res.summary(inference="main", rng=0, n_resamples=199))
+    summary = res.summary(inference="main", rng=0, n_resamples=199)
+    shown = words(summary)
+    recommendation = note_of(summary, Recommendation)
     assert absence in table.attrs["advice"]
-    assert absence in shown
+    assert recommendation.comparison.advice == table.attrs["advice"]
+    assert recommendation.advice in shown
     assert "No randomization test" not in shown
     assert "does not apply; see notes" not in shown
 
@@ -202,8 +209,10 @@ def test_the_row_to_report(res, options, expected):
 @ignores_doubts
 def test_few_treated_are_pointed_to_randomization_tests():
     assert "permutation" in str(ferman(49).summary())
-    assert "permutation" not in str(ferman(50).summary())
-    assert "permutation" not in str(ferman(5).summary())  # five pairs could never reject
+    assert not notes_of(ferman(50), FewTreated)
+    assert not note_of(ferman(5), FewTreated).can_permute  # five pairs could never reject
+    for n_treated in (5, 50):
+        assert "permutation" not in str(ferman(n_treated).summary())
     with warns(FewTreated, n_units=10, can_permute=True):
         ferman(10)
     with pytest.warns(SmallSampleWarning) as caught:

@@ -17,6 +17,7 @@ from te_match import (
 )
 from te_match.common.notes import Label
 from te_match.inference import base
+from te_match.inference.base import IgnoresClusters
 from te_match.inference.cautions import (
     ConstantEffects,
     FewDegreesOfFreedom,
@@ -113,7 +114,7 @@ def test_too_few_events_leave_no_row_to_report():
     data = simulated(400).assign(y=np.arange(400) % 60 == 0)
     with warns(FewEvents):
         res = fit(data, inference="auto", **RECOMMENDED)
-    assert "few events" in res.compare(["ai", "sandwich"]).attrs["advice"]
+    assert FewEvents.short_label in res.compare(["ai", "sandwich"]).attrs["advice"]
 
 
 def test_auto_runs_only_the_method_that_compare_recommends(monkeypatch):
@@ -146,7 +147,7 @@ def test_rows_that_ignore_clusters_or_are_invalid_are_marked():
     options = {"cluster": np.arange(400) % 60, "rng": 0, "n_resamples": 99}
     methods = ["ai", "wild", "efron", "sandwich"]
     notes = res.compare(methods, **options)["note"]
-    assert notes.str.contains("ignores the clusters").tolist() == [True, False, True, False]
+    assert [IgnoresClusters.short_label in note for note in notes] == [True, False, True, False]
     legend = res.plot_inference(inference=methods, **options).get_legend_handles_labels()[1]
     pyplot.close("all")
     assert legend == ["Ignores the clusters", "Invalid here", "Recommended"]
@@ -244,5 +245,6 @@ def test_few_degrees_of_freedom_are_given_for_the_one_lead_that_has_them():
     lower, upper = effects.conf_int().loc[2]
     assert note.rows == ((Label("lead", 2),),)
     assert_allclose(stats.t.isf(0.025, note.df), (upper - lower) / 2 / effects.bse.loc[2])
-    assert f"{note.df:.2f} degrees of freedom" in words(effects.summary())
+    assert f"{note.df:.2f}" in note.finding
+    assert note.finding in words(effects.summary())
     assert note.for_paper in words(table({"y": effects}))

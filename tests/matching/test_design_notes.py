@@ -122,7 +122,8 @@ def test_poor_balance_in_subgroups_keeps_its_names(by):
     assert [note.rows for note in notes] == [((Label(by, 1),),), ((Label(by, 2),),)]
     for note in notes:
         [gap] = note.gaps
-        assert f"{gap.std_diff:.2f} in Prev. Income." in words(levels.summary())
+        assert gap.name == "Prev. Income"
+        assert note.finding in words(levels.summary())
         assert f"balance_table(by={by!r})" in note.advice
         assert "balance_table()" in note.unplaced().advice
     assert "Prev. Income" in str(res.balance_table(by=by))

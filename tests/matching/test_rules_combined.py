@@ -8,12 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import DataError
+from te_match.estimation.adjustment import WeakBiasRegression
 from te_match.matching import genetic
 from te_match.matching.lottery import lottery
 from te_match.matching.search import runs
 from te_match.report.rows import genetic_weights
 from tests import brute_force
 from tests.helpers import FORMULA, MODELS, design_of, ignores_doubts, simulated
+from tests.notes import notes_of
 from tests.plain_matcher import PlainMatcher
 from tests.random_models import random_design, random_model
 
@@ -119,7 +121,8 @@ def assert_agrees_with_the_plain_matcher(data, estimand, options):
     assert set(model.unmatched) == {labels[i] for i in plain.seekers if i not in sets}
 
     if not expected.is_identified:
-        assert "cannot estimate" in str(model.fit().summary()) or len(sets) < 8
+        weak = notes_of(model.fit(), WeakBiasRegression)
+        assert any(note.left_out for note in weak) or len(sets) < 8
         return
     known = {"known_score": True} if options["metric"] == "propensity" else {}
     assert_allclose(model.fit(**known).params.iloc[0], expected.estimate, rtol=1e-8, atol=1e-10)

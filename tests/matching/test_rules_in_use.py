@@ -11,9 +11,12 @@ from pandas.testing import assert_frame_equal
 
 from te_match import DataError, MatchATET, NotApplicableError, OptionError
 from te_match.data.gap_codes import PossibleGapCodes
-from te_match.matching.design_notes import UnmatchedUnits
+from te_match.inference.analytic.estimated_score import NoScoreCorrection
+from te_match.inference.bootstrap.resample_notes import NoisyBiasRegression
+from te_match.inference.cautions import ScoreTakenAsKnown
+from te_match.matching.design_notes import TrimmedUnits, UnmatchedUnits
 from tests.helpers import FORMULA, MODELS, assert_same, fit, ignores_doubts, numbers, simulated
-from tests.notes import warns
+from tests.notes import note_of, warns
 
 ON_SCORE = {"metric": "propensity"}
 GREEDY = {"replace": False, "assignment": "greedy"}
@@ -55,7 +58,7 @@ def test_every_method_gives_a_number_or_its_reason(data, options):
     assert ran[["ai", "sandwich"]].all()
     assert (table["estimate"][ran] == res.params.iloc[0]).all()
     # All estimate the same spread, unless they say that small resamples wreck the regression.
-    sound = table["std_err"][~table["note"].str.contains("noisy bias regression")].dropna()
+    sound = table["std_err"][~table["note"].str.contains(NoisyBiasRegression.short_label)].dropna()
     assert (sound / res.bse.iloc[0]).between(1 / 4, 4).all()
     for method in table.index[~ran]:
         with pytest.raises(NotApplicableError, match=rf"'{method}' \w+ \w+") as refusal:
@@ -94,7 +97,7 @@ def test_a_users_score_is_taken_as_known(data, estimand):
     assert "2016" not in summary_text(given)
     assert given.model.score_model is None
     table = given.compare("all", n_resamples=20, rng=0).dropna(subset="pvalue")
-    assert table["note"].str.contains("score taken as known").all()
+    assert table["note"].str.contains(ScoreTakenAsKnown.short_label).all()
 
 
 @pytest.mark.parametrize("method", ["ai", "sandwich"])
@@ -112,9 +115,10 @@ def test_the_2016_adjustment_follows_the_scores_own_terms(data, estimand):
 
 @pytest.mark.parametrize("options", [{"trim": (0.25, 0.45)}, RADIUS, GREEDY])
 def test_the_2016_adjustment_is_not_claimed_outside_its_theory(data, options):
-    text = summary_text(fit(data, **ON_SCORE, **options))
+    res = fit(data, **ON_SCORE, **options)
+    text = summary_text(res)
     assert "2016" not in text
-    assert "no correction for estimating the score is available" in text
+    assert note_of(res, NoScoreCorrection).finding in text
 
 
 @ignores_doubts
@@ -136,7 +140,9 @@ def test_trimmed_units_are_counted_apart_from_unmatched_ones():
     assert list(res.trimmed) == ["low control", "low treated", "high control", "high treated"]
     assert list(res.unmatched) == ["lonely"]
     assert res.params.iloc[0] == (7 - 3 + 9 - 1) / 2
-    for words in ("Matched: 2 ", "Unmatched: 1 ", "Trimmed: 2 ", "2 treated units and 2 controls"):
+    trimmed = note_of(res, TrimmedUnits)
+    assert (trimmed.n_treated, trimmed.n_controls) == (2, 2)
+    for words in ("Matched: 2 ", "Unmatched: 1 ", "Trimmed: 2 ", trimmed.finding):
         assert words in summary_text(res)
         assert words in summary_text(res.model)
 

@@ -7,13 +7,14 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from te_match import AssumptionWarning, MatchATET
+from te_match.common.span import TermsLeftOut
 from te_match.estimation.adjustment import WeakBiasRegression
 from te_match.inference.diagnosis import (
     PredictedBias,
 )
 from te_match.results.internals import estimate_of
 from te_match.simulation import HardDesign
-from tests.helpers import MODELS, assert_same, ignores_doubts, numbers
+from tests.helpers import MODELS, assert_same, ignores_doubts, numbers, words
 from tests.notes import note_of, notes_of
 
 FORMULA = "y ~ d | x0 + x1 + x2"
@@ -139,7 +140,10 @@ def with_rare_dummy(n_flagged, slope):
 
 
 def test_a_missing_slope_that_changes_nothing_is_only_a_note():
-    assert "leaves out" in str(with_rare_dummy(3, 0.0).fit("sandwich").summary())
+    summary = with_rare_dummy(3, 0.0).fit("sandwich").summary()
+    note = note_of(summary, TermsLeftOut)
+    assert "flag" in note.finding
+    assert note.finding in words(summary)
 
 
 @pytest.mark.parametrize(("n_flagged", "slope"), [(3, 10.0), (20, 1.5), (100, 0.0)])

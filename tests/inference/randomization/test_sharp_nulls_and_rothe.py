@@ -8,12 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from te_match import MatchATET, NotApplicableError
+from te_match.inference.analytic.rothe import OtherCenter
 from te_match.inference.cautions import OnlyOneUnit
 from te_match.inference.randomization.doubts import CannotReject, SpreadsDiffer
 from te_match.simulation import FermanDesign, monte_carlo
 from tests import brute_force
-from tests.helpers import ignores_doubts
-from tests.notes import warns
+from tests.helpers import ignores_doubts, words
+from tests.notes import note_of, warns
 
 ALTERNATIVES = ["two-sided", "greater", "less"]
 # The first two treated units share a control, so the controls' weights differ.
@@ -112,7 +113,9 @@ def test_rothe_equals_its_closed_form():
 
     assert_allclose(res.conf_int(0.1), [[center - half_width(0.1), center + half_width(0.1)]])
     assert_allclose(half_width(res.pvalues.iloc[0]), abs(center))
-    assert f"centred on {center:.6g}" in str(res.summary())
+    note = note_of(res, OtherCenter)
+    assert f"{center:.6g}" in note.finding
+    assert note.finding in words(res.summary())
     with pytest.raises(NotApplicableError, match="two controls in every component"):
         MatchATET(Y, D, X).fit("rothe")
 
