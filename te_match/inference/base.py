@@ -237,8 +237,8 @@ class Findings(Inference):
 
         They then serve an estimate that was derived without running the method again, such as a
         subgroup's, or one pooled over imputations. The centre, standard error, degrees of freedom
-        and any draws are those of ``reference``. The predicted bias belonged to the old estimate,
-        so it is dropped.
+        and any draws are those of ``reference``. The notes in ``remarks`` replace the old ones. The
+        matching bias that ``tuning`` held belonged to the old estimate, so it is dropped.
         """
         df = reference.df if isinstance(reference, Student) else None
         tuning = {name: value for name, value in self.tuning.items() if name not in ("bias", "df")}
@@ -388,8 +388,10 @@ class Method(ABC):
         target
             The kind of null hypothesis: "population", "sample", "sharp" or "symmetric".
         reference
-            The distribution that gives the p-values and intervals. A bootstrap's also sets the
-            smallest p-value that its draws can give.
+            The distribution that gives the p-values and intervals. A bootstrap distribution also
+            sets the smallest p-value that its draws can give.
+        notes
+            The method's own doubts about its results.
         draws
             Any random draws. They are made read-only, since users see them.
         tuning, facts
@@ -440,7 +442,8 @@ def apply_method(
     Parameters
     ----------
     n_together
-        The number of estimates that are checked together, so that the checks can allow for that.
+        The number of estimates that are checked together, as a panel's leads are. The more there
+        are, the stronger the evidence must be for a warning of a long tail.
     shared
         Draws that were made for another estimate, to be used instead of new ones.
     """
@@ -552,9 +555,10 @@ def _require_clusters_in_each_arm(method: Method, estimate: Estimate, clusters: 
 def _cluster_notes(estimate: Estimate, findings: Findings) -> list[Note]:
     """A warning, if one is due, that the method or the bias regression ignores the clusters.
 
-    A method that does not allow for clusters gets one unless its own notes cover them. A
-    cross-fitted regression keeps only the model's clusters whole within its folds, so it gets one
-    if the method was given other clusters that do not nest within those.
+    A method that does not allow for clusters gets the warning, unless its own notes say when the
+    clusters matter. A cross-fitted regression keeps only the model's clusters whole within its
+    folds. So the regression gets a warning if the method was given other clusters that do not nest
+    within the model's, since the regression could then learn those clusters' shocks.
     """
     clusters = findings.clusters
     adjustment = estimate.adjustment
@@ -623,8 +627,8 @@ class Resampling(Method):
     def _draw(self, sampler: Callable[[np.random.Generator, int], Floats], width: int) -> Floats:
         """The method's ``n_resamples`` random draws, stacked along the first axis.
 
-        ``sampler(rng, size)`` makes ``size`` draws, each of which needs about ``width`` values in
-        memory. They are made in batches that fit the processor's cache. Each batch has its own
+        ``sampler(rng, size)`` makes ``size`` draws, each of which needs roughly ``width`` values in
+        memory. The draws are made in batches that fit the processor's cache. Each batch has its own
         random stream, so the draws do not depend on the number of workers.
         """
         batch_size = max(1, _BATCH_VALUES // max(width, 1))

@@ -302,8 +302,8 @@ def degrees_of_freedom_notes(df: float) -> list[Note]:
 def few_component_notes(estimate: Estimate, kind: type[FewComponents]) -> list[Note]:
     """A note of this ``kind`` if the components (units linked by shared matches) are too few.
 
-    They are also too few if some are so large that their effective number, by Kish's formula, is
-    small.
+    It serves the methods that take each component as one observation. The components are also too
+    few if their sizes s are so uneven that Kish's effective number, (Σs)² / Σs², is small.
     """
     design = estimate.design
     sizes = design.component_sizes
@@ -315,9 +315,10 @@ def few_component_notes(estimate: Estimate, kind: type[FewComponents]) -> list[N
 def _few_unit_notes(estimate: Estimate) -> list[Note]:
     """A note if either arm has too few units for a large-sample method.
 
-    For an ATET or ATC, the matched focal units (those that look for matches) are counted first, and
-    only then can a permutation test be advised instead. Otherwise the smaller arm is counted. If
-    there are enough units, a few may still serve as all the matches, so that is checked last.
+    For an ATET or ATC, the matched focal units (those that look for matches) are counted first.
+    Only if they are too few may the note advise a permutation test instead. If they are enough, or
+    for an ATE, the smaller arm is counted. If there are enough units, a few may still serve as all
+    the matches, so that is checked last.
     """
     spec = estimate.spec
     if spec.estimand != "ATE" and estimate.design.n_focal < FEW_UNITS:
@@ -344,9 +345,10 @@ def _suits_permutation(estimate: Estimate) -> bool:
 def _can_permute(estimate: Estimate) -> bool:
     """Whether the permutation test suits the data, and surely has enough arrangements to reject.
 
-    It shuffles outcomes within components, the sets of units linked by shared matches. Each has at
-    least as many arrangements as units, so the product of their sizes is a lower bound. That must
-    exceed 40 for a two-sided test at 5%.
+    The test shuffles outcomes within components, the sets of units linked by shared matches. Each
+    component has at least as many arrangements as units, so the product of the components' sizes is
+    a lower bound on the number of arrangements. That number must exceed 2 / 0.05 = 40 for a
+    two-sided test at 5%.
     """
     component = estimate.design.component
     counts = estimate.sample.counts
@@ -357,8 +359,9 @@ def _can_permute(estimate: Estimate) -> bool:
 def shared_match_notes(estimate: Estimate) -> list[Note]:
     """A warning for each arm in which a handful of reused units serve as all the matches.
 
-    The handful is measured by the matches' effective sample size (Kish's). It must be small both in
-    itself and beside the number of focal units, which look for the matches.
+    Large-sample tests may then reject too often. The matches are counted by Kish's effective sample
+    size, (Σw)² / Σw² for their weights w. That size must be under `FEW_COMPONENTS`, and also under
+    a quarter of the number of focal units, which look for the matches.
     """
     min_effective_size = min(FEW_COMPONENTS, estimate.design.n_focal / 4)
     sizes = effective_matches(estimate.design)

@@ -128,9 +128,10 @@ class Candidates:
     def compare_families(self) -> Comparison:
         """The comparison for "main": the best method overall, and then the best of each family.
 
-        A family, such as the bootstraps, has one or two rows, each of which several methods may
-        fill. The best method overall fills its own row, and is not shown twice. If a family has no
-        usable method, the advice says why. The labels must be the methods' names.
+        A family, such as the bootstraps, has one or two rows in the table, and each row shows the
+        best of several methods. The best method overall fills its own row, and is not shown twice.
+        If a family has no usable method, the advice says why. The labels must be the methods'
+        names. If no method at all applies, it raises NotApplicableError.
         """
         chosen = self._choice.label
         labels = [chosen] if chosen else []
@@ -156,8 +157,9 @@ class Candidates:
     def best(self) -> Findings:
         """The findings of the best method, running no more methods than it takes to choose it.
 
-        If even that one has a warning or cannot reject, a note says that no method is safe. It is
-        left out if another note already says that the estimate is unfit to report by any method.
+        If even the best method has a warning or cannot reject any effect, a note says that no
+        method is safe. That note is left out if another already says that the estimate is unfit to
+        report by any method. If no method applies, it raises NotApplicableError.
         """
         findings = self._choice.findings
         if findings is None:
@@ -171,8 +173,9 @@ class Candidates:
     def best_of_family(self) -> Findings:
         """The findings of the best method, when the labels name those of one family, best first.
 
-        If none gives a p-value, the first that allows for any clusters answers for them all: its
-        findings are returned, or its refusal is raised.
+        A family is, for example, the bootstraps. If there are clusters, only the methods that allow
+        for them count. If no method gives a p-value, the first stands for the family: its findings
+        are returned, or its refusal is raised.
         """
         names = self._allowed(tuple(self.methods))
         row = self._row(self._best_of(names) or names[0])
@@ -240,11 +243,14 @@ class Candidates:
     def _choice(self) -> _Choice:
         """The method to recommend, with its findings and any objection to reporting them.
 
-        The methods are run in order of rank. The first is taken that can reject, has no warning,
-        and has no note saying to prefer another ("demoted"). Failing that, the first that is only
-        demoted is taken, or else the first of all. A note that the estimate is unfit to report by
-        any method ends the search at once. The size of a p-value plays no part, so that the choice
-        cannot favour significance.
+        The methods are run in order of rank. The first method is taken that can reject some effect,
+        has no warning, and has no note saying to prefer another method ("demoted"). Failing that,
+        the first whose only flaw is to be demoted is taken, or else the first of all. A note that
+        the estimate is unfit to report by any method ends the search at once. The size of a p-value
+        plays no part, so that the choice cannot favour significance.
+
+        If no method can be recommended, the label and the findings are None. The objection is an
+        empty string if the findings are safe to report.
         """
         fallbacks = []
         for label, row in self._contenders():
@@ -264,8 +270,9 @@ class Candidates:
     def _contenders(self) -> Iterator[tuple[str, Findings]]:
         """The label and findings of each method that may be recommended, best first.
 
-        These are the methods that suit the sample and give a p-value. Only if there is none are
-        the last resorts tried, and they too must allow for any clusters.
+        These are the methods that suit the sample and give a p-value. Only if there is no such
+        method are those with the role of last resort tried. If there are clusters, a last resort
+        too must allow for them.
         """
         is_any_usable = False
         for contender in self._usable(self._suitable()):
@@ -279,10 +286,11 @@ class Candidates:
     def _suitable(self) -> list[str]:
         """The labels of the methods that suit the sample's size and clusters, best first.
 
-        With clusters, a method must allow for them: it takes the model's, or if the model has none
-        it must have been given its own. Without clusters, an ATET or ATC with few focal units
-        (those that look for matches) takes the small-sample methods in place of the large-sample
-        ones, and one that would have little power with so few independent sets comes last.
+        With clusters, a method must allow for them: it uses the model's clusters, or if the model
+        has none, the method must have been given its own. Without clusters, an ATET or ATC with few
+        focal units (those that look for matches) takes the small-sample methods in place of the
+        large-sample ones. A method comes last if shared matches link the units into too few
+        independent sets for it to have much power.
         """
         estimate = self.estimate
         if self._has_clusters:

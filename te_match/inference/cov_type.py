@@ -22,8 +22,8 @@ def without_cov_type(
     """The method and options of a call of ``fit``, with statsmodels' ``cov_type`` translated.
 
     ``cov_type="cluster"`` with ``cov_kwds={"groups": g}`` becomes "sandwich" with ``cluster=g``. A
-    call with neither keyword is returned as it is. Any other use of them is refused, with what to
-    write instead.
+    call with neither keyword is returned as it is. Any other use of them raises OptionError, which
+    says what to write instead.
     """
     other_options = {
         name: options[name] for name in options if name not in ("cov_type", "cov_kwds")

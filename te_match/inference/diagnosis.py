@@ -221,17 +221,21 @@ def diagnose(
 ) -> list[Note]:
     """The notes on an estimate's bias, tails, range, overlap and number of events.
 
-    A sign of bias already says that the interval may miss, so a long tail, and whether the check
-    for bias could run, are reported only if there is none.
+    A sign of bias already says that the interval may miss the effect. So two notes are given only
+    if there is no such sign: that the outcome has a long tail, and that the check for bias could
+    not run for most units.
 
     Parameters
     ----------
+    std_error
+        The estimate's standard error, against which a bias or a tail is judged.
     allowance
         The bias that the method's interval has already made room for.
     clusters
         Each row's cluster, if there are any.
     n_together
-        The number of estimates that are checked in one go, as a panel's leads are.
+        The number of estimates that are checked in one go, as a panel's leads are. The more there
+        are, the stronger the evidence of a tail must be.
     """
     notes = bias_notes(estimate, std_error, allowance, clusters)
     if not notes:
@@ -244,9 +248,10 @@ def diagnose(
 def rough_std_error(estimate: Estimate) -> float:
     """A quick standard error that assumes one variance for all outcomes. NaN for a single unit.
 
-    A unit-level effect is one outcome less the mean of M matches, so its variance is (1 + 1 / M)
-    times the outcome's, which the effects' spread therefore gives. The estimate is a weighted sum
-    of outcomes, whose variance is that times the sum of the squared weights.
+    It is a yardstick for the checks on bias and tails. A unit-level effect is one outcome less the
+    mean of M matches, so its variance is (1 + 1 / M) times the outcome's. The effects' variance
+    over that factor thus estimates the outcome's variance. The estimate is a weighted sum of
+    outcomes, so its variance is the outcome's times the sum of the squared weights.
     """
     design = estimate.design
     counts = estimate.sample.counts
@@ -267,16 +272,27 @@ def bias_notes(
 ) -> list[Note]:
     """A warning, in a list, if inexact matches seem to leave a bias that matters; else no note.
 
-    Two checks are tried in turn: the bias that a regression of the residuals on the covariates
-    predicts, and then the one that shows in the residuals of near against far neighbours. A bias
-    must exceed its own noise, a set share of ``std_error``, and rounding error.
+    Two checks are tried in turn. The first regresses the residuals (the outcomes less any bias
+    regression) on the covariates, and predicts the bias from the gaps between units and their
+    matches. The second looks for a bias that no regression follows: the near and the far neighbours
+    of the units that look for matches should have the same mean residual.
+
+    A bias is reported only if it is statistically clear, is more than rounding error, and exceeds
+    `MATERIAL_BIAS` standard errors, at which a 95% interval covers only 93% of the time.
 
     Parameters
     ----------
+    std_error
+        The standard error of the quantity checked, which is by default the estimate.
     allowance
-        The bias that the interval has already made room for.
+        The size of bias for which the method has already widened its interval, on the scale of
+        ``std_error``. The first check counts only the bias beyond it.
+    clusters
+        Each row's cluster, or None. The standard error of the bias allows for the clusters.
     slopes
         The coefficients of the treated (True) and untreated (False) mean in the quantity checked.
+        They are 1 and -1 for the estimate, and otherwise the derivatives of a contrast such as a
+        log odds ratio.
     contrast
         That quantity's name, such as "odds_ratio"; None for the estimate itself.
     """
@@ -296,9 +312,11 @@ def bias_notes(
 def _stands_out(bias: Bias, std_error: float, allowance: float, least_material: float) -> bool:
     """Whether the bias beyond the allowance is both statistically clear and large enough to matter.
 
-    The ``allowance``, for which the interval has made room, is subtracted in squares. What is left
-    must exceed ``least_material``, and a critical multiple of the bias's own standard deviation.
-    That multiple is higher if no clear trend gave reason to expect a bias.
+    ``allowance`` is the size of bias for which the interval has already been widened, so the bias
+    that counts is √(bias² - allowance²). That must exceed ``least_material``, the smallest bias
+    that matters, and also a critical z times the bias's own standard deviation. The critical z is
+    higher if no clear trend gave reason to expect a bias, which was then found by searching many
+    curves. ``std_error`` is the estimate's, and caps the spread due to chance imbalance.
     """
     # Chance imbalance is one part of the standard error, so it cannot be the larger of the two.
     noise = np.hypot(bias.noise, min(bias.chance, std_error))
@@ -322,9 +340,10 @@ def _regressed(estimate: Estimate) -> Regressed:
 def allowance_notes(estimate: Estimate, std_error: float, allowance: float) -> list[Note]:
     """A note if over a third of ``std_error`` is an ``allowance`` for leftover bias.
 
-    It becomes a warning if the allowance is most of the standard error and an arm has very many
-    matches. The regression's bias does not shrink as the sample grows, so it may then exceed the
-    allowance.
+    The allowance is the size of the bias that the regression expects to have left, whose square was
+    added to the variance. The note becomes a warning if the allowance is most of the standard error
+    and an arm has very many matches. The regression's bias does not shrink as the sample grows, so
+    that bias may then exceed the allowance.
     """
     if not allowance > std_error / 3:
         return []
@@ -353,8 +372,9 @@ def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
     """A warning for the worst shortage of events among an arm's matched units, if there is one.
 
     Either value of a two-valued outcome may be the rare one, so each is counted in each arm. An arm
-    is short if few of its matched units have the event, or if those that do lie in few clusters
-    and in under half of the arm's. ``clusters`` numbers each row's cluster.
+    is short of events if fewer than `_FEW_EVENTS` of its matched units have the event. It is also
+    short if the units with the event lie in fewer than that many clusters, and in under half of the
+    arm's clusters. No interval is then reliable. ``clusters`` numbers each row's cluster.
     """
     sample = estimate.sample
     spec = estimate.spec

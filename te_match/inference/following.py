@@ -28,8 +28,9 @@ def for_several(method: Method) -> Method:
 def require_follow_up(method: Method, task: str) -> None:
     """Raise `Refusal` unless the method can serve a follow-up that makes further estimates.
 
-    It must have influence terms, be a test that takes any subgroup, or choose another method.
-    ``task`` names the follow-up in the message, as "subgroups" does.
+    The method must give influence terms (each unit's share of the estimate's error), or be a test
+    that applies to any subgroup, or choose another method, as "auto" does. ``task`` names the
+    follow-up in the message, as "subgroups" does.
     """
     if not (method._chooses_another or method._has_influence_terms or method._tests_subgroups):
         raise Refusal(

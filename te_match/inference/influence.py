@@ -56,9 +56,10 @@ class Units:
     def deviations(self, terms: Floats) -> Floats:
         """Each group's total of influence ``terms``, scaled so that squares sum to the variance.
 
-        ``terms`` has the term of one unit of each row. In a stratified survey, the totals of a
-        stratum's n clusters are centred on their mean and multiplied by √(n / (n - 1)). A cluster
-        that is alone in its stratum is not centred.
+        A group is a cluster, or else a single unit. ``terms`` has what one unit of each row adds to
+        the estimate's error. In a stratified survey, the totals of a stratum's n clusters are
+        centred on their mean and multiplied by √(n / (n - 1)). A cluster that is alone in its
+        stratum is not centred.
         """
         if self.strata is None:
             # A row with a count stands for that many independent copies, which each add a square.
@@ -77,12 +78,14 @@ class Units:
         """A vector whose squared length is half the variance of an estimated variance.
 
         Satterthwaite's degrees of freedom need this. ``variances`` has the variance s of each
-        group's total, which is taken as normal. The inner product of two such vectors is half the
-        covariance of two estimated variances.
+        independent group's (cluster's or unit's) total in the estimate's error. Those totals are
+        taken as normal. The inner product of two such vectors is half the covariance of two
+        estimated variances.
 
-        Without a survey's strata, each copy of a group adds s² to the squared length. A stratum of
-        n centred clusters adds (1 - c²) Σ s² + c² (Σ s)², where c = 1 / (n - 1), or 0 if n is 1. So
-        the vector has an entry for each cluster, and then one for each stratum.
+        Without a survey's strata, each group adds s² to the squared length, and a row that stands
+        for k independent units adds k s². A stratum of n centred clusters adds (1 - c²) Σ s² + c²
+        (Σ s)², where c = 1 / (n - 1), or 0 if n is 1. So the vector has an entry for each cluster,
+        and then one for each stratum.
         """
         if self.strata is None:
             return np.sqrt(self.copies) * variances
@@ -95,9 +98,10 @@ class Units:
     def df_within_strata(self, df: float, variances: Floats) -> float:
         """The degrees of freedom that remain of ``df`` once clusters are centred within strata.
 
-        ``variances`` has each group's variance, up to a common factor. Satterthwaite's ``df`` falls
-        in proportion as centring makes the estimated variance noisier, and is at most the number of
-        clusters less the number of the survey's strata.
+        ``variances`` has the variance of each cluster's total in the estimate's error, up to a
+        common factor. Satterthwaite's ``df`` falls in proportion as centring makes the estimated
+        variance noisier, and is at most the number of clusters less the number of the survey's
+        strata. Without such strata, ``df`` is returned as it is.
         """
         if self.strata is None:
             return df
@@ -158,10 +162,12 @@ class Linearised(Protocol):
 def joint_distribution(influences: Iterable[Influence], units: Units) -> JointDistribution:
     """The covariance and degrees of freedom of any number of estimates on the same rows.
 
-    Each estimate keeps its standard error. A covariance is the sum, over the independent groups in
-    ``units``, of the products of two estimates' influence terms; or, if both have bootstrap draws,
-    the covariance of those. Joint tests also need the overlap of two estimated variances. That is
-    their correlation if all units are equally noisy, which the estimates' weights give.
+    Each of ``influences`` is an estimate with its influence terms, which are what each unit adds to
+    its error. Each estimate keeps its standard error. A covariance is the sum, over the independent
+    groups in ``units``, of the products of two estimates' influence terms; if both estimates have
+    bootstrap draws, it is the covariance of their draws instead. Joint tests also need the overlap
+    of two estimated variances. The overlap is the correlation that those variances would have if
+    all units were equally noisy, and it follows from the units' weights in the two estimates.
     """
     from scipy import sparse
 

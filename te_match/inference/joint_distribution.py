@@ -82,14 +82,18 @@ class JointDistribution:
     def wald(self, restrictions: Floats, constants: Floats) -> Wald:
         """Wald's test that ``restrictions @ effects`` equals ``constants``.
 
-        ``restrictions`` has a column for each estimate. They are first rewritten as q orthonormal
-        combinations of the standardised estimates, with ``gaps`` from their null values. Wald's
-        statistic Q is χ² on q degrees of freedom if the covariance counts as known.
+        ``restrictions`` has a column for each estimate. The restrictions are first rewritten as q
+        orthonormal combinations of the standardised estimates, with ``gaps`` from their null
+        values. Wald's statistic Q is χ² on q degrees of freedom if the covariance counts as known.
 
         Otherwise Q is scaled to an F statistic, by the ``noise``: the summed variances of the
-        entries of the combinations' estimated covariance. Variances from separate units follow
-        Welch (1951). If they overlap, Q is taken as Hotelling's T² on q (q + 1) / noise degrees of
+        entries of the combinations' estimated covariance. If the estimates' variances come from
+        separate units, the scaling is that of Welch (1951). If the variances rest partly on the
+        same units (they overlap), Q is taken as Hotelling's T² on q (q + 1) / noise degrees of
         freedom, which is exact for plain means of the same units.
+
+        It raises NotApplicableError if a restriction involves an estimate without a standard error,
+        or if the restrictions cannot be tested together.
         """
         used = np.flatnonzero(restrictions.any(axis=0))
         involved = self.take(used)
@@ -160,10 +164,11 @@ class JointDistribution:
     def _inverse_numerator_df(self, shares: Floats, products: Floats, q: int) -> float:
         """One over the numerator's degrees of freedom in an ANOVA of ``q`` restrictions.
 
-        Let S be the matrix of the sum of squares times the estimates' covariance, scaled to a trace
-        of 1. ``shares`` is its diagonal, and ``products`` has the entries S_ab S_ba. Box's value is
-        their sum, tr(S²), which lies between 1 / q and 1. Noise in the estimated covariance
-        inflates that sum, so it is corrected in the manner of Huynh and Feldt (1976).
+        The hypothesis sum of squares is v'Av, for the estimates v. Let S be A times the estimates'
+        covariance, scaled to a trace of 1. ``shares`` is the diagonal of S, and ``products`` has
+        the entries S_ab S_ba. Box's approximation to the result is the sum of those products,
+        tr(S²), which lies between 1 / q and 1. Noise in the estimated covariance inflates that sum,
+        so it is corrected in the manner of Huynh and Feldt (1976).
         """
         noise = self._shared_noise(np.maximum(self.df, _LEAST_CORRECTED_DF) + 1)
         corrected = products.sum() - np.sum(products * noise) - shares @ noise @ shares
@@ -176,6 +181,7 @@ class JointDistribution:
         largest of k correlated normals is a χ variable on k degrees of freedom times the largest
         coordinate in a random direction. So the chance that any interval misses is a χ² tail,
         averaged over directions. Brent's method finds the level at which that equals ``alpha``.
+        With fewer than two such estimates, the level is ``alpha`` itself.
         """
         from scipy.optimize import brentq
 
@@ -200,10 +206,12 @@ class JointDistribution:
     def _noise_in_covariance(self, directions: Floats) -> float:
         """The summed sampling variances of the entries of some combinations' estimated covariance.
 
-        Each row of ``directions`` is a combination of the standardised estimates, and the rows are
-        orthonormal. With P the projection on them, a Wishart approximation gives Σ_ab (P_ab² + P_aa
-        P_bb) overlap_ab / √(df_a df_b), where a and b run over the estimates. It is 0 if all
-        variances count as known.
+        This sets the degrees of freedom of tests on those combinations. Each row of ``directions``
+        is a combination of the standardised estimates, and the rows are orthonormal. With P the
+        projection on them, a Wishart approximation gives Σ_ab (P_ab² + P_aa P_bb) overlap_ab /
+        √(df_a df_b), where a and b run over the estimates. The overlap says, from 0 to 1, how far
+        two estimated variances rest on the same units. The result is 0 if all variances count as
+        known.
         """
         projection = directions.T @ directions
         shares = np.diag(projection)
@@ -219,9 +227,10 @@ class JointDistribution:
 def _largest_coordinates(correlation: Floats, two_sided: bool) -> Floats:
     """For many evenly spread unit vectors, the largest coordinate once they are correlated.
 
-    The vectors come from a fixed Sobol' sequence (quasi-Monte Carlo), and are multiplied by the
-    square root of ``correlation``. If ``two_sided``, the largest is taken in absolute value. It is
-    kept above 0, so that it can be divided by.
+    These give the distribution of the largest of several correlated normals, for simultaneous
+    intervals. The vectors come from a fixed Sobol' sequence (quasi-Monte Carlo), and are multiplied
+    by the square root of ``correlation``. If ``two_sided``, the largest is taken in absolute value.
+    It is kept above 0, so that it can be divided by.
     """
     from scipy.stats import qmc
 
@@ -238,11 +247,12 @@ def _largest_coordinates(correlation: Floats, two_sided: bool) -> Floats:
 def covariance_with_errors(products: Floats, errors: Floats) -> Floats:
     """A valid covariance matrix with the standard ``errors``, from products of influence terms.
 
-    ``products`` has, for each two estimates, the sum of the products of their influence terms.
-    These serve as the covariances. But a variance that is estimated apart from the terms, as Abadie
-    and Imbens's is, can be too small for them in a group of a few units, so that the matrix is not
-    positive semi-definite. The terms then give the correlations instead. An estimate whose error is
-    NaN has NaN in its row and column.
+    ``products`` has, for each two estimates, the sum of the products of their influence terms (what
+    each unit adds to an estimate's error). These sums serve as the covariances. But a variance that
+    is estimated apart from the terms, as Abadie and Imbens's is, can be too small for those
+    covariances in a subgroup of a few units, so that the matrix is not positive semi-definite. The
+    terms then give the correlations instead. An estimate whose error is NaN has NaN in its row and
+    column.
     """
     has_error = ~np.isnan(errors)
     known = np.ix_(has_error, has_error)

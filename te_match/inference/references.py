@@ -172,8 +172,9 @@ class Randomization(Reference):
     def margin_of_error(self, alpha: float, side: int, alternative: str) -> float:
         """The distance from the centre to the interval's lower (``side`` -1) or upper (1) end.
 
-        This inverts the test: it is the farthest null at which more than ``alpha`` of the draws are
-        still as extreme as the statistic. A two-sided interval always holds the estimate.
+        This inverts the test: the end is the farthest null at which more than ``alpha`` of the
+        draws are still as extreme as the sample's statistic. A draw is the statistic of one
+        rearrangement of the sample. A two-sided interval always holds the estimate.
         """
         ends, weights = self._extreme_until(side, alternative)
         order = np.argsort(-ends)
@@ -184,9 +185,11 @@ class Randomization(Reference):
     def _extreme_until(self, side: int, alternative: str) -> tuple[Floats, Floats]:
         """How far the null can move while each draw stays as extreme as the statistic, and weights.
 
-        The null moves from the estimate by a distance s, down for a ``side`` of -1 and up for 1.
-        The statistic is then ``-side * s``, and a draw is ``offset - side * s * slope``, so each
-        comparison is a linear inequality in s. A two-sided test also counts the opposite tail.
+        A draw is the statistic of one rearrangement of the sample. The first array has each draw's
+        greatest distance, and the second its weight in a p-value. The null moves from the estimate
+        by a distance s, down for a ``side`` of -1 and up for 1. The statistic is then
+        ``-side * s``, and a draw is ``offset - side * s * slope``, so each comparison is a linear
+        inequality in s. A two-sided test also counts the opposite tail.
 
         Each draw has the weight 1. If only ``tie_share`` of the ties count, it is listed twice:
         with that weight where a tie counts as extreme, and with the rest where it does not.
@@ -242,9 +245,10 @@ class Studentised(Reference):
     ) -> "Studentised":
         """The reference distribution from the coefficients of each arrangement's t statistic.
 
-        Under the null ``center + u``, that statistic is (a - u b) / √(c - 2 u d + u² e). All
-        numerators are shifted alike, so that the sample's is -u, the estimate less the null. The
-        shift is the regression's share of the estimate, which no shuffle of residuals moves.
+        Under the null ``center + u``, that statistic is (a - u b) / √(c - 2 u d + u² e). An
+        arrangement is one shuffle of the residuals. All numerators are shifted alike, so that the
+        sample's is -u, the estimate less the null. The shift is the regression's share of the
+        estimate, which no shuffle of residuals moves.
 
         Parameters
         ----------
@@ -253,7 +257,8 @@ class Studentised(Reference):
         table : array
             A row of a, b, c, d and e for each arrangement. The sample's own comes first.
         sample_variance : array
-            The c, d and e that replace the sample's, enlarged for what its residuals understate.
+            The c, d and e that replace those in the sample's row of ``table``. They are larger,
+            because the sample's residuals understate the estimate's error.
         sizes : array
             The rough sizes of a and b. A c or an e that is negligible beside the square of its size
             is rounding error, and is set to 0 together with d.
@@ -270,7 +275,9 @@ class Studentised(Reference):
     def draws(self, null: float) -> Floats:
         """Each arrangement's t statistic under this null, times the sample's standard error.
 
-        That puts them on the scale of the effect, where the sample's is the estimate less the null.
+        An arrangement is one shuffle of the residuals, and the sample's own comes first. The
+        product is on the scale of the effect, where the sample's statistic is the estimate less the
+        null.
         """
         shift = null - self.center
         numerators, errors = self._numerators_and_errors(shift)
@@ -302,10 +309,11 @@ class Studentised(Reference):
     def _invert_test(self, alpha: float, side: int, alternative: str) -> float:
         """The distance from the centre to the interval's lower (``side`` -1) or upper (1) end.
 
-        A null is accepted if more than ``alpha`` of the arrangements are as extreme as the sample.
-        The end is found by bisection, between the farthest accepted null on a fixed grid and the
-        next. It is infinitely far if the grid's last null is accepted. If none is, a two-sided
-        interval ends at the estimate, and a one-sided one is empty.
+        A null is accepted if more than ``alpha`` of the arrangements (shuffles of the residuals)
+        are as extreme as the sample. The end is found by bisection, between the farthest accepted
+        null on a fixed grid and the next. The distance is infinite if the grid's last null is
+        accepted. If no null is accepted, a two-sided interval ends at the estimate, and a one-sided
+        interval is empty, with a distance of minus infinity.
         """
         distances, shares = self._shares_on_grid(side, alternative)
         accepted = np.flatnonzero(shares > alpha)
@@ -325,9 +333,10 @@ class Studentised(Reference):
     def _shares_on_grid(self, side: int, alternative: str) -> tuple[Floats, Floats]:
         """A rising grid of distances to nulls, and the share of extreme arrangements at each.
 
-        The nulls lie below the estimate for a ``side`` of -1, and above it for 1. A one-sided
-        interval can end on the other side of the estimate, so its grid has negative distances too.
-        The result is cached.
+        An arrangement (a shuffle of the residuals) is extreme if its t statistic is at least as
+        extreme as the sample's. The grid brackets the interval's ends. The nulls lie below the
+        estimate for a ``side`` of -1, and above it for 1. A one-sided interval can end on the other
+        side of the estimate, so its grid has negative distances too. The result is cached.
         """
 
         def compute() -> tuple[Floats, Floats]:
@@ -342,8 +351,9 @@ class Studentised(Reference):
     def _extreme_share(self, shift: float, alternative: str) -> float:
         """The share of arrangements whose t statistic is at least as extreme as the sample's.
 
-        The null is the estimate plus ``shift``, and the sample is the first arrangement. Statistics
-        within rounding error of the sample's are ties, each of which counts as ``tie_share``.
+        An arrangement is one shuffle of the residuals. The null is the estimate plus ``shift``, and
+        the sample is the first arrangement. Statistics within rounding error of the sample's are
+        ties, each of which counts as ``tie_share``.
         """
         numerators, errors = self._numerators_and_errors(shift)
         with np.errstate(divide="ignore"):

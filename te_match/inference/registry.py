@@ -93,7 +93,9 @@ _CHOOSERS = {kind.name: kind for kind in (Auto, BestBootstrap, BestRandomization
 def _build_chooser(kind: type[Auto], options: Mapping[str, Any]) -> Auto:
     """An instance of a method that chooses another, such as "auto", with the user's options.
 
-    It keeps the options that it has fields for, and passes the others on to its candidates.
+    The instance keeps the options that it has fields for, and passes the others on to the methods
+    that it chooses from. Those keep their own default numbers of draws unless the user gave
+    ``n_resamples``, which is therefore recorded in ``given``.
     """
     common = {name: value for name, value in options.items() if name in _AUTO_OPTIONS}
     others = {name: value for name, value in options.items() if name not in common}
@@ -153,11 +155,11 @@ def build_methods(
     methods
         A name or an instance, several of them, a mapping to them from labels, "all" or "main".
     options
-        Each method takes those that it has. One that no method has raises OptionError, unless it
-        only says how to run, as ``rng`` does.
+        Each method takes the options that it has. An option that no method has raises OptionError,
+        unless it only says how to run, as ``rng`` does.
     fitted
-        The method of an existing fit. Its name stands for it, with its options. Any other name
-        borrows its hypothesis and its clusters.
+        The method of an existing fit. If ``methods`` has its name, that very method is used, with
+        its options. A method of any other name borrows the fitted method's hypothesis and clusters.
     """
     methods = _as_collection(methods, options, fitted)
     built = []
@@ -237,7 +239,8 @@ def _before_options(
 
     An instance is kept as it is, and the name of the already ``fitted`` method gives that one. Any
     other name gives a new instance with the fitted method's null, alternative and clusters, so that
-    both test the same thing. Only an option without which it cannot be made is applied here.
+    both test the same thing. Of the ``options``, only one that the method requires, such as the
+    ``slopes`` of "lipschitz", is applied here.
     """
     if fitted is not None and method == fitted.name:
         return fitted
@@ -272,8 +275,9 @@ def _labels(methods: list[Method]) -> list[str]:
 def _distinguishing_options(method: Method, namesakes: list[Method]) -> list[str]:
     """The options in which a method differs both from its default and from one of ``namesakes``.
 
-    Each reads "name=value", or only "name" if the value, such as an array, is unfit for a label.
-    Values are compared by their ``repr``, since ``!=`` on arrays gives no single answer.
+    ``namesakes`` are the methods of the same name in one table, whose rows need different labels.
+    Each option reads "name=value", or only "name" if the value, such as an array, is unfit for a
+    label. Values are compared by their ``repr``, since ``!=`` on arrays gives no single answer.
     """
     shown = []
     for option in fields(method):

@@ -37,7 +37,9 @@ def rubins_rules(fits: Sequence[JointDistribution]) -> Pooled:
     sum of a term for B and a term for U.
 
     Joint tests also need the overlap, which says from 0 to 1 how far two estimated variances rest
-    on the same data. It mixes that of B and that of U, by their shares of those two terms.
+    on the same data. The variances in B overlap fully, and those in U as they did in the fits. The
+    pooled overlap mixes the two, by the shares of B's term and U's term in the inverse degrees of
+    freedom.
     """
     m = len(fits)
     values = np.array([fit.values for fit in fits])
@@ -82,8 +84,9 @@ def pooled_findings(values: Sequence[float], findings: Sequence[Findings]) -> Fi
     """The inference on one effect, pooled over imputed frames by Rubin's rules.
 
     For each imputation, ``values`` has the estimate, and ``findings`` what the method of inference
-    reported: its distribution, notes, label and facts. The notes are merged, each distinct label is
-    kept, and so are the facts that hold in all. A single imputation is returned as it is.
+    reported: its distribution, notes, label and facts (phrases for a summary, such as "30
+    clusters"). The notes are merged, each distinct label is kept, and so are the facts that hold in
+    every imputation. A single imputation is returned as it is.
     """
     first = findings[0]
     if len(findings) == 1:

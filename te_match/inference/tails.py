@@ -82,17 +82,21 @@ def tail_notes(
     """A warning, in a list, if a long tail makes the interval miss too often on one side.
 
     By the Edgeworth expansion, a skewed estimate acts as if it were shifted by some standard
-    errors. Two causes are tried in turn. A tail in both arms' outcomes counts if its shift and the
-    matching bias are large together. Failing that, a tail in the unit-level effects counts by
-    itself. Two-valued outcomes and pseudo-outcomes are not checked.
+    errors. Two causes are tried in turn. A tail in both arms' outcomes counts if its shift is not
+    negligible, and reaches `_SHIFT_WITH_BIAS` once the bias from inexact matches is added. Failing
+    that, a tail in the unit-level effects counts by itself. Two-valued outcomes are not checked,
+    nor are statistics other than a mean, such as a quantile.
 
     Parameters
     ----------
+    std_error, clusters
+        The method's standard error, and each row's cluster or None.
     rough_std_error
         A standard error that ignores the ``clusters``. Its ratio to ``std_error`` tells how much of
         the noise is the units' own.
     n_together
-        The number of estimates that are checked in one go, as a panel's leads are.
+        The number of estimates that are checked in one go, as a panel's leads are. The more there
+        are, the stronger the evidence of a tail in the effects must be.
     """
     outcome = estimate.outcome
     if outcome.two_values or outcome.statistic or not std_error > estimate.rounding:
@@ -124,9 +128,12 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
     """The interval's shift, in standard errors, from a long tail in the unit-level effects.
 
     The effects are those of the units whose matches come from ``arm``. The shift is the Edgeworth
-    term: a constant times their third moment times the sum of their cubed weights. It is 0 if
-    ``arm`` has the same tail at a like scale, which then cancels. If ``arm`` has no such tail, it
-    is 0 unless the effects' skewness is ``least_z`` standard errors beyond chance.
+    term: a constant times their third moment times the sum of their cubed weights. A positive shift
+    means that the interval lies too high.
+
+    The shift is 0 if ``std_error`` does not count the effects' spread, or if the residuals of
+    ``arm`` have the same tail at a like scale, so that the two tails cancel. If ``arm`` has no such
+    tail, the shift is 0 unless the effects' skewness is ``least_z`` standard errors beyond chance.
     """
     design = estimate.design
     sample = estimate.sample
@@ -163,8 +170,10 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
 def _are_much_wider(estimate: Estimate, rows: Ints, arm: bool) -> bool:
     """Whether the residuals of these rows spread much wider than those of ``arm``, their matches'.
 
-    The arm's spread is taken both whole and weighted by each unit's use as a match, since noise
-    often grows with the covariates, and the larger counts.
+    ``rows`` are units whose matches come from ``arm``. A tail that both have cancels only if it is
+    of a like scale in both. Noise often grows with the covariates, so the arm's spread is measured
+    twice, over all its units and with each unit weighted by its use as a match. The larger of those
+    two spreads is used.
     """
     counts = estimate.sample.counts
     in_arm = estimate.sample.treated == arm
@@ -178,10 +187,10 @@ def _shift_from_both_arms(estimate: Estimate) -> float:
     """The interval's shift, in standard errors, from a long tail that both arms' outcomes share.
 
     It is 0 unless the residuals of the focal units (those that look for matches) are very skewed,
-    and those of the other arm are skewed the same way. With a the units' weights, negative for
-    controls, the estimate's skewness is then the residuals' times Σa³ / (Σa²)^1.5, and the
-    Edgeworth expansion turns that into a shift. So the tails cancel if both arms are weighted
-    alike.
+    and those of the other arm are skewed the same way. Write a for a unit's weight in the estimate,
+    which is negative for a control. The estimate's skewness is then the residuals' skewness times
+    Σa³ / (Σa²)^1.5, and the Edgeworth expansion turns that into a shift. So the tails cancel if
+    both arms are weighted alike.
     """
     design = estimate.design
     sample = estimate.sample

@@ -54,7 +54,7 @@ class Trial:
         A method's row has its p-values at its own null, at the true effect (for coverage) and at
         the truth less ``shift`` (for power), and whether the user would have been warned. If the
         data cannot be matched or a method does not apply, the row stays NaN and the reason is kept.
-        ``number`` is the run's, which the runner passes and nothing here needs.
+        ``number`` is the number of the run, which `run_seeded` passes and which is not used here.
         """
         values = np.full((len(self.methods), len(_FIELDS)), np.nan)
         try:
@@ -148,7 +148,8 @@ def _performance(runs: pd.DataFrame, alpha: float, with_power: bool) -> dict[str
     Each measure is a mean over the runs that did not fail, and comes with its Monte Carlo error.
     Tests are at the level ``alpha``. An interval covers if the test of the true effect does not
     reject, and a silent miss is one that does not cover and gave no warning. The failed runs are
-    counted, and their commonest reason is given.
+    counted, and their commonest reason is given. With ``with_power``, the power is added: the rate
+    of rejecting a null that lies a set distance below the truth.
     """
     succeeded = runs[runs["failure"] == ""]
     error = (succeeded["estimate"] - succeeded["truth"]).to_numpy()

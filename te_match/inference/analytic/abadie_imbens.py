@@ -132,7 +132,10 @@ class AbadieImbens(Method):
                 raise OptionError("variance_neighbors would be ignored with homoskedastic=True.")
 
     def _unproven(self, estimate: Estimate, findings: Findings) -> str | None:
-        """Its name if matches are reused and their number is not fixed, as the theorems need."""
+        """What a paper calls the method, if no theorem covers this use of it; else None.
+
+        When matches are reused, the theorems need a fixed number of neighbours.
+        """
         spec = estimate.spec
         return "this standard error" if spec.replace and spec.n_neighbors is None else None
 
@@ -192,6 +195,11 @@ class AbadieImbens(Method):
         return f"{source}, {kind}" + (", conditional" if self.conditional else "")
 
     def _refuse_ignored_options(self, estimate: Estimate, is_clustered: bool) -> None:
+        """Raise OptionError for an option that would have no effect on this design's variance.
+
+        ``is_clustered`` says that no match is reused, so that the variance comes from the spread of
+        the matched sets' effects and needs no outcome variances.
+        """
         if self.known_score and estimate.spec.metric.score != PROPENSITY:
             raise OptionError("known_score would be ignored: it needs metric='propensity'.")
         if is_clustered and (self.homoskedastic or self.variance_neighbors):
@@ -203,9 +211,10 @@ class AbadieImbens(Method):
     def _adjusts_for_score(self, estimate: Estimate, notes: list[Note]) -> bool:
         """Whether to correct the variance for an estimated propensity score.
 
-        It is corrected if the model matches on a score that it fitted itself, and no option says
-        otherwise. If the model is outside the theory of Abadie and Imbens (2016), it is not, and a
-        note of why is appended to ``notes``.
+        The variance is corrected if the model matches on a score that it fitted itself, and no
+        option says otherwise. If the model is outside the theory of Abadie and Imbens (2016), there
+        is no correction, and a note of why is appended to ``notes``. The correction counts a unit
+        among its own ``variance_neighbors``, so fewer than two raise NotApplicableError.
         """
         opted_out = self.known_score or self.conditional or self.homoskedastic
         is_given = estimate.sample.given_score is not None
@@ -250,10 +259,11 @@ def _known_score_variance(
 ) -> float:
     """The variance of Abadie and Imbens (2006), which takes any propensity score as known.
 
-    It adds the spread of the unit-level effects, unless the method conditions on the covariates,
-    to a weighted sum of the units' outcome variances. Those are one pooled figure, or else the
-    variance of ``values`` (each row's outcome or residual) among the ``group_size`` nearest units
-    of the same arm. Notes on units without such neighbours are appended to ``notes``.
+    It adds the spread of the unit-level effects, unless the method conditions on the covariates, to
+    a weighted sum of the units' outcome variances. For a homoskedastic method, the outcome
+    variances are one pooled figure. Otherwise each is the variance of ``values`` (each row's
+    outcome or residual) among the ``group_size`` nearest units of the same arm. Notes on units
+    without such neighbours are appended to ``notes``.
     """
     design = estimate.design
     coefficients = noise_coefficients(design, method.conditional)
@@ -277,9 +287,9 @@ def plain_std_error(estimate: Estimate) -> float:
 def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None = None) -> Floats:
     """Each row's outcome variance, from its nearest units of the same arm.
 
-    To save searches, it is found only for the cells (sets of identical rows) that hold one of the
-    ``rows``, or by default for those that enter the method's variance. Other rows get 0. A
-    homoskedastic method gives every row the one pooled variance.
+    To save searches, a variance is found only for the cells (sets of identical rows) that hold a
+    row marked in ``rows``, or by default for the cells that enter the method's variance. Other rows
+    get 0. A homoskedastic method gives every row the one pooled variance.
     """
     design = estimate.design
     cells = design.cells
@@ -332,7 +342,8 @@ class _NeighborLinearisation:
         ``members`` marks the focal rows, those that look for matches, to average over; None is all.
         A row's term is its weight, as a focal unit and as a match, times its outcome's standard
         deviation. The terms serve for correlations with other estimates. The variance is Abadie and
-        Imbens's, which for the population's effect also counts the effects' spread.
+        Imbens's, which for the population's effect also counts the spread of the unit-level
+        effects. The degrees of freedom are infinite, or NaN for a subgroup of one unit.
         """
         estimate = self.estimate
         design = estimate.design
@@ -352,12 +363,14 @@ class _NeighborLinearisation:
         return Influence(value, weights * np.sqrt(self._matched_variances), weights, variance, df)
 
     def _heterogeneity(self, slopes: dict[bool, float], members: Bools) -> float:
-        """The variance that differences in their true effects add to a subgroup's estimate.
+        """The variance that differences in units' true effects add to a subgroup's estimate.
 
-        The estimate is the arms' means times ``slopes``, over the focal rows in ``members``. Their
-        estimated effects vary both truly and through the noise in their own and their matches'
-        outcomes, so that noise is subtracted from the effects' sum of squares. The result is
-        negative if the effects happen to vary less than their noise alone would make them.
+        The estimate is the sum of the treated (True) and untreated (False) mean, each times its
+        coefficient in ``slopes``. The means are over the subgroup ``members`` of the focal rows,
+        which are those that look for matches. Those units' estimated effects vary both truly and
+        through the noise in their own and their matches' outcomes, so that noise is subtracted from
+        the effects' sum of squares. The result is negative if the effects happen to vary less than
+        their noise alone would make them.
         """
         estimate = self.estimate
         design = estimate.design
@@ -377,8 +390,9 @@ class _NeighborLinearisation:
         """The variance of the sum of the arms' means, each times its coefficient in ``slopes``.
 
         That sum is the estimate for an outcome rescaled in each arm, so the method applies as it
-        is. Only a pooled variance needs care: it is common to the arms before they are rescaled,
-        so it is taken from the original outcome, and multiplied by each arm's squared slope.
+        is. Only a homoskedastic method needs care: its one pooled outcome variance is common to the
+        arms before they are rescaled, so it is taken from the original outcome, and multiplied by
+        each arm's squared slope.
         """
         method = self.method
         estimate = self.estimate

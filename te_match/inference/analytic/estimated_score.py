@@ -88,9 +88,9 @@ def score_adjustment(estimate: Estimate, group_size: int, variance: float) -> fl
     This is the correction of Abadie and Imbens (2016). With W the covariance of the score's
     coefficients, it is -c'Wc for the ATE, and d'Wd - c'Wc for the ATET or ATC. Here c is the
     estimate's covariance with the gradient of the score's log likelihood, and d the derivative of
-    the target effect with respect to those coefficients. c needs the outcome's mean, and its
-    covariance with the score's regressors, given the score. Both are taken among the
-    ``group_size`` units of an arm that are nearest on the score.
+    the target effect with respect to those coefficients. The formula for c needs the outcome's mean
+    given the score, and the outcome's covariance with the score's regressors given the score. Both
+    are estimated among the ``group_size`` units of an arm that are nearest on the score.
     """
     sample = estimate.sample
     spec = estimate.spec
@@ -148,8 +148,9 @@ class _Neighborhoods:
     def neighbors(self, source_arm: bool, arm: bool, size: int) -> _Neighbors:
         """The ``size`` nearest units in ``arm`` to each cell of ``source_arm``, and their mean.
 
-        A cell is a set of identical rows. The search is cached for all outcomes, and the means
-        for this one.
+        A cell is a set of identical rows. The result has the pairs of a cell and a neighbouring
+        cell, and for each cell of ``source_arm`` its neighbours' number of units (ties included)
+        and mean outcome. The search is cached for all outcomes, and the means for this outcome.
         """
         key = (source_arm, arm, size)
         if key not in self._known:
@@ -175,11 +176,12 @@ class _Neighborhoods:
     def covariances(self, regressors: Floats, arm: bool, size: int, weights: Floats) -> Floats:
         """For each regressor, a weighted sum over rows of its local covariance with the outcome.
 
-        Row i has the weight ``weights[i]``, and its covariance is Σ x_j (y_j - m_i) / (n_i - 1),
-        over the n_i units j of ``arm`` that are nearest to it (``size``, and any ties), whose mean
-        outcome is m_i. That is linear in the regressors x_j, so no covariance is formed. Instead
-        each cell of identical rows gathers, from all the neighbourhoods that it is in, the
-        multipliers of x_j y_j (``on_outcome``) and of -x_j (``on_constant``).
+        These sums enter the variance's correction for an estimated score. Row i has the weight
+        ``weights[i]``, and its covariance is Σ x_j (y_j - m_i) / (n_i - 1), over the n_i units j of
+        ``arm`` that are nearest to it (``size``, and any ties), whose mean outcome is m_i. That is
+        linear in the regressors x_j, so no covariance is formed. Instead each cell of identical
+        rows gathers, from all the neighbourhoods that it is in, the coefficients of x_j y_j
+        (``on_outcome``) and of -x_j (``on_constant``).
         """
         cell_weights = sum_by(self.cells.of_row, weights)
         on_outcome, on_constant = np.zeros((2, len(self.cells)))
@@ -204,18 +206,20 @@ def _derivative_of_effect(
 
     It is Σ weight * (effect - estimate) * regressors over the rows (Abadie and Imbens 2016). A
     row's effect comes from its matches by the Euclidean distance on the score's raw terms. To find
-    them all takes a time that grows with the square of the rows, so large data match only a sample
-    of the cells (sets of identical rows), and use a survey's regression estimator for the sum. The
-    sample doubles until its error hardly moves the whole variance.
+    all those matches takes a time that grows with the square of the rows, so large data match only
+    a sample of the cells (sets of identical rows), and estimate the sum by the regression estimator
+    of survey sampling. The sample doubles until its error hardly moves the whole variance.
 
     Parameters
     ----------
     regressors, covariance
         The score's design matrix, and the covariance W of its coefficients.
     weights
-        Each row's count times the link's density at its score, over the number of focal units.
+        Each row's count times the link's density at its score, divided by the number of units that
+        look for matches.
     other_variance
-        The estimate's variance apart from d'Wd.
+        The estimate's variance apart from d'Wd. It serves only to judge when the sample of cells is
+        large enough.
     """
     sample = estimate.sample
     outcome = estimate.residuals[estimate.spec.reservoir_arms[0]]
@@ -247,6 +251,7 @@ def _derivative_of_effect(
 def _predicted_means(cells: Cells, regressors: Floats, drawn: Ints, imputed: Floats) -> Floats:
     """For every cell, its matches' mean outcome as least squares within its arm predicts it.
 
+    A cell is a set of identical rows, and the prediction saves searching for every cell's matches.
     ``regressors`` has a row for each cell. ``imputed`` has the true means, but only for the cells
     numbered in ``drawn``, so the regression is fitted to those.
     """
@@ -272,11 +277,12 @@ class _RawMatches:
     """Matches on the score's raw terms, for ever larger samples of cells. No outcome enters."""
 
     def __init__(self, estimate: Estimate) -> None:
-        """Group identical rows into cells, and give each what decides when it is sampled.
+        """Group identical rows into cells, and prepare to sample the cells at random.
 
-        That is a uniform random priority, and a share in proportion to the cell's weight in the
-        variance's correction: its count times the link's density at its score. Nothing is searched
-        until a sample is asked for.
+        A cell is sampled if its priority, a fixed uniform random number, is below its share times
+        the sample's size. The share is in proportion to the cell's weight in the variance's
+        correction for an estimated score: its count times the link's density at its score. Nothing
+        is searched until a sample is asked for.
         """
         score = estimate.design.geometry.score
         assert score and score.index is not None and estimate.spec.n_neighbors is not None
@@ -300,7 +306,8 @@ class _RawMatches:
         drawn if its fixed random priority is below its chance. So each sample holds the one before,
         and only the new cells need a search in the other arm. The last sample has every cell, and
         for small data it is the only one. ``weighted_outcome`` is each row's outcome times its
-        count.
+        count. Each sample gives every cell's chance to be drawn, the numbers of the cells drawn,
+        and every cell's matches' mean outcome, which is 0 if the cell was not drawn.
         """
         totals = sum_by(self.cells.of_row, weighted_outcome)
         n_cells = len(self.cells)

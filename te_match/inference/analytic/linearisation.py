@@ -70,8 +70,9 @@ class Linearisation:
     def units(self) -> Units:
         """The independent groups of rows, within which influence terms are summed before squaring.
 
-        They are the clusters, if there are any. Otherwise each unit stands alone, except that a
-        stratum with very few matches is one group, since its units' residuals share one noisy mean.
+        An influence term is what a unit adds to the estimate's error. The groups are the clusters,
+        if there are any. Otherwise each unit stands alone, except that an exact-matching stratum
+        with very few matches is one group, since its units' residuals share one noisy mean.
         """
         counts = self.estimate.sample.counts
         strata = self.estimate.sample.strata
@@ -87,10 +88,12 @@ class Linearisation:
 
         ``slopes`` has the coefficients of the treated (True) and untreated (False) mean.
         ``members`` marks the focal rows, those that look for matches, to average over; None is all.
-        The variance is the sandwich's sum of squared terms, with three guards: the terms are
-        rescaled so that a few heavy units cannot decide it, the square of any bias that a flexible
-        regression expects to have left is added, and so is the variance of one more event if events
-        are rare. The degrees of freedom are NaN if no variance can be estimated.
+        An influence term is what a unit adds to the combination's error. The variance is the
+        sandwich's sum of squared terms, with three guards. The terms are rescaled so that a few
+        heavily weighted units cannot decide the variance. The square of any bias that a flexible
+        regression expects to have left (the allowance) is added. If the outcome has rare events,
+        the variance that one more event would bring is added too. The degrees of freedom are NaN if
+        no variance can be estimated.
         """
         estimate = self.estimate
         if estimate.averaged:
@@ -115,10 +118,12 @@ class Linearisation:
     def _influence_of_mean(self, slopes: dict[bool, float], members: Bools | None) -> Influence:
         """The influence terms and variance of a plain mean of estimates, such as a panel's leads.
 
-        ``slopes`` has the coefficients of the arms' means, and ``members`` marks the focal rows to
-        average over, or is None for all. An estimate with none of those is left out. Each of the
-        others is linearised on its own rows, and its terms are placed among the rows of the mean.
-        The variance and the degrees of freedom are those of the mean under their joint covariance.
+        ``slopes`` has the coefficients of the arms' means, and ``members`` marks the focal rows
+        (those that look for matches) to average over, or is None for all. An estimate without any
+        members is left out. Each other estimate is written as influence terms (what each unit adds
+        to its error) on its own rows, and those terms are placed among the rows of the mean. The
+        variance and the degrees of freedom are those of the mean under the estimates' joint
+        covariance.
         """
         total_terms = np.zeros(len(self.estimate.sample))
         total_weights = np.zeros(len(total_terms))
@@ -200,10 +205,11 @@ class Linearisation:
         """The influence terms of each arm's mean, by arm; and each row's weight in its arm's mean.
 
         The means are over the focal rows (those that look for matches) in ``members``, or all if
-        that is None. A row's term has two pieces. As a focal unit, it adds the deviation from the
-        mean of its outcome under that arm, seen or imputed; given the covariates, only the noise
-        in its own outcome. As a match, it adds its residual times its weight, which comes both
-        from being matched and through any regression.
+        that is None. A row's term is what one of its units adds to the error of that mean, and has
+        two pieces. As a focal unit, the unit adds its outcome under that arm, seen or imputed, less
+        the mean. If the target is ``conditional`` on the covariates, it adds only the noise in its
+        own outcome instead. As a match, it adds its residual times its weight, which comes both
+        from being matched and through any regression. The key True is for the treated.
         """
         estimate = self.estimate
         design = estimate.design
@@ -246,10 +252,12 @@ class Linearisation:
     ) -> float:
         """The factor, from 0 to 1, that shrinks the matches' terms so that no noise counts twice.
 
-        The focal units' terms are measured from their strata's levels, which are means of their
-        matches' residuals in ``arm``, and so already hold some of those matches' noise. The factor
-        takes just that much from the variance of ``match_terms``. It is 1 where no such correction
-        applies. ``share`` is each row's cluster's share of the ``focal_weights``.
+        A term is what a unit adds to the estimate's error. The terms of the focal units (those that
+        look for matches) are measured from their strata's levels. A level is the mean residual of a
+        stratum's matches in ``arm``, so those terms already hold some of the matches' noise. The
+        factor takes just that much from the variance of ``match_terms``, and is 1 where no such
+        correction applies. ``focal_weights`` has each unit's weight as a focal unit, and ``share``
+        has, for each row, its cluster's share of those weights.
         """
         variances = self._match_noise[arm].level_variances
         sample = self.estimate.sample
@@ -269,9 +277,9 @@ class Linearisation:
         """Whether there are enough independent observations to estimate a variance.
 
         ``members`` marks the focal rows (those that look for matches) in the estimate; None is all.
-        With clusters, those rows and their matches must span two clusters in each arm. Without,
-        there must be two focal units, not all in one small stratum, which counts as a single
-        observation.
+        With clusters, those rows and their matches must span two clusters in each arm. Without
+        clusters, there must be two focal units, not all in one small stratum, which counts as a
+        single observation.
         """
         design = self.estimate.design
         sample = self.estimate.sample
@@ -292,10 +300,12 @@ class Linearisation:
     def _focal_noise(self) -> Floats:
         """The noise in each focal unit's outcome, as a leave-one-out residual; 0 for other rows.
 
-        Focal units are those that look for matches. Their outcomes are first taken less what the
-        other arm predicts for them, so that only the effect has to be learned. A flexible
-        regression then fits that among the focal units of one arm. Dividing its residuals by one
-        minus their leverage gives what leaving out each unit, or its cluster, would.
+        Focal units are those that look for matches. Only this noise counts as their error if the
+        target is the effect given the covariates. What the other arm predicts for them is first
+        subtracted from their outcomes, so that only the effect has to be learned. A flexible
+        regression then fits those differences among the focal units of one arm. Its residuals,
+        divided by one minus their leverage, are those that leaving out each unit, or its cluster,
+        would give.
         """
         estimate = self.estimate
         design = estimate.design
@@ -326,8 +336,8 @@ class Linearisation:
     def _in_small_stratum(self) -> Bools:
         """Whether each row's exact stratum has too few matches to estimate a mean of its own.
 
-        It has if any arm that supplies matches has fewer than ``_LARGE_STRATUM`` observations in
-        use there. Without strata, no row is in a small one.
+        The matches are too few if, in any arm that supplies matches, fewer than ``_LARGE_STRATUM``
+        of the stratum's observations serve as matches. Without strata, no row is in a small one.
         """
         sample = self.estimate.sample
         usage = self.estimate.design.usage
@@ -348,10 +358,14 @@ class Linearisation:
         """An arm's residuals, split into what cancels within matched sets and what is noise.
 
         The residuals are the outcomes less any bias regression. A smooth trend in what was matched
-        on, and each stratum's level, are the same for a unit and its matches, and so add nothing
-        to the estimate's error. Both are fitted and removed. What is left is scaled up for the
-        leverage h of each fit: by 1 / √(1 - h) for those two, as in HC2, and by 1 / (1 - h) for
-        the bias regression, as in HC3.
+        on, and each stratum's level (its mean residual), are the same for a unit and its matches,
+        and so add nothing to the estimate's error. Both are fitted and removed. What is left is
+        scaled up for the leverage h of each fit: by 1 / √(1 - h) for the trend and the levels, as
+        in HC2, and by 1 / (1 - h) for the bias regression, as in HC3.
+
+        The result has the part that cancels, the scaled noise, each regression with the residuals
+        that multiply its implied weights, and the variances of the strata's levels if they are
+        needed.
         """
         estimate = self.estimate
         sample = estimate.sample
@@ -386,9 +400,11 @@ class Linearisation:
     def _stratum_levels(self, arm: bool, residuals: Floats) -> tuple[Floats, Floats]:
         """For each row: its stratum's level, and its own or its cluster's leverage on that level.
 
-        A level is the weighted mean of ``residuals`` over the stratum's matches in ``arm``. The
-        leverage is given as 0 where there is no residual to scale up: in a stratum so small that
-        it counts as one observation, or where one unit or cluster decides the level.
+        A level is the weighted mean of ``residuals`` over the stratum's matches in ``arm``, and a
+        leverage is a share of the weight in that mean. The caller subtracts the levels, which
+        cancel between units and their matches, and scales up the rest for the leverage. The
+        leverage is given as 0 where there is no residual to scale up: in a stratum so small that it
+        counts as one observation, or where one unit or cluster decides the level.
         """
         sample = self.estimate.sample
         strata = sample.stratum
@@ -403,9 +419,10 @@ class Linearisation:
     def _level_variances(self, arm: bool, noise: Floats) -> Floats | None:
         """The clustered variance of each stratum's mean of its matches' ``noise`` in ``arm``.
 
-        It serves to avoid counting that noise twice. That is done only with clusters, strata and a
-        bias regression, in a panel or if the regression asks for it; otherwise this is None. A
-        stratum too small to have a level of its own gets 0.
+        The terms of the units that look for matches are measured from those means, so the variances
+        serve to avoid counting the matches' noise twice. That correction needs clusters, strata and
+        a bias regression, and is made only in a panel or if the regression asks for it. Otherwise
+        the result is None. A stratum too small to have a mean of its own gets 0.
         """
         sample = self.estimate.sample
         adjustment = self.estimate.adjustment
@@ -439,8 +456,10 @@ class Linearisation:
     def _share(self, weights: Floats, strata: Ints, group: Ints | None) -> Floats:
         """For each row, a unit's share of the weight in its stratum, capped just under 1.
 
-        That is its leverage on the stratum's weighted mean. If ``group`` numbers each row's
-        cluster, it is the share of all that cluster's units in the stratum together.
+        ``weights`` has the weight of one unit of each row. The share is the unit's leverage on the
+        stratum's weighted mean, and the cap lets a caller divide by one minus the share. If
+        ``group`` numbers each row's cluster, the result is the share of all that cluster's units in
+        the stratum together.
         """
         mass = weights * self.estimate.sample.counts
         if group is not None:

@@ -129,8 +129,12 @@ class Lipschitz(Method):
 
         The estimate is a weighted sum of outcomes, through the matches and any bias regression. Its
         standard error comes from those weights and nearest-neighbour outcome variances. Each arm
-        that supplies matches adds the largest bias that a mean outcome within ``slopes`` could
-        cause, or an upper bound on it if the sample is too large to find it exactly.
+        that supplies matches adds the largest bias that could arise if the mean outcome changes no
+        faster than ``slopes`` allows, or an upper bound on it if the sample is too large to find it
+        exactly.
+
+        It refuses a user's own regressor, which hides the outcomes' weights, and a sample in which
+        no outcome variance can be estimated.
         """
         cautions.require_variation(estimate, self.name)
         if estimate.adjustment and not estimate.adjustment.regression.has_implied_weights:
@@ -178,6 +182,8 @@ class Lipschitz(Method):
         is Euclidean. A slope for each covariate multiplies that covariate, and the distance sums
         the absolute differences. A column takes the slope for its own name, or else for its term
         in the formula, or else 0, which gets a note.
+
+        The result has the points, scipy's name for the distance, and any notes.
         """
         cells = estimate.design.cells
         covariates = estimate.sample.covariates
@@ -207,10 +213,13 @@ class Lipschitz(Method):
     ) -> float | None:
         """The largest Σ mass * g(point) over functions g with a slope of at most 1 in ``norm``.
 
-        ``mass`` is each row's signed weight in the estimate's bias. By Kantorovich-Rubinstein
-        duality, the answer is the earth mover's distance between the positive and negative masses.
-        Exact strata may differ by any amount, so each is solved apart, and there is no bound unless
-        the masses cancel within each. It is None if a stratum is too large to solve.
+        g stands for the unknown mean outcome, and ``mass`` is each row's signed weight in the
+        estimate's bias, so this is the worst bias times the number of units whose effects are
+        averaged. By Kantorovich-Rubinstein duality, the answer is the earth mover's distance
+        between the positive and negative masses. The mean outcome may differ by any amount between
+        exact strata, so each stratum is solved apart. Unless the masses cancel within each stratum,
+        the bias has no bound and the method refuses. The result is None if a stratum is too large
+        to solve.
         """
         rows = np.flatnonzero(mass)
         strata = estimate.sample.strata
@@ -238,10 +247,12 @@ def _bound_on_worst_bias(
 ) -> float:
     """An upper bound on the earth mover's distance from the focal units to their matches in an arm.
 
-    That distance is the cost of the cheapest transport plan, so the cost of any plan bounds it.
-    This plan moves each focal unit's weight to its own matches. It moves ``regression_mass``, the
-    further signed weight that the bias regression gives each row, through one central hub. A move
-    costs its mass times the distance in ``norm`` between the rows' ``points``.
+    That distance gives the worst bias, and this bound serves when the sample is too large to find
+    it. The distance is the cost of the cheapest transport plan, so the cost of any plan bounds it.
+    This plan moves the weight of each focal unit (one that looks for matches) to its own matches.
+    It moves ``regression_mass``, the further signed weight that the bias regression gives each row,
+    through one central hub. A move costs the weight moved times the distance in ``norm`` between
+    the rows' ``points``.
     """
     design = estimate.design
     matches = design.matches

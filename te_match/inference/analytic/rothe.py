@@ -94,10 +94,11 @@ class Rothe(Method):
         """Rothe's interval, from the means of independent groups of normal outcomes.
 
         The focal units, which look for matches, form one group. The matches of each component
-        (units linked by shared matches) form another. The centre is the focal units' mean against
-        the other groups' means, each weighted by its component's share of the focal units. Each
-        group's variance is scaled by the Student critical value for its own size, which is
-        conservative whatever the true variances are. So every group needs two units.
+        (units linked by shared matches) form another. The centre is the difference between the
+        focal units' mean and the other groups' means, each weighted by its component's share of the
+        focal units. Each group's variance is scaled by the Student critical value for its own size,
+        which is conservative whatever the true variances are. So every group needs two units, and
+        the method refuses otherwise. It also refuses the ATE and kernel matching.
         """
         cautions.require_one_focal_arm(estimate, self.name)
         cautions.require_variation(estimate, self.name)
@@ -155,9 +156,9 @@ class _StudentGroups(EqualTailed):
     def tail(self, error: float, sign: int) -> float:
         """The chance of an error of at least ``error``: the level whose critical value it is.
 
-        That has no closed form, so Brent's method inverts `critical` on the logarithm of the level,
-        down to a tiny floor. The distribution is symmetric, so ``sign`` makes no difference, and a
-        negative error has the complement of its absolute value's chance.
+        That level has no closed form, so Brent's method inverts `critical` on the logarithm of the
+        level, down to a tiny floor. The distribution is symmetric, so ``sign`` makes no difference,
+        and the chance for a negative error is 1 less the chance for its absolute value.
         """
         from scipy.optimize import brentq
 

@@ -83,7 +83,8 @@ class Sandwich(Clustered):
 
         The estimate's error is written as a sum of influence terms, one for each unit. Their
         squares, totalled first within any clusters, give the variance and its degrees of freedom.
-        The notes on matching bias are left out if a regression adjusts for every covariate.
+        The note that an estimated score is taken as known is left out if a regression adjusts for
+        every covariate. The method refuses if too few units are independent to give a variance.
         """
         cautions.require_variation(estimate, self.name)
         linearisation = self._linearise(estimate)

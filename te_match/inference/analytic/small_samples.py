@@ -23,9 +23,11 @@ def steadied_terms(
     clusters), so it is in effect a weighted mean of squared residuals. Unless the groups are
     clusters, the largest weights in that mean are capped, and all are scaled to keep their sum.
 
-    This is done apart for the groups of controls, of treated units and of both. With a the weights
-    after capping, each kind has (Σa²)² / Σa⁴ - 1 degrees of freedom, and Satterthwaite's rule
-    combines them. It is tried on the kinds' observed and expected variances; the lower df is used.
+    Three kinds of group are treated separately: those of controls, of treated units, and of both.
+    Write a for the groups' weights in the estimate, after capping. Each kind has the effective size
+    n = (Σa²)² / Σa⁴, and n - 1 degrees of freedom, or n / 2 if that is more. Satterthwaite's rule
+    combines the kinds, once by their observed variances and once by those expected if all units
+    were equally noisy. The lower result is used.
 
     Parameters
     ----------
@@ -68,9 +70,9 @@ def one_more_event(outcome: Outcome, weights: Floats, treated: Bools, counts: Fl
 
     An arm with no events has no residuals, and would seem to have no variance. So, much as in the
     Agresti-Caffo interval, each arm is credited with one event, at a typical unit's squared weight.
-    Once the rarer of its two results is seen more than ``_FEW_EVENTS`` times, the credit shrinks in
-    proportion. ``weights`` is an observation's weight in the estimate, and ``counts`` the number of
-    observations, for each row.
+    Once the rarer of the outcome's two results, event or no event, is seen in an arm more than
+    ``_FEW_EVENTS`` times, the credit shrinks in proportion. ``weights`` is an observation's weight
+    in the estimate, and ``counts`` the number of observations, for each row.
     """
     low, high = outcome.limits or (0.0, 0.0)
     event_size = outcome.event_size or high - low
@@ -98,9 +100,10 @@ def _satterthwaite(variances: list[float], df: list[float]) -> float:
 def _capped(squares: Floats, counts: Floats) -> Floats:
     """The squared weights, capped just enough to leave a fair effective sample size.
 
-    That size is Kish's, with each square counted ``counts`` times. It must reach ``_LEAST_UNITS``,
-    or half of the units if that is fewer. A lower cap makes the squares more even and the size
-    larger, so the highest cap that will do is found by bisection on its logarithm.
+    The cap keeps a few units from deciding the variance. The effective size is Kish's, (Σs)² / Σs²
+    for the squares s, with each square counted ``counts`` times. It must reach ``_LEAST_UNITS``, or
+    half of the units if that is fewer. A lower cap makes the squares more even and the size larger,
+    so the highest cap that will do is found by bisection on its logarithm.
     """
     least_size = min(_LEAST_UNITS, counts.sum() / 2)
     if effective_size(squares, counts) >= least_size:
@@ -121,9 +124,11 @@ def _expected_squares(
 ) -> tuple[Floats, Ints]:
     """For each independent group: its expected squared total up to a factor, and its kind.
 
-    The kind is ``_CONTROLS``, ``_TREATED`` or ``_MIXED``. The expectation is under a working model
-    of equal variances and one correlation r within groups, as with a random intercept. With a
-    the units' ``weights`` in the estimate, it is Σ a_i² + r Σ a_i a_j over a group's distinct
+    The groups are those of ``units``, such as clusters, and a total is the sum of a group's
+    ``terms`` in the estimate's error. The kind is ``_CONTROLS``, ``_TREATED`` or ``_MIXED``, by the
+    arms of the group's weighted units. The expectation is under a working model of equal variances
+    and one correlation r within groups, as with a random intercept. If a stands for the units'
+    ``weights`` in the estimate, the expectation is Σ a_i² + r Σ a_i a_j over a group's distinct
     units. r is a moment estimate from the influence ``terms``, kept between 0 and 0.9. ``copies``
     is the number of a row's units that make one observation.
     """
@@ -157,10 +162,11 @@ def variance_from_levels(
 ) -> float:
     """What the error in the strata's estimated levels adds to the focal units' clustered variance.
 
-    A focal unit is one that looks for matches. Its influence term is measured from its stratum's
-    level, which is a mean of its matches' residuals. With one focal unit and four matches in a
-    stratum, as in a panel with few events, that term already holds all of the matches' noise. Their
-    own terms would add it again, and make the variance a fifth too large.
+    A focal unit is one that looks for matches. Its influence term (what it adds to the estimate's
+    error) is measured from its stratum's level, which is a mean of its matches' residuals. With one
+    focal unit and four matches in a stratum, as in a panel with few events, that term already holds
+    all of the matches' noise. The matches' own terms would add it again, and make the variance a
+    fifth too large.
 
     A row's term is its ``mass`` times ``scale`` times its deviation from the focal units' mean. An
     error in a level enters that deviation times (1 - m) for the rows that use the level, and times
@@ -172,7 +178,8 @@ def variance_from_levels(
     variances
         The variance of each stratum's estimated level.
     mass, scale
-        Each row's total weight as focal units, and its small-sample correction.
+        The total weight that each row's units have as focal units, and the factor that scales up
+        the row's term for its leverage.
     served
         1 for the rows whose deviation holds their stratum's level, and 0 for the others.
     """

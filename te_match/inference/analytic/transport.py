@@ -14,10 +14,11 @@ _ROUTES_A_ROUND = 6
 def earth_movers_distance(points: Floats, mass: Floats, norm: str) -> float | None:
     """The least cost of moving the positive masses onto the negative; None if too large to find.
 
-    This is the Wasserstein-1 distance. ``points`` has a row of coordinates for each ``mass``, and
-    the masses sum to 0. Moving a unit of mass costs the distance in ``norm``, which names one of
-    scipy's metrics. On a line the answer is the area under the absolute cumulative mass. Otherwise
-    it takes a linear program, unless there is only one source or one destination.
+    This is the Wasserstein-1 distance, which gives the worst matching bias under a bound on the
+    outcome's slope. A mass is a signed weight. ``points`` has a row of coordinates for each
+    ``mass``, and the masses sum to 0. Moving a unit of mass costs the distance in ``norm``, which
+    names one of scipy's metrics. On a line the answer is the area under the absolute cumulative
+    mass. Otherwise it takes a linear program, unless there is only one source or one destination.
     """
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
@@ -50,8 +51,9 @@ def _least_cost(cost: Floats, supply: Floats, demand: Floats) -> float:
 
     ``cost[i, j]`` is that of sending one unit from source i to destination j, and ``supply`` and
     ``demand`` have equal sums. An optimal plan uses few routes, so the linear program is solved on
-    only a few open ones. A route whose cost is below the dual prices of its two ends could improve
-    the plan. The best of those are opened and the program is solved again, until there are none.
+    only a few open ones. A route is a pair of a source and a destination. One whose cost is below
+    the sum of the dual prices of its two ends could improve the plan. The best such routes are
+    opened and the program is solved again, until there are none.
     """
     n_sources = len(supply)
     is_open = _north_west_corner_routes(supply, demand)
@@ -68,8 +70,9 @@ def _least_cost(cost: Floats, supply: Floats, demand: Floats) -> float:
 def _north_west_corner_routes(supply: Floats, demand: Floats) -> Bools:
     """Which routes, by source and destination, the north-west corner rule uses.
 
-    That rule fills the demands in order from the supplies in order, which is always feasible.
-    With both laid end to end on one line, a new route starts wherever a supply or a demand does.
+    That rule fills the demands in order from the supplies in order, which is always feasible, so
+    these routes give the linear program a start. With the supplies and the demands each laid end to
+    end on one line, a new route starts wherever a supply or a demand does.
     """
     supply_ends = np.cumsum(supply)[:-1]
     demand_ends = np.cumsum(demand)[:-1]

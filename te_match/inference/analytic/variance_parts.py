@@ -67,9 +67,10 @@ def noise_coefficients(design: MatchedDesign, conditional: bool) -> Floats:
 
     A cell is a set of identical rows. Let f be 1 for a unit that looks for matches and else 0, K
     the sum of the shares in which the unit serves as a match, and K' the sum of their squares.
-    Given the covariates (``conditional``), its coefficient is (f + K)², its squared weight. For the
-    population's effect it is K² + 2fK - K', since the spread of the unit-level effects already
-    holds f + K' of its noise. Each is multiplied by the unit's squared sampling weight.
+    Given the covariates (``conditional``), the unit's coefficient is (f + K)², its squared weight.
+    For the population's effect it is K² + 2fK - K', since the spread of the unit-level effects
+    already holds f + K' of its noise. Each unit's coefficient is multiplied by its squared sampling
+    weight, and the products are summed within each cell.
     """
     matches = design.matches
     usage = matches.usage
@@ -85,10 +86,11 @@ def noise_coefficients(design: MatchedDesign, conditional: bool) -> Floats:
 def pooled_variance(estimate: Estimate) -> float:
     """One outcome variance for all units, from the differences within matched pairs.
 
-    If the effect is constant, a pair's difference less the estimate has twice that variance, so
-    this is half the pairs' mean square, each weighted by its match's share. The sum over pairs is
-    found without forming them: it is the spread of the unit-level effects plus, for each focal
-    unit, the variance of its matches' residuals around their own mean.
+    If the effect is constant, a pair's difference less the estimate has twice that variance, so the
+    result is half the mean square of those values. A pair has the weight 1 / M if the match is one
+    of M equal matches. The sum over pairs is found without forming them: it is the spread of the
+    unit-level effects plus, for each unit that looks for matches, the variance of its matches'
+    residuals around their own mean.
     """
     design = estimate.design
     matches = design.matches
@@ -148,6 +150,7 @@ def local_variances(
 def _mean_variance(design: MatchedDesign, arm: bool, variances: Floats) -> float | None:
     """The mean variance of an arm's untrimmed units; None if none of them has one.
 
+    This mean stands in for the outcome variance of a unit that has no neighbour in its own arm.
     ``variances`` has a value or NaN for each of the arm's cells, which are sets of identical rows.
     """
     cells = design.cells

@@ -36,6 +36,9 @@ def match_by_search(cells: Cells, spec: Specification, drawn: Ints) -> Batch:
     identical rows). A node is a cell within one resample. Each resample is made a stratum, crossed
     with any strata of exact matching, so that no match joins two resamples. This is the faster way
     for resamples that are much smaller than the sample.
+
+    The result has each drawn unit's node, each node's number of units, and for each match the node
+    that looked for it and the node that supplies it.
     """
     node, keys = _number_nodes(drawn, len(cells))
     resample, cell = np.divmod(keys, len(cells))
@@ -79,9 +82,10 @@ def _number_nodes(drawn: Ints, n_cells: int) -> tuple[Ints, Ints]:
 def _nearest_cells(cells: Cells, spec: Specification, depth: int) -> Pairs:
     """Pairs of each cell that looks for matches and its ``depth`` nearest cells in the other arm.
 
-    A cell is a group of identical rows. Each counts once here, however many units it has, since a
-    resample may hold any number of them. Ties with the last are kept. A cell with fewer candidates
-    in its stratum and calipers gets them all. The pairs use the numbers of ``cells``.
+    A cell is a group of identical rows. Each cell counts as one neighbour here, however many units
+    it has, since a resample may hold any number of them. Cells that tie with the last neighbour are
+    kept. A cell with fewer candidates in its stratum and calipers gets them all. Both ends of a
+    pair are cell numbers in ``cells``.
     """
     pairs_by_arm = []
     for arm in spec.focal_arms:
@@ -111,8 +115,8 @@ class NeighborLists:
 
         ``share`` is a resample's size as a share of the arm that supplies matches. The number of
         units drawn from a list of length L is taken as Poisson with the mean L times ``share``. The
-        depth is the L at which a resample rarely has too few on any list, and the inverse of the
-        incomplete gamma function gives it.
+        depth is the L at which a resample only rarely has fewer units on any list than a full set
+        of matches needs. The inverse of the incomplete gamma function gives that L.
         """
         self.n_cells = len(cells)
         self.needed = spec.min_neighbors
@@ -140,10 +144,11 @@ class NeighborLists:
         ``drawn`` has a row for each resample, which gives each drawn unit's cell (its group of
         identical rows). A node is a cell within one resample. All nodes that look for matches walk
         down their lists of neighbours in step, nearest first, and take each cell that their
-        resample holds. Once a node has the ``needed`` units, it goes on only through ties.
+        resample holds. Once a node has the ``needed`` number of matches, it goes on only through
+        the cells at a tied distance.
 
-        A node that runs out is unmatched if its list holds every admissible cell. Otherwise its
-        matches are unknown, and the caller must search.
+        A node that runs out is unmatched if its list holds every cell that its stratum and calipers
+        allow. Otherwise its matches are unknown, and the caller must search.
         """
         offsets = np.arange(len(drawn))[:, None] * self.n_cells
         node = drawn + offsets

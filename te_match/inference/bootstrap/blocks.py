@@ -100,6 +100,9 @@ class _Blocks(Resampling):
         dependent terms of a time series. So by default a block is 1.5 times as long as the largest
         component (set of units linked by shared matches). The standard error is a closed form in
         the blocks' sums, and draws are made only for a bootstrap interval.
+
+        It refuses the ATE, a design with several matching variables, and blocks so long that three
+        do not fit among the effects.
         """
         cautions.require_one_focal_arm(estimate, self.name)
         cautions.require_variation(estimate, self.name)
@@ -220,7 +223,9 @@ def _circular_sums(values: Floats, block_size: int) -> Floats:
 def _in_matching_order(estimate: Estimate) -> Floats:
     """The unit-level effects, sorted by any exact stratum and then by the one matching variable.
 
-    Ties are broken by a seeded lottery, so that the order of the data's rows does not matter.
+    In this order, effects that share matches lie close together, so that a block of the bootstrap
+    can hold them. Ties are broken by a seeded lottery, so that the order of the data's rows does
+    not matter.
     """
     rows = estimate.design.focal_rows
     points = estimate.design.cells.points
@@ -237,7 +242,11 @@ def _in_matching_order(estimate: Estimate) -> Floats:
 
 
 def _size_notes(block_size: int, largest_component: int, n_effects: int) -> list[Note]:
-    """Warnings if few blocks fit, or if one cannot hold the most units that matches link."""
+    """Warnings if the blocks are too long or too short for the ``n_effects`` effects.
+
+    Blocks are too long if fewer than `_FEW_BLOCKS` fit. They are too short if one cannot hold the
+    largest component (set of units linked by shared matches), whose effects are dependent.
+    """
     notes: list[Note] = []
     if n_effects < _FEW_BLOCKS * block_size:
         notes.append(FewBlocks(n_effects // block_size, block_size))

@@ -67,8 +67,10 @@ class GroupedTerms:
 
         ``slopes[True]`` multiplies the mean outcome with treatment, and ``slopes[False]`` the mean
         without. ``members`` marks the rows to average over; by default all matched focal rows
-        (those that looked for matches). Otsu and Rai's term for each unit is summed within the
-        groups that share a multiplier, and put on the estimate's scale.
+        (those that looked for matches). Otsu and Rai (2017) write the combination's error as a sum
+        with one term for each unit. The terms are summed within the groups that share a multiplier
+        (a random factor in each draw), and are divided by the number of focal units to put them on
+        the estimate's scale.
 
         The notes say if there are too few independent terms, if small strata cross the clusters, or
         if the regression behind the terms would move the estimate by over half a standard error.
@@ -116,10 +118,14 @@ class GroupedTerms:
     def _size_notes(self, weights: Floats, group_weights: Floats, n_focal: int) -> list[Note]:
         """The notes if the bootstrap has too few independent terms, in all or in one arm.
 
-        ``weights`` has the weight of one unit of each row, ``group_weights`` the total weight of
-        each group that shares a multiplier, and ``n_focal`` the number of units averaged over.
-        Groups are counted by Kish's effective number, less what centring within a survey's strata
-        costs. A note on one arm replaces a note on the groups that raises no warning.
+        With few terms, the bootstrap's test may reject too often. ``weights`` has the weight in the
+        estimate of one unit of each row, and ``n_focal`` is the number of units averaged over.
+        ``group_weights`` has the total weight of each group of units that share a multiplier (a
+        random factor in each draw).
+
+        The groups are counted by Kish's effective number, (Σw)² / Σw², which is lowered if they are
+        centred within a survey's strata. If the note on all the groups is not serious enough to
+        raise a warning, any note on one arm takes its place.
         """
         notes = []
         if self._are_grouped:
@@ -135,7 +141,9 @@ class GroupedTerms:
         """The note if clusters or sampling weights leave one arm with few independent terms.
 
         ``weights`` has the weight in the estimate of one unit of each row. Each arm's clusters, or
-        else its units, are counted by Kish's effective number, and the smaller count is judged.
+        else its units, are counted by Kish's effective number, (Σw)² / Σw². The note is given if
+        the smaller count is under `VERY_FEW_UNITS`, since the bootstrap's test may then reject too
+        often.
         """
         sample = self.estimate.sample
         if self.clusters is None and sample.sampling_weights is None:
@@ -158,10 +166,11 @@ class GroupedTerms:
     def _stratum_notes(self, weights: Floats) -> list[Note]:
         """The note if small exact-matching strata that cross the clusters hold most of the weight.
 
-        Such a stratum's units have different multipliers, so its level must be estimated from those
-        few units, and the interval may be too short. ``weights`` has the weight of one unit of each
-        row. A panel gets no note: its strata always cross its units, and there the sandwich covers
-        no better.
+        The units of such a stratum lie in different clusters, and so get different random factors
+        in a bootstrap draw. The stratum's mean outcome then does not cancel and must be estimated
+        from those few units, and the interval may be too short. ``weights`` has the weight of one
+        unit of each row. A panel gets no note: its clusters are units followed over time, which its
+        strata always cross, and the sandwich interval that the note advises covers no better there.
         """
         sample = self.estimate.sample
         if self.clusters is None or sample.periods is not None:
@@ -174,10 +183,11 @@ class GroupedTerms:
 def _has_variance(estimate: Estimate, members: Bools | None, clusters: Ints | None) -> bool:
     """Whether there are enough independent observations to estimate a variance.
 
-    That takes two focal units (those whose effects are averaged); or, if ``clusters`` numbers each
-    row's cluster, two clusters in each arm among those units and their matches. ``members`` marks a
-    subgroup of the focal rows, or is None for all. In a mean of estimates, such as a panel's leads,
-    it must hold for each that has any members.
+    Without clusters, a variance needs two focal units (those whose effects are averaged). If
+    ``clusters`` numbers each row's cluster, the focal units and their matches must span two
+    clusters in each arm. ``members`` marks a subgroup of the focal rows, or is None for all. In a
+    mean of estimates, such as a panel's leads, the condition must hold for each estimate that has
+    any members.
     """
     if estimate.averaged:
         return all(

@@ -42,13 +42,15 @@ class Groups:
     def of_estimate(cls, estimate: Estimate, clusters: Clusters | None) -> "Groups":
         """The groups that share a bootstrap multiplier: clusters or units, joined by small strata.
 
-        An exact-matching stratum with few units cannot have its level estimated. That level cancels
-        in the sum of its terms, so its matched units all get one multiplier. The groups are the
-        connected components of a graph that joins each cluster, or unit, to its small strata.
+        A multiplier is the random factor that a bootstrap draw gives to units' terms in the
+        estimate's error. An exact-matching stratum with few units cannot have its level (its mean
+        outcome) estimated. That level cancels in the sum of the stratum's terms, so its matched
+        units all get one multiplier. The groups are the connected components of a graph that joins
+        each cluster, or unit, to its small strata.
 
-        Nothing is joined if only one group would be left, or if the estimate is a mean over
-        different matches. With sampling weights, nor if one group would hold most of the weight,
-        since the centred terms of such a group sum to nearly 0.
+        Nothing is joined if only one group would be left, or if the estimate is a mean of estimates
+        that have different matches. With sampling weights, nothing is joined either if one group
+        would hold most of the weight, since the centred terms of such a group sum to nearly 0.
         """
         sample = estimate.sample
         is_linked = in_small_stratum(estimate) & (estimate.design.unit_weights > 0)
@@ -75,7 +77,8 @@ class Groups:
     ) -> "Groups":
         """The `Groups` in which each unit of the sample has the number that ``group`` gives it.
 
-        With clusters, a number is stored for each cluster's label instead. Clusters without a row
+        The units of a group get the same random factor in each bootstrap draw. With clusters, the
+        group number is stored once for each cluster, and not for each unit. Clusters without a row
         in the sample still count in a survey's strata, so each gets a new number after the others.
         ``are_linked`` says whether small strata have joined several units or clusters.
         """
@@ -97,7 +100,8 @@ class Groups:
 
         ``sample`` is the one that the groups were made for, or a subset of it, and ``clusters`` are
         its clusters. Units are looked up by their cluster's label, or else by their place in the
-        caller's data, so that every estimate gives a unit the same multiplier.
+        caller's data, so that every estimate gives a unit the same multiplier (its random factor in
+        a bootstrap draw). A unit or cluster that is in none of the groups raises ValueError.
         """
         if self.clusters is not None:
             assert clusters is not None
@@ -124,8 +128,9 @@ class Groups:
 def in_small_stratum(estimate: Estimate) -> Bools:
     """Which rows are in a stratum with too few possible matches for an intercept of its own.
 
-    The strata are those of exact matching. One is small if it has fewer than `LARGE_STRATUM` units
-    in any arm that supplies matches.
+    The strata are those of exact matching. A stratum is small if it has fewer than `LARGE_STRATUM`
+    units in any arm that supplies matches, since its own mean would then absorb too much of those
+    units' noise. Without strata, no row is in a small one.
     """
     sample = estimate.sample
     if sample.strata is None:
@@ -149,10 +154,15 @@ def _unit_labels(sample: Sample) -> pd.MultiIndex:
 
 
 def _survey_strata(numbers: Ints, clusters: Clusters) -> Ints | None:
-    """The survey's stratum for each group that shares a multiplier; None without such strata.
+    """The survey stratum of each bootstrap group, by group number; None without survey strata.
 
-    ``numbers`` has each cluster's group. A group of one cluster keeps that cluster's stratum. A
-    group of several, which small matching strata have linked, is put alone in a new stratum.
+    A group is a set of clusters that get the same random factor in each bootstrap draw, and
+    ``numbers`` has each cluster's group. The bootstrap centres the groups' totals within the strata
+    in which the survey sampled its clusters, so every group needs one such stratum.
+
+    A group of one cluster keeps that cluster's survey stratum. A group has several clusters if they
+    share a small stratum of exact matching, and those clusters may come from different survey
+    strata. Such a group is put alone in a new survey stratum, where its total is not centred.
     """
     if clusters.stratum is None:
         return None

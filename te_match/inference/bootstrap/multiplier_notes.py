@@ -146,10 +146,16 @@ class PoorRegressionWidensDraws(Note):
 
 
 def few_group_notes(number: float, are_clusters: bool, n_focal: int) -> list[Note]:
-    """The note if the groups that share a multiplier are few, by their effective ``number``.
+    """A note, in a list, if the bootstrap rests on too few independent groups; else no note.
 
-    The groups are clusters, or else small strata. Strata get the note only if they number under
-    half of the ``n_focal`` units whose effects are averaged.
+    In each draw, the bootstrap gives all the units of a group the same random factor
+    (a multiplier), so with few groups its test may reject too often. ``number`` is Kish's effective
+    number of groups: how many equally weighted groups would be as informative. If ``are_clusters``,
+    the groups come from the user's clusters. Otherwise each small exact-matching stratum is a
+    group, and so is each unit outside those strata.
+
+    ``n_focal`` is the number of units whose effects are averaged. The note blames the strata only
+    if the groups number under half of those units, and not if the sample is merely small.
     """
     if number >= FEW_UNITS:
         return []

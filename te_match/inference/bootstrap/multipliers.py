@@ -50,16 +50,17 @@ class _Multiplier(Resampling):
     def _findings(self, terms: GroupedTerms, difference: Combination, draws: Floats) -> Findings:
         """The bootstrap's standard error, interval and notes, from its draws.
 
-        Without clusters, and with enough units, its standard error is also set against the analytic
-        one, since a poor outcome regression makes the draws too wide.
+        Without clusters, and with enough units, the bootstrap's standard error is also compared
+        with that of Abadie and Imbens, since a poor outcome regression makes the draws too wide.
 
         Parameters
         ----------
         terms
             The terms of the estimate's error, with the estimate and any clusters.
         difference
-            Those terms for the treated mean less the control mean. Its ``deviations`` are what the
-            multipliers multiply, so their norm is the standard error of infinitely many draws.
+            Those terms for the treated mean less the control mean. A draw multiplies each of its
+            ``deviations`` by a random factor of variance 1 and sums them, so their norm is the
+            standard error of infinitely many draws.
         draws
             The draws of the estimate's error.
         """
@@ -101,9 +102,9 @@ class _Reweighting(_Multiplier):
     def _infer(self, estimate: Estimate) -> Findings:
         """The findings from reweighting the terms of the estimate's error at random.
 
-        There is a term for each unit, or each group of units that must share a weight. Those that
-        are 0 add nothing to a draw but take a share of the weights, so the sampler is only told how
-        many there are.
+        There is a term for each unit, or each group of units that must share a weight. The weights
+        have a fixed sum. Terms of 0 add nothing to a draw but take a share of that sum, so the
+        sampler is only told how many there are.
         """
         terms = self._grouped_terms(estimate, None)
         difference = terms.combination(DIFFERENCE)
@@ -175,9 +176,11 @@ class Wild(_Multiplier, Clustered):
     ) -> tuple[Findings, Multipliers]:
         """The wild bootstrap's findings for an estimate, and the multipliers that gave them.
 
-        A draw is the sum of the terms of the estimate's error, each times the random multiplier of
-        its unit or cluster. With ``multipliers`` None, new ones are seeded. Passing those of
-        another estimate on the same rows gives the two estimates' draws their covariance.
+        A draw is the sum of the terms of the estimate's error, each times the multiplier (a random
+        factor with mean 0 and variance 1) of its unit or cluster. With ``multipliers`` None, new
+        ones are seeded. Passing those of another estimate on the same rows gives the two estimates'
+        draws their covariance. It refuses if too few units or clusters are independent to give a
+        variance.
         """
         if multipliers is None:
             terms = self._grouped_terms(estimate, clusters_for(self, estimate.sample))
@@ -237,9 +240,11 @@ class _DrawnTerms:
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
         """A linear combination of the arms' means, with its influence terms and bootstrap draws.
 
-        ``slopes`` holds each mean's coefficient, with the key True for the treated. ``members``
-        marks the focal rows (those that look for matches) to average over; None takes them all.
-        The degrees of freedom are infinite, or NaN if too few units are independent for a variance.
+        An influence term is what a unit adds to the combination's error. ``slopes`` holds each
+        mean's coefficient, with the key True for the treated. ``members`` marks the focal rows
+        (those that look for matches) to average over; None takes them all. The variance is that of
+        the draws. The degrees of freedom are infinite, or NaN if too few units are independent for
+        a variance.
         """
         combination = self.terms.combination(slopes, members)
         draws = self.multipliers.draws(combination.deviations)

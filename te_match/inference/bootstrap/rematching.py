@@ -77,9 +77,9 @@ class _Rematching(Resampling):
         """A normal interval whose variance comes from matching again in each resample.
 
         A variance is inversely proportional to the number of matched focal units (those that look
-        for matches). So the resampled estimates' variance is scaled by their mean number in a
-        resample over their number in the sample. A score that the model fitted is refitted in each
-        resample, which allows for its error.
+        for matches). So the resampled estimates' variance is scaled by the mean number of those
+        units in a resample, divided by their number in the sample. A score that the model fitted is
+        refitted in each resample, so the variance allows for the score's estimation error.
         """
         self._refuse_unsuitable_design(estimate)
         cautions.require_variation(estimate, self.name)
@@ -133,9 +133,10 @@ class _Rematching(Resampling):
     ) -> tuple[Floats, Floats]:
         """The estimate in each resample that has one, and the number of units matched in each.
 
-        ``sizes`` holds the number of units to draw from each arm. A variance needs two estimates.
-        If most resamples fail, the rest are unusual ones, so it then also refuses unless they are
-        at least a fifth of all and at least `_FEW_DRAWS`.
+        ``sizes`` holds the number of units to draw from the treated (True) and the controls
+        (False). It refuses if fewer than two resamples give an estimate, since a variance needs
+        two. If most resamples fail, those that succeed are unusual, so it then also refuses unless
+        they number at least `_FEW_DRAWS` and at least a fifth of all the resamples.
         """
         resampler = Resampler(estimate, sizes, self.with_replacement)
         table = self._draw(resampler.draw, resampler.width)
@@ -279,9 +280,10 @@ class MOutOfN(_Rematching):
     def _refuse_unusable_sizes(self, estimate: Estimate, sizes: dict[bool, int]) -> None:
         """Raise `Refusal` if resamples with so many units in each arm would not work.
 
-        An arm that supplies matches must give a full set of neighbours, and no arm more units than
-        it has. Any bias regression needs two units for each coefficient. Without replacement, the
-        whole sample would give the same estimate every time.
+        ``sizes`` has the number of units to draw from the treated (True) and the controls (False).
+        An arm that supplies matches must give a full set of neighbours, and no arm can give more
+        units than it has. Any bias regression needs two units for each coefficient. Without
+        replacement, a resample as large as the sample would give the same estimate every time.
         """
         sample = estimate.sample
         spec = estimate.spec

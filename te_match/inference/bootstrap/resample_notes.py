@@ -110,7 +110,9 @@ def size_notes(estimate: Estimate, sizes: dict[bool, int]) -> list[Note]:
     """The notes on resamples that are too small, or too large a share of the sample.
 
     ``sizes`` has the number of units that a resample draws from the treated (True) and the controls
-    (False). They can be too few in an arm, or too few to refit the bias regression.
+    (False). Too few units in an arm tend to understate the variance, and too few to refit the bias
+    regression inflate it. The method's theory also needs a resample to be a small share of each
+    arm.
     """
     notes: list[Note] = []
     smaller = min(sizes, key=sizes.__getitem__)
@@ -132,7 +134,8 @@ def loss_notes(
     ``sizes`` has the number of units drawn from the treated (True) and the controls (False).
     ``n_matched`` has, for each resample that gave an estimate, the number of units that found
     matches. ``n_failed`` counts the other resamples. The second note is raised if the matched share
-    is below nine tenths of the sample's.
+    in the resamples is below nine tenths of that in the sample, since the resamples then describe
+    another population.
     """
     notes: list[Note] = []
     if n_failed:
@@ -146,12 +149,13 @@ def loss_notes(
 
 
 def units_per_coefficient(estimate: Estimate, sizes: dict[bool, int]) -> float:
-    """About how many units a resample has for each coefficient of its bias regression.
+    """Roughly how many units a resample has for each coefficient of its bias regression.
 
-    ``sizes`` has the number of units drawn from the treated (True) and the controls (False). The
-    regression is fitted in each arm that supplies matches. If it uses only the matches, it has at
-    most about as many units as are asked for as neighbours. The intercept counts as a coefficient.
-    Without a regression the result is infinite.
+    This serves to check that the resamples are large enough to refit that regression. ``sizes`` has
+    the number of units drawn from the treated (True) and the controls (False). The regression is
+    fitted in each arm that supplies matches. If it is fitted only to the matches, its units are
+    also limited to the number of units that look for matches times the neighbours that each asks
+    for. The intercept counts as a coefficient. Without a regression the result is infinite.
     """
     spec = estimate.spec
     adjustment = estimate.adjustment

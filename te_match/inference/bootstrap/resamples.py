@@ -21,10 +21,10 @@ class Resampler:
         """Prepare to draw ``sizes[True]`` treated units and ``sizes[False]`` controls at a time.
 
         Each row of the estimate's sample must be a single unit. There are three ways to match a
-        resample. If it only changes the counts of the sample's cells (groups of identical rows), a
-        whole batch is matched at once: from fixed lists of neighbours if resamples are large, and
-        else by one search. Otherwise, as when a score must be refitted, each is fitted from
-        scratch.
+        resample. If a resample only changes the counts of the sample's cells (groups of identical
+        rows), a whole batch is matched at once: from fixed lists of neighbours if resamples are
+        large, and else by one search. Otherwise, as when a score must be refitted, each resample is
+        fitted from scratch.
         """
         sample = estimate.sample
         spec = estimate.spec
@@ -77,7 +77,9 @@ class Resampler:
     def estimates(self, rows: Ints) -> Floats:
         """For each resample in ``rows``, its estimate and its number of matched focal units.
 
-        A resample that fails has NaN and 0.
+        ``rows`` has one resample to a row, as row numbers of the sample. Focal units are those that
+        look for matches. The result has a row for each resample, which is NaN and 0 if the resample
+        fails.
         """
         if not self.on_cells:
             return np.array([self._refit(resample) for resample in rows])
@@ -101,7 +103,8 @@ class Resampler:
 
         ``rows`` has a row of the sample's row numbers for each resample, controls first. ``batch``
         has their matches, as links between nodes (identical units within one resample). Focal units
-        are those that have matches, and a unit's usage is the sum of its shares as a match.
+        are those that have matches, and a unit's usage is the sum of its shares as a match (1 / M
+        each time that it is one of M matches).
 
         The estimate is Σ sign (focal + usage) outcome, less any regression adjustment, over the
         number of focal units. The sign is 1 for the treated and -1 for controls. The estimate is
@@ -136,7 +139,7 @@ class Resampler:
         focal : array
             Whether each unit looked for matches and found some.
         usage : array
-            The sum of each unit's shares as a match.
+            The sum of each unit's shares as a match: 1 / M each time that it is one of M matches.
         """
         sample = self.recipe.sample
         adjustment = self.recipe.adjustment

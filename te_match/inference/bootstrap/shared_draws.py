@@ -52,10 +52,14 @@ class Multipliers:
     ) -> "Multipliers":
         """New wild-bootstrap multipliers, stored as a copy of the state of the method's ``rng``.
 
-        If the user gave a generator, it is advanced, so that their next fit gets other draws.
-        ``first`` has the first estimate's total influence term in each of the ``groups``.
+        A multiplier is the random factor that a draw gives to one of the ``groups`` of units, and
+        ``distribution`` names its distribution, such as "mammen". If the user gave a generator, the
+        generator is advanced, so that the user's next fit gets other draws.
 
-        ``averages_terms`` says whether a mean of estimates takes the mean of their terms.
+        ``first`` has what each group adds to the error of the first estimate that the multipliers
+        will serve, or zeros if there is none yet. ``averages_terms`` says whether the error terms
+        of a mean of estimates, such as a panel's leads, are the means of those estimates' own
+        terms.
         """
         generator = np.random.default_rng(method.rng)
         start = deepcopy(generator)
@@ -70,9 +74,11 @@ class Multipliers:
     def draws(self, deviations: Floats) -> Floats:
         """The bootstrap draws of an error: the sum over groups of a multiplier times a deviation.
 
-        ``deviations`` has an estimate's total influence term in each group. Every call starts from
-        the same random state, so all estimates get the same multipliers. The groups that enter the
-        first estimate take theirs from one random stream, and the other groups from the next.
+        ``deviations`` has what each group of units adds to an estimate's error, and a multiplier is
+        a random factor with mean 0 and variance 1. Every call starts from the same random state, so
+        all estimates get the same multipliers. The groups that enter the first estimate (the one
+        that the multipliers were seeded for) take their multipliers from one random stream, and the
+        other groups from the next.
         """
         method = replace(self.method, rng=deepcopy(self.start))
         is_first = self.first != 0
@@ -86,10 +92,13 @@ class Multipliers:
     def _normal_draws(self, method: Resampling, deviations: Floats) -> Floats:
         """The draws of the sum of ``deviations``, one for each group, times normal multipliers.
 
-        The deviations are split into their projection on those of the first estimate and a
-        remainder at right angles. Normal multipliers give independent sums along the two. The first
-        sum is a multiple of the first estimate's draws, which take only one random number each. The
-        remainder gets a multiplier for each group, from the next random stream of ``method``.
+        A deviation is what a group of units adds to an estimate's error. The draws must be
+        correlated rightly with those of the first estimate, for which the multipliers were seeded.
+        So the deviations are split into their projection on the first estimate's deviations and a
+        remainder at right angles. Normal multipliers give independent sums along those two
+        directions. The first sum is a multiple of the first estimate's draws, which take only one
+        random number each. The remainder gets a multiplier for each group, from the next random
+        stream of ``method``.
         """
         draws = _sums(method, self.first[self.first != 0], "normal")
         if np.array_equal(deviations, self.first):
@@ -102,8 +111,9 @@ class Multipliers:
 def wild_sums(terms: Floats, multiplier: str, rng: np.random.Generator, size: int) -> Floats:
     """``size`` wild-bootstrap draws: the sum of the terms, each times an independent multiplier.
 
-    ``multiplier`` names their distribution, which has mean 0 and variance 1: "normal", Webb's six
-    points, or the two points of "mammen" or "rademacher".
+    A multiplier is a random factor. The argument ``multiplier`` names the factors' distribution,
+    which has mean 0 and variance 1: "normal", Webb's six points, or the two points of "mammen" or
+    "rademacher".
     """
     if multiplier == "normal":
         # A sum of independent normal terms is itself exactly normal.

@@ -49,15 +49,19 @@ class OtsuRaiTerms:
     def combination(self, slopes: dict[bool, float], members: Bools | None) -> BootstrapTerms:
         """Otsu and Rai's (2017) influence terms for a linear combination of the arms' means.
 
-        ``slopes[True]`` multiplies the mean outcome with treatment, and ``slopes[False]`` the mean
-        without. ``members`` marks the rows to average over, or is None for all focal rows (those
-        that have matches).
+        An influence term is what a unit adds to the combination's error; the bootstrap reweights
+        these terms at random. ``slopes[True]`` multiplies the mean outcome with treatment, and
+        ``slopes[False]`` the mean without. ``members`` marks the rows to average over, or is None
+        for all focal rows (those that have matches).
 
         For one arm's mean, a focal unit contributes its outcome if it is in that arm, and else the
         prediction of that arm's regression, which is its outcome less its residual. A match also
         contributes its residual times its usage, the total weight with which it serves. The terms
         are then centred. Their mean is a regression-adjusted estimate, whose gap from the model's
         estimate is returned as the correction.
+
+        The result has, for one unit of each row, its term (on the scale of the estimate times the
+        number of focal units) and its weight in its arm's mean; and then the correction.
         """
         if self.averages_terms and self.estimate.averaged:
             return self._mean_over_estimates(slopes, members)
@@ -86,8 +90,10 @@ class OtsuRaiTerms:
 
         ``slopes`` multiplies each arm's mean outcome, and ``members`` marks the rows to average
         over, or is None for all. An estimate without any members is left out. Terms are on the
-        scale of an estimate times its number of focal units, so each one's are divided by its
-        number, and their mean is multiplied by that of the whole.
+        scale of an estimate times its number of focal units, so each estimate's terms are divided
+        by its own number of focal units, and their mean is multiplied by the number in the whole.
+        The units' weights, and the corrections (the gaps between the regression-adjusted estimates
+        and the model's), are plain means over the estimates.
         """
         terms = np.zeros(len(self.estimate.sample))
         weights = np.zeros(len(terms))
@@ -116,9 +122,11 @@ class OtsuRaiTerms:
     def _residuals(self) -> dict[bool, Floats]:
         """For each arm that supplies matches, every row's outcome less that arm's regression.
 
-        In a small stratum whose units share one multiplier, the stratum's level cancels in their
-        sum, so the estimate's plain residuals serve. Other rows take those of a regression with an
-        intercept for each stratum, which is fitted with each row repeated by its count.
+        These residuals make up the bootstrap's terms. If the units of a small exact-matching
+        stratum share one multiplier (a draw's random factor), the stratum's mean outcome cancels in
+        their sum, so the estimate's plain residuals serve. Other rows take the residuals of a
+        regression with an intercept for each stratum, which is fitted with each row repeated by its
+        count.
         """
         estimate = self.estimate
         first_units = first_unit_of_rows(estimate.sample)
@@ -134,8 +142,10 @@ class OtsuRaiTerms:
     def in_split_stratum(self) -> Bools:
         """Which rows are in a small stratum whose matched units have different multipliers.
 
-        Units share a multiplier if they have the same ``group``. The group of any one matched row
-        is each stratum's reference, and the stratum is split if another's differs from it.
+        A multiplier is a bootstrap draw's random factor, and units share one if they have the same
+        ``group``. The mean outcome of a split stratum does not cancel in a draw, so it must be
+        estimated. The group of any one matched row is each stratum's reference, and the stratum is
+        split if another matched row is in a different group.
         """
         strata = self.estimate.sample.stratum
         is_small = in_small_stratum(self.estimate)

@@ -84,10 +84,11 @@ class Shuffles:
     def _component_sums(self, start: int, stop: int) -> Floats:
         """The weighted sum of one component's values, for each distinct order of its weights.
 
-        The component is the units from ``start`` to ``stop``, sorted by weight. The result has a
-        row for each order, and a column for each column of values. Every unit first gets the
-        commonest weight. Only the other weights' excess over it then has to be placed, in every
-        possible way.
+        This lists a permutation test's arrangements within one component (a set of units linked by
+        shared matches). The component is the units from ``start`` to ``stop``, sorted by weight.
+        The result has a row for each order, and a column for each column of values. Every unit
+        first gets the commonest weight. Only the other weights' excess over it then has to be
+        placed, in every possible way.
         """
         weights = self.weights[start:stop]
         values = self.values[start:stop]
@@ -121,10 +122,12 @@ class Orders:
     def enumerate(self, kinds: Floats, limit: int) -> Iterator[Ints] | None:
         """All distinct permutations within components, in batches; None if they exceed ``limit``.
 
-        A batch has a row for each permutation, which names the unit whose value goes to each place.
-        The identity comes first. ``kinds`` has a row for each unit, and places with equal rows are
-        interchangeable. So a component's distinct permutations are the ways to divide its values
-        among its kinds of place, whose number is a multinomial coefficient.
+        A component is a set of units that are shuffled among themselves, and a place is a unit's
+        position, whose weight stays fixed. A batch has a row for each permutation, which names the
+        unit whose value goes to each place. The identity comes first. ``kinds`` has a row for each
+        unit, and places with equal rows are interchangeable. So a component's distinct permutations
+        are the ways to divide its values among its kinds of place, whose number is a multinomial
+        coefficient.
         """
         log_count = 0.0
         components = []
@@ -149,10 +152,11 @@ class Orders:
     def _batches(self, components: list[tuple[Ints, Ints]]) -> Iterator[Ints]:
         """Batches of permutations, one to a row: every combination of the components' placements.
 
-        Each of ``components`` is a pair: its positions in ``places``, and a table with a row for
-        each placement. A placement lists which of the component's units go to its first positions,
-        and the others fill the rest in order. The combinations are numbered, and each number is
-        read as a mixed-radix numeral whose digits choose the components' placements.
+        A component is a set of units that are shuffled among themselves. Each entry of
+        ``components`` is a pair: its positions in ``places``, and a table with a row for each
+        placement. A placement lists which of the component's units go to its first positions, and
+        the others fill the rest in order. The combinations are numbered, and each number is read as
+        a mixed-radix numeral whose digits choose the components' placements.
         """
         total = math.prod(len(placements) for _, placements in components)
         step = max(1, _VALUES_AT_ONCE // len(self.places))
@@ -173,9 +177,10 @@ class Orders:
 def in_blocks(component: Ints, n_blocks: int, rng: np.random.Generator) -> list[Orders]:
     """At most ``n_blocks`` blocks of units, each as the permutations within its components.
 
-    ``component`` numbers each unit's set, within which it may be shuffled. A large component is
-    first cut at random into nearly equal pieces, which then count as components. The pieces are
-    dealt to the blocks in turn, so that each block can be shuffled apart from the others.
+    Blocks let a permutation test shuffle a large sample quickly. ``component`` numbers each unit's
+    component, the set within which the unit may be shuffled. A large component is first cut at
+    random into nearly equal pieces, which then count as components. The pieces are dealt to the
+    blocks in turn, so that each block can be shuffled apart from the others.
     """
     sizes = np.bincount(component)
     n_pieces = -(-sizes // _LARGEST_PIECE)
@@ -193,9 +198,10 @@ def _shuffled(
 ) -> np.ndarray:
     """``size`` copies of ``values``, one to a row, each shuffled at random within components.
 
-    The components lie side by side, from the smallest to the largest. ``size_counts`` has their
-    distinct sizes, and the number of components of each. All those of one size are shuffled in
-    place by one call, through a view with an axis for their members.
+    A component is a run of values that are shuffled among themselves. The components lie side by
+    side in ``values``, from the smallest to the largest. ``size_counts`` has their distinct sizes,
+    and the number of components of each. All the components of one size are shuffled in place by
+    one call, through a view with an axis for their members.
     """
     rows = np.tile(values, (size, 1))
     start = 0
@@ -223,8 +229,9 @@ def _repeats(ordered: Floats) -> list[int]:
 def _placements(repeats: tuple[int, ...], n_places: int) -> Ints:
     """Every way to choose disjoint sets, of the sizes in ``repeats``, from ``range(n_places)``.
 
-    Each row of the result is one way, with its sets end to end. The rows are built one set at a
-    time, by extending each with every combination of the places that it has left.
+    These are the places that each kind of value can take in a permutation. Each row of the result
+    is one way, with its sets end to end. The rows are built one set at a time, by extending each
+    with every combination of the places that it has left.
     """
     chosen: list[tuple[int, ...]] = [()]
     for size in repeats:

@@ -75,8 +75,11 @@ def spread_notes(estimate: Estimate) -> list[Note]:
     """The note if the outcome's variance clearly differs between the matched arms.
 
     Under the sharp null of one effect for all, which a permutation test assumes, the variances are
-    equal. They are weighted by the matching weights, after any bias regression. Their ratio must
-    exceed 2, and its log must exceed three standard errors, at the arms' effective sample sizes.
+    equal. If they differ, the test may reject even when the average effect equals the null. The
+    variances use the matching weights, and the outcome less any bias regression. Their ratio must
+    exceed 2, and its log must exceed three standard errors, at the arms' effective sample sizes
+    (Kish's). An arm whose effective size is under `_LEAST_FOR_SPREAD` is too small to judge, and
+    gives no note.
     """
     treated = estimate.sample.treated
     weights = estimate.design.unit_weights
@@ -188,10 +191,11 @@ class TooFewToStudentise(Note):
 def few_unit_notes(estimate: Estimate, clusters: Clusters | None) -> list[Note]:
     """The note if an arm has too few units or clusters for a studentised test to learn its noise.
 
-    Each arm's clusters, or else its units, are counted by Kish's effective number, and the smaller
-    count is judged. The note speaks of clusters only if one holds several of that arm's matched
-    units. In a panel clustered by unit, if the treated are the fewer, it speaks of events (starts
-    of treatment) instead, and is also given for a moderately small number of them.
+    Each arm's clusters, or else its units, are counted by Kish's effective number, (Σw)² / Σw² for
+    their weights w. The note is given if the smaller count is under `_LEAST_TO_STUDENTISE`. The
+    note speaks of clusters only if some cluster holds several of that arm's matched units. In a
+    panel clustered by unit, if the treated are the fewer, the note speaks of events (starts of
+    treatment) instead, and is also given if there are fewer than `_FEW_EVENTS` events.
     """
     sample = estimate.sample
     sizes = {}
@@ -237,11 +241,12 @@ class UnitsRecur(Note):
 def panel_notes(estimate: Estimate) -> list[Note]:
     """The notes on a plain permutation test in a panel whose clusters are its units.
 
-    The first is given if there are few events (starts of treatment). The second is given if the
-    shuffles miss a material share of the estimate's variance. They stay within components (units
-    linked by shared matches, in one period), so they lack the covariance between one unit's terms
-    in different periods. A term is a row's signed weight times its outcome, less the estimated
-    effect if it is treated, and less its component's mean.
+    The first note is given if there are few events (starts of treatment), since the test then needs
+    the units to be equally noisy. The second note is given if the shuffles miss a material share of
+    the estimate's variance. The shuffles stay within components (units linked by shared matches, in
+    one period), so they lack the covariance between one unit's terms in different periods. A row's
+    term is its signed weight times its residual. That residual is the outcome, less the estimated
+    effect if the row is treated, and less the component's mean.
     """
     design = estimate.design
     sample = estimate.sample

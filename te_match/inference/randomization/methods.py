@@ -49,8 +49,10 @@ class RandomizationTest(Resampling):
     ) -> Findings:
         """A randomization test's findings, with its smallest attainable p-value.
 
-        A ``randomized`` test counts a random share of the arrangements that tie with the sample,
-        drawn from ``rng``. Any other gets a note if it can never reject at the usual level.
+        An arrangement is a shuffle or a sign flip of the sample. A ``randomized`` test counts a
+        random share, drawn from ``rng``, of the arrangements whose statistic ties with the
+        sample's. Any other test gets a note, besides its own ``notes``, if it can never reject at
+        5%.
 
         Parameters
         ----------
@@ -110,10 +112,10 @@ class _FermanTest(RandomizationTest):
         """A randomization test's findings, which give a p-value for any null, and so an interval.
 
         The estimate is ranked among its values in the sample's arrangements: the shuffles or sign
-        flips that are equally likely under the null. All are listed if there are at most
-        ``n_resamples``, and otherwise so many are drawn. An arrangement's statistic is linear in
-        the null, so two numbers serve for every null: its value when the null is the estimate (the
-        offset), and how fast it falls as the null rises (the slope).
+        flips that are equally likely under the null. All the arrangements are listed if there are
+        at most ``n_resamples``, and otherwise ``n_resamples`` of them are drawn. An arrangement's
+        statistic is linear in the null, so two numbers serve for every null: its value when the
+        null is the estimate (the offset), and how fast it falls as the null rises (the slope).
         """
         if estimate.spec.estimand == "ATE":
             raise self._refusal("covers the ATET and ATC only. For the ATE use 'permutation-t'.")
@@ -209,7 +211,8 @@ class Permutation(_FermanTest):
 
         The estimate is a sum of signed weights times outcomes, and the weights stay in place. Two
         values move with each unit: its outcome with the estimated effect taken out, and its
-        treatment, which gives the change in that outcome under any other null.
+        treatment, which gives the change in that outcome under any other null. Kernel matching is
+        refused, since it links unlike units into one component.
         """
         if estimate.spec.kernel is not None:
             raise self._refusal(

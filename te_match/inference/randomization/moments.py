@@ -47,8 +47,9 @@ class Moments(ABC):
         Under the null ``estimate + u`` the residuals are r₀ - u r₁, the two rows of ``values``. The
         variance is a sandwich: residuals are centred in each arm, weighted, inflated for leverage
         and totalled within any clusters. Then c, d and e are the sums of the products r₀ r₀, r₀ r₁
-        and r₁ r₁ of those totals. c also gains the squared allowance for bias, and the variance of
-        the effects that the regression absorbed.
+        and r₁ r₁ of those totals. Two variances are also added to c: the square of the bias that a
+        flexible regression expects to have left (``allowance``), and the variance due to a varying
+        effect, which the regression took out of the residuals (``absorbed``).
         """
         residuals = self.residuals
         means = residuals.values @ self.by_arm / self.arm_totals
@@ -87,10 +88,11 @@ class UnitMoments(Moments):
     def statistics(self, sums: Floats) -> Floats:
         """The five coefficients of each arrangement's t statistic, from its row of ``sums``.
 
-        With a the weights, the residuals under the null ``estimate + u`` are r₀ - u r₁. The first
-        two columns are the numerators Σ a r₀ and Σ a r₁. The other three are the variance's Σ a² (r
-        - m) (r' - m') for r₀ r₀, r₀ r₁ and r₁ r₁, where m is the weighted mean of r in the unit's
-        arm. They come from expanding that product.
+        An arrangement is one shuffle of the residuals. Write a for the units' signed weights in the
+        estimate. The residuals under the null ``estimate + u`` are r₀ - u r₁. The first two columns
+        are the numerators Σ a r₀ and Σ a r₁. The other three are the variance's Σ a² (r - m)
+        (r' - m') for r₀ r₀, r₀ r₁ and r₁ r₁, where m is the weighted mean of r in the unit's arm.
+        They come from expanding that product.
 
         ``sums`` has Σ a r and Σ a² r in each arm, for r₀ in columns 0 to 3 and for r₁ in 4 to 7,
         and then the three uncentred Σ a² r r'.
@@ -116,9 +118,10 @@ class ClusterMoments(Moments):
     def __init__(self, residuals: Residuals) -> None:
         """Prepare the weights that total an arrangement's residuals within each cluster.
 
-        ``by_cluster`` is a sparse matrix with each unit's weight in the column of its cluster.
-        ``cluster_weights`` has each cluster's total weight, in a row for each arm. An arrangement
-        has a sum for each arm and each cluster, for each of the two rows of residuals.
+        An arrangement is one shuffle of the residuals. ``by_cluster`` is a sparse matrix with each
+        unit's weight in the column of its cluster. ``cluster_weights`` has each cluster's total
+        weight, in a row for each arm. An arrangement has a sum for each arm and each cluster, once
+        for the outcome's residuals and once for the treatment indicator's.
         """
         from scipy import sparse
 
@@ -151,11 +154,12 @@ class ClusterMoments(Moments):
     def statistics(self, sums: Floats) -> Floats:
         """The five coefficients of each arrangement's t statistic, from its row of ``sums``.
 
-        Under the null ``estimate + u`` the residuals are r₀ - u r₁. Each half of ``sums``, one for
-        r₀ and one for r₁, has the weighted totals in the two arms and then in each cluster. The
-        first two columns of the result are the numerators, the totals over both arms. The other
-        three give the cluster-robust variance: the sums of the products r₀ r₀, r₀ r₁ and r₁ r₁ of
-        the clusters' totals, once each arm's weighted mean is taken out.
+        An arrangement is one shuffle of the residuals. Under the null ``estimate + u`` the
+        residuals are r₀ - u r₁. Each half of ``sums``, one for r₀ and one for r₁, has the weighted
+        totals in the two arms and then in each cluster. The first two columns of the result are the
+        numerators, the totals over both arms. The other three give the cluster-robust variance: the
+        sums of the products r₀ r₀, r₀ r₁ and r₁ r₁ of the clusters' totals, once each arm's
+        weighted mean is taken out.
         """
         columns = []
         deviations = []
@@ -170,8 +174,9 @@ class ClusterMoments(Moments):
     def _within_strata(self, totals: Floats) -> Floats:
         """Each row of clusters' totals, centred within any strata of a survey.
 
-        As in `Units.deviations`, a stratum of n clusters is scaled by √(n / (n - 1)), and a cluster
-        that is alone in its stratum is left as it is.
+        ``totals`` has a row for each shuffle and a column for each cluster. The squares of a row of
+        the result sum to that shuffle's variance. As in `Units.deviations`, a stratum of n clusters
+        is scaled by √(n / (n - 1)), and a cluster that is alone in its stratum is left as it is.
         """
         strata = self.residuals.units.strata
         if strata is None:

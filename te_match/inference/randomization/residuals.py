@@ -63,7 +63,9 @@ def blind_residuals(estimate: Estimate, clusters: Clusters | None) -> Residuals:
     outcome less the estimated effect, and those of the treatment indicator.
 
     The result also has what enlarges the unshuffled sample's variance: a factor 1 / (1 - leverage)
-    for each unit, an allowance for bias, and the effects' variance that the regression absorbs.
+    for each unit, the bias that a flexible regression expects to have left (``allowance``), and the
+    variance due to a varying effect, which the regression takes out of the residuals
+    (``absorbed``).
     """
     sample = estimate.sample
     codes = None if clusters is None else clusters.codes
@@ -101,7 +103,8 @@ def _renumbered(labels: Ints) -> Ints:
 def _independent_units(clusters: Clusters | None, rows: Ints) -> Units:
     """The independent groups among the units in ``rows``: their clusters, or else single units.
 
-    Clusters are dropped if each holds only one of these units and they are in no survey's strata.
+    The clusters are ignored if each holds only one of these units and there are no survey strata,
+    since they then change nothing.
     """
     ones = np.ones(len(rows))
     if clusters is None:
@@ -115,11 +118,12 @@ def _independent_units(clusters: Clusters | None, rows: Ints) -> Units:
 def _shuffled_together(estimate: Estimate, rows: Ints, strata: Ints, units: Units) -> Ints:
     """For each unit in ``rows``, the number of the set within which its residual is shuffled.
 
-    The sets are the components (units linked by shared matches), with one more for the unmatched
-    units that only a regression weights. But if a component holds two units of one cluster in
-    ``units``, its mean holds their shared shock. That would stay in each shuffle's variance but
-    cancel from its numerator, and the test would reject far too often. The exact-matching
-    ``strata``, whose means have been taken out, then serve instead.
+    The sets are the components (units linked by shared matches), with one more set for the
+    unmatched units, which have a weight only through a regression. But if a component holds two
+    units of one cluster in ``units``, the component's mean holds their shared shock. That shock
+    would stay in each shuffle's variance but cancel from its numerator, and the test would reject
+    far too often. The exact-matching ``strata``, whose means have been taken out, then serve as the
+    sets instead.
     """
     is_matched = estimate.design.unit_weights[rows] > 0
     component = _renumbered(np.where(is_matched, estimate.design.component[rows], -1))
@@ -176,13 +180,13 @@ def _outcome_less_curves(
 ) -> tuple[Floats, Floats]:
     """Each row's outcome less the curves already fitted to it, and its leverage in those fits.
 
-    The curves are the bias regression, and a trend along what was matched on if that is curved. The
-    trend is not needed if the regression covers every covariate or the matches are exact. Both
-    results are averaged over the arms that supply matches.
+    The curves are the bias regression, and a trend along the matching variables if that trend is
+    curved. The trend is not needed if the regression covers every covariate or the matches are
+    exact. Both results are averaged over the arms that supply matches.
 
-    ``clusters`` numbers each row's cluster. ``is_refitted`` says whether the caller will regress
-    the result linearly on the same terms. That undoes a least-squares bias regression, whose
-    leverage then does not count.
+    The permutation test makes its residuals from this outcome. ``clusters`` numbers each row's
+    cluster. ``is_refitted`` says whether the caller will regress the result linearly on the same
+    terms. That undoes a least-squares bias regression, whose leverage then does not count.
     """
     adjustment = estimate.adjustment
     is_covered = adjustment is not None and adjustment.covers(estimate.sample)
@@ -208,9 +212,11 @@ def _leverage_within(basis: Floats, component: Ints, units: Units) -> Floats:
     """Each unit's leverage, or its cluster's, from the regressors' variation within components.
 
     ``basis`` has the orthonormal regressors, and ``component`` numbers the sets within which
-    residuals are shuffled. What the regression takes from whole components, it takes from every
-    shuffle alike, so their means are removed first. If ``units`` has clusters, each unit gets the
-    leverage of its cluster's mean: each column's squared total over the cluster's size, summed.
+    residuals are shuffled. The leverage serves to enlarge the unshuffled sample's variance. What
+    the regression takes from whole components, it takes from every shuffle alike, so the
+    components' means are first removed from the regressors. If ``units`` has clusters, each unit
+    gets the leverage of its cluster's mean. That is the sum, over the columns, of the cluster's
+    squared total divided by its number of units.
     """
     ones = np.ones(len(basis))
     leverage = np.zeros(len(basis))
@@ -229,10 +235,11 @@ def _absorbed_variance(
     """The variance that the residuals lack because the effect varies; 0 unless it clearly does.
 
     A regression that is blind to the arm splits a varying effect between the arms' residuals, where
-    the two halves count as independent. In truth the whole of it belongs to the focal units, whose
-    effects are averaged. So each arm's residuals are regressed again, and the gap between the two
-    trends estimates the effect. The result is the variance of its mean over the focal units, less
-    the larger of what the trends already add to the sample's variance and to the shuffles'.
+    the two halves count as independent. In truth the whole variation in the effect belongs to the
+    focal units, whose effects are averaged. So each arm's residuals are regressed again, and the
+    gap between the two trends estimates the effect. The result is the variance of that gap's mean
+    over the focal units, less what is already counted. The part already counted is what the trends
+    add to the sample's variance or to the shuffles' variance, whichever is larger.
 
     Parameters
     ----------

@@ -159,11 +159,12 @@ class PermutationT(RandomizationTest, Clustered):
     def _statistics(self, moments: Moments, rng: np.random.Generator) -> tuple[Floats, bool]:
         """A row for each arrangement of the residuals, and whether the rows cover all of them.
 
-        The sample's own arrangement comes first. A row has the five numbers, worked out by
-        ``moments``, that give its t statistic under any null: two for the numerator and three for
-        the variance. All arrangements are listed if there are at most ``n_resamples``, and else
-        they are drawn. A large sample is shuffled in blocks, for speed. If its weights are too
-        uneven or memory too short for that, the default number of draws is cut instead.
+        An arrangement is one shuffle of the residuals. The sample's own arrangement comes first. A
+        row has the five numbers, worked out by ``moments``, that give its t statistic under any
+        null: two for the numerator and three for the variance. All arrangements are listed if there
+        are at most ``n_resamples``, and otherwise ``n_resamples`` of them are drawn. A large sample
+        is shuffled in blocks, for speed. If its weights are too uneven for blocks, or the blocks'
+        sums would fill too much memory, the default number of draws is cut instead.
         """
         residuals = moments.residuals
         n_units = len(residuals.weights)
@@ -186,12 +187,14 @@ class PermutationT(RandomizationTest, Clustered):
     def _from_blocks(self, moments: Moments, rng: np.random.Generator) -> Floats:
         """The terms of the t statistic in ``n_resamples`` random arrangements of a large sample.
 
-        The units are dealt into blocks, and each block is shuffled a limited number of times. The
-        statistic depends only on sums that add up over the blocks, so a draw picks one shuffle of
-        every block and adds their sums, which is far cheaper than shuffling all the units.
+        An arrangement is one shuffle of the residuals. Each has a row of five numbers, which give
+        its t statistic under any null. The units are dealt into blocks, and each block is shuffled
+        a limited number of times. The statistic depends only on sums that add up over the blocks,
+        so a draw picks one shuffle of every block and adds their sums, which is far cheaper than
+        shuffling all the units.
 
-        A block's own order is among its shuffles. The sample is then as likely to be any one of the
-        combinations, so the test is as valid as with a fresh shuffle for every draw.
+        A block's unshuffled order is among its shuffles. The sample is then as likely to be any one
+        of the combinations, so the test is as valid as with a fresh shuffle for every draw.
         """
         blocks = in_blocks(moments.residuals.component, _N_BLOCKS, rng)
         n_shuffles = max(math.ceil(self.n_resamples / _N_BLOCKS), _MIN_SHUFFLES_PER_BLOCK)
@@ -214,8 +217,9 @@ def _notes(
 ) -> list[Note]:
     """The test's notes on equal effects, few units, leftover bias, scores and a survey's design.
 
-    ``std_error`` is the denominator of the sample's t statistic, and ``allowance`` the bias that it
-    makes room for. An estimated score gets no note if a regression adjusts for every covariate.
+    ``std_error`` is the denominator of the sample's t statistic, and ``allowance`` the leftover
+    bias whose square was added to the sample's variance. An estimated score gets no note if a
+    regression adjusts for every covariate.
     """
     notes = cautions.constant_effects(estimate) if estimate.design.n_focal > 1 else []
     notes += doubts.few_unit_notes(estimate, clusters)
@@ -241,9 +245,10 @@ def _rounding_scales(estimate: Estimate, residuals: Residuals) -> Floats:
 def _exchange_keys(residuals: Residuals) -> Floats:
     """A row for each unit with its arm, its weight in the estimate and its cluster.
 
-    Swapping the residuals of two units with equal rows changes no statistic, so such swaps need not
-    be listed. Weights are rounded so that equal ones compare equal. Without a survey's strata, the
-    units that are alone in their clusters are alike too, so they share the label -1.
+    Swapping the residuals of two units with equal rows changes no statistic, so such swaps are
+    skipped when all the permutations are listed. Weights are rounded so that equal ones compare
+    equal. Without a survey's strata, the units that are alone in their clusters are alike too, so
+    they share the label -1.
     """
     weights = np.round(residuals.weights / np.abs(residuals.weights).max(), 10)
     units = residuals.units
@@ -274,8 +279,10 @@ def _sums_of_block(
 ) -> Floats:
     """One block's share of the sums behind the t statistic, in ``n_shuffles`` orders of its units.
 
-    There is a row for each order. The first is the observed one, and the others are drawn at
-    random, in batches that bound the memory. ``moments`` turns an order into its sums.
+    ``blocks`` divides a large sample into sets of units that are shuffled separately, and
+    ``block_number`` picks one. There is a row for each order. The first order is the observed one,
+    and the others are drawn at random, in batches that bound the memory. ``moments`` turns an order
+    into its sums.
     """
     orders = blocks[block_number]
     sums = [moments.sums(orders.places, orders.places[None])]
@@ -292,7 +299,8 @@ def _statistics_of_combinations(
     """The terms of the t statistic for ``size`` draws that each pick one shuffle of every block.
 
     ``sums_by_block`` holds, for each block of units, a row of sums for each of its shuffles. The
-    picked rows add up to the whole sample's sums, from which ``moments`` works out the terms.
+    picked rows add up to the whole sample's sums, from which ``moments`` works out the terms: five
+    numbers that give a draw's t statistic under any null.
     """
     sums = np.zeros((size, moments.n_sums))
     for block_sums in sums_by_block:
