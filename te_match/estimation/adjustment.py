@@ -93,11 +93,12 @@ class Adjustment:
     def fit(self, problem: Problem, sampling_weights: Floats) -> RegressionFit:
         """The bias regression in one arm, with a prediction for every row.
 
+        The predictions are used to correct for the differences between units and their matches.
         ``problem`` weights each unit by its use as a match. If the regression is to take the whole
-        arm instead, the ``sampling_weights`` replace those. In a panel, shocks that are common to a
-        period are removed first and added back to the predictions; least squares does that itself.
-        If a term's slope cannot be estimated, the fit also records how far that may move the
-        estimate.
+        arm instead, the ``sampling_weights`` replace those weights. In a panel, shocks that are
+        common to a period are removed first and added back to the predictions, unless the
+        regression is least squares, which handles periods itself. If a term's slope cannot be
+        estimated, the fit also records how far the missing slope may move the estimate.
         """
         problem = problem._replace(named=self.terms)
         shocks: Floats | float = 0.0
@@ -118,12 +119,13 @@ class Adjustment:
     def notes(self, design: MatchedDesign, arm: bool, fit: RegressionFit) -> list[Note]:
         """The notes on the bias regression ``fit`` of one ``arm``, which is True for the treated.
 
-        There is a warning if a slope that it could not estimate matters to the estimate, or if it
-        has no more units than coefficients. Otherwise the notes only name any terms that were
-        dropped as collinear, or nearly so.
+        There is a warning if the regression lacks a slope that matters to the estimate, or if the
+        regression has no more units than coefficients. Otherwise the notes only name any terms that
+        were dropped as collinear, or nearly so.
         """
         span = fit.span
         sample = design.sample
+        # The span says which terms were kept and which dropped. The user's own regressor has none.
         if span is None:
             return []
         in_arm = sample.treated == arm
@@ -138,10 +140,12 @@ class Adjustment:
 
 
 def _period_shocks(problem: Problem) -> Floats:
-    """For each row of a panel, its period's mean outcome less what the terms explain of that.
+    """For each row of a panel, the shock to the outcome that is common to its period.
 
-    These are the period effects of a linear regression with period fixed effects, fitted with equal
-    weights to the whole arm that supplies matches.
+    A shock is the period's mean outcome less the part of that mean which the terms explain. The
+    shocks are the period effects of a linear regression with period fixed effects, fitted with
+    equal weights to the whole arm that supplies matches. They are removed before a bias regression
+    that takes no account of periods.
     """
     fit = Linear().fit(problem._replace(weights=problem.reservoir.astype(float)))
     assert isinstance(fit, SeriesFit) and fit.span is not None
@@ -154,14 +158,17 @@ def _period_shocks(problem: Problem) -> Floats:
 def _shift_outside(span: Span, predictions: Floats, problem: Problem) -> float:
     """How far the focal units that lack a slope move the estimate, in rough standard errors.
 
-    A regression drops a term that is constant or collinear in its own rows. A focal unit that
-    breaks that relation lies outside the ``span``, and its prediction misses the term's effect. The
-    shift is those units' total residual, measured from the other focal units' mean residual. It is
-    infinite if they hold so much of the weight that too few others are left to compare with.
+    This decides whether to warn about a term that the bias regression dropped for being constant or
+    collinear among the rows that it was fitted to. A focal unit (one that looked for matches) that
+    breaks that relation lies outside the ``span`` of those rows, so its entry in ``predictions``
+    misses the term's effect. The shift is those units' total residual, measured from the other
+    focal units' mean residual. The shift is infinite if the units outside hold so much of the
+    weight that too few others are left to compare with.
     """
     focal = np.flatnonzero(problem.targets)
     matches = np.flatnonzero(problem.weights)
     outside = span.outside(problem.terms[focal])
+    # Each focal row's total weight: one unit's weight in the estimate, times the row's units.
     mass = (problem.targets * problem.counts)[focal]
     if not outside.any():
         return 0.0

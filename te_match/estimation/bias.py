@@ -53,14 +53,19 @@ def matching_bias(
 def remainder_bias(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> Bias:
-    """The bias that the flexible regression expects to have left, times the focal units' weight.
+    """The bias that a flexible bias regression expects to have left, as a total over focal units.
 
-    It is that of a linear combination of the arms' means, whose coefficients are ``slopes`` (True
-    for the treated), among all focal rows or the ``members``. Each arm's regression gives a bias
-    and two variances, which are added over the arms.
+    Focal units are those that looked for matches; divide by their total weight to get the bias of a
+    mean. The estimate is a linear combination of the arms' means, whose coefficients are ``slopes``
+    (True for the treated), among all focal rows or only the ``members``.
+
+    The result holds the bias, its standard error (``noise``), and the size that it would have if
+    the units' contributions had random signs (``chance``). The arms' biases are added, and so are
+    their variances.
     """
 
     def in_arm(arm: bool) -> Floats:
+        # Each unit's weight as a focal unit less its weight as a match.
         gaps = imbalance(estimate, arm, members)
         residuals = estimate.residuals[arm]
         return np.array(estimate.fits[arm].unresolved(gaps, estimate.sample.counts, residuals))
@@ -78,12 +83,13 @@ def remainder_bias(
 def bias_allowance(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> float:
-    """The bias for which the standard error of a flexible model makes room.
+    """The size of bias by which a flexible model's standard error is widened, in outcome units.
 
-    With B the bias that the regression expects to have left, it is √(B² - noise²), which removes
-    the estimation error from B². The units' contributions to B may cancel by luck, so it is never
-    less than their root sum of squares (``chance``). ``slopes`` are the coefficients of the arms'
-    means in the estimate (True for the treated), and ``members`` marks a subgroup's focal rows.
+    With B the bias that the regression expects to have left, and ``noise`` the standard error of B,
+    the result is √(B² - noise²), which removes the estimation error from B². The units'
+    contributions to B may cancel by luck, so the result is never less than their root sum of
+    squares (``chance``). ``slopes`` are the coefficients of the arms' means in the estimate (True
+    for the treated). ``members`` marks the rows of a subgroup, if the estimate is for one.
     """
     design = estimate.design
     value, noise, chance, _ = remainder_bias(estimate, slopes, members)
@@ -95,10 +101,12 @@ def bias_allowance(
 def _matching_bias(estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float]) -> Bias:
     """The bias that inexact matches leave in a combination of the arms' means, with its noise.
 
-    ``slopes`` are that combination's coefficients (True for the treated). A flexible bias
-    regression on every covariate gives its own figure, and exact matches have no bias. Otherwise
-    the residuals get a quick flexible regression on the covariates, whose imbalance is the bias. If
-    that is inconclusive, they get a slower one with steps and jumps.
+    ``slopes`` are that combination's coefficients (True for the treated), and ``clusters`` has each
+    row's cluster, for the standard errors. A flexible bias regression on every covariate estimates
+    its own bias, and exact matches have none. Otherwise the residuals get a quick flexible
+    regression on the covariates, and the bias comes from the difference in its fitted values
+    between units and their matches. If the quick fit is inconclusive, a slower one with steps and
+    jumps replaces it.
     """
     design = estimate.design
     if judges_own_bias(estimate):
@@ -115,10 +123,12 @@ def _matching_bias(estimate: Estimate, clusters: Ints | None, slopes: dict[bool,
 def _needs_a_closer_look(estimate: Estimate, bias: Bias) -> bool:
     """Whether a slow fit, with steps and jumps, may find a bias that the quick fit missed.
 
-    ``bias`` is the quick fit's. There is no need if the residuals show no trend in the covariates,
-    or if the bias is clear already. Otherwise it takes a borderline bias in a model that removes
-    linear bias, or a curved trend in a sample that is small enough to refit.
+    ``bias`` is the quick fit's estimate. There is no need to refit if the residuals show no trend
+    in the covariates, or if the bias is clear already. Otherwise there are two grounds: a
+    borderline bias in a model that removes linear bias, or a curved trend in a sample that is small
+    enough to refit quickly.
     """
+    # The bias in standard deviations, from both estimation error and chance imbalance.
     z = abs(bias.value) / (np.hypot(bias.noise, bias.chance) or np.inf)
     if not bias.is_expected or z >= _UNDECIDED_UP_TO:
         return False
@@ -139,11 +149,14 @@ def _bias_in_trends(
 ) -> Bias:
     """The matching bias as a flexible regression predicts it, with its two standard deviations.
 
-    In each arm that supplies matches, the residuals are regressed on the covariates; ``in_detail``,
-    with steps and jumps. The bias is that trend's mean among the matches less its mean among the
-    focal units. The arms are combined by ``slopes``, the coefficients of their means in the
-    estimate (True for the treated). The noise is the error from estimating the trend, and the
-    chance is the spread that the bias would have if the arms differed only at random.
+    In each arm that supplies matches, the residuals are regressed on the covariates, with steps and
+    jumps if ``in_detail``. The arm's bias is that trend's mean among the matches less its mean
+    among the focal units (those that looked for matches). The arms are combined by ``slopes``, the
+    coefficients of their means in the estimate (True for the treated).
+
+    In the result, ``noise`` is the standard error from estimating the trend, and ``chance`` is the
+    standard deviation that the bias would have if the arms differed only at random. Both allow for
+    any ``clusters``. ``is_expected`` says whether some arm's trend is clearly more than noise.
     """
     design = estimate.design
     counts = estimate.sample.counts
@@ -170,10 +183,12 @@ def _variance_from_trend(
 ) -> float:
     """The variance of Σ weights * predictions that comes from estimating an arm's trend.
 
-    The trend is a regression of the residuals of any bias regression, and both are linear in the
-    outcomes. So the sum is Σ b y for some implied weights b, and its variance is the sandwich Σ b²
-    e², with the trend's residuals e. With ``clusters`` it is the cluster-robust variance, if that
-    is larger.
+    ``weights`` has each unit's weight as a focal unit less its weight as a match, so the sum
+    measures the matching bias. The ``trend`` is a regression of the residuals of any bias
+    regression, and both regressions are linear in the outcomes y. So the sum is Σ b y for some
+    implied weights b, and its variance is the sandwich Σ b² e², with the trend's residuals e. The
+    homoskedastic variance, or with ``clusters`` the cluster-robust one, is used instead if it is
+    larger.
     """
     counts = estimate.sample.counts
     implied = trend.on_all_rows(trend.fit.implied_weights((counts * weights)[trend.rows]))

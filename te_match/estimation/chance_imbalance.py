@@ -14,10 +14,12 @@ from te_match.matching.scores import PROPENSITY, terms_of
 def chance_on_pairs(estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float]) -> float:
     """The variance that chance imbalance gives to the focal units' total bias, from matched sets.
 
-    A focal unit's bias is the gap between it and its matches in the outcome's fitted trend, times
-    that arm's coefficient in ``slopes`` (True for the treated). Those gaps are centred and treated
-    as independent, or as clustered if that gives more. Either variance is inflated if it rests on
-    few units or clusters.
+    An estimated bias is judged against this variance, since even an experiment has some imbalance.
+    A focal unit is one that looked for matches. Its bias is the gap between it and its matches in
+    the residuals' fitted trend, times the coefficient in ``slopes`` of the matches' arm (True for
+    the treated). Those gaps are centred and treated as independent, or as dependent within
+    ``clusters`` if that gives a larger variance. Either variance is inflated if it rests on few
+    units or clusters.
     """
     design = estimate.design
     rows = estimate.design.focal_rows
@@ -42,20 +44,22 @@ def chance_on_pairs(estimate: Estimate, clusters: Ints | None, slopes: dict[bool
 def chance_on_score(estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float]) -> float:
     """The variance that chance gives to the focal units' total bias, after matching on a score.
 
-    A propensity score balances the covariates only on average. What it leaves to chance is the
+    An estimated bias is judged against this variance. Focal units are those that looked for
+    matches. A propensity score balances the covariates only on average, and leaves to chance the
     outcome's fitted trend less the trend's mean at that score. The variance is that of a weighted
     sum of these deviations, or the cluster-robust one if that is larger. ``slopes`` are the
     coefficients of the arms' means in the estimate (True for the treated).
 
     An estimated score balances its terms better than the true one. So, as in Abadie and Imbens
     (2016), c'Vc is subtracted, where V is the covariance of the score's coefficients and c comes
-    from the covariance of the deviations with its terms.
+    from the covariance of the deviations with the score's terms.
     """
     sample = estimate.sample
     score = estimate.design.geometry.scores[PROPENSITY]
     terms = np.zeros(len(sample))
     focal_deviations = np.zeros(len(sample))
     for arm in serving_arms(estimate):
+        # Each unit's weight as a focal unit less its weight as a match: positive if it is focal.
         weights = imbalance(estimate, arm)
         trend = covariate_trend(estimate, arm)
         deviations = weights * _apart_from_score(estimate, trend, served=weights > 0)
@@ -80,9 +84,10 @@ def chance_on_score(estimate: Estimate, clusters: Ints | None, slopes: dict[bool
 def _apart_from_score(estimate: Estimate, trend: Trend, served: Bools) -> Floats:
     """Each row's fitted trend less the trend's mean at its score: what a score cannot balance.
 
-    That mean is a binned regression among the focal rows, which ``served`` marks. They are sorted
-    by score into at most 100 bins of about 15 or more, and the bins' means are interpolated. Rows
-    outside the trend's fit get 0.
+    The mean at each propensity score is a binned regression among the rows that ``served`` marks:
+    those that take their matches from the trend's arm. These rows are sorted by score into at most
+    100 bins of roughly 15 rows or more, and the bins' means are interpolated. Rows outside the
+    trend's fit get 0.
     """
     cells = estimate.design.cells
     values = trend.fit.predictions

@@ -24,11 +24,12 @@ _LEAST_CHANCE = 1e-6
 def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints) -> Floats | None:
     """For each row, how many of its units make one observation; None if each unit is one.
 
-    Twins are units of one cluster and arm with the same covariates and outcome, whether a frequency
-    weight or a repeated row gives them. If many units have twins, and equal covariates always bring
-    an equal outcome beyond all chance, each set of twins is one observation. Otherwise twins may be
-    different people, as in a table of counts, and only a factor that divides the size of every set
-    makes copies.
+    A regression that chooses its own smoothness must count duplicates of an observation only once,
+    or it would fit their noise. Twins are units of one cluster and arm with the same covariates and
+    outcome, whether they come from a frequency weight or from a repeated row. Each set of twins is
+    one observation if many units have twins, and if units with equal covariates always have equal
+    outcomes, which chance could hardly explain. Otherwise twins may be different people, as in a
+    table of counts. The number of copies is then the greatest common divisor of the sets' sizes.
     """
     if not sample.has_counts and len(pd.unique(outcome)) == len(outcome):
         return None
@@ -67,7 +68,8 @@ def without_copies(problem: Problem, copies: Floats | None) -> Problem:
     """The same regression with its copies as weights, so that its counts are of observations.
 
     ``copies`` says for each row how many of its units are duplicates of one observation, and is
-    None if none are. Weight times count stays the same in every row, up to one common factor.
+    None if none are. Counting such duplicates once keeps a flexible regression from fitting their
+    noise. Weight times count stays the same in every row, up to one common factor.
     """
     if copies is None:
         return problem

@@ -79,10 +79,11 @@ class Estimate:
     def sum_of_means(self, slopes: dict[bool, float], members: Bools | None = None) -> float:
         """A linear combination of the focal units' mean outcomes with and without treatment.
 
-        ``slopes[True]`` multiplies the mean with treatment, and ``slopes[False]`` the mean without.
-        ``members`` marks the rows to average over; by default all focal rows. A unit's outcome in
-        the other arm is imputed from its matches. If this estimate is a mean of others, such as a
-        panel's leads, the result is the mean of theirs.
+        Focal units are those that looked for matches. ``slopes[True]`` multiplies the mean with
+        treatment, and ``slopes[False]`` the mean without. ``members`` marks the rows to average
+        over; by default all focal rows. A unit's outcome in the other arm is imputed from its
+        matches. If this estimate is a mean of others, such as a panel's leads, the result is the
+        mean of their results.
         """
         if self.averaged:
             with_members = (each for each in self.averaged if each.has_any(members))
@@ -117,9 +118,10 @@ class Estimate:
     def among(self, members: Bools) -> "Estimate":
         """The estimate for a subgroup of the focal units, with the same matches and regressions.
 
-        ``members`` marks the subgroup's rows. The value is the weighted mean of their unit-level
-        effects. If this estimate is a mean of others, such as a panel's leads, each of those that
-        has any members is restricted likewise, and the value is their plain mean.
+        Focal units are those that looked for matches, and ``members`` marks the subgroup's rows.
+        The new estimate is the weighted mean of the members' unit-level effects. If this estimate
+        is a mean of others, such as a panel's leads, each of those that has any members is
+        restricted likewise, and the new estimate is their plain mean.
         """
         design = self.design.among(members)
         effects = self.effects[members[self.design.focal_rows]]
@@ -210,10 +212,10 @@ def estimate_effect(
 ) -> Estimate:
     """The matching estimate for this outcome, after any bias regression.
 
-    Each arm that supplies matches gets its own regression, as in Abadie and Imbens (2011). A focal
-    unit's effect is the gap between its residual and its matches' mean residual, and the estimate
-    is the weighted mean of those effects. The outcome is centred first, so that a large offset
-    costs no precision.
+    Each arm that supplies matches gets its own regression, as in Abadie and Imbens (2011). The
+    effect for a focal unit (one that looked for matches) is the gap between its residual and its
+    matches' mean residual, and the estimate is the weighted mean of those effects. The outcome is
+    centred first, so that a large offset costs no precision.
     """
     sample = design.sample
     rows = design.focal_rows
@@ -238,8 +240,8 @@ def _bias_regression(
     """The fitted bias regression for one arm's ``problem``.
 
     Duplicates of one observation within a cluster would make a flexible regression, which chooses
-    its own smoothness, fit their noise. For that regression they become a weight on one
-    observation.
+    its own smoothness, fit their noise. So for a flexible regression (one that
+    ``judges_own_bias``), each set of duplicates becomes one observation with a larger weight.
     """
     clusters = design.sample.clusters
     copies = None
@@ -257,8 +259,9 @@ def _bias_regression(
 def _unit_effects(design: MatchedDesign, residuals: dict[bool, Floats]) -> Floats:
     """Each focal row's treatment effect: the gap between its residual and its matches' mean.
 
-    ``residuals`` has, for each arm that supplies matches (True for the treated), every row's
-    outcome less that arm's regression. The sign is always treated minus control.
+    A focal row is one that looked for matches. ``residuals`` has, for each arm that supplies
+    matches (True for the treated), every row's outcome less that arm's regression. The sign is
+    always treated minus control.
     """
     rows = design.focal_rows
     effects = np.empty(len(rows))

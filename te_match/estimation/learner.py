@@ -45,8 +45,9 @@ class Learner(Regression):
         """Cross-fitted predictions of the outcome for every row, from the user's regressor.
 
         The arm that supplies matches (the reservoir) is split into folds. Each fold is predicted by
-        a copy of the regressor that was trained on the others, with rows repeated by their counts.
-        A row in no fold, such as a focal unit, gets the mean of all the copies' predictions.
+        a copy of the regressor that was trained on the other folds, with rows repeated by their
+        counts. A row in no fold, such as one of the other arm, gets the mean of all the copies'
+        predictions.
         """
         _check_size(problem)
         reservoir, fold = _folds(problem)
@@ -71,7 +72,8 @@ class Learner(Regression):
         """A copy of the regressor fitted to these rows, and the form of the terms that it took.
 
         Each of ``forms`` gives rows of the terms in one format, such as an array or a data frame.
-        They are tried in turn. If the regressor accepts none, the error quotes its last complaint.
+        The formats are tried in turn. If the regressor accepts none, a `DataError` quotes the
+        regressor's last error.
         """
         # The regressor sees the outcome itself, since it may need it to be positive or 0/1.
         outcome = problem.original[rows]
@@ -136,8 +138,10 @@ def _folds(problem: Problem) -> tuple[Ints, Ints]:
 
     The rows to train on are the reservoir: the arm that supplies matches. Their order and folds
     come from a hash of their labels, so the data's order does not matter. Rows with one label stay
-    in one fold, unless the labels are too few. With clusters, whole clusters are dealt into folds
-    instead, together with their units of the other arm. Any other row gets `_NO_FOLD`.
+    in one fold, unless there are fewer than two distinct labels for each fold. With clusters, whole
+    clusters are dealt into folds instead, together with their units of the other arm. A `DataError`
+    is raised if the reservoir lies in a single cluster. A row that is dealt into no fold gets
+    `_NO_FOLD`.
     """
     assert problem.labels is not None
     reservoir = np.flatnonzero(problem.reservoir)
@@ -166,8 +170,8 @@ def _forms(problem: Problem, regressor: Any) -> Iterator[Features]:
 
     Each is a function from row numbers to those rows' terms: as an array; as a frame of the same
     columns; and as a frame in which each factor is one column, not several indicators. A regressor
-    that picks its factors by dtype gets only the last. It would accept a frame of indicators too,
-    and find no factor there.
+    that picks its factors by dtype gets only the last format, because that regressor would accept a
+    frame of indicators too, and find no factor there.
     """
     named = problem.named
     if named is not None and (dtype := _factor_dtype(regressor, named)):
@@ -184,8 +188,9 @@ def _factor_dtype(regressor: Any, terms: Columns) -> str | None:
     """The dtype by which a scikit-learn pipeline recognises factors; None if it uses none.
 
     A ``ColumnTransformer`` at any depth may pick its columns with a function, such as
-    ``make_column_selector``. Each dtype is tried on one row of the terms. It is the right one if
-    some selector picks a column there that it would not pick if all columns were numbers.
+    ``make_column_selector``. Each dtype is tried on one row of the terms. A dtype is the right one
+    if some selector then picks a column that the selector would not pick if all columns were
+    numbers.
     """
     parameters = regressor.get_params() if hasattr(regressor, "get_params") else {}
     selectors = [
@@ -229,7 +234,9 @@ def _with_factors(terms: Columns, dtype: str) -> pd.DataFrame:
 def _predictions(regressor: Any, features: Any) -> Floats:
     """A fitted regressor's mean outcome for each row of ``features``, checked to be finite.
 
-    For a classifier this is the mean of its classes under their predicted probabilities.
+    For a classifier this is the mean of its classes under their predicted probabilities. A
+    regressor that fails to predict causes a `DataError`, and one that does not give a finite number
+    for each row causes an `OptionError`.
     """
     try:
         # A classifier's ``predict`` would round the mean to 0 or 1.

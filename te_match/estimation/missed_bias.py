@@ -22,12 +22,14 @@ _CLEAR_GAP = 4.0
 def missed_bias(
     estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float] = DIFFERENCE
 ) -> Bias:
-    """The bias that no regression sees, from the residuals of near against far neighbours.
+    """The matching bias that regressions miss, from comparing near neighbours with far ones.
 
-    It is that of a linear combination of the arms' means, whose coefficients are ``slopes`` (True
-    for the treated). ``clusters`` has each row's cluster, for the standard error. Exact matches
-    have no bias. If a bias shows, it is measured again without the residuals' smooth trend, which
-    `matching_bias` reports already. The result is cached.
+    If the model is right, a unit's near and far neighbours in the other arm have the same mean
+    residual. The bias is that of a linear combination of the arms' means, whose coefficients are
+    ``slopes`` (True for the treated). ``clusters`` has each row's cluster, for the standard error
+    (``noise``). Exact matches have no bias. If a bias shows, and the model has no flexible
+    regression on every covariate, the bias is measured again without the residuals' smooth trend,
+    whose bias `matching_bias` reports already. The result is cached.
     """
     key = ("missed", None if clusters is None else fingerprint(clusters), *sorted(slopes.items()))
 
@@ -44,7 +46,7 @@ def missed_bias(
         bias = _missed_bias(estimate, clusters, slopes, less_trend=False)
         if judges_own_bias(estimate) or abs(bias.value) <= _CLEAR_BIAS * bias.noise:
             return bias
-        # A smooth trend sets near apart from far too, and its bias is reported separately.
+        # A smooth trend also makes near and far neighbours differ; its bias is reported separately.
         return _missed_bias(estimate, clusters, slopes, less_trend=True)
 
     return (
@@ -66,10 +68,15 @@ def _missed_bias(
 ) -> Bias:
     """The bias that shows as a gap in residuals between the focal units' near and far neighbours.
 
-    If the model is right, both have the same mean residual. In each arm that supplies matches, the
-    gap is a weighted sum of residuals, centred within strata. The arms are combined by ``slopes``,
-    the coefficients of their means in the estimate (True for the treated). With ``less_trend``, a
-    smooth trend in the covariates is first taken out of the residuals.
+    Focal units are those that looked for matches. If the model is right, their near and far
+    neighbours have the same mean residual. In each arm that supplies matches, the gap is a weighted
+    sum of residuals, centred within strata. The arms are combined by ``slopes``, the coefficients
+    of their means in the estimate (True for the treated). With ``less_trend``, a smooth trend in
+    the covariates is first taken out of the residuals.
+
+    In the result, ``noise`` is the standard error, which allows for any ``clusters``.
+    ``is_expected`` is True if a curved bias regression has already removed a clear gap of the same
+    sign.
     """
     value = 0.0
     variance = 0.0
@@ -113,11 +120,12 @@ def _variance_with_regression(
     """The variance of a weighted sum of an arm's residuals, with the regression's error in them.
 
     ``weights`` are those of the units in ``rows``. The predictions are linear in the outcomes, so
-    the sum is too: each outcome's weight is its own, less its implied weight through the
-    regression.
+    the sum is too: an outcome counts with its unit's entry in ``weights``, less the weight that the
+    outcome has in the sum of the predictions.
 
-    A regression on few matches has noisy slopes, which set near neighbours apart from far ones. The
-    estimate's standard error allows for that noise, so it must not pass for a missed bias.
+    The sum compares near neighbours with far ones, to check for matching bias. A regression on few
+    matches has noisy slopes, which make those neighbours' residuals differ. The estimate's standard
+    error already allows for that noise, so the noise must not be mistaken for a bias.
     """
     sample = estimate.sample
     outcome_weights = sum_by(rows, weights, len(sample))
@@ -132,10 +140,12 @@ def _variance_of_contrast(
 ) -> float:
     """The variance of Σ weights * residuals over the units in ``rows``, erring on the large side.
 
-    It is the larger of the variance for independent units and, if there are ``clusters``, the
-    cluster-robust one. For the latter, each cluster's total is first centred on its share of the
-    whole sum, by squared weights, so that a real bias does not pass for noise. It is then inflated
-    if the clusters are effectively few.
+    The sum is an estimate of matching bias, and ``weights`` and ``residuals`` have an entry for
+    each of ``rows``. The result is the larger of the variance for independent units and, if there
+    are ``clusters``, the cluster-robust variance. For the latter, each cluster's total is first
+    centred on its share of the whole sum, in proportion to its squared weights, so that a real bias
+    is not mistaken for noise. The cluster-robust variance is then inflated if a few clusters hold
+    most of the weight.
     """
     counts = sample.counts[rows]
     variance = variance_of_sum(weights, residuals, counts)

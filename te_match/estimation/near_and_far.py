@@ -67,10 +67,15 @@ class _Neighbours(NamedTuple):
 def _contrast(design: MatchedDesign, arm: bool) -> Contrast:
     """Weights on an arm's units whose sum of residuals is a rough figure for the matching bias.
 
-    A sample of the focal units that ``arm`` serves gets its nearest neighbours in the covariates,
-    by cell (a set of identical rows). If the matching was on the covariates, the nearer of those
-    neighbours are set against the further. If it was on a score or on strata, the nearest are set
-    against the actual matches. The weights are then scaled up from the sample to all focal units.
+    A focal unit is one that looked for matches. For a sample of those whose matches come from
+    ``arm`` (True for the treated), the nearest neighbours in the covariates are found. The search
+    is by cell (a set of identical rows). If the matching was on the covariates, the nearer
+    neighbours are compared with the further ones. If it was on a score or on strata, the nearest
+    neighbours are compared with the actual matches. The weights are then scaled up from the sample
+    to all those focal units.
+
+    The result holds the rows with a weight, the weight of one unit in each, and the share of the
+    focal units for which no comparison was possible.
     """
     sample = design.sample
     metric = design.spec.metric
@@ -102,13 +107,24 @@ def _contrast(design: MatchedDesign, arm: bool) -> Contrast:
 
 
 def _extrapolated_to_distance_zero(neighbours: _Neighbours) -> tuple[Floats, np.ndarray]:
-    """Each row's weight in near less far neighbours, and which focal cells that cannot check.
+    """Weights that turn residuals into an estimate of matching bias, and where that is impossible.
 
-    The gap in residuals between near and far neighbours, over their gap in distance, is a slope.
-    The weights extrapolate it linearly from the nearest neighbours back to the focal units, at
-    distance 0, by a capped factor. A focal cell (a set of identical rows) is unchecked if its
-    neighbours are all equally far, and not exact.
+    A focal unit (one that looked for matches) lies at distance 0 from itself, but its matches lie
+    some way off. If the residuals change with distance, the matches are biased. The change per unit
+    of distance is estimated by comparing near neighbours with far ones: their difference in mean
+    residual, over their difference in mean distance. That slope, times the mean distance to the
+    nearest few neighbours, estimates the bias. The ratio of the two distances is pooled over the
+    focal units, and is capped in case near and far neighbours are almost equally distant.
+
+    The first result has a weight for one unit of each row. Summed over the units, weight * residual
+    estimates the sampled focal units' total residual less their matches' total. The second result
+    has a flag for each sampled focal cell (a set of identical rows). The flag is True if the cell's
+    neighbours are all at one distance above 0, so that they give no slope.
     """
+    # ``sources`` are the sampled focal cells, and ``focal_mass`` is the total sampling weight of
+    # the focal units in each. ``pairs`` link each of those cells to its neighbouring cells. For one
+    # unit of the neighbouring cell, ``near`` is its weight in the mean of the nearest few, and
+    # ``near_less_far`` is its weight in the near neighbours' mean less the far neighbours' mean.
     cells, sources, focal_mass, pairs, near, near_less_far = neighbours
     source, target, distance = pairs
     sizes = cells.points.count[target]
@@ -123,13 +139,20 @@ def _extrapolated_to_distance_zero(neighbours: _Neighbours) -> tuple[Floats, np.
 def _nearest_less_matches(
     neighbours: _Neighbours, design: MatchedDesign, rows: Ints, served: Bools
 ) -> tuple[Floats, np.ndarray]:
-    """Each row's use as a nearest neighbour less its use as a match, and the unchecked cells.
+    """Weights that compare the nearest neighbours with the actual matches, to check for bias.
 
-    Both uses are by the sampled focal units only. The neighbours are nearest in the covariates,
-    whereas the design's matches may share only a score. ``rows`` are the sample's rows that the
-    neighbours' cells (sets of identical rows) cover, and ``served`` marks the focal rows that this
-    arm supplies. A focal cell is unchecked if it has fewer than two neighbours.
+    The neighbours are nearest in the covariates, whereas the design's matches may share only a
+    score. If the model is right, both have the same mean residual. ``neighbours`` links a sample of
+    focal cells (sets of identical rows that looked for matches) to their nearest cells. ``rows``
+    are the rows that all the cells cover, and ``served`` marks the focal rows whose matches come
+    from the arm being checked.
+
+    The first result has, for one unit of each row, its weight as a nearest neighbour of the sampled
+    focal units less its weight as their match. The second result flags each sampled focal cell that
+    has fewer than two neighbours, and so counts as unchecked.
     """
+    # ``focal_mass`` is the total sampling weight of each sampled cell's focal units. For each link,
+    # ``near`` is one neighbour's weight in the mean of the nearest few.
     cells, sources, focal_mass, pairs, near, _ = neighbours
     source, target, _ = pairs
     cell_mass = sum_by(cells.of_row, design.mass[rows])
@@ -144,13 +167,16 @@ def _nearest_less_matches(
 
 
 def _shares_by_rank(pairs: Pairs, cells: Cells, sources: Ints) -> tuple[Floats, Floats]:
-    """For each link, a neighbour's weight in the mean of the nearest few, and in near less far.
+    """Two weights for each neighbour, from its rank by distance, for the check for matching bias.
 
-    ``pairs`` link each of the focal cells ``sources`` to its neighbouring cells, nearest first. A
-    cell is a set of identical rows, and the weights are for one of its units. With p a neighbour's
-    rank as a share of them all, the second weight is proportional to -(1 + log p), whose integral
-    is the entropy -p log p. It sums to 1 over the near neighbours and to -1 over the far ones.
-    Units at the same distance share their ranks' weights equally.
+    ``pairs`` link each of the cells ``sources`` to its neighbouring cells, nearest first. A cell is
+    a set of identical rows. Both results have an entry for each link, which is the weight of one
+    unit in the neighbouring cell. Units at the same distance share their ranks' weights equally.
+
+    The first weights give the mean of the nearest `_NEAR` units. The second give a weighted mean of
+    the near neighbours less a weighted mean of the far ones. With p a unit's rank as a share of the
+    neighbours (at most `_FURTHEST`), the second weight is proportional to -(1 + log p), whose
+    integral is -p log p. The factor e makes these weights sum to 1 where p < 1/e, and to -1 beyond.
     """
     source, target, distance = pairs
     limit = tie_limit(distance, cells.points.rounding[sources][source], 0.0)
@@ -177,8 +203,9 @@ def _shares_by_rank(pairs: Pairs, cells: Cells, sources: Ints) -> tuple[Floats, 
 def _on_covariates(design: MatchedDesign) -> tuple[Ints, Cells]:
     """A sample of each arm's untrimmed rows, and their cells in the standardised covariates.
 
-    The cells (sets of identical rows) can then be searched for Euclidean neighbours within strata,
-    with no caliper.
+    Matches on a score or on strata need not be near in the covariates, so the check for bias needs
+    a search of its own. The cells (sets of identical rows) are ready to be searched for Euclidean
+    neighbours within strata, with no caliper.
     """
     sample = design.sample
     arms = (np.flatnonzero((sample.treated == arm) & ~design.geometry.trimmed) for arm in (0, 1))

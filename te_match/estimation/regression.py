@@ -121,11 +121,14 @@ class RegressionFit:
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> "Unresolved":
         """The bias that the fit expects to have left in the sum of ``gaps`` times the outcome.
 
-        ``gaps`` is each unit's weight as a focal unit less its weight as a match, and ``counts``
-        the units in each row. The bias is the sum of the gaps times the ``remainder``, which
-        estimates the detail that the fit has smoothed over; it is 0 without one. That sum is linear
-        in the outcomes, so its variance is a sandwich of their implied weights and the
-        ``residuals``.
+        ``gaps`` is each unit's weight as a focal unit (one that looked for matches) less its weight
+        as a match, and ``counts`` the units in each row. The bias is the sum of the gaps times the
+        ``remainder``, which estimates the detail that the fit has smoothed over; the bias is 0 if
+        the fit has no remainder. That sum is linear in the outcomes, so its variance is a sandwich
+        of their implied weights and the ``residuals``.
+
+        The result holds the bias (``value``), that variance (``noise``), and the sum of the units'
+        squared contributions to the bias (``chance``).
         """
         if self.remainder is None:
             return Unresolved()
@@ -242,8 +245,9 @@ class Smoother:
     def group_leverage(self, group: Ints) -> Floats:
         """For each row, the share of a shock to its whole group (a cluster) that the fit absorbs.
 
-        It is ω z'G⁻¹z, where ω is the group's total weight, z its weighted mean row of the design
-        matrix, and G the fit's penalised cross-products.
+        This leverage serves to correct cluster-robust variances for residuals that the fit has
+        shrunk. It is ω z'G⁻¹z, where ω is the group's total weight, z its weighted mean row of the
+        design matrix, and G the fit's penalised cross-products.
         """
         rows = np.flatnonzero(self.weights)
         mass = self.weights[rows] * self.counts[rows]

@@ -41,7 +41,8 @@ class Series:
         """The design matrix z of these rows, or of all, in blocks that fit in a little memory.
 
         Each block comes with its slice of ``rows``. Where the series has them, each stratum's means
-        are subtracted, and then the stratum's slopes times the variables ``along``.
+        are subtracted, and then the stratum's slopes times the variables on which strata have
+        slopes of their own (``along``).
         """
         step = max(1024, _VALUES_AT_ONCE // self.width)
         for start in range(0, len(self.terms if rows is None else rows), step):
@@ -59,7 +60,8 @@ class Series:
         """The same design matrix less each stratum's mean: the within transformation.
 
         ``strata`` covers every row. The means are taken over ``rows``, whose weights are ``mass``.
-        Strata are renumbered so that all those without such rows share a last mean of 0.
+        The strata are renumbered. All strata with none of ``rows`` share the last number, whose
+        mean is 0, so their rows are not centred.
         """
         used, stratum_of_row = np.unique(strata[rows], return_inverse=True)
         renumbered = np.full(strata.max() + 1, len(used))

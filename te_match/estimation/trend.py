@@ -72,8 +72,9 @@ def focal_trend(
 ) -> Trend:
     """A quick flexible regression of ``values`` among one arm's focal units.
 
-    It is on the covariates if the matching or a bias regression balances them, and otherwise on the
-    score that was matched on. With too few units for the terms it fits only means.
+    Focal units are those that looked for matches. The regression is on the covariates if the
+    matching or a bias regression balances them, and otherwise on the score that was matched on.
+    With too few units for the terms it fits only means.
 
     ``arm`` is True for the treated, and ``values`` has an entry for every row. Each of any
     ``strata`` gets an intercept. ``copies`` says for each row how many units are duplicates of one
@@ -98,8 +99,10 @@ def focal_trend(
 def trend_on(estimate: Estimate, arm: bool, rows: Ints) -> Floats:
     """The fitted values of a quick flexible regression of an arm's residuals on all covariates.
 
-    It is fitted to just these ``rows`` of the arm (True for the treated), with equal weights, and
-    has a value for each of them. All are 0 if the units are too few for the covariates.
+    The check of near against far neighbours subtracts this trend, whose bias is reported
+    separately. The regression is fitted to just these ``rows`` of the arm (True for the treated),
+    with equal weights, and has a value for each of them. All are 0 if the units are too few for the
+    covariates.
     """
     terms = all_covariates(estimate.sample)
     residuals = estimate.residuals[arm]
@@ -139,9 +142,10 @@ def _trend(
 ) -> Trend:
     """The flexible regression of an arm's residuals, which is fitted once and then cached.
 
-    It is on the score that was matched on if ``on_score``, and otherwise on all covariates.
-    ``in_detail`` adds steps and jumps. ``copies`` says for each row how many units are duplicates
-    of one observation.
+    The fitted trend shows how the residuals still depend on the covariates, for the checks for bias
+    and for the variance. The regression is on the score that was matched on if ``on_score``, and
+    otherwise on all covariates. ``in_detail`` adds steps and jumps. ``copies`` says for each row
+    how many units are duplicates of one observation.
     """
 
     def fit() -> Trend:
@@ -155,10 +159,10 @@ def _trend(
 def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats | None) -> Problem:
     """The data for regressing the residuals of one arm's matches on ``terms``.
 
-    The fewer the matches, the more of the arm joins in: first the unmatched units within their
-    range, and then the whole arm with equal weights. If units are still too few, the terms are
-    dropped and only means are fitted. ``copies`` says for each row how many units are duplicates of
-    one observation, which count once.
+    The fewer the matches, the more of the arm joins in: first the unmatched units within the
+    matches' range of the terms, and then the whole arm with equal weights. If units are still too
+    few, the terms are dropped and only means are fitted. ``copies`` says for each row how many
+    units are duplicates of one observation, which count once.
     """
     residuals = estimate.residuals[arm]
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
@@ -182,10 +186,12 @@ def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats 
 def _fit_trend(problem: Problem, copies: Floats | None, in_detail: bool) -> Trend:
     """The flexible regression for this problem, with its residuals and whether it beats noise.
 
-    Only rows that are fitted or predicted are kept. The trend is clear if its F statistic is, and
-    curved if the columns beyond the linear ones explain many residual variances. ``in_detail`` adds
-    steps and jumps. The problem already counts duplicates of an observation once; ``copies`` gives
-    their number in each row, so that the fit can answer for the units as they were given.
+    Only rows that are fitted or predicted are kept. The trend ``is_clear`` if its F statistic is
+    well above 1. It ``is_curved`` if the columns beyond the linear ones explain a sum of squares of
+    many times the residual variance. ``in_detail`` adds steps and jumps. The problem already counts
+    duplicates of an observation once; ``copies`` gives their number in each row, so that the fit's
+    implied weights can refer to the units as they were given. The residuals are scaled up for the
+    degrees of freedom that the fit uses.
     """
     n_rows = len(problem.counts)
     rows = np.flatnonzero(problem.weights + problem.targets)
@@ -203,7 +209,7 @@ def _fit_trend(problem: Problem, copies: Floats | None, in_detail: bool) -> Tren
     df_resid = max(counts.sum() - np.count_nonzero(np.bincount(strata)) - n_slopes, 0.5)
     total = GroupMoments.of_rows(strata, problem.outcome[fitted], counts).squares.sum()
     unexplained = dot(counts, residuals[fitted] ** 2)
-    # The regression's F statistic must pass 1 by four of its standard deviations, √(2 / slopes).
+    # The F statistic must exceed 1 by four of its standard deviations, √(2 / slopes).
     critical = n_slopes + 4 * np.sqrt(2 * n_slopes)
     is_clear = (total - unexplained) * df_resid > critical * unexplained
     is_curved = fit.curvature * df_resid > CLEAR_CURVATURE * unexplained

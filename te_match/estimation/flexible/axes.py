@@ -60,8 +60,9 @@ def describe_axis(column: int, x: Floats, weights: Floats) -> AxisWithKnots:
     """The transformation that makes a term symmetric and standard, and the knots on that scale.
 
     ``x`` holds the values of the term in this ``column``, and ``weights`` sum to 1. The knots are
-    weighted quantiles. A term with few distinct values gets a curve's knot at each inner value
-    instead, and no steps.
+    weighted quantiles, at which the flexible regression may bend a spline (``curve_knots``) or
+    place a steep step (``step_knots``). A term with few distinct values gets a curve's knot at each
+    inner value instead, and no steps.
     """
     values, value_of_row = np.unique(x, return_inverse=True)
     shares = sum_by(value_of_row, weights)
@@ -82,8 +83,10 @@ def describe_axis(column: int, x: Floats, weights: Floats) -> AxisWithKnots:
 def _symmetric_axis(column: int, low: float, median: float, high: float) -> Axis:
     """An axis centred on the median, with a shifted logarithm if one tail is clearly the longer.
 
-    ``low`` and ``high`` are the term's 5% and 95% quantiles. The shift makes the two tails equally
-    long after the logarithm, and is negative if the long tail is on the left.
+    An axis is the transformation of one term (the one in ``column``) on which the flexible
+    regression builds its curves. ``low`` and ``high`` are the term's 5% and 95% quantiles. The
+    shift makes the two tails equally long after the logarithm, and is negative if the long tail is
+    on the left.
     """
     short, long = sorted([median - low, high - median])
     if not long > SKEWED * short:
@@ -98,8 +101,10 @@ def _symmetric_axis(column: int, low: float, median: float, high: float) -> Axis
 def _standardised_axis(axis: Axis, values: Floats, shares: Floats, deciles: Floats) -> Axis:
     """The axis with the mean and standard deviation of its winsorised values filled in.
 
-    ``values`` are the term's distinct values, ``shares`` their weights, which sum to 1, and
-    ``deciles`` its first and last deciles.
+    An axis is the transformation of one term, which this mean and standard deviation then
+    standardise. ``values`` are the term's distinct values, ``shares`` their weights, which sum to
+    1, and ``deciles`` its first and last deciles. If one value holds nearly all the weight, the
+    deciles say nothing of the other values, so nothing is winsorised.
     """
     u = axis(values)
     if shares.max() < NEARLY_ALL:

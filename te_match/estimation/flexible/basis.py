@@ -210,8 +210,10 @@ class Basis:
     def directions(self, raw: Floats, placed: Floats) -> Floats:
         """The variables whose slopes may differ by stratum or by arm, a row each.
 
-        They are ``placed``, from `place`, with each axis replaced by its term: standardised, but
-        neither logged nor clipped.
+        ``raw`` holds the terms, a row for each unit. ``placed``, from `place`, has a row for each
+        axis (a term that is standardised, clipped and perhaps logged), then for the axes' distances
+        from 0, then for some weighted sums of both. The result is ``placed`` with each axis
+        replaced by its term, which is standardised but neither logged nor clipped.
         """
         columns = [axis.column for axis in self.axes]
         terms = self.span.standardised(raw[:, : len(self.span.scale)]).T[columns]
@@ -253,8 +255,11 @@ def build_basis(
 ) -> Basis:
     """All groups of curves and interactions on offer, before penalties choose among them.
 
-    The strongest terms are put on standardised axes. There is then a spline in each axis and in a
-    few indexes (weighted sums of the axes), and there are products of two and three axes.
+    A group is a set of columns of the flexible regression that share one ridge penalty. Each of the
+    strongest terms becomes an axis: the term made symmetric, standardised and clipped. There is
+    then a spline in each axis and in a few indexes (weighted sums of the axes), and there are
+    products of two and three axes. An axis's magnitude is its distance from 0, and a focal unit is
+    one that looked for matches.
 
     Parameters
     ----------
@@ -329,9 +334,11 @@ def _indexes(
 ) -> Iterator[_Index]:
     """The weighted sums of the covariates along which the outcome is offered a curve.
 
-    Each is a linear regression on the axes, as in a single-index model: of the outcome; of the
-    focal units' share of a row's weight; and, ``in_detail``, of being focal, on the axes'
-    magnitudes too. There is none for a single axis, which has a curve already.
+    Each sum (an index) comes from a linear regression on the axes, as in a single-index model. The
+    first regression is of the outcome. The second is of the share of a row's weight that it has as
+    a focal unit (one that looked for matches). If ``in_detail``, a third regresses a dummy for
+    being focal on the axes and their magnitudes (distances from 0). A single axis gets no index,
+    because it has a curve already.
 
     Parameters
     ----------
@@ -364,8 +371,10 @@ def _curves_in_indexes(
 ) -> tuple[list[Curve], Floats]:
     """A spline in each index (a weighted sum of the axes) that varies, and the indexes' slopes.
 
-    The slopes have a row for each index, with an entry for each axis and then for each axis's
-    magnitude. They are scaled so that the index has variance 1 under ``weights``, which sum to 1.
+    The axes are the ``n_axes`` standardised terms. An index that varies only by rounding error is
+    left out. The slopes have a row for each index that is kept, with an entry for each axis and
+    then for each axis's magnitude (its distance from 0). The slopes are scaled so that the index
+    has variance 1 under ``weights``, which sum to 1.
     """
     curves: list[Curve] = []
     slopes: list[Floats] = []
@@ -386,9 +395,10 @@ def _curves_in_indexes(
 def _interactions(columns: list[int], clear_pairs: list[tuple[int, int]]) -> list[Products]:
     """The groups of products: the strongest axes' pairs, their triples, and the clear pairs.
 
-    ``columns`` gives the term behind each axis, the strongest first. ``clear_pairs`` are pairs of
-    terms whose product clearly predicts the outcome. They get a group of their own, because the
-    penalty that suits all the idle products would shrink them too far.
+    An axis is a standardised term, and a group's columns share one ridge penalty. ``columns`` gives
+    the term behind each axis, the strongest first. ``clear_pairs`` are pairs of terms whose product
+    clearly predicts the outcome. They get a group of their own, because the penalty that suits the
+    many useless products would shrink these few too far.
     """
     groups = _products(range(min(len(columns), MOST_IN_PAIRS)), 2, UNITS_FOR_PRODUCTS)
     groups += _products(range(min(len(columns), MOST_IN_TRIPLES)), 3, UNITS_FOR_DETAIL)

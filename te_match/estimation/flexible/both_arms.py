@@ -49,11 +49,15 @@ class BothArmsFit(RegressionFit):
     def unresolved(self, gaps: Floats, counts: Floats, residuals: Floats) -> Unresolved:
         """The bias that the fit expects to have left in the sum of ``gaps`` times the outcome.
 
-        ``gaps`` is each unit's weight as a focal unit less its weight as a match, and ``counts``
-        the units in each row. The figure is that of the fit to the matches alone, with two
-        additions. The correction that was learned from both arms is itself doubtful, so it is added
-        in quadrature. The squared bias to be expected from the ridge penalties raises ``chance``,
-        which is the least squared bias that the standard error allows for.
+        ``gaps`` is each unit's weight as a focal unit (one that looked for matches) less its weight
+        as a match, and ``counts`` has the units in each row. The result holds the bias (``value``),
+        its variance (``noise``), and the least squared bias that the standard error must allow for
+        (``chance``).
+
+        All three start from those of the fit to the matches alone. The correction that was learned
+        from both arms is itself doubtful, so its square is added to the squared bias and to
+        ``chance``. A multiple of the squared bias to be expected from the ridge penalties is added
+        to ``chance`` too.
         """
         value, noise, chance = self.one_arm.unresolved(gaps, counts, residuals)
         correction = self.share * dot(counts * gaps, self.missed)
@@ -82,10 +86,11 @@ class BothArms(Regression):
     def fit(self, problem: Problem) -> RegressionFit:
         """The flexible regression on the matches, corrected by what the focal units show.
 
-        A fit to both arms chooses the curves and interactions. Without its treatment effect, its
-        predictions are g. A fit m to the matches alone then estimates the coefficients. With S the
-        smoother of m, g - Sg is what m would miss if g were the truth. The predictions are m plus a
-        share of that, which leave-one-out errors choose.
+        The focal units (those that looked for matches) help because they lie where matches may be
+        scarce. A fit to both arms chooses the curves and interactions. Call its predictions, less
+        the treatment effect, g. A fit m to the matches alone then estimates the coefficients. With
+        S the smoother matrix of m, g - Sg is what m would miss if g were the truth. The predictions
+        are m plus a share of g - Sg, and the share is chosen by leave-one-out errors.
         """
         is_focal = problem.targets > 0
         both = _with_both_arms(problem, is_focal)
@@ -109,9 +114,10 @@ class BothArms(Regression):
 def _with_both_arms(problem: Problem, is_focal: Bools) -> Problem:
     """The regression problem on the matches and the focal units together, with equal weights.
 
-    A last term marks the focal units, and a first estimate of the treatment effect is taken from
-    their outcomes: their mean residual from a linear fit to the matches. With strata, each has its
-    own mean, shrunk towards the overall one. In a small sample, unmatched units join too.
+    Focal units are those that looked for matches, and a new last term is a dummy for them. A first
+    estimate of the treatment effect is subtracted from their outcomes: their mean residual from a
+    linear fit to the matches. Each stratum has its own such mean, shrunk towards the overall one.
+    In a small sample, unmatched units join the regression too.
     """
     mass = problem.counts * is_focal
     residuals = problem.outcome - Linear().fit(problem).predictions
@@ -131,9 +137,10 @@ def _with_both_arms(problem: Problem, is_focal: Bools) -> Problem:
 def _effects(fit: FlexibleFit, arm_column: int, is_focal: Bools) -> Floats:
     """What being in the focal arm adds to each focal row's prediction; 0 in the other rows.
 
-    ``fit`` is a regression on both arms, and ``arm_column`` is its term that marks the focal rows.
-    The effect is the prediction less that with this dummy set to 0. Only the linear terms and the
-    dummy's interactions (`Modifiers`) depend on it, so no other columns are computed.
+    ``fit`` is a regression on both arms, and ``arm_column`` is its term that marks the focal rows
+    (those that looked for matches). The effect is the prediction less the prediction with this
+    dummy set to 0. Only the linear terms and the dummy's interactions (`Modifiers`) depend on the
+    dummy, so no other columns are computed.
     """
     basis = fit.basis
     is_modifier = np.array([isinstance(group, Modifiers) for group in basis.groups], dtype=bool)

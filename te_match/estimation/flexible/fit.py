@@ -55,10 +55,10 @@ class FlexibleFit(SeriesFit):
     def prior_variance(self, contrast: Floats, residuals: Floats) -> float:
         """The expected squared bias that the penalties cause in Σ ``contrast`` * predictions.
 
-        A ridge penalty Λ stands for a prior on the coefficients with the variances σ² / Λ, where σ²
-        is the weighted mean square of the ``residuals``. Under that prior the expected squared bias
-        is σ² u'Λu (Wahba 1983). Here u = G⁻¹ Z' contrast and G = Z'WZ + Λ, for the basis's columns
-        Z and the weights W.
+        The standard error is widened to allow for this bias. A ridge penalty Λ stands for a prior
+        on the coefficients with the variances σ² / Λ, where σ² is the weighted mean square of the
+        ``residuals``. Under that prior the expected squared bias is σ² u'Λu (Wahba 1983). Here u =
+        G⁻¹ Z' contrast and G = Z'WZ + Λ, for the basis's columns Z and the weights W.
         """
         smoother = self.smoother
         totals = smoother.series.total(contrast)
@@ -96,12 +96,13 @@ class Flexible(Regression):
     def fit(self, problem: Problem) -> FlexibleFit:
         """The ridge regression of the problem's outcome on curves and interactions of its terms.
 
-        Each match is weighted by the square root of its use K. If there are very many strata and
-        the residuals show that their slopes differ, the regression is fitted again with random
-        slopes.
+        Each match is weighted by the square root of its use K, which is its total weight as a
+        match. If the strata's intercepts would use up a large share of the matches, unmatched units
+        join the fit. If there are very many strata and the residuals show that their slopes differ,
+        the regression is fitted again with random slopes.
         """
         problem = with_unmatched_units(problem) if _has_thin_strata(problem) else problem
-        # Between equal weights, which are efficient, and K, which fits best where it matters.
+        # A compromise: equal weights are efficient, but K fits best where the estimate needs it.
         weights = np.sqrt(problem.weights)
         counts = problem.counts
         # They then sum to Kish's effective sample size, which the choice of penalties relies on.
@@ -130,9 +131,9 @@ class Flexible(Regression):
     def _basis(self, problem: Problem, outcome: Floats, chosen: Bools) -> Basis:
         """The curves and interactions on offer to this fit, before penalties choose among them.
 
-        If another fit has proposed some, those are taken, except for its slopes by stratum or by
-        arm. Otherwise they are built from the matches and focal units among the ``chosen`` rows.
-        ``outcome`` is the problem's, centred within strata.
+        If another fit has proposed some, those are taken, except for that fit's slopes by stratum
+        or by arm. Otherwise they are built from those ``chosen`` rows that are matches or that the
+        predictions are for. ``outcome`` is the problem's, centred within strata.
         """
         if self.proposed is not None:
             groups = self.proposed.groups
@@ -157,9 +158,10 @@ class Flexible(Regression):
 def _on_all_rows(tuned: Tuned, problem: Problem, rows: Ints) -> Tuned:
     """The tuned basis without its unused groups of columns, and with cross-products over ``rows``.
 
-    A group is unused if its ridge penalty is infinite both in the full fit and in the fit without
-    steps. The penalties stay as they were tuned. The cross-products are computed afresh only if the
-    tuning saw just a subsample of ``rows``.
+    A group is a set of columns that share one ridge penalty. A group is unused if its ridge penalty
+    is infinite both in the full fit and in the fit without steps (steep sigmoid columns). The
+    penalties stay as they were tuned. The cross-products are computed afresh only if the tuning saw
+    just a subsample of ``rows``.
     """
     in_use = np.isfinite(np.minimum(tuned.penalties, tuned.without_steps))
     basis = replace(tuned.basis, groups=tuple(itertools.compress(tuned.basis.groups, in_use)))
@@ -171,6 +173,7 @@ def _on_all_rows(tuned: Tuned, problem: Problem, rows: Ints) -> Tuned:
         series = tuned.series.narrowed(basis, kept[:-1])
         gram = tuned.gram[np.ix_(kept, kept)]
     penalties = tuned.penalties[in_use]
+    # A fit that uses no steps is marked by having one and the same array in both fields.
     uses_steps = tuned.without_steps is not tuned.penalties
     without_steps = tuned.without_steps[in_use] if uses_steps else penalties
     return Tuned(basis, rows, series, gram, penalties, without_steps)
@@ -179,15 +182,17 @@ def _on_all_rows(tuned: Tuned, problem: Problem, rows: Ints) -> Tuned:
 def _solved(tuned: Tuned, problem: Problem, centred_outcome: Floats) -> FlexibleFit:
     """The ridge regression on a tuned basis, with a prediction for every row.
 
-    ``centred_outcome`` is the outcome less the strata's means and random slopes, which the
-    predictions get back. If the basis uses steps (steep sigmoids), the fit also carries a
-    remainder: an estimate of the detail that it still misses, as a share of what the steps add.
+    ``centred_outcome`` is the outcome less the strata's means and random slopes, which are added
+    back to the predictions. If the basis uses steps (steep sigmoids), the fit also carries a
+    remainder: an estimate of the detail that the fit still misses, taken to be a fixed share of
+    what the steps add to the predictions. The remainder is used to judge the bias that is left.
     """
     basis = tuned.basis
     series = tuned.series
     gram = tuned.gram
     inverse = penalised_inverse(gram, tuned.penalties[basis.group_of_column])
     remainder = None
+    # These two sets of penalties are one and the same array unless steps are used.
     if tuned.without_steps is not tuned.penalties:
         gain = inverse - penalised_inverse(gram, tuned.without_steps[basis.group_of_column])
         remainder = Smoother.of(series, problem, STILL_MISSED * gain, gram)
@@ -213,9 +218,10 @@ def _solved(tuned: Tuned, problem: Problem, centred_outcome: Floats) -> Flexible
 def with_unmatched_units(problem: Problem) -> Problem:
     """The regression problem with a weight for the arm's unmatched units too, for precision.
 
-    Only units within the matches' range of every term, and in a stratum with matches, get one. All
-    get the same. The fit weights by square roots, and on that scale the unmatched units together
-    weigh no more than the matches, and each at most two thirds of the average match.
+    Only units within the matches' range of every term, and in a stratum with matches, get a weight,
+    and they all get the same weight. The fit weights by square roots, and on that scale the
+    unmatched units together weigh no more than the matches, and each at most two thirds of the
+    average match.
     """
     is_match = problem.weights > 0
     terms = problem.terms
@@ -234,9 +240,9 @@ def with_unmatched_units(problem: Problem) -> Problem:
 def _varying_directions(fit: FlexibleFit, problem: Problem) -> Floats | None:
     """The combinations of the terms on which strata should get random slopes, a column for each.
 
-    They are sought in the residuals of ``fit``. The result is None if the strata are few enough to
-    have had columns of their own in its basis, if it has no terms or fits exactly, or if no slopes
-    clearly differ.
+    The combinations are sought in the residuals of ``fit``. The result is None if the strata are
+    few enough to have had columns of their own in the fit's basis, if the fit has no terms or is
+    exact, or if no slopes clearly differ.
     """
     if _n_strata(problem) <= MOST_LEVELS or not fit.basis.axes:
         return None

@@ -51,8 +51,8 @@ def with_jumps(basis: Basis, terms: Floats, fit: RidgeResiduals, negligible: flo
 
     This is forward selection. Each round finds the region that best explains the residuals: either
     a corner, bounded by thresholds in single covariates, or one side of a slanted edge, which is a
-    threshold in a weighted sum of them. Its dummy is kept if its squared z is clear after a price
-    for its complexity.
+    threshold in a weighted sum of them. The region's dummy is kept if its squared z statistic, less
+    a penalty (``price``) for the region's complexity, exceeds `CLEAR_JUMP`.
 
     ``terms`` are the covariates of the rows that are searched, and ``fit`` has those rows'
     residuals without jumps. ``negligible`` is a residual variance that is not worth explaining.
@@ -65,7 +65,8 @@ def with_jumps(basis: Basis, terms: Floats, fit: RidgeResiduals, negligible: flo
         # Where the fit nearly passes through the data, many rules would complete it equally well.
         if fit.variance <= negligible or n_positions < ROWS_PER_COEFFICIENT * fit.edf:
             break
-        # A row for each standardised covariate, then for their magnitudes, then for the indexes.
+        # A row for each standardised covariate, then for their magnitudes (distances from 0), then
+        # for the indexes (weighted sums of both).
         axes = basis.place(terms)
         corner = _best_corner(axes[: min(n_axes, MOST_CUT_AXES)], fit)
         inputs = axes[: 2 * n_axes]
@@ -92,8 +93,10 @@ def _best_corner(axes: Floats, fit: RidgeResiduals) -> _Rule:
 
     ``axes`` has a row for each standardised covariate, and a cut is a threshold in one of them. The
     search is greedy, like a regression tree's. It takes each axis's best cut, and tries a second
-    cut on either side of that. If the best rule so far is promising, coordinate ascent then moves
-    or adds one cut at a time. Rules are compared by their squared z, less a price for further cuts.
+    cut on either side of the first. If the best rule so far is promising, coordinate ascent then
+    moves or adds one cut at a time. A rule is a set of cuts. Rules are compared by their ``merit``:
+    the squared z statistic of the region's dummy, less a penalty for each cut after the first. The
+    result has no cuts if none is usable.
     """
     sorted_rows = np.argsort(axes, axis=1)
     every_axis = range(len(axes))
@@ -136,9 +139,10 @@ def _first_best(merits: Floats) -> int:
 def _best_cut(axis: int, values: Floats, rows: Ints, fit: RidgeResiduals) -> _Rule:
     """The rule with one threshold in ``values`` whose dummy best explains the fit's residuals.
 
-    Only ``rows`` can be inside it, and they come sorted by ``values``. Every gap between distinct
-    values is tried, with the dummy on either side. ``axis`` is the number by which the rule names
-    this variable. The rule has no cuts if no gap is usable.
+    This is one step in the search for jumps in the outcome. The dummy can be 1 only in ``rows``,
+    which come sorted by ``values``. Every gap between distinct values is tried, with the dummy on
+    either side. ``axis`` is the number by which the rule names this variable. The rule holds the
+    dummy's squared z statistic and its cut (the threshold). It has no cut if no gap is usable.
     """
     values = values[rows]
     gaps = np.flatnonzero(np.diff(values) > 1e-9)
@@ -156,10 +160,12 @@ def _best_cut(axis: int, values: Floats, rows: Ints, fit: RidgeResiduals) -> _Ru
 def _best_slant(axes: Floats, number: int, slopes: Floats, fit: RidgeResiduals) -> _Rule:
     """A threshold in a weighted sum of the covariates that best explains the fit's residuals.
 
-    ``axes`` has a row for each standardised covariate, and then one for each of their magnitudes.
-    The sum (an index) starts with these ``slopes`` on them. If a cut in it is promising, the index
-    is turned to follow the outcome's edge and cut again; otherwise the rule is empty. ``number`` is
-    the row that the new index will have among the basis's axes.
+    ``axes`` has a row for each standardised covariate, and then one for each of their magnitudes
+    (distances from 0). The sum (an index) starts with these ``slopes`` on those rows. If a
+    threshold in the index is promising, the slopes are refined to follow the jump in the outcome,
+    and the threshold is chosen again; otherwise the rule is empty. The rule holds the refined
+    slopes, and a penalty (``price``) for each covariate, since the slopes were fitted to the data.
+    ``number`` is the row that the new index will have in the result of `Basis.place`.
     """
     index = slopes @ axes
     rough = _best_cut(number, index, np.argsort(index), fit)
@@ -180,7 +186,8 @@ def _turned_to_edge(axes: Floats, slopes: Floats, threshold: float, fit: RidgeRe
     Gauss-Newton update at each of a series of ever smaller widths.
 
     The first half of the rows of ``axes`` are standardised covariates. The second half are their
-    magnitudes, which bend the edge, and so are damped more.
+    magnitudes (distances from 0). Slopes on the magnitudes bend the edge, which is the surface on
+    which the step lies, and so their updates are damped more.
     """
     inputs = np.vstack([axes, np.ones(axes.shape[1])])
     edge = np.r_[slopes, -threshold]

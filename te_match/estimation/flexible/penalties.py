@@ -28,8 +28,9 @@ def choose_penalties(
 ) -> tuple[Floats, Floats]:
     """The ridge penalty of each group of columns, and the penalties for a fit without steps.
 
-    Both come from restricted maximum likelihood, and an infinite penalty drops its group. If no
-    group of steps is used, the two results are one and the same array.
+    Both come from restricted maximum likelihood, and an infinite penalty drops its group. Steps are
+    steep sigmoid columns, and the fit without them shows how much fine detail they add. If no group
+    of steps is used, the two results are one and the same array, which callers test with ``is``.
 
     Parameters
     ----------
@@ -123,9 +124,10 @@ def _reml_penalties(gram: Floats, group_of_column: Ints, df_resid: float, allowe
 
     This is MacKay's (1992) fixed-point iteration for restricted maximum likelihood. Each round fits
     the ridge regression, and sets a group's penalty to σ² edf / |β|²: the residual variance, times
-    the group's effective degrees of freedom, over its squared coefficients. Unlike MacKay's, it
-    charges each group some further degrees of freedom, so that noise seldom keeps one in, and drops
-    a group that is fading away.
+    the group's effective degrees of freedom, over its squared coefficients. Unlike MacKay's
+    iteration, this one charges each group some further degrees of freedom, so that noise seldom
+    keeps a group in. It also drops a group whose effective degrees of freedom are near 0 while its
+    penalty is still rising.
 
     Parameters
     ----------
@@ -143,6 +145,7 @@ def _reml_penalties(gram: Floats, group_of_column: Ints, df_resid: float, allowe
     if not allowed.any():
         return np.full(n_groups, np.inf)
     partialled = _partial_out_linear(gram, n_linear=len(gram) - 1 - len(group_of_column))
+    # Each group's total variance beyond the linear columns, which sets the scale of its penalty.
     variances = sum_by(group_of_column, np.diag(partialled)[:-1], n_groups) / df_resid
     is_linear_exactly = partialled[-1, -1] <= 1e-9 * gram[-1, -1]
     can_help = allowed & (variances > 1e-7) & ~is_linear_exactly

@@ -30,6 +30,7 @@ def varying_directions(problem: Problem, terms: Floats, residuals: Floats) -> Fl
     """
     assert problem.strata is not None
     strata = problem.strata
+    # Each row's total weight: one unit's weight times the number of units in the row.
     mass = problem.weights * problem.counts
     z = _centred(terms[:MOST_RANDOM_TERMS], strata, mass)
     # One less the leverage of the stratum's intercept, which corrects the squares as in HC2.
@@ -70,9 +71,9 @@ class RandomSlopes:
 
         Each column, and last the ``outcome``, gets a ridge regression on this object's variables z
         within each stratum, as when Henderson's mixed-model equations absorb a random effect. The
-        series that is returned subtracts those fits from its columns. The matrix holds the
-        cross-products of the slopes, which must be added to the cross-products of the residuals,
-        because the slopes are penalised.
+        series that is returned subtracts those fits from its columns. The matrix that is returned
+        holds the cross-products of those regressions' slopes, which must be added to the
+        cross-products of the residuals, because the slopes are penalised.
         """
         rows = np.flatnonzero(self.weights)
         mass = self.weights * self.counts
@@ -99,10 +100,10 @@ class RandomSlopes:
     def leverage(self, group: Ints | None) -> Floats:
         """For each row, the share of a shock to its unit, or to its group, that the slopes absorb.
 
-        For a unit with weight w this is w z'G⁻¹z, where z are its variables and G their penalised
-        cross-products in its stratum. For a group, such as a cluster, z is replaced by its weighted
-        total. Strata are fitted apart, so that form is summed over the strata that the group
-        crosses, and then divided by the group's total weight.
+        For a unit with weight w this is w z'G⁻¹z, where z holds the unit's values of the variables
+        with random slopes, and G their penalised cross-products in its stratum. For a group, such
+        as a cluster, z is replaced by its weighted total. Strata are fitted apart, so that form is
+        summed over the strata that the group crosses, and then divided by the group's total weight.
         """
         if group is None:
             return self.weights * self._quadratic_forms(self.z.T, self.strata)
@@ -153,7 +154,9 @@ def _widest_spreads(z: Floats, strata: Ints, scores: Floats, variances: Floats) 
 
     A stratum's total of score * z measures how its slopes depart from the common ones. The
     combinations are principal components of those totals, after the spread due to noise is
-    subtracted. Each gets a score test for a variance component, which is a z statistic.
+    subtracted. Each gets a score test for a variance component, which is a z statistic. If the
+    largest statistic exceeds `CLEAR_RANDOM_SLOPE`, every combination whose statistic exceeds 1 is
+    kept; otherwise none is.
     """
     totals = _totals(z, strata, scores)
     excess_spread = totals.T @ totals - (z * variances) @ z.T

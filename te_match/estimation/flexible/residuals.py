@@ -65,8 +65,9 @@ class RidgeResiduals:
     def adding(self, column: Floats) -> tuple["RidgeResiduals", float]:
         """The residuals once this column joins the regression unpenalised, and its squared z.
 
-        This is one step of Gram-Schmidt, so nothing is refitted. The z uses the larger of the
-        robust and the homoskedastic variance. A row's ``mass`` is the total weight of its
+        This is one step of Gram-Schmidt, so nothing is refitted. The z statistic tests the new
+        column's coefficient, to decide whether a jump in the outcome is real. It uses the larger of
+        the robust and the homoskedastic variance. A row's ``mass`` is the total weight of its
         ``counts`` units.
         """
         new = self.unexplained(column)
@@ -84,14 +85,15 @@ class RidgeResiduals:
     def split_gains(self, rows: Ints, ends: Ints) -> Floats:
         """For each way to split some sorted rows in two, the squared z of a dummy for either side.
 
-        ``ends`` are the positions in ``rows`` after which to split. The result has a column for
-        each: its first row is for the dummy of ``rows`` up to that end, and its second for the
-        dummy of the rest of them. Running sums give all of these at once, as in growing a
-        regression tree.
+        These statistics guide the search for jumps in the outcome. ``ends`` are the positions in
+        ``rows`` after which to split. The result has a column for each: its first row is for the
+        dummy of ``rows`` up to that end, and its second for the dummy of the rest of them. Running
+        sums give all of these at once, as in growing a regression tree.
 
         The statistic is the homoskedastic score test: (Σ weight * residual)² over the residual
         variance and over the dummy's sum of squares that the regression leaves unexplained. It is 0
-        where a side has few units, or the regression nearly holds the dummy already.
+        where a side has few units, or where the regression's columns already explain nearly all of
+        the dummy.
         """
         sums = _running_sums(self._summands, rows, np.r_[0, ends + 1, len(rows)])
         before = sums[:-1]
@@ -120,7 +122,7 @@ def _orthonormalised(z: Floats, roots: Floats, ridge: Floats) -> Floats:
 
     ``roots`` is a column of the square roots of the rows' weights, and ``ridge`` has each column's
     penalty. The result is z R⁻¹, where R'R = z'Wz + diag(``ridge``) is the Cholesky factorisation.
-    If the columns are nearly collinear, it comes from a QR decomposition instead.
+    If the columns are nearly collinear, the result comes from a QR decomposition instead.
     """
     scaled = z * roots
     gram = scaled.T @ scaled + np.diag(ridge)

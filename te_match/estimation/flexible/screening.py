@@ -26,8 +26,9 @@ def rank_terms(span: Span, terms: Floats, outcome: Floats, mass: Floats, counts:
     """The terms in the order in which they deserve curves and interactions, and any clear pairs.
 
     This is marginal screening. The outcome is regressed on the standardised terms, and every square
-    and product of them is score-tested against the residuals. Terms in a clear square or product
-    come first, the rest follow by the size of their slope, and rare dummies come last.
+    and product of them is score-tested against the residuals. A square or product is clear if it
+    passes that test. Terms in a clear square or product come first, the rest follow by the size of
+    their slope, and rare dummies come last.
 
     ``span`` says which columns of ``terms`` are not collinear. ``mass`` is each row's total weight
     in the regression, and ``counts`` the number of units that it stands for.
@@ -56,8 +57,8 @@ def rank_terms(span: Span, terms: Floats, outcome: Floats, mass: Floats, counts:
 def weighted_slopes(rows: Floats, values: Floats, shares: Floats, ridge: float = 1e-6) -> Floats:
     """The slopes of a weighted regression of ``values`` on a constant and some variables.
 
-    ``rows`` has a row for each variable, with a variance of about 1. ``shares`` are the weights,
-    and sum to 1. A small ``ridge`` penalty lets the variables be collinear.
+    ``rows`` has a row for each variable, and each variable has a variance of roughly 1. ``shares``
+    are the weights, and sum to 1. A small ``ridge`` penalty lets the variables be collinear.
     """
     means = rows @ shares
     gram = (rows * shares) @ rows.T - np.outer(means, means) + ridge * np.eye(len(rows))
@@ -69,9 +70,10 @@ def weighted_slopes(rows: Floats, values: Floats, shares: Floats, ridge: float =
 def _clear_products(values: Floats, scores: Floats, counts: Floats) -> Ints:
     """The pairs of variables whose product clearly predicts the residuals, the clearest first.
 
-    Each product gets a heteroskedasticity-robust score test. It is clear if its squared z passes 2
-    log(m) + 2, a little above the largest of m tests on noise. The result has a row for each pair;
-    a square is a variable paired with itself.
+    Each product gets a heteroskedasticity-robust score test. A product is clear if its squared z
+    exceeds 2 log(m) + 2, a little above the largest of m tests on noise. For a square, m is the
+    number of variables; otherwise it is the number of pairs. The result has a row for each clear
+    pair, up to `MOST_CLEAR_PAIRS` of them; a square is a variable paired with itself.
 
     ``values`` has a row for each centred variable. For each row of data, ``scores`` is its residual
     times its total weight, and ``counts`` the number of units that it stands for.

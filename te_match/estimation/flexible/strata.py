@@ -36,17 +36,21 @@ class _Proposal(NamedTuple):
 def with_varying_slopes(tuned: Tuned, problem: Problem) -> tuple[Tuned, Problem]:
     """The tuned basis with slopes that differ between strata, and the problem that it then fits.
 
-    This is forward selection among factors: the strata, and each exact variable that they cross.
-    Each round score-tests every remaining factor for unequal slopes, and adds the clearest if it
-    passes a Bonferroni threshold. The factor's levels become a further column of the problem's
-    terms, and the ridge penalties are chosen again. Both come back unchanged if no test passes.
+    This is forward selection among factors: the strata, and each of the exactly matched variables
+    whose combinations make the strata. Each round score-tests every remaining factor for unequal
+    slopes, and adds the clearest if it passes a Bonferroni threshold. The factor's levels become a
+    further column of the problem's terms, and the ridge penalties are chosen again. ``tuned`` (the
+    regression's columns with their penalties) and ``problem`` come back unchanged if no test
+    passes.
     """
     strata = problem.strata
+    # A stand-in, used only to ask whether the sample is large enough for slopes by stratum.
     any_slopes = Slopes(column=0, direction=0, n_levels=1)
     if strata is None or not tuned.basis.axes or not tuned.affords(any_slopes, problem):
         return tuned, problem
     partitions = [strata, *(levels[strata] for levels in problem.exact_levels)]
     numbered = [_large_levels(levels, problem) for levels in partitions]
+    # A factor needs two levels with enough matches, and few enough levels for each to get columns.
     factors = [factor for factor in numbered if 0 < factor.max() < MOST_LEVELS]
     directions = _directions(tuned.basis)
     columns_left = MOST_SLOPE_COLUMNS
@@ -75,7 +79,8 @@ def _directions(basis: Basis) -> list[int]:
     """The variables on which to test for unequal slopes, as rows of `Basis.directions`.
 
     Those rows are the terms, then their magnitudes (distances from the centre), then the indexes
-    (weighted sums of both). All are tested but the magnitudes of dummies, which say nothing new.
+    (weighted sums of both). All are tested except the magnitude of a dummy, which is a linear
+    function of the dummy itself. The dummies are the terms without a `Curve`.
     """
     n_axes = len(basis.axes)
     curves = [group for group in basis.groups if isinstance(group, Curve)]
@@ -98,11 +103,12 @@ class _ScoreTests(NamedTuple):
 
     @classmethod
     def of(cls, tuned: Tuned, problem: Problem, strata: Ints) -> "_ScoreTests | None":
-        """What score tests for unequal slopes need of a fit; None if it leaves nothing to explain.
+        """The inputs of score tests for unequal slopes; None if the fit leaves nothing to explain.
 
-        That is, for the rows that it was tuned on: the variables whose slopes may differ (the
-        directions), centred within ``strata``; each row's weighted residual; and the variance of
-        that, which is its square corrected for the leverage of its stratum's intercept, as in HC2.
+        For the rows that the fit was tuned on, these inputs are: the variables whose slopes may
+        differ (the directions), centred within ``strata``; each row's weighted residual; and that
+        residual's variance, estimated by its square with a correction for the leverage of the
+        stratum's intercept, as in HC2.
         """
         rows = tuned.rows
         residuals = tuned.residuals(problem)
@@ -121,12 +127,14 @@ class _ScoreTests(NamedTuple):
         return cls(tuned, terms.shape[1], directions, mass * residuals, variances)
 
     def for_levels(self, column: Floats, directions: list[int], columns_left: int) -> _Proposal:
-        """A proposal to give each level of a factor its own slopes, with the largest z for that.
+        """A proposal to give each level of a factor its own slopes, with its tests' largest z.
 
         ``column`` has each row's level, from 0, or -1 for none. ``directions`` number the variables
         to test. Each variable makes one group with a column for each level, and the clearest are
         taken until ``columns_left`` are used up. A plain term needs only to be testable, since its
-        ridge penalty can still drop it. A magnitude or an index must be clear in itself.
+        ridge penalty can still drop it. A magnitude (a term's distance from its centre) or an index
+        (a weighted sum) needs a z statistic above `CLEAR_CURVE`. If no group is taken, the
+        proposal's evidence is minus infinity.
         """
         levels = column[self.tuned.rows].astype(np.intp)
         n_levels = int(column.max()) + 1

@@ -35,7 +35,8 @@ class Tuned(NamedTuple):
         """The basis without the groups of columns that ``rows`` are too few for, and its penalties.
 
         The ridge penalties are chosen on ``rows``, which are some or all of the problem's rows with
-        a weight (the matches). A two-valued outcome's events are counted among all matches.
+        a weight (the matches). A two-valued outcome also needs enough events (units with the rarer
+        value), which are counted among all matches.
         """
         matches = np.flatnonzero(problem.weights)
         df_resid = _n_effective(problem, rows) - basis.n_linear
@@ -92,7 +93,9 @@ def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
 
     Jumps are sought in the residuals of the fit without steps (its steep sigmoid columns), on a
     subsample if there are many matches. The ridge penalties are then chosen again. There is no
-    search if the sample is too small, or if the fit is nearly linear, since a jump would bend it.
+    search if the sample is too small, or if the fit is nearly linear, since a jump would have made
+    the fit curve. The jumps are all dropped if the steps still explain much of what the jumps
+    leave.
     """
     matches = np.flatnonzero(problem.weights)
     rows = matches[subsample(problem, SEARCHED_UNITS)[matches]]
@@ -113,7 +116,8 @@ def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
         return jumped
     left_by_all = jumped.unexplained(jumped.penalties)
     left_by_jumps = jumped.unexplained(jumped.without_steps)
-    # Jumps that only patch other fine detail would hide it from the allowance for bias.
+    # Jumps that only patch other fine detail would hide that detail from the standard error, which
+    # is widened according to what the steps add to the fit.
     return jumped if left_by_jumps - left_by_all <= LEFT_FOR_STEPS * left_by_jumps else tuned
 
 
@@ -135,8 +139,9 @@ def curvature(gram: Floats, inverse: Floats, basis: Basis) -> float:
 def subsample(problem: Problem, size: int) -> Bools:
     """A mask of all rows, or of a random share of them that holds about ``size`` matches.
 
-    Rows are picked by a 64-bit hash of their labels, so their order does not matter. If too few
-    distinct rows are picked, as with large frequency weights, all are kept.
+    The subsample keeps the tuning of a large regression quick. Rows are picked by a 64-bit hash of
+    their labels, so their order does not matter. If too few distinct rows are picked, as with large
+    frequency weights, all are kept.
     """
     n_units = problem.counts[problem.weights > 0].sum()
     if n_units > size and problem.labels is not None:
@@ -179,7 +184,8 @@ def _n_effective(problem: Problem, rows: Ints) -> float:
     """The effective number of units in these rows, less what the strata's intercepts take.
 
     The problem's weights w already sum to Kish's effective sample size. An intercept takes its
-    stratum's Σ w² / Σ w. One is given back, since the constant is counted among the linear terms.
+    stratum's Σ w² / Σ w. One unit is added back, since the constant is counted among the linear
+    terms.
     """
     weights = problem.weights[rows]
     mass = (problem.weights * problem.counts)[rows]
