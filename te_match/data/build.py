@@ -72,8 +72,9 @@ def read_data(
 ) -> Data:
     """The sample that a formula and a model's options select, with any outcome and bias terms.
 
-    It finds the columns in use, drops the rows that lack one of them or have a weight of 0,
-    evaluates the formula on the rest, and records its doubts about the data as notes.
+    The columns in use are found, and the rows that lack one of them or have a weight of 0 are
+    dropped. The formula is evaluated on the other rows. Any doubts about the data are recorded as
+    notes in the sample's description.
 
     Parameters
     ----------
@@ -106,11 +107,11 @@ def read_data(
 def _read_treatment(
     in_use: ColumnsInUse, kept: KeptRows, evaluator: Evaluator, treated_level: Any
 ) -> _Treatment:
-    """The treatment in the kept rows. If one arm is left, the error says what took the other.
+    """The treatment in the kept rows. If one arm is left, the error says what removed the other.
 
     ``in_use`` names the model's columns, ``kept`` holds the complete rows with a positive weight,
-    and ``evaluator`` computes expressions on those. ``treated_level`` is the value that marks the
-    treated; None stands for 1 or True.
+    and ``evaluator`` computes expressions on those rows. ``treated_level`` is the value that marks
+    the treated; None stands for 1 or True.
     """
     factor = in_use.formula.treatment
     values = evaluator.variable(factor)
@@ -146,7 +147,9 @@ def _read_terms(
 ) -> _Terms:
     """The design matrices of the covariates, the score and the bias regression, and a given score.
 
-    A column among them that merely repeats the outcome or the treatment is refused.
+    The score is the one that is estimated from ``score_terms``, and a given score is a column of
+    the user's own scores. Each part but the covariates is None if the model has no such part.
+    ``treatment`` and ``outcome`` are used only to refuse a column that is a copy of either.
     """
     not_terms: dict[str, Any] = {} if outcome is None else {"outcome": outcome.values}
     not_terms["treatment"] = treatment.is_treated
@@ -165,8 +168,8 @@ def _column_notes(
 ) -> list[Note]:
     """The warnings that the data may have been misread from their file.
 
-    They are of numeric scales read as factors, codes such as -9 for a missing value, imputations
-    stacked in one frame, and identifiers stored with too few digits.
+    The warnings concern numeric scales read as factors, codes such as -9 for a missing value,
+    imputations stacked in one frame, and identifiers stored with too few digits.
     """
     required = in_use.required
     matrices = filter(None, (terms.covariates, terms.score_terms, terms.bias_terms))
@@ -189,7 +192,9 @@ def _description(
 ) -> Description:
     """The names that reports print, and each arm's count of the units that were left out.
 
-    Its notes are the ``column_notes``, and then any warnings that missing values took many rows.
+    Units are left out for a missing value or a weight of 0, or by ``subset=``. The description's
+    notes are the ``column_notes``, and then any warnings about the rows that missing values
+    removed.
     """
     # Masks of the treated rows and of the controls, including those that were dropped.
     arms = {} if kept.are_all else arms_of_all_rows(in_use, kept, treatment.levels)
@@ -217,6 +222,7 @@ def _description(
         notes=tuple(notes),
         n_incomplete=units_by_arm(~kept.is_complete),
         n_weightless=units_by_arm(kept.is_complete & ~kept.is_kept),
+        # The dropped rows whose arm is unknown.
         n_unassigned=int(np.sum(~np.any([kept.is_kept, *arms.values()], axis=0))),
         excluded=_excluded(in_use, kept, treatment, options.freq_weights),
     )
@@ -250,7 +256,9 @@ def _sample(
 ) -> Sample:
     """The kept rows as the arrays that matching needs, with their strata, weights and clusters.
 
-    ``counts`` are the rows' frequency weights, or None if each row is one unit.
+    ``in_use`` names the column that plays each role, and ``kept`` holds those columns in the
+    complete rows with a positive weight. ``counts`` are the rows' frequency weights, or None if
+    each row is one unit.
     """
     source = in_use.required.source
     strata = strata_codes({name: kept.columns[name] for name in in_use.exact})
@@ -278,12 +286,14 @@ def _sample(
 def _clusters(in_use: ColumnsInUse, kept: KeptRows) -> Clusters | None:
     """The kept rows' clusters; None if the model has neither clusters nor a survey's strata.
 
-    In a stratified survey they are numbered within the strata, and those whose rows were all
-    dropped still count. If the survey has no clusters, each row is one.
+    In a stratified survey the clusters are numbered within the strata. A cluster whose rows were
+    all dropped keeps its label, because it was still sampled and so counts in the variance. If the
+    survey has no clusters, each row is a cluster.
     """
     if in_use.survey_strata is None:
         return kept.groups(in_use.cluster)
-    # A row with a frequency of 0 stands for nobody, unlike one with a gap or a weight of 0.
+    # A row with a frequency of 0 was never sampled. A row with a missing value, or with a sampling
+    # weight of 0, was sampled.
     was_sampled = kept.sizes_of_all(in_use.freq_weights) > 0
     strata_column = kept.all_columns[in_use.survey_strata]
     strata = clusters_among(strata_column, in_use.survey_strata, was_sampled)

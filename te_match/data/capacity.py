@@ -44,6 +44,7 @@ def check_capacity(n_rows: int, n_columns: int, copies: float) -> None:
     design = f"{n_rows:,} rows of {n_columns:,} design columns"
     if n_rows * n_columns > MAX_DESIGN_VALUES:
         raise LimitError(f"{design} pass the limit of {MAX_DESIGN_VALUES:,} values. {_ADVICE}")
+    # The analysis also holds a few further columns beside the design.
     needed = 8 * n_rows * copies * (n_columns + _MORE_COLUMNS)
     if needed > _SURELY_FREE_BYTES and needed + _FIXED_BYTES > (free := free_bytes()):
         raise LimitError(
@@ -76,8 +77,8 @@ def _free_under_ulimits() -> Iterator[int]:
 def _free_in_cgroups() -> Iterator[int]:
     """The bytes left under each memory cap of the Linux control groups that hold this process.
 
-    Containers set such caps, and one on any enclosing group counts too. Cached files count as free,
-    since the kernel gives them up on demand.
+    Containers set such caps, and a cap on any enclosing group applies too. Cached files count as
+    free, since the kernel gives them up on demand.
     """
     for controller, group in re.findall(r"(?m)^\d+:(memory|):/(.*)$", _text("proc/self/cgroup")):
         # Only version 1 of cgroups names the controller, and its files have other names.

@@ -42,8 +42,9 @@ def _with_true_zeros(column: pd.Series) -> pd.Series:
 def _with_plain_dtype(column: pd.Series) -> pd.Series:
     """The column as numpy numbers, booleans or times if its values allow, and else as objects.
 
-    Categoricals and times with a zone stay as they are, and periods become their starts. Nullable,
-    Arrow and object columns are converted by what they hold, with NaN for a missing value.
+    Categoricals and times with a zone stay as they are, and periods become their start times.
+    Nullable, Arrow and object columns are converted by what they hold, with NaN for a missing
+    value. Complex numbers are refused.
     """
     dtype = column.dtype
     if dtype.kind == "c":
@@ -75,7 +76,8 @@ def _with_plain_dtype(column: pd.Series) -> pd.Series:
 def missing_rows(column: pd.Series, name: str) -> Bools:
     """Whether each row of a normalised column has no value. Blank text is missing, as in Stata.
 
-    ``name`` is the column's, for the error.
+    A normalised column is one that has been through `normalised`. A column that holds lists or
+    other containers is refused, and the error calls it ``name``.
     """
     if column.dtype.kind != "O":
         values = column.to_numpy()
@@ -109,7 +111,7 @@ def is_labels(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series, name: str) -> Floats:
-    """A normalised column as float64. Text is refused, under the column's ``name``.
+    """A column from `normalised` as float64. Text is refused; the error calls the column ``name``.
 
     Durations become days, and dates the days since the earliest of them.
     """
@@ -129,7 +131,8 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
 def as_decimals(values: Floats) -> Floats:
     """Values widened from float32, as the decimals of at most five digits that they stand for.
 
-    Merely widened, 0.1, 0.2 and 0.3 are not evenly spaced, and ties between them are lost. The
+    When float32 values such as 0.1, 0.2 and 0.3 are cast to float64, they are not evenly spaced, so
+    distances that should tie in matching do not. The digits are counted on the largest value. The
     values are returned unchanged unless every rounded value gives the same float32 back.
     """
     largest = np.abs(values).max()
@@ -143,7 +146,8 @@ def as_decimals(values: Floats) -> Floats:
 def as_codes(column: pd.Series, name: str) -> tuple[Ints, list[Any]]:
     """Each row's level number, or -1 if missing, and the levels in use, sorted if they can be.
 
-    Labels that differ only by case, spaces or the like are refused, under the column's ``name``.
+    Labels that differ only by case, spaces or the like are refused, and the error calls the column
+    ``name``.
     """
     try:
         codes, uniques = pd.factorize(column, sort=True)
@@ -177,7 +181,8 @@ def _is_number(value: Any) -> bool:
 def _as_numpy(column: pd.Series, dtype: Any) -> pd.Series:
     """A nullable or object column of numbers as the numpy ``dtype``, where that can hold them.
 
-    With gaps it becomes floats with NaN, or objects if it has integers that floats would round.
+    A column with missing values, or with integers too large for ``dtype``, becomes floats instead,
+    with NaN where a value is missing. If floats would round its integers, it becomes objects.
     """
     missing = column.isna().to_numpy()
     if not missing.any():

@@ -29,6 +29,11 @@ def count_excluded(
 ) -> Excluded:
     """How many units of each arm, and how many rows of neither, lie outside the source's subset.
 
+    The counts are for reports. The ``treatment`` is computed again on all the rows that were
+    supplied, and names that are not columns are looked up in ``environment``. If that changes who
+    is treated among the rows analysed, the arm of every row outside the subset counts as unknown. A
+    row without a usable frequency weight counts as one unit.
+
     Parameters
     ----------
     analysed : Series
@@ -62,8 +67,9 @@ def count_excluded(
 def _treatment_in(supplied: Source, treatment: Factor, environment: Any) -> pd.Series:
     """The value of the formula's treatment in every row supplied, inside the subset or not.
 
-    It is NaN where one of its columns is missing, and everywhere if junk in some row keeps it from
-    being computed. Names that are not columns are looked up in ``environment``.
+    The treatment is NaN in a row that lacks one of the columns it is computed from. It is NaN in
+    every row if an unreadable value prevents the computation; such values are allowed outside the
+    subset. Names that are not columns are looked up in ``environment``.
     """
     values = np.full(len(supplied), np.nan, dtype=object)
     required = RequiredColumns(supplied, environment)
@@ -86,7 +92,8 @@ def _frequencies_in(supplied: Source, freq_weights: Any, environment: Any) -> Fl
     """The frequency weight of every row supplied; NaN unless it is a whole number of 0 or more.
 
     ``freq_weights`` is the model's option: a column's name, values, or None for weights of 1. All
-    are NaN if it cannot be read for these rows, as when it was given for the subset alone.
+    weights are NaN if the option cannot be read for these rows, as when its values were given for
+    the subset alone.
     """
     required = RequiredColumns(supplied, environment)
     try:

@@ -85,7 +85,7 @@ def parse_formula(text: str) -> Formula:
 
     The outcome may be left out. A formula without '|' is returned with its left side as the
     treatment and its text in ``without_bar``, so that the caller, who has the data, can refuse it
-    with the right advice.
+    with the right advice. Any other malformed formula raises a `FormulaError`.
     """
     # In the outline, strings and whatever is in brackets are blanked, and positions are kept.
     outline = _outline(text, groups_too=True)
@@ -114,12 +114,14 @@ def parse_formula(text: str) -> Formula:
 def parse_terms(text: str) -> tuple[Term, ...]:
     """The terms of a right-hand side, in the order written and without the intercept.
 
-    Each term is a tuple of the factors that it multiplies. Forms that patsy would silently misread,
-    such as ``x^2``, Stata's ``#`` or ``a - b`` for a difference, are refused.
+    Each term is a tuple of the factors (Python expressions) that the term multiplies. Forms that
+    patsy would silently misread, such as ``x^2``, Stata's ``#`` or ``a - b`` for a difference, are
+    refused.
     """
     text = " ".join(text.splitlines()).strip()
     if not text:
         raise FormulaError(f"There are no covariates. {_FORM} For strata alone, write '| 1'.")
+    # The text with its Python code blanked out, so that only the formula's operators remain.
     outline = _outline(text)
     if "~" in outline or "|" in outline:
         raise FormulaError(
@@ -142,7 +144,8 @@ def missing_bar(text: str, left_is_binary: bool) -> FormulaError:
     """The error for a formula without '|', with the formulas that may have been meant.
 
     In ``y ~ d + x`` the first '+' may stand for the bar. If the variable on the left may have two
-    values (``left_is_binary``), it may instead be the treatment, as in MatchIt's ``d ~ x``.
+    values (``left_is_binary``), that variable may instead be the treatment, as in MatchIt's ``d ~
+    x``.
     """
     outline = _outline(text, groups_too=True)
     tilde = outline.index("~")
@@ -171,7 +174,7 @@ def with_left_side(text: str, outcome: str) -> str:
 def single_factor(text: str, role: str) -> Factor:
     """The one variable or expression that ``text`` holds. Several terms, or none, are refused.
 
-    ``role`` is what it stands for, such as "outcome", for the errors.
+    ``role`` is the part that the variable plays, such as "outcome", for the errors.
     """
     text = text.strip()
     if not text:
@@ -187,8 +190,9 @@ def single_factor(text: str, role: str) -> Factor:
 def _refuse_misread_minus(text: str, outline: str, terms: tuple[Term, ...]) -> None:
     """Refuse a '-' that removes a variable altogether, since a difference was probably meant.
 
-    ``terms`` are patsy's reading of ``text``. They are compared with its reading once each '-'
-    is a '+'. ``outline`` is the text with Python code blanked out, so that only operators count.
+    ``terms`` are patsy's reading of ``text``. A variable has been removed if it is missing from
+    ``terms``, but appears once each '-' is changed to '+'. ``outline`` is the text with Python code
+    blanked out, so that only operators count.
     """
     with_plus = "".join("+" if mark == "-" else c for c, mark in zip(text, outline, strict=True))
     if lost := {*factors_of(_patsy_terms(with_plus))} - {*factors_of(terms)}:
@@ -247,9 +251,9 @@ def _patsy_terms(text: str) -> tuple[Term, ...]:
 def _describe_unreadable(text: str, outline: str, error: Exception) -> str:
     """The message for a right-hand side that patsy could not parse, and raised ``error`` on.
 
-    The first term that is not Python may be a column's name, so Q() is offered around it as it was
-    typed. ``outline`` is the text with calls blanked out, so that only a '+' between terms splits
-    it.
+    The first term that is not a Python expression may be a column's name, such as "annual income",
+    so the message suggests quoting that term with Q(). ``outline`` is the text with calls blanked
+    out, so that only a '+' between terms splits the text.
     """
     for piece in re.finditer(r"[^+]+", outline):
         term = text[piece.start() : piece.end()].strip()
@@ -270,25 +274,36 @@ def _is_expression(term: str) -> bool:
 
 
 def _factor(code: str) -> Factor:
-    """The `Factor` for a Python expression: its variables, and the types that it needs them in.
+    """Describe one Python expression of a formula: the variables it reads, and in which dtypes.
 
-    They are read from its syntax tree. Integers and booleans are otherwise turned into floats
-    before it is evaluated, but C() and bit operators need integers, and ``~`` and masks booleans.
+    The result tells the evaluator how to prepare the expression's columns. By default the evaluator
+    turns integer columns into floats, which cannot overflow. Integers are kept inside C(), so that
+    a level is named 1 and not 1.0, and if the expression has ``|``, ``&`` or ``~``, which need
+    integers or booleans.
+
+    Boolean columns stay boolean, so that they can select rows, unless the expression adds,
+    subtracts, negates, divides or raises to a power. They then become numbers, because numpy would
+    read True + True as a logical or. A product needs no such change, since the product of two
+    booleans is already right. An expression with ``~`` always keeps its booleans, because ``~``
+    means "not" only for booleans.
     """
     root = ast.parse(code, mode="eval").body
     nodes = list(ast.walk(root))
     functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+    # The name of a function that is called, such as ``center``, is not a variable.
     names = [_variable(node) for node in nodes if node not in functions]
     operators = {type(node) for node in nodes}
     is_arithmetic = operators & {ast.Add, ast.Sub, ast.USub, ast.Div, ast.Pow}
     return Factor(
         code,
         tuple(dict.fromkeys(name for name in names if name is not None)),
+        # Whether the whole expression is one name, bare or in Q().
         is_lookup=_variable(root) is not None,
         keeps_integers=code.startswith("C(")
         or bool(operators & {ast.BitOr, ast.BitAnd, ast.Invert}),
         keeps_booleans=ast.Invert in operators or not is_arithmetic,
-        # C, I and Q only mark a variable. Another function may depend on the whole column.
+        # Whether it calls a function that may depend on the whole column, as ``center`` does. C, I
+        # and Q do not count, since they only mark a variable.
         calls=any(getattr(function, "id", "") not in ("C", "I", "Q") for function in functions),
     )
 
@@ -313,7 +328,7 @@ def _outline(text: str, *, groups_too: bool = False) -> str:
 
     Positions are kept: ``np.log(a+b) + c`` gives ``np.log_____ + c``. Strings, and the brackets of
     calls and subscripts, are blanked. Parentheses that only group terms, as in ``(a + b):c``, are
-    blanked only with ``groups_too``. Brackets that do not balance are refused.
+    blanked, with their contents, only if ``groups_too``. Brackets that do not balance are refused.
     """
     outline: list[str] = []
     # For each bracket that is open, whether it hides what it holds.

@@ -13,7 +13,9 @@ from te_match.exceptions import DataError
 def table_and_formula(endog: Any, treatment: Any, exog: Any) -> tuple[Source, Formula]:
     """One table of the outcome, the treatment and the covariates, and the formula that names them.
 
-    The outcome ``endog`` and the covariates ``exog`` may each be None.
+    This lets a model that is built from arrays be read like one that is built from a formula. The
+    outcome ``endog`` and the covariates ``exog`` may each be None. Arguments whose lengths or
+    pandas indexes differ are refused.
     """
     roles = {} if endog is None else {"outcome": as_series(endog, "endog")}
     roles["treatment"] = as_series(treatment, "treatment")
@@ -52,7 +54,9 @@ def _distinct_names(columns: list[pd.Series], roles: list[str]) -> list[str]:
     """A name for each column: its own if it has one, and else y, treatment, x1, x2 and so on.
 
     The first columns have the ``roles`` "outcome", if there is one, and "treatment". The rest are
-    covariates. A name that is used twice gets the role or a number after it, in brackets.
+    covariates. A name that is used twice gets the role or a number after it, in brackets. If the
+    outcome or the treatment shares both its name and its values with a later column, that is an
+    error.
     """
     defaults = ["y" if role == "outcome" else role for role in roles]
     defaults += [f"x{number + 1}" for number in range(len(columns) - len(roles))]

@@ -23,8 +23,8 @@ def polars_to_pandas(data: Any) -> pd.DataFrame:
 def _without_pyarrow(column: Any) -> Any:
     """A polars column as pandas or numpy values, like those that pyarrow would convert it to.
 
-    Categories keep their order and times their zone. Integers become floats if they have gaps, or
-    128 bits, which numpy lacks.
+    Categories keep their order and times their zone. Integers become floats if some are missing, or
+    if they have 128 bits, since numpy has no such type.
     """
     dtype = column.dtype
     kind = type(dtype).__name__

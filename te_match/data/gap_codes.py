@@ -83,10 +83,11 @@ class PossibleGapCodes(Note):
 
 
 def gap_code_notes(values: Floats, name: str) -> list[PossibleGapCodes]:
-    """A warning if a variable's extreme values look like codes, such as -9 or 999, for a gap.
+    """A warning if a variable's extreme values look like missing-value codes, such as -9 or 999.
 
-    They must be usual codes that lie apart from the other values. NaN is passed over, and nothing
-    is said unless most rows hold other values, of which there are at least two.
+    The extreme values must be among the usual codes, and lie far from the other values. NaN is
+    ignored. There is no warning unless more than half of the rows hold other values, and at least
+    two of those values are distinct. ``name`` is the variable's name, for the warning.
     """
     if np.fmin.reduce(values) not in _CODES and np.fmax.reduce(values) not in _CODES:
         return []
@@ -110,10 +111,11 @@ def gap_code_notes(values: Floats, name: str) -> list[PossibleGapCodes]:
 
 
 def outcome_code_notes(outcome: Floats, columns: Mapping[str, pd.Series]) -> tuple[Note, ...]:
-    """The warnings that the ``columns`` behind an outcome hold codes, such as 999, for a gap.
+    """Warnings that the ``columns`` behind an outcome hold missing-value codes, such as 999.
 
-    One is kept only if a row with the code has an ``outcome`` beyond the range of the other rows'.
-    So a formula that recodes the codes, or sets a threshold, is believed.
+    The ``outcome`` is computed from those columns. A warning is kept only if some row with the code
+    has an outcome beyond the range of the other rows' outcomes. So there is no warning if the
+    formula has already dealt with the codes, by recoding them or by applying a threshold.
     """
     notes: list[Note] = []
     for name, column in columns.items():
@@ -136,10 +138,11 @@ def covariate_code_notes(factors: Iterable[Factor], columns: Mapping[str, pd.Ser
 
 
 def _n_codes_at_top(rising: Floats, counts: Ints, start: float, sign: int) -> int:
-    """How many of a variable's highest distinct values are codes for a gap, such as 998 and 999.
+    """How many of a variable's highest distinct values are missing-value codes, such as 999.
 
-    It walks down from the top while the values are usual codes, and counts down to the last one
-    that is in enough rows and lies far above the next value.
+    The search walks down from the highest value for as long as the values are usual codes. It finds
+    the lowest such code that lies far above the next value down, and that enough rows reach. That
+    code and all values above it are counted. The result is 0 if there is no such code.
 
     Parameters
     ----------
@@ -161,7 +164,7 @@ def _n_codes_at_top(rising: Floats, counts: Ints, start: float, sign: int) -> in
             break
         nearest = rising[-number - 1]
         n_rows = counts[-number:].sum()
-        # Real values often equal a short code, so that must be in more rows.
+        # Real values often equal a code of one or two digits, so such a code needs more rows.
         least_rows = next((least for limit, least in _LEAST_ROWS if code < limit), 1)
         distance = _REPEATED_DISTANCE if n_rows > 2 else _LONE_DISTANCE
         is_far = (

@@ -82,8 +82,9 @@ def loss_notes(
 ) -> list[Note]:
     """A warning if missing values removed many rows, or more of one arm than of the other.
 
-    The arms' shares must differ by a set amount, and by three standard errors of a difference in
-    two proportions.
+    Many rows means a share of at least `_LARGE_SHARE`. The arms' losses are uneven if the shares
+    that they lose differ by more than `_LARGE_DIFFERENCE`, and also by more than three standard
+    errors of a difference in two proportions.
 
     Parameters
     ----------
@@ -135,6 +136,9 @@ def refuse_lost_arm(
 ) -> None:
     """Raise an error that says why only one arm is left, if dropping rows took the other away.
 
+    The error counts the lost rows by cause: a missing value in some column, or a weight of 0. If
+    the dropped rows cannot explain the missing arm, the function returns without an error.
+
     Parameters
     ----------
     level : object
@@ -175,8 +179,10 @@ def complete_rows(
 ) -> tuple[Bools, tuple[tuple[str, int], ...]]:
     """Whether each row has a value in every column, and each incomplete column's count of gaps.
 
-    With ``missing="raise"`` any gap is an error, with further advice for the columns named in
-    ``groups``, where a blank may mean no group. It is always an error if no row is complete.
+    The second result pairs the name of each column that has missing values with their number. With
+    ``missing="raise"`` any missing value is an error. That error has further advice for the columns
+    named in ``groups``, in which a blank may mean that the unit is in no group. It is always an
+    error if no row is complete.
     """
     keep = np.ones(n_rows, dtype=bool)
     gaps = []

@@ -73,7 +73,8 @@ class OneImputationForAll(Note):
 def stacking_notes(source: Source, positions: Ints) -> list[Note]:
     """A warning if the rows at these positions come from several stacked imputations.
 
-    The sign is that they differ in a column by which mice, Stata, SAS or SPSS numbers imputations.
+    The rows are taken to be stacked if they differ in a column, such as ``.imp``, by which mice,
+    Stata, SAS or SPSS numbers imputations.
     """
     for name in [*source.names, *source.frame.index.names]:
         if isinstance(name, str) and name.lower() in _NUMBERING and source.names.count(name) < 2:
@@ -86,8 +87,9 @@ def stacking_notes(source: Source, positions: Ints) -> list[Note]:
 def one_imputation_notes(sources: Sequence[Source], given: Mapping[str, Any]) -> tuple[Note, ...]:
     """A warning for each imputed column that was given as values, and not by its name.
 
-    One imputation's values would then serve in all. A column counts as imputed if it differs
-    between ``sources``, the imputed frames. ``given`` holds a call's arguments by their names.
+    One imputation's values would then be used with every imputed frame, and the standard error
+    would miss the uncertainty of imputing them. A column counts as imputed if it differs between
+    ``sources``, the imputed frames. ``given`` holds a call's arguments by their names.
     """
     if len(sources) == 1:
         return ()
@@ -117,8 +119,8 @@ def _have_same_rows(sources: Sequence[Source]) -> bool:
 def _as_values(source: Source, value: Any, role: str) -> list[pd.Series]:
     """The variables in an argument that have a value for each of the source's rows.
 
-    A column's name or a setting has none, and a list may have several. ``role`` names the argument
-    in errors.
+    ``value`` is the argument as the user gave it. A column's name, or a setting such as a number,
+    gives no variables, and a list may give several. ``role`` names the argument in errors.
     """
     if source.lists_variables(value):
         return [column for item in value for column in _as_values(source, item, role)]
@@ -133,8 +135,9 @@ def _as_values(source: Source, value: Any, role: str) -> list[pd.Series]:
 def _comes_from(values: pd.Series, name: str, columns: Sequence[pd.Series]) -> bool:
     """Whether the values seem to come from the column ``name`` of one of the imputed frames.
 
-    They do if they equal one of its versions in ``columns``, or carry its name, as its logarithm
-    would.
+    ``columns`` holds that column as it is in each frame. The values seem to come from it if they
+    equal one of those versions, or if they carry the column's name, as a transformation such as its
+    logarithm would.
     """
     if values.name == name:
         return True

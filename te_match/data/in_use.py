@@ -68,7 +68,8 @@ def columns_in_use(
     """The columns that the formula and the options name or give as values, with their roles.
 
     Names that are not columns are looked up in ``environment``, the caller's namespace. A model
-    with nothing to match on, or with its outcome or treatment among its terms, is refused.
+    with nothing to match on, or with its outcome or treatment among its terms, is refused. So are a
+    formula without '|', and survey strata with frequency weights but no clusters.
     """
     if formula.without_bar is not None:
         raise missing_bar(formula.without_bar, _may_be_binary(formula.treatment, source))
@@ -107,7 +108,7 @@ def columns_in_use(
 
 
 def _refuse_two_roles(in_use: ColumnsInUse) -> None:
-    """Refuse an outcome or a treatment that is also matched on, adjusted for, or the other."""
+    """Refuse an outcome or treatment that is also conditioned on, or one variable used as both."""
     formula = in_use.formula
     in_terms = in_use.conditioned_on | in_use.behind(factors_of(in_use.bias_terms))
     for role, factor in (("outcome", formula.outcome), ("treatment", formula.treatment)):

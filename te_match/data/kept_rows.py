@@ -62,7 +62,8 @@ class KeptRows:
 def kept_rows(in_use: ColumnsInUse, missing: str) -> KeptRows:
     """The rows that have a value in every column in use, and no weight of 0.
 
-    With ``missing="raise"``, a missing value is an error instead.
+    With ``missing="raise"``, a missing value is an error instead of dropping its row. Invalid
+    weights, such as negative ones, are always an error.
     """
     source = in_use.required.source
     all_columns = {name: normalised(column) for name, column in in_use.required.columns.items()}
@@ -91,8 +92,10 @@ def arms_of_all_rows(
 ) -> dict[str, Bools]:
     """Which of the source's rows, kept or not, are treated, and then which are controls.
 
-    ``levels`` are the treatment's values for those two arms. The result is empty if the treatment
-    cannot be computed once the dropped rows are put back.
+    The two masks let reports count the dropped rows by arm. ``levels`` are the treatment's values
+    for the treated and for the controls. A row whose treatment is missing is in neither mask. The
+    result is empty if, once the dropped rows are put back, the treatment cannot be computed or
+    either arm has no rows.
     """
     treatment = in_use.formula.treatment
     index = in_use.required.source.frame.index

@@ -89,11 +89,14 @@ def is_blank(level: Any) -> bool:
 def refuse_disguised_numbers(column: pd.Series, name: str, *, offer_labels: bool = True) -> None:
     """Refuse a column of text if at least half of its levels look like numbers, or like dates.
 
-    It would silently become a dummy for each value. Placeholders such as "n/a" are not counted, and
-    only the first 1,000 levels are read. With ``offer_labels``, the error also suggests C().
+    Such a column would silently become a dummy for each value. Placeholders such as "n/a" are not
+    counted, and only the first 1,000 levels are read. With ``offer_labels``, the error also
+    suggests C(), in case the values are true categories. ``name`` is the column's name, for the
+    error.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
-        # Declared categories are believed, unless a long scale of numbers has a few odd labels.
+        # A categorical dtype is taken to be intended, unless it has many levels and some are not
+        # numbers. That may be a numeric scale on which a few values have labels.
         column = pd.Series(column.unique(), dtype=object)
         if len(column) <= _LONG_SCALE or pd.to_numeric(column, errors="coerce").notna().all():
             return
@@ -138,12 +141,13 @@ def refuse_near_duplicates(levels: list[Any], name: str) -> None:
 def scale_notes(column: pd.Series, name: str) -> list[Note]:
     """A warning if a categorical column's levels look like the points of a numeric scale.
 
-    At least half of them must be numbers, or times, or quantities such as "10 mg". There must also
-    be more of those than a set of true categories, such as months or doses, would usually have.
+    Such a column becomes a dummy for each level, which loses the levels' order. At least half of
+    the levels must be numbers, or times, or quantities such as "10 mg". There must also be more
+    such levels than a set of true categories, such as months or doses, would usually have.
     """
     levels = list(column.unique())
     texts = [text for text in map(_plain, levels) if text not in _PLACEHOLDERS]
-    # A leading zero marks a code.
+    # A leading zero, as in "01", marks an identifying code and not a number.
     are_codes = any(re.match(r"0\d", text) for text in texts)
     n_numbers = 0 if are_codes else sum(bool(_NUMBER_TEXT.fullmatch(text)) for text in texts)
     n_times = sum(bool(_PERIOD_TEXT.fullmatch(t) or _DATE_TEXT.fullmatch(t)) for t in texts)

@@ -17,8 +17,9 @@ from te_match.exceptions import DataError
 def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
     """For each sample, its rows' numbers in the one frame that all the samples come from.
 
-    Rows are known by their index labels, so a sample may come from a part of the frame. Samples
-    whose shared labels hold different data are refused, under their keys in ``samples``.
+    The numbers show which units several results have in common. Rows are identified by their index
+    labels, so a sample may come from a part of the frame. Samples whose shared labels hold
+    different data are refused, and the error names those samples by their keys in ``samples``.
     """
     # Outcomes on one design share a source, which then needs no comparing.
     by_source: dict[Source, tuple[Any, Sample]] = {}
@@ -47,9 +48,10 @@ def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
 
 
 def _numbered(indexes: list[pd.Index]) -> list[Ints]:
-    """For each index, a number for each of its rows, which is the same wherever the label is.
+    """For each index, a number for each of its rows. A label has the same number in every index.
 
-    If all the indexes are equal, rows are numbered by position, and labels may repeat.
+    If all the indexes are equal, rows are numbered by position, and labels may repeat. Otherwise a
+    label that repeats within an index is an error.
     """
     first, *others = indexes
     if all(first.equals(other) for other in others):
@@ -67,7 +69,8 @@ def _difference(one: Sample, rows: Ints, other: Sample, other_rows: Ints) -> str
     """Words that say why two samples cannot come from one frame; empty if nothing shows that.
 
     ``rows`` and ``other_rows`` are the positions, in each sample's table, of the labels that both
-    have. They are compared in the columns behind either's treatment and covariates.
+    have. Those rows are compared in each column that both tables have and that either sample uses
+    for its treatment or its matching.
     """
     assert one.source is not None and other.source is not None
     used = {

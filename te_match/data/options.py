@@ -35,9 +35,9 @@ class RequiredColumns:
         """Record one expression of a formula, and collect the columns that it is computed from.
 
         A variable is looked for in the table, and then among the caller's arrays with a value for
-        each row. With ``in_option``, for terms given to an option, it may also be a level of the
-        index, or values that an earlier option gave. Other known names, such as constants, are left
-        for the evaluation, and an unknown one is refused.
+        each row. With ``in_option``, for terms given to an option, the variable may also be a level
+        of the index, or values that an earlier option gave. Other known names, such as constants,
+        are left for the evaluation, and an unknown name is refused.
         """
         self.factors.append(factor)
         self._refuse_misspelling(factor)
@@ -46,7 +46,8 @@ class RequiredColumns:
         for name in factor.variables:
             if name in self.columns:
                 continue
-            # A loop's leftover variable must not hide a column where only a column makes sense.
+            # Whether the name means a variable of the caller's. If the name stands alone or in C(),
+            # only a column makes sense, so a leftover variable of that name is ignored.
             is_external = name in namespace and factor.code not in (name, f"C({name})")
             if name in source.names:
                 self.columns[name] = source.column(name)
@@ -108,7 +109,7 @@ class RequiredColumns:
         return terms
 
     def _add_named(self, name: str, option: str) -> str:
-        """Collect the column or index level that an option names, and return its name here.
+        """Collect the column or index level that an option names; return its key in ``columns``.
 
         Text such as "a + b" or "C(g)" is refused, with the names to write instead.
         """
@@ -125,9 +126,10 @@ class RequiredColumns:
     def _add_values(self, column: pd.Series, name: Any, option: str, given: Any) -> str:
         """Collect a column that an option gave as values, and return the name that it gets.
 
-        It keeps its own ``name`` only if a formula could mean nothing else by that. Otherwise it is
-        "name (option)", or "<option>" if it has none, with a number if that is taken too. ``given``
-        is the object that the user passed, which may itself be the caller's variable of that name.
+        The column keeps its own ``name`` only if a formula could mean nothing else by that name.
+        Otherwise it is called "name (option)", and a column without a name is called "<option>". A
+        number is added if the new name is taken too. ``given`` is the object that the user passed,
+        which may itself be the caller's variable of that name.
         """
         label = f"<{option}>"
         if isinstance(name, str) and name:

@@ -49,7 +49,8 @@ class Outcome:
     def two_values(self) -> tuple[float, float] | None:
         """The outcome's lower and higher value if it takes just two, and otherwise None.
 
-        One that is all 0 or all 1 gives (0, 1). A pseudo-outcome always gives None.
+        An outcome that is all 0 or all 1 gives (0, 1). A pseudo-outcome, whose values are
+        constructed so that their mean is another ``statistic``, such as a risk, always gives None.
         """
         if self.statistic is not None:
             return None
@@ -118,6 +119,10 @@ def read_outcome(
 ) -> Reading[Outcome]:
     """An outcome for a sample that is matched already, with the terms of its bias regression.
 
+    The result holds the outcome and the terms in the sample's rows that have both, and the numbers
+    of those rows. It also holds the terms in all rows, with NaN where they are missing, for reuse
+    with a later outcome.
+
     Parameters
     ----------
     given : str or array_like
@@ -147,6 +152,11 @@ def read_variables(
     if_missing: Mapping[str, str] | None = None,
 ) -> Reading[Variables]:
     """An outcome's variables and bias terms, on those rows of a matched sample that have them all.
+
+    An outcome may be made of several variables, such as a time and an event. The result holds those
+    variables, the numbers of the complete rows, and the bias regression's terms in those rows. It
+    also holds the terms in all rows, with NaN where they are missing, for reuse with a later
+    outcome. Both sets of terms are None if ``bias_adjust`` names none.
 
     Parameters
     ----------
@@ -203,8 +213,11 @@ def _refuse_two_roles(
 ) -> None:
     """Refuse an outcome's variable that is also conditioned on, or is the treatment.
 
-    The treatment is refused among the bias terms too. ``factors`` are the outcome's variables by
-    role, and ``after_baseline`` has the columns behind those that the treatment may affect.
+    ``description`` names the model's treatment and the columns that were matched on. A variable is
+    conditioned on if all its columns are matched on or are in the ``bias_terms``. The treatment is
+    refused among the bias terms too. ``factors`` are the outcome's variables by role, such as
+    "time". ``after_baseline`` has the columns behind each variable that the treatment may affect;
+    the other variables may be conditioned on.
     """
     in_terms = {name for factor in factors_of(bias_terms) for name in factor.variables}
     for role, columns in after_baseline.items():
@@ -223,8 +236,9 @@ def _refuse_gaps_in_matches(
 ) -> None:
     """Refuse missing values in the ``needed`` rows, which are those that the matches use.
 
-    ``gaps`` marks each column's missing rows. ``factors`` are the outcome's variables by role, and
-    ``if_missing`` has advice for some roles, which is given if one of their columns has the gaps.
+    ``gaps`` marks each column's missing rows. ``factors`` are the outcome's variables by role, such
+    as "time". ``if_missing`` has advice for some roles, which the error gives if one of that role's
+    columns has the missing values.
     """
     lacking = {name: n for name, gap in gaps.items() if (n := int((gap & needed).sum()))}
     if not lacking:
@@ -246,8 +260,9 @@ def refuse_copies_among_terms(
 ) -> None:
     """Refuse a covariate or a bias term that is a copy of one of an outcome's variables.
 
-    ``values`` holds those by role, on the rows of the ``reading``. Nor may a bias term be a copy of
-    the treatment.
+    ``values`` holds the outcome's variables by role, such as "time". ``reading`` holds the bias
+    terms, and the sample's rows that both the terms and ``values`` cover. Nor may a bias term be a
+    copy of the treatment.
     """
     rows = reading.rows
     if reading.terms is not None:
@@ -259,9 +274,9 @@ def refuse_copies_among_terms(
 def _add_variable(required: RequiredColumns, given: Any, role: str) -> Factor:
     """One variable of an outcome, as the expression of a formula that computes it.
 
-    It is ``given`` as a column's name, as an expression, or as a value for each row. The columns
-    behind it are added to ``required``, the collection of those to be read. ``role``, such as
-    "time", names it in errors.
+    The variable is ``given`` as a column's name, as an expression, or as a value for each row. The
+    columns behind it are added to ``required``, the collection of those to be read. ``role``, such
+    as "time", names the variable in errors.
     """
     if isinstance(given, str):
         factor = lookup(given) if given in required.source.names else single_factor(given, role)
@@ -277,7 +292,8 @@ def read_terms(sample: Sample, given: Any, environment: Any) -> list[Columns]:
     """The design columns of each further term that is ``given``, for a table of balance.
 
     ``given`` is a formula's right-hand side, names or values. A term has NaN in the sample's rows
-    that lack it, and is then followed by a 0/1 column that marks those rows.
+    that lack it, and is then followed by a 0/1 column that marks those rows. Names that are not
+    columns are looked up in ``environment``.
     """
     assert sample.source is not None
     required = RequiredColumns(sample.source, environment)
@@ -296,8 +312,9 @@ def _with_gaps(
 ) -> tuple[Columns, Bools]:
     """These terms' design columns in all the sample's rows, and which rows lack any of them.
 
-    Those rows hold NaN, and the level -1 of any factor. ``required`` holds the data's columns
-    behind these terms, and perhaps others, whose gaps do not count.
+    The rows that lack a term hold NaN, and have the level -1 in any categorical variable.
+    ``required`` holds the data's columns behind these terms, and perhaps other columns, whose
+    missing values are ignored. It is an error if no row is complete.
     """
     for_terms = copy.copy(required)
     for_terms.factors = factors_of(terms)
@@ -335,8 +352,10 @@ def bias_terms_of(required: RequiredColumns, bias_adjust: Any) -> tuple[Term, ..
 def refuse_reuse(role: str, label: str, variables: Set[str], conditioned_on: Set[str]) -> None:
     """Refuse an outcome or a treatment if all the columns behind it are conditioned on.
 
-    ``role`` and ``label`` name it, and ``variables`` are those columns. ``conditioned_on`` are the
-    columns behind the covariates, strata, score and bias terms.
+    Matching would then make the arms alike in that variable by construction. ``role`` (such as
+    "outcome") and ``label`` name the variable in the error, and ``variables`` are the columns that
+    it is computed from. ``conditioned_on`` are the columns behind the covariates, strata, score and
+    bias terms.
     """
     # A change such as I(after - before) may be matched on one of its variables.
     if not variables or not variables <= conditioned_on:

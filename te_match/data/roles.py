@@ -47,10 +47,10 @@ class RoundedIdentifiers(Note):
 
 
 def identifier_notes(columns: Mapping[str, pd.Series]) -> list[Note]:
-    """A warning for each column of groups that is float32, with numbers too long for that.
+    """A warning for each float32 column of groups whose identifiers are too large to be exact.
 
     Rounding may then have merged some groups. The columns must be as the user gave them, since
-    normalising widens some dtypes.
+    `normalised` turns some float32 columns into float64.
     """
     notes: list[Note] = []
     for name, column in columns.items():
@@ -94,7 +94,7 @@ def treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:
     """Whether each row is treated, from the treatment's column, which must have two levels.
 
     ``treated`` is the level that marks the treated. If it is None, the levels must be 0 and 1, or
-    booleans. ``name`` is the column's, for the errors.
+    booleans. ``name`` is the column's name, for the errors.
     """
     if np.ndim(treated) or treated is pd.NA:
         raise OptionError(f"treated= is the one level of {name!r} that marks the treated.")
@@ -140,8 +140,8 @@ def clusters_of(column: pd.Series, name: str) -> Clusters:
 def other_clusters(sample: Sample, given: Any) -> Clusters:
     """The sample's clusters by the variable ``given`` to ``fit``, as a name or as values.
 
-    They take the place of the model's own, and are numbered within the same survey strata, if it
-    has any.
+    These clusters replace the model's own for that fit. If the model has survey strata, the new
+    clusters are numbered within those strata.
     """
     assert sample.source is not None
     name = given if isinstance(given, str) else "<cluster>"
@@ -173,8 +173,9 @@ def each_row(source: Source) -> pd.Series:
 def clusters_within(strata: Clusters, column: pd.Series, name: str, positions: Ints) -> Clusters:
     """A survey's clusters, each known by its stratum and its code within that stratum.
 
-    Every cluster of the table gets a label, even if none of its rows is analysed. It was sampled
-    all the same, and that it holds nobody to analyse is part of the variation.
+    Every cluster of the table gets a label, even if none of its rows is analysed. Such a cluster
+    was still sampled, so it counts in the variance. It is an error if every stratum holds only one
+    cluster.
 
     Parameters
     ----------

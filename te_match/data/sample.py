@@ -165,7 +165,8 @@ class Sample:
     def take(self, rows: Ints, counts: Floats | None = None) -> "Sample":
         """The sample of these rows, which may repeat, as in a resample.
 
-        Each stands for one unit, unless ``counts`` gives it another frequency.
+        Each row of the result stands for one unit, whatever its frequency was before, unless
+        ``counts`` gives it another frequency.
         """
 
         def pick(values: np.ndarray | None) -> np.ndarray | None:

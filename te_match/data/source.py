@@ -36,7 +36,8 @@ class Source:
     def restricted_to(self, subset: Any) -> "Source":
         """The table of the rows that a boolean mask or index labels select; itself for None.
 
-        It still takes values that are given for all the rows, and cuts them down to its own.
+        The restricted table remembers the whole one. So an option's values may still be given for
+        all the original rows, and are then cut down to the selected rows.
         """
         if subset is None:
             return self
@@ -93,8 +94,9 @@ class Source:
     def describe_unknown(self, name: str) -> str:
         """The message that no column has this name, with a hint at the likeliest cause.
 
-        Later hints take precedence: a misspelling, a name with a dot or with characters that Python
-        changes, a file read with the wrong separator, and a level of the index.
+        The causes are a misspelling, a name with a dot, a name with characters that Python changes,
+        and a name that is a level of the index. If several apply, the last of these is given. A
+        further hint is added if the file seems to have been read with the wrong separator.
         """
         hint = suggestion(name, self.names) or f" The columns are {listed(self.names, 12)}."
         if dotted := [known for known in self.names if known.startswith(f"{name}.")]:
@@ -144,8 +146,8 @@ class Source:
     def grouping(self, groups: Any, role: str) -> pd.Series:
         """Each row's group, from one variable given by name or as values, or a list of one.
 
-        Several variables, or a formula, are refused. ``role`` names the argument in errors, and the
-        result if it was given as values.
+        Several variables, or a formula, are refused. ``role`` names the argument in errors, and
+        also names the resulting Series if ``groups`` was given as values.
         """
         if isinstance(groups, list | tuple) and len(groups) == 1:
             [groups] = groups
@@ -155,10 +157,10 @@ class Source:
         return self.group_column(groups, role).rename(groups if isinstance(groups, str) else role)
 
     def groups(self, groups: Any, positions: Ints, role: str) -> tuple[Ints, list[Any]]:
-        """The group number of each row at ``positions``, and the levels that those stand for.
+        """The group number of each row at ``positions``, and the label of each group.
 
-        ``groups`` is one variable, by name or as values, and may have no gaps in those rows.
-        ``role`` names the argument in errors.
+        ``groups`` is one variable, by name or as values, and must have no missing values in those
+        rows. ``role`` names the argument in errors.
         """
         whole = self.grouping(groups, role)
         name = str(whole.name)
@@ -185,8 +187,9 @@ class Source:
     def lists_variables(self, value: Any) -> bool:
         """Whether this is a list of variables, by name or as whole columns.
 
-        The alternative is one variable's values. A list as long as the table is taken for those,
-        unless every item is a Series or a column's name.
+        An option's list may instead hold the values of a single variable. A list with an item for
+        each row of the table is read as such values, unless every item is a Series or a column's
+        name.
         """
         if not isinstance(value, list | tuple | pd.Index):
             return False

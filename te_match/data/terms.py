@@ -69,9 +69,11 @@ class Evaluator:
     ) -> "Evaluator":
         """An evaluator on these columns, whose functions see each row as often as its frequency.
 
-        A function such as ``center`` looks at the whole column. So if any of the ``factors`` calls
-        one, the rows are repeated by their ``counts``, unless that would make too many, and results
-        are cut back to each row's first copy.
+        A function such as ``center`` looks at the whole column, so it must see the frequency
+        weights. If any of the ``factors`` (the formula's expressions) calls a function, each row is
+        repeated by its entry in ``counts``, and results are later cut back to each row's first
+        copy. The rows are not repeated if that would make more than `MAX_REPEATED_ROWS`. Infinite
+        values are refused.
 
         Parameters
         ----------
@@ -126,8 +128,10 @@ class Evaluator:
     def _design(self, terms: tuple[Term, ...]) -> Columns:
         """The design matrix of these terms on all the rows held, including any repeated ones.
 
-        Each distinct factor is evaluated once, and the size is checked against the memory before
-        the matrix is built. Patsy codes it if there are interactions, categories or matrices.
+        A term is a product of factors, each of which is a Python expression. Rows are repeated if
+        frequency weights called for that (see `on`). Each distinct factor is evaluated once, and
+        the matrix's size is checked against the free memory before it is built. Patsy builds the
+        matrix if there are interactions or categories, or if a factor has several columns.
         """
         factors = dict.fromkeys(factor for term in terms for factor in term)
         coded = {factor: self._code(factor) for factor in factors}
@@ -149,8 +153,9 @@ class Evaluator:
     def _code(self, factor: Factor) -> _Coded:
         """A factor's values, ready for the design matrix, with their number of columns.
 
-        Text, and anything in C(), becomes patsy's categorical. Anything else becomes floats: a
-        matrix, as from a spline, or one column, with times in days.
+        A factor is one Python expression of a formula. Text, and anything in C(), becomes patsy's
+        categorical. Anything else becomes floats: a matrix, as from a spline, or one column, with
+        times in days.
         """
         value = self._evaluate(factor)
         if _is_marked_categorical(value):
@@ -170,7 +175,7 @@ class Evaluator:
         """A column as patsy's categorical with the levels that occur, and their number.
 
         ``contrast`` and ``order`` are the coding and the levels given to C(), or None. A column
-        with gaps, or with so many levels that it may be an identifier, is refused.
+        with missing values, or with so many levels that it may be an identifier, is refused.
         """
         if column.isna().any():
             raise DataError(
@@ -191,7 +196,8 @@ class Evaluator:
         """The value of one expression of a formula, which must have an entry for each row.
 
         A bare name gives its column. Anything else is run by patsy, on copies of its columns, and
-        may give a Series, an array, a matrix or the result of C().
+        may give a Series, an array, a matrix or the result of C(). An expression that fails, or
+        whose result does not line up with the rows, is refused.
         """
         if factor.is_lookup:
             return self.columns[factor.variables[0]]
@@ -228,8 +234,9 @@ class Evaluator:
 def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any], n_rows: int) -> Columns:
     """The design matrix that patsy codes for these terms, with its columns in the order written.
 
-    ``values`` holds each factor as evaluated, in numbers or as patsy's categorical. The terms are
-    coded beside an intercept, so that a categorical loses a level, and the intercept is left out.
+    ``values`` holds the value of each factor (an expression in a term), in numbers or as patsy's
+    categorical. The terms are coded together with an intercept, so that each categorical drops a
+    reference level. The intercept is then left out of the result.
     """
     data = {factor.label: value for factor, value in values.items()}
     patsy_terms = [patsy.Term([patsy.LookupFactor(f.label) for f in term]) for term in terms]
@@ -238,7 +245,8 @@ def _patsy_design(terms: tuple[Term, ...], values: Mapping[Factor, Any], n_rows:
         [info] = patsy.design_matrix_builders(
             [[patsy.INTERCEPT, *patsy_terms]], lambda: [data], _NO_NAMES, nothing_missing
         )
-        # Patsy puts factors first; a weight matrix needs the order that the user wrote.
+        # Patsy puts categorical terms first, but a weight matrix for the distance refers to the
+        # columns in the order that the user wrote.
         term_of_column = {
             column: term.name()
             for term in patsy_terms
@@ -282,7 +290,8 @@ def _widened(column: pd.Series, factor: Factor) -> pd.Series:
     """A copy of a column for a formula to work on, with its numbers in 64 bits.
 
     The formula's code then neither overflows nor edits the data. Booleans and integers become
-    floats, unless the ``factor`` needs them as they are.
+    floats, unless the ``factor`` (the expression to be evaluated) needs booleans, as a mask does,
+    or integers, as C() does.
     """
     kind = column.dtype.kind
     if kind not in "biuf" or (kind == "b" and factor.keeps_booleans):

@@ -83,7 +83,7 @@ def remainder_bias(
 def bias_allowance(
     estimate: Estimate, slopes: dict[bool, float], members: Bools | None = None
 ) -> float:
-    """The size of bias by which a flexible model's standard error is widened, in outcome units.
+    """The size of the remaining bias, whose square is added to a flexible model's variance.
 
     With B the bias that the regression expects to have left, and ``noise`` the standard error of B,
     the result is √(B² - noise²), which removes the estimation error from B². The units'

@@ -140,9 +140,10 @@ class Estimate:
     def rescaled(self, factors: dict[bool, float]) -> "Estimate":
         """The estimate for the centred outcome multiplied by a factor in each arm.
 
-        ``factors[True]`` is for the treated and ``factors[False]`` for the controls. Nothing is
-        refitted: each arm's bias regression has its predictions scaled by that arm's factor. The
-        result keeps the residuals, but not the regressions.
+        This lets the variance formulas for a difference serve for any linear combination of the
+        arms' means. ``factors[True]`` is for the treated and ``factors[False]`` for the controls.
+        Nothing is refitted: each arm's bias regression has its predictions scaled by that arm's
+        factor. The result keeps the residuals, but not the regressions.
         """
         design = self.design
         centred = self.outcome.values - self.level

@@ -72,9 +72,10 @@ def focal_trend(
 ) -> Trend:
     """A quick flexible regression of ``values`` among one arm's focal units.
 
-    Focal units are those that looked for matches. The regression is on the covariates if the
-    matching or a bias regression balances them, and otherwise on the score that was matched on.
-    With too few units for the terms it fits only means.
+    Focal units are those that looked for matches. The standard error uses this regression to
+    separate the trend in their unit-level effects from noise. The regression is on the covariates
+    if the matching or a bias regression balances them, and otherwise on the score that was matched
+    on. With too few units for the terms it fits only means.
 
     ``arm`` is True for the treated, and ``values`` has an entry for every row. Each of any
     ``strata`` gets an intercept. ``copies`` says for each row how many units are duplicates of one

@@ -246,9 +246,10 @@ class DeLunaDesign:
     def true_effect(self, estimand: str = "ATET") -> float:
         """The true "ATET", "ATC" or "ATE": the mean effect in that arm, or in both by their sizes.
 
-        The effect is linear in x, so an arm's is the effect at its mean x. With a
-        ``covariate_seed`` that is the mean of the fixed sample. Without one it is the population's,
-        by Gauss-Legendre quadrature over the uniform x, weighted by the chance of being in the arm.
+        The effect is linear in x, so an arm's mean effect is the effect at the arm's mean x. With a
+        ``covariate_seed``, the mean x is that of the fixed sample. Without a seed it is the
+        population mean, found by Gauss-Legendre quadrature over the uniform x, weighted by the
+        chance of being in the arm.
         """
         shares = {"ATET": (1, 0), "ATC": (0, 1), "ATE": (self.n_treated, self.n_controls)}
         if estimand not in shares:
@@ -275,8 +276,8 @@ class DeLunaDesign:
         """The treated units' x and then the controls', by rejection sampling.
 
         A uniform x is kept in proportion to its chance of being in the arm, until the arm is full.
-        That chance is monotone, so its ceiling is at 0 or 1. A ``covariate_seed`` replaces ``rng``,
-        so that every sample has the same x.
+        That chance is monotone in x, so its largest value (``ceiling``) is at x = 0 or x = 1. A
+        ``covariate_seed`` replaces ``rng``, so that every sample has the same x.
         """
         if self.covariate_seed is not None:
             rng = np.random.default_rng(self.covariate_seed)

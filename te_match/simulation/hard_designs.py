@@ -133,7 +133,9 @@ def _kang_schafer(rng: np.random.Generator, n: int, warped: bool = False) -> _Un
     """``n`` units from the design of Kang and Schafer (2007), with no effect.
 
     The logit of treatment and the outcome are both linear in four normal covariates. If ``warped``,
-    the analyst sees only nonlinear transformations of those, so linear models of either are wrong.
+    the analyst sees only nonlinear transformations of the covariates, so linear models of the
+    treatment and of the outcome are both wrong. The result holds the covariates as seen (a row for
+    each), the chances of treatment and the untreated outcomes.
     """
     x = rng.standard_normal((4, n))
     x1, x2, x3, x4 = x
@@ -248,9 +250,10 @@ def _population(source: str) -> _Units:
     """A real study's untreated units, with their covariates, outcomes and chances of treatment.
 
     ``source`` is "cps" or "nhefs". Nobody here was treated, so a simulated treatment has no effect.
-    Its chances come from a logit of the study's real treatment, so that the confounding is
-    realistic. That logit's index is multiplied by ``strength``, and shifted until the mean chance
-    is ``treated_share``.
+    The chances of treatment come from a logit of the study's real treatment, so that the
+    confounding is realistic. That logit's linear predictor is multiplied by ``strength``, which
+    sets how strong the confounding is, and is then shifted until the mean chance is
+    ``treated_share``.
     """
     from scipy.optimize import brentq
 

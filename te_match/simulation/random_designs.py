@@ -90,6 +90,8 @@ class DrawnDesign:
         """One data set, with the outcome ``y``, the treatment ``d`` and the covariates."""
         rng = np.random.default_rng(rng)
         x = self._covariates.draw(rng, self.n_rows)
+        # A constant, and then the functions of the covariates (features) that the coefficients
+        # multiply.
         features = np.array([np.ones(self.n_rows), *(feature(x) for feature in self._features)])
         mean, logit, effect = self._coefficients @ features
         treated = 1.0 * (rng.random(self.n_rows) < expit(logit))
@@ -191,8 +193,10 @@ def _names(columns: range | list[int]) -> list[str]:
 def _draw_feature(rng: np.random.Generator, x: Floats) -> tuple[_Feature, Floats]:
     """A random shape in one to three of the covariates, and its value for each unit.
 
-    ``x`` has a row for each covariate and a column for each unit. A shape that leaves 95% of the
-    units or more at its lowest or its highest value is nearly constant, so another is drawn.
+    A shape is one of the functions in `_SHAPES`, such as a wave or a step, from which a random
+    design builds its outcome and its chance of treatment. ``x`` has a row for each covariate and a
+    column for each unit. A shape that leaves 95% of the units or more at its lowest or its highest
+    value is nearly constant, so another is drawn.
     """
     while True:
         columns = sorted(rng.choice(len(x), rng.integers(1, 4), replace=False).tolist())
@@ -209,9 +213,10 @@ def _draw_coefficients(rng: np.random.Generator, population: Floats, effects_var
     """Random coefficients, in three rows: of the untreated mean, treatment's logit and the effect.
 
     ``population`` has a column for each unit. Its rows, which the coefficients multiply, are a
-    constant, the confounders, and a feature for the effect alone. Each confounder enters the
-    outcome and the logit, four times in five with the same sign. The effect has a mean of 1, and
-    if ``effects_vary`` it follows the first confounder and the last feature.
+    constant and then some features (functions of the covariates). All features but the last are
+    confounders, and the last enters only the effect. Each confounder enters the outcome and the
+    logit, with the same sign in both with probability 0.8. The effect has a mean of 1, and if
+    ``effects_vary`` it follows the first confounder and the last feature.
     """
     features = population[1:]
     n_confounders = len(population) - 2

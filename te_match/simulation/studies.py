@@ -119,9 +119,9 @@ def _trial_on(
 ) -> Trial:
     """The simulation run that samples from ``design``, fits ``model`` and applies the ``methods``.
 
-    ``alpha`` is the level of the intervals, and ``shift`` the distance from the truth of a further
-    null, for power. The design comes last so that the rest can be fixed while designs are drawn at
-    random.
+    ``alpha`` is the significance level. If ``shift`` is given, each run also tests a null
+    hypothesis that lies that far from the true effect, to measure power. The design comes last so
+    that the other arguments can be fixed while designs are drawn at random.
     """
     _check_design(design)
     make_estimate = partial(_estimate_on_sample, design, model, model_options)
