@@ -102,10 +102,11 @@ def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
 def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note]]:
     """The sampling distribution of each contrast by its name, and the notes that doubt them.
 
-    The contrasts are each arm's mean, their difference, and the logs of the statistic's ratios.
-    The difference keeps the fit's own standard error. The others get theirs by the delta method,
-    from the fit's influence terms (each unit's contribution to the error). A ratio that these
-    means leave undefined is NaN, with a note.
+    The contrasts are each arm's mean, their difference, and the log of each ratio between the arms
+    that the statistic defines, such as the odds ratio. The difference keeps the fit's own standard
+    error. The other contrasts get their standard errors by the delta method, from the fit's
+    influence terms (each unit's contribution to the error). A ratio that these means leave
+    undefined is NaN, with a note.
     """
     estimate = fit.estimate
     findings = fit.found
@@ -116,11 +117,12 @@ def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note
     notes = [note for note in findings.remarks if note.disqualifies]
 
     def delta_method(value: float, slopes: dict[bool, float], name: str) -> Distribution:
-        """The distribution about ``value`` of a function of the two arms' means.
+        """The sampling distribution, centred on ``value``, of a function of the arms' means.
 
         ``slopes`` are its derivatives in the treated (True) and control (False) means. Biases that
         cancel in the difference may remain in a mean or a ratio, so any sign of bias is added to
-        ``notes`` under the contrast's ``name``, unless a note already disqualifies the result.
+        ``notes`` under the contrast's ``name``, unless a note already says that the result is unfit
+        to report.
         """
         influence = linearisation.influence(slopes)
         if not any(note.disqualifies for note in notes):
@@ -166,7 +168,8 @@ def contrast_table(
         The sampling distributions of the arms' means, of the "difference", and of the log of each
         ratio. A ratio is shown on its own scale, with the delta method's standard error.
     alternative
-        The sides of the intervals for the difference and the ratios. A mean's is always two-sided.
+        The sides of the intervals for the difference and the ratios. The interval for an arm's mean
+        is always two-sided.
     limits
         The values that an arm's mean must lie between, if it is a risk or a rate.
     """
@@ -216,7 +219,9 @@ def _interval_of_mean(
     """The two-sided interval for one arm's mean, which stays within any ``limits`` of the mean.
 
     It is the usual interval of the sampling distribution ``mean``, unless the mean is a risk or a
-    rate near one of its limits. That interval would then cover poorly, so a score interval is used.
+    rate near one of its limits. A symmetric interval would then cover poorly, so Wilson's score
+    interval is used. The mean counts as near a limit if it is within `_NEAR_LIMIT` standard errors,
+    or within the interval's half-width.
     """
     lower, upper = mean.interval(alpha, "two-sided")
     if limits is None or not mean.std_error:
@@ -237,8 +242,9 @@ def _score_interval(mean: float, ceiling: float, std_error: float, half_width: f
 
     The sample size is the one that the standard error implies: n = p (1 - p) / se² for a risk p.
     With an infinite ceiling, this becomes the score interval of a Poisson count. ``half_width`` is
-    that of the symmetric interval, z se for the critical value z. A mean exactly at a limit implies
-    no sample size, so it gets the symmetric interval, cut at the limits.
+    half the width of the symmetric interval: z times the standard error, for the critical value z.
+    A mean exactly at a limit implies no sample size, so it gets the symmetric interval, cut at the
+    limits.
     """
     if not 0 < mean < ceiling:
         return np.clip(mean + np.array([-half_width, half_width]), 0, ceiling)
@@ -252,8 +258,9 @@ def _score_interval(mean: float, ceiling: float, std_error: float, half_width: f
 def _negative_mean_notes(fit: Fit, rows: Mapping[str, Distribution]) -> list[Note]:
     """A note if the outcome has negative values and an arm's 95% interval is not wholly above 0.
 
-    A change or a profit may have a negative mean, which a ratio's interval rules out. ``rows`` has
-    the sampling distribution of each arm's mean, by the arm's name.
+    A change or a profit may have a negative mean, but a ratio's interval is found on the log scale,
+    and so assumes that both means are positive. ``rows`` has the sampling distribution of each
+    arm's mean, by the arm's name.
     """
     outcome = fit.estimate.outcome
     is_signed = outcome.limits is None and outcome.values.min() < 0

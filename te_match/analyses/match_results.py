@@ -104,9 +104,9 @@ class MatchResults(Result[Fits]):
         """Each matched unit's treated minus control outcome, as a Series by the data's labels.
 
         One of the two outcomes is imputed from the unit's matches. The effects average to the
-        estimate, but units that share matches are correlated, so use `subgroups` to average some
-        of them. For any statistic but a mean they are differences in pseudo-outcomes, and a single
-        one means little.
+        estimate, but units that share matches are correlated, so use `subgroups` to average some of
+        them. For any statistic but a mean they are differences in pseudo-outcomes (values that
+        average to an arm's statistic), and a single difference means little.
         """
         return rows.effects(self._only_study("effects").estimate)
 
@@ -141,7 +141,7 @@ class MatchResults(Result[Fits]):
         title : str, optional
             Replaces the heading.
         **options
-            Each goes to the methods in ``inference`` that have it.
+            Each option is passed to every method in ``inference`` that takes it.
 
         Returns
         -------
@@ -189,23 +189,33 @@ class MatchResults(Result[Fits]):
         Parameters
         ----------
         methods : "main", "all", list or dict
-            "main" is the recommended method, and then the best that applies from each family:
-            Abadie-Imbens, bootstrap and randomization. With clusters, "all" starts with the methods
-            that allow for them. Or give names or method objects, or ``{label: method}``. A name
-            keeps the fitted ``null``, ``alternative`` and ``cluster``, and the fitted method's own
-            name keeps all its options.
+            "all" is every method of inference, except that "lipschitz" is included only if it was
+            fitted or its ``slopes`` are given. With clusters, the methods that ignore them come
+            last. "main" is the recommended method, and then the best that applies from each family:
+            Abadie-Imbens, bootstrap and randomization. Or give a list of names or method objects,
+            or ``{label: method}`` to label the rows yourself.
+
+            A method given by name takes ``null``, ``alternative`` and ``cluster`` from this fit, so
+            that the rows can be compared. The name of the method that was fitted stands for that
+            method with all the options of this fit. A method object keeps its own options.
         alpha : float
             The significance level of the intervals.
         **options
-            Each goes to the methods that have it, such as ``rng`` or ``cluster``.
+            Options of the methods, such as ``rng`` or ``cluster``. Each option is passed to every
+            method that takes it.
 
         Returns
         -------
         DataFrame
             A row for each method, with ``estimate``, ``std_err``, ``pvalue``, ``ci_lower``,
-            ``ci_upper``, ``target``, ``recommended``, a short ``note`` and its ``detail``. A
-            method that cannot apply says why in its note. Warnings go there too, and are not
-            raised. The recommendation never depends on the p-values.
+            ``ci_upper``, ``target``, ``recommended``, a short ``note`` and its ``detail``. A method
+            that cannot apply says why in its note. Warnings go in the note too, and are not raised.
+            The recommendation never depends on the p-values.
+
+            ``target`` is the kind of null that the method tests: "population" for the average
+            effect in the population, "sample" for the average effect given this sample's
+            covariates, "sharp" for a shift of the outcome that changes nothing else, and
+            "symmetric" for the same effect at every covariate value, with symmetric errors.
 
         Examples
         --------
@@ -237,12 +247,12 @@ class MatchResults(Result[Fits]):
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default, a new figure.
         inference : "main", "all", list or dict, optional
-            The methods, as for `compare`. Without it, the plot is a histogram of the fitted
-            method's draws or, if that makes none, its interval.
+            The methods, as for `compare`. By default, the plot is a histogram of the fitted
+            method's bootstrap or randomization draws or, if the method makes none, its interval.
         alpha : float
             The significance level of the intervals.
         **options
-            Each goes to the methods in ``inference`` that have it.
+            Each option is passed to every method in ``inference`` that takes it.
 
         Returns
         -------
@@ -296,7 +306,7 @@ class MatchResults(Result[Fits]):
         progress : bool, optional
             Whether to show a progress bar. By default, a terminal shows one after two seconds.
         **options
-            Each goes to the methods that have it.
+            Each option is passed to every method that takes it.
 
         Returns
         -------
@@ -346,7 +356,8 @@ class MatchResults(Result[Fits]):
         Raises
         ------
         NotApplicableError
-            Unless the fit was by "ai", "sandwich" or "wild", whose variance this extends.
+            Unless the fit was by "ai", "sandwich" or "wild". The standard errors of the means and
+            ratios are built from the same terms as those methods' variance.
 
         Notes
         -----
@@ -356,7 +367,8 @@ class MatchResults(Result[Fits]):
 
         The number needed to treat is one over the risk that treatment takes away, where the event
         is an outcome of 1. It is negative if treatment makes that event more common, even if the
-        event is a good one. If the difference's interval holds 0, its interval is infinite.
+        event is a good one. If the interval for the difference holds 0, the interval for the number
+        needed to treat is infinite.
 
         Examples
         --------
@@ -380,8 +392,9 @@ class MatchResults(Result[Fits]):
         Parameters
         ----------
         by : str, array_like or list
-            A column's name, a value for each row of the data, or a list of those. Name them in
-            the model's ``exact`` too, so that units are compared within their own level.
+            A column's name, a value for each row of the data, or a list of those. Name the
+            variables in the model's ``exact`` too, so that units are compared within their own
+            level.
 
         Returns
         -------
@@ -392,8 +405,8 @@ class MatchResults(Result[Fits]):
         Raises
         ------
         NotApplicableError
-            Unless the fit was by "ai", "sandwich", "wild" or "permutation-t". The last tests each
-            level alone, so it gives no covariance and no test of equal effects.
+            Unless the fit was by "ai", "sandwich", "wild" or "permutation-t". "permutation-t" tests
+            each level alone, so it gives no covariance and no test of equal effects.
 
         Examples
         --------
@@ -561,9 +574,11 @@ class MatchResults(Result[Fits]):
         Returns
         -------
         float
-            The share, from 0 to 1, of the residual variance of both treatment and outcome, given
-            the bias terms or else the covariates. Printing it, or its ``summary()``, shows the
-            strongest observed terms beside it, and ``benchmarks`` has them all.
+            The share, from 0 to 1, of the residual variance of both treatment and outcome that the
+            confounder must explain. The residuals are from regressions on the terms of the bias
+            adjustment or, without one, on the covariates. Printing the number, or its
+            ``summary()``, shows the strongest observed terms for comparison, and its ``benchmarks``
+            has every term.
 
         References
         ----------
@@ -584,9 +599,10 @@ class MatchResults(Result[Fits]):
     def e_value(self, alpha: float | None = None) -> EValue:
         """The risk ratio with treatment and outcome that a hidden confounder needs, for any design.
 
-        An outcome with two values has the risk ratio of `contrasts`, for its higher value. For
-        any other, the standardised difference d stands for a risk ratio of exp(0.91 d). Survival at
-        a time has the risk ratio of the event, and a hazard ratio is converted to one.
+        An outcome with two values has the risk ratio of `contrasts`, for its higher value. For any
+        other outcome, the standardised difference d stands for a risk ratio of exp(0.91 d).
+        Survival at a time has the risk ratio of the event, and a hazard ratio is converted to a
+        risk ratio.
 
         Parameters
         ----------
@@ -629,7 +645,9 @@ class MatchResults(Result[Fits]):
     def _results(self) -> mice.TwoParameters:
         """The two parameters and their covariance, which statsmodels' ``MICE`` reads here.
 
-        Only a fit made by ``MICE`` has it, since other readers take this name to mark a wrapper.
+        The parameters are the effect and the mean outcome without treatment. Any fit that ``MICE``
+        did not make raises AttributeError, because other code takes an attribute called
+        ``_results`` to mean that the object is a statsmodels wrapper.
         """
         [fit] = self._fits.first.fits
         if not fit.study.further_parameters:

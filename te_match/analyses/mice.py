@@ -33,8 +33,10 @@ class TwoParameters(NamedTuple):
 def two_parameters(fit: Fit) -> TwoParameters:
     """A fit's effect and its mean outcome without treatment, with their covariance.
 
-    The effect keeps the fitted method's standard error. That of the mean, and the correlation
-    between the two, come from the sandwich estimator's influence terms.
+    statsmodels' ``MICE`` cannot pool a single parameter, which is why the mean is added. The effect
+    keeps the fitted method's standard error. The mean's standard error, and the correlation between
+    the two, come from the sandwich estimator's influence terms (each unit's contribution to the
+    error). A method without a standard error is refused.
     """
     if not np.isfinite(fit.found.std_error):
         raise NotApplicableError(

@@ -106,7 +106,8 @@ def placebo_check(
     the ``n_simulations`` runs relabels some of its units as the other arm, picked in proportion to
     their fitted odds of being in that arm, and then matches and estimates again. Whole clusters are
     picked if whole clusters were treated. No outcome changes, so the true effect is 0, and each of
-    the ``methods`` (by label) tests that null.
+    the ``methods`` (by label) tests that null. ``rng`` seeds the runs, ``n_jobs`` is the number of
+    workers, and ``progress`` says whether to show a bar.
     """
     if estimate.outcome.statistic is not None:
         raise NotApplicableError(
@@ -195,7 +196,8 @@ def systematic_sample(chances: Floats, rng: np.random.Generator) -> Ints:
 
     This is randomised systematic sampling. The chances, which are at most 1 and sum to the sample's
     size, are laid end to end in random order, and the units under marks spaced 1 apart from a
-    random start are picked. Drawing units one by one would make their chances too even.
+    random start are picked. Drawing units one by one would give inclusion probabilities that are
+    more even than ``chances``.
     """
     order = rng.permutation(len(chances))
     ends = np.cumsum(chances[order])
@@ -208,8 +210,10 @@ def _units_of_assignment(
 ) -> tuple[Ints, str]:
     """A number for each row's unit of assignment, and the noun for one such unit in the reservoir.
 
-    The units are clusters if some method has clusters that each lie wholly in one arm, and else
-    rows. ``reservoir_arm`` is the arm from which a placebo check picks: True for the treated.
+    A unit of assignment is what a placebo run relabels as a whole. The units are clusters if one of
+    the ``methods`` of inference has clusters that each lie wholly in one arm, and otherwise the
+    units are rows. ``reservoir_arm`` is the arm from which a placebo check picks: True for the
+    treated.
     """
     for method in methods.values():
         clusters = clusters_for(method, sample)
@@ -228,8 +232,10 @@ def _number_to_pick(
     """How many units each placebo run relabels, and a note if that is fewer than the real arm has.
 
     A run picks from the ``n_reservoir`` units of one arm, to imitate the ``n_other`` of the other.
-    It picks ``n_other`` if that leaves enough units to be their matches. Otherwise it splits the
-    reservoir in the ratio of the real arms. ``noun`` is what a message calls one unit.
+    It picks ``n_other`` if that leaves enough units to be their matches: one for each picked unit
+    or, without replacement, ``n_neighbors`` for each. Otherwise it splits the ``n_reservoir`` units
+    in the ratio of the real arms, and raises an error if either part would be too small. ``noun``
+    is what a message calls one unit.
     """
     # Without replacement, each picked unit also uses up its matches.
     needed_per_pick = 2 if spec.replace else 1 + (spec.n_neighbors or 1)
@@ -247,9 +253,10 @@ def _odds_of_other_arm(
 ) -> tuple[Floats, list[Note]]:
     """Each reservoir row's odds of being in the other arm, up to a factor; and any note on them.
 
-    ``reservoir`` lists the rows of one arm, which is the treated if ``reservoir_arm`` is True. The
-    odds come from a logit of the treatment, and are equal if it has no terms. The note says that
-    the logit needed a penalty. The floors keep every row's odds above 0.
+    ``reservoir`` lists the rows of one arm, which is the treated if ``reservoir_arm`` is True. A
+    placebo run relabels these rows in proportion to their odds. The odds come from a logit of the
+    treatment, and are equal if the logit has no terms. The note says that the logit needed a
+    penalty. The floors of -200 and 1e-100 keep every row's odds above 0.
     """
     if terms_of(sample).names:
         logits, is_penalised = log_odds(sample)

@@ -112,8 +112,9 @@ class QuantileEffects(Effects):
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         """Plot the differences against their probabilities, and return the axes.
 
-        ``bands`` has, by its name in the legend, an interval's two limits at each probability.
-        Several probabilities are joined into ribbons. ``style`` has the label and the colour.
+        ``bands`` has, by its name in the legend, an interval's two limits at each probability. With
+        several probabilities, the intervals are joined into ribbons. ``style`` has the label and
+        the colour.
         """
         fits = self._fits
         probabilities = fits.first.index.to_numpy()
@@ -155,8 +156,8 @@ class Quantile(Statistic):
     def outcome(self, design: MatchedDesign) -> Outcome:
         """Each unit's pseudo-outcome: its own arm's quantile, plus the unit's influence on that.
 
-        An arm's weighted mean of these is its quantile, so the code for a difference in means gives
-        the difference in quantiles and its standard error.
+        An arm's weighted mean of the pseudo-outcomes is its quantile, so the code for a difference
+        in means gives the difference in quantiles and its standard error.
         """
         arms = self.arms(design)
         in_each_arm = [
@@ -257,9 +258,11 @@ class _Distribution:
     def of(cls, design: MatchedDesign, outcome: Outcome, arm: bool) -> "_Distribution":
         """The outcome's distribution among one arm's matched units, under the matching weights.
 
-        ``arm`` is True for the treated. A row stands for as many units as its count. A value's tied
-        share, which shows whether it is a mass point, leaves out its heaviest unit: a single match
-        that is used often is no tie.
+        ``arm`` is True for the treated. A row stands for as many units as its count. A value's
+        ``tied_share`` is its share of the arm's weight, and serves to detect mass points (values
+        that many units share). That share leaves out the value's heaviest unit, since a single
+        match that is used often is no tie. It is 0 if fewer than `_LEAST_TIES` units have the
+        value.
         """
         rows = np.flatnonzero((design.unit_weights > 0) & (design.sample.treated == arm))
         weights = design.unit_weights[rows]
@@ -288,9 +291,11 @@ class _Distribution:
     def inverse_density(self, p: float) -> float:
         """One over the outcome's density at its p quantile: the slope of the quantile function.
 
-        This is Siddiqui's difference quotient between the quantiles at p - h and p + h, with Hall
-        and Sheather's bandwidth h. The window stops short of any mass point (a value that many
-        units share), where the quantile function is flat. A quantile at or near one is refused.
+        The quantile's standard error is proportional to this slope. The slope is Siddiqui's
+        difference quotient between the quantiles at p - h and p + h, with Hall and Sheather's
+        bandwidth h. The window stops short of any mass point (a value that many units share), where
+        the quantile function is flat. It is an error if the quantile is at or near a mass point, or
+        if the outcome is constant over the window.
         """
         # The standard error of the distribution function at the quantile.
         std_error = np.sqrt(p * (1 - p) / self.effective_size)

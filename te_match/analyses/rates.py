@@ -51,8 +51,9 @@ class Rate(Statistic):
         """Each unit's pseudo-outcome: its own arm's rate, plus the unit's influence on that.
 
         This is the linearisation of a ratio estimator, rate + (count - rate * exposure) / the arm's
-        mean exposure. An arm's weighted mean of these is its rate, so the code for a difference in
-        means gives the difference in rates and its standard error.
+        mean exposure. An arm's weighted mean of the pseudo-outcomes is its rate, so the code for a
+        difference in means gives the difference in rates and its standard error. It is a DataError
+        if a matched arm has no exposure at all.
         """
         values = np.empty(len(self.count))
         mean_exposures = []
@@ -109,8 +110,9 @@ def read_rate(
 ) -> Reading[Rate]:
     """The user's counts and exposures as a `Rate`, with the rows and bias terms that go with it.
 
-    The exposure, unlike the count, may also be a covariate: a town's population may have been
-    matched on.
+    The result also has the positions of the rows without a missing value, and the terms of the bias
+    regression. Dates, negative values, and events without exposure are refused. The exposure,
+    unlike the count, may also be a covariate: a town's population may have been matched on.
 
     Parameters
     ----------

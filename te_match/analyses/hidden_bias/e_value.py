@@ -70,10 +70,11 @@ def e_value(ratio: float) -> float:
 def _risk_ratio(fits: FitSet, alpha: float | None) -> RiskRatio:
     """A fit's one estimate as a risk ratio, with the ratio that a confounder must bring to 1.
 
-    The second is the estimate again or, with ``alpha``, the point of its interval nearest to the
-    null. The statistic supplies the rule: either its contrasts have a risk ratio already (a
-    `RiskRow`), or an effect's distance from the null is turned into an approximate one (a
-    `Conversion`), as a standardised difference is.
+    The ratio to be brought to 1 is the estimate again or, with ``alpha``, the point of its interval
+    nearest to the null. The statistic supplies the rule: either its contrasts have a risk ratio
+    already (a `RiskRow`), or an effect's distance from the null is turned into an approximate one
+    (a `Conversion`), as a standardised difference is. A null other than 0 is refused, unless the
+    conversion can take any null.
     """
     [imputations] = fits.by_label
     [null] = fits.nulls
@@ -97,10 +98,11 @@ def _risk_ratio(fits: FitSet, alpha: float | None) -> RiskRatio:
 def _ratio_of_risks(fits: FitSet, rule: RiskRow, alpha: float | None) -> RiskRatio:
     """The ratio of the treated arm's risk to the controls', with the ratio that an E-value judges.
 
-    The second is the same ratio or, with ``alpha``, the point of its interval that is nearest to 1.
-    Over imputations the ratio is a geometric mean. The ``rule`` says how an arm's figure becomes a
-    risk, which row of the contrasts has the interval, and whether the outcome must first be recoded
-    as 0 and 1.
+    The ratio that is judged is the estimate itself or, with ``alpha``, the point of its interval
+    that is nearest to 1. Over imputations the ratio is a geometric mean. The ``rule`` says how an
+    arm's estimate, such as its survival, becomes a risk, which row of the contrasts has the
+    interval, and whether the outcome must first be recoded as 0 and 1. It is an error if either
+    arm's risk is not above 0.
     """
     if rule.recode is not None:
         fits = FitSet(tuple(_recoded(fit, rule.recode, alpha) for fit in fits.by_label[0]))

@@ -28,7 +28,8 @@ class Explained(float):
         """The float ``value``, made to print as a table with this title and notes beneath it.
 
         The first of the ``rows`` is the table's header. The notes are the ``sentences``, and then
-        the warnings of the ``fits`` that the value is about, since it is no better than they are.
+        the warnings of the ``fits`` that ``value`` was computed from, since any doubt about those
+        fits is a doubt about ``value`` too.
         """
         number = cls(value)
         header, *body = rows

@@ -24,9 +24,11 @@ class SetsOfOneSize(NamedTuple):
 def matched_sets(estimate: Estimate) -> list[SetsOfOneSize]:
     """The matched sets' outcomes, less any bias regression, grouped by the size of the set.
 
-    A set is a component: the units that are linked by shared matches. It must have a single unit in
-    one of the arms, and that unit comes first. If it is a control, the set's outcomes are negated,
-    so that a positive effect always raises the first outcome against the others.
+    They are the input to Rosenbaum's bounds. A set is a connected component of the matches: all the
+    units that are linked, directly or through shared matches. It is an error unless each set has a
+    single unit in one of the arms. That unit comes first, and if it is a control, the set's
+    outcomes are negated, so that a positive effect always raises the first outcome against the
+    others. Each set's weight is its share of the focal units (those that look for matches).
     """
     _require_bounds_apply(estimate)
     estimate = estimate.by_unit()
@@ -59,7 +61,7 @@ def matched_sets(estimate: Estimate) -> list[SetsOfOneSize]:
 def _require_bounds_apply(estimate: Estimate) -> None:
     """Raise an error, with what to use instead, if Rosenbaum's bounds do not cover the estimate.
 
-    They need disjoint sets of observed outcomes, in which the matches count equally.
+    The bounds need disjoint sets of observed outcomes, in which the matches count equally.
     """
     # Full matching makes disjoint sets for the ATE too, but has a bias regression in each arm.
     if estimate.spec.estimand == "ATE" and (estimate.adjustment or not estimate.spec.is_full):

@@ -27,13 +27,17 @@ class RobustnessValue(explained.Explained):
 
     @property
     def benchmarks(self) -> pd.DataFrame:
-        """For each observed term, strongest first, what it would explain had it been hidden.
+        """How strong a confounder each observed term would be, as a yardstick for a hidden one.
 
-        ``treatment`` is its partial R² with the treatment before matching, as in R's sensemakr, and
-        ``outcome`` is that with the outcome among the matched units. ``both`` is about the
-        robustness value of the bias that it would have left, so compare that column with the
-        value. It allows for the arms' equal weight after matching, which gives a term a larger
-        share of the treatment than it has between arms of unequal size.
+        The frame has a row for each term, strongest first, and three columns of shares from 0 to 1.
+        ``treatment`` is the term's partial R² with the treatment before matching, as in R's
+        sensemakr. ``outcome`` is its partial R² with the outcome among the matched units.
+
+        ``both`` is the column to compare with the robustness value. It is approximately the one
+        share of both variances that would cause as much bias as leaving the term out. If ``both``
+        exceeds the robustness value, a hidden confounder as strong as that term could remove the
+        finding. In computing ``both``, the share of the treatment is rescaled to arms of equal
+        weight, as matching makes them. That raises the share if the arms differed in size.
         """
         return self._benchmarks.copy()
 
@@ -60,11 +64,12 @@ class _LeastSquares(NamedTuple):
 def robustness_value(fits: FitSet, alpha: float | None) -> RobustnessValue:
     """The share of residual variance that a hidden confounder must explain to remove the finding.
 
-    This is Cinelli and Hazlett's robustness value: the share is the same of the treatment and of
-    the outcome. It follows from the partial Cohen's f = b s_d / s_y. Here b is the bias that brings
-    the estimate (with ``alpha``, its interval) to the null, and s_d and s_y are the residual
-    standard deviations of treatment and outcome, given the observed terms. Both of those, and the
-    observed terms' benchmarks, are averaged over any imputations.
+    This is Cinelli and Hazlett's robustness value: the confounder is taken to explain the same
+    share of the treatment as of the outcome. That share follows from the partial Cohen's f = b s_d
+    / s_y. Here b is the bias that brings the estimate (with ``alpha``, its interval) to the null,
+    and s_d and s_y are the residual standard deviations of treatment and outcome, given the
+    observed terms. The two standard deviations are averaged over any imputations. So are the
+    benchmarks: the shares that each observed term explains, which are shown for comparison.
     """
     bias = explained.distance_from_null(fits, alpha)
     treatment_deviations, outcome_deviations, tables = zip(
@@ -114,10 +119,11 @@ def _with_explanation(
 def _unexplained(estimate: Estimate) -> _Unexplained:
     """The residual standard deviations of treatment and outcome, and the terms' benchmarks.
 
-    Both come from least squares among the matched units, with the matching weights: the treatment
-    on the observed terms, and the outcome on the treatment and those terms. The terms are those of
-    the bias regression if there is one, and else the covariates. A term's benchmarks are its
-    partial R² with the treatment and with the outcome.
+    The standard deviations come from least squares among the matched units, with the matching
+    weights: the treatment on the observed terms, and the outcome on the treatment and those terms.
+    The terms are those of the bias regression if there is one, and else the covariates. A term's
+    benchmarks are its partial R² with the treatment and with the outcome, to compare with the
+    robustness value. It is an error if the terms leave none of the treatment unexplained.
     """
     terms = terms_of(estimate.sample) if estimate.adjustment is None else estimate.adjustment.terms
     weights = estimate.design.unit_weights * estimate.sample.counts
@@ -169,13 +175,15 @@ def _regress(target: Floats, columns: Floats, weights: Floats) -> _LeastSquares:
 def _benchmarks(estimate: Estimate, terms: Columns, of_outcome: _LeastSquares) -> pd.DataFrame:
     """A table of each observed term's strength as a confounder, to set beside a robustness value.
 
-    "treatment" and "outcome" are its partial R² with each. "both" is the one share of both
-    variances that would give the same bias. ``of_outcome`` is the matched units' regression of the
-    outcome on the treatment and then the ``terms``, where a term may have several columns.
+    The columns "treatment" and "outcome" are the term's partial R² with those two variables. "both"
+    is the one share of both variances that would give the same bias. ``of_outcome`` is the matched
+    units' regression of the outcome on the treatment and then the ``terms``, where a term may have
+    several columns.
 
-    Matching has balanced the terms, so their shares of the treatment are taken before it. With the
-    share p treated, an imbalance of δ within-arm deviations has R² / (1 - R²) = p (1 - p) δ². The
-    robustness value is for the matched arms, where p is a half, so "both" is rescaled to that.
+    Matching has balanced the terms, so their shares of the treatment are measured before matching.
+    With the share p treated, an imbalance of δ within-arm standard deviations has R² / (1 - R²) = p
+    (1 - p) δ². The robustness value is for the matched arms, where p is a half, so for "both" that
+    ratio is divided by 4 p (1 - p).
     """
     names = list(dict.fromkeys(terms.terms))
     shares = np.zeros((len(names), 3))
@@ -203,9 +211,11 @@ def _partial_r2(fit: _LeastSquares, columns: Ints) -> float:
 def _variance_lost_without(whitening: Floats, coefficients: Floats) -> float:
     """How much less variance a regression would explain without some of its columns.
 
-    The ``coefficients`` are on uncorrelated coordinates, and ``whitening`` has a row for each
-    column to be left out, whose product with them is that column's slope. Setting those slopes to 0
-    takes away the coefficients' projection on the rows, and so that projection's squared length.
+    This gives a partial R² without fitting the regression again. The ``coefficients`` are on
+    uncorrelated coordinates, so their squares sum to the variance explained. ``whitening`` has a
+    row for each column to be left out, and that row times the coefficients is the column's slope.
+    Setting those slopes to 0 takes away the coefficients' projection on the rows, so the variance
+    lost is that projection's squared length.
     """
     if not whitening.any():
         return 0.0

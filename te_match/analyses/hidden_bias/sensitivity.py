@@ -167,9 +167,11 @@ class Bounds:
     def _narrowness_notes(self) -> list[Note]:
         """A note if, with no hidden bias, the bounds' standard error is well below the sandwich's.
 
-        The bounds permute a set's outcomes as if those were independent and alike in spread, which
-        the sandwich does not assume. Their variance is the sum over the sets of the variance of a
-        set's scores. A fit with clusters has a note of its own, and gets none here.
+        The bounds permute a matched set's outcomes as if those were independent and alike in
+        spread, which the sandwich estimator does not assume. The bounds' variance is the sum over
+        the sets of the variance of a set's scores, where a unit's score is its weighted difference
+        from the rest of its set. There is no note if the sandwich does not apply, or if the fit has
+        clusters, which get a separate warning.
         """
         estimate = self.estimate
         try:
@@ -202,8 +204,10 @@ class Bounds:
         """The constant effect whose test has this z-statistic, under the worst hidden bias of Γ.
 
         This inverts the test. With ``tail`` 1, the test against larger effects, it gives a lower
-        limit; with -1, an upper one. The search starts at the estimate, and is measured in mean
-        absolute deviations of the units' effects, so that the outcome's unit does not matter.
+        limit; with -1, an upper one. Γ (``gamma``) is the largest odds ratio of treatment within a
+        matched set. The search starts at the estimate, and its steps are measured in mean absolute
+        deviations of the units' effects, so that the outcome's scale does not matter. The result is
+        infinite if no effect within the search's reach has this z-statistic.
         """
         center = self.estimate.value
         scale = float(np.abs(self.estimate.effects - center).mean()) or max(abs(center), 1.0) * 1e-9
@@ -216,10 +220,11 @@ class Bounds:
     def _worst_case_z(self, effect: float, gamma: float, tail: int) -> float:
         """The z-statistic for the null of this constant effect, under the worst hidden bias of Γ.
 
-        The statistic is the sum over the matched sets of the first unit's score, that unit being
-        the one that is alone in its arm. It is standardised by the sums of each set's worst-case
-        mean and variance, and z is 0 if there is no variance. ``tail`` is 1 to test against larger
-        effects, and -1 against smaller.
+        A unit's score measures how far its outcome exceeds the others in its matched set. The
+        statistic is the sum over the sets of the score of the unit that is alone in its arm. The
+        statistic is standardised by the sums of each set's worst-case mean and variance, and z is 0
+        if there is no variance. ``tail`` is 1 to test against larger effects, and -1 against
+        smaller.
         """
         excess = 0.0
         variance = 0.0
@@ -239,9 +244,10 @@ class Bounds:
     def _mean_scores(self, effect: float, tail: int) -> list[Floats]:
         """Each unit's outcome less the mean of the rest of its set, times the set's weight.
 
-        There is an array for each size of matched set, with a row for each set. The null's
-        ``effect`` is taken out first, and a ``tail`` of -1 negates the scores. The first column, of
-        the units that are alone in their arm, then sums to ``tail`` * (estimate - ``effect``).
+        These are the scores that Rosenbaum's test permutes within each set. There is an array for
+        each size of matched set, with a row for each set. The null's ``effect`` is taken out first,
+        and a ``tail`` of -1 negates the scores. The first column, of the units that are alone in
+        their arm, then sums to ``tail`` * (estimate - ``effect``).
         """
         scores = []
         for outcomes, sets in zip(
@@ -264,8 +270,9 @@ class Bounds:
 
         There is an array for each size of set, with a row for each set. The null's ``effect`` is
         taken out first, and a ``tail`` of -1 negates the scores. Each difference is divided by a
-        multiple of the median absolute difference within sets, and cut at ±1. If that median is 0,
-        the fit's own null is refused, and any other effect uses the differences' signs.
+        multiple of the median absolute difference within sets, and cut at ±1 to limit the pull of
+        outliers. If that median is 0, there is no scale: testing the fit's own null then raises an
+        error, and any other ``effect`` is tested with the differences' signs.
         """
         by_size = self._outcomes_without_effect(effect, tail)
         differences = [outcomes[:, :, None] - outcomes[:, None] for outcomes in by_size]
@@ -312,9 +319,10 @@ def _worst_case_moments(scores: Floats, gamma: float) -> tuple[Floats, Floats]:
 def plot_sensitivity(bounds: Bounds, gammas: Any, alpha: float, ax: "Axes | None") -> "Axes":
     """Plot Rosenbaum's range of estimates and interval against the hidden bias Γ; return the axes.
 
-    A dashed line marks the null, and an upright one the Γ at which the test at level ``alpha``
-    stops rejecting. If ``gammas`` is None, they run from 1 to somewhat past that Γ. An infinite
-    limit is drawn to the edge of the axes.
+    A dashed line marks the null, and a vertical line marks the Γ at which the test at level
+    ``alpha`` stops rejecting. ``gammas`` are the values of Γ to plot, each an odds ratio of
+    treatment within a matched set. If None, they run from 1 to somewhat past the vertical line. An
+    infinite limit is drawn to the edge of the axes.
     """
     lost_at = bounds.value(alpha)
     if gammas is None:
@@ -343,7 +351,9 @@ def plot_sensitivity(bounds: Bounds, gammas: Any, alpha: float, ax: "Axes | None
 def _doubts(estimate: Estimate, findings: Findings) -> list[Note]:
     """The doubts about Rosenbaum's bounds for a fit whose inference is ``findings``.
 
-    They are the notes that disqualify the fit itself, and notes for clusters and too few sets.
+    They are any notes that make the estimate unfit to report by any method, a note if the fit has
+    clusters (which the bounds ignore), and a note if the matched sets are too few for the bounds'
+    normal approximation.
     """
     notes = [note for note in findings.remarks if note.disqualifies]
     n_sets = len(estimate.design.component_sizes)

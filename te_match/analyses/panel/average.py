@@ -22,10 +22,12 @@ from te_match.results.study import Fit
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
     """The fit of the plain mean of the effects at these leads.
 
-    ``whole`` has the fit at every lead, and ``step`` is the call that asked for the mean. The mean
-    is made into one estimate on one design, which is the mean of the leads' designs if they differ.
-    The leads' method of inference is applied to it with the same random draws, and their doubts
-    carry over.
+    A lead is a number of periods since the treatment began. ``whole`` has the fit at every lead,
+    and ``step`` is the user's call that asked for the mean, for the result to print. The mean is
+    made into one estimate on one design, so that it can be analysed like any other estimate. If the
+    leads were matched separately, that design averages their weights. The leads' method of
+    inference is applied to the mean with the same random draws, and the doubts about the leads are
+    repeated for the mean.
     """
     places = {lead: whole.index.get_loc(lead) for lead in leads}
     fits = {lead: whole.fits[place] for lead, place in places.items()}
@@ -75,9 +77,10 @@ def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFi
 def _refuse_leads_without_inference(
     fits: Mapping[int, Fit], leads: Sequence[int], has_covariance: bool
 ) -> None:
-    """Raise an error if the fit at any of these leads has no p-value, so that no mean has one.
+    """Raise an error if any of the leads to be averaged has no p-value, and name those that do.
 
-    ``has_covariance`` tells a method that gives standard errors from one that only tests.
+    ``has_covariance`` is True for a method that gives standard errors, and False for a
+    randomization test. It decides the reason that the message gives.
     """
     if lone := [lead for lead, fit in fits.items() if np.isnan(fit.found.pvalue)]:
         others = [lead for lead in leads if lead not in lone]

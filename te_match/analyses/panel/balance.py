@@ -40,15 +40,17 @@ def balance_by_lag(
 ) -> pd.DataFrame:
     """The balance table of some variables, with a row for each variable and lag.
 
-    Each variable v becomes the terms ``lag(v, k)``, whose balance is measured on the design's
-    matches. A categorical variable has such rows for each level.
+    A lag k counts periods back from the start of treatment, and lag 1 is the base period, from
+    which changes are measured. Each variable v becomes the terms ``lag(v, k)``, whose balance is
+    measured on the design's matches. A categorical variable has such rows for each level.
 
     Parameters
     ----------
     terms
         The user's variables, as a formula's right-hand side; None for the covariates.
     periods
-        The lags k; None for all that the history, the covariates or the leads go back to.
+        The lags k. None means every lag from 1 to the earliest period that the design reads,
+        whether for the history of treatment, a covariate or a negative lead.
     environment
         Where the names in a formula that are not columns are looked up.
     """
@@ -86,8 +88,10 @@ def balance_by_lag(
 def _factors_to_lag(panel_events: PanelEvents, terms: Any) -> list[Factor]:
     """The distinct variables whose balance is shown at each lag.
 
-    They are those in ``terms``, the user's text. If that is None they are the covariates, of which
-    one that already holds ``lag()`` gives way to the columns that it reads.
+    They are the variables in ``terms``, a formula's right-hand side from the user. If ``terms`` is
+    None they are the model's covariates, except that a covariate which already calls ``lag()`` is
+    replaced by the columns that it reads, since lags cannot be nested. It is an error if ``terms``
+    calls ``lag()``, or if there are no variables.
     """
     if terms is not None:
         if not isinstance(terms, str) or has_lag(terms):

@@ -91,14 +91,17 @@ def prepare(
 ) -> tuple[PanelEvents, Changes | None, StackedInputs]:
     """The panel's events, its outcome (None for a design), and the inputs that match the events.
 
-    Each event (a unit in the period when it starts the treatment) and each of its candidates
-    becomes one stacked row, with its earlier values as columns. The formula and the options are
-    rewritten to name those columns, so that the rows can be matched as a cross-section.
+    Each event (a unit in the period when it starts the treatment) and each of its candidates (the
+    untreated units that it may be matched to) becomes one stacked row, with its earlier values as
+    columns. The formula and the options are rewritten to name those columns, so that the rows can
+    be matched as a cross-section.
 
     Parameters
     ----------
     window
-        The leads, the length of the history, and the rule for candidates.
+        The leads (the periods, counted from the event, at which effects are wanted), the number of
+        earlier periods in which a candidate must share the event's treatment, and the rule for how
+        long a candidate must stay untreated.
     environment
         Where the names in a formula that are not columns are looked up.
     given
@@ -206,8 +209,10 @@ def _stacked_options(
 ) -> dict[str, Any]:
     """The user's options, with their ``variables`` renamed as columns of the stacked rows.
 
-    ``lags`` knows those names. The columns in ``strata``, the period and any history of treatment,
-    are added to ``exact``, and the unit is the cluster unless another was given.
+    The stacked rows are the events and candidates as one cross-section, and ``lags`` knows the
+    names of their columns. The columns in ``strata``, the period and any history of treatment, are
+    added to ``exact``. A unit may have several stacked rows, so the unit is the cluster unless
+    another cluster was given.
     """
     # The stacked treatment is already 0 or 1, so no level of it needs naming.
     options = {name: value for name, value in given.items() if name != "treated"}
@@ -229,9 +234,12 @@ def _stacked_options(
 def _prognostic_outcome(changes: Changes, stack: Stack, window: Window) -> Floats:
     """The outcome that a prognostic score predicts, for each stacked event and candidate.
 
-    It is the row's change since the base period, less the mean change of the candidates with the
-    same period and history, so that the score does not predict shocks that they all share. That is
-    averaged over the leads from 0 on (all leads, if none is) at which the row is used.
+    An event is a unit that starts the treatment, and its candidates are the untreated units that it
+    may be matched to. At each lead, take the row's change in the outcome since the base period.
+    Subtract the mean change of the candidates with the same period and history of treatment, so
+    that the score does not predict shocks that they all share. The result is the mean of those
+    differences over the leads at which the row is used. Only the leads from 0 on count, unless all
+    the leads are negative.
     """
     totals = np.zeros(len(stack.rows))
     n_leads = np.zeros(len(stack.rows))

@@ -73,9 +73,9 @@ class Changes:
     def outcome(self, lead: int, values: Floats) -> Outcome:
         """The `Outcome` whose ``values`` are the changes from the base period to this lead.
 
-        A 0/1 outcome may change in both directions, which gives three values. Any change then
-        counts as an occurrence, so that few of them get the same guard and warning as with two
-        values.
+        A 0/1 outcome may change in both directions, which gives three values. Any change, up or
+        down, then counts as an occurrence, so that rare changes get the same checks and warning as
+        a rare outcome with two values.
         """
         outcome = Outcome(self.label([lead]), values)
         if self._gap_between_values is None or outcome.two_values is not None:
@@ -99,8 +99,9 @@ class Changes:
     ) -> list[int]:
         """Each k for which lag(y, k) is matched on or adjusted for, where y is this outcome.
 
-        Either all of y's variables were read at that lag, or some column has exactly its values,
-        because the user made a lagged column under another name.
+        The estimates at such periods are no test of parallel trends. A lag counts if all the
+        columns that y is computed from were read at that lag. It also counts if some term has
+        exactly the values of lag(y, k), as when the user made a lagged column under another name.
 
         Parameters
         ----------

@@ -86,8 +86,8 @@ class PanelEffects(Effects):
         Returns
         -------
         MatchResults
-            For the stacked rows, which are labelled by unit and period. Its ``subgroups`` by the
-            time variable are the effects by cohort.
+            Its rows are the events and their possible matches, labelled by unit and period. Its
+            ``subgroups`` by the time variable are the effects by cohort.
 
         Examples
         --------
@@ -109,8 +109,9 @@ class PanelEffects(Effects):
         ----------
         by : str or array_like
             A column's name, or a value for each row of the panel. It is read in the period of the
-            event, so the time column gives the cohorts; ``"lag(name)"`` reads the base period.
-            Name it in the model's ``exact`` too, so that events are compared within their level.
+            event, so the time column gives the cohorts; ``"lag(name)"`` reads the base period, from
+            which changes are measured. Name the variable in the model's ``exact`` too, so that
+            events are compared within their level.
 
         Returns
         -------
@@ -187,7 +188,8 @@ class PanelEffects(Effects):
     def _notes(self) -> list[Note]:
         """The leads' notes, and any further kind from the test of trends or from the average.
 
-        The test is the one pooled over any imputations. Only the average's warnings are added.
+        The test of parallel trends is pooled over any imputations. Of the notes on the average over
+        leads, only the warnings are added. Neither adds a kind of note that the leads already have.
         """
         average = self._shown_average()
         further = trend_notes(pooled_trend_test(self._lead_fits))
@@ -265,8 +267,9 @@ class AverageResults(MatchResults):
 def _subgroups_of_average(whole: Fits, by: Any) -> SubgroupFits:
     """The mean effect over leads in each level of ``by``, with the notes that a panel adds.
 
-    ``whole`` is the fit of that mean for all events, and a block is the levels of one variable. If
-    some level lacks some leads, the title says so.
+    ``whole`` is the fit of that mean for all events (starts of treatment). ``by`` may list several
+    variables, and each has a block of fits for its levels. If some level has no events at some of
+    the leads, the title says so.
     """
     subgroups = subgroup_fits(whole, by)
     blocks = tuple(map(with_panel_notes, subgroups.blocks))

@@ -106,8 +106,9 @@ class _Screen:
     ) -> None:
         """Find the events, and the other rows in their periods that may be candidates.
 
-        An event is untreated in period t - 1 and treated in t. A possible candidate is not known to
-        be treated in either.
+        An event is untreated in period t - 1 and treated in t. A candidate is a unit that may serve
+        as an event's match. At this stage, any unit that is not known to be treated in t - 1 or in
+        t may be one. It is a DataError if there are no events.
 
         Parameters
         ----------
@@ -179,9 +180,9 @@ class _Screen:
     def gaps(self, window: Window, outcome: Need | None) -> Iterator[tuple[str, Bools]]:
         """Each thing that the window needs, as its name and a mask of the rows that lack it.
 
-        The name is ABSENT if the unit has no row in a period that is read, and otherwise that of
-        the column with a missing value. It comes once for each such period. ``outcome``, if there
-        is one, is needed in the base period and at every lead.
+        The name is ABSENT if the unit has no row in a period that is read, and otherwise it is the
+        name of the column with a missing value. A name is yielded once for each period in which it
+        is needed. ``outcome``, if there is one, is needed in the base period and at every lead.
         """
         past = range(-window.shared_past, 1)
         needs = [*self._needs]
@@ -223,9 +224,9 @@ def stack_events(
     An event is a unit in the period when it starts the treatment, and its candidates are the
     untreated units with the same period and history.
 
-    If no event can be used, the error names the options that would give one. If all leads must
-    share their rows, the stack also records whether matching lead by lead would keep any row that a
-    gap removes.
+    If no event can be used, the error names the options that would give one. If all leads must use
+    the same rows (``balanced=True``), the result also records whether matching each lead separately
+    would keep any row that a missing period or value removes. A warning's advice depends on that.
 
     Parameters
     ----------
@@ -265,10 +266,15 @@ def _stack(
 ) -> Stack:
     """The events and candidates that some lead of this window can use; none if no lead has both.
 
-    ``screen`` holds the rows that may be events or candidates. A row is usable if it lacks no value
-    at some set of leads that share matches, and if ``has_weight`` finds its weight above 0. Usable
-    rows form strata by period and history of treatment, and each set of leads then selects its
-    own. ``outcome`` tells which of the panel's rows have the outcome, if there is one.
+    An event is a unit that starts the treatment, and its candidates are the untreated units that it
+    may be matched to. ``screen`` holds the rows that may be either. The leads form sets that share
+    matches: one set of all leads if the window is balanced, and otherwise a set for each lead.
+
+    A row is usable if it has every value that at least one set needs, and if ``has_weight`` finds
+    its weight above 0. Usable rows form strata by period and history of treatment, and each set of
+    leads then selects its own rows. A row's fate is the first thing that it lacks, and is kept for
+    the account of losses. ``outcome`` tells which of the panel's rows have the outcome, if there is
+    one.
     """
     windows = window.lead_windows()
     eligible = [screen.eligible(lead_window) for lead_window in windows]
@@ -332,9 +338,10 @@ def _choose(
     """A mask of the rows that one set of leads takes to the matching, and each event's status.
 
     Every argument has an element for each event and possible candidate. A row is eligible if its
-    window lies within the panel, and complete if it also lacks no value there. It is taken if it
-    has a weight too, and its stratum has such an event. An event's status names the first check
-    that it fails. One that passes them all is UNMATCHED, until the matching says otherwise.
+    window lies within the panel, and complete if it also lacks no value there. A row is taken if it
+    is complete and has a weight above 0, and if its stratum (its period and history of treatment)
+    has an event that passes the same checks. An event's status names the first check that it fails.
+    An event that passes them all is UNMATCHED for now, since the matching has yet to run.
     """
     is_usable = is_complete & has_weight
     has_event = np.bincount(strata, is_usable & is_event)[strata] > 0
@@ -360,9 +367,10 @@ def describe_losses(counts: dict[str, int]) -> str:
 def _histories(screen: _Screen, rows: Bools, length: int) -> pd.Categorical:
     """The treatment of the masked ``rows`` in the ``length`` periods before t, as in "0100".
 
-    The earliest period comes first, and the last digit is 0, since no event or candidate is treated
-    in t - 1. Each period appends a binary digit to the codes, which are then numbered afresh so
-    that a long history cannot overflow.
+    These histories are matched on exactly. The period t is the row's own. The earliest period comes
+    first, and the last digit is 0, since no event or candidate is treated in t - 1. Each period
+    appends a binary digit to the codes, which are then numbered afresh so that a long history
+    cannot overflow.
     """
     codes = np.zeros(rows.sum(), dtype=np.intp)
     names = [""]
@@ -373,7 +381,10 @@ def _histories(screen: _Screen, rows: Bools, length: int) -> pd.Categorical:
 
 
 def _looser_windows(window: Window) -> dict[str, Window]:
-    """Windows that ask less of the events or their candidates, by the option that gives each."""
+    """Windows that ask less of the events or their candidates, by the option that gives each.
+
+    They are tried when no event can be used, so that the error can name an option that would help.
+    """
     looser = {
         "balanced=False": replace(window, balanced=False),
         "leads=[0]": replace(window, leads=(0,)),

@@ -98,8 +98,9 @@ class DerivedFits(Fits):
 def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFits:
     """The effect at each lead of a matched panel, with its inference and the leads' covariance.
 
-    Each lead's estimate compares the events' changes in the outcome with their matches'. The method
-    of inference is applied to each, with any random draws shared, and the leads before the events
+    A lead is a number of periods since an event, which is a unit's start of treatment. Each lead's
+    estimate compares the events' changes in the outcome with their matches' changes. The method of
+    inference is applied to each lead, with any random draws shared, and the leads before the events
     are then tested for parallel trends. A failed test becomes a doubt about every lead.
 
     ``stacked_class`` is kept for a later average over leads, as the class of its model.
@@ -206,9 +207,9 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
     """For each lead in order, the study with that lead's estimate, and the rows that it uses.
 
     The estimate is the matching estimate for the change in the outcome from the base period to the
-    lead. It uses the rows of the lead's design that lack neither a change nor a term of the bias
-    regression; those left out are in no match. The rows are given by their places in
-    ``study.design``, which has those of all leads.
+    lead. The estimate uses the rows of the lead's design that have both the change and every term
+    of the bias regression. The rows that lack either are in no match, so dropping them alters no
+    match. The rows are given by their places in ``study.design``, which has the rows of all leads.
     """
     panel_rows = study.events.stack.rows[study.design.sample.positions]
     base = changes.at(panel_rows, study.events.window.base)
@@ -241,8 +242,9 @@ def _findings(
     """The findings of the method of inference (its standard error or test) for each lead's study.
 
     A lead that the method refuses, as for too few events, keeps its estimate with a note and no
-    standard error. If it refuses every lead, that is raised. ``n_leads`` is the number of estimates
-    that are checked together, and ``shared`` are any random draws that they all use.
+    standard error. If the method refuses every lead, a refusal is raised. ``n_leads`` is the number
+    of leads, for a Bonferroni correction in the check for long tails. ``shared`` are any random
+    draws that all the leads use.
     """
     findings = {}
     refused = {}

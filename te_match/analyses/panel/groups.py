@@ -51,9 +51,10 @@ _WIDEST = 0.7
 def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     """The fits by level and lead: each lead's effect among each level's events.
 
-    ``whole`` has the fit at each lead for all events, whose matches are kept. ``by`` is the
-    grouping variable, as a column's name or as values. The fits are in order of level, and then of
-    lead.
+    An event is a unit's start of treatment, and a lead is a number of periods since then. ``whole``
+    has the fit at each lead for all events, and every event keeps the matches that it has there.
+    ``by`` is the grouping variable, as a column's name or as values. The fits are in order of
+    level, and then of lead.
     """
     sample = whole.study.design.sample
     assert sample.source is not None
@@ -106,8 +107,9 @@ class GroupEffects(Effects):
     def equality_pvalue(self) -> float:
         """The p-value for the null that at each lead from 0 on, all levels have the same effect.
 
-        It is the F test of a repeated-measures analysis of variance, which keeps its level with
-        few events. Estimates without a standard error are left out. NaN if no test is possible.
+        It is the F test of a repeated-measures analysis of variance, which keeps its nominal size
+        even with few events. Estimates without a standard error are left out. NaN if no test is
+        possible.
         """
         leads = self._fits.first.index.get_level_values(1)
         rows = np.flatnonzero((leads >= 0) & (self._fits.std_errors > 0))

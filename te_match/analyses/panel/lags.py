@@ -63,8 +63,9 @@ class Lags:
     def add_option(self, value: Any, option: str) -> list[Factor]:
         """The factors that the ``value`` of an option stands for, after adding their columns.
 
-        The value is a column's name, a ``lag()`` of one, values for the panel's rows, or a list of
-        those. ``option`` is its name, for messages.
+        A factor is one variable or expression of a formula. ``value`` is a column's name, a
+        ``lag()`` of a column, values for the panel's rows, or a list of those. ``option`` is the
+        option's name, for messages.
         """
         source = self.panel.source
         factors = []
@@ -89,9 +90,10 @@ class Lags:
         """Every column that was added, by label, with a value for each of these rows of the panel.
 
         Each row is taken as the period of an event, and each column is read at its lag from that,
-        with a missing value in any gap. An expression that holds ``lag()`` is also computed as a
-        column where it can be, and is recorded as such. One that uses other rows, such as
-        ``x.shift()``, is refused.
+        with a missing value in any gap. An expression that calls ``lag()`` is also computed as a
+        column of its own if it gives a single column, and is recorded in ``_computed`` so that
+        `stacked` names that column. An expression that uses other rows, such as ``x.shift()``, is
+        refused.
         """
         lags = {lag for _, lag in self.origins.values()}
         earlier = {lag: self.panel.shifted(rows, self.panel.offset_of(lag)) for lag in lags}
@@ -134,8 +136,10 @@ class Lags:
     def _add_factor(self, factor: Factor) -> None:
         """Record in ``origins`` each column that this factor reads, with its lag.
 
-        A column that is named without ``lag()`` has lag 1, except that the time has lag 0. A factor
-        that calls ``lag()`` is rewritten to name the lagged columns instead.
+        A factor is one variable or expression of a formula. A column that is named without
+        ``lag()`` has lag 1, so it is read before the treatment starts. The time variable is the
+        exception: it has lag 0, the period of the event. A factor that calls ``lag()`` is rewritten
+        to name the lagged columns instead.
         """
         self.required.add_factor(factor, in_option=True)
         if not factor.is_lookup:
@@ -177,7 +181,10 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Call(function, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
 
     def _lagged(self, call: ast.Call) -> ast.AST:
-        """The v of a call ``lag(v, k)``, naming its columns at lag k, which is 1 by default."""
+        """The syntax tree of v in a call ``lag(v, k)``, with its columns renamed to those at lag k.
+
+        The default k is 1. A ``lag()`` inside another, or one with other arguments, is an error.
+        """
         arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
         is_plain = all(keyword.arg == "k" for keyword in call.keywords)
         if self._lag is not None or not (is_plain and call.args and len(arguments) <= 2):
@@ -208,7 +215,8 @@ class _Rewriter(ast.NodeTransformer):
     def _variable(self, name: str, node: ast.AST) -> ast.AST:
         """The node that replaces a name: its lagged column inside ``lag()``, and otherwise itself.
 
-        If the name is a column of the panel, it is also recorded as one to be read.
+        The nodes are those of the formula's syntax tree. A name that is not a column of the panel
+        is never replaced. A name that is a column is also recorded as one to be read.
         """
         if name not in self._lags.required.columns:
             return node
@@ -229,10 +237,11 @@ def refuse_use_of_other_rows(
 ) -> None:
     """Refuse a term such as ``x.shift()``, which would take the wrong rows for its neighbours.
 
-    The term is evaluated on the complete rows of ``columns``, forwards and backwards, and is
-    refused if any row's value differs. So is any term with ``groupby``, whose groups would not be
-    those of the user's frame. ``factor`` is the term in the names of ``columns``, and ``given`` is
-    how the user wrote it.
+    The rows of ``columns`` are a selection from the user's frame, so their neighbours are not the
+    ones that the user meant. The term is evaluated on the complete rows, forwards and backwards,
+    and is refused if any row's value differs. So is any term with ``groupby``, whose groups would
+    not be those of the user's frame. ``factor`` is the term in the names of ``columns``, and
+    ``given`` is how the user wrote it.
     """
     inputs = pd.DataFrame(
         {name: columns[name].array for name in factor.variables if name in columns}
@@ -271,9 +280,10 @@ def evaluate(
 ) -> pd.Series:
     """The value of a one-column factor in each of the ``n_rows`` rows of ``columns``.
 
-    The result is numbered from 0, and is missing wherever one of the factor's variables is. A
-    variable may be infinite only if the factor is a condition on it, as in ``I(t >= first)``.
-    ``environment`` holds the names that are not columns.
+    A factor is one variable or expression of a formula. The result is indexed from 0, and is
+    missing wherever one of the factor's variables is missing. A variable may be infinite only if
+    the factor is a condition on it, as in ``I(t >= first)``, where an infinite ``first`` means
+    never treated. ``environment`` holds the names that are not columns.
     """
     inputs = {name: normalised(columns[name]) for name in factor.variables if name in columns}
     known = np.ones(n_rows, dtype=bool)

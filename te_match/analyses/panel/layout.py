@@ -43,9 +43,10 @@ class Panel:
         unit, time
             The names of the columns, or levels of the index, that identify a row.
         missing
-            "drop" or "raise", for a row that lacks either.
+            "drop" or "raise": what to do with a row that lacks its unit or its time.
         anticipation
-            By how many periods the base period, and so every lag, is moved back.
+            For how many periods units may react before their treatment starts. The base period,
+            from which changes are measured, is moved back that far, and so is every lag.
         """
         for option, name in (("unit", unit), ("time", time)):
             if not isinstance(name, str):

@@ -25,10 +25,10 @@ _LEADS_AT_ONCE = 2
 def match_leads(stack: Stack, whole: MatchedDesign) -> tuple[Designs, tuple[int, ...]]:
     """The design of each set of leads that share matches, and the leads that cannot be matched.
 
-    ``whole`` is the design on all the rows of ``stack``, the events and candidates of any lead.
-    Each set of leads is matched by the same rules on the rows that it can use, and its design comes
-    with those rows' places in ``whole``. If no lead can be matched, the first one's refusal is
-    raised.
+    ``whole`` is the design on all the rows of ``stack``, which are the events (starts of treatment)
+    and their possible matches at any lead. Each set of leads is matched by the same rules on the
+    rows that it can use, and its design comes with those rows' places in ``whole``. If no lead can
+    be matched, a DataError gives the reason for the first lead.
     """
 
     def attempt(selection: Selection) -> PlacedDesign | DataError:
@@ -56,7 +56,8 @@ def _match_selection(stack: Stack, whole: MatchedDesign, selection: Selection) -
     """The design of one set of leads, and the places of its rows among those of ``whole``.
 
     ``whole`` is the design on all the stacked events and candidates, and ``selection`` says which
-    of them these leads can use. They are matched again, unless they are all of them.
+    of them these leads can use. The selected rows are matched afresh, unless they are all the rows
+    of ``whole``, whose matches then stand.
     """
     statuses = selection.statuses
     design = whole
@@ -80,7 +81,7 @@ def _with_others_set_aside(design: MatchedDesign, rows: Ints) -> MatchedDesign:
     """The design on only these rows, with its trimmed and unmatched events counted again.
 
     The other rows must be in no match. They are kept as ``set_aside``, since they helped to scale
-    the metric.
+    the distance metric. An event is a treated row, and ``n_focal`` is the number of matched events.
     """
     others = np.delete(np.arange(len(design.sample)), rows)
     set_aside = design.sample.take(others, design.sample.counts[others])
@@ -95,13 +96,16 @@ def _with_shared_cells(design: MatchedDesign, whole: MatchedDesign, rows: Ints) 
     """A lead's design that saves a third of its memory by using the cells of ``whole``.
 
     Cells are the sets of identical rows, with their coordinates and search tree. ``whole`` is the
-    design on the rows of all leads, and ``rows`` are the lead's among them. Only checks search the
-    design again, and for them the whole's nearly equal coordinates will do. A design on a score, or
-    one that breaks ties, is returned as it is: the order of turns and of ties needs the exact ones.
+    design on the rows of all leads, and ``rows`` are the places of this lead's rows in ``whole``.
+    Once the lead is matched, only diagnostic checks search its cells again, and the nearly equal
+    coordinates of ``whole`` are good enough for those checks. A design that matches on a score, or
+    that breaks ties, is returned unchanged, because the order in which units choose their matches,
+    and the order of ties, need the lead's exact coordinates.
     """
     if design.spec.metric.score or not design.spec.keeps_ties:
         return design
-    # This check's result is cached, and it is quick while the lead's own tree is there.
+    # Run the check for matching bias among the candidates now, while the lead's own search tree
+    # makes it quick. The design caches the result.
     near_against_far(design, False)
     of_row = whole.cells.of_row[rows]
     count = sum_by(of_row, design.sample.counts, len(whole.cells))

@@ -66,8 +66,8 @@ def with_panel_notes(levels: Fits) -> Fits:
     """The fits for the levels of one variable, with the notes that only a panel needs.
 
     ``levels`` are the subgroups of the effect at one lead, or of a mean over leads. The notes say
-    that a level has few changes in a binary outcome, that the variable changes at the event, or
-    that some levels have events at only some of the averaged leads.
+    that a level has few changes in a binary outcome, that the variable changes at the event (the
+    start of treatment), or that some levels have events at only some of the averaged leads.
     """
     levels = replace(levels, fits=tuple(map(_with_few_events, levels.fits)))
     remarks = (*levels.remarks, *_timing_notes(levels))
@@ -100,9 +100,10 @@ def with_panel_notes(levels: Fits) -> Fits:
 def _with_few_events(level: Fit) -> Fit:
     """A level's fit of a mean over leads, with a warning if a binary outcome rarely changes.
 
-    "Events" are here the outcome's changes, and not the starts of treatment. Their mean over leads
-    has many values, so its own check finds none to count. Each lead is therefore checked among the
-    level's rows, and the warning of the lead with the fewest is added.
+    "Events" are here the outcome's changes, and not the starts of treatment. The mean change over
+    leads is not binary, so the usual check for few events does not apply to it. Each lead is
+    therefore checked among the level's rows, and the warning of the lead with the fewest changes is
+    added.
     """
     findings = level.found
     if not level.has_interval or any(isinstance(note, FewEvents) for note in findings.remarks):
@@ -129,9 +130,9 @@ def _with_few_events(level: Fit) -> Fit:
 def _timing_notes(levels: Fits) -> list[Note]:
     """The warning, if matches cross the levels of a variable that changes at the event.
 
-    ``levels`` are the fits for that variable's subgroups, which are read in the period of the
-    event. ``exact`` reads the base period before it, so it cannot keep the matches within such
-    levels.
+    ``levels`` are the fits for that variable's subgroups. A unit's subgroup is read in the period
+    of the event, when the treatment starts. The option ``exact`` reads the variable in the earlier
+    base period, so it cannot keep the matches within subgroups if the variable changes in between.
     """
     name = str(levels.index.name)
     design = levels.fits[0].estimate.design

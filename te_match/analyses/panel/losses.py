@@ -291,9 +291,10 @@ def losses_by_lead(by_lead: tuple[Tally, ...]) -> Iterator[str]:
 def at_each_lead(by_lead: tuple[Tally, ...], status: str) -> str:
     """The number of events with this status at each lead, in words; empty if there are none.
 
+    An event is a start of treatment, and its status says that it was used, or why it was left out.
     ``by_lead`` counts the events of each lead by status. Leads with the same number are named
-    together, as in "3 at leads 0 and 1; 8 at lead 2", and many different numbers are given as a
-    range.
+    together, as in "3 at leads 0 and 1; 8 at lead 2", and more than `_MOST_SIZES` different numbers
+    are given as a range.
     """
     leads_by_size: dict[int, list[int]] = {}
     for tally in by_lead:
@@ -320,9 +321,9 @@ def lost_event_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[No
     """The notes on the events (starts of treatment) that these designs leave out, if any.
 
     ``designs`` has one design for each set of leads that share matches. The first note counts the
-    events by reason, and is of a kind that warns if gaps removed many or if some found no match.
-    With several designs, further notes name each lead that lost many to gaps, and say if the leads
-    rest on different events.
+    events by reason, and is a warning if gaps (missing periods or values) removed many events, or
+    if some events found no match. With several designs, further notes name each lead that lost many
+    events to gaps, and say if the leads rest on different events.
     """
     by_lead = tallies(panel_events, designs)
     if all(tally.of(events.USED) == tally.n_events for tally in by_lead):
@@ -351,9 +352,10 @@ def lost_event_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[No
 def lost_candidate_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[Note]:
     """The note on the possible candidates that gaps remove from all of these designs, if any.
 
-    A candidate is an untreated unit in the period of an event, and ``designs`` are by set of leads.
-    The note counts them by what they lack. It warns if some unit's treatment is never known, or if
-    a large share is lost.
+    A candidate is an untreated unit in the period of an event, and a gap is a missing period or
+    value. ``designs`` has one design for each set of leads that share matches. The note counts the
+    lost candidates by what they lack. It warns if some unit's treatment is never known, or if a
+    large share is lost.
     """
     stack = panel_events.stack
     counts = stack.candidate_counts(designs)
@@ -377,8 +379,9 @@ def _statuses_in(
 ) -> np.ndarray:
     """Each event's status at the leads of this selection, after their matching.
 
-    The selection has the statuses from before matching. Those of the events that its design, among
-    ``designs``, has trimmed or matched become TRIMMED or USED.
+    An event is a start of treatment, and its status says that it was used, or why it was left out.
+    ``selection`` has the statuses from before matching. An event becomes TRIMMED if the selection's
+    design, among ``designs``, trimmed it, and USED if that design matched it.
     """
     stack = panel_events.stack
     after_matching = selection.statuses.copy()

@@ -50,7 +50,9 @@ class _MixedLinks:
     def sum_at_sources(self, values: Floats) -> Floats:
         """For each event, the sum over its links of their weights times their matches' values.
 
-        A link's weight is the match's share of the matched set, over the match's w * count.
+        ``values`` and the result have an element for each row. A link joins an event (a start of
+        treatment) to one of its matches. The link's weight is the match's share of the event's
+        matched set, divided by the match's sampling weight ``w`` and by its count of units.
         """
         sums = np.zeros(len(values))
         per_unit = values / (self.w * self.counts)
@@ -61,9 +63,11 @@ class _MixedLinks:
     def sum_at_targets(self, values: Floats, power: int) -> Floats:
         """For each match, the sum over links to it of weight ** power times the event's value.
 
-        With a power of 1 the sum is linear, so each design hands its share of an event's value on
-        to its own matches. Any other power needs each pair's total weight, and so the list of
-        pairs.
+        ``values`` and the result have an element for each row. A link joins an event (a start of
+        treatment) to one of its matches. With a power of 1 the sum is linear, so each lead's design
+        passes its share of an event's value to its own matches. A design stores its links between
+        nodes, which are groups of interchangeable rows, so the values are summed by node first. Any
+        other power needs each pair's total weight over the designs, and so the list of pairs.
         """
         if power != 1:
             return self.listed().sum_at_targets(values, power)
@@ -87,10 +91,12 @@ class _MixedLinks:
     def listed(self) -> ListedLinks:
         """The links one by one, sorted by event and distance.
 
-        A pair that is in several designs becomes one link, with their mean distance. Its share of
+        A link joins an event (a start of treatment) to one of its matches. A pair that is in
+        several leads' designs becomes one link, with the mean of its distances. The link's share of
         the event's matched set is the sum of its shares in those designs, each times the design's
-        share of the event's weight. That is divided by the match's w * count, by which `Matches`
-        multiplies it again.
+        share of the event's weight. The weight stored is that share divided by the match's sampling
+        weight ``w`` and count of units, because `Matches` multiplies by both again. It is an error
+        if the pairs are too many to list.
         """
         refuse_too_many_pairs(design for design, _ in self.designs)
         tables = []
@@ -118,9 +124,10 @@ def _event_weights(design: MatchedDesign) -> Floats:
 def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, Ints, Designs]:
     """One design in which each row's weight is the mean of its weights in the leads' designs.
 
-    ``whole`` has the rows of all leads, and each of ``designs`` comes with its rows' places in it.
-    A row counts as a matched event if any lead matches it, and as trimmed if all that have it trim
-    it.
+    This lets the mean effect over leads be analysed as one estimate. ``whole`` has the rows of all
+    leads, and each of ``designs`` comes with its rows' places in ``whole``. A row counts as a
+    matched event (a start of treatment) if any lead matches it. It counts as trimmed if every
+    design that contains the row trims it.
 
     Returns the mean design, which has the rows that are in any of ``designs``; those rows' places
     in ``whole``; and ``designs`` again, with their rows' places in the mean design.
@@ -148,7 +155,8 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
         }
     links = _MixedLinks(list(designs.values()), as_event, w, sample.counts)
     n_events_trimmed = round(sample.counts[is_trimmed & sample.treated].sum())
-    # Each row is its own node in the graph of matches.
+    # Each row is its own node in the graph of matches, which elsewhere groups identical rows.
+    # `Matches` also takes each node's count, total sampling weight, and total squared weight.
     mixed = replace(
         whole,
         geometry=replace(whole.geometry, trimmed=is_trimmed),
@@ -173,10 +181,13 @@ def mean_estimate(
     """The plain mean of the leads' estimates, as one estimate on their `mean_design`.
 
     A row's outcome is the mean of its changes at the leads. The matching estimate for that outcome
-    is the template, whose value, unit effects and residuals are replaced by the means of the leads'
-    wherever they could differ. It keeps the leads' estimates, since its variance is that of their
-    mean. A fit of the mean change would give another, because a variance's trend and its guards are
-    not linear in the outcome.
+    serves as a template. Its value, unit-level effects and residuals are replaced by the means of
+    the leads' own, unless they are sure to be equal already, as with one design and one linear
+    regression.
+
+    The result keeps the leads' estimates in ``averaged``, so that its variance can be computed as
+    the variance of their mean. Treating the mean change as an ordinary outcome would give a
+    different variance, because some steps in estimating a variance are not linear in the outcome.
 
     Parameters
     ----------
@@ -230,9 +241,10 @@ def _mean_by_row(
 ) -> Floats:
     """For each row of the mean ``design``, the weighted mean of its values at the leads.
 
-    ``values`` has an array for each lead's estimate, over that estimate's own rows. A lead counts
-    by the row's weight in it, as an event or a match. For a row that no lead uses, the leads that
-    have it count equally.
+    ``values`` has an array for each lead's estimate, over that estimate's own rows. Each lead is
+    weighted by the row's matching weight at that lead, as an event or a match, divided by the
+    lead's number of matched events (``n_focal``). For a row that no lead uses, the leads that have
+    it count equally.
     """
     totals = np.zeros(len(design.sample))
     weights = np.zeros(len(design.sample))

@@ -46,7 +46,8 @@ def read_periods(column: pd.Series, name: str) -> tuple[Ints, Periods]:
     """Each row's place among the distinct times in order, and those times with their numbers.
 
     ``column`` is the time variable called ``name``, and has no missing value. A time's number
-    counts the steps from the first, so a period without data is skipped.
+    counts the steps from the first, so a period without data leaves a gap in the numbers. A step is
+    the shortest distance between two times.
     """
     codes, distinct = pd.factorize(column)
     labels = _as_times(pd.Series(distinct), name)
@@ -86,7 +87,8 @@ def _steps_between(labels: pd.Index, name: str) -> tuple[Ints, str]:
     """The number of steps from each time to the next, and the length of a step in words.
 
     ``labels`` are the distinct times in order, of the variable called ``name``. The step is the
-    shortest distance between them, and every other must be a multiple of it.
+    shortest distance between them, and it is a DataError unless every other distance is a multiple
+    of the step.
     """
     spacing: tuple[Ints, str] | None
     if isinstance(labels, pd.DatetimeIndex):
@@ -117,8 +119,8 @@ def _steps_between(labels: pd.Index, name: str) -> tuple[Ints, str]:
 def _multiples(values: np.ndarray) -> tuple[Ints | None, Any]:
     """The differences between sorted values as multiples of the smallest, and that smallest.
 
-    The first is None if they are not whole multiples. Fractional values may be off by a little,
-    since they are often rounded.
+    The multiples are None if any difference is not a whole multiple of the smallest. Fractional
+    values may be off by a little, since they are often rounded.
     """
     differences = np.diff(values)
     size = differences.min()

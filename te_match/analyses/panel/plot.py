@@ -39,7 +39,9 @@ def plot_event_study(
 ) -> None:
     """Draw the effect at each lead, with its intervals, beside any studies that ``ax`` holds.
 
-    The base period is a grey square at 0, and a lead whose outcome was matched on is hollow.
+    A lead is a number of periods since the treatment began. The base period, from which changes are
+    measured, is a grey square at an effect of 0. A lead whose outcome was matched on has a hollow
+    marker, since its estimate is no test of parallel trends.
 
     Parameters
     ----------
@@ -51,8 +53,8 @@ def plot_event_study(
         None for the next colour that the earlier studies have not taken.
     shift
         How far to move the points sideways, in leads. By default further studies go to the right
-        and the left in turn. One of several groups gives its own, and its label, which comes from
-        the data, is then shown as plain text.
+        and the left in turn. A plot of subgroups passes a shift for each subgroup. The label then
+        comes from the data, so it is shown as plain text.
     **style
         The label, and other arguments of `plot_estimates`.
     """

@@ -268,8 +268,9 @@ def outcome_notes(
     """The note on regression to the mean, if the design conditions on past outcomes.
 
     ``lags`` are the outcome's lags that are matched on or adjusted for. The note warns if the
-    events and the candidates clearly differ in those outcomes before matching. Otherwise it is a
-    doubt, raised only for lag 1, the base period that every change is measured from.
+    events (units that start the treatment) and the candidates (their possible matches) clearly
+    differ in those outcomes before matching. Otherwise the note is no warning, and is given only if
+    ``lags`` includes 1: the base period, which every change is measured from.
     """
     if not lags:
         return []
@@ -284,10 +285,12 @@ def _gap_in_levels(
 ) -> tuple[float, float]:
     """The gap in past outcomes between events and candidates before matching, and its error.
 
-    A row's past outcome is its mean over these ``lags``. Each event is compared with the mean of
-    the candidates in its period and history, and the gap is the weighted mean of those differences.
-    The standard error is the cluster-robust one: the root of the sum of squares of the influence
-    terms, after summing them by unit.
+    A large gap means that matching on past outcomes risks regression to the mean. A row's past
+    outcome is its mean over these ``lags``. Each event (a unit that starts the treatment) is
+    compared with the mean of the candidates (untreated units) with the same period and history of
+    treatment, and the gap is the weighted mean of those differences. The standard error is the
+    cluster-robust one: the root of the sum of squares of the influence terms, after summing them by
+    unit.
     """
     sample = design.sample
     assert sample.periods is not None
@@ -307,8 +310,8 @@ def _gap_in_levels(
 def _gap_notes(panel_events: PanelEvents) -> Iterator[Note]:
     """The note on rows without a unit or a time, empty periods and hidden starts, if any.
 
-    A start is hidden if a unit is untreated before a gap and treated after it. Its period is
-    unknown, so it is no event.
+    A start is hidden if a unit is untreated before a gap and treated after it. The period of such a
+    start is unknown, so the start cannot be analysed as an event.
     """
     panel = panel_events.panel
     n_unplaced = len(panel.source) - len(panel.rows)
@@ -363,9 +366,10 @@ def _ever_in_state(
 def _switching_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[Note]:
     """The notes on the events that stop the treatment, and on the matches that start it.
 
-    Each of ``designs``, which are keyed by their leads, is checked from lead 1 to its last. Matches
-    can start only with ``controls="current"``, and their note gives the largest share of the
-    matches' weight that does.
+    An event is a unit's start of treatment. Each of ``designs``, which are keyed by their leads, is
+    checked from lead 1 to its last lead. A match can start the treatment by then only with
+    ``controls="current"``. The note on matches gives the share of the matches' weight that is
+    treated, in the design where that share is largest.
     """
     has_ended = np.zeros(len(panel_events.stack.rows), dtype=bool)
     shares = {}
@@ -391,9 +395,11 @@ def _switching_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[No
 def _earlier_spell_notes(panel_events: PanelEvents, designs: Designs) -> Iterator[Note]:
     """The note on events and matches that were treated at a negative lead, if any.
 
-    Matches share the event's treatment only over the history. Each of ``designs``, which are keyed
-    by their leads, is checked from its first lead up to where the history begins. The note gives
-    the history that would cover every lead.
+    An event is a unit's start of treatment. Its matches must have had the same treatment only over
+    the history, the last few periods before the event, so an earlier spell of treatment could show
+    up as a false trend. Each of ``designs``, which are keyed by their leads, is checked from its
+    first lead up to where the history begins. The note gives the value of the option ``history``
+    that would cover every lead.
     """
     if not panel_events.has_reversals:
         return

@@ -20,17 +20,24 @@ class StackedSource(Source):
     """
 
     def __init__(self, panel: Panel, stack: Stack, columns: Mapping[str, Any]) -> None:
-        """Copy the base period's row for each event and candidate, and add ``columns``.
+        """Turn the panel's events and candidates into a cross-section that can be matched.
 
-        The base period is the one that changes are measured from, usually t - 1. ``columns`` have a
-        value for each stacked row, and replace any of the panel's with the same name. The unit and
-        the period t become the index.
+        An event is a unit in the period t when it starts the treatment. A candidate is an untreated
+        unit in such a period, which may serve as a match. ``stack.rows`` has the position in
+        ``panel`` of each one's row for period t, and each becomes one row of the new table, indexed
+        by the unit and t.
+
+        The row's values are copied from the unit's base period (the one that changes are measured
+        from, usually t - 1), so that they predate the treatment. ``columns`` are further columns by
+        name, such as lagged covariates and the indicator of an event. Each has a value for each of
+        ``stack.rows``, and replaces any column of the panel with the same name.
         """
         rows = stack.rows
         self._panel = panel.source
         self._event_period_rows = rows
         self._base_rows = panel.shifted(rows, panel.offset_of(1))
-        # Rows share a code if they have the same period and history of treatment.
+        # The strata within which events are matched: rows share a code if they have the same period
+        # and history of treatment. `Clusters` only holds the grouping's name, codes and labels.
         self.periods = Clusters(
             panel.time_name, stack.strata, pd.RangeIndex(stack.strata.max() + 1)
         )
@@ -62,9 +69,11 @@ class StackedSource(Source):
     def group_column(self, groups: Any, role: str) -> pd.Series:
         """Each stacked row's group, from a column's name or from values.
 
-        The panel's columns, and values for its rows, are read in the period of the event, and
-        ``"lag(name)"`` in the base period before it. Anything else is taken to be for the stacked
-        rows themselves. ``role`` names the argument, for messages.
+        A stacked row is a unit in the period of an event (a start of treatment). If ``groups``
+        names a column of the panel, or has a value for each of the panel's rows, it is read in the
+        period of the event. ``"lag(name)"`` reads that column in the earlier base period, from
+        which changes are measured. Anything else is taken to be a column of the stacked rows, or a
+        value for each of them. ``role`` names the argument, for messages.
         """
         if isinstance(groups, str):
             if (lagged := re.fullmatch(r"lag\((.+)\)", groups)) and self._panel.has(lagged[1]):

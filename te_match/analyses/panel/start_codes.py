@@ -39,10 +39,11 @@ def start_of_zero(
 ) -> StartOfZero | None:
     """The note that a start time of 0 has made some units always treated; None if it has not.
 
-    With a treatment such as ``I(year >= first)``, a 0 that was meant as "never" does that.
-    ``treatment`` is 0, 1 or UNKNOWN in each of the panel's rows, and ``columns`` are those that it
-    is computed from. A column counts as the start time if, at every event, it lies between the
-    previous time and the event's own.
+    With a treatment such as ``I(year >= first)``, a ``first`` of 0 that was meant as "never" makes
+    the unit treated in every period. ``treatment`` is 0, 1 or UNKNOWN in each of the panel's rows,
+    and ``columns`` are the columns that the treatment is computed from. A column counts as the
+    start time if, wherever a unit switches into treatment, its value lies between the previous time
+    and the time of the switch.
     """
     if panel.periods.labels.dtype.kind not in "iuf":
         return None

@@ -107,8 +107,10 @@ class PanelStudy(Study):
     def with_notes(self) -> Self:
         """The study with its notes worked out, and with the outcome's lags that it conditions on.
 
-        Those are the lags among the covariates, the score's terms or the bias regression's. They
-        are sought as far back as any lead or lagged column goes.
+        The design conditions on a lag of the outcome if that lag is among the covariates, the terms
+        of the score, or the terms of the bias regression. Such lags are sought as far back as any
+        lead or lagged column goes. They bring a risk of regression to the mean, and their periods
+        cannot test parallel trends.
         """
         notes = remarks.design_notes(self.events, self.lead_designs, self.adjustment)
         if self.changes is None:
@@ -207,9 +209,10 @@ class PanelStudy(Study):
     def headcount(self) -> Headcount:
         """The numbers of events and possible candidates lost for each reason, and analysed.
 
-        Each pair is (events, candidates). The losses before matching come first, and then those
-        that any study has. If leads are matched apart, a row counts at the lead where it got
-        furthest.
+        An event is a unit's start of treatment, and a candidate is an untreated unit in such a
+        period. Each pair of numbers is (events, candidates). The losses before matching come first,
+        and then the losses in the matching itself, as for any study. If leads are matched
+        separately, a row is counted at the lead where it passed the most checks.
         """
         # The candidates that lack each needed value come first.
         *n_lacking, n_weightless, n_usable = self.events.stack.candidate_counts(
@@ -294,7 +297,8 @@ class PanelStudy(Study):
     def details(self, lines: Mapping[str, str]) -> Grid:
         """The second table of a summary: how the events were matched, the options, and ``lines``.
 
-        Other studies show the matching in their first table, where a panel has no room for it.
+        ``lines`` are further lines of text, by their labels. Other studies describe the matching in
+        their first table, but a panel's first table has no room for that.
         """
         design = self.design
         matching = matching_lines(design)

@@ -36,7 +36,9 @@ class Window:
     ) -> "Window":
         """The window for the user's arguments, after checking them.
 
-        The base period, from which every change is measured, is dropped from the leads.
+        The arguments are those of `MatchPanel.from_formula`. The base period, from which every
+        change is measured, is dropped from the leads, since its change is 0 by definition. It is an
+        error if no lead is left.
         """
         check_count("history", history)
         check_choice("controls", controls, CONTROLS)

@@ -118,8 +118,8 @@ class SubgroupEffects(Effects):
     ) -> "Axes":
         """A forest plot. Ratios stand on a log axis.
 
-        For a list of variables, or with ``labels`` or ``ratio``, it is a journal's figure. That has
-        an overall row, the units and events in each arm, the estimates as text, and each
+        For a list of variables, or with ``labels`` or ``ratio``, it is a journal's figure. Such a
+        figure has an overall row, the units and events in each arm, the estimates as text, and each
         variable's p-value for equal effects. Each row is marked for its warnings, as in a table.
 
         Parameters
@@ -128,7 +128,7 @@ class SubgroupEffects(Effects):
             As for `Effects.plot`.
         simultaneous : bool, optional
             Whether to add the intervals that cover all of a variable's levels at once. By default,
-            only the plain figure has them.
+            they are left out of a journal's figure, and drawn otherwise.
         labels : dict, optional
             The text to show for variables and levels, as for `balance_table`. The keys "treated"
             and "control" name the arms.
@@ -235,8 +235,10 @@ def _equality_pvalue(levels: FitSet) -> float:
 def _ratio_of(whole: FitSet) -> tuple[str, Ratio]:
     """The name, such as "risk ratio", and the definition of the ratio that a forest plot can show.
 
-    ``whole`` is the overall fit. The ratio is the one among its contrasts that the E-value takes as
-    a risk ratio. It is refused unless the statistic counts events and the null is no effect.
+    ``whole`` is the overall fit. The ratio is that of the arms' risks or rates of the event, as the
+    statistic defines it for the E-value. The definition has the function of an arm's estimate whose
+    difference is the log ratio. An error is raised unless the statistic counts events and the null
+    is no effect.
     """
     [fits] = whole.by_label
     statistic = fits[0].study.statistic

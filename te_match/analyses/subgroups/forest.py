@@ -89,7 +89,7 @@ def plot_forest(
     sections
         The overall estimate, and then one section for each variable.
     notes
-        Those of the whole result.
+        The notes and warnings of the whole result, from which the text beneath the plot is taken.
     ratio_name
         If given, the estimates are the logs of this ratio, and are shown as ratios.
     simultaneous
@@ -186,7 +186,9 @@ def _footnoted(fits: FitSet) -> list[tuple[Note, ...]]:
 def _marks(rows: Sequence[_Row]) -> dict[object, str]:
     """A footnote's symbol for each kind of doubt that some rows have and others do not.
 
-    The symbols go in order of first appearance. When they run out, they are doubled, and so on.
+    A doubt that every row has gets no symbol, since it is stated once for the whole figure. The
+    symbols go in order of first appearance. When they run out, each is written twice, then three
+    times, and so on.
     """
     kinds_by_row = [{note.kind for note in row.doubts} for row in rows]
     kinds = dict.fromkeys(note.kind for row in rows for note in row.doubts)
@@ -255,8 +257,9 @@ def _counted_noun(fit: Fit) -> str:
 def _counts(fit: Fit, whole: Fit) -> list[tuple[float, float]]:
     """The numbers of matched units and of events behind a fit: the treated's, then the controls'.
 
-    The units are unweighted. The events are NaN if the statistic rests on none. They are those that
-    count in the overall fit, ``whole``, so that the levels add up to it.
+    The units are unweighted. The events are NaN if the statistic rests on none. What counts as an
+    event is taken from the overall fit, ``whole``, so that a subgroup's counts agree with the
+    overall ones.
     """
     sample = fit.estimate.sample
     used = sample.counts * (fit.estimate.design.among(fit.rows).unit_weights > 0)
@@ -298,8 +301,9 @@ def _estimate_texts(values: np.ndarray, ends: np.ndarray, *, is_ratio: bool) -> 
     """Each estimate and its interval as text, such as "1.20 (0.80 to 1.60)", or "not estimable".
 
     ``ends`` has a row of two limits for each of the ``values``. With ``is_ratio`` they are all
-    logs, and are shown as ratios with two decimals. Otherwise all have the decimals that show three
-    digits of twice the first interval's width or, if no width is finite and positive, of a value.
+    logs, and are shown as ratios with two decimals. Otherwise every number has the same count of
+    decimals: enough to show three digits of twice the first interval's width. If no interval has a
+    finite, positive width, an estimate sets the decimals instead.
     """
     figures = np.c_[values, ends]
     written = rounding([*(2 * np.diff(ends).ravel()), *values])
@@ -387,9 +391,9 @@ def _write_notes(
 ) -> None:
     """Write beneath a forest plot the notes on the whole figure, and then the rows' footnotes.
 
-    ``marks`` has a symbol for each kind of note that only some ``rows`` have. Any other kind, among
-    the overall row's doubts and the result's ``notes``, is about the whole figure. ``label`` is the
-    result's name in the legend, if it has one.
+    ``marks`` has a symbol for each kind of note that only some ``rows`` have. Any other kind of
+    note, among the overall row's doubts and the result's ``notes``, applies to the whole figure.
+    ``label`` is the result's name in the legend, if it has one.
     """
     general = _unmarked([*rows[0].doubts, *notes], marks)
     write_beneath(ax, [paper_text(note) for note in general if note.qualifies and not note.warning])

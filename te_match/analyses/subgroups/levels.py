@@ -53,8 +53,8 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     """A fit for each level of a variable, with the covariance that shared matches give them.
 
     A level's effect is the mean over its focal units (those that look for matches), which keep the
-    matches that they have in the whole design. Each level is checked as if it stood alone. One
-    that cannot give the statistic is NaN with a note; if none can, the first error is raised. A
+    matches that they have in the whole design. Each level is checked as if it stood alone. A level
+    that cannot give the statistic is NaN with a note; if no level can, the first error is raised. A
     randomization test is run in each level apart, and gives no covariance.
 
     Parameters
@@ -64,7 +64,8 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     by
         A column's name, or a value for each row of the data.
     n_together
-        The number of estimates that are checked in one go, as a panel's leads are.
+        The number of estimates that are checked together, such as a panel's leads. The check for
+        long tails makes a Bonferroni correction for that number.
     """
     [fit] = whole.fits
     estimate = fit.estimate
@@ -83,7 +84,8 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
 
         The terms are each unit's contribution to the level's error. They come one level at a time,
         since those of many levels would take much memory. A level that cannot be estimated gets a
-        NaN fit, and its error goes to ``refusals``. A test has no ``linearisation``, and no terms.
+        NaN fit, and its error goes to ``refusals``. A randomization test has no ``linearisation``,
+        so its levels yield terms of 0.
         """
         for number in range(len(levels)):
             members = focal_level == number
@@ -157,9 +159,10 @@ def _n_matches_outside(estimate: Estimate, members: Bools, known_level: Ints) ->
 def as_log_ratios(levels: Fits, ratio: Ratio) -> Fits:
     """The same subgroups' fits, for the log of a ratio between the arms in place of the difference.
 
-    ``ratio`` has the link, such as the log, that is applied to each arm's figure (its risk or
-    rate), with the link's derivative and domain. Standard errors and covariances follow by the
-    delta method. A level with a figure outside that domain is NaN, with a note.
+    This is for a forest plot of ratios. ``ratio`` has the link, such as the log, that is applied to
+    each arm's figure (its risk or rate), with the link's derivative and domain. Standard errors and
+    covariances follow by the delta method. A level with a figure outside that domain is NaN, with a
+    note.
     """
     linearisations = {
         fit.estimate: linearised(fit.estimate, fit.found, "ratio", needs_error=False)
@@ -205,7 +208,8 @@ def _level_fit(
     members
         A mask of the subgroup's focal rows, which are those that look for matches.
     n_together
-        The number of estimates that are checked in one go, as a panel's leads are.
+        The number of estimates that are checked together, such as a panel's leads. The check for
+        long tails makes a Bonferroni correction for that number.
     """
     study = whole.study
     findings = whole.found
@@ -225,9 +229,9 @@ def _tested_level(whole: Fit, members: Bools, n_together: int) -> LevelFit:
     """The fit in one subgroup, from running the ``whole`` fit's randomization test on it alone.
 
     ``members`` is a mask of the subgroup's focal rows, which are those that look for matches. If
-    the test refuses them, the estimate stands without a p-value, and a note says why. Otherwise
-    any warnings about the subgroup's covariate balance are added. ``n_together`` is the number of
-    estimates that are checked in one go.
+    the test refuses them, the estimate stands without a p-value, and a note says why. Otherwise any
+    warnings about the subgroup's covariate balance are added. ``n_together`` is the number of
+    estimates that are checked together, for a Bonferroni correction in the check for long tails.
     """
     study = whole.study
     if not study.statistic.suits_any_subgroup:
@@ -254,9 +258,10 @@ def _balance_notes(level: Estimate, findings: Findings) -> list[Note]:
 def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[LevelFit, Influence]:
     """A NaN fit and empty influence terms, for a subgroup whose estimate raised this ``error``.
 
-    They hold its place, so that the other subgroups can still be reported. ``members`` is a mask of
-    its focal rows (those that look for matches). The fit's note counts, in each arm, those units
-    and their matches, and any events among them.
+    The two are placeholders, so that the other subgroups can still be reported. ``whole`` is the
+    overall fit, and ``members`` is a mask of the subgroup's focal rows (those that look for
+    matches). The fit's note counts, in each arm, those units and their matches, and any events
+    among them.
     """
     sample = whole.estimate.sample
     used = sample.counts * (whole.estimate.design.among(members).unit_weights > 0)
@@ -285,8 +290,9 @@ def _doubts(
 ) -> list[Note]:
     """The notes on one subgroup's estimate: the warnings that it would get if it were fitted alone.
 
-    Notes on any allowance for bias in its standard error, and on few degrees of freedom, follow.
-    A subgroup without a standard error gets only the note that says why.
+    After the warnings come a note if the standard error was widened to make room for bias, and a
+    note if there are few degrees of freedom. A subgroup without a standard error gets only the note
+    that says why.
 
     Parameters
     ----------
@@ -295,7 +301,8 @@ def _doubts(
     findings
         The overall fit's inference, which has the clusters.
     n_together
-        The number of estimates that are checked in one go, as a panel's leads are.
+        The number of estimates that are checked together, such as a panel's leads. The check for
+        long tails makes a Bonferroni correction for that number.
     """
     std_error = influence.std_error
     if np.isnan(std_error):
@@ -320,9 +327,10 @@ def _doubts(
 def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:
     """The notes of the overall fit that also apply to its subgroups, the ``levels``.
 
-    They are its warnings and any note that an estimated score is taken as known, less the kinds
-    that some level already has. If the overall standard error allowed for estimating the score, a
-    note says that the levels' do not.
+    They are the warnings of the overall fit, ``whole``, and any note that its standard error treats
+    an estimated score (such as the propensity score) as known. A kind of note that some level
+    already has is left out. If the overall standard error allowed for estimating the score, a
+    further note says that the levels' standard errors do not.
     """
     if whole.found.accounts_for_score:
         yield LevelsTakeScoreAsKnown()
@@ -345,9 +353,10 @@ def _known_levels(sample: Sample, by: Any, name: str) -> Ints:
 def _crossing_notes(estimate: Estimate, level: Ints, name: str) -> list[Note]:
     """A note if some units are matched outside their own level of the variable called ``name``.
 
-    ``level`` numbers each row's level, with -1 where it is unknown; such a match does not count.
-    The note gives the share of the matches' weight that crosses levels, and advises exact matching.
-    If no unit could have been matched within its level, another note says that instead.
+    ``level`` numbers each row's level, with -1 where the level is unknown. A match of unknown level
+    does not count as crossing. The note gives the share of the matches' weight that crosses levels,
+    and advises exact matching. If no unit could have been matched within its level, another note
+    says that instead.
     """
     sample = estimate.sample
     design = estimate.design

@@ -39,9 +39,10 @@ def adjusted_risks(
     """Each arm's risk at each of the sample's distinct times, after any bias adjustment.
 
     The bias regression is fitted once, to the pseudo-outcomes of the curves' mean height over the
-    event times. The weights that it implies then adjust the risk at every time, so the curve does
+    event times. (A row's pseudo-outcome is its arm's mean height plus the row's influence on that.)
+    The weights that the regression implies then adjust the risk at every time, so the curve does
     not jump about as it would with a regression for each time. ``members`` marks the rows of a
-    subgroup; by default the curves are for all the focal units.
+    subgroup; by default the curves are for all the focal units (those that look for matches).
     """
     curves = incidences(design if members is None else design.among(members), times)
     if adjustment is None:
@@ -55,8 +56,9 @@ def adjusted_risks(
 def risks_adjusted_by(estimate: Estimate, curves: dict[bool, Incidence]) -> Risks:
     """Each arm's risk over time, adjusted by the weights that the estimate's regressions imply.
 
-    An arm without a bias regression keeps its curve. Some weights may be negative, so an adjusted
-    risk is clipped to lie between 0 and 1, and kept from falling.
+    ``curves`` are the arms' unadjusted curves, and ``estimate.fits`` has the bias regressions by
+    arm. An arm without a bias regression keeps its curve. Some weights may be negative, so an
+    adjusted risk is clipped to lie between 0 and 1, and kept from falling.
     """
     risks = {arm: curve.risk for arm, curve in curves.items()}
     for arm in estimate.fits:
@@ -71,11 +73,11 @@ def shifted_to_figures(
 ) -> Estimate:
     """A copy of the estimate, shifted so that each bias-adjusted arm's mean is its given figure.
 
-    ``figures`` has each arm's figure on the adjusted curve, for all the focal units (those that
-    look for matches) or for the subgroup that ``members`` marks. For each arm with a bias
-    regression, one constant is added to the predictions for the focal units that take their matches
-    from it. The residuals and unit-level effects change with them, so that inference is centred on
-    the curve.
+    ``figures`` has each arm's statistic, such as its risk or median, as read from the adjusted
+    curve, for all the focal units (those that look for matches) or for the subgroup that
+    ``members`` marks. For each arm with a bias regression, one constant is added to the predictions
+    for the focal units that take their matches from that arm. The residuals and unit-level effects
+    change with the predictions, so that inference is centred on the curve.
     """
     design = estimate.design
     focal = design.is_focal if members is None else design.is_focal & members
@@ -98,8 +100,9 @@ def shifted_to_figures(
 def _shares_of_events(curves: dict[bool, Incidence]) -> Floats:
     """Each distinct time's share of the weighted events, while both arms are well followed.
 
-    An arm is well followed up to the last time at which it has a set share of its greatest weight
-    at risk. Later times get 0, since the curves are noisy there, but the first event always counts.
+    These shares weight the times in a curve's mean height. An arm counts as well followed until the
+    last time at which its weight at risk is at least `_WELL_FOLLOWED` times its peak. Later times
+    get 0, since the curves are noisy there, but the first event always counts.
     """
     events = np.add(*(curve.at_risk * curve.cause_hazard for curve in curves.values()))
     last_well_followed = min(
@@ -113,10 +116,12 @@ def _shares_of_events(curves: dict[bool, Incidence]) -> Floats:
 def _further_weights(estimate: Estimate, arm: bool) -> Floats:
     """The weight that bias adjustment adds to each row of the arm, in total over the row's units.
 
-    A linear regression's adjustment is a weighted sum of the arm's outcomes, with weights that
-    follow from the imbalance that matching left. A learner has no such weights to show. Whatever
-    they leave unexplained of the arm's adjusted mean is therefore made up by tilting the matching
-    weights in proportion to the centred outcome, unless the outcome is constant.
+    These weights let one regression adjust the whole curve. A linear regression's adjustment is a
+    weighted sum of the arm's outcomes, with weights that follow from the imbalance that matching
+    left. A machine-learning regression need not be such a sum, so the implied weights may not
+    reproduce the arm's adjusted mean. Any remainder is made up by tilting the matching weights in
+    proportion to the centred outcome, unless the outcome is constant. ``n_focal``, the number of
+    matched units that looked for matches, is each arm's total weight.
     """
     design = estimate.design
     counts = design.sample.counts

@@ -83,14 +83,16 @@ class Survival(Result[FollowUp]):
             As for the model's `fit`. Methods that rematch do not apply, nor do "permutation" and
             "sign-change".
         on_curve : bool
-            Read the arms' figures from the `curves`, as the table does. By default the bias
-            adjustment is fitted for this statistic alone; a note says if that makes it differ.
+            Read each arm's estimate from the bias-adjusted `curves`, as `summary` does. By default
+            the bias adjustment is fitted for this statistic alone, and a note says if the result
+            may therefore differ from the curves.
 
         Returns
         -------
         MatchResults
-            Its ``contrasts()`` are of survival, but for the ``risk_ratio`` of the event. In those
-            of `risk`, every row is about the event.
+            The rows of its ``contrasts()`` compare the chances of survival, except that
+            ``risk_ratio`` compares the risks of the event. For rows that all compare the risks of
+            the event, use `risk`.
 
         Raises
         ------
@@ -100,8 +102,8 @@ class Survival(Result[FollowUp]):
         Warns
         -----
         SmallSampleWarning
-            If an arm has under 8 events by then, or under 10 units at risk then or, with delayed
-            entry, at an early event.
+            If an arm has under 8 events by that time, or under 10 units at risk at that time. With
+            delayed entry, also if an early event comes while an arm has under 10 units at risk.
         AssumptionWarning
             If the covariates clearly predict censoring before then. This warns once for a design
             and outcome, and stays in the notes of every result that it concerns.
@@ -155,7 +157,8 @@ class Survival(Result[FollowUp]):
         Parameters
         ----------
         time : float, duration or date
-            The limit. It is checked as in `at`. With delayed entry, the area begins at the first.
+            The limit. It is checked as in `at`. With delayed entry, the area begins at the first
+            matched unit's entry.
         inference, on_curve, **options
             As for `at`.
 
@@ -222,8 +225,9 @@ class Survival(Result[FollowUp]):
         """The log of the marginal hazard ratio, treated over control.
 
         It is the coefficient of a weighted Cox model of the treatment alone, with Breslow's rule
-        for ties, and is cause-specific if there is a ``cause``. Bias adjustment takes one linear
-        step from it. A note says if the ratio clearly changes over time.
+        for ties, and is cause-specific if there is a ``cause``. Bias adjustment corrects that
+        coefficient in one linear step, with each unit's influence on the coefficient as the outcome
+        of the regression. A note says if the ratio clearly changes over time.
 
         Parameters
         ----------
@@ -274,7 +278,7 @@ class Survival(Result[FollowUp]):
             for 0, for each event, and for the last time at which both arms are at risk, and the
             bands are estimated at round times and some others, and interpolated between them.
         alpha : float
-            The bands' level.
+            The significance level of the bands.
         inference : str or Method, optional
             "sandwich", "ai" or "wild"; by default, as for the model's `fit`.
 
@@ -282,7 +286,7 @@ class Survival(Result[FollowUp]):
         -------
         DataFrame
             By time: ``treated`` and ``control``, and each of those names with ``_std_err``,
-            ``_lower``, ``_upper`` and ``_at_risk``. The last counts matched units, not weights.
+            ``_lower``, ``_upper`` and ``_at_risk``. ``_at_risk`` counts matched units, not weights.
             Once an arm's survival reaches 0, its standard error and upper limit are NaN, since
             nobody is left to measure them by. Such a time is refused in ``times``.
 
@@ -340,10 +344,11 @@ class Survival(Result[FollowUp]):
             The times to mark on the axis, which are also those of the numbers at risk. The bands
             there are those of ``curves(ticks)``.
         labels : dict, optional
-            The arms' names, as in ``{"treated": "Drug", "control": "Usual care"}``. Labels for
-            the time and the cause are used too.
+            The arms' names, as in ``{"treated": "Drug", "control": "Usual care"}``. The dict may
+            also give the text to show for the time variable and for the cause.
         at_risk : bool
-            Whether to print the numbers at risk, and those of any clusters of several rows.
+            Whether to print the numbers at risk, and, if matched rows share clusters, the numbers
+            of clusters at risk.
         cumulative : bool
             Draw the risk of having had the event, which is 1 less the survival. With a ``cause``,
             its cumulative incidence is always drawn.
@@ -422,16 +427,16 @@ class Survival(Result[FollowUp]):
             before seeing the curves. The default is a round time at which a quarter of each arm
             is still at risk. There is no restricted mean up to the first event.
         alpha : float
-            The intervals' level.
+            The significance level of the intervals.
         inference : str, Method, list or dict, optional
-            One method is the one to fit by, as for the model's `fit`. "main", "all", a list or a
-            dict sets methods side by side in a further table, as for `compare`.
+            A single method is used for the estimates in the table, as in the model's `fit`. "main",
+            "all", a list or a dict sets methods side by side in a further table, as for `compare`.
         title : str, optional
             Replaces the heading.
         yname, xname : optional
             A name for the outcome, and a list of labels for the estimates.
         **options
-            Each goes to the methods in ``inference`` that have it.
+            Each option is passed to every method in ``inference`` that takes it.
 
         Returns
         -------
@@ -478,7 +483,7 @@ class Survival(Result[FollowUp]):
         Returns
         -------
         str
-            In the parts of `MatchResults.describe`.
+            The text, with the same parts as that of `MatchResults.describe`.
 
         Examples
         --------
@@ -522,9 +527,9 @@ class Survival(Result[FollowUp]):
     def _table(self, times: Any, inference: Inference) -> FitSet:
         """The fits of the statistics that the summary shows, side by side under their labels.
 
-        At each of the user's ``times``, or by default at one round time, they are the risk of any
-        cause, survival and the restricted mean, all read from the adjusted curves. The log hazard
-        ratio comes last.
+        At each of the user's ``times``, or by default at one round time, the statistics are the
+        risk of the ``cause`` (if the user named one), survival and the restricted mean, all read
+        from the adjusted curves. The log hazard ratio comes last.
         """
         chosen = self._curves.default_time() if times is None else self._read_times(times)
         observed = self._imputations[0].times
@@ -567,7 +572,7 @@ class Survival(Result[FollowUp]):
         """The fitted result for a statistic of the class ``kind`` at the user's ``time``.
 
         ``call_name`` is the public method that asked, such as ".risk", for the call that the result
-        prints. With ``on_curve`` the arms' figures are read from the bias-adjusted curves; without
+        prints. With ``on_curve`` each arm's estimate is read from the bias-adjusted curves; without
         bias adjustment that changes nothing. ``inference`` and ``options`` choose the method.
         """
         check_flag("on_curve", on_curve)
@@ -596,8 +601,9 @@ class Survival(Result[FollowUp]):
     ) -> MatchResults:
         """The result of fitting a statistic in each imputation, pooled if there are several.
 
-        ``statistic_for`` builds it from one imputation's study and times. ``step`` is the call that
-        asked for it, without its inference method, for the result to print.
+        ``statistic_for`` builds the statistic from one imputation's study and times. ``step`` is
+        the user's call that asked for the statistic, without its inference method, for the result
+        to print.
         """
         studies = self._in_each(
             lambda imputation: imputation.study.estimating(statistic_for(imputation)).fitted_by(

@@ -34,9 +34,11 @@ def round_times(start: float, until: float, *, halved: bool = False) -> Floats:
 def choose_anchors(steps: Floats, eligible: Ints, requested: Sequence[float]) -> dict[int, float]:
     """The anchors, the times at which a curve's band is estimated rather than interpolated.
 
-    The result maps the index of a step to the anchor that lies on it, in order. A short curve gets
-    an anchor at every eligible step. A long one gets several among its first tenth, where bands
-    change fastest, one at its last step, and one in the middle of any tenth that is still bare.
+    Each anchor costs a bias regression and a variance, so a long curve cannot have one at every
+    step. The result maps the index of a step to the time of its anchor, in order. A short curve
+    gets an anchor at every eligible step. A long one gets several among its first tenth, where
+    bands change fastest, one at its last step, and one in the middle of any tenth that has no
+    anchor yet.
 
     Parameters
     ----------

@@ -148,9 +148,10 @@ def require_time_in_follow_up(design: MatchedDesign, times: EventTimes, time: fl
 def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list[Note]:
     """The notes that too few matched units are at risk, at this time or at an earlier event.
 
-    The arm with fewer at risk at ``time`` gets a note if it has under `FEW_AT_RISK`. That is left
-    out if the arm's number has yet to peak and a note on early events is given already, since the
-    advice to choose an earlier time would be wrong.
+    The arm with fewer at risk at ``time`` gets a note if it has under `FEW_AT_RISK`. With delayed
+    entry, there may also be a note that an early event came while few had entered. If so, and the
+    arm's number at risk has yet to peak, only that note is given, since the other's advice to
+    choose an earlier time would be wrong.
     """
     numbers = units_at_risk(design, times)
     notes = _thin_start_notes(design, times, numbers, time)
@@ -170,7 +171,8 @@ def _thin_start_notes(
     One such event can take a curve to 0. ``numbers`` has each arm's matched units at risk at each
     distinct time. Events count up to ``until``, and only before the arm's number peaks. The note
     gives the event with the fewest at risk, and a later start: the first time at which both arms
-    have twice `FEW_AT_RISK`, or as many as they ever both have.
+    have twice `FEW_AT_RISK`, or as many as they ever both have. The factor of two leaves room for
+    the controls to change when the user matches again.
     """
     if times.entry is None:
         return []

@@ -89,11 +89,13 @@ def censoring_notes(
 ) -> list[Note]:
     """A note on the first arm whose covariates predict its censoring before ``until``, if any.
 
-    Each matched arm gets the robust score test of a Cox model in which censoring is the event, on
-    covariates scaled to lie between 0 and 1. The dependence must be both significant and large, on
-    each time scale if entry is delayed. An arm with little censoring is skipped, and a very large
-    one is judged on a fixed random subset. ``choice`` says what the analyst can change, which
-    decides the note's advice.
+    Censoring that depends on the covariates can bias a Kaplan-Meier curve. Each matched arm gets
+    the robust score test of a Cox model in which censoring is the event, on covariates scaled to
+    lie between 0 and 1. The dependence must be both significant and large, and with delayed entry
+    it must be so both on the data's time scale and in the time since entry. An arm with little
+    censoring is skipped, and a very large arm is judged on a fixed random subset. ``choice``
+    decides the note's advice, by saying what the analyst can change to end sooner: the statistic's
+    "time", a hazard ratio's "limit", or "nothing".
     """
     sample = design.sample
     used = design.unit_weights > 0
@@ -139,10 +141,12 @@ def _varying_covariates(design: MatchedDesign, rows: Ints) -> dict[str | None, F
 def _on_each_clock(times: EventTimes, censored: Bools) -> Iterator[tuple[Ints, EventTimes, Bools]]:
     """For each time scale of the test: the rows used, their times, and which count as censored.
 
-    The first scale is the data's own, with every row. With delayed entry, censoring may depend on
-    the entry, as when the old are censored at greater ages. So the second scale is the time since
-    entry, on which every censored row counts. The earliest entries are left out there, since they
-    may have been raised to a common start, and the scale is skipped if few rows remain.
+    The test is of whether the covariates predict censoring. The first scale is the data's own, with
+    every row, and ``censored`` marks the rows that count as censored on it. With delayed entry,
+    censoring may depend on the entry, as when the old are censored at greater ages. So the second
+    scale is the time since entry, on which every censored row counts. The earliest entries are left
+    out there, since they may have been raised to a common start, and the scale is skipped if few
+    rows remain.
     """
     yield np.arange(len(times.time)), times, censored
     if times.entry is not None:
@@ -184,8 +188,13 @@ def _score_test(
     is their sum and V the sum of their outer products, and it is referred to a chi-squared
     distribution.
 
-    Given each row's cluster, the p-value takes V from the clusters' totals instead. It is then the
-    smaller of that test's and the Bonferroni p-value of the largest single z score.
+    Given each row's cluster, the p-value takes V from the clusters' totals instead. The result is
+    then the smaller of that test's p-value and the Bonferroni p-value of the largest single z
+    score.
+
+    Beside the p-value, the result has the size of the dependence, as the estimated standard
+    deviation across units of the log hazard of censoring, and the column of the strongest
+    covariate. ``n_censored``, the number of censored units, is used only for that size.
     """
     score = counts @ residuals
     information = residuals.T @ (counts[:, None] * residuals)

@@ -85,8 +85,9 @@ class Clock:
     def _days_until(self, date: Any) -> float:
         """The number of days from the clock's starting date to this one.
 
-        A date without a time zone takes the start's. If both have the same time of day, the hour
-        that summer time moves is ignored. It is an OptionError if the rows share no starting date.
+        A date without a time zone takes the starting date's zone. If both dates have the same time
+        of day, the hour that summer time moves is ignored. It is an OptionError if the rows share
+        no starting date.
         """
         if self.start is None:
             raise OptionError(

@@ -65,8 +65,8 @@ class Cox:
 
         It is the score test of Grambsch and Therneau (1994) for an interaction of the treatment
         with time. As in R's cox.zph, time is measured by the fall in the Kaplan-Meier curve of both
-        arms together. It is centred, so that the estimation of the log ratio does not affect the
-        score.
+        arms together. That measure of time is centred, so that the estimation of the log ratio does
+        not affect the score.
 
         The variance is the robust one, since the weights are not numbers of units. Given each row's
         cluster in ``clusters``, the clustered variance is used if it is larger. The result is 0 if
@@ -88,8 +88,9 @@ class Cox:
         """Each row's score residual, ∫ factor (its treatment - p) dM.
 
         Here p is the chance that an event falls on a treated unit, and M is the row's martingale:
-        its event less its arm's cumulative hazard, by Breslow's estimate. ``factor`` is a constant,
-        or has a value for each distinct time.
+        its event less its arm's cumulative hazard, by Breslow's estimate. ``factor`` is 1 for the
+        residuals of the log hazard ratio. For the test of proportional hazards it is a measure of
+        time, with a value for each distinct time.
         """
         residuals = {}
         for arm in (True, False):

@@ -67,10 +67,11 @@ class Curves:
     ) -> tuple[pd.DataFrame, list[Note]]:
         """A frame of the curves, bands and numbers at risk by time, and the warnings about them.
 
-        It ends at ``until``, or by default with follow-up. The bands have the level ``alpha``. They
-        are costly, so they are estimated only at some times, the anchors, and interpolated between.
-        The anchors include the plot's ``ticks``, the end, round times and each arm's first event.
-        The warnings come from one fit, at the last time shown that has enough at risk.
+        The frame ends at ``until``, or by default at the end of follow-up. The bands have the
+        significance level ``alpha``, and come from the method ``inference``. They are costly, so
+        they are estimated only at some times, the anchors, and interpolated between. The anchors
+        include the plot's ``ticks``, the end, round times and each arm's first event. The warnings
+        come from one fit, at the last time shown at which both arms have enough units at risk.
         """
         if not self._can_anchor.any():
             raise NotApplicableError(
@@ -205,8 +206,10 @@ class Curves:
         """The time that the summary reports by default, in an array that is empty if none suits.
 
         It is the last time at which each arm has survivors and a quarter of its greatest number at
-        risk, rounded down to a round number. It must come after the first twentieth of the steps
-        that have enough at risk: it is left unrounded if rounding would break that.
+        risk, rounded down to a round number. Among the steps of the curves at which both arms have
+        enough units at risk, the first twentieth are too early to report. The time is left
+        unrounded if rounding would put it that early, and no time suits if even the unrounded one
+        is that early.
         """
         if not self._can_anchor.any():
             return np.empty(0)
@@ -313,11 +316,13 @@ class Curves:
     def _with_bands(self, arm: bool, places: Ints, at_anchors: Floats) -> Floats:
         """An arm's risk, standard error, lower limit and upper limit, at each of `times`.
 
-        ``at_anchors`` has those four columns at the anchors, whose indexes in `times` are
-        ``places``. The error and the distances to the limits are divided by a rough (Greenwood)
-        standard error, interpolated linearly against the unadjusted risk, and multiplied by it
-        again. They thus keep the shape of a Kaplan-Meier band, and agree with the estimates at the
-        anchors.
+        The anchors are the few times at which the band was estimated, and the band is interpolated
+        between them. ``at_anchors`` has the same four columns at the anchors, whose indexes in
+        `times` are ``places``. The error and the distances to the limits are divided by a rough
+        (Greenwood) standard error, interpolated linearly against the unadjusted risk, and
+        multiplied by the rough error again. They thus keep the shape of a Kaplan-Meier band, and
+        agree with the estimates at the anchors. Once the unadjusted risk reaches 1, the error and
+        the lower limit are NaN.
         """
         curve = self._mean_curve([imputation.risks[arm] for imputation in self.imputations])
         if not len(places):  # the table ends before the first event

@@ -137,10 +137,11 @@ def _causes(
 ) -> list[Any]:
     """The values of the event column that mean the event of interest.
 
-    They are those of the user's option ``cause``. Without it, at most one of the column's distinct
-    ``values`` may be other than ``censored``, and where 0 is censoring it must be 1; anything else
-    is an error. ``declared`` are the categories of a categorical column, which need not all occur,
-    and ``name`` is the column's.
+    They are the values in the user's option ``cause``. If ``cause`` is None, the event is the one
+    value among the column's distinct ``values`` that is not in ``censored``. It is an error if
+    there are several such values, or if 0 means censoring and the other value is not 1, since the
+    meaning of a code is never guessed. ``declared`` are the categories of a categorical column,
+    which need not all occur, and ``name`` is the column's name, for messages.
     """
     if cause is None:
         causes = [value for value in values if value not in censored]
@@ -173,7 +174,8 @@ def _as_list(given: Any, option: str) -> list[Any]:
 def _require_among(values: list[Any], required: list[Any], option: str, name: str) -> None:
     """Raise a DataError unless every ``required`` value is among the column's ``values``.
 
-    ``option`` is the argument in which the user named them, and ``name`` is the column's.
+    ``option`` is the argument in which the user named those values, and ``name`` is the column's
+    name. Both are for the message.
     """
     for value in required:
         if value not in values:

@@ -86,9 +86,10 @@ class FollowUp:
     ) -> tuple[list[Anchor], list[Note]]:
         """The sampling distribution of each arm's risk at each time in ``anchors``, and warnings.
 
-        The method of ``inference``, or the study's default, is fitted in full only to the risk at
-        ``checked_at``, and the warnings are those of that fit. Checks at every anchor would raise
-        many false alarms. The other times reuse that fit's way of computing variances.
+        The anchors are the times at which the curves' bands are estimated. The method of
+        ``inference``, or the study's default, is fitted in full only to the risk at ``checked_at``,
+        and the warnings are those of that fit. Checks at every anchor would raise many false
+        alarms. The other times reuse that fit's way of computing variances.
         """
         design = self.design
         start = arms.start_of_follow_up(design, self.times)
@@ -123,8 +124,10 @@ class FollowUp:
         """The sampling distribution of each arm's risk at this time, by the arm's name.
 
         ``fitted`` is the estimate of the risk at the time ``fitted_at``, and ``findings`` is its
-        inference. This time's pseudo-outcomes, from the unadjusted ``curves``, get the same kind of
-        bias adjustment and variance. Each distribution is then centred on the adjusted curve.
+        inference. Each row's pseudo-outcome at ``time`` is its arm's risk on the unadjusted
+        ``curves``, plus the row's influence on that risk. The pseudo-outcomes get the same kind of
+        bias adjustment and variance as ``fitted``. Each distribution is then centred on the
+        adjusted curve.
         """
         statistic = Risk(self.times, time)
         values = statistic.pseudo_outcomes(curves, self.design.sample.treated)

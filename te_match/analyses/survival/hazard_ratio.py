@@ -86,7 +86,9 @@ class LogHazardRatio(EventTimeStatistic):
 
         The treated get β + W ∂β/∂w and the controls -W ∂β/∂w, where w is the row's weight and W is
         an arm's total weight. The difference between the arms' weighted means is then β, and its
-        variance is that of β. The notes include any on censoring and on proportional hazards.
+        variance is that of β, so the code for a difference in means serves for the hazard ratio. W
+        equals ``n_focal``, the number of matched units that looked for matches. The notes include
+        any on censoring and on proportional hazards.
         """
         times = self.times
         sample = design.sample
@@ -194,8 +196,8 @@ def _trend_notes(trend: float) -> Iterator[Note]:
 def _last_reliable_risk(estimate: Estimate) -> float:
     """The mean of the two arms' risks at the last event at which both have enough at risk.
 
-    Enough is `FEW_AT_RISK` matched units, or the most that both have at any event if that is fewer.
-    The E-value uses this risk to judge whether the event is rare.
+    Enough is `FEW_AT_RISK` matched units, or, if the arms never both have that many at an event,
+    the most that they do both have. The E-value uses this risk to judge whether the event is rare.
     """
     outcome = estimate.outcome
     assert isinstance(outcome, _OutcomeWithTimes)

@@ -90,9 +90,12 @@ class Incidence:
     def change(self, further_weights: Floats) -> Floats:
         """The first-order change in the risk at each distinct time, if the rows gain these weights.
 
-        This is the delta method. The further weight's events, less those that the hazards predict
-        for it, change the hazard of the event of interest, which moves the risk directly. They also
-        change the hazard of any event, and so how many are left to have one later.
+        Bias adjustment uses this to correct a whole curve. ``further_weights`` has a value for each
+        row, which may be negative. By the delta method, a hazard changes in proportion to the
+        events among the added weight, less the number that the hazard predicts for that weight. The
+        change in the hazard of the event of interest moves the risk directly. The change in the
+        hazard of any event moves the risk indirectly, by changing how many are left to have an
+        event later.
         """
         times = self.times
         at_risk = risk_sets.at_risk(times, further_weights)
@@ -106,9 +109,11 @@ class Incidence:
     def rough_error(self) -> Floats:
         """The risk's standard error at each time, if weights were numbers of independent units.
 
-        It is the delta method's, which with one cause is Greenwood's formula. The hazard of the
-        event of interest moves the risk directly, and the hazard of any event moves it indirectly,
-        through the survivors. The variance is the sum of theirs, less twice their covariance.
+        It gives the bands their shape between the times at which they are estimated. It comes from
+        the delta method, which with one cause gives Greenwood's formula. The hazard of the event of
+        interest moves the risk directly, and the hazard of any event moves it indirectly, through
+        the survivors. The variance is the sum of the variances of those two parts, less twice their
+        covariance.
         """
         steps = self._survival_before * self.cause_hazard
         direct_variance = ratio(

@@ -105,10 +105,11 @@ class Median(CurveStatistic):
     def outcome(self, design: MatchedDesign) -> Outcome:
         """Each row's pseudo-outcome for its arm's median, with the notes on how far to trust it.
 
-        It follows from the delta method for a quantile. A row that raises the risk at the median
-        brings the median forward, by its deviation in risk times the slope of time against risk.
-        The risk's standard error sets the bandwidth for that slope. The usual checks of the curves
-        run up to the later of the two medians, or the end of follow-up if that is sooner.
+        The pseudo-outcome is the arm's median plus the row's influence on that median, and follows
+        from the delta method for a quantile. A row that raises the risk at the median brings the
+        median forward, by its deviation in risk times the slope of time against risk. The risk's
+        standard error sets the bandwidth for that slope. The usual checks of the curves run up to
+        the later of the two medians, or the end of follow-up if that is sooner.
         """
         times = self.curve_times
         values = np.zeros(len(times.time))
@@ -171,10 +172,10 @@ def _first_reaching(risk: Floats, level: float) -> int:
 def _time_per_risk(curve: Incidence, risk_error: float, arm: bool) -> float:
     """The slope of time against risk around the median, which is 1 over the density there.
 
-    It is a difference quotient between the times at which the risk reaches a half less and plus the
-    bandwidth of Hall and Sheather, within the range of the curve. ``risk_error`` is the standard
-    error of the risk at the median. ``arm`` is only named in the error that is raised if one step
-    of the curve spans the whole band.
+    It is a difference quotient between the times at which the risk reaches 0.5 - h and 0.5 + h,
+    where h is the bandwidth of Hall and Sheather. Both levels are kept within the range of the
+    curve. ``risk_error`` is the standard error of the risk at the median. ``arm`` is only named in
+    the error that is raised if one step of the curve spans both levels.
     """
     bandwidth = _BANDWIDTH * risk_error ** (2 / 3)
     low = max(0.5 - bandwidth, 2 * _ROUNDING)

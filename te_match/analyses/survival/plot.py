@@ -57,7 +57,8 @@ def plot_curves(
     Parameters
     ----------
     curves : DataFrame
-        By time, each arm's height and limits: the risk of any ``cause``, and otherwise survival.
+        By time, each arm's height and limits: the risk of the ``cause`` if one is named, and
+        otherwise survival.
     at_risk : dict
         For each heading of the table below the axis, each arm's numbers at the ``ticks``. It is
         empty for no table.
@@ -111,8 +112,8 @@ def _draw_arms(
     """Draw each arm's step curve and band, and return the greatest height that must be shown.
 
     That height ignores the very start, where a band may be very wide. A long curve is thinned to
-    `_MOST_STEPS` steps, and its last is extended to ``until``. With ``as_risk``, ``curves`` hold
-    survival and 1 less that is drawn.
+    `_MOST_STEPS` steps, and its last step is extended to ``until``. With ``as_risk``, ``curves``
+    hold survival and the risk, 1 - survival, is drawn.
     """
     rows = np.unique(np.linspace(0, len(curves) - 1, _MOST_STEPS).round().astype(int))
     shown = curves.iloc[np.r_[rows, rows[-1]]]
@@ -135,8 +136,8 @@ def _write_numbers_at_risk(
 ) -> None:
     """Write the table of numbers at risk below the time axis, with a column at each of ``times``.
 
-    ``at_risk`` maps each heading to both arms' numbers, which make a block of three lines. They are
-    annotations of the axes, so that they fit into any figure.
+    ``at_risk`` maps each heading to both arms' numbers, which make a block of three lines. The text
+    is drawn as annotations of the axes, so that it fits into any figure.
     """
     left = ax.get_xlim()[0]
 

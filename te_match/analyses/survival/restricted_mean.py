@@ -43,7 +43,11 @@ class RestrictedMean(CurveStatistic):
         return f"difference in restricted mean {self.times.survival} {period}"
 
     def outcome(self, design: MatchedDesign) -> Outcome:
-        """Each row's pseudo-outcome: the period's length, less that of the area under the risk."""
+        """Each row's pseudo-outcome: its arm's restricted mean, plus the row's influence on that.
+
+        The restricted mean is the length of the period less the time lost to events, which is the
+        area under the curve of risk.
+        """
         times = self.curve_times
         time = times.as_stored(self.time)
         time_lost = pseudo_outcomes(incidences(design, times), design.sample.treated, self._lengths)

@@ -48,9 +48,10 @@ class Risk(CurveStatistic):
     def outcome(self, design: MatchedDesign) -> Outcome:
         """Each row's pseudo-outcome for the statistic at this time, with the notes on the curves.
 
-        An arm's weighted mean of them is the height of its curve. Without competing events, it is
-        an OptionError if an arm has nobody left after this time, since its curve then has no
-        variance.
+        A pseudo-outcome is the height of the arm's curve plus the row's influence on that height,
+        so an arm's weighted mean of the pseudo-outcomes is the height itself. Without competing
+        events, it is an OptionError if an arm has nobody left after this time, since its curve then
+        has no variance.
         """
         times = self.curve_times
         time = times.as_stored(self.time)

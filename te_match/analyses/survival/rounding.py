@@ -25,9 +25,11 @@ def calendar_days(days: Floats) -> Floats:
 def rounding_error(stored: Sequence[Floats]) -> float:
     """A bound on the floating-point error of a time that is computed from these columns.
 
-    Columns of whole numbers are exact. For the others, it is a relative error times the size of the
-    values. The relative error is single precision's if any column seems to have been stored so. A
-    time may be a difference of two ages, so the size is raised towards that of a great age.
+    Columns of whole numbers are exact. For other columns, the bound is a relative error times the
+    size of the values. The relative error is single precision's if any column seems to have been
+    stored in single precision. A short time may be a difference of two ages, and then carries the
+    rounding error of an age. A size below `_OLDEST` years is therefore raised to that age, but by a
+    factor of at most 100.
     """
     inexact = [np.abs(values) for values in stored if (values != values.round()).any()]
     if not inexact:

@@ -52,8 +52,10 @@ def split_follow_up_notes(clusters: Clusters, entry: Floats, time: Floats) -> li
     """A note if each cluster seems to be one person, with a row for each period of follow-up.
 
     Each row is observed from its ``entry`` to its ``time``. Within a cluster, successive rows join
-    up if the later begins where the earlier ends, or just after. The note is given if most pairs
-    join up, those are not too few, and hardly any overlap, as different people's rows would.
+    up if the later begins where the earlier ends, or at most one unit of time (such as a day)
+    later. The note is given if most pairs join up, at least `_LEAST_JOINED` do, and hardly any
+    pairs overlap in time, as different people's rows would. Matching one person's periods as if
+    they were separate units can bias the result.
     """
     order = np.lexsort((entry, clusters.codes))
     is_pair = np.diff(clusters.codes[order]) == 0

@@ -206,10 +206,11 @@ class CurveStatistic(EventTimeStatistic):
     ) -> Estimate:
         """The matching estimate of the statistic, from its pseudo-outcomes.
 
-        With bias adjustment, the regression is fitted to this statistic alone, so the result may
-        differ from the adjusted curves that plots and tables show. With ``on_curve`` it is shifted
-        to agree with them. Otherwise it gets a note, unless it is known to agree. ``members`` marks
-        the rows of a subgroup, whose curves must be computed afresh.
+        A row's pseudo-outcome is its arm's statistic plus the row's influence on that. With bias
+        adjustment, the regression is fitted to this statistic alone, so the result may differ from
+        the adjusted curves that plots and tables show. With ``on_curve`` the estimate is shifted to
+        agree with those curves. Otherwise it gets a note that it may differ, unless it is known to
+        agree. ``members`` marks the rows of a subgroup, whose curves must be computed afresh.
         """
         estimate = super().estimate(design, adjustment, members)
         if adjustment is None:
@@ -252,9 +253,11 @@ class CurveStatistic(EventTimeStatistic):
     ) -> Outcome:
         """An `Outcome` of the pseudo-outcomes ``values``, with notes on the curves to ``time``.
 
-        ``name`` is the statistic's, as in "median survival". ``in_time`` marks the rows whose
-        follow-up ends early enough for an event to affect the statistic. It is an OptionError if
-        ``time`` is beyond follow-up, or if no matched unit has such an event.
+        A row's pseudo-outcome is its arm's statistic plus the row's influence on that. The notes
+        cover censoring, the numbers at risk and a late start. ``name`` is the statistic's name, as
+        in "median survival". ``in_time`` marks the rows whose follow-up ends early enough for an
+        event to affect the statistic. It is an OptionError if ``time`` is beyond follow-up, or if
+        no matched unit has such an event.
         """
         times = self.curve_times
         arms.require_time_in_follow_up(design, times, time)

@@ -108,7 +108,7 @@ def _events_grid(imputations: Sequence[FollowUp]) -> Grid:
     """The table of each arm's matched units, events, censorings and longest follow-up.
 
     Units are counted without weights, and averaged over any imputations. If matched rows share
-    clusters, each arm has a second line that counts those.
+    clusters, each arm has a second line that counts the clusters.
     """
     header = ["", "matched", "events", "competing", "censored", "longest follow-up"]
     body = []

@@ -250,8 +250,9 @@ def _time_type(column: pd.Series) -> str:
 def _elapsed(variables: Variables, clock: Clock) -> tuple[dict[str, Floats], float]:
     """The "time" and any "entry" as numbers on the clock, and the size of their rounding error.
 
-    Errors of that size have been removed from both together, so that an entry and an exit that
-    should be tied are tied exactly.
+    The clock sets the unit and time 0. Floating-point errors of that size have been removed from
+    the times and the entries together, so that an entry and an exit that should be tied are tied
+    exactly.
     """
     roles = [role for role in ("time", "entry") if role in variables.factors]
     elapsed = np.concatenate([_since_start(variables, role, clock) for role in roles])
@@ -268,8 +269,9 @@ def _elapsed(variables: Variables, clock: Clock) -> tuple[dict[str, Floats], flo
 def _since_start(variables: Variables, role: str, clock: Clock) -> Floats:
     """Each row's "time" or "entry", as ``role`` says, less the clock's time 0.
 
-    Time 0 is one date or each row's own origin; without either the variable is used as it is. Dates
-    and durations give days. It is a DataError if the two cannot be subtracted.
+    Time 0 is one date or each row's own origin; if there is neither, the variable is used as it is.
+    Dates and durations give days. It is a DataError if time 0 cannot be subtracted from the
+    variable.
     """
     if clock.start is None and clock.origin is None:
         return variables.numbers(role)
