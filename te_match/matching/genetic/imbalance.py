@@ -30,8 +30,10 @@ class ImbalanceLoss:
         """Standardise the covariates in these rows of the design's sample, and rank their values.
 
         The ranks let a Kolmogorov-Smirnov distance be found by cumulative sums, without sorting.
-        They are against a grid of the values of the focal units (those that look for matches),
-        since the largest gap between the arms' distributions lies at or just below one of those.
+        Each value is ranked against a grid of the focal units' values (focal units look for
+        matches), since the largest gap between the arms' distributions lies at or just below a
+        focal unit's value. The standardised values are multiplied by ``_MEAN_EMPHASIS``, so that
+        differences in means count somewhat more in the loss than those distances do.
         """
         sample = design.sample
         values = _balanced_variables(sample, rows)
@@ -41,7 +43,8 @@ class ImbalanceLoss:
         for column in self.values.T:
             grid = np.unique(column[is_focal])
             grid = grid[:: math.ceil(len(grid) / _GRID_POINTS)]
-            # In a variable with two values, the distance is the difference in means again.
+            # A variable with two values gets no ranks: its Kolmogorov-Smirnov distance would only
+            # repeat its difference in means.
             if not ((column == column.min()) | (column == column.max())).all():
                 # Odd for a value on the grid, and even for one in a gap of it.
                 self.ranks.append(grid.searchsorted(column) + grid.searchsorted(column, "right"))
@@ -49,10 +52,11 @@ class ImbalanceLoss:
     def __call__(self, trial: Ints, row: Ints, weight: Floats, n_trials: int) -> Floats:
         """The loss of each of several trial weightings: a norm of all the gaps between the arms.
 
-        The three arrays are a sparse table: in ``trial[i]``, ``row[i]`` has ``weight[i]``. A
-        trial's weights sum to 1 over the treated and to -1 over the controls. So a weighted sum is
-        a difference in means, and the largest cumulative sum in order of rank is a
-        Kolmogorov-Smirnov distance.
+        The three arrays are a sparse table: in the trial numbered ``trial[i]``, out of
+        ``n_trials``, the row ``row[i]`` has the matching weight ``weight[i]``. Rows are numbered
+        among those that this loss was built on. A trial's weights sum to 1 over the treated and to
+        -1 over the controls. So a weighted sum is a difference in means, and the largest cumulative
+        sum in order of rank is a Kolmogorov-Smirnov distance.
         """
         gaps = [sum_by(trial, weight * column[row], n_trials) for column in self.values.T]
         for rank in self.ranks:
@@ -73,9 +77,10 @@ def _balanced_variables(sample: Sample, rows: Ints) -> Floats:
 def _standard_deviations(design: MatchedDesign) -> Floats:
     """The standard deviation that standardises each variable's difference, as in a balance table.
 
-    It is that of the arm that looks for matches, or the root mean variance if both do. For a
-    variable that is constant there, both arms' variances are averaged. One that is constant in both
-    gets infinity, so that its standardised difference is 0.
+    The standard deviation is that of the arm that looks for matches, before matching, or the square
+    root of the arms' mean variance if both look. For a variable that is constant in that arm, both
+    arms' variances are averaged. A variable that is constant in both arms gets infinity, so that
+    its standardised difference is 0.
     """
 
     def variances(arm: bool) -> Floats:
@@ -90,12 +95,16 @@ def _standard_deviations(design: MatchedDesign) -> Floats:
 
 
 def loss_of(design: MatchedDesign) -> float:
-    """The imbalance that a design's matches leave in the covariates, as `ImbalanceLoss` has it.
+    """The imbalance that a design's matches leave in the covariates, as one number.
 
-    Sampling weights are left out, since they must never change the matches.
+    Genetic matching minimises this number, which is a high norm of the standardised differences and
+    Kolmogorov-Smirnov distances (see `ImbalanceLoss`). Sampling weights are left out, since they
+    must never change the matches.
     """
     sample = design.sample
     count = design.matches.count
+    # A node is a set of interchangeable units, and its mass is their total sampling weight. Setting
+    # the mass to the count gives every unit the weight 1.
     unweighted = replace(design.matches, mass=count, squared_mass=count)
     # A unit counts once if it has matches, and again by its shares as a match of others.
     weights = (

@@ -64,10 +64,11 @@ class EqualWeightsKept(Note):
 def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> MatchedDesign:
     """The design from genetic matching: under the covariates' weights that balance them best.
 
-    Differential evolution searches for the weights of the distance. With replacement, a trial only
-    ranks a shortlist of each unit's plausible matches; otherwise it matches afresh. Either may use
-    only a random subsample, so the best weights found are kept only if they beat equal weights on
-    the whole sample. ``match`` is the function that matches under given weights.
+    Differential evolution searches for each covariate's weight in the distance. With replacement, a
+    trial of some weights only ranks a shortlist of each unit's plausible matches. Without
+    replacement, or in full matching, each trial matches afresh. Either search may use only a random
+    subsample, so the best weights found are kept only if they beat equal weights on the whole
+    sample. ``match`` is the function that matches under given weights.
     """
 
     def design_with(weights: Floats, *notes: Note) -> MatchedDesign:
@@ -75,6 +76,7 @@ def with_best_weights(sample: Sample, spec: Specification, match: Matcher) -> Ma
 
     varies = np.ptp(sample.covariates.values, axis=0) > 0
     equal = design_with(1.0 * varies)
+    # Only the ratios of the weights matter, so one covariate leaves nothing to search for.
     if varies.sum() < 2:
         return equal
     search = _Search(varies, spec.seed)
@@ -122,10 +124,12 @@ class _Search:
     def evolve(self, loss: Loss, size: int, n_generations: int, progress: Progress) -> Floats:
         """Evolve the population of log weights under this loss, and return its best weights.
 
-        This is differential evolution, in Storn and Price's scheme "best/1/bin". The population is
-        first filled up to ``size`` at random. In each later generation, a member's trial takes some
-        of its log weights from a mutant (the best member plus a multiple of the difference between
-        two random ones), and replaces the member if its loss is no higher.
+        This is differential evolution, in Storn and Price's scheme "best/1/bin". ``loss`` maps rows
+        of covariate weights to the imbalance that each row leaves. The first of the
+        ``n_generations`` fills the population up to ``size`` members at random. In each later
+        generation, a member's trial takes some of its log weights from a mutant (the best member
+        plus a multiple of the difference between two random ones), and replaces the member if its
+        loss is no higher.
 
         scipy has the scheme too, but draws its random numbers differently from one version to the
         next, and a seed must give the same matches.
@@ -147,7 +151,8 @@ class _Search:
             population[wins] = trials[wins]
             losses[wins] = trial_losses[wins]
         progress.advance()
-        # The better half goes on, without those that only repeat another's matches.
+        # Up to half the population, best first, is kept for the next call. Members with equal
+        # losses are taken to give the same matches, so only one of them is kept.
         self.population = population[np.unique(losses, return_index=True)[1][: size // 2]]
         return self.weights(self.population[:1])[0]
 
@@ -161,7 +166,8 @@ class _Search:
 def _search_on_shortlists(search: _Search, design: MatchedDesign) -> int:
     """Search for weights for matching with replacement, and return the number of units used.
 
-    The best weights are left in ``search``. A trial need not match afresh: it only ranks a
+    The weights are those of the covariates in the distance, and the best are left in ``search``.
+    ``design`` is the matching under equal weights. A trial need not match afresh: it only ranks a
     shortlist of plausible matches for each focal unit (one that looks for matches), or for a random
     subsample of them. After each round of evolution the lists are drawn again under the round's
     best weights, which also gives the true loss of those weights.
@@ -194,9 +200,10 @@ def _search_by_rematching(search: _Search, design_with: Callable[[Floats], Match
 def _subsample(sample: Sample, seed: int) -> Sample:
     """A random subsample that is small enough to match afresh in every trial of a search.
 
-    Each row gets a random priority, and the first rows are kept. With many strata the rows are
-    taken stratum by stratum, since thinning each would leave few units with a possible match. The
-    whole sample is returned if it is small already, or if the draw holds only one arm.
+    The rows are put in a random order, set by ``seed``, and the first ``MAX_REMATCHED_ROWS`` are
+    kept. If that would leave under roughly 20 rows for each stratum, whole strata are taken in a
+    random order instead, since thinning every stratum would leave few units with a possible match.
+    The whole sample is returned if it is small already, or if the draw holds only one arm.
     """
     if len(sample) <= MAX_REMATCHED_ROWS:
         return sample

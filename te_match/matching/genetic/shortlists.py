@@ -44,9 +44,11 @@ class Shortlists:
     def __init__(self, design: MatchedDesign) -> None:
         """Choose the nodes that get a shortlist (``sources``), and the lists' length (``depth``).
 
-        A cell is a set of identical rows, and a node is a cell or, under ``forbid``, its units in
-        one group. Every node with matches in the design gets a list, unless there are too many for
-        the limits on time and memory: then those with the lowest random priorities do.
+        A shortlist holds a node's few plausible matches, among which the genetic search's trials
+        choose. A cell is a set of identical rows, and a node is a cell or, under ``forbid``, its
+        units in one group. Every node with matches in the design gets a list, unless there are too
+        many for the limits on time and memory: then a seeded random subsample of the nodes gets
+        lists.
         """
         sample = design.sample
         cells = design.cells
@@ -75,10 +77,12 @@ class Shortlists:
     def loss_around(self, weights: Floats) -> Loss:
         """A function from trial weights of the covariates to the imbalance that they leave.
 
-        Each focal node (a source) chooses only from a shortlist of the cells (sets of identical
-        rows) that are nearest to it under ``weights``. So the loss is that of a full search at
-        those weights, and an approximation near them. The squared differences in each covariate
-        are tabled once, and the squared distances of all trials are then one matrix product.
+        A source is a set of identical units that look for matches. Each source chooses only from a
+        shortlist of the cells (sets of identical rows) that are nearest to it under the covariates'
+        ``weights``. So the loss is that of a full search at those weights, and an approximation
+        near them. The squared differences in each covariate are tabled once, and the squared
+        distances of all trials are then one matrix product. The function returned takes a row of
+        weights for each trial, and gives one loss for each.
         """
         cells = self.design.cells
         source, target, place, units = self._entries(weights)
@@ -105,9 +109,11 @@ class Shortlists:
         def loss(trials: Floats) -> Floats:
             """The imbalance that matching leaves under each row of weights for the covariates.
 
-            In each trial, a source (some identical focal units) takes the nearest entries of its
-            shortlist, with all that tie with the last. Its share of the focal units, positive if
-            they are treated, is divided among them by their numbers of units, with the other sign.
+            In each trial, a source (some identical units that look for matches) takes the nearest
+            entries of its shortlist, and all that tie with the last. The source is weighted by its
+            share of the units in all sources, positive if it is treated and negative otherwise. Its
+            matches divide the opposite weight among them, in proportion to their numbers of units.
+            The weighted sums are then differences between the arms.
             """
             squared_distance = trials[:, self.varies].astype(np.float32) @ squares
             squared_distance += padding
@@ -131,8 +137,11 @@ class Shortlists:
     def _entries(self, weights: Floats) -> _Entries:
         """The shortlists under these weights of the covariates, as one table of their entries.
 
-        A cell of identical units is listed once for each match that it could supply, and the
-        copies share its units. So the k-th nearest entry holds the k-th nearest unit.
+        A shortlist holds the nearest cells (sets of identical rows) of one source (a set of
+        identical units that look for matches). A cell is listed once for each match that it could
+        supply, and the copies share its units equally. So the k-th nearest entry holds the k-th
+        nearest unit. For each entry, the table gives its source, its cell, its place in the list
+        and its number of units.
         """
         (source, target, _), units = self._candidates(weights)
         copies = np.minimum(units, self.needed).astype(np.intp)
@@ -146,10 +155,10 @@ class Shortlists:
     def _candidates(self, weights: Floats) -> tuple[Pairs, Floats]:
         """Each source's nearest cells in the other arm, under these weights of the covariates.
 
-        A source is a set of identical focal units, and a cell is a set of identical rows. The
-        search is for ``depth`` units within the calipers, on coordinates stretched by the roots of
-        the weights. Returns the pairs, from positions in ``self.sources`` to cells, and for each
-        pair the number of the cell's units that ``forbid`` allows as matches.
+        A source is a set of identical units that look for matches, and a cell is a set of identical
+        rows. The search is for ``depth`` units within the calipers, on coordinates multiplied by
+        the square roots of the weights. Returns the pairs, from positions in ``self.sources`` to
+        cells, and for each pair the number of the cell's units that ``forbid`` allows as matches.
         """
         cells = self.design.cells
         stretch = np.sqrt(weights[self.varies])

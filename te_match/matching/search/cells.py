@@ -65,9 +65,10 @@ class Cells:
     def neighbors(self, cells: Ints, arm: bool, needed: int) -> Pairs:
         """Pairs of each of ``cells`` and the nearest cells of an arm that hold ``needed`` units.
 
-        A cell is a set of identical rows. Ties are kept, a stratum with too few units gives all
-        that it has, and calipers do not apply. Sources are positions in ``cells``, and targets are
-        cell numbers.
+        A cell is a set of identical rows. The neighbours come from ``arm`` (True for the treated)
+        and from the same stratum. Ties are kept, a stratum with too few units gives all that it
+        has, and calipers do not apply. A pair's source is a position in ``cells``, and its target
+        is the neighbour's cell number.
         """
         pairs = self._reservoirs[arm].nearest(
             self.points[cells], needed, calipers=False, keep_short=True
@@ -75,11 +76,15 @@ class Cells:
         return pairs._replace(target=pairs.target + self.span(arm).start)
 
     def matches(self, focal_arm: bool, needed: int | None, least: int | None = None) -> Pairs:
-        """Pairs of each cell (set of identical rows) of ``focal_arm`` and its matches in the other.
+        """Pairs of each cell (set of identical rows) of one arm and its matches in the other.
 
-        The matches are the nearest cells within the stratum and calipers that hold ``needed``
-        units, and all tied with the last; with None, every cell within them. A cell that finds
-        fewer than ``least`` units gets no match. By default ``least`` is ``needed``, or 1.
+        ``focal_arm`` is the arm that looks for matches: True for the treated. A cell's matches are
+        the nearest cells, within its stratum and calipers, that together hold ``needed`` units, and
+        all cells tied with the last of those. If ``needed`` is None, every cell within the stratum
+        and calipers is a match.
+
+        A cell that finds fewer than ``least`` units gets no match. By default ``least`` is
+        ``needed``, or 1 if that is None. Sources and targets are both cell numbers.
         """
         queries = self.points[self.span(focal_arm)]
         reservoir = self._reservoirs[not focal_arm]
@@ -88,6 +93,7 @@ class Cells:
             pairs = reservoir.within_calipers(queries)
         else:
             pairs = reservoir.nearest(queries, needed, calipers=True, keep_short=least < needed)
+        # The search itself has already enforced a minimum of 1 or of ``needed``.
         if least not in (1, needed):
             units = sum_by(pairs.source, reservoir.points.count[pairs.target])
             pairs = pairs.select((units >= least)[pairs.source])
@@ -113,9 +119,9 @@ class Cells:
     def split(self, codes: Ints | None, counts: Floats) -> "Cells":
         """The subcells: these cells of identical rows, each split by the groups of ``forbid``.
 
-        Units of one group may not be matched to each other. ``codes`` is each row's group, or None,
-        and ``counts`` is its number of units. Groups that lie in one arm bar nothing, and count as
-        one.
+        Units of one group may not be matched to each other. ``codes`` is each row's group, or None
+        without ``forbid``, and ``counts`` is each row's number of units. A group that lies wholly
+        in one arm forbids no match, so all such groups are merged into group 0.
         """
         if codes is None:
             return self
@@ -144,9 +150,10 @@ class Cells:
     def line_radius(self) -> float | None:
         """The largest distance that the calipers allow, if the matching is along one line, or None.
 
-        That needs one coordinate, and every caliper variable (a column of ``box``, in caliper
-        widths) to be a multiple of it. The steepest multiple then sets the radius, which is
-        infinite without calipers. Faster algorithms apply on a line.
+        Matching is along a line if there is one coordinate, and every caliper variable (a column of
+        ``box``, in caliper widths) is a multiple of that coordinate. The largest multiple is the
+        tightest caliper, so it sets the radius. Without calipers the radius is infinite. Callers
+        use the result to choose the faster algorithms that apply on a line.
         """
         coordinates = self.points.coordinates
         box = self.points.box
@@ -197,9 +204,10 @@ class Cells:
 def collapse(rows: Points, treated: Bools, tolerance: float, radius: float) -> Cells:
     """The cells: rows with the same arm, stratum, coordinates and caliper variables, merged.
 
-    The rows are sorted so that equal ones are adjacent, and each run of them becomes a cell with
-    their total count. Should a hash collision keep equal rows apart, their cells tie at distance
-    zero and no match changes.
+    Identical rows have the same neighbours, so merging them saves repeating a search. The rows are
+    sorted so that equal ones are adjacent, and each run of them becomes a cell with their total
+    count. Should a hash collision keep equal rows apart, their cells tie at distance zero and no
+    match changes.
 
     ``tolerance`` (for ties in squared distance) and ``radius`` (the largest distance within the
     calipers) are kept for later searches.
@@ -252,8 +260,9 @@ def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
 
     Rows are sorted first by ``group``, which codes their arm and stratum. With one coordinate they
     are then sorted by its value, and by a hash of any caliper variables (``box``). With several
-    they are sorted by a hash of all their values. A place may be a repeat if its value, or its
-    hashed key, equals the one before; the caller checks.
+    they are sorted by a hash of all their values. The second result lists the places whose value,
+    or hashed key, equals the one before. Those rows may still differ, so the caller must compare
+    them in full.
     """
     if rows.coordinates.shape[1] == 1:
         values = rows.coordinates[:, 0]
@@ -291,8 +300,10 @@ def _hash(columns: list[Floats]) -> np.ndarray:
 def _morton_code(coordinates: Floats) -> np.ndarray:
     """Each point's place on a Morton (Z-order) curve, on which near points tend to be near.
 
-    Each of the first few axes is cut into equal steps between its 2nd and 98th percentiles. The
-    code interleaves the binary digits of a point's step on each axis.
+    Sorting by this code keeps neighbours close together in memory, which speeds up a search. Each
+    of the first few axes (columns of ``coordinates``) is cut into equal steps between its 2nd and
+    98th percentiles, and values beyond those go in the end steps. The code interleaves the binary
+    digits of a point's step number on each axis.
     """
     n_axes = min(coordinates.shape[1], _CURVE_AXES)
     bits = _CURVE_BITS // n_axes

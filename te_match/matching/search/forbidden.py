@@ -43,13 +43,15 @@ class ForbiddingReservoir(Reservoir):
     def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
         """Pairs of each query and the nearest points with ``needed`` units outside its own group.
 
-        Ties are kept. A query with too few such units gets those few if ``keep_short``, and else
-        none.
+        A query is a point that looks for matches, and ``forbid`` bars the units of its own group.
+        Ties are kept, and calipers apply if ``calipers`` is true. A query with too few permitted
+        units gets those few if ``keep_short``, and otherwise gets no pair.
 
         The ordinary search, which ignores groups, settles the queries whose matches hold nobody of
-        their group. The rest get longer lists of ``depth`` units, twice, and are settled if enough
-        units of other groups lie within the list's end (``horizon``). Any that remain, which are in
-        large groups, get a search among the other groups alone.
+        their own group. The other queries get a longer list of ``depth`` units, and then a longer
+        one still. A query is settled if it finds enough units of other groups within ``horizon``,
+        the distance at which its list ends. The queries that remain have many near units in their
+        own group, and get a search among the other groups alone.
         """
         pairs = super().nearest(queries, needed, calipers=calipers, keep_short=keep_short)
         is_pending = np.zeros(len(queries), dtype=bool)
@@ -85,8 +87,10 @@ class ForbiddingReservoir(Reservoir):
     def _barred_units(self, queries: Points, pairs: Pairs) -> Floats:
         """For each pair, how many of the target's units are in the query's group, and so barred.
 
-        ``holdings`` has a row for each point and group. If some point has several groups, the row
-        is found by binary search on a key that packs the two. Group 0 bars nothing.
+        A pair's source is one of the ``queries`` (points that look for matches), and its target is
+        one of the points searched. ``holdings`` counts the units of each point in each group of
+        ``forbid``. If some point has several groups, the count is found by binary search on a key
+        that packs the point and the group into one integer. Group 0 bars nothing.
         """
         assert queries.group is not None
         group = queries.group[pairs.source]
@@ -107,10 +111,11 @@ class ForbiddingReservoir(Reservoir):
     def _outside_own_group(self, queries: Points, needed: int, calipers: bool) -> Pairs:
         """Pairs that include, for each query, its nearest ``needed`` units of other groups.
 
-        One search for each group would be slow. But two groups' numbers differ in some binary
+        A query is a point that looks for matches, which ``forbid`` bars from its own group. One
+        search for each group would be slow. But any two groups' numbers differ in some binary
         digit. So it is enough to search, for each digit, among the units whose group differs from
-        the query's in it, and to merge the results without duplicates, nearest first. The number of
-        searches then grows with the logarithm of the number of groups.
+        the query's group in that digit, and to merge the results without duplicates, nearest first.
+        The number of searches then grows with the logarithm of the number of groups.
         """
         assert queries.group is not None
         holdings = self.holdings
@@ -141,7 +146,8 @@ class ForbiddingReservoir(Reservoir):
 def _distance_to_gather(pairs: Pairs, units: Floats, needed: int, n_sources: int) -> Floats:
     """The distance at which each source's pairs first hold ``needed`` units; infinite if never.
 
-    ``units`` is the number that each pair offers. A source's pairs are adjacent, nearest first.
+    ``units`` is the number of units that each pair offers to its source. The sources are numbered
+    from 0 to ``n_sources - 1``, and a source's pairs must be adjacent, nearest first.
     """
     heads = np.flatnonzero(np.diff(pairs.source, prepend=-1))
     # The units in the same source's earlier pairs.

@@ -41,6 +41,9 @@ def match_fully(cells: Cells, focal_arms: tuple[bool, ...], priorities: Ints) ->
     3. Let every other unit join its nearest, and drop any link that is then not needed.
 
     ``cells`` are the sets of identical rows, and ``priorities`` ranks the rows to break ties.
+    ``focal_arms`` are the arms (True for the treated) whose rows are listed as the pairs' sources.
+    A match is admissible if the strata, the calipers and ``forbid`` all allow it. Raises LimitError
+    if there are too many pairs to compare.
     """
     radius = cells.open_line_radius
     if radius is None:
@@ -74,9 +77,11 @@ def _join_nearest(
 ) -> tuple[Ints, Ints]:
     """These rows, reordered, and for each the row of the other arm whose set it joins.
 
-    ``partner`` is each cell's nearest cell (set of identical rows), at the distance ``nearest``.
-    The rows that chose one cell are dealt round its ``members`` like cards, which keeps the sets
-    small. Those at distance 0 go first, and otherwise the lowest ``priorities``.
+    In full matching, the ``rows`` that were left unpaired each join their nearest unit. ``partner``
+    gives, for each cell (set of identical rows), the nearest cell of the other arm, and ``nearest``
+    is the distance to that cell. The rows that chose the same cell are dealt like cards among that
+    cell's own rows (``members``), which keeps the sets small. Rows at distance 0 are dealt first,
+    and otherwise those with the lowest ``priorities``.
     """
     cell = cells.of_row[rows]
     sort_key = (2 * partner[cell] + (nearest[cell] > 0)) * (priorities.max() + 1) + priorities[rows]
@@ -88,9 +93,13 @@ def _join_nearest(
 def _nearest_cells(cells: Cells, cell_priority: Ints) -> tuple[Floats, Ints]:
     """Each cell's distance to its nearest admissible cell of the other arm, and which that is.
 
-    A cell is a set of identical rows. The distance is infinite if it has no admissible match. Among
-    tied cells, the one whose priority comes next after the cell's own, cyclically, is chosen, so
-    that cells with the same ties do not all choose the same.
+    A cell is a set of identical rows, and a match is admissible if the strata, the calipers and
+    ``forbid`` allow it. A cell with no admissible match gets an infinite distance and the filler
+    partner 0.
+
+    ``cell_priority`` ranks the cells to break ties. Among tied cells, the one whose priority comes
+    next after the choosing cell's own, cyclically, is taken, so that cells with the same ties do
+    not all take the same partner.
     """
     source, target, distance = Pairs.join([cells.matches(arm, 1) for arm in (False, True)])
     nearest = np.full(len(cells), np.inf)
@@ -108,10 +117,11 @@ def _nearest_cells(cells: Cells, cell_priority: Ints) -> tuple[Floats, Ints]:
 def _stars(first: Ints, second: Ints, priorities: Ints) -> tuple[Ints, Ints]:
     """The links between the rows ``first`` and ``second``, pruned until they form stars.
 
-    A star is one unit with all its matches, which have no other link: a set of a full matching. A
-    link whose ends both have another is not needed to cover either, and in an optimal cover it has
-    the distance 0. Such links are dropped one at a time, in the order of their ends'
-    ``priorities``, so that the order of the rows decides nothing.
+    A star is one unit with all its matches, which have no other link: a set of a full matching. If
+    the units at both ends of a link have other links, neither needs this link to be in a set, and
+    an optimal solution can hold such a link only at the distance 0. Such links are dropped one at a
+    time, in the order of their ends' ``priorities`` (each row's rank in a tie), so that the order
+    of the rows decides nothing.
     """
     degree = np.bincount(np.r_[first, second], minlength=len(priorities))
     redundant = np.flatnonzero((degree[first] > 1) & (degree[second] > 1))
@@ -147,8 +157,10 @@ def _pairs_on_line(
     side. So each unit has one possible pair to its left and one to its right. These form simple
     chains, which dynamic programming solves.
 
-    ``nearest`` and ``tie_breaker``, a number in [0, 1), are given for each cell of identical rows,
-    whose rows are ``members``. No pair may be further apart than ``radius``.
+    ``nearest`` and ``tie_breaker`` have an entry for each cell (set of identical rows), and
+    ``members`` lists each cell's rows. The tie-breaker, a number in [0, 1), shifts the savings very
+    slightly so as to decide between equal totals. The two arrays hold each pair's lower and upper
+    row on the line. No pair may be further apart than ``radius``.
     """
     stratum = strata(cells)
     coordinate = cells.points.coordinates[:, 0]
@@ -168,6 +180,7 @@ def _pairs_on_line(
     # The tie-breaker, and not rounding error, decides between equal totals.
     error = 100 * (cells.points.rounding[cell[left]] + METRIC_ROUNDING * length)
     saving += error * (tie_breaker[cell[left]] + tie_breaker[cell[right]] - 1)
+    # If either unit has an identical match, the pair cannot truly save anything.
     saving[np.minimum(nearest[cell[left]], nearest[cell[right]]) == 0] = 0
     useful = np.flatnonzero(saving > 0)
     formed = useful[_best_in_chains(left[useful], right[useful], saving[useful], len(rows))]
@@ -179,11 +192,12 @@ def _pairs_on_line(
 def _gaps_between_arms(
     stratum: Ints, treated: Bools, value: Floats, radius: float
 ) -> tuple[Ints, Ints]:
-    """For each gap between blocks of one arm, the first place after it, and its most pairs.
+    """For each change of arm along a line, the place after it, and how many pairs can span it.
 
-    The units are sorted by stratum and then by ``value``, so the arms alternate in blocks. The
-    pairs across a gap are limited by the smaller of its two blocks, and by ``radius``, the longest
-    distance allowed. None crosses from one stratum to the next.
+    The units are sorted by stratum and then by ``value``, so the arms alternate in blocks, and a
+    gap is the boundary between two blocks. Full matching on a line forms its pairs across these
+    gaps. The pairs across a gap are limited by the smaller of its two blocks, and by ``radius``,
+    the longest distance allowed. No pair crosses from one stratum to the next.
     """
     starts = np.flatnonzero(np.diff(2 * stratum + treated, prepend=-1))
     sizes = np.diff(starts, append=len(value))
@@ -203,10 +217,12 @@ def _gaps_between_arms(
 def _best_in_chains(left: Ints, right: Ints, saving: Floats, n_units: int) -> list[int]:
     """The numbers of the disjoint pairs whose total ``saving`` is largest.
 
-    Pair i joins the units ``left[i]`` and ``right[i]``. A unit is the right end of at most one pair
-    and the left end of at most one later pair, so the pairs form chains. This is dynamic
+    Pair i joins the units ``left[i]`` and ``right[i]``, out of ``n_units``, and forming it lowers
+    the total distance of a full matching by ``saving[i]``. A unit is the right end of at most one
+    pair and the left end of at most one later pair, so the pairs form chains. This is dynamic
     programming for a maximum-weight matching on a path: a forward pass finds what each pair adds,
-    and a backward pass forms those that add something and are not displaced.
+    and a backward pass forms each pair that adds something, unless a later pair has taken one of
+    its units.
     """
     # What a unit's pair to the left saves, net of the pairs that it would displace in turn.
     net = np.zeros(n_units).data
@@ -230,7 +246,8 @@ def _pairs_in_space(cells: Cells, nearest: Floats, priorities: Ints) -> tuple[In
     less its own distance. ``nearest`` is given for each cell of identical rows. A unit with an
     identical match, or with none, can save nothing and is left out. Each stratum is then one linear
     assignment problem, of which the pairs with a positive saving are kept. The rows enter it in the
-    order of their ``priorities``, so that the data's order decides no tie.
+    order of their ``priorities``, so that the data's order decides no tie. The two arrays hold the
+    two rows of each pair, and either array may hold rows of either arm.
     """
     from scipy.optimize import linear_sum_assignment
 
@@ -271,10 +288,12 @@ def _negated_savings(
 ) -> Floats:
     """The table of assignment costs between two lists of cells: minus what each pair saves.
 
-    A pair saves its two cells' ``nearest`` distances to the other arm, less its own distance. The
-    cost is 0 if it saves nothing, is outside a caliper (``box``) or is within a forbidden group.
-    Costs are rounded to whole multiples of ``step`` and given in that unit, so that equal totals
-    are exactly equal. The table is filled in blocks of rows, to save memory.
+    The table is for full matching. It has a row for each of ``first`` and a column for each of
+    ``second``, which are cells (sets of identical rows) of opposite arms. A pair saves its two
+    cells' ``nearest`` distances to the other arm, less its own distance. The cost is 0 if the pair
+    saves nothing, is outside a caliper (``box``) or is within a forbidden group. Costs are rounded
+    to whole multiples of ``step`` and given in that unit, so that equal totals are exactly equal.
+    The table is filled in blocks of rows, to save memory.
     """
     cost = np.empty((len(first), len(second)))
     others = cells.points[second]
@@ -302,8 +321,10 @@ def _lacks_a_twin(cells: Cells) -> np.ndarray:
 def _check_size(cells: Cells, is_contested: np.ndarray) -> None:
     """Raise a LimitError if full matching would compare too many treated-control pairs.
 
-    Only the units of the cells marked ``is_contested`` enter its assignment problems. The largest
-    stratum's pairs bound the memory, and all strata's together bound the time.
+    The limits apply to the pairs in the assignment problems, one for each stratum, that full
+    matching solves. ``is_contested`` marks the cells (sets of identical rows) whose units enter
+    those problems; a unit with an identical match need not. The number of pairs in the largest
+    stratum governs the memory, and the number in all strata together governs the time.
     """
     units = cells.points.count * is_contested
     controls, treated = (

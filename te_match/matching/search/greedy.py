@@ -21,8 +21,10 @@ _Offer = tuple[float, int, int]
 def greedy_order(cells: Cells, focal_arm: bool, priorities: Ints) -> Ints:
     """The rows of ``focal_arm``, sorted by the distance to their nearest admissible match.
 
-    Distances that differ only by rounding error share a rank, and within a rank the lowest of
-    ``priorities`` goes first. Rows with no admissible match come last.
+    This is the default order in which greedy matching serves ``focal_arm``, the arm that looks for
+    matches. A match is admissible if the strata, the calipers and ``forbid`` allow it, and rows
+    with no such match come last. Distances that differ only by rounding error share a rank, and
+    within a rank the row with the lowest of ``priorities`` goes first.
     """
     pairs = cells.matches(focal_arm, 1)
     nearest = np.full(len(cells), np.inf)
@@ -31,8 +33,8 @@ def greedy_order(cells: Cells, focal_arm: bool, priorities: Ints) -> Ints:
     units = units[np.argsort(nearest[cells.of_row[units]])]
     distance = nearest[cells.of_row[units]]
     rounding = cells.points.rounding[cells.of_row[units]]
-    # Exactly equal distances take their largest rounding error, so that their order here decides
-    # nothing.
+    # Rows with exactly equal distances all take the largest of their rounding errors, so that the
+    # order in which the sort left them decides nothing.
     first = np.flatnonzero(np.r_[True, distance[1:] != distance[:-1]])
     distance = distance[first]
     rounding = np.maximum.reduceat(rounding, first)
@@ -54,13 +56,14 @@ def match_greedily(
     """Pairs of rows by greedy nearest-neighbour matching without replacement.
 
     Each row of ``queue`` in turn takes its nearest unused units of the other arm, and ties go to
-    the lowest ``priorities``. By default the queue is the rows of ``focal_arm``, those with the
-    nearest match first.
+    the lowest ``priorities``. By default the queue is the rows of ``focal_arm`` (the arm that looks
+    for matches), those with the nearest match first. ``cells`` are the sets of identical rows.
 
-    A unit takes up to ``needed`` at its turn, or with ``rounds`` one in each of ``needed`` passes.
-    It takes none if too few are left to bring it to ``least``, which by default is ``needed``.
-    Units that end the rounds short of that give theirs back, and in one last pass every unit takes
-    all that it still lacks.
+    A unit takes up to ``needed`` matches at its turn or, with ``rounds``, one match in each of
+    ``needed`` passes through the queue. It takes no match if too few are left to bring its total to
+    ``least``, which by default is ``needed``. Units that end the rounds with fewer than ``least``
+    give their matches back, and in one last pass every unit takes all the matches that it still
+    lacks.
     """
     least = least or needed
     queue = greedy_order(cells, focal_arm, priorities) if queue is None else queue
@@ -103,8 +106,9 @@ def greedy_pass(
     """The pairs from one pass of greedy matching, in which each row of ``queue`` takes a turn.
 
     At its turn a row walks outwards through the cells (sets of identical rows) that have unused
-    units, and collects offers until it has enough and has passed all ties with the last. It then
-    takes the nearest, and they are used up.
+    units, in ``reservoir_arm``, the arm that supplies the matches. Each unused unit that the row
+    meets is an offer. The row stops once it has enough offers and has seen all that tie with the
+    last one. It then takes the nearest offers, and those units are used up.
 
     Parameters
     ----------
@@ -164,8 +168,10 @@ def _break_tie(
 ) -> list[_Offer]:
     """The best ``n_kept`` offers: the nearest, and the lowest priorities among those tied last.
 
-    An offer is (distance, place, cell), and they come nearest first. ``priority`` is indexed by
-    place. Distances tie if they differ by no more than a tiny share plus ``rounding``.
+    An offer is an unused unit that greedy matching could take, as (distance, place among the unused
+    rows, cell of identical rows). The offers come nearest first. ``priority`` gives the rank in a
+    tie of the unit at each place. Two distances tie if they differ by no more than the relative
+    error ``METRIC_ROUNDING`` plus the absolute error ``rounding``.
     """
     last = offers[n_kept - 1][0]
     stretch = 1 + METRIC_ROUNDING

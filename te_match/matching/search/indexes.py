@@ -38,9 +38,10 @@ class Index(Protocol):
 def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
     """The exact nearest-neighbour index that should be fastest for these points.
 
-    That is binary search in one dimension; one k-d tree if the strata are small; matrix products if
-    the points fill many dimensions, where a tree rules out little; and otherwise a k-d tree for
-    each stratum. The points must be sorted by stratum and, in one dimension, then by value.
+    With one coordinate, the index is a binary search. With small strata, it is one k-d tree for
+    them all. If the points fill many dimensions, where a tree rules out few of them, it uses matrix
+    products. Otherwise it is a k-d tree for each stratum. The points must be sorted by stratum and,
+    in one dimension, then by value.
     """
     n_points, n_dimensions = coordinates.shape
     if n_dimensions == 1:
@@ -57,9 +58,10 @@ def build_index(coordinates: Floats, stratum: Ints | None) -> Index:
 def _mean_near_points(coordinates: Floats, stratum: Ints | None) -> float:
     """How many points lie within twice the distance to a point's fifth neighbour, on average.
 
-    It is estimated from a few evenly spaced points, each within its stratum, and measures the
-    data's intrinsic dimension. A k-d tree's time follows this count, and not the number of columns:
-    dummies, tight clumps and an axis that dwarfs the rest all keep it small.
+    The count measures the data's intrinsic dimension, and serves to choose between a k-d tree and
+    matrix products. A tree's time follows this count, and not the number of columns: dummy
+    variables, tight clumps and one column that dwarfs the rest all keep the count small. It is
+    estimated from a few evenly spaced points, each compared with the points of its own stratum.
     """
     counts = []
     for probe in thinned(np.arange(len(coordinates)), _PROBES):
@@ -99,9 +101,10 @@ class SortedIndex:
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
         """Distances to, and positions of, each query's k nearest points in its stratum.
 
-        Both have a row for each query, nearest first. The points are sorted along one line, so the
-        k nearest lie within k places on either side of where binary search puts the query. Places
-        in that window that are past the ends or in another stratum get an infinite distance.
+        The queries are the rows of ``coordinates``. Both results have a row for each query, nearest
+        first. The points are sorted along one line, so the k nearest lie within k places on either
+        side of where binary search puts the query. Places in that window that are past the ends or
+        in another stratum get an infinite distance.
         """
         values = coordinates[:, 0]
         middle = self.place(values, stratum)
@@ -123,6 +126,8 @@ class SortedIndex:
 
         ``right`` is the position of the first point at or above each value. Two pointers move
         outwards from there, and the nearer side is taken k times, which for small k beats sorting.
+        Both results have a row for each value, nearest first. If there are fewer than k points, the
+        remaining distances are infinite.
         """
         distance = np.empty((len(values), k))
         positions = np.empty((len(values), k), dtype=np.intp)
@@ -181,10 +186,13 @@ class TreeIndex:
     ) -> tuple[cKDTree, Floats, float]:
         """The k-d tree, the queries in its space, and a radius that keeps them in their strata.
 
-        One tree serves all strata, which are set ``spacing`` apart on an extra axis. That is far
-        more than any distance within a stratum, so a radius (``bound``) of at most half of it finds
-        every point of the query's stratum and none of another. The tree is built on first use, and
-        again with a wider spacing if a query lies too far out.
+        One tree serves all strata, which are set ``spacing`` apart on an extra coordinate. The
+        spacing is far more than any distance within a stratum, so a search radius of half the
+        spacing finds every point of the query's stratum and none of another. The radius returned is
+        the smaller of that half and the caller's ``bound``.
+
+        The tree is built on first use, and again with a wider spacing if a query lies too far out.
+        Without strata, the queries and the bound are returned unchanged.
         """
         tree, spacing = self._built
         if self.stratum is None or stratum is None:
@@ -215,8 +223,9 @@ class ForestIndex:
     def query(self, coordinates: Floats, stratum: Ints | None, k: int) -> tuple[Floats, Ints]:
         """Distances to, and positions of, each query's k nearest points in its stratum.
 
-        Both have a row for each query, nearest first. Each stratum's own tree answers its queries,
-        in batches. Where a stratum has fewer than k points, the remaining distances are infinite.
+        The queries are the rows of ``coordinates``. Both results have a row for each query, nearest
+        first. Each stratum's own tree answers its queries, in batches. Where a stratum has fewer
+        than k points, the remaining distances are infinite.
         """
         if stratum is None:
             stratum = np.zeros(len(coordinates), dtype=np.intp)

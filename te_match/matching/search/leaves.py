@@ -48,9 +48,12 @@ class _Leaf:
     def __init__(self, coordinates: Floats, members: Ints, least_unit: float) -> None:
         """Centre and scale the rows ``members``, and store their side of the float32 product.
 
-        ``factor`` has a column (-2 p, |p|^2, 1) for each scaled point p. Times a query's row (q, 1,
-        |q|^2 - b), it gives |q - p|^2 - b. |p|^2 is lowered by the product's relative ``rounding``
-        error, so that no point within the bound b is lost. The scale is at least ``least_unit``.
+        The rows are one leaf of a k-d tree, and a single matrix product will find those within a
+        squared distance b of each query q (a point whose neighbours are sought). ``factor`` has a
+        column (-2 p, |p|^2, 1) for each scaled point p. Times a query's row (q, 1, |q|^2 - b), that
+        column gives |q - p|^2 - b. The term |p|^2 is lowered by the product's relative ``rounding``
+        error, so that no point within the bound b is lost. The scale, ``unit``, is at least
+        ``least_unit``, so that identical points cause no division by 0.
         """
         self.members = members
         self.points = coordinates.take(members, axis=0)
@@ -69,10 +72,12 @@ class _Leaf:
     def within(self, rows: Ints, queries: Floats, bound: Floats) -> _Shortlist:
         """The pairs of a query and a point of this leaf that are within the query's ``bound``.
 
-        Only these ``rows`` of the queries are compared, and ``bound`` is a squared distance for
-        every query. A float32 matrix product gives each squared distance less its bound, and errs
-        towards keeping a pair, so a few just past the bound are included. The squared distances of
-        the pairs kept are then worked out in float64.
+        A query is a point whose neighbours are sought, and ``bound`` holds a squared distance for
+        each. Only the queries at the positions ``rows`` are compared with the leaf. A float32
+        matrix product gives each squared distance less its bound, and errs towards keeping a pair,
+        so a few just past the bound are included. The squared distances of the pairs kept are then
+        worked out in float64. The result gives each pair's position in ``queries``, its position
+        among all the tree's points, and its squared distance.
         """
         queries = queries.take(rows, axis=0)
         left = self._left_factor(queries, bound[rows])
@@ -89,10 +94,11 @@ class _Leaf:
     def _left_factor(self, queries: Floats, bound: Floats | float) -> np.ndarray:
         """The queries' side of the float32 product: a row (q, 1, |q|^2 - b) for each query.
 
-        q is the query, centred and scaled as the leaf's points are, and b is its ``bound`` on the
-        squared distance, in the same unit. Times a point's column (-2 p, |p|^2, 1), the row gives
-        |q - p|^2 - b. The last term is lowered by the rounding error, so that no point within the
-        bound is lost, and values are clipped so that float32 does not overflow.
+        The product finds the points of this leaf that are near each query. Here q is the query,
+        centred and scaled as the leaf's points are, and b is its ``bound`` on the squared distance,
+        in the same unit. Times a point's column (-2 p, |p|^2, 1), the row gives |q - p|^2 - b. The
+        last term is lowered by the rounding error, so that no point within the bound is lost, and
+        values are clipped so that float32 does not overflow.
         """
         offsets = queries - self.center
         offsets *= 1 / self.unit
@@ -116,7 +122,8 @@ class LeafTree:
     def __init__(self, coordinates: Floats, smallest_leaf: int) -> None:
         """Build a balanced k-d tree on the points, halving no leaf to below ``smallest_leaf``.
 
-        Nodes are split breadth first, each at the median of the axis with the largest variance in a
+        A node is a set of points, and the first node holds them all. Nodes are split breadth first,
+        each at the median of the axis (column of ``coordinates``) with the largest variance in a
         sample of its points. The last level's nodes become the leaves. If there are too few points
         to split, they are all one leaf.
         """
@@ -141,11 +148,12 @@ class LeafTree:
     def nearest(self, queries: Floats, k: int) -> tuple[Floats, Ints]:
         """Distances to, and positions of, each query's k nearest points, nearest first.
 
-        This is branch and bound on a k-d tree, for a k that is no larger than a leaf. The query's
-        home leaf, which contains it, gives an upper ``bound`` on its k-th squared distance. Each
+        This is branch and bound on a k-d tree, for a k that is no larger than a leaf. Both results
+        have a row for each of the ``queries``. A query's home leaf, the one whose region contains
+        the query, gives an upper ``bound`` on the squared distance to its k-th neighbour. Each
         round takes in a larger branch around that leaf, visits the leaves whose ``gaps`` (squared
         distances from the query) are within the bound, keeps the k nearest so far, and so tightens
-        the bound for the next.
+        the bound for the next round.
         """
         gaps = np.array(list(self._gaps(queries.T.copy(), 0, np.zeros(len(queries)), {})))
         home = (gaps == 0).argmax(axis=0)
@@ -171,9 +179,11 @@ class LeafTree:
     ) -> tuple[list[_Leaf], list[Ints]]:
         """The leaves to search in this round, and for each the queries that must search it.
 
-        A query visits a leaf that is within ``height`` levels of its ``home`` leaf in the tree, if
-        its squared distance to the leaf's box (``gaps``, leaves by queries) is within its
-        ``bound``. That gap is then set to NaN, in place, so that no later round repeats the visit.
+        A query is a point whose neighbours are sought, and ``home`` is the number of the leaf whose
+        region contains it. ``gaps`` holds the squared distance from each leaf's region (rows) to
+        each query (columns). A query visits a leaf if the gap is within the query's ``bound``, and
+        the leaf and the home leaf have a common ancestor at most ``height`` levels up the tree.
+        That gap is then set to NaN, in place, so that no later round repeats the visit.
         """
         leaves = []
         visitors = []
@@ -191,9 +201,13 @@ class LeafTree:
     ) -> Iterator[Floats]:
         """For each leaf under a node of the k-d tree, the queries' squared distances to its box.
 
-        ``axes`` holds the queries' coordinates, an axis to a row. ``gap`` is their squared distance
-        to this node's box, and ``by_axis`` is each axis's share of that. A cut changes only its own
-        axis's share, so each child's distance is an update of its parent's.
+        A node's box is the rectangular region that the cuts above the node enclose. A search can
+        skip a leaf whose box is too far from the query (the point whose neighbours are sought).
+
+        ``axes`` holds the queries' coordinates, with a row for each axis (dimension). ``gap`` is
+        each query's squared distance to the box of ``node``, and ``by_axis`` is each axis's term in
+        that sum of squares. A cut changes only its own axis's term, so each child's distance is an
+        update of its parent's.
         """
         if node >= len(self.cuts):
             yield gap

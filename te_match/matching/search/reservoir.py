@@ -70,8 +70,11 @@ class Reservoir:
     def nearest(self, queries: Points, needed: int, *, calipers: bool, keep_short: bool) -> Pairs:
         """Pairs of each query and the nearest points that hold ``needed`` units, with all ties.
 
-        Matches come from the query's stratum and, if ``calipers``, from within its calipers. A
-        query with too few such units gets those few if ``keep_short``, and else none.
+        A query is a point that looks for matches, and each point searched holds one or more
+        identical units. Matches come from the query's stratum and, if ``calipers``, from within its
+        calipers. A query with too few such units gets those few if ``keep_short``, and otherwise
+        gets no pair. Sources are positions in ``queries``, and targets are positions in
+        ``self.points``. Raises LimitError if the pairs would be too many.
         """
         calipers = calipers and self.points.box is not None
         with Progress("Searching", len(queries)) as progress:
@@ -94,13 +97,15 @@ class Reservoir:
     ) -> Pairs:
         """Pairs of each query and the nearest points that hold ``needed`` units, with all ties.
 
-        Ties, counts and calipers make it unknown how many points a query needs. So this is
-        iterative deepening: fetch k candidates for each query, in batches; settle the queries whose
-        candidates are sure to include all their matches; and repeat for the rest with a larger k.
+        A query is a point that looks for matches. Ties, points with several units, and ``calipers``
+        (if true) make it unknown how many points a query needs. So this is iterative deepening:
+        fetch k candidates for each query, in batches; settle the queries whose candidates are sure
+        to include all their matches; and repeat for the rest with a larger k.
 
-        A query with too few admissible units gets those few if ``keep_short``, and else none. A
-        LimitError is raised as soon as the pairs promise to be too many. In a trial on a sample of
-        the queries, each pair counts as ``stands_for`` pairs towards that limit.
+        A query with too few units in its stratum and calipers gets those few if ``keep_short``, and
+        otherwise gets no pair. A LimitError is raised as soon as the pairs promise to be too many.
+        In a trial on a sample of the queries, each pair counts as ``stands_for`` pairs towards that
+        limit.
         """
         batches: list[Pairs] = []
         pending = np.arange(len(queries) if len(self.points) else 0)
@@ -117,6 +122,7 @@ class Reservoir:
                 which = pending[start : start + step]
                 all_are_pending = len(pending) == len(queries)
                 batch = queries[slice(start, start + step) if all_are_pending else which]
+                # ``by_box`` fetches points from inside the calipers, in place of the closest ones.
                 candidates = self._in_box(batch, k) if by_box else self._closest(batch, k, calipers)
                 pairs, settled = self._settle(batch, candidates, needed, keep_short)
                 batches.append(pairs._replace(source=which[pairs.source]))
@@ -141,8 +147,10 @@ class Reservoir:
     def within_calipers(self, queries: Points) -> Pairs:
         """Pairs of each query and every point of its stratum that is within its calipers.
 
-        This is a range search in the calipers' box. The pairs are counted first, so that too many
-        are refused with a LimitError before any is stored.
+        A query is a point that looks for matches. ``box`` holds the caliper variables in caliper
+        widths, so this is a search for the points that differ from the query by at most 1 in every
+        column of ``box``. The pairs are counted first, so that too many are refused with a
+        LimitError before any is stored.
         """
         if not len(self.points) or not len(queries):
             return Pairs.join([])
@@ -152,7 +160,8 @@ class Reservoir:
             queries = replace(queries, box=np.zeros((len(queries), 1)))
             return Reservoir(unbounded, self.tolerance, self.radius).within_calipers(queries)
         advice = "Narrow the caliper, or give n_neighbors a number."
-        # A sample refuses most at once, and the exact count then takes a bounded time.
+        # An estimate from a sample of the queries refuses most oversized searches at once, so that
+        # the exact count that follows cannot take very long.
         sample = queries[:: max(1, len(queries) // _SAMPLED_QUERIES)]
         _check_pair_count(self._count_in_box(sample).mean() * len(queries) / _SAMPLE_MARGIN, advice)
         sizes = self._count_in_box(queries)
@@ -162,8 +171,9 @@ class Reservoir:
     def _list_in_box(self, queries: Points, sizes: Ints) -> Pairs:
         """Pairs of each query and the points within its calipers, which number at most ``sizes``.
 
-        The queries go in batches, largest size first, so that those of a batch need about the same
-        number k of candidates. The pairs are written into arrays that are allocated once.
+        ``sizes`` has an entry for each query (a point that looks for matches). The queries go in
+        batches, largest size first, so that those of a batch need roughly the same number k of
+        candidates. The pairs are written into arrays that are allocated once.
         """
         total = sizes.sum()
         pairs = Pairs(np.empty(total, np.intp), np.empty(total, np.intp), np.empty(total))
@@ -189,11 +199,13 @@ class Reservoir:
         return self._box_index.count(queries.box, queries.stratum, CALIPER_EDGE**2)
 
     def _attempts(self, needed: int, calipers: bool) -> Iterator[tuple[int, bool]]:
-        """For each attempt, how many candidates to fetch, and whether from the calipers' box.
+        """For each attempt at a search, how many points to fetch, and whether within the calipers.
 
-        The number starts at a little more than should hold ``needed`` units, and triples. With
-        narrow calipers the closest points may nearly all be outside them, so from the third size on
-        the points inside them are tried as well.
+        The number starts at a little more than the points that should hold ``needed`` units, and
+        triples without end; the caller stops once every search is settled. False means that the
+        closest points are fetched. With narrow ``calipers`` those may nearly all be outside the
+        calipers, so from the third size on each size is tried again with True, which fetches only
+        points inside them.
         """
         k = min(needed, 2 * math.ceil(needed / self._mean_count)) + 1
         for attempt in itertools.count():
@@ -214,9 +226,11 @@ class Reservoir:
     def _closest(self, queries: Points, k: int, calipers: bool) -> _Candidates:
         """Each query's k closest points, at an infinite distance if outside the ``calipers``.
 
-        The horizon, below which no admissible point is missed, is the k-th distance. It is infinite
-        if these are all the points, or if they extend past the largest distance that calipers
-        allow.
+        A query is a point that looks for matches. The result holds the distances and the points'
+        positions, with a row for each query, and each query's horizon: the distance below which no
+        point that the query could match is missing. The horizon is the k-th distance. It is
+        infinite if the k points are all the points, or if they extend past the largest distance
+        that the calipers allow.
         """
         distance, positions = self._index.query(queries.coordinates, queries.stratum, k)
         horizon = (
@@ -231,8 +245,13 @@ class Reservoir:
         """Up to k points within each query's calipers, sorted by their distance in the metric.
 
         ``box`` holds the caliper variables in caliper widths, so a k-d tree in the maximum norm
-        finds them. Empty places have an infinite distance. The horizon, below which no admissible
-        point is missed, is infinite if fewer than k were found, since those are all, and else 0.
+        finds the points. The result holds their distances and positions, with a row for each query
+        (a point that looks for matches), and empty places have an infinite distance.
+
+        The result also holds each query's horizon: the distance below which no point within the
+        calipers is missing. The horizon is infinite if fewer than k points were found, since there
+        are then no others. Otherwise it is 0, since a point that was not fetched could be the
+        nearest.
         """
         assert queries.box is not None
         gap, positions = self._box_index.query(queries.box, queries.stratum, k, CALIPER_EDGE**2)
@@ -256,10 +275,15 @@ class Reservoir:
     ) -> tuple[Pairs, Bools]:
         """The pairs of the queries that these candidates settle, and a mask of those queries.
 
-        A query's last match is the candidate at which the admissible units add up to ``needed``,
-        and all that tie with it are kept too. The query is settled if its horizon, below which no
-        point is missing from its candidates, lies beyond those ties. With too few units in all, it
-        keeps them if ``keep_short``, and else none.
+        A query is a point that looks for matches, and it is settled when its candidates are sure to
+        include all its matches. ``candidates`` has a row of distances and of positions for each
+        query, nearest first, with an infinite distance for a point that may not be matched. It also
+        has each query's horizon, the distance below which no point is missing from the row.
+
+        A query's last match is the candidate at which the units add up to ``needed``, and all
+        candidates that tie with that one are kept too. The query is settled if its horizon lies
+        beyond those ties. A query with too few units in all keeps those few if ``keep_short``, and
+        otherwise gets no pair.
         """
         distance, positions, horizon = candidates
         admissible = np.isfinite(distance)

@@ -98,9 +98,11 @@ class RunLinks:
     def sum_at_sources(self, values: Floats) -> Floats:
         """For each node, the sum over its links of the kernel weight times the target's value.
 
-        Each source links to runs of consecutive nodes, which are cut into blocks that many sources
-        share. As in the fast multipole method, a large block's ``values`` are first condensed on to
-        a few interpolation points, so a source evaluates its kernel there and not at every node.
+        A node is a set of interchangeable units, and a link leads from a source node to a target
+        node that is its match. ``values`` has an entry for each node. A source's targets form runs
+        of consecutive nodes, which are cut into blocks that many sources share. As in the fast
+        multipole method, a large block's ``values`` are first condensed on to a few interpolation
+        points, so a source evaluates its kernel there and not at every node.
         """
         totals = np.zeros(len(values))
         for blocks in self._blocks(1):
@@ -117,7 +119,9 @@ class RunLinks:
     def sum_at_targets(self, values: Floats, power: int) -> Floats:
         """For each node, the sum over links to it of weight ** power times the source's value.
 
-        Each source links to runs of consecutive nodes, which are cut into blocks that many sources
+        A node is a set of interchangeable units, and a link leads from a source node to a target
+        node that is its match, with a kernel weight. ``values`` has an entry for each node. A
+        source's targets form runs of consecutive nodes, which are cut into blocks that many sources
         share. As in the fast multipole method, the sources' contributions are added up at a few
         points of each block, and then interpolated to its nodes, so that no link is visited.
         """
@@ -126,7 +130,8 @@ class RunLinks:
             at_points = np.zeros(blocks.points.shape)
             for uses, weights in self._weights(blocks):
                 block = blocks.block[uses]
-                # The uses are sorted by block, and these are the first of each.
+                # A use is one source's link to one block. The uses are sorted by block, and
+                # ``heads`` marks the first use of each block.
                 heads = np.flatnonzero(np.diff(block, prepend=-1))
                 flows = weights**power * values[blocks.source[uses], None]
                 at_points[block[heads]] += np.add.reduceat(flows, heads)
@@ -156,8 +161,9 @@ class RunLinks:
     def listed(self) -> ListedLinks:
         """The links one by one with their weights, or a LimitError if they are too many.
 
-        Each run, from a source to a range of nodes, is expanded. The pairs are sorted by source and
-        then by distance.
+        A run links a source node (a set of interchangeable units) to a range of consecutive nodes,
+        its matches, and is expanded into one pair for each. A list with no more than two links for
+        each run is never refused. The pairs are sorted by source and then by distance.
         """
         if len(self) > max(MAX_LISTED_LINKS, 2 * len(self.runs.source)):
             raise LimitError(
@@ -189,12 +195,15 @@ class RunLinks:
     def _blocks(self, power: int) -> Iterator[_Blocks]:
         """The aligned blocks of 2**j nodes that make up the runs, a size at a time, largest first.
 
-        This is the dyadic decomposition of a segment tree. Each run starts with one block that
-        covers it, whose first node is ``first``. A block is used if it lies inside its run;
-        otherwise it is halved, and the halves that overlap the run are tried next.
+        A run is a range of consecutive nodes (sets of interchangeable units) that are all matches
+        of one source. Cutting the runs into standard blocks lets many sources share the work of
+        summing over a block. This is the dyadic decomposition of a segment tree. Each run starts
+        with one block that covers it, whose first node is ``first``. A block is used if it lies
+        inside its run; otherwise it is halved, and the halves that overlap the run are tried next.
 
         A polynomial kernel raised to ``power`` is interpolated exactly from ``n_points`` points.
-        The normal kernel, whose degree is None, also needs a larger block to be narrow.
+        The normal kernel, whose degree is None, can only be approximated. So a block with more
+        nodes than ``n_points`` is used only if the normal kernel changes little across it.
         """
         degree = 0 if self.weighting is None else self.weighting.kernel.degree
         n_points = _NORMAL_POINTS if degree is None else power * degree + 1
@@ -225,10 +234,12 @@ class RunLinks:
     def _blocks_at(self, source: Ints, first: Ints, size: int, n_points: int) -> _Blocks:
         """The distinct blocks of ``size`` nodes that these sources use, ready for interpolation.
 
-        Each ``source`` uses the block that begins at the node ``first``. A block of at most
-        ``n_points`` nodes is evaluated at the nodes' own positions. A larger one gets ``n_points``
-        Chebyshev points across its range, and the matrix that interpolates a polynomial from its
-        values at those points to its values at the nodes.
+        A node is a set of interchangeable units, and a block is a range of consecutive nodes over
+        which kernel weights are to be summed. The node ``source[i]`` is matched to the whole block
+        that begins at the node ``first[i]``. In a block of at most ``n_points`` nodes, the kernel
+        is evaluated at the nodes' own positions. A larger block gets ``n_points`` Chebyshev points
+        across its range, and the matrix that interpolates a polynomial from its values at those
+        points to its values at the nodes.
         """
         order = np.argsort(first, kind="stable")
         is_new = np.diff(first[order], prepend=-1) > 0

@@ -19,9 +19,10 @@ def match_with_replacement(
 ) -> Pairs:
     """Pairs of each row of the focal arms and its ``needed`` nearest rows of the other arm.
 
-    Ties go to the rows with the lowest ``priorities``. A row with fewer than ``least`` admissible
-    matches gets none. The search runs between ``cells`` of identical rows, or between ``subcells``
-    if ``forbid`` splits those by group, and its pairs are then expanded to rows.
+    ``focal_arms`` are the arms that look for matches. Ties go to the rows with the lowest
+    ``priorities``. A row gets no match if the strata, the calipers and ``forbid`` allow it fewer
+    than ``least``. The search runs between ``cells`` of identical rows, or between ``subcells`` if
+    ``forbid`` splits those by group, and its pairs are then expanded to rows.
     """
     if len(subcells) == len(cells):
         by_arm = [subcells.matches(arm, needed, least) for arm in focal_arms]
@@ -54,12 +55,14 @@ def _rank_in_cell(cells: Cells, subcells: Cells, priorities: Ints) -> Ints:
 def break_ties(cells: Cells, pairs: Pairs, needed: int, priorities: Ints) -> Pairs:
     """Pairs of rows, at most ``needed`` for each focal row, from ``pairs`` of cells with ties.
 
-    A cell is a set of identical rows. A focal row keeps every unit nearer than its last match and,
-    of those tied with that one, the units with the lowest ``priorities``. Identical rows therefore
-    keep the same matches. In ``pairs``, each source's links are adjacent, nearest first.
+    A cell is a set of identical rows. A focal row (one that looks for matches) keeps every unit
+    that is nearer than its last match. It fills its remaining places from the units tied with that
+    last match, taking those with the lowest ``priorities``. Identical rows therefore keep the same
+    matches. In ``pairs``, each source's links are adjacent, nearest first.
     """
     members = cells.members(priorities)
-    # Expand each target cell to its first rows. ``start`` and ``length`` mark each source's.
+    # Expand each target cell to its rows of lowest priority, of which no source can use more than
+    # ``needed``. ``start`` and ``length`` mark each source's run of these candidate rows.
     offered = np.minimum(members.size[pairs.target], needed)
     row = members.first(pairs.target, offered)
     source = pairs.source.repeat(offered)

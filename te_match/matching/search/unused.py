@@ -25,11 +25,12 @@ _SMALLEST_BATCH = 16
 def walker(cells: Cells, reservoir_arm: bool, n_left: Ints, queue: Ints) -> Walk:
     """A function from a turn of greedy matching to the cells left to match, nearest first.
 
-    A cell is a set of identical rows, and each is yielded as (distance, cell). ``queue`` holds the
-    focal cell of each turn, and turns must come in order. ``n_left`` counts each cell's unused
-    units, and the caller lowers it in place. On a line the walk steps along the sorted cells of
-    ``reservoir_arm``, passing over any forbidden group; otherwise it reads lists of nearest
-    neighbours.
+    A cell is a set of identical rows, and the function returned yields each cell as (distance, cell
+    number). A turn is a position in ``queue``, which holds the cell of the unit that chooses its
+    matches at that turn. Turns must come in order. ``n_left`` counts each cell's unused units, and
+    the caller lowers it in place. On a line the walk steps along the sorted cells of
+    ``reservoir_arm`` (the arm that supplies the matches), passing over any forbidden group;
+    otherwise it reads lists of nearest neighbours.
     """
     if cells.line_radius is None:
         return _NeighborLists(cells, reservoir_arm, n_left, queue).walk
@@ -51,10 +52,12 @@ def _along_line(
 ) -> Walk:
     """A function from a turn to the (distance, cell) of the cells left on a line, nearest first.
 
-    The cells (sets of identical rows) of ``reservoir_arm`` are sorted by stratum and value. Binary
-    search finds where each turn's focal cell, in ``queue``, falls among them. The walk steps from
-    there to the nearer side, as far as ``radius``, and jumps over cells whose count of unused
-    units, ``n_left``, has fallen to 0.
+    This serves greedy matching on one coordinate. A turn is a position in ``queue``, which holds
+    the focal cell: that of the unit which then chooses its matches. The cells (sets of identical
+    rows) of ``reservoir_arm``, which supplies the matches, are sorted by stratum and value. Binary
+    search finds where each turn's focal cell falls among them. The walk steps from there to the
+    nearer side, as far as ``radius``, and jumps over cells whose count of unused units, ``n_left``,
+    has fallen to 0.
     """
     span = cells.span(reservoir_arm)
     points = cells.points
@@ -71,15 +74,18 @@ def _along_line(
     origins = points.coordinates[queue, 0].data
     value = np.ascontiguousarray(points.coordinates[:, 0]).data
     n_unused = n_left.data
-    # From an empty cell, a cell further down or up with only empty ones between.
+    # For each used-up cell, these point to a lower and to a higher cell, such that all the cells in
+    # between are used up too.
     down = np.arange(-1, len(cells) - 1).data
     up = np.arange(1, len(cells) + 1).data
 
     def skip(cell: int, jump: memoryview, end: int) -> int:
         """The first cell with unused units from ``cell`` on, along the ``jump`` pointers.
 
-        It is ``end`` if there is none. As in union-find with path compression, the empty cells
-        passed are then pointed straight at it.
+        ``jump`` leads from a used-up cell (set of identical rows) to a later one in the direction
+        of travel. The result is ``end`` if no cell before ``end`` has unused units. As in
+        union-find with path compression, the used-up cells that were passed are then pointed
+        straight at the result, so that later walks skip them in one step.
         """
         landing = cell
         while landing != end and not n_unused[landing]:
@@ -93,9 +99,9 @@ def _along_line(
     def walk(turn: int) -> Iterator[tuple[float, int]]:
         """The (distance, cell) of each cell with unused units within the radius, nearest first.
 
-        Two pointers, ``below`` and ``above``, move outwards along the sorted cells from this turn's
-        focal unit, and the nearer one is yielded. ``floor`` and ``ceiling`` are the places just
-        outside its stratum.
+        Two pointers, ``below`` and ``above``, move outwards along the sorted cells from the unit
+        that chooses its matches at this ``turn``, and the nearer pointer's cell (a set of identical
+        rows) is yielded. ``floor`` and ``ceiling`` are the places just outside that unit's stratum.
         """
         origin = origins[turn]
         floor = lows[turn] - 1
@@ -140,10 +146,14 @@ class _NeighborLists:
     def walk(self, turn: int) -> Iterator[tuple[float, int]]:
         """The (distance, cell) of each admissible cell with unused units, nearest first.
 
-        They are read from the list of nearest cells of this turn's focal unit. A list shorter than
-        ``depth``, or with every open cell, is complete. If any other runs out, the search is
-        repeated from this turn: with an index rebuilt without the used-up cells if that pays, and
-        else twice as deep.
+        A cell is a set of identical rows, and it is admissible if the strata, the calipers and
+        ``forbid`` allow the match. The cells are read from a stored list of the ``depth`` cells
+        nearest to the unit that chooses its matches at this ``turn``.
+
+        A list is complete if it is shorter than ``depth``, or holds all the cells in the index
+        (``open_cells``). If an incomplete list runs out, the search is repeated from this turn on.
+        The index is first rebuilt without the used-up cells if that is worth its cost, and
+        otherwise the lists are made twice as long.
         """
         if turn not in self.turns:
             self._search(turn, 2 * len(self.turns) or len(self.queue))
@@ -177,11 +187,13 @@ class _NeighborLists:
         self.n_listed = 0
 
     def _search(self, turn: int, n_turns: int) -> None:
-        """Store the lists of the ``depth`` nearest cells for about ``n_turns`` turns from ``turn``.
+        """Store the ``depth`` nearest cells for each of roughly ``n_turns`` turns from ``turn``.
 
-        Turns with the same focal cell share a list. The lists lie end to end in ``targets`` and
-        ``distances``, each from its entry in ``starts`` to that in ``stops``. They are kept as
-        memoryviews (``.data``), which a Python loop reads faster than arrays.
+        At each turn of greedy matching, a unit of one cell (set of identical rows), the focal cell,
+        chooses its matches. Turns with the same focal cell share a list. The number of turns is
+        raised so that a batch is not tiny, and capped to bound the memory. The lists lie end to end
+        in ``targets`` and ``distances``, each from its entry in ``starts`` to that in ``stops``.
+        They are kept as memoryviews (``.data``), which a Python loop reads faster than arrays.
         """
         n_turns = min(max(n_turns, _SMALLEST_BATCH), max(1, _LIST_ENTRIES // self.depth))
         self.turns = range(turn, turn + n_turns)

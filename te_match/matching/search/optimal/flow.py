@@ -20,11 +20,13 @@ from te_match.common.arrays import Bools, Floats, Ints
 
 
 def largest_flow(sender: Ints, receiver: Ints, flow: Ints, offered: Ints, room: Ints) -> Ints:
-    """The flow on each link from ``sender`` to ``receiver``, once the most is added to ``flow``.
+    """Each link's flow, after as much as possible has been added to the present ``flow``.
 
-    This is a maximum flow in the residual network. ``offered`` is what each sender, and then each
-    receiver, has to give, and ``room`` is what each receiver can still take. The links must be
-    sorted by sender and then by receiver, which is the order in which the solver's sparse matrix
+    Link i leads from ``sender[i]`` to ``receiver[i]``, and a unit of flow stands for one match. The
+    addition is a maximum flow in the residual network, so it may reroute the present flow.
+    ``offered`` holds the amount that each sender has yet to send, followed by the amount that each
+    receiver may give up. ``room`` is the amount that each receiver can still take. The links must
+    be sorted by sender and then by receiver, which is the order in which the solver's sparse matrix
     returns them.
     """
     from scipy.sparse import csgraph
@@ -40,9 +42,11 @@ def largest_flow(sender: Ints, receiver: Ints, flow: Ints, offered: Ints, room: 
 def bottleneck(sender: Ints, receiver: Ints, supply: Ints, high: Ints) -> tuple[Bools, Bools]:
     """Masks of the senders that some maximum flow leaves with supply, and of their receivers.
 
+    These are the senders that compete for too few places, and the receivers that they compete for.
     The links run from ``sender`` to ``receiver``. Each sender has ``supply``, and each receiver
-    takes at most ``high``. After a maximum flow, these are the nodes that a breadth-first search of
-    the residual network reaches from the unsent supply: the source's side of a minimum cut.
+    takes at most ``high``. After a maximum flow, they are the senders and receivers that a
+    breadth-first search of the residual network reaches from the unsent supply: the source's side
+    of a minimum cut.
     """
     from scipy.sparse import csgraph
 
@@ -61,8 +65,8 @@ def _residual(sender: Ints, receiver: Ints, flow: Ints, offered: Ints, room: Int
 
     The nodes are the senders, the receivers, a source and a sink, in that order. Each link can
     carry any amount more from ``sender`` to ``receiver``, and its ``flow`` back. The source
-    supplies ``offered``, which is by sender and then by receiver, and each receiver can pass its
-    ``room`` to the sink.
+    supplies each node with its entry in ``offered``, which lists the senders and then the
+    receivers, and each receiver can pass its ``room`` to the sink.
     """
     from scipy.sparse import csr_matrix
 
@@ -71,6 +75,7 @@ def _residual(sender: Ints, receiver: Ints, flow: Ints, offered: Ints, room: Int
     used = np.flatnonzero(flow)
     givers = np.flatnonzero(offered)
     takers = np.flatnonzero(room)
+    # Each entry is (from, to, capacity). 2**30 stands for no limit, and fits in int32.
     arcs = [
         (sender, first_receiver + receiver, np.full_like(sender, 2**30)),
         (first_receiver + receiver[used], sender[used], flow[used]),
@@ -113,9 +118,11 @@ class PrimalDual:
     ) -> None:
         """Work out the reduced costs, and keep only the flow on links where those are 0.
 
-        A link's total is its cost, in whole multiples of ``step``, plus its receiver's ``price``.
-        Its reduced cost is the excess of that over the least total among its sender's links. The
-        flow that is dropped, like any other unsent ``supply``, is sent by later phases.
+        Each sender must send its ``supply`` along the ``links``, and each receiver must take from
+        ``low`` to ``high``. A receiver's ``price`` is its dual variable. A link's total is its
+        cost, in whole multiples of ``step``, plus its receiver's ``price``. A link's reduced cost
+        is the excess of its total over the least total among its sender's links. The flow that is
+        dropped, like any other unsent ``supply``, is sent by later phases.
         """
         self.sender = links.sender
         self.receiver = links.receiver
@@ -123,6 +130,8 @@ class PrimalDual:
         self.low = low
         self.high = high
         self.price = price
+        # Costs are rounded down on links with flow and up on the others, so that the rounding gives
+        # no reason to move the flow.
         total = (np.floor(links.cost / step) + (links.flow == 0)) * step + price[self.receiver]
         # Where each node's links start, when they are sorted by sender, or by receiver.
         self._by_sender = _starts(self.sender, len(supply))
@@ -140,12 +149,13 @@ class PrimalDual:
     def phase(self) -> bool:
         """Run one phase of the primal-dual method, or return False if the flow is already optimal.
 
-        It is optimal when no sender has supply unsent and no receiver is lacking: below ``high`` at
-        a positive price, or otherwise below ``low``. A phase either raises prices, to open paths
-        for unsent supply, or lowers them, to open paths to lacking receivers. It then adds a
-        maximum flow along the links whose reduced cost is 0, which keeps the flow the cheapest of
-        its size. ``spare`` is what a receiver may give up in that flow, and ``room`` is what it may
-        take.
+        The flow is optimal when no sender has supply unsent and no receiver is lacking. A receiver
+        is lacking if it takes less than ``high`` while its price (dual variable) is positive, or
+        less than ``low`` otherwise. A phase either raises prices, to open paths for unsent supply,
+        or lowers them, to open paths to lacking receivers. It then adds a maximum flow along the
+        links whose reduced cost is 0, meaning that their cost plus price is the least that their
+        sender has. That keeps the flow the cheapest of its size. ``spare`` is what a receiver may
+        give up in that flow, and ``room`` is what it may take.
         """
         used = self._used
         unsent = self.supply - _totals(self.sender[used], self.flow[used], len(self.supply))
@@ -153,7 +163,7 @@ class PrimalDual:
         lacking = taken < np.where(self.price > 0, self.high, self.low)
         if not (unsent.any() or lacking.any()):
             return False
-        # The two kinds take turns, since each opens paths where the other has few.
+        # Raising and lowering prices take turns, since each opens paths where the other has few.
         self._raising = bool(unsent.any()) and not (self._raising and lacking.any())
         if self._raising:
             self._raise_prices(unsent > 0, lacking, taken)
@@ -177,13 +187,17 @@ class PrimalDual:
         return True
 
     def _raise_prices(self, unsent: Bools, lacking: Bools, taken: Ints) -> None:
-        """Raise the prices until every sender with ``unsent`` supply has a free path to room.
+        """Raise the prices until all ``unsent`` supply has a cheapest path to a receiver with room.
 
-        This is the dual step of successive shortest paths. Dijkstra's algorithm runs backwards
+        This is the dual step of successive shortest paths. A price is a receiver's dual variable,
+        and a link's reduced cost is its cost plus price, less the least such total of its sender.
+        ``unsent`` is a mask of senders, ``lacking`` is a mask of the receivers that must take more,
+        and ``taken`` is the amount that each receiver has. Dijkstra's algorithm runs backwards
         through the residual network, with the reduced costs as lengths, from the receivers that can
-        take more: at once if they are ``lacking``, or else, if they have ``taken`` less than
-        ``high``, once their price has risen to 0. Each node's price rises by its distance, up to
-        that of the furthest such sender, so the shortest paths get a reduced cost of 0.
+        take more. A lacking receiver can do so at once. Any other that has less than ``high`` can
+        do so once its price has risen to 0. Each node's price rises by its distance, up to the
+        distance of the furthest sender with unsent supply, so the shortest paths get a reduced cost
+        of 0.
         """
         start = np.where(lacking, 0, np.where(taken < self.high, -self.price, np.inf))
         used = self._used
@@ -207,13 +221,16 @@ class PrimalDual:
         self.price += of_receiver
 
     def _lower_prices(self, unsent: Bools, lacking: Bools, taken: Ints) -> None:
-        """Lower the prices until spare supply has a free path to every ``lacking`` receiver.
+        """Lower the prices until spare supply has a cheapest path to every ``lacking`` receiver.
 
-        This is the dual step of successive shortest paths. Dijkstra's algorithm runs through the
-        residual network, with the reduced costs as lengths. It starts from the senders with
-        ``unsent`` supply, and from the receivers that could give up some of what they have
-        ``taken`` once their price has fallen to 0. Each node's price falls by its distance, up to
-        that of the furthest lacking receiver, so the shortest paths get a reduced cost of 0.
+        This is the dual step of successive shortest paths. A price is a receiver's dual variable,
+        and a link's reduced cost is its cost plus price, less the least such total of its sender.
+        ``lacking`` is a mask of the receivers that must take more. Dijkstra's algorithm runs
+        through the residual network, with the reduced costs as lengths. It starts from the senders
+        that the mask ``unsent`` marks as having supply left, and from the receivers that could give
+        up some of what they have ``taken`` once their price has fallen to 0. Each node's price
+        falls by its distance, up to that of the furthest lacking receiver, so the shortest paths
+        get a reduced cost of 0.
         """
         # Only a receiver that is held at a positive lower bound may get a negative price.
         stops_at_zero = (taken > self.low) | (self.price > 0) | (self.low == 0)
@@ -248,8 +265,9 @@ class _Arcs(NamedTuple):
 def _shortest_distances(of_senders: _Arcs, of_receivers: _Arcs, start: Floats) -> Floats:
     """Each node's shortest distance from several origins, by Dijkstra's algorithm.
 
-    The nodes are the senders and then the receivers, with the arcs that leave each. A node with a
-    finite ``start`` is an origin, at that initial distance. One extra node, with an arc of that
+    The nodes are the senders and then the receivers, and ``of_senders`` and ``of_receivers`` hold
+    the arcs that leave each kind. A node with a finite ``start`` is an origin, at that initial
+    distance. A node that no origin reaches gets infinity. One extra node, with an arc of that
     length to each origin, makes this a search from a single source.
     """
     from scipy.sparse import csgraph, csr_matrix

@@ -52,12 +52,15 @@ class _Problem(NamedTuple):
 def fill_on_line(slots: Slots, radius: float) -> Filling:
     """The optimal matching without replacement between cells of identical rows on a line.
 
-    It fills as many of the focal units' slots for matches as it can, at the least total distance,
+    Each focal unit (one that looks for matches) has a slot for each match that it needs, and the
+    other arm is the reservoir. As many slots as possible are filled, at the least total distance,
     with no pair further apart than ``radius``. On a line, pairs never need to cross, so it is
     enough to choose how many units of each cell are matched, and to pair the two arms in order.
 
     The largest matchings that lie earliest and latest on the line bound that choice. No pair has a
-    choice in both arms, so each arm is chosen alone, against the other's earliest units.
+    choice in both arms, so each arm's units are chosen separately, to be closest to the other arm's
+    units in the earliest matching. The result lists a focal cell and a reservoir cell for each
+    match.
     """
     direction = _direction(slots)
     focal = _arm(slots, slots.focal_arm, direction)
@@ -79,11 +82,18 @@ def fill_on_line(slots: Slots, radius: float) -> Filling:
 def _problems(slots: Slots, focal: _Arm, reservoir: _Arm, radius: float) -> list[_Problem]:
     """The matching problems to solve: one, or two if units may take more matches than they need.
 
-    Every focal unit's first ``least`` slots come before anybody's further ones, up to ``needed``. A
-    focal cell is crowded if the earliest and the latest largest matchings of those first slots do
-    not agree on filling all of its own. The crowded cells compete for the scarce reservoir units
-    that they get there, and take no more. The other cells are sure of their first slots, and share
-    the remaining units.
+    A focal unit (one that looks for matches) has a slot for each of the ``slots.needed`` matches
+    that it may take, and the reservoir is the other arm. Every unit's first ``slots.least`` slots
+    are filled before anybody's further ones. No pair may be further apart than ``radius``.
+
+    A focal cell (set of identical rows) is crowded unless the earliest and the latest largest
+    matchings on the line agree in filling all its first slots. In the first problem, the crowded
+    cells compete for the scarce reservoir units that they get in the earliest matching, and take no
+    more. In the second, the other cells are sure of their first slots, and share the remaining
+    units.
+
+    Each problem gives the fewest and the most matches for each focal cell, and the number of units
+    that each reservoir cell supplies.
     """
     units = slots.units[focal.cell]
     supply = slots.units[reservoir.cell]
@@ -126,10 +136,12 @@ def _extremes(
 ) -> tuple[_Matching, _Matching]:
     """The two largest matchings that lie earliest and latest along the line.
 
-    Each focal cell wants ``demand`` units, each reservoir cell has ``supply``, and no pair may be
-    further apart than ``radius``. So a focal cell may use one range of the sorted reservoir units,
-    and a greedy sweep from either end finds a largest matching. Each matching lists its pairs in
-    order, as places among the two arms' cells.
+    Between them, the two matchings bound where each pair of an optimal matching can lie. A cell is
+    a set of identical rows. Each ``focal`` cell wants ``demand`` units as matches, each
+    ``reservoir`` cell has ``supply`` units to give, and no pair may be further apart than
+    ``radius``. So a focal cell may use one range of the sorted reservoir units, and a greedy sweep
+    from either end finds a largest matching. Each matching lists its pairs in order, as places
+    among the two arms' cells.
     """
     place = np.arange(len(supply)).repeat(supply)
     keys = reservoir.key()[place]
@@ -147,9 +159,11 @@ def _extremes(
 def _sweep(starts: Ints, stops: Ints, demand: Ints) -> _Matching:
     """A largest matching of ranges to places: each range in turn takes its first free places.
 
-    Range i runs from ``starts[i]`` to just before ``stops[i]``, and wants ``demand[i]`` places.
-    Both ends ascend with i, so this greedy rule is optimal (Glover's rule for convex bipartite
-    graphs). The result lists each pair's range and place.
+    A range stands for some identical units that look for matches, and its places are the sorted
+    units of the other arm that are near enough. Range i runs from ``starts[i]`` to just before
+    ``stops[i]``, and wants ``demand[i]`` places. Both ends ascend with i, so this greedy rule is
+    optimal (Glover's rule for convex bipartite graphs). The result lists each pair's range and
+    place.
     """
     ends = []
     free = 0  # the first place that no earlier range has taken or passed
@@ -168,11 +182,12 @@ def _choose(
 ) -> Ints:
     """How many units to take from each cell of an arm, for the least distance to fixed partners.
 
-    The units taken are paired in order along the line with those partners, the anchors. This is
-    dynamic programming in one pass. The least cost so far is convex in the number of units taken,
-    so ``Slopes`` keeps only its slopes, one for each optional unit. Whenever a unit must be taken
-    it is the one with the lowest slope, and whenever one must be refused it is that with the
-    highest.
+    A cell is a set of identical rows. The units taken are paired in order along the line with those
+    partners, the anchors. This is dynamic programming in one pass. The least cost so far is convex
+    in the number of units taken, so ``Slopes`` keeps only its slopes: the extra cost of taking each
+    optional unit (one beyond its cell's ``least``). Whenever a unit must be taken, the unit with
+    the lowest slope is taken. Whenever a unit must be refused, the unit with the highest slope is
+    refused.
 
     Parameters
     ----------
@@ -187,8 +202,8 @@ def _choose(
     if_late = np.bincount(latest, minlength=len(least))
     if np.array_equal(if_early, if_late):
         return if_early
-    # By each cell, at least as many are taken as in the latest matching, and at least as many
-    # refused as in the earliest. That is how calipers and the ends of strata come in.
+    # Up to any cell, at least as many units must be taken as in the latest matching, and at least
+    # as many refused as in the earliest. These bounds enforce the calipers and the strata.
     to_take = _rises_of_running_maximum(if_late - least)
     to_refuse = _rises_of_running_maximum(most - if_early)
     anchors_before = np.searchsorted(other.key()[anchors], arm.key())

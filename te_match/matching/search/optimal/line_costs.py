@@ -44,12 +44,14 @@ class Slopes:
     def pass_units(self, t: float, nudge: float, place: int, sure: int, optional: int) -> None:
         """Advance along the line to a cell at t, and add a slope of 0 for each optional unit there.
 
-        A slope is the extra cost of taking a unit. It falls as t advances if a unit of the other
-        arm (an anchor) is waiting for it, and otherwise rises, and it is stored as the t at which
-        it is 0. ``waiting`` counts the anchors that no sure unit or falling slope answers.
+        A slope is the extra total distance from taking a unit as a match. The slope falls as t
+        advances if a unit of the other arm (an anchor) is waiting for a partner, and otherwise
+        rises. Each slope is stored as the t at which it is 0. ``waiting`` is the number of anchors
+        passed, less the units that are taken for sure or whose slopes fall.
 
-        The cell has the number ``place``, ``sure`` units that must be taken and ``optional`` ones
-        that may be. ``nudge`` is a tiny shift whose sign decides a tie with earlier units.
+        The cell (a set of identical rows) has the number ``place``. It holds ``sure`` units that
+        must be taken, and ``optional`` units that may be taken. ``nudge`` is a tiny shift whose
+        sign decides a tie with earlier units.
         """
         # Slopes that have crossed 0 since the last cell change queues.
         while self.falling_positive and self.falling_positive[0][0] < t + nudge:

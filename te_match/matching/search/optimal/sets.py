@@ -19,14 +19,14 @@ def match_optimally(
 ) -> Pairs:
     """Pairs of rows without replacement: as many as can be, at the least total distance.
 
-    Each unit of ``focal_arm`` has ``needed`` slots for matches, and is kept only if ``least`` are
-    filled (by default, all). ``cells`` are the sets of identical rows, and ``priorities`` ranks the
-    rows to break ties.
+    Each unit of ``focal_arm``, the arm that looks for matches, has ``needed`` slots for matches,
+    and is kept only if ``least`` are filled (by default, all). ``cells`` are the sets of identical
+    rows, and ``priorities`` ranks the rows to break ties.
 
-    The slots are filled optimally. With ``least`` above 1, some units may be left short of it. Half
-    of those are dropped and the slots are filled again, so that their matches can complete other
-    sets, until none is short. Dropped units come back if unused units could complete their sets.
-    The result is then optimal among the units kept.
+    The slots are filled optimally. With ``least`` above 1, some units may be left with some matches
+    but fewer than ``least``. Half of those units are dropped and the slots are filled again, so
+    that their matches can complete other sets, until none is short. Dropped units come back if
+    unused units could complete their sets. The result is then optimal among the units kept.
     """
     least = least or needed
     members = cells.members(priorities)
@@ -64,8 +64,9 @@ def _fill(slots: Slots) -> Filling:
 def _emptier_half(slots: Slots, short: Ints, n_matches: Ints) -> Ints:
     """The cells whose incomplete set is to be dropped: half in each stratum, and at least one.
 
-    ``short`` are the cells with such a set, which has ``n_matches``. Those with the fewest go
-    first.
+    ``short`` lists the cells (sets of identical rows) in which one unit has some matches, but too
+    few, and ``n_matches`` is how many that unit has. The units with the fewest are dropped first,
+    so that their matches can complete the other sets.
     """
     stratum = strata(slots.cells)[short]
     order = np.lexsort((-slots.cell_priority[short], n_matches, stratum))
@@ -76,8 +77,10 @@ def _emptier_half(slots: Slots, short: Ints, n_matches: Ints) -> Ints:
 def _served_by_leftovers(slots: Slots, pairs: Pairs) -> Ints:
     """The unmatched focal rows whose sets the unused units of the other arm could complete.
 
-    One pass of greedy matching among the rows that are not in ``pairs`` offers each, in order of
-    priority, exactly the ``least`` matches that a set needs. Each row that gets them is listed
+    Focal rows are those that look for matches. Optimal matching drops any that are left with too
+    few, and this finds the ones to bring back. One pass of greedy matching is run among the rows
+    that are not in ``pairs``. In order of their priority in a tie, the focal rows each try to take
+    exactly ``slots.least`` matches, the fewest that a set needs. Each row that succeeds is listed
     once.
     """
     cells = slots.cells
@@ -98,9 +101,13 @@ def _served_by_leftovers(slots: Slots, pairs: Pairs) -> Ints:
 def _pairs_of_rows(slots: Slots, filling: Filling, n_sets: Ints) -> Pairs:
     """The matched pairs of rows, from the numbers of matches between cells of identical rows.
 
-    A focal cell's matches are dealt like cards round its first ``n_sets`` rows. A reservoir cell
-    gives a different row to each of its matches. Both go in the order of the partner cells'
-    priorities, so that the order of the data decides nothing.
+    ``filling`` says how many matches each focal cell (one that looks for matches) has in each
+    reservoir cell (one of the other arm). ``n_sets`` is the number of each focal cell's rows that
+    get a matched set.
+
+    A focal cell's matches are dealt like cards among its first ``n_sets`` rows. A reservoir cell
+    gives a different row to each of its matches. On both sides the matches go in the order of the
+    partner cells' priorities (ranks in a tie), so that the order of the data decides nothing.
     """
     focal = filling.focal.repeat(filling.amount)
     reservoir = filling.reservoir.repeat(filling.amount)

@@ -45,7 +45,10 @@ class Shortlist:
     def between(self, sources: Ints, targets: Ints) -> tuple[Ints, Ints]:
         """The links between these cells of opposite arms, as sorted places in the two lists.
 
-        Each link is stored as one key, which packs the numbers of its control and its treated cell.
+        A link is a pair of cells (sets of identical rows) that the optimal matching may use. The
+        result gives each link's position in ``sources`` and its position in ``targets``, sorted by
+        the first and then by the second. Each link is stored as one key, which packs the numbers of
+        its control cell and its treated cell.
         """
         place = np.full(len(self.size), -1)
         place[sources] = np.arange(len(sources))
@@ -59,8 +62,11 @@ class Shortlist:
     def add_nearest(self, sources: Ints, targets: Ints, stretch: int = 1) -> None:
         """Link each source cell to its nearest target cells, and record how far its list extends.
 
-        ``stretch`` multiplies the lists' usual length. A list that falls short of it holds every
-        admissible target, so its horizon is infinite.
+        A cell is a set of identical rows, and its list is the target cells that it is linked to.
+        ``stretch`` multiplies the usual number of units in a list. A source's ``horizon`` is the
+        distance at which its list ends, so that no unlisted target is nearer. A list with fewer
+        units than were sought holds every target that the source may be matched to, so its horizon
+        is infinite.
         """
         depth = stretch * list_depth(self.size)
         source, target, distance = self._add(sources, targets, depth, self.cells.points.stratum)
@@ -71,10 +77,11 @@ class Shortlist:
     def add_scattered(self, first: Ints, second: Ints) -> bool:
         """Add links spread widely between two sets of cells, and return whether any is admissible.
 
-        If the sets are far apart, all cells of one have the same few nearest cells in the other,
-        and those links can carry little flow. So after linking the nearest within each stratum,
-        both sets are dealt into ever more groups, and each cell of the smaller set is linked to the
-        nearest of its own group.
+        A cell is a set of identical rows, and a link is admissible if the strata, the calipers and
+        ``forbid`` allow the match. If the sets ``first`` and ``second`` are far apart, all cells of
+        one set have the same few nearest cells in the other, and those links can carry few matches.
+        So after linking the nearest cells within each stratum, both sets are dealt into ever more
+        groups, and each cell of the smaller set is linked to the nearest cells of its own group.
         """
         sources, targets = sorted((first, second), key=len)
         stratum = strata(self.cells)
@@ -93,9 +100,11 @@ class Shortlist:
     def _add(self, sources: Ints, targets: Ints, depth: Ints, group: Ints | None) -> Pairs:
         """Link each source cell to its nearest target cells, and return those pairs.
 
-        A source gets the admissible targets of its own ``group``, which stands in for the stratum,
-        until their sizes add up to its ``depth``. Both arrays have an entry for every cell. Sources
-        of equal depth share one search. A link is stored once, as a key that packs its two cells.
+        A cell is a set of identical rows. A source is linked to targets that are in its own
+        ``group``, which stands in for the stratum, and that the calipers and ``forbid`` allow. It
+        takes the nearest until their sizes (the numbers of matches that they can take part in) add
+        up to its ``depth``. ``group`` and ``depth`` have an entry for every cell. Sources of equal
+        depth share one search. A link is stored once, as a key that packs its two cells.
         """
         points = replace(self.cells.points, stratum=group, count=self.size.astype(float))
         sources = np.sort(sources)

@@ -25,9 +25,10 @@ _TRIAL_CELLS = 10_000
 def fill_in_space(slots: Slots) -> Filling:
     """The optimal matching without replacement between cells of identical rows, in any space.
 
-    It fills as many of the focal units' slots for matches as it can, at the least total distance.
-    The Dulmage-Mendelsohn decomposition splits that into transportation problems, in each of which
-    one side is used in full:
+    Focal units look for matches, and the reservoir is the other arm. Each focal unit has a slot for
+    each of ``needed`` matches, and its first ``least`` slots take precedence. As many slots as
+    possible are filled, at the least total distance. The Dulmage-Mendelsohn decomposition splits
+    that into transportation problems, in each of which one side is used in full:
 
     1. The crowded focal cells, which cannot all get ``least`` matches for each unit, receive all
        the scarce reservoir units for which they compete.
@@ -72,10 +73,12 @@ def _shortage(
 ) -> tuple[Bools, Bools]:
     """Masks of the focal cells that compete for too few units, and of the cells that hold those.
 
-    Each of the ``focal`` cells wants ``demand`` units of the ``reservoir`` cells. A maximum flow on
-    the shortlist's links finds the bottleneck. It may be due only to links that are not listed, so
-    crowded cells with incomplete lists (a finite horizon) are linked to reservoir cells outside it,
-    and the flow is found again, until no such link exists.
+    A cell is a set of identical rows. Each of the ``focal`` cells wants ``demand`` units of the
+    ``reservoir`` cells as matches, and the two masks are over those two lists. A maximum flow on
+    the shortlist's links (the pairs considered so far) finds the crowded focal cells and the scarce
+    reservoir cells. The shortage may arise only because some links are not yet listed. So crowded
+    cells with incomplete lists (a finite horizon) are linked to reservoir cells that are not
+    scarce, and the flow is found again, until no such link exists.
     """
     while True:
         crowded, scarce = bottleneck(
@@ -89,10 +92,11 @@ def _shortage(
 def check_size(slots: Slots) -> None:
     """Raise a LimitError if optimal matching would take too much memory or time.
 
-    Memory follows the pairs of cells (sets of identical rows) in the first lists of nearest
-    neighbours. Time follows the pairs of a focal cell that competes for its matches and any
-    reservoir cell of its stratum. Their share is estimated on a subsample, and only if all the
-    pairs together pass the limit.
+    The memory grows with the number of pairs of cells (sets of identical rows) in the first lists
+    of nearest neighbours. The time grows with the number of contested pairs: those of a focal cell
+    (one that looks for matches) that must compete for its matches, and any reservoir cell (one of
+    the other arm) in its stratum. The share of pairs that are contested is estimated on a
+    subsample, and only if the number of all pairs exceeds the limit.
     """
     focal, reservoir = (slots.cells_of(arm) for arm in (slots.focal_arm, not slots.focal_arm))
     if not len(reservoir):
@@ -122,10 +126,14 @@ def check_size(slots: Slots) -> None:
 def _contested_share(slots: Slots, choices: Ints, step: int) -> float:
     """The estimated share of all pairs of cells whose focal cell competes for its matches.
 
-    A trial on every ``step``-th unit of each arm, by priority, links each focal cell to its nearest
-    reservoir cells. It is contested if a maximum flow on those links may leave it short, and its
-    list is incomplete. Each focal cell counts by its ``choices``, the number of reservoir cells in
-    its stratum.
+    The share predicts how long optimal matching would take. A cell is a set of identical rows;
+    focal cells look for matches, and reservoir cells supply them.
+
+    A trial on every ``step``-th unit of each arm, in order of priority in a tie, links each focal
+    cell to its nearest reservoir cells. A focal cell is contested if a maximum flow on those links
+    may leave it short of matches, and it has possible matches that are not listed (a finite
+    horizon). Each focal cell is weighted by its ``choices``, the number of reservoir cells in its
+    stratum.
     """
     rows = np.argsort(
         slots.priorities + len(slots.priorities) * slots.cells.treated[slots.cells.of_row]

@@ -45,11 +45,13 @@ def transport(
 ) -> Shipments:
     """The solution of a transportation problem between cells, at the least total distance.
 
-    Each of the ``senders`` sends its whole size, which the shortlist holds, and each of the
-    ``receivers`` takes from ``low`` to ``high``. This is column generation: find the cheapest flow
-    on the shortlist's links, add any others that could lower the total, and repeat until there are
-    none. If a flow takes many phases, it goes on by cost scaling: with costs rounded to a coarse
-    ``step``, and then to finer ones, down to 1.
+    A cell is a set of identical rows, and a unit sent from one cell to another is a match. Each of
+    the ``senders`` sends its whole ``shortlist.size``, and each of the ``receivers`` takes from
+    ``low`` to ``high`` units. The result lists the sending cell, the receiving cell and the amount
+    for each pair that is used. This is column generation: find the cheapest flow on the shortlist's
+    links (the pairs considered so far), add any other links that could lower the total, and repeat
+    until there are none. If a flow takes many phases of the primal-dual method, the search goes on
+    by cost scaling: with costs rounded to a coarse ``step``, and then to finer ones, down to 1.
     """
     if not len(senders):
         return Shipments(senders, senders, senders)  # all empty
@@ -78,8 +80,11 @@ class _Transport:
     ) -> None:
         """Start with the shortlist's links between these cells, no flow, and prices of 0.
 
-        Each receiver is to take from ``low`` to ``high``. A link's cost is its distance as a whole
-        number of ``unit``, a tiny share of a short link, so that sums of costs are exact.
+        ``senders`` and ``receivers`` are cells (sets of identical rows) of opposite arms, a link is
+        a pair of them, and a link's flow is its number of matches. Each receiver is to take from
+        ``low`` to ``high`` matches, and its price is its dual variable. A link's cost is its
+        distance as a whole number of ``unit``, a tiny share of a short link, so that sums of costs
+        are exact.
         """
         self.shortlist = shortlist
         self.cells = shortlist.cells
@@ -104,11 +109,12 @@ class _Transport:
     def solve_on_links(self, step: float, max_phases: float = np.inf) -> bool:
         """Move to the cheapest flow on the present links, and return whether it was reached.
 
-        The primal-dual method starts from the present flow and prices, with costs rounded to
-        multiples of ``step``. It gives up after ``max_phases``. Either way its flow and prices are
-        stored.
+        The primal-dual method starts from the present flow (the number of matches on each link) and
+        prices (the receivers' dual variables), with costs rounded to multiples of ``step``. It
+        gives up after ``max_phases`` rounds of changing the prices and adding flow. The flow and
+        prices are stored whether or not it finished.
         """
-        # Most of a large reservoir has no link, and would only slow each phase.
+        # Among very many receivers most have no link, and would only slow each phase.
         linked = np.bincount(self.links.receiver, minlength=len(self.receivers)) > 0
         solver = PrimalDual(
             self.links._replace(receiver=(np.cumsum(linked) - 1)[self.links.receiver]),
@@ -128,10 +134,11 @@ class _Transport:
     def add_cheaper_links(self, step: float) -> bool:
         """Add links that could save a sender more than ``step``, and return whether any is new.
 
-        This is the pricing step of column generation. A link saves if its cost plus its receiver's
-        price is below its sender's present least total. Only senders whose lists of neighbours are
-        too short to rule that out are examined. Links are coded as sender * len(receivers) +
-        receiver, and the new ones are inserted in that order, with no flow.
+        This is the pricing step of column generation. A link is a possible pair of a sender and a
+        receiver, and its total is its cost plus the receiver's price (dual variable). A link saves
+        if its total is below the least total among its sender's present links. Only senders whose
+        lists of neighbours are too short to rule that out are examined. Links are coded as sender *
+        len(receivers) + receiver, and the new ones are inserted in that order, with no flow.
         """
         to_beat = self.least_total - step
         candidates = [self._longer_lists(self._unsure_senders(to_beat))]
@@ -156,8 +163,11 @@ class _Transport:
     def _longer_lists(self, unsure: Ints) -> Ints:
         """Links from the ``unsure`` senders to more of their nearest receivers, if those are many.
 
-        Among very many receivers, one longer search spares most senders the comparison with them
-        all. Each sender gets it once. Links are coded as sender * len(receivers) + receiver.
+        ``unsure`` holds the positions in ``self.senders`` of those that may have a cheaper link
+        than any yet listed. Among very many receivers, one longer search for neighbours spares most
+        such senders a comparison with every receiver. Each sender gets that search only once, and
+        the result is empty if no stratum has so many receivers. Links are coded as sender *
+        len(receivers) + receiver.
         """
         unsure = unsure[~self.has_long_list[unsure]]
         if (
@@ -173,7 +183,9 @@ class _Transport:
     def _by_stratum(self, unsure: Ints) -> Iterator[tuple[Ints, Ints]]:
         """Each stratum's ``unsure`` senders, if it has any, with all that stratum's receivers.
 
-        Both are given as places in ``senders`` and ``receivers``.
+        An unsure sender may have a cheaper link than any yet listed, and so must be compared with
+        every receiver of its stratum. Senders and receivers are given as positions in
+        ``self.senders`` and ``self.receivers``.
         """
         stratum = strata(self.cells)
         unsure = unsure[np.argsort(stratum[self.senders[unsure]], kind="stable")]
@@ -186,13 +198,15 @@ class _Transport:
     def _cheaper_links(self, rows: Ints, columns: Ints, to_beat: Floats) -> Iterator[Ints]:
         """Batches of links worth adding, each coded as sender * len(receivers) + receiver.
 
-        The senders ``rows`` are compared with all the receivers ``columns``, a block at a time. A
-        link's total is its cost plus its receiver's price, or infinite if a caliper or a forbidden
-        group bars it. A sender can save if some total is below its ``to_beat``.
+        ``rows`` and ``columns`` are positions in ``self.senders`` and ``self.receivers``. Every
+        such sender is compared with every such receiver, a block at a time. A link's total is its
+        cost plus its receiver's price (dual variable), or infinite if a caliper or a forbidden
+        group bars it. A sender can save if some total is below the sender's entry in ``to_beat``,
+        which is just under the least total of its present links.
 
         The cheapest few receivers would be the same for many senders. So a sender that can save
         gets the best of each of several groups of receivers, and lastly each receiver is linked to
-        the sender that would save most by it.
+        the sender that would save most by that link.
         """
         # Deal the receivers into equal groups, which lie end to end. A few repeat to fill them.
         group_size = -(-len(columns) // _RECEIVER_GROUPS)
@@ -234,7 +248,10 @@ class _Transport:
 def _short_link(sender: Ints, length: Floats, rounding: Floats) -> float:
     """The lower quartile of the senders' shortest distances that exceed their rounding error.
 
-    It sets the scale of the costs, and far-off rows cannot raise it.
+    Link i has the distance ``length[i]`` and belongs to ``sender[i]``, and ``rounding`` is each
+    sender's rounding error. The result sets the scale on which distances are rounded to whole
+    costs, and a low quantile is used so that far-off rows cannot raise it. The result is 1 if no
+    distance exceeds its rounding error.
     """
     shortest = np.full(len(rounding), np.inf)
     np.minimum.at(shortest, sender, np.where(length > rounding[sender], length, np.inf))
