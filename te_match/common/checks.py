@@ -81,7 +81,9 @@ def check_covariate(option: str, name: Any, known: Collection[str]) -> None:
 def check_known(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
     """Raise OptionError, with a hint at what was meant, if a given option's name is not valid.
 
-    ``owner`` names the model or method that takes the options, as the message should print it.
+    ``given`` holds the names of the options that the user passed, and ``valid`` holds the names
+    that are accepted. ``owner`` names the model or method that takes the options, as the message
+    should print it.
     """
     for name in given:
         if name not in valid:

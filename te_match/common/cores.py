@@ -58,8 +58,10 @@ class _SharedLimit:
     def __call__(self) -> Iterator[None]:
         """Keep BLAS to one thread within a ``with`` block.
 
-        Each entry stacks the limit that it found, and each exit restores the top of the stack, so
-        the original limit comes back last in whatever order the threads leave.
+        BLAS is the linear algebra library behind numpy, and it has one limit on threads for the
+        whole process. Each entry to the block pushes the limit that it found on to a stack, and
+        each exit restores the top of the stack, so the original limit comes back last in whatever
+        order the threads leave.
         """
         with self._lock:
             self._limits.append(_blas().limit(limits=1))

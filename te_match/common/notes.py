@@ -124,8 +124,9 @@ class Note:
 def across_rows(notes_by_row: Mapping[Row, Sequence[Note]]) -> list[Note]:
     """The notes of several estimates as one list, from each estimate's name and its own notes.
 
-    A note that every estimate has stands as it is. Any other records the rows (the names of the
-    estimates) that have it, and appears once for all of them.
+    A row is the name of one estimate, such as a subgroup's. A note that every estimate has is
+    listed once, unchanged. Any other note is also listed once, and records the rows that have it,
+    so that its text can name them.
     """
     note_lists = list(notes_by_row.values())
     shared = [
@@ -143,9 +144,10 @@ def across_rows(notes_by_row: Mapping[Row, Sequence[Note]]) -> list[Note]:
 def across_imputations(notes_by_imputation: Sequence[Iterable[Note]]) -> list[Note]:
     """The notes of several imputed data sets, merged into one list without repeats.
 
-    Notes of one kind on one row (an estimate, such as a subgroup's) are represented by those of
-    the first imputation that has any. Unless every imputation has those very notes, they record
-    which imputations have that kind, so that the text can say so.
+    A note's kind is what it says, apart from its figures, and its rows name the estimates (such as
+    subgroups') that it concerns. For each kind and row, the notes kept are those of the first
+    imputation that has any. Unless every imputation has exactly those notes, each kept note records
+    which imputations have a note of its kind, so that the text can say so.
     """
     total = len(notes_by_imputation)
     if total == 1:

@@ -63,9 +63,9 @@ def _run_in_batches(
 ) -> Iterator[list[Result]]:
     """Yield the results of the job's ``n_calls`` calls in order, a batch at a time.
 
-    The batches go to joblib's workers if there are several, and otherwise each call runs here as a
-    batch of its own. ``entropy`` seeds the calls' random return_as. An ``n_jobs`` that the user did
-    not set leaves the choice to ``joblib.parallel_config``.
+    The batches go to joblib's workers if there are several workers or a Dask cluster, and otherwise
+    each call runs here as a batch of its own. ``entropy`` seeds the calls' random streams. An
+    ``n_jobs`` that the user did not set leaves the choice to ``joblib.parallel_config``.
     """
     if n_jobs is None or isinstance(n_jobs, DefaultNumber):
         # Nobody can have configured joblib without importing it, which is slow.

@@ -132,8 +132,10 @@ class Span:
     def outside(self, raw: Floats) -> Bools:
         """Which of these rows lie outside the span, so that a fit in it cannot predict them.
 
-        Such a row differs, by more than rounding error, in a column that was constant in the rows
-        that made the span, or breaks a linear relation that held among their columns.
+        The span is the set of affine combinations of the rows on which a fit was made, and ``raw``
+        holds other rows in the original units. A row outside the span differs, by more than
+        rounding error, in a column that was constant in the rows that made the span, or breaks a
+        linear relation that held among their columns.
         """
         constant = self.scale == 0
         level = self.center[constant]
@@ -160,10 +162,10 @@ class Span:
 def standardise(raw: Floats, weights: Floats | None = None) -> Standardised:
     """The columns centred and divided by their standard deviations, with their correlations.
 
-    ``weights`` are frequencies: the standard deviation (ddof 1) is that of the rows repeated so
-    many times. The centre is a typical value and not the mean, so that an outlier costs the other
-    values no digits. A column whose spread is within the error of storing it as float64 counts as
-    constant: its values and its scale are 0.
+    ``weights`` are frequencies: the standard deviation (ddof 1) is that of the rows each repeated
+    as often as its weight. The centre is the median of some evenly spaced rows and not the mean, so
+    that subtracting it loses no precision even if there is a wild outlier. A column whose spread is
+    within the error of storing it as float64 counts as constant: its values and its scale are 0.
     """
     center = typical(raw)
     values = np.subtract(raw, center, order="F")
@@ -174,7 +176,8 @@ def standardise(raw: Floats, weights: Floats | None = None) -> Standardised:
         if _is_whole(raw[:, column]):
             storage_error[column] = 0
     varies = extent > 2 * storage_error
-    # Squares of very large or small values would overflow or vanish.
+    # Each column is first scaled to lie within -1 and 1, since the squares of very large or very
+    # small values would overflow or vanish.
     values *= np.divide(1, extent, where=varies, out=np.zeros_like(extent))
     n_units = len(raw) if weights is None else weights.sum()
     totals, products = _sums(values, weights)
@@ -221,9 +224,10 @@ class _Basis(NamedTuple):
 def _find_span(columns: Standardised) -> Span:
     """The linearly independent columns, and the matrix that makes them uncorrelated (whitening).
 
+    A regression or a metric then works in those uncorrelated coordinates, free of collinearity.
     Usually the Cholesky factor of the correlation matrix shows that every varying column is far
-    from collinear with the earlier ones, and its inverse is the whitening. Otherwise the slower
-    and more accurate Gram-Schmidt process decides which columns to keep.
+    from collinear with the earlier ones, and its inverse is the whitening. Otherwise the slower and
+    more accurate Gram-Schmidt process decides which columns to keep.
     """
     varying = np.flatnonzero(columns.scale > 0)
     try:
@@ -255,9 +259,11 @@ def _gram_schmidt(columns: Standardised, varying: list[int]) -> _Basis:
 
     This is the Gram-Schmidt process with reorthogonalisation, run on a triangular factor of the
     correlation matrix, whose columns have the same inner products as the data's. A column is kept
-    if its residual on the kept ones is longer than rounding error could make it. For any other,
-    the result records its relation: the combination of columns that is constant. A column is also
-    listed as imprecise if the error of storing values far from zero could have decided its fate.
+    if its residual on the columns kept so far is longer than rounding error could make it. For any
+    other column, the result records its relation: the combination of columns that is constant. A
+    column is also listed as imprecise if the error of storing values far from zero could have
+    decided whether it is kept. The result also holds ``inverse_root``, the matrix that maps the
+    kept columns to uncorrelated coordinates with variance 1.
     """
     root = _correlation_root(columns)
     size = len(varying)
@@ -298,9 +304,9 @@ def _gram_schmidt(columns: Standardised, varying: list[int]) -> _Basis:
 def _correlation_root(columns: Standardised) -> Floats:
     """The upper triangular R for which R'R is the columns' correlation matrix.
 
-    It comes from a QR decomposition of the data, since forming their products would halve the
-    accurate digits. Rows are taken a block at a time, to save memory. A leading constant column
-    centres the others, and is then dropped.
+    R serves to find collinear columns. It comes from a QR decomposition of the data, since forming
+    the correlation matrix first would halve the number of accurate digits. Rows are taken a block
+    at a time, to save memory. A leading constant column centres the others, and is then dropped.
     """
     triangle = np.zeros((0, len(columns.scale) + 1))
     for start in range(0, len(columns.values), _ROWS_AT_ONCE):
@@ -315,10 +321,14 @@ def _correlation_root(columns: Standardised) -> Floats:
 def _rounding_noise(columns: Standardised, relation: Floats, column: int) -> float:
     """The largest residual that rounding could leave of a column that is truly collinear.
 
-    The residual is the combination ``relation`` of the standardised columns, in which the one at
-    position ``column`` has the coefficient 1. The bound, in standard deviations, is the error of
-    float64 arithmetic. If the column looks cut off, by float32 or by a text file's few digits, it
-    is raised to the error that such cuts in the columns involved would add up to, within a cap.
+    A column is dropped as collinear if its residual on the earlier columns is within this bound.
+    ``relation`` holds the residual's coefficients on the standardised columns, and the coefficient
+    at the position ``column`` is 1.
+
+    The bound is in standard deviations, and is ordinarily the error of float64 arithmetic. The
+    column may look as if it had been stored with fewer digits, as float32 or in a text file. The
+    bound is then raised to the total error that such storage would cause in the columns involved,
+    up to a cap set by ``_FILE_NOISE``.
     """
     rows = thinned(columns.raw, 200)
     sizes = np.abs(relation)
@@ -335,9 +345,11 @@ def _rounding_noise(columns: Standardised, relation: Floats, column: int) -> flo
 def _last_digit(values: Floats, scale: float) -> float:
     """The size of the last digit of values that were cut off in storage, divided by ``scale``.
 
+    This measures the rounding error of storage, so that it is not mistaken for real variation.
     Values look cut off if float32 holds them all exactly, or if they all have at most twelve
-    significant decimal digits, as in a text file. The result is 0 for any others, for whole numbers
-    and for extreme magnitudes. ``scale`` is the values' standard deviation.
+    significant decimal digits, as in a text file. The result is 0 for any other values, for whole
+    numbers, for extreme magnitudes, and if the last digit is too coarse to be an error of storage.
+    ``scale`` is the values' standard deviation.
     """
     extent = np.abs(values).max()
     if not 1e-30 < extent < 1e30 or _is_whole(values):

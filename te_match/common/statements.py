@@ -44,8 +44,9 @@ class Statement:
         """The text of these notes without advice: each one's finding, then their consequence.
 
         Each finding is prefaced by the estimates (rows) and imputations that it concerns. To keep
-        the text short, only the first few notes give their figures, and many notes that raise no
-        warning are replaced by one sentence without figures, if their kind has one.
+        the text short, only the first few notes give their figures. If there are more than
+        ``_MOST_REMARKS`` notes and they raise no warning, they are all replaced by ``for_paper``,
+        their one sentence without figures, if they have such a sentence.
         """
         first = self.notes[0]
         if first.for_paper and not first.warning and len(self.notes) > _MOST_REMARKS:
@@ -70,8 +71,9 @@ class Statement:
     def in_words(self) -> str:
         """One sentence without figures for all these notes, prefaced by where they hold.
 
-        The preface names the estimates (rows) concerned, and says if only some imputations have the
-        note. A kind of note that has no such sentence gives its full findings instead.
+        The sentence is the notes' ``for_paper``, which suits a footnote. The preface names the
+        estimates (rows) concerned, and says if only some imputations have the note. A kind of note
+        that has no such sentence gives its full findings instead.
         """
         sentence = self.notes[0].for_paper
         if not sentence:
@@ -102,8 +104,8 @@ def raise_warnings(notes: Iterable[Note]) -> None:
     """Issue a Python warning for each kind of note that calls for one, at the user's own line.
 
     Nothing is issued inside ``quietly()``. A note that is to warn only once carries ``warned``, a
-    shared set of the kinds that have warned already: it is skipped if its kind is there, and
-    otherwise adds it.
+    shared set of the kinds that have warned already: the note is skipped if its kind is in that
+    set, and otherwise its kind is added.
     """
     if _QUIET.get():
         return

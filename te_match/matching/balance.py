@@ -124,10 +124,11 @@ class PoorBalance(Note):
 
     @property
     def _subgroup_variable(self) -> str | None:
-        """The variable that defines the subgroups that this note is about; None if there are none.
+        """The variable that defines the subgroups that this note concerns; None if there are none.
 
-        ``rows`` names the estimates concerned, each by labels of a variable and its level. A
-        panel's lead (the time since treatment) is such a label, but is no subgroup.
+        The advice names this variable in its call to ``balance_table``. ``self.rows`` names the
+        estimates that the note concerns, each by labels that hold a variable and its level. A
+        panel's lead (the time since treatment) is such a label, but does not define a subgroup.
         """
         for row in self.rows:
             for label in reversed(row):
@@ -141,9 +142,9 @@ class PoorBalance(Note):
 def weights_before(design: MatchedDesign, among: Bools | None = None) -> Floats:
     """The weight of each row's units in a comparison of the arms before matching.
 
-    It is the sampling weight, or 0 outside the mask ``among``. In a panel, the candidates (possible
-    controls) of each period are reweighted to count as much as its events (starts of treatment) do,
-    so that the arms are spread over the periods alike.
+    The weight is the sampling weight, or 0 for a row outside the mask ``among``, if that is given.
+    In a panel, the candidates (possible controls) of each period are reweighted to count as much as
+    its events (starts of treatment) do, so that the arms are spread over the periods alike.
     """
     sample = design.sample
     included = np.ones(len(sample)) if among is None else 1.0 * among
@@ -160,9 +161,10 @@ def weights_before(design: MatchedDesign, among: Bools | None = None) -> Floats:
 def standardising_sd(design: MatchedDesign, variances: dict[bool, float]) -> float:
     """The standard deviation that standardises a difference, from each arm's variance.
 
-    It is that of the arm that looks for matches, or the root mean variance if both do or if that
-    arm is constant. The variances are from before matching, so that only a smaller difference looks
-    like progress.
+    ``variances`` maps each arm (True for the treated) to its variance before matching, so that a
+    standardised difference shrinks only if the difference itself does. The result is the standard
+    deviation of the arm that looks for matches. If both arms look for matches, or that arm is
+    constant, it is the square root of the two arms' mean variance.
     """
     focal = [variances[arm] for arm in design.spec.focal_arms]
     return float(np.sqrt(np.mean(focal) or np.mean(list(variances.values()))))
@@ -171,8 +173,9 @@ def standardising_sd(design: MatchedDesign, variances: dict[bool, float]) -> flo
 def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tuple[float, float]:
     """The weighted mean and variance; NaN for both if the weights sum to 0.
 
-    Each weight is a row's total over its units. If ``counts`` gives the rows' numbers of units, the
-    variance has Bessel's correction for weighted data, and otherwise it has none.
+    A row may stand for several identical units, and its weight is then the sum of their weights. If
+    ``counts`` gives the rows' numbers of units, the variance has Bessel's correction for weighted
+    data, and otherwise it has no correction.
     """
     total = weights.sum()
     if not total:
@@ -197,10 +200,11 @@ def effective_matches(design: MatchedDesign) -> dict[bool, float]:
 def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
     """The standardised differences left after matching that are large and beyond chance.
 
-    Each variable that was matched on gets a z test of its weighted difference in means, against
-    the standard error that random assignment would give it, with Bonferroni's correction. If
-    ``clusters`` gives each row's cluster, the clustered standard error is used where it is larger.
-    The largest difference comes first.
+    Each variable that was matched on gets a z test of its weighted difference in means, against the
+    standard error that random assignment would give that difference. The tests have an overall
+    level of 1%, by Bonferroni's correction, and a standardised difference is large if it exceeds
+    ``LARGE_GAP`` in size. If ``clusters`` gives each row's cluster, the clustered standard error is
+    used where it is larger. The largest difference comes first.
     """
     sample = design.sample
     used = np.flatnonzero(design.unit_weights)
@@ -209,7 +213,9 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
     # Each row's share of its arm, so that the signed shares give a difference in means.
     shares = sample.counts[used] * weights / design.n_focal
     signed = np.where(treated, shares, -shares)
-    # Heavy reuse of a few matches makes large gaps likely, but does not excuse them.
+    # The factor is the units' sum of squared matching weights, divided by the number of units that
+    # found matches (``n_focal``). It is capped at its value under a usual amount of reuse: heavy
+    # reuse of a few matches makes large gaps likely, but does not excuse them.
     variance_factor = min(dot(shares, weights), _usual_variance_factor(design))
     std_error_per_sd = np.sqrt(variance_factor / design.n_focal)
     shares /= 2  # from here on, of both arms together
@@ -227,7 +233,8 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
         mean = dot(shares, centred)
         matched_sd = np.sqrt(max(dot(shares, centred**2) - mean**2, 0))
         std_error = std_error_per_sd * matched_sd
-        # A gap within two standard errors cannot pass the test, so it is spared the rest.
+        # The critical value is above 2, so a gap within two standard errors cannot be significant,
+        # and needs no further work.
         if clusters is not None and abs(gap) > 2 * std_error > 0:
             within_arm = centred - mean - np.where(treated, gap, -gap) / 2
             std_error = max(std_error, np.linalg.norm(sum_by(clusters[used], signed * within_arm)))
@@ -269,10 +276,14 @@ def balance_notes(
 ) -> list[Note]:
     """A note on poor balance, or else on heavily reused matches, if there is either.
 
-    ``adjusted_for`` names the terms of the bias regression, and ``clusters`` gives each row's
-    cluster, if any. Imbalance is serious, and so raises a warning, if a gap is very large, if the
-    regression does not hold its term (for a score, every covariate), or if a few matches carry the
-    comparison. Otherwise it is only noted.
+    ``adjusted_for`` names the terms of the regression that corrects the estimate for imbalance, and
+    ``clusters`` gives each row's cluster, if any. A gap is a standardised difference that is large
+    and beyond chance.
+
+    Imbalance is serious, and so raises a warning, in three cases: a gap exceeds
+    ``_VERY_LARGE_GAP``; the regression lacks a gap's term (for a gap in a score, lacks any
+    covariate); or a few heavily reused matches carry the comparison. Otherwise the imbalance is
+    noted without a warning.
     """
     key = ("imbalances", None if clusters is None else fingerprint(clusters))
     gaps = design.cache.get_or_compute(key, lambda: imbalances(design, clusters))
@@ -286,10 +297,11 @@ def balance_notes(
         or not (covers_all if gap.is_score else gap.term in adjusted)
         for gap in gaps
     )
-    # A prognostic score sets out to balance only itself.
+    # Matching on a prognostic score aims to balance only that score, so gaps in the covariates
+    # alone are not serious.
     is_serious &= design.spec.metric.score != PROGNOSTIC or any(gap.is_score for gap in gaps)
     note = PoorBalance(
-        # As printed, so that rows whose notes read alike share one.
+        # Rounded as printed, so that estimates whose notes read alike share one note.
         gaps=tuple(gap._replace(std_diff=round(gap.std_diff, 2)) for gap in gaps),
         reuse=reuse,
         is_serious=is_serious,

@@ -106,8 +106,9 @@ def _indicator(factor: str, levels: Levels, number: int) -> Variable:
 def _exact_variables(design: MatchedDesign) -> Iterator[Variable]:
     """Yield the variables that were matched exactly, as rows of a balance table.
 
-    A numeric one stands as it is, and any other gives an indicator for each of its commonest
-    levels. A panel's period, which is always matched exactly, is left out.
+    A numeric variable is yielded as it is. Any other variable gives an indicator for each of its
+    levels, or for only the commonest if it has more than ``_MOST_EXACT_LEVELS``. A panel's period,
+    which is always matched exactly, is left out.
     """
     periods = design.sample.periods
     for name in design.sample.exact:

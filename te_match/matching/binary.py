@@ -81,14 +81,16 @@ def fit_binary(
         # The information matrix is None for as long as the fit has not converged.
         coefficients, information = _newton(design, signs, weights, link, coefficients, ridge)
         index = np.einsum("ij,j->i", design, coefficients)
+        # A row is uncertain while its fitted chance of the other arm is not negligible.
         uncertain = (probability(-signs * index, link) > _CERTAIN) & ~separated
         if information is not None and (uncertain | separated).all():
             break
         if not uncertain.any():
             information = None
             break
-        # Only rows whose arm is still uncertain inform the fit. A row outside their span is
-        # separated: its index can grow without limit, and the likelihood only gains.
+        # Only rows whose arm is still uncertain inform the fit. A row whose terms lie outside the
+        # linear span of those rows is separated: its index can grow without limit while theirs stay
+        # fixed, and the likelihood only rises.
         uncertain_span = standardise(terms[uncertain], counts[uncertain]).span
         has_lost_rank = len(uncertain_span.kept) < len(span.kept)
         newly_separated = ~uncertain & ~separated & has_lost_rank
@@ -112,11 +114,12 @@ def _newton(
 ) -> tuple[Floats, Floats | None]:
     """A logit's or probit's coefficients after a limited number of Newton steps from ``start``.
 
-    Also returns the information matrix, or None if the steps have not converged. ``signs`` is 1 for
-    a treated row and -1 for a control, so a row's margin, its sign times its linear index, is
-    positive when its own arm is the likelier. ``weights`` are frequencies, and ``ridge`` penalises
-    every coefficient but the first, the constant. Without a penalty, a long step is halved until
-    the likelihood does not fall.
+    Also returns the information matrix, or None if the steps have not converged. ``design`` is the
+    matrix of regressors, and ``link`` is "logit" or "probit". ``signs`` is 1 for a treated row and
+    -1 for a control, so a row's margin, its sign times its linear index, is positive when its own
+    arm is the likelier. ``weights`` are frequencies, and ``ridge`` penalises every coefficient but
+    the first, the constant. Without a penalty, a step that changes some margin by at least half of
+    1 + its absolute value is halved until the likelihood does not fall.
     """
     penalty = np.r_[0, np.full(len(start) - 1, ridge)]
     coefficients = start
@@ -163,7 +166,8 @@ def _step_length(margin: Floats, change: Floats, weights: Floats, link: str) -> 
     """The share of a Newton step to take, halved from 1 until the likelihood does not fall.
 
     ``margin`` is each row's linear index, with its sign reversed for a control, and ``change`` is
-    what the whole step would add to it. ``weights`` are the rows' frequencies.
+    what the whole step would add to the margin. ``weights`` are the rows' frequencies. The halving
+    stops in any case once the share is below 1e-12.
     """
     log_probability = special.log_expit if link == "logit" else special.log_ndtr
     # The log-likelihood is negative, so this allows it to fall by a rounding error.

@@ -106,8 +106,9 @@ class Bins:
     def notes(self, variable: str | None) -> list[Note]:
         """A note, which warns, if the variable was cut more coarsely than was asked.
 
-        Either the user's edges left a single bin, or tied values merged some quantile bins. Neither
-        matters if every bin holds just one value. ``variable`` is None for the propensity score.
+        Either the user's edges left a single bin, or tied values merged some quantile bins. There
+        is no note if every bin holds just one distinct value, since the matches in that variable
+        are then exact. ``variable`` is the covariate's name, or None for the propensity score.
         """
         if not self.mixes_values:
             return []
@@ -121,7 +122,7 @@ class Bins:
         """The inner edges of the bins: the user's own, equally spaced ones, or quantiles.
 
         Each value stands for ``counts`` units. Quantiles interpolate linearly between order
-        statistics, as numpy's default does, as if the values were repeated so many times.
+        statistics, as numpy's default does, as if each value were repeated by its count.
         """
         if self.kind == "edges":
             return np.array(self.given_edges)
@@ -169,12 +170,13 @@ class Coarsening:
 def coarsened(
     sample: Sample, coarsening: Coarsening, score: Score | None, focal_arms: tuple[bool, ...]
 ) -> tuple[Sample, Coarsening]:
-    """The sample with its strata subdivided by bins, and the rules as the sample filled them.
+    """The sample with its strata subdivided by bins, and the rules with a record of their use.
 
-    Units share a new stratum if they share their exact variables and every bin. ``score`` is the
-    propensity score, if there is one, and ``focal_arms`` are the arms that look for matches, among
-    which its quantiles are taken. The strata without bins are kept too, so that a resample can be
-    cut afresh.
+    ``coarsening`` holds the rules for cutting each variable into bins, and is returned with a
+    record of how many bins hold units. Units share a new stratum if they share their exact
+    variables and every bin. ``score`` is the propensity score, if there is one, and its quantiles
+    are taken within ``focal_arms``, the arms that look for matches. The strata without bins are
+    kept too, so that a resample can be cut afresh.
     """
     uncut = sample.stratum if sample.uncut_strata is None else sample.uncut_strata
     coarsening, bins_by_variable = _cut(sample, coarsening, score, focal_arms)
@@ -193,9 +195,11 @@ def _cut(
 ) -> tuple[Coarsening, list[Ints]]:
     """The rules with a record of how their bins were filled, and each row's bin in each variable.
 
-    A factor's bins are its levels, and a covariate with two values has a bin for each. Other
-    covariates, and the propensity ``score``, are cut at their rules' edges. The score's quantiles
-    are those within ``focal_arms``, the arms that look for matches.
+    ``coarsening`` holds the rules for cutting each variable into bins. The list has an array of the
+    rows' bin numbers for each variable. A factor's bins are its levels, and a covariate with two
+    values has a bin for each. Other covariates, and the propensity ``score``, are cut at their
+    rules' edges. The score's quantiles are those within ``focal_arms``, the arms that look for
+    matches.
     """
     covariates = sample.covariates
     codes = [covariates.factors[name].codes for name in coarsening.factors]
@@ -209,7 +213,7 @@ def _cut(
         # A value on an edge belongs above it, whatever rounding has done to either.
         magnitude = max(-values.min(), values.max()) if bins.kind == "width" else np.abs(edges)
         codes.append(_edges_passed(values, edges - 4 * EPSILON * magnitude))
-        # Bins of equal width may well be empty.
+        # Empty bins of equal width are normal and get no note, so their filling is not recorded.
         columns[column] = bins if bins.kind == "width" else bins.filled_by(values, codes[-1])
     if (rule := coarsening.propensity) is not None:
         assert score is not None
@@ -244,7 +248,8 @@ def coarsening_from(option: Any, sample: Sample) -> Coarsening | None:
 
     The option is True, for every covariate, or a mapping from the names of covariates, or of the
     propensity score, to their bins. Factors are never cut, and nor is a covariate with two values
-    unless edges are given for it: they are matched exactly.
+    unless edges are given for it: they are matched exactly. Raises OptionError if the option is
+    malformed, names an unknown variable or gives bins for a factor.
     """
     covariates = sample.covariates
     if isinstance(option, bool | np.bool_ | None):
@@ -298,9 +303,9 @@ def _is_two_valued(values: Floats) -> bool:
 def _bins_from(name: str, value: Any, n_units: int) -> Bins:
     """The rule for the variable ``name``, from the user's entry for it in ``coarsen``.
 
-    True gives bins of equal width, as many as Sturges' rule sets for ``n_units``; an integer gives
-    so many of them; text such as "q4" gives quantile bins; and a list gives the edges, of which
-    infinite ones are ignored. Anything else raises OptionError.
+    True gives bins of equal width, as many as Sturges' rule sets for a sample of ``n_units``. An
+    integer gives that number of bins of equal width. Text such as "q4" gives quantile bins. A list
+    gives the edges, and any infinite edge is ignored. Anything else raises OptionError.
     """
     value = value.tolist() if hasattr(value, "tolist") else value
     if value is True:

@@ -111,9 +111,11 @@ class MatchedDesign:
     def imputed(self, values: Floats) -> Floats:
         """For each focal row, the weighted mean of ``values`` over its matches; else 0.
 
-        A focal row is one that looked for matches and found them. Matches link nodes, which are
-        sets of interchangeable rows, so the values are first totalled by node. A subgroup's design
-        fills in the focal rows outside the subgroup too.
+        A focal row is one that looked for matches and found them. If ``values`` is the outcome, the
+        mean is that row's imputed outcome in the other arm. Matches link nodes, which are sets of
+        interchangeable rows, so the values are first totalled by node, each times its row's
+        ``mass`` (number of units times sampling weight). A subgroup's design fills in the focal
+        rows outside the subgroup too.
         """
         matches = self.matches
         size = len(self.matches.count)
@@ -126,9 +128,10 @@ class MatchedDesign:
     def usage_by(self, members: Bools, power: int = 1) -> Floats:
         """For each row, the weight with which each of its units serves as a match of ``members``.
 
-        A unit's usage K is the sum of its shares in the matched sets of the focal units, each times
-        that focal unit's sampling weight. This counts only the focal rows that the mask ``members``
-        selects. With ``power=2`` it is K', the sum of the squares of those terms.
+        Each focal unit (one that looks for matches) divides its sampling weight among its matches.
+        A unit's usage, K, is the total that it receives in this way. Only the focal rows that the
+        mask ``members`` selects are counted here. With ``power=2`` the result is K', the sum of the
+        squares of the amounts received, which variances need.
         """
         matches = self.matches
         w = self.w**power
@@ -155,9 +158,10 @@ class MatchedDesign:
         """The design for a subgroup: only the focal units in ``members``, with the same matches.
 
         Focal units are those that look for matches, and ``members`` is a mask over all rows.
-        Sampling weights are rescaled to average 1 over the subgroup, and the counts of units left
-        out and the cache start afresh, so its weights, balance and checks are those that it would
-        have alone.
+        Sampling weights are rescaled to average 1 over the subgroup, and so are their totals in the
+        graph of matches (``mass`` and ``squared_mass``). The counts of units left out are set to 0
+        and the cache is emptied, so that the weights, balance and checks describe the subgroup
+        alone.
         """
         members = members & self.is_focal
         n_focal = self.sample.counts[members].sum()
@@ -188,8 +192,8 @@ class MatchedDesign:
     def on_rows(self, rows: Ints) -> "MatchedDesign":
         """The same design on only these rows, which must include every row that is in a match.
 
-        It serves when unused rows lack an outcome. The cells (sets of identical rows) are counted
-        again, and the cache of searches among them starts afresh.
+        This is for dropping rows that lack an outcome but are in no match. The cells (sets of
+        identical rows) are counted again, and the cache of searches among them starts afresh.
         """
         if len(rows) == len(self.sample):
             return self
@@ -227,7 +231,8 @@ def read_only(values: Floats) -> Floats:
 def rematching_notes(spec: Specification) -> list[Note]:
     """Notes on what is redone, and what is held fixed, when a resample is matched again.
 
-    They apply to genetic weights, coarsened bins and kernels, if the specification has them.
+    There is one note each for genetic weights, coarsened bins and a kernel, if the specification
+    has them.
     """
     notes: list[Note] = []
     if isinstance(spec.metric, Genetic):
@@ -272,7 +277,7 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     """A note that counts the pairs whose match was an arbitrary pick among identical units.
 
     That happens when ties are not all kept, and only some of the units of a cell (a set of
-    identical rows) were taken. The estimate then depends on which they were.
+    identical rows) were taken. The estimate then depends on which of those units were taken.
     """
     spec = design.spec
     cells = design.cells
@@ -280,7 +285,8 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
         return []
     source, target, _ = design.matches.pairs
     cell = design.cell_of_node[target]
-    # With replacement, each focal unit has its own pick of a cell.
+    # With replacement, each unit that looks for matches picks from the whole cell afresh, so the
+    # units taken are counted for each source. Without it, they are counted over all sources.
     picks = source * len(cells) + cell if spec.replace else cell
     _, pick_of_pair, n_taken = np.unique(picks, return_inverse=True, return_counts=True)
     n_arbitrary = int(np.sum(n_taken[pick_of_pair] < cells.points.count[cell]))

@@ -59,8 +59,8 @@ class UnmatchedUnits(Note):
     def _fate(self) -> str:
         """The words that follow "n of N units" to say why they were left unmatched.
 
-        Either they had too few eligible matches, or, without replacement, other units took those
-        that they had (they were crowded out). If both happened, each is counted.
+        Either the units had too few eligible matches or, without replacement, other units took
+        their matches (they were crowded out). If both happened, the words give a count for each.
         """
         least = self.min_neighbors
         shortage = "no eligible match" if least == 1 else f"fewer than {least} eligible matches"

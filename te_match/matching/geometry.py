@@ -66,8 +66,8 @@ def place(
     A resample passes the original sample's, so that its calipers keep their widths.
 
     Returns the sample with any bins added to its strata; the specification with a record of how
-    those bins were filled; the rows as points, whose Euclidean distance is the metric; and the
-    scales, scores and calipers that were used.
+    those bins were filled; the rows as points, whose Euclidean distance is the metric; and a record
+    of the scales, scores, calipers and trimming that were used.
     """
     covariates = _standardised(sample, sample.covariates.values)
     scores = _scores(sample, spec, covariates)
@@ -80,11 +80,13 @@ def place(
     calipers = _covariate_calipers(sample, spec, scales)
     score_calipers = _score_calipers(spec, scores, scales)
     variables = Variables(sample, covariates, calipers, scores, scales.scores, score_calipers)
-    # No pair within the calipers is further apart than the radius.
+    # No pair within the calipers is further apart than the radius, so a search can stop there. An
+    # infinite radius is always safe.
     coordinates, rounding_error, radius, notes = spec.metric.place(variables)
     if not spec.metric.score and (covariates.scale != scales.covariates).any():
         radius = np.inf  # the calipers are not in this sample's own deviations
 
+    # The box has a column for each variable with a caliper, in units of that caliper's width.
     box, box_variables = _caliper_box(variables, scales)
     bandwidth = 1.0
     if spec.kernel is not None:
@@ -134,9 +136,10 @@ def _score_calipers(
 def _caliper_box(variables: Variables, scales: Scales) -> tuple[Floats, list[int | str]]:
     """A column for each variable with a caliper, in units of that caliper's width.
 
-    A pair is then within all calipers if it differs by at most 1 in every column. Also returns
-    what each column holds: a covariate's position, or a score's name. The calipers are in the
-    standard deviations of ``scales``, which in a resample are not the covariates' own.
+    A pair is then within all calipers if it differs by at most 1 in every column. Also returns what
+    each column holds: a covariate's position, or a score's name. The calipers are in the standard
+    deviations of ``scales``, which in a resample are not the covariates' own. A constant covariate
+    gets no column, since it rules out no pair.
     """
     covariates = variables.covariates
     calipers = variables.calipers
@@ -152,9 +155,11 @@ def _caliper_box(variables: Variables, scales: Scales) -> tuple[Floats, list[int
 def _kernel_box(spec: Specification, box: Floats, names: list[int | str]) -> tuple[Floats, float]:
     """The calipers' box with the kernel's variable first, and the bandwidth in that column.
 
-    The box has a column for each variable in ``names``, in caliper widths, and a search admits the
-    pairs that differ by at most 1 in each. The kernel's caliper is its bandwidth, and its column is
-    rescaled to admit just the pairs with a positive weight: under the normal kernel, all.
+    The box has a column for each variable in ``names`` (a covariate's position or a score's name),
+    in caliper widths, and a search admits the pairs that differ by at most 1 in every column. The
+    kernel's bandwidth is the caliper on its variable. That variable's column is rescaled so that
+    the search admits just the pairs with a positive kernel weight, which under the normal kernel is
+    every pair. The number returned is the length of one bandwidth in the rescaled column.
     """
     assert spec.kernel is not None
     is_kernel_variable = np.array([name == spec.kernel_variable for name in names], dtype=bool)
@@ -185,6 +190,8 @@ def _scores(sample: Sample, spec: Specification, covariates: Standardised) -> di
 
     They are fitted on the sample's ``score_terms`` if it has any, and else on the covariates. A
     propensity score that the user supplied is taken as it is. The metric's own score comes first.
+    If the propensity model predicts some units' treatment perfectly, that is an error for units
+    that must find matches, unless trimming will remove them.
     """
     terms = covariates
     if sample.score_terms is not None:

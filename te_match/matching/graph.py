@@ -103,10 +103,13 @@ class GroupMoments:
     def of_rows(cls, group: Ints, values: Floats, counts: Floats, size: int = 0) -> "GroupMoments":
         """The moments of ``values`` in each ``group``, where a row stands for ``counts`` units.
 
-        ``size`` is the least number of groups to return.
+        The moments are each group's total count, its mean, and its sum of squared deviations from
+        that mean. ``group`` numbers each row's group from 0, and ``size`` is the least number of
+        groups to return. An empty group has 0 for all three.
         """
         count = sum_by(group, counts, size)
         mean = ratio(sum_by(group, counts * values, size), count)
+        # With one row in each group, there is no variation within groups.
         if len(count) == len(values) and count.all():
             return cls(count, mean, np.zeros(len(count)))
         return cls(count, mean, sum_by(group, counts * (values - mean[group]) ** 2, size))
@@ -116,8 +119,10 @@ class GroupMoments:
     ) -> "GroupMoments":
         """For each source of ``pairs``, the moments of all the groups that it links to, combined.
 
-        A group's units count ``weight`` times, which is given for each pair. The sum of squares is
-        that within the groups plus that between them.
+        Each pair links a source, numbered below ``n_sources``, to a target, which is one of these
+        groups. This gives, for example, the size, mean and sum of squared deviations of each unit's
+        matched set. A target's units count ``weight`` times, and the weight may differ by pair. The
+        sum of squares is the sum within the groups plus the sum between them.
         """
         source, target, _ = pairs
         sizes = weight * self.count[target]

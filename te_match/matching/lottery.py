@@ -9,9 +9,10 @@ from te_match.common.arrays import Ints
 def lottery(labels: pd.Index, seed: int) -> Ints:
     """Each row's random priority: its place, from 0, in a seeded random order of the rows.
 
-    The order is that of a hash of the seed and the row's index label, so it does not change when
-    the rows are shuffled or others are dropped. Rows with the same label also hash their occurrence
-    (first, second and so on), so that they get different keys.
+    The priorities break ties between equally near matches, and draw subsamples. The order is that
+    of a hash of the seed and the row's index label, so it does not change when the rows are
+    shuffled or others are dropped. Rows with the same label also hash their occurrence (first,
+    second and so on), so that they get different keys.
     """
     keys = label_keys(labels, seed)
     if not labels.is_unique:
@@ -46,7 +47,8 @@ def _canonical(labels: pd.Index) -> pd.Index:
 def _without_time_unit(labels: pd.Index) -> pd.Index:
     """Index labels with dates and durations as counts of nanoseconds, and others as they are.
 
-    Equal times then have equal bits, and so equal hashes, whether stored in seconds or finer units.
+    The labels are to be hashed. Equal times then have equal bits, and so equal hashes, whether
+    stored in seconds or finer units.
     """
     if isinstance(labels, pd.CategoricalIndex):
         return labels.rename_categories(_without_time_unit(labels.categories))

@@ -33,6 +33,9 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
     cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.radius)
     del points
     node, count, links = pair(sample, spec, cells, geometry)
+    # A node is a set of interchangeable units, and ``node`` gives each row's. A node's mass is its
+    # units' total sampling weight, and its squared mass is the total of their squared weights. Both
+    # start as the count of units, which is right if there are no sampling weights.
     matches = Matches(node, links, count, mass=count, squared_mass=count)
     matched_focal_counts = sample.counts * matches.focal[node]
     w = np.broadcast_to(1.0, len(sample))

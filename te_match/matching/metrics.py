@@ -129,9 +129,10 @@ class OnCovariates(Metric):
     def place(self, variables: Variables) -> Placement:
         """Each row's coordinates in a space where this metric is the Euclidean distance.
 
-        They are the standardised covariates times the metric's matrix. The result also bounds the
-        rounding error in a distance from each row, so that true ties can be recognised, and the
-        distance of any pair within the calipers, so that a search can stop there.
+        The coordinates are the standardised covariates times the metric's matrix. The result also
+        holds two bounds. One is on the rounding error in a distance from each row, so that true
+        ties can be recognised. The other is on the distance of any pair within the calipers, so
+        that a search can stop there. Raises DataError if the distances could overflow or underflow.
         """
         covariates = variables.covariates
         transform, notes = self.transform(variables.sample, covariates)
@@ -145,7 +146,9 @@ class OnCovariates(Metric):
         for length, column in zip(lengths, covariates.values.T, strict=True):
             rounding_error += np.abs(column) * (length * _ARITHMETIC_ROUNDING)
         if transform.shape[1] < np.count_nonzero(lengths):
-            # Under a singular matrix, a neighbour's covariates and their rounding can be any size.
+            # Under a singular matrix, a near neighbour's covariates, and so their rounding error,
+            # can be of any size. So each row takes the largest error of any row, capped at 1000
+            # times its own error or the median error, whichever is larger.
             rounding_error[:] = np.minimum(
                 rounding_error.max(), 1000 * np.maximum(rounding_error, np.median(rounding_error))
             )
@@ -173,9 +176,11 @@ class PooledMahalanobis(Mahalanobis):
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         """The matrix that maps standardised covariates to coordinates, and any notes on it.
 
-        The covariates are first whitened by the whole sample's covariance, which drops collinear
-        ones. They are then whitened again, by an eigendecomposition of their covariance around each
-        arm's own mean, so that Euclidean distance is the pooled Mahalanobis distance.
+        The covariates are first whitened (made uncorrelated, with variance 1) by the whole sample's
+        covariance, which drops collinear covariates. They are then whitened again, by an
+        eigendecomposition of their covariance around each arm's own mean, so that Euclidean
+        distance is the pooled Mahalanobis distance. Raises DataError if that pooled covariance is
+        singular.
         """
         whitening, notes = super().transform(sample, covariates)
         if not whitening.size:
@@ -245,10 +250,10 @@ class WeightMatrix(OnCovariates):
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         """The matrix that maps standardised covariates to coordinates, and any notes on it.
 
-        It is a square root of the user's weight matrix, by eigendecomposition, with its rows
-        multiplied by the standard deviations, since the weights are for the covariates' own units.
-        Directions with a negligible eigenvalue are dropped. Raises OptionError unless the weight
-        matrix is symmetric and positive semi-definite.
+        The matrix is a square root of the user's weight matrix, by eigendecomposition, with its
+        rows multiplied by the standard deviations, since the weights are for the covariates' own
+        units. Directions with a negligible eigenvalue are dropped. Raises OptionError unless the
+        weight matrix is symmetric and positive semi-definite.
         """
         # Scaled to a unit diagonal first, so that weights in very different units are not
         # taken for rounding error.
@@ -302,8 +307,10 @@ def metric_from(option: Any, sample: Sample) -> Metric:
 def _weight_matrix(metric: Any, names: tuple[str, ...]) -> Floats:
     """The user's weight matrix as floats, checked, with its axes in the order of ``names``.
 
-    ``names`` are the covariates. A frame with text labels is reordered by them. A long vector is
-    probably a score given in the wrong option, and its error says so.
+    ``metric`` is the user's option, and ``names`` are the covariates. A frame with text labels is
+    reordered to follow ``names``. Raises OptionError unless the matrix is square with a row for
+    each covariate, finite and not all zero. A long vector is probably a score given in the wrong
+    option, and the message says so.
     """
     is_vector = getattr(metric, "shape", (0, 0))[1:] in ((), (1,))
     if is_vector and len(metric) > len(names):

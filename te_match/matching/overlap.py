@@ -124,8 +124,10 @@ def _can_trim(design: MatchedDesign) -> bool:
 def _certain_scores(design: MatchedDesign) -> list[Note]:
     """A note if the fitted propensity score all but rules out the other arm for a matched unit.
 
-    Only focal units (those that look for matches) count. A score that the user supplied is not
-    judged, since it need not be a probability.
+    Such a unit has no real counterpart, so overlap fails. Only focal units (those that look for
+    matches) count, and only if their fitted probability of the other arm is below ``_CERTAIN``. A
+    score that the user supplied has no ``model`` and is not judged, since it need not be a
+    probability.
     """
     sample = design.sample
     score = design.geometry.scores.get(PROPENSITY)
@@ -141,11 +143,15 @@ def _certain_scores(design: MatchedDesign) -> list[Note]:
 def _beyond_range(design: MatchedDesign, clusters: Ints | None) -> list[Note]:
     """A note if many matched units lie far outside the range of their possible matches.
 
-    The focal units (those that look for matches) are compared with the reservoir (the other arm)
-    of their stratum, in each covariate and then in combinations that tell the arms apart. The
-    note is for the first variable in which the share that lies so many standard deviations beyond
-    the range exceeds its limit, by a one-sided test at 5%. ``clusters`` gives each row's cluster
-    for that test, if there are any.
+    Such units have no counterparts, so their matches' outcomes are extrapolated. The focal units
+    (those that look for matches) are compared with the reservoir (the other arm) of their stratum,
+    in each covariate and then in combinations of covariates that tell the arms apart.
+
+    Each entry of ``_LIMITS`` is a distance in standard deviations and a share. A variable fails if
+    more than that share of the focal units lie more than that distance beyond the reservoir's
+    range, by a one-sided test at 5%, and they number at least ``_LEAST_UNITS``. The note is for the
+    first variable that fails. Shares are weighted by ``design.mass``, each row's number of units
+    times its sampling weight. ``clusters`` gives each row's cluster for the test, or is None.
     """
     sample = design.sample
     strata = sample.stratum
@@ -184,7 +190,8 @@ def _note_on_range(design: MatchedDesign, variable: str | None, share: float) ->
     """The note that this share of the matched units lie beyond their possible matches' range.
 
     ``variable`` is None for a combination of the covariates. For a single covariate, the note
-    advises a caliper on it of half the least distance that counts as beyond the range.
+    advises a caliper on that covariate. Its width is half the smallest distance, in standard
+    deviations, at which the check of overlap counts a unit as far beyond the range.
     """
     caliper = None
     if variable is not None and variable in design.sample.covariates.names:
@@ -216,10 +223,11 @@ def _outside(
 ) -> tuple[Ints, Floats]:
     """The matched rows whose ``values`` lie outside the other arm's range, and how far outside.
 
-    ``side`` holds those matched rows (served) and the other arm's (reservoir), with their numbers
-    of units by stratum. Ranges are taken within strata. About 2 / n of the units lie outside the
-    range of n others by chance, so a stratum's rows are returned only if it has several times that
-    share.
+    This serves the check of overlap. ``side`` holds one arm's rows that found matches (``served``)
+    and all the other arm's rows (``reservoir``), with the number of units of each in every stratum.
+    Ranges are taken within strata, and the distances are in the units of ``values``. Roughly 2 / n
+    of the units lie outside the range of n others by chance, so a stratum's rows are returned only
+    if the share outside is more than three times that.
     """
     served = values[side.served]
     reservoir = values[side.reservoir]
@@ -248,8 +256,10 @@ def _deviation_within_strata(
 ) -> float:
     """The standard deviation of the values around their strata's means, in the ``judged`` rows.
 
-    It is capped at twice the same figure under the matching weights, so that a few wild values
-    among unmatched units cannot hide a failure of overlap.
+    This is the unit in which the check of overlap measures distances. ``judged`` masks the rows of
+    the strata that are large enough to check. The result is capped at twice the same standard
+    deviation under the matching weights, so that a few wild values among unmatched units cannot
+    hide a failure of overlap.
     """
     values = values[judged]
     strata = strata[judged]
@@ -267,8 +277,10 @@ def _std_error_of_share(
 ) -> float:
     """The standard error of ``share``, the weighted share of matched focal units in ``rows``.
 
-    Focal units are those that look for matches. It is the binomial standard error or, if
-    ``clusters`` gives each row's cluster, the cluster-robust one where that is larger.
+    Focal units are those that look for matches, and each row is weighted by its ``mass``: its
+    number of units times its sampling weight. The standard error serves to test whether too many
+    units lie beyond the other arm's range. It is the binomial standard error or, if ``clusters``
+    gives each row's cluster, the cluster-robust one where that is larger.
     """
     variance = share * max(1 - share, 0) / design.n_focal
     if clusters is not None:
@@ -286,11 +298,14 @@ def _compared_variables(
 ) -> Iterator[tuple[str | None, Floats]]:
     """Yield the name and values of each variable in which the arms' ranges are compared.
 
-    First come the covariates, or the score's terms if it has its own. Then, with None for a name,
-    comes the linear discriminant: the combination of them that best tells the arms apart, fitted
-    on the ``judged`` rows with the arms weighted equally. Last comes one that is fitted within
-    each large stratum. Both are left out if there are so few units for each term that some
-    combination would separate the arms by chance.
+    The comparison is the check of overlap. First come the covariates, or the score's terms if the
+    score has its own. Then, with None for a name, comes the linear discriminant: the combination of
+    those terms that best tells the arms apart. It is fitted with the arms weighted equally, on the
+    rows that ``judged`` marks, which are those of the strata large enough to check. Last, also
+    unnamed, comes a discriminant that is fitted within each large stratum.
+
+    Both discriminants are left out if there is only one term, or if an arm has so few units for
+    each term that some combination would separate the arms by chance.
     """
     sample = design.sample
     terms = terms_of(sample)
@@ -324,10 +339,12 @@ def _discriminant_by_stratum(
 ) -> Floats | None:
     """Every row's value of the combination of terms that tells the arms of its stratum apart.
 
-    ``scaled`` holds the standardised terms in ``rows``, on which the combinations are fitted. Each
-    is the direction, of length 1, of the stratum's difference in means in whitened coordinates. A
-    stratum with fewer than ``least_units`` in either arm takes the whole sample's direction,
-    ``overall``. The result is None if all strata are so small.
+    The check of overlap compares the arms' ranges in this combination. ``scaled`` holds the
+    standardised terms (the covariates, or the score's own terms) in ``rows``, on which the
+    combinations are fitted. Each stratum's combination is the direction, of length 1, of the
+    difference between its arms' means in whitened (uncorrelated) coordinates. A stratum with fewer
+    than ``least_units`` in either arm takes the whole sample's direction, ``overall``. The result
+    is None if every stratum is that small.
     """
     strata = sample.stratum
     n_strata = strata.max() + 1

@@ -25,9 +25,10 @@ MAX_TIED_GROUPS = 10_000_000
 def check_reservoir_sizes(sample: Sample, spec: Specification) -> None:
     """Raise a DataError if the reservoir, the arm that supplies the matches, is too small.
 
-    It must hold the least number of matches that one unit needs. Without replacement it must hold
-    that many for every focal unit (those that look for matches), unless the options already allow
-    for some of them going unmatched.
+    The reservoir must hold at least ``min_neighbors`` units, the fewest matches that one unit
+    needs. Without replacement it must hold that many for every focal unit (one that looks for
+    matches). That second check is skipped if an option, such as a caliper or strata, already means
+    that some focal units may go unmatched.
     """
     least = spec.min_neighbors
     option = "n_neighbors" if least == spec.n_neighbors else "min_neighbors"
@@ -65,9 +66,10 @@ def pair(
 ) -> tuple[Ints, Floats, Links]:
     """The graph of matches: each row's node, each node's number of units, and the links.
 
-    If all tied matches are kept, identical rows have the same matches, so a node is a whole cell of
-    them (split by the groups of ``forbid``). If ties are broken, a node is one row. A DataError
-    says what to relax if nobody is matched.
+    A node is a set of interchangeable units, and a link leads from a node to one of its matches. If
+    all tied matches are kept, identical rows have the same matches, so a node is a whole cell of
+    identical rows (split by the groups of ``forbid``). If ties are broken, a node is one row. If
+    nobody is matched, a DataError says what to relax.
     """
     subcells = split_by_group(sample, cells)
     if spec.keeps_ties:
@@ -124,8 +126,9 @@ def count_crowded_out(sample: Sample, spec: Specification, cells: Cells, unmatch
 def ties_were_broken(design: MatchedDesign) -> bool:
     """Whether the choice among equally near units affected who is matched to whom.
 
-    The sample is matched again with the tie-breaking priorities reversed, and the two sets of pairs
-    are compared, each pair coded as one integer. Greedy matching serves the units in the same order
+    If it did, another program that breaks ties differently may find other matches. To find out, the
+    sample is matched again with the tie-breaking priorities reversed, and the two sets of pairs are
+    compared, each pair coded as one integer. Greedy matching serves the units in the same order
     both times.
     """
     sample = design.sample
@@ -136,7 +139,8 @@ def ties_were_broken(design: MatchedDesign) -> bool:
     opposite = len(sample) - 1 - tie_priorities(sample, spec)
     ours = design.matches.pairs
     other = _match_units(sample, spec, design.cells, subcells, design.geometry, opposite)
-    # Rows keep their nodes when others are removed, so the two may be numbered differently.
+    # The design's pairs are between nodes, which are the rows as numbered when it was matched. Some
+    # rows may have been removed since, so the new pairs of rows are translated to nodes.
     node = design.matches.node
     size = len(design.matches.count)
     before = ours.source * size + ours.target
@@ -163,6 +167,7 @@ def _match_units(
         return match_with_replacement(cells, subcells, spec.focal_arms, needed, least, priorities)
     focal_arm = spec.focal_arms[0]
     _check_tied_groups(cells, subcells, focal_arm)
+    # With ties broken, only full matching sets no number of neighbours.
     if needed is None:
         return match_fully(subcells, spec.focal_arms, priorities)
     if spec.assignment == "optimal":
@@ -178,9 +183,9 @@ def _check_tied_groups(cells: Cells, subcells: Cells, focal_arm: bool) -> None:
     """Raise a LimitError if ``forbid`` makes too many tied pairs to search among.
 
     ``cells`` are sets of identical rows, which ``forbid`` splits by group into ``subcells``. All
-    subcells of one cell tie at the same distance, and each would be listed. The extra pairs are
-    counted between each focal cell and its nearest cells, unless a quick upper bound is already
-    within the limit.
+    subcells of one cell tie at the same distance, and the search would list a pair for each. These
+    extra pairs are counted between each cell of ``focal_arm`` (the arm that looks for matches) and
+    its nearest cells, unless a quick upper bound is already within the limit.
     """
     if len(subcells) == len(cells):
         return
@@ -204,8 +209,9 @@ def tie_priorities(sample: Sample, spec: Specification) -> Ints:
 def serving_order(sample: Sample, spec: Specification, cells: Cells, geometry: Geometry) -> Ints:
     """The focal rows (those that look for matches) in the order that greedy matching serves them.
 
-    By ``spec.order``, that is those with the nearest match first, the data's order, a seeded random
-    order, or the largest or smallest score first.
+    ``spec.order`` chooses among the rows with the nearest match first, the data's order, a seeded
+    random order, and the largest or the smallest score first. ``cells`` are the sets of identical
+    rows, and ``geometry`` holds the score.
     """
     arm = spec.focal_arms[0]
     if spec.order == "nearest":

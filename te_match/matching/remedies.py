@@ -37,8 +37,10 @@ def caliper_setting(design: MatchedDesign, name: str, width: float) -> CaliperSe
 def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[CaliperSetting]:
     """Yield a caliper to advise for each of these covariates or scores, if one would help.
 
-    It is the narrowest of a few standard widths that would change some unit's matches, while a fair
-    share of the matched units already have all their matches inside it, and so would be kept.
+    The caliper is the narrowest of ``_WIDTHS``, in standard deviations, that meets two conditions.
+    Some unit has a match outside it, so the caliper would change something. And at least the share
+    ``_SURELY_KEPT`` of the matched rows have all their matches inside it, so those rows would be
+    kept. A constant variable gets no caliper.
     """
     for name in names:
         values = _values(design, name)
@@ -70,7 +72,8 @@ def _scale(design: MatchedDesign, name: str) -> float:
 def _widest_gaps(design: MatchedDesign, values: Floats) -> Floats:
     """For each row with matches, the largest absolute difference in ``values`` from any of them.
 
-    Matches link nodes, which are sets of interchangeable rows. Other rows get minus infinity.
+    This shows which rows a caliper on ``values`` would leave untouched. Matches link nodes, which
+    are sets of interchangeable rows. A row without matches gets minus infinity.
     """
     matches = design.matches
     size = len(design.matches.count)

@@ -129,7 +129,8 @@ def given_score(sample: Sample, link: str, *, linear: bool) -> Score:
     """The user's own propensity score as a `Score`, with a bound on its rounding error.
 
     Distances are measured in the score itself or, if ``linear``, in its logit or probit, as
-    ``link`` says. The rounding error is carried to that scale by the link's derivative.
+    ``link`` says. The rounding error is carried to that scale by the link's derivative. With
+    ``linear``, DataError is raised unless every score lies strictly between 0 and 1.
     """
     values = sample.given_score
     assert values is not None
@@ -148,8 +149,9 @@ def given_score(sample: Sample, link: str, *, linear: bool) -> Score:
 def direction_notes(sample: Sample) -> list[Note]:
     """A note, which warns, if the user's propensity score is clearly lower among the treated.
 
-    That suggests that it is the probability of being a control. The check is a z test of the
-    difference between the arms' mean scores.
+    A lower mean among the treated suggests that the score is the probability of being a control.
+    The check is a one-sided z test of the difference between the arms' mean scores, with the
+    critical value ``_CLEARLY_LOWER``.
     """
     values = sample.given_score
     counts = sample.counts
@@ -175,8 +177,8 @@ def propensity_score(
     """The propensity score, from a logit or probit of the treatment on the score's terms.
 
     Units whose treatment the terms predict perfectly (separation) get the limiting score, 0 or 1,
-    and a note. Separation raises DataError instead if it affects every unit, or any in
-    ``arms_to_match``, since those all need counterparts.
+    and a note. Separation raises DataError instead if it affects every unit, or any unit in
+    ``arms_to_match``: the arms (True for the treated) in which every unit needs a counterpart.
 
     ``scaled`` holds the standardised terms. If ``linear``, distances are measured in the linear
     index and not the probability, and a separated unit is placed far beyond all the others.
@@ -218,7 +220,8 @@ def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
 
     ``scaled`` holds the score's terms, standardised over the whole sample. Raises DataError if a
     term is constant or collinear among the controls but not among the treated, whose predictions
-    would then be arbitrary. The outcome is centred for the fit, so that an offset costs no digits.
+    would then be arbitrary. The outcome is centred for the fit, so that a large mean causes no loss
+    of precision.
     """
     assert sample.score_outcome is not None
     terms = terms_of(sample)
@@ -226,6 +229,7 @@ def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
     _refuse_constant_terms(scaled, PROGNOSTIC)
     counts = sample.counts[controls]
     outcome = sample.score_outcome[controls]
+    # The span holds the terms that are linearly independent among the controls.
     span = standardise(terms.values[controls], counts).span
     if span.dropped and span.outside(terms.values).any():
         culprits = [c for c in span.dropped if c in scaled.span.kept] or span.dropped
@@ -278,8 +282,11 @@ def _index_rounding(terms: Floats, span: Span, coefficients: Floats) -> Floats:
 def _separating_terms(sample: Sample, fit: BinaryFit) -> Separators:
     """What to blame for a propensity model's predicting some units' treatment perfectly.
 
-    The simplest explanation is preferred: factors' levels that occur in one arm only; then also
-    single numeric terms in which the arms do not overlap; and failing both, a combination.
+    The result names the culprits for the note or error on separation. ``fit.separated`` marks the
+    rows that are predicted perfectly. The simplest explanation is preferred. Factors' levels that
+    occur in one arm only are tried first. If those do not explain every separated row, single
+    numeric terms in which the arms do not overlap are added. If there are neither, a combination of
+    terms is blamed.
     """
     terms = terms_of(sample)
     treated = sample.treated
@@ -303,7 +310,7 @@ def _separating_terms(sample: Sample, fit: BinaryFit) -> Separators:
     if lone_levels or splitting:
         return Separators(tuple(lone_levels), tuple(splitting))
     # The combination is of the terms that are collinear in the rows left in the fit, or else of
-    # those with the largest standardised coefficients.
+    # those whose standardised coefficients are at least a third of the largest.
     sizes = np.nan_to_num(np.abs(fit.span.whitening @ fit.coefficients[1:]))
     largest = np.flatnonzero(sizes >= sizes.max() / 3)
     collinear = np.flatnonzero((np.abs(fit.span.relations) > 1e-6).any(axis=1))

@@ -23,9 +23,10 @@ _NEGLIGIBLE = 1e-20
 def link_all_ties(spec: Specification, cells: Cells, nodes: Cells, bandwidth: float) -> Links:
     """The links from the units that look for matches to all their matches, with ties kept.
 
-    A link joins two nodes, and so every unit of one to every unit of the other. Where a node's
-    matches are consecutive nodes, as in a whole stratum or along one score, they are held as runs,
-    which need not be listed pair by pair.
+    A link joins two nodes (sets of interchangeable units), and so every unit of one to every unit
+    of the other. Where a node's matches are consecutive nodes, as in a whole stratum or along one
+    score, they are held as runs (a first node and a stopping point), which need not be listed pair
+    by pair.
 
     Parameters
     ----------
@@ -60,7 +61,9 @@ def link_all_ties(spec: Specification, cells: Cells, nodes: Cells, bandwidth: fl
 def _weighted(pairs: Pairs, kernel: Kernel, position: Floats) -> ListedLinks:
     """The pairs with their kernel weights, given each node's ``position`` in bandwidths.
 
-    The normal kernel is never 0, so pairs whose weight is negligible are dropped.
+    A pair joins a source node (a set of interchangeable units) to a target node that is its match.
+    The normal kernel is never 0, and its weights are relative to that of the source's nearest
+    match. Pairs whose relative weight is negligible are dropped.
     """
     gaps = np.abs(position[pairs.source] - position[pairs.target])
     nearest = np.full(len(position), np.inf)
@@ -76,9 +79,10 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
     """The links for matching within whole strata, or by a kernel on a single variable.
 
     The nodes (sets of interchangeable units) are sorted by arm, stratum and position. So the
-    matches of a source node are a run of consecutive nodes in the other arm, whose ends a binary
-    search finds. Without a caliper, all positions are 0 and the run is the whole stratum.
-    ``bandwidth`` is in the units of ``points.box``, where the caliper is 1.
+    matches of a source node (one that looks for matches) are a run of consecutive nodes in the
+    other arm, whose ends a binary search finds. Without a caliper, all positions are 0 and the run
+    is the whole stratum. ``points.box`` holds the variable that has the caliper, scaled so that
+    matches differ by at most 1, and ``bandwidth`` is the kernel's bandwidth on that scale.
     """
     points = nodes.points
     kernel = spec.kernel
@@ -90,11 +94,11 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
     source = np.concatenate([nodes.of_arm(arm) for arm in spec.focal_arms])
 
     def places(shift: Floats | float) -> Ints:
-        """For each focal node, the other arm's first node at or past its shifted position.
+        """For each focal node, the other arm's first node at or past its position plus ``shift``.
 
         A node is a set of interchangeable units, and a focal one looks for matches. Each arm's
         nodes are sorted by stratum and position, so this is a binary search within the node's
-        stratum. Other nodes get 0.
+        stratum. ``shift`` is in bandwidths. Nodes that are not focal get the filler 0.
         """
         insertion_points = np.zeros(len(nodes), dtype=np.intp)
         shifted = position + shift
@@ -114,7 +118,7 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
         runs = _permitted(Runs(source, start, stop).nonempty(), nodes, spec.min_neighbors)
         return RunLinks(runs, nodes, None)
     # On either side of its source, a kernel is a smooth function of the position, which lets a run
-    # be summed in blocks. So each run is split there.
+    # be summed in blocks. So each run is split at its source's position.
     middle = places(0)[source]
     sides = Runs.join([Runs(source, start, middle), Runs(source, middle, stop)])
     runs = _permitted(sides.nonempty(), nodes, spec.min_neighbors)
@@ -132,9 +136,10 @@ def _along_line(spec: Specification, nodes: Cells, bandwidth: float) -> RunLinks
 def _runs_over_cells(spec: Specification, cells: Cells, nodes: Cells) -> Runs:
     """The matches of each focal node, as one run of consecutive nodes for each cell matched.
 
-    A cell is a set of identical rows, and its nodes are its units in each group of ``forbid``. The
-    search is among whole cells, since a cell's many nodes would all tie. So a run may still hold
-    the node of its source's own group, which the caller must cut out.
+    A cell is a set of identical rows. ``forbid`` splits a cell into nodes, one for each group
+    within which no match is allowed, and a focal node is one that looks for matches. The search is
+    among whole cells, since a cell's many nodes would all tie. So a run may still hold the node of
+    its source's own group, which the caller must cut out.
     """
     first_node = np.searchsorted(cells.cell_of(nodes), np.arange(len(cells) + 1))
     runs_by_arm = []
@@ -166,9 +171,11 @@ def _permitted(runs: Runs, nodes: Cells, least: int) -> Runs:
 def _cut_at_own_group(runs: Runs, group: Ints) -> Runs:
     """The runs, split so as to leave out every node that is in the same group as the run's source.
 
-    A run links its source node to all nodes from ``start`` up to ``stop``. ``group`` gives each
-    node's group of ``forbid``, or 0 for none. The nodes in groups are sorted by one key, of group
-    and then node, so that a binary search finds those to cut from each run.
+    A node is a set of interchangeable units, and a run matches its source node to all nodes from
+    ``start`` up to, but not including, ``stop``. ``group`` gives each node's group of ``forbid``,
+    within which no match is allowed, or 0 for none. The nodes in groups are sorted by one key, of
+    group and then node, so that a binary search finds those to cut from each run. Raises LimitError
+    if the cuts would be too many to store.
     """
     n_nodes = len(group)
     grouped = np.flatnonzero(group)

@@ -253,12 +253,12 @@ def _full_matching_limits(options: Mapping[str, Any]) -> tuple[None, int]:
 def _metric_for_all_neighbors(
     options: Mapping[str, Any], metric: Metric, cuts_propensity: bool
 ) -> Metric:
-    """The metric to use with ``n_neighbors="all"``, where every admissible unit is a match.
+    """The metric for ``n_neighbors="all"``, which matches everyone in a stratum and caliper.
 
-    With a caliper the metric stays, unless it is genetic. Otherwise it would choose nobody, so
-    units are matched to their whole stratum, and a metric that the user chose raises OptionError.
-    The usual default, Mahalanobis, is let pass, and so is the propensity score if it is cut into
-    bins (``cuts_propensity``).
+    With a caliper, ``metric`` is returned unchanged, unless it is genetic. Otherwise the metric
+    would have no effect on the matches, so it is replaced by `WholeStratum`, and a metric that the
+    user chose raises OptionError. Two choices raise no error: Mahalanobis, which is the usual
+    default, and the propensity score if that score is cut into bins (``cuts_propensity``).
     """
     if options["caliper"] is not None and not isinstance(metric, Genetic):
         return metric
@@ -274,8 +274,10 @@ def _metric_for_all_neighbors(
 def _neighbor_limits(options: Mapping[str, Any], has_strata: bool) -> tuple[int | None, int]:
     """The most and the fewest matches for a unit, from ``n_neighbors`` and ``min_neighbors``.
 
-    The most is None for "all", which needs a caliper or strata (exact or coarsened) to bound it. By
-    default the fewest is the same as the most, or 1 for "all".
+    The most is None for ``n_neighbors="all"``, which needs a caliper or strata to limit the
+    matches. ``has_strata`` says whether there are any strata, exact or coarsened. By default the
+    fewest is the same as the most, or 1 for "all". Raises OptionError for a number that is invalid,
+    and for options that conflict with "all".
     """
     most = options["n_neighbors"]
     least = options["min_neighbors"]
@@ -306,8 +308,8 @@ def _neighbor_limits(options: Mapping[str, Any], has_strata: bool) -> tuple[int 
 def _ties(options: Mapping[str, Any]) -> str:
     """The rule for tied matches: "all", "random" or "first".
 
-    By default all are kept, except without replacement or in full matching, where ties are broken
-    at random.
+    By default all tied matches are kept, except without replacement or in full matching, where ties
+    are broken at random. "first" breaks ties by the order of the rows.
     """
     if options["ties"] is None:
         return "all" if options["replace"] and options["assignment"] != "full" else "random"
@@ -349,7 +351,9 @@ def _calipers(caliper: Any, metric: Metric, sample: Sample) -> _Calipers:
 
     A single number applies to the metric's score if it has one, and else to every covariate. A
     mapping names covariates, terms with several columns, or scores. A duration is allowed only on a
-    covariate that holds dates or durations, and is counted in days.
+    covariate that holds dates or durations, and is counted in days. The result holds the widths by
+    covariate's position, the widths by score's name, and the positions of the covariates whose
+    widths are in days. Raises OptionError for an invalid caliper.
     """
     if caliper is None:
         return _Calipers({}, {})
@@ -369,7 +373,8 @@ def _calipers(caliper: Any, metric: Metric, sample: Sample) -> _Calipers:
     if not caliper:
         raise OptionError("caliper names no variable. Leave it out, or pass None.")
     columns = covariates.positions_by_name()
-    # The score that each name means. A covariate keeps its name, unless the metric's score has it.
+    # ``scores`` maps each name that means a score to that score. A name that is also a covariate's
+    # means the covariate, unless it is the name of the metric's own score.
     aliases = (PROPENSITY, sample.description.score)
     scores = {name: PROPENSITY for name in aliases if name and name not in columns}
     if metric.score:
