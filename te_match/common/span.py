@@ -132,10 +132,10 @@ class Span:
     def outside(self, raw: Floats) -> Bools:
         """Which of these rows lie outside the span, so that a fit in it cannot predict them.
 
-        The span is the set of affine combinations of the rows on which a fit was made, and ``raw``
-        holds other rows in the original units. A row outside the span differs, by more than
-        rounding error, in a column that was constant in the rows that made the span, or breaks a
-        linear relation that held among their columns.
+        The span is the linear subspace, shifted by a constant, that holds the rows of a fit.
+        ``raw`` holds the rows to test, in their original units. A row outside the span differs, by
+        more than rounding error, in a column that was constant in the rows that made the span, or
+        breaks a linear relation that held among their columns.
         """
         constant = self.scale == 0
         level = self.center[constant]

@@ -118,8 +118,8 @@ def _newton(
     matrix of regressors, and ``link`` is "logit" or "probit". ``signs`` is 1 for a treated row and
     -1 for a control, so a row's margin, its sign times its linear index, is positive when its own
     arm is the likelier. ``weights`` are frequencies, and ``ridge`` penalises every coefficient but
-    the first, the constant. Without a penalty, a step that changes some margin by at least half of
-    1 + its absolute value is halved until the likelihood does not fall.
+    the first, the constant. Without a penalty, a long step is halved until the likelihood does not
+    fall. A step is long if it changes some margin m by at least (1 + |m|) / 2.
     """
     penalty = np.r_[0, np.full(len(start) - 1, ridge)]
     coefficients = start
@@ -152,7 +152,8 @@ def _newton(
 def _derivatives(margin: Floats, link: str) -> tuple[Floats, Floats]:
     """The first derivative of each row's log-likelihood in its margin, and minus the second.
 
-    The margin is the linear index, with its sign reversed for a control.
+    Newton's method needs these two to fit a logit or probit. The margin is the linear index, with
+    its sign reversed for a control.
     """
     if link == "logit":
         other_arm = special.expit(-margin)

@@ -109,8 +109,9 @@ def _nobody_matched(sample: Sample, spec: Specification) -> DataError:
 def count_crowded_out(sample: Sample, spec: Specification, cells: Cells, unmatched: Ints) -> int:
     """How many of the ``unmatched`` rows had enough eligible matches, but lost them to others.
 
-    That can happen only without replacement. These rows are searched for again with every unit of
-    the other arm available, and those that then find ``min_neighbors`` matches are counted.
+    The note on unmatched units reports this count, which is 0 with replacement. ``cells`` are the
+    sets of identical rows. These rows are searched for again with every unit of the other arm
+    available, and those that then find ``min_neighbors`` matches are counted.
     """
     if spec.replace or not len(unmatched):
         return 0

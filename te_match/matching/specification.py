@@ -181,6 +181,8 @@ def specify(estimand: str, sample: Sample, options: Mapping[str, Any]) -> Specif
         metric=metric,
         n_neighbors=n_neighbors,
         min_neighbors=min_neighbors,
+        # Giving min_neighbors or an order shows that the user accepts that, without replacement,
+        # the matches may run out.
         may_run_short=options["min_neighbors"] is not None or options["order"] != "nearest",
         uses_propensity=measures_propensity or orders_by_propensity or bool(trim),
         covariate_calipers=by_covariate,

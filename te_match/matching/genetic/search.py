@@ -186,7 +186,8 @@ def _search_on_shortlists(search: _Search, design: MatchedDesign) -> int:
 def _search_by_rematching(search: _Search, design_with: Callable[[Floats], MatchedDesign]) -> None:
     """Search for weights by matching afresh in each trial, and leave the best in ``search``.
 
-    ``design_with`` matches under the covariates' weights that it is given.
+    The weights are those of the covariates in the distance, and the best leave the least imbalance.
+    ``design_with`` returns the matched design under the weights that it is given.
     """
 
     def loss(trials: Floats) -> Floats:

@@ -183,9 +183,10 @@ class Cells:
     def reservoir_of_arm(self, arm: bool, subcells: "Cells") -> Reservoir:
         """A nearest-neighbour search among an arm's cells of identical rows that obeys ``forbid``.
 
-        ``subcells`` are the cells split by the groups within which no match is allowed. They tell
-        the search how many of a cell's units each group holds. Whole cells are searched because a
-        cell's subcells would all tie.
+        ``subcells`` are the cells split by the groups within which ``forbid`` allows no match. They
+        tell the search how many of a cell's units each group holds. The search is among whole
+        cells, because a cell's subcells would all tie at the same distance. It numbers the cells of
+        ``arm`` from 0.
         """
         subcell_points = subcells.points[subcells.span(arm)]
         if subcell_points.group is None:
@@ -232,8 +233,8 @@ def _repeats_previous(rows: Points, group: Ints, order: Ints, candidates: Ints) 
     """For each place in ``order``, whether its row equals the row before it.
 
     Equal rows have the same ``group`` (arm and stratum), coordinates and caliper variables. Only
-    the places in ``candidates`` can be repeats, so only they are compared, unless they are so many
-    that comparing all neighbours is quicker.
+    the places in ``candidates`` can be repeats, so only those are compared. If they are more than a
+    quarter of all places, it is quicker to compare every row with the one before.
     """
     repeats = np.zeros(len(order), dtype=bool)
     if not len(candidates):

@@ -166,7 +166,9 @@ class TreeIndex:
     ) -> tuple[Floats, Ints]:
         """Distances to, and positions of, each query's k nearest points in its stratum.
 
-        Where fewer lie within ``bound``, the distance is infinite and the position is arbitrary.
+        The queries are the rows of ``coordinates``. Both results have a row for each query, nearest
+        first. Where fewer than k points lie within the distance ``bound``, the remaining distances
+        are infinite and their positions are arbitrary.
         """
         tree, placed, bound = self._prepare(coordinates, stratum, bound)
         distance, positions = tree.query(
