@@ -126,7 +126,8 @@ class Call:
         """The steps that build the model and then get its result by this method of inference.
 
         The method's name, and those of its options that differ from their defaults, are added to
-        the first of the ``fitting`` steps, such as ``model.fit``.
+        the first of the ``fitting`` steps, such as ``model.fit``. Options that cannot change the
+        result, such as ``n_jobs``, are left out.
         """
         options = {
             option.name: getattr(method, option.name)
@@ -145,8 +146,10 @@ class Call:
 def joined_steps(steps_by_label: Mapping[Any, Steps]) -> Steps:
     """The steps of several labelled results and then of their `joint`, with shared steps made once.
 
-    Each result's last step stores it in a dict under its label. Its earlier steps are skipped as
-    far as a variable, such as ``design``, still holds what those very steps made.
+    A step is one statement of the code that ``describe()`` prints. Each result's last step is
+    changed so that it stores the result in a dict, under its label. Its earlier steps are skipped
+    if a variable, such as ``design``, still holds what the very same steps made for an earlier
+    result.
     """
     every = [step for steps in steps_by_label.values() for step in steps]
     # A joint result may itself be joined, and each needs a dict with a name of its own.
@@ -170,8 +173,9 @@ def joined_steps(steps_by_label: Mapping[Any, Steps]) -> Steps:
 def _are_same(steps: Steps, others: Steps) -> bool:
     """Whether two runs of steps are known to make the same thing.
 
-    Any two values that cannot be written out print alike, as ``...``. So such an argument counts as
-    the same only if it is the very same record, as it is in two results of one model.
+    Any two values that cannot be written as code print alike, as ``...``. So two such arguments
+    count as the same only if they are one `Argument` object, as they are in two results of one
+    model.
     """
     return steps == others and all(
         argument is other_argument or not argument.needs.has_placeholder
@@ -191,9 +195,10 @@ def with_data_as(steps: Steps, placeholder: Argument) -> Steps:
 def program(steps_by_imputation: Sequence[Steps]) -> str:
     """The Python program that repeats an analysis, from its recorded steps in each imputation.
 
-    It has the imports, any comments and definitions, and then the steps. It reads the frame
-    ``data`` and leaves ``res``. With several imputations, it runs the first one's steps in a loop
-    over the frames ``imputed``, and pools them.
+    The program has the imports, any comments and definitions, and then the steps, each of which is
+    one statement. It reads the frame ``data`` and leaves the result in ``res``. With several
+    imputations, it runs the first imputation's steps in a loop over the frames ``imputed``, and
+    pools the results.
     """
     steps, *others = steps_by_imputation
     needs = [argument.needs for step in steps for argument in step.arguments]

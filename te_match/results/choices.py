@@ -13,8 +13,9 @@ Choices = dict[str, object]
 def design_choices(design: MatchedDesign) -> Choices:
     """What a design matched on and how, as a dict keyed by the option that sets each choice.
 
-    Two designs were specified alike if their dicts are equal. So covariates are given by name and
-    without order, and the seed of any random tie-breaking is left out.
+    The dict serves to check that two designs, such as those of two imputations, were specified
+    alike: their dicts are then equal. So covariates are given by name and without order, and the
+    seed of any random tie-breaking is left out.
     """
     sample = design.sample
     spec = design.spec
@@ -44,7 +45,8 @@ def design_choices(design: MatchedDesign) -> Choices:
         "caliper": (calipers, dict(spec.score_calipers), spec.caliper_units),
         "trim": spec.trim,
         "n_neighbors": spec.n_neighbors,
-        # False unless it was set apart, so that a change in n_neighbors alone is named once.
+        # min_neighbors defaults to n_neighbors. It is recorded as False while they are equal, so
+        # that a change in n_neighbors alone is not reported as two differences.
         "min_neighbors": spec.n_neighbors != spec.min_neighbors and spec.min_neighbors,
         "kernel": None if spec.kernel is None else spec.kernel.name,
         "replace": spec.replace,

@@ -57,8 +57,8 @@ class CodeWriter:
         """Python code that gives this value, or ``...`` if it cannot or should not be written out.
 
         Arrays and long lists are taken for the user's data, and left out, unless ``is_setting``
-        says that they belong to an option that never holds data, such as a metric's matrix. Any
-        import that the code needs is recorded in `needs`.
+        says that the value belongs to an option that never holds data, such as a metric's matrix.
+        Any import that the code needs is recorded in `needs`.
         """
         if isinstance(value, datetime.date | np.datetime64):
             return self._date(pd.Timestamp(value))
@@ -89,7 +89,8 @@ class CodeWriter:
 
         In ``"I(age > cutoff)"``, ``cutoff`` is not among the data's ``columns``, so its value is
         read from the user's namespace, ``environment``, and ``cutoff = 30`` is added to `needs`.
-        Nothing is done if ``text`` is no formula or expression.
+        The code that ``describe()`` prints can then run by itself. Nothing is done unless ``text``
+        is a formula or an expression.
         """
         if not isinstance(text, str) or text in columns or not _EXPRESSION.search(text):
             return

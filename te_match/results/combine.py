@@ -77,8 +77,9 @@ def joint(results: Mapping[Any, Result[Any]]) -> Effects:
 def side_by_side(results: Mapping[Any, Result[Any]]) -> FitSet:
     """The estimates of all these labelled results as one set, joined within each imputation.
 
-    Unlike `joint`, it neither checks that they have a joint covariance nor computes it; that
-    happens when the covariance is first asked for.
+    Unlike `joint`, this neither checks that the estimates have a joint covariance nor computes it.
+    Both happen when the covariance is first asked for. Results with different numbers of
+    imputations are refused.
     """
     sizes = {label: res.n_imputations for label, res in results.items()}
     if len(set(sizes.values())) > 1:
@@ -97,8 +98,9 @@ def side_by_side(results: Mapping[Any, Result[Any]]) -> FitSet:
 def _joined(blocks: Mapping[Any, Fits]) -> Fits:
     """The fits of several results in one imputation, as one set.
 
-    ``blocks`` has each result's fits by the user's label for it. The set remembers them, so that
-    each keeps its own covariance, and can be repeated by another method of inference.
+    ``blocks`` has each result's fits by the user's label for it. The set remembers these blocks, so
+    that each result keeps its own covariance, and so that the whole can be repeated by another
+    method of inference.
     """
     fits = _by_joint_label(blocks)
     quantity = _common_quantity(list(blocks.values()))
@@ -129,7 +131,9 @@ def _by_joint_label(blocks: Mapping[Any, Fits]) -> dict[Any, Fit]:
 def _common_quantity(blocks: Sequence[Fits]) -> str:
     """The words for what several results estimate, such as "ATET and ATE on wage".
 
-    They are the results' own if those agree, and otherwise the estimands and any shared outcome.
+    They serve as a joint result's title and a plot's axis label. If all the results, or ``blocks``,
+    have the same words, those are kept. Otherwise the words list the estimands, and name the
+    outcome if there is only one.
     """
     quantities = {block.quantity for block in blocks}
     if len(quantities) == 1:
@@ -143,8 +147,10 @@ def _common_quantity(blocks: Sequence[Fits]) -> str:
 def _joint_call(blocks: Mapping[Any, Fits]) -> Steps:
     """The statements that repeat these labelled results and join them, for ``describe()``.
 
-    The longest of their frames is called ``data``. Any other is left for the reader to supply, with
-    a placeholder of its own, so that models of two different frames are not taken for one.
+    The code calls the longest of the results' frames ``data``. A frame that has other rows, or a
+    column that the longest lacks, is printed as ``...`` for the reader to supply. Each such frame
+    gets its own placeholder object, so that models of two different frames are not taken for one
+    model.
     """
     longest = max((fit.study.frame for block in blocks.values() for fit in block.fits), key=len)
     placeholders: dict[int, Argument] = {}

@@ -85,10 +85,10 @@ class ComparedEstimates:
     def grid(self, labels: pd.Index, *, for_analyst: bool) -> Grid:
         """The summary's table of standard errors, p-values and intervals by estimate and method.
 
-        Each of the estimates' ``labels`` heads a row for each method that applies. The methods are
-        named as in a call if the table is ``for_analyst``, and in words for a paper. A last column
-        has short notes, without those that a method has for every estimate, which stand below the
-        table.
+        ``labels`` name the estimates, and each estimate has a row for each method that applies. The
+        methods are named as in a call to ``fit()`` if the table is ``for_analyst``, and otherwise
+        in words, for a paper. A last column has a few words for each note. A note that a method has
+        for every estimate is left out of that column, since it is printed once below the table.
         """
         fits = self.fits
         formats = tables.number_formats(fits.values, fits.std_errors, fits.intervals(self.alpha))
@@ -185,7 +185,8 @@ def compare_estimates(
     elif isinstance(methods, Iterator):
         methods = list(methods)  # it is read once for each fitted method
 
-    # Joined results may differ in the null and the options that a method's name inherits.
+    # A method that is given by name inherits the fitted method's null and options. Those may differ
+    # between joined results, so the methods are built afresh for each fitted method.
     @cache
     def built_for(fitted: Method) -> list[Method]:
         return [for_several(method) for method in build_methods(methods, options, fitted).values()]
@@ -243,7 +244,7 @@ class _CandidatesForSeveral(Candidates):
     def _findings_by(self, label: str) -> list[Findings]:
         """Each estimate's findings after the whole analysis is repeated by the labelled method.
 
-        They are pooled over any imputations, and carry the method's notes. A method without
+        The findings are pooled over any imputations, and carry the method's notes. A method without
         standard errors is refused for a pooled result, since Rubin's rules need them.
         """
         method = self.methods[label]
@@ -264,10 +265,12 @@ class _CandidatesForSeveral(Candidates):
 def _representative(findings: list[Findings], alpha: float) -> Findings:
     """The one record by which a method is judged, from its ``findings`` for several estimates.
 
-    It is the first whose interval at level ``alpha`` is unbounded, so that it can reject nothing,
-    or else simply the first. Estimates without a p-value are passed over if any has one. Its notes
-    are replaced by one warning of each kind that any estimate has, apart from those about the
-    design, which say nothing of the method.
+    The record is that of the first estimate whose interval, at the significance level ``alpha``,
+    has no finite end, so that the method can reject nothing. Failing that, it is the first
+    estimate's. Estimates without a p-value are passed over if any estimate has one.
+
+    The record's notes are replaced by one warning of each kind that any estimate has. Warnings on
+    the design, such as poor balance, are left out, since they say nothing of the method.
     """
     usable = [found for found in findings if not np.isnan(found.pvalue)] or findings
     weakest = min(usable, key=lambda found: np.isfinite(found.interval(alpha)).any())

@@ -91,8 +91,9 @@ def compare(
 
     ``methods`` and ``options`` are as the user gave them, and ``alpha`` is the significance level.
     With several imputations, the methods are compared in each, and each method's rows are pooled by
-    Rubin's rules. One is then recommended only if every imputation recommends it. Under "main",
-    those that cannot be pooled are dropped, and the advice says so.
+    Rubin's rules. A method is then recommended only if every imputation recommends it. If
+    ``methods`` is "main", which asks for the best of each family, methods that cannot be pooled are
+    dropped, and the advice says so.
     """
     [fit_by_imputation] = fits.by_label
     comparisons = [
@@ -131,7 +132,8 @@ def _pooled_row(values: list[float], rows: list[Row]) -> Row:
     """One method's findings pooled by Rubin's rules, or the reason why they cannot be.
 
     Each imputation has its estimate in ``values``, and in ``rows`` the method's findings or the
-    error by which it refused. The first refusal, or lack of a standard error, stands for all.
+    error by which it refused. If the method refused or gave no standard error in any imputation,
+    the error for the first such imputation is returned, not raised.
     """
     findings = []
     for row in rows:
@@ -172,8 +174,9 @@ def comparison_grid(
 
     ``alpha`` is the intervals' significance level. The version ``for_analyst`` names the methods as
     in a call, marks the one to report, and has a row for each that does not apply. A paper's
-    version names them in words, and has neither. Notes that all the methods share are left for
-    below the table.
+    version names the methods in words, with no mark and no rows for those that do not apply.
+    ``number_format`` writes the standard errors and limits. Notes that all the methods share are
+    left for below the table.
     """
     by_method = comparison.found
     shared = _shared_kinds(comparison)
@@ -205,7 +208,9 @@ def comparison_grid(
 def comparison_notes(comparison: Comparison, said: Iterable[Note]) -> list[Note]:
     """The notes beneath the table of methods: those that all share, the refusals and the nulls.
 
-    A shared note is left out if its kind is among those already ``said`` of the fitted method.
+    A refusal says why a method does not apply, and the last note gives each null hypothesis that
+    was tested. ``said`` are the notes that the summary already prints for the fitted method. A
+    shared note of the same kind as one of those is left out.
     """
     rows = list(comparison.found.values())
     shared = _shared_kinds(comparison) - {note.kind for note in said}

@@ -21,10 +21,11 @@ _OUTSIZE = 3
 def plot_methods(fits: FitSet, comparison: Comparison, alpha: float, ax: "Axes | None") -> "Axes":
     """Draw each method's interval for a result's single estimate, and return the axes.
 
-    Each method with a p-value gets a row, with its interval at the significance level ``alpha``.
-    The recommended one is black, and those that are invalid or ignore the clusters are grey. The
-    axis always shows the estimate, the nulls and the recommended interval; a far longer interval
-    runs off it, with the value of its end written at the edge.
+    Each method of inference in ``comparison`` that has a p-value gets a row, with its interval at
+    the significance level ``alpha``. If none has one, `NotApplicableError` is raised. The
+    recommended method is black, and methods that are invalid or ignore the clusters are grey. The
+    axis always shows the estimate, the null values and the recommended interval. A far longer
+    interval runs off the axis, and the value of its end is written at the edge.
     """
     rows = {label: row for label, row in comparison.found.items() if not np.isnan(row.pvalue)}
     if not rows:
@@ -80,8 +81,8 @@ def _write_end(ax: "Axes", end: float, place: tuple[float, int], colour: str) ->
 def plot_draws(fits: FitSet, ax: "Axes | None") -> "Axes":
     """Draw a histogram of the fitted method's draws, with the estimate marked; return the axes.
 
-    A bootstrap's draws are estimates. A randomization test's are distances from the null, so the
-    estimate is then shown less the null too.
+    A bootstrap's draws are estimates. A randomization test's draws are distances from the null
+    value, so for such a test the null value is subtracted from the estimate that is marked.
     """
     [findings] = fits.findings
     assert findings.draws is not None

@@ -123,8 +123,9 @@ class Effects(Result[Fits]):
     def _legend(self, alpha: float, simultaneous: bool, *, has_second_table: bool) -> str:
         """The text under the summary's table: the method, any joint tests, and any pooling.
 
-        If the intervals are ``simultaneous`` at the level ``alpha``, it says so. A second table,
-        which compares methods, has pointwise intervals even then.
+        If the intervals are ``simultaneous``, the text says that all cover at once with confidence
+        1 - ``alpha``. ``has_second_table`` says that a table which compares methods follows. That
+        table's intervals are always pointwise, so the text then speaks of the first table alone.
         """
         fits = self._fits
         remarks = [

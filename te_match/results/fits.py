@@ -69,7 +69,9 @@ class Fits:
     def by_method(self, method_for: MethodFor) -> "Fits":
         """The same analysis, as it would be after a fit by another method of inference.
 
-        ``method_for`` takes the method that was fitted, and returns the one to use instead.
+        ``method_for`` takes the method that was fitted, and returns the one to use instead. This
+        serves ``compare()``. A set that an analysis made, such as subgroups, is made again by its
+        function ``repeat``. Without that function the set is one plain fit.
         """
         if all(method_for(fit.found.method) is fit.found.method for fit in self.fits):
             return self
@@ -260,8 +262,10 @@ class FitSet:
     def intervals(self, alpha: float, *, simultaneous: bool = False) -> Floats:
         """The confidence intervals at level 1 - ``alpha``: a row of two limits for each label.
 
-        For ``simultaneous`` ones, each interval is taken at the smaller alpha at which, by the
-        estimates' joint distribution, all of them cover at once with that confidence.
+        If ``simultaneous``, all the intervals cover their effects at once with probability 1 -
+        ``alpha``. Each is then the ordinary interval at a smaller alpha, which is found from the
+        estimates' joint distribution. Several estimates without a covariance are refused in that
+        case.
         """
         check_fraction("alpha", alpha)
         if simultaneous and len(self.findings) > 1:
@@ -320,9 +324,10 @@ def require_poolable(imputations: Sequence[Fits]) -> None:
 
 
 def require_std_error(fits: Sequence[Fit]) -> None:
-    """Refuse to pool one frame's fits if they are by a test, or are one without a standard error.
+    """Raise `NotApplicableError` if one frame's fits lack the standard errors that pooling needs.
 
-    Among several estimates, some may lack a standard error without stopping the others.
+    Fits by a randomization test are refused, and so is a lone fit without a standard error. Among
+    several fits, some may lack a standard error without stopping the others.
     """
     first, *others = fits
     is_tested = any(is_test(fit.found.method) for fit in fits)

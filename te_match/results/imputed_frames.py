@@ -138,8 +138,10 @@ def frame_notes(studies: Sequence[Sequence[Study]]) -> list[Note]:
 def more_imputations_notes(n_imputations: int, missing_information: Floats) -> list[Note]:
     """A note if imputing made no difference, or if more imputations are needed; else none.
 
-    ``missing_information`` has each estimate's share of variance that is due to imputing. The
-    number of imputations needed is proportional to the largest of these.
+    ``missing_information`` has each estimate's share of variance that is due to imputing. One
+    imputation is needed for each 2% of the largest share, since with fewer another run of the
+    imputations would visibly change the standard error. The note never asks for fewer than 20,
+    since fewer estimate that share too roughly.
     """
     largest = np.nanmax([0, *missing_information])
     if not largest:
@@ -153,8 +155,9 @@ def more_imputations_notes(n_imputations: int, missing_information: Floats) -> l
 def _frame_doubts(frames: Sequence[pd.DataFrame]) -> Iterator[Note]:
     """The warnings that these frames do not look like imputations of one frame.
 
-    They may differ in length, or all be equal. Or one may have missing values in a column that is
-    complete in another, as the frame before imputing would; only the first such frame is named.
+    The frames may differ in length, or all be equal. Or one frame may have missing values in a
+    column that is complete in another, as the data before imputing would. Only the first such frame
+    is named, by its number from 1.
     """
     sizes = [len(frame) for frame in frames]
     if min(sizes) < max(sizes):

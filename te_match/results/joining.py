@@ -40,10 +40,11 @@ class _Placement(NamedTuple):
 def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     """The joint distribution of these labelled fits to one frame, as in Stata's ``suest``.
 
-    Each fit keeps its own standard error and degrees of freedom. The correlations are those of
-    their bootstrap draws, if all share the same multipliers. Otherwise they are the sandwich
-    estimator's: each fit's influence terms, which are the rows' contributions to its error, are
-    laid on one common set of rows. After a randomization test the covariance is NaN.
+    Each fit keeps its own standard error and degrees of freedom, so only the correlations are new.
+    They are those of the fits' wild bootstrap draws, if all the fits drew the same random
+    multipliers for their units. Otherwise they are the sandwich estimator's: each fit's influence
+    terms, which are its rows' contributions to its error, are laid on one common set of rows,
+    called places. After a randomization test the covariance is NaN.
     """
     if any(is_test(fit.found.method) for fit in fits.values()):
         return without_covariance(list(fits.values()))
@@ -67,7 +68,9 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
                 del by_estimate[fit.estimate]  # its terms take much memory
             terms = sum_by(places, influence.terms[rows], len(counts))
             weights = sum_by(places, influence.weights[rows], len(counts))
-            # Any allowance for bias is taken to be correlated like the noise.
+            # A standard error may have been widened to allow for matching bias. That extra part is
+            # taken to have the same correlations as these terms. Only correlations are kept, so the
+            # infinite degrees of freedom here are replaced below.
             yield Influence(fit.value, terms, weights, units.variance(terms), np.inf)
 
     errors = np.array([fit.found.std_error for fit in fits.values()])
@@ -83,9 +86,10 @@ def without_covariance(fits: Sequence[Fit]) -> JointDistribution:
 
 
 def _from_draws(fits: Sequence[Fit]) -> JointDistribution:
-    """The joint distribution of fits whose bootstrap draws have the same multipliers.
+    """The joint distribution of fits whose wild bootstraps drew the same random multipliers.
 
-    The covariance is that of the draws. It is NaN for a fit that has none.
+    Their draws then correspond one to one, and the covariance is that of the draws. A fit without
+    draws has NaN in its row and column. The degrees of freedom are infinite.
     """
     drawn = [number for number, fit in enumerate(fits) if fit.found.draws is not None]
     covariance = np.full((len(fits), len(fits)), np.nan)
@@ -100,10 +104,13 @@ def with_own_blocks(
 ) -> JointDistribution:
     """The ``joined`` distribution, with each block of estimates given its own covariance back.
 
-    ``blocks`` has the distribution of each consecutive run of estimates, from before they were
-    joined. Overwriting the diagonal blocks alone might not leave a valid covariance. So each run is
-    whitened and recoloured: the correlation matrix C becomes T C T', where T is block diagonal with
-    blocks B^(1/2) J^(-1/2), for the run's own correlations B and its joined ones J.
+    A block is a consecutive run of estimates, such as the subgroups of one result, whose tests
+    should not change when that result is joined to others. ``blocks`` has each block's distribution
+    from before the joining.
+
+    Overwriting the diagonal blocks alone might not leave a positive semi-definite matrix. So the
+    correlation matrix C becomes T C T', where T is block diagonal with blocks B^(1/2) J^(-1/2).
+    Here B is the block's own correlation matrix, and J is its part of C.
     """
     correlation = np.nan_to_num(joined.correlation)
     transform = np.eye(len(correlation))
@@ -162,7 +169,8 @@ def require_joinable(fits: Mapping[Any, Fit]) -> None:
             raise NotApplicableError(f"{label!r} cannot be joined: {error}") from None
         findings = fit.found
         are_tests = [is_test(findings.method), is_test(first.found.method)]
-        # A test's target also depends on the number of units.
+        # Randomization tests may differ in target, since theirs also depends on the number of
+        # units.
         differ_in_target = findings.target != first.found.target and not any(are_tests)
         differences = {
             "only one of them is a randomization test": are_tests[0] != are_tests[1],
@@ -184,11 +192,14 @@ def _has_strata(fit: Fit) -> bool:
 
 
 def _placements(fits: Mapping[Any, Fit]) -> tuple[list[_Placement], Floats]:
-    """Each fit's placement on one common set of positions, and the number of units at each.
+    """Where each fit's rows stand in one list for all the fits, and the units at each position.
 
-    The fits may use different rows of one frame. A position, or place, is a row that any of them
-    uses, with its frequency weight as its count, on which they must agree. But if some design has
-    split rows into their units, a place is a single unit.
+    The fits may use different rows of one frame, and must be lined up before their covariance can
+    be found. A position in the common list, or place, is a row of the frame that any fit uses. Its
+    number of units is its frequency weight, and `DataError` is raised if the fits disagree on that.
+    But if some design has split rows into their units, each place is a single unit.
+
+    The first value returned has, for each fit, its rows and the place of each of those rows.
     """
     samples = {label: fit.estimate.sample for label, fit in fits.items()}
     frame_rows = rows_in_one_frame(samples)
@@ -226,13 +237,16 @@ def _common_units(
     placements: list[_Placement],
     counts: Floats,
 ) -> Units:
-    """Which of the joined fits' common positions, or places, are independent of each other.
+    """The independent groups of rows over which the covariance of joined fits is summed.
 
-    Each fit has its sandwich linearisation, and a placement that maps its rows to places;
-    ``counts`` has the number of units at each place. With clusters, those are the independent
-    groups. Without, a linearisation may still group rows, as it does those of a small stratum.
-    Places are then dependent if any fit's groups link them: they are the connected components of a
-    graph whose nodes are the places and then each fit's groups.
+    The fits' rows are lined up in one common list, whose positions are called places. For each fit,
+    ``placements`` maps its rows to places, and ``linearisations`` has the terms of its sandwich
+    variance. ``counts`` has the number of units at each place.
+
+    If the fits have clusters, those are the independent groups. If not, a fit's variance may still
+    group some rows, such as those of a small stratum. Places then belong together if any fit's
+    groups link them. So the result's groups are the connected components of a graph that has a node
+    for each place, and then a node for each group of each fit.
     """
     if linearisations[0].clusters is not None:
         return _common_clusters(fits, placements, counts)
@@ -253,11 +267,12 @@ def _common_units(
 def _common_clusters(
     fits: Mapping[Any, Fit], placements: list[_Placement], counts: Floats
 ) -> Units:
-    """The cluster of each of the joined fits' common positions, or places.
+    """The clusters over which the covariance of joined fits is summed, with any survey strata.
 
-    Each fit's placement maps its rows to places, and ``counts`` has the number of units at each.
-    The fits number their clusters separately, so these are matched by label and numbered afresh.
-    Fits that put one place in different clusters are refused.
+    The fits' rows are lined up in one common list, whose positions are called places. Each fit's
+    placement maps its rows to places, and ``counts`` has the number of units at each place. The
+    fits number their clusters separately, so the clusters are identified by label and numbered
+    afresh. Fits that put one place in different clusters are refused.
     """
     known_labels = pd.Index([])
     cluster_of_place = np.full(len(counts), -1)

@@ -131,7 +131,9 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     It has the estimates with their intervals at the significance level ``alpha``; the lines beneath
     them, such as the numbers matched and the largest imbalance; the warnings, which become
     footnotes; and the remarks for the legend. ``labels`` has the user's words for variables. Counts
-    are means over any imputations, and a range if the result's designs differ in them.
+    are means over any imputations. A joint result may rest on several designs, and a count that
+    differs between them is shown as a range. Imbalance is a covariate's absolute standardised
+    difference after matching.
     """
     fits = fits_of(result)
     entries = _entries(result, labels, alpha)
@@ -170,7 +172,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     remarks: list[Note | str] = [
         *hypothesis_sentences(fits),
         *qualifiers,
-        # The first says what counts as a unit, where that is not a row of the data.
+        # The first remark on balance says what counts as a unit, if that is not a row of the data.
         *by_design[0][0].balance_remarks[:1],
         *cluster_remarks,
     ]
@@ -180,15 +182,15 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
 def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
     """A table entry for each estimate of a result, with the name of the row that it goes on.
 
-    A lead or a quantile is named as in "Lead 2", and is ranked by its number. Any other of several
-    estimates is named by its label. A lone estimate is named by its statistic, or "Effect" if that
-    is a plain difference in means. ``labels`` has the user's words, and ``alpha`` is the intervals'
-    significance level.
+    A lead (a number of periods since treatment began) or a quantile is named as in "Lead 2", and
+    that number, its ``rank``, orders the table's rows. Any other of several estimates is named by
+    its label. A lone estimate is named by its statistic, or "Effect" if that is a plain difference
+    in means. ``labels`` has the user's words, and ``alpha`` is the intervals' significance level.
     """
     fits = fits_of(result)
     index = fits.first.index
     are_levels = any(fit.members is not None for fit in fits.first.fits)
-    # Leads and quantiles are in order, whereas the numbers of levels may be only codes.
+    # Leads and quantiles have an order, whereas the numbers that label subgroups may be only codes.
     is_numbered = index.dtype.kind in "if" and index.name is not None and not are_levels
     n_matched = fits.n_matched
     doubts = doubts_by_row(fits)
@@ -274,8 +276,9 @@ def _largest(values: Sequence[float]) -> float:
 def _cluster_lines(fits: FitSet, labels: Labels) -> tuple[dict[Line | str, str], list[str]]:
     """The table's lines that count each arm's matched clusters, and the legend's sentence on them.
 
-    The counts are means over the imputations. Both are empty unless every fit has clusters that
-    hold several rows.
+    The counts are means over the imputations, and a range if they differ between the estimates.
+    There are no lines and no sentence unless, in every fit, some cluster holds several rows.
+    ``labels`` has the user's word for the variable that defines the clusters.
     """
     by_fit = [[_matched_clusters(fit) for fit in imputations] for imputations in fits.by_label]
     counts = np.mean(by_fit, axis=1)

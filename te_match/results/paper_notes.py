@@ -14,9 +14,10 @@ from te_match.results.paper_columns import Column, Line, entries_in, estimands_i
 def footnotes_of(headings: list[str], columns: list[Column]) -> tuple[dict[object, str], list[str]]:
     """The mark for each kind of warning in a table's columns, and the footnote for each mark.
 
-    ``headings`` are the columns' names. If there are more kinds than marks, those that are about
-    the very same cells share one. If that still leaves too few, the last mark takes all the rest,
-    and its footnote says where each of them applies.
+    The marks are symbols such as "†", in a dict keyed by ``Note.kind``. ``headings`` are the
+    columns' names. If there are more kinds of warning than symbols, kinds that concern the very
+    same cells share a symbol. If that still leaves too few, the last symbol takes all the remaining
+    kinds, and its footnote says where each of them applies.
     """
     places_and_notes: dict[object, list[tuple[str, Note]]] = {}
     headings_with: dict[object, dict[str, None]] = {}
@@ -98,8 +99,8 @@ def legend_of(headings: list[str], columns: list[Column], stars: bool, level: st
 def _remarks(headings: list[str], columns: list[Column]) -> Iterator[str]:
     """The text of each distinct remark that the columns have for a table's legend.
 
-    One that does not hold for the whole table starts with the ``headings`` of the columns that it
-    concerns, and their rows, as in "In Matching (Lead 2): ".
+    A remark that does not hold for the whole table starts with the ``headings`` of the columns that
+    it concerns, and with their rows, as in "In Matching (Lead 2): ".
     """
     remarks = {_wording_key(remark): remark for column in columns for remark in column.remarks}
     for key, remark in remarks.items():

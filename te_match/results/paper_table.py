@@ -148,9 +148,10 @@ def _check_arguments(results: Any, term: Any, digits: Any, stars: Any) -> None:
 def _stacked(by_label: Mapping[Any, Column], labels: Labels) -> Column:
     """One column of the table, made by stacking the columns of the results that the user labelled.
 
-    Each estimate's row is named by its result's label, in the user's words from ``labels``, and
-    then by its own name if that result has several. The lines beneath list each distinct value
-    once. The label None marks a lone result, whose column is returned as it is.
+    ``by_label`` has a column for each result in a dict that the user gave under one heading. Each
+    estimate's row is named by its result's label, in the user's words from ``labels``, and then by
+    its own name if that result has several estimates. Each line beneath the estimates lists the
+    results' distinct values. The label None marks a lone result, whose column is returned as it is.
     """
     if None in by_label:
         return by_label[None]
@@ -178,11 +179,16 @@ def _stacked(by_label: Mapping[Any, Column], labels: Labels) -> Column:
 def _on_shared_rows(columns: list[Column]) -> list[Column]:
     """The same columns, with their entries renamed so that comparable effects share a row.
 
-    An entry's scale is its kind of ratio, or none for a difference; its subject is its outcome. If
-    each column has one estimate, all on one scale share a row, and a line beneath says what they
-    are. Otherwise a plain effect joins the named row for its outcome, if there is just one. A ratio
-    that stands among other scales gains its name in brackets. Each column also gains the line that
-    names its outcome, which is empty if the title says enough.
+    An entry is one estimate. Its scale is its kind of ratio, or None for a difference, and its
+    subject is its outcome in words. The first of these rules that applies renames it.
+
+    If every column has one estimate, those on one scale share a row, such as "Effect", and the line
+    "Outcome" beneath gives the names that they lost. A plain effect (a difference in means or a
+    coefficient, with no name of its own) moves to the named row for its outcome and scale, if there
+    is just one. A ratio in a table that has other scales too gains the ratio's name in brackets.
+
+    The line "Outcome" is left empty if all the estimates have one outcome, which the title names,
+    and none lost its name.
     """
     all_entries = entries_in(columns)
     subjects_differ = len(_subjects(columns)) > 1
@@ -229,9 +235,11 @@ def _estimate_rows(
     """The rows of the table that show estimates, each as a list with a cell for every column.
 
     A row's key is the estimate's name and the figure that it shows: "" for the estimate itself, and
-    then its standard error, interval, number of units and imbalance. Empty rows are dropped.
-    ``marks`` has the footnote mark for each kind of warning, ``digits`` any fixed number of
-    decimals, ``stars`` whether to mark small p-values, and ``level`` the confidence, such as "95%".
+    then its standard error, interval, number of units and imbalance (a subgroup's largest
+    standardised difference). Empty rows are dropped. Leads and quantiles come first, in the order
+    of their numbers, and two estimates of one name in a column are refused. ``marks`` has the
+    footnote mark for each kind of warning, ``digits`` any fixed number of decimals, ``stars``
+    whether to mark small p-values, and ``level`` the confidence, such as "95%".
     """
     errors = np.array([entry.std_error for entry in entries_in(columns) if not entry.ratio])
     rows: dict[tuple[str, str], list[str]] = {}
@@ -248,7 +256,7 @@ def _estimate_rows(
             value, error, lower, upper = _figures(entry, errors, digits)
             value = value or _NOT_ESTIMABLE
             value += "".join("*" for bound in _STARS if stars and entry.pvalue < bound)
-            # A doubt about some rows alone is marked in them too.
+            # A mark that all the column's estimates share is left to the line "Warnings" below.
             value += "".join(
                 mark for mark in entry_marks if not all(mark in other for other in marks_by_entry)
             )
@@ -264,10 +272,11 @@ def _estimate_rows(
 def _figures(entry: Entry, all_errors: Any, digits: int | None) -> list[str]:
     """Four texts: an estimate, its standard error and its two limits. A missing one is empty.
 
-    A ratio is turned back from its log, and has no standard error. Unless ``digits`` fixes the
-    decimals, they give two significant digits to the smallest standard error of similar size among
-    ``all_errors``, the table's, so that like estimates line up. A ratio gets two decimals, or more
-    if it needs them for two significant digits.
+    A ratio is turned back from its log, and is shown without a standard error. ``digits``, if
+    given, is the number of decimals. Otherwise a ratio gets two decimals, or more if it needs them
+    for two significant digits. Any other estimate gets the decimals that show two significant
+    digits of the smallest standard error of similar size in ``all_errors``, which are those of the
+    whole table. So estimates on similar scales line up.
     """
     numbers = np.array([entry.value, entry.std_error, *entry.ends])
     if entry.ratio:
@@ -278,7 +287,8 @@ def _figures(entry: Entry, all_errors: Any, digits: int | None) -> list[str]:
         similar_errors = all_errors[
             (all_errors < _SAME_SCALE * numbers[1]) & (numbers[1] < _SAME_SCALE * all_errors)
         ]
-        # Without a standard error, the interval's length or the estimate itself must serve.
+        # Without a standard error, a quarter of the interval's length stands in for one, since a
+        # 95% interval is about four long. Failing that, the estimate itself sets the decimals.
         sizes = [min(similar_errors, default=0), (numbers[3] - numbers[2]) / 4, numbers[0]]
         size = next((abs(size) for size in sizes if 1e-300 < abs(size) < np.inf), 1.0)
     if digits is None:
@@ -295,9 +305,9 @@ def _subjects(columns: Iterable[Column]) -> list[str]:
 def _lines_beneath(columns: list[Column], marks: Mapping[object, str]) -> dict[str, list[str]]:
     """The lines beneath the estimates, by name, each with a cell for every column.
 
-    The last has each column's footnote marks, from ``marks``, which gives one for each kind of
-    warning. Empty lines are dropped, and so is the estimand's if there is only one, which the
-    legend then names.
+    The last line has each column's footnote marks, from ``marks``, which gives a mark for each kind
+    of warning. Empty lines are dropped. So is the line "Estimand" if the table has only one
+    estimand, since the legend then names it.
     """
     keys = dict.fromkeys([*Line, *(key for column in columns for key in column.lines)])
     if len(estimands_in(columns)) == 1:

@@ -97,8 +97,9 @@ def _method_sentences(fits: FitSet, labels: Manuscript) -> Iterator[str]:
 def _sentences_on_design(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
     """The sentences on one design: its aim, sample, options, matches and balance.
 
-    ``rows`` are the positions of the estimates that share it. Its figures are averaged over any
-    imputations.
+    ``rows`` are the positions of the estimates that share the design. Counts and balance are
+    averaged over any imputations. ``labels`` has the user's words for variables, and records what
+    is cited.
     """
     studies = [fit.study for fit in fits.by_label[rows[0]]]
     subject = joined(fits.first.fits[row].study.statistic.subject(labels) for row in rows)
@@ -112,8 +113,10 @@ def _sentences_on_design(fits: FitSet, rows: list[int], labels: Manuscript) -> I
 def _sentences_on_estimator(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
     """The sentences on how the estimates at the positions ``rows`` were made.
 
-    They give any units left out for lack of an outcome, each statistic's own account, and the bias
-    adjustment. If the estimates differ in that, each sentence on it names those that it is about.
+    They belong to the methods paragraph, and give any units left out for lack of an outcome, how
+    each statistic (such as a quantile) was computed, and the bias adjustment. If the estimates were
+    adjusted in different ways, each sentence on an adjustment names the estimates that had it.
+    ``labels`` has the user's words for variables, and records what is cited.
     """
     first = fits.first
     left_out = {
@@ -139,8 +142,10 @@ def _sentences_on_estimator(fits: FitSet, rows: list[int], labels: Manuscript) -
 def _sentences_on_inference(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:
     """The sentences on the inference for the estimates at the positions ``rows``.
 
-    Estimates with the same method and target share a sentence, which names them unless they are all
-    of these rows. It is followed by any remarks on that method.
+    They belong to the methods paragraph. Estimates share a sentence if they have the same method
+    and the same target, such as the sample's effect or the population's. The sentence names its
+    estimates unless it covers all of ``rows``, and is followed by any remarks on that method.
+    ``labels`` has the user's words for variables, and records what is cited.
     """
     first = fits.first
     for alike in _grouped(first, rows, lambda fit: (fit.found.label, fit.found.target)):
@@ -233,7 +238,8 @@ def _sentence_on_software(fits: Fits) -> str:
 def _seed_notes(fits: Fits) -> list[Note]:
     """A note if a method made random draws without a seed.
 
-    A test that lists every arrangement draws nothing, unless it is ``randomized``.
+    A permutation test that lists every arrangement of the treatment draws nothing at random, and so
+    needs no seed, unless its option ``randomized`` is set.
     """
     methods = [
         fit.found.method

@@ -37,8 +37,8 @@ def balance_across(frames: Sequence[Sequence[pd.DataFrame]]) -> pd.DataFrame:
 def worst_balance(studies: Sequence[Sequence[Study]]) -> str:
     """The largest standardised difference after matching, with its variable and imputation.
 
-    It is a phrase for a summary, and is empty if there are no covariates. ``studies`` has, for each
-    imputation, a study for each of its designs.
+    The result is a phrase for a summary, and is empty if there are no covariates. ``studies`` has,
+    for each imputation, a study for each of its designs.
     """
     balance = balance_across(
         [

@@ -43,9 +43,9 @@ def regression_column(
 
     The coefficient is ``term`` or, if that is None, that of the treatment in the table's matching
     analyses, whose variables ``matched`` describes. Its interval has the significance level
-    ``alpha``, and a Cox model's is shown as a hazard ratio. Beneath it stand any link, the number
-    of observations and the kind of standard error. ``labels`` has the user's words for variables,
-    and ``heading`` names the column in errors.
+    ``alpha``. A Cox model's coefficient is shown as a hazard ratio. Beneath the estimate stand any
+    link function, the number of observations and the kind of standard error. ``labels`` has the
+    user's words for variables, and ``heading`` names the column in errors.
     """
     model: Any = getattr(result, "model", None)
     if not hasattr(model, "exog_names") or np.ndim(getattr(result, "params", 0)) != 1:
@@ -86,8 +86,10 @@ def _place_of_term(
 
     ``term`` is the user's choice of a coefficient or a variable. Without it, the variable is the
     treatment of the matching analyses that ``matched`` describes. patsy names a factor's
-    coefficient as in "arm[T.drug]", and it serves only if that is the treated level: another would
-    give the wrong sign, and is refused. ``heading`` names the column in errors.
+    coefficient as in "arm[T.drug]", and such a coefficient serves only if its level is the treated
+    one. Another level's would give the wrong sign, and raises `OptionError`, as does finding no
+    coefficient. Interactions, whose names have a colon, are passed over unless ``term`` names one.
+    ``heading`` names the column in errors.
     """
     treated_levels = {description.treatment: description.treated_level for description in matched}
     candidates = [term] if term in names else names

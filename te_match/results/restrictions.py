@@ -57,8 +57,9 @@ def t_tests(fits: FitSet, restrictions: Any) -> Any:
     """A separate test of each linear restriction, as statsmodels' ``ContrastResults``.
 
     The ``restrictions``, in any of statsmodels' notations, say that R b = q for the effects b. Each
-    is tested against the fitted alternative, which is taken to be about its left side. So if that
-    is a negative multiple of one effect, the test of that effect changes sides.
+    is tested against the alternative that was chosen in ``fit()``, so "greater" means that the
+    restriction's left side exceeds its right. If the left side is a negative multiple of one
+    effect, "greater" and "less" are therefore swapped in the test of that effect.
     """
     matrix, constants = read_restrictions(restrictions, fits.first.index)
     left_sides = [_left_side(fits, row) for row in matrix]
@@ -90,8 +91,11 @@ class _LeftSide(NamedTuple):
 def _left_side(fits: FitSet, coefficients: Floats) -> _LeftSide:
     """The distribution of the sum of the effects times these ``coefficients``.
 
-    A multiple of one effect keeps that effect's fitted method, which may be a bootstrap or an exact
-    test. A sum of several takes its distribution from their covariance.
+    The sum is returned as a ``multiple`` of some quantity, with that quantity's reference
+    distribution, standard error and degrees of freedom (infinite if it has none). If only one
+    coefficient is not 0, the quantity is that effect, and it keeps its fitted method, which may be
+    a bootstrap or an exact test. Otherwise the quantity is the whole sum, the multiple is 1, and
+    the distribution comes from the effects' covariance.
     """
     [first, *others] = np.flatnonzero(coefficients)
     if not others:
@@ -126,7 +130,7 @@ def wald_test(fits: FitSet, restrictions: Any, *, scalar: bool) -> Any:
 def f_test(fits: FitSet, restrictions: Any) -> Any:
     """Wald's test that all the ``restrictions`` hold, as an F test in statsmodels' form.
 
-    If the denominator's degrees of freedom are infinite, Wald's statistic is χ². F is then that
+    If the denominator's degrees of freedom are infinite, Wald's statistic is χ². F is then χ²
     divided by the number of restrictions, and the p-value is unchanged.
     """
     value, n_restrictions, df, pvalue = _wald(fits, restrictions)
@@ -142,8 +146,9 @@ def f_test(fits: FitSet, restrictions: Any) -> Any:
 def _wald(fits: FitSet, restrictions: Any) -> Wald:
     """Wald's statistic for the restrictions, with its two degrees of freedom and its p-value.
 
-    Several estimates need a covariance. A single one must have been fitted by a z or t test, since
-    Wald's would otherwise disagree with its own p-value.
+    The statistic is F, or χ² if the denominator's degrees of freedom are infinite. Several
+    estimates are refused unless they have a covariance. A single estimate is refused unless it was
+    fitted by a z or t test, since Wald's p-value would otherwise disagree with the fitted one.
     """
     if len(fits.findings) > 1:
         fits.require_covariance("Joint tests", "t_test() takes each effect alone.")
@@ -158,10 +163,11 @@ def _wald(fits: FitSet, restrictions: Any) -> Wald:
 def read_restrictions(restrictions: Any, index: pd.Index) -> tuple[Floats, Floats]:
     """The matrix R and the constants q of the linear restrictions R b = q on the effects b.
 
-    ``index`` has the effects' labels, and R a column for each. ``restrictions`` may be text, a list
-    of texts, a dict from labels to values, a matrix, a pair of R and q, or a Series or frame whose
-    labels are the effects'. In text an effect is written ``name[label]``, or by its bare label if
-    that cannot be taken for a number.
+    ``index`` has the effects' labels, and R has a column for each effect. ``restrictions`` may be
+    text, a list of texts, a dict from labels to values, a matrix, a pair of R and q, or a Series or
+    frame whose labels are the effects'. In text an effect is written ``name[label]``, or by its
+    bare label if that cannot be taken for a number. A restriction that cannot be read, or that
+    involves no effect, raises `OptionError`.
     """
     names, spellings = _names_of_effects(index)
     bare = {str(label): n for n, label in enumerate(index) if _can_stand_bare(label)}

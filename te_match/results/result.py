@@ -450,9 +450,10 @@ class Result(DesignViews[PerFrame]):
         return cast(Fits, imputation).studies
 
     def _pooling_facts(self) -> dict[str, Any]:
-        """What results must share in order to be pooled, keyed by the words for an error.
+        """What the results of imputed frames must have in common for `pool` to accept them.
 
-        A result without a standard error is refused here, since Rubin's rules need one.
+        Each key completes the error message "they differ in ...". A result without a standard error
+        is refused here, since Rubin's rules need one.
         """
         fits = self._fits.first.fits
         require_std_error(fits)
@@ -491,7 +492,8 @@ class Result(DesignViews[PerFrame]):
                 names[row] += " (log scale)"
         ax = axes_with_rows(ax, names)
         ax.invert_yaxis()
-        # Results that share the axes stand a little apart within each row.
+        # Each result already on these axes drew its estimates as circles. This result is shifted a
+        # little for each of those, so that they do not hide one another.
         n_earlier = sum(line.get_marker() == "o" for line in ax.lines)
         places: Floats = np.arange(len(fits.values), dtype=np.float64) + _OFFSET * n_earlier
         plot_estimates(ax, places, fits.values, bands, fits.nulls, as_ratios=bool(ratio), **style)

@@ -26,7 +26,8 @@ def doubts_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
     by_imputation = [_notes_by_row(imputation) for imputation in fits.imputations]
     doubts = []
     for findings, notes in zip(fits.findings, zip(*by_imputation, strict=True), strict=True):
-        # A test lacks a standard error as a matter of course; anything else needs its reason.
+        # A randomization test has a p-value but never a standard error, which needs no mark. So the
+        # note on a missing standard error is marked only if the p-value is missing too.
         reasons = (NoStandardError,) if np.isnan(findings.pvalue) else ()
         merged = across_imputations(notes)
         doubts.append(tuple(note for note in merged if note.warning or isinstance(note, reasons)))
@@ -45,8 +46,9 @@ def qualifiers_by_row(fits: FitSet) -> list[tuple[Note, ...]]:
 def inference_notes_by_row(fits: FitSet) -> list[list[Note]]:
     """For each estimate, the notes of its method of inference, merged over the imputations.
 
-    An estimate such as a subgroup's also inherits, from the remarks on its whole set, the warnings
-    that concern it and the note that the score is taken as known.
+    They are shown where methods are compared. Some remarks belong to a whole set of estimates, such
+    as all the subgroups. Of those, an estimate inherits the warnings that concern it, and the note
+    that its standard error ignores the estimation of the score.
     """
     by_imputation = []
     for imputation in fits.imputations:

@@ -216,7 +216,11 @@ def _has_higher_value(outcome: Outcome) -> Outcome:
 
 
 def _deviation_within_arms(estimate: Estimate) -> float:
-    """The standard deviation of Cohen's d: the root of the matched arms' mean outcome variance."""
+    """The outcome's standard deviation within the matched arms, as Cohen's d uses it.
+
+    It is the square root of the mean of the two arms' variances, each under the matching weights.
+    The E-value uses it to standardise a difference in means.
+    """
     sample = estimate.sample
     centred = estimate.outcome.values - estimate.level
     scale = np.abs(centred).max()  # squares of very large or small values would fail

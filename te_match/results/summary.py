@@ -67,8 +67,9 @@ def with_methods(
 ) -> "MatchSummary":
     """A summary of several estimates, with a last table of any methods that were ``compared``.
 
-    ``grids`` are its other tables. ``labels`` name the estimates in the last one, whose own notes
-    follow ``notes``.
+    ``grids`` are the summary's other tables. ``labels`` name the estimates in the table of methods,
+    and that table's notes are printed after ``notes``. A paper's formats get a version of it that
+    names the methods in words.
     """
     if compared is None:
         return document(title, grids, notes)
@@ -154,10 +155,11 @@ def coefficients(fits: FitSet, alpha: float, ends: Floats) -> dict[str, list[str
 
 
 def arm_columns(fits: FitSet) -> dict[str, list[str]]:
-    """The table's two columns, by heading, for each estimate's figure in either arm.
+    """Two columns of text, by heading, with each estimate's statistic in each of the arms.
 
-    Only a statistic with an ``arm_label``, such as a survival probability, shows them; if no
-    estimate has one, there are no columns. They are formatted like the estimates.
+    Only a statistic with an ``arm_label``, such as a survival probability, is shown, and other
+    estimates get blanks. If no estimate has such a label, there are no columns. The numbers are
+    formatted like the estimates.
     """
     is_shown = [fit.study.statistic.arm_label is not None for fit in fits.first.fits]
     if not any(is_shown):

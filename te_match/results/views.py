@@ -348,10 +348,11 @@ class DesignViews(Generic[PerFrame]):
         raise NotImplementedError
 
     def _design_facts(self) -> dict[str, Any]:
-        """What designs must share in order to be pooled, keyed by the words for an error.
+        """What the designs of imputed frames must have in common for `pool` to accept them.
 
-        They are read from the first imputation, which has several studies if results on different
-        designs were joined.
+        Each key completes the error message "they differ in ...". The facts are read from this
+        object's first imputation, which has several studies if results on different designs were
+        joined.
         """
         studies = self._all_studies[0]
         descriptions = [study.design.sample.description for study in studies]
@@ -383,8 +384,9 @@ class DesignViews(Generic[PerFrame]):
     def _in_each(self, work: Callable[[PerFrame], Output]) -> list[Output]:
         """What ``work`` returns for each imputation's record.
 
-        If there are several, an error gains the number of the imputation in which it arose. A
-        `Refusal`, which says that a method of inference does not apply, is passed on as it is.
+        If there are several, the message of any of the library's errors gains the number of the
+        imputation in which it arose. A `Refusal`, which says that a method of inference does not
+        apply, is passed on as it is.
         """
         outputs = []
         for number, imputation in enumerate(self._imputations, 1):
