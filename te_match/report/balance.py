@@ -125,8 +125,9 @@ def measure_by_level(design: MatchedDesign, further: list[Columns], by: Any) -> 
 
     A level is included if it has matched focal units (those that look for matches). Before
     matching, its own rows are compared. After it, its focal units are compared with their matches,
-    at whatever level those are. If the other arm has none of these levels, as when ``by`` is a
-    dose, all of that arm serves as each level's comparison before matching.
+    even if those matches belong to other levels. If the other arm has none of these levels, as when
+    ``by`` is a dose, all of that arm serves as each level's comparison before matching. More than
+    ``MAX_LEVELS`` levels are refused.
     """
     name, codes, levels = _read_levels(design, by)
     focal_levels = np.unique(codes[design.focal_rows])
@@ -252,8 +253,9 @@ def _share_of_ones(values: Floats, weights: Floats, in_arm: Bools) -> float:
 def _quartiles(ordered: Floats, weights: Floats) -> Floats:
     """The three weighted quartiles of values in ascending order; NaN if none has weight.
 
-    Where the cumulative weight is exactly at a quartile, it is the mean of that value and the next
-    with weight. Searching just below and just above each quartile finds both.
+    If the cumulative weight at some value is exactly a quarter, a half or three quarters of the
+    total, that quartile is the mean of the value and of the next one that has weight. Searching
+    just below and just above each fraction finds both values.
     """
     if not weights.any():
         return np.full(3, np.nan)
@@ -268,8 +270,8 @@ def _skewness(design: MatchedDesign, values: Floats, arm: bool) -> float:
     """The absolute skewness of a variable in one arm (True for the treated), before matching.
 
     It is the third central moment over the second to the power 1.5, with any frequency and sampling
-    weights. It always uses the whole arm, so that the tables of all subgroups agree on which
-    variables are skewed enough to be given quartiles.
+    weights. It is 0 for a variable with at most two values. It always uses the whole arm, so that
+    the tables of all subgroups agree on which variables are skewed enough to be given quartiles.
     """
     rows = (design.sample.treated == arm) & ~np.isnan(values)
     in_arm = values[rows]
@@ -285,8 +287,9 @@ def _skewness(design: MatchedDesign, values: Floats, arm: bool) -> float:
 def _ks_distance(ordered: Floats, weights: Floats, treated: Bools) -> float:
     """The Kolmogorov-Smirnov distance: the largest gap between the arms' distribution functions.
 
-    The rows are sorted by value. With the controls' weights negated, the cumulative share is that
-    gap, which is read only at the last of any tied values.
+    ``ordered`` has the values in ascending order, and the other arrays follow that order. Each
+    arm's weights are scaled to sum to 1, and the controls' are negated, so that the running sum is
+    the gap. The sum is read only at the last of any tied values.
     """
     shares = weights / np.where(treated, weights[treated].sum(), -weights[~treated].sum())
     return float(np.abs(np.cumsum(shares)[:-1][np.diff(ordered) > 0]).max(initial=0))

@@ -143,7 +143,11 @@ def _has_fractional_counts(balance: Balance) -> Bools:
 
 
 def _quartile_rows(particulars: Particulars) -> list[list[str]]:
-    """The two indented rows beneath a skewed variable: its medians, and its outer quartiles."""
+    """The two indented rows beneath a skewed variable: its medians, and its outer quartiles.
+
+    Each row has its name and then, before matching and after it, a cell for the treated, a cell for
+    the controls, and a blank under the standardised difference.
+    """
     medians = [f"{INDENT}Median"]
     quartiles = [f"{INDENT}Quartiles"]
     for stage in range(len(STAGES)):
@@ -194,9 +198,10 @@ def _cell(
 ) -> str:
     """A variable's entry for one arm at one stage: its mean, or a blank if that is NaN.
 
-    With ``detailed`` it is "mean (SD)", or "n (%)" for a 0/1 variable. ``place`` is the index
-    (stage, arm) into the particulars' arrays and into ``is_fractional``, which marks the columns
-    whose weighted counts need a decimal.
+    With ``detailed`` it is "mean (SD)", or "n (%)" for a 0/1 variable. ``particulars`` holds the
+    variable's standard deviations and weighted counts. ``place`` is (stage, arm), where stage 0 is
+    before matching and arm 0 is the treated. It indexes those arrays and ``is_fractional``, which
+    marks the columns whose weighted counts need a decimal.
     """
     if np.isnan(mean):
         return ""

@@ -14,7 +14,8 @@ from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
 def shared_clusters(sample: Sample, clusters: Clusters | None = None) -> Clusters | None:
     """The given clusters, or else the sample's, if any holds several of the data's rows; else None.
 
-    A panel (a sample with periods) always gets None, since its reports count in words of their own.
+    Reports use this to decide whether to count clusters as well as rows. A panel (a sample with
+    periods) always gets None, since its reports have their own counts.
     """
     clusters = clusters or sample.clusters
     if clusters is None or clusters.name == EACH_ROW or sample.periods is not None:

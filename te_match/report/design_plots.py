@@ -45,8 +45,8 @@ def plot_balance(
 ) -> "Axes":
     """The axes of a love plot: each variable's standardised difference before and after matching.
 
-    The variables that were worst before matching are at the top. Dashed lines mark plus and minus
-    the ``threshold``, if there is one.
+    ``labels`` has the user's names for the variables. Those that were worst before matching are at
+    the top. Dashed lines mark plus and minus the ``threshold``, if there is one.
     """
     if not balance.variables:
         raise NotApplicableError(
@@ -150,6 +150,9 @@ def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: F
 
     The y axis is extended by a strip to hold them: at the top for the treated (``arm`` is True),
     and at the bottom for the controls. The caption goes on the side where most of the numbers are.
+
+    ``n_units`` has the number for each place. If any has three digits or more, all are rotated by
+    90 degrees, in a taller strip.
     """
     is_rotated = n_units.max() >= 100
     bottom, top = ax.get_ylim()
@@ -239,8 +242,10 @@ def _bin_edges(values: Floats) -> Floats:
 def _on_log_odds(scores: Floats, ax: "Axes") -> tuple[Floats, Floats]:
     """Propensity scores clipped away from 0 and 1, and the edges of bins of equal log odds.
 
-    Both are returned as probabilities. If the scores span more than 3 in log odds, the x axis is
-    also put on the logit scale, with ticks at round probabilities.
+    The scores and edges are both returned as probabilities, for the histogram of overlap. If the
+    scores span more than 3 in log odds, the x axis of ``ax`` is also put on the logit scale, with
+    ticks at round probabilities. Over a span of more than 10, the ticks at 0.25 and 0.75 are left
+    out, since they would crowd that at 0.5.
     """
     logits = np.clip(special.logit(scores), -_FURTHEST_ODDS, _FURTHEST_ODDS)
     edges = special.expit(np.linspace(logits.min() - 1e-6, logits.max() + 1e-6, _BINS + 1))

@@ -257,8 +257,9 @@ def _score_scale(design: MatchedDesign) -> str:
 def _describe_calipers(design: MatchedDesign) -> str:
     """The calipers (the largest differences allowed in a match), in words; empty without any.
 
-    Those on scores come first. A width is in standard deviations, followed for a score by its raw
-    size, unless the user gave raw units or a duration. One width for every covariate is said once.
+    Calipers on scores come first. A width is given in standard deviations, unless the user gave raw
+    units or a duration. A score's width in standard deviations is followed by the same width in the
+    score's own units. A width that all the covariates share is given once.
     """
     spec = design.spec
     covariates = design.sample.covariates

@@ -8,11 +8,12 @@ _MOST_FOOTNOTES = 4
 
 
 def footnotes(notes: Iterable[Statement | str]) -> list[str]:
-    """The footnotes for a table's legends (plain strings) and notes, without advice: four at most.
+    """At most four footnotes for a paper's table, from its legends (plain strings) and notes.
 
-    Each gets a footnote of its own if there are few enough. Otherwise the remarks (legends, and
-    notes that raise no warning) share the first, and the doubts (notes that warn) follow one by
-    one, with any that are left over sharing the last.
+    A note's advice to the analyst is left out. Each legend or note gets a footnote of its own if
+    there are four or fewer. Otherwise the remarks (legends, and notes that raise no warning) share
+    the first footnote, and the doubts (notes that warn) follow one by one, with any that are left
+    over sharing the last.
     """
     remarks: list[str] = []
     doubts: list[str] = []

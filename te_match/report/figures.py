@@ -98,7 +98,8 @@ def mark_doubts(ax: "Axes", notes: Iterable[Note], label: str | None = None) -> 
 def write_beneath(ax: "Axes", paragraphs: Iterable[str]) -> None:
     """Add paragraphs of small type beneath the axes, after any that are there, and make room.
 
-    All are in one matplotlib text, which remembers its paragraphs so that none is written twice.
+    All the paragraphs are in one matplotlib text object, which remembers them so that none is
+    written twice. Lengths are in points, of which an inch has 72.
     """
     block: Any = next((text for text in ax.texts if text.get_gid() == _FOOTNOTES), None)
     earlier = [] if block is None else block.paragraphs
@@ -145,8 +146,9 @@ def _extent_above_footnotes(ax: "Axes", renderer: Any) -> "Bbox":
 def _make_room_beneath(ax: "Axes", block: "Text", inches: float) -> None:
     """Make room beneath the axes for the ``block`` of footnotes, which has grown by ``inches``.
 
-    A figure that the library made grows. The user's keeps its size, so the axes give up as much as
-    70% of their height, unless one of matplotlib's automatic layouts will make the room.
+    A figure that the library made grows taller. A figure of the user's keeps its size, so the axes
+    shrink instead, by at most 70% of their height. They are left alone if one of matplotlib's
+    automatic layouts will make the room.
     """
     figure: Any = ax.figure.figure
     if figure.get_gid() == _OWN_FIGURE:

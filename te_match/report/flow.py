@@ -105,8 +105,9 @@ class AnalysedClusters(Note):
 def headcount(design: MatchedDesign) -> Headcount:
     """How many units of each arm were analysed, and how many left for each reason.
 
-    A unit is analysed if it has weight in the estimate. The focal units are those that look for
-    matches. Each count is a pair: the treated, and then the controls.
+    The counts are for the table that ``flow()`` returns. A unit is analysed if it has weight in the
+    estimate. The focal arms are those that look for matches, and ``design.is_focal`` marks their
+    rows that found some. Each count is a pair: the treated, and then the controls.
     """
     sample = design.sample
     description = sample.description

@@ -64,8 +64,8 @@ class Grid:
     def without_empty_columns(self) -> "Grid":
         """The grid less any columns that are blank below their headings, unless all of them are.
 
-        A spanner (a heading over several columns) narrows with its columns, and goes if they all
-        do.
+        A spanner (a heading over several columns) covers only the columns that remain, and is
+        dropped if none of them does.
         """
         is_used = [any(map(str.strip, column)) for column in zip(*self.body, strict=True)]
         if not any(is_used):

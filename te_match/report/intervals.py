@@ -102,7 +102,9 @@ def _draw_bands(
     """Draw each kind of interval at the estimates' ``places``, as lines or as a shaded ribbon.
 
     ``bands`` maps a name for the legend to the intervals' lower and upper ends, widest first. The
-    last is the boldest. All are cut off at the axis's ``limits``, and are vertical if ``upright``.
+    last kind, such as pointwise intervals inside simultaneous ones, is drawn boldest. ``places``
+    are positions along one axis, and the intervals are cut off at the ``limits`` of the other.
+    Lines are vertical if ``upright``; ribbons, which ``as_ribbons`` asks for, always are.
     """
     in_legend = ax.get_legend_handles_labels()[1]
     for number, (name, ends) in enumerate(bands.items(), 1):
@@ -135,9 +137,10 @@ def _log_axis(ax: "Axes", limits: tuple[float, float]) -> None:
 def axis_limits(points: Floats, *bands: Floats, outsize: float = _OUTSIZE) -> tuple[float, float]:
     """The lower and upper limits of an axis that shows the points and intervals, with a margin.
 
-    Each band has a row for each estimate, with an interval's two ends. An interval that is over
-    ``outsize`` times the median length in the last (innermost) band is left to run off the axis,
-    since it would shrink the others to dots. Infinite ends are ignored.
+    ``points`` are values that must be in view. Each band is one kind of interval, such as
+    simultaneous or pointwise, with a row of two ends for each estimate. An interval that is over
+    ``outsize`` times as long as the median one in the last (narrowest) band is left to run off the
+    axis, since it would shrink the others to dots. Infinite ends are ignored.
     """
     inner_lengths = np.diff(bands[-1]).ravel()
     finite = np.sort(inner_lengths[np.isfinite(inner_lengths)])

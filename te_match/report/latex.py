@@ -82,8 +82,9 @@ class _Environment(NamedTuple):
 def _environment(table: Table, caption: str | None, label: str | None) -> _Environment:
     """The LaTeX that surrounds a table's grids and notes.
 
-    A table with neither caption nor label is centred under a bold title. Any other is numbered,
-    and floats if it fits on one page.
+    A table with neither caption nor label is centred under a bold title. Any other is numbered, and
+    floats if it fits on one page. The result has the opening lines, the lines of the title or
+    caption, and the closing line.
     """
     title = _escape(table.title if caption is None else caption, 0.8 * _LINE_EMS["small"])
     if caption is None and label is None:
@@ -149,9 +150,11 @@ def _tabulars(grid: Grid, is_first: bool, is_last: bool) -> Iterator[str]:
 def _layout(grid: Grid) -> _Layout:
     """The font size and column widths at which a grid fits the line.
 
-    A grid that fits in small type keeps its natural widths. Otherwise long columns of text wrap,
-    other cells may be stacked (broken into lines), and the first choice that fits is taken: ever
-    smaller type with only words stacked, the same with figures stacked too, and last tiny type.
+    Widths are in ems. A column's natural width is that of its widest cell on one line, and a grid
+    that fits in small type keeps those widths. Otherwise long columns of text wrap, and other cells
+    may be stacked (broken into lines). The first choice that fits is taken. The choices are ever
+    smaller type with only cells of words stacked, then the same sizes with cells of numbers stacked
+    too, and last tiny type.
     """
     natural = _widths(grid, may_stack=lambda cell: False)
     unwrapped = _Layout("small", natural, [False] * len(natural))
@@ -175,7 +178,9 @@ def _layout(grid: Grid) -> _Layout:
 def _narrowest_layout(align: str, size: str, widths: list[float]) -> _Layout:
     """A layout with these widths in ems, but with the columns that can wrap at their narrowest.
 
-    ``align`` has a letter for each column. A "w" column wraps, and so does a wide "l" (left) one.
+    ``size`` is LaTeX's name for the font size, and ``align`` has a letter for each column. A "w"
+    (wrapped) column wraps, and so does a wide "l" (left-aligned) one. The layout serves to test
+    whether a grid can fit the line at this size.
     """
     wraps = [
         side == "w" or (side == "l" and width > _WIDEST_UNWRAPPED_EMS)
@@ -204,7 +209,7 @@ def _widths(grid: Grid, may_stack: Callable[[str], bool]) -> list[float]:
     ]
     widths = [max(0.5, *map(_ems, column)) for column in zip(*rows, strict=True)]
     for text, columns in grid.spans:
-        # TeX gives the last column what a spanner lacks.
+        # If a spanner is wider than its columns, TeX widens the last of them.
         widths[columns.stop - 1] += max(_ems(text) + _GAP_EMS - sum(widths[columns]), 0)
     return widths
 
@@ -212,8 +217,9 @@ def _widths(grid: Grid, may_stack: Callable[[str], bool]) -> list[float]:
 def _fill_line(layout: _Layout, natural: list[float]) -> _Layout:
     """The layout with its columns widened to fill the line.
 
-    The spare width is shared in proportion to what each column lacks of its ``natural`` (unwrapped)
-    width, counted up to 40 ems. A column that wraps claims one em more.
+    The spare width is shared in proportion to how far each column falls short of its ``natural``
+    (unwrapped) width, which is capped at 40 ems. A column that wraps counts as one em further
+    short, so that it always gets a share.
     """
     needs = [
         max(min(whole, 40) - width, 0) + (1 if wraps else 0)
@@ -243,7 +249,11 @@ def _column_specification(grid: Grid, layout: _Layout) -> str:
 
 
 def _page_blocks(grid: Grid, layout: _Layout) -> list[list[list[str]]]:
-    """The rows of the grid's body, in blocks of about equal height that each fit on a page."""
+    """The rows of the grid's body, in blocks of about equal height that each fit on a page.
+
+    Each block becomes a ``tabular*`` of its own, since LaTeX cannot break a page inside one.
+    Heights are estimated in lines, from the columns' widths in ``layout``.
+    """
     rows = [piece for row in grid.body for piece in _split_tall_row(row, layout)]
     heights = [_row_height(row, layout.widths) for row in rows]
     # Without a header to repeat, small blocks cost nothing and fill pages better.
@@ -253,7 +263,8 @@ def _page_blocks(grid: Grid, layout: _Layout) -> list[list[list[str]]]:
     lines_so_far = 0
     for row, height in zip(rows, heights, strict=True):
         is_past_block = lines_so_far + height / 2 > block_height * len(blocks)
-        # Above a footer, a row without a name belongs to an estimate, and stays with it.
+        # In a table with a footer, a row without a name, such as a standard error's, belongs to the
+        # estimate above it and must stay with it.
         may_start_block = row[0] or not grid.n_footer
         if is_past_block and blocks[-1] and may_start_block:
             blocks.append([])
@@ -316,9 +327,10 @@ def _heading(grid: Grid, layout: _Layout) -> Iterator[str]:
 def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
     """One row of the grid as a line of LaTeX.
 
-    A cell in a column that wraps is a paragraph. Any other that is too wide is stacked, as a nested
-    table of one column, if the layout allows. Figures in a right-aligned ("r") or centred ("c")
-    column of the body are set as mathematics.
+    A cell in a column that wraps is set as a paragraph. Any other cell that is too wide for its
+    column is stacked (broken into lines, as a nested table of one column), if the ``layout``
+    allows. Numbers in a right-aligned ("r") or centred ("c") column of the body are set as
+    mathematics.
     """
     cells: list[str] = []
     is_header = row is grid.header
@@ -326,7 +338,8 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
         write = _figures if side in "rc" and not is_header and FIGURES.fullmatch(text) else _escape
         indent = r"\quad " if text.startswith(INDENT) and not cells else ""
         if wraps:
-            # An indent tells the rest of a row's name from the next row's.
+            # If a row's name wraps, its further lines are indented, so as not to look like new
+            # rows.
             hanging = "" if cells else r"\hangindent=1em "
             cells.append(rf"\{_ALIGNMENTS[side]} {hanging}{indent}{_escape(text, width - 1)}")
         elif layout.stacks and _ems(text) > width:
@@ -341,8 +354,8 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
 def _figures(text: str) -> str:
     """The LaTeX for a cell of figures, such as "-0.25**" or "(1.2 to 3.4)".
 
-    Numbers are set as mathematics, for its minus sign. Stars and footnote marks take no width, so
-    that the digits of a column line up.
+    Numbers are set as mathematics, so that they get a true minus sign. Stars and footnote marks
+    take no width, so that the digits of a column line up.
     """
     written = []
     for piece in re.findall(rf"-?inf|-?\d+(?:[,.]\d+)*%?|[*{MARKS}]+|.", text):
@@ -359,7 +372,8 @@ def _figures(text: str) -> str:
 def _stack(text: str, width: float) -> list[str]:
     """The text in lines of at most ``width`` ems, as far as it can be broken.
 
-    Figures break only before a bracket or after "to", and words after a space or a hyphen.
+    A cell of numbers, such as "1.5 (1.2 to 3.4)", breaks only before a bracket or after "to". Other
+    text breaks after a space or a hyphen. With a ``width`` of 0, every possible break is made.
     """
     breaks = r"(?<= )(?=\()|(?<=to )" if FIGURES.fullmatch(text) else r"(?<= )|(?<=[a-z]-)"
     lines = [""]

@@ -20,9 +20,11 @@ def footnote(placed: Sequence[tuple[str, Note]]) -> str:
     """The text of one footnote that stands for several notes of the same kind.
 
     ``placed`` pairs each note with the name of the row or column that it concerns. The text is the
-    first note's. Unless the kind has a fixed sentence for papers, that text quotes the first note's
-    figures, so the footnote says which place and imputed data set they are from, where that is in
-    doubt. It also says if a note arose in only some imputations.
+    first note's. Some kinds of note have a fixed sentence for papers, ``for_paper``. Any other text
+    quotes the first note's numbers, so the footnote names that note's row or column if the other
+    notes' numbers differ. It also names the imputation that the numbers are from, if all
+    imputations have the note. If a note arose in only some imputations, the footnote says that
+    instead.
     """
     place, first = placed[0]
     sentences = [paper_text(first)]

@@ -92,8 +92,8 @@ def _share(names: list[str], sources: list[Source]) -> _Share:
     """The share of rows in which any of the named columns is missing or was imputed.
 
     ``sources`` holds the data, or each imputed copy of them. A value that differs between the
-    copies must have been imputed. One that was imputed alike in all cannot be seen, so the result
-    also says whether the share may be too low.
+    copies must have been imputed. A value that was imputed alike in all the copies cannot be told
+    from an observed one, so the result also says whether the share may be too low.
     """
     absent = np.zeros(len(sources[0]), dtype=bool)
     may_be_low = False
@@ -116,7 +116,11 @@ def _cell(share: _Share) -> str:
 
 
 def _columns_of(term: str, sources: list[Source]) -> list[str]:
-    """The names of the columns that a term is computed from, if every source has them."""
+    """The names of the columns that a term is computed from, among those that every source has.
+
+    Each source is the data, or an imputed copy of them. The list is empty if ``term`` is neither a
+    column's name nor a term that can be parsed.
+    """
     names = [term]
     if not any(source.has(term) for source in sources):
         try:

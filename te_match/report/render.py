@@ -142,10 +142,11 @@ class MatchSummary(Summary):
     def _table(self, unedited: list[Grid]) -> Table:
         """The title, grids and notes to write, with any edits that the user has made.
 
-        The user may have changed, added or removed items of ``self.tables``, so each is read back
-        into a grid. One that still equals its original in ``self._grids`` is replaced by the grid
-        at the same position in ``unedited``, such as a paper's version, or dropped if there is
-        none.
+        The user may have changed, added or removed items of ``self.tables``, which are statsmodels'
+        tables, so each is read back into a grid of text. ``unedited`` has the grids to write for
+        the tables that the user left alone, such as a paper's versions, in the order of
+        ``self._grids``. A table that was left alone is dropped if ``unedited`` is too short to have
+        a grid for it.
         """
         numbers = {id(table): number for number, table in enumerate(self._original_tables)}
         grids = []
@@ -222,9 +223,9 @@ def _to_simple_table(grid: Grid) -> SimpleTable:
 def _to_grid(table: SimpleTable, original: Grid | None = None) -> Grid:
     """A statsmodels table, which the user may have edited, as a grid of plain text.
 
-    Up to two leading rows are headings. Of two, the upper gives the spanners: each run of equal
-    cells becomes one heading over those columns. If the table was made from an ``original`` grid
-    and still has as many columns, it keeps that grid's alignment and footer.
+    Up to two leading rows are headings. If there are two, each run of equal cells in the upper row
+    becomes a spanner, which is one heading over those columns. If the table was made from an
+    ``original`` grid and still has as many columns, it keeps that grid's alignment and footer.
     """
     if not isinstance(table, SimpleTable):
         raise TypeError(f"A summary's tables must be SimpleTables; got a {type(table).__name__}.")

@@ -91,8 +91,8 @@ def weights(design: MatchedDesign) -> pd.Series:
 def effects(estimate: Estimate) -> pd.Series:
     """The unit-level effect of each row that looked for matches and found some.
 
-    The index has the caller's labels. A row with a count may have been split into single units with
-    different matches, and then gets the mean effect of those that were matched.
+    The index has the caller's labels. A row with a frequency weight may have been split into single
+    units with different matches, and then gets the mean effect of those that were matched.
     """
     sample = estimate.sample
     design = estimate.design
@@ -134,9 +134,10 @@ def genetic_weights(design: MatchedDesign) -> pd.Series | None:
 def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.DataFrame:
     """A copy of the caller's rows that are in the matched sample, with their matching weights.
 
-    ``weights`` names the new column of weights. ``sets``, if given, names one that numbers the sets
-    of units linked by shared matches, in order of first appearance. A row with a count whose units
-    are in several sets then comes once for each, and a warning says if the sets are too few.
+    ``weights`` names the new column of weights. ``sets``, if given, names a column that numbers the
+    sets of units linked by shared matches, from 0 in order of first appearance. With ``sets``, a
+    row whose frequency weight stands for units in several sets appears once for each set, and a
+    warning is raised if the sets are too few to cluster standard errors on.
     """
     sample = design.sample
     assert sample.source is not None
@@ -170,8 +171,10 @@ def _check_new_columns(existing: Container[object], weights: str, sets: str | No
 def _set_notes(design: MatchedDesign) -> list[Note]:
     """The warning that the matched sets are too few to cluster on, if they are.
 
-    Matching with replacement can chain many units into one set through their shared matches. The
-    sets are counted by Kish's effective number, which is smaller the more their sizes differ.
+    Matching with replacement can chain many units into one set through their shared matches. A
+    set's size is its number of focal units (those that looked for matches). The sets are counted by
+    Kish's effective number, (Σ size)² / Σ size², and the usual rule of thumb asks for 30. There is
+    no warning without replacement, or if every size is 1, since no matches are then shared.
     """
     sizes = design.component_sizes
     n_effective = effective_size(sizes)
@@ -218,9 +221,13 @@ class RowPairs(NamedTuple):
 def row_pairs(design: MatchedDesign) -> RowPairs:
     """Every matched pair of the sample's rows with its distance and weight, in row order.
 
-    The design stores links between nodes, each a group of interchangeable rows. A link stands for
-    all pairs of a row of its source node and a row of its target node, so it is expanded on one
-    side and then on the other. A row's weight (``mass``) is divided among its matches.
+    The design stores links between nodes, each a group of interchangeable rows. A link runs from a
+    source node, which looked for matches, to a target node of its matches. It stands for every pair
+    of a source row and a target row, so it is expanded on one side and then on the other.
+
+    A row's ``mass`` is its frequency weight times its sampling weight. The weights of a source
+    row's pairs sum to its mass, which is divided among its matches in proportion to their masses
+    and any kernel weights. Too many pairs for a table raise `LimitError`.
     """
     refuse_too_many_pairs([design])
     matches = design.matches
@@ -250,7 +257,8 @@ def row_pairs(design: MatchedDesign) -> RowPairs:
 def refuse_too_many_pairs(designs: Iterable[MatchedDesign]) -> None:
     """Raise `LimitError` if these designs together have more pairs than a table may hold."""
     graphs = [design.matches for design in designs]
-    # Each link is one pair or more, and within a wide caliper the links are costly to list.
+    # A link joins two groups of identical rows, so it is one pair or more. The links are counted
+    # first, since listing them to count their pairs is costly within a wide caliper.
     n_pairs = sum(len(graph.links) for graph in graphs)
     if n_pairs <= MAX_TABLE_PAIRS:
         n_pairs = sum(map(_count_pairs, graphs))

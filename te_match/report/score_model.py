@@ -41,7 +41,8 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
     # The sample may repeat a row of the data, so take each once, with its number of units.
     rows = first_copies(sample)
     counts = row_totals(sample, np.ones(len(sample)))
-    # Rows whose treatment is predicted perfectly have an infinite index, and were not in the fit.
+    # The index is the linear predictor. It is infinite for rows whose treatment is predicted
+    # perfectly, which were not in the fit.
     fitted = np.isfinite(score.index[rows])
     rows = rows[fitted]
     counts = counts[fitted]
@@ -58,12 +59,12 @@ def _ols_results(outcome: pd.Series, exog: pd.DataFrame, covariance: Floats) -> 
     """Statsmodels' results for the least squares regression of the outcome on ``exog``.
 
     ``exog`` has full rank, and includes the intercept. ``covariance`` is that of the coefficients,
-    in units of the residual variance.
+    divided by the residual variance: the inverse of X'X.
     """
     from statsmodels.regression.linear_model import OLS, OLSResults, RegressionResultsWrapper
 
     model = OLS(outcome, exog, hasconst=True)
-    # Statsmodels would judge the rank in raw units.
+    # Statsmodels would compute the rank from the unscaled columns, and could get it wrong.
     model.df_model = exog.shape[1] - 1.0
     model.df_resid = float(len(exog) - exog.shape[1])
     coefficients = model.fit(method="qr").params.to_numpy()
@@ -123,8 +124,10 @@ def _glm_results(
 def _in_raw_units(solution: ScoreModel) -> tuple[Floats, Floats]:
     """The model's coefficients, intercept first, and their covariance, in the terms' own units.
 
-    It was fitted to centred and whitened columns, since raw units would lose digits. The matrix
-    ``to_raw`` undoes that linear change.
+    The model was fitted to columns that were centred and whitened (made uncorrelated, with variance
+    1), since raw units would lose digits. ``span`` records that linear change, and the matrix
+    ``to_raw`` undoes it. Only the columns in ``span.kept``, which are not collinear with earlier
+    ones, have coefficients.
     """
     span = solution.span
     slopes = span.slopes[span.kept]

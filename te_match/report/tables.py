@@ -69,9 +69,10 @@ def labelled_grid(index: pd.Index, columns: Mapping[str, Sequence[str]], align: 
 def number_formats(values: Floats, errors: Floats, ends: Any = ()) -> list[NumberFormat]:
     """A function for each estimate that writes its numbers, with decimals that suit its error.
 
-    All share the decimals of the smallest standard error, unless the errors are so unlike that the
-    estimates must be in different units. Without a usable error, the intervals' ``ends`` set the
-    decimals, or else the ``values``.
+    ``values`` are the estimates, and ``errors`` their standard errors. All the estimates share the
+    decimals of the smallest error, unless the errors are so unlike that the estimates must be in
+    different units. If no error is positive and finite, the intervals' ``ends`` set the decimals,
+    or else the ``values`` do.
     """
     known = errors[errors > 0]
     if len(known) < 2 or known.max() < _SAME_SCALE * known.min():
@@ -83,6 +84,8 @@ def number_format(scales: Iterable[float]) -> NumberFormat:
     """A function that writes numbers with fixed decimals, and NaN as a blank.
 
     The decimals show at least three digits of the first of the ``scales`` that is finite and not 0.
+    There are at least four decimals, or two if that scale is 100 or more. An extreme scale gets
+    scientific notation.
     """
     scale = next((abs(value) for value in scales if 0 < abs(value) < np.inf), 1.0)
     decimals = max(2 - math.floor(math.log10(scale)), 2 if scale >= 100 else 4)
@@ -101,8 +104,9 @@ def format_ratio(value: float) -> str:
 def format_pvalue(test: Findings | float) -> str:
     """A p-value, or that of a test's findings, to three decimals; blank if it is NaN.
 
-    It is written as a bound, such as "<0.001", if it would round to 0, or if it is at the test's
-    floor because no random draw was as extreme as the sample.
+    It is written as a bound, such as "<0.001", if it would round to 0. It is a bound too if no
+    random draw was as extreme as the sample, since the p-value is then the smallest that so many
+    draws can give (the test's ``pvalue_floor``).
     """
     value = test.pvalue if isinstance(test, Findings) else test
     floor = test.pvalue_floor if isinstance(test, Findings) else 0

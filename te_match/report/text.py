@@ -45,7 +45,7 @@ def _grid_lines(grid: Grid, widths: list[int]) -> Iterator[str]:
     for row in grid.rows:
         if grid.starts_footer(row):
             yield "-" * _total_width(widths)
-        # An indent tells the rest of a row's name from the next row's.
+        # If a row's name wraps, its further lines are indented, so as not to look like new rows.
         cells = [
             _wrap(cell, width, indent=2 if column == 0 else 0) if side == "w" else [cell]
             for column, (cell, width, side) in enumerate(zip(row, widths, grid.align, strict=True))
@@ -79,8 +79,8 @@ def _least_widths(grid: Grid) -> list[int]:
 def _widths(grid: Grid, total: int) -> list[int]:
     """The columns' widths in characters, such that the grid is ``total`` wide with its gaps.
 
-    The spare width is shared evenly among the wrapped columns, or if there are none among all but
-    the first. A lone column takes it all.
+    The spare width is shared evenly among the columns whose text wraps (aligned "w"). If there are
+    none, it is shared among all the columns but the first. A lone column takes it all.
     """
     widths = _least_widths(grid)
     spare = total - _total_width(widths)

@@ -72,8 +72,9 @@ class Labels:
         """The positions of the rows that a balance table shows, in the order in which it does.
 
         Each row is a numeric variable, a factor's level or a score. A factor's levels stand
-        together in their order, and scores come last. Of a factor with two levels, one says
-        everything, so only the second is shown, unless only the first has a label from the user.
+        together in their order, and scores come last. If a factor has two levels, either level's
+        share determines the other's. So only the second level is shown, or the first if the user
+        labelled that one alone.
         """
         by_term = defaultdict(list)
         for position, row in enumerate(rows):
@@ -91,9 +92,9 @@ class Labels:
     def warn_of_slips(self, rows: Iterable[Variable], columns: Collection[str]) -> None:
         """Warn of each key of the user's labels that looks like a misspelling.
 
-        Such a key names none of the table's ``rows``, and is close to a name of one that has no
-        label. One dictionary may serve many tables, so other unused keys pass in silence, as do the
-        names of the data's ``columns``.
+        Such a key names none of the table's ``rows``, but is close to the name of a row that has no
+        label. One dictionary may serve many tables, so any other unused key raises no warning. Nor
+        does a key that is among the data's ``columns``.
         """
         known = set(columns)
         unlabelled = []
@@ -168,8 +169,8 @@ def _unspaced(name: str) -> str:
 def _likeness(key: str, name: str) -> float:
     """How likely a key is to be a slip for a name, from 0 to 1: difflib's ratio, ignoring case.
 
-    The same letters in another order score just enough for a warning. Names that differ only in
-    their digits score 0.
+    A key with the name's letters in another order scores at least ``_LEAST_LIKENESS``, the
+    threshold for a warning. Names that differ only in their digits score 0.
     """
     key = key.casefold()
     name = name.casefold()

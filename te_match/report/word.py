@@ -51,8 +51,9 @@ def write(table: Table, path: str | os.PathLike[str] | IO[bytes]) -> None:
 def _add_grid(document: Any, grid: Grid, is_first: bool, is_last: bool) -> None:
     """Append a grid to a python-docx document as a table with horizontal rules only.
 
-    Several grids are stacked as one table, so only the first has a heavy rule above it, and only
-    the last has one below. Light rules set off the header and the footer.
+    A grid is a rectangle of cells of text, and a rule is a horizontal line. Several grids are
+    stacked as one table, so a heavy rule goes above this one only if it ``is_first``, and below it
+    only if it ``is_last``. Light rules set off the header and the footer.
     """
     size, widths = _size_and_widths(grid)
     table = _add_empty_table(document, widths)
@@ -100,7 +101,8 @@ def _add_empty_table(document: Any, widths: list[float]) -> Any:
 def _add_spanners(table: Any, grid: Grid, size: int, top_rule: int) -> None:
     """Add the row of headings that span several columns, each centred and underlined.
 
-    ``size`` is the font's in points, and ``top_rule`` the weight of the rule above the row.
+    ``size`` is the font's in points, and ``top_rule`` the thickness of the line above the row, in
+    eighths of a point.
     """
     cells = _add_row(table, is_header=True)
     for text, columns in grid.spans:
@@ -118,7 +120,9 @@ def _size_and_widths(grid: Grid) -> tuple[int, list[float]]:
     """The font size at which a grid fits the line, and the columns' widths, all in points.
 
     Columns of text (aligned "l" or "w") may always wrap. The cells of other columns stay on one
-    line if that fits in 8 points or more, and otherwise break at spaces. Lengths are in characters.
+    line if that fits in 8 points or more, and otherwise break at spaces. If nothing fits, the size
+    is 7 points and the columns are squeezed. Until the last line converts them to points, all
+    lengths here are counted in characters.
     """
     natural = [1 + max(map(len, column)) for column in grid.columns]
     all_wrapped = [

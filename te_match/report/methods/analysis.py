@@ -161,7 +161,8 @@ def effect_sentence(
     limits, and no standard error. The null is named only if it is not "no effect".
     """
     lower, upper = findings.interval(alpha)
-    # The decimals follow the standard error, or failing that the interval or the estimate.
+    # The decimals show three digits of the standard error. Failing that, they follow a quarter of
+    # the interval's length, which is about one standard error, or else a tenth of the estimate.
     rounded = rounding([findings.std_error, (upper - lower) / 4, value / 10])
     details = []
     null = f"an effect of {findings.null:g}"

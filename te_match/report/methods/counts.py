@@ -50,8 +50,9 @@ def sample_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
 def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
     """A methods paragraph's sentences on who was trimmed or unmatched, and how many were matches.
 
-    They also give the effective sample size, and the part that any survey weights played. There is
-    a design for each imputed data set, or just one, and the counts are their means.
+    They also give Kish's effective sample size, (Σw)² / Σw² for the units' matching weights w, and
+    the part that any survey weights played. There is a design for each imputed data set, or just
+    one, and the counts are their means.
     """
     spec = designs[0].spec
     if spec.trim is not None:
@@ -59,7 +60,7 @@ def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
         if isinstance(spec.trim, tuple):
             kept = f"propensity scores from {spec.trim[0]:g} to {spec.trim[1]:g}"
         yield f"Trimming to {kept} removed {_in_each_arm(designs, _n_trimmed)}."
-    # A panel has given its losses already, lead by lead.
+    # For a panel, earlier sentences have already counted the events left out at each lead.
     if designs[0].sample.periods is None:
         yield from _loss_sentences(designs)
     if spec.estimand == "ATE":

@@ -230,8 +230,9 @@ def _restriction_sentences(design: MatchedDesign, labels: Manuscript) -> Iterato
 def _bins_in_words(design: MatchedDesign, labels: Manuscript) -> str:
     """The variables and bins of coarsened matching, as words to follow "strata defined by".
 
-    Covariates with the same bins share a phrase. Then come any bins of the propensity score, and
-    last the variables that are not cut: factors, and those with two values.
+    The words are for the methods paragraph, with the user's names from ``labels``. Covariates with
+    the same bins share a phrase. Then come any bins of the propensity score, and last the variables
+    that are not cut: factors, and those with two values.
     """
     rule = design.spec.coarsening
     columns = [labels.of_factor(name) for name in design.sample.covariates.names]
@@ -254,8 +255,9 @@ def _bins_in_words(design: MatchedDesign, labels: Manuscript) -> str:
 def _caliper_widths(design: MatchedDesign, labels: Manuscript) -> dict[str | int, str]:
     """A phrase for each caliper, such as "0.2 standard deviations in the propensity score".
 
-    The keys are a score's name or a covariate's position. Covariates with equal widths all get the
-    same phrase, which names them together.
+    The phrases are for the methods paragraph, in the user's words from ``labels``. The keys are a
+    score's name or a covariate's position. Covariates with equal widths all get the same phrase,
+    which names them together.
     """
     spec = design.spec
     covariates = design.sample.covariates
