@@ -79,8 +79,9 @@ def first_call(
 ) -> Call:
     """The record of the call that builds a model, which ``describe()`` prints as code.
 
-    It spells out every option in force that is not a default, including those that a preset added,
-    and remembers which those were.
+    The record spells out every option in force that is not a default, and remembers which of them a
+    preset added. What the preset adds depends on the ``estimand``, and on whether the ``formula``
+    has covariates.
 
     Parameters
     ----------
@@ -242,8 +243,9 @@ def _bias_options(
 ) -> dict[str, Any]:
     """The bias options for a new outcome: those ``given``, then the earlier ones, then defaults.
 
-    The ``earlier`` regression's form and sample carry over only if the new outcome is adjusted too:
-    if it ``has_terms`` to adjust for, or ``bias_adjust`` asks for the covariates.
+    ``earlier`` is the bias regression of the model's present outcome, if any. Its ``bias_model``
+    and ``bias_sample`` carry over only if the new outcome is adjusted too: that is, if terms have
+    been read for it (``has_terms``), or if the given ``bias_adjust`` asks for the covariates.
     """
     bias = {option: DEFAULTS[option] for option in BIAS_OPTIONS}
     if earlier is not None and (has_terms or given.get("bias_adjust")):
@@ -268,7 +270,8 @@ def working_copies(options: Mapping[str, Any], counts: Floats | None) -> float:
 
     The figures are measurements, rounded up, for refusing a model that would not fit in memory. A
     fitted score, a caliper, a bias regression and a choice among ties each take more. ``counts``
-    are the rows' frequency weights, if any.
+    are the rows' frequency weights, if any. A choice among ties repeats each row by its count,
+    which multiplies the memory by the mean count.
     """
     metric = options["metric"]
     caliper = options["caliper"]

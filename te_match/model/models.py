@@ -363,8 +363,9 @@ class MatchModel(Model[Study]):
     def _cross_sections(self) -> tuple[Study, ...]:
         """The study of each imputation, to which a new outcome may be given.
 
-        The model behind a panel's average is refused. Its rows hold the values of the base period,
-        from which changes are measured, so a new outcome would be read there as a level.
+        The model behind a panel's average effect is refused. Its rows hold the values of the base
+        period, just before treatment starts. A new outcome would be read as its value in that
+        period, and not as the change since then that a panel analyses.
         """
         if self._imputations[0].design.sample.periods is not None:
             raise NotApplicableError(

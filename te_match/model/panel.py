@@ -407,9 +407,11 @@ def _matched_study(
 ) -> PanelStudy:
     """The matched study, as yet without notes, of those leads that can be matched.
 
-    The events and their candidates are stacked into a cross-section, which is matched as by
-    `MatchATET`. Each set of leads then gets a design on the rows that it can use. A lead whose
-    matching is refused is left out of the window, and recorded.
+    An event is a unit's start of treatment, its candidates are the units that may be its controls,
+    and a lead is a number of periods since the event. The events and their candidates are stacked
+    into a cross-section, which is matched as by `MatchATET`. Each set of leads then gets a design
+    on the rows that it can use. A lead that cannot be matched is recorded in ``leads_not_matched``,
+    and the study is built again without it.
 
     Parameters
     ----------
@@ -448,9 +450,10 @@ def _with_outcome(
     """The study with a new outcome on the same matches, not yet fitted.
 
     ``outcome`` is a column's name, an expression or values, and ``given`` holds the user's options
-    for the bias regression. Any new terms of that regression are read before the events, and added
-    to the stacked rows as columns. ``environment`` holds the names in a formula that are not
-    columns.
+    for the bias regression. Any new terms of that regression are read in the periods before each
+    event (a unit's start of treatment). They are added as columns to the stacked rows, which are
+    the cross-section of events and possible controls that was matched. ``environment`` holds the
+    names in a formula that are not columns.
     """
     events = study.events
     changes = _read_changes(study, outcome, environment)
@@ -475,7 +478,9 @@ def _with_outcome(
 def _refuse_missing_changes(study: PanelStudy, changes: Changes) -> None:
     """Raise an error if a matched event or a match lacks a new outcome where it is needed.
 
-    That is in the base period, and at each lead for which the row is used.
+    An event is a unit's start of treatment, and its effect rests on the outcome's ``changes`` since
+    the base period, which precedes it. So the outcome is needed in the base period, and at each
+    lead (period counted from the event) for which the row is used.
     """
     events = study.events
     for leads, (design, _) in study.lead_designs.items():
@@ -491,7 +496,9 @@ def _refuse_missing_changes(study: PanelStudy, changes: Changes) -> None:
 def _read_changes(study: PanelStudy, outcome: Any, environment: Any) -> Changes:
     """The outcome in each of the panel's rows, from a column's name, an expression or values.
 
-    ``environment`` holds the names in an expression that are not columns.
+    The outcome is returned as `Changes`, which gives its change from the base period before a start
+    of treatment to any later or earlier period. ``environment`` holds the names in an expression
+    that are not columns.
     """
     panel = study.events.panel
     required = RequiredColumns(panel.source, environment)

@@ -36,8 +36,10 @@ _IN_PANELS: dict[str, dict[str, Any]] = {RECOMMENDED: {"min_neighbors": 1}}
 def preset_options(estimand: str, given: Mapping[str, Any], has_covariates: bool) -> dict[str, Any]:
     """The options that the preset named in ``given`` adds; none if there is no preset.
 
-    ``given`` are the options that the user typed. The preset gives way to those, and also drops
-    any of its own that they make pointless or contradictory.
+    ``given`` are the options that the user typed. They override the preset's, and any option of the
+    preset that they make pointless or contradictory is dropped. ``has_covariates`` says whether the
+    formula has covariates, which a bias regression could use as its terms. A preset that matches
+    without replacement is refused if the ``estimand`` is the ATE.
     """
     if (preset := given.get("preset")) is None:
         return {}
@@ -72,7 +74,12 @@ class _Options(NamedTuple):
 
 
 def _adapt_assignment(options: _Options, estimand: str) -> None:
-    """Drop the preset's rules for assigning matches that do not apply beside the user's options."""
+    """Drop the preset's rules for assigning matches that do not apply beside the user's options.
+
+    It changes ``options.added``, the preset's options, in place. For the ATC it is the controls
+    that seek matches, so a preset that would serve the largest propensity score first serves the
+    smallest.
+    """
     # Where every eligible unit is a match, there is no number of matches and no choice among ties.
     if options.is_set("n_neighbors", "all") or options.is_set("assignment", "full"):
         options.drop("n_neighbors", "min_neighbors", "replace", "ties", "tie_tolerance")
@@ -92,7 +99,10 @@ def _adapt_assignment(options: _Options, estimand: str) -> None:
 def _adapt_score(options: _Options) -> None:
     """Drop the preset's metric, link or order by score where the user's options leave it no use.
 
-    There is no link to choose if the user supplies the propensity score, or if nothing uses one.
+    It changes ``options.added``, the preset's options, in place. There is no link (logit or probit)
+    to choose if the user supplies the propensity score, or if nothing uses one. If nothing does,
+    units cannot be served in the order of their scores either, so they are served in the data's
+    order.
     """
     given = options.given
     caliper = given.get("caliper")
@@ -117,7 +127,8 @@ def _adapt_bias_regression(options: _Options, has_covariates: bool) -> None:
     has_terms = has_covariates or options.given.get("score_terms") is not None
     if options.is_set("bias_adjust", False) or not (has_terms or "bias_adjust" in options.given):
         options.drop("bias_adjust", "bias_model", "bias_sample")
-    # The flexible regression turns itself on, and no other can be fitted to both arms.
+    # bias_model="flexible" implies bias_adjust=True, which need not be spelt out. No other
+    # regression can take the preset's bias_sample="both".
     if options.is_set("bias_model", "flexible"):
         options.drop("bias_adjust")
     else:
@@ -127,13 +138,14 @@ def _adapt_bias_regression(options: _Options, has_covariates: bool) -> None:
 def panel_preset_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """The further options that the preset named in ``given`` adds in a panel.
 
-    They come on top of those that it adds in a cross-section, and let an event keep fewer matches
-    than were asked for. ``given`` are the options that the user typed, which take precedence.
+    They come on top of the preset's options for a cross-section, and let an event (a unit's start
+    of treatment) stay in the analysis with fewer matches than were asked for. ``given`` are the
+    options that the user typed, which take precedence.
     """
     if (preset := given.get("preset")) is None:
         return {}
     check_choice("preset", preset, PRESETS)
-    # Where every candidate is a match, one is enough already.
+    # Where every eligible control is a match, min_neighbors is 1 already.
     if _is_among(given.get("n_neighbors"), "all") or _is_among(given.get("assignment"), "full"):
         return {}
     return {name: value for name, value in _IN_PANELS.get(preset, {}).items() if name not in given}
