@@ -94,7 +94,9 @@ def _check(fit: Fit, refits: dict[tuple[Estimate, Method], Refit]) -> Check:
     """The comparison with R for one fit: a row for its estimate, standard error and pairs.
 
     An estimate that is the mean of others, as over a panel's leads, is checked through each of
-    them. ``refits`` keeps R's matches, so that the subgroups of one estimate share them.
+    those that has units in the fit's subgroup, and gets no row for its standard error. ``refits``
+    is a cache of R's runs by estimate and method. It is filled here, so that R matches only once
+    for all the subgroups of one estimate.
     """
     if terms := [term for term in fit.estimate.averaged if term.has_any(fit.members)]:
         return _averaged([_check(_fit_of(term, fit), refits) for term in terms], fit.value)
@@ -112,7 +114,10 @@ def _fit_of(term: AveragedEstimate, mean: Fit) -> Fit:
 def _averaged(checks: Sequence[Check], value: float) -> Check:
     """The comparison for a mean of estimates, from the comparison of each.
 
-    ``value`` is our mean, and R's is the mean of its estimates. The counts of pairs are added up.
+    Each of the ``checks`` maps a quantity, such as "estimate", to its values here and in R.
+    ``value`` is our mean, and R's is the mean of R's estimates. If every check compares the matched
+    pairs, their counts are added up, and the difference shown is the largest in any pair's weight.
+    The result has no standard error.
     """
     rows = [check["estimate"] for check in checks]
     averaged = {"estimate": _combined(rows, value, float(np.mean([row.theirs for row in rows])))}
@@ -146,9 +151,10 @@ def _pooled(checks: Sequence[Check], value: float) -> Check:
 def _combined(rows: Sequence[Row], ours: float, theirs: float) -> Row:
     """The row for a quantity that is computed from other ``rows``, such as their mean.
 
-    ``ours`` and ``theirs`` are its values here and in R. It agrees only if every one of the rows
-    does, so that their errors cannot cancel, and if it differs by no more than they do. It carries
-    their descriptions and notes, each once.
+    ``ours`` and ``theirs`` are the quantity's values here and in R. It agrees only if every one of
+    the ``rows`` agrees, so that their errors cannot cancel, and if its own difference is no larger
+    than the largest of theirs, allowing for rounding. It carries the rows' descriptions and notes,
+    each once.
     """
     tolerance = max(abs(row.difference) + TOLERANCE * abs(row.ours) for row in rows)
     return Row(

@@ -85,10 +85,11 @@ class Refit:
     def rows(self, fit: Fit) -> dict[str, Row]:
         """The rows that compare a fit with R, by quantity: estimate, std_error and pairs.
 
-        ``fit`` is of this estimate, among all its focal units (those that seek matches) or a
+        ``fit`` is a fit of this object's estimate, for all the units that seek matches or for a
         subgroup of them. R gives no standard error for a subgroup. If R cannot find the matches, it
-        can still compute a statistic such as a quantile from our weights, but has nothing to check
-        in a mean.
+        can still compute a statistic such as a quantile from our weights, and only the estimate is
+        compared. For a difference in means R would then have nothing to check, so
+        `NotApplicableError` is raised.
         """
         code = fit.study.statistic.in_r()
         if lacking := translation.what_r_lacks(self.estimate.design):
@@ -106,9 +107,12 @@ class Refit:
         """Our estimate beside the one that R gets from its own matches.
 
         ``code`` is R's code for the statistic, or None for a difference in means. ``members`` marks
-        a subgroup's focal units, or is None for all. R's mean difference is that of ``Match`` if it
-        could fit the bias regression, and otherwise that of our residuals over R's pairs. Any other
-        statistic is computed by ``code`` from R's weights, and the bias adjustment is added to it.
+        a subgroup of the units that seek matches, or is None for all of them.
+
+        R's difference in means is the estimate of ``Match`` itself, if there is no subgroup and R
+        can fit any bias regression. Otherwise it is the mean difference in our residuals over R's
+        pairs. Any other statistic is computed by ``code`` from R's weights, and the bias adjustment
+        is added to it.
         """
         estimate = self.estimate
         r_match, handed = self.in_r
@@ -125,7 +129,9 @@ class Refit:
                 values = "our regression's residuals"
         if code is None:
             return _row(fit, theirs, (*computed, "the mean difference"), (*handed, values))
-        # Of the pseudo-outcomes' mean difference, only the bias adjustment is kept.
+        # So far ``theirs`` is the adjusted mean difference in pseudo-outcomes, the values by row
+        # whose mean is the statistic. Less the unadjusted difference, it leaves the bias
+        # adjustment.
         adjustment = theirs - self._effects(pairs, self._unadjusted).mean
         units = fit.estimate.sample.unit_rows()[np.r_[pairs.treated, pairs.control]]
         weights = sum_by(units, np.tile(pairs.weight, 2), len(fit.estimate.sample))
@@ -138,8 +144,10 @@ class Refit:
     def _error_row(self, fit: Fit) -> Row:
         """Our Abadie-Imbens standard error beside R's, whichever method ``fit`` used.
 
-        If R cannot fit our bias regression, its error is that of the unadjusted estimate. We then
-        replace the term for the spread of the units' effects by the one that our residuals give.
+        If R cannot fit our bias regression, R's standard error is that of the unadjusted estimate.
+        One term of its variance is the spread of the units' effects, and we then replace that term
+        by the one that our residuals give. A variance that is conditional on the covariates has no
+        such term.
         """
         estimate = self.estimate
         r_match, handed = self.in_r
@@ -163,7 +171,9 @@ class Refit:
     def _pairs_row(self, members: Bools | None) -> Row:
         """Our number of matched pairs beside R's, and the largest difference in a pair's weight.
 
-        ``members`` marks the focal units whose pairs are compared, or is None for all.
+        ``members`` marks a subgroup of the units that seek matches, and only their pairs are
+        compared. It is None for all of them. A pair that only one program has counts with a weight
+        of 0 in the other.
         """
         design = self.estimate.design
         r_match, handed = self.in_r
@@ -190,8 +200,11 @@ class Refit:
     def _effects(self, pairs: RMatch, residuals: dict[bool, Floats]) -> _UnitEffects:
         """The mean effect over these pairs and its term in the variance, as R computes them.
 
-        A unit's effect is the treated less the control residual, averaged over its pairs.
-        ``residuals`` has every row's, for each arm that supplies matches (True for the treated).
+        A unit's effect is the treated less the control residual, averaged over its pairs. For each
+        arm that supplies matches (True for the treated), ``residuals`` has every row's residual
+        from that arm's bias regression. The term is the sum of the effects' squared deviations from
+        their mean, divided by n². With replacement, R counts each unmatched unit in that sum and in
+        n, with an effect of 0.
         """
         design = self.estimate.design
         arguments = {
@@ -199,7 +212,8 @@ class Refit:
             "control": pairs.control + 1,
             "focal": pairs.focal + 1,
             "weight": pairs.weight,
-            # Treated units take the controls' regression. With one arm's only, both are that one.
+            # Treated units take the controls' regression (the key False), and controls take the
+            # treated arm's (True). If only one arm supplies matches, both keys are that arm's.
             "for_treated": residuals[min(residuals)],
             "for_controls": residuals[max(residuals)],
             "n_sought": design.n_focal + (design.n_unmatched if design.spec.replace else 0),
@@ -220,8 +234,8 @@ class Refit:
         """The likely reason for a disagreement with R, as a tuple of at most one sentence.
 
         The matches are looked at first, then the bias regression, then the variance, since each
-        depends on those before. It is empty if the standard error's own notes already give the
-        reason.
+        depends on those before. The tuple is empty if the standard error's own notes already give
+        the reason.
         """
         estimate = self.estimate
         warned = " ".join(self.in_r[0].warnings)
@@ -248,7 +262,8 @@ def _from_our_weights(fit: Fit, code: RCode, lacking: str) -> Row:
     """Our estimate beside R's, for a design whose matches R cannot find.
 
     R runs ``code``, which computes the statistic from our matching weights, and our bias adjustment
-    is added to its result. ``lacking`` is the sentence that says why R cannot match.
+    is added to its result. That adjustment is our estimate less the weighted difference in the
+    arms' mean outcomes. ``lacking`` is the sentence that says why R cannot match.
     """
     estimate = fit.estimate
     design = estimate.design if fit.members is None else estimate.design.among(fit.members)
@@ -291,7 +306,11 @@ def _weight_gaps(ours: RMatch, theirs: RMatch, n_rows: int) -> Floats:
 
 
 def _variance_differences(estimate: Estimate, method: AbadieImbens) -> list[str]:
-    """A sentence for each known reason why R's standard error differs from ours in this fit."""
+    """A sentence for each known reason why R's standard error differs from ours in this fit.
+
+    The sentences become notes in the table of `cross_check`. The variance's neighbours are the
+    units of the same arm from which ``method`` estimates each unit's outcome variance.
+    """
     spec = estimate.spec
     design = estimate.design
     if lone_unit(estimate):

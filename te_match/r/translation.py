@@ -56,15 +56,16 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
     """The arguments with which R's ``Match`` repeats an estimate, and the rows that R is sent.
 
     ``estimate`` must have one unit in each row, and ``method`` is the variance that R is to
-    compute. The rows are positions in the sample, in the order that R gets them. Trimmed ones are
-    left out.
+    compute. The rows are positions in the sample, in the order that R gets them. Trimmed rows are
+    left out. A design that R cannot express raises `NotApplicableError`.
     """
     sample = estimate.sample
     spec = estimate.spec
     design = estimate.design
     rows = np.arange(len(sample))
     if not spec.replace:
-        # R serves units in row order.
+        # Without replacement R lets units choose their matches in row order, so the rows are sent
+        # in the order in which our units chose.
         queue = serving_order(sample, spec, split_by_group(sample, design.cells), design.geometry)
         rows = np.r_[queue, np.setdiff1d(rows, queue)]
     rows = rows[~design.geometry.trimmed[rows]]
@@ -95,9 +96,10 @@ def match_arguments(estimate: Estimate, method: AbadieImbens) -> tuple[dict[str,
 def r_has_regression(estimate: Estimate) -> bool:
     """Whether R's ``Match`` can fit the estimate's bias regression; True if there is none.
 
-    It fits only least squares on the matches, with replacement. It cannot fit a panel's, which
-    takes out each period's shock, nor that of a statistic, which may adjust its pseudo-outcomes
-    further.
+    R fits only least squares on the matches, after matching with replacement. It cannot fit a
+    panel's regression, which takes out each period's common shock. Nor can it fit that of a
+    statistic other than a mean, such as a quantile, which may make further adjustments to its
+    pseudo-outcomes (the values by row that stand in for the outcome).
     """
     adjustment = estimate.adjustment
     return adjustment is None or (
@@ -171,10 +173,11 @@ def what_r_lacks(design: MatchedDesign) -> str:
 def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
     """The arguments of R's ``Match`` that give our distances, calipers and ties among these rows.
 
-    The matrix X is built from blocks of columns: covariates, scores, a stratum's number with a
-    caliper that keeps matches within it, and priorities that break ties. Where R has the metric
-    itself, as Weight 1 (inverse variance) or 2 (Mahalanobis), R computes it. Otherwise R is given a
-    weight matrix (Weight 3), scaled so that its fixed threshold for ties is only rounding error.
+    R matches on a matrix X, which is built from blocks of columns: covariates, scores, a stratum's
+    number with a caliper that keeps matches within it, and priorities that break ties. Where R has
+    the metric itself, as Weight 1 (inverse variance) or 2 (Mahalanobis), R computes it. Otherwise R
+    is given a weight matrix (Weight 3), which is scaled up because R always ties squared distances
+    within 1e-10. On that scale, so small a gap is only rounding error.
     """
     sample = design.sample
     spec = design.spec
@@ -195,7 +198,7 @@ def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
     x, weights, calipers = _restandardised(blocks, rows)
     arguments: dict[str, Any] = {"X": x}
     if np.isfinite(calipers).any():
-        # R's calipers are in standard deviations with ddof 0.
+        # R's calipers are in standard deviations with the divisor N, and ours use N - 1.
         arguments["caliper"] = calipers * np.sqrt(len(rows) / (len(rows) - 1))
     if len(blocks) == 1 and x.shape[1] > 1 and len(rows) == len(covariates):
         if type(spec.metric) is InverseVariance:
@@ -218,8 +221,9 @@ def _metric_arguments(design: MatchedDesign, rows: Ints) -> dict[str, Any]:
 def _relative_rounding(design: MatchedDesign) -> float:
     """The relative difference in squared distances below which R should see a tie.
 
-    It is smaller for a propensity score, whose distinct values can be very close: a hundredth of
-    the square of the smallest gap that is more than rounding error, within fixed limits.
+    It is 1e-12, unless units are matched on a propensity score, whose distinct values can be very
+    close. It is then a hundredth of the square of the smallest gap between scores that is more than
+    rounding error, so that R does not tie those scores. That value is kept between 1e-20 and 1e-12.
     """
     if design.spec.metric.score != PROPENSITY:
         return _ROUNDING
@@ -243,9 +247,10 @@ def _rows_behind_metric(design: MatchedDesign) -> tuple[Floats, Bools]:
 def _covariate_blocks(design: MatchedDesign, covariates: Floats, treated: Bools) -> list[_Block]:
     """The standardised covariates for R's X, with the metric's weight matrix and the calipers.
 
-    The metric is worked out afresh from ``covariates`` and ``treated``, so that the check does not
-    lean on the code that it checks. If the distance does not use the covariates, only those with a
-    caliper are sent, with no weight.
+    X is the matrix on which R's ``Match`` matches, and a block is some of its columns with their
+    weight matrix and calipers, in standard deviations. The metric is worked out afresh from
+    ``covariates`` and ``treated``, so that the check does not lean on the code that it checks. If
+    the distance does not use the covariates, only those with a caliper are sent, with no weight.
     """
     metric = design.spec.metric
     calipers = design.geometry.calipers
@@ -301,7 +306,9 @@ def _covariance_root(x: Floats, treated: Bools | None) -> Floats:
 def _score_blocks(design: MatchedDesign) -> list[_Block]:
     """A standardised column of R's X for each score that is matched on or has a caliper.
 
-    Only the score that is matched on has a weight in the distance.
+    X is the matrix on which R's ``Match`` matches. Each score is divided by its standard deviation,
+    the unit of its caliper, and a constant score becomes 0. Only the score that is matched on has a
+    weight in the distance.
     """
     geometry = design.geometry
     matched_on = design.spec.metric.score
@@ -319,14 +326,16 @@ def _score_blocks(design: MatchedDesign) -> list[_Block]:
 def _priority_blocks(design: MatchedDesign, step: float) -> list[_Block]:
     """Columns of R's X that make it break ties as we do, in favour of the lowest rank of priority.
 
-    There is one for each arm that supplies matches. It holds the root of a unit's rank in that arm
-    and 0 in the other, so with a weight of ``step`` it adds ``step`` times the rank to that unit's
-    squared distances.
+    X is the matrix on which R's ``Match`` matches, and it gains a column for each arm that supplies
+    matches. The column holds the square root of the rank for that arm's units, and 0 for the other
+    arm's. With the weight ``step``, it adds ``step`` times a unit's rank to every squared distance
+    to that unit. So ``step`` must be tiny, or it would reorder units that are not tied.
     """
     priority = tie_priorities(design.sample, design.spec)
     treated = design.sample.treated
     if _relative_rounding(design) < _ROUNDING:
-        # Among close scores only equal ones tie, and small ranks disturb the others least.
+        # Some propensity scores are so close that a large rank could reorder them. Only equal
+        # scores tie, so the ranks are kept small by counting afresh within each score and arm.
         score = design.cells.points.coordinates[design.cells.of_row, 0]
         priority = pd.Series(priority).groupby([score, treated]).rank().to_numpy() - 1
     return [
@@ -342,8 +351,10 @@ def _column(values: np.ndarray, weight: float = 0, caliper: float = np.inf) -> _
 def _restandardised(blocks: list[_Block], rows: Ints) -> _Block:
     """The blocks joined into one, for just these rows, with every column standardised on them.
 
-    R standardises the X that it is sent. The weights and calipers are rescaled to match, so that
-    distances and calipers mean what they did. Constant columns are dropped.
+    A block is some columns of the matrix X on which R's ``Match`` matches, with their weight matrix
+    and calipers. R standardises the X that it is sent. So the columns are standardised here first,
+    and the weights and calipers are rescaled so that distances and calipers mean what they did.
+    Constant columns are dropped.
     """
     x = np.hstack([block.x for block in blocks])[rows]
     varies = np.ptp(x, axis=0) > 0
@@ -357,6 +368,7 @@ def _restandardised(blocks: list[_Block], rows: Ints) -> _Block:
     return _Block(
         x / deviations,
         weights[np.ix_(varies, varies)] * np.outer(deviations, deviations),
-        # Both keep a pair at the caliper's very edge, but R allows nothing for rounding.
+        # Both programs keep a pair at the caliper's very edge, but R allows nothing for rounding
+        # error, so its calipers are widened by our own tiny margin.
         calipers[varies] / deviations * CALIPER_EDGE,
     )
