@@ -698,9 +698,10 @@ def fit_studies(
     options: Mapping[str, Any],
     before: Sequence[Study] | None = None,
 ) -> MatchResults:
-    """The results of a method of inference for these studies, one for each imputation.
+    """One result, by the user's method of ``inference`` and its ``options``, for these studies.
 
-    It is `fit_model` for an analysis that has made new studies, and has no model for them yet.
-    ``inference`` and ``options`` are the user's, and the warnings of ``before`` are not repeated.
+    A study is one frame's matches with an estimate on them, and there is one for each imputation.
+    The studies are wrapped in a public model such as `MatchATET`, which is then fitted. ``before``
+    holds the studies that these were derived from, whose warnings are not raised again.
     """
     return fit_model(model_of(studies), inference, options, before)

@@ -68,11 +68,14 @@ def _missed_bias(
 ) -> Bias:
     """The bias that shows as a gap in residuals between the focal units' near and far neighbours.
 
-    Focal units are those that looked for matches. If the model is right, their near and far
-    neighbours have the same mean residual. In each arm that supplies matches, the gap is a weighted
-    sum of residuals, centred within strata. The arms are combined by ``slopes``, the coefficients
-    of their means in the estimate (True for the treated). With ``less_trend``, a smooth trend in
-    the covariates is first taken out of the residuals.
+    Focal units are those that looked for matches, and their nearest units in the other arm are
+    weighted by rank, near against far. A residual is the outcome less any bias regression. If that
+    regression misses nothing, near and far neighbours have the same mean residual.
+
+    In each arm that supplies matches, the gap is a weighted sum of residuals, centred within
+    strata. The arms are combined by ``slopes``, the coefficients of their means in the estimate
+    (True for the treated). With ``less_trend``, a smooth trend in the covariates is first taken out
+    of the residuals.
 
     In the result, ``noise`` is the standard error, which allows for any ``clusters``.
     ``is_expected`` is True if a curved bias regression has already removed a clear gap of the same
@@ -99,6 +102,7 @@ def _missed_bias(
         if fit and judges_own_bias(estimate):
             in_arm = max(in_arm, _variance_with_regression(estimate, arm, rows, weights, clusters))
         variance += in_arm
+        # The curvature is the sum of squares that the fit explains beyond its linear terms.
         if fit and fit.curvature > CLEAR_CURVATURE * np.average(residuals**2, weights=counts):
             removed += dot(counts * weights, fit.predictions[rows])
     # A regression that had to bend to remove a gap is likely to have left some of the same sign.

@@ -88,6 +88,7 @@ def focal_trend(
     terms = _matched_score(estimate) if is_on_score else all_covariates(estimate.sample)
     weights = (design.is_focal & (estimate.sample.treated == arm)) * design.w
     problem = problem_in(design, arm, terms, values, estimate.outcome.values)
+    # The focal units take the matches' usual roles: they are fitted, and they are predicted for.
     problem = problem._replace(
         weights=weights, targets=weights, reservoir=weights > 0, strata=strata
     )

@@ -128,6 +128,9 @@ def measure_by_level(design: MatchedDesign, further: list[Columns], by: Any) -> 
     even if those matches belong to other levels. If the other arm has none of these levels, as when
     ``by`` is a dose, all of that arm serves as each level's comparison before matching. More than
     ``MAX_LEVELS`` levels are refused.
+
+    The result also says whether the whole other arm served in that way (``shares_other_arm``), and
+    whether any unit was matched to one outside its level's rows (``matches_cross``).
     """
     name, codes, levels = _read_levels(design, by)
     focal_levels = np.unique(codes[design.focal_rows])

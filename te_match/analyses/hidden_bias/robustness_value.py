@@ -72,14 +72,16 @@ def robustness_value(fits: FitSet, alpha: float | None) -> RobustnessValue:
     benchmarks: the shares that each observed term explains, which are shown for comparison.
     """
     bias = explained.distance_from_null(fits, alpha)
+    [imputations] = fits.by_label  # the result has one estimate, with a fit for each imputation
     treatment_deviations, outcome_deviations, tables = zip(
-        *(_unexplained(fit.estimate) for fit in fits.by_label[0]), strict=True
+        *(_unexplained(fit.estimate) for fit in imputations), strict=True
     )
     scaled_bias = bias * float(np.mean(treatment_deviations))
     deviation = float(np.mean(outcome_deviations))
     # As the outcome's residuals vanish, the share tends to 1 for any bias but 0.
     value = equal_share(scaled_bias / deviation) if deviation else float(scaled_bias > 0)
     benchmarks = pd.concat(tables).groupby(level=0, sort=False).mean()
+    # The column "both" is the robustness value of the bias that leaving the term out would cause.
     benchmarks = benchmarks.sort_values("both", ascending=False, kind="stable")
     return _with_explanation(value, benchmarks, fits, alpha)
 

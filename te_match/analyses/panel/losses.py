@@ -377,12 +377,14 @@ def lost_candidate_notes(panel_events: PanelEvents, designs: Designs) -> Iterato
 def _statuses_in(
     panel_events: PanelEvents, selection: events.Selection, designs: Designs
 ) -> np.ndarray:
-    """Each event's status at the leads of this selection, after their matching.
+    """Each event's status once the rows of this selection have been matched.
 
     An event is a start of treatment, and its status says that it was used, or why it was left out.
-    ``selection`` has the statuses from before matching. An event becomes TRIMMED if the selection's
-    design, among ``designs``, trimmed it, and USED if that design matched it.
+    A lead is a number of periods since the event. ``selection`` names some leads that share their
+    matches, and has the events' statuses from before matching. An event becomes TRIMMED if those
+    leads' design, among ``designs``, trimmed it, and USED if that design found matches for it.
     """
+    # The stack holds the panel's row numbers: of all that can be matched, and of the events.
     stack = panel_events.stack
     after_matching = selection.statuses.copy()
     if selection.leads:

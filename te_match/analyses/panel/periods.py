@@ -133,7 +133,10 @@ def _multiples(values: np.ndarray) -> tuple[Ints | None, Any]:
 
 
 def _duration_steps(elapsed: pd.TimedeltaIndex) -> tuple[Ints, str] | None:
-    """The steps between sorted durations, and the step in words; None if they are uneven."""
+    """The gaps between sorted durations as multiples of the smallest gap, and that gap in words.
+
+    It is None if some gap is not a whole multiple of the smallest.
+    """
     steps, _ = _multiples(elapsed.asi8)
     if steps is None:
         return None

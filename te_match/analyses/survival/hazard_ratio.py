@@ -95,10 +95,13 @@ class LogHazardRatio(EventTimeStatistic):
         limit = np.inf if self.until is None else times.as_stored(self.until)
         end = min(limit, arms.end_of_follow_up(design, times))
         events = self._compared_events(design, end)
-        # The other events leave β as it is, but belong in the derivatives of unmatched units.
+        # The mask ``events`` is only for counts and checks. The fit also takes the events that come
+        # after a matched arm has run out. They leave β as it is, but belong in the derivatives of
+        # unmatched units, which a bias regression may use.
         has_event = times.is_cause & (times.time <= limit)
         cox = Cox(times, has_event, sample.treated, design.unit_weights, sample.counts)
         influence = design.n_focal * cox.weight_derivatives
+        # The test of proportional hazards.
         trend = cox.trend(None if sample.clusters is None else sample.clusters.codes)
         name = "log hazard ratio"
         if times.competing is not None:

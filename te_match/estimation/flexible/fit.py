@@ -97,9 +97,12 @@ class Flexible(Regression):
         """The ridge regression of the problem's outcome on curves and interactions of its terms.
 
         Each match is weighted by the square root of its use K, which is its total weight as a
-        match. If the strata's intercepts would use up a large share of the matches, unmatched units
-        join the fit. If there are very many strata and the residuals show that their slopes differ,
-        the regression is fitted again with random slopes.
+        match. If the strata's intercepts would use up a large share of the matches' degrees of
+        freedom, unmatched units join the fit with a small weight.
+
+        The curves are splines, and ``counts`` are frequency weights. If there are very many strata
+        and the residuals show that their slopes differ, the regression is fitted again with random
+        slopes.
         """
         problem = with_unmatched_units(problem) if _has_thin_strata(problem) else problem
         # A compromise: equal weights are efficient, but K fits best where the estimate needs it.

@@ -157,6 +157,10 @@ class Orders:
         placement. A placement lists which of the component's units go to its first positions, and
         the others fill the rest in order. The combinations are numbered, and each number is read as
         a mixed-radix numeral whose digits choose the components' placements.
+
+        ``places`` lists the units in the sample's own order, component by component. A placement
+        numbers units from 0 within their component. The remaining positions are interchangeable,
+        so the order in which they are filled does not matter.
         """
         total = math.prod(len(placements) for _, placements in components)
         step = max(1, _VALUES_AT_ONCE // len(self.places))
