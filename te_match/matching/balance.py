@@ -14,7 +14,7 @@ from te_match.common.words import counted
 from te_match.exceptions import AssumptionWarning, MatchWarning
 from te_match.matching.balance_variables import matched_on, score_variables
 from te_match.matching.design import MatchedDesign
-from te_match.matching.remedies import CaliperSetting, tighter_calipers
+from te_match.matching.remedies import CaliperSetting, tighter_caliper
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import ARM_NOUNS
 
@@ -328,4 +328,4 @@ def _helpful_caliper(design: MatchedDesign, gaps: list[Imbalance]) -> CaliperSet
     """A caliper on one of the variables with the largest gaps, if one would leave matches."""
     names = [gap.score or gap.name for gap in gaps[:_MOST_GAPS_NAMED]]
     known = {*design.sample.covariates.names, *design.geometry.scores}
-    return next(tighter_calipers(design, [name for name in names if name in known]), None)
+    return tighter_caliper(design, [name for name in names if name in known])

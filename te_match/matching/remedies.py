@@ -1,6 +1,5 @@
 """Settings that would mend a design, spelt out so that they can be typed as they stand."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +33,8 @@ def caliper_setting(design: MatchedDesign, name: str, width: float) -> CaliperSe
     return CaliperSetting(name, float(f"{width:.2g}"), design.spec.has_caliper)
 
 
-def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[CaliperSetting]:
-    """Yield a caliper to advise for each of these covariates or scores, if one would help.
+def tighter_caliper(design: MatchedDesign, names: list[str]) -> CaliperSetting | None:
+    """A caliper to advise, on the first of these covariates or scores for which one would help.
 
     The caliper is the narrowest of ``_WIDTHS``, in standard deviations, that meets two conditions.
     Some unit has a match outside it, so the caliper would change something. And at least the share
@@ -50,8 +49,8 @@ def tighter_calipers(design: MatchedDesign, names: list[str]) -> Iterator[Calipe
         widest = _widest_gaps(design, values)[design.focal_rows] / scale
         for width in _WIDTHS:
             if _SURELY_KEPT <= np.mean(widest <= width) < 1:
-                yield caliper_setting(design, name, width)
-                break
+                return caliper_setting(design, name, width)
+    return None
 
 
 def _values(design: MatchedDesign, name: str) -> Floats:

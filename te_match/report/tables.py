@@ -94,7 +94,8 @@ def number_format(scales: Iterable[float]) -> NumberFormat:
 
 
 def format_df(df: float) -> str:
-    return f"{df:,.{1 if df < 100 else 0}f}"
+    """Degrees of freedom. Pooling gives vast ones if the estimates differ only by rounding."""
+    return ">1,000,000" if df > 1e6 else f"{df:,.{1 if df < 100 else 0}f}"
 
 
 def format_ratio(value: float) -> str:

@@ -124,7 +124,9 @@ def compare(
         if any(map(is_test, left_out)):
             advice += f" No randomization test applies: a test {CANNOT_BE_POOLED}"
         if not all(map(is_test, left_out)):
-            advice += " A method is left out unless it has a standard error in every imputation."
+            advice += (
+                " A method is shown only if every imputation chose it and it has a standard error."
+            )
     return replace(comparisons[0], rows=rows, recommended=recommended, advice=advice)
 
 

@@ -1,3 +1,5 @@
+import re
+
 import maketables
 import numpy as np
 import pandas as pd
@@ -18,7 +20,7 @@ from te_match import (
 )
 from te_match.results.imputed_frames import DifferentFrames
 from tests.analyses.survival.plain import FORMULA, patients
-from tests.helpers import ignores_doubts, words
+from tests.helpers import ignores_doubts, simulated, words
 from tests.notes import warns
 
 pytestmark = ignores_doubts
@@ -178,3 +180,12 @@ def test_the_methods_paragraph_gives_the_pooled_hazard_ratio(models):
     pooled = pool([model.survival("t", "e") for model in models]).log_hazard_ratio()
     ratio = np.exp(np.mean([res.params.item() for res in pooled.results]))
     assert f"estimated hazard ratio was {ratio:#.3g} (" in pooled.describe()
+
+
+@ignores_doubts
+def test_estimates_that_differ_only_by_rounding_print_short_degrees_of_freedom():
+    data = simulated(300)
+    frames = [data.assign(y=data["y"] + shift) for shift in (0, 0.01)]
+    res = pool(MatchATET.from_formula("y ~ d | 1", frame, exact="g").fit() for frame in frames)
+    assert res.df.item() > 1e6
+    assert not re.search(r"(,\d{3}){3}", res.summary().as_text())

@@ -75,7 +75,7 @@ class _Blocks(Resampling):
 
     label: ClassVar[str]
     # The notes that every fit by the method gets.
-    standing_notes: ClassVar[tuple[Note, ...]] = ()
+    caveats: ClassVar[tuple[Note, ...]] = ()
 
     block_size: int | None = None
     interval: Literal["bootstrap", "normal"] = "bootstrap"
@@ -134,7 +134,7 @@ class _Blocks(Resampling):
             reference,
             [
                 *_size_notes(block_size, largest_component, n_effects),
-                *self.standing_notes,
+                *self.caveats,
                 *cautions.large_sample_notes(estimate),
             ],
             std_error=std_error,
@@ -176,7 +176,7 @@ class Block(_Blocks):
         description=Wording("the block bootstrap of {}", _DE_LUNA),
     )
     label: ClassVar[str] = "Block bootstrap"
-    standing_notes: ClassVar[tuple[Note, ...]] = (TooWideIfEffectsVary(),)
+    caveats: ClassVar[tuple[Note, ...]] = (TooWideIfEffectsVary(),)
 
     def _terms(self, sums: Floats, block_size: int) -> Floats:
         return sums / math.sqrt(block_size)

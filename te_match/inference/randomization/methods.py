@@ -197,7 +197,7 @@ class Permutation(_FermanTest):
         for single in estimates:
             if (statistic := single.outcome.statistic) is not None:
                 raise self._refusal(
-                    f"works on observed outcomes, so it cannot give {statistic}. "
+                    f"works on observed outcomes, so it cannot give the {statistic}. "
                     "Use 'permutation-t'."
                 )
         return super()._infer(estimate)
