@@ -18,7 +18,7 @@ from te_match.common.checks import check_text
 from te_match.common.notes import Note
 from te_match.common.statements import Statement, statements
 from te_match.exceptions import OptionError
-from te_match.report import latex, markup, text, word
+from te_match.report import frame, latex, markup, text, word
 from te_match.report.doubts import footnotes
 from te_match.report.grid import NUMBER, Grid, Table, one_line
 
@@ -139,6 +139,25 @@ class MatchSummary(Summary):
     def as_csv(self) -> str:
         return markup.as_csv(self._table(self._grids))
 
+    def as_frame(self) -> pd.DataFrame:
+        """The cells as text, before any edit. For numbers, see each result's ``summary_frame``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the rows' names. Headings that span several columns are the first level of
+            its columns. A summary's tables stand one below another, without the list of facts that
+            opens it. The title and the notes are left out.
+
+        Examples
+        --------
+        >>> from te_match import MatchATET
+        >>> design = MatchATET.from_formula("~ d | age", {"d": [1, 0, 0], "age": [30, 31, 51]})
+        >>> design.balance_table().as_frame().loc["age", ("After matching", "Control")]
+        '31.00'
+        """
+        return frame.as_frame(self._grids)
+
     def _table(self, unedited: list[Grid]) -> Table:
         """The title, grids and notes to write, with any edits that the user has made.
 
@@ -189,8 +208,8 @@ class PaperTable(MatchSummary):
 
     def as_frame(self) -> pd.DataFrame:
         """The cells as text, before any edit. For numbers, see each result's ``summary_frame``."""
-        heading, *rows = (row[1:] for row in self._grids[0].rows)
-        return pd.DataFrame(rows, self._index, heading)
+        # Rows that are printed without a name, such as a standard error's, have one here.
+        return super().as_frame().set_axis(self._index)
 
     def _for_paper(self) -> Table:
         return self._table(self._grids)
