@@ -110,13 +110,19 @@ def is_labels(column: pd.Series) -> bool:
     return column.dtype.kind == "O"
 
 
+def first_date(column: pd.Series) -> pd.Timestamp | None:
+    """The date from which `as_numbers` counts a column's days; None if it holds no dates."""
+    return column.min() if column.dtype.kind == "M" else None
+
+
 def as_numbers(column: pd.Series, name: str) -> Floats:
     """A column from `normalised` as float64. Text is refused; the error calls the column ``name``.
 
     Durations become days, and dates the days since the earliest of them.
     """
     if column.dtype.kind in "mM":
-        elapsed = column - column.min() if column.dtype.kind == "M" else column
+        start = first_date(column)
+        elapsed = column if start is None else column - start
         return (elapsed / pd.Timedelta(days=1)).to_numpy(float)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = normalised(column.astype(object))

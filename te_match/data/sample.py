@@ -53,6 +53,8 @@ class Columns:
     factors: Mapping[str, Levels] = field(default_factory=dict)
     # The variables that were dates or durations, and are counted in days.
     in_days: frozenset[str] = frozenset()
+    # For each variable that was dates, the date from which its days are counted.
+    first_dates: Mapping[str, pd.Timestamp] = field(default_factory=dict)
 
     def take(self, rows: Ints) -> "Columns":
         factors = {name: f._replace(codes=f.codes[rows]) for name, f in self.factors.items()}

@@ -16,6 +16,7 @@ from te_match.data.capacity import USUAL_COPIES, check_capacity
 from te_match.data.columns import (
     as_codes,
     as_numbers,
+    first_date,
     is_labels,
     normalised,
     refuse_infinities,
@@ -42,6 +43,8 @@ class _Coded(NamedTuple):
     n_columns: int
     # Whether they were dates or durations.
     in_days: bool = False
+    # If they were dates, the one from which the days are counted.
+    first_date: pd.Timestamp | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,14 +144,16 @@ class Evaluator:
         check_capacity(n_kept, n_columns, max(self.copies, 2 * self.n_rows / n_kept))
         values = {factor: coded[factor].values for factor in coded}
         in_days = frozenset(factor.label for factor in coded if coded[factor].in_days)
+        first_dates = {f.label: c.first_date for f, c in coded.items() if c.first_date is not None}
         if any(len(term) > 1 or getattr(values[term[0]], "ndim", 0) != 1 for term in terms):
-            return replace(_patsy_design(terms, values, self.n_rows), in_days=in_days)
+            by_patsy = _patsy_design(terms, values, self.n_rows)
+            return replace(by_patsy, in_days=in_days, first_dates=first_dates)
         # Plain numeric terms need no coding, and patsy would be most of a small fit's time.
         design = np.empty((self.n_rows, len(terms)), order="F")
         for position, (factor,) in enumerate(terms):
             design[:, position] = values[factor]
         labels = tuple(factor.label for (factor,) in terms)
-        return Columns(design, labels, labels, in_days=in_days)
+        return Columns(design, labels, labels, in_days=in_days, first_dates=first_dates)
 
     def _code(self, factor: Factor) -> _Coded:
         """A factor's values, ready for the design matrix, with their number of columns.
@@ -169,7 +174,7 @@ class Evaluator:
             refuse_disguised_numbers(column, factor.label)
             return self._categorical(column, factor, None, None)
         numbers = _finite(as_numbers(column, factor.label), factor)
-        return _Coded(numbers, 1, in_days=column.dtype.kind in "mM")
+        return _Coded(numbers, 1, in_days=column.dtype.kind in "mM", first_date=first_date(column))
 
     def _categorical(self, column: pd.Series, factor: Factor, contrast: Any, order: Any) -> _Coded:
         """A column as patsy's categorical with the levels that occur, and their number.

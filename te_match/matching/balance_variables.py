@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from te_match.common.arrays import Floats
-from te_match.data.columns import as_codes, as_numbers, is_labels
+from te_match.data.columns import as_codes, as_numbers, first_date, is_labels
 from te_match.data.sample import Columns, Levels
 from te_match.matching.design import MatchedDesign
 
@@ -24,6 +25,9 @@ class Variable(NamedTuple):
     level: str | None = None
     level_number: int = 0
     is_score: bool = False
+    # Whether the values are days: of a duration, or since ``first_date`` if there is one.
+    in_days: bool = False
+    first_date: pd.Timestamp | None = None
 
 
 def variables(design: MatchedDesign, further: Iterable[Columns] = ()) -> Iterator[Variable]:
@@ -75,7 +79,9 @@ def _columns_and_omitted_levels(columns: Columns) -> Iterator[Variable]:
 def _columns(columns: Columns) -> Iterator[Variable]:
     indicators = _indicator_names(columns)
     for name, term, values in zip(columns.names, columns.terms, columns.values.T, strict=True):
-        yield Variable(name, values, term, *indicators.get(name, (None, 0)))
+        variable = Variable(name, values, term, *indicators.get(name, (None, 0)))
+        first = columns.first_dates.get(name)
+        yield variable._replace(in_days=name in columns.in_days, first_date=first)
 
 
 def _indicator_names(columns: Columns) -> dict[str, tuple[str, int]]:
@@ -116,7 +122,9 @@ def _exact_variables(design: MatchedDesign) -> Iterator[Variable]:
             continue
         column = design.sample.exact_values(name)
         if not is_labels(column):
-            yield Variable(name, as_numbers(column, name), name)
+            values = as_numbers(column, name)
+            in_days = column.dtype.kind in "mM"
+            yield Variable(name, values, name, in_days=in_days, first_date=first_date(column))
             continue
         codes, names = as_codes(column, name)
         levels = Levels(codes, tuple(map(str, names)))

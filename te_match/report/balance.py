@@ -40,6 +40,8 @@ class Particulars(NamedTuple):
     sd: float
     is_indicator: bool
     is_year: bool
+    # For dates, what turns a value into days since 1970, whose whole part is its date; else NaN.
+    date_offset: float
     # The standard deviations.
     deviations: Floats
     # The weighted number of units whose value is 1, where the weights sum to the arm's units.
@@ -236,16 +238,32 @@ def _measure(
         distance = np.nan if np.isnan(gap) else distance
         statistics.append([*(means + centre), std_diff, variance_ratio, distance])
     observed = variable.values[~np.isnan(variable.values)]
+    is_plain = not variable.is_score and not variable.in_days
     particulars = Particulars(
         sd,
-        is_indicator=not variable.is_score and bool(((observed == 0) | (observed == 1)).all()),
-        is_year=bool(_YEARS[0] <= observed.min() and observed.max() <= _YEARS[1]),
+        is_indicator=is_plain and bool(((observed == 0) | (observed == 1)).all()),
+        is_year=is_plain and bool(_YEARS[0] <= observed.min() and observed.max() <= _YEARS[1]),
+        date_offset=_date_offset(variable.first_date, observed),
         deviations=np.array(deviations),
         n_ones=np.array(shares_of_ones) * n_units,
         quartiles=np.array(quartiles),
         skewness=max(_skewness(design, variable.values, arm) for arm in (True, False)),
     )
     return np.array(statistics), particulars
+
+
+def _date_offset(first_date: pd.Timestamp | None, days: Floats) -> float:
+    """The number that turns ``days`` since ``first_date`` into days since 1970; NaN without one.
+
+    Dates that have no time of day are taken at noon, so that their mean falls on the nearest date.
+    """
+    if first_date is None:
+        return np.nan
+    local = first_date.tz_localize(None).to_datetime64()
+    offset = float(local.astype("datetime64[s]").astype(np.int64)) / (24 * 60 * 60)
+    # Summer time moves midnight by an hour.
+    are_whole = offset % 1 == 0 and np.abs(days - days.round()).max() < 1.01 / 24
+    return offset + 0.5 if are_whole else offset
 
 
 def _share_of_ones(values: Floats, weights: Floats, in_arm: Bools) -> float:

@@ -1,7 +1,7 @@
 """A paper's Table 1."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,8 @@ from te_match.report.variable_labels import Labels, level_row
 _TITLE = "Balance before and after matching"
 # The usual mark of a highly skewed variable, whose mean says little of the typical unit.
 _SKEWED = 1.0
+# These are spelt out, since strftime would follow the computer's language.
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ def balance_table(
     that were missing, and its legend. The ``remarks`` are sentences that continue the main legend.
     """
     grid = balance_grid(balance, labels, detailed=detailed, missing=missing.cells)
-    legend = " ".join([balance_legend(design, detailed), *remarks])
+    units = _units_of_time([balance], detailed)
+    legend = " ".join([balance_legend(design, detailed), *units, *remarks])
     return MatchSummary(_TITLE, [grid], filter(None, [legend, missing.legend]))
 
 
@@ -71,7 +74,9 @@ def balance_table_by_level(
             f" Only the {spec.focal_noun}s have these levels, so before matching each is compared "
             f"with all the {ARM_NOUNS[spec.reservoir_arms[0]]}s."
         )
-    notes: list[Note | str] = [" ".join([balance_legend(design, detailed), within, *remarks])]
+    units = _units_of_time(by_level.levels.values(), detailed)
+    legend = " ".join([balance_legend(design, detailed), *units, within, *remarks])
+    notes: list[Note | str] = [legend]
     if by_level.matches_cross:
         notes.append(MatchesFromOtherLevels())
     return MatchSummary(f"{_TITLE}, by {labels.of_factor(by_level.name)}", grids, notes)
@@ -100,7 +105,8 @@ def balance_grid(
     """
     labels = labels or Labels()
     missing = dict(missing or {})
-    header = ["" if level is None else labels.of(level), *["Treated", "Control", "Std. diff."] * 2]
+    stage_header = [labels.of_arm(True), labels.of_arm(False), "Std. diff."]
+    header = ["" if level is None else labels.of(level), *stage_header * 2]
     spanners = [("", 1), ("Before matching", 3), ("After matching", 3)]
     if missing:
         header.append("Missing")
@@ -189,6 +195,17 @@ def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
     )
 
 
+def _units_of_time(balances: Iterable[Balance], detailed: bool) -> list[str]:
+    """The legend's sentences on any figures that are in days. Only a ``detailed`` table has SDs."""
+    in_days = [row for balance in balances for row in balance.variables if row.in_days]
+    sentences = []
+    if any(row.first_date is None for row in in_days):
+        sentences.append("Durations are in days.")
+    if detailed and any(row.first_date is not None for row in in_days):
+        sentences.append("The SD of a date is in days.")
+    return sentences
+
+
 def _cell(
     mean: float,
     particulars: Particulars,
@@ -207,20 +224,28 @@ def _cell(
         return ""
     form = _number_format(particulars)
     if not detailed:
-        return format(mean, form)
+        return _value_text(mean, particulars, form)
     if particulars.is_indicator:
         decimals = 1 if is_fractional[place] else 0
         return f"{particulars.n_ones[place]:,.{decimals}f} ({100 * mean:z.1f}%)"
-    return f"{mean:{form}} ({particulars.deviations[place]:{form}})"
+    return f"{_value_text(mean, particulars, form)} ({particulars.deviations[place]:{form}})"
+
+
+def _value_text(value: float, particulars: Particulars, form: str) -> str:
+    """A mean or quartile in the format ``form``, or as in "14 Mar 2012" if it is a date."""
+    if np.isnan(value):
+        return ""
+    if np.isnan(particulars.date_offset):
+        return format(value, form)
+    date = np.datetime64(math.floor(value + particulars.date_offset), "D").item()
+    return f"{date.day} {_MONTHS[date.month - 1]} {date.year}"
 
 
 def _quartiles(particulars: Particulars, place: tuple[int, int]) -> list[str]:
     """The lower quartile, median and upper quartile as text, at the ``place`` (stage, arm)."""
     # The quartiles of counts and ages are mostly whole.
     form = _number_format(particulars, is_whole=not np.any(particulars.quartiles % 1 > 0))
-    return [
-        "" if np.isnan(value) else format(value, form) for value in particulars.quartiles[place]
-    ]
+    return [_value_text(value, particulars, form) for value in particulars.quartiles[place]]
 
 
 def _number_format(particulars: Particulars, is_whole: bool = False) -> str:

@@ -99,7 +99,8 @@ def plot_overlap(
     else:
         edges = _bin_edges(values)
     shares_before = {}
-    for arm, name, colour in _ARMS:
+    for arm, default, colour in _ARMS:
+        name = wrapped(labels.of_arm(arm, default), 30)
         rows = design.sample.treated == arm
         before, after = (
             np.histogram(values[rows], edges, weights=w)[0]
@@ -205,7 +206,8 @@ def _plot_levels(
     levels = sorted(levels, key=lambda level: -level.level_number)
     names = [labels.given(level) or str(level.level) for level in levels]
     ax = axes_with_rows(ax, names)
-    for arm, name, colour in _ARMS:
+    for arm, default, colour in _ARMS:
+        name = wrapped(labels.of_arm(arm, default), 30)
         rows = design.sample.treated == arm
         heights = np.arange(len(levels)) + (0.2 if arm else -0.2)
         before, after = (

@@ -220,6 +220,10 @@ class Flow(pd.DataFrame):
         grid = Grid(header, body, "w".ljust(len(header), "r"), n_footer=1)
         return MatchSummary("From the units supplied to those analysed", [grid], self._notes)
 
+    def as_frame(self) -> pd.DataFrame:
+        """The cells as they are printed, as text."""
+        return self.summary().as_frame().set_axis(self.index)
+
     def __getattr__(self, name: str) -> Any:
         if name in _FORMATS:
             return getattr(self.summary(), name)

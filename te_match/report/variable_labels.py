@@ -15,9 +15,12 @@ from te_match.common.statements import raise_warnings
 from te_match.data.formula import bare_name
 from te_match.exceptions import MatchWarning, OptionError
 from te_match.matching.balance_variables import Variable
+from te_match.matching.specification import ARM_NAMES
 
 # How alike a key and a name must be to suggest a slip: one wrong letter in four just qualifies.
 _LEAST_LIKENESS = 0.75
+# It ends the name of a balance table's row for the units that lack a variable.
+_IS_MISSING = " is missing"
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,12 @@ class Labels:
         label = self._first_label([term, bare_name(term)])
         return self._with_labels_inside(bare_name(term)) if label is None else label
 
+    def of_arm(self, arm: bool, default: str | None = None) -> str:
+        """The user's label for "treated" or "control", or else ``default`` or the arm's name."""
+        name = ARM_NAMES[arm]
+        label = self._first_label([name, name.capitalize()])
+        return (default or name.capitalize()) if label is None else label
+
     def shown_rows(self, rows: list[Variable]) -> list[int]:
         """The positions of the rows that a balance table shows, in the order in which it does.
 
@@ -96,7 +105,7 @@ class Labels:
         label. One dictionary may serve many tables, so any other unused key raises no warning. Nor
         does a key that is among the data's ``columns``.
         """
-        known = set(columns)
+        known = {*columns, *ARM_NAMES.values(), *map(str.capitalize, ARM_NAMES.values())}
         unlabelled = []
         for row in rows:
             factor = [] if row.level is None else [bare_name(row.term), row.term]
@@ -116,28 +125,49 @@ class Labels:
         raise_warnings(notes)
 
     def _with_labels_inside(self, term: str) -> str:
-        """A term such as ``np.log(creat)`` with its variables' labels, as in "log(Creatinine)".
+        """A term with its variables' labels in place of their names; unchanged if they have none.
 
-        The term is parsed as Python, the names among its arguments are replaced, and any ``np.`` or
-        outer ``I()`` is dropped. A term that is no call, or has no labelled variable, is unchanged.
+        So ``np.log(creat)`` becomes "log(Creatinine)" and ``lag(y, 2)`` becomes "Earnings, lag 2".
+        The parts of an interaction are labelled one by one, and joined by a multiplication sign.
         """
         if not self._texts:
             return term
+        if term.endswith(_IS_MISSING) and (name := term.removesuffix(_IS_MISSING)):
+            return self.of_factor(name) + _IS_MISSING
+        parts = interacted_parts(term)
+        if len(parts) == 1:
+            return self._expression(term)
+        shown = [self._part(part) for part in parts]
+        is_labelled = shown != [Labels()._part(part) for part in parts]
+        return " \N{MULTIPLICATION SIGN} ".join(shown) if is_labelled else term
+
+    def _part(self, part: str) -> str:
+        """One part of an interaction, which is a variable or a factor's level, with its label."""
+        factor, is_level, level = part.removesuffix("]").partition("[T.")
+        return self.of(level_row(factor, level)) if is_level else self.of_factor(part)
+
+    def _expression(self, code: str) -> str:
+        """A call such as ``np.log(creat)`` with its variables' labels, less any ``np.`` or ``I()``.
+
+        Anything that is no call, or that has no labelled variable, is unchanged.
+        """
         try:
-            call = ast.parse(term, mode="eval").body
+            tree = ast.parse(code, mode="eval").body
         except (SyntaxError, ValueError):
-            return term
-        if not isinstance(call, ast.Call):
-            return term
-        names = [n for argument in call.args for n in ast.walk(argument) if isinstance(n, ast.Name)]
-        labelled = [name for name in names if name.id in self._texts]
-        if not labelled:
-            return term
-        for name in labelled:
-            name.id = self._texts[name.id]
-        if isinstance(call.func, ast.Attribute) and ast.unparse(call.func.value) in ("np", "numpy"):
-            call.func = ast.Name(call.func.attr)
-        return ast.unparse(call.args[0] if ast.unparse(call.func) == "I" else call)
+            return code
+        # A spline's columns are numbered, as in bs(age, df=3)[0].
+        if not isinstance(tree.value if isinstance(tree, ast.Subscript) else tree, ast.Call):
+            return code
+        relabeller = _Relabeller(self._texts)
+        match tree := relabeller.visit(tree):
+            case _ if not relabeller.has_labelled:
+                return code
+            case ast.Call(func=ast.Name(id="lag"), args=[variable, *rest], keywords=keywords):
+                periods = [*rest, *(keyword.value for keyword in keywords), ast.Constant(1)][0]
+                return f"{ast.unparse(variable)}, lag {ast.unparse(periods)}"
+            case ast.Call(func=ast.Name(id="I"), args=[inner]):
+                return ast.unparse(inner)
+        return ast.unparse(tree)
 
     def _keys(self, variable: Variable) -> list[str]:
         """Every key by which the user may label this variable or level, the printed name first."""
@@ -154,6 +184,44 @@ class Labels:
         unspaced = {_unspaced(key): text for key, text in self._texts.items()}
         texts = [self._texts.get(key) for key in keys] + [unspaced.get(_unspaced(k)) for k in keys]
         return next((text for text in texts if text is not None), None)
+
+
+class _Relabeller(ast.NodeTransformer):
+    """Puts labels in place of the variables in an expression, and drops ``np.`` from functions."""
+
+    def __init__(self, texts: Mapping[str, str]) -> None:
+        self._texts = texts
+        self.has_labelled = False
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return self._labelled(node.id, node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """The call with labels in its arguments. ``Q('name')`` is itself a variable."""
+        function: Any = node.func
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                return self._labelled(name, node)
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name)):
+                function = ast.Name(name)
+        return ast.Call(function, [*map(self.visit, node.args)], node.keywords)
+
+    def _labelled(self, name: str, node: ast.AST) -> ast.AST:
+        self.has_labelled |= name in self._texts
+        return ast.Name(self._texts[name]) if name in self._texts else node
+
+
+def interacted_parts(name: str) -> list[str]:
+    """The parts of a coefficient's name between its colons, other than colons within brackets."""
+    parts = [""]
+    depth = 0
+    for character in name:
+        depth += (character in "([{") - (character in ")]}")
+        if character == ":" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
 
 
 def level_row(name: str, level: Any) -> Variable:

@@ -185,7 +185,8 @@ class DesignViews(Generic[PerFrame]):
             As for `balance`.
         labels : dict, optional
             The text to show for variables, factors or single levels. A key is a name in the
-            formula, or as the table prints it, such as ``"sex: 1"``.
+            formula, or as the table prints it, such as ``"sex: 1"``. The keys ``"treated"`` and
+            ``"control"`` name the arms.
         detailed : bool
             Show the mean (SD) of each measurement, and n (%) for each level or 0/1 variable.
             A measurement whose skewness passes 1 in either arm gains its median and quartiles.
