@@ -14,10 +14,8 @@ from te_match.common.arrays import Floats
 from te_match.common.checks import check_fraction, label_text, listed
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.inference.joint_distribution import Wald
-from te_match.inference.references import Normal, Reference, Student
+from te_match.inference.references import Multiple, Normal, Reference, Student
 from te_match.results.fits import FitSet
-
-_OPPOSITE = {"two-sided": "two-sided", "greater": "less", "less": "greater"}
 
 Interval = Callable[[float], Sequence[float]]
 
@@ -62,15 +60,17 @@ def t_tests(fits: FitSet, restrictions: Any) -> Any:
     effect, "greater" and "less" are therefore swapped in the test of that effect.
     """
     matrix, constants = read_restrictions(restrictions, fits.first.index)
-    left_sides = [_left_side(fits, row) for row in matrix]
+    left_sides = [left_side(fits, row) for row in matrix]
+    # An effect that is NaN must not spoil the restrictions that leave it out.
+    effects = np.where(matrix != 0, matrix * fits.values, 0).sum(axis=1)
     pvalues = []
     intervals: list[Interval] = []
-    for left, constant in zip(left_sides, constants, strict=True):
-        alternative = fits.alternative if left.multiple > 0 else _OPPOSITE[fits.alternative]
-        pvalues.append(left.reference.pvalue(constant / left.multiple, alternative))
-        intervals.append(partial(_interval, left.reference, alternative, left.multiple))
+    for left, effect, constant in zip(left_sides, effects, constants, strict=True):
+        reference = Multiple(effect, left.reference, left.multiple, left.std_error)
+        pvalues.append(reference.pvalue(constant, fits.alternative))
+        intervals.append(partial(reference.interval, alternative=fits.alternative))
     return _TTests(
-        effect=matrix @ fits.values,
+        effect=effects,
         error=np.array([abs(left.multiple) * left.std_error for left in left_sides]),
         null=constants,
         df=np.array([left.df for left in left_sides]),
@@ -79,7 +79,7 @@ def t_tests(fits: FitSet, restrictions: Any) -> Any:
     )
 
 
-class _LeftSide(NamedTuple):
+class LeftSide(NamedTuple):
     """A restriction's left side, as a ``multiple`` of a quantity with this distribution."""
 
     multiple: float
@@ -88,7 +88,7 @@ class _LeftSide(NamedTuple):
     df: float
 
 
-def _left_side(fits: FitSet, coefficients: Floats) -> _LeftSide:
+def left_side(fits: FitSet, coefficients: Floats) -> LeftSide:
     """The distribution of the sum of the effects times these ``coefficients``.
 
     The sum is returned as a ``multiple`` of some quantity, with that quantity's reference
@@ -101,11 +101,11 @@ def _left_side(fits: FitSet, coefficients: Floats) -> _LeftSide:
     if not others:
         findings = fits.findings[first]
         df = findings.degrees_of_freedom or np.inf
-        return _LeftSide(coefficients[first], findings.reference, findings.std_error, df)
+        return LeftSide(coefficients[first], findings.reference, findings.std_error, df)
     fits.require_covariance("Restrictions on several effects", "t_test() takes each effect alone.")
     combined = fits.distribution.combination(coefficients)
     df = combined.df if isinstance(combined, Student) else np.inf
-    return _LeftSide(1.0, combined, combined.std_error, df)
+    return LeftSide(1.0, combined, combined.std_error, df)
 
 
 def wald_test(fits: FitSet, restrictions: Any, *, scalar: bool) -> Any:
@@ -240,8 +240,3 @@ def _read_by_patsy(restrictions: Any, names: list[str], advice: str) -> tuple[Fl
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise OptionError(f"The numbers in {restrictions!r} must be finite. {advice}")
     return matrix, values
-
-
-def _interval(reference: Reference, side: str, multiple: float, alpha: float) -> list[float]:
-    """The interval for a ``multiple`` of the quantity whose distribution is ``reference``."""
-    return sorted(multiple * end for end in reference.interval(alpha, side))

@@ -53,7 +53,7 @@ def inference_notes_by_row(fits: FitSet) -> list[list[Note]]:
     by_imputation = []
     for imputation in fits.imputations:
         rows = []
-        for fit, shared in zip(imputation.fits, _shared_by_row(imputation), strict=True):
+        for fit, shared in zip(imputation.fits, shared_by_row(imputation), strict=True):
             inherited = [
                 note for note in shared if note.warning or isinstance(note, ScoreTakenAsKnown)
             ]
@@ -65,11 +65,11 @@ def inference_notes_by_row(fits: FitSet) -> list[list[Note]]:
 def _notes_by_row(fits: Fits) -> list[list[Note]]:
     """Each fit's notes, with those about the whole of its set."""
     return [
-        [*fit.notes, *shared] for fit, shared in zip(fits.fits, _shared_by_row(fits), strict=True)
+        [*fit.notes, *shared] for fit, shared in zip(fits.fits, shared_by_row(fits), strict=True)
     ]
 
 
-def _shared_by_row(fits: Fits) -> list[list[Note]]:
+def shared_by_row(fits: Fits) -> list[list[Note]]:
     """For each fit, the remarks on the whole of its set, such as one variable's levels."""
     shared: list[list[Note]] = []
     for block in fits.blocks or [fits]:
