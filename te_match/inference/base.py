@@ -27,6 +27,7 @@ from te_match.inference.profile import Profile, Wording
 from te_match.inference.references import (
     ALTERNATIVES,
     Bootstrap,
+    Multiple,
     Normal,
     Reference,
     Student,
@@ -231,7 +232,7 @@ class Findings(Inference):
         return normal_or_student(value, self.std_error, self.degrees_of_freedom or np.inf)
 
     def restated(
-        self, reference: Normal | Student | Bootstrap, remarks: Iterable[Note]
+        self, reference: Normal | Student | Bootstrap | Multiple, remarks: Iterable[Note]
     ) -> "Findings":
         """These findings with another distribution for the p-value and interval, and new notes.
 

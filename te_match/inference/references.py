@@ -13,6 +13,7 @@ from te_match.common.cache import Cache
 ALTERNATIVES = ("two-sided", "greater", "less")
 # The sides of the estimate, -1 for below and 1 for above, on which each test rejects far nulls.
 _REJECTING_SIDES = {"two-sided": (-1, 1), "greater": (-1,), "less": (1,)}
+_OPPOSITE = {"two-sided": "two-sided", "greater": "less", "less": "greater"}
 
 # The distances from the estimate, in rough standard errors, at which a studentised test is tried
 # before an end of its interval is sought between two of them. The last stands for infinity.
@@ -51,6 +52,37 @@ class Reference(ABC):
             else center + self.margin_of_error(alpha, 1, alternative)
         )
         return lower, upper
+
+
+@dataclass(frozen=True, eq=False)
+class Multiple(Reference):
+    """The distribution of a ``factor`` times an estimate, which keeps that estimate's own test.
+
+    If the factor is negative, "greater" and "less" change places in that test.
+    """
+
+    unscaled: Reference
+    factor: float
+    unscaled_error: float
+
+    @property
+    def std_error(self) -> float:
+        return abs(self.factor) * self.unscaled_error
+
+    def pvalue(self, null: float, alternative: str) -> float:
+        return self.unscaled.pvalue(null / self.factor, self._side(alternative))
+
+    def margin_of_error(self, alpha: float, side: int, alternative: str) -> float:
+        lower, upper = self.interval(alpha, alternative)
+        return self.center - lower if side < 0 else upper - self.center
+
+    def interval(self, alpha: float, alternative: str) -> tuple[float, float]:
+        ends = self.unscaled.interval(alpha, self._side(alternative))
+        lower, upper = sorted(self.factor * end for end in ends)
+        return lower, upper
+
+    def _side(self, alternative: str) -> str:
+        return alternative if self.factor > 0 else _OPPOSITE[alternative]
 
 
 class EqualTailed(Reference):

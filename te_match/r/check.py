@@ -98,9 +98,17 @@ def _check(fit: Fit, refits: dict[tuple[Estimate, Method], Refit]) -> Check:
     is a cache of R's runs by estimate and method. It is filled here, so that R matches only once
     for all the subgroups of one estimate.
     """
+    if fit.terms[0].fit is not fit:
+        return _summed(fit, [_check(term.fit, refits)["estimate"] for term in fit.terms])
     if terms := [term for term in fit.estimate.averaged if term.has_any(fit.members)]:
         return _averaged([_check(_fit_of(term, fit), refits) for term in terms], fit.value)
     return refits.setdefault((fit.estimate, fit.found.method), Refit(fit)).rows(fit)
+
+
+def _summed(fit: Fit, rows: Sequence[Row]) -> Check:
+    """The comparison for a linear combination, from a row for each estimate that it sums."""
+    theirs = sum(term.weight * row.theirs for term, row in zip(fit.terms, rows, strict=True))
+    return {"estimate": _combined(rows, fit.value, theirs)}
 
 
 def _fit_of(term: AveragedEstimate, mean: Fit) -> Fit:

@@ -4,7 +4,7 @@ A plain fit is one label by one imputation. `joint` adds labels, and `pool` adds
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ from te_match.inference.base import Findings, Method, apply_method
 from te_match.inference.cautions import NoStandardError
 from te_match.inference.following import is_test, require_follow_up
 from te_match.inference.joint_distribution import JointDistribution
-from te_match.inference.rubin import as_joint, pooled_findings, rubins_rules
+from te_match.inference.rubin import as_joint, rubins_rules
 from te_match.report.methods.words import level_name
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
@@ -114,21 +114,39 @@ class Fits:
 
         ``labels`` has the user's words for variables and levels.
         """
-        return " and ".join(
-            labels.of_factor(label_text(level))
-            if variable is None
-            else level_name(variable, level, labels)
-            for variable, level in self.row(position)
-        )
+        return _name_of(self.row(position), labels)
 
     def row_names(self, labels: Labels) -> list[str]:
         return [self.row_name(position, labels) for position in range(len(self.fits))]
+
+    def with_sums_expanded(self, labels: Labels) -> "Fits":
+        """The same set with each linear combination replaced by the estimates that it sums.
+
+        It serves the reports on how estimates were made. If anything is replaced, all are labelled
+        by their names in a paper, in the user's words from ``labels``.
+        """
+        if all(fit.terms[0].fit is fit for fit in self.fits):
+            return self
+        fits = []
+        names = []
+        for position, fit in enumerate(self.fits):
+            for term in fit.terms:
+                fits.append(term.fit)
+                names.append(_name_of(term.row or self.row(position), labels))
+        return Fits(
+            fits=tuple(fits),
+            index=pd.Index(names),
+            title=self.title,
+            quantity=self.quantity,
+            steps=self.steps,
+            remarks=self.remarks,
+        )
 
     @cached_property
     def studies(self) -> list[Study]:
         """A study for each different design among the fits, in their order."""
         distinct: list[Study] = []
-        for fit in self.fits:
+        for fit in (term.fit for whole in self.fits for term in whole.terms):
             if not any(fit.study.has_design_of(study) for study in distinct):
                 distinct.append(fit.study)
         return distinct
@@ -198,10 +216,7 @@ class FitSet:
     @cached_property
     def findings(self) -> list[Findings]:
         """For each label: its standard error, p-value and interval, and how they were found."""
-        return [
-            pooled_findings([fit.value for fit in fits], [fit.found for fit in fits])
-            for fits in self.by_label
-        ]
+        return [fits[0].pooled(fits) for fits in self.by_label]
 
     @property
     def std_errors(self) -> Floats:
@@ -246,7 +261,11 @@ class FitSet:
         """The estimates' joint distribution, pooled by Rubin's rules over any imputations."""
         if not self.is_pooled:
             return self.first.distribution
-        return rubins_rules([fits.distribution for fits in self.imputations]).distribution
+        pooled = rubins_rules([fits.distribution for fits in self.imputations]).distribution
+        # A linear combination has its degrees of freedom from the estimates that it sums.
+        is_sum = [len(fit.terms) > 1 for fit in self.first.fits]
+        own_df = [found.degrees_of_freedom or np.inf for found in self.findings]
+        return replace(pooled, df=np.where(is_sum, own_df, pooled.df))
 
     @cached_property
     def notes(self) -> list[Note]:
@@ -336,6 +355,16 @@ def require_std_error(fits: Sequence[Fit]) -> None:
             f"Rubin's rules need a standard error, and {first.found.name!r} gives none. "
             "Use fit('sandwich') or fit('wild')."
         )
+
+
+def _name_of(row: Row, labels: Labels) -> str:
+    """How a paper refers to the estimate with this name, in the user's words from ``labels``."""
+    return " and ".join(
+        labels.of_factor(label_text(level))
+        if variable is None
+        else level_name(variable, level, labels)
+        for variable, level in row
+    )
 
 
 def _matters_alone(note: Note) -> bool:

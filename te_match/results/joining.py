@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Floats, Ints, sum_by
+from te_match.common.arrays import Floats, Ints, ratio, sum_by
 from te_match.data.one_frame import rows_in_one_frame
 from te_match.estimation.estimate import DIFFERENCE
 from te_match.exceptions import DataError, NotApplicableError
@@ -48,6 +48,8 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     """
     if any(is_test(fit.found.method) for fit in fits.values()):
         return without_covariance(list(fits.values()))
+    if any(fit.terms[0].fit is not fit for fit in fits.values()):
+        return _with_combinations(fits)
     require_joinable(fits)
     shared = {fit.found.shared for fit in fits.values()}
     if len(shared) == 1 and None not in shared:
@@ -76,6 +78,34 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     errors = np.array([fit.found.std_error for fit in fits.values()])
     df = np.array([fit.found.degrees_of_freedom or np.inf for fit in fits.values()])
     return with_std_errors(joint_distribution(influences(), units), errors, df)
+
+
+def _with_combinations(fits: Mapping[Any, Fit]) -> JointDistribution:
+    """The joint distribution of fits of which some are linear combinations of other estimates.
+
+    Those estimates are joined in their place, which gives the correlations. Two variances overlap
+    as their terms' variances do, in proportion to each term's share.
+    """
+    by_fit = {term.fit: label for label, fit in fits.items() for term in fit.terms}
+    places = {fit: place for place, fit in enumerate(by_fit)}
+    terms = join({(label, places[fit]): fit for fit, label in by_fit.items()})
+    weights = np.zeros((len(fits), len(places)))
+    for row, fit in enumerate(fits.values()):
+        for term in fit.terms:
+            weights[row, places[term.fit]] += term.weight
+    covariance = np.nan_to_num(terms.covariance)
+    shares = weights**2 * np.diag(covariance)
+    overlap = shares @ (np.eye(len(places)) if terms.overlap is None else terms.overlap) @ shares.T
+    lengths = np.sqrt(np.diag(overlap))
+    errors = np.array([fit.found.std_error for fit in fits.values()])
+    df = np.array([fit.found.degrees_of_freedom or np.inf for fit in fits.values()])
+    summed = JointDistribution(
+        np.array([fit.value for fit in fits.values()]),
+        weights @ covariance @ weights.T,
+        df,
+        ratio(overlap, np.outer(lengths, lengths)),
+    )
+    return with_std_errors(summed, errors, df)
 
 
 def without_covariance(fits: Sequence[Fit]) -> JointDistribution:

@@ -145,7 +145,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     levels = {studies[0].design.sample.description.treated_level or "" for studies in by_design}
     estimands = tuple(dict.fromkeys(studies[0].design.spec.estimand for studies in by_design))
     imbalance = _largest([entry.imbalance for entry in entries])
-    if any(fit.members is None for fit in fits.first.fits):
+    if any(term.fit.members is None for fit in fits.first.fits for term in fit.terms):
         designs = [study.design for studies in by_design for study in studies]
         imbalance = _largest([imbalance, *map(_largest_imbalance, designs)])
     all_fits = [fit for imputations in fits.by_label for fit in imputations]
@@ -223,7 +223,9 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
             qualifiers=qualifiers[place],
             rank=label if is_numbered else np.inf,
             size=f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else "",
-            imbalance=_largest([_imbalance_in_level(fit) for fit in imputations]),
+            imbalance=_largest(
+                [_imbalance_in_level(term.fit) for fit in imputations for term in fit.terms]
+            ),
         )
         entries.append(entry)
     return entries

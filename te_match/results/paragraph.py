@@ -42,16 +42,18 @@ def describe(
     The doubts are those among the result's ``notes``. ``labels`` has the user's words for
     variables, and collects the references as the sentences cite them.
     """
+    # A linear combination's methods and assumptions are those of the estimates that it sums.
+    made = FitSet(tuple(each.with_sums_expanded(labels) for each in fits.imputations))
     sentences = [
-        *_method_sentences(fits, labels),
-        *_sentence_on_evidence(fits.first),
+        *_method_sentences(made, labels),
+        *_sentence_on_evidence(made.first),
         *_sentences_on_pooling(fits, labels),
         *result_sentences,
-        _sentence_on_assumptions(fits, labels),
-        _sentence_on_software(fits.first),
+        _sentence_on_assumptions(made, labels),
+        _sentence_on_software(made.first),
     ]
     sections = [" ".join(sentences)]
-    doubts = [note for note in (*notes, *_seed_notes(fits.first)) if note.is_doubt]
+    doubts = [note for note in (*notes, *_seed_notes(made.first)) if note.is_doubt]
     if doubts:
         sections.append("\n".join([_DOUBTS, *(f"- {text}" for text in note_texts(doubts))]))
     sections.append(program([imputation.steps for imputation in fits.imputations]))

@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats
-from te_match.common.notes import Note
+from te_match.common.notes import Note, Row
 from te_match.data.outcome import read_terms
 from te_match.data.sample import Columns
 from te_match.estimation.adjustment import Adjustment
@@ -18,6 +18,7 @@ from te_match.exceptions import NotApplicableError, SmallSampleWarning
 from te_match.inference.base import Findings
 from te_match.inference.cautions import NoStandardError
 from te_match.inference.following import is_test
+from te_match.inference.rubin import pooled_findings
 from te_match.matching.design import MatchedDesign
 from te_match.report import design_summary
 from te_match.report.flow import Headcount, headcount
@@ -233,6 +234,15 @@ class Study:
         yield "the arms overlap in the covariates"
 
 
+class Term(NamedTuple):
+    """One of the estimates in a linear combination."""
+
+    weight: float
+    fit: "Fit"
+    # Its name in the result that it came from; empty for an estimate that stands alone.
+    row: Row = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """One estimate on one frame, with its inference."""
@@ -247,6 +257,17 @@ class Fit:
     def estimate(self) -> Estimate:
         """The estimate of the whole design, even if the fit is for some ``members``."""
         return self.study.estimate
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The estimates that it is a weighted sum of: only itself, unless ``lincom`` made it."""
+        return (Term(1.0, self),)
+
+    @classmethod
+    def pooled(cls, imputations: Sequence["Fit"]) -> Findings:
+        """The findings of one estimate's fits in all the imputations, by Rubin's rules."""
+        values = [fit.value for fit in imputations]
+        return pooled_findings(values, [fit.found for fit in imputations])
 
     @property
     def own_estimate(self) -> Estimate:
@@ -281,9 +302,14 @@ class Fit:
         return [sum_of_means({arm: 1.0, not arm: 0.0}, self.members) for arm in (True, False)]
 
     @property
+    def study_remarks(self) -> tuple[Note, ...]:
+        """Its notes that precede inference, which are those of its study."""
+        return self.study.notes
+
+    @property
     def notes(self) -> list[Note]:
         """The notes of the study and of the method, with a reason if there is no standard error."""
-        notes = [*self.study.notes, *self.found.remarks]
+        notes = [*self.study_remarks, *self.found.remarks]
         is_explained = any(isinstance(note, NoStandardError) for note in notes)
         if np.isnan(self.found.std_error) and not is_explained:
             notes.append(MethodGivesNoError(is_test=bool(np.isfinite(self.found.pvalue))))

@@ -62,6 +62,8 @@ KINDS = {
         design,
         lambda m: joint({"y": fit(m).subgroups("g"), "h": fit(m, "high")}),
     ),
+    "combination": (design, lambda m: fit(m).subgroups("g").lincom("g[1] - g[0]", "gap")),
+    "combination of leads": (panel, lambda m: m.fit().lincom({0: -1, 1: 1})),
     "survival": (design, survival),
     "survival at a time": (design, lambda m: survival(m).at(3)),
     "median survival": (design, lambda m: survival(m).median()),
@@ -275,10 +277,12 @@ def test_it_has_a_bootstrap_and_a_randomization_test_or_says_why_not(kind, is_po
     frame = res.compare("main", **DRAWS)
     assert list(frame.columns) == [*COLUMNS, "target", "recommended", "note", "detail"]
     methods = frame.index.get_level_values("method")
-    for name in ["wild"] if is_pooled else FAMILIES.values():
+    is_sum = "combination" in kind
+    for name in ["wild"] if is_pooled or is_sum else FAMILIES.values():
         assert_allclose(frame.loc[methods == name, "estimate"], res.params)
         assert np.isfinite(frame.loc[methods == name, COLUMNS[2:]]).all(axis=None)
-    assert ("permutation-t" in methods) != is_pooled
+    assert ("permutation-t" in methods) != (is_pooled or is_sum)
+    assert ("need the estimates' covariance" in frame.attrs["advice"]) == (is_sum and not is_pooled)
     assert ("Rubin's rules need" in frame.attrs["advice"]) == is_pooled
     assert " wild " in words(res.summary(inference=["wild"], **DRAWS))
 
