@@ -17,7 +17,7 @@ from te_match.inference.references import Bootstrap, Normal, Student
 from te_match.inference.rubin import pooled_distribution
 from te_match.matching.specification import ARM_NAMES
 from te_match.results.fits import FitSet
-from te_match.results.statistic import RiskRow
+from te_match.results.statistic import Ratio, RiskRow
 from te_match.results.study import Fit
 
 Distribution = Normal | Student | Bootstrap
@@ -99,19 +99,22 @@ def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
     return table.rename_axis(statistic.contrast_heading)
 
 
-def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note]]:
+def contrast_distributions(
+    fit: Fit, ratios: Mapping[str, Ratio] | None = None
+) -> tuple[dict[str, Distribution], list[Note]]:
     """The sampling distribution of each contrast by its name, and the notes that doubt them.
 
     The contrasts are each arm's mean, their difference, and the log of each ratio between the arms
     that the statistic defines, such as the odds ratio. The difference keeps the fit's own standard
     error. The other contrasts get their standard errors by the delta method, from the fit's
     influence terms (each unit's contribution to the error). A ratio that these means leave
-    undefined is NaN, with a note.
+    undefined is NaN, with a note. If ``ratios`` are given, they replace the statistic's own. A
+    subgroup's fit gives the contrasts among its members.
     """
-    estimate = fit.estimate
+    estimate = fit.own_estimate
     findings = fit.found
-    ratios = fit.study.statistic.ratios(estimate.outcome)
-    linearisation = linearised(estimate, findings, "contrasts")
+    ratios = fit.study.statistic.ratios(estimate.outcome) if ratios is None else ratios
+    linearisation = linearised(fit.estimate, findings, "contrasts")
     means = estimate.arm_means
     rows = {}
     notes = [note for note in findings.remarks if note.disqualifies]
@@ -124,7 +127,7 @@ def contrast_distributions(fit: Fit) -> tuple[dict[str, Distribution], list[Note
         ``notes`` under the contrast's ``name``, unless a note already says that the result is unfit
         to report.
         """
-        influence = linearisation.influence(slopes)
+        influence = linearisation.influence(slopes, fit.members)
         if not any(note.disqualifies for note in notes):
             std_error = influence.std_error
             clusters = findings.cluster_codes

@@ -31,7 +31,7 @@ from te_match.report.variable_labels import Labels
 from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FollowedBy
-from te_match.results.statistic import RCode, Statistic
+from te_match.results.statistic import Measure, RCode, Statistic
 from te_match.results.study import Fit
 
 if TYPE_CHECKING:
@@ -178,6 +178,9 @@ class Quantile(Statistic):
             "We compared the arms' weighted quantiles, which are not quantiles of the units' own "
             "effects. Adjustment and inference used each quantile's influence function."
         )
+
+    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
+        return Measure(self.arm_label, has_ratio=bool(self.observed.values.min() >= 0))
 
     def in_r(self) -> RCode:
         arguments = {"y": self.observed.values, "p": self.probability}

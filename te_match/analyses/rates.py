@@ -20,7 +20,7 @@ from te_match.exceptions import DataError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.variable_labels import Labels
-from te_match.results.statistic import RCode, RiskRow, Statistic
+from te_match.results.statistic import Measure, RCode, RiskRow, Statistic
 
 _IN_R = """function(weight, treated, count, exposure) {
     rate <- function(arm) sum((weight * count)[arm]) / sum((weight * exposure)[arm])
@@ -83,6 +83,10 @@ class Rate(Statistic):
     def subject(self, labels: Labels) -> str:
         count, exposure = map(labels.of_factor, (self.count_name, self.exposure_name))
         return f"the rate of {count} per {self.unit} of {exposure}"
+
+    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
+        name = "days" if self.unit == "day" else labels.of_factor(self.exposure_name)
+        return Measure(self.arm_label, self.count, self.exposure, name)
 
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow:
         """The row of the contrasts that the E-value takes as its risk ratio: the ratio of rates.

@@ -75,6 +75,22 @@ class RCode(NamedTuple):
     handed: str
 
 
+class Measure(NamedTuple):
+    """What a table of outcomes shows of each arm, and what it counts."""
+
+    # What an arm's figure is, such as "risk". For a hazard ratio it is the ratio's own name.
+    name: str
+    # For each row: the events that each of its units had, if the figure rests on events.
+    events: Floats | None = None
+    # For a rate: each row's exposure, and the words for several units of that, such as "days".
+    exposure: Floats | None = None
+    exposure_name: str = ""
+    # Whether the figure is a probability, which is shown as a percentage.
+    is_share: bool = False
+    # Whether a ratio of the arms' figures has a meaning.
+    has_ratio: bool = True
+
+
 class Statistic(ABC):
     """What is compared between the arms, such as a mean, a quantile or a survival probability.
 
@@ -149,6 +165,12 @@ class Statistic(ABC):
             return outcome.events.astype(float)
         return outcome.values if outcome.two_values == (0, 1) else None
 
+    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
+        """What a table of outcomes shows of each arm, with the user's words for variables."""
+        outcome = estimate.outcome
+        is_share = outcome.limits == (0, 1)
+        return Measure(self.arm_label or "value", self.event_counts(outcome), is_share=is_share)
+
     def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterable[str]:
         """How it was estimated, for the methods paragraph. Repeated sentences appear once."""
         return ()
@@ -181,6 +203,13 @@ class Mean(Statistic):
 
     def title(self, estimate: Estimate) -> str:
         return ESTIMANDS[estimate.spec.estimand].capitalize()
+
+    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
+        """A risk for a 0/1 outcome, or else a mean, which has no ratio if any value is negative."""
+        outcome = estimate.outcome
+        if outcome.two_values == (0, 1):
+            return Measure("risk", outcome.values, is_share=True)
+        return Measure("mean", has_ratio=bool(outcome.values.min() >= 0))
 
     def risk_ratio_rule(self, estimates: Sequence[Estimate], effect: float) -> RiskRow | Conversion:
         """Where the E-value of a difference in means gets its risk ratio.

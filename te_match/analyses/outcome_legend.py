@@ -1,0 +1,119 @@
+"""The paragraph beneath a table of outcomes, which says what its counts and figures are."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+import numpy as np
+
+from te_match.analyses.outcome_rows import Row, own_design
+from te_match.common.words import capitalised, joined
+from te_match.report.design_summary import ESTIMANDS
+from te_match.report.variable_labels import Labels
+from te_match.results.paper_columns import USUAL_LEVELS, Column
+from te_match.results.paper_notes import remarks_of
+from te_match.results.study import Fit
+
+# A row's label, after those of the headings that it stands under.
+Path = tuple[str, ...]
+
+
+def legend_of(rows: Mapping[Path, Row], columns: Mapping[str, Column], labels: Labels) -> str:
+    """The paragraph that says how to read a table of outcomes.
+
+    ``rows`` has each estimate, and ``columns`` each result's remarks, both by their full labels.
+    ``labels`` has the user's words.
+    """
+    sentences = [
+        *_where_true(rows, lambda row: _arms_clause(row, labels)),
+        *_where_true(rows, _estimand_clause),
+        *_count_sentences(rows),
+        *_where_true(rows, _pooling_clause),
+        *_where_true(rows, _method_clause),
+        *remarks_of(list(columns), list(columns.values())),
+    ]
+    return " ".join(sentences)
+
+
+def _where_true(rows: Mapping[Path, Row], clause_for: Callable[[Row], str]) -> Iterator[str]:
+    """A sentence for each distinct clause about the rows, which names them unless it is for all.
+
+    The longest list of rows is replaced by "the other rows" if every row has some clause.
+    """
+    paths_by_clause: dict[str, list[Path]] = {}
+    for path, row in rows.items():
+        paths_by_clause.setdefault(clause_for(row), []).append(path)
+    clauses = sorted(paths_by_clause, key=lambda clause: len(paths_by_clause[clause]))
+    for clause in filter(None, clauses):
+        paths = paths_by_clause[clause]
+        names = _shortest_names(paths, rows)
+        if len(paths) == len(rows):
+            yield f"{capitalised(clause)}."
+        elif clause == clauses[-1] and all(clauses) and len(names) > 1:
+            yield f"In the other rows, {clause}."
+        else:
+            yield f"For {joined(names)}, {clause}."
+
+
+def _shortest_names(paths: list[Path], all_paths: Iterable[Path]) -> list[str]:
+    """The fewest names that pick out just these rows: their own labels, their headings, or both."""
+    choices = [[", ".join(path) for path in paths]]
+    for place in (0, -1):
+        names = list(dict.fromkeys(path[place] for path in paths))
+        if paths == [path for path in all_paths if path[place] in names]:
+            choices.append(names)
+    return min(choices, key=len)
+
+
+def _arms_clause(row: Row, labels: Labels) -> str:
+    """Which level of the treatment the first arm has, unless it is coded 1."""
+    description = row.fits[0].estimate.sample.description
+    if (description.treated_level or "") in USUAL_LEVELS:
+        return ""
+    treatment = labels.of_factor(description.treatment)
+    return f"the treated are those whose {treatment} is {description.treated_level}"
+
+
+def _estimand_clause(row: Row) -> str:
+    return f"matching estimates the {ESTIMANDS[row.fits[0].estimate.spec.estimand]}"
+
+
+def _count_sentences(rows: Mapping[Path, Row]) -> Iterator[str]:
+    """What the counts are of, and why an arm's figure may not be their ratio."""
+    fits = [fit for row in rows.values() for fit in row.fits]
+    if any(map(_has_uneven_weights, fits)):
+        yield (
+            "The counts have no weights: a unit counts once, however often it serves as a match. "
+            "The estimates are weighted."
+        )
+    if any(fit.members is not None for fit in fits):
+        yield "A subgroup counts its own units and their matches, which may serve in others too."
+    yield from _where_true(rows, _adjustment_clause)
+    if any(row.measure.is_share and _is_pseudo(row) for row in rows.values()):
+        yield "A percentage from a survival curve allows for censoring."
+
+
+def _has_uneven_weights(fit: Fit) -> bool:
+    """Whether the units of an arm differ in their weights, which the counts leave out."""
+    design = own_design(fit)
+    weights = design.unit_weights
+    in_arms = [weights[(weights > 0) & (design.sample.treated == arm)] for arm in (True, False)]
+    return not all(np.allclose(of_arm, of_arm[0], rtol=1e-9, atol=0) for of_arm in in_arms)
+
+
+def _is_pseudo(row: Row) -> bool:
+    return row.fits[0].estimate.outcome.statistic is not None
+
+
+def _adjustment_clause(row: Row) -> str:
+    is_adjusted = row.fits[0].estimate.adjustment is not None
+    return "a regression adjusts for the imbalance that is left" if is_adjusted else ""
+
+
+def _pooling_clause(row: Row) -> str:
+    if len(row.fits) == 1:
+        return ""
+    return f"the estimates are pooled over {len(row.fits):,} imputations, and the counts are means"
+
+
+def _method_clause(row: Row) -> str:
+    methods = joined(f"'{fit.found.label}'" for fit in row.fits)
+    return f"the confidence intervals (CI) are by the method {methods}"
