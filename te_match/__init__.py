@@ -1,6 +1,7 @@
 """Nearest-neighbour matching as a statsmodels-style model."""
 
 from te_match.analyses.match_results import MatchResults
+from te_match.analyses.outcome_table import outcome_table
 from te_match.common.version import VERSION
 from te_match.exceptions import (
     AssumptionWarning,
@@ -45,6 +46,7 @@ __all__ = [
     "UnmatchedWarning",
     "inference",
     "joint",
+    "outcome_table",
     "pool",
     "r",
     "simulation",

@@ -93,10 +93,10 @@ def legend_of(headings: list[str], columns: list[Column], stars: bool, level: st
         sentences.append("Each n counts the units that a row's effect is averaged over.")
     if stars:
         sentences.append("*p<0.1, **p<0.05, ***p<0.01.")
-    return " ".join([*sentences, *_remarks(headings, columns)])
+    return " ".join([*sentences, *remarks_of(headings, columns)])
 
 
-def _remarks(headings: list[str], columns: list[Column]) -> Iterator[str]:
+def remarks_of(headings: list[str], columns: list[Column]) -> Iterator[str]:
     """The text of each distinct remark that the columns have for a table's legend.
 
     A remark that does not hold for the whole table starts with the ``headings`` of the columns that

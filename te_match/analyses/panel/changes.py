@@ -19,7 +19,7 @@ from te_match.data.sample import Columns
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import FormulaError
 from te_match.report.variable_labels import Labels
-from te_match.results.statistic import Mean
+from te_match.results.statistic import Mean, Measure
 
 
 class _Switches(Outcome):
@@ -150,6 +150,9 @@ class Change(Mean):
     def event_counts(self, outcome: Outcome) -> Floats | None:
         """The occurrences of a binary change; None if it has both signs, and so gives no risk."""
         return super().event_counts(outcome) if outcome.events is None else None
+
+    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
+        return Measure("mean change", has_ratio=False)
 
     def effect_name(self, estimate: Estimate) -> str:
         if self.varies_by_level:

@@ -25,7 +25,7 @@ from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels
-from te_match.results.statistic import Conversion, Ratio, RCode
+from te_match.results.statistic import Conversion, Measure, Ratio, RCode
 
 # VanderWeele and Ding call an event rare, so that a hazard ratio is a risk ratio, below this risk.
 _RARE_EVENT = 0.15
@@ -133,6 +133,13 @@ class LogHazardRatio(EventTimeStatistic):
         if times.competing is not None:
             name = f"cause-specific {name} of {event_words(times, times.cause, labels)}"
         return name if self.until is None else f"{name} until {times.clock.for_paper(self.until)}"
+
+    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
+        """The ratio's name, and all the events until its limit, even after an arm has run out."""
+        times = self.times
+        limit = np.inf if self.until is None else times.as_stored(self.until)
+        events = times.is_cause & (times.time <= limit)
+        return Measure(self.labelled_name(estimate, labels), events.astype(float))
 
     def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         yield from super().sentences(estimate, labels)
