@@ -16,6 +16,7 @@ from te_match.analyses.panel.fits import lead_fits
 from te_match.analyses.panel.lags import Lags
 from te_match.analyses.panel.layout import Panel
 from te_match.analyses.panel.lead_matching import match_leads
+from te_match.analyses.panel.matched_rows import matched_rows
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.panel.window import Window
 from te_match.common.arrays import Ints
@@ -311,7 +312,8 @@ class MatchPanel(Model[PanelStudy]):
 
         A row is labelled by its unit and the period t of the event. The treatment is that of t.
         Every other column, the outcome included, is as it was in the base period: t - 1, or
-        earlier with ``anticipation``. So the row for 1984 holds the values of 1983.
+        earlier with ``anticipation``. So the row for 1984 holds the values of 1983. For the
+        rows of every lead, use `matched_panel`.
 
         Parameters
         ----------
@@ -336,6 +338,51 @@ class MatchPanel(Model[PanelStudy]):
         {'post': 1, 'read_in': 2006}
         """
         return super().matched_data(weights, sets)
+
+    def matched_panel(self, prefix: str = "") -> pd.DataFrame:
+        """The data's rows of each event and its matches, at every lead and in the base period.
+
+        Each event has its own copy of its matches' rows, as in a stacked event study. A weighted
+        difference in differences on these rows gives each lead's estimate before any bias
+        regression. The rows repeat, so any standard error must be clustered on the unit.
+
+        Parameters
+        ----------
+        prefix : str
+            Text to put before the names of the new columns, if the data already have one of them.
+
+        Returns
+        -------
+        DataFrame
+            A copy of those rows, with their labels and all their columns, and then:
+
+            - ``event``: the event that the row belongs to, as a label of `events`.
+            - ``lead``: the row's period, counted from that event.
+            - ``is_event``: True for the event's own unit, and False for its matches.
+            - ``weight``: 1 for the event's own unit, unless there are sampling or frequency
+              weights. The weights of its matches sum to the same in each period.
+            - ``matched_for``, only with ``balanced=False``: the lead whose estimate the row serves.
+              Each lead then has its own events and matches, with their rows in the base period.
+
+        Examples
+        --------
+        >>> from causaldata import castle
+        >>> from te_match import MatchPanel
+        >>> states = castle.load_pandas().data
+        >>> design = MatchPanel.from_formula(
+        ...     "~ post | poverty", states, unit="sid", time="year", leads=[0]
+        ... )
+        >>> rows = design.matched_panel()
+        >>> rows[["sid", "year", "event", "lead", "is_event", "weight"]].head(4)
+             sid  year  event  lead  is_event  weight
+        6      1  2006      0    -1      True     1.0
+        7      1  2007      0     0      True     1.0
+        468   44  2006      0    -1     False     1.0
+        469   44  2007      0     0     False     1.0
+        """
+        self._only_study("matched_panel()")
+        [study] = self._imputations
+        return matched_rows(study, prefix)
 
     def balance_by_lag(self, terms: str | None = None, lags: Any = None) -> pd.DataFrame:
         """Balance in each of the periods before the events.

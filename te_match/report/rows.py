@@ -256,18 +256,21 @@ def row_pairs(design: MatchedDesign) -> RowPairs:
 
 def refuse_too_many_pairs(designs: Iterable[MatchedDesign]) -> None:
     """Raise `LimitError` if these designs together have more pairs than a table may hold."""
-    graphs = [design.matches for design in designs]
-    # A link joins two groups of identical rows, so it is one pair or more. The links are counted
-    # first, since listing them to count their pairs is costly within a wide caliper.
-    n_pairs = sum(len(graph.links) for graph in graphs)
-    if n_pairs <= MAX_TABLE_PAIRS:
-        n_pairs = sum(map(_count_pairs, graphs))
-    if n_pairs > MAX_TABLE_PAIRS:
+    if (n_pairs := n_row_pairs(designs)) > MAX_TABLE_PAIRS:
         raise LimitError(
             f"This needs a list of at least {n_pairs:,} matched pairs; a table may hold "
             f"{MAX_TABLE_PAIRS:,}. Use .weights, or .matched_data() without sets, which need no "
             "pairs."
         )
+
+
+def n_row_pairs(designs: Iterable[MatchedDesign]) -> int:
+    """The number of matched pairs in these designs; a lower bound if no table could hold them."""
+    graphs = [design.matches for design in designs]
+    # A link joins two groups of identical rows, so it is one pair or more. The links are counted
+    # first, since listing them to count their pairs is costly within a wide caliper.
+    n_pairs = sum(len(graph.links) for graph in graphs)
+    return sum(map(_count_pairs, graphs)) if n_pairs <= MAX_TABLE_PAIRS else n_pairs
 
 
 def _count_pairs(matches: Matches) -> int:

@@ -19,6 +19,8 @@ takes these steps:
    in doubt (`remarks.py`, `start_codes.py`). `balance.py` measures its balance in earlier periods.
 7. Estimate the effect at each lead, with the leads' joint covariance (`fits.py`), and test for
    parallel trends before the events (`trends.py`).
-8. Present the event study (`effects.py`, `plot.py`). From it follow the mean over leads
-   (`average.py`), and the effects in each level of a variable (`groups.py`, `levels.py`).
+8. Present the event study (`effects.py`). From it follow the mean over leads (`average.py`), and
+   the effects in each level of a variable (`groups.py`, `levels.py`).
+9. Draw the effects (`figures.py`, `plot.py`) and the arms' means (`arm_means.py`), and list the
+   rows behind them (`matched_rows.py`).
 """

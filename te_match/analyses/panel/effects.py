@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from te_match.analyses.match_results import MatchResults
+from te_match.analyses.panel.arm_means import ArmMeans, arm_means
 from te_match.analyses.panel.average import average_fits
 from te_match.analyses.panel.changes import describe_leads
+from te_match.analyses.panel.figures import EventStudyFigures
 from te_match.analyses.panel.fits import (
     LeadFits,
     leads_behind,
@@ -22,6 +24,7 @@ from te_match.analyses.panel.fits import (
 from te_match.analyses.panel.groups import GroupEffects, group_fits
 from te_match.analyses.panel.levels import DifferentLeads, with_panel_notes
 from te_match.analyses.panel.plot import plot_event_study
+from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.panel.trends import (
     pvalue_of,
     trend_notes,
@@ -39,7 +42,6 @@ from te_match.report.tables import format_pvalue, number_format
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.call import Step
-from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet, FollowedBy
 from te_match.results.internals import all_notes_of, fits_of, from_imputations, model_of
 from te_match.results.result import result_with_warnings
@@ -49,7 +51,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PanelEffects(Effects):
+class PanelEffects(EventStudyFigures):
     """The `Effects` by lead that `MatchPanel.fit` returns.
 
     Lead 0 is the period of the event. Each change starts in the base period, which has no row. In
@@ -247,8 +249,16 @@ class PanelEffects(Effects):
     def _draw(self, ax: "Axes | None", bands: dict[str, Floats], **style: Any) -> "Axes":
         ax = axes(ax, 4.0)
         leads = self._fits.first.index.to_numpy()
-        plot_event_study(ax, self._lead_fits[0].study, leads, self._fits.values, bands, **style)
+        plot_event_study(ax, self._whole_study, leads, self._fits.values, bands, **style)
         return ax
+
+    @property
+    def _whole_study(self) -> PanelStudy:
+        return self._lead_fits[0].study
+
+    def _arm_means(self, labels: Labels) -> list[ArmMeans]:
+        leads = self._fits.first.index.to_numpy()
+        return [arm_means(leads, [fits.fits for fits in self._lead_fits])]
 
 
 class AverageResults(MatchResults):

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from te_match.analyses.match_results import MatchResults
+from te_match.analyses.panel.arm_means import ArmMeans, arm_means
+from te_match.analyses.panel.figures import EventStudyFigures
 from te_match.analyses.panel.fits import (
     DerivedFits,
     LeadFits,
@@ -21,8 +23,9 @@ from te_match.analyses.panel.fits import (
     without_doubts_if_matched_on,
 )
 from te_match.analyses.panel.levels import with_panel_notes
-from te_match.analyses.panel.plot import MOST_STUDIES, SPACING, plot_event_study
+from te_match.analyses.panel.plot import COLOURS, MOST_STUDIES, SPACING, plot_event_study
 from te_match.analyses.panel.remarks import across_leads
+from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.panel.trends import TrendTest, pvalue_of, trend_notes, trend_sentence
 from te_match.analyses.subgroups.levels import level_fits
 from te_match.common.arrays import Floats, Ints
@@ -36,7 +39,6 @@ from te_match.report.methods.words import level_name, pvalue_clause
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.call import Step, chained
-from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FollowedBy
 from te_match.results.study import Fit
 from te_match.results.summary import JointTest
@@ -86,7 +88,7 @@ def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     )
 
 
-class GroupEffects(Effects):
+class GroupEffects(EventStudyFigures):
     """The `Effects` by level and lead that `PanelEffects.subgroups` returns.
 
     Examples
@@ -187,30 +189,53 @@ class GroupEffects(Effects):
         """Draw each level's event study side by side, and return the axes.
 
         ``bands`` holds the ends of each kind of interval, with a row for each level and lead.
-        ``style`` holds the user's ``label`` and ``color``.
+        ``style`` holds the user's ``label``, ``color`` and ``labels``.
         """
         index = self._fits.first.index
-        levels = index.unique(0)
-        if len(levels) > MOST_STUDIES:
-            raise LimitError(
-                f"A plot can tell {MOST_STUDIES} levels apart, and {index.names[0]!r} has "
-                f"{len(levels):,}. Group them first, as in subgroups(pd.cut(data[name], 4))."
-            )
+        levels = self._levels_to_draw(MOST_STUDIES)
         ax = axes(ax, 4.2 + 0.11 * len(levels))
         spacing = min(SPACING, _WIDEST / len(levels))
         limits = axis_limits(np.r_[self._fits.values, 0], *bands.values())
         for number, level in enumerate(levels):
             rows = index.get_level_values(0) == level
-            name = level_name(str(index.names[0]), level, Labels())
+            name = level_name(str(index.names[0]), level, style["labels"])
             plot_event_study(
                 ax,
-                leads_behind(self)[0].study,
+                self._whole_study,
                 index.get_level_values(1).to_numpy()[rows],
                 self._fits.values[rows],
                 {band: ends[rows] for band, ends in bands.items()},
                 label=f"{style['label']}, {name}" if style["label"] else name,
                 color=style["color"],
+                labels=style["labels"],
                 limits=limits,
                 shift=spacing * (number - (len(levels) - 1) / 2),
             )
         return ax
+
+    @property
+    def _whole_study(self) -> PanelStudy:
+        return leads_behind(self)[0].study
+
+    def _arm_means(self, labels: Labels) -> list[ArmMeans]:
+        """The arms' paths in each level: those of its events, and of all their matches."""
+        index = self._fits.first.index
+        paths = []
+        for level in self._levels_to_draw(len(COLOURS)):
+            rows = np.flatnonzero(index.get_level_values(0) == level)
+            leads = index.get_level_values(1).to_numpy()[rows]
+            imputations = [[fits.fits[row] for row in rows] for fits in self._imputations]
+            name = level_name(str(index.names[0]), level, labels)
+            paths.append(arm_means(leads, imputations, name))
+        return paths
+
+    def _levels_to_draw(self, most: int) -> pd.Index:
+        """The levels, unless they are more than a figure can tell apart."""
+        index = self._fits.first.index
+        levels = index.unique(0)
+        if len(levels) > most:
+            raise LimitError(
+                f"A plot can tell {most} levels apart, and {index.names[0]!r} has "
+                f"{len(levels):,}. Group them first, as in subgroups(pd.cut(data[name], 4))."
+            )
+        return levels
