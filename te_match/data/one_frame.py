@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,21 @@ from te_match.data.columns import normalised
 from te_match.data.sample import Sample
 from te_match.data.source import Source
 from te_match.exceptions import DataError
+
+
+class _Table(NamedTuple):
+    """The table behind one or more samples, and what errors call the first of them."""
+
+    label: Any
+    source: Source
+    # Each of its rows' number in the one frame.
+    numbers: Ints
+    # The names of its columns, and of those that the sample uses for its treatment or its matching.
+    names: frozenset[str]
+    used: frozenset[str]
+
+    def values(self, name: str, rows: Ints) -> pd.Series:
+        return normalised(self.source.group_column(name, name).iloc[rows])
 
 
 def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
@@ -32,16 +47,16 @@ def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
         source: of_supplied[source.supplied_positions]
         for source, of_supplied in zip(by_source, supplied, strict=True)
     }
-    for one, other in combinations(by_source, 2):
-        label, sample = by_source[one]
-        other_label, other_sample = by_source[other]
-        _, rows, other_rows = np.intersect1d(numbers[one], numbers[other], return_indices=True)
-        if len(rows) and (problem := _difference(sample, rows, other_sample, other_rows)):
-            raise DataError(
-                f"{label!r} and {other_label!r} do not come from one frame: "
-                f"{problem}. Rows are known by their index labels, so keep those when you take "
-                "part of a frame. To combine imputed frames, use te_match.pool."
-            )
+    tables = []
+    for source, (label, sample) in by_source.items():
+        used = sample.description.conditioned_on | sample.description.treatment_variables
+        tables.append(
+            _Table(label, source, numbers[source], frozenset(source.original.names), used)
+        )
+    if len(tables) > 1:
+        _require_a_common_column(tables)
+        for name in sorted({name for table in tables for name in table.used}):
+            _require_equal_values([table for table in tables if name in table.names], name)
     return [
         numbers[sample.source][sample.positions] for sample in samples.values() if sample.source
     ]
@@ -65,26 +80,44 @@ def _numbered(indexes: list[pd.Index]) -> list[Ints]:
     return np.split(codes, np.cumsum([len(index) for index in indexes[:-1]]))
 
 
-def _difference(one: Sample, rows: Ints, other: Sample, other_rows: Ints) -> str:
-    """Words that say why two samples cannot come from one frame; empty if nothing shows that.
+def _require_a_common_column(tables: list[_Table]) -> None:
+    """Refuse two tables that share rows, but have no column in common that either of them uses."""
+    for one, other in combinations(tables, 2):
+        can_be_compared = (one.used | other.used) & one.names & other.names
+        if not can_be_compared and np.isin(one.numbers, other.numbers).any():
+            raise _not_one_frame(one, other, "they have no treatment or covariate in common")
 
-    ``rows`` and ``other_rows`` are the positions, in each sample's table, of the labels that both
-    have. Those rows are compared in each column that both tables have and that either sample uses
-    for its treatment or its matching.
+
+def _require_equal_values(tables: list[_Table], name: str) -> None:
+    """Refuse two tables that differ in a row of the column ``name``, if either of them uses it.
+
+    Each row is compared only with the first table that has the row and uses the column. Two tables
+    that agree with that one agree with each other, so the pairs need not all be compared.
     """
-    assert one.source is not None and other.source is not None
-    used = {
-        name
-        for description in (one.description, other.description)
-        for name in description.conditioned_on | description.treatment_variables
-    }
-    shared = sorted(used & {*one.source.original.names} & {*other.source.original.names})
-    for name in shared:
-        ours = normalised(one.source.group_column(name, name).iloc[rows])
-        theirs = normalised(other.source.group_column(name, name).iloc[other_rows])
-        if not _are_equal(ours, theirs):
-            return f"rows with the same label differ in {name!r}"
-    return "" if shared else "they have no treatment or covariate in common"
+    n_rows = 1 + max((table.numbers.max() for table in tables), default=0)
+    # For each row of the frame: that first table, or -1 for none, and the row's place in it.
+    first_user = np.full(n_rows, -1)
+    place = np.zeros(n_rows, dtype=np.intp)
+    for number, table in reversed(list(enumerate(tables))):
+        if name in table.used:
+            first_user[table.numbers] = number
+            place[table.numbers] = np.arange(len(table.numbers))
+    for number, table in enumerate(tables):
+        users = first_user[table.numbers]
+        for user in sorted(set(pd.unique(users)) - {-1, number}):
+            rows = np.flatnonzero(users == user)
+            expected = tables[user].values(name, place[table.numbers[rows]])
+            if not _are_equal(expected, table.values(name, rows)):
+                one, other = (tables[each] for each in sorted([user, number]))
+                raise _not_one_frame(one, other, f"rows with the same label differ in {name!r}")
+
+
+def _not_one_frame(one: _Table, other: _Table, problem: str) -> DataError:
+    return DataError(
+        f"{one.label!r} and {other.label!r} do not come from one frame: {problem}. Rows are known "
+        "by their index labels, so keep those when you take part of a frame. To combine imputed "
+        "frames, use te_match.pool."
+    )
 
 
 def _are_equal(one: pd.Series, other: pd.Series) -> bool:
