@@ -27,7 +27,7 @@ def chance_on_pairs(estimate: Estimate, clusters: Ints | None, slopes: dict[bool
     for arm in serving_arms(estimate):
         values = covariate_trend(estimate, arm).predictions
         served = estimate.sample.treated[rows] != arm
-        gaps[served] = slopes[arm] * (values - design.imputed(values))[rows[served]]
+        gaps[served] = slopes[arm] * design.gaps_to_matches(values)[served]
     gaps -= dot(design.mass[rows], gaps) / design.n_focal
     terms = design.w[rows] * gaps
     counts = estimate.sample.counts[rows]

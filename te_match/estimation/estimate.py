@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, typical
+from te_match.common.arrays import Bools, Floats, Ints, dot, nonzero_rows, typical
 from te_match.common.cache import Cache, fingerprint
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
@@ -103,7 +103,7 @@ class Estimate:
     @cached_property
     def rounding(self) -> float:
         """A difference in means that is smaller than this is only rounding error."""
-        used = self.outcome.values[self.design.unit_weights > 0]
+        used = self.outcome.values[nonzero_rows(self.design.unit_weights)]
         return 1e-9 * float(np.abs(used - self.level).mean())
 
     def copies(self, clusters: Ints | None) -> Floats | None:
@@ -268,7 +268,7 @@ def _unit_effects(design: MatchedDesign, residuals: dict[bool, Floats]) -> Float
     effects = np.empty(len(rows))
     for arm, values in residuals.items():
         served = design.sample.treated[rows] != arm
-        gaps = (values - design.imputed(values))[rows[served]]
+        gaps = design.gaps_to_matches(values)[served]
         effects[served] = -gaps if arm else gaps
     return effects
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, dot, effective_size, ratio, sum_by
+from te_match.common.arrays import Floats, Ints, dot, effective_size, nonzero_rows, ratio, sum_by
 from te_match.common.cache import fingerprint
 from te_match.common.progress import slow_step
 from te_match.data.sample import Sample
@@ -134,7 +134,7 @@ def _variance_with_regression(
     sample = estimate.sample
     outcome_weights = sum_by(rows, weights, len(sample))
     outcome_weights -= estimate.fits[arm].implied_weights(sample.counts * outcome_weights)
-    rows = np.flatnonzero(outcome_weights)
+    rows = nonzero_rows(outcome_weights)
     residuals = _centred_in_strata(sample, rows, estimate.residuals[arm][rows])
     return _variance_of_contrast(sample, rows, outcome_weights[rows], residuals, clusters)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, dot, nonzero_rows, ratio, sum_by
 from te_match.common.span import standardise
 from te_match.estimation.trend import all_covariates
 from te_match.matching.design import MatchedDesign
@@ -87,8 +87,9 @@ def _contrast(design: MatchedDesign, arm: bool) -> Contrast:
     cells = design.cells
     if not matches_are_near:
         rows, cells = _on_covariates(design)
-    mass = sum_by(cells.of_row, (design.mass * served)[rows], len(cells))
-    sources = np.flatnonzero(mass)
+    focal = np.flatnonzero(served[rows])
+    mass = sum_by(cells.of_row[focal], design.mass[rows[focal]], len(cells))
+    sources = nonzero_rows(mass)
     sources = _drawn(sources, _FOCAL_UNITS + round(_FOCAL_SHARE * len(sources)))
     pairs = cells.neighbors(sources, arm, _FURTHEST)
     if not len(pairs.source):

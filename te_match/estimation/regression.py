@@ -8,7 +8,17 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, inverse_of, one_of_each, ratio, sum_by
+from te_match.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    dot,
+    inverse_of,
+    nonzero_rows,
+    one_of_each,
+    ratio,
+    sum_by,
+)
 from te_match.common.span import Span, standardise
 from te_match.data.sample import Clusters, Columns
 from te_match.estimation.series import Series
@@ -51,6 +61,16 @@ class Problem(NamedTuple):
     # In a panel, each row's period. What is common to a period must not reach the slopes.
     periods: Ints | None = None
 
+    @property
+    def fitted_rows(self) -> Ints:
+        """The rows with a weight."""
+        return nonzero_rows(self.weights)
+
+    @property
+    def n_fitted(self) -> float:
+        """The number of units with a weight."""
+        return float(self.counts[self.fitted_rows].sum())
+
     def take(self, rows: Ints) -> "Problem":
         """The same regression problem on only these rows.
 
@@ -83,7 +103,7 @@ class Problem(NamedTuple):
 
     def span(self) -> Span:
         """The linear span of the terms, among the rows with a weight."""
-        rows = np.flatnonzero(self.weights)
+        rows = self.fitted_rows
         mass = self.weights[rows] * self.counts[rows]
         return standardise(self.terms[rows], mass / mass.min()).span
 
@@ -132,7 +152,7 @@ class RegressionFit:
         """
         if self.remainder is None:
             return Unresolved()
-        rows = np.flatnonzero(gaps)
+        rows = nonzero_rows(gaps)
         noise = self.remainder.implied_weights(counts * gaps) * residuals
         contributions = gaps[rows] * self.remainder.at(rows)
         return Unresolved(
@@ -197,7 +217,7 @@ class Linear(Regression):
             problem = problem._replace(
                 terms=problem.terms_within_periods(), outcome=problem.outcome - period_levels
             )
-        rows = np.flatnonzero(problem.weights)
+        rows = problem.fitted_rows
         mass = problem.weights[rows] * problem.counts[rows]
         span = problem.span()
         series = Series(span.design, len(span.kept) + 1, problem.terms)
@@ -236,7 +256,7 @@ class Smoother:
 
     def implied_weights(self, contrast: Floats) -> Floats:
         """The weight of each unit's outcome in the sum of ``contrast`` times the fitted values."""
-        rows = np.flatnonzero(self.weights)
+        rows = nonzero_rows(self.weights)
         implied = np.zeros(len(self.weights))
         direction = self.inverse @ self.series.total(contrast)
         implied[rows] = self.weights[rows] * self.series.times(direction, rows)
@@ -249,7 +269,7 @@ class Smoother:
         shrunk. It is ω z'G⁻¹z, where ω is the group's total weight, z its weighted mean row of the
         design matrix, and G the fit's penalised cross-products.
         """
-        rows = np.flatnonzero(self.weights)
+        rows = nonzero_rows(self.weights)
         mass = self.weights[rows] * self.counts[rows]
         absorbed = np.zeros(group.max() + 1)
         for groups, sums in self.series.group_totals(group, rows, mass):
@@ -259,7 +279,7 @@ class Smoother:
     @cached_property
     def unit_leverage(self) -> Floats:
         """The diagonal of the hat matrix, ω z'G⁻¹z, for one unit of each row."""
-        rows = np.flatnonzero(self.weights)
+        rows = nonzero_rows(self.weights)
         leverage = np.zeros(len(self.weights))
         for block, z in self.series.blocks(rows):
             leverage[rows[block]] = np.einsum("ij,ij->i", z @ self.inverse, z)

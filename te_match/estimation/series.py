@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, Ints, ratio, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, nonzero_rows, ratio, sum_by
 from te_match.common.cache import Cache, fingerprint
 
 _VALUES_AT_ONCE = 2**18
@@ -99,7 +99,7 @@ class Series:
         return self._totals.get_or_compute(fingerprint(amounts), lambda: self._total(amounts))
 
     def _total(self, amounts: Floats) -> Floats:
-        rows = np.flatnonzero(amounts)
+        rows = nonzero_rows(amounts)
         sums = (np.einsum("i,ij->j", amounts[rows[block]], z) for block, z in self.blocks(rows))
         return sum(sums, np.zeros(self.width))
 

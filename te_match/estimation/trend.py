@@ -173,14 +173,13 @@ def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats 
         # A subgroup that has strata of its own learns nothing from the others.
         is_near = np.isin(problem.strata, problem.strata[estimate.design.members])
         problem = problem._replace(reservoir=problem.reservoir & is_near)
-    counts = problem.counts
     n_terms = terms.shape[1]
-    n_matches = counts[problem.weights > 0].sum()
+    n_matches = problem.n_fitted
     if n_matches < _FEW_MATCHES + _MATCHES_A_TERM * n_terms:
         problem = problem._replace(weights=problem.reservoir.astype(float))
     elif n_matches < _AMPLE_MATCHES:
         problem = with_unmatched_units(problem)
-    if counts[problem.weights > 0].sum() < 2 * n_terms + 2:
+    if problem.n_fitted < 2 * n_terms + 2:
         problem = problem._replace(terms=terms[:, :0])
     return problem
 
@@ -196,14 +195,14 @@ def _fit_trend(problem: Problem, copies: Floats | None, in_detail: bool) -> Tren
     degrees of freedom that the fit uses.
     """
     n_rows = len(problem.counts)
-    rows = np.flatnonzero(problem.weights + problem.targets)
+    rows = np.flatnonzero((problem.weights > 0) | (problem.targets > 0))
     problem = problem.take(rows)
     fit: RegressionFit = Flexible(in_detail=in_detail).fit(problem)
     if copies is not None:
         fit = FitWithCopies.of(fit, copies[rows])
     residuals = problem.outcome - fit.predictions
 
-    fitted = np.flatnonzero(problem.weights)
+    fitted = problem.fitted_rows
     counts = problem.counts[fitted]
     strata = np.zeros_like(fitted) if problem.strata is None else problem.strata[fitted]
     # Without strata, one of the effective coefficients is the constant.

@@ -1,6 +1,7 @@
 """The warning for a long tail, which skews the estimate and then acts like a bias."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -108,12 +109,16 @@ def tail_notes(
     if abs(shift) >= _LEAST_SHIFT and with_bias * np.sign(shift) >= _SHIFT_WITH_BIAS:
         arm = None
     else:
+        tails = [_tail_in_effects(estimate, arm, std_error) for arm in serving_arms(estimate)]
+        # The evidence takes most of the time, and is not needed for tails too slight to matter.
+        if sum(abs(tail.shift) for tail in tails) < _LEAST_SHIFT:
+            return []
         # By Bonferroni's rule, chance shows a tail in any of the estimates as seldom as in one.
         least_z = -float(special.ndtri(special.ndtr(-_BEYOND_NOISE) / n_together))
         # By the arm of the units whose effects they are, which is not the arm of their matches.
         shifts = {
-            not match_arm: _shift_from_effects(estimate, match_arm, std_error, least_z)
-            for match_arm in serving_arms(estimate)
+            not tail.match_arm: tail.shift if _is_real(estimate, tail, least_z) else 0.0
+            for tail in tails
         }
         shift = sum(shifts.values())
         arm = max(shifts, key=lambda arm: abs(shifts[arm]))
@@ -124,16 +129,23 @@ def tail_notes(
     return [SkewedOutcome(arm, bool(shift > 0), has_few_neighbors, is_panel)]
 
 
-def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z: float) -> float:
-    """The interval's shift, in standard errors, from a long tail in the unit-level effects.
+class _Tail(NamedTuple):
+    """The skew in the unit-level effects of the ``rows`` whose matches come from one arm."""
 
-    The effects are those of the units whose matches come from ``arm``. The shift is the Edgeworth
-    term: a constant times their third moment times the sum of their cubed weights. A positive shift
-    means that the interval lies too high.
+    match_arm: bool
+    rows: Ints
+    # The effects less the estimate, in standard errors.
+    effects: Floats
+    skewness: float
+    # How far it would shift the interval, in standard errors. Positive if that lies too high.
+    shift: float
 
-    The shift is 0 if ``std_error`` does not count the effects' spread, or if the residuals of
-    ``arm`` have the same tail at a like scale, so that the two tails cancel. If ``arm`` has no such
-    tail, the shift is 0 unless the effects' skewness is ``least_z`` standard errors beyond chance.
+
+def _tail_in_effects(estimate: Estimate, arm: bool, std_error: float) -> _Tail:
+    """The skew in the unit-level effects of the units whose matches come from ``arm``.
+
+    Its shift is the Edgeworth term: a constant times the effects' third moment times the sum of
+    their cubed weights. The shift is 0 if ``std_error`` does not count the effects' spread.
     """
     design = estimate.design
     sample = estimate.sample
@@ -142,15 +154,25 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
     counts = sample.counts[rows]
     effects = (estimate.effects[is_served] - estimate.value) / std_error
     squares = effects**2
+    skewness = _skewness(effects, counts)
     # If the standard error does not count the effects' spread, their tail is no error.
     if dot(counts * (design.w[rows] / design.n_focal) ** 2, squares) > _UNCOUNTED_SPREAD:
-        return 0.0
-    skewness = _skewness(effects, counts)
+        return _Tail(arm, rows, effects, skewness, shift=0.0)
     weights = design.unit_weights[rows] / design.n_focal
     third_moment = skewness * np.average(squares, weights=counts) ** 1.5
     shift = float(-_BIAS_PER_SKEWNESS * third_moment * dot(counts, weights**3))
+    return _Tail(arm, rows, effects, skewness, shift)
 
-    in_arm = sample.treated == arm
+
+def _is_real(estimate: Estimate, tail: _Tail, least_z: float) -> bool:
+    """Whether a tail in the effects is more than chance, and is not cancelled by the matches' own.
+
+    It is cancelled if the residuals of the matches' arm have the same tail at a like scale. If that
+    arm has no such tail, the effects' skewness must be ``least_z`` standard errors beyond chance.
+    """
+    arm, rows, effects, skewness, _ = tail
+    sample = estimate.sample
+    in_arm = np.flatnonzero(sample.treated == arm)
     arm_counts = sample.counts[in_arm]
     arm_residuals = _standardised(estimate.residuals[arm][in_arm], arm_counts)
     cubes = arm_residuals**2 * arm_residuals
@@ -158,13 +180,14 @@ def _shift_from_effects(estimate: Estimate, arm: bool, std_error: float, least_z
     side = np.sign(skewness) * (-1 if arm else 1)
     if side * np.average(cubes, weights=arm_counts) > _NO_TAIL:
         # This arm shows that the tail is real, even if the focal units drew little of it.
-        return shift if _are_much_wider(estimate, rows, arm) else 0.0
+        return _are_much_wider(estimate, rows, arm)
     # The skewness of n symmetric values has this variance over n. It is 6 if they are normal.
     variance = max(np.average((cubes - 3 * arm_residuals) ** 2, weights=arm_counts), 6)
     # A lone outlier widens the interval by about as much as it moves the estimate.
-    is_outlier = squares > _LONE_OUTLIER * dot(counts, squares)
+    counts = sample.counts[rows]
+    is_outlier = effects**2 > _LONE_OUTLIER * dot(counts, effects**2)
     evidence = np.sign(skewness) * _skewness(effects[~is_outlier], counts[~is_outlier])
-    return shift if evidence >= least_z * np.sqrt(variance / counts.sum()) else 0.0
+    return bool(evidence >= least_z * np.sqrt(variance / counts.sum()))
 
 
 def _are_much_wider(estimate: Estimate, rows: Ints, arm: bool) -> bool:
@@ -196,7 +219,7 @@ def _shift_from_both_arms(estimate: Estimate) -> float:
     sample = estimate.sample
     arm = design.spec.reservoir_arms[0]
     in_arm = sample.treated == arm
-    served = design.is_focal & ~in_arm
+    served = np.flatnonzero(design.is_focal & ~in_arm)
     residuals = estimate.residuals[arm]
     skewness = _skewness(residuals[served], sample.counts[served])
     if abs(skewness) < _LONG_TAIL:
@@ -222,7 +245,7 @@ def _skewness(values: Floats, counts: Floats) -> float:
 
 def _standardised(values: Floats, counts: Floats) -> Floats:
     """The values with a weighted mean of 0 and a variance of 1; all 0 if they do not vary."""
-    if len(values) < 2 or not np.ptp(values):
+    if len(values) < 2 or not (extent := np.ptp(values)):
         return np.zeros(len(values))
-    values = (values - np.average(values, weights=counts)) / np.ptp(values)
+    values = (values - np.average(values, weights=counts)) / extent
     return np.asarray(values / np.sqrt(np.average(values**2, weights=counts)))

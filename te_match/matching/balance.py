@@ -7,7 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, ratio, sum_by, typical
+from te_match.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    dot,
+    effective_size,
+    nonzero_rows,
+    ratio,
+    sum_by,
+    typical,
+)
 from te_match.common.cache import fingerprint
 from te_match.common.notes import Note
 from te_match.common.words import counted
@@ -207,7 +217,7 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
     used where it is larger. The largest difference comes first.
     """
     sample = design.sample
-    used = np.flatnonzero(design.unit_weights)
+    used = nonzero_rows(design.unit_weights)
     weights = design.unit_weights[used]
     treated = sample.treated[used]
     # Each row's share of its arm, so that the signed shares give a difference in means.
@@ -318,7 +328,7 @@ def _heavy_reuse_note(design: MatchedDesign) -> FewEffectiveMatches | None:
     """A note if a few matches carry the comparison for many focal units."""
     sample = design.sample
     for arm, size in effective_matches(design).items():
-        n_served = sample.counts[design.is_focal & (sample.treated != arm)].sum()
+        n_served = dot(sample.counts, design.is_focal & (sample.treated != arm))
         if size < min(_FEW_MATCHES, n_served / _HEAVY_REUSE):
             return FewEffectiveMatches(arm, round(n_served), round(size))
     return None

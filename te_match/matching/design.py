@@ -117,13 +117,19 @@ class MatchedDesign:
         ``mass`` (number of units times sampling weight). A subgroup's design fills in the focal
         rows outside the subgroup too.
         """
-        matches = self.matches
-        size = len(self.matches.count)
-        totals = sum_by(matches.node, self.mass * values, size)
         imputed = np.zeros(len(values))
         rows = self.focal_rows if self.members is None else slice(None)
-        imputed[rows] = matches.mean_over_sets(totals)[matches.node[rows]]
+        imputed[rows] = self._mean_of_matches(values, rows)
         return imputed
+
+    def gaps_to_matches(self, values: Floats) -> Floats:
+        """For each of ``focal_rows``, its value less the weighted mean of its matches' values."""
+        return values[self.focal_rows] - self._mean_of_matches(values, self.focal_rows)
+
+    def _mean_of_matches(self, values: Floats, rows: Ints | slice) -> Floats:
+        matches = self.matches
+        totals = sum_by(matches.node, self.mass * values, len(matches.count))
+        return matches.mean_over_sets(totals)[matches.node[rows]]
 
     def usage_by(self, members: Bools, power: int = 1) -> Floats:
         """For each row, the weight with which each of its units serves as a match of ``members``.

@@ -44,8 +44,8 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
         w *= matched_focal_counts.sum() / dot(matched_focal_counts, w)
         masses = (sum_by(node, sample.counts * w**power) for power in (1, 2))
         matches = Matches(node, links, count, *masses)
-    left_out = np.flatnonzero(matched_focal_counts == 0)
-    left_out = left_out[np.isin(sample.treated[left_out], spec.focal_arms)]
+    seeks_matches = np.any([sample.treated == arm for arm in spec.focal_arms], axis=0)
+    left_out = np.flatnonzero(seeks_matches & (matched_focal_counts == 0))
     is_trimmed = geometry.trimmed[left_out]
     unmatched = left_out[~is_trimmed]
     return MatchedDesign(

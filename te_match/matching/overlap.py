@@ -212,10 +212,13 @@ def _side(design: MatchedDesign, strata: Ints, arm: bool) -> _Side:
     sample = design.sample
     served = np.flatnonzero(design.is_focal & (sample.treated != arm))
     reservoir = np.flatnonzero(sample.treated == arm)
-    sizes = (
-        sum_by(strata[rows], sample.counts[rows], strata.max() + 1) for rows in (served, reservoir)
-    )
-    return _Side(served, reservoir, *sizes)
+
+    def sizes(rows: Ints) -> Floats:
+        if sample.strata is None:
+            return sample.counts[rows].sum(keepdims=True)
+        return sum_by(strata[rows], sample.counts[rows], strata.max() + 1)
+
+    return _Side(served, reservoir, sizes(served), sizes(reservoir))
 
 
 def _outside(

@@ -122,7 +122,7 @@ class Flexible(Regression):
         the matches are many. Slopes by stratum and sharp jumps join it where tests find them. The
         coefficients are then estimated from all rows with a weight.
         """
-        rows = np.flatnonzero(problem.weights)
+        rows = problem.fitted_rows
         centred_outcome = within_strata(problem, rows)
         chosen = subsample(problem, TUNING_UNITS)
         tuned = Tuned.of(self._basis(problem, centred_outcome, chosen), problem, rows[chosen[rows]])
@@ -151,8 +151,8 @@ class Flexible(Regression):
             outcome[seen],
             counts[seen],
             # The weights are proportional to the roots of the matches' use, so squares restore it.
-            learn=(weights**2 * counts)[seen],
-            predict=(problem.targets * counts)[seen],
+            learn=weights[seen] ** 2 * counts[seen],
+            predict=problem.targets[seen] * counts[seen],
             in_detail=self.in_detail,
             arm_column=self.arm_column,
         )
@@ -261,9 +261,9 @@ def _n_strata(problem: Problem) -> int:
     """The number of strata with any matches."""
     if problem.strata is None:
         return 0
-    return int(np.count_nonzero(np.bincount(problem.strata[problem.weights > 0])))
+    return int(np.count_nonzero(np.bincount(problem.strata[problem.fitted_rows])))
 
 
 def _has_thin_strata(problem: Problem) -> bool:
     """Whether the strata's intercepts would use up a quarter of the matches."""
-    return bool(4 * _n_strata(problem) > problem.counts[problem.weights > 0].sum())
+    return 4 * _n_strata(problem) > problem.n_fitted

@@ -38,7 +38,7 @@ class Tuned(NamedTuple):
         a weight (the matches). A two-valued outcome also needs enough events (units with the rarer
         value), which are counted among all matches.
         """
-        matches = np.flatnonzero(problem.weights)
+        matches = problem.fitted_rows
         df_resid = _n_effective(problem, rows) - basis.n_linear
         n_events = _n_events(problem, matches)
         groups = tuple(group for group in basis.groups if is_affordable(group, df_resid, n_events))
@@ -51,7 +51,7 @@ class Tuned(NamedTuple):
     def affords(self, group: Group, problem: Problem) -> bool:
         """Whether the rows that it was tuned on are enough to support this further group."""
         df_resid = _n_effective(problem, self.rows) - self.basis.n_linear
-        return is_affordable(group, df_resid, _n_events(problem, np.flatnonzero(problem.weights)))
+        return is_affordable(group, df_resid, _n_events(problem, problem.fitted_rows))
 
     def residuals(self, problem: Problem) -> Floats:
         """The ridge regression's residuals in the rows that it was tuned on."""
@@ -97,7 +97,7 @@ def retuned_with_jumps(tuned: Tuned, problem: Problem) -> Tuned:
     the fit curve. The jumps are all dropped if the steps still explain much of what the jumps
     leave.
     """
-    matches = np.flatnonzero(problem.weights)
+    matches = problem.fitted_rows
     rows = matches[subsample(problem, SEARCHED_UNITS)[matches]]
     df_resid = _n_effective(problem, rows) - tuned.basis.n_linear
     is_large_enough = is_affordable(Jump(()), df_resid, _n_events(problem, matches))
@@ -143,10 +143,10 @@ def subsample(problem: Problem, size: int) -> Bools:
     their labels, so their order does not matter. If too few distinct rows are picked, as with large
     frequency weights, all are kept.
     """
-    n_units = problem.counts[problem.weights > 0].sum()
+    n_units = problem.n_fitted
     if n_units > size and problem.labels is not None:
         chosen = label_keys(problem.labels, problem.seed) < 2.0**64 * size / n_units
-        if np.count_nonzero(problem.weights[chosen]) > size / 10:
+        if np.count_nonzero(chosen & (problem.weights > 0)) > size / 10:
             return chosen
     return np.ones(len(problem.weights), dtype=bool)
 
@@ -169,7 +169,7 @@ def within_strata(problem: Problem, rows: Ints) -> Floats:
     """
     if problem.strata is None:
         return problem.outcome
-    mass = (problem.weights * problem.counts)[rows]
+    mass = problem.weights[rows] * problem.counts[rows]
     strata = problem.strata
     n_strata = strata.max() + 1
     totals = sum_by(strata[rows], mass * problem.outcome[rows], n_strata)
@@ -188,7 +188,7 @@ def _n_effective(problem: Problem, rows: Ints) -> float:
     terms.
     """
     weights = problem.weights[rows]
-    mass = (problem.weights * problem.counts)[rows]
+    mass = weights * problem.counts[rows]
     if problem.strata is None:
         return float(mass.sum())
     strata = problem.strata[rows]
@@ -203,7 +203,7 @@ def cross_products(basis: Basis, problem: Problem, rows: Ints) -> tuple[Series, 
     to the cross-products, as in Henderson's mixed-model equations.
     """
     series = Series(basis, basis.width, problem.terms)
-    mass = (problem.weights * problem.counts)[rows]
+    mass = problem.weights[rows] * problem.counts[rows]
     penalty = np.zeros(1)
     if problem.strata is not None:
         series = series.within(problem.strata, rows, mass)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from te_match.common.arrays import Bools, Floats, dot, sum_by
+from te_match.common.arrays import Bools, Floats, dot, nonzero_rows, sum_by
 from te_match.common.checks import check_count, check_flag
 from te_match.common.notes import Note
 from te_match.common.words import counted
@@ -270,7 +270,7 @@ def _known_score_variance(
     if method.homoskedastic:
         noise = coefficients.sum() * pooled_variance(estimate)
     else:
-        needed_cells = np.flatnonzero(coefficients)
+        needed_cells = nonzero_rows(coefficients)
         variances = local_variances(design, values, needed_cells, group_size, notes)
         noise = dot(coefficients[needed_cells], variances)
     spread = 0.0 if method.conditional else effects_sum_of_squares(estimate)
@@ -295,7 +295,7 @@ def unit_variances(method: AbadieImbens, estimate: Estimate, rows: Bools | None 
     cells = design.cells
     if method.homoskedastic:
         return np.full(len(estimate.sample), pooled_variance(estimate))
-    needed_cells = np.flatnonzero(
+    needed_cells = nonzero_rows(
         noise_coefficients(design, method.conditional)
         if rows is None
         else sum_by(cells.of_row, rows.astype(float))

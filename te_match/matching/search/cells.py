@@ -1,5 +1,6 @@
 """Collapse rows with the same arm, stratum and position into cells, and search among those."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import EPSILON, Bools, Floats, Ints, ranges, sum_by, thinned
+from te_match.common.sorting import order_within_groups
 from te_match.matching.search.forbidden import ForbiddingReservoir, Holdings, barring_groups
 from te_match.matching.search.points import Pairs, Points
 from te_match.matching.search.reservoir import CALIPER_EDGE, Reservoir
@@ -226,7 +228,8 @@ def collapse(rows: Points, treated: Bools, tolerance: float, radius: float) -> C
     else:
         of_row[order] = np.arange(len(order))
         points = rows[order]
-    return Cells(of_row, points, int(np.count_nonzero(~treated[order])), tolerance, radius)
+    n_control_cells = bisect_left(order, True, key=treated.item)
+    return Cells(of_row, points, n_control_cells, tolerance, radius)
 
 
 def _repeats_previous(rows: Points, group: Ints, order: Ints, candidates: Ints) -> Bools:
@@ -267,13 +270,11 @@ def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
     """
     if rows.coordinates.shape[1] == 1:
         values = rows.coordinates[:, 0]
-        order = np.argsort(values)
-        if rows.box is not None and (np.diff(values[order]) == 0).any():
-            order = np.lexsort((_hash(list(rows.box.T)), values))
-        # A stable sort by group, sixteen bits at a time, for which numpy uses its fast radix sort.
-        for shift in range(0, int(group.max()).bit_length(), 16):
-            order = order[np.argsort((group >> shift).astype(np.uint16)[order], kind="stable")]
+        order = order_within_groups(values, group)
         keys = values[order]
+        if rows.box is not None and (keys[1:] == keys[:-1]).any():
+            by_hash = np.argsort(_hash(list(rows.box.T)), kind="stable")
+            order = by_hash[order_within_groups(values[by_hash], group[by_hash])]
     else:
         # One 64-bit key holds, from the top: the group; in a large sample the place on a
         # space-filling curve, which keeps neighbours close in memory; and the hash.
