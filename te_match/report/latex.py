@@ -354,11 +354,11 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
 def _figures(text: str) -> str:
     """The LaTeX for a cell of figures, such as "-0.25**" or "(1.2 to 3.4)".
 
-    Numbers are set as mathematics, so that they get a true minus sign. Stars and footnote marks
-    take no width, so that the digits of a column line up.
+    Numbers are set as mathematics, so that they get a true minus sign, which the hyphen of
+    "2001-2010" is not. Stars and footnote marks take no width, so that a column's digits line up.
     """
     written = []
-    for piece in re.findall(rf"-?inf|-?\d+(?:[,.]\d+)*%?|[*{MARKS}]+|.", text):
+    for piece in re.findall(rf"-?inf|(?:(?<![\d%])-)?\d+(?:[,.]\d+)*%?|[*{MARKS}]+|.", text):
         if NUMBER.fullmatch(piece):
             number = piece.replace("inf", r"\infty").replace(",", "{,}").replace("%", r"\%")
             written.append(f"${number}$")

@@ -21,6 +21,9 @@ SIDES = {
 }
 # Estimates whose errors differ by more than this factor are in different units.
 _SAME_SCALE = 100
+# In a paper's table, figures that are within this factor share their number of decimals.
+_SAME_DECIMALS = 20
+_MOST_DECIMALS = 10
 
 NumberFormat = Callable[[float], str]
 
@@ -91,6 +94,17 @@ def number_format(scales: Iterable[float]) -> NumberFormat:
     decimals = max(2 - math.floor(math.log10(scale)), 2 if scale >= 100 else 4)
     spec = f".{decimals}f" if decimals <= 10 and scale < 1e12 else ".4e"
     return lambda value: "" if np.isnan(value) else format(value, "z" + spec)
+
+
+def smallest_alike(size: float, sizes: Floats) -> float:
+    """The smallest of the ``sizes`` that is like ``size``, and so sets its decimals; else 0."""
+    is_alike = (sizes < _SAME_DECIMALS * size) & (size < _SAME_DECIMALS * sizes)
+    return float(min(sizes[is_alike], default=0))
+
+
+def fixed_format(decimals: int) -> str:
+    """A paper's format for a number with so many decimals, or scientific notation for too many."""
+    return f"z,.{decimals}f" if decimals <= _MOST_DECIMALS else ".2e"
 
 
 def format_df(df: float) -> str:

@@ -60,6 +60,8 @@ class Naming(Enum):
     STATISTIC = 2
     # A level, a lead or the user's label, which does not say what was estimated.
     LABEL = 3
+    # The user's choice for a regression's coefficient, which need not be an effect at all.
+    CHOSEN = 4
 
 
 class Entry(NamedTuple):
@@ -82,6 +84,9 @@ class Entry(NamedTuple):
     size: str = ""
     # A subgroup's own largest standardised difference.
     imbalance: float = np.nan
+    # Its label in its result's ``params``, and what that counts if it is a lead or a quantile.
+    label: Any = None
+    numbered_by: str = ""
 
 
 class Column(NamedTuple):
@@ -108,12 +113,6 @@ class InteractedTreatment(Note):
     )
 
 
-def interaction_doubts(name: str, names: list[str]) -> tuple[Note, ...]:
-    """A warning if the coefficient ``name`` enters an interaction among the other ``names``."""
-    is_interacted = any(name in other.split(":") for other in names if other != name)
-    return (InteractedTreatment(),) if is_interacted else ()
-
-
 def entries_in(columns: Iterable[Column]) -> list[Entry]:
     """All the estimates of these columns, one column after another."""
     return [entry for column in columns for entry in column.entries]
@@ -123,6 +122,27 @@ def estimands_in(columns: Iterable[Column]) -> list[str]:
     """The distinct estimands of these columns, in the usual order."""
     named = {name for column in columns for name in column.estimands}
     return [name for name in ESTIMANDS if name in named]
+
+
+def needs_estimand_line(columns: Sequence[Column]) -> bool:
+    """Whether a table must give each column's estimand, as one sentence on matching cannot."""
+    others = [column for column in columns if Line.TREATED not in column.lines]
+    return len(estimands_in(columns)) > 1 or bool(estimands_in(others))
+
+
+def shows_interval(entry: Entry, intervals: bool) -> bool:
+    """Whether an estimate's interval is shown. Without a standard error to show, it always is."""
+    return intervals or not shows_error(entry)
+
+
+def shows_error(entry: Entry) -> bool:
+    """Whether an estimate is shown with a standard error, which a ratio never is."""
+    return bool(entry.std_error >= 0 and not entry.ratio)
+
+
+def numbered_row(counted: str, number: Any, labels: Labels) -> str:
+    """The name of the row for a lead or a quantile, such as "Lead 2", in the user's words."""
+    return labels.of_factor(f"{counted.capitalize()} {number}")
 
 
 def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column:
@@ -142,6 +162,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     sizes = np.array(
         [np.mean([study.headcount().analysed for study in studies], 0) for studies in by_design]
     )
+    n_units = [np.mean([study.design.sample.n_units for study in studies]) for studies in by_design]
     levels = {studies[0].design.sample.description.treated_level or "" for studies in by_design}
     estimands = tuple(dict.fromkeys(studies[0].design.spec.estimand for studies in by_design))
     imbalance = _largest([entry.imbalance for entry in entries])
@@ -154,6 +175,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         Line.ESTIMATE: _unsaid_statistic(fits, entries, labels),
         Line.TREATED_LEVEL: ", ".join(sorted(levels - USUAL_LEVELS)),
         Line.ESTIMAND: ", ".join(estimands),
+        Line.OBSERVATIONS: _span(np.array(n_units)),
         Line.TREATED: _span(sizes[:, 0]),
         Line.CONTROLS: _span(sizes[:, 1]),
         Line.IMBALANCE: "" if np.isnan(imbalance) else f"{imbalance:.2f}",
@@ -201,7 +223,7 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
         findings = fits.findings[place]
         naming = Naming.LABEL
         if is_numbered:
-            row = labels.of_factor(f"{str(index.name).capitalize()} {label}")
+            row = numbered_row(str(index.name), label, labels)
         elif isinstance(result, Effects):
             row = fits.first.row_name(place, labels)
         elif name := _statistic_name(imputations[0], labels):
@@ -226,6 +248,8 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
             imbalance=_largest(
                 [_imbalance_in_level(term.fit) for fit in imputations for term in fit.terms]
             ),
+            label=label,
+            numbered_by=str(index.name) if is_numbered else "",
         )
         entries.append(entry)
     return entries

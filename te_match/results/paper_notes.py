@@ -2,13 +2,24 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from te_match.common.notes import Note
 from te_match.common.statements import MOST_NAMED
 from te_match.common.words import joined
 from te_match.report.design_summary import ESTIMANDS
 from te_match.report.grid import MARKS
 from te_match.report.marks import footnote, paper_text
-from te_match.results.paper_columns import Column, Line, entries_in, estimands_in
+from te_match.results.paper_columns import (
+    Column,
+    Entry,
+    Line,
+    entries_in,
+    estimands_in,
+    needs_estimand_line,
+    shows_error,
+    shows_interval,
+)
 
 
 def footnotes_of(headings: list[str], columns: list[Column]) -> tuple[dict[object, str], list[str]]:
@@ -65,23 +76,23 @@ def _place(heading: str, column: Column, note: Note) -> str:
     return f"{heading} ({rows[0]})" if 0 < len(rows) < len(column.entries) else heading
 
 
-def legend_of(headings: list[str], columns: list[Column], stars: bool, level: str) -> str:
+def legend_of(
+    headings: list[str], columns: list[Column], stars: bool, level: str, intervals: bool
+) -> str:
     """The paragraph beneath a paper's table that says how to read it.
 
     It explains the brackets, the estimands, and any imbalance, counts and ``stars`` that the table
     shows, and ends with the columns' own remarks. ``headings`` are the columns' names, and
-    ``level`` is the intervals' confidence, such as "95%".
+    ``level`` is the intervals' confidence, such as "95%". ``intervals`` is `table`'s option.
     """
-    sentences = [f"{level} confidence intervals are in brackets."]
-    if any(entry.std_error >= 0 and not entry.ratio for entry in entries_in(columns)):
-        sentences = [
-            f"Standard errors are in parentheses, and {level} confidence intervals in brackets."
-        ]
+    sentences = [_brackets(entries_in(columns), level, intervals)]
     named = estimands_in(columns)
-    if len(named) == 1:
-        sentences.append(f"Matching estimates the {ESTIMANDS[named[0]]}.")
-    elif named:
+    if needs_estimand_line(columns):
         sentences.append("; ".join(f"{name}: {ESTIMANDS[name]}" for name in named) + ".")
+    elif named:
+        sentences.append(f"Matching estimates the {ESTIMANDS[named[0]]}.")
+    if any(Line.TREATED in column.lines for column in columns):
+        sentences.append("Observations are counted before matching.")
     if any(column.lines.get(Line.IMBALANCE) for column in columns):
         where = "in the whole matched sample"
         if any(entry.imbalance >= 0 for entry in entries_in(columns)):
@@ -94,6 +105,16 @@ def legend_of(headings: list[str], columns: list[Column], stars: bool, level: st
     if stars:
         sentences.append("*p<0.1, **p<0.05, ***p<0.01.")
     return " ".join([*sentences, *remarks_of(headings, columns)])
+
+
+def _brackets(entries: list[Entry], level: str, intervals: bool) -> str:
+    """The legend's sentence on what stands beneath each estimate."""
+    if not any(map(shows_error, entries)):
+        return f"{level} confidence intervals are in brackets."
+    with_interval = [entry for entry in entries if shows_interval(entry, intervals)]
+    if all(np.isnan(list(entry.ends)).all() for entry in with_interval):
+        return "Standard errors are in parentheses."
+    return f"Standard errors are in parentheses, and {level} confidence intervals in brackets."
 
 
 def remarks_of(headings: list[str], columns: list[Column]) -> Iterator[str]:
