@@ -16,11 +16,19 @@ from te_match.report.latex_characters import FALLBACK, FALLBACK_DEFINITION, char
 
 # The line's width in ems of each font size: the least in the article class at 10 to 12 points.
 _LINE_EMS = {"small": 35.5, "footnotesize": 38.5, "scriptsize": 42.0, "tiny": 48.5}
+# The same for one column of two, in small type.
+_COLUMN_EMS = 20.5
 _PAGE_LINES = 36
 # A row that is taller than this is continued in further rows.
 _CELL_LINES = 12
 # The space between two columns.
 _GAP_EMS = 0.8
+# In a document of two columns, these give a table pages of its own and then restore the columns.
+_ONE_COLUMN = (
+    r"\csname if@twocolumn\endcsname\onecolumn\def\tematchcolumns{\twocolumn\relax}"
+    r"\else\def\tematchcolumns{}\fi"
+)
+_COLUMNS_AGAIN = r"\tematchcolumns{}"
 _BREAK = r"\allowbreak{}"
 _LEAST_WRAP_EMS = 7.5
 _WIDEST_UNWRAPPED_EMS = 12.0
@@ -68,7 +76,9 @@ def document(table: Table, caption: str | None, label: str | None) -> str:
     if any(FALLBACK in line for line in lines):
         # Some character has no LaTeX spelling, so define the command that stands in for it.
         lines.insert(0, FALLBACK_DEFINITION)
-    return "\n".join([*environment.opening, r"\small", *lines, environment.closing])
+    # The heights are estimated for single spacing, whatever that of the manuscript is.
+    font = r"\renewcommand{\baselinestretch}{1}\small"
+    return "\n".join([*environment.opening, font, *lines, environment.closing])
 
 
 class _Environment(NamedTuple):
@@ -83,8 +93,9 @@ def _environment(table: Table, caption: str | None, label: str | None) -> _Envir
     """The LaTeX that surrounds a table's grids and notes.
 
     A table with neither caption nor label is centred under a bold title. Any other is numbered, and
-    floats if it fits on one page. The result has the opening lines, the lines of the title or
-    caption, and the closing line.
+    floats if it fits on one page. If it is too wide for one column of two, it takes the whole
+    page's width, which changes nothing in a document of one column. The result has the opening
+    lines, the lines of the title or caption, and the closing line.
     """
     title = _escape(table.title if caption is None else caption, 0.8 * _LINE_EMS["small"])
     if caption is None and label is None:
@@ -93,14 +104,27 @@ def _environment(table: Table, caption: str | None, label: str | None) -> _Envir
     key = "" if label is None else rf"\label{{{label}}}"
     numbered = rf"\caption{{{title}}}{key}"
     gap = r"\nopagebreak\smallskip"
+    is_narrow = all(map(_fits_a_column, table.grids))
     if _n_lines_in_all(table.grids, [caption or table.title, *table.notes]) <= _PAGE_LINES:
-        opening = [r"\begin{table}[htbp]", r"\centering"]
-        return _Environment(opening, [numbered, gap], r"\end{table}")
+        name = "table" if is_narrow else "table*"
+        opening = [rf"\begin{{{name}}}[htbp]", r"\centering"]
+        return _Environment(opening, [numbered, gap], rf"\end{{{name}}}")
     # A float cannot break across pages, so a tall table is numbered where it stands.
     opening = [r"\begin{center}", r"\expandafter\def\csname @captype\endcsname{table}"]
+    # A page that must reach its foot would be stretched beneath the caption.
+    opening.append(r"\raggedbottom")
     # In a box, the caption cannot be left behind at the foot of a page.
     boxed = rf"\parbox{{\linewidth}}{{{numbered}}}\par"
-    return _Environment(opening, [boxed, gap], r"\end{center}")
+    if is_narrow:
+        return _Environment(opening, [boxed, gap], r"\end{center}")
+    return _Environment([_ONE_COLUMN, *opening], [boxed, gap], r"\end{center}" + _COLUMNS_AGAIN)
+
+
+def _fits_a_column(grid: Grid) -> bool:
+    """Whether the grid, as it is laid out, fits one column of a page that has two."""
+    layout = _layout(grid)
+    is_natural = not layout.stacks and not any(layout.wraps)
+    return is_natural and _LINE_EMS[layout.size] - layout.spare <= _COLUMN_EMS
 
 
 def _n_lines_in_all(grids: list[Grid], texts: list[str]) -> int:
@@ -341,7 +365,11 @@ def _row(row: list[str], grid: Grid, layout: _Layout) -> str:
             # If a row's name wraps, its further lines are indented, so as not to look like new
             # rows.
             hanging = "" if cells else r"\hangindent=1em "
-            cells.append(rf"\{_ALIGNMENTS[side]} {hanging}{indent}{_escape(text, width - 1)}")
+            room = width if cells else width - 1
+            # Figures stay whole if they can, so that no minus sign is parted from its number.
+            are_whole = write is _figures and max(map(_ems, text.split())) <= room
+            paragraph = _figures(text) if are_whole else _escape(text, room)
+            cells.append(rf"\{_ALIGNMENTS[side]} {hanging}{indent}{paragraph}")
         elif layout.stacks and _ems(text) > width:
             lines = r"\\".join(map(write, _stack(text, width)))
             place = "b" if is_header else "t"

@@ -82,7 +82,8 @@ class MatchSummary(Summary):
         ----------
         caption : str, optional
             Plain text, which makes this a numbered table and replaces the title. The table
-            floats unless it is too tall for one page.
+            floats unless it is too tall for one page. In a document with two columns, it
+            spans both if it must.
         label : str, optional
             The key for ``\ref``. Without a caption, the title serves as one.
 

@@ -1,7 +1,9 @@
 """A table as a Word file, set as a journal sets it. python-docx is imported on use."""
 
+import math
 import os
 import re
+from collections.abc import Callable
 from itertools import zip_longest
 from typing import IO, Any
 
@@ -55,8 +57,8 @@ def _add_grid(document: Any, grid: Grid, is_first: bool, is_last: bool) -> None:
     stacked as one table, so a heavy rule goes above this one only if it ``is_first``, and below it
     only if it ``is_last``. Light rules set off the header and the footer.
     """
-    size, widths = _size_and_widths(grid)
-    table = _add_empty_table(document, widths)
+    size, lengths = _size_and_lengths(grid)
+    table = _add_empty_table(document, [_PADDING + _CHARACTER * size * n for n in lengths])
     top_rule = _HEAVY if is_first else _LIGHT
     if grid.spanners:
         _add_spanners(table, grid, size, top_rule)
@@ -66,8 +68,9 @@ def _add_grid(document: Any, grid: Grid, is_first: bool, is_last: bool) -> None:
         below = _HEAVY if row is grid.rows[-1] and is_last else 0
         # In a table with a footer, an estimate is a named row and the unnamed rows beneath it.
         ends_estimate = grid.n_footer and not row[0] and next_row[0] and not is_header
-        for cell, text, side in zip(_add_row(table, is_header), row, grid.align, strict=True):
-            shown = _typeset(text) if side in "rc" and not is_header else text
+        cells = _add_row(table, is_header)
+        for cell, text, side, length in zip(cells, row, grid.align, lengths, strict=True):
+            shown = _typeset(text, length) if side in "rc" and not is_header else text
             paragraph = _fill(cell.paragraphs[0], shown.removeprefix(INDENT), size, side)
             if text.startswith(INDENT):
                 paragraph.paragraph_format.left_indent = _points(size)
@@ -116,31 +119,33 @@ def _add_spanners(table: Any, grid: Grid, size: int, top_rule: int) -> None:
             _add_xml(borders, "bottom", val="single", sz=_LIGHT, space=1)
 
 
-def _size_and_widths(grid: Grid) -> tuple[int, list[float]]:
-    """The font size at which a grid fits the line, and the columns' widths, all in points.
+def _size_and_lengths(grid: Grid) -> tuple[int, list[float]]:
+    """The font size in points at which a grid fits the line, and its columns' widths in characters.
 
     Columns of text (aligned "l" or "w") may always wrap. The cells of other columns stay on one
-    line if that fits in 8 points or more, and otherwise break at spaces. If nothing fits, the size
-    is 7 points and the columns are squeezed. Until the last line converts them to points, all
-    lengths here are counted in characters.
+    line if that fits in 8 points or more. Otherwise they break between words and before brackets,
+    and failing that within intervals too. If nothing fits, the size is 7 points and the columns are
+    squeezed.
     """
     natural = [1 + max(map(len, column)) for column in grid.columns]
-    all_wrapped = [
-        min(length, _LEAST_WRAP) if side in "lw" else max(map(_longest_word, column))
-        for column, length, side in zip(grid.columns, natural, grid.align, strict=True)
-    ]
-    text_wrapped = [
-        wrapped if side in "lw" else length
-        for wrapped, length, side in zip(all_wrapped, natural, grid.align, strict=True)
-    ]
+
+    def narrowest(length_of: Callable[[str], int]) -> list[int]:
+        return [
+            min(length, _LEAST_WRAP) if side in "lw" else max(map(length_of, column))
+            for column, length, side in zip(grid.columns, natural, grid.align, strict=True)
+        ]
+
+    unbroken = narrowest(lambda text: 1 + len(text))
+    intervals_whole = narrowest(lambda text: _longest_word(text, math.inf))
+    all_broken = narrowest(lambda text: _longest_word(text, 0))
     # The number of characters that the line holds, times the font size.
     room = (_LINE - _PADDING * len(natural)) / _CHARACTER
-    choices = [(size, text_wrapped) for size in (10, 9, 8)]
-    choices += [(size, all_wrapped) for size in (9, 8, 7)]
+    choices = [(size, unbroken) for size in (10, 9, 8)]
+    choices += [(size, intervals_whole) for size in (9, 8)]
+    choices += [(size, all_broken) for size in (9, 8, 7)]
     fitting = ((size, lengths) for size, lengths in choices if size * sum(lengths) <= room)
     size, least = next(fitting, choices[-1])
-    lengths = _fill_line(least, natural, room / size)
-    return size, [_PADDING + _CHARACTER * size * length for length in lengths]
+    return size, _fill_line(least, natural, room / size)
 
 
 def _fill_line(least: list[int], natural: list[int], total: float) -> list[float]:
@@ -156,17 +161,25 @@ def _fill_line(least: list[int], natural: list[int], total: float) -> list[float
     return [low + spare * claim / sum(claims) for low, claim in zip(least, claims, strict=True)]
 
 
-def _longest_word(text: str) -> int:
-    """The length of the longest piece that cannot be broken, plus one for wide letters."""
-    return 1 + max(map(len, _typeset(text).split(" ")))
+def _longest_word(text: str, width: float) -> int:
+    """The length of the longest piece that `_typeset` leaves whole, plus one for wide letters."""
+    return 1 + max(map(len, _typeset(text, width).split(" ")))
 
 
-def _typeset(text: str) -> str:
-    """A cell of figures with true minus and infinity signs, breakable only before a bracket."""
+def _typeset(text: str, width: float) -> str:
+    """A cell of figures with true minus and infinity signs, and few places to break.
+
+    It may break before a bracket. An interval that is too long for a column of ``width`` characters
+    may also break after "to".
+    """
     if not FIGURES.fullmatch(text):
         return text
-    text = re.sub(r"(?<!\d)-", "\N{MINUS SIGN}", text).replace("inf", "\N{INFINITY}")
-    return re.sub(r" (?!\()", "\N{NO-BREAK SPACE}", text)
+    text = re.sub(r"(?<![\d%])-", "\N{MINUS SIGN}", text).replace("inf", "\N{INFINITY}")
+    pieces = []
+    for piece in re.split(r" (?=\()", text):
+        kept_spaces = " " if len(piece) + 1 <= width else "(?<!to) "
+        pieces.append(re.sub(kept_spaces, "\N{NO-BREAK SPACE}", piece))
+    return " ".join(pieces)
 
 
 def _add_row(table: Any, is_header: bool) -> Any:
