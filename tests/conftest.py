@@ -35,16 +35,15 @@ def typeset(tmp_path):
     if not shutil.which("pdflatex") and not os.environ.get("TE_MATCH_REQUIRE_LATEX"):
         pytest.skip("needs pdflatex")
 
-    def run(latex, points=10):
-        preamble = (
-            rf"\documentclass[{points}pt]{{article}}\usepackage{{booktabs}}\begin{{document}}"
-        )
+    def run(latex, points=10, columns="onecolumn", settings=""):
+        preamble = rf"\documentclass[{points}pt,{columns}]{{article}}\usepackage{{booktabs}}"
+        preamble += settings + r"\begin{document}"
         (tmp_path / "table.tex").write_text(preamble + latex + r"\end{document}", "utf-8")
         command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "table.tex"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)
         log = (tmp_path / "table.log").read_text(errors="replace")
         assert done.returncode == 0, log[-2000:]
-        assert not re.findall(r"(?:Overfull|Missing character).*", log)
+        assert not re.findall(r"(?:Overfull|Missing character|Float too large).*", log)
         return int(re.search(r"\((\d+) page", log)[1])
 
     return run

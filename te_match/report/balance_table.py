@@ -13,7 +13,7 @@ from te_match.matching.balance_variables import Variable
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, Balance, BalanceByLevel, Particulars
-from te_match.report.grid import INDENT, Grid
+from te_match.report.grid import INDENT, MONTHS, Grid
 from te_match.report.missing_shares import MissingShares
 from te_match.report.render import MatchSummary
 from te_match.report.variable_labels import Labels, level_row
@@ -21,8 +21,6 @@ from te_match.report.variable_labels import Labels, level_row
 _TITLE = "Balance before and after matching"
 # The usual mark of a highly skewed variable, whose mean says little of the typical unit.
 _SKEWED = 1.0
-# These are spelt out, since strftime would follow the computer's language.
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 @dataclass(frozen=True)
@@ -238,7 +236,7 @@ def _value_text(value: float, particulars: Particulars, form: str) -> str:
     if np.isnan(particulars.date_offset):
         return format(value, form)
     date = np.datetime64(math.floor(value + particulars.date_offset), "D").item()
-    return f"{date.day} {_MONTHS[date.month - 1]} {date.year}"
+    return f"{date.day} {MONTHS[date.month - 1]} {date.year}"
 
 
 def _quartiles(particulars: Particulars, place: tuple[int, int]) -> list[str]:

@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 NUMBER = re.compile(r"[-+]?(inf|\.?\d[\d,.]*(e[-+]?\d+)?%?)", re.ASCII)
 # What refers a cell to a footnote.
 MARKS = "†‡§"
-# A number or several, as in "-0.25**", "12 (4.5%)" and "(-1.2 to 3.4)".
-FIGURES = re.compile(rf"(?=.*(\d|inf))([-+\d,.%()\[\]<≥*{MARKS} ]|inf|\bto\b)+")
+# These are spelt out, since strftime would follow the computer's language.
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+# A number or several, as in "-0.25**", "12 (4.5%)", "(-1.2 to 3.4)" and "14 Mar 2012".
+FIGURES = re.compile(
+    rf"(?=.*(\d|inf))([-+\d,.%()\[\]<≥*{MARKS} ]|inf|\b(to|{'|'.join(MONTHS)})\b)+"
+)
 # It starts the name of a row that belongs to the one above.
 INDENT = "  "
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")

@@ -176,7 +176,7 @@ def test_a_tall_table_breaks_across_pages_under_its_header(typeset, number):
 
 def test_latex_takes_a_caption_and_a_label(typeset, tmp_path):
     latex = summary().as_latex(caption="50% of R&D", label="tab:main_1")
-    assert latex.startswith(r"\begin{table}")
+    assert latex.startswith(r"\begin{table*}")
     assert r"\caption{50\% of R\&D}\label{tab:main_1}" in latex
     assert "Title" not in latex
     assert r"\caption{Title}\label{other}" in summary().as_latex(label="other")
