@@ -5,13 +5,16 @@ import numpy as np
 from te_match.common.arrays import Floats, Ints
 
 
-def order_within_groups(values: Floats, group: Ints) -> Ints:
+def order_within_groups(values: Floats, group: Ints) -> tuple[Ints, Ints]:
     """The order of the rows by group, then by value, and then as given. No value may be NaN.
 
     This is ``np.lexsort((values, group))``, which takes several times as long. numpy sorts numbers
     far faster than it finds their order, so each row becomes one whole number that holds, from the
     top: its group, as many of its value's leading bits as fit, and its position. Only the rows that
     those leading bits fail to tell apart are then sorted in full.
+
+    The second result lists the places in the order whose row has the same group and leading bits as
+    the row before. They include every repeat of a value within a group.
     """
     position_bits = np.uint64(len(values).bit_length())
     group_bits = np.uint64(max(1, int(group.max()).bit_length()))
@@ -29,7 +32,7 @@ def order_within_groups(values: Floats, group: Ints) -> Ints:
     tied_values = values[order[tied]]
     if (ties_with_next[tied[:-1]] & (tied_values[:-1] > tied_values[1:])).any():
         order[tied] = order[tied[np.lexsort((tied_values, keys[tied]))]]
-    return order
+    return order, np.flatnonzero(ties_with_next) + 1
 
 
 def _ascending_bits(values: Floats) -> np.ndarray:

@@ -44,17 +44,23 @@ class Series:
         are subtracted, and then the stratum's slopes times the variables on which strata have
         slopes of their own (``along``).
         """
-        step = max(1024, _VALUES_AT_ONCE // self.width)
-        for start in range(0, len(self.terms if rows is None else rows), step):
-            block = slice(start, start + step)
+        for block in self._slices(len(self.terms if rows is None else rows)):
             selected = block if rows is None else rows[block]
             z = self.features(self.terms[selected]) if self.whole is None else self.whole[selected]
-            if self.strata is not None and self.means is not None:
-                z = z - self.means[self.strata[selected]]
-                if self.along is not None and self.slopes is not None:
-                    for values, slopes in zip(self.along, self.slopes, strict=True):
-                        z -= values[selected, None] * slopes[self.strata[selected]]
-            yield block, z
+            yield block, self._centred(z, selected)
+
+    def _slices(self, n_rows: int) -> Iterator[slice]:
+        step = max(1024, _VALUES_AT_ONCE // self.width)
+        return (slice(start, start + step) for start in range(0, n_rows, step))
+
+    def _centred(self, z: Floats, rows: Ints | slice, out: Floats | None = None) -> Floats:
+        """These rows' z less any means and slopes of their strata."""
+        if self.strata is not None and self.means is not None:
+            z = np.subtract(z, self.means[self.strata[rows]], out=out)
+            if self.along is not None and self.slopes is not None:
+                for values, slopes in zip(self.along, self.slopes, strict=True):
+                    z -= values[rows, None] * slopes[self.strata[rows]]
+        return z
 
     def within(self, strata: Ints, rows: Ints, mass: Floats) -> "Series":
         """The same design matrix less each stratum's mean: the within transformation.
@@ -86,11 +92,18 @@ class Series:
         ``mass`` has a weight for each of ``rows``, and ``outcome`` a value for every row.
         """
         gram = np.zeros((self.width + 1, self.width + 1))
-        for block, z in self.blocks(rows):
-            root = np.sqrt(mass[block])
-            scaled = np.empty((self.width + 1, len(z)))
-            np.multiply(z.T, root, out=scaled[:-1])
-            np.multiply(outcome[rows[block]], root, out=scaled[-1])
+        for block in self._slices(len(rows)):
+            selected = rows[block]
+            # A row for each column, filled in place: copies would take longer than the product.
+            scaled = np.empty((self.width + 1, len(selected)))
+            columns = scaled[:-1]
+            if self.whole is None:
+                columns[:] = self.features(self.terms[selected]).T
+            else:
+                self.whole.T.take(selected, axis=1, out=columns, mode="clip")  # "raise" would copy
+            self._centred(columns.T, selected, out=columns.T)
+            scaled[-1] = outcome[selected]
+            scaled *= np.sqrt(mass[block])
             gram += scaled @ scaled.T
         return gram
 

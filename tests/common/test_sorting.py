@@ -24,5 +24,8 @@ def test_the_order_is_that_of_lexsort(kind, n_groups):
         values = KINDS[kind](rng, n_rows)
         group = rng.choice(rng.integers(n_groups, size=20), n_rows)
         given = values.tobytes()
-        assert np.array_equal(order_within_groups(values, group), np.lexsort((values, group)))
+        order, may_repeat = order_within_groups(values, group)
+        assert np.array_equal(order, np.lexsort((values, group)))
+        ordered = list(zip(group[order], values[order], strict=True))
+        assert {i for i in range(1, n_rows) if ordered[i] == ordered[i - 1]} <= set(may_repeat)
         assert values.tobytes() == given

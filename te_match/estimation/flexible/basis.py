@@ -71,9 +71,10 @@ class Products(NamedTuple):
         return len(self.sets)
 
     def fill(self, axes: Floats, out: Floats) -> None:
-        np.multiply(axes[self.sets[:, 0]], axes[self.sets[:, 1]], out=out)
-        for further in self.sets.T[2:]:
-            out *= axes[further]
+        for product, (first, second, *others) in zip(out, self.sets.tolist(), strict=True):
+            np.multiply(axes[first], axes[second], out=product)
+            for other in others:
+                product *= axes[other]
 
 
 class Steps(NamedTuple):

@@ -264,17 +264,15 @@ def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
 
     Rows are sorted first by ``group``, which codes their arm and stratum. With one coordinate they
     are then sorted by its value, and by a hash of any caliper variables (``box``). With several
-    they are sorted by a hash of all their values. The second result lists the places whose value,
-    or hashed key, equals the one before. Those rows may still differ, so the caller must compare
-    them in full.
+    they are sorted by a hash of all their values. The second result lists the places whose sort
+    key equals the one before. Those rows may still differ, so the caller must compare them in full.
     """
     if rows.coordinates.shape[1] == 1:
         values = rows.coordinates[:, 0]
-        order = order_within_groups(values, group)
-        keys = values[order]
-        if rows.box is not None and (keys[1:] == keys[:-1]).any():
+        order, candidates = order_within_groups(values, group)
+        if rows.box is not None and len(candidates):
             by_hash = np.argsort(_hash(list(rows.box.T)), kind="stable")
-            order = by_hash[order_within_groups(values[by_hash], group[by_hash])]
+            order = by_hash[order_within_groups(values[by_hash], group[by_hash])[0]]
     else:
         # One 64-bit key holds, from the top: the group; in a large sample the place on a
         # space-filling curve, which keeps neighbours close in memory; and the hash.
@@ -286,7 +284,8 @@ def _order_rows(rows: Points, group: Ints) -> tuple[Ints, Ints]:
             key |= _morton_code(rows.coordinates) << np.uint64(64 - group_bits - curve_bits)
         order = np.argsort(key)
         keys = key[order]
-    return order, np.flatnonzero(keys[1:] == keys[:-1]) + 1
+        candidates = np.flatnonzero(keys[1:] == keys[:-1]) + 1
+    return order, candidates
 
 
 def _hash(columns: list[Floats]) -> np.ndarray:
