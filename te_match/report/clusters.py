@@ -21,7 +21,7 @@ def shared_clusters(sample: Sample, clusters: Clusters | None = None) -> Cluster
     if clusters is None or clusters.name == EACH_ROW or sample.periods is not None:
         return None
     # Matching without replacement repeats a row by its frequency weight.
-    n_rows = len(np.unique(sample.positions))
+    n_rows = np.count_nonzero(np.bincount(sample.positions))
     return clusters if len(np.unique(clusters.codes)) < n_rows else None
 
 

@@ -132,9 +132,12 @@ class Orders:
         log_count = 0.0
         components = []
         for start, stop in itertools.pairwise(self.starts):
-            _, kind, repeats = np.unique(
-                kinds[self.places[start:stop]], axis=0, return_inverse=True, return_counts=True
-            )
+            rows = kinds[self.places[start:stop]]
+            # With two kinds of place, there are at least as many permutations as places. That
+            # settles a large component without the slow sort of its rows.
+            if len(rows) > limit and (rows != rows[0]).any():
+                return None
+            _, kind, repeats = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
             log_count += _log_multinomial(stop - start, repeats)
             if log_count > math.log(limit + 0.5):
                 return None

@@ -8,7 +8,8 @@ units, so that blocks can be shuffled apart and combined afterwards.
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from te_match.inference.randomization.residuals import Residuals
 
 # The pairs of r₀ and r₁ whose products make up the variance.
 _PAIRS = ((0, 0), (0, 1), (1, 1))
+
+# Gives a row of sums for each permutation, which lists the units whose residuals go to some places.
+Sums = Callable[[Ints], Floats]
 
 
 class Moments(ABC):
@@ -34,8 +38,8 @@ class Moments(ABC):
         self.arm_totals = self.by_arm.sum(axis=0)
 
     @abstractmethod
-    def sums(self, places: Ints, sources: Ints) -> Floats:
-        """A row of sums for each row of ``sources``: the units whose residuals go to ``places``."""
+    def sums_at(self, places: Ints) -> Sums:
+        """The sums for permutations of the residuals at ``places``, whose weights stay in place."""
 
     @abstractmethod
     def statistics(self, sums: Floats) -> Floats:
@@ -68,20 +72,23 @@ class UnitMoments(Moments):
 
     n_sums = 11
 
-    def sums(self, places: Ints, sources: Ints) -> Floats:
+    def sums_at(self, places: Ints) -> Sums:
+        by_arm = self.by_arm[places]
+        squares = self.residuals.weights[places] ** 2
+        return partial(self._sums, np.column_stack([by_arm, by_arm**2]), squares)
+
+    def _sums(self, multipliers: Floats, squares: Floats, sources: Ints) -> Floats:
         """The eleven weighted sums that give each permutation's t statistic.
 
-        Each row of ``sources`` is a permutation: the units whose residuals go to ``places``. The
-        weights a stay with the places. Under the null ``estimate + u`` the residuals are r₀ - u r₁,
-        the two rows of ``values``. The columns are, with r for r₀ and then for r₁:
+        Each row of ``sources`` is a permutation: the units whose residuals go to some places. For
+        a place with the weight a, ``multipliers`` has a and a² in the columns of its arm, and
+        ``squares`` has a². Under the null ``estimate + u`` the residuals are r₀ - u r₁, the two
+        rows of ``values``. The columns are, with r for r₀ and then for r₁:
 
             Σ a r and Σ a² r, each for the controls and for the treated (eight columns)
             Σ a² r₀ r₀, Σ a² r₀ r₁ and Σ a² r₁ r₁ (three columns)
         """
         arranged = [values[sources] for values in self.residuals.values]
-        by_arm = self.by_arm[places]
-        multipliers = np.column_stack([by_arm, by_arm**2])
-        squares = self.residuals.weights[places] ** 2
         products = [(arranged[one] * arranged[other]) @ squares for one, other in _PAIRS]
         return np.column_stack([*(values @ multipliers for values in arranged), *products])
 
@@ -135,20 +142,21 @@ class ClusterMoments(Moments):
         self.by_cluster = sparse.csr_array((residuals.weights, (places, units.group)), shape)
         self.cluster_weights = np.array([sum_by(units.group, a, n_clusters) for a in self.by_arm.T])
 
-    def sums(self, places: Ints, sources: Ints) -> Floats:
+    def sums_at(self, places: Ints) -> Sums:
+        return partial(self._sums, self.by_arm[places], self.by_cluster[places].T)
+
+    def _sums(self, by_arm: Floats, to_clusters: Any, sources: Ints) -> Floats:
         """The weighted totals of each permutation's residuals, in each arm and in each cluster.
 
-        Each row of ``sources`` is a permutation: the units whose residuals go to ``places``. The
-        weights stay with the places. Under the null ``estimate + u`` the residuals are r₀ - u r₁,
-        the two rows of ``values``. The columns are the arms' and clusters' totals of r₀, then of
-        r₁.
+        Each row of ``sources`` is a permutation: the units whose residuals go to some places.
+        ``by_arm`` has the places' weights in a column for each arm, and ``to_clusters`` has them in
+        a row for each cluster. Under the null ``estimate + u`` the residuals are r₀ - u r₁, the two
+        rows of ``values``. The columns are the arms' and clusters' totals of r₀, then of r₁.
         """
-        by_arm = self.by_arm[places]
-        by_cluster = self.by_cluster[places]
         columns = []
         for values in self.residuals.values:
             arranged = values[sources]
-            columns += [arranged @ by_arm, arranged @ by_cluster]
+            columns += [arranged @ by_arm, (to_clusters @ arranged.T).T]
         return np.column_stack(columns)
 
     def statistics(self, sums: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, effective_size
+from te_match.common.arrays import Floats, effective_size
 from te_match.common.checks import DefaultNumber
 from te_match.common.notes import Note
 from te_match.common.parallel import run_seeded
@@ -20,7 +20,7 @@ from te_match.inference.profile import MainRow, Profile, Role, Wording
 from te_match.inference.randomization import doubts
 from te_match.inference.randomization.arrangements import Orders, in_blocks
 from te_match.inference.randomization.methods import RandomizationTest
-from te_match.inference.randomization.moments import Moments, moments_of
+from te_match.inference.randomization.moments import Moments, Sums, moments_of
 from te_match.inference.randomization.residuals import Residuals, blind_residuals
 from te_match.inference.references import Studentised
 from te_match.inference.survey import clusters_in_words, survey_notes
@@ -170,18 +170,18 @@ class PermutationT(RandomizationTest, Clustered):
         n_units = len(residuals.weights)
         orders = Orders(np.arange(n_units), residuals.component)
         all_orders = orders.enumerate(_exchange_keys(residuals), self.n_resamples)
+        sums_of = moments.sums_at(orders.places)
         if all_orders is not None:
-            batches = [_statistics_of_orders(moments, orders, batch) for batch in all_orders]
-            return np.vstack(batches), True
+            return np.vstack([moments.statistics(sums_of(batch)) for batch in all_orders]), True
         method = replace(self, rng=rng)
-        observed = _statistics_of_orders(moments, orders, orders.places[None])
+        observed = moments.statistics(sums_of(orders.places[None]))
         if n_units > _MANY_UNITS:
             has_even_weights = effective_size(residuals.weights**2) >= _LEAST_SHARING
             if has_even_weights and moments.n_sums * self.n_resamples <= _MOST_SUMS_KEPT:
                 return np.vstack([observed, method._from_blocks(moments, rng)]), False
             if isinstance(self.n_resamples, DefaultNumber):
                 method = replace(method, n_resamples=_FEWER_DRAWS)
-        drawn = method._draw(partial(_statistics_of_shuffles, moments, orders), n_units)
+        drawn = method._draw(partial(_statistics_of_shuffles, moments, sums_of, orders), n_units)
         return np.vstack([observed, drawn]), False
 
     def _from_blocks(self, moments: Moments, rng: np.random.Generator) -> Floats:
@@ -208,7 +208,7 @@ class PermutationT(RandomizationTest, Clustered):
         )
         combining = replace(self, n_jobs=1, progress=False)
         return combining._draw(
-            partial(_statistics_of_combinations, moments, sums_by_block), moments.n_sums
+            partial(_statistics_of_combinations, moments, np.array(sums_by_block)), moments.n_sums
         )
 
 
@@ -258,16 +258,11 @@ def _exchange_keys(residuals: Residuals) -> Floats:
     return np.column_stack([residuals.treated, weights, cluster])
 
 
-def _statistics_of_orders(moments: Moments, orders: Orders, sources: Ints) -> Floats:
-    """The terms of the t statistic for each row of ``sources``, which is one order of the units."""
-    return moments.statistics(moments.sums(orders.places, sources))
-
-
 def _statistics_of_shuffles(
-    moments: Moments, orders: Orders, rng: np.random.Generator, size: int
+    moments: Moments, sums_of: Sums, orders: Orders, rng: np.random.Generator, size: int
 ) -> Floats:
     """The terms of the t statistic for ``size`` random orders of the units."""
-    return _statistics_of_orders(moments, orders, orders.draw(rng, size))
+    return moments.statistics(sums_of(orders.draw(rng, size)))
 
 
 def _sums_of_block(
@@ -285,16 +280,17 @@ def _sums_of_block(
     into its sums.
     """
     orders = blocks[block_number]
-    sums = [moments.sums(orders.places, orders.places[None])]
+    sums_of = moments.sums_at(orders.places)
+    sums = [sums_of(orders.places[None])]
     batch_size = max(1, _VALUES_AT_ONCE // len(orders.places))
     for n_done in range(1, n_shuffles, batch_size):
         sources = orders.draw(rng, min(batch_size, n_shuffles - n_done))
-        sums.append(moments.sums(orders.places, sources))
+        sums.append(sums_of(sources))
     return np.vstack(sums)
 
 
 def _statistics_of_combinations(
-    moments: Moments, sums_by_block: list[Floats], rng: np.random.Generator, size: int
+    moments: Moments, sums_by_block: Floats, rng: np.random.Generator, size: int
 ) -> Floats:
     """The terms of the t statistic for ``size`` draws that each pick one shuffle of every block.
 
@@ -302,7 +298,14 @@ def _statistics_of_combinations(
     picked rows add up to the whole sample's sums, from which ``moments`` works out the terms: five
     numbers that give a draw's t statistic under any null.
     """
-    sums = np.zeros((size, moments.n_sums))
-    for block_sums in sums_by_block:
-        sums += block_sums[rng.integers(len(block_sums), size=size)]
-    return moments.statistics(sums)
+    from scipy import sparse
+
+    n_blocks, n_shuffles, n_sums = sums_by_block.shape
+    picks = [block * n_shuffles + rng.integers(n_shuffles, size=size) for block in range(n_blocks)]
+    columns = np.column_stack(picks).ravel()
+    # A product with a matrix that has a 1 for each pick adds the rows without copying them.
+    is_picked = sparse.csr_array(
+        (np.ones(len(columns)), columns, n_blocks * np.arange(size + 1)),
+        shape=(size, n_blocks * n_shuffles),
+    )
+    return moments.statistics(is_picked @ sums_by_block.reshape(-1, n_sums))
