@@ -10,20 +10,26 @@ import numpy as np
 import pandas as pd
 
 from te_match.analyses.subgroups.forest import Section, plot_forest
-from te_match.analyses.subgroups.levels import as_log_ratios, level_fits
+from te_match.analyses.subgroups.levels import as_log_ratios, grouping_name
+from te_match.analyses.subgroups.matches import is_rematched, match_columns, match_sentences
+from te_match.analyses.subgroups.notes import LevelUnknown, OnlyWithOutcome, Rematched
+from te_match.analyses.subgroups.rematch import check_rematch, fits_by_level
 from te_match.common.checks import check_flag, check_text
 from te_match.common.notes import Note, Row
 from te_match.common.words import joined
 from te_match.exceptions import NotApplicableError, OptionError
+from te_match.inference.cautions import ScoreTakenAsKnown
+from te_match.report.grid import Grid
 from te_match.report.methods.citations import Manuscript
 from te_match.report.methods.words import pvalue_clause
-from te_match.report.tables import format_pvalue
+from te_match.report.tables import format_pvalue, labelled_grid
 from te_match.report.variable_labels import Labels
 from te_match.results import paragraph
 from te_match.results.call import Step, chained
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet, FollowedBy
 from te_match.results.statistic import Ratio, RiskRow
+from te_match.results.study import Study
 from te_match.results.summary import JointTest
 
 if TYPE_CHECKING:
@@ -45,18 +51,31 @@ class SubgroupFits(Fits):
         return rows[position]
 
 
-def subgroup_fits(whole: Fits, by: Any, notes: tuple[Note, ...] = ()) -> SubgroupFits:
-    """The fits in each level of one or more variables, with the matches of the ``whole`` fit.
+def subgroup_fits(
+    whole: Fits, by: Any, notes: tuple[Note, ...] = (), rematch: bool | None = None
+) -> SubgroupFits:
+    """The fits in each level of one or more variables, which divide the ``whole`` fit.
 
     ``by`` is a column's name, a value for each row of the data, or a list of those. Several
     variables are taken one after another, not crossed: each gives a block of fits, and the labels
     are then (variable, level). ``notes`` are any remarks on ``by``, which every block carries.
+    ``rematch`` is the user's choice of whether to match again within the levels.
     """
+    check_rematch(rematch, whole.fits[0].study)
     source = whole.fits[0].estimate.sample.source
     assert source is not None
     is_list = source.lists_variables(by)
-    blocks = [level_fits(whole, variable) for variable in (by if is_list else [by])]
-    blocks = [replace(block, remarks=(*block.remarks, *notes)) for block in blocks]
+    blocks = [fits_by_level(whole, variable, rematch) for variable in (by if is_list else [by])]
+    variables = tuple(str(block.index.name) for block in blocks if is_rematched(block))
+    by_name = [variable for variable in (by if is_list else [by]) if isinstance(variable, str)]
+    on_matches = Rematched(
+        variables,
+        has_score=bool(whole.fits[0].estimate.design.geometry.scores),
+        column=next((name for name in variables if name in by_name), None),
+    )
+    for number, block in enumerate(blocks):
+        first = (on_matches,) if is_rematched(block) else ()
+        blocks[number] = replace(block, remarks=(*first, *block.remarks, *notes))
     names = [str(block.index.name) for block in blocks]
     if not names or len(set(names)) < len(names):
         raise OptionError("subgroups takes a variable, or a list of variables with distinct names.")
@@ -64,17 +83,18 @@ def subgroup_fits(whole: Fits, by: Any, notes: tuple[Note, ...] = ()) -> Subgrou
     if len(blocks) > 1:
         pairs = [(block.index.name, level) for block in blocks for level in block.index]
         index = pd.MultiIndex.from_tuples(pairs, names=["variable", "level"])
+    options = {} if rematch is None else {"rematch": bool(rematch)}
     return SubgroupFits(
         fits=tuple(fit for block in blocks for fit in block.fits),
         index=index,
         title=f"{whole.quantity}, by {joined(names)}",
         quantity=whole.quantity,
-        steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
+        steps=chained(whole.steps, Step.of("res", ".subgroups", [by], options)),
         remarks=tuple(dict.fromkeys(note for block in blocks for note in block.remarks)),
         known_distribution=blocks[0].distribution if len(blocks) == 1 else None,
         blocks=tuple(blocks),
         # A copy, so that later edits to the caller's array do not reach compare().
-        repeat=FollowedBy(whole, subgroup_fits, (deepcopy(by), notes), "subgroups"),
+        repeat=FollowedBy(whole, subgroup_fits, (deepcopy(by), notes, rematch), "subgroups"),
         whole=whole,
         is_list=is_list,
     )
@@ -195,6 +215,45 @@ class SubgroupEffects(Effects):
         ]
 
     @property
+    def _rematched(self) -> list[FitSet]:
+        """The levels of each variable that was matched again."""
+        return [levels for levels in self._by_variable if is_rematched(levels.first)]
+
+    @property
+    def _fits_for_methods(self) -> FitSet:
+        """The overall fit if the levels were matched again, since they then have other designs."""
+        return self._overall if self._rematched else self._fits
+
+    def _for_levels_of(self, by: Any) -> Effects:
+        """The effects in the levels of ``by`` alone, if that is one of the variables."""
+        for levels in self._by_variable:
+            if by is not None and levels.first.index.name == grouping_name(by):
+                return Effects(levels.imputations)
+        return self
+
+    def _studies(self, task: str) -> list[Study]:
+        if any(len(studies) > 1 for studies in self._all_studies):
+            raise NotApplicableError(
+                f"Each variable's levels have their own matches, so {task} is not the same for "
+                "all. Ask the subgroups of one variable, or the overall fit."
+            )
+        return super()._studies(task)
+
+    def _closing_grids(self, labels: pd.Index) -> list[Grid]:
+        """A table of each level's matches, if any were made again."""
+        return [labelled_grid(labels, match_columns(self._fits))] if self._rematched else []
+
+    def _balance_sentences(self) -> list[str]:
+        """How to read any table of the levels' matches, which gives their balance itself."""
+        if not self._rematched:
+            return super()._balance_sentences()
+        where = ", in the worst imputation" if self.n_imputations > 1 else ""
+        return [
+            "The counts by arm are of each level's own matches, and imbalance is a covariate's "
+            f"largest absolute standardised difference among those{where}."
+        ]
+
+    @property
     def _equality_pvalues(self) -> dict[str, float]:
         return {
             str(levels.first.index.name): _equality_pvalue(levels) for levels in self._by_variable
@@ -219,10 +278,32 @@ class SubgroupEffects(Effects):
             for variable, pvalue in self._equality_pvalues.items()
         }
         yield from paragraph.estimate_sentences(self._overall, alpha, labels)
-        yield f"With the same matches, we estimated it in each level of {joined(shown)}."
+        yield from self._matching_sentences(labels)
         yield "The levels' estimates are given in the table."
         if tests := joined(f"{pvalue_clause(p)} for {name}" for name, p in shown.items() if p):
             yield f"Wald's test of equal effects gave {tests}."
+
+    def _matching_sentences(self, labels: Labels) -> Iterator[str]:
+        """The methods paragraph's sentences on which matches each variable's levels have."""
+        names: dict[bool, list[str]] = {False: [], True: []}
+        for block in self._fits.first.blocks:
+            names[is_rematched(block)].append(labels.of_factor(str(block.index.name)))
+        if names[False]:
+            yield f"With the same matches, we estimated it in each level of {joined(names[False])}."
+        if not names[True]:
+            return
+        has_score = bool(self._overall.first.fits[0].estimate.design.geometry.scores)
+        kept = "the same options and the whole sample's score" if has_score else "the same options"
+        yield (
+            f"To estimate it in each level of {joined(names[True])}, we matched again within the "
+            f"level, with {kept}."
+        )
+        for levels in self._rematched:
+            yield from match_sentences(levels, labels)
+        remarks = self._fits.first.remarks
+        yield from (n.finding for n in remarks if isinstance(n, LevelUnknown | OnlyWithOutcome))
+        if any(isinstance(note, ScoreTakenAsKnown) for note in remarks):
+            yield "The levels' standard errors take the score as known."
 
 
 def _equality_pvalue(levels: FitSet) -> float:

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from te_match.analyses.subgroups.notes import LevelFit
+from te_match.analyses.subgroups.matches import imbalance_text, is_rematched, matched_units
+from te_match.analyses.subgroups.notes import LevelFit, Rematched, RematchedFit
 from te_match.common.notes import Note
-from te_match.common.words import capitalised
+from te_match.common.words import capitalised, joined
 from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
 from te_match.report.clusters import row_noun, shared_clusters
 from te_match.report.figures import axes, literal, mark_doubts, wrapped, write_beneath
@@ -180,7 +181,12 @@ def _difference_name(fit: Fit, labels: Labels) -> str:
 def _footnoted(fits: FitSet) -> list[tuple[Note, ...]]:
     """For each estimate, the notes that a paper's table would have."""
     pairs = zip(doubts_by_row(fits), qualifiers_by_row(fits), strict=True)
-    return [doubts + qualifiers for doubts, qualifiers in pairs]
+    return [_outside_caption(doubts + qualifiers) for doubts, qualifiers in pairs]
+
+
+def _outside_caption(notes: Sequence[Note]) -> tuple[Note, ...]:
+    """The notes, but for the one on matching again, which the caption states."""
+    return tuple(note for note in notes if not isinstance(note, Rematched))
 
 
 def _marks(rows: Sequence[_Row]) -> dict[object, str]:
@@ -222,8 +228,9 @@ def _count_columns(rows: Sequence[_Row], labels: Labels) -> dict[str, list[str]]
     """A forest plot's columns of counts, by heading, with a cell of text for each of the ``rows``.
 
     Each arm has a column of its matched units, as "events/units" if the statistic rests on events.
-    A last column counts each level's matches from other levels, if there are any. The first row is
-    the overall estimate. All counts are means over any imputations.
+    A further column counts each level's matches from other levels, if there are any. If levels were
+    matched again, a last column has each row's largest imbalance. The first row is the overall
+    estimate. All counts are means over any imputations.
     """
     overall_fits = rows[0].fits
     # By row, then by arm, and then units and events.
@@ -241,6 +248,8 @@ def _count_columns(rows: Sequence[_Row], labels: Labels) -> dict[str, list[str]]
     outside = [np.mean([_n_outside(fit) for fit in row.fits]) for row in rows[1:]]
     if any(outside):
         columns["Matches from\nother levels"] = ["", *(f"{number:,.0f}" for number in outside)]
+    if any(isinstance(row.fits[0], RematchedFit) for row in rows):
+        columns["Largest\nimbalance"] = [imbalance_text(row.fits) for row in rows]
     return columns
 
 
@@ -262,7 +271,7 @@ def _counts(fit: Fit, whole: Fit) -> list[tuple[float, float]]:
     overall ones.
     """
     sample = fit.estimate.sample
-    used = sample.counts * (fit.estimate.design.among(fit.rows).unit_weights > 0)
+    used = matched_units(fit)
     events = whole.study.statistic.event_counts(whole.estimate.outcome)
     in_arms = [used * (sample.treated == arm) for arm in ARM_NAMES]
     return [(units.sum(), np.nan if events is None else units @ events) for units in in_arms]
@@ -290,10 +299,20 @@ def _caption(sections: Sequence[Section], labels: Labels) -> str:
     else:
         matches = "their matches"
     sentences.append(f"A level counts its own {spec.focal_noun}s and {matches}.")
+    rematched = []
     for fits, _ in sections[1:]:
         sum_over_levels = np.sum([_counts(fit, whole) for fit in fits.first.fits], axis=0)
-        if (sum_over_levels > np.array(_counts(whole, whole))).any():
+        if is_rematched(fits.first):
+            rematched.append(labels.of_factor(str(fits.first.index.name)))
+        elif (sum_over_levels > np.array(_counts(whole, whole))).any():
             sentences.append("A match counts in every level that it serves.")
+    if rematched:
+        where = ", in the worst imputation" if len(imputations) > 1 else ""
+        sentences += [
+            f"Units were matched again within each level of {joined(rematched)}, so the levels "
+            "need not add up to the overall row.",
+            f"Imbalance is a covariate's absolute standardised difference after matching{where}.",
+        ]
     return " ".join(dict.fromkeys(sentences))
 
 
@@ -395,7 +414,7 @@ def _write_notes(
     note, among the overall row's doubts and the result's ``notes``, applies to the whole figure.
     ``label`` is the result's name in the legend, if it has one.
     """
-    general = _unmarked([*rows[0].doubts, *notes], marks)
+    general = _unmarked([*rows[0].doubts, *_outside_caption(notes)], marks)
     write_beneath(ax, [paper_text(note) for note in general if note.qualifies and not note.warning])
     mark_doubts(ax, general, label)
     write_beneath(ax, _footnotes(rows, marks))

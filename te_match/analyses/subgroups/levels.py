@@ -18,6 +18,7 @@ from te_match.analyses.subgroups.notes import (
     LevelNotEstimable,
     LevelsTakeScoreAsKnown,
     MatchesCross,
+    NobodyMatched,
     NoMatchWithinLevel,
     SmallSubgroup,
 )
@@ -44,12 +45,22 @@ from te_match.results.call import Step, chained
 from te_match.results.fits import Fits
 from te_match.results.joining import without_covariance
 from te_match.results.statistic import Ratio
-from te_match.results.study import Fit, LoneUnit, NoTestPossible
+from te_match.results.study import Fit, LoneUnit, NoTestPossible, Study
 
 MAX_SUBGROUPS = 200
 
 
-def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
+def grouping_name(by: Any) -> Any:
+    """The name of a variable that is given by name or as values."""
+    return by if isinstance(by, str) else getattr(by, "name", None) or "subgroup"
+
+
+def can_rematch(study: Study) -> bool:
+    """Whether the study is a plain cross-section, whose outcomes owe nothing to its matches."""
+    return type(study) is Study and study.design.sample.periods is None
+
+
+def level_fits(whole: Fits, by: Any, n_together: int = 1, rows: Ints | None = None) -> Fits:
     """A fit for each level of a variable, with the covariance that shared matches give them.
 
     A level's effect is the mean over its focal units (those that look for matches), which keep the
@@ -66,6 +77,9 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     n_together
         The number of estimates that are checked together, such as a panel's leads. The check for
         long tails makes a Bonferroni correction for that number.
+    rows
+        The rows whose levels get a fit; by default the matched focal rows, which they must include.
+        A level in which none was matched is NaN.
     """
     [fit] = whole.fits
     estimate = fit.estimate
@@ -73,9 +87,10 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
     require_follow_up(findings.method, "subgroups")
     linearisation = linearised(estimate, findings, "subgroups") if whole.has_covariance else None
     sample = estimate.sample
-    name = by if isinstance(by, str) else getattr(by, "name", None) or "subgroup"
-    focal_level, levels = _focal_levels(estimate, by, name)
-    known_level = _known_levels(sample, by, str(name))
+    name = grouping_name(by)
+    rows = estimate.design.focal_rows if rows is None else rows
+    level_of_row, levels = _levels_in(sample, rows, by, name)
+    known_level = known_levels(sample, by, str(name))
     fits: list[Fit] = []
     refusals = []
 
@@ -88,7 +103,11 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
         so its levels yield terms of 0.
         """
         for number in range(len(levels)):
-            members = focal_level == number
+            members = (level_of_row == number) & estimate.design.is_focal
+            if not members.any():
+                fits.append(_without_matches(fit, level_of_row == number))
+                yield _no_influence(sample)
+                continue
             try:
                 if linearisation is None:
                     level_fit = _tested_level(fit, members, n_together)
@@ -109,8 +128,9 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
         distribution = without_covariance(fits)
     else:
         distribution = joint_distribution(fit_each_level(), linearisation.units)
-    if len(refusals) == len(levels):
-        raise type(refusals[0])(f"For {name} = {listed([levels[0]])}: {refusals[0]}")
+    with_matches = [level for level, each in zip(levels, fits, strict=True) if each.rows.any()]
+    if len(refusals) == len(with_matches):
+        raise type(refusals[0])(f"For {name} = {listed(with_matches[:1])}: {refusals[0]}")
     if not findings.is_clustered:
         # The levels hold different units, so their variances count as separately estimated.
         distribution = replace(distribution, overlap=None)
@@ -120,19 +140,17 @@ def level_fits(whole: Fits, by: Any, n_together: int = 1) -> Fits:
         title=f"{whole.quantity}, by {name}",
         quantity=whole.quantity,
         steps=chained(whole.steps, Step.of("res", ".subgroups", [by])),
-        remarks=(*_crossing_notes(estimate, known_level, str(name)), *_inherited_notes(fit, fits)),
+        remarks=(*_crossing_notes(fit.study, known_level, str(name)), *_inherited_notes(fit, fits)),
         known_distribution=distribution,
     )
 
 
-def _focal_levels(estimate: Estimate, by: Any, name: Any) -> tuple[Ints, list[Any]]:
+def _levels_in(sample: Sample, rows: Ints, by: Any, name: Any) -> tuple[Ints, list[Any]]:
     """Each row's position among the levels of the variable ``by``, and those levels.
 
-    Only the matched focal rows (those that look for matches) count, and any other row has -1.
-    ``name`` is what the error for too many levels calls the variable.
+    Only these ``rows`` count, and any other has -1. ``name`` is what the error for too many levels
+    calls the variable.
     """
-    sample = estimate.sample
-    rows = estimate.design.focal_rows
     assert sample.source is not None
     codes, levels = sample.source.groups(by, sample.positions[rows], "by")
     if len(levels) > MAX_SUBGROUPS:
@@ -274,6 +292,14 @@ def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[Le
     return LevelFit(whole.study, _restated(whole.found, influence, [reason]), members), influence
 
 
+def _without_matches(whole: Fit, unmatched: Bools) -> LevelFit:
+    """A NaN fit without members, for a level whose focal rows are all ``unmatched``."""
+    sample = whole.estimate.sample
+    reason = NobodyMatched(round(sample.counts[unmatched].sum()), whole.estimate.spec.focal_noun)
+    findings = _restated(whole.found, _no_influence(sample), [reason])
+    return LevelFit(whole.study, findings, np.zeros(len(sample), dtype=bool))
+
+
 def _no_influence(sample: Sample) -> Influence:
     """Influence terms of 0 with a NaN value and variance, for a level that has no terms."""
     zeros = np.zeros(len(sample))
@@ -343,23 +369,23 @@ def _inherited_notes(whole: Fit, levels: list[Fit]) -> Iterator[Note]:
             yield note
 
 
-def _known_levels(sample: Sample, by: Any, name: str) -> Ints:
+def known_levels(sample: Sample, by: Any, name: str) -> Ints:
     """A number for each row's level, in either arm; -1 where it is unknown."""
     assert sample.source is not None
     column = normalised(sample.source.grouping(by, "by").iloc[sample.positions])
     return np.where(missing_rows(column, name), -1, pd.factorize(column)[0])
 
 
-def _crossing_notes(estimate: Estimate, level: Ints, name: str) -> list[Note]:
+def _crossing_notes(study: Study, level: Ints, name: str) -> list[Note]:
     """A note if some units are matched outside their own level of the variable called ``name``.
 
     ``level`` numbers each row's level, with -1 where the level is unknown. A match of unknown level
     does not count as crossing. The note gives the share of the matches' weight that crosses levels,
-    and advises exact matching. If no unit could have been matched within its level, another note
-    says that instead.
+    and advises matching within them. If no unit could have been matched within its level, another
+    note says that instead.
     """
-    sample = estimate.sample
-    design = estimate.design
+    sample = study.estimate.sample
+    design = study.estimate.design
     crossing_share = 0.0
     for number in np.unique(level[design.focal_rows]):
         # The weight with which each unit serves as a match for this level.
@@ -368,9 +394,16 @@ def _crossing_notes(estimate: Estimate, level: Ints, name: str) -> list[Note]:
         crossing_share += dot(units_of_other_levels, usage) / design.n_focal
     if not crossing_share:
         return []
-    # What no stratum has in both arms, such as a dose or a date of treatment, cannot be matched on.
+    if not shares_a_level(sample, level):
+        return [NoMatchWithinLevel(name)]
+    return [MatchesCross(name, crossing_share, can_rematch(study))]
+
+
+def shares_a_level(sample: Sample, level: Ints) -> bool:
+    """Whether any stratum has a level in both arms, as none has for a dose or a date of treatment.
+
+    ``level`` numbers each row's level, with -1 where it is unknown.
+    """
     stratum_and_level = sample.stratum * (level.max() + 2) + level + 1  # a number for each pair
     of_treated = stratum_and_level[sample.treated & (level >= 0)]
-    if not np.isin(of_treated, stratum_and_level[~sample.treated]).any():
-        return [NoMatchWithinLevel(name)]
-    return [MatchesCross(name, crossing_share)]
+    return bool(np.isin(of_treated, stratum_and_level[~sample.treated]).any())

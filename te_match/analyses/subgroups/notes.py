@@ -6,9 +6,11 @@ import numpy as np
 
 from te_match.common.notes import Note
 from te_match.common.statements import rows_in_words
-from te_match.common.words import counted
+from te_match.common.words import counted, joined
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference.cautions import VERY_FEW_UNITS, NoStandardError, ScoreTakenAsKnown
+from te_match.matching.balance import FewEffectiveMatches, PoorBalance
+from te_match.matching.design_notes import UnmatchedUnits
 from te_match.matching.specification import ARM_NOUNS
 from te_match.results.row_doubts import NoteOnSomeFits
 from te_match.results.study import Fit
@@ -26,6 +28,129 @@ class LevelFit(Fit):
         return [np.nan, np.nan] if np.isnan(self.value) else super().arm_figures
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RematchedFit(LevelFit):
+    """The fit in a level whose units were matched again, within it."""
+
+    # Its units that found too few matches, and those of them whose matches others took.
+    n_unmatched: int
+    n_crowded_out: int
+
+    @property
+    def study_remarks(self) -> tuple[Note, ...]:
+        """The study's notes, with the level's own losses in place of those of all the levels.
+
+        The notes on the balance of all the levels together go too, since each is checked alone.
+        """
+        about_all = UnmatchedUnits | PoorBalance | FewEffectiveMatches
+        notes = [note for note in self.study.notes if not isinstance(note, about_all)]
+        if self.n_unmatched and self.n_matched:
+            spec = self.estimate.spec
+            losses = (self.n_unmatched, round(self.n_matched), self.n_crowded_out)
+            notes.append(UnmatchedInLevel(*losses, spec.min_neighbors, spec.focal_noun))
+        return tuple(notes)
+
+
+@dataclass(frozen=True)
+class Rematched(Note):
+    """The levels of some variables have matches of their own."""
+
+    variables: tuple[str, ...]
+    has_score: bool
+    # The first of them that was given as a column's name, if any was.
+    column: str | None
+
+    qualifies = True
+    for_paper = "Each subgroup was matched again, within itself."
+
+    @property
+    def finding(self) -> str:
+        kept = "score and options" if self.has_score else "options"
+        return (
+            f"Units were matched again within each level of {joined(self.variables)}, with the "
+            f"same {kept}."
+        )
+
+    @property
+    def advice(self) -> str:
+        by = "..." if self.column is None else repr(self.column)
+        return f"This result's balance_table(by={by}) is for the new matches."
+
+
+@dataclass(frozen=True)
+class UnmatchedInLevel(UnmatchedUnits):
+    """Some of a level's units found too few matches within it."""
+
+    @property
+    def kind(self) -> object:
+        return UnmatchedUnits
+
+    @property
+    def finding(self) -> str:
+        total = counted(self.n_unmatched + self.n_matched, self.noun)
+        return f"{self.n_unmatched:,} of {total} found too few matches within the level."
+
+    @property
+    def consequence(self) -> str:
+        return "They are left out, so the level's effect is that for the others."
+
+    @property
+    def advice(self) -> str:
+        if self.n_crowded_out:
+            return "Matching with replacement would keep those whose matches were taken."
+        return "min_neighbors=1 would keep any that have a match." if self.min_neighbors > 1 else ""
+
+
+@dataclass(frozen=True)
+class NobodyMatched(NoStandardError):
+    """No unit of a level found enough matches within it."""
+
+    n_units: int
+    noun: str
+
+    short_label = "not estimable"
+    warning = SmallSampleWarning
+    consequence = "Such a level has no estimate, and any joint test leaves it out."
+    advice = "Merge it with another level."
+
+    @property
+    def finding(self) -> str:
+        return f"With {counted(self.n_units, self.noun)}, the level has too few eligible matches."
+
+
+@dataclass(frozen=True)
+class LevelUnknown(Note):
+    """Some units lack the variable, and so cannot be matched within a level of it."""
+
+    variable: str
+    n_units: int
+
+    qualifies = True
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The matches within the levels of {self.variable} leave out "
+            f"{counted(self.n_units, 'unit')} for which it is missing."
+        )
+
+
+@dataclass(frozen=True)
+class OnlyWithOutcome(Note):
+    """Some units that the overall estimate did not use lack the outcome."""
+
+    n_units: int
+
+    qualifies = True
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The matches within the levels leave out the {counted(self.n_units, 'unit')} that the "
+            "overall estimate dropped for lack of an outcome."
+        )
+
+
 @dataclass(frozen=True)
 class MatchesCross(NoteOnSomeFits):
     """Some units were matched to units of another level."""
@@ -33,10 +158,10 @@ class MatchesCross(NoteOnSomeFits):
     variable: str
     # Of the matches' total weight.
     share: float
+    can_rematch: bool
 
     short_label = "matches cross"
     warning = AssumptionWarning
-    advice = "Add the variable to exact=."
     for_paper = "Some units were matched outside their own subgroup."
 
     @property
@@ -45,6 +170,12 @@ class MatchesCross(NoteOnSomeFits):
             f"{max(self.share, 0.001):.1%} of the matches cross the levels of {self.variable}, so "
             "units are not compared within their own subgroup."
         )
+
+    @property
+    def advice(self) -> str:
+        if self.can_rematch:
+            return "Give subgroups() rematch=True, or add the variable to exact=."
+        return "Add the variable to exact=."
 
     def concerns(self, fit: Fit) -> bool:
         return isinstance(fit, LevelFit) and fit.n_outside > 0

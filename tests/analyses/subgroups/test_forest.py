@@ -135,7 +135,7 @@ def test_rows_whose_matches_are_of_other_levels_are_counted_and_marked():
     pairs = MatchATET.from_formula(
         "y ~ d | a + b", DATA, metric="propensity", replace=False, exact="g"
     )
-    ax = pairs.fit().subgroups(GROUPS).plot()
+    ax = pairs.fit().subgroups(GROUPS, rematch=False).plot()
     marks = {
         kind: footnotes(ax).partition(f" {kind.for_paper}")[0].split()[-1]
         for kind in (MatchesCross, PoorBalance)

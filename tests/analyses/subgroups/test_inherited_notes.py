@@ -20,9 +20,10 @@ DATA = patients(300)
 )
 def test_subgroups_say_that_they_take_the_score_as_known(method, kind):
     res = MatchATET.from_formula("y ~ d | a + b", DATA, metric="propensity").fit(method)
-    levels = res.subgroups("g")
+    levels = res.subgroups("g", rematch=False)
     assert type(note_of(levels, ScoreTakenAsKnown)) is kind
     assert "takes the score as known" in described(levels).paragraph
+    assert "levels' standard errors take the score as known" in res.subgroups("g").describe()
 
 
 def test_pooled_subgroups_notice_the_levels_of_one_imputation():
