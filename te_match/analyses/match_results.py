@@ -381,7 +381,7 @@ class MatchResults(Result[Fits]):
         """
         return contrasts(self._fits, alpha)
 
-    def subgroups(self, by: Any) -> SubgroupEffects:
+    def subgroups(self, by: Any, rematch: bool | None = None) -> SubgroupEffects:
         """The effect in each level of a variable, or of several variables in turn.
 
         The covariance allows for matches that the levels share. Each level gets the checks on
@@ -392,9 +392,15 @@ class MatchResults(Result[Fits]):
         Parameters
         ----------
         by : str, array_like or list
-            A column's name, a value for each row of the data, or a list of those. Name the
-            variables in the model's ``exact`` too, so that units are compared within their own
-            level.
+            A column's name, a value for each row of the data, or a list of those.
+        rematch : bool, optional
+            True matches again within each variable's levels, with the same options and the whole
+            sample's score. A level in which nobody finds a match is NaN, and a unit without a value
+            of the variable serves as no match. False keeps each unit's matches, even those from
+            other levels, and warns of those. By default the units are matched again after matching
+            on a score with no bias regression, which balances the covariates only in the whole
+            sample. A variable in ``exact`` needs no new matches, and one that the other arm lacks,
+            such as a dose, can have none. Only a cross-section can be matched again.
 
         Returns
         -------
@@ -422,7 +428,7 @@ class MatchResults(Result[Fits]):
         notes = one_imputation_notes(
             [source for source in sources if source is not None], {"by": by}
         )
-        levels = self._in_each(lambda fits: subgroup_fits(fits, by, notes))
+        levels = self._in_each(lambda fits: subgroup_fits(fits, by, notes, rematch))
         return result_with_warnings(SubgroupEffects, levels, self._studies("subgroups()"))
 
     def quantiles(self, probabilities: Any) -> QuantileEffects:

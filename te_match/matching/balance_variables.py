@@ -128,5 +128,6 @@ def _exact_variables(design: MatchedDesign) -> Iterator[Variable]:
             continue
         codes, names = as_codes(column, name)
         levels = Levels(codes, tuple(map(str, names)))
-        commonest = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_EXACT_LEVELS]
+        sizes = np.bincount(codes[codes >= 0])  # a subgroup matched again may have gaps
+        commonest = np.argsort(-sizes, kind="stable")[:_MOST_EXACT_LEVELS]
         yield from (_indicator(name, levels, number) for number in np.sort(commonest))

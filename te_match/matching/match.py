@@ -6,11 +6,11 @@ from te_match.common.arrays import dot, sum_by
 from te_match.data.sample import Sample
 from te_match.matching.design import MatchedDesign
 from te_match.matching.genetic.search import with_best_weights
-from te_match.matching.geometry import Scales, place
+from te_match.matching.geometry import Geometry, Scales, place
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
 from te_match.matching.pairing import check_reservoir_sizes, count_crowded_out, pair
-from te_match.matching.search.cells import collapse
+from te_match.matching.search.cells import Cells, collapse
 from te_match.matching.specification import Specification
 
 
@@ -32,6 +32,13 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
     sample, spec, points, geometry = place(sample, spec, scales)
     cells = collapse(points, sample.treated, spec.tie_tolerance, geometry.radius)
     del points
+    return match_cells(sample, spec, geometry, cells)
+
+
+def match_cells(
+    sample: Sample, spec: Specification, geometry: Geometry, cells: Cells
+) -> MatchedDesign:
+    """The matched design of a sample whose rows are already placed, and collapsed into cells."""
     node, count, links = pair(sample, spec, cells, geometry)
     # A node is a set of interchangeable units, and ``node`` gives each row's. A node's mass is its
     # units' total sampling weight, and its squared mass is the total of their squared weights. Both

@@ -112,6 +112,7 @@ class Effects(Result[Fits]):
             *self._heading(yname),
             labelled_grid(labels, columns),
             *summary.ratio_grids(fits, alpha, ends, labels),
+            *self._closing_grids(labels),
         ]
         legend = self._legend(alpha, simultaneous, has_second_table=inference is not None)
         notes: list[Note | str] = [legend, *self._notes]
@@ -183,8 +184,7 @@ class Effects(Result[Fits]):
                 f"Pooled by Rubin's rules over {self.n_imputations:,} imputations. FMI is the "
                 "fraction of missing information."
             )
-            if worst := worst_balance(self._all_studies):
-                remarks.append(f"The worst balance after matching is {worst}.")
+        remarks += self._balance_sentences()
         if simultaneous:
             which = " first table's" if has_second_table else ""
             remarks.append(
@@ -196,6 +196,15 @@ class Effects(Result[Fits]):
     def _heading(self, yname: str | None) -> list[Grid]:
         """Any tables that the summary shows above the estimates."""
         return [Grid(None, [["Outcome:", yname]], "lw")] if yname else []
+
+    def _closing_grids(self, labels: pd.Index) -> list[Grid]:
+        """Any tables that the summary shows below the estimates, which have these ``labels``."""
+        return []
+
+    def _balance_sentences(self) -> list[str]:
+        """What the summary says of balance: the worst in any imputation, if it is pooled."""
+        worst = worst_balance(self._all_studies) if self._fits.is_pooled else ""
+        return [f"The worst balance after matching is {worst}."] if worst else []
 
     def _test_sentences(self) -> Iterable[str]:
         """What the summary says of the estimates together."""

@@ -65,7 +65,9 @@ def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     def influences() -> Iterator[Influence]:
         """Each fit's influence terms in turn, moved from its own rows to the common places."""
         for (label, fit), (rows, places) in zip(fits.items(), placements, strict=True):
-            influence = by_estimate[fit.estimate].influence(DIFFERENCE, fit.members)
+            # A level in which nobody was matched has no error, so any terms may stand for its own.
+            members = fit.members if fit.rows.any() else None
+            influence = by_estimate[fit.estimate].influence(DIFFERENCE, members)
             if last_use[fit.estimate] is label:
                 del by_estimate[fit.estimate]  # its terms take much memory
             terms = sum_by(places, influence.terms[rows], len(counts))

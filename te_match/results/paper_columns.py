@@ -168,7 +168,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     imbalance = _largest([entry.imbalance for entry in entries])
     if any(term.fit.members is None for fit in fits.first.fits for term in fit.terms):
         designs = [study.design for studies in by_design for study in studies]
-        imbalance = _largest([imbalance, *map(_largest_imbalance, designs)])
+        imbalance = _largest([imbalance, *map(largest_imbalance, designs)])
     all_fits = [fit for imputations in fits.by_label for fit in imputations]
     cluster_lines, cluster_remarks = _cluster_lines(fits, labels)
     lines: dict[Line | str, str] = {
@@ -246,7 +246,7 @@ def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
             rank=label if is_numbered else np.inf,
             size=f"{n_matched[place]:,.0f}" if np.ptp(n_matched) else "",
             imbalance=_largest(
-                [_imbalance_in_level(term.fit) for fit in imputations for term in fit.terms]
+                [imbalance_in_level(term.fit) for fit in imputations for term in fit.terms]
             ),
             label=label,
             numbered_by=str(index.name) if is_numbered else "",
@@ -276,17 +276,17 @@ def _source_of_error(fit: Fit) -> str:
     return f"None ({fit.found.label})" if is_test(fit.found.method) else fit.found.label
 
 
-def _imbalance_in_level(fit: Fit) -> float:
+def imbalance_in_level(fit: Fit) -> float:
     """The largest imbalance between a subgroup's units and their matches.
 
     It is NaN for a whole fit, and for a level so small that it has no p-value.
     """
     if fit.members is None or np.isnan(fit.found.pvalue):
         return np.nan
-    return _largest_imbalance(fit.estimate.design.among(fit.members))
+    return largest_imbalance(fit.estimate.design.among(fit.members))
 
 
-def _largest_imbalance(design: MatchedDesign) -> float:
+def largest_imbalance(design: MatchedDesign) -> float:
     """A covariate's largest absolute standardised difference after matching; NaN without any."""
     # As in the warning of poor balance, a subgroup is standardised by its own matched rows.
     before = None if design.members is None else design.unit_weights > 0

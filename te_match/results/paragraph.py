@@ -34,16 +34,21 @@ class NoSeed(Note):
 
 
 def describe(
-    fits: FitSet, result_sentences: Sequence[str], notes: Sequence[Note], labels: Manuscript
+    fits: FitSet,
+    result_sentences: Sequence[str],
+    notes: Sequence[Note],
+    labels: Manuscript,
+    methods: FitSet | None = None,
 ) -> str:
     """The text of ``describe()``: the methods paragraph, any doubts, the call and the references.
 
     A blank line separates them. ``result_sentences`` say what was found, and go in the paragraph.
     The doubts are those among the result's ``notes``. ``labels`` has the user's words for
-    variables, and collects the references as the sentences cite them.
+    variables, and collects the references as the sentences cite them. ``methods`` are the fits
+    whose design and inference are described, if those are not ``fits`` themselves.
     """
     # A linear combination's methods and assumptions are those of the estimates that it sums.
-    made = FitSet(tuple(each.with_sums_expanded(labels) for each in fits.imputations))
+    made = FitSet(tuple(each.with_sums_expanded(labels) for each in (methods or fits).imputations))
     sentences = [
         *_method_sentences(made, labels),
         *_sentence_on_evidence(made.first),

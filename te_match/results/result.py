@@ -339,7 +339,9 @@ class Result(DesignViews[PerFrame]):
         check_fraction("alpha", alpha)
         manuscript = Manuscript(labels)
         sentences = list(self._result_sentences(alpha, manuscript))
-        return paragraph.describe(self._fits, sentences, self._notes, manuscript)
+        return paragraph.describe(
+            self._fits, sentences, self._notes, manuscript, self._fits_for_methods
+        )
 
     def plot(
         self,
@@ -421,7 +423,7 @@ class Result(DesignViews[PerFrame]):
         """
         return compare_estimates(self._fits, methods, alpha, options).frame()
 
-    def subgroups(self, by: Any) -> Any:
+    def subgroups(self, by: Any, rematch: bool | None = None) -> Any:
         """Only for one estimate; see `MatchResults.subgroups`."""
         raise self._needs_one_estimate("subgroups()")
 
@@ -445,6 +447,11 @@ class Result(DesignViews[PerFrame]):
     def _notes(self) -> list[Note]:
         """The notes of the fits. An analysis may add doubts that rest on its pooled numbers."""
         return self._fits.notes
+
+    @property
+    def _fits_for_methods(self) -> FitSet:
+        """The fits whose design, estimator and inference the methods paragraph gives."""
+        return self._fits
 
     def _studies_in(self, imputation: Any) -> Sequence[Study]:
         return cast(Fits, imputation).studies

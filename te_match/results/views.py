@@ -162,9 +162,10 @@ class DesignViews(Generic[PerFrame]):
                 return measure_balance(study.design, further).frame
             return measure_by_level(study.design, further, by).frame
 
+        viewed = self._for_levels_of(by)
         if self.n_imputations == 1:
-            return measured(self._only_study("balance()"))
-        return balance_across([list(map(measured, studies)) for studies in self._all_studies])
+            return measured(viewed._only_study("balance()"))
+        return balance_across([list(map(measured, studies)) for studies in viewed._all_studies])
 
     def balance_table(
         self,
@@ -220,7 +221,7 @@ class DesignViews(Generic[PerFrame]):
         if incomplete is not None and (by is not None or not detailed):
             raise OptionError("incomplete= is for a table with detailed=True, and without by=.")
         environment = patsy.EvalEnvironment.capture(1)
-        studies = self._studies("balance_table()")
+        studies = self._for_levels_of(by)._studies("balance_table()")
         design = studies[0].design
         remarks = list(studies[0].balance_remarks)
         if len(studies) > 1:
@@ -343,6 +344,10 @@ class DesignViews(Generic[PerFrame]):
     def _studies_in(self, imputation: PerFrame) -> Sequence[Study]:
         """A study for each different design in one imputation's record."""
         raise NotImplementedError
+
+    def _for_levels_of(self, by: Any) -> "DesignViews[Any]":
+        """What holds the matches for the levels of ``by``; only subgroups have several sets."""
+        return self
 
     def _pooling_facts(self) -> dict[str, Any]:
         """What must be the same in all that are pooled, keyed by the words for an error."""

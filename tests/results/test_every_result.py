@@ -2,7 +2,7 @@
 
 import pickle
 import re
-from functools import cache
+from functools import cache, partial
 
 import maketables
 import numpy as np
@@ -36,6 +36,10 @@ def design(data):
     return MatchATET.from_formula("~ d | a + b", data, n_neighbors=2, bias_adjust=True, exact="g")
 
 
+def on_score(data, **options):
+    return MatchATET.from_formula("~ d | a + b", data, metric="propensity", **options)
+
+
 def panel(data):
     return build(data, "y ~ d | x", n_neighbors=2, exact="g")
 
@@ -56,6 +60,8 @@ KINDS = {
     "subgroups by ai": (design, lambda m: m.with_outcome("y").fit("ai").subgroups("g")),
     "rate": (design, lambda m: m.with_outcome("e", exposure="t").fit()),
     "several subgroups": (design, lambda m: fit(m).subgroups(["g", "older"])),
+    "rematched subgroups": (on_score, lambda m: fit(m).subgroups("g")),
+    "several rematched": (on_score, lambda m: fit(m).subgroups(["older", "g"])),
     "quantiles": (design, lambda m: fit(m).quantiles([0.3, 0.6])),
     "joint": (design, lambda m: joint({"y": fit(m), "high": fit(m, "high")})),
     "joint of effects": (
@@ -132,7 +138,11 @@ def test_the_paragraph_has_its_own_assumptions_and_a_call_that_repeats_it(kind, 
 @pooled_or_not
 def test_balance_is_that_of_the_design(kind, is_pooled):
     res = result(kind, is_pooled)
-    models = [KINDS[kind][0](frame) for frame in frames_of(kind)[: 3 if is_pooled else 1]]
+    if kind == "several rematched":
+        assert res.balance(by="g").equals(result("rematched subgroups", is_pooled).balance(by="g"))
+        return
+    make_model = partial(on_score, exact="g") if "rematched" in kind else KINDS[kind][0]
+    models = [make_model(frame) for frame in frames_of(kind)[: 3 if is_pooled else 1]]
     gaps = pd.concat([model.balance()["after", "std_diff"] for model in models], axis=1)
     found = res.balance()["mean_after" if is_pooled else ("after", "std_diff")]
     assert_allclose(found, gaps.mean(axis=1))
@@ -256,6 +266,7 @@ def mean_by(model, method, outcome="y"):
 BY_METHOD = {
     "subgroups": lambda m, by: mean_by(m, by).subgroups("g"),
     "several subgroups": lambda m, by: mean_by(m, by).subgroups(["g", "older"]),
+    "several rematched": lambda m, by: mean_by(m, by).subgroups(["older", "g"]),
     "quantiles": lambda m, by: mean_by(m, by).quantiles([0.3, 0.6]),
     "joint of effects": lambda m, by: joint(
         {"y": mean_by(m, by).subgroups("g"), "h": mean_by(m, by, "high")}

@@ -287,7 +287,7 @@ def test_each_subgroup_has_its_own_imbalance():
     data = simulated(600).assign(high=lambda frame: 1 * (frame["b"] > 0))
     model = MatchATET.from_formula("y ~ d | a + b", data, metric="propensity", replace=False)
     res = model.fit()
-    frame = table({"Whole": res, "Levels": res.subgroups("high")}).as_frame()
+    frame = table({"Whole": res, "Levels": res.subgroups("high", rematch=False)}).as_frame()
     expected = []
     for level in (0, 1):
         pairs = model.matches[data.loc[model.matches["unit"], "high"].to_numpy() == level]

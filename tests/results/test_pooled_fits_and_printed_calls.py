@@ -135,7 +135,7 @@ def test_a_pooled_design_refuses_what_pooled_results_would():
 
 def test_subgroups_do_not_claim_the_wholes_allowance_for_the_score():
     res = fit(DATA, metric="propensity")
-    assert "2016" in res.describe() and "2016" not in res.subgroups("g").describe()
+    assert "2016" in res.describe() and "2016" not in res.subgroups("g", rematch=False).describe()
 
 
 def test_methods_are_compared_after_pooling():

@@ -31,6 +31,7 @@ from te_match.analyses.panel.trends import (
 )
 from te_match.analyses.panel.window import read_leads
 from te_match.analyses.subgroups.effects import SubgroupEffects, SubgroupFits, subgroup_fits
+from te_match.analyses.subgroups.rematch import check_rematch
 from te_match.common.arrays import Floats
 from te_match.common.notes import Label, Note
 from te_match.common.statements import raise_warnings
@@ -104,7 +105,7 @@ class PanelEffects(EventStudyFigures):
         """
         return self._derived(self._average if leads is None else self._average_over(leads))
 
-    def subgroups(self, by: Any) -> GroupEffects:
+    def subgroups(self, by: Any, rematch: bool | None = None) -> GroupEffects:
         """An event study for each level of a variable, with the same matches.
 
         Parameters
@@ -114,6 +115,8 @@ class PanelEffects(EventStudyFigures):
             event, so the time column gives the cohorts; ``"lag(name)"`` reads the base period, from
             which changes are measured. Name the variable in the model's ``exact`` too, so that
             events are compared within their level.
+        rematch : bool, optional
+            True is refused, since only a cross-section can be matched again.
 
         Returns
         -------
@@ -131,6 +134,7 @@ class PanelEffects(EventStudyFigures):
         >>> effects.subgroups("odd").params.index.tolist()
         [(0, 0), (0, 1), (1, 0), (1, 1)]
         """
+        check_rematch(rematch, self._lead_fits[0].study)
         groups = [group_fits(fits, by) for fits in self._lead_fits]
         if any(not fits.index.equals(groups[0].index) for fits in groups):
             raise NotApplicableError(
@@ -264,8 +268,9 @@ class PanelEffects(EventStudyFigures):
 class AverageResults(MatchResults):
     """The `MatchResults` for a mean over leads. Its paragraph reports their test of trends."""
 
-    def subgroups(self, by: Any) -> SubgroupEffects:
+    def subgroups(self, by: Any, rematch: bool | None = None) -> SubgroupEffects:
         """As `MatchResults.subgroups`. Each level is averaged over the leads that it has."""
+        check_rematch(rematch, self._fits.first.fits[0].study)
         by_imputation = [_subgroups_of_average(whole, by) for whole in self._imputations]
         return result_with_warnings(SubgroupEffects, by_imputation, self._studies("subgroups()"))
 
