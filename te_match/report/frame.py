@@ -12,16 +12,9 @@ def as_frame(grids: list[Grid]) -> pd.DataFrame:
 
     Each grid's first column becomes the index. Columns with the same heading are merged, and a grid
     that lacks a column is blank in it. Headings over several columns become the columns' first
-    level. If two grids have a row of the same name, as the sections of a table by level do, each
-    row's name starts with its grid's first heading.
+    level.
     """
     headed = [grid for grid in grids if grid.header]
-    names = [_row_names(grid) for grid in headed]
-    if sum(len(set(own)) for own in names) > len(set().union(*names)):
-        names = [
-            [_within(grid.rows[0][0], name) for name in own]
-            for grid, own in zip(headed, names, strict=True)
-        ]
     keys = [_column_keys(grid) for grid in headed]
     merged = list(dict.fromkeys(key for own in keys for key in own))
     cells = [
@@ -33,7 +26,28 @@ def as_frame(grids: list[Grid]) -> pd.DataFrame:
     if any(spanner for spanner, _, _ in merged):
         columns = pd.MultiIndex.from_tuples([key[:2] for key in merged])
     rows = [[row.get(key, "") for key in merged] for row in cells]
-    return pd.DataFrame(rows, [name for own in names for name in own], columns)
+    return pd.DataFrame(rows, _index(headed), columns)
+
+
+def _index(grids: list[Grid]) -> list[str]:
+    """The names of all these grids' rows, made to differ if two grids use the same ones.
+
+    The sections of a table by level differ in their corners, which then start the names, as in
+    "sex: F, age". Otherwise a repeated name ends with its grid's first heading, as in
+    "ATET, hazard ratio".
+    """
+    names = [_row_names(grid) for grid in grids]
+    corners = [grid.rows[0][0] for grid in grids]
+    do_repeat = sum(len(set(own)) for own in names) > len(set().union(*names))
+    index: list[str] = []
+    for grid, corner, own in zip(grids, corners, names, strict=True):
+        if do_repeat and len(set(corners)) == len(corners):
+            index += [_within(corner, name) for name in own]
+        elif set(own) & set(index):
+            index += [_within(name, grid.rows[0][1]) for name in own]
+        else:
+            index += own
+    return index
 
 
 def _row_names(grid: Grid) -> list[str]:

@@ -1,9 +1,10 @@
 """`as_frame` gives the cells of every table."""
 
+import numpy as np
 import pytest
 
 from te_match import MatchATET
-from tests.helpers import simulated
+from tests.helpers import ignores_doubts, simulated
 
 DATA = simulated(300).assign(wage=lambda f: 10 ** f["a"], rent=lambda f: 10 ** f["b"])
 MODEL = MatchATET.from_formula("y ~ d | a + b", DATA, bias_adjust=True)
@@ -38,3 +39,16 @@ def test_the_flow_keeps_its_rows_names():
     frame = MODEL.flow().as_frame()
     assert list(frame.index) == list(MODEL.flow().index)
     assert frame.loc["Supplied", "Treated"] == str(len(TREATED))
+
+
+@ignores_doubts
+def test_a_ratio_and_its_log_are_on_rows_of_different_names():
+    data = DATA.assign(time=2 ** DATA["y"], died=1)
+    res = (
+        MatchATET.from_formula("~ d | a + b", data, bias_adjust=True)
+        .survival("time", "died")
+        .log_hazard_ratio()
+    )
+    lower = res.summary().as_frame()["[0.025"].astype(float)
+    assert lower["ATET"] == pytest.approx(res.conf_int().iloc[0, 0], abs=1e-4)
+    assert lower["ATET, hazard ratio"] == pytest.approx(np.exp(lower["ATET"]), abs=1e-3)
