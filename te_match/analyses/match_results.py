@@ -146,7 +146,7 @@ class MatchResults(Result[Fits]):
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html``, ``as_csv`` and ``as_frame``.
 
         Examples
         --------

@@ -78,7 +78,7 @@ class Model(DesignViews[AnyStudy]):
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html``, ``as_csv`` and ``as_frame``.
 
         Examples
         --------

@@ -199,7 +199,7 @@ class DesignViews(Generic[PerFrame]):
         Returns
         -------
         Summary
-            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html``, ``as_csv`` and ``as_frame``.
 
         Warns
         -----
@@ -256,7 +256,7 @@ class DesignViews(Generic[PerFrame]):
             The columns are ``treated`` and ``control``. The first row, "Supplied", less a row for
             each reason that any left for, gives the last, "Analysed". After `te_match.pool` they
             are means over the imputations. It prints as a table, and has ``as_text``,
-            ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+            ``as_latex``, ``as_docx``, ``as_html``, ``as_csv`` and ``as_frame``.
 
         Examples
         --------

@@ -207,6 +207,15 @@ def test_joining_keeps_each_results_own_numbers(kind, is_pooled):
 
 @every_kind
 @pooled_or_not
+def test_its_summary_gives_its_printed_cells_as_a_frame(kind, is_pooled):
+    summary = result(kind, is_pooled).summary()
+    frame = summary.as_frame()
+    assert frame.index.is_unique and frame.columns.is_unique and "std err" in frame
+    assert set(" ".join(frame.to_numpy().ravel()).split()) <= set(summary.as_text().split())
+
+
+@every_kind
+@pooled_or_not
 def test_maketables_takes_it(kind, is_pooled):
     res = result(kind, is_pooled)
     table = maketables.ETable([res]).df.to_string()

@@ -442,7 +442,7 @@ class Survival(Result[FollowUp]):
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``.
+            With ``as_text``, ``as_latex``, ``as_docx``, ``as_html``, ``as_csv`` and ``as_frame``.
 
         Examples
         --------
