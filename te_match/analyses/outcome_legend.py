@@ -73,18 +73,20 @@ def _arms_clause(row: Row, labels: Labels) -> str:
 
 
 def _estimand_clause(row: Row) -> str:
-    return f"matching estimates the {ESTIMANDS[row.fits[0].estimate.spec.estimand]}"
+    spec = row.fits[0].estimate.spec
+    if spec.is_crude:
+        return "all treated units are compared with all controls, and nothing is adjusted for"
+    return f"matching estimates the {ESTIMANDS[spec.estimand]}"
 
 
 def _count_sentences(rows: Mapping[Path, Row]) -> Iterator[str]:
     """What the counts are of, and why an arm's figure may not be their ratio."""
     fits = [fit for row in rows.values() for fit in row.fits]
-    if any(map(_has_uneven_weights, fits)):
-        yield (
-            "The counts have no weights: a unit counts once, however often it serves as a match. "
-            "The estimates are weighted."
-        )
-    if any(fit.members is not None for fit in fits):
+    if weighted := list(filter(_has_uneven_weights, fits)):
+        yield "The estimates are weighted, and the counts are not."
+    if any(fit.estimate.spec.replace and not fit.estimate.spec.is_crude for fit in weighted):
+        yield "A unit counts once, however often it serves as a match."
+    if any(fit.members is not None and not fit.estimate.spec.is_crude for fit in fits):
         yield "A subgroup counts its own units and their matches, which may serve in others too."
     yield from _where_true(rows, _adjustment_clause)
     if any(row.measure.is_share and _is_pseudo(row) for row in rows.values()):

@@ -10,13 +10,14 @@ from te_match.analyses.outcome_legend import Path, legend_of
 from te_match.analyses.outcome_rows import Interval, Row, rows_of
 from te_match.common.checks import check_count, check_fraction, label_text
 from te_match.common.words import capitalised
-from te_match.exceptions import OptionError
+from te_match.exceptions import NotApplicableError, OptionError
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.grid import INDENT, Grid
 from te_match.report.marks import marks_of
-from te_match.report.tables import confidence
+from te_match.report.tables import confidence, fixed_format
 from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
+from te_match.results.internals import fits_of
 from te_match.results.paper_columns import Column, Naming
 from te_match.results.paper_notes import footnotes_of
 from te_match.results.result import Result
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from te_match.report.render import PaperTable
 
 _NOT_ESTIMABLE = "not estimable"
-_MOST_DIGITS = 10
 # The amounts of exposure that a rate may be given for.
 _RATE_SCALES = (1, 100, 1_000, 10_000, 100_000, 1_000_000)
 
@@ -129,6 +129,10 @@ def _lines(results: Any, path: Path, labels: Labels, alpha: float) -> Iterator[_
             raise OptionError(
                 f"outcome_table takes the results of te_match's fit(), but {key!r} is a "
                 f"{type(result).__name__}. Fit a model first. For a regression, use te_match.table."
+            )
+        if any(fit.terms[0].fit is not fit for fit in fits_of(result).first.fits):
+            raise NotApplicableError(
+                f"{key!r} has a linear combination, which has no arms to show. Use te_match.table."
             )
         rows, column = rows_of(result, labels, alpha)
         if len(rows) == 1 and not isinstance(result, Effects):
@@ -273,7 +277,7 @@ def _decimals_for(number: float, n_significant: int) -> int:
 def _number(value: float, decimals: int) -> str:
     if np.isnan(value):
         return ""
-    return format(value, f"z,.{decimals}f" if decimals <= _MOST_DIGITS else ".2e")
+    return format(value, fixed_format(decimals))
 
 
 def _with_limits(estimate: Interval | None, decimals: int) -> str:

@@ -24,7 +24,8 @@ from te_match.exceptions import LimitError, NotApplicableError, OptionError, Sma
 from te_match.inference.base import apply_method, linearised
 from te_match.inference.following import require_follow_up
 from te_match.matching.design import MatchedDesign
-from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
+from te_match.matching.design_notes import NoteOnArm
+from te_match.matching.specification import ARM_NAMES
 from te_match.report.figures import axes, legend, mark_doubts, wrapped
 from te_match.report.intervals import plot_estimates
 from te_match.report.variable_labels import Labels
@@ -60,7 +61,7 @@ _IN_R = """function(weight, treated, y, p) {
 
 
 @dataclass(frozen=True)
-class FewBeyondQuantile(Note):
+class FewBeyondQuantile(NoteOnArm):
     """An arm's effective sample size beyond a quantile is too small for a normal interval."""
 
     arm: bool
@@ -72,7 +73,7 @@ class FewBeyondQuantile(Note):
 
     @property
     def finding(self) -> str:
-        units = counted(self.n_beyond, f"matched {ARM_NOUNS[self.arm]}")
+        units = counted(self.n_beyond, self.noun(self.arm))
         return (
             f"The effective sample size beyond this quantile is only {units}, so its interval is "
             "unreliable."
@@ -174,6 +175,9 @@ class Quantile(Statistic):
         return f"the quantiles of {labels.of_factor(self.observed.name)}"
 
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        if estimate.spec.is_crude:
+            yield "Inference used each quantile's influence function."
+            return
         yield (
             "We compared the arms' weighted quantiles, which are not quantiles of the units' own "
             "effects. Adjustment and inference used each quantile's influence function."
@@ -211,13 +215,16 @@ def quantile_fits(whole: Fits, given: Any) -> Fits:
         for arm in statistic.arms(fit.estimate.design).values():
             arm.inverse_density(statistic.probability)
     studies = map(fit.study.estimating, statistics)
+    title = f"Quantile treatment effects on {outcome.name} ({fit.estimate.spec.estimand})"
+    if fit.estimate.spec.is_crude:
+        title = f"Crude differences in the quantiles of {outcome.name}"
     return Fits(
         fits=tuple(
             Fit(study, apply_method(fit.found.method, study.estimate, shared=fit.found.shared))
             for study in studies
         ),
         index=pd.Index(probabilities, name="quantile"),
-        title=f"Quantile treatment effects on {outcome.name} ({fit.estimate.spec.estimand})",
+        title=title,
         quantity=f"Difference in quantiles of {outcome.name}",
         steps=chained(
             whole.steps, Step.of("res", ".quantiles", options={"probabilities": probabilities})
@@ -278,7 +285,7 @@ class _Distribution:
         has_many_ties = sum_by(rank, counts) >= _LEAST_TIES
         tied_share = (mass - heaviest) * has_many_ties / cumulative[-1]
         size = effective_size(weights, counts)
-        noun = f"matched {ARM_NOUNS[arm]}"
+        noun = design.arm_noun(arm)
         return cls(outcome.name, noun, values, cumulative / cumulative[-1], tied_share, size)
 
     def position(self, p: float) -> int:

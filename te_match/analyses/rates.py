@@ -57,13 +57,14 @@ class Rate(Statistic):
         """
         values = np.empty(len(self.count))
         mean_exposures = []
-        for arm, noun in ARM_NOUNS.items():
+        for arm in ARM_NOUNS:
             rows = design.sample.treated == arm
             weights = design.unit_weights * design.sample.counts * rows
             total_exposure = dot(weights, self.exposure)
             if not total_exposure:
+                noun = design.arm_noun(arm)
                 raise DataError(
-                    f"{self.exposure_name!r} is 0 for every matched {noun}, so they have no rate."
+                    f"{self.exposure_name!r} is 0 for every {noun}, so they have no rate."
                 )
             rate = dot(weights, self.count) / total_exposure
             mean_exposures.append(total_exposure / weights.sum())
@@ -96,6 +97,10 @@ class Rate(Statistic):
         return RiskRow("ratio")
 
     def sentences(self, estimate: Estimate, labels: Labels) -> Iterator[str]:
+        if estimate.spec.is_crude:
+            yield "Each arm's rate was its total count over its total exposure."
+            yield "Inference made no Poisson assumption."
+            return
         yield (
             "Each arm's rate was its weighted total count over its weighted total exposure. "
             "Adjustment and inference used its linearisation, with no Poisson assumption."
@@ -110,7 +115,13 @@ class Rate(Statistic):
 
 
 def read_rate(
-    sample: Sample, count: Any, exposure: Any, bias_adjust: Any, environment: Any, needed: Bools
+    sample: Sample,
+    count: Any,
+    exposure: Any,
+    bias_adjust: Any,
+    environment: Any,
+    needed: Bools,
+    missing: str,
 ) -> Reading[Rate]:
     """The user's counts and exposures as a `Rate`, with the rows and bias terms that go with it.
 
@@ -128,10 +139,18 @@ def read_rate(
         Where names that are not columns are looked up.
     needed
         The sample's rows that the matches use, in which a missing value is an error.
+    missing
+        With "drop", even those rows may lack the count or the exposure.
     """
     given = {"outcome": count, "exposure": exposure}
     reading = read_variables(
-        sample, given, bias_adjust, environment, needed, known_at_baseline=["exposure"]
+        sample,
+        given,
+        bias_adjust,
+        environment,
+        needed,
+        known_at_baseline=["exposure"],
+        missing=missing,
     )
     variables = reading.outcome
     names = variables.labels

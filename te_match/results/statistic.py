@@ -8,7 +8,7 @@ adjustment, the variances and the checks all treat it as they would any other ou
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any, ClassVar, NamedTuple
 
@@ -123,6 +123,8 @@ class Statistic(ABC):
         If ``members`` marks a subgroup's rows, the pseudo-outcomes are made for that subgroup.
         """
         outcome = self.outcome(design if members is None else design.among(members))
+        if design.spec.is_crude:
+            outcome = replace(outcome, notes=tuple(design.worded(outcome.notes)))
         return estimate_effect(design, outcome, adjustment)
 
     def for_subgroup(self) -> "Statistic":
@@ -199,7 +201,9 @@ class Mean(Statistic):
         return labels.of_factor(self.observed.name)
 
     def effect_name(self, estimate: Estimate) -> str:
-        return "difference in proportions" if self.observed.two_values == (0, 1) else "effect"
+        if self.observed.two_values == (0, 1):
+            return "difference in proportions"
+        return "difference in means" if estimate.spec.is_crude else "effect"
 
     def title(self, estimate: Estimate) -> str:
         return ESTIMANDS[estimate.spec.estimand].capitalize()
