@@ -108,6 +108,7 @@ class MatchResults(Result[Fits]):
         them. For any statistic but a mean they are differences in pseudo-outcomes (values that
         average to an arm's statistic), and a single difference means little.
         """
+        self._require_matches("effects")
         return rows.effects(self._only_study("effects").estimate)
 
     @property
@@ -332,6 +333,7 @@ class MatchResults(Result[Fits]):
         method
         ai           5         0
         """
+        self._require_matches("placebo()")
         estimate = self._only_study("placebo()").estimate
         fitted = self.inference.method
         chosen = build_methods(fitted if methods is None else methods, options, fitted)
@@ -600,6 +602,7 @@ class MatchResults(Result[Fits]):
         >>> round(res.robustness_value(), 2), round(res.robustness_value(alpha=0.05), 2)
         (0.15, 0.05)
         """
+        self._require_matches("robustness_value()")
         return robustness_value(self._fits, alpha)
 
     def e_value(self, alpha: float | None = None) -> EValue:
@@ -662,6 +665,7 @@ class MatchResults(Result[Fits]):
 
     def _bounds(self, statistic: str) -> Bounds:
         """Rosenbaum's sensitivity analysis of this estimate, by the named test statistic."""
+        self._require_matches("Rosenbaum's analysis")
         study = self._only_study("Rosenbaum's bounds")
         return Bounds(study.estimate, self._fits.findings[0], statistic)
 

@@ -69,6 +69,7 @@ def read_data(
     environment: Any,
     options: DataOptions,
     working_copies: Callable[[Floats | None], float],
+    needs_terms: bool = True,
 ) -> Data:
     """The sample that a formula and a model's options select, with any outcome and bias terms.
 
@@ -85,9 +86,11 @@ def read_data(
     working_copies : callable
         Takes the rows' frequencies, if any, and says how many copies of the covariates matching
         will hold, so that a model too large for the memory is refused before it is built.
+    needs_terms : bool
+        Whether to refuse a model that has nothing to match on.
     """
     check_choice("missing", options.missing, ("drop", "raise"))
-    in_use = columns_in_use(source, formula, environment, options)
+    in_use = columns_in_use(source, formula, environment, options, needs_terms)
     kept = kept_rows(in_use, options.missing)
     counts = kept.numbers(in_use.freq_weights)
     required = in_use.required

@@ -63,13 +63,18 @@ class ColumnsInUse:
 
 
 def columns_in_use(
-    source: Source, formula: Formula, environment: Any, options: DataOptions
+    source: Source,
+    formula: Formula,
+    environment: Any,
+    options: DataOptions,
+    needs_terms: bool = True,
 ) -> ColumnsInUse:
     """The columns that the formula and the options name or give as values, with their roles.
 
     Names that are not columns are looked up in ``environment``, the caller's namespace. A model
-    with nothing to match on, or with its outcome or treatment among its terms, is refused. So are a
-    formula without '|', and survey strata with frequency weights but no clusters.
+    with its outcome or treatment among its terms is refused, as is one with nothing to match on if
+    it ``needs_terms``. So are a formula without '|', and survey strata with frequency weights but
+    no clusters.
     """
     if formula.without_bar is not None:
         raise missing_bar(formula.without_bar, _may_be_binary(formula.treatment, source))
@@ -101,7 +106,7 @@ def columns_in_use(
         score_terms=required.add_terms(options.score_terms, "score_terms"),
         bias_terms=bias_terms_of(required, options.bias_adjust),
     )
-    if not (formula.covariates or exact or in_use.score or in_use.score_terms):
+    if needs_terms and not (formula.covariates or exact or in_use.score or in_use.score_terms):
         raise FormulaError("There is nothing to match on. Add covariates after '|', or exact=.")
     _refuse_two_roles(in_use)
     return in_use

@@ -23,6 +23,11 @@ from te_match.exceptions import DataError, FormulaError, OptionError
 
 Read = TypeVar("Read")
 
+_DROP_OR_IMPUTE = (
+    "Impute them, or give missing='drop' to leave out those units and any that lose all their "
+    "matches."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -44,6 +49,9 @@ class Outcome:
     bounds: tuple[float, float] | None = None
     # What one more event would add to a unit's value, unless that is the width of the limits.
     event_size: float | None = None
+    # For a pseudo-outcome whose influences sum to 0 only over both arms together, as a Cox model's
+    # do: the treated's and the controls' value without any influence.
+    centres: tuple[float, float] | None = None
 
     @cached_property
     def two_values(self) -> tuple[float, float] | None:
@@ -115,7 +123,7 @@ class Variables(NamedTuple):
 
 
 def read_outcome(
-    sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools
+    sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools, missing: str
 ) -> Reading[Outcome]:
     """An outcome for a sample that is matched already, with the terms of its bias regression.
 
@@ -133,8 +141,12 @@ def read_outcome(
         Where names that are not columns are looked up.
     needed : array of bool
         The sample's rows that the matches use, in which a missing value is an error.
+    missing : {"raise", "drop"}
+        With "drop", even those rows may lack the outcome.
     """
-    reading = read_variables(sample, {"outcome": given}, bias_adjust, environment, needed)
+    reading = read_variables(
+        sample, {"outcome": given}, bias_adjust, environment, needed, missing=missing
+    )
     variables = reading.outcome
     notes = variables.code_notes("outcome")
     outcome = Outcome(variables.labels["outcome"], variables.numbers("outcome"), notes=notes)
@@ -150,6 +162,7 @@ def read_variables(
     needed: Bools,
     known_at_baseline: Collection[str] = (),
     if_missing: Mapping[str, str] | None = None,
+    missing: str | None = None,
 ) -> Reading[Variables]:
     """An outcome's variables and bias terms, on those rows of a matched sample that have them all.
 
@@ -172,6 +185,8 @@ def read_variables(
         The roles that precede the treatment, and so may be covariates too.
     if_missing : dict, optional
         That error's advice, for the roles that the usual advice does not suit.
+    missing : {"raise", "drop"}, optional
+        The user's option, if the caller has it. With "drop", ``needed`` rows may lack the outcome.
     """
     assert sample.source is not None
     required = RequiredColumns(sample.source, environment)
@@ -187,8 +202,15 @@ def read_variables(
     gaps = _gaps(sample, required)
     if isinstance(bias_adjust, Columns):
         gaps["the bias terms"] = np.isnan(bias_adjust.values).sum(axis=1) > 0
+    if missing == "drop":
+        in_outcome = {name for factor in factors.values() for name in factor.variables}
+        needed = needed & ~_has_any_gap(sample, {n: gaps[n] for n in in_outcome & gaps.keys()})
+    elif missing == "raise":
+        if_missing = dict.fromkeys(given, _DROP_OR_IMPUTE)
     _refuse_gaps_in_matches(gaps, needed, factors, if_missing or {})
     rows = np.flatnonzero(~_has_any_gap(sample, gaps))
+    if not len(rows):
+        raise DataError("The outcome is missing in every row of the sample.")
     evaluator = _evaluator(sample, required, rows)
     labels = {
         role: factors[role].label if isinstance(value, str) else _name_of_values(value, role)
@@ -243,11 +265,11 @@ def _refuse_gaps_in_matches(
     lacking = {name: n for name, gap in gaps.items() if (n := int((gap & needed).sum()))}
     if not lacking:
         return
-    for_roles = [
+    for_roles = dict.fromkeys(
         text
         for role, text in if_missing.items()
         if role in factors and lacking.keys() & factors[role].variables
-    ]
+    )
     advice = " ".join(for_roles) or "Fill them in, or drop them from the data and match again."
     raise DataError(
         f"Matched rows have missing values: {by_column(list(lacking.items()))}. Leaving them out "

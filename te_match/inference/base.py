@@ -307,6 +307,8 @@ class Method(ABC):
     _takes_pseudo_outcomes: ClassVar[bool] = False
     # Whether it covers a mean of estimates that have different matches.
     _takes_mixed_designs: ClassVar[bool] = False
+    # Whether it applies when all the treated are compared with all the controls.
+    _takes_crude: ClassVar[bool] = False
     # Whether it is a test that can be applied to the estimate among any of the matched units.
     _tests_subgroups: ClassVar[bool] = False
     # Whether it only picks another method and returns that one's findings, as "auto" does.
@@ -473,14 +475,17 @@ def apply_method(
 def _refuse_unsupported_estimate(method: Method, estimate: Estimate) -> None:
     """Raise `Refusal` if the estimate has a feature that the method does not declare it takes.
 
-    The features are sampling weights, a statistic other than a mean, and an average of estimates
-    that have different matches, as the periods of an event study may.
+    The features are sampling weights, a statistic other than a mean, a crude comparison, and an
+    average of estimates that have different matches, as the periods of an event study may.
     """
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
         raise Refusal(method.name, f"does not take sampling_weights. {_FOR_ANY_DESIGN}")
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:
         reason = f"works on observed outcomes, so it cannot give the {estimate.outcome.statistic}."
         raise Refusal(method.name, f"{reason} {_FOR_ANY_DESIGN}")
+    # The other methods rest on matched sets or on neighbours, which a crude comparison lacks.
+    if estimate.spec.is_crude and not method._takes_crude:
+        raise Refusal(method.name, f"does not apply to a crude comparison. {_FOR_ANY_DESIGN}")
     mixes_designs = any(
         averaged.estimate.design is not estimate.design for averaged in estimate.averaged
     )
@@ -545,10 +550,11 @@ def _require_clusters_in_each_arm(method: Method, estimate: Estimate, clusters: 
     """Raise `Refusal` if all the matched treated units, or controls, are in one cluster."""
     is_matched = estimate.design.unit_weights > 0
     treated = estimate.sample.treated
-    for arm, noun in ARM_NOUNS.items():
+    for arm in ARM_NOUNS:
+        noun = estimate.design.arm_noun(arm)
         if np.ptp(clusters.codes[is_matched & (treated == arm)]) == 0:
             raise method._refusal(
-                f"needs two or more clusters in each arm, but all matched {noun}s are in one, "
+                f"needs two or more clusters in each arm, but all {noun}s are in one, "
                 "so its shock cannot be told from the effect."
             )
 

@@ -375,6 +375,7 @@ def shared_match_notes(estimate: Estimate) -> list[Note]:
 
 def constant_effects(estimate: Estimate) -> list[Note]:
     """A warning if the unit-level effects differ only by rounding."""
-    if np.ptp(estimate.effects) > estimate.rounding:
+    # A crude comparison has no unit-level effects, and the controls add their own variance.
+    if estimate.spec.is_crude or np.ptp(estimate.effects) > estimate.rounding:
         return []
     return [ConstantEffects(is_adjusted=estimate.adjustment is not None)]

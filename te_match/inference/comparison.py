@@ -360,6 +360,8 @@ def _reason_to_report(estimate: Estimate, method: Method, has_clusters: bool) ->
     """The clause that says why this method is recommended: clusters, its merit or sample size."""
     if has_clusters:
         return "it allows for the clusters"
+    if estimate.spec.is_crude:
+        return "it suits a comparison of two whole arms"
     profile = profile_of(method)
     if profile.merit:
         return profile.merit

@@ -19,8 +19,9 @@ from te_match.estimation.imbalance import Bias
 from te_match.estimation.missed_bias import missed_bias, unchecked_share
 from te_match.exceptions import AssumptionWarning, SmallSampleWarning
 from te_match.inference.tails import tail_notes
+from te_match.matching.design_notes import NoteOnArm
 from te_match.matching.overlap import overlap_notes
-from te_match.matching.specification import ARM_NAMES, ARM_NOUNS
+from te_match.matching.specification import ARM_NAMES
 
 # A bias of this many standard errors takes a 95% interval's coverage to 93%.
 MATERIAL_BIAS = 0.4
@@ -28,7 +29,7 @@ MATERIAL_BIAS = 0.4
 # bias was then found by searching many curves.
 _BEYOND_NOISE = 1.75
 _BEYOND_SEARCH = 2.5
-_FEW_EVENTS = 8
+FEW_EVENTS = 8
 # The flexible regression gains no knots as the sample grows, so its bias does not shrink. With more
 # matches than this in an arm, an allowance above this share of the standard error may be too small.
 _MANY_MATCHES = 1000
@@ -174,7 +175,7 @@ class ImpossibleFigure(Note):
 
 
 @dataclass(frozen=True)
-class FewEvents(Note):
+class FewEvents(NoteOnArm):
     """An arm has few matched units, or few clusters, with the rarer of two outcomes."""
 
     # The name of what is rare, as the outcome gives it.
@@ -192,7 +193,7 @@ class FewEvents(Note):
 
     @property
     def finding(self) -> str:
-        noun = f"matched {ARM_NOUNS[self.arm]}"
+        noun = self.noun(self.arm)
         who = f"only {counted(self.number, noun)}"
         if self.number == 0:
             who = f"no {noun}"
@@ -372,7 +373,7 @@ def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
     """A warning for the worst shortage of events among an arm's matched units, if there is one.
 
     Either value of a two-valued outcome may be the rare one, so each is counted in each arm. An arm
-    is short of events if fewer than `_FEW_EVENTS` of its matched units have the event. It is also
+    is short of events if fewer than `FEW_EVENTS` of its matched units have the event. It is also
     short if the units with the event lie in fewer than that many clusters, and in under half of the
     arm's clusters. No interval is then reliable. ``clusters`` numbers each row's cluster.
     """
@@ -390,13 +391,13 @@ def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
             (~is_matched & (sample.treated == arm) & has_event).any()
         )
         shortage = partial(FewEvents, event, arm, has_more_to_match=has_more_to_match)
-        if (n_units := float(sample.counts[rows].sum())) < _FEW_EVENTS:
+        if (n_units := float(sample.counts[rows].sum())) < FEW_EVENTS:
             shortages.append(shortage(n_units, counts_clusters=False))
         elif clusters is not None:
             # Events that come in a few outbreaks are as few as those outbreaks.
             n_clusters = len(np.unique(clusters[rows]))
-            if n_clusters < min(_FEW_EVENTS, len(np.unique(clusters[in_arm])) / 2):
+            if n_clusters < min(FEW_EVENTS, len(np.unique(clusters[in_arm])) / 2):
                 shortages.append(shortage(n_clusters, counts_clusters=True))
     if not shortages:
         return []
-    return [min(shortages, key=lambda note: (note.number, note.event))]
+    return estimate.design.worded([min(shortages, key=lambda note: (note.number, note.event))])

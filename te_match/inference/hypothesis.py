@@ -38,8 +38,11 @@ class Hypothesis:
     def about(cls, estimate: Estimate, target: str, null: float) -> "Hypothesis":
         """The hypothesis about this estimate, narrowed to the units kept if any were left out."""
         design = estimate.design
-        hypothesis = cls(target, null, estimate.outcome.statistic)
-        if not (design.n_unmatched or design.n_trimmed):
+        statistic = estimate.outcome.statistic
+        if estimate.spec.is_crude:
+            return cls(target, null, f"crude {statistic or 'difference in means'}")
+        hypothesis = cls(target, null, statistic)
+        if not (design.n_unmatched or design.n_trimmed or design.dropped):
             return hypothesis
         return replace(hypothesis, kept_noun=estimate.spec.focal_noun, n_kept=design.n_focal)
 

@@ -1,7 +1,9 @@
 """The matched design: who is compared with whom, settled before any outcome is analysed."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +15,41 @@ from te_match.matching.design_notes import (
     BinsCutAfresh,
     GeneticWeightsHeld,
     KernelHeld,
+    LackingOutcome,
+    NoteOnArm,
     TiesBroken,
     TrimmedUnits,
     UnmatchedUnits,
+    arm_noun,
 )
 from te_match.matching.geometry import Geometry
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
 from te_match.matching.search.cells import Cells
 from te_match.matching.specification import Specification
+
+
+class Dropped(NamedTuple):
+    """Who left a design for lack of an outcome. The masks are over the rows of ``before``."""
+
+    before: "MatchedDesign"
+    # The rows that had a weight and lack the outcome.
+    is_lacking: Bools
+    # The focal rows that have the outcome, but whose matches all lack it.
+    is_stranded: Bools
+
+    @property
+    def note(self) -> LackingOutcome:
+        """The note that counts them."""
+        before = self.before
+        treated = before.sample.treated
+        is_kept = before.is_focal & ~self.is_lacking & ~self.is_stranded
+        groups = (self.is_lacking & treated, self.is_lacking & ~treated, self.is_stranded, is_kept)
+        n_treated, n_controls, n_stranded, n_kept = (
+            round(before.sample.counts[rows].sum()) for rows in groups
+        )
+        noun = None if before.spec.is_crude else before.spec.focal_noun
+        return LackingOutcome(n_treated, n_controls, n_stranded, n_kept, noun)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +75,8 @@ class MatchedDesign:
     n_crowded_out: int = 0
     # Whether rows outside every match have been removed since, for want of an outcome.
     is_partial: bool = False
+    # None unless matched rows have lost their links since, for want of an outcome.
+    dropped: Dropped | None = None
     # A panel's events without candidates. They helped to scale the metric, and were then removed.
     set_aside: Sample | None = None
     # The focal rows that a subgroup's design keeps; None for the whole design.
@@ -61,7 +91,25 @@ class MatchedDesign:
 
     @property
     def method_name(self) -> str:
+        if self.spec.is_crude:
+            return "unadjusted comparison"
         return "exact matching" if self.has_only_strata else self.spec.method_name
+
+    @property
+    def as_matched(self) -> "MatchedDesign":
+        """The design as it was before any matched units were dropped for lack of an outcome."""
+        return self if self.dropped is None else self.dropped.before
+
+    def arm_noun(self, arm: bool) -> str:
+        return arm_noun(arm, self.spec.is_crude)
+
+    def worded(self, notes: Iterable[Note]) -> list[Note]:
+        """The notes, of which those on an arm call its units matched only if they are."""
+        is_crude = self.spec.is_crude
+        return [
+            replace(note, is_crude=is_crude) if isinstance(note, NoteOnArm) else note
+            for note in notes
+        ]
 
     @cached_property
     def is_focal(self) -> Bools:
@@ -84,6 +132,14 @@ class MatchedDesign:
         """The matching weight of each of a row's units. Each arm's weights sum to ``n_focal``."""
         return read_only(self.is_focal * self.w + self.usage)
 
+    @property
+    def model_weights(self) -> Floats:
+        """Each unit's weight in a model that is fitted to both arms at once, as Cox's is.
+
+        These are the `unit_weights`, except that a crude comparison leaves each arm its own size.
+        """
+        return self.w * (self.unit_weights > 0) if self.spec.is_crude else self.unit_weights
+
     @cached_property
     def mass(self) -> Floats:
         """Each row's number of units times their sampling weight."""
@@ -103,6 +159,8 @@ class MatchedDesign:
     @cached_property
     def notes(self) -> tuple[Note, ...]:
         """The notes on the data, on the metric and scores, and on the matches, in that order."""
+        if self.dropped is not None:
+            return (*self.dropped.before.notes, self.dropped.note)
         on_matches = [*_trimming_notes(self), *_unmatched_notes(self), *_tie_notes(self)]
         if self.spec.coarsening is not None:
             on_matches = self.spec.coarsening.notes(self.sample.covariates.names) + on_matches

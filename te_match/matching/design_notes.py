@@ -1,11 +1,56 @@
 """The notes on who was left out of a design, and on what its matches depend on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.exceptions import UnmatchedWarning
 from te_match.matching.specification import ARM_NOUNS
+
+
+def arm_noun(arm: bool, is_crude: bool) -> str:
+    """What a unit with a weight in this arm is called, such as "matched control"."""
+    return ARM_NOUNS[arm] if is_crude else f"matched {ARM_NOUNS[arm]}"
+
+
+@dataclass(frozen=True)
+class NoteOnArm(Note):
+    """The base class of the notes that speak of an arm's units, which need not be matched."""
+
+    is_crude: bool = field(default=False, kw_only=True)
+
+    def noun(self, arm: bool) -> str:
+        return arm_noun(arm, self.is_crude)
+
+
+@dataclass(frozen=True)
+class LackingOutcome(Note):
+    """Some units were left out because they, or all of their matches, lack the outcome."""
+
+    n_treated: int
+    n_controls: int
+    # The units that look for matches and have the outcome, but whose matches all lack it.
+    n_stranded: int
+    n_kept: int
+    # What a unit that looks for matches is called; None in a crude comparison.
+    noun: str | None
+
+    short_label = "missing outcomes"
+    qualifies = True
+
+    @property
+    def finding(self) -> str:
+        treated = counted(self.n_treated, ARM_NOUNS[True])
+        controls = counted(self.n_controls, ARM_NOUNS[False])
+        left_out = f"left out {treated} and {controls} for lack of the outcome"
+        if self.noun is None:
+            return f"The analysis {left_out}."
+        if self.n_stranded:
+            left_out += f", and {counted(self.n_stranded, self.noun)} whose matches all lacked it"
+        return (
+            f"After matching, the analysis {left_out}. The effect is that among the remaining "
+            f"{counted(self.n_kept, self.noun)}."
+        )
 
 
 @dataclass(frozen=True)

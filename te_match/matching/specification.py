@@ -28,7 +28,9 @@ from te_match.matching.scores import PROGNOSTIC, PROPENSITY
 ARM_NOUNS = {True: "treated unit", False: "control"}
 # The same arms as the rows or columns of a table.
 ARM_NAMES = {True: "treated", False: "control"}
-_FOCAL_ARMS = {"ATET": (True,), "ATC": (False,), "ATE": (False, True)}
+# What stands for the estimand when all the treated are compared with all the controls.
+CRUDE = "crude"
+_FOCAL_ARMS = {"ATET": (True,), "ATC": (False,), "ATE": (False, True), CRUDE: (True,)}
 # numpy's durations in years, in months and without a unit.
 _VAGUE_UNITS = ("Y", "M", "generic")
 _CHOICES = {
@@ -81,6 +83,10 @@ class Specification:
     def reservoir_arms(self) -> tuple[bool, ...]:
         """The arms that supply matches."""
         return tuple(not arm for arm in self.focal_arms)
+
+    @property
+    def is_crude(self) -> bool:
+        return self.estimand == CRUDE
 
     @property
     def focal_noun(self) -> str:

@@ -91,10 +91,10 @@ class Model(DesignViews[AnyStudy]):
         from te_match.report.balance_table import balance_grid, balance_legend
 
         first = self._imputations[0]
-        grids = [
-            *summary.heading(self._imputations, self.endog_names, {}),
-            balance_grid(balance_of(self._imputations)),
-        ]
+        grids = summary.heading(self._imputations, self.endog_names, {})
+        if first.design.spec.is_crude:
+            return summary.document(first.design_title, grids, self._design_notes)
+        grids.append(balance_grid(balance_of(self._imputations)))
         legend = [balance_legend(first.design), *first.balance_remarks]
         if self.n_imputations > 1:
             legend.append("Each figure is the mean over the imputations.")

@@ -179,6 +179,12 @@ def bias_terms_for(study: Study, method: str, options: Mapping[str, Any]) -> Any
             "Give it to from_formula."
         )
     check_known(method, options, BIAS_OPTIONS)
+    is_adjusted = not all(is_same_setting(options[name], DEFAULTS[name]) for name in options)
+    if study.design.spec.is_crude and is_adjusted:
+        raise OptionError(
+            f"A crude comparison adjusts for nothing, so it takes no {next(iter(options))}. Put "
+            "the covariates in the formula, after '|'."
+        )
     return options.get("bias_adjust", None if study.adjustment is None else study.adjustment.terms)
 
 

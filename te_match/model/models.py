@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self, Unpack
+from typing import Any, ClassVar, Literal, Self, Unpack
 
+import numpy as np
 import pandas as pd
 import patsy
 
@@ -12,7 +13,7 @@ from te_match.analyses.match_results import MatchResults, fit_model, fit_studies
 from te_match.analyses.rates import read_rate
 from te_match.analyses.survival.analysis import FollowUp, Survival
 from te_match.analyses.survival.times import read_event_times
-from te_match.common.checks import Default, check_known
+from te_match.common.checks import Default, check_choice, check_known
 from te_match.common.notes import Note, across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.data.formula import Formula
@@ -23,8 +24,10 @@ from te_match.data.source import Source
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method
 from te_match.inference.registry import MethodName
+from te_match.matching.dropping import without_lacking
 from te_match.model import build
 from te_match.model.base import Model
+from te_match.model.crude import crude_study, is_crude
 from te_match.model.options import (
     DEFAULTS,
     BiasOptions,
@@ -113,6 +116,8 @@ class MatchModel(Model[Study]):
         ----------
         formula : str
             The covariates are patsy terms. ``"~ treatment | covariates"`` makes a design.
+            ``"outcome ~ treatment | 1"``, without ``exact`` or a score, is the crude comparison of
+            all treated units with all controls. It matches nobody and adjusts for nothing.
             A formula runs Python code: take none from strangers.
         data : DataFrame
             From pandas or polars, or a dict of columns. It is never changed.
@@ -149,7 +154,12 @@ class MatchModel(Model[Study]):
         )
 
     def with_outcome(
-        self, outcome: Any, *, exposure: Any = None, **options: Unpack[BiasOptions]
+        self,
+        outcome: Any,
+        *,
+        exposure: Any = None,
+        missing: Literal["raise", "drop"] = "raise",
+        **options: Unpack[BiasOptions],
     ) -> Self:
         """A model for an outcome on these same matches.
 
@@ -157,11 +167,18 @@ class MatchModel(Model[Study]):
         ----------
         outcome : str or array_like
             A column's name, an expression such as ``"I(wage > 0)"``, or a value for each row of
-            the data. Only rows outside every match may lack it.
+            the data.
         exposure : str or array_like, optional
             Each row's time or population at risk, given in the same way; durations count in
             days. The outcome is then a count, and the effect is the difference in rates: each
             arm's total count over its total exposure. ``contrasts()`` also has their ratio.
+        missing : {"raise", "drop"}
+            What to do if matched rows lack the outcome or the exposure. "drop" leaves out each unit
+            that lacks it, or all of whose matches do, and shares the others' weights among the
+            matches that they have left. The effect is then that among the units kept, if the lack
+            of an outcome is unrelated to its value, given the arm and the covariates. `flow`,
+            `balance` and `weights` describe those units. Rows outside every match may always lack
+            the outcome.
         **options
             ``bias_adjust``, ``bias_model`` and ``bias_sample``; those not given carry over.
 
@@ -179,29 +196,39 @@ class MatchModel(Model[Study]):
         'I(re78 > 0)'
         """
         environment = patsy.EvalEnvironment.capture(1)
+        check_choice("missing", missing, ("raise", "drop"))
         given = options if exposure is None else {"exposure": exposure, **options}
         imputation_notes = self._one_imputation_notes({"outcome": outcome, **given})
+        if missing == "drop":
+            given = {**given, "missing": missing}
         reading: Reading[Any]
         statistic: Statistic
         studies = []
+        new_notes = []
         for study in self._cross_sections():
             terms = build.bias_terms_for(study, "with_outcome", options)
             sample = study.design.sample
             needed = study.design.unit_weights > 0
             if exposure is None:
-                reading = read_outcome(sample, outcome, terms, environment, needed)
+                reading = read_outcome(sample, outcome, terms, environment, needed, missing)
                 statistic = Mean(
                     replace(reading.outcome, notes=(*reading.outcome.notes, *imputation_notes))
                 )
             else:
-                reading = read_rate(sample, outcome, exposure, terms, environment, needed)
+                reading = read_rate(sample, outcome, exposure, terms, environment, needed, missing)
                 statistic = replace(
                     reading.outcome, notes=(*reading.outcome.notes, *imputation_notes)
                 )
             step = build.next_step(study, "model", "with_outcome", [outcome], given, environment)
-            awaiting = build.awaiting_outcome(study, reading, options, step, reading.outcome.name)
+            is_lacking = np.ones(len(sample), dtype=bool)
+            is_lacking[reading.rows] = False
+            kept = replace(study, design=without_lacking(study.design, is_lacking))
+            awaiting = build.awaiting_outcome(kept, reading, options, step, reading.outcome.name)
             studies.append(awaiting.estimating(statistic))
-        raise_warnings(across_imputations([study.estimate.regression_notes for study in studies]))
+            new_notes.append(
+                [*_doubts_from_dropping(study, kept), *studies[-1].estimate.regression_notes]
+            )
+        raise_warnings(across_imputations(new_notes))
         return self._from_imputations(studies)
 
     def survival(
@@ -340,7 +367,8 @@ class MatchModel(Model[Study]):
     @property
     def exog_names(self) -> list[str]:
         """The parameter's name in a list, as statsmodels' tables expect."""
-        return [self.estimand, *self._imputations[0].further_parameters]
+        study = self._imputations[0]
+        return [study.design.spec.estimand, *study.further_parameters]
 
     @property
     def genetic_weights(self) -> pd.Series | None:
@@ -361,7 +389,7 @@ class MatchModel(Model[Study]):
         return one_imputation_notes([source for source in sources if source is not None], variables)
 
     def _cross_sections(self) -> tuple[Study, ...]:
-        """The study of each imputation, to which a new outcome may be given.
+        """The study of each imputation, with all its matches, to which a new outcome may be given.
 
         The model behind a panel's average effect is refused. Its rows hold the values of the base
         period, just before treatment starts. A new outcome would be read as its value in that
@@ -372,7 +400,7 @@ class MatchModel(Model[Study]):
                 "This model shows a panel's stacked rows, and cannot take another outcome. Give "
                 "it to the MatchPanel, as in panel.with_outcome('y').fit().average()."
             )
-        return self._imputations
+        return tuple(replace(study, design=study.design.as_matched) for study in self._imputations)
 
     def __repr__(self) -> str:
         sample = self._imputations[0].design.sample
@@ -399,9 +427,20 @@ class MatchModel(Model[Study]):
         """
         check_known(cls.__name__, given, DEFAULTS)
         call = build.first_call(step, cls.estimand, formula, given, (source.names, environment))
-        study = build.matched_study(cls, source, formula, environment, given, call, formula_text)
+        # Only a formula asks for a crude comparison, since arrays may lack covariates by a slip.
+        asks_for_crude = formula_text is not None and is_crude(formula, given)
+        build_study = crude_study if asks_for_crude else build.matched_study
+        study = build_study(cls, source, formula, environment, given, call, formula_text)
         raise_warnings(study.notes)
         return study
+
+
+def _doubts_from_dropping(before: Study, after: Study) -> list[Note]:
+    """The kinds of note on a design, such as poor balance, that came with dropping units."""
+    if after.design is before.design:
+        return []
+    known = {note.kind for note in before.design_notes if note.warning}
+    return [note for note in after.design_notes if note.kind not in known]
 
 
 class MatchATET(MatchModel):

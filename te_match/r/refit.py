@@ -267,7 +267,7 @@ def _from_our_weights(fit: Fit, code: RCode, lacking: str) -> Row:
     """
     estimate = fit.estimate
     design = estimate.design if fit.members is None else estimate.design.among(fit.members)
-    weights = design.unit_weights * design.sample.counts
+    weights = design.model_weights * design.sample.counts
     theirs = _statistic(fit, code, weights)
     handed: tuple[str, ...] = ("our weights", code.handed)
     if estimate.adjustment is not None:

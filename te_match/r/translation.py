@@ -147,6 +147,8 @@ def _forbidden_pairs(sample: Sample, rows: Ints) -> Floats:
 def what_r_lacks(design: MatchedDesign) -> str:
     """A sentence that says why R's Matching cannot find these matches; empty if it can."""
     spec = design.spec
+    if spec.is_crude:
+        return "A crude comparison has no matches for R's Matching to find."
     matches = design.matches
     set_sizes = matches.links.sum_at_sources(matches.count)[matches.focal]
     is_optimal = not spec.replace and spec.assignment == "optimal"
@@ -154,6 +156,7 @@ def what_r_lacks(design: MatchedDesign) -> str:
     has_partial_sets = set_sizes.min() < (spec.n_neighbors or 1)
     is_weighted = design.sample.sampling_weights is not None
     lacking = {
+        "way to drop matched units that lack the outcome": design.dropped is not None,
         "full matching": spec.is_full,
         "kernel but the uniform one": spec.kernel and spec.kernel.degree != 0,
         "optimal matching (assignment='greedy' can be checked)": is_optimal,

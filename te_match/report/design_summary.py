@@ -1,19 +1,20 @@
 """What a summary says about the design: exactly what was matched on, how, and who is left."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from te_match.common.arrays import sum_by
 from te_match.common.notes import Note
-from te_match.common.words import counted
+from te_match.common.words import capitalised, counted
 from te_match.data.roles import EACH_ROW
-from te_match.data.sample import Columns
+from te_match.data.sample import Columns, Sample
 from te_match.estimation.adjustment import Adjustment
 from te_match.matching.design import MatchedDesign
 from te_match.matching.metrics import Genetic
 from te_match.matching.scores import PROPENSITY, terms_of
-from te_match.matching.specification import Specification
+from te_match.matching.specification import CRUDE, Specification
 from te_match.report.clusters import n_clusters, row_noun, shared_clusters
 from te_match.report.grid import Grid
 from te_match.report.overview import Overview
@@ -22,8 +23,14 @@ ESTIMANDS = {
     "ATET": "average treatment effect on the treated",
     "ATE": "average treatment effect",
     "ATC": "average treatment effect on the controls",
+    CRUDE: "crude difference in means",
 }
-POPULATIONS = {"ATET": "among the treated", "ATE": "among all units", "ATC": "among the controls"}
+POPULATIONS = {
+    "ATET": "among the treated",
+    "ATE": "among all units",
+    "ATC": "among the controls",
+    CRUDE: "in the whole sample",
+}
 _TIES = {"all": "ties kept", "random": "ties by lot", "first": "first of any ties"}
 _ORDERS = {
     "nearest": "",
@@ -34,44 +41,43 @@ _ORDERS = {
 }
 
 
+def quantity_name(estimands: Iterable[str], outcome: str | None) -> str:
+    """What is estimated, for a title or an axis, as in "ATET and ATE on wage"."""
+    names = dict.fromkeys("crude difference" if name == CRUDE else name for name in estimands)
+    quantity = capitalised(" and ".join(names))
+    if outcome is None:
+        return quantity
+    return f"{quantity} {'in' if list(names) == ['crude difference'] else 'on'} {outcome}"
+
+
 def overview(design: MatchedDesign, outcome: str | None) -> Overview:
     """The first table of a summary: the outcome, treatment and way of matching, beside the counts.
 
     ``outcome`` is the outcome's name, or None for a design that has none yet.
     """
+    facts = variable_lines(design, outcome) | matching_lines(design)
+    counts = {name: [count] for name, count in _counts(design).items()}
+    return Overview(facts, counts, {"Rows dropped": [design.sample.description.n_dropped]})
+
+
+def variable_lines(design: MatchedDesign, outcome: str | None) -> dict[str, str]:
+    """The overview's lines that name the outcome and the treatment."""
     names = design.sample.description
     level = "" if names.treated_level is None else f" = {names.treated_level}"
-    facts = {
+    return {
         "Outcome": "none yet" if outcome is None else outcome,
         "Treatment": names.treatment + level,
-        **matching_lines(design),
     }
-    counts = {name: [count] for name, count in _counts(design).items()}
-    return Overview(facts, counts, {"Rows dropped": [names.n_dropped]})
 
 
-def _counts(design: MatchedDesign) -> dict[str, float]:
-    """The counts in a summary's first table, by their printed names.
-
-    They are the arms' sizes, the units that were matched, unmatched or trimmed, and the distinct
-    units that serve as matches. If rows share clusters, the clusters are counted too.
-    """
-    sample = design.sample
-    spec = design.spec
-    is_match = design.usage > 0
-    n_used = sample.counts[is_match].sum()
-    matched = {"Matched": design.n_focal, "Unmatched": design.n_unmatched}
-    if spec.trim:
-        matched["Trimmed"] = design.n_trimmed
+def arm_sizes(sample: Sample) -> dict[str, float]:
+    """The overview's counts of the sample and its arms, with their clusters if rows share any."""
     clusters = shared_clusters(sample)
     if clusters is None:
-        used = {"ATET": "Controls used", "ATC": "Treated used", "ATE": "Used as matches"}
         return {
             "Observations": sample.n_units,
             "Treated": sample.arm_size(True),
             "Controls": sample.arm_size(False),
-            **matched,
-            used[spec.estimand]: n_used,
         }
     rows = f"{row_noun(sample)}s"
     return {
@@ -80,6 +86,33 @@ def _counts(design: MatchedDesign) -> dict[str, float]:
         "Treated clusters": n_clusters(clusters, sample.treated),
         f"Control {rows}": sample.arm_size(False),
         "Control clusters": n_clusters(clusters, ~sample.treated),
+    }
+
+
+def _counts(design: MatchedDesign) -> dict[str, float]:
+    """The counts in a summary's first table, by their printed names.
+
+    They are the arms' sizes; the units that were matched, unmatched, trimmed or left out for a
+    missing outcome, their own or their matches'; and the distinct units that serve as matches.
+    If rows share clusters, the clusters are counted too.
+    """
+    sample = design.sample
+    spec = design.spec
+    is_match = design.usage > 0
+    n_used = sample.counts[is_match].sum()
+    matched = {"Matched": design.as_matched.n_focal, "Unmatched": design.n_unmatched}
+    if spec.trim:
+        matched["Trimmed"] = design.n_trimmed
+    if design.dropped is not None:
+        matched["Left out"] = design.as_matched.n_focal - design.n_focal
+        matched["Analysed"] = design.n_focal
+    clusters = shared_clusters(sample)
+    if clusters is None:
+        used = {"ATET": "Controls used", "ATC": "Treated used", "ATE": "Used as matches"}
+        return {**arm_sizes(sample), **matched, used[spec.estimand]: n_used}
+    rows = f"{row_noun(sample)}s"
+    return {
+        **arm_sizes(sample),
         **{f"{name} {rows}": count for name, count in matched.items()},
         f"{rows.capitalize()} used as matches": n_used,
         "Their clusters": n_clusters(clusters, is_match),

@@ -111,9 +111,11 @@ def headcount(design: MatchedDesign) -> Headcount:
     """
     sample = design.sample
     description = sample.description
-    is_used = design.unit_weights > 0
+    is_analysed = design.unit_weights > 0
+    is_used = design.as_matched.unit_weights > 0
     is_trimmed = design.geometry.trimmed & ~is_used
-    is_unmatched = np.isin(sample.treated, design.spec.focal_arms) & ~design.is_focal & ~is_trimmed
+    seeks_matches = np.isin(sample.treated, design.spec.focal_arms) & ~is_trimmed
+    is_unmatched = seeks_matches & ~design.as_matched.is_focal
 
     def by_arm(rows: Bools) -> tuple[float, float]:
         counts = sample.counts * rows
@@ -133,12 +135,18 @@ def headcount(design: MatchedDesign) -> Headcount:
         "Matches taken by others": tuple(crowded_out),
         "Not used as a match": by_arm(~(is_used | is_trimmed | is_unmatched)),
     }
-    notes = [*_cluster_notes(sample, is_used), *_subset_notes(description.excluded)]
+    if design.dropped is not None:
+        _, is_lacking, is_stranded = design.dropped
+        has_left = is_used & ~is_analysed
+        losses["Lacks the outcome"] = by_arm(is_lacking)
+        losses["All its matches lack the outcome"] = by_arm(has_left & is_stranded)
+        losses["Match of units left out"] = by_arm(has_left & ~is_lacking & ~is_stranded)
+    notes = [*_cluster_notes(sample, is_analysed), *_subset_notes(description.excluded)]
     if description.n_unassigned:
         notes.append(UnknownTreatment(description.n_unassigned))
-    if n_serving := sum(by_arm(is_unmatched & is_used)):
+    if n_serving := sum(by_arm(seeks_matches & ~design.is_focal & is_analysed)):
         notes.append(UnmatchedButUsed(n_serving))
-    return Headcount(losses, by_arm(is_used), tuple(notes))
+    return Headcount(losses, by_arm(is_analysed), tuple(notes))
 
 
 def _cluster_notes(sample: Sample, is_used: Bools) -> list[Note | str]:

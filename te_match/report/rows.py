@@ -106,7 +106,7 @@ def effects(estimate: Estimate) -> pd.Series:
 def unmatched(design: MatchedDesign) -> pd.Index:
     """The labels of the rows with a unit that looked for matches and got none."""
     sought = np.isin(design.sample.treated, design.spec.focal_arms) & ~design.geometry.trimmed
-    return _labels_where(design.sample, sought & ~design.is_focal)
+    return _labels_where(design.sample, sought & ~design.as_matched.is_focal)
 
 
 def trimmed(design: MatchedDesign) -> pd.Index:

@@ -9,6 +9,7 @@ import pandas as pd
 from te_match.common.checks import label_text
 from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
+from te_match.report.design_summary import quantity_name
 from te_match.results.call import Argument, Steps, joined_steps, with_data_as
 from te_match.results.effects import Effects
 from te_match.results.fits import Fits, FitSet, MethodFor
@@ -139,9 +140,9 @@ def _common_quantity(blocks: Sequence[Fits]) -> str:
     if len(quantities) == 1:
         return quantities.pop()
     estimates = [fit.estimate for block in blocks for fit in block.fits]
-    estimands = " and ".join(dict.fromkeys(estimate.spec.estimand for estimate in estimates))
+    estimands = [estimate.spec.estimand for estimate in estimates]
     outcomes = {estimate.outcome.name for estimate in estimates}
-    return f"{estimands} on {outcomes.pop()}" if len(outcomes) == 1 else estimands
+    return quantity_name(estimands, outcomes.pop() if len(outcomes) == 1 else None)
 
 
 def _joint_call(blocks: Mapping[Any, Fits]) -> Steps:

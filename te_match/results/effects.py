@@ -102,7 +102,7 @@ class Effects(Result[Fits]):
         labels = summary.row_labels(fits, xname)
         ends = fits.intervals(alpha, simultaneous=simultaneous)
         columns = {
-            "matched": [f"{number:,.0f}" for number in fits.n_matched],
+            fits.count_name: [f"{number:,.0f}" for number in fits.n_matched],
             **summary.coefficients(fits, alpha, ends),
             **summary.df_columns(fits),
             **summary.arm_columns(fits),

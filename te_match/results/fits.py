@@ -21,6 +21,7 @@ from te_match.inference.cautions import NoStandardError
 from te_match.inference.following import is_test, require_follow_up
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.rubin import as_joint, rubins_rules
+from te_match.report.design_summary import quantity_name
 from te_match.report.methods.words import level_name
 from te_match.report.tables import confidence
 from te_match.report.variable_labels import Labels
@@ -62,7 +63,7 @@ class Fits:
             fits=(fit,),
             index=pd.Index([estimate.spec.estimand]),
             title=f"{fit.study.statistic.title(estimate)}, by {estimate.design.method_name}",
-            quantity=f"{estimate.spec.estimand} on {estimate.outcome.name}",
+            quantity=quantity_name([estimate.spec.estimand], estimate.outcome.name),
             steps=fit.study.call.to_result(fit.found.method),
         )
 
@@ -250,6 +251,14 @@ class FitSet:
     def n_matched(self) -> Floats:
         """For each label, the number of units that its effect is averaged over."""
         return np.array([np.mean([fit.n_matched for fit in fits]) for fits in self.by_label])
+
+    @property
+    def count_name(self) -> str:
+        """The heading for `n_matched`. A crude comparison counts its treated, and matches none."""
+        is_crude = [fit.estimate.spec.is_crude for fit in self.first.fits]
+        if any(is_crude):
+            return "treated units" if all(is_crude) else "units"
+        return "matched"
 
     @property
     def arm_figures(self) -> Floats:

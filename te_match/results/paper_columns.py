@@ -41,6 +41,9 @@ class Line(Enum):
     TREATED_LEVEL = "Treated level"
     ESTIMAND = "Estimand"
     OBSERVATIONS = "Observations"
+    # The arms of a crude comparison.
+    ALL_TREATED = "All treated"
+    ALL_CONTROLS = "All controls"
     TREATED = "Matched treated"
     CONTROLS = "Matched controls"
     TREATED_CLUSTERS = "Treated clusters"
@@ -176,12 +179,15 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         Line.TREATED_LEVEL: ", ".join(sorted(levels - USUAL_LEVELS)),
         Line.ESTIMAND: ", ".join(estimands),
         Line.OBSERVATIONS: _span(np.array(n_units)),
-        Line.TREATED: _span(sizes[:, 0]),
-        Line.CONTROLS: _span(sizes[:, 1]),
         Line.IMBALANCE: "" if np.isnan(imbalance) else f"{imbalance:.2f}",
         Line.IMPUTATIONS: f"{len(fits.imputations):,}" if fits.is_pooled else "",
         Line.ERRORS: "; ".join(dict.fromkeys(map(_source_of_error, all_fits))),
     }
+    is_crude = np.array([studies[0].design.spec.is_crude for studies in by_design])
+    if is_crude.any():
+        lines[Line.ALL_TREATED], lines[Line.ALL_CONTROLS] = map(_span, sizes[is_crude].T)
+    if not is_crude.all():
+        lines[Line.TREATED], lines[Line.CONTROLS] = map(_span, sizes[~is_crude].T)
     lines.update(cluster_lines)
     for test in joint_tests_of(result, labels):
         lines[f"{capitalised(test.null)}, p-value"] = format_pvalue(test.pvalue)
@@ -318,7 +324,8 @@ def _cluster_lines(fits: FitSet, labels: Labels) -> tuple[dict[Line | str, str],
         Line.TREATED_CLUSTERS: _span(counts[:, 0]),
         Line.CONTROL_CLUSTERS: _span(counts[:, 1]),
     }
-    return lines, [f"The numbers matched are of {noun}s, and a cluster ({name}) may have several."]
+    numbers = "counts" if first.estimate.spec.is_crude else "numbers matched"
+    return lines, [f"The {numbers} are of {noun}s, and a cluster ({name}) may have several."]
 
 
 def _matched_clusters(fit: Fit) -> list[float]:

@@ -7,6 +7,7 @@ import numpy as np
 from te_match.common.notes import Note
 from te_match.common.statements import MOST_NAMED
 from te_match.common.words import joined
+from te_match.matching.specification import CRUDE
 from te_match.report.design_summary import ESTIMANDS
 from te_match.report.grid import MARKS
 from te_match.report.marks import footnote, paper_text
@@ -88,7 +89,13 @@ def legend_of(
     sentences = [_brackets(entries_in(columns), level, intervals)]
     named = estimands_in(columns)
     if needs_estimand_line(columns):
-        sentences.append("; ".join(f"{name}: {ESTIMANDS[name]}" for name in named) + ".")
+        if effects := [f"{name}: {ESTIMANDS[name]}" for name in named if name != CRUDE]:
+            sentences.append("; ".join(effects) + ".")
+        if CRUDE in named:
+            sentences.append(
+                "A crude estimate compares all treated units with all controls, and nothing is "
+                "adjusted for."
+            )
     elif named:
         sentences.append(f"Matching estimates the {ESTIMANDS[named[0]]}.")
     if any(Line.TREATED in column.lines for column in columns):
@@ -101,7 +108,8 @@ def legend_of(
             where += ", in the worst imputation"
         sentences.append(f"Imbalance is a covariate's absolute standardised difference {where}.")
     if any(entry.size for entry in entries_in(columns)):
-        sentences.append("Each n counts the units that a row's effect is averaged over.")
+        estimate = "estimate" if CRUDE in named else "effect"
+        sentences.append(f"Each n counts the units that a row's {estimate} is averaged over.")
     if stars:
         sentences.append("*p<0.1, **p<0.05, ***p<0.01.")
     return " ".join([*sentences, *remarks_of(headings, columns)])

@@ -9,6 +9,7 @@ import numpy as np
 from te_match.common.checks import check_count, check_flag, check_fraction
 from te_match.data.sample import Description
 from te_match.exceptions import OptionError
+from te_match.matching.specification import CRUDE
 from te_match.report.grid import Grid
 from te_match.report.marks import marks_of
 from te_match.report.tables import confidence, fixed_format, smallest_alike
@@ -22,6 +23,7 @@ from te_match.results.paper_columns import (
     Line,
     Naming,
     entries_in,
+    estimands_in,
     matching_column,
     needs_estimand_line,
     shows_interval,
@@ -201,6 +203,9 @@ def _title(columns: list[Column], term: Term, matched: list[Description], labels
         f"Effect of {' or '.join(map(labels.of_factor, treatments))}" if treatments else "Effects"
     )
     subjects = _subjects(columns)
+    if all(set(column.estimands) == {CRUDE} for column in columns):
+        of_subject = f" of {subjects[0]}" if len(subjects) == 1 else ""
+        return f"Crude comparison{of_subject} by {' or '.join(map(labels.of_factor, treatments))}"
     return f"{title} on {subjects[0]}" if len(subjects) == 1 else title
 
 
@@ -296,7 +301,10 @@ def _on_shared_rows(columns: list[Column], labels: Labels) -> list[Column]:
             elif entry.ratio and not _names_its_ratio(entry) and len(on_scale) < len(all_entries):
                 placed = entry._replace(row=f"{entry.row} ({entry.ratio})", naming=Naming.STATISTIC)
             if placed.row == (entry.ratio or EFFECT).capitalize():
-                placed = placed._replace(row=labels.of_factor(placed.row))
+                # A row that holds a crude comparison does not show an effect.
+                is_difference = CRUDE in estimands_in(columns) and not entry.ratio
+                row = "Difference" if is_difference else placed.row
+                placed = placed._replace(row=labels.of_factor(row))
             entries.append(placed)
         shared.append((column._replace(entries=entries), outcome))
     return [

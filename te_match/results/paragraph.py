@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
+from te_match.common.arrays import Bools
 from te_match.common.notes import Note
 from te_match.common.statements import note_texts
 from te_match.common.version import VERSION
@@ -13,8 +15,7 @@ from te_match.inference.base import Resampling
 from te_match.inference.cautions import ScoreTakenAsKnown
 from te_match.report.methods import analysis
 from te_match.report.methods.citations import Manuscript
-from te_match.report.methods.counts import balance_sentences, match_sentences
-from te_match.report.methods.design import design_sentences
+from te_match.report.methods.counts import balance_sentences, dropping_sentences
 from te_match.results.call import program
 from te_match.results.choices import adjustment_choices
 from te_match.results.fits import Fits, FitSet
@@ -54,7 +55,7 @@ def describe(
         *_sentence_on_evidence(made.first),
         *_sentences_on_pooling(fits, labels),
         *result_sentences,
-        _sentence_on_assumptions(made, labels),
+        *_sentences_on_assumptions(made, labels),
         _sentence_on_software(made.first),
     ]
     sections = [" ".join(sentences)]
@@ -88,9 +89,11 @@ def _method_sentences(fits: FitSet, labels: Manuscript) -> Iterator[str]:
     """
     first = fits.first
     if fits.is_pooled:
+        is_crude = all(study.design.spec.is_crude for study in first.studies)
+        averaged = "counts" if is_crude else "counts and balance"
         yield (
             f"We repeated the analysis in each of {len(fits.imputations):,} imputed data sets, "
-            "and give the mean of their counts and balance."
+            f"and give the mean of their {averaged}."
         )
     for study in first.studies:
         rows = [row for row, fit in enumerate(first.fits) if fit.study.has_design_of(study)]
@@ -112,8 +115,8 @@ def _sentences_on_design(fits: FitSet, rows: list[int], labels: Manuscript) -> I
     subject = joined(fits.first.fits[row].study.statistic.subject(labels) for row in rows)
     yield from studies[0].opening(subject, labels)
     yield from studies[0].sample_sentences(studies, labels)
-    yield from design_sentences(studies[0].design, labels)
-    yield from match_sentences([study.design for study in studies], labels)
+    yield from studies[0].design_sentences(studies, labels)
+    yield from dropping_sentences([study.design for study in studies])
     yield from balance_sentences(balance_of(studies), labels)
 
 
@@ -141,6 +144,8 @@ def _sentences_on_estimator(fits: FitSet, rows: list[int], labels: Manuscript) -
         for fit in row_fits
         for sentence in fit.study.statistic.sentences(fit.estimate, labels)
     )
+    if row_fits[0].estimate.spec.is_crude:
+        return
     for alike in _grouped(first, rows, lambda fit: adjustment_choices(fit.estimate.adjustment)):
         clause = analysis.adjustment_clause(first.fits[alike[0]].estimate, labels)
         yield _sentence(clause, "" if alike == rows else _names_of_estimates(first, alike, labels))
@@ -213,26 +218,37 @@ def _sentences_on_pooling(fits: FitSet, labels: Manuscript) -> Iterator[str]:
     yield f"The fraction of missing information was {bound}{largest:.2f}."
 
 
-def _sentence_on_assumptions(fits: FitSet, labels: Manuscript) -> str:
-    """The sentence that lists what a causal reading of the estimates assumes.
+def _sentences_on_assumptions(fits: FitSet, labels: Manuscript) -> Iterator[str]:
+    """The sentences that say what the estimates assume. A crude one has no causal reading."""
+    is_crude = np.array([fit.estimate.spec.is_crude for fit in fits.first.fits])
+    if not is_crude.all():
+        yield f"A causal reading assumes {_assumptions(fits, ~is_crude, labels)}."
+    if is_crude.any():
+        yield "A crude comparison describes the arms, which may differ in more than the treatment."
+        if assumptions := _assumptions(fits, is_crude, labels):
+            yield f"It assumes {assumptions}."
 
-    An assumption that only some of the estimates need is followed by their names, in the user's
-    words from ``labels``.
+
+def _assumptions(fits: FitSet, is_chosen: Bools, labels: Manuscript) -> str:
+    """The assumptions of the chosen estimates, as a list of clauses that start with "that".
+
+    An assumption that only some of them need is followed by their names, in the user's words from
+    ``labels``.
     """
     first = fits.first
     needed_by: dict[str, list[int]] = {}
-    for row, fit in enumerate(first.fits):
+    for row, fit in compress(enumerate(first.fits), is_chosen):
         for clause in dict.fromkeys([*fit.study.assumptions(), *fit.study.statistic.assumptions()]):
             needed_by.setdefault(clause, []).append(row)
     clauses = [
         clause
-        if len(rows) == len(first.fits)
+        if len(rows) == is_chosen.sum()
         else f"{clause} (for {_names_of_estimates(first, rows, labels)})"
         for clause, rows in needed_by.items()
     ]
     if fits.is_pooled:
         clauses.append("the imputation model is right")
-    return f"A causal reading assumes {joined(f'that {clause}' for clause in clauses)}."
+    return joined(f"that {clause}" for clause in clauses)
 
 
 def _sentence_on_software(fits: Fits) -> str:

@@ -108,7 +108,7 @@ class Result(DesignViews[PerFrame]):
         fits = self._fits
         texts = {}
         if not np.ptp(fits.n_matched):
-            texts["Matched"] = f"{fits.n_matched[0]:,.0f}"
+            texts[fits.count_name.capitalize()] = f"{fits.n_matched[0]:,.0f}"
         texts["Inference"] = fits.inference
         findings, *others = fits.findings
         if not others and np.isnan(findings.std_error) and (pvalue := format_pvalue(findings)):

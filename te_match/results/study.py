@@ -24,8 +24,8 @@ from te_match.report import design_summary
 from te_match.report.flow import Headcount, headcount
 from te_match.report.grid import ForAnalyst, Grid
 from te_match.report.methods.citations import Manuscript
-from te_match.report.methods.counts import sample_sentences
-from te_match.report.methods.design import aim_sentences
+from te_match.report.methods.counts import match_sentences, sample_sentences
+from te_match.report.methods.design import aim_sentences, design_sentences
 from te_match.report.overview import Overview
 from te_match.results.call import Call, Step
 from te_match.results.choices import Choices, adjustment_choices, design_choices
@@ -84,7 +84,7 @@ class Study:
     balance_remarks: ClassVar[tuple[str, ...]] = ()
 
     # The design and its bias adjustment, on every row that could be matched, so that they serve any
-    # later outcome.
+    # later outcome. If units were dropped for lack of this one, ``design.as_matched`` serves that.
     design: MatchedDesign
     adjustment: Adjustment | None
     # The same, without any unused rows that lack the present outcome.
@@ -130,6 +130,8 @@ class Study:
     @property
     def default_inference(self) -> str:
         """The name of the method of inference that ``fit()`` uses if it is given none."""
+        if self.design.spec.is_crude:
+            return "sandwich"
         if self.call.preset == RECOMMENDED:
             return "auto"
         is_plain = self.adjustment is None or self.adjustment.regression.is_least_squares
@@ -147,7 +149,10 @@ class Study:
     @property
     def n_lacking_outcome(self) -> int:
         """The units outside every match that lack the outcome or an adjustment term."""
-        return self.design.sample.n_units - self.estimate.sample.n_units
+        n_lacking = self.design.sample.n_units - self.estimate.sample.n_units
+        if (dropped := self.design.dropped) is not None:
+            n_lacking -= round(self.design.sample.counts[dropped.is_lacking].sum())
+        return n_lacking
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -228,10 +233,21 @@ class Study:
         """The size of the sample, from one study for each imputation."""
         return sample_sentences([study.design for study in studies], labels)
 
+    @classmethod
+    def design_sentences(cls, studies: Sequence[Self], labels: Manuscript) -> Iterator[str]:
+        """How units were matched, and how many, from one study for each imputation."""
+        yield from design_sentences(studies[0].design, labels)
+        yield from match_sentences([study.design.as_matched for study in studies], labels)
+
+    def require_matches(self, task: str) -> None:
+        """Refuse the ``task``, such as "balance()", if the study has no matches to show."""
+
     def assumptions(self) -> Iterator[str]:
         """The study's assumptions, as clauses that complete "a causal reading assumes that"."""
         yield "there is no unmeasured confounding"
         yield "the arms overlap in the covariates"
+        if self.design.dropped is not None:
+            yield "the lack of an outcome is unrelated to its value, given the arm and covariates"
 
 
 class Term(NamedTuple):

@@ -74,6 +74,7 @@ class DesignViews(Generic[PerFrame]):
         them, and ``weight`` is the match's share of the unit's imputed outcome. If the data's
         labels repeat, ``unit_position`` and ``match_position`` follow.
         """
+        self._require_matches("matches")
         return rows.pair_table(self._only_study("matches").design)
 
     @property
@@ -123,6 +124,7 @@ class DesignViews(Generic[PerFrame]):
         3  1   40     1.0     1
         4  0   38     1.0     1
         """
+        self._require_matches("matched_data()")
         return rows.matched_data(self._only_study("matched_data()").design, weights, sets)
 
     def balance(self, terms: Any = None, *, by: Any = None) -> pd.DataFrame:
@@ -154,6 +156,7 @@ class DesignViews(Generic[PerFrame]):
         >>> design.balance(by="sex").loc[("F", "age")].xs("mean_control", level=1).to_dict()
         {'before': 41.0, 'after': 31.0}
         """
+        self._require_matches("balance()")
         environment = patsy.EvalEnvironment.capture(1)
 
         def measured(study: Study) -> pd.DataFrame:
@@ -217,6 +220,7 @@ class DesignViews(Generic[PerFrame]):
         """
         from te_match.report.balance_table import balance_table, balance_table_by_level
 
+        self._require_matches("balance_table()")
         check_flag("detailed", detailed)
         if incomplete is not None and (by is not None or not detailed):
             raise OptionError("incomplete= is for a table with detailed=True, and without by=.")
@@ -300,6 +304,7 @@ class DesignViews(Generic[PerFrame]):
         >>> [label.get_text() for label in ax.get_yticklabels()]
         ['Age']
         """
+        self._require_matches("plot_balance()")
         studies = self._studies("plot_balance()")
         balance = balance_of(studies, terms, patsy.EvalEnvironment.capture(1))
         checked = self._labels(labels, balance.variables)
@@ -336,6 +341,7 @@ class DesignViews(Generic[PerFrame]):
         >>> MatchATET.from_formula("~ d | age", data).plot_overlap(variable="age").get_xlabel()
         'age'
         """
+        self._require_matches("plot_overlap()")
         design = self._only_study("plot_overlap()").design
         chosen = design_plots.overlap_variables(design, variable)
         checked = self._labels(labels, itertools.chain(chosen, variables(design)))
@@ -386,6 +392,10 @@ class DesignViews(Generic[PerFrame]):
                 "Ask each of the results that you joined."
             )
         return [studies[0] for studies in self._all_studies]
+
+    def _require_matches(self, task: str) -> None:
+        for study in self._all_studies[0]:
+            study.require_matches(task)
 
     def _in_each(self, work: Callable[[PerFrame], Output]) -> list[Output]:
         """What ``work`` returns for each imputation's record.

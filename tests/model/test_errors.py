@@ -91,7 +91,6 @@ def test_number_like_text_may_be_declared_categorical():
         ("y - b ~ d | a", r"outcome must be one variable.*I\(\)"),
         ("y ~ | a", "no treatment"),
         ("y ~ d |", "no covariates"),
-        ("y ~ d | 1", "nothing to match on"),
         ("y ~ d | a + a^2", r"Write I\(a\*\*2\)"),
         ("y ~ d | I(g^2)", r"Write I\(g\*\*2\)"),
         ("y ~ d | b + a**2", r"Write I\(a\*\*2\)"),

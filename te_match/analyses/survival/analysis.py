@@ -535,9 +535,10 @@ class Survival(Result[FollowUp]):
     def __repr__(self) -> str:
         first = self._imputations[0]
         design = first.study.design
+        estimand = "crude comparison" if design.spec.is_crude else design.spec.estimand
         pooled = f", {self.n_imputations} imputations" if self.n_imputations > 1 else ""
         return (
-            f"<Survival: {design.spec.estimand} of {design.sample.description.treatment} on "
+            f"<Survival: {estimand} of {design.sample.description.treatment} on "
             f"{self._clock.title} and {first.times.cause or first.times.event_name}{pooled}>"
         )
 

@@ -15,14 +15,14 @@ from te_match.common.words import counted
 from te_match.data.sample import Clusters
 from te_match.exceptions import DataError, OptionError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
-from te_match.matching.specification import ARM_NOUNS
+from te_match.matching.design_notes import NoteOnArm
 
 # With fewer at risk, one more event would move the curve by over a tenth of its height.
 FEW_AT_RISK = 10
 
 
 @dataclass(frozen=True)
-class FewAtRisk(Note):
+class FewAtRisk(NoteOnArm):
     """An arm has too few units at risk at the time that a statistic is about."""
 
     arm: bool
@@ -37,7 +37,7 @@ class FewAtRisk(Note):
 
     @property
     def finding(self) -> str:
-        units = counted(self.number, f"matched {ARM_NOUNS[self.arm]}")
+        units = counted(self.number, self.noun(self.arm))
         return (
             f"Too few are at risk at {self.clock.about(self.time)}: only {units}, so the curve "
             "there is unreliable."
@@ -49,7 +49,7 @@ class FewAtRisk(Note):
 
 
 @dataclass(frozen=True)
-class FewHaveEntered(Note):
+class FewHaveEntered(NoteOnArm):
     """With delayed entry, an event comes before an arm has enough units at risk."""
 
     arm: bool
@@ -67,7 +67,7 @@ class FewHaveEntered(Note):
 
     @property
     def finding(self) -> str:
-        units = counted(self.number, f"matched {ARM_NOUNS[self.arm]}")
+        units = counted(self.number, self.noun(self.arm))
         return (
             f"Early on, too few have entered: at {self.clock.about(self.time)} there is an event "
             f"with only {units} at risk."
@@ -125,7 +125,7 @@ def require_events(design: MatchedDesign, times: EventTimes) -> None:
     """Raise a DataError unless each matched arm has at least one event of interest."""
     for arm, rows in matched_arms(design).items():
         if not times.is_cause[rows].any():
-            size = counted(design.sample.counts[rows].sum(), f"matched {ARM_NOUNS[arm]}")
+            size = counted(design.sample.counts[rows].sum(), design.arm_noun(arm))
             kind = "" if times.cause is None else f" of this cause ({times.cause})"
             raise DataError(
                 f"There are no events{kind} among the {size}. That arm's curve then has no "
@@ -140,8 +140,9 @@ def require_time_in_follow_up(design: MatchedDesign, times: EventTimes, time: fl
         last = times.time[rows].max()
         if time > last and last == end_of_follow_up(design, times):
             raise OptionError(
-                f"The time {times.clock.text(time)} is beyond follow-up: the last matched "
-                f"{ARM_NOUNS[arm]} is seen at {times.clock.text(last)}. Choose an earlier time."
+                f"The time {times.clock.text(time)} is beyond follow-up: the last "
+                f"{design.arm_noun(arm)} is seen at {times.clock.text(last)}. Choose an earlier "
+                "time."
             )
 
 
@@ -159,8 +160,8 @@ def at_risk_notes(design: MatchedDesign, times: EventTimes, time: float) -> list
     number, arm = min((at_risk[place], arm) for arm, at_risk in numbers.items())
     is_noted_already = bool(notes) and place < numbers[arm].argmax()
     if number >= FEW_AT_RISK or is_noted_already:
-        return notes
-    return [*notes, FewAtRisk(arm, float(number), float(time), times.clock)]
+        return design.worded(notes)
+    return design.worded([*notes, FewAtRisk(arm, float(number), float(time), times.clock)])
 
 
 def _thin_start_notes(

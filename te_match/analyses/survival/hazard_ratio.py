@@ -13,9 +13,14 @@ from te_match.analyses.survival import arms
 from te_match.analyses.survival.censoring import Choice
 from te_match.analyses.survival.cox import Cox
 from te_match.analyses.survival.in_r import from_cox_model
-from te_match.analyses.survival.statistic import EventTimeStatistic, counts_by_arm, event_words
+from te_match.analyses.survival.statistic import (
+    EventTimeStatistic,
+    counts_by_arm,
+    event_words,
+    weighted,
+)
 from te_match.analyses.survival.times import EventTimes
-from te_match.common.arrays import Bools
+from te_match.common.arrays import Bools, ratio
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
@@ -99,8 +104,11 @@ class LogHazardRatio(EventTimeStatistic):
         # after a matched arm has run out. They leave β as it is, but belong in the derivatives of
         # unmatched units, which a bias regression may use.
         has_event = times.is_cause & (times.time <= limit)
-        cox = Cox(times, has_event, sample.treated, design.unit_weights, sample.counts)
+        cox = Cox(times, has_event, sample.treated, design.model_weights, sample.counts)
         influence = design.n_focal * cox.weight_derivatives
+        if design.spec.is_crude:
+            # The terms are later multiplied by the unit weights, which give the arms equal totals.
+            influence *= ratio(design.model_weights, design.unit_weights)
         # The test of proportional hazards.
         trend = cox.trend(None if sample.clusters is None else sample.clusters.codes)
         name = "log hazard ratio"
@@ -114,6 +122,7 @@ class LogHazardRatio(EventTimeStatistic):
             statistic=name,
             notes=(*self._doubts(design, end), MarginalRatio(), *_trend_notes(trend)),
             events=events,
+            centres=(cox.log_ratio, 0.0),
             times=times,
         )
 
@@ -152,8 +161,9 @@ class LogHazardRatio(EventTimeStatistic):
 
     def method_sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         """The sentences for a paper that say how the hazard ratio was estimated and adjusted."""
+        model = weighted(estimate, "Cox model")
         yield (
-            f"The hazard ratio was marginal, from a weighted Cox model {labels.cite('Cox 1972')} "
+            f"The hazard ratio was marginal, from a {model} {labels.cite('Cox 1972')} "
             "of the treatment alone, with Breslow's rule for ties."
         )
         if self.times.competing is not None:
@@ -190,7 +200,7 @@ class LogHazardRatio(EventTimeStatistic):
             if not events[rows].any():
                 when = "" if self.until is None else f" by {times.clock.text(end)}"
                 raise DataError(
-                    f"No matched {ARM_NOUNS[arm]} has an event{when} while a {ARM_NOUNS[not arm]} "
+                    f"No {design.arm_noun(arm)} has an event{when} while a {ARM_NOUNS[not arm]} "
                     "is at risk, so the hazard ratio is 0 or infinite."
                 )
         return events

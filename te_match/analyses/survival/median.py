@@ -22,6 +22,7 @@ from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, NotApplicableError, SmallSampleWarning
 from te_match.matching.design import MatchedDesign
+from te_match.matching.design_notes import NoteOnArm
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels
@@ -44,7 +45,7 @@ class FewAtMedian(arms.FewAtRisk):
 
 
 @dataclass(frozen=True)
-class TiedAtMedian(Note):
+class TiedAtMedian(NoteOnArm):
     """Many events are tied at an arm's median, and its curve takes a large step there."""
 
     arm: bool
@@ -58,13 +59,13 @@ class TiedAtMedian(Note):
     @property
     def finding(self) -> str:
         return (
-            f"The matched {ARM_NOUNS[self.arm]}s' curve drops by {self.step:.2g} at its median, "
+            f"The {self.noun(self.arm)}s' curve drops by {self.step:.2g} at its median, "
             "where many times are tied, so the median's interval is unreliable."
         )
 
 
 @dataclass(frozen=True)
-class MedianBarelyReached(Note):
+class MedianBarelyReached(NoteOnArm):
     """An arm's survival ends within two standard errors of a half."""
 
     arm: bool
@@ -78,7 +79,7 @@ class MedianBarelyReached(Note):
     @property
     def finding(self) -> str:
         return (
-            f"The matched {ARM_NOUNS[self.arm]}s' curve ends at {self.last_survival:.2g}, not "
+            f"The {self.noun(self.arm)}s' curve ends at {self.last_survival:.2g}, not "
             "clearly below a half, so the true median may lie beyond follow-up and its interval "
             "is unreliable."
         )

@@ -15,7 +15,6 @@ from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import OptionError
 from te_match.matching.design import MatchedDesign
-from te_match.matching.specification import ARM_NOUNS
 from te_match.report.variable_labels import Labels
 from te_match.results.statistic import Ratio, RCode, RiskRow
 
@@ -61,7 +60,7 @@ class Risk(CurveStatistic):
         for arm, rows in arms.matched_arms(design).items():
             if times.competing is None and not survives[rows].any():
                 raise OptionError(
-                    f"No matched {ARM_NOUNS[arm]} survives past {times.clock.text(time)}, so that "
+                    f"No {design.arm_noun(arm)} survives past {times.clock.text(time)}, so that "
                     "arm's curve is 0 and has no standard error. Choose an earlier time."
                 )
         return replace(outcome, bounds=(0.0, 1.0))

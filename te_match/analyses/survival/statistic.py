@@ -26,7 +26,6 @@ from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
-from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.citations import Manuscript
 from te_match.report.variable_labels import Labels, level_row
 from te_match.results.statistic import Statistic
@@ -101,6 +100,12 @@ def event_words(times: EventTimes, kinds: EventKinds | None, labels: Labels) -> 
     return str(kinds) if tuple(words) == kinds.levels else " or ".join(words)
 
 
+def weighted(estimate: Estimate, estimator: str) -> str:
+    """The estimator's name, which says that it is weighted unless it had no weights at all."""
+    is_plain = estimate.spec.is_crude and estimate.sample.sampling_weights is None
+    return estimator if is_plain else f"weighted {estimator}"
+
+
 def counts_by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
     """A phrase that counts the units of these rows in each matched arm, without weights.
 
@@ -114,7 +119,7 @@ def counts_by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
         number = counted(sample.counts[matched & rows].sum(), noun)
         if clusters is not None:
             number += f" in {counted(len(np.unique(clusters.codes[matched & rows])), 'cluster')}"
-        phrases.append(f"{number} among the matched {ARM_NOUNS[arm]}s")
+        phrases.append(f"{number} among the {estimate.design.arm_noun(arm)}s")
     return " and ".join(phrases)
 
 
@@ -241,7 +246,7 @@ class CurveStatistic(EventTimeStatistic):
             curve = f"Kaplan-Meier curve {labels.cite('Kaplan and Meier 1958')}"
         else:
             curve = f"cumulative incidence {labels.cite('Aalen and Johansen 1978')}"
-        yield f"Each arm had its own weighted {curve}."
+        yield f"Each arm had its own {weighted(estimate, curve)}."
         if estimate.adjustment is not None:
             citation = labels.cite("Andersen and Perme 2010")
             yield f"The curves' bias adjustment used pseudo-values {citation}."

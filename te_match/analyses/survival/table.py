@@ -58,7 +58,7 @@ def survival_table(
     coefficients = summary.coefficients(fits, alpha, intervals)
     columns = {
         **summary.arm_columns(fits),
-        "effect": coefficients.pop("coef"),
+        _estimate_noun(imputations[0]): coefficients.pop("coef"),
         **coefficients,
         **summary.pooling_columns(fits),
     }
@@ -78,11 +78,15 @@ def survival_table(
     return summary.with_methods(title or heading, grids, notes, compared, labels)
 
 
+def _estimate_noun(follow_up: FollowUp) -> str:
+    return "difference" if follow_up.design.spec.is_crude else "effect"
+
+
 def _legend(follow_up: FollowUp, fits: FitSet) -> str:
     """The text below the table that says how to read its effects and counts."""
     times = follow_up.times
     legend = [
-        "The effects are the treated less the controls.",
+        f"The {_estimate_noun(follow_up)}s are the treated less the controls.",
         *summary.hypothesis_sentences(fits),
         "The counts of units and events are unweighted, so their ratios are not the arms' risks.",
     ]
@@ -110,7 +114,8 @@ def _events_grid(imputations: Sequence[FollowUp]) -> Grid:
     Units are counted without weights, and averaged over any imputations. If matched rows share
     clusters, each arm has a second line that counts the clusters.
     """
-    header = ["", "matched", "events", "competing", "censored", "longest follow-up"]
+    units = "units" if imputations[0].design.spec.is_crude else "matched"
+    header = ["", units, "events", "competing", "censored", "longest follow-up"]
     body = []
     for arm, name in ARM_NAMES.items():
         figures = [_running_totals_and_longest(imputation, arm) for imputation in imputations]

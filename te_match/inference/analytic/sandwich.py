@@ -10,6 +10,7 @@ from te_match.common.checks import check_flag
 from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.inference import cautions
 from te_match.inference.analytic.linearisation import Linearisation
+from te_match.inference.analytic.two_samples import TwoSamples
 from te_match.inference.base import Clustered, Findings, clusters_for
 from te_match.inference.diagnosis import allowance_notes
 from te_match.inference.profile import Profile, Role, Wording
@@ -20,7 +21,8 @@ from te_match.inference.survey import clusters_in_words, survey_notes
 class Sandwich(Clustered):
     """``"sandwich"``: the variance from each outcome's implied weight and its residual.
 
-    The interval is Student's, with few degrees of freedom when few units carry the weight.
+    The interval is Student's, with few degrees of freedom when few units carry the weight. For a
+    crude comparison the variance is the textbook one: Welch's, Greenwood's or a survey's.
 
     Parameters
     ----------
@@ -57,6 +59,7 @@ class Sandwich(Clustered):
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_pseudo_outcomes: ClassVar[bool] = True
     _takes_mixed_designs: ClassVar[bool] = True
+    _takes_crude: ClassVar[bool] = True
 
     conditional: bool = False
 
@@ -64,16 +67,21 @@ class Sandwich(Clustered):
         super().__post_init__()
         check_flag("conditional", self.conditional)
 
-    def _unproven(self, estimate: Estimate, findings: Findings) -> str:
-        return "the sandwich variance"
+    def _unproven(self, estimate: Estimate, findings: Findings) -> str | None:
+        return None if estimate.spec.is_crude else "the sandwich variance"
 
     def _caveat(self, findings: Sequence[Findings]) -> Wording | None:
         if any(row.allowance for row in findings):
             return Wording("The standard error allows for leftover bias.")
         return None
 
-    def _linearise(self, estimate: Estimate) -> Linearisation:
+    def _linearise(self, estimate: Estimate) -> Linearisation | TwoSamples:
+        """The estimate as a sum of influence terms, within this method's clusters."""
         clusters = clusters_for(self, estimate.sample)
+        if estimate.spec.is_crude:
+            if self.conditional:
+                raise self._refusal("has no covariates to condition on. Leave out conditional.")
+            return TwoSamples(estimate, clusters)
         if clusters is None:
             return Linearisation(estimate, None, self.conditional)
         return Linearisation(estimate, clusters.codes, self.conditional, clusters.stratum)
@@ -95,13 +103,15 @@ class Sandwich(Clustered):
                 "Coarsen exact=, or raise n_neighbors."
             )
         notes = cautions.constant_effects(estimate)
-        if estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
+        label = "Sandwich"
+        if isinstance(linearisation, TwoSamples):
+            label = "Welch" if linearisation.is_welch else label
+        elif estimate.adjustment is None or not estimate.adjustment.covers(estimate.sample):
             notes += cautions.matching_notes(
                 estimate, score_adjusted=linearisation.score_is_a_regression
             )
         notes += allowance_notes(estimate, influence.std_error, influence.allowance)
         notes += cautions.degrees_of_freedom_notes(influence.df)
-        label = "Sandwich"
         tuning = {}
         facts = []
         if (clusters := clusters_for(self, estimate.sample)) is not None:
@@ -117,6 +127,6 @@ class Sandwich(Clustered):
             std_error=influence.std_error,
             facts=facts,
             tuning=tuning | {"df": influence.df},
-            degrees_of_freedom=influence.df,
+            degrees_of_freedom=influence.df if np.isfinite(influence.df) else None,
             allowance=influence.allowance,
         )

@@ -159,6 +159,7 @@ class Wild(_Multiplier, Clustered):
     label: ClassVar[str] = "Wild bootstrap"
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_mixed_designs: ClassVar[bool] = True
+    _takes_crude: ClassVar[bool] = True
 
     multiplier: Literal["mammen", "rademacher", "normal", "webb"] = "mammen"
 

@@ -126,7 +126,7 @@ class _Rematching(Resampling):
                 "is for matching with replacement. Use 'ai', which clusters on the matched set."
             )
         if estimate.design.is_partial:
-            raise self._refusal("matches again, and some unmatched units lack the outcome.")
+            raise self._refusal("matches again, and some units lack the outcome.")
 
     def _resampled_estimates(
         self, estimate: Estimate, sizes: dict[bool, int]

@@ -90,6 +90,7 @@ class PermutationT(RandomizationTest, Clustered):
     label: ClassVar[str] = "Studentised permutation test"
     _takes_sampling_weights: ClassVar[bool] = True
     _takes_pseudo_outcomes: ClassVar[bool] = True
+    _takes_crude: ClassVar[bool] = True
     _takes_mixed_designs: ClassVar[bool] = True
     _tests_subgroups: ClassVar[bool] = True
     _needs_two_clusters: ClassVar[bool] = False

@@ -9,6 +9,8 @@ from te_match.data.roles import EACH_ROW
 from te_match.data.sample import Clusters
 from te_match.estimation.estimate import Estimate
 from te_match.inference.analytic.abadie_imbens import AbadieImbens
+from te_match.inference.analytic.sandwich import Sandwich
+from te_match.inference.analytic.two_samples import TwoSamples
 from te_match.inference.base import Findings, method_caveat, profile_of, unproven_method
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.citations import Manuscript
@@ -93,6 +95,11 @@ def _method_in_words(estimate: Estimate, findings: Findings, labels: Manuscript)
     """The inference method as a paper names it, with its citation; or else its summary's label."""
     if isinstance(findings.method, AbadieImbens):
         return _abadie_imbens_in_words(estimate, findings, findings.method, labels)
+    if estimate.spec.is_crude and isinstance(findings.method, Sandwich):
+        if TwoSamples(estimate, findings.clusters).is_welch:
+            return "Welch's t test"
+        if findings.degrees_of_freedom is None:
+            return "a sandwich variance and the normal distribution"
     description = profile_of(findings.method).description
     if description is None:
         return findings.label

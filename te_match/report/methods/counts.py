@@ -3,7 +3,8 @@
 Each takes one design for each imputation, and gives the mean of their figures, as the tables do.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -88,6 +89,24 @@ def _loss_sentences(designs: Designs) -> Iterator[str]:
     if any(design.n_unmatched or design.n_trimmed for design in designs):
         kept = counted(_mean_count(designs, lambda design: design.n_focal), noun)
         yield f"The estimand is therefore the effect among the remaining {kept}."
+
+
+def dropping_sentences(designs: Designs) -> Iterator[str]:
+    """The sentences on the units that were left out after matching, for lack of the outcome."""
+    notes = [design.dropped.note for design in designs if design.dropped is not None]
+    if not notes:
+        return
+
+    def mean(counts: Iterable[int]) -> int:
+        return round(sum(counts) / len(designs))
+
+    yield replace(
+        notes[0],
+        n_treated=mean(note.n_treated for note in notes),
+        n_controls=mean(note.n_controls for note in notes),
+        n_stranded=mean(note.n_stranded for note in notes),
+        n_kept=mean(design.n_focal for design in designs),
+    ).finding
 
 
 def balance_sentences(balance: Balance, labels: Labels) -> Iterator[str]:
