@@ -1,5 +1,6 @@
 """Numbers as text, and the one coefficient table."""
 
+import datetime
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from te_match.common.arrays import Floats
 from te_match.common.checks import label_text
 from te_match.common.words import counted
 from te_match.inference.base import Findings
-from te_match.report.grid import Grid
+from te_match.report.grid import MONTHS, Grid
 
 # What follows a null hypothesis, by its alternative.
 SIDES = {
@@ -105,6 +106,11 @@ def smallest_alike(size: float, sizes: Floats) -> float:
 def fixed_format(decimals: int) -> str:
     """A paper's format for a number with so many decimals, or scientific notation for too many."""
     return f"z,.{decimals}f" if decimals <= _MOST_DECIMALS else ".2e"
+
+
+def format_date(date: datetime.date) -> str:
+    """A date as in "14 Mar 2012"."""
+    return f"{date.day} {MONTHS[date.month - 1]} {date.year}"
 
 
 def format_df(df: float) -> str:

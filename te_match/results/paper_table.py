@@ -406,7 +406,7 @@ def _lines_beneath(
     names = {key: labels.of_factor(key.value if isinstance(key, Line) else key) for key in keys}
     if not needs_estimand_line(columns):
         del names[Line.ESTIMAND]
-    lines = {}
+    lines: dict[str, list[str]] = {}
     for key, name in names.items():
         if key is Line.OBSERVATIONS:
             lines |= {new: cells for new, cells in added.items() if new not in names.values()}

@@ -103,7 +103,7 @@ def regression_column(
         Line.ESTIMAND: regression.estimand,
         Line.OBSERVATIONS: "" if n_observations is None else f"{n_observations:,.0f}",
         Line.ERRORS: regression.errors,
-        Line.LINK: "; ".join(links),
+        Line.LINK: "; ".join(filter(None, links)),
     }
     entries = [entry for _, entry in shown]
     doubts = tuple(note for entry in entries for note in entry.doubts)
@@ -143,6 +143,8 @@ def _on_row(entry: Entry, row: Any, our_entries: list[Entry], labels: Labels) ->
             name = known[0] if known else numbered_row(counted, f"{number:g}", labels)
             return entry._replace(row=name, naming=Naming.CHOSEN, rank=number)
     name = labels.of_factor(label_text(row))
+    if row == entry.row:
+        return entry  # It is "Effect" or "Hazard ratio", where a lone coefficient stands anyway.
     for ours in our_entries:
         if name == ours.row or (ours.naming is Naming.LABEL and row == ours.label):
             naming = ours.naming if ours.ratio == entry.ratio else Naming.CHOSEN

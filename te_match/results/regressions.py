@@ -142,6 +142,8 @@ def _link(model: Any, coefficient: str) -> str:
         return f"{model.inflation.capitalize()} (excess zeros)"
     if "HurdleCountModel" in classes and coefficient.startswith("zm_"):
         return "Log (zero part)"
+    if "CountModel" in classes and coefficient == "alpha":
+        return _LINEAR  # It is the dispersion itself.
     if "OrderedModel" in classes:
         return _ORDERED_LINKS.get(getattr(model.distr, "name", ""), UNKNOWN_LINK)
     link = getattr(model, "link", None) or getattr(getattr(model, "family", None), "link", None)

@@ -67,6 +67,15 @@ def test_durations_are_said_to_be_in_days():
     assert "Durations are in days" in words(table)
 
 
+def test_the_plot_of_overlap_says_what_its_days_count():
+    design = MatchATET.from_formula("~ d | start", DATA)
+    assert (
+        design.plot_overlap().get_xlabel() == f"start (days since {written(DATA['start'].min())})"
+    )
+    assert MatchATET.from_formula("~ d | wait", DATA).plot_overlap().get_xlabel() == "wait (days)"
+    pyplot.close("all")
+
+
 def test_the_arms_take_their_labels_in_table_one_and_in_the_plot_of_overlap():
     design = MatchATET.from_formula("~ d | a + C(g)", DATA)
     labels = {"treated": "RHC", "control": "$0 or $1"}

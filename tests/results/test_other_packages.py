@@ -186,6 +186,10 @@ def test_the_excess_zeros_have_their_own_link():
     assert column(fit, term="inflate_d")["Link"] == "Logit (excess zeros)"
 
 
+def test_a_dispersion_has_no_link():
+    assert "Link" not in column(sm.NegativeBinomial(DATA["count"], X).fit(disp=0), term="alpha")
+
+
 def test_a_conditional_logit_counts_only_the_groups_that_it_uses():
     with warnings.catch_warnings(action="ignore"):
         fit = ConditionalLogit(DATA["high"], X[["d"]], groups=DATA["unit"]).fit()

@@ -181,3 +181,14 @@ def test_regressions_may_name_a_rows_coefficient_differently():
     assert words(shown).startswith("Effects on y")
     with pytest.raises(OptionError, match="'Factor' has none of the coefficients"):
         table(fits, term={"Training": "d"})
+
+
+def test_regressions_on_several_outcomes_keep_the_names_of_their_coefficients():
+    columns = {"OLS": {"y": OLS, "time": smf.ols("time ~ a", DATA).fit()}}
+    rows = table(columns, term={"Effect": "d", "Age": "a"}, intervals=False).as_frame().index
+    assert list(rows[:6:2]) == ["y, Effect", "y, Age", "time, Age"]
+    columns = {
+        "OLS": {"y": OLS},
+        "Ours": joint({"y": RES, "time": DESIGN.with_outcome("time").fit("sandwich")}),
+    }
+    assert all(table(columns, term={"Effect": "d"}).as_frame().loc["y"])
