@@ -13,9 +13,10 @@ from te_match.matching.balance_variables import Variable
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, Balance, BalanceByLevel, Particulars
-from te_match.report.grid import INDENT, MONTHS, Grid
+from te_match.report.grid import INDENT, Grid
 from te_match.report.missing_shares import MissingShares
 from te_match.report.render import MatchSummary
+from te_match.report.tables import format_date
 from te_match.report.variable_labels import Labels, level_row
 
 _TITLE = "Balance before and after matching"
@@ -235,8 +236,7 @@ def _value_text(value: float, particulars: Particulars, form: str) -> str:
         return ""
     if np.isnan(particulars.date_offset):
         return format(value, form)
-    date = np.datetime64(math.floor(value + particulars.date_offset), "D").item()
-    return f"{date.day} {MONTHS[date.month - 1]} {date.year}"
+    return format_date(np.datetime64(math.floor(value + particulars.date_offset), "D").item())
 
 
 def _quartiles(particulars: Particulars, place: tuple[int, int]) -> list[str]:

@@ -24,6 +24,7 @@ from te_match.report.figures import (
     legend,
     wrapped,
 )
+from te_match.report.tables import format_date
 from te_match.report.variable_labels import Labels
 
 if TYPE_CHECKING:
@@ -192,7 +193,10 @@ def _write_counts(ax: "Axes", arm: bool, colour: str, places: Floats, n_units: F
 def _axis_title(variable: Variable, labels: Labels) -> str:
     """The variable's label. A score may be labelled as the balance table has it, in lower case."""
     in_table = variable._replace(name=variable.name.lower()) if variable.is_score else variable
-    return labels.given(variable) or labels.given(in_table) or labels.of(variable)
+    title = labels.given(variable) or labels.given(in_table) or labels.of(variable)
+    if variable.first_date is not None:
+        return f"{title} (days since {format_date(variable.first_date)})"
+    return f"{title} (days)" if variable.in_days else title
 
 
 def _plot_levels(
