@@ -58,19 +58,24 @@ class Geometry:
 
 
 def place(
-    sample: Sample, spec: Specification, scales: Scales | None = None
+    sample: Sample,
+    spec: Specification,
+    scales: Scales | None = None,
+    scores: Mapping[str, Score] | None = None,
 ) -> tuple[Sample, Specification, Points, Geometry]:
     """Prepare a sample for the search for matches: fit scores, cut bins, trim and place each row.
 
     ``scales`` are the standard deviations for calipers and scores; by default this sample's own.
-    A resample passes the original sample's, so that its calipers keep their widths.
+    A resample passes the original sample's, so that its calipers keep their widths. ``scores`` are
+    this sample's, if they have been fitted already.
 
     Returns the sample with any bins added to its strata; the specification with a record of how
     those bins were filled; the rows as points, whose Euclidean distance is the metric; and a record
     of the scales, scores, calipers and trimming that were used.
     """
     covariates = _standardised(sample, sample.covariates.values)
-    scores = _scores(sample, spec, covariates)
+    if scores is None:
+        scores = _scores(sample, spec, covariates)
     if spec.coarsening is not None:
         sample, cut = coarsened(sample, spec.coarsening, scores.get(PROPENSITY), spec.focal_arms)
         spec = replace(spec, coarsening=cut)

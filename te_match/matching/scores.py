@@ -201,18 +201,19 @@ def propensity_score(
         scores = tuple(int(arm) for arm in np.unique(sample.treated[separated]))
         notes.insert(0, Separation(culprits, round(sample.counts[separated].sum()), scores))
     values = probability(index, link)
-    rounding = _index_rounding(terms.values, fit.span, fit.coefficients) * ~separated
+    model = ScoreModel(fit.span, fit.coefficients, fit.covariance)
+    rounding = propensity_rounding(terms, model, index, link, linear=linear)
     finite = fit.index[~separated]
     measured = np.clip(index, finite.min() - _FAR, finite.max() + _FAR) if linear else values
-    return Score(
-        PROPENSITY,
-        values,
-        measured,
-        rounding if linear else rounding * density(index, link),
-        ScoreModel(fit.span, fit.coefficients, fit.covariance),
-        index,
-        tuple(notes),
-    )
+    return Score(PROPENSITY, values, measured, rounding, model, index, tuple(notes))
+
+
+def propensity_rounding(
+    terms: Columns, model: ScoreModel, index: Floats, link: str, *, linear: bool
+) -> Floats:
+    """A bound on each row's rounding error in a fitted probability or, if ``linear``, its index."""
+    rounding = _index_rounding(terms.values, model.span, model.coefficients) * np.isfinite(index)
+    return rounding if linear else rounding * density(index, link)
 
 
 def prognostic_score(sample: Sample, scaled: Standardised) -> Score:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, typical
+from te_match.common.progress import slow_step
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Columns
 from te_match.exceptions import LimitError
@@ -84,6 +85,7 @@ class BalanceByLevel(NamedTuple):
         return pd.concat(frames, keys=keys, names=[self.name, "variable"])
 
 
+@slow_step("Measuring balance")
 def measure_balance(
     design: MatchedDesign, further: Iterable[Columns] = (), before: Bools | None = None
 ) -> Balance:

@@ -11,6 +11,7 @@ from tests.benchmarks.tables import alone, duration, row, table
 
 N_UNITS, N_PERIODS = 100_000, 20
 UNBALANCED_PRESET = {"preset": "recommended", "balanced": False}
+UNBALANCED_SCORE = {"metric": "propensity", "balanced": False}
 
 
 def make_panel(n_units=N_UNITS, n_periods=N_PERIODS, covariates=5):
@@ -48,6 +49,7 @@ def panels():
         ("`leads=[0]`", [0], {}),
         ("`leads=range(-4, 5)`, which is eight leads", range(-4, 5), {}),
         ("The same with `balanced=False`", range(-4, 5), {"balanced": False}),
+        ("The same on a propensity score", range(-4, 5), UNBALANCED_SCORE),
         ("Eight leads with all candidates", range(-4, 5), {"covariates": "1"}),
         ('Eight leads with `preset="recommended"`', range(-4, 5), {"preset": "recommended"}),
         ("The preset with `balanced=False`", range(-4, 5), UNBALANCED_PRESET),

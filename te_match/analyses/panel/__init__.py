@@ -14,7 +14,8 @@ takes these steps:
    (`stacked.py`).
 5. Match the stacked rows as `MatchATET` does, exactly on period and history. With
    ``balanced=False``, match each lead again on its own rows (`lead_matching.py`), and average the
-   leads' weights into one design (`mean.py`).
+   leads' weights into one design (`mean.py`). To save memory, such a lead keeps few arrays of its
+   own (`stored_designs.py`, `stored_estimates.py`, `recomputed.py`).
 6. Keep the design in a study (`study.py`), with notes on what was lost (`losses.py`) and on what is
    in doubt (`remarks.py`, `start_codes.py`). `balance.py` measures its balance in earlier periods.
 7. Estimate the effect at each lead, with the leads' joint covariance (`fits.py`), and test for

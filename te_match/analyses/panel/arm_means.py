@@ -15,6 +15,7 @@ from te_match.analyses.panel.plot import (
 )
 from te_match.analyses.panel.study import PanelStudy
 from te_match.common.arrays import Floats, Ints
+from te_match.common.progress import slow_step
 from te_match.exceptions import OptionError
 from te_match.report.figures import ARM_COLOURS, GREY, axes, legend, wrapped, write_beneath
 from te_match.report.variable_labels import Labels
@@ -42,6 +43,7 @@ class ArmMeans(NamedTuple):
     group: str | None
 
 
+@slow_step("Computing the means")
 def arm_means(
     leads: Ints, imputations: Sequence[Sequence[Fit]], group: str | None = None
 ) -> ArmMeans:

@@ -11,6 +11,7 @@ from te_match.analyses.panel.fits import DerivedFits, LeadFits, matched_on_notes
 from te_match.analyses.panel.mean import Designs, mean_estimate
 from te_match.analyses.panel.study import PanelStudy
 from te_match.common.notes import Label, Note, Row, across_rows
+from te_match.common.progress import slow_step
 from te_match.estimation.estimate import AveragedEstimate
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import apply_method, with_remarks
@@ -19,6 +20,7 @@ from te_match.results.fits import Fits, FollowedBy
 from te_match.results.study import Fit
 
 
+@slow_step("Averaging the leads")
 def average_fits(whole: LeadFits, leads: Sequence[int], step: Step) -> DerivedFits:
     """The fit of the plain mean of the effects at these leads.
 

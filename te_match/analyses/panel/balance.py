@@ -10,6 +10,7 @@ from te_match.analyses.panel.build import PanelEvents
 from te_match.analyses.panel.lags import Lags, has_lag
 from te_match.analyses.panel.stacked import StackedSource
 from te_match.common.checks import check_count
+from te_match.common.progress import slow_step
 from te_match.data.formula import Factor, Term, lookup, parse_terms, single_factor
 from te_match.data.outcome import read_terms
 from te_match.data.sample import Columns
@@ -35,6 +36,7 @@ def further_terms(
     return read_terms(sample, lags.text(terms), lags.required.environment)
 
 
+@slow_step("Measuring balance")
 def balance_by_lag(
     panel_events: PanelEvents, design: MatchedDesign, terms: Any, periods: Any, environment: Any
 ) -> pd.DataFrame:

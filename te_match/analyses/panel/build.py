@@ -20,6 +20,7 @@ from te_match.analyses.panel.stacked import StackedSource
 from te_match.analyses.panel.start_codes import StartOfZero, start_of_zero
 from te_match.analyses.panel.window import Window
 from te_match.common.arrays import Bools, Floats, Ints, ratio
+from te_match.common.progress import slow_step
 from te_match.common.statements import note_texts
 from te_match.data.columns import normalised
 from te_match.data.formula import Factor, Formula, Term, lookup, parse_terms
@@ -86,6 +87,7 @@ class _OptionVariables(NamedTuple):
     conditioned_on: frozenset[tuple[str, int]]
 
 
+@slow_step("Finding the events")
 def prepare(
     panel: Panel, window: Window, formula: Formula, environment: Any, given: Mapping[str, Any]
 ) -> tuple[PanelEvents, Changes | None, StackedInputs]:

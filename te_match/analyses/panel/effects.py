@@ -34,6 +34,7 @@ from te_match.analyses.subgroups.effects import SubgroupEffects, SubgroupFits, s
 from te_match.analyses.subgroups.rematch import check_rematch
 from te_match.common.arrays import Floats
 from te_match.common.notes import Label, Note
+from te_match.common.progress import slow_step
 from te_match.common.statements import raise_warnings
 from te_match.exceptions import NotApplicableError, OptionError
 from te_match.report.figures import axes
@@ -279,6 +280,7 @@ class AverageResults(MatchResults):
         yield trend_sentence_of(leads_behind(self))
 
 
+@slow_step("Estimating the groups")
 def _subgroups_of_average(whole: Fits, by: Any) -> SubgroupFits:
     """The mean effect over leads in each level of ``by``, with the notes that a panel adds.
 

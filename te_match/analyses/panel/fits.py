@@ -10,6 +10,7 @@ import pandas as pd
 
 from te_match.analyses.panel.build import refuse_split_units
 from te_match.analyses.panel.changes import Change, Changes, describe_leads
+from te_match.analyses.panel.stored_estimates import stored_estimate
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.panel.trends import (
     TrendTest,
@@ -20,7 +21,7 @@ from te_match.analyses.panel.trends import (
 )
 from te_match.common.arrays import Ints
 from te_match.common.notes import Label, Note, Row, across_rows
-from te_match.common.progress import Progress
+from te_match.common.progress import Progress, slow_step
 from te_match.inference.base import (
     Findings,
     Method,
@@ -122,7 +123,8 @@ def lead_fits(study: PanelStudy, method: Method, stacked_class: type) -> LeadFit
         fits[lead] = without_doubts_if_matched_on(
             Fit(lead_study, findings[lead_study]), lead in study.leads_matched_on
         )
-    distribution = join(fits)
+    with slow_step("Finding the leads' covariance"):
+        distribution = join(fits)
     sizes = np.array([fit.n_matched for fit in fits.values()])
     doubts = trend_notes(trend_test(study, distribution)) or drift_notes(study, distribution, sizes)
     return LeadFits(
@@ -230,6 +232,8 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
             # A regression that holds the change itself would hide the matches' gap.
             regression = None if lead in study.leads_matched_on else adjustment
             estimate = statistic.estimate(complete, regression)
+            if len(study.lead_designs) > 1:
+                estimate = stored_estimate(estimate)
             yield (
                 replace(analysed_study, chosen_statistic=statistic, found_estimate=estimate),
                 analysed,

@@ -30,6 +30,7 @@ from te_match.analyses.panel.trends import TrendTest, pvalue_of, trend_notes, tr
 from te_match.analyses.subgroups.levels import level_fits
 from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import Note
+from te_match.common.progress import slow_step
 from te_match.exceptions import LimitError, NotApplicableError
 from te_match.report.figures import axes
 from te_match.report.grid import Grid
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
 _WIDEST = 0.7
 
 
+@slow_step("Estimating the groups")
 def group_fits(whole: LeadFits, by: Any) -> DerivedFits:
     """The fits by level and lead: each lead's effect among each level's events.
 
@@ -140,6 +142,7 @@ class GroupEffects(EventStudyFigures):
         return self._fits.distribution.take(rows).anova_pvalue(restrictions, sizes)
 
     @cached_property
+    @slow_step("Testing the groups' trends")
     def _trend_test(self) -> TrendTest | None:
         """The F test of no effect in any level at the leads that can test for parallel trends.
 

@@ -8,6 +8,7 @@ import pandas as pd
 from te_match.analyses.panel.periods import as_text, read_periods
 from te_match.common.arrays import Bools, Ints
 from te_match.common.checks import listed
+from te_match.common.progress import slow_step
 from te_match.common.words import counted
 from te_match.data.columns import as_codes, normalised
 from te_match.data.gaps import complete_rows
@@ -33,6 +34,7 @@ class Panel:
     Rows are known by their positions in the source.
     """
 
+    @slow_step("Indexing the panel")
     def __init__(
         self, source: Source, unit: Any, time: Any, missing: str, anticipation: int
     ) -> None:

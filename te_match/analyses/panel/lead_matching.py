@@ -11,9 +11,10 @@ from te_match.analyses.panel.events import (
     Stack,
 )
 from te_match.analyses.panel.mean import Designs, PlacedDesign
-from te_match.common.arrays import Ints, sum_by
+from te_match.analyses.panel.stored_designs import stored_design
+from te_match.common.arrays import Ints
 from te_match.common.cores import threads
-from te_match.estimation.near_and_far import near_against_far
+from te_match.common.progress import Progress
 from te_match.exceptions import DataError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.match import match
@@ -33,19 +34,22 @@ def match_leads(stack: Stack, whole: MatchedDesign) -> tuple[Designs, tuple[int,
 
     def attempt(selection: Selection) -> PlacedDesign | DataError:
         try:
-            return _match_selection(stack, whole, selection)
+            # A thread does not know of the leads' bar, and would show its searches beside it.
+            with Progress("", None, show=False):
+                return _match_selection(stack, whole, selection)
         except DataError as error:
             return error
 
     selections = [selection for selection in stack.selections if selection.leads]
     designs = {}
     refusals = {}
-    with threads(_LEADS_AT_ONCE) as spread:
+    with Progress("Matching the leads", len(selections)) as bar, threads(_LEADS_AT_ONCE) as spread:
         for selection, matched in zip(selections, spread(attempt, selections), strict=True):
             if isinstance(matched, DataError):
                 refusals[selection.leads] = matched
             else:
                 designs[selection.leads] = matched
+            bar.advance()
     if not designs:
         leads, error = next(iter(refusals.items()))
         raise DataError(f"No lead can be matched. At {describe_leads(leads)}: {error}")
@@ -69,11 +73,12 @@ def _match_selection(stack: Stack, whole: MatchedDesign, selection: Selection) -
     stays = ~stack.is_event
     stays[np.isin(stack.rows, stack.events[statuses == UNMATCHED])] = True
     kept = np.flatnonzero(stays[design.sample.positions])
-    if len(kept) < len(rows):
+    is_as_matched = len(kept) == len(rows)
+    if not is_as_matched:
         design = _with_others_set_aside(design, kept)
         rows = rows[kept]
     if len(stack.selections) > 1:
-        design = _with_shared_cells(design, whole, rows)
+        design = stored_design(design, rows, whole, is_as_matched)
     return design, rows
 
 
@@ -90,24 +95,3 @@ def _with_others_set_aside(design: MatchedDesign, rows: Ints) -> MatchedDesign:
     n_trimmed = round(events[design.geometry.trimmed].sum())
     n_unmatched = round(events.sum()) - design.n_focal - n_trimmed
     return replace(design, n_trimmed=n_trimmed, n_unmatched=n_unmatched, is_partial=False)
-
-
-def _with_shared_cells(design: MatchedDesign, whole: MatchedDesign, rows: Ints) -> MatchedDesign:
-    """A lead's design that saves a third of its memory by using the cells of ``whole``.
-
-    Cells are the sets of identical rows, with their coordinates and search tree. ``whole`` is the
-    design on the rows of all leads, and ``rows`` are the places of this lead's rows in ``whole``.
-    Once the lead is matched, only diagnostic checks search its cells again, and the nearly equal
-    coordinates of ``whole`` are good enough for those checks. A design that matches on a score, or
-    that breaks ties, is returned unchanged, because the order in which units choose their matches,
-    and the order of ties, need the lead's exact coordinates.
-    """
-    if design.spec.metric.score or not design.spec.keeps_ties:
-        return design
-    # Run the check for matching bias among the candidates now, while the lead's own search tree
-    # makes it quick. The design caches the result.
-    near_against_far(design, False)
-    of_row = whole.cells.of_row[rows]
-    count = sum_by(of_row, design.sample.counts, len(whole.cells))
-    points = replace(whole.cells.points, count=count)
-    return replace(design, cells=replace(whole.cells, of_row=of_row, points=points))

@@ -17,6 +17,7 @@ from te_match.analyses.panel.periods import as_text
 from te_match.analyses.panel.window import Window
 from te_match.common.arrays import Floats
 from te_match.common.notes import Note
+from te_match.common.progress import slow_step
 from te_match.common.words import counted, joined
 from te_match.data.gap_codes import gap_code_notes
 from te_match.data.sample import Columns
@@ -81,6 +82,7 @@ class PanelStudy(Study):
     # A failed test of trends, which is a doubt about every estimate from these leads.
     trend_notes: tuple[Note, ...] = ()
 
+    @slow_step("Averaging the leads' weights")
     def on_leads(self, designs: Designs) -> Self:
         """The study for only these leads, whose design is the mean of their ``designs``.
 
@@ -104,6 +106,7 @@ class PanelStudy(Study):
             lead_designs=designs,
         )
 
+    @slow_step("Checking the design")
     def with_notes(self) -> Self:
         """The study with its notes worked out, and with the outcome's lags that it conditions on.
 
