@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, dot, sum_by
+from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.cache import fingerprint
 from te_match.data.sample import Sample
 from te_match.estimation.adjustment import problem_in
@@ -34,8 +34,8 @@ class Trend(NamedTuple):
     fit: RegressionFit
     # The number of rows in the whole sample.
     n_rows: int
-    # One for each of those, 0 outside ``rows``, and scaled up for the fit's degrees of freedom.
-    residuals: Floats
+    # One for each of ``rows``, scaled up for the fit's degrees of freedom.
+    own_residuals: Floats
     # Whether the fit explains clearly more than noise would, and whether its curves alone do.
     is_clear: bool
     is_curved: bool
@@ -49,6 +49,10 @@ class Trend(NamedTuple):
     @property
     def predictions(self) -> Floats:
         return self.on_all_rows(self.fit.predictions)
+
+    @property
+    def residuals(self) -> Floats:
+        return self.on_all_rows(self.own_residuals)
 
     def leverage(self, group: Ints | None) -> Floats:
         return self.on_all_rows(self.fit.leverage(None if group is None else group[self.rows]))
@@ -216,5 +220,4 @@ def _fit_trend(problem: Problem, copies: Floats | None, in_detail: bool) -> Tren
     is_curved = fit.curvature * df_resid > CLEAR_CURVATURE * unexplained
 
     residuals *= np.sqrt(counts.sum() / df_resid)
-    on_all_rows = sum_by(rows, residuals, n_rows)
-    return Trend(rows, fit, n_rows, on_all_rows, bool(is_clear), bool(is_curved))
+    return Trend(rows, fit, n_rows, residuals, bool(is_clear), bool(is_curved))
