@@ -9,6 +9,7 @@ import pandas as pd
 from te_match.common.arrays import Bools, Floats, one_of_each
 from te_match.common.checks import check_choice, listed
 from te_match.common.notes import Note
+from te_match.common.progress import slow_step
 from te_match.data.columns import as_decimals
 from te_match.data.excluded import count_excluded
 from te_match.data.formula import Formula, factors_of
@@ -63,6 +64,7 @@ class _Terms(NamedTuple):
     given_score: Floats | None
 
 
+@slow_step("Reading the data")
 def read_data(
     source: Source,
     formula: Formula,

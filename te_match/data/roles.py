@@ -10,6 +10,7 @@ import pandas as pd
 from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.checks import KINDS_OF_WEIGHTS, listed
 from te_match.common.notes import Note
+from te_match.common.progress import slow_step
 from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.data.columns import as_codes, as_numbers, missing_rows, normalised
@@ -137,6 +138,7 @@ def clusters_of(column: pd.Series, name: str) -> Clusters:
     return Clusters(name, codes, pd.Index(labels))
 
 
+@slow_step("Reading the clusters")
 def other_clusters(sample: Sample, given: Any) -> Clusters:
     """The sample's clusters by the variable ``given`` to ``fit``, as a name or as values.
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats, Ints, ratio, sum_by
+from te_match.common.progress import slow_step
 from te_match.data.one_frame import rows_in_one_frame
 from te_match.estimation.estimate import DIFFERENCE
 from te_match.exceptions import DataError, NotApplicableError
@@ -37,6 +38,7 @@ class _Placement(NamedTuple):
     places: Ints
 
 
+@slow_step("Joining the estimates")
 def join(fits: Mapping[Any, Fit]) -> JointDistribution:
     """The joint distribution of these labelled fits to one frame, as in Stata's ``suest``.
 

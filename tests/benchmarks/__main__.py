@@ -12,6 +12,7 @@ from te_match.inference.registry import METHODS, option_names
 from tests.benchmarks import workloads as w
 from tests.benchmarks.cohorts import cohorts
 from tests.benchmarks.designs import genetic, other_designs
+from tests.benchmarks.joining import joining
 from tests.benchmarks.large import sampling, score, search
 from tests.benchmarks.outcomes import outcomes
 from tests.benchmarks.panels import panels
@@ -152,7 +153,7 @@ def imports():
 if __name__ == "__main__":
     in_order = [peers, scale, search, designs, score, sampling, hard_data, analyses, flexible]
     in_order += [outcomes, cohorts, panels, other_designs, genetic, draws, main_methods]
-    in_order += [assignment, imports]
+    in_order += [joining, assignment, imports]
     parts = {part.__name__: part for part in in_order}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

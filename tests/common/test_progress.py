@@ -4,7 +4,9 @@ import threading
 
 import pytest
 
+from te_match import MatchATET, joint, simulation
 from te_match.common import progress
+from tests.helpers import ignores_doubts
 
 
 @pytest.fixture
@@ -45,3 +47,32 @@ def test_a_silent_step_shows_one_clock_and_closes_it_after_an_error(bars):
     with pytest.raises(KeyError):
         work()
     assert [(bar.label, bar.is_open) for bar in opened] == [("Outer", False)]
+
+
+@ignores_doubts
+@pytest.mark.parametrize(
+    ("step", "labels"),
+    [
+        (
+            lambda _, data: MatchATET.from_formula("y ~ d | x", data),
+            {"Reading the data", "Sorting the rows", "Searching", "Preparing the outcome"},
+        ),
+        (
+            lambda res, data: res.model.fit("sandwich", cluster=data.index % 20),
+            {"Reading the clusters", "Estimating the variance", "Checking for bias"},
+        ),
+        (lambda res, _: res.model.fit("wild", n_resamples=99), {"Finding the residuals"}),
+        (lambda res, _: res.model.fit("permutation-t", n_resamples=99), {"Finding the residuals"}),
+        (lambda res, _: res.balance(), {"Measuring balance"}),
+        (lambda res, _: res.sensitivity([1, 2]), {"Bounding hidden bias"}),
+        (lambda res, _: joint({"one": res, "other": res}), {"Joining the estimates"}),
+    ],
+)
+def test_the_steps_that_are_slow_on_large_data_show_progress(bars, step, labels):
+    opened, _ = bars
+    data = simulation.FermanDesign(n_treated=40, n_controls=200).sample(0)
+    res = MatchATET.from_formula("y ~ d | x", data).fit()
+    opened.clear()
+    step(res, data)
+    assert labels <= {bar.label for bar in opened}
+    assert not any(bar.is_open for bar in opened)

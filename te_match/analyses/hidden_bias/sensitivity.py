@@ -19,6 +19,7 @@ from te_match.analyses.hidden_bias.matched_sets import OTHER_MEASURES, matched_s
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_choice, check_fraction, check_number
 from te_match.common.notes import Note
+from te_match.common.progress import Progress
 from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.estimation.estimate import Estimate
@@ -140,10 +141,12 @@ class Bounds:
                 "gammas are odds ratios from 1 (no hidden bias) up, such as [1, 1.5, 2]."
             )
         critical = -special.ndtri(alpha / len(self._tails))
-        records = [
-            [self.pvalue(gamma), *self._estimates(gamma), *self._interval(gamma, critical)]
-            for gamma in gammas
-        ]
+        records = []
+        with Progress("Bounding hidden bias", len(gammas)) as progress:
+            for gamma in gammas:
+                pvalue = self.pvalue(gamma)
+                records.append([pvalue, *self._estimates(gamma), *self._interval(gamma, critical)])
+                progress.advance()
         columns = ["pvalue", "estimate_lower", "estimate_upper", "ci_lower", "ci_upper"]
         return pd.DataFrame(records, pd.Index(gammas, float, name="gamma"), columns)
 

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.progress import slow_step
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.bias import bias_allowance
 from te_match.estimation.estimate import Estimate
@@ -83,6 +84,7 @@ class Linearisation:
         singleton_groups = strata.max() + 1 + np.arange(len(strata))
         return Units(counts, np.where(self._in_small_stratum, strata, singleton_groups))
 
+    @slow_step("Estimating the variance")
     def influence(self, slopes: dict[bool, float], members: Bools | None = None) -> Influence:
         """A linear combination of the arms' means, with its influence terms, variance and df.
 

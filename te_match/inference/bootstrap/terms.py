@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.progress import slow_step
 from te_match.data.sample import Sample
 from te_match.estimation.adjustment import problem_in
 from te_match.estimation.estimate import Estimate
@@ -46,6 +47,7 @@ class OtsuRaiTerms:
     # Whether a mean of estimates takes the mean of their terms, and not terms from its residuals.
     averages_terms: bool = False
 
+    @slow_step("Finding the residuals")
     def combination(self, slopes: dict[bool, float], members: Bools | None) -> BootstrapTerms:
         """Otsu and Rai's (2017) influence terms for a linear combination of the arms' means.
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, ratio, sum_by
+from te_match.common.progress import slow_step
 from te_match.common.span import standardise
 from te_match.data.sample import Clusters
 from te_match.estimation.estimate import DIFFERENCE, Estimate
@@ -53,6 +54,7 @@ class Residuals:
     absorbed: float = 0.0
 
 
+@slow_step("Finding the residuals")
 def blind_residuals(estimate: Estimate, clusters: Clusters | None) -> Residuals:
     """The residuals that a studentised permutation test shuffles, with their fixed weights.
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from te_match.common.arrays import EPSILON, Bools, Floats, Ints, ranges, sum_by, thinned
+from te_match.common.progress import slow_step
 from te_match.common.sorting import order_within_groups
 from te_match.matching.search.forbidden import ForbiddingReservoir, Holdings, barring_groups
 from te_match.matching.search.points import Pairs, Points
@@ -204,6 +205,7 @@ class Cells:
         return {arm: self.reservoir_of(self.points[self.span(arm)]) for arm in (False, True)}
 
 
+@slow_step("Sorting the rows")
 def collapse(rows: Points, treated: Bools, tolerance: float, radius: float) -> Cells:
     """The cells: rows with the same arm, stratum, coordinates and caliper variables, merged.
 
