@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from te_match.common.arrays import Bools, Floats
+from te_match.common.progress import slow_step
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
 from te_match.estimation.estimate import Estimate, estimate_effect
@@ -122,7 +123,8 @@ class Statistic(ABC):
 
         If ``members`` marks a subgroup's rows, the pseudo-outcomes are made for that subgroup.
         """
-        outcome = self.outcome(design if members is None else design.among(members))
+        with slow_step("Preparing the outcome"):
+            outcome = self.outcome(design if members is None else design.among(members))
         if design.spec.is_crude:
             outcome = replace(outcome, notes=tuple(design.worded(outcome.notes)))
         return estimate_effect(design, outcome, adjustment)
