@@ -10,6 +10,8 @@ from matplotlib import pyplot
 
 import te_match
 from te_match import MatchATE, MatchATET, MatchPanel
+from te_match.analyses.arms.effects import ArmEffects
+from te_match.analyses.arms.survival import ArmSurvival
 from te_match.analyses.panel.effects import PanelEffects
 from te_match.analyses.panel.groups import GroupEffects
 from te_match.analyses.quantiles import QuantileEffects
@@ -18,7 +20,15 @@ from te_match.analyses.survival.analysis import Survival
 from tests.test_layers import FILES, PACKAGE
 
 # Users never import these classes, but methods return them.
-RETURNED = [GroupEffects, PanelEffects, QuantileEffects, SubgroupEffects, Survival]
+RETURNED = [
+    ArmEffects,
+    ArmSurvival,
+    GroupEffects,
+    PanelEffects,
+    QuantileEffects,
+    SubgroupEffects,
+    Survival,
+]
 EXPORTED = [
     value
     for module in (te_match, te_match.inference, te_match.simulation, te_match.r)

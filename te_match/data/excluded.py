@@ -46,7 +46,7 @@ def count_excluded(
     supplied = source.supplied
     is_outside = np.ones(len(supplied), dtype=bool)
     is_outside[source.supplied_positions] = False
-    values = _treatment_in(supplied, treatment, environment)
+    values = treatment_in(supplied, treatment, environment)
     # A treatment such as I(x > x.median()) changes its meaning once other rows are added.
     in_sample = values.iloc[source.supplied_positions[analysed.index]]
     if not np.array_equal(in_sample == levels[0], analysed == levels[0]):
@@ -54,7 +54,7 @@ def count_excluded(
     is_treated, is_control = (is_outside & (values == level).to_numpy() for level in levels)
     in_an_arm = is_treated | is_control
     is_unknown = is_outside & values.isna().to_numpy()
-    counts = _frequencies_in(supplied, freq_weights, environment)
+    counts = frequencies_in(supplied, freq_weights, environment)
     sizes = np.nan_to_num(counts, nan=1)
     return Excluded(
         n_units=(round(sizes[is_treated].sum()), round(sizes[is_control].sum())),
@@ -64,7 +64,7 @@ def count_excluded(
     )
 
 
-def _treatment_in(supplied: Source, treatment: Factor, environment: Any) -> pd.Series:
+def treatment_in(supplied: Source, treatment: Factor, environment: Any) -> pd.Series:
     """The value of the formula's treatment in every row supplied, inside the subset or not.
 
     The treatment is NaN in a row that lacks one of the columns it is computed from. It is NaN in
@@ -88,7 +88,7 @@ def _treatment_in(supplied: Source, treatment: Factor, environment: Any) -> pd.S
     return pd.Series(values, dtype=object)
 
 
-def _frequencies_in(supplied: Source, freq_weights: Any, environment: Any) -> Floats:
+def frequencies_in(supplied: Source, freq_weights: Any, environment: Any) -> Floats:
     """The frequency weight of every row supplied; NaN unless it is a whole number of 0 or more.
 
     ``freq_weights`` is the model's option: a column's name, values, or None for weights of 1. All

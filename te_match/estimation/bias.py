@@ -46,6 +46,8 @@ def matching_bias(
     estimate: Estimate, clusters: Ints | None, slopes: dict[bool, float] = DIFFERENCE
 ) -> Bias:
     """The bias in a linear combination of the arms' means, whose coefficients are ``slopes``."""
+    if (parts := estimate.imputed_parts(slopes)) is not None:
+        return Bias.total(matching_bias(part, clusters, its_slopes) for part, its_slopes in parts)
     key = ("bias", None if clusters is None else fingerprint(clusters), slopes[True], slopes[False])
     return estimate.cache.get_or_compute(key, lambda: _matching_bias(estimate, clusters, slopes))
 
@@ -92,9 +94,13 @@ def bias_allowance(
     for the treated). ``members`` marks the rows of a subgroup, if the estimate is for one.
     """
     design = estimate.design
-    value, noise, chance, _ = remainder_bias(estimate, slopes, members)
     total = design.n_focal if members is None else design.mass[members].sum()
-    return float(np.sqrt(max(value**2 - noise**2, chance**2)) / total)
+    return float(allowance_for(remainder_bias(estimate, slopes, members)) / total)
+
+
+def allowance_for(bias: Bias) -> float:
+    """The size of a bias without its estimation error, but no less than chance would leave."""
+    return float(np.sqrt(max(bias.value**2 - bias.noise**2, bias.chance**2)))
 
 
 @slow_step("Checking for bias")

@@ -1,5 +1,7 @@
 """What every check for bias starts from: who is compared with whom, and the record of a bias."""
 
+from collections.abc import Iterable
+from math import hypot
 from typing import NamedTuple
 
 from te_match.common.arrays import Bools, Floats
@@ -16,6 +18,12 @@ class Bias(NamedTuple):
     chance: float = 0.0
     # Whether the residuals clearly vary with the covariates, so that some bias is to be expected.
     is_expected: bool = False
+
+    @classmethod
+    def total(cls, biases: Iterable["Bias"]) -> "Bias":
+        """The sum of some biases that were estimated from different arms, and so independently."""
+        values, noises, chances, are_expected = zip(cls(0.0, 0.0), *biases, strict=True)
+        return cls(sum(values), hypot(*noises), hypot(*chances), any(are_expected))
 
 
 def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Floats:

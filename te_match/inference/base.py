@@ -206,6 +206,8 @@ class Findings(Inference):
     estimated: float = field(default=np.nan, repr=False)
     # The draws for any further estimate that is to be reported beside this one.
     shared: SharedDraws | None = field(default=None, repr=False)
+    # For a comparison among several arms, its influence terms, which come from all their designs.
+    terms: Linearised | None = field(default=None, repr=False)
     # Each imputation's own findings, if these are pooled.
     imputations: tuple["Findings", ...] = field(default=(), repr=False)
 
@@ -534,10 +536,11 @@ def linearised(
     naming the follow-up ``task``, if the method has no such terms, or if ``needs_error`` and the
     fit has no standard error.
     """
-    if findings.shared is None:
-        linearisation = findings.method._linearise(estimate)
-    else:
+    linearisation = findings.terms
+    if findings.shared is not None:
         linearisation = findings.shared.linearise(estimate)
+    elif linearisation is None:
+        linearisation = findings.method._linearise(estimate)
     if linearisation is None or (needs_error and not np.isfinite(findings.std_error)):
         raise NotApplicableError(
             f"{task}() follows the variance of 'sandwich', 'ai' or 'wild', and this fit by "

@@ -243,7 +243,10 @@ def diagnose(
         notes += tail_notes(estimate, std_error, clusters, rough_std_error(estimate), n_together)
         notes += _unchecked_notes(estimate)
     notes += _range_notes(estimate)
-    return [*notes, *overlap_notes(estimate.design, clusters), *_event_notes(estimate, clusters)]
+    # Where each arm has a design of its own, the overlap is judged in each of those instead.
+    if estimate.imputed_parts(DIFFERENCE) is None:
+        notes += overlap_notes(estimate.design, clusters)
+    return [*notes, *_event_notes(estimate, clusters)]
 
 
 def rough_std_error(estimate: Estimate) -> float:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from te_match.common.arrays import EPSILON, Floats
+from te_match.common.arrays import EPSILON, Bools, Floats
 from te_match.common.checks import Default, check_choice, listed
 from te_match.common.notes import Note
 from te_match.common.span import Standardised
@@ -173,6 +173,10 @@ class PooledMahalanobis(Mahalanobis):
     name = "pooled-mahalanobis"
     title = "Mahalanobis, pooled within arms"
 
+    def groups(self, sample: Sample) -> list[Bools]:
+        """The rows of each arm."""
+        return [sample.treated, ~sample.treated]
+
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         """The matrix that maps standardised covariates to coordinates, and any notes on it.
 
@@ -186,7 +190,7 @@ class PooledMahalanobis(Mahalanobis):
         if not whitening.size:
             return whitening, notes
         within = covariates.values @ whitening
-        for rows in (sample.treated, ~sample.treated):
+        for rows in self.groups(sample):
             within[rows] -= np.average(within[rows], axis=0, weights=sample.counts[rows])
         pooled = (within.T * sample.counts) @ within / covariates.divisor
         variances, directions = np.linalg.eigh(pooled)

@@ -1,6 +1,6 @@
 """The matching models for a cross-section."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self, Unpack
 
@@ -82,7 +82,10 @@ class MatchModel(Model[Study]):
     estimand: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        # Each model has its own first line, and shares the rest of this class's docstring.
+        if "**options" in (cls.__doc__ or ""):
+            cls.__doc__ = with_option_entries(cls.__doc__)
+            return
+        # Any other model has its own first line, and shares the rest of this class's docstring.
         shared = with_option_entries(MatchModel.__doc__).partition("\n\n")[2]
         cls.__doc__ = f"{cls.__doc__}\n\n{shared}"
 
@@ -312,8 +315,8 @@ class MatchModel(Model[Study]):
             name = f"Surv({reading.outcome.name})"
             awaiting = build.awaiting_outcome(study, reading, options, step, name)
             times = replace(reading.outcome, notes=(*reading.outcome.notes, *imputation_notes))
-            follow_ups.append(FollowUp(awaiting, times))
-        return Survival(follow_ups)
+            follow_ups.append((awaiting, times))
+        return self._survival_of(follow_ups)
 
     def fit(
         self,
@@ -378,6 +381,10 @@ class MatchModel(Model[Study]):
         standard deviations.
         """
         return rows.genetic_weights(self._only_study("genetic_weights").design)
+
+    def _survival_of(self, follow_ups: Sequence[tuple[Any, Any]]) -> Survival:
+        """The analysis for each imputation's study and times."""
+        return Survival([FollowUp(*follow_up) for follow_up in follow_ups])
 
     def _one_imputation_notes(self, given: Mapping[str, Any]) -> tuple[Note, ...]:
         """The warnings that a pooled model was given one frame's values of an imputed column.

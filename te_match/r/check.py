@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.analyses.match_results import MatchResults
+from te_match.estimation.arms import ArmComparison
 from te_match.estimation.estimate import AveragedEstimate, Estimate
 from te_match.exceptions import NotApplicableError
 from te_match.inference.base import Method
@@ -98,6 +99,8 @@ def _check(fit: Fit, refits: dict[tuple[Estimate, Method], Refit]) -> Check:
     is a cache of R's runs by estimate and method. It is filled here, so that R matches only once
     for all the subgroups of one estimate.
     """
+    if isinstance(fit.estimate, ArmComparison):
+        raise NotApplicableError("R's Matching compares two arms, so it cannot check MatchArms.")
     if fit.terms[0].fit is not fit:
         return _summed(fit, [_check(term.fit, refits)["estimate"] for term in fit.terms])
     if terms := [term for term in fit.estimate.averaged if term.has_any(fit.members)]:

@@ -9,11 +9,13 @@ import numpy as np
 from te_match.common.arrays import Bools
 from te_match.common.notes import Note
 from te_match.data.formula import bare_name
+from te_match.matching.arms import ArmsDesign
 from te_match.matching.balance_variables import Variable
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS, Specification
 from te_match.report.balance import STAGES, Balance, BalanceByLevel, Particulars
 from te_match.report.grid import INDENT, Grid
+from te_match.report.methods.words import level_label
 from te_match.report.missing_shares import MissingShares
 from te_match.report.render import MatchSummary
 from te_match.report.tables import format_date
@@ -103,6 +105,8 @@ def balance_grid(
         The share of each term that was missing, as text for a last column.
     """
     labels = labels or Labels()
+    if balance.by_arm:
+        return _grid_of_arms(balance, labels, detailed, missing)
     missing = dict(missing or {})
     stage_header = [labels.of_arm(True), labels.of_arm(False), "Std. diff."]
     header = ["" if level is None else labels.of(level), *stage_header * 2]
@@ -136,6 +140,41 @@ def balance_grid(
         body.append([name, *(f"{n:,.0f}" for n in before), "", *(f"{n:,.0f}" for n in after), ""])
     padded = [cells + [""] * (len(header) - len(cells)) for cells in body]
     return Grid(header, padded, "w".ljust(len(header), "r"), tuple(spanners))
+
+
+def _grid_of_arms(
+    balance: Balance, labels: Labels, detailed: bool, missing: Mapping[str, str] | None
+) -> Grid:
+    """The cells for several arms: at each stage, a column for each and their largest difference.
+
+    An arm's column is that of the treated in its own grid.
+    """
+    assert balance.by_arm is not None
+    largest = [(stage, "std_diff") for stage in STAGES]
+    grids = []
+    for own in balance.by_arm.values():
+        frame = own.frame.copy()
+        frame[largest] = balance.frame[largest]
+        grid = balance_grid(own._replace(frame=frame), labels, detailed=detailed, missing=missing)
+        grids.append(grid.body)
+    body = [
+        [
+            rows[0][0],
+            *(cells[1] for cells in rows),
+            rows[0][3],
+            *(cells[4] for cells in rows),
+            *rows[0][6:],
+        ]
+        for rows in zip(*grids, strict=True)
+    ]
+    of_stage = [
+        *(level_label(balance.treatment, arm, labels) for arm in balance.by_arm),
+        "Max. diff.",
+    ]
+    header = ["", *of_stage * 2, *(["Missing"] if missing else [])]
+    spanners = [("", 1), ("Before matching", len(of_stage)), ("After matching", len(of_stage))]
+    spanners += [("", 1)] if missing else []
+    return Grid(header, body, "w".ljust(len(header), "r"), tuple(spanners))
 
 
 def _has_fractional_counts(balance: Balance) -> Bools:
@@ -185,6 +224,15 @@ def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
         weighted = (
             f"weighted by the survey weights ({survey}) before matching, and by those and the "
             "matches after it"
+        )
+    if isinstance(design, ArmsDesign):
+        sd = "the root of the arms' mean variance"
+        if design.target is not None:
+            sd = "the target arm's standard deviation"
+        cells = f"Mean (SD) or n (%), {weighted}. Each column's weights sum to its number of units."
+        return (
+            f"{cells if detailed else f'Means, {weighted}.'} Max. diff. is the largest gap in "
+            f"means between two arms, over {sd} before matching."
         )
     if not detailed:
         return f"Means, {weighted}. Std. diff. is their gap over {sd} before matching."

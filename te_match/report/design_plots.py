@@ -3,12 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from te_match.common.arrays import Floats
+from te_match.common.arrays import Floats, Ints
 from te_match.common.checks import check_choice
 from te_match.data.formula import bare_name
 from te_match.exceptions import NotApplicableError
+from te_match.matching.arms import ArmsDesign
 from te_match.matching.balance import weights_before
 from te_match.matching.balance_variables import Variable, variables
 from te_match.matching.design import MatchedDesign
@@ -24,6 +26,7 @@ from te_match.report.figures import (
     legend,
     wrapped,
 )
+from te_match.report.methods.words import level_label
 from te_match.report.tables import format_date
 from te_match.report.variable_labels import Labels
 
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 30
+_ARM_COLUMN_INCHES = 1.5
 _ARMS = ((True, "Treated", ARM_COLOURS[True]), (False, "Controls", ARM_COLOURS[False]))
 # Scores nearer to 0 or 1 than these log odds share the outermost bins.
 _FURTHEST_ODDS = 9.0
@@ -57,9 +61,57 @@ def plot_balance(
     std_diffs = balance.frame.xs("std_diff", axis=1, level=1)
     shown = np.sort(np.array(labels.shown_rows(balance.variables), int))
     order = shown[np.argsort(std_diffs["before"].abs().to_numpy()[shown], kind="stable")]
-    std_diffs = std_diffs.iloc[order]
-    heights = np.arange(len(order))
+    is_new = ax is None
     ax = axes_with_rows(ax, [labels.of(balance.variables[row]) for row in order])
+    if balance.by_arm:
+        return _plot_arms(balance, order, ax, is_new, threshold, labels)
+    _draw_gaps(ax, std_diffs.iloc[order], threshold)
+    ax.set_xlabel("Standardised difference in means (treated \u2212 control)")
+    legend(ax)
+    return ax
+
+
+def _plot_arms(
+    balance: Balance, order: Ints, ax: "Axes", is_new: bool, threshold: float | None, labels: Labels
+) -> "Axes":
+    """Divide the axes into a column for each arm, which shows its gaps from the population.
+
+    ``order`` has the variables' positions, from the bottom up. A figure that ``is_new`` is widened.
+    The axes themselves keep the names, the legend and the title of the axis.
+    """
+    assert balance.by_arm is not None
+    n_arms = len(balance.by_arm)
+    if is_new:
+        figure: Any = ax.figure
+        figure.set_figwidth(figure.get_figwidth() + _ARM_COLUMN_INCHES * max(n_arms - 3, 0))
+    first = None
+    for place, (level, own) in enumerate(balance.by_arm.items()):
+        bounds = ((place + 0.04) / n_arms, 0, 0.92 / n_arms, 1)
+        column = ax.inset_axes(bounds, sharex=first)
+        first = first or column
+        _draw_gaps(column, own.frame.xs("std_diff", axis=1, level=1).iloc[order], threshold)
+        column.set(ylim=ax.get_ylim(), yticks=[])
+        column.set_title(
+            wrapped(level_label(balance.treatment, level, labels), 18), fontsize="medium"
+        )
+        column.spines[["top", "right", "left"]].set_visible(False)
+    ax.set_xticks([])
+    ax.spines[:].set_visible(False)
+    ax.set_xlabel("Standardised difference in means (arm \u2212 population)", labelpad=22)
+    ax.legend(
+        *column.get_legend_handles_labels(),
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        borderaxespad=2,
+        ncols=2,
+        frameon=False,
+    )
+    return ax
+
+
+def _draw_gaps(ax: "Axes", std_diffs: pd.DataFrame, threshold: float | None) -> None:
+    """Draw a row for each variable's standardised differences before and after matching."""
+    heights = np.arange(len(std_diffs))
     ax.axvline(0, color="black", linewidth=0.8)
     if threshold:
         guide(ax, -threshold)
@@ -69,13 +121,15 @@ def plot_balance(
     )
     ax.plot(std_diffs["before"], heights, "o", mfc="white", color=GREY, label="Before matching")
     ax.plot(std_diffs["after"], heights, "o", color="black", label="After matching")
-    ax.set_xlabel("Standardised difference in means (treated \u2212 control)")
-    legend(ax)
-    return ax
 
 
 def overlap_variables(design: MatchedDesign, name: str | None) -> list[Variable]:
     """What `plot_overlap` is to show: one variable, or the levels of a factor."""
+    if isinstance(design, ArmsDesign):
+        raise NotApplicableError(
+            "plot_overlap() mirrors two arms. With several, see plot_balance(), or plot the scores "
+            "of a model with metric='propensity'."
+        )
     if next(variables(design), None) is None:
         raise NotApplicableError("This design has no covariates, so there is no overlap to plot.")
     return _default_variable(design) if name is None else _named_variables(design, name)

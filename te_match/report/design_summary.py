@@ -301,9 +301,9 @@ def _describe_calipers(design: MatchedDesign) -> str:
     for name, width in spec.score_calipers.items():
         scale = _score_scale(design) if name == PROPENSITY else f"the {name} score"
         raw_width = width * design.geometry.scales.scores[name]
-        score_phrases.append(
-            f"{width:g} in {scale}" if is_raw else f"{width:g} SD ({raw_width:.3g}) of {scale}"
-        )
+        # With several arms there is no one score, and the width differs between theirs.
+        size = f"{width:g} SD" + (f" ({raw_width:.3g})" if name in design.geometry.scores else "")
+        score_phrases.append(f"{width:g} in {scale}" if is_raw else f"{size} of {scale}")
     unit = "in the units of" if is_raw else "SD on"
     widths = {}
     for column, width in spec.covariate_calipers.items():

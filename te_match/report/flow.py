@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools
+from te_match.common.checks import label_text
 from te_match.common.notes import Note, across_imputations
 from te_match.common.words import counted
 from te_match.data.sample import Excluded, Sample
@@ -25,10 +26,12 @@ class Headcount(NamedTuple):
     """Numbers of treated units and of controls. Those supplied are the sum of them all."""
 
     # By reason for leaving, in the order in which they left.
-    losses: Mapping[str, tuple[float, float]]
-    analysed: tuple[float, float]
+    losses: Mapping[str, tuple[float, ...]]
+    analysed: tuple[float, ...]
     # Any plain text is a legend, and is the same in every imputation.
     notes: tuple[Note | str, ...] = ()
+    # The arms that are counted, if they are the levels of a treatment with several.
+    arms: pd.Index | None = None
 
 
 @dataclass(frozen=True)
@@ -189,9 +192,10 @@ class Flow(pd.DataFrame):
         means. A reason that lost nobody gets no row.
         """
         reasons = list(dict.fromkeys(reason for count in counts for reason in count.losses))
+        nobody = np.zeros(len(counts[0].analysed))
         # Its axes are the imputation, the reason (and lastly those analysed), and the arm.
         by_imputation = np.array(
-            [[*(count.losses.get(r, (0, 0)) for r in reasons), count.analysed] for count in counts]
+            [[*(count.losses.get(r, nobody) for r in reasons), count.analysed] for count in counts]
         )
         # Summing from the last row gives the numbers that remain before each loss. It is those
         # that are rounded, so that the losses add up.
@@ -201,7 +205,10 @@ class Flow(pd.DataFrame):
             if lost.any():
                 rows[reason] = lost
         rows["Analysed"] = remaining[-1]
-        flow = cls(list(rows.values()), list(rows), ["treated", "control"])
+        arms = counts[0].arms
+        flow = cls(
+            list(rows.values()), list(rows), ["treated", "control"] if arms is None else arms
+        )
         legends = [note for note in counts[0].notes if isinstance(note, str)]
         records = [[note for note in count.notes if isinstance(note, Note)] for count in counts]
         flow._notes = [*legends, *across_imputations(records)]
@@ -224,6 +231,8 @@ class Flow(pd.DataFrame):
             for number, (name, *row) in enumerate(self.itertuples())
         ]
         header = ["", *(str(name).capitalize() for name in self.columns)]
+        if self.columns.name is not None:
+            header = [str(self.columns.name), *map(label_text, self.columns)]
         # The column of labels wraps ("w"), and the counts are aligned on the right ("r").
         grid = Grid(header, body, "w".ljust(len(header), "r"), n_footer=1)
         return MatchSummary("From the units supplied to those analysed", [grid], self._notes)

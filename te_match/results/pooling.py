@@ -70,7 +70,10 @@ def mean_balance(balances: Sequence[Balance]) -> Balance:
         for place, variable in enumerate(balance.variables):
             rows.setdefault(variable.name, []).append((balance, place))
     stacked = pd.concat([balance.frame for balance in balances])
+    by_arm = [balance.by_arm for balance in balances if balance.by_arm]
     return balances[0]._replace(
+        by_arm=balances[0].by_arm
+        and {arm: mean_balance([each[arm] for each in by_arm]) for arm in by_arm[0]},
         frame=stacked.groupby(level=0, sort=False).mean(),
         variables=[balance.variables[place] for (balance, place), *_ in rows.values()],
         particulars=[

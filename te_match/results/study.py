@@ -20,7 +20,7 @@ from te_match.inference.cautions import NoStandardError
 from te_match.inference.following import is_test
 from te_match.inference.rubin import pooled_findings
 from te_match.matching.design import MatchedDesign
-from te_match.report import design_summary
+from te_match.report import design_summary, rows
 from te_match.report.flow import Headcount, headcount
 from te_match.report.grid import ForAnalyst, Grid
 from te_match.report.methods.citations import Manuscript
@@ -204,6 +204,14 @@ class Study:
     def headcount(self) -> Headcount:
         """What became of the units that were supplied."""
         return headcount(self.design)
+
+    def pair_table(self) -> pd.DataFrame:
+        """The matched pairs, under the caller's labels."""
+        return rows.pair_table(self.design)
+
+    def unmatched(self) -> pd.Index:
+        """The labels of the rows that are left out for want of matches."""
+        return rows.unmatched(self.design)
 
     def further_terms(self, terms: Any, environment: Any) -> list[Columns]:
         """The columns of a formula that a balance table is to add."""

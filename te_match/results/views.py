@@ -75,7 +75,7 @@ class DesignViews(Generic[PerFrame]):
         labels repeat, ``unit_position`` and ``match_position`` follow.
         """
         self._require_matches("matches")
-        return rows.pair_table(self._only_study("matches").design)
+        return self._only_study("matches").pair_table()
 
     @property
     def weights(self) -> pd.Series:
@@ -89,7 +89,7 @@ class DesignViews(Generic[PerFrame]):
     @property
     def unmatched(self) -> pd.Index:
         """The index labels of the rows that found too few matches, and are left out."""
-        return rows.unmatched(self._only_study("unmatched").design)
+        return self._only_study("unmatched").unmatched()
 
     @property
     def trimmed(self) -> pd.Index:

@@ -12,7 +12,16 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from te_match import MatchATET, MatchResults, NotApplicableError, OptionError, joint, pool, table
+from te_match import (
+    MatchArms,
+    MatchATET,
+    MatchResults,
+    NotApplicableError,
+    OptionError,
+    joint,
+    pool,
+    table,
+)
 from tests.analyses.panel.plain_loop import build, random_panel
 from tests.analyses.survival.plain import patients
 from tests.helpers import described, ignores_doubts, words
@@ -29,6 +38,7 @@ def imputations(frame, column):
 
 
 PATIENTS = imputations(patients(400).eval("high = (y > 0.5) * 1\nolder = (b > 0) * 1"), "a")
+DOSES = [frame.eval("d = d + d * g") for frame in PATIENTS]
 PANELS = imputations(random_panel(n_units=90).eval("g = unit % 2"), "x")
 
 
@@ -38,6 +48,10 @@ def design(data):
 
 def on_score(data, **options):
     return MatchATET.from_formula("~ d | a + b", data, metric="propensity", **options)
+
+
+def arms(data):
+    return MatchArms.from_formula("~ d | a + b", data, n_neighbors=2, bias_adjust=True)
 
 
 def panel(data):
@@ -74,6 +88,8 @@ KINDS = {
     "survival at a time": (design, lambda m: survival(m).at(3)),
     "median survival": (design, lambda m: survival(m).median()),
     "hazard ratio": (design, lambda m: survival(m).log_hazard_ratio()),
+    "arms": (arms, fit),
+    "hazard ratios of arms": (arms, lambda m: survival(m).log_hazard_ratio()),
     "event study": (panel, lambda m: m.fit()),
     "event studies by group": (panel, lambda m: m.fit().subgroups("g")),
     "panel average": (panel, lambda m: m.fit().average()),
@@ -81,7 +97,7 @@ KINDS = {
 
 
 def frames_of(kind):
-    return PANELS if KINDS[kind][0] is panel else PATIENTS
+    return {panel: PANELS, arms: DOSES}.get(KINDS[kind][0], PATIENTS)
 
 
 @cache
@@ -147,7 +163,14 @@ def test_balance_is_that_of_the_design(kind, is_pooled):
     found = res.balance()["mean_after" if is_pooled else ("after", "std_diff")]
     assert_allclose(found, gaps.mean(axis=1))
     assert f"{found.iloc[0]:z.2f}" in words(res.balance_table())
-    drawn = res.plot_balance().lines[-1].get_xdata()
+    ax = res.plot_balance()
+    if "arms" in kind:  # each has a column of its own
+        ax = ax.child_axes[0]
+        found = sum(
+            model.balance()["after"].filter(like="std_diff_").iloc[:, 0] for model in models
+        )
+        found /= len(models)
+    drawn = ax.lines[-1].get_xdata()
     assert np.abs(drawn - found.iloc[0]).min() < 1e-12
     assert res.plot().has_data()
     pyplot.close("all")
@@ -160,6 +183,10 @@ def test_follow_ups_answer_or_say_what_to_use(kind, is_pooled, name):
     res = result(kind, is_pooled)
     is_answered = isinstance(res, MatchResults) and (kind, name) not in MEANINGLESS
     is_answered |= (kind, name) == ("event study", "subgroups")
+    if (kind, name) == ("arms", "contrasts"):
+        own = res.summary_frame().drop(columns="pvalue")
+        assert_allclose(res.contrasts().xs("difference", level=1), own)
+        return
     arguments = ["g"] if name == "subgroups" else []
     if not is_answered:
         with pytest.raises(NotApplicableError, match=r"\. [A-Za-z].*\.$"):
@@ -298,10 +325,12 @@ def test_it_has_a_bootstrap_and_a_randomization_test_or_says_why_not(kind, is_po
     assert list(frame.columns) == [*COLUMNS, "target", "recommended", "note", "detail"]
     methods = frame.index.get_level_values("method")
     is_sum = "combination" in kind
-    for name in ["wild"] if is_pooled or is_sum else FAMILIES.values():
+    has_test = not (is_pooled or is_sum or "arms" in kind)
+    for name in FAMILIES.values() if has_test else ["wild"]:
         assert_allclose(frame.loc[methods == name, "estimate"], res.params)
         assert np.isfinite(frame.loc[methods == name, COLUMNS[2:]]).all(axis=None)
-    assert ("permutation-t" in methods) != (is_pooled or is_sum)
+    assert ("permutation-t" in methods) == has_test
+    assert ("sets of its own" in frame.attrs["advice"]) == ("arms" in kind and not is_pooled)
     assert ("need the estimates' covariance" in frame.attrs["advice"]) == (is_sum and not is_pooled)
     assert ("Rubin's rules need" in frame.attrs["advice"]) == is_pooled
     assert " wild " in words(res.summary(inference=["wild"], **DRAWS))

@@ -39,21 +39,25 @@ class Groups:
         return cls._numbered(sample, clusters, clusters.codes[sample.unit_rows()], False)
 
     @classmethod
-    def of_estimate(cls, estimate: Estimate, clusters: Clusters | None) -> "Groups":
+    def of_estimate(
+        cls, estimate: Estimate, clusters: Clusters | None, is_small: Bools | None = None
+    ) -> "Groups":
         """The groups that share a bootstrap multiplier: clusters or units, joined by small strata.
 
         A multiplier is the random factor that a bootstrap draw gives to units' terms in the
         estimate's error. An exact-matching stratum with few units cannot have its level (its mean
         outcome) estimated. That level cancels in the sum of the stratum's terms, so its matched
         units all get one multiplier. The groups are the connected components of a graph that joins
-        each cluster, or unit, to its small strata.
+        each cluster, or unit, to its small strata. ``is_small`` marks those strata's rows, if other
+        designs have a say in which they are.
 
         Nothing is joined if only one group would be left, or if the estimate is a mean of estimates
         that have different matches. With sampling weights, nothing is joined either if one group
         would hold most of the weight, since the centred terms of such a group sum to nearly 0.
         """
         sample = estimate.sample
-        is_linked = in_small_stratum(estimate) & (estimate.design.unit_weights > 0)
+        is_small = in_small_stratum(estimate) if is_small is None else is_small
+        is_linked = is_small & (estimate.design.unit_weights > 0)
         if sample.strata is None or not is_linked.any() or mixes_designs(estimate):
             return cls.of_sample(sample, clusters)
         rows = sample.unit_rows()

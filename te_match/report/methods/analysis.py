@@ -7,6 +7,7 @@ import numpy as np
 from te_match.common.words import counted
 from te_match.data.roles import EACH_ROW
 from te_match.data.sample import Clusters
+from te_match.estimation.arms import ArmComparison
 from te_match.estimation.estimate import Estimate
 from te_match.inference.analytic.abadie_imbens import AbadieImbens
 from te_match.inference.analytic.sandwich import Sandwich
@@ -47,10 +48,13 @@ def adjustment_clause(estimate: Estimate, labels: Manuscript) -> str:
         terms = "the same covariates"
     arms = [f"{ARM_NOUNS[units]}s" for units in estimate.spec.reservoir_arms]
     units = arms[0] if len(arms) == 1 else "units of each arm"
+    both = "fitted to both arms"
+    if isinstance(estimate, ArmComparison):
+        both = "fitted for each arm to its matches and to the units that they serve"
     fitted_to = {
         "matched": f"fitted to the matched {units}",
         "all": f"fitted to all the {units}",
-        "both": "fitted to both arms",
+        "both": both,
     }[adjustment.sample]
     model = f"a linear regression on {terms}, {fitted_to}"
     if regression.is_cross_fitted:

@@ -109,6 +109,11 @@ SOURCES = {
         "Rothe, C. (2017). Robust confidence intervals for average treatment effects under "
         "limited overlap. Econometrica 85, 645-660."
     ),
+    "Yang, Imbens, Cui, Faries and Kadziola 2016": (
+        "Yang, S., Imbens, G. W., Cui, Z., Faries, D. E. and Kadziola, Z. (2016). Propensity score "
+        "matching and subclassification in observational studies with multi-level treatments. "
+        "Biometrics 72, 1055-1065."
+    ),
     "Walsh, Jentsch and Hossain 2021": (
         "Walsh, C., Jentsch, C. and Hossain, S. T. (2021). Nearest neighbor matching: does the "
         "M-out-of-N bootstrap work when the naive bootstrap fails? SFB 823 Discussion Paper "

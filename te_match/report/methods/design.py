@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from te_match.common.words import joined
+from te_match.matching.arms import ArmSpecification
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, terms_of
 from te_match.matching.specification import ARM_NOUNS, Specification
@@ -122,6 +123,8 @@ def _matching_sentences(design: MatchedDesign, labels: Manuscript) -> Iterator[s
 
 def _match_nouns(spec: Specification) -> tuple[str, str]:
     """What a unit that serves as a match is called, in the singular and in the plural."""
+    if isinstance(spec, ArmSpecification):
+        return "unit of each other arm", "units of each other arm"
     if spec.estimand == "ATE":
         return "unit of the other arm", "units of the other arm"
     noun = ARM_NOUNS[spec.reservoir_arms[0]]

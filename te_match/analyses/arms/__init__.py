@@ -1,0 +1,1 @@
+"""The comparison of several arms: its study, its results, and survival times."""
