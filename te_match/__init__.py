@@ -16,6 +16,7 @@ from te_match.exceptions import (
     SmallSampleWarning,
     UnmatchedWarning,
 )
+from te_match.model.arms import MatchArms
 from te_match.model.models import MatchATC, MatchATE, MatchATET
 from te_match.model.panel import MatchPanel
 from te_match.results.combine import joint, pool
@@ -36,6 +37,7 @@ __all__ = [
     "MatchATC",
     "MatchATE",
     "MatchATET",
+    "MatchArms",
     "MatchError",
     "MatchPanel",
     "MatchResults",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.checks import check_fraction
-from te_match.common.notes import Note, across_imputations
+from te_match.common.notes import Note, Row, across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.base import linearised
@@ -71,17 +71,18 @@ class RatioUndefined(NoRatio):
         )
 
 
-def contrasts(fits: FitSet, alpha: float) -> pd.DataFrame:
+def contrasts(fits: FitSet, alpha: float, label: Row = ()) -> pd.DataFrame:
     """The table of each arm's mean, their difference and their ratios, with errors and intervals.
 
     ``fits`` holds one estimate, fitted in each imputation if there are several. Each row is then
     pooled by Rubin's rules, a ratio on the log scale. If the means are risks, the table ends with
-    the number needed to treat. Any doubts about the rows are raised as warnings.
+    the number needed to treat. Any doubts about the rows are raised as warnings, which name the
+    estimate by ``label`` if it is one of several.
     """
     check_fraction("alpha", alpha)
     [imputations] = fits.by_label
     by_imputation, notes = zip(*map(contrast_distributions, imputations), strict=True)
-    raise_warnings(across_imputations(notes))
+    raise_warnings(note.about(*label) if label else note for note in across_imputations(notes))
     names = [name for name in by_imputation[0] if all(name in rows for rows in by_imputation)]
     pooled = {name: pooled_distribution([rows[name] for rows in by_imputation]) for name in names}
     limits = {fit.estimate.outcome.limits for fit in imputations}

@@ -4,9 +4,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from te_match.analyses.arms.study import ArmsStudy
 from te_match.analyses.outcome_rows import Row, own_design
 from te_match.common.words import capitalised, joined
+from te_match.matching.arms import ArmsDesign
 from te_match.report.design_summary import ESTIMANDS
+from te_match.report.methods.words import level_name
 from te_match.report.variable_labels import Labels
 from te_match.results.paper_columns import USUAL_LEVELS, Column
 from te_match.results.paper_notes import remarks_of
@@ -24,7 +27,7 @@ def legend_of(rows: Mapping[Path, Row], columns: Mapping[str, Column], labels: L
     """
     sentences = [
         *_where_true(rows, lambda row: _arms_clause(row, labels)),
-        *_where_true(rows, _estimand_clause),
+        *_where_true(rows, lambda row: _estimand_clause(row, labels)),
         *_count_sentences(rows),
         *_where_true(rows, _pooling_clause),
         *_where_true(rows, _method_clause),
@@ -66,13 +69,18 @@ def _shortest_names(paths: list[Path], all_paths: Iterable[Path]) -> list[str]:
 def _arms_clause(row: Row, labels: Labels) -> str:
     """Which level of the treatment the first arm has, unless it is coded 1."""
     description = row.fits[0].estimate.sample.description
+    if isinstance(design := row.fits[0].study.design, ArmsDesign):
+        reference = level_name(design.arms.name, design.arms.levels[design.reference], labels)
+        return f"the first arm is the row's own level, and the second is {reference}"
     if (description.treated_level or "") in USUAL_LEVELS:
         return ""
     treatment = labels.of_factor(description.treatment)
     return f"the treated are those whose {treatment} is {description.treated_level}"
 
 
-def _estimand_clause(row: Row) -> str:
+def _estimand_clause(row: Row, labels: Labels) -> str:
+    if isinstance(study := row.fits[0].study, ArmsStudy):
+        return f"matching estimates the average effects among {study.population(labels)}"
     spec = row.fits[0].estimate.spec
     if spec.is_crude:
         return "all treated units are compared with all controls, and nothing is adjusted for"

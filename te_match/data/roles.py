@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints
-from te_match.common.checks import KINDS_OF_WEIGHTS, listed
+from te_match.common.checks import KINDS_OF_WEIGHTS, Default, listed
 from te_match.common.notes import Note
 from te_match.common.progress import slow_step
 from te_match.common.statements import raise_warnings
@@ -20,6 +20,8 @@ from te_match.exceptions import AssumptionWarning, DataError, OptionError
 
 # The clusters' name when a survey sampled its units one by one.
 EACH_ROW = "<row>"
+# As the treated level, it admits any number of levels. The first then stands in for the treated.
+ANY_LEVELS = Default("several arms")
 # From here on, float32 gives neighbouring whole numbers the same value.
 _FLOAT32_WHOLE_LIMIT = 2**24
 
@@ -108,10 +110,14 @@ def treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:
     codes, levels = as_codes(column, name)
     if (codes < 0).any():
         raise DataError(f"The treatment {name!r} is undefined in some rows.")
+    if treated is ANY_LEVELS:
+        return codes == 0
     if len(levels) != 2:
+        arms = ", or compare all the levels with MatchArms" if len(levels) > 2 else ""
         raise DataError(
             f"The treatment {name!r} has {counted(len(levels), 'level')} in the rows in use "
-            f"({listed(levels, 8)}); it needs two. Recode it, or choose rows from two arms."
+            f"({listed(levels, 8)}); it needs two. "
+            f"Recode it, or choose rows from two arms{arms}."
         )
     if treated is None and set(levels) != {0, 1}:
         raise DataError(

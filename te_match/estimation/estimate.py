@@ -100,6 +100,15 @@ class Estimate:
         # The mean with treatment is the mean without it plus the effect.
         return float(slopes[True] * effect + (slopes[True] + slopes[False]) * untreated_mean)
 
+    def imputed_parts(
+        self, slopes: dict[bool, float]
+    ) -> list[tuple["Estimate", dict[bool, float]]] | None:
+        """The estimates, with their slopes, whose matches impute this sum of the arms' means.
+
+        It is None unless each arm has a design of its own, as when there are several.
+        """
+        return None
+
     @cached_property
     def rounding(self) -> float:
         """A difference in means that is smaller than this is only rounding error."""
@@ -265,7 +274,7 @@ def _unit_effects(design: MatchedDesign, residuals: dict[bool, Floats]) -> Float
     always treated minus control.
     """
     rows = design.focal_rows
-    effects = np.empty(len(rows))
+    effects = np.zeros(len(rows))  # it stays 0 for a unit that stands for itself
     for arm, values in residuals.items():
         served = design.sample.treated[rows] != arm
         gaps = design.gaps_to_matches(values)[served]

@@ -31,6 +31,8 @@ def missed_bias(
     regression on every covariate, the bias is measured again without the residuals' smooth trend,
     whose bias `matching_bias` reports already. The result is cached.
     """
+    if (parts := estimate.imputed_parts(slopes)) is not None:
+        return Bias.total(missed_bias(part, clusters, its_slopes) for part, its_slopes in parts)
     key = ("missed", None if clusters is None else fingerprint(clusters), *sorted(slopes.items()))
 
     def compute() -> Bias:
@@ -58,6 +60,8 @@ def missed_bias(
 
 def unchecked_share(estimate: Estimate) -> float:
     """The larger of the arms' shares of focal units of whom `missed_bias` can say nothing."""
+    if (parts := estimate.imputed_parts(DIFFERENCE)) is not None:
+        return max(unchecked_share(part) for part, _ in parts)
     arms = [] if has_exact_matches(estimate) else serving_arms(estimate)
     return max((near_against_far(estimate.design, arm).unchecked for arm in arms), default=0.0)
 

@@ -9,7 +9,7 @@ from scipy import special
 from te_match.common.arrays import Floats, Ints, dot
 from te_match.common.notes import Note
 from te_match.estimation.bias import matching_bias
-from te_match.estimation.estimate import Estimate
+from te_match.estimation.estimate import DIFFERENCE, Estimate
 from te_match.estimation.imbalance import serving_arms
 from te_match.exceptions import AssumptionWarning
 from te_match.matching.specification import ARM_NOUNS
@@ -46,6 +46,7 @@ class SkewedOutcome(Note):
     is_too_high: bool
     has_few_neighbors: bool
     is_panel: bool
+    has_quantiles: bool = True
 
     short_label = "skewed outcome"
     warning = AssumptionWarning
@@ -70,6 +71,8 @@ class SkewedOutcome(Note):
             )
         if self.arm is None and self.has_few_neighbors:
             return "More neighbours would spread the weight, as in preset='recommended'."
+        if not self.has_quantiles:
+            return "Cap the outcome, or take its logarithm; either changes the estimand."
         return "Cap the outcome, or compare medians with quantiles(); either changes the estimand."
 
 
@@ -126,7 +129,8 @@ def tail_notes(
         return []
     has_few_neighbors = (estimate.spec.n_neighbors or 4) < 4
     is_panel = estimate.sample.periods is not None
-    return [SkewedOutcome(arm, bool(shift > 0), has_few_neighbors, is_panel)]
+    has_two_arms = estimate.imputed_parts(DIFFERENCE) is None
+    return [SkewedOutcome(arm, bool(shift > 0), has_few_neighbors, is_panel, has_two_arms)]
 
 
 class _Tail(NamedTuple):

@@ -22,6 +22,7 @@ from te_match.common.cache import fingerprint
 from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.exceptions import AssumptionWarning, MatchWarning
+from te_match.matching.arms import ArmView
 from te_match.matching.balance_variables import matched_on, score_variables
 from te_match.matching.design import MatchedDesign
 from te_match.matching.remedies import CaliperSetting, tighter_caliper
@@ -180,6 +181,18 @@ def standardising_sd(design: MatchedDesign, variances: dict[bool, float]) -> flo
     return float(np.sqrt(np.mean(focal) or np.mean(list(variances.values()))))
 
 
+def sd_across_arms(design: ArmView, values: Floats) -> float:
+    """The same for several arms: that of any target arm, or the root of all arms' mean variance."""
+    mass = design.mass * ~np.isnan(values)
+    known = np.nan_to_num(values)
+    variances = [
+        moments(known, mass * (design.arms.codes == level), design.sample.counts)[1]
+        for level in range(len(design.arms))
+    ]
+    of_target = 0.0 if design.target is None else variances[design.target]
+    return float(np.sqrt(of_target or np.mean(variances)))
+
+
 def moments(values: Floats, weights: Floats, counts: Floats | None = None) -> tuple[float, float]:
     """The weighted mean and variance; NaN for both if the weights sum to 0.
 
@@ -262,6 +275,8 @@ def imbalances(design: MatchedDesign, clusters: Ints | None) -> list[Imbalance]:
 
 def _sd_before_matching(design: MatchedDesign, values: Floats, weights: Floats) -> float:
     """The standard deviation that standardises a difference in these values, under row weights."""
+    if isinstance(design, ArmView):
+        return sd_across_arms(design, values)
     sample = design.sample
     variances = {
         arm: moments(values, weights * (sample.treated == arm), sample.counts)[1]
@@ -297,7 +312,7 @@ def balance_notes(
     """
     key = ("imbalances", None if clusters is None else fingerprint(clusters))
     gaps = design.cache.get_or_compute(key, lambda: imbalances(design, clusters))
-    reuse = _heavy_reuse_note(design)
+    reuse = heavy_reuse_note(design)
     if not gaps:
         return [reuse] if reuse else []
     adjusted = set(adjusted_for)
@@ -324,7 +339,7 @@ def balance_notes(
     return [note]
 
 
-def _heavy_reuse_note(design: MatchedDesign) -> FewEffectiveMatches | None:
+def heavy_reuse_note(design: MatchedDesign) -> FewEffectiveMatches | None:
     """A note if a few matches carry the comparison for many focal units."""
     sample = design.sample
     for arm, size in effective_matches(design).items():
@@ -336,6 +351,8 @@ def _heavy_reuse_note(design: MatchedDesign) -> FewEffectiveMatches | None:
 
 def _helpful_caliper(design: MatchedDesign, gaps: list[Imbalance]) -> CaliperSetting | None:
     """A caliper on one of the variables with the largest gaps, if one would leave matches."""
+    if isinstance(design, ArmView):
+        return None  # one arm's matches do not show whom the others would keep
     names = [gap.score or gap.name for gap in gaps[:_MOST_GAPS_NAMED]]
     known = {*design.sample.covariates.names, *design.geometry.scores}
     return tighter_caliper(design, [name for name in names if name in known])

@@ -6,7 +6,8 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, sum_by
 from te_match.common.cache import Cache
-from te_match.exceptions import DataError
+from te_match.exceptions import DataError, NotApplicableError
+from te_match.matching.arms import ArmsDesign
 from te_match.matching.design import Dropped, MatchedDesign
 from te_match.matching.graph import Matches
 from te_match.matching.search.links import Links, ListedLinks
@@ -23,6 +24,11 @@ def without_lacking(design: MatchedDesign, is_lacking: Bools) -> MatchedDesign:
     is_lacking = is_lacking & (design.unit_weights > 0)
     if not is_lacking.any():
         return design
+    if isinstance(design, ArmsDesign):
+        raise NotApplicableError(
+            "missing='drop' is for two arms. Impute the outcome, or put it in the formula, so that "
+            "the rows that lack it are dropped before matching."
+        )
     sample = design.sample
     counts = sample.counts
     # A node is a set of interchangeable units. Those that lack the outcome move to a new last one.

@@ -1,17 +1,20 @@
 """Covariate balance before and after matching, in the whole sample or within each level."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, typical
+from te_match.common.checks import label_text
 from te_match.common.progress import slow_step
 from te_match.data.columns import missing_rows, normalised
 from te_match.data.sample import Columns
 from te_match.exceptions import LimitError
-from te_match.matching.balance import moments, standardising_sd, weights_before
+from te_match.matching.arms import ArmsDesign, in_population
+from te_match.matching.balance import moments, sd_across_arms, standardising_sd, weights_before
 from te_match.matching.balance_variables import Variable, variables
 from te_match.matching.design import MatchedDesign
 
@@ -66,6 +69,11 @@ class Balance(NamedTuple):
     # By stage, then by arm, with the treated first.
     n_units: Floats
     effective_sizes: Floats
+    # With several arms, ``frame`` has columns for each, and this has each one's own balance by its
+    # level. There the arm is the treated, and its differences are from the target population.
+    by_arm: dict[Any, "Balance"] | None = None
+    # The name of the variable that has those levels.
+    treatment: str = ""
 
 
 class BalanceByLevel(NamedTuple):
@@ -95,6 +103,8 @@ def measure_balance(
     and the Kolmogorov-Smirnov distance, beside the arms' effective sample sizes. ``before`` marks
     the rows that count before matching, if not all do.
     """
+    if isinstance(design, ArmsDesign):
+        return _measure_arms(design, list(further))
     sample = design.sample
     stage_weights = np.array([weights_before(design, before), design.unit_weights])
     # Rows without weight at either stage are skipped, to save time in a small subgroup.
@@ -122,6 +132,43 @@ def measure_balance(
     columns = pd.MultiIndex.from_product([STAGES, _STATISTICS])
     frame = pd.DataFrame(records, index, columns, dtype=float)
     return Balance(frame, rows, particulars, n_units, effective_sizes)
+
+
+def _measure_arms(design: ArmsDesign, further: list[Columns]) -> Balance:
+    """The balance of several arms, in which ``std_diff`` is the largest gap between any two.
+
+    Gaps are divided by the target level's standard deviation before matching. If there is no such
+    level, or it is constant, they are divided by the root of the arms' mean variance.
+    """
+    # Without its own score, each level has the same variables.
+    views = (replace(level, geometry=design.geometry) for level in design.levels)
+    levels = [measure_balance(view, further) for view in views]
+    particulars = list(zip(*(level.particulars for level in levels), strict=True))
+    populations = (in_population(design.arms, design.target), design.is_focal)
+    shown = list(variables(design, further))
+    sd = np.array([sd_across_arms(design, variable.values) for variable in shown])
+    columns = {}
+    for stage, population in zip(STAGES, populations, strict=True):
+        means = np.array([level.frame[stage, "mean_treated"] for level in levels])
+        mass = design.mass * population
+        targets = [moments(np.nan_to_num(v.values), mass * ~np.isnan(v.values))[0] for v in shown]
+        gaps = np.vstack([means - targets, np.ptp(means, axis=0)])
+        is_exact = np.abs(gaps) <= 1e-12 * np.maximum(np.abs(means).max(axis=0), sd)
+        with np.errstate(all="ignore"):
+            *from_population, largest = np.where(is_exact, 0.0, gaps / sd)
+        for level, gap in zip(levels, from_population, strict=True):
+            level.frame[stage, "std_diff"] = gap
+        for name, statistic in (("mean", "mean_treated"), ("std_diff",) * 2, ("n", "n_treated")):
+            for label, level in zip(design.arms.levels, levels, strict=True):
+                columns[stage, f"{name}_{label_text(label)}"] = level.frame[stage, statistic]
+        columns[stage, "std_diff"] = largest
+    for row, of_arms in enumerate(particulars):
+        skewness = max(of_arm.skewness for of_arm in of_arms)
+        for level, of_arm in zip(levels, of_arms, strict=True):
+            level.particulars[row] = of_arm._replace(sd=sd[row], skewness=skewness)
+    by_arm = dict(zip(design.arms.levels, levels, strict=True))
+    frame = pd.DataFrame(columns, levels[0].frame.index)
+    return levels[0]._replace(frame=frame, by_arm=by_arm, treatment=design.arms.name)
 
 
 def measure_by_level(design: MatchedDesign, further: list[Columns], by: Any) -> BalanceByLevel:

@@ -106,12 +106,12 @@ def effects(estimate: Estimate) -> pd.Series:
 def unmatched(design: MatchedDesign) -> pd.Index:
     """The labels of the rows with a unit that looked for matches and got none."""
     sought = np.isin(design.sample.treated, design.spec.focal_arms) & ~design.geometry.trimmed
-    return _labels_where(design.sample, sought & ~design.as_matched.is_focal)
+    return labels_where(design.sample, sought & ~design.as_matched.is_focal)
 
 
 def trimmed(design: MatchedDesign) -> pd.Index:
     """The labels of the rows that were trimmed before matching."""
-    return _labels_where(design.sample, design.geometry.trimmed)
+    return labels_where(design.sample, design.geometry.trimmed)
 
 
 def scores(design: MatchedDesign) -> pd.Series | None:
@@ -195,8 +195,12 @@ def pair_table(design: MatchedDesign) -> pd.DataFrame:
 
     If the caller's index repeats labels, it warns, and adds the two rows' positions in the data.
     """
-    sample = design.sample
-    unit, match, distance, weight = row_pairs(design)
+    return labelled_pairs(design.sample, row_pairs(design))
+
+
+def labelled_pairs(sample: Sample, pairs: "RowPairs") -> pd.DataFrame:
+    """These pairs of the sample's rows as the table that `pair_table` describes."""
+    unit, match, distance, weight = pairs
     ends = {"unit": unit, "match": match}
     columns = {name: sample.labels.take(rows).to_flat_index().array for name, rows in ends.items()}
     columns |= {"distance": distance, "weight": weight}
@@ -285,6 +289,6 @@ def _labels(sample: Sample, rows: Ints | slice = slice(None)) -> pd.Index:
     return sample.labels.take(first_copies(sample)[rows])
 
 
-def _labels_where(sample: Sample, chosen: Bools) -> pd.Index:
+def labels_where(sample: Sample, chosen: Bools) -> pd.Index:
     """The caller's labels for the rows of their data that have any ``chosen`` unit."""
     return _labels(sample, np.flatnonzero(row_totals(sample, chosen)))

@@ -17,6 +17,7 @@ from te_match.data.one_frame import rows_in_one_frame
 from te_match.estimation.estimate import DIFFERENCE
 from te_match.exceptions import DataError, NotApplicableError
 from te_match.inference.analytic.linearisation import Linearisation
+from te_match.inference.arms import ComparisonTerms
 from te_match.inference.base import linearised
 from te_match.inference.following import is_test, require_follow_up
 from te_match.inference.influence import Influence, Units, joint_distribution, with_std_errors
@@ -174,13 +175,15 @@ def _matrix_power(matrix: Floats, exponent: float) -> Floats:
     )
 
 
-def sandwich_terms(fit: Fit) -> Linearisation:
+def sandwich_terms(fit: Fit) -> Linearisation | ComparisonTerms:
     """The sandwich estimator's linearisation of a fit's estimate, which gives influence terms.
 
     It follows the fit's clusters and target, whichever method of inference the fit used.
     """
     clusters = fit.found.clusters if fit.found.is_clustered else None
     is_conditional = fit.found.target == "sample"
+    if isinstance(fit.found.terms, ComparisonTerms):
+        return fit.found.terms.by_sandwich()
     if clusters is None:
         return Linearisation(fit.estimate, None, is_conditional)
     return Linearisation(fit.estimate, clusters.codes, is_conditional, clusters.stratum)
@@ -267,7 +270,7 @@ def _placements(fits: Mapping[Any, Fit]) -> tuple[list[_Placement], Floats]:
 
 def _common_units(
     fits: Mapping[Any, Fit],
-    linearisations: list[Linearisation],
+    linearisations: list[Linearisation | ComparisonTerms],
     placements: list[_Placement],
     counts: Floats,
 ) -> Units:

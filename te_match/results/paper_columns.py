@@ -10,13 +10,15 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.notes import Note
-from te_match.common.words import capitalised
+from te_match.common.words import capitalised, joined
 from te_match.exceptions import AssumptionWarning
 from te_match.inference.following import is_test
+from te_match.matching.arms import ArmsDesign
 from te_match.matching.design import MatchedDesign
 from te_match.report.balance import measure_balance
 from te_match.report.clusters import n_clusters, row_noun, shared_clusters
 from te_match.report.design_summary import ESTIMANDS
+from te_match.report.methods.words import level_name
 from te_match.report.tables import format_pvalue
 from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
@@ -24,7 +26,7 @@ from te_match.results.fits import FitSet
 from te_match.results.internals import all_notes_of, all_studies_of, fits_of, joint_tests_of
 from te_match.results.result import Result
 from te_match.results.row_doubts import doubts_by_row, qualifiers_by_row
-from te_match.results.study import Fit
+from te_match.results.study import Fit, Study
 from te_match.results.summary import hypothesis_sentences
 
 # The row of a plain difference in means.
@@ -39,7 +41,9 @@ class Line(Enum):
     OUTCOME = "Outcome"
     ESTIMATE = "Estimate"
     TREATED_LEVEL = "Treated level"
+    REFERENCE = "Reference arm"
     ESTIMAND = "Estimand"
+    AMONG = "Averaged over"
     OBSERVATIONS = "Observations"
     # The arms of a crude comparison.
     ALL_TREATED = "All treated"
@@ -52,6 +56,10 @@ class Line(Enum):
     IMPUTATIONS = "Imputations"
     ERRORS = "Standard error"
     LINK = "Link"
+
+
+class ArmLine(str):
+    """The name of a line that counts one of several arms, which stands with the other counts."""
 
 
 class Naming(Enum):
@@ -162,12 +170,13 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     entries = _entries(result, labels, alpha)
     # For each design, its study in each imputation.
     by_design = list(zip(*all_studies_of(result), strict=False))
-    sizes = np.array(
-        [np.mean([study.headcount().analysed for study in studies], 0) for studies in by_design]
-    )
     n_units = [np.mean([study.design.sample.n_units for study in studies]) for studies in by_design]
     levels = {studies[0].design.sample.description.treated_level or "" for studies in by_design}
-    estimands = tuple(dict.fromkeys(studies[0].design.spec.estimand for studies in by_design))
+    # With several arms there are no "treated", and a line names the population instead.
+    of_two_arms = [
+        first.design for first, *_ in by_design if not isinstance(first.design, ArmsDesign)
+    ]
+    estimands = tuple(dict.fromkeys(design.spec.estimand for design in of_two_arms))
     imbalance = _largest([entry.imbalance for entry in entries])
     if any(term.fit.members is None for fit in fits.first.fits for term in fit.terms):
         designs = [study.design for studies in by_design for study in studies]
@@ -179,15 +188,11 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         Line.TREATED_LEVEL: ", ".join(sorted(levels - USUAL_LEVELS)),
         Line.ESTIMAND: ", ".join(estimands),
         Line.OBSERVATIONS: _span(np.array(n_units)),
+        **_matched_lines(by_design, labels),
         Line.IMBALANCE: "" if np.isnan(imbalance) else f"{imbalance:.2f}",
         Line.IMPUTATIONS: f"{len(fits.imputations):,}" if fits.is_pooled else "",
         Line.ERRORS: "; ".join(dict.fromkeys(map(_source_of_error, all_fits))),
     }
-    is_crude = np.array([studies[0].design.spec.is_crude for studies in by_design])
-    if is_crude.any():
-        lines[Line.ALL_TREATED], lines[Line.ALL_CONTROLS] = map(_span, sizes[is_crude].T)
-    if not is_crude.all():
-        lines[Line.TREATED], lines[Line.CONTROLS] = map(_span, sizes[~is_crude].T)
     lines.update(cluster_lines)
     for test in joint_tests_of(result, labels):
         lines[f"{capitalised(test.null)}, p-value"] = format_pvalue(test.pvalue)
@@ -205,6 +210,32 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
         *cluster_remarks,
     ]
     return Column(entries, lines, tuple(doubts), tuple(remarks), estimands)
+
+
+def _matched_lines(by_design: Sequence[Sequence[Study]], labels: Labels) -> dict[Line | str, str]:
+    """The lines that count each arm's matched units, as a range if the designs differ in them.
+
+    ``by_design`` has each design's study in each imputation, over which the counts are averaged. A
+    design with several arms has a line for each, and lines that name its reference and population.
+    """
+    named: dict[Line | str, list[str]] = {}
+    sizes: dict[Line | str, list[float]] = {}
+    for studies in by_design:
+        design = studies[0].design
+        keys: list[Line | str] = [Line.TREATED, Line.CONTROLS]
+        if design.spec.is_crude:
+            keys = [Line.ALL_TREATED, Line.ALL_CONTROLS]
+        elif isinstance(design, ArmsDesign):
+            names = [level_name(design.arms.name, level, labels) for level in design.arms.levels]
+            keys = [ArmLine(f"Matched, {name}") for name in names]
+            named.setdefault(Line.REFERENCE, []).append(names[design.reference])
+            population = "All units" if design.target is None else names[design.target]
+            named.setdefault(Line.AMONG, []).append(population)
+        counts = np.mean([study.headcount().analysed for study in studies], 0)
+        for key, count in zip(keys, counts, strict=True):
+            sizes.setdefault(key, []).append(count)
+    lines = {key: joined(texts) for key, texts in named.items()}
+    return lines | {key: _span(np.array(counts)) for key, counts in sizes.items()}
 
 
 def _entries(result: Result[Any], labels: Labels, alpha: float) -> list[Entry]:
@@ -332,7 +363,8 @@ def _matched_clusters(fit: Fit) -> list[float]:
     """Each arm's number of clusters with a matched row; NaN unless rows share clusters."""
     design = fit.estimate.design
     clusters = shared_clusters(design.sample, fit.found.clusters)
-    if clusters is None:
+    # Several arms have no one count of treated clusters.
+    if clusters is None or isinstance(fit.study.design, ArmsDesign):
         return [np.nan, np.nan]
     is_used = design.unit_weights > 0
     return [n_clusters(clusters, is_used & (design.sample.treated == arm)) for arm in (True, False)]

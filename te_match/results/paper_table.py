@@ -18,6 +18,7 @@ from te_match.results.further_rows import further_rows
 from te_match.results.internals import fits_of
 from te_match.results.paper_columns import (
     EFFECT,
+    ArmLine,
     Column,
     Entry,
     Line,
@@ -402,7 +403,11 @@ def _lines_beneath(
     gives a mark for each kind of warning. Empty lines are dropped. So is the line "Estimand" if the
     legend can name the only one. ``labels`` has any other words for the lines' names.
     """
-    keys = dict.fromkeys([*Line, *(key for column in columns for key in column.lines)])
+    given = [key for column in columns for key in column.lines]
+    in_order: list[Line | str] = list(Line)
+    place = in_order.index(Line.TREATED)
+    in_order[place:place] = [key for key in given if isinstance(key, ArmLine)]
+    keys = dict.fromkeys([*in_order, *given])
     names = {key: labels.of_factor(key.value if isinstance(key, Line) else key) for key in keys}
     if not needs_estimand_line(columns):
         del names[Line.ESTIMAND]

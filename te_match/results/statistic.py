@@ -19,8 +19,10 @@ from te_match.common.arrays import Bools, Floats
 from te_match.common.progress import slow_step
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.arms import ArmEstimates, LevelMean
 from te_match.estimation.estimate import Estimate, estimate_effect
 from te_match.exceptions import NotApplicableError
+from te_match.matching.arms import ArmsDesign
 from te_match.matching.balance import moments
 from te_match.matching.design import MatchedDesign
 from te_match.report.design_summary import ESTIMANDS, POPULATIONS
@@ -128,6 +130,14 @@ class Statistic(ABC):
         if design.spec.is_crude:
             outcome = replace(outcome, notes=tuple(design.worded(outcome.notes)))
         return estimate_effect(design, outcome, adjustment)
+
+    def across_arms(self, design: ArmsDesign, adjustment: Adjustment | None) -> ArmEstimates:
+        """Each of several arms' figures, which is that of the treated on its level's design."""
+        figures = (
+            (LevelMean(number, 1.0, self.estimate(level, adjustment)),)
+            for number, level in enumerate(design.levels)
+        )
+        return ArmEstimates(design, tuple(figures))
 
     def for_subgroup(self) -> "Statistic":
         """This statistic, without anything that belongs to the whole design alone."""

@@ -224,7 +224,7 @@ class PanelStudy(Study):
         sample = self.design.sample
         by_status = events.count_statuses(self.statuses)
         n_candidates = len(np.unique(sample.positions[~sample.treated]))
-        lost: dict[str, tuple[float, float]] = {
+        lost: dict[str, tuple[float, ...]] = {
             "Too near the first or last period": (by_status[events.WINDOW], 0),
             "Missing period or value": (by_status[events.GAP], sum(n_lacking)),
             "Zero weight": (by_status[events.NO_WEIGHT], n_weightless),

@@ -375,7 +375,7 @@ class Survival(Result[FollowUp]):
         check_flag("cumulative", cumulative)
         start = self._curves.start
         end = float(self._curves.times[-1])
-        names = arm_labels(labels)
+        names = self._arm_labels(labels)
         last = end if until is None else self._clock.read(until)
         if not start < last <= end + self._imputations[0].times.rounding:
             raise OptionError(
@@ -578,6 +578,10 @@ class Survival(Result[FollowUp]):
                 results[label] = self.restricted_mean(time, inference, on_curve=True)
             results["log hazard ratio"] = self.log_hazard_ratio(inference)
         return side_by_side(results)
+
+    def _arm_labels(self, labels: Any) -> dict[Any, str]:
+        """The name in a plot of each arm that has a curve, in the user's words."""
+        return arm_labels(labels)
 
     def _at_risk_by_heading(self, times: np.ndarray) -> dict[str, dict[bool, np.ndarray]]:
         """The numbers at risk below a plot, by heading and arm, with their clusters if shared.

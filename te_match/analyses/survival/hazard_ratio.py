@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from te_match.analyses.arms.cox import log_hazards
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.censoring import Choice
 from te_match.analyses.survival.cox import Cox
@@ -24,8 +25,10 @@ from te_match.common.arrays import Bools, ratio
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.arms import ArmEstimates
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import DataError, NotApplicableError
+from te_match.matching.arms import ArmsDesign
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
 from te_match.report.methods.citations import Manuscript
@@ -134,6 +137,9 @@ class LogHazardRatio(EventTimeStatistic):
         if self.until is not None and members is None:
             arms.require_time_in_follow_up(design, self.times, self.times.as_stored(self.until))
         return super().estimate(design, adjustment, members)
+
+    def across_arms(self, design: ArmsDesign, adjustment: Adjustment | None) -> ArmEstimates:
+        return log_hazards(self.times, self.until, design, adjustment)
 
     def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
         """The name of the ratio itself, which is what a paper reports."""

@@ -1,4 +1,4 @@
-"""The figure of both arms' survival curves."""
+"""The figure of the arms' survival curves."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,9 @@ from te_match.report.figures import ARM_COLOURS, axes, wrapped
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STYLES = {True: (ARM_COLOURS[True], "-"), False: (ARM_COLOURS[False], "--")}
+# For each arm in turn. Five colours and four kinds of dash tell twenty arms apart.
+_COLOURS = (ARM_COLOURS[True], ARM_COLOURS[False], "#009e73", "#cc79a7", "#333333")
+_DASHES = ("-", "--", "-.", ":")
 # More steps than this cannot be seen, and make a vector figure very large.
 _MOST_STEPS = 4000
 # A band may be very wide at the first events, so this share of the time does not set the height.
@@ -40,19 +42,19 @@ def arm_labels(given: Any) -> dict[bool, str]:
 
 def plot_curves(
     curves: pd.DataFrame,
-    at_risk: Mapping[str, dict[bool, Floats]],
+    at_risk: Mapping[str, dict[Any, Floats]],
     ax: "Axes | None",
     *,
     start: float,
     until: float,
     ticks: Floats,
-    labels: dict[bool, str],
+    labels: dict[Any, str],
     time_label: str,
     alpha: float,
     cumulative: bool,
     cause: str | None,
 ) -> "Axes":
-    """Draw both arms' curves with their bands and numbers at risk, and return the axes.
+    """Draw the arms' curves with their bands and numbers at risk, and return the axes.
 
     Parameters
     ----------
@@ -66,6 +68,8 @@ def plot_curves(
         Where to draw, or None for a new figure. It must not hold survival curves already.
     start, until : float
         The ends of the time axis.
+    labels : dict
+        The text for each arm. Its key is True or False, or with several arms the column's name.
     alpha : float
         The level at which the bands were computed, for the legend.
     cumulative : bool
@@ -79,7 +83,7 @@ def plot_curves(
             "them. Give each plot axes of its own, as from pyplot.subplots(1, 2, sharey=True), or "
             "draw the columns of curves() yourself."
         )
-    ax = axes(ax, 4.2 + 0.7 * len(at_risk))
+    ax = axes(ax, 4.2 + (0.3 + 0.2 * len(labels)) * len(at_risk))
     highest = _draw_arms(ax, curves, labels, start, until, as_risk=cumulative and cause is None)
     ax.set_xlim(start, until)
     ax.set_ylim(0, min(1.05 * highest, 1.02) if (cumulative or cause) and highest else 1.02)
@@ -89,7 +93,7 @@ def plot_curves(
     legend = ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=2,
+        ncols=min(len(labels), 3),
         frameon=False,
         title=f"With {100 * (1 - alpha):.4g}% pointwise bands",
     )
@@ -103,7 +107,7 @@ def plot_curves(
 def _draw_arms(
     ax: "Axes",
     curves: pd.DataFrame,
-    labels: dict[bool, str],
+    labels: dict[Any, str],
     start: float,
     until: float,
     *,
@@ -120,11 +124,13 @@ def _draw_arms(
     times = np.r_[curves.index[rows], until]
     is_past_start = np.r_[times[1:], until] > start + _OPENING * (until - start)
     highest = 0.0
-    for arm, name in ARM_NAMES.items():
+    for place, arm in enumerate(labels):
+        name = ARM_NAMES.get(arm, arm)
         heights = shown[[name, f"{name}_lower", f"{name}_upper"]].to_numpy().T
         curve, lower, upper = 1 - heights if as_risk else heights
         highest = max(highest, np.nanmax(np.array([curve, lower, upper])[:, is_past_start]))
-        colour, dashes = _STYLES[arm]
+        colour = _COLOURS[place % len(_COLOURS)]
+        dashes = _DASHES[place % len(_DASHES)]
         ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
         label = wrapped(labels[arm], 30)
         ax.step(times, curve, where="post", color=colour, linestyle=dashes, label=label, gid=_CURVE)
@@ -132,11 +138,11 @@ def _draw_arms(
 
 
 def _write_numbers_at_risk(
-    ax: "Axes", times: Floats, at_risk: Mapping[str, dict[bool, Floats]], labels: dict[bool, str]
+    ax: "Axes", times: Floats, at_risk: Mapping[str, dict[Any, Floats]], labels: dict[Any, str]
 ) -> None:
     """Write the table of numbers at risk below the time axis, with a column at each of ``times``.
 
-    ``at_risk`` maps each heading to both arms' numbers, which make a block of three lines. The text
+    ``at_risk`` maps each heading to the arms' numbers, which make a block of lines. The text
     is drawn as annotations of the axes, so that it fits into any figure.
     """
     left = ax.get_xlim()[0]
@@ -161,9 +167,11 @@ def _write_numbers_at_risk(
     )
     margin = 8 + 3 * len(f"{largest:,.0f}")
     for block, (heading, numbers) in enumerate(at_risk.items()):
-        write(heading, left, 3 * block, -margin, ha="right", fontweight="bold")
-        for row, arm in enumerate(ARM_NAMES, 3 * block + 1):
+        top = (len(labels) + 1) * block
+        write(heading, left, top, -margin, ha="right", fontweight="bold")
+        for place, arm in enumerate(labels):
+            row = top + 1 + place
             label = wrapped(labels[arm], 200)
-            write(label, left, row, -margin, ha="right", color=_STYLES[arm][0])
+            write(label, left, row, -margin, ha="right", color=_COLOURS[place % len(_COLOURS)])
             for time, number in zip(times, numbers[arm], strict=True):
                 write(f"{number:,.0f}", time, row, ha="center")

@@ -20,9 +20,10 @@ from te_match.analyses.survival.event_codes import EventKinds
 from te_match.analyses.survival.times import EventTimes
 from te_match.common.arrays import Bools, Floats
 from te_match.common.notes import Note
-from te_match.common.words import counted
+from te_match.common.words import counted, joined
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
+from te_match.estimation.arms import ArmComparison
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import AssumptionWarning, OptionError
 from te_match.matching.design import MatchedDesign
@@ -115,12 +116,20 @@ def counts_by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
     sample = estimate.sample
     clusters = arms.shared_clusters(estimate.design)
     phrases = []
-    for arm, matched in arms.matched_arms(estimate.design).items():
+    design = estimate.design
+    named = {f"{design.arm_noun(arm)}s": rows for arm, rows in arms.matched_arms(design).items()}
+    if isinstance(estimate, ArmComparison):
+        design = estimate.arms.design
+        named = {
+            f"matched units with {design.arms.in_words(number)}": arms.matched_arms(level)[True]
+            for number, level in enumerate(design.levels)
+        }
+    for name, matched in named.items():
         number = counted(sample.counts[matched & rows].sum(), noun)
         if clusters is not None:
             number += f" in {counted(len(np.unique(clusters.codes[matched & rows])), 'cluster')}"
-        phrases.append(f"{number} among the {estimate.design.arm_noun(arm)}s")
-    return " and ".join(phrases)
+        phrases.append(f"{number} among the {name}")
+    return joined(phrases)
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,8 +244,8 @@ class CurveStatistic(EventTimeStatistic):
     def _agrees_with_curves(self, estimate: Estimate, design: MatchedDesign) -> bool:
         """Whether the arms' means are the figures on the curves that its regressions adjust."""
         risks = risks_adjusted_by(estimate, arms.incidences(design, self.curve_times))
-        gaps = [self.figure(risk) - estimate.arm_means[arm] for arm, risk in risks.items()]
-        return bool(np.abs(gaps).max() <= estimate.rounding)
+        gaps = [self.figure(risks[arm]) - estimate.arm_means[arm] for arm in estimate.fits]
+        return bool(np.abs(gaps).max(initial=0) <= estimate.rounding)
 
     def method_sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         """The sentences for a paper that say which curves were used, and how they were adjusted."""

@@ -37,7 +37,7 @@ from te_match.inference.influence import Influence, Units, joint_distribution
 from te_match.matching.scores import terms_of
 
 # A stratum with fewer matches than this has no mean of its own, and counts as one observation.
-_LARGE_STRATUM = 4
+LARGE_STRATUM = 4
 # A unit that the regression fits exactly has no residual to scale up.
 _MOST_LEVERAGE = 0.99
 
@@ -338,7 +338,7 @@ class Linearisation:
     def _in_small_stratum(self) -> Bools:
         """Whether each row's exact stratum has too few matches to estimate a mean of its own.
 
-        The matches are too few if, in any arm that supplies matches, fewer than ``_LARGE_STRATUM``
+        The matches are too few if, in any arm that supplies matches, fewer than ``LARGE_STRATUM``
         of the stratum's observations serve as matches. Without strata, no row is in a small one.
         """
         sample = self.estimate.sample
@@ -350,7 +350,7 @@ class Linearisation:
             for arm in serving_arms(self.estimate)
         ]
         # Shares of an observation may sum to just under a whole number.
-        return np.asarray(np.min(n_matches, axis=0)[sample.strata].round(6) < _LARGE_STRATUM)
+        return np.asarray(np.min(n_matches, axis=0)[sample.strata].round(6) < LARGE_STRATUM)
 
     @cached_property
     def _match_noise(self) -> dict[bool, _MatchNoise]:
