@@ -190,7 +190,7 @@ def read_variables(
     """
     assert sample.source is not None
     required = RequiredColumns(sample.source, environment)
-    factors = {role: _add_variable(required, value, role) for role, value in given.items()}
+    factors = {role: add_variable(required, value, role) for role, value in given.items()}
     after_baseline = {
         role: set(factor.variables) & set(required.columns)
         for role, factor in factors.items()
@@ -293,7 +293,7 @@ def refuse_copies_among_terms(
     refuse_copies(covariates, values)
 
 
-def _add_variable(required: RequiredColumns, given: Any, role: str) -> Factor:
+def add_variable(required: RequiredColumns, given: Any, role: str) -> Factor:
     """One variable of an outcome, as the expression of a formula that computes it.
 
     The variable is ``given`` as a column's name, as an expression, or as a value for each row. The

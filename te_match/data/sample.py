@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats, Ints
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, sum_by
 from te_match.common.notes import Note
 from te_match.data.source import Source
 from te_match.exceptions import LimitError
@@ -67,6 +67,44 @@ class Columns:
             for name in dict.fromkeys(names):
                 positions.setdefault(name, []).append(position)
         return positions
+
+
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """In a cohort: whose each row is, and on which dates of treatment it is a candidate.
+
+    ``dates`` are the distinct times at which a treatment starts, in order. A row is a candidate on
+    those numbered from ``start`` until just before ``stop``. A treated row's own date is the one
+    numbered ``stop``.
+    """
+
+    dates: Floats
+    # The same dates, as the user's data have them.
+    date_labels: pd.Index
+    person: Ints
+    start: Ints
+    stop: Ints
+    # In follow-up, a treated row may only mark the handover from a control, who is then treated,
+    # to that control's own matches. It is never at risk, and counts as nobody.
+    is_handover: Bools
+    # Where the person's own row is in the source. A handover's position is instead that of the
+    # treated unit whose comparison it carries on, since it belongs to that unit's subgroups.
+    own_positions: Ints
+
+    def take(self, rows: Ints) -> "Spells":
+        by_row = ("person", "start", "stop", "is_handover", "own_positions")
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
+
+    def total_by_date(self, weights: Floats) -> Floats:
+        """For each date, the total of the ``weights`` of the rows that are candidates then."""
+        size = len(self.dates) + 1
+        changes = sum_by(self.start, weights, size) - sum_by(self.stop, weights, size)
+        return np.cumsum(changes)[:-1]
+
+    def total_by_row(self, values: Floats) -> Floats:
+        """For each row, the total of the dates' ``values`` while it is a candidate."""
+        running = np.r_[0, np.cumsum(values)]
+        return np.asarray(running[self.stop] - running[self.start])
 
 
 class Excluded(NamedTuple):
@@ -134,6 +172,8 @@ class Sample:
     periods: Clusters | None
     # Once bins are added to the strata: those without them, so that a resample is cut afresh.
     uncut_strata: Ints | None = None
+    # Only a cohort has these.
+    spells: Spells | None = None
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -145,6 +185,11 @@ class Sample:
     @property
     def has_counts(self) -> bool:
         return self.n_units != len(self)
+
+    @property
+    def own_positions(self) -> Ints:
+        """Where each row's unit is in the source. Only a cohort's differ from ``positions``."""
+        return self.positions if self.spells is None else self.spells.own_positions
 
     @property
     def stratum(self) -> Ints:
@@ -163,6 +208,21 @@ class Sample:
     def arm_size(self, arm: bool) -> int:
         """The number of treated units if ``arm`` is true, and else of controls."""
         return self._n_treated if arm else self.n_units - self._n_treated
+
+    def n_units_in(self, rows: Bools) -> float:
+        """The number of units in these rows. In a cohort, a person with several counts once."""
+        if self.spells is None:
+            return (
+                dot(self.counts, 1.0 * rows) if self.has_counts else float(np.count_nonzero(rows))
+            )
+        people = self.spells.person[rows & ~self.spells.is_handover]
+        return float(np.count_nonzero(np.bincount(people)))
+
+    def effective_size(self, weights: Floats) -> float:
+        """Kish's effective number of units with these weights; in a cohort, of people."""
+        if self.spells is None:
+            return effective_size(weights, self.counts)
+        return effective_size(sum_by(self.spells.person, weights))
 
     def take(self, rows: Ints, counts: Floats | None = None) -> "Sample":
         """The sample of these rows, which may repeat, as in a resample.
@@ -185,6 +245,7 @@ class Sample:
             clusters=self.clusters and self.clusters.take(rows),
             forbidden=self.forbidden and self.forbidden.take(rows),
             periods=self.periods and self.periods.take(rows),
+            spells=self.spells and self.spells.take(rows),
             given_score=pick(self.given_score),
             score_terms=self.score_terms and self.score_terms.take(rows),
             score_outcome=pick(self.score_outcome),

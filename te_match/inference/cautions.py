@@ -290,7 +290,9 @@ def matching_notes(estimate: Estimate, *, score_adjusted: bool = False) -> list[
     score = estimate.spec.matched_score
     if score is None or score_adjusted:
         return []
-    is_given = estimate.design.geometry.scores[score].model is None
+    is_given = (
+        estimate.design.geometry.scores[score].model is None and not estimate.spec.fits_hazard
+    )
     return [ScoreTakenAsKnown(None if is_given else score)]
 
 

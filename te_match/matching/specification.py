@@ -31,6 +31,8 @@ ARM_NAMES = {True: "treated", False: "control"}
 # What stands for the estimand when all the treated are compared with all the controls.
 CRUDE = "crude"
 _FOCAL_ARMS = {"ATET": (True,), "ATC": (False,), "ATE": (False, True), CRUDE: (True,)}
+# In place of a link, for a cohort's fitted score.
+HAZARD = "hazard"
 # numpy's durations in years, in months and without a unit.
 _VAGUE_UNITS = ("Y", "M", "generic")
 _CHOICES = {
@@ -95,6 +97,11 @@ class Specification:
     @property
     def has_caliper(self) -> bool:
         return bool(self.covariate_calipers or self.score_calipers)
+
+    @property
+    def fits_hazard(self) -> bool:
+        """Whether the propensity score is a log relative hazard of starting treatment."""
+        return self.link == HAZARD
 
     @property
     def keeps_ties(self) -> bool:

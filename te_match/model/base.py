@@ -1,6 +1,6 @@
 """What every model shows of its study, pooled or not."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from te_match.common.arrays import Floats
 from te_match.common.notes import Note, across_imputations
+from te_match.data.imputed import one_imputation_notes
 from te_match.model.build import AnyStudy
 from te_match.report import rows, score_model
 from te_match.results import summary
@@ -105,6 +106,15 @@ class Model(DesignViews[AnyStudy]):
         """The notes on the design and on any imputed frames, none of which uses an outcome."""
         by_imputation = [study.design_notes for study in self._imputations]
         return [*frame_notes(self._all_studies), *across_imputations(by_imputation)]
+
+    def _one_imputation_notes(self, given: Mapping[str, Any]) -> tuple[Note, ...]:
+        """The warnings that a pooled model was given one frame's values of an imputed column.
+
+        ``given`` has the arguments of the user's call, by name.
+        """
+        sources = [study.design.sample.source for study in self._imputations]
+        variables = {name: value for name, value in given.items() if name != "bias_model"}
+        return one_imputation_notes([source for source in sources if source is not None], variables)
 
     def _studies_in(self, imputation: AnyStudy) -> Sequence[Study]:
         return [imputation]

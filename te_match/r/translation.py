@@ -156,6 +156,7 @@ def what_r_lacks(design: MatchedDesign) -> str:
     has_partial_sets = set_sizes.min() < (spec.n_neighbors or 1)
     is_weighted = design.sample.sampling_weights is not None
     lacking = {
+        "matching at the date of treatment": design.sample.spells is not None,
         "way to drop matched units that lack the outcome": design.dropped is not None,
         "full matching": spec.is_full,
         "kernel but the uniform one": spec.kernel and spec.kernel.degree != 0,

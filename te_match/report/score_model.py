@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from te_match.common.arrays import Floats
+from te_match.common.span import standardise
 from te_match.matching.design import MatchedDesign
 from te_match.matching.scores import ScoreModel, terms_of
 from te_match.report.rows import first_copies, row_totals
@@ -53,6 +54,33 @@ def fitted_model(design: MatchedDesign, outcome_name: str | None) -> Any:
     if (counts != 1).any():
         return _glm_results(treatment, exog, counts, link, coefficients, covariance)
     return _binary_results(treatment, exog, link, coefficients, covariance)
+
+
+def hazard_model(design: MatchedDesign) -> Any:
+    """The statsmodels results of a cohort's Cox model of the start of treatment; None without one.
+
+    Its clock counts the dates on which treatment starts, since only their order matters.
+    Statsmodels finds the covariance, in a time that grows with the rows times those dates.
+    """
+    from statsmodels.duration.hazard_regression import PHReg, PHRegResults
+
+    sample = design.sample
+    score = design.geometry.score
+    if score is None or sample.spells is None or not design.spec.fits_hazard:
+        return None
+    terms = terms_of(sample)
+    span = standardise(terms.values).span
+    exog = pd.DataFrame(terms.values[:, span.kept], columns=[terms.names[c] for c in span.kept])
+    # A treated row is at risk on its own date alone, and a control's row on the dates before it.
+    stop = sample.spells.stop + sample.treated
+    entry = np.where(sample.treated, stop - 1, sample.spells.start) + 0.5
+    centred = exog - exog.mean()
+    model = PHReg(
+        pd.Series(stop, name=sample.description.treatment), centred, sample.treated, entry
+    )
+    slopes = np.linalg.lstsq(span.design(terms.values), score.values, None)[0][1:]
+    coefficients = span.slopes[span.kept] @ slopes
+    return PHRegResults(model, coefficients, np.linalg.inv(-model.hessian(coefficients)))
 
 
 def _ols_results(outcome: pd.Series, exog: pd.DataFrame, covariance: Floats) -> Any:

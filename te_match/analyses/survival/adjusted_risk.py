@@ -49,7 +49,7 @@ def adjusted_risks(
         return {arm: curve.risk for arm, curve in curves.items()}
     heights = pseudo_outcomes(curves, design.sample.treated, _shares_of_events(curves))
     outcome = Outcome("height", heights, statistic="curves' mean height")
-    estimate = estimate_effect(design, outcome, adjustment)
+    estimate = estimate_effect(design, outcome, adjustment, members)
     return risks_adjusted_by(estimate if members is None else estimate.among(members), curves)
 
 

@@ -9,7 +9,7 @@ from te_match.analyses.survival.clock import Clock
 from te_match.analyses.survival.incidence import Incidence
 from te_match.analyses.survival.rounding import shortened
 from te_match.analyses.survival.times import EventTimes
-from te_match.common.arrays import Bools, Floats
+from te_match.common.arrays import Bools, Floats, Ints, sum_by
 from te_match.common.notes import Note
 from te_match.common.words import counted
 from te_match.data.sample import Clusters
@@ -91,8 +91,13 @@ def matched_arms(design: MatchedDesign) -> dict[bool, Bools]:
 
 
 def shared_clusters(design: MatchedDesign) -> Clusters | None:
-    """The design's clusters, if any holds several matched rows, as one person's rows may."""
+    """The design's clusters, if any holds several matched rows, as one person's rows may.
+
+    A cohort has none to report, since its counts are of people already.
+    """
     clusters = design.sample.clusters
+    if design.sample.spells is not None:
+        return None
     if clusters is None or np.bincount(clusters.codes[design.unit_weights > 0]).max() == 1:
         return None
     return clusters
@@ -106,9 +111,42 @@ def incidences(design: MatchedDesign, times: EventTimes) -> dict[bool, Incidence
 
 def units_at_risk(design: MatchedDesign, times: EventTimes) -> dict[bool, Floats]:
     """The number of matched units, not their weight, at each of the sample's distinct times."""
-    counts = design.sample.counts
-    arms = matched_arms(design)
-    return {arm: risk_sets.at_risk(times, counts * rows) for arm, rows in arms.items()}
+    first = np.zeros_like(times.rank) if times.entry is None else times.first_rank
+    return units_in_runs(design, times, first, times.rank + 1, len(times.distinct))
+
+
+def units_in_runs(
+    design: MatchedDesign, times: EventTimes, first: Ints, past_last: Ints, n_times: int
+) -> dict[bool, Floats]:
+    """Each arm's number of matched units at risk at each of ``n_times`` sorted times.
+
+    Each row is at risk for a run of those times, from ``first`` until just before ``past_last``.
+    Its count is added where that run begins and subtracted just past its end, so that a cumulative
+    sum gives all the numbers at once. In a cohort, a person with several rows at risk counts once.
+    """
+    sample = design.sample
+    numbers = {}
+    for arm, matched in matched_arms(design).items():
+        rows = np.flatnonzero(matched & times.is_ever_at_risk)
+        starts = first[rows]
+        stops = past_last[rows]
+        if sample.spells is not None:
+            starts, stops = _without_overlap(sample.spells.person[rows], starts, stops, n_times)
+        counts = sample.counts[rows]
+        changes = sum_by(starts, counts, n_times + 1) - sum_by(stops, counts, n_times + 1)
+        numbers[arm] = np.cumsum(changes)[:-1]
+    return numbers
+
+
+def _without_overlap(person: Ints, starts: Ints, stops: Ints, n_times: int) -> tuple[Ints, Ints]:
+    """The runs in another order, each less what the same person's earlier runs cover."""
+    # Each person's runs are moved past those of the people before, so that one pass serves all.
+    shifts = person * (n_times + 1)
+    order = np.argsort(shifts + starts)
+    shifts = shifts[order]
+    covered = np.maximum.accumulate(shifts + stops[order])
+    starts = np.maximum(shifts + starts[order], np.r_[0, covered][:-1])
+    return starts - shifts, covered - shifts
 
 
 def start_of_follow_up(design: MatchedDesign, times: EventTimes) -> float:
@@ -125,7 +163,7 @@ def require_events(design: MatchedDesign, times: EventTimes) -> None:
     """Raise a DataError unless each matched arm has at least one event of interest."""
     for arm, rows in matched_arms(design).items():
         if not times.is_cause[rows].any():
-            size = counted(design.sample.counts[rows].sum(), design.arm_noun(arm))
+            size = counted(design.sample.n_units_in(rows), design.arm_noun(arm))
             kind = "" if times.cause is None else f" of this cause ({times.cause})"
             raise DataError(
                 f"There are no events{kind} among the {size}. That arm's curve then has no "
@@ -175,7 +213,8 @@ def _thin_start_notes(
     have twice `FEW_AT_RISK`, or as many as they ever both have. The factor of two leaves room for
     the controls to change when the user matches again.
     """
-    if times.entry is None:
+    # A cohort's rows have entries that the user did not give, and cannot move.
+    if times.entry_name is None:
         return []
     places = np.arange(len(times.distinct))
     has_event = risk_sets.leaving(times, design.unit_weights * times.event) > 0

@@ -98,8 +98,10 @@ def censoring_notes(
     "time", a hazard ratio's "limit", or "nothing".
     """
     sample = design.sample
-    used = design.unit_weights > 0
+    used = (design.unit_weights > 0) & times.is_ever_at_risk
     censored = ~times.event & (times.time < until)
+    if times.is_replaced is not None:
+        censored &= ~times.is_replaced
     for arm in ARM_NOUNS:
         rows = np.flatnonzero(used & (sample.treated == arm))
         share = np.average(censored[rows], weights=sample.counts[rows])
@@ -149,7 +151,7 @@ def _on_each_clock(times: EventTimes, censored: Bools) -> Iterator[tuple[Ints, E
     rows remain.
     """
     yield np.arange(len(times.time)), times, censored
-    if times.entry is not None:
+    if times.entry is not None and times.entry_name is not None:
         late = np.flatnonzero(times.entry > times.entry.min())
         if len(late) > _MATERIAL_SHARE * len(times.time):
             since_entry = replace(times, time=times.time - times.entry, entry=None).take(late)

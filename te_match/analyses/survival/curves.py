@@ -17,7 +17,7 @@ from te_match.analyses.contrasts import (
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.anchors import choose_anchors, round_times
 from te_match.analyses.survival.follow_up import Anchor, FollowUp, Inference
-from te_match.common.arrays import Bools, Floats, Ints, sum_by
+from te_match.common.arrays import Bools, Floats, Ints
 from te_match.common.cache import Cache
 from te_match.common.notes import Note, across_imputations
 from te_match.common.progress import slow_step
@@ -154,11 +154,7 @@ class Curves:
         return pd.DataFrame(np.outer(risks, [1, 0, 1, 1]), list(ARM_NAMES.values()))
 
     def numbers_at_risk(self, times: Floats) -> dict[bool, Floats]:
-        """Each arm's number of matched units at risk at these times, averaged over imputations.
-
-        Each row is at risk for a run of the sorted times. Its count is added where that run begins
-        and subtracted just past its end, so that a cumulative sum gives all the numbers at once.
-        """
+        """Each arm's number of matched units at risk at these times, averaged over imputations."""
         numbers = {arm: np.zeros(len(times)) for arm in ARM_NAMES}
         order = np.argsort(times)
         for imputation in self.imputations:
@@ -173,12 +169,9 @@ class Curves:
                     times[order], observed.entry + observed.rounding, "right"
                 )
                 first = np.where(observed.entry > self.start, after_entry, first)
-            for arm, rows in arms.matched_arms(imputation.design).items():
-                counts = imputation.design.sample.counts * rows
-                changes = sum_by(first, counts, len(times) + 1) - sum_by(
-                    past_last, counts, len(times) + 1
-                )
-                numbers[arm][order] += np.cumsum(changes)[:-1]
+            by_arm = arms.units_in_runs(imputation.design, observed, first, past_last, len(times))
+            for arm, at_risk in by_arm.items():
+                numbers[arm][order] += at_risk
         return {arm: total / len(self.imputations) for arm, total in numbers.items()}
 
     def clusters_at_risk(self, times: Floats) -> dict[bool, Floats]:

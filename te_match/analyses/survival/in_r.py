@@ -8,7 +8,8 @@ from te_match.results.statistic import RCode
 # Each statistic supplies the R expression for an arm's ``figure``.
 _FROM_CURVES = """function(weight, treated, entry, time, state, until) {
     in_arm <- function(arm) {
-        rows <- data.frame(weight, entry, time, state, id = seq_along(time))[treated == arm, ]
+        rows <- data.frame(weight, entry, time, state, id = seq_along(time))
+        rows <- rows[treated == arm & entry < time, ]
         competes <- any(rows$state == 2)
         rows$end <- if (competes) factor(rows$state, 0:2) else rows$state
         curve <- survival::survfit(
@@ -24,7 +25,7 @@ _FROM_CURVES = """function(weight, treated, entry, time, state, until) {
 _COX = """function(weight, treated, entry, time, state, until) {
     coef(survival::coxph(
         survival::Surv(entry, time, state == 1 & time <= until) ~ treated,
-        weights = weight, ties = "breslow", robust = FALSE,
+        weights = weight, subset = entry < time, ties = "breslow", robust = FALSE,
         control = survival::coxph.control(eps = 1e-11, iter.max = 50, timefix = FALSE)
     ))
 }"""

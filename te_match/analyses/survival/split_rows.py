@@ -37,7 +37,8 @@ class SplitFollowUp(Note):
     )
     advice = (
         "Give each unit one row, with its covariates and treatment at the first entry, and its "
-        "time and event at the last exit. If treatment starts during follow-up, use a landmark."
+        "time and event at the last exit. If treatment starts during follow-up, give these rows to "
+        "MatchCohort.from_formula, with unit=, entry= and exit=."
     )
 
     @property

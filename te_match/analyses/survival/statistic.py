@@ -125,7 +125,7 @@ def counts_by_arm(estimate: Estimate, rows: Bools, noun: str) -> str:
             for number, level in enumerate(design.levels)
         }
     for name, matched in named.items():
-        number = counted(sample.counts[matched & rows].sum(), noun)
+        number = counted(sample.n_units_in(matched & rows), noun)
         if clusters is not None:
             number += f" in {counted(len(np.unique(clusters.codes[matched & rows])), 'cluster')}"
         phrases.append(f"{number} among the {name}")
@@ -156,7 +156,8 @@ class EventTimeStatistic(Statistic):
         """The sentences for a paper's methods: the events, censoring, entry, and the estimator."""
         times = self.times
         events = counts_by_arm(estimate, times.is_cause, "event")
-        yield f"Counted without weights, follow-up held {events}."
+        once = "" if estimate.sample.spells is None else " and once for each person in an arm"
+        yield f"Counted without weights{once}, follow-up held {events}."
         if times.competing is None:
             yield "Any other end of follow-up was treated as censoring."
         else:
@@ -169,7 +170,7 @@ class EventTimeStatistic(Statistic):
 
     def assumptions(self) -> Iterator[str]:
         yield "treatment is known when follow-up starts"
-        if self.times.entry is None:
+        if self.times.entry_name is None:
             yield "censoring within each arm is unrelated to the event"
         else:
             yield "entry and censoring within each arm are unrelated to the event"

@@ -10,6 +10,7 @@ import pandas as pd
 from te_match.analyses.survival.arms import matched_arms, shared_clusters
 from te_match.analyses.survival.follow_up import FollowUp
 from te_match.common.notes import Note
+from te_match.common.words import counted
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.design_summary import POPULATIONS
 from te_match.report.grid import Grid
@@ -95,6 +96,9 @@ def _legend(follow_up: FollowUp, fits: FitSet) -> str:
             f"Several rows may share a cluster of {clusters.name}, so a second line counts the "
             "clusters that have any such row."
         )
+    if follow_up.design.sample.spells is not None:
+        n_rows = counted(times.is_ever_at_risk.sum(), "row")
+        legend.append(f"They count people, who may be in both arms. Follow-up fills {n_rows}.")
     if times.competing is not None:
         legend.append(
             "The restricted mean is the time free of any event. The hazard ratio is "
@@ -143,10 +147,12 @@ def _running_totals_and_longest(imputation: FollowUp, arm: bool) -> list[float]:
     They count the units with the event of interest, those with any event, and all units.
     """
     times = imputation.times
-    counts = imputation.design.sample.counts * matched_arms(imputation.design)[arm]
-    followed = times.time if times.entry is None else times.time - times.entry
-    totals = [counts[times.is_cause].sum(), counts[times.event].sum(), counts.sum()]
-    return [*totals, followed[counts > 0].max()]
+    matched = matched_arms(imputation.design)[arm]
+    followed = times.time
+    if times.entry is not None and times.entry_name is not None:
+        followed = times.time - times.entry
+    kinds = (matched & times.is_cause, matched & times.event, matched)
+    return [*map(imputation.design.sample.n_units_in, kinds), followed[matched].max()]
 
 
 def _numbers_of_clusters(imputation: FollowUp, arm: bool) -> list[int]:

@@ -91,6 +91,13 @@ class EventTimes:
     rounding: float = 0.0
     # The kinds of note that warn only once, and have done so for these times on this design.
     warned: set[object] | None = None
+    # In a cohort, the rows that end without an event but whose follow-up other rows carry on.
+    is_replaced: Bools | None = None
+
+    @property
+    def is_ever_at_risk(self) -> Bools:
+        """Which rows have any follow-up. A cohort's row without any enters when it leaves."""
+        return np.ones(len(self.time), dtype=bool) if self.entry is None else self.entry < self.time
 
     @property
     def name(self) -> str:
@@ -138,6 +145,7 @@ class EventTimes:
             event=self.event[rows],
             is_cause=self.is_cause[rows],
             entry=entry,
+            is_replaced=None if self.is_replaced is None else self.is_replaced[rows],
         )
 
     @cached_property

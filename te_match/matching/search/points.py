@@ -22,6 +22,8 @@ class Points:
     box: Floats | None
     # Points of one group, unless that is 0, are never matched to each other.
     group: Ints | None = None
+    # In a cohort, the number of the date on which each point looks for matches.
+    date: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.count)
@@ -39,6 +41,7 @@ class Points:
             pick(self.rounding),
             None if self.box is None else pick(self.box),
             None if self.group is None else pick(self.group),
+            None if self.date is None else pick(self.date),
         )
 
     def shares_group(self, others: "Points") -> Bools:

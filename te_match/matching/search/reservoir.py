@@ -40,7 +40,7 @@ def tie_limit(distance: Floats, rounding: Floats, tolerance: float) -> Floats:
     return distance * (1 + METRIC_ROUNDING) + rounding
 
 
-class _Candidates(NamedTuple):
+class Candidates(NamedTuple):
     """Points that may be the queries' matches, with a row for each query."""
 
     # Infinite for a candidate that is not admissible. The finite ones ascend along a row.
@@ -223,7 +223,7 @@ class Reservoir:
         assert self.points.box is not None
         return TreeIndex(self.points.box, self.points.stratum, norm=np.inf)
 
-    def _closest(self, queries: Points, k: int, calipers: bool) -> _Candidates:
+    def _closest(self, queries: Points, k: int, calipers: bool) -> Candidates:
         """Each query's k closest points, at an infinite distance if outside the ``calipers``.
 
         A query is a point that looks for matches. The result holds the distances and the points'
@@ -239,9 +239,9 @@ class Reservoir:
         if calipers:
             horizon[horizon > self.radius * CALIPER_EDGE**2 + queries.rounding] = np.inf
             distance[~self._admissible(queries, positions)] = np.inf
-        return _Candidates(distance, positions, horizon)
+        return Candidates(distance, positions, horizon)
 
-    def _in_box(self, queries: Points, k: int) -> _Candidates:
+    def _in_box(self, queries: Points, k: int) -> Candidates:
         """Up to k points within each query's calipers, sorted by their distance in the metric.
 
         ``box`` holds the caliper variables in caliper widths, so a k-d tree in the maximum norm
@@ -260,7 +260,7 @@ class Reservoir:
         distance[np.isinf(gap) | ~self._admissible(queries, positions)] = np.inf
         order = np.argsort(distance, axis=1)
         horizon = np.where(np.isinf(gap[:, -1]), np.inf, 0)
-        return _Candidates(
+        return Candidates(
             np.take_along_axis(distance, order, 1), np.take_along_axis(positions, order, 1), horizon
         )
 
@@ -270,8 +270,12 @@ class Reservoir:
         gaps = np.abs(self.points.box.take(positions, axis=0) - queries.box[:, None])
         return np.logical_and.reduce(list(np.moveaxis(gaps <= CALIPER_EDGE, 2, 0)))
 
+    def _units_at(self, queries: Points, positions: Ints) -> Floats:
+        """The number of units at each candidate, in a row for each query."""
+        return self.points.count[positions]
+
     def _settle(
-        self, queries: Points, candidates: _Candidates, needed: int, keep_short: bool
+        self, queries: Points, candidates: Candidates, needed: int, keep_short: bool
     ) -> tuple[Pairs, Bools]:
         """The pairs of the queries that these candidates settle, and a mask of those queries.
 
@@ -290,7 +294,7 @@ class Reservoir:
         if self._single_units and needed <= positions.shape[1] and admissible.all():
             last = distance[:, needed - 1]
         else:
-            enough = np.cumsum(self.points.count[positions] * admissible, axis=1) >= needed
+            enough = np.cumsum(self._units_at(queries, positions) * admissible, axis=1) >= needed
             last = distance[np.arange(len(positions)), enough.argmax(axis=1)]
             last[~enough[:, -1]] = np.inf
         limit = tie_limit(last, queries.rounding, self.tolerance)

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from te_match.common.arrays import effective_size
 from te_match.common.words import counted, joined
 from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NOUNS
@@ -61,14 +60,14 @@ def match_sentences(designs: Designs, labels: Labels) -> Iterator[str]:
         if isinstance(spec.trim, tuple):
             kept = f"propensity scores from {spec.trim[0]:g} to {spec.trim[1]:g}"
         yield f"Trimming to {kept} removed {_in_each_arm(designs, _n_trimmed)}."
-    # For a panel, earlier sentences have already counted the events left out at each lead.
-    if designs[0].sample.periods is None:
+    # For a panel or a cohort, earlier sentences have already counted those left out.
+    if designs[0].sample.periods is None and designs[0].sample.spells is None:
         yield from _loss_sentences(designs)
     if spec.estimand == "ATE":
         yield f"The effective sample sizes were {_in_each_arm(designs, _effective_size)}."
     else:
         [arm] = spec.reservoir_arms
-        n_used = _mean_count(designs, lambda design: design.sample.counts[design.usage > 0].sum())
+        n_used = _mean_count(designs, lambda design: design.sample.n_units_in(design.usage > 0))
         size = _mean_count(designs, partial(_effective_size, arm))
         effective = f" (effective sample size {size:,})" if size < n_used else ""
         are_used = [design.usage > 0 for design in designs]
@@ -145,9 +144,9 @@ def _in_each_arm(designs: Designs, count: Callable[[bool, MatchedDesign], float]
 
 def _n_trimmed(arm: bool, design: MatchedDesign) -> float:
     sample = design.sample
-    return float(sample.counts[design.geometry.trimmed & (sample.treated == arm)].sum())
+    return sample.n_units_in(design.geometry.trimmed & (sample.treated == arm))
 
 
 def _effective_size(arm: bool, design: MatchedDesign) -> float:
     sample = design.sample
-    return effective_size(design.unit_weights * (sample.treated == arm), sample.counts)
+    return sample.effective_size(design.unit_weights * (sample.treated == arm))
