@@ -17,6 +17,7 @@ from te_match.exceptions import (
     UnmatchedWarning,
 )
 from te_match.model.arms import MatchArms
+from te_match.model.cohort import MatchCohort
 from te_match.model.models import MatchATC, MatchATE, MatchATET
 from te_match.model.panel import MatchPanel
 from te_match.results.combine import joint, pool
@@ -38,6 +39,7 @@ __all__ = [
     "MatchATE",
     "MatchATET",
     "MatchArms",
+    "MatchCohort",
     "MatchError",
     "MatchPanel",
     "MatchResults",

@@ -21,6 +21,7 @@ from te_match.data.kept_rows import KeptRows, arms_of_all_rows, kept_rows
 from te_match.data.outcome import Outcome, refuse_copies
 from te_match.data.roles import (
     EACH_ROW,
+    are_all_treated,
     clusters_among,
     clusters_within,
     each_row,
@@ -51,8 +52,9 @@ class _Treatment(NamedTuple):
 
     @property
     def levels(self) -> tuple[Any, Any]:
-        """The value that marks the treated, and the one that marks the controls."""
-        return self.values[self.is_treated].iloc[0], self.values[~self.is_treated].iloc[0]
+        """The value that marks the treated, and the one that marks the controls, if any."""
+        untreated = self.values[~self.is_treated]
+        return self.values[self.is_treated].iloc[0], untreated.iloc[0] if len(untreated) else None
 
 
 class _Terms(NamedTuple):
@@ -72,6 +74,8 @@ def read_data(
     options: DataOptions,
     working_copies: Callable[[Floats | None], float],
     needs_terms: bool = True,
+    *,
+    needs_controls: bool = True,
 ) -> Data:
     """The sample that a formula and a model's options select, with any outcome and bias terms.
 
@@ -90,6 +94,8 @@ def read_data(
         will hold, so that a model too large for the memory is refused before it is built.
     needs_terms : bool
         Whether to refuse a model that has nothing to match on.
+    needs_controls : bool
+        False for a cohort, in which everyone may be treated in the end.
     """
     check_choice("missing", options.missing, ("drop", "raise"))
     in_use = columns_in_use(source, formula, environment, options, needs_terms)
@@ -100,7 +106,7 @@ def read_data(
     evaluator = Evaluator.on(
         kept.columns, kept.labels, required.environment, required.factors, counts, copies
     )
-    treatment = _read_treatment(in_use, kept, evaluator, options.treated)
+    treatment = _read_treatment(in_use, kept, evaluator, options.treated, needs_controls)
     outcome = _read_outcome(formula, evaluator)
     terms = _read_terms(in_use, kept, evaluator, treatment, outcome)
     notes = _column_notes(in_use, kept, evaluator, terms)
@@ -110,16 +116,22 @@ def read_data(
 
 
 def _read_treatment(
-    in_use: ColumnsInUse, kept: KeptRows, evaluator: Evaluator, treated_level: Any
+    in_use: ColumnsInUse,
+    kept: KeptRows,
+    evaluator: Evaluator,
+    treated_level: Any,
+    needs_controls: bool,
 ) -> _Treatment:
     """The treatment in the kept rows. If one arm is left, the error says what removed the other.
 
     ``in_use`` names the model's columns, ``kept`` holds the complete rows with a positive weight,
     and ``evaluator`` computes expressions on those rows. ``treated_level`` is the value that marks
-    the treated; None stands for 1 or True.
+    the treated; None stands for 1 or True. Unless it ``needs_controls``, all may be treated.
     """
     factor = in_use.formula.treatment
     values = evaluator.variable(factor)
+    if not needs_controls and are_all_treated(values, treated_level):
+        return _Treatment(values, np.ones(len(values), dtype=bool))
     has_subset = in_use.required.source.has_subset
     if (has_subset or not kept.are_all) and values.nunique() == 1:
         level = values.iloc[0]

@@ -58,7 +58,7 @@ def rows_in_one_frame(samples: Mapping[Any, Sample]) -> list[Ints]:
         for name in sorted({name for table in tables for name in table.used}):
             _require_equal_values([table for table in tables if name in table.names], name)
     return [
-        numbers[sample.source][sample.positions] for sample in samples.values() if sample.source
+        numbers[sample.source][sample.own_positions] for sample in samples.values() if sample.source
     ]
 
 

@@ -93,6 +93,11 @@ def survey_weights(column: pd.Series, name: str) -> Floats:
     return weights
 
 
+def are_all_treated(column: pd.Series, treated: Any) -> bool:
+    """Whether every value of the treatment is the level ``treated``, or 1 if that is None."""
+    return not np.ndim(treated) and bool((column == (1 if treated is None else treated)).all())
+
+
 def treatment_indicator(column: pd.Series, name: str, treated: Any) -> Bools:
     """Whether each row is treated, from the treatment's column, which must have two levels.
 
@@ -153,13 +158,14 @@ def other_clusters(sample: Sample, given: Any) -> Clusters:
     """
     assert sample.source is not None
     name = given if isinstance(given, str) else "<cluster>"
-    codes, labels = sample.source.groups(given, sample.positions, "cluster")
+    positions = sample.own_positions
+    codes, labels = sample.source.groups(given, positions, "cluster")
     column = sample.source.grouping(given, "cluster")
     if RoundedIdentifiers(name) not in sample.description.notes:
         raise_warnings(identifier_notes({name: column}))
     if sample.clusters is None or sample.clusters.strata is None:
         return Clusters(name, codes, pd.Index(labels))
-    return clusters_within(sample.clusters.strata, column, name, sample.positions)
+    return clusters_within(sample.clusters.strata, column, name, positions)
 
 
 def clusters_among(column: pd.Series, name: str, rows: Bools) -> Clusters:

@@ -69,7 +69,7 @@ def remainder_bias(
     def in_arm(arm: bool) -> Floats:
         # Each unit's weight as a focal unit less its weight as a match.
         gaps = imbalance(estimate, arm, members)
-        residuals = estimate.residuals[arm]
+        residuals = estimate.residuals_to_regress(arm)
         return np.array(estimate.fits[arm].unresolved(gaps, estimate.sample.counts, residuals))
 
     totals = np.zeros(3)

@@ -24,6 +24,7 @@ from te_match.estimation.copies import (
     relative_weights,
     without_copies,
 )
+from te_match.estimation.handovers import FitWithHandovers, carried_on
 from te_match.estimation.regression import Problem, RegressionFit
 from te_match.matching.balance import balance_notes
 from te_match.matching.design import MatchedDesign
@@ -53,6 +54,8 @@ class Estimate:
     cache: Cache = field(default_factory=Cache)
     # The estimates that this one is the plain mean of, if it is, such as a panel's leads.
     averaged: tuple["AveragedEstimate", ...] = ()
+    # In a cohort, what the later replacements of each match add to its outcome.
+    carried_on: Floats | None = None
 
     @property
     def sample(self) -> Sample:
@@ -61,6 +64,11 @@ class Estimate:
     @property
     def spec(self) -> Specification:
         return self.design.spec
+
+    def residuals_to_regress(self, arm: bool) -> Floats:
+        """An arm's residuals as any regression should see them: in a cohort, with replacements."""
+        residuals = self.residuals[arm]
+        return residuals if self.carried_on is None else residuals + self.carried_on
 
     @cached_property
     def regression_notes(self) -> tuple[Note, ...]:
@@ -218,30 +226,42 @@ class AveragedEstimate(NamedTuple):
 
 
 def estimate_effect(
-    design: MatchedDesign, outcome: Outcome, adjustment: Adjustment | None
+    design: MatchedDesign,
+    outcome: Outcome,
+    adjustment: Adjustment | None,
+    members: Bools | None = None,
 ) -> Estimate:
     """The matching estimate for this outcome, after any bias regression.
 
     Each arm that supplies matches gets its own regression, as in Abadie and Imbens (2011). The
     effect for a focal unit (one that looked for matches) is the gap between its residual and its
     matches' mean residual, and the estimate is the weighted mean of those effects. The outcome is
-    centred first, so that a large offset costs no precision.
+    centred first, so that a large offset costs no precision. ``members`` marks the subgroup that a
+    pseudo-outcome was made for, if any. The estimate is still that of the whole design.
     """
     sample = design.sample
     rows = design.focal_rows
     level = float(typical(outcome.values))
     centred = outcome.values - level
+    later = None if design.handovers is None else carried_on(design, centred, members)
+    regressed = (centred, outcome.values)
+    if later is not None:
+        regressed = (centred + later, outcome.values + later)
     fits = {}
     residuals = {}
     for arm in design.spec.reservoir_arms:
         residuals[arm] = centred
         if adjustment is not None and design.usage[sample.treated == arm].any():
-            problem = problem_in(design, arm, adjustment.terms.values, centred, outcome.values)
+            problem = problem_in(design, arm, adjustment.terms.values, *regressed)
             fits[arm] = _bias_regression(design, adjustment, problem)
+            if later is not None:
+                fits[arm] = FitWithHandovers.of(fits[arm], design, members)
             residuals[arm] = centred - fits[arm].predictions
     effects = _unit_effects(design, residuals)
     value = dot(design.mass[rows], effects) / design.n_focal
-    return Estimate(design, outcome, adjustment, level, fits, residuals, effects, value)
+    return Estimate(
+        design, outcome, adjustment, level, fits, residuals, effects, value, carried_on=later
+    )
 
 
 def _bias_regression(

@@ -96,7 +96,7 @@ def _missed_bias(
             continue
         counts = estimate.sample.counts[rows]
         weights = -slopes[arm] * contrast.weights / estimate.design.n_focal
-        residuals = estimate.residuals[arm][rows]
+        residuals = estimate.residuals_to_regress(arm)[rows]
         if less_trend:
             residuals = residuals - trend_on(estimate, arm, rows)
         residuals = _centred_in_strata(estimate.sample, rows, residuals)
@@ -139,7 +139,7 @@ def _variance_with_regression(
     outcome_weights = sum_by(rows, weights, len(sample))
     outcome_weights -= estimate.fits[arm].implied_weights(sample.counts * outcome_weights)
     rows = nonzero_rows(outcome_weights)
-    residuals = _centred_in_strata(sample, rows, estimate.residuals[arm][rows])
+    residuals = _centred_in_strata(sample, rows, estimate.residuals_to_regress(arm)[rows])
     return _variance_of_contrast(sample, rows, outcome_weights[rows], residuals, clusters)
 
 

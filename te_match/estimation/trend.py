@@ -111,7 +111,7 @@ def trend_on(estimate: Estimate, arm: bool, rows: Ints) -> Floats:
     covariates.
     """
     terms = all_covariates(estimate.sample)
-    residuals = estimate.residuals[arm]
+    residuals = estimate.residuals_to_regress(arm)
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
     problem = without_copies(problem, _model_copies(estimate)).take(rows)
     if problem.counts.sum() < _MATCHES_A_TERM * terms.shape[1]:
@@ -170,7 +170,7 @@ def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats 
     few, the terms are dropped and only means are fitted. ``copies`` says for each row how many
     units are duplicates of one observation, which count once.
     """
-    residuals = estimate.residuals[arm]
+    residuals = estimate.residuals_to_regress(arm)
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
     problem = without_copies(problem, copies)
     if estimate.design.members is not None and problem.strata is not None:

@@ -477,9 +477,13 @@ def apply_method(
 def _refuse_unsupported_estimate(method: Method, estimate: Estimate) -> None:
     """Raise `Refusal` if the estimate has a feature that the method does not declare it takes.
 
-    The features are sampling weights, a statistic other than a mean, a crude comparison, and an
-    average of estimates that have different matches, as the periods of an event study may.
+    The features are a cohort's rows, sampling weights, a statistic other than a mean, a crude
+    comparison, and an average of estimates with different matches, as an event study's may be.
     """
+    allows_for_people = isinstance(method, Clustered) and method._takes_sampling_weights
+    if estimate.sample.spells is not None and not allows_for_people:
+        reason = "cannot allow for a cohort's weighted rows, of which one person has several."
+        raise Refusal(method.name, f"{reason} {_FOR_ANY_DESIGN}")
     if estimate.sample.sampling_weights is not None and not method._takes_sampling_weights:
         raise Refusal(method.name, f"does not take sampling_weights. {_FOR_ANY_DESIGN}")
     if estimate.outcome.statistic is not None and not method._takes_pseudo_outcomes:

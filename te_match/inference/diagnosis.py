@@ -394,7 +394,7 @@ def _event_notes(estimate: Estimate, clusters: Ints | None) -> list[Note]:
             (~is_matched & (sample.treated == arm) & has_event).any()
         )
         shortage = partial(FewEvents, event, arm, has_more_to_match=has_more_to_match)
-        if (n_units := float(sample.counts[rows].sum())) < FEW_EVENTS:
+        if (n_units := sample.n_units_in(rows)) < FEW_EVENTS:
             shortages.append(shortage(n_units, counts_clusters=False))
         elif clusters is not None:
             # Events that come in a few outbreaks are as few as those outbreaks.

@@ -21,6 +21,7 @@ from te_match.common.arrays import (
 from te_match.common.cache import fingerprint
 from te_match.common.notes import Note
 from te_match.common.words import counted
+from te_match.data.sample import Spells
 from te_match.exceptions import AssumptionWarning, MatchWarning
 from te_match.matching.arms import ArmView
 from te_match.matching.balance_variables import matched_on, score_variables
@@ -155,10 +156,13 @@ def weights_before(design: MatchedDesign, among: Bools | None = None) -> Floats:
 
     The weight is the sampling weight, or 0 for a row outside the mask ``among``, if that is given.
     In a panel, the candidates (possible controls) of each period are reweighted to count as much as
-    its events (starts of treatment) do, so that the arms are spread over the periods alike.
+    its events (starts of treatment) do, so that the arms are spread over the periods alike. In a
+    cohort the candidates of each date are, and a row has the sum over the dates on which it is one.
     """
     sample = design.sample
     included = np.ones(len(sample)) if among is None else 1.0 * among
+    if sample.spells is not None:
+        return _weights_over_dates(sample.spells, sample.treated, design.w * included)
     if sample.periods is None:
         return design.w * included
     # In a mean over leads, the design's own weights depend on which leads matched an event.
@@ -167,6 +171,16 @@ def weights_before(design: MatchedDesign, among: Bools | None = None) -> Floats:
     events = sum_by(periods, w * sample.counts * sample.treated)
     candidates = sum_by(periods, w * sample.counts * ~sample.treated)
     return np.where(sample.treated, w, w * ratio(events, candidates)[periods])
+
+
+def _weights_over_dates(spells: Spells, treated: Bools, w: Floats) -> Floats:
+    """The weights ``w``, with each date's candidates made to count as much as its treated."""
+    candidates = w * ~treated
+    treated_by_date = sum_by(spells.stop[treated], w[treated], len(spells.dates))
+    # A running total of weights leaves rounding error where there is nobody, but a count does not.
+    has_candidates = spells.total_by_date(1.0 * (candidates > 0)) > 0
+    shares = ratio(treated_by_date, spells.total_by_date(candidates) * has_candidates)
+    return np.where(treated, w, w * spells.total_by_row(shares))
 
 
 def standardising_sd(design: MatchedDesign, variances: dict[bool, float]) -> float:
@@ -343,7 +357,7 @@ def heavy_reuse_note(design: MatchedDesign) -> FewEffectiveMatches | None:
     """A note if a few matches carry the comparison for many focal units."""
     sample = design.sample
     for arm, size in effective_matches(design).items():
-        n_served = dot(sample.counts, design.is_focal & (sample.treated != arm))
+        n_served = sample.n_units_in(design.is_focal & (sample.treated != arm))
         if size < min(_FEW_MATCHES, n_served / _HEAVY_REUSE):
             return FewEffectiveMatches(arm, round(n_served), round(size))
     return None

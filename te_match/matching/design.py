@@ -81,6 +81,9 @@ class MatchedDesign:
     set_aside: Sample | None = None
     # The focal rows that a subgroup's design keeps; None for the whole design.
     members: Bools | None = None
+    # In a cohort's follow-up, for each match that its own matches replace: a focal row that has
+    # those. Other rows have -1.
+    handovers: Ints | None = None
     # Searches among the cells, which every outcome and method can share.
     cache: Cache = field(default_factory=Cache)
 
@@ -315,8 +318,8 @@ def _trimming_notes(design: MatchedDesign) -> list[Note]:
     if not trimmed.any():
         return []
     note = TrimmedUnits(
-        n_treated=round(sample.counts[trimmed & sample.treated].sum()),
-        n_controls=round(sample.counts[trimmed & ~sample.treated].sum()),
+        n_treated=round(sample.n_units_in(trimmed & sample.treated)),
+        n_controls=round(sample.n_units_in(trimmed & ~sample.treated)),
         noun=design.spec.focal_noun,
         changes_estimand=design.n_trimmed > 0,
     )
@@ -345,7 +348,8 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     """
     spec = design.spec
     cells = design.cells
-    if spec.keeps_ties:
+    # A cohort's cell also holds rows that were no candidates on the date, so it shows no tie.
+    if spec.keeps_ties or design.sample.spells is not None:
         return []
     source, target, _ = design.matches.pairs
     cell = design.cell_of_node[target]

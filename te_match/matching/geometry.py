@@ -12,6 +12,7 @@ from te_match.data.sample import Sample
 from te_match.exceptions import DataError
 from te_match.matching import scores as fitted
 from te_match.matching.coarsening import coarsened
+from te_match.matching.hazard_score import hazard_score
 from te_match.matching.metrics import Variables
 from te_match.matching.scores import PROGNOSTIC, PROPENSITY, Score
 from te_match.matching.search.points import Points
@@ -207,6 +208,8 @@ def _scores(sample: Sample, spec: Specification, covariates: Standardised) -> di
         scores[PROGNOSTIC] = fitted.prognostic_score(sample, terms)
     if spec.uses_propensity and sample.given_score is not None:
         scores[PROPENSITY] = fitted.given_score(sample, spec.link, linear=linear)
+    elif spec.uses_propensity and sample.spells is not None:
+        scores[PROPENSITY] = hazard_score(sample, terms)
     elif spec.uses_propensity:
         # Trimming removes the units whose treatment is certain.
         arms_to_match = () if spec.trim else spec.focal_arms

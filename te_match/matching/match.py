@@ -1,8 +1,10 @@
 """Match a sample by a specification."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from te_match.common.arrays import dot, sum_by
+from te_match.common.arrays import Floats, Ints, dot, sum_by
 from te_match.data.sample import Sample
 from te_match.matching.design import MatchedDesign
 from te_match.matching.genetic.search import with_best_weights
@@ -11,6 +13,7 @@ from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
 from te_match.matching.pairing import check_reservoir_sizes, count_crowded_out, pair
 from te_match.matching.search.cells import Cells, collapse
+from te_match.matching.search.links import Links
 from te_match.matching.specification import Specification
 
 
@@ -40,6 +43,24 @@ def match_cells(
 ) -> MatchedDesign:
     """The matched design of a sample whose rows are already placed, and collapsed into cells."""
     node, count, links = pair(sample, spec, cells, geometry)
+    design = linked_design(sample, spec, geometry, cells, node, count, links)
+    if spec.replace or not design.n_unmatched:
+        return design
+    seeks_matches = np.isin(sample.treated, spec.focal_arms) & ~geometry.trimmed
+    unmatched = np.flatnonzero(seeks_matches & ~design.is_focal)
+    return replace(design, n_crowded_out=count_crowded_out(sample, spec, cells, unmatched))
+
+
+def linked_design(
+    sample: Sample,
+    spec: Specification,
+    geometry: Geometry,
+    cells: Cells,
+    node: Ints,
+    count: Floats,
+    links: Links,
+) -> MatchedDesign:
+    """The design that has these ``links`` between nodes, with its weights and its counts."""
     # A node is a set of interchangeable units, and ``node`` gives each row's. A node's mass is its
     # units' total sampling weight, and its squared mass is the total of their squared weights. Both
     # start as the count of units, which is right if there are no sampling weights.
@@ -65,5 +86,4 @@ def match_cells(
         n_focal=round(matched_focal_counts.sum()),
         n_unmatched=round(sample.counts[unmatched].sum()),
         n_trimmed=round(sample.counts[left_out[is_trimmed]].sum()),
-        n_crowded_out=count_crowded_out(sample, spec, cells, unmatched),
     )

@@ -104,7 +104,7 @@ class Score:
     # The score on the scale of distances and calipers, and its rounding error there.
     measured: Floats
     rounding: Floats
-    # None for the user's own score.
+    # None for the user's own score, and for a cohort's, which is a log relative hazard.
     model: ScoreModel | None = None
     # A fitted propensity score's linear index, infinite in separated rows.
     index: Floats | None = None
@@ -184,7 +184,7 @@ def propensity_score(
     index and not the probability, and a separated unit is placed far beyond all the others.
     """
     terms = terms_of(sample)
-    _refuse_constant_terms(scaled, PROPENSITY)
+    refuse_constant_terms(scaled, PROPENSITY)
     fit = fit_binary(terms.values, sample.treated, sample.counts, link, scaled.span)
     separated = fit.separated
     notes = fit.span.notes(terms.names, "The propensity model")
@@ -212,7 +212,7 @@ def propensity_rounding(
     terms: Columns, model: ScoreModel, index: Floats, link: str, *, linear: bool
 ) -> Floats:
     """A bound on each row's rounding error in a fitted probability or, if ``linear``, its index."""
-    rounding = _index_rounding(terms.values, model.span, model.coefficients) * np.isfinite(index)
+    rounding = index_rounding(terms.values, model.span, model.coefficients) * np.isfinite(index)
     return rounding if linear else rounding * density(index, link)
 
 
@@ -227,7 +227,7 @@ def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
     assert sample.score_outcome is not None
     terms = terms_of(sample)
     controls = np.flatnonzero(~sample.treated)
-    _refuse_constant_terms(scaled, PROGNOSTIC)
+    refuse_constant_terms(scaled, PROGNOSTIC)
     counts = sample.counts[controls]
     outcome = sample.score_outcome[controls]
     # The span holds the terms that are linearly independent among the controls.
@@ -244,7 +244,7 @@ def prognostic_score(sample: Sample, scaled: Standardised) -> Score:
     weighted = design[controls].T * counts
     inverse = inverse_of(weighted @ design[controls])
     coefficients = inverse @ np.einsum("ij,j->i", weighted, outcome - level)
-    rounding = _index_rounding(terms.values, span, coefficients)
+    rounding = index_rounding(terms.values, span, coefficients)
     coefficients[0] += level
     values = np.einsum("ij,j->i", design, coefficients)
     notes = tuple(span.notes(terms.names, "The prognostic model"))
@@ -268,12 +268,12 @@ def log_odds(sample: Sample) -> tuple[Floats, bool]:
     return fit_binary(terms, sample.treated, sample.counts, "logit", span, ridge=1).index, True
 
 
-def _refuse_constant_terms(scaled: Standardised, name: str) -> None:
+def refuse_constant_terms(scaled: Standardised, name: str) -> None:
     if not scaled.scale.any():
         raise DataError(f"A {name} score needs at least one covariate that varies.")
 
 
-def _index_rounding(terms: Floats, span: Span, coefficients: Floats) -> Floats:
+def index_rounding(terms: Floats, span: Span, coefficients: Floats) -> Floats:
     """A bound on the rounding error in each row's linear index, so that ties can be recognised."""
     slopes = np.abs(span.whitening) @ np.abs(coefficients[1:])
     common = _INDEX_ROUNDING * np.abs(coefficients).sum() + slopes @ span.storage_error

@@ -18,7 +18,6 @@ from te_match.common.notes import Note, across_imputations
 from te_match.common.statements import raise_warnings
 from te_match.data.formula import Formula
 from te_match.data.from_arrays import table_and_formula
-from te_match.data.imputed import one_imputation_notes
 from te_match.data.outcome import Reading, read_outcome
 from te_match.data.source import Source
 from te_match.exceptions import NotApplicableError
@@ -385,15 +384,6 @@ class MatchModel(Model[Study]):
     def _survival_of(self, follow_ups: Sequence[tuple[Any, Any]]) -> Survival:
         """The analysis for each imputation's study and times."""
         return Survival([FollowUp(*follow_up) for follow_up in follow_ups])
-
-    def _one_imputation_notes(self, given: Mapping[str, Any]) -> tuple[Note, ...]:
-        """The warnings that a pooled model was given one frame's values of an imputed column.
-
-        ``given`` has the arguments of the user's call, by name.
-        """
-        sources = [study.design.sample.source for study in self._cross_sections()]
-        variables = {name: value for name, value in given.items() if name != "bias_model"}
-        return one_imputation_notes([source for source in sources if source is not None], variables)
 
     def _cross_sections(self) -> tuple[Study, ...]:
         """The study of each imputation, with all its matches, to which a new outcome may be given.

@@ -15,10 +15,11 @@ def shared_clusters(sample: Sample, clusters: Clusters | None = None) -> Cluster
     """The given clusters, or else the sample's, if any holds several of the data's rows; else None.
 
     Reports use this to decide whether to count clusters as well as rows. A panel (a sample with
-    periods) always gets None, since its reports have their own counts.
+    periods) and a cohort always get None, since their reports have their own counts.
     """
     clusters = clusters or sample.clusters
-    if clusters is None or clusters.name == EACH_ROW or sample.periods is not None:
+    has_own_counts = sample.periods is not None or sample.spells is not None
+    if clusters is None or clusters.name == EACH_ROW or has_own_counts:
         return None
     # Matching without replacement repeats a row by its frequency weight.
     n_rows = np.count_nonzero(np.bincount(sample.positions))
@@ -44,7 +45,7 @@ def arm_in_words(samples: Sequence[Sample], arm: bool, rows: Sequence[Bools]) ->
     in_arm = [
         (sample, mask & (sample.treated == arm)) for sample, mask in zip(samples, rows, strict=True)
     ]
-    size = round(np.mean([sample.counts[mask].sum() for sample, mask in in_arm]))
+    size = round(np.mean([sample.n_units_in(mask) for sample, mask in in_arm]))
     if shared_clusters(samples[0]) is None:
         return counted(size, ARM_NOUNS[arm])
     cluster_counts = [

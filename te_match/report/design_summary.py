@@ -273,7 +273,7 @@ def _describe_score(design: MatchedDesign, name: str) -> str:
     terms = "the covariates" if sample.score_terms is None else _term_list(terms_of(sample))
     if name != PROPENSITY:
         return f"the controls' outcome, predicted linearly from {terms}"
-    source = f"from a {spec.link} model of {terms}"
+    source = f"from a {'Cox' if spec.fits_hazard else spec.link} model of {terms}"
     if sample.given_score is not None:
         source = f"{sample.description.score}, taken as known"
     return f"{_score_scale(design)}, {source}"
@@ -281,6 +281,8 @@ def _describe_score(design: MatchedDesign, name: str) -> str:
 
 def _score_scale(design: MatchedDesign) -> str:
     """The scale on which propensity scores are compared, in words."""
+    if design.spec.fits_hazard:
+        return "the log relative hazard of starting treatment"
     if design.spec.score_scale == "linear":
         return f"the {design.spec.link} of the propensity"
     is_given = design.sample.given_score is not None

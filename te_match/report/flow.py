@@ -144,7 +144,7 @@ def headcount(design: MatchedDesign) -> Headcount:
         losses["Lacks the outcome"] = by_arm(is_lacking)
         losses["All its matches lack the outcome"] = by_arm(has_left & is_stranded)
         losses["Match of units left out"] = by_arm(has_left & ~is_lacking & ~is_stranded)
-    notes = [*_cluster_notes(sample, is_analysed), *_subset_notes(description.excluded)]
+    notes = [*_cluster_notes(sample, is_analysed), *subset_notes(description.excluded)]
     if description.n_unassigned:
         notes.append(UnknownTreatment(description.n_unassigned))
     if n_serving := sum(by_arm(seeks_matches & ~design.is_focal & is_analysed)):
@@ -164,7 +164,7 @@ def _cluster_notes(sample: Sample, is_used: Bools) -> list[Note | str]:
     ]
 
 
-def _subset_notes(excluded: Excluded) -> list[Note]:
+def subset_notes(excluded: Excluded) -> list[Note]:
     """The notes on those rows outside the subset that the table cannot count as it does others."""
     notes: list[Note] = []
     if excluded.n_other_level:

@@ -20,6 +20,7 @@ from te_match.exceptions import LimitError, MatchWarning, OptionError, SmallSamp
 from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
+from te_match.matching.specification import ARM_NAMES
 
 MAX_TABLE_PAIRS = 50_000_000
 
@@ -73,8 +74,11 @@ class FewSets(Note):
 
 
 def first_copies(sample: Sample) -> Ints:
-    """For each row of the caller's data, the first of the sample's rows that was made from it."""
-    return np.flatnonzero(np.diff(sample.positions, prepend=-1))
+    """For each row of the caller's data, the first of the sample's rows that was made from it.
+
+    A cohort's row may be in both arms, and then counts as two.
+    """
+    return np.flatnonzero(np.diff(2 * sample.positions + sample.treated, prepend=-1))
 
 
 def row_totals(sample: Sample, per_unit: Floats | Bools) -> Floats:
@@ -85,7 +89,7 @@ def row_totals(sample: Sample, per_unit: Floats | Bools) -> Floats:
 def weights(design: MatchedDesign) -> pd.Series:
     """Each row's total weight in the matched sample, under the caller's labels."""
     totals = row_totals(design.sample, design.unit_weights)
-    return pd.Series(totals, _labels(design.sample), name="weight")
+    return pd.Series(totals, _with_arms(design.sample, first_copies(design.sample)), name="weight")
 
 
 def effects(estimate: Estimate) -> pd.Series:
@@ -120,7 +124,8 @@ def scores(design: MatchedDesign) -> pd.Series | None:
     sample = design.sample
     if score is None:
         return None
-    return pd.Series(score.values[first_copies(sample)], _labels(sample), name=score.name)
+    rows = first_copies(sample)
+    return pd.Series(score.values[rows], _with_arms(sample, rows), name=score.name)
 
 
 def genetic_weights(design: MatchedDesign) -> pd.Series | None:
@@ -144,11 +149,15 @@ def matched_data(design: MatchedDesign, weights: str, sets: str | None) -> pd.Da
     _check_new_columns(sample.source.names, weights, sets)
     rows = np.flatnonzero(design.unit_weights)
     set_number = pd.factorize(design.component[rows])[0] if sets else np.zeros(len(rows), np.intp)
-    # A key is one pair of a position in the caller's frame and a set, packed into an integer.
-    keys, key_of_row = np.unique(
-        sample.positions[rows] * len(rows) + set_number, return_inverse=True
+    # A key is a position in the caller's frame, an arm and a set, packed into an integer.
+    keys, first, key_of_row = np.unique(
+        (2 * sample.positions + sample.treated)[rows] * len(rows) + set_number,
+        return_index=True,
+        return_inverse=True,
     )
-    matched = sample.source.frame.iloc[keys // len(rows)].copy()
+    matched = sample.source.frame.iloc[sample.positions[rows[first]]].copy()
+    if sample.spells is not None:
+        matched.index = _with_arms(sample, rows[first])
     matched[weights] = sum_by(key_of_row, (design.unit_weights * sample.counts)[rows])
     if sets:
         matched[sets] = keys % len(rows)
@@ -203,6 +212,8 @@ def labelled_pairs(sample: Sample, pairs: "RowPairs") -> pd.DataFrame:
     unit, match, distance, weight = pairs
     ends = {"unit": unit, "match": match}
     columns = {name: sample.labels.take(rows).to_flat_index().array for name, rows in ends.items()}
+    if sample.spells is not None:
+        columns["date"] = sample.spells.date_labels.take(sample.spells.stop[unit]).array
     columns |= {"distance": distance, "weight": weight}
     assert sample.source is not None
     if not sample.source.frame.index.is_unique:
@@ -287,6 +298,16 @@ def _count_pairs(matches: Matches) -> int:
 def _labels(sample: Sample, rows: Ints | slice = slice(None)) -> pd.Index:
     """The caller's labels for all rows of their data in the sample, or for those at ``rows``."""
     return sample.labels.take(first_copies(sample)[rows])
+
+
+def _with_arms(sample: Sample, rows: Ints) -> pd.Index:
+    """The labels of these rows of the sample; in a cohort with a further level, ``arm``."""
+    labels = sample.labels.take(rows)
+    if sample.spells is None:
+        return labels
+    levels = [labels.get_level_values(level) for level in range(labels.nlevels)]
+    arms = np.where(sample.treated[rows], ARM_NAMES[True], ARM_NAMES[False])
+    return pd.MultiIndex.from_arrays([*levels, arms], names=[*labels.names, "arm"])
 
 
 def labels_where(sample: Sample, chosen: Bools) -> pd.Index:

@@ -247,6 +247,9 @@ def _placements(fits: Mapping[Any, Fit]) -> tuple[list[_Placement], Floats]:
     numbers = np.cumsum(is_used) - 1
     for rows in frame_rows:
         rows[:] = numbers[rows]
+    if any(sample.spells is not None for sample in samples.values()):
+        # A cohort's rows of follow-up share the place of the row that they come from.
+        return [_Placement(slice(None), rows) for rows in frame_rows], np.ones(is_used.sum())
     counts = np.zeros(is_used.sum())
     for (label, sample), rows in zip(samples.items(), frame_rows, strict=True):
         sample_counts = sum_by(rows, sample.counts, len(counts))

@@ -129,7 +129,7 @@ class Statistic(ABC):
             outcome = self.outcome(design if members is None else design.among(members))
         if design.spec.is_crude:
             outcome = replace(outcome, notes=tuple(design.worded(outcome.notes)))
-        return estimate_effect(design, outcome, adjustment)
+        return estimate_effect(design, outcome, adjustment, members)
 
     def across_arms(self, design: ArmsDesign, adjustment: Adjustment | None) -> ArmEstimates:
         """Each of several arms' figures, which is that of the treated on its level's design."""

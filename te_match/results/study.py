@@ -317,7 +317,7 @@ class Fit:
     @property
     def n_matched(self) -> float:
         """The number of units that the effect is averaged over, with any frequency weights."""
-        return float(self.estimate.sample.counts[self.rows].sum())
+        return self.estimate.sample.n_units_in(self.rows)
 
     @property
     def arm_figures(self) -> list[float]:

@@ -68,6 +68,10 @@ SOURCES = {
         "Ferman, B. (2021). Matching estimators with few treated and many control observations. "
         "Journal of Econometrics 225, 295-307."
     ),
+    "Lu 2005": (
+        "Lu, B. (2005). Propensity score matching with time-dependent covariates. Biometrics 61, "
+        "721-728."
+    ),
     "Hansen 2008": (
         "Hansen, B. B. (2008). The prognostic analogue of the propensity score. Biometrika 95, "
         "481-488."

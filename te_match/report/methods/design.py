@@ -91,6 +91,11 @@ def _score_sentences(design: MatchedDesign, labels: Manuscript) -> Iterator[str]
     terms = term_names(terms_of(sample), labels)
     if spec.uses_propensity:
         source = f"was estimated by a {spec.link} regression of the treatment on {terms}"
+        if spec.fits_hazard:
+            source = (
+                f"was the linear predictor of a Cox model of the start of treatment on {terms} "
+                f"{labels.cite('Lu 2005')}"
+            )
         if sample.description.score is not None:
             source = f"was supplied as {labels.of_factor(sample.description.score)}"
         yield f"The propensity score {labels.cite('Rosenbaum and Rubin 1983')} {source}."
@@ -162,7 +167,7 @@ def _neighbour_sentences(
     else:
         matches = f"one {singular}" if n_neighbors == 1 else f"{n_neighbors} {plural}"
         yield f"Each {spec.focal_noun} was matched, without replacement, to {matches} {rule}."
-        yield _assignment_sentence(spec)
+        yield _assignment_sentence(spec, is_by_date=design.sample.spells is not None)
     if spec.min_neighbors < n_neighbors:
         yield f"One that found fewer was kept if it had at least {spec.min_neighbors}."
 
@@ -172,11 +177,12 @@ def _has_distance(design: MatchedDesign) -> bool:
     return bool(design.spec.metric.score or design.sample.covariates.names)
 
 
-def _assignment_sentence(spec: Specification) -> str:
+def _assignment_sentence(spec: Specification, is_by_date: bool) -> str:
     """The sentence on how matches without replacement were assigned: optimally or greedily."""
     if spec.assignment == "optimal":
         return "The matches were chosen together, to minimise the total distance."
-    text = f"The matches were made greedily, {_TURNS[spec.order]}"
+    by_date = "date by date and, within a date, " if is_by_date else ""
+    text = f"The matches were made greedily, {by_date}{_TURNS[spec.order]}"
     if spec.assignment == "rounds" and spec.n_neighbors != 1:
         text += ", and every unit got one match before any got another"
     return f"{text}."
@@ -199,7 +205,7 @@ def _distance_in_words(design: MatchedDesign, labels: Manuscript) -> str:
 
 
 def _score_name(spec: Specification, score: str) -> str:
-    if score == PROPENSITY and spec.score_scale == "linear":
+    if score == PROPENSITY and spec.score_scale == "linear" and not spec.fits_hazard:
         return f"the {spec.link} of the {score} score"
     return f"the {score} score"
 
