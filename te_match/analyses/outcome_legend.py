@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 
 from te_match.analyses.arms.study import ArmsStudy
-from te_match.analyses.outcome_rows import Row, own_design
+from te_match.analyses.outcome_rows import Row, own_weights
+from te_match.analyses.subgroups.notes import LevelFit
 from te_match.common.words import capitalised, joined
 from te_match.matching.arms import ArmsDesign
 from te_match.report.design_summary import ESTIMANDS
@@ -25,35 +26,52 @@ def legend_of(rows: Mapping[Path, Row], columns: Mapping[str, Column], labels: L
     ``rows`` has each estimate, and ``columns`` each result's remarks, both by their full labels.
     ``labels`` has the user's words.
     """
+    about_estimates = [
+        lambda row: _arms_clause(row, labels),
+        lambda row: _estimand_clause(row, labels),
+        _adjustment_clause,
+        _pooling_clause,
+    ]
     sentences = [
-        *_where_true(rows, lambda row: _arms_clause(row, labels)),
-        *_where_true(rows, lambda row: _estimand_clause(row, labels)),
+        *_where_true(rows, about_estimates),
         *_count_sentences(rows),
-        *_where_true(rows, _pooling_clause),
-        *_where_true(rows, _method_clause),
+        *_where_true(rows, [_method_clause]),
         *remarks_of(list(columns), list(columns.values())),
     ]
     return " ".join(sentences)
 
 
-def _where_true(rows: Mapping[Path, Row], clause_for: Callable[[Row], str]) -> Iterator[str]:
-    """A sentence for each distinct clause about the rows, which names them unless it is for all.
+def _where_true(rows: Mapping[Path, Row], topics: Iterable[Callable[[Row], str]]) -> Iterator[str]:
+    """The sentences about the rows, each of which names its rows unless it holds for all.
 
-    The longest list of rows is replaced by "the other rows" if every row has some clause.
+    Each of the ``topics`` gives a row's clause, which may be empty. Clauses that hold for the same
+    rows share a sentence. If every row has a clause on a topic, the longest list of rows is
+    replaced by "the other rows".
     """
-    paths_by_clause: dict[str, list[Path]] = {}
-    for path, row in rows.items():
-        paths_by_clause.setdefault(clause_for(row), []).append(path)
-    clauses = sorted(paths_by_clause, key=lambda clause: len(paths_by_clause[clause]))
-    for clause in filter(None, clauses):
-        paths = paths_by_clause[clause]
-        names = _shortest_names(paths, rows)
-        if len(paths) == len(rows):
-            yield f"{capitalised(clause)}."
-        elif clause == clauses[-1] and all(clauses) and len(names) > 1:
-            yield f"In the other rows, {clause}."
-        else:
-            yield f"For {joined(names)}, {clause}."
+    clauses_by_scope: dict[str, list[str]] = {}
+    for clause_for in topics:
+        paths_by_clause: dict[str, list[Path]] = {}
+        for path, row in rows.items():
+            paths_by_clause.setdefault(clause_for(row), []).append(path)
+        clauses = sorted(paths_by_clause, key=lambda clause: len(paths_by_clause[clause]))
+        for clause in filter(None, clauses):
+            names = _shortest_names(paths_by_clause[clause], rows)
+            if len(clauses) == 1:
+                yield f"{capitalised(clause)}."
+            elif clause == clauses[-1] and all(clauses) and len(names) > 1:
+                yield from _sentences(clauses_by_scope)
+                clauses_by_scope.clear()
+                yield f"In the other rows: {capitalised(clause)}."
+            else:
+                clauses_by_scope.setdefault(joined(names), []).append(clause)
+    yield from _sentences(clauses_by_scope)
+
+
+def _sentences(clauses_by_scope: Mapping[str, list[str]]) -> list[str]:
+    return [
+        f"In {scope}: {capitalised('; '.join(clauses))}."
+        for scope, clauses in clauses_by_scope.items()
+    ]
 
 
 def _shortest_names(paths: list[Path], all_paths: Iterable[Path]) -> list[str]:
@@ -95,18 +113,19 @@ def _count_sentences(rows: Mapping[Path, Row]) -> Iterator[str]:
     if any(fit.estimate.spec.replace and not fit.estimate.spec.is_crude for fit in weighted):
         yield "A unit counts once, however often it serves as a match."
     if any(fit.members is not None and not fit.estimate.spec.is_crude for fit in fits):
-        yield "A subgroup counts its own units and their matches, which may serve in others too."
-    yield from _where_true(rows, _adjustment_clause)
+        yield "A subgroup counts its own units and their matches."
+    if any(isinstance(fit, LevelFit) and fit.n_outside for fit in fits):
+        yield "A match counts in every subgroup that it serves."
     if any(row.measure.is_share and _is_pseudo(row) for row in rows.values()):
         yield "A percentage from a survival curve allows for censoring."
 
 
 def _has_uneven_weights(fit: Fit) -> bool:
     """Whether the units of an arm differ in their weights, which the counts leave out."""
-    design = own_design(fit)
-    weights = design.unit_weights
-    in_arms = [weights[(weights > 0) & (design.sample.treated == arm)] for arm in (True, False)]
-    return not all(np.allclose(of_arm, of_arm[0], rtol=1e-9, atol=0) for of_arm in in_arms)
+    weights = own_weights(fit)
+    treated = fit.estimate.sample.treated
+    in_arms = [weights[(weights > 0) & (treated == arm)] for arm in (True, False)]
+    return not all(np.allclose(of_arm, of_arm[:1], rtol=1e-9, atol=0) for of_arm in in_arms)
 
 
 def _is_pseudo(row: Row) -> bool:

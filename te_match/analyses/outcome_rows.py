@@ -12,7 +12,6 @@ from te_match.common.notes import Note, across_imputations
 from te_match.common.words import capitalised
 from te_match.exceptions import NotApplicableError
 from te_match.inference.rubin import pooled_distribution
-from te_match.matching.design import MatchedDesign
 from te_match.matching.specification import ARM_NAMES
 from te_match.report.variable_labels import Labels
 from te_match.results.effects import Effects
@@ -88,10 +87,12 @@ def rows_of(result: Result[Any], labels: Labels, alpha: float) -> tuple[list[Row
     )
 
 
-def own_design(fit: Fit) -> MatchedDesign:
-    """The design behind a fit: for a subgroup, only its members and their matches."""
+def own_weights(fit: Fit) -> Floats:
+    """Each row's weight in a fit. For a subgroup, only its members and their matches have any."""
     design = fit.estimate.design
-    return design if fit.members is None else design.among(fit.members)
+    if fit.members is None:
+        return design.unit_weights
+    return fit.members * design.w + design.usage_by(fit.members)
 
 
 def _row(entry: Entry, fits: tuple[Fit, ...], labels: Labels, alpha: float) -> Row:
@@ -120,9 +121,8 @@ def _row(entry: Entry, fits: tuple[Fit, ...], labels: Labels, alpha: float) -> R
 
 def _counts(fit: Fit, measure: Measure) -> list[list[float]]:
     """The units, the events and the exposure in each arm of a fit, without weights."""
-    design = own_design(fit)
-    sample = design.sample
-    used = sample.counts * (design.unit_weights > 0)
+    sample = fit.estimate.sample
+    used = sample.counts * (own_weights(fit) > 0)
     in_arms = [used * (sample.treated == arm) for arm in ARM_NAMES]
     return [
         [np.nan if values is None else dot(units, values) for units in in_arms]

@@ -153,28 +153,19 @@ def _grid(
 ) -> Grid:
     """The table's cells, without the columns that no row needs.
 
-    If all the rows have one measure, such as "risk, %", the header names it. Otherwise each row
-    does, or its heading does for all the rows beneath it. ``marks`` has the footnote mark for each
-    kind of warning, ``arms`` the arms' names, and ``level`` the confidence, such as "95%".
+    If all the arms' figures have one measure, such as "risk, %", the header names it. Any other row
+    names its own, or its heading does for all the rows beneath it. ``marks`` has the footnote mark
+    for each kind of warning, ``arms`` the arms' names, and ``level`` the confidence, such as "95%".
     """
     rows = [line.row for line in lines if line.row is not None]
-    measures = {_measure_name(row, rows) for row in rows}
     count = "Events/n" if any(row.measure.events is not None for row in rows) else "n"
-    figure = "Estimate"
-    ratio = "Ratio"
-    if len(measures) == 1 and rows[0].figures is None:
-        ratio = capitalised(*measures)
-    elif len(measures) == 1:
-        figure = capitalised(*measures)
+    of_figures = {_measure_name(row, rows) for row in rows if row.figures is not None}
+    figure = capitalised(*of_figures) if len(of_figures) == 1 else "Estimate"
+    measures = _measures_under((), lines, rows)
+    ratio = capitalised(*measures) if len(measures) == 1 and not of_figures else "Ratio"
     body = []
     for line in lines:
-        name = line.path[-1]
-        own = _measures_under(line.path, lines, rows)
-        if line.row is not None and line.names_measure:
-            name += " (%)" if line.row.measure.is_share else ""
-        elif len(own) == 1 and own != _measures_under(line.path[:-1], lines, rows):
-            [measure] = own
-            name += "" if name.casefold() == measure.casefold() else f" ({measure})"
+        name = _name(line, lines, rows, of_figures)
         indent = INDENT if len(line.path) > 1 else ""
         cells = [""] * 8 if line.row is None else _cells(line.row, _scale(line.row, rows), digits)
         body.append([indent + name + "".join(_marks_on(line, marks)), *cells])
@@ -182,6 +173,21 @@ def _grid(
     header = ["Outcome", *of_arm, *of_arm, f"Difference ({level} CI)", f"{ratio} ({level} CI)"]
     spanners = (("", 1), (arms[0], 3), (arms[1], 3), ("", 2))
     return Grid(header, body, "wrrrrrrcc", spanners).without_empty_columns()
+
+
+def _name(line: _Line, lines: Sequence[_Line], rows: Sequence[Row], of_figures: set[str]) -> str:
+    """A line's label, with its measure unless the label, its heading or the header has that.
+
+    ``of_figures`` has the measures of all the arms' figures, which the header names if it is one.
+    """
+    name = line.path[-1]
+    if line.row is not None and line.names_measure:
+        return f"{name} (%)" if line.row.measure.is_share else name
+    own = _measures_under(line.path, lines, rows)
+    if len(own) > 1 or own in (of_figures, _measures_under(line.path[:-1], lines, rows)):
+        return name
+    [measure] = own
+    return name if name.casefold() == measure.casefold() else f"{name} ({measure})"
 
 
 def _measures_under(path: Path, lines: Sequence[_Line], rows: Sequence[Row]) -> set[str]:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from te_match import (
+    DataError,
     FormulaError,
     MatchATC,
     MatchATE,
@@ -142,6 +143,22 @@ def test_the_bootstrap_and_the_permutation_test_agree_with_welch(method):
     assert_allclose(ends, model.fit().conf_int(), atol=0.2 * model.fit().bse.item())
 
 
+def test_a_subgroup_is_the_comparison_of_its_own_rows():
+    def fits(design):
+        ratio = design.survival("t", "e").log_hazard_ratio()
+        return design.with_outcome("y").fit(), design.with_outcome("high").fit(), ratio
+
+    for level in (0, 1):
+        alone = MatchATET.from_formula("~ d | 1", DATA[DATA["g"] == level])
+        for whole, expected in zip(fits(crude()), fits(alone), strict=True):
+            levels = whole.subgroups("g")
+            assert_allclose(levels.summary_frame().loc[level], expected.summary_frame().iloc[0])
+            shown = outcome_table({"a": levels, "b": expected}, digits=5).as_frame()
+            assert shown.iloc[1 + level].tolist() == shown.iloc[3].tolist()
+    with pytest.raises(DataError, match="Only one arm has"):
+        fits(crude())[0].subgroups(DATA["d"] * DATA["g"])
+
+
 def test_it_covaries_with_a_matched_estimate():
     """Within one stratum that holds everyone, matching is the same comparison."""
     same = MatchATET.from_formula("y ~ d | 1", DATA, exact=np.zeros(300)).fit("sandwich")
@@ -155,6 +172,7 @@ RESULTS = {
     "rate": lambda m: m.with_outcome("e", exposure="t").fit(),
     "dropped": lambda m: m.with_outcome(DATA["y"].where(DATA["g"] > 0), missing="drop").fit(),
     "quantiles": lambda m: m.with_outcome("y").fit().quantiles([0.03, 0.5]),
+    "subgroups": lambda m: m.with_outcome("high").fit().subgroups(["g", DATA["k"]]),
     "survival": lambda m: m.survival("t", "e"),
     "late risk": lambda m: m.survival("t", "e").risk(14),
     "median": lambda m: m.survival("t", "e").median(),

@@ -183,6 +183,16 @@ def test_pooled_counts_are_means_and_the_printed_call_repeats_the_result():
     assert "missing='drop'" in code
 
 
+@ignores_doubts
+def test_subgroups_keep_the_matches_that_are_left_or_match_the_complete_rows_again():
+    res = design("pairs").with_outcome("seen", missing="drop").fit()
+    levels = res.subgroups("g")
+    assert_allclose(levels.params, res.effects.groupby(DATA["g"]).mean())
+    flow = res.subgroups("g", rematch=True).flow()
+    assert flow.loc["Supplied"].sum() == len(DATA)
+    assert flow.loc["Missing values"].sum() == len(DATA) - len(COMPLETE)
+
+
 def test_dropping_warns_of_the_imbalance_that_it_makes():
     data = patients(2000).eval("seen = y")
     data.loc[(data["d"] == 0) & (data["a"] > -0.3), "seen"] = np.nan
