@@ -325,6 +325,8 @@ def imbalance_in_level(fit: Fit) -> float:
 
 def largest_imbalance(design: MatchedDesign) -> float:
     """A covariate's largest absolute standardised difference after matching; NaN without any."""
+    if design.spec.is_crude:
+        return np.nan
     # As in the warning of poor balance, a subgroup is standardised by its own matched rows.
     before = None if design.members is None else design.unit_weights > 0
     balance = measure_balance(design, before=before)

@@ -19,6 +19,7 @@ from te_match import (
     NotApplicableError,
     OptionError,
     joint,
+    outcome_table,
     pool,
     table,
 )
@@ -27,7 +28,11 @@ from tests.analyses.survival.plain import patients
 from tests.helpers import described, ignores_doubts, words
 
 pytestmark = ignores_doubts
-MEANINGLESS = [("hazard ratio", "contrasts"), ("median survival", "e_value")]
+MEANINGLESS = [
+    ("hazard ratio", "contrasts"),
+    ("median survival", "e_value"),
+    ("crude", "robustness_value"),
+]
 COLUMNS = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
 
 
@@ -39,6 +44,7 @@ def imputations(frame, column):
 
 PATIENTS = imputations(patients(400).eval("high = (y > 0.5) * 1\nolder = (b > 0) * 1"), "a")
 DOSES = [frame.eval("d = d + d * g") for frame in PATIENTS]
+PATIENTS = [frame.assign(seen=frame["y"].where(frame.index % 5 > 0)) for frame in PATIENTS]
 PANELS = imputations(random_panel(n_units=90).eval("g = unit % 2"), "x")
 
 
@@ -52,6 +58,10 @@ def on_score(data, **options):
 
 def arms(data):
     return MatchArms.from_formula("~ d | a + b", data, n_neighbors=2, bias_adjust=True)
+
+
+def crude(data):
+    return MatchATET.from_formula("~ d | 1", data)
 
 
 def panel(data):
@@ -70,6 +80,8 @@ def survival(model):
 KINDS = {
     "fit": (design, fit),
     "risk": (design, lambda m: fit(m, "high")),
+    "dropped": (design, lambda m: m.with_outcome("seen", missing="drop").fit("sandwich")),
+    "crude": (crude, lambda m: fit(m, "a")),
     "subgroups": (design, lambda m: fit(m).subgroups("g")),
     "subgroups by ai": (design, lambda m: m.with_outcome("y").fit("ai").subgroups("g")),
     "rate": (design, lambda m: m.with_outcome("e", exposure="t").fit()),
@@ -138,7 +150,7 @@ def test_the_paragraph_has_its_own_assumptions_and_a_call_that_repeats_it(kind, 
     paragraph, _, code, _ = described(res)
     is_panel = frames_of(kind) is PANELS
     assert ("parallel trends" in paragraph) == is_panel == ("MatchPanel" in code)
-    assert ("no unmeasured confounding" in paragraph) != is_panel
+    assert ("no unmeasured confounding" in paragraph) != (is_panel or kind == "crude")
     assert ("censoring" in paragraph) == ("survival" in kind or "hazard" in kind)
     assert ("the imputation model is right" in paragraph) == is_pooled
     assert not re.search(r"\bnan\b|None|  |\.\.|\{|\"", paragraph)
@@ -147,18 +159,25 @@ def test_the_paragraph_has_its_own_assumptions_and_a_call_that_repeats_it(kind, 
     # Without times, a survival analysis describes only its hazard ratio.
     reported = res.log_hazard_ratio() if kind == "survival" else res
     assert_allclose(namespace["res"].summary_frame(), reported.summary_frame(), rtol=1e-10)
-    assert "effect of the law on" in res.describe(labels={"d": "the law"})
+    subject = "units with the law" if kind == "crude" else "effect of the law on"
+    assert subject in res.describe(labels={"d": "the law"})
 
 
 @every_kind
 @pooled_or_not
 def test_balance_is_that_of_the_design(kind, is_pooled):
     res = result(kind, is_pooled)
+    if kind == "crude":
+        with pytest.raises(NotApplicableError, match="no covariates"):
+            res.balance()
+        return
     if kind == "several rematched":
         assert res.balance(by="g").equals(result("rematched subgroups", is_pooled).balance(by="g"))
         return
     make_model = partial(on_score, exact="g") if "rematched" in kind else KINDS[kind][0]
     models = [make_model(frame) for frame in frames_of(kind)[: 3 if is_pooled else 1]]
+    if kind == "dropped":
+        models = [model.with_outcome("seen", missing="drop") for model in models]
     gaps = pd.concat([model.balance()["after", "std_diff"] for model in models], axis=1)
     found = res.balance()["mean_after" if is_pooled else ("after", "std_diff")]
     assert_allclose(found, gaps.mean(axis=1))
@@ -243,6 +262,22 @@ def test_its_summary_gives_its_printed_cells_as_a_frame(kind, is_pooled):
 
 @every_kind
 @pooled_or_not
+def test_the_table_of_outcomes_has_its_own_estimates_and_intervals(kind, is_pooled):
+    res = result(kind, is_pooled)
+    if "combination" in kind:
+        with pytest.raises(NotApplicableError, match="no arms"):
+            outcome_table({"row": res})
+        return
+    rows = outcome_table({"row": res}, digits=6).as_frame().tail(len(res.params))
+    for cells, own in zip(rows.to_numpy(), np.c_[res.params, res.conf_int()], strict=True):
+        first = next(cell for cell in cells if " to " in cell)
+        shown = np.array(re.findall(r"-?[\d.]+", first), float)
+        # A risk is a percentage, a rate may be per 100, and a hazard ratio is no log.
+        assert any(np.allclose(shown, x, atol=1e-6) for x in (own, 100 * own, np.exp(own)))
+
+
+@every_kind
+@pooled_or_not
 def test_maketables_takes_it(kind, is_pooled):
     res = result(kind, is_pooled)
     table = maketables.ETable([res]).df.to_string()
@@ -254,7 +289,7 @@ def test_maketables_takes_it(kind, is_pooled):
 def test_what_belongs_to_one_frame_is_refused_once_pooled(kind):
     pooled = result(kind, True)
     for ask in (lambda: pooled.weights, lambda: pooled.matches, pooled.matched_data):
-        with pytest.raises(NotApplicableError, match="cannot be pooled"):
+        with pytest.raises(NotApplicableError, match=r"cannot be pooled|no matches"):
             ask()
     with pytest.raises(NotApplicableError, match="numbers of imputations differ"):
         joint({"pooled": pooled, "plain": result(kind, False)})

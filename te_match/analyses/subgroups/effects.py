@@ -1,6 +1,6 @@
 """The result of a subgroup analysis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -215,6 +215,15 @@ class SubgroupEffects(Effects):
         ]
 
     @property
+    def _is_crude(self) -> bool:
+        return self._fits.first.fits[0].estimate.spec.is_crude
+
+    @property
+    def _equality(self) -> str:
+        """The null of the tests across the levels, in words."""
+        return "equal differences" if self._is_crude else "equal effects"
+
+    @property
     def _rematched(self) -> list[FitSet]:
         """The levels of each variable that was matched again."""
         return [levels for levels in self._by_variable if is_rematched(levels.first)]
@@ -222,7 +231,7 @@ class SubgroupEffects(Effects):
     @property
     def _fits_for_methods(self) -> FitSet:
         """The overall fit if the levels were matched again, since they then have other designs."""
-        return self._overall if self._rematched else self._fits
+        return self._overall if self._rematched or self._is_crude else self._fits
 
     def _for_levels_of(self, by: Any) -> Effects:
         """The effects in the levels of ``by`` alone, if that is one of the variables."""
@@ -230,6 +239,11 @@ class SubgroupEffects(Effects):
             if by is not None and levels.first.index.name == grouping_name(by):
                 return Effects(levels.imputations)
         return self
+
+    def _studies_in(self, imputation: SubgroupFits) -> Sequence[Study]:
+        """The levels' studies. Those of a crude comparison hold the same units as the whole."""
+        whole = imputation.whole
+        return whole.studies if whole.fits[0].estimate.spec.is_crude else imputation.studies
 
     def _studies(self, task: str) -> list[Study]:
         if any(len(studies) > 1 for studies in self._all_studies):
@@ -265,9 +279,9 @@ class SubgroupEffects(Effects):
             return []
         pvalues = self._equality_pvalues
         if len(pvalues) == 1:
-            return [JointTest("equal effects", self.equality_pvalue)]
+            return [JointTest(self._equality, self.equality_pvalue)]
         return [
-            JointTest(f"equal effects by {labels.of_factor(variable)}", pvalue)
+            JointTest(f"{self._equality} by {labels.of_factor(variable)}", pvalue)
             for variable, pvalue in pvalues.items()
         ]
 
@@ -281,10 +295,14 @@ class SubgroupEffects(Effects):
         yield from self._matching_sentences(labels)
         yield "The levels' estimates are given in the table."
         if tests := joined(f"{pvalue_clause(p)} for {name}" for name, p in shown.items() if p):
-            yield f"Wald's test of equal effects gave {tests}."
+            yield f"Wald's test of {self._equality} gave {tests}."
 
     def _matching_sentences(self, labels: Labels) -> Iterator[str]:
         """The methods paragraph's sentences on which matches each variable's levels have."""
+        if self._is_crude:
+            variables = joined(map(labels.of_factor, self._equality_pvalues))
+            yield f"We also compared the arms within each level of {variables}."
+            return
         names: dict[bool, list[str]] = {False: [], True: []}
         for block in self._fits.first.blocks:
             names[is_rematched(block)].append(labels.of_factor(str(block.index.name)))

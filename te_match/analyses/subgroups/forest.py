@@ -116,13 +116,14 @@ def plot_forest(
         heading: dict(zip(row_lines, cells, strict=True))
         for heading, cells in _count_columns(rows, labels).items()
     }
-    quantity = (ratio_name or "effect").capitalize()
+    noun = "difference" if sections[0].fits.first.fits[0].estimate.spec.is_crude else "effect"
+    quantity = (ratio_name or noun).capitalize()
     texts = _estimate_texts(values, ends, is_ratio=ratio_name is not None)
     right = {f"{quantity}\n({confidence(alpha)} CI)": dict(zip(row_lines, texts, strict=True))}
     if marks:
         right["Notes"] = {row.line: " ".join(marks_of(row.doubts, marks)) for row in rows}
     if sections[0].fits.first.has_covariance:
-        right["p for equal\neffects"] = pvalues
+        right[f"p for equal\n{noun}s"] = pvalues
 
     names_width = _width(names) + _GAP
     left_widths = _column_widths(left)
@@ -287,13 +288,16 @@ def _caption(sections: Sequence[Section], labels: Labels) -> str:
     [imputations] = sections[0].fits.by_label
     whole = imputations[0]
     noun = _counted_noun(whole)
-    sentences = [f"The counts are of matched {noun}s, without their weights."]
+    spec = whole.estimate.spec
+    units = f"{noun}s" if spec.is_crude else f"matched {noun}s"
+    sentences = [f"The counts are of {units}, without their weights."]
     if clusters := shared_clusters(whole.estimate.sample, whole.found.clusters):
         sentences.append(f"A cluster ({labels.of_factor(clusters.name)}) may have several {noun}s.")
     sentences += whole.study.balance_remarks[:1]
     if len(imputations) > 1:
         sentences.append("The counts are rounded means over the imputations.")
-    spec = whole.estimate.spec
+    if spec.is_crude:
+        return " ".join([*sentences, "The comparisons are crude: nothing is adjusted for."])
     if len(spec.reservoir_arms) == 1:
         matches = f"the {ARM_NOUNS[spec.reservoir_arms[0]]}s matched to them"
     else:

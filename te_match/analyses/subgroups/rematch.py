@@ -24,6 +24,7 @@ from te_match.analyses.subgroups.notes import (
 )
 from te_match.common.arrays import Bools, Ints, are_nested
 from te_match.common.cache import fingerprint
+from te_match.common.checks import listed
 from te_match.common.notes import Note
 from te_match.data.columns import normalised
 from te_match.estimation.estimate import estimate_effect
@@ -41,6 +42,11 @@ def check_rematch(rematch: Any, study: Study) -> None:
     """Refuse a ``rematch`` that is no flag, or that is true for a study that cannot do it."""
     if not (rematch is None or isinstance(rematch, bool | np.bool_)):
         raise OptionError(f"rematch must be True, False or None; got {rematch!r:.60}.")
+    if rematch is not None and study.design.spec.is_crude:
+        raise OptionError(
+            "A crude comparison has no matches, and always compares the arms within each level. "
+            "Leave out rematch."
+        )
     if rematch and not can_rematch(study):
         raise NotApplicableError(
             "rematch=True is for a cross-section. In this design, who is matched also decides what "
@@ -56,6 +62,8 @@ def fits_by_level(whole: Fits, by: Any, rematch: bool | None) -> Fits:
     By default they also stay if no level is in both arms, as with a dose.
     """
     [fit] = whole.fits
+    if fit.estimate.spec.is_crude:
+        return _crude_fits(whole, by)
     if not (_needs_new_matches(fit.study) if rematch is None else rematch):
         return level_fits(whole, by)
     require_follow_up(fit.found.method, "subgroups")
@@ -75,6 +83,23 @@ def fits_by_level(whole: Fits, by: Any, rematch: bool | None) -> Fits:
             "matched again. Leave out rematch=True, and each unit keeps its matches."
         )
     return _rematched_fits(whole, by, level)
+
+
+def _crude_fits(whole: Fits, by: Any) -> Fits:
+    """The crude comparison within each level of ``by``. Every level must have both arms."""
+    [fit] = whole.fits
+    require_follow_up(fit.found.method, "subgroups")
+    sample = fit.estimate.sample
+    assert sample.source is not None
+    level, names = sample.source.groups(by, sample.positions, "by")
+    if len(lone := np.setxor1d(level[sample.treated], level[~sample.treated])):
+        raise DataError(
+            f"Only one arm has {grouping_name(by)} = {listed([names[lone[0]]])}, so there is "
+            "nothing to compare there. Merge that level with another."
+        )
+    study = _rematched_study(fit.study, by, level)
+    overall = Fit(study, apply_method(fit.found.method, study.estimate))
+    return level_fits(replace(whole, fits=(overall,)), by)
 
 
 def _needs_new_matches(study: Study) -> bool:
@@ -110,7 +135,7 @@ def _rematched_study(study: Study, by: Any, level: Ints) -> Study:
     does no harm, since each level makes its own.
     """
     design = _rematched_design(study.analysed_design, by, level)
-    if study.n_lacking_outcome:
+    if _n_without_outcome(study):
         design = _counting_as_incomplete(design, study.design)
     adjustment = study.analysed_adjustment
     return replace(
@@ -167,6 +192,11 @@ def _notes_on_rows(study: Study, name: str, lacks_level: Bools) -> list[Note]:
     notes: list[Note] = []
     if n_unknown := round(study.estimate.sample.counts[lacks_level].sum()):
         notes.append(LevelUnknown(name, n_unknown))
-    if study.n_lacking_outcome:
-        notes.append(OnlyWithOutcome(study.n_lacking_outcome))
+    if n_without_outcome := _n_without_outcome(study):
+        notes.append(OnlyWithOutcome(n_without_outcome))
     return notes
+
+
+def _n_without_outcome(study: Study) -> int:
+    """The number of units that lack the outcome, whether or not they were matched at first."""
+    return study.design.sample.n_units - study.analysed_design.sample.n_units
