@@ -12,6 +12,7 @@ from te_match.report.design_summary import ESTIMANDS
 from te_match.report.grid import MARKS
 from te_match.report.marks import footnote, paper_text
 from te_match.results.paper_columns import (
+    ArmLine,
     Column,
     Entry,
     Line,
@@ -98,7 +99,7 @@ def legend_of(
             )
     elif named:
         sentences.append(f"Matching estimates the {ESTIMANDS[named[0]]}.")
-    if any(Line.TREATED in column.lines for column in columns):
+    if any(key is Line.TREATED or isinstance(key, ArmLine) for c in columns for key in c.lines):
         sentences.append("Observations are counted before matching.")
     if any(column.lines.get(Line.IMBALANCE) for column in columns):
         where = "in the whole matched sample"

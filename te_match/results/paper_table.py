@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from te_match.common.checks import check_count, check_flag, check_fraction
-from te_match.data.sample import Description
 from te_match.exceptions import OptionError
 from te_match.matching.specification import CRUDE
 from te_match.report.grid import Grid
@@ -30,7 +29,7 @@ from te_match.results.paper_columns import (
     shows_interval,
 )
 from te_match.results.paper_notes import footnotes_of, legend_of
-from te_match.results.regression_columns import Term, check_term, regression_column
+from te_match.results.regression_columns import Term, Treatment, check_term, regression_column
 from te_match.results.regressions import read_regression
 from te_match.results.result import Result
 
@@ -139,7 +138,7 @@ def table(
         for heading, value in results.items()
     }
     matched = [
-        study.design.sample.description
+        Treatment.of(study.design)
         for by_row in given.values()
         for result in by_row.values()
         if isinstance(result, Result)
@@ -166,14 +165,14 @@ def table(
 def _columns(
     given: Mapping[Any, Mapping[Any, Any]],
     term: Term,
-    matched: list[Description],
+    matched: list[Treatment],
     labels: Labels,
     alpha: float,
 ) -> list[Column]:
     """The table's columns, from the results that were ``given`` by heading and then by label.
 
     Our own results are read first, since a regression's coefficients may go on their rows.
-    ``matched`` describes their variables, and the other arguments are those of `table`.
+    ``matched`` has their treatments, and the other arguments are those of `table`.
     """
     ours = {}
     regressions = {}
@@ -195,9 +194,9 @@ def _columns(
     ]
 
 
-def _title(columns: list[Column], term: Term, matched: list[Description], labels: Labels) -> str:
+def _title(columns: list[Column], term: Term, matched: list[Treatment], labels: Labels) -> str:
     """The table's title, with the treatment if that is known, and the outcome if there is one."""
-    treatments = list(dict.fromkeys(description.treatment for description in matched))
+    treatments = list(dict.fromkeys(treatment.name for treatment in matched))
     if not treatments and isinstance(term, str):
         treatments = [term]
     title = (

@@ -4,13 +4,14 @@ import ast
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from te_match.common.checks import label_text, listed
 from te_match.common.notes import Note
 from te_match.data.formula import bare_name
-from te_match.data.sample import Description
 from te_match.exceptions import OptionError
+from te_match.matching.arms import ArmsDesign
+from te_match.matching.design import MatchedDesign
 from te_match.report.variable_labels import Labels, interacted_parts
 from te_match.results.paper_columns import (
     EFFECT,
@@ -30,6 +31,26 @@ Term = str | Mapping[Any, str | Sequence[str]] | None
 # pyfixest's i() writes a level after two colons.
 _FIXEST_LEVEL = re.compile(r"::([^:]*)")
 _LEVEL = re.compile(r"\[[^\[\]]*\]$|\[T\..*\]$")
+
+
+class Treatment(NamedTuple):
+    """The treatment of one of a table's matching analyses."""
+
+    name: str
+    # Of two arms, the treated one's level; None if it is 1 or True.
+    treated_level: str | None
+    # With several arms, the level that the others are compared with, and those others.
+    reference: Any = None
+    compared: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, design: MatchedDesign) -> "Treatment":
+        description = design.sample.description
+        if not isinstance(design, ArmsDesign):
+            return cls(description.treatment, description.treated_level)
+        others = list(design.arms.levels)
+        reference = others.pop(design.reference)
+        return cls(description.treatment, None, reference, tuple(others))
 
 
 def check_term(term: Any, regressions: Sequence[Regression]) -> None:
@@ -58,7 +79,7 @@ def regression_column(
     heading: Any,
     regression: Regression,
     term: Term,
-    matched: list[Description],
+    matched: list[Treatment],
     our_entries: list[Entry],
     labels: Labels,
 ) -> Column:
@@ -74,13 +95,16 @@ def regression_column(
     term
         The user's choice of coefficients. None stands for the treatment's.
     matched, our_entries
-        The variables of the table's matching analyses, and their estimates, whose rows the
+        The treatments of the table's matching analyses, and their estimates, whose rows the
         coefficients may share.
     labels : Labels
         The user's words for variables.
     """
     names = regression.names
     remarks = []
+    for treatment in matched:
+        if treatment.compared and not regression.is_one_effect:
+            term = _term_for_arms(heading, names, term, treatment)
     if regression.is_one_effect:
         shown = [(0, _entry(regression, 0, labels))]
     elif isinstance(term, Mapping):
@@ -91,7 +115,7 @@ def regression_column(
     else:
         place = _place_of_term(heading, names, term, matched)
         shown = [(place, _entry(regression, place, labels))]
-        treatments = [_variable_of(description.treatment) for description in matched]
+        treatments = [_variable_of(treatment.name) for treatment in matched]
         if matched and _variable_of(names[place].partition("[T.")[0]) not in treatments:
             remarks.append(f"The estimate is the coefficient of {labels.of_factor(names[place])}.")
     links = dict.fromkeys(regression.links[place] for place, _ in shown)
@@ -152,13 +176,47 @@ def _on_row(entry: Entry, row: Any, our_entries: list[Entry], labels: Labels) ->
     return entry._replace(row=name, naming=Naming.CHOSEN)
 
 
+def _term_for_arms(heading: Any, names: list[str], term: Term, treatment: Treatment) -> Term:
+    """The ``term`` that puts a regression's coefficients for several arms on those arms' rows.
+
+    A ``term`` that is a dict, or that names some other coefficient, is returned as it is. If the
+    arms' coefficients are wanted but are not comparisons with our reference arm, `OptionError` is
+    raised, in which ``heading`` names the column. ``names`` are all the coefficients'.
+    """
+    variable = _variable_of(treatment.name)
+    by_text = {}
+    for name in names:
+        factor, is_level, level = name.removesuffix("]").partition("[T.")
+        if is_level and len(interacted_parts(name)) == 1 and _variable_of(factor) == variable:
+            by_text[level.removesuffix(".0")] = name
+    by_level = {level: by_text.get(str(level).removesuffix(".0")) for level in treatment.compared}
+    wants_all = term in (None, variable, treatment.name)
+    asked = (
+        [name for v in term.values() for name in _choices(v)]
+        if isinstance(term, Mapping)
+        else [term]
+    )
+    if not wants_all and set(asked).isdisjoint(by_text.values()):
+        return term
+    # With any other base level, one of the compared arms has no coefficient, or the reference has.
+    if None in by_level.values() or str(treatment.reference).removesuffix(".0") in by_text:
+        raise OptionError(
+            f"{heading!r} does not compare each arm with {treatment.reference!r}, as the matching "
+            f"does. Write C({variable}, Treatment({treatment.reference!r})) in its formula."
+        )
+    chosen = {
+        level: name for level, name in by_level.items() if name and (wants_all or name == term)
+    }
+    return chosen or term
+
+
 def _choices(wanted: Any) -> list[Any]:
     """The names that a row's coefficient may have: the one that was given, or each of a list."""
     return list(wanted) if isinstance(wanted, list | tuple) else [wanted]
 
 
 def _places_by_row(
-    heading: Any, names: list[str], term: Mapping[Any, Any], matched: list[Description]
+    heading: Any, names: list[str], term: Mapping[Any, Any], matched: list[Treatment]
 ) -> dict[Any, int]:
     """For each row of ``term`` that a regression has a coefficient for, its position in ``names``.
 
@@ -178,7 +236,7 @@ def _places_by_row(
 
 
 def _place_of_term(
-    heading: Any, names: list[str], term: str | None, matched: list[Description]
+    heading: Any, names: list[str], term: str | None, matched: list[Treatment]
 ) -> int:
     """The position, among a regression's coefficient ``names``, of the one that a table shows.
 
@@ -189,7 +247,7 @@ def _place_of_term(
     coefficient. Interactions, whose names have a colon, are passed over unless ``term`` names one.
     ``heading`` names the column in errors.
     """
-    treated_levels = {description.treatment: description.treated_level for description in matched}
+    treated_levels = {each.name: each.treated_level for each in matched if not each.compared}
     candidates = [term] if term in names else names
     if term is not None and term not in names:
         treated_levels = {term: treated_levels.get(term)}

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from causaldata import castle
 
-from te_match import MatchATET, MatchPanel, OptionError, joint, pool, table
+from te_match import MatchArms, MatchATET, MatchPanel, OptionError, joint, pool, table
 from tests.helpers import ignores_doubts, simulated, words
 
 pytestmark = ignores_doubts
@@ -192,3 +192,23 @@ def test_regressions_on_several_outcomes_keep_the_names_of_their_coefficients():
         "Ours": joint({"y": RES, "time": DESIGN.with_outcome("time").fit("sandwich")}),
     }
     assert all(table(columns, term={"Effect": "d"}).as_frame().loc["y"])
+
+
+@pytest.mark.parametrize("levels", [["A", "B", "none"], [1, 2, 0], [1.0, 2.5, 0.0]])
+def test_a_regressions_arms_share_our_rows_if_they_have_our_reference(levels):
+    data = DATA.assign(drug=np.array(levels)[DATA["g"]])
+    ours = MatchArms.from_formula("y ~ drug | a + b", data, reference=levels[2]).fit()
+    ols = smf.ols(f"y ~ C(drug, Treatment({levels[2]!r}))", data).fit()
+    means = data.groupby("drug")["y"].mean()
+    expected = [f"{means[level] - means[levels[2]]:.4f}" for level in levels[:2]]
+    second = ols.params.index[2]
+    for term in (None, "drug", second, {levels[1]: second}):
+        shown = table({"OLS": ols, "Ours": ours}, term=term, digits=4, intervals=False)
+        rows = shown.as_frame().iloc[[0, 2]]
+        assert rows["OLS"].tolist() == [expected[0] if term in (None, "drug") else "", expected[1]]
+        assert rows["Ours"].tolist() == [f"{value:.4f}" for value in ours.params]
+    assert "counted before matching" in words(shown)
+    other = smf.ols(f"y ~ C(drug, Treatment({levels[0]!r}))", data).fit()
+    for term in (None, {levels[1]: other.params.index[1]}):
+        with pytest.raises(OptionError, match=rf"Write C\(drug, Treatment\({levels[2]!r}\)\)"):
+            table({"OLS": other, "Ours": ours}, term=term)
