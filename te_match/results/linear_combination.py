@@ -1,6 +1,7 @@
 """A linear combination of a result's estimates, as one further estimate.
 
-Its distribution is the one that ``t_test`` uses, so the two agree, pooled or not.
+Its distribution is the one that ``t_test`` uses, so the two agree, pooled or not. After a
+randomization test, which gives no covariance, the sum is tested afresh.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -20,7 +21,7 @@ from te_match.data.one_frame import rows_in_one_frame
 from te_match.data.outcome import Outcome
 from te_match.estimation.estimate import Estimate
 from te_match.exceptions import NotApplicableError, OptionError
-from te_match.inference.base import Findings, Method
+from te_match.inference.base import Findings, Method, Refusal, apply_method, with_remarks
 from te_match.inference.hypothesis import Hypothesis
 from te_match.inference.references import Multiple, Normal, Student, normal_or_student
 from te_match.matching.design import MatchedDesign
@@ -32,6 +33,7 @@ from te_match.results.restrictions import left_side, read_restrictions
 from te_match.results.row_doubts import shared_by_row
 from te_match.results.statistic import Statistic
 from te_match.results.study import Fit, Term
+from te_match.results.summed_estimate import can_be_summed, summed_estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,14 +154,7 @@ class CombinedFit(Fit):
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """The estimates in the sum. One that is itself a sum is replaced by its own terms."""
-        source = self.combination.source
-        weights = self.combination.request.weights
-        return tuple(
-            Term(weights[position] * term.weight, term.fit, term.row or source.row(position))
-            for position in np.flatnonzero(weights).tolist()
-            for term in source.fits[position].terms
-        )
+        return _terms(self.combination.source, self.combination.request.weights)
 
     @property
     def value(self) -> float:
@@ -209,9 +204,7 @@ def combined_fits(
     """
     check_text(label=label)
     coefficients, null = _read_weights(weights, fits.first.index)
-    used = np.flatnonzero(coefficients)
-    if len(used) > 1:
-        fits.require_covariance("Sums of several effects", "Each effect can be taken alone.")
+    used = np.flatnonzero(coefficients).tolist()
     if lacking := [position for position in used if np.isnan(fits.findings[position].pvalue)]:
         names = joined(fits.first.row_name(position, Labels()) for position in lacking)
         raise NotApplicableError(
@@ -258,13 +251,13 @@ def _combined(source: Fits, request: _Request, null: float) -> Fits:
     method = first.found.method
     if method.null != null:
         method = replace(method, null=null)
-    findings = replace(
-        first.found,
-        method=method,
-        label="; ".join(dict.fromkeys(source.fits[position].found.label for position in used)),
-        remarks=_of_terms(source, {row: source.fits[row].found.remarks for row in used}),
-    )
-    findings = _with_distribution(findings, FitSet((source,)), request.weights)
+    of_terms = _of_terms(source, {row: source.fits[row].found.remarks for row in used})
+    if len(used) > 1 and not source.has_covariance:
+        findings = _tested(_terms(source, request.weights), method, of_terms)
+    else:
+        label = "; ".join(dict.fromkeys(source.fits[position].found.label for position in used))
+        findings = replace(first.found, method=method, label=label, remarks=of_terms)
+        findings = _with_distribution(findings, FitSet((source,)), request.weights)
     fit = CombinedFit(
         replace(first.study, chosen_statistic=combination),
         findings.testing(Hypothesis(findings.target, null, "linear combination")),
@@ -284,6 +277,28 @@ def _combined(source: Fits, request: _Request, null: float) -> Fits:
         remarks=tuple(dict.fromkeys([*remarks, *request.notes])),
         repeat=partial(_combined_by_method, source, request, method),
     )
+
+
+def _terms(source: Fits, weights: Floats) -> tuple[Term, ...]:
+    """The estimates in a sum. One that is itself a sum is replaced by its own terms."""
+    return tuple(
+        Term(weights[position] * term.weight, term.fit, term.row or source.row(position))
+        for position in np.flatnonzero(weights).tolist()
+        for term in source.fits[position].terms
+    )
+
+
+def _tested(terms: Sequence[Term], method: Method, of_terms: Iterable[Note]) -> Findings:
+    """A randomization test of the sum, with any further kinds of doubt that its terms have."""
+    if not can_be_summed(terms):
+        raise Refusal(
+            method.name,
+            "can test a sum only of estimates with the same units, matches and regression, since "
+            "it gives no covariance. Use fit('sandwich') or fit('wild').",
+        )
+    findings = apply_method(method, summed_estimate(terms))
+    known = {note.kind for note in findings.remarks}
+    return with_remarks(findings, (note for note in of_terms if note.kind not in known))
 
 
 def _combined_by_method(

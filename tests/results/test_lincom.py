@@ -6,10 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from te_match import MatchATET, NotApplicableError, OptionError, joint, pool, table
+from tests.analyses.panel.plain_loop import build
 from tests.analyses.survival.plain import patients
 from tests.helpers import described, ignores_doubts, words
 from tests.results.test_every_result import (
     DRAWS,
+    PANELS,
     PATIENTS,
     design,
     each,
@@ -148,6 +150,27 @@ def test_bad_weights_are_refused(weights, message):
         result("subgroups", False).lincom(weights)
 
 
-def test_a_sum_is_refused_after_a_randomization_test():
-    with pytest.raises(NotApplicableError, match=r"Use fit\('sandwich'\)"):
+@pytest.mark.parametrize("options", [{}, {"bias_adjust": True, "cluster": np.arange(400) // 4}])
+def test_a_permutation_test_of_a_sum_is_that_of_the_summed_outcome(options):
+    model = MatchATET.from_formula("~ d | a + b", PATIENTS[0], n_neighbors=2, **options)
+
+    def tested(outcome, **null):
+        return model.with_outcome(outcome).fit("permutation-t", **DRAWS, **null)
+
+    combined = joint({"y": tested("y"), "t": tested("t")}).lincom("y - 0.5 * t = 0.4")
+    expected = tested("I(y - 0.5 * t)", null=0.4)
+    assert_allclose(combined.summary_frame(), expected.summary_frame(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "recommended"}])
+def test_a_permutation_test_of_the_mean_of_leads_is_that_of_their_average(options):
+    effects = build(PANELS[0], "y ~ d | x", **options).fit("permutation-t", **DRAWS)
+    combined = effects.lincom({0: 0.5, 1: 0.5})
+    assert_allclose(combined.params, effects.params.loc[[0, 1]].mean())
+    average = effects.average([0, 1])
+    assert_allclose(combined.conf_int(), average.conf_int(), rtol=0.02)
+
+
+def test_a_sum_of_subgroups_is_refused_after_a_randomization_test():
+    with pytest.raises(NotApplicableError, match=r"no covariance\. Use fit\('sandwich'\)"):
         fitted_by("subgroups", "randomization").lincom("g[1] - g[0]")
