@@ -212,6 +212,7 @@ def combined_fits(
             "notes say why. Leave that out of the combination."
         )
     shown = dict(weights) if isinstance(weights, Mapping | pd.Series) else weights
+    shown = shown.tolist() if isinstance(shown, np.ndarray) else shown
     step = Step.of("res", ".lincom", [shown], {} if label is None else {"label": label})
     further = tuple(note for note in notes if note not in fits.notes and not note.rows)
     request = _Request(coefficients, label, step, further)

@@ -21,8 +21,6 @@ def is_rematched(levels: Fits) -> bool:
 def matched_units(fit: Fit) -> np.ndarray:
     """For each row, the number of its units that enter the fit's estimate."""
     sample = fit.estimate.sample
-    if not fit.rows.any():
-        return np.zeros(len(sample))
     return np.asarray(sample.counts * (fit.estimate.design.among(fit.rows).unit_weights > 0))
 
 

@@ -19,9 +19,12 @@ from te_match import (
     OptionError,
     UnmatchedWarning,
     joint,
+    outcome_table,
     pool,
     table,
 )
+from tests.analyses.cohort.plain import random_cohort
+from tests.analyses.cohort.test_against_plain_loop import cohort_of
 from tests.analyses.panel.plain_loop import build, random_panel
 from tests.helpers import MODELS, described, ignores_doubts, simulated, words
 from tests.released import record
@@ -259,6 +262,7 @@ def test_a_level_with_too_few_controls_is_nan_and_the_others_stand(statistic, n_
     assert "not estimable" in [text.get_text() for text in levels.plot(ratio=True).texts]
     pyplot.close("all")
     assert "left 5 treated units unmatched" in levels.describe()
+    assert "not estimable" in words(outcome_table({"a": levels}))
     assert levels.cov_params().isna().sum().tolist() == [1, 1, 1, 6, 1, 1]
     assert np.isfinite(joint({"all": res, "by": levels}).t_test("all = by[g, 1]").pvalue)
     assert levels.compare("main", **DRAWS).loc["part", "a", "wild"]["std_err"] > 0
@@ -331,6 +335,14 @@ def test_a_panel_keeps_its_matches_and_refuses_to_match_again():
         assert "rematch" not in words(levels.summary())
         with pytest.raises(NotApplicableError, match="add the variable to the model's exact="):
             res.subgroups("g", rematch=True)
+
+
+def test_a_cohort_keeps_its_matches_with_a_warning_and_refuses_to_match_again():
+    res = cohort_of(random_cohort(0, 200), metric="propensity").survival("exit", "died").risk(9)
+    assert "cross the levels of sex" in words(res.subgroups("sex").summary())
+    assert "rematch" not in words(res.subgroups("sex").summary())
+    with pytest.raises(NotApplicableError, match="add the variable to the model's exact="):
+        res.subgroups("sex", rematch=True)
 
 
 def test_rematch_must_be_a_flag_and_the_method_must_extend_to_subgroups(design):
