@@ -233,7 +233,7 @@ class MatchedDesign:
         members = members & self.is_focal
         n_focal = self.sample.counts[members].sum()
         total = self.mass[members].sum()
-        scale = n_focal / total
+        scale = n_focal / total if total else 1.0  # a level may have no matched units
         matches = replace(
             self.matches,
             mass=self.matches.mass * scale,

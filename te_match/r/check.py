@@ -101,6 +101,11 @@ def _check(fit: Fit, refits: dict[tuple[Estimate, Method], Refit]) -> Check:
     """
     if isinstance(fit.estimate, ArmComparison):
         raise NotApplicableError("R's Matching compares two arms, so it cannot check MatchArms.")
+    if not fit.rows.any():
+        raise NotApplicableError(
+            "One of these levels has no matches, so R has nothing to check there. Merge it with "
+            "another level."
+        )
     if fit.terms[0].fit is not fit:
         return _summed(fit, [_check(term.fit, refits)["estimate"] for term in fit.terms])
     if terms := [term for term in fit.estimate.averaged if term.has_any(fit.members)]:

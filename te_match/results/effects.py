@@ -145,8 +145,9 @@ class Effects(Result[Fits]):
         Raises
         ------
         NotApplicableError
-            If one of the estimates has no interval, or if several are combined after a
-            randomization test, which gives no covariance.
+            If one of the estimates has no interval. "permutation-t" gives no covariance, so after
+            it the estimates must share their units, matches and regression, as the leads of a
+            balanced panel do and subgroups do not. Their sum is then tested as one outcome.
 
         Examples
         --------

@@ -359,14 +359,14 @@ def test_it_has_a_bootstrap_and_a_randomization_test_or_says_why_not(kind, is_po
     frame = res.compare("main", **DRAWS)
     assert list(frame.columns) == [*COLUMNS, "target", "recommended", "note", "detail"]
     methods = frame.index.get_level_values("method")
-    is_sum = "combination" in kind
+    is_sum = kind == "combination"  # of levels, which no one test covers
     has_test = not (is_pooled or is_sum or "arms" in kind)
     for name in FAMILIES.values() if has_test else ["wild"]:
         assert_allclose(frame.loc[methods == name, "estimate"], res.params)
         assert np.isfinite(frame.loc[methods == name, COLUMNS[2:]]).all(axis=None)
     assert ("permutation-t" in methods) == has_test
     assert ("sets of its own" in frame.attrs["advice"]) == ("arms" in kind and not is_pooled)
-    assert ("need the estimates' covariance" in frame.attrs["advice"]) == (is_sum and not is_pooled)
+    assert ("gives no covariance" in frame.attrs["advice"]) == (is_sum and not is_pooled)
     assert ("Rubin's rules need" in frame.attrs["advice"]) == is_pooled
     assert " wild " in words(res.summary(inference=["wild"], **DRAWS))
 
