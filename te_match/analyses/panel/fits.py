@@ -8,9 +8,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from te_match.analyses.panel.build import refuse_split_units
+from te_match.analyses.panel.build import PanelEvents, refuse_split_units
 from te_match.analyses.panel.changes import Change, Changes, describe_leads
-from te_match.analyses.panel.stored_estimates import stored_estimate
+from te_match.analyses.panel.stored_estimates import stored_estimate, stored_outcome
 from te_match.analyses.panel.study import PanelStudy
 from te_match.analyses.panel.trends import (
     TrendTest,
@@ -19,9 +19,10 @@ from te_match.analyses.panel.trends import (
     trend_sentence,
     trend_test,
 )
-from te_match.common.arrays import Ints
+from te_match.common.arrays import Floats, Ints
 from te_match.common.notes import Label, Note, Row, across_rows
 from te_match.common.progress import Progress, slow_step
+from te_match.data.sample import Sample
 from te_match.inference.base import (
     Findings,
     Method,
@@ -215,6 +216,8 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
     """
     panel_rows = study.events.stack.rows[study.design.sample.positions]
     base = changes.at(panel_rows, study.events.window.base)
+    # Leads that are matched separately would together take too much memory.
+    is_stored = len(study.lead_designs) > 1
     for leads, (design, rows) in study.lead_designs.items():
         values = np.array([changes.at(panel_rows[rows], lead) - base[rows] for lead in leads])
         lacks = np.isnan(values.sum(axis=0))
@@ -228,16 +231,26 @@ def _lead_studies(study: PanelStudy, changes: Changes) -> Iterator[tuple[PanelSt
             adjustment = adjustment.on_subsample(study.design.sample, analysed, complete.sample)
         analysed_study = replace(study, analysed_design=complete, analysed_adjustment=adjustment)
         for lead, change in zip(leads, values, strict=True):
-            statistic = Change(changes.outcome(lead, change[kept]), changes.name, (lead,))
+            outcome = changes.outcome(lead, change[kept])
+            if is_stored:
+                make_values = partial(_changes_in, complete.sample, study.events, changes, lead)
+                outcome = stored_outcome(outcome, make_values)
+            statistic = Change(outcome, changes.name, (lead,))
             # A regression that holds the change itself would hide the matches' gap.
             regression = None if lead in study.leads_matched_on else adjustment
             estimate = statistic.estimate(complete, regression)
-            if len(study.lead_designs) > 1:
+            if is_stored:
                 estimate = stored_estimate(estimate)
             yield (
                 replace(analysed_study, chosen_statistic=statistic, found_estimate=estimate),
                 analysed,
             )
+
+
+def _changes_in(sample: Sample, events: PanelEvents, changes: Changes, lead: int) -> Floats:
+    """The change from the base period to this lead, in each of the sample's stacked rows."""
+    rows = events.stack.rows[sample.positions]
+    return changes.at(rows, lead) - changes.at(rows, events.window.base)
 
 
 def _findings(

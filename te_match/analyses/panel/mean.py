@@ -160,6 +160,8 @@ def mean_design(whole: MatchedDesign, designs: Designs) -> tuple[MatchedDesign, 
     mixed = replace(
         whole,
         geometry=replace(whole.geometry, trimmed=is_trimmed),
+        # A copy of the cells lacks their search trees, which take much memory.
+        cells=replace(whole.cells),
         matches=Matches(np.arange(len(sample)), links, sample.counts, mass, mass * w),
         w=w,
         n_focal=n_focal,

@@ -119,7 +119,8 @@ def stored_design(
         # Run the check for matching bias among the candidates now, while the lead's own search tree
         # makes it quick. The design caches the result.
         near_against_far(design, False)
-        make = partial(_shared_cells, whole.cells, sample, rows)
+        # A copy of the cells lacks their search trees, which can then be freed.
+        make = partial(_shared_cells, replace(whole.cells), sample, rows)
         cells = stored_as(_StoredCells, whole.cells, make=make)
     elif is_as_matched:
         make = partial(_own_cells, sample, spec, geometry)

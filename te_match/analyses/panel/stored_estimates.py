@@ -1,5 +1,6 @@
 """Store each lead's estimate in little memory, as `stored_designs.py` does for its design."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from te_match.analyses.panel.recomputed import briefly_cached, recomputed, stored_as
 from te_match.common.arrays import Floats, sum_by
+from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment, problem_in
 from te_match.estimation.estimate import Estimate
 from te_match.estimation.regression import RegressionFit, Smoother
@@ -32,6 +34,12 @@ class _StoredSmoother(Smoother):
     unit_leverage = briefly_cached(Smoother, "unit_leverage")
 
 
+class _StoredOutcome(Outcome):
+    """An outcome whose values ``make_values`` gives."""
+
+    values = recomputed(lambda self: self.make_values())
+
+
 def _residuals(estimate: Estimate) -> dict[bool, Floats]:
     """The centred outcome less any regression. Only the candidates' arm supplies matches."""
     centred = estimate.outcome.values - estimate.level
@@ -42,6 +50,13 @@ class _StoredEstimate(Estimate):
     """An estimate that does not keep its residuals."""
 
     residuals = recomputed(_residuals)
+
+
+def stored_outcome(outcome: Outcome, make_values: Callable[[], Floats]) -> Outcome:
+    """A lead's outcome without its values. A kind with rules of its own stays as it is."""
+    if type(outcome) is not Outcome:
+        return outcome
+    return stored_as(_StoredOutcome, outcome, make_values=make_values)
 
 
 def stored_estimate(estimate: Estimate) -> Estimate:

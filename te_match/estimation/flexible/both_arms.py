@@ -102,7 +102,8 @@ class BothArms(Regression):
         share = _share_of_correction(problem, one_arm, two_arm)
         return BothArmsFit(
             one_arm.predictions + share * missed,
-            one_arm,
+            # Its own predictions are not read again, and would take as much memory as these.
+            replace(one_arm, predictions=np.empty(0)),
             missed,
             share,
             span=one_arm.span,

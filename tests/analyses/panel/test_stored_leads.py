@@ -77,15 +77,16 @@ def recording(monkeypatch, module, name):
 def test_stored_leads_give_back_their_arrays(data, options, monkeypatch):
     designs = recording(monkeypatch, lead_matching, "stored_design")
     estimates = recording(monkeypatch, fits, "stored_estimate")
+    outcomes = recording(monkeypatch, fits, "stored_outcome")
     build(data, "y ~ d | x + z", balanced=False, **options).fit()
-    assert len(designs) == len(estimates) == 3
+    assert len(designs) == len(estimates) == len(outcomes) == 3
     for stored, original in designs:
         # With ties kept, matching on covariates borrows the cells of all the leads' rows.
         has_own_cells = original.spec.metric.score or not original.spec.keeps_ties
         for name in ("sample", "geometry", "matches", "usage", "unit_weights", "mass", "cells"):
             if name != "cells" or has_own_cells:
                 assert_same(getattr(stored, name), getattr(original, name), name)
-    for stored, original in estimates:
+    for stored, original in estimates + outcomes:
         assert_same(stored, original, "estimate")
 
 
