@@ -1,6 +1,6 @@
 """The paragraph beneath a table of outcomes, which says what its counts and figures are."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -74,14 +74,15 @@ def _sentences(clauses_by_scope: Mapping[str, list[str]]) -> list[str]:
     ]
 
 
-def _shortest_names(paths: list[Path], all_paths: Iterable[Path]) -> list[str]:
+def _shortest_names(paths: list[Path], all_paths: Collection[Path]) -> list[str]:
     """The fewest names that pick out just these rows: their own labels, their headings, or both."""
-    choices = [[", ".join(path) for path in paths]]
-    for place in (0, -1):
-        names = list(dict.fromkeys(path[place] for path in paths))
-        if paths == [path for path in all_paths if path[place] in names]:
-            choices.append(names)
-    return min(choices, key=len)
+    # A heading stands for its rows if all of them are among these.
+    others = {path[0] for path in all_paths if path not in paths}
+    mixed = (", ".join(path) if path[0] in others else path[0] for path in paths)
+    names = list(dict.fromkeys(mixed))
+    own = list(dict.fromkeys(path[-1] for path in paths))
+    picks_just_these = paths == [path for path in all_paths if path[-1] in own]
+    return own if picks_just_these and len(own) < len(names) else names
 
 
 def _arms_clause(row: Row, labels: Labels) -> str:
@@ -144,5 +145,4 @@ def _pooling_clause(row: Row) -> str:
 
 
 def _method_clause(row: Row) -> str:
-    methods = joined(f"'{fit.found.label}'" for fit in row.fits)
-    return f"the confidence intervals (CI) are by the method {methods}"
+    return f"the intervals' method is {joined(fit.found.label for fit in row.fits)}"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from te_match.analyses.contrasts import contrast_distributions
-from te_match.common.arrays import Floats, dot
+from te_match.common.arrays import Bools, Floats, dot
 from te_match.common.notes import Note, across_imputations
 from te_match.common.words import capitalised
 from te_match.exceptions import NotApplicableError
@@ -122,10 +122,18 @@ def _row(entry: Entry, fits: tuple[Fit, ...], labels: Labels, alpha: float) -> R
 def _counts(fit: Fit, measure: Measure) -> list[list[float]]:
     """The units, the events and the exposure in each arm of a fit, without weights."""
     sample = fit.estimate.sample
-    used = sample.counts * (own_weights(fit) > 0)
-    in_arms = [used * (sample.treated == arm) for arm in ARM_NAMES]
+    in_arms = [(own_weights(fit) > 0) & (sample.treated == arm) for arm in ARM_NAMES]
+
+    def total(values: Floats | None, rows: Bools) -> float:
+        if values is None:
+            return np.nan
+        # A person of a cohort may have several rows in an arm, but has at most one event.
+        if sample.spells is not None:
+            return sample.n_units_in(rows & (values > 0))
+        return dot(sample.counts * rows, values)
+
     return [
-        [np.nan if values is None else dot(units, values) for units in in_arms]
+        [total(values, rows) for rows in in_arms]
         for values in (np.ones(len(sample)), measure.events, measure.exposure)
     ]
 

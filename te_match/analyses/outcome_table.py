@@ -160,19 +160,21 @@ def _grid(
     rows = [line.row for line in lines if line.row is not None]
     count = "Events/n" if any(row.measure.events is not None for row in rows) else "n"
     of_figures = {_measure_name(row, rows) for row in rows if row.figures is not None}
-    figure = capitalised(*of_figures) if len(of_figures) == 1 else "Estimate"
+    figure = capitalised(*of_figures) if len(of_figures) == 1 else "Value"
     measures = _measures_under((), lines, rows)
     ratio = capitalised(*measures) if len(measures) == 1 and not of_figures else "Ratio"
     body = []
     for line in lines:
         name = _name(line, lines, rows, of_figures)
         indent = INDENT if len(line.path) > 1 else ""
-        cells = [""] * 8 if line.row is None else _cells(line.row, _scale(line.row, rows), digits)
+        cells = [""] * 6 if line.row is None else _cells(line.row, _scale(line.row, rows), digits)
         body.append([indent + name + "".join(_marks_on(line, marks)), *cells])
-    of_arm = [count, "Exposure", figure]
+    if any(row.measure.exposure is not None for row in rows):
+        count += " (exposure)"
+    of_arm = [count, figure]
     header = ["Outcome", *of_arm, *of_arm, f"Difference ({level} CI)", f"{ratio} ({level} CI)"]
-    spanners = (("", 1), (arms[0], 3), (arms[1], 3), ("", 2))
-    return Grid(header, body, "wrrrrrrcc", spanners).without_empty_columns()
+    spanners = (("", 1), (arms[0], 2), (arms[1], 2), ("", 2))
+    return Grid(header, body, "wrrrrcc", spanners).without_empty_columns()
 
 
 def _name(line: _Line, lines: Sequence[_Line], rows: Sequence[Row], of_figures: set[str]) -> str:
@@ -241,7 +243,7 @@ def _scale(row: Row, rows: Sequence[Row]) -> int:
 
 
 def _cells(row: Row, scale: int, digits: int | None) -> list[str]:
-    """A row's cells: each arm's counts, exposure and figure, then the difference and the ratio."""
+    """A row's cells: each arm's counts and figure, then the difference and the ratio."""
     decimals = _decimals(row, scale) if digits is None else digits
     figures = np.full(2, np.nan) if row.figures is None else scale * row.figures
     cells = []
@@ -249,7 +251,9 @@ def _cells(row: Row, scale: int, digits: int | None) -> list[str]:
         row.units, row.events, row.exposure, figures, strict=True
     ):
         counts = f"{units:,.0f}" if np.isnan(events) else f"{events:,.0f}/{units:,.0f}"
-        cells += [counts, _number(exposure, _decimals_for(exposure, 3)), _number(figure, decimals)]
+        if not np.isnan(exposure):
+            counts += f" ({_number(exposure, _decimals_for(exposure, 3))})"
+        cells += [counts, _number(figure, decimals)]
     difference = row.difference and Interval(*(scale * np.array(row.difference)))
     if digits is None and row.ratio is not None:
         digits = max(_decimals_for(row.ratio.value, 2), 2)

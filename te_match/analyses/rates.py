@@ -121,7 +121,7 @@ def read_rate(
     bias_adjust: Any,
     environment: Any,
     needed: Bools,
-    missing: str,
+    missing: str | None,
 ) -> Reading[Rate]:
     """The user's counts and exposures as a `Rate`, with the rows and bias terms that go with it.
 

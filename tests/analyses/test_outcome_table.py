@@ -9,7 +9,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from te_match import MatchATE, MatchATET, OptionError, outcome_table, pool, table
+from te_match import (
+    MatchArms,
+    MatchATE,
+    MatchATET,
+    MatchCohort,
+    OptionError,
+    outcome_table,
+    pool,
+    table,
+)
+from tests.analyses.cohort.plain import clock, random_cohort
 from tests.analyses.survival.plain import patients
 from tests.helpers import ignores_doubts
 
@@ -61,7 +71,6 @@ def test_the_numbers_are_those_of_the_contrasts(kind, is_pooled):
     shown = cells(res, alpha=0.1)
     if kind == "rate":
         scale = 100 if expected["estimate"].iloc[:2].max() < 1 else 1
-        del shown[4], shown[1]
     _, treated, _, control, difference, ratio = shown
     assert_allclose(treated + control, scale * expected["estimate"].iloc[:2], atol=1e-6)
     assert_allclose(difference, scale * expected.loc["difference"], atol=1e-6)
@@ -76,8 +85,7 @@ def test_each_unit_with_a_weight_counts_once(kind, options):
     totals = used.eval("visits = n * visits\nt = n * t\nearly = n * e * (t / n <= 2)")
     totals = totals.groupby("d").sum().iloc[::-1]
     shown = cells(model.with_outcome("visits", exposure="t").fit("sandwich"))
-    assert_allclose([shown[0], shown[3]], totals[["visits", "n"]])
-    assert_allclose(shown[1] + shown[4], totals["t"], atol=0.5)
+    assert_allclose([shown[0], shown[2]], totals[["visits", "n", "t"]], atol=0.5)
     assert totals["n"].tolist() == model.flow().loc["Analysed"].tolist()
     ratio = model.survival("t", "e").log_hazard_ratio("sandwich", until=2)
     shown = cells(ratio)
@@ -105,6 +113,29 @@ def test_a_subgroup_has_the_row_of_a_fit_to_its_own_units():
         assert_allclose(shown[4][1:], 100 * levels.conf_int().loc[level], atol=1e-6)
         # The variances differ a little, since the levels share the trend in the covariate.
         assert_allclose(shown[5], alone[5], rtol=0.03)
+
+
+@pytest.mark.parametrize("crossover", ["replace", "censor", "ignore"])
+def test_a_cohort_counts_people_and_not_rows(crossover):
+    data = random_cohort(0, 200)
+    cohort = MatchCohort.from_formula("~ d | x", data, **clock(data))
+    survival = cohort.survival("exit", "died", crossover=crossover)
+    treated, control, _ = cells(survival.log_hazard_ratio())
+    counts = survival.summary().as_frame().loc[["treated", "control"], ["events", "matched"]]
+    assert [treated, control] == counts.astype(int).to_numpy().tolist()
+    assert treated[1] == cohort.flow().loc["Analysed", "treated"]
+
+
+def test_several_arms_have_a_row_for_each_against_the_reference():
+    data = DATA.eval("d = d + d * g")
+    res = MatchArms.from_formula("high ~ d | a", data).fit("sandwich")
+    totals = data.groupby("d")["high"].agg(["sum", "size"])
+    for level in (1, 2):
+        own, risk, reference, reference_risk, _, ratio = cells(res, row=level)
+        assert_allclose([own, reference], totals.loc[[level, 0]])
+        assert_allclose(risk + reference_risk, 100 * res.arms["estimate"][[level, 0]], atol=1e-6)
+        expected = res.contrasts().loc[(level, "ratio"), ["estimate", "ci_lower", "ci_upper"]]
+        assert_allclose(ratio, expected, atol=1e-6)
 
 
 def test_a_test_gives_its_own_interval_and_the_ratio_none():

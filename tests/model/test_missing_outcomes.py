@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from te_match import (
     AssumptionWarning,
     DataError,
+    MatchArms,
     MatchATC,
     MatchATE,
     MatchATET,
@@ -208,6 +209,8 @@ def test_refusals():
         model.with_outcome("seen")
     with pytest.raises(DataError, match="missing='drop'"):
         model.with_outcome("e", exposure=DATA["t"] + 0 * DATA["seen"])
+    with pytest.raises(DataError, match="Fill them in"):
+        MatchArms.from_formula("~ k | a", DATA).with_outcome("seen")
     with pytest.raises(OptionError, match="missing"):
         model.with_outcome("seen", missing="omit")
     with pytest.raises(DataError, match="all of its matches do"):
