@@ -123,7 +123,12 @@ class Variables(NamedTuple):
 
 
 def read_outcome(
-    sample: Sample, given: Any, bias_adjust: Any, environment: Any, needed: Bools, missing: str
+    sample: Sample,
+    given: Any,
+    bias_adjust: Any,
+    environment: Any,
+    needed: Bools,
+    missing: str | None,
 ) -> Reading[Outcome]:
     """An outcome for a sample that is matched already, with the terms of its bias regression.
 

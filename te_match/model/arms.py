@@ -60,6 +60,7 @@ class MatchArms(MatchModel):
     """
 
     estimand = "Arms"
+    _can_drop = False
 
     @spelling_out_options
     def __init__(

@@ -79,6 +79,8 @@ class MatchModel(Model[Study]):
     """
 
     estimand: ClassVar[str]
+    # Whether it can leave out matched units that lack an outcome.
+    _can_drop: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if "**options" in (cls.__doc__ or ""):
@@ -203,6 +205,8 @@ class MatchModel(Model[Study]):
         imputation_notes = self._one_imputation_notes({"outcome": outcome, **given})
         if missing == "drop":
             given = {**given, "missing": missing}
+        # The error for missing values advises "drop" only where that would work.
+        rule = missing if self._can_drop or missing == "drop" else None
         reading: Reading[Any]
         statistic: Statistic
         studies = []
@@ -212,12 +216,12 @@ class MatchModel(Model[Study]):
             sample = study.design.sample
             needed = study.design.unit_weights > 0
             if exposure is None:
-                reading = read_outcome(sample, outcome, terms, environment, needed, missing)
+                reading = read_outcome(sample, outcome, terms, environment, needed, rule)
                 statistic = Mean(
                     replace(reading.outcome, notes=(*reading.outcome.notes, *imputation_notes))
                 )
             else:
-                reading = read_rate(sample, outcome, exposure, terms, environment, needed, missing)
+                reading = read_rate(sample, outcome, exposure, terms, environment, needed, rule)
                 statistic = replace(
                     reading.outcome, notes=(*reading.outcome.notes, *imputation_notes)
                 )

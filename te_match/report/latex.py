@@ -177,10 +177,10 @@ def _layout(grid: Grid) -> _Layout:
     Widths are in ems. A column's natural width is that of its widest cell on one line, and a grid
     that fits in small type keeps those widths. Otherwise long columns of text wrap, and other cells
     may be stacked (broken into lines). The first choice that fits is taken. The choices are ever
-    smaller type with only cells of words stacked, then the same sizes with cells of numbers stacked
-    too, and last tiny type.
+    smaller type with only cells of words stacked, then the same sizes with cells of numbers broken
+    before their brackets, then within their intervals too, and last tiny type.
     """
-    natural = _widths(grid, may_stack=lambda cell: False)
+    natural = _widths(grid, lambda cell: [cell])
     unwrapped = _Layout("small", natural, [False] * len(natural))
     # A list of names and texts ("lw") always wraps, so that its texts start beside the names.
     if unwrapped.spare >= 0 and grid.align != "lw":
@@ -188,10 +188,13 @@ def _layout(grid: Grid) -> _Layout:
     sizes = ["footnotesize", "scriptsize"]
     if not grid.header:
         sizes.insert(0, "small")
-    words_stacked = _widths(grid, may_stack=lambda cell: not FIGURES.fullmatch(cell))
-    all_stacked = _widths(grid, may_stack=lambda cell: True)
-    choices = [(size, widths) for widths in (words_stacked, all_stacked) for size in sizes]
-    for size, widths in [*choices, ("tiny", words_stacked), ("tiny", all_stacked)]:
+    stages = [
+        _widths(grid, lambda cell: [cell] if FIGURES.fullmatch(cell) else _pieces(cell, 0)),
+        _widths(grid, lambda cell: _pieces(cell, math.inf)),
+        _widths(grid, lambda cell: _pieces(cell, 0)),
+    ]
+    choices = [(size, widths) for widths in stages for size in sizes]
+    for size, widths in [*choices, *(("tiny", widths) for widths in stages)]:
         layout = _narrowest_layout(grid.align, size, widths)
         if layout.spare >= 0:
             return _fill_line(layout, natural)
@@ -217,16 +220,15 @@ def _narrowest_layout(align: str, size: str, widths: list[float]) -> _Layout:
     return _Layout(size, least, wraps, stacks=True)
 
 
-def _widths(grid: Grid, may_stack: Callable[[str], bool]) -> list[float]:
+def _widths(grid: Grid, pieces_of: Callable[[str], list[str]]) -> list[float]:
     """Each column's width in ems: that of its widest cell, or more under a wide spanner.
 
-    In a right-aligned or centred column, a cell for which ``may_stack`` is true can be broken into
-    lines, and so counts as its widest unbreakable piece. A spanner is a heading over several
-    columns.
+    In a right-aligned or centred column, a cell can be broken into the lines that ``pieces_of``
+    gives, and so counts as the widest of those. A spanner is a heading over several columns.
     """
     rows = [
         [
-            max(_stack(cell, 0), key=_ems) if side in "rc" and may_stack(cell) else cell
+            max(map(str.strip, pieces_of(cell)), key=_ems) if side in "rc" else cell
             for cell, side in zip(row, grid.align, strict=True)
         ]
         for row in grid.rows
@@ -290,7 +292,9 @@ def _page_blocks(grid: Grid, layout: _Layout) -> list[list[list[str]]]:
         # In a table with a footer, a row without a name, such as a standard error's, belongs to the
         # estimate above it and must stay with it.
         may_start_block = row[0] or not grid.n_footer
-        if is_past_block and blocks[-1] and may_start_block:
+        # A row with nothing but a name heads the indented rows below it.
+        is_under_heading = row[0].startswith(INDENT) and blocks[-1] and not any(blocks[-1][-1][1:])
+        if is_past_block and blocks[-1] and may_start_block and not is_under_heading:
             blocks.append([])
         blocks[-1].append(row)
         lines_so_far += height
@@ -397,15 +401,24 @@ def _figures(text: str) -> str:
     return "".join(written)
 
 
-def _stack(text: str, width: float) -> list[str]:
-    """The text in lines of at most ``width`` ems, as far as it can be broken.
+def _pieces(text: str, width: float) -> list[str]:
+    """The pieces between which a cell may be broken into lines.
 
-    A cell of numbers, such as "1.5 (1.2 to 3.4)", breaks only before a bracket or after "to". Other
-    text breaks after a space or a hyphen. With a ``width`` of 0, every possible break is made.
+    A cell of numbers, such as "1.5 (1.2 to 3.4)", breaks before a bracket, and after "to" only if
+    the interval is wider than ``width`` ems. Other text breaks after a space or a hyphen.
     """
-    breaks = r"(?<= )(?=\()|(?<=to )" if FIGURES.fullmatch(text) else r"(?<= )|(?<=[a-z]-)"
+    if not FIGURES.fullmatch(text):
+        return re.split(r"(?<= )|(?<=[a-z]-)", text)
+    pieces = []
+    for piece in re.split(r"(?<= )(?=\()", text):
+        pieces += re.split(r"(?<=to )", piece) if _ems(piece.strip()) > width else [piece]
+    return pieces
+
+
+def _stack(text: str, width: float) -> list[str]:
+    """The text in lines of at most ``width`` ems, as far as it can be broken."""
     lines = [""]
-    for piece in re.split(breaks, text):
+    for piece in _pieces(text, width):
         if lines[-1] and _ems((lines[-1] + piece).strip()) > width:
             lines.append("")
         lines[-1] += piece
