@@ -125,9 +125,9 @@ def plot_arm_means(
         ):
             if values is None:
                 continue
-            arm_colour = ARM_COLOURS[style is _EVENTS]
-            shown = {"color": colour} if group else {"color": arm_colour, "label": wrapped(name)}
-            ax.plot(means.periods, values, markersize=size, **style, **shown)
+            shown = colour if group else ARM_COLOURS[style is _EVENTS]
+            label = None if group else wrapped(name)
+            ax.plot(means.periods, values, color=shown, label=label, markersize=size, **style)
         if group:
             ax.plot([], [], color=colour, linewidth=5, label=wrapped(group))
     if has_groups:
