@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from te_match import (
+    AssumptionWarning,
     DataError,
     FormulaError,
     MatchATC,
@@ -126,6 +127,16 @@ def test_an_arm_without_events_is_not_taken_as_certain():
         res = crude().with_outcome(DATA["high"] * (1 - DATA["d"])).fit()
     risk = ARMS[1]["high"].mean()
     assert res.bse.item() ** 2 > risk * (1 - risk) / len(ARMS[1]) + 0.99 / len(ARMS[0]) ** 2
+
+
+def test_a_constant_outcome_warns():
+    with pytest.warns(AssumptionWarning, match="little about their variance"):
+        assert crude().with_outcome(0 * DATA["y"] + 3).fit().bse.item() == 0
+
+
+def test_a_difference_between_subgroups_speaks_of_no_matching():
+    gap = crude().with_outcome("y").fit().subgroups("g").lincom({1: 1, 0: -1})
+    assert "matching" not in gap.describe()
 
 
 def test_dropping_missing_outcomes_is_the_comparison_of_the_complete_rows():

@@ -58,12 +58,12 @@ class TwoSamples:
         sample = estimate.sample
         shares = design.unit_weights / design.n_focal
         weights = shares * np.where(sample.treated, slopes[True], slopes[False])
-        values = estimate.outcome.values
+        values = estimate.outcome.values - estimate.level
         terms = np.zeros(len(sample))
         in_arms = [(shares > 0) & (sample.treated == arm) for arm in (True, False)]
-        centres = estimate.outcome.centres or [
-            dot(sample.counts[rows] * shares[rows], values[rows]) for rows in in_arms
-        ]
+        centres = [dot(sample.counts[rows] * shares[rows], values[rows]) for rows in in_arms]
+        if estimate.outcome.centres is not None:
+            centres = [centre - estimate.level for centre in estimate.outcome.centres]
         for rows, centre in zip(in_arms, centres, strict=True):
             terms[rows] = weights[rows] * (values[rows] - centre)
         value = estimate.sum_of_means(slopes, members)
