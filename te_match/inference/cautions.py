@@ -341,7 +341,7 @@ def _suits_permutation(estimate: Estimate) -> bool:
     """Whether the permutation test takes this outcome, and would ignore nothing in the design."""
     sample = estimate.sample
     is_plain = sample.sampling_weights is None and sample.clusters is None
-    return is_plain and estimate.outcome.statistic is None
+    return is_plain and estimate.outcome.statistic is None and not estimate.spec.is_crude
 
 
 def _can_permute(estimate: Estimate) -> bool:
@@ -377,7 +377,9 @@ def shared_match_notes(estimate: Estimate) -> list[Note]:
 
 def constant_effects(estimate: Estimate) -> list[Note]:
     """A warning if the unit-level effects differ only by rounding."""
-    # A crude comparison has no unit-level effects, and the controls add their own variance.
-    if estimate.spec.is_crude or np.ptp(estimate.effects) > estimate.rounding:
+    if np.ptp(estimate.effects) > estimate.rounding:
+        return []
+    # In a crude comparison the effects show only the treated's spread, and the controls' may do.
+    if estimate.spec.is_crude and np.ptp(estimate.outcome.values[~estimate.sample.treated]):
         return []
     return [ConstantEffects(is_adjusted=estimate.adjustment is not None)]

@@ -117,7 +117,8 @@ def _sentences_on_design(fits: FitSet, rows: list[int], labels: Manuscript) -> I
     yield from studies[0].sample_sentences(studies, labels)
     yield from studies[0].design_sentences(studies, labels)
     yield from dropping_sentences([study.design for study in studies])
-    yield from balance_sentences(balance_of(studies), labels)
+    if not studies[0].design.spec.is_crude:
+        yield from balance_sentences(balance_of(studies), labels)
 
 
 def _sentences_on_estimator(fits: FitSet, rows: list[int], labels: Manuscript) -> Iterator[str]:

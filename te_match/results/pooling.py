@@ -40,6 +40,8 @@ def worst_balance(studies: Sequence[Sequence[Study]]) -> str:
     The result is a phrase for a summary, and is empty if there are no covariates. ``studies`` has,
     for each imputation, a study for each of its designs.
     """
+    if all(study.design.spec.is_crude for study in studies[0]):
+        return ""
     balance = balance_across(
         [
             [measure_balance(study.design).frame for study in of_imputation]

@@ -40,7 +40,7 @@ class Obstacle(Enum):
     NO_FIXED_NUMBER = "no fixed number of neighbours"
     FORBIDDEN = "forbidden pairs"
     WEIGHTS = "sampling weights"
-    PARTIAL_OUTCOME = "an outcome that unmatched units lack"
+    PARTIAL_OUTCOME = "an outcome that some units lack"
 
 
 @dataclass(frozen=True)

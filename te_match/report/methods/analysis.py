@@ -218,4 +218,4 @@ def unproven_parts(estimate: Estimate, findings: Findings) -> Iterator[str]:
     elif regression and not regression.is_least_squares:
         yield "the flexible regression"
     if method := unproven_method(estimate, findings):
-        yield method
+        yield "this method of inference" if estimate.spec.is_crude else method
