@@ -43,10 +43,10 @@ class Row(NamedTuple):
     events: Floats
     exposure: Floats
     # These two are None for a statistic that compares the arms directly, as a hazard ratio does.
-    figures: Floats | None
-    difference: Interval | None
+    figures: Floats | None = None
+    difference: Interval | None = None
     # None if a ratio has no meaning.
-    ratio: Interval | None
+    ratio: Interval | None = None
 
 
 @dataclass(frozen=True)
@@ -100,23 +100,26 @@ def _row(entry: Entry, fits: tuple[Fit, ...], labels: Labels, alpha: float) -> R
     measures = [fit.study.statistic.measure(fit.estimate, labels) for fit in fits]
     # An imputed 0/1 outcome may have other values in some frames, and is then a mean in all.
     measure = next((each for each in measures if not each.is_share), measures[0])
-    counts = np.mean([_counts(fit, each) for fit, each in zip(fits, measures, strict=True)], axis=0)
+    counts = [_counts(fit, each) for fit, each in zip(fits, measures, strict=True)]
+    units, events, exposure = np.mean(counts, axis=0)
+    row = Row(entry, fits, measure, units, events, exposure)
     estimate = Interval(entry.value, *entry.ends)
     if entry.ratio:
         with np.errstate(over="ignore"):
-            return Row(entry, fits, measure, *counts, None, None, Interval(*np.exp(estimate)))
+            return row._replace(ratio=Interval(*np.exp(estimate)))
     if np.isnan(entry.value):
-        return Row(entry, fits, measure, *counts, np.full(2, np.nan), estimate, None)
+        return row._replace(figures=np.full(2, np.nan), difference=estimate)
     figures = np.mean([fit.arm_figures for fit in fits], axis=0)
+    row = row._replace(figures=figures, difference=estimate)
     if not all(each.has_ratio for each in measures):
-        return Row(entry, fits, measure, *counts, figures, estimate, None)
+        return row
     ratio, notes = _ratio(fits, alpha)
     known = {note.kind for note in entry.doubts}
     entry = entry._replace(
         doubts=(*entry.doubts, *(n for n in notes if n.warning and n.kind not in known)),
         qualifiers=(*entry.qualifiers, *(n for n in notes if n.qualifies and not n.warning)),
     )
-    return Row(entry, fits, measure, *counts, figures, estimate, ratio)
+    return row._replace(entry=entry, ratio=ratio)
 
 
 def _counts(fit: Fit, measure: Measure) -> list[list[float]]:
@@ -149,7 +152,8 @@ def _ratio(fits: Sequence[Fit], alpha: float) -> tuple[Interval, list[Note]]:
     try:
         found = [contrast_distributions(fit, {"ratio": RATIO}) for fit in fits]
     except NotApplicableError:
-        value = np.exp(np.mean([np.log(np.divide(*fit.arm_figures)) for fit in fits]))
+        treated, control = np.log([fit.arm_figures for fit in fits]).mean(axis=0)
+        value = np.exp(treated - control)
         has_interval = all(fit.has_interval for fit in fits)
         return Interval(value), [RatioWithoutInterval()] if has_interval else []
     log_ratio = pooled_distribution([rows["ratio"] for rows, _ in found])

@@ -13,12 +13,11 @@ from te_match.data.source import Source
 from te_match.exceptions import FormulaError
 from te_match.matching.match import match
 from te_match.matching.specification import CRUDE, specify
-from te_match.model.build import working_copies
+from te_match.model.build import first_study, working_copies
 from te_match.model.options import DEFAULTS
 from te_match.results.call import Call
 from te_match.results.code import is_same_setting
 from te_match.results.crude_study import CrudeStudy
-from te_match.results.statistic import Mean
 
 # The options that describe the sample. Every other says how to match or to adjust.
 _ABOUT_SAMPLE = (
@@ -60,17 +59,7 @@ def crude_study(
     )
     # Without covariates every control ties as a treated unit's nearest, and all ties are kept.
     design = match(sample, replace(specify("ATET", sample, options), estimand=CRUDE))
-    study = CrudeStudy(
-        design=design,
-        adjustment=None,
-        analysed_design=design,
-        analysed_adjustment=None,
-        call=call,
-        model_class=model_class,
-        formula=formula_text,
-        first_outcome=None if outcome is None else outcome.name,
-    )
-    return study if outcome is None else study.estimating(Mean(outcome))
+    return first_study(CrudeStudy, design, None, outcome, call, model_class, formula_text)
 
 
 def _refuse_options_for_matching(formula: Formula, given: Mapping[str, Any]) -> None:

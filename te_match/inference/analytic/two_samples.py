@@ -88,7 +88,7 @@ class TwoSamples:
         """The number of clusters among these rows, or without clusters the number of units."""
         if self.clusters is None:
             return float(self.estimate.sample.counts[rows].sum())
-        return np.count_nonzero(np.bincount(self.clusters.codes[rows]))
+        return float(np.count_nonzero(np.bincount(self.clusters.codes[rows])))
 
     def _as_welch(self, terms: Floats, in_arms: list[Bools]) -> tuple[Floats, float]:
         """The terms, scaled so that each arm's variance is unbiased, and Welch's df for them."""
