@@ -14,11 +14,12 @@ from te_match.data.build import read_data
 from te_match.data.capacity import PLAIN_COPIES, USUAL_COPIES
 from te_match.data.formula import Formula, parse_formula, quoted, with_left_side
 from te_match.data.in_use import DataOptions
-from te_match.data.outcome import Reading
+from te_match.data.outcome import Outcome, Reading
 from te_match.data.sample import MAX_REPEATED_ROWS
 from te_match.data.source import Source
 from te_match.estimation.adjustment import Adjustment, adjustment_from
 from te_match.exceptions import FormulaError, OptionError
+from te_match.matching.design import MatchedDesign
 from te_match.matching.match import match
 from te_match.matching.scores import PROGNOSTIC
 from te_match.matching.specification import specify
@@ -154,7 +155,20 @@ def matched_study(
         outcome = outcome and outcome.take(units)
         adjustment = adjustment and adjustment.take(units)
     design = match(sample, spec)
-    study = Study(
+    return first_study(Study, design, adjustment, outcome, call, model_class, formula_text)
+
+
+def first_study(
+    kind: type[AnyStudy],
+    design: MatchedDesign,
+    adjustment: Adjustment | None,
+    outcome: Outcome | None,
+    call: Call,
+    model_class: Any,
+    formula_text: str | None,
+) -> AnyStudy:
+    """The study of a new design, with the estimate for the formula's outcome if it has one."""
+    study = kind(
         design=design,
         adjustment=adjustment,
         analysed_design=design,

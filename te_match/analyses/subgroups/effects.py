@@ -240,9 +240,9 @@ class SubgroupEffects(Effects):
                 return Effects(levels.imputations)
         return self
 
-    def _studies_in(self, imputation: SubgroupFits) -> Sequence[Study]:
+    def _studies_in(self, imputation: Fits) -> Sequence[Study]:
         """The levels' studies. Those of a crude comparison hold the same units as the whole."""
-        whole = imputation.whole
+        whole = cast(SubgroupFits, imputation).whole
         return whole.studies if whole.fits[0].estimate.spec.is_crude else imputation.studies
 
     def _studies(self, task: str) -> list[Study]:
