@@ -8,7 +8,7 @@ treatment" of that design is then the level's mean in the population.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -133,6 +133,13 @@ class ArmsDesign(ArmView):
         """The numbers of the levels other than the reference."""
         return [level for level in range(len(self.arms)) if level != self.reference]
 
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The levels, and those that were given as ``reference`` and as ``among``."""
+        levels = self.arms.levels
+        among = None if self.target is None else levels[self.target]
+        return {"levels": levels, "reference": levels[self.reference], "among": among}
+
     @cached_property
     def component(self) -> Ints:
         raise NotApplicableError(
@@ -152,6 +159,11 @@ class ArmsDesign(ArmView):
             all_weights=self.all_weights * in_pair,
             all_usage=self.all_usage * in_pair,
         )
+
+    def pair_in_words(self, level: int) -> str:
+        """Who a message on this level's comparison with the reference means by its two arms."""
+        treated, controls = map(self.arms.in_words, (level, self.reference))
+        return f"{treated} as the treated and {controls} as the controls"
 
     def on_rows(self, rows: Ints) -> Self:
         taken = super().on_rows(rows)

@@ -59,7 +59,7 @@ class MatchArms(MatchModel):
     ['Lev', 'Lev+5FU']
     """
 
-    estimand = "Arms"
+    _can_drop = False
     _can_drop = False
 
     @spelling_out_options

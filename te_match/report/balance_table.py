@@ -228,7 +228,7 @@ def balance_legend(design: MatchedDesign, detailed: bool = False) -> str:
     if isinstance(design, ArmsDesign):
         sd = "the root of the arms' mean variance"
         if design.target is not None:
-            sd = "the target arm's standard deviation"
+            sd = f"the standard deviation of the arm {design.arms.in_words(design.target)}"
         cells = f"Mean (SD) or n (%), {weighted}. Each column's weights sum to its number of units."
         return (
             f"{cells if detailed else f'Means, {weighted}.'} Max. diff. is the largest gap in "

@@ -11,6 +11,7 @@ from te_match.common.checks import check_flag
 from te_match.data.sample import Columns
 from te_match.exceptions import MatchError, NotApplicableError, OptionError
 from te_match.inference.base import Refusal
+from te_match.matching.arms import ArmsDesign
 from te_match.matching.balance_variables import Variable, variables
 from te_match.report import design_plots, rows
 from te_match.report.balance import Balance, measure_balance, measure_by_level
@@ -372,6 +373,11 @@ class DesignViews(Generic[PerFrame]):
         return {
             "the estimand": sorted({study.design.spec.estimand for study in studies}),
             "the treatment": sorted({description.treatment for description in descriptions}),
+            "their arms, reference or among": [
+                design.roles
+                for design in (study.design for study in studies)
+                if isinstance(design, ArmsDesign)
+            ],
             "whether they have clusters": clusters is not None,
             "whether they have survey_strata": bool(clusters and clusters.strata),
             "the treated level": sorted(

@@ -12,10 +12,11 @@ from te_match.analyses.arms.study import ArmsStudy
 from te_match.analyses.contrasts import contrast_table, contrasts
 from te_match.common.checks import label_text
 from te_match.common.notes import Note
+from te_match.common.words import capitalised
 from te_match.exceptions import NotApplicableError
 from te_match.inference.arm_terms import ArmTerms
 from te_match.inference.arms import ArmInference, method_for_arms, terms_by
-from te_match.inference.base import Method, apply_method
+from te_match.inference.base import Method, Refusal, apply_method
 from te_match.inference.cov_type import without_cov_type
 from te_match.inference.joint_distribution import JointDistribution
 from te_match.inference.registry import build_method
@@ -58,19 +59,23 @@ def arm_fits(study: ArmsStudy, method: Method) -> ArmFits:
     method = method_for_arms(method)
     terms = terms_by(method, study.comparisons[0].arms)
     inference = ArmInference(method, terms)
-    fits = tuple(
-        Fit(
-            replace(study, found_estimate=comparison),
-            apply_method(method, comparison, len(study.comparisons), inference),
-        )
-        for comparison in study.comparisons
-    )
     design = study.design
-    quantity = f"Effect on {outcome.name} against {design.arms.in_words(design.reference)}"
+    fits = []
+    for comparison in study.comparisons:
+        try:
+            findings = apply_method(method, comparison, len(study.comparisons), inference)
+        except Refusal as refusal:
+            roles = design.pair_in_words(comparison.compared)
+            raise Refusal(method.name, f"{refusal.reason} That is with {roles}.") from None
+        fits.append(Fit(replace(study, found_estimate=comparison), findings))
+    effect = f"Effect on {outcome.name}"
+    if outcome.statistic is not None:
+        effect = capitalised(outcome.statistic)
+    quantity = f"{effect}, against {design.arms.in_words(design.reference)}"
     return ArmFits(
-        fits=fits,
+        fits=tuple(fits),
         index=study.index[design.compared],
-        title=f"{quantity}, among {study.population(Labels())}",
+        title=f"{quantity} among {study.population(Labels())}",
         quantity=quantity,
         steps=study.call.to_result(method),
         repeat=partial(_by_method, study, method),

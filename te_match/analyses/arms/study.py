@@ -78,10 +78,7 @@ class ArmsStudy(Study):
         try:
             return statistic.outcome(pair)
         except MatchError as error:
-            treated, controls = map(design.arms.in_words, (level, design.reference))
-            raise type(error)(
-                f"With {treated} as the treated and {controls} as the controls: {error}"
-            ) from None
+            raise type(error)(f"With {design.pair_in_words(level)}: {error}") from None
 
     @cached_property
     def design_notes(self) -> tuple[Note, ...]:

@@ -94,6 +94,8 @@ def test_a_papers_tables_name_the_reference_and_count_each_arm():
     counts = model.matched_data().groupby("arm")["high"].agg(["sum", "size"])
     for level, size in counts["size"].items():
         assert cells[f"Matched, arm = {level}"] == str(size)
+    beside = MatchATE.from_formula("high ~ g | a", DATA).fit()
+    assert "With two arms, matching estimates" in words(te_match.table({"A": res, "B": beside}))
     outcomes = te_match.outcome_table({"High": res})
     row = outcomes.as_frame().loc["High, arm = A"].tolist()
     assert [row[0], row[2]] == ["{}/{}".format(*counts.loc[level]) for level in "AB"]
@@ -140,6 +142,30 @@ def test_few_events_are_noted_for_the_arm_that_has_them():
 def test_a_level_that_missing_values_remove_is_named():
     data = DATA.assign(a=DATA["a"].mask(DATA["arm"] == "C"))
     assert "100% of the arm C" in note_of(build(data), ManyRowsDropped).finding
+
+
+def test_a_later_outcome_may_be_missing_only_outside_every_match():
+    design = build(among="A")
+    unused = design.weights == 0
+    known = design.with_outcome(DATA["y"].mask(unused)).fit("sandwich")
+    assert unused.any()
+    assert_allclose(known.params, design.fit().params)
+    with pytest.raises(DataError, match="drop them from the data and match again"):
+        design.with_outcome(DATA["y"].mask(DATA.index < 20))
+    with pytest.raises(NotApplicableError, match="put it in the formula"):
+        design.with_outcome(DATA["y"].mask(DATA.index < 20), missing="drop")
+
+
+@pytest.mark.parametrize("other", [{"among": "B"}, {"among": "A", "reference": "C"}])
+def test_only_the_same_comparisons_are_pooled(other):
+    with pytest.raises(NotApplicableError, match="differ in their arms, reference or among"):
+        te_match.pool([build(among="A"), build(**other)])
+
+
+def test_an_arm_in_one_cluster_is_named():
+    model = build(DATA.assign(clinic=DATA["clinic"].mask(DATA["arm"] == "C", -1)), cluster="clinic")
+    with pytest.raises(NotApplicableError, match=r"two or more clusters .* arm = C as the treated"):
+        model.fit()
 
 
 def test_the_two_arm_models_point_here():

@@ -102,3 +102,12 @@ def test_so_does_the_balance(among):
     for stage in ("before", "after"):
         assert_allclose(arms[stage, "std_diff"], np.abs(two[stage, "std_diff"]), atol=1e-12)
         assert_allclose(arms[stage, "mean_A"], two[stage, "mean_control"])
+
+
+@pytest.mark.parametrize("method", ["ai", "sandwich"])
+def test_so_does_an_outcome_that_only_the_matched_rows_have(method):
+    designs = both("~ arm | a + b", "B", bias_adjust=True)
+    outcome = DATA["y"].mask(designs[0].weights == 0)
+    arms, two = (design.with_outcome(outcome).fit(method) for design in designs)
+    assert outcome.isna().any()
+    assert_allclose(arms.summary_frame(), two.summary_frame())
