@@ -8,6 +8,7 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
+from docs.replication.arms import arms
 from docs.replication.cohorts import few_clusters, rates, surveys
 from docs.replication.coverage import other_models, recommended, variants
 from docs.replication.crossed import crossed, joint_coverage
@@ -44,6 +45,7 @@ STUDIES = {
     "outcomes": outcomes,
     "other-designs": other_designs,
     "panels": panels,
+    "arms": arms,
 }
 
 

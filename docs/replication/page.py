@@ -28,6 +28,7 @@ _CORNERS = {
     "outcomes": "Interval",
     "other designs": "Design",
     "panels": "Panel",
+    "arms": "Design",
     "permutations": "Design",
     "yardsticks": "Case",
 }

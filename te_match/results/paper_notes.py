@@ -98,7 +98,10 @@ def legend_of(
                 "adjusted for."
             )
     elif named:
-        sentences.append(f"Matching estimates the {ESTIMANDS[named[0]]}.")
+        # A column with several arms names its own population.
+        has_arms = any(Line.AMONG in column.lines for column in columns)
+        subject = "With two arms, matching" if has_arms else "Matching"
+        sentences.append(f"{subject} estimates the {ESTIMANDS[named[0]]}.")
     if any(key is Line.TREATED or isinstance(key, ArmLine) for c in columns for key in c.lines):
         sentences.append("Observations are counted before matching.")
     if any(column.lines.get(Line.IMBALANCE) for column in columns):

@@ -10,6 +10,7 @@ import scipy
 
 from te_match.inference.registry import METHODS, option_names
 from tests.benchmarks import workloads as w
+from tests.benchmarks.arms import arms
 from tests.benchmarks.cohorts import cohorts
 from tests.benchmarks.designs import genetic, other_designs
 from tests.benchmarks.joining import joining
@@ -153,7 +154,7 @@ def imports():
 if __name__ == "__main__":
     in_order = [peers, scale, search, designs, score, sampling, hard_data, analyses, flexible]
     in_order += [outcomes, cohorts, panels, other_designs, genetic, draws, main_methods]
-    in_order += [joining, assignment, imports]
+    in_order += [arms, joining, assignment, imports]
     parts = {part.__name__: part for part in in_order}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
