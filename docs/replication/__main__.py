@@ -20,6 +20,7 @@ from docs.replication.page import update_pages
 from docs.replication.panels import panels
 from docs.replication.permutations import permutations
 from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
+from docs.replication.subgroups import subgroup_statistics, subgroups
 from docs.replication.yardsticks import acic, neighbours, random_designs, tails, zones
 
 STUDIES = {
@@ -37,6 +38,8 @@ STUDIES = {
     "other-models": other_models,
     "variants": variants,
     "followups": followups,
+    "subgroups": subgroups,
+    "subgroup-statistics": subgroup_statistics,
     "rates": rates,
     "surveys": surveys,
     "few-clusters": few_clusters,

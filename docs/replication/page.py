@@ -30,6 +30,7 @@ _CORNERS = {
     "panels": "Panel",
     "arms": "Design",
     "permutations": "Design",
+    "subgroups": "Case",
     "yardsticks": "Case",
 }
 _KEYS = ["table", "panel", "row", "column"]
