@@ -138,6 +138,7 @@ def covered(case: Case | None, seed: list[int]) -> dict[str, float]:
         design = MatchArms.from_formula(
             f"~ arm | {covariates}", data, preset="recommended", **options
         )
+        res: Any
         if "time" in data:
             res = design.survival("time", "event").log_hazard_ratio()
         else:

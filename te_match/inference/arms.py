@@ -17,8 +17,8 @@ from te_match.inference.analytic.abadie_imbens import DEFAULT_NEIGHBORS, AbadieI
 from te_match.inference.analytic.sandwich import Sandwich
 from te_match.inference.arm_terms import ArmTerms, NeighborTerms, SandwichTerms, WildTerms
 from te_match.inference.base import Findings, Method, Refusal, clusters_for
+from te_match.inference.bootstrap.combinations import few_in_one_arm_notes
 from te_match.inference.bootstrap.multiplier_notes import (
-    FewClustersInOneArm,
     NeedsBiasAdjustment,
     few_group_notes,
 )
@@ -205,10 +205,9 @@ def _multiplier_notes(
         totals = sum_by(group, mass)
         number = terms.units.df_within_strata(effective_size(totals), totals)
         notes += few_group_notes(number, terms.clusters is not None, comparison.design.n_focal)
-        for arm in (True, False) if terms.clusters and not any(n.warning for n in notes) else ():
-            in_arm = round(effective_size(sum_by(group, mass * (sample.treated == arm))), 6)
-            if in_arm < cautions.VERY_FEW_UNITS:
-                notes = [FewClustersInOneArm(arm, in_arm)]
+    if not any(note.warning for note in notes):
+        weights = np.abs(influence.weights)
+        notes = few_in_one_arm_notes(sample, terms.clusters, weights) or notes
     correction = terms.correction(comparison.weights(DIFFERENCE))
     if abs(correction) > influence.std_error / 2 > 0:
         notes.append(NeedsBiasAdjustment(correction))

@@ -171,8 +171,7 @@ def _check_sizes(sample: Sample, arms: Arms, spec: Specification, target: int | 
 def _trimmed(probabilities: Floats, arms: Arms, spec: Specification) -> Bools:
     """Which rows have a probability of any arm that is outside the range that ``trim`` keeps.
 
-    For "common", each arm's probability must lie in the range of it that all the arms share: the
-    rectangular common support of Lopez and Gutman (2017).
+    For "common", each arm's probability must lie in the range of it that all the arms share.
     """
     if spec.trim is None:
         return np.zeros(len(arms.codes), dtype=bool)

@@ -8,7 +8,7 @@ import numpy as np
 
 from te_match.common.arrays import Bools, Floats, Ints, effective_size, sum_by
 from te_match.common.notes import Note
-from te_match.data.sample import Clusters
+from te_match.data.sample import Clusters, Sample
 from te_match.estimation.estimate import Estimate
 from te_match.inference.bootstrap.groups import Groups
 from te_match.inference.bootstrap.multiplier_notes import (
@@ -135,33 +135,7 @@ class GroupedTerms:
         # So few focal units have a warning of their own.
         if n_focal < VERY_FEW_UNITS or any(note.warning for note in notes):
             return notes
-        return self._arm_notes(weights) or notes
-
-    def _arm_notes(self, weights: Floats) -> list[Note]:
-        """The note if clusters or sampling weights leave one arm with few independent terms.
-
-        ``weights`` has the weight in the estimate of one unit of each row. Each arm's clusters, or
-        else its units, are counted by Kish's effective number, (Σw)² / Σw². The note is given if
-        the smaller count is under `VERY_FEW_UNITS`, since the bootstrap's test may then reject too
-        often.
-        """
-        sample = self.estimate.sample
-        if self.clusters is None and sample.sampling_weights is None:
-            return []
-        sizes = {}
-        for arm in (True, False):
-            arm_weights = weights * (sample.treated == arm)
-            if self.clusters is None:
-                sizes[arm] = effective_size(arm_weights, sample.counts)
-            else:
-                sizes[arm] = effective_size(
-                    sum_by(self.clusters.codes, arm_weights * sample.counts)
-                )
-        smaller = min(sizes, key=sizes.__getitem__)
-        # Rounded, so that 25 equal weights count as 25.
-        n_effective = round(sizes[smaller], 6)
-        kind = UnevenWeights if self.clusters is None else FewClustersInOneArm
-        return [kind(smaller, n_effective)] if n_effective < VERY_FEW_UNITS else []
+        return few_in_one_arm_notes(self.estimate.sample, self.clusters, weights) or notes
 
     def _stratum_notes(self, weights: Floats) -> list[Note]:
         """The note if small exact-matching strata that cross the clusters hold most of the weight.
@@ -178,6 +152,30 @@ class GroupedTerms:
         mass = weights * sample.counts
         is_most = mass[self._terms.in_split_stratum].sum() > mass.sum() / 2
         return [SmallStrataCrossClusters()] if is_most else []
+
+
+def few_in_one_arm_notes(sample: Sample, clusters: Clusters | None, weights: Floats) -> list[Note]:
+    """The note if clusters or sampling weights leave one arm with few independent terms.
+
+    ``weights`` has the weight in the estimate of one unit of each row. Each arm's clusters, or
+    else its units, are counted by Kish's effective number, (Σw)² / Σw². The note is given if
+    the smaller count is under `VERY_FEW_UNITS`, since the bootstrap's test may then reject too
+    often.
+    """
+    if clusters is None and sample.sampling_weights is None:
+        return []
+    sizes = {}
+    for arm in (True, False):
+        arm_weights = weights * (sample.treated == arm)
+        if clusters is None:
+            sizes[arm] = effective_size(arm_weights, sample.counts)
+        else:
+            sizes[arm] = effective_size(sum_by(clusters.codes, arm_weights * sample.counts))
+    smaller = min(sizes, key=sizes.__getitem__)
+    # Rounded, so that 25 equal weights count as 25.
+    n_effective = round(sizes[smaller], 6)
+    kind = UnevenWeights if clusters is None else FewClustersInOneArm
+    return [kind(smaller, n_effective)] if n_effective < VERY_FEW_UNITS else []
 
 
 def _has_variance(estimate: Estimate, members: Bools | None, clusters: Ints | None) -> bool:

@@ -157,6 +157,24 @@ def test_the_pooled_metric_uses_the_covariance_within_all_the_arms():
     assert_allclose(build(metric="pooled-mahalanobis").weights, by_hand.weights)
 
 
+def test_each_arm_is_matched_under_its_own_genetic_weights():
+    model = build(metric="genetic", among="A")
+    for level in "BC":
+        metric = np.diag(model.genetic_weights[level] / DATA[COVARIATES].var())
+        in_arm = DATA["arm"] == level
+        assert_allclose(model.weights[in_arm], build(metric=metric, among="A").weights[in_arm])
+    assert model.genetic_weights[["B", "C"]].std().min() > 0
+
+
+def test_without_replacement_each_unit_has_its_own_match_in_every_arm():
+    model = build(among="B", replace=False, caliper=1.0)
+    sets = model.matches.pivot(index="unit", columns="arm", values="match")
+    assert sets.notna().all(axis=None) and model.matches["match"].is_unique
+    gaps = DATA.loc[sets["C"], "y"].to_numpy() - DATA.loc[sets["A"], "y"].to_numpy()
+    found = model.fit().summary_frame().loc["C", ["estimate", "std_err"]]
+    assert_allclose(found, [gaps.mean(), gaps.std() / np.sqrt(len(gaps))])
+
+
 def test_trimming_keeps_the_units_with_every_probability_in_range():
     model = build(metric="propensity", trim=(0.15, 0.9))
     is_outside = (model.scores < 0.15).any(axis=1)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import te_match
 from te_match import DataError, LimitError, MatchArms, MatchATE, NotApplicableError, OptionError
 from te_match.data.gaps import ManyRowsDropped
+from te_match.inference.bootstrap.multiplier_notes import UnevenWeights
 from te_match.inference.diagnosis import FewEvents, MatchingBias
 from te_match.matching.balance import PoorBalance
 from tests.analyses.arms.plain import trial
@@ -137,6 +138,14 @@ def test_few_events_are_noted_for_the_arm_that_has_them():
     note = note_of(build().with_outcome(rare).fit(), FewEvents)
     assert [row[0].level for row in note.rows] == ["B"]
     assert note.number == rare[DATA["arm"] == "B"].sum()
+
+
+def test_the_bootstrap_doubts_an_arm_with_uneven_survey_weights():
+    weights = np.where((DATA["arm"] == "C") & (DATA.index < 15), 50.0, 1.0)
+    res = build(sampling_weights=weights, among="C").fit("wild", rng=0, n_resamples=19)
+    sizes = res.weights.groupby(DATA["arm"]).agg(lambda w: w.sum() ** 2 / (w**2).sum())
+    found = [note.number for note in notes_of(res, UnevenWeights)]
+    assert min(found) == pytest.approx(sizes.min(), abs=1e-5)
 
 
 def test_a_level_that_missing_values_remove_is_named():
