@@ -21,6 +21,7 @@ from docs.replication.panels import panels
 from docs.replication.permutations import permutations
 from docs.replication.studies import CELL_FIELDS, Runner, de_luna, ferman, methods, walsh
 from docs.replication.subgroups import subgroup_statistics, subgroups
+from docs.replication.treatment_dates import treatment_dates
 from docs.replication.yardsticks import acic, neighbours, random_designs, tails, zones
 
 STUDIES = {
@@ -49,6 +50,7 @@ STUDIES = {
     "other-designs": other_designs,
     "panels": panels,
     "arms": arms,
+    "treatment-dates": treatment_dates,
 }
 
 

@@ -31,6 +31,7 @@ _CORNERS = {
     "arms": "Design",
     "permutations": "Design",
     "subgroups": "Case",
+    "treatment dates": "Design",
     "yardsticks": "Case",
 }
 _KEYS = ["table", "panel", "row", "column"]

@@ -49,6 +49,8 @@ class Outcome:
     bounds: tuple[float, float] | None = None
     # What one more event would add to a unit's value, unless that is the width of the limits.
     event_size: float | None = None
+    # In a cohort, the rows that are not at risk while events count, and so have no noise.
+    is_idle: Bools | None = None
     # For a pseudo-outcome whose influences sum to 0 only over both arms together, as a Cox model's
     # do: the treated's and the controls' value without any influence.
     centres: tuple[float, float] | None = None
@@ -87,7 +89,8 @@ class Outcome:
 
     def take(self, rows: Ints) -> "Outcome":
         events = None if self.events is None else self.events[rows]
-        return replace(self, values=self.values[rows], events=events)
+        is_idle = None if self.is_idle is None else self.is_idle[rows]
+        return replace(self, values=self.values[rows], events=events, is_idle=is_idle)
 
 
 class Reading(NamedTuple, Generic[Read]):

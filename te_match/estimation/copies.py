@@ -30,7 +30,14 @@ def copies_in_clusters(sample: Sample, outcome: Floats, clusters: Ints) -> Float
     one observation if many units have twins, and if units with equal covariates always have equal
     outcomes, which chance could hardly explain. Otherwise twins may be different people, as in a
     table of counts. The number of copies is then the greatest common divisor of the sets' sizes.
+
+    In a cohort's follow-up, all the rows that one row of the data gives to an arm are one
+    observation, since they end in the same event.
     """
+    if sample.spells is not None:
+        same = 2 * sample.own_positions + sample.treated
+        sizes = np.bincount(same)[same].astype(float)
+        return sizes if sizes.max() > 1 else None
     if not sample.has_counts and len(pd.unique(outcome)) == len(outcome):
         return None
     columns = [clusters, sample.treated, sample.stratum, *sample.covariates.values.T]

@@ -149,6 +149,13 @@ def _without_overlap(person: Ints, starts: Ints, stops: Ints, n_times: int) -> t
     return starts - shifts, covered - shifts
 
 
+def idle_rows(design: MatchedDesign, times: EventTimes, until: float) -> Bools | None:
+    """A cohort's rows that are never at risk before this time; None for any other design."""
+    if design.sample.spells is None or times.entry is None:
+        return None
+    return np.asarray(~times.is_ever_at_risk | (times.entry >= until))
+
+
 def start_of_follow_up(design: MatchedDesign, times: EventTimes) -> float:
     """When the first matched unit comes under observation."""
     return 0.0 if times.entry is None else float(times.entry[design.unit_weights > 0].min())

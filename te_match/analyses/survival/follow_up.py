@@ -132,7 +132,8 @@ class FollowUp:
         statistic = Risk(self.times, time)
         values = statistic.pseudo_outcomes(curves, self.design.sample.treated)
         events = self.times.is_cause & (self.times.time <= self.times.as_stored(time))
-        outcome = replace(fitted.outcome, values=values, events=events)
+        is_idle = arms.idle_rows(self.design, self.times, time)
+        outcome = replace(fitted.outcome, values=values, events=events, is_idle=is_idle)
         estimate = fitted
         if time != fitted_at:
             estimate = estimate_effect(self.design, outcome, fitted.adjustment)

@@ -125,6 +125,7 @@ class LogHazardRatio(EventTimeStatistic):
             statistic=name,
             notes=(*self._doubts(design, end), MarginalRatio(), *_trend_notes(trend)),
             events=events,
+            is_idle=arms.idle_rows(design, times, end),
             centres=(cox.log_ratio, 0.0),
             times=times,
         )

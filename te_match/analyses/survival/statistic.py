@@ -290,6 +290,7 @@ class CurveStatistic(EventTimeStatistic):
             statistic=f"difference in {name}",
             notes=tuple(notes),
             events=events,
+            is_idle=arms.idle_rows(design, times, time),
         )
 
     def _start_notes(self, design: MatchedDesign) -> Iterator[Note]:
