@@ -218,6 +218,19 @@ class Sample:
         people = self.spells.person[rows & ~self.spells.is_handover]
         return float(np.count_nonzero(np.bincount(people)))
 
+    def units_counted(self, rows: Bools, events: Floats | None = None) -> Floats:
+        """For each of these rows its number of units, and 0 for the others.
+
+        In a cohort a person counts once in each arm, in a row with one of the ``events`` if any.
+        """
+        if self.spells is None:
+            return self.counts * rows
+        kept = np.flatnonzero(rows & ~self.spells.is_handover)
+        if events is not None:
+            kept = kept[np.argsort(-events[kept], kind="stable")]
+        first = np.unique((2 * self.spells.person + self.treated)[kept], return_index=True)[1]
+        return 1.0 * np.bincount(kept[first], minlength=len(self))
+
     def effective_size(self, weights: Floats) -> float:
         """Kish's effective number of units with these weights; in a cohort, of people."""
         if self.spells is None:

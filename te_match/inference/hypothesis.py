@@ -44,7 +44,8 @@ class Hypothesis:
         hypothesis = cls(target, null, statistic)
         if not (design.n_unmatched or design.n_trimmed or design.dropped):
             return hypothesis
-        return replace(hypothesis, kept_noun=estimate.spec.focal_noun, n_kept=design.n_focal)
+        n_kept = round(design.sample.n_units_in(design.is_focal))
+        return replace(hypothesis, kept_noun=estimate.spec.focal_noun, n_kept=n_kept)
 
     @classmethod
     def pooled(cls, hypotheses: Sequence["Hypothesis"]) -> "Hypothesis":

@@ -185,6 +185,7 @@ def _serve(block: Block, is_used: Bools, quota: int, least: int) -> tuple[list[P
     long whenever one runs out. The turns stop once that has cost more than a new index would.
     """
     person = block.cohort.spells.person
+    used = is_used.data  # a view that is quick in a loop
     depth = _FIRST_DEPTH * quota
     batch_size = len(block.treated)
     n_served = 0
@@ -195,17 +196,18 @@ def _serve(block: Block, is_used: Bools, quota: int, least: int) -> tuple[list[P
         offers = block.best(batch, depth)
         offers = offers.select(np.argsort(offers.source, kind="stable"))
         bounds = np.searchsorted(offers.source, np.arange(len(batch) + 1)).tolist()
-        people = person[offers.target]
+        people = person[offers.target].tolist()
         taken: list[int] = []
         n_turns = 0
         for first, stop in pairwise(bounds):
-            unused = first + np.flatnonzero(~is_used[people[first:stop]])[:quota]
+            unused = [offer for offer in range(first, stop) if not used[people[offer]]][:quota]
             if len(unused) < quota and stop - first == depth:
                 depth *= 2
                 break
             if len(unused) >= least:
-                is_used[people[unused]] = True
-                taken += unused.tolist()
+                for offer in unused:
+                    used[people[offer]] = True
+                taken += unused
             n_turns += 1
         pairs = offers.select(np.array(taken, dtype=np.intp))
         found.append(pairs._replace(source=batch[pairs.source]))

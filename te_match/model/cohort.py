@@ -280,6 +280,11 @@ class MatchCohort(Model[CohortStudy]):
             "cohort.survival(time, event).risk(365) or .log_hazard_ratio()."
         )
 
+    @property
+    def exog_names(self) -> list[str]:
+        """The parameter's name in a list, as statsmodels' tables expect."""
+        return ["ATET"]
+
     @cached_property
     def score_model(self) -> Any:
         """The statsmodels results of the Cox model behind a fitted score; None without one."""

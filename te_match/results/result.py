@@ -73,7 +73,7 @@ class Result(DesignViews[PerFrame]):
     @property
     def nobs(self) -> Any:
         """The number of units in the estimation sample, matched or not."""
-        return round(np.mean([study.design.sample.n_units for study in self._studies("nobs")]))
+        return round(np.mean([study.n_observations for study in self._studies("nobs")]))
 
     @property
     def df(self) -> pd.Series:
@@ -552,7 +552,7 @@ def warn_of_new_notes(imputations: Sequence[Fits], before: Sequence[Study]) -> N
 def _n_observations(result: Result[Any]) -> int | None:
     """The number of units in the estimation sample; None if the result's designs differ in it."""
     sizes = {
-        round(np.mean([study.design.sample.n_units for study in imputations]))
+        round(np.mean([study.n_observations for study in imputations]))
         for imputations in zip(*result._all_studies, strict=False)
     }
     return sizes.pop() if len(sizes) == 1 else None

@@ -291,4 +291,5 @@ def _design_on(design: MatchedDesign, rows: Ints, sets: _Sets, links: ListedLink
     cells = collapse(points, sample.treated, cells.tolerance, cells.radius)
     geometry = design.geometry.take(rows)
     node = np.arange(len(rows))
-    return linked_design(sample, design.spec, geometry, cells, node, sample.counts, links)
+    on_rows = linked_design(sample, design.spec, geometry, cells, node, sample.counts, links)
+    return replace(on_rows, n_unmatched=design.n_unmatched, n_trimmed=design.n_trimmed)

@@ -65,6 +65,21 @@ _LOSSES = {
     "Too few eligible matches": "with too few eligible matches",
     "Matches taken by others": "whose matches went to others",
 }
+# The rows of `flow`, with the reasons that concern only controls.
+_FLOW = (
+    "Outside the subset",
+    "Never at risk",
+    "Treated before entry",
+    "Treated at entry",
+    "Treated at or after exit",
+    "Missing values or zero weight",
+    "No candidate on the date",
+    "Never a candidate",
+    "Trimmed",
+    "Too few eligible matches",
+    "Matches taken by others",
+    "Not used as a match",
+)
 
 
 def _people(number: float) -> str:
@@ -107,7 +122,7 @@ class ControlsTreatedLater(Note):
     def finding(self) -> str:
         return (
             f"Of the {_people(self.n_controls)} who served as controls, {self.n_later:,} were "
-            "treated later, and are counted in the column of the treated."
+            "treated later, and are in both columns."
         )
 
 
@@ -133,7 +148,7 @@ class CohortStudy(Study):
     """
 
     balance_remarks: ClassVar[tuple[str, ...]] = (
-        "A person who is treated after entry may be in both arms. The sizes count people.",
+        "The counts are of people, and one who is treated after entry may be in both arms.",
         "Before matching, each date's candidates are weighted by its number of treated.",
     )
 
@@ -147,6 +162,12 @@ class CohortStudy(Study):
     @property
     def n_lacking_outcome(self) -> int:
         return 0
+
+    @property
+    def n_observations(self) -> float:
+        """The number of people who are treated or a candidate on some date."""
+        sample = self.design.sample
+        return sample.n_units_in(np.ones(len(sample), dtype=bool))
 
     @property
     def design_title(self) -> str:
@@ -195,14 +216,13 @@ class CohortStudy(Study):
         design = self.design
         sample = design.sample
         assert sample.spells is not None
-        has_begun = timeline.has_length & (timeline.entry <= timeline.treated_at[timeline.person])
         n_candidates = sample.spells.total_by_date(1.0 * ~sample.treated)
         has_candidate = sample.treated & (np.r_[n_candidates, 0][sample.spells.stop] > 0)
         is_treated = np.isfinite(timeline.treated_at)
         stages = [
             is_treated,
             is_treated & timeline.people_in(timeline.has_length),
-            is_treated & timeline.people_in(has_begun),
+            is_treated & timeline.people_in(timeline.has_begun),
             timeline.starts_treatment,
             sample.treated,
             has_candidate,
@@ -211,45 +231,49 @@ class CohortStudy(Study):
         sizes = [int(stage.sum()) for stage in stages]
         return [*sizes, design.n_focal + design.n_crowded_out, design.n_focal]
 
-    @property
-    def _treated_lost(self) -> dict[str, int]:
-        return dict(zip(_LOSSES, (-np.diff(self._treated_left)).tolist(), strict=True))
-
-    def headcount(self) -> Headcount:
-        """What became of each person, in the column of the treated if they ever were."""
+    def _controls_left(self) -> dict[str, int]:
+        """The number of people who may yet be controls: at first, and then after each reason."""
         timeline = self.timeline
         design = self.design
-        sample = design.sample
-        is_untreated = np.isinf(timeline.treated_at)
-        # The people who are left after each reason.
+        treated_at = timeline.treated_at[timeline.person]
+        is_known = ~np.isnan(treated_at)
+        is_untreated = timeline.has_length & (timeline.entry < treated_at)
+        is_candidate = ~design.sample.treated
         stages = {
-            "Never at risk": timeline.people_in(timeline.has_length),
-            "Missing values or zero weight": timeline.people_in(
-                timeline.has_length & self.is_usable
-            ),
-            "Not at risk on any date of treatment": self._people_in(~sample.treated),
-            "Trimmed": self._people_in(~design.geometry.trimmed),
+            "Supplied": timeline.people_in(is_known),
+            "Never at risk": timeline.people_in(is_known & timeline.has_length),
+            "Treated before entry": timeline.people_in(timeline.has_begun),
+            "Treated at entry": timeline.people_in(is_untreated),
+            "Missing values or zero weight": timeline.people_in(is_untreated & self.is_usable),
+            "Never a candidate": self._people_in(is_candidate),
+            "Trimmed": self._people_in(is_candidate & ~design.geometry.trimmed),
             "Not used as a match": self._people_in(design.usage > 0),
         }
-        left = [int(np.sum(is_untreated & stage)) for stage in (is_untreated, *stages.values())]
-        untreated = dict(zip(stages, (-np.diff(left)).tolist(), strict=True))
-        treated = self._treated_lost
-        reasons = list(treated | untreated)
-        reasons.insert(reasons.index("Trimmed"), reasons.pop(-2))
-        losses: dict[str, tuple[float, float]] = {
-            reason: (treated.get(reason, 0), untreated.get(reason, 0)) for reason in reasons
-        }
-        legend = "The counts are of people. The column of controls has those never treated."
+        return {reason: int(people.sum()) for reason, people in stages.items()}
+
+    def headcount(self) -> Headcount:
+        """What became of the treated, and of everyone as a possible control."""
+        timeline = self.timeline
+        sample = self.design.sample
+        left = self._controls_left()
+        treated = dict(zip(_LOSSES, -np.diff(self._treated_left), strict=True))
+        controls = dict(zip(list(left)[1:], -np.diff(list(left.values())), strict=True))
+        losses = {reason: (treated.get(reason, 0), controls.get(reason, 0)) for reason in _FLOW}
+        legend = (
+            "The counts are of people. Anyone may be a control until treated, so that column "
+            "starts from the whole cohort."
+        )
         notes: list[Note | str] = [legend, self._controls, *self._timeline_notes]
         assert sample.source is not None
         if timeline.unit_name is None:
-            losses = {"Outside the subset": sample.description.excluded.n_units} | losses
+            outside = sample.description.excluded.n_units
+            losses["Outside the subset"] = (outside[0], sum(outside))
             notes += subset_notes(sample.description.excluded)
         elif n_outside := len(sample.source.supplied) - len(sample.source):
             notes.append(UnitsOutsideSubset(n_outside))
         if n_unknown := int(np.isnan(timeline.treated_at).sum()):
             notes.append(UnknownTreatment(n_unknown))
-        return Headcount(losses, (design.n_focal, left[-1]), tuple(notes))
+        return Headcount(losses, (self.design.n_focal, self._controls.n_controls), tuple(notes))
 
     def overview(self, outcome: str | None) -> Overview:
         """The first table of a summary: how the cohort was matched, beside its counts."""

@@ -109,6 +109,11 @@ class Timeline:
     def has_length(self) -> Bools:
         return self.entry < self.exit
 
+    @property
+    def has_begun(self) -> Bools:
+        """Which rows of some length begin no later than their person's treatment."""
+        return self.has_length & (self.entry <= self.treated_at[self.person])
+
     @cached_property
     def starts_treatment(self) -> Bools:
         """Which rows are at risk when their person's treatment starts."""

@@ -70,6 +70,11 @@ def _require_bounds_apply(estimate: Estimate) -> None:
             "form. Use MatchATET or MatchATC, or assignment='full' without bias adjustment. "
             f"{OTHER_MEASURES}"
         )
+    if estimate.sample.spells is not None:
+        raise NotApplicableError(
+            "Rosenbaum's bounds need disjoint sets of observed outcomes, which a cohort "
+            "lacks. Use e_value()."
+        )
     if estimate.sample.sampling_weights is not None:
         raise NotApplicableError(
             f"Rosenbaum's bounds do not take sampling_weights. {OTHER_MEASURES}"

@@ -71,6 +71,11 @@ def robustness_value(fits: FitSet, alpha: float | None) -> RobustnessValue:
     observed terms. The two standard deviations are averaged over any imputations. So are the
     benchmarks: the shares that each observed term explains, which are shown for comparison.
     """
+    if fits.first.fits[0].estimate.sample.spells is not None:
+        raise NotApplicableError(
+            "The robustness value needs the share of the treatment that the covariates explain, "
+            "which in a cohort differs by date. Use e_value()."
+        )
     bias = explained.distance_from_null(fits, alpha)
     [imputations] = fits.by_label  # the result has one estimate, with a fit for each imputation
     treatment_deviations, outcome_deviations, tables = zip(

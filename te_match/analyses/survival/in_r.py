@@ -23,9 +23,10 @@ _FROM_CURVES = """function(weight, treated, entry, time, state, until) {
     in_arm(1) - in_arm(0)
 }"""
 _COX = """function(weight, treated, entry, time, state, until) {
+    rows <- data.frame(weight, treated, entry, time, state)[entry < time, ]
     coef(survival::coxph(
-        survival::Surv(entry, time, state == 1 & time <= until) ~ treated,
-        weights = weight, subset = entry < time, ties = "breslow", robust = FALSE,
+        survival::Surv(entry, time, state == 1 & time <= until) ~ treated, rows,
+        weights = weight, ties = "breslow", robust = FALSE,
         control = survival::coxph.control(eps = 1e-11, iter.max = 50, timefix = FALSE)
     ))
 }"""

@@ -33,9 +33,13 @@ class Census:
         self._n_dates = len(spells.dates) + 1
         self._starts = np.sort(sets * self._n_dates + spells.start[rows])
         self._stops = np.sort(sets * self._n_dates + spells.stop[rows])
+        # If each set is one row, as with continuous covariates, its number is its place.
+        self._are_single = np.array_equal(sets, np.arange(len(sets)))
 
     def count(self, sets: Ints, dates: Ints) -> Ints:
         keys = sets * self._n_dates + dates
+        if self._are_single and sets.max(initial=0) < len(self._starts):
+            return 1 * ((self._starts[sets] <= keys) & (keys < self._stops[sets]))
         # The rows of earlier sets have both started and stopped, and so cancel.
         n_started = np.searchsorted(self._starts, keys, "right")
         return n_started - np.searchsorted(self._stops, keys, "right")
