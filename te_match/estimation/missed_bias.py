@@ -51,18 +51,23 @@ def missed_bias(
         # A smooth trend also makes near and far neighbours differ; its bias is reported separately.
         return _missed_bias(estimate, clusters, slopes, less_trend=True)
 
-    return (
-        Bias(0.0, 0.0)
-        if has_exact_matches(estimate)
-        else estimate.cache.get_or_compute(key, compute)
-    )
+    return Bias(0.0, 0.0) if _skips_check(estimate) else estimate.cache.get_or_compute(key, compute)
+
+
+def _skips_check(estimate: Estimate) -> bool:
+    """Whether near and far neighbours can show no bias, as with exact matches or in a cohort.
+
+    A cohort's neighbours belong to other dates, and the nearest is often the treated person's own
+    row as a control, which cannot have ended in the event.
+    """
+    return has_exact_matches(estimate) or estimate.sample.spells is not None
 
 
 def unchecked_share(estimate: Estimate) -> float:
     """The larger of the arms' shares of focal units of whom `missed_bias` can say nothing."""
     if (parts := estimate.imputed_parts(DIFFERENCE)) is not None:
         return max(unchecked_share(part) for part, _ in parts)
-    arms = [] if has_exact_matches(estimate) else serving_arms(estimate)
+    arms = [] if _skips_check(estimate) else serving_arms(estimate)
     return max((near_against_far(estimate.design, arm).unchecked for arm in arms), default=0.0)
 
 

@@ -229,7 +229,9 @@ def effective_matches(design: MatchedDesign) -> dict[bool, float]:
     sizes = {}
     for arm in design.spec.reservoir_arms if design.spec.replace else ():
         rows = np.flatnonzero((design.usage > 0) & (design.sample.treated == arm))
-        if len(rows):
+        if len(rows) and design.sample.spells is not None:
+            sizes[arm] = design.sample.effective_size(design.usage)
+        elif len(rows):
             sizes[arm] = effective_size(design.usage[rows], design.sample.counts[rows])
     return sizes
 

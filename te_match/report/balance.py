@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, typical
+from te_match.common.arrays import Bools, Floats, Ints, dot, effective_size, sum_by, typical
 from te_match.common.checks import label_text
 from te_match.common.progress import slow_step
 from te_match.data.columns import missing_rows, normalised
@@ -112,12 +112,19 @@ def measure_balance(
     stage_weights = stage_weights[:, used]
     treated = sample.treated[used]
     counts = sample.counts[used]
+    unit_weights = stage_weights
+    if sample.spells is not None:
+        # A cohort's units are people, each with the total weight of their rows in an arm.
+        keys, unit = np.unique(2 * sample.spells.person[used] + treated, return_inverse=True)
+        treated = keys % 2 == 1
+        counts = np.ones(len(keys))
+        unit_weights = np.array([sum_by(unit, w) for w in stage_weights])
     arms = (treated, ~treated)
-    n_units = np.array([[counts[arm & (w > 0)].sum() for arm in arms] for w in stage_weights])
+    n_units = np.array([[counts[arm & (w > 0)].sum() for arm in arms] for w in unit_weights])
     effective_sizes = np.array(
         [
             [effective_size(w[a], counts[a]) if w[a].any() else 0.0 for a in arms]
-            for w in stage_weights
+            for w in unit_weights
         ]
     )
     rows = []

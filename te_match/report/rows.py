@@ -16,7 +16,13 @@ from te_match.common.statements import raise_warnings
 from te_match.common.words import counted
 from te_match.data.sample import Sample
 from te_match.estimation.estimate import Estimate
-from te_match.exceptions import LimitError, MatchWarning, OptionError, SmallSampleWarning
+from te_match.exceptions import (
+    LimitError,
+    MatchWarning,
+    NotApplicableError,
+    OptionError,
+    SmallSampleWarning,
+)
 from te_match.matching.design import MatchedDesign
 from te_match.matching.graph import Matches
 from te_match.matching.metrics import Genetic
@@ -100,6 +106,11 @@ def effects(estimate: Estimate) -> pd.Series:
     """
     sample = estimate.sample
     design = estimate.design
+    if sample.spells is not None:
+        raise NotApplicableError(
+            "A cohort's estimate rests on rows of follow-up, which give no effect for each person. "
+            "Use subgroups() for the effect among some of the treated."
+        )
     per_unit = sum_by(design.focal_rows, estimate.effects, len(sample))
     n_matched = row_totals(sample, design.is_focal)
     rows = np.flatnonzero(n_matched)

@@ -167,7 +167,7 @@ class CombinedFit(Fit):
         frame_rows = rows_in_one_frame(dict(enumerate(fit.estimate.sample for fit in fits)))
         counts = np.zeros(max(rows.max() for rows in frame_rows) + 1)
         for fit, rows in zip(fits, frame_rows, strict=True):
-            units = sum_by(rows, fit.estimate.sample.counts * fit.rows, len(counts))
+            units = sum_by(rows, fit.estimate.sample.units_counted(fit.rows), len(counts))
             counts = np.maximum(counts, units)
         return float(counts.sum())
 

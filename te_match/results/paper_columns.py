@@ -170,7 +170,7 @@ def matching_column(result: Result[Any], labels: Labels, alpha: float) -> Column
     entries = _entries(result, labels, alpha)
     # For each design, its study in each imputation.
     by_design = list(zip(*all_studies_of(result), strict=False))
-    n_units = [np.mean([study.design.sample.n_units for study in studies]) for studies in by_design]
+    n_units = [np.mean([study.n_observations for study in studies]) for studies in by_design]
     levels = {studies[0].design.sample.description.treated_level or "" for studies in by_design}
     # With several arms there are no "treated", and a line names the population instead.
     of_two_arms = [

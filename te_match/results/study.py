@@ -147,6 +147,11 @@ class Study:
         return None if self.found_estimate is None else self.found_estimate.outcome.values.copy()
 
     @property
+    def n_observations(self) -> float:
+        """The number of units in the estimation sample, matched or not."""
+        return self.design.sample.n_units
+
+    @property
     def n_lacking_outcome(self) -> int:
         """The units outside every match that lack the outcome or an adjustment term."""
         n_lacking = self.design.sample.n_units - self.estimate.sample.n_units

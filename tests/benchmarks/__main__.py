@@ -18,6 +18,7 @@ from tests.benchmarks.large import sampling, score, search
 from tests.benchmarks.outcomes import outcomes
 from tests.benchmarks.panels import panels
 from tests.benchmarks.tables import MILLION, SCORE, alone, duration, plain_fit, row, table
+from tests.benchmarks.treatment_dates import treatment_dates
 
 
 def peers():
@@ -154,7 +155,7 @@ def imports():
 if __name__ == "__main__":
     in_order = [peers, scale, search, designs, score, sampling, hard_data, analyses, flexible]
     in_order += [outcomes, cohorts, panels, other_designs, genetic, draws, main_methods]
-    in_order += [arms, joining, assignment, imports]
+    in_order += [treatment_dates, arms, joining, assignment, imports]
     parts = {part.__name__: part for part in in_order}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

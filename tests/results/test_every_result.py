@@ -15,6 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 from te_match import (
     MatchArms,
     MatchATET,
+    MatchCohort,
     MatchResults,
     NotApplicableError,
     OptionError,
@@ -23,6 +24,7 @@ from te_match import (
     pool,
     table,
 )
+from tests.analyses.cohort.plain import clock, random_cohort
 from tests.analyses.panel.plain_loop import build, random_panel
 from tests.analyses.survival.plain import patients
 from tests.helpers import described, ignores_doubts, words
@@ -32,6 +34,7 @@ MEANINGLESS = [
     ("hazard ratio", "contrasts"),
     ("median survival", "e_value"),
     ("crude", "robustness_value"),
+    ("survival in a cohort", "robustness_value"),
 ]
 COLUMNS = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
 
@@ -46,6 +49,13 @@ PATIENTS = imputations(patients(400).eval("high = (y > 0.5) * 1\nolder = (b > 0)
 DOSES = [frame.eval("d = d + d * g") for frame in PATIENTS]
 PATIENTS = [frame.assign(seen=frame["y"].where(frame.index % 5 > 0)) for frame in PATIENTS]
 PANELS = imputations(random_panel(n_units=90).eval("g = unit % 2"), "x")
+COHORTS = imputations(
+    random_cohort(0, 300, start_stop=True).eval("g = sex\nt = exit\ne = died"), "x"
+)
+
+
+def cohort(data):
+    return MatchCohort.from_formula("~ d | x + z", data, **clock(data), bias_adjust=True)
 
 
 def design(data):
@@ -100,6 +110,8 @@ KINDS = {
     "survival at a time": (design, lambda m: survival(m).at(3)),
     "median survival": (design, lambda m: survival(m).median()),
     "hazard ratio": (design, lambda m: survival(m).log_hazard_ratio()),
+    "survival in a cohort": (cohort, lambda m: survival(m).risk(9)),
+    "hazard ratios in a cohort": (cohort, lambda m: survival(m).log_hazard_ratio().subgroups("g")),
     "arms": (arms, fit),
     "hazard ratios of arms": (arms, lambda m: survival(m).log_hazard_ratio()),
     "event study": (panel, lambda m: m.fit()),
@@ -109,7 +121,7 @@ KINDS = {
 
 
 def frames_of(kind):
-    return {panel: PANELS, arms: DOSES}.get(KINDS[kind][0], PATIENTS)
+    return {panel: PANELS, arms: DOSES, cohort: COHORTS}.get(KINDS[kind][0], PATIENTS)
 
 
 @cache

@@ -272,8 +272,8 @@ def _counts(fit: Fit, whole: Fit) -> list[tuple[float, float]]:
     overall ones.
     """
     sample = fit.estimate.sample
-    used = matched_units(fit)
     events = whole.study.statistic.event_counts(whole.estimate.outcome)
+    used = matched_units(fit, events)
     in_arms = [used * (sample.treated == arm) for arm in ARM_NAMES]
     return [(units.sum(), np.nan if events is None else units @ events) for units in in_arms]
 

@@ -170,7 +170,7 @@ def _n_matches_outside(estimate: Estimate, members: Bools, known_level: Ints) ->
     """
     is_match = estimate.design.usage_by(members) > 0
     is_outside = (known_level >= 0) & (known_level != known_level[members][0])
-    n_outside: float = estimate.sample.counts[is_match & is_outside].sum()
+    n_outside: float = estimate.sample.n_units_in(is_match & is_outside)
     return n_outside
 
 
@@ -282,10 +282,10 @@ def _without_estimate(whole: Fit, members: Bools, error: MatchError) -> tuple[Le
     among them.
     """
     sample = whole.estimate.sample
-    used = sample.counts * (whole.estimate.design.among(members).unit_weights > 0)
+    events = whole.study.statistic.event_counts(whole.estimate.outcome)
+    used = sample.units_counted(whole.estimate.design.among(members).unit_weights > 0, events)
     treated = used * sample.treated
     controls = used * ~sample.treated
-    events = whole.study.statistic.event_counts(whole.estimate.outcome)
     n_events = None if events is None else (dot(treated, events), dot(controls, events))
     reason = LevelNotEstimable((treated.sum(), controls.sum()), n_events, str(error))
     influence = _no_influence(sample)

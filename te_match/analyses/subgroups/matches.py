@@ -18,10 +18,10 @@ def is_rematched(levels: Fits) -> bool:
     return isinstance(levels.fits[0], RematchedFit)
 
 
-def matched_units(fit: Fit) -> np.ndarray:
-    """For each row, the number of its units that enter the fit's estimate."""
-    sample = fit.estimate.sample
-    return np.asarray(sample.counts * (fit.estimate.design.among(fit.rows).unit_weights > 0))
+def matched_units(fit: Fit, events: np.ndarray | None = None) -> np.ndarray:
+    """For each row, the number of its units in the fit's estimate, by which to count ``events``."""
+    is_used = fit.estimate.design.among(fit.rows).unit_weights > 0
+    return fit.estimate.sample.units_counted(is_used, events)
 
 
 def worst_imbalance(imputations: Sequence[Fit]) -> float:

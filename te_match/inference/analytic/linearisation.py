@@ -104,13 +104,13 @@ class Linearisation:
         by_arm, weights = self._terms_of_all if members is None else self._terms(members)
         weights = weights * np.where(sample.treated, slopes[True], slopes[False])
         terms = slopes[True] * by_arm[True] + slopes[False] * by_arm[False]
-        terms, df = steadied_terms(
-            terms, weights, sample.treated, self.units, self._per_observation
-        )
+        is_idle = estimate.outcome.is_idle
+        noisy = weights if is_idle is None else weights * ~is_idle
+        terms, df = steadied_terms(terms, noisy, sample.treated, self.units, self._per_observation)
         allowance = bias_allowance(estimate, slopes, members)
         variance = self.units.variance(terms) + allowance**2
         variance += one_more_event(
-            estimate.outcome, weights * self._per_observation, sample.treated, self._observations
+            estimate.outcome, noisy * self._per_observation, sample.treated, self._observations
         )
         df = df if self._has_variance(members) else np.nan
         return Influence(
@@ -191,8 +191,13 @@ class Linearisation:
 
     @property
     def _per_observation(self) -> Floats | float:
-        """The number of units that make one observation, which is 1 unless they are copies."""
-        return 1.0 if self._copies is None else self._copies
+        """The number of units that make one observation, which is 1 unless they are copies.
+
+        A cohort's copies cover different times, so here their cluster alone relates them.
+        """
+        if self._copies is None or self.estimate.sample.spells is not None:
+            return 1.0
+        return self._copies
 
     @property
     def _observations(self) -> Floats:
