@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 
 import te_match
+from tests.analyses.arms.plain import trial
+from tests.analyses.cohort.plain import random_cohort
 from tests.analyses.panel.plain_loop import build, random_panel
 from tests.analyses.survival.plain import cohort, patients
 from tests.helpers import FORMULA, MODELS, simulated
@@ -65,6 +67,12 @@ def signatures():
     for call, result in _returned_for_cohorts_and_groups().items():
         if "subgroups" in call:
             found |= _members(call, type(result))
+    arms = _arms()
+    found |= _members("MatchArms.fit()", type(arms.fit()))
+    found |= _members("MatchArms.survival()", type(arms.survival("t", "e")))
+    found |= _members("MatchCohort.survival()", type(_dated().survival("exit", "died")))
+    found |= _members("lincom()", type(arms.fit().lincom({"B": 1, "C": -1})))
+    found |= _members("outcome_table()", type(te_match.outcome_table({"a": arms.fit()})))
     return found | _members("table()", type(te_match.table({"a": _returned()["pool()"]})))
 
 
@@ -112,6 +120,18 @@ def _returned_for_cohorts_and_groups():
     }
 
 
+def _arms(**options):
+    return te_match.MatchArms.from_formula("y ~ arm | a + b + c", trial(400), **options)
+
+
+def _dated(start_stop=False, **options):
+    data = random_cohort(0, 500, start_stop=start_stop)
+    options |= {"unit": "id"} if start_stop else {"treated_at": "at"}
+    return te_match.MatchCohort.from_formula(
+        "~ d | x + z", data, entry="entry", exit="exit", **options
+    )
+
+
 def cases():
     """Calls by label; each returns labelled numbers."""
     found = {}
@@ -125,6 +145,10 @@ def cases():
         found[f"auto {estimand} {options}"] = (_recommended, estimand, options)
     found["survival, quantiles, pool and panel"] = (_whole_studies,)
     found["cohorts, rates, surveys and groups"] = (_cohorts_and_groups,)
+    found["matching at the date of treatment"] = (_at_dates,)
+    found["several arms"] = (_several_arms,)
+    found["crude, dropped and rematched"] = (_for_the_paper,)
+    found["permutation-t"] = (_studentised,)
     return found
 
 
@@ -188,6 +212,61 @@ def _cohorts_and_groups():
     numbers = {name: [*res.params, *res.bse, *(1 / res.df)] for name, res in results.items()}
     groups = results["MatchPanel.fit().subgroups()"]
     return numbers | {"tests of a panel's groups": [groups.equality_pvalue]}
+
+
+def _estimates_and_errors(results):
+    return {name: [*res.params, *res.bse] for name, res in results.items()}
+
+
+def _at_dates():
+    designs = {
+        "one neighbour": _dated(),
+        "start-stop rows": _dated(start_stop=True, n_neighbors=2, bias_adjust=True, exact="sex"),
+        "score": _dated(**SCORE),
+    }
+    results = {}
+    for name, rule in itertools.product(designs, ("replace", "censor", "ignore")):
+        survival = designs[name].survival("exit", "died", crossover=rule)
+        results[f"risk, {name}, {rule}"] = survival.risk(8)
+        results[f"hazard ratio, {name}, {rule}"] = survival.log_hazard_ratio()
+    return _estimates_and_errors(results)
+
+
+def _several_arms():
+    return _estimates_and_errors(
+        {
+            "ai": _arms().fit(),
+            "among": _arms(among="B", n_neighbors=2, bias_adjust=True).fit(),
+            "score": _arms(**SCORE).fit(),
+            "clusters": _arms(cluster="clinic", exact="g").fit(),
+            "preset": _arms(**PRESET).fit(),
+            "lincom": _arms().fit().lincom({"B": 1, "C": -1}),
+            "hazard ratios": _arms().survival("t", "e").log_hazard_ratio(),
+        }
+    )
+
+
+def _for_the_paper():
+    data = patients(400, 0)
+    data["seen"] = data["y"].where(data.index % 5 > 0)
+    crude = te_match.MatchATET.from_formula("~ d | 1", data)
+    on_score = te_match.MatchATET.from_formula(FORMULA, data, **SCORE)
+    return _estimates_and_errors(
+        {
+            "crude mean": crude.with_outcome("y").fit(),
+            "crude hazard ratio": crude.survival("t", "e").log_hazard_ratio(),
+            "dropped": on_score.with_outcome("seen", missing="drop").fit(),
+            "rematched": on_score.fit().subgroups("g"),
+        }
+    )
+
+
+def _studentised():
+    """A test that lists every arrangement, so that no draw decides its numbers."""
+    data = simulated(60).query("d == 0").assign(d=lambda rows: 1 * (np.arange(len(rows)) < 3))
+    model = te_match.MatchATET.from_formula(FORMULA, data, n_neighbors=3)
+    res = model.fit("permutation-t", n_resamples=99_999, rng=0)
+    return {"fit": [*res.pvalues, *res.conf_int(0.2).iloc[0]]}
 
 
 def _drawn(name, options):
