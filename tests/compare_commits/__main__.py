@@ -27,7 +27,7 @@ ROOT = FOLDER.parents[1]
 def _options():
     parser = argparse.ArgumentParser(prog="python -m tests.compare_commits", description=__doc__)
     parser.add_argument("commit", nargs="?", default="HEAD", help="by default HEAD")
-    parser.add_argument("--programs", type=int, default=170, help="how many to run (170)")
+    parser.add_argument("--programs", type=int, default=190, help="how many to run (190)")
     parser.add_argument("--seed", type=int, default=0, help="draws other programs")
     parser.add_argument("--only", type=int, nargs="+", metavar="N", help="run just these programs")
     parser.add_argument("--tolerance", type=float, default=0, help="relative; by default none")

@@ -287,6 +287,46 @@ def _panel(writer):
     writer.add_some(1, "res.summary()", "res.describe()")
 
 
+def _cohort(writer):
+    options = writer.pick({}, {"n_neighbors": 3}, _SCORE, {"exact": "g"}, {"caliper": 1.0})
+    options = options | writer.pick({}, *_ADJUSTMENTS) | writer.pick({}, {"cluster": "k"})
+    tied = writer.pick(True, False)
+    rule = writer.in_turn(["replace", "censor", "ignore"])
+    writer.add(
+        f"data = cross_section({writer.seed()}, 400, {tied=}).eval('start = entry.where(d == 1)')",
+        "model = te_match.MatchCohort.from_formula('~ d | a + b', data, treated_at='start', "
+        f"exit='t'{_arguments(options)})",
+        f"survival = model.survival('t', 'e', crossover={rule!r})",
+        "res = survival.risk(3)",
+        "survival.log_hazard_ratio()",
+    )
+    writer.add_some(
+        2,
+        "res.subgroups('g')",
+        "model.flow()",
+        "model.balance_table()",
+        "res.describe()",
+        "te_match.outcome_table({'risk': res})",
+    )
+
+
+def _arms(writer):
+    options = writer.common_options() | writer.pick({}, {"among": "low"})
+    writer.add(
+        f"data = cross_section({writer.seed()}, 400)",
+        f"model = te_match.MatchArms.from_formula('y ~ f | a + b', data{_arguments(options)})",
+        "res = model.fit()",
+    )
+    writer.add_some(
+        2,
+        "res.lincom({'low': 1, 'middle': -1})",
+        "model.with_outcome('z').fit().contrasts()",
+        "model.survival('t', 'e').log_hazard_ratio()",
+        "model.balance_table()",
+        "res.describe()",
+    )
+
+
 def _imputations(writer):
     writer.add(
         f"frames = [cross_section({writer.seed()}, 150, imputation=m) for m in (1, 2, 3)]",
@@ -390,4 +430,6 @@ _KINDS = [
     _mistakes_and_simulations,
     _unusual_data,
     _plots,
+    _cohort,
+    _arms,
 ]
