@@ -492,7 +492,7 @@ class MatchResults(Result[Fits]):
         ------
         NotApplicableError
             For the ATE, or unless every set of linked units has a single unit in one arm, as
-            it does with ``replace=False``. `robustness_value` and `e_value` take any design.
+            it does with ``replace=False``. `robustness_value` and `e_value` need no such sets.
 
         References
         ----------
@@ -571,7 +571,9 @@ class MatchResults(Result[Fits]):
         return plot_sensitivity(self._bounds(statistic), gammas, alpha, ax)
 
     def robustness_value(self, alpha: float | None = None) -> RobustnessValue:
-        """How much a hidden confounder must explain to remove the finding, for any design.
+        """How much a hidden confounder must explain to remove the finding.
+
+        It serves for any way of matching, but not for a cohort or a crude comparison.
 
         Parameters
         ----------

@@ -44,7 +44,7 @@ class Explained(float):
         return number
 
     def summary(self) -> "MatchSummary":
-        """The table, with ``as_text``, ``as_latex``, ``as_docx``, ``as_html`` and ``as_csv``."""
+        """The table, with ``as_text``, ``as_latex``, ``as_docx`` and the other formats."""
         return document(self._title, [self._grid], self._notes)
 
     def __repr__(self) -> str:
