@@ -60,7 +60,6 @@ class MatchArms(MatchModel):
     """
 
     _can_drop = False
-    _can_drop = False
 
     @spelling_out_options
     def __init__(

@@ -53,7 +53,8 @@ class MatchModel(Model[Study]):
     treatment : array_like
         0/1 or boolean, or two labels with ``treated``.
     exog : array_like or None
-        The covariates; None to match on ``exact`` or ``score`` alone.
+        The covariates. None matches on ``exact`` or ``score`` alone, or without those gives the
+        crude comparison.
     **options
 
     See Also
@@ -182,7 +183,7 @@ class MatchModel(Model[Study]):
             matches that they have left. The effect is then that among the units kept, if the lack
             of an outcome is unrelated to its value, given the arm and the covariates. `flow`,
             `balance` and `weights` describe those units. Rows outside every match may always lack
-            the outcome.
+            the outcome. `MatchArms` refuses "drop".
         **options
             ``bias_adjust``, ``bias_model`` and ``bias_sample``; those not given carry over.
 
@@ -251,6 +252,7 @@ class MatchModel(Model[Study]):
         """The analysis of a time to an event, which may be censored, on these same matches.
 
         Like any Kaplan-Meier curve, it assumes that censoring says nothing about the event.
+        Treatment must be known when follow-up starts; if it starts later, use `MatchCohort`.
 
         Parameters
         ----------
@@ -276,7 +278,8 @@ class MatchModel(Model[Study]):
         -------
         Survival
             With ``curves``, ``plot`` and ``summary``; and ``risk``, ``at``, ``restricted_mean``,
-            ``median`` and ``log_hazard_ratio``, which each give `MatchResults`.
+            ``median`` and ``log_hazard_ratio``, which each give `MatchResults`. For `MatchArms`
+            they give an estimate for each level, as its ``fit`` does.
 
         Raises
         ------
@@ -336,7 +339,8 @@ class MatchModel(Model[Study]):
             A method's name, or an object from `te_match.inference`. "auto" takes the one that
             `compare` would recommend, and "bootstrap" and "randomization" the best of that family
             that applies. If not given it is "auto" under ``preset="recommended"``, "sandwich" for
-            a model with clusters or a ``bias_model`` other than "linear", and otherwise "ai".
+            a crude comparison, a model with clusters or a ``bias_model`` other than "linear", and
+            otherwise "ai".
         start_params : optional
             For statsmodels' ``MICE``, which passes it to every model. Its value is not used. With
             it, the results also hold the control mean, since ``MICE`` needs two parameters.

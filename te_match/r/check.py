@@ -41,7 +41,7 @@ def cross_check(res: Result[Any]) -> pd.DataFrame:
     Parameters
     ----------
     res : MatchResults, Effects or Survival
-        Any result, pooled or not.
+        A result of matching two arms, pooled or not.
 
     Returns
     -------
@@ -58,7 +58,7 @@ def cross_check(res: Result[Any]) -> pd.DataFrame:
     ------
     NotApplicableError
         If R would have nothing to compute: for a mean, on a design that it cannot express, such as
-        optimal matching.
+        optimal matching. Also for `MatchArms` and for the crude comparison.
 
     References
     ----------

@@ -258,10 +258,11 @@ class DesignViews(Generic[PerFrame]):
         Returns
         -------
         DataFrame
-            The columns are ``treated`` and ``control``. The first row, "Supplied", less a row for
-            each reason that any left for, gives the last, "Analysed". After `te_match.pool` they
-            are means over the imputations. It prints as a table, and has ``as_text``,
-            ``as_latex``, ``as_docx``, ``as_html``, ``as_csv`` and ``as_frame``.
+            The columns are ``treated`` and ``control``, or the levels of `MatchArms`. The first row
+            is "Supplied" and the last "Analysed". Each row between them counts those left out for
+            one reason. After `te_match.pool` they are means over the imputations. It prints as a
+            table, and has ``as_text``, ``as_latex``, ``as_docx``, ``as_html``, ``as_csv`` and
+            ``as_frame``.
 
         Examples
         --------

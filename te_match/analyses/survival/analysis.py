@@ -81,8 +81,8 @@ class Survival(Result[FollowUp]):
         time : float, duration or date
             In the unit of the survival time, which is days for durations and dates.
         inference, **options
-            As for the model's `fit`. Methods that rematch do not apply, nor do "permutation" and
-            "sign-change".
+            As for the model's `fit`. Methods that match again do not apply, nor do "permutation"
+            and "sign-change".
         on_curve : bool
             Read each arm's estimate from the bias-adjusted `curves`, as `summary` does. By default
             the bias adjustment is fitted for this statistic alone, and a note says if the result
