@@ -213,7 +213,9 @@ class Sample:
         """The number of units in these rows. In a cohort, a person with several counts once."""
         if self.spells is None:
             return (
-                dot(self.counts, 1.0 * rows) if self.has_counts else float(np.count_nonzero(rows))
+                dot(self.counts, rows.astype(float))
+                if self.has_counts
+                else float(np.count_nonzero(rows))
             )
         people = self.spells.person[rows & ~self.spells.is_handover]
         return float(np.count_nonzero(np.bincount(people)))
@@ -229,7 +231,7 @@ class Sample:
         if events is not None:
             kept = kept[np.argsort(-events[kept], kind="stable")]
         first = np.unique((2 * self.spells.person + self.treated)[kept], return_index=True)[1]
-        return 1.0 * np.bincount(kept[first], minlength=len(self))
+        return np.bincount(kept[first], minlength=len(self)).astype(float)
 
     def effective_size(self, weights: Floats) -> float:
         """Kish's effective number of units with these weights; in a cohort, of people."""

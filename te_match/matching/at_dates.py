@@ -49,8 +49,8 @@ def match_at_dates(
     those rows that is a candidate on some date, and a treated row for each start of treatment. So
     a row may be in it twice. If ``may_break_ties``, ties that are too many to keep are broken.
     """
-    assert supplied.spells is not None
     supplied, spec, points, geometry = place(supplied, spec)
+    assert supplied.spells is not None
     is_candidate = supplied.spells.start < supplied.spells.stop
     rows, arm = np.nonzero(np.column_stack([is_candidate, supplied.treated]))
     sample = replace(supplied.take(rows), treated=arm == 1)

@@ -141,18 +141,21 @@ def followed(
     )
 
     # The dates, by number, from which each treated row's matches are timed and are at risk.
-    zero = spells.stop[sets.origin]
-    entry = spells.stop[sets.seeker]
+    matched_on = spells.stop[sets.origin]
+    enters_on = spells.stop[sets.seeker]
     source, match, distance = sets.pairs
-    period = np.unique(zero * len(spells.dates) + entry, return_inverse=True)[1]
+    period = np.unique(matched_on * len(spells.dates) + enters_on, return_inverse=True)[1]
     _, first, control = np.unique(
         period[source] * len(design.sample) + match, return_index=True, return_inverse=True
     )
     rows = np.r_[sets.seeker, match[first]]
-    zero, entry = (spells.dates[np.r_[dates, dates[source[first]]]] for dates in (zero, entry))
+    zero, entry = (
+        spells.dates[np.r_[dates, dates[source[first]]]] for dates in (matched_on, enters_on)
+    )
     links = ListedLinks(Pairs(source, len(sets.seeker) + control, distance), sets.share)
     on_rows = _design_on(design, rows, sets, links)
     assert on_rows.sample.spells is not None
+    is_handover = on_rows.sample.spells.is_handover
 
     successor = _successors(design, crosses_at)[rows] if crossover == "replace" else None
     if successor is not None and (successor >= 0).any():
@@ -163,7 +166,7 @@ def followed(
     rounding = rounding_error(stored)
     elapsed = np.r_[np.minimum(end[rows], limit) - zero, entry - zero, induction]
     time, entry, [start] = np.split(without_rounding(elapsed, rounding), [len(rows), 2 * len(rows)])
-    is_idle = on_rows.sample.spells.is_handover | (time <= start)
+    is_idle = is_handover | (time <= start)
     place = ends.place[spells.person[rows]]
     is_seen = np.isinf(limit) & ~is_idle
     entry = np.where(is_idle, start, np.maximum(entry, start))

@@ -165,9 +165,8 @@ class CohortStudy(Study):
 
     @property
     def n_observations(self) -> float:
-        """The number of people who are treated or a candidate on some date."""
-        sample = self.design.sample
-        return sample.n_units_in(np.ones(len(sample), dtype=bool))
+        """The number of people who have a complete row, matched or not."""
+        return int(self.timeline.people_in(self.is_usable).sum())
 
     @property
     def design_title(self) -> str:
@@ -216,7 +215,7 @@ class CohortStudy(Study):
         design = self.design
         sample = design.sample
         assert sample.spells is not None
-        n_candidates = sample.spells.total_by_date(1.0 * ~sample.treated)
+        n_candidates = sample.spells.total_by_date((~sample.treated).astype(float))
         has_candidate = sample.treated & (np.r_[n_candidates, 0][sample.spells.stop] > 0)
         is_treated = np.isfinite(timeline.treated_at)
         stages = [
@@ -256,8 +255,8 @@ class CohortStudy(Study):
         timeline = self.timeline
         sample = self.design.sample
         left = self._controls_left()
-        treated = dict(zip(_LOSSES, -np.diff(self._treated_left), strict=True))
-        controls = dict(zip(list(left)[1:], -np.diff(list(left.values())), strict=True))
+        treated = dict(zip(_LOSSES, (-np.diff(self._treated_left)).tolist(), strict=True))
+        controls = dict(zip(list(left)[1:], (-np.diff([*left.values()])).tolist(), strict=True))
         losses = {reason: (treated.get(reason, 0), controls.get(reason, 0)) for reason in _FLOW}
         legend = (
             "The counts are of people. Anyone may be a control until treated, so that column "

@@ -12,6 +12,7 @@ from scipy import special
 from te_match.analyses.arms.cox import log_hazards
 from te_match.analyses.survival import arms
 from te_match.analyses.survival.censoring import Choice
+from te_match.analyses.survival.clock import Clock
 from te_match.analyses.survival.cox import Cox
 from te_match.analyses.survival.in_r import from_cox_model
 from te_match.analyses.survival.statistic import (
@@ -39,6 +40,8 @@ from te_match.results.statistic import Conversion, Measure, Ratio, RCode
 _RARE_EVENT = 0.15
 # How often chance alone may bring the note that the ratio changes.
 _FALSE_ALARMS = 0.01
+# A cohort gets a note if this share of its weighted events come when few people are left.
+_MANY_LATE_EVENTS = 0.2
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,32 @@ class ChangingRatio(Note):
             f"The hazard ratio {'rises' if self.rises else 'falls'} over time: a test of "
             f"proportional hazards gives {shown}."
         )
+
+
+@dataclass(frozen=True)
+class FewPeopleLeft(Note):
+    """Many of a cohort's events come when an arm's weight has passed to a few people."""
+
+    share: float
+    # The last time at which both arms have enough people at risk.
+    time: float
+    clock: Clock
+
+    short_label = "few people left"
+    qualifies = True
+    is_doubt = True
+    for_paper = "Late in follow-up, the hazard ratio rests on very few people."
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"After {self.clock.about(self.time)}, an arm has under {arms.FEW_AT_RISK} people at "
+            f"risk, but {self.share:.0%} of the weighted events come then."
+        )
+
+    @property
+    def advice(self) -> str:
+        return "End the hazard ratio by then, with until=."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,7 +152,12 @@ class LogHazardRatio(EventTimeStatistic):
             f"{name} ({times.name})",
             np.where(sample.treated, cox.log_ratio + influence, -influence),
             statistic=name,
-            notes=(*self._doubts(design, end), MarginalRatio(), *_trend_notes(trend)),
+            notes=(
+                *self._doubts(design, end),
+                MarginalRatio(),
+                *_trend_notes(trend),
+                *_late_notes(design, times, events),
+            ),
             events=events,
             is_idle=arms.idle_rows(design, times, end),
             centres=(cox.log_ratio, 0.0),
@@ -218,6 +252,18 @@ def _trend_notes(trend: float) -> Iterator[Note]:
     pvalue = 2 * special.ndtr(-abs(trend))
     if pvalue < _FALSE_ALARMS:
         yield ChangingRatio(bool(trend > 0), float(pvalue))
+
+
+def _late_notes(design: MatchedDesign, times: EventTimes, events: Bools) -> Iterator[Note]:
+    """A note if many of a cohort's ``events`` come after an arm is down to a few people."""
+    if design.sample.spells is None:
+        return
+    has_enough = np.minimum(*arms.units_at_risk(design, times).values()) >= arms.FEW_AT_RISK
+    if has_enough.any():
+        last = float(times.distinct[has_enough][-1])
+        share = np.average(times.time > last, weights=design.unit_weights * events)
+        if share > _MANY_LATE_EVENTS:
+            yield FewPeopleLeft(round(float(share), 2), last, times.clock)
 
 
 def _last_reliable_risk(estimate: Estimate) -> float:

@@ -50,12 +50,19 @@ class DelayedStart(Note):
 
     start: float
     clock: Clock
+    # Whether a cohort's induction period is the reason.
+    is_induction: bool = False
 
     short_label = "delayed start"
     qualifies = True
 
     @property
     def finding(self) -> str:
+        if self.is_induction:
+            return (
+                f"The curves are for those still at risk at {self.clock.for_paper(self.start)}, "
+                "when the induction period ends. The numbers matched include those who left sooner."
+            )
         return (
             f"The curves are for those who reach {self.clock.about(self.start)}, the first entry."
         )
@@ -301,4 +308,6 @@ class CurveStatistic(EventTimeStatistic):
         if (times.event & (times.time > self.start) & (times.time <= start)).any():
             yield LaterStart(start, self.start, times.clock)
         elif self.start:
-            yield DelayedStart(self.start, times.clock)
+            yield DelayedStart(
+                self.start, times.clock, is_induction=design.sample.spells is not None
+            )
