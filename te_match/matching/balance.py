@@ -178,7 +178,7 @@ def _weights_over_dates(spells: Spells, treated: Bools, w: Floats) -> Floats:
     candidates = w * ~treated
     treated_by_date = sum_by(spells.stop[treated], w[treated], len(spells.dates))
     # A running total of weights leaves rounding error where there is nobody, but a count does not.
-    has_candidates = spells.total_by_date(1.0 * (candidates > 0)) > 0
+    has_candidates = spells.total_by_date((candidates > 0).astype(float)) > 0
     shares = ratio(treated_by_date, spells.total_by_date(candidates) * has_candidates)
     return np.where(treated, w, w * spells.total_by_row(shares))
 

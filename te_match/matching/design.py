@@ -94,6 +94,8 @@ class MatchedDesign:
 
     @property
     def method_name(self) -> str:
+        if self.has_only_strata and self.sample.strata is None and self.sample.spells is not None:
+            return "matching on the date alone"
         if self.spec.is_crude:
             return "unadjusted comparison"
         return "exact matching" if self.has_only_strata else self.spec.method_name

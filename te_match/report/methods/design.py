@@ -143,6 +143,8 @@ def _all_eligible_sentence(design: MatchedDesign) -> str:
     is_whole_stratum = spec.takes_whole_strata or not (_has_distance(design) or spec.has_caliper)
     if spec.kernel is not None:
         matches = f"a weighted mean of the {plural}"
+    elif is_whole_stratum and design.sample.strata is None and design.sample.spells is not None:
+        matches = "everyone who was then at risk and untreated, whatever their covariates"
     elif is_whole_stratum:
         matches = f"all the {plural} in its stratum"
     else:
