@@ -187,6 +187,12 @@ def bias_terms_for(study: Study, method: str, options: Mapping[str, Any]) -> Any
     ``options`` were given to the model's ``method``, such as "with_outcome". Any but the bias
     options are refused, since the matches are fixed.
     """
+    if "missing" in options:
+        # from_formula has an option of this name too, but it is for another purpose.
+        raise OptionError(
+            f"This model's {method} takes no missing=, and needs the values of every matched unit. "
+            "Impute them, or leave out those who lack them before matching."
+        )
     if fixed := [name for name in options if name in DEFAULTS and name not in BIAS_OPTIONS]:
         raise OptionError(
             f"{fixed[0]} belongs to the design, which {method} cannot change. "

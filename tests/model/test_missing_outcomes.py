@@ -20,6 +20,7 @@ from te_match import (
 )
 from te_match.inference.registry import METHODS
 from te_match.matching.search import runs
+from tests.analyses.panel.plain_loop import build, random_panel
 from tests.analyses.survival.plain import patients
 from tests.helpers import ignores_doubts
 
@@ -219,3 +220,15 @@ def test_refusals():
         model.with_outcome("t", missing="drop", bias_adjust="seen")
     with pytest.raises(NotApplicableError, match="lack the outcome"):
         model.with_outcome("seen", missing="drop").fit().placebo()
+
+
+@ignores_doubts
+def test_a_call_that_cannot_drop_does_not_point_to_the_formulas_option():
+    panel = build(random_panel())
+    design = MatchATET.from_formula("~ d | a + b", DATA)
+    for call in (
+        lambda: panel.with_outcome("y", missing="drop"),
+        lambda: design.survival("t", "e", missing="drop"),
+    ):
+        with pytest.raises(OptionError, match="takes no missing="):
+            call()
