@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from itertools import cycle
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -87,6 +88,13 @@ class ArmSurvival(Survival):
         is_default = times is None and method is None
         fits = self._default_table if is_default else self._table(times, method)
         title = title or f"Survival by {self._study.design.arms.name}"
+        if xname is None:
+            design = self._study.design
+            xname = [
+                f"{name.removesuffix(f'[{label_text(design.arms.levels[level])}]')}, "
+                f"{design.arms.in_words(level)}"
+                for name, level in zip(fits.first.index, cycle(design.compared))
+            ]
         return _SurvivalTable(fits.imputations).summary(
             alpha, title=title, inference=inference, yname=yname, xname=xname, **options
         )

@@ -94,6 +94,7 @@ def test_the_figure_the_curves_and_the_table_agree():
         columns = [level + end for end in ("", "_std_err", "_lower", "_upper")]
         assert_allclose(curves[columns].iloc[0], at_three.loc[level])
         assert f"{at_three.loc[level, 'estimate']:.4f}" in words(analysis.summary(3))
+    assert "survival at 3, arm = C" in words(analysis.summary(3))
     ax = analysis.plot(until=3, labels={"arm: B": "Drug B"})
     assert [line.get_label() for line in ax.lines] == ["A", "Drug B", "C"]
     assert_allclose([line.get_ydata()[-1] for line in ax.lines], at_three["estimate"])
