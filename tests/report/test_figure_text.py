@@ -15,7 +15,7 @@ pytestmark = ignores_doubts
 
 DOLLARS = "$20k_to_$50k"
 DATA = simulated(300).assign(band=lambda frame: np.array([DOLLARS, "high", "low"])[frame["g"]])
-DOUBTS = [MatchesCross("sex", 0.5).about(Label("lead", 1)), SmallSubgroup()]
+DOUBTS = [MatchesCross("sex", 0.5, False).about(Label("lead", 1)), SmallSubgroup()]
 
 
 @pytest.fixture(autouse=True)

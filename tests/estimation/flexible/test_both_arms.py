@@ -77,7 +77,7 @@ def test_the_standard_error_allows_for_the_two_arm_fits_correction():
     res = both(DATA)
     fit = estimate_of(res).fits[False]
     gaps = (res.weights * (2 * DATA["d"] - 1)).to_numpy() / DATA["d"].sum()
-    uncorrected = gaps @ (DATA["y"] - fit.one_arm.predictions)
+    uncorrected = gaps @ (DATA["y"] - fit.one_arm.fitted(DATA["y"].to_numpy()))
     assert res.inference.allowance > abs(res.params.item() - uncorrected) > 1e-6
 
 
