@@ -111,7 +111,7 @@ class Effects(Result[Fits]):
         grids = [
             *self._heading(yname),
             labelled_grid(labels, columns),
-            *summary.ratio_grids(fits, alpha, ends, labels),
+            *summary.ratio_grids(fits, alpha, ends, self._ratio_labels(labels)),
             *self._closing_grids(labels),
         ]
         legend = self._legend(alpha, simultaneous, has_second_table=inference is not None)
@@ -197,6 +197,10 @@ class Effects(Result[Fits]):
     def _heading(self, yname: str | None) -> list[Grid]:
         """Any tables that the summary shows above the estimates."""
         return [Grid(None, [["Outcome:", yname]], "lw")] if yname else []
+
+    def _ratio_labels(self, labels: pd.Index) -> pd.Index:
+        """Each estimate's name in the summary's table of ratios, given its own in ``labels``."""
+        return labels
 
     def _closing_grids(self, labels: pd.Index) -> list[Grid]:
         """Any tables that the summary shows below the estimates, which have these ``labels``."""

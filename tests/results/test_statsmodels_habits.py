@@ -139,6 +139,6 @@ def test_what_is_absent_says_what_to_use(name):
 @every_kind
 def test_the_coefficients_are_in_the_table_that_the_manual_names(kind):
     res = result(kind, False)
-    place = 2 if isinstance(res, MatchResults) or "event stud" in kind else 0
-    table = res.summary().tables[3 if kind == "survival" or "arms" in kind else place]
+    place = 2 if isinstance(res, MatchResults) or "event stud" in kind or "arms" in kind else 0
+    table = res.summary().tables[3 if kind == "survival" else place]
     assert {"std err", "p-value"} <= set(table.data[0]) and len(table) == 1 + len(res.params)

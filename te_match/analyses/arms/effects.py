@@ -221,19 +221,23 @@ class ArmEffects(Effects):
         return cast(tuple[ArmFits, ...], self._imputations)
 
     def _heading(self, yname: str | None) -> list[Grid]:
-        """The tables of the design, and then that of each arm's own figure."""
+        """The tables of the design."""
         studies = [fits.study for fits in self._arm_fits]
-        grids = summary.heading(studies, yname or studies[0].outcome_name, {})
-        if self._arm_fits[0].terms.estimates.are_relative:
-            return grids
+        return summary.heading(studies, yname or studies[0].outcome_name, {})
+
+    def _closing_grids(self, labels: pd.Index) -> list[Grid]:
+        """The table of each arm's own figure, unless only their ratios are estimated."""
+        first = self._arm_fits[0]
+        if first.terms.estimates.are_relative:
+            return []
         arms = self.arms
         formats = tables.number_formats(arms["estimate"].to_numpy(), arms["std_err"].to_numpy())
-        names = {"estimate": studies[0].statistic.arm_label or "mean", "std_err": "std err"}
+        names = {"estimate": first.study.statistic.arm_label or "mean", "std_err": "std err"}
         columns = {
             name: [write(value) for write, value in zip(formats, arms[column], strict=True)]
             for column, name in names.items()
         }
-        return [*grids, tables.labelled_grid(arms.index, columns)]
+        return [tables.labelled_grid(arms.index, columns)]
 
     def _joint_tests(self, labels: Labels) -> list[summary.JointTest]:
         if len(self._fits.values) == 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from itertools import cycle
+from itertools import cycle, islice
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -152,6 +152,12 @@ class _SurvivalTable(Effects):
         cells = [[f"{count:,.0f}" for count in row] for row in np.mean(counts, axis=0)]
         columns = dict(zip(["matched", "events"], cells, strict=True))
         return [*super()._heading(yname), labelled_grid(studies[0].index, columns)]
+
+    def _ratio_labels(self, labels: pd.Index) -> pd.Index:
+        """The levels alone, since the estimates' own names call them logs."""
+        design = cast(ArmsStudy, self._imputations[0].fits[0].study).design
+        levels = islice(cycle(design.compared), len(labels))
+        return pd.Index([design.arms.in_words(level) for level in levels])
 
     def _test_sentences(self) -> Iterable[str]:
         study = cast(ArmsStudy, self._imputations[0].fits[0].study)

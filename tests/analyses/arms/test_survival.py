@@ -120,3 +120,11 @@ def test_errors_name_the_arm():
     with pytest.raises(OptionError, match="ends at 4"):
         short.curves([5])
     assert short.curves().index[-1] == 4 and short.params.notna().all()
+
+
+def test_the_summary_names_each_hazard_ratio_by_its_level():
+    analysis = survival(reference="B")
+    _, *rows = analysis.summary().tables[2].data
+    assert [row[0] for row in rows] == ["arm = A", "arm = C"]
+    expected = np.exp(analysis.log_hazard_ratio().params)
+    assert_allclose([float(row[1]) for row in rows], expected, atol=5e-4)
