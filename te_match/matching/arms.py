@@ -49,7 +49,7 @@ class UnmatchedInSomeArm(UnmatchedUnits):
     @property
     def _fate(self) -> str:
         shortage = "no match" if self.min_neighbors == 1 else "too few matches"
-        counts = ", ".join(f"{number:,} in {arm}" for arm, number in self.by_arm)
+        counts = ", ".join(f"{arm} could not match {number:,}" for arm, number in self.by_arm)
         return f"found {shortage} in some arm ({counts}), and are left out of every arm's mean"
 
 

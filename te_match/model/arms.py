@@ -1,5 +1,6 @@
 """The matching model for a treatment with several levels."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self, Unpack, cast
@@ -224,6 +225,11 @@ def _study(
     """
     check_known("MatchArms", given, [*DEFAULTS, *levels])
     _refuse_two_arm_options(given, levels["among"])
+    if levels["reference"] is None and re.search(r"\bTreatment\s*\(", formula.treatment.code):
+        raise OptionError(
+            f"The coding in {formula.treatment.code!r} does not set the level that the others are "
+            "compared with. Name the column alone in the formula, and give reference=."
+        )
     # In each level's design it is "the controls" that look for matches, as for the ATC.
     options = DEFAULTS | preset_options("ATC", given, bool(formula.covariates)) | dict(given)
     named = {name: level for name, level in levels.items() if level is not None}

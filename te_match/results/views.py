@@ -379,6 +379,8 @@ class DesignViews(Generic[PerFrame]):
                 for design in (study.design for study in studies)
                 if isinstance(design, ArmsDesign)
             ],
+            "their crossover": [study.design_choices.get("crossover") for study in studies],
+            "their induction": [study.design_choices.get("induction") for study in studies],
             "whether they have clusters": clusters is not None,
             "whether they have survey_strata": bool(clusters and clusters.strata),
             "the treated level": sorted(

@@ -103,7 +103,8 @@ def test_a_levels_mean_is_that_of_the_treated_against_all_the_rest():
 def test_a_unit_that_one_arm_cannot_match_leaves_them_all():
     data = DATA.assign(g=np.where((DATA["arm"] != "C") & (DATA["a"] > 1), 2, 0))
     lost = data.index[data["g"] == 2]
-    with pytest.warns(UnmatchedWarning, match=rf"{len(lost)} of 150 .*\({len(lost)} in arm = C\)"):
+    counts = rf"{len(lost)} of 150 .*\(arm = C could not match {len(lost)}\)"
+    with pytest.warns(UnmatchedWarning, match=counts):
         model = build(data, exact="g", metric="euclidean")
     assert model.unmatched.equals(lost) and not model.matches["unit"].isin(lost).any()
     without = build(data.drop(lost), metric="euclidean")

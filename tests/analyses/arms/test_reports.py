@@ -237,3 +237,8 @@ def test_trimming_removes_the_units_that_an_arm_rules_out():
 def test_what_needs_two_arms_is_refused(ask, message):
     with pytest.raises(NotApplicableError, match=message):
         ask(build())
+
+
+def test_a_reference_in_the_formula_is_refused_rather_than_ignored():
+    with pytest.raises(OptionError, match="give reference="):
+        build(formula="y ~ C(arm, Treatment('B')) | a + b")

@@ -301,3 +301,12 @@ def test_a_hazard_ratio_that_rests_on_a_few_late_controls_says_when_to_end():
     at_risk = death.curves([note.time, note.time + 1])["control_at_risk"]
     assert at_risk.iloc[0] >= 10 > at_risk.iloc[1]
     assert not late_notes(death.log_hazard_ratio(until=note.time))
+
+
+@pytest.mark.parametrize(("option", "value"), [("crossover", "ignore"), ("induction", 1)])
+def test_different_rules_of_follow_up_are_not_pooled(option, value):
+    cohort = cohort_of(PEOPLE)
+    analyses = [cohort.survival("exit", "died", **rule) for rule in ({}, {option: value})]
+    for members in (analyses, [analysis.risk(9) for analysis in analyses]):
+        with pytest.raises(NotApplicableError, match=f"differ in their {option}"):
+            te_match.pool(members)
