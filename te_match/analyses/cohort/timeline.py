@@ -1,6 +1,7 @@
 """When each of a cohort's people is at risk, and when their treatment starts."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -26,6 +27,7 @@ from te_match.exceptions import DataError, OptionError
 
 _ONE_TIME = (Real, datetime.timedelta, np.timedelta64, *DATE_TYPES)
 _LEAST_DATES = 3
+_WRITTEN_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}")
 
 
 class Time(NamedTuple):
@@ -72,10 +74,7 @@ class Calendar(NamedTuple):
             local = values if zone is None else values.dt.tz_convert(zone).dt.tz_localize(None)
             days = (local.to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
             return np.asarray(days, float)
-        if np.isinf(numbers).any():
-            raise DataError(
-                f"{time.name!r} is infinite in {counted(np.isinf(numbers).sum(), 'row')}."
-            )
+        _refuse_infinite_times(numbers, time.name)
         distinct = np.unique(numbers[~np.isnan(numbers)])
         if not self.is_in_days and len(distinct) >= _LEAST_DATES:
             refuse_coded_dates(distinct, time.name)
@@ -194,10 +193,28 @@ def _read_time(required: RequiredColumns, given: Any, role: str) -> Time:
     if isinstance(given, _ONE_TIME):
         one = normalised(pd.Series([int(given) if isinstance(given, int) else given]))
         return Time(str(given).removesuffix(" 00:00:00"), one.repeat(len(required.source)))
+    is_text = isinstance(given, str) and given not in required.source.names
+    if is_text and _WRITTEN_DATE.match(given):
+        raise OptionError(
+            f"{role}={given!r} would be read as a column's name or as arithmetic. For one date, "
+            f"give {role}=pd.Timestamp({given!r})."
+        )
     factor = add_variable(required, given, role)
+    for name in required.columns.keys() & factor.variables:
+        # The usual advice for an infinite value is to drop its row, which does not suit a time.
+        if required.columns[name].dtype.kind == "f":
+            _refuse_infinite_times(required.columns[name].to_numpy(), name)
     values = normalised(read_variable(factor, required, role))
     name = role if factor.label == f"<{role}>" else factor.label
     return Time(name, values, frozenset(factor.variables) & frozenset(required.source.names))
+
+
+def _refuse_infinite_times(times: Floats, name: str) -> None:
+    if n_infinite := np.isinf(times).sum():
+        raise DataError(
+            f"{name!r} is infinite in {counted(n_infinite, 'row')}. Without an event, follow-up "
+            "ends when the unit was last seen. An untreated unit's date of treatment is blank."
+        )
 
 
 def _on_clock(calendar: Calendar, time: Time, source: Source) -> Floats:

@@ -310,3 +310,17 @@ def test_different_rules_of_follow_up_are_not_pooled(option, value):
     for members in (analyses, [analysis.risk(9) for analysis in analyses]):
         with pytest.raises(NotApplicableError, match=f"differ in their {option}"):
             te_match.pool(members)
+
+
+def test_the_advice_for_a_date_given_as_text_works():
+    dated = as_dates(PEOPLE).assign(entry=pd.Timestamp("2021-03-15"))
+    with pytest.raises(OptionError, match=r"entry=pd.Timestamp\('2021-03-15'\)"):
+        cohort_of(dated, entry="2021-03-15")
+    assert risk_of(dated, entry=pd.Timestamp("2021-03-15")).equals(risk_of(dated))
+
+
+@pytest.mark.parametrize("name", ["exit", "at"])
+def test_an_infinite_time_is_refused_with_what_to_give(name):
+    data = PEOPLE.assign(**{name: PEOPLE[name].where(TREATED, np.inf)})
+    with pytest.raises(DataError, match=f"'{name}' is infinite in {(~TREATED).sum()} rows.*blank"):
+        cohort_of(data)
