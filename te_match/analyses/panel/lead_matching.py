@@ -13,14 +13,11 @@ from te_match.analyses.panel.events import (
 from te_match.analyses.panel.mean import Designs, PlacedDesign
 from te_match.analyses.panel.stored_designs import stored_design
 from te_match.common.arrays import Ints
-from te_match.common.cores import threads
+from te_match.common.cores import one_blas_thread
 from te_match.common.progress import Progress
 from te_match.exceptions import DataError
 from te_match.matching.design import MatchedDesign
 from te_match.matching.match import match
-
-# Each search holds a lead's coordinates and trees, so more at once would raise the peak of memory.
-_LEADS_AT_ONCE = 2
 
 
 def match_leads(stack: Stack, whole: MatchedDesign) -> tuple[Designs, tuple[int, ...]]:
@@ -31,28 +28,21 @@ def match_leads(stack: Stack, whole: MatchedDesign) -> tuple[Designs, tuple[int,
     rows that it can use, and its design comes with those rows' places in ``whole``. If no lead can
     be matched, a DataError gives the reason for the first lead.
     """
-
-    def attempt(selection: Selection) -> PlacedDesign | DataError:
-        try:
-            # A thread does not know of the leads' bar, and would show its searches beside it.
-            with Progress("", None, show=False):
-                return _match_selection(stack, whole, selection)
-        except DataError as error:
-            return error
-
     selections = [selection for selection in stack.selections if selection.leads]
     designs = {}
     refusals = {}
-    with Progress("Matching the leads", len(selections)) as bar, threads(_LEADS_AT_ONCE) as spread:
-        for selection, matched in zip(selections, spread(attempt, selections), strict=True):
-            if isinstance(matched, DataError):
-                refusals[selection.leads] = matched
-            else:
-                designs[selection.leads] = matched
+    # One at a time, since each search holds a lead's coordinates and trees, which set the peak of
+    # memory. How BLAS rounds a score depends on its number of threads, so that is fixed.
+    with Progress("Matching the leads", len(selections)) as bar, one_blas_thread():
+        for selection in selections:
+            try:
+                designs[selection.leads] = _match_selection(stack, whole, selection)
+            except DataError as error:
+                refusals[selection.leads] = error
             bar.advance()
     if not designs:
-        leads, error = next(iter(refusals.items()))
-        raise DataError(f"No lead can be matched. At {describe_leads(leads)}: {error}")
+        leads, reason = next(iter(refusals.items()))
+        raise DataError(f"No lead can be matched. At {describe_leads(leads)}: {reason}")
     return designs, tuple(lead for leads in refusals for lead in leads)
 
 
