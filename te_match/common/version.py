@@ -1,3 +1,3 @@
 """The one place where the version is written."""
 
-VERSION = "0.5.0.dev0"
+VERSION = "0.5.0"
