@@ -107,7 +107,11 @@ def _estimand_clause(row: Row, labels: Labels) -> str:
 
 
 def _count_sentences(rows: Mapping[Path, Row]) -> Iterator[str]:
-    """What the counts are of, and why an arm's figure may not be their ratio."""
+    """The sentences that say what is counted, and why an arm's figure may not be events over units.
+
+    A fit with ``members`` is a subgroup's, and ``n_outside`` counts its matches from other
+    subgroups. A row has pseudo-outcomes if its figure is not a plain mean, as for a survival curve.
+    """
     fits = [fit for row in rows.values() for fit in row.fits]
     if weighted := list(filter(_has_uneven_weights, fits)):
         yield "The estimates are weighted, and the counts are not."

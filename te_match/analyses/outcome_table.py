@@ -178,9 +178,13 @@ def _grid(
 
 
 def _name(line: _Line, lines: Sequence[_Line], rows: Sequence[Row], of_figures: set[str]) -> str:
-    """A line's label, with its measure unless the label, its heading or the header has that.
+    """The text in a line's first column, such as "Death" or "Death (hazard ratio)".
 
-    ``of_figures`` has the measures of all the arms' figures, which the header names if it is one.
+    A line is either an estimate, whose numbers are one of the ``rows``, or a heading of several.
+    Its measure, such as "risk" or "mean", is added unless the reader can already see it: in the
+    label, in the heading above, or in the columns' header. ``of_figures`` is the set of measures
+    in the arms' columns, and the header names the measure if that set has only one. A heading over
+    different measures leaves each of its lines to name its own.
     """
     name = line.path[-1]
     if line.row is not None and line.names_measure:

@@ -85,6 +85,10 @@ class Rate(Statistic):
         count, exposure = map(labels.of_factor, (self.count_name, self.exposure_name))
         return f"the rate of {count} per {self.unit} of {exposure}"
 
+    def event_counts(self, outcome: Outcome) -> Floats:
+        """Each row's count, since a unit may have several events."""
+        return self.count
+
     def measure(self, estimate: Estimate, labels: Labels) -> Measure:
         name = "days" if self.unit == "day" else labels.of_factor(self.exposure_name)
         return Measure(self.arm_label, self.count, self.exposure, name)

@@ -343,14 +343,19 @@ class WildTerms(ArmTerms):
 
     @cached_property
     def _draws(self) -> Floats:
-        """The draws of each figure's error, in a row for each."""
+        """The wild bootstrap's draws of the error in each arm's figure, such as its mean.
+
+        There is a row for each arm. All arms share their multipliers, so the draws for any weighted
+        sum of the figures are the same sum of these rows.
+        """
         rows = self.groups.sample.unit_rows()
         deviations = [
             self.groups.deviations(self._unit_groups, self._terms(weights)[rows])
             for weights in np.eye(len(self.estimates.figures))
         ]
+        # With two arms, their difference then has the draws that a two-arm model gives it.
         first = deviations[1] - deviations[0]
         multipliers = Multipliers.seeded(
-            self.method, self.method.multiplier, self.groups, False, first
+            self.method, self.method.multiplier, self.groups, averages_terms=False, first=first
         )
         return np.array([multipliers.draws(of_figure) for of_figure in deviations])

@@ -148,8 +148,9 @@ class _Tail(NamedTuple):
 def _tail_in_effects(estimate: Estimate, arm: bool, std_error: float) -> _Tail:
     """The skew in the unit-level effects of the units whose matches come from ``arm``.
 
-    Its shift is the Edgeworth term: a constant times the effects' third moment times the sum of
-    their cubed weights. The shift is 0 if ``std_error`` does not count the effects' spread.
+    Its shift is how far the skew displaces the interval, in standard errors. That is the Edgeworth
+    term: a constant times the effects' third moment times the sum of their cubed weights, which
+    include any weight as a match. The shift is 0 if ``std_error`` leaves out the effects' spread.
     """
     design = estimate.design
     sample = estimate.sample
@@ -159,7 +160,8 @@ def _tail_in_effects(estimate: Estimate, arm: bool, std_error: float) -> _Tail:
     effects = (estimate.effects[is_served] - estimate.value) / std_error
     squares = effects**2
     skewness = _skewness(effects, counts)
-    # If the standard error does not count the effects' spread, their tail is no error.
+    # If the effects' spread alone, with their sampling weights, gives far more than the variance,
+    # then the interval is for the sample's own effect, and their skew does not displace it.
     if dot(counts * (design.w[rows] / design.n_focal) ** 2, squares) > _UNCOUNTED_SPREAD:
         return _Tail(arm, rows, effects, skewness, shift=0.0)
     weights = design.unit_weights[rows] / design.n_focal

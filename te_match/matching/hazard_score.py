@@ -35,18 +35,21 @@ def hazard_score(sample: Sample, scaled: Standardised) -> Score:
     """Each row's log hazard of starting treatment, relative to a row with the mean of the terms.
 
     ``sample`` has each of the user's rows once, and those in which treatment starts are its
-    treated. ``scaled`` holds the score's standardised terms.
+    treated. ``scaled`` holds the score's standardised terms, and its ``span`` leaves out any that
+    are collinear.
     """
     assert sample.spells is not None
     refuse_constant_terms(scaled, PROPENSITY)
     terms = terms_of(sample)
     design = scaled.span.design(terms.values)[:, 1:]
+    # A treated row is no candidate on its own date, but it belongs to that date's risk set.
     at_risk = replace(sample.spells, stop=sample.spells.stop + sample.treated)
     slopes = _cox_slopes(design, at_risk, sample.treated)
     values = np.einsum("ij,j->i", design, slopes)
+    # Scores that differ by less than their rounding error are tied.
     rounding = index_rounding(terms.values, scaled.span, np.r_[0, slopes])
     notes = scaled.span.notes(terms.names, "The propensity model")
-    return Score(PROPENSITY, values, values, rounding, notes=tuple(notes))
+    return Score(PROPENSITY, values, measured=values, rounding=rounding, notes=tuple(notes))
 
 
 @slow_step("Fitting the propensity score")

@@ -41,7 +41,11 @@ def match(sample: Sample, spec: Specification, scales: Scales | None = None) -> 
 def match_cells(
     sample: Sample, spec: Specification, geometry: Geometry, cells: Cells
 ) -> MatchedDesign:
-    """The matched design of a sample whose rows are already placed, and collapsed into cells."""
+    """The matched design of a sample whose rows already have coordinates, in ``geometry``.
+
+    ``cells`` are the sets of identical rows, each of which is searched once. Without replacement,
+    the design also counts the units that are unmatched only because others took their candidates.
+    """
     node, count, links = pair(sample, spec, cells, geometry)
     design = linked_design(sample, spec, geometry, cells, node, count, links)
     if spec.replace or not design.n_unmatched:

@@ -52,9 +52,13 @@ def match_arms(
     The population is the level numbered ``target``, or everyone. A unit that is trimmed, or that
     any level cannot match, leaves the population of every level. An unmatched unit may still serve
     as a match. Distances and calipers are scaled by the whole sample.
+
+    Each level has a two-arm design, whose "treated" are that level's units. They serve as matches
+    for the population's other units.
     """
     _refuse_two_arm_rules(spec)
     _check_sizes(sample, arms, spec, target)
+    # In the whole design, units of any arm may look for matches.
     spec = ArmSpecification(**vars(spec), seeking=(False, True))
     probabilities = None
     trimmed = np.zeros(len(sample), dtype=bool)
@@ -91,6 +95,8 @@ def match_arms(
     designs = [_for_members(design, members, counts) for design in designs]
     usage = np.sum([design.usage for design in designs], axis=0)
     weights = members * designs[0].w + usage
+    # Each arm's weights sum to the population's size. Checks set one level against all the others
+    # together, so the others' weights are scaled to have that same total.
     levels = tuple(
         ArmView(
             **_fields(design),

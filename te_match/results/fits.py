@@ -131,8 +131,10 @@ class Fits:
         fits = []
         names = []
         for position, fit in enumerate(self.fits):
+            weights = [term.weight for term in fit.terms]
             for term in fit.terms:
-                fits.append(term.fit)
+                study = term.fit.study.as_term_of_sum(weights)
+                fits.append(term.fit if study is term.fit.study else replace(term.fit, study=study))
                 names.append(_name_of(term.row or self.row(position), labels))
         return Fits(
             fits=tuple(fits),

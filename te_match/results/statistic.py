@@ -241,8 +241,7 @@ class Mean(Statistic):
         deviation = fmean(map(_deviation_within_arms, estimates))
         if not deviation:
             raise NotApplicableError(
-                "The E-value needs the outcome's standard deviation, which is 0 in both matched "
-                "arms."
+                "The E-value needs the outcome's standard deviation, which is 0 in both arms."
             )
         words = (
             f"exp({_LOG_RATIO_PER_DEVIATION} d), from a standardised difference d of "

@@ -255,6 +255,13 @@ class Study:
     def require_matches(self, task: str) -> None:
         """Refuse the ``task``, such as "balance()", if the study has no matches to show."""
 
+    def as_term_of_sum(self, weights: Sequence[float]) -> Self:
+        """The study as reports see it when its estimate is summed with others by these weights.
+
+        A kind of study overrides this if a sum may assume less than each of its terms does.
+        """
+        return self
+
     def assumptions(self) -> Iterator[str]:
         """The study's assumptions, as clauses that complete "a causal reading assumes that"."""
         yield "there is no unmeasured confounding"

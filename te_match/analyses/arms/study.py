@@ -53,6 +53,8 @@ class ArmsStudy(Study):
     analysed_design: ArmsDesign
     # Each level but the reference, against that.
     comparisons: tuple[ArmComparison, ...] = ()
+    # Whether the report is of a difference in differences, of which this estimate is one term.
+    is_in_double_difference: bool = False
 
     def estimating(self, statistic: Statistic, members: Any = None) -> Self:
         """A copy of this study that compares the arms' figures for ``statistic``."""
@@ -205,7 +207,10 @@ class ArmsStudy(Study):
 
     @classmethod
     def design_sentences(cls, studies: Sequence[Self], labels: Manuscript) -> Iterator[str]:
-        """The sentences on the score, the rules, the units lost and the effective sample sizes."""
+        """The sentences on the score, the rules, the units lost and the effective sample sizes.
+
+        ``studies`` has one for each imputation, and the counts are their means.
+        """
         designs = [study.design for study in studies]
         design = designs[0]
         spec = design.spec
@@ -232,6 +237,23 @@ class ArmsStudy(Study):
         yield f"The effective sample sizes were {_by_arm(design, sizes, labels)}."
         if (survey := design.sample.description.sampling_weights) is not None:
             yield f"Survey weights ({labels.of_factor(survey)}) weighted the estimates."
+
+    def as_term_of_sum(self, weights: Sequence[float]) -> Self:
+        """The study, marked if these weights make a difference in differences of four arms."""
+        # Each estimate subtracts the reference, which so has the opposite of their total weight.
+        of_arms = sorted(weight for weight in [*weights, -sum(weights)] if weight)
+        return replace(self, is_in_double_difference=True) if of_arms == [-1, -1, 1, 1] else self
+
+    def assumptions(self) -> Iterator[str]:
+        """The clauses on what the estimates assume, which is less for a double difference."""
+        if not self.is_in_double_difference:
+            yield from super().assumptions()
+            return
+        yield (
+            "any unmeasured confounding cancels between the two differences (in repeated "
+            "cross-sections, parallel trends)"
+        )
+        yield "the arms overlap in the covariates"
 
 
 def _sizes(design: ArmsDesign, marked: Any) -> Floats:

@@ -141,7 +141,7 @@ class _SurvivalTable(Effects):
     """The statistics of a survival summary, under each arm's numbers of units and of events."""
 
     def _heading(self, yname: str | None) -> list[Grid]:
-        """The table of each arm's matched units and their events, without weights."""
+        """The table of each arm's analysed units and their events, without weights."""
         studies: list[Any] = [fits.fits[0].study for fits in self._imputations]
         counts = []
         for study in studies:
@@ -150,7 +150,7 @@ class _SurvivalTable(Effects):
             events = units * study.statistic.times.is_cause
             counts.append([design.arms.totals(units), design.arms.totals(events)])
         cells = [[f"{count:,.0f}" for count in row] for row in np.mean(counts, axis=0)]
-        columns = dict(zip(["matched", "events"], cells, strict=True))
+        columns = dict(zip(["analysed", "events"], cells, strict=True))
         return [*super()._heading(yname), labelled_grid(studies[0].index, columns)]
 
     def _ratio_labels(self, labels: pd.Index) -> pd.Index:

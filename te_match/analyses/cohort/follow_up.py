@@ -47,7 +47,7 @@ class Ends:
 
     name: str
     event_name: str
-    # For each person: the time on the cohort's clock, and the place in ``events``.
+    # For each person: the time on the cohort's clock, and their last row's index in ``events``.
     time: Floats
     place: Ints
     events: Events
@@ -72,6 +72,7 @@ def read_ends(
     reading = read_variables(
         _on_every_row(design.sample), given, None, environment, is_needed, if_missing=if_missing
     )
+    # The reading has the needed rows, and any others in which both variables are present.
     variables = reading.outcome
     labels = variables.labels
     events = read_events(variables.column("event"), labels["event"], **codes)

@@ -117,12 +117,14 @@ class ControlsTreatedLater(Note):
 
     n_later: int
     n_controls: int
+    # Those of them who were also matched as treated.
+    n_in_both_arms: int
 
     @property
     def finding(self) -> str:
         return (
             f"Of the {_people(self.n_controls)} who served as controls, {self.n_later:,} were "
-            "treated later, and are in both columns."
+            f"treated later, and {self.n_in_both_arms:,} are analysed in both columns."
         )
 
 
@@ -206,7 +208,8 @@ class CohortStudy(Study):
     def _controls(self) -> ControlsTreatedLater:
         is_control = self._people_in(self.design.usage > 0)
         n_later = np.isfinite(self.timeline.treated_at[is_control]).sum()
-        return ControlsTreatedLater(int(n_later), int(is_control.sum()))
+        n_in_both_arms = np.sum(is_control & self._people_in(self.design.is_focal))
+        return ControlsTreatedLater(int(n_later), int(is_control.sum()), int(n_in_both_arms))
 
     @cached_property
     def _treated_left(self) -> list[int]:

@@ -65,8 +65,10 @@ def matched_rows(study: PanelStudy, prefix: str) -> pd.DataFrame:
 def _set_members(study: PanelStudy, design: MatchedDesign) -> _SetMembers:
     """Each matched event of one design, followed by its matches in the order of their units.
 
-    An event's weight is the sum of its matches' weights. If frequency weights made a row into
-    several units for the matching, those are one member again.
+    An event is a unit's start of treatment. Its weight is the sum of its matches' weights. If
+    frequency weights made a row into several units for the matching, those are one member again.
+    The design's positions refer to the ``stack``, which lists the panel's rows that are events or
+    candidates. Its ``events`` are the panel's rows at which treatment starts.
     """
     stack = study.events.stack
     pairs = row_pairs(design)

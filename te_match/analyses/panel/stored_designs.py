@@ -174,11 +174,12 @@ def _stored_matches(matches: Matches, whole: Sample) -> Matches:
 
 
 def _shared_cells(cells: Cells, sample: Sample, rows: Ints) -> Cells:
-    """The ``cells`` of all leads' rows, with only the units of a lead's ``sample`` at its ``rows``.
+    """Cells for one lead that reuse the coordinates of all the leads' ``cells``, to save memory.
 
-    Cells are the sets of identical rows, with their coordinates. Once a lead is matched on its
-    covariates with ties kept, only diagnostic checks search its cells again, and the nearly equal
-    coordinates of all leads' rows are good enough for those checks.
+    A lead is a number of periods since treatment, and its ``sample`` is at these ``rows`` of the
+    whole. Cells are the sets of identical rows, with their coordinates. The lead's own coordinates
+    differ slightly, since they are scaled on its own rows. But once it is matched on its covariates
+    with ties kept, only diagnostic checks search its cells again, and these are good enough.
     """
     of_row = cells.of_row[rows]
     points = replace(cells.points, count=sum_by(of_row, sample.counts, len(cells)))

@@ -22,7 +22,7 @@ from te_match.analyses.survival.statistic import (
     weighted,
 )
 from te_match.analyses.survival.times import EventTimes
-from te_match.common.arrays import Bools, ratio
+from te_match.common.arrays import Bools, Floats, ratio
 from te_match.common.notes import Note
 from te_match.data.outcome import Outcome
 from te_match.estimation.adjustment import Adjustment
@@ -184,12 +184,14 @@ class LogHazardRatio(EventTimeStatistic):
             name = f"cause-specific {name} of {event_words(times, times.cause, labels)}"
         return name if self.until is None else f"{name} until {times.clock.for_paper(self.until)}"
 
-    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
-        """The ratio's name, and all the events until its limit, even after an arm has run out."""
+    def event_counts(self, outcome: Outcome) -> Floats:
+        """All the events until the ratio's limit, even those after an arm has run out."""
         times = self.times
         limit = np.inf if self.until is None else times.as_stored(self.until)
-        events = times.is_cause & (times.time <= limit)
-        return Measure(self.labelled_name(estimate, labels), events.astype(float))
+        return (times.is_cause & (times.time <= limit)).astype(float)
+
+    def measure(self, estimate: Estimate, labels: Labels) -> Measure:
+        return Measure(self.labelled_name(estimate, labels), self.event_counts(estimate.outcome))
 
     def sentences(self, estimate: Estimate, labels: Manuscript) -> Iterator[str]:
         yield from super().sentences(estimate, labels)

@@ -142,6 +142,10 @@ class Median(CurveStatistic):
     def labelled_name(self, estimate: Estimate, labels: Labels) -> str:
         return f"difference in median {self.times.survival}"
 
+    def event_counts(self, outcome: Outcome) -> Floats:
+        """The events of the whole follow-up, so that subgroups with their own medians add up."""
+        return self.curve_times.is_cause.astype(float)
+
     def figure(self, risk: Floats) -> float:
         return float(self.times.distinct[_first_reaching(risk, 0.5)])
 
@@ -160,7 +164,7 @@ class Median(CurveStatistic):
     def _require_median_reached(self, risk: Floats, arm: bool) -> None:
         if risk[-1] < 0.5 - _ROUNDING:
             raise NotApplicableError(
-                f"The median is not reached: the matched {ARM_NOUNS[arm]}s' survival only falls to "
+                f"The median is not reached: the {ARM_NOUNS[arm]}s' curve only falls to "
                 f"{1 - risk[-1]:.3g}. {_INSTEAD}"
             )
 
@@ -184,7 +188,7 @@ def _time_per_risk(curve: Incidence, risk_error: float, arm: bool) -> float:
     first, last = (curve.times.distinct[_first_reaching(curve.risk, p)] for p in (low, high))
     if first == last:
         raise NotApplicableError(
-            f"The median has no standard error: the matched {ARM_NOUNS[arm]}s' curve passes a half "
+            f"The median has no standard error: the {ARM_NOUNS[arm]}s' curve passes a half "
             f"in one large step, at {curve.times.clock.text(first)}. {_INSTEAD}"
         )
     return float((last - first) / (high - low))

@@ -29,11 +29,11 @@ class SplitFollowUp(Note):
     warning = AssumptionWarning
     disqualifies = True
     for_paper = (
-        "Periods of one follow-up were matched as separate units, which can bias the result."
+        "Periods of one follow-up were analysed as separate units, which can bias the result."
     )
     consequence = (
-        "Each period is matched as if it were a unit, so a match is not followed from one period "
-        "to the next, and the result can be badly biased."
+        "Each period counts as a unit, so nobody is followed from one period to the next, and the "
+        "result can be badly biased."
     )
     advice = (
         "Give each unit one row, with its covariates and treatment at the first entry, and its "

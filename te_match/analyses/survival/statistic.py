@@ -286,7 +286,7 @@ class CurveStatistic(EventTimeStatistic):
         events = times.is_cause & in_time
         if not events[design.unit_weights > 0].any():
             raise OptionError(
-                f"No matched unit has an event before {times.clock.text(time)}, so there is "
+                f"Neither arm has an event before {times.clock.text(time)}, so there is "
                 "nothing to compare. Choose a later time."
             )
         notes = [*self._doubts(design, time), *arms.at_risk_notes(design, times, time)]

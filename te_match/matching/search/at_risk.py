@@ -64,7 +64,13 @@ class Cohort:
         return np.zeros_like(self.cells.of_row) if strata is None else strata[self.cells.of_row]
 
     def blocks(self, treated: Ints, candidates: Ints, needed: int) -> Iterator["Block"]:
-        """Blocks of dates, in order, that hold each ``treated`` row with any candidate."""
+        """The ``treated`` rows in blocks of consecutive dates, each with its own search index.
+
+        A block's index holds every row that is a candidate on any of its dates. So a search for a
+        treated row's ``needed`` matches also fetches rows that are not at risk on its own date. A
+        block is halved until those fetches cost no more than building further indexes would. The
+        blocks come in order of date, and leave out any treated row that has no candidate.
+        """
         date = self.spells.stop
         treated = treated[np.argsort(date[treated], kind="stable")]
         census = Census(self.stratum[candidates], self.spells, candidates)

@@ -242,3 +242,22 @@ def test_what_needs_two_arms_is_refused(ask, message):
 def test_a_reference_in_the_formula_is_refused_rather_than_ignored():
     with pytest.raises(OptionError, match="give reference="):
         build(formula="y ~ C(arm, Treatment('B')) | a + b")
+
+
+@pytest.mark.parametrize(
+    ("weights", "is_double"),
+    [
+        ({"A": 1, "B": -1, "C": -1, "D": 1}, True),
+        ({"B": 1, "C": 1, "D": -1}, True),
+        ({"B": 1, "C": -1, "D": -1, "E": 1}, True),
+        ({"B": 1, "C": -1}, False),
+        ({"B": 1, "C": 1}, False),
+    ],
+)
+def test_only_a_difference_in_differences_lets_confounding_cancel(weights, is_double):
+    res = build(trial(300, "ABCDE")).fit()
+    for result in (res, te_match.pool([res, res])):
+        paragraph = described(result.lincom(weights)).paragraph
+        assert ("parallel trends" in paragraph) == is_double
+        assert ("no unmeasured confounding" in paragraph) != is_double
+    assert "no unmeasured confounding" in described(res).paragraph

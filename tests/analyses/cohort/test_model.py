@@ -16,6 +16,7 @@ from te_match import (
     OptionError,
 )
 from te_match.analyses.cohort import follow_up
+from te_match.analyses.cohort.study import ControlsTreatedLater
 from te_match.analyses.survival.hazard_ratio import FewPeopleLeft
 from te_match.estimation.imbalance import imbalance
 from te_match.matching import at_dates
@@ -186,6 +187,16 @@ def test_the_flow_accounts_for_everyone():
         "Analysed": [2, 2],
     }
     assert "Of the 2 people who served as controls, 1 " in words(flow.summary())
+
+
+def test_a_control_that_is_treated_later_but_not_matched_is_in_one_column_only():
+    cohort = cohort_of(PEOPLE, caliper=0.2)
+    controls = set(cohort.matches["match"])
+    later = controls & set(PEOPLE.index[TREATED])
+    both = controls & set(cohort.matches["unit"])
+    assert len(both) < len(later)
+    note = ControlsTreatedLater(len(later), len(controls), len(both))
+    assert note.finding in words(cohort.flow().summary())
 
 
 @pytest.mark.parametrize("crossover", ["replace", "censor"])

@@ -6,7 +6,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from te_match import MatchATET, NotApplicableError, OptionError, pool, table
+from te_match import MatchATET, NotApplicableError, OptionError, outcome_table, pool, table
 from te_match.analyses.subgroups.notes import LevelNotEstimable, MatchesCross
 from te_match.common.notes import Label
 from te_match.matching.balance import PoorBalance
@@ -76,6 +76,27 @@ def test_the_plot_has_the_overall_row_the_counts_and_the_tests(design):
         for _, events in rows.groupby("d")["e"]:
             assert f"{events.sum()}/{len(events)}" in texts(ax)
     assert {f"{p:.3f}" for p in both.equality_pvalue} | {"Drug\nevents/units"} <= set(texts(ax))
+
+
+@pytest.mark.parametrize("statistic", ["rate", "median", "log_hazard_ratio"])
+def test_the_plot_and_the_table_of_outcomes_count_every_event(statistic):
+    # Follow-up ends sooner for the treated, so some controls' events come after all of theirs.
+    data = DATA.assign(visits=np.random.default_rng(0).poisson(2, len(DATA)))
+    is_cut = (data["d"] == 1) & (data["t"] > data["t"].quantile(0.9))
+    data = data.assign(t=data["t"].mask(is_cut, data["t"].quantile(0.9)), e=data["e"] * ~is_cut)
+    design = MatchATET.from_formula("~ d | a + b", data, exact=GROUPS, n_neighbors=2)
+    if statistic == "rate":
+        res = design.with_outcome("visits", exposure="t").fit()
+    else:
+        res = getattr(design.survival("t", "e"), statistic)()
+    levels = res.subgroups(["g"])
+    in_plot = texts(levels.plot())
+    in_table = words(outcome_table({"all": res, "levels": levels}))
+    matched = data[res.weights > 0]
+    for rows in (matched, matched.query("g == 0"), matched.query("g == 1")):
+        for _, events in rows.groupby("d")["visits" if statistic == "rate" else "e"]:
+            assert f"{events.sum():,}/{len(events)}" in in_plot
+            assert f" {events.sum():,}/{len(events)} " in in_table
 
 
 @pytest.mark.parametrize("inference", ["ai", "sandwich"])

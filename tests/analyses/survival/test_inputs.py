@@ -65,7 +65,7 @@ def test_bad_arguments_are_refused():
         (lambda: survival.at(25), OptionError, "beyond follow-up"),
         (lambda: survival.restricted_mean(25), OptionError, "beyond follow-up"),
         (lambda: survival.plot(until=25), OptionError, "beyond follow-up"),
-        (lambda: survival.at(0), OptionError, "No matched unit has an event"),
+        (lambda: survival.at(0), OptionError, "Neither arm has an event"),
         (lambda: survival.at(-1), OptionError, "before follow-up starts"),
         (lambda: survival.at(np.nan), OptionError, "finite number"),
         (lambda: survival.at([1, 2]), OptionError, "one number"),
