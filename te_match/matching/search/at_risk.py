@@ -102,8 +102,9 @@ class Block(Reservoir):
         self.cohort = cohort
         self.treated = treated
         self.rarity = rarity
-        # The rows are sorted by cell, and then by priority.
-        self._n_priorities = len(cohort.priorities)
+        # The rows are sorted by cell, and then by priority. The priorities were drawn before any
+        # rows were left out, so the largest may exceed their number.
+        self._n_priorities = int(cohort.priorities.max()) + 1
         keys = cells.of_row[rows] * self._n_priorities + cohort.priorities[rows]
         self.rows = rows[np.argsort(keys)]
         opens_cell = np.diff(cells.of_row[self.rows], prepend=-1) > 0

@@ -144,6 +144,21 @@ def test_random_ties_are_among_the_nearest_and_differ_between_like_units():
     assert shares_of(cohort_of(shuffled, ties="random"), data) == drawn
 
 
+@pytest.mark.parametrize("replace", [True, False])
+@pytest.mark.parametrize("discrete", [True, False])
+def test_rows_that_take_no_part_change_no_random_tie(discrete, replace):
+    data = plain.random_cohort(1, 150, discrete=discrete)
+    # Copies leave the scales in proportion, and these were all treated before they entered.
+    earlier = pd.concat([data] * 3).assign(d=1, at=-1)
+    whole = pd.concat([data, earlier], ignore_index=True).assign(id=range(600))
+    data = whole[:150]
+    options = {"ties": "random", "n_neighbors": 2, "replace": replace}
+    drawn = shares_of(cohort_of(whole, **options), whole)
+    assert drawn == shares_of(cohort_of(data, **options), data)
+    if replace:
+        assert set(drawn) <= set(flat(plain.plain_matches(data, 2)))
+
+
 def test_balance_before_matching_weights_each_dates_candidates_by_its_treated():
     data = plain.random_cohort(3, start_stop=True)
     sets = plain.risk_sets(data)
