@@ -332,6 +332,6 @@ def test_the_advice_for_a_date_given_as_text_works():
 
 @pytest.mark.parametrize("name", ["exit", "at"])
 def test_an_infinite_time_is_refused_with_what_to_give(name):
-    data = PEOPLE.assign(**{name: PEOPLE[name].where(TREATED, np.inf)})
+    data = PEOPLE.assign(**{name: np.where(TREATED, PEOPLE[name], np.inf)})
     with pytest.raises(DataError, match=f"'{name}' is infinite in {(~TREATED).sum()} rows.*blank"):
         cohort_of(data)

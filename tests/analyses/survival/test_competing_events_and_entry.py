@@ -200,7 +200,7 @@ def test_a_median_that_is_not_reached_or_is_doubtful():
     def until(end):
         return model.survival(np.minimum(data["t"], end), data["e"] * (data["t"] <= end))
 
-    with pytest.raises(NotApplicableError, match="median is not reached: the matched treated"):
+    with pytest.raises(NotApplicableError, match="median is not reached: the treated"):
         until(2).median()
     with warns(MedianBarelyReached, arm=True):
         until(arms(until(30).median()).max() + 0.2).median()
