@@ -40,6 +40,8 @@ from te_match.matching.scores import terms_of
 LARGE_STRATUM = 4
 # A unit that the regression fits exactly has no residual to scale up.
 _MOST_LEVERAGE = 0.99
+# A weight below this share of the largest is rounding error.
+_NO_WEIGHT = 1e-10
 
 
 class _MatchNoise(NamedTuple):
@@ -227,6 +229,10 @@ class Linearisation:
         outcome = estimate.outcome.values - estimate.level
         # A row's share of the mean is its leverage there, which HC2 corrects for.
         share = self._share_of_all(focal_weights, self.units.group)
+        if self.units.group is not None:
+            # A row that is alone in its group is that many independent units.
+            are_copies = self.units.copies[self.units.group] > 1
+            share = np.where(are_copies, self._share_of_all(focal_weights, None), share)
         terms = {}
         weights = focal_weights.copy()
         for arm in (False, True):
@@ -252,6 +258,11 @@ class Linearisation:
             else:
                 deviations = under_arm - dot(counts * focal_weights, under_arm) / total
             terms[arm] = (focal_weights / np.sqrt(1 - share) * deviations + match_terms) / total
+        if any(noise.regressions for noise in self._match_noise.values()):
+            # Where matches balance exactly, a regression's weights are only rounding error. They
+            # must not count as units when a small sample's weights are capped.
+            sizes = np.abs(weights)
+            weights[sizes < _NO_WEIGHT * sizes.max()] = 0
         return terms, weights / total
 
     def _double_counting_factor(

@@ -135,3 +135,38 @@ def test_it_covers_without_being_idle(design, model_options, options):
     # Three standard errors of 250 runs below 95%.
     assert found["coverage"] > 0.908
     assert found["interval_length"] < 2 * 1.96 * np.sqrt(found["mse"]) * 1.6
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("estimand", MODELS)
+def test_frequency_weights_repeat_the_rows_beside_small_strata(estimand, seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(120, 2)), columns=["x", "y"]).assign(
+        d=rng.integers(2, size=120), g=rng.geometric(0.2, 120), f=rng.integers(1, 4, 120)
+    )
+    build = MODELS[estimand].from_formula
+    counted = build("y ~ d | x", data, exact="g", freq_weights="f")
+    repeated = build("y ~ d | x", data.loc[data.index.repeat(data["f"])], exact="g")
+    found, expected = (model.fit("sandwich").summary_frame() for model in (counted, repeated))
+    assert_allclose(found, expected, rtol=1e-8)
+
+
+def test_a_noisy_level_lends_no_variance_to_one_whose_matches_balance_exactly():
+    rng = np.random.default_rng(1)
+    twins = pd.DataFrame(np.tile(rng.normal(size=(5, 2)).round(1), (2, 1)), columns=["x", "z"])
+    twins = twins.assign(d=np.repeat([1, 0], 5), g="twins", y=rng.normal(size=10))
+    others = pd.DataFrame(rng.normal(size=(120, 2)), columns=["x", "z"])
+    others = others.assign(d=[1, 0] * 60, g="others", y=10 * rng.normal(size=120))
+    data = pd.concat([twins, others], ignore_index=True)
+    errors = [
+        MatchATET.from_formula(
+            "y ~ d | x + z", data.sample(frac=1, random_state=seed), bias_adjust=True
+        )
+        .fit("sandwich")
+        .subgroups("g")
+        .bse["twins"]
+        for seed in range(6)
+    ]
+    assert_allclose(errors, errors[0])
+    # Five pairs with a noise of 1 have a standard error of 0.63.
+    assert errors[0] < 1
