@@ -51,6 +51,9 @@ def count_excluded(
     in_sample = values.iloc[source.supplied_positions[analysed.index]]
     if not np.array_equal(in_sample == levels[0], analysed == levels[0]):
         return Excluded(n_unknown=int(is_outside.sum()))
+    if levels[1] is None and len(others := values[values != levels[0]].dropna().unique()) == 1:
+        # In a cohort every row analysed may be treated, and the controls' level is then this one.
+        levels = (levels[0], others[0])
     is_treated, is_control = (is_outside & (values == level).to_numpy() for level in levels)
     in_an_arm = is_treated | is_control
     is_unknown = is_outside & values.isna().to_numpy()

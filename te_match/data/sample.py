@@ -205,6 +205,14 @@ class Sample:
         strata = self.stratum if self.uncut_strata is None else self.uncut_strata
         return self.exact[name].iloc[strata[rows]]
 
+    @property
+    def may_be_control(self) -> Bools:
+        """Which rows are untreated; in a cohort's own rows, which are candidates on some date.
+
+        A cohort's row may be both treated and a candidate, or neither.
+        """
+        return ~self.treated if self.spells is None else self.spells.start < self.spells.stop
+
     def arm_size(self, arm: bool) -> int:
         """The number of treated units if ``arm`` is true, and else of controls."""
         return self._n_treated if arm else self.n_units - self._n_treated

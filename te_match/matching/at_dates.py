@@ -49,10 +49,13 @@ def match_at_dates(
     those rows that is a candidate on some date, and a treated row for each start of treatment. So
     a row may be in it twice. If ``may_break_ties``, ties that are too many to keep are broken.
     """
+    if not supplied.may_be_control.any():
+        raise DataError(
+            "Nobody was matched: no complete row is at risk and untreated on any date of "
+            "treatment. Check that all times are on one clock."
+        )
     supplied, spec, points, geometry = place(supplied, spec)
-    assert supplied.spells is not None
-    is_candidate = supplied.spells.start < supplied.spells.stop
-    rows, arm = np.nonzero(np.column_stack([is_candidate, supplied.treated]))
+    rows, arm = np.nonzero(np.column_stack([supplied.may_be_control, supplied.treated]))
     sample = replace(supplied.take(rows), treated=arm == 1)
     geometry = geometry.take(rows)
     cells = collapse(points[rows], sample.treated, spec.tie_tolerance, geometry.radius)

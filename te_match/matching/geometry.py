@@ -250,14 +250,14 @@ def _trimmed(sample: Sample, spec: Specification, scores: Mapping[str, Score]) -
     else:
         # The index tells apart probabilities that round to 1.
         values = score.values if score.index is None else score.index
-        arms = values[sample.treated], values[~sample.treated]
+        arms = values[sample.treated], values[sample.may_be_control]
         low = max(arm.min() for arm in arms)
         high = min(arm.max() for arm in arms)
     margin = 0 if score.index is None else 1e-12  # equal fitted scores may differ by rounding
     trimmed = (values < low - margin * abs(low)) | (values > high + margin * abs(high))
     if score.index is not None:
         trimmed |= np.isinf(score.index)
-    if trimmed[sample.treated].all() or trimmed[~sample.treated].all():
+    if trimmed[sample.treated].all() or trimmed[sample.may_be_control].all():
         raise DataError(
             f"trim={spec.trim!r} leaves one arm empty: the arms' scores hardly overlap there. "
             "See plot_overlap() on a model without it."

@@ -175,7 +175,8 @@ class PooledMahalanobis(Mahalanobis):
 
     def groups(self, sample: Sample) -> list[Bools]:
         """The rows of each arm."""
-        return [sample.treated, ~sample.treated]
+        # In a cohort, every row may start a treatment.
+        return [rows for rows in (sample.treated, ~sample.treated) if rows.any()]
 
     def transform(self, sample: Sample, covariates: Standardised) -> tuple[Floats, list[Note]]:
         """The matrix that maps standardised covariates to coordinates, and any notes on it.

@@ -156,11 +156,10 @@ def direction_notes(sample: Sample) -> list[Note]:
     values = sample.given_score
     counts = sample.counts
     assert values is not None
-    treated, control = (
-        np.average(values[rows], weights=counts[rows]) for rows in (sample.treated, ~sample.treated)
-    )
+    arms = (sample.treated, sample.may_be_control)
+    treated, control = (np.average(values[rows], weights=counts[rows]) for rows in arms)
     deviation = standardise(values[:, None], counts).scale[0]
-    std_error = deviation * np.sqrt(1 / sample.arm_size(True) + 1 / sample.arm_size(False))
+    std_error = deviation * np.sqrt(sum(1 / counts[rows].sum() for rows in arms))
     if control - treated <= _CLEARLY_LOWER * std_error:
         return []
     return [ScoreReversed(sample.description.score, float(treated), float(control))]

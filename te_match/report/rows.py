@@ -126,7 +126,12 @@ def unmatched(design: MatchedDesign) -> pd.Index:
 
 def trimmed(design: MatchedDesign) -> pd.Index:
     """The labels of the rows that were trimmed before matching."""
-    return labels_where(design.sample, design.geometry.trimmed)
+    sample = design.sample
+    is_trimmed = design.geometry.trimmed
+    if sample.spells is not None:
+        # One of a cohort's rows may be in both arms, and is then listed once.
+        is_trimmed = is_trimmed & ~pd.Index(sample.positions).duplicated()
+    return labels_where(sample, is_trimmed)
 
 
 def scores(design: MatchedDesign) -> pd.Series | None:
@@ -227,9 +232,10 @@ def labelled_pairs(sample: Sample, pairs: "RowPairs") -> pd.DataFrame:
         columns["date"] = sample.spells.date_labels.take(sample.spells.stop[unit]).array
     columns |= {"distance": distance, "weight": weight}
     assert sample.source is not None
-    if not sample.source.frame.index.is_unique:
+    if not sample.source.supplied.frame.index.is_unique:
         raise_warnings([RepeatedLabels()])
-        columns |= {f"{name}_position": sample.positions[rows] for name, rows in ends.items()}
+        positions = sample.source.supplied_positions[sample.positions]
+        columns |= {f"{name}_position": positions[rows] for name, rows in ends.items()}
     return pd.DataFrame(columns)
 
 

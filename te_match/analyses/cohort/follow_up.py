@@ -164,7 +164,7 @@ def followed(
 
     limit = np.r_[sets.limit, crosses_at[match[first]]]
     stored = [spells.dates, end[rows]]
-    rounding = rounding_error(stored)
+    rounding = rounding_error(stored, may_be_single=not timeline.calendar.is_in_days)
     elapsed = np.r_[np.minimum(end[rows], limit) - zero, entry - zero, induction]
     time, entry, [start] = np.split(without_rounding(elapsed, rounding), [len(rows), 2 * len(rows)])
     is_idle = is_handover | (time <= start)

@@ -123,8 +123,8 @@ class ControlsTreatedLater(Note):
     @property
     def finding(self) -> str:
         return (
-            f"Of the {_people(self.n_controls)} who served as controls, {self.n_later:,} were "
-            f"treated later, and {self.n_in_both_arms:,} are analysed in both columns."
+            f"Of the {_people(self.n_controls)} who served as controls, {self.n_later:,} had the "
+            f"treatment later. Both columns count {self.n_in_both_arms:,} of them as analysed."
         )
 
 

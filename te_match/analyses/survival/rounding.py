@@ -22,25 +22,24 @@ def calendar_days(days: Floats) -> Floats:
     return days.round() if np.isin(hours_off.round(6), [0, 1]).all() else days
 
 
-def rounding_error(stored: Sequence[Floats]) -> float:
+def rounding_error(stored: Sequence[Floats], *, may_be_single: bool = True) -> float:
     """A bound on the floating-point error of a time that is computed from these columns.
 
     Columns of whole numbers are exact. For other columns, the bound is a relative error times the
     size of the values. The relative error is single precision's if any column seems to have been
     stored in single precision. A short time may be a difference of two ages, and then carries the
     rounding error of an age. A size below `_OLDEST` years is therefore raised to that age, but by a
-    factor of at most 100.
+    factor of at most 100. ``may_be_single`` is false for days that were computed from dates.
     """
     inexact = [np.abs(values) for values in stored if (values != values.round()).any()]
     if not inexact:
         return 0.0
     with np.errstate(over="ignore"):
         is_single = any(np.array_equal(values.astype(np.float32), values) for values in inexact)
+    relative = _SINGLE if is_single and may_be_single else _DOUBLE
     # A few huge times must not blur the others.
     magnitude = max(min(values.max(), 100 * np.median(values[values > 0])) for values in inexact)
-    return float(
-        (_SINGLE if is_single else _DOUBLE) * max(magnitude, min(_OLDEST, 100 * magnitude))
-    )
+    return float(relative * max(magnitude, min(_OLDEST, 100 * magnitude)))
 
 
 def without_rounding(times: Floats, error: float) -> Floats:

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from te_match.common.arrays import Floats, Ints, ranges, sum_by
+from te_match.common.arrays import Bools, Floats, Ints, ranges, sum_by
 from te_match.data.sample import Spells
 from te_match.matching.search.cells import Cells
 from te_match.matching.search.points import Pairs, Points
@@ -146,7 +146,7 @@ class Block(Reservoir):
         rounding = self.cohort.cells.points.rounding[self.cohort.cells.of_row[treated[source]]]
         limit = tie_limit(distance, rounding, self.tolerance)
         opens_set = np.diff(source, prepend=-1) != 0
-        opens_tie = opens_set | (distance > np.r_[0, limit][:-1])
+        opens_tie = _opens_tie(distance, limit, opens_set)
         turn = self.cohort.priorities[target] - self.cohort.offsets[treated[source]]
         order = np.lexsort((turn % self._n_priorities, np.cumsum(opens_tie)))
         places = np.arange(len(source))
@@ -215,3 +215,16 @@ class Block(Reservoir):
         keys = (self._cell << 32) + self.cohort.group[self.rows]
         subcells, subcell = np.unique(keys, return_inverse=True)
         return subcells, Census(subcell, self.cohort.spells, self.rows)
+
+
+def _opens_tie(distance: Floats, limit: Floats, opens_set: Bools) -> Bools:
+    """Which candidates begin a new tie, in sets that are each sorted by ``distance``.
+
+    ``limit`` is the largest distance that ties with each. A tie ends at the limit of its own first
+    member, so that a chain of small steps cannot join candidates that are far apart.
+    """
+    opens = opens_set | (distance > np.r_[0, limit][:-1])
+    places = np.arange(len(distance))
+    while (is_beyond := distance > limit[np.maximum.accumulate(places * opens)]).any():
+        opens |= is_beyond & ~np.r_[False, is_beyond[:-1]]
+    return opens

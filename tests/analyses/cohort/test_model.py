@@ -335,3 +335,61 @@ def test_an_infinite_time_is_refused_with_what_to_give(name):
     data = PEOPLE.assign(**{name: np.where(TREATED, PEOPLE[name], np.inf)})
     with pytest.raises(DataError, match=f"'{name}' is infinite in {(~TREATED).sum()} rows.*blank"):
         cohort_of(data)
+
+
+def test_common_support_is_that_of_the_treated_and_their_candidates():
+    data = pd.DataFrame({"x": [0.2, 0.3, 0.4, 0.5, 0.35, 0.45, 0.9, 0.95], "entry": 0, "exit": 10})
+    data = data.assign(d=[0] * 4 + [1] * 4, at=[np.nan] * 4 + [0, 0, 0, -1])
+    # The last was treated before entry, and so cannot stand for anyone.
+    assert list(cohort_of(data, "~ d | x", score="x", trim="common").trimmed) == [0, 1, 6]
+    # Treated later, the one at 0.9 is a candidate, and extends the controls' range.
+    data.loc[6, "at"] = 5
+    assert list(cohort_of(data, "~ d | x", score="x", trim="common").trimmed) == [0, 1]
+
+
+def test_a_trimmed_row_that_is_in_both_arms_is_listed_once():
+    trimmed = cohort_of(PEOPLE.eval("p = 1 / (1 + 2.7 ** x)"), score="p", trim=(0.3, 0.7)).trimmed
+    assert trimmed.is_unique and TREATED[trimmed].any()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"trim": "common"}, {"metric": "pooled-mahalanobis"}, {"score": "p", "trim": (0.1, 0.9)}],
+    ids=str,
+)
+def test_everyone_may_be_treated_in_turn(options):
+    data = pd.DataFrame({"x": [3, 1, 4, 1.5, 5, 2], "d": 1, "at": range(6), "entry": 0, "exit": 10})
+    cohort = cohort_of(data.eval("p = x / 6"), "~ d | x", **options)
+    assert set(cohort.matches["unit"]) == {0, 1, 2, 3, 4}
+    with pytest.raises(DataError, match="Nobody was matched"):
+        cohort_of(data.eval("p = x / 6").assign(at=1), "~ d | x", **options)
+
+
+def test_the_untreated_outside_a_subset_of_the_treated_are_controls():
+    flow = cohort_of(PEOPLE, subset=TREATED).flow()
+    assert flow.loc["Outside the subset"].tolist() == [0, (~TREATED).sum()]
+
+
+def test_positions_are_those_in_the_frame_that_was_supplied():
+    data = PEOPLE.set_axis(PEOPLE["home"].to_numpy())
+    is_kept = (data["sex"] == 1).to_numpy()
+    found = cohort_of(data, subset=is_kept).matches[["unit_position", "match_position"]]
+    assert_allclose(found, cohort_of(PEOPLE[is_kept]).matches[["unit", "match"]])
+
+
+def test_a_chain_of_ties_displaces_no_nearer_match():
+    # The squared distances are 3.7, 2.8, 1.9 and 1, and each ties only with the next.
+    data = pd.DataFrame({"x": np.sqrt([0, 3.7, 2.8, 1.9, 1]), "d": [1, 0, 0, 0, 0], "exit": 9})
+    data = data.assign(at=data["d"].where(data["d"] == 1), entry=0)
+    options = {"metric": "euclidean", "tie_tolerance": 1, "ties": "first", "n_neighbors": 3}
+    assert 4 in set(cohort_of(data, "~ d | x", **options).matches["match"])
+
+
+def test_the_time_of_day_changes_no_risk():
+    # An event one minute after day 9 is not an event by day 9, at whatever hour the clock starts.
+    expected = risk_of(PEOPLE.eval("exit = exit + 1 / 1440"))
+    for hours in (0, 12):
+        dated = as_dates(PEOPLE)
+        dated[["entry", "exit", "at"]] += pd.Timedelta(hours=hours)
+        dated["exit"] += pd.Timedelta(minutes=1)
+        assert_allclose(risk_of(dated), expected)
