@@ -74,7 +74,8 @@ class Arms:
 
     def number_of(self, option: str, level: Any) -> int:
         """The number of the level that the user gave as this option."""
-        if np.ndim(level) or level is pd.NA or level not in self.levels:
+        is_several = np.ndim(level) and not isinstance(level, tuple)
+        if is_several or level is pd.NA or level not in self.levels:
             raise OptionError(
                 f"{option}={level!r:.60} is not a level of {self.name!r} in the rows in use, which "
                 f"are {listed(self.levels, MAX_ARMS)}."

@@ -58,6 +58,10 @@ class ArmEstimates:
         """Every mean that enters any figure."""
         return [mean for figure in self.figures for mean in figure]
 
+    def own_mean(self, level: int) -> Estimate:
+        """The estimate of the mean under this level that enters the level's own figure."""
+        return next(mean.estimate for mean in self.figures[level] if mean.level == level)
+
     def means_in(self, weights: Floats) -> Iterator[LevelMean]:
         """The means whose sum is that of the figures times these weights."""
         for weight, figure in zip(weights, self.figures, strict=True):
@@ -74,10 +78,13 @@ class ArmEstimates:
         reference = self.design.reference
         weights = self.difference(level, reference)
         means = list(self.means_in(weights))
-        own, other = (
-            next(mean.estimate for mean in means if mean.level == number)
-            for number in (level, reference)
-        )
+        own = self.own_mean(level)
+
+        def residuals_in(arm: int) -> Floats:
+            """The residuals in one arm, times their slopes in the comparison."""
+            in_arm = [mean for mean in means if mean.level == arm]
+            return np.asarray(sum(mean.slope * mean.estimate.residuals[True] for mean in in_arm))
+
         value = dot(weights, self.values)
         return ArmComparison(
             self.design.pair(level, reference),
@@ -85,7 +92,7 @@ class ArmEstimates:
             own.adjustment,
             own.level,
             fits={},
-            residuals={True: own.residuals[True], False: other.residuals[True]},
+            residuals={True: residuals_in(level), False: -residuals_in(reference)},
             effects=value + np.sum([mean.slope * mean.unit_outcomes for mean in means], axis=0),
             value=value,
             arms=self,

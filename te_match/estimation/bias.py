@@ -47,7 +47,7 @@ def matching_bias(
 ) -> Bias:
     """The bias in a linear combination of the arms' means, whose coefficients are ``slopes``."""
     if (parts := estimate.imputed_parts(slopes)) is not None:
-        return Bias.total(matching_bias(part, clusters, its_slopes) for part, its_slopes in parts)
+        return Bias.of_several_arms(parts, lambda part, own: matching_bias(part, clusters, own))
     key = ("bias", None if clusters is None else fingerprint(clusters), slopes[True], slopes[False])
     return estimate.cache.get_or_compute(key, lambda: _matching_bias(estimate, clusters, slopes))
 

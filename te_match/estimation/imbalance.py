@@ -1,11 +1,14 @@
 """What every check for bias starts from: who is compared with whom, and the record of a bias."""
 
-from collections.abc import Iterable
-from math import hypot
+from collections.abc import Callable, Iterable
+from math import copysign, hypot
 from typing import NamedTuple
 
 from te_match.common.arrays import Bools, Floats
 from te_match.estimation.estimate import Estimate
+
+# The coefficient of each arm's mean in a linear combination. The key True is for the treated.
+Slopes = dict[bool, float]
 
 
 class Bias(NamedTuple):
@@ -24,6 +27,28 @@ class Bias(NamedTuple):
         """The sum of some biases that were estimated from different arms, and so independently."""
         values, noises, chances, are_expected = zip(cls(0.0, 0.0), *biases, strict=True)
         return cls(sum(values), hypot(*noises), hypot(*chances), any(are_expected))
+
+    @classmethod
+    def of_several_arms(
+        cls, parts: Iterable[tuple[Estimate, Slopes]], bias_in: Callable[[Estimate, Slopes], "Bias"]
+    ) -> "Bias":
+        """The bias in a sum of several arms' means, from the ``bias_in`` each of those ``parts``.
+
+        A part is an estimate on one arm's design, with the slope of that arm's mean. Different arms
+        are independent. One arm has several parts in a Cox model, whose outcomes there are nearly
+        positive multiples of one residual. So their errors add or cancel by their slopes' signs.
+        """
+        by_arm: dict[int, Bias] = {}
+        for part, slopes in parts:
+            bias = bias_in(part, slopes)
+            so_far = by_arm.get(id(part.design), cls(0.0, 0.0))
+            by_arm[id(part.design)] = cls(
+                so_far.value + bias.value,
+                so_far.noise + copysign(bias.noise, slopes[True]),
+                so_far.chance + copysign(bias.chance, slopes[True]),
+                so_far.is_expected or bias.is_expected,
+            )
+        return cls.total(by_arm.values())
 
 
 def imbalance(estimate: Estimate, arm: bool, members: Bools | None = None) -> Floats:

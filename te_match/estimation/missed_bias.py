@@ -32,7 +32,7 @@ def missed_bias(
     whose bias `matching_bias` reports already. The result is cached.
     """
     if (parts := estimate.imputed_parts(slopes)) is not None:
-        return Bias.total(missed_bias(part, clusters, its_slopes) for part, its_slopes in parts)
+        return Bias.of_several_arms(parts, lambda part, own: missed_bias(part, clusters, own))
     key = ("missed", None if clusters is None else fingerprint(clusters), *sorted(slopes.items()))
 
     def compute() -> Bias:

@@ -173,7 +173,7 @@ def _trend_problem(estimate: Estimate, arm: bool, terms: Floats, copies: Floats 
     residuals = estimate.residuals_to_regress(arm)
     problem = problem_in(estimate.design, arm, terms, residuals, estimate.outcome.values)
     problem = without_copies(problem, copies)
-    if estimate.design.members is not None and problem.strata is not None:
+    if estimate.design.is_subgroup and problem.strata is not None:
         # A subgroup that has strata of its own learns nothing from the others.
         is_near = np.isin(problem.strata, problem.strata[estimate.design.members])
         problem = problem._replace(reservoir=problem.reservoir & is_near)

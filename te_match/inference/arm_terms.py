@@ -28,7 +28,7 @@ from te_match.inference.bootstrap.shared_draws import Multipliers
 from te_match.inference.bootstrap.terms import OtsuRaiTerms, first_unit_of_rows
 from te_match.inference.influence import Influence, Units, joint_distribution, with_std_errors
 from te_match.inference.joint_distribution import JointDistribution, Wald
-from te_match.inference.references import Normal, Student, normal_or_student
+from te_match.inference.references import Normal, Reference, Student, normal_or_student
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +126,14 @@ class ArmDifferences(JointDistribution):
         df = self.terms.influence(coefficients @ self.weights).df
         return normal_or_student(summed.center, summed.std_error, np.nan_to_num(df, posinf=np.inf))
 
+    def reference_of(self, coefficients: Floats) -> Reference:
+        """The distribution for a weighted sum's p-value, from the bootstrap's draws if it has any.
+
+        A difference between two levels then has one interval, whether or not one is the reference.
+        """
+        influence = self.terms.influence(coefficients @ self.weights)
+        return self.combination(coefficients) if influence.draws is None else influence.reference
+
     def wald(self, restrictions: Floats, constants: Floats) -> Wald:
         """Wald's test on the arms' figures. With one restriction it is the t test, squared."""
         test = self.terms.of_figures.wald(restrictions @ self.weights, constants)
@@ -170,8 +178,8 @@ class SandwichTerms(ArmTerms):
         slopes = weights[design.arms.codes]
         unit_weights = slopes * self._unit_weights
         terms, df = steadied_terms(terms, unit_weights, slopes > 0, self.units, self._copies)
-        biases = (remainder_bias(mean.estimate, {True: mean.slope, False: 0.0}) for mean in means)
-        allowance = allowance_for(Bias.total(biases)) / design.n_focal
+        parts = [(mean.estimate, {True: mean.slope, False: 0.0}) for mean in means]
+        allowance = allowance_for(Bias.of_several_arms(parts, remainder_bias)) / design.n_focal
         variance = self.units.variance(terms) + allowance**2
         for mean in means:
             in_arm = mean.estimate.sample.treated
@@ -189,10 +197,9 @@ class SandwichTerms(ArmTerms):
     @cached_property
     def _unit_weights(self) -> Floats:
         """Each unit's weight in its own level's mean, with what any regression adds to that."""
-        by_level = {
-            mean.level: self._by_estimate[mean.estimate][1] for mean in self.estimates.means
-        }
-        return np.asarray(np.sum(list(by_level.values()), axis=0))
+        estimates = self.estimates
+        own_means = [estimates.own_mean(level) for level, of in enumerate(estimates.figures) if of]
+        return np.asarray(np.sum([self._by_estimate[mean][1] for mean in own_means], axis=0))
 
     @cached_property
     def _copies(self) -> Floats | float:

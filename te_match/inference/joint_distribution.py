@@ -9,7 +9,7 @@ from scipy import special
 
 from te_match.common.arrays import Floats, Ints, ratio
 from te_match.exceptions import NotApplicableError
-from te_match.inference.references import Normal, Student, normal_or_student
+from te_match.inference.references import Normal, Reference, Student, normal_or_student
 
 # An eigenvalue of a correlation matrix below this is rounding error.
 _SINGULAR = 1e-10
@@ -60,6 +60,10 @@ class JointDistribution:
         both = np.ix_(which, which)
         overlap = None if self.overlap is None else self.overlap[both]
         return JointDistribution(self.values[which], self.covariance[both], self.df[which], overlap)
+
+    def reference_of(self, coefficients: Floats) -> Reference:
+        """The distribution that gives a weighted sum of the estimates its p-value and interval."""
+        return self.combination(coefficients)
 
     def combination(self, coefficients: Floats) -> Normal | Student:
         """The distribution of the sum of the estimates, each times its coefficient.

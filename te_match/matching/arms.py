@@ -79,6 +79,11 @@ class ArmView(MatchedDesign):
     all_weights: Floats
     all_usage: Floats
 
+    @property
+    def is_subgroup(self) -> bool:
+        """False, since its members are the study's whole population."""
+        return False
+
     @cached_property
     def unit_weights(self) -> Floats:
         return self.all_weights

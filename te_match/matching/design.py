@@ -116,6 +116,11 @@ class MatchedDesign:
             for note in notes
         ]
 
+    @property
+    def is_subgroup(self) -> bool:
+        """Whether the design is cut down to some of a larger study's focal units."""
+        return self.members is not None
+
     @cached_property
     def is_focal(self) -> Bools:
         """Which rows looked for matches and found them."""
@@ -359,5 +364,7 @@ def _tie_notes(design: MatchedDesign) -> list[Note]:
     # units taken are counted for each source. Without it, they are counted over all sources.
     picks = source * len(cells) + cell if spec.replace else cell
     _, pick_of_pair, n_taken = np.unique(picks, return_inverse=True, return_counts=True)
-    n_arbitrary = int(np.sum(n_taken[pick_of_pair] < cells.points.count[cell]))
+    # With several arms, a unit has pairs in this one even if it was left out for lack of another.
+    is_kept = np.isin(source, design.matches.node[design.focal_rows])
+    n_arbitrary = int(np.sum(is_kept & (n_taken[pick_of_pair] < cells.points.count[cell])))
     return [TiesBroken(n_arbitrary, by_row_order=spec.ties == "first")] if n_arbitrary else []

@@ -109,7 +109,6 @@ def match_arms(
     )
     first = designs[0]
     shared: dict[str, Any] = {
-        "sample": replace(first.sample, given_score=None),
         "spec": replace(spec, coarsening=first.spec.coarsening),
         "geometry": replace(first.geometry, scores={}, notes=(*first.geometry.notes, *notes)),
     }
@@ -235,7 +234,8 @@ def _placements(
         with_bins, rules, points, geometry = placed
         if spec.metric.score == PROPENSITY:
             points = replace(points, rounding=points.rounding + _SCORE_ROUNDING)
-        yield replace(with_bins, treated=own.treated), rules, points, geometry
+        # The score has served its purpose, and no regression may take it for one of the user's.
+        yield replace(with_bins, treated=own.treated, given_score=None), rules, points, geometry
 
 
 def _genetic_metric(sample: Sample, spec: Specification, is_sought: Bools) -> Genetic:

@@ -199,7 +199,8 @@ def compare_estimates(
         for number, label in enumerate(labels)
     }
     # Whether there are units enough for a method is judged by the estimate that has the fewest.
-    smallest = min(fits.first.fits, key=lambda fit: (np.isnan(fit.found.pvalue), fit.n_matched))
+    matched = [fit for fit in fits.first.fits if fit.n_matched]
+    smallest = min(matched, key=lambda fit: (np.isnan(fit.found.pvalue), fit.n_matched))
     candidates = _CandidatesForSeveral(
         smallest.own_estimate,
         dict(zip(labels, built_for(fitted.method), strict=True)),

@@ -318,7 +318,7 @@ def _with_distribution(findings: Findings, sources: FitSet, weights: Floats) -> 
     if isinstance(left.reference, Normal | Student):
         scaled = normal_or_student(value, reference.std_error, left.df)
         return findings.restated(scaled, findings.remarks)
-    # One estimate keeps its own bootstrap or randomization test.
+    # One estimate keeps its own bootstrap or randomization test, as a sum of several arms does.
     floor = sources.findings[used[0]].pvalue_floor
     return replace(findings.restated(reference, findings.remarks), pvalue_floor=floor)
 

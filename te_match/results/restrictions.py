@@ -105,7 +105,7 @@ def left_side(fits: FitSet, coefficients: Floats) -> LeftSide:
     fits.require_covariance("Restrictions on several effects", "t_test() takes each effect alone.")
     combined = fits.distribution.combination(coefficients)
     df = combined.df if isinstance(combined, Student) else np.inf
-    return LeftSide(1.0, combined, combined.std_error, df)
+    return LeftSide(1.0, fits.distribution.reference_of(coefficients), combined.std_error, df)
 
 
 def wald_test(fits: FitSet, restrictions: Any, *, scalar: bool) -> Any:

@@ -24,11 +24,14 @@ _LEAST_STEP = 1e-13
 def log_hazards(
     times: EventTimes, until: float | None, design: ArmsDesign, adjustment: Adjustment | None
 ) -> ArmEstimates:
-    """Each arm's log hazard ratio against the first, as a sum of a mean under every level.
+    """Each arm's log hazard less the arms' mean, as a sum of a mean under every level.
 
     As with two arms, the level's own units have the pseudo-outcome β + N ∂β/∂w, and the others have
     -N ∂β/∂w, whose means are subtracted. N is the total weight of an arm. Events count up to the
     time ``until``, if there is one, which must lie within every arm's follow-up.
+
+    No level serves as the baseline. A flexible bias regression is not linear in its outcome, so
+    the ratios would then depend on which level that was.
     """
     limit = np.inf if until is None else times.as_stored(until)
     for number, view in enumerate(design.levels if until is not None else ()):
@@ -39,8 +42,8 @@ def log_hazards(
                 "earlier time."
             )
     coefficients, derivatives = _fit(times, times.is_cause & (times.time <= limit), design)
-    figures: list[tuple[LevelMean, ...]] = [()]
-    for level, influence in enumerate(design.n_focal * derivatives, 1):
+    figures: list[tuple[LevelMean, ...]] = []
+    for level, influence in enumerate(design.n_focal * derivatives):
         values = np.where(design.arms.codes == level, coefficients[level] + influence, -influence)
         outcome = Outcome("log hazard ratio", values, statistic="log hazard ratio")
         means = (
@@ -54,7 +57,7 @@ def log_hazards(
 
 
 def _fit(times: EventTimes, has_event: Bools, design: ArmsDesign) -> tuple[Floats, Floats]:
-    """The coefficients β, of which the first is 0; and for each other, every row's ∂β/∂w.
+    """The coefficients β, which sum to 0; and for each of them, every row's ∂β/∂w.
 
     Newton's method finds β, in steps of at most 1. The derivatives, or dfbetas, are the score
     residuals times the inverse of the information. ``has_event`` marks the events that count.
@@ -79,4 +82,5 @@ def _fit(times: EventTimes, has_event: Bools, design: ArmsDesign) -> tuple[Float
         for other, of_other in enumerate(residuals, 1):
             centred = ((other == level) - shares[other]) * (total_risk > 0)
             of_other[rows] = risk_sets.residual_sums(times, has_event, hazard, centred)[rows]
-    return coefficients, np.linalg.solve(information, residuals)
+    derivatives = np.vstack([np.zeros(len(weights)), np.linalg.solve(information, residuals)])
+    return coefficients - coefficients.mean(), derivatives - derivatives.mean(axis=0)

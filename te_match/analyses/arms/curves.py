@@ -137,6 +137,11 @@ class ArmCurves:
             at_risk = curves.numbers_at_risk(index.to_numpy())[True]
             bands[f"{name}_at_risk"] = np.rint(at_risk).astype(int)
             notes += doubts
+        if clashes := heights.keys() & bands.keys():
+            raise DataError(
+                f"The level {min(clashes)!r} has the name of one of another level's columns in the "
+                "table of curves. Rename that level."
+            )
         return pd.DataFrame(heights | bands, index), notes
 
     def numbers_at_risk(self, times: Floats) -> dict[str, Floats]:

@@ -99,7 +99,9 @@ def _crude_fits(whole: Fits, by: Any) -> Fits:
         )
     study = _rematched_study(fit.study, by, level)
     overall = Fit(study, apply_method(fit.found.method, study.estimate))
-    return level_fits(replace(whole, fits=(overall,)), by)
+    levels = level_fits(replace(whole, fits=(overall,)), by)
+    dropped = fit.study.design.dropped
+    return levels if dropped is None else replace(levels, remarks=(*levels.remarks, dropped.note))
 
 
 def _needs_new_matches(study: Study) -> bool:

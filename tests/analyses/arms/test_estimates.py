@@ -127,14 +127,12 @@ def test_the_reference_changes_no_comparison(method, options):
     draws = {"rng": 0, "n_resamples": 99} if method == "wild" else {}
     first, *others = (build(data, reference=r, **options).fit(method, **draws) for r in "ABD")
     contrasts = [{one: 1, other: -1} for one, other in itertools.combinations("ABCD", 2)]
-    # The bootstrap reads a level against the reference from its draws, and a sum from their spread.
-    columns = slice(2 if method == "wild" else None)
     for res in others:
         assert_allclose(res.arms, first.arms)
         assert res.equality_pvalue == pytest.approx(first.equality_pvalue, rel=1e-8, abs=0)
         for weights in [*contrasts, {"A": 1, "B": -1, "C": -1, "D": 1}]:
             found, expected = (each.lincom(weights).summary_frame() for each in (res, first))
-            assert_allclose(found.iloc[:, columns], expected.iloc[:, columns], rtol=1e-8)
+            assert_allclose(found, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["ai", "sandwich"])

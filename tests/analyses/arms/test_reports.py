@@ -12,6 +12,7 @@ from te_match.data.gaps import ManyRowsDropped
 from te_match.inference.bootstrap.multiplier_notes import UnevenWeights
 from te_match.inference.diagnosis import FewEvents, MatchingBias
 from te_match.matching.balance import PoorBalance
+from te_match.matching.design_notes import TiesBroken
 from tests.analyses.arms.plain import trial
 from tests.helpers import described, ignores_doubts, words
 from tests.notes import note_of, notes_of
@@ -261,3 +262,18 @@ def test_only_a_difference_in_differences_lets_confounding_cancel(weights, is_do
         assert ("parallel trends" in paragraph) == is_double
         assert ("no unmeasured confounding" in paragraph) != is_double
     assert "no unmeasured confounding" in described(res).paragraph
+
+
+def test_the_note_on_ties_counts_no_pair_of_a_unit_that_was_left_out():
+    # B has two of each value in A, but C has only the first four.
+    data = pd.DataFrame(
+        {"arm": [*"A" * 10, *"B" * 20, *"C" * 4], "x": [*range(10)] * 3 + [0, 1, 2, 3]}
+    )
+    model = build(data, "~ arm | x", among="A", caliper=0.01, ties="random")
+    assert note_of(model, TiesBroken).n_pairs == 4
+
+
+def test_a_level_may_be_a_tuple():
+    data = DATA.assign(arm=[(arm, 1) for arm in DATA["arm"]])
+    found = build(data, reference=("B", 1)).fit().params
+    assert_allclose(found, build(reference="B").fit().params)

@@ -56,7 +56,9 @@ def test_the_hazard_ratios_are_those_of_one_cox_model(among):
 @pytest.mark.parametrize("method", ["ai", "sandwich"])
 def test_the_hazard_ratios_errors_are_those_of_the_score_residuals(method):
     """A unit's dfbeta, as an ordinary outcome, has the same error in each arm's mean."""
-    analysis = survival()
+    # Without a regression the sandwich fits a flexible trend, which is not linear in the outcome.
+    options = {"bias_adjust": method == "sandwich"}
+    analysis = survival(**options)
     rows = repeated(analysis)
     model = cox(rows)
     beta = model.fit().params
@@ -72,7 +74,9 @@ def test_the_hazard_ratios_errors_are_those_of_the_score_residuals(method):
     influence = len(DATA) * residuals @ np.linalg.inv(-model.hessian(beta))[:, 1]
     # The error is the sum of the three means. With these signs it is twice a contrast.
     outcome = influence * DATA["arm"].map({"A": -2, "B": -2, "C": 1})
-    plain = MatchArms.from_formula("~ arm | a + b", DATA).with_outcome(outcome).fit(method)
+    plain = (
+        MatchArms.from_formula("~ arm | a + b", DATA, **options).with_outcome(outcome).fit(method)
+    )
     expected = plain.lincom({"C": 1, "B": -0.5}).bse.item()
     assert analysis.log_hazard_ratio(method).bse["C"] == pytest.approx(expected)
 
@@ -128,3 +132,22 @@ def test_the_summary_names_each_hazard_ratio_by_its_level():
     assert [row[0] for row in rows] == ["arm = A", "arm = C"]
     expected = np.exp(analysis.log_hazard_ratio().params)
     assert_allclose([float(row[1]) for row in rows], expected, atol=5e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "recommended"}], ids=["plain", "preset"])
+def test_the_order_of_the_levels_changes_no_hazard_ratio(options):
+    first, *others = (
+        survival(DATA.assign(arm=pd.Categorical(DATA["arm"], [*order])), reference="A", **options)
+        .log_hazard_ratio("sandwich")
+        .summary_frame()
+        .loc[["B", "C"]]
+        for order in ("ABC", "BCA", "CAB")
+    )
+    for other in others:
+        assert_allclose(other, first, rtol=1e-8)
+
+
+def test_a_level_may_not_take_the_name_of_another_levels_column():
+    renamed = survival(DATA.replace({"arm": {"B": "A_lower"}}))
+    with pytest.raises(DataError, match="'A_lower' has the name"):
+        renamed.curves([2])

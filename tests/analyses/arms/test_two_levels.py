@@ -18,6 +18,8 @@ OPTIONS = {
     "preset": {"preset": "recommended"},
     "score": {"metric": "propensity", "caliper": 0.05},
     "trimmed": {"metric": "propensity", "score_scale": "linear", "trim": "common"},
+    "score caliper": {"caliper": {"propensity": 0.5}, "trim": "common"},
+    "score and preset": {"metric": "propensity", "preset": "recommended"},
     "kernel": {"metric": "propensity", "n_neighbors": "all", "caliper": 0.3, "kernel": "tricube"},
     "strata": {"exact": "g", "caliper": {"a": 0.1}, "n_neighbors": 2},
     "small strata": {"exact": "small"},
@@ -111,3 +113,12 @@ def test_so_does_an_outcome_that_only_the_matched_rows_have(method):
     arms, two = (design.with_outcome(outcome).fit(method) for design in designs)
     assert outcome.isna().any()
     assert_allclose(arms.summary_frame(), two.summary_frame())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_so_does_a_stratum_in_which_nobody_is_matched(seed):
+    data = trial(200, "AB", seed)
+    options = {"exact": "small", "caliper": 0.7}
+    arms = MatchArms.from_formula("y ~ arm | a + b + c", data, among="B", **options)
+    two = MatchATET.from_formula("y ~ arm | a + b + c", data, treated="B", **options)
+    assert_allclose(arms.fit("sandwich").summary_frame(), two.fit("sandwich").summary_frame())

@@ -23,10 +23,12 @@ from te_match import (
     pool,
     table,
 )
+from te_match.matching.design_notes import LackingOutcome
 from tests.analyses.cohort.plain import random_cohort
 from tests.analyses.cohort.test_against_plain_loop import cohort_of
 from tests.analyses.panel.plain_loop import build, random_panel
 from tests.helpers import MODELS, described, ignores_doubts, simulated, words
+from tests.notes import note_of
 from tests.released import record
 from tests.released.corrections import CORRECTIONS
 from tests.released.test_released import RELEASES
@@ -359,3 +361,18 @@ def test_without_new_matches_the_released_numbers_stay(correction):
     levels = model.fit("auto").subgroups("g", rematch=False)
     released = RELEASES[correction.version]["numbers"][correction.label]["subgroups"]
     assert_allclose([*levels.params, *levels.bse], released, rtol=1e-7)
+
+
+def test_methods_can_be_compared_although_no_level_has_an_interval():
+    data = pd.DataFrame({"x": [0, 1, 2, 0.1, 1.1, 2.1, 3], "y": [1, 4, 2, 0, 5, 3, 1]})
+    data = data.assign(d=[1, 1, 1, 0, 0, 0, 0], g=[*"abcabab"])
+    levels = MatchATET.from_formula("y ~ d | x", data).fit("sandwich").subgroups("g", rematch=True)
+    assert set(levels.compare().index.get_level_values(0)) == {"a", "b", "c"}
+
+
+def test_crude_subgroups_count_the_units_that_lack_the_outcome():
+    data = simulated(200).assign(half=np.arange(200) % 2)
+    data["y"] = data["y"].mask(data.index < 30)
+    crude = MatchATE.from_formula("~ d | 1", data).with_outcome("y", missing="drop").fit()
+    note = note_of(crude.subgroups("half"), LackingOutcome)
+    assert (note.n_treated, note.n_controls) == (data["d"][:30].sum(), 30 - data["d"][:30].sum())
