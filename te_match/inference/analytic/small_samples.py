@@ -140,9 +140,8 @@ def _expected_squares(
     correlation = 0.0
     if weight_products.sum() > 0 and squared_terms.any():
         covariance = (units.totals(terms) ** 2 - squared_terms).sum() / weight_products.sum()
-        correlation = (
-            covariance * dot(units.copies, squared_weights) / dot(units.copies, squared_terms)
-        )
+        variance = (units.copies * squared_terms).sum() / (units.copies * squared_weights).sum()
+        correlation = covariance / variance
     has_controls, has_treated = (
         sum_by(units.group, 1.0 * (weights != 0) * (treated == arm)) > 0 for arm in (False, True)
     )
